@@ -1,0 +1,55 @@
+"""The errors that users meet, and the wording that they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SBCNError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class ModelError(SBCNError):
+    """A model cannot be read, or cannot be set up as asked."""
+
+
+class ProblemError(SBCNError):
+    """A cost, constraint, state, option or problem file is not valid."""
+
+
+class InfeasibleError(SBCNError):
+    """It is proved that no infinite run meets the constraints."""
+
+
+class LimitError(SBCNError):
+    """A limit of time, memory or size was reached. The message says what to change."""
+
+
+def failed_check(what: str) -> SBCNError:
+    """The error for an answer that fails its own verification."""
+    return SBCNError(f"internal check failed: {what}. This is a bug; please report it.")
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Say that `name` does not exist, and offer the nearest one that does.
+
+    >>> unknown("node", "Apoptosys", ["Apoptosis", "Fas"])
+    'no node "Apoptosys". Did you mean "Apoptosis"?'
+    """
+    candidates = list(known)
+    folded = {candidate.casefold(): candidate for candidate in candidates}
+    nearest = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.5)
+    message = f'no {kind} "{shorten(str(name))}".'
+    if nearest:
+        return f'{message} Did you mean "{folded[nearest[0]]}"?'
+    return f"{message} Choose from: {listing(candidates)}." if candidates else message
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Join names with commas, counting those beyond `most` instead of showing them."""
+    items = list(names)
+    shown = ", ".join(items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def shorten(text: str, most: int = 80) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."
