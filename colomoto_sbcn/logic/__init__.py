@@ -1,0 +1,1 @@
+"""Logical expressions: a gate circuit, with its parser and printer."""

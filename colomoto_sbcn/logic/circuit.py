@@ -1,0 +1,140 @@
+"""An and-inverter graph in which equal sub-expressions share one gate.
+
+A *literal* is ``2 * gate + negated``, so ``literal ^ 1`` is its negation. Gates come after their
+operands, which lets every walk be a loop: published rules nest too deeply for recursion.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+
+FALSE = 0
+TRUE = 1
+
+Atom = tuple[str, int]
+"""``(name, k)`` stands for ``name >= k``. Level 0, otherwise unused, marks a mode."""
+
+
+def mode_atom(mode: str) -> Atom:
+    return (mode, 0)
+
+
+class Circuit:
+    """A growing set of Boolean functions over atoms."""
+
+    def __init__(self) -> None:
+        self.operands: list[tuple[int, int] | None] = [None]
+        self.atom_at: dict[int, Atom] = {}
+        self._literal_of: dict[Atom, int] = {}
+        self._conjunctions: dict[tuple[int, int], int] = {}
+
+    def clone(self) -> "Circuit":
+        """A copy that can grow on its own, and in which every literal keeps its meaning."""
+        twin = Circuit()
+        twin.operands = self.operands.copy()
+        twin.atom_at = self.atom_at.copy()
+        twin._literal_of = self._literal_of.copy()
+        twin._conjunctions = self._conjunctions.copy()
+        return twin
+
+    def atom(self, atom: Atom) -> int:
+        literal = self._literal_of.get(atom)
+        if literal is None:
+            literal = self._literal_of[atom] = 2 * len(self.operands)
+            self.atom_at[len(self.operands)] = atom
+            self.operands.append(None)
+        return literal
+
+    def at_least(self, name: str, level: int, max_level: int) -> int:
+        if level <= 0:
+            return TRUE
+        return self.atom((name, level)) if level <= max_level else FALSE
+
+    def between(self, name: str, low: int, high: int, max_level: int) -> int:
+        """``low <= name <= high``."""
+        return self.conj(
+            self.at_least(name, low, max_level), self.at_least(name, high + 1, max_level) ^ 1
+        )
+
+    def conj(self, left: int, right: int) -> int:
+        low, high = key = (left, right) if left < right else (right, left)
+        if low <= TRUE:
+            return high if low else FALSE
+        if low ^ high <= 1:
+            return low if low == high else FALSE
+        literal = self._conjunctions.get(key)
+        if literal is None:
+            literal = self._conjunctions[key] = 2 * len(self.operands)
+            self.operands.append((left, right))
+        return literal
+
+    def disj(self, left: int, right: int) -> int:
+        return self.conj(left ^ 1, right ^ 1) ^ 1
+
+    def xor(self, left: int, right: int) -> int:
+        return self.disj(self.conj(left, right ^ 1), self.conj(left ^ 1, right))
+
+    def choose(self, condition: int, then: int, otherwise: int) -> int:
+        if then == otherwise:
+            return then
+        return self.disj(self.conj(condition, then), self.conj(condition ^ 1, otherwise))
+
+    def all_of(self, literals: Iterable[int]) -> int:
+        return reduce(self.conj, literals, TRUE)
+
+    def any_of(self, literals: Iterable[int]) -> int:
+        return reduce(self.disj, literals, FALSE)
+
+    def cone(self, roots: Iterable[int]) -> list[int]:
+        """The gates and atoms that `roots` read, operands first."""
+        seen = {root >> 1 for root in roots}
+        pending = list(seen)
+        while pending:
+            for operand in self.operands[pending.pop()] or ():
+                if operand >> 1 not in seen:
+                    seen.add(operand >> 1)
+                    pending.append(operand >> 1)
+        seen.discard(0)
+        return sorted(seen)
+
+    def support(self, roots: Iterable[int]) -> list[Atom]:
+        return [self.atom_at[gate] for gate in self.cone(roots) if gate in self.atom_at]
+
+    def copy_from(
+        self,
+        source: "Circuit",
+        roots: Sequence[int],
+        substitute: Callable[[Atom], int] | None = None,
+    ) -> list[int]:
+        """Rebuild `roots` of `source` here, with each atom replaced by ``substitute(atom)``."""
+        substitute = substitute or self.atom
+        image = {0: FALSE}
+        for gate in source.cone(roots):
+            if operands := source.operands[gate]:
+                left, right = operands
+                image[gate] = self.conj(
+                    image[left >> 1] ^ (left & 1), image[right >> 1] ^ (right & 1)
+                )
+            else:
+                image[gate] = substitute(source.atom_at[gate])
+        return [image[root >> 1] ^ (root & 1) for root in roots]
+
+
+class Evaluator:
+    """Evaluates fixed roots, at many points at once: bit i of each integer belongs to point i."""
+
+    def __init__(self, circuit: Circuit, roots: Sequence[int]) -> None:
+        cone = circuit.cone(roots)
+        self._roots = list(roots)
+        self._atoms = [(2 * g, circuit.atom_at[g]) for g in cone if g in circuit.atom_at]
+        self._gates = [(2 * g, *operands) for g in cone if (operands := circuit.operands[g])]
+
+    def __call__(self, value_of: Callable[[Atom], int], points: int = 1) -> list[int]:
+        everywhere = (1 << points) - 1
+        values = {FALSE: 0, TRUE: everywhere}
+        for literal, atom in self._atoms:
+            value = values[literal] = int(value_of(atom))
+            values[literal + 1] = value ^ everywhere
+        for literal, left, right in self._gates:
+            value = values[literal] = values[left] & values[right]
+            values[literal + 1] = value ^ everywhere
+        return [values[root] for root in self._roots]

@@ -1,0 +1,77 @@
+"""Circuits as clauses, for questions that need a SAT solver."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations
+from typing import Any
+
+from .circuit import Atom, Circuit
+
+_SOLVER = "cadical195"
+
+
+class Formula:
+    """An incremental SAT problem. Its literals are signed variable numbers, as in DIMACS."""
+
+    TRUE = 1
+
+    def __init__(self) -> None:
+        from pysat.solvers import Solver
+
+        self.solver: Any = Solver(name=_SOLVER)
+        self.variables = 1
+        self._conjunctions: dict[tuple[int, int], int] = {}
+        self.solver.add_clause([self.TRUE])
+
+    def fresh(self) -> int:
+        self.variables += 1
+        return self.variables
+
+    def require(self, *any_of: int) -> None:
+        self.solver.add_clause(any_of)
+
+    def conj(self, left: int, right: int) -> int:
+        if -self.TRUE in (left, right) or left == -right:
+            return -self.TRUE
+        if left == self.TRUE or left == right:
+            return right
+        if right == self.TRUE:
+            return left
+        key = (left, right) if left < right else (right, left)
+        if key not in self._conjunctions:
+            both = self._conjunctions[key] = self.fresh()
+            self.solver.append_formula([[-both, left], [-both, right], [both, -left, -right]])
+        return self._conjunctions[key]
+
+    def variables_for(self, atoms: Iterable[Atom]) -> dict[Atom, int]:
+        """Free atoms, in which a higher level of a variable implies the lower ones."""
+        variables = {atom: self.fresh() for atom in atoms}
+        ordered = sorted(atom for atom in variables if atom[0] and atom[1])
+        for lower, higher in zip(ordered, ordered[1:], strict=False):  # noqa: RUF007
+            if lower[0] == higher[0]:
+                self.require(-variables[higher], variables[lower])
+        return variables
+
+    def encode(
+        self, circuit: Circuit, roots: Sequence[int], literal_of: Callable[[Atom], int]
+    ) -> list[int]:
+        image = {0: -self.TRUE, 1: self.TRUE}
+        for gate in circuit.cone(roots):
+            if operands := circuit.operands[gate]:
+                literal = self.conj(image[operands[0]], image[operands[1]])
+            else:
+                literal = literal_of(circuit.atom_at[gate])
+            image[2 * gate], image[2 * gate + 1] = literal, -literal
+        return [image[root] for root in roots]
+
+    def is_satisfiable(self, *assumptions: int) -> bool:
+        return bool(self.solver.solve(assumptions=assumptions))
+
+
+def overlap(circuit: Circuit, conditions: Sequence[int]) -> bool:
+    """Whether two of the conditions hold in one state."""
+    if len(conditions) < 2:
+        return False
+    formula = Formula()
+    variables = formula.variables_for(circuit.support(conditions))
+    literals = formula.encode(circuit, conditions, variables.__getitem__)
+    return any(formula.is_satisfiable(*pair) for pair in combinations(literals, 2))
