@@ -1,0 +1,41 @@
+"""Array types. The runtime derives each kernel's compiled signature from these annotations."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+Flags = Annotated[NDArray[np.bool_], "boolean", 1]
+Ints = Annotated[NDArray[np.int32], "int32", 1]
+Longs = Annotated[NDArray[np.int64], "int64", 1]
+Keys = Annotated[NDArray[np.int64], "int64", 2]
+"""One packed bit vector a row: bit i lies in word ``i // 64``, at place ``i % 64``."""
+
+
+def words_for(bits: int) -> int:
+    return max(1, -(-bits // 64))
+
+
+def pack(bits: NDArray[np.generic]) -> Keys:
+    """Rows of zeros and ones as rows of 64-bit words."""
+    rows, width = bits.shape
+    packed = np.zeros((rows, 8 * words_for(width)), np.uint8)
+    packed[:, : -(-width // 8)] = np.packbits(bits.astype(np.bool_), axis=1, bitorder="little")
+    return packed.view("<i8")
+
+
+def unpack(keys: Keys, width: int) -> NDArray[np.uint8]:
+    octets = np.ascontiguousarray(keys, "<i8").view(np.uint8)
+    return np.unpackbits(octets, axis=1, count=width, bitorder="little")
+
+
+def to_bitset(flags: NDArray[np.generic]) -> int:
+    """A vector of zeros and ones as one integer, first entry lowest."""
+    return int.from_bytes(
+        np.packbits(flags.astype(np.bool_), bitorder="little").tobytes(), "little"
+    )
+
+
+def from_bitset(bitset: int, size: int) -> NDArray[np.uint8]:
+    octets = np.frombuffer(bitset.to_bytes(-(-size // 8), "little"), np.uint8)
+    return np.unpackbits(octets, count=size, bitorder="little")

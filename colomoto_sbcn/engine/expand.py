@@ -1,0 +1,121 @@
+"""Turns a run of states into their edges: one for each successor, with its cheapest action."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Ints, Keys, Longs, words_for
+from .machine import BLOCKED, Block, Machine, evaluate_state
+from .runtime import Kernel, helper
+from .sliced import evaluate_block
+from .table import Table, find_batch, hash_key, same_key
+
+_BATCH_WORDS = 1 << 17
+_BLOCK_WORDS = 1 << 16  # a block should stay in the second-level cache
+_SIGNAL_WORDS = 1 << 19
+_FEWEST_SLICED = 8
+_MOST_ACTIONS_SLICED = 4096
+_PADDING = 8  # rows whose length is a power of two would compete for the same cache sets
+
+
+class Batch(NamedTuple):
+    """One thread's workspace, and the edges that it has found."""
+
+    block: Block
+    block_states: int
+    max_states: int
+    recent: Ints
+    """A small hash table of the current state's edges."""
+    state_costs: Longs
+    ends: Longs
+    """Where each state's edges end."""
+    keys: Keys
+    hashes: Longs
+    targets: Ints
+    actions: Ints
+    costs: Longs
+
+
+def new_batch(machine: Machine) -> Batch:
+    actions, words = len(machine.action_costs), words_for(len(machine.outputs))
+    signals = machine.first_gate + len(machine.left)
+    lanes = max(1, min(64, _BLOCK_WORDS // (64 * actions * words), _SIGNAL_WORDS // signals))
+    lanes -= lanes % 8 if lanes > 8 else 0
+    block_states = 64 * lanes if actions <= _MOST_ACTIONS_SLICED else 1
+    max_states = block_states * max(1, _BATCH_WORDS // (block_states * actions * words))
+    edges = max_states * actions
+    return Batch(
+        block=Block(
+            signals=np.zeros(signals * lanes, np.int64),
+            successors=np.empty((actions * words, block_states + _PADDING), np.int64),
+            costs=np.empty((actions, block_states + _PADDING), np.int64),
+        ),
+        block_states=block_states,
+        max_states=max_states,
+        recent=np.empty(1 << (4 * actions - 1).bit_length(), np.int32),
+        state_costs=np.empty(max_states + 64, np.int64),
+        ends=np.empty(max_states, np.int64),
+        keys=np.empty((edges, words), np.int64),
+        hashes=np.empty(edges, np.int64),
+        targets=np.empty(edges, np.int32),
+        actions=np.empty(edges, np.int32),
+        costs=np.empty(edges, np.int64),
+    )
+
+
+@helper
+def _twin_of(batch: Batch, edge: int, first_edge: int) -> int:
+    """The state's earlier edge with the same successor, or `edge` if there is none."""
+    mask = len(batch.recent) - 1
+    slot = batch.hashes[edge] & mask
+    while batch.recent[slot] >= first_edge:
+        if same_key(batch.keys, batch.recent[slot], batch.keys, edge):
+            return batch.recent[slot]  # type: ignore[no-any-return]
+        slot = (slot + 1) & mask
+    batch.recent[slot] = edge
+    return edge
+
+
+@helper
+def _collect(batch: Batch, column: int, first_edge: int) -> int:
+    """Append the edges of one evaluated state. Among equal costs the earlier action wins."""
+    words, edge = batch.keys.shape[1], first_edge
+    for action in range(len(batch.block.costs)):
+        cost = batch.block.costs[action, column]
+        if cost == BLOCKED:
+            continue
+        for word in range(words):
+            batch.keys[edge, word] = batch.block.successors[action * words + word, column]
+        batch.hashes[edge] = hash_key(batch.keys, edge)
+        twin = _twin_of(batch, edge, first_edge)
+        if twin == edge or cost < batch.costs[twin]:
+            batch.costs[twin] = cost
+            batch.actions[twin] = action
+        if twin == edge:
+            edge += 1
+    return edge
+
+
+@helper
+def fill_batch(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
+    """List the edges of `states`, with the targets that `table` knows. Returns their number."""
+    for slot in range(len(batch.recent)):
+        batch.recent[slot] = -1
+    done = edges = 0
+    while done < len(states):
+        count = min(batch.block_states, len(states) - done)
+        if count >= _FEWEST_SLICED:
+            keys = states[done : done + count]
+            evaluate_block(machine, keys, batch.block, batch.state_costs[done:])
+        else:
+            count = 1
+            evaluate_state(machine, states[done], batch.block, batch.state_costs[done:])
+        for column in range(count):
+            edges = _collect(batch, column, edges)
+            batch.ends[done + column] = edges
+        done += count
+    find_batch(table, batch.keys[:edges], batch.hashes, batch.targets)
+    return edges
+
+
+expand = Kernel(fill_batch)

@@ -1,0 +1,183 @@
+"""Algorithm 1 of Gao et al. 2020: breadth-first construction of the OSTG.
+
+The table numbers states as it meets them, so it is the queue too. Threads only read it. One thread
+then adds their new states in order, so the numbering never depends on the thread count.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Ints, Keys, Longs
+from .budget import Budget, SizeLimitError
+from .expand import Batch, expand, fill_batch, new_batch
+from .graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph, StateGraph
+from .machine import Machine, operations_per_state
+from .runtime import Kernel, helper, is_compiled
+from .table import MAX_KEYS, MISSING, Table, hash_key, intern, room, table_of, with_room
+
+_OPERATIONS_BETWEEN_CHECKS = 200_000_000
+_INTERPRETED_OPERATIONS_BETWEEN_CHECKS = 50_000
+
+
+class _Rows(NamedTuple):
+    """The graph so far, with room to grow."""
+
+    offsets: Longs
+    state_costs: Longs
+    targets: Ints
+    labels: Ints
+    label_table: Table
+    """Distinct (cost, action) pairs. Label a is action a at its usual cost."""
+    label_key: Keys
+
+
+@helper
+def _label_of(rows: _Rows, cost: int, action: int) -> int:
+    if cost == rows.label_table.keys[action, 0]:
+        return action
+    rows.label_key[0, 0], rows.label_key[0, 1] = cost, action
+    return intern(rows.label_table, rows.label_key, 0, hash_key(rows.label_key, 0))
+
+
+@helper
+def _append(batch: Batch, first: int, count: int, table: Table, rows: _Rows) -> None:
+    """Store the edges of states ``first`` to ``first + count``, and number new successors."""
+    base = rows.offsets[first]
+    for edge in range(batch.ends[count - 1]):
+        target = batch.targets[edge]
+        if target == MISSING:
+            target = intern(table, batch.keys, edge, batch.hashes[edge])
+        rows.targets[base + edge] = target
+        rows.labels[base + edge] = _label_of(rows, batch.costs[edge], batch.actions[edge])
+    for state in range(count):
+        rows.offsets[first + state + 1] = base + batch.ends[state]
+        rows.state_costs[first + state] = batch.state_costs[state]
+
+
+_append_batch = Kernel(_append)
+
+
+@Kernel
+def _advance(
+    machine: Machine, batch: Batch, done: int, stop: int, table: Table, rows: _Rows
+) -> int:
+    """Explore on one thread while the queue is short and there is room, up to state `stop`."""
+    actions = len(machine.action_costs)
+    while done < stop and 0 < table.size[0] - done <= batch.max_states:
+        free_edges = min(room(table), len(rows.targets) - rows.offsets[done])
+        if len(machine.mixed_terms):
+            free_edges = min(free_edges, room(rows.label_table))
+        count = min(table.size[0] - done, stop - done, free_edges // actions)
+        if count == 0:
+            break
+        fill_batch(machine, table.keys[done : done + count], table, batch)
+        _append(batch, done, count, table, rows)
+        done += count
+    return done
+
+
+class Explorer:
+    """Lists what can be reached from the states in `table`. It can be stopped and resumed."""
+
+    def __init__(self, machine: Machine, table: Table) -> None:
+        self._machine = machine
+        self._table = table
+        self._done = 0
+        self._batches = [new_batch(machine)]
+        usual_labels = np.column_stack([machine.action_costs, np.arange(len(machine.action_costs))])
+        self._rows = _Rows(
+            offsets=np.zeros(1, np.int64),
+            state_costs=np.empty(0, np.int64),
+            targets=np.empty(0, np.int32),
+            labels=np.empty(0, np.int32),
+            label_table=table_of(usual_labels),
+            label_key=np.empty((1, 2), np.int64),
+        )
+
+    @property
+    def _states(self) -> int:
+        return int(self._table.size[0])
+
+    @property
+    def _edges(self) -> int:
+        return int(self._rows.offsets[self._done])
+
+    def run(self, budget: Budget, max_states: float = math.inf) -> StateGraph:
+        budget.status.stage = "listing states"
+        while True:
+            self._check(budget, min(max_states, MAX_KEYS))
+            if self._done == self._states:
+                return self._finish()
+            if self._states - self._done > self._batches[0].max_states:
+                self._expand_on_all_threads(budget)
+            else:
+                self._expand_on_one_thread(budget, max_states)
+
+    def _check(self, budget: Budget, max_states: float) -> None:
+        budget.status.states = self._states
+        if self._states > max_states:
+            raise SizeLimitError(f"more than {max_states:,} states can be reached")
+        per_state = BYTES_PER_STATE + 8 * self._table.keys.shape[1]
+        budget.reserve(
+            BYTES_PER_EDGE * self._edges + per_state * self._states,
+            f"a graph of over {self._states:,} states and {self._edges:,} edges",
+        )
+        budget.check()
+        budget.expect(self._states * operations_per_state(self._machine))
+
+    def _expand_on_one_thread(self, budget: Budget, max_states: float) -> None:
+        quota = (
+            _OPERATIONS_BETWEEN_CHECKS if is_compiled() else _INTERPRETED_OPERATIONS_BETWEEN_CHECKS
+        )
+        states = 1 + min(quota // operations_per_state(self._machine), 1024 + self._done)
+        stop = int(min(self._done + states, max_states + 1))
+        actions, batch = len(self._machine.action_costs), self._batches[0]
+        edges = actions * min(self._states - self._done, states)
+        self._make_room(budget, stop, edges)
+        self._done = int(_advance(self._machine, batch, self._done, stop, self._table, self._rows))
+
+    def _expand_on_all_threads(self, budget: Budget) -> None:
+        size = self._batches[0].max_states
+        firsts = range(self._done, self._states, size)[: budget.threads]
+        self._batches += [new_batch(self._machine) for _ in firsts[len(self._batches) :]]
+        shares = [self._table.keys[first : min(first + size, self._states)] for first in firsts]
+        jobs = [
+            partial(expand, self._machine, share, self._table, batch)
+            for share, batch in zip(shares, self._batches, strict=False)
+        ]
+        edges = sum(budget.run_together(jobs))
+        self._make_room(budget, self._done + sum(map(len, shares)), int(edges))
+        for share, batch in zip(shares, self._batches, strict=False):
+            _append_batch(batch, self._done, len(share), self._table, self._rows)
+            self._done += len(share)
+
+    def _make_room(self, budget: Budget, states: int, new_edges: int) -> None:
+        rows = self._rows
+        _grow(rows.offsets, states + 1)
+        _grow(rows.state_costs, states)
+        _grow(rows.targets, self._edges + new_edges)
+        _grow(rows.labels, self._edges + new_edges)
+        if len(self._machine.mixed_terms):
+            self._rows = rows._replace(label_table=with_room(rows.label_table, new_edges))
+        if room(self._table) < new_edges:
+            self._table = budget.run(self._states, partial(with_room, self._table, new_edges))
+
+    def _finish(self) -> StateGraph:
+        rows, edges = self._rows, self._edges
+        self._batches = self._batches[:1]
+        rows.offsets.resize(self._states + 1, refcheck=False)
+        rows.state_costs.resize(self._states, refcheck=False)
+        rows.targets.resize(edges, refcheck=False)
+        rows.labels.resize(edges, refcheck=False)
+        costs, actions = rows.label_table.keys[: rows.label_table.size[0]].T
+        graph = Graph(rows.offsets, rows.targets, rows.labels, rows.state_costs, costs.copy())
+        return StateGraph(graph, self._table, actions.astype(np.int32))
+
+
+def _grow(array: Ints | Longs, size: int) -> None:
+    # Resizing in place lets the allocator remap pages, where a copy would double the peak.
+    if len(array) < size:
+        array.resize(size + size // 8 + 1024, refcheck=False)

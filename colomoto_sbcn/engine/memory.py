@@ -1,0 +1,56 @@
+"""How much memory this process may safely take."""
+
+from pathlib import Path
+
+import psutil
+
+_SAFE_SHARE = 0.7
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+def safe_memory() -> int:
+    """A share of the least that the machine, the container and ``ulimit -v`` leave free."""
+    free = [psutil.virtual_memory().available, *_free_in_cgroups(), *_free_address_space()]
+    return int(_SAFE_SHARE * max(0, min(free)))
+
+
+def resident_memory() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def _free_in_cgroups() -> list[int]:
+    try:
+        memberships = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    free = []
+    for membership in memberships:
+        _, controllers, group = membership.split(":", 2)
+        if controllers == "":
+            free += free_in_cgroup(_CGROUP_ROOT, group, "memory.max", "anon")
+        elif "memory" in controllers.split(","):
+            root = _CGROUP_ROOT / "memory"
+            free += free_in_cgroup(root, group, "memory.limit_in_bytes", "total_rss")
+    return free
+
+
+def free_in_cgroup(root: Path, group: str, limit_file: str, used_key: str) -> list[int]:
+    """What a group and each of its parents leave. File caches count as free: they give way."""
+    relative = Path(group.lstrip("/"))
+    free = []
+    for folder in (root / part for part in (relative, *relative.parents)):
+        try:
+            limit = int((folder / limit_file).read_text())
+            usage = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        except (OSError, ValueError):  # no such group, or the limit is "max"
+            continue
+        free.append(limit - int(usage.get(used_key, 0)))
+    return free
+
+
+def _free_address_space() -> list[int]:
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    process = psutil.Process()
+    limit, _ = process.rlimit(psutil.RLIMIT_AS)
+    return [] if limit == psutil.RLIM_INFINITY else [limit - process.memory_info().vms]

@@ -1,0 +1,73 @@
+"""The whole solution of a graph: prune, optimise, refine, verify."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Ints
+from .bias import Biases, break_ties, minimise_bias
+from .budget import Budget
+from .certificate import verify
+from .graph import ENDLESS, Graph, lifetimes, predecessors, size_of
+from .howard import first_policy, optimise
+from .policy import DEAD, Policy, Values, tight_edges
+
+_OPERATIONS_PER_EDGE = 25
+
+
+class Optimum(NamedTuple):
+    policy: Policy
+    biases: Biases
+    lifetime: Ints
+
+    @property
+    def values(self) -> Values:
+        return self.biases.values
+
+
+def solve_graph(
+    graph: Graph, label_doses: Ints, budget: Budget, first_edges: Sequence[int] = ()
+) -> Optimum:
+    """The best policy from every state. Ties are broken in favour of state 0.
+
+    `label_doses` counts each label's active inputs. The first policy takes `first_edges`.
+    """
+    budget.status.stage = "finding the best cycle"
+    budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
+    reverse = predecessors(graph, budget)
+    lifetime = lifetimes(graph, reverse, budget)
+    policy = first_policy(graph, lifetime, budget)
+    for edge in first_edges:
+        source = np.searchsorted(graph.offsets, edge, side="right") - 1
+        policy.successor[source], policy.label[source] = graph.targets[edge], graph.labels[edge]
+    if (lifetime == ENDLESS).any():
+        graph, values = optimise(graph, reverse, policy, budget)
+        budget.status.stage = "finding the best way in"
+        graph, biases, best, resting = minimise_bias(graph, reverse, policy, values, budget)
+        del reverse, values
+        tight = tight_edges(graph, biases.values, budget)
+        break_ties(tight, best, resting, label_doses, 0, policy, budget)
+    else:
+        biases = Biases(_all_dead(len(lifetime)), [])
+    budget.status.stage = "checking the certificate"
+    verify(graph, policy, biases.values, lifetime, budget)
+    return Optimum(policy, biases, lifetime)
+
+
+def least_gains(graph: Graph, budget: Budget) -> Values:
+    """The verified least gain of every state, with no regard for the way in."""
+    budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
+    reverse = predecessors(graph, budget)
+    lifetime = lifetimes(graph, reverse, budget)
+    if not (lifetime == ENDLESS).any():
+        return _all_dead(len(lifetime))
+    policy = first_policy(graph, lifetime, budget)
+    graph, values = optimise(graph, reverse, policy, budget)
+    verify(graph, policy, values, lifetime, budget)
+    return values
+
+
+def _all_dead(states: int) -> Values:
+    no_gains = np.empty(0, np.int64)
+    return Values(np.full(states, DEAD, np.int32), np.zeros(states, np.int64), no_gains, no_gains)

@@ -1,0 +1,129 @@
+"""An open-addressing hash table that numbers packed keys in order of arrival."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Ints, Keys, Longs, words_for
+from .runtime import Kernel, helper
+
+MISSING = -1
+MAX_KEYS = 2**31 - 2**24
+
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_HALF_WORD = np.uint64(32)
+
+
+class Table(NamedTuple):
+    keys: Keys
+    slots: Ints
+    """A key's number, or MISSING. At most half are in use."""
+    size: Longs
+    """One entry, so that kernels can change it."""
+
+
+@helper
+def hash_key(keys: Keys, row: int) -> int:
+    mixed = np.uint64(0)
+    for word in range(keys.shape[1]):
+        mixed = (mixed ^ np.uint64(keys[row, word])) * _MULTIPLIER
+        mixed ^= mixed >> _HALF_WORD
+    return np.int64((mixed * _MULTIPLIER) >> _HALF_WORD)  # type: ignore[return-value]
+
+
+@helper
+def same_key(keys: Keys, row: int, others: Keys, other_row: int) -> bool:
+    difference = 0
+    for word in range(keys.shape[1]):
+        difference |= keys[row, word] ^ others[other_row, word]
+    return difference == 0
+
+
+@helper
+def _slot_of(table: Table, keys: Keys, row: int, hashed: int) -> int:
+    """The slot that holds the key, or the free one where it belongs."""
+    mask = len(table.slots) - 1
+    slot = hashed & mask
+    while table.slots[slot] != MISSING and not same_key(table.keys, table.slots[slot], keys, row):
+        slot = (slot + 1) & mask
+    return slot
+
+
+@helper
+def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
+    """The key's number, after adding it if it is new. The caller has made room."""
+    slot = _slot_of(table, keys, row, hashed)
+    if table.slots[slot] == MISSING:
+        number = table.size[0]
+        for word in range(keys.shape[1]):
+            table.keys[number, word] = keys[row, word]
+        table.slots[slot] = number
+        table.size[0] = number + 1
+    return table.slots[slot]  # type: ignore[no-any-return]
+
+
+@helper
+def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
+    """Look up many keys. The first two loops have no branches, so their cache misses overlap."""
+    mask = len(table.slots) - 1
+    for row in range(len(keys)):
+        numbers[row] = table.slots[hashes[row] & mask]
+    for row in range(len(keys)):
+        number = numbers[row]
+        settled = (number == MISSING) | same_key(table.keys, max(number, 0), keys, row)
+        numbers[row] = number if settled else MISSING - 1
+    for row in range(len(keys)):
+        if numbers[row] < MISSING:
+            numbers[row] = table.slots[_slot_of(table, keys, row, hashes[row] + 1)]
+
+
+@helper
+def room(table: Table) -> int:
+    return min(len(table.keys), len(table.slots) // 2) - table.size[0]  # type: ignore[no-any-return]
+
+
+@Kernel
+def _rehash(table: Table) -> None:
+    mask = len(table.slots) - 1
+    for number in range(table.size[0]):
+        slot = hash_key(table.keys, number) & mask
+        while table.slots[slot] != MISSING:
+            slot = (slot + 1) & mask
+        table.slots[slot] = number
+
+
+@Kernel
+def intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    for row in range(len(keys)):
+        numbers[row] = intern(table, keys, row, hash_key(keys, row))
+
+
+@Kernel
+def find_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    for row in range(len(keys)):
+        numbers[row] = table.slots[_slot_of(table, keys, row, hash_key(keys, row))]
+
+
+def empty_table(bits: int) -> Table:
+    keys = np.zeros((512, words_for(bits)), np.int64)
+    return Table(keys, np.full(1024, MISSING, np.int32), np.zeros(1, np.int64))
+
+
+def with_room(table: Table, extra: int) -> Table:
+    """A table that takes `extra` more keys. The old one must not be used again."""
+    if room(table) >= extra:
+        return table
+    size = int(table.size[0])
+    slots = 1 << (2 * (size + extra) - 1).bit_length()
+    keys = np.empty((slots // 2, table.keys.shape[1]), np.int64)  # unused pages cost nothing
+    keys[:size] = table.keys[:size]
+    grown = Table(keys, np.full(slots, MISSING, np.int32), table.size)
+    _rehash(grown)
+    return grown
+
+
+def table_of(keys: Keys) -> Table:
+    """A table that numbers distinct `keys` by their rows."""
+    table = with_room(empty_table(64 * keys.shape[1]), len(keys))
+    intern_all(table, np.array(keys, np.int64, order="C"), np.empty(len(keys), np.int32))
+    return table
