@@ -1,0 +1,49 @@
+"""What one action costs when it is held for ever."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from ..actions import Choice
+from ..engine.budget import Budget
+from ..engine.explore import Explorer
+from ..engine.optimum import least_gains
+from ..engine.policy import DEAD
+from ..engine.table import table_of
+from ..problem import Problem
+from .callables import explore_in_python
+from .lowering import lower, only_action
+from .merging import plain_encoding
+from .space import merged_form
+from .starts import number_starts
+from .system import System
+
+
+def constant_costs(
+    problem: Problem,
+    system: System,
+    choices: Sequence[Choice],
+    feasible_starts: int,
+    budget: Budget,
+) -> list[Fraction | None]:
+    """For each action, its average cost from the worst initial state.
+
+    None if it breaks a constraint from any of the `feasible_starts` that feedback can serve.
+    """
+    as_it_is = problem._has_functions or problem._initial_count == 1
+    explored, encoding = (system, plain_encoding(system)) if as_it_is else merged_form(system)
+    table, starts = number_starts(problem, encoding, budget)
+    keys, machine = table.keys[: starts.count], lower(explored, choices)
+    costs: list[Fraction | None] = []
+    for action, choice in enumerate(choices):
+        if problem._has_functions:
+            states, scale = explore_in_python(problem, system, [choice], keys, budget)
+        else:
+            states = Explorer(only_action(machine, action), table_of(keys)).run(budget)
+            scale = system.scale
+        values = least_gains(states.graph, budget)
+        ranks = values.rank[: starts.count]
+        feasible = starts.totals((ranks != DEAD).astype(np.int64), 2)[1] == feasible_starts
+        costs.append(values.gain(ranks[ranks != DEAD].max()) / scale if feasible else None)
+    return costs

@@ -1,0 +1,60 @@
+"""Explains why no infinite run exists."""
+
+import numpy as np
+
+from ..engine.arrays import Ints, unpack
+from ..engine.budget import Budget
+from ..errors import InfeasibleError, listing, shorten
+from ..logic.circuit import Evaluator
+from ..problem import Problem
+from .lowering import control_bits, evaluate_rows
+from .run import follow
+from .space import Space
+
+
+def explain(problem: Problem, space: Space, lifetime: Ints, budget: Budget) -> InfeasibleError:
+    """Follow the longest run, and name the constraints that block every action at its end."""
+    if space.starts.count == 0:
+        texts = [f'"{item.text}"' for item in problem._expressions if item.on_state_alone]
+        return InfeasibleError(f"every initial state is forbidden by {listing(texts)}")
+    graph = space.states.graph
+    start = state = int(np.argmax(lifetime[: space.starts.count]))
+    labels = []
+    while lifetime[state] > 0:
+        edges = slice(graph.offsets[state], graph.offsets[state + 1])
+        edge = edges.start + np.argmax(lifetime[graph.targets[edges]])
+        labels.append(graph.labels[edge])
+        state = graph.targets[edge]
+    actions = space.states.label_actions[labels]
+    _, states, _ = follow(problem, space.starts.state(start), space.choices, actions, budget)
+    bits = unpack(states[-1:], len(problem.network._bits))[0].tolist()
+    levels = problem.network._levels_of(bits)
+    on = listing((node for node, level in levels.items() if level), 12) or "no node"
+    return InfeasibleError(
+        f"no infinite run meets the constraints. The longest run takes {len(labels):,} step(s), to "
+        f"the state with {on} on. There every action breaks {_culprits(problem, space, bits)}."
+    )
+
+
+def _culprits(problem: Problem, space: Space, bits: list[int]) -> str:
+    network, circuit = problem.network, problem._circuit.clone()
+    next_bit = dict(zip(network._bits, network._next_bits, strict=True))
+    roots, names = [], []
+    for text, literal, on_state_alone in problem._expressions:
+        later = (
+            circuit.copy_from(circuit, [literal], next_bit.__getitem__) if on_state_alone else []
+        )
+        roots += later or [literal]
+        names.append(f'"{shorten(text)}"' + (" (in the next state)" if on_state_alone else ""))
+    controls = problem._actions.atoms()
+    points = np.hstack(
+        [np.tile(bits, (len(space.choices), 1)), control_bits(controls, space.choices).T]
+    )
+    holds = evaluate_rows(Evaluator(circuit, roots), [*network._bits, *controls], points).T.tolist()
+    actions = [choice.spelled_out(network.inputs) for choice in space.choices]
+    for function in problem._constraint_functions:
+        names.append(f"the function {getattr(function, '__name__', function)}")
+        holds.append([function(network._levels_of(bits), dict(a.inputs), a.mode) for a in actions])
+    always = [name for name, results in zip(names, holds, strict=True) if not any(results)]
+    sometimes = [name for name, results in zip(names, holds, strict=True) if not all(results)]
+    return " and ".join(always) or " or ".join(sometimes)

@@ -1,0 +1,132 @@
+"""Replays a schedule on the unreduced rules, which is what proves that it costs what is claimed."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..actions import Choice
+from ..engine.arrays import Ints, Keys, Longs, pack, unpack
+from ..engine.budget import Budget
+from ..engine.machine import BLOCKED, Machine
+from ..engine.simulate import simulate
+from ..errors import LimitError, failed_check
+from ..logic.circuit import Atom
+from ..problem import Problem
+from .callables import function_cost
+from .lowering import lower
+from .system import system_of
+
+MAX_EXTRA_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run that ends in a cycle of costs, actions and the nodes that matter."""
+
+    machine: Machine
+    choices: Sequence[Choice]
+    actions: Ints
+    states: Keys
+    """Every bit of the network. One more than there are actions."""
+    costs: NDArray[Any]
+    scale: int
+    cycle_start: int
+
+    @cached_property
+    def average_cost(self) -> Fraction:
+        cycle = self.costs[self.cycle_start :]
+        return Fraction(sum(cycle.tolist())) / (len(cycle) * self.scale)
+
+    @cached_property
+    def transient_cost(self) -> Fraction:
+        """The excess paid so far, averaged over the positions of the cycle."""
+        start, length = self.cycle_start, len(self.costs) - self.cycle_start
+        times_counted = np.minimum(length, np.arange(len(self.costs) - 1, -1, -1))
+        may_overflow = int(np.abs(self.costs).max() + 1) * length * len(self.costs) >= 2**63
+        costs = self.costs.astype(object) if may_overflow else self.costs
+        paid = Fraction(np.array(costs @ times_counted).item()) / (length * self.scale)
+        return paid - self.average_cost * (start + Fraction(length - 1, 2))
+
+    def until_all_nodes_repeat(self) -> tuple[Keys, Longs, int]:
+        """The states up to the first repeat, the step of this run that each takes, and the cycle's
+        start. Nodes that do not matter may settle later, or have a longer period."""
+        length = len(self.actions) - self.cycle_start
+        pieces = [self.states[:-1]]
+        lap_of = {self.states[self.cycle_start].tobytes(): 0}
+        state, budget = self.states[-1], Budget()
+        while state.tobytes() not in lap_of:
+            if len(lap_of) * length > MAX_EXTRA_STEPS + 4 * len(self.actions):
+                raise LimitError(
+                    f"nodes that influence neither cost nor constraints take over "
+                    f"{MAX_EXTRA_STEPS:,} steps to repeat, so the run cannot be listed. The costs "
+                    "and the law still hold. Hold those nodes with fixed=."
+                )
+            lap_of[state.tobytes()] = len(lap_of)
+            lap, _ = simulate(self.machine, state, self.actions[self.cycle_start :], budget)
+            pieces.append(lap[:-1])
+            state = lap[-1]
+        states = np.concatenate(pieces)
+        steps = np.arange(len(states))
+        steps[self.cycle_start :] = (
+            self.cycle_start + (steps[self.cycle_start :] - self.cycle_start) % length
+        )
+        first = self.cycle_start + lap_of[state.tobytes()] * length
+        period = len(states) - first
+        differs = np.flatnonzero((states[:first] != states[period:]).any(axis=1))
+        first = int(differs[-1]) + 1 if len(differs) else 0
+        return states[: first + period], steps[: first + period], first
+
+
+def follow(
+    problem: Problem,
+    start: Mapping[str, int],
+    choices: Sequence[Choice],
+    actions: Ints,
+    budget: Budget,
+) -> tuple[Machine, Keys, Longs]:
+    """The unreduced network's machine, its states under `actions`, and the scaled costs."""
+    machine = lower(system_of(problem), choices)
+    bits = np.array([[start[node] >= level for node, level in problem.network._bits]], np.bool_)
+    return machine, *simulate(machine, pack(bits)[0], actions, budget)
+
+
+def replay(
+    problem: Problem,
+    start: Mapping[str, int],
+    choices: Sequence[Choice],
+    actions: Ints,
+    cycle_start: int,
+    relevant: Collection[Atom],
+    budget: Budget,
+) -> Run:
+    """Check that the schedule is allowed, and that its cycle closes on the `relevant` bits."""
+    used, places = np.unique(actions, return_inverse=True)
+    choices, actions = [choices[index] for index in used], places.astype(np.int32)
+    machine, states, costs = follow(problem, start, choices, actions, budget)
+    limit = problem.max_active
+    if (costs == BLOCKED).any() or (
+        limit is not None and any(len(c.active) > limit for c in choices)
+    ):
+        raise failed_check("the controller's run breaks a constraint")
+    mask = pack(np.array([[bit in relevant for bit in problem.network._bits]], np.bool_))
+    if ((states[cycle_start] ^ states[-1]) & mask).any():
+        raise failed_check("the controller's cycle does not close")
+    if problem._has_functions:
+        costs = costs + _function_costs(problem, states[:-1], [choices[a] for a in actions])
+    return Run(machine, choices, actions, states, costs, problem._scale, cycle_start)
+
+
+def _function_costs(problem: Problem, states: Keys, schedule: list[Choice]) -> NDArray[Any]:
+    network = problem.network
+    costs = []
+    for bits, choice in zip(unpack(states, len(network._bits)).tolist(), schedule, strict=True):
+        cost = function_cost(problem, network._levels_of(bits), choice)
+        if cost is None:
+            raise failed_check("a constraint function changed its answer")
+        costs.append(cost * problem._scale)
+    return np.array(costs, object)

@@ -1,0 +1,70 @@
+"""What every method returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..actions import Choice
+from ..engine.arrays import Ints, Keys, pack
+from ..engine.budget import Budget
+from ..engine.table import Table, find_all
+from ..logic.circuit import Atom, Evaluator
+from .lowering import evaluate_rows
+from .merging import Encoding
+from .run import Run
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """A table from the key of a state to its action and its long-run cost."""
+
+    encoding: Encoding
+    held: Mapping[Atom, bool]
+    """The table speaks only of states that have these bits."""
+    table: Table
+    choices: Sequence[Choice]
+    actions: Ints
+    """-1 where no infinite run exists."""
+    ranks: Ints
+    gains: Sequence[Fraction]
+
+    @cached_property
+    def _encode(self) -> Evaluator:
+        return Evaluator(self.encoding.circuit, self.encoding.key)
+
+    def keys_of(self, atoms: Sequence[Atom], bits: NDArray[np.uint8]) -> Keys:
+        return pack(evaluate_rows(self._encode, atoms, bits))
+
+    def find(self, atoms: Sequence[Atom], bits: NDArray[np.uint8]) -> Ints:
+        """The table's row for each row of `bits`, whose columns are `atoms`; or -1."""
+        budget = Budget(memory=0)
+        budget.expect(20 * len(bits))
+        numbers = np.empty(len(bits), np.int32)
+        for first in range(0, len(bits), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            find_all(self.table, self.keys_of(atoms, bits[rows]), numbers[rows])
+        columns = [index for index, atom in enumerate(atoms) if atom in self.held]
+        expected = np.array([self.held[atoms[index]] for index in columns], np.uint8)
+        numbers[(bits[:, columns] != expected).any(axis=1)] = -1
+        return numbers
+
+
+@dataclass(frozen=True)
+class Solution:
+    method: str
+    feedback: Feedback
+    run: Run
+    """From the initial state, or from the worst of several."""
+    lower_bound: Fraction
+    complete: bool
+    """Every reachable state was solved, so the transient cost is proved least too."""
+    average_costs: Mapping[Fraction, int]
+    infeasible_states: int = 0
+    stopped_by: str | None = None
+    """What ended the search before the bounds met."""

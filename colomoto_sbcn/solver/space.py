@@ -1,0 +1,97 @@
+"""The graph of everything that a system can reach from a problem's initial states."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..actions import Choice
+from ..engine.arrays import Ints, words_for
+from ..engine.budget import Budget, SizeLimitError
+from ..engine.explore import Explorer
+from ..engine.graph import StateGraph
+from ..problem import Problem
+from .callables import explore_in_python
+from .lowering import lower
+from .merging import Encoding, merge, plain_encoding
+from .starts import Starts, agreed_bits, number_starts, project
+from .system import System, reduce, system_of
+
+# Merging blurs the count of steps that breaks ties, so small graphs go without it.
+_MOST_STATES_UNMERGED = 2_000
+_MOST_STEPS_UNMERGED = 100_000
+_MERGE_ROUNDS = 1
+
+
+@dataclass(frozen=True)
+class Space:
+    system: System
+    """The system before any merging."""
+    encoding: Encoding
+    choices: list[Choice]
+    starts: Starts
+    states: StateGraph
+    scale: int
+
+    @property
+    def label_doses(self) -> Ints:
+        doses = np.array([len(choice.active) for choice in self.choices], np.int32)
+        return doses[self.states.label_actions]
+
+
+def reduced_system(problem: Problem) -> System:
+    """A Python function may read anything, so its problem cannot be reduced."""
+    system = system_of(problem)
+    return system if problem._has_functions else reduce(system, agreed_bits(problem))
+
+
+def list_states(
+    problem: Problem,
+    system: System,
+    budget: Budget,
+    max_states: float = math.inf,
+    merged: tuple[System, Encoding] | None = None,
+    choices: list[Choice] | None = None,
+) -> Space:
+    """One vertex for each state of `system`, or of its `merged` form."""
+    explored, encoding = merged or (system, plain_encoding(system))
+    choices = choices or system.actions.choices()
+    table, starts = number_starts(problem, encoding, budget)
+    if problem._has_functions:
+        keys = table.keys[: starts.count]
+        states, scale = explore_in_python(problem, system, choices, keys, budget)
+        return Space(system, encoding, choices, starts, states, scale)
+    explorer = Explorer(lower(explored, choices), table)
+    del table  # the explorer replaces it as it grows
+    return Space(system, encoding, choices, starts, explorer.run(budget, max_states), system.scale)
+
+
+def list_compactly(
+    problem: Problem,
+    system: System,
+    budget: Budget,
+    max_states: float = math.inf,
+    choices: list[Choice] | None = None,
+) -> Space:
+    """Like `list_states`, with equivalent states merged unless the graph is small."""
+    choices = choices or system.actions.choices()
+    if problem._has_functions:
+        return list_states(problem, system, budget, choices=choices)
+    small = min(_MOST_STATES_UNMERGED, _MOST_STEPS_UNMERGED // len(choices), max_states)
+    if sum(part.size for part in project(problem, system.state)) <= small:
+        try:
+            return list_states(problem, system, budget, small, choices=choices)
+        except SizeLimitError:
+            pass
+    return list_states(problem, system, budget, max_states, merged_form(system), choices)
+
+
+def merged_form(system: System) -> tuple[System, Encoding]:
+    """Signatures are never more numerous than states, but may be too wide to be worth it."""
+    form = system, plain_encoding(system)
+    for _ in range(_MERGE_ROUNDS):
+        candidate = merge(*form)
+        if words_for(len(candidate[0].state)) > 2 * words_for(len(system.state)):
+            break
+        form = candidate
+    return form

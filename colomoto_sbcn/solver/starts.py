@@ -1,0 +1,136 @@
+"""The initial states as packed keys, without ever holding all of them."""
+
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, islice
+
+import numpy as np
+
+from ..engine.arrays import Keys, Longs, pack
+from ..engine.budget import Budget
+from ..engine.census import Census
+from ..engine.table import Table, table_of
+from ..errors import LimitError
+from ..logic.circuit import Atom, Evaluator
+from ..problem import Problem
+from ..states import Cube
+from .lowering import lower_encoding
+from .merging import Encoding
+
+MAX_INITIAL_STATES = 1 << 36
+
+
+def agreed_bits(problem: Problem) -> dict[Atom, bool]:
+    """The bits that have one value in all initial states."""
+    network, cubes = problem.network, problem._cubes
+    lowest = {n: min(cube[i][0] for cube in cubes) for i, n in enumerate(network.nodes)}
+    highest = {n: max(cube[i][-1] for cube in cubes) for i, n in enumerate(network.nodes)}
+    return {
+        (node, level): lowest[node] >= level
+        for node, level in network._bits
+        if not lowest[node] < level <= highest[node]
+    }
+
+
+class Projection:
+    """A cube, seen through some of the bits. Nodes that have none of them are only counted."""
+
+    def __init__(self, nodes: Sequence[str], cube: Cube, bits: Sequence[Atom]) -> None:
+        seen = {node for node, _ in bits}
+        options = dict(zip(nodes, cube, strict=True))
+        self._bits = bits
+        self._lowest = {node: levels[0] for node, levels in options.items()}
+        self._free = [(n, levels) for n, levels in options.items() if n in seen and len(levels) > 1]
+        self.size = math.prod(len(levels) for _, levels in self._free)
+        self.multiplicity = math.prod(len(levels) for n, levels in options.items() if n not in seen)
+
+    def state(self, index: int) -> dict[str, int]:
+        """The state at this place in the order of `chunks`."""
+        levels = self._lowest.copy()
+        for node, options in self._free:
+            index, place = divmod(index, len(options))
+            levels[node] = options[place]
+        return levels
+
+    def chunks(self, most: int) -> Iterator[Callable[[], Keys]]:
+        """Makers of at most `most` packed states each. A higher level only adds bits."""
+        inner = self._key(self._lowest)
+        for node, options in self._free:
+            if len(inner) * len(options) > most:
+                break
+            keys = [self._key(self._lowest | {node: level}) for level in options]
+            inner = np.concatenate([inner | key for key in keys])
+        for first in range(0, self.size, len(inner)):
+            yield partial(np.bitwise_or, inner, self._key(self.state(first)))
+
+    def _key(self, levels: dict[str, int]) -> Keys:
+        return pack(np.array([[levels[node] >= level for node, level in self._bits]], np.bool_))
+
+
+def project(problem: Problem, bits: Sequence[Atom]) -> list[Projection]:
+    parts = [Projection(problem.network.nodes, cube, bits) for cube in problem._cubes]
+    if (total := sum(part.size for part in parts)) > MAX_INITIAL_STATES:
+        raise LimitError(
+            f"about 2^{math.log2(total):.0f} initial states differ in nodes that matter, above the "
+            "limit of 2^36. Give more nodes a level in initial, or hold them with fixed=."
+        )
+    return parts
+
+
+@dataclass(frozen=True)
+class Starts:
+    """The keys of the initial states are numbered from 0 up to `count`."""
+
+    parts: list[Projection]
+    origins: Longs
+    tallies: list[tuple[int, Longs]]
+    """(multiplicity, how many listed states have each key)."""
+
+    @property
+    def count(self) -> int:
+        return len(self.origins)
+
+    def state(self, number: int) -> dict[str, int]:
+        """An initial state with this key."""
+        firsts = [0, *accumulate(part.size for part in self.parts)]
+        part = bisect_right(firsts, int(self.origins[number])) - 1
+        return self.parts[part].state(int(self.origins[number]) - firsts[part])
+
+    def totals(self, classes: Longs, size: int) -> list[int]:
+        """The number of initial states in each class, given the class of each key."""
+        totals = [0] * size
+        for multiplicity, counts in self.tallies:
+            sums = np.zeros(size, np.int64)
+            np.add.at(sums, classes[: len(counts)], counts)
+            totals = [
+                old + multiplicity * new for old, new in zip(totals, sums.tolist(), strict=True)
+            ]
+        return totals
+
+
+def number_starts(problem: Problem, encoding: Encoding, budget: Budget) -> tuple[Table, Starts]:
+    """A table of the keys of the initial states that the constraints allow."""
+    parts = project(problem, encoding.state)
+    if problem._initial_count == 1:
+        start = parts[0].state(0)
+        key = Evaluator(encoding.circuit, encoding.key)(lambda bit: start[bit[0]] >= bit[1])
+        starts = Starts(parts, np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
+        return table_of(pack(np.array([key], np.bool_))), starts
+    budget.status.stage = "sorting the initial states"
+    budget.expect(100 * sum(part.size for part in parts))
+    census = Census(lower_encoding(encoding), budget)
+    by_multiplicity = defaultdict(list)
+    for part in parts:
+        by_multiplicity[part.multiplicity].append(part)
+    tallies = []
+    for multiplicity, group in by_multiplicity.items():
+        chunks = (chunk for part in group for chunk in part.chunks(census.chunk_size))
+        while batch := list(islice(chunks, budget.threads)):
+            census.add(batch)
+        tallies.append((multiplicity, census.take_counts()))
+    ordered = [part for group in by_multiplicity.values() for part in group]
+    return census.table, Starts(ordered, census.origins.copy(), tallies)
