@@ -1,0 +1,121 @@
+"""minibn's networks, Boolean and multi-valued, and so mpbn's too."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..errors import LimitError, ModelError
+from ..formats.files import decode, read_bytes
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit
+from ..logic.printer import walk
+from ..model import Model, check_max_level, highest_level, in_file_order
+
+MAX_MINIBN_DEPTH = 150  # it prints and evaluates by recursion
+
+
+def recognises(thing: Any) -> bool:
+    from colomoto import minibn
+
+    return isinstance(thing, minibn.BaseNetwork)
+
+
+def read_file(path: Path) -> Model:
+    from colomoto import minibn
+
+    kind = minibn.MultiValuedNetwork if path.suffix.lower() == ".mnet" else minibn.BooleanNetwork
+    network = kind(decode(read_bytes(path, ModelError), str(path), ModelError).split("\n"))
+    if header := [node for node in network if node.lower() == "targets"]:
+        raise ModelError(f'{path}: minibn takes the header for a node "{header[0]}". Omit reader=.')
+    return from_object(network, str(path))
+
+
+def from_object(network: Any, source: str) -> Model:
+    circuit = Circuit()
+    rules = {str(node): _by_level(rule) for node, rule in network.items()}
+    levels = {node: max((level for level, _ in rule), default=1) for node, rule in rules.items()}
+    if not levels:
+        raise ModelError(f"{source}: no rules found")
+
+    def symbol(name: Any) -> int:
+        node, level = name if isinstance(name, tuple) else (str(name), 1)
+        if node not in rules:
+            levels[node] = max(levels.get(node, 1), check_max_level(level, f'{source}: "{node}"'))
+        return circuit.at_least(node, level, levels[node])
+
+    targets = {}
+    for node, rule in rules.items():
+        conditions: dict[int, int] = {}
+        for level, expression in rule:
+            holds = _literal_of(expression, circuit, symbol, source)
+            conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
+        top = check_max_level(levels[node], f'{source}: "{node}"')
+        targets[node] = highest_level(circuit, conditions, top)
+    return Model(source, circuit, in_file_order(levels, targets), targets)
+
+
+def _by_level(rule: Any) -> list[tuple[int, Any]]:
+    if isinstance(rule, dict):
+        return list(rule.items())
+    if isinstance(rule, list):
+        return [(head.level() if head.is_instanciated() else 1, body) for head, body in rule]
+    return [(1, rule)]
+
+
+def _literal_of(root: Any, circuit: Circuit, symbol: Callable[[Any], int], source: str) -> int:
+    from boolean import boolean
+
+    values: list[int] = []
+    pending = [(root, False)]
+    while pending:
+        item, ready = pending.pop()
+        if isinstance(item, boolean.Symbol):
+            values.append(symbol(item.obj))
+        elif isinstance(item, int | boolean.BaseElement):
+            values.append(TRUE if item else FALSE)
+        elif not isinstance(item, boolean.NOT | boolean.AND | boolean.OR):
+            raise ModelError(f"{source}: {item!r} is not a minibn expression")
+        elif not ready:
+            pending += [(item, True), *((operand, False) for operand in reversed(item.args))]
+        elif isinstance(item, boolean.NOT):
+            values[-1] ^= 1
+        else:
+            combine = circuit.all_of if isinstance(item, boolean.AND) else circuit.any_of
+            values[-len(item.args) :] = [combine(values[-len(item.args) :])]
+    return values[0]
+
+
+def to_object(model: Model) -> Any:
+    from colomoto import minibn
+
+    is_boolean = all(top == 1 for top in model.max_levels.values())
+    network = minibn.BooleanNetwork() if is_boolean else minibn.MultiValuedNetwork()
+
+    def symbol(atom: Atom) -> Any:
+        return network.ba.Symbol(atom[0] if model.max_levels[atom[0]] <= 1 else atom)
+
+    for node in model.max_levels:
+        rules = [_expression(network.ba, model.circuit, f, symbol) for f in model.target(node)]
+        heads = [symbol((node, level + 1)) for level in range(len(rules))]
+        network[node] = rules[0] if is_boolean else list(zip(heads, rules, strict=True))
+    return network
+
+
+def _expression(algebra: Any, circuit: Circuit, root: int, symbol: Callable[[Atom], Any]) -> Any:
+    if root <= TRUE:
+        return algebra.TRUE if root else algebra.FALSE
+    groups: list[tuple[Any, list[Any]]] = [(None, [])]
+    for event in walk(circuit, root):
+        if event == "end":
+            operator, operands = groups.pop()
+            groups[-1][1].append(operator(*operands))
+        elif isinstance(event, str):
+            groups.append((algebra.AND if event == "and" else algebra.OR, []))
+            if len(groups) > MAX_MINIBN_DEPTH:
+                raise LimitError(
+                    f"a rule alternates and with or over {MAX_MINIBN_DEPTH} levels deep, which "
+                    "minibn cannot follow. Save the controller as .bnet or .json instead."
+                )
+        else:
+            atom, positive = event
+            groups[-1][1].append(symbol(atom) if positive else algebra.NOT(symbol(atom)))
+    return groups[0][1][0]

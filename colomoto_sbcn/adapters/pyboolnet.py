@@ -1,0 +1,63 @@
+"""PyBoolNet's prime implicants: for each node, the cubes that turn it off, then on."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from ..errors import ModelError, SBCNError
+from ..formats.bnet import to_bnet
+from ..formats.files import decode, read_bytes
+from ..logic.circuit import Circuit
+from ..model import Model, in_file_order
+from .tools import require
+
+
+def recognises(thing: Any) -> bool:
+    def is_primes(rule: Any) -> bool:
+        return (
+            isinstance(rule, list | tuple)
+            and len(rule) == 2
+            and all(isinstance(cubes, list | tuple) for cubes in rule)
+            and all(isinstance(cube, dict) for cubes in rule for cube in cubes)
+        )
+
+    return isinstance(thing, dict) and bool(thing) and all(map(is_primes, thing.values()))
+
+
+def read_file(path: Path) -> Model:
+    primes = _primes_of(decode(read_bytes(path, ModelError), str(path), ModelError))
+    if not primes:
+        raise ModelError(f"{path}: pyboolnet finds no rules in it")
+    return from_object(primes, str(path))
+
+
+def from_object(primes: dict[str, Any], source: str) -> Model:
+    circuit, levels = Circuit(), dict.fromkeys(primes, 1)
+
+    def literal(node: str, value: Any) -> int:
+        if value not in (0, 1):
+            raise ModelError(f'{source}: a prime implicant gives "{node}" the value {value!r}')
+        levels.setdefault(node, 1)
+        return circuit.atom((node, 1)) ^ (not value)
+
+    targets = {
+        node: (circuit.any_of(circuit.all_of(literal(*i) for i in cube.items()) for cube in on),)
+        for node, (_, on) in primes.items()
+    }
+    return Model(source, circuit, in_file_order(levels, targets), targets)
+
+
+def to_object(model: Model) -> dict[str, Any]:
+    primes = _primes_of(to_bnet(model))
+    if not primes or primes.keys() != model.max_levels.keys():
+        raise SBCNError("PyBoolNet could not compute the prime implicants of the closed loop")
+    return primes
+
+
+def _primes_of(text: str) -> dict[str, Any]:
+    exchange = require("pyboolnet.file_exchange")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.bnet"
+        path.write_text(text + "\n", encoding="utf-8", errors="replace")
+        primes: dict[str, Any] = exchange.bnet2primes(str(path))
+    return primes
