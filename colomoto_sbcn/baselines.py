@@ -1,0 +1,37 @@
+"""What a controller is compared with: no treatment, and the best constant treatment."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from .actions import Action, Choice
+from .engine.budget import Budget
+from .errors import LimitError
+from .problem import Problem
+from .solver.constant import constant_costs
+from .solver.system import System
+
+MAX_CONSTANT_ACTIONS = 1024
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """Average costs without feedback. None means that the constraints would be broken."""
+
+    no_treatment: Fraction | None
+    """Every input at 0, in the first mode."""
+    best_constant: Fraction | None
+    best_constant_action: Action | None
+
+
+def compare(problem: Problem, system: System, feasible_starts: int, budget: Budget) -> Baselines:
+    if (count := system.actions.count()) > MAX_CONSTANT_ACTIONS:
+        raise LimitError(
+            f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
+        )
+    choices: list[Choice] = system.actions.choices()
+    costs = constant_costs(problem, system, choices, feasible_starts, budget)
+    feasible = [(cost, action) for action, cost in enumerate(costs) if cost is not None]
+    if not feasible:
+        return Baselines(None, None, None)
+    cost, action = min(feasible)
+    return Baselines(costs[0], cost, choices[action].spelled_out(problem.network.inputs))

@@ -1,0 +1,61 @@
+"""How networks, problems and controllers look in a notebook. Every text is escaped."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from ..controller import Controller
+from ..errors import listing, shorten
+from ..network import SwitchedNetwork
+from ..problem import Problem
+from . import wording
+from .report import law_lines, schedule_lines
+
+_MOST_NAMES = 24
+_CELL = 'style="text-align:left;vertical-align:top"'
+
+
+def network_html(network: SwitchedNetwork) -> str:
+    def names(variables: Sequence[str]) -> str:
+        tops = network.max_levels
+        shown = (network.labels[v] + (f" (0-{tops[v]})" if tops[v] > 1 else "") for v in variables)
+        return listing(shown, _MOST_NAMES) or "none"
+
+    rows = [
+        (f"Nodes ({len(network.nodes):,})", names(network.nodes)),
+        (f"Inputs ({len(network.inputs):,})", names(network.inputs)),
+        (f"Modes ({len(network.modes):,})", listing(network.modes, _MOST_NAMES)),
+    ]
+    return _card("Network", _table(rows))
+
+
+def problem_html(problem: Problem) -> str:
+    title = f"Control problem on {len(problem.network.nodes):,} nodes"
+    return _card(title, _table(wording.problem_facts(problem, _MOST_NAMES)))
+
+
+def controller_html(controller: Controller) -> str:
+    facts = wording.result_facts(controller) + wording.baseline_facts(controller)
+    blocks = [_block(schedule_lines(controller)), _block(law_lines(controller))]
+    return _card("Controller", _table(facts), *blocks, f"<p><i>{wording.SYNCHRONOUS}</i></p>")
+
+
+def _card(title: str, *parts: str) -> str:
+    # The classes keep MathJax from reading a "$" in a name as a formula.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b>{"".join(parts)}</div>'
+    )
+
+
+def _table(rows: Iterable[tuple[str, str]]) -> str:
+    cells = (
+        f"<tr><th {_CELL}>{escape(label)}</th><td {_CELL}>{escape(shorten(text, 1000))}</td></tr>"
+        for label, text in rows
+    )
+    return f'<table style="margin-left:0">{"".join(cells)}</table>'
+
+
+def _block(lines: list[str]) -> str:
+    text = escape("\n".join(lines))
+    return (
+        f'<pre style="white-space:pre-wrap;max-height:24em;overflow:auto;margin:1em 0">{text}</pre>'
+    )

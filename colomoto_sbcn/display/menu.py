@@ -1,0 +1,49 @@
+"""The plugin's menu in CoLoMoTo notebooks."""
+
+import builtins
+from typing import Any
+
+
+def _entry(name: str, *lines: str) -> dict[str, Any]:
+    return {"name": name, "snippet": list(lines)}
+
+
+MENU = [
+    _entry(
+        "Load a model",
+        "import colomoto_sbcn as sbcn",
+        'net = sbcn.load("model.bnet", inhibit=["A"], activate=["B"])',
+    ),
+    _entry(
+        "State a problem",
+        'problem = sbcn.Problem(net, initial=[], cost={"!C": 10, "A_off": 1, "B_on": 1})',
+    ),
+    _entry("Load the T-LGL example", 'problem = sbcn.example("tlgl")'),
+    "---",
+    _entry("Solve", "controller = sbcn.solve(problem)", "controller"),
+    _entry("Screen drug pairs", 'sbcn.screen(problem, inhibit="all", size=2)'),
+    {
+        "name": "Plot",
+        "sub-menu": [
+            _entry(kind.capitalize(), f'controller.plot("{kind}")')
+            for kind in ("run", "ostg", "influence", "classes")
+        ],
+    },
+    {
+        "name": "Take the closed loop to",
+        "sub-menu": [
+            _entry(tool, f"loop = controller.to_{tool.lower()}()")
+            for tool in ("minibn", "PyBoolNet", "bioLQM", "AEON")
+        ],
+    },
+    _entry("Save as SBML-qual", 'controller.save("closed_loop.sbml")'),
+]
+
+
+def install_menu() -> None:
+    if not hasattr(builtins, "get_ipython"):  # spares scripts the import of pandas
+        return
+    from colomoto_jupyter import IN_IPYTHON, jupyter_setup
+
+    if IN_IPYTHON:
+        jupyter_setup("colomoto_sbcn", label="SBCN", menu=MENU)

@@ -1,0 +1,147 @@
+"""Plots of a controller: its run, and its classes of initial states."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from ..controller import Controller
+from ..errors import ProblemError, shorten, unknown
+from ..steps import Step
+from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
+from .graph_plots import plot_influences, plot_run_in_ostg
+
+_MOST_NODES = 60
+_MOST_INPUTS = 24
+_MOST_STEPS = 400
+_MOST_CLASSES = 30
+
+
+def plot_controller(controller: Controller, kind: str) -> Figure:
+    plots = {
+        "run": _plot_run,
+        "ostg": plot_run_in_ostg,
+        "influence": plot_influences,
+        "classes": _plot_classes,
+    }
+    if kind not in plots:
+        raise ProblemError(unknown("plot", kind, plots))
+    return plots[kind](controller)
+
+
+def _plot_run(controller: Controller) -> Figure:
+    network, run = controller.problem.network, controller._trajectory
+    period = len(run) - run.cycle_start
+    laps = max(2, -(-4 // period)) if period <= 20 else 1
+    times = np.arange(min(run.cycle_start + laps * period, _MOST_STEPS))
+    times = np.where(times < len(run), times, run.cycle_start + (times - run.cycle_start) % period)
+    levels = run.levels(slice(_MOST_STEPS))[times].T
+    rows = _rows_worth_showing(controller, levels)
+    steps = [Step(run, time) for time in times.tolist()]
+    names, schedule = _schedule(controller, steps)
+
+    heights = [0.17 * len(rows) + 0.2, 0.17 * max(len(names), 1) + 0.1, 0.7]
+    with new_figure(min(12, 4.5 + 0.2 * len(times)), sum(heights) + 1.2) as figure:
+        nodes, treatment, cost = figure.subplots(3, sharex=True, height_ratios=heights)
+        shown = [network.nodes[row] for row in rows]
+        top = max(1, *(network.max_levels[node] for node in shown))
+        image = _heat_map(nodes, levels[rows], [network.labels[node] for node in shown], top, BLUE)
+        if top > 1:
+            figure.colorbar(
+                image, ax=nodes, label="level", ticks=MaxNLocator(integer=True), shrink=0.6
+            )
+        some = f"{len(rows)} of {len(network.nodes):,} " * (len(rows) < len(network.nodes))
+        nodes.set_ylabel(f"{some}nodes")
+        _heat_map(treatment, schedule, names or ["no inputs"], 1, ORANGE)
+        cost.bar(range(len(steps)), [float(step.cost) for step in steps], color=GREY)
+        cost.axhline(float(controller.average_cost), color=GREEN, linestyle=":")
+        cut = f" (the first {_MOST_STEPS} of {len(run):,})" * (len(run) > _MOST_STEPS)
+        cost.set(xlabel=f"step{cut}", ylabel="cost", xlim=(-0.5, len(times) - 0.5))
+        cost.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if run.cycle_start < len(times):
+            _mark_cycle([nodes, treatment, cost], run.cycle_start, min(len(run), len(times)))
+        proof = "optimal" if controller.optimal else f"not proved optimal, gap {controller.gap}"
+        figure.suptitle(f"Average cost {controller.average_cost} ({proof}), synchronous updating")
+    return figure
+
+
+def _rows_worth_showing(controller: Controller, levels: NDArray[np.int64]) -> list[int]:
+    """In a large network: the nodes that the problem names, then those that change the most."""
+    problem, network = controller.problem, controller.problem.network
+    named = {*problem._observed_nodes(), *network._setup.inhibit, *network._setup.activate}
+    changes = np.count_nonzero(np.diff(levels), axis=1)
+    ranked = sorted(
+        range(len(levels)), key=lambda row: (network.nodes[row] not in named, -changes[row])
+    )
+    return sorted(ranked[:_MOST_NODES])
+
+
+def _schedule(controller: Controller, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
+    network = controller.problem.network
+    doses = [step.inputs for step in steps]
+    rows = {
+        network.labels[name]: [dose[name] / max(1, network.max_levels[name]) for dose in doses]
+        for name in network.inputs
+    }
+    if len(rows) > _MOST_INPUTS:
+        rows = {name: row for name, row in rows.items() if any(row)}
+    if len(network.modes) > 1:
+        rows |= {f"@{mode}": [step.mode == mode for step in steps] for mode in network.modes}
+    return list(rows), np.array(list(rows.values()) or [[0] * len(steps)], float)
+
+
+def _heat_map(axes: Axes, values: NDArray[Any], labels: list[str], top: int, colour: str) -> Any:
+    colours = LinearSegmentedColormap.from_list(
+        "levels", ["#F4F4F4", colour], top + 1 if top > 1 else 256
+    )
+    edges = [np.arange(size + 1) - 0.5 for size in reversed(values.shape)]
+    limits = (-0.5, top + 0.5) if top > 1 else (0, 1)
+    line = 0.5 if values.shape[1] <= 80 else 0
+    image = axes.pcolormesh(
+        *edges,
+        values,
+        cmap=colours,
+        vmin=limits[0],
+        vmax=limits[1],
+        edgecolors="white",
+        linewidth=line,
+    )
+    axes.set_yticks(range(len(labels)), [shorten(label, 32) for label in labels], fontsize=8)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(length=0)
+    return image
+
+
+def _mark_cycle(panels: list[Axes], first: int, end: int) -> None:
+    for axes in panels:
+        axes.axvspan(first - 0.5, end - 0.5, fill=False, edgecolor=GREEN, linewidth=2, zorder=3)
+    place = panels[0].get_xaxis_transform()
+    panels[0].text(
+        (first + end - 1) / 2, 1, "cycle", color=GREEN, ha="center", va="bottom", transform=place
+    )
+
+
+def _plot_classes(controller: Controller) -> Figure:
+    classes = [(str(cost), count) for cost, count in controller.average_costs.items()]
+    if len(classes) > _MOST_CLASSES:
+        rest = classes[_MOST_CLASSES - 1 :]
+        classes[_MOST_CLASSES - 1 :] = [(f"{rest[0][0]} to {rest[-1][0]}", sum(n for _, n in rest))]
+    colours = [GREEN] + [BLUE] * (len(classes) - 1)
+    if controller.infeasible_states:
+        classes.append(("infeasible", controller.infeasible_states))
+        colours.append(GREY)
+    total = controller.problem._initial_count
+    with new_figure(6.5, 1.3 + 0.3 * len(classes)) as figure:
+        axes = figure.subplots()
+        bars = axes.barh(range(len(classes)), [100 * n / total for _, n in classes], color=colours)
+        axes.bar_label(bars, [shorten(f"{n:,}", 24) for _, n in classes], padding=3)
+        axes.set_yticks(range(len(classes)), [label for label, _ in classes])
+        axes.invert_yaxis()
+        axes.margins(x=0.2)
+        axes.set(xlabel="% of initial states", ylabel="average cost")
+        axes.set_title("Initial states by average cost (the least in green)")
+    return figure

@@ -1,0 +1,117 @@
+"""The controller as a few small rules over a few measured nodes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+
+from .engine.arrays import unpack
+from .errors import ProblemError, unknown
+from .logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
+from .logic.cover import fit
+from .logic.parser import quote
+from .logic.printer import to_text
+from .network import SwitchedNetwork
+from .problem import Problem
+from .solver.coverage import covered_states
+from .solver.lowering import control_bits
+from .solver.sensors import choose_sensors
+from .solver.solution import Solution
+
+COVERS = {
+    "runs": "the controller's own runs only",
+    "reachable": "every reachable state",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Law:
+    """A feedback law. It is only known to agree with its controller on the states it covers."""
+
+    rules: Mapping[str, str]
+    """When each input is on (``"u:2"``: at level 2 or more), and when each ``"@mode"`` runs."""
+    sensors: tuple[str, ...]
+    """The nodes that the rules read. None can be dropped."""
+    cover: str
+    """``"runs"`` or ``"reachable"``."""
+    _network: SwitchedNetwork = field(repr=False)
+    _circuit: Circuit = field(repr=False)
+    _controls: Mapping[Atom, int] = field(repr=False)
+
+    def __str__(self) -> str:
+        labels = self._network.labels
+        rules = _rule_texts(self._network, self._circuit, self._controls, labels)
+        return "\n".join(
+            [
+                f"Feedback law, valid on {COVERS[self.cover]}:",
+                *(f"  {name} = {rule}" for name, rule in rules.items()),
+                f"  Sensors: {', '.join(labels[node] for node in self.sensors) or 'none'}",
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def synthesise(problem: Problem, solution: Solution, cover: str) -> Law:
+    if cover not in COVERS:
+        raise ProblemError(unknown("cover", cover, COVERS))
+    network, atoms = problem.network, solution.feedback.encoding.state
+    states, actions = covered_states(problem, solution, reachable=cover == "reachable")
+    measured, states, rows = choose_sensors(atoms, states, actions)
+    controls = network._actions.atoms()
+    wanted = control_bits(controls, solution.feedback.choices)[:, actions[rows]]
+    circuit, literals = Circuit(), {}
+    for control, truth in zip(controls, wanted, strict=True):
+        if control == mode_atom(network.modes[0]) or not truth.any():
+            literals[control] = FALSE
+            continue
+        columns, seen, firsts = choose_sensors(atoms, states, truth)
+        points = unpack(seen, len(atoms))[:, columns]
+        literals[control] = fit(
+            circuit, [circuit.atom(atoms[c]) for c in columns], points, truth[firsts]
+        )
+    _make_consistent(network, circuit, literals)
+    sensors = {atoms[column][0] for column in measured}
+    rules = _rule_texts(network, circuit, literals, {name: name for name in network.max_levels})
+    return Law(
+        MappingProxyType(rules),
+        tuple(node for node in network.nodes if node in sensors),
+        cover,
+        network,
+        circuit,
+        literals,
+    )
+
+
+def _make_consistent(network: SwitchedNetwork, circuit: Circuit, literals: dict[Atom, int]) -> None:
+    """Even in states that are not covered, one mode runs and an input's levels are nested."""
+    unclaimed = TRUE
+    for mode in reversed(network.modes[1:]):
+        claim = literals[mode_atom(mode)]
+        literals[mode_atom(mode)] = circuit.conj(unclaimed, claim)
+        unclaimed = circuit.conj(unclaimed, claim ^ 1)
+    literals[mode_atom(network.modes[0])] = unclaimed
+    for name in network.inputs:
+        for level in range(2, network.max_levels[name] + 1):
+            literals[name, level] = circuit.conj(literals[name, level - 1], literals[name, level])
+
+
+def _rule_texts(
+    network: SwitchedNetwork,
+    circuit: Circuit,
+    literals: Mapping[Atom, int],
+    labels: Mapping[str, str],
+) -> dict[str, str]:
+    def spell(atom: Atom, positive: bool) -> str:
+        name = quote(labels[atom[0]])
+        if network.max_levels[atom[0]] == 1:
+            return name if positive else f"!{name}"
+        return f"{name} {'>=' if positive else '<'} {atom[1]}"
+
+    heads = {
+        (name, level): labels[name] + (f":{level}" if network.max_levels[name] > 1 else "")
+        for name in network.inputs
+        for level in range(1, network.max_levels[name] + 1)
+    }
+    if len(network.modes) > 1:
+        heads |= {mode_atom(mode): f"@{mode}" for mode in network.modes}
+    return {head: to_text(circuit, literals[atom], spell) for atom, head in heads.items()}
