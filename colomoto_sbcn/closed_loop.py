@@ -6,13 +6,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from .law import Law
-from .logic.circuit import FALSE, Atom, Circuit
+from .logic.circuit import FALSE, TRUE, Atom, Circuit
+from .logic.simplify import without_idle_atoms
 from .model import Model, level_atoms
 
 _RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})
 
 
 def closed_loop(law: Law) -> Model:
+    """Regulators that have no effect are left out: AEON refuses a model that names one."""
     network, circuit = law._network, Circuit()
     literals = circuit.copy_from(law._circuit, list(law._controls.values()))
     controls = dict(zip(law._controls, literals, strict=True))
@@ -23,7 +25,8 @@ def closed_loop(law: Law) -> Model:
         )
     )
     targets = {
-        node: tuple(next(copies) for _ in target) for node, target in network._targets.items()
+        node: tuple(without_idle_atoms(circuit, next(copies)) for _ in target)
+        for node, target in network._targets.items()
     }
     models = list(network._models.values())[::-1]
     return Model(
@@ -38,6 +41,8 @@ def closed_loop(law: Law) -> Model:
 
 def booleanized(model: Model) -> Model:
     """A node X with levels up to k becomes ``X_b1`` to ``X_bk``, where ``X_bi`` means X >= i."""
+    if all(top == 1 for top in model.max_levels.values()):
+        return model
     taken, circuit = set(model.max_levels), Circuit()
     name_of = {
         (node, level): node if top <= 1 else _unused(f"{node}_b{level}", taken)
@@ -48,16 +53,17 @@ def booleanized(model: Model) -> Model:
     def bit(atom: Atom) -> int:
         return circuit.atom((name_of[atom], 1))
 
-    aims = _copy_targets(model, circuit, {atom: bit(atom) for atom in name_of})
+    # As in bioLQM, a bit counts only if those below it are on, so no invalid pattern persists.
+    valid = {atom: circuit.all_of(map(bit, level_atoms(*atom))) for atom in name_of}
+    aims = _copy_targets(model, circuit, valid)
     targets = {}
     for node, level in name_of:
         top = model.max_levels[node]
         rule = aims[node][level - 1] if top else FALSE
-        if level > 1:
-            rule = circuit.conj(rule, bit((node, level - 1)))
         if level < top:
             rule = circuit.disj(rule, circuit.conj(bit((node, level)), bit((node, level + 1))))
-        targets[name_of[node, level]] = (rule,)
+        rule = circuit.conj(rule, valid.get((node, level - 1), TRUE))
+        targets[name_of[node, level]] = (without_idle_atoms(circuit, rule),)
     return Model(model.source, circuit, dict.fromkeys(targets, 1), targets)
 
 

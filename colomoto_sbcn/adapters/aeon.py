@@ -31,6 +31,6 @@ def from_object(network: Any, source: str) -> Model:
 
 
 def to_object(model: Model) -> Any:
-    """Regulations are inferred from the rules, so that AEON's own consistency check passes."""
+    """With the signs of its regulations inferred from the rules."""
     network = require("biodivine_aeon").BooleanNetwork.from_bnet(to_bnet(model))
     return network.infer_valid_graph()

@@ -1,6 +1,7 @@
 """PyBoolNet's prime implicants: for each node, the cubes that turn it off, then on."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,11 @@ from ..errors import ModelError, SBCNError
 from ..formats.bnet import to_bnet
 from ..formats.files import decode, read_bytes
 from ..logic.circuit import Circuit
+from ..logic.primes import prime_implicants
 from ..model import Model, in_file_order
 from .tools import require
+
+_WIDEST_RULE = 8
 
 
 def recognises(thing: Any) -> bool:
@@ -48,9 +52,18 @@ def from_object(primes: dict[str, Any], source: str) -> Model:
 
 
 def to_object(model: Model) -> dict[str, Any]:
-    primes = _primes_of(to_bnet(model))
+    """PyBoolNet takes minutes for a rule with 15 regulators, so wide rules are done here."""
+    circuit = model.circuit
+    wide = {n: f for n, (f,) in model.targets.items() if len(circuit.support([f])) > _WIDEST_RULE}
+    narrow = replace(model, targets={n: f for n, f in model.targets.items() if n not in wide})
+    primes = _primes_of(to_bnet(narrow))
     if not primes or primes.keys() != model.max_levels.keys():
         raise SBCNError("PyBoolNet could not compute the prime implicants of the closed loop")
+    for node, rule in wide.items():
+        primes[node] = [
+            [{name: value for (name, _), value in cube.items()} for cube in cubes]
+            for cubes in (prime_implicants(circuit, rule ^ 1), prime_implicants(circuit, rule))
+        ]
     return primes
 
 

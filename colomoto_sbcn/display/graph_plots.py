@@ -1,5 +1,6 @@
 """Drawings of the OSTG and of the influence graph."""
 
+import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice, pairwise
@@ -134,7 +135,7 @@ def plot_influences(controller: Controller) -> Figure:
     side = min(11.0, 3.5 + 1.0 * len(graph) ** 0.5)
     with new_figure(side * 1.15, side) as figure:
         axes = figure.subplots()
-        places = _spread_out(graph)
+        places, size = _spread_out(graph), 8 if len(graph) < 30 else 6.5
         colours = [colour for *_, colour in graph.edges(data="colour")]
         nx.draw_networkx_edges(
             graph,
@@ -155,7 +156,13 @@ def plot_influences(controller: Controller) -> Figure:
                 "linewidth": 1.8 if node in observed else 0.4,
             }
             axes.text(
-                x, y, shorten(network.labels[node], 18), ha="center", va="center", size=8, bbox=box
+                x,
+                y,
+                textwrap.fill(shorten(network.labels[node], 33), 11),
+                ha="center",
+                va="center",
+                size=8,
+                bbox=box,
             )
         axes.update_datalim(list(places.values()))
         axes.margins(0.06)

@@ -83,14 +83,22 @@ def read_controller(path: PathLike) -> Controller:
         raise ProblemError(f"{path}: not a controller saved by save() or --output")
     if data.get("version") != VERSION:
         raise ProblemError(
-            f"{path}: format version {data.get('version')} is not known to this release, which "
+            f"{path}: format version {data.get('version')!r} is not known to this release, which "
             f"reads version {VERSION}. Upgrade colomoto-sbcn."
         )
     try:
         return _restore(data, str(path))
     except LimitError as fault:
         raise LimitError(f"{path}: {fault}") from None
-    except (SBCNError, LookupError, TypeError, ValueError, AttributeError, zlib.error) as fault:
+    except (
+        SBCNError,
+        LookupError,
+        TypeError,
+        ValueError,
+        ArithmeticError,
+        AttributeError,
+        zlib.error,
+    ) as fault:
         cause = str(fault).removeprefix("internal check failed: ").partition(". This is a bug")[0]
         cause = f"{cause} is missing" if isinstance(fault, KeyError) else cause
         raise ProblemError(f"{path}: the saved controller is damaged: {cause}") from None
@@ -100,15 +108,14 @@ def _restore(data: dict[str, Any], source: str) -> Controller:
     problem, budget = problem_from_data(data["problem"], source), Budget()
     feedback = _restore_feedback(data["feedback"], problem, budget)
     run = _restore_run(data["run"], problem, feedback, budget)
+    classes = [(read_weight(c, "average_costs"), int(n)) for c, n in data["average_costs"].items()]
     solution = Solution(
         method=str(data["method"]),
         feedback=feedback,
         run=run,
         lower_bound=read_weight(data["lower_bound"], "lower_bound"),
         complete=data["transient_optimal"] is True,
-        average_costs={
-            read_weight(c, "average_costs"): int(n) for c, n in data["average_costs"].items()
-        },
+        average_costs=dict(sorted(classes)),
         infeasible_states=int(data["infeasible_states"]),
         stopped_by=data["stopped_by"],
     )

@@ -5,10 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from itertools import pairwise
-from typing import Any
 from xml.etree.ElementTree import Element
-
-import libsbml
 
 from ..errors import ModelError, unknown
 from ..logic.circuit import FALSE, TRUE, Circuit
@@ -75,30 +72,36 @@ def thresholds_compared(transitions: Iterable[Element]) -> dict[str, int]:
 
 
 class ConditionReader:
-    """Turns libsbml's syntax trees into literals."""
+    """Turns formulas into literals. It reads the XML: libsbml's trees are many times slower."""
 
     def __init__(
-        self, circuit: Circuit, levels: Mapping[str, int], thresholds: Mapping[str, int]
+        self,
+        circuit: Circuit,
+        levels: Mapping[str, int],
+        thresholds: Mapping[str, int],
+        source: str,
     ) -> None:
         self._circuit = circuit
         self._levels = levels
         self._thresholds = thresholds
+        self._source = source
+        self._comparisons: dict[tuple[str | float, ...], int] = {}
 
-    def read(self, root: Any, place: str) -> int:
+    def read(self, term: Element) -> int:
+        """The condition of a function term that has passed `check_math`."""
         values: list[int] = []
-        pending = [(root, False)]
+        pending = [(term.findall("math")[0][0], False)]
         while pending:
-            node, ready = pending.pop()
-            count = node.getNumChildren()
-            if node.isRelational():
-                values.append(self._comparison(node, place))
-            elif not count:
-                values.append(self._truth(node, place))
+            element, ready = pending.pop()
+            if not len(element):
+                values.append(self._where(self._quantity(element), lambda level: level != 0))
+            elif element[0].tag in _RELATIONS:
+                values.append(self._comparison(element))
             elif ready:
-                values[-count:] = [self._connect(node.getName(), values[-count:])]
+                count = len(element) - 1
+                values[-count:] = [self._connect(element[0].tag, values[-count:])]
             else:
-                pending.append((node, True))
-                pending += [(node.getChild(index), False) for index in reversed(range(count))]
+                pending += [(element, True), *((child, False) for child in reversed(element[1:]))]
         return values[0]
 
     def _connect(self, name: str, operands: list[int]) -> int:
@@ -109,13 +112,12 @@ class ConditionReader:
             return circuit.disj(operands[0] ^ 1, operands[1])
         return reduce({"and": circuit.conj, "or": circuit.disj, "xor": circuit.xor}[name], operands)
 
-    def _truth(self, node: Any, place: str) -> int:
-        return self._where(self._quantity(node, place), lambda level: level != 0)
-
-    def _comparison(self, node: Any, place: str) -> int:
-        relation = _RELATIONS[node.getName()]
-        sides = [self._quantity(node.getChild(i), place) for i in range(node.getNumChildren())]
-        return self._circuit.all_of(self._compare(relation, *pair) for pair in pairwise(sides))
+    def _comparison(self, element: Element) -> int:
+        name, sides = element[0].tag, [self._quantity(side) for side in element[1:]]
+        if (key := (name, *sides)) not in self._comparisons:
+            links = (self._compare(_RELATIONS[name], *pair) for pair in pairwise(sides))
+            self._comparisons[key] = self._circuit.all_of(links)
+        return self._comparisons[key]
 
     def _compare(
         self, relation: Callable[[float, float], bool], left: str | float, right: str | float
@@ -144,17 +146,15 @@ class ConditionReader:
             for low, high in zip(lows, highs, strict=True)
         )
 
-    def _quantity(self, node: Any, place: str) -> str | float:
+    def _quantity(self, element: Element) -> str | float:
         """A species' id, or a number."""
-        if node.isNumber():
-            return float(node.getValue())
-        if node.getType() in (libsbml.AST_CONSTANT_TRUE, libsbml.AST_CONSTANT_FALSE):
-            return float(node.getType() == libsbml.AST_CONSTANT_TRUE)
-        if not node.isName():
-            raise ModelError(f"{place}: only species and numbers can be compared")
-        name = str(node.getName())
-        if name in self._levels:
-            return name
-        if name in self._thresholds:
-            return self._thresholds[name]
-        raise ModelError(f"{place}: {unknown('species or threshold', name, self._levels)}")
+        text = (element.text or "").strip()
+        if element.tag in ("cn", "true", "false"):
+            return float(text if element.tag == "cn" else element.tag == "true")
+        if element.tag == "ci" and text in self._levels:
+            return text
+        if element.tag == "ci" and text in self._thresholds:
+            return self._thresholds[text]
+        fault = unknown("species or threshold", text, self._levels)
+        fault = fault if element.tag == "ci" else "only species and numbers can be compared"
+        raise ModelError(f"{place_of(element, self._source)}: {fault}")

@@ -1,5 +1,6 @@
 """TOML problem files."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from decimal import Decimal
@@ -48,9 +49,12 @@ def _parse(text: str) -> dict[str, Any]:
 def _hint(text: str, error: str) -> str:
     if "Unescaped '\\'" in error or "hex value" in error:
         return ". In a path, write / for \\."
-    if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
-        return ". The file has curly quotes: use straight ones."
-    return '. A key that is an expression needs quotes, as in "!A" = 1.' if "[cost]" in text else ""
+    number = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if re.search("[\u201c\u201d\u2018\u2019\xa0]", line):
+        return ". That line has curly quotes or a no-break space: use plain ones."
+    is_expression = re.match(r"[^\"'=]*[!&|@(^][^=]*=", line)
+    return '. A key that is an expression needs quotes, as in "!A" = 1.' if is_expression else ""
 
 
 def _build(table: dict[str, Any], folder: Path) -> Problem:
@@ -91,7 +95,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
 def _locate(written: Any, folder: Path, place: str) -> Any:
     if isinstance(written, dict):
         return written
-    if not isinstance(written, str):
+    if not isinstance(written, str) or not written:
         raise ProblemError(f"{place} must be the path of a model file")
     if is_url(written):
         raise ProblemError(

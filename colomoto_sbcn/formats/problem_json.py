@@ -44,7 +44,7 @@ def circuit_from_data(data: dict[str, Any], atoms: set[Atom]) -> tuple[Circuit, 
 def _model_to_data(model: Model) -> dict[str, Any]:
     roots = [literal for target in model.targets.values() for literal in target]
     return {
-        "max_levels": dict(model.max_levels),
+        "max_levels": list(model.max_levels.items()),
         "ruled": list(model.targets),
         "targets": circuit_to_data(model.circuit, roots),
         "names": dict(model.names),
@@ -53,7 +53,7 @@ def _model_to_data(model: Model) -> dict[str, Any]:
 
 
 def _model_from_data(data: dict[str, Any], source: str) -> Model:
-    levels = {node: check_max_level(top, source) for node, top in data["max_levels"].items()}
+    levels = {node: check_max_level(top, source) for node, top in data["max_levels"]}
     atoms = {atom for node, top in levels.items() for atom in level_atoms(node, top)}
     circuit, roots = circuit_from_data(data["targets"], atoms)
     targets = {}
@@ -76,7 +76,7 @@ def problem_to_data(problem: Problem) -> dict[str, Any]:
         return {"function": getattr(function, "__name__", type(function).__name__)}
 
     return {
-        "modes": {mode: _model_to_data(model) for mode, model in network._models.items()},
+        "modes": [[mode, _model_to_data(model)] for mode, model in network._models.items()],
         "inputs": list(network._setup.inputs),
         "inhibit": list(network._setup.inhibit),
         "activate": list(network._setup.activate),
@@ -91,7 +91,7 @@ def problem_to_data(problem: Problem) -> dict[str, Any]:
 
 
 def problem_from_data(data: dict[str, Any], source: str) -> Problem:
-    models = {mode: _model_from_data(model, source) for mode, model in data["modes"].items()}
+    models = {mode: _model_from_data(model, source) for mode, model in data["modes"]}
     setup = Setup(
         tuple(data["inputs"]), tuple(data["inhibit"]), tuple(data["activate"]), data["fixed"]
     )

@@ -38,9 +38,10 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
     transitions = _transitions_by_output(qual, ids, source)
     levels = _max_levels(species, transitions, root, source)
     circuit = Circuit()
+    written = _qual_elements(root, "transition")
     targets = {
-        node: _target(circuit, transition, node, levels, source)
-        for node, transition in transitions.items()
+        node: _target(circuit, transition, written[index], node, levels, source)
+        for node, (index, transition) in transitions.items()
     }
     names = {item.getId(): item.getName().strip() for item in species if item.getName().strip()}
     terms = {item.getId(): _miriam_terms(item) for item in species} | {"": _miriam_terms(model)}
@@ -84,9 +85,10 @@ def _check_nothing_lost(qual: Any, root: Element, source: str) -> None:
             raise ModelError(f"{source}: only {count} of {written} <{tag}> are valid.{cause}")
 
 
-def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, Any]:
-    transitions: dict[str, Any] = {}
-    for transition in qual.getListOfTransitions():
+def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, tuple[int, Any]]:
+    """The transition that sets each node, with its place in the file's list."""
+    transitions: dict[str, tuple[int, Any]] = {}
+    for index, transition in enumerate(qual.getListOfTransitions()):
         place = f"{source}, line {transition.getLine()}"
         if not (transition.isSetDefaultTerm() or transition.getNumFunctionTerms()):
             continue
@@ -104,10 +106,10 @@ def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, 
             node = output.getQualitativeSpecies()
             if node not in ids:
                 raise ModelError(f"{place}: {unknown('species', node, ids)}")
-            if transitions.setdefault(node, transition) is not transition:
+            if transitions.setdefault(node, (index, transition))[0] != index:
                 raise ModelError(
                     f'{place}: "{node}" is set by two transitions, here and at line '
-                    f"{transitions[node].getLine()}"
+                    f"{transitions[node][1].getLine()}"
                 )
     return transitions
 
@@ -119,14 +121,14 @@ def _result_levels(transition: Any) -> list[int]:
 
 
 def _max_levels(
-    species: list[Any], transitions: dict[str, Any], root: Element, source: str
+    species: list[Any], transitions: dict[str, tuple[int, Any]], root: Element, source: str
 ) -> dict[str, int]:
     """Without maxLevel: the highest result, or for a node with no rule the highest threshold."""
     compared = thresholds_compared(_qual_elements(root, "transition"))
     levels = {}
     for item in species:
         node, place = item.getId(), f"{source}, line {item.getLine()}"
-        results = _result_levels(transitions[node]) if node in transitions else []
+        results = _result_levels(transitions[node][1]) if node in transitions else []
         inferred = max(1, *(results or [compared.get(node, 1)]))
         levels[node] = check_max_level(
             item.getMaxLevel() if item.isSetMaxLevel() else inferred, place
@@ -140,7 +142,12 @@ def _max_levels(
 
 
 def _target(
-    circuit: Circuit, transition: Any, node: str, levels: dict[str, int], source: str
+    circuit: Circuit,
+    transition: Any,
+    written: Element,
+    node: str,
+    levels: dict[str, int],
+    source: str,
 ) -> tuple[int, ...]:
     """The terms should be disjoint. Where they are not, the highest level wins."""
     thresholds = {
@@ -148,12 +155,12 @@ def _target(
         for item in transition.getListOfInputs()
         if item.isSetId() and item.isSetThresholdLevel()
     }
-    reader = ConditionReader(circuit, levels, thresholds)
+    reader = ConditionReader(circuit, levels, thresholds, source)
     conditions: dict[int, int] = {}
     unmatched = TRUE
-    for term in transition.getListOfFunctionTerms():
-        holds = reader.read(term.getMath(), f"{source}, line {term.getLine()}")
-        level = term.getResultLevel()
+    *results, default = _result_levels(transition)
+    for level, term in zip(results, written.iter("functionTerm"), strict=True):
+        holds = reader.read(term)
         conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
         unmatched = circuit.conj(unmatched, holds ^ 1)
     if overlap(circuit, list(conditions.values())):
@@ -161,7 +168,6 @@ def _target(
             f'{source}: terms for different levels of "{node}" overlap; the highest level wins',
             stacklevel=2,
         )
-    default = _result_levels(transition)[-1]
     conditions[default] = circuit.disj(conditions.get(default, FALSE), unmatched)
     return highest_level(circuit, conditions, levels[node])
 
