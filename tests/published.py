@@ -1,0 +1,20 @@
+"""The published models and exact answers, which lie beside the checkout and may be absent."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import colomoto_sbcn as sbcn
+
+SHARED = Path(__file__).parents[2] / "shared"
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason="the published models (../shared) are absent"
+)
+
+_answers = SHARED / "problems" / "expected.json"
+EXPECTED = json.loads(_answers.read_text()) if _answers.exists() else {}
+
+
+def published_problem(name):
+    return sbcn.Problem.load(SHARED / "problems" / f"{name}.toml")

@@ -1,0 +1,55 @@
+import pytest
+from matplotlib import pyplot
+from synthetic import shift_register
+
+import colomoto_sbcn as sbcn
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def wide():
+    rules = {"n0": "!n3"} | {f"n{i}": f"n{(i - 1) // 2} & !n3" for i in range(1, 1000)}
+    net = sbcn.load(rules, inhibit=["n0"])
+    return sbcn.solve(sbcn.Problem(net, initial=[], cost={"n900": 9, "n0_off": 1}))
+
+
+def texts(figure):
+    figure.canvas.draw()
+    return {text.get_text() for text in figure.findobj(pyplot.Text)}
+
+
+def test_the_table():
+    table = sbcn.solve(sbcn.example("example1")).to_dataframe()
+    assert list(table) == ["phase", "cost", "mode", "u", "x1", "x2", "x3"]
+    assert table.loc[0].tolist() == ["transient", 9, "a", 1, 1, 1, 1]
+    assert list(table["phase"]).count("cycle") == 4
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [
+        ("run", {"x1", "u", "@b", "cycle"}),
+        ("ostg", {"OSTG: 7 states, 17 edges", "1\n111", "way in"}),
+        ("influence", {"x3", "u", "sensor"}),
+        ("classes", {"7/2"}),
+    ],
+)
+def test_plots(kind, expected):
+    assert expected <= texts(sbcn.solve(sbcn.example("example1")).plot(kind))
+
+
+def test_a_thousand_nodes_stay_readable(wide):
+    assert {"60 of 1,000 nodes", "n900"} <= texts(wide.plot())
+    assert {"n900", "n0_off"} <= texts(wide.plot("influence"))
+    assert all(len(x._repr_html_()) < 4000 for x in (wide, wide.problem, wide.problem.network))
+
+
+def test_large_graphs_are_drawn_in_layers_up_to_a_limit():
+    assert "fewest steps from the start" in texts(sbcn.ostg(sbcn.example("tlgl")).plot())
+    with pytest.raises(sbcn.LimitError, match="Cytoscape"):
+        sbcn.solve(shift_register(14)).plot("ostg")

@@ -1,0 +1,58 @@
+from fractions import Fraction
+
+import pytest
+
+import colomoto_sbcn as sbcn
+
+PROBLEM = """# Température
+initial = ["A"]
+inhibit = ["B"]
+
+[modes]
+wild = "net.bnet"
+mutant = { base = "wild", rules = { A = 1 } }
+
+[cost]
+"!A" = 4
+B_off = 0.7
+"@mutant" = 0.1
+"""
+HEAD = 'model = "net.bnet"\ninitial = []\n'
+
+
+@pytest.fixture(autouse=True)
+def model(write):
+    write("net.bnet", "A, !B\nB, A\n")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_files_as_people_save_them(write, encoding, newline):
+    problem = sbcn.Problem.load(write("p.toml", PROBLEM.replace("\n", newline).encode(encoding)))
+    assert sbcn.solve(problem).average_cost == Fraction(1, 10)
+
+
+BAD_FILES = {
+    "unknown key": (HEAD + "inhibits = []\n[cost]", 'Did you mean "inhibit"'),
+    "syntax": (HEAD + "[cost]\n!A = 1\n", "line 4, column 1.*needs quotes"),
+    "misplaced key": (
+        HEAD + "[cost]\nA = 1\nmax_active = 1",
+        r'"max_active" stands below \[cost\]',
+    ),
+    "no cost": (HEAD, '"cost" is missing'),
+    "no model": ("initial = []\n[cost]", 'either "model" or "modes"'),
+    "NaN": (HEAD + "[cost]\nA = nan", "NaN"),
+    "bad node": (HEAD + "[cost]\nQ = 1", 'cost "Q": no node'),
+    "URL": ('model = "http://127.0.0.1:9/m.bnet"\ninitial = []\n[cost]', "ever fetched"),
+    "hidden URL": ('model = { a = "http://127.0.0.1:9/m.bnet" }\ninitial = []\n[cost]', "a path"),
+    "nested URL": ('modes.a.b = "http://127.0.0.1:9/m.bnet"\ninitial = []\n[cost]', "column 5"),
+    "code page": ((HEAD + '[cost]\n"é" = 1').encode("cp1252"), "0xE9 is not UTF-8"),
+    "nesting": ("a = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
+}
+
+
+@pytest.mark.parametrize("name", BAD_FILES)
+def test_bad_file(write, name):
+    content, message = BAD_FILES[name]
+    with pytest.raises(sbcn.SBCNError, match=f"p.toml: .*{message}"):
+        sbcn.Problem.load(write("p.toml", content))
