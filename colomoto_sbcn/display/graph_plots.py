@@ -161,7 +161,7 @@ def plot_influences(controller: Controller) -> Figure:
                 textwrap.fill(shorten(network.labels[node], 33), 11),
                 ha="center",
                 va="center",
-                size=8,
+                size=size,
                 bbox=box,
             )
         axes.update_datalim(list(places.values()))

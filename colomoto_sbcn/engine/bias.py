@@ -13,7 +13,16 @@ import numpy as np
 
 from .arrays import Ints, Longs
 from .budget import Budget
-from .graph import ENDLESS, Cyclic, Graph, Predecessors, cyclic_part, predecessors, size_of
+from .graph import (
+    ENDLESS,
+    Cyclic,
+    Graph,
+    Predecessors,
+    cyclic_part,
+    predecessors,
+    predecessors_on_demand,
+    size_of,
+)
 from .howard import first_policy, improve, optimise
 from .policy import (
     Policy,
@@ -48,7 +57,7 @@ class Biases(NamedTuple):
 
 
 def minimise_bias(
-    graph: Graph, reverse: Predecessors, policy: Policy, values: Values, budget: Budget
+    graph: Graph, policy: Policy, values: Values, budget: Budget
 ) -> tuple[Graph, Biases, Cyclic, Ints]:
     """Refine a policy of least gain in place, using up `values`.
 
@@ -62,6 +71,7 @@ def minimise_bias(
     graph, biases = _anchor_biases(graph, policy, values, roots, budget)
     evaluate(graph, policy, biases.values, roots, budget)
     own_bias = biases.values.potential[best.members]
+    reverse = predecessors_on_demand(graph, budget)
     while not improve(graph, reverse, policy, biases.values, budget):
         evaluate(graph, policy, biases.values, cycle_roots(policy, budget), budget)
     resting = np.flatnonzero(biases.values.potential[best.members] == own_bias)
@@ -81,7 +91,7 @@ def _best_cycles(optimal: Cyclic, policy: Policy, values: Values, budget: Budget
         return optimal
     graph = _by_negated_potential(graph, values.potential[members])
     inner = first_policy(graph, np.full(len(members), ENDLESS, np.int32), budget)
-    graph, inner_values = optimise(graph, predecessors(graph, budget), inner, budget)
+    graph, inner_values = optimise(graph, inner, budget)
     policy.successor[members], policy.label[members] = members[inner.successor], inner.label
     best = cyclic_part(tight_edges(graph, inner_values, budget), budget)
     return best._replace(members=members[best.members])

@@ -11,7 +11,7 @@ from ..errors import failed_check
 from .arrays import Ints
 from .budget import Budget
 from .graph import Graph
-from .policy import DEAD, Policy, Values, over_states
+from .policy import DEAD, EDGES_AHEAD, Policy, Values, look_ahead, over_states
 from .runtime import Kernel, helper
 
 
@@ -29,6 +29,7 @@ def _is_optimal(graph: Graph, values: Values, policy: Policy, state: int) -> boo
     rank, attained = values.rank[state], False
     numerator, denominator = values.numerators[rank], values.denominators[rank]
     for edge in range(graph.offsets[state], graph.offsets[state + 1]):
+        look_ahead(graph, values, edge + EDGES_AHEAD)
         target, label = graph.targets[edge], graph.labels[edge]
         if values.rank[target] < rank:
             return False

@@ -8,13 +8,12 @@ from .arrays import Ints, Keys, Longs, words_for
 from .machine import BLOCKED, Block, Machine, evaluate_state
 from .runtime import Kernel, helper
 from .sliced import evaluate_block
-from .table import Table, find_batch, hash_key, same_key
+from .table import MISSING, Table, find_batch, hash_key, same_key
 
 _BATCH_WORDS = 1 << 17
 _BLOCK_WORDS = 1 << 16  # a block should stay in the second-level cache
 _SIGNAL_WORDS = 1 << 19
-_FEWEST_SLICED = 8
-_MOST_ACTIONS_SLICED = 4096
+MOST_ACTIONS_SLICED = 4096
 _PADDING = 8  # rows whose length is a power of two would compete for the same cache sets
 
 
@@ -41,8 +40,8 @@ def new_batch(machine: Machine) -> Batch:
     signals = machine.first_gate + len(machine.left)
     lanes = max(1, min(64, _BLOCK_WORDS // (64 * actions * words), _SIGNAL_WORDS // signals))
     lanes -= lanes % 8 if lanes > 8 else 0
-    block_states = 64 * lanes if actions <= _MOST_ACTIONS_SLICED else 1
-    max_states = block_states * max(1, _BATCH_WORDS // (block_states * actions * words))
+    block_states = 64 * lanes if actions <= MOST_ACTIONS_SLICED else 1
+    max_states = block_states * max(1, _BATCH_WORDS // (64 * lanes * actions * words))
     edges = max_states * actions
     return Batch(
         block=Block(
@@ -97,25 +96,31 @@ def _collect(batch: Batch, column: int, first_edge: int) -> int:
 
 
 @helper
-def fill_batch(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
-    """List the edges of `states`, with the targets that `table` knows. Returns their number."""
+def _forget_recent(batch: Batch) -> None:
     for slot in range(len(batch.recent)):
         batch.recent[slot] = -1
-    done = edges = 0
-    while done < len(states):
-        count = min(batch.block_states, len(states) - done)
-        if count >= _FEWEST_SLICED:
-            keys = states[done : done + count]
-            evaluate_block(machine, keys, batch.block, batch.state_costs[done:])
-        else:
-            count = 1
-            evaluate_state(machine, states[done], batch.block, batch.state_costs[done:])
-        for column in range(count):
+
+
+@helper
+def expand_one(machine: Machine, key: Longs, batch: Batch) -> None:
+    """List the edges of one state, with no target looked up."""
+    _forget_recent(batch)
+    evaluate_state(machine, key, batch.block, batch.state_costs)
+    batch.ends[0] = _collect(batch, 0, 0)
+    for edge in range(batch.ends[0]):
+        batch.targets[edge] = MISSING
+
+
+@Kernel
+def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
+    """List the edges of `states`, with the targets that `table` knows. Returns their number."""
+    _forget_recent(batch)
+    edges = 0
+    for first in range(0, len(states), batch.block_states):
+        keys = states[first : first + batch.block_states]
+        evaluate_block(machine, keys, batch.block, batch.state_costs[first:])
+        for column in range(len(keys)):
             edges = _collect(batch, column, edges)
-            batch.ends[done + column] = edges
-        done += count
+            batch.ends[first + column] = edges
     find_batch(table, batch.keys[:edges], batch.hashes, batch.targets)
     return edges
-
-
-expand = Kernel(fill_batch)

@@ -12,14 +12,15 @@ import numpy as np
 
 from .arrays import Ints, Keys, Longs
 from .budget import Budget, SizeLimitError
-from .expand import Batch, expand, fill_batch, new_batch
+from .expand import MOST_ACTIONS_SLICED, Batch, expand, expand_one, new_batch
 from .graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph, StateGraph
 from .machine import Machine, operations_per_state
-from .runtime import Kernel, helper, is_compiled
+from .runtime import Kernel, helper, is_compiled, prefetch
 from .table import MAX_KEYS, MISSING, Table, hash_key, intern, room, table_of, with_room
 
-_OPERATIONS_BETWEEN_CHECKS = 200_000_000
-_INTERPRETED_OPERATIONS_BETWEEN_CHECKS = 50_000
+_OPERATIONS_WORTH_A_BLOCK = 25_000
+_OPERATIONS_AT_ONCE = 200_000_000
+_INTERPRETED_OPERATIONS_AT_ONCE = 50_000
 
 
 class _Rows(NamedTuple):
@@ -45,8 +46,9 @@ def _label_of(rows: _Rows, cost: int, action: int) -> int:
 @helper
 def _append(batch: Batch, first: int, count: int, table: Table, rows: _Rows) -> None:
     """Store the edges of states ``first`` to ``first + count``, and number new successors."""
-    base = rows.offsets[first]
-    for edge in range(batch.ends[count - 1]):
+    base, last = rows.offsets[first], batch.ends[count - 1] - 1
+    for edge in range(last + 1):
+        prefetch(table.slots, batch.hashes[min(edge + 16, last)] & (len(table.slots) - 1))
         target = batch.targets[edge]
         if target == MISSING:
             target = intern(table, batch.keys, edge, batch.hashes[edge])
@@ -62,31 +64,32 @@ _append_batch = Kernel(_append)
 
 @Kernel
 def _advance(
-    machine: Machine, batch: Batch, done: int, stop: int, table: Table, rows: _Rows
+    machine: Machine, batch: Batch, done: int, stop: int, short: int, table: Table, rows: _Rows
 ) -> int:
-    """Explore on one thread while the queue is short and there is room, up to state `stop`."""
-    actions = len(machine.action_costs)
-    while done < stop and 0 < table.size[0] - done <= batch.max_states:
+    """Explore state by state up to `stop`, while the queue is `short` and there is room."""
+    while done < stop and 0 < table.size[0] - done <= short:
         free_edges = min(room(table), len(rows.targets) - rows.offsets[done])
         if len(machine.mixed_terms):
             free_edges = min(free_edges, room(rows.label_table))
-        count = min(table.size[0] - done, stop - done, free_edges // actions)
-        if count == 0:
+        if free_edges < len(machine.action_costs):
             break
-        fill_batch(machine, table.keys[done : done + count], table, batch)
-        _append(batch, done, count, table, rows)
-        done += count
+        expand_one(machine, table.keys[done], batch)
+        _append(batch, done, 1, table, rows)
+        done += 1
     return done
 
 
 class Explorer:
-    """Lists what can be reached from the states in `table`. It can be stopped and resumed."""
+    """Lists what can be reached from the states in `table`."""
 
     def __init__(self, machine: Machine, table: Table) -> None:
         self._machine = machine
         self._table = table
         self._done = 0
         self._batches = [new_batch(machine)]
+        self._short_queue = max(8, _OPERATIONS_WORTH_A_BLOCK // operations_per_state(machine))
+        if len(machine.action_costs) > MOST_ACTIONS_SLICED:
+            self._short_queue = MAX_KEYS
         usual_labels = np.column_stack([machine.action_costs, np.arange(len(machine.action_costs))])
         self._rows = _Rows(
             offsets=np.zeros(1, np.int64),
@@ -111,10 +114,10 @@ class Explorer:
             self._check(budget, min(max_states, MAX_KEYS))
             if self._done == self._states:
                 return self._finish()
-            if self._states - self._done > self._batches[0].max_states:
-                self._expand_on_all_threads(budget)
+            if self._states - self._done > self._short_queue:
+                self._expand_in_blocks(budget)
             else:
-                self._expand_on_one_thread(budget, max_states)
+                self._expand_one_by_one(budget, max_states)
 
     def _check(self, budget: Budget, max_states: float) -> None:
         budget.status.states = self._states
@@ -128,18 +131,16 @@ class Explorer:
         budget.check()
         budget.expect(self._states * operations_per_state(self._machine))
 
-    def _expand_on_one_thread(self, budget: Budget, max_states: float) -> None:
-        quota = (
-            _OPERATIONS_BETWEEN_CHECKS if is_compiled() else _INTERPRETED_OPERATIONS_BETWEEN_CHECKS
-        )
-        states = 1 + min(quota // operations_per_state(self._machine), 1024 + self._done)
+    def _expand_one_by_one(self, budget: Budget, max_states: float) -> None:
+        machine = self._machine
+        quota = _OPERATIONS_AT_ONCE if is_compiled() else _INTERPRETED_OPERATIONS_AT_ONCE
+        states = 1 + min(quota // operations_per_state(machine), 1024 + self._done // 4)
         stop = int(min(self._done + states, max_states + 1))
-        actions, batch = len(self._machine.action_costs), self._batches[0]
-        edges = actions * min(self._states - self._done, states)
-        self._make_room(budget, stop, edges)
-        self._done = int(_advance(self._machine, batch, self._done, stop, self._table, self._rows))
+        self._make_room(budget, stop, len(machine.action_costs))
+        arguments = machine, self._batches[0], self._done, stop, self._short_queue
+        self._done = int(_advance(*arguments, self._table, self._rows))
 
-    def _expand_on_all_threads(self, budget: Budget) -> None:
+    def _expand_in_blocks(self, budget: Budget) -> None:
         size = self._batches[0].max_states
         firsts = range(self._done, self._states, size)[: budget.threads]
         self._batches += [new_batch(self._machine) for _ in firsts[len(self._batches) :]]
@@ -167,7 +168,6 @@ class Explorer:
 
     def _finish(self) -> StateGraph:
         rows, edges = self._rows, self._edges
-        self._batches = self._batches[:1]
         rows.offsets.resize(self._states + 1, refcheck=False)
         rows.state_costs.resize(self._states, refcheck=False)
         rows.targets.resize(edges, refcheck=False)

@@ -1,6 +1,7 @@
 """Weighted graphs in compressed rows, and the walks over them that need no policy."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,11 @@ def predecessors(graph: Graph, budget: Budget) -> Predecessors:
     return reverse
 
 
+def predecessors_on_demand(graph: Graph, budget: Budget) -> Callable[[], Predecessors]:
+    """They add half to a graph's memory, so they are built late and dropped early."""
+    return cache(partial(predecessors, graph, budget))
+
+
 @Kernel
 def _prune(reverse: Predecessors, exits: Ints, queue: Ints, lifetime: Ints) -> None:
     tail = 0
@@ -87,11 +93,13 @@ def _prune(reverse: Predecessors, exits: Ints, queue: Ints, lifetime: Ints) -> N
                 tail += 1
 
 
-def lifetimes(graph: Graph, reverse: Predecessors, budget: Budget) -> Ints:
+def lifetimes(graph: Graph, budget: Budget) -> Ints:
     """The most steps that can be taken from each state, or ENDLESS."""
     exits = np.diff(graph.offsets).astype(np.int32)
     lifetime = np.full(len(exits), ENDLESS, np.int32)
-    budget.run(size_of(graph), partial(_prune, reverse, exits, np.empty_like(exits), lifetime))
+    if not exits.all():
+        reverse, queue = predecessors(graph, budget), np.empty_like(exits)
+        budget.run(size_of(graph), partial(_prune, reverse, exits, queue, lifetime))
     return lifetime
 
 
@@ -147,7 +155,7 @@ def _search_from(
 
 @Kernel
 def _mark_cycle_edges(
-    offsets: Longs, targets: Ints, search: _Search, component: Ints, keep: Flags, degrees: Longs
+    offsets: Longs, targets: Ints, search: _Search, component: Ints, keep: Flags, degrees: Ints
 ) -> None:
     for state in range(len(component)):
         if search.low[state] == 0:
@@ -169,7 +177,7 @@ class Cyclic(NamedTuple):
 
 def cyclic_part(graph: Graph, budget: Budget) -> Cyclic:
     states = len(graph.state_costs)
-    component, degrees = np.empty(states, np.int32), np.zeros(states, np.int64)
+    component, degrees = np.empty(states, np.int32), np.zeros(states, np.int32)
     keep = np.empty(len(graph.targets), np.bool_)
     search = _Search(
         low=np.zeros(states, np.int32),
@@ -189,7 +197,7 @@ def cyclic_part(graph: Graph, budget: Budget) -> Cyclic:
     renumbered = np.empty(states, np.int32)
     renumbered[members] = np.arange(len(members), dtype=np.int32)
     part = Graph(
-        np.concatenate([[0], np.cumsum(degrees[members])]),
+        np.concatenate([[0], np.cumsum(degrees[members], dtype=np.int64)]),
         renumbered[graph.targets[keep]],
         graph.labels[keep],
         graph.state_costs[members],

@@ -1,19 +1,21 @@
 """Howard's policy iteration for every state at once, in exact integers.
 
-Each round evaluates the policy, then improves it from a queue of states whose successors have
-changed, so that news crosses a deep graph in one round. A state changes its edge only for a
-strictly better (gain, potential), so no policy comes twice and no cap on the rounds is needed.
+Each round evaluates the policy and improves it in one sweep. Once few states change, a queue
+follows their news, which then crosses a deep graph in one round. A state changes its edge only for
+a strictly better (gain, potential), so no policy comes twice and the rounds need no cap.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Flags, Ints, Longs
 from .budget import Budget
-from .graph import ENDLESS, Graph, Predecessors, size_of
+from .graph import ENDLESS, Graph, Predecessors, predecessors_on_demand, size_of
 from .policy import (
     DEAD,
+    EDGES_AHEAD,
     Means,
     Policy,
     Values,
@@ -24,13 +26,14 @@ from .policy import (
     fits_64_bits,
     fraction_keys,
     largest_weight,
+    look_ahead,
     widen,
 )
 from .runtime import Kernel, helper
 
 
 class _Queue(NamedTuple):
-    ring: Ints
+    states_due: Ints
     waiting: Flags
 
 
@@ -78,50 +81,75 @@ def _improve_state(graph: Graph, policy: Policy, values: Values, state: int) -> 
 
 
 @Kernel
-def _improve(
-    graph: Graph, reverse: Predecessors, policy: Policy, values: Values, queue: _Queue
-) -> bool:
-    """Update at most twice as many states as there are. True if nothing can be improved."""
-    states, tail = len(queue.ring), 0
-    for state in range(states - 1, -1, -1):  # news travels against the order of discovery
-        queue.waiting[state] = True  # dead states wait for ever
-        if values.rank[state] != DEAD:
-            queue.ring[tail] = state
+def _sweep(graph: Graph, policy: Policy, values: Values, changed: Ints) -> int:
+    """Improve every state once, against the order of discovery, as that is how news travels."""
+    count = 0
+    for state in range(len(changed) - 1, -1, -1):
+        for edge in range(graph.offsets[state], graph.offsets[state + 1]):
+            look_ahead(graph, values, max(edge - EDGES_AHEAD, 0))
+        if values.rank[state] != DEAD and _improve_state(graph, policy, values, state):
+            changed[count] = state
+            count += 1
+    return count
+
+
+@helper
+def _wake(reverse: Predecessors, state: int, queue: _Queue, tail: int) -> int:
+    for edge in range(reverse.offsets[state], reverse.offsets[state + 1]):
+        source = reverse.sources[edge]
+        if not queue.waiting[source]:
+            queue.waiting[source] = True
+            if tail < len(queue.states_due):  # the rest only count, as the round ends before them
+                queue.states_due[tail] = source
             tail += 1
-    head, waiting, tail = 0, tail, tail % states
-    for _ in range(2 * states):
-        if waiting == 0:
-            break
-        state = queue.ring[head]
-        head, waiting = (head + 1 if head + 1 < states else 0), waiting - 1
+    return tail
+
+
+@Kernel
+def _follow_news(
+    graph: Graph,
+    reverse: Predecessors,
+    policy: Policy,
+    values: Values,
+    changed: Ints,
+    queue: _Queue,
+) -> bool:
+    """Revisit the predecessors of changed states, for at most one sweep's worth of visits."""
+    head = tail = 0
+    for index in range(len(changed)):
+        tail = _wake(reverse, changed[index], queue, tail)
+    while head < min(tail, len(queue.states_due)):
+        state = queue.states_due[head]
+        head += 1
         queue.waiting[state] = False
-        if not _improve_state(graph, policy, values, state):
-            continue
-        for edge in range(reverse.offsets[state], reverse.offsets[state + 1]):
-            source = reverse.sources[edge]
-            if not queue.waiting[source]:
-                queue.waiting[source], queue.ring[tail] = True, source
-                tail, waiting = (tail + 1 if tail + 1 < states else 0), waiting + 1
-    return waiting == 0
+        if _improve_state(graph, policy, values, state):
+            tail = _wake(reverse, state, queue, tail)
+    return head == tail
 
 
 def improve(
-    graph: Graph, reverse: Predecessors, policy: Policy, values: Values, budget: Budget
+    graph: Graph,
+    reverse: Callable[[], Predecessors],
+    policy: Policy,
+    values: Values,
+    budget: Budget,
 ) -> bool:
     """One round of improvement. True if the values now satisfy the optimality equations."""
-    queue = _Queue(np.empty_like(policy.successor), np.empty(len(policy.successor), np.bool_))
-    arguments = graph, reverse, policy, values, queue
-    return call(_improve, budget, size_of(graph), values.potential, *arguments)
+    size, changed = size_of(graph), np.empty_like(policy.successor)
+    count = call(_sweep, budget, size, values.potential, graph, policy, values, changed)
+    if count == 0 or count > max(len(changed) // 16, 1024):
+        return count == 0
+    queue = _Queue(np.empty_like(changed), np.zeros(len(changed), np.bool_))
+    arguments = graph, reverse(), policy, values, changed[:count], queue
+    return call(_follow_news, budget, size, values.potential, *arguments)
 
 
-def optimise(
-    graph: Graph, reverse: Predecessors, policy: Policy, budget: Budget
-) -> tuple[Graph, Values]:
+def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Values]:
     """Improve `policy` in place until every state has its least gain.
 
     The graph that comes back has unbounded weights if 64 bits might have overflowed.
     """
-    weight = largest_weight(graph)
+    weight, reverse = largest_weight(graph), predecessors_on_demand(graph, budget)
     rank = np.full(len(policy.successor), DEAD, np.int32)
     potential = np.zeros(len(rank), graph.state_costs.dtype)
     while True:
@@ -140,10 +168,19 @@ def optimise(
 
 def _rank_means(means: Means) -> tuple[Longs, Means]:
     """The rank of each mean, and the distinct means in lowest terms and ascending order."""
-    order = np.unique(means.whole, return_inverse=True)[1]
+    ranks, count = _dense_ranks(means.whole)
     if means.remainder.any():
-        order = order * len(order) + np.unique(fraction_keys(means), return_inverse=True)[1]
-    _, firsts, ranks = np.unique(order, return_index=True, return_inverse=True)
-    whole, remainder, length = (column[firsts] for column in means)
-    divisor = np.gcd(remainder, length)
-    return ranks, Means(whole, remainder // divisor, length // divisor)
+        ranks, count = _dense_ranks(ranks * len(ranks) + _dense_ranks(fraction_keys(means))[0])
+    example = np.empty(count, np.int32)
+    example[ranks] = np.arange(len(ranks), dtype=np.int32)
+    distinct = Means(*(column[example] for column in means))
+    divisor = np.gcd(distinct.remainder, distinct.length)
+    return ranks, Means(distinct.whole, distinct.remainder // divisor, distinct.length // divisor)
+
+
+def _dense_ranks(keys: Longs) -> tuple[Longs, int]:
+    """There may be a cycle for every state, and this takes far less memory than ``np.unique``."""
+    ordered = np.sort(keys)
+    distinct = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+    del ordered
+    return np.searchsorted(distinct, keys), len(distinct)

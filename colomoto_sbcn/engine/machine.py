@@ -53,7 +53,8 @@ def operations_per_state(machine: Machine) -> int:
 
 @helper
 def read(signals: Longs, literal: int) -> int:
-    return signals[literal >> 1] ^ -(literal & 1)  # type: ignore[no-any-return]
+    # The mask tells the compiler that the index is not negative, which saves it a test.
+    return signals[literal >> 1 & 0x7FFFFFFF] ^ -(literal & 1)  # type: ignore[no-any-return]
 
 
 @helper
@@ -65,9 +66,10 @@ def load_state(machine: Machine, signals: Longs, key: Longs) -> None:
 
 @helper
 def run_gates(machine: Machine, signals: Longs, first: int, last: int) -> None:
-    left, right = machine.left, machine.right
-    for gate in range(first, last):
-        signals[machine.first_gate + gate] = read(signals, left[gate]) & read(signals, right[gate])
+    left, right = machine.left[first:last], machine.right[first:last]
+    results = signals[machine.first_gate + first :]
+    for gate in range(len(left)):
+        results[gate] = read(signals, left[gate]) & read(signals, right[gate])
 
 
 @helper
@@ -80,8 +82,9 @@ def load_actions(machine: Machine, signals: Longs, group: int) -> None:
 @helper
 def output_word(machine: Machine, signals: Longs, word: int, position: int) -> int:
     packed = 0
-    for bit in range(64 * word, min(64 * word + 64, len(machine.outputs))):
-        packed |= ((read(signals, machine.outputs[bit]) >> position) & 1) << (bit & 63)
+    outputs = machine.outputs[64 * word : 64 * word + 64]
+    for bit in range(len(outputs)):
+        packed |= ((read(signals, outputs[bit]) >> position) & 1) << bit
     return packed
 
 

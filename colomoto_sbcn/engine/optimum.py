@@ -9,7 +9,7 @@ from .arrays import Ints
 from .bias import Biases, break_ties, minimise_bias
 from .budget import Budget
 from .certificate import verify
-from .graph import ENDLESS, Graph, lifetimes, predecessors, size_of
+from .graph import ENDLESS, Graph, lifetimes, size_of
 from .howard import first_policy, optimise
 from .policy import DEAD, Policy, Values, tight_edges
 
@@ -35,17 +35,16 @@ def solve_graph(
     """
     budget.status.stage = "finding the best cycle"
     budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
-    reverse = predecessors(graph, budget)
-    lifetime = lifetimes(graph, reverse, budget)
+    lifetime = lifetimes(graph, budget)
     policy = first_policy(graph, lifetime, budget)
     for edge in first_edges:
         source = np.searchsorted(graph.offsets, edge, side="right") - 1
         policy.successor[source], policy.label[source] = graph.targets[edge], graph.labels[edge]
     if (lifetime == ENDLESS).any():
-        graph, values = optimise(graph, reverse, policy, budget)
+        graph, values = optimise(graph, policy, budget)
         budget.status.stage = "finding the best way in"
-        graph, biases, best, resting = minimise_bias(graph, reverse, policy, values, budget)
-        del reverse, values
+        graph, biases, best, resting = minimise_bias(graph, policy, values, budget)
+        del values
         tight = tight_edges(graph, biases.values, budget)
         break_ties(tight, best, resting, label_doses, 0, policy, budget)
     else:
@@ -58,12 +57,11 @@ def solve_graph(
 def least_gains(graph: Graph, budget: Budget) -> Values:
     """The verified least gain of every state, with no regard for the way in."""
     budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
-    reverse = predecessors(graph, budget)
-    lifetime = lifetimes(graph, reverse, budget)
+    lifetime = lifetimes(graph, budget)
     if not (lifetime == ENDLESS).any():
         return _all_dead(len(lifetime))
     policy = first_policy(graph, lifetime, budget)
-    graph, values = optimise(graph, reverse, policy, budget)
+    graph, values = optimise(graph, policy, budget)
     verify(graph, policy, values, lifetime, budget)
     return values
 

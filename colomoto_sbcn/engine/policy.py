@@ -11,9 +11,11 @@ import numpy as np
 from .arrays import Flags, Ints, Longs
 from .budget import Budget
 from .graph import Graph, size_of
-from .runtime import Kernel, helper
+from .runtime import Kernel, helper, prefetch
 
 R = TypeVar("R")
+
+EDGES_AHEAD = 48
 
 DEAD = 2**31 - 1
 """The rank of a state with no infinite run: worse than any gain."""
@@ -72,9 +74,17 @@ def fits_64_bits(graph: Graph, weight: int, denominator: int) -> bool:
     """Whether potentials are safe. An edge adds at most ``2 * weight * denominator`` to one.
 
     A potential sums one edge for each state, one for each update in a round (at most twice as
-    many), and an offset no larger than the first sum.
+    many), and an offset of at most twice the first sum.
     """
     return 16 * (len(graph.state_costs) + 1) * weight * denominator < 2**63
+
+
+@helper
+def look_ahead(graph: Graph, values: Values, edge: int) -> None:
+    """Fetch the values behind an edge that is due shortly. A scan is mostly spent waiting."""
+    target = graph.targets[min(edge, len(graph.targets) - 1)]
+    prefetch(values.rank, target)
+    prefetch(values.potential, target)
 
 
 @helper
@@ -148,7 +158,10 @@ def fraction_keys(means: Means) -> Longs:
 def _spread_from_roots(
     graph: Graph, policy: Policy, values: Values, known: Flags, stack: Ints
 ) -> None:
-    for start in range(len(known)):
+    for start in range(len(known) - 1, -1, -1):
+        upcoming = policy.successor[max(start - EDGES_AHEAD, 0)]
+        prefetch(values.rank, upcoming)
+        prefetch(values.potential, upcoming)
         height, state = 0, start
         while not known[state]:
             stack[height] = state
@@ -175,6 +188,7 @@ def _mark_tight(
     for state in range(first, last):
         rank, degree = values.rank[state], 0
         for edge in range(graph.offsets[state], graph.offsets[state + 1] if rank != DEAD else 0):
+            look_ahead(graph, values, edge + EDGES_AHEAD)
             target = graph.targets[edge]
             if values.rank[target] == rank:
                 potential = through(graph, values, state, target, graph.labels[edge])

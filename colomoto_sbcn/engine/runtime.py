@@ -29,8 +29,6 @@ _OPERATIONS_WORTH_COMPILING = 3_000_000
 _SECONDS_WORTH_LOADING = 0.25
 
 _KERNEL_MODULES = ("census", "explore", "optimum", "simulate")
-_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-_VIEW_OPTIONS = {"inline": "always", "_nrt": True}
 
 
 class Kernel(Generic[P, R]):
@@ -78,6 +76,10 @@ def view_helper(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a helper that returns a slice, which Numba must inline as it counts no references."""
     _state.helpers[function] = True
     return function
+
+
+def prefetch(array: Any, index: Any) -> None:
+    """Tell the processor that ``array[index]`` will soon be read. Any index is safe."""
 
 
 def is_compiled() -> bool:
@@ -128,53 +130,21 @@ def thread_count() -> int:
 
 
 def _compile_all() -> None:
-    import numba
-    from numba.extending import register_jitable
+    from .compiler import compile_all
 
     for module in _KERNEL_MODULES:
         import_module(f"{__package__}.{module}")
-    folder = _cache_folder()
-    cache = _make_writable(folder)
-    if not _is_cached():
-        kept = "once" if cache else f"each time, as {folder} is not writable (set NUMBA_CACHE_DIR)"
-        print(f"colomoto-sbcn: compiling the solver for large problems, {kept}.", file=sys.stderr)
-    for function, returns_view in _state.helpers.items():
-        options = _VIEW_OPTIONS if returns_view else {"forceinline": True, **_OPTIONS}
-        register_jitable(**options)(function)
-    config: Any = numba.config
-    ready = []
-    for kernel in _state.kernels:
-        # Numba reads this setting when it wraps a function, and has no such option per function.
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-        try:
-            dispatcher = numba.njit(cache=cache, **_OPTIONS)(kernel.function)  # type: ignore[call-overload]
-        finally:
-            config.CACHE_DIR = previous
-        if dispatcher is not kernel.function:  # NUMBA_DISABLE_JIT hands the function back
-            dispatcher.compile(signature(kernel.function))
-            dispatcher.disable_compile()
-            ready.append((kernel, dispatcher))
-    for kernel, dispatcher in ready:
-        kernel.compiled = dispatcher
-    if cache and ready:
-        (folder / "complete").touch()
-
-
-def signature(function: Callable[..., Any]) -> tuple[Any, ...]:
-    """The Numba types of a kernel's arguments."""
-    hints = typing.get_type_hints(function, include_extras=True)
-    return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
-
-
-def _numba_type(hint: Any) -> Any:
-    from numba import types
-
-    if hint in (int, bool):
-        return types.int64 if hint is int else types.boolean
-    if typing.get_origin(hint) is typing.Annotated:
-        element, dimensions = hint.__metadata__
-        return types.Array(getattr(types, element), dimensions, "C")
-    return types.BaseTuple.from_types(signature(hint), hint)
+    folder, is_cached = _cache_folder(), _is_cached()
+    cache = folder if _make_writable(folder) else None
+    if not (is_cached and cache):
+        when = "once" if cache else f"each time, as {folder} is not writable (set NUMBA_CACHE_DIR)"
+        print(f"colomoto-sbcn: compiling the solver for large problems, {when}.", file=sys.stderr)
+    functions = [kernel.function for kernel in _state.kernels]
+    compiled = compile_all(functions, _state.helpers, prefetch, cache, is_cached and bool(cache))
+    for kernel, machine_code in zip(_state.kernels, compiled, strict=True):
+        kernel.compiled = machine_code
+    if cache and all(compiled):
+        (cache / "complete").touch()
 
 
 @functools.cache

@@ -90,7 +90,7 @@ def _store_word(outputs: Ints, signals: Longs, tile: Longs, lanes: int) -> None:
 
 
 @helper
-def _add_terms(terms: Ints, weights: Longs, signals: Longs, costs: Longs, lanes: int) -> None:
+def add_terms(terms: Ints, weights: Longs, signals: Longs, costs: Longs, lanes: int) -> None:
     for term in range(len(terms)):
         holds = _row(signals, terms[term] >> 1, lanes)
         negated, weight = terms[term] & 1, weights[term]
@@ -119,7 +119,7 @@ def evaluate_block(machine: Machine, keys: Keys, block: Block, state_costs: Long
     _load_states(signals, keys, lanes)
     _run_gates(machine, signals, 0, machine.static_gates, lanes)
     _fill(state_costs[: 64 * lanes], 0)
-    _add_terms(machine.state_terms, machine.state_weights, signals, state_costs, lanes)
+    add_terms(machine.state_terms, machine.state_weights, signals, state_costs, lanes)
     for action in range(actions):
         for control in range(len(machine.controls)):
             value = (machine.controls[control, action >> 6] >> (action & 63)) & 1
@@ -127,7 +127,7 @@ def evaluate_block(machine: Machine, keys: Keys, block: Block, state_costs: Long
         _run_gates(machine, signals, machine.static_gates, len(machine.left), lanes)
         costs = block.costs[action]
         _fill(costs[: 64 * lanes], machine.action_costs[action])
-        _add_terms(machine.mixed_terms, machine.mixed_weights, signals, costs, lanes)
+        add_terms(machine.mixed_terms, machine.mixed_weights, signals, costs, lanes)
         if machine.allowed != 1:
             _block_forbidden(machine.allowed, signals, costs, lanes)
         for word in range(words):

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Ints, Keys, Longs, words_for
-from .runtime import Kernel, helper
+from .runtime import Kernel, helper, prefetch
 
 MISSING = -1
 MAX_KEYS = 2**31 - 2**24
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_AHEAD = 16
 _HALF_WORD = np.uint64(32)
 
 
@@ -64,17 +65,12 @@ def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
 
 @helper
 def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
-    """Look up many keys. The first two loops have no branches, so their cache misses overlap."""
-    mask = len(table.slots) - 1
+    """Look up many keys, fetching first the slot and then the key that each will need."""
+    mask, last = len(table.slots) - 1, len(keys) - 1
     for row in range(len(keys)):
-        numbers[row] = table.slots[hashes[row] & mask]
-    for row in range(len(keys)):
-        number = numbers[row]
-        settled = (number == MISSING) | same_key(table.keys, max(number, 0), keys, row)
-        numbers[row] = number if settled else MISSING - 1
-    for row in range(len(keys)):
-        if numbers[row] < MISSING:
-            numbers[row] = table.slots[_slot_of(table, keys, row, hashes[row] + 1)]
+        prefetch(table.slots, hashes[min(row + 2 * _AHEAD, last)] & mask)
+        prefetch(table.keys, table.slots[hashes[min(row + _AHEAD, last)] & mask] * keys.shape[1])
+        numbers[row] = table.slots[_slot_of(table, keys, row, hashes[row])]
 
 
 @helper
@@ -86,6 +82,7 @@ def room(table: Table) -> int:
 def _rehash(table: Table) -> None:
     mask = len(table.slots) - 1
     for number in range(table.size[0]):
+        prefetch(table.slots, hash_key(table.keys, min(number + _AHEAD, table.size[0] - 1)) & mask)
         slot = hash_key(table.keys, number) & mask
         while table.slots[slot] != MISSING:
             slot = (slot + 1) & mask

@@ -20,7 +20,8 @@ from .system import System, reduce, system_of
 # Merging blurs the count of steps that breaks ties, so small graphs go without it.
 _MOST_STATES_UNMERGED = 2_000
 _MOST_STEPS_UNMERGED = 100_000
-_MERGE_ROUNDS = 1
+_MERGE_ROUNDS = 3
+_MOST_GATES_MERGED_AGAIN = 3_000
 
 
 @dataclass(frozen=True)
@@ -87,11 +88,17 @@ def list_compactly(
 
 
 def merged_form(system: System) -> tuple[System, Encoding]:
-    """Signatures are never more numerous than states, but may be too wide to be worth it."""
+    """Merge, and merge the result again while that is cheap.
+
+    Signatures are never more numerous than states, but may be too wide to be worth it.
+    """
     form = system, plain_encoding(system)
+    most_words = 2 * words_for(len(system.state))
     for _ in range(_MERGE_ROUNDS):
         candidate = merge(*form)
-        if words_for(len(candidate[0].state)) > 2 * words_for(len(system.state)):
+        if (words := words_for(len(candidate[0].state))) > most_words:
             break
-        form = candidate
+        form, most_words = candidate, words
+        if len(system.circuit.operands) > _MOST_GATES_MERGED_AGAIN:
+            break
     return form

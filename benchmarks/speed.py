@@ -1,0 +1,203 @@
+"""Speed and memory of ``method="howard"``, beside LEMON, Storm and the paper's algorithm.
+
+python benchmarks/speed.py [lemon] [storm] [karp] [startup] [scaling] [all-states] [vectors]
+"""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from fractions import Fraction
+
+from common import SHARED, agree, expected_answers, heading, measure, published, row
+from peers import lemon, storm
+
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.engine import runtime, sliced
+from colomoto_sbcn.engine.compiler import compile_all
+
+LARGE = 250_000
+BESIDE_STORM = ("005-eight", "204-three", "176-eight")
+BESIDE_KARP = ("002-three", "001-eight", "001-twenty")
+
+
+def solve_file(name: str, method: str = "howard") -> Fraction:
+    problem = sbcn.example(name) if "-" not in name else published(name)
+    return sbcn.solve(problem, method=method).average_cost
+
+
+def beside_lemon() -> None:
+    columns = [
+        "Problem",
+        "States",
+        "Edges",
+        "Ours (s)",
+        "LEMON (s)",
+        "Ratio",
+        "Ratio, merged graph",
+    ]
+    heading("Our whole solve, and LEMON's cycle search", [*columns, "Peak (MB)", "Of allowance"])
+    ratios, shares = [], []
+    for name, answer in expected_answers().items():
+        if answer.get("size", 0) <= LARGE or "average_cost" not in answer:
+            continue
+        ours = measure(solve_file, name, repeats=2)
+        peer, on_merged = lemon(name, False, repeats=2), lemon(name, True, repeats=2)
+        agree(name, ours.result, peer.cost, on_merged.cost, Fraction(answer["average_cost"]))
+        ratios.append((peer.seconds / ours.seconds, on_merged.seconds / ours.seconds))
+        shares.append(ours.megabytes * 1e6 / (12 * peer.edges + 100 * peer.states))
+        row(name, *peer[2:], ours.seconds, peer.seconds, *ratios[-1], ours.megabytes, shares[-1])
+    means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
+    row(
+        f"Geometric mean of {len(ratios)}",
+        "",
+        "",
+        "",
+        "",
+        *means,
+        "",
+        statistics.geometric_mean(shares),
+    )
+
+
+def beside_storm() -> None:
+    heading("Whole job", ["Problem", "Ours (s)", "Storm (s)", "Ratio", "Ours (MB)", "Storm (MB)"])
+    for name in BESIDE_STORM:
+        ours, peer = measure(solve_file, name, repeats=3), measure(storm, name)
+        agree(name, ours.result, Fraction(peer.result).limit_denominator(100))  # Storm uses floats
+        row(
+            name,
+            ours.seconds,
+            peer.seconds,
+            peer.seconds / ours.seconds,
+            ours.megabytes,
+            peer.megabytes,
+        )
+
+
+def beside_karp() -> None:
+    heading("The paper's algorithm", ["Problem", "howard (s)", "karp (s)", "Ratio", "karp (MB)"])
+    for name in ("tlgl", *BESIDE_KARP):
+        ours, peer = (
+            measure(solve_file, name, repeats=9),
+            measure(solve_file, name, "karp", repeats=2),
+        )
+        agree(name, ours.result, peer.result)
+        row(name, ours.seconds, peer.seconds, peer.seconds / ours.seconds, peer.megabytes)
+
+
+def startup() -> None:
+    def seconds(*arguments: str, repeats: int = 7) -> float:
+        times = []
+        for _ in range(repeats):
+            with tempfile.TemporaryDirectory() as empty:
+                started = time.perf_counter()
+                environment = os.environ | {"NUMBA_CACHE_DIR": empty}
+                subprocess.run(
+                    [sys.executable, *arguments], env=environment, capture_output=True, check=True
+                )
+                times.append(time.perf_counter() - started)
+        return statistics.median(times)
+
+    heading("With an empty Numba cache", ["Command", "Seconds", "Times the import of minibn"])
+    peer = seconds("-c", "import colomoto.minibn")
+    small = seconds("-m", "colomoto_sbcn", "solve", str(SHARED / "paper" / "tlgl.toml"))
+    large = seconds(
+        "-m", "colomoto_sbcn", "solve", str(SHARED / "problems" / "005-eight.toml"), repeats=1
+    )
+    row("import colomoto.minibn", peer, 1.0)
+    row("solve T-LGL", small, small / peer)
+    row("solve 005-eight, compiling first", large, large / peer)
+
+
+def solve_synthetic(kind: str, bits: int) -> tuple[int, int]:
+    """Networks in which no states merge. Returns the number of states and of edges."""
+    if kind == "counter":
+        carries = [" & ".join(["u", *(f"b{j}" for j in range(i))]) for i in range(bits)]
+        rules = {f"b{i}": f"b{i} ^ ({carry})" for i, carry in enumerate(carries)}
+        inputs, cost = ["u"], {f"!({' & '.join(rules)})": 1, "u": 1}
+    else:
+        inputs = ["u0", "u1", "u2"]
+        rules = {f"b{i}": f"u{i} ^ b{bits - 3 + i}" if i < 3 else f"b{i - 3}" for i in range(bits)}
+        rules = {
+            node: f"({rule}) ^ (u0 & u1 & b{(i + 1) % bits})"
+            for i, (node, rule) in enumerate(rules.items())
+        }
+        cost = {"u0": 1, "u1": 2, "u2": 3} | {
+            f"b{i} ^ b{(i + 4) % bits}": i % 5 - 2 for i in range(bits)
+        }
+    problem = sbcn.Problem(sbcn.load(rules, inputs=inputs), initial=[], cost=cost)
+    states = len(sbcn.solve(problem, method="howard")._solution.feedback.actions)
+    return states, states << len(inputs)
+
+
+def scaling() -> None:
+    columns = [
+        "Network",
+        "States",
+        "Edges at most",
+        "Seconds",
+        "ns an edge",
+        "Peak (MB)",
+        "Of allowance",
+    ]
+    heading("Growth with the graph", columns)
+    for kind, bits in [
+        (kind, bits) for kind in ("shift register", "counter") for bits in (18, 20, 22)
+    ]:
+        (states, edges), seconds, megabytes = measure(solve_synthetic, kind, bits)
+        share = (megabytes * 1e6 - 8 * states) / (12 * edges + 100 * states)
+        row(f"{bits}-bit {kind}", states, edges, seconds, 1e9 * seconds / edges, megabytes, share)
+
+
+def solve_from_everywhere(name: str) -> dict[str, int]:
+    problem = published(name)
+    problem = sbcn.Problem(problem.network, initial="all", cost=problem.cost)
+    controller = sbcn.solve(problem, method="howard")
+    return {str(cost): count for cost, count in controller.average_costs.items()}
+
+
+def all_states() -> None:
+    heading("From every state", ["Problem", "Initial states", "Classes", "Seconds", "Peak (MB)"])
+    for name, answer in expected_answers().items():
+        has_answer = answer["nodes"] == 24 and name.endswith("all")
+        if has_answer or (answer["nodes"] == 28 and name.endswith("three")):
+            costs, seconds, megabytes = measure(solve_from_everywhere, name)
+            agree(name, sum(costs.values()), 2 ** answer["nodes"])
+            if has_answer:
+                agree(name, costs, answer["average_costs"])
+            row(name, f"2^{answer['nodes']}", len(costs), seconds, megabytes)
+
+
+def vectors() -> None:
+    """Each hot loop is compiled alone, and must hold vector instructions."""
+    heading("Vectorisation", ["Loop", "Widest vector (64-bit lanes)"])
+    loops = [sliced.conjoin, sliced.swap_bits, sliced.add_terms]
+    compiled = compile_all(loops, runtime._state.helpers, runtime.prefetch, None, is_cached=True)
+    for loop, machine_code in zip(loops, compiled, strict=True):
+        [listing] = machine_code.inspect_llvm().values()
+        widths = re.findall(r"= (?:and|xor|add)[a-z ]* <(\d+) x i64>", listing)
+        if not widths:
+            sys.exit(f"{loop.__name__} is not vectorised")
+        row(loop.__name__, max(map(int, widths)))
+
+
+SECTIONS = {
+    "lemon": beside_lemon,
+    "storm": beside_storm,
+    "karp": beside_karp,
+    "startup": startup,
+    "scaling": scaling,
+    "all-states": all_states,
+    "vectors": vectors,
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= SECTIONS.keys():
+        sys.exit(__doc__)
+    expected_answers()
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
