@@ -15,7 +15,8 @@ from colomoto_sbcn import Problem
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.logic.circuit import Circuit
 from colomoto_sbcn.logic.printer import to_text
-from colomoto_sbcn.solver.space import list_states, merged_form
+from colomoto_sbcn.solver.merging import merged_form
+from colomoto_sbcn.solver.space import list_states
 from colomoto_sbcn.solver.system import System, reduce, system_of
 
 _SCRATCH = tempfile.TemporaryDirectory()

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from .actions import Action, Choice
-from .engine.budget import Budget
+from .actions import Action
+from .engine.budget import Budget, SizeLimitError, TimeLimitError
 from .errors import LimitError
 from .problem import Problem
 from .solver.constant import constant_costs
 from .solver.system import System
 
 MAX_CONSTANT_ACTIONS = 1024
+_MOST_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,13 @@ def compare(problem: Problem, system: System, feasible_starts: int, budget: Budg
         raise LimitError(
             f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
         )
-    choices: list[Choice] = system.actions.choices()
-    costs = constant_costs(problem, system, choices, feasible_starts, budget)
+    choices = system.actions.choices()
+    try:
+        costs = constant_costs(
+            problem, system, choices, feasible_starts, budget.extended(_MOST_SECONDS)
+        )
+    except (SizeLimitError, TimeLimitError):
+        raise LimitError("constant treatments take too long to settle to be compared") from None
     feasible = [(cost, action) for action, cost in enumerate(costs) if cost is not None]
     if not feasible:
         return Baselines(None, None, None)

@@ -14,7 +14,7 @@ from .actions import Action
 from .algebra import DeltaMatrix, delta_index
 from .baselines import Baselines, compare
 from .engine.budget import Budget
-from .errors import InfeasibleError, ProblemError
+from .errors import InfeasibleError, LimitError, ProblemError
 from .law import Law, synthesise
 from .problem import Problem
 from .solver.solution import Solution
@@ -24,8 +24,6 @@ from .steps import Step, Trajectory
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
-
-_BASELINE_SECONDS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,11 +114,12 @@ class Controller:
             self._laws[cover] = synthesise(self.problem, self._solution, cover)
         return self._laws[cover]
 
-    @cached_property
+    @property
     def baselines(self) -> Baselines:
         """The average costs of no treatment and of the best constant treatment."""
-        feasible, budget = sum(self.average_costs.values()), Budget(_BASELINE_SECONDS)
-        return compare(self.problem, reduced_system(self.problem), feasible, budget)
+        if isinstance(self._baselines, str):
+            raise LimitError(self._baselines)
+        return self._baselines
 
     def feedback_gains(self) -> tuple[DeltaMatrix, DeltaMatrix]:
         """The paper's K_u and K_σ. The columns of states off the run are free."""
@@ -204,6 +203,15 @@ class Controller:
     @cached_property
     def _trajectory(self) -> Trajectory:
         return Trajectory(self.problem.network, self._solution.run)
+
+    @cached_property
+    def _baselines(self) -> Baselines | str:
+        """Or why they are out of reach, so that each report does not try again."""
+        feasible, budget = sum(self.average_costs.values()), Budget().without_waiting()
+        try:
+            return compare(self.problem, reduced_system(self.problem), feasible, budget)
+        except LimitError as error:
+            return str(error)
 
     def _row_of(self, state: Any) -> int:
         network, feedback = self.problem.network, self._solution.feedback

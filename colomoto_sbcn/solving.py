@@ -4,14 +4,8 @@ from .controller import Controller
 from .errors import ProblemError, unknown
 from .limits import Progress, limited
 from .problem import Problem, require_problem
-from .solver import enumeration
+from .solver.methods import METHODS
 from .solver.space import reduced_system
-
-METHODS = {
-    "auto": enumeration.howard,
-    "howard": enumeration.howard,
-    "karp": enumeration.karp,
-}
 
 
 def solve(

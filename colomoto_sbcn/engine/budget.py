@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
@@ -52,6 +53,7 @@ class Budget:
         self.threads = runtime.thread_count()
         self.status = Status()
         self._report = report
+        self._may_compile = True
 
     @property
     def remaining(self) -> float:
@@ -62,6 +64,18 @@ class Budget:
         part = copy.copy(self)
         part.deadline = min(self.deadline, time.monotonic() + seconds)
         return part
+
+    def extended(self, seconds: float) -> "Budget":
+        """A budget that ends `seconds` from now, whenever this one does."""
+        fresh = copy.copy(self)
+        fresh.seconds, fresh.deadline = seconds, time.monotonic() + seconds
+        return fresh
+
+    def without_waiting(self) -> "Budget":
+        """For short jobs that must finish: no deadline, and no wait for the compiler."""
+        free = self.extended(math.inf)
+        free.memory, free._may_compile = sys.maxsize, False
+        return free
 
     def check(self) -> None:
         if self._report:
@@ -84,7 +98,9 @@ class Budget:
 
     def expect(self, operations: float) -> None:
         """Announce the size of the job in hand, so that the kernels are compiled if it is large."""
-        if runtime.is_compiled() or runtime.worth_compiling(operations):
+        if runtime.is_compiled():
+            runtime.compile_kernels().result()  # raises if compiling failed
+        elif (self._may_compile or runtime.is_ready()) and runtime.worth_compiling(operations):
             self.wait_for(runtime.compile_kernels())
 
     def run(self, operations: float, job: Callable[[], R]) -> R:

@@ -54,16 +54,15 @@ def solve_graph(
     return Optimum(policy, biases, lifetime)
 
 
-def least_gains(graph: Graph, budget: Budget) -> Values:
+def least_gains(graph: Graph, budget: Budget) -> tuple[Policy, Values]:
     """The verified least gain of every state, with no regard for the way in."""
     budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
     lifetime = lifetimes(graph, budget)
-    if not (lifetime == ENDLESS).any():
-        return _all_dead(len(lifetime))
-    policy = first_policy(graph, lifetime, budget)
-    graph, values = optimise(graph, policy, budget)
+    policy, values = first_policy(graph, lifetime, budget), _all_dead(len(lifetime))
+    if (lifetime == ENDLESS).any():
+        graph, values = optimise(graph, policy, budget)
     verify(graph, policy, values, lifetime, budget)
-    return values
+    return policy, values
 
 
 def _all_dead(states: int) -> Values:

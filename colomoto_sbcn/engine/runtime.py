@@ -86,6 +86,11 @@ def is_compiled() -> bool:
     return _state.compilation is not None and _state.compilation.done()
 
 
+def is_ready() -> bool:
+    """Whether machine code can be had without compiling."""
+    return is_compiled() or _is_cached()
+
+
 def worth_compiling(operations: float) -> bool:
     """Whether a job of about this many elementary operations should wait for machine code."""
     if operations > _OPERATIONS_WORTH_COMPILING:

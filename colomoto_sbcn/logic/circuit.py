@@ -119,6 +119,14 @@ class Circuit:
         return [image[root >> 1] ^ (root & 1) for root in roots]
 
 
+def truth_table_columns(count: int) -> list[int]:
+    """For `Evaluator`: the values of `count` atoms at all their ``2 ** count`` combinations."""
+    columns: list[int] = []
+    for width in (1 << index for index in range(count)):
+        columns = [column | column << width for column in columns] + [((1 << width) - 1) << width]
+    return columns
+
+
 class Evaluator:
     """Evaluates fixed roots, at many points at once: bit i of each integer belongs to point i."""
 

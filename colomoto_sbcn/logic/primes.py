@@ -3,7 +3,7 @@
 from functools import cache
 
 from ..errors import LimitError
-from .circuit import Atom, Circuit, Evaluator
+from .circuit import Atom, Circuit, Evaluator, truth_table_columns
 
 MAX_PRIME_ATOMS = 24
 
@@ -15,10 +15,7 @@ def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
             f"a rule has {len(atoms)} regulators, above the limit of {MAX_PRIME_ATOMS} for prime "
             "implicants. Take the closed loop to minibn or AEON instead."
         )
-    columns: list[int] = []
-    for width in (1 << index for index in range(len(atoms))):
-        columns = [column | column << width for column in columns] + [((1 << width) - 1) << width]
-    value_of = dict(zip(atoms, columns, strict=True)).__getitem__
+    value_of = dict(zip(atoms, truth_table_columns(len(atoms)), strict=True)).__getitem__
     [table] = Evaluator(circuit, [root])(value_of, 1 << len(atoms))
 
     @cache

@@ -1,7 +1,8 @@
 """Circuits as clauses, for questions that need a SAT solver."""
 
+import signal
 from collections.abc import Callable, Iterable, Sequence
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 from .circuit import Atom, Circuit
@@ -42,11 +43,17 @@ class Formula:
             self.solver.append_formula([[-both, left], [-both, right], [both, -left, -right]])
         return self._conjunctions[key]
 
+    def disj(self, left: int, right: int) -> int:
+        return -self.conj(-left, -right)
+
+    def xor(self, left: int, right: int) -> int:
+        return self.conj(self.disj(left, right), -self.conj(left, right))
+
     def variables_for(self, atoms: Iterable[Atom]) -> dict[Atom, int]:
         """Free atoms, in which a higher level of a variable implies the lower ones."""
         variables = {atom: self.fresh() for atom in atoms}
         ordered = sorted(atom for atom in variables if atom[0] and atom[1])
-        for lower, higher in zip(ordered, ordered[1:], strict=False):  # noqa: RUF007
+        for lower, higher in pairwise(ordered):
             if lower[0] == higher[0]:
                 self.require(-variables[higher], variables[lower])
         return variables
@@ -63,8 +70,25 @@ class Formula:
             image[2 * gate], image[2 * gate + 1] = literal, -literal
         return [image[root] for root in roots]
 
+    def solve(self, assumptions: Sequence[int], conflicts: int) -> bool | None:
+        """None if so many conflicts were not enough to tell."""
+        self.solver.conf_budget(conflicts)
+        try:
+            answer: bool | None = self.solver.solve_limited(assumptions=assumptions)
+        except Exception as error:
+            if "keyboard interrupt" not in str(error):
+                raise
+            # PySAT jumps out of a signal handler of its own, and leaves it installed and blocked.
+            signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
+            if hasattr(signal, "pthread_sigmask"):
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+            raise KeyboardInterrupt from None
+        return answer
+
     def is_satisfiable(self, *assumptions: int) -> bool:
-        return bool(self.solver.solve(assumptions=assumptions))
+        while (answer := self.solve(assumptions, 100_000)) is None:
+            pass
+        return answer
 
 
 def overlap(circuit: Circuit, conditions: Sequence[int]) -> bool:

@@ -14,10 +14,11 @@ from ..engine.table import table_of
 from ..problem import Problem
 from .callables import explore_in_python
 from .lowering import lower, only_action
-from .merging import plain_encoding
-from .space import merged_form
+from .merging import merged_form, plain_encoding
 from .starts import number_starts
 from .system import System
+
+_MOST_STEPS_TO_SETTLE = 1 << 20
 
 
 def constant_costs(
@@ -35,14 +36,15 @@ def constant_costs(
     explored, encoding = (system, plain_encoding(system)) if as_it_is else merged_form(system)
     table, starts = number_starts(problem, encoding, budget)
     keys, machine = table.keys[: starts.count], lower(explored, choices)
+    most_states = 4 * starts.count + _MOST_STEPS_TO_SETTLE
     costs: list[Fraction | None] = []
     for action, choice in enumerate(choices):
         if problem._has_functions:
             states, scale = explore_in_python(problem, system, [choice], keys, budget)
         else:
-            states = Explorer(only_action(machine, action), table_of(keys)).run(budget)
+            states = Explorer(only_action(machine, action), table_of(keys)).run(budget, most_states)
             scale = system.scale
-        values = least_gains(states.graph, budget)
+        _, values = least_gains(states.graph, budget)
         ranks = values.rank[: starts.count]
         feasible = starts.totals((ranks != DEAD).astype(np.int64), 2)[1] == feasible_starts
         costs.append(values.gain(ranks[ranks != DEAD].max()) / scale if feasible else None)

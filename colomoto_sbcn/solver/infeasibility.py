@@ -1,7 +1,10 @@
 """Explains why no infinite run exists."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
+from ..actions import Choice
 from ..engine.arrays import Ints, unpack
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, listing, shorten
@@ -25,18 +28,33 @@ def explain(problem: Problem, space: Space, lifetime: Ints, budget: Budget) -> I
         edge = edges.start + np.argmax(lifetime[graph.targets[edges]])
         labels.append(graph.labels[edge])
         state = graph.targets[edge]
-    actions = space.states.label_actions[labels]
-    _, states, _ = follow(problem, space.starts.state(start), space.choices, actions, budget)
+    schedule = [space.choices[action] for action in space.states.label_actions[labels]]
+    return explain_run(problem, space.starts.state(start), schedule, space.choices, budget)
+
+
+def explain_run(
+    problem: Problem,
+    start: Mapping[str, int],
+    longest: Sequence[Choice],
+    choices: Sequence[Choice] | None,
+    budget: Budget,
+) -> InfeasibleError:
+    """`choices` are all the actions, or None if they are too many to try."""
+    used = list(dict.fromkeys([Choice((), problem.network.modes[0]), *longest]))
+    actions = np.array([used.index(choice) for choice in longest], np.int32)
+    _, states, _ = follow(problem, start, used, actions, budget)
     bits = unpack(states[-1:], len(problem.network._bits))[0].tolist()
     levels = problem.network._levels_of(bits)
     on = listing((node for node, level in levels.items() if level), 12) or "no node"
+    every_constraint = " or ".join(f'"{shorten(item.text)}"' for item in problem._expressions)
+    culprits = _culprits(problem, choices, bits) if choices else every_constraint
     return InfeasibleError(
-        f"no infinite run meets the constraints. The longest run takes {len(labels):,} step(s), to "
-        f"the state with {on} on. There every action breaks {_culprits(problem, space, bits)}."
+        f"no infinite run meets the constraints. The longest run takes {len(longest):,} step(s), "
+        f"to the state with {on} on. There every action breaks {culprits}."
     )
 
 
-def _culprits(problem: Problem, space: Space, bits: list[int]) -> str:
+def _culprits(problem: Problem, choices: Sequence[Choice], bits: list[int]) -> str:
     network, circuit = problem.network, problem._circuit.clone()
     next_bit = dict(zip(network._bits, network._next_bits, strict=True))
     roots, names = [], []
@@ -47,11 +65,9 @@ def _culprits(problem: Problem, space: Space, bits: list[int]) -> str:
         roots += later or [literal]
         names.append(f'"{shorten(text)}"' + (" (in the next state)" if on_state_alone else ""))
     controls = problem._actions.atoms()
-    points = np.hstack(
-        [np.tile(bits, (len(space.choices), 1)), control_bits(controls, space.choices).T]
-    )
+    points = np.hstack([np.tile(bits, (len(choices), 1)), control_bits(controls, choices).T])
     holds = evaluate_rows(Evaluator(circuit, roots), [*network._bits, *controls], points).T.tolist()
-    actions = [choice.spelled_out(network.inputs) for choice in space.choices]
+    actions = [choice.spelled_out(network.inputs) for choice in choices]
     for function in problem._constraint_functions:
         names.append(f"the function {getattr(function, '__name__', function)}")
         holds.append([function(network._levels_of(bits), dict(a.inputs), a.mode) for a in actions])

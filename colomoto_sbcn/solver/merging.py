@@ -5,10 +5,15 @@ state and to the cost. States that agree on those have the same costs and succes
 action. The solver therefore lists these signatures, which are several times fewer than the states.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from ..engine.arrays import words_for
 from ..logic.circuit import FALSE, Atom, Circuit
 from .system import System, gates_reading
+
+_MERGE_ROUNDS = 3
+_MOST_GATES_MERGED_AGAIN = 3_000
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,26 @@ def plain_encoding(system: System) -> Encoding:
     return Encoding(system.circuit, system.state, key, system.safe, 0)
 
 
-def merge(system: System, encoding: Encoding) -> tuple[System, Encoding]:
+def merged_form(
+    system: System, prepare: Callable[[System], System] = lambda system: system
+) -> tuple[System, Encoding]:
+    """Merge, and merge the result again while that is cheap.
+
+    Signatures are never more numerous than states, but may be too wide to be worth it.
+    """
+    form = system, plain_encoding(system)
+    most_words = 2 * words_for(len(system.state))
+    for _ in range(_MERGE_ROUNDS):
+        candidate = _merge(prepare(form[0]), form[1])
+        if (words := words_for(len(candidate[0].state))) > most_words:
+            break
+        form, most_words = candidate, words
+        if len(system.circuit.operands) > _MOST_GATES_MERGED_AGAIN:
+            break
+    return form
+
+
+def _merge(system: System, encoding: Encoding) -> tuple[System, Encoding]:
     """The system whose states are the signatures of `system`, with the encoding into it."""
     source = system.circuit
     roots = [*system.observed, *system.next_state]

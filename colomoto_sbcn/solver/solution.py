@@ -17,6 +17,7 @@ from .lowering import evaluate_rows
 from .merging import Encoding
 from .run import Run
 
+INTERRUPTED = "Ctrl-C"
 _ROWS_AT_ONCE = 1 << 16
 
 
@@ -67,4 +68,4 @@ class Solution:
     average_costs: Mapping[Fraction, int]
     infeasible_states: int = 0
     stopped_by: str | None = None
-    """What ended the search before the bounds met."""
+    """What ended a search by bounds, or would have if they had not met."""

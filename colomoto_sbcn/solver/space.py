@@ -6,22 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..actions import Choice
-from ..engine.arrays import Ints, words_for
+from ..engine.arrays import Ints
 from ..engine.budget import Budget, SizeLimitError
 from ..engine.explore import Explorer
 from ..engine.graph import StateGraph
 from ..problem import Problem
 from .callables import explore_in_python
 from .lowering import lower
-from .merging import Encoding, merge, plain_encoding
+from .merging import Encoding, merged_form, plain_encoding
 from .starts import Starts, agreed_bits, number_starts, project
 from .system import System, reduce, system_of
 
 # Merging blurs the count of steps that breaks ties, so small graphs go without it.
 _MOST_STATES_UNMERGED = 2_000
 _MOST_STEPS_UNMERGED = 100_000
-_MERGE_ROUNDS = 3
-_MOST_GATES_MERGED_AGAIN = 3_000
 
 
 @dataclass(frozen=True)
@@ -85,20 +83,3 @@ def list_compactly(
         except SizeLimitError:
             pass
     return list_states(problem, system, budget, max_states, merged_form(system), choices)
-
-
-def merged_form(system: System) -> tuple[System, Encoding]:
-    """Merge, and merge the result again while that is cheap.
-
-    Signatures are never more numerous than states, but may be too wide to be worth it.
-    """
-    form = system, plain_encoding(system)
-    most_words = 2 * words_for(len(system.state))
-    for _ in range(_MERGE_ROUNDS):
-        candidate = merge(*form)
-        if (words := words_for(len(candidate[0].state))) > most_words:
-            break
-        form, most_words = candidate, words
-        if len(system.circuit.operands) > _MOST_GATES_MERGED_AGAIN:
-            break
-    return form

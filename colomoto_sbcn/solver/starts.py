@@ -112,14 +112,17 @@ class Starts:
         return totals
 
 
+def only_start(problem: Problem, bits: Sequence[Atom]) -> Starts:
+    return Starts(project(problem, bits), np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
+
+
 def number_starts(problem: Problem, encoding: Encoding, budget: Budget) -> tuple[Table, Starts]:
     """A table of the keys of the initial states that the constraints allow."""
     parts = project(problem, encoding.state)
     if problem._initial_count == 1:
         start = parts[0].state(0)
         key = Evaluator(encoding.circuit, encoding.key)(lambda bit: start[bit[0]] >= bit[1])
-        starts = Starts(parts, np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
-        return table_of(pack(np.array([key], np.bool_))), starts
+        return table_of(pack(np.array([key], np.bool_))), only_start(problem, encoding.state)
     budget.status.stage = "sorting the initial states"
     budget.expect(100 * sum(part.size for part in parts))
     census = Census(lower_encoding(encoding), budget)

@@ -75,15 +75,20 @@ def restrict(
     return replace(restricted, actions=actions, held=held)
 
 
+def substitute(system: System, constants: Mapping[Atom, bool]) -> System:
+    """`system` with constants for some bits in every rule. All bits keep their rules."""
+    return _rebuild(system, system.state, constants)
+
+
 def _rebuild(system: System, state: Sequence[Atom], constants: Mapping[Atom, bool]) -> System:
     circuit = Circuit()
     next_bit = dict(zip(system.state, system.next_state, strict=True))
 
-    def substitute(atom: Atom) -> int:
+    def replacement(atom: Atom) -> int:
         return (TRUE if constants[atom] else FALSE) if atom in constants else circuit.atom(atom)
 
     roots = system.observed + [next_bit[bit] for bit in state]
-    safe, allowed, *rest = circuit.copy_from(system.circuit, roots, substitute)
+    safe, allowed, *rest = circuit.copy_from(system.circuit, roots, replacement)
     weights = (weight for _, weight in system.terms)
     return replace(
         system,

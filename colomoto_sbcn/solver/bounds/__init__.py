@@ -1,0 +1,1 @@
+"""A controller and a proved lower bound, without a list of the reachable states."""

@@ -1,0 +1,54 @@
+"""The best cycle that some of the inputs can reach, by listing states with no regard for bias."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from ...engine.arrays import pack
+from ...engine.budget import Budget
+from ...engine.explore import Explorer
+from ...engine.optimum import least_gains
+from ...engine.policy import DEAD, lasso
+from ...engine.table import table_of
+from ...logic.circuit import Atom, Evaluator
+from ..lowering import lower
+from ..merging import merged_form
+from ..system import System, gates_reading
+from .lassos import Lasso
+
+
+def best_cycle(
+    system: System, start: Mapping[Atom, bool], max_states: float, listing: Budget, budget: Budget
+) -> tuple[Fraction, Lasso] | None:
+    """The least average cost from `start`, proved, and a run that has it. None if none is endless.
+
+    The states are listed within `listing`, and their graph is solved within `budget`.
+    """
+    merged, encoding = merged_form(system, _charge_early)
+    choices = system.actions.choices()
+    key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
+    states = Explorer(lower(merged, choices), table_of(pack(np.array([key])))).run(
+        listing, max_states
+    )
+    graph, label_actions = states.graph, states.label_actions
+    del states
+    policy, values = least_gains(graph, budget)
+    if values.rank[0] == DEAD:
+        return None
+    path, cycle_start = lasso(policy, 0)
+    path = np.concatenate([path, np.resize(path[cycle_start:], encoding.delay)])
+    schedule = [choices[action] for action in label_actions[policy.label[path]].tolist()]
+    return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start + encoding.delay)
+
+
+def _charge_early(system: System) -> System:
+    """Pay for a state on the step into it. No cycle's cost changes, and more states merge."""
+    circuit, literals = system.circuit.clone(), [literal for literal, _ in system.terms]
+    reads_action = gates_reading(circuit, circuit.cone(literals), set(system.actions.atoms()))
+    early = [literal for literal in literals if literal >> 1 not in reads_action]
+    next_bit = dict(zip(system.state, system.next_state, strict=True))
+    moved = dict(zip(early, circuit.copy_from(circuit, early, next_bit.__getitem__), strict=True))
+    terms = tuple((moved.get(literal, literal), weight) for literal, weight in system.terms)
+    return replace(system, circuit=circuit, terms=terms)

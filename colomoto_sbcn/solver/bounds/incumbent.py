@@ -1,0 +1,112 @@
+"""The best controller found so far, always replayed and ready to be returned."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from ...engine.arrays import pack, unpack
+from ...engine.budget import Budget
+from ...engine.graph import Graph, StateGraph
+from ...engine.machine import BLOCKED
+from ...engine.simulate import simulate
+from ...engine.table import table_of
+from ...errors import failed_check
+from ...logic.circuit import Atom
+from ...problem import Problem
+from ..enumeration import solve_space
+from ..lowering import lower
+from ..merging import plain_encoding
+from ..solution import Solution
+from ..space import Space
+from ..starts import agreed_bits, only_start
+from ..system import System
+from .lassos import Lasso
+
+MAX_LASSO_STEPS = 200_000
+_MOST_LAPS = 1024
+
+
+class Incumbent:
+    def __init__(self, problem: Problem, system: System, budget: Budget) -> None:
+        self._problem, self._system = problem, system
+        self._budget = budget.without_waiting()
+        self.start = agreed_bits(problem)
+        self.solution: Solution | None = None
+
+    @property
+    def cost(self) -> Fraction | None:
+        return self.solution.run.average_cost if self.solution else None
+
+    @property
+    def lasso(self) -> Lasso:
+        run = self._found.run
+        return Lasso([run.choices[action] for action in run.actions.tolist()], run.cycle_start)
+
+    @property
+    def cycle_state(self) -> dict[Atom, bool]:
+        """Where the run enters its cycle."""
+        run, bits = self._found.run, self._problem.network._bits
+        values = unpack(run.states[[run.cycle_start]], len(bits))[0]
+        return {bit: bool(value) for bit, value in zip(bits, values, strict=True)}
+
+    @property
+    def _found(self) -> Solution:
+        if self.solution is None:
+            raise failed_check("no controller has been found yet")
+        return self.solution
+
+    def offer(self, lasso: Lasso) -> bool:
+        """Keep the controller that this run gives, if it is better."""
+        space = self._space_of(lasso) if len(lasso.schedule) <= MAX_LASSO_STEPS else None
+        if space is None:
+            return False
+        stage = self._budget.status.stage
+        solution = solve_space(self._problem, space, self._budget, "bounds")
+        self._budget.status.stage = stage
+        if self.solution and _costs(self.solution) <= _costs(solution):
+            return False
+        self.solution = replace(solution, complete=False)
+        self._budget.status.upper_bound = self.cost
+        return True
+
+    def _space_of(self, lasso: Lasso) -> Space | None:
+        """The run's own graph. Where the run meets a state twice, solving it picks one action."""
+        system, (schedule, cycle_start) = self._system, lasso
+        choices = sorted(set(schedule), key=lambda choice: (len(choice.active), choice))
+        number_of = {choice: number for number, choice in enumerate(choices)}
+        actions = np.array([number_of[choice] for choice in schedule], np.int32)
+        first = pack(np.array([[self.start[bit] for bit in system.state]], np.bool_))[0]
+        machine = lower(system, choices)
+        states, costs = simulate(machine, first, actions, self._budget)
+        # A cycle of actions may need several laps before the states repeat too.
+        cycle, lap_starts = actions[cycle_start:], {states[cycle_start].tobytes()}
+        while states[-1].tobytes() not in lap_starts:
+            if len(lap_starts) > _MOST_LAPS or len(actions) > MAX_LASSO_STEPS:
+                return None
+            lap_starts.add(states[-1].tobytes())
+            lap, lap_costs = simulate(machine, states[-1], cycle, self._budget)
+            states, costs = np.concatenate([states, lap[1:]]), np.concatenate([costs, lap_costs])
+            actions = np.concatenate([actions, cycle])
+        if (costs == BLOCKED).any():
+            return None
+        numbers: dict[bytes, int] = {}
+        path = np.array([numbers.setdefault(state.tobytes(), len(numbers)) for state in states])
+        edges = np.unique(np.column_stack([path[:-1], path[1:], costs, actions]), axis=0)
+        cheapest = edges[np.unique(edges[:, :2], axis=0, return_index=True)[1]]
+        sources, targets, label_costs, label_actions = (column.copy() for column in cheapest.T)
+        graph = Graph(
+            offsets=np.searchsorted(sources, np.arange(len(numbers) + 1)),
+            targets=targets.astype(np.int32),
+            labels=np.arange(len(targets), dtype=np.int32),
+            state_costs=np.zeros(len(numbers), np.int64),
+            label_costs=label_costs,
+        )
+        table = table_of(states[np.unique(path, return_index=True)[1]])
+        listed = StateGraph(graph, table, label_actions.astype(np.int32))
+        starts = only_start(self._problem, system.state)
+        return Space(system, plain_encoding(system), choices, starts, listed, system.scale)
+
+
+def _costs(solution: Solution) -> tuple[Fraction, Fraction]:
+    return solution.run.average_cost, solution.run.transient_cost

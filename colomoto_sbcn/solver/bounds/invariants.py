@@ -1,0 +1,113 @@
+"""Facts about single bits and pairs of bits that hold on every reachable cycle.
+
+Random runs suggest them. A SAT solver then proves that they all hold at one time step, whatever is
+done, and that a step keeps them all; what it refutes is dropped.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.budget import Budget
+from ...logic.circuit import Atom
+from .simulation import Simulator, as_rows
+from .unrolling import Unrolling
+
+Clause = tuple[int, int]
+"""Two literals, ``2 * bit + negated``, of which one holds. A single fact has the same one twice."""
+
+_RUNS = 512
+_MOST_PAIRS = 6000
+_MOST_BITS_PAIRED = 1500
+_CONFLICTS = 20_000
+
+
+def find_invariants(
+    simulator: Simulator, start: Mapping[Atom, bool], settle: int, budget: Budget
+) -> list[Clause]:
+    """Clauses that hold from step `settle` on."""
+    guesses = _Guesses(simulator, budget)
+    guesses.observe(start, settle, 96)
+    clauses = guesses.clauses()
+    system = simulator.system
+    base, step = Unrolling(system, start), Unrolling(system, None)
+    base.extend_to(settle, budget)
+    step.extend_to(1, budget)
+    inductive = _prune(step, clauses, guesses, assume=True)
+    while (initial := _prune(base, inductive, guesses, assume=False)) != inductive:
+        inductive = _prune(step, initial, guesses, assume=True)
+    return inductive
+
+
+def _prune(
+    runs: Unrolling, clauses: list[Clause], guesses: "_Guesses", assume: bool
+) -> list[Clause]:
+    """The clauses that hold in the last state of `runs`, given them in its first if `assume`."""
+    formula, bits = runs.formula, guesses.bits
+    before, after = ([v for bit in runs.states[i] for v in (bit, -bit)] for i in (0, -1))
+    broken = {clause: formula.conj(-after[clause[0]], -after[clause[1]]) for clause in clauses}
+    given = {
+        clause: formula.disj(before[clause[0]], before[clause[1]]) for clause in clauses if assume
+    }
+    while clauses:
+        switch = formula.fresh()
+        formula.require(-switch, *(broken[clause] for clause in clauses))
+        answer = runs.solve(
+            [*(given[c] for c in clauses if assume), switch], _CONFLICTS, guesses.budget
+        )
+        formula.require(-switch)
+        if not answer:
+            return [] if answer is None else clauses
+        # Whatever follows a counterexample refutes just as well.
+        guesses.observe(dict(zip(bits, map(runs.holds, runs.states[-1]), strict=True)), 0, 6)
+        clauses = [clause for clause in clauses if guesses.stands(clause)]
+    return clauses
+
+
+class _Guesses:
+    """Which pairs of literals have been seen false together."""
+
+    def __init__(self, simulator: Simulator, budget: Budget) -> None:
+        self._simulator, self.budget = simulator, budget
+        self._random = np.random.default_rng(0)
+        self.bits = simulator.system.state
+        self._seen_false = [0] * (2 * len(self.bits))
+        """For each literal, the observations in which it was false."""
+
+    def observe(self, start: Mapping[Atom, bool], skip: int, steps: int) -> None:
+        """Runs hold an action for a while, each at its own pace: deep states take persistence."""
+        simulator, count = self._simulator, len(self._simulator.choices)
+        runs = _RUNS if steps > 10 else 64
+        state, alive = simulator.spread(start, runs), (1 << runs) - 1
+        actions, paces = self._random.integers(count, size=runs), self._random.random(runs) ** 2
+        seen = [0] * len(self._seen_false)
+        for time in range(skip + steps):
+            self.budget.check()
+            if time >= skip:
+                false = (value & alive for bits in state for value in (~bits, bits))
+                seen = [old << runs | new for old, new in zip(seen, false, strict=True)]
+            changes = self._random.random(runs) < paces
+            actions = np.where(changes, self._random.integers(count, size=runs), actions)
+            state, allowed, _ = simulator.step(state, actions)
+            alive &= allowed
+        self._seen_false, self._width = seen, runs * steps
+
+    def stands(self, clause: Clause) -> bool:
+        """Whether the last observation left the clause standing."""
+        return not self._seen_false[clause[0]] & self._seen_false[clause[1]]
+
+    def clauses(self) -> list[Clause]:
+        """What stands. Pairs with a constant bit would add nothing unless that bit is refuted."""
+        singles = [literal for literal, false in enumerate(self._seen_false) if not false]
+        constant = {literal >> 1 for literal in singles}
+        varying = [v for v in range(len(self._seen_false)) if v >> 1 not in constant]
+        varying = varying[: 2 * _MOST_BITS_PAIRED]
+        rows: NDArray[np.uint8] = as_rows([self._seen_false[v] for v in varying], self._width)
+        words = np.packbits(rows, axis=1).view(np.uint64)
+        pairs = []
+        for index, first in enumerate(varying):
+            self.budget.check()
+            never = np.flatnonzero(~(words[index] & words[index + 1 :]).any(axis=1)) + index + 1
+            pairs += [(first, varying[other]) for other in never if varying[other] != first ^ 1]
+        return [(literal, literal) for literal in singles] + pairs[:_MOST_PAIRS]

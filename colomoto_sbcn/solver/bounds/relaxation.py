@@ -1,0 +1,132 @@
+"""A lower bound on the mean cost of every cycle, from long-run frequencies.
+
+Round a cycle, each cluster takes each of its possible values with some frequency. Clusters must
+agree on how often shared variables are on together, at whatever time they look.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from fractions import Fraction
+from itertools import combinations
+
+import numpy as np
+
+from ...engine.budget import Budget
+from .clusters import Cluster, ClusterMaker, Feature, shifted
+from .programme import Programme, proved_bound, solve_roughly
+from .signals import Limit, Signals, Variable
+
+_TOLERANCE = 1e-6
+
+
+class Relaxation:
+    def __init__(self, signals: Signals, budget: Budget) -> None:
+        self.signals, self.maker = signals, ClusterMaker(signals)
+        self.clusters: dict[Feature, Cluster] = {}
+        self.joint: set[Feature] = set()
+        self._limits = list(signals.limits)
+        self.frequency: dict[Feature, float] = {}
+        self.price: dict[Feature, float] = {}
+        for signal in signals.definitions:
+            budget.check()
+            self.add([(signal, 1), *signals.leaves_of((signal, 1))])
+        for literal in signals.required:
+            self.add([(literal >> 1, 0)])
+
+    @property
+    def size(self) -> int:
+        return sum(cluster.table.shape[1] for cluster in self.clusters.values())
+
+    def add(self, variables: Iterable[Variable]) -> bool:
+        key = shifted(set(variables))
+        is_new = key not in self.clusters
+        if is_new:
+            self.clusters[key] = self.maker.make(key)
+        return is_new
+
+    def solve(self, budget: Budget) -> Fraction | None:
+        """The bound in the system's scale, or None if the programme has no optimum."""
+        if not self.clusters:  # every node is constant, but the programme needs a table
+            self.add([(0, 0)])
+        if not all(cluster.table.shape[1] for cluster in self.clusters.values()):
+            return None
+        while True:
+            features, programme, offset = self._programme(budget)
+            if (solution := solve_roughly(programme, budget)) is None:
+                return None
+            values, duals = solution
+            self.frequency = dict(zip(features, values.tolist(), strict=False))
+            prices = np.zeros(len(values))
+            np.add.at(prices, programme.columns, np.abs(duals[programme.rows]))
+            self.price = dict(zip(features, prices.tolist(), strict=False))
+            broken = [
+                pair
+                for pair in self.signals.pairs
+                if sum(map(self.how_often, pair)) < 1 - _TOLERANCE
+            ]
+            if not broken:
+                return proved_bound(programme, duals) + offset
+            self._limits += [
+                Limit((first ^ 1, second ^ 1), 1) for first, second in self.signals.pairs
+            ]
+
+    def varies(self, signal: int) -> bool:
+        return _TOLERANCE < self.how_often(2 * signal) < 1 - _TOLERANCE
+
+    def how_often(self, literal: int) -> float:
+        frequency = self.frequency.get(((literal >> 1, 0),), 0.0)
+        return 1 - frequency if literal & 1 else frequency
+
+    def _occurrences(self, budget: Budget) -> dict[Feature, list[tuple[int, tuple[int, ...]]]]:
+        """For each feature, the clusters that have it, and at which of their variables."""
+        found = defaultdict(list)
+        clusters = list(self.clusters)
+        for number, variables in enumerate(clusters):
+            budget.check()
+            for size in (1, 2):
+                for places in combinations(range(len(variables)), size):
+                    found[shifted(variables[place] for place in places)].append((number, places))
+        for feature in sorted(self.joint):
+            for number, places in found.get(shifted(feature[:2]), ()):
+                variables = clusters[number]
+                shift = variables[places[0]][1] - feature[0][1]
+                moved = [(signal, time + shift) for signal, time in feature]
+                if all(variable in variables for variable in moved):
+                    found[feature].append((number, tuple(map(variables.index, moved))))
+        return {f: places for f, places in found.items() if len(f) == 1 or len(places) > 1}
+
+    def _programme(self, budget: Budget) -> tuple[list[Feature], Programme, int]:
+        occurrences = self._occurrences(budget)
+        literals = [
+            *(v for v, _ in self.signals.terms),
+            *(v for limit in self._limits for v in limit.literals),
+        ]
+        features = list(dict.fromkeys([*occurrences, *(((v >> 1, 0),) for v in literals if v > 1)]))
+        column_of = {feature: column for column, feature in enumerate(features)}
+        tables = [cluster.table for cluster in self.clusters.values()]
+        starts = np.cumsum([len(features), *(table.shape[1] for table in tables)])
+        columns, entries, limits = [], [], []
+        for feature, places in occurrences.items():
+            budget.check()
+            for number, variables in places:
+                on = starts[number] + np.flatnonzero(tables[number][list(variables)].all(axis=0))
+                columns.append(np.append(on, column_of[feature]))
+                entries.append(np.append(np.ones(len(on), np.int64), -1))
+                limits.append(0)
+        equalities = len(limits)
+        for limit in self._limits:
+            columns.append(np.array([column_of[((v >> 1, 0),)] for v in limit.literals]))
+            entries.append(np.array([-1 if v & 1 else 1 for v in limit.literals]))
+            limits.append(limit.most - sum(v & 1 for v in limit.literals))
+        costs, offset = np.zeros(starts[-1], np.int64), 0
+        for literal, weight in self.signals.terms:
+            offset += weight * (literal & 1)
+            if literal > 1:
+                costs[column_of[((literal >> 1, 0),)]] += -weight if literal & 1 else weight
+        rows = np.repeat(np.arange(len(limits)), [len(part) for part in columns])
+        matrix = rows, np.concatenate(columns), np.concatenate(entries)
+        return (
+            features,
+            Programme(costs, *matrix, np.array(limits), equalities, starts[:-1]),
+            offset,
+        )

@@ -1,0 +1,232 @@
+"""Takes turns at the upper and the lower bound, with more time each round, until they meet."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+from itertools import count
+
+from ...actions import MAX_ACTIONS, Choice
+from ...engine.budget import Budget, SizeLimitError, TimeLimitError
+from ...errors import InfeasibleError, LimitError, failed_check
+from ...problem import Problem
+from ..infeasibility import explain_run
+from ..solution import INTERRUPTED, Solution
+from ..system import System
+from .cycles import best_cycle
+from .incumbent import Incumbent
+from .lassos import LassoFinder, any_lasso, steady_lasso
+from .lower import LowerBound
+from .rhythms import Breeder
+from .shortcuts import shorten_way_in
+from .simulation import Simulator, some_choices
+from .subsets import SubsetSearch
+from .unrolling import Unrolling
+
+_FIRST_TURN_SECONDS = 0.5
+_SECONDS_FOR_THE_WAY_IN = 3.0
+_SECONDS_OF_GRACE = 1.0
+_FIRST_SUBSET_STATES = 5_000
+_PERIODS = (1, 2, 3, 4, 6, 5, 8, 10, 12, 7, 9, 14, 16, 11, 13, 15, 18, 20, 24)
+_BYTES_PER_UNROLLED_GATE = 600
+
+
+class Search:
+    """With `may_list_all`, listing every state is one of the ways tried to close the gap."""
+
+    def __init__(
+        self, problem: Problem, system: System, budget: Budget, may_list_all: bool
+    ) -> None:
+        self._problem, self._system, self._budget = problem, system, budget
+        self._may_list_all = may_list_all and system.actions.count() <= MAX_ACTIONS
+        self._incumbent = Incumbent(problem, system, budget)
+        self._simulator = Simulator(system, some_choices(system))
+        self._lower = LowerBound(self._simulator, self._incumbent.start)
+        self._lower.raise_to(self._lower.value, budget)
+        self._subsets = SubsetSearch(system, self._incumbent, self._incumbent.start, [])
+        self._breeder = Breeder(self._simulator, self._incumbent)
+        self._finders: dict[int, LassoFinder] = {}
+        self._met_memory_limit = False
+
+    def run(self, interrupted: bool = False) -> Solution:
+        """`interrupted` says that Ctrl-C came before the search began."""
+        stopped_by = INTERRUPTED
+        try:
+            if not interrupted:
+                stopped_by = self._run_to_the_end()
+        except KeyboardInterrupt:
+            interrupted = True
+        if self._incumbent.solution is None:
+            self._attempt(self._find_any, self._budget.extended(_SECONDS_OF_GRACE))
+        solution = self._incumbent.solution
+        if solution is None:
+            if interrupted:
+                raise KeyboardInterrupt
+            raise LimitError(
+                f"{stopped_by} was reached with no controller found and no proof that none exists. "
+                f"Raise {stopped_by}, or loosen the constraints."
+            )
+        if self._lower.value > solution.run.average_cost:
+            raise failed_check("the lower bound is above the cost of a controller")
+        return replace(solution, lower_bound=self._lower.value, stopped_by=stopped_by)
+
+    @property
+    def _is_proved(self) -> bool:
+        return self._incumbent.cost == self._lower.value
+
+    def _run_to_the_end(self) -> str:
+        budget = self._budget
+        # Some time is kept for the way in, which matters to the user even if a gap remains.
+        main = budget.portion(
+            budget.remaining - min(_SECONDS_FOR_THE_WAY_IN, budget.remaining / 20)
+        )
+        for effort in count():
+            for share, turn in self._turns(effort):
+                if main.remaining <= 0 or self._is_proved:
+                    break
+                self._attempt(turn, main.portion(share * _FIRST_TURN_SECONDS * 2**effort))
+            if effort == 0 and self._may_list_all and not self._is_proved:
+                self._attempt(self._list_all, main)
+            if main.remaining <= 0 or self._is_proved or (self._met_memory_limit and effort >= 3):
+                break
+        if self._incumbent.solution:
+            self._attempt(self._improve_way_in, budget.portion(_SECONDS_FOR_THE_WAY_IN))
+        return "memory_limit" if self._met_memory_limit and main.remaining > 0 else "time_limit"
+
+    def _turns(self, effort: int) -> list[tuple[float, Callable[[Budget], None]]]:
+        return [
+            (1, self._find_any),
+            (3, self._learn),
+            (1, lambda budget: self._raise_lower_bound(budget, once=effort == 0)),
+            (1, lambda budget: self._meet_lower_bound(effort, budget)),
+            (2, lambda budget: self._try_subsets(effort, budget)),
+            (1, lambda budget: self._lower_upper_bound(effort, budget)),
+            (2, self._breed),
+            (1, lambda budget: self._try_subsets_from_the_cycle(effort, budget)),
+        ]
+
+    def _attempt(self, turn: Callable[[Budget], None], budget: Budget) -> None:
+        try:
+            turn(budget)
+        except TimeLimitError:
+            pass
+        except (SizeLimitError, MemoryError):
+            self._met_memory_limit |= turn != self._list_all
+
+    def _finder(self, lead: int, budget: Budget) -> LassoFinder:
+        gates = len(self._system.circuit.operands) * (lead + max(_PERIODS))
+        budget.reserve(gates * _BYTES_PER_UNROLLED_GATE, "unrolling the rules")
+        if lead not in self._finders:
+            self._finders = dict(list(self._finders.items())[-2:])
+            self._finders[lead] = LassoFinder(self._system, self._incumbent.start, lead)
+        return self._finders[lead]
+
+    def _find_any(self, budget: Budget) -> None:
+        """A first controller, or a proof that every run gets stuck."""
+        if self._incumbent.solution:
+            return
+        budget.status.stage = "looking for a first controller"
+        if lasso := steady_lasso(self._simulator, self._incumbent.start, budget):
+            self._incumbent.offer(lasso)
+            return
+        runs = Unrolling(self._system, self._incumbent.start)
+        longest: list[Choice] = []
+        for steps in count(1):
+            budget.reserve(
+                steps * len(self._system.circuit.operands) * _BYTES_PER_UNROLLED_GATE,
+                "unrolling the rules",
+            )
+            runs.extend_to(steps, budget)
+            if not runs.solve([], math.inf, budget):
+                actions, start = self._system.actions, self._problem.initial[0]
+                choices = actions.choices() if actions.count() <= MAX_ACTIONS else None
+                raise explain_run(self._problem, start, longest, choices, budget.without_waiting())
+            longest = runs.schedule(steps)
+            if lasso := any_lasso(runs, steps, budget):
+                self._incumbent.offer(lasso)
+                return
+
+    def _learn(self, budget: Budget) -> None:
+        budget.status.stage = "proving invariants"
+        self._lower.learn_invariants(budget)
+
+    def _raise_lower_bound(self, budget: Budget, once: bool) -> None:
+        """A programme that is cut short is lost, so each may overrun the turn a little."""
+        budget.status.stage = "raising the lower bound"
+        patience = self._budget.portion(min(4 * budget.remaining, 0.9 * self._budget.remaining))
+        while not (self._lower.is_exhausted or self._is_proved) and budget.remaining > 0:
+            self._lower.tighten(patience)
+            if once:
+                return
+
+    def _meet_lower_bound(self, effort: int, budget: Budget) -> None:
+        budget.status.stage = "looking for a cycle at the lower bound"
+        finder, mean = (
+            self._finder(32 << min(effort // 2, 3), budget),
+            self._lower.value * self._system.scale,
+        )
+        periods = [
+            p
+            for p in dict.fromkeys([*_PERIODS, mean.denominator])
+            if p % mean.denominator == 0 and p <= 64
+        ]
+        for period in periods:
+            if lasso := finder.find(period, mean, 2000 << effort, budget):
+                self._incumbent.offer(lasso)
+                return
+
+    def _lower_upper_bound(self, effort: int, budget: Budget) -> None:
+        budget.status.stage = "looking for a cheaper cycle"
+        finder = self._finder(32 << min(effort // 2, 3), budget)
+        for period in _PERIODS:
+            while (cost := self._incumbent.cost) is not None and not self._is_proved:
+                below = Fraction(math.ceil(cost * self._system.scale * period) - 1, period)
+                lasso = below >= self._lower.value * self._system.scale and finder.find(
+                    period, below, 1000 << effort, budget
+                )
+                if not (lasso and self._incumbent.offer(lasso)):
+                    break
+
+    def _breed(self, budget: Budget) -> None:
+        budget.status.stage = "trying periodic schedules"
+        while self._incumbent.solution and not self._is_proved:
+            self._breeder.run(self._lower.value, budget)
+
+    def _seeds(self) -> list[frozenset[str]]:
+        seeds = [self._lower.useful_inputs()]
+        if self._incumbent.solution:
+            schedule, cycle_start = self._incumbent.lasso
+            seeds.append(
+                frozenset(name for choice in schedule[cycle_start:] for name, _ in choice.active)
+            )
+        return seeds
+
+    def _try_subsets(self, effort: int, budget: Budget) -> None:
+        budget.status.stage = "solving for a few inputs at a time"
+        every_input = frozenset(self._system.actions.inputs)
+        max_states = _FIRST_SUBSET_STATES << 2 * effort
+        if isinstance(cost := self._subsets.cost(every_input, max_states, budget), Fraction):
+            self._lower.raise_to(cost, budget)  # the whole problem has turned out to be small
+        self._subsets.run(self._seeds(), max_states, self._lower.value, budget)
+
+    def _try_subsets_from_the_cycle(self, effort: int, budget: Budget) -> None:
+        """Other inputs may have been needed to get there."""
+        if self._incumbent.solution:
+            schedule, cycle_start = self._incumbent.lasso
+            search = SubsetSearch(
+                self._system, self._incumbent, self._incumbent.cycle_state, schedule[:cycle_start]
+            )
+            search.run(self._seeds(), _FIRST_SUBSET_STATES << 2 * effort, self._lower.value, budget)
+
+    def _list_all(self, budget: Budget) -> None:
+        """Solving a graph takes about as long as listing it."""
+        listing = budget.portion(budget.remaining * 0.45)
+        found = best_cycle(self._system, self._incumbent.start, math.inf, listing, budget)
+        if found is None:
+            raise InfeasibleError("no infinite run meets the constraints")
+        self._lower.raise_to(found[0], budget)
+        self._incumbent.offer(found[1])
+
+    def _improve_way_in(self, budget: Budget) -> None:
+        budget.status.stage = "improving the way in"
+        shorten_way_in(self._incumbent, self._simulator, budget)

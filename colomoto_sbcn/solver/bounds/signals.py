@@ -1,0 +1,139 @@
+"""A system as signals that are each a function of a few others."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from ...logic.circuit import TRUE, Circuit, Evaluator, mode_atom
+from ...model import level_atoms
+from ..system import System, substitute
+from .invariants import Clause
+
+_WIDEST_WHOLE_RULE = 7
+_WIDEST_DENSE_RULE = 11
+_WIDEST_PIECE = 5
+_MOST_PIECES_PER_RULE = 120
+
+Variable = tuple[int, int]
+"""A signal (a gate of the circuit), and a time."""
+
+
+class Definition(NamedTuple):
+    leaves: tuple[int, ...]
+    lag: int
+    """1 for a bit of the state, whose leaves lie one step earlier."""
+    evaluate: Evaluator
+    """Over the atoms ``("", leaf)``."""
+
+
+class Limit(NamedTuple):
+    """At most `most` of these literals hold at once."""
+
+    literals: tuple[int, ...]
+    most: int
+
+
+class Signals:
+    """All that is stated here is true at every step of every reachable cycle."""
+
+    def __init__(self, system: System, invariants: Sequence[Clause]) -> None:
+        held = {system.state[a >> 1]: not a & 1 for a, b in invariants if a == b}
+        system, kept = substitute(system, held), system.state
+        circuit = self.circuit = system.circuit
+        next_bit = dict(zip(kept, system.next_state, strict=True))
+        self.terms = system.terms
+        self.required = _conjuncts(
+            circuit, [system.allowed, *(next_bit[b] ^ (not v) for b, v in held.items())]
+        )
+        self.limits = _action_limits(system)
+        self.pairs = [
+            (circuit.atom(kept[a >> 1]) ^ (a & 1), circuit.atom(kept[b >> 1]) ^ (b & 1))
+            for a, b in invariants
+            if kept[a >> 1] not in held and kept[b >> 1] not in held
+        ]
+        self.pairs += [
+            (circuit.atom((name, level - 1)), circuit.atom((name, level)) ^ 1)
+            for name, level in [*kept, *system.actions.atoms()]
+            if level > 1
+            and {(name, level), (name, level - 1)} <= {*kept, *system.actions.atoms()} - held.keys()
+        ]
+        self.definitions: dict[int, Definition] = {}
+        for bit in kept:
+            if bit not in held:
+                self._define(circuit.atom(bit) >> 1, next_bit[bit], lag=1)
+        for literal in [*self.required, *(literal for literal, _ in self.terms)]:
+            if circuit.operands[literal >> 1]:
+                self._define(literal >> 1, literal & ~1, lag=0)
+
+    def leaves_of(self, variable: Variable) -> list[Variable]:
+        definition = self.definitions.get(variable[0])
+        return (
+            [(leaf, variable[1] - definition.lag) for leaf in definition.leaves]
+            if definition
+            else []
+        )
+
+    def _define(self, signal: int, root: int, lag: int) -> None:
+        """A rule too large even in pieces stays undefined, which only loosens the bound."""
+        circuit = self.circuit
+        cone = circuit.cone([root])
+        atoms = sum(gate in circuit.atom_at for gate in cone)
+        whole = _WIDEST_DENSE_RULE if len(cone) > 5 * atoms else _WIDEST_WHOLE_RULE
+        width = atoms if atoms <= whole else _WIDEST_PIECE
+        leaves: dict[int, frozenset[int]] = {0: frozenset()}
+        cuts: dict[int, frozenset[int]] = {}
+        for gate in cone:
+            operands = [operand >> 1 for operand in circuit.operands[gate] or ()]
+            for operand in sorted(operands, key=lambda g: -len(leaves[g])):
+                if len(leaves[operands[0]] | leaves[operands[1]]) > width:
+                    cuts[operand], leaves[operand] = leaves[operand], frozenset([operand])
+            leaves[gate] = (
+                leaves[operands[0]] | leaves[operands[1]] if operands else frozenset([gate])
+            )
+        if len(cuts) > _MOST_PIECES_PER_RULE:
+            return
+        for gate, inputs in cuts.items():
+            self.definitions.setdefault(gate, self._piece(2 * gate, inputs, 0))
+        self.definitions.setdefault(signal, self._piece(root, leaves[root >> 1], lag))
+
+    def _piece(self, root: int, leaves: frozenset[int], lag: int) -> Definition:
+        piece, inside, pending = Circuit(), set(), [root >> 1]
+        image = {0: 0} | {leaf: piece.atom(("", leaf)) for leaf in leaves}
+        while pending:
+            if (gate := pending.pop()) not in image and gate not in inside:
+                inside.add(gate)
+                pending += [operand >> 1 for operand in self.circuit.operands[gate] or ()]
+        for gate in sorted(inside):
+            left, right = (image[v >> 1] ^ (v & 1) for v in self.circuit.operands[gate] or ())
+            image[gate] = piece.conj(left, right)
+        evaluate = Evaluator(piece, [image[root >> 1] ^ (root & 1)])
+        return Definition(tuple(sorted(leaves)), lag, evaluate)
+
+
+def _conjuncts(circuit: Circuit, literals: Iterable[int]) -> list[int]:
+    found, pending, seen = [], list(literals), {TRUE}
+    while pending:
+        if (literal := pending.pop()) not in seen:
+            seen.add(literal)
+            if not literal & 1 and (operands := circuit.operands[literal >> 1]):
+                pending += operands
+            else:
+                found.append(literal)
+    return found
+
+
+def _action_limits(system: System) -> list[Limit]:
+    circuit, actions = system.circuit, system.actions
+    groups = [
+        tuple(
+            circuit.atom(bit)
+            for name in group
+            for bit in level_atoms(name, actions.max_levels[name])[:1]
+        )
+        for group in actions.groups
+    ]
+    modes = tuple(circuit.atom(mode_atom(mode)) for mode in actions.modes)
+    limits = [Limit(group, 1) for group in [*groups, modes]]
+    limits.append(Limit(tuple(mode ^ 1 for mode in modes), len(modes) - 1))
+    if actions.max_active is not None:
+        limits.append(Limit(sum(groups, ()), actions.max_active))
+    return [limit for limit in limits if len(limit.literals) > limit.most]

@@ -1,0 +1,76 @@
+"""Many runs at once, each in one bit of Python's integers."""
+
+import operator
+import random
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...actions import Choice
+from ...engine.arrays import Longs
+from ...logic.circuit import Atom, Evaluator
+from ..lowering import control_bits
+from ..system import System
+
+_MOST_CHOICES = 2048
+
+
+def some_choices(system: System) -> list[Choice]:
+    """Every action if they are few. Otherwise those with one input, and a seeded sample."""
+    actions = system.actions
+    if actions.count() <= _MOST_CHOICES:
+        return actions.choices()
+    generator, most = random.Random(0), actions.max_active or len(actions.groups)
+    singles = [c for name in actions.inputs for c in actions.using([name]).choices()]
+    sampled = []
+    for _ in range(_MOST_CHOICES):
+        size = generator.randint(1, min(most, len(actions.groups)))
+        groups = sorted(generator.sample(range(len(actions.groups)), size))
+        names = [generator.choice(actions.groups[group]) for group in groups]
+        levels = ((name, generator.randint(0, actions.max_levels[name])) for name in names)
+        sampled.append(
+            Choice(tuple(pair for pair in levels if pair[1]), generator.choice(actions.modes))
+        )
+    return list(dict.fromkeys(singles + sampled))
+
+
+class Simulator:
+    """A state is one integer for each bit, in which bit i belongs to run i."""
+
+    def __init__(self, system: System, choices: Sequence[Choice]) -> None:
+        self.system, self.choices = system, choices
+        self._controls = system.actions.atoms()
+        self._control_bits = control_bits(self._controls, choices)
+        roots = [system.allowed, *system.next_state, *(literal for literal, _ in system.terms)]
+        self._evaluate = Evaluator(system.circuit, roots)
+
+    def spread(self, state: Mapping[Atom, bool], runs: int) -> list[int]:
+        return [((1 << runs) - 1) * state[bit] for bit in self.system.state]
+
+    def step(self, state: list[int], actions: Longs) -> tuple[list[int], int, list[int]]:
+        """The next state, the runs whose step is allowed, and where each cost term holds."""
+        rows = np.packbits(self._control_bits.take(actions, axis=1), axis=1, bitorder="little")
+        values = {
+            c: int.from_bytes(row, "little") for c, row in zip(self._controls, rows, strict=True)
+        }
+        values.update(zip(self.system.state, state, strict=True))
+        allowed, *rest = self._evaluate(values.__getitem__, len(actions))
+        return rest[: len(state)], allowed, rest[len(state) :]
+
+    def costs(self, terms: list[int], runs: int) -> NDArray[np.float64]:
+        """In floating point: they only rank candidates, which are then replayed exactly."""
+        weights = np.array([weight for _, weight in self.system.terms], np.float64)
+        return np.einsum("t,tr->r", weights, as_rows(terms, runs))  # type: ignore[no-any-return]
+
+
+def differences(state: list[int], other: list[int]) -> int:
+    """The runs in which two states differ."""
+    return reduce(operator.or_, map(operator.xor, state, other), 0)
+
+
+def as_rows(bitsets: Sequence[int], runs: int) -> NDArray[np.uint8]:
+    size = -(-runs // 8)
+    octets = np.frombuffer(b"".join(bits.to_bytes(size, "little") for bits in bitsets), np.uint8)
+    return np.unpackbits(octets.reshape(len(bitsets), size), axis=1, count=runs, bitorder="little")

@@ -1,0 +1,59 @@
+"""The methods that `solve` offers."""
+
+from ..engine import runtime
+from ..engine.budget import Budget
+from ..errors import LimitError, ProblemError
+from ..problem import Problem
+from .enumeration import howard, karp, solve_space
+from .solution import Solution
+from .space import list_compactly
+from .system import System
+
+DEFAULT_SECONDS = 60
+
+# What `auto` lists before it turns to bounds: about two seconds' work.
+_MOST_STATES_FIRST = 2_000_000
+_MOST_STEPS_FIRST = 25_000_000
+
+
+def bounds(problem: Problem, system: System, budget: Budget) -> Solution:
+    if obstacle := _why_no_bounds(problem):
+        raise ProblemError(f'method="bounds" cannot be used: {obstacle}. Use method="howard".')
+    return _search(problem, system, budget, may_list_all=False)
+
+
+def auto(problem: Problem, system: System, budget: Budget) -> Solution:
+    if _why_no_bounds(problem):
+        return howard(problem, system, budget)
+    most = min(_MOST_STATES_FIRST, 1 + _MOST_STEPS_FIRST // system.actions.count())
+    # The share is larger while the kernels may still need compiling, which bounds need too.
+    listing = budget.portion(budget.remaining * (0.3 if runtime.is_ready() else 0.8))
+    try:
+        solving = budget.portion(budget.remaining * 0.9)
+        return solve_space(problem, list_compactly(problem, system, listing, most), solving)
+    except (LimitError, MemoryError):
+        interrupted = False
+    except KeyboardInterrupt:
+        interrupted = True
+    return _search(problem, system, budget, may_list_all=True, interrupted=interrupted)
+
+
+def _search(
+    problem: Problem, system: System, budget: Budget, may_list_all: bool, interrupted: bool = False
+) -> Solution:
+    from .bounds.search import Search  # its solvers are slow to import
+
+    if budget.seconds is None:
+        budget = budget.extended(DEFAULT_SECONDS)
+    return Search(problem, system, budget, may_list_all).run(interrupted)
+
+
+def _why_no_bounds(problem: Problem) -> str | None:
+    if problem._cost_function:
+        return "a cost that is a Python function cannot be bounded"
+    if problem._constraint_functions:
+        return "a constraint that is a Python function cannot be reasoned about"
+    return "it needs a single initial state" if problem._initial_count > 1 else None
+
+
+METHODS = {"auto": auto, "howard": howard, "karp": karp, "bounds": bounds}
