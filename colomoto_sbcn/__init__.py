@@ -10,6 +10,7 @@ from .examples import example
 from .loading import load
 from .network import SwitchedNetwork
 from .problem import Problem
+from .screening.screen import screen
 from .solving import solve
 from .transition_graph import ostg
 
@@ -27,6 +28,7 @@ __all__ = [
     "example",
     "load",
     "ostg",
+    "screen",
     "solve",
 ]
 

@@ -7,16 +7,23 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 from . import __version__
+from .adapters.tools import require
 from .display.report import as_json, report
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
 from .examples import EXAMPLES, example, write_example
 from .exports import writer_for
+from .formats.csv_writer import to_csv
+from .formats.files import write_atomically
 from .law import COVERS
 from .problem import Problem
-from .solving import METHODS, solve
+from .screening.screen import screen
+from .solver.methods import METHODS
+from .solving import solve
 
 _EXIT_CODES = {ModelError: 3, ProblemError: 4, InfeasibleError: 5, LimitError: 6, SBCNError: 1}
 _INTERRUPTED = 130
@@ -71,6 +78,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_solve_options(command)
     command.set_defaults(run=_example)
+
+    command = commands.add_parser(
+        "screen", help="rank sets of candidate interventions", epilog=_EPILOG
+    )
+    command.add_argument("problem", metavar="PROBLEM.toml")
+    _add_screen_options(command)
+    command.set_defaults(run=_screen)
     return parser
 
 
@@ -87,24 +101,41 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _check_output(path: str) -> None:
-    """Fail before a long job, not after it."""
+def _add_screen_options(command: argparse.ArgumentParser) -> None:
+    for option in ("--inhibit", "--activate", "--exclude"):
+        every = ', or "all"' * (option != "--exclude")
+        command.add_argument(
+            option, nargs="+", action="extend", default=[], metavar="NODE", help=f"nodes{every}"
+        )
+    command.add_argument("--size", type=int, default=2, help="most candidates in a set; default: 2")
+    command.add_argument(
+        "--price",
+        nargs="+",
+        default=["1"],
+        help="of an active input for one step: a number, or X_off=NUMBER ...",
+    )
+    command.add_argument("--time-limit", type=float, metavar="S", help="seconds for each set")
+    command.add_argument("--checkpoint", metavar="FILE", help="keep finished rows here, and resume")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    command.add_argument(
+        "--output", metavar="FILE", help="write the CSV here, not to standard output"
+    )
+
+
+def _check_output(path: str, problem: Problem, *others: str | None) -> None:
+    """Fail before a long job, not after it, and never overwrite what the job reads."""
     folder = Path(path).absolute().parent
     if Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise SBCNError(f"{path}: cannot be written: its folder must exist and be writable")
-
-
-def _refuse_overwriting_a_model(problem: Problem, path: str) -> None:
-    for model in problem.network._models.values():
-        if os.path.realpath(model.source) == os.path.realpath(path):
-            raise SBCNError(f"{path} is the problem's own model: choose another --output")
+    sources = [*(model.source for model in problem.network._models.values()), *others]
+    if os.path.realpath(path) in (os.path.realpath(source) for source in sources if source):
+        raise SBCNError(f"{path} is one of this job's own files: choose another --output")
 
 
 def _solve(problem: Problem, options: argparse.Namespace) -> None:
     if options.output:
         writer_for(options.output)
-        _check_output(options.output)
-        _refuse_overwriting_a_model(problem, options.output)
+        _check_output(options.output, problem)
     controller = solve(
         problem,
         method=options.method,
@@ -125,3 +156,51 @@ def _example(options: argparse.Namespace) -> None:
         return
     paths = write_example(options.name, options.write)
     print(f"Wrote {', '.join(map(str, paths))}. Solve it with:\n  colomoto-sbcn solve {paths[0]}")
+
+
+def _screen(options: argparse.Namespace) -> None:
+    problem = Problem.load(options.problem)
+    if options.output:
+        _check_output(options.output, problem, options.problem, options.checkpoint)
+
+    def nodes(words: list[str]) -> str | list[str]:
+        known = problem.network._names
+        names = [name for word in words for name in ([word] if word in known else word.split(","))]
+        return "all" if names == ["all"] else names
+
+    with _cluster(options.scheduler) as executor:
+        table = screen(
+            problem,
+            inhibit=nodes(options.inhibit),
+            activate=nodes(options.activate),
+            exclude=nodes(options.exclude),
+            size=options.size,
+            price=_price(options.price),
+            time_limit=options.time_limit,
+            executor=executor,
+            checkpoint=options.checkpoint,
+        )
+    rows = ([";".join(targets), *rest] for targets, *rest in table.itertuples(index=False))
+    text = to_csv([table.columns, *rows])
+    if options.output:
+        write_atomically(options.output, text)
+    else:
+        print(text.replace("\r\n", "\n"), end="")
+
+
+def _price(words: list[str]) -> str | dict[str, str]:
+    if all("=" in word for word in words):
+        return dict(word.rsplit("=", 1) for word in words)
+    if len(words) > 1:
+        raise ProblemError("--price takes one number, or pairs such as X_off=2")
+    return words[0]
+
+
+def _cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        client: AbstractContextManager[Any] = require("distributed").Client(address)
+    except (OSError, ValueError) as fault:
+        raise SBCNError(f"no Dask scheduler answers at {address}: {fault}") from None
+    return client

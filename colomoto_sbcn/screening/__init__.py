@@ -1,0 +1,1 @@
+"""Solving one problem for every small set of candidate interventions."""

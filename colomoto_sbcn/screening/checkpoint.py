@@ -1,0 +1,120 @@
+"""A screen's finished rows, one JSON line each. docs/formats.md describes the layout."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from ..errors import ProblemError, SBCNError
+from ..formats.files import PathLike, read_bytes, write_atomically
+from ..formats.problem_json import problem_from_data, problem_to_data
+from ..solver.methods import DEFAULT_SECONDS
+from ..weights import read_weight
+from .plan import Plan, Targets
+from .rows import FAILED, INFEASIBLE, OPTIMAL, Row
+
+FORMAT = "colomoto-sbcn screen"
+VERSION = 1
+MAX_CHECKPOINT_BYTES = 2 * 2**30
+
+_COSTS = ("average_cost", "lower_bound", "transient_cost", "constant_cost")
+_SECONDS_BETWEEN_SYNCS = 1.0
+
+
+class Checkpoint:
+    def __init__(self, plan: Plan, rows: dict[Targets, Row], file: IO[bytes] | None) -> None:
+        self.rows = rows
+        self._plan, self._file, self._synced = plan, file, time.monotonic()
+
+    def add(self, targets: Targets, row: Row) -> None:
+        self.rows[targets] = row
+        if self._file is None or row.status == FAILED:  # a failure is worth another try
+            return
+        record = {
+            "prices": {name: str(self._plan.prices[name]) for name in targets},
+            "time_limit": self._plan.time_limit or DEFAULT_SECONDS,
+            **row._asdict(),
+        }
+        try:
+            self._file.write(json.dumps(record, default=str).encode() + b"\n")
+            self._file.flush()
+            if time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+        except OSError as fault:
+            raise SBCNError(f"{self._file.name}: cannot be written: {fault.strerror}") from None
+
+
+@contextmanager
+def open_checkpoint(path: PathLike | None, plan: Plan) -> Iterator[Checkpoint]:
+    if path is None:
+        yield Checkpoint(plan, {}, None)
+        return
+    if plan.problem._has_functions:
+        raise ProblemError(
+            "a checkpoint cannot tell if a Python function has changed: use expressions"
+        )
+    if not Path(path).exists() or Path(path).stat().st_size == 0:
+        header = {"format": FORMAT, "version": VERSION, "problem": problem_to_data(plan.problem)}
+        write_atomically(path, json.dumps(header) + "\n")
+    data = read_bytes(path, ProblemError, MAX_CHECKPOINT_BYTES)
+    *lines, torn = data.split(b"\n")
+    _check_header(lines[0] if lines else b"", plan, path)
+    rows = dict(_read_rows(lines, plan, path))
+    if not os.access(path, os.W_OK):
+        raise SBCNError(f"{path}: cannot be written")
+    with Path(path).open("ab") as file:
+        file.truncate(len(data) - len(torn))  # the part of a line that a kill cut short
+        yield Checkpoint(plan, rows, file)
+
+
+def _check_header(line: bytes, plan: Plan, path: PathLike) -> None:
+    try:
+        header = json.loads(line)
+        is_checkpoint = header["format"] == FORMAT
+        version = header["version"]
+        stored = problem_from_data(header["problem"], str(path)) if version == VERSION else None
+    except (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
+        is_checkpoint = False
+    if not is_checkpoint:
+        raise ProblemError(f"{path}: not a screen checkpoint. Choose another path.")
+    if stored is None:
+        raise ProblemError(f"{path}: format version {version!r} needs a later colomoto-sbcn")
+    theirs, ours = problem_to_data(stored), problem_to_data(plan.problem)
+    if different := [key for key in ours if ours[key] != theirs[key]]:
+        what = ", ".join(different).replace("modes", "rules")
+        raise ProblemError(
+            f"{path} is the checkpoint of a different problem ({what}). Choose another path."
+        )
+
+
+def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple[Targets, Row]]:
+    """A set that met its time limit is solved again only under a longer one."""
+    order = {name: place for place, name in enumerate(plan.prices)}
+    for number, line in enumerate(lines[1:], start=2):
+        if not line.strip():
+            continue
+        try:
+            record: dict[str, Any] = json.loads(line)
+            prices = {name: read_weight(price, name) for name, price in record["prices"].items()}
+            costs = {
+                key: None if record[key] is None else read_weight(record[key], key)
+                for key in _COSTS
+            }
+            row = Row(status=record["status"], message=record["message"], **costs)
+            had_less_time = record["time_limit"] < (plan.time_limit or DEFAULT_SECONDS)
+        except (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
+            raise ProblemError(
+                f"{path}, line {number}: damaged. Remove that line to go on."
+            ) from None
+        if any(plan.prices.get(name, price) != price for name, price in prices.items()):
+            raise ProblemError(
+                f"{path} is the checkpoint of a different problem (price). Choose another path."
+            )
+        if prices.keys() <= order.keys() and (
+            row.status in (OPTIMAL, INFEASIBLE) or not had_less_time
+        ):
+            yield tuple(sorted(prices, key=order.__getitem__)), row

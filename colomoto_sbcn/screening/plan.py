@@ -1,0 +1,138 @@
+"""The candidates of a screen, and the problem that each set of them makes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import partial
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+from uuid import uuid4
+
+from ..errors import LimitError, ProblemError, unknown
+from ..loading import load
+from ..logic.parser import quote
+from ..network import activator, as_names, inhibitor
+from ..problem import Problem, StepFunction
+from ..solver.space import reduced_system
+from ..weights import read_weight
+
+MAX_SETS = 2_000_000
+
+Targets = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    inhibit: Mapping[str, str]
+    """The node behind each candidate ``X_off``."""
+    activate: Mapping[str, str]
+    prices: Mapping[str, Fraction]
+    """Every candidate, in order."""
+    time_limit: float | None
+    token: str = field(default_factory=lambda: uuid4().hex)
+    """What workers know the plan by."""
+
+    def sets(self, size: object) -> list[Targets]:
+        if not isinstance(size, Integral) or isinstance(size, bool) or int(size) < 0:
+            raise ProblemError(f"size must be a whole number, 0 or more, not {size!r}")
+        sizes = range(min(int(size), len(self.prices)) + 1)
+        if sum(math.comb(len(self.prices), k) for k in sizes) > MAX_SETS:
+            raise LimitError(
+                f"{len(self.prices):,} candidates give more than the limit of {MAX_SETS:,} sets. "
+                "Lower size, or name fewer candidates."
+            )
+        return [targets for k in sizes for targets in combinations(self.prices, k)]
+
+    def problem_with(self, targets: Targets) -> Problem:
+        base, prices = self.problem, {name: self.prices[name] for name in targets}
+        network = load(
+            base.network,
+            inhibit=[self.inhibit[name] for name in targets if name in self.inhibit],
+            activate=[self.activate[name] for name in targets if name in self.activate],
+        )
+        cost: Any = base.cost
+        if callable(cost):
+            cost = partial(_priced, cost, prices)
+        else:
+            cost = {**cost, **{quote(name): price for name, price in prices.items()}}
+        return Problem(
+            network,
+            initial=base.initial,
+            cost=cost,
+            constraints=base.constraints,
+            max_active=base.max_active,
+        )
+
+    def idle_candidates(self) -> set[str]:
+        """Those that cannot affect the cost or the constraints, even with all others at work."""
+        return set(self.prices) - set(
+            reduced_system(self.problem_with(tuple(self.prices))).actions.inputs
+        )
+
+
+def _priced(
+    cost: StepFunction,
+    prices: Mapping[str, Fraction],
+    state: dict[str, int],
+    inputs: dict[str, int],
+    mode: str,
+) -> Fraction:
+    paid = sum(price for name, price in prices.items() if inputs[name])
+    return paid + read_weight(cost(state, inputs, mode), "the cost function")
+
+
+def make_plan(
+    problem: Problem,
+    inhibit: Any,
+    activate: Any,
+    exclude: Any,
+    price: Any,
+    time_limit: float | None,
+) -> Plan:
+    network = problem.network
+    excluded = set(_nodes(problem, exclude, "exclude"))
+    read = {name for name, _ in problem._circuit.support(literal for literal, _ in problem._terms)}
+    candidates = []
+    for option, written, input_of in (
+        ("inhibit", inhibit, inhibitor),
+        ("activate", activate, activator),
+    ):
+        if isinstance(written, str) and written == "all":
+            nodes = [
+                n for n in network.nodes if n not in read and input_of(n) not in network.inputs
+            ]
+        else:
+            nodes = _nodes(problem, written, option)
+        candidates.append({input_of(node): node for node in nodes if node not in excluded})
+        if taken := [name for name in candidates[-1] if name in network.inputs]:
+            raise ProblemError(
+                f'{option}: the problem already has the input "{taken[0]}" in every row'
+            )
+    names = [*candidates[0], *candidates[1]]
+    if not names:
+        raise ProblemError('there are no candidates: give inhibit or activate some nodes, or "all"')
+    return Plan(problem, candidates[0], candidates[1], _prices(price, names), time_limit)
+
+
+def _nodes(problem: Problem, written: Any, option: str) -> list[str]:
+    network = problem.network
+    nodes = [
+        network._names.find(n, ProblemError, option)
+        for n in as_names(written, option, ProblemError)
+    ]
+    if inputs := [node for node in nodes if node in network.inputs]:
+        raise ProblemError(f'{option}: "{inputs[0]}" is an input, not a node')
+    return nodes
+
+
+def _prices(price: Any, names: list[str]) -> dict[str, Fraction]:
+    """A candidate that a dict leaves out has the default price, 1."""
+    if not isinstance(price, Mapping):
+        return dict.fromkeys(names, read_weight(price, "price"))
+    for name in price:
+        if name not in names:
+            raise ProblemError(f"price: {unknown('candidate', name, names)}")
+    return {name: read_weight(price.get(name, 1), f'price of "{name}"') for name in names}

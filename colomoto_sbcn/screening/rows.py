@@ -1,0 +1,87 @@
+"""Solving one set. This is what runs on a worker."""
+
+from contextlib import suppress
+from fractions import Fraction
+from typing import NamedTuple
+
+from ..baselines import compare
+from ..engine import runtime
+from ..engine.budget import Budget
+from ..errors import InfeasibleError, LimitError, SBCNError
+from ..solver.methods import auto
+from ..solver.solution import INTERRUPTED
+from ..solver.space import reduced_system
+from .plan import Plan, Targets
+
+OPTIMAL, NOT_PROVED, INFEASIBLE, LIMIT, FAILED = (
+    "optimal",
+    "not proved",
+    "infeasible",
+    "limit",
+    "failed",
+)
+
+_MOST_PLANS_KEPT = 4
+_CANDIDATES_WORTH_COMPILING = 8
+_plans: dict[str, Plan] = {}
+
+
+class Row(NamedTuple):
+    status: str
+    average_cost: Fraction | None = None
+    lower_bound: Fraction | None = None
+    transient_cost: Fraction | None = None
+    constant_cost: Fraction | None = None
+    message: str = ""
+
+
+def solve_set(plan: Plan, targets: Targets, memory: int | None = None) -> Row:
+    """A set that fails is a row like any other."""
+    try:
+        return _solve(plan, targets, memory)
+    except InfeasibleError as error:
+        return Row(INFEASIBLE, message=str(error))
+    except (LimitError, MemoryError) as error:
+        return Row(LIMIT, message=str(error) or "out of memory")
+    except Exception as error:
+        return Row(FAILED, message=str(error) if isinstance(error, SBCNError) else repr(error))
+
+
+def _solve(plan: Plan, targets: Targets, memory: int | None) -> Row:
+    problem, budget = plan.problem_with(targets), Budget(plan.time_limit, memory)
+    budget.threads = 1  # the cores go to other sets
+    system = reduced_system(problem)
+    solution = auto(problem, system, budget)
+    if solution.stopped_by == INTERRUPTED:
+        raise KeyboardInterrupt
+    constant, run = None, solution.run
+    with suppress(LimitError):
+        feasible = sum(solution.average_costs.values())
+        constant = compare(problem, system, feasible, budget).best_constant
+    is_optimal = run.average_cost == solution.lower_bound
+    message = "" if solution.complete else "the transient cost is not proved least"
+    return Row(
+        OPTIMAL if is_optimal else NOT_PROVED,
+        run.average_cost,
+        solution.lower_bound,
+        run.transient_cost,
+        constant,
+        message if is_optimal else f"stopped by {solution.stopped_by}",
+    )
+
+
+def install(plan: Plan) -> None:
+    """Keep the plan in this worker."""
+    _plans[plan.token] = plan
+    for stale in list(_plans)[:-_MOST_PLANS_KEPT]:
+        _plans.pop(stale, None)
+
+
+def work(plan: Plan | str, targets: Targets, memory: int | None) -> Row | None:
+    """Solve a set, given its plan or the token of one. None if that plan is not installed here."""
+    known = _plans.get(plan) if isinstance(plan, str) else plan
+    if known is None:
+        return None
+    if len(known.prices) >= _CANDIDATES_WORTH_COMPILING:
+        runtime.compile_kernels().result()
+    return solve_set(known, targets, memory)
