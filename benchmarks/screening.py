@@ -13,7 +13,7 @@ from common import SHARED, agree, expected_answers, heading, published, row, war
 import colomoto_sbcn as sbcn
 
 
-def main(name: str = "093-three") -> None:
+def main(name: str = "232-three") -> None:
     nodes = expected_answers()[name]["nodes"]
     source = published(name)
     network = sbcn.load(SHARED / "models" / f"{name[:3]}.bnet")

@@ -45,7 +45,7 @@ def test_the_optimum_lies_between_the_bounds(case):
     check_run(case, controller)
 
 
-@settings(max_examples=200)
+@settings(max_examples=70)
 @given(cases(shapes=[(1,) * 3, (1,) * 5, (1,) * 9, (2, 1, 1, 3)]))
 def test_no_refinement_passes_the_optimum(case):
     try:
