@@ -13,7 +13,7 @@ from common import SHARED, agree, expected_answers, heading, published, row, war
 import colomoto_sbcn as sbcn
 
 
-def main(name: str = "232-three") -> None:
+def main(name: str = "002-three") -> None:
     nodes = expected_answers()[name]["nodes"]
     source = published(name)
     network = sbcn.load(SHARED / "models" / f"{name[:3]}.bnet")
@@ -21,10 +21,11 @@ def main(name: str = "232-three") -> None:
         term: weight for term, weight in source.cost.items() if term.lstrip("!") in network.nodes
     }
     problem = sbcn.Problem(network, initial=source.initial, cost=cost)
-    candidates = [node for node in network.nodes if node not in cost and f"!{node}" not in cost][
-        :60
-    ]
     warm_up()
+    # Rows that can be inferred would flatter the timing, so nodes that matter come first.
+    singles = sbcn.screen(problem, inhibit="all", size=1).itertuples()
+    ranked = sorted((single.inferred, *single.targets) for single in singles if single.targets)
+    candidates = [target.removesuffix("_off") for _, target in ranked[:60]]
 
     def timed(workers: int | None) -> tuple[float, list[object]]:
         started = time.perf_counter()

@@ -17,6 +17,8 @@ from .solver.lowering import control_bits
 from .solver.sensors import choose_sensors
 from .solver.solution import Solution
 
+_MOST_UNUSED_LISTED = 3
+
 COVERS = {
     "runs": "the controller's own runs only",
     "reachable": "every reachable state",
@@ -40,10 +42,13 @@ class Law:
     def __str__(self) -> str:
         labels = self._network.labels
         rules = _rule_texts(self._network, self._circuit, self._controls, labels)
+        unused = [name for name, rule in rules.items() if rule == "0"]
+        unused = unused if len(unused) > _MOST_UNUSED_LISTED else []
         return "\n".join(
             [
                 f"Feedback law, valid on {COVERS[self.cover]}:",
-                *(f"  {name} = {rule}" for name, rule in rules.items()),
+                *(f"  {name} = {rule}" for name, rule in rules.items() if name not in unused),
+                *([f"  Never used: {', '.join(unused)}"] if unused else []),
                 f"  Sensors: {', '.join(labels[node] for node in self.sensors) or 'none'}",
             ]
         )

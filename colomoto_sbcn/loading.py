@@ -100,11 +100,7 @@ def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Mod
         place = f'mode "{shorten(str(mode))}"'
         if not isinstance(mode, str) or not mode:
             raise ModelError(f"{place}: a mode's name must be text")
-        if (
-            isinstance(value, Mapping)
-            and _is_model(value.get("rules"))
-            and not hasattr(value, "ba")
-        ):
+        if _is_variant(value, models):
             models[mode] = _variant(value, models, place)
         elif isinstance(found := _read(value, reader, place), SwitchedNetwork):
             if len(found.modes) > 1 or found._setup != Setup():
@@ -113,6 +109,14 @@ def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Mod
         else:
             models[mode] = found
     return models
+
+
+def _is_variant(value: Any, earlier: dict[str, Model]) -> bool:
+    """A model may have nodes called "base" and "rules" too."""
+    if not isinstance(value, Mapping) or hasattr(value, "ba"):
+        return False
+    base = value.get("base")
+    return _is_model(value.get("rules")) or (isinstance(base, str) and base in earlier)
 
 
 def _variant(written: Mapping[Any, Any], earlier: dict[str, Model], place: str) -> Model:

@@ -125,7 +125,10 @@ class StateReader:
                 )
             return zip(self.max_levels, digits, strict=True)
         if isinstance(written, Iterable):
-            return [(name, 1) for name in written]
+            items = list(written)
+            if len(items) == len(self.max_levels) and all(isinstance(item, Real) for item in items):
+                return zip(self.max_levels, items, strict=True)
+            return [(name, 1) for name in items]
         raise ProblemError(
             f"{place} must be a list of the nodes that are on, a dict of levels or a string of "
             f"levels, not {shorten(repr(written))}"

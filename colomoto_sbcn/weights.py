@@ -40,6 +40,12 @@ def _exact(text: str, place: str) -> Fraction:
     return Fraction(number)
 
 
+def exact_text(value: Fraction) -> str:
+    """A decimal if one is exact, or else the fraction."""
+    decimal = Decimal(value.numerator) / value.denominator
+    return f"{decimal:f}" if Fraction(decimal) == value else str(value)
+
+
 def common_scale(weights: Iterable[tuple[str, Fraction]], summed: bool = True) -> int:
     """The least factor that makes all (place, weight) pairs whole, if the result stays in range."""
     scale, total = 1, Fraction(0)

@@ -18,6 +18,7 @@ def problem(**options):
     [
         {"initial": ["B"]},
         {"initial": "010"},
+        {"initial": (0, 1, 0)},
         {"initial": {"B": True}, "others": 0},
         {"initial": State(Apoptosis=0, B=np.int64(1), C=0)},
     ],

@@ -21,8 +21,8 @@ from ..logic.printer import polarities
 from ..solver.space import list_states
 from ..solver.system import system_of
 from ..transition_graph import OSTG, state_name
+from ..weights import exact_text
 from .figures import BLUE, GREEN, GREY, ORANGE, RED, new_figure
-from .wording import exact
 
 MAX_DRAWN_STATES = 5_000
 _MOST_LABELLED_STATES = 16
@@ -81,7 +81,7 @@ def _draw_in_full(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str]) -
     colours = [on_path.get(edge, GREY) for edge in graph.edges]
     widths = [2.5 if edge in on_path else 1 for edge in graph.edges]
     nx.draw_networkx_edges(graph, places, edge_color=colours, width=widths, arrowsize=14, **style)
-    weights = {(source, target): exact(w) for source, target, w in graph.edges(data="weight")}
+    weights = {(source, target): exact_text(w) for source, target, w in graph.edges(data="weight")}
     box = {"boxstyle": "round,pad=0.1", "color": "white"}
     nx.draw_networkx_edge_labels(
         graph, places, weights, font_size=8, rotate=False, label_pos=0.35, bbox=box, **style

@@ -1,7 +1,6 @@
 """The sentences that reports, notebook displays and exports share."""
 
 from collections.abc import Mapping
-from decimal import Decimal
 from fractions import Fraction
 
 from ..actions import Action
@@ -9,6 +8,7 @@ from ..controller import Controller
 from ..errors import SBCNError, listing
 from ..network import SwitchedNetwork
 from ..problem import Problem
+from ..weights import exact_text
 
 SYNCHRONOUS = "Optimality and costs hold for synchronous updating only."
 
@@ -19,12 +19,6 @@ def number(value: Fraction) -> str:
     ('7/2 (3.5)', '-4')
     """
     return str(value) if value.denominator == 1 else f"{value} ({float(value):.6g})"
-
-
-def exact(value: Fraction) -> str:
-    """A decimal if one is exact, or else the fraction."""
-    decimal = Decimal(value.numerator) / value.denominator
-    return f"{decimal:f}" if Fraction(decimal) == value else str(value)
 
 
 def active(network: SwitchedNetwork, levels: Mapping[str, int]) -> list[str]:
@@ -66,7 +60,9 @@ def problem_facts(problem: Problem, most: int) -> list[tuple[str, str]]:
         )
     facts.append(("Initial state", initial_states(problem, most)))
     terms = (
-        [function_name(cost)] if callable(cost) else [f"{exact(w)} if {t}" for t, w in cost.items()]
+        [function_name(cost)]
+        if callable(cost)
+        else [f"{exact_text(w)} if {t}" for t, w in cost.items()]
     )
     constraints = [c if isinstance(c, str) else function_name(c) for c in problem.constraints]
     for label, lines in (("Cost of a step", terms), ("Constraint", constraints)):

@@ -27,15 +27,3 @@ def pack(bits: NDArray[np.generic]) -> Keys:
 def unpack(keys: Keys, width: int) -> NDArray[np.uint8]:
     octets = np.ascontiguousarray(keys, "<i8").view(np.uint8)
     return np.unpackbits(octets, axis=1, count=width, bitorder="little")
-
-
-def to_bitset(flags: NDArray[np.generic]) -> int:
-    """A vector of zeros and ones as one integer, first entry lowest."""
-    return int.from_bytes(
-        np.packbits(flags.astype(np.bool_), bitorder="little").tobytes(), "little"
-    )
-
-
-def from_bitset(bitset: int, size: int) -> NDArray[np.uint8]:
-    octets = np.frombuffer(bitset.to_bytes(-(-size // 8), "little"), np.uint8)
-    return np.unpackbits(octets, count=size, bitorder="little")

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable
 from fractions import Fraction
 
-from ..display.wording import exact
+from ..weights import exact_text
 
 
 def to_csv(rows: Iterable[Iterable[object]]) -> str:
@@ -16,7 +16,7 @@ def to_csv(rows: Iterable[Iterable[object]]) -> str:
 
 def _cell(value: object) -> object:
     if isinstance(value, Fraction):
-        return exact(value)
+        return exact_text(value)
     if isinstance(value, str) and (
         value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
     ):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from .bitsets import to_bitsets
 from .circuit import FALSE, TRUE, Circuit
 
 _MOST_POINTS_AT_ONCE = 4096
@@ -52,18 +53,14 @@ def _two_level(
     if truth.all() or not truth.any():
         return TRUE if truth.any() else FALSE
     everything = (1 << len(points)) - 1
-    holds = [bits ^ flip for bits in map(_bitset, points.T) for flip in (0, everything)]
-    true = _bitset(truth)
+    holds = [bits ^ flip for bits in to_bitsets(points.T) for flip in (0, everything)]
+    [true] = to_bitsets(truth[np.newaxis])
     covers = [_cover(holds, true, true ^ everything), _cover(holds, true ^ everything, true)]
     negated = sum(map(len, covers[1])) < sum(map(len, covers[0]))
     return negated ^ circuit.any_of(
         circuit.all_of(columns[literal >> 1] ^ (literal & 1) for literal in sorted(cube))
         for cube in covers[negated]
     )
-
-
-def _bitset(flags: NDArray[np.generic]) -> int:
-    return int.from_bytes(np.packbits(flags != 0).tobytes()) >> (-len(flags) % 8)
 
 
 def _inside(holds: list[int], cube: _Cube, points: int) -> int:

@@ -6,10 +6,11 @@ from fractions import Fraction
 import numpy as np
 
 from ..actions import Choice
-from ..engine.arrays import Keys, pack, to_bitset, unpack
+from ..engine.arrays import Keys, pack, unpack
 from ..engine.budget import Budget
 from ..engine.graph import Graph, StateGraph
 from ..engine.table import table_of
+from ..logic.bitsets import to_bitsets
 from ..logic.circuit import Evaluator
 from ..problem import Problem
 from ..weights import common_scale, read_weight
@@ -75,7 +76,7 @@ class _Stepper:
         self._problem, self._system, self._choices = problem, system, choices
         controls = system.actions.atoms()
         self._controls = dict(
-            zip(controls, map(to_bitset, control_bits(controls, choices)), strict=True)
+            zip(controls, to_bitsets(control_bits(controls, choices)), strict=True)
         )
         terms = [literal for literal, _ in system.terms]
         self._evaluate = Evaluator(system.circuit, [system.allowed, *terms, *system.next_state])

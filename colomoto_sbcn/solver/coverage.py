@@ -9,9 +9,10 @@ from ..engine.arrays import Ints, Keys, pack, unpack
 from ..engine.budget import Budget, SizeLimitError
 from ..engine.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError, ProblemError
+from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Evaluator
 from ..problem import Problem
-from .lowering import control_bits, evaluate_rows
+from .lowering import control_bits
 from .solution import Feedback, Solution
 from .space import list_states
 from .starts import project

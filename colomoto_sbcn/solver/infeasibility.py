@@ -8,9 +8,10 @@ from ..actions import Choice
 from ..engine.arrays import Ints, unpack
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, listing, shorten
+from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Evaluator
 from ..problem import Problem
-from .lowering import control_bits, evaluate_rows
+from .lowering import control_bits
 from .run import follow
 from .space import Space
 

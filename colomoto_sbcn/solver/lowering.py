@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..actions import ActionSpace, Choice
-from ..engine.arrays import Longs, from_bitset, pack, to_bitset, words_for
+from ..engine.arrays import Longs, pack, words_for
 from ..engine.machine import Machine
+from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Atom, Circuit, Evaluator
 from .merging import Encoding
 from .system import System, gates_reading
@@ -84,17 +85,6 @@ def control_bits(controls: Sequence[Atom], choices: Sequence[Choice]) -> NDArray
             if atom in row_of:
                 bits[row_of[atom], column] = True
     return bits
-
-
-def evaluate_rows(
-    evaluator: Evaluator, atoms: Sequence[Atom], bits: NDArray[np.generic]
-) -> NDArray[np.uint8]:
-    """Evaluate at each row of `bits`, whose columns are `atoms`. One column a root."""
-    points = len(bits)
-    column = {atom: index for index, atom in enumerate(atoms)}
-    results = evaluator(lambda atom: to_bitset(bits[:, column[atom]]), points)
-    columns = np.array([from_bitset(result, points) for result in results], np.uint8)
-    return columns.reshape(len(results), points).T
 
 
 def _action_costs(

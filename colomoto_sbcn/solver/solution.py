@@ -12,8 +12,8 @@ from ..actions import Choice
 from ..engine.arrays import Ints, Keys, pack
 from ..engine.budget import Budget
 from ..engine.table import Table, find_all
+from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Atom, Evaluator
-from .lowering import evaluate_rows
 from .merging import Encoding
 from .run import Run
 

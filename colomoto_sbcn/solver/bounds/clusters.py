@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...logic.bitsets import as_rows
 from ...logic.circuit import truth_table_columns
 from .signals import Signals, Variable
-from .simulation import as_rows
 
 Feature = tuple[Variable, ...]
 """Variables that are all on: sorted, and shifted so that the earliest is at time 0."""

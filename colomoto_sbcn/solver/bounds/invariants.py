@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.budget import Budget
+from ...logic.bitsets import as_rows
 from ...logic.circuit import Atom
-from .simulation import Simulator, as_rows
+from .simulation import Simulator
 from .unrolling import Unrolling
 
 Clause = tuple[int, int]

@@ -57,24 +57,24 @@ class LassoFinder:
     """Lassos whose cycle starts at step `lead`. A shorter way in can always go round and wait."""
 
     def __init__(self, system: System, start: Mapping[Atom, bool], lead: int) -> None:
-        self._runs, self._lead = Unrolling(system, start), lead
+        self._runs, self.lead = Unrolling(system, start), lead
         self._cycles: dict[int, tuple[int, WeightedSum]] = {}
         self._refuted: dict[int, int] = {}
 
     def find(self, period: int, mean: Fraction, conflicts: int, budget: Budget) -> Lasso | None:
         """One whose cycle costs at most `mean` a step, in the system's scale."""
-        runs, end, total = self._runs, self._lead + period, math.floor(mean * period)
+        runs, end, total = self._runs, self.lead + period, math.floor(mean * period)
         if total <= self._refuted.get(period, -math.inf):
             return None
         if period not in self._cycles:
             runs.extend_to(end, budget)
-            terms = [term for step in runs.terms[self._lead : end] for term in step]
+            terms = [term for step in runs.terms[self.lead : end] for term in step]
             self._cycles[period] = (
-                runs.same_state(self._lead, end),
+                runs.same_state(self.lead, end),
                 WeightedSum(runs.formula, terms),
             )
         closes, cost = self._cycles[period]
         answer = runs.solve([closes, cost.at_most(total)], conflicts, budget)
         if answer is False:
             self._refuted[period] = total
-        return Lasso(runs.schedule(end), self._lead) if answer else None
+        return Lasso(runs.schedule(end), self.lead) if answer else None

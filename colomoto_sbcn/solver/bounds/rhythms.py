@@ -9,10 +9,11 @@ import numpy as np
 
 from ...engine.arrays import Longs
 from ...engine.budget import Budget
+from ...logic.bitsets import as_rows
 from .incumbent import Incumbent
 from .lassos import Lasso
 from .programme import Floats
-from .simulation import Simulator, as_rows
+from .simulation import Simulator
 
 _POPULATION = 2048
 _PARENTS = 64

@@ -2,33 +2,32 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from itertools import count
 
-from ...actions import MAX_ACTIONS, Choice
+from ...actions import MAX_ACTIONS
 from ...engine.budget import Budget, SizeLimitError, TimeLimitError
 from ...errors import InfeasibleError, LimitError, failed_check
 from ...problem import Problem
-from ..infeasibility import explain_run
+from ..enumeration import howard
 from ..solution import INTERRUPTED, Solution
 from ..system import System
 from .cycles import best_cycle
 from .incumbent import Incumbent
-from .lassos import LassoFinder, any_lasso, steady_lasso
+from .lassos import steady_lasso
 from .lower import LowerBound
 from .rhythms import Breeder
+from .sat_search import SatSearch
 from .shortcuts import shorten_way_in
 from .simulation import Simulator, some_choices
 from .subsets import SubsetSearch
-from .unrolling import Unrolling
 
 _FIRST_TURN_SECONDS = 0.5
 _SECONDS_FOR_THE_WAY_IN = 3.0
 _SECONDS_OF_GRACE = 1.0
 _FIRST_SUBSET_STATES = 5_000
-_PERIODS = (1, 2, 3, 4, 6, 5, 8, 10, 12, 7, 9, 14, 16, 11, 13, 15, 18, 20, 24)
-_BYTES_PER_UNROLLED_GATE = 600
 
 
 class Search:
@@ -45,7 +44,7 @@ class Search:
         self._lower.raise_to(self._lower.value, budget)
         self._subsets = SubsetSearch(system, self._incumbent, self._incumbent.start, [])
         self._breeder = Breeder(self._simulator, self._incumbent)
-        self._finders: dict[int, LassoFinder] = {}
+        self._sat = SatSearch(problem, system, self._incumbent)
         self._met_memory_limit = False
 
     def run(self, interrupted: bool = False) -> Solution:
@@ -94,13 +93,14 @@ class Search:
         return "memory_limit" if self._met_memory_limit and main.remaining > 0 else "time_limit"
 
     def _turns(self, effort: int) -> list[tuple[float, Callable[[Budget], None]]]:
+        """One round: each turn, with its share of the time."""
         return [
             (1, self._find_any),
             (3, self._learn),
             (1, lambda budget: self._raise_lower_bound(budget, once=effort == 0)),
-            (1, lambda budget: self._meet_lower_bound(effort, budget)),
+            (1, lambda budget: self._sat.meet(self._lower.value, effort, budget)),
             (2, lambda budget: self._try_subsets(effort, budget)),
-            (1, lambda budget: self._lower_upper_bound(effort, budget)),
+            (1, lambda budget: self._sat.undercut(self._lower.value, effort, budget)),
             (2, self._breed),
             (1, lambda budget: self._try_subsets_from_the_cycle(effort, budget)),
         ]
@@ -113,38 +113,14 @@ class Search:
         except (SizeLimitError, MemoryError):
             self._met_memory_limit |= turn != self._list_all
 
-    def _finder(self, lead: int, budget: Budget) -> LassoFinder:
-        gates = len(self._system.circuit.operands) * (lead + max(_PERIODS))
-        budget.reserve(gates * _BYTES_PER_UNROLLED_GATE, "unrolling the rules")
-        if lead not in self._finders:
-            self._finders = dict(list(self._finders.items())[-2:])
-            self._finders[lead] = LassoFinder(self._system, self._incumbent.start, lead)
-        return self._finders[lead]
-
     def _find_any(self, budget: Budget) -> None:
-        """A first controller, or a proof that every run gets stuck."""
         if self._incumbent.solution:
             return
         budget.status.stage = "looking for a first controller"
         if lasso := steady_lasso(self._simulator, self._incumbent.start, budget):
             self._incumbent.offer(lasso)
-            return
-        runs = Unrolling(self._system, self._incumbent.start)
-        longest: list[Choice] = []
-        for steps in count(1):
-            budget.reserve(
-                steps * len(self._system.circuit.operands) * _BYTES_PER_UNROLLED_GATE,
-                "unrolling the rules",
-            )
-            runs.extend_to(steps, budget)
-            if not runs.solve([], math.inf, budget):
-                actions, start = self._system.actions, self._problem.initial[0]
-                choices = actions.choices() if actions.count() <= MAX_ACTIONS else None
-                raise explain_run(self._problem, start, longest, choices, budget.without_waiting())
-            longest = runs.schedule(steps)
-            if lasso := any_lasso(runs, steps, budget):
-                self._incumbent.offer(lasso)
-                return
+        else:
+            self._sat.find_any(budget)
 
     def _learn(self, budget: Budget) -> None:
         budget.status.stage = "proving invariants"
@@ -158,34 +134,6 @@ class Search:
             self._lower.tighten(patience)
             if once:
                 return
-
-    def _meet_lower_bound(self, effort: int, budget: Budget) -> None:
-        budget.status.stage = "looking for a cycle at the lower bound"
-        finder, mean = (
-            self._finder(32 << min(effort // 2, 3), budget),
-            self._lower.value * self._system.scale,
-        )
-        periods = [
-            p
-            for p in dict.fromkeys([*_PERIODS, mean.denominator])
-            if p % mean.denominator == 0 and p <= 64
-        ]
-        for period in periods:
-            if lasso := finder.find(period, mean, 2000 << effort, budget):
-                self._incumbent.offer(lasso)
-                return
-
-    def _lower_upper_bound(self, effort: int, budget: Budget) -> None:
-        budget.status.stage = "looking for a cheaper cycle"
-        finder = self._finder(32 << min(effort // 2, 3), budget)
-        for period in _PERIODS:
-            while (cost := self._incumbent.cost) is not None and not self._is_proved:
-                below = Fraction(math.ceil(cost * self._system.scale * period) - 1, period)
-                lasso = below >= self._lower.value * self._system.scale and finder.find(
-                    period, below, 1000 << effort, budget
-                )
-                if not (lasso and self._incumbent.offer(lasso)):
-                    break
 
     def _breed(self, budget: Budget) -> None:
         budget.status.stage = "trying periodic schedules"
@@ -205,8 +153,8 @@ class Search:
         budget.status.stage = "solving for a few inputs at a time"
         every_input = frozenset(self._system.actions.inputs)
         max_states = _FIRST_SUBSET_STATES << 2 * effort
-        if isinstance(cost := self._subsets.cost(every_input, max_states, budget), Fraction):
-            self._lower.raise_to(cost, budget)  # the whole problem has turned out to be small
+        if (cost := self._subsets.cost(every_input, max_states, budget)) is not None:
+            self._accept_optimum(cost)  # the whole problem has turned out to be small
         self._subsets.run(self._seeds(), max_states, self._lower.value, budget)
 
     def _try_subsets_from_the_cycle(self, effort: int, budget: Budget) -> None:
@@ -222,10 +170,18 @@ class Search:
         """Solving a graph takes about as long as listing it."""
         listing = budget.portion(budget.remaining * 0.45)
         found = best_cycle(self._system, self._incumbent.start, math.inf, listing, budget)
-        if found is None:
-            raise InfeasibleError("no infinite run meets the constraints")
-        self._lower.raise_to(found[0], budget)
-        self._incumbent.offer(found[1])
+        self._accept_optimum(found[0] if found else math.inf)
+        if found:
+            self._incumbent.offer(found[1])
+
+    def _accept_optimum(self, cost: Fraction | float) -> None:
+        """`cost` is certified over every reachable state, and infinite if all runs get stuck."""
+        if isinstance(cost, Fraction):
+            self._lower.raise_to(cost, self._budget)
+            return
+        with suppress(LimitError):
+            howard(self._problem, self._system, self._budget)  # raises, with where runs get stuck
+        raise InfeasibleError("no infinite run meets the constraints")
 
     def _improve_way_in(self, budget: Budget) -> None:
         budget.status.stage = "improving the way in"

@@ -4,9 +4,10 @@ import numpy as np
 
 from ...engine.arrays import Longs
 from ...engine.budget import Budget
+from ...logic.bitsets import as_rows
 from .incumbent import Incumbent
 from .lassos import Lasso
-from .simulation import Simulator, as_rows, differences
+from .simulation import Simulator, differences
 
 _LONGEST_LASSO = 600
 _STEPS_TO_REJOIN = 32

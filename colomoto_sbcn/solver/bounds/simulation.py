@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...actions import Choice
 from ...engine.arrays import Longs
+from ...logic.bitsets import as_rows, to_bitsets
 from ...logic.circuit import Atom, Evaluator
 from ..lowering import control_bits
 from ..system import System
@@ -51,10 +52,8 @@ class Simulator:
 
     def step(self, state: list[int], actions: Longs) -> tuple[list[int], int, list[int]]:
         """The next state, the runs whose step is allowed, and where each cost term holds."""
-        rows = np.packbits(self._control_bits.take(actions, axis=1), axis=1, bitorder="little")
-        values = {
-            c: int.from_bytes(row, "little") for c, row in zip(self._controls, rows, strict=True)
-        }
+        controls = to_bitsets(self._control_bits.take(actions, axis=1))
+        values = dict(zip(self._controls, controls, strict=True))
         values.update(zip(self.system.state, state, strict=True))
         allowed, *rest = self._evaluate(values.__getitem__, len(actions))
         return rest[: len(state)], allowed, rest[len(state) :]
@@ -68,9 +67,3 @@ class Simulator:
 def differences(state: list[int], other: list[int]) -> int:
     """The runs in which two states differ."""
     return reduce(operator.or_, map(operator.xor, state, other), 0)
-
-
-def as_rows(bitsets: Sequence[int], runs: int) -> NDArray[np.uint8]:
-    size = -(-runs // 8)
-    octets = np.frombuffer(b"".join(bits.to_bytes(size, "little") for bits in bitsets), np.uint8)
-    return np.unpackbits(octets.reshape(len(bitsets), size), axis=1, count=runs, bitorder="little")
