@@ -1,0 +1,47 @@
+{% set version = load_file_regex(load_file="../../colomoto_sbcn/__init__.py", regex_pattern='__version__ = "(.+)"', from_recipe_dir=True).group(1) %}
+
+package:
+  name: colomoto-sbcn
+  version: {{ version }}
+
+source:
+  path: ../..
+
+build:
+  number: 0
+  noarch: python
+  script: {{ PYTHON }} -m pip install . --no-deps --no-build-isolation
+  entry_points:
+    - colomoto-sbcn = colomoto_sbcn.cli:main
+
+requirements:
+  host:
+    - python >=3.11
+    - hatchling >=1.27
+    - pip
+  run:
+    - python >=3.11
+    - colomoto_jupyter >=0.9.2
+    - highspy >=1.9
+    - loky >=3.4
+    - matplotlib-base >=3.8
+    - networkx >=3.3
+    - numba >=0.61
+    - numpy >=2.0
+    - pandas >=2.2
+    - platformdirs >=4
+    - psutil >=5.9
+    - python-libsbml >=5.20
+    - python-sat >=1.8.dev13
+    - tqdm >=4.66
+
+test:
+  imports:
+    - colomoto_sbcn
+  commands:
+    - colomoto-sbcn example tlgl
+
+about:
+  summary: Exact optimal feedback control of switched Boolean and multi-valued networks
+  license: MIT
+  license_file: LICENSE
