@@ -54,7 +54,7 @@ def _relevant_part(problem: Problem) -> System:
     return reduce(system_of(problem), {})
 
 
-def lemon(name: str, merged: bool, repeats: int) -> LemonRun:
+def lemon(name: str, merged: bool) -> LemonRun:
     """LEMON's cycle search alone, on the reduced graph, with or without our merging of states."""
     problem = published(name)
     system = _relevant_part(problem)
@@ -66,9 +66,8 @@ def lemon(name: str, merged: bool, repeats: int) -> LemonRun:
     with (path := Path(_SCRATCH.name, "graph")).open("wb") as file:
         for column in (sizes, sources, graph.targets, weights):
             np.asarray(column, np.int64).tofile(file)
-    runs = [subprocess.check_output([_lemon_driver(), path]).split() for _ in range(repeats)]
-    cost = Fraction(int(runs[0][0]), int(runs[0][1]) * space.scale)
-    return LemonRun(cost, min(float(run[2]) for run in runs), *sizes)
+    total, length, seconds = subprocess.check_output([_lemon_driver(), path]).split()
+    return LemonRun(Fraction(int(total), int(length) * space.scale), float(seconds), *sizes)
 
 
 def _prism_program(name: str) -> tuple[str, int]:

@@ -44,8 +44,8 @@ def beside_lemon() -> None:
     for name, answer in expected_answers().items():
         if answer.get("size", 0) <= LARGE or "average_cost" not in answer:
             continue
-        ours = measure(solve_file, name, repeats=2)
-        peer, on_merged = lemon(name, False, repeats=2), lemon(name, True, repeats=2)
+        ours = measure(solve_file, name)
+        peer, on_merged = lemon(name, merged=False), lemon(name, merged=True)
         agree(name, ours.result, peer.cost, on_merged.cost, Fraction(answer["average_cost"]))
         ratios.append((peer.seconds / ours.seconds, on_merged.seconds / ours.seconds))
         shares.append(ours.megabytes * 1e6 / (12 * peer.edges + 100 * peer.states))

@@ -161,6 +161,8 @@ def _example(options: argparse.Namespace) -> None:
 def _screen(options: argparse.Namespace) -> None:
     problem = Problem.load(options.problem)
     if options.output:
+        if Path(options.output).suffix.lower() not in (".csv", ".txt", ""):
+            raise SBCNError(f"{options.output}: the table is written as .csv")
         _check_output(options.output, problem, options.problem, options.checkpoint)
 
     def nodes(words: list[str]) -> str | list[str]:

@@ -38,6 +38,8 @@ def read_memory_limit(value: object) -> int | None:
         return None
     if isinstance(value, str) and (size := _SIZE.fullmatch(value)):
         unit = (1024 if size[3] else 1000) ** " kmgt".index((size[2] or " ").lower())
+        if value.strip()[-1].isdigit() and float(size[1]) < 10_000:
+            raise ProblemError(f'memory_limit needs a unit, as in "{size[1]}GB"')
         value = float(size[1]) * unit
     if isinstance(value, Real) and not isinstance(value, bool) and 1 <= float(value) < math.inf:
         return int(float(value))

@@ -16,7 +16,8 @@ from .model import Model
 from .network import DEFAULT_MODE, Setup, SwitchedNetwork, as_names
 
 _BIOLQM_SUFFIXES = (".boolsim", ".net", ".cnet", ".tt", ".ltt", ".itnet", ".boolfunctions")
-_SUFFIXES = (".bnet", ".bn", ".txt", ".booleannet", ".mnet", ".sbml", ".xml", ".ginml", ".zginml")
+MODEL_SUFFIXES = (".bnet", ".bn", ".booleannet", ".mnet", ".sbml", ".xml", ".ginml", ".zginml")
+_SUFFIXES = (*MODEL_SUFFIXES, ".txt")
 _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
 
 

@@ -1,5 +1,6 @@
 """A network, where it starts, what is costly and what is forbidden."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -17,6 +18,9 @@ from .weights import common_scale, read_weight
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
 """A cost or a constraint in Python: a function of ``(state, inputs, mode)``."""
+
+
+_OPTION_OF = {"off": "inhibit", "on": "activate"}
 
 
 class Constraint(NamedTuple):
@@ -82,6 +86,8 @@ class Problem:
         self._expressions = [
             self._constraint(parser, item) for item in self._constraints if isinstance(item, str)
         ]
+        for function in filter(callable, [cost, *self._constraints]):
+            _check_arguments(function)
         if self._initial_count == 1 and (text := self._forbidding(self.initial[0])):
             raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
 
@@ -147,6 +153,13 @@ class Problem:
         return [node for node in self._network.nodes if node in read]
 
     def _variable(self, name: str) -> tuple[str, int]:
+        node, _, suffix = name.rpartition("_")
+        if (
+            name not in self._network._names
+            and node in self._network._names
+            and suffix in _OPTION_OF
+        ):
+            raise ExpressionError(f'no input "{name}". Add "{node}" to {_OPTION_OF[suffix]}.')
         variable = self._network._names.find(name, ExpressionError)
         return variable, self._network.max_levels[variable]
 
@@ -188,6 +201,15 @@ def _parse(parser: Parser, kind: str, text: str) -> int:
         names_the_culprit = str(error).startswith("no ")
         column = "" if names_the_culprit else f", column {(error.offset or 0) + 1}"
         raise ProblemError(f"{_place(kind, text)}{column}: {error}") from None
+
+
+def _check_arguments(function: Any) -> None:
+    try:
+        inspect.signature(function).bind("state", "inputs", "mode")
+    except TypeError:
+        raise ProblemError("a cost or constraint function takes (state, inputs, mode)") from None
+    except ValueError:  # compiled functions may have no signature
+        pass
 
 
 def _read_weights(cost: object) -> dict[str, Fraction]:

@@ -48,7 +48,8 @@ def test_a_template_solves_and_is_never_overwritten(tmp_path, capsys):
         ("A, &", "", [], 3),
         ("A, !A", "colour = 1", [], 4),
         ("A, !A", 'constraints = ["!A"]', [], 5),
-        ("A, !A", "", ["--memory-limit", "1", "--method", "howard"], 6),
+        ("A, !A", "", ["--memory-limit", "1B", "--method", "howard"], 6),
+        ("A, !A", "", ["--memory-limit", "4"], 4),
         ("A, !A", "", ["--output", "loop.pdf"], 1),
     ],
 )

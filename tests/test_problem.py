@@ -59,6 +59,8 @@ BAD_PROBLEMS = {
         {"cost": {"!Apoptosys": 1}},
         '^cost "!Apoptosys": no node "Apoptosys". Did you mean "Apoptosis"\\?$',
     ),
+    "input not declared": ({"cost": {"C_off": 1}}, 'Add "C" to inhibit'),
+    "function of one argument": ({"cost": lambda state: 1}, "takes .state, inputs, mode"),
     "unknown mode": ({"constraints": ["@wild"]}, 'no mode "wild"'),
     "syntax": ({"constraints": ["B & & C"]}, 'constraint "B & & C", column 5'),
     "no such level": ({"cost": {"B >= 2": 1}}, "no level 2"),
@@ -82,6 +84,16 @@ def test_bad_problem(name):
     options, message = BAD_PROBLEMS[name]
     with pytest.raises(sbcn.ProblemError, match=message):
         problem(**options)
+
+
+def test_a_constraint_function_must_answer():
+    with pytest.raises(sbcn.ProblemError, match="returned None"):
+        sbcn.solve(problem(constraints=lambda *_: None))
+
+
+def test_the_report_names_nodes_with_no_rule():
+    net = sbcn.load({"Mdm2": "p53", "p53": "!MDM2"})
+    assert "MDM2 (they keep their level)" in str(sbcn.solve(sbcn.Problem(net, initial=[], cost={})))
 
 
 def test_a_start_may_not_contradict_fixed():

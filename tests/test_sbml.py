@@ -67,6 +67,15 @@ def test_a_unique_name_works_like_an_id(write, encoding, declared):
     assert {"Gène A", "Gène A_off"} < set(controller.to_dataframe())
 
 
+def test_a_screen_goes_by_names_too(write):
+    problem = sbcn.Problem(
+        sbcn.load(write("m.sbml", document(A_IS_1))), initial=["a"], cost={"out": 3}
+    )
+    table = sbcn.screen(problem, inhibit=["Gène A"], price={"Gène A_off": 2})
+    assert table.loc[0, ["targets", "names"]].tolist() == [("a_off",), "Gène A_off"]
+    assert table.controller("Gène A_off").transient_cost == 5
+
+
 def test_a_repeated_name_is_refused(write):
     with pytest.raises(sbcn.ModelError, match='several nodes are named "X".*a, b'):
         sbcn.load(write("m.sbml", document(A_IS_1, names="XX")), inhibit=["X"])

@@ -24,6 +24,7 @@ def network_html(network: SwitchedNetwork) -> str:
         (f"Nodes ({len(network.nodes):,})", names(network.nodes)),
         (f"Inputs ({len(network.inputs):,})", names(network.inputs)),
         (f"Modes ({len(network.modes):,})", listing(network.modes, _MOST_NAMES)),
+        *wording.ruleless_facts(network, _MOST_NAMES),
     ]
     return _card("Network", _table(rows))
 

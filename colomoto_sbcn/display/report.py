@@ -17,6 +17,7 @@ _MOST_JSON_LEVELS = 20_000_000
 
 def report(controller: Controller, cover: str = "runs") -> str:
     facts = wording.result_facts(controller) + wording.baseline_facts(controller)
+    facts += wording.ruleless_facts(controller.problem.network, _MOST_NAMES)
     width = max(len(label) for label, _ in facts) + 1
     lines = [f"{label + ':':<{width}} {text}" for label, text in facts]
     sections = [

@@ -46,6 +46,16 @@ def initial_states(problem: Problem, most: int) -> str:
     return f"{listing(on, most)} on; all else 0" if on else "every node at 0"
 
 
+def ruleless_facts(network: SwitchedNetwork, most: int) -> list[tuple[str, str]]:
+    """A misspelt regulator becomes such a node, so reports name them."""
+    ruled = {
+        *network._setup.fixed,
+        *(n for model in network._models.values() for n in model.targets),
+    }
+    nodes = [network.labels[node] for node in network.nodes if node not in ruled]
+    return [("Nodes with no rule", f"{listing(nodes, most)} (they keep their level)")] * bool(nodes)
+
+
 def problem_facts(problem: Problem, most: int) -> list[tuple[str, str]]:
     """Labelled lines that state the problem, with lists cut at `most` items."""
     network, cost = problem.network, problem.cost

@@ -78,7 +78,9 @@ def read_controller(path: PathLike) -> Controller:
     try:
         data = json.loads(text)
     except (ValueError, RecursionError) as fault:
-        raise ProblemError(f"{path}: not valid JSON: {fault}") from None
+        raise ProblemError(
+            f"{path}: not valid JSON ({fault}). Only .json restores a controller."
+        ) from None
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise ProblemError(f"{path}: not a controller saved by save() or --output")
     if data.get("version") != VERSION:

@@ -12,6 +12,7 @@ from .files import PathLike, decode, marked_encoding, read_bytes
 from .ginml import read_ginml, unzip_ginml
 from .xml import parse_xml, xml_text
 
+_LOADERS = {".toml": "Problem.load", ".json": "Controller.load"}
 _XML_SUFFIXES = (".sbml", ".xml", ".ginml")
 
 
@@ -23,8 +24,8 @@ def read_model_file(path: PathLike) -> Model | SwitchedNetwork:
     head = data[:4096].decode(marked_encoding(data) or "utf-8", "ignore")
     if re.match(r"[\s\ufeff]*<", head) or suffix in _XML_SUFFIXES:
         return _read_xml(xml_text(data, source), source)
-    if suffix == ".toml":
-        raise ModelError(f"{source}: this is a problem file. Read it with Problem.load().")
+    if suffix in _LOADERS:
+        raise ModelError(f"{source}: this is not a model. Read it with {_LOADERS[suffix]}().")
     return read_model_text(decode(data, source, ModelError), source)
 
 

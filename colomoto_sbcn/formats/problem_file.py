@@ -9,7 +9,7 @@ from typing import Any
 
 from ..adapters.download import is_url
 from ..errors import LimitError, ProblemError, SBCNError, unknown
-from ..loading import lists_modes, load
+from ..loading import MODEL_SUFFIXES, lists_modes, load
 from ..problem import Problem
 from .files import PathLike, check_decoded, decode, read_bytes
 
@@ -21,6 +21,11 @@ _KEYS = ("model", "modes", *_NETWORK_KEYS, *_PROBLEM_KEYS)
 
 
 def read_problem(path: PathLike) -> Problem:
+    if Path(path).suffix.lower() in MODEL_SUFFIXES:
+        raise ProblemError(
+            f"{path} is a model. Name it in a problem file, with a start and a cost; "
+            "`colomoto-sbcn example tlgl --write FOLDER` writes a template."
+        )
     text = decode(read_bytes(path, ProblemError, MAX_PROBLEM_BYTES), str(path), ProblemError)
     try:
         return _build(_parse(text), Path(path).parent)
@@ -60,7 +65,7 @@ def _hint(text: str, error: str) -> str:
 def _build(table: dict[str, Any], folder: Path) -> Problem:
     for key in table:
         if key not in _KEYS:
-            raise ProblemError(f"unknown key: {unknown('key', key, _KEYS)}")
+            raise ProblemError(unknown("key", key, _KEYS).replace("no key", "unknown key", 1))
     _check_no_key_is_misplaced(table)
     if ("model" in table) == ("modes" in table):
         raise ProblemError('give either "model" or "modes"')

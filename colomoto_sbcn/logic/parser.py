@@ -132,7 +132,8 @@ class Parser:
                 raise ExpressionError(f"{token} is not a truth value: write 0, 1 or X >= 2")
         operand = _OPERAND.fullmatch(token)
         if operand is None:
-            raise ExpressionError(f"unexpected character {token!r}")
+            hint = ". To compare, write ==" * (token == "=")
+            raise ExpressionError(f"unexpected character {token!r}{hint}")
         at_sign, name, relation, level = operand.groups()
         name = name[1:-1] if name[0] in "\"'" else name
         if not at_sign:

@@ -66,6 +66,13 @@ class Plan:
             max_active=base.max_active,
         )
 
+    def candidate(self, written: object) -> str:
+        return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")
+
+    def label(self, name: str) -> str:
+        node = self.inhibit.get(name) or self.activate[name]
+        return self.problem.network.labels[node] + name.removeprefix(node)
+
     def idle_candidates(self) -> set[str]:
         """Those that cannot affect the cost or the constraints, even with all others at work."""
         return set(self.prices) - set(
@@ -111,10 +118,10 @@ def make_plan(
             raise ProblemError(
                 f'{option}: the problem already has the input "{taken[0]}" in every row'
             )
-    names = [*candidates[0], *candidates[1]]
-    if not names:
+    node_of = candidates[0] | candidates[1]
+    if not node_of:
         raise ProblemError('there are no candidates: give inhibit or activate some nodes, or "all"')
-    return Plan(problem, candidates[0], candidates[1], _prices(price, names), time_limit)
+    return Plan(problem, candidates[0], candidates[1], _prices(problem, price, node_of), time_limit)
 
 
 def _nodes(problem: Problem, written: Any, option: str) -> list[str]:
@@ -128,11 +135,21 @@ def _nodes(problem: Problem, written: Any, option: str) -> list[str]:
     return nodes
 
 
-def _prices(price: Any, names: list[str]) -> dict[str, Fraction]:
+def _candidate(problem: Problem, node_of: Mapping[str, str], written: object, place: str) -> str:
+    """A candidate goes by its node's id or by its name."""
+    labels = problem.network.labels
+    known = {labels[node] + name.removeprefix(node): name for name, node in node_of.items()}
+    known |= {name: name for name in node_of}
+    if not isinstance(written, str) or written not in known:
+        raise ProblemError(f"{place}: {unknown('candidate', written, known)}")
+    return known[written]
+
+
+def _prices(problem: Problem, price: Any, node_of: Mapping[str, str]) -> dict[str, Fraction]:
     """A candidate that a dict leaves out has the default price, 1."""
     if not isinstance(price, Mapping):
-        return dict.fromkeys(names, read_weight(price, "price"))
-    for name in price:
-        if name not in names:
-            raise ProblemError(f"price: {unknown('candidate', name, names)}")
-    return {name: read_weight(price.get(name, 1), f'price of "{name}"') for name in names}
+        return dict.fromkeys(node_of, read_weight(price, "price"))
+    return dict.fromkeys(node_of, Fraction(1)) | {
+        _candidate(problem, node_of, name, "price"): read_weight(value, f'price of "{name}"')
+        for name, value in price.items()
+    }

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from ..controller import Controller
-from ..errors import ProblemError, unknown
+from ..errors import ProblemError
 from ..solving import solve
 from .plan import Plan, Targets
 from .rows import INFEASIBLE, OPTIMAL, Row
@@ -34,10 +34,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         if isinstance(row, Integral) and row not in self.index:
             raise ProblemError(f"the table has no row {row}")
         targets = self.loc[row, "targets"] if isinstance(row, Integral) else row
-        targets = (targets,) if isinstance(targets, str) else tuple(targets)
-        for name in targets:
-            if name not in self._plan.prices:
-                raise ProblemError(unknown("candidate", name, self._plan.prices))
+        targets = [*map(self._plan.candidate, [targets] if isinstance(targets, str) else targets)]
         problem = self._plan.problem_with(tuple(n for n in self._plan.prices if n in targets))
         options.setdefault("time_limit", self._plan.time_limit)
         return solve(problem, **options)
@@ -46,8 +43,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         """The best single targets, and what pairs gain over the better of their two members."""
         from ..display.screen_plot import plot_screen
 
-        plan = self._plan
-        labels = plan.problem_with(tuple(plan.prices)).network.labels
+        labels = {name: self._plan.label(name) for name in self._plan.prices}
         return plot_screen(
             dict(zip(self["targets"], self["average_cost"], strict=True)), labels, top
         )
@@ -75,6 +71,7 @@ def make_table(plan: Plan, rows: Mapping[Targets, Row], inferred: set[Targets]) 
     table = ScreenTable(
         {
             "targets": pd.Series(order, dtype=object),
+            "names": [" + ".join(map(plan.label, targets)) or "no candidate" for targets in order],
             "average_cost": exact(costs),
             "lower_bound": exact([row.lower_bound for row in ranked]),
             "optimal": [row.status == OPTIMAL for row in ranked],

@@ -25,14 +25,23 @@ def run_sets(plan: Plan, sets: Iterable[Targets], executor: Any, record: Record)
     pending = deque(sets)
     if executor is not None:
         _run_on_users_executor(plan, pending, executor, record)
-    # A short screen is over before workers could start. Python functions stay in this process.
-    stay = plan.problem._has_functions
-    deadline = time.monotonic() + _SECONDS_BEFORE_A_POOL
-    while pending and (stay or time.monotonic() < deadline or len(pending) == 1):
+    # Python functions stay in this process.
+    started, count = time.monotonic(), len(pending)
+    while pending and (
+        plan.problem._has_functions or not _worth_a_pool(started, count, len(pending))
+    ):
         record(pending[0], solve_set(plan, pending[0]))
         pending.popleft()
     if pending:
         _run_on_own_pool(plan, pending, record)
+
+
+def _worth_a_pool(started: float, count: int, left: int) -> bool:
+    """Whether the rest, at the pace so far, outlasts starting workers and perhaps compiling."""
+    spent = time.monotonic() - started
+    start_up = _SECONDS_BEFORE_A_POOL * (1 if runtime.is_ready() else 10)
+    expected = spent * left / max(1, count - left)
+    return left > 1 and spent >= _SECONDS_BEFORE_A_POOL / 2 and expected >= 2 * start_up
 
 
 def check_executor(executor: Any) -> None:

@@ -10,6 +10,7 @@ from ..engine.arrays import Keys, pack, unpack
 from ..engine.budget import Budget
 from ..engine.graph import Graph, StateGraph
 from ..engine.table import table_of
+from ..errors import ProblemError
 from ..logic.bitsets import to_bitsets
 from ..logic.circuit import Evaluator
 from ..problem import Problem
@@ -25,7 +26,10 @@ def function_cost(problem: Problem, state: dict[str, int], choice: Choice) -> Fr
     """What the problem's functions charge for a step, or None if they forbid it."""
     inputs = choice.spelled_out(problem.network.inputs).inputs
     for constraint in problem._constraint_functions:
-        if not constraint(state.copy(), inputs.copy(), choice.mode):
+        holds = constraint(state.copy(), inputs.copy(), choice.mode)
+        if holds is None:
+            raise ProblemError("a constraint function returned None: it must return True or False")
+        if not holds:
             return None
     if problem._cost_function is None:
         return Fraction(0)
