@@ -105,6 +105,7 @@ def storm(name: str) -> float:
     text, scale = _prism_program(name)
     (path := Path(_SCRATCH.name, "model.nm")).write_text(text)
     program = stormpy.parse_prism_program(str(path))
-    properties = stormpy.parse_properties_for_prism_program("Rmin=? [LRA]", program)
+    properties = stormpy.parse_properties("Rmin=? [LRA]", program)
     model = stormpy.build_model(program, properties)
-    return stormpy.model_checking(model, properties[0]).at(model.initial_states[0]) / scale
+    result = stormpy.model_checking(model, properties[0])
+    return result.get_value(model.initial_states[0]) / scale

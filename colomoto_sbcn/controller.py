@@ -13,6 +13,7 @@ import numpy as np
 from .actions import Action
 from .algebra import DeltaMatrix, delta_index
 from .baselines import Baselines, compare
+from .engine.arrays import pack
 from .engine.budget import Budget
 from .errors import InfeasibleError, LimitError, ProblemError
 from .law import Law, synthesise
@@ -217,7 +218,7 @@ class Controller:
         network, feedback = self.problem.network, self._solution.feedback
         levels = network._states.state(state)
         bits = np.array([[levels[node] >= level for node, level in network._bits]], np.uint8)
-        row = int(feedback.find(network._bits, bits)[0])
+        row = int(feedback.find(network._bits, pack(bits))[0])
         if row < 0 and (constraint := self.problem._forbidding(levels)):
             raise InfeasibleError(f'this state is forbidden by the constraint "{constraint}"')
         if row < 0:

@@ -38,6 +38,11 @@ class Status:
     upper_bound: Fraction | None = None
 
 
+def expect(operations: float) -> None:
+    """`Budget.expect` for work outside a solve, which has no limits."""
+    Budget(memory=sys.maxsize).expect(operations)
+
+
 class Budget:
     """Long loops call `check`, which raises at the deadline and lets Ctrl-C through."""
 

@@ -173,7 +173,7 @@ def _rank_means(means: Means) -> tuple[Longs, Means]:
         ranks, count = _dense_ranks(ranks * len(ranks) + _dense_ranks(fraction_keys(means))[0])
     example = np.empty(count, np.int32)
     example[ranks] = np.arange(len(ranks), dtype=np.int32)
-    distinct = Means(*(column[example] for column in means))
+    distinct = Means(means.whole[example], means.remainder[example], means.length[example])
     divisor = np.gcd(distinct.remainder, distinct.length)
     return ranks, Means(distinct.whole, distinct.remainder // divisor, distinct.length // divisor)
 

@@ -46,8 +46,8 @@ class Means(NamedTuple):
     """``whole + remainder / length`` for each cycle: a form that cannot overflow."""
 
     whole: Longs
-    remainder: Longs
-    length: Longs
+    remainder: Ints
+    length: Ints
 
 
 def call(kernel: Kernel[..., R], budget: Budget, size: int, sample: Longs, *args: Any) -> R:
@@ -142,7 +142,7 @@ def cycle_means(graph: Graph, policy: Policy, roots: Ints, budget: Budget) -> Me
     costs = graph.state_costs
     count = len(roots)
     means = Means(
-        np.empty(count, costs.dtype), np.empty(count, np.int64), np.empty(count, np.int64)
+        np.empty(count, costs.dtype), np.empty(count, np.int32), np.empty(count, np.int32)
     )
     call(_fill_means, budget, len(costs), costs, policy, roots, costs, graph.label_costs, means)
     return means
@@ -150,7 +150,7 @@ def cycle_means(graph: Graph, policy: Policy, roots: Ints, budget: Budget) -> Me
 
 def fraction_keys(means: Means) -> Longs:
     """The first 62 binary places of each mean. Lengths are below 2^31, so the order is exact."""
-    high, rest = np.divmod(means.remainder << 31, means.length)
+    high, rest = np.divmod(means.remainder.astype(np.int64) << 31, means.length)
     return (high << 31) | ((rest << 31) // means.length)  # type: ignore[no-any-return]
 
 

@@ -18,7 +18,7 @@ _HALF_WORD = np.uint64(32)
 class Table(NamedTuple):
     keys: Keys
     slots: Ints
-    """A key's number, or MISSING. At most half are in use."""
+    """A key's number, or MISSING. At most five eighths are in use."""
     size: Longs
     """One entry, so that kernels can change it."""
 
@@ -75,7 +75,7 @@ def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
 
 @helper
 def room(table: Table) -> int:
-    return min(len(table.keys), len(table.slots) // 2) - table.size[0]  # type: ignore[no-any-return]
+    return len(table.keys) - table.size[0]  # type: ignore[no-any-return]
 
 
 @Kernel
@@ -111,8 +111,8 @@ def with_room(table: Table, extra: int) -> Table:
     if room(table) >= extra:
         return table
     size = int(table.size[0])
-    slots = 1 << (2 * (size + extra) - 1).bit_length()
-    keys = np.empty((slots // 2, table.keys.shape[1]), np.int64)  # unused pages cost nothing
+    slots = 1 << (8 * (size + extra) // 5).bit_length()
+    keys = np.empty((slots // 8 * 5, table.keys.shape[1]), np.int64)  # unused pages cost nothing
     keys[:size] = table.keys[:size]
     grown = Table(keys, np.full(slots, MISSING, np.int32), table.size)
     _rehash(grown)

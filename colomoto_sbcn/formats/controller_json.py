@@ -124,8 +124,7 @@ def _restore(data: dict[str, Any], source: str) -> Controller:
     controller = Controller(problem, solution)
     if controller.gap < 0 or any(data[key] != value for key, value in headline(controller).items()):
         raise ValueError("its run does not cost what the file says")
-    bits = problem.network._bits
-    rows = feedback.find(bits, unpack(run.states[:-1], len(bits)))
+    rows = feedback.find(problem.network._bits, run.states[:-1])
     pairs = np.unique(np.column_stack([feedback.actions[rows], run.actions]), axis=0)
     if (rows < 0).any() or any(feedback.choices[a] != run.choices[b] for a, b in pairs):
         raise ValueError("its table does not give its run")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.arrays import Ints, Keys, pack, unpack
-from ..engine.budget import Budget, SizeLimitError
+from ..engine.budget import Budget, SizeLimitError, expect
 from ..engine.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError, ProblemError
 from ..logic.bitsets import evaluate_rows
@@ -47,12 +47,8 @@ def covered_states(problem: Problem, solution: Solution, reachable: bool) -> tup
 
 
 def _actions_at(feedback: Feedback, states: Keys) -> Ints:
-    atoms, actions = feedback.encoding.state, np.empty(len(states), np.int32)
-    for first in range(0, len(states), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        numbers = feedback.find(atoms, unpack(states[rows], len(atoms)))
-        actions[rows] = np.where(numbers >= 0, feedback.actions[numbers], -1)
-    return actions
+    rows = feedback.find(feedback.encoding.state, states)
+    return np.where(rows >= 0, feedback.actions[rows], -1)
 
 
 def _system_behind(problem: Problem, feedback: Feedback) -> System:
@@ -101,7 +97,7 @@ def _optimal_runs(problem: Problem, feedback: Feedback) -> Keys:
 def _add(table: Table, states: Keys) -> Table:
     if table.size[0] > MAX_LAW_STATES:
         raise LimitError(_TOO_MANY)
-    Budget(memory=0).expect(20 * (len(states) + int(table.size[0])))
+    expect(20 * (len(states) + int(table.size[0])))
     table = with_room(table, len(states))
     intern_all(table, states, np.empty(len(states), np.int32))
     return table

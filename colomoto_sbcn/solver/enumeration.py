@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..engine.arrays import unpack
 from ..engine.budget import Budget
 from ..engine.graph import ENDLESS
 from ..engine.karp import minimum_mean_cycle
@@ -83,11 +82,10 @@ def _replay_from(
     path, cycle_start = lasso(optimum.policy, start)
     # Keys repeat a few steps before the states behind them do.
     delay = space.encoding.delay
-    path = np.concatenate([path, np.resize(path[cycle_start:], delay)])
+    path = np.concatenate([path, np.resize(path[cycle_start:][:delay], delay)])
     relevant = {*space.system.state, *space.system.held}
     state, actions = space.starts.state(start), feedback.actions[path]
     run = replay(problem, state, space.choices, actions, cycle_start + delay, relevant, budget)
-    bits = problem.network._bits
-    if not np.array_equal(feedback.find(bits, unpack(run.states[:-1], len(bits))), path):
+    if not np.array_equal(feedback.find(problem.network._bits, run.states[:-1]), path):
         raise failed_check("the controller does not follow its own run")
     return run

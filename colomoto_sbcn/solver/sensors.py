@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Keys, Longs, pack, unpack
-from ..engine.budget import Budget
+from ..engine.budget import expect
 from ..engine.table import empty_table, intern_all, with_room
 from ..logic.circuit import Atom
 
@@ -41,7 +41,7 @@ def choose_sensors(
 
 def _group(keys: Keys) -> tuple[Longs, NDArray[np.int32]]:
     """The first row with each distinct key, and each row's place among those."""
-    Budget(memory=0).expect(100 * len(keys))
+    expect(100 * len(keys))
     table, group = empty_table(64 * keys.shape[1]), np.empty(len(keys), np.int32)
     for first in range(0, len(keys), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)

@@ -6,11 +6,10 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..actions import Choice
-from ..engine.arrays import Ints, Keys, pack
-from ..engine.budget import Budget
+from ..engine.arrays import Ints, Keys, pack, unpack
+from ..engine.budget import expect
 from ..engine.table import Table, find_all
 from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Atom, Evaluator
@@ -39,20 +38,17 @@ class Feedback:
     def _encode(self) -> Evaluator:
         return Evaluator(self.encoding.circuit, self.encoding.key)
 
-    def keys_of(self, atoms: Sequence[Atom], bits: NDArray[np.uint8]) -> Keys:
-        return pack(evaluate_rows(self._encode, atoms, bits))
-
-    def find(self, atoms: Sequence[Atom], bits: NDArray[np.uint8]) -> Ints:
-        """The table's row for each row of `bits`, whose columns are `atoms`; or -1."""
-        budget = Budget(memory=0)
-        budget.expect(20 * len(bits))
-        numbers = np.empty(len(bits), np.int32)
-        for first in range(0, len(bits), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            find_all(self.table, self.keys_of(atoms, bits[rows]), numbers[rows])
+    def find(self, atoms: Sequence[Atom], states: Keys) -> Ints:
+        """The table's row for each of `states`, whose bits are `atoms`; or -1."""
+        expect(20 * len(states))
         columns = [index for index, atom in enumerate(atoms) if atom in self.held]
         expected = np.array([self.held[atoms[index]] for index in columns], np.uint8)
-        numbers[(bits[:, columns] != expected).any(axis=1)] = -1
+        numbers = np.empty(len(states), np.int32)
+        for first in range(0, len(states), _ROWS_AT_ONCE):
+            found = numbers[first : first + _ROWS_AT_ONCE]
+            bits = unpack(states[first : first + _ROWS_AT_ONCE], len(atoms))
+            find_all(self.table, pack(evaluate_rows(self._encode, atoms, bits)), found)
+            found[(bits[:, columns] != expected).any(axis=1)] = -1
         return numbers
 
 
