@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from .control_setup import Setup
 from .engine.arrays import Longs
 from .errors import LimitError, ModelError
 from .logic.bitsets import evaluate_rows
 from .logic.circuit import FALSE, TRUE, Circuit, Evaluator, mode_atom
 from .model import Model, level_atoms
-from .network import DEFAULT_MODE, Setup, SwitchedNetwork
+from .network import DEFAULT_MODE, SwitchedNetwork
 
 MAX_MATRIX_COLUMNS = 1 << 22
 _MOST_COLUMNS_SHOWN = 4096

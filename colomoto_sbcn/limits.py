@@ -81,6 +81,7 @@ class _Reporter:
         self._started = time.monotonic()
         self._due = self._started + (_SECONDS_BEFORE_BAR if progress is None else 0)
         self._bar: Any = None
+        self._most_states = 0
 
     def __call__(self, status: Status) -> None:
         now = time.monotonic()
@@ -95,7 +96,8 @@ class _Reporter:
             from tqdm import tqdm
 
             self._bar = tqdm(bar_format="{desc}", leave=False)
-        parts = [status.stage, f"{status.states:,} states", f"{memory / 1e6:,.0f} MB"]
+        self._most_states = max(self._most_states, status.states)  # bounds lists many small graphs
+        parts = [status.stage, f"{self._most_states:,} states", f"{memory / 1e6:,.0f} MB"]
         if status.lower_bound is not None:
             upper = "?" if status.upper_bound is None else f"{float(status.upper_bound):.4g}"
             parts.append(f"{float(status.lower_bound):.4g} <= optimum <= {upper}")

@@ -9,11 +9,12 @@ from typing import Any
 
 from .adapters import READERS, model_from_object, read_with
 from .adapters.download import downloaded, is_url
+from .control_setup import Setup, as_names
 from .errors import ModelError, shorten, unknown
 from .formats.model_file import read_model_file, read_model_text
 from .formats.rules import from_dict, with_changed_rules
 from .model import Model
-from .network import DEFAULT_MODE, Setup, SwitchedNetwork, as_names
+from .network import DEFAULT_MODE, SwitchedNetwork
 
 _BIOLQM_SUFFIXES = (".boolsim", ".net", ".cnet", ".tt", ".ltt", ".itnet", ".boolfunctions")
 MODEL_SUFFIXES = (".bnet", ".bn", ".booleannet", ".mnet", ".sbml", ".xml", ".ginml", ".zginml")

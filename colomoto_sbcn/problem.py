@@ -91,8 +91,8 @@ class Problem:
         if self._initial_count == 1 and (text := self._forbidding(self.initial[0])):
             raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
 
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Problem":
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Problem":
         """Read a TOML problem file. Model paths in it are relative to the file."""
         from .formats.problem_file import read_problem
 

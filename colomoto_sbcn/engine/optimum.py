@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Ints
-from .bias import Biases, break_ties, minimise_bias
+from .bias import Biases, minimise_bias
 from .budget import Budget
 from .certificate import verify
 from .graph import ENDLESS, Graph, lifetimes, size_of
 from .howard import first_policy, optimise
 from .policy import DEAD, Policy, Values, tight_edges
+from .ties import break_ties
 
 _OPERATIONS_PER_EDGE = 25
 

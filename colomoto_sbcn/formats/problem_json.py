@@ -4,10 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from ..control_setup import Setup
 from ..errors import LimitError
 from ..logic.circuit import Atom, Circuit
 from ..model import Model, check_max_level, level_atoms
-from ..network import Setup, SwitchedNetwork
+from ..network import SwitchedNetwork
 from ..problem import Problem, StepFunction
 
 

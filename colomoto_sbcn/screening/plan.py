@@ -10,10 +10,10 @@ from numbers import Integral
 from typing import Any
 from uuid import uuid4
 
+from ..control_setup import activator, as_names, inhibitor
 from ..errors import LimitError, ProblemError, unknown
 from ..loading import load
 from ..logic.parser import quote
-from ..network import activator, as_names, inhibitor
 from ..problem import Problem, StepFunction
 from ..solver.space import reduced_system
 from ..weights import read_weight

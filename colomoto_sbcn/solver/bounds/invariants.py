@@ -19,6 +19,7 @@ Clause = tuple[int, int]
 """Two literals, ``2 * bit + negated``, of which one holds. A single fact has the same one twice."""
 
 _RUNS = 512
+_STEPS = 96
 _MOST_PAIRS = 6000
 _MOST_BITS_PAIRED = 1500
 _CONFLICTS = 20_000
@@ -29,7 +30,7 @@ def find_invariants(
 ) -> list[Clause]:
     """Clauses that hold from step `settle` on."""
     guesses = _Guesses(simulator, budget)
-    guesses.observe(start, settle, 96)
+    guesses.observe(start, settle, _STEPS, _RUNS)
     clauses = guesses.clauses()
     system = simulator.system
     base, step = Unrolling(system, start), Unrolling(system, None)
@@ -61,7 +62,7 @@ def _prune(
         if not answer:
             return [] if answer is None else clauses
         # Whatever follows a counterexample refutes just as well.
-        guesses.observe(dict(zip(bits, map(runs.holds, runs.states[-1]), strict=True)), 0, 6)
+        guesses.observe(dict(zip(bits, map(runs.holds, runs.states[-1]), strict=True)), 0, 6, 64)
         clauses = [clause for clause in clauses if guesses.stands(clause)]
     return clauses
 
@@ -76,10 +77,9 @@ class _Guesses:
         self._seen_false = [0] * (2 * len(self.bits))
         """For each literal, the observations in which it was false."""
 
-    def observe(self, start: Mapping[Atom, bool], skip: int, steps: int) -> None:
+    def observe(self, start: Mapping[Atom, bool], skip: int, steps: int, runs: int) -> None:
         """Runs hold an action for a while, each at its own pace: deep states take persistence."""
         simulator, count = self._simulator, len(self._simulator.choices)
-        runs = _RUNS if steps > 10 else 64
         state, alive = simulator.spread(start, runs), (1 << runs) - 1
         actions, paces = self._random.integers(count, size=runs), self._random.random(runs) ** 2
         seen = [0] * len(self._seen_false)
@@ -92,19 +92,19 @@ class _Guesses:
             actions = np.where(changes, self._random.integers(count, size=runs), actions)
             state, allowed, _ = simulator.step(state, actions)
             alive &= allowed
-        self._seen_false, self._width = seen, runs * steps
+        self._seen_false = seen
 
     def stands(self, clause: Clause) -> bool:
         """Whether the last observation left the clause standing."""
         return not self._seen_false[clause[0]] & self._seen_false[clause[1]]
 
     def clauses(self) -> list[Clause]:
-        """What stands. Pairs with a constant bit would add nothing unless that bit is refuted."""
+        """What the first observation left standing, without pairs that hold a constant bit."""
         singles = [literal for literal, false in enumerate(self._seen_false) if not false]
         constant = {literal >> 1 for literal in singles}
         varying = [v for v in range(len(self._seen_false)) if v >> 1 not in constant]
         varying = varying[: 2 * _MOST_BITS_PAIRED]
-        rows: NDArray[np.uint8] = as_rows([self._seen_false[v] for v in varying], self._width)
+        rows: NDArray[np.uint8] = as_rows([self._seen_false[v] for v in varying], _RUNS * _STEPS)
         words = np.packbits(rows, axis=1).view(np.uint64)
         pairs = []
         for index, first in enumerate(varying):

@@ -20,16 +20,7 @@ _WIDEST_CLUSTER = 9
 def refine(relaxation: Relaxation, order: int, columns: int, budget: Budget) -> bool:
     """Follow groups of `order` variables, adding about `columns` columns. False if none is left."""
     signals, maker = relaxation.signals, relaxation.maker
-    rules = [
-        signals.leaves_of((signal, 1))
-        for signal in signals.definitions
-        if relaxation.varies(signal)
-    ]
-    rules.sort(
-        key=lambda leaves: (
-            -sum(relaxation.price.get(((s, 0),), 0) > 1e-6 for s, _ in leaves) / (len(leaves) or 1)
-        )
-    )
+    rules = _rules_to_follow(relaxation)
     pending = deque(group for leaves in rules for group in _groups(relaxation, leaves, order))
     seen, added = set(pending), 0
     while pending and added < columns:
@@ -51,6 +42,17 @@ def refine(relaxation: Relaxation, order: int, columns: int, budget: Budget) -> 
                 seen.add(earlier)
                 pending.append(earlier)
     return added > 0
+
+
+def _rules_to_follow(relaxation: Relaxation) -> list[list[Variable]]:
+    """The regulators of each signal that varies. Those that the bound depends on come first."""
+
+    def share_that_matters(leaves: list[Variable]) -> float:
+        return sum(relaxation.matters(signal) for signal, _ in leaves) / max(1, len(leaves))
+
+    signals = relaxation.signals
+    rules = [signals.leaves_of((s, 1)) for s in signals.definitions if relaxation.varies(s)]
+    return sorted(rules, key=share_that_matters, reverse=True)
 
 
 def _groups(relaxation: Relaxation, variables: Iterable[Variable], order: int) -> Iterator[Feature]:

@@ -24,9 +24,10 @@ class Relaxation:
         self.signals, self.maker = signals, ClusterMaker(signals)
         self.clusters: dict[Feature, Cluster] = {}
         self.joint: set[Feature] = set()
+        """Features of three or more variables that clusters must agree on, besides all pairs."""
         self._limits = list(signals.limits)
-        self.frequency: dict[Feature, float] = {}
-        self.price: dict[Feature, float] = {}
+        self._frequency: dict[Feature, float] = {}
+        self._price: dict[Feature, float] = {}
         for signal in signals.definitions:
             budget.check()
             self.add([(signal, 1), *signals.leaves_of((signal, 1))])
@@ -55,10 +56,10 @@ class Relaxation:
             if (solution := solve_roughly(programme, budget)) is None:
                 return None
             values, duals = solution
-            self.frequency = dict(zip(features, values.tolist(), strict=False))
+            self._frequency = dict(zip(features, values.tolist(), strict=False))
             prices = np.zeros(len(values))
             np.add.at(prices, programme.columns, np.abs(duals[programme.rows]))
-            self.price = dict(zip(features, prices.tolist(), strict=False))
+            self._price = dict(zip(features, prices.tolist(), strict=False))
             broken = [
                 pair
                 for pair in self.signals.pairs
@@ -66,6 +67,7 @@ class Relaxation:
             ]
             if not broken:
                 return proved_bound(programme, duals) + offset
+            # There may be thousands of pairs, so they join the programme only once one is broken.
             self._limits += [
                 Limit((first ^ 1, second ^ 1), 1) for first, second in self.signals.pairs
             ]
@@ -73,8 +75,12 @@ class Relaxation:
     def varies(self, signal: int) -> bool:
         return _TOLERANCE < self.how_often(2 * signal) < 1 - _TOLERANCE
 
+    def matters(self, signal: int) -> bool:
+        """Whether the last solution's duals involve the signal."""
+        return self._price.get(((signal, 0),), 0) > _TOLERANCE
+
     def how_often(self, literal: int) -> float:
-        frequency = self.frequency.get(((literal >> 1, 0),), 0.0)
+        frequency = self._frequency.get(((literal >> 1, 0),), 0.0)
         return 1 - frequency if literal & 1 else frequency
 
     def _occurrences(self, budget: Budget) -> dict[Feature, list[tuple[int, tuple[int, ...]]]]:
