@@ -28,6 +28,11 @@ def activator(node: str) -> str:
     return f"{node}_on"
 
 
+def intervention_label(name: str, node: str, labels: Mapping[str, str]) -> str:
+    """``X_off`` or ``X_on``, with the node's label for its id."""
+    return labels[node] + name.removeprefix(node)
+
+
 def as_names(written: Any, option: str, error: type[Exception] = ModelError) -> tuple[str, ...]:
     """A list of names from None, one name or several."""
     if written is None:

@@ -8,12 +8,10 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .actions import Action
 from .algebra import DeltaMatrix, delta_index
 from .baselines import Baselines, compare
-from .engine.arrays import pack
+from .engine.arrays import pack_one
 from .engine.budget import Budget
 from .errors import InfeasibleError, LimitError, ProblemError
 from .law import Law, synthesise
@@ -217,8 +215,8 @@ class Controller:
     def _row_of(self, state: Any) -> int:
         network, feedback = self.problem.network, self._solution.feedback
         levels = network._states.state(state)
-        bits = np.array([[levels[node] >= level for node, level in network._bits]], np.uint8)
-        row = int(feedback.find(network._bits, pack(bits))[0])
+        packed = pack_one(levels[node] >= level for node, level in network._bits)
+        row = int(feedback.find(network._bits, packed)[0])
         if row < 0 and (constraint := self.problem._forbidding(levels)):
             raise InfeasibleError(f'this state is forbidden by the constraint "{constraint}"')
         if row < 0:

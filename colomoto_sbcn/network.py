@@ -12,6 +12,7 @@ from .control_setup import (
     as_names,
     check_modes_agree,
     inhibitor,
+    intervention_label,
     interventions_of,
     resolve,
 )
@@ -48,7 +49,7 @@ class SwitchedNetwork:
 
         interventions = interventions_of(setup, levels)
         display_names |= {
-            name: model_names.labels[node] + name.removeprefix(node)
+            name: intervention_label(name, node, model_names.labels)
             for name, node in interventions.items()
         }
         self._inputs = (*setup.inputs, *interventions)

@@ -1,5 +1,6 @@
 """Array types. The runtime derives each kernel's compiled signature from these annotations."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 import numpy as np
@@ -22,6 +23,11 @@ def pack(bits: NDArray[np.generic]) -> Keys:
     packed = np.zeros((rows, 8 * words_for(width)), np.uint8)
     packed[:, : -(-width // 8)] = np.packbits(bits.astype(np.bool_), axis=1, bitorder="little")
     return packed.view("<i8")
+
+
+def pack_one(bits: Iterable[int]) -> Keys:
+    """One vector of zeros and ones, as a single row."""
+    return pack(np.array([list(bits)], np.bool_))
 
 
 def unpack(keys: Keys, width: int) -> NDArray[np.uint8]:

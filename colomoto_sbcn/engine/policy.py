@@ -232,8 +232,13 @@ def _trace(successor: Ints, start: int, position: Ints, path: Ints) -> int:
     return length
 
 
-def lasso(policy: Policy, start: int) -> tuple[Ints, int]:
-    """The states of the run from a live `start`, and where among them its cycle begins."""
+def lasso(policy: Policy, start: int, delay: int = 0) -> tuple[Ints, int]:
+    """The states of the run from a live `start`, and where among them its cycle begins.
+
+    The cycle is taken to begin `delay` steps late: merged keys repeat before their states do.
+    """
     position, path = np.full_like(policy.successor, -1), np.empty_like(policy.successor)
     length = _trace(policy.successor, int(start), position, path)
-    return path[:length].copy(), int(position[policy.successor[path[length - 1]]])
+    cycle_start = int(position[policy.successor[path[length - 1]]])
+    overrun = np.resize(path[cycle_start:length][:delay], delay)
+    return np.concatenate([path[:length], overrun]), cycle_start + delay

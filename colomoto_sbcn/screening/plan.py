@@ -10,7 +10,7 @@ from numbers import Integral
 from typing import Any
 from uuid import uuid4
 
-from ..control_setup import activator, as_names, inhibitor
+from ..control_setup import activator, as_names, inhibitor, intervention_label
 from ..errors import LimitError, ProblemError, unknown
 from ..loading import load
 from ..logic.parser import quote
@@ -71,7 +71,7 @@ class Plan:
 
     def label(self, name: str) -> str:
         node = self.inhibit.get(name) or self.activate[name]
-        return self.problem.network.labels[node] + name.removeprefix(node)
+        return intervention_label(name, node, self.problem.network.labels)
 
     def idle_candidates(self) -> set[str]:
         """Those that cannot affect the cost or the constraints, even with all others at work."""
@@ -138,7 +138,7 @@ def _nodes(problem: Problem, written: Any, option: str) -> list[str]:
 def _candidate(problem: Problem, node_of: Mapping[str, str], written: object, place: str) -> str:
     """A candidate goes by its node's id or by its name."""
     labels = problem.network.labels
-    known = {labels[node] + name.removeprefix(node): name for name, node in node_of.items()}
+    known = {intervention_label(name, node, labels): name for name, node in node_of.items()}
     known |= {name: name for name in node_of}
     if not isinstance(written, str) or written not in known:
         raise ProblemError(f"{place}: {unknown('candidate', written, known)}")

@@ -79,13 +79,10 @@ def _worst_start(space: Space, optimum: Optimum) -> int:
 def _replay_from(
     problem: Problem, space: Space, optimum: Optimum, feedback: Feedback, start: int, budget: Budget
 ) -> Run:
-    path, cycle_start = lasso(optimum.policy, start)
-    # Keys repeat a few steps before the states behind them do.
-    delay = space.encoding.delay
-    path = np.concatenate([path, np.resize(path[cycle_start:][:delay], delay)])
+    path, cycle_start = lasso(optimum.policy, start, space.encoding.delay)
     relevant = {*space.system.state, *space.system.held}
     state, actions = space.starts.state(start), feedback.actions[path]
-    run = replay(problem, state, space.choices, actions, cycle_start + delay, relevant, budget)
+    run = replay(problem, state, space.choices, actions, cycle_start, relevant, budget)
     if not np.array_equal(feedback.find(problem.network._bits, run.states[:-1]), path):
         raise failed_check("the controller does not follow its own run")
     return run

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..actions import Choice
-from ..engine.arrays import Ints, Keys, Longs, pack, unpack
+from ..engine.arrays import Ints, Keys, Longs, pack_one, unpack
 from ..engine.budget import Budget
 from ..engine.machine import BLOCKED, Machine
 from ..engine.simulate import simulate
@@ -91,8 +91,8 @@ def follow(
 ) -> tuple[Machine, Keys, Longs]:
     """The unreduced network's machine, its states under `actions`, and the scaled costs."""
     machine = lower(system_of(problem), choices)
-    bits = np.array([[start[node] >= level for node, level in problem.network._bits]], np.bool_)
-    return machine, *simulate(machine, pack(bits)[0], actions, budget)
+    [first] = pack_one(start[node] >= level for node, level in problem.network._bits)
+    return machine, *simulate(machine, first, actions, budget)
 
 
 def replay(
@@ -113,7 +113,7 @@ def replay(
         limit is not None and any(len(c.active) > limit for c in choices)
     ):
         raise failed_check("the controller's run breaks a constraint")
-    mask = pack(np.array([[bit in relevant for bit in problem.network._bits]], np.bool_))
+    mask = pack_one(bit in relevant for bit in problem.network._bits)
     if ((states[cycle_start] ^ states[-1]) & mask).any():
         raise failed_check("the controller's cycle does not close")
     if problem._has_functions:

@@ -70,10 +70,9 @@ def list_compactly(
     system: System,
     budget: Budget,
     max_states: float = math.inf,
-    choices: list[Choice] | None = None,
 ) -> Space:
     """Like `list_states`, with equivalent states merged unless the graph is small."""
-    choices = choices or system.actions.choices()
+    choices = system.actions.choices()
     if problem._has_functions:
         return list_states(problem, system, budget, choices=choices)
     small = min(_MOST_STATES_UNMERGED, _MOST_STEPS_UNMERGED // len(choices), max_states)

@@ -10,7 +10,7 @@ from itertools import accumulate, islice
 
 import numpy as np
 
-from ..engine.arrays import Keys, Longs, pack
+from ..engine.arrays import Keys, Longs, pack_one
 from ..engine.budget import Budget
 from ..engine.census import Census
 from ..engine.table import Table, table_of
@@ -68,7 +68,7 @@ class Projection:
             yield partial(np.bitwise_or, inner, self._key(self.state(first)))
 
     def _key(self, levels: dict[str, int]) -> Keys:
-        return pack(np.array([[levels[node] >= level for node, level in self._bits]], np.bool_))
+        return pack_one(levels[node] >= level for node, level in self._bits)
 
 
 def project(problem: Problem, bits: Sequence[Atom]) -> list[Projection]:
@@ -118,11 +118,12 @@ def only_start(problem: Problem, bits: Sequence[Atom]) -> Starts:
 
 def number_starts(problem: Problem, encoding: Encoding, budget: Budget) -> tuple[Table, Starts]:
     """A table of the keys of the initial states that the constraints allow."""
-    parts = project(problem, encoding.state)
     if problem._initial_count == 1:
-        start = parts[0].state(0)
+        starts = only_start(problem, encoding.state)
+        start = starts.state(0)
         key = Evaluator(encoding.circuit, encoding.key)(lambda bit: start[bit[0]] >= bit[1])
-        return table_of(pack(np.array([key], np.bool_))), only_start(problem, encoding.state)
+        return table_of(pack_one(key)), starts
+    parts = project(problem, encoding.state)
     budget.status.stage = "sorting the initial states"
     budget.expect(100 * sum(part.size for part in parts))
     census = Census(lower_encoding(encoding), budget)

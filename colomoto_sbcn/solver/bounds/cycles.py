@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 
-import numpy as np
-
-from ...engine.arrays import pack
+from ...engine.arrays import pack_one
 from ...engine.budget import Budget
 from ...engine.explore import Explorer
 from ...engine.optimum import least_gains
@@ -29,18 +27,15 @@ def best_cycle(
     merged, encoding = merged_form(system, _charge_early)
     choices = system.actions.choices()
     key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
-    states = Explorer(lower(merged, choices), table_of(pack(np.array([key])))).run(
-        listing, max_states
-    )
+    states = Explorer(lower(merged, choices), table_of(pack_one(key))).run(listing, max_states)
     graph, label_actions = states.graph, states.label_actions
     del states
     policy, values = least_gains(graph, budget)
     if values.rank[0] == DEAD:
         return None
-    path, cycle_start = lasso(policy, 0)
-    path = np.concatenate([path, np.resize(path[cycle_start:], encoding.delay)])
+    path, cycle_start = lasso(policy, 0, encoding.delay)
     schedule = [choices[action] for action in label_actions[policy.label[path]].tolist()]
-    return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start + encoding.delay)
+    return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start)
 
 
 def _charge_early(system: System) -> System:

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...engine.arrays import pack, unpack
+from ...engine.arrays import pack_one, unpack
 from ...engine.budget import Budget
 from ...engine.graph import Graph, StateGraph
 from ...engine.machine import BLOCKED
@@ -76,7 +76,7 @@ class Incumbent:
         choices = sorted(set(schedule), key=lambda choice: (len(choice.active), choice))
         number_of = {choice: number for number, choice in enumerate(choices)}
         actions = np.array([number_of[choice] for choice in schedule], np.int32)
-        first = pack(np.array([[self.start[bit] for bit in system.state]], np.bool_))[0]
+        first = pack_one(self.start[bit] for bit in system.state)[0]
         machine = lower(system, choices)
         states, costs = simulate(machine, first, actions, self._budget)
         # A cycle of actions may need several laps before the states repeat too.
