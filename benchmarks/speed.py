@@ -16,8 +16,9 @@ from common import SHARED, agree, expected_answers, heading, measure, published,
 from peers import lemon, storm
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine import runtime, sliced
+from colomoto_sbcn.engine import runtime
 from colomoto_sbcn.engine.compiler import compile_all
+from colomoto_sbcn.engine.listing import sliced
 
 LARGE = 250_000
 BESIDE_STORM = ("005-eight", "204-three", "176-eight")

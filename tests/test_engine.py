@@ -9,9 +9,10 @@ import pytest
 from synthetic import counter, shift_register
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine import certificate, memory, optimum
+from colomoto_sbcn.engine import memory
 from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.engine.graph import Graph
+from colomoto_sbcn.engine.graph import certificate, optimum
+from colomoto_sbcn.engine.weighted_graph import Graph
 from colomoto_sbcn.solver import space
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from oracle import best_lasso, cases, check_run, holds, lasso_costs
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine import bias, howard
+from colomoto_sbcn.engine.graph import bias, howard
 from colomoto_sbcn.solver import space
 
 

@@ -1,1 +1,1 @@
-"""Graph algorithms over arrays. Nothing here knows a node name, a file or another tool."""
+"""Arrays in, arrays out. Nothing here knows a node name, a file or another tool."""

@@ -28,7 +28,7 @@ _OPERATIONS_WORTH_LOADING = 500_000
 _OPERATIONS_WORTH_COMPILING = 3_000_000
 _SECONDS_WORTH_LOADING = 0.25
 
-_KERNEL_MODULES = ("census", "explore", "optimum", "simulate")
+_KERNEL_MODULES = ("listing.counting", "listing.explore", "graph.optimum", "listing.simulate")
 
 
 class Kernel(Generic[P, R]):
@@ -156,7 +156,7 @@ def _compile_all() -> None:
 def _cache_folder() -> Path:
     # Numba would miss a change to a helper in another file, so the name covers all of them.
     digest = hashlib.sha256(f"{__file__} {sys.version} {metadata.version('numba')}".encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("colomoto-sbcn")
     return Path(root) / f"kernels-{digest.hexdigest()[:16]}"

@@ -15,7 +15,7 @@ from ..display.report import headline
 from ..display.wording import SYNCHRONOUS
 from ..engine.arrays import unpack, words_for
 from ..engine.budget import Budget
-from ..engine.table import table_of
+from ..engine.listing.table import table_of
 from ..errors import LimitError, ProblemError, SBCNError
 from ..problem import Problem
 from ..solver.merging import Encoding

@@ -8,8 +8,9 @@ import numpy as np
 from ..actions import Choice
 from ..engine.arrays import Keys, pack, unpack
 from ..engine.budget import Budget
-from ..engine.graph import Graph, StateGraph
-from ..engine.table import table_of
+from ..engine.listing.explore import StateGraph
+from ..engine.listing.table import table_of
+from ..engine.weighted_graph import Graph
 from ..errors import ProblemError
 from ..logic.bitsets import to_bitsets
 from ..logic.circuit import Evaluator

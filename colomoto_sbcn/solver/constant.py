@@ -7,10 +7,10 @@ import numpy as np
 
 from ..actions import Choice
 from ..engine.budget import Budget
-from ..engine.explore import Explorer
-from ..engine.optimum import least_gains
-from ..engine.policy import DEAD
-from ..engine.table import table_of
+from ..engine.graph.optimum import least_gains
+from ..engine.graph.policy import DEAD
+from ..engine.listing.explore import Explorer
+from ..engine.listing.table import table_of
 from ..problem import Problem
 from .callables import explore_in_python
 from .lowering import lower, only_action

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..engine.arrays import Ints, Keys, pack, unpack
 from ..engine.budget import Budget, SizeLimitError, expect
-from ..engine.table import Table, empty_table, intern_all, with_room
+from ..engine.listing.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError, ProblemError
 from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Evaluator

@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 
 from ..engine.budget import Budget
-from ..engine.graph import ENDLESS
-from ..engine.karp import minimum_mean_cycle
-from ..engine.optimum import Optimum, solve_graph
-from ..engine.policy import DEAD, lasso
+from ..engine.graph.karp import minimum_mean_cycle
+from ..engine.graph.optimum import Optimum, solve_graph
+from ..engine.graph.policy import DEAD, lasso
+from ..engine.graph.predecessors import ENDLESS
 from ..errors import failed_check
 from ..problem import Problem
 from .infeasibility import explain

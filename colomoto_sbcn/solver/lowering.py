@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..actions import ActionSpace, Choice
 from ..engine.arrays import Longs, pack, words_for
-from ..engine.machine import Machine
+from ..engine.listing.machine import Machine
 from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Atom, Circuit, Evaluator
 from .merging import Encoding

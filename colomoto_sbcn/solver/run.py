@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from ..actions import Choice
 from ..engine.arrays import Ints, Keys, Longs, pack_one, unpack
 from ..engine.budget import Budget
-from ..engine.machine import BLOCKED, Machine
-from ..engine.simulate import simulate
+from ..engine.listing.machine import BLOCKED, Machine
+from ..engine.listing.simulate import simulate
 from ..errors import LimitError, failed_check
 from ..logic.circuit import Atom
 from ..problem import Problem

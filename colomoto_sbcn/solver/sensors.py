@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..engine.arrays import Keys, Longs, pack, unpack
 from ..engine.budget import expect
-from ..engine.table import empty_table, intern_all, with_room
+from ..engine.listing.table import empty_table, intern_all, with_room
 from ..logic.circuit import Atom
 
 _PAIRS_PER_ROUND = 1024

@@ -10,7 +10,7 @@ import numpy as np
 from ..actions import Choice
 from ..engine.arrays import Ints, Keys, pack, unpack
 from ..engine.budget import expect
-from ..engine.table import Table, find_all
+from ..engine.listing.table import Table, find_all
 from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Atom, Evaluator
 from .merging import Encoding

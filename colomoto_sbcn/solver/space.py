@@ -8,8 +8,7 @@ import numpy as np
 from ..actions import Choice
 from ..engine.arrays import Ints
 from ..engine.budget import Budget, SizeLimitError
-from ..engine.explore import Explorer
-from ..engine.graph import StateGraph
+from ..engine.listing.explore import Explorer, StateGraph
 from ..problem import Problem
 from .callables import explore_in_python
 from .lowering import lower

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..engine.arrays import Keys, Longs, pack_one
 from ..engine.budget import Budget
-from ..engine.census import Census
-from ..engine.table import Table, table_of
+from ..engine.listing.counting import KeyCounter
+from ..engine.listing.table import Table, table_of
 from ..errors import LimitError
 from ..logic.circuit import Atom, Evaluator
 from ..problem import Problem
@@ -126,15 +126,15 @@ def number_starts(problem: Problem, encoding: Encoding, budget: Budget) -> tuple
     parts = project(problem, encoding.state)
     budget.status.stage = "sorting the initial states"
     budget.expect(100 * sum(part.size for part in parts))
-    census = Census(lower_encoding(encoding), budget)
+    counter = KeyCounter(lower_encoding(encoding), budget)
     by_multiplicity = defaultdict(list)
     for part in parts:
         by_multiplicity[part.multiplicity].append(part)
     tallies = []
     for multiplicity, group in by_multiplicity.items():
-        chunks = (chunk for part in group for chunk in part.chunks(census.chunk_size))
+        chunks = (chunk for part in group for chunk in part.chunks(counter.chunk_size))
         while batch := list(islice(chunks, budget.threads)):
-            census.add(batch)
-        tallies.append((multiplicity, census.take_counts()))
+            counter.add(batch)
+        tallies.append((multiplicity, counter.take_counts()))
     ordered = [part for group in by_multiplicity.values() for part in group]
-    return census.table, Starts(ordered, census.origins.copy(), tallies)
+    return counter.table, Starts(ordered, counter.origins.copy(), tallies)

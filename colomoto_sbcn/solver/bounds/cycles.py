@@ -6,10 +6,10 @@ from fractions import Fraction
 
 from ...engine.arrays import pack_one
 from ...engine.budget import Budget
-from ...engine.explore import Explorer
-from ...engine.optimum import least_gains
-from ...engine.policy import DEAD, lasso
-from ...engine.table import table_of
+from ...engine.graph.optimum import least_gains
+from ...engine.graph.policy import DEAD, lasso
+from ...engine.listing.explore import Explorer
+from ...engine.listing.table import table_of
 from ...logic.circuit import Atom, Evaluator
 from ..lowering import lower
 from ..merging import merged_form

@@ -7,10 +7,11 @@ import numpy as np
 
 from ...engine.arrays import pack_one, unpack
 from ...engine.budget import Budget
-from ...engine.graph import Graph, StateGraph
-from ...engine.machine import BLOCKED
-from ...engine.simulate import simulate
-from ...engine.table import table_of
+from ...engine.listing.explore import StateGraph
+from ...engine.listing.machine import BLOCKED
+from ...engine.listing.simulate import simulate
+from ...engine.listing.table import table_of
+from ...engine.weighted_graph import Graph
 from ...errors import failed_check
 from ...logic.circuit import Atom
 from ...problem import Problem

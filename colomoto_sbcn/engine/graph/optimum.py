@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints
+from ..arrays import Ints
+from ..budget import Budget
+from ..weighted_graph import Graph, size_of
 from .bias import Biases, minimise_bias
-from .budget import Budget
 from .certificate import verify
-from .graph import ENDLESS, Graph, lifetimes, size_of
 from .howard import first_policy, optimise
 from .policy import DEAD, Policy, Values, tight_edges
+from .predecessors import ENDLESS, lifetimes
 from .ties import break_ties
 
 _OPERATIONS_PER_EDGE = 25

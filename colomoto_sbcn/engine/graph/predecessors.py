@@ -1,4 +1,4 @@
-"""Weighted graphs in compressed rows, and the walks over them that need no policy."""
+"""The backward walks over a graph: its predecessors, and the states at which runs get stuck."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -6,47 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints, Longs
-from .budget import Budget
-from .runtime import Kernel
-from .table import Table
-
-# What listing and solving a graph take in all, besides the packed states.
-BYTES_PER_EDGE = 12
-BYTES_PER_STATE = 100
+from ..arrays import Ints, Longs
+from ..budget import Budget
+from ..runtime import Kernel
+from ..weighted_graph import Graph, size_of
 
 ENDLESS = -1
 """The lifetime of a state from which an infinite run exists."""
 
 
-class Graph(NamedTuple):
-    """The edges of state v are ``offsets[v]`` to ``offsets[v + 1]``.
-
-    An edge weighs ``state_costs[v] + label_costs[labels[edge]]``.
-    """
-
-    offsets: Longs
-    targets: Ints
-    labels: Ints
-    state_costs: Longs
-    label_costs: Longs
-
-
-class StateGraph(NamedTuple):
-    """A graph, with the packed state behind each number and the action behind each label."""
-
-    graph: Graph
-    table: Table
-    label_actions: Ints
-
-
 class Predecessors(NamedTuple):
     offsets: Longs
     sources: Ints
-
-
-def size_of(graph: Graph) -> int:
-    return len(graph.targets) + len(graph.state_costs)
 
 
 @Kernel

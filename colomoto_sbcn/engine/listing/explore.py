@@ -10,17 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints, Keys, Longs
-from .budget import Budget, SizeLimitError
+from ..arrays import Ints, Keys, Longs
+from ..budget import Budget, SizeLimitError
+from ..runtime import Kernel, helper, is_compiled, prefetch
+from ..weighted_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
 from .expand import MOST_ACTIONS_SLICED, Batch, expand, expand_one, new_batch
-from .graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph, StateGraph
 from .machine import Machine, operations_per_state
-from .runtime import Kernel, helper, is_compiled, prefetch
 from .table import MAX_KEYS, MISSING, Table, hash_key, intern, room, table_of, with_room
 
 _OPERATIONS_WORTH_A_BLOCK = 25_000
 _OPERATIONS_AT_ONCE = 200_000_000
 _INTERPRETED_OPERATIONS_AT_ONCE = 50_000
+
+
+class StateGraph(NamedTuple):
+    """A graph, with the packed state behind each number and the action behind each label."""
+
+    graph: Graph
+    table: Table
+    label_actions: Ints
 
 
 class _Rows(NamedTuple):

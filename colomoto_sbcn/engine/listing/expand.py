@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints, Keys, Longs, words_for
+from ..arrays import Ints, Keys, Longs, words_for
+from ..runtime import Kernel, helper
 from .machine import BLOCKED, Block, Machine, evaluate_state
-from .runtime import Kernel, helper
 from .sliced import evaluate_block
 from .table import MISSING, Table, find_batch, hash_key, same_key
 

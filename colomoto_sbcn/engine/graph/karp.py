@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import LimitError
-from .arrays import Ints, Longs
-from .budget import Budget
-from .graph import Graph
+from ...errors import LimitError
+from ..arrays import Ints, Longs
+from ..budget import Budget
+from ..weighted_graph import Graph
 from .policy import largest_weight
 
 

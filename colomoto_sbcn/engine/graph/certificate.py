@@ -7,12 +7,12 @@ policy's own edges meet this with equality, so its cycles have mean g.
 
 from itertools import pairwise
 
-from ..errors import failed_check
-from .arrays import Ints
-from .budget import Budget
-from .graph import Graph
+from ...errors import failed_check
+from ..arrays import Ints
+from ..budget import Budget
+from ..runtime import Kernel, helper
+from ..weighted_graph import Graph
 from .policy import DEAD, EDGES_AHEAD, Policy, Values, look_ahead, over_states
-from .runtime import Kernel, helper
 
 
 @helper

@@ -1,8 +1,9 @@
 """Howard's policy iteration for every state at once, in exact integers.
 
 Each round evaluates the policy and improves it in one sweep. Once few states change, a queue
-follows their news, which then crosses a deep graph in one round. A state changes its edge only for
-a strictly better (gain, potential), so no policy comes twice and the rounds need no cap.
+passes each change back to the predecessors, so that it crosses a deep graph in one round. A state
+changes its edge only for a strictly better (gain, potential), so no policy comes twice and the
+rounds need no cap.
 """
 
 from collections.abc import Callable
@@ -10,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Ints, Longs
-from .budget import Budget
-from .graph import ENDLESS, Graph, Predecessors, predecessors_on_demand, size_of
+from ..arrays import Flags, Ints, Longs
+from ..budget import Budget
+from ..runtime import Kernel, helper
+from ..weighted_graph import Graph, size_of
 from .policy import (
     DEAD,
     EDGES_AHEAD,
@@ -29,7 +31,7 @@ from .policy import (
     look_ahead,
     widen,
 )
-from .runtime import Kernel, helper
+from .predecessors import ENDLESS, Predecessors, predecessors_on_demand
 
 
 class _Queue(NamedTuple):
@@ -82,7 +84,7 @@ def _improve_state(graph: Graph, policy: Policy, values: Values, state: int) -> 
 
 @Kernel
 def _sweep(graph: Graph, policy: Policy, values: Values, changed: Ints) -> int:
-    """Improve every state once, against the order of discovery, as that is how news travels."""
+    """Improve every state once, against the order of discovery, as changes travel that way."""
     count = 0
     for state in range(len(changed) - 1, -1, -1):
         for edge in range(graph.offsets[state], graph.offsets[state + 1]):
@@ -106,7 +108,7 @@ def _wake(reverse: Predecessors, state: int, queue: _Queue, tail: int) -> int:
 
 
 @Kernel
-def _follow_news(
+def _follow_changes(
     graph: Graph,
     reverse: Predecessors,
     policy: Policy,
@@ -141,7 +143,7 @@ def improve(
         return count == 0
     queue = _Queue(np.empty_like(changed), np.zeros(len(changed), np.bool_))
     arguments = graph, reverse(), policy, values, changed[:count], queue
-    return call(_follow_news, budget, size, values.potential, *arguments)
+    return call(_follow_changes, budget, size, values.potential, *arguments)
 
 
 def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Values]:

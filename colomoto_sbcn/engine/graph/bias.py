@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints, Longs
-from .budget import Budget
+from ..arrays import Ints, Longs
+from ..budget import Budget
+from ..weighted_graph import Graph
 from .components import Cyclic, cyclic_part
-from .graph import ENDLESS, Graph, predecessors_on_demand
 from .howard import first_policy, improve, optimise
 from .policy import (
     Policy,
@@ -27,6 +27,7 @@ from .policy import (
     tight_edges,
     widen,
 )
+from .predecessors import ENDLESS, predecessors_on_demand
 
 
 class Biases(NamedTuple):

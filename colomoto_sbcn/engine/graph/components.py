@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Flags, Ints, Longs
-from .budget import Budget
-from .graph import Graph, size_of
-from .runtime import Kernel, helper
+from ..arrays import Flags, Ints, Longs
+from ..budget import Budget
+from ..runtime import Kernel, helper
+from ..weighted_graph import Graph, size_of
 
 
 class _Search(NamedTuple):

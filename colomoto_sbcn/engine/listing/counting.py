@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Keys, Longs
-from .budget import Budget
+from ..arrays import Keys, Longs
+from ..budget import Budget
+from ..runtime import Kernel
+from ..weighted_graph import BYTES_PER_STATE
 from .expand import Batch, expand, new_batch
-from .graph import BYTES_PER_STATE
 from .machine import Machine
-from .runtime import Kernel
 from .table import MISSING, Table, empty_table, intern, room, with_room
 
 
@@ -36,7 +36,7 @@ def _count(batch: Batch, states: int, first_index: int, table: Table, tally: _Ta
         edge += 1
 
 
-class Census:
+class KeyCounter:
     """The machine has one action. States in which it is not allowed are left out."""
 
     def __init__(self, machine: Machine, budget: Budget) -> None:

@@ -4,9 +4,9 @@ A signal is a row of `lanes` words. State s of the block lies in bit ``s // lane
 ``s % lanes``, so that transposing and all gates are loops over contiguous words, which vectorise.
 """
 
-from .arrays import Ints, Keys, Longs
+from ..arrays import Ints, Keys, Longs
+from ..runtime import helper, view_helper
 from .machine import BLOCKED, Block, Machine
-from .runtime import helper, view_helper
 
 _LOW_HALVES = (
     0x5555555555555555,

@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints, Longs
-from .budget import Budget
+from ..arrays import Ints, Longs
+from ..budget import Budget
+from ..runtime import Kernel, helper
+from ..weighted_graph import Graph, size_of
 from .components import Cyclic
-from .graph import Graph, Predecessors, predecessors, size_of
-from .policy import (
-    Policy,
-    lasso,
-)
-from .runtime import Kernel, helper
+from .policy import Policy, lasso
+from .predecessors import Predecessors, predecessors
 
 
 class _Routes(NamedTuple):

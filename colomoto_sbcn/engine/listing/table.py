@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Ints, Keys, Longs, words_for
-from .runtime import Kernel, helper, prefetch
+from ..arrays import Ints, Keys, Longs, words_for
+from ..runtime import Kernel, helper, prefetch
 
 MISSING = -1
 MAX_KEYS = 2**31 - 2**24

@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Ints, Keys, Longs
-from .budget import Budget
+from ..arrays import Ints, Keys, Longs
+from ..budget import Budget
+from ..runtime import Kernel
 from .machine import (
     BLOCKED,
     Machine,
@@ -16,7 +17,6 @@ from .machine import (
     run_gates,
     weigh,
 )
-from .runtime import Kernel
 
 
 @Kernel

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Flags, Ints, Longs
-from .budget import Budget
-from .graph import Graph, size_of
-from .runtime import Kernel, helper, prefetch
+from ..arrays import Flags, Ints, Longs
+from ..budget import Budget
+from ..runtime import Kernel, helper, prefetch
+from ..weighted_graph import Graph, size_of
 
 R = TypeVar("R")
 

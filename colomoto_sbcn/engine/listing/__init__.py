@@ -1,0 +1,1 @@
+"""Evaluates rules on packed states, and numbers the states found. It solves nothing."""
