@@ -15,9 +15,10 @@ from colomoto_sbcn import Problem
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.logic.circuit import Circuit
 from colomoto_sbcn.logic.printer import to_text
-from colomoto_sbcn.solver.merging import merged_form
-from colomoto_sbcn.solver.space import list_states
-from colomoto_sbcn.solver.system import System, reduce, system_of
+from colomoto_sbcn.solver.bits.merging import merged_form
+from colomoto_sbcn.solver.bits.reduction import reduce
+from colomoto_sbcn.solver.bits.system import BitSystem, system_of
+from colomoto_sbcn.solver.listing.state_listing import list_states
 
 _SCRATCH = tempfile.TemporaryDirectory()
 
@@ -49,7 +50,7 @@ def _lemon_driver() -> Path:
     return program
 
 
-def _relevant_part(problem: Problem) -> System:
+def _relevant_part(problem: Problem) -> BitSystem:
     """Without the nodes that influence neither cost nor constraints: the `size` of the answers."""
     return reduce(system_of(problem), {})
 
@@ -58,8 +59,8 @@ def lemon(name: str, merged: bool) -> LemonRun:
     """LEMON's cycle search alone, on the reduced graph, with or without our merging of states."""
     problem = published(name)
     system = _relevant_part(problem)
-    space = list_states(problem, system, Budget(), merged=merged_form(system) if merged else None)
-    graph = space.states.graph
+    listed = list_states(problem, system, Budget(), merged=merged_form(system) if merged else None)
+    graph = listed.states.graph
     sources = np.repeat(np.arange(len(graph.state_costs)), np.diff(graph.offsets))
     weights = graph.state_costs[sources] + graph.label_costs[graph.labels]
     sizes = len(graph.state_costs), len(sources)
@@ -67,7 +68,7 @@ def lemon(name: str, merged: bool) -> LemonRun:
         for column in (sizes, sources, graph.targets, weights):
             np.asarray(column, np.int64).tofile(file)
     total, length, seconds = subprocess.check_output([_lemon_driver(), path]).split()
-    return LemonRun(Fraction(int(total), int(length) * space.scale), float(seconds), *sizes)
+    return LemonRun(Fraction(int(total), int(length) * listed.scale), float(seconds), *sizes)
 
 
 def _prism_program(name: str) -> tuple[str, int]:

@@ -7,8 +7,8 @@ from .actions import Action
 from .engine.budget import Budget, SizeLimitError, TimeLimitError
 from .errors import LimitError
 from .problem import Problem
-from .solver.constant import constant_costs
-from .solver.system import System
+from .solver.bits.system import BitSystem
+from .solver.graph.constant import constant_costs
 
 MAX_CONSTANT_ACTIONS = 1024
 _MOST_SECONDS = 10
@@ -24,7 +24,7 @@ class Baselines:
     best_constant_action: Action | None
 
 
-def compare(problem: Problem, system: System, feasible_starts: int, budget: Budget) -> Baselines:
+def compare(problem: Problem, system: BitSystem, feasible_starts: int, budget: Budget) -> Baselines:
     if (count := system.actions.count()) > MAX_CONSTANT_ACTIONS:
         raise LimitError(
             f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"

@@ -16,8 +16,8 @@ from .engine.budget import Budget
 from .errors import InfeasibleError, LimitError, ProblemError
 from .law import Law, synthesise
 from .problem import Problem
-from .solver.solution import Solution
-from .solver.space import reduced_system
+from .solver.bits.reduction import reduced_system
+from .solver.graph.solution import Solution
 from .steps import Step, Trajectory
 
 if TYPE_CHECKING:

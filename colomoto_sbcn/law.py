@@ -13,9 +13,9 @@ from .logic.printer import to_text
 from .network import SwitchedNetwork
 from .problem import Problem
 from .solver.coverage import covered_states
-from .solver.lowering import control_bits
+from .solver.graph.solution import Solution
+from .solver.listing.machines import control_bits
 from .solver.sensors import choose_sensors
-from .solver.solution import Solution
 
 _MOST_UNUSED_LISTED = 3
 

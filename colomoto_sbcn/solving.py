@@ -4,8 +4,8 @@ from .controller import Controller
 from .errors import ProblemError, unknown
 from .limits import Progress, limited
 from .problem import Problem, require_problem
+from .solver.bits.reduction import reduced_system
 from .solver.methods import METHODS
-from .solver.space import reduced_system
 
 
 def solve(

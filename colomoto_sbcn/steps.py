@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .actions import Choice
 from .engine.arrays import unpack
 from .network import SwitchedNetwork
-from .solver.run import Run
+from .solver.graph.run import Run
 
 
 class Trajectory:

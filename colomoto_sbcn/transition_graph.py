@@ -11,8 +11,8 @@ from .engine.arrays import unpack
 from .errors import LimitError
 from .limits import Progress, limited
 from .problem import Problem, require_problem
-from .solver.space import Space, list_states
-from .solver.system import system_of
+from .solver.bits.system import system_of
+from .solver.listing.state_listing import StateListing, list_states
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,16 +24,16 @@ MAX_EXPORTED_EDGES = 5_000_000
 class OSTG:
     """The reachable states. Each edge has its cheapest action. Make one with `ostg`."""
 
-    def __init__(self, problem: Problem, space: Space) -> None:
-        self._problem, self._space = problem, space
+    def __init__(self, problem: Problem, listed: StateListing) -> None:
+        self._problem, self._listed = problem, listed
 
     @property
     def num_states(self) -> int:
-        return len(self._space.states.graph.state_costs)
+        return len(self._listed.states.graph.state_costs)
 
     @property
     def num_edges(self) -> int:
-        return len(self._space.states.graph.targets)
+        return len(self._listed.states.graph.targets)
 
     def to_networkx(self) -> "DiGraph":
         """A graph whose vertices are strings of levels, in the order of the network's nodes.
@@ -47,13 +47,13 @@ class OSTG:
             raise LimitError(
                 f"{self.num_edges:,} edges are above the limit of {MAX_EXPORTED_EDGES:,} for export"
             )
-        network, space = self._problem.network, self._space
+        network, listed = self._problem.network, self._listed
         tops = [network.max_levels[node] for node in network.nodes]
         graph = networkx.DiGraph(variables=network.nodes, updating="synchronous")
-        rows = unpack(space.states.table.keys[: self.num_states], len(network._bits))
+        rows = unpack(listed.states.table.keys[: self.num_states], len(network._bits))
         for number, bits in enumerate(rows):
             levels = list(network._levels_of(bits.tolist()).values())
-            initial = number < space.starts.count
+            initial = number < listed.starts.count
             graph.add_node(
                 state_name(levels, tops), index=delta_index(levels, tops), initial=initial
             )
@@ -81,14 +81,14 @@ class OSTG:
         return f"<OSTG: {self.num_states:,} states, {self.num_edges:,} edges>"
 
     def _edges(self) -> Iterator[tuple[int, int, Fraction, Choice]]:
-        space, graph = self._space, self._space.states.graph
+        listed, graph = self._listed, self._listed.states.graph
         for source in range(self.num_states):
             for edge in range(graph.offsets[source], graph.offsets[source + 1]):
                 label = graph.labels[edge]
                 weight = Fraction(
-                    int(graph.state_costs[source] + graph.label_costs[label]), space.scale
+                    int(graph.state_costs[source] + graph.label_costs[label]), listed.scale
                 )
-                choice = space.choices[space.states.label_actions[label]]
+                choice = listed.choices[listed.states.label_actions[label]]
                 yield source, int(graph.targets[edge]), weight, choice
 
 

@@ -14,11 +14,10 @@ from synthetic import counter, shift_register
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.solver.bits.reduction import agreed_bits, reduced_system
 from colomoto_sbcn.solver.bounds.lower import LowerBound
 from colomoto_sbcn.solver.bounds.programme import Programme, proved_bound
 from colomoto_sbcn.solver.bounds.simulation import Simulator, some_choices
-from colomoto_sbcn.solver.space import reduced_system
-from colomoto_sbcn.solver.starts import agreed_bits
 
 
 def lower_bounds(problem, rounds):

@@ -11,7 +11,7 @@ from oracle import cases, lasso_costs, runs_for_ever
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.logic import cover
 from colomoto_sbcn.logic.circuit import Circuit, Evaluator
-from colomoto_sbcn.solver import space
+from colomoto_sbcn.solver.listing import state_listing
 
 
 def test_it_is_immutable():
@@ -68,7 +68,7 @@ def action_by_law(controller, law, state):
 def test_the_law_is_right_and_has_no_spare_sensor(case, coverage, several_starts, unmerged):
     starts = [case.start | {"x0": level} for level in range(case.tops["x0"] + 1)]
     starts = starts if several_starts else [case.start]
-    with patch.object(space, "_MOST_STATES_UNMERGED", unmerged):
+    with patch.object(state_listing, "_MOST_STATES_UNMERGED", unmerged):
         controller = solved(case, starts)
     graph, law = case.graph(), controller.law(coverage)
     pending, actions = [tuple(start.values()) for start in starts], {}

@@ -13,7 +13,7 @@ from colomoto_sbcn.engine import memory
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.engine.graph import certificate, optimum
 from colomoto_sbcn.engine.weighted_graph import Graph
-from colomoto_sbcn.solver import space
+from colomoto_sbcn.solver.bits import reduction
 
 
 def test_results_do_not_depend_on_the_thread_count(monkeypatch, tmp_path):
@@ -123,7 +123,7 @@ def test_the_certificate_catches_a_cheaper_cycle():
 
 
 def test_the_replay_catches_a_wrong_reduction(monkeypatch):
-    monkeypatch.setattr(space, "agreed_bits", lambda problem: {("A", 1): True})
+    monkeypatch.setattr(reduction, "agreed_bits", lambda problem: {("A", 1): True})
     problem = sbcn.Problem(sbcn.load({"A": "A"}), initial=[], cost={"A": 1})
     with pytest.raises(sbcn.SBCNError, match="internal check failed"):
         sbcn.solve(problem)

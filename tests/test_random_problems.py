@@ -11,11 +11,11 @@ from oracle import best_lasso, cases, check_run, holds, lasso_costs
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.graph import bias, howard
-from colomoto_sbcn.solver import space
+from colomoto_sbcn.solver.listing import state_listing
 
 
 def always_merging():
-    return patch.object(space, "_MOST_STATES_UNMERGED", 0)
+    return patch.object(state_listing, "_MOST_STATES_UNMERGED", 0)
 
 
 def check_against_brute_force(case, method="howard", copies=0):
@@ -69,7 +69,7 @@ def test_every_initial_state_gets_its_own_optimum(case, merging, method):
         with pytest.raises(sbcn.InfeasibleError):
             sbcn.solve(case.problem("all"), method=method)
         return
-    with patch.object(space, "_MOST_STATES_UNMERGED", 0 if merging else 100):
+    with patch.object(state_listing, "_MOST_STATES_UNMERGED", 0 if merging else 100):
         controller = sbcn.solve(case.problem("all"), method=method)
     assert controller.average_costs == Counter(found[0] for found in best.values() if found)
     assert controller.infeasible_states == sum(found is None for found in best.values())

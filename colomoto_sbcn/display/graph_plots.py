@@ -18,8 +18,8 @@ from ..controller import Controller
 from ..engine.budget import Budget, SizeLimitError
 from ..errors import LimitError, shorten
 from ..logic.printer import polarities
-from ..solver.space import list_states
-from ..solver.system import system_of
+from ..solver.bits.system import system_of
+from ..solver.listing.state_listing import list_states
 from ..transition_graph import OSTG, state_name
 from ..weights import exact_text
 from .figures import BLUE, GREEN, GREY, ORANGE, RED, new_figure
@@ -36,13 +36,13 @@ def plot_run_in_ostg(controller: Controller) -> Figure:
     if problem._initial_count > MAX_DRAWN_STATES:
         raise LimitError(_TOO_MANY)
     try:
-        space = list_states(problem, system_of(problem), Budget(), MAX_DRAWN_STATES)
+        listed = list_states(problem, system_of(problem), Budget(), MAX_DRAWN_STATES)
     except SizeLimitError:
         raise LimitError(_TOO_MANY) from None
     run = controller._trajectory
     tops = [problem.network.max_levels[node] for node in problem.network.nodes]
     path = [state_name(levels, tops) for levels in run.levels().tolist()]
-    return plot_ostg(OSTG(problem, space), [*path, path[run.cycle_start]], run.cycle_start)
+    return plot_ostg(OSTG(problem, listed), [*path, path[run.cycle_start]], run.cycle_start)
 
 
 def plot_ostg(ostg: OSTG, path: Sequence[str] = (), cycle_start: int = 0) -> Figure:

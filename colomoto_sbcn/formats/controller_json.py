@@ -18,9 +18,9 @@ from ..engine.budget import Budget
 from ..engine.listing.table import table_of
 from ..errors import LimitError, ProblemError, SBCNError
 from ..problem import Problem
-from ..solver.merging import Encoding
-from ..solver.run import Run, follow, replay
-from ..solver.solution import Feedback, Solution
+from ..solver.bits.merging import Encoding
+from ..solver.graph.run import Run, follow, replay
+from ..solver.graph.solution import Feedback, Solution
 from ..weights import read_weight
 from .files import PathLike, decode, read_bytes
 from .problem_json import circuit_from_data, circuit_to_data, problem_from_data, problem_to_data

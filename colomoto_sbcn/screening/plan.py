@@ -15,7 +15,7 @@ from ..errors import LimitError, ProblemError, unknown
 from ..loading import load
 from ..logic.parser import quote
 from ..problem import Problem, StepFunction
-from ..solver.space import reduced_system
+from ..solver.bits.reduction import reduced_system
 from ..weights import read_weight
 
 MAX_SETS = 2_000_000

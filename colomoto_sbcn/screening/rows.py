@@ -8,9 +8,9 @@ from ..baselines import compare
 from ..engine import runtime
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, SBCNError
+from ..solver.bits.reduction import reduced_system
+from ..solver.graph.solution import INTERRUPTED
 from ..solver.methods import auto
-from ..solver.solution import INTERRUPTED
-from ..solver.space import reduced_system
 from .plan import Plan, Targets
 
 OPTIMAL, NOT_PROVED, INFEASIBLE, LIMIT, FAILED = (

@@ -1,1 +1,1 @@
-"""From a problem to a checked controller: reduction, and the methods that drive the engine."""
+"""From a problem to a checked controller: reduce, list, then solve or bound."""

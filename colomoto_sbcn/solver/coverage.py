@@ -12,11 +12,11 @@ from ..errors import LimitError, ProblemError
 from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Evaluator
 from ..problem import Problem
-from .lowering import control_bits
-from .solution import Feedback, Solution
-from .space import list_states
-from .starts import project
-from .system import System, restrict, system_of
+from .bits.system import BitSystem, restrict, system_of
+from .graph.solution import Feedback, Solution
+from .listing.machines import control_bits
+from .listing.starts import project
+from .listing.state_listing import list_states
 
 MAX_LAW_STATES = 1 << 24
 _ROWS_AT_ONCE = 1 << 18
@@ -51,7 +51,7 @@ def _actions_at(feedback: Feedback, states: Keys) -> Ints:
     return np.where(rows >= 0, feedback.actions[rows], -1)
 
 
-def _system_behind(problem: Problem, feedback: Feedback) -> System:
+def _system_behind(problem: Problem, feedback: Feedback) -> BitSystem:
     inputs = {name for choice in feedback.choices for name, _ in choice.active}
     modes = tuple(dict.fromkeys(choice.mode for choice in feedback.choices))
     actions = replace(problem._actions.using(inputs), modes=modes)

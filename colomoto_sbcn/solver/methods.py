@@ -4,10 +4,10 @@ from ..engine import runtime
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError
 from ..problem import Problem
-from .enumeration import howard, karp, solve_space
-from .solution import Solution
-from .space import list_compactly
-from .system import System
+from .bits.system import BitSystem
+from .graph.enumeration import howard, karp, solve_listing
+from .graph.solution import Solution
+from .listing.state_listing import list_compactly
 
 DEFAULT_SECONDS = 60
 
@@ -16,13 +16,13 @@ _MOST_STATES_FIRST = 2_000_000
 _MOST_STEPS_FIRST = 25_000_000
 
 
-def bounds(problem: Problem, system: System, budget: Budget) -> Solution:
+def bounds(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
     if obstacle := _why_no_bounds(problem):
         raise ProblemError(f'method="bounds" cannot be used: {obstacle}. Use method="howard".')
     return _search(problem, system, budget, may_list_all=False)
 
 
-def auto(problem: Problem, system: System, budget: Budget) -> Solution:
+def auto(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
     if _why_no_bounds(problem):
         return howard(problem, system, budget)
     most = min(_MOST_STATES_FIRST, 1 + _MOST_STEPS_FIRST // system.actions.count())
@@ -30,7 +30,7 @@ def auto(problem: Problem, system: System, budget: Budget) -> Solution:
     listing = budget.portion(budget.remaining * (0.3 if runtime.is_ready() else 0.8))
     try:
         solving = budget.portion(budget.remaining * 0.9)
-        return solve_space(problem, list_compactly(problem, system, listing, most), solving)
+        return solve_listing(problem, list_compactly(problem, system, listing, most), solving)
     except (LimitError, MemoryError):
         interrupted = False
     except KeyboardInterrupt:
@@ -39,7 +39,11 @@ def auto(problem: Problem, system: System, budget: Budget) -> Solution:
 
 
 def _search(
-    problem: Problem, system: System, budget: Budget, may_list_all: bool, interrupted: bool = False
+    problem: Problem,
+    system: BitSystem,
+    budget: Budget,
+    may_list_all: bool,
+    interrupted: bool = False,
 ) -> Solution:
     from .bounds.search import Search  # its solvers are slow to import
 

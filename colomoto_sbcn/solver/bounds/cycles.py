@@ -11,14 +11,18 @@ from ...engine.graph.policy import DEAD, lasso
 from ...engine.listing.explore import Explorer
 from ...engine.listing.table import table_of
 from ...logic.circuit import Atom, Evaluator
-from ..lowering import lower
-from ..merging import merged_form
-from ..system import System, gates_reading
+from ..bits.merging import merged_form
+from ..bits.system import BitSystem, gates_reading
+from ..listing.machines import to_machine
 from .lassos import Lasso
 
 
 def best_cycle(
-    system: System, start: Mapping[Atom, bool], max_states: float, listing: Budget, budget: Budget
+    system: BitSystem,
+    start: Mapping[Atom, bool],
+    max_states: float,
+    listing: Budget,
+    budget: Budget,
 ) -> tuple[Fraction, Lasso] | None:
     """The least average cost from `start`, proved, and a run that has it. None if none is endless.
 
@@ -27,7 +31,7 @@ def best_cycle(
     merged, encoding = merged_form(system, _charge_early)
     choices = system.actions.choices()
     key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
-    states = Explorer(lower(merged, choices), table_of(pack_one(key))).run(listing, max_states)
+    states = Explorer(to_machine(merged, choices), table_of(pack_one(key))).run(listing, max_states)
     graph, label_actions = states.graph, states.label_actions
     del states
     policy, values = least_gains(graph, budget)
@@ -38,7 +42,7 @@ def best_cycle(
     return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start)
 
 
-def _charge_early(system: System) -> System:
+def _charge_early(system: BitSystem) -> BitSystem:
     """Pay for a state on the step into it. No cycle's cost changes, and more states merge."""
     circuit, literals = system.circuit.clone(), [literal for literal, _ in system.terms]
     reads_action = gates_reading(circuit, circuit.cone(literals), set(system.actions.atoms()))

@@ -15,13 +15,14 @@ from ...engine.weighted_graph import Graph
 from ...errors import failed_check
 from ...logic.circuit import Atom
 from ...problem import Problem
-from ..enumeration import solve_space
-from ..lowering import lower
-from ..merging import plain_encoding
-from ..solution import Solution
-from ..space import Space
-from ..starts import agreed_bits, only_start
-from ..system import System
+from ..bits.merging import plain_encoding
+from ..bits.reduction import agreed_bits
+from ..bits.system import BitSystem
+from ..graph.enumeration import solve_listing
+from ..graph.solution import Solution
+from ..listing.machines import to_machine
+from ..listing.starts import only_start
+from ..listing.state_listing import StateListing
 from .lassos import Lasso
 
 MAX_LASSO_STEPS = 200_000
@@ -29,7 +30,7 @@ _MOST_LAPS = 1024
 
 
 class Incumbent:
-    def __init__(self, problem: Problem, system: System, budget: Budget) -> None:
+    def __init__(self, problem: Problem, system: BitSystem, budget: Budget) -> None:
         self._problem, self._system = problem, system
         self._budget = budget.without_waiting()
         self.start = agreed_bits(problem)
@@ -59,11 +60,11 @@ class Incumbent:
 
     def offer(self, lasso: Lasso) -> bool:
         """Keep the controller that this run gives, if it is better."""
-        space = self._space_of(lasso) if len(lasso.schedule) <= MAX_LASSO_STEPS else None
-        if space is None:
+        listed = self._listing_of(lasso) if len(lasso.schedule) <= MAX_LASSO_STEPS else None
+        if listed is None:
             return False
         stage = self._budget.status.stage
-        solution = solve_space(self._problem, space, self._budget, "bounds")
+        solution = solve_listing(self._problem, listed, self._budget, "bounds")
         self._budget.status.stage = stage
         if self.solution and _costs(self.solution) <= _costs(solution):
             return False
@@ -71,14 +72,14 @@ class Incumbent:
         self._budget.status.upper_bound = self.cost
         return True
 
-    def _space_of(self, lasso: Lasso) -> Space | None:
+    def _listing_of(self, lasso: Lasso) -> StateListing | None:
         """The run's own graph. Where the run meets a state twice, solving it picks one action."""
         system, (schedule, cycle_start) = self._system, lasso
         choices = sorted(set(schedule), key=lambda choice: (len(choice.active), choice))
         number_of = {choice: number for number, choice in enumerate(choices)}
         actions = np.array([number_of[choice] for choice in schedule], np.int32)
         first = pack_one(self.start[bit] for bit in system.state)[0]
-        machine = lower(system, choices)
+        machine = to_machine(system, choices)
         states, costs = simulate(machine, first, actions, self._budget)
         # A cycle of actions may need several laps before the states repeat too.
         cycle, lap_starts = actions[cycle_start:], {states[cycle_start].tobytes()}
@@ -104,9 +105,9 @@ class Incumbent:
             label_costs=label_costs,
         )
         table = table_of(states[np.unique(path, return_index=True)[1]])
-        listed = StateGraph(graph, table, label_actions.astype(np.int32))
+        found = StateGraph(graph, table, label_actions.astype(np.int32))
         starts = only_start(self._problem, system.state)
-        return Space(system, plain_encoding(system), choices, starts, listed, system.scale)
+        return StateListing(system, plain_encoding(system), choices, starts, found, system.scale)
 
 
 def _costs(solution: Solution) -> tuple[Fraction, Fraction]:

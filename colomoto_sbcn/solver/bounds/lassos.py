@@ -10,7 +10,7 @@ import numpy as np
 from ...actions import Choice
 from ...engine.budget import Budget
 from ...logic.circuit import Atom
-from ..system import System
+from ..bits.system import BitSystem
 from .simulation import Simulator, differences
 from .unrolling import Unrolling, WeightedSum
 
@@ -56,7 +56,7 @@ def any_lasso(runs: Unrolling, steps: int, budget: Budget) -> Lasso | None:
 class LassoFinder:
     """Lassos whose cycle starts at step `lead`. A shorter way in can always go round and wait."""
 
-    def __init__(self, system: System, start: Mapping[Atom, bool], lead: int) -> None:
+    def __init__(self, system: BitSystem, start: Mapping[Atom, bool], lead: int) -> None:
         self._runs, self.lead = Unrolling(system, start), lead
         self._cycles: dict[int, tuple[int, WeightedSum]] = {}
         self._refuted: dict[int, int] = {}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...logic.circuit import TRUE, Circuit, Evaluator, mode_atom
 from ...model import level_atoms
-from ..system import System, substitute
+from ..bits.system import BitSystem, substitute
 from .invariants import Clause
 
 _WIDEST_WHOLE_RULE = 7
@@ -35,7 +35,7 @@ class Limit(NamedTuple):
 class Signals:
     """All that is stated here is true at every step of every reachable cycle."""
 
-    def __init__(self, system: System, invariants: Sequence[Clause]) -> None:
+    def __init__(self, system: BitSystem, invariants: Sequence[Clause]) -> None:
         held = {system.state[a >> 1]: not a & 1 for a, b in invariants if a == b}
         system, kept = substitute(system, held), system.state
         circuit = self.circuit = system.circuit
@@ -121,7 +121,7 @@ def _conjuncts(circuit: Circuit, literals: Iterable[int]) -> list[int]:
     return found
 
 
-def _action_limits(system: System) -> list[Limit]:
+def _action_limits(system: BitSystem) -> list[Limit]:
     circuit, actions = system.circuit, system.actions
     groups = [
         tuple(

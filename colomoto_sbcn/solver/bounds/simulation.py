@@ -12,13 +12,13 @@ from ...actions import Choice
 from ...engine.arrays import Longs
 from ...logic.bitsets import as_rows, to_bitsets
 from ...logic.circuit import Atom, Evaluator
-from ..lowering import control_bits
-from ..system import System
+from ..bits.system import BitSystem
+from ..listing.machines import control_bits
 
 _MOST_CHOICES = 2048
 
 
-def some_choices(system: System) -> list[Choice]:
+def some_choices(system: BitSystem) -> list[Choice]:
     """Every action if they are few. Otherwise those with one input, and a seeded sample."""
     actions = system.actions
     if actions.count() <= _MOST_CHOICES:
@@ -40,7 +40,7 @@ def some_choices(system: System) -> list[Choice]:
 class Simulator:
     """A state is one integer for each bit, in which bit i belongs to run i."""
 
-    def __init__(self, system: System, choices: Sequence[Choice]) -> None:
+    def __init__(self, system: BitSystem, choices: Sequence[Choice]) -> None:
         self.system, self.choices = system, choices
         self._controls = system.actions.atoms()
         self._control_bits = control_bits(self._controls, choices)

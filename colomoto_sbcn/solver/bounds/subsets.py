@@ -9,7 +9,8 @@ from ...actions import Choice
 from ...engine.budget import Budget, TimeLimitError
 from ...errors import LimitError
 from ...logic.circuit import Atom
-from ..system import System, reduce
+from ..bits.reduction import reduce
+from ..bits.system import BitSystem
 from .cycles import best_cycle
 from .incumbent import Incumbent
 from .lassos import Lasso
@@ -21,7 +22,11 @@ class SubsetSearch:
     """Best-first: the cheapest subset so far is tried with each input added or removed."""
 
     def __init__(
-        self, system: System, incumbent: Incumbent, origin: Mapping[Atom, bool], way: list[Choice]
+        self,
+        system: BitSystem,
+        incumbent: Incumbent,
+        origin: Mapping[Atom, bool],
+        way: list[Choice],
     ) -> None:
         self._system, self._incumbent = system, incumbent
         self._origin, self._way = origin, way

@@ -8,7 +8,7 @@ from ...engine.budget import Budget
 from ...logic.circuit import Atom, mode_atom
 from ...logic.satisfiability import Formula
 from ...model import level_atoms
-from ..system import System
+from ..bits.system import BitSystem
 
 _CONFLICTS_BETWEEN_CHECKS = 1000
 
@@ -16,7 +16,7 @@ _CONFLICTS_BETWEEN_CHECKS = 1000
 class Unrolling:
     """Runs that meet the constraints, from `start`, or from any state if that is None."""
 
-    def __init__(self, system: System, start: Mapping[Atom, bool] | None) -> None:
+    def __init__(self, system: BitSystem, start: Mapping[Atom, bool] | None) -> None:
         self.formula = formula = Formula()
         self._system = system
         if start is None:

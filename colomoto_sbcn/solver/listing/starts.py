@@ -10,30 +10,18 @@ from itertools import accumulate, islice
 
 import numpy as np
 
-from ..engine.arrays import Keys, Longs, pack_one
-from ..engine.budget import Budget
-from ..engine.listing.counting import KeyCounter
-from ..engine.listing.table import Table, table_of
-from ..errors import LimitError
-from ..logic.circuit import Atom, Evaluator
-from ..problem import Problem
-from ..states import Cube
-from .lowering import lower_encoding
-from .merging import Encoding
+from ...engine.arrays import Keys, Longs, pack_one
+from ...engine.budget import Budget
+from ...engine.listing.counting import KeyCounter
+from ...engine.listing.table import Table, table_of
+from ...errors import LimitError
+from ...logic.circuit import Atom, Evaluator
+from ...problem import Problem
+from ...states import Cube
+from ..bits.merging import Encoding
+from .machines import encoding_machine
 
 MAX_INITIAL_STATES = 1 << 36
-
-
-def agreed_bits(problem: Problem) -> dict[Atom, bool]:
-    """The bits that have one value in all initial states."""
-    network, cubes = problem.network, problem._cubes
-    lowest = {n: min(cube[i][0] for cube in cubes) for i, n in enumerate(network.nodes)}
-    highest = {n: max(cube[i][-1] for cube in cubes) for i, n in enumerate(network.nodes)}
-    return {
-        (node, level): lowest[node] >= level
-        for node, level in network._bits
-        if not lowest[node] < level <= highest[node]
-    }
 
 
 class Projection:
@@ -126,7 +114,7 @@ def number_starts(problem: Problem, encoding: Encoding, budget: Budget) -> tuple
     parts = project(problem, encoding.state)
     budget.status.stage = "sorting the initial states"
     budget.expect(100 * sum(part.size for part in parts))
-    counter = KeyCounter(lower_encoding(encoding), budget)
+    counter = KeyCounter(encoding_machine(encoding), budget)
     by_multiplicity = defaultdict(list)
     for part in parts:
         by_multiplicity[part.multiplicity].append(part)

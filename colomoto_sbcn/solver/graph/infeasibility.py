@@ -4,33 +4,35 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..actions import Choice
-from ..engine.arrays import Ints, unpack
-from ..engine.budget import Budget
-from ..errors import InfeasibleError, listing, shorten
-from ..logic.bitsets import evaluate_rows
-from ..logic.circuit import Evaluator
-from ..problem import Problem
-from .lowering import control_bits
+from ...actions import Choice
+from ...engine.arrays import Ints, unpack
+from ...engine.budget import Budget
+from ...errors import InfeasibleError, listing, shorten
+from ...logic.bitsets import evaluate_rows
+from ...logic.circuit import Evaluator
+from ...problem import Problem
+from ..listing.machines import control_bits
+from ..listing.state_listing import StateListing
 from .run import follow
-from .space import Space
 
 
-def explain(problem: Problem, space: Space, lifetime: Ints, budget: Budget) -> InfeasibleError:
+def explain(
+    problem: Problem, listed: StateListing, lifetime: Ints, budget: Budget
+) -> InfeasibleError:
     """Follow the longest run, and name the constraints that block every action at its end."""
-    if space.starts.count == 0:
+    if listed.starts.count == 0:
         texts = [f'"{item.text}"' for item in problem._expressions if item.on_state_alone]
         return InfeasibleError(f"every initial state is forbidden by {listing(texts)}")
-    graph = space.states.graph
-    start = state = int(np.argmax(lifetime[: space.starts.count]))
+    graph = listed.states.graph
+    start = state = int(np.argmax(lifetime[: listed.starts.count]))
     labels = []
     while lifetime[state] > 0:
         edges = slice(graph.offsets[state], graph.offsets[state + 1])
         edge = edges.start + np.argmax(lifetime[graph.targets[edges]])
         labels.append(graph.labels[edge])
         state = graph.targets[edge]
-    schedule = [space.choices[action] for action in space.states.label_actions[labels]]
-    return explain_run(problem, space.starts.state(start), schedule, space.choices, budget)
+    schedule = [listed.choices[action] for action in listed.states.label_actions[labels]]
+    return explain_run(problem, listed.starts.state(start), schedule, listed.choices, budget)
 
 
 def explain_run(

@@ -8,9 +8,9 @@ action. The solver therefore lists these signatures, which are several times few
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..engine.arrays import words_for
-from ..logic.circuit import FALSE, Atom, Circuit
-from .system import System, gates_reading
+from ...engine.arrays import words_for
+from ...logic.circuit import FALSE, Atom, Circuit
+from .system import BitSystem, gates_reading
 
 _MERGE_ROUNDS = 3
 _MOST_GATES_MERGED_AGAIN = 3_000
@@ -28,14 +28,14 @@ class Encoding:
     """States with one key coincide after this many steps under the same actions."""
 
 
-def plain_encoding(system: System) -> Encoding:
+def plain_encoding(system: BitSystem) -> Encoding:
     key = tuple(system.circuit.atom(bit) for bit in system.state)
     return Encoding(system.circuit, system.state, key, system.safe, 0)
 
 
 def merged_form(
-    system: System, prepare: Callable[[System], System] = lambda system: system
-) -> tuple[System, Encoding]:
+    system: BitSystem, prepare: Callable[[BitSystem], BitSystem] = lambda system: system
+) -> tuple[BitSystem, Encoding]:
     """Merge, and merge the result again while that is cheap.
 
     Signatures are never more numerous than states, but may be too wide to be worth it.
@@ -52,7 +52,7 @@ def merged_form(
     return form
 
 
-def _merge(system: System, encoding: Encoding) -> tuple[System, Encoding]:
+def _merge(system: BitSystem, encoding: Encoding) -> tuple[BitSystem, Encoding]:
     """The system whose states are the signatures of `system`, with the encoding into it."""
     source = system.circuit
     roots = [*system.observed, *system.next_state]

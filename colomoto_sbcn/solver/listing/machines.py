@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..actions import ActionSpace, Choice
-from ..engine.arrays import Longs, pack, words_for
-from ..engine.listing.machine import Machine
-from ..logic.bitsets import evaluate_rows
-from ..logic.circuit import Atom, Circuit, Evaluator
-from .merging import Encoding
-from .system import System, gates_reading
+from ...actions import ActionSpace, Choice
+from ...engine.arrays import Longs, pack, words_for
+from ...engine.listing.machine import Machine
+from ...logic.bitsets import evaluate_rows
+from ...logic.circuit import Atom, Circuit, Evaluator
+from ..bits.merging import Encoding
+from ..bits.system import BitSystem, gates_reading
 
 
-def lower(system: System, choices: Sequence[Choice]) -> Machine:
+def to_machine(system: BitSystem, choices: Sequence[Choice]) -> Machine:
     circuit, controls = system.circuit, system.actions.atoms()
     literals = [literal for literal, _ in system.terms]
     cone = circuit.cone([*system.next_state, system.allowed, *literals])
@@ -66,14 +66,14 @@ def only_action(machine: Machine, action: int) -> Machine:
     return machine._replace(action_costs=machine.action_costs[[action]], controls=controls.copy())
 
 
-def lower_encoding(encoding: Encoding) -> Machine:
+def encoding_machine(encoding: Encoding) -> Machine:
     """A machine whose one action takes a safe state to its key."""
     no_actions = ActionSpace({}, (), ("",))
-    system = System(
+    system = BitSystem(
         encoding.circuit, encoding.state, encoding.key, no_actions, encoding.safe, encoding.safe,
         (), 1, {},
     )  # fmt: skip
-    return lower(system, no_actions.choices())
+    return to_machine(system, no_actions.choices())
 
 
 def control_bits(controls: Sequence[Atom], choices: Sequence[Choice]) -> NDArray[np.bool_]:

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..actions import Choice
-from ..engine.arrays import Ints, Keys, Longs, pack_one, unpack
-from ..engine.budget import Budget
-from ..engine.listing.machine import BLOCKED, Machine
-from ..engine.listing.simulate import simulate
-from ..errors import LimitError, failed_check
-from ..logic.circuit import Atom
-from ..problem import Problem
-from .callables import function_cost
-from .lowering import lower
-from .system import system_of
+from ...actions import Choice
+from ...engine.arrays import Ints, Keys, Longs, pack_one, unpack
+from ...engine.budget import Budget
+from ...engine.listing.machine import BLOCKED, Machine
+from ...engine.listing.simulate import simulate
+from ...errors import LimitError, failed_check
+from ...logic.circuit import Atom
+from ...problem import Problem
+from ..bits.system import system_of
+from ..listing.callables import function_cost
+from ..listing.machines import to_machine
 
 MAX_EXTRA_STEPS = 1_000_000
 
@@ -90,7 +90,7 @@ def follow(
     budget: Budget,
 ) -> tuple[Machine, Keys, Longs]:
     """The unreduced network's machine, its states under `actions`, and the scaled costs."""
-    machine = lower(system_of(problem), choices)
+    machine = to_machine(system_of(problem), choices)
     [first] = pack_one(start[node] >= level for node, level in problem.network._bits)
     return machine, *simulate(machine, first, actions, budget)
 

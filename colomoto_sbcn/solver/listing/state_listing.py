@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..actions import Choice
-from ..engine.arrays import Ints
-from ..engine.budget import Budget, SizeLimitError
-from ..engine.listing.explore import Explorer, StateGraph
-from ..problem import Problem
+from ...actions import Choice
+from ...engine.arrays import Ints
+from ...engine.budget import Budget, SizeLimitError
+from ...engine.listing.explore import Explorer, StateGraph
+from ...problem import Problem
+from ..bits.merging import Encoding, merged_form, plain_encoding
+from ..bits.system import BitSystem
 from .callables import explore_in_python
-from .lowering import lower
-from .merging import Encoding, merged_form, plain_encoding
-from .starts import Starts, agreed_bits, number_starts, project
-from .system import System, reduce, system_of
+from .machines import to_machine
+from .starts import Starts, number_starts, project
 
 # Merging blurs the count of steps that breaks ties, so small graphs go without it.
 _MOST_STATES_UNMERGED = 2_000
@@ -22,8 +22,8 @@ _MOST_STEPS_UNMERGED = 100_000
 
 
 @dataclass(frozen=True)
-class Space:
-    system: System
+class StateListing:
+    system: BitSystem
     """The system before any merging."""
     encoding: Encoding
     choices: list[Choice]
@@ -37,20 +37,14 @@ class Space:
         return doses[self.states.label_actions]
 
 
-def reduced_system(problem: Problem) -> System:
-    """A Python function may read anything, so its problem cannot be reduced."""
-    system = system_of(problem)
-    return system if problem._has_functions else reduce(system, agreed_bits(problem))
-
-
 def list_states(
     problem: Problem,
-    system: System,
+    system: BitSystem,
     budget: Budget,
     max_states: float = math.inf,
-    merged: tuple[System, Encoding] | None = None,
+    merged: tuple[BitSystem, Encoding] | None = None,
     choices: list[Choice] | None = None,
-) -> Space:
+) -> StateListing:
     """One vertex for each state of `system`, or of its `merged` form."""
     explored, encoding = merged or (system, plain_encoding(system))
     choices = choices or system.actions.choices()
@@ -58,18 +52,20 @@ def list_states(
     if problem._has_functions:
         keys = table.keys[: starts.count]
         states, scale = explore_in_python(problem, system, choices, keys, budget)
-        return Space(system, encoding, choices, starts, states, scale)
-    explorer = Explorer(lower(explored, choices), table)
+        return StateListing(system, encoding, choices, starts, states, scale)
+    explorer = Explorer(to_machine(explored, choices), table)
     del table  # the explorer replaces it as it grows
-    return Space(system, encoding, choices, starts, explorer.run(budget, max_states), system.scale)
+    return StateListing(
+        system, encoding, choices, starts, explorer.run(budget, max_states), system.scale
+    )
 
 
 def list_compactly(
     problem: Problem,
-    system: System,
+    system: BitSystem,
     budget: Budget,
     max_states: float = math.inf,
-) -> Space:
+) -> StateListing:
     """Like `list_states`, with equivalent states merged unless the graph is small."""
     choices = system.actions.choices()
     if problem._has_functions:

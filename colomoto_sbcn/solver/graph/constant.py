@@ -5,25 +5,25 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..actions import Choice
-from ..engine.budget import Budget
-from ..engine.graph.optimum import least_gains
-from ..engine.graph.policy import DEAD
-from ..engine.listing.explore import Explorer
-from ..engine.listing.table import table_of
-from ..problem import Problem
-from .callables import explore_in_python
-from .lowering import lower, only_action
-from .merging import merged_form, plain_encoding
-from .starts import number_starts
-from .system import System
+from ...actions import Choice
+from ...engine.budget import Budget
+from ...engine.graph.optimum import least_gains
+from ...engine.graph.policy import DEAD
+from ...engine.listing.explore import Explorer
+from ...engine.listing.table import table_of
+from ...problem import Problem
+from ..bits.merging import merged_form, plain_encoding
+from ..bits.system import BitSystem
+from ..listing.callables import explore_in_python
+from ..listing.machines import only_action, to_machine
+from ..listing.starts import number_starts
 
 _MOST_STEPS_TO_SETTLE = 1 << 20
 
 
 def constant_costs(
     problem: Problem,
-    system: System,
+    system: BitSystem,
     choices: Sequence[Choice],
     feasible_starts: int,
     budget: Budget,
@@ -35,7 +35,7 @@ def constant_costs(
     as_it_is = problem._has_functions or problem._initial_count == 1
     explored, encoding = (system, plain_encoding(system)) if as_it_is else merged_form(system)
     table, starts = number_starts(problem, encoding, budget)
-    keys, machine = table.keys[: starts.count], lower(explored, choices)
+    keys, machine = table.keys[: starts.count], to_machine(explored, choices)
     most_states = 4 * starts.count + _MOST_STEPS_TO_SETTLE
     costs: list[Fraction | None] = []
     for action, choice in enumerate(choices):

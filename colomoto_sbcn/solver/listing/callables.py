@@ -5,19 +5,19 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..actions import Choice
-from ..engine.arrays import Keys, pack, unpack
-from ..engine.budget import Budget
-from ..engine.listing.explore import StateGraph
-from ..engine.listing.table import table_of
-from ..engine.weighted_graph import Graph
-from ..errors import ProblemError
-from ..logic.bitsets import to_bitsets
-from ..logic.circuit import Evaluator
-from ..problem import Problem
-from ..weights import common_scale, read_weight
-from .lowering import control_bits
-from .system import System
+from ...actions import Choice
+from ...engine.arrays import Keys, pack, unpack
+from ...engine.budget import Budget
+from ...engine.listing.explore import StateGraph
+from ...engine.listing.table import table_of
+from ...engine.weighted_graph import Graph
+from ...errors import ProblemError
+from ...logic.bitsets import to_bitsets
+from ...logic.circuit import Evaluator
+from ...problem import Problem
+from ...weights import common_scale, read_weight
+from ..bits.system import BitSystem
+from .machines import control_bits
 
 _BYTES_PER_EDGE = 200
 _BYTES_PER_STATE = 300
@@ -39,7 +39,7 @@ def function_cost(problem: Problem, state: dict[str, int], choice: Choice) -> Fr
 
 
 def explore_in_python(
-    problem: Problem, system: System, choices: Sequence[Choice], starts: Keys, budget: Budget
+    problem: Problem, system: BitSystem, choices: Sequence[Choice], starts: Keys, budget: Budget
 ) -> tuple[StateGraph, int]:
     """The OSTG of an unreduced system, and the factor that made its weights whole."""
     budget.status.stage = "listing states"
@@ -77,7 +77,7 @@ def explore_in_python(
 class _Stepper:
     """Applies every action to a state, which is one byte a bit."""
 
-    def __init__(self, problem: Problem, system: System, choices: Sequence[Choice]) -> None:
+    def __init__(self, problem: Problem, system: BitSystem, choices: Sequence[Choice]) -> None:
         self._problem, self._system, self._choices = problem, system, choices
         controls = system.actions.atoms()
         self._controls = dict(

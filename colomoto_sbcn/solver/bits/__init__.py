@@ -1,0 +1,1 @@
+"""A problem as bits and gates, and the ways to make it smaller."""

@@ -1,0 +1,1 @@
+"""Solves a listing in which nobody but the controller decides, and replays the answer."""

@@ -1,0 +1,1 @@
+"""From bits and gates to numbered states and their edges. Nothing here solves them."""
