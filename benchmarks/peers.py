@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from common import published
 
-from colomoto_sbcn import Problem
+from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.logic.circuit import Circuit
 from colomoto_sbcn.logic.printer import to_text
+from colomoto_sbcn.model.problem import ControlProblem
 from colomoto_sbcn.solver.bits.merging import merged_form
 from colomoto_sbcn.solver.bits.reduction import reduce
 from colomoto_sbcn.solver.bits.system import BitSystem, system_of
@@ -50,14 +51,14 @@ def _lemon_driver() -> Path:
     return program
 
 
-def _relevant_part(problem: Problem) -> BitSystem:
+def _relevant_part(problem: ControlProblem) -> BitSystem:
     """Without the nodes that influence neither cost nor constraints: the `size` of the answers."""
     return reduce(system_of(problem), {})
 
 
 def lemon(name: str, merged: bool) -> LemonRun:
     """LEMON's cycle search alone, on the reduced graph, with or without our merging of states."""
-    problem = published(name)
+    problem = problem_record(published(name))
     system = _relevant_part(problem)
     listed = list_states(problem, system, Budget(), merged=merged_form(system) if merged else None)
     graph = listed.states.graph
@@ -73,7 +74,7 @@ def lemon(name: str, merged: bool) -> LemonRun:
 
 def _prism_program(name: str) -> tuple[str, int]:
     """The reduced problem as an MDP with one command an action, and the scale of its costs."""
-    problem = published(name)
+    problem = problem_record(published(name))
     system, start = _relevant_part(problem), problem.initial[0]
     variable = {bit: f"x{index}" for index, bit in enumerate(system.state)}
     declarations = [

@@ -16,6 +16,7 @@ from common import SHARED, agree, expected_answers, heading, measure, published,
 from peers import lemon, storm
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.api.controller import controller_record
 from colomoto_sbcn.engine import runtime
 from colomoto_sbcn.engine.compiler import compile_all
 from colomoto_sbcn.engine.listing import sliced
@@ -131,7 +132,7 @@ def solve_synthetic(kind: str, bits: int) -> tuple[int, int]:
             f"b{i} ^ b{(i + 4) % bits}": i % 5 - 2 for i in range(bits)
         }
     problem = sbcn.Problem(sbcn.load(rules, inputs=inputs), initial=[], cost=cost)
-    states = len(sbcn.solve(problem, method="howard")._solution.feedback.actions)
+    states = len(controller_record(sbcn.solve(problem, method="howard")).solution.feedback.actions)
     return states, states << len(inputs)
 
 

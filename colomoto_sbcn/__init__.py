@@ -3,16 +3,15 @@
 The names in ``__all__`` are the public interface. All modules below this one are private.
 """
 
-from .controller import Controller
+from .api.controller import Controller
+from .api.examples import example
+from .api.network import SwitchedNetwork, load
+from .api.ostg import ostg
+from .api.problem import Problem
+from .api.screen import screen
+from .api.solve import solve
 from .display.menu import install_menu as _install_menu
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
-from .examples import example
-from .loading import load
-from .network import SwitchedNetwork
-from .problem import Problem
-from .screening.screen import screen
-from .solving import solve
-from .transition_graph import ostg
 
 __version__ = "1.0.0"
 

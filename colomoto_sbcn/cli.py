@@ -13,17 +13,18 @@ from typing import Any
 
 from . import __version__
 from .adapters.tools import require
+from .api.controller import controller_record
+from .api.examples import EXAMPLES, example, write_example
+from .api.problem import Problem, problem_record
+from .api.screen import screen
+from .api.solve import solve
+from .control.law import COVERS
 from .display.report import as_json, report
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
-from .examples import EXAMPLES, example, write_example
-from .exports import writer_for
-from .formats.csv_writer import to_csv
-from .formats.files import write_atomically
-from .law import COVERS
-from .problem import Problem
-from .screening.screen import screen
 from .solver.methods import METHODS
-from .solving import solve
+from .writers.controller import writer_for
+from .writers.csv import to_csv
+from .writers.files import write_atomically
 
 _EXIT_CODES = {ModelError: 3, ProblemError: 4, InfeasibleError: 5, LimitError: 6, SBCNError: 1}
 _INTERRUPTED = 130
@@ -127,7 +128,10 @@ def _check_output(path: str, problem: Problem, *others: str | None) -> None:
     folder = Path(path).absolute().parent
     if Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise SBCNError(f"{path}: cannot be written: its folder must exist and be writable")
-    sources = [*(model.source for model in problem.network._models.values()), *others]
+    sources = [
+        *(model.source for model in problem_record(problem).network.models.values()),
+        *others,
+    ]
     if os.path.realpath(path) in (os.path.realpath(source) for source in sources if source):
         raise SBCNError(f"{path} is one of this job's own files: choose another --output")
 
@@ -145,7 +149,8 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
     cover = options.cover if controller.transient_optimal else "runs"
     if cover != options.cover:
         _tell("warning: not every reachable state was solved, so the law covers the run only")
-    print(json.dumps(as_json(controller, cover)) if options.json else report(controller, cover))
+    result = controller_record(controller)
+    print(json.dumps(as_json(result, cover)) if options.json else report(result, cover))
     if options.output:
         controller.save(options.output, cover)
 
@@ -166,7 +171,7 @@ def _screen(options: argparse.Namespace) -> None:
         _check_output(options.output, problem, options.problem, options.checkpoint)
 
     def nodes(words: list[str]) -> str | list[str]:
-        known = problem.network._names
+        known = problem_record(problem).network.names
         names = [name for word in words for name in ([word] if word in known else word.split(","))]
         return "all" if names == ["all"] else names
 

@@ -1,7 +1,8 @@
 """The errors that users meet, and the wording that they share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class SBCNError(Exception):
@@ -22,6 +23,15 @@ class InfeasibleError(SBCNError):
 
 class LimitError(SBCNError):
     """A limit of time, memory or size was reached. The message says what to change."""
+
+
+@contextmanager
+def errors_at(place: object) -> Iterator[None]:
+    """Put `place` before the message of any of our errors."""
+    try:
+        yield
+    except SBCNError as error:
+        raise type(error)(f"{place}: {error}") from None
 
 
 def failed_check(what: str) -> SBCNError:

@@ -1,7 +1,7 @@
 import pytest
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.formats.files import MAX_FILE_BYTES
+from colomoto_sbcn.readers.files import MAX_FILE_BYTES
 
 CLEAN = "A, !B & C\nB, A | C\n"
 SAME_MODEL = [

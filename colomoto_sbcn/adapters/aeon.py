@@ -3,9 +3,9 @@
 from typing import Any
 
 from ..errors import ModelError
-from ..formats.bnet import to_bnet
-from ..formats.rules import Rule, build_model
-from ..model import Model
+from ..model.rules import Model
+from ..readers.rules import Rule, build_model
+from ..writers.bnet import to_bnet
 from .tools import require
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ModelError, SBCNError
-from ..formats.files import read_bytes
-from ..formats.xml import parse_xml, xml_text
-from ..model import Model
+from ..model.rules import Model
+from ..readers.files import read_bytes
+from ..readers.xml import parse_xml, xml_text
 from .tools import require
 
 _FORMAT_OF_SUFFIX = {".xml": "sbml", ".net": "boolsim"}
@@ -34,7 +34,7 @@ def read_file(path: Path) -> Model:
 
 
 def from_object(thing: Any, source: str) -> Model:
-    from ..formats.sbml import read_sbml
+    from ..readers.sbml import read_sbml  # libsbml is slow to import
 
     thing = sys.modules["ginsim"].to_biolqm(thing) if _is_ginsim(thing) else thing
     with tempfile.TemporaryDirectory() as folder:

@@ -1,6 +1,5 @@
 """URLs and Cell Collective links, through colomoto_jupyter's download helper."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
@@ -9,13 +8,9 @@ from urllib.parse import urlparse
 from urllib.request import urlopen
 
 from ..errors import LimitError, ModelError, SBCNError
-from ..formats.files import MAX_FILE_BYTES
+from ..readers.files import MAX_FILE_BYTES
 
 _TIMEOUT_SECONDS = 60
-
-
-def is_url(text: str) -> bool:
-    return re.fullmatch(r"(https?|ftp|cellcollective)://\S+", text, re.I) is not None
 
 
 @contextmanager

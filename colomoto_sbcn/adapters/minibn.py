@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import LimitError, ModelError
-from ..formats.files import decode, read_bytes
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import walk
-from ..model import Model, check_max_level, highest_level, in_file_order
+from ..model.rules import Model, check_max_level, highest_level, in_file_order
+from ..readers.files import decode, read_bytes
 
 MAX_MINIBN_DEPTH = 150  # it prints and evaluates by recursion
 

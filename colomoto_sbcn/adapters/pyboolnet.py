@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ModelError, SBCNError
-from ..formats.bnet import to_bnet
-from ..formats.files import decode, read_bytes
 from ..logic.circuit import Circuit
 from ..logic.primes import prime_implicants
-from ..model import Model, in_file_order
+from ..model.rules import Model, in_file_order
+from ..readers.files import decode, read_bytes
+from ..writers.bnet import to_bnet
 from .tools import require
 
 _WIDEST_RULE = 8

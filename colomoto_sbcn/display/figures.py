@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from ..limits import in_notebook
+from .progress import in_notebook
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B0B0B0"

@@ -14,14 +14,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ..controller import Controller
+from ..control.result import Result
+from ..control.transition_graph import TransitionGraph, state_name
 from ..engine.budget import Budget, SizeLimitError
 from ..errors import LimitError, shorten
 from ..logic.printer import polarities
+from ..model.weights import exact_text
 from ..solver.bits.system import system_of
 from ..solver.listing.state_listing import list_states
-from ..transition_graph import OSTG, state_name
-from ..weights import exact_text
 from .figures import BLUE, GREEN, GREY, ORANGE, RED, new_figure
 
 MAX_DRAWN_STATES = 5_000
@@ -31,21 +31,23 @@ _TOO_MANY = f"the OSTG has more than {MAX_DRAWN_STATES:,} states to draw: save i
 _CURVE = "arc3,rad=0.13"
 
 
-def plot_run_in_ostg(controller: Controller) -> Figure:
-    problem = controller.problem
-    if problem._initial_count > MAX_DRAWN_STATES:
+def plot_run_in_ostg(result: Result) -> Figure:
+    problem = result.problem
+    if problem.initial_count > MAX_DRAWN_STATES:
         raise LimitError(_TOO_MANY)
     try:
         listed = list_states(problem, system_of(problem), Budget(), MAX_DRAWN_STATES)
     except SizeLimitError:
         raise LimitError(_TOO_MANY) from None
-    run = controller._trajectory
+    run = result.trajectory
     tops = [problem.network.max_levels[node] for node in problem.network.nodes]
     path = [state_name(levels, tops) for levels in run.levels().tolist()]
-    return plot_ostg(OSTG(problem, listed), [*path, path[run.cycle_start]], run.cycle_start)
+    return plot_ostg(
+        TransitionGraph(problem.network, listed), [*path, path[run.cycle_start]], run.cycle_start
+    )
 
 
-def plot_ostg(ostg: OSTG, path: Sequence[str] = (), cycle_start: int = 0) -> Figure:
+def plot_ostg(ostg: TransitionGraph, path: Sequence[str] = (), cycle_start: int = 0) -> Figure:
     if ostg.num_states > MAX_DRAWN_STATES:
         raise LimitError(_TOO_MANY)
     graph = ostg.to_networkx()
@@ -109,20 +111,20 @@ def _draw_in_layers(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str])
     axes.spines[["left", "right", "top"]].set_visible(False)
 
 
-def plot_influences(controller: Controller) -> Figure:
-    network = controller.problem.network
+def plot_influences(result: Result) -> Figure:
+    network = result.problem.network
     whole = nx.DiGraph()
     whole.add_nodes_from(network.max_levels)
-    for node, target in network._targets.items():
+    for node, target in network.targets.items():
         signs: dict[str, set[bool]] = defaultdict(set)
-        for (regulator, level), positive in polarities(network._circuit, target):
+        for (regulator, level), positive in polarities(network.circuit, target):
             if level:
                 signs[regulator].add(positive)
         for regulator, seen in signs.items():
             whole.add_edge(
                 regulator, node, colour=GREY if len(seen) > 1 else GREEN if True in seen else RED
             )
-    sensors, observed = controller.law().sensors, controller.problem._observed_nodes()
+    sensors, observed = result.law().sensors, result.problem.observed_nodes()
     marked = list(dict.fromkeys([*sensors, *observed, *network.inputs])) or [network.nodes[0]]
     nearby = (node for layer in nx.bfs_layers(whole.to_undirected(), marked) for node in layer)
     kept = set(

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from ..controller import Controller
+from ..control import wording
+from ..control.result import Result
 from ..errors import listing, shorten
-from ..network import SwitchedNetwork
-from ..problem import Problem
-from . import wording
+from ..model.network import Network
+from ..model.problem import ControlProblem
 from .report import law_lines, schedule_lines
 
 _MOST_NAMES = 24
 _CELL = 'style="text-align:left;vertical-align:top"'
 
 
-def network_html(network: SwitchedNetwork) -> str:
+def network_html(network: Network) -> str:
     def names(variables: Sequence[str]) -> str:
         tops = network.max_levels
         shown = (network.labels[v] + (f" (0-{tops[v]})" if tops[v] > 1 else "") for v in variables)
@@ -29,14 +29,14 @@ def network_html(network: SwitchedNetwork) -> str:
     return _card("Network", _table(rows))
 
 
-def problem_html(problem: Problem) -> str:
+def problem_html(problem: ControlProblem) -> str:
     title = f"Control problem on {len(problem.network.nodes):,} nodes"
     return _card(title, _table(wording.problem_facts(problem, _MOST_NAMES)))
 
 
-def controller_html(controller: Controller) -> str:
-    facts = wording.result_facts(controller) + wording.baseline_facts(controller)
-    blocks = [_block(schedule_lines(controller)), _block(law_lines(controller))]
+def controller_html(result: Result) -> str:
+    facts = wording.result_facts(result) + wording.baseline_facts(result)
+    blocks = [_block(schedule_lines(result)), _block(law_lines(result))]
     return _card("Controller", _table(facts), *blocks, f"<p><i>{wording.SYNCHRONOUS}</i></p>")
 
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from ..controller import Controller
+from ..control.result import Result
+from ..control.steps import Step
 from ..errors import ProblemError, shorten, unknown
-from ..steps import Step
 from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
 from .graph_plots import plot_influences, plot_run_in_ostg
 
@@ -21,7 +21,7 @@ _MOST_STEPS = 400
 _MOST_CLASSES = 30
 
 
-def plot_controller(controller: Controller, kind: str) -> Figure:
+def plot_controller(result: Result, kind: str) -> Figure:
     plots = {
         "run": _plot_run,
         "ostg": plot_run_in_ostg,
@@ -30,19 +30,19 @@ def plot_controller(controller: Controller, kind: str) -> Figure:
     }
     if kind not in plots:
         raise ProblemError(unknown("plot", kind, plots))
-    return plots[kind](controller)
+    return plots[kind](result)
 
 
-def _plot_run(controller: Controller) -> Figure:
-    network, run = controller.problem.network, controller._trajectory
+def _plot_run(result: Result) -> Figure:
+    network, run = result.problem.network, result.trajectory
     period = len(run) - run.cycle_start
     laps = max(2, -(-4 // period)) if period <= 20 else 1
     times = np.arange(min(run.cycle_start + laps * period, _MOST_STEPS))
     times = np.where(times < len(run), times, run.cycle_start + (times - run.cycle_start) % period)
     levels = run.levels(slice(_MOST_STEPS))[times].T
-    rows = _rows_worth_showing(controller, levels)
+    rows = _rows_worth_showing(result, levels)
     steps = [Step(run, time) for time in times.tolist()]
-    names, schedule = _schedule(controller, steps)
+    names, schedule = _schedule(result, steps)
 
     heights = [0.17 * len(rows) + 0.2, 0.17 * max(len(names), 1) + 0.1, 0.7]
     with new_figure(min(12, 4.5 + 0.2 * len(times)), sum(heights) + 1.2) as figure:
@@ -58,21 +58,21 @@ def _plot_run(controller: Controller) -> Figure:
         nodes.set_ylabel(f"{some}nodes")
         _heat_map(treatment, schedule, names or ["no inputs"], 1, ORANGE)
         cost.bar(range(len(steps)), [float(step.cost) for step in steps], color=GREY)
-        cost.axhline(float(controller.average_cost), color=GREEN, linestyle=":")
+        cost.axhline(float(result.average_cost), color=GREEN, linestyle=":")
         cut = f" (the first {_MOST_STEPS} of {len(run):,})" * (len(run) > _MOST_STEPS)
         cost.set(xlabel=f"step{cut}", ylabel="cost", xlim=(-0.5, len(times) - 0.5))
         cost.xaxis.set_major_locator(MaxNLocator(integer=True))
         if run.cycle_start < len(times):
             _mark_cycle([nodes, treatment, cost], run.cycle_start, min(len(run), len(times)))
-        proof = "optimal" if controller.optimal else f"not proved optimal, gap {controller.gap}"
-        figure.suptitle(f"Average cost {controller.average_cost} ({proof}), synchronous updating")
+        proof = "optimal" if result.optimal else f"not proved optimal, gap {result.gap}"
+        figure.suptitle(f"Average cost {result.average_cost} ({proof}), synchronous updating")
     return figure
 
 
-def _rows_worth_showing(controller: Controller, levels: NDArray[np.int64]) -> list[int]:
+def _rows_worth_showing(result: Result, levels: NDArray[np.int64]) -> list[int]:
     """In a large network: the nodes that the problem names, then those that change the most."""
-    problem, network = controller.problem, controller.problem.network
-    named = {*problem._observed_nodes(), *network._setup.inhibit, *network._setup.activate}
+    problem, network = result.problem, result.problem.network
+    named = {*problem.observed_nodes(), *network.setup.inhibit, *network.setup.activate}
     changes = np.count_nonzero(np.diff(levels), axis=1)
     ranked = sorted(
         range(len(levels)), key=lambda row: (network.nodes[row] not in named, -changes[row])
@@ -80,8 +80,8 @@ def _rows_worth_showing(controller: Controller, levels: NDArray[np.int64]) -> li
     return sorted(ranked[:_MOST_NODES])
 
 
-def _schedule(controller: Controller, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
-    network = controller.problem.network
+def _schedule(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
+    network = result.problem.network
     doses = [step.inputs for step in steps]
     rows = {
         network.labels[name]: [dose[name] / max(1, network.max_levels[name]) for dose in doses]
@@ -125,16 +125,16 @@ def _mark_cycle(panels: list[Axes], first: int, end: int) -> None:
     )
 
 
-def _plot_classes(controller: Controller) -> Figure:
-    classes = [(str(cost), count) for cost, count in controller.average_costs.items()]
+def _plot_classes(result: Result) -> Figure:
+    classes = [(str(cost), count) for cost, count in result.solution.average_costs.items()]
     if len(classes) > _MOST_CLASSES:
         rest = classes[_MOST_CLASSES - 1 :]
         classes[_MOST_CLASSES - 1 :] = [(f"{rest[0][0]} to {rest[-1][0]}", sum(n for _, n in rest))]
     colours = [GREEN] + [BLUE] * (len(classes) - 1)
-    if controller.infeasible_states:
-        classes.append(("infeasible", controller.infeasible_states))
+    if result.solution.infeasible_states:
+        classes.append(("infeasible", result.solution.infeasible_states))
         colours.append(GREY)
-    total = controller.problem._initial_count
+    total = result.problem.initial_count
     with new_figure(6.5, 1.3 + 0.3 * len(classes)) as figure:
         axes = figure.subplots()
         bars = axes.barh(range(len(classes)), [100 * n / total for _, n in classes], color=colours)

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..controller import Controller
+from ..control import wording
+from ..control.result import Result
+from ..control.steps import Step
 from ..errors import LimitError, listing, shorten
-from ..steps import Step
-from . import wording
 
 _MOST_SPELLS = 20
 _MOST_NAMES = 12
@@ -15,27 +15,27 @@ _MOST_STATES_FOR_A_LAW = 1 << 20
 _MOST_JSON_LEVELS = 20_000_000
 
 
-def report(controller: Controller, cover: str = "runs") -> str:
-    facts = wording.result_facts(controller) + wording.baseline_facts(controller)
-    facts += wording.ruleless_facts(controller.problem.network, _MOST_NAMES)
+def report(result: Result, cover: str = "runs") -> str:
+    facts = wording.result_facts(result) + wording.baseline_facts(result)
+    facts += wording.ruleless_facts(result.problem.network, _MOST_NAMES)
     width = max(len(label) for label, _ in facts) + 1
     lines = [f"{label + ':':<{width}} {text}" for label, text in facts]
     sections = [
         lines,
-        schedule_lines(controller),
-        law_lines(controller, cover),
+        schedule_lines(result),
+        law_lines(result, cover),
         [wording.SYNCHRONOUS],
     ]
     return "\n\n".join("\n".join(section) for section in sections)
 
 
-def schedule_lines(controller: Controller) -> list[str]:
+def schedule_lines(result: Result) -> list[str]:
     """Which inputs to apply when."""
     try:
-        run = controller._trajectory
+        run = result.trajectory
     except LimitError as error:
         return [f"The run is not shown: {error}"]
-    network = controller.problem.network
+    network = result.problem.network
 
     def on_at(time: int) -> str:
         return listing(wording.active(network, Step(run, time).state), _MOST_NAMES) or "no node"
@@ -63,70 +63,55 @@ def schedule_lines(controller: Controller) -> list[str]:
     ]
 
 
-def law_lines(controller: Controller, cover: str = "runs") -> list[str]:
-    if _law_is_slow(controller, cover):
+def law_lines(result: Result, cover: str = "runs") -> list[str]:
+    if _law_is_slow(result, cover):
         return ["The law covers too many states to show here: call law(), or save the closed loop."]
     try:
-        return [shorten(line, _LONGEST_RULE) for line in str(controller.law(cover)).split("\n")]
+        return [shorten(line, _LONGEST_RULE) for line in str(result.law(cover)).split("\n")]
     except LimitError as error:
         return [f"The law is not shown: {error}"]
 
 
-def _law_is_slow(controller: Controller, cover: str) -> bool:
-    many_starts = controller.problem._initial_count > _MOST_STATES_FOR_A_LAW
-    return many_starts and cover not in controller._laws
+def _law_is_slow(result: Result, cover: str) -> bool:
+    many_starts = result.problem.initial_count > _MOST_STATES_FOR_A_LAW
+    return many_starts and cover not in result.laws
 
 
 def _steps(count: int) -> str:
     return f"{count:,} step{'s' * (count != 1)}"
 
 
-def as_json(controller: Controller, cover: str = "runs") -> dict[str, Any]:
+def as_json(result: Result, cover: str = "runs") -> dict[str, Any]:
     """The controller's attributes, with fractions as strings. What is too large is None."""
 
     def steps(phase: str) -> list[dict[str, Any]] | None:
-        size = len(controller._trajectory) * len(controller.problem.network.max_levels)
+        size = len(result.trajectory) * len(result.problem.network.max_levels)
         if size > _MOST_JSON_LEVELS:
             return None
         return [
             {"state": step.state, "inputs": step.inputs, "mode": step.mode, "cost": str(step.cost)}
-            for step in getattr(controller, phase)
+            for step in getattr(result.trajectory, phase)()
         ]
 
     def law() -> dict[str, Any] | None:
-        if _law_is_slow(controller, cover):
+        if _law_is_slow(result, cover):
             return None
-        found = controller.law(cover)
+        found = result.law(cover)
         return {"rules": dict(found.rules), "sensors": found.sensors, "cover": found.cover}
 
     def baselines() -> dict[str, Any]:
-        found, action = controller.baselines, controller.baselines.best_constant_action
+        found, action = result.baselines, result.baselines.best_constant_action
         return {
             "no_treatment": None if found.no_treatment is None else str(found.no_treatment),
             "best_constant": None if found.best_constant is None else str(found.best_constant),
             "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
         }
 
-    return headline(controller) | {
+    return wording.headline(result) | {
         "transient": _unless_too_large(lambda: steps("transient")),
         "cycle": _unless_too_large(lambda: steps("cycle")),
         "law": _unless_too_large(law),
         "baselines": _unless_too_large(baselines),
-    }
-
-
-def headline(controller: Controller) -> dict[str, Any]:
-    return {
-        "average_cost": str(controller.average_cost),
-        "lower_bound": str(controller.lower_bound),
-        "gap": str(controller.gap),
-        "optimal": controller.optimal,
-        "transient_cost": str(controller.transient_cost),
-        "transient_optimal": controller.transient_optimal,
-        "average_costs": {str(cost): count for cost, count in controller.average_costs.items()},
-        "infeasible_states": controller.infeasible_states,
-        "method": controller.method,
-        "updating": "synchronous",
     }
 
 

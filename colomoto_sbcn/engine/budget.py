@@ -79,7 +79,7 @@ class Budget:
     def without_waiting(self) -> "Budget":
         """For short jobs that must finish: no deadline, and no wait for the compiler."""
         free = self.extended(math.inf)
-        free.memory, free._may_compile = sys.maxsize, False
+        free.memory, free._may_compile = sys.maxsize, False  # noqa: SLF001
         return free
 
     def check(self) -> None:

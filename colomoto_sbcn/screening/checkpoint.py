@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import ProblemError, SBCNError
-from ..formats.files import PathLike, read_bytes, write_atomically
-from ..formats.problem_json import problem_from_data, problem_to_data
+from ..model.weights import read_weight
+from ..readers.files import PathLike, read_bytes
 from ..solver.methods import DEFAULT_SECONDS
-from ..weights import read_weight
+from ..storage.problem import problem_from_data, problem_to_data
+from ..writers.files import write_atomically
 from .plan import Plan, Targets
 from .rows import FAILED, INFEASIBLE, OPTIMAL, Row
 
@@ -53,7 +54,7 @@ def open_checkpoint(path: PathLike | None, plan: Plan) -> Iterator[Checkpoint]:
     if path is None:
         yield Checkpoint(plan, {}, None)
         return
-    if plan.problem._has_functions:
+    if plan.problem.has_functions:
         raise ProblemError(
             "a checkpoint cannot tell if a Python function has changed: use expressions"
         )

@@ -10,13 +10,14 @@ from numbers import Integral
 from typing import Any
 from uuid import uuid4
 
-from ..control_setup import activator, as_names, inhibitor, intervention_label
 from ..errors import LimitError, ProblemError, unknown
-from ..loading import load
 from ..logic.parser import quote
-from ..problem import Problem, StepFunction
+from ..model.network import build_network
+from ..model.problem import ControlProblem, StepFunction
+from ..model.setup import Setup, activator, as_names, inhibitor, intervention_label
+from ..model.stating import build_problem
+from ..model.weights import read_weight
 from ..solver.bits.reduction import reduced_system
-from ..weights import read_weight
 
 MAX_SETS = 2_000_000
 
@@ -25,7 +26,7 @@ Targets = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Plan:
-    problem: Problem
+    problem: ControlProblem
     inhibit: Mapping[str, str]
     """The node behind each candidate ``X_off``."""
     activate: Mapping[str, str]
@@ -46,25 +47,19 @@ class Plan:
             )
         return [targets for k in sizes for targets in combinations(self.prices, k)]
 
-    def problem_with(self, targets: Targets) -> Problem:
+    def problem_with(self, targets: Targets) -> ControlProblem:
         base, prices = self.problem, {name: self.prices[name] for name in targets}
-        network = load(
-            base.network,
-            inhibit=[self.inhibit[name] for name in targets if name in self.inhibit],
-            activate=[self.activate[name] for name in targets if name in self.activate],
+        added = Setup(
+            inhibit=tuple(self.inhibit[name] for name in targets if name in self.inhibit),
+            activate=tuple(self.activate[name] for name in targets if name in self.activate),
         )
+        network = build_network(base.network.models, base.network.setup.joined(added))
         cost: Any = base.cost
         if callable(cost):
             cost = partial(_priced, cost, prices)
         else:
             cost = {**cost, **{quote(name): price for name, price in prices.items()}}
-        return Problem(
-            network,
-            initial=base.initial,
-            cost=cost,
-            constraints=base.constraints,
-            max_active=base.max_active,
-        )
+        return build_problem(network, base.initial, cost, base.constraints, base.max_active)
 
     def candidate(self, written: object) -> str:
         return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")
@@ -92,7 +87,7 @@ def _priced(
 
 
 def make_plan(
-    problem: Problem,
+    problem: ControlProblem,
     inhibit: Any,
     activate: Any,
     exclude: Any,
@@ -101,7 +96,7 @@ def make_plan(
 ) -> Plan:
     network = problem.network
     excluded = set(_nodes(problem, exclude, "exclude"))
-    read = {name for name, _ in problem._circuit.support(literal for literal, _ in problem._terms)}
+    read = {name for name, _ in problem.circuit.support(literal for literal, _ in problem.terms)}
     candidates = []
     for option, written, input_of in (
         ("inhibit", inhibit, inhibitor),
@@ -124,18 +119,19 @@ def make_plan(
     return Plan(problem, candidates[0], candidates[1], _prices(problem, price, node_of), time_limit)
 
 
-def _nodes(problem: Problem, written: Any, option: str) -> list[str]:
+def _nodes(problem: ControlProblem, written: Any, option: str) -> list[str]:
     network = problem.network
     nodes = [
-        network._names.find(n, ProblemError, option)
-        for n in as_names(written, option, ProblemError)
+        network.names.find(n, ProblemError, option) for n in as_names(written, option, ProblemError)
     ]
     if inputs := [node for node in nodes if node in network.inputs]:
         raise ProblemError(f'{option}: "{inputs[0]}" is an input, not a node')
     return nodes
 
 
-def _candidate(problem: Problem, node_of: Mapping[str, str], written: object, place: str) -> str:
+def _candidate(
+    problem: ControlProblem, node_of: Mapping[str, str], written: object, place: str
+) -> str:
     """A candidate goes by its node's id or by its name."""
     labels = problem.network.labels
     known = {intervention_label(name, node, labels): name for name, node in node_of.items()}
@@ -145,7 +141,7 @@ def _candidate(problem: Problem, node_of: Mapping[str, str], written: object, pl
     return known[written]
 
 
-def _prices(problem: Problem, price: Any, node_of: Mapping[str, str]) -> dict[str, Fraction]:
+def _prices(problem: ControlProblem, price: Any, node_of: Mapping[str, str]) -> dict[str, Fraction]:
     """A candidate that a dict leaves out has the default price, 1."""
     if not isinstance(price, Mapping):
         return dict.fromkeys(node_of, read_weight(price, "price"))

@@ -4,7 +4,7 @@ from contextlib import suppress
 from fractions import Fraction
 from typing import NamedTuple
 
-from ..baselines import compare
+from ..control.baselines import compare
 from ..engine import runtime
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, SBCNError

@@ -28,7 +28,7 @@ def run_sets(plan: Plan, sets: Iterable[Targets], executor: Any, record: Record)
     # Python functions stay in this process.
     started, count = time.monotonic(), len(pending)
     while pending and (
-        plan.problem._has_functions or not _worth_a_pool(started, count, len(pending))
+        plan.problem.has_functions or not _worth_a_pool(started, count, len(pending))
     ):
         record(pending[0], solve_set(plan, pending[0]))
         pending.popleft()

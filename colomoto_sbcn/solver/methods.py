@@ -3,7 +3,7 @@
 from ..engine import runtime
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError
-from ..problem import Problem
+from ..model.problem import ControlProblem
 from .bits.system import BitSystem
 from .graph.enumeration import howard, karp, solve_listing
 from .graph.solution import Solution
@@ -16,13 +16,13 @@ _MOST_STATES_FIRST = 2_000_000
 _MOST_STEPS_FIRST = 25_000_000
 
 
-def bounds(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
+def bounds(problem: ControlProblem, system: BitSystem, budget: Budget) -> Solution:
     if obstacle := _why_no_bounds(problem):
         raise ProblemError(f'method="bounds" cannot be used: {obstacle}. Use method="howard".')
     return _search(problem, system, budget, may_list_all=False)
 
 
-def auto(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
+def auto(problem: ControlProblem, system: BitSystem, budget: Budget) -> Solution:
     if _why_no_bounds(problem):
         return howard(problem, system, budget)
     most = min(_MOST_STATES_FIRST, 1 + _MOST_STEPS_FIRST // system.actions.count())
@@ -39,7 +39,7 @@ def auto(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
 
 
 def _search(
-    problem: Problem,
+    problem: ControlProblem,
     system: BitSystem,
     budget: Budget,
     may_list_all: bool,
@@ -52,12 +52,12 @@ def _search(
     return Search(problem, system, budget, may_list_all).run(interrupted)
 
 
-def _why_no_bounds(problem: Problem) -> str | None:
-    if problem._cost_function:
+def _why_no_bounds(problem: ControlProblem) -> str | None:
+    if problem.cost_function:
         return "a cost that is a Python function cannot be bounded"
-    if problem._constraint_functions:
+    if problem.constraint_functions:
         return "a constraint that is a Python function cannot be reasoned about"
-    return "it needs a single initial state" if problem._initial_count > 1 else None
+    return "it needs a single initial state" if problem.initial_count > 1 else None
 
 
 METHODS = {"auto": auto, "howard": howard, "karp": karp, "bounds": bounds}

@@ -5,24 +5,24 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from ...logic.circuit import FALSE, Atom, mode_atom
-from ...problem import Problem
+from ...model.problem import ControlProblem
 from .system import BitSystem, rebuild, restrict, system_of
 
 
-def reduced_system(problem: Problem) -> BitSystem:
+def reduced_system(problem: ControlProblem) -> BitSystem:
     """A Python function may read anything, so its problem cannot be reduced."""
     system = system_of(problem)
-    return system if problem._has_functions else reduce(system, agreed_bits(problem))
+    return system if problem.has_functions else reduce(system, agreed_bits(problem))
 
 
-def agreed_bits(problem: Problem) -> dict[Atom, bool]:
+def agreed_bits(problem: ControlProblem) -> dict[Atom, bool]:
     """The bits that have one value in all initial states."""
-    network, cubes = problem.network, problem._cubes
+    network, cubes = problem.network, problem.cubes
     lowest = {n: min(cube[i][0] for cube in cubes) for i, n in enumerate(network.nodes)}
     highest = {n: max(cube[i][-1] for cube in cubes) for i, n in enumerate(network.nodes)}
     return {
         (node, level): lowest[node] >= level
-        for node, level in network._bits
+        for node, level in network.bits
         if not lowest[node] < level <= highest[node]
     }
 

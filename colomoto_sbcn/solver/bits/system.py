@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ...actions import ActionSpace
 from ...logic.circuit import FALSE, TRUE, Atom, Circuit
-from ...problem import Problem
+from ...model.actions import ActionSpace
+from ...model.problem import ControlProblem
 
 
 @dataclass(frozen=True)
@@ -30,17 +30,17 @@ class BitSystem:
         return [self.safe, self.allowed, *(literal for literal, _ in self.terms)]
 
 
-def system_of(problem: Problem) -> BitSystem:
+def system_of(problem: ControlProblem) -> BitSystem:
     """The problem as it stands, with every node and every action."""
-    network, circuit = problem.network, problem._circuit.clone()
-    safe = circuit.all_of(item.literal for item in problem._expressions if item.on_state_alone)
-    next_bit = dict(zip(network._bits, network._next_bits, strict=True))
+    network, circuit = problem.network, problem.circuit.clone()
+    safe = circuit.all_of(item.literal for item in problem.expressions if item.on_state_alone)
+    next_bit = dict(zip(network.bits, network.next_bits, strict=True))
     [safe_next] = circuit.copy_from(circuit, [safe], next_bit.__getitem__)
-    allowed = circuit.all_of([*(item.literal for item in problem._expressions), safe_next])
-    terms = tuple((literal, int(w * problem._scale)) for literal, w in problem._terms if w)
+    allowed = circuit.all_of([*(item.literal for item in problem.expressions), safe_next])
+    terms = tuple((literal, int(w * problem.scale)) for literal, w in problem.terms if w)
     return BitSystem(
-        circuit, network._bits, network._next_bits, problem._actions, safe, allowed, terms,
-        problem._scale, {},
+        circuit, network.bits, network.next_bits, problem.actions, safe, allowed, terms,
+        problem.scale, {},
     )  # fmt: skip
 
 

@@ -14,7 +14,7 @@ from ...engine.listing.table import table_of
 from ...engine.weighted_graph import Graph
 from ...errors import failed_check
 from ...logic.circuit import Atom
-from ...problem import Problem
+from ...model.problem import ControlProblem
 from ..bits.merging import plain_encoding
 from ..bits.reduction import agreed_bits
 from ..bits.system import BitSystem
@@ -30,7 +30,7 @@ _MOST_LAPS = 1024
 
 
 class Incumbent:
-    def __init__(self, problem: Problem, system: BitSystem, budget: Budget) -> None:
+    def __init__(self, problem: ControlProblem, system: BitSystem, budget: Budget) -> None:
         self._problem, self._system = problem, system
         self._budget = budget.without_waiting()
         self.start = agreed_bits(problem)
@@ -48,7 +48,7 @@ class Incumbent:
     @property
     def cycle_state(self) -> dict[Atom, bool]:
         """Where the run enters its cycle."""
-        run, bits = self._found.run, self._problem.network._bits
+        run, bits = self._found.run, self._problem.network.bits
         values = unpack(run.states[[run.cycle_start]], len(bits))[0]
         return {bit: bool(value) for bit, value in zip(bits, values, strict=True)}
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...actions import Choice
 from ...engine.budget import Budget
 from ...logic.circuit import Atom
+from ...model.actions import Choice
 from ..bits.system import BitSystem
 from .simulation import Simulator, differences
 from .unrolling import Unrolling, WeightedSum

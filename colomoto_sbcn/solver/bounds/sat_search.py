@@ -4,9 +4,9 @@ import math
 from fractions import Fraction
 from itertools import count
 
-from ...actions import MAX_ACTIONS, Choice
 from ...engine.budget import Budget
-from ...problem import Problem
+from ...model.actions import MAX_ACTIONS, Choice
+from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
 from ..graph.infeasibility import explain_run
 from .incumbent import Incumbent
@@ -21,7 +21,7 @@ _BYTES_PER_UNROLLED_GATE = 600
 class SatSearch:
     """More `effort` allows more conflicts, and a longer way in."""
 
-    def __init__(self, problem: Problem, system: BitSystem, incumbent: Incumbent) -> None:
+    def __init__(self, problem: ControlProblem, system: BitSystem, incumbent: Incumbent) -> None:
         self._problem, self._system, self._incumbent = problem, system, incumbent
         self._finder: LassoFinder | None = None
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import count
 
-from ...actions import MAX_ACTIONS
 from ...engine.budget import Budget, SizeLimitError, TimeLimitError
 from ...errors import InfeasibleError, LimitError, failed_check
-from ...problem import Problem
+from ...model.actions import MAX_ACTIONS
+from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
 from ..graph.enumeration import howard
 from ..graph.solution import INTERRUPTED, Solution
@@ -34,7 +34,7 @@ class Search:
     """With `may_list_all`, listing every state is one of the ways tried to close the gap."""
 
     def __init__(
-        self, problem: Problem, system: BitSystem, budget: Budget, may_list_all: bool
+        self, problem: ControlProblem, system: BitSystem, budget: Budget, may_list_all: bool
     ) -> None:
         self._problem, self._system, self._budget = problem, system, budget
         self._may_list_all = may_list_all and system.actions.count() <= MAX_ACTIONS

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ...logic.circuit import TRUE, Circuit, Evaluator, mode_atom
-from ...model import level_atoms
+from ...model.rules import level_atoms
 from ..bits.system import BitSystem, substitute
 from .invariants import Clause
 

@@ -8,10 +8,10 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from ...actions import Choice
 from ...engine.arrays import Longs
 from ...logic.bitsets import as_rows, to_bitsets
 from ...logic.circuit import Atom, Evaluator
+from ...model.actions import Choice
 from ..bits.system import BitSystem
 from ..listing.machines import control_bits
 

@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 
-from ...actions import Choice
 from ...engine.budget import Budget, TimeLimitError
 from ...errors import LimitError
 from ...logic.circuit import Atom
+from ...model.actions import Choice
 from ..bits.reduction import reduce
 from ..bits.system import BitSystem
 from .cycles import best_cycle

@@ -3,11 +3,11 @@
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 
-from ...actions import Choice
 from ...engine.budget import Budget
 from ...logic.circuit import Atom, mode_atom
 from ...logic.satisfiability import Formula
-from ...model import level_atoms
+from ...model.actions import Choice
+from ...model.rules import level_atoms
 from ..bits.system import BitSystem
 
 _CONFLICTS_BETWEEN_CHECKS = 1000

@@ -5,13 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...actions import Choice
 from ...engine.budget import Budget
 from ...engine.graph.optimum import least_gains
 from ...engine.graph.policy import DEAD
 from ...engine.listing.explore import Explorer
 from ...engine.listing.table import table_of
-from ...problem import Problem
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
 from ..bits.merging import merged_form, plain_encoding
 from ..bits.system import BitSystem
 from ..listing.callables import explore_in_python
@@ -22,7 +22,7 @@ _MOST_STEPS_TO_SETTLE = 1 << 20
 
 
 def constant_costs(
-    problem: Problem,
+    problem: ControlProblem,
     system: BitSystem,
     choices: Sequence[Choice],
     feasible_starts: int,
@@ -32,14 +32,14 @@ def constant_costs(
 
     None if it breaks a constraint from any of the `feasible_starts` that feedback can serve.
     """
-    as_it_is = problem._has_functions or problem._initial_count == 1
+    as_it_is = problem.has_functions or problem.initial_count == 1
     explored, encoding = (system, plain_encoding(system)) if as_it_is else merged_form(system)
     table, starts = number_starts(problem, encoding, budget)
     keys, machine = table.keys[: starts.count], to_machine(explored, choices)
     most_states = 4 * starts.count + _MOST_STEPS_TO_SETTLE
     costs: list[Fraction | None] = []
     for action, choice in enumerate(choices):
-        if problem._has_functions:
+        if problem.has_functions:
             states, scale = explore_in_python(problem, system, [choice], keys, budget)
         else:
             states = Explorer(only_action(machine, action), table_of(keys)).run(budget, most_states)

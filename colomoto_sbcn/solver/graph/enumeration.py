@@ -10,7 +10,7 @@ from ...engine.graph.optimum import Optimum, solve_graph
 from ...engine.graph.policy import DEAD, lasso
 from ...engine.graph.predecessors import ENDLESS
 from ...errors import failed_check
-from ...problem import Problem
+from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
 from ..listing.state_listing import StateListing, list_compactly, list_states
 from .infeasibility import explain
@@ -18,11 +18,11 @@ from .run import Run, replay
 from .solution import Feedback, Solution
 
 
-def howard(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
+def howard(problem: ControlProblem, system: BitSystem, budget: Budget) -> Solution:
     return solve_listing(problem, list_compactly(problem, system, budget), budget)
 
 
-def karp(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
+def karp(problem: ControlProblem, system: BitSystem, budget: Budget) -> Solution:
     """Algorithm 2 gives the best cycle. Policy iteration adds the best way in from each state."""
     listed = list_states(problem, system, budget)
     sources = np.arange(listed.starts.count)
@@ -34,7 +34,7 @@ def karp(problem: Problem, system: BitSystem, budget: Budget) -> Solution:
 
 
 def solve_listing(
-    problem: Problem,
+    problem: ControlProblem,
     listed: StateListing,
     budget: Budget,
     method: str = "howard",
@@ -53,7 +53,7 @@ def solve_listing(
     classes = np.minimum(feedback.ranks[: listed.starts.count], len(feedback.gains))
     totals = listed.starts.totals(classes, len(feedback.gains) + 1)
     average_costs = {gain: n for gain, n in zip(feedback.gains, totals, strict=False) if n}
-    infeasible = problem._initial_count - sum(average_costs.values())
+    infeasible = problem.initial_count - sum(average_costs.values())
     return Solution(method, feedback, run, gain, True, average_costs, infeasible)
 
 
@@ -77,7 +77,7 @@ def _worst_start(listed: StateListing, optimum: Optimum) -> int:
 
 
 def _replay_from(
-    problem: Problem,
+    problem: ControlProblem,
     listed: StateListing,
     optimum: Optimum,
     feedback: Feedback,
@@ -88,6 +88,6 @@ def _replay_from(
     relevant = {*listed.system.state, *listed.system.held}
     state, actions = listed.starts.state(start), feedback.actions[path]
     run = replay(problem, state, listed.choices, actions, cycle_start, relevant, budget)
-    if not np.array_equal(feedback.find(problem.network._bits, run.states[:-1]), path):
+    if not np.array_equal(feedback.find(problem.network.bits, run.states[:-1]), path):
         raise failed_check("the controller does not follow its own run")
     return run

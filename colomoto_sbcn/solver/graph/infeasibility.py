@@ -4,24 +4,24 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...actions import Choice
 from ...engine.arrays import Ints, unpack
 from ...engine.budget import Budget
 from ...errors import InfeasibleError, listing, shorten
 from ...logic.bitsets import evaluate_rows
 from ...logic.circuit import Evaluator
-from ...problem import Problem
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
 from ..listing.machines import control_bits
 from ..listing.state_listing import StateListing
 from .run import follow
 
 
 def explain(
-    problem: Problem, listed: StateListing, lifetime: Ints, budget: Budget
+    problem: ControlProblem, listed: StateListing, lifetime: Ints, budget: Budget
 ) -> InfeasibleError:
     """Follow the longest run, and name the constraints that block every action at its end."""
     if listed.starts.count == 0:
-        texts = [f'"{item.text}"' for item in problem._expressions if item.on_state_alone]
+        texts = [f'"{item.text}"' for item in problem.expressions if item.on_state_alone]
         return InfeasibleError(f"every initial state is forbidden by {listing(texts)}")
     graph = listed.states.graph
     start = state = int(np.argmax(lifetime[: listed.starts.count]))
@@ -36,7 +36,7 @@ def explain(
 
 
 def explain_run(
-    problem: Problem,
+    problem: ControlProblem,
     start: Mapping[str, int],
     longest: Sequence[Choice],
     choices: Sequence[Choice] | None,
@@ -46,10 +46,10 @@ def explain_run(
     used = list(dict.fromkeys([Choice((), problem.network.modes[0]), *longest]))
     actions = np.array([used.index(choice) for choice in longest], np.int32)
     _, states, _ = follow(problem, start, used, actions, budget)
-    bits = unpack(states[-1:], len(problem.network._bits))[0].tolist()
-    levels = problem.network._levels_of(bits)
+    bits = unpack(states[-1:], len(problem.network.bits))[0].tolist()
+    levels = problem.network.levels_of(bits)
     on = listing((node for node, level in levels.items() if level), 12) or "no node"
-    every_constraint = " or ".join(f'"{shorten(item.text)}"' for item in problem._expressions)
+    every_constraint = " or ".join(f'"{shorten(item.text)}"' for item in problem.expressions)
     culprits = _culprits(problem, choices, bits) if choices else every_constraint
     return InfeasibleError(
         f"no infinite run meets the constraints. The longest run takes {len(longest):,} step(s), "
@@ -57,23 +57,23 @@ def explain_run(
     )
 
 
-def _culprits(problem: Problem, choices: Sequence[Choice], bits: list[int]) -> str:
-    network, circuit = problem.network, problem._circuit.clone()
-    next_bit = dict(zip(network._bits, network._next_bits, strict=True))
+def _culprits(problem: ControlProblem, choices: Sequence[Choice], bits: list[int]) -> str:
+    network, circuit = problem.network, problem.circuit.clone()
+    next_bit = dict(zip(network.bits, network.next_bits, strict=True))
     roots, names = [], []
-    for text, literal, on_state_alone in problem._expressions:
+    for text, literal, on_state_alone in problem.expressions:
         later = (
             circuit.copy_from(circuit, [literal], next_bit.__getitem__) if on_state_alone else []
         )
         roots += later or [literal]
         names.append(f'"{shorten(text)}"' + (" (in the next state)" if on_state_alone else ""))
-    controls = problem._actions.atoms()
+    controls = problem.actions.atoms()
     points = np.hstack([np.tile(bits, (len(choices), 1)), control_bits(controls, choices).T])
-    holds = evaluate_rows(Evaluator(circuit, roots), [*network._bits, *controls], points).T.tolist()
+    holds = evaluate_rows(Evaluator(circuit, roots), [*network.bits, *controls], points).T.tolist()
     actions = [choice.spelled_out(network.inputs) for choice in choices]
-    for function in problem._constraint_functions:
+    for function in problem.constraint_functions:
         names.append(f"the function {getattr(function, '__name__', function)}")
-        holds.append([function(network._levels_of(bits), dict(a.inputs), a.mode) for a in actions])
+        holds.append([function(network.levels_of(bits), dict(a.inputs), a.mode) for a in actions])
     always = [name for name, results in zip(names, holds, strict=True) if not any(results)]
     sometimes = [name for name, results in zip(names, holds, strict=True) if not all(results)]
     return " and ".join(always) or " or ".join(sometimes)

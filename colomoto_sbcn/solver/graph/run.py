@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...actions import Choice
 from ...engine.arrays import Ints, Keys, Longs, pack_one, unpack
 from ...engine.budget import Budget
 from ...engine.listing.machine import BLOCKED, Machine
 from ...engine.listing.simulate import simulate
 from ...errors import LimitError, failed_check
 from ...logic.circuit import Atom
-from ...problem import Problem
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
 from ..bits.system import system_of
 from ..listing.callables import function_cost
 from ..listing.machines import to_machine
@@ -83,7 +83,7 @@ class Run:
 
 
 def follow(
-    problem: Problem,
+    problem: ControlProblem,
     start: Mapping[str, int],
     choices: Sequence[Choice],
     actions: Ints,
@@ -91,12 +91,12 @@ def follow(
 ) -> tuple[Machine, Keys, Longs]:
     """The unreduced network's machine, its states under `actions`, and the scaled costs."""
     machine = to_machine(system_of(problem), choices)
-    [first] = pack_one(start[node] >= level for node, level in problem.network._bits)
+    [first] = pack_one(start[node] >= level for node, level in problem.network.bits)
     return machine, *simulate(machine, first, actions, budget)
 
 
 def replay(
-    problem: Problem,
+    problem: ControlProblem,
     start: Mapping[str, int],
     choices: Sequence[Choice],
     actions: Ints,
@@ -113,20 +113,20 @@ def replay(
         limit is not None and any(len(c.active) > limit for c in choices)
     ):
         raise failed_check("the controller's run breaks a constraint")
-    mask = pack_one(bit in relevant for bit in problem.network._bits)
+    mask = pack_one(bit in relevant for bit in problem.network.bits)
     if ((states[cycle_start] ^ states[-1]) & mask).any():
         raise failed_check("the controller's cycle does not close")
-    if problem._has_functions:
+    if problem.has_functions:
         costs = costs + _function_costs(problem, states[:-1], [choices[a] for a in actions])
-    return Run(machine, choices, actions, states, costs, problem._scale, cycle_start)
+    return Run(machine, choices, actions, states, costs, problem.scale, cycle_start)
 
 
-def _function_costs(problem: Problem, states: Keys, schedule: list[Choice]) -> NDArray[Any]:
+def _function_costs(problem: ControlProblem, states: Keys, schedule: list[Choice]) -> NDArray[Any]:
     network = problem.network
     costs = []
-    for bits, choice in zip(unpack(states, len(network._bits)).tolist(), schedule, strict=True):
-        cost = function_cost(problem, network._levels_of(bits), choice)
+    for bits, choice in zip(unpack(states, len(network.bits)).tolist(), schedule, strict=True):
+        cost = function_cost(problem, network.levels_of(bits), choice)
         if cost is None:
             raise failed_check("a constraint function changed its answer")
-        costs.append(cost * problem._scale)
+        costs.append(cost * problem.scale)
     return np.array(costs, object)

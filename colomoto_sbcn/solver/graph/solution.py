@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...actions import Choice
 from ...engine.arrays import Ints, Keys, pack, unpack
 from ...engine.budget import expect
 from ...engine.listing.table import Table, find_all
 from ...logic.bitsets import evaluate_rows
 from ...logic.circuit import Atom, Evaluator
+from ...model.actions import Choice
 from ..bits.merging import Encoding
 from .run import Run
 

@@ -5,7 +5,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...actions import Choice
 from ...engine.arrays import Keys, pack, unpack
 from ...engine.budget import Budget
 from ...engine.listing.explore import StateGraph
@@ -14,8 +13,9 @@ from ...engine.weighted_graph import Graph
 from ...errors import ProblemError
 from ...logic.bitsets import to_bitsets
 from ...logic.circuit import Evaluator
-from ...problem import Problem
-from ...weights import common_scale, read_weight
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
+from ...model.weights import common_scale, read_weight
 from ..bits.system import BitSystem
 from .machines import control_bits
 
@@ -23,23 +23,29 @@ _BYTES_PER_EDGE = 200
 _BYTES_PER_STATE = 300
 
 
-def function_cost(problem: Problem, state: dict[str, int], choice: Choice) -> Fraction | None:
+def function_cost(
+    problem: ControlProblem, state: dict[str, int], choice: Choice
+) -> Fraction | None:
     """What the problem's functions charge for a step, or None if they forbid it."""
     inputs = choice.spelled_out(problem.network.inputs).inputs
-    for constraint in problem._constraint_functions:
+    for constraint in problem.constraint_functions:
         holds = constraint(state.copy(), inputs.copy(), choice.mode)
         if holds is None:
             raise ProblemError("a constraint function returned None: it must return True or False")
         if not holds:
             return None
-    if problem._cost_function is None:
+    if problem.cost_function is None:
         return Fraction(0)
-    cost = problem._cost_function(state.copy(), inputs, choice.mode)
+    cost = problem.cost_function(state.copy(), inputs, choice.mode)
     return read_weight(bool(cost) if isinstance(cost, np.bool_) else cost, "the cost function")
 
 
 def explore_in_python(
-    problem: Problem, system: BitSystem, choices: Sequence[Choice], starts: Keys, budget: Budget
+    problem: ControlProblem,
+    system: BitSystem,
+    choices: Sequence[Choice],
+    starts: Keys,
+    budget: Budget,
 ) -> tuple[StateGraph, int]:
     """The OSTG of an unreduced system, and the factor that made its weights whole."""
     budget.status.stage = "listing states"
@@ -77,7 +83,9 @@ def explore_in_python(
 class _Stepper:
     """Applies every action to a state, which is one byte a bit."""
 
-    def __init__(self, problem: Problem, system: BitSystem, choices: Sequence[Choice]) -> None:
+    def __init__(
+        self, problem: ControlProblem, system: BitSystem, choices: Sequence[Choice]
+    ) -> None:
         self._problem, self._system, self._choices = problem, system, choices
         controls = system.actions.atoms()
         self._controls = dict(
@@ -95,7 +103,7 @@ class _Stepper:
         }
         allowed, *results = self._evaluate(values.__getitem__, count)
         terms, next_state = results[: len(system.terms)], results[len(system.terms) :]
-        levels = self._problem.network._levels_of(state)
+        levels = self._problem.network.levels_of(state)
         edges: dict[bytes, tuple[Fraction, int]] = {}
         for action, choice in enumerate(self._choices):
             budget.check()

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...actions import ActionSpace, Choice
 from ...engine.arrays import Longs, pack, words_for
 from ...engine.listing.machine import Machine
 from ...logic.bitsets import evaluate_rows
 from ...logic.circuit import Atom, Circuit, Evaluator
+from ...model.actions import ActionSpace, Choice
 from ..bits.merging import Encoding
 from ..bits.system import BitSystem, gates_reading
 

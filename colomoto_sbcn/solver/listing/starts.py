@@ -16,8 +16,8 @@ from ...engine.listing.counting import KeyCounter
 from ...engine.listing.table import Table, table_of
 from ...errors import LimitError
 from ...logic.circuit import Atom, Evaluator
-from ...problem import Problem
-from ...states import Cube
+from ...model.problem import ControlProblem
+from ...model.states import Cube
 from ..bits.merging import Encoding
 from .machines import encoding_machine
 
@@ -59,8 +59,8 @@ class Projection:
         return pack_one(levels[node] >= level for node, level in self._bits)
 
 
-def project(problem: Problem, bits: Sequence[Atom]) -> list[Projection]:
-    parts = [Projection(problem.network.nodes, cube, bits) for cube in problem._cubes]
+def project(problem: ControlProblem, bits: Sequence[Atom]) -> list[Projection]:
+    parts = [Projection(problem.network.nodes, cube, bits) for cube in problem.cubes]
     if (total := sum(part.size for part in parts)) > MAX_INITIAL_STATES:
         raise LimitError(
             f"about 2^{math.log2(total):.0f} initial states differ in nodes that matter, above the "
@@ -100,13 +100,15 @@ class Starts:
         return totals
 
 
-def only_start(problem: Problem, bits: Sequence[Atom]) -> Starts:
+def only_start(problem: ControlProblem, bits: Sequence[Atom]) -> Starts:
     return Starts(project(problem, bits), np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
 
 
-def number_starts(problem: Problem, encoding: Encoding, budget: Budget) -> tuple[Table, Starts]:
+def number_starts(
+    problem: ControlProblem, encoding: Encoding, budget: Budget
+) -> tuple[Table, Starts]:
     """A table of the keys of the initial states that the constraints allow."""
-    if problem._initial_count == 1:
+    if problem.initial_count == 1:
         starts = only_start(problem, encoding.state)
         start = starts.state(0)
         key = Evaluator(encoding.circuit, encoding.key)(lambda bit: start[bit[0]] >= bit[1])

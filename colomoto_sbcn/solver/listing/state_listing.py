@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...actions import Choice
 from ...engine.arrays import Ints
 from ...engine.budget import Budget, SizeLimitError
 from ...engine.listing.explore import Explorer, StateGraph
-from ...problem import Problem
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
 from ..bits.merging import Encoding, merged_form, plain_encoding
 from ..bits.system import BitSystem
 from .callables import explore_in_python
@@ -38,7 +38,7 @@ class StateListing:
 
 
 def list_states(
-    problem: Problem,
+    problem: ControlProblem,
     system: BitSystem,
     budget: Budget,
     max_states: float = math.inf,
@@ -49,7 +49,7 @@ def list_states(
     explored, encoding = merged or (system, plain_encoding(system))
     choices = choices or system.actions.choices()
     table, starts = number_starts(problem, encoding, budget)
-    if problem._has_functions:
+    if problem.has_functions:
         keys = table.keys[: starts.count]
         states, scale = explore_in_python(problem, system, choices, keys, budget)
         return StateListing(system, encoding, choices, starts, states, scale)
@@ -61,14 +61,14 @@ def list_states(
 
 
 def list_compactly(
-    problem: Problem,
+    problem: ControlProblem,
     system: BitSystem,
     budget: Budget,
     max_states: float = math.inf,
 ) -> StateListing:
     """Like `list_states`, with equivalent states merged unless the graph is small."""
     choices = system.actions.choices()
-    if problem._has_functions:
+    if problem.has_functions:
         return list_states(problem, system, budget, choices=choices)
     small = min(_MOST_STATES_UNMERGED, _MOST_STEPS_UNMERGED // len(choices), max_states)
     if sum(part.size for part in project(problem, system.state)) <= small:

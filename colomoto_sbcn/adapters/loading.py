@@ -1,0 +1,79 @@
+"""Sends whatever a user has to the reader or the adapter that takes it."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import ModelError, shorten, unknown
+from ..model.network import DEFAULT_MODE, Network
+from ..model.rules import Model
+from ..model.setup import Setup
+from ..readers.model_file import read_model_file, read_model_text
+from ..readers.rules import from_dict
+from ..readers.sources import (
+    BIOLQM_SUFFIXES,
+    is_rule_text,
+    is_url,
+    is_variant,
+    lists_modes,
+    read_variant,
+)
+from .download import downloaded
+from .registry import READERS, model_from_object, read_with
+
+
+def read_source(written: Any, reader: str | None) -> tuple[Mapping[str, Model], Setup]:
+    """The model of each mode, and how the source already puts them under control."""
+    if reader is not None and reader not in READERS:
+        raise ModelError(unknown("reader", reader, READERS))
+    if lists_modes(written):
+        return _read_modes(written, reader), Setup()
+    if isinstance(found := _read(written, reader, "rules"), Network):
+        return found.models, found.setup
+    return {DEFAULT_MODE: found}, Setup()
+
+
+def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Model]:
+    models: dict[str, Model] = {}
+    for mode, value in written.items():
+        place = f'mode "{shorten(str(mode))}"'
+        if not isinstance(mode, str) or not mode:
+            raise ModelError(f"{place}: a mode's name must be text")
+        if is_variant(value, models):
+            models[mode] = read_variant(value, models, place)
+        elif isinstance(found := _read(value, reader, place), Network):
+            if len(found.modes) > 1 or found.setup != Setup():
+                raise ModelError(f"{place}: a mode must be a plain model, with no modes or inputs")
+            models[mode] = found.models[found.modes[0]]
+        else:
+            models[mode] = found
+    return models
+
+
+def _read(written: Any, reader: str | None, place: str) -> Model | Network:
+    if isinstance(written, Network):
+        return written
+    if isinstance(written, str) and is_url(written):
+        with downloaded(written) as path:
+            found = _read_file(path, reader)
+        return replace(found, source=written) if isinstance(found, Model) else found
+    if isinstance(written, str) and is_rule_text(written):
+        return read_model_text(re.sub(r"\r\n?", "\n", written.lstrip("\ufeff")), place)
+    if isinstance(written, str | os.PathLike):
+        return _read_file(Path(written), reader)
+    if (model := model_from_object(written, place)) is not None:
+        return model
+    if isinstance(written, Mapping):
+        return from_dict(written, place)
+    raise ModelError(
+        f"cannot load a {type(written).__name__}: give a path, a URL, rule text, a dict of rules, "
+        "or an object of minibn, mpbn, PyBoolNet, bioLQM, GINsim or AEON"
+    )
+
+
+def _read_file(path: Path, reader: str | None) -> Model | Network:
+    reader = reader or ("biolqm" if path.suffix.lower() in BIOLQM_SUFFIXES else None)
+    return read_with(reader, path) if reader else read_model_file(path)

@@ -1,0 +1,1 @@
+"""The public classes and verbs. Each holds a record from below and adds the conveniences."""

@@ -1,0 +1,200 @@
+"""`Controller`, the result of `solve`, and its `Law`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+from ..adapters import exports
+from ..control.baselines import Baselines
+from ..control.feedback_gains import feedback_gains
+from ..control.law import FeedbackLaw
+from ..control.result import Result
+from ..control.steps import Step
+from ..display.html import controller_html
+from ..display.report import report
+from ..model.actions import Action
+from ..model.algebra import DeltaMatrix
+from ..storage.controller import read_controller
+from ..writers.controller import save_controller
+from .problem import Problem, public_problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Law:
+    """A feedback law. It is only known to agree with its controller on the states it covers."""
+
+    _record: FeedbackLaw
+
+    @property
+    def rules(self) -> Mapping[str, str]:
+        """When each input is on (``"u:2"``: at level 2 or more), and when each ``"@mode"`` runs."""
+        return MappingProxyType(self._record.rules)
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """The nodes that the rules read. None can be dropped."""
+        return self._record.sensors
+
+    @property
+    def cover(self) -> str:
+        """``"runs"`` or ``"reachable"``."""
+        return self._record.cover
+
+    def __repr__(self) -> str:
+        return str(self._record)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controller:
+    """A feedback controller, with its cost and what is proved about it. Make one with `solve`.
+
+    With several initial states, the single figures and the run are those of the worst one.
+    """
+
+    problem: Problem
+    _result: Result
+    _laws: dict[str, Law] = field(default_factory=dict, init=False)
+
+    @property
+    def average_cost(self) -> Fraction:
+        """The long-run cost of a step."""
+        return self._result.average_cost
+
+    @property
+    def lower_bound(self) -> Fraction:
+        """No controller has a lower average cost: this is proved."""
+        return self._result.lower_bound
+
+    @property
+    def gap(self) -> Fraction:
+        return self._result.gap
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the average cost is proved least."""
+        return self._result.optimal
+
+    @property
+    def transient_cost(self) -> Fraction:
+        """What the run pays above its average, averaged over the positions of its cycle."""
+        return self._result.transient_cost
+
+    @property
+    def transient_optimal(self) -> bool:
+        """Whether the transient cost is proved least too."""
+        return self._result.transient_optimal
+
+    @property
+    def method(self) -> str:
+        """The method that found it: ``"howard"``, ``"karp"`` or ``"bounds"``."""
+        return self._result.solution.method
+
+    @property
+    def average_costs(self) -> Mapping[Fraction, int]:
+        """The number of initial states with each average cost, from the least (J**) up."""
+        return MappingProxyType(self._result.solution.average_costs)
+
+    @property
+    def infeasible_states(self) -> int:
+        """The number of initial states that are forbidden, or from which every run gets stuck."""
+        return self._result.solution.infeasible_states
+
+    @cached_property
+    def transient(self) -> tuple[Step, ...]:
+        """The steps before the cycle."""
+        return self._result.trajectory.transient()
+
+    @cached_property
+    def cycle(self) -> tuple[Step, ...]:
+        """The steps that repeat for ever."""
+        return self._result.trajectory.cycle()
+
+    def __call__(self, state: Any) -> Action:
+        """What to do in `state`: a dict of levels, a list of the nodes that are on, or a string."""
+        return self._result.action_at(state)
+
+    def average_cost_from(self, state: Any) -> Fraction:
+        """The long-run cost of a step when the controller takes over in `state`."""
+        return self._result.average_cost_from(state)
+
+    def law(self, cover: str = "runs") -> Law:
+        """One small rule for each input and for the switch.
+
+        With ``cover="runs"`` the rules are right on the controller's own runs. With ``"reachable"``
+        they are right after a missed dose too, and are usually longer.
+        """
+        return self._laws.setdefault(cover, Law(self._result.law(cover)))
+
+    @property
+    def baselines(self) -> Baselines:
+        """The average costs of no treatment and of the best constant treatment."""
+        return self._result.baselines
+
+    def feedback_gains(self) -> tuple[DeltaMatrix, DeltaMatrix]:
+        """The paper's K_u and K_σ. The columns of states off the run are free."""
+        return feedback_gains(self._result.trajectory)
+
+    def to_dataframe(self) -> "DataFrame":
+        """The run, one row a step."""
+        from ..control.run_table import run_table
+
+        return run_table(self._result)
+
+    def plot(self, kind: str = "run") -> "Figure":
+        """Draw the ``"run"``, the ``"ostg"``, the ``"influence"`` graph or the ``"classes"``."""
+        from ..display.plots import plot_controller
+
+        return plot_controller(self._result, kind)
+
+    def to_minibn(self, cover: str = "runs", booleanize: bool = False) -> Any:
+        """The closed loop as a minibn network, which carries the problem, the law and the costs."""
+        network = exports.to_minibn(self._result, cover, booleanize)
+        network.problem, network.law = self.problem, self.law(cover)
+        return network
+
+    def to_pyboolnet(self, cover: str = "runs") -> dict[str, Any]:
+        """The closed loop as PyBoolNet's prime implicants."""
+        return exports.to_pyboolnet(self._result, cover)
+
+    def to_biolqm(self, cover: str = "runs") -> Any:
+        """The closed loop as a bioLQM model."""
+        return exports.to_biolqm(self._result, cover)
+
+    def to_aeon(self, cover: str = "runs") -> Any:
+        """The closed loop as an AEON Boolean network."""
+        return exports.to_aeon(self._result, cover)
+
+    def save(self, path: str | os.PathLike[str], cover: str = "runs") -> None:
+        """Write the closed loop (``.bnet``, ``.sbml``), the run (``.csv``) or all (``.json``)."""
+        save_controller(self._result, path, cover)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Controller":
+        """Read a controller that was saved as ``.json``. It needs no other file."""
+        return public_controller(read_controller(path))
+
+    def __repr__(self) -> str:
+        proof = "optimal" if self.optimal else f"not proved optimal, lower bound {self.lower_bound}"
+        return f"<Controller: average cost {self.average_cost} ({proof})>"
+
+    def __str__(self) -> str:
+        return report(self._result)
+
+    def _repr_html_(self) -> str:
+        return controller_html(self._result)
+
+
+def controller_record(controller: Controller) -> Result:
+    return controller._result  # noqa: SLF001
+
+
+def public_controller(result: Result) -> Controller:
+    return Controller(public_problem(result.problem), result)

@@ -1,0 +1,49 @@
+"""The three problems of Gao et al. 2020."""
+
+import tomllib
+from pathlib import Path
+
+from ..errors import ProblemError, SBCNError, unknown
+from ..readers.files import PathLike
+from ..writers.files import write_atomically
+from .problem import Problem
+
+EXAMPLES = ("example1", "tlgl", "ara_operon")
+
+
+def example(name: str) -> Problem:
+    """A problem from the paper: ``"example1"``, ``"tlgl"`` or ``"ara_operon"``.
+
+    Examples
+    --------
+    >>> example("example1").network
+    <SwitchedNetwork: 3 nodes; inputs: u; modes: a, b>
+    """
+    return Problem.load(_problem_file(name))
+
+
+def write_example(name: str, folder: PathLike) -> list[Path]:
+    """Copy an example's problem file and models into `folder`, overwriting nothing."""
+    source = _problem_file(name)
+    table = tomllib.loads(source.read_text(encoding="utf-8"))
+    models = [table["model"]] if "model" in table else table["modes"].values()
+    texts = {
+        Path(folder, file): source.with_name(file).read_text(encoding="utf-8")
+        for file in (source.name, *models)
+    }
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        changed = [p for p, text in texts.items() if p.exists() and p.read_bytes() != text.encode()]
+    except OSError as fault:
+        raise SBCNError(f"{folder}: cannot be written: {fault.strerror}") from None
+    if changed:
+        raise SBCNError(f"{changed[0]} already exists and differs: choose another folder")
+    for path, text in texts.items():
+        write_atomically(path, text)
+    return list(texts)
+
+
+def _problem_file(name: str) -> Path:
+    if name not in EXAMPLES:
+        raise ProblemError(unknown("example", name, EXAMPLES))
+    return Path(__file__).parents[1] / "examples" / f"{name}.toml"

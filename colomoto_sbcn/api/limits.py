@@ -1,0 +1,55 @@
+"""The options that every long job takes: `time_limit`, `memory_limit` and `progress`."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Real
+
+from ..display.progress import Progress, Reporter, wants_bar
+from ..engine.budget import Budget
+from ..errors import LimitError, ProblemError
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.I)
+
+
+def read_time_limit(value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
+        return float(value)
+    raise ProblemError(f"time_limit must be a positive number of seconds, not {value!r}")
+
+
+def read_memory_limit(value: object) -> int | None:
+    """
+    >>> read_memory_limit("1.5 GB"), read_memory_limit("2MiB"), read_memory_limit(4096)
+    (1500000000, 2097152, 4096)
+    """
+    if value is None:
+        return None
+    if isinstance(value, str) and (size := _SIZE.fullmatch(value)):
+        unit = (1024 if size[3] else 1000) ** " kmgt".index((size[2] or " ").lower())
+        if value.strip()[-1].isdigit() and float(size[1]) < 10_000:
+            raise ProblemError(f'memory_limit needs a unit, as in "{size[1]}GB"')
+        value = float(size[1]) * unit
+    if isinstance(value, Real) and not isinstance(value, bool) and 1 <= float(value) < math.inf:
+        return int(float(value))
+    raise ProblemError(
+        f'memory_limit must be a number of bytes or a size like "4GB", not {value!r}'
+    )
+
+
+@contextmanager
+def limited(time_limit: object, memory_limit: object, progress: Progress) -> Iterator[Budget]:
+    reporter = Reporter(progress) if callable(progress) or wants_bar(progress) else None
+    try:
+        yield Budget(read_time_limit(time_limit), read_memory_limit(memory_limit), reporter)
+    except MemoryError:
+        raise LimitError(
+            "the system has run out of memory. Use fewer inputs, a lower max_active or fewer "
+            "initial states, or set memory_limit to what is really free."
+        ) from None
+    finally:
+        if reporter:
+            reporter.close()

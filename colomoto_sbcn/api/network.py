@@ -1,0 +1,174 @@
+"""`SwitchedNetwork`, and `load`, which makes one from whatever a user has."""
+
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from ..adapters.loading import read_source
+from ..display.html import network_html
+from ..errors import ModelError, listing
+from ..model import algebra
+from ..model.network import Network, build_network
+from ..model.setup import Setup, as_names
+from ..readers.sources import lists_modes
+
+
+class SwitchedNetwork:
+    """A network under synchronous updating: ``x(t+1) = f_mode(t)(x(t), u(t))``.
+
+    Make one with `load`.
+    """
+
+    def __init__(self, record: Network) -> None:
+        self._record = record
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """The ids of the nodes that make up the state, in file order."""
+        return self._record.nodes
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The control inputs: those of `inputs`, then each ``X_off``, then each ``X_on``."""
+        return self._record.inputs
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The names of the subsystems. A single model is called ``"default"``."""
+        return self._record.modes
+
+    @property
+    def max_levels(self) -> Mapping[str, int]:
+        """The highest level of each node and input."""
+        return MappingProxyType(self._record.max_levels)
+
+    @property
+    def labels(self) -> Mapping[str, str]:
+        """What tables and plots call each node and input: its name if unique, or else its id."""
+        return MappingProxyType(self._record.labels)
+
+    def step(self, state: Any, inputs: Any = None, mode: str | None = None) -> dict[str, int]:
+        """The synchronous successor of a state.
+
+        Parameters
+        ----------
+        state
+            A dict of levels, a list of the nodes that are on, or a string of levels.
+        inputs
+            A dict of levels, or a list of the inputs that are on. The rest are 0.
+        mode
+            The subsystem to run. Needed only if there are several.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import load
+        >>> net = load({"A": "!B", "B": "A"}, inhibit=["B"])
+        >>> net.step("10"), net.step("10", ["B_off"])
+        ({'A': 1, 'B': 1}, {'A': 1, 'B': 0})
+        """
+        record = self._record
+        return record.step(record.states.state(state), record.read_choice(inputs, mode))
+
+    def to_matrices(self) -> dict[str, algebra.DeltaMatrix]:
+        """The transition matrix L of each mode, for a small network.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import load
+        >>> load({"x": "x & u"}, inputs=["u"]).to_matrices()
+        {'default': δ2[1 2 2 2]}
+        """
+        return algebra.to_matrices(self._record)
+
+    @staticmethod
+    def from_matrices(matrices: Any, *, nodes: Any, inputs: Any = 0) -> "SwitchedNetwork":
+        """The network with these transition matrices.
+
+        Parameters
+        ----------
+        matrices
+            One matrix, a list, or a dict by mode. A matrix lists the row of each column, from 1.
+        nodes, inputs
+            Their number (named ``x1``... and ``u1``...), their names, or a dict of highest levels.
+        """
+        return SwitchedNetwork(algebra.from_matrices(matrices, nodes, inputs))
+
+    def to_unswitched(self, name: str = "sigma") -> "SwitchedNetwork":
+        """The same dynamics with one mode, and the switch as a new first input.
+
+        The input's highest level picks the first mode, so the one matrix is ``[L1, L2, ...]``.
+        """
+        return SwitchedNetwork(algebra.to_unswitched(self._record, name))
+
+    def __repr__(self) -> str:
+        return (
+            f"<SwitchedNetwork: {len(self.nodes):,} nodes; inputs: {listing(self.inputs) or 'none'}"
+            f"; modes: {listing(self.modes)}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return network_html(self._record)
+
+
+def network_record(network: SwitchedNetwork) -> Network:
+    return network._record  # noqa: SLF001
+
+
+def load(
+    model: Any,
+    *,
+    inputs: Iterable[str] = (),
+    inhibit: Iterable[str] = (),
+    activate: Iterable[str] = (),
+    fixed: Mapping[str, int] | None = None,
+    reader: str | None = None,
+) -> SwitchedNetwork:
+    """Read a model, and say how it can be controlled.
+
+    Parameters
+    ----------
+    model
+        A path, a URL, rule text, a dict of rules, or an object of minibn, mpbn, PyBoolNet, bioLQM,
+        GINsim or AEON. A dict of models gives the modes. In it, ``{"base": mode, "rules": {...}}``
+        is an earlier mode with some rules changed.
+    inputs
+        Nodes that the controller sets at each step. They lose their rules and leave the state.
+    inhibit, activate
+        Nodes that get an input ``X_off`` or ``X_on``, which aims X at 0 or at its highest level.
+    fixed
+        Nodes to hold at a level, from the start.
+    reader
+        Read files through ``"biolqm"``, ``"minibn"`` or ``"pyboolnet"``.
+
+    Raises
+    ------
+    ModelError
+        With the file, the place and the cause.
+
+    Examples
+    --------
+    >>> wild = {"A": "!B", "B": "A"}
+    >>> load({"wild": wild, "mutant": {"base": "wild", "rules": {"B": 0}}}, inhibit=["A"])
+    <SwitchedNetwork: 2 nodes; inputs: A_off; modes: wild, mutant>
+    """
+    models, setup = read_source(_with_records(model), reader)
+    if not isinstance(fixed, Mapping | None):
+        raise ModelError('fixed must map nodes to levels, as in {"Stimuli": 1}')
+    added = Setup(
+        as_names(inputs, "inputs"),
+        as_names(inhibit, "inhibit"),
+        as_names(activate, "activate"),
+        fixed or {},
+    )
+    return SwitchedNetwork(build_network(models, setup.joined(added)))
+
+
+def _with_records(written: Any) -> Any:
+    """What a user gave, with the record in place of each network."""
+
+    def plain(value: Any) -> Any:
+        return network_record(value) if isinstance(value, SwitchedNetwork) else value
+
+    if lists_modes(written):
+        return {mode: plain(value) for mode, value in written.items()}
+    return plain(written)

@@ -1,0 +1,75 @@
+"""`ostg`: the paper's optimal state transition graph, with nothing reduced away."""
+
+import os
+from typing import TYPE_CHECKING
+
+from ..control.transition_graph import TransitionGraph
+from ..display.progress import Progress
+from ..solver.bits.system import system_of
+from ..solver.listing.state_listing import list_states
+from .limits import limited
+from .problem import Problem, problem_record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from networkx import DiGraph
+
+
+class OSTG:
+    """The reachable states. Each edge has its cheapest action. Make one with `ostg`."""
+
+    def __init__(self, record: TransitionGraph) -> None:
+        self._record = record
+
+    @property
+    def num_states(self) -> int:
+        return self._record.num_states
+
+    @property
+    def num_edges(self) -> int:
+        return self._record.num_edges
+
+    def to_networkx(self) -> "DiGraph":
+        """A graph whose vertices are strings of levels, in the order of the network's nodes.
+
+        Vertices have the paper's ``index`` and say if they are ``initial``. Edges have an exact
+        ``weight``, ``inputs`` and ``mode``.
+        """
+        return self._record.to_networkx()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write ``.graphml``, or ``.sif`` for Cytoscape."""
+        from ..writers.graphs import save_graph
+
+        save_graph(self.to_networkx(), path)
+
+    def plot(self) -> "Figure":
+        """Draw the graph. ``controller.plot("ostg")`` also picks out the optimal run."""
+        from ..display.graph_plots import plot_ostg
+
+        return plot_ostg(self._record)
+
+    def __repr__(self) -> str:
+        return f"<OSTG: {self.num_states:,} states, {self.num_edges:,} edges>"
+
+
+def ostg(
+    problem: Problem,
+    *,
+    time_limit: float | None = None,
+    memory_limit: int | str | None = None,
+    progress: Progress = None,
+) -> OSTG:
+    """Build the optimal state transition graph: Algorithm 1 of Gao et al. 2020.
+
+    The options are those of `solve`, which needs no call to this and works on a smaller graph.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import example
+    >>> ostg(example("tlgl"))
+    <OSTG: 468 states, 1,552 edges>
+    """
+    record = problem_record(problem)
+    with limited(time_limit, memory_limit, progress) as budget:
+        return OSTG(TransitionGraph(record.network, list_states(record, system_of(record), budget)))

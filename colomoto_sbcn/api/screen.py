@@ -1,0 +1,70 @@
+"""`screen`: which nodes to target?"""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..screening.plan import make_plan
+from ..screening.screen import run_screen
+from ..screening.workers import check_executor
+from .limits import read_time_limit
+from .problem import Problem, problem_record
+
+if TYPE_CHECKING:
+    from .screen_table import ScreenTable
+
+
+def screen(
+    problem: Problem,
+    *,
+    inhibit: Iterable[str] | str = (),
+    activate: Iterable[str] | str = (),
+    exclude: Iterable[str] = (),
+    size: int = 2,
+    price: Any | Mapping[str, Any] = 1,
+    time_limit: float | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> "ScreenTable":
+    """Solve `problem` for every set of up to `size` candidate interventions, the empty one too.
+
+    Parameters
+    ----------
+    problem
+        Its own inputs, modes and `max_active` apply in every row.
+    inhibit, activate
+        Candidate nodes, or ``"all"``: every node that the cost does not read.
+    exclude
+        Nodes to leave out.
+    price
+        The cost of an active intervention for one step: a number, or a dict by input name
+        (``X_off``, ``X_on``), in which a missing candidate costs 1.
+    time_limit
+        Seconds for each set.
+    executor
+        A ``concurrent.futures`` executor or a Dask ``Client``. By default, this machine's cores.
+    checkpoint
+        A file that keeps each finished row, from which a screen resumes.
+    progress
+        Whether to show a bar. By default, for long screens in a terminal or notebook.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a set, best first, with the methods ``controller(row)`` and ``plot_targets()``.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import load
+    >>> net = load({"A": "1", "B": "1", "Growth": "A | B"})
+    >>> table = screen(Problem(net, initial=[], cost={"Growth": 10}), inhibit="all")
+    >>> table.loc[0, ["targets", "average_cost", "gain"]].tolist()
+    [('A_off', 'B_off'), Fraction(2, 1), Fraction(8, 1)]
+    """
+    from .screen_table import screen_table  # pandas is slow to import
+
+    record = problem_record(problem)
+    check_executor(executor)
+    plan = make_plan(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
+    return screen_table(plan, run_screen(plan, size, executor, checkpoint, progress))

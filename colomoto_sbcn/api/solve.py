@@ -1,0 +1,69 @@
+"""`solve`: from a problem to its controller."""
+
+from ..control.result import Result
+from ..display.progress import Progress
+from ..errors import ProblemError, unknown
+from ..solver.bits.reduction import reduced_system
+from ..solver.methods import METHODS
+from .controller import Controller
+from .limits import limited
+from .problem import Problem, problem_record
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    time_limit: float | None = None,
+    memory_limit: int | str | None = None,
+    progress: Progress = None,
+) -> Controller:
+    """Find the feedback controller with the least long-run average cost.
+
+    Parameters
+    ----------
+    problem
+        What is costly and what is forbidden.
+    method
+        ``"howard"`` lists the reachable states and solves their graph. ``"karp"`` does so with
+        Algorithm 2 of [1]_, for small graphs. ``"bounds"`` searches for a controller and proves a
+        lower bound without such a list. ``"auto"`` combines the first and the last.
+    time_limit
+        In seconds. ``"bounds"``, and ``"auto"`` once it has turned to bounds, default to 60.
+    memory_limit
+        In bytes, or as ``"4GB"``. By default, 70% of what is free.
+    progress
+        Whether to show a bar (by default for long solves, in a terminal or notebook), or a
+        function that is given a dict several times a second.
+
+    Returns
+    -------
+    Controller
+        Its run has been replayed on the unreduced rules. Check ``optimal``: a search by bounds
+        that meets a limit or Ctrl-C returns the best controller so far.
+
+    Raises
+    ------
+    InfeasibleError
+        If it is proved that no infinite run meets the constraints.
+    LimitError
+        If a limit is met before any controller is found.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import Problem, load
+    >>> net = load({"A": "!B", "B": "A"}, inhibit=["B"])
+    >>> solve(Problem(net, initial=[], cost={"!A": 4, "B_off": 0.5}))
+    <Controller: average cost 1/2 (optimal)>
+
+    References
+    ----------
+    .. [1] Gao, Sun, Xiang, Qin and Lee, IEEE Trans. Cybernetics, 2020.
+       doi:10.1109/TCYB.2020.3003552
+    """
+    record = problem_record(problem)
+    if not isinstance(method, str) or method not in METHODS:
+        raise ProblemError(unknown("method", method, METHODS))
+    with limited(time_limit, memory_limit, progress) as budget:
+        solution = METHODS[method](record, reduced_system(record), budget)
+    return Controller(problem, Result(record, solution))

@@ -1,0 +1,1 @@
+"""What a solution means: its run, law, closed loop and baselines."""

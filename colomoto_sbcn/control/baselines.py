@@ -1,0 +1,45 @@
+"""What a controller is compared with: no treatment, and the best constant treatment."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from ..engine.budget import Budget, SizeLimitError, TimeLimitError
+from ..errors import LimitError
+from ..model.actions import Action
+from ..model.problem import ControlProblem
+from ..solver.bits.system import BitSystem
+from ..solver.graph.constant import constant_costs
+
+MAX_CONSTANT_ACTIONS = 1024
+_MOST_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """Average costs without feedback. None means that the constraints would be broken."""
+
+    no_treatment: Fraction | None
+    """Every input at 0, in the first mode."""
+    best_constant: Fraction | None
+    best_constant_action: Action | None
+
+
+def compare(
+    problem: ControlProblem, system: BitSystem, feasible_starts: int, budget: Budget
+) -> Baselines:
+    if (count := system.actions.count()) > MAX_CONSTANT_ACTIONS:
+        raise LimitError(
+            f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
+        )
+    choices = system.actions.choices()
+    try:
+        costs = constant_costs(
+            problem, system, choices, feasible_starts, budget.extended(_MOST_SECONDS)
+        )
+    except (SizeLimitError, TimeLimitError):
+        raise LimitError("constant treatments take too long to settle to be compared") from None
+    feasible = [(cost, action) for action, cost in enumerate(costs) if cost is not None]
+    if not feasible:
+        return Baselines(None, None, None)
+    cost, action = min(feasible)
+    return Baselines(costs[0], cost, choices[action].spelled_out(problem.network.inputs))

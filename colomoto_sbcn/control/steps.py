@@ -1,0 +1,92 @@
+"""The steps of a controller's run."""
+
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import unpack
+from ..model.actions import Choice
+from ..model.network import Network
+from ..solver.graph.run import Run
+
+
+class Trajectory:
+    """A run over every node, up to its first repeated state."""
+
+    def __init__(self, network: Network, run: Run) -> None:
+        self.network = network
+        self._run = run
+        self._states, self._run_steps, self.cycle_start = run.until_all_nodes_repeat()
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    def transient(self) -> "tuple[Step, ...]":
+        return tuple(Step(self, time) for time in range(self.cycle_start))
+
+    def cycle(self) -> "tuple[Step, ...]":
+        return tuple(Step(self, time) for time in range(self.cycle_start, len(self)))
+
+    def levels(self, times: slice = slice(None)) -> NDArray[np.int64]:
+        """One row a step, one column a node."""
+        network = self.network
+        bits = unpack(self._states[times], len(network.bits))
+        below = np.zeros((len(bits), bits.shape[1] + 1), np.int32)
+        np.cumsum(bits, axis=1, out=below[:, 1:])
+        bounds = np.cumsum([0, *(network.max_levels[node] for node in network.nodes)])
+        return np.diff(below[:, bounds], axis=1).astype(np.int64)
+
+    def choice(self, time: int) -> Choice:
+        return self._run.choices[self._run.actions.item(self._run_steps[time])]
+
+    def cost(self, time: int) -> Fraction:
+        return Fraction(self._run.costs.item(self._run_steps[time])) / self._run.scale
+
+    def spells(self, first: int, last: int) -> list[tuple[int, int, Choice]]:
+        """The stretches (from, to, action) of steps over which the action stays the same."""
+        actions = self._run.actions[self._run_steps[first:last]]
+        starts = (first + np.flatnonzero(np.diff(actions, prepend=-1))).tolist()
+        return [
+            (a, b - 1, self.choice(a)) for a, b in zip(starts, [*starts[1:], last], strict=False)
+        ]
+
+
+class Step:
+    """One step of a run: the state, what the controller does there, and what that costs."""
+
+    __slots__ = ("_time", "_trajectory")
+
+    def __init__(self, trajectory: Trajectory, time: int) -> None:
+        self._trajectory, self._time = trajectory, time
+
+    @property
+    def state(self) -> dict[str, int]:
+        [levels] = self._trajectory.levels(slice(self._time, self._time + 1)).tolist()
+        return dict(zip(self._trajectory.network.nodes, levels, strict=True))
+
+    @property
+    def inputs(self) -> dict[str, int]:
+        return (
+            self._trajectory.choice(self._time).spelled_out(self._trajectory.network.inputs).inputs
+        )
+
+    @property
+    def mode(self) -> str:
+        return self._trajectory.choice(self._time).mode
+
+    @property
+    def cost(self) -> Fraction:
+        return self._trajectory.cost(self._time)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Step) and self._fields() == other._fields()
+
+    def __hash__(self) -> int:
+        return hash((frozenset(self.state.items()), self.mode, self.cost))
+
+    def __repr__(self) -> str:
+        return "Step(state={}, inputs={}, mode={!r}, cost={!r})".format(*self._fields())
+
+    def _fields(self) -> tuple[dict[str, int], dict[str, int], str, Fraction]:
+        return self.state, self.inputs, self.mode, self.cost

@@ -1,0 +1,61 @@
+"""How a long job shows that it is at work."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from ..engine.budget import Status
+from ..engine.memory import resident_memory
+
+Progress = bool | Callable[[dict[str, Any]], object] | None
+
+
+_SECONDS_BEFORE_BAR = 2.0
+_SECONDS_BETWEEN_REPORTS = 0.2
+
+
+def in_notebook() -> bool:
+    return "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
+def wants_bar(progress: Progress) -> bool:
+    if progress is None:
+        return in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    return progress is True
+
+
+class Reporter:
+    """Passes the status to the user's function, or to a bar that appears once a job proves long."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._function = progress if callable(progress) else None
+        self._started = time.monotonic()
+        self._due = self._started + (_SECONDS_BEFORE_BAR if progress is None else 0)
+        self._bar: Any = None
+        self._most_states = 0
+
+    def __call__(self, status: Status) -> None:
+        now = time.monotonic()
+        if now < self._due:
+            return
+        self._due = now + _SECONDS_BETWEEN_REPORTS
+        memory = resident_memory()
+        if self._function:
+            self._function(asdict(status) | {"memory": memory, "seconds": now - self._started})
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(bar_format="{desc}", leave=False)
+        self._most_states = max(self._most_states, status.states)  # bounds lists many small graphs
+        parts = [status.stage, f"{self._most_states:,} states", f"{memory / 1e6:,.0f} MB"]
+        if status.lower_bound is not None:
+            upper = "?" if status.upper_bound is None else f"{float(status.upper_bound):.4g}"
+            parts.append(f"{float(status.lower_bound):.4g} <= optimum <= {upper}")
+        self._bar.set_description_str(f"[{now - self._started:.0f} s] {', '.join(parts)}")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

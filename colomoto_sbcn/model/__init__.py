@@ -1,0 +1,1 @@
+"""Rules, networks, actions, states and problems, as plain records."""

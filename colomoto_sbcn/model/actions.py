@@ -1,0 +1,93 @@
+"""What the controller may do at one step."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from typing import NamedTuple
+
+from ..errors import LimitError
+from ..logic.circuit import Atom, mode_atom
+from .rules import level_atoms
+
+MAX_ACTIONS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Action:
+    """The level of every input, and the mode to run."""
+
+    inputs: dict[str, int]
+    mode: str
+
+
+class Choice(NamedTuple):
+    """An action in compact form."""
+
+    active: tuple[tuple[str, int], ...]
+    """The inputs that are not 0, with their levels."""
+    mode: str
+
+    def atoms(self) -> list[Atom]:
+        """The control bits that are on."""
+        levels = [atom for name, level in self.active for atom in level_atoms(name, level)]
+        return [*levels, mode_atom(self.mode)]
+
+    def spelled_out(self, inputs: Collection[str]) -> Action:
+        return Action(dict.fromkeys(inputs, 0) | dict(self.active), self.mode)
+
+
+@dataclass(frozen=True)
+class ActionSpace:
+    max_levels: Mapping[str, int]
+    groups: tuple[tuple[str, ...], ...]
+    """Each input is in one group, and at most one input of a group is active."""
+    modes: tuple[str, ...]
+    max_active: int | None = None
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for group in self.groups for name in group]
+
+    def atoms(self) -> list[Atom]:
+        levels = [atom for name in self.inputs for atom in level_atoms(name, self.max_levels[name])]
+        return levels + [mode_atom(mode) for mode in self.modes]
+
+    def using(self, inputs: Collection[str]) -> "ActionSpace":
+        """The actions that leave all other inputs at 0."""
+        groups = (tuple(name for name in group if name in inputs) for group in self.groups)
+        return replace(self, groups=tuple(group for group in groups if group))
+
+    def count(self) -> int:
+        by_active = [1] + [0] * self._most_active()
+        for options in self._options():
+            for active in range(len(by_active) - 1, 0, -1):
+                by_active[active] += by_active[active - 1] * len(options)
+        return sum(by_active) * len(self.modes)
+
+    def choices(self) -> list[Choice]:
+        """Every action, those with fewer active inputs first."""
+        if (count := self.count()) > MAX_ACTIONS:
+            shown = f"{count:,}" if count < 10**15 else f"over 10^{math.floor(math.log10(count))}"
+            raise LimitError(
+                f"{len(self.inputs)} inputs give {shown} input combinations, above the limit of "
+                f'{MAX_ACTIONS:,} for listing states. Lower max_active, or use method="bounds".'
+            )
+        options = self._options()
+        return [
+            Choice(active, mode)
+            for size in range(self._most_active() + 1)
+            for chosen in combinations(options, size)
+            for active in product(*chosen)
+            for mode in self.modes
+        ]
+
+    def _most_active(self) -> int:
+        groups = len(self.groups)
+        return groups if self.max_active is None else min(groups, self.max_active)
+
+    def _options(self) -> list[list[tuple[str, int]]]:
+        return [
+            [option for name in group for option in level_atoms(name, self.max_levels[name])]
+            for group in self.groups
+        ]

@@ -1,0 +1,159 @@
+"""Rule sets under control: their inputs and modes, as one circuit."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ..errors import ModelError, ProblemError, listing, unknown
+from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
+from .actions import ActionSpace, Choice
+from .names import Names
+from .rules import Model, constant_target, level_atoms, step_toward
+from .setup import (
+    Setup,
+    activator,
+    as_names,
+    check_modes_agree,
+    inhibitor,
+    intervention_label,
+    interventions_of,
+    resolve,
+)
+from .states import StateReader, read_level
+
+DEFAULT_MODE = "default"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Made by `build_network`."""
+
+    models: Mapping[str, Model]
+    setup: Setup
+    nodes: tuple[str, ...]
+    inputs: tuple[str, ...]
+    max_levels: Mapping[str, int]
+    """Of the nodes, then the inputs."""
+    names: Names
+    states: StateReader
+    actions: ActionSpace
+    circuit: Circuit
+    targets: Mapping[str, tuple[int, ...]]
+    """As in `Model`, but reading the inputs and the mode too."""
+    bits: tuple[Atom, ...]
+    next_bits: tuple[int, ...]
+    """Each of `bits` after a synchronous step."""
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        return tuple(self.models)
+
+    @property
+    def labels(self) -> Mapping[str, str]:
+        return self.names.labels
+
+    def step(self, levels: Mapping[str, int], choice: Choice) -> dict[str, int]:
+        on = set(choice.atoms())
+        on.update(atom for node, level in levels.items() for atom in level_atoms(node, level))
+        return self.levels_of(self._evaluator(on.__contains__))
+
+    def levels_of(self, bits: Iterable[Any]) -> dict[str, int]:
+        levels = dict.fromkeys(self.nodes, 0)
+        for (node, _), bit in zip(self.bits, bits, strict=True):
+            levels[node] += bit
+        return levels
+
+    def read_choice(self, inputs: Any, mode: str | None) -> Choice:
+        if mode is None and len(self.modes) > 1:
+            raise ProblemError(f"say which mode to run: {listing(self.modes)}")
+        if mode is not None and mode not in self.models:
+            raise ProblemError(unknown("mode", mode, self.modes))
+        if not isinstance(inputs, Mapping):
+            inputs = dict.fromkeys(as_names(inputs, "inputs", ProblemError), 1)
+        active = {}
+        for written, value in inputs.items():
+            name = self.names.find(written) if written in self.names else None
+            if name is None or name not in self.inputs:
+                raise ProblemError(unknown("input", written, self.inputs))
+            if level := read_level(value, self.max_levels[name], f'input "{written}"'):
+                active[name] = level
+        for group in self.actions.groups:
+            if sum(name in active for name in group) > 1:
+                raise ProblemError(f"{' and '.join(group)} cannot be on together")
+        return Choice(tuple(active.items()), mode or self.modes[0])
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.circuit, self.next_bits)
+
+
+def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
+    levels = {node: top for model in models.values() for node, top in model.max_levels.items()}
+    display_names = {n: name for m in reversed([*models.values()]) for n, name in m.names.items()}
+    model_names = Names(levels, display_names)
+    setup = resolve(setup, model_names, levels)
+    check_modes_agree(models, setup.inputs)
+    node_levels = {node: top for node, top in levels.items() if node not in setup.inputs}
+    if not node_levels:
+        raise ModelError("every node is an input: the network has no state left")
+
+    interventions = interventions_of(setup, levels)
+    display_names |= {
+        name: intervention_label(name, node, model_names.labels)
+        for name, node in interventions.items()
+    }
+    input_levels = {name: levels[name] for name in setup.inputs} | dict.fromkeys(interventions, 1)
+    max_levels = node_levels | input_levels
+    names = Names(max_levels, display_names)
+    groups: dict[str, tuple[str, ...]] = {name: (name,) for name in setup.inputs}
+    for name, node in interventions.items():
+        groups[node] = (*groups.get(node, ()), name)
+
+    circuit = Circuit()
+    targets = _controlled_targets(circuit, models, setup, node_levels)
+    return Network(
+        models=dict(models),
+        setup=setup,
+        nodes=tuple(node_levels),
+        inputs=tuple(input_levels),
+        max_levels=max_levels,
+        names=names,
+        states=StateReader(node_levels, names, setup.fixed),
+        actions=ActionSpace(max_levels, tuple(groups.values()), tuple(models)),
+        circuit=circuit,
+        targets=targets,
+        bits=_bits_of(node_levels),
+        next_bits=tuple(bit for n in node_levels for bit in step_toward(circuit, n, targets[n])),
+    )
+
+
+def _bits_of(levels: Mapping[str, int]) -> tuple[Atom, ...]:
+    return tuple(atom for node, top in levels.items() for atom in level_atoms(node, top))
+
+
+def _controlled_targets(
+    circuit: Circuit, models: Mapping[str, Model], setup: Setup, levels: Mapping[str, int]
+) -> dict[str, tuple[int, ...]]:
+    """Each node's target, as a function of the state, the inputs and the mode."""
+
+    def copied(model: Model) -> dict[Atom, int]:
+        roots = [literal for node in levels for literal in model.target(node)]
+        return dict(zip(_bits_of(levels), circuit.copy_from(model.circuit, roots), strict=True))
+
+    (_, targets), *other_modes = [(mode, copied(model)) for mode, model in models.items()]
+    for mode, others in other_modes:
+        chosen = circuit.atom(mode_atom(mode))
+        targets = {bit: circuit.choose(chosen, others[bit], targets[bit]) for bit in targets}
+    for node, level in setup.fixed.items():
+        top = levels[node]
+        targets.update(zip(level_atoms(node, top), constant_target(level, top), strict=True))
+    inhibited, activated = set(setup.inhibit), set(setup.activate)
+    for bit in targets:
+        if bit[0] in inhibited:
+            targets[bit] = circuit.conj(targets[bit], circuit.atom((inhibitor(bit[0]), 1)) ^ 1)
+        if bit[0] in activated:
+            targets[bit] = circuit.disj(targets[bit], circuit.atom((activator(bit[0]), 1)))
+    return {
+        node: tuple(targets[bit] for bit in level_atoms(node, top)) for node, top in levels.items()
+    }

@@ -1,0 +1,75 @@
+"""One set of rules: what every reader returns, and what every writer takes."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from ..errors import LimitError, ModelError
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit
+
+MAX_LEVEL = 100
+
+
+@dataclass(frozen=True)
+class Model:
+    """A logical model with no inputs and no modes."""
+
+    source: str
+    """Where it came from, for error messages."""
+    circuit: Circuit
+    max_levels: Mapping[str, int]
+    """Every node, in file order."""
+    targets: Mapping[str, tuple[int, ...]]
+    """``targets[X][k - 1]`` holds where X's target level is at least k. Absent: X has no rule."""
+    names: Mapping[str, str] = field(default_factory=dict)
+    terms: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
+    """MIRIAM (qualifier, resource) pairs by node. The key "" holds the model's own."""
+
+    def target(self, node: str) -> tuple[int, ...]:
+        """The node's rule. A node without one aims at the level that it has."""
+        if node in self.targets:
+            return self.targets[node]
+        return tuple(self.circuit.atom(atom) for atom in level_atoms(node, self.max_levels[node]))
+
+
+def level_atoms(name: str, max_level: int) -> list[Atom]:
+    """The bits that encode a variable: ``name >= 1``, ``name >= 2``, and so on."""
+    return [(name, level) for level in range(1, max_level + 1)]
+
+
+def in_file_order(levels: Mapping[str, int], ruled: Iterable[str]) -> dict[str, int]:
+    """Nodes with a rule keep their order. The others follow, sorted by name."""
+    return {node: levels[node] for node in (*ruled, *sorted(levels))}
+
+
+def check_max_level(level: int, place: str) -> int:
+    if level > MAX_LEVEL:
+        raise LimitError(f"{place}: level {level:,} is above the limit of {MAX_LEVEL}")
+    if level < 0:
+        raise ModelError(f"{place}: level {level} is negative")
+    return level
+
+
+def constant_target(level: int, max_level: int) -> tuple[int, ...]:
+    return tuple(TRUE if level >= k else FALSE for k in range(1, max_level + 1))
+
+
+def highest_level(
+    circuit: Circuit, conditions: Mapping[int, int], max_level: int
+) -> tuple[int, ...]:
+    """The target that is the highest level whose condition holds, or else 0."""
+    return tuple(
+        circuit.any_of(holds for level, holds in sorted(conditions.items()) if level >= k)
+        for k in range(1, max_level + 1)
+    )
+
+
+def step_toward(circuit: Circuit, node: str, target: tuple[int, ...]) -> list[int]:
+    """The node's next bits, after it moves one level toward its target."""
+    top = len(target)
+    return [
+        circuit.disj(
+            circuit.conj(aims_here, circuit.at_least(node, level - 1, top)),
+            circuit.at_least(node, level + 1, top),
+        )
+        for level, aims_here in enumerate(target, start=1)
+    ]

@@ -1,0 +1,107 @@
+"""How models are put under control: inputs, interventions and fixed nodes, with their checks."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import ModelError, listing, shorten
+from .names import Names
+from .rules import Model
+from .states import read_level
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How the models are put under control, as `load` was told."""
+
+    inputs: tuple[str, ...] = ()
+    inhibit: tuple[str, ...] = ()
+    activate: tuple[str, ...] = ()
+    fixed: Mapping[str, int] = field(default_factory=dict)
+
+    def joined(self, more: "Setup") -> "Setup":
+        return Setup(
+            self.inputs + more.inputs,
+            self.inhibit + more.inhibit,
+            self.activate + more.activate,
+            {**self.fixed, **more.fixed},
+        )
+
+
+def inhibitor(node: str) -> str:
+    return f"{node}_off"
+
+
+def activator(node: str) -> str:
+    return f"{node}_on"
+
+
+def intervention_label(name: str, node: str, labels: Mapping[str, str]) -> str:
+    """``X_off`` or ``X_on``, with the node's label for its id."""
+    return labels[node] + name.removeprefix(node)
+
+
+def as_names(written: Any, option: str, error: type[Exception] = ModelError) -> tuple[str, ...]:
+    """A list of names from None, one name or several."""
+    if written is None:
+        return ()
+    if isinstance(written, str):
+        return (written,)
+    if isinstance(written, Mapping):
+        raise error(f"{option} takes a list of nodes. To hold nodes at given levels, use fixed=.")
+    if isinstance(written, Iterable):
+        names = tuple(written)
+        if all(isinstance(name, str) for name in names):
+            return tuple(sorted(names)) if isinstance(written, set | frozenset) else names
+    raise error(f"{option} must be a list of node names, not {shorten(repr(written))}")
+
+
+def resolve(setup: Setup, names: Names, levels: Mapping[str, int]) -> Setup:
+    """The same setup, checked, and with ids for names."""
+
+    def ids(option: str) -> tuple[str, ...]:
+        written = getattr(setup, option)
+        return tuple(dict.fromkeys(names.find(name, ModelError, option) for name in written))
+
+    fixed = {}
+    for name, value in setup.fixed.items():
+        node = names.find(name, ModelError, "fixed")
+        fixed[node] = read_level(value, levels[node], f'fixed: "{name}"', ModelError)
+    resolved = Setup(ids("inputs"), ids("inhibit"), ids("activate"), fixed)
+    for option in ("inhibit", "activate", "fixed"):
+        if both := [node for node in getattr(resolved, option) if node in resolved.inputs]:
+            raise ModelError(f'{option}: "{both[0]}" is an input, so it has no rule to change')
+    return resolved
+
+
+def interventions_of(setup: Setup, taken: Mapping[str, int]) -> dict[str, str]:
+    """The added inputs, with the node that each acts on."""
+    added = {inhibitor(node): node for node in setup.inhibit}
+    added |= {activator(node): node for node in setup.activate}
+    for name, node in added.items():
+        if name in taken:
+            raise ModelError(
+                f'acting on "{node}" adds the input "{name}", but the model already has a node of '
+                "that name. Rename that node."
+            )
+    return added
+
+
+def check_modes_agree(models: Mapping[str, Model], inputs: tuple[str, ...]) -> None:
+    """An input may be absent from a mode whose rules do not read it. All else must match."""
+    first_seen: dict[str, tuple[str, int]] = {}
+    for mode, model in models.items():
+        for node, top in model.max_levels.items():
+            other, other_top = first_seen.setdefault(node, (mode, top))
+            if top != other_top:
+                raise ModelError(
+                    f'the modes differ: the highest level of "{node}" is {other_top} in "{other}" '
+                    f'but {top} in "{mode}"'
+                )
+    faults = [
+        f'mode "{mode}" ({model.source}) lacks {listing(missing)}'
+        for mode, model in models.items()
+        if (missing := [n for n in first_seen if n not in model.max_levels and n not in inputs])
+    ]
+    if faults:
+        raise ModelError(f"the modes must have the same nodes, but {', and '.join(faults)}")

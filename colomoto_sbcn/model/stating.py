@@ -1,0 +1,120 @@
+"""Checks and parses a problem as users state it."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from fractions import Fraction
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+from ..errors import ProblemError, shorten, unknown
+from ..logic.parser import ExpressionError, Parser
+from .network import Network
+from .problem import Constraint, ControlProblem, StepFunction
+from .weights import common_scale, read_weight
+
+_OPTION_OF = {"off": "inhibit", "on": "activate"}
+
+
+def build_problem(
+    network: Network,
+    initial: Any,
+    cost: Mapping[str, Any] | StepFunction,
+    constraints: Any,
+    max_active: int | None,
+    others: int | str | None = None,
+) -> ControlProblem:
+    circuit = network.circuit.clone()
+    actions = replace(network.actions, max_active=_read_max_active(max_active))
+    cubes = network.states.initial_set(initial, others)
+    parser = Parser(circuit, partial(_variable, network), network.names, partial(_mode, network))
+
+    weights = {} if callable(cost) else _read_weights(cost)
+    scale = common_scale((_place("cost", text), weight) for text, weight in weights.items())
+    terms = tuple((_parse(parser, "cost", text), weight) for text, weight in weights.items())
+
+    constraints, controls = _read_constraints(constraints), set(actions.atoms())
+    literals = [(c, _parse(parser, "constraint", c)) for c in constraints if isinstance(c, str)]
+    for function in filter(callable, [cost, *constraints]):
+        _check_arguments(function)
+    problem = ControlProblem(
+        network=network,
+        circuit=circuit,
+        actions=actions,
+        cubes=cubes,
+        cost=cost if callable(cost) else weights,
+        terms=terms,
+        scale=scale,
+        constraints=constraints,
+        expressions=tuple(
+            Constraint(text, literal, controls.isdisjoint(circuit.support([literal])))
+            for text, literal in literals
+        ),
+    )
+    if problem.initial_count == 1 and (text := problem.forbidding(problem.initial[0])):
+        raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
+    return problem
+
+
+def _variable(network: Network, name: str) -> tuple[str, int]:
+    node, _, suffix = name.rpartition("_")
+    if name not in network.names and node in network.names and suffix in _OPTION_OF:
+        raise ExpressionError(f'no input "{name}". Add "{node}" to {_OPTION_OF[suffix]}.')
+    variable = network.names.find(name, ExpressionError)
+    return variable, network.max_levels[variable]
+
+
+def _mode(network: Network, name: str) -> str:
+    if name not in network.modes:
+        raise ExpressionError(unknown("mode", name, network.modes))
+    return name
+
+
+def _place(kind: str, text: str) -> str:
+    return f'{kind} "{shorten(text)}"'
+
+
+def _parse(parser: Parser, kind: str, text: str) -> int:
+    try:
+        return parser.parse(text)
+    except ExpressionError as error:
+        names_the_culprit = str(error).startswith("no ")
+        column = "" if names_the_culprit else f", column {(error.offset or 0) + 1}"
+        raise ProblemError(f"{_place(kind, text)}{column}: {error}") from None
+
+
+def _check_arguments(function: Any) -> None:
+    try:
+        inspect.signature(function).bind("state", "inputs", "mode")
+    except TypeError:
+        raise ProblemError("a cost or constraint function takes (state, inputs, mode)") from None
+    except ValueError:  # compiled functions may have no signature
+        pass
+
+
+def _read_weights(cost: object) -> dict[str, Fraction]:
+    if not isinstance(cost, Mapping) or not all(isinstance(text, str) for text in cost):
+        raise ProblemError('cost must map expressions to weights, as in {"!Apoptosis": 4}')
+    for text, weight in cost.items():
+        if isinstance(weight, bool):
+            raise ProblemError(f"{_place('cost', text)}: the weight must be a number, not {weight}")
+    return {text: read_weight(weight, _place("cost", text)) for text, weight in cost.items()}
+
+
+def _read_constraints(written: Any) -> tuple[str | StepFunction, ...]:
+    if isinstance(written, str) or callable(written):
+        return (written,)
+    if isinstance(written, Iterable) and not isinstance(written, Mapping):
+        items = tuple(written)
+        if all(isinstance(item, str) or callable(item) for item in items):
+            return items
+    raise ProblemError('constraints must be a list of expressions, as in ["!Wnt5a"]')
+
+
+def _read_max_active(value: object) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0:
+        return int(value)
+    raise ProblemError(f"max_active must be a whole number, 0 or more, not {shorten(str(value))}")

@@ -1,0 +1,1 @@
+"""From a file or a text to a model or a problem: one module a format."""

@@ -1,0 +1,31 @@
+"""The text format of Gao et al. for the algebraic form: n, m, z, then one matrix a line."""
+
+import re
+
+from ..errors import ModelError, shorten
+from ..model.algebra import from_matrices
+from ..model.network import Network
+
+
+def looks_like_assr(text: str) -> bool:
+    return re.match(r"\s*\d+[ \t]*\n\s*\d+[ \t]*\n", text) is not None
+
+
+def read_assr(text: str, source: str) -> Network:
+    rows = []
+    for number, line in enumerate(text.split("\n"), start=1):
+        if bad := re.search(r"[^0-9\s]\S*|\d{10,}", line):
+            raise ModelError(
+                f"{source}, line {number}, column {bad.start() + 1}: "
+                f'"{shorten(bad[0])}" is not an index'
+            )
+        if line.split():
+            rows.append([int(word) for word in line.split()])
+    if len(rows) < 3 or any(len(row) != 1 for row in rows[:3]):
+        raise ModelError(
+            f"{source}: the first three lines must be n, m and the number of subsystems"
+        )
+    [nodes], [inputs], [modes], *matrices = rows
+    if len(matrices) != modes:
+        raise ModelError(f"{source}: {modes} subsystem(s) announced, but {len(matrices)} given")
+    return from_matrices(matrices, nodes, inputs, source)

@@ -1,0 +1,79 @@
+"""BNET, its typed variants (``A <- rule``, ``A = rule``, ``A:2 <- rule``) and BooleanNet rules."""
+
+import re
+import warnings
+
+from ..errors import ModelError, shorten
+from ..logic.parser import NAME
+from ..model.rules import Model
+from .files import check_decoded
+from .rules import Rule, build_model
+
+_HEADER = re.compile(r"""\s*"?targets?"?\s*[,;\t]\s*"?(factors?|functions?)"?(.*)""", re.I)
+_RULE = re.compile(
+    rf"""\s*(?:(?P<rank>\d+)\s*:\s*(?=[^=]*\*\s*=))?
+    (?P<node>{NAME}|"[^"]+")(?::(?P<level>[1-9]\d{{0,8}}))?
+    \s*(?P<separator>,|<-|\*\s*=|=(?!=))""",
+    re.VERBOSE,
+)
+_START_VALUES = re.compile(rf"\s*((?:{NAME}\s*=\s*)+)(?:true|false|random|0|1)\s*", re.I)
+_PROBABILITY = re.compile(r",\s*[\d.]+\s*$")
+_NO_PROBABILITIES = "BoolNet's probability column is not supported: the rules must be deterministic"
+
+
+def read_bnet(text: str, source: str) -> Model:
+    lines = [
+        (f"{source}, line {number}", code)
+        for number, line in enumerate(text.split("\n"), start=1)
+        if (code := line.partition("#")[0]).strip(", \t\xa0\f")
+    ]
+    if lines and (header := _HEADER.fullmatch(lines[0][1])):
+        if "probabilit" in header[2].lower():
+            raise ModelError(f"{lines[0][0]}: {_NO_PROBABILITIES}")
+        lines = lines if header[2].strip(", \t\xa0") else lines[1:]
+    for place, code in lines:
+        check_decoded(code, place, ModelError)
+    heads = [_head(code, place) for place, code in lines]
+    is_booleannet = any("*" in head["separator"] for head in heads)
+    rules: list[Rule] = []
+    declared: list[str] = []
+    for (place, code), head in zip(lines, heads, strict=True):
+        if is_booleannet and head["separator"] == "=":
+            declared += _nodes_given_start_values(code, place)
+        else:
+            rules.append(_rule(code, head, place))
+    if len({head["rank"] for head in heads if head["rank"]}) > 1:
+        warnings.warn(f"{source}: update ranks are ignored: updating is synchronous", stacklevel=2)
+    return build_model(source, rules, tuple(declared))
+
+
+def _head(code: str, place: str) -> re.Match[str]:
+    if _HEADER.fullmatch(code.rstrip(", \t")) and code.rstrip(", \t")[-1].lower() == "s":
+        raise ModelError(f"{place}: the header must come first, and only once")
+    head = _RULE.match(code)
+    if head is None:
+        name = re.match(rf"\s*(?:{NAME}\s*)?", code)
+        raise ModelError(
+            f"{place}, column {name.end() + 1 if name else 1}: expected a rule such as "
+            f'"A, B & !C", but found {shorten(code.strip())!r}'
+        )
+    return head
+
+
+def _rule(code: str, head: re.Match[str], place: str) -> Rule:
+    text = code[head.end() :].rstrip().rstrip(",")
+    if _PROBABILITY.search(text):
+        raise ModelError(f"{place}: {_NO_PROBABILITIES}")
+    if re.fullmatch(r'\s*"[^"]*[&|!()][^"]*"\s*', text):
+        text = text.replace('"', " ")  # a spreadsheet has quoted the whole cell
+    if re.search(r"\bRandom\b", text) and "*" in head["separator"]:
+        raise ModelError(f"{place}: Random is not supported: the rules must be deterministic")
+    return Rule(head["node"].strip('"'), int(head["level"] or 1), text, place, head.end())
+
+
+def _nodes_given_start_values(code: str, place: str) -> list[str]:
+    """BooleanNet's ``A = B = True`` declares nodes. The problem says where they start."""
+    line = _START_VALUES.fullmatch(code)
+    if line is None:
+        raise ModelError(f'{place}: expected a start value ("A = True") or a rule ("A* = B")')
+    return re.findall(NAME, line[1])

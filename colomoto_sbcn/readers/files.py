@@ -1,0 +1,73 @@
+"""Reading files however they were saved."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from ..errors import LimitError, SBCNError
+
+MAX_FILE_BYTES = 32 * 2**20
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def read_bytes(path: PathLike, error: type[SBCNError], limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > limit
+            data = b"" if too_large else b"".join(file.read(limit // 32 + 1) for _ in range(32))
+    except FileNotFoundError:
+        raise error(f"{path}: no such file") from None
+    except (OSError, ValueError) as fault:
+        raise error(f"{path}: cannot be read: {getattr(fault, 'strerror', fault)}") from None
+    if too_large or len(data) > limit:
+        raise LimitError(f"{path}: larger than the limit of {limit // 2**20:,} MiB")
+    return data
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:200]
+    if head[1::2].count(0) > len(head) // 4:
+        return "utf-16-le"
+    return "utf-16-be" if head[::2].count(0) > len(head) // 4 else None
+
+
+def decode(data: bytes, source: str, error: type[SBCNError], encoding: str = "utf-8") -> str:
+    """Text with plain line ends.
+
+    Bytes of an unknown code page are kept as surrogates. They do no harm in a comment; elsewhere
+    `check_decoded` refuses them.
+    """
+    encoding = marked_encoding(data) or encoding
+    try:
+        text = data.decode(encoding, "surrogateescape")
+    except (UnicodeError, LookupError):
+        raise error(f"{source}: cannot be read as {encoding}. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise error(f"{source}: not a text file (it holds zero bytes)")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+
+
+def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:
+    if found := _UNDECODED.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        where = f"{place}, line {line}" if "\n" in text else place
+        raise error(
+            f"{where}: byte 0x{ord(found[0]) - 0xDC00:02X} is not UTF-8, and the file does not say "
+            "which code page it uses. Save it as UTF-8."
+        )

@@ -1,0 +1,46 @@
+"""Recognises a model file by its content, and hands it to its reader."""
+
+import re
+from pathlib import Path
+
+from ..errors import ModelError
+from ..model.network import Network
+from ..model.rules import Model
+from .assr import looks_like_assr, read_assr
+from .bnet import read_bnet
+from .files import PathLike, decode, marked_encoding, read_bytes
+from .ginml import read_ginml, unzip_ginml
+from .xml import parse_xml, xml_text
+
+_LOADERS = {".toml": "Problem.load", ".json": "Controller.load"}
+_XML_SUFFIXES = (".sbml", ".xml", ".ginml")
+
+
+def read_model_file(path: PathLike) -> Model | Network:
+    source, suffix = str(path), Path(path).suffix.lower()
+    data = read_bytes(path, ModelError)
+    if data.startswith(b"PK\x03\x04") or suffix == ".zginml":
+        data = unzip_ginml(data, source)
+    head = data[:4096].decode(marked_encoding(data) or "utf-8", "ignore")
+    if re.match(r"[\s\ufeff]*<", head) or suffix in _XML_SUFFIXES:
+        return _read_xml(xml_text(data, source), source)
+    if suffix in _LOADERS:
+        raise ModelError(f"{source}: this is not a model. Read it with {_LOADERS[suffix]}().")
+    return read_model_text(decode(data, source, ModelError), source)
+
+
+def read_model_text(text: str, source: str) -> Model | Network:
+    if text.lstrip().startswith("<"):
+        return _read_xml(re.sub(r"^\s*<\?xml\s[^>]*\?>", "", text), source)
+    return read_assr(text, source) if looks_like_assr(text) else read_bnet(text, source)
+
+
+def _read_xml(text: str, source: str) -> Model:
+    root = parse_xml(text, source)
+    if root.tag == "gxl":
+        return read_ginml(root, source)
+    if root.tag != "sbml":
+        raise ModelError(f"{source}: the XML holds <{root.tag}>, which is neither SBML nor GINML")
+    from .sbml import read_sbml  # libsbml is slow to import
+
+    return read_sbml(text, root, source)

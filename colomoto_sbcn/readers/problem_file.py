@@ -1,0 +1,118 @@
+"""TOML problem files."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import LimitError, ProblemError, errors_at, unknown
+from .files import PathLike, check_decoded, decode, read_bytes
+from .sources import MODEL_SUFFIXES, is_url, lists_modes
+
+MAX_PROBLEM_BYTES = 8 * 2**20
+
+_NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader")
+_PROBLEM_KEYS = ("initial", "cost", "constraints", "max_active", "others")
+_KEYS = ("model", "modes", *_NETWORK_KEYS, *_PROBLEM_KEYS)
+
+
+class ProblemFile(NamedTuple):
+    """The arguments that a file gives to `load` and to `Problem`."""
+
+    model: Any
+    network_keys: dict[str, Any]
+    problem_keys: dict[str, Any]
+
+
+def read_problem_file(path: PathLike) -> ProblemFile:
+    if Path(path).suffix.lower() in MODEL_SUFFIXES:
+        raise ProblemError(
+            f"{path} is a model. Name it in a problem file, with a start and a cost; "
+            "`colomoto-sbcn example tlgl --write FOLDER` writes a template."
+        )
+    text = decode(read_bytes(path, ProblemError, MAX_PROBLEM_BYTES), str(path), ProblemError)
+    with errors_at(path):
+        return _arguments(_parse(text), Path(path).parent)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(text, parse_float=Decimal)
+    except RecursionError:
+        raise LimitError("nested too deeply to be a problem file") from None
+    except ValueError as error:
+        hint = _hint(text, str(error))
+        raise ProblemError(f"not valid TOML: {error}{hint}") from None
+    pending: list[Any] = [table]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, str):
+            check_decoded(item, f"the text {item!a}", ProblemError)
+        elif isinstance(item, dict | list):
+            pending += [*item, *item.values()] if isinstance(item, dict) else item
+    return table
+
+
+def _hint(text: str, error: str) -> str:
+    if "Unescaped '\\'" in error or "hex value" in error:
+        return ". In a path, write / for \\."
+    number = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if re.search("[\u201c\u201d\u2018\u2019\xa0]", line):
+        return ". That line has curly quotes or a no-break space: use plain ones."
+    is_expression = re.match(r"[^\"'=]*[!&|@(^][^=]*=", line)
+    return '. A key that is an expression needs quotes, as in "!A" = 1.' if is_expression else ""
+
+
+def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
+    for key in table:
+        if key not in _KEYS:
+            raise ProblemError(unknown("key", key, _KEYS).replace("no key", "unknown key", 1))
+    _check_no_key_is_misplaced(table)
+    if ("model" in table) == ("modes" in table):
+        raise ProblemError('give either "model" or "modes"')
+    for key in ("initial", "cost"):
+        if key not in table:
+            raise ProblemError(f'the key "{key}" is missing')
+    if "model" in table:
+        if isinstance(table["model"], dict) and lists_modes(table["model"]):
+            raise ProblemError(
+                '"model" must be a path or a table of rules. For several, use "modes".'
+            )
+        model = _locate(table["model"], folder, "model")
+    elif isinstance(table["modes"], dict) and table["modes"]:
+        model = {name: _locate(v, folder, f'mode "{name}"') for name, v in table["modes"].items()}
+    else:
+        raise ProblemError('"modes" must be a table, such as { wild = "wild.bnet" }')
+    return ProblemFile(
+        model,
+        {key: table[key] for key in _NETWORK_KEYS if key in table},
+        {key: table[key] for key in _PROBLEM_KEYS if key in table},
+    )
+
+
+def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
+    """In TOML, a key written below ``[cost]`` belongs to that table."""
+    for name in ("cost", "modes", "fixed"):
+        section = table.get(name)
+        for key, value in section.items() if isinstance(section, dict) else ():
+            if key in _KEYS and (name != "modes" or isinstance(value, list | int)):
+                raise ProblemError(f'"{key}" stands below [{name}]: move it above the first table')
+            if name == "cost" and isinstance(value, dict):
+                raise ProblemError(f'cost "{key}": a name with a dot needs quotes round it')
+
+
+def _locate(written: Any, folder: Path, place: str) -> Any:
+    if isinstance(written, dict):
+        return written
+    if not isinstance(written, str) or not written:
+        raise ProblemError(f"{place} must be the path of a model file")
+    if is_url(written):
+        raise ProblemError(
+            f"{place}: nothing that a file names is ever fetched. Download {written} and give "
+            "its path."
+        )
+    path = folder / written
+    return path if "\\" not in written or path.exists() else folder / written.replace("\\", "/")

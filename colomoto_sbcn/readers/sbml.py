@@ -1,0 +1,188 @@
+"""Reads SBML-qual through libsbml.
+
+libsbml reports errors on many whole files and none on some that it reads in part. So its error log
+is not the judge: what it returns is compared with the XML itself.
+"""
+
+import re
+import warnings
+from collections import Counter
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import libsbml
+
+from ..errors import ModelError, listing, unknown
+from ..logic.circuit import FALSE, TRUE, Circuit
+from ..logic.satisfiability import overlap
+from ..model.rules import Model, check_max_level, highest_level
+from .mathml import ConditionReader, check_math, thresholds_compared
+from .xml import place_of
+
+_LEVEL_ATTRIBUTES = ("maxLevel", "resultLevel", "thresholdLevel")
+
+
+def read_sbml(text: str, root: Element, source: str) -> Model:
+    _check_xml(root, source)
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    model = document.getModel()
+    qual = model.getPlugin("qual") if model else None
+    if qual is None or not qual.getNumQualitativeSpecies():
+        raise ModelError(f"{source}: no qualitative species: this is not an SBML-qual model")
+    _check_nothing_lost(qual, root, source)
+    species = list(qual.getListOfQualitativeSpecies())
+    ids = [item.getId() for item in species]
+    if bad := [name or '""' for name, uses in Counter(ids).items() if uses > 1 or not name]:
+        raise ModelError(f"{source}: species ids are missing or repeated: {listing(bad)}")
+
+    transitions = _transitions_by_output(qual, ids, source)
+    levels = _max_levels(species, transitions, root, source)
+    circuit = Circuit()
+    written = _qual_elements(root, "transition")
+    targets = {
+        node: _target(circuit, transition, written[index], node, levels, source)
+        for node, (index, transition) in transitions.items()
+    }
+    names = {item.getId(): item.getName().strip() for item in species if item.getName().strip()}
+    terms = {item.getId(): _miriam_terms(item) for item in species} | {"": _miriam_terms(model)}
+    return Model(source, circuit, levels, targets, names, {k: v for k, v in terms.items() if v})
+
+
+def _qual_elements(root: Element, tag: str) -> list[Element]:
+    lists = ("listOfQualitativeSpecies", "listOfTransitions")
+    return [item for name in lists for item in root.iterfind(f"model/{name}//{tag}")]
+
+
+def _check_xml(root: Element, source: str) -> None:
+    for element in _qual_elements(root, "*"):
+        for name in _LEVEL_ATTRIBUTES:
+            if not re.fullmatch(r"\s*\+?\d{1,9}\s*", element.get(name, "0")):
+                raise ModelError(
+                    f'{place_of(element, source)}: {name} "{element.get(name)}" is not a level'
+                )
+    for term in _qual_elements(root, "functionTerm"):
+        check_math(term, source)
+
+
+def _check_nothing_lost(qual: Any, root: Element, source: str) -> None:
+    transitions = list(qual.getListOfTransitions())
+    terms = [term for item in transitions for term in item.getListOfFunctionTerms()]
+    read = {
+        "qualitativeSpecies": qual.getNumQualitativeSpecies(),
+        "transition": len(transitions),
+        "output": sum(item.getNumOutputs() for item in transitions),
+        "functionTerm": sum(term.isSetMath() and term.isSetResultLevel() for term in terms),
+        "defaultTerm": sum(
+            item.isSetDefaultTerm() and item.getDefaultTerm().isSetResultLevel()
+            for item in transitions
+        ),
+    }
+    for tag, count in read.items():
+        if count != (written := len(_qual_elements(root, tag))):
+            log = qual.getSBMLDocument().getErrorLog()
+            first = log.getError(0) if log.getNumErrors() else None
+            cause = f" Line {first.getLine()}: {first.getShortMessage()}." if first else ""
+            raise ModelError(f"{source}: only {count} of {written} <{tag}> are valid.{cause}")
+
+
+def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, tuple[int, Any]]:
+    """The transition that sets each node, with its place in the file's list."""
+    transitions: dict[str, tuple[int, Any]] = {}
+    for index, transition in enumerate(qual.getListOfTransitions()):
+        place = f"{source}, line {transition.getLine()}"
+        if not (transition.isSetDefaultTerm() or transition.getNumFunctionTerms()):
+            continue
+        if not transition.getNumOutputs():
+            raise ModelError(f"{place}: the transition has no output")
+        if any(
+            item.getTransitionEffect() == libsbml.INPUT_TRANSITION_EFFECT_CONSUMPTION
+            for item in transition.getListOfInputs()
+        ) or any(
+            item.getTransitionEffect() == libsbml.OUTPUT_TRANSITION_EFFECT_PRODUCTION
+            for item in transition.getListOfOutputs()
+        ):
+            raise ModelError(f"{place}: production and consumption (Petri nets) are not supported")
+        for output in transition.getListOfOutputs():
+            node = output.getQualitativeSpecies()
+            if node not in ids:
+                raise ModelError(f"{place}: {unknown('species', node, ids)}")
+            if transitions.setdefault(node, (index, transition))[0] != index:
+                raise ModelError(
+                    f'{place}: "{node}" is set by two transitions, here and at line '
+                    f"{transitions[node][1].getLine()}"
+                )
+    return transitions
+
+
+def _result_levels(transition: Any) -> list[int]:
+    levels = [term.getResultLevel() for term in transition.getListOfFunctionTerms()]
+    default = transition.getDefaultTerm().getResultLevel() if transition.isSetDefaultTerm() else 0
+    return [*levels, default]
+
+
+def _max_levels(
+    species: list[Any], transitions: dict[str, tuple[int, Any]], root: Element, source: str
+) -> dict[str, int]:
+    """Without maxLevel: the highest result, or for a node with no rule the highest threshold."""
+    compared = thresholds_compared(_qual_elements(root, "transition"))
+    levels = {}
+    for item in species:
+        node, place = item.getId(), f"{source}, line {item.getLine()}"
+        results = _result_levels(transitions[node][1]) if node in transitions else []
+        inferred = max(1, *(results or [compared.get(node, 1)]))
+        levels[node] = check_max_level(
+            item.getMaxLevel() if item.isSetMaxLevel() else inferred, place
+        )
+        if max(results, default=0) > levels[node]:
+            raise ModelError(
+                f'{place}: "{node}" has maxLevel {levels[node]}, but its transition can give '
+                f"{max(results)}"
+            )
+    return levels
+
+
+def _target(
+    circuit: Circuit,
+    transition: Any,
+    written: Element,
+    node: str,
+    levels: dict[str, int],
+    source: str,
+) -> tuple[int, ...]:
+    """The terms should be disjoint. Where they are not, the highest level wins."""
+    thresholds = {
+        item.getId(): item.getThresholdLevel()
+        for item in transition.getListOfInputs()
+        if item.isSetId() and item.isSetThresholdLevel()
+    }
+    reader = ConditionReader(circuit, levels, thresholds, source)
+    conditions: dict[int, int] = {}
+    unmatched = TRUE
+    *results, default = _result_levels(transition)
+    for level, term in zip(results, written.iter("functionTerm"), strict=True):
+        holds = reader.read(term)
+        conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
+        unmatched = circuit.conj(unmatched, holds ^ 1)
+    if overlap(circuit, list(conditions.values())):
+        warnings.warn(
+            f'{source}: terms for different levels of "{node}" overlap; the highest level wins',
+            stacklevel=2,
+        )
+    conditions[default] = circuit.disj(conditions.get(default, FALSE), unmatched)
+    return highest_level(circuit, conditions, levels[node])
+
+
+def _miriam_terms(item: Any) -> tuple[tuple[str, str], ...]:
+    pairs = []
+    for term in item.getCVTerms() or ():
+        if term.getQualifierType() == libsbml.BIOLOGICAL_QUALIFIER:
+            prefix = "bqbiol"
+            name = libsbml.BiolQualifierType_toString(term.getBiologicalQualifierType())
+        else:
+            prefix, name = (
+                "bqmodel",
+                libsbml.ModelQualifierType_toString(term.getModelQualifierType()),
+            )
+        qualifier = f"{prefix}:{name or 'unknownQualifier'}"
+        pairs += [(qualifier, term.getResourceURI(i)) for i in range(term.getNumResources())]
+    return tuple(pairs)

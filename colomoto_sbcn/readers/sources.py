@@ -1,0 +1,58 @@
+"""Tells apart what users hand over as a model: a path, a URL, rule text, or a dict of modes."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import ModelError, unknown
+from ..model.rules import Model
+from .rules import with_changed_rules
+
+BIOLQM_SUFFIXES = (".boolsim", ".net", ".cnet", ".tt", ".ltt", ".itnet", ".boolfunctions")
+MODEL_SUFFIXES = (".bnet", ".bn", ".booleannet", ".mnet", ".sbml", ".xml", ".ginml", ".zginml")
+_SUFFIXES = (*MODEL_SUFFIXES, ".txt")
+_RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
+
+
+def is_url(text: str) -> bool:
+    return re.fullmatch(r"(https?|ftp|cellcollective)://\S+", text, re.I) is not None
+
+
+def is_rule_text(text: str) -> bool:
+    if "\n" in text or not text.strip():
+        return True
+    is_path = os.path.exists(text) or text.lower().endswith(_SUFFIXES)  # noqa: PTH110
+    return bool(_RULE_TEXT.search(text)) and not is_path
+
+
+def lists_modes(written: Any) -> bool:
+    if not isinstance(written, Mapping) or hasattr(written, "ba"):  # minibn's networks are dicts
+        return False
+    return any(map(_is_model, written.values()))
+
+
+def _is_model(value: Any) -> bool:
+    """Whether a dict's value is a whole model, and not one node's rule."""
+    if isinstance(value, str):
+        has_suffix = value.lower().endswith(_SUFFIXES + BIOLQM_SUFFIXES)
+        return has_suffix or "/" in value.split('"')[0] or bool(_RULE_TEXT.search(value))
+    if isinstance(value, Mapping):
+        return not all(str(level).isdecimal() for level in value)
+    return not isinstance(value, int | float | list | tuple | None)
+
+
+def is_variant(value: Any, earlier: dict[str, Model]) -> bool:
+    """A model may have nodes called "base" and "rules" too."""
+    if not isinstance(value, Mapping) or hasattr(value, "ba"):
+        return False
+    base = value.get("base")
+    return _is_model(value.get("rules")) or (isinstance(base, str) and base in earlier)
+
+
+def read_variant(written: Mapping[Any, Any], earlier: dict[str, Model], place: str) -> Model:
+    if set(written) != {"base", "rules"} or not isinstance(written["rules"], Mapping):
+        raise ModelError(f'{place}: a changed mode has two keys: "base", and a table of "rules"')
+    if not isinstance(written["base"], str) or written["base"] not in earlier:
+        raise ModelError(f"{place}: base: {unknown('earlier mode', written['base'], earlier)}")
+    return with_changed_rules(earlier[written["base"]], written["rules"], place)

@@ -1,0 +1,71 @@
+"""The checks that every XML file passes before its reader sees it."""
+
+import re
+from typing import NoReturn
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
+
+from ..errors import LimitError, ModelError
+from .files import check_decoded, decode
+
+MAX_XML_DEPTH = 1_000
+
+_DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
+_ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
+
+
+def xml_text(data: bytes, source: str) -> str:
+    """The document as text, without its declaration but with its line numbers."""
+    declared = _ENCODING.match(data)
+    encoding = declared[1].decode() if declared else "utf-8"
+    # A declaration that reads as ASCII is not itself in UTF-16, whatever it says.
+    text = decode(data, source, ModelError, "utf-8" if "utf" in encoding.lower() else encoding)
+    check_decoded(text, source, ModelError)
+    return _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text, count=1)
+
+
+def parse_xml(text: str, source: str) -> Element:
+    """A tree without namespaces, in which the attribute "#line" holds each element's line.
+
+    Entities are refused, and no DTD is ever fetched.
+    """
+    parser, builder = expat.ParserCreate(), TreeBuilder()
+    depth = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        depth += 1
+        if depth > MAX_XML_DEPTH:
+            raise LimitError(
+                f"{source}, line {parser.CurrentLineNumber}: XML nested deeper than the limit of "
+                f"{MAX_XML_DEPTH:,} levels"
+            )
+        local = {name.rpartition(":")[2]: value for name, value in attributes.items()}
+        builder.start(tag.rpartition(":")[2], local | {"#line": str(parser.CurrentLineNumber)})
+
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(tag.rpartition(":")[2])
+
+    def refuse_entity(name: str, *_: object) -> NoReturn:
+        raise ModelError(
+            f'{source}, line {parser.CurrentLineNumber}: the XML entity "{name}" is refused, as '
+            "entities can expand without bound or name other files"
+        )
+
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = builder.data
+    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ModelError(
+            f"{source}, line {error.lineno}, column {error.offset + 1}: not well-formed XML: "
+            f"{expat.ErrorString(error.code)}"
+        ) from None
+    return builder.close()
+
+
+def place_of(element: Element, source: str) -> str:
+    return f"{source}, line {element.get('#line')}"

@@ -1,0 +1,1 @@
+"""The versioned JSON that is written and read back. docs/formats.md describes it."""

@@ -1,0 +1,1 @@
+"""From a model or a result to a file: one module a format."""

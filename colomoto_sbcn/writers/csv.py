@@ -1,0 +1,24 @@
+"""CSV in which a user's text stays text, even in a spreadsheet."""
+
+import csv
+import io
+from collections.abc import Iterable
+from fractions import Fraction
+
+from ..model.weights import exact_text
+
+
+def to_csv(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows([_cell(value) for value in row] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, Fraction):
+        return exact_text(value)
+    if isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+    ):
+        return f"'{value}"
+    return value

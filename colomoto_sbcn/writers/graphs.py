@@ -1,0 +1,51 @@
+"""The OSTG as GraphML and as Cytoscape's SIF."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from ..errors import SBCNError
+from ..readers.files import PathLike
+from .files import write_atomically
+from .xml import xml_safe
+
+
+def save_graph(graph: Any, path: PathLike) -> None:
+    writers = {".graphml": _to_graphml, ".sif": _to_sif}
+    if (suffix := Path(path).suffix.lower()) not in writers:
+        raise SBCNError(f"{path}: a graph is saved as .graphml or .sif")
+    write_atomically(path, writers[suffix](graph))
+
+
+def _inputs(edge: dict[str, Any]) -> str:
+    return ",".join(f"{name}={level}" for name, level in edge["inputs"].items() if level)
+
+
+def _to_graphml(graph: Any) -> str:
+    """GraphML has no fractions and no long integers, so exact values go as text."""
+    flat = nx.DiGraph(
+        variables=xml_safe(" ".join(graph.graph["variables"])), updating="synchronous"
+    )
+    for state, data in graph.nodes(data=True):
+        flat.add_node(state, index=str(data["index"]), initial=data["initial"])
+    for source, target, data in graph.edges(data=True):
+        flat.add_edge(
+            source,
+            target,
+            weight=float(data["weight"]),
+            exact_weight=str(data["weight"]),
+            inputs=xml_safe(_inputs(data)),
+            mode=xml_safe(data["mode"]),
+        )
+    return "\n".join(['<?xml version="1.0" encoding="UTF-8"?>', *nx.generate_graphml(flat), ""])
+
+
+def _to_sif(graph: Any) -> str:
+    """SIF has no attributes, so the name of the interaction holds the weight and the action."""
+    lines = []
+    for source, target, data in graph.edges(data=True):
+        interaction = f"weight={data['weight']};inputs={_inputs(data)};mode={data['mode']}"
+        lines.append("\t".join([source, re.sub(r"\s", "_", interaction), target]))
+    return "\n".join([*lines, *nx.isolates(graph), ""])

@@ -1,0 +1,124 @@
+"""Writes SBML-qual in the style that bioLQM reads: default 0, disjoint terms, explicit maxLevel."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from xml.sax.saxutils import escape, quoteattr
+
+from ..errors import LimitError
+from ..logic.circuit import FALSE, TRUE, Atom
+from ..logic.printer import walk
+from ..model.rules import Model
+from ..readers.xml import MAX_XML_DEPTH
+from .xml import xml_safe
+
+_HEADER = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n'
+    '<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1" '
+    'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true">'
+)
+_RDF = (
+    '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" '
+    'xmlns:bqbiol="http://biomodels.net/biology-qualifiers/" '
+    'xmlns:bqmodel="http://biomodels.net/model-qualifiers/">'
+)
+
+
+def to_sbml(model: Model, notes: Iterable[str], initial: Mapping[str, int]) -> str:
+    """`model` has identifiers for ids, and a rule for every node."""
+    # All ids share one namespace, so ours get a prefix that no node has.
+    own = "sbcn"
+    while any(node.startswith(own) for node in model.max_levels):
+        own += "_"
+    lines = [
+        _HEADER,
+        f'<model id="{own}_closed_loop" metaid="{own}_meta">',
+        '<notes><body xmlns="http://www.w3.org/1999/xhtml">',
+        *(f"<p>{escape(xml_safe(line))}</p>" for line in notes),
+        "</body></notes>",
+        *_annotation(f"{own}_meta", model.terms.get("", ()), derived=True),
+        f'<listOfCompartments><compartment id="{own}_cell" constant="true"/></listOfCompartments>',
+        "<qual:listOfQualitativeSpecies>",
+        *(line for node in model.max_levels for line in _species(model, node, own, initial)),
+        "</qual:listOfQualitativeSpecies>",
+        "<qual:listOfTransitions>",
+        *(line for node in model.max_levels for line in _transition(model, node, own)),
+        "</qual:listOfTransitions>",
+        "</model>",
+        "</sbml>",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _annotation(
+    metaid: str, terms: Iterable[tuple[str, str]], derived: bool = False
+) -> Iterator[str]:
+    bags = [
+        # The closed loop is not the database entry that its source is.
+        ("bqmodel:isDerivedFrom" if derived and qualifier == "bqmodel:is" else qualifier, resource)
+        for qualifier, resource in terms
+    ]
+    if bags:
+        yield f'<annotation>{_RDF}<rdf:Description rdf:about="#{metaid}">'
+        for qualifier, resource in bags:
+            item = f"<rdf:li rdf:resource={quoteattr(xml_safe(resource))}/>"
+            yield f"<{qualifier}><rdf:Bag>{item}</rdf:Bag></{qualifier}>"
+        yield "</rdf:Description></rdf:RDF></annotation>"
+
+
+def _species(model: Model, node: str, own: str, initial: Mapping[str, int]) -> Iterator[str]:
+    name = f" qual:name={quoteattr(xml_safe(model.names[node]))}" if node in model.names else ""
+    start = f' qual:initialLevel="{initial[node]}"' if node in initial else ""
+    yield (
+        f'<qual:qualitativeSpecies metaid="{own}_meta_{node}" qual:id="{node}"{name} '
+        f'qual:compartment="{own}_cell" qual:constant="false" '
+        f'qual:maxLevel="{model.max_levels[node]}"{start}>'
+    )
+    yield from _annotation(f"{own}_meta_{node}", model.terms.get(node, ()))
+    yield "</qual:qualitativeSpecies>"
+
+
+def _transition(model: Model, node: str, own: str) -> Iterator[str]:
+    circuit, target = model.circuit, model.target(node)
+    exactly = [circuit.conj(a, b ^ 1) for a, b in zip(target, [*target[1:], FALSE], strict=False)]
+    terms = {level: holds for level, holds in enumerate(exactly, start=1) if holds != FALSE}
+    constant = next((level for level, holds in terms.items() if holds == TRUE), 0)
+    terms = {} if constant else terms
+    yield f'<qual:transition qual:id="{own}_transition_{node}">'
+    if regulators := dict.fromkeys(name for name, _ in circuit.support(terms.values())):
+        yield "<qual:listOfInputs>"
+        for name in regulators:
+            yield f'<qual:input qual:qualitativeSpecies="{name}" qual:transitionEffect="none"/>'
+        yield "</qual:listOfInputs>"
+    yield (
+        f'<qual:listOfOutputs><qual:output qual:qualitativeSpecies="{node}" '
+        'qual:transitionEffect="assignmentLevel"/></qual:listOfOutputs>'
+    )
+    yield f'<qual:listOfFunctionTerms><qual:defaultTerm qual:resultLevel="{constant}"/>'
+    for level, holds in terms.items():
+        yield f'<qual:functionTerm qual:resultLevel="{level}">'
+        yield f'<math xmlns="http://www.w3.org/1998/Math/MathML">{_math(model, holds, node)}</math>'
+        yield "</qual:functionTerm>"
+    yield "</qual:listOfFunctionTerms></qual:transition>"
+
+
+def _math(model: Model, root: int, node: str) -> str:
+    parts, depth = [], 0
+    for event in walk(model.circuit, root):
+        if isinstance(event, tuple):
+            parts.append(_comparison(model, *event))
+            continue
+        depth += -1 if event == "end" else 1
+        parts.append("</apply>" if event == "end" else f"<apply><{event}/>")
+        if depth > MAX_XML_DEPTH - 10:
+            raise LimitError(
+                f'the rule of "{node}" nests too deeply for SBML. Save it as .bnet or .json.'
+            )
+    return "".join(parts)
+
+
+def _comparison(model: Model, atom: Atom, positive: bool) -> str:
+    node, level = atom
+    if positive:
+        relation = "eq" if level == model.max_levels[node] else "geq"
+    else:
+        relation, level = "eq" if level == 1 else "leq", level - 1
+    return f'<apply><{relation}/><ci>{node}</ci><cn type="integer">{level}</cn></apply>'
