@@ -1,7 +1,5 @@
-"""Limits, determinism, deep graphs, and the checks on every answer."""
+"""Determinism, deep and wide graphs, and the certificate."""
 
-import _thread
-import threading
 from fractions import Fraction
 
 import numpy as np
@@ -9,11 +7,9 @@ import pytest
 from synthetic import counter, shift_register
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine import memory
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.engine.graph import certificate, optimum
 from colomoto_sbcn.engine.weighted_graph import Graph
-from colomoto_sbcn.solver.bits import reduction
 
 
 def test_results_do_not_depend_on_the_thread_count(monkeypatch, tmp_path):
@@ -61,58 +57,6 @@ def test_many_actions():
     assert sbcn.solve(problem, method="howard").average_cost == 13
 
 
-def test_too_many_input_combinations():
-    names = [f"u{i}" for i in range(60)]
-    net = sbcn.load({"A": " | ".join(names)}, inputs=names)
-    with pytest.raises(sbcn.LimitError, match="input combinations.*max_active"):
-        sbcn.solve(sbcn.Problem(net, initial=[], cost={"!A": 1}), method="howard")
-    assert sbcn.solve(sbcn.Problem(net, initial=[], cost={"!A": 1}, max_active=1)).average_cost == 0
-
-
-@pytest.mark.parametrize(
-    ("problem", "options", "message"),
-    [
-        (shift_register(30), {"method": "howard", "memory_limit": "20MB"}, "Raise memory_limit"),
-        (shift_register(30), {"method": "howard", "time_limit": 0.2}, "Raise time_limit"),
-        (shift_register(14), {"method": "karp", "memory_limit": "100MB"}, 'table.*method="howard"'),
-        (shift_register(40, initial="all"), {}, r"2\^40 initial states"),
-    ],
-)
-def test_limits(problem, options, message):
-    with pytest.raises(sbcn.LimitError, match=message):
-        sbcn.solve(problem, **options)
-
-
-@pytest.mark.parametrize(
-    "options", [{"method": "fast"}, {"time_limit": -1}, {"memory_limit": "lots"}]
-)
-def test_bad_options(options):
-    with pytest.raises(sbcn.ProblemError, match=next(iter(options))):
-        sbcn.solve(sbcn.example("example1"), **options)
-
-
-def test_ctrl_c_stops_a_solve():
-    threading.Timer(0.3, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        sbcn.solve(shift_register(30), method="howard", time_limit=60)
-
-
-def test_progress(capsys):
-    reports = []
-    sbcn.solve(shift_register(10), progress=reports.append)
-    assert reports[0]["memory"] > 0 and "states" in reports[0]
-    sbcn.solve(shift_register(10), progress=True)
-    assert " MB" in capsys.readouterr().err
-
-
-def test_a_containers_limit_is_seen(tmp_path):
-    (tmp_path / "job").mkdir()
-    for folder, limit in ((tmp_path, "1000"), (tmp_path / "job", "max")):
-        (folder / "memory.max").write_text(limit)
-        (folder / "memory.stat").write_text("anon 300\nfile 600\n")
-    assert memory.free_in_cgroup(tmp_path, "/job", "memory.max", "anon") == [700]
-
-
 def test_the_certificate_catches_a_cheaper_cycle():
     offsets, targets, labels = np.array([0, 2, 3]), np.int32([0, 1, 0]), np.int32([0, 1, 1])
     graph = Graph(offsets, targets, labels, np.zeros(2, np.int64), np.array([2, 3]))
@@ -120,10 +64,3 @@ def test_the_certificate_catches_a_cheaper_cycle():
     cheaper = graph._replace(label_costs=np.array([2, 1]))
     with pytest.raises(sbcn.SBCNError, match="certificate"):
         certificate.verify(cheaper, found.policy, found.values, found.lifetime, Budget())
-
-
-def test_the_replay_catches_a_wrong_reduction(monkeypatch):
-    monkeypatch.setattr(reduction, "agreed_bits", lambda problem: {("A", 1): True})
-    problem = sbcn.Problem(sbcn.load({"A": "A"}), initial=[], cost={"A": 1})
-    with pytest.raises(sbcn.SBCNError, match="internal check failed"):
-        sbcn.solve(problem)

@@ -10,7 +10,7 @@ from oracle import cases, runs_for_ever
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.solver.listing import state_listing
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def restored(controller, folder):

@@ -30,7 +30,7 @@ LEUKAEMIA = sbcn.Problem(
     initial=TLGL.initial,
     cost={"!Apoptosis": 5},
 )
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture(scope="module")

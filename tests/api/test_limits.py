@@ -1,0 +1,53 @@
+"""The options of a long job: limits, Ctrl-C and progress."""
+
+import _thread
+import threading
+
+import pytest
+from synthetic import shift_register
+
+import colomoto_sbcn as sbcn
+
+
+def test_too_many_input_combinations():
+    names = [f"u{i}" for i in range(60)]
+    net = sbcn.load({"A": " | ".join(names)}, inputs=names)
+    with pytest.raises(sbcn.LimitError, match="input combinations.*max_active"):
+        sbcn.solve(sbcn.Problem(net, initial=[], cost={"!A": 1}), method="howard")
+    assert sbcn.solve(sbcn.Problem(net, initial=[], cost={"!A": 1}, max_active=1)).average_cost == 0
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (shift_register(30), {"method": "howard", "memory_limit": "20MB"}, "Raise memory_limit"),
+        (shift_register(30), {"method": "howard", "time_limit": 0.2}, "Raise time_limit"),
+        (shift_register(14), {"method": "karp", "memory_limit": "100MB"}, 'table.*method="howard"'),
+        (shift_register(40, initial="all"), {}, r"2\^40 initial states"),
+    ],
+)
+def test_limits(problem, options, message):
+    with pytest.raises(sbcn.LimitError, match=message):
+        sbcn.solve(problem, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "fast"}, {"time_limit": -1}, {"memory_limit": "lots"}]
+)
+def test_bad_options(options):
+    with pytest.raises(sbcn.ProblemError, match=next(iter(options))):
+        sbcn.solve(sbcn.example("example1"), **options)
+
+
+def test_ctrl_c_stops_a_solve():
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        sbcn.solve(shift_register(30), method="howard", time_limit=60)
+
+
+def test_progress(capsys):
+    reports = []
+    sbcn.solve(shift_register(10), progress=reports.append)
+    assert reports[0]["memory"] > 0 and "states" in reports[0]
+    sbcn.solve(shift_register(10), progress=True)
+    assert " MB" in capsys.readouterr().err
