@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine import runtime
+from colomoto_sbcn.engine.runtime.kernels import KERNELS
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -34,7 +34,8 @@ def published(name: str) -> sbcn.Problem:
 
 
 def warm_up() -> None:
-    runtime.compile_kernels().result()
+    for kernel in KERNELS:
+        kernel.load()
     sbcn.solve(sbcn.example("tlgl"))
 
 

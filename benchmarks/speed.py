@@ -17,9 +17,10 @@ from peers import lemon, storm
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.controller import controller_record
-from colomoto_sbcn.engine import runtime
-from colomoto_sbcn.engine.compiler import compile_all
 from colomoto_sbcn.engine.listing import sliced
+from colomoto_sbcn.engine.runtime.cache import Entry
+from colomoto_sbcn.engine.runtime.compiler import compile_kernel
+from colomoto_sbcn.engine.runtime.kernels import HELPERS, prefetch
 
 LARGE = 250_000
 BESIDE_STORM = ("005-eight", "204-three", "176-eight")
@@ -178,7 +179,7 @@ def vectors() -> None:
     """Each hot loop is compiled alone, and must hold vector instructions."""
     heading("Vectorisation", ["Loop", "Widest vector (64-bit lanes)"])
     loops = [sliced.conjoin, sliced.swap_bits, sliced.add_terms]
-    compiled = compile_all(loops, runtime._state.helpers, runtime.prefetch, None, is_cached=True)
+    compiled = [compile_kernel(loop, HELPERS, prefetch, Entry(None, False)) for loop in loops]
     for loop, machine_code in zip(loops, compiled, strict=True):
         [listing] = machine_code.inspect_llvm().values()
         widths = re.findall(r"= (?:and|xor|add)[a-z ]* <(\d+) x i64>", listing)

@@ -4,7 +4,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from colomoto_sbcn.engine import runtime
+from colomoto_sbcn.engine.runtime.kernels import KERNELS
 
 os.environ["MPLBACKEND"] = "Agg"
 # A background job starts with Ctrl-C ignored, and some tests press it.
@@ -22,10 +22,11 @@ settings.load_profile("seeded")
 @pytest.fixture(params=["interpreted", "compiled"])
 def kernels(request, monkeypatch):
     """Runs a test with the kernels as plain Python, and again as machine code."""
-    runtime.compile_kernels().result()
-    if request.param == "interpreted":
-        for kernel in runtime._state.kernels:
-            monkeypatch.setattr(kernel, "compiled", None)
+    for kernel in KERNELS:
+        if request.param == "compiled":
+            kernel.load()
+        else:
+            monkeypatch.setattr(kernel, "compiled", kernel.interpreted)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.arrays import Ints, Keys, pack, unpack
-from ..engine.budget import Budget, SizeLimitError, expect
+from ..engine.budget import Budget, SizeLimitError
 from ..engine.listing.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError, ProblemError
 from ..logic.bitsets import evaluate_rows
@@ -99,7 +99,6 @@ def _optimal_runs(problem: ControlProblem, feedback: Feedback) -> Keys:
 def _add(table: Table, states: Keys) -> Table:
     if table.size[0] > MAX_LAW_STATES:
         raise LimitError(_TOO_MANY)
-    expect(20 * (len(states) + int(table.size[0])))
     table = with_room(table, len(states))
     intern_all(table, states, np.empty(len(states), np.int32))
     return table

@@ -77,7 +77,7 @@ class Result:
     @cached_property
     def _baselines(self) -> Baselines | str:
         """Or why they are out of reach, so that each report does not try again."""
-        feasible, budget = sum(self.solution.average_costs.values()), Budget().without_waiting()
+        feasible, budget = sum(self.solution.average_costs.values()), Budget()
         try:
             return compare(self.problem, reduced_system(self.problem), feasible, budget)
         except LimitError as error:

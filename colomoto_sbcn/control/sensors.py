@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Keys, Longs, pack, unpack
-from ..engine.budget import expect
 from ..engine.listing.table import empty_table, intern_all, with_room
 from ..logic.circuit import Atom
 
@@ -41,7 +40,6 @@ def choose_sensors(
 
 def _group(keys: Keys) -> tuple[Longs, NDArray[np.int32]]:
     """The first row with each distinct key, and each row's place among those."""
-    expect(100 * len(keys))
     table, group = empty_table(64 * keys.shape[1]), np.empty(len(keys), np.int32)
     for first in range(0, len(keys), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)

@@ -3,21 +3,24 @@
 import copy
 import math
 import sys
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from ..errors import LimitError
-from . import runtime
 from .memory import safe_memory
+from .runtime.clock import CLOCK
+from .runtime.kernels import SECONDS_AN_OPERATION, Kernel, seconds_interpreted
+from .runtime.threads import in_background, thread_count
 
 R = TypeVar("R")
 
 _POLL_SECONDS = 0.1
 _OPERATIONS_WORTH_A_THREAD = 4_000_000
+_SHARE_FOR_PYTHON = 0.2
 
 
 class TimeLimitError(LimitError):
@@ -38,9 +41,23 @@ class Status:
     upper_bound: Fraction | None = None
 
 
-def expect(operations: float) -> None:
-    """`Budget.expect` for work outside a solve, which has no limits."""
-    Budget(memory=sys.maxsize).expect(operations)
+@dataclass
+class _Job:
+    """What a budget and all its portions know of the need for machine code."""
+
+    patience: float
+    """The seconds of plain Python that the time limit can afford."""
+    interpreted_before: float
+    operations: float = 0
+    """The largest size announced."""
+    may_compile: bool = True
+
+    def wants(self, kernel: Kernel[..., Any]) -> bool:
+        if kernel.is_worth_loading(self.operations):
+            return True
+        spent = seconds_interpreted() - self.interpreted_before
+        is_pressed = max(spent, self.operations * SECONDS_AN_OPERATION) > self.patience
+        return self.may_compile and (is_pressed or kernel.is_worth_compiling(self.operations))
 
 
 class Budget:
@@ -53,33 +70,33 @@ class Budget:
         report: Callable[[Status], None] | None = None,
     ) -> None:
         self.seconds = seconds
-        self.deadline = math.inf if seconds is None else time.monotonic() + seconds
+        self.deadline = math.inf if seconds is None else CLOCK.now() + seconds
         self.memory = safe_memory() if memory is None else memory
-        self.threads = runtime.thread_count()
+        self.threads = thread_count()
         self.status = Status()
         self._report = report
-        self._may_compile = True
+        self._job = _Job(_SHARE_FOR_PYTHON * (seconds or math.inf), seconds_interpreted())
 
     @property
     def remaining(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.deadline - CLOCK.now()
 
     def portion(self, seconds: float) -> "Budget":
         """A budget that ends after `seconds`, or with this one."""
         part = copy.copy(self)
-        part.deadline = min(self.deadline, time.monotonic() + seconds)
+        part.deadline = min(self.deadline, CLOCK.now() + seconds)
         return part
 
     def extended(self, seconds: float) -> "Budget":
         """A budget that ends `seconds` from now, whenever this one does."""
         fresh = copy.copy(self)
-        fresh.seconds, fresh.deadline = seconds, time.monotonic() + seconds
+        fresh.seconds, fresh.deadline = seconds, CLOCK.now() + seconds
         return fresh
 
-    def without_waiting(self) -> "Budget":
-        """For short jobs that must finish: no deadline, and no wait for the compiler."""
+    def unlimited(self) -> "Budget":
+        """For short jobs that must finish."""
         free = self.extended(math.inf)
-        free.memory, free._may_compile = sys.maxsize, False  # noqa: SLF001
+        free.memory = sys.maxsize
         return free
 
     def check(self) -> None:
@@ -102,25 +119,47 @@ class Budget:
             )
 
     def expect(self, operations: float) -> None:
-        """Announce the size of the job in hand, so that the kernels are compiled if it is large."""
-        if runtime.is_compiled():
-            runtime.compile_kernels().result()  # raises if compiling failed
-        elif (self._may_compile or runtime.is_ready()) and runtime.worth_compiling(operations):
-            self.wait_for(runtime.compile_kernels())
+        """Announce the size of the job in hand, which decides if its kernels are compiled."""
+        self._job.operations = max(self._job.operations, operations)
 
-    def run(self, operations: float, job: Callable[[], R]) -> R:
+    def stop_compiling(self) -> None:
+        """After Ctrl-C, whatever is left to do makes do with the machine code that exists."""
+        self._job.may_compile = False
+
+    def prepare(self, *kernels: Kernel[..., Any]) -> None:
+        """Wait for the machine code of `kernels` if the job is worth it. The wait is not timed."""
+        for kernel in kernels:
+            if kernel.compiled is None and self._job.wants(kernel):
+                stage, self.status.stage = self.status.stage, "preparing the solver"
+                try:
+                    with CLOCK.paused():
+                        self.extended(math.inf).wait_for(in_background(kernel.load))
+                finally:
+                    self.status.stage = stage
+
+    def run(self, operations: float, kernel: Callable[..., R], *arguments: Any) -> R:
         """Run compiled code, which cannot be interrupted, aside if it may take long."""
         self.check()
+        if isinstance(kernel, Kernel):
+            self.prepare(kernel)
         if operations < _OPERATIONS_WORTH_A_THREAD:
-            return job()
-        return self.wait_for(runtime.in_background(job))
+            return kernel(*arguments)
+        return self.wait_for(in_background(partial(kernel, *arguments)))
 
     def run_together(self, jobs: Sequence[Callable[[], R]]) -> list[R]:
         """Run short jobs on one thread each."""
-        others = [runtime.in_background(job) for job in jobs[1:]]
+        others = [in_background(job) for job in jobs[1:]]
         return [jobs[0](), *(self.wait_for(other) for other in others)]
 
     def wait_for(self, future: "Future[R]") -> R:
         while not wait([future], _POLL_SECONDS).done:
             self.check()
         return future.result()
+
+
+def prepare(operations: float, *kernels: Kernel[..., Any]) -> None:
+    """`Budget.prepare` for work that has no budget."""
+    if any(kernel.compiled is None for kernel in kernels):
+        budget = Budget(memory=sys.maxsize)
+        budget.expect(operations)
+        budget.prepare(*kernels)

@@ -1,12 +1,14 @@
 """Solving one set. This is what runs on a worker."""
 
+import math
 from contextlib import suppress
 from fractions import Fraction
+from pathlib import Path
 from typing import NamedTuple
 
 from ..control.baselines import compare
-from ..engine import runtime
 from ..engine.budget import Budget
+from ..engine.runtime import cache
 from ..errors import InfeasibleError, LimitError, SBCNError
 from ..solver.bits.reduction import reduced_system
 from ..solver.graph.solution import INTERRUPTED
@@ -35,10 +37,19 @@ class Row(NamedTuple):
     message: str = ""
 
 
-def solve_set(plan: Plan, targets: Targets, memory: int | None = None) -> Row:
+class Workplace(NamedTuple):
+    """What a worker is told with each set."""
+
+    memory: int | None = None
+    """For one set. None leaves it to the worker."""
+    cache: Path | None = None
+    """Where machine code is shared, if not in the usual place."""
+
+
+def solve_set(plan: Plan, targets: Targets, workplace: Workplace | None = None) -> Row:
     """A set that fails is a row like any other."""
     try:
-        return _solve(plan, targets, memory)
+        return _solve(plan, targets, workplace)
     except InfeasibleError as error:
         return Row(INFEASIBLE, message=str(error))
     except (LimitError, MemoryError) as error:
@@ -47,8 +58,11 @@ def solve_set(plan: Plan, targets: Targets, memory: int | None = None) -> Row:
         return Row(FAILED, message=str(error) if isinstance(error, SBCNError) else repr(error))
 
 
-def _solve(plan: Plan, targets: Targets, memory: int | None) -> Row:
-    problem, budget = plan.problem_with(targets), Budget(plan.time_limit, memory)
+def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
+    problem = plan.problem_with(targets)
+    budget = Budget(plan.time_limit, workplace.memory if workplace else None)
+    if workplace and len(plan.prices) >= _CANDIDATES_WORTH_COMPILING:
+        budget.expect(math.inf)  # the sets may each be small, but they are many
     budget.threads = 1  # the cores go to other sets
     system = reduced_system(problem)
     solution = auto(problem, system, budget)
@@ -77,11 +91,10 @@ def install(plan: Plan) -> None:
         _plans.pop(stale, None)
 
 
-def work(plan: Plan | str, targets: Targets, memory: int | None) -> Row | None:
+def work(plan: Plan | str, targets: Targets, workplace: Workplace) -> Row | None:
     """Solve a set, given its plan or the token of one. None if that plan is not installed here."""
     known = _plans.get(plan) if isinstance(plan, str) else plan
     if known is None:
         return None
-    if len(known.prices) >= _CANDIDATES_WORTH_COMPILING:
-        runtime.compile_kernels().result()
-    return solve_set(known, targets, memory)
+    with cache.using(workplace.cache):
+        return solve_set(known, targets, workplace)

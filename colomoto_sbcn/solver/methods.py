@@ -1,7 +1,9 @@
 """The methods that `solve` offers."""
 
-from ..engine import runtime
+from importlib import import_module
+
 from ..engine.budget import Budget
+from ..engine.runtime.clock import CLOCK
 from ..errors import LimitError, ProblemError
 from ..model.problem import ControlProblem
 from .bits.system import BitSystem
@@ -26,8 +28,7 @@ def auto(problem: ControlProblem, system: BitSystem, budget: Budget) -> Solution
     if _why_no_bounds(problem):
         return howard(problem, system, budget)
     most = min(_MOST_STATES_FIRST, 1 + _MOST_STEPS_FIRST // system.actions.count())
-    # The share is larger while the kernels may still need compiling, which bounds need too.
-    listing = budget.portion(budget.remaining * (0.3 if runtime.is_ready() else 0.8))
+    listing = budget.portion(budget.remaining * 0.3)
     try:
         solving = budget.portion(budget.remaining * 0.9)
         return solve_listing(problem, list_compactly(problem, system, listing, most), solving)
@@ -45,7 +46,9 @@ def _search(
     may_list_all: bool,
     interrupted: bool = False,
 ) -> Solution:
-    from .bounds.search import Search  # its solvers are slow to import
+    with CLOCK.paused():
+        import_module("pysat.solvers")
+        from .bounds.search import Search  # its solvers are slow to import
 
     if budget.seconds is None:
         budget = budget.extended(DEFAULT_SECONDS)

@@ -138,7 +138,6 @@ def _restore_feedback(data: dict[str, Any], problem: ControlProblem, budget: Bud
     circuit, (safe, *key) = circuit_from_data(data["key"], set(reads))
     rows, words = data["rows"], words_for(len(key))
     budget.reserve(rows * (16 * words + 24), f"a table of {rows:,} states")
-    budget.expect(20 * rows)
     table = table_of(_unpacked(data["keys"], "<i8", rows * words).reshape(rows, words))
     actions, ranks = _unpacked(data["actions"], "<i4", rows), _unpacked(data["ranks"], "<i4", rows)
     choices = _restore_choices(data["choices"], problem)

@@ -22,6 +22,7 @@ requirements:
   run:
     - python >=3.11
     - colomoto_jupyter >=0.9.2
+    - fasteners >=0.18
     - highspy >=1.9
     - loky >=3.4
     - matplotlib-base >=3.8

@@ -10,7 +10,7 @@ from itertools import pairwise
 from ...errors import failed_check
 from ..arrays import Ints
 from ..budget import Budget
-from ..runtime import Kernel, helper
+from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph
 from .policy import DEAD, EDGES_AHEAD, Policy, Values, look_ahead, over_states
 

@@ -1,13 +1,12 @@
 """The part of a graph that lies on cycles, by Tarjan's strongly connected components."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Ints, Longs
 from ..budget import Budget
-from ..runtime import Kernel, helper
+from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph, size_of
 
 
@@ -96,7 +95,13 @@ def cyclic_part(graph: Graph, budget: Budget) -> Cyclic:
     )
     budget.run(
         size_of(graph),
-        partial(_mark_cycle_edges, graph.offsets, graph.targets, search, component, keep, degrees),
+        _mark_cycle_edges,
+        graph.offsets,
+        graph.targets,
+        search,
+        component,
+        keep,
+        degrees,
     )
     del search
     members = np.flatnonzero(degrees).astype(np.int32)

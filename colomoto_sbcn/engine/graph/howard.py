@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Flags, Ints, Longs
 from ..budget import Budget
-from ..runtime import Kernel, helper
+from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph, size_of
 from .policy import (
     DEAD,

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..arrays import Flags, Ints, Longs
-from ..budget import Budget
-from ..runtime import Kernel, helper, prefetch
+from ..budget import Budget, prepare
+from ..runtime.kernels import Kernel, helper, prefetch
 from ..weighted_graph import Graph, size_of
 
 R = TypeVar("R")
@@ -53,7 +53,7 @@ class Means(NamedTuple):
 def call(kernel: Kernel[..., R], budget: Budget, size: int, sample: Longs, *args: Any) -> R:
     """Run `kernel`, as Python if `sample` shows that 64 bits were not enough."""
     function: Callable[..., R] = kernel.interpreted if sample.dtype == object else kernel
-    return budget.run(size * (100 if sample.dtype == object else 1), partial(function, *args))
+    return budget.run(size * (100 if sample.dtype == object else 1), function, *args)
 
 
 def widen(graph: Graph) -> Graph:
@@ -116,7 +116,7 @@ def _find_roots(successor: Ints, walk_of: Ints, roots: Ints) -> int:
 def cycle_roots(policy: Policy, budget: Budget) -> Ints:
     """The lowest state of each cycle. An unchanged cycle keeps its root, as termination needs."""
     roots, walk_of = np.empty_like(policy.successor), np.full_like(policy.successor, -1)
-    count = budget.run(len(roots), partial(_find_roots, policy.successor, walk_of, roots))
+    count = budget.run(len(roots), _find_roots, policy.successor, walk_of, roots)
     return roots[:count].copy()
 
 
@@ -205,6 +205,8 @@ def over_states(
     shares = budget.threads if size > 200_000 else 1
     cuts = [states * share // shares for share in range(shares + 1)]
     sample = values.potential
+    if sample.dtype != object:
+        budget.prepare(kernel)
     return budget.run_together(
         [
             partial(call, kernel, budget, size, sample, graph, values, first, last, *args)
@@ -238,6 +240,7 @@ def lasso(policy: Policy, start: int, delay: int = 0) -> tuple[Ints, int]:
     The cycle is taken to begin `delay` steps late: merged keys repeat before their states do.
     """
     position, path = np.full_like(policy.successor, -1), np.empty_like(policy.successor)
+    prepare(4 * len(path), _trace)
     length = _trace(policy.successor, int(start), position, path)
     cycle_start = int(position[policy.successor[path[length - 1]]])
     overrun = np.resize(path[cycle_start:length][:delay], delay)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..runtime import Kernel
+from ..runtime.kernels import Kernel
 from ..weighted_graph import Graph, size_of
 
 ENDLESS = -1
@@ -34,7 +34,7 @@ def _fill_predecessors(offsets: Longs, targets: Ints, reverse: Predecessors) -> 
 
 def predecessors(graph: Graph, budget: Budget) -> Predecessors:
     reverse = Predecessors(np.zeros_like(graph.offsets), np.empty_like(graph.targets))
-    budget.run(size_of(graph), partial(_fill_predecessors, graph.offsets, graph.targets, reverse))
+    budget.run(size_of(graph), _fill_predecessors, graph.offsets, graph.targets, reverse)
     return reverse
 
 
@@ -70,5 +70,5 @@ def lifetimes(graph: Graph, budget: Budget) -> Ints:
     lifetime = np.full(len(exits), ENDLESS, np.int32)
     if not exits.all():
         reverse, queue = predecessors(graph, budget), np.empty_like(exits)
-        budget.run(size_of(graph), partial(_prune, reverse, exits, queue, lifetime))
+        budget.run(size_of(graph), _prune, reverse, exits, queue, lifetime)
     return lifetime

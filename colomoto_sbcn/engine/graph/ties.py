@@ -1,13 +1,12 @@
 """Among the policies of least bias, the one with the fewest steps, then the fewest doses."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..runtime import Kernel, helper
+from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph, size_of
 from .components import Cyclic
 from .policy import Policy, lasso
@@ -71,7 +70,7 @@ def _route(
     steps[goals], routes.doses[goals], routes.queue[: len(goals)] = 0, goal_doses, goals
     edges, reverse = Policy(graph.targets, graph.labels), predecessors(graph, budget)
     arguments = graph.offsets, edges, reverse, label_doses, len(goals), routes, policy
-    budget.run(size_of(graph), partial(_fill_routes, *arguments))
+    budget.run(size_of(graph), _fill_routes, *arguments)
     return steps
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..arrays import Keys, Longs
 from ..budget import Budget
-from ..runtime import Kernel
+from ..runtime.kernels import Kernel
 from ..weighted_graph import BYTES_PER_STATE
 from .expand import Batch, expand, new_batch
 from .machine import Machine
-from .table import MISSING, Table, empty_table, intern, room, with_room
+from .table import MISSING, Table, empty_table, enlarged, intern, room
 
 
 class _Tally(NamedTuple):
@@ -66,6 +66,7 @@ class KeyCounter:
         """Count up to one chunk for each thread. Each is made on the thread that reads it."""
         self._budget.status.states = self._seen
         self._budget.check()
+        self._budget.prepare(expand, _count)
         jobs = [partial(self._encode, *job) for job in zip(chunks, self._batches, strict=False)]
         for states, batch in zip(self._budget.run_together(jobs), self._batches, strict=False):
             self._make_room(states)
@@ -82,7 +83,7 @@ class KeyCounter:
             return
         size = int(self.table.size[0])
         self._budget.reserve(BYTES_PER_STATE * size, f"a graph of over {size:,} states")
-        self.table = self._budget.run(size, partial(with_room, self.table, extra))
+        self.table = enlarged(self.table, extra, self._budget)
         grown = np.zeros((2, len(self.table.keys)), np.int64)
         grown[0, :size], grown[1, :size] = self._tally.counts[:size], self._tally.origins[:size]
         self._tally = _Tally(*grown)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Ints, Keys, Longs, words_for
-from ..runtime import Kernel, helper
+from ..runtime.kernels import Kernel, helper
 from .machine import BLOCKED, Block, Machine, evaluate_state
 from .sliced import evaluate_block
 from .table import MISSING, Table, find_batch, hash_key, same_key

@@ -12,11 +12,11 @@ import numpy as np
 
 from ..arrays import Ints, Keys, Longs
 from ..budget import Budget, SizeLimitError
-from ..runtime import Kernel, helper, is_compiled, prefetch
+from ..runtime.kernels import Kernel, helper, prefetch
 from ..weighted_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
 from .expand import MOST_ACTIONS_SLICED, Batch, expand, expand_one, new_batch
 from .machine import Machine, operations_per_state
-from .table import MAX_KEYS, MISSING, Table, hash_key, intern, room, table_of, with_room
+from .table import MAX_KEYS, MISSING, Table, enlarged, hash_key, intern, room, table_of, with_room
 
 _OPERATIONS_WORTH_A_BLOCK = 25_000
 _OPERATIONS_AT_ONCE = 200_000_000
@@ -141,7 +141,8 @@ class Explorer:
 
     def _expand_one_by_one(self, budget: Budget, max_states: float) -> None:
         machine = self._machine
-        quota = _OPERATIONS_AT_ONCE if is_compiled() else _INTERPRETED_OPERATIONS_AT_ONCE
+        budget.prepare(_advance)
+        quota = _OPERATIONS_AT_ONCE if _advance.compiled else _INTERPRETED_OPERATIONS_AT_ONCE
         states = 1 + min(quota // operations_per_state(machine), 1024 + self._done // 4)
         stop = int(min(self._done + states, max_states + 1))
         self._make_room(budget, stop, len(machine.action_costs))
@@ -149,6 +150,7 @@ class Explorer:
         self._done = int(_advance(*arguments, self._table, self._rows))
 
     def _expand_in_blocks(self, budget: Budget) -> None:
+        budget.prepare(expand, _append_batch)
         size = self._batches[0].max_states
         firsts = range(self._done, self._states, size)[: budget.threads]
         self._batches += [new_batch(self._machine) for _ in firsts[len(self._batches) :]]
@@ -171,8 +173,7 @@ class Explorer:
         _grow(rows.labels, self._edges + new_edges)
         if len(self._machine.mixed_terms):
             self._rows = rows._replace(label_table=with_room(rows.label_table, new_edges))
-        if room(self._table) < new_edges:
-            self._table = budget.run(self._states, partial(with_room, self._table, new_edges))
+        self._table = enlarged(self._table, new_edges, budget)
 
     def _finish(self) -> StateGraph:
         rows, edges = self._rows, self._edges

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..arrays import Ints, Keys, Longs
-from ..runtime import helper
+from ..runtime.kernels import helper
 
 BLOCKED = 2**63 - 1
 """The cost of an action that a constraint forbids."""

@@ -1,12 +1,10 @@
 """Follows a given sequence of actions from one state."""
 
-from functools import partial
-
 import numpy as np
 
 from ..arrays import Ints, Keys, Longs
 from ..budget import Budget
-from ..runtime import Kernel
+from ..runtime.kernels import Kernel
 from .machine import (
     BLOCKED,
     Machine,
@@ -41,5 +39,5 @@ def simulate(machine: Machine, start: Longs, actions: Ints, budget: Budget) -> t
     states = np.empty((len(actions) + 1, len(start)), np.int64)
     states[0] = start
     costs = np.empty(len(actions), np.int64)
-    budget.run(operations, partial(_follow, machine, actions, signals, states, costs))
+    budget.run(operations, _follow, machine, actions, signals, states, costs)
     return states, costs

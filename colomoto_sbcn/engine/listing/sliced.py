@@ -5,7 +5,7 @@ A signal is a row of `lanes` words. State s of the block lies in bit ``s // lane
 """
 
 from ..arrays import Ints, Keys, Longs
-from ..runtime import helper, view_helper
+from ..runtime.kernels import helper, view_helper
 from .machine import BLOCKED, Block, Machine
 
 _LOW_HALVES = (

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Ints, Keys, Longs, words_for
-from ..runtime import Kernel, helper, prefetch
+from ..budget import Budget, prepare
+from ..runtime.kernels import Kernel, helper, prefetch
 
 MISSING = -1
 MAX_KEYS = 2**31 - 2**24
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _AHEAD = 16
+_OPERATIONS_A_KEY = 20
+_MOST_KEYS_MOVED_IN_PYTHON = 1024
 _HALF_WORD = np.uint64(32)
 
 
@@ -90,15 +93,27 @@ def _rehash(table: Table) -> None:
 
 
 @Kernel
-def intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
+def _intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
     for row in range(len(keys)):
         numbers[row] = intern(table, keys, row, hash_key(keys, row))
 
 
 @Kernel
-def find_all(table: Table, keys: Keys, numbers: Ints) -> None:
+def _find_all(table: Table, keys: Keys, numbers: Ints) -> None:
     for row in range(len(keys)):
         numbers[row] = table.slots[_slot_of(table, keys, row, hash_key(keys, row))]
+
+
+def intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    """Write each key's number, after adding those that are new. The caller has made room."""
+    prepare(_OPERATIONS_A_KEY * len(keys), _intern_all)
+    _intern_all(table, keys, numbers)
+
+
+def find_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    """Write each key's number, or MISSING."""
+    prepare(_OPERATIONS_A_KEY * len(keys), _find_all)
+    _find_all(table, keys, numbers)
 
 
 def empty_table(bits: int) -> Table:
@@ -115,6 +130,7 @@ def with_room(table: Table, extra: int) -> Table:
     keys = np.empty((slots // 8 * 5, table.keys.shape[1]), np.int64)  # unused pages cost nothing
     keys[:size] = table.keys[:size]
     grown = Table(keys, np.full(slots, MISSING, np.int32), table.size)
+    prepare(_OPERATIONS_A_KEY * size, _rehash)
     _rehash(grown)
     return grown
 
@@ -124,3 +140,12 @@ def table_of(keys: Keys) -> Table:
     table = with_room(empty_table(64 * keys.shape[1]), len(keys))
     intern_all(table, np.array(keys, np.int64, order="C"), np.empty(len(keys), np.int32))
     return table
+
+
+def enlarged(table: Table, extra: int, budget: Budget) -> Table:
+    """`with_room` during a solve."""
+    if room(table) >= extra:
+        return table
+    if table.size[0] > _MOST_KEYS_MOVED_IN_PYTHON:
+        budget.prepare(_rehash)
+    return budget.run(int(table.size[0]), with_room, table, extra)

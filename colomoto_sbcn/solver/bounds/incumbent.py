@@ -32,7 +32,7 @@ _MOST_LAPS = 1024
 class Incumbent:
     def __init__(self, problem: ControlProblem, system: BitSystem, budget: Budget) -> None:
         self._problem, self._system = problem, system
-        self._budget = budget.without_waiting()
+        self._budget = budget.unlimited()
         self.start = agreed_bits(problem)
         self.solution: Solution | None = None
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Longs
 from ...engine.budget import Budget
-from ...engine.runtime import in_background
+from ...engine.runtime.threads import in_background
 
 Floats = NDArray[np.float64]
 

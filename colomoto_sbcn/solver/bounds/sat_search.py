@@ -35,7 +35,7 @@ class SatSearch:
             if not runs.solve([], math.inf, budget):
                 actions, start = self._system.actions, self._problem.initial[0]
                 choices = actions.choices() if actions.count() <= MAX_ACTIONS else None
-                raise explain_run(self._problem, start, longest, choices, budget.without_waiting())
+                raise explain_run(self._problem, start, longest, choices, budget.unlimited())
             longest = runs.schedule(steps)
             if lasso := any_lasso(runs, steps, budget):
                 self._incumbent.offer(lasso)

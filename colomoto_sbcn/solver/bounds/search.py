@@ -55,6 +55,8 @@ class Search:
                 stopped_by = self._run_to_the_end()
         except KeyboardInterrupt:
             interrupted = True
+        if interrupted:
+            self._budget.stop_compiling()
         if self._incumbent.solution is None:
             self._attempt(self._find_any, self._budget.extended(_SECONDS_OF_GRACE))
         solution = self._incumbent.solution

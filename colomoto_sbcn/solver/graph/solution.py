@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ...engine.arrays import Ints, Keys, pack, unpack
-from ...engine.budget import expect
 from ...engine.listing.table import Table, find_all
 from ...logic.bitsets import evaluate_rows
 from ...logic.circuit import Atom, Evaluator
@@ -40,7 +39,6 @@ class Feedback:
 
     def find(self, atoms: Sequence[Atom], states: Keys) -> Ints:
         """The table's row for each of `states`, whose bits are `atoms`; or -1."""
-        expect(20 * len(states))
         columns = [index for index, atom in enumerate(atoms) if atom in self.held]
         expected = np.array([self.held[atoms[index]] for index in columns], np.uint8)
         numbers = np.empty(len(states), np.int32)

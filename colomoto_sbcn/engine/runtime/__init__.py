@@ -1,0 +1,1 @@
+"""How kernels run: as Python or as machine code, on which threads, and by which clock."""

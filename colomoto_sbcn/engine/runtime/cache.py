@@ -1,0 +1,185 @@
+"""Where machine code is kept between runs: one folder a kernel.
+
+A folder is read only if it matches its checksum, since damaged machine code could do anything. It
+is locked while it is filled, so of several processes one compiles and the others wait and load.
+"""
+
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import platformdirs
+
+_CHECKSUM = "checksum"
+_LAST_COMPILE = "last-compile"
+_SECONDS_OF_ONE_COMPILE = 60
+"""A process that compiles this soon after another is taken to share its job, and says nothing."""
+_MOST_SECONDS_FOR_A_LOCK = 120
+
+_stand_ins: list[Path] = []
+_said: set[str] = set()
+
+
+class Entry(NamedTuple):
+    folder: Path | None
+    """None where nothing can be kept."""
+    is_filled: bool
+
+
+def holds(kernel: str) -> bool:
+    return os.access(_root() / kernel / _CHECKSUM, os.F_OK)
+
+
+def has_been_used() -> bool:
+    return os.access(_root() / _LAST_COMPILE, os.F_OK)
+
+
+@contextmanager
+def opened(kernel: str) -> Iterator[Entry]:
+    """A kernel's folder, either whole or empty. What is put in it is sealed on the way out."""
+    folder = _root() / kernel
+    with ExitStack() as stack:
+        try:
+            _check_writable(folder)
+            stack.enter_context(_locked(folder.with_name(f"{kernel}.lock")))
+            entry = Entry(folder, _is_whole(folder))
+            if not entry.is_filled:
+                _empty(folder)
+                _announce_compiling()
+        except OSError as fault:
+            report_unwritable(fault)
+            entry = Entry(None, False)
+        yield entry
+        if entry.folder:
+            _seal(folder)
+
+
+def report_unwritable(fault: OSError) -> None:
+    _say_once(
+        "unwritable",
+        f"compiling the solver without its cache, as {_usual_root().parent} cannot be written "
+        f"({fault.strerror}). Set NUMBA_CACHE_DIR to another folder.",
+    )
+
+
+@contextmanager
+def stand_in() -> Iterator[Path | None]:
+    """A temporary cache for this process and its workers, if the usual one cannot be written."""
+    with ExitStack() as stack:
+        folder = None
+        try:
+            _check_writable(_usual_root())
+        except OSError:
+            with suppress(OSError):
+                temporary = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+                folder = Path(stack.enter_context(temporary))
+        stack.enter_context(using(folder))
+        yield folder
+
+
+@contextmanager
+def using(folder: Path | None) -> Iterator[None]:
+    """Use another process's `stand_in`, if it is on this machine."""
+    if folder is None or not folder.is_dir():
+        yield
+        return
+    _stand_ins.append(folder)
+    try:
+        yield
+    finally:
+        _stand_ins.remove(folder)
+
+
+def _root() -> Path:
+    return next(reversed(_stand_ins), None) or _usual_root()
+
+
+@cache
+def _usual_root() -> Path:
+    from importlib.metadata import version
+
+    # Numba would miss a change to a helper in another file, so the name covers all of them.
+    digest = hashlib.sha256(f"{__file__} {sys.version} {version('numba')}".encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("colomoto-sbcn")
+    return Path(root).absolute() / f"kernels-{digest.hexdigest()[:16]}"
+
+
+def _check_writable(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Some file systems have no locks, and a holder may be suspended. Then work is done twice."""
+    from fasteners import InterProcessLock
+
+    lock, is_held = InterProcessLock(path), False
+    with suppress(threading.ThreadError):
+        is_held = lock.acquire(timeout=_MOST_SECONDS_FOR_A_LOCK)
+    try:
+        yield
+    finally:
+        if is_held:
+            lock.release()
+
+
+def _checksum(folder: Path) -> bytes:
+    files = sorted(folder.rglob("*.nb[ic]"))
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files))
+    return digest.hexdigest().encode()
+
+
+def _is_whole(folder: Path) -> bool:
+    if not (folder / _CHECKSUM).exists():
+        return False
+    if (folder / _CHECKSUM).read_bytes() == _checksum(folder):
+        return True
+    _say_once("damaged", f"the cache in {folder.parent} is damaged: compiling that part again.")
+    return False
+
+
+def _empty(folder: Path) -> None:
+    shutil.rmtree(folder)
+    folder.mkdir()
+
+
+def _seal(folder: Path) -> None:
+    """Numba also adds to a whole folder, for a processor that it has not met there."""
+    try:
+        seal, checksum = folder / _CHECKSUM, _checksum(folder)
+        if any(folder.rglob("*.nbc")) and not (seal.exists() and seal.read_bytes() == checksum):
+            seal.with_suffix(".new").write_bytes(checksum)
+            seal.with_suffix(".new").replace(seal)
+    except OSError as fault:
+        report_unwritable(fault)
+
+
+def _announce_compiling() -> None:
+    marker = _root() / _LAST_COMPILE
+    is_first = not marker.exists() or time.time() > marker.stat().st_mtime + _SECONDS_OF_ONE_COMPILE
+    marker.touch()
+    if is_first and not _said:
+        when = f"for this screen, as {_usual_root().parent} cannot be written (set NUMBA_CACHE_DIR)"
+        _say_once(
+            "compiling",
+            f"compiling the solver for large problems, {when if _stand_ins else 'once'}.",
+        )
+
+
+def _say_once(topic: str, message: str) -> None:
+    if topic not in _said and sys.stderr is not None:
+        _said.add(topic)
+        with suppress(OSError):  # the full disk may hold standard error too
+            print(f"colomoto-sbcn: {message}", file=sys.stderr)

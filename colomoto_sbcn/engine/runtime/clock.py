@@ -1,0 +1,42 @@
+"""The clock of time limits, which stands still while the solver waits for its own code."""
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class _Clock:
+    def __init__(self) -> None:
+        self._seconds_paused = 0.0
+        self._paused_at = 0.0
+        self.forget_waiters()
+
+    def forget_waiters(self) -> None:
+        self._lock, self._waiters = threading.Lock(), 0
+
+    def now(self) -> float:
+        with self._lock:
+            return (self._paused_at if self._waiters else time.monotonic()) - self._seconds_paused
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For every thread, as the compiler holds Python's lock."""
+        with self._lock:
+            if not self._waiters:
+                self._paused_at = time.monotonic()
+            self._waiters += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._waiters -= 1
+                if not self._waiters:
+                    self._seconds_paused += time.monotonic() - self._paused_at
+
+
+CLOCK = _Clock()
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=CLOCK.forget_waiters)

@@ -1,0 +1,116 @@
+"""Turns a kernel into machine code. This is the only module that imports Numba."""
+
+import typing
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .cache import Entry, report_unwritable
+
+Function = Callable[..., Any]
+
+# Kernels allocate nothing, so they need no reference counts (_nrt), which threads would fight over.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_HELPER_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+_READ, _KEEP_IN_ALL_CACHES, _DATA = 0, 3, 1
+
+
+_twins: dict[Function, Any] = {}
+"""The compiled form of each helper, which all kernels share."""
+
+
+def compile_kernel(
+    kernel: Function, helpers: Mapping[Function, bool], prefetch: Function, entry: Entry
+) -> Any:
+    """`helpers` come before their callers, and say if they return a view."""
+    if getattr(numba.config, "DISABLE_JIT", False):
+        return np.errstate(over="ignore")(kernel)
+    _twins[prefetch] = _prefetch
+    needed = _helpers_behind(kernel, helpers)
+    for function, returns_view in helpers.items():
+        if function in needed and function not in _twins:
+            options = {"inline": "always"} if returns_view else _HELPER_OPTIONS
+            _twins[function] = numba.njit(**options)(_calling_twins(function))
+        if function in needed and not (entry.is_filled or returns_view):
+            _fix_signature(_twins[function], function)
+    dispatcher = _dispatcher(_calling_twins(kernel), entry.folder)
+    try:
+        _fix_signature(dispatcher, kernel)
+    except OSError as fault:
+        if not dispatcher.signatures:
+            raise
+        report_unwritable(fault)  # it is compiled, but could not be saved
+    return dispatcher
+
+
+def _called_by(function: Function) -> dict[str, Function]:
+    found = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    return {name: value for name, value in found.items() if isinstance(value, FunctionType)}
+
+
+def _helpers_behind(function: Function, helpers: Mapping[Function, bool]) -> set[Function]:
+    direct = {callee for callee in _called_by(function).values() if callee in helpers}
+    return direct.union(*(_helpers_behind(callee, helpers) for callee in direct))
+
+
+def _calling_twins(function: Function) -> Function:
+    """A copy of `function` that calls compiled helpers, while the original keeps the plain ones."""
+    twins = {name: _twins[callee] for name, callee in _called_by(function).items()}
+    return FunctionType(function.__code__, function.__globals__ | twins)
+
+
+def _dispatcher(function: Function, folder: Path | None) -> Any:
+    # Numba reads this setting when it wraps a function, and has no such option per function.
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        return numba.njit(cache=bool(folder), **_OPTIONS)(function)
+    finally:
+        config.CACHE_DIR = previous
+
+
+def _fix_signature(dispatcher: Any, function: Function) -> None:
+    if (types_taken := _signature(function)) not in dispatcher.signatures:
+        dispatcher.compile(types_taken)
+        dispatcher.disable_compile()
+
+
+def _signature(function: Function) -> tuple[Any, ...]:
+    """The Numba types of a function's arguments, from its annotations."""
+    hints = typing.get_type_hints(function, include_extras=True)
+    return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint in (int, bool):
+        return types.int64 if hint is int else types.boolean
+    if typing.get_origin(hint) is typing.Annotated:
+        element, dimensions = hint.__metadata__
+        return types.Array(getattr(types, element), dimensions, "C")
+    return types.BaseTuple.from_types(_signature(hint), hint)
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, *map(cgutils.int32_t, (_READ, _KEEP_IN_ALL_CACHES, _DATA))])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate

@@ -1,0 +1,122 @@
+"""Runs each kernel as plain Python while jobs are tiny, and compiled by Numba once one is not.
+
+Each is compiled, or loaded from the cache, only when a large job is about to call it.
+"""
+
+import functools
+import os
+import threading
+import time
+import typing
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import numpy as np
+
+from . import cache
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+SECONDS_AN_OPERATION = 1e-6
+"""In Python, roughly."""
+
+# The amounts of Python that are still quicker than loading cached machine code, and still too short
+# a wait to be worth a compiler.
+_OPERATIONS_WORTH_LOADING = 500_000
+_OPERATIONS_WORTH_COMPILING = 3_000_000
+_SECONDS_WORTH_LOADING = 0.25
+
+KERNELS: "list[Kernel[..., Any]]" = []
+HELPERS: dict[Callable[..., Any], bool] = {}
+"""The functions that kernels call, and whether each returns a view."""
+
+_compiling = threading.RLock()
+
+
+class Kernel(Generic[P, R]):
+    """A function that Python calls, in whichever form is ready. See `Budget.prepare`."""
+
+    def __init__(self, function: Callable[P, R]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        self.name = f"{function.__module__.partition('.engine.')[2]}.{function.__name__}"
+        self.compiled: Any = None
+        self.seconds_interpreted = 0.0
+        KERNELS.append(self)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if self.compiled is None:
+            return self.interpreted(*args, **kwargs)
+        return typing.cast(R, self.compiled(*args, **kwargs))
+
+    def interpreted(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """Run as Python, which also accepts arrays of unbounded integers."""
+        started = time.perf_counter()
+        with np.errstate(over="ignore"):  # hashes wrap around on purpose
+            result = self.function(*args, **kwargs)
+        self.seconds_interpreted += time.perf_counter() - started
+        return result
+
+    def is_worth_loading(self, operations: float) -> bool:
+        """Whether a job of this size gains by taking the machine code from the cache."""
+        is_large = operations > _OPERATIONS_WORTH_LOADING
+        has_waited = seconds_interpreted() > _SECONDS_WORTH_LOADING
+        return (is_large or has_waited or _numba_is_loaded()) and cache.holds(self.name)
+
+    def is_worth_compiling(self, operations: float) -> bool:
+        """A process that has met one large job is likely to meet more, so less is enough there."""
+        if operations > _OPERATIONS_WORTH_COMPILING:
+            return True
+        has_waited = self.seconds_interpreted > _SECONDS_WORTH_LOADING
+        return (operations > _OPERATIONS_WORTH_LOADING or has_waited) and _numba_is_loaded()
+
+    def load(self) -> None:
+        """Get the machine code, from the cache if it is there."""
+        with _compiling:
+            if self.compiled is not None:
+                return
+            from .compiler import compile_kernel
+
+            with cache.opened(self.name) as entry:
+                self.compiled = compile_kernel(self.function, HELPERS, prefetch, entry)
+
+
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a function that kernels call."""
+    HELPERS[function] = False
+    return function
+
+
+def view_helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a helper that returns a slice, which Numba must inline as it counts no references."""
+    HELPERS[function] = True
+    return function
+
+
+def prefetch(array: Any, index: Any) -> None:
+    """Tell the processor that ``array[index]`` will soon be read. Any index is safe."""
+
+
+def seconds_interpreted() -> float:
+    return sum(kernel.seconds_interpreted for kernel in KERNELS)
+
+
+def _numba_is_loaded() -> bool:
+    return any(kernel.compiled is not None for kernel in KERNELS)
+
+
+def _release_after_fork() -> None:
+    with suppress(RuntimeError):  # Ctrl-C ended the wait for it
+        _compiling.release()
+
+
+# A fork waits for the kernel in hand. Otherwise the child would inherit Numba's locks, held by a
+# thread that it does not have.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_release_after_fork,
+        after_in_child=_release_after_fork,
+    )
