@@ -8,10 +8,7 @@ from ..errors import LimitError
 from ..model.actions import Action
 from ..model.problem import ControlProblem
 from ..solver.bits.system import BitSystem
-from ..solver.graph.constant import constant_costs
-
-MAX_CONSTANT_ACTIONS = 1024
-_MOST_SECONDS = 10
+from ..solver.graph.constant import MAX_CONSTANT_ACTIONS, MAX_CONSTANT_SECONDS, constant_costs
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ def compare(
     choices = system.actions.choices()
     try:
         costs = constant_costs(
-            problem, system, choices, feasible_starts, budget.extended(_MOST_SECONDS)
+            problem, system, choices, feasible_starts, budget.extended(MAX_CONSTANT_SECONDS)
         )
     except (SizeLimitError, TimeLimitError):
         raise LimitError("constant treatments take too long to settle to be compared") from None

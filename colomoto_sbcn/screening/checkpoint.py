@@ -115,7 +115,13 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
             raise ProblemError(
                 f"{path} is the checkpoint of a different problem (price). Choose another path."
             )
-        if prices.keys() <= order.keys() and (
-            row.status in (OPTIMAL, INFEASIBLE) or not had_less_time
-        ):
+        is_final = row.status in (OPTIMAL, INFEASIBLE) or not (had_less_time or _is_beaten(row))
+        if prices.keys() <= order.keys() and is_final:
             yield tuple(sorted(prices, key=order.__getitem__)), row
+
+
+def _is_beaten(row: Row) -> bool:
+    """Release 1.0.0 could stop at a controller that was worse than a constant treatment."""
+    if row.average_cost is None or row.constant_cost is None:
+        return False
+    return row.constant_cost < row.average_cost

@@ -14,6 +14,7 @@ from ...engine.listing.table import table_of
 from ...engine.weighted_graph import Graph
 from ...errors import failed_check
 from ...logic.circuit import Atom
+from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.merging import plain_encoding
 from ..bits.reduction import agreed_bits
@@ -22,7 +23,7 @@ from ..graph.enumeration import solve_listing
 from ..graph.solution import Solution
 from ..listing.machines import to_machine
 from ..listing.starts import only_start
-from ..listing.state_listing import StateListing
+from ..listing.state_listing import StateListing, list_states
 from .lassos import Lasso
 
 MAX_LASSO_STEPS = 200_000
@@ -61,8 +62,15 @@ class Incumbent:
     def offer(self, lasso: Lasso) -> bool:
         """Keep the controller that this run gives, if it is better."""
         listed = self._listing_of(lasso) if len(lasso.schedule) <= MAX_LASSO_STEPS else None
-        if listed is None:
-            return False
+        return listed is not None and self._keep_if_better(listed)
+
+    def offer_held(self, choice: Choice) -> None:
+        """The same for an action that is known to meet the constraints when held for ever."""
+        self._keep_if_better(
+            list_states(self._problem, self._system, self._budget, choices=[choice])
+        )
+
+    def _keep_if_better(self, listed: StateListing) -> bool:
         stage = self._budget.status.stage
         solution = solve_listing(self._problem, listed, self._budget, "bounds")
         self._budget.status.stage = stage

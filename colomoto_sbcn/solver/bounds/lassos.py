@@ -5,17 +5,11 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
-import numpy as np
-
 from ...engine.budget import Budget
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ..bits.system import BitSystem
-from .simulation import Simulator, differences
 from .unrolling import Unrolling, WeightedSum
-
-_MOST_STEADY_RUNS = 256
-_MOST_STEADY_STEPS = 4096
 
 
 class Lasso(NamedTuple):
@@ -23,24 +17,6 @@ class Lasso(NamedTuple):
 
     schedule: list[Choice]
     cycle_start: int
-
-
-def steady_lasso(simulator: Simulator, start: Mapping[Atom, bool], budget: Budget) -> Lasso | None:
-    """The first run to repeat a state while it holds one action, by Brent's method."""
-    actions = np.arange(min(len(simulator.choices), _MOST_STEADY_RUNS))
-    state = landmark = simulator.spread(start, len(actions))
-    alive, marked_at = (1 << len(actions)) - 1, 0
-    for time in range(1, _MOST_STEADY_STEPS):
-        budget.check()
-        state, allowed, _ = simulator.step(state, actions)
-        alive &= allowed
-        if closed := alive & ~differences(state, landmark):
-            return Lasso([simulator.choices[(closed & -closed).bit_length() - 1]] * time, marked_at)
-        if not alive:
-            break
-        if time >= 2 * marked_at:
-            landmark, marked_at = state, time
-    return None
 
 
 def any_lasso(runs: Unrolling, steps: int, budget: Budget) -> Lasso | None:

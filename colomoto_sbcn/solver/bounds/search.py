@@ -12,11 +12,12 @@ from ...errors import InfeasibleError, LimitError, failed_check
 from ...model.actions import MAX_ACTIONS
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
+from ..graph.constant import MAX_CONSTANT_SECONDS
 from ..graph.enumeration import howard
 from ..graph.solution import INTERRUPTED, Solution
 from .cycles import best_cycle
+from .held import HeldActions
 from .incumbent import Incumbent
-from .lassos import steady_lasso
 from .lower import LowerBound
 from .rhythms import Breeder
 from .sat_search import SatSearch
@@ -42,6 +43,7 @@ class Search:
         self._simulator = Simulator(system, some_choices(system))
         self._lower = LowerBound(self._simulator, self._incumbent.start)
         self._lower.raise_to(self._lower.value, budget)
+        self._held = HeldActions(problem, self._simulator, self._incumbent)
         self._subsets = SubsetSearch(system, self._incumbent, self._incumbent.start, [])
         self._breeder = Breeder(self._simulator, self._incumbent)
         self._sat = SatSearch(problem, system, self._incumbent)
@@ -57,6 +59,9 @@ class Search:
             interrupted = True
         if interrupted:
             self._budget.stop_compiling()
+            self._try_constants(
+                _SECONDS_OF_GRACE, self._held.try_quick_ones, self._held.try_the_rest
+            )
         if self._incumbent.solution is None:
             self._attempt(self._find_any, self._budget.extended(_SECONDS_OF_GRACE))
         solution = self._incumbent.solution
@@ -77,6 +82,7 @@ class Search:
 
     def _run_to_the_end(self) -> str:
         budget = self._budget
+        self._try_constants(MAX_CONSTANT_SECONDS, self._held.try_quick_ones)
         # Some time is kept for the way in, which matters to the user even if a gap remains.
         main = budget.portion(
             budget.remaining - min(_SECONDS_FOR_THE_WAY_IN, budget.remaining / 20)
@@ -86,6 +92,8 @@ class Search:
                 if main.remaining <= 0 or self._is_proved:
                     break
                 self._attempt(turn, main.portion(share * _FIRST_TURN_SECONDS * 2**effort))
+            if effort == 0:
+                self._try_constants(MAX_CONSTANT_SECONDS, self._held.try_the_rest)
             if effort == 0 and self._may_list_all and not self._is_proved:
                 self._attempt(self._list_all, main)
             if main.remaining <= 0 or self._is_proved or (self._met_memory_limit and effort >= 3):
@@ -115,13 +123,15 @@ class Search:
         except (SizeLimitError, MemoryError):
             self._met_memory_limit |= turn != self._list_all
 
+    def _try_constants(self, seconds: float, *turns: Callable[[Budget], None]) -> None:
+        """With time of their own: no limit may leave a controller worse than its baselines."""
+        for turn in turns:
+            if not self._is_proved:
+                self._attempt(turn, self._budget.unlimited().extended(seconds))
+
     def _find_any(self, budget: Budget) -> None:
-        if self._incumbent.solution:
-            return
-        budget.status.stage = "looking for a first controller"
-        if lasso := steady_lasso(self._simulator, self._incumbent.start, budget):
-            self._incumbent.offer(lasso)
-        else:
+        if self._incumbent.solution is None:
+            budget.status.stage = "looking for a first controller"
             self._sat.find_any(budget)
 
     def _learn(self, budget: Budget) -> None:

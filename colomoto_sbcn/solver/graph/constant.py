@@ -18,6 +18,8 @@ from ..listing.callables import explore_in_python
 from ..listing.machines import only_action, to_machine
 from ..listing.starts import number_starts
 
+MAX_CONSTANT_ACTIONS = 1024
+MAX_CONSTANT_SECONDS = 10
 _MOST_STEPS_TO_SETTLE = 1 << 20
 
 

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, reject, settings
+from hypothesis import assume, given, reject, settings
 from oracle import best_lasso, cases, check_run
-from published import EXPECTED, needs_shared, published_problem
+from published import EXPECTED, SHARED, needs_shared, published_problem
 from synthetic import counter, shift_register
 
 import colomoto_sbcn as sbcn
@@ -150,3 +150,32 @@ def test_published_optima_lie_between_the_bounds(name):
         <= Fraction(EXPECTED[name]["average_cost"])
         <= controller.average_cost
     )
+
+
+@settings(max_examples=60)
+@given(cases())
+def test_no_time_limit_leaves_a_controller_worse_than_its_baselines(case):
+    try:
+        best = sbcn.solve(case.problem(), method="howard").baselines.best_constant
+    except (sbcn.ProblemError, sbcn.InfeasibleError):
+        reject()
+    assume(best is not None)
+    assert sbcn.solve(case.problem(), method="bounds", time_limit=1e-9).average_cost <= best
+
+
+@pytest.mark.parametrize("bits", [10, 18])
+def test_a_constant_treatment_that_is_slow_to_settle_counts_too(bits):
+    net = sbcn.load(counter(bits, "u"), inputs=["u"])
+    problem = sbcn.Problem(net, initial=[], cost={f"!b{bits - 1}": 8, "u": 1})
+    controller = sbcn.solve(problem, time_limit=1e-9)
+    assert controller.average_cost == controller.baselines.best_constant == 5
+
+
+@needs_shared
+def test_a_short_limit_keeps_a_published_synergy():
+    study = sbcn.Problem.load(SHARED / "published" / "flobak2015.toml")
+    net = sbcn.load(study.network, inhibit=["MEK", "PI3K"])
+    controller = sbcn.solve(
+        sbcn.Problem(net, initial=study.initial, cost=study.cost), time_limit=1e-3
+    )
+    assert controller.average_cost <= controller.baselines.best_constant == Fraction(3, 4)
