@@ -75,6 +75,7 @@ class Budget:
         self.threads = thread_count()
         self.status = Status()
         self._report = report
+        self._watch: Callable[[], None] | None = None
         self._job = _Job(_SHARE_FOR_PYTHON * (seconds or math.inf), seconds_interpreted())
 
     @property
@@ -95,13 +96,19 @@ class Budget:
 
     def unlimited(self) -> "Budget":
         """For short jobs that must finish."""
-        free = self.extended(math.inf)
-        free.memory = sys.maxsize
-        return free
+        return self.extended(math.inf).watched(sys.maxsize, None)
+
+    def watched(self, memory: int, watch: Callable[[], None] | None) -> "Budget":
+        """A budget with other `memory`, whose `check` also calls `watch`."""
+        part = copy.copy(self)
+        part.memory, part._watch = memory, watch  # noqa: SLF001
+        return part
 
     def check(self) -> None:
         if self._report:
             self._report(self.status)
+        if self._watch:
+            self._watch()
         if self.remaining < 0:
             raise TimeLimitError(
                 f"time_limit ({self.seconds} s) reached while {self.status.stage}, with "
@@ -133,7 +140,7 @@ class Budget:
                 stage, self.status.stage = self.status.stage, "preparing the solver"
                 try:
                     with CLOCK.paused():
-                        self.extended(math.inf).wait_for(in_background(kernel.load))
+                        self.unlimited().wait_for(in_background(kernel.load))
                 finally:
                     self.status.stage = stage
 

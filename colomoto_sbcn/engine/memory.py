@@ -1,5 +1,7 @@
 """How much memory this process may safely take."""
 
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
@@ -9,13 +11,32 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def safe_memory() -> int:
-    """A share of the least that the machine, the container and ``ulimit -v`` leave free."""
+    """A share of the least that the machine, the container, ``ulimit -v`` and Dask leave free."""
     free = [psutil.virtual_memory().available, *_free_in_cgroups(), *_free_address_space()]
+    free += _free_in_dask_worker()
     return int(_SAFE_SHARE * max(0, min(free)))
 
 
 def resident_memory() -> int:
     return int(psutil.Process().memory_info().rss)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what is freed for the thread that had it, where the next job cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def _free_in_dask_worker() -> list[int]:
+    """This thread's part of the worker's own limit, if a Dask worker runs it."""
+    if "distributed" not in sys.modules:
+        return []
+    try:
+        worker = sys.modules["distributed"].get_worker()
+    except ValueError:
+        return []
+    limit = worker.memory_manager.memory_limit
+    return [(limit - resident_memory()) // worker.state.nthreads] if limit else []
 
 
 def _free_in_cgroups() -> list[int]:

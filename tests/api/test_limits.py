@@ -1,9 +1,12 @@
 """The options of a long job: limits, Ctrl-C and progress."""
 
 import _thread
+import subprocess
+import sys
 import threading
 
 import pytest
+from published import SHARED, needs_shared
 from synthetic import shift_register
 
 import colomoto_sbcn as sbcn
@@ -51,3 +54,30 @@ def test_progress(capsys):
     assert reports[0]["memory"] > 0 and "states" in reports[0]
     sbcn.solve(shift_register(10), progress=True)
     assert " MB" in capsys.readouterr().err
+
+
+PEAK_OF_A_SEARCH = """
+import sys, pysat.solvers, colomoto_sbcn as sbcn, colomoto_sbcn.solver.bounds.search
+from pathlib import Path
+from colomoto_sbcn.engine.runtime.kernels import KERNELS
+
+def peak():
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+problem = sbcn.Problem.load(sys.argv[1])
+for kernel in KERNELS:
+    kernel.load()
+Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+before = peak()
+sbcn.solve(problem, method="bounds", memory_limit="40MB", time_limit=8)
+print(peak() - before)
+"""
+
+
+@needs_shared
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+def test_a_search_by_bounds_stays_within_its_memory():
+    path = SHARED / "problems" / "004-twenty.toml"
+    assert (
+        10e6 < int(subprocess.check_output([sys.executable, "-c", PEAK_OF_A_SEARCH, path])) < 40e6
+    )

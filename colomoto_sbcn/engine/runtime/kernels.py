@@ -14,6 +14,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
 
+from ..memory import resident_memory, return_freed_memory
 from . import cache
 
 P = ParamSpec("P")
@@ -37,6 +38,9 @@ _compiling = threading.RLock()
 
 class Kernel(Generic[P, R]):
     """A function that Python calls, in whichever form is ready. See `Budget.prepare`."""
+
+    memory_taken = 0
+    """By Numba and all machine code so far, which no memory limit should count."""
 
     def __init__(self, function: Callable[P, R]) -> None:
         functools.update_wrapper(self, function)
@@ -77,10 +81,13 @@ class Kernel(Generic[P, R]):
         with _compiling:
             if self.compiled is not None:
                 return
+            before = resident_memory()
             from .compiler import compile_kernel
 
             with cache.opened(self.name) as entry:
                 self.compiled = compile_kernel(self.function, HELPERS, prefetch, entry)
+            return_freed_memory()
+            Kernel.memory_taken += resident_memory() - before
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:

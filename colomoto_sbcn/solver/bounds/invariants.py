@@ -7,10 +7,8 @@ done, and that a step keeps them all; what it refutes is dropped.
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...engine.budget import Budget
-from ...logic.bitsets import as_rows
 from ...logic.circuit import Atom
 from .simulation import Simulator
 from .unrolling import Unrolling
@@ -104,8 +102,9 @@ class _Guesses:
         constant = {literal >> 1 for literal in singles}
         varying = [v for v in range(len(self._seen_false)) if v >> 1 not in constant]
         varying = varying[: 2 * _MOST_BITS_PAIRED]
-        rows: NDArray[np.uint8] = as_rows([self._seen_false[v] for v in varying], _RUNS * _STEPS)
-        words = np.packbits(rows, axis=1).view(np.uint64)
+        size = _RUNS * _STEPS // 8
+        octets = b"".join(self._seen_false[v].to_bytes(size, "little") for v in varying)
+        words = np.frombuffer(octets, np.uint64).reshape(len(varying), size // 8)
         pairs = []
         for index, first in enumerate(varying):
             self.budget.check()

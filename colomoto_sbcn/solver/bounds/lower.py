@@ -13,7 +13,7 @@ from .simulation import Simulator
 
 _SETTLING_STEPS = 24
 _HIGHEST_ORDER = 6
-_BYTES_PER_COLUMN = 10_000
+_BYTES_PER_COLUMN = 5_000
 _NEATEST_DENOMINATOR = 10**6
 
 
@@ -59,8 +59,8 @@ class LowerBound:
                 relaxation, self._order, max(500, relaxation.size // 2), budget
             )
             self._order += self._is_solved
-        fits = relaxation.size * _BYTES_PER_COLUMN <= budget.memory
-        bound = relaxation.solve(budget) if fits and not self._is_solved else None
+        budget.reserve(relaxation.size * _BYTES_PER_COLUMN, "the linear programme")
+        bound = None if self._is_solved else relaxation.solve(budget)
         self._is_solved, self.is_exhausted = True, bound is None
         if bound is not None:
             self.raise_to(_neat(bound / self._system.scale, self._system.scale), budget)

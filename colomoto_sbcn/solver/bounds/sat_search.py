@@ -62,10 +62,14 @@ class SatSearch:
                 if not (lasso and self._incumbent.offer(lasso)):
                     break
 
+    def forget(self) -> None:
+        """Give up the solver's memory, and with it what it has learnt."""
+        self._finder = None
+
     def _finder_for(self, effort: int, budget: Budget) -> LassoFinder:
         lead = 32 << min(effort // 2, 3)
-        self._reserve(lead + max(_PERIODS), budget)
         if self._finder is None or self._finder.lead != lead:
+            self._reserve(lead + max(_PERIODS), budget)
             self._finder = LassoFinder(self._system, self._incumbent.start, lead)
         return self._finder
 

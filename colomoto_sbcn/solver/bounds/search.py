@@ -8,6 +8,7 @@ from fractions import Fraction
 from itertools import count
 
 from ...engine.budget import Budget, SizeLimitError, TimeLimitError
+from ...engine.memory import return_freed_memory
 from ...errors import InfeasibleError, LimitError, failed_check
 from ...model.actions import MAX_ACTIONS
 from ...model.problem import ControlProblem
@@ -16,6 +17,7 @@ from ..graph.constant import MAX_CONSTANT_SECONDS
 from ..graph.enumeration import howard
 from ..graph.solution import INTERRUPTED, Solution
 from .cycles import best_cycle
+from .footprint import Footprint
 from .held import HeldActions
 from .incumbent import Incumbent
 from .lower import LowerBound
@@ -38,6 +40,7 @@ class Search:
         self, problem: ControlProblem, system: BitSystem, budget: Budget, may_list_all: bool
     ) -> None:
         self._problem, self._system, self._budget = problem, system, budget
+        self._footprint = Footprint(budget.memory)
         self._may_list_all = may_list_all and system.actions.count() <= MAX_ACTIONS
         self._incumbent = Incumbent(problem, system, budget)
         self._simulator = Simulator(system, some_choices(system))
@@ -116,8 +119,11 @@ class Search:
         ]
 
     def _attempt(self, turn: Callable[[Budget], None], budget: Budget) -> None:
+        if self._footprint.is_crowded:
+            self._sat.forget()
+            return_freed_memory()
         try:
-            turn(budget)
+            turn(self._footprint.confine(budget))
         except TimeLimitError:
             pass
         except (SizeLimitError, MemoryError):
@@ -126,8 +132,9 @@ class Search:
     def _try_constants(self, seconds: float, *turns: Callable[[Budget], None]) -> None:
         """With time of their own: no limit may leave a controller worse than its baselines."""
         for turn in turns:
-            if not self._is_proved:
-                self._attempt(turn, self._budget.unlimited().extended(seconds))
+            with suppress(TimeLimitError):
+                if not self._is_proved:
+                    turn(self._budget.unlimited().extended(seconds))
 
     def _find_any(self, budget: Budget) -> None:
         if self._incumbent.solution is None:
@@ -141,7 +148,7 @@ class Search:
     def _raise_lower_bound(self, budget: Budget, once: bool) -> None:
         """A programme that is cut short is lost, so each may overrun the turn a little."""
         budget.status.stage = "raising the lower bound"
-        patience = self._budget.portion(min(4 * budget.remaining, 0.9 * self._budget.remaining))
+        patience = budget.extended(min(4 * budget.remaining, 0.9 * self._budget.remaining))
         while not (self._lower.is_exhausted or self._is_proved) and budget.remaining > 0:
             self._lower.tighten(patience)
             if once:

@@ -12,6 +12,7 @@ from .simulation import Simulator, differences
 _LONGEST_LASSO = 600
 _STEPS_TO_REJOIN = 32
 _MOST_VARIANTS = 8192
+_BYTES_PER_STEP = 40
 
 
 def shorten_way_in(incumbent: Incumbent, simulator: Simulator, budget: Budget) -> None:
@@ -28,8 +29,9 @@ def _best_variant(incumbent: Incumbent, simulator: Simulator, budget: Budget) ->
     schedule, cycle_start = incumbent.lasso
     cycle, number_of = schedule[cycle_start:], {c: i for i, c in enumerate(simulator.choices)}
     original = schedule[:cycle_start] + cycle * -(-_STEPS_TO_REJOIN // len(cycle))
+    most_runs = min(_MOST_VARIANTS, budget.memory // (_BYTES_PER_STEP * len(original)))
     variants, ends = _variants(
-        np.array([number_of[c] for c in original]), cycle_start, len(number_of)
+        np.array([number_of[c] for c in original]), cycle_start, len(number_of), most_runs
     )
     runs, mean = len(ends), float((incumbent.cost or 0) * simulator.system.scale)
     state, goal = (simulator.spread(s, runs) for s in (incumbent.start, incumbent.cycle_state))
@@ -48,7 +50,7 @@ def _best_variant(incumbent: Incumbent, simulator: Simulator, budget: Budget) ->
     return Lasso(way_in + cycle, len(way_in))
 
 
-def _variants(original: Longs, way_in: int, actions: int) -> tuple[Longs, Longs]:
+def _variants(original: Longs, way_in: int, actions: int, most: int) -> tuple[Longs, Longs]:
     """One column a schedule, the original first, and their lengths. Steps are cut or changed."""
     cuts = [(0, 0)] + [
         (first, min(length, way_in - first))
@@ -60,7 +62,7 @@ def _variants(original: Longs, way_in: int, actions: int) -> tuple[Longs, Longs]
         np.resize(np.delete(original, slice(first, first + length)), len(original))
         for first, length in cuts
     ]
-    actions = max(1, min(actions, _MOST_VARIANTS // (way_in + 1)))
+    actions = max(1, min(actions, most // (way_in + 1)))
     changed = np.tile(original, (way_in * actions, 1))
     rows = np.arange(len(changed))
     changed[rows, rows // actions] = rows % actions
