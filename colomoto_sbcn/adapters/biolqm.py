@@ -2,20 +2,27 @@
 
 import sys
 import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, SBCNError
+from ..errors import ModelError, SBCNError, listing, shorten
 from ..model.rules import Model
-from ..readers.files import read_bytes
+from ..readers.files import decode, read_bytes
 from ..readers.xml import parse_xml, xml_text
+from . import minibn
 from .tools import require
 
 _FORMAT_OF_SUFFIX = {".xml": "sbml", ".net": "boolsim"}
 
 
 def recognises(thing: Any) -> bool:
+    """Any Java object: one that is no model is refused by `from_object`."""
+    if (java := sys.modules.get("py4j.java_gateway")) and isinstance(thing, java.JavaObject):
+        return True
     return bool(sys.modules["biolqm"].is_biolqm_object(thing)) or _is_ginsim(thing)
 
 
@@ -25,27 +32,73 @@ def _is_ginsim(thing: Any) -> bool:
 
 def read_file(path: Path) -> Model:
     biolqm, suffix = require("biolqm"), path.suffix.lower()
+    with staged(path) as copy, _refusals(ModelError, f"{path}: bioLQM cannot read it"):
+        if suffix in (".ginml", ".zginml"):
+            thing = require("ginsim").load(str(copy))
+        elif suffix in _FORMAT_OF_SUFFIX:
+            thing = biolqm.load(str(copy), _FORMAT_OF_SUFFIX[suffix])
+        else:
+            thing = biolqm.load(str(copy))
+    return from_object(thing, str(path))
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A copy as bioLQM needs it: a lower-case extension, and UTF-8 rules with a final newline."""
+    data, suffix = read_bytes(path, ModelError), path.suffix.lower()
     if suffix in (".sbml", ".xml", ".ginml"):  # Java must not meet entities either
-        parse_xml(xml_text(read_bytes(path, ModelError), str(path)), str(path))
-    if suffix in (".ginml", ".zginml"):
-        return from_object(require("ginsim").load(str(path)), str(path))
-    named_format = [_FORMAT_OF_SUFFIX[suffix]] if suffix in _FORMAT_OF_SUFFIX else []
-    return from_object(biolqm.load(str(path), *named_format), str(path))
+        parse_xml(xml_text(data, str(path)), str(path))
+    elif suffix != ".zginml":
+        text = decode(data, str(path), ModelError).removesuffix("\n") + "\n"
+        data = text.encode(errors="surrogateescape")
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"model{suffix}")
+        copy.write_bytes(data)
+        yield copy
 
 
 def from_object(thing: Any, source: str) -> Model:
+    with _refusals(ModelError, f"{source}: this Java object is not a model that bioLQM can write"):
+        if _is_ginsim(thing):
+            thing = sys.modules["ginsim"].to_biolqm(thing)
+        outputs = [str(component.getNodeID()) for component in thing.getExtraComponents()]
+        model = _through_sbml(thing, source)
+    if outputs:
+        warnings.warn(
+            f"{source}: bioLQM has taken {listing(outputs, 20)} out of the state. They load as "
+            "ordinary nodes, which follow their rules one step late.",
+            stacklevel=2,
+        )
+    return _with_rules_of_inputs(model, thing)
+
+
+def _through_sbml(thing: Any, source: str) -> Model:
     from ..readers.sbml import read_sbml  # libsbml is slow to import
 
-    thing = sys.modules["ginsim"].to_biolqm(thing) if _is_ginsim(thing) else thing
+    exported = f"{source} (as bioLQM writes it)"
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.sbml"
-        try:
-            require("biolqm").save(thing, str(path), "sbml")
-        except AssertionError:
-            raise ModelError(f"{source}: bioLQM could not write the model as SBML") from None
-        exported = f"{source} (as bioLQM writes it)"
+        require("biolqm").save(thing, str(path), "sbml")
         text = xml_text(read_bytes(path, ModelError), exported)
     return replace(read_sbml(text, parse_xml(text, exported), exported), source=source)
+
+
+def _with_rules_of_inputs(model: Model, thing: Any) -> Model:
+    """bioLQM's SBML has no rule for an input component, not even for a perturbed one."""
+    inputs = [node for node in model.max_levels if node not in model.targets]
+    if not inputs:
+        return model
+    try:
+        with _refusals(ModelError, model.source):
+            network = require("biolqm").to_minibn(thing, simplify=False)
+        return minibn.with_rules_from(network, model, inputs)
+    except ModelError as error:
+        warnings.warn(
+            f"{error}. The inputs {listing(inputs)} keep their level, even if they are perturbed: "
+            "use fixed= for that.",
+            stacklevel=2,
+        )
+        return model
 
 
 def to_object(sbml: str) -> Any:
@@ -53,7 +106,19 @@ def to_object(sbml: str) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "closed_loop.sbml"
         path.write_text(sbml, encoding="utf-8")
-        try:
+        with _refusals(SBCNError, "bioLQM could not read the closed loop"):
             return biolqm.load(str(path), "sbml")
-        except AssertionError:
-            raise SBCNError("bioLQM could not read the closed loop") from None
+
+
+@contextmanager
+def _refusals(error: type[SBCNError], message: str) -> Iterator[None]:
+    """bioLQM fails with a bare assertion, or with a Java exception and its stack."""
+    try:
+        yield
+    except SBCNError:
+        raise
+    except AssertionError:
+        raise error(message) from None
+    except Exception as fault:
+        cause = shorten(" ".join(str(fault).split("\n")[:2]), 200)
+        raise error(f"{message} ({cause})") from fault

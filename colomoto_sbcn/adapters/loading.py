@@ -75,5 +75,9 @@ def _read(written: Any, reader: str | None, place: str) -> Model | Network:
 
 
 def _read_file(path: Path, reader: str | None) -> Model | Network:
+    if path.suffix.lower() == ".ltt":
+        raise ModelError(
+            f"{path}: .ltt tables are read neither here nor by bioLQM: use .tt or SBML"
+        )
     reader = reader or ("biolqm" if path.suffix.lower() in BIOLQM_SUFFIXES else None)
     return read_with(reader, path) if reader else read_model_file(path)

@@ -1,13 +1,15 @@
 """minibn's networks, Boolean and multi-valued, and so mpbn's too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import LimitError, ModelError
+from ..errors import LimitError, ModelError, unknown
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import walk
-from ..model.rules import Model, check_max_level, highest_level, in_file_order
+from ..logic.satisfiability import are_equivalent
+from ..model.rules import Model, check_max_level, highest_level, in_file_order, level_atoms
 from ..readers.files import decode, read_bytes
 
 MAX_MINIBN_DEPTH = 150  # it prints and evaluates by recursion
@@ -44,13 +46,40 @@ def from_object(network: Any, source: str) -> Model:
 
     targets = {}
     for node, rule in rules.items():
-        conditions: dict[int, int] = {}
-        for level, expression in rule:
-            holds = _literal_of(expression, circuit, symbol, source)
-            conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
+        conditions = _conditions(rule, circuit, symbol, source)
         top = check_max_level(levels[node], f'{source}: "{node}"')
         targets[node] = highest_level(circuit, conditions, top)
     return Model(source, circuit, in_file_order(levels, targets), targets)
+
+
+def with_rules_from(network: Any, model: Model, nodes: Iterable[str]) -> Model:
+    """`model`, with the rules that `network` has for `nodes`, unless they only keep the level."""
+    circuit, levels, targets = model.circuit.clone(), model.max_levels, dict(model.targets)
+
+    def symbol(name: Any) -> int:
+        node, level = name if isinstance(name, tuple) else (str(name), 1)
+        if node not in levels:
+            raise ModelError(f"{model.source}: {unknown('node', node, levels)}".rstrip("."))
+        return circuit.at_least(node, level, levels[node])
+
+    rules = {str(node): rule for node, rule in network.items()}
+    for node in filter(rules.__contains__, nodes):
+        conditions = _conditions(_by_level(rules[node]), circuit, symbol, model.source)
+        target = highest_level(circuit, conditions, levels[node])
+        kept = [circuit.atom(atom) for atom in level_atoms(node, levels[node])]
+        if not are_equivalent(circuit, target, kept):
+            targets[node] = target
+    return replace(model, circuit=circuit, targets=targets)
+
+
+def _conditions(
+    rule: list[tuple[int, Any]], circuit: Circuit, symbol: Callable[[Any], int], source: str
+) -> dict[int, int]:
+    conditions: dict[int, int] = {}
+    for level, expression in rule:
+        holds = _literal_of(expression, circuit, symbol, source)
+        conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
+    return conditions
 
 
 def _by_level(rule: Any) -> list[tuple[int, Any]]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations, pairwise
 from typing import Any
 
-from .circuit import Atom, Circuit
+from .circuit import FALSE, Atom, Circuit
 
 _SOLVER = "cadical195"
 
@@ -99,3 +99,9 @@ def overlap(circuit: Circuit, conditions: Sequence[int]) -> bool:
     variables = formula.variables_for(circuit.support(conditions))
     literals = formula.encode(circuit, conditions, variables.__getitem__)
     return any(formula.is_satisfiable(*pair) for pair in combinations(literals, 2))
+
+
+def are_equivalent(circuit: Circuit, firsts: Sequence[int], seconds: Sequence[int]) -> bool:
+    """Whether each literal agrees with its partner in every state."""
+    differs = circuit.any_of(circuit.xor(*pair) for pair in zip(firsts, seconds, strict=True))
+    return differs == FALSE or not overlap(circuit, [differs, differs])

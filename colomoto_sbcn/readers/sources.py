@@ -9,7 +9,7 @@ from ..errors import ModelError, unknown
 from ..model.rules import Model
 from .rules import with_changed_rules
 
-BIOLQM_SUFFIXES = (".boolsim", ".net", ".cnet", ".tt", ".ltt", ".itnet", ".boolfunctions")
+BIOLQM_SUFFIXES = (".boolsim", ".net", ".cnet", ".tt", ".itnet", ".boolfunctions")
 MODEL_SUFFIXES = (".bnet", ".bn", ".booleannet", ".mnet", ".sbml", ".xml", ".ginml", ".zginml")
 _SUFFIXES = (*MODEL_SUFFIXES, ".txt")
 _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
@@ -35,7 +35,7 @@ def lists_modes(written: Any) -> bool:
 def _is_model(value: Any) -> bool:
     """Whether a dict's value is a whole model, and not one node's rule."""
     if isinstance(value, str):
-        has_suffix = value.lower().endswith(_SUFFIXES + BIOLQM_SUFFIXES)
+        has_suffix = value.lower().endswith((*_SUFFIXES, *BIOLQM_SUFFIXES, ".ltt"))
         return has_suffix or "/" in value.split('"')[0] or bool(_RULE_TEXT.search(value))
     if isinstance(value, Mapping):
         return not all(str(level).isdecimal() for level in value)

@@ -3,11 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from xml.sax.saxutils import escape, quoteattr
 
-from ..errors import LimitError
-from ..logic.circuit import FALSE, TRUE, Atom
-from ..logic.printer import walk
+from ..logic.circuit import FALSE, TRUE
 from ..model.rules import Model
-from ..readers.xml import MAX_XML_DEPTH
+from .mathml import to_mathml
 from .xml import xml_safe
 
 _HEADER = (
@@ -95,30 +93,6 @@ def _transition(model: Model, node: str, own: str) -> Iterator[str]:
     yield f'<qual:listOfFunctionTerms><qual:defaultTerm qual:resultLevel="{constant}"/>'
     for level, holds in terms.items():
         yield f'<qual:functionTerm qual:resultLevel="{level}">'
-        yield f'<math xmlns="http://www.w3.org/1998/Math/MathML">{_math(model, holds, node)}</math>'
+        yield to_mathml(model, holds, node)
         yield "</qual:functionTerm>"
     yield "</qual:listOfFunctionTerms></qual:transition>"
-
-
-def _math(model: Model, root: int, node: str) -> str:
-    parts, depth = [], 0
-    for event in walk(model.circuit, root):
-        if isinstance(event, tuple):
-            parts.append(_comparison(model, *event))
-            continue
-        depth += -1 if event == "end" else 1
-        parts.append("</apply>" if event == "end" else f"<apply><{event}/>")
-        if depth > MAX_XML_DEPTH - 10:
-            raise LimitError(
-                f'the rule of "{node}" nests too deeply for SBML. Save it as .bnet or .json.'
-            )
-    return "".join(parts)
-
-
-def _comparison(model: Model, atom: Atom, positive: bool) -> str:
-    node, level = atom
-    if positive:
-        relation = "eq" if level == model.max_levels[node] else "geq"
-    else:
-        relation, level = "eq" if level == 1 else "leq", level - 1
-    return f'<apply><{relation}/><ci>{node}</ci><cn type="integer">{level}</cn></apply>'

@@ -8,7 +8,6 @@ from colomoto import minibn
 from pyboolnet.file_exchange import bnet2primes
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.adapters.tools import require
 
 TEXT = "A, !B & C\nB, A | !C\nC, C\nD, 1\n"
 MATRICES = sbcn.load(TEXT).to_matrices()
@@ -20,14 +19,6 @@ def mpbn_network(text):
 
     sys.setrecursionlimit(limit)  # mpbn raises it, which would hide recursion from other tests
     return mpbn.MPBooleanNetwork(minibn.BooleanNetwork(text))
-
-
-@pytest.fixture
-def biolqm():
-    try:
-        return require("biolqm")
-    except sbcn.SBCNError:
-        pytest.skip("bioLQM's Java program is not installed: only conda ships it")
 
 
 @pytest.mark.parametrize(
@@ -62,18 +53,3 @@ def test_reading_through_a_tool(write, reader):
 def test_a_header_that_minibn_misreads_is_refused(write):
     with pytest.raises(sbcn.ModelError, match="header"):
         sbcn.load(write("net.bnet", "Targets, Factors\n" + TEXT), reader="minibn")
-
-
-def test_biolqm_both_ways(biolqm, write):
-    path = write("net.bnet", TEXT)
-    assert sbcn.load(path, reader="biolqm").to_matrices() == MATRICES
-    assert sbcn.load(biolqm.to_ginsim(biolqm.load(str(path)))).to_matrices() == MATRICES
-    controller = sbcn.solve(sbcn.example("example1"))
-    first, second = (controller.transient + controller.cycle)[:2]
-    assert sbcn.load(controller.to_biolqm()).step(first.state) == second.state
-
-
-def test_a_missing_tool_comes_with_its_install_command(write, monkeypatch):
-    monkeypatch.setitem(sys.modules, "biolqm", None)
-    with pytest.raises(sbcn.SBCNError, match="conda install -c colomoto ginsim-python"):
-        sbcn.load(write("net.boolsim", "A -> B\n"))

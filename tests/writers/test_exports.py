@@ -1,8 +1,10 @@
 """Closed loops in the real tools."""
 
 import csv
+import math
 import os
 from itertools import pairwise
+from xml.etree import ElementTree
 
 import biodivine_aeon
 import libsbml
@@ -236,3 +238,24 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(sbcn.SBCNError, match="No space left"):
         sbcn.solve(sbcn.example("example1")).save(tmp_path / "loop.bnet")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("width", [2, 3, 5, 64, 100])
+def test_every_or_in_sbml_is_a_pair_in_a_balanced_tree(tmp_path, width):
+    """The real bioLQM can lose a level in a wider one."""
+    names = [f"n{i}" for i in range(width)]
+    net = sbcn.load({"X": {2: " | ".join(names)}, "Y": f"X & !({' & '.join(names)})"})
+    sbcn.solve(sbcn.Problem(net, initial=[], cost={})).save(tmp_path / "loop.sbml")
+
+    def is_or(element):
+        return len(element) > 0 and element[0].tag.endswith("}or")
+
+    def height(element):
+        return 1 + max(map(height, element[1:])) if is_or(element) else 0
+
+    ors = list(filter(is_or, ElementTree.parse(tmp_path / "loop.sbml").iter()))
+    assert {len(element) - 1 for element in ors} == {2}
+    assert max(map(height, ors)) == math.ceil(math.log2(width))
+    loop = sbcn.load(tmp_path / "loop.sbml")
+    for on in ([], names, *([name] for name in names)):
+        assert loop.step(["X", *on]) == net.step(["X", *on])
