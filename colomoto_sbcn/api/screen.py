@@ -67,4 +67,4 @@ def screen(
     record = problem_record(problem)
     check_executor(executor)
     plan = make_plan(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
-    return screen_table(plan, run_screen(plan, size, executor, checkpoint, progress))
+    return screen_table(run_screen(plan, size, executor, checkpoint, progress))

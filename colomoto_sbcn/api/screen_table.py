@@ -1,13 +1,13 @@
 """The result of a screen."""
 
-from collections.abc import Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from ..errors import ProblemError
-from ..screening.plan import Plan
+from ..screening.screen import Screen
+from ..screening.table import ranked_columns
 from .controller import Controller
 from .problem import public_problem
 from .solve import solve
@@ -19,41 +19,86 @@ _FLAGS_AND_TEXTS = ("names", "optimal", "beats_subsets", "inferred", "status", "
 
 
 class ScreenTable(pd.DataFrame):  # type: ignore[misc]
-    """A DataFrame that remembers its problem, also when it is sliced or sorted."""
+    """A DataFrame that remembers its problem, also when it is sliced, sorted or joined."""
 
-    _metadata: ClassVar[list[str]] = ["_plan"]
-    _plan: Plan
+    _metadata: ClassVar[list[str]] = ["_screen"]
+    _screen: Screen | None = None
 
     @property
     def _constructor(self) -> type["ScreenTable"]:
         return ScreenTable
 
+    def __finalize__(self, other: Any, method: str | None = None, **options: Any) -> "ScreenTable":
+        super().__finalize__(other, method, **options)
+        if method in ("merge", "concat"):
+            tables = [part for part in _parts_of(other) if isinstance(part, ScreenTable)]
+            screens = [table._screen for table in tables]  # noqa: SLF001
+            tokens = {screen and screen.plan.token for screen in screens}
+            self._screen = screens[0] if len(tokens) == 1 else None
+        return self
+
     def controller(self, row: Any = 0, **options: Any) -> Controller:
         """Solve one row again, given by its index label or its targets. Options go to `solve`."""
-        if isinstance(row, Integral) and row not in self.index:
-            raise ProblemError(f"the table has no row {row}")
-        targets = self.loc[row, "targets"] if isinstance(row, Integral) else row
-        targets = [*map(self._plan.candidate, [targets] if isinstance(targets, str) else targets)]
-        problem = self._plan.problem_with(tuple(n for n in self._plan.prices if n in targets))
-        options.setdefault("time_limit", self._plan.time_limit)
+        plan = self._known_screen().plan
+        targets = self._targets_at(row) if isinstance(row, Integral) else row
+        targets = [*map(plan.candidate, [targets] if isinstance(targets, str) else targets)]
+        problem = plan.problem_with(tuple(name for name in plan.prices if name in targets))
+        options.setdefault("time_limit", plan.time_limit)
         return solve(public_problem(problem), **options)
 
     def plot_targets(self, top: int = 15) -> "Figure":
         """The best single targets, and what pairs gain over the better of their two members."""
-        from ..display.screen_plot import plot_screen
+        from ..display.screen_plot import Outcome, plot_screen
 
-        labels = {name: self._plan.label(name) for name in self._plan.prices}
-        return plot_screen(
-            dict(zip(self["targets"], self["average_cost"], strict=True)), labels, top
-        )
+        plan, rows, _ = self._known_screen()
+        outcomes = {}
+        for targets, cost in zip(
+            self._column("targets"), self._column("average_cost"), strict=True
+        ):
+            if row := rows.get(targets):
+                known = None if pd.isna(cost) else cost
+                outcomes[targets] = Outcome(known, row.is_proved, row.infeasible_states)
+        return plot_screen(outcomes, {name: plan.label(name) for name in plan.prices}, top)
+
+    def _known_screen(self) -> Screen:
+        if self._screen is None:
+            raise ProblemError(
+                "this table does not come from one screen, so its problem is not known. Ask the "
+                "table that screen() returned, as in table.controller(targets)."
+            )
+        return self._screen
+
+    def _column(self, name: str) -> "pd.Series[Any]":
+        if list(self.columns).count(name) != 1:
+            raise ProblemError(f'the table needs one column "{name}", as screen() returned it')
+        return self[name]
+
+    def _targets_at(self, row: Any) -> Any:
+        sets = self._column("targets")
+        found = {
+            tuple(t) if isinstance(t, list) else t for label, t in sets.items() if label == row
+        }
+        if len(found) > 1:
+            raise ProblemError(f"the table has several rows {row}: give the targets instead")
+        if not found or not isinstance(targets := found.pop(), tuple | str):
+            raise ProblemError(f"the table has no row {row} with targets")
+        return targets
 
 
-def screen_table(plan: Plan, columns: Mapping[str, list[Any]]) -> ScreenTable:
+def _parts_of(operation: Any) -> list[Any]:
+    """The tables that pandas has merged or concatenated. Its releases name them differently."""
+    for name in ("input_objs", "objs"):
+        if hasattr(operation, name):
+            return list(getattr(operation, name))
+    return [getattr(operation, side, None) for side in ("left", "right")]
+
+
+def screen_table(screen: Screen) -> ScreenTable:
     table = ScreenTable(
         {
             name: values if name in _FLAGS_AND_TEXTS else pd.Series(values, dtype=object)
-            for name, values in columns.items()
+            for name, values in ranked_columns(screen).items()
         }
     )
-    table._plan = plan  # noqa: SLF001
+    table._screen = screen  # noqa: SLF001
     return table

@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import ProblemError, SBCNError
+from ..model.problem import ControlProblem
 from ..model.weights import read_weight
 from ..readers.files import PathLike, read_bytes
 from ..solver.methods import DEFAULT_SECONDS
 from ..storage.problem import problem_from_data, problem_to_data
 from ..writers.files import write_atomically
 from .plan import Plan, Targets
-from .rows import FAILED, INFEASIBLE, OPTIMAL, Row
+from .rows import FAILED, INFEASIBLE, Row
 
 FORMAT = "colomoto-sbcn screen"
 VERSION = 1
@@ -105,7 +106,10 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
                 key: None if record[key] is None else read_weight(record[key], key)
                 for key in _COSTS
             }
-            row = Row(status=record["status"], message=record["message"], **costs)
+            unserved = _infeasible_states(record, plan.problem)
+            row = Row(
+                record["status"], message=record["message"], infeasible_states=unserved, **costs
+            )
             had_less_time = record["time_limit"] < (plan.time_limit or DEFAULT_SECONDS)
         except (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
             raise ProblemError(
@@ -115,9 +119,22 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
             raise ProblemError(
                 f"{path} is the checkpoint of a different problem (price). Choose another path."
             )
-        is_final = row.status in (OPTIMAL, INFEASIBLE) or not (had_less_time or _is_beaten(row))
-        if prices.keys() <= order.keys() and is_final:
+        is_final = row.is_proved or not (had_less_time or _is_beaten(row))
+        is_whole = row.average_cost is None or row.infeasible_states is not None
+        if prices.keys() <= order.keys() and is_final and is_whole:
             yield tuple(sorted(prices, key=order.__getitem__)), row
+
+
+def _infeasible_states(record: dict[str, Any], problem: ControlProblem) -> int | None:
+    """Release 1.0.0 did not store the count. Where it cannot be told, the set is solved again."""
+    if (count := record.get("infeasible_states")) is not None:
+        if type(count) is not int or not 0 <= count <= problem.initial_count:
+            raise ValueError("not a count of initial states")
+        return count
+    if record["status"] == INFEASIBLE:
+        return problem.initial_count
+    serves_all = problem.initial_count == 1 or not problem.constraints
+    return 0 if serves_all and record["average_cost"] is not None else None
 
 
 def _is_beaten(row: Row) -> bool:

@@ -35,6 +35,12 @@ class Row(NamedTuple):
     transient_cost: Fraction | None = None
     constant_cost: Fraction | None = None
     message: str = ""
+    infeasible_states: int | None = None
+    """The initial states that no controller serves. The costs are those of the others."""
+
+    @property
+    def is_proved(self) -> bool:
+        return self.status in (OPTIMAL, INFEASIBLE)
 
 
 class Workplace(NamedTuple):
@@ -51,7 +57,7 @@ def solve_set(plan: Plan, targets: Targets, workplace: Workplace | None = None) 
     try:
         return _solve(plan, targets, workplace)
     except InfeasibleError as error:
-        return Row(INFEASIBLE, message=str(error))
+        return Row(INFEASIBLE, message=str(error), infeasible_states=plan.problem.initial_count)
     except (LimitError, MemoryError) as error:
         return Row(LIMIT, message=str(error) or "out of memory")
     except Exception as error:
@@ -81,6 +87,7 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
         run.transient_cost,
         constant,
         message if is_optimal else f"stopped by {solution.stopped_by}",
+        solution.infeasible_states,
     )
 
 

@@ -1,20 +1,26 @@
 """A whole screen: the sets that need solving, and the rows that follow from them."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from ..display.progress import wants_bar
 from ..readers.files import PathLike
 from .checkpoint import open_checkpoint
 from .plan import Plan, Targets
 from .rows import Row
-from .table import ranked_columns
 from .workers import run_sets
+
+
+class Screen(NamedTuple):
+    plan: Plan
+    rows: Mapping[Targets, Row]
+    inferred: set[Targets]
+    """The sets whose row is that of a subset."""
 
 
 def run_screen(
     plan: Plan, size: int, executor: Any, checkpoint: PathLike | None, progress: bool | None
-) -> dict[str, list[Any]]:
-    """The columns of the table."""
+) -> Screen:
     from tqdm import tqdm
 
     sets, idle = plan.sets(size), plan.idle_candidates()
@@ -32,4 +38,4 @@ def run_screen(
 
             run_sets(plan, needed, executor, record)
     rows = {targets: finished.rows[core[targets]] for targets in sets}
-    return ranked_columns(plan, rows, {targets for targets in sets if core[targets] != targets})
+    return Screen(plan, rows, {targets for targets in sets if core[targets] != targets})

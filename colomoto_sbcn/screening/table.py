@@ -1,58 +1,64 @@
-"""A screen's rows, ranked and compared with one another."""
+"""A screen's rows, ranked and compared with one another.
 
-import math
+A row's cost is that of its worst feasible start, so two costs compare only if their starts are the
+same. A set serves every start that its subsets serve, so between those it is enough to count.
+"""
+
 from collections.abc import Mapping
 from fractions import Fraction
 from itertools import combinations
 from typing import Any
 
-from .plan import Plan, Targets
+from .plan import Targets
 from .rows import INFEASIBLE, OPTIMAL, Row
+from .screen import Screen
 
 
-def ranked_columns(
-    plan: Plan, rows: Mapping[Targets, Row], inferred: set[Targets]
-) -> dict[str, list[Any]]:
-    untreated = rows[()].average_cost
+def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
+    plan, rows, inferred = screen
 
     def rank(targets: Targets) -> tuple[Any, ...]:
         row = rows[targets]
-        return (
-            row.average_cost is None,
-            row.average_cost or 0,
-            len(targets),
-            row.transient_cost or 0,
-        )
+        if row.average_cost is None:
+            return True, len(targets)
+        return False, row.infeasible_states, row.average_cost, len(targets), row.transient_cost
 
     order = sorted(rows, key=rank)
     ranked = [rows[targets] for targets in order]
-
-    costs = [row.average_cost for row in ranked]
     return {
         "targets": order,
         "names": [" + ".join(map(plan.label, targets)) or "no candidate" for targets in order],
-        "average_cost": costs,
+        "average_cost": [row.average_cost for row in ranked],
         "lower_bound": [row.lower_bound for row in ranked],
         "optimal": [row.status == OPTIMAL for row in ranked],
         "transient_cost": [row.transient_cost for row in ranked],
-        "gain": ([None if c is None or untreated is None else untreated - c for c in costs]),
+        "gain": [_gain(rows[()], row) for row in ranked],
         "constant_cost": [row.constant_cost for row in ranked],
         "beats_subsets": [_beats_subsets(targets, rows) for targets in order],
         "inferred": [targets in inferred for targets in order],
         "status": [row.status for row in ranked],
         "message": [row.message for row in ranked],
+        "infeasible_states": [row.infeasible_states for row in ranked],
     }
+
+
+def _gain(untreated: Row, row: Row) -> Fraction | None:
+    if untreated.average_cost is None or row.average_cost is None:
+        return None
+    same_starts = row.infeasible_states == untreated.infeasible_states
+    return untreated.average_cost - row.average_cost if same_starts else None
 
 
 def _beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
     """Only if that is proved. No set does worse than its subsets, so the largest ones decide."""
-
-    def floor(row: Row) -> Fraction | float:
-        if row.lower_bound is None:
-            return math.inf if row.status == INFEASIBLE else -math.inf
-        return row.lower_bound
-
-    cost = rows[targets].average_cost
-    if cost is None or not targets:
+    row = rows[targets]
+    if row.average_cost is None or not targets:
         return False
-    return all(cost < floor(rows[subset]) for subset in combinations(targets, len(targets) - 1))
+
+    def is_beaten(subset: Row) -> bool:
+        if subset.lower_bound is None:
+            return subset.status == INFEASIBLE
+        ours = (row.infeasible_states, row.average_cost)
+        return ours < (subset.infeasible_states, subset.lower_bound)
+
+    return all(is_beaten(rows[subset]) for subset in combinations(targets, len(targets) - 1))

@@ -1,0 +1,115 @@
+"""How rows are ranked and compared, and what the table can still do once it is reshaped."""
+
+import json
+import pickle
+
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from synthetic import counter
+
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.screening import rows
+
+MUTANT = sbcn.Problem(
+    sbcn.load({"Mut": "Mut", "Kinase": "Mut", "Death": "Kinase", "Idle": "Idle"}),
+    initial={"Mut": "*"},
+    others=0,
+    cost={"Kinase": 1},
+    constraints=["!Death"],
+)
+EITHER = sbcn.Problem(
+    sbcn.load({"A": "1", "B": "1", "Growth": "A | B"}), initial=[], cost={"Growth": 10}
+)
+
+
+def texts(table):
+    figure = table.plot_targets()
+    figure.canvas.draw()
+    pyplot.close(figure)
+    return [text.get_text() for text in figure.findobj(pyplot.Text)]
+
+
+def test_a_set_that_serves_more_starts_ranks_first():
+    table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1)
+    assert table.columns[-1] == "infeasible_states"
+    shown = ["targets", "infeasible_states", "average_cost", "gain", "beats_subsets"]
+    assert table[shown].to_numpy().tolist() == [
+        [("Kinase_off",), 0, 1, None, True],
+        [(), 1, 0, 0, False],
+        [("Idle_off",), 1, 0, 0, False],
+    ]
+    assert "0, 1 start(s) infeasible" in texts(table)
+
+
+def test_a_pair_that_serves_more_starts_is_marked():
+    net = sbcn.load({"Mut": "Mut", "A": "Mut", "B": "Mut", "Death": "A | B"})
+    problem = sbcn.Problem(net, initial="*000", cost={}, constraints=["!Death"])
+    assert "+ serves more starts than either member" in texts(
+        sbcn.screen(problem, inhibit=["A", "B"])
+    )
+
+
+def test_the_plot_marks_what_is_not_proved():
+    assert not any("not proved" in text for text in texts(sbcn.screen(EITHER, inhibit="all")))
+    net = sbcn.load(counter(40, "go") | {"go": "0", "other": "0"})
+    problem = sbcn.Problem(net, initial=[], cost={f"!({' & '.join(counter(40))})": 5})
+    shown = texts(sbcn.screen(problem, activate=["go", "other"], time_limit=0.2))
+    assert {"≤ 5, not proved", "? not proved"} <= set(shown) and shown.count("?") == 2
+
+
+def as_release_1_0_0_wrote_it(path, **changes):
+    header, *records = map(json.loads, path.read_text().splitlines())
+    for record in records:
+        del record["infeasible_states"]
+    records[-1] |= changes
+    path.write_text("".join(json.dumps(record) + "\n" for record in [header, *records]))
+
+
+@pytest.mark.parametrize(
+    ("problem", "changes", "solved_again"),
+    [
+        (EITHER, {}, 0),
+        (sbcn.Problem(EITHER.network, initial="all", cost=EITHER.cost), {}, 0),
+        (MUTANT, {}, 2),
+        (EITHER, {"status": "not proved", "average_cost": "11"}, 1),
+    ],
+)
+def test_old_checkpoints_gain_what_they_lack(tmp_path, monkeypatch, problem, changes, solved_again):
+    options = {"inhibit": problem.network.nodes[1], "checkpoint": tmp_path / "rows"}
+    table = sbcn.screen(problem, **options)
+    as_release_1_0_0_wrote_it(tmp_path / "rows", **changes)
+    sets, solve = [], rows._solve
+    monkeypatch.setattr(rows, "_solve", lambda *args: sets.append(args[1]) or solve(*args))
+    for _ in range(2):
+        assert sbcn.screen(problem, **options).equals(table) and len(sets) == solved_again
+
+
+@pytest.mark.parametrize(
+    "reshape",
+    [
+        lambda table: table.merge(pd.DataFrame({"optimal": [True], "note": ["x"]}), on="optimal"),
+        lambda table: table.join(pd.DataFrame({"note": ["x"]})),
+        lambda table: pd.concat([table[:1], table[1:]]),
+        lambda table: pd.concat([table, table]),
+        lambda table: pd.concat([table, pd.DataFrame({"note": ["x"]})], axis=1),
+        lambda table: table[["targets", "average_cost"]],
+        lambda table: pickle.loads(pickle.dumps(table)),  # noqa: S301
+    ],
+)
+def test_a_reshaped_table_keeps_its_problem(reshape):
+    table = reshape(sbcn.screen(EITHER, inhibit="all"))
+    assert table.controller(0).average_cost == 2 and "Synergy of pairs" in texts(table)
+
+
+def test_a_table_that_cannot_know_says_so():
+    table, dearer = (sbcn.screen(EITHER, inhibit="all", price=price) for price in (1, 2))
+    for reshaped, message in [
+        (pd.concat([table, dearer], ignore_index=True), "does not come from one screen"),
+        (table.merge(dearer, on="targets"), "does not come from one screen"),
+        (pd.concat([table, table[::-1].reset_index(drop=True)]), "several rows 0"),
+        (table[["gain"]], 'one column "targets"'),
+        (table[1:], "no row 0"),
+    ]:
+        with pytest.raises(sbcn.ProblemError, match=message):
+            reshaped.controller(0)
