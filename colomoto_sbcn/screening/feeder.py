@@ -46,7 +46,7 @@ class Feeder:
             misses = self._misses[targets]
             try:
                 if misses and (self._installing is None or self._installing.done()):
-                    self._installing = self._executor.submit(install, self._plan)
+                    self._installing = self._executor.submit(install, self._plan, self._workplace)
                 reference = self._plan if misses > _MOST_MISSES else self._reference
                 self._running[self._executor.submit(work, reference, targets, self._workplace)] = (
                     targets

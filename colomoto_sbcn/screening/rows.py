@@ -13,6 +13,7 @@ from ..errors import InfeasibleError, LimitError, SBCNError
 from ..solver.bits.reduction import reduced_system
 from ..solver.graph.solution import INTERRUPTED
 from ..solver.methods import auto
+from .orphans import end_with
 from .plan import Plan, Targets
 
 OPTIMAL, NOT_PROVED, INFEASIBLE, LIMIT, FAILED = (
@@ -50,6 +51,7 @@ class Workplace(NamedTuple):
     """For one set. None leaves it to the worker."""
     cache: Path | None = None
     """Where machine code is shared, if not in the usual place."""
+    screen_process: int | None = None
 
 
 def solve_set(plan: Plan, targets: Targets, workplace: Workplace | None = None) -> Row:
@@ -91,8 +93,9 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
     )
 
 
-def install(plan: Plan) -> None:
+def install(plan: Plan, workplace: Workplace) -> None:
     """Keep the plan in this worker."""
+    end_with(workplace.screen_process)
     _plans[plan.token] = plan
     for stale in list(_plans)[:-_MOST_PLANS_KEPT]:
         _plans.pop(stale, None)
@@ -100,6 +103,7 @@ def install(plan: Plan) -> None:
 
 def work(plan: Plan | str, targets: Targets, workplace: Workplace) -> Row | None:
     """Solve a set, given its plan or the token of one. None if that plan is not installed here."""
+    end_with(workplace.screen_process)
     known = _plans.get(plan) if isinstance(plan, str) else plan
     if known is None:
         return None

@@ -1,5 +1,7 @@
 """Hands sets to this process, to its own pool, or to the user's executor or Dask cluster."""
 
+import multiprocessing
+import os
 import sys
 import warnings
 from collections import deque
@@ -22,7 +24,7 @@ _DASK_WINDOW = 1024
 def run_sets(plan: Plan, sets: Iterable[Targets], executor: Any, record: Record) -> None:
     pending = deque(sets)
     with cache.stand_in() as folder:
-        workplace = Workplace(cache=folder)
+        workplace = Workplace(cache=folder, screen_process=os.getpid())
         if executor is not None:
             pending = _run_on_users_executor(plan, pending, executor, workplace, record)
         # A set that an executor has lost may have killed its worker, so a pool is safer for it.
@@ -39,8 +41,8 @@ def check_executor(executor: Any) -> None:
 
 
 def _can_use_a_pool(plan: Plan) -> bool:
-    """Python functions stay in this process."""
-    return not plan.problem.has_functions
+    """Python functions stay in this process, and another pool's worker may have no children."""
+    return not (plan.problem.has_functions or multiprocessing.current_process().daemon)
 
 
 def _run_here(plan: Plan, pending: deque[Targets], record: Record) -> None:
@@ -98,7 +100,7 @@ def _run_pool(
     # Unlike the standard pool, loky does not run the user's script again in each worker.
     import loky
 
-    pool = loky.ProcessPoolExecutor(workers, initializer=install, initargs=(plan,))
+    pool = loky.ProcessPoolExecutor(workers, initializer=install, initargs=(plan, workplace))
     try:
         feeder = Feeder(pool, plan, plan.token, _divided(workplace, workers), record)
         return feeder.run(pending, 2 * workers)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import distributed
 import pandas as pd
+import psutil
 import pytest
 from synthetic import counter
 
@@ -264,3 +265,53 @@ def test_the_command_writes_csv(write, tmp_path):
     with (tmp_path / "out.csv").open(newline="") as file:
         best = next(csv.DictReader(file))
     assert (best["targets"], best["average_cost"], best["gain"]) == ("A_off;B_off", "1.5", "8.5")
+
+
+SLOW_SCREEN = """
+import sys
+from concurrent.futures import ProcessPoolExecutor
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.screening import workers
+
+workers._SECONDS_BEFORE_A_POOL = 0
+executor = ProcessPoolExecutor(2) if sys.argv[2] == "standard" else None
+problem = sbcn.example("tlgl")
+nodes = problem.network.nodes
+sbcn.screen(problem, inhibit=nodes, size=6, checkpoint=sys.argv[1], executor=executor)
+"""
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize(
+    ("pool", "how"),
+    [("own", signal.SIGTERM), ("own", signal.SIGKILL), ("standard", signal.SIGKILL)],
+)
+def test_workers_end_with_a_killed_screen(tmp_path, pool, how):
+    with subprocess.Popen([sys.executable, "-c", SLOW_SCREEN, tmp_path / "rows", pool]) as process:
+        wait_for_rows(tmp_path / "rows", 200)
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(how)
+        deadline = time.monotonic() + 30
+        while any(map(is_alive, children)) and time.monotonic() < deadline:
+            time.sleep(0.1)
+    survivors = list(filter(is_alive, children))
+    for child in survivors:
+        child.kill()
+    assert children and not survivors
+
+
+def screen_with_a_pool_if_allowed():
+    workers._SECONDS_BEFORE_A_POOL = 0
+    return sbcn.screen(PROBLEM, inhibit="all")
+
+
+def test_a_screen_inside_a_pools_worker_stays_there():
+    with get_context("spawn").Pool(1) as pool:
+        table = pool.apply(screen_with_a_pool_if_allowed)
+    assert table.equals(sbcn.screen(PROBLEM, inhibit="all"))
