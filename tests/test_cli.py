@@ -16,7 +16,7 @@ def test_the_report(capsys):
         "7/2 (3.5) a step, proved optimal",
         "The way in, 1 step",
         "u; mode a",
-        "No treatment",
+        "With all inputs at 0",
     ):
         assert part in report
 

@@ -31,8 +31,13 @@ def active(network: Network, levels: Mapping[str, int]) -> list[str]:
     ]
 
 
+def _no_dose(network: Network) -> str:
+    """A node of the model that is held at 0 may well stand for a drug, unlike ``X_off`` at 0."""
+    return "all inputs at 0" if network.setup.inputs else "no input"
+
+
 def treatment(network: Network, action: Action) -> str:
-    inputs = ", ".join(active(network, action.inputs)) or "no input"
+    inputs = ", ".join(active(network, action.inputs)) or _no_dose(network)
     return f"{inputs}; mode {action.mode}" if len(network.modes) > 1 else inputs
 
 
@@ -110,7 +115,8 @@ def baseline_facts(result: Result) -> list[tuple[str, str]]:
     if baselines.best_constant is not None and baselines.best_constant_action:
         action = treatment(result.problem.network, baselines.best_constant_action)
         best = f"{number(baselines.best_constant)}, with {action}"
-    return [("No treatment", untreated), ("Best constant treatment", best)]
+    label = "With all inputs at 0" if result.problem.network.setup.inputs else "No treatment"
+    return [(label, untreated), ("Best constant treatment", best)]
 
 
 def headline(result: Result) -> dict[str, Any]:

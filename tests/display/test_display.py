@@ -53,3 +53,14 @@ def test_large_graphs_are_drawn_in_layers_up_to_a_limit():
     assert "fewest steps from the start" in texts(sbcn.ostg(sbcn.example("tlgl")).plot())
     with pytest.raises(sbcn.LimitError, match="Cytoscape"):
         sbcn.solve(shift_register(14)).plot("ostg")
+
+
+def test_nodes_held_at_0_are_not_called_no_treatment():
+    def report(**control):
+        net = sbcn.load({"Signal": "1", "Growth": "Signal"}, **control)
+        controller = sbcn.solve(sbcn.Problem(net, initial=[], cost={"Growth": 1}))
+        return f"{controller}{controller._repr_html_()}".lower()
+
+    replaced, added = report(inputs=["Signal"]), report(inhibit=["Signal"])
+    assert "with all inputs at 0" in replaced and "no treatment" in added
+    assert "no treatment" not in replaced and "no input" not in replaced
