@@ -114,10 +114,12 @@ def _literal_of(root: Any, circuit: Circuit, symbol: Callable[[Any], int], sourc
 
 
 def to_object(model: Model) -> Any:
-    from colomoto import minibn
+    from . import minibn_networks
 
     is_boolean = all(top == 1 for top in model.max_levels.values())
-    network = minibn.BooleanNetwork() if is_boolean else minibn.MultiValuedNetwork()
+    network = (
+        minibn_networks.BooleanNetwork() if is_boolean else minibn_networks.MultiValuedNetwork()
+    )
 
     def symbol(atom: Atom) -> Any:
         return network.ba.Symbol(atom[0] if model.max_levels[atom[0]] <= 1 else atom)

@@ -101,17 +101,17 @@ def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
     return build_problem(
         build_network(models, setup),
         initial=data["initial"],
-        cost=_absent(cost["function"]) if isinstance(cost, dict) else dict(cost),
+        cost=_AbsentFunction(cost["function"]) if isinstance(cost, dict) else dict(cost),
         constraints=[
-            c if isinstance(c, str) else _absent(c["function"]) for c in data["constraints"]
+            c if isinstance(c, str) else _AbsentFunction(c["function"]) for c in data["constraints"]
         ],
         max_active=data["max_active"],
     )
 
 
-def _absent(name: str) -> StepFunction:
-    def function(*_: object) -> NoReturn:
-        raise LimitError(f"the Python function {name} is not saved with a controller")
+class _AbsentFunction:
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
 
-    function.__name__ = name
-    return function
+    def __call__(self, *_: object) -> NoReturn:
+        raise LimitError(f"the Python function {self.__name__} is not saved with a controller")
