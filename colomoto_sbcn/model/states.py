@@ -57,8 +57,7 @@ class StateReader:
             raise ProblemError(f'others must be 0 or "*", not {shorten(repr(others))}')
         if isinstance(written, str) and written.strip() in ("all", "*"):
             written, others = {}, "*"
-        if isinstance(written, Iterable) and not isinstance(written, str | Mapping):
-            written = written if hasattr(written, "to_dict") else list(written)
+        written = _as_plain_data(written)
         parts = written if self._lists_states(written) else [written]
         if len(parts) > MAX_CUBES:
             raise LimitError(f"initial lists more than {MAX_CUBES:,} states or hypercubes")
@@ -71,7 +70,7 @@ class StateReader:
             and all(
                 self._is_level_string(item) and item not in self.names
                 if isinstance(item, str)
-                else isinstance(item, Mapping | list | tuple)
+                else isinstance(item, Mapping | list | tuple) or hasattr(item, "to_dict")
                 for item in written
             )
         )
@@ -125,14 +124,39 @@ class StateReader:
                 )
             return zip(self.max_levels, digits, strict=True)
         if isinstance(written, Iterable):
-            items = list(written)
-            if len(items) == len(self.max_levels) and all(isinstance(item, Real) for item in items):
-                return zip(self.max_levels, items, strict=True)
-            return [(name, 1) for name in items]
+            items = list(_as_plain_data(written))
+            if not (items and all(isinstance(item, Real) for item in items)):
+                return [(name, 1) for name in items]
+            if len(items) != len(self.max_levels):
+                raise ProblemError(
+                    f"{place}: {len(items)} levels are given for {len(self.max_levels)} nodes"
+                )
+            return zip(self.max_levels, items, strict=True)
         raise ProblemError(
             f"{place} must be a list of the nodes that are on, a dict of levels or a string of "
             f"levels, not {shorten(repr(written))}"
         )
+
+
+def _as_plain_data(written: Any) -> Any:
+    """Arrays, tables and other iterables as lists. Each row of an array or a table is a state."""
+    dimensions = written.ndim if isinstance(written, Iterable) and hasattr(written, "ndim") else 1
+    if dimensions not in (1, 2):
+        raise ProblemError(f"states need an array of 1 or 2 dimensions, not {dimensions}")
+    if dimensions == 2 and not len(written):
+        raise ProblemError("initial has no rows, so it holds no state")
+    if dimensions == 2 and hasattr(written, "to_dict"):
+        is_named = any(isinstance(column, str) for column in written.columns)
+        return written.to_dict("records") if is_named else written.to_numpy().tolist()
+    if isinstance(written, np.ndarray):
+        return written.tolist()
+    if isinstance(written, str | Mapping) or hasattr(written, "to_dict"):
+        return written
+    if isinstance(written, Iterable):
+        return [
+            item.tolist() if isinstance(item, np.ndarray | np.generic) else item for item in written
+        ]
+    return written
 
 
 def _read_options(value: object, top: int, place: str) -> tuple[int, ...]:

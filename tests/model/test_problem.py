@@ -1,6 +1,7 @@
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 from colomoto.types import Hypercube, HypercubeCollection, State
 
@@ -108,3 +109,38 @@ def test_infeasibility_says_how_far_a_run_gets_and_what_stops_it():
         sbcn.InfeasibleError, match=r'takes 2 step.*A, B on.*breaks "!C" \(in the next'
     ):
         sbcn.solve(stuck)
+
+
+ROWS = np.array([[1, 0, 0], [0, 1, 1]])
+
+
+@pytest.mark.parametrize(
+    "initial",
+    [
+        ROWS,
+        ROWS.astype(bool),
+        ROWS.astype(float),
+        list(ROWS),
+        pd.DataFrame(ROWS),
+        pd.DataFrame(ROWS[:, ::-1], columns=["C", "B", "A"]),
+        [pd.Series(row, index=["A", "B", "C"]) for row in ROWS],
+    ],
+)
+def test_rows_are_states(initial):
+    problem = sbcn.Problem(sbcn.load("A, A\nB, B\nC, C"), initial=initial, cost={})
+    assert problem.initial == ({"A": 1, "B": 0, "C": 0}, {"A": 0, "B": 1, "C": 1})
+
+
+@pytest.mark.parametrize(
+    ("initial", "message"),
+    [
+        (ROWS.T, "2 levels are given for 3 nodes"),
+        (ROWS[:0], "no rows"),
+        (ROWS[np.newaxis], "not 3"),
+        (np.array(1), "not 0"),
+        (2 * ROWS, "must be 0 or 1"),
+    ],
+)
+def test_bad_arrays_of_states(initial, message):
+    with pytest.raises(sbcn.ProblemError, match=message):
+        sbcn.Problem(sbcn.load("A, A\nB, B\nC, C"), initial=initial, cost={})
