@@ -1,30 +1,30 @@
 """The ``colomoto-sbcn`` command."""
 
 import argparse
-import io
 import json
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from . import __version__
 from .adapters.tools import require
-from .api.controller import controller_record
+from .api.controller import Controller, controller_record
 from .api.examples import EXAMPLES, example, write_example
 from .api.problem import Problem, problem_record
 from .api.screen import screen
 from .api.solve import solve
+from .console import show
 from .control.law import COVERS
 from .display.report import as_json, report
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
 from .solver.methods import METHODS
 from .writers.controller import writer_for
 from .writers.csv import to_csv
-from .writers.files import write_atomically
+from .writers.files import is_stream, write_atomically
 
 _EXIT_CODES = {ModelError: 3, ProblemError: 4, InfeasibleError: 5, LimitError: 6, SBCNError: 1}
 _INTERRUPTED = 130
@@ -35,27 +35,31 @@ _EPILOG = (
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            options = _options(arguments)
             options.run(options)
-        sys.stdout.flush()
     except SBCNError as error:
         _tell(f"error: {error}")
         return next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))
     except KeyboardInterrupt:
         _tell("interrupted")
         return _INTERRUPTED
-    except BrokenPipeError:  # the reader has seen enough; keep Python from flushing again at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 
 def _tell(message: str) -> None:
-    print(f"colomoto-sbcn: {message}", file=sys.stderr)
+    with suppress(OSError):  # the exit code still tells
+        print(f"colomoto-sbcn: {message}", file=sys.stderr)
+
+
+def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
+    try:
+        return _parser().parse_args(arguments)
+    except SystemExit:
+        show("")  # --help may have met a full disk too
+        raise
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -126,7 +130,10 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
 def _check_output(path: str, problem: Problem, *others: str | None) -> None:
     """Fail before a long job, not after it, and never overwrite what the job reads."""
     folder = Path(path).absolute().parent
-    if Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+    if is_stream(path):
+        if not os.access(path, os.W_OK):
+            raise SBCNError(f"{path}: cannot be written")
+    elif Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise SBCNError(f"{path}: cannot be written: its folder must exist and be writable")
     sources = [
         *(model.source for model in problem_record(problem).network.models.values()),
@@ -150,9 +157,17 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
     if cover != options.cover:
         _tell("warning: not every reachable state was solved, so the law covers the run only")
     result = controller_record(controller)
-    print(json.dumps(as_json(result, cover)) if options.json else report(result, cover))
-    if options.output:
-        controller.save(options.output, cover)
+    try:
+        show(f"{json.dumps(as_json(result, cover)) if options.json else report(result, cover)}\n")
+    except SBCNError:
+        _save(controller, options.output, cover)  # a full standard output must not lose the solve
+        raise
+    _save(controller, options.output, cover)
+
+
+def _save(controller: Controller, path: str | None, cover: str) -> None:
+    if path:
+        controller.save(path, cover)
 
 
 def _example(options: argparse.Namespace) -> None:
@@ -160,7 +175,7 @@ def _example(options: argparse.Namespace) -> None:
         _solve(example(options.name), options)
         return
     paths = write_example(options.name, options.write)
-    print(f"Wrote {', '.join(map(str, paths))}. Solve it with:\n  colomoto-sbcn solve {paths[0]}")
+    show(f"Wrote {', '.join(map(str, paths))}. Solve it with:\n  colomoto-sbcn solve {paths[0]}\n")
 
 
 def _screen(options: argparse.Namespace) -> None:
@@ -192,7 +207,7 @@ def _screen(options: argparse.Namespace) -> None:
     if options.output:
         write_atomically(options.output, text)
     else:
-        print(text.replace("\r\n", "\n"), end="")
+        show(text.replace("\r\n", "\n"), as_data=True)
 
 
 def _price(words: list[str]) -> str | dict[str, str]:

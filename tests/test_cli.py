@@ -2,6 +2,8 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -75,3 +77,65 @@ def test_a_small_problem_never_meets_the_compiler(tmp_path):
         text=True,
     )
     assert run.stdout.endswith("set()\n") and "1 a step, proved optimal" in run.stdout
+
+
+def command(*arguments, encoding="utf-8", **options):
+    environment = os.environ | {"PYTHONIOENCODING": encoding}
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    return subprocess.run([sys.executable, *arguments], env=environment, timeout=120, **options)
+
+
+@pytest.fixture
+def greek(write):
+    text = 'initial = []\n[model]\n"NF-κB" = "1"\nGrowth = "NF-κB"\n[cost]\nGrowth = 5\n'
+    return str(write("p.toml", text))
+
+
+def test_redirected_output_in_a_windows_code_page(greek):
+    screen = command("-m", "colomoto_sbcn", "screen", greek, "--inhibit", "all", encoding="cp1252")
+    assert "NF-κB_off" in screen.stdout.decode("utf-8")
+    script = (
+        "import sys, colomoto_sbcn as sbcn; p = sbcn.Problem.load(sys.argv[1]);"
+        "net = sbcn.load(p.network, inhibit=p.network.nodes[0]);"
+        "c = sbcn.solve(sbcn.Problem(net, initial=[], cost=p.cost));"
+        "print(c.feedback_gains(), net.to_matrices(), net, c, c.law(), c.cycle, c([]), c.baselines)"
+    )
+    printed = command("-c", script, greek, encoding="cp1252")
+    assert printed.stderr == b"" and printed.stdout.startswith(b"(delta2[")
+
+
+posix_only = pytest.mark.skipif(
+    sys.platform != "linux", reason="it needs Linux's pipes and devices"
+)
+
+
+@posix_only
+def test_a_pipe_is_written_through(greek, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe.csv")
+    with ThreadPoolExecutor(1) as aside:
+        status = aside.submit(main, ["solve", greek, "--output", str(pipe)])
+        assert pipe.read_text(encoding="utf-8").startswith("step,phase") and status.result() == 0
+    assert pipe.is_fifo()
+    assert main(["screen", greek, "--inhibit", "all", "--checkpoint", str(pipe)]) == 4
+
+
+@posix_only
+def test_standard_output_by_name_is_not_replaced(greek, write):
+    log = write("log", "earlier\n")
+    with log.open("a") as file:
+        arguments = "screen", greek, "--inhibit", "all", "--output", "/dev/fd/1"
+        command("-m", "colomoto_sbcn", *arguments, stdout=file)
+    assert log.read_text(encoding="utf-8").startswith("earlier\ntargets,")
+
+
+@posix_only
+def test_a_full_standard_output_is_an_error_that_loses_nothing(greek, tmp_path):
+    with Path("/dev/full").open("w") as full:
+        run = command(
+            "-m", "colomoto_sbcn", "solve", greek, "--output", tmp_path / "c.json", stdout=full
+        )
+    assert (
+        run.stderr
+        == b"colomoto-sbcn: error: standard output cannot be written: No space left on device\n"
+    )
+    assert run.returncode == 1 and sbcn.Controller.load(tmp_path / "c.json").average_cost == 5

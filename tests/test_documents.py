@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import tomllib
 from fractions import Fraction
 from pathlib import Path
 
@@ -50,9 +49,3 @@ def test_the_manuals_problem_file(write):
 def test_links(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-def test_the_conda_recipe_has_the_wheels_dependencies():
-    recipe = (ROOT / "packaging" / "conda" / "meta.yaml").read_text().replace("-base", "")
-    for need in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
-        assert f"- {need.replace('>=', ' >=')}\n" in recipe

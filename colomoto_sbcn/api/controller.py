@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from ..adapters import exports
+from ..console import printable
 from ..control.baselines import Baselines
 from ..control.feedback_gains import feedback_gains
 from ..control.law import FeedbackLaw
@@ -49,7 +50,7 @@ class Law:
         return self._record.cover
 
     def __repr__(self) -> str:
-        return str(self._record)
+        return printable(str(self._record))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -186,7 +187,7 @@ class Controller:
         return f"<Controller: average cost {self.average_cost} ({proof})>"
 
     def __str__(self) -> str:
-        return report(self._result)
+        return printable(report(self._result))
 
     def _repr_html_(self) -> str:
         return controller_html(self._result)

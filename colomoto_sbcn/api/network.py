@@ -5,6 +5,7 @@ from types import MappingProxyType
 from typing import Any
 
 from ..adapters.loading import read_source
+from ..console import printable
 from ..display.html import network_html
 from ..errors import ModelError, listing
 from ..model import algebra
@@ -101,7 +102,7 @@ class SwitchedNetwork:
         return SwitchedNetwork(algebra.to_unswitched(self._record, name))
 
     def __repr__(self) -> str:
-        return (
+        return printable(
             f"<SwitchedNetwork: {len(self.nodes):,} nodes; inputs: {listing(self.inputs) or 'none'}"
             f"; modes: {listing(self.modes)}>"
         )

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from ..console import printable
 from ..engine.arrays import unpack
 from ..model.actions import Choice
 from ..model.network import Network
@@ -86,7 +87,7 @@ class Step:
         return hash((frozenset(self.state.items()), self.mode, self.cost))
 
     def __repr__(self) -> str:
-        return "Step(state={}, inputs={}, mode={!r}, cost={!r})".format(*self._fields())
+        return printable("Step(state={}, inputs={}, mode={!r}, cost={!r})".format(*self._fields()))
 
     def _fields(self) -> tuple[dict[str, int], dict[str, int], str, Fraction]:
         return self.state, self.inputs, self.mode, self.cost

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import NamedTuple
 
+from ..console import printable
 from ..errors import LimitError
 from ..logic.circuit import Atom, mode_atom
 from .rules import level_atoms
@@ -19,6 +20,9 @@ class Action:
 
     inputs: dict[str, int]
     mode: str
+
+    def __repr__(self) -> str:
+        return printable(f"Action(inputs={self.inputs!r}, mode={self.mode!r})")
 
 
 class Choice(NamedTuple):

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..console import printable
 from ..engine.arrays import Longs
 from ..errors import LimitError, ModelError
 from ..logic.bitsets import evaluate_rows
@@ -42,11 +43,12 @@ class DeltaMatrix:
         return (self.columns.get(column) for column in range(1, self.width + 1))
 
     def __str__(self) -> str:
+        delta = "δ" if printable("δ") == "δ" else "delta"
         if self.width <= _MOST_COLUMNS_SHOWN:
-            return f"δ{self.rows}[{' '.join(str(row or '*') for row in self)}]"
+            return f"{delta}{self.rows}[{' '.join(str(row or '*') for row in self)}]"
         shown = [f"{column}:{row}" for column, row in sorted(self.columns.items())[:64]]
         rest = "..." if len(self.columns) > 64 else "others *"
-        return f"δ{self.rows}[{' '.join(shown)} {rest}]"
+        return f"{delta}{self.rows}[{' '.join(shown)} {rest}]"
 
     __repr__ = __str__
 

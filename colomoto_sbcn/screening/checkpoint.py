@@ -14,7 +14,7 @@ from ..model.weights import read_weight
 from ..readers.files import PathLike, read_bytes
 from ..solver.methods import DEFAULT_SECONDS
 from ..storage.problem import problem_from_data, problem_to_data
-from ..writers.files import write_atomically
+from ..writers.files import is_stream, write_atomically
 from .plan import Plan, Targets
 from .rows import FAILED, INFEASIBLE, Row
 
@@ -41,8 +41,9 @@ class Checkpoint:
             **row._asdict(),
         }
         try:
-            self._file.write(json.dumps(record, default=str).encode() + b"\n")
-            self._file.flush()
+            line = json.dumps(record, default=str).encode() + b"\n"
+            while line:  # unbuffered, or a full disk would fail once more as the file closes
+                line = line[self._file.write(line) :]
             if time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
@@ -59,6 +60,8 @@ def open_checkpoint(path: PathLike | None, plan: Plan) -> Iterator[Checkpoint]:
         raise ProblemError(
             "a checkpoint cannot tell if a Python function has changed: use expressions"
         )
+    if is_stream(path):
+        raise ProblemError(f"{path}: a checkpoint is read back, so it cannot be a pipe or a device")
     if not Path(path).exists() or Path(path).stat().st_size == 0:
         header = {"format": FORMAT, "version": VERSION, "problem": problem_to_data(plan.problem)}
         write_atomically(path, json.dumps(header) + "\n")
@@ -68,7 +71,7 @@ def open_checkpoint(path: PathLike | None, plan: Plan) -> Iterator[Checkpoint]:
     rows = dict(_read_rows(lines, plan, path))
     if not os.access(path, os.W_OK):
         raise SBCNError(f"{path}: cannot be written")
-    with Path(path).open("ab") as file:
+    with Path(path).open("ab", buffering=0) as file:
         file.truncate(len(data) - len(torn))  # the part of a line that a kill cut short
         yield Checkpoint(plan, rows, file)
 

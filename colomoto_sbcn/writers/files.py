@@ -1,17 +1,45 @@
 """Writing files so that nothing is ever half-written."""
 
 import os
+import re
 import secrets
 import shutil
+import stat
 from pathlib import Path
 
 from ..errors import SBCNError
 from ..readers.files import PathLike
 
+_DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/[^/]+/fd/\d+")
+
 
 def write_atomically(path: PathLike, text: str) -> None:
-    """Write beside the file and rename, so that a failure leaves the old file whole."""
-    target = Path(os.path.realpath(path))
+    """Write beside the file and rename, so that a failure leaves the old file whole.
+
+    A pipe or a device cannot be replaced like that, and is written through.
+    """
+    try:
+        if is_stream(path):
+            with Path(path).open("a", encoding="utf-8", newline="") as stream:
+                stream.write(text)
+        else:
+            _replace(Path(os.path.realpath(path)), text)
+    except OSError as fault:
+        raise SBCNError(f"{path}: cannot be written: {fault.strerror}") from None
+
+
+def is_stream(path: PathLike) -> bool:
+    """Whether `path` is a pipe, a device, or a name for a file that a process holds open."""
+    if _DESCRIPTOR.fullmatch(os.fspath(path)):
+        return True
+    try:
+        kind = Path(path).stat().st_mode
+    except OSError:
+        return False
+    return not (stat.S_ISREG(kind) or stat.S_ISDIR(kind))
+
+
+def _replace(target: Path, text: str) -> None:
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("x", encoding="utf-8", newline="") as file:
@@ -21,8 +49,6 @@ def write_atomically(path: PathLike, text: str) -> None:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
-    except OSError as fault:
-        raise SBCNError(f"{path}: cannot be written: {fault.strerror}") from None
     finally:
         if os.path.lexists(draft):
             draft.unlink()
