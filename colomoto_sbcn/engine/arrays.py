@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Flags = Annotated[NDArray[np.bool_], "boolean", 1]
 Ints = Annotated[NDArray[np.int32], "int32", 1]
 Longs = Annotated[NDArray[np.int64], "int64", 1]
+Floats = Annotated[NDArray[np.float64], "float64", 1]
+Grid = Annotated[NDArray[np.float64], "float64", 2]
 Keys = Annotated[NDArray[np.int64], "int64", 2]
 """One packed bit vector a row: bit i lies in word ``i // 64``, at place ``i % 64``."""
 
@@ -33,3 +35,9 @@ def pack_one(bits: Iterable[int]) -> Keys:
 def unpack(keys: Keys, width: int) -> NDArray[np.uint8]:
     octets = np.ascontiguousarray(keys, "<i8").view(np.uint8)
     return np.unpackbits(octets, axis=1, count=width, bitorder="little")
+
+
+def grow(array: NDArray[np.generic], size: int) -> None:
+    # Resizing in place lets the allocator remap pages, where a copy would double the peak.
+    if len(array) < size:
+        array.resize(size + size // 8 + 1024, refcheck=False)

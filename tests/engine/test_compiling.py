@@ -43,7 +43,7 @@ print(*(kernel.name for kernel in KERNELS if kernel.compiled))
     first, second = run(script, tmp_path), run(script, tmp_path)
     optimal, *compiled = first.stdout.split()
     assert optimal == "True" and "graph.howard._sweep" in compiled
-    assert not {"listing.counting._count", "graph.predecessors._prune"} & set(compiled)
+    assert not {"listing.counting._count", "graph.dead_ends._prune"} & set(compiled)
     assert (first.stderr.count("compiling"), second.stderr) == (1, "")
 
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
+from ..predecessors import predecessors_on_demand
 from ..weighted_graph import Graph
 from .components import Cyclic, cyclic_part
+from .dead_ends import ENDLESS
 from .howard import first_policy, improve, optimise
 from .policy import (
     Policy,
@@ -27,7 +29,6 @@ from .policy import (
     tight_edges,
     widen,
 )
-from .predecessors import ENDLESS, predecessors_on_demand
 
 
 class Biases(NamedTuple):
@@ -61,7 +62,7 @@ def minimise_bias(
     graph, biases = _anchor_biases(graph, policy, values, roots, budget)
     evaluate(graph, policy, biases.values, roots, budget)
     own_bias = biases.values.potential[best.members]
-    reverse = predecessors_on_demand(graph, budget)
+    reverse = predecessors_on_demand(graph.offsets, graph.targets, budget)
     while not improve(graph, reverse, policy, biases.values, budget):
         evaluate(graph, policy, biases.values, cycle_roots(policy, budget), budget)
     resting = np.flatnonzero(biases.values.potential[best.members] == own_bias)

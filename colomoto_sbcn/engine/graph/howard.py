@@ -13,8 +13,10 @@ import numpy as np
 
 from ..arrays import Flags, Ints, Longs
 from ..budget import Budget
+from ..predecessors import Predecessors, predecessors_on_demand
 from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph, size_of
+from .dead_ends import ENDLESS
 from .policy import (
     DEAD,
     EDGES_AHEAD,
@@ -31,7 +33,6 @@ from .policy import (
     look_ahead,
     widen,
 )
-from .predecessors import ENDLESS, Predecessors, predecessors_on_demand
 
 
 class _Queue(NamedTuple):
@@ -151,7 +152,10 @@ def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Value
 
     The graph that comes back has unbounded weights if 64 bits might have overflowed.
     """
-    weight, reverse = largest_weight(graph), predecessors_on_demand(graph, budget)
+    weight, reverse = (
+        largest_weight(graph),
+        predecessors_on_demand(graph.offsets, graph.targets, budget),
+    )
     rank = np.full(len(policy.successor), DEAD, np.int32)
     potential = np.zeros(len(rank), graph.state_costs.dtype)
     while True:

@@ -10,9 +10,9 @@ from ..budget import Budget
 from ..weighted_graph import Graph, size_of
 from .bias import Biases, minimise_bias
 from .certificate import verify
+from .dead_ends import ENDLESS, lifetimes
 from .howard import first_policy, optimise
 from .policy import DEAD, Policy, Values, tight_edges
-from .predecessors import ENDLESS, lifetimes
 from .ties import break_ties
 
 _OPERATIONS_PER_EDGE = 25

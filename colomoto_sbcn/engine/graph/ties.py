@@ -6,11 +6,11 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
+from ..predecessors import Predecessors, predecessors
 from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph, size_of
 from .components import Cyclic
 from .policy import Policy, lasso
-from .predecessors import Predecessors, predecessors
 
 
 class _Routes(NamedTuple):
@@ -68,7 +68,10 @@ def _route(
     steps = np.full_like(policy.successor, -1)
     routes = _Routes(steps, np.zeros(len(steps), np.int64), np.empty_like(steps))
     steps[goals], routes.doses[goals], routes.queue[: len(goals)] = 0, goal_doses, goals
-    edges, reverse = Policy(graph.targets, graph.labels), predecessors(graph, budget)
+    edges, reverse = (
+        Policy(graph.targets, graph.labels),
+        predecessors(graph.offsets, graph.targets, budget),
+    )
     arguments = graph.offsets, edges, reverse, label_doses, len(goals), routes, policy
     budget.run(size_of(graph), _fill_routes, *arguments)
     return steps

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Ints, Keys, Longs
+from ..arrays import Ints, Keys, Longs, grow
 from ..budget import Budget, SizeLimitError
 from ..runtime.kernels import Kernel, helper, prefetch
 from ..weighted_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
@@ -167,10 +167,10 @@ class Explorer:
 
     def _make_room(self, budget: Budget, states: int, new_edges: int) -> None:
         rows = self._rows
-        _grow(rows.offsets, states + 1)
-        _grow(rows.state_costs, states)
-        _grow(rows.targets, self._edges + new_edges)
-        _grow(rows.labels, self._edges + new_edges)
+        grow(rows.offsets, states + 1)
+        grow(rows.state_costs, states)
+        grow(rows.targets, self._edges + new_edges)
+        grow(rows.labels, self._edges + new_edges)
         if len(self._machine.mixed_terms):
             self._rows = rows._replace(label_table=with_room(rows.label_table, new_edges))
         self._table = enlarged(self._table, new_edges, budget)
@@ -184,9 +184,3 @@ class Explorer:
         costs, actions = rows.label_table.keys[: rows.label_table.size[0]].T
         graph = Graph(rows.offsets, rows.targets, rows.labels, rows.state_costs, costs.copy())
         return StateGraph(graph, self._table, actions.astype(np.int32))
-
-
-def _grow(array: Ints | Longs, size: int) -> None:
-    # Resizing in place lets the allocator remap pages, where a copy would double the peak.
-    if len(array) < size:
-        array.resize(size + size // 8 + 1024, refcheck=False)

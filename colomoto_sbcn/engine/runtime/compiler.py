@@ -37,7 +37,7 @@ def compile_kernel(
 ) -> Any:
     """`helpers` come before their callers, and say if they return a view."""
     if getattr(numba.config, "DISABLE_JIT", False):
-        return np.errstate(over="ignore")(kernel)
+        return np.errstate(all="ignore")(kernel)
     _twins[prefetch] = _prefetch
     needed = _helpers_behind(kernel, helpers)
     for function, returns_view in helpers.items():
@@ -95,8 +95,8 @@ def _signature(function: Function) -> tuple[Any, ...]:
 
 
 def _numba_type(hint: Any) -> Any:
-    if hint in (int, bool):
-        return types.int64 if hint is int else types.boolean
+    if hint in (int, bool, float):
+        return {int: types.int64, bool: types.boolean, float: types.float64}[hint]
     if typing.get_origin(hint) is typing.Annotated:
         element, dimensions = hint.__metadata__
         return types.Array(getattr(types, element), dimensions, "C")

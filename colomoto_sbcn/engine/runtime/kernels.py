@@ -58,7 +58,7 @@ class Kernel(Generic[P, R]):
     def interpreted(self, *args: P.args, **kwargs: P.kwargs) -> R:
         """Run as Python, which also accepts arrays of unbounded integers."""
         started = time.perf_counter()
-        with np.errstate(over="ignore"):  # hashes wrap around on purpose
+        with np.errstate(all="ignore"):  # as machine code does; hashes wrap around on purpose
             result = self.function(*args, **kwargs)
         self.seconds_interpreted += time.perf_counter() - started
         return result

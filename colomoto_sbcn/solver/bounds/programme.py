@@ -8,13 +8,10 @@ from typing import Any
 
 import highspy
 import numpy as np
-from numpy.typing import NDArray
 
-from ...engine.arrays import Longs
+from ...engine.arrays import Floats, Longs
 from ...engine.budget import Budget
 from ...engine.runtime.threads import in_background
-
-Floats = NDArray[np.float64]
 
 _FINEST_DUALS = 1 << 32
 

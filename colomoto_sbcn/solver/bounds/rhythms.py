@@ -7,12 +7,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...engine.arrays import Longs
+from ...engine.arrays import Floats, Longs
 from ...engine.budget import Budget
 from ...logic.bitsets import as_rows
 from .incumbent import Incumbent
 from .lassos import Lasso
-from .programme import Floats
 from .simulation import Simulator
 
 _POPULATION = 2048

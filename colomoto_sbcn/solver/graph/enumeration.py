@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 
 from ...engine.budget import Budget
+from ...engine.graph.dead_ends import ENDLESS
 from ...engine.graph.karp import minimum_mean_cycle
 from ...engine.graph.optimum import Optimum, solve_graph
 from ...engine.graph.policy import DEAD, lasso
-from ...engine.graph.predecessors import ENDLESS
 from ...errors import failed_check
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
