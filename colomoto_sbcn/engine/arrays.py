@@ -7,12 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 Flags = Annotated[NDArray[np.bool_], "boolean", 1]
+Bytes = Annotated[NDArray[np.uint8], "uint8", 1]
 Ints = Annotated[NDArray[np.int32], "int32", 1]
 Longs = Annotated[NDArray[np.int64], "int64", 1]
 Floats = Annotated[NDArray[np.float64], "float64", 1]
 Grid = Annotated[NDArray[np.float64], "float64", 2]
 Keys = Annotated[NDArray[np.int64], "int64", 2]
 """One packed bit vector a row: bit i lies in word ``i // 64``, at place ``i % 64``."""
+
+
+EPSILON = 2.0**-52
+"""Twice the relative error of one rounding."""
 
 
 def words_for(bits: int) -> int:

@@ -113,7 +113,8 @@ class Budget:
             raise TimeLimitError(
                 f"time_limit ({self.seconds} s) reached while {self.status.stage}, with "
                 f"{self.status.states:,} states found. Raise time_limit, or use fewer inputs or a "
-                'lower max_active. From one initial state, method="auto" returns its best so far.'
+                'lower max_active. Without chance and from one initial state, method="auto" '
+                "returns its best so far."
             )
 
     def reserve(self, size: float, purpose: str) -> None:
@@ -122,7 +123,7 @@ class Budget:
             raise SizeLimitError(
                 f"{purpose} needs more than memory_limit ({self.memory / 1e6:,.1f} MB). Raise "
                 "memory_limit, or use fewer inputs, a lower max_active or fewer initial states. "
-                'From one initial state, method="bounds" needs no list of states.'
+                'Without chance and from one initial state, method="bounds" lists no states.'
             )
 
     def expect(self, operations: float) -> None:

@@ -35,20 +35,31 @@ class Batch(NamedTuple):
     costs: Longs
 
 
-def new_batch(machine: Machine) -> Batch:
+def new_block(machine: Machine, states: int) -> Block:
+    actions, words = len(machine.action_costs), words_for(len(machine.outputs))
+    return Block(
+        signals=np.zeros((machine.first_gate + len(machine.left)) * -(-states // 64), np.int64),
+        successors=np.empty((actions * words, states + _PADDING), np.int64),
+        costs=np.empty((actions, states + _PADDING), np.int64),
+    )
+
+
+def best_lanes(machine: Machine) -> int:
+    """How many words of 64 states to evaluate at once."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     signals = machine.first_gate + len(machine.left)
     lanes = max(1, min(64, _BLOCK_WORDS // (64 * actions * words), _SIGNAL_WORDS // signals))
-    lanes -= lanes % 8 if lanes > 8 else 0
+    return lanes - lanes % 8 if lanes > 8 else lanes
+
+
+def new_batch(machine: Machine) -> Batch:
+    actions, words = len(machine.action_costs), words_for(len(machine.outputs))
+    lanes = best_lanes(machine)
     block_states = 64 * lanes if actions <= MOST_ACTIONS_SLICED else 1
     max_states = block_states * max(1, _BATCH_WORDS // (64 * lanes * actions * words))
     edges = max_states * actions
     return Batch(
-        block=Block(
-            signals=np.zeros(signals * lanes, np.int64),
-            successors=np.empty((actions * words, block_states + _PADDING), np.int64),
-            costs=np.empty((actions, block_states + _PADDING), np.int64),
-        ),
+        block=new_block(machine, block_states),
         block_states=block_states,
         max_states=max_states,
         recent=np.empty(1 << (4 * actions - 1).bit_length(), np.int32),

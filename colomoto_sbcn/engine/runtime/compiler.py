@@ -24,7 +24,11 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_HELPER_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+_HELPER_OPTIONS: dict[str, dict[str, Any]] = {
+    "inlined": _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True},
+    "separate": _OPTIONS | {"no_cpython_wrapper": True},
+    "view": {"inline": "always"},
+}
 _READ, _KEEP_IN_ALL_CACHES, _DATA = 0, 3, 1
 
 
@@ -33,18 +37,17 @@ _twins: dict[Function, Any] = {}
 
 
 def compile_kernel(
-    kernel: Function, helpers: Mapping[Function, bool], prefetch: Function, entry: Entry
+    kernel: Function, helpers: Mapping[Function, str], prefetch: Function, entry: Entry
 ) -> Any:
-    """`helpers` come before their callers, and say if they return a view."""
+    """`helpers` come before their callers, with their kinds."""
     if getattr(numba.config, "DISABLE_JIT", False):
         return np.errstate(all="ignore")(kernel)
     _twins[prefetch] = _prefetch
     needed = _helpers_behind(kernel, helpers)
-    for function, returns_view in helpers.items():
+    for function, kind in helpers.items():
         if function in needed and function not in _twins:
-            options = {"inline": "always"} if returns_view else _HELPER_OPTIONS
-            _twins[function] = numba.njit(**options)(_calling_twins(function))
-        if function in needed and not (entry.is_filled or returns_view):
+            _twins[function] = numba.njit(**_HELPER_OPTIONS[kind])(_calling_twins(function))
+        if function in needed and not (entry.is_filled or kind == "view"):
             _fix_signature(_twins[function], function)
     dispatcher = _dispatcher(_calling_twins(kernel), entry.folder)
     try:
@@ -61,7 +64,7 @@ def _called_by(function: Function) -> dict[str, Function]:
     return {name: value for name, value in found.items() if isinstance(value, FunctionType)}
 
 
-def _helpers_behind(function: Function, helpers: Mapping[Function, bool]) -> set[Function]:
+def _helpers_behind(function: Function, helpers: Mapping[Function, str]) -> set[Function]:
     direct = {callee for callee in _called_by(function).values() if callee in helpers}
     return direct.union(*(_helpers_behind(callee, helpers) for callee in direct))
 
@@ -97,6 +100,8 @@ def _signature(function: Function) -> tuple[Any, ...]:
 def _numba_type(hint: Any) -> Any:
     if hint in (int, bool, float):
         return {int: types.int64, bool: types.boolean, float: types.float64}[hint]
+    if typing.get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([*map(_numba_type, typing.get_args(hint))])
     if typing.get_origin(hint) is typing.Annotated:
         element, dimensions = hint.__metadata__
         return types.Array(getattr(types, element), dimensions, "C")

@@ -30,8 +30,8 @@ _OPERATIONS_WORTH_COMPILING = 3_000_000
 _SECONDS_WORTH_LOADING = 0.25
 
 KERNELS: "list[Kernel[..., Any]]" = []
-HELPERS: dict[Callable[..., Any], bool] = {}
-"""The functions that kernels call, and whether each returns a view."""
+HELPERS: dict[Callable[..., Any], str] = {}
+"""The functions that kernels call, and the kind of each: "inlined", "separate" or "view"."""
 
 _compiling = threading.RLock()
 
@@ -92,13 +92,19 @@ class Kernel(Generic[P, R]):
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a function that kernels call."""
-    HELPERS[function] = False
+    HELPERS[function] = "inlined"
+    return function
+
+
+def separate_helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a helper with a long loop and several callers, which is quicker compiled only once."""
+    HELPERS[function] = "separate"
     return function
 
 
 def view_helper(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a helper that returns a slice, which Numba must inline as it counts no references."""
-    HELPERS[function] = True
+    HELPERS[function] = "view"
     return function
 
 

@@ -1,0 +1,1 @@
+"""Solves a Markov decision process: least long-run average cost, then least bias, with a proof."""

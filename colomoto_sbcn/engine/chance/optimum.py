@@ -1,0 +1,111 @@
+"""The whole solution of a process: prune, find the end components, solve, refine, prove."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import failed_check
+from ..arrays import Flags, Floats, Ints
+from ..process import Rounding
+from .bias import Refined, least_bias
+from .bounds import lower_bounds, upper_bounds
+from .chain import STOP, StiffError
+from .improve import Prices, tight_options
+from .leaving import Destinies, best_destinies
+from .outcome import Outcome, outcome_of
+from .regions import OUTSIDE, confine, end_components, links_of
+from .rounds import IMPROVEMENT
+from .setting import Setting
+from .staying import least_gains_within
+from .walks import blocks_of, least_reachable
+
+_MOST_REPAIRS = 4
+
+TieBreak = Callable[[Ints, Flags], Ints]
+"""From a policy, and all options that are as good as its own, to a policy that is preferred."""
+
+
+class Solved(NamedTuple):
+    """By state."""
+
+    policy: Ints
+    """STOP where no endless run exists."""
+    gains: Floats
+    biases: Floats
+    lower: Floats
+    upper: Floats
+    has_least_bias: bool
+
+
+def endless_options(setting: Setting) -> tuple[Flags, Flags]:
+    """The options and the states after which the constraints can surely be met for ever."""
+    process = setting.process
+    allowed, labels = (
+        np.ones(process.first_option[-1], np.bool_),
+        np.zeros(setting.states, np.int32),
+    )
+    if not np.diff(process.first_option).all():
+        confine(process, setting.reverse, labels, allowed, setting.budget)
+    return allowed, labels != OUTSIDE
+
+
+def solve_process(
+    setting: Setting, allowed: Flags, rounding: Rounding, break_ties: TieBreak | None = None
+) -> Solved:
+    """`allowed` are the endless options, of which there are some."""
+    process, budget = setting.process, setting.budget
+    budget.status.stage = "finding the end components"
+    blocks = blocks_of(links_of(process, allowed, budget), budget)
+    components = end_components(process, setting.reverse, allowed, budget, blocks.numbers)
+
+    def least_ahead(values: Floats) -> Floats:
+        return least_reachable(links_of(process, allowed, budget), blocks, values, budget)
+
+    budget.status.stage = "finding the least gains"
+    staying = least_gains_within(setting, components, process.state_costs, 1.0)
+    destinies = best_destinies(setting, allowed, components, staying.gains, least_ahead)
+    budget.status.stage = "checking the certificate"
+    lower = lower_bounds(
+        setting, allowed, components, staying.potential, destinies, least_ahead, rounding
+    )
+    budget.status.stage = "finding the best way in"
+    refined = least_bias(setting, components, staying, destinies)
+    policy = refined.policy
+    outcome = None
+    if break_ties:
+        outcome = _with_ties_broken(setting, refined, destinies, break_ties)
+    outcome = outcome or outcome_of(setting, policy, refined.biases)
+    budget.status.stage = "checking the certificate"
+    upper = upper_bounds(setting, outcome, rounding)
+    if (lower > upper)[policy != STOP].any():
+        raise failed_check("a lower bound is above the cost of a controller")
+    return Solved(outcome.policy, outcome.gains, outcome.biases, lower, upper, refined.is_least)
+
+
+def _with_ties_broken(
+    setting: Setting, refined: Refined, destinies: Destinies, break_ties: TieBreak
+) -> Outcome | None:
+    """Tied options can close a class that waits for ever, so each such class is put back."""
+    base = setting.process.state_costs - destinies.gains
+    prices = Prices(base, 1.0, 0.0, IMPROVEMENT * setting.cost_unit)
+    tied = tight_options(setting, destinies.keeps_gain, prices, refined.biases)
+    policy = break_ties(refined.policy, tied)
+    for _ in range(_MOST_REPAIRS):
+        if np.array_equal(policy, refined.policy):
+            break
+        with suppress(StiffError):
+            outcome = outcome_of(setting, policy, refined.biases)
+            is_worse = _exceeds(outcome.biases, refined.biases) | _exceeds(
+                outcome.gains, destinies.gains
+            )
+            if not (is_worse := is_worse & (policy != STOP)).any():
+                return outcome
+            is_trapped = is_worse & outcome.chain.is_recurrent & (policy != refined.policy)
+            policy = np.where(is_trapped if is_trapped.any() else is_worse, refined.policy, policy)
+    return None
+
+
+def _exceeds(values: Floats, least: Floats) -> Flags:
+    return values > least + 1e-7 * np.maximum(1, abs(least))

@@ -1,0 +1,116 @@
+"""The neighbours and options of states under asynchronous updating: one move at a time."""
+
+from ..arrays import Longs
+from ..runtime.kernels import Kernel, helper, prefetch
+from .lists import append, close
+from .options import (
+    FORBIDDEN,
+    Draft,
+    Evaluated,
+    Moves,
+    Scratch,
+    close_menu,
+    copy_key,
+    flip,
+    has_room_for_state,
+    weight_of,
+)
+from .table import Table, hash_key, intern
+
+
+@helper
+def _compare_choices(block: Evaluated, draws: int, column: int, differences: Longs) -> int:
+    """Mark the conditions on which allowed choices differ. Returns the first of them, or -1."""
+    words, first = len(differences), -1
+    for word in range(words):
+        differences[word] = 0
+    for choice in range(len(block.costs)):
+        if block.costs[choice, column] == FORBIDDEN:
+            continue
+        first = choice if first < 0 else first
+        for draw in range(draws):
+            for word in range(words):
+                own = block.conditions[(choice * draws + draw) * words + word, column]
+                other = block.conditions[(first * draws + draw) * words + word, column]
+                differences[word] |= own ^ other
+    return first
+
+
+@helper
+def _varies(moves: Moves, move: int, differences: Longs) -> bool:
+    differs = 0
+    for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
+        differs |= (differences[output >> 6] >> (output & 63)) & 1
+    return differs != 0
+
+
+@helper
+def _rate(moves: Moves, move: int, block: Evaluated, choice: int, column: int) -> float:
+    rate, draws = 0.0, len(moves.draws)
+    for draw in range(draws):
+        rate += moves.draws[draw] * weight_of(moves, move, block, choice * draws + draw, column)
+    return rate
+
+
+@helper
+def _note_neighbour(table: Table, state: int, bit: int, scratch: Scratch, place: int) -> None:
+    copy_key(table.keys, state, scratch.keys, place)
+    flip(scratch.keys, place, bit)
+    scratch.hashes[place] = hash_key(scratch.keys, place)
+    prefetch(table.slots, scratch.hashes[place] & (len(table.slots) - 1))
+
+
+@helper
+def _close_option_rows(
+    moves: Moves, block: Evaluated, column: int, varying: int, scratch: Scratch, draft: Draft
+) -> None:
+    for choice in range(len(block.costs)):
+        if block.costs[choice, column] != FORBIDDEN:
+            for place in range(varying):
+                rate = _rate(moves, scratch.varying[place], block, choice, column)
+                if rate > 0:
+                    append(draft.rows, place, rate)
+            scratch.row_of[choice] = close(draft.rows)
+
+
+@Kernel
+def list_jumps(
+    moves: Moves,
+    block: Evaluated,
+    base: int,
+    done: int,
+    stop: int,
+    table: Table,
+    scratch: Scratch,
+    draft: Draft,
+) -> int:
+    """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
+    choices = len(block.costs)
+    for state in range(done, stop):
+        if not has_room_for_state(draft, table, state, choices, choices * len(moves.bits)):
+            return state
+        column, common, varying = state - base, 0, 0
+        first = _compare_choices(block, len(moves.draws), column, scratch.differences)
+        for move in range(len(moves.bits) if first >= 0 else 0):
+            if _varies(moves, move, scratch.differences):
+                scratch.varying[varying] = move
+                varying += 1
+                continue
+            rate = _rate(moves, move, block, first, column)
+            if rate > 0:
+                append(draft.rows, common, rate)
+                _note_neighbour(table, state, moves.bits[move], scratch, common)
+                common += 1
+        draft.common[state] = close(draft.rows)
+        for place in range(varying):
+            bit = moves.bits[scratch.varying[place]]
+            _note_neighbour(table, state, bit, scratch, common + place)
+        _close_option_rows(moves, block, column, varying, scratch, draft)
+        draft.menu[state] = close_menu(
+            draft.menus, scratch.row_of, scratch.least, block.costs, column
+        )
+        for place in range(common + varying):
+            number = intern(table, scratch.keys, place, scratch.hashes[place])
+            draft.targets[draft.offsets[state] + place] = number
+        draft.offsets[state + 1] = draft.offsets[state] + common + varying
+    return stop

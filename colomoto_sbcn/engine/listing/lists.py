@@ -1,0 +1,105 @@
+"""Numbers lists of (integer, float) pairs, so that equal ones are stored once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Longs
+from ..budget import Budget
+from ..runtime.kernels import Kernel, helper
+from .table import MISSING
+
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_HALF_WORD = np.uint64(32)
+COUNT, END = 0, 1
+
+
+class Lists(NamedTuple):
+    starts: Longs
+    numbers: Longs
+    values: Floats
+    value_bits: Longs
+    """The memory of `values`, to hash and compare."""
+    slots: Ints
+    sizes: Longs
+    """The COUNT of lists, and the END of the one being written."""
+
+
+@helper
+def append(lists: Lists, number: int, value: float) -> None:
+    end = lists.sizes[END]
+    lists.numbers[end], lists.values[end] = number, value
+    lists.sizes[END] = end + 1
+
+
+@helper
+def _first_slot(lists: Lists, first: int, last: int) -> int:
+    mixed = np.uint64(1)
+    for entry in range(first, last):
+        mixed = (mixed ^ np.uint64(lists.numbers[entry])) * _MULTIPLIER
+        mixed = (mixed ^ (mixed >> _HALF_WORD) ^ np.uint64(lists.value_bits[entry])) * _MULTIPLIER
+        mixed ^= mixed >> _HALF_WORD
+    return np.int64(mixed >> np.uint64(1)) & (len(lists.slots) - 1)  # type: ignore[return-value]
+
+
+@helper
+def _equals(lists: Lists, known: int, first: int, last: int) -> bool:
+    shift = lists.starts[known] - first
+    if lists.starts[known + 1] != last + shift:
+        return False
+    difference = 0
+    for entry in range(first, last):
+        difference |= lists.numbers[entry] ^ lists.numbers[entry + shift]
+        difference |= lists.value_bits[entry] ^ lists.value_bits[entry + shift]
+    return difference == 0
+
+
+@helper
+def close(lists: Lists) -> int:
+    """End the list being written, and give its number."""
+    count = lists.sizes[COUNT]
+    first, last = lists.starts[count], lists.sizes[END]
+    slot = _first_slot(lists, first, last)
+    while lists.slots[slot] != MISSING and not _equals(lists, lists.slots[slot], first, last):
+        slot = (slot + 1) & (len(lists.slots) - 1)
+    if lists.slots[slot] == MISSING:
+        lists.slots[slot], lists.starts[count + 1], lists.sizes[COUNT] = count, last, count + 1
+    else:
+        lists.sizes[END] = first
+    return lists.slots[slot]  # type: ignore[no-any-return]
+
+
+@helper
+def has_room(lists: Lists, more: int, entries: int) -> bool:
+    fits = lists.sizes[END] + entries <= len(lists.numbers)
+    return fits and lists.sizes[COUNT] + more < len(lists.starts)  # type: ignore[no-any-return]
+
+
+@Kernel
+def _fill_slots(lists: Lists) -> None:
+    for number in range(lists.sizes[COUNT]):
+        slot = _first_slot(lists, lists.starts[number], lists.starts[number + 1])
+        while lists.slots[slot] != MISSING:
+            slot = (slot + 1) & (len(lists.slots) - 1)
+        lists.slots[slot] = number
+
+
+def empty_lists() -> Lists:
+    values, slots = np.zeros(0), np.full(2, MISSING, np.int32)
+    starts, numbers, sizes = (np.zeros(size, np.int64) for size in (1, 0, 2))
+    return Lists(starts, numbers, values, values.view(np.int64), slots, sizes)
+
+
+def with_room_for(lists: Lists, more: int, entries: int, budget: Budget) -> Lists:
+    """Lists that take `more` new ones, of so many `entries` in all."""
+    if has_room(lists, more, entries):
+        return lists
+    count, end = lists.sizes.tolist()
+    capacity = 1 << (count + more).bit_length()
+    starts, numbers = np.zeros(capacity, np.int64), np.empty(2 * end + entries, np.int64)
+    values, slots = np.empty(len(numbers)), np.full(2 * capacity, MISSING, np.int32)
+    starts[: count + 1] = lists.starts[: count + 1]
+    numbers[:end], values[:end] = lists.numbers[:end], lists.values[:end]
+    grown = Lists(starts, numbers, values, values.view(np.int64), slots, lists.sizes)
+    budget.run(end, _fill_slots, grown)
+    return grown

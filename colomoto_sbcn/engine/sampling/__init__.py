@@ -1,0 +1,1 @@
+"""Random runs of a closed loop, for those too large to list."""
