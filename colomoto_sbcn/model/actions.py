@@ -16,10 +16,10 @@ MAX_ACTIONS = 1 << 17
 
 @dataclass(frozen=True)
 class Action:
-    """The level of every input, and the mode to run."""
+    """The level of every input, and the mode to run, which is None if chance draws it."""
 
     inputs: dict[str, int]
-    mode: str
+    mode: str | None
 
     def __repr__(self) -> str:
         return printable(f"Action(inputs={self.inputs!r}, mode={self.mode!r})")

@@ -80,6 +80,7 @@ def _check_width(columns: int) -> int:
 
 
 def to_matrices(network: Network) -> dict[str, DeltaMatrix]:
+    network.require_one_successor("a transition matrix")
     variables = [*network.inputs, *network.nodes]
     tops = [network.max_levels[name] for name in variables]
     width = _check_width(math.prod(top + 1 for top in tops))
@@ -160,6 +161,9 @@ def _function_of(circuit: Circuit, table: Any, variables: dict[str, int]) -> int
 
 
 def to_unswitched(network: Network, name: str) -> Network:
+    network.require_one_successor("to_unswitched()")
+    if any(model.rates for model in network.models.values()):
+        raise ModelError("to_unswitched() would lose the model's rates")
     count = len(network.modes)
     if name in network.max_levels:
         raise ModelError(f'the network already has a variable "{name}": choose another name')

@@ -2,26 +2,30 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.simplify import without_idle_atoms
 from .rules import Model, level_atoms
 
-_RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})
+RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})
+
+
+def bit_names(max_levels: Mapping[str, int]) -> dict[Atom, str]:
+    taken = set(max_levels)
+    return {
+        (node, level): node if top <= 1 else _unused(f"{node}_b{level}", taken)
+        for node, top in max_levels.items()
+        for level in range(1, max(top, 1) + 1)
+    }
 
 
 def booleanized(model: Model) -> Model:
     """A node X with levels up to k becomes ``X_b1`` to ``X_bk``, where ``X_bi`` means X >= i."""
     if all(top == 1 for top in model.max_levels.values()):
         return model
-    taken, circuit = set(model.max_levels), Circuit()
-    name_of = {
-        (node, level): node if top <= 1 else _unused(f"{node}_b{level}", taken)
-        for node, top in model.max_levels.items()
-        for level in range(1, max(top, 1) + 1)
-    }
+    circuit, name_of = Circuit(), bit_names(model.max_levels)
 
     def bit(atom: Atom) -> int:
         return circuit.atom((name_of[atom], 1))
@@ -65,13 +69,13 @@ def with_identifiers(model: Model) -> tuple[Model, dict[str, str]]:
     return renamed, changed
 
 
-def identifiers_for(names: Iterable[str]) -> dict[str, str]:
+def identifiers_for(names: Iterable[str], reserved: Collection[str] = RESERVED) -> dict[str, str]:
     taken, changed = set(names), {}
     for name in names:
-        if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in _RESERVED:
+        if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in reserved:
             continue
         plain = re.sub(r"\W", "_", unicodedata.normalize("NFKD", name), flags=re.ASCII)
-        needs_prefix = not plain[0].isalpha() or plain.lower() in _RESERVED
+        needs_prefix = not plain[0].isalpha() or plain.lower() in reserved
         changed[name] = _unused(f"v_{plain}" if needs_prefix else plain, taken)
     return changed
 

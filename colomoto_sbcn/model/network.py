@@ -8,8 +8,9 @@ from typing import Any
 from ..errors import ModelError, ProblemError, listing, unknown
 from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
 from .actions import ActionSpace, Choice
+from .distributions import without_nodes
 from .names import Names
-from .rules import Model, constant_target, level_atoms, step_toward
+from .rules import Model, Target, constant_target, level_atoms, step_toward
 from .setup import (
     Setup,
     activator,
@@ -53,7 +54,37 @@ class Network:
     def labels(self) -> Mapping[str, str]:
         return self.names.labels
 
+    @cached_property
+    def random_nodes(self) -> list[str]:
+        """Those that draw one of several rules."""
+        drawing = {node for model in self.models.values() for node in model.alternatives}
+        return [node for node in self.nodes if node in drawing and node not in self.setup.fixed]
+
+    @property
+    def named_states(self) -> dict[str, Mapping[Any, Any]]:
+        """The files' own, without what has become an input or been fixed."""
+        named = {k: v for m in reversed([*self.models.values()]) for k, v in m.named_states.items()}
+        dropped = {*self.inputs, *self.setup.fixed}
+        return {name: without_nodes(state, dropped) for name, state in named.items()}
+
+    @property
+    def forced(self) -> dict[str, int]:
+        """The levels that every mode's file sets at once, whatever the start."""
+        first, *others = (model.defaults.get("forced", {}) for model in self.models.values())
+        agreed = {n: level for n, level in first.items() if all(o.get(n) == level for o in others)}
+        return {
+            n: level for n, level in agreed.items() if n in self.nodes and n not in self.setup.fixed
+        }
+
+    def require_one_successor(self, what: str) -> None:
+        if self.random_nodes:
+            raise ModelError(
+                f"{what} needs one successor for each state, but {listing(self.random_nodes)} "
+                "draw(s) one of several rules. Use solve() or evaluate()."
+            )
+
     def step(self, levels: Mapping[str, int], choice: Choice) -> dict[str, int]:
+        self.require_one_successor("step()")
         on = set(choice.atoms())
         on.update(atom for node, level in levels.items() for atom in level_atoms(node, level))
         return self.levels_of(self._evaluator(on.__contains__))
@@ -148,12 +179,19 @@ def _controlled_targets(
     for node, level in setup.fixed.items():
         top = levels[node]
         targets.update(zip(level_atoms(node, top), constant_target(level, top), strict=True))
-    inhibited, activated = set(setup.inhibit), set(setup.activate)
-    for bit in targets:
-        if bit[0] in inhibited:
-            targets[bit] = circuit.conj(targets[bit], circuit.atom((inhibitor(bit[0]), 1)) ^ 1)
-        if bit[0] in activated:
-            targets[bit] = circuit.disj(targets[bit], circuit.atom((activator(bit[0]), 1)))
     return {
-        node: tuple(targets[bit] for bit in level_atoms(node, top)) for node, top in levels.items()
+        node: intervened(circuit, setup, node, [targets[bit] for bit in level_atoms(node, top)])
+        for node, top in levels.items()
     }
+
+
+def intervened(circuit: Circuit, setup: Setup, node: str, target: Iterable[int]) -> Target:
+    """A rule of `node`, with its ``X_off`` and ``X_on`` if it has them."""
+    literals = []
+    for literal in target:
+        if node in setup.inhibit:
+            literal = circuit.conj(literal, circuit.atom((inhibitor(node), 1)) ^ 1)
+        if node in setup.activate:
+            literal = circuit.disj(literal, circuit.atom((activator(node), 1)))
+        literals.append(literal)
+    return tuple(literals)

@@ -1,13 +1,16 @@
 """A network, where it starts, what is costly and what is forbidden."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from ..errors import ProblemError
 from ..logic.circuit import Circuit, Evaluator
-from .actions import ActionSpace
+from .actions import Action, ActionSpace, Choice
+from .distributions import Distribution, as_written
+from .dynamics import Dynamics
 from .network import Network
 from .states import Cube, cube_size
 
@@ -39,6 +42,14 @@ class ControlProblem:
     constraints: tuple[str | StepFunction, ...]
     expressions: tuple[Constraint, ...]
     """The constraints that are not Python functions."""
+    dynamics: Dynamics
+    distribution: Distribution | None
+    """Of the initial states, if chance picks among several."""
+
+    @property
+    def has_chance(self) -> bool:
+        """Whether anything but the controller decides the run."""
+        return self.dynamics != Dynamics() or bool(self.distribution or self.network.random_nodes)
 
     @cached_property
     def initial_count(self) -> int:
@@ -46,7 +57,9 @@ class ControlProblem:
 
     @property
     def initial(self) -> tuple[dict[str, Any], ...]:
-        """The cubes as users write them."""
+        """The cubes, or the distribution, as users write them."""
+        if self.distribution:
+            return (as_written(self.distribution),)
 
         def written(node: str, levels: tuple[int, ...]) -> int | str | list[int]:
             if len(levels) == 1:
@@ -73,6 +86,28 @@ class ControlProblem:
     @property
     def has_functions(self) -> bool:
         return bool(self.cost_function or self.constraint_functions)
+
+    def require_no_chance(self, what: str) -> None:
+        if self.has_chance:
+            dynamics = self.dynamics
+            causes = {
+                'updating="asynchronous"': dynamics.is_asynchronous,
+                "switching": dynamics.switching,
+                "disturbances": dynamics.disturbances,
+                "noise": dynamics.noise,
+                "probabilistic rules": self.network.random_nodes,
+                "a distribution of starts": self.distribution,
+            }
+            found = " or ".join(cause for cause, is_present in causes.items() if is_present)
+            raise ProblemError(f"{what} cannot be used with {found}")
+
+    def action_of(self, choice: Choice) -> Action:
+        action = choice.spelled_out(self.network.inputs)
+        return replace(action, mode=None) if self.dynamics.switching else action
+
+    def starting_at(self, state: Mapping[str, int]) -> "ControlProblem":
+        cube = tuple((state[node],) for node in self.network.nodes)
+        return replace(self, cubes=(cube,), distribution=None)
 
     def observed_nodes(self) -> list[str]:
         """The nodes that the cost or a constraint names."""

@@ -2,11 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
 
 from ..errors import LimitError, ModelError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 
 MAX_LEVEL = 100
+
+
+Target = tuple[int, ...]
+Pieces = tuple[tuple[int, Fraction], ...]
+"""A rate that depends on the state: (literal, rate), of which at most one holds. Otherwise 0."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,13 @@ class Model:
     names: Mapping[str, str] = field(default_factory=dict)
     terms: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
     """MIRIAM (qualifier, resource) pairs by node. The key "" holds the model's own."""
+    alternatives: Mapping[str, tuple[tuple[Fraction, Target], ...]] = field(default_factory=dict)
+    """The rules of a node that draws one, with their probabilities. `targets` has the first."""
+    rates: Mapping[str, tuple[Pieces, Pieces]] = field(default_factory=dict)
+    """Up and down, for a Boolean node. In continuous time they stand in for its rule."""
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """The file's ``updating`` and ``noise``, its ``noiseless`` nodes, and its ``forced`` levels."""
+    named_states: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
 
     def target(self, node: str) -> tuple[int, ...]:
         """The node's rule. A node without one aims at the level that it has."""
@@ -73,3 +87,12 @@ def step_toward(circuit: Circuit, node: str, target: tuple[int, ...]) -> list[in
         )
         for level, aims_here in enumerate(target, start=1)
     ]
+
+
+def usual_rates(model: Model, node: str) -> tuple[Fraction, Fraction]:
+    """Up and down, for a node that is not left to its own rates: the highest of those, or 1."""
+    up, down = (
+        max((r for _, r in pieces), default=Fraction(1))
+        for pieces in model.rates.get(node, ((), ()))
+    )
+    return up, down

@@ -1,7 +1,7 @@
 """States and sets of states, from the ways in which users write them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -54,10 +54,10 @@ class StateReader:
     def initial_set(self, written: Any, others: object) -> tuple[Cube, ...]:
         """A set of states as disjoint cubes."""
         if not (others is None or others == "*" or others == 0):
-            raise ProblemError(f'others must be 0 or "*", not {shorten(repr(others))}')
+            raise ProblemError(f'others must be 0, "*" or "random", not {shorten(repr(others))}')
         if isinstance(written, str) and written.strip() in ("all", "*"):
             written, others = {}, "*"
-        written = _as_plain_data(written)
+        written = as_plain_data(written)
         parts = written if self._lists_states(written) else [written]
         if len(parts) > MAX_CUBES:
             raise LimitError(f"initial lists more than {MAX_CUBES:,} states or hypercubes")
@@ -124,7 +124,7 @@ class StateReader:
                 )
             return zip(self.max_levels, digits, strict=True)
         if isinstance(written, Iterable):
-            items = list(_as_plain_data(written))
+            items = list(as_plain_data(written))
             if not (items and all(isinstance(item, Real) for item in items)):
                 return [(name, 1) for name in items]
             if len(items) != len(self.max_levels):
@@ -138,7 +138,7 @@ class StateReader:
         )
 
 
-def _as_plain_data(written: Any) -> Any:
+def as_plain_data(written: Any) -> Any:
     """Arrays, tables and other iterables as lists. Each row of an array or a table is a state."""
     dimensions = written.ndim if isinstance(written, Iterable) and hasattr(written, "ndim") else 1
     if dimensions not in (1, 2):
@@ -165,6 +165,18 @@ def _read_options(value: object, top: int, place: str) -> tuple[int, ...]:
     if isinstance(value, list | tuple | set | frozenset | range) and value:
         return tuple(sorted({read_level(level, top, place) for level in value}))
     return (read_level(value, top, place),)
+
+
+def with_levels(
+    cubes: tuple[Cube, ...], nodes: Sequence[str], levels: Mapping[str, int]
+) -> tuple[Cube, ...]:
+    """The same states, with some nodes set to `levels`."""
+    if not levels:
+        return cubes
+    pairs = (zip(nodes, cube, strict=True) for cube in cubes)
+    return _make_disjoint(
+        [tuple((levels[n],) if n in levels else own for n, own in pair) for pair in pairs]
+    )
 
 
 def _make_disjoint(cubes: list[Cube]) -> tuple[Cube, ...]:

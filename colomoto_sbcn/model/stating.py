@@ -10,8 +10,11 @@ from typing import Any
 
 from ..errors import ProblemError, shorten, unknown
 from ..logic.parser import ExpressionError, Parser
+from .distributions import Distribution, held_at, is_distribution, read_distribution, support_of
+from .dynamics import read_dynamics
 from .network import Network
 from .problem import Constraint, ControlProblem, StepFunction
+from .states import Cube, with_levels
 from .weights import common_scale, read_weight
 
 _OPTION_OF = {"off": "inhibit", "on": "activate"}
@@ -24,10 +27,12 @@ def build_problem(
     constraints: Any,
     max_active: int | None,
     others: int | str | None = None,
+    **dynamics: Any,
 ) -> ControlProblem:
+    """`dynamics` are the arguments of `read_dynamics`."""
     circuit = network.circuit.clone()
     actions = replace(network.actions, max_active=_read_max_active(max_active))
-    cubes = network.states.initial_set(initial, others)
+    cubes, distribution = _read_starts(network, initial, others)
     parser = Parser(circuit, partial(_variable, network), network.names, partial(_mode, network))
 
     weights = {} if callable(cost) else _read_weights(cost)
@@ -51,10 +56,26 @@ def build_problem(
             Constraint(text, literal, controls.isdisjoint(circuit.support([literal])))
             for text, literal in literals
         ),
+        dynamics=read_dynamics(network, **dynamics),
+        distribution=distribution,
     )
     if problem.initial_count == 1 and (text := problem.forbidding(problem.initial[0])):
         raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
     return problem
+
+
+def _read_starts(
+    network: Network, initial: Any, others: object
+) -> tuple[tuple[Cube, ...], Distribution | None]:
+    if isinstance(initial, str):
+        initial = network.named_states.get(initial, initial)
+    if not is_distribution(initial, others):
+        cubes = network.states.initial_set(initial, others)
+        return with_levels(cubes, network.nodes, network.forced), None
+    distribution = read_distribution(network.states, initial, others)
+    distribution = tuple(held_at(factor, network.forced) for factor in distribution)
+    is_certain = all(len(factor.chances) == 1 for factor in distribution)
+    return support_of(distribution, network.nodes), None if is_certain else distribution
 
 
 def _variable(network: Network, name: str) -> tuple[str, int]:

@@ -1,10 +1,14 @@
-"""BNET, its typed variants (``A <- rule``, ``A = rule``, ``A:2 <- rule``) and BooleanNet rules."""
+"""BNET, its typed variants (``A <- rule``, ``A = rule``, ``A:2 <- rule``) and BooleanNet rules.
+
+A rule may end in its probability, as BoolNet and BNMPy write it.
+"""
 
 import re
 import warnings
 
 from ..errors import ModelError, shorten
 from ..logic.parser import NAME
+from ..model.probabilities import read_probability
 from ..model.rules import Model
 from .files import check_decoded
 from .rules import Rule, build_model
@@ -17,8 +21,7 @@ _RULE = re.compile(
     re.VERBOSE,
 )
 _START_VALUES = re.compile(rf"\s*((?:{NAME}\s*=\s*)+)(?:true|false|random|0|1)\s*", re.I)
-_PROBABILITY = re.compile(r",\s*[\d.]+\s*$")
-_NO_PROBABILITIES = "BoolNet's probability column is not supported: the rules must be deterministic"
+_PROBABILITY = re.compile(r""",\s*"?([-+]?[\d.]+(?:[eE][-+]?\d+|/\d+)?)"?\s*$""")
 
 
 def read_bnet(text: str, source: str) -> Model:
@@ -28,9 +31,8 @@ def read_bnet(text: str, source: str) -> Model:
         if (code := line.partition("#")[0]).strip(", \t\xa0\f")
     ]
     if lines and (header := _HEADER.fullmatch(lines[0][1])):
-        if "probabilit" in header[2].lower():
-            raise ModelError(f"{lines[0][0]}: {_NO_PROBABILITIES}")
-        lines = lines if header[2].strip(", \t\xa0") else lines[1:]
+        rest = re.sub(r'"?probabilit(y|ies)"?', "", header[2], flags=re.I)
+        lines = lines if rest.strip(",; \t\xa0") else lines[1:]
     for place, code in lines:
         check_decoded(code, place, ModelError)
     heads = [_head(code, place) for place, code in lines]
@@ -43,7 +45,9 @@ def read_bnet(text: str, source: str) -> Model:
         else:
             rules.append(_rule(code, head, place))
     if len({head["rank"] for head in heads if head["rank"]}) > 1:
-        warnings.warn(f"{source}: update ranks are ignored: updating is synchronous", stacklevel=2)
+        warnings.warn(
+            f"{source}: update ranks are ignored: the problem chooses the updating", stacklevel=2
+        )
     return build_model(source, rules, tuple(declared))
 
 
@@ -62,13 +66,16 @@ def _head(code: str, place: str) -> re.Match[str]:
 
 def _rule(code: str, head: re.Match[str], place: str) -> Rule:
     text = code[head.end() :].rstrip().rstrip(",")
-    if _PROBABILITY.search(text):
-        raise ModelError(f"{place}: {_NO_PROBABILITIES}")
+    probability = None
+    if written := _PROBABILITY.search(text):
+        text, probability = text[: written.start()], read_probability(written[1], place, ModelError)
     if re.fullmatch(r'\s*"[^"]*[&|!()][^"]*"\s*', text):
         text = text.replace('"', " ")  # a spreadsheet has quoted the whole cell
     if re.search(r"\bRandom\b", text) and "*" in head["separator"]:
-        raise ModelError(f"{place}: Random is not supported: the rules must be deterministic")
-    return Rule(head["node"].strip('"'), int(head["level"] or 1), text, place, head.end())
+        raise ModelError(f"{place}: Random is not supported: give each rule a probability")
+    return Rule(
+        head["node"].strip('"'), int(head["level"] or 1), text, place, head.end(), probability
+    )
 
 
 def _nodes_given_start_values(code: str, place: str) -> list[str]:

@@ -6,10 +6,12 @@ from pathlib import Path
 from ..errors import ModelError
 from ..model.network import Network
 from ..model.rules import Model
+from .assa import looks_like_assa, read_assa
 from .assr import looks_like_assr, read_assr
 from .bnet import read_bnet
 from .files import PathLike, decode, marked_encoding, read_bytes
 from .ginml import read_ginml, unzip_ginml
+from .maboss.network import looks_like_bnd, read_bnd, read_bnd_file
 from .xml import parse_xml, xml_text
 
 _LOADERS = {".toml": "Problem.load", ".json": "Controller.load"}
@@ -26,12 +28,21 @@ def read_model_file(path: PathLike) -> Model | Network:
         return _read_xml(xml_text(data, source), source)
     if suffix in _LOADERS:
         raise ModelError(f"{source}: this is not a model. Read it with {_LOADERS[suffix]}().")
-    return read_model_text(decode(data, source, ModelError), source)
+    if suffix == ".cfg":
+        raise ModelError(f"{source}: this is not a model. Load the .bnd file that it lies beside.")
+    text = decode(data, source, ModelError)
+    if suffix == ".bnd" or looks_like_bnd(text):
+        return read_bnd_file(text, Path(path))
+    return read_model_text(text, source)
 
 
 def read_model_text(text: str, source: str) -> Model | Network:
     if text.lstrip().startswith("<"):
         return _read_xml(re.sub(r"^\s*<\?xml\s[^>]*\?>", "", text), source)
+    if looks_like_bnd(text):
+        return read_bnd(text, source, "", "the text, which has no .cfg file")
+    if looks_like_assa(text):
+        return read_assa(text, source)
     return read_assr(text, source) if looks_like_assr(text) else read_bnet(text, source)
 
 

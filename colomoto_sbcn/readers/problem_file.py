@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import LimitError, ProblemError, errors_at, unknown
+from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from .files import PathLike, check_decoded, decode, read_bytes
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
 MAX_PROBLEM_BYTES = 8 * 2**20
 
 _NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader")
-_PROBLEM_KEYS = ("initial", "cost", "constraints", "max_active", "others")
+_PROBLEM_KEYS = ("initial", "cost", "constraints", "max_active", "others", *DYNAMICS_KEYS)
 _KEYS = ("model", "modes", *_NETWORK_KEYS, *_PROBLEM_KEYS)
 
 
@@ -95,10 +96,14 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
 
 def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
     """In TOML, a key written below ``[cost]`` belongs to that table."""
-    for name in ("cost", "modes", "fixed"):
+    for name in ("cost", "modes", "fixed", "rates", "switching", "disturbances"):
         section = table.get(name)
         for key, value in section.items() if isinstance(section, dict) else ():
-            if key in _KEYS and (name != "modes" or isinstance(value, list | int)):
+            if key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
+                is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))
+            else:
+                is_misplaced = key in _KEYS and (name != "modes" or isinstance(value, list | int))
+            if is_misplaced:
                 raise ProblemError(f'"{key}" stands below [{name}]: move it above the first table')
             if name == "cost" and isinstance(value, dict):
                 raise ProblemError(f'cost "{key}": a name with a dot needs quotes round it')

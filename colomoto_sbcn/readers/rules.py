@@ -2,18 +2,31 @@
 
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ..errors import ModelError, shorten
-from ..logic.circuit import Circuit
+from ..logic.circuit import FALSE, Circuit
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
 from ..model.names import Names
-from ..model.rules import Model, check_max_level, constant_target, highest_level, in_file_order
+from ..model.probabilities import read_probability, summing_to_one
+from ..model.rules import (
+    Model,
+    Target,
+    check_max_level,
+    constant_target,
+    highest_level,
+    in_file_order,
+    usual_rates,
+)
 
 _BOOLNET_FUNCTION = re.compile(r"\b(all|any|maj|sumgt|sumlt|sumis|timeis|timegt|timelt)\s*[(\[]")
+_SUM_TOLERANCE = Fraction(1, 10_000)
+"""BoolNet's, as files round their probabilities."""
 _TIME_DELAY = re.compile(r"\w\s*\[\s*-")
 
 
@@ -26,6 +39,8 @@ class Rule(NamedTuple):
     place: str
     column: int = 0
     """How many characters precede `text` on its line."""
+    probability: Fraction | None = None
+    """Of being drawn, among the rules of its node."""
 
 
 def build_model(source: str, rules: list[Rule], declared: tuple[str, ...] = ()) -> Model:
@@ -43,10 +58,10 @@ def build_model(source: str, rules: list[Rule], declared: tuple[str, ...] = ()) 
             raise ExpressionError("a name cannot be empty")
         return name, levels.setdefault(name, 1)
 
-    targets = {}
-    for node, conditions in _conditions(
-        rules, Parser(circuit, variable, frozenset(levels))
-    ).items():
+    parser = Parser(circuit, variable, frozenset(levels))
+    plain, alternatives = _split_alternatives(rules, parser, levels)
+    targets = {node: drawn[0][1] for node, drawn in alternatives.items()}
+    for node, conditions in _conditions(plain, parser).items():
         targets[node] = highest_level(circuit, conditions, levels[node])
         if list(conditions) != sorted(conditions) and overlap(circuit, list(conditions.values())):
             warnings.warn(
@@ -54,7 +69,42 @@ def build_model(source: str, rules: list[Rule], declared: tuple[str, ...] = ()) 
                 "wins here, but other tools may let the last rule win",
                 stacklevel=2,
             )
-    return Model(source, circuit, in_file_order(levels, targets), targets)
+    targets = {rule.node: targets[rule.node] for rule in rules}
+    several = {node: drawn for node, drawn in alternatives.items() if len(drawn) > 1}
+    return Model(source, circuit, in_file_order(levels, targets), targets, alternatives=several)
+
+
+def _split_alternatives(
+    rules: list[Rule], parser: Parser, levels: Mapping[str, int]
+) -> tuple[list[Rule], dict[str, tuple[tuple[Fraction, Target], ...]]]:
+    """The rules that always apply, and those that are drawn, by node."""
+    by_node = defaultdict(list)
+    for rule in rules:
+        by_node[rule.node].append(rule)
+    alternatives = {}
+    for node, own in by_node.items():
+        chances = {
+            place: rule.probability
+            for place, rule in enumerate(own)
+            if rule.probability is not None
+        }
+        if len(own) == 1 and chances.get(0, 1) != 1:
+            warnings.warn(
+                f'{own[0].place}: "{node}" has one rule, so its probability is ignored',
+                stacklevel=2,
+            )
+        if len(own) == 1 or not chances:
+            continue
+        place = f'{own[-1].place}: "{node}"'
+        if len(chances) < len(own) or any(rule.level > 1 for rule in own):
+            raise ModelError(
+                f"{place}: each of its rules needs a probability, and none may name a level"
+            )
+        drawn: dict[Target, Fraction] = defaultdict(Fraction)
+        for index, chance in summing_to_one(chances, place, ModelError, _SUM_TOLERANCE).items():
+            drawn[(_parse(own[index], parser), *[FALSE] * (levels[node] - 1))] += chance
+        alternatives[node] = tuple((chance, target) for target, chance in drawn.items())
+    return [rule for rule in rules if rule.node not in alternatives], alternatives
 
 
 def from_dict(written: Mapping[Any, Any], source: str) -> Model:
@@ -64,7 +114,7 @@ def from_dict(written: Mapping[Any, Any], source: str) -> Model:
 def with_changed_rules(base: Model, written: Mapping[Any, Any], source: str) -> Model:
     """`base` with some rules replaced. A whole number is a constant level."""
     names, circuit = Names(base.max_levels, base.names), base.circuit.clone()
-    targets = dict(base.targets)
+    targets: dict[str, Target] = {}
     formulas = {}
     for name, value in written.items():
         if re.fullmatch(r"\d{1,9}", str(value).strip()) and name in names:
@@ -84,9 +134,41 @@ def with_changed_rules(base: Model, written: Mapping[Any, Any], source: str) -> 
     ]
     for rule in rules:
         _check_level(base, rule.node, rule.level, rule.place)
-    for node, conditions in _conditions(rules, Parser(circuit, variable, names)).items():
+    parser = Parser(circuit, variable, names)
+    plain, alternatives = _split_alternatives(rules, parser, base.max_levels)
+    targets |= {node: drawn[0][1] for node, drawn in alternatives.items()}
+    for node, conditions in _conditions(plain, parser).items():
         targets[node] = highest_level(circuit, conditions, base.max_levels[node])
-    return replace(base, source=source, circuit=circuit, targets=targets)
+    return _with_targets(replace(base, source=source, circuit=circuit), targets, alternatives)
+
+
+def _with_targets(
+    model: Model, targets: Mapping[str, Target], alternatives: Mapping[str, Any]
+) -> Model:
+    """A node with rates of its own moves toward its new rule at its usual ones."""
+    rates = dict(model.rates)
+    for node in targets.keys() & rates.keys():
+        up, down = usual_rates(model, node)
+        if node in alternatives:
+            raise ModelError(
+                f'{model.source}: "{node}" has rates of its own, so it cannot draw its rule'
+            )
+        rates[node] = (((targets[node][0], up),), ((targets[node][0] ^ 1, down),))
+    kept = {node: drawn for node, drawn in model.alternatives.items() if node not in targets}
+    forced = {
+        node: level
+        for node, level in model.defaults.get("forced", {}).items()
+        if node not in targets
+    }
+    return replace(
+        model,
+        targets={**model.targets, **targets},
+        alternatives=kept | {node: drawn for node, drawn in alternatives.items() if len(drawn) > 1},
+        rates=rates,
+        defaults={**model.defaults, "forced": forced}
+        if "forced" in model.defaults
+        else model.defaults,
+    )
 
 
 def _check_level(model: Model, node: str, level: int, place: str) -> None:
@@ -95,7 +177,7 @@ def _check_level(model: Model, node: str, level: int, place: str) -> None:
 
 
 def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = None) -> list[Rule]:
-    """Rules from ``{"X": rule}``, ``{"X:2": rule}`` or ``{"X": {2: rule}}``."""
+    """From ``"X": rule``, ``"X:2": rule``, ``"X": {2: rule}`` or ``"X": [(rule, 0.6), ...]``."""
     rules = []
     for key, value in written.items():
         place = f'{source}: rule for "{shorten(str(key))}"'
@@ -103,6 +185,15 @@ def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = Non
             raise ModelError(f"{place}: a node's name must be text")
         split = None if known and key in known else re.fullmatch(r"(.+):(\d+)", key)
         node, level = split.groups() if split else (key, "1")
+        if isinstance(value, list | tuple) and value and all(map(_is_drawn_rule, value)):
+            chances = summing_to_one(
+                {i: read_probability(p, place, ModelError) for i, (_, p) in enumerate(value)},
+                place,
+                ModelError,
+                _SUM_TOLERANCE,
+            )
+            rules += [Rule(key, 1, str(value[i][0]), place, 0, p) for i, p in chances.items()]
+            continue
         by_level = value if isinstance(value, Mapping) else {level: value}
         for level, text in by_level.items():
             if not re.fullmatch(r"[1-9]\d{0,8}", str(level)):
@@ -111,6 +202,10 @@ def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = Non
                 raise ModelError(f"{place}: expected an expression, not {shorten(repr(text))}")
             rules.append(Rule(node, int(level), str(text), place))
     return rules
+
+
+def _is_drawn_rule(item: object) -> bool:
+    return isinstance(item, list | tuple) and len(item) == 2 and isinstance(item[0], str | int)
 
 
 def _conditions(rules: list[Rule], parser: Parser) -> dict[str, dict[int, int]]:

@@ -10,7 +10,19 @@ from ..model.rules import Model
 from .rules import with_changed_rules
 
 BIOLQM_SUFFIXES = (".boolsim", ".net", ".cnet", ".tt", ".itnet", ".boolfunctions")
-MODEL_SUFFIXES = (".bnet", ".bn", ".booleannet", ".mnet", ".sbml", ".xml", ".ginml", ".zginml")
+MODEL_SUFFIXES = (
+    ".bnet",
+    ".bn",
+    ".booleannet",
+    ".mnet",
+    ".sbml",
+    ".xml",
+    ".ginml",
+    ".zginml",
+    ".bnd",
+    ".pbn",
+    ".assa",
+)
 _SUFFIXES = (*MODEL_SUFFIXES, ".txt")
 _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
 

@@ -42,8 +42,6 @@ BAD_FILES = {
     "no rule": ("A B\n", "line 1, column 3: expected a rule"),
     "empty rule": ("A,\n", "empty"),
     "twice": ("A, B\n\nA, C\n", 'line 3: "A" is defined twice, here and at line 1'),
-    "probability header": ("targets, factors, probabilities\nA, B, 1\n", "probability column"),
-    "probability": ("A, B, 0.4\nA, C, 0.6\n", "probability column"),
     "delay": ("A, B[-2]\n", "temporal"),
     "temporal": ("A, all[d=1..3](B[-d])\n", '"all"'),
     "random": ("A* = B or Random\n", "Random"),

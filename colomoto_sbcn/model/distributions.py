@@ -1,0 +1,150 @@
+"""Distributions of starts, from the ways in which users write them."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from fractions import Fraction
+from itertools import product
+from typing import Any, NamedTuple
+
+from ..errors import LimitError, ProblemError, listing
+from .probabilities import read_probability, summing_to_one
+from .states import MAX_CUBES, Cube, StateReader, cube_size, read_level
+
+RANDOM = "random"
+
+
+class Factor(NamedTuple):
+    """Some nodes, and the probability of each tuple of their levels. Factors are independent."""
+
+    nodes: tuple[str, ...]
+    chances: Mapping[tuple[int, ...], Fraction]
+
+
+Distribution = tuple[Factor, ...]
+
+
+def is_distribution(initial: Any, others: object) -> bool:
+    if _is_random(initial) or _is_random(others):
+        return True
+    if isinstance(initial, list | tuple):
+        return any(isinstance(part, Mapping) and is_distribution(part, None) for part in initial)
+    values = initial.values() if isinstance(initial, Mapping) else ()
+    return any(isinstance(value, Mapping) or _is_random(value) for value in values)
+
+
+def _is_random(value: object) -> bool:
+    return isinstance(value, str) and value.strip() == RANDOM
+
+
+def read_distribution(states: StateReader, initial: Any, others: object) -> Distribution:
+    """It has a factor for every node."""
+    if _is_random(initial):
+        initial, others = {}, RANDOM
+    if isinstance(initial, list | tuple) and len(initial) == 1 and isinstance(initial[0], Mapping):
+        [initial] = initial
+    if isinstance(others, str) and others == "*":
+        raise ProblemError('others="*" makes a set of starts. With a distribution, use "random".')
+    if not isinstance(initial, Mapping):
+        initial = _named_levels(states, initial)
+    factors = [_read_factor(states, key, value) for key, value in initial.items()]
+    given = [node for factor in factors for node in factor.nodes]
+    if len(set(given)) < len(given):
+        twice = sorted({node for node in given if given.count(node) > 1})
+        raise ProblemError(f"initial gives {listing(twice)} more than once")
+    # The reader of sets checks the levels against fixed=, and that no node is left out by mistake.
+    levels = {n: [pick[i] for pick in f.chances] for f in factors for i, n in enumerate(f.nodes)}
+    states.initial_set(levels, "*" if _is_random(others) else others)
+    for node in states.max_levels.keys() - set(given):
+        level = states.fixed.get(node, RANDOM if _is_random(others) else 0)
+        factors.append(_read_factor(states, node, level))
+    order = {node: place for place, node in enumerate(states.max_levels)}
+    factors = [held_at(factor, states.fixed) for factor in factors]
+    return tuple(sorted(factors, key=lambda factor: order[factor.nodes[0]]))
+
+
+def _named_levels(states: StateReader, initial: Any) -> dict[str, Any]:
+    """The levels that a list of nodes or a string of levels gives."""
+    low, high = (states.initial_set(initial, others) for others in (0, "*"))
+    if len(low) > 1 or cube_size(low[0]) > 1:
+        raise ProblemError("initial is a set of starts, which cannot be mixed with a distribution")
+    levels = zip(states.max_levels, high[0], strict=True)
+    return {node: options[0] for node, options in levels if len(options) == 1}
+
+
+def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
+    names = key if isinstance(key, tuple) else (key,)
+    nodes = tuple(states.names.find(name, ProblemError, "initial") for name in names)
+    place = f'initial: "{", ".join(nodes)}"'
+    if not nodes or not all(node in states.max_levels for node in nodes):
+        raise ProblemError(f"{place} is an input, so it is not part of the state")
+    tops = [states.max_levels[node] for node in nodes]
+    if _is_random(value) and len(nodes) == 1:
+        return Factor(nodes, {(level,): Fraction(1, tops[0] + 1) for level in range(tops[0] + 1)})
+    if isinstance(value, list | set | range) or (isinstance(value, str) and value == "*"):
+        raise ProblemError(
+            f'{place}: a set of levels cannot be mixed with a distribution: use "random"'
+        )
+    chances: dict[tuple[int, ...], Fraction] = {}
+    for written, chance in (value if isinstance(value, Mapping) else {value: 1}).items():
+        given = written if isinstance(written, tuple) else (written,)
+        if len(given) != len(nodes):
+            raise ProblemError(f"{place}: {len(given)} level(s) are given for {len(nodes)} node(s)")
+        levels = tuple(
+            read_level(level, top, place) for level, top in zip(given, tops, strict=True)
+        )
+        chances[levels] = chances.get(levels, 0) + read_probability(chance, place)
+    return Factor(nodes, summing_to_one(chances, place))
+
+
+def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
+    """The `held` nodes start at their level, and the others keep their distribution."""
+    chances: dict[tuple[int, ...], Fraction] = {}
+    for levels, chance in factor.chances.items():
+        new = tuple(held.get(node, level) for node, level in zip(factor.nodes, levels, strict=True))
+        chances[new] = chances.get(new, 0) + chance
+    return Factor(factor.nodes, chances)
+
+
+def support_of(distribution: Distribution, nodes: Sequence[str]) -> tuple[Cube, ...]:
+    """The states that have a probability above 0."""
+    joint = [factor for factor in distribution if len(factor.nodes) > 1]
+    if math.prod(len(factor.chances) for factor in joint) > MAX_CUBES:
+        raise LimitError(f"initial's joint distributions make more than {MAX_CUBES:,} hypercubes")
+    alone = {f.nodes[0]: tuple(sorted(levels[0] for levels in f.chances)) for f in distribution}
+    cubes = []
+    for picks in product(*(factor.chances for factor in joint)):
+        pairs = (zip(f.nodes, levels, strict=True) for f, levels in zip(joint, picks, strict=True))
+        options = alone | {node: (level,) for pair in pairs for node, level in pair}
+        cubes.append(tuple(options[node] for node in nodes))
+    return tuple(cubes)
+
+
+def as_written(distribution: Distribution) -> dict[Any, Any]:
+    """In the form that `initial` takes."""
+    written: dict[Any, Any] = {}
+    for nodes, chances in distribution:
+        if len(chances) == 1:
+            written |= zip(nodes, *chances, strict=True)
+        elif len(nodes) == 1:
+            written[nodes[0]] = {level: chance for (level,), chance in chances.items()}
+        else:
+            written[nodes] = dict(chances)
+    return written
+
+
+def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[Any, Any]:
+    """A start or a distribution as users write it, with nothing said of the `dropped` nodes."""
+    kept: dict[Any, Any] = {}
+    for key, value in state.items():
+        if not isinstance(key, tuple):
+            kept |= (
+                {}
+                if key in dropped
+                else {key: dict(value) if isinstance(value, Mapping) else value}
+            )
+        elif places := [place for place, node in enumerate(key) if node not in dropped]:
+            chances = kept[tuple(key[place] for place in places)] = {}
+            for levels, chance in value.items():
+                rest = tuple(levels[place] for place in places)
+                chances[rest] = chances.get(rest, 0) + chance
+    return kept

@@ -1,0 +1,107 @@
+"""Who or what decides the rest of a step: the updating, its rates, and chance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+from ..errors import ProblemError, unknown
+from .network import Network
+from .probabilities import read_probability, read_rate, summing_to_one
+
+SYNCHRONOUS, ASYNCHRONOUS = UPDATINGS = ("synchronous", "asynchronous")
+DYNAMICS_KEYS = ("updating", "rates", "switching", "disturbances", "noise")
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    updating: str = SYNCHRONOUS
+    rates: Mapping[str, tuple[Fraction, Fraction]] = field(default_factory=dict)
+    """Up and down."""
+    switching: Mapping[str, Fraction] = field(default_factory=dict)
+    """The modes that chance may draw. Empty if the controller chooses."""
+    disturbances: Mapping[str, Fraction] = field(default_factory=dict)
+    noise: Fraction = Fraction(0)
+    noiseless: frozenset[str] = frozenset()
+    """The nodes that a file's own noise spares."""
+
+    @property
+    def is_asynchronous(self) -> bool:
+        return self.updating == ASYNCHRONOUS
+
+
+def read_dynamics(
+    network: Network,
+    updating: object = None,
+    rates: object = None,
+    switching: object = None,
+    disturbances: object = None,
+    noise: object = None,
+) -> Dynamics:
+    """None leaves a key to the model's file, or to its usual meaning."""
+    updating = _default(network, "updating", SYNCHRONOUS) if updating is None else updating
+    if not isinstance(updating, str) or updating not in UPDATINGS:
+        raise ProblemError(unknown("updating", updating, UPDATINGS))
+    node_rates = {
+        node: _up_and_down(value, f'rates: "{node}"')
+        for node, value in _by_node(network, rates, "rates", '{"X": 10, "Y": [2, 0.5]}').items()
+    }
+    if node_rates and updating != ASYNCHRONOUS:
+        raise ProblemError('rates need updating="asynchronous": a synchronous step has none')
+    disturbed = _by_node(network, disturbances, "disturbances", '{"Stress": 0.3}')
+    for node in disturbed:
+        if node in network.setup.fixed or not network.max_levels[node]:
+            raise ProblemError(f'disturbances: "{node}" is fixed, so it cannot be disturbed')
+    spared: set[str] = set()
+    if noise is None and (noise := _default(network, "noise", 0)):
+        spared.update(*(model.defaults.get("noiseless", ()) for model in network.models.values()))
+    return Dynamics(
+        updating=updating,
+        rates=node_rates,
+        switching=_read_switching(network, switching),
+        disturbances={n: read_probability(p, f'disturbances: "{n}"') for n, p in disturbed.items()},
+        noise=(read_rate if updating == ASYNCHRONOUS else read_probability)(noise, "noise"),
+        noiseless=frozenset(spared),
+    )
+
+
+def _default(network: Network, key: str, otherwise: object) -> Any:
+    stated = {model.defaults[key] for model in network.models.values() if key in model.defaults}
+    if len(stated) > 1:
+        raise ProblemError(f"the modes' files differ in their {key}: give {key}= for all of them")
+    return stated.pop() if stated else otherwise
+
+
+def _by_node(network: Network, written: object, key: str, example: str) -> dict[str, Any]:
+    if not isinstance(written, Mapping | None):
+        raise ProblemError(f"{key} must be a table by node, as in {example}")
+    values = {}
+    for name, value in (written or {}).items():
+        node = network.names.find(name, ProblemError, key)
+        if node in network.inputs:
+            raise ProblemError(f'{key}: "{name}" is an input, which the controller sets')
+        if node in values:
+            raise ProblemError(f'{key}: "{node}" is given twice')
+        values[node] = value
+    return values
+
+
+def _up_and_down(value: object, place: str) -> tuple[Fraction, Fraction]:
+    if not isinstance(value, list | tuple):
+        value = [value, value]
+    if len(value) != 2:
+        raise ProblemError(f"{place}: give one rate, or two as [up, down]")
+    return read_rate(value[0], place), read_rate(value[1], place)
+
+
+def _read_switching(network: Network, written: object) -> dict[str, Fraction]:
+    if not isinstance(written, Mapping | None):
+        raise ProblemError('switching must be a table by mode, as in {"wild": 0.8, "mutant": 0.2}')
+    if not written:
+        return {}
+    for mode in written:
+        if mode not in network.modes:
+            raise ProblemError(f"switching: {unknown('mode', mode, network.modes)}")
+    given = (mode for mode in network.modes if mode in written)
+    chances = {mode: read_probability(written[mode], f'switching: "{mode}"') for mode in given}
+    return summing_to_one(chances, "switching")

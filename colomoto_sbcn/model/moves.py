@@ -1,0 +1,139 @@
+"""Every way in which a node can move, with its probability or its rate."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from ..logic.circuit import FALSE, TRUE, Circuit, mode_atom
+from .network import intervened
+from .problem import ControlProblem
+from .rules import Model, Target, constant_target, usual_rates
+from .setup import Setup, activator, inhibitor
+
+ONE = Fraction(1)
+
+
+class Move(NamedTuple):
+    """Where `literal` holds, bit (node, level) flips with this weight. Weights of a bit add up."""
+
+    node: str
+    level: int
+    """0 for a node that stays. Only a node that draws in a synchronous step has that move."""
+    literal: int
+    weight: Fraction
+
+
+def moves_of(problem: ControlProblem, circuit: Circuit) -> list[Move]:
+    """In `circuit`, a clone of the problem's. Synchronous noise is left out, unless it is sure."""
+    network, dynamics, moves = problem.network, problem.dynamics, []
+    noisy = noisy_nodes(problem)
+    if noisy and not dynamics.is_asynchronous and dynamics.noise == 1:
+        return [Move(node, 1, TRUE, ONE) for node in noisy]
+    for node in network.nodes:
+        by_mode = {
+            mode: _moves_in_mode(problem, circuit, model, node)
+            for mode, model in network.models.items()
+        }
+        own = by_mode[network.modes[0]]
+        if any(others != own for others in by_mode.values()):
+            own = [
+                move._replace(literal=circuit.conj(move.literal, circuit.atom(mode_atom(mode))))
+                for mode, others in by_mode.items()
+                for move in others
+            ]
+        is_sure = all(move.weight == 1 for move in own)
+        moves += [m for m in own if m.weight and m.literal != FALSE and (m.level or not is_sure)]
+    if dynamics.is_asynchronous:
+        moves += [Move(node, 1, TRUE, dynamics.noise) for node in noisy]
+    return moves
+
+
+def noisy_nodes(problem: ControlProblem) -> list[str]:
+    """Those that noise flips."""
+    network, dynamics = problem.network, problem.dynamics
+    booleans = (node for node in network.nodes if network.max_levels[node] == 1)
+    return [node for node in booleans if dynamics.noise and node not in dynamics.noiseless]
+
+
+def drawn_rules(
+    problem: ControlProblem, circuit: Circuit, model: Model, node: str
+) -> list[tuple[Fraction, Target]]:
+    """The node's rules in one mode, interventions included, with their probabilities."""
+    setup, top = problem.network.setup, problem.network.max_levels[node]
+    rules: Sequence[tuple[Fraction, Sequence[int]]]
+    if node in setup.fixed:
+        rules = [(ONE, constant_target(setup.fixed[node], top))]
+    elif (chance := problem.dynamics.disturbances.get(node)) is not None:
+        rules = [(chance, constant_target(1, top)), (1 - chance, constant_target(0, top))]
+    else:
+        written = model.alternatives.get(node, [(ONE, model.target(node))])
+        rules = [(chance, circuit.copy_from(model.circuit, target)) for chance, target in written]
+    return [
+        (chance, intervened(circuit, setup, node, target)) for chance, target in rules if chance
+    ]
+
+
+def _moves_in_mode(
+    problem: ControlProblem, circuit: Circuit, model: Model, node: str
+) -> list[Move]:
+    dynamics, setup = problem.dynamics, problem.network.setup
+    up, down = ONE, ONE
+    if dynamics.is_asynchronous:
+        is_overridden = any(
+            node in keys for keys in (dynamics.rates, dynamics.disturbances, setup.fixed)
+        )
+        if node in model.rates and not is_overridden:
+            return _moves_at_own_rates(circuit, setup, model, node)
+        up, down = dynamics.rates.get(node) or usual_rates(model, node)
+    moves = []
+    for chance, target in drawn_rules(problem, circuit, model, node):
+        flips = _flips(circuit, node, target)
+        for level, (rises, falls) in enumerate(flips, start=1):
+            if up == down:
+                moves.append(Move(node, level, circuit.disj(rises, falls), chance * up))
+            else:
+                moves += [
+                    Move(node, level, rises, chance * up),
+                    Move(node, level, falls, chance * down),
+                ]
+        if not dynamics.is_asynchronous:
+            stays = circuit.all_of(circuit.disj(*pair) ^ 1 for pair in flips)
+            moves.append(Move(node, 0, stays, chance))
+    return moves
+
+
+def _flips(circuit: Circuit, node: str, target: Target) -> list[tuple[int, int]]:
+    """For each level: when the node rises to it, and when it falls from it."""
+    top = len(target)
+    return [
+        (
+            circuit.conj(aims, circuit.between(node, level - 1, level - 1, top)),
+            circuit.conj(aims ^ 1, circuit.between(node, level, level, top)),
+        )
+        for level, aims in enumerate(target, start=1)
+    ]
+
+
+def _moves_at_own_rates(circuit: Circuit, setup: Setup, model: Model, node: str) -> list[Move]:
+    is_on = circuit.atom((node, 1))
+    pushed = circuit.atom((activator(node), 1)) if node in setup.activate else FALSE
+    blocked = circuit.atom((inhibitor(node), 1)) if node in setup.inhibit else FALSE
+    is_free, moves = circuit.disj(pushed, blocked) ^ 1, []
+    directions = zip(
+        model.rates[node],
+        usual_rates(model, node),
+        (is_on ^ 1, is_on),
+        (pushed, blocked),
+        strict=True,
+    )
+    for pieces, usual, can_move, is_forced in directions:
+        conditions = {usual: is_forced}
+        for literal, rate in pieces:
+            [holds] = circuit.copy_from(model.circuit, [literal])
+            conditions[rate] = circuit.disj(
+                conditions.get(rate, FALSE), circuit.conj(holds, is_free)
+            )
+        moves += [
+            Move(node, 1, circuit.conj(can_move, holds), rate) for rate, holds in conditions.items()
+        ]
+    return moves

@@ -1,0 +1,95 @@
+"""ASSA-PBN's text: settings, names, rules with weights, and the nodes without noise."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..errors import ModelError, shorten, unknown
+from ..model.dynamics import SYNCHRONOUS
+from ..model.probabilities import read_probability, read_rate
+from ..model.rules import Model
+from .files import check_decoded
+from .rules import Rule, build_model
+
+_BLOCKS = {"nodenames": "endnodenames", "node": "endnode", "npnode": "endnpnode"}
+
+Line = tuple[str, str]
+"""Its place and its text."""
+
+
+def looks_like_assa(text: str) -> bool:
+    return re.search(r"^\s*nodeNames\s*(//.*)?$", text, re.I | re.M) is not None
+
+
+def read_assa(text: str, source: str) -> Model:
+    lines = (
+        (f"{source}, line {number}", code)
+        for number, line in enumerate(text.split("\n"), start=1)
+        if (code := line.partition("//")[0].strip())
+    )
+    settings: dict[str, Line] = {}
+    listed: dict[str, list[Line]] = {"nodenames": [], "npnode": []}
+    rules: list[Rule] = []
+    for place, code in lines:
+        check_decoded(code, place, ModelError)
+        word, *rest = code.split()
+        if setting := re.fullmatch(r"(type|n|perturbation)\s*=\s*(\S+)", code, re.I):
+            settings[setting[1].lower()] = place, setting[2]
+        elif word.lower() == "node" and len(rest) == 1:
+            rules += _rules_of(rest[0], _block(lines, word, place), place)
+        elif word.lower() in listed and not rest:
+            listed[word.lower()] += _block(lines, word, place)
+        else:
+            raise ModelError(
+                f"{place}: expected a setting or a block of ASSA-PBN, but found {shorten(code)!r}"
+            )
+    names = [name for _, name in listed["nodenames"]]
+    for place, name in [*listed["npnode"], *((rule.place, rule.node) for rule in rules)]:
+        if name not in names:
+            raise ModelError(f"{place}: {unknown('node', name, names)}")
+    model = build_model(source, rules, tuple(names))
+    if strangers := [node for node in model.max_levels if node not in names]:
+        raise ModelError(f"{source}: a rule reads {unknown('node', strangers[0], names)}")
+    defaults = _defaults(settings, len(set(names))) | {
+        "noiseless": [name for _, name in listed["npnode"]]
+    }
+    return replace(model, max_levels=dict.fromkeys(names, 1), defaults=defaults)
+
+
+def _block(lines: Iterator[Line], opening: str, place: str) -> list[Line]:
+    inside: list[Line] = []
+    for line in lines:
+        if line[1].lower() == _BLOCKS[opening.lower()]:
+            return inside
+        check_decoded(line[1], line[0], ModelError)
+        inside.append(line)
+    raise ModelError(f"{place}: this {opening} block is never closed")
+
+
+def _rules_of(node: str, lines: list[Line], place: str) -> list[Rule]:
+    """ASSA-PBN scales the weights of a node to sum to 1."""
+    parts = [(where, *code.partition(":")) for where, code in lines]
+    for where, _, colon, _ in parts:
+        if not colon:
+            raise ModelError(f'{where}: expected a rule such as "0.3 : A & B", or endNode')
+    weights = [read_rate(weight.strip(), where, ModelError) for where, weight, _, _ in parts]
+    if not sum(weights):
+        raise ModelError(f'{place}: "{node}" has no rule with a weight above 0')
+    return [
+        Rule(node, 1, text, where, len(written) + 1, weight / sum(weights))
+        for (where, written, _, text), weight in zip(parts, weights, strict=True)
+    ]
+
+
+def _defaults(settings: Mapping[str, Line], nodes: int) -> dict[str, Any]:
+    place, kind = settings.get("type", ("", SYNCHRONOUS))
+    if kind.lower() != SYNCHRONOUS:
+        raise ModelError(
+            f"{place}: only type=synchronous is read. Choose the updating in the problem."
+        )
+    place, count = settings.get("n", ("", str(nodes)))
+    if count != str(nodes):
+        raise ModelError(f"{place}: n={count}, but {nodes} nodes are named")
+    place, noise = settings.get("perturbation", ("", "0"))
+    return {"noise": read_probability(noise, place, ModelError)}
