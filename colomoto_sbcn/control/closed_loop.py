@@ -1,25 +1,71 @@
 """The network with its feedback law substituted."""
 
-from ..logic.circuit import Circuit
+from bisect import bisect_left
+from collections.abc import Mapping
+from fractions import Fraction
+from itertools import accumulate, pairwise
+
+from ..logic.circuit import Circuit, mode_atom
 from ..logic.simplify import without_idle_atoms
-from ..model.rules import Model
+from ..model.moves import drawn_rules
+from ..model.problem import ControlProblem
+from ..model.rules import Model, Target
 from .law import FeedbackLaw
 
 
 def closed_loop(law: FeedbackLaw) -> Model:
+    """Of a network in which nothing is drawn."""
+    return _with_law(law, law.network.circuit, law.network.targets)
+
+
+def drawn_closed_loops(
+    problem: ControlProblem, law: FeedbackLaw
+) -> tuple[list[Model], dict[str, list[Fraction]]]:
+    """Model k has each node's k-th rule, which the node draws with its k-th probability."""
+    network, circuit = problem.network, problem.circuit.clone()
+    rules = {node: _rules_in_any_mode(problem, circuit, node) for node in network.nodes}
+    models = [
+        _with_law(law, circuit, {node: own[min(k, len(own) - 1)][1] for node, own in rules.items()})
+        for k in range(max(map(len, rules.values())))
+    ]
+    return models, {node: [chance for chance, _ in own] for node, own in rules.items()}
+
+
+def _rules_in_any_mode(
+    problem: ControlProblem, circuit: Circuit, node: str
+) -> list[tuple[Fraction, Target]]:
+    """One draw serves all modes, once the unit interval is cut wherever any of them cuts it."""
+    by_mode = {
+        mode: drawn_rules(problem, circuit, model, node)
+        for mode, model in problem.network.models.items()
+    }
+    ends = {mode: list(accumulate(chance for chance, _ in own)) for mode, own in by_mode.items()}
+    rules = []
+    for low, high in pairwise(sorted({Fraction(0)}.union(*ends.values()))):
+        (_, target), *others = (
+            (mode, own[bisect_left(ends[mode], high)][1]) for mode, own in by_mode.items()
+        )
+        for mode, other in others:
+            runs = circuit.atom(mode_atom(mode))
+            target = tuple(circuit.choose(runs, *pair) for pair in zip(other, target, strict=True))
+        rules.append((high - low, target))
+    return rules
+
+
+def _with_law(law: FeedbackLaw, source: Circuit, rules: Mapping[str, Target]) -> Model:
     """Regulators that have no effect are left out: AEON refuses a model that names one."""
     network, circuit = law.network, Circuit()
-    literals = circuit.copy_from(law.circuit, list(law.controls.values()))
-    controls = dict(zip(law.controls, literals, strict=True))
-    roots = [literal for target in network.targets.values() for literal in target]
+    literals = circuit.copy_from(law.treatment.circuit, list(law.treatment.controls.values()))
+    controls = dict(zip(law.treatment.controls, literals, strict=True))
+    roots = [literal for target in rules.values() for literal in target]
     copies = iter(
         circuit.copy_from(
-            network.circuit, roots, lambda a: controls[a] if a in controls else circuit.atom(a)
+            source, roots, lambda a: controls[a] if a in controls else circuit.atom(a)
         )
     )
     targets = {
         node: tuple(without_idle_atoms(circuit, next(copies)) for _ in target)
-        for node, target in network.targets.items()
+        for node, target in rules.items()
     }
     models = list(network.models.values())[::-1]
     return Model(

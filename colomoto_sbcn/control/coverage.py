@@ -13,7 +13,9 @@ from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Evaluator
 from ..model.problem import ControlProblem
 from ..solver.bits.system import BitSystem, restrict, system_of
-from ..solver.graph.solution import Feedback, Solution
+from ..solver.chance.solution import ChanceSolution
+from ..solver.feedback import Feedback
+from ..solver.graph.solution import Solution
 from ..solver.listing.machines import control_bits
 from ..solver.listing.starts import project
 from ..solver.listing.state_listing import list_states
@@ -27,10 +29,15 @@ _TOO_MANY = (
 
 
 def covered_states(
-    problem: ControlProblem, solution: Solution, reachable: bool
+    problem: ControlProblem, solution: Solution | ChanceSolution, reachable: bool
 ) -> tuple[Keys, Ints]:
     """States over the bits of the feedback's encoding, and their actions."""
     feedback = solution.feedback
+    if isinstance(solution, ChanceSolution):
+        rows = np.flatnonzero(feedback.actions >= 0 if reachable else solution.is_visited)
+        if len(rows) > MAX_LAW_STATES:
+            raise LimitError(_TOO_MANY)
+        return feedback.table.keys[rows], feedback.actions[rows]
     if reachable and not solution.complete:
         raise ProblemError(
             'cover="reachable" needs every reachable state to be solved, and this controller was '

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 from ..engine.arrays import unpack
 from ..errors import ProblemError, unknown
-from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
+from ..logic.circuit import FALSE, Atom, Circuit, mode_atom
 from ..logic.cover import fit
 from ..logic.parser import quote
 from ..logic.printer import to_text
 from ..model.network import Network
 from ..model.problem import ControlProblem
+from ..solver.chance.solution import ChanceSolution
 from ..solver.graph.solution import Solution
 from ..solver.listing.machines import control_bits
 from .coverage import covered_states
 from .sensors import choose_sensors
+from .treatment import Treatment, make_consistent
 
 _MOST_UNUSED_LISTED = 3
 
@@ -31,13 +33,12 @@ class FeedbackLaw:
     sensors: tuple[str, ...]
     cover: str
     network: Network
-    circuit: Circuit
-    controls: Mapping[Atom, int]
-    """The literal of each control bit."""
+    treatment: Treatment
+    picks_mode: bool
 
     def __str__(self) -> str:
         labels = self.network.labels
-        rules = _rule_texts(self.network, self.circuit, self.controls, labels)
+        rules = _rule_texts(self.network, self.treatment, self.picks_mode, labels)
         unused = [name for name, rule in rules.items() if rule == "0"]
         unused = unused if len(unused) > _MOST_UNUSED_LISTED else []
         return "\n".join(
@@ -50,7 +51,9 @@ class FeedbackLaw:
         )
 
 
-def synthesise(problem: ControlProblem, solution: Solution, cover: str) -> FeedbackLaw:
+def synthesise(
+    problem: ControlProblem, solution: Solution | ChanceSolution, cover: str
+) -> FeedbackLaw:
     if cover not in COVERS:
         raise ProblemError(unknown("cover", cover, COVERS))
     network, atoms = problem.network, solution.feedback.encoding.state
@@ -68,36 +71,25 @@ def synthesise(problem: ControlProblem, solution: Solution, cover: str) -> Feedb
         literals[control] = fit(
             circuit, [circuit.atom(atoms[c]) for c in columns], points, truth[firsts]
         )
-    _make_consistent(network, circuit, literals)
+    make_consistent(network, circuit, literals)
     sensors = {atoms[column][0] for column in measured}
-    rules = _rule_texts(network, circuit, literals, {name: name for name in network.max_levels})
+    treatment = Treatment(circuit, literals)
+    picks_mode = len(network.modes) > 1 and not problem.dynamics.switching
+    rules = _rule_texts(network, treatment, picks_mode, {name: name for name in network.max_levels})
     return FeedbackLaw(
         rules,
         tuple(node for node in network.nodes if node in sensors),
         cover,
         network,
-        circuit,
-        literals,
+        treatment,
+        picks_mode,
     )
-
-
-def _make_consistent(network: Network, circuit: Circuit, literals: dict[Atom, int]) -> None:
-    """Even in states that are not covered, one mode runs and an input's levels are nested."""
-    unclaimed = TRUE
-    for mode in reversed(network.modes[1:]):
-        claim = literals[mode_atom(mode)]
-        literals[mode_atom(mode)] = circuit.conj(unclaimed, claim)
-        unclaimed = circuit.conj(unclaimed, claim ^ 1)
-    literals[mode_atom(network.modes[0])] = unclaimed
-    for name in network.inputs:
-        for level in range(2, network.max_levels[name] + 1):
-            literals[name, level] = circuit.conj(literals[name, level - 1], literals[name, level])
 
 
 def _rule_texts(
     network: Network,
-    circuit: Circuit,
-    literals: Mapping[Atom, int],
+    treatment: Treatment,
+    picks_mode: bool,
     labels: Mapping[str, str],
 ) -> dict[str, str]:
     def spell(atom: Atom, positive: bool) -> str:
@@ -111,6 +103,9 @@ def _rule_texts(
         for name in network.inputs
         for level in range(1, network.max_levels[name] + 1)
     }
-    if len(network.modes) > 1:
+    if picks_mode:
         heads |= {mode_atom(mode): f"@{mode}" for mode in network.modes}
-    return {head: to_text(circuit, literals[atom], spell) for atom, head in heads.items()}
+    return {
+        head: to_text(treatment.circuit, treatment.controls[atom], spell)
+        for atom, head in heads.items()
+    }

@@ -34,6 +34,7 @@ requirements:
     - psutil >=5.9
     - python-libsbml >=5.20
     - python-sat >=1.8.dev13
+    - scipy >=1.13
     - tqdm >=4.66
 
 test:

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 from ...logic.circuit import FALSE, Atom, mode_atom
 from ...model.problem import ControlProblem
-from .system import BitSystem, rebuild, restrict, system_of
+from .system import BitSystem, chance_system_of, rebuild, restrict, system_of
 
 
 def reduced_system(problem: ControlProblem) -> BitSystem:
     """A Python function may read anything, so its problem cannot be reduced."""
-    system = system_of(problem)
+    system = chance_system_of(problem) if problem.has_chance else system_of(problem)
     return system if problem.has_functions else reduce(system, agreed_bits(problem))
 
 
@@ -28,11 +28,15 @@ def agreed_bits(problem: ControlProblem) -> dict[Atom, bool]:
 
 
 def reduce(
-    system: BitSystem, start: Mapping[Atom, bool], inputs: Collection[str] | None = None
+    system: BitSystem,
+    start: Mapping[Atom, bool],
+    inputs: Collection[str] | None = None,
+    watched: Collection[Atom] = (),
 ) -> BitSystem:
     """Drop what never changes, and what influences neither cost nor constraints.
 
     `start` holds the bits on which all initial states agree. Inputs outside `inputs` stay at 0.
+    The `watched` bits count as mattering. All this stays true under chance; merging would not.
     """
     actions = system.actions if inputs is None else system.actions.using(inputs)
     controls = dict.fromkeys(set(system.actions.atoms()) - set(actions.atoms()), False)
@@ -40,7 +44,7 @@ def reduce(
         controls[mode_atom(actions.modes[0])] = True
     held = _constant_bits(system, start, controls)
     simplified = rebuild(system, [bit for bit in system.state if bit not in held], held | controls)
-    relevant = _influences(simplified)
+    relevant = _influences(simplified, watched)
     actions = actions.using({name for name, level in relevant if level})
     if relevant.isdisjoint(map(mode_atom, actions.modes)):
         actions = replace(actions, modes=actions.modes[:1])
@@ -96,7 +100,7 @@ def _constant_bits(
     return held
 
 
-def _influences(system: BitSystem) -> set[Atom]:
+def _influences(system: BitSystem, watched: Collection[Atom]) -> set[Atom]:
     """The bits that the cost or the constraints can ever notice."""
     circuit = system.circuit
     next_bit = dict(zip(system.state, system.next_state, strict=True))
@@ -108,7 +112,14 @@ def _influences(system: BitSystem) -> set[Atom]:
             atom is not None and atom not in next_bit and atom[1] > 0 and weight > 0 == literal & 1
         )
 
-    roots = [system.safe, system.allowed]
+    conditions = defaultdict(list)
+    for move in system.moves:
+        conditions[move.node].append(move.literal >> 1)
+    roots = [
+        system.safe,
+        system.allowed,
+        *(circuit.atom(bit) for bit in watched if bit in next_bit),
+    ]
     roots += [literal for literal, weight in system.terms if not is_price(literal, weight)]
     pending = [root >> 1 for root in roots]
     seen = set()
@@ -120,5 +131,6 @@ def _influences(system: BitSystem) -> set[Atom]:
         if operands := circuit.operands[gate]:
             pending += [operands[0] >> 1, operands[1] >> 1]
         elif gate and circuit.atom_at[gate] in next_bit:
-            pending.append(next_bit[circuit.atom_at[gate]] >> 1)
+            bit = circuit.atom_at[gate]
+            pending += [next_bit[bit] >> 1, *conditions.get(bit[0], ())]
     return {circuit.atom_at[gate] for gate in seen if gate in circuit.atom_at}

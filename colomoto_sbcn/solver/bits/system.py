@@ -3,8 +3,9 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ...logic.circuit import FALSE, TRUE, Atom, Circuit
+from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ...model.actions import ActionSpace
+from ...model.moves import Move, moves_of, noisy_nodes
 from ...model.problem import ControlProblem
 
 
@@ -23,6 +24,8 @@ class BitSystem:
     scale: int
     held: Mapping[Atom, bool]
     """Bits that were taken out of the state because they never change."""
+    moves: tuple[Move, ...] = ()
+    """Under chance. `next_state` then shows which bits may flip, and `allowed` is of one step."""
 
     @property
     def observed(self) -> list[int]:
@@ -31,7 +34,7 @@ class BitSystem:
 
 
 def system_of(problem: ControlProblem) -> BitSystem:
-    """The problem as it stands, with every node and every action."""
+    """The problem as it stands, with every node and every action, in synchronous steps."""
     network, circuit = problem.network, problem.circuit.clone()
     safe = circuit.all_of(item.literal for item in problem.expressions if item.on_state_alone)
     next_bit = dict(zip(network.bits, network.next_bits, strict=True))
@@ -42,6 +45,29 @@ def system_of(problem: ControlProblem) -> BitSystem:
         circuit, network.bits, network.next_bits, problem.actions, safe, allowed, terms,
         problem.scale, {},
     )  # fmt: skip
+
+
+def chance_system_of(problem: ControlProblem) -> BitSystem:
+    """The same with its moves. Its modes are those that the controller or chance may pick."""
+    system, dynamics = system_of(problem), problem.dynamics
+    circuit = system.circuit
+    moves = moves_of(problem, circuit)
+    may_flip = dict.fromkeys(system.state, FALSE)
+    for node, level, literal, _ in moves:
+        if level:
+            may_flip[node, level] = circuit.disj(may_flip[node, level], literal)
+    may_flip |= {(node, 1): TRUE for node in noisy_nodes(problem)}
+    modes = tuple(dynamics.switching) or system.actions.modes
+    system = replace(
+        system,
+        next_state=tuple(circuit.xor(circuit.atom(bit), flips) for bit, flips in may_flip.items()),
+        actions=replace(system.actions, modes=modes),
+        allowed=circuit.all_of(item.literal for item in problem.expressions),
+        moves=tuple(moves),
+    )
+    return substitute(
+        system, {mode_atom(m): False for m in problem.network.modes if m not in modes}
+    )
 
 
 def restrict(
@@ -61,13 +87,25 @@ def substitute(system: BitSystem, constants: Mapping[Atom, bool]) -> BitSystem:
 def rebuild(system: BitSystem, state: Sequence[Atom], constants: Mapping[Atom, bool]) -> BitSystem:
     """`system` in a new circuit, with only the rules of `state`, and `constants` put in."""
     circuit = Circuit()
+    return rewired(
+        system, state, circuit, {atom: TRUE if on else FALSE for atom, on in constants.items()}
+    )
+
+
+def rewired(
+    system: BitSystem, state: Sequence[Atom], circuit: Circuit, literals: Mapping[Atom, int]
+) -> BitSystem:
+    """`system` in `circuit`, with only the rules of `state`, and `literals` in place of atoms."""
     next_bit = dict(zip(system.state, system.next_state, strict=True))
 
     def replacement(atom: Atom) -> int:
-        return (TRUE if constants[atom] else FALSE) if atom in constants else circuit.atom(atom)
+        return literals[atom] if atom in literals else circuit.atom(atom)
 
-    roots = system.observed + [next_bit[bit] for bit in state]
-    safe, allowed, *rest = circuit.copy_from(system.circuit, roots, replacement)
+    kept = {*state, *((node, 0) for node, _ in state)} if system.moves else set()
+    moves = [move for move in system.moves if (move.node, move.level) in kept]
+    roots = [*(move.literal for move in moves), *system.observed, *(next_bit[bit] for bit in state)]
+    copies = circuit.copy_from(system.circuit, roots, replacement)
+    safe, allowed, *rest = copies[len(moves) :]
     weights = (weight for _, weight in system.terms)
     return replace(
         system,
@@ -77,6 +115,11 @@ def rebuild(system: BitSystem, state: Sequence[Atom], constants: Mapping[Atom, b
         safe=safe,
         allowed=allowed,
         terms=tuple(term for term in zip(rest, weights, strict=False) if term[0] != FALSE),
+        moves=tuple(
+            move._replace(literal=copy)
+            for move, copy in zip(moves, copies, strict=False)
+            if copy != FALSE
+        ),
     )
 
 

@@ -12,10 +12,11 @@ from ...engine.graph.policy import DEAD, lasso
 from ...errors import failed_check
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
+from ..feedback import Feedback
 from ..listing.state_listing import StateListing, list_compactly, list_states
 from .infeasibility import explain
 from .run import Run, replay
-from .solution import Feedback, Solution
+from .solution import Solution
 
 
 def howard(problem: ControlProblem, system: BitSystem, budget: Budget) -> Solution:

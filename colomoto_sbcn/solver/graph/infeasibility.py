@@ -70,10 +70,12 @@ def _culprits(problem: ControlProblem, choices: Sequence[Choice], bits: list[int
     controls = problem.actions.atoms()
     points = np.hstack([np.tile(bits, (len(choices), 1)), control_bits(controls, choices).T])
     holds = evaluate_rows(Evaluator(circuit, roots), [*network.bits, *controls], points).T.tolist()
-    actions = [choice.spelled_out(network.inputs) for choice in choices]
+    actions = [(choice.spelled_out(network.inputs).inputs, choice.mode) for choice in choices]
     for function in problem.constraint_functions:
         names.append(f"the function {getattr(function, '__name__', function)}")
-        holds.append([function(network.levels_of(bits), dict(a.inputs), a.mode) for a in actions])
+        holds.append(
+            [function(network.levels_of(bits), dict(inputs), mode) for inputs, mode in actions]
+        )
     always = [name for name, results in zip(names, holds, strict=True) if not any(results)]
     sometimes = [name for name, results in zip(names, holds, strict=True) if not all(results)]
     return " and ".join(always) or " or ".join(sometimes)

@@ -1,53 +1,13 @@
 """What every method returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 
-import numpy as np
-
-from ...engine.arrays import Ints, Keys, pack, unpack
-from ...engine.listing.table import Table, find_all
-from ...logic.bitsets import evaluate_rows
-from ...logic.circuit import Atom, Evaluator
-from ...model.actions import Choice
-from ..bits.merging import Encoding
+from ..feedback import Feedback
 from .run import Run
 
 INTERRUPTED = "Ctrl-C"
-_ROWS_AT_ONCE = 1 << 16
-
-
-@dataclass(frozen=True)
-class Feedback:
-    """A table from the key of a state to its action and its long-run cost."""
-
-    encoding: Encoding
-    held: Mapping[Atom, bool]
-    """The table speaks only of states that have these bits."""
-    table: Table
-    choices: Sequence[Choice]
-    actions: Ints
-    """-1 where no infinite run exists."""
-    ranks: Ints
-    gains: Sequence[Fraction]
-
-    @cached_property
-    def _encode(self) -> Evaluator:
-        return Evaluator(self.encoding.circuit, self.encoding.key)
-
-    def find(self, atoms: Sequence[Atom], states: Keys) -> Ints:
-        """The table's row for each of `states`, whose bits are `atoms`; or -1."""
-        columns = [index for index, atom in enumerate(atoms) if atom in self.held]
-        expected = np.array([self.held[atoms[index]] for index in columns], np.uint8)
-        numbers = np.empty(len(states), np.int32)
-        for first in range(0, len(states), _ROWS_AT_ONCE):
-            found = numbers[first : first + _ROWS_AT_ONCE]
-            bits = unpack(states[first : first + _ROWS_AT_ONCE], len(atoms))
-            find_all(self.table, pack(evaluate_rows(self._encode, atoms, bits)), found)
-            found[(bits[:, columns] != expected).any(axis=1)] = -1
-        return numbers
 
 
 @dataclass(frozen=True)

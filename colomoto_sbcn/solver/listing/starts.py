@@ -10,18 +10,20 @@ from itertools import accumulate, islice
 
 import numpy as np
 
-from ...engine.arrays import Keys, Longs, pack_one
+from ...engine.arrays import Floats, Keys, Longs, pack_one
 from ...engine.budget import Budget
 from ...engine.listing.counting import KeyCounter
-from ...engine.listing.table import Table, table_of
+from ...engine.listing.table import Table, empty_table, enlarged, intern_all, table_of
 from ...errors import LimitError
 from ...logic.circuit import Atom, Evaluator
+from ...model.distributions import Distribution
 from ...model.problem import ControlProblem
 from ...model.states import Cube
 from ..bits.merging import Encoding
 from .machines import encoding_machine
 
 MAX_INITIAL_STATES = 1 << 36
+_STARTS_AT_ONCE = 1 << 18
 
 
 class Projection:
@@ -102,6 +104,43 @@ class Starts:
 
 def only_start(problem: ControlProblem, bits: Sequence[Atom]) -> Starts:
     return Starts(project(problem, bits), np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
+
+
+def number_every_start(
+    problem: ControlProblem, bits: Sequence[Atom], budget: Budget
+) -> tuple[Table, Starts]:
+    """A table of the initial states over `bits`, forbidden ones too."""
+    parts, table = project(problem, bits), empty_table(len(bits))
+    numbers = np.empty(sum(part.size for part in parts), np.int32)
+    done, spans = 0, defaultdict(list)
+    for part in parts:
+        spans[part.multiplicity].append(numbers[done : done + part.size])
+        for chunk in part.chunks(_STARTS_AT_ONCE):
+            keys = chunk()
+            table = enlarged(table, len(keys), budget)
+            intern_all(table, keys, numbers[done : done + len(keys)])
+            done += len(keys)
+            budget.check()
+    origins = np.searchsorted(
+        np.maximum.accumulate(numbers), np.arange(table.size[0], dtype=np.int32)
+    )
+    tallies = [(many, np.bincount(np.concatenate(some))) for many, some in spans.items()]
+    return table, Starts(parts, origins, tallies)
+
+
+def start_chances(distribution: Distribution, bits: Sequence[Atom], keys: Keys) -> Floats:
+    """The probability of each initial state over `bits`."""
+    chances = np.ones(len(keys))
+    for nodes, chance_of in distribution:
+        mask = pack_one(node in nodes for node, _ in bits)
+        if len(chance_of) > 1 and mask.any():
+            seen, factor = keys & mask, np.zeros(len(keys))
+            for levels, chance in chance_of.items():
+                level_of = dict(zip(nodes, levels, strict=True))
+                pattern = pack_one(level_of.get(node, 0) >= level for node, level in bits)
+                factor += float(chance) * (seen == pattern).all(axis=1)
+            chances *= factor
+    return chances
 
 
 def number_starts(

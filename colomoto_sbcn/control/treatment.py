@@ -1,0 +1,139 @@
+"""A treatment that is already chosen, as one rule over the nodes for each control bit."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError, listing, shorten, unknown
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, mode_atom
+from ..logic.parser import ExpressionError, Parser
+from ..logic.satisfiability import overlap
+from ..model.actions import Choice
+from ..model.network import Network
+from ..model.problem import ControlProblem
+from ..model.rules import level_atoms
+from ..model.setup import as_names
+from ..model.states import read_level
+
+
+@dataclass(frozen=True)
+class Treatment:
+    circuit: Circuit
+    controls: Mapping[Atom, int]
+    """The literal of every input's bits, and of every mode."""
+
+    @property
+    def reads(self) -> list[Atom]:
+        return self.circuit.support(self.controls.values())
+
+    def choice_at(self, network: Network, levels: Mapping[str, int]) -> Choice:
+        values = self._evaluate(lambda atom: levels[atom[0]] >= atom[1])
+        on = [atom for atom, value in zip(self.controls, values, strict=True) if value]
+        mode = next(mode for mode in network.modes if mode_atom(mode) in on)
+        return Choice(tuple(dict(sorted(atom for atom in on if atom[1])).items()), mode)
+
+    @cached_property
+    def _evaluate(self) -> Evaluator:
+        return Evaluator(self.circuit, list(self.controls.values()))
+
+
+def make_consistent(network: Network, circuit: Circuit, literals: dict[Atom, int]) -> None:
+    """In every state, one mode runs and an input's levels are nested."""
+    unclaimed = TRUE
+    for mode in reversed(network.modes[1:]):
+        claim = literals[mode_atom(mode)]
+        literals[mode_atom(mode)] = circuit.conj(unclaimed, claim)
+        unclaimed = circuit.conj(unclaimed, claim ^ 1)
+    literals[mode_atom(network.modes[0])] = unclaimed
+    for name in network.inputs:
+        for level in range(2, network.max_levels[name] + 1):
+            literals[name, level] = circuit.conj(literals[name, level - 1], literals[name, level])
+
+
+def _completed(network: Network, circuit: Circuit, given: Mapping[Atom, int]) -> Treatment:
+    """What is not given is 0, and the first mode."""
+    controls = {atom: given.get(atom, FALSE) for atom in network.actions.atoms()}
+    make_consistent(network, circuit, controls)
+    return Treatment(circuit, controls)
+
+
+def held_treatment(network: Network, choice: Choice) -> Treatment:
+    return _completed(network, Circuit(), dict.fromkeys(choice.atoms(), TRUE))
+
+
+def carried_over(treatment: Treatment, network: Network) -> Treatment:
+    """A law that may have been made for another network with the same names."""
+    used = {atom: literal for atom, literal in treatment.controls.items() if literal != FALSE}
+    if sum(not level for _, level in treatment.controls) == 1:  # its only mode is no choice
+        used = {atom: literal for atom, literal in used.items() if atom[1]}
+    for kind, needed, known in (
+        ("sets", used, network.actions.atoms()),
+        ("reads", treatment.reads, network.bits),
+    ):
+        if missing := sorted({name for name, _ in set(needed) - set(known)}):
+            raise ProblemError(
+                f"the law {kind} {listing(missing)}, which this network does not have as such"
+            )
+    return _completed(network, treatment.circuit.clone(), used)
+
+
+def read_treatment(problem: ControlProblem, written: Any) -> Treatment:
+    """From None, a list of the inputs held on, or a dict from inputs to rules or levels."""
+    network, circuit = problem.network, Circuit()
+    if not isinstance(written, Mapping):
+        if not isinstance(written, Iterable | None):
+            raise ProblemError(
+                "treatment must be a controller, a law, a dict from inputs to rules or levels, "
+                f"or a list of inputs, not {shorten(repr(written))}"
+            )
+        written = dict.fromkeys(as_names(written, "treatment", ProblemError), 1)
+
+    def variable(name: str) -> tuple[str, int]:
+        if (node := network.names.find(name, ExpressionError)) in network.inputs:
+            raise ExpressionError(f'"{name}" is an input, and a rule may read nodes only')
+        return node, network.max_levels[node]
+
+    parser, given = Parser(circuit, variable, network.names), dict[Atom, int]()
+    for key, value in written.items():
+        for (name, level), text in _rules_for(problem, key, value):
+            try:
+                literal = parser.parse(text)
+            except ExpressionError as error:
+                raise ProblemError(f'treatment: rule for "{key}": {error}') from None
+            for atom in level_atoms(name, level) or [mode_atom(name)]:
+                given[atom] = circuit.disj(given.get(atom, FALSE), literal)
+    modes = [atom for atom in given if not atom[1]]
+    if overlap(circuit, [given[atom] for atom in modes]):
+        raise ProblemError(f"treatment: the rules for {listing(f'@{m}' for m, _ in modes)} overlap")
+    for group in network.actions.groups:
+        if sum(given.get((name, 1)) == TRUE for name in group) > 1:
+            raise ProblemError(f"treatment: {' and '.join(group)} cannot be on together")
+    return _completed(network, circuit, given)
+
+
+def _rules_for(problem: ControlProblem, key: object, value: object) -> list[tuple[Atom, str]]:
+    """A key is ``"u"``, ``"u:2"`` or ``"@mode"``. A value is a rule, a level or rules by level."""
+    network, place = problem.network, f'treatment: "{key}"'
+    if isinstance(key, str) and key.startswith("@") and key not in network.names:
+        if key[1:] not in network.modes:
+            raise ProblemError(f"treatment: {unknown('mode', key[1:], network.modes)}")
+        if problem.dynamics.switching:
+            raise ProblemError(f"{place}: with switching, chance draws the mode")
+        return [(mode_atom(key[1:]), str(value))]
+    split = None if key in network.names else re.fullmatch(r"(.+):(\d+)", str(key))
+    written = split[1] if split else key
+    if written not in network.names or (name := network.names.find(written)) not in network.inputs:
+        raise ProblemError(f"treatment: {unknown('input', written, network.inputs)}")
+    if split or isinstance(value, str):
+        value = {split[2] if split else 1: value}
+    by_level = (
+        value if isinstance(value, Mapping) else {value if np.isscalar(value) else str(value): 1}
+    )
+    levels = {
+        read_level(level, network.max_levels[name], place): r for level, r in by_level.items()
+    }
+    return [((name, level), str(rule)) for level, rule in levels.items() if level]

@@ -1,0 +1,1 @@
+"""Solves a listing in which chance decides the rest of each step."""

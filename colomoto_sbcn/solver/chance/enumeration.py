@@ -1,0 +1,123 @@
+"""The exact method under chance: list every reachable state, then solve the process."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ...engine.arrays import Flags, Longs
+from ...engine.budget import Budget
+from ...engine.chance.chain import STOP
+from ...engine.chance.optimum import endless_options, solve_process
+from ...engine.chance.outcome import gains_of, long_run
+from ...errors import InfeasibleError, listing, shorten
+from ...logic.circuit import Atom
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
+from ..bits.merging import plain_encoding
+from ..bits.system import BitSystem
+from ..feedback import Feedback
+from ..listing.callables import function_cost
+from ..listing.machines import control_bits
+from ..listing.process_listing import ProcessListing, list_process
+from .phenotype import phenotype_of
+from .solution import ChanceSolution
+from .starts import counts_by_cost, origin_of, proved_bounds, tidy
+from .ties import simplest_policy, visited_states
+
+
+def solve_under_chance(
+    problem: ControlProblem, system: BitSystem, budget: Budget
+) -> ChanceSolution:
+    step_cost = partial(function_cost, problem) if problem.has_functions else None
+    listed = list_process(problem, system, budget, step_cost=step_cost)
+    setting = listed.setting(budget)
+    allowed, is_feasible = endless_options(setting)
+    _require_feasible(problem, listed, is_feasible)
+    solved = solve_process(
+        setting, allowed, listed.rounding, partial(simplest_policy, listed, setting)
+    )
+    del allowed
+
+    budget.status.stage = "finding the long run"
+    origin = origin_of(listed, is_feasible, solved.gains, solved.biases)
+    lower, upper = proved_bounds(listed, is_feasible, solved.lower, solved.upper)
+    cost = float(tidy(np.clip(origin.mean(solved.gains), lower, upper)))
+    actions = np.where(
+        is_feasible, listed.process.menus.actions[setting.chosen(solved.policy)], np.int32(-1)
+    )
+    atoms = problem.actions.atoms()
+    controls = dict(zip(atoms, control_bits(atoms, listed.choices), strict=True))
+
+    def control_at(states: Longs) -> dict[Atom, Flags]:
+        return {atom: by_action[actions[states]] for atom, by_action in controls.items()}
+
+    run = long_run(setting, solved.policy, origin.over(setting.states))
+    ranks = np.arange(setting.states, dtype=np.int32)
+    average_costs = counts_by_cost(listed, is_feasible, solved.gains)
+    return ChanceSolution(
+        feedback=Feedback(
+            plain_encoding(listed.system),
+            system.held,
+            listed.table,
+            listed.choices,
+            actions,
+            ranks,
+            tidy(solved.gains),
+        ),
+        is_visited=visited_states(listed, setting, solved.policy),
+        start=origin.state,
+        average_cost=cost,
+        lower_bound=min(lower, cost),
+        upper_bound=max(upper, cost),
+        transient_cost=float(tidy(origin.mean(solved.biases))),
+        has_least_bias=solved.has_least_bias,
+        average_costs=average_costs,
+        infeasible_states=problem.initial_count - sum(average_costs.values()),
+        phenotype=phenotype_of(problem, listed, run, solved.gains, control_at),
+    )
+
+
+def _require_feasible(problem: ControlProblem, listed: ProcessListing, is_feasible: Flags) -> None:
+    serves, chances = is_feasible[: listed.starts.count], listed.start_chances
+    if serves.all() or (serves.any() and chances is None):
+        return
+    names = [f'"{shorten(item.text)}"' for item in problem.expressions]
+    names += [f"the function {getattr(f, '__name__', f)}" for f in problem.constraint_functions]
+    fault = (
+        f"no controller surely meets the constraints: chance can always break {' or '.join(names)}"
+    )
+    if chances is not None and serves.any():
+        on = listing(
+            (node for node, level in listed.starts.state(int(np.argmin(serves))).items() if level),
+            12,
+        )
+        fault += (
+            f" from starts of probability {chances[~serves].sum():.3g}, such as the one with "
+            f'{on or "no node"} on. A set of starts, such as initial="all", counts those apart'
+        )
+    raise InfeasibleError(f"{fault}.")
+
+
+def held_cost(
+    problem: ControlProblem,
+    system: BitSystem,
+    columns: Sequence[Choice],
+    feasible_starts: int,
+    budget: Budget,
+) -> float | None:
+    """The average cost of one action held for ever, from the worst start or on average.
+
+    None if it may break a constraint from any of the `feasible_starts` that feedback can serve.
+    """
+    step_cost = partial(function_cost, problem) if problem.has_functions else None
+    listed = list_process(problem, system, budget, columns=columns, step_cost=step_cost)
+    setting = listed.setting(budget)
+    _, is_feasible = endless_options(setting)
+    if (
+        listed.starts.totals(is_feasible[: listed.starts.count].astype(np.int64), 2)[1]
+        < feasible_starts
+    ):
+        return None
+    gains = gains_of(setting, np.where(is_feasible, 0, STOP).astype(np.int32))
+    return float(tidy(origin_of(listed, is_feasible, gains, gains).mean(gains)))

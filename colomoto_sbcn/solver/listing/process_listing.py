@@ -1,0 +1,167 @@
+"""The decision process of everything that a system under chance can reach."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+from itertools import accumulate, groupby
+
+import numpy as np
+
+from ...engine.arrays import EPSILON, Floats, Grid, Keys, unpack
+from ...engine.budget import Budget, SizeLimitError
+from ...engine.chance.setting import Setting
+from ...engine.listing.explore_process import ProcessExplorer
+from ...engine.listing.options import FORBIDDEN, Moves
+from ...engine.listing.table import Table
+from ...engine.noise import Noise, noise_over
+from ...engine.process import Process, Rounding
+from ...logic.circuit import Atom
+from ...model.actions import Choice
+from ...model.moves import noisy_nodes
+from ...model.network import Network
+from ...model.problem import ControlProblem
+from ..bits.system import BitSystem, rebuild
+from .machines import to_machine
+from .starts import Starts, number_every_start, project, start_chances
+
+_BYTES_PER_START = 150
+
+StepCost = Callable[[dict[str, int], Choice], Fraction | None]
+"""What Python functions add to a step, or None if they forbid it."""
+
+
+@dataclass(frozen=True)
+class ProcessListing:
+    system: BitSystem
+    choices: Sequence[Choice]
+    """Where chance draws the mode, each has the first one."""
+    starts: Starts
+    start_chances: Floats | None
+    """None for one start, or for a set of them."""
+    table: Table
+    process: Process
+    noise: Noise | None
+    rounding: Rounding
+
+    @property
+    def keys(self) -> Keys:
+        return self.table.keys[: self.table.size[0]]
+
+    def setting(self, budget: Budget) -> Setting:
+        return Setting(self.process, self.noise, budget)
+
+
+def list_process(
+    problem: ControlProblem,
+    system: BitSystem,
+    budget: Budget,
+    max_states: float = math.inf,
+    columns: Sequence[Choice] | None = None,
+    step_cost: StepCost | None = None,
+) -> ProcessListing:
+    """`columns` are the actions to list, each with every mode that chance may draw."""
+    noisy = _noisy_bits(problem, system)
+    system = rebuild(system, [*noisy, *(bit for bit in system.state if bit not in noisy)], {})
+    least = max(2 ** len(noisy), sum(part.size for part in project(problem, system.state)))
+    if least > max_states:
+        raise SizeLimitError(f"more than {max_states:,} states can be reached")
+    budget.reserve(
+        _BYTES_PER_START * least, f"a process of at least 2^{least.bit_length() - 1} states"
+    )
+    columns = columns or system.actions.choices()
+    moves, conditions = _arranged(problem, system, len(noisy))
+    machine = to_machine(replace(system, next_state=conditions), columns)
+    table, starts = number_every_start(problem, system.state, budget)
+    distribution, keys = problem.distribution, table.keys[: starts.count]
+    chances = distribution and start_chances(distribution, system.state, keys)
+    pricing = step_cost and partial(_add_step_costs, problem, system, columns, step_cost, budget)
+    is_asynchronous = problem.dynamics.is_asynchronous
+    explorer = ProcessExplorer(machine, moves, is_asynchronous, system.scale, table, pricing)
+    del table, keys  # the explorer replaces them as it grows
+    process, table = explorer.run(budget, max_states)
+    keys = table.keys[: table.size[0]]
+    return ProcessListing(
+        system=system,
+        choices=columns[:: len(moves.draws)],
+        starts=starts,
+        start_chances=chances if distribution else None,  # type: ignore[arg-type]
+        table=table,
+        process=process,
+        noise=noise_over(keys, len(noisy), float(problem.dynamics.noise)) if noisy else None,
+        rounding=_rounding(system, moves, process),
+    )
+
+
+def _noisy_bits(problem: ControlProblem, system: BitSystem) -> list[Atom]:
+    if problem.dynamics.is_asynchronous or problem.dynamics.noise == 1:
+        return []
+    noisy = set(noisy_nodes(problem))
+    return [bit for bit in system.state if bit[0] in noisy]
+
+
+def mode_draws(problem: ControlProblem, system: BitSystem) -> list[Fraction]:
+    """The probability of each of the system's modes, or just 1 if there is nothing to draw."""
+    switching, modes = problem.dynamics.switching, system.actions.modes
+    return [switching[mode] for mode in modes] if switching and len(modes) > 1 else [Fraction(1)]
+
+
+def _arranged(
+    problem: ControlProblem, system: BitSystem, noisy_bits: int
+) -> tuple[Moves, tuple[int, ...]]:
+    """The moves as the engine takes them, and their conditions in its order."""
+    dynamics, place = problem.dynamics, {bit: index for index, bit in enumerate(system.state)}
+    random_nodes = {move.node for move in system.moves if move.weight != 1 or not move.level}
+    ordered = sorted(system.moves, key=lambda m: (m.node in random_nodes, m.node, m.level))
+    bits = [(bit, len([*moves])) for bit, moves in groupby(ordered, lambda m: (m.node, m.level))]
+    groups = [
+        len([*some])
+        for node, some in groupby(bits, lambda pair: pair[0][0])
+        if node in random_nodes
+    ]
+    sure_moves = len(bits) - sum(groups)
+    # Noise on a node that was dropped still keeps the rules from applying.
+    exposed = len(noisy_nodes(problem)) if dynamics.noise < 1 else 0
+    moves = Moves(
+        bits=np.array([place.get(bit, -1) for bit, _ in bits], np.int32),
+        first_condition=np.array([0, *accumulate(count for _, count in bits)]),
+        weights=np.array([float(move.weight) for move in ordered], np.float64),
+        draws=np.array([float(chance) for chance in mode_draws(problem, system)]),
+        sure_moves=sure_moves,
+        first_move=np.array([*accumulate(groups, initial=sure_moves)]),
+        calm=max(1e-100, float((1 - dynamics.noise) ** exposed)),
+        noisy_bits=noisy_bits,
+    )
+    return moves, tuple(move.literal for move in ordered)
+
+
+def _rounding(system: BitSystem, moves: Moves, process: Process) -> Rounding:
+    """Each condition and each draw adds at most two roundings to a weight."""
+    inexact = len(moves.draws) + 2 * int(np.count_nonzero(moves.weights != 1)) + 2
+    costs = sum(abs(weight) for _, weight in system.terms) / system.scale
+    costs += float(abs(process.menus.costs).max(initial=0))
+    return Rounding(inexact * EPSILON, 4 * (len(moves.draws) + 2) * EPSILON * costs)
+
+
+def _add_step_costs(
+    problem: ControlProblem,
+    system: BitSystem,
+    columns: Sequence[Choice],
+    step_cost: StepCost,
+    budget: Budget,
+    keys: Keys,
+    costs: Grid,
+) -> None:
+    for state, levels in enumerate(levels_at(problem.network, system, keys)):
+        budget.check()
+        for action in np.flatnonzero(costs[:, state] != FORBIDDEN).tolist():
+            cost = step_cost(levels, columns[action])
+            costs[action, state] += FORBIDDEN if cost is None else float(cost)
+
+
+def levels_at(network: Network, system: BitSystem, keys: Keys) -> Iterator[dict[str, int]]:
+    """The states behind `keys`, with the nodes that were dropped at 0."""
+    for bits in unpack(keys, len(system.state)).tolist():
+        values = {**system.held, **dict(zip(system.state, bits, strict=True))}
+        yield network.levels_of(int(values.get(bit, 0)) for bit in network.bits)
