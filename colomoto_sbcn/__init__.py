@@ -4,6 +4,7 @@ The names in ``__all__`` are the public interface. All modules below this one ar
 """
 
 from .api.controller import Controller
+from .api.evaluate import evaluate
 from .api.examples import example
 from .api.network import SwitchedNetwork, load
 from .api.ostg import ostg
@@ -24,6 +25,7 @@ __all__ = [
     "ProblemError",
     "SBCNError",
     "SwitchedNetwork",
+    "evaluate",
     "example",
     "load",
     "ostg",

@@ -21,8 +21,9 @@ from .console import show
 from .control.law import COVERS
 from .display.report import as_json, report
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
+from .model.dynamics import UPDATINGS
 from .solver.methods import METHODS
-from .writers.controller import writer_for
+from .writers.controller import writers_for
 from .writers.csv import to_csv
 from .writers.files import is_stream, write_atomically
 
@@ -95,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_solve_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print JSON instead of a report")
+    command.add_argument("--updating", choices=UPDATINGS, help="instead of the problem's own")
     command.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     command.add_argument("--time-limit", type=float, metavar="S", help="in seconds")
     command.add_argument("--memory-limit", metavar="SIZE", help="such as 4GB")
@@ -102,7 +104,9 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
         "--cover", choices=COVERS, default="runs", help="the states that the law covers"
     )
     command.add_argument(
-        "--output", metavar="FILE", help="also save the controller: .bnet, .sbml, .csv or .json"
+        "--output",
+        metavar="FILE",
+        help="also save the controller: .bnet, .sbml, .bnd, .csv or .json",
     )
 
 
@@ -139,21 +143,26 @@ def _check_output(path: str, problem: Problem, *others: str | None) -> None:
         *(model.source for model in problem_record(problem).network.models.values()),
         *others,
     ]
+    sources += [
+        str(Path(s).with_suffix(".cfg")) for s in sources if s and s.lower().endswith(".bnd")
+    ]
     if os.path.realpath(path) in (os.path.realpath(source) for source in sources if source):
         raise SBCNError(f"{path} is one of this job's own files: choose another --output")
 
 
 def _solve(problem: Problem, options: argparse.Namespace) -> None:
+    if options.updating:
+        problem = problem.replace(updating=options.updating)
     if options.output:
-        writer_for(options.output)
-        _check_output(options.output, problem)
+        for path in writers_for(options.output, problem_record(problem)):
+            _check_output(str(path), problem)
     controller = solve(
         problem,
         method=options.method,
         time_limit=options.time_limit,
         memory_limit=options.memory_limit,
     )
-    cover = options.cover if controller.transient_optimal else "runs"
+    cover = "runs" if controller.method == "bounds" else options.cover
     if cover != options.cover:
         _tell("warning: not every reachable state was solved, so the law covers the run only")
     result = controller_record(controller)

@@ -18,3 +18,9 @@ EXPECTED = json.loads(_answers.read_text()) if _answers.exists() else {}
 
 def published_problem(name):
     return sbcn.Problem.load(SHARED / "problems" / f"{name}.toml")
+
+
+_variations = SHARED / "problems" / "variations.jsonl"
+VARIATIONS = (
+    list(map(json.loads, _variations.read_text().splitlines())) if _variations.exists() else []
+)

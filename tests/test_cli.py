@@ -139,3 +139,19 @@ def test_a_full_standard_output_is_an_error_that_loses_nothing(greek, tmp_path):
         == b"colomoto-sbcn: error: standard output cannot be written: No space left on device\n"
     )
     assert run.returncode == 1 and sbcn.Controller.load(tmp_path / "c.json").average_cost == 5
+
+
+def test_updating_and_chance_in_a_file_and_on_the_command_line(write, capsys):
+    text = "initial = { A = { 0 = 0.25, 1 = 0.75 } }\nothers = 0\ndisturbances = { S = 0.5 }\n"
+    path = write("p.toml", text + '[model]\nA = "A"\nS = "S"\nB = "A & S"\n[cost]\nB = 8\n')
+    assert main(["solve", str(path), "--json", "--updating", "asynchronous"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["average_cost"], result["updating"], result["cycle"]) == (
+        3,
+        "asynchronous",
+        None,
+    )
+    assert result["lower_bound"] <= 3 <= result["upper_bound"]
+    assert [fate["probability"] for fate in result["fates"]] == [0.75, 0.25]
+    assert main(["solve", str(path), "--output", str(path.with_suffix(".sbml"))]) == 1
+    assert capsys.readouterr().out == ""  # refused before the solve

@@ -70,7 +70,7 @@ def _read(written: Any, reader: str | None, place: str) -> Model | Network:
         return from_dict(written, place)
     raise ModelError(
         f"cannot load a {type(written).__name__}: give a path, a URL, rule text, a dict of rules, "
-        "or an object of minibn, mpbn, PyBoolNet, bioLQM, GINsim or AEON"
+        "or an object of minibn, mpbn, PyBoolNet, bioLQM, GINsim, AEON or pyMaBoSS"
     )
 
 

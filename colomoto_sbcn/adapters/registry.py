@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import ModelError, SBCNError
 from ..model.rules import Model
 from ..readers.files import read_bytes
-from . import aeon, biolqm, minibn, pyboolnet
+from . import aeon, biolqm, maboss, minibn, pyboolnet
 
 READERS = {"biolqm": biolqm, "minibn": minibn, "pyboolnet": pyboolnet}
 
@@ -34,4 +34,6 @@ def model_from_object(thing: Any, source: str) -> Model | None:
         if module in sys.modules and adapter.recognises(thing):
             model: Model = adapter.from_object(thing, source)
             return model
+    if maboss.recognises(thing):
+        return maboss.from_object(thing, source)
     return pyboolnet.from_object(thing, source) if pyboolnet.recognises(thing) else None

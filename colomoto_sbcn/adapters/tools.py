@@ -9,6 +9,8 @@ _INSTALL = {
     "biolqm": "conda install -c colomoto ginsim-python",
     "ginsim": "conda install -c colomoto ginsim-python",
     "biodivine_aeon": "pip install biodivine_aeon",
+    "cmaboss": "pip install cmaboss maboss",
+    "maboss": "pip install cmaboss maboss",
     "pyboolnet": "pip install pyboolnet",
     "distributed": 'pip install "dask[distributed]"',
 }

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from fractions import Fraction
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -11,21 +10,24 @@ from typing import TYPE_CHECKING, Any
 from ..adapters import exports
 from ..console import printable
 from ..control.baselines import Baselines
+from ..control.evaluation import Activity
 from ..control.feedback_gains import feedback_gains
 from ..control.law import FeedbackLaw
-from ..control.result import Result
+from ..control.result import AnyResult
 from ..control.steps import Step
+from ..control.wording import brief
 from ..display.html import controller_html
 from ..display.report import report
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
+from ..solver.chance.solution import Fate
 from ..storage.controller import read_controller
 from ..writers.controller import save_controller
 from .problem import Problem, public_problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,48 +60,59 @@ class Controller:
     """A feedback controller, with its cost and what is proved about it. Make one with `solve`.
 
     With several initial states, the single figures and the run are those of the worst one.
+    Costs are fractions, or floats where chance plays a part.
     """
 
     problem: Problem
-    _result: Result
+    _result: AnyResult
     _laws: dict[str, Law] = field(default_factory=dict, init=False)
 
     @property
-    def average_cost(self) -> Fraction:
-        """The long-run cost of a step."""
+    def average_cost(self) -> Any:
+        """The long-run cost of a step, or under asynchronous updating of a unit of time."""
         return self._result.average_cost
 
     @property
-    def lower_bound(self) -> Fraction:
+    def lower_bound(self) -> Any:
         """No controller has a lower average cost: this is proved."""
         return self._result.lower_bound
 
     @property
-    def gap(self) -> Fraction:
+    def upper_bound(self) -> Any:
+        """This controller has no higher average cost: this is proved."""
+        return self._result.upper_bound
+
+    @property
+    def standard_error(self) -> float:
+        """0, as the average cost is computed and not estimated."""
+        return 0.0
+
+    @property
+    def gap(self) -> Any:
         return self._result.gap
 
     @property
     def optimal(self) -> bool:
-        """Whether the average cost is proved least."""
+        """Whether the average cost is proved least: under chance, to one part in a million."""
         return self._result.optimal
 
     @property
-    def transient_cost(self) -> Fraction:
+    def transient_cost(self) -> Any:
         """What the run pays above its average, averaged over the positions of its cycle."""
         return self._result.transient_cost
 
     @property
     def transient_optimal(self) -> bool:
-        """Whether the transient cost is proved least too."""
+        """Whether the transient cost is least too: proved, or under chance computed."""
         return self._result.transient_optimal
 
     @property
     def method(self) -> str:
         """The method that found it: ``"howard"``, ``"karp"`` or ``"bounds"``."""
-        return self._result.solution.method
+        return self._result.method
 
     @property
-    def average_costs(self) -> Mapping[Fraction, int]:
+    def average_costs(self) -> Mapping[Any, int]:
         """The number of initial states with each average cost, from the least (J**) up."""
         return MappingProxyType(self._result.solution.average_costs)
 
@@ -107,6 +120,16 @@ class Controller:
     def infeasible_states(self) -> int:
         """The number of initial states that are forbidden, or from which every run gets stuck."""
         return self._result.solution.infeasible_states
+
+    @property
+    def activity(self) -> "Series":
+        """The long-run mean level of each node and input, as `evaluate` gives it."""
+        return activity_series(self._result.activity)
+
+    @property
+    def fates(self) -> tuple[Fate, ...]:
+        """Where runs end up, likeliest first: a `probability`, `average_cost` and `activity`."""
+        return self._result.fates
 
     @cached_property
     def transient(self) -> tuple[Step, ...]:
@@ -122,7 +145,7 @@ class Controller:
         """What to do in `state`: a dict of levels, a list of the nodes that are on, or a string."""
         return self._result.action_at(state)
 
-    def average_cost_from(self, state: Any) -> Fraction:
+    def average_cost_from(self, state: Any) -> Any:
         """The long-run cost of a step when the controller takes over in `state`."""
         return self._result.average_cost_from(state)
 
@@ -144,7 +167,7 @@ class Controller:
         return feedback_gains(self._result.trajectory)
 
     def to_dataframe(self) -> "DataFrame":
-        """The run, one row a step."""
+        """The run, one row a step. Under chance, the mean of simulated runs over time."""
         from ..control.run_table import run_table
 
         return run_table(self._result)
@@ -173,8 +196,12 @@ class Controller:
         """The closed loop as an AEON Boolean network."""
         return exports.to_aeon(self._result, cover)
 
+    def to_maboss(self, cover: str = "runs") -> Any:
+        """The closed loop, with its rates and start, as a pyMaBoSS simulation."""
+        return exports.to_maboss(self._result, cover)
+
     def save(self, path: str | os.PathLike[str], cover: str = "runs") -> None:
-        """Write the closed loop (``.bnet``, ``.sbml``), the run (``.csv``) or all (``.json``)."""
+        """Write the closed loop (.bnet, .sbml, .bnd), the run (.csv) or everything (.json)."""
         save_controller(self._result, path, cover)
 
     @staticmethod
@@ -184,7 +211,7 @@ class Controller:
 
     def __repr__(self) -> str:
         proof = "optimal" if self.optimal else f"not proved optimal, lower bound {self.lower_bound}"
-        return f"<Controller: average cost {self.average_cost} ({proof})>"
+        return f"<Controller: average cost {brief(self.average_cost)} ({proof})>"
 
     def __str__(self) -> str:
         return printable(report(self._result))
@@ -193,9 +220,21 @@ class Controller:
         return controller_html(self._result)
 
 
-def controller_record(controller: Controller) -> Result:
+def law_record(law: Law) -> FeedbackLaw:
+    return law._record  # noqa: SLF001
+
+
+def activity_series(activity: Activity) -> "Series":
+    from pandas import Series
+
+    series = Series(activity.means, name="activity", dtype=float)
+    series.attrs["standard_error"] = dict(activity.errors)
+    return series
+
+
+def controller_record(controller: Controller) -> AnyResult:
     return controller._result  # noqa: SLF001
 
 
-def public_controller(result: Result) -> Controller:
+def public_controller(result: AnyResult) -> Controller:
     return Controller(public_problem(result.problem), result)

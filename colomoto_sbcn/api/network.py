@@ -15,7 +15,7 @@ from ..readers.sources import lists_modes
 
 
 class SwitchedNetwork:
-    """A network under synchronous updating: ``x(t+1) = f_mode(t)(x(t), u(t))``.
+    """Rules with inputs and modes. A synchronous step is ``x(t+1) = f_mode(t)(x(t), u(t))``.
 
     Make one with `load`.
     """
@@ -47,6 +47,11 @@ class SwitchedNetwork:
     def labels(self) -> Mapping[str, str]:
         """What tables and plots call each node and input: its name if unique, or else its id."""
         return MappingProxyType(self._record.labels)
+
+    @property
+    def named_states(self) -> Mapping[str, Mapping[Any, Any]]:
+        """The starts that the file stores, for ``initial=``: a MaBoSS model's is ``"istate"``."""
+        return self._record.named_states
 
     def step(self, state: Any, inputs: Any = None, mode: str | None = None) -> dict[str, int]:
         """The synchronous successor of a state.
@@ -130,8 +135,8 @@ def load(
     ----------
     model
         A path, a URL, rule text, a dict of rules, or an object of minibn, mpbn, PyBoolNet, bioLQM,
-        GINsim or AEON. A dict of models gives the modes. In it, ``{"base": mode, "rules": {...}}``
-        is an earlier mode with some rules changed.
+        GINsim, AEON or pyMaBoSS. A dict of models gives the modes. In it,
+        ``{"base": mode, "rules": {...}}`` is an earlier mode with some rules changed.
     inputs
         Nodes that the controller sets at each step. They lose their rules and leave the state.
     inhibit, activate

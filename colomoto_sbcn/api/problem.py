@@ -1,14 +1,16 @@
 """`Problem`: a network, where it starts, what is costly and what is forbidden."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
 from ..display.html import problem_html
-from ..errors import ProblemError, errors_at
+from ..errors import ProblemError, errors_at, unknown
 from ..model.problem import ControlProblem, StepFunction
+from ..model.states import as_plain_data
 from ..model.stating import build_problem
 from ..readers.problem_file import read_problem_file
 from .network import SwitchedNetwork, load, network_record
@@ -23,7 +25,8 @@ class Problem:
         A network from `load`.
     initial
         A list of the nodes that are on; a dict of levels, with ``"*"`` for any; a string of levels;
-        a list of such states or hypercubes; or ``"all"``.
+        a list of such states or hypercubes; or ``"all"``. Or a distribution: ``"random"``, or a
+        dict with values such as ``{0: 0.7, 1: 0.3}``.
     cost
         Maps expressions to weights. A step costs the sum of the weights of those that hold. Or a
         function of ``(state, inputs, mode)``, which is far slower.
@@ -32,7 +35,18 @@ class Problem:
     max_active
         The most inputs that may be non-zero at once.
     others
-        The level of the nodes that `initial` leaves out: 0, or ``"*"`` for any.
+        The level of the nodes that `initial` leaves out: 0, ``"*"`` for any, or ``"random"``.
+    updating
+        ``"synchronous"``, or ``"asynchronous"``: continuous time, as in MaBoSS. The default is
+        synchronous, except for a MaBoSS model.
+    rates
+        Under asynchronous updating, by node: one rate, or ``[up, down]``. The default is 1.
+    switching
+        The probability of each mode, if chance draws it after the controller has acted.
+    disturbances
+        By node: the probability that its rule is 1 at an update, and not 0.
+    noise
+        The probability that each Boolean node flips in a step, or its rate of flipping.
 
     Examples
     --------
@@ -51,13 +65,54 @@ class Problem:
         constraints: Iterable[str | StepFunction] | str | StepFunction = (),
         max_active: int | None = None,
         others: int | str | None = None,
+        updating: str | None = None,
+        rates: Mapping[str, Any] | None = None,
+        switching: Mapping[str, Any] | None = None,
+        disturbances: Mapping[str, Any] | None = None,
+        noise: Any = None,
     ) -> None:
         if not isinstance(net, SwitchedNetwork):
             raise ProblemError(f"Problem needs a network from load(), not a {type(net).__name__}")
         self._network = net
+        self._written = {
+            "initial": _snapshot(as_plain_data(initial)),
+            "others": others,
+            "updating": updating,
+            "noise": noise,
+        }
         self._record = build_problem(
-            network_record(net), initial, cost, constraints, max_active, others
+            network_record(net),
+            cost=cost,
+            constraints=constraints,
+            max_active=max_active,
+            rates=rates,
+            switching=switching,
+            disturbances=disturbances,
+            **self._written,
         )
+        models = self._record.network.models.values()
+        if not self._record.dynamics.is_asynchronous and any(model.rates for model in models):
+            warnings.warn("synchronous updating ignores the model's rates", stacklevel=2)
+
+    def replace(self, **keys: Any) -> "Problem":
+        """A copy with some of the keywords changed, each as a whole.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example
+        >>> example("tlgl").replace(updating="asynchronous").updating
+        'asynchronous'
+        """
+        kept = ("cost", "constraints", "max_active", "rates", "switching", "disturbances")
+        current = {
+            "net": self.network,
+            **self._written,
+            **{key: getattr(self, key) for key in kept},
+        }
+        for key in keys:
+            if key not in current:
+                raise ProblemError(unknown("keyword", key, current))
+        return Problem(**current | keys)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Problem":
@@ -72,7 +127,10 @@ class Problem:
 
     @property
     def initial(self) -> tuple[dict[str, Any], ...]:
-        """The initial states, as disjoint hypercubes: a level, a list of levels or ``"*"``."""
+        """The initial states, as disjoint hypercubes: a level, a list of levels or ``"*"``.
+
+        A distribution is one dict, with the probability of each level.
+        """
         return self._record.initial
 
     @property
@@ -88,16 +146,46 @@ class Problem:
     def max_active(self) -> int | None:
         return self._record.max_active
 
+    @property
+    def updating(self) -> str:
+        return self._record.dynamics.updating
+
+    @property
+    def rates(self) -> Mapping[str, tuple[Fraction, Fraction]]:
+        """Up and down, for the nodes that were given them."""
+        return MappingProxyType(self._record.dynamics.rates)
+
+    @property
+    def switching(self) -> Mapping[str, Fraction]:
+        return MappingProxyType(self._record.dynamics.switching)
+
+    @property
+    def disturbances(self) -> Mapping[str, Fraction]:
+        return MappingProxyType(self._record.dynamics.disturbances)
+
+    @property
+    def noise(self) -> Fraction:
+        return self._record.dynamics.noise
+
     def __repr__(self) -> str:
-        network = self.network
+        network, is_timed = self.network, self._record.dynamics.is_asynchronous
         return (
             f"<Problem: {len(network.nodes):,} nodes, {len(network.inputs)} inputs, "
             f"{len(network.modes)} mode(s), {len(self.constraints)} constraint(s), "
-            f"{self._record.initial_count:,} initial state(s)>"
+            f"{self._record.initial_count:,} initial state(s){', asynchronous' * is_timed}>"
         )
 
     def _repr_html_(self) -> str:
         return problem_html(self._record)
+
+
+def _snapshot(written: Any, depth: int = 3) -> Any:
+    """A copy that the caller's later changes do not reach."""
+    if depth and (isinstance(written, Mapping) or hasattr(written, "to_dict")):
+        return {key: _snapshot(value, depth - 1) for key, value in written.items()}
+    if depth and isinstance(written, list):
+        return [_snapshot(item, depth - 1) for item in written]
+    return written
 
 
 def problem_record(problem: object) -> ControlProblem:
@@ -112,4 +200,10 @@ def problem_record(problem: object) -> ControlProblem:
 def public_problem(record: ControlProblem) -> Problem:
     problem = Problem.__new__(Problem)
     problem._network, problem._record = SwitchedNetwork(record.network), record  # noqa: SLF001
+    problem._written = {  # noqa: SLF001
+        "initial": record.initial,
+        "others": None,
+        "updating": record.dynamics.updating,
+        "noise": None if record.dynamics.noiseless else record.dynamics.noise,
+    }
     return problem

@@ -65,6 +65,7 @@ def screen(
     from .screen_table import screen_table  # pandas is slow to import
 
     record = problem_record(problem)
+    record.require_no_chance("screen()")
     check_executor(executor)
     plan = make_plan(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
     return screen_table(run_screen(plan, size, executor, checkpoint, progress))

@@ -48,7 +48,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
 
     def plot_targets(self, top: int = 15) -> "Figure":
         """The best single targets, and what pairs gain over the better of their two members."""
-        from ..display.screen_plot import Outcome, plot_screen
+        from ..display.screen_plot import PlottedRow, plot_screen
 
         plan, rows, _ = self._known_screen()
         outcomes = {}
@@ -57,7 +57,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         ):
             if row := rows.get(targets):
                 known = None if pd.isna(cost) else cost
-                outcomes[targets] = Outcome(known, row.is_proved, row.infeasible_states)
+                outcomes[targets] = PlottedRow(known, row.is_proved, row.infeasible_states)
         return plot_screen(outcomes, {name: plan.label(name) for name in plan.prices}, top)
 
     def _known_screen(self) -> Screen:

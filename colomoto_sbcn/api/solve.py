@@ -1,9 +1,10 @@
 """`solve`: from a problem to its controller."""
 
-from ..control.result import Result
+from ..control.result import ChanceResult, Result
 from ..display.progress import Progress
 from ..errors import ProblemError, unknown
 from ..solver.bits.reduction import reduced_system
+from ..solver.chance.enumeration import solve_under_chance
 from ..solver.methods import METHODS
 from .controller import Controller
 from .limits import limited
@@ -27,7 +28,8 @@ def solve(
     method
         ``"howard"`` lists the reachable states and solves their graph. ``"karp"`` does so with
         Algorithm 2 of [1]_, for small graphs. ``"bounds"`` searches for a controller and proves a
-        lower bound without such a list. ``"auto"`` combines the first and the last.
+        lower bound without such a list. ``"auto"`` combines the first and the last. Under
+        chance or asynchronous updating, ``"auto"`` is ``"howard"`` and the others are refused.
     time_limit
         In seconds. ``"bounds"``, and ``"auto"`` once it has turned to bounds, default to 60.
     memory_limit
@@ -39,8 +41,8 @@ def solve(
     Returns
     -------
     Controller
-        Its run has been replayed on the unreduced rules. Check ``optimal``: a search by bounds
-        that meets a limit or Ctrl-C returns the best controller so far.
+        Its bounds come from a checked certificate. Check ``optimal``: a search by bounds that
+        meets a limit or Ctrl-C returns the best controller so far.
 
     Raises
     ------
@@ -64,6 +66,12 @@ def solve(
     record = problem_record(problem)
     if not isinstance(method, str) or method not in METHODS:
         raise ProblemError(unknown("method", method, METHODS))
+    if method not in ("auto", "howard"):
+        record.require_no_chance(f'method="{method}"')
     with limited(time_limit, memory_limit, progress) as budget:
-        solution = METHODS[method](record, reduced_system(record), budget)
-    return Controller(problem, Result(record, solution))
+        system = reduced_system(record)
+        if record.has_chance:
+            return Controller(
+                problem, ChanceResult(record, solve_under_chance(record, system, budget))
+            )
+        return Controller(problem, Result(record, METHODS[method](record, system, budget)))

@@ -1,5 +1,6 @@
 """What a controller is compared with: no treatment, and the best constant treatment."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -8,16 +9,18 @@ from ..errors import LimitError
 from ..model.actions import Action
 from ..model.problem import ControlProblem
 from ..solver.bits.system import BitSystem
+from ..solver.chance.enumeration import held_cost
 from ..solver.graph.constant import MAX_CONSTANT_ACTIONS, MAX_CONSTANT_SECONDS, constant_costs
+from ..solver.listing.process_listing import mode_draws
 
 
 @dataclass(frozen=True)
 class Baselines:
     """Average costs without feedback. None means that the constraints would be broken."""
 
-    no_treatment: Fraction | None
+    no_treatment: Fraction | float | None
     """Every input at 0, in the first mode."""
-    best_constant: Fraction | None
+    best_constant: Fraction | float | None
     best_constant_action: Action | None
 
 
@@ -28,15 +31,21 @@ def compare(
         raise LimitError(
             f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
         )
-    choices = system.actions.choices()
+    choices, draws = system.actions.choices(), len(mode_draws(problem, system))
+    budget = budget.extended(MAX_CONSTANT_SECONDS)
+    costs: Sequence[Fraction | float | None]
     try:
-        costs = constant_costs(
-            problem, system, choices, feasible_starts, budget.extended(MAX_CONSTANT_SECONDS)
-        )
+        if problem.has_chance:
+            held = (choices[first : first + draws] for first in range(0, len(choices), draws))
+            costs = [
+                held_cost(problem, system, columns, feasible_starts, budget) for columns in held
+            ]
+        else:
+            costs = constant_costs(problem, system, choices, feasible_starts, budget)
     except (SizeLimitError, TimeLimitError):
         raise LimitError("constant treatments take too long to settle to be compared") from None
     feasible = [(cost, action) for action, cost in enumerate(costs) if cost is not None]
     if not feasible:
         return Baselines(None, None, None)
     cost, action = min(feasible)
-    return Baselines(costs[0], cost, choices[action].spelled_out(problem.network.inputs))
+    return Baselines(costs[0], cost, problem.action_of(choices[action * draws]))

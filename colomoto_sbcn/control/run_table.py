@@ -1,8 +1,13 @@
-"""The run as a table."""
+"""The run, or the mean of many, as a table."""
 
+from collections.abc import Collection, Iterable
+
+import numpy as np
 import pandas as pd
 
-from .result import Result
+from ..model.network import Network
+from .result import AnyResult, ChanceResult
+from .sampling import time_course
 from .steps import Step
 
 # Names that the table and its CSV form use for columns of their own.
@@ -12,13 +17,11 @@ _OWN_COLUMNS = frozenset(
 )
 
 
-def run_table(result: Result) -> pd.DataFrame:
+def run_table(result: AnyResult) -> pd.DataFrame:
+    if isinstance(result, ChanceResult):
+        return _course_table(result)
     network, run = result.problem.network, result.trajectory
     steps = [Step(run, time) for time in range(len(run))]
-
-    def headings(variables: tuple[str, ...]) -> list[str]:
-        labels = (network.labels[name] for name in variables)
-        return [f"{label} (level)" if label in _OWN_COLUMNS else label for label in labels]
 
     schedule = pd.DataFrame(
         {
@@ -28,9 +31,34 @@ def run_table(result: Result) -> pd.DataFrame:
         }
     )
     inputs = pd.DataFrame(
-        [[*step.inputs.values()] for step in steps], columns=headings(network.inputs)
+        [[*step.inputs.values()] for step in steps], columns=_headings(network, network.inputs)
     )
-    nodes = pd.DataFrame(run.levels(), columns=headings(network.nodes))
+    nodes = pd.DataFrame(run.levels(), columns=_headings(network, network.nodes))
     table = pd.concat([schedule, inputs, nodes], axis=1).rename_axis("step")
     table.attrs["note"] = "synchronous updating"
     return table
+
+
+def _course_table(result: ChanceResult) -> pd.DataFrame:
+    """Means over simulated runs, one row a time."""
+    problem, network = result.shown_problem, result.problem.network
+    course = time_course(problem, result.law().treatment, seed=0)
+    names = (*network.inputs, *network.nodes)
+    table = pd.DataFrame(
+        np.column_stack([course.costs, *(course.levels[name] for name in names)]),
+        pd.Index(course.times, name="time"),
+        [
+            "cost",
+            *_headings(network, names, {*_OWN_COLUMNS, "time", "upper_bound", "simulated_runs"}),
+        ],
+    )
+    table["simulated_runs"] = course.runs
+    table.attrs["note"] = f"{problem.dynamics.updating} updating"
+    return table
+
+
+def _headings(
+    network: Network, variables: Iterable[str], taken: Collection[str] = _OWN_COLUMNS
+) -> list[str]:
+    labels = (network.labels[name] for name in variables)
+    return [f"{label} (level)" if label in taken else label for label in labels]

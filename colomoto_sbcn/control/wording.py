@@ -1,6 +1,7 @@
 """The sentences that reports, notebook displays and exports share."""
 
 from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -9,16 +10,24 @@ from ..model.actions import Action
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from ..model.weights import exact_text
-from .result import Result
-
-SYNCHRONOUS = "Optimality and costs hold for synchronous updating only."
+from .result import AnyResult, ChanceResult
 
 
-def number(value: Fraction) -> str:
+def updating_note(problem: ControlProblem) -> str:
+    return f"Optimality and costs hold for {problem.dynamics.updating} updating only."
+
+
+def per_time(problem: ControlProblem) -> str:
+    return "a unit of time" if problem.dynamics.is_asynchronous else "a step"
+
+
+def number(value: Fraction | float) -> str:
     """
     >>> number(Fraction(7, 2)), number(Fraction(-4))
     ('7/2 (3.5)', '-4')
     """
+    if isinstance(value, float):
+        return f"{value:.7g}"
     return str(value) if value.denominator == 1 else f"{value} ({float(value):.6g})"
 
 
@@ -38,7 +47,7 @@ def _no_dose(network: Network) -> str:
 
 def treatment(network: Network, action: Action) -> str:
     inputs = ", ".join(active(network, action.inputs)) or _no_dose(network)
-    return f"{inputs}; mode {action.mode}" if len(network.modes) > 1 else inputs
+    return f"{inputs}; mode {action.mode}" if len(network.modes) > 1 and action.mode else inputs
 
 
 def function_name(function: object) -> str:
@@ -47,7 +56,7 @@ def function_name(function: object) -> str:
 
 def initial_states(problem: ControlProblem, most: int) -> str:
     if problem.initial_count > 1:
-        return f"{problem.initial_count:,} states"
+        return f"{'at random, among ' * bool(problem.distribution)}{problem.initial_count:,} states"
     on = active(problem.network, problem.initial[0])
     return f"{listing(on, most)} on; all else 0" if on else "every node at 0"
 
@@ -62,6 +71,28 @@ def ruleless_facts(network: Network, most: int) -> list[tuple[str, str]]:
     return [("Nodes with no rule", f"{listing(nodes, most)} (they keep their level)")] * bool(nodes)
 
 
+def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
+    network, dynamics = problem.network, problem.dynamics
+    labels, own = network.labels, any(model.rates for model in network.models.values())
+    rates = [
+        f"{labels[n]} up {exact_text(up)} down {exact_text(down)}"
+        for n, (up, down) in dynamics.rates.items()
+    ]
+    facts = {
+        "Updating": dynamics.updating * dynamics.is_asynchronous,
+        "Rates": listing(rates + ["the model's own"] * (own and dynamics.is_asynchronous), most),
+        "Switching": listing((f"{m} {exact_text(p)}" for m, p in dynamics.switching.items()), most),
+        "Disturbances": listing(
+            (f"{labels[n]} {exact_text(p)}" for n, p in dynamics.disturbances.items()), most
+        ),
+        "Nodes that draw their rule": listing(
+            (labels[node] for node in network.random_nodes), most
+        ),
+        "Noise": exact_text(dynamics.noise) * bool(dynamics.noise),
+    }
+    return [(label, text) for label, text in facts.items() if text]
+
+
 def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     """Labelled lines that state the problem, with lists cut at `most` items."""
     network, cost = problem.network, problem.cost
@@ -74,6 +105,7 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
         facts.append(
             ("Fixed", listing((f"{network.labels[n]}={v}" for n, v in fixed.items()), most))
         )
+    facts += _dynamics_facts(problem, most)
     facts.append(("Initial state", initial_states(problem, most)))
     terms = (
         [function_name(cost)]
@@ -81,30 +113,51 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
         else [f"{exact_text(w)} if {t}" for t, w in cost.items()]
     )
     constraints = [c if isinstance(c, str) else function_name(c) for c in problem.constraints]
-    for label, lines in (("Cost of a step", terms), ("Constraint", constraints)):
+    for label, lines in ((f"Cost of {per_time(problem)}", terms), ("Constraint", constraints)):
         facts += [(label, line) for line in lines[:most]]
         facts += [(label, f"and {len(lines) - most:,} more")] * (len(lines) > most)
     return facts
 
 
-def result_facts(result: Result) -> list[tuple[str, str]]:
+def result_facts(result: AnyResult) -> list[tuple[str, str]]:
     """Labelled lines that say what the controller costs, and what is proved."""
-    worst = ", from the worst initial state" if result.problem.initial_count > 1 else ""
+    problem, solution = result.problem, result.solution
+    origin = ", from the worst initial state" if problem.initial_count > 1 else ""
+    origin = ", on average over the starts" if problem.distribution else origin
     proof = "proved optimal" if result.optimal else "NOT proved optimal"
-    facts = [("Average cost", f"{number(result.average_cost)} a step{worst}, {proof}")]
-    if not result.optimal:
+    facts = [
+        ("Average cost", f"{number(result.average_cost)} {per_time(problem)}{origin}, {proof}")
+    ]
+    least = "proved least" if result.transient_optimal else "not proved least"
+    if isinstance(result, ChanceResult):
+        low, high = (
+            _outward(result.lower_bound, ROUND_FLOOR),
+            _outward(result.upper_bound, ROUND_CEILING),
+        )
+        facts.append(("Proved bounds", f"{low} for any controller, {high} for this one"))
+        least = "the least" if result.transient_optimal else "perhaps not the least"
+    elif not result.optimal:
         facts += [("Lower bound", number(result.lower_bound)), ("Gap", number(result.gap))]
         facts.append(("Search ended by", result.solution.stopped_by or "its limits"))
-    least = "proved least" if result.transient_optimal else "not proved least"
     facts.append(("Transient cost", f"{number(result.transient_cost)}, {least}"))
-    if worst:
-        classes = [f"{n:,} at {cost}" for cost, n in result.solution.average_costs.items()]
+    if problem.initial_count > 1 and not problem.distribution:
+        classes = [f"{n:,} at {brief(cost)}" for cost, n in solution.average_costs.items()]
         facts.append(("Initial states by cost", listing(classes, 20)))
-        facts.append(("Infeasible initial states", f"{result.solution.infeasible_states:,}"))
+        facts.append(("Infeasible initial states", f"{solution.infeasible_states:,}"))
     return facts
 
 
-def baseline_facts(result: Result) -> list[tuple[str, str]]:
+def brief(value: Fraction | float) -> str:
+    return number(value) if isinstance(value, float) else str(value)
+
+
+def _outward(bound: float, rounding: str) -> str:
+    """A bound stays one when it is rounded away from the cost."""
+    rounded = Decimal(bound).quantize(Decimal("1e-8"), rounding, Context(prec=40))
+    return f"{rounded.normalize(Context(prec=40)):f}"
+
+
+def baseline_facts(result: AnyResult) -> list[tuple[str, str]]:
     try:
         baselines = result.baselines
     except SBCNError as error:
@@ -119,19 +172,26 @@ def baseline_facts(result: Result) -> list[tuple[str, str]]:
     return [(label, untreated), ("Best constant treatment", best)]
 
 
-def headline(result: Result) -> dict[str, Any]:
-    """The main figures as plain data, with fractions as strings."""
-    return {
-        "average_cost": str(result.average_cost),
-        "lower_bound": str(result.lower_bound),
-        "gap": str(result.gap),
+def as_data(value: Fraction | float | None) -> str | float | None:
+    """For JSON: a fraction as a string, and a float as it is."""
+    return str(value) if isinstance(value, Fraction) else value
+
+
+def headline(result: AnyResult) -> dict[str, Any]:
+    """The main figures as plain data."""
+    solution = result.solution
+    figures = {
+        "average_cost": as_data(result.average_cost),
+        "lower_bound": as_data(result.lower_bound),
+        "gap": as_data(result.gap),
         "optimal": result.optimal,
-        "transient_cost": str(result.transient_cost),
+        "transient_cost": as_data(result.transient_cost),
         "transient_optimal": result.transient_optimal,
-        "average_costs": {
-            str(cost): count for cost, count in result.solution.average_costs.items()
-        },
-        "infeasible_states": result.solution.infeasible_states,
-        "method": result.solution.method,
-        "updating": "synchronous",
+        "average_costs": {str(cost): count for cost, count in solution.average_costs.items()},
+        "infeasible_states": solution.infeasible_states,
+        "method": result.method,
+        "updating": result.problem.dynamics.updating,
     }
+    return figures | (
+        {"upper_bound": result.upper_bound} if isinstance(result, ChanceResult) else {}
+    )

@@ -14,11 +14,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ..control.result import Result
+from ..control.result import AnyResult, Result
 from ..control.transition_graph import TransitionGraph, state_name
 from ..engine.budget import Budget, SizeLimitError
 from ..errors import LimitError, shorten
 from ..logic.printer import polarities
+from ..model.moves import drawn_rules
 from ..model.weights import exact_text
 from ..solver.bits.system import system_of
 from ..solver.listing.state_listing import list_states
@@ -33,6 +34,7 @@ _CURVE = "arc3,rad=0.13"
 
 def plot_run_in_ostg(result: Result) -> Figure:
     problem = result.problem
+    problem.require_no_chance("the OSTG")
     if problem.initial_count > MAX_DRAWN_STATES:
         raise LimitError(_TOO_MANY)
     try:
@@ -111,13 +113,18 @@ def _draw_in_layers(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str])
     axes.spines[["left", "right", "top"]].set_visible(False)
 
 
-def plot_influences(result: Result) -> Figure:
+def plot_influences(result: AnyResult) -> Figure:
     network = result.problem.network
     whole = nx.DiGraph()
     whole.add_nodes_from(network.max_levels)
-    for node, target in network.targets.items():
+    circuit = result.problem.circuit.clone()
+    for node in network.nodes:
+        rules = (
+            drawn_rules(result.problem, circuit, model, node) for model in network.models.values()
+        )
+        target = [literal for drawn in rules for _, rule in drawn for literal in rule]
         signs: dict[str, set[bool]] = defaultdict(set)
-        for (regulator, level), positive in polarities(network.circuit, target):
+        for (regulator, level), positive in polarities(circuit, target):
             if level:
                 signs[regulator].add(positive)
         for regulator, seen in signs.items():

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from ..control import wording
-from ..control.result import Result
+from ..control.result import AnyResult
 from ..errors import listing, shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
-from .report import law_lines, schedule_lines
+from .report import course_lines, law_lines, main_facts
 
 _MOST_NAMES = 24
 _CELL = 'style="text-align:left;vertical-align:top"'
@@ -34,10 +34,15 @@ def problem_html(problem: ControlProblem) -> str:
     return _card(title, _table(wording.problem_facts(problem, _MOST_NAMES)))
 
 
-def controller_html(result: Result) -> str:
-    facts = wording.result_facts(result) + wording.baseline_facts(result)
-    blocks = [_block(schedule_lines(result)), _block(law_lines(result))]
-    return _card("Controller", _table(facts), *blocks, f"<p><i>{wording.SYNCHRONOUS}</i></p>")
+def controller_html(result: AnyResult) -> str:
+    facts = main_facts(result)
+    blocks = [_block(course_lines(result)), _block(law_lines(result))]
+    return _card(
+        "Controller",
+        _table(facts),
+        *blocks,
+        f"<p><i>{wording.updating_note(result.problem)}</i></p>",
+    )
 
 
 def _card(title: str, *parts: str) -> str:

@@ -21,6 +21,8 @@ MENU = [
     _entry("Load the T-LGL example", 'problem = sbcn.example("tlgl")'),
     "---",
     _entry("Solve", "controller = sbcn.solve(problem)", "controller"),
+    _entry("Make it asynchronous", 'problem = problem.replace(updating="asynchronous")'),
+    _entry("Evaluate a treatment", 'sbcn.evaluate(problem, ["A_off"])'),
     _entry("Screen drug pairs", 'sbcn.screen(problem, inhibit="all", size=2)'),
     {
         "name": "Plot",
@@ -33,7 +35,7 @@ MENU = [
         "name": "Take the closed loop to",
         "sub-menu": [
             _entry(tool, f"loop = controller.to_{tool.lower()}()")
-            for tool in ("minibn", "PyBoolNet", "bioLQM", "AEON")
+            for tool in ("minibn", "PyBoolNet", "bioLQM", "AEON", "MaBoSS")
         ],
     },
     _entry("Save as SBML-qual", 'controller.save("closed_loop.sbml")'),

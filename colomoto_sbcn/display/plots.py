@@ -1,5 +1,6 @@
 """Plots of a controller: its run, and its classes of initial states."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from ..control.result import Result
+from ..control.result import AnyResult, ChanceResult, Result
+from ..control.sampling import time_course
 from ..control.steps import Step
+from ..control.wording import brief
 from ..errors import ProblemError, shorten, unknown
+from .course_plot import plot_course
 from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
 from .graph_plots import plot_influences, plot_run_in_ostg
 
@@ -21,9 +25,9 @@ _MOST_STEPS = 400
 _MOST_CLASSES = 30
 
 
-def plot_controller(result: Result, kind: str) -> Figure:
-    plots = {
-        "run": _plot_run,
+def plot_controller(result: AnyResult, kind: str) -> Figure:
+    plots: dict[str, Callable[[Any], Figure]] = {
+        "run": _plot_mean_run if isinstance(result, ChanceResult) else _plot_run,
         "ostg": plot_run_in_ostg,
         "influence": plot_influences,
         "classes": _plot_classes,
@@ -31,6 +35,13 @@ def plot_controller(result: Result, kind: str) -> Figure:
     if kind not in plots:
         raise ProblemError(unknown("plot", kind, plots))
     return plots[kind](result)
+
+
+def _plot_mean_run(result: ChanceResult) -> Figure:
+    course = time_course(result.shown_problem, result.law().treatment, seed=0)
+    proof = "optimal" if result.optimal else f"not proved optimal, gap {result.gap:.2g}"
+    title = f"Average cost {result.average_cost:.6g} ({proof})"
+    return plot_course(result.problem, course, result.average_cost, title)
 
 
 def _plot_run(result: Result) -> Figure:
@@ -125,8 +136,8 @@ def _mark_cycle(panels: list[Axes], first: int, end: int) -> None:
     )
 
 
-def _plot_classes(result: Result) -> Figure:
-    classes = [(str(cost), count) for cost, count in result.solution.average_costs.items()]
+def _plot_classes(result: AnyResult) -> Figure:
+    classes = [(brief(cost), count) for cost, count in result.solution.average_costs.items()]
     if len(classes) > _MOST_CLASSES:
         rest = classes[_MOST_CLASSES - 1 :]
         classes[_MOST_CLASSES - 1 :] = [(f"{rest[0][0]} to {rest[-1][0]}", sum(n for _, n in rest))]

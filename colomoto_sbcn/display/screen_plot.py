@@ -13,7 +13,7 @@ from ..errors import ProblemError, listing, shorten
 from .figures import BLUE, GREY, new_figure
 
 
-class Outcome(NamedTuple):
+class PlottedRow(NamedTuple):
     """What the plot needs of a row."""
 
     cost: Fraction | None
@@ -33,7 +33,7 @@ _MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than eit
 
 
 def plot_screen(
-    outcomes: Mapping[tuple[str, ...], Outcome], labels: Mapping[str, str], top: int
+    outcomes: Mapping[tuple[str, ...], PlottedRow], labels: Mapping[str, str], top: int
 ) -> Figure:
     singles = {targets[0]: row for targets, row in outcomes.items() if len(targets) == 1}
     solved = [name for name, row in singles.items() if row.cost is not None]
@@ -57,7 +57,7 @@ def plot_screen(
     return figure
 
 
-def _synergy(pair: Outcome, members: list[Outcome]) -> _Synergy:
+def _synergy(pair: PlottedRow, members: list[PlottedRow]) -> _Synergy:
     mark = "" if all(row.is_proved for row in (pair, *members)) else _UNPROVED
     if pair.cost is None:
         return _Synergy(np.nan, mark)
@@ -68,7 +68,7 @@ def _synergy(pair: Outcome, members: list[Outcome]) -> _Synergy:
 
 
 def _draw_singles(
-    axes: Axes, best: list[tuple[str, Outcome]], untreated: Outcome | None, unknown: list[str]
+    axes: Axes, best: list[tuple[str, PlottedRow]], untreated: PlottedRow | None, unknown: list[str]
 ) -> None:
     rows = [row for _, row in best]
     bars = axes.barh(range(len(rows)), [float(row.cost or 0) for row in rows], color=BLUE)
@@ -89,7 +89,7 @@ def _draw_singles(
     axes.set(title="Best single targets", xlabel=note)
 
 
-def _cost_label(row: Outcome) -> str:
+def _cost_label(row: PlottedRow) -> str:
     cost = str(row.cost) if row.is_proved else f"≤ {row.cost}, not proved"
     return (
         f"{cost}, {row.infeasible_states:,} start(s) infeasible" if row.infeasible_states else cost

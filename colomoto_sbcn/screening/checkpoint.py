@@ -89,7 +89,7 @@ def _check_header(line: bytes, plan: Plan, path: PathLike) -> None:
     if stored is None:
         raise ProblemError(f"{path}: format version {version!r} needs a later colomoto-sbcn")
     theirs, ours = problem_to_data(stored), problem_to_data(plan.problem)
-    if different := [key for key in ours if ours[key] != theirs[key]]:
+    if different := [key for key in ours if ours[key] != theirs.get(key)]:
         what = ", ".join(different).replace("modes", "rules")
         raise ProblemError(
             f"{path} is the checkpoint of a different problem ({what}). Choose another path."

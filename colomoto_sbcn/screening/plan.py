@@ -12,6 +12,7 @@ from uuid import uuid4
 
 from ..errors import LimitError, ProblemError, unknown
 from ..logic.parser import quote
+from ..model.dynamics import SYNCHRONOUS
 from ..model.network import build_network
 from ..model.problem import ControlProblem, StepFunction
 from ..model.setup import Setup, activator, as_names, inhibitor, intervention_label
@@ -59,7 +60,15 @@ class Plan:
             cost = partial(_priced, cost, prices)
         else:
             cost = {**cost, **{quote(name): price for name, price in prices.items()}}
-        return build_problem(network, base.initial, cost, base.constraints, base.max_active)
+        return build_problem(
+            network,
+            base.initial,
+            cost,
+            base.constraints,
+            base.max_active,
+            updating=SYNCHRONOUS,
+            noise=0,
+        )
 
     def candidate(self, written: object) -> str:
         return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")

@@ -79,7 +79,8 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
     constant, run = None, solution.run
     with suppress(LimitError):
         feasible = sum(solution.average_costs.values())
-        constant = compare(problem, system, feasible, budget).best_constant
+        best = compare(problem, system, feasible, budget).best_constant
+        constant = None if best is None else Fraction(best)
     is_optimal = run.average_cost == solution.lower_bound
     message = "" if solution.complete else "the transient cost is not proved least"
     return Row(

@@ -1,78 +1,55 @@
 """Saved controllers. docs/formats.md describes the layout."""
 
-import base64
 import json
 import zlib
-from fractions import Fraction
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ..control.result import Result
-from ..control.wording import SYNCHRONOUS, headline
-from ..engine.arrays import unpack, words_for
+from ..control.result import AnyResult, Result
+from ..control.wording import headline, updating_note
 from ..engine.budget import Budget
-from ..engine.listing.table import table_of
 from ..errors import LimitError, ProblemError, SBCNError
-from ..model.actions import Choice
 from ..model.problem import ControlProblem
-from ..model.weights import read_weight
 from ..readers.files import PathLike, decode, read_bytes
-from ..solver.bits.merging import Encoding
-from ..solver.graph.run import Run, follow, replay
-from ..solver.graph.solution import Feedback, Solution
-from .problem import circuit_from_data, circuit_to_data, problem_from_data, problem_to_data
+from .feedback import feedback_to_data, restore_feedback
+from .long_run import checksum, long_run_to_data, restore_under_chance
+from .problem import problem_from_data, problem_to_data
+from .run import restore_with_run, run_to_data
 
 FORMAT = "colomoto-sbcn controller"
-VERSION = 1
+VERSIONS = (1, 2)
 MAX_CONTROLLER_BYTES = 2 * 2**30
 
 
-def to_json(result: Result) -> str:
-    solution, network = result.solution, result.problem.network
-    feedback, run, encoding = solution.feedback, solution.run, solution.feedback.encoding
-    rows = int(feedback.table.size[0])
+def to_json(result: AnyResult) -> str:
+    """A controller without chance is still written in version 1, which every release reads."""
     data = {
         "format": FORMAT,
-        "version": VERSION,
-        "note": SYNCHRONOUS,
+        "version": _version_for(result.problem),
+        "note": updating_note(result.problem),
         **headline(result),
-        "stopped_by": solution.stopped_by,
+        "stopped_by": result.solution.stopped_by if isinstance(result, Result) else None,
         "problem": problem_to_data(result.problem),
-        "feedback": {
-            "reads": encoding.state,
-            "held": [[*atom, value] for atom, value in feedback.held.items()],
-            "key": circuit_to_data(encoding.circuit, [encoding.safe, *encoding.key]),
-            "delay": encoding.delay,
-            "choices": feedback.choices,
-            "gains": [str(gain) for gain in feedback.gains],
-            "rows": rows,
-            "keys": _packed(feedback.table.keys[:rows], "<i8"),
-            "actions": _packed(feedback.actions, "<i4"),
-            "ranks": _packed(feedback.ranks, "<i4"),
-        },
-        "run": {
-            "start": network.levels_of(unpack(run.states[:1], len(network.bits))[0].tolist()),
-            "choices": run.choices,
-            "steps": len(run.actions),
-            "actions": _packed(run.actions, "<i4"),
-            "cycle_start": run.cycle_start,
-        },
+        "feedback": feedback_to_data(result.solution.feedback),
     }
-    if result.problem.has_functions:
-        data["run"]["costs"] = [str(Fraction(cost) / run.scale) for cost in run.costs.tolist()]
-    text = (
-        "{\n"
-        + ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in data.items())
-        + "\n}\n"
-    )
+    if isinstance(result, Result):
+        data["run"] = run_to_data(result)
+    else:
+        data["long_run"] = long_run_to_data(result)
+        data["checksum"] = checksum(data)
+    lines = (f' "{key}": {json.dumps(value)}' for key, value in data.items())
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > MAX_CONTROLLER_BYTES:
-        raise LimitError("the controller is above the limit of 2 GiB for .json: save it as .bnet")
+        raise LimitError(
+            "the controller is above the limit of 2 GiB for .json: save its closed loop"
+        )
     return text
 
 
-def read_controller(path: PathLike) -> Result:
+def _version_for(problem: ControlProblem) -> int:
+    return 2 if problem.has_chance else 1
+
+
+def read_controller(path: PathLike) -> AnyResult:
     text = decode(read_bytes(path, ProblemError, MAX_CONTROLLER_BYTES), str(path), ProblemError)
     try:
         data = json.loads(text)
@@ -82,10 +59,10 @@ def read_controller(path: PathLike) -> Result:
         ) from None
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise ProblemError(f"{path}: not a controller saved by save() or --output")
-    if data.get("version") != VERSION:
+    if data.get("version") not in VERSIONS:
         raise ProblemError(
             f"{path}: format version {data.get('version')!r} is not known to this release, which "
-            f"reads version {VERSION}. Upgrade colomoto-sbcn."
+            f"reads versions 1 and 2. Upgrade colomoto-sbcn."
         )
     try:
         return _restore(data, str(path))
@@ -105,86 +82,11 @@ def read_controller(path: PathLike) -> Result:
         raise ProblemError(f"{path}: the saved controller is damaged: {cause}") from None
 
 
-def _restore(data: dict[str, Any], source: str) -> Result:
+def _restore(data: dict[str, Any], source: str) -> AnyResult:
     problem, budget = problem_from_data(data["problem"], source), Budget()
-    feedback = _restore_feedback(data["feedback"], problem, budget)
-    run = _restore_run(data["run"], problem, feedback, budget)
-    classes = [(read_weight(c, "average_costs"), int(n)) for c, n in data["average_costs"].items()]
-    solution = Solution(
-        method=str(data["method"]),
-        feedback=feedback,
-        run=run,
-        lower_bound=read_weight(data["lower_bound"], "lower_bound"),
-        complete=data["transient_optimal"] is True,
-        average_costs=dict(sorted(classes)),
-        infeasible_states=int(data["infeasible_states"]),
-        stopped_by=data["stopped_by"],
-    )
-    result = Result(problem, solution)
-    if result.gap < 0 or any(data[key] != value for key, value in headline(result).items()):
-        raise ValueError("its run does not cost what the file says")
-    rows = feedback.find(problem.network.bits, run.states[:-1])
-    pairs = np.unique(np.column_stack([feedback.actions[rows], run.actions]), axis=0)
-    if (rows < 0).any() or any(feedback.choices[a] != run.choices[b] for a, b in pairs):
-        raise ValueError("its table does not give its run")
-    return result
-
-
-def _restore_feedback(data: dict[str, Any], problem: ControlProblem, budget: Budget) -> Feedback:
-    reads = tuple((name, level) for name, level in data["reads"])
-    held = {(name, level): bool(value) for name, level, value in data["held"]}
-    if not {*reads, *held} <= set(problem.network.bits):
-        raise ValueError("it reads an unknown node")
-    circuit, (safe, *key) = circuit_from_data(data["key"], set(reads))
-    rows, words = data["rows"], words_for(len(key))
-    budget.reserve(rows * (16 * words + 24), f"a table of {rows:,} states")
-    table = table_of(_unpacked(data["keys"], "<i8", rows * words).reshape(rows, words))
-    actions, ranks = _unpacked(data["actions"], "<i4", rows), _unpacked(data["ranks"], "<i4", rows)
-    choices = _restore_choices(data["choices"], problem)
-    gains = [read_weight(gain, "gains") for gain in data["gains"]]
-    if (
-        table.size[0] != rows
-        or actions.max() >= len(choices)
-        or ranks[actions >= 0].max() >= len(gains)
-    ):
-        raise ValueError("its table is inconsistent")
-    encoding = Encoding(circuit, reads, tuple(key), safe, int(data["delay"]))
-    return Feedback(encoding, held, table, choices, actions, ranks, gains)
-
-
-def _restore_choices(data: list[Any], problem: ControlProblem) -> list[Choice]:
-    for active, mode in data:
-        problem.network.read_choice(dict(active), mode)
-    return [Choice(tuple((name, level) for name, level in active), mode) for active, mode in data]
-
-
-def _restore_run(
-    data: dict[str, Any], problem: ControlProblem, feedback: Feedback, budget: Budget
-) -> Run:
-    start, steps = problem.network.states.state(data["start"]), data["steps"]
-    budget.reserve(steps * (len(problem.network.bits) + 24), f"a run of {steps:,} steps")
-    choices, actions = (
-        _restore_choices(data["choices"], problem),
-        _unpacked(data["actions"], "<i4", steps),
-    )
-    if not 0 <= data["cycle_start"] < steps or actions.min() < 0 or actions.max() >= len(choices):
-        raise ValueError("its run is inconsistent")
-    if not problem.has_functions:
-        relevant = {*feedback.encoding.state, *feedback.held}
-        return replay(problem, start, choices, actions, data["cycle_start"], relevant, budget)
-    machine, states, _ = follow(problem, start, choices, actions, budget)
-    costs = np.array([read_weight(cost, "costs") for cost in data["costs"]], object).reshape(steps)
-    return Run(machine, choices, actions, states, costs, 1, data["cycle_start"])
-
-
-def _packed(array: NDArray[Any], dtype: str) -> str:
-    return base64.b64encode(zlib.compress(array.astype(dtype).tobytes(), 1)).decode()
-
-
-def _unpacked(text: str, dtype: str, count: int) -> NDArray[Any]:
-    size = count * np.dtype(dtype).itemsize
-    stream = zlib.decompressobj()
-    data = stream.decompress(base64.b64decode(text), max(size, 0) + 1)
-    if len(data) != size or not stream.eof:
-        raise ValueError("an array has the wrong length")
-    return np.frombuffer(data, dtype).astype(dtype[1:])
+    if data["version"] != _version_for(problem):
+        raise ValueError(f"its problem is not one of format version {data['version']}")
+    feedback = restore_feedback(data["feedback"], problem, budget)
+    if problem.has_chance:
+        return restore_under_chance(data, problem, feedback)
+    return restore_with_run(data, problem, feedback, budget)

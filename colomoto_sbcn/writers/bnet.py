@@ -1,7 +1,10 @@
 """Writes BNET."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+
+import numpy as np
 
 from ..logic.circuit import Atom
 from ..logic.printer import to_text
@@ -11,16 +14,35 @@ from ..model.rules import Model
 def to_bnet(model: Model, comments: Iterable[str] = ()) -> str:
     """A Boolean model whose ids are identifiers, in the dialect that every tool reads."""
 
+    rules = [f"{node}, {_rule_text(model, node)}" for node in model.max_levels]
+    return _file(comments, "targets, factors", rules)
+
+
+def to_boolnet(
+    models: Sequence[Model], chances: Sequence[Sequence[Fraction]], comments: Iterable[str]
+) -> str:
+    """BoolNet's probabilistic network: node i draws from ``models[k]`` with ``chances[i][k]``."""
+    rules = [
+        f"{node}, {_rule_text(model, node)}, {np.format_float_positional(float(chance), trim='-')}"
+        for node, own in zip(models[0].max_levels, chances, strict=True)
+        for model, chance in zip(models, own, strict=False)
+    ]
+    return _file(comments, "targets, factors, probabilities", rules)
+
+
+def _rule_text(model: Model, node: str) -> str:
     def spell(atom: Atom, positive: bool) -> str:
         return atom[0] if positive else f"!{atom[0]}"
 
-    lines = [f"# {_one_line(comment)}".rstrip() for comment in comments]
-    lines.append("targets, factors")
-    for node in model.max_levels:
-        lines.append(f"{node}, {to_text(model.circuit, model.target(node)[0], spell)}")
-    return "\n".join(lines) + "\n"
+    return to_text(model.circuit, model.target(node)[0], spell)
 
 
-def _one_line(text: str) -> str:
+def _file(comments: Iterable[str], header: str, rules: list[str]) -> str:
+    return "\n".join(
+        [*(f"# {one_line(comment)}".rstrip() for comment in comments), header, *rules, ""]
+    )
+
+
+def one_line(text: str) -> str:
     # Escaping all but printable ASCII keeps a name from ending its comment, in any reader.
     return re.sub(r"[^ -~]", lambda found: ascii(found[0])[1:-1], text)

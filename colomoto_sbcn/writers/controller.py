@@ -1,80 +1,128 @@
 """A controller as a file: its closed loop with annotations, its run, or the whole of it."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 from ..control import wording
-from ..control.closed_loop import closed_loop
-from ..control.result import Result
+from ..control.closed_loop import closed_loop, drawn_closed_loops
+from ..control.result import AnyResult, ChanceResult
 from ..errors import SBCNError
-from ..model.forms import booleanized, with_identifiers
+from ..model.forms import booleanized, identifiers_for, with_identifiers
+from ..model.problem import ControlProblem
 from ..model.rules import Model
 from ..readers.files import PathLike
 from ..storage.controller import to_json
-from .bnet import to_bnet
+from .bnet import to_bnet, to_boolnet
+from .capacity import draws_rules, require_boolnet, require_plain_rules
 from .csv import to_csv
 from .files import write_atomically
+from .maboss import maboss_names, to_bnd, to_cfg
 from .sbml import to_sbml
 
-
-def save_controller(result: Result, path: PathLike, cover: str) -> None:
-    write_atomically(path, writer_for(path)(result, cover))
+Writer = Callable[[AnyResult, str], str]
 
 
-def writer_for(path: PathLike) -> Callable[[Result, str], str]:
-    writers: dict[str, Callable[[Result, str], str]] = {
-        ".bnet": _bnet,
-        ".sbml": closed_loop_sbml,
-        ".xml": closed_loop_sbml,
-        ".csv": lambda result, _: _csv(result),
-        ".json": lambda result, _: to_json(result),
+def save_controller(result: AnyResult, path: PathLike, cover: str) -> None:
+    texts = {
+        file: write(result, cover) for file, write in writers_for(path, result.problem).items()
     }
-    if (suffix := Path(path).suffix.lower()) not in writers:
-        raise SBCNError(f"{path}: a controller is saved as .bnet, .sbml, .csv or .json")
-    return writers[suffix]
+    for file, text in texts.items():
+        write_atomically(file, text)
 
 
-def boolean_loop(result: Result, cover: str) -> tuple[Model, dict[str, str]]:
+def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Writer]:
+    """The files that saving to `path` writes. It refuses a format that cannot hold the problem."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".bnet", ".bn"):
+        require_boolnet(problem, f"{path}: this format")
+        return {path: _boolnet if draws_rules(problem) else _bnet}
+    if suffix in (".sbml", ".xml"):
+        require_plain_rules(problem, f"{path}: SBML-qual")
+        return {path: closed_loop_sbml}
+    if suffix == ".bnd":
+        return {Path(path).with_suffix(".cfg"): closed_loop_cfg, path: closed_loop_bnd}
+    if suffix == ".csv":
+        return {path: lambda result, _: _csv(result)}
+    if suffix == ".json":
+        return {path: lambda result, _: to_json(result)}
+    raise SBCNError(f"{path}: a controller is saved as .bnet, .sbml, .bnd, .csv or .json")
+
+
+def boolean_loop(result: AnyResult, cover: str) -> tuple[Model, dict[str, str]]:
     model, renamed = with_identifiers(closed_loop(result.law(cover)))
     return booleanized(model), renamed
 
 
-def _bnet(result: Result, cover: str) -> str:
+def _bnet(result: AnyResult, cover: str) -> str:
     model, renamed = boolean_loop(result, cover)
-    notes = annotations(result, cover, renamed)
+    return to_bnet(model, _boolean_notes(result, cover, renamed))
+
+
+def _boolnet(result: AnyResult, cover: str) -> str:
     network = result.problem.network
+    models, chances = drawn_closed_loops(result.problem, result.law(cover))
+    by_bit = [
+        chances[node] for node in network.nodes for _ in range(max(1, network.max_levels[node]))
+    ]
+    notes = _boolean_notes(result, cover, identifiers_for(network.nodes))
+    return to_boolnet([booleanized(with_identifiers(model)[0]) for model in models], by_bit, notes)
+
+
+def closed_loop_bnd(result: AnyResult, cover: str) -> str:
+    problem = result.problem
+    notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
+    notes.insert(1, "MaBoSS runs it under asynchronous updating, in continuous time.")
+    if not problem.dynamics.is_asynchronous:
+        warnings.warn(
+            "this controller is for synchronous updating, and MaBoSS is asynchronous: its costs do "
+            'not hold there. Solve problem.replace(updating="asynchronous") instead.',
+            stacklevel=5,
+        )
+    return to_bnd(problem, result.law(cover).treatment, notes)
+
+
+def closed_loop_cfg(result: AnyResult, _: str) -> str:
+    return to_cfg(result.shown_problem)
+
+
+def _boolean_notes(result: AnyResult, cover: str, renamed: dict[str, str]) -> list[str]:
+    network, notes = result.problem.network, annotations(result, cover, renamed)
     if any(network.max_levels[node] > 1 for node in network.nodes):
         notes.append(
             "A multi-valued node X is written as X_b1, X_b2, ..., where X_bk means X >= k."
         )
-    return to_bnet(model, notes)
+    return notes
 
 
-def closed_loop_sbml(result: Result, cover: str) -> str:
+def closed_loop_sbml(result: AnyResult, cover: str) -> str:
     model, renamed = with_identifiers(closed_loop(result.law(cover)))
     start = result.problem.initial[0] if result.problem.initial_count == 1 else {}
     initial = {renamed.get(node, node): level for node, level in start.items()}
     return to_sbml(model, annotations(result, cover, renamed), initial)
 
 
-def _csv(result: Result) -> str:
+def _csv(result: AnyResult) -> str:
     """CSV has no comments, so what is proved goes in columns."""
     from ..control.run_table import run_table  # pandas is slow to import
 
     names = ("average_cost", "lower_bound", "gap", "optimal", "transient_optimal")
-    facts = {name: getattr(result, name) for name in names} | {"updating": "synchronous"}
+    facts = {name: getattr(result, name) for name in names}
+    facts["updating"] = result.problem.dynamics.updating
+    if isinstance(result, ChanceResult):
+        facts["upper_bound"] = result.upper_bound
     table = run_table(result)
     rows = ([*row, *facts.values()] for row in table.itertuples(name=None))
-    return to_csv([["step", *table.columns, *facts], *rows])
+    return to_csv([[table.index.name, *table.columns, *facts], *rows])
 
 
-def annotations(result: Result, cover: str, renamed: dict[str, str]) -> list[str]:
+def annotations(result: AnyResult, cover: str, renamed: dict[str, str]) -> list[str]:
     facts = wording.result_facts(result) + wording.problem_facts(result.problem, sys.maxsize)
     facts += [("Renamed", f"{old} to {new}") for old, new in renamed.items()]
     return [
         "Closed loop of a feedback controller, written by colomoto-sbcn.",
-        wording.SYNCHRONOUS,
+        wording.updating_note(result.problem),
         *(f"{label}: {text}" for label, text in facts),
         *str(result.law(cover)).split("\n"),
     ]

@@ -64,3 +64,25 @@ def test_nodes_held_at_0_are_not_called_no_treatment():
     replaced, added = report(inputs=["Signal"]), report(inhibit=["Signal"])
     assert "with all inputs at 0" in replaced and "no treatment" in added
     assert "no treatment" not in replaced and "no input" not in replaced
+
+
+def test_a_controller_under_chance_is_shown_by_its_long_run():
+    net = sbcn.load(
+        {"Live": "Live | !Die", "Die": "Die | !Live", "Out": "Live & !Die"}, inhibit=["Out"]
+    )
+    problem = sbcn.Problem(
+        net, initial=[], cost={"Out": 10, "Out_off": 1}, updating="asynchronous", rates={"Die": 3}
+    )
+    controller = sbcn.solve(problem)
+    for text in (str(controller), controller._repr_html_()):
+        for part in (
+            "0.25 a unit of time, proved optimal",
+            "Out_off 25%",
+            "75%  cost 0, with Out 0",
+        ):
+            assert part in text
+    assert {"Out", "Out_off", "mean dose"} <= texts(controller.plot())
+    assert "sensor" in texts(controller.plot("influence")) and "0.25" in texts(
+        controller.plot("classes")
+    )
+    assert controller.to_dataframe()["Die"].iloc[-1] == pytest.approx(0.75, abs=0.05)

@@ -3,6 +3,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+from chance_oracle import chance_cases
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from oracle import cases, runs_for_ever
@@ -58,7 +59,7 @@ def test_version_1_files_still_open():
 
 
 DAMAGE = {
-    "newer version": (lambda data: data.update(version=2), "Upgrade"),
+    "newer version": (lambda data: data.update(version=3), "Upgrade"),
     "other file": (lambda data: data.pop("format"), "not a controller"),
     "missing part": (lambda data: data.pop("run"), "damaged: 'run' is missing"),
     "false cost": (lambda data: data.update(average_cost="3"), "does not cost what"),
@@ -76,3 +77,39 @@ def test_a_damaged_file_is_refused(tmp_path, name):
     path.write_text(json.dumps(data))
     with pytest.raises(sbcn.ProblemError, match=message):
         sbcn.Controller.load(path)
+
+
+@settings(max_examples=40)
+@given(chance_cases(), st.sampled_from([{}, {"initial": "all"}]))
+def test_a_controller_under_chance_is_restored_whole(tmp_path, case, changes):
+    assume(case.safe_options().keys() >= case.start_chances().keys())
+    controller = sbcn.solve(case.problem(**changes))
+    copy = restored(controller, tmp_path)
+    for name in ("lower_bound", "upper_bound", "average_costs", "fates", "baselines"):
+        assert getattr(copy, name) == getattr(controller, name)
+    assert str(copy) == str(controller) and copy.activity.equals(controller.activity)
+    assert copy.law("reachable").rules == controller.law("reachable").rules
+    assert sbcn.solve(copy.problem.replace()).average_cost == pytest.approx(controller.average_cost)
+
+
+def test_a_maboss_models_rates_and_starts_are_kept(tmp_path, write):
+    write("m.cfg", "[A, B].istate = 1 [0, 0], 3 [1, 1];")
+    bnd = write("m.bnd", "Node A { rate_up = B ? 0.5 : 3; rate_down = 1; } Node B { logic = B; }")
+    problem = sbcn.Problem(sbcn.load(bnd, inhibit=["B"]), initial="istate", cost={"!A": 1})
+    copy = restored(sbcn.solve(problem), tmp_path).problem
+    assert (copy.initial, copy.network.named_states) == (
+        problem.initial,
+        problem.network.named_states,
+    )
+    assert sbcn.evaluate(copy).average_cost == pytest.approx(0.25 / 4 + 0.75 * 2 / 3)
+
+
+def test_version_2_is_for_chance_and_notices_damage(tmp_path):
+    path, versions = tmp_path / "c.json", []
+    for updating in ("synchronous", "asynchronous"):
+        sbcn.solve(sbcn.example("ara_operon").replace(updating=updating)).save(path)
+        versions.append((data := json.loads(path.read_text()))["version"])
+    path.write_text(json.dumps(data | {"lower_bound": 0}))
+    with pytest.raises(sbcn.ProblemError, match="damaged.*checksum"):
+        sbcn.Controller.load(path)
+    assert versions == [1, 2]

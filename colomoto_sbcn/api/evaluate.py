@@ -1,0 +1,126 @@
+"""`evaluate`: what a treatment that is already chosen comes to."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+from ..control import wording
+from ..control.evaluation import Assessment, evaluate_treatment
+from ..control.sampling import time_course
+from ..control.treatment import carried_over, read_treatment
+from ..errors import ProblemError
+from ..model.setup import as_names
+from .controller import Controller, Law, activity_series, law_record
+from .limits import limited
+from .problem import Problem, problem_record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import Series
+
+
+class Evaluation:
+    """The long run under one treatment. Make one with `evaluate`.
+
+    With a set of initial states, the figures are those of the worst one.
+    """
+
+    def __init__(self, record: Assessment) -> None:
+        self._record = record
+
+    @property
+    def average_cost(self) -> Any:
+        """An estimate if `standard_error` is above 0. Runs that break a constraint count too."""
+        return self._record.average_cost
+
+    @property
+    def standard_error(self) -> float:
+        return self._record.standard_error
+
+    @property
+    def violation(self) -> float:
+        """The probability that a constraint is ever broken, or the share of the simulated runs."""
+        return self._record.violation
+
+    @property
+    def settled(self) -> bool:
+        """False if simulated runs were still changing when they ended."""
+        return self._record.is_settled
+
+    @property
+    def activity(self) -> "Series":
+        """The long-run mean level of each node and input.
+
+        ``activity.attrs["standard_error"]`` has the error of each, which is 0 where it is exact.
+        """
+        return activity_series(self._record.activity)
+
+    def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
+        """Mean levels, doses and cost over time. `nodes` default to those of the problem."""
+        from ..display.course_plot import plot_course
+
+        record, names = self._record, self._record.problem.network.names
+        shown = [
+            names.find(name, ProblemError, "nodes")
+            for name in as_names(nodes, "nodes", ProblemError)
+        ]
+        if not (
+            duration is None or (isinstance(duration, Real) and 0 < float(duration) < math.inf)
+        ):
+            raise ProblemError(f"duration must be a positive number, not {duration!r}")
+        course = time_course(record.problem, record.treatment, record.seed, duration)
+        title = f"Average cost {self._cost_text()}"
+        return plot_course(record.problem, course, float(self.average_cost), title, shown)
+
+    def __repr__(self) -> str:
+        risk = ""
+        if self.violation:
+            about = "" if self._record.is_violation_exact else "about "
+            risk = f"; breaks a constraint with probability {about}{self.violation:.3g}"
+        return f"<Evaluation: average cost {self._cost_text()}{risk}>"
+
+    def _cost_text(self) -> str:
+        if not self.standard_error:
+            return f"{wording.brief(self.average_cost)} (exact)"
+        doubt = "" if self.settled else ", NOT settled"
+        return f"{self.average_cost:.5g} +/- {self.standard_error:.2g} (simulated{doubt})"
+
+
+def evaluate(
+    problem: Problem, treatment: Any = None, *, time_limit: float | None = None, seed: int = 0
+) -> Evaluation:
+    """The cost, node activities and risk to the constraints of a treatment.
+
+    It is exact where the states of the closed loop can be listed, and simulated elsewhere.
+
+    Parameters
+    ----------
+    problem
+        Its dynamics apply, whatever the treatment was made for.
+    treatment
+        A `Controller`, which stands for its ``law()``; a law; a dict from inputs to rules or
+        levels, with ``"@mode"`` for a mode; or a list of the inputs held on. The rest stay at 0.
+    time_limit
+        In seconds. Without one, a simulation takes a fixed amount of work: a few seconds.
+    seed
+        Of the simulation. Unless the time limit ends it, a seed always gives the same figures.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import load
+    >>> net = load({"A": "!B", "B": "A"}, inhibit=["B"])
+    >>> problem = Problem(net, initial=[], cost={"!A": 4, "B_off": 1}, updating="asynchronous")
+    >>> evaluate(problem), evaluate(problem, {"B_off": "A"})
+    (<Evaluation: average cost 2 (exact)>, <Evaluation: average cost 1 (exact)>)
+    """
+    record = problem_record(problem)
+    if not isinstance(seed, Integral) or isinstance(seed, bool) or int(seed) < 0:
+        raise ProblemError(f"seed must be a whole number, 0 or more, not {seed!r}")
+    if isinstance(treatment, Controller | Law):
+        law = treatment if isinstance(treatment, Law) else treatment.law()
+        chosen = carried_over(law_record(law).treatment, record.network)
+    else:
+        chosen = read_treatment(record, treatment)
+    with limited(time_limit, None, None) as budget:
+        return Evaluation(evaluate_treatment(record, chosen, int(seed), budget))

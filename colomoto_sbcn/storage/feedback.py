@@ -1,0 +1,83 @@
+"""A controller's table as plain data."""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import words_for
+from ..engine.budget import Budget
+from ..engine.listing.table import table_of
+from ..model.actions import Choice
+from ..model.problem import ControlProblem
+from ..model.weights import read_weight
+from ..solver.bits.merging import Encoding
+from ..solver.feedback import Feedback
+from .circuit import circuit_from_data, circuit_to_data
+
+
+def feedback_to_data(feedback: Feedback) -> dict[str, Any]:
+    """Gains that are floats are stored as an array, one for each row."""
+    encoding, rows = feedback.encoding, int(feedback.table.size[0])
+    is_exact = not isinstance(feedback.gains, np.ndarray)
+    return {
+        "reads": encoding.state,
+        "held": [[*atom, value] for atom, value in feedback.held.items()],
+        "key": circuit_to_data(encoding.circuit, [encoding.safe, *encoding.key]),
+        "delay": encoding.delay,
+        "choices": feedback.choices,
+        "gains": [str(gain) for gain in feedback.gains]
+        if is_exact
+        else packed(feedback.gains, "<f8"),
+        "rows": rows,
+        "keys": packed(feedback.table.keys[:rows], "<i8"),
+        "actions": packed(feedback.actions, "<i4"),
+    } | ({"ranks": packed(feedback.ranks, "<i4")} if is_exact else {})
+
+
+def restore_feedback(data: dict[str, Any], problem: ControlProblem, budget: Budget) -> Feedback:
+    reads = tuple((name, level) for name, level in data["reads"])
+    held = {(name, level): bool(value) for name, level, value in data["held"]}
+    if not {*reads, *held} <= set(problem.network.bits):
+        raise ValueError("it reads an unknown node")
+    circuit, (safe, *key) = circuit_from_data(data["key"], set(reads))
+    rows, words = data["rows"], words_for(len(key))
+    budget.reserve(rows * (16 * words + 24), f"a table of {rows:,} states")
+    table = table_of(unpacked(data["keys"], "<i8", rows * words).reshape(rows, words))
+    actions = unpacked(data["actions"], "<i4", rows)
+    choices = restore_choices(data["choices"], problem)
+    gains: Any
+    if problem.has_chance:
+        gains, ranks = unpacked(data["gains"], "<f8", rows), np.arange(rows, dtype=np.int32)
+    else:
+        gains = [read_weight(gain, "gains") for gain in data["gains"]]
+        ranks = unpacked(data["ranks"], "<i4", rows)
+    if (
+        table.size[0] != rows
+        or actions.max() >= len(choices)
+        or ranks[actions >= 0].max() >= len(gains)
+    ):
+        raise ValueError("its table is inconsistent")
+    encoding = Encoding(circuit, reads, tuple(key), safe, int(data["delay"]))
+    return Feedback(encoding, held, table, choices, actions, ranks, gains)
+
+
+def restore_choices(data: list[Any], problem: ControlProblem) -> list[Choice]:
+    for active, mode in data:
+        problem.network.read_choice(dict(active), mode)
+    return [Choice(tuple((name, level) for name, level in active), mode) for active, mode in data]
+
+
+def packed(array: NDArray[Any], dtype: str) -> str:
+    return base64.b64encode(zlib.compress(array.astype(dtype).tobytes(), 1)).decode()
+
+
+def unpacked(text: str, dtype: str, count: int) -> NDArray[Any]:
+    size = count * np.dtype(dtype).itemsize
+    stream = zlib.decompressobj()
+    data = stream.decompress(base64.b64decode(text), max(size, 0) + 1)
+    if len(data) != size or not stream.eof:
+        raise ValueError("an array has the wrong length")
+    return np.frombuffer(data, dtype).astype(dtype[1:])

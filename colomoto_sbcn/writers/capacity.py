@@ -1,0 +1,49 @@
+"""What each kind of export can hold of a problem's chance. What it cannot hold, it refuses."""
+
+from ..errors import SBCNError
+from ..model.problem import ControlProblem
+
+
+def require_plain_rules(problem: ControlProblem, export: str) -> None:
+    _refuse(
+        problem,
+        export,
+        _beyond_boolnet(problem) + ["probabilities of rules"] * draws_rules(problem),
+    )
+
+
+def require_boolnet(problem: ControlProblem, export: str) -> None:
+    _refuse(problem, export, _beyond_boolnet(problem))
+
+
+def draws_rules(problem: ControlProblem) -> bool:
+    return bool(problem.network.random_nodes or problem.dynamics.disturbances)
+
+
+def _beyond_boolnet(problem: ControlProblem) -> list[str]:
+    """BoolNet's nodes are Boolean, draw apart from one another, and update together."""
+    network, dynamics = problem.network, problem.dynamics
+    has_rates = any(rate != 1 for pair in dynamics.rates.values() for rate in pair)
+    has_rates |= any(n in network.nodes for model in network.models.values() for n in model.rates)
+    drawing = {*network.random_nodes, *dynamics.disturbances}
+    features = {
+        "rates": dynamics.is_asynchronous and has_rates,
+        "switching by chance": len(network.modes) > 1 and dynamics.switching,
+        "noise": dynamics.noise,
+        "probabilities in continuous time": dynamics.is_asynchronous and drawing,
+        "probabilities of multi-valued nodes": any(
+            network.max_levels[node] > 1 for node in drawing
+        ),
+    }
+    return [feature for feature, is_present in features.items() if is_present]
+
+
+def _refuse(problem: ControlProblem, export: str, lost: list[str]) -> None:
+    if not lost:
+        return
+    remedy = "Save it as .json"
+    if problem.dynamics.is_asynchronous:
+        remedy = "Use to_maboss(), or save it as .bnd or .json"
+    elif not _beyond_boolnet(problem):
+        remedy = "Save it as .bnet, which is then BoolNet's probabilistic network, or as .json"
+    raise SBCNError(f"{export} cannot hold the closed loop's {lost[0]}. {remedy}.")

@@ -1,0 +1,109 @@
+"""Writes a closed loop as MaBoSS's ``.bnd`` and ``.cfg``. Each bit of a node is a node there."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from fractions import Fraction
+
+from ..control.closed_system import closed_system, in_each_draw, merged_moves
+from ..control.treatment import Treatment
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit
+from ..logic.printer import to_text
+from ..model.distributions import Factor
+from ..model.dynamics import ASYNCHRONOUS
+from ..model.forms import RESERVED, bit_names, identifiers_for
+from ..model.moves import Move, moves_of
+from ..model.network import Network
+from ..model.problem import ControlProblem
+from .bnet import one_line
+
+_MOST_VISIBLE_NODES = 24
+"""MaBoSS keeps the probability of every state of its visible nodes."""
+_WAITS_SIMULATED = 200
+
+
+def maboss_names(network: Network) -> tuple[dict[Atom, str], dict[str, str]]:
+    """The name of each bit, and the new id of each node that needs one."""
+    renamed = identifiers_for(network.nodes, {*RESERVED, "node"})
+    ids = {renamed.get(node, node): node for node in network.nodes}
+    names = bit_names({new: network.max_levels[node] for new, node in ids.items()})
+    return {(ids[new], level): name for (new, level), name in names.items()}, renamed
+
+
+def to_bnd(problem: ControlProblem, treatment: Treatment, comments: Iterable[str]) -> str:
+    problem = replace(problem, dynamics=replace(problem.dynamics, updating=ASYNCHRONOUS))
+    draws = in_each_draw(problem, closed_system(problem, treatment).system)
+    circuit, names = draws[0][1].circuit, maboss_names(problem.network)[0]
+    by_bit: dict[Atom, list[Move]] = {bit: [] for bit in names}
+    for move in merged_moves(draws):
+        by_bit[move.node, move.level].append(move)
+
+    def text(literal: int) -> str:
+        return to_text(circuit, literal, lambda atom, positive: "!" * (not positive) + names[atom])
+
+    lines = [f"// {one_line(comment)}".rstrip() for comment in comments]
+    for bit, moves in by_bit.items():
+        up, down = (_rates_while(circuit, bit, level, moves) for level in (FALSE, TRUE))
+        lines += ["", f"Node {names[bit]} {{"]
+        if len(up) == len(down) == 1 and up[0][0] == down[0][0] ^ 1:
+            lines.append(f"  logic = {text(up[0][0])};")
+            rates = [f"@logic ? {_number(up[0][1])} : 0", f"@logic ? 0 : {_number(down[0][1])}"]
+        else:
+            rates = [
+                " + ".join(f"(({text(c)}) ? {_number(r)} : 0)" for c, r in some) or "0"
+                for some in (up, down)
+            ]
+        lines += [f"  rate_up = {rates[0]};", f"  rate_down = {rates[1]};", "}"]
+    return "\n".join(lines) + "\n"
+
+
+def _rates_while(
+    circuit: Circuit, bit: Atom, value: int, moves: list[Move]
+) -> list[tuple[int, Fraction]]:
+    literals = [move.literal for move in moves]
+    copies = circuit.copy_from(circuit, literals, lambda a: value if a == bit else circuit.atom(a))
+    return [
+        (holds, move.weight) for holds, move in zip(copies, moves, strict=True) if holds != FALSE
+    ]
+
+
+def _number(value: Fraction | float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def to_cfg(problem: ControlProblem) -> str:
+    """`problem` has one start, or a distribution."""
+    network, names = problem.network, maboss_names(problem.network)[0]
+    start = zip(network.nodes, problem.cubes[0], strict=True)
+    factors = problem.distribution or [
+        Factor((node,), {levels: Fraction(1)}) for node, levels in start
+    ]
+    lines = []
+    for nodes, chances in factors:
+        bits = [
+            (i, k)
+            for i, node in enumerate(nodes)
+            for k in range(1, max(1, network.max_levels[node]) + 1)
+        ]
+        if len(bits) == 1:  # pyMaBoSS needs both levels
+            chances = {(0,): Fraction(0), (1,): Fraction(0), **chances}
+        cases = (
+            f"{_number(chance)} [{', '.join(str(int(levels[i] >= k)) for i, k in bits)}]"
+            for levels, chance in chances.items()
+        )
+        lines.append(
+            f"[{', '.join(names[nodes[i], k] for i, k in bits)}].istate = {', '.join(cases)};"
+        )
+    if len(names) > _MOST_VISIBLE_NODES:
+        shown = problem.observed_nodes() or network.nodes[:1]
+        lines += [
+            f"{name}.is_internal = TRUE;" for (node, _), name in names.items() if node not in shown
+        ]
+    timed = replace(problem, dynamics=replace(problem.dynamics, updating=ASYNCHRONOUS))
+    rates = sorted(move.weight for move in moves_of(timed, problem.circuit.clone())) or [
+        Fraction(1)
+    ]
+    duration = float(f"{float(_WAITS_SIMULATED / rates[len(rates) // 2]):.2g}")
+    lines += [f"max_time = {_number(duration)};", f"time_tick = {_number(duration / 200)};"]
+    return "\n".join(
+        [*lines, "sample_count = 10000;", "discrete_time = 0;", "use_physrandgen = 0;", ""]
+    )

@@ -1,0 +1,134 @@
+"""Against the real MaBoSS: our runs of its models, and its runs of our closed loops."""
+
+from fractions import Fraction
+
+import cmaboss
+import cmaboss_256n
+import maboss
+import pytest
+from chance_oracle import chance_cases
+from hypothesis import assume, given, settings
+from published import SHARED, VARIATIONS, needs_shared, published_problem
+from pytest import approx
+
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.api.problem import problem_record
+from colomoto_sbcn.control.sampling import ClosedLoopRuns
+from colomoto_sbcn.control.treatment import read_treatment
+from colomoto_sbcn.engine.budget import Budget
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+RUNS = 3000
+
+
+def last_means(simulation, nodes, duration, window):
+    """MaBoSS's mean of each node over the last `window` of `duration`."""
+    simulation.update_parameters(
+        max_time=duration, time_tick=window, sample_count=RUNS, use_physrandgen=0,
+        seed_pseudorandom=1, statdist_traj_count=0, thread_count=1, discrete_time=0,
+    )  # fmt: skip
+    simulation.network.set_output(nodes)
+    means, _, names = simulation.run().get_last_nodes_probtraj()[:3]
+    return dict.fromkeys(nodes, 0) | dict(zip(names, means[0], strict=True))
+
+
+def saved(controller, folder):
+    controller.save(folder / "loop.bnd")
+    return cmaboss.MaBoSSSim(network=str(folder / "loop.bnd"), config=str(folder / "loop.cfg"))
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore:.*discrete_time is ignored")
+@pytest.mark.parametrize("path", sorted(SHARED.glob("maboss/*.bnd")), ids=lambda path: path.stem)
+def test_untreated_runs_agree(path):
+    problem = problem_record(sbcn.Problem(sbcn.load(path), initial="istate", cost={}))
+    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget())
+    runs.advance(6)
+    ours = dict(zip(runs.names, runs.advance(2).mean(axis=0)[1:], strict=True))
+    theirs = cmaboss_256n.MaBoSSSim(network=str(path), config=str(path.with_suffix(".cfg")))
+    nodes = sorted(ours, key=lambda node: abs(ours[node] - 0.5))[:10]
+    assert last_means(theirs, nodes, 8, 2) == approx({n: ours[n] for n in nodes}, abs=0.05)
+
+
+@settings(max_examples=25)
+@given(chance_cases())
+def test_closed_loops_show_the_promised_activities(tmp_path, case):
+    assume(
+        case.is_timed
+        and case.noise != Fraction(1, 100)
+        and case.safe_options().keys() >= case.start_chances().keys()
+    )
+    controller, tops = sbcn.solve(case.problem()), case.case.tops
+    bits = {n: [f"{n}_b{k + 1}" for k in range(top)] if top > 1 else [n] for n, top in tops.items()}
+    means = last_means(
+        saved(controller, tmp_path), [b for own in bits.values() for b in own], 400, 100
+    )
+    for node, own in bits.items():
+        assert sum(means[bit] for bit in own) == approx(
+            controller.activity[node], abs=0.04 * len(own)
+        )
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "line",
+    [
+        v
+        for v in VARIATIONS
+        if v["with"].get("updating")
+        and 200 < v.get("size", 0) < 2000
+        and v.get("average_cost", 1) % 1
+    ][:40:5],
+    ids=lambda line: line["name"],
+)
+def test_published_closed_loops(line, tmp_path):
+    controller = sbcn.solve(published_problem(line["problem"]).replace(**line["with"]))
+    controller.save(tmp_path / "loop.bnd")
+    simulation = cmaboss_256n.MaBoSSSim(
+        network=str(tmp_path / "loop.bnd"), config=str(tmp_path / "loop.cfg")
+    )
+    promised = {
+        node: sum(f.probability * f.activity[node] for f in controller.fates)
+        for node in controller.fates[0].activity
+    }
+    assert last_means(simulation, list(promised), 200, 50) == approx(promised, abs=0.04)
+    again = sbcn.Problem(
+        sbcn.load(tmp_path / "loop.bnd"), initial="istate", cost=dict.fromkeys(promised, 1)
+    )
+    assert sbcn.evaluate(again).average_cost == approx(sum(promised.values()), abs=1e-5)
+
+
+def oscillator():
+    net = sbcn.load({"A": "!B", "B": "A", "node": "B"}, inhibit=["B"])
+    return sbcn.Problem(
+        net, initial=[], cost={"!A": 4, "B_off": 5}, updating="asynchronous", rates={"A": [3, 1]}
+    )
+
+
+def test_to_maboss_runs_as_it_is():
+    controller = sbcn.solve(oscillator())
+    table = controller.to_maboss().run().get_last_nodes_probtraj()
+    assert table["A"].item() == approx(controller.activity["A"], abs=0.03)
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_pymaboss_objects_with_their_changes(tmp_path, is_compiled):
+    controller = sbcn.solve(oscillator())
+    controller.save(tmp_path / "loop.bnd")
+    simulation = maboss.load(str(tmp_path / "loop.bnd"), cmaboss=is_compiled)
+
+    def level_of_a():
+        return sbcn.evaluate(
+            sbcn.Problem(sbcn.load(simulation), initial="istate", cost={})
+        ).activity["A"]
+
+    assert level_of_a() == approx(controller.activity["A"]) != 0
+    simulation.mutate("B", "ON")
+    assert level_of_a() == 0
+
+
+def test_a_synchronous_controller_goes_to_maboss_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="for synchronous updating"):
+        saved(sbcn.solve(sbcn.example("example1")), tmp_path)
+    assert "MaBoSS runs it under asynchronous updating" in (tmp_path / "loop.bnd").read_text()
