@@ -72,8 +72,11 @@ def lemon(name: str, merged: bool) -> LemonRun:
     return LemonRun(Fraction(int(total), int(length) * listed.scale), float(seconds), *sizes)
 
 
-def _prism_program(name: str) -> tuple[str, int]:
-    """The reduced problem as an MDP with one command an action, and the scale of its costs."""
+def _prism_program(name: str, updating: str) -> tuple[str, int]:
+    """The reduced problem as an MDP with one command an action, and the scale of its costs.
+
+    An asynchronous step updates one random node, which has the averages of continuous time.
+    """
     problem = problem_record(published(name))
     system, start = _relevant_part(problem), problem.initial[0]
     variable = {bit: f"x{index}" for index, bit in enumerate(system.state)}
@@ -93,18 +96,23 @@ def _prism_program(name: str) -> tuple[str, int]:
         ]
         guard, *rest = ({"0": "false", "1": "true"}.get(text, text) for text in texts)
         updates = (f"({x}'=({rule}))" for x, rule in zip(variable.values(), rest, strict=False))
-        commands.append(f"[a{number}] {guard} -> {' & '.join(updates)};")
+        step = (
+            " & ".join(updates)
+            if updating == "synchronous"
+            else " + ".join(f"1/{len(variable)}:{u}" for u in updates)
+        )
+        commands.append(f"[a{number}] {guard} -> {step};")
         for holds, (_, weight) in zip(rest[len(variable) :], system.terms, strict=True):
             rewards += [f"[a{number}] {holds} : {weight};"] * (holds != "false")
     lines = ["mdp", "module net", *declarations, *commands, "endmodule", 'rewards "cost"', *rewards]
     return "\n".join([*lines, "endrewards"]), system.scale
 
 
-def storm(name: str) -> float:
+def storm(name: str, updating: str = "synchronous") -> float:
     """Storm's whole job: build the MDP, and find its least long-run average reward."""
     import stormpy
 
-    text, scale = _prism_program(name)
+    text, scale = _prism_program(name, updating)
     (path := Path(_SCRATCH.name, "model.nm")).write_text(text)
     program = stormpy.parse_prism_program(str(path))
     properties = stormpy.parse_properties("Rmin=? [LRA]", program)

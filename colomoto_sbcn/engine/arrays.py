@@ -46,3 +46,8 @@ def grow(array: NDArray[np.generic], size: int) -> None:
     # Resizing in place lets the allocator remap pages, where a copy would double the peak.
     if len(array) < size:
         array.resize(size + size // 8 + 1024, refcheck=False)
+
+
+def owners(starts: Longs) -> Longs:
+    """For each entry of compressed rows, its row."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))

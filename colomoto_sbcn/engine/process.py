@@ -22,6 +22,7 @@ class Rows(NamedTuple):
     """Which neighbour: in a common row from the first, and otherwise from the first after those."""
     weights: Floats
     """0 marks a link that stands for noise: it can be taken, but its weight is applied apart."""
+    totals: Floats
 
 
 class Menus(NamedTuple):

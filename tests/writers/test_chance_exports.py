@@ -85,9 +85,7 @@ def test_boolnets_format_keeps_the_probabilities(tmp_path, case):
         assert again.activity.filter(like=node).sum() == approx(controller.activity[node], abs=1e-7)
 
 
-@pytest.mark.skipif(
-    not shutil.which("Rscript"), reason="R is not installed: Debian's r-cran-boolnet"
-)
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_the_real_boolnet_reads_it(tmp_path):
     if subprocess.run(["Rscript", "-e", "library(BoolNet)"], capture_output=True).returncode:
         pytest.skip("R's BoolNet is not installed")
@@ -96,8 +94,9 @@ def test_the_real_boolnet_reads_it(tmp_path):
     )
     controller.save(tmp_path / "loop.bn")
     script = (
-        "library(BoolNet); run <- markovSimulation(loadNetwork('loop.bn'), startStates=list(c(0,0,0)),"
-        "cutoff=0, returnTable=FALSE)$reachedStates; cat(sum(run$A * run$Probability))"
+        "library(BoolNet); run <- markovSimulation(loadNetwork('loop.bn'), "
+        "startStates=list(c(0,0,0)), cutoff=0, returnTable=FALSE)$reachedStates;"
+        "cat(sum(run$A * run$Probability))"
     )
     level = float(subprocess.check_output(["Rscript", "-e", script], cwd=tmp_path))
     assert level == approx(controller.activity["A"], abs=1e-5) != 1

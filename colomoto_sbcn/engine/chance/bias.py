@@ -28,47 +28,64 @@ class Refined(NamedTuple):
     is_least: bool
 
 
-def least_bias(
+class Goals(NamedTuple):
+    """The best classes, and a start for the ways into them."""
+
+    policy: Ints
+    """STOP at all other states."""
+    values: Floats
+    """Their biases. Elsewhere the potential, which is often near the bias."""
+    hints: Ints
+    """Options that were best for staying, or STOP."""
+    is_settled: bool
+
+
+def best_classes(
     setting: Setting, components: EndComponents, staying: Staying, destinies: Destinies
-) -> Refined:
+) -> Goals:
     process, tolerance = setting.process, IMPROVEMENT * setting.cost_unit
     is_resting = np.append(destinies.is_resting, False)[components.numbers]
     prices = Prices(process.state_costs - by_state(staying.gains, components), 1.0, 0.0, tolerance)
-    inner = components.inner & setting.of_options(is_resting)
-    tight = tight_options(setting, inner, prices, staying.potential)
-    tight[(process.first_option[:-1] + staying.best)[is_resting & (staying.best != STOP)]] = True
+    tight = components.inner & setting.of_options(is_resting)
+    tight = tight_options(setting, tight, prices, staying.potential)
+    del prices
+    best = np.flatnonzero(is_resting & (staying.best != STOP))
+    tight[process.first_option[best] + staying.best[best]] = True
     optimal = end_components(process, setting.reverse, tight, setting.budget)
     means = least_gains_within(setting, optimal, -staying.potential, 0.0)
     is_goal = means.best != STOP
-    goal_biases = staying.potential + by_state(means.gains, optimal)
+    hints = np.where(is_resting & ~is_goal, staying.policy, np.int32(STOP))
+    values = staying.potential + by_state(means.gains, optimal)
+    values[~is_goal & (hints == STOP)] = 0
+    return Goals(means.best, values, hints, means.is_settled and staying.is_settled)
 
-    policy, biases, is_settled = _ways_in(setting, destinies, is_goal, goal_biases)
-    policy[is_goal & (policy == STOP)] = means.best[is_goal & (policy == STOP)]
-    return Refined(policy, biases, is_settled and means.is_settled and staying.is_settled)
 
-
-def _ways_in(
-    setting: Setting, destinies: Destinies, is_goal: Flags, goal_biases: Floats
-) -> tuple[Ints, Floats, bool]:
-    """A state that finds no way stops at a high value, which is raised until none does."""
-    allowed, base = destinies.keeps_gain, setting.process.state_costs - destinies.gains
-    on_the_way = allowed & setting.of_options(~is_goal)
-    policy = cheapest_options(setting, on_the_way)
+def least_bias(setting: Setting, destinies: Destinies, goals: Goals) -> Refined:
+    """Uses up `goals`. A state that finds no way stops at a high value, raised until none does."""
+    allowed, is_goal, values = destinies.keeps_gain, goals.policy != STOP, goals.values
+    base, goal_biases = setting.process.state_costs - destinies.gains, values[is_goal]
+    policy = _first_policy(setting, allowed & setting.of_options(~is_goal), base, goals)
     is_on_the_way = policy != STOP
-    values, rounds = look_ahead(setting, on_the_way, base, 1.0, policy), Rounds(setting)
-    del on_the_way
     for height in _HEIGHTS_OF_A_STOP:
         highest = height * setting.largest_cost * setting.longest_wait + abs(goal_biases).max()
-        stop_values, goes_on = np.where(is_on_the_way, highest, goal_biases), True
+        rounds, goes_on = Rounds(setting), True
         while goes_on:
+            excess = setting.costs_of(policy) - destinies.gains
             chain = setting.chain(policy)
             policy[chain.is_recurrent] = STOP
-            np.copyto(values, stop_values, where=policy == STOP)
-            excess = setting.costs_of(policy) - destinies.gains
+            values[is_on_the_way & (policy == STOP)] = highest
+            values[is_goal] = np.where(policy[is_goal] == STOP, goal_biases, values[is_goal])
             chain.solve(policy != STOP, excess, values, rounds.tolerance)
             del chain, excess
             goes_on = rounds.improve(allowed, base, 1.0, policy, values)
         if not (is_on_the_way & (policy == STOP)).any():
-            return policy, values, rounds.is_settled
-        rounds = Rounds(setting, is_exact=True)
+            policy = np.where(policy == STOP, goals.policy, policy)
+            return Refined(policy, values, rounds.is_settled and goals.is_settled)
     raise StiffError
+
+
+def _first_policy(setting: Setting, on_the_way: Flags, base: Floats, goals: Goals) -> Ints:
+    is_known = goals.hints != STOP
+    policy = np.where(is_known, goals.hints, cheapest_options(setting, on_the_way))
+    look_ahead(setting, on_the_way & setting.of_options(~is_known), base, 1.0, policy, goals.values)
+    return policy

@@ -43,8 +43,17 @@ def lower_bounds(
         return fits and never_falls(setting, allowed, candidate, rounding)
 
     def with_bonus(bonus: float) -> Floats:
-        values = plain.copy()
-        gamble(setting, allowed, components, floors, destinies.is_gamble, values, bonus)
+        values = np.where(destinies.is_gamble, destinies.gains, plain)
+        gamble(
+            setting,
+            allowed,
+            components,
+            floors,
+            destinies.is_gamble,
+            values,
+            bonus,
+            destinies.exits,
+        )
         return np.maximum(values, plain)
 
     return _best_valid(plain, destinies.gains, destinies.is_gamble, with_bonus, is_valid)

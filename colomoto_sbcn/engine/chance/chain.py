@@ -9,7 +9,7 @@ from ..arrays import Flags, Floats, Ints
 from ..budget import Budget
 from ..process import Process, option_row, own_edges, work_of
 from ..runtime.kernels import Kernel, helper
-from .linear import Equations, Matrix, new_workspace, solve_blocks
+from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
 from .walks import Links, blocks_of
 
 STOP = -1
@@ -28,28 +28,44 @@ class StiffError(LimitError):
 
 @helper
 def _copy_row(
-    process: Process, row: int, first_edge: int, state: int, stand_in: Ints, into: Matrix
+    process: Process,
+    row: int,
+    first_edge: int,
+    state: int,
+    stand_in: Ints,
+    with_links: bool,
+    into: Matrix,
 ) -> None:
     count = into.offsets[state + 1]
     for entry in range(process.rows.starts[row], process.rows.starts[row + 1]):
         target = process.targets[first_edge + process.rows.places[entry]]
         target = stand_in[target] if len(stand_in) else target
-        if target != state and into.weights[entry] > 0:
-            into.targets[count], into.entries[count] = target, entry
+        if target != state and (with_links or process.rows.weights[entry] > 0):
+            into.targets[count] = target
+            if len(into.entries):
+                into.entries[count] = entry
             count += 1
     into.offsets[state + 1] = count
 
 
 @Kernel
-def _fill_matrix(process: Process, policy: Ints, stand_in: Ints, matrix: Matrix) -> None:
+def _fill_matrix(
+    process: Process, policy: Ints, stand_in: Ints, with_links: bool, matrix: Matrix
+) -> None:
     for state in range(len(policy)):
         matrix.offsets[state + 1] = matrix.offsets[state]
         if policy[state] != STOP:
             row = option_row(process, state, policy[state])
             _copy_row(
-                process, process.common[state], process.offsets[state], state, stand_in, matrix
+                process,
+                process.common[state],
+                process.offsets[state],
+                state,
+                stand_in,
+                with_links,
+                matrix,
             )
-            _copy_row(process, row, own_edges(process, state), state, stand_in, matrix)
+            _copy_row(process, row, own_edges(process, state), state, stand_in, with_links, matrix)
 
 
 @Kernel
@@ -69,30 +85,32 @@ def _turn_round(matrix: Matrix, turned: Matrix, outflows: Floats) -> None:
         turned.offsets[state] += turned.offsets[state - 1]
     for state in range(len(outflows)):
         for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
-            target, entry = matrix.targets[edge], matrix.entries[edge]
+            target = matrix.targets[edge]
             turned.offsets[target] -= 1
             turned.targets[turned.offsets[target]] = state
-            turned.entries[turned.offsets[target]] = entry
-            outflows[state] += matrix.weights[entry]
+            if len(matrix.entries):
+                turned.entries[turned.offsets[target]] = matrix.entries[edge]
+            outflows[state] += weight_at(matrix, edge)
 
 
 def matrix_of(
-    process: Process, policy: Ints, weights: Floats, budget: Budget, stand_in: Ints | None = None
+    process: Process, policy: Ints, budget: Budget, stand_in: Ints | None, with_links: bool = False
 ) -> Matrix:
-    """The edges with a weight. An edge to state s goes to ``stand_in[s]``."""
-    targets, entries = np.empty_like(process.targets), np.empty_like(process.targets)
+    """An edge to state s goes to ``stand_in[s]``. `with_links` adds those that stand for noise."""
+    weights, targets = process.rows.weights, np.empty_like(process.targets)
+    is_uniform = len(weights) > 0 and weights.min() == weights.max()
+    entries = np.empty(0 if with_links or is_uniform else len(targets), np.int32)
     matrix = Matrix(np.zeros_like(process.offsets), targets, entries, weights, 1.0)
     stand_in = policy[:0] if stand_in is None else stand_in
-    budget.run(work_of(process), _fill_matrix, process, policy, stand_in, matrix)
+    budget.run(work_of(process), _fill_matrix, process, policy, stand_in, with_links, matrix)
     edges = matrix.offsets[-1]
     return matrix._replace(targets=targets[:edges], entries=entries[:edges])
 
 
 def turned_round(matrix: Matrix, budget: Budget) -> tuple[Matrix, Floats]:
     """The transpose, and each state's outflow."""
-    turned = Matrix(
-        np.zeros_like(matrix.offsets), *map(np.empty_like, matrix[1:3]), matrix.weights, 0.0
-    )  # type: ignore[call-arg, arg-type]
+    targets, entries = np.empty_like(matrix.targets), np.empty_like(matrix.entries)
+    turned = Matrix(np.zeros_like(matrix.offsets), targets, entries, matrix.weights, 0.0)
     outflows = np.zeros(len(matrix.offsets) - 1)
     budget.run(len(matrix.targets), _turn_round, matrix, turned, outflows)
     return turned, outflows
@@ -179,6 +197,6 @@ class Chain:
 def _add_drift(matrix: Matrix, x: Floats, drift: Floats) -> None:
     for state in range(len(x)):
         for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
-            drift[state] += matrix.weights[matrix.entries[edge]] * (
+            drift[state] += weight_at(matrix, edge) * (
                 x[matrix.targets[edge]] - matrix.own_share * x[state]
             )

@@ -30,64 +30,80 @@ class Prices(NamedTuple):
 
 
 @helper
-def row_drift(
-    process: Process, row: int, first_edge: int, values: Floats, own: float
+def _common_part(
+    process: Process, prices: Prices, values: Floats, state: int, rises: Floats
 ) -> tuple[float, float, float]:
-    """The drift of a row, its total weight, and the size of the terms of that drift."""
-    drift = outflow = size = 0.0
-    for entry in range(
-        np.uint64(process.rows.starts[row]), np.uint64(process.rows.starts[row + 1])
-    ):
-        weight = process.rows.weights[entry]
-        target = process.targets[np.uint64(first_edge + process.rows.places[entry])]
-        term = weight * (values[np.uint32(target)] - own)
-        drift, outflow, size = drift + term, outflow + weight, size + abs(term)
-    return drift, outflow, size
+    """What the slacks and the weights of a state's options share, and how far a slack may be off.
+
+    `rises` gets the difference in value to each of the neighbours that depend on the option.
+    """
+    rows, row, own = process.rows, np.uint32(process.common[state]), values[state]
+    first, entry = np.uint64(process.offsets[state]), np.uint64(rows.starts[row])
+    middle = first + np.uint64(rows.starts[row + 1]) - entry
+    slack, size = prices.base[state], 0.0
+    for edge in range(first, middle):
+        term = rows.weights[entry + edge - first] * (values[np.uint32(process.targets[edge])] - own)
+        slack, size = slack + term, size + abs(term)
+    for edge in range(middle, np.uint64(process.offsets[state + 1])):
+        rises[edge - middle] = values[np.uint32(process.targets[edge])] - own
+    return slack, rows.totals[row] + prices.outflow, size + abs(prices.base[state])
 
 
 @helper
-def _slack(
-    process: Process,
-    prices: Prices,
-    values: Floats,
-    state: int,
-    option: int,
-    common: tuple[float, float, float],
-) -> tuple[float, float, float]:
-    """An option's slack, its total weight, and how far that slack may be off."""
-    row, own = option_row(process, state, option), values[state]
-    drift, outflow, size = row_drift(process, row, own_edges(process, state), values, own)
-    cost = prices.base[state] + prices.option_share * option_cost(process, state, option)
-    outflow += common[1] + prices.outflow
-    margin = prices.tolerance + _ROUNDING * (abs(cost) + size + common[2] + outflow * abs(own))
-    return cost + drift + common[0], outflow, margin
+def _own_part(process: Process, prices: Prices, option: int, rises: Floats) -> float:
+    """The rest of the slack of an option, given by its place among all menus."""
+    rows, row = process.rows, np.uint32(process.menus.rows[np.uint64(option)])
+    slack = prices.option_share * process.menus.costs[np.uint64(option)]
+    for entry in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
+        slack += rows.weights[entry] * rises[np.uint32(rows.places[entry])]
+    return slack  # type: ignore[no-any-return]
+
+
+@helper
+def _margin(prices: Prices, size: float, slack: float, outflow: float, own: float) -> float:
+    return prices.tolerance + _ROUNDING * (size + abs(slack) + outflow * abs(own))
+
+
+@helper
+def _row_total(process: Process, option: int) -> float:
+    return process.rows.totals[np.uint32(process.menus.rows[np.uint64(option)])]  # type: ignore[no-any-return]
 
 
 @Kernel
 def _sweep(
-    process: Process, allowed: Flags, prices: Prices, policy: Ints, values: Floats, better: Floats
+    process: Process,
+    allowed: Flags,
+    prices: Prices,
+    policy: Ints,
+    values: Floats,
+    better: Floats,
+    rises: Floats,
 ) -> float:
     """Where `better` is `values` itself, an improvement serves the states visited after it."""
     largest = 0.0
     for state in range(len(policy) - 1, -1, -1):
-        first, held, own = process.first_option[state], policy[state], values[state]
-        is_open = False
-        for option in range(option_count(process, state)):
-            is_open = is_open or allowed[first + option]
-        if not is_open:
+        mask = allowed[process.first_option[state] : process.first_option[state + 1]]
+        first = 0
+        while first < len(mask) and not mask[first]:
+            first += 1
+        if first == len(mask):
             continue
-        common = row_drift(process, process.common[state], process.offsets[state], values, own)
+        menu, held, own = process.menus.starts[process.menu[state]], policy[state], values[state]
+        shared, moving, size = _common_part(process, prices, values, state, rises)
         shift = 0.0
-        if held != STOP:
-            slack, outflow, _ = _slack(process, prices, values, state, held, common)
-            shift = slack / outflow if outflow > 0 else 0.0
+        if held != STOP and moving + _row_total(process, menu + held) > 0:
+            slack = shared + _own_part(process, prices, menu + held, rises)
+            shift = slack / (moving + _row_total(process, menu + held))
         best = shift
-        for option in range(option_count(process, state)):
-            if allowed[first + option] and option != held:
-                slack, outflow, margin = _slack(process, prices, values, state, option, common)
-                excess = slack - outflow * shift
-                if excess < -margin and slack / outflow < best:
-                    best, policy[state], largest = slack / outflow, option, max(largest, -excess)
+        for option in range(first, len(mask)):
+            if not mask[option]:
+                continue
+            slack = shared + _own_part(process, prices, menu + option, rises)
+            outflow = moving + _row_total(process, menu + option)
+            if slack + prices.tolerance < outflow * best and option != held:
+                gained = outflow * shift - slack
+                if gained > _margin(prices, size, slack, outflow, own):
+                    best, policy[state], largest = slack / outflow, option, max(largest, gained)
         better[state] = own + (best if best > -np.inf else shift)  # -inf: a cheaper steady state
     return largest
 
@@ -103,7 +119,9 @@ def improve(
     """Change `policy` in place. Returns the largest slack gained, or 0 if nothing has changed."""
     arguments = allowed, _with_noise(setting, prices, values), policy, values
     process, better = setting.process, values if better is None else better
-    return setting.budget.run(work_of(process), _sweep, process, *arguments, better)
+    return setting.budget.run(
+        work_of(process), _sweep, process, *arguments, better, np.empty(setting.most_neighbours)
+    )
 
 
 def _with_noise(setting: Setting, prices: Prices, values: Floats) -> Prices:
@@ -118,21 +136,34 @@ def _with_noise(setting: Setting, prices: Prices, values: Floats) -> Prices:
 
 
 @Kernel
-def _keep_tight(process: Process, prices: Prices, values: Floats, allowed: Flags) -> None:
+def _keep_tight(
+    process: Process, prices: Prices, values: Floats, allowed: Flags, rises: Floats
+) -> None:
     for state in range(len(values)):
-        first, own = process.first_option[state], values[state]
-        common = row_drift(process, process.common[state], process.offsets[state], values, own)
+        first, menu = process.first_option[state], process.menus.starts[process.menu[state]]
+        shared, moving, size = _common_part(process, prices, values, state, rises)
         for option in range(option_count(process, state)):
             if allowed[first + option]:
-                slack, _, margin = _slack(process, prices, values, state, option, common)
-                allowed[first + option] = slack <= 8 * margin
+                slack = shared + _own_part(process, prices, menu + option, rises)
+                outflow = moving + _row_total(process, menu + option)
+                allowed[first + option] = slack <= 8 * _margin(
+                    prices, size, slack, outflow, values[state]
+                )
 
 
 def tight_options(setting: Setting, allowed: Flags, prices: Prices, values: Floats) -> Flags:
     """The allowed options that lose nothing."""
     process, tight = setting.process, allowed.copy()
     prices = _with_noise(setting, prices, values)
-    setting.budget.run(work_of(process), _keep_tight, process, prices, values, tight)
+    setting.budget.run(
+        work_of(process),
+        _keep_tight,
+        process,
+        prices,
+        values,
+        tight,
+        np.empty(setting.most_neighbours),
+    )
     return tight
 
 

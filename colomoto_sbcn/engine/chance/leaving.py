@@ -10,15 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Flags, Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from .chain import STOP
 from .improve import Prices, cheapest_options, improve, tight_options
 from .regions import OUTSIDE, EndComponents, attract, confine
 from .rounds import Rounds
 from .setting import Setting
 from .staying import by_state, least_by_component
-
-_TIE = 1e-9
 
 
 class Destinies(NamedTuple):
@@ -62,8 +60,7 @@ def best_destinies(
 def _levelled(gains: Floats, setting: Setting) -> Floats:
     """Gains that differ by no more than their errors become equal."""
     distinct, places = np.unique(gains, return_inverse=True)
-    tie = _TIE * setting.cost_unit + 256 * EPSILON * setting.largest_cost
-    is_first = np.diff(distinct, prepend=-np.inf) > tie
+    is_first = np.diff(distinct, prepend=-np.inf) > setting.tie
     return distinct[is_first][np.cumsum(is_first) - 1][places]  # type: ignore[no-any-return]
 
 
@@ -91,19 +88,23 @@ def gamble(
     is_gamble: Flags,
     values: Floats,
     bonus: float,
+    hint: Ints | None = None,
 ) -> Ints:
     """Fill in the least `values` of the gambles, and return the options that they take.
 
     Each move earns `bonus`, which leaves every option a slack of that much for rounding to use.
+    `hint` has options to start from.
     """
     numbers, is_inside = components.numbers, components.numbers != OUTSIDE
     is_merged = is_gamble & is_inside
     leaving = allowed & ~components.inner & setting.of_options(is_gamble)
     policy = cheapest_options(setting, leaving)
+    if hint is not None:
+        policy = np.where(hint == STOP, policy, hint)
     policy[is_inside] = STOP
     values[is_merged] = gains[numbers[is_merged]]
     prices = Prices(-bonus * setting.outflows(), 0.0, 0.0, 0.0)
-    rounds, stand_in = Rounds(setting, is_exact=True), np.arange(setting.states, dtype=np.int32)
+    rounds, stand_in = Rounds(setting), np.arange(setting.states, dtype=np.int32)
     while True:
         chain = setting.chain(policy, stand_in, share=1.0 - is_inside)
         chain.solve(policy != STOP, prices.base, values, 0.0)

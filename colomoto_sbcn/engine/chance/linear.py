@@ -23,14 +23,14 @@ _ACCEPTABLE_STALL = 64.0
 
 
 class Matrix(NamedTuple):
-    """Edge e has the weight ``weights[entries[e]]``."""
+    """Edge e has the weight ``weights[entries[e]]``. If all are equal, `entries` is empty."""
 
     offsets: Longs
     targets: Ints
     entries: Ints
     weights: Floats
     own_share: float
-    """Of a state's own x that each edge takes off: 1, or 0 in a transpose, whose leak holds that."""
+    """How much of a state's own x an edge takes off: 1, or 0 in a transpose, which leaks it."""
 
 
 class Equations(NamedTuple):
@@ -60,6 +60,12 @@ class Workspace(NamedTuple):
 
 
 @helper
+def weight_at(matrix: Matrix, edge: int) -> float:
+    entry = matrix.entries[np.uint64(edge)] if len(matrix.entries) else 0
+    return matrix.weights[np.uint32(entry)]  # type: ignore[no-any-return]
+
+
+@helper
 def _residuals(
     matrix: Matrix, members: Ints, equations: Equations, gain: float, x: Floats, work: Workspace
 ) -> float:
@@ -70,7 +76,7 @@ def _residuals(
         own, leak = x[state], equations.leak[state]
         drift = outflow = size = 0.0
         for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
-            weight, other = matrix.weights[matrix.entries[edge]], x[matrix.targets[edge]]
+            weight, other = weight_at(matrix, edge), x[matrix.targets[edge]]
             drift += weight * (other - matrix.own_share * own)
             outflow += weight
             size += weight * abs(other)
@@ -96,7 +102,7 @@ def _fill_dense(matrix: Matrix, members: Ints, is_closed: bool, work: Workspace)
         for edge in range(matrix.offsets[members[place]], matrix.offsets[members[place] + 1]):
             column = int(work.swept[matrix.targets[edge]]) - 1
             if column >= 0:
-                dense[place, column] -= matrix.weights[matrix.entries[edge]]
+                dense[place, column] -= weight_at(matrix, edge)
         if is_closed:
             dense[place, size - 1] = 1
 
@@ -130,9 +136,10 @@ def _sweep(
     for place in range(len(members)):
         state = members[place]
         total = shift + (rhs[place] if len(rhs) else 0.0)
-        for edge in range(np.uint64(matrix.offsets[state]), np.uint64(matrix.offsets[state + 1])):
-            weight = matrix.weights[np.uint32(matrix.entries[edge])]
-            total += weight * work.swept[np.uint32(matrix.targets[edge])]
+        for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
+            total += (
+                weight_at(matrix, edge) * work.swept[np.uint32(matrix.targets[np.uint64(edge)])]
+            )
         work.swept[state] = total / work.diagonal[place]
 
 
@@ -226,7 +233,7 @@ def _solve_alone(matrix: Matrix, state: int, equations: Equations, x: Floats) ->
     origin = matrix.own_share * x[matrix.targets[first]] if first < last else 0.0
     total, outflow = equations.rhs[state] - equations.leak[state] * origin, equations.leak[state]
     for edge in range(first, last):
-        weight = matrix.weights[matrix.entries[edge]]
+        weight = weight_at(matrix, edge)
         total += weight * (x[matrix.targets[edge]] - origin)
         outflow += matrix.own_share * weight
     x[state] = origin + total / outflow

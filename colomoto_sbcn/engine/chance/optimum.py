@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import failed_check
 from ..arrays import Flags, Floats, Ints
 from ..process import Rounding
-from .bias import Refined, least_bias
+from .bias import Goals, Refined, best_classes, least_bias
 from .bounds import lower_bounds, upper_bounds
 from .chain import STOP, StiffError
 from .improve import Prices, tight_options
@@ -52,9 +52,30 @@ def endless_options(setting: Setting) -> tuple[Flags, Flags]:
 
 
 def solve_process(
-    setting: Setting, allowed: Flags, rounding: Rounding, break_ties: TieBreak | None = None
+    setting: Setting, allowed: Flags, rounding: Rounding, break_ties: TieBreak
 ) -> Solved:
     """`allowed` are the endless options, of which there are some."""
+    budget = setting.budget
+    destinies, goals, lower = _least_gains(setting, allowed, rounding)
+    budget.status.stage = "finding the best way in"
+    refined = least_bias(setting, destinies, goals)
+    del goals
+    outcome = _with_ties_broken(setting, refined, destinies, break_ties)
+    del destinies
+    outcome = outcome or outcome_of(setting, refined.policy, refined.biases)
+    has_least_bias = refined.is_least
+    del refined
+    budget.status.stage = "checking the certificate"
+    upper = upper_bounds(setting, outcome, rounding)
+    if (lower > upper)[outcome.policy != STOP].any():
+        raise failed_check("a lower bound is above the cost of a controller")
+    return Solved(outcome.policy, outcome.gains, outcome.biases, lower, upper, has_least_bias)
+
+
+def _least_gains(
+    setting: Setting, allowed: Flags, rounding: Rounding
+) -> tuple[Destinies, Goals, Floats]:
+    """The least gains, the best classes that have them, and the proved lower bounds."""
     process, budget = setting.process, setting.budget
     budget.status.stage = "finding the end components"
     blocks = blocks_of(links_of(process, allowed, budget), budget)
@@ -66,22 +87,10 @@ def solve_process(
     budget.status.stage = "finding the least gains"
     staying = least_gains_within(setting, components, process.state_costs, 1.0)
     destinies = best_destinies(setting, allowed, components, staying.gains, least_ahead)
+    goals = best_classes(setting, components, staying, destinies)
     budget.status.stage = "checking the certificate"
-    lower = lower_bounds(
-        setting, allowed, components, staying.potential, destinies, least_ahead, rounding
-    )
-    budget.status.stage = "finding the best way in"
-    refined = least_bias(setting, components, staying, destinies)
-    policy = refined.policy
-    outcome = None
-    if break_ties:
-        outcome = _with_ties_broken(setting, refined, destinies, break_ties)
-    outcome = outcome or outcome_of(setting, policy, refined.biases)
-    budget.status.stage = "checking the certificate"
-    upper = upper_bounds(setting, outcome, rounding)
-    if (lower > upper)[policy != STOP].any():
-        raise failed_check("a lower bound is above the cost of a controller")
-    return Solved(outcome.policy, outcome.gains, outcome.biases, lower, upper, refined.is_least)
+    arguments = components, staying.potential, destinies, least_ahead, rounding
+    return destinies, goals, lower_bounds(setting, allowed, *arguments)
 
 
 def _with_ties_broken(

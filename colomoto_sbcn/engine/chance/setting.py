@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints, Longs
+from ..arrays import EPSILON, Flags, Floats, Ints, Longs, owners
 from ..budget import Budget
 from ..noise import Noise
 from ..predecessors import Predecessors, predecessors
@@ -13,7 +13,7 @@ from .chain import STOP, Chain, matrix_of
 from .walks import Links
 
 _OPERATIONS_PER_PASS = 150
-_LEAST_WORK_DROPPED = 20_000_000
+_LEAST_WORK_DROPPED = 4_000_000
 
 
 class Setting:
@@ -40,18 +40,26 @@ class Setting:
         return min(1.0, self.largest_cost)
 
     @cached_property
+    def tie(self) -> float:
+        """Gains that are this close count as equal."""
+        return 1e-10 * self.cost_unit + 256 * EPSILON * self.largest_cost
+
+    @cached_property
     def longest_wait(self) -> float:
         """The mean time of the slowest move."""
         weights = self.process.rows.weights
         slowest = weights[weights > 0].min(initial=self.noise.outflow if self.noise else 1.0)
         return min(1e6, 1 / float(slowest))
 
+    @cached_property
+    def most_neighbours(self) -> int:
+        return int(np.diff(self.process.offsets).max())
+
     def outflows(self) -> Floats:
         """For each state, the most that an option moves in all."""
-        process, rows, menus = self.process, self.process.rows, self.process.menus
-        totals = np.bincount(_owners(rows.starts), rows.weights, len(rows.starts) - 1)
+        process, totals, menus = self.process, self.process.rows.totals, self.process.menus
         most = np.zeros(len(menus.starts) - 1)
-        np.maximum.at(most, _owners(menus.starts), totals[menus.rows])
+        np.maximum.at(most, owners(menus.starts), totals[menus.rows])
         return (
             totals[process.common] + most[process.menu] + (self.noise.outflow if self.noise else 0)
         )
@@ -81,15 +89,11 @@ class Setting:
         process, budget = self.process, self.budget
         if work_of(process) > _LEAST_WORK_DROPPED:
             self._reverse = None  # they are quickly made again, and would add to the peak
-        matrix = matrix_of(process, policy, process.rows.weights, budget, stand_in)
+        matrix = matrix_of(process, policy, budget, stand_in)
         if self.noise is None:
             return Chain(matrix, policy == STOP, budget)
         from .noisy_chain import NoisyChain  # SciPy is slow to import
 
-        links = Links(*matrix_of(process, policy, process.rows.weights + 1, budget, stand_in)[:2])
+        links = Links(*matrix_of(process, policy, budget, stand_in, with_links=True)[:2])
         share = np.ones(self.states) if share is None else share
         return NoisyChain(matrix, policy == STOP, budget, links, self.noise, share)
-
-
-def _owners(starts: Longs) -> Longs:
-    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))

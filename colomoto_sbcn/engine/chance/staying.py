@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from .chain import STOP
+from ..arrays import Flags, Floats, Ints
+from .chain import STOP, Chain
 from .improve import cheapest_options
 from .regions import EndComponents
 from .rounds import Rounds, look_ahead
@@ -46,43 +46,70 @@ def least_gains_within(
     setting: Setting, components: EndComponents, state_costs: Floats, option_share: float
 ) -> Staying:
     """The cost of an option is its state's, plus `option_share` of its own."""
-
-    def costs_of(policy: Ints) -> Floats:
-        costs = state_costs + option_share * setting.process.menus.costs[setting.chosen(policy)]
-        return np.where(policy == STOP, np.inf, costs)
-
+    search = _Search(setting, components, state_costs, option_share)
     policy = cheapest_options(setting, components.inner)
-    still = cheapest_options(setting, components.inner, is_still=True)
-    gains = least_by_component(costs_of(still), components)
-    best = np.where(costs_of(still) == by_state(gains, components, -np.inf), still, np.int32(STOP))
     # A steady state that costs no more than any other step needs no iteration.
-    is_open = gains > least_by_component(costs_of(policy), components)
-    is_due = np.append(is_open, False)[components.numbers]
-    values = np.zeros(setting.states)
+    is_open = search.gains > least_by_component(search.costs_of(policy), components)
     if not is_open.any():
-        return Staying(gains, values, best, best, True)
+        return Staying(search.gains, search.values, search.best, search.best, True)
 
+    is_due = np.append(is_open, False)[components.numbers]
     allowed, rounds = components.inner & setting.of_options(is_due), Rounds(setting)
     policy[~is_due] = STOP
-    look_ahead(setting, allowed, state_costs, option_share, policy)
-    span = np.ptp(costs_of(policy)[is_due]) + setting.cost_unit
-    height = _HEIGHT_OF_A_STOP * span * setting.longest_wait
-    while True:
-        chain, costs = setting.chain(policy), np.where(is_due, costs_of(policy), 0)
-        costs[policy == STOP] = 0
-        class_gains = chain.solve_classes(costs, values, rounds.finest)[chain.parts.numbers]
-        found = least_by_component(np.where(chain.is_recurrent, class_gains, np.inf), components)
-        is_new = is_open & (found <= gains + rounds.tie)
-        gains = np.where(is_new, found, gains)
-        gain = by_state(gains, components)
-        is_best = chain.is_recurrent & (class_gains <= gain + rounds.tie)
-        is_renewed = np.append(is_new, False)[components.numbers]
-        best[is_renewed] = np.where(is_best, policy, STOP)[is_renewed]
+    look_ahead(setting, allowed, state_costs, option_share, policy, np.zeros(setting.states))
+    span = np.ptp(search.costs_of(policy)[is_due]) + setting.cost_unit
+    height, goes_on = _HEIGHT_OF_A_STOP * span * setting.longest_wait, True
+    while goes_on:
+        search.evaluate(policy, is_due, height, rounds.tolerance)
+        excess = state_costs - by_state(search.gains, components)
+        goes_on = rounds.improve(allowed, excess, option_share, policy, search.values)
+        del excess
+    policy = np.where(is_due, policy, search.best)
+    return Staying(search.gains, search.values, policy, search.best, rounds.is_settled)
 
-        values[is_best] -= chain.over_parts(np.maximum, values)[chain.parts.numbers][is_best]
+
+class _Search:
+    """The best class so far in each component, at first its cheapest steady state if it has one."""
+
+    def __init__(
+        self, setting: Setting, components: EndComponents, state_costs: Floats, option_share: float
+    ) -> None:
+        self._setting, self._components = setting, components
+        self._state_costs, self._option_share = state_costs, option_share
+        self.best = cheapest_options(setting, components.inner, is_still=True)
+        costs = self.costs_of(self.best)
+        self.gains = least_by_component(costs, components)
+        self.best[costs != by_state(self.gains, components, -np.inf)] = STOP
+        self.values = np.zeros(setting.states)
+
+    def costs_of(self, policy: Ints, stopped: float = np.inf) -> Floats:
+        setting = self._setting
+        costs = (
+            self._state_costs
+            + self._option_share * setting.process.menus.costs[setting.chosen(policy)]
+        )
+        costs[policy == STOP] = stopped
+        return costs
+
+    def evaluate(self, policy: Ints, is_due: Flags, height: float, tolerance: float) -> None:
+        """Stop the classes that are worse than the best, and fit the values to `policy`."""
+        costs = self.costs_of(policy, stopped=0.0)
+        chain, values = self._setting.chain(policy), self.values
+        is_best = self._keep_best(chain, policy, chain.solve_classes(costs, values, tolerance))
+        values[is_best] -= chain.over_parts(np.maximum, values)[chain.parts.numbers[is_best]]
         policy[chain.is_recurrent & ~is_best] = STOP
         values[is_due & (policy == STOP)] = height
-        chain.solve((policy != STOP) & ~is_best, costs - gain, values, rounds.tolerance)
-        del chain
-        if not rounds.improve(allowed, state_costs - gain, option_share, policy, values):
-            return Staying(gains, values, np.where(is_due, policy, best), best, rounds.is_settled)
+        costs -= by_state(self.gains, self._components)
+        chain.solve((policy != STOP) & ~is_best, costs, values, tolerance)
+
+    def _keep_best(self, chain: Chain, policy: Ints, part_gains: Floats) -> Flags:
+        """Returns the states of the classes that are as good as any so far."""
+        components, tie = self._components, self._setting.tie
+        own = np.where(chain.is_class, part_gains, np.inf)[chain.parts.numbers]
+        found = least_by_component(own, components)
+        is_new = (found <= self.gains + tie) & (found < np.inf)
+        self.gains = np.where(is_new, found, self.gains)
+        is_best = chain.is_recurrent & (own <= by_state(self.gains, components) + tie)
+        is_renewed = np.append(is_new, False)[components.numbers]
+        self.best[is_renewed] = np.where(is_best, policy, STOP)[is_renewed]
+        return is_best

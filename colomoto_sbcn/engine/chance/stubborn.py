@@ -20,7 +20,11 @@ def solve_stubborn(
 ) -> bool:
     """Solve one block afresh, and say if that has worked."""
     states, is_closed = len(x), not np.isnan(equations.gains[block])
-    weights = matrix.weights[matrix.entries]
+    weights = (
+        matrix.weights[matrix.entries]
+        if len(matrix.entries)
+        else np.full(len(matrix.targets), matrix.weights[0])
+    )
     rows = sparse.csr_array((weights, matrix.targets, matrix.offsets), (states, states))[members]
     leak, rhs = equations.leak[members], equations.rhs[members]
     system = sparse.diags_array(matrix.own_share * rows.sum(axis=1) + leak) - rows[:, members]

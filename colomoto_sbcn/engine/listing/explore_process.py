@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Grid, Keys, Longs, grow
+from ..arrays import Floats, Grid, Keys, Longs, grow, owners, words_for
 from ..budget import Budget, SizeLimitError
 from ..process import Menus, Process, Rows
 from ..runtime.kernels import Kernel
@@ -21,10 +21,13 @@ from .sliced import evaluate_block
 from .table import MAX_KEYS, Table, enlarged
 
 # What listing and solving a process take in all, besides the packed states.
-_BYTES_PER_EDGE = 17
-_BYTES_PER_STATE = 150
-_BYTES_PER_OPTION = 3
+_BYTES_PER_EDGE = 10
+_BYTES_PER_UNEQUAL_WEIGHT = 5
+_BYTES_PER_STATE = 175
+_BYTES_PER_OPTION = 4
 _BYTES_PER_ENTRY = 48
+_MOST_PATTERNS = 1 << 14
+_ENTRIES_OF_PATTERNS = 1 << 19
 _STATES_OF_ROOM = 256
 _MOST_EDGES_OF_ROOM = 1 << 16
 
@@ -61,9 +64,16 @@ class ProcessExplorer:
         self._block_states = 64 * best_lanes(machine)
         self._block = new_block(machine, self._block_states)
         self._state_costs = np.zeros(0)
-        no_states = (np.zeros(0, np.int32) for _ in range(3))
-        self._draft = Draft(np.zeros(1, np.int64), *no_states, empty_lists(), empty_lists())  # type: ignore[call-arg, arg-type]
+        targets, common, menu = (np.zeros(0, np.int32) for _ in range(3))
+        self._draft = Draft(
+            np.zeros(1, np.int64), targets, common, menu, empty_lists(), empty_lists()
+        )
         self._done = self._options = 0
+        is_uniform = (
+            is_asynchronous and len(moves.draws) == 1 and len(moves.weights) == len(moves.bits)
+        )
+        is_uniform = is_uniform and len(np.unique(moves.weights)) == 1
+        self._bytes_per_edge = _BYTES_PER_EDGE + _BYTES_PER_UNEQUAL_WEIGHT * (not is_uniform)
         self._scratch = self._new_scratch(len(moves.bits) + 1)
 
     @property
@@ -103,7 +113,7 @@ class ProcessExplorer:
         per_state = _BYTES_PER_STATE + 8 * self._table.keys.shape[1]
         budget.reserve(
             per_state * (self._states + more_edges)
-            + _BYTES_PER_EDGE * self._edges
+            + self._bytes_per_edge * self._edges
             + _BYTES_PER_OPTION * self._options
             + _BYTES_PER_ENTRY * entries,
             f"a process of over {self._states:,} states and {self._edges + more_edges:,} edges",
@@ -153,8 +163,12 @@ class ProcessExplorer:
             keys=np.empty((outcomes, self._table.keys.shape[1]), np.int64),
             chances=np.empty(outcomes),
             hashes=np.empty(outcomes, np.int64),
-            differences=np.empty((len(self._moves.weights) + 63) // 64, np.int64),
+            differences=np.empty(words_for(len(self._moves.weights)), np.int64),
             varying=np.empty(len(self._moves.bits), np.int32),
+            patterns=empty_lists(
+                _MOST_PATTERNS, _ENTRIES_OF_PATTERNS + 2 * len(self._block.successors)
+            ),
+            menu_of=np.empty(_MOST_PATTERNS, np.int32),
             row_of=np.empty(self._choices, np.int32),
             least=np.empty(0),
             place_of=np.zeros(0, np.int32),
@@ -168,7 +182,8 @@ class ProcessExplorer:
         for array in (draft.common, draft.menu, self._state_costs):
             array.resize(states, refcheck=False)
         starts, places, weights = _filled_part(draft.rows)
-        rows = Rows(starts, places.astype(np.int32), weights)
+        totals = np.bincount(owners(starts), weights, len(starts) - 1).astype(np.float64)
+        rows = Rows(starts, places.astype(np.int32), weights, totals)
         starts, options, costs = _filled_part(draft.menus)
         row_numbers, actions = (
             part.astype(np.int32) for part in np.divmod(options, 1 << ACTION_BITS)

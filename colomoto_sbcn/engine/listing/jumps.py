@@ -1,8 +1,10 @@
 """The neighbours and options of states under asynchronous updating: one move at a time."""
 
+import numpy as np
+
 from ..arrays import Longs
 from ..runtime.kernels import Kernel, helper, prefetch
-from .lists import append, close
+from .lists import COUNT, Lists, append, close, forget, has_room
 from .options import (
     FORBIDDEN,
     Draft,
@@ -38,9 +40,12 @@ def _compare_choices(block: Evaluated, draws: int, column: int, differences: Lon
 
 @helper
 def _varies(moves: Moves, move: int, differences: Longs) -> bool:
+    """If one condition of the move varies, all are marked."""
     differs = 0
     for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
         differs |= (differences[output >> 6] >> (output & 63)) & 1
+    for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
+        differences[output >> 6] |= np.int64(differs) << np.int64(output & 63)
     return differs != 0
 
 
@@ -71,6 +76,39 @@ def _close_option_rows(
                 if rate > 0:
                     append(draft.rows, place, rate)
             scratch.row_of[choice] = close(draft.rows)
+
+
+@helper
+def _pattern(moves: Moves, block: Evaluated, column: int, scratch: Scratch, patterns: Lists) -> int:
+    """The number of all that decides a state's menu: each choice's varying conditions and cost."""
+    words = len(scratch.differences)
+    rows = words * len(moves.draws)
+    for choice in range(len(block.costs)):
+        cost = block.costs[choice, column]
+        append(patterns, block.conditions[choice * rows, column] & scratch.differences[0], cost)
+        for row in range(1, rows):
+            word = block.conditions[choice * rows + row, column]
+            append(patterns, word & scratch.differences[row % words], cost)
+    for word in range(words):
+        append(patterns, scratch.differences[word], 0.0)
+    return close(patterns)
+
+
+@helper
+def _menu(
+    moves: Moves, block: Evaluated, column: int, varying: int, scratch: Scratch, draft: Draft
+) -> int:
+    """Few patterns serve most states, so their menus are remembered while there is room."""
+    patterns, words = scratch.patterns, len(scratch.differences)
+    if not has_room(patterns, 1, words * (1 + len(block.costs) * len(moves.draws))):
+        forget(patterns)
+    known = patterns.sizes[COUNT]
+    pattern = _pattern(moves, block, column, scratch, patterns)
+    if pattern == known:
+        _close_option_rows(moves, block, column, varying, scratch, draft)
+        menu = close_menu(draft.menus, scratch.row_of, scratch.least, block.costs, column)
+        scratch.menu_of[pattern] = menu
+    return scratch.menu_of[pattern]  # type: ignore[no-any-return]
 
 
 @Kernel
@@ -105,10 +143,7 @@ def list_jumps(
         for place in range(varying):
             bit = moves.bits[scratch.varying[place]]
             _note_neighbour(table, state, bit, scratch, common + place)
-        _close_option_rows(moves, block, column, varying, scratch, draft)
-        draft.menu[state] = close_menu(
-            draft.menus, scratch.row_of, scratch.least, block.costs, column
-        )
+        draft.menu[state] = _menu(moves, block, column, varying, scratch, draft)
         for place in range(common + varying):
             number = intern(table, scratch.keys, place, scratch.hashes[place])
             draft.targets[draft.offsets[state] + place] = number

@@ -35,9 +35,11 @@ def append(lists: Lists, number: int, value: float) -> None:
 @helper
 def _first_slot(lists: Lists, first: int, last: int) -> int:
     mixed = np.uint64(1)
-    for entry in range(first, last):
-        mixed = (mixed ^ np.uint64(lists.numbers[entry])) * _MULTIPLIER
-        mixed = (mixed ^ (mixed >> _HALF_WORD) ^ np.uint64(lists.value_bits[entry])) * _MULTIPLIER
+    for entry in range(np.uint64(first), np.uint64(last)):
+        value = np.uint64(lists.value_bits[entry])
+        mixed = (
+            mixed ^ np.uint64(lists.numbers[entry]) ^ (value >> _HALF_WORD) * _MULTIPLIER ^ value
+        ) * _MULTIPLIER
         mixed ^= mixed >> _HALF_WORD
     return np.int64(mixed >> np.uint64(1)) & (len(lists.slots) - 1)  # type: ignore[return-value]
 
@@ -49,8 +51,9 @@ def _equals(lists: Lists, known: int, first: int, last: int) -> bool:
         return False
     difference = 0
     for entry in range(first, last):
-        difference |= lists.numbers[entry] ^ lists.numbers[entry + shift]
-        difference |= lists.value_bits[entry] ^ lists.value_bits[entry + shift]
+        own, other = np.uint64(entry), np.uint64(entry + shift)
+        difference |= lists.numbers[own] ^ lists.numbers[other]
+        difference |= lists.value_bits[own] ^ lists.value_bits[other]
     return difference == 0
 
 
@@ -75,6 +78,13 @@ def has_room(lists: Lists, more: int, entries: int) -> bool:
     return fits and lists.sizes[COUNT] + more < len(lists.starts)  # type: ignore[no-any-return]
 
 
+@helper
+def forget(lists: Lists) -> None:
+    lists.sizes[COUNT] = lists.sizes[END] = 0
+    for slot in range(len(lists.slots)):
+        lists.slots[slot] = MISSING
+
+
 @Kernel
 def _fill_slots(lists: Lists) -> None:
     for number in range(lists.sizes[COUNT]):
@@ -84,10 +94,15 @@ def _fill_slots(lists: Lists) -> None:
         lists.slots[slot] = number
 
 
-def empty_lists() -> Lists:
-    values, slots = np.zeros(0), np.full(2, MISSING, np.int32)
-    starts, numbers, sizes = (np.zeros(size, np.int64) for size in (1, 0, 2))
-    return Lists(starts, numbers, values, values.view(np.int64), slots, sizes)
+def empty_lists(capacity: int = 1, entries: int = 0) -> Lists:
+    """With room for fewer than `capacity` lists, which is a power of two."""
+    starts, numbers, values = (
+        np.zeros(capacity, np.int64),
+        np.empty(entries, np.int64),
+        np.empty(entries),
+    )
+    slots = np.full(2 * capacity, MISSING, np.int32)
+    return Lists(starts, numbers, values, values.view(np.int64), slots, np.zeros(2, np.int64))
 
 
 def with_room_for(lists: Lists, more: int, entries: int, budget: Budget) -> Lists:
@@ -95,11 +110,8 @@ def with_room_for(lists: Lists, more: int, entries: int, budget: Budget) -> List
     if has_room(lists, more, entries):
         return lists
     count, end = lists.sizes.tolist()
-    capacity = 1 << (count + more).bit_length()
-    starts, numbers = np.zeros(capacity, np.int64), np.empty(2 * end + entries, np.int64)
-    values, slots = np.empty(len(numbers)), np.full(2 * capacity, MISSING, np.int32)
-    starts[: count + 1] = lists.starts[: count + 1]
-    numbers[:end], values[:end] = lists.numbers[:end], lists.values[:end]
-    grown = Lists(starts, numbers, values, values.view(np.int64), slots, lists.sizes)
+    grown = empty_lists(1 << (count + more).bit_length(), 2 * end + entries)
+    grown.starts[: count + 1], grown.sizes[:] = lists.starts[: count + 1], lists.sizes
+    grown.numbers[:end], grown.values[:end] = lists.numbers[:end], lists.values[:end]
     budget.run(end, _fill_slots, grown)
     return grown

@@ -110,6 +110,9 @@ class Scratch(NamedTuple):
     differences: Longs
     """The conditions on which the choices differ."""
     varying: Ints
+    patterns: Lists
+    menu_of: Ints
+    """By pattern."""
     row_of: Ints
     least: Floats
     place_of: Ints

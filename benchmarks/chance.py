@@ -1,0 +1,128 @@
+"""Asynchronous updating: the solver beside Storm, the simulator beside MaBoSS, and growth.
+
+python benchmarks/chance.py [storm] [hard] [simulator] [growth]
+"""
+
+import json
+import statistics
+import sys
+import time
+from typing import Any
+
+from common import SHARED, agree, expected_answers, heading, measure, published, row, warm_up
+from peers import storm
+
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.api.controller import controller_record
+from colomoto_sbcn.api.problem import problem_record
+from colomoto_sbcn.control.sampling import ClosedLoopRuns
+from colomoto_sbcn.control.treatment import read_treatment
+from colomoto_sbcn.engine.budget import Budget
+
+RUNS, DURATION = 20_000, 50
+
+
+def asynchronous_lines() -> list[dict[str, Any]]:
+    lines = map(json.loads, (SHARED / "problems" / "variations.jsonl").read_text().splitlines())
+    return [
+        v for v in lines if v["name"].endswith("-async") and "size" in v and "infeasible" not in v
+    ]
+
+
+def proved(problem: sbcn.Problem) -> tuple[float, float, int]:
+    """The cost, the gap, and the states that were listed."""
+    controller = sbcn.solve(problem)
+    if not controller.optimal:
+        sys.exit(f"not proved: {controller!r}")
+    states = len(controller_record(controller).solution.feedback.actions)
+    return controller.average_cost, controller.gap, states
+
+
+def solve_file(name: str) -> tuple[float, float, int]:
+    return proved(published(name).replace(updating="asynchronous"))
+
+
+def beside_storm() -> None:
+    """Ten at even steps through those of this size, so that none is picked."""
+    lines = [
+        v for v in asynchronous_lines() if 30_000 <= v["size"] <= 100_000 and not v.get("hard")
+    ]
+    heading("Whole job", ["Problem", "States", "States we list", "Ours (s)", "Storm (s)", "Ratio"])
+    ratios = []
+    for line in (lines[place * len(lines) // 10] for place in range(10)):
+        name = line["problem"]
+        ours, peer = measure(solve_file, name, repeats=3), measure(storm, name, "asynchronous")
+        cost, _, states = ours.result
+        agree(name, True, abs(cost - peer.result) < 1e-3, abs(cost - line["average_cost"]) < 1e-5)
+        ratios.append(peer.seconds / ours.seconds)
+        row(name, line["size"], states, ours.seconds, peer.seconds, ratios[-1])
+    row("Geometric mean", "", "", "", "", statistics.geometric_mean(ratios))
+
+
+def hard() -> None:
+    heading("Hard problems of known size", ["Problem", "States", "Cost", "Gap", "Seconds"])
+    for line in (v for v in asynchronous_lines() if v.get("hard")):
+        (cost, gap, _), seconds, _ = measure(solve_file, line["problem"])
+        row(line["problem"], line["size"], f"{cost:.8g}", gap, seconds)
+
+
+def simulator() -> None:
+    """Both make the same runs of one model, so they make the same transitions on average."""
+    import cmaboss_256n
+
+    path, threads = SHARED / "maboss" / "prostate.bnd", Budget().threads
+    problem = problem_record(
+        sbcn.Problem(sbcn.load(path), initial="istate", cost={"Proliferation": 1})
+    )
+    warm_up()
+    started = time.perf_counter()
+    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget())
+    runs.advance(DURATION - 5)
+    level = runs.advance(5)[:, 0].mean()
+    ours = time.perf_counter() - started
+
+    peer = cmaboss_256n.MaBoSSSim(network=str(path), config=str(path.with_suffix(".cfg")))
+    peer.network.set_output(["Proliferation"])
+    peer.update_parameters(
+        sample_count=RUNS, max_time=DURATION, time_tick=5, thread_count=threads,
+        use_physrandgen=0, statdist_traj_count=0, discrete_time=0,
+    )  # fmt: skip
+    started = time.perf_counter()
+    result = peer.run()
+    theirs = time.perf_counter() - started
+    agree("prostate", True, abs(level - result.get_last_nodes_probtraj()[0][0][0]) < 0.02)
+    heading(
+        f"{RUNS:,} runs of prostate on {threads} threads",
+        ["Transitions", "Ours (a second)", "MaBoSS (a second)", "Ratio"],
+    )
+    transitions = runs.sampler.transitions
+    row(transitions, transitions / ours, transitions / theirs, theirs / ours)
+
+
+def solve_cascade(nodes: int, top: int) -> tuple[float, float, int]:
+    """A cascade with a negative feedback, three drugs and a graded output. It visits all."""
+    rules: dict[str, Any] = {"x0": f"!x{nodes - 1}"} | {
+        f"x{i}": f"x{i - 1}" for i in range(1, nodes)
+    }
+    rules["Out"] = {top: f"x{nodes // 2}"}
+    drugs = ["x0", f"x{nodes // 3}", f"x{2 * nodes // 3}"]
+    net = sbcn.load(rules, inhibit=drugs[:2], activate=drugs[2:])
+    cost = {f"Out < {top}": 10, f"x{nodes - 1}": 3} | dict.fromkeys(net.inputs, 4)
+    return proved(sbcn.Problem(net, initial=[], cost=cost, updating="asynchronous"))
+
+
+def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4))) -> None:
+    heading("Growth", ["States", "Seconds", "Peak (MB)", "Microseconds a state", "Bytes a state"])
+    for size in sizes:
+        (_, _, states), seconds, megabytes = measure(solve_cascade, *size)
+        row(states, seconds, megabytes, 1e6 * seconds / states, 1e6 * megabytes / states)
+
+
+SECTIONS = {"storm": beside_storm, "hard": hard, "simulator": simulator, "growth": growth}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= SECTIONS.keys():
+        sys.exit(__doc__)
+    expected_answers()
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
