@@ -18,6 +18,8 @@ from .rounds import Rounds, look_ahead
 from .setting import Setting
 
 _HEIGHT_OF_A_STOP = 1e4
+_MOST_DRIFT = 1e7
+"""Of a value times a rate. Above it, rounding would keep the bounds apart."""
 
 
 class Staying(NamedTuple):
@@ -58,7 +60,8 @@ def least_gains_within(
     policy[~is_due] = STOP
     look_ahead(setting, allowed, state_costs, option_share, policy, np.zeros(setting.states))
     span = np.ptp(search.costs_of(policy)[is_due]) + setting.cost_unit
-    height, goes_on = _HEIGHT_OF_A_STOP * span * setting.longest_wait, True
+    precise = _MOST_DRIFT * setting.cost_unit / float(setting.outflows()[is_due].max())
+    height, goes_on = min(_HEIGHT_OF_A_STOP * span * setting.longest_wait, precise), True
     while goes_on:
         search.evaluate(policy, is_due, height, rounds.tolerance)
         excess = state_costs - by_state(search.gains, components)
