@@ -23,6 +23,7 @@ class Feeder:
         self._workplace, self._record = workplace, record
         self._misses: Counter[Targets] = Counter()
         self._installing: Future[None] | None = None
+        self._sent_after: dict[Targets, Future[None] | None] = {}
         self._running: dict[Future[Row | None], Targets] = {}
         self._lost: list[Targets] = []
         self.last_error: BaseException | None = None
@@ -45,8 +46,9 @@ class Feeder:
             targets = pending.popleft()
             misses = self._misses[targets]
             try:
-                if misses and (self._installing is None or self._installing.done()):
+                if misses and self._needs_installing(targets):
                     self._installing = self._executor.submit(install, self._plan, self._workplace)
+                self._sent_after[targets] = self._installing
                 reference = self._plan if misses > _MOST_MISSES else self._reference
                 self._running[self._executor.submit(work, reference, targets, self._workplace)] = (
                     targets
@@ -56,6 +58,11 @@ class Feeder:
                 self._lost.append(targets)
                 return False
         return True
+
+    def _needs_installing(self, missed: Targets) -> bool:
+        """A miss of a task that went out before the last install says nothing about that one."""
+        last = self._installing
+        return last is None or (last.done() and self._sent_after[missed] is last)
 
     def _collect(self, future: "Future[Row | None]", pending: deque[Targets]) -> None:
         targets = self._running.pop(future)
@@ -69,4 +76,5 @@ class Feeder:
             self._misses[targets] += 1
             pending.appendleft(targets)
         else:
+            del self._sent_after[targets]
             self._record(targets, row)
