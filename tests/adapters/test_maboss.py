@@ -1,5 +1,6 @@
 """Against the real MaBoSS: our runs of its models, and its runs of our closed loops."""
 
+import shutil
 from fractions import Fraction
 
 import cmaboss
@@ -114,6 +115,10 @@ def test_to_maboss_runs_as_it_is():
 
 @pytest.mark.parametrize("is_compiled", [False, True])
 def test_pymaboss_objects_with_their_changes(tmp_path, is_compiled):
+    if not is_compiled and not shutil.which("MaBoSS"):
+        pytest.skip(
+            "pyMaBoSS's plain simulations need the MaBoSS program, which pip does not install"
+        )
     controller = sbcn.solve(oscillator())
     controller.save(tmp_path / "loop.bnd")
     simulation = maboss.load(str(tmp_path / "loop.bnd"), cmaboss=is_compiled)
