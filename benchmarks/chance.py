@@ -9,7 +9,17 @@ import sys
 import time
 from typing import Any
 
-from common import SHARED, agree, expected_answers, heading, measure, published, row, warm_up
+import psutil
+from common import (
+    SHARED,
+    agree,
+    heading,
+    measure,
+    published,
+    row,
+    run_sections,
+    warm_up,
+)
 from peers import storm
 
 import colomoto_sbcn as sbcn
@@ -29,9 +39,9 @@ def asynchronous_lines() -> list[dict[str, Any]]:
     ]
 
 
-def proved(problem: sbcn.Problem) -> tuple[float, float, int]:
+def proved(problem: sbcn.Problem, memory: int | None = None) -> tuple[float, float, int]:
     """The cost, the gap, and the states that were listed."""
-    controller = sbcn.solve(problem)
+    controller = sbcn.solve(problem, method="howard", memory_limit=memory)
     if not controller.optimal:
         sys.exit(f"not proved: {controller!r}")
     states = len(controller_record(controller).solution.feedback.actions)
@@ -108,12 +118,15 @@ def solve_cascade(nodes: int, top: int) -> tuple[float, float, int]:
     drugs = ["x0", f"x{nodes // 3}", f"x{2 * nodes // 3}"]
     net = sbcn.load(rules, inhibit=drugs[:2], activate=drugs[2:])
     cost = {f"Out < {top}": 10, f"x{nodes - 1}": 3} | dict.fromkeys(net.inputs, 4)
-    return proved(sbcn.Problem(net, initial=[], cost=cost, updating="asynchronous"))
+    problem = sbcn.Problem(net, initial=[], cost=cost, updating="asynchronous")
+    return proved(problem, psutil.virtual_memory().available)
 
 
-def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4))) -> None:
+def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4), (23, 5))) -> None:
     heading("Growth", ["States", "Seconds", "Peak (MB)", "Microseconds a state", "Bytes a state"])
     for size in sizes:
+        if 350 * (size[1] + 1) << size[0] > psutil.virtual_memory().available:
+            sys.exit("skipped: the next size needs more memory than is free")
         (_, _, states), seconds, megabytes = measure(solve_cascade, *size)
         row(states, seconds, megabytes, 1e6 * seconds / states, 1e6 * megabytes / states)
 
@@ -121,8 +134,4 @@ def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4))) -> None:
 SECTIONS = {"storm": beside_storm, "hard": hard, "simulator": simulator, "growth": growth}
 
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= SECTIONS.keys():
-        sys.exit(__doc__)
-    expected_answers()
-    for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+    run_sections(SECTIONS, __doc__)

@@ -5,13 +5,13 @@ import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine.runtime.kernels import KERNELS
+from colomoto_sbcn.engine.runtime.kernels import every_kernel
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -34,7 +34,7 @@ def published(name: str) -> sbcn.Problem:
 
 
 def warm_up() -> None:
-    for kernel in KERNELS:
+    for kernel in every_kernel():
         kernel.load()
     sbcn.solve(sbcn.example("tlgl"))
 
@@ -81,3 +81,12 @@ def row(*cells: object) -> None:
         return f"{cell:,}" if type(cell) is int else str(cell)
 
     print(f"| {' | '.join(map(shown, cells))} |", flush=True)
+
+
+def run_sections(sections: Mapping[str, Callable[[], None]], usage: str | None) -> None:
+    """Those that the command line names, or all."""
+    if not set(sys.argv[1:]) <= sections.keys():
+        sys.exit(usage)
+    expected_answers()
+    for section in sys.argv[1:] or sections:
+        sections[section]()

@@ -12,7 +12,7 @@ import tempfile
 import time
 from fractions import Fraction
 
-from common import SHARED, agree, expected_answers, heading, measure, published, row
+from common import SHARED, agree, expected_answers, heading, measure, published, row, run_sections
 from peers import lemon, storm
 
 import colomoto_sbcn as sbcn
@@ -199,8 +199,4 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= SECTIONS.keys():
-        sys.exit(__doc__)
-    expected_answers()
-    for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+    run_sections(SECTIONS, __doc__)

@@ -19,11 +19,11 @@ from .api.screen import screen
 from .api.solve import solve
 from .console import show
 from .control.law import COVERS
-from .display.report import as_json, report
+from .display.json_report import as_json
+from .display.report import report
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
 from .model.dynamics import UPDATINGS
 from .solver.methods import METHODS
-from .writers.controller import writers_for
 from .writers.csv import to_csv
 from .writers.files import is_stream, write_atomically
 
@@ -154,6 +154,8 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
     if options.updating:
         problem = problem.replace(updating=options.updating)
     if options.output:
+        from .writers.controller import writers_for
+
         for path in writers_for(options.output, problem_record(problem)):
             _check_output(str(path), problem)
     controller = solve(

@@ -4,7 +4,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from colomoto_sbcn.engine.runtime.kernels import KERNELS
+from colomoto_sbcn.engine.runtime.kernels import every_kernel
 
 os.environ["MPLBACKEND"] = "Agg"
 # A background job starts with Ctrl-C ignored, and some tests press it.
@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 @pytest.fixture(params=["interpreted", "compiled"])
 def kernels(request, monkeypatch):
     """Runs a test with the kernels as plain Python, and again as machine code."""
-    for kernel in KERNELS:
+    for kernel in every_kernel():
         if request.param == "compiled":
             kernel.load()
         else:

@@ -21,7 +21,6 @@ from ..readers.sources import (
     lists_modes,
     read_variant,
 )
-from .download import downloaded
 from .registry import READERS, model_from_object, read_with
 
 
@@ -57,6 +56,8 @@ def _read(written: Any, reader: str | None, place: str) -> Model | Network:
     if isinstance(written, Network):
         return written
     if isinstance(written, str) and is_url(written):
+        from .download import downloaded  # urllib is slow to import
+
         with downloaded(written) as path:
             found = _read_file(path, reader)
         return replace(found, source=written) if isinstance(found, Model) else found

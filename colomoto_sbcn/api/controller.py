@@ -7,10 +7,9 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-from ..adapters import exports
 from ..console import printable
+from ..control.activity import Activity
 from ..control.baselines import Baselines
-from ..control.evaluation import Activity
 from ..control.feedback_gains import feedback_gains
 from ..control.law import FeedbackLaw
 from ..control.result import AnyResult
@@ -21,8 +20,6 @@ from ..display.report import report
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
 from ..solver.chance.solution import Fate
-from ..storage.controller import read_controller
-from ..writers.controller import save_controller
 from .problem import Problem, public_problem
 
 if TYPE_CHECKING:
@@ -180,33 +177,47 @@ class Controller:
 
     def to_minibn(self, cover: str = "runs", booleanize: bool = False) -> Any:
         """The closed loop as a minibn network, which carries the problem, the law and the costs."""
-        network = exports.to_minibn(self._result, cover, booleanize)
+        from ..adapters.exports import to_minibn
+
+        network = to_minibn(self._result, cover, booleanize)
         network.problem, network.law = self.problem, self.law(cover)
         return network
 
     def to_pyboolnet(self, cover: str = "runs") -> dict[str, Any]:
         """The closed loop as PyBoolNet's prime implicants."""
-        return exports.to_pyboolnet(self._result, cover)
+        from ..adapters.exports import to_pyboolnet
+
+        return to_pyboolnet(self._result, cover)
 
     def to_biolqm(self, cover: str = "runs") -> Any:
         """The closed loop as a bioLQM model."""
-        return exports.to_biolqm(self._result, cover)
+        from ..adapters.exports import to_biolqm
+
+        return to_biolqm(self._result, cover)
 
     def to_aeon(self, cover: str = "runs") -> Any:
         """The closed loop as an AEON Boolean network."""
-        return exports.to_aeon(self._result, cover)
+        from ..adapters.exports import to_aeon
+
+        return to_aeon(self._result, cover)
 
     def to_maboss(self, cover: str = "runs") -> Any:
         """The closed loop, with its rates and start, as a pyMaBoSS simulation."""
-        return exports.to_maboss(self._result, cover)
+        from ..adapters.exports import to_maboss
+
+        return to_maboss(self._result, cover)
 
     def save(self, path: str | os.PathLike[str], cover: str = "runs") -> None:
         """Write the closed loop (.bnet, .sbml, .bnd), the run (.csv) or everything (.json)."""
+        from ..writers.controller import save_controller
+
         save_controller(self._result, path, cover)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Controller":
         """Read a controller that was saved as ``.json``. It needs no other file."""
+        from ..storage.controller import read_controller
+
         return public_controller(read_controller(path))
 
     def __repr__(self) -> str:

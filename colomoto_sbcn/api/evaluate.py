@@ -6,8 +6,6 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from ..control import wording
-from ..control.evaluation import Assessment, evaluate_treatment
-from ..control.sampling import time_course
 from ..control.treatment import carried_over, read_treatment
 from ..errors import ProblemError
 from ..model.setup import as_names
@@ -19,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import Series
 
+    from ..control.evaluation import Assessment
+
 
 class Evaluation:
     """The long run under one treatment. Make one with `evaluate`.
@@ -26,7 +26,7 @@ class Evaluation:
     With a set of initial states, the figures are those of the worst one.
     """
 
-    def __init__(self, record: Assessment) -> None:
+    def __init__(self, record: "Assessment") -> None:
         self._record = record
 
     @property
@@ -58,6 +58,7 @@ class Evaluation:
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Mean levels, doses and cost over time. `nodes` default to those of the problem."""
+        from ..control.time_course import time_course
         from ..display.course_plot import plot_course
 
         record, names = self._record, self._record.problem.network.names
@@ -114,6 +115,8 @@ def evaluate(
     >>> evaluate(problem), evaluate(problem, {"B_off": "A"})
     (<Evaluation: average cost 2 (exact)>, <Evaluation: average cost 1 (exact)>)
     """
+    from ..control.evaluation import evaluate_treatment
+
     record = problem_record(problem)
     if not isinstance(seed, Integral) or isinstance(seed, bool) or int(seed) < 0:
         raise ProblemError(f"seed must be a whole number, 0 or more, not {seed!r}")

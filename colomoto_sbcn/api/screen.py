@@ -4,9 +4,6 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ..screening.plan import make_plan
-from ..screening.screen import run_screen
-from ..screening.workers import check_executor
 from .limits import read_time_limit
 from .problem import Problem, problem_record
 
@@ -62,7 +59,10 @@ def screen(
     >>> table.loc[0, ["targets", "average_cost", "gain"]].tolist()
     [('A_off', 'B_off'), Fraction(2, 1), Fraction(8, 1)]
     """
-    from .screen_table import screen_table  # pandas is slow to import
+    from ..screening.plan import make_plan
+    from ..screening.screen import run_screen
+    from ..screening.workers import check_executor
+    from .screen_table import screen_table
 
     record = problem_record(problem)
     record.require_no_chance("screen()")

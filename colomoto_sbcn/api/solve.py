@@ -4,7 +4,6 @@ from ..control.result import ChanceResult, Result
 from ..display.progress import Progress
 from ..errors import ProblemError, unknown
 from ..solver.bits.reduction import reduced_system
-from ..solver.chance.enumeration import solve_under_chance
 from ..solver.methods import METHODS
 from .controller import Controller
 from .limits import limited
@@ -71,6 +70,8 @@ def solve(
     with limited(time_limit, memory_limit, progress) as budget:
         system = reduced_system(record)
         if record.has_chance:
+            from ..solver.chance.enumeration import solve_under_chance
+
             return Controller(
                 problem, ChanceResult(record, solve_under_chance(record, system, budget))
             )

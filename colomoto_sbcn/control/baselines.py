@@ -8,10 +8,8 @@ from ..engine.budget import Budget, SizeLimitError, TimeLimitError
 from ..errors import LimitError
 from ..model.actions import Action
 from ..model.problem import ControlProblem
-from ..solver.bits.system import BitSystem
-from ..solver.chance.enumeration import held_cost
+from ..solver.bits.system import BitSystem, mode_draws
 from ..solver.graph.constant import MAX_CONSTANT_ACTIONS, MAX_CONSTANT_SECONDS, constant_costs
-from ..solver.listing.process_listing import mode_draws
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,8 @@ def compare(
     costs: Sequence[Fraction | float | None]
     try:
         if problem.has_chance:
+            from ..solver.chance.enumeration import held_cost
+
             held = (choices[first : first + draws] for first in range(0, len(choices), draws))
             costs = [
                 held_cost(problem, system, columns, feasible_starts, budget) for columns in held

@@ -13,8 +13,7 @@ from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ..model.actions import ActionSpace
 from ..model.moves import Move
 from ..model.problem import ControlProblem
-from ..solver.bits.system import BitSystem, chance_system_of, rewired
-from ..solver.listing.process_listing import mode_draws
+from ..solver.bits.system import BitSystem, chance_system_of, mode_draws, rewired
 from .treatment import Treatment
 
 

@@ -6,25 +6,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
 
 from ..engine.budget import Budget
 from ..errors import LimitError
 from ..model.problem import ControlProblem
+from .activity import Activity
+from .estimate import Estimate, estimate
 from .exact_evaluation import exact_cost, exact_violation
-from .sampling import Estimate, estimate
 from .treatment import Treatment
 
 MAX_LISTED_STATES = 2_000_000
 _MOST_STATES_FOR_ALL_NODES = 300_000
-
-
-class Activity(NamedTuple):
-    """Long-run mean levels, by node and input."""
-
-    means: dict[str, float]
-    errors: dict[str, float]
-    """0 where the mean is exact."""
 
 
 @dataclass(frozen=True, eq=False)

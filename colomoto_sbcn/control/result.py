@@ -14,8 +14,8 @@ from ..model.problem import ControlProblem
 from ..solver.bits.reduction import reduced_system
 from ..solver.chance.solution import OPTIMALITY_GAP, ChanceSolution, Fate
 from ..solver.graph.solution import Solution
+from .activity import Activity
 from .baselines import Baselines, compare
-from .evaluation import Activity, activity_of
 from .law import FeedbackLaw, synthesise
 from .steps import Trajectory
 from .timing import Timing, under_asynchronous_updating
@@ -199,6 +199,8 @@ class ChanceResult(_Solved[ChanceSolution]):
         known, names = self.solution.phenotype.activity, self.problem.network.max_levels
         if known.keys() >= names.keys():  # then no law is needed, which may be slow to find
             return Activity({name: known[name] for name in names}, dict.fromkeys(names, 0.0))
+        from .evaluation import activity_of
+
         return activity_of(self.shown_problem, self.law().treatment, known)
 
     @property

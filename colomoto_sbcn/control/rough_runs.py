@@ -74,14 +74,28 @@ def rough_costs(
         broken |= is_broken
         if sweep >= sweeps // 2:
             quarters[4 * sweep // sweeps] += weights @ as_rows(holding, lanes) / (sweeps // 4)
-        order.shuffle(turns)
-        for bit, can_move, lucky in turns:
-            if movers := can_move(values.__getitem__, lanes)[0]:
-                values[bit] ^= movers & (lucky >> order.getrandbits(12))
+        if turns and not _take_turns(turns, values, lanes, order):
+            turns = []  # every run is at rest
     columns = quarters[2], quarters[3], as_rows([broken], lanes)[0]
     return [
         _summary(*parts) for parts in zip(*(c.reshape(-1, _RUNS) for c in columns), strict=True)
     ]
+
+
+def _take_turns(
+    turns: list[tuple[Atom, Evaluator, int]],
+    values: dict[Atom, int],
+    lanes: int,
+    order: random.Random,
+) -> bool:
+    """One sweep. False if no move is possible in any run."""
+    order.shuffle(turns)
+    could_move = False
+    for bit, can_move, lucky in turns:
+        if movers := can_move(values.__getitem__, lanes)[0]:
+            values[bit] ^= movers & (lucky >> order.getrandbits(12))
+            could_move = True
+    return could_move
 
 
 def _side_by_side(problem: ControlProblem, law: Treatment, choices: Sequence[Choice]) -> BitSystem:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..model.network import Network
 from .result import AnyResult, ChanceResult
-from .sampling import time_course
 from .steps import Step
+from .time_course import time_course
 
 # Names that the table and its CSV form use for columns of their own.
 _OWN_COLUMNS = frozenset(

@@ -1,15 +1,13 @@
-"""Random runs of a closed loop: estimates of the long run, and the course over time."""
+"""Random runs of a closed loop."""
 
-import math
 from dataclasses import replace
 from fractions import Fraction
 from itertools import accumulate, groupby
-from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Floats, Grid
-from ..engine.budget import Budget, TimeLimitError
+from ..engine.arrays import Grid
+from ..engine.budget import Budget
 from ..engine.sampling.program import Program
 from ..engine.sampling.sampler import Sampler
 from ..engine.sampling.stepping import Draws
@@ -23,13 +21,9 @@ from ..solver.listing.machines import to_machine
 from .closed_system import closed_system, in_each_draw, merged_moves, sampled_starts
 from .treatment import Treatment
 
-_RUNS = 4096
-_OPERATIONS = 3e9
+OPERATIONS = 3e9
 """What an estimate usually takes: a few seconds. Counting work, not time, keeps it repeatable."""
-_MOST_STRETCHES = 120
-_STANDARD_ERRORS = 3.5
-_PLOTTED_RUNS = 2048
-_PLOTTED_TIMES = 80
+MOST_STRETCHES = 120
 
 
 class ClosedLoopRuns:
@@ -119,105 +113,3 @@ def _program(
         breaks=broken,
     )
     return program, steps
-
-
-class Estimate(NamedTuple):
-    average_cost: float
-    standard_error: float
-    violation: float
-    activity: dict[str, float]
-    activity_error: dict[str, float]
-    is_settled: bool
-    duration: float
-
-
-def estimate(problem: ControlProblem, treatment: Treatment, seed: int, budget: Budget) -> Estimate:
-    """The mean over the second half of runs that double in length until the work is used up.
-
-    They have settled if the quarter before it is no different. If not, a time limit is used up too.
-    """
-    runs = ClosedLoopRuns(problem, treatment, _RUNS, seed, budget)
-    duration = runs.first_stretch
-    budget.expect(_OPERATIONS)
-    runs.sampler.budget = budget.unlimited()
-    earlier, latest = runs.advance(duration), runs.advance(duration)
-    runs.sampler.budget = budget
-    for _ in range(_MOST_STRETCHES):
-        is_tired = runs.sampler.operations + runs.sampler.operations_for(2 * duration) > _OPERATIONS
-        if is_tired and (budget.remaining == math.inf or _agree(earlier[:, :1], latest[:, :1])):
-            break
-        if runs.sampler.is_at_rest:
-            earlier = latest = runs.advance(duration)
-            break
-        try:
-            earlier, latest, duration = latest, runs.advance(2 * duration), 2 * duration
-        except TimeLimitError:
-            break
-    means, errors = latest.mean(axis=0), latest.std(axis=0, ddof=1) / math.sqrt(_RUNS)
-    # Runs that all agree may still have missed a fate that one in their number would meet.
-    errors = np.maximum(errors, np.array([runs.cost_span or 1.0] + [1.0] * len(runs.names)) / _RUNS)
-    has_moved_enough = is_tired or runs.sampler.is_at_rest
-    return Estimate(
-        average_cost=float(means[0]),
-        standard_error=float(errors[0]),
-        violation=float(runs.sampler.runs.is_broken.mean()),
-        activity=dict(zip(runs.names, means[1:].tolist(), strict=True)),
-        activity_error=dict(zip(runs.names, errors[1:].tolist(), strict=True)),
-        is_settled=has_moved_enough and _agree(earlier, latest),
-        duration=2 * duration,
-    )
-
-
-def _agree(earlier: Grid, later: Grid) -> bool:
-    """Whether no figure has changed by more than chance explains. Many get more room."""
-    changes = later - earlier
-    allowed = _STANDARD_ERRORS + np.log10(changes.shape[1]) * (np.arange(changes.shape[1]) > 0)
-    errors = changes.std(axis=0, ddof=1) / math.sqrt(len(changes))
-    rounding = 1e-3 * np.maximum(abs(earlier), abs(later)).max(axis=0)
-    return bool((abs(changes.mean(axis=0)) <= allowed * errors + rounding).all())
-
-
-class TimeCourse(NamedTuple):
-    times: Floats
-    costs: Floats
-    levels: dict[str, Floats]
-    runs: int
-
-
-def time_course(
-    problem: ControlProblem, treatment: Treatment, seed: int, duration: float | None = None
-) -> TimeCourse:
-    """Means over many runs, by default for as long as they take to settle."""
-    budget = Budget()
-    duration = duration or _time_to_settle(
-        ClosedLoopRuns(problem, treatment, _PLOTTED_RUNS // 4, seed, budget)
-    )
-    runs = ClosedLoopRuns(problem, treatment, _PLOTTED_RUNS, seed, budget)
-    budget.expect(
-        runs.sampler.operations_for(duration) + _PLOTTED_TIMES * runs.sampler.operations_for(0)
-    )
-    if runs.is_in_steps:
-        stretch = math.ceil(duration / _PLOTTED_TIMES)
-        stretches = np.array([1] + [stretch] * math.ceil(duration / stretch), np.float64)
-        times = np.cumsum(stretches) - (stretches + 1) / 2
-    else:
-        stretches = np.array([1e-12] + [1.0] * _PLOTTED_TIMES) * duration / _PLOTTED_TIMES
-        times = (np.cumsum(stretches) - stretches / 2) * (np.arange(len(stretches)) > 0)
-    costs, *levels = np.array([runs.advance(stretch).mean(axis=0) for stretch in stretches]).T
-    return TimeCourse(times, costs, dict(zip(runs.names, levels, strict=True)), _PLOTTED_RUNS)
-
-
-def _time_to_settle(runs: ClosedLoopRuns) -> float:
-    """Twice the last time at which the means were still far from where they end."""
-    stretch, sampler = runs.first_stretch, runs.sampler
-    sampler.budget.expect(_OPERATIONS)
-    means, ends = [runs.advance(stretch).mean(axis=0)], [stretch]
-    while (
-        sampler.operations < _OPERATIONS / 20
-        and not sampler.is_at_rest
-        and len(ends) < _MOST_STRETCHES
-    ):
-        means.append(runs.advance(ends[-1]).mean(axis=0))
-        ends.append(2 * ends[-1])
-    is_far = [abs(mean - means[-1])[1:].max() > 0.08 for mean in means]
-    return max([8 * stretch, *(2.5 * end for end, far in zip(ends, is_far, strict=True) if far)])

@@ -10,8 +10,7 @@ from ..model.actions import Choice
 from ..model.dynamics import ASYNCHRONOUS
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import reduced_system
-from ..solver.listing.process_listing import mode_draws
-from .exact_evaluation import exact_cost, exact_violation
+from ..solver.bits.system import mode_draws
 from .rough_runs import Rough, rough_costs
 from .treatment import Treatment, held_treatment
 
@@ -58,6 +57,8 @@ def under_asynchronous_updating(problem: ControlProblem, law: Treatment) -> Timi
 
 
 def _exactly(problem: ControlProblem, treatment: Treatment) -> Rough:
+    from .exact_evaluation import exact_cost, exact_violation
+
     budget, most = Budget(), 4 << _MOST_BITS_LISTED
     budget.stop_compiling()
     cost = exact_cost(problem, treatment, budget, most).average_cost

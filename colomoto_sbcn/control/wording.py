@@ -40,13 +40,13 @@ def active(network: Network, levels: Mapping[str, int]) -> list[str]:
     ]
 
 
-def _no_dose(network: Network) -> str:
+def no_dose(network: Network) -> str:
     """A node of the model that is held at 0 may well stand for a drug, unlike ``X_off`` at 0."""
     return "all inputs at 0" if network.setup.inputs else "no input"
 
 
 def treatment(network: Network, action: Action) -> str:
-    inputs = ", ".join(active(network, action.inputs)) or _no_dose(network)
+    inputs = ", ".join(active(network, action.inputs)) or no_dose(network)
     return f"{inputs}; mode {action.mode}" if len(network.modes) > 1 and action.mode else inputs
 
 
@@ -195,3 +195,7 @@ def headline(result: AnyResult) -> dict[str, Any]:
     return figures | (
         {"upper_bound": result.upper_bound} if isinstance(result, ChanceResult) else {}
     )
+
+
+def percent(share: float) -> str:
+    return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.3g}%"

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..control.sampling import TimeCourse
+from ..control.time_course import TimeCourse
 from ..errors import shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..control.result import AnyResult, ChanceResult, Result
-from ..control.sampling import time_course
 from ..control.steps import Step
+from ..control.time_course import time_course
 from ..control.wording import brief
 from ..errors import ProblemError, shorten, unknown
 from .course_plot import plot_course

@@ -51,3 +51,10 @@ def grow(array: NDArray[np.generic], size: int) -> None:
 def owners(starts: Longs) -> Longs:
     """For each entry of compressed rows, its row."""
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def queue_of(is_due: Flags) -> tuple[Ints, int]:
+    """A queue with room for every state, and how many it holds."""
+    queue, due = np.empty(len(is_due), np.int32), np.flatnonzero(is_due)
+    queue[: len(due)] = due
+    return queue, len(due)

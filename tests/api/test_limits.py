@@ -59,13 +59,13 @@ def test_progress(capsys):
 PEAK_OF_A_SEARCH = """
 import sys, pysat.solvers, colomoto_sbcn as sbcn, colomoto_sbcn.solver.bounds.search
 from pathlib import Path
-from colomoto_sbcn.engine.runtime.kernels import KERNELS
+from colomoto_sbcn.engine.runtime.kernels import every_kernel
 
 def peak():
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 problem = sbcn.Problem.load(sys.argv[1])
-for kernel in KERNELS:
+for kernel in every_kernel():
     kernel.load()
 Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
 before = peak()

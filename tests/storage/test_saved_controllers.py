@@ -113,3 +113,13 @@ def test_version_2_is_for_chance_and_notices_damage(tmp_path):
     with pytest.raises(sbcn.ProblemError, match="damaged.*checksum"):
         sbcn.Controller.load(path)
     assert versions == [1, 2]
+
+
+def test_version_2_files_still_open():
+    controller = sbcn.Controller.load(STORED / "controller_v2.json")
+    fresh = sbcn.solve(controller.problem)
+    assert controller.optimal and controller.problem.rates == {"A": (2, 0.5)}
+    assert controller.average_cost == pytest.approx(fresh.average_cost)
+    assert sbcn.evaluate(controller.problem, controller).average_cost == pytest.approx(
+        fresh.average_cost
+    )

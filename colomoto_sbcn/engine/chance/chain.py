@@ -9,7 +9,8 @@ from ..arrays import Flags, Floats, Ints
 from ..budget import Budget
 from ..process import Process, option_row, own_edges, work_of
 from ..runtime.kernels import Kernel, helper
-from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
+from .linear import new_workspace, solve_blocks
+from .matrix import Equations, Matrix, weight_at
 from .walks import Links, blocks_of
 
 STOP = -1

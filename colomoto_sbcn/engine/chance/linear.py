@@ -7,62 +7,19 @@ accurate where a stiff chain makes x huge, so solving again for the residual ref
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Longs
-from ..runtime.kernels import Kernel, helper, separate_helper
+from ..arrays import EPSILON, Flags, Floats, Grid, Ints
+from ..runtime.kernels import Kernel, helper
+from .krylov import bicgstab, sweep
+from .matrix import Equations, Matrix, Workspace, weight_at
 from .walks import Blocks
 
 MOST_DENSE = 32
 
 _MOST_ROUNDS = 12
-_MOST_ITERATIONS = 300
 _ACCEPTABLE_STALL = 64.0
-
-
-class Matrix(NamedTuple):
-    """Edge e has the weight ``weights[entries[e]]``. If all are equal, `entries` is empty."""
-
-    offsets: Longs
-    targets: Ints
-    entries: Ints
-    weights: Floats
-    own_share: float
-    """How much of a state's own x an edge takes off: 1, or 0 in a transpose, which leaks it."""
-
-
-class Equations(NamedTuple):
-    rhs: Floats
-    leak: Floats
-    is_due: Flags
-    """By block: whether to solve it. The others keep their x."""
-    gains: Floats
-    """By block: NaN where the block has no gain."""
-    tolerance: float
-    """For a residual, beyond its rounding."""
-
-
-class Workspace(NamedTuple):
-    """Vectors over the members of a block, except `swept`, which is over all states."""
-
-    residual: Floats
-    correction: Floats
-    diagonal: Floats
-    swept: Floats
-    shadow: Floats
-    direction: Floats
-    image: Floats
-    second_image: Floats
-    dense: Grid
-    is_cancelled: Flags
-
-
-@helper
-def weight_at(matrix: Matrix, edge: int) -> float:
-    entry = matrix.entries[np.uint64(edge)] if len(matrix.entries) else 0
-    return matrix.weights[np.uint32(entry)]  # type: ignore[no-any-return]
 
 
 @helper
@@ -126,81 +83,6 @@ def _eliminate(dense: Grid, size: int, solution: Floats) -> None:
         solution[row] = rest / dense[row, row]
 
 
-@separate_helper
-def _sweep(
-    matrix: Matrix, members: Ints, start: Floats, rhs: Floats, shift: float, work: Workspace
-) -> None:
-    """One Gauss-Seidel sweep from `start`, for `rhs` plus `shift`. An empty vector is 0."""
-    for place in range(len(members)):
-        work.swept[members[place]] = start[place] if len(start) else 0.0
-    for place in range(len(members)):
-        state = members[place]
-        total = shift + (rhs[place] if len(rhs) else 0.0)
-        for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
-            total += (
-                weight_at(matrix, edge) * work.swept[np.uint32(matrix.targets[np.uint64(edge)])]
-            )
-        work.swept[state] = total / work.diagonal[place]
-
-
-@helper
-def _apply(
-    matrix: Matrix, members: Ints, tie: float, vector: Floats, image: Floats, work: Workspace
-) -> None:
-    """The preconditioned matrix. In a closed block, the gain is `tie` times the last unknown."""
-    _sweep(matrix, members, vector, vector[:0], -tie * vector[len(members) - 1], work)
-    for place in range(len(members)):
-        image[place] = vector[place] - work.swept[members[place]]
-
-
-@separate_helper
-def _dot(first: Floats, second: Floats, size: int) -> float:
-    even = odd = 0.0
-    for place in range(0, size - 1, 2):
-        even += first[place] * second[place]
-        odd += first[place + 1] * second[place + 1]
-    return even + odd + (first[size - 1] * second[size - 1] if size & 1 else 0.0)
-
-
-@separate_helper
-def _advance(work: Workspace, size: int, step: float, along: Floats, image: Floats) -> None:
-    for place in range(size):
-        work.correction[place] += step * along[place]
-        work.residual[place] -= step * image[place]
-
-
-@helper
-def _bicgstab(matrix: Matrix, members: Ints, tie: float, reduction: float, work: Workspace) -> None:
-    """Van der Vorst 1992. Stops early at a breakdown, which the next round recovers from."""
-    size, residual, direction, image = len(members), work.residual, work.direction, work.image
-    _sweep(matrix, members, residual[:0], residual, 0.0, work)
-    for place in range(size):
-        residual[place] = direction[place] = work.shadow[place] = work.swept[members[place]]
-        work.correction[place] = 0
-    rho = _dot(residual, residual, size)
-    goal = rho * reduction**2
-    for _ in range(_MOST_ITERATIONS):
-        _apply(matrix, members, tie, direction, image, work)
-        alpha = rho / _dot(work.shadow, image, size)
-        if not 0 < abs(alpha) < np.inf or work.is_cancelled[0]:
-            return
-        _advance(work, size, alpha, direction, image)
-        if _dot(residual, residual, size) <= goal:
-            return
-        second = work.second_image
-        _apply(matrix, members, tie, residual, second, work)
-        omega = _dot(second, residual, size) / _dot(second, second, size)
-        if not 0 < abs(omega) < np.inf:
-            return
-        _advance(work, size, omega, residual, second)
-        if _dot(residual, residual, size) <= goal:
-            return
-        earlier, rho = rho, _dot(work.shadow, residual, size)
-        beta = rho / earlier * alpha / omega
-        for place in range(size):
-            direction[place] = residual[place] + beta * (direction[place] - omega * image[place])
-
-
 @helper
 def _correct(
     matrix: Matrix, members: Ints, is_closed: bool, worst: float, x: Floats, work: Workspace
@@ -215,9 +97,9 @@ def _correct(
     else:
         tie = 0.0
         if is_closed:  # this tie moves the matrix's eigenvalue 0 to 1
-            _sweep(matrix, members, x[:0], x[:0], 1.0, work)
+            sweep(matrix, members, x[:0], x[:0], 1.0, work)
             tie = 1 / work.swept[members[last]]
-        _bicgstab(matrix, members, tie, max(0.03 / worst, 1e-13), work)
+        bicgstab(matrix, members, tie, max(0.03 / worst, 1e-13), work)
         if is_closed:
             gain, level = tie * work.correction[last], work.correction[last]
     for place in range(len(members)):

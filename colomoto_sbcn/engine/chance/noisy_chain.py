@@ -11,7 +11,7 @@ from ..arrays import EPSILON, Flags, Floats, Ints
 from ..budget import Budget
 from ..noise import Noise
 from .chain import Chain, StiffError, turned_round
-from .linear import Matrix
+from .matrix import Matrix
 from .walks import Links, blocks_of
 
 _MOST_ROUNDS = 10

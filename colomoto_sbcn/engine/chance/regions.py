@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Ints
+from ..arrays import Flags, Ints, queue_of
 from ..budget import Budget
 from ..components import strong_components
 from ..predecessors import Predecessors
 from ..process import Process, option_count, option_row, own_edges, work_of
 from ..runtime.kernels import Kernel, helper
-from .walks import Links, queue_of
+from .walks import Links
 
 OUTSIDE = -1
 

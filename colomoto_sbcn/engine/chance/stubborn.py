@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 
 from ..arrays import EPSILON, Floats, Ints
 from ..budget import Budget
-from .linear import Equations, Matrix
+from .matrix import Equations, Matrix
 
 _MOST_STATES_FACTORED = 5_000
 _ROUNDS = 6

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints, Longs
+from ..arrays import Flags, Floats, Ints, Longs, queue_of
 from ..budget import Budget
 from ..components import strong_components
 from ..runtime.kernels import Kernel
@@ -73,13 +73,6 @@ def _mark_reachable(links: Links, is_reached: Flags, queue: Ints, tail: int) -> 
             if not is_reached[target]:
                 is_reached[target], queue[tail] = True, target
                 tail += 1
-
-
-def queue_of(is_due: Flags) -> tuple[Ints, int]:
-    """A queue with room for every state, and how many it holds."""
-    queue, due = np.empty(len(is_due), np.int32), np.flatnonzero(is_due)
-    queue[: len(due)] = due
-    return queue, len(due)
 
 
 def reachable(links: Links, is_start: Flags, budget: Budget) -> Flags:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Ints
+from ..arrays import Ints, queue_of
 from ..budget import Budget
 from ..predecessors import Predecessors, predecessors
 from ..runtime.kernels import Kernel
@@ -13,13 +13,7 @@ ENDLESS = -1
 
 
 @Kernel
-def _prune(reverse: Predecessors, exits: Ints, queue: Ints, lifetime: Ints) -> None:
-    tail = 0
-    for state in range(len(exits)):
-        if exits[state] == 0:
-            lifetime[state] = 0
-            queue[tail] = state
-            tail += 1
+def _prune(reverse: Predecessors, exits: Ints, lifetime: Ints, queue: Ints, tail: int) -> None:
     head = 0
     while head < tail:
         state = queue[head]
@@ -38,6 +32,7 @@ def lifetimes(graph: Graph, budget: Budget) -> Ints:
     exits = np.diff(graph.offsets).astype(np.int32)
     lifetime = np.full(len(exits), ENDLESS, np.int32)
     if not exits.all():
-        reverse, queue = predecessors(graph.offsets, graph.targets, budget), np.empty_like(exits)
-        budget.run(size_of(graph), _prune, reverse, exits, queue, lifetime)
+        lifetime[exits == 0] = 0
+        reverse = predecessors(graph.offsets, graph.targets, budget)
+        budget.run(size_of(graph), _prune, reverse, exits, lifetime, *queue_of(exits == 0))
     return lifetime

@@ -5,11 +5,13 @@ Each is compiled, or loaded from the cache, only when a large job is about to ca
 
 import functools
 import os
+import pkgutil
 import threading
 import time
 import typing
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
@@ -110,6 +112,15 @@ def view_helper(function: Callable[P, R]) -> Callable[P, R]:
 
 def prefetch(array: Any, index: Any) -> None:
     """Tell the processor that ``array[index]`` will soon be read. Any index is safe."""
+
+
+def every_kernel() -> "list[Kernel[..., Any]]":
+    """Also those of the modules that no job has needed yet."""
+    engine = import_module(__name__.partition(".runtime")[0])
+    for module in pkgutil.walk_packages(engine.__path__, f"{engine.__name__}."):
+        if ".runtime" not in module.name:
+            import_module(module.name)
+    return KERNELS
 
 
 def seconds_interpreted() -> float:

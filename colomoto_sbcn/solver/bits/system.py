@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ...model.actions import ActionSpace
@@ -134,3 +135,9 @@ def gates_reading(circuit: Circuit, cone: Iterable[int], atoms: Collection[Atom]
         elif operands[0] >> 1 in found or operands[1] >> 1 in found:
             found.add(gate)
     return found
+
+
+def mode_draws(problem: ControlProblem, system: BitSystem) -> list[Fraction]:
+    """The probability of each of the system's modes, or just 1 if there is nothing to draw."""
+    switching, modes = problem.dynamics.switching, system.actions.modes
+    return [switching[mode] for mode in modes] if switching and len(modes) > 1 else [Fraction(1)]

@@ -22,7 +22,7 @@ from ...model.actions import Choice
 from ...model.moves import noisy_nodes
 from ...model.network import Network
 from ...model.problem import ControlProblem
-from ..bits.system import BitSystem, rebuild
+from ..bits.system import BitSystem, mode_draws, rebuild
 from .machines import to_machine
 from .starts import Starts, number_every_start, project, start_chances
 
@@ -99,12 +99,6 @@ def _noisy_bits(problem: ControlProblem, system: BitSystem) -> list[Atom]:
         return []
     noisy = set(noisy_nodes(problem))
     return [bit for bit in system.state if bit[0] in noisy]
-
-
-def mode_draws(problem: ControlProblem, system: BitSystem) -> list[Fraction]:
-    """The probability of each of the system's modes, or just 1 if there is nothing to draw."""
-    switching, modes = problem.dynamics.switching, system.actions.modes
-    return [switching[mode] for mode in modes] if switching and len(modes) > 1 else [Fraction(1)]
 
 
 def _arranged(

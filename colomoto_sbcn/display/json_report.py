@@ -1,0 +1,59 @@
+"""The controller as JSON, for programs."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from ..control import wording
+from ..control.result import AnyResult, ChanceResult
+from ..errors import LimitError
+from .report import law_is_slow
+
+_MOST_JSON_LEVELS = 20_000_000
+
+
+def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
+    """The controller's attributes, with fractions as strings. What is too large is None."""
+
+    def steps(phase: str) -> list[dict[str, Any]] | None:
+        if isinstance(result, ChanceResult):
+            return None
+        size = len(result.trajectory) * len(result.problem.network.max_levels)
+        if size > _MOST_JSON_LEVELS:
+            return None
+        return [
+            {"state": step.state, "inputs": step.inputs, "mode": step.mode, "cost": str(step.cost)}
+            for step in getattr(result.trajectory, phase)()
+        ]
+
+    def law() -> dict[str, Any] | None:
+        if law_is_slow(result, cover):
+            return None
+        found = result.law(cover)
+        return {"rules": dict(found.rules), "sensors": found.sensors, "cover": found.cover}
+
+    def baselines() -> dict[str, Any]:
+        found, action = result.baselines, result.baselines.best_constant_action
+        return {
+            "no_treatment": wording.as_data(found.no_treatment),
+            "best_constant": wording.as_data(found.best_constant),
+            "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
+        }
+
+    data = wording.headline(result) | {
+        "transient": _unless_too_large(lambda: steps("transient")),
+        "cycle": _unless_too_large(lambda: steps("cycle")),
+        "law": _unless_too_large(law),
+        "baselines": _unless_too_large(baselines),
+    }
+    if isinstance(result, ChanceResult):
+        activity, time_on, fates = result.solution.phenotype
+        data |= {"activity": activity, "time_on": time_on, "fates": [*map(asdict, fates)]}
+    return data
+
+
+def _unless_too_large(compute: Callable[[], Any]) -> Any:
+    try:
+        return compute()
+    except LimitError:
+        return None
