@@ -22,6 +22,10 @@ _RULE = re.compile(
 )
 _START_VALUES = re.compile(rf"\s*((?:{NAME}\s*=\s*)+)(?:true|false|random|0|1)\s*", re.I)
 _PROBABILITY = re.compile(r""",\s*"?([-+]?[\d.]+(?:[eE][-+]?\d+|/\d+)?)"?\s*$""")
+_IS_NO_NAME = re.compile(
+    r"[&|!~^()<>=]|:\d|(^|\s)(and|or|xor|not)\s|^\s*(0|1|true|false)\s*$", re.I
+)
+"""An operator or a constant, which tells a quoted rule from a quoted name."""
 
 
 def read_bnet(text: str, source: str) -> Model:
@@ -37,13 +41,14 @@ def read_bnet(text: str, source: str) -> Model:
         check_decoded(code, place, ModelError)
     heads = [_head(code, place) for place, code in lines]
     is_booleannet = any("*" in head["separator"] for head in heads)
+    defined = {head["node"].strip('"') for head in heads}
     rules: list[Rule] = []
     declared: list[str] = []
     for (place, code), head in zip(lines, heads, strict=True):
         if is_booleannet and head["separator"] == "=":
             declared += _nodes_given_start_values(code, place)
         else:
-            rules.append(_rule(code, head, place))
+            rules.append(_rule(code, head, place, defined))
     if len({head["rank"] for head in heads if head["rank"]}) > 1:
         warnings.warn(
             f"{source}: update ranks are ignored: the problem chooses the updating", stacklevel=2
@@ -64,12 +69,13 @@ def _head(code: str, place: str) -> re.Match[str]:
     return head
 
 
-def _rule(code: str, head: re.Match[str], place: str) -> Rule:
+def _rule(code: str, head: re.Match[str], place: str, defined: set[str]) -> Rule:
     text = code[head.end() :].rstrip().rstrip(",")
     probability = None
     if written := _PROBABILITY.search(text):
         text, probability = text[: written.start()], read_probability(written[1], place, ModelError)
-    if re.fullmatch(r'\s*"[^"]*[&|!()][^"]*"\s*', text):
+    cell = re.fullmatch(r'\s*"([^"]*)"\s*', text)
+    if cell and cell[1] not in defined and _IS_NO_NAME.search(cell[1]):
         text = text.replace('"', " ")  # a spreadsheet has quoted the whole cell
     if re.search(r"\bRandom\b", text) and "*" in head["separator"]:
         raise ModelError(f"{place}: Random is not supported: give each rule a probability")

@@ -64,3 +64,16 @@ def test_an_oversized_file_is_refused(tmp_path):
         file.truncate(MAX_FILE_BYTES + 1)
     with pytest.raises(sbcn.LimitError, match="32 MiB"):
         sbcn.load(tmp_path / "huge.bnet")
+
+
+@pytest.mark.parametrize(
+    "rule", ["0", "1", "TRUE", "false", "not B", "A and B", "A ^ B", "~B", "B:1", "B >= 1"]
+)
+def test_a_quoted_cell_is_a_rule_and_not_a_new_node(rule):
+    quoted = sbcn.load(f'"targets","factors"\n"A","{rule}"\n"B","A"\n')
+    assert quoted.to_matrices() == sbcn.load({"A": rule, "B": "A"}).to_matrices()
+
+
+def test_a_quoted_name_stays_a_name():
+    net = sbcn.load('"Ca(2+)", "cell death"\nA, "Ca(2+)"\n')
+    assert net.nodes == ("Ca(2+)", "A", "cell death")
