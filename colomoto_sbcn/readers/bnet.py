@@ -5,6 +5,7 @@ A rule may end in its probability, as BoolNet and BNMPy write it.
 
 import re
 import warnings
+from fractions import Fraction
 
 from ..errors import ModelError, shorten
 from ..logic.parser import NAME
@@ -21,7 +22,7 @@ _RULE = re.compile(
     re.VERBOSE,
 )
 _START_VALUES = re.compile(rf"\s*((?:{NAME}\s*=\s*)+)(?:true|false|random|0|1)\s*", re.I)
-_PROBABILITY = re.compile(r""",\s*"?([-+]?[\d.]+(?:[eE][-+]?\d+|/\d+)?)"?\s*$""")
+_MARKS = re.compile(r"""'[^']*'|"[^"]*"|[()\[\],]""")
 _IS_NO_NAME = re.compile(
     r"[&|!~^()<>=]|:\d|(^|\s)(and|or|xor|not)\s|^\s*(0|1|true|false)\s*$", re.I
 )
@@ -35,7 +36,8 @@ def read_bnet(text: str, source: str) -> Model:
         if (code := line.partition("#")[0]).strip(", \t\xa0\f")
     ]
     if lines and (header := _HEADER.fullmatch(lines[0][1])):
-        rest = re.sub(r'"?probabilit(y|ies)"?', "", header[2], flags=re.I)
+        # A title of the third column is no number, as a rule's probability would be.
+        rest = re.sub(r'^\s*[,;\t]\s*"?[^\W\d][^,;"]*"?', "", header[2])
         lines = lines if rest.strip(",; \t\xa0") else lines[1:]
     for place, code in lines:
         check_decoded(code, place, ModelError)
@@ -70,10 +72,7 @@ def _head(code: str, place: str) -> re.Match[str]:
 
 
 def _rule(code: str, head: re.Match[str], place: str, defined: set[str]) -> Rule:
-    text = code[head.end() :].rstrip().rstrip(",")
-    probability = None
-    if written := _PROBABILITY.search(text):
-        text, probability = text[: written.start()], read_probability(written[1], place, ModelError)
+    text, probability = _split_probability(code[head.end() :].rstrip(", \t\xa0\f"), place)
     cell = re.fullmatch(r'\s*"([^"]*)"\s*', text)
     if cell and cell[1] not in defined and _IS_NO_NAME.search(cell[1]):
         text = text.replace('"', " ")  # a spreadsheet has quoted the whole cell
@@ -82,6 +81,23 @@ def _rule(code: str, head: re.Match[str], place: str, defined: set[str]) -> Rule
     return Rule(
         head["node"].strip('"'), int(head["level"] or 1), text, place, head.end(), probability
     )
+
+
+def _split_probability(text: str, place: str) -> tuple[str, Fraction | None]:
+    """No rule has a comma outside quotes and brackets, so all after one is the probability."""
+    depth = 0
+    for mark in _MARKS.finditer(text):
+        depth += (mark[0] in "([") - (mark[0] in ")]")
+        if mark[0] == "," and not depth:
+            written = text[mark.end() :].strip().strip('"')
+            if re.fullmatch(r"\d+,\d+|[\d.,]+\s*%", written):
+                raise ModelError(
+                    f"{place}: write the probability {shorten(written)!r} from 0 to 1, "
+                    "with a decimal point, as in 0.3"
+                )
+            written = re.sub(r" ?/ ?", "/", written)
+            return text[: mark.start()], read_probability(written, place, ModelError)
+    return text, None
 
 
 def _nodes_given_start_values(code: str, place: str) -> list[str]:

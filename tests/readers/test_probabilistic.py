@@ -53,7 +53,11 @@ def test_assas_perturbation_is_the_default_noise():
     [
         (BOOLNET.replace("0.7", "0.6"), 'line 4: "B": the probabilities must sum to 1, not 0.9'),
         (BOOLNET.replace("0.7", "-0.7"), "line 4: the probability must be from 0 to 1"),
-        (BOOLNET.replace("0.7", "0,7"), "line 4: the probability must be from 0 to 1"),
+        (BOOLNET.replace("0.7", "0,7"), "line 4: .*'0,7'.* decimal point"),
+        (BOOLNET.replace("0.7", '"0,7"'), "line 4: .*'0,7'.* decimal point"),
+        (BOOLNET.replace("0.7", "70%"), "line 4: .*'70%' from 0 to 1"),
+        (BOOLNET.replace("0.7", "NA"), "line 4: the probability must be a number, not 'NA'"),
+        (BOOLNET.replace("!A", "maj(A, B, C)"), 'line 4, column 4: .*"maj"'),
         (BOOLNET.replace(", 0.7", ""), "each of its rules needs a probability"),
         (ASSA.replace("n=3", "n=4"), "line 3: n=4, but 3 nodes"),
         (ASSA.replace("1 : B", "1 : Q"), 'no node "Q"'),
@@ -88,3 +92,16 @@ def test_what_needs_one_successor_says_so():
 )
 def test_published_files(name, nodes):
     assert len(sbcn.load(SHARED / "probabilistic" / name).nodes) == nodes
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("probabilities", "prob"),
+        ("probabilities", '"weights"'),
+        ("\n", " , ,\n"),
+        ("0.3", "3 / 10"),
+    ],
+)
+def test_the_column_of_probabilities_as_people_write_it(old, new):
+    assert activity(sbcn.load(BOOLNET.replace(old, new)))["C"] == approx(0.3)
