@@ -101,8 +101,9 @@ def _split_alternatives(
                 f"{place}: each of its rules needs a probability, and none may name a level"
             )
         drawn: dict[Target, Fraction] = defaultdict(Fraction)
+        parsed = [_parse(rule, parser) for rule in own]  # even those that are never drawn
         for index, chance in summing_to_one(chances, place, ModelError, _SUM_TOLERANCE).items():
-            drawn[(_parse(own[index], parser), *[FALSE] * (levels[node] - 1))] += chance
+            drawn[(parsed[index], *[FALSE] * (levels[node] - 1))] += chance
         alternatives[node] = tuple((chance, target) for target, chance in drawn.items())
     return [rule for rule in rules if rule.node not in alternatives], alternatives
 
@@ -192,7 +193,12 @@ def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = Non
                 ModelError,
                 _SUM_TOLERANCE,
             )
-            rules += [Rule(key, 1, str(value[i][0]), place, 0, p) for i, p in chances.items()]
+            if level != "1":
+                raise ModelError(f"{place}: rules that are drawn may not name a level")
+            rules += [
+                Rule(node, 1, str(text), place, 0, chances.get(i, Fraction(0)))
+                for i, (text, _) in enumerate(value)
+            ]
             continue
         by_level = value if isinstance(value, Mapping) else {level: value}
         for level, text in by_level.items():

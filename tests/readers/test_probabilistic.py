@@ -105,3 +105,18 @@ def test_published_files(name, nodes):
 )
 def test_the_column_of_probabilities_as_people_write_it(old, new):
     assert activity(sbcn.load(BOOLNET.replace(old, new)))["C"] == approx(0.3)
+
+
+def test_a_rule_that_is_never_drawn_is_still_read():
+    for model in ("A, Q, 0\nA, 1, 1\n", {"A": [("Q", 0), ("1", 1)]}):
+        assert activity(sbcn.load(model)) == {"A": 1, "Q": 0}
+    for model in ("A, Q &, 0\nA, 1, 1\n", {"A": [("Q &", 0), ("1", 1)]}):
+        with pytest.raises(sbcn.ModelError, match="column"):
+            sbcn.load(model)
+
+
+def test_a_level_is_not_taken_into_the_name_of_a_node_that_draws():
+    drawn = [("1", 0.3), ("0", 0.7)]
+    assert activity(sbcn.load({"A:1": drawn})) == approx({"A": 0.3})
+    with pytest.raises(sbcn.ModelError, match="may not name a level"):
+        sbcn.load({"A:2": drawn})
