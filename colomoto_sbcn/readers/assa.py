@@ -31,12 +31,18 @@ def read_assa(text: str, source: str) -> Model:
     settings: dict[str, Line] = {}
     listed: dict[str, list[Line]] = {"nodenames": [], "npnode": []}
     rules: list[Rule] = []
+    defined: set[str] = set()
     for place, code in lines:
         check_decoded(code, place, ModelError)
         word, *rest = code.split()
         if setting := re.fullmatch(r"(type|n|perturbation)\s*=\s*(\S+)", code, re.I):
+            if setting[1].lower() in settings:
+                raise ModelError(f'{place}: "{setting[1]}" is given twice')
             settings[setting[1].lower()] = place, setting[2]
         elif word.lower() == "node" and len(rest) == 1:
+            if rest[0] in defined:
+                raise ModelError(f'{place}: "{rest[0]}" is defined twice')
+            defined.add(rest[0])
             rules += _rules_of(rest[0], _block(lines, word, place), place)
         elif word.lower() in listed and not rest:
             listed[word.lower()] += _block(lines, word, place)

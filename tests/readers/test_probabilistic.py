@@ -59,6 +59,8 @@ def test_assas_perturbation_is_the_default_noise():
         (BOOLNET.replace("0.7", "NA"), "line 4: the probability must be a number, not 'NA'"),
         (BOOLNET.replace("!A", "maj(A, B, C)"), 'line 4, column 4: .*"maj"'),
         (BOOLNET.replace(", 0.7", ""), "each of its rules needs a probability"),
+        (ASSA + "perturbation=0.5", 'line 20: "perturbation" is given twice'),
+        (ASSA + "node C\n1 : A\nendNode", 'line 20: "C" is defined twice'),
         (ASSA.replace("n=3", "n=4"), "line 3: n=4, but 3 nodes"),
         (ASSA.replace("1 : B", "1 : Q"), 'no node "Q"'),
         (ASSA.replace("node C", "node Q"), 'line 11: no node "Q"'),
