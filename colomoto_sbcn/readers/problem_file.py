@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,12 @@ MAX_PROBLEM_BYTES = 8 * 2**20
 _NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader")
 _PROBLEM_KEYS = ("initial", "cost", "constraints", "max_active", "others", *DYNAMICS_KEYS)
 _KEYS = ("model", "modes", *_NETWORK_KEYS, *_PROBLEM_KEYS)
+_SETTING_WORDS = {
+    "updating": UPDATINGS,
+    "initial": ("all", "random", "istate"),
+    "others": ("random", "*"),
+    "reader": ("biolqm", "minibn", "pyboolnet"),
+}
 
 
 class ProblemFile(NamedTuple):
@@ -104,9 +110,35 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
             else:
                 is_misplaced = key in _KEYS and (name != "modes" or isinstance(value, list | int))
             if is_misplaced:
-                raise ProblemError(f'"{key}" stands below [{name}]: move it above the first table')
+                raise _misplaced(key, name)
             if name == "cost" and isinstance(value, dict):
                 raise ProblemError(f'cost "{key}": a name with a dot needs quotes round it')
+    for name, section in _tables_by_node(table):
+        for key, value in section.items():
+            if _is_setting(key, value):
+                raise _misplaced(key, name)
+
+
+def _tables_by_node(table: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Where any name may stand, so that a stray key would be taken for a node or a mode."""
+    found = {name: table.get(name) for name in ("model", "modes", "initial")}
+    for mode, rules in table["modes"].items() if isinstance(found["modes"], dict) else ():
+        found[f"modes.{mode}"] = rules
+        found[f"modes.{mode}.rules"] = rules.get("rules") if isinstance(rules, dict) else None
+    return ((name, section) for name, section in found.items() if isinstance(section, dict))
+
+
+def _is_setting(key: str, value: Any) -> bool:
+    """Whether the value suits the key, and hardly a node that shares its name."""
+    if isinstance(value, list):
+        return key in _KEYS and all(isinstance(item, str) for item in value)
+    if key == "noise":
+        return isinstance(value, Decimal)
+    return key == "max_active" or value in _SETTING_WORDS.get(key, ())
+
+
+def _misplaced(key: str, table: str) -> ProblemError:
+    return ProblemError(f'"{key}" stands below [{table}]: move it above the first table')
 
 
 def _locate(written: Any, folder: Path, place: str) -> Any:

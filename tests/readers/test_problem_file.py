@@ -56,3 +56,34 @@ def test_bad_file(write, name):
     content, message = BAD_FILES[name]
     with pytest.raises(sbcn.SBCNError, match=f"p.toml: .*{message}"):
         sbcn.Problem.load(write("p.toml", content))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'updating = "asynchronous"',
+        "noise = 0.1",
+        'others = "random"',
+        "max_active = 1",
+        'inhibit = ["A"]',
+    ],
+)
+@pytest.mark.parametrize(
+    ("head", "table"),
+    [
+        ("initial = []", "model"),
+        ("initial = []", "modes.wild"),
+        ('initial = []\nmodes.a = "net.bnet"\nmodes.b.base = "a"', "modes.b.rules"),
+        ('model = "net.bnet"', "initial"),
+    ],
+)
+def test_a_key_below_a_table_of_nodes_is_not_taken_for_a_node(write, head, table, line):
+    path = write("p.toml", f"{head}\n[{table}]\nA = 1\n{line}\n[cost]\nA = 1\n")
+    with pytest.raises(sbcn.ProblemError, match=rf"stands below \[{table}\]"):
+        sbcn.Problem.load(path)
+
+
+def test_a_node_may_have_the_name_of_a_key(write):
+    rules = 'noise = [["1", 0.3], ["0", 0.7]]\nothers = "noise"\nreader = 1'
+    path = write("p.toml", f"initial = []\n[model]\n{rules}\n[cost]\n")
+    assert sbcn.Problem.load(path).network.nodes == ("noise", "others", "reader")
