@@ -12,7 +12,10 @@ node B { wanted = A AND TRUE; rate_up = @wanted ? 1 / $wait : 0; rate_down = NOT
 C : A XOR A OR 1
 Node D {}
 """
-CFG = "$leak = 0.5; $up = 2 * $leak; $wait = 4; D.istate = 0.3; max_time = 5; A.is_internal = TRUE;"
+CFG = (
+    "$leak = 0.5; $up = 2 * $leak; $wait = 4; [D].istate = 0.7 [0], 0.3 [1]; max_time = 5; "
+    "A.is_internal = TRUE;"
+)
 
 
 @pytest.fixture
@@ -114,3 +117,12 @@ def test_what_is_not_followed_is_warned_of(load, write):
         load(BND, CFG + "discrete_time = 1;")
     with pytest.warns(UserWarning, match="alone.cfg does not exist"):
         sbcn.load(write("alone.bnd", "A : !A"))
+
+
+def test_a_single_istate_is_a_truth_value_and_no_probability(load):
+    for value, level in (("0", 0), ("TRUE", 1), ("-1", 0.5)):
+        assert activity(load("Node A {}", f"A.istate = {value};"))["A"] == approx(level)
+    with pytest.warns(UserWarning, match="starts A at 1, as in MaBoSS"):
+        assert activity(load("Node A {}", "A.istate = 0.3;"))["A"] == 1
+    with pytest.raises(sbcn.ModelError, match="divides by 0"):
+        load("Node A {}", "A.istate = -1 / 0;")

@@ -1,5 +1,6 @@
 """The ``.cfg`` file: parameters and starts. The settings of a simulation are passed over."""
 
+import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from fractions import Fraction
@@ -7,7 +8,7 @@ from typing import Any
 
 from ...errors import ModelError, unknown
 from ...logic.circuit import TRUE, Circuit
-from ...model.probabilities import read_probability, read_rate
+from ...model.probabilities import read_rate
 from .tokens import Token, Tokens, read_expression
 from .values import Cases, evaluate_postfix
 
@@ -61,9 +62,7 @@ class Settings:
         tokens.expect("=")
         value = self._number()
         if setting.text.lower() == "istate":
-            on = read_probability(
-                0.5 if value < 0 else min(value, 1), tokens.place(setting), ModelError
-            )
+            on = _chance_of_on(node, value, tokens.place(setting))
             self._set_start((node,), {(0,): 1 - on, (1,): on}, setting)
 
     def _read_joint_start(self) -> None:
@@ -122,3 +121,16 @@ class Settings:
 
         [value] = evaluate_postfix(read_expression(tokens), Circuit(), look_up, tokens.source)
         return value
+
+
+def _chance_of_on(node: str, value: float, place: str) -> Fraction:
+    """MaBoSS takes ``A.istate`` as true or false, and as random if it is negative."""
+    if math.isinf(value):
+        raise ModelError(f"{place}: {node}.istate divides by 0, or is no number for another reason")
+    if value > 0 and value != 1:
+        warnings.warn(
+            f"{place}: {node}.istate = {value:g} starts {node} at 1, as in MaBoSS. For a "
+            f"probability, write [{node}].istate = 0.7 [0], 0.3 [1];",
+            stacklevel=2,
+        )
+    return Fraction(1, 2) if value < 0 else Fraction(value > 0)
