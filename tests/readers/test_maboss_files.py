@@ -126,3 +126,24 @@ def test_a_single_istate_is_a_truth_value_and_no_probability(load):
         assert activity(load("Node A {}", "A.istate = 0.3;"))["A"] == 1
     with pytest.raises(sbcn.ModelError, match="divides by 0"):
         load("Node A {}", "A.istate = -1 / 0;")
+
+
+@pytest.mark.parametrize(
+    ("bnd", "cfg", "meant"),
+    [
+        ("Node A { Logic = 1; }", "", "logic"),
+        ("Node A { logic = 1; rateup = 3; }", "", "rate_up"),
+        ("Node A { rate_up = 1; rate_dwn = 3; }", "", "rate_down"),
+        ("Node A {}", "A = 1;", "A.istate"),
+        ("Node A { rate_up = $up; }", "$up = 1; up = 2;", r"\$up"),
+    ],
+)
+def test_a_slip_that_has_no_effect_is_warned_of(load, bnd, cfg, meant):
+    with pytest.warns(UserWarning, match=f'line 1: .* has no effect. Did you mean "{meant}"'):
+        load(bnd, cfg)
+
+
+@pytest.mark.parametrize("rate", ["1 / 0", "-1 / 0", "log(0)"])
+def test_a_rate_that_is_no_number_is_not_taken_for_a_mutation(load, rate):
+    with pytest.raises(sbcn.ModelError, match="divides by 0"):
+        load(f"Node A {{ rate_up = {rate}; rate_down = 0; }}", "")

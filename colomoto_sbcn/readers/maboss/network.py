@@ -1,5 +1,6 @@
 """The ``.bnd`` file: a node flips at `rate_up` while off, and at `rate_down` while on."""
 
+import difflib
 import math
 import re
 import warnings
@@ -22,6 +23,7 @@ from .values import Cases, cases_of, evaluate_postfix, possible, truth_of
 _FORCING_RATE = 1e50
 """pyMaBoSS writes a mutation as a rate that is as good as infinite."""
 _MOST_NESTED_ALIASES = 50
+_OWN_ATTRIBUTES = ("logic", "rate_up", "rate_down")
 
 Attributes = dict[str, list[Token]]
 
@@ -104,7 +106,7 @@ def _attributes(tokens: Tokens) -> Attributes:
         tokens.expect("=")
         if name.text in attributes:
             raise ModelError(f'{tokens.place(name)}: "{name.text}" is given twice')
-        if tokens.peek().kind == "text" and name.text not in ("logic", "rate_up", "rate_down"):
+        if tokens.peek().kind == "text" and name.text not in _OWN_ATTRIBUTES:
             tokens.take()
         else:
             attributes[name.text] = read_expression(tokens)
@@ -135,7 +137,21 @@ class _NodeReader:
             else cases_of(FALSE if logic is None else logic ^ falls)
             for falls, name in enumerate(("rate_up", "rate_down"))
         )
+        self._warn_of_unused_attributes()
         return logic, up, down
+
+    def _warn_of_unused_attributes(self) -> None:
+        """MaBoSS passes over them too, but a misspelt logic or rate changes the model."""
+        missing = [name for name in _OWN_ATTRIBUTES if name not in self._attributes]
+        for name, postfix in self._attributes.items():
+            if name in self._values:
+                continue
+            for meant in difflib.get_close_matches(name.lower()[:200], missing, n=1, cutoff=0.75):
+                warnings.warn(
+                    f'{self._source}, line {postfix[0].line}: "{name}" has no effect. '
+                    f'Did you mean "{meant}"?',
+                    stacklevel=2,
+                )
 
     def _value(self, name: str) -> Cases:
         if name not in self._values:
@@ -167,7 +183,7 @@ class _NodeReader:
 
 def _forced_level(up: Cases, down: Cases) -> int | None:
     for level, (toward, away) in enumerate(((down, up), (up, down))):
-        if min(toward) >= _FORCING_RATE and set(away) == {0}:
+        if _FORCING_RATE <= min(toward) < math.inf and set(away) == {0}:
             return level
     return None
 

@@ -44,6 +44,12 @@ class Settings:
             value = self._number()
             if first.kind == "parameter":
                 self.parameters[first.text] = value
+            elif first.text in self._nodes or f"${first.text}" in self.parameters:
+                meant = f"{first.text}.istate" if first.text in self._nodes else f"${first.text}"
+                warnings.warn(
+                    f'{tokens.place(first)}: "{first.text}" has no effect. Did you mean "{meant}"?',
+                    stacklevel=2,
+                )
             elif first.text == "discrete_time" and value:
                 warnings.warn(
                     f"{tokens.place(first)}: discrete_time is ignored. Time is continuous here, "
