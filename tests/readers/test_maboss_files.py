@@ -147,3 +147,10 @@ def test_a_slip_that_has_no_effect_is_warned_of(load, bnd, cfg, meant):
 def test_a_rate_that_is_no_number_is_not_taken_for_a_mutation(load, rate):
     with pytest.raises(sbcn.ModelError, match="divides by 0"):
         load(f"Node A {{ rate_up = {rate}; rate_down = 0; }}", "")
+
+
+def test_escapes_pasted_spaces_and_settings_in_any_case(load):
+    bnd = 'Node\xa0A {\u2003description = "the \\"on\\" switch; \\\\"; }'
+    with pytest.warns(UserWarning, match="discrete_time is ignored"):
+        net = load(bnd, "[A].Istate = 1 [0], 3 [1]; Discrete_Time\xa0= 1;")
+    assert activity(net)["A"] == approx(0.75)

@@ -50,7 +50,7 @@ class Settings:
                     f'{tokens.place(first)}: "{first.text}" has no effect. Did you mean "{meant}"?',
                     stacklevel=2,
                 )
-            elif first.text == "discrete_time" and value:
+            elif first.text.lower() == "discrete_time" and value:
                 warnings.warn(
                     f"{tokens.place(first)}: discrete_time is ignored. Time is continuous here, "
                     "and averages differ from those of the chain of jumps.",
@@ -74,8 +74,11 @@ class Settings:
     def _read_joint_start(self) -> None:
         tokens, first = self._tokens, self._tokens.peek()
         nodes = self._bracketed(self._node)
-        for text in (".", "istate", "="):
-            tokens.expect(text)
+        tokens.expect(".")
+        if tokens.peek().text.lower() != "istate":
+            raise tokens.unexpected('"istate"')
+        tokens.take()
+        tokens.expect("=")
         weights: dict[tuple[int, ...], Fraction] = {}
         while not weights or tokens.skip(","):
             weight = read_rate(self._number(), tokens.place(first), ModelError)

@@ -8,9 +8,9 @@ from ...logic.parser import MAX_NESTING
 from ..files import check_decoded
 
 _TOKEN = re.compile(
-    r"""(?P<skip>\s+|//[^\n]*|\#[^\n]*|/\*.*?\*/)
+    r"""(?P<skip>(?u:\s)+|//[^\n]*|\#[^\n]*|/\*.*?\*/)
     |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w))
-    |(?P<name>[A-Za-z_]\w*)|(?P<parameter>\$\w+)|(?P<alias>@\w+)|(?P<text>"[^"]*")
+    |(?P<name>[A-Za-z_]\w*)|(?P<parameter>\$\w+)|(?P<alias>@\w+)|(?P<text>"(?:[^"\\]|\\.)*+")
     |(?P<sign>&&|\|\||[<>=!]=|/\*|.)""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
