@@ -14,7 +14,7 @@ from ..model.rules import Model
 from .files import check_decoded
 from .rules import Rule, build_model
 
-_HEADER = re.compile(r"""\s*"?targets?"?\s*[,;\t]\s*"?(factors?|functions?)"?(.*)""", re.I)
+_HEADER = re.compile(r"""[\s"]*targets?[ "]*([,;\t])[\s"]*(?:factors?|functions?) *"?(.*)""", re.I)
 _RULE = re.compile(
     rf"""\s*(?:(?P<rank>\d+)\s*:\s*(?=[^=]*\*\s*=))?
     (?P<node>{NAME}|"[^"]+")(?::(?P<level>[1-9]\d{{0,8}}))?
@@ -24,9 +24,9 @@ _RULE = re.compile(
 _START_VALUES = re.compile(rf"\s*((?:{NAME}\s*=\s*)+)(?:true|false|random|0|1)\s*", re.I)
 _MARKS = re.compile(r"""'[^']*'|"[^"]*"|[()\[\],]""")
 _IS_NO_NAME = re.compile(
-    r"[&|!~^()<>=]|:\d|(^|\s)(and|or|xor|not)\s|^\s*(0|1|true|false)\s*$", re.I
+    r"[&|!~^()<>=]|:\d|(^|\s)(and|or|xor|not)\s|^(0|1|true|false)$|^\s|\s$", re.I
 )
-"""An operator or a constant, which tells a quoted rule from a quoted name."""
+"""An operator, a constant or padding, which tells a quoted rule from a quoted name."""
 
 
 def read_bnet(text: str, source: str) -> Model:
@@ -37,8 +37,8 @@ def read_bnet(text: str, source: str) -> Model:
     ]
     if lines and (header := _HEADER.fullmatch(lines[0][1])):
         # A title of the third column is no number, as a rule's probability would be.
-        rest = re.sub(r'^\s*[,;\t]\s*"?[^\W\d][^,;"]*"?', "", header[2])
-        lines = lines if rest.strip(",; \t\xa0") else lines[1:]
+        rest = re.sub(r'^\s*[,;\t][\s"]*[^\W\d][^,;"]*"?', "", header[2])
+        lines = lines if rest.strip(",; \t\xa0") else _with_commas(lines[1:], header[1])
     for place, code in lines:
         check_decoded(code, place, ModelError)
     heads = [_head(code, place) for place, code in lines]
@@ -56,6 +56,15 @@ def read_bnet(text: str, source: str) -> Model:
             f"{source}: update ranks are ignored: the problem chooses the updating", stacklevel=2
         )
     return build_model(source, rules, tuple(declared))
+
+
+def _with_commas(lines: list[tuple[str, str]], delimiter: str) -> list[tuple[str, str]]:
+    """A spreadsheet may part its cells by tabs or semicolons, as its header shows."""
+    return [
+        (place, code if _RULE.match(code) else code.replace(delimiter, ","))
+        for place, code in lines
+        if code.strip(f"{delimiter} ")
+    ]
 
 
 def _head(code: str, place: str) -> re.Match[str]:
@@ -89,7 +98,7 @@ def _split_probability(text: str, place: str) -> tuple[str, Fraction | None]:
     for mark in _MARKS.finditer(text):
         depth += (mark[0] in "([") - (mark[0] in ")]")
         if mark[0] == "," and not depth:
-            written = text[mark.end() :].strip().strip('"')
+            written = text[mark.end() :].strip().strip('" ')
             if re.fullmatch(r"\d+,\d+|[\d.,]+\s*%", written):
                 raise ModelError(
                     f"{place}: write the probability {shorten(written)!r} from 0 to 1, "

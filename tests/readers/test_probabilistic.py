@@ -122,3 +122,13 @@ def test_a_level_is_not_taken_into_the_name_of_a_node_that_draws():
     assert activity(sbcn.load({"A:1": drawn})) == approx({"A": 0.3})
     with pytest.raises(sbcn.ModelError, match="may not name a level"):
         sbcn.load({"A:2": drawn})
+
+
+@pytest.mark.parametrize(("delimiter", "quote"), [(";", ""), ("\t", ""), (",", '"'), (";", '"')])
+def test_tables_as_spreadsheets_save_them(delimiter, quote):
+    rows = [line.split(",") for line in BOOLNET.splitlines()]
+    text = "\n".join(delimiter.join(f"{quote}{cell}{quote}" for cell in row) for row in rows)
+    net = sbcn.load(f"{text}\n{delimiter * 2}\n")
+    assert activity(net) == approx({"A": 1, "B": 0.3, "C": 0.3})
+    with pytest.raises(sbcn.ModelError, match="line 3: .*decimal point"):
+        sbcn.load(text.replace(".", ","))
