@@ -25,9 +25,9 @@ from peers import storm
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.controller import controller_record
 from colomoto_sbcn.api.problem import problem_record
-from colomoto_sbcn.control.sampling import ClosedLoopRuns
 from colomoto_sbcn.control.treatment import read_treatment
 from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.solver.laws.sampling import ClosedLoopRuns
 
 RUNS, DURATION = 20_000, 50
 
@@ -44,7 +44,7 @@ def proved(problem: sbcn.Problem, memory: int | None = None) -> tuple[float, flo
     controller = sbcn.solve(problem, method="howard", memory_limit=memory)
     if not controller.optimal:
         sys.exit(f"not proved: {controller!r}")
-    states = len(controller_record(controller).solution.feedback.actions)
+    states = len(controller_record(controller).feedback.actions)
     return controller.average_cost, controller.gap, states
 
 
@@ -53,10 +53,14 @@ def solve_file(name: str) -> tuple[float, float, int]:
 
 
 def beside_storm() -> None:
-    """Ten at even steps through those of this size, so that none is picked."""
+    """Ten at even steps through those of this size, so that none is picked.
+
+    Storm has no constraints that hold surely, so problems that have any are left out.
+    """
     lines = [
         v for v in asynchronous_lines() if 30_000 <= v["size"] <= 100_000 and not v.get("hard")
     ]
+    lines = [v for v in lines if not published(v["problem"]).constraints]
     heading("Whole job", ["Problem", "States", "States we list", "Ours (s)", "Storm (s)", "Ratio"])
     ratios = []
     for line in (lines[place * len(lines) // 10] for place in range(10)):

@@ -22,7 +22,7 @@ from .control.law import COVERS
 from .display.json_report import as_json
 from .display.report import report
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
-from .model.dynamics import UPDATINGS
+from .model.dynamics import SYNCHRONOUS, UPDATINGS
 from .solver.methods import METHODS
 from .writers.csv import to_csv
 from .writers.files import is_stream, write_atomically
@@ -152,7 +152,10 @@ def _check_output(path: str, problem: Problem, *others: str | None) -> None:
 
 def _solve(problem: Problem, options: argparse.Namespace) -> None:
     if options.updating:
-        problem = problem.replace(updating=options.updating)
+        rates = None if options.updating == SYNCHRONOUS else problem.rates
+        if problem.rates and not rates:
+            _tell("warning: synchronous updating ignores the problem's rates")
+        problem = problem.replace(updating=options.updating, rates=rates)
     if options.output:
         from .writers.controller import writers_for
 
@@ -166,7 +169,7 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
     )
     cover = "runs" if controller.method == "bounds" else options.cover
     if cover != options.cover:
-        _tell("warning: not every reachable state was solved, so the law covers the run only")
+        _tell("warning: not every reachable state was solved, so the law covers its own runs only")
     result = controller_record(controller)
     try:
         show(f"{json.dumps(as_json(result, cover)) if options.json else report(result, cover)}\n")

@@ -14,7 +14,7 @@ from ..control.feedback_gains import feedback_gains
 from ..control.law import FeedbackLaw
 from ..control.result import AnyResult
 from ..control.steps import Step
-from ..control.wording import brief
+from ..control.wording import bound_text, brief, cost_text
 from ..display.html import controller_html
 from ..display.report import report
 from ..model.actions import Action
@@ -81,8 +81,8 @@ class Controller:
 
     @property
     def standard_error(self) -> float:
-        """0, as the average cost is computed and not estimated."""
-        return 0.0
+        """Above 0 if the average cost could only be simulated. The bounds are proved even so."""
+        return self._result.standard_error
 
     @property
     def gap(self) -> Any:
@@ -95,7 +95,10 @@ class Controller:
 
     @property
     def transient_cost(self) -> Any:
-        """What the run pays above its average, averaged over the positions of its cycle."""
+        """What the run pays above its average, averaged over the positions of its cycle.
+
+        None under chance, if the controller's states were not listed.
+        """
         return self._result.transient_cost
 
     @property
@@ -221,8 +224,13 @@ class Controller:
         return public_controller(read_controller(path))
 
     def __repr__(self) -> str:
-        proof = "optimal" if self.optimal else f"not proved optimal, lower bound {self.lower_bound}"
-        return f"<Controller: average cost {brief(self.average_cost)} ({proof})>"
+        proof = (
+            "optimal"
+            if self.optimal
+            else f"not proved optimal, lower bound {bound_text(self.lower_bound)}"
+        )
+        cost = cost_text(self._result) if self.standard_error else brief(self.average_cost)
+        return f"<Controller: average cost {cost} ({proof})>"
 
     def __str__(self) -> str:
         return printable(report(self._result))

@@ -47,6 +47,8 @@ class Problem:
         By node: the probability that its rule is 1 at an update, and not 0.
     noise
         The probability that each Boolean node flips in a step, or its rate of flipping.
+    sensors
+        The only nodes that the law may read. ``[]`` leaves constant treatments.
 
     Examples
     --------
@@ -70,6 +72,7 @@ class Problem:
         switching: Mapping[str, Any] | None = None,
         disturbances: Mapping[str, Any] | None = None,
         noise: Any = None,
+        sensors: Iterable[str] | None = None,
     ) -> None:
         if not isinstance(net, SwitchedNetwork):
             raise ProblemError(f"Problem needs a network from load(), not a {type(net).__name__}")
@@ -88,6 +91,7 @@ class Problem:
             rates=rates,
             switching=switching,
             disturbances=disturbances,
+            sensors=sensors,
             **self._written,
         )
         models = self._record.network.models.values()
@@ -103,7 +107,15 @@ class Problem:
         >>> example("tlgl").replace(updating="asynchronous").updating
         'asynchronous'
         """
-        kept = ("cost", "constraints", "max_active", "rates", "switching", "disturbances")
+        kept = (
+            "cost",
+            "constraints",
+            "max_active",
+            "rates",
+            "switching",
+            "disturbances",
+            "sensors",
+        )
         current = {
             "net": self.network,
             **self._written,
@@ -166,6 +178,10 @@ class Problem:
     @property
     def noise(self) -> Fraction:
         return self._record.dynamics.noise
+
+    @property
+    def sensors(self) -> tuple[str, ...] | None:
+        return self._record.sensors
 
     def __repr__(self) -> str:
         network, is_timed = self.network, self._record.dynamics.is_asynchronous

@@ -29,7 +29,7 @@ def screen(
     Parameters
     ----------
     problem
-        Its own inputs, modes and `max_active` apply in every row.
+        Its own inputs, modes, dynamics, sensors and `max_active` apply in every row.
     inhibit, activate
         Candidate nodes, or ``"all"``: every node that the cost does not read.
     exclude
@@ -65,7 +65,6 @@ def screen(
     from .screen_table import screen_table
 
     record = problem_record(problem)
-    record.require_no_chance("screen()")
     check_executor(executor)
     plan = make_plan(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
     return screen_table(run_screen(plan, size, executor, checkpoint, progress))

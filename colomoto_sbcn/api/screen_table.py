@@ -15,7 +15,15 @@ from .solve import solve
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FLAGS_AND_TEXTS = ("names", "optimal", "beats_subsets", "inferred", "status", "message")
+_FLAGS_AND_TEXTS = (
+    "names",
+    "optimal",
+    "beats_subsets",
+    "inferred",
+    "status",
+    "message",
+    "standard_error",
+)
 
 
 class ScreenTable(pd.DataFrame):  # type: ignore[misc]
@@ -57,7 +65,9 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         ):
             if row := rows.get(targets):
                 known = None if pd.isna(cost) else cost
-                outcomes[targets] = PlottedRow(known, row.is_proved, row.infeasible_states)
+                outcomes[targets] = PlottedRow(
+                    known, row.is_proved, row.infeasible_states, row.standard_error
+                )
         return plot_screen(outcomes, {name: plan.label(name) for name in plan.prices}, top)
 
     def _known_screen(self) -> Screen:

@@ -1,10 +1,10 @@
 """`solve`: from a problem to its controller."""
 
-from ..control.result import ChanceResult, Result
+from ..control.result import result_of
 from ..display.progress import Progress
 from ..errors import ProblemError, unknown
 from ..solver.bits.reduction import reduced_system
-from ..solver.methods import METHODS
+from ..solver.methods import METHODS, solve_by
 from .controller import Controller
 from .limits import limited
 from .problem import Problem, problem_record
@@ -27,8 +27,8 @@ def solve(
     method
         ``"howard"`` lists the reachable states and solves their graph. ``"karp"`` does so with
         Algorithm 2 of [1]_, for small graphs. ``"bounds"`` searches for a controller and proves a
-        lower bound without such a list. ``"auto"`` combines the first and the last. Under
-        chance or asynchronous updating, ``"auto"`` is ``"howard"`` and the others are refused.
+        lower bound without such a list. ``"auto"`` combines the first and the last. Karp's
+        method takes neither chance nor sensors.
     time_limit
         In seconds. ``"bounds"``, and ``"auto"`` once it has turned to bounds, default to 60.
     memory_limit
@@ -65,14 +65,6 @@ def solve(
     record = problem_record(problem)
     if not isinstance(method, str) or method not in METHODS:
         raise ProblemError(unknown("method", method, METHODS))
-    if method not in ("auto", "howard"):
-        record.require_no_chance(f'method="{method}"')
     with limited(time_limit, memory_limit, progress) as budget:
-        system = reduced_system(record)
-        if record.has_chance:
-            from ..solver.chance.enumeration import solve_under_chance
-
-            return Controller(
-                problem, ChanceResult(record, solve_under_chance(record, system, budget))
-            )
-        return Controller(problem, Result(record, METHODS[method](record, system, budget)))
+        solution = solve_by(method, record, reduced_system(record), budget)
+        return Controller(problem, result_of(record, solution))

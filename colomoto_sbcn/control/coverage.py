@@ -13,7 +13,7 @@ from ..logic.bitsets import evaluate_rows
 from ..logic.circuit import Evaluator
 from ..model.problem import ControlProblem
 from ..solver.bits.system import BitSystem, restrict, system_of
-from ..solver.chance.solution import ChanceSolution
+from ..solver.chance.solution import Listed
 from ..solver.feedback import Feedback
 from ..solver.graph.solution import Solution
 from ..solver.listing.machines import control_bits
@@ -21,6 +21,10 @@ from ..solver.listing.starts import project
 from ..solver.listing.state_listing import list_states
 
 MAX_LAW_STATES = 1 << 24
+NOT_ALL_SOLVED = (
+    'cover="reachable" needs every reachable state to be solved, and this controller was found by '
+    'a search. Use cover="runs", or solve with method="howard" and without sensors.'
+)
 _ROWS_AT_ONCE = 1 << 18
 _TOO_MANY = (
     "a law over more than 2^24 states is above the limit. Call the controller on a state, save it "
@@ -29,20 +33,17 @@ _TOO_MANY = (
 
 
 def covered_states(
-    problem: ControlProblem, solution: Solution | ChanceSolution, reachable: bool
+    problem: ControlProblem, solution: Solution | Listed, reachable: bool
 ) -> tuple[Keys, Ints]:
     """States over the bits of the feedback's encoding, and their actions."""
     feedback = solution.feedback
-    if isinstance(solution, ChanceSolution):
+    if isinstance(solution, Listed):
         rows = np.flatnonzero(feedback.actions >= 0 if reachable else solution.is_visited)
         if len(rows) > MAX_LAW_STATES:
             raise LimitError(_TOO_MANY)
         return feedback.table.keys[rows], feedback.actions[rows]
     if reachable and not solution.complete:
-        raise ProblemError(
-            'cover="reachable" needs every reachable state to be solved, and this controller was '
-            'found without listing them. Use cover="runs", or solve with method="howard".'
-        )
+        raise ProblemError(NOT_ALL_SOLVED)
     if reachable:
         states = _reachable(problem, feedback)
     elif problem.initial_count == 1:

@@ -10,10 +10,11 @@ from functools import cached_property
 from ..engine.budget import Budget
 from ..errors import LimitError
 from ..model.problem import ControlProblem
+from ..solver.chance.solution import Estimate
+from ..solver.laws.estimate import estimate
+from ..solver.treatment import Treatment
 from .activity import Activity
-from .estimate import Estimate, estimate
 from .exact_evaluation import exact_cost, exact_violation
-from .treatment import Treatment
 
 MAX_LISTED_STATES = 2_000_000
 _MOST_STATES_FOR_ALL_NODES = 300_000
@@ -46,9 +47,7 @@ def evaluate_treatment(
     problem: ControlProblem, treatment: Treatment, seed: int, budget: Budget
 ) -> Assessment:
     exact = violation = sample = None
-    can_sample = not problem.has_functions and (
-        problem.initial_count == 1 or bool(problem.distribution)
-    )
+    can_sample = problem.can_be_sampled
     listing, most = (
         (budget.portion(budget.remaining / 2), MAX_LISTED_STATES)
         if can_sample
@@ -109,6 +108,6 @@ def activity_of(
             known = {**exact.phenotype.activity, **known}
         except LimitError:
             sample = _estimate(free, treatment, seed, Budget())
-    means = {**(sample.activity if sample else {}), **known}
+    means = {**(sample.phenotype.activity if sample else {}), **known}
     errors = {**(sample.activity_error if sample else {}), **dict.fromkeys(known, 0.0)}
     return Activity({name: means[name] for name in names}, {name: errors[name] for name in names})

@@ -22,10 +22,10 @@ from ..solver.bits.system import BitSystem
 from ..solver.chance.phenotype import phenotype_of
 from ..solver.chance.solution import Phenotype
 from ..solver.chance.starts import origin_of, tidy
+from ..solver.laws.closed_system import closed_system
 from ..solver.listing.callables import function_cost
 from ..solver.listing.process_listing import ProcessListing, StepCost, levels_at, list_process
-from .closed_system import closed_system
-from .treatment import Treatment
+from ..solver.treatment import Treatment
 
 
 class Exact(NamedTuple):

@@ -3,20 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..engine.arrays import unpack
 from ..errors import ProblemError, unknown
-from ..logic.circuit import FALSE, Atom, Circuit, mode_atom
-from ..logic.cover import fit
+from ..logic.circuit import Atom, mode_atom
 from ..logic.parser import quote
 from ..logic.printer import to_text
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from ..solver.chance.solution import ChanceSolution
 from ..solver.graph.solution import Solution
-from ..solver.listing.machines import control_bits
-from .coverage import covered_states
-from .sensors import choose_sensors
-from .treatment import Treatment, make_consistent
+from ..solver.laws.fitting import fit_treatment
+from ..solver.treatment import Treatment
+from .coverage import NOT_ALL_SOLVED, covered_states
 
 _MOST_UNUSED_LISTED = 3
 
@@ -56,34 +53,26 @@ def synthesise(
 ) -> FeedbackLaw:
     if cover not in COVERS:
         raise ProblemError(unknown("cover", cover, COVERS))
-    network, atoms = problem.network, solution.feedback.encoding.state
-    states, actions = covered_states(problem, solution, reachable=cover == "reachable")
-    measured, states, rows = choose_sensors(atoms, states, actions)
-    controls = network.actions.atoms()
-    wanted = control_bits(controls, solution.feedback.choices)[:, actions[rows]]
-    circuit, literals = Circuit(), {}
-    for control, truth in zip(controls, wanted, strict=True):
-        if control == mode_atom(network.modes[0]) or not truth.any():
-            literals[control] = FALSE
-            continue
-        columns, seen, firsts = choose_sensors(atoms, states, truth)
-        points = unpack(seen, len(atoms))[:, columns]
-        literals[control] = fit(
-            circuit, [circuit.atom(atoms[c]) for c in columns], points, truth[firsts]
-        )
-    make_consistent(network, circuit, literals)
-    sensors = {atoms[column][0] for column in measured}
-    treatment = Treatment(circuit, literals)
+    network, treatment = problem.network, _treatment_of(problem, solution, cover)
+    read = {node for node, _ in treatment.reads}
     picks_mode = len(network.modes) > 1 and not problem.dynamics.switching
     rules = _rule_texts(network, treatment, picks_mode, {name: name for name in network.max_levels})
-    return FeedbackLaw(
-        rules,
-        tuple(node for node in network.nodes if node in sensors),
-        cover,
-        network,
-        treatment,
-        picks_mode,
-    )
+    sensors = tuple(node for node in network.nodes if node in read)
+    return FeedbackLaw(rules, sensors, cover, network, treatment, picks_mode)
+
+
+def _treatment_of(
+    problem: ControlProblem, solution: Solution | ChanceSolution, cover: str
+) -> Treatment:
+    if solution.law:
+        if cover == "reachable":
+            raise ProblemError(NOT_ALL_SOLVED)
+        return solution.law.treatment
+    listed = solution if isinstance(solution, Solution) else solution.listed
+    assert listed is not None
+    states, actions = covered_states(problem, listed, reachable=cover == "reachable")
+    atoms, choices = listed.feedback.encoding.state, listed.feedback.choices
+    return fit_treatment(problem.network, atoms, states, actions, choices)
 
 
 def _rule_texts(

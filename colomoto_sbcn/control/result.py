@@ -1,5 +1,6 @@
 """A solved problem, with what is worked out from it on demand."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -12,8 +13,10 @@ from ..errors import InfeasibleError, LimitError, ProblemError
 from ..model.actions import Action
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import reduced_system
-from ..solver.chance.solution import OPTIMALITY_GAP, ChanceSolution, Fate
+from ..solver.chance.solution import ChanceSolution, Estimate, Fate, Phenotype
+from ..solver.feedback import Feedback
 from ..solver.graph.solution import Solution
+from ..solver.treatment import Stages
 from .activity import Activity
 from .baselines import Baselines, compare
 from .law import FeedbackLaw, synthesise
@@ -34,9 +37,16 @@ class _Solved(Generic[S]):
     def lower_bound(self) -> Any:
         return self.solution.lower_bound
 
+    @property
+    def feedback(self) -> Feedback | None:
+        """None if the controller's states were not listed."""
+        if isinstance(self.solution, Solution):
+            return self.solution.feedback
+        return self.solution.listed.feedback if self.solution.listed else None
+
     def average_cost_from(self, state: Any) -> Any:
-        feedback = self.solution.feedback
-        gain = feedback.gains[feedback.ranks.item(self._row_of(state))]
+        feedback, row = self._row_of(state)
+        gain = feedback.gains[feedback.ranks.item(row)]
         return gain if isinstance(gain, Fraction) else float(gain)
 
     @property
@@ -65,8 +75,11 @@ class _Solved(Generic[S]):
         return self.problem if self.start is None else self.problem.starting_at(self.start)
 
     def action_at(self, state: Any) -> Action:
-        feedback = self.solution.feedback
-        choice = feedback.choices[feedback.actions.item(self._row_of(state))]
+        if law := self.solution.law:
+            choice = law.treatment.choice_at(self.problem.network, self._allowed_levels(state))
+        else:
+            feedback, row = self._row_of(state)
+            choice = feedback.choices[feedback.actions.item(row)]
         return self.problem.action_of(choice)
 
     def law(self, cover: str = "runs") -> FeedbackLaw:
@@ -83,24 +96,36 @@ class _Solved(Generic[S]):
         except LimitError as error:
             return str(error)
 
-    def _row_of(self, state: Any) -> int:
-        network, feedback = self.problem.network, self.solution.feedback
+    def _allowed_levels(self, state: Any) -> dict[str, int]:
+        levels = self.problem.network.states.state(state)
+        if constraint := self.problem.forbidding(levels):
+            raise InfeasibleError(f'this state is forbidden by the constraint "{constraint}"')
+        return levels
+
+    def _row_of(self, state: Any) -> tuple[Feedback, int]:
+        network, feedback = self.problem.network, self.feedback
         levels = network.states.state(state)
+        if feedback is None:
+            raise ProblemError(
+                "the states of this controller were not listed. Use "
+                "evaluate(problem.replace(initial=state), controller)."
+            )
         packed = pack_one(levels[node] >= level for node, level in network.bits)
         row = int(feedback.find(network.bits, packed)[0])
-        if row < 0 and (constraint := self.problem.forbidding(levels)):
-            raise InfeasibleError(f'this state is forbidden by the constraint "{constraint}"')
         if row < 0:
+            self._allowed_levels(levels)
             is_partial = isinstance(self.solution, Solution) and not self.solution.complete
-            why = "it is off its run" if is_partial else "it cannot be reached"
+            why = "it is off its run" if is_partial or self.solution.law else "it cannot be reached"
             raise ProblemError(f"the controller does not cover this state: {why}. Solve from it.")
         if feedback.actions[row] < 0:
             raise InfeasibleError("no infinite run from this state meets the constraints")
-        return row
+        return feedback, row
 
 
 class Result(_Solved[Solution]):
     """With several initial states, the single figures and the run are those of the worst one."""
+
+    standard_error = 0.0
 
     @property
     def average_cost(self) -> Fraction:
@@ -161,7 +186,39 @@ class Result(_Solved[Solution]):
 
 
 class ChanceResult(_Solved[ChanceSolution]):
-    method = "howard"
+    @property
+    def method(self) -> str:
+        return "bounds" if self.solution.law else "howard"
+
+    @property
+    def standard_error(self) -> float:
+        return self.solution.standard_error
+
+    @cached_property
+    def sample(self) -> Estimate | None:
+        """Runs of a law whose states were not listed. They give its phenotype."""
+        if self.solution.listed or self.solution.sample:
+            return self.solution.sample
+        from ..solver.laws.estimate import estimate
+
+        sample = estimate(self.problem, self.law().treatment, 0, Budget())
+        has_arrived = abs(sample.average_cost - self.average_cost) <= 4 * sample.standard_error
+        return sample._replace(is_settled=sample.is_settled and has_arrived)
+
+    @property
+    def phenotype(self) -> Phenotype:
+        source = self.solution.listed or self.sample
+        assert source is not None
+        return source.phenotype
+
+    @cached_property
+    def fair_plan(self) -> Stages:
+        """Held treatments that have this cost whatever the timing: the law's own, or others."""
+        if self.solution.law:
+            return self.solution.law.stages
+        from ..solver.chance_bounds.stages import fair_stages
+
+        return fair_stages(self.problem, self.upper_bound)
 
     @property
     def average_cost(self) -> float:
@@ -177,11 +234,11 @@ class ChanceResult(_Solved[ChanceSolution]):
 
     @property
     def optimal(self) -> bool:
-        return self.gap <= OPTIMALITY_GAP * max(1, abs(self.average_cost))
+        return self.solution.is_optimal
 
     @property
-    def transient_cost(self) -> float:
-        return self.solution.transient_cost
+    def transient_cost(self) -> float | None:
+        return self.solution.listed.transient_cost if self.solution.listed else None
 
     @property
     def transient_optimal(self) -> bool:
@@ -196,7 +253,15 @@ class ChanceResult(_Solved[ChanceSolution]):
 
     @cached_property
     def activity(self) -> Activity:
-        known, names = self.solution.phenotype.activity, self.problem.network.max_levels
+        known, names = self.phenotype.activity, self.problem.network.max_levels
+        if sample := self.sample:
+            if not sample.is_settled:
+                warnings.warn(
+                    f"the simulated runs had not settled by time {sample.duration:.3g}, so these "
+                    "activities may not be those of the long run",
+                    stacklevel=4,
+                )
+            return Activity(dict(known), dict(sample.activity_error))
         if known.keys() >= names.keys():  # then no law is needed, which may be slow to find
             return Activity({name: known[name] for name in names}, dict.fromkeys(names, 0.0))
         from .evaluation import activity_of
@@ -205,9 +270,13 @@ class ChanceResult(_Solved[ChanceSolution]):
 
     @property
     def fates(self) -> tuple[Fate, ...]:
-        return tuple(
-            replace(fate, activity=dict(fate.activity)) for fate in self.solution.phenotype.fates
-        )
+        return tuple(replace(fate, activity=dict(fate.activity)) for fate in self.phenotype.fates)
 
 
 AnyResult = Result | ChanceResult
+
+
+def result_of(problem: ControlProblem, solution: Solution | ChanceSolution) -> AnyResult:
+    if isinstance(solution, Solution):
+        return Result(problem, solution)
+    return ChanceResult(problem, solution)

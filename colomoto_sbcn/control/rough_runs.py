@@ -21,9 +21,9 @@ from ..model.actions import Choice
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import agreed_bits, reduce
 from ..solver.bits.system import BitSystem
+from ..solver.laws.closed_system import closed_system, in_each_draw, merged_moves, sampled_starts
 from ..solver.listing.machines import control_bits
-from .closed_system import closed_system, in_each_draw, merged_moves, sampled_starts
-from .treatment import Treatment
+from ..solver.treatment import Treatment
 
 _RUNS = 256
 _SWEEPS_A_UNIT = 8

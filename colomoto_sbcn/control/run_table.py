@@ -49,7 +49,11 @@ def _course_table(result: ChanceResult) -> pd.DataFrame:
         pd.Index(course.times, name="time"),
         [
             "cost",
-            *_headings(network, names, {*_OWN_COLUMNS, "time", "upper_bound", "simulated_runs"}),
+            *_headings(
+                network,
+                names,
+                {*_OWN_COLUMNS, "time", "upper_bound", "standard_error", "simulated_runs"},
+            ),
         ],
     )
     table["simulated_runs"] = course.runs

@@ -8,8 +8,8 @@ import numpy as np
 from ..engine.arrays import Floats
 from ..engine.budget import Budget
 from ..model.problem import ControlProblem
-from .sampling import MOST_STRETCHES, OPERATIONS, ClosedLoopRuns
-from .treatment import Treatment
+from ..solver.laws.sampling import MOST_STRETCHES, OPERATIONS, ClosedLoopRuns
+from ..solver.treatment import Treatment
 
 _PLOTTED_RUNS = 2048
 _PLOTTED_TIMES = 80
@@ -42,7 +42,12 @@ def time_course(
         stretches = np.array([1e-12] + [1.0] * _PLOTTED_TIMES) * duration / _PLOTTED_TIMES
         times = (np.cumsum(stretches) - stretches / 2) * (np.arange(len(stretches)) > 0)
     costs, *levels = np.array([runs.advance(stretch).mean(axis=0) for stretch in stretches]).T
-    return TimeCourse(times, costs, dict(zip(runs.names, levels, strict=True)), _PLOTTED_RUNS)
+    return TimeCourse(
+        np.array([float(f"{time:.9g}") for time in times]),
+        costs,
+        dict(zip(runs.names, levels, strict=False)),
+        _PLOTTED_RUNS,
+    )
 
 
 def _time_to_settle(runs: ClosedLoopRuns) -> float:

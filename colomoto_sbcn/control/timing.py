@@ -11,8 +11,8 @@ from ..model.dynamics import ASYNCHRONOUS
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import reduced_system
 from ..solver.bits.system import mode_draws
+from ..solver.treatment import Treatment, held_treatment
 from .rough_runs import Rough, rough_costs
-from .treatment import Treatment, held_treatment
 
 _MOST_BITS_LISTED = 4
 _MOST_TREATMENTS_LISTED = 5

@@ -1,68 +1,21 @@
-"""A treatment that is already chosen, as one rule over the nodes for each control bit."""
+"""Treatments from the ways in which users give them."""
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError, listing, shorten, unknown
-from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, mode_atom
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
-from ..model.actions import Choice
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from ..model.rules import level_atoms
 from ..model.setup import as_names
 from ..model.states import read_level
-
-
-@dataclass(frozen=True)
-class Treatment:
-    circuit: Circuit
-    controls: Mapping[Atom, int]
-    """The literal of every input's bits, and of every mode."""
-
-    @property
-    def reads(self) -> list[Atom]:
-        return self.circuit.support(self.controls.values())
-
-    def choice_at(self, network: Network, levels: Mapping[str, int]) -> Choice:
-        values = self._evaluate(lambda atom: levels[atom[0]] >= atom[1])
-        on = [atom for atom, value in zip(self.controls, values, strict=True) if value]
-        mode = next(mode for mode in network.modes if mode_atom(mode) in on)
-        return Choice(tuple(dict(sorted(atom for atom in on if atom[1])).items()), mode)
-
-    @cached_property
-    def _evaluate(self) -> Evaluator:
-        return Evaluator(self.circuit, list(self.controls.values()))
-
-
-def make_consistent(network: Network, circuit: Circuit, literals: dict[Atom, int]) -> None:
-    """In every state, one mode runs and an input's levels are nested."""
-    unclaimed = TRUE
-    for mode in reversed(network.modes[1:]):
-        claim = literals[mode_atom(mode)]
-        literals[mode_atom(mode)] = circuit.conj(unclaimed, claim)
-        unclaimed = circuit.conj(unclaimed, claim ^ 1)
-    literals[mode_atom(network.modes[0])] = unclaimed
-    for name in network.inputs:
-        for level in range(2, network.max_levels[name] + 1):
-            literals[name, level] = circuit.conj(literals[name, level - 1], literals[name, level])
-
-
-def _completed(network: Network, circuit: Circuit, given: Mapping[Atom, int]) -> Treatment:
-    """What is not given is 0, and the first mode."""
-    controls = {atom: given.get(atom, FALSE) for atom in network.actions.atoms()}
-    make_consistent(network, circuit, controls)
-    return Treatment(circuit, controls)
-
-
-def held_treatment(network: Network, choice: Choice) -> Treatment:
-    return _completed(network, Circuit(), dict.fromkeys(choice.atoms(), TRUE))
+from ..solver.treatment import Treatment, completed
 
 
 def carried_over(treatment: Treatment, network: Network) -> Treatment:
@@ -78,7 +31,7 @@ def carried_over(treatment: Treatment, network: Network) -> Treatment:
             raise ProblemError(
                 f"the law {kind} {listing(missing)}, which this network does not have as such"
             )
-    return _completed(network, treatment.circuit.clone(), used)
+    return completed(network, treatment.circuit.clone(), used)
 
 
 def read_treatment(problem: ControlProblem, written: Any) -> Treatment:
@@ -112,7 +65,7 @@ def read_treatment(problem: ControlProblem, written: Any) -> Treatment:
     for group in network.actions.groups:
         if sum(given.get((name, 1)) == TRUE for name in group) > 1:
             raise ProblemError(f"treatment: {' and '.join(group)} cannot be on together")
-    return _completed(network, circuit, given)
+    return completed(network, circuit, given)
 
 
 def _rules_for(problem: ControlProblem, key: object, value: object) -> list[tuple[Atom, str]]:

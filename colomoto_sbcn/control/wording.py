@@ -105,6 +105,10 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
         facts.append(
             ("Fixed", listing((f"{network.labels[n]}={v}" for n, v in fixed.items()), most))
         )
+    if problem.sensors is not None:
+        facts.append(
+            ("May read", listing((network.labels[n] for n in problem.sensors), most) or "no node")
+        )
     facts += _dynamics_facts(problem, most)
     facts.append(("Initial state", initial_states(problem, most)))
     terms = (
@@ -125,21 +129,25 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
     origin = ", from the worst initial state" if problem.initial_count > 1 else ""
     origin = ", on average over the starts" if problem.distribution else origin
     proof = "proved optimal" if result.optimal else "NOT proved optimal"
-    facts = [
-        ("Average cost", f"{number(result.average_cost)} {per_time(problem)}{origin}, {proof}")
-    ]
+    proof += " for these sensors" * (problem.sensors is not None)
+    facts = [("Average cost", f"{cost_text(result)} {per_time(problem)}{origin}, {proof}")]
     least = "proved least" if result.transient_optimal else "not proved least"
     if isinstance(result, ChanceResult):
+        facts += _estimate_facts(result)
         low, high = (
             _outward(result.lower_bound, ROUND_FLOOR),
             _outward(result.upper_bound, ROUND_CEILING),
         )
-        facts.append(("Proved bounds", f"{low} for any controller, {high} for this one"))
+        rivals = "any controller" if problem.sensors is None else "any law on these sensors"
+        facts.append(("Proved bounds", f"{low} for {rivals}, {high} for this one"))
         least = "the least" if result.transient_optimal else "perhaps not the least"
     elif not result.optimal:
         facts += [("Lower bound", number(result.lower_bound)), ("Gap", number(result.gap))]
-        facts.append(("Search ended by", result.solution.stopped_by or "its limits"))
-    facts.append(("Transient cost", f"{number(result.transient_cost)}, {least}"))
+    if not result.optimal and result.method == "bounds":
+        facts.append(("Search ended by", solution.stopped_by or "its limits"))
+    facts += _sensor_facts(result)
+    if (transient := result.transient_cost) is not None:
+        facts.append(("Transient cost", f"{number(transient)}, {least}"))
     if problem.initial_count > 1 and not problem.distribution:
         classes = [f"{n:,} at {brief(cost)}" for cost, n in solution.average_costs.items()]
         facts.append(("Initial states by cost", listing(classes, 20)))
@@ -147,8 +155,42 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
     return facts
 
 
+def cost_text(result: AnyResult) -> str:
+    return estimated(result.average_cost, result.standard_error)
+
+
+def estimated(cost: Fraction | float, error: float) -> str:
+    return f"about {float(cost):.5g} +/- {error:.2g}" if error else number(cost)
+
+
+def _estimate_facts(result: ChanceResult) -> list[tuple[str, str]]:
+    if (sample := result.solution.sample) is None:
+        return []
+    text = (
+        f"simulated to time {sample.duration:.3g} on fresh runs, with one standard error; no bound"
+    )
+    return [("Estimate", text + ". The runs had NOT settled" * (not sample.is_settled))]
+
+
+def _sensor_facts(result: AnyResult) -> list[tuple[str, str]]:
+    law = result.solution.law
+    if law is None or (bound := law.all_nodes_bound) is None:
+        return []
+    excess = result.average_cost - bound
+    if isinstance(bound, float):
+        bound, excess = round(bound, 7) + 0.0, max(0.0, round(float(excess), 6))
+    optimum = "at least " * (not law.is_all_nodes_optimum) + number(bound)
+    price = "at most " * (not (law.is_all_nodes_optimum and result.optimal))
+    price += "about " * bool(result.standard_error) + brief(excess)
+    return [("With all nodes seen", f"{optimum}, so the sensors cost {price}")]
+
+
 def brief(value: Fraction | float) -> str:
     return number(value) if isinstance(value, float) else str(value)
+
+
+def bound_text(lower: Fraction | float) -> str:
+    return _outward(lower, ROUND_FLOOR) if isinstance(lower, float) else str(lower)
 
 
 def _outward(bound: float, rounding: str) -> str:
@@ -164,10 +206,11 @@ def baseline_facts(result: AnyResult) -> list[tuple[str, str]]:
         return [("Without feedback", f"not compared: {str(error).partition('. ')[0]}")]
     untreated, best = "breaks a constraint", "each breaks a constraint"
     if baselines.no_treatment is not None:
-        untreated = number(baselines.no_treatment)
+        untreated = estimated(baselines.no_treatment, baselines.standard_error)
     if baselines.best_constant is not None and baselines.best_constant_action:
         action = treatment(result.problem.network, baselines.best_constant_action)
-        best = f"{number(baselines.best_constant)}, with {action}"
+        best = f"{estimated(baselines.best_constant, baselines.standard_error)}, with {action}"
+        best += " (ranked by simulation)" * baselines.simulated
     label = "With all inputs at 0" if result.problem.network.setup.inputs else "No treatment"
     return [(label, untreated), ("Best constant treatment", best)]
 
@@ -192,9 +235,11 @@ def headline(result: AnyResult) -> dict[str, Any]:
         "method": result.method,
         "updating": result.problem.dynamics.updating,
     }
-    return figures | (
-        {"upper_bound": result.upper_bound} if isinstance(result, ChanceResult) else {}
-    )
+    if isinstance(result, ChanceResult):
+        figures |= {"upper_bound": result.upper_bound, "standard_error": result.standard_error}
+    if solution.law and solution.law.all_nodes_bound is not None:
+        figures["all_nodes_bound"] = as_data(solution.law.all_nodes_bound)
+    return figures
 
 
 def percent(share: float) -> str:

@@ -38,7 +38,7 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
             "no_treatment": wording.as_data(found.no_treatment),
             "best_constant": wording.as_data(found.best_constant),
             "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
-        }
+        } | ({"simulated": True, "standard_error": found.standard_error} if found.simulated else {})
 
     data = wording.headline(result) | {
         "transient": _unless_too_large(lambda: steps("transient")),
@@ -47,8 +47,10 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
         "baselines": _unless_too_large(baselines),
     }
     if isinstance(result, ChanceResult):
-        activity, time_on, fates = result.solution.phenotype
+        activity, time_on, fates = result.phenotype
         data |= {"activity": activity, "time_on": time_on, "fates": [*map(asdict, fates)]}
+        data["settled"] = result.sample is None or result.sample.is_settled
+        data["any_fair_order"] = bool(result.solution.law and result.solution.law.stages)
     return data
 
 

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from ..control import wording
 from ..control.result import ChanceResult
 from ..errors import listing
+from ..logic.circuit import Atom
+from ..model.network import Network
 
 _MOST_NAMES = 12
 _MOST_FATES = 8
 
 
 def long_run_lines(result: ChanceResult) -> list[str]:
-    network, phenotype = result.problem.network, result.solution.phenotype
+    network, phenotype = result.problem.network, result.phenotype
     labels, percent = network.labels, wording.percent
     observed = {node: phenotype.activity[node] for node in phenotype.fates[0].activity}
     used = [f"{labels.get(n, n)} {percent(on)}" for n, on in phenotype.time_on.items() if on]
@@ -23,12 +25,49 @@ def long_run_lines(result: ChanceResult) -> list[str]:
     if rest := phenotype.fates[_MOST_FATES:]:
         fates.append(f"  {percent(sum(f.probability for f in rest)):>10}  {len(rest):,} others")
     return [
-        "In the long run:",
+        _heading(result),
         *([f"  Mean levels: {_levels(labels, observed)}"] * bool(observed)),
         f"  Time on:     {listing(used, 2 * _MOST_NAMES) or wording.no_dose(network)}",
         "The chance of each fate:",
         *fates,
+        *_plan_lines(result),
     ]
+
+
+def _heading(result: ChanceResult) -> str:
+    if (sample := result.sample) is None:
+        return "In the long run:"
+    if sample.is_settled:
+        return "In the long run, by simulation:"
+    return (
+        f"NOT yet the long run, which may be far off. Simulated to time {sample.duration:.3g}, when "
+        f"the cost was about {sample.average_cost:.3g}:"
+    )
+
+
+def _plan_lines(result: ChanceResult) -> list[str]:
+    """The last stage that applies is the one to follow."""
+    if not (stages := result.fair_plan):
+        return []
+    network, lines = result.problem.network, list[str]()
+    for values, choice in stages:
+        when = f"once {_condition(network, values)}" if lines else "first"
+        lines.append(f"  {when}: {wording.treatment(network, result.problem.action_of(choice))}")
+    if result.solution.law is None:
+        heading = 'Another plan has this average cost at any timing (method="bounds" seeks it):'
+    else:
+        cost = wording.number(round(result.upper_bound, 7))
+        heading = f"Under every fair order of updates, at any rates, this law costs at most {cost}:"
+    return ["", heading, *lines]
+
+
+def _condition(network: Network, values: Mapping[Atom, bool]) -> str:
+    def spelled(node: str, level: int, is_on: bool) -> str:
+        if network.max_levels[node] == 1:
+            return f"{network.labels[node]} is {'on' if is_on else 'off'}"
+        return f"{network.labels[node]} {'>=' if is_on else '<'} {level}"
+
+    return listing((spelled(*bit, is_on) for bit, is_on in values.items()), 4 * _MOST_NAMES)
 
 
 def _levels(labels: Mapping[str, str], activity: Mapping[str, float]) -> str:

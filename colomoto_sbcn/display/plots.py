@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..control.result import AnyResult, ChanceResult, Result
 from ..control.steps import Step
 from ..control.time_course import time_course
-from ..control.wording import brief
+from ..control.wording import brief, cost_text
 from ..errors import ProblemError, shorten, unknown
 from .course_plot import plot_course
 from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
@@ -40,7 +40,7 @@ def plot_controller(result: AnyResult, kind: str) -> Figure:
 def _plot_mean_run(result: ChanceResult) -> Figure:
     course = time_course(result.shown_problem, result.law().treatment, seed=0)
     proof = "optimal" if result.optimal else f"not proved optimal, gap {result.gap:.2g}"
-    title = f"Average cost {result.average_cost:.6g} ({proof})"
+    title = f"Average cost {cost_text(result)} ({proof})"
     return plot_course(result.problem, course, result.average_cost, title)
 
 

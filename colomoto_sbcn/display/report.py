@@ -109,10 +109,10 @@ def law_lines(result: AnyResult, cover: str = "runs") -> list[str]:
 
 
 def law_is_slow(result: AnyResult, cover: str) -> bool:
-    if cover in result.laws:
+    if cover in result.laws or result.solution.law:
         return False
-    if isinstance(result, ChanceResult):
-        covered = result.solution.is_visited | (cover != "runs")
+    if isinstance(result, ChanceResult) and result.solution.listed:
+        covered = result.solution.listed.is_visited | (cover != "runs")
         return int(covered.sum()) > _MOST_VISITED_FOR_A_LAW
     return result.problem.initial_count > _MOST_STATES_FOR_A_LAW
 

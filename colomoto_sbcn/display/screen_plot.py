@@ -16,10 +16,11 @@ from .figures import BLUE, GREY, new_figure
 class PlottedRow(NamedTuple):
     """What the plot needs of a row."""
 
-    cost: Fraction | None
+    cost: Fraction | float | None
     is_proved: bool
     """Optimal, or infeasible."""
     infeasible_states: int | None
+    standard_error: float = 0.0
 
 
 class _Synergy(NamedTuple):
@@ -90,7 +91,11 @@ def _draw_singles(
 
 
 def _cost_label(row: PlottedRow) -> str:
-    cost = str(row.cost) if row.is_proved else f"≤ {row.cost}, not proved"
+    cost = f"{row.cost:.4g}" if isinstance(row.cost, float) else str(row.cost)
+    if row.standard_error:
+        cost = f"{cost} ± {row.standard_error:.1g}, simulated"
+    elif not row.is_proved:
+        cost = f"≤ {cost}, not proved"
     return (
         f"{cost}, {row.infeasible_states:,} start(s) infeasible" if row.infeasible_states else cost
     )

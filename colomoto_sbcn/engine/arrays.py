@@ -1,6 +1,8 @@
 """Array types. The runtime derives each kernel's compiled signature from these annotations."""
 
+import math
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Annotated
 
 import numpy as np
@@ -58,3 +60,12 @@ def queue_of(is_due: Flags) -> tuple[Ints, int]:
     queue, due = np.empty(len(is_due), np.int32), np.flatnonzero(is_due)
     queue[: len(due)] = due
     return queue, len(due)
+
+
+def outward(low: Fraction, high: Fraction) -> tuple[float, float]:
+    """The nearest floats that still enclose both."""
+    below, above = float(low), float(high)
+    return (
+        below if below <= low else math.nextafter(below, -math.inf),
+        above if above >= high else math.nextafter(above, math.inf),
+    )

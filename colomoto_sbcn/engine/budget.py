@@ -37,8 +37,8 @@ class Status:
 
     stage: str = "starting"
     states: int = 0
-    lower_bound: Fraction | None = None
-    upper_bound: Fraction | None = None
+    lower_bound: Fraction | float | None = None
+    upper_bound: Fraction | float | None = None
 
 
 @dataclass
@@ -113,7 +113,7 @@ class Budget:
             raise TimeLimitError(
                 f"time_limit ({self.seconds} s) reached while {self.status.stage}, with "
                 f"{self.status.states:,} states found. Raise time_limit, or use fewer inputs or a "
-                'lower max_active. Without chance and from one initial state, method="auto" '
+                'lower max_active. From one initial state or a distribution, method="auto" '
                 "returns its best so far."
             )
 
@@ -123,7 +123,7 @@ class Budget:
             raise SizeLimitError(
                 f"{purpose} needs more than memory_limit ({self.memory / 1e6:,.1f} MB). Raise "
                 "memory_limit, or use fewer inputs, a lower max_active or fewer initial states. "
-                'Without chance and from one initial state, method="bounds" lists no states.'
+                'From one initial state or a distribution, method="bounds" lists no states.'
             )
 
     def expect(self, operations: float) -> None:

@@ -6,6 +6,7 @@ operands, which lets every walk be a loop: published rules nest too deeply for r
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
+from itertools import pairwise
 
 FALSE = 0
 TRUE = 1
@@ -83,6 +84,17 @@ class Circuit:
 
     def any_of(self, literals: Iterable[int]) -> int:
         return reduce(self.disj, literals, FALSE)
+
+    def count_at_least(self, literals: Sequence[int], count: int) -> int:
+        """Whether so many of `literals` hold."""
+        if len(literals) < count:
+            return FALSE
+        reached = [TRUE] + [FALSE] * count
+        for literal in literals:
+            reached[1:] = [
+                self.disj(more, self.conj(fewer, literal)) for fewer, more in pairwise(reached)
+            ]
+        return reached[-1]
 
     def cone(self, roots: Iterable[int]) -> list[int]:
         """The gates and atoms that `roots` read, operands first."""

@@ -47,7 +47,9 @@ def read_dynamics(
         for node, value in _by_node(network, rates, "rates", '{"X": 10, "Y": [2, 0.5]}').items()
     }
     if node_rates and updating != ASYNCHRONOUS:
-        raise ProblemError('rates need updating="asynchronous": a synchronous step has none')
+        raise ProblemError(
+            'rates need updating="asynchronous": a synchronous step has none. Or set rates=None.'
+        )
     disturbed = _by_node(network, disturbances, "disturbances", '{"Stress": 0.3}')
     for node in disturbed:
         if node in network.setup.fixed or not network.max_levels[node]:

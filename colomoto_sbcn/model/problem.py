@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..errors import ProblemError
-from ..logic.circuit import Circuit, Evaluator
+from ..logic.circuit import Atom, Circuit, Evaluator
 from .actions import Action, ActionSpace, Choice
 from .distributions import Distribution, as_written
 from .dynamics import Dynamics
@@ -45,6 +45,27 @@ class ControlProblem:
     dynamics: Dynamics
     distribution: Distribution | None
     """Of the initial states, if chance picks among several."""
+    sensors: tuple[str, ...] | None = None
+    """The nodes that the law may read. None for all."""
+
+    @property
+    def sensed_bits(self) -> list[Atom]:
+        return [bit for bit in self.network.bits if bit[0] in (self.sensors or ())]
+
+    @property
+    def can_be_sampled(self) -> bool:
+        """A set of starts has a worst, but no mean, and Python functions are too slow."""
+        return not self.has_functions and (self.initial_count == 1 or bool(self.distribution))
+
+    @property
+    def is_timing_alone_random(self) -> bool:
+        """Whether chance decides only which node moves next, and where runs start."""
+        dynamics = self.dynamics
+        draws = self.network.random_nodes or dynamics.switching or dynamics.disturbances
+        return dynamics.is_asynchronous and not (draws or dynamics.noise)
+
+    def may_read(self, node: str) -> bool:
+        return self.sensors is None or node in self.sensors
 
     @property
     def has_chance(self) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -28,7 +29,10 @@ def read_level(value: object, top: int, place: str, error: type[Exception] = Pro
     if isinstance(value, Real | np.bool_) and value in range(top + 1):
         return int(value)  # type: ignore[arg-type]
     expected = "0 or 1" if top == 1 else f"from 0 to {top}"
-    raise error(f"{place}: the level must be {expected}, not {shorten(repr(value))}")
+    shown = str(value) if isinstance(value, Decimal) else repr(value)
+    is_chance = place.startswith("initial") and isinstance(value, float | Decimal) and 0 < value < 1
+    hint = f". For a probability, write {{0: {1 - value:g}, 1: {value:g}}}." if is_chance else ""  # type: ignore[operator]
+    raise error(f"{place}: the level must be {expected}, not {shorten(shown)}{hint}")
 
 
 @dataclass(frozen=True)

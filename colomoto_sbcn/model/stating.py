@@ -14,6 +14,7 @@ from .distributions import Distribution, held_at, is_distribution, read_distribu
 from .dynamics import read_dynamics
 from .network import Network
 from .problem import Constraint, ControlProblem, StepFunction
+from .setup import as_names
 from .states import Cube, with_levels
 from .weights import common_scale, read_weight
 
@@ -27,6 +28,7 @@ def build_problem(
     constraints: Any,
     max_active: int | None,
     others: int | str | None = None,
+    sensors: Any = None,
     **dynamics: Any,
 ) -> ControlProblem:
     """`dynamics` are the arguments of `read_dynamics`."""
@@ -58,6 +60,7 @@ def build_problem(
         ),
         dynamics=read_dynamics(network, **dynamics),
         distribution=distribution,
+        sensors=_read_sensors(network, sensors),
     )
     if problem.initial_count == 1 and (text := problem.forbidding(problem.initial[0])):
         raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
@@ -68,6 +71,8 @@ def _read_starts(
     network: Network, initial: Any, others: object
 ) -> tuple[tuple[Cube, ...], Distribution | None]:
     if isinstance(initial, str):
+        if initial == "istate" and initial not in network.named_states:
+            raise ProblemError('initial="istate" needs a MaBoSS model, whose .cfg has the starts')
         initial = network.named_states.get(initial, initial)
     if not is_distribution(initial, others):
         cubes = network.states.initial_set(initial, others)
@@ -131,6 +136,18 @@ def _read_constraints(written: Any) -> tuple[str | StepFunction, ...]:
         if all(isinstance(item, str) or callable(item) for item in items):
             return items
     raise ProblemError('constraints must be a list of expressions, as in ["!Wnt5a"]')
+
+
+def _read_sensors(network: Network, written: object) -> tuple[str, ...] | None:
+    if written is None:
+        return None
+    if isinstance(written, Mapping):
+        raise ProblemError('sensors must be a list of nodes, as in ["A", "B"]')
+    names = as_names(written, "sensors", ProblemError)
+    nodes = {network.names.find(name, ProblemError, "sensors") for name in names}
+    if inputs := [name for name in network.inputs if name in nodes]:
+        raise ProblemError(f'sensors: "{inputs[0]}" is an input, and a law may read nodes only')
+    return tuple(node for node in network.nodes if node in nodes)
 
 
 def _read_max_active(value: object) -> int | None:

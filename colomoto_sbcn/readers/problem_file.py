@@ -15,7 +15,15 @@ from .sources import MODEL_SUFFIXES, is_url, lists_modes
 MAX_PROBLEM_BYTES = 8 * 2**20
 
 _NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader")
-_PROBLEM_KEYS = ("initial", "cost", "constraints", "max_active", "others", *DYNAMICS_KEYS)
+_PROBLEM_KEYS = (
+    "initial",
+    "cost",
+    "constraints",
+    "max_active",
+    "others",
+    "sensors",
+    *DYNAMICS_KEYS,
+)
 _KEYS = ("model", "modes", *_NETWORK_KEYS, *_PROBLEM_KEYS)
 _SETTING_WORDS = {
     "updating": UPDATINGS,

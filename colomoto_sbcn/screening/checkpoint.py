@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,17 +13,18 @@ from ..errors import ProblemError, SBCNError
 from ..model.problem import ControlProblem
 from ..model.weights import read_weight
 from ..readers.files import PathLike, read_bytes
+from ..solver.chance.solution import Cost
 from ..solver.methods import DEFAULT_SECONDS
-from ..storage.problem import problem_from_data, problem_to_data
+from ..storage.problem import problem_from_data, problem_to_data, version_for
 from ..writers.files import is_stream, write_atomically
 from .plan import Plan, Targets
 from .rows import FAILED, INFEASIBLE, Row
 
 FORMAT = "colomoto-sbcn screen"
-VERSION = 1
+VERSIONS = (1, 2)
 MAX_CHECKPOINT_BYTES = 2 * 2**30
 
-_COSTS = ("average_cost", "lower_bound", "transient_cost", "constant_cost")
+_COSTS = ("average_cost", "lower_bound", "transient_cost", "constant_cost", "upper_bound")
 _SECONDS_BETWEEN_SYNCS = 1.0
 
 
@@ -63,7 +65,11 @@ def open_checkpoint(path: PathLike | None, plan: Plan) -> Iterator[Checkpoint]:
     if is_stream(path):
         raise ProblemError(f"{path}: a checkpoint is read back, so it cannot be a pipe or a device")
     if not Path(path).exists() or Path(path).stat().st_size == 0:
-        header = {"format": FORMAT, "version": VERSION, "problem": problem_to_data(plan.problem)}
+        header = {
+            "format": FORMAT,
+            "version": version_for(plan.problem),
+            "problem": problem_to_data(plan.problem),
+        }
         write_atomically(path, json.dumps(header) + "\n")
     data = read_bytes(path, ProblemError, MAX_CHECKPOINT_BYTES)
     *lines, torn = data.split(b"\n")
@@ -81,7 +87,7 @@ def _check_header(line: bytes, plan: Plan, path: PathLike) -> None:
         header = json.loads(line)
         is_checkpoint = header["format"] == FORMAT
         version = header["version"]
-        stored = problem_from_data(header["problem"], str(path)) if version == VERSION else None
+        stored = problem_from_data(header["problem"], str(path)) if version in VERSIONS else None
     except (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
         is_checkpoint = False
     if not is_checkpoint:
@@ -89,7 +95,7 @@ def _check_header(line: bytes, plan: Plan, path: PathLike) -> None:
     if stored is None:
         raise ProblemError(f"{path}: format version {version!r} needs a later colomoto-sbcn")
     theirs, ours = problem_to_data(stored), problem_to_data(plan.problem)
-    if different := [key for key in ours if ours[key] != theirs.get(key)]:
+    if different := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
         what = ", ".join(different).replace("modes", "rules")
         raise ProblemError(
             f"{path} is the checkpoint of a different problem ({what}). Choose another path."
@@ -105,10 +111,10 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
         try:
             record: dict[str, Any] = json.loads(line)
             prices = {name: read_weight(price, name) for name, price in record["prices"].items()}
-            costs = {
-                key: None if record[key] is None else read_weight(record[key], key)
-                for key in _COSTS
-            }
+            if not plan.problem.has_chance:  # release 1.0.0 stored neither
+                record |= {"upper_bound": record["average_cost"], "standard_error": 0}
+            costs: dict[str, Any] = {key: _read_cost(record[key], key, plan) for key in _COSTS}
+            costs["standard_error"] = float(record["standard_error"])
             unserved = _infeasible_states(record, plan.problem)
             row = Row(
                 record["status"], message=record["message"], infeasible_states=unserved, **costs
@@ -128,6 +134,13 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
             yield tuple(sorted(prices, key=order.__getitem__)), row
 
 
+def _read_cost(written: object, key: str, plan: Plan) -> Cost | None:
+    if written is None:
+        return None
+    cost = read_weight(written, key)
+    return float(cost) if plan.problem.has_chance else cost
+
+
 def _infeasible_states(record: dict[str, Any], problem: ControlProblem) -> int | None:
     """Release 1.0.0 did not store the count. Where it cannot be told, the set is solved again."""
     if (count := record.get("infeasible_states")) is not None:
@@ -144,4 +157,4 @@ def _is_beaten(row: Row) -> bool:
     """Release 1.0.0 could stop at a controller that was worse than a constant treatment."""
     if row.average_cost is None or row.constant_cost is None:
         return False
-    return row.constant_cost < row.average_cost
+    return isinstance(row.average_cost, Fraction) and row.constant_cost < row.average_cost

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
 from itertools import combinations
@@ -12,7 +12,6 @@ from uuid import uuid4
 
 from ..errors import LimitError, ProblemError, unknown
 from ..logic.parser import quote
-from ..model.dynamics import SYNCHRONOUS
 from ..model.network import build_network
 from ..model.problem import ControlProblem, StepFunction
 from ..model.setup import Setup, activator, as_names, inhibitor, intervention_label
@@ -60,15 +59,17 @@ class Plan:
             cost = partial(_priced, cost, prices)
         else:
             cost = {**cost, **{quote(name): price for name, price in prices.items()}}
-        return build_problem(
+        problem = build_problem(
             network,
             base.initial,
             cost,
             base.constraints,
             base.max_active,
-            updating=SYNCHRONOUS,
+            sensors=base.sensors,
+            updating=base.dynamics.updating,
             noise=0,
         )
+        return replace(problem, dynamics=base.dynamics)
 
     def candidate(self, written: object) -> str:
         return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")

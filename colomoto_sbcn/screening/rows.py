@@ -2,17 +2,18 @@
 
 import math
 from contextlib import suppress
-from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 from ..control.baselines import compare
+from ..control.result import result_of
 from ..engine.budget import Budget
 from ..engine.runtime import cache
 from ..errors import InfeasibleError, LimitError, SBCNError
 from ..solver.bits.reduction import reduced_system
+from ..solver.chance.solution import ChanceSolution, Cost
 from ..solver.graph.solution import INTERRUPTED
-from ..solver.methods import auto
+from ..solver.methods import solve_by
 from .orphans import end_with
 from .plan import Plan, Targets
 
@@ -31,13 +32,15 @@ _plans: dict[str, Plan] = {}
 
 class Row(NamedTuple):
     status: str
-    average_cost: Fraction | None = None
-    lower_bound: Fraction | None = None
-    transient_cost: Fraction | None = None
-    constant_cost: Fraction | None = None
+    average_cost: Cost | None = None
+    lower_bound: Cost | None = None
+    transient_cost: Cost | None = None
+    constant_cost: Cost | None = None
     message: str = ""
     infeasible_states: int | None = None
     """The initial states that no controller serves. The costs are those of the others."""
+    upper_bound: Cost | None = None
+    standard_error: float = 0.0
 
     @property
     def is_proved(self) -> bool:
@@ -73,24 +76,30 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
         budget.expect(math.inf)  # the sets may each be small, but they are many
     budget.threads = 1  # the cores go to other sets
     system = reduced_system(problem)
-    solution = auto(problem, system, budget)
+    solution = solve_by("auto", problem, system, budget)
     if solution.stopped_by == INTERRUPTED:
         raise KeyboardInterrupt
-    constant, run = None, solution.run
+    constant, result, notes = None, result_of(problem, solution), []
+    if not result.optimal:
+        notes.append(f"stopped by {solution.stopped_by or 'rounding'}")
+    elif not result.transient_optimal:
+        notes.append("the transient cost is not proved least")
+    if isinstance(solution, ChanceSolution) and solution.sample and not solution.sample.is_settled:
+        notes.append("the simulated runs had not settled")
     with suppress(LimitError):
-        feasible = sum(solution.average_costs.values())
-        best = compare(problem, system, feasible, budget).best_constant
-        constant = None if best is None else Fraction(best)
-    is_optimal = run.average_cost == solution.lower_bound
-    message = "" if solution.complete else "the transient cost is not proved least"
+        baselines = compare(problem, system, sum(solution.average_costs.values()), budget)
+        constant = baselines.best_constant
+        notes += ["constant_cost is simulated"] * baselines.simulated
     return Row(
-        OPTIMAL if is_optimal else NOT_PROVED,
-        run.average_cost,
-        solution.lower_bound,
-        run.transient_cost,
+        OPTIMAL if result.optimal else NOT_PROVED,
+        result.average_cost,
+        result.lower_bound,
+        result.transient_cost,
         constant,
-        message if is_optimal else f"stopped by {solution.stopped_by}",
+        "; ".join(notes),
         solution.infeasible_states,
+        result.upper_bound,
+        result.standard_error,
     )
 
 

@@ -4,11 +4,12 @@ A row's cost is that of its worst feasible start, so two costs compare only if t
 same. A set serves every start that its subsets serve, so between those it is enough to count.
 """
 
+import math
 from collections.abc import Mapping
-from fractions import Fraction
 from itertools import combinations
 from typing import Any
 
+from ..solver.chance.solution import Cost, rounded
 from .plan import Targets
 from .rows import INFEASIBLE, OPTIMAL, Row
 from .screen import Screen
@@ -21,7 +22,8 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         row = rows[targets]
         if row.average_cost is None:
             return True, len(targets)
-        return False, row.infeasible_states, row.average_cost, len(targets), row.transient_cost
+        transient = math.inf if row.transient_cost is None else rounded(row.transient_cost)
+        return False, row.infeasible_states, rounded(row.average_cost), len(targets), transient
 
     order = sorted(rows, key=rank)
     ranked = [rows[targets] for targets in order]
@@ -39,14 +41,16 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "status": [row.status for row in ranked],
         "message": [row.message for row in ranked],
         "infeasible_states": [row.infeasible_states for row in ranked],
+        "upper_bound": [row.upper_bound for row in ranked],
+        "standard_error": [row.standard_error for row in ranked],
     }
 
 
-def _gain(untreated: Row, row: Row) -> Fraction | None:
+def _gain(untreated: Row, row: Row) -> Cost | None:
     if untreated.average_cost is None or row.average_cost is None:
         return None
     same_starts = row.infeasible_states == untreated.infeasible_states
-    return untreated.average_cost - row.average_cost if same_starts else None
+    return rounded(untreated.average_cost - row.average_cost) if same_starts else None
 
 
 def _beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
@@ -58,7 +62,7 @@ def _beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
     def is_beaten(subset: Row) -> bool:
         if subset.lower_bound is None:
             return subset.status == INFEASIBLE
-        ours = (row.infeasible_states, row.average_cost)
+        ours = (row.infeasible_states, row.upper_bound)
         return ours < (subset.infeasible_states, subset.lower_bound)
 
     return all(is_beaten(rows[subset]) for subset in combinations(targets, len(targets) - 1))

@@ -8,11 +8,11 @@ from ..control.result import AnyResult, Result
 from ..control.wording import headline, updating_note
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError, SBCNError
-from ..model.problem import ControlProblem
 from ..readers.files import PathLike, decode, read_bytes
 from .feedback import feedback_to_data, restore_feedback
+from .law import law_to_data, restore_law
 from .long_run import checksum, long_run_to_data, restore_under_chance
-from .problem import problem_from_data, problem_to_data
+from .problem import problem_from_data, problem_to_data, version_for
 from .run import restore_with_run, run_to_data
 
 FORMAT = "colomoto-sbcn controller"
@@ -21,20 +21,23 @@ MAX_CONTROLLER_BYTES = 2 * 2**30
 
 
 def to_json(result: AnyResult) -> str:
-    """A controller without chance is still written in version 1, which every release reads."""
+    """Without chance or sensors it is still written in version 1, which every release reads."""
     data = {
         "format": FORMAT,
-        "version": _version_for(result.problem),
+        "version": version_for(result.problem),
         "note": updating_note(result.problem),
         **headline(result),
-        "stopped_by": result.solution.stopped_by if isinstance(result, Result) else None,
+        "stopped_by": result.solution.stopped_by,
         "problem": problem_to_data(result.problem),
-        "feedback": feedback_to_data(result.solution.feedback),
+        "feedback": feedback_to_data(result.feedback) if result.feedback else None,
     }
+    if result.solution.law:
+        data["law"] = law_to_data(result.solution.law)
     if isinstance(result, Result):
         data["run"] = run_to_data(result)
     else:
         data["long_run"] = long_run_to_data(result)
+    if data["version"] > 1:
         data["checksum"] = checksum(data)
     lines = (f' "{key}": {json.dumps(value)}' for key, value in data.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -43,10 +46,6 @@ def to_json(result: AnyResult) -> str:
             "the controller is above the limit of 2 GiB for .json: save its closed loop"
         )
     return text
-
-
-def _version_for(problem: ControlProblem) -> int:
-    return 2 if problem.has_chance else 1
 
 
 def read_controller(path: PathLike) -> AnyResult:
@@ -84,9 +83,14 @@ def read_controller(path: PathLike) -> AnyResult:
 
 def _restore(data: dict[str, Any], source: str) -> AnyResult:
     problem, budget = problem_from_data(data["problem"], source), Budget()
-    if data["version"] != _version_for(problem):
+    if data["version"] != version_for(problem):
         raise ValueError(f"its problem is not one of format version {data['version']}")
+    if data["version"] > 1 and data["checksum"] != checksum(data):
+        raise ValueError("its content does not match its checksum")
+    law = restore_law(data.get("law"), problem)
+    if problem.has_chance and law and data["feedback"] is None:
+        return restore_under_chance(data, problem, None, law)
     feedback = restore_feedback(data["feedback"], problem, budget)
     if problem.has_chance:
-        return restore_under_chance(data, problem, feedback)
-    return restore_with_run(data, problem, feedback, budget)
+        return restore_under_chance(data, problem, feedback, law)
+    return restore_with_run(data, problem, feedback, law, budget)

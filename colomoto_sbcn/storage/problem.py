@@ -18,6 +18,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
     def named(function: StepFunction) -> dict[str, str]:
         return {"function": getattr(function, "__name__", type(function).__name__)}
 
+    sensors = {} if problem.sensors is None else {"sensors": list(problem.sensors)}
     return {
         "modes": [[mode, model_to_data(model)] for mode, model in network.models.items()],
         "inputs": list(network.setup.inputs),
@@ -32,6 +33,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
             item if isinstance(item, str) else named(item) for item in problem.constraints
         ],
         "max_active": problem.max_active,
+        **sensors,
     } | (_dynamics_to_data(problem) if problem.has_chance else {})
 
 
@@ -63,6 +65,7 @@ def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
             c if isinstance(c, str) else _AbsentFunction(c["function"]) for c in data["constraints"]
         ],
         max_active=data["max_active"],
+        sensors=data.get("sensors"),
         **data.get("dynamics", {"updating": SYNCHRONOUS, "noise": 0}),
     )
 
@@ -73,3 +76,8 @@ class _AbsentFunction:
 
     def __call__(self, *_: object) -> NoReturn:
         raise LimitError(f"the Python function {self.__name__} is not saved with a controller")
+
+
+def version_for(problem: ControlProblem) -> int:
+    """Of the files that hold this problem."""
+    return 2 if problem.has_chance or problem.sensors is not None else 1

@@ -13,6 +13,7 @@ from ..model.weights import read_weight
 from ..solver.feedback import Feedback
 from ..solver.graph.run import Run, follow, replay
 from ..solver.graph.solution import Solution
+from ..solver.treatment import FoundLaw
 from .feedback import packed, restore_choices, unpacked
 
 
@@ -31,7 +32,11 @@ def run_to_data(result: Result) -> dict[str, Any]:
 
 
 def restore_with_run(
-    data: dict[str, Any], problem: ControlProblem, feedback: Feedback, budget: Budget
+    data: dict[str, Any],
+    problem: ControlProblem,
+    feedback: Feedback,
+    law: FoundLaw | None,
+    budget: Budget,
 ) -> Result:
     run = _restore_run(data["run"], problem, feedback, budget)
     classes = [(read_weight(c, "average_costs"), int(n)) for c, n in data["average_costs"].items()]
@@ -44,6 +49,7 @@ def restore_with_run(
         average_costs=dict(sorted(classes)),
         infeasible_states=int(data["infeasible_states"]),
         stopped_by=data["stopped_by"],
+        law=law,
     )
     result = Result(problem, solution)
     if result.gap < 0 or any(data[key] != value for key, value in headline(result).items()):

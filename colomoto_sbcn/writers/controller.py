@@ -111,7 +111,7 @@ def _csv(result: AnyResult) -> str:
     facts = {name: getattr(result, name) for name in names}
     facts["updating"] = result.problem.dynamics.updating
     if isinstance(result, ChanceResult):
-        facts["upper_bound"] = result.upper_bound
+        facts |= {"upper_bound": result.upper_bound, "standard_error": result.standard_error}
     table = run_table(result)
     rows = ([*row, *facts.values()] for row in table.itertuples(name=None))
     return to_csv([[table.index.name, *table.columns, *facts], *rows])

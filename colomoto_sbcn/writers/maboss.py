@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
 
-from ..control.closed_system import closed_system, in_each_draw, merged_moves
-from ..control.treatment import Treatment
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import to_text
 from ..model.distributions import Factor
@@ -14,6 +12,8 @@ from ..model.forms import RESERVED, bit_names, identifiers_for
 from ..model.moves import Move, moves_of
 from ..model.network import Network
 from ..model.problem import ControlProblem
+from ..solver.laws.closed_system import closed_system, in_each_draw, merged_moves
+from ..solver.treatment import Treatment
 from .bnet import one_line
 
 _MOST_VISIBLE_NODES = 24

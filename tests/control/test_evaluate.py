@@ -14,7 +14,8 @@ from pytest import approx
 from synthetic import counter
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.control import evaluation, sampling
+from colomoto_sbcn.control import evaluation
+from colomoto_sbcn.solver.laws import sampling
 
 RULES = {"Signal": "1", "Kinase": "Signal", "Growth": "Kinase & Signal", "Marker": "!Growth"}
 PROBLEM = sbcn.Problem(

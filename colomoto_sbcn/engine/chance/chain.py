@@ -185,7 +185,7 @@ class Chain:
                 arguments = self.matrix, blocks, block + 1, equations, x, work
                 if (block := budget.run(operations, solve_blocks, *arguments)) < 0:
                     return gains
-                from .stubborn import solve_stubborn  # SciPy is slow to import
+                from .stubborn import solve_stubborn
 
                 members = blocks.members[blocks.starts[block] : blocks.starts[block + 1]]
                 if not solve_stubborn(self.matrix, members, equations, block, x, budget):

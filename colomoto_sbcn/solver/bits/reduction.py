@@ -12,7 +12,9 @@ from .system import BitSystem, chance_system_of, rebuild, restrict, system_of
 def reduced_system(problem: ControlProblem) -> BitSystem:
     """A Python function may read anything, so its problem cannot be reduced."""
     system = chance_system_of(problem) if problem.has_chance else system_of(problem)
-    return system if problem.has_functions else reduce(system, agreed_bits(problem))
+    if problem.has_functions:
+        return system
+    return reduce(system, agreed_bits(problem), watched=problem.sensed_bits)
 
 
 def agreed_bits(problem: ControlProblem) -> dict[Atom, bool]:

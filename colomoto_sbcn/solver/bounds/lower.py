@@ -8,7 +8,7 @@ from ...logic.circuit import TRUE, Atom
 from .invariants import Clause, find_invariants
 from .refinement import refine
 from .relaxation import Relaxation
-from .signals import Signals
+from .signals import signals_in_steps
 from .simulation import Simulator
 
 _SETTLING_STEPS = 24
@@ -52,7 +52,9 @@ class LowerBound:
     def tighten(self, budget: Budget) -> None:
         """Solve the next, larger programme."""
         if self._relaxation is None:
-            self._relaxation = Relaxation(Signals(self._system, self._invariants or []), budget)
+            self._relaxation = Relaxation(
+                signals_in_steps(self._system, self._invariants or []), budget
+            )
         relaxation = self._relaxation
         while self._is_solved and self._order <= _HIGHEST_ORDER:
             self._is_solved = not refine(

@@ -5,9 +5,10 @@ agree on how often shared variables are on together, at whatever time they look.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,21 @@ from .signals import Limit, Signals, Variable
 _TOLERANCE = 1e-6
 
 
+class Balance(NamedTuple):
+    """A weighted sum of the frequencies of features lies between `low` and `high`."""
+
+    weights: Mapping[Feature, int]
+    low: int
+    high: int
+
+
 class Relaxation:
     def __init__(self, signals: Signals, budget: Budget) -> None:
         self.signals, self.maker = signals, ClusterMaker(signals)
         self.clusters: dict[Feature, Cluster] = {}
         self.joint: set[Feature] = set()
         """Features of three or more variables that clusters must agree on, besides all pairs."""
+        self.balances: list[Balance] = []
         self._limits = list(signals.limits)
         self._frequency: dict[Feature, float] = {}
         self._price: dict[Feature, float] = {}
@@ -99,7 +109,8 @@ class Relaxation:
                 moved = [(signal, time + shift) for signal, time in feature]
                 if all(variable in variables for variable in moved):
                     found[feature].append((number, tuple(map(variables.index, moved))))
-        return {f: places for f, places in found.items() if len(f) == 1 or len(places) > 1}
+        weighed = {feature for balance in self.balances for feature in balance.weights}
+        return {f: at for f, at in found.items() if len(f) == 1 or len(at) > 1 or f in weighed}
 
     def _programme(self, budget: Budget) -> tuple[list[Feature], Programme, int]:
         occurrences = self._occurrences(budget)
@@ -108,6 +119,7 @@ class Relaxation:
             *(v for limit in self._limits for v in limit.literals),
         ]
         features = list(dict.fromkeys([*occurrences, *(((v >> 1, 0),) for v in literals if v > 1)]))
+        features = list(dict.fromkeys([*features, *(f for b in self.balances for f in b.weights)]))
         column_of = {feature: column for column, feature in enumerate(features)}
         tables = [cluster.table for cluster in self.clusters.values()]
         starts = np.cumsum([len(features), *(table.shape[1] for table in tables)])
@@ -119,7 +131,20 @@ class Relaxation:
                 columns.append(np.append(on, column_of[feature]))
                 entries.append(np.append(np.ones(len(on), np.int64), -1))
                 limits.append(0)
+
+        def add_balance(balance: Balance, sign: int, limit: int) -> None:
+            columns.append(np.array([column_of[feature] for feature in balance.weights]))
+            entries.append(sign * np.array([*balance.weights.values()], np.int64))
+            limits.append(sign * limit)
+
+        for balance in self.balances:
+            if balance.low == balance.high:
+                add_balance(balance, 1, balance.high)
         equalities = len(limits)
+        for balance in self.balances:
+            if balance.low != balance.high:
+                add_balance(balance, 1, balance.high)
+                add_balance(balance, -1, balance.low)
         for limit in self._limits:
             columns.append(np.array([column_of[((v >> 1, 0),)] for v in limit.literals]))
             entries.append(np.array([-1 if v & 1 else 1 for v in limit.literals]))

@@ -12,6 +12,7 @@ from ...engine.memory import return_freed_memory
 from ...errors import InfeasibleError, LimitError, failed_check
 from ...model.actions import MAX_ACTIONS
 from ...model.problem import ControlProblem
+from ..bits.choices import some_choices
 from ..bits.system import BitSystem
 from ..graph.constant import MAX_CONSTANT_SECONDS
 from ..graph.enumeration import howard
@@ -24,7 +25,7 @@ from .lower import LowerBound
 from .rhythms import Breeder
 from .sat_search import SatSearch
 from .shortcuts import shorten_way_in
-from .simulation import Simulator, some_choices
+from .simulation import Simulator
 from .subsets import SubsetSearch
 
 _FIRST_TURN_SECONDS = 0.5
@@ -43,7 +44,7 @@ class Search:
         self._footprint = Footprint(budget.memory)
         self._may_list_all = may_list_all and system.actions.count() <= MAX_ACTIONS
         self._incumbent = Incumbent(problem, system, budget)
-        self._simulator = Simulator(system, some_choices(system))
+        self._simulator = Simulator(system, some_choices(system.actions))
         self._lower = LowerBound(self._simulator, self._incumbent.start)
         self._lower.raise_to(self._lower.value, budget)
         self._held = HeldActions(problem, self._simulator, self._incumbent)

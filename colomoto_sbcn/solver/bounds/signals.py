@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ...logic.circuit import TRUE, Circuit, Evaluator, mode_atom
+from ...logic.circuit import TRUE, Atom, Circuit, Evaluator, mode_atom
+from ...model.actions import ActionSpace
 from ...model.rules import level_atoms
 from ..bits.system import BitSystem, substitute
 from .invariants import Clause
@@ -33,36 +34,33 @@ class Limit(NamedTuple):
 
 
 class Signals:
-    """All that is stated here is true at every step of every reachable cycle."""
+    """All that is stated here is true at all times in the long run."""
 
-    def __init__(self, system: BitSystem, invariants: Sequence[Clause]) -> None:
-        held = {system.state[a >> 1]: not a & 1 for a, b in invariants if a == b}
-        system, kept = substitute(system, held), system.state
-        circuit = self.circuit = system.circuit
-        next_bit = dict(zip(kept, system.next_state, strict=True))
-        self.terms = system.terms
-        self.required = _conjuncts(
-            circuit, [system.allowed, *(next_bit[b] ^ (not v) for b, v in held.items())]
-        )
-        self.limits = _action_limits(system)
+    def __init__(
+        self,
+        circuit: Circuit,
+        state: Sequence[Atom],
+        actions: ActionSpace,
+        terms: Sequence[tuple[int, int]],
+        required: Sequence[int],
+    ) -> None:
+        self.circuit, self.terms = circuit, terms
+        self.required = _conjuncts(circuit, required)
+        self.limits = _action_limits(circuit, actions)
+        atoms = [*state, *actions.atoms()]
         self.pairs = [
-            (circuit.atom(kept[a >> 1]) ^ (a & 1), circuit.atom(kept[b >> 1]) ^ (b & 1))
-            for a, b in invariants
-            if kept[a >> 1] not in held and kept[b >> 1] not in held
-        ]
-        self.pairs += [
             (circuit.atom((name, level - 1)), circuit.atom((name, level)) ^ 1)
-            for name, level in [*kept, *system.actions.atoms()]
-            if level > 1
-            and {(name, level), (name, level - 1)} <= {*kept, *system.actions.atoms()} - held.keys()
+            for name, level in atoms
+            if level > 1 and (name, level - 1) in atoms
         ]
+        """Of each, one literal holds."""
         self.definitions: dict[int, Definition] = {}
-        for bit in kept:
-            if bit not in held:
-                self._define(circuit.atom(bit) >> 1, next_bit[bit], lag=1)
-        for literal in [*self.required, *(literal for literal, _ in self.terms)]:
-            if circuit.operands[literal >> 1]:
-                self._define(literal >> 1, literal & ~1, lag=0)
+
+    def define_gates(self, literals: Iterable[int] = ()) -> None:
+        """Those of the constraints, the cost and `literals`."""
+        for literal in [*self.required, *(literal for literal, _ in self.terms), *literals]:
+            if self.circuit.operands[literal >> 1]:
+                self.define(literal >> 1, literal & ~1, lag=0)
 
     def leaves_of(self, variable: Variable) -> list[Variable]:
         definition = self.definitions.get(variable[0])
@@ -72,7 +70,7 @@ class Signals:
             else []
         )
 
-    def _define(self, signal: int, root: int, lag: int) -> None:
+    def define(self, signal: int, root: int, lag: int) -> None:
         """A rule too large even in pieces stays undefined, which only loosens the bound."""
         circuit = self.circuit
         cone = circuit.cone([root])
@@ -109,6 +107,25 @@ class Signals:
         return Definition(tuple(sorted(leaves)), lag, evaluate)
 
 
+def signals_in_steps(system: BitSystem, invariants: Sequence[Clause]) -> Signals:
+    """Each bit is its rule, one step later."""
+    held = {system.state[a >> 1]: not a & 1 for a, b in invariants if a == b}
+    system, bits = substitute(system, held), system.state
+    circuit, next_bit = system.circuit, dict(zip(bits, system.next_state, strict=True))
+    free = [bit for bit in bits if bit not in held]
+    required = [system.allowed, *(next_bit[bit] ^ (not value) for bit, value in held.items())]
+    signals = Signals(circuit, free, system.actions, system.terms, required)
+    signals.pairs[:0] = [
+        (circuit.atom(bits[a >> 1]) ^ (a & 1), circuit.atom(bits[b >> 1]) ^ (b & 1))
+        for a, b in invariants
+        if bits[a >> 1] not in held and bits[b >> 1] not in held
+    ]
+    for bit in free:
+        signals.define(circuit.atom(bit) >> 1, next_bit[bit], lag=1)
+    signals.define_gates()
+    return signals
+
+
 def _conjuncts(circuit: Circuit, literals: Iterable[int]) -> list[int]:
     found, pending, seen = [], list(literals), {TRUE}
     while pending:
@@ -121,8 +138,7 @@ def _conjuncts(circuit: Circuit, literals: Iterable[int]) -> list[int]:
     return found
 
 
-def _action_limits(system: BitSystem) -> list[Limit]:
-    circuit, actions = system.circuit, system.actions
+def _action_limits(circuit: Circuit, actions: ActionSpace) -> list[Limit]:
     groups = [
         tuple(
             circuit.atom(bit)

@@ -1,5 +1,6 @@
 """The exact method under chance: list every reachable state, then solve the process."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -21,16 +22,25 @@ from ..listing.callables import function_cost
 from ..listing.machines import control_bits
 from ..listing.process_listing import ProcessListing, list_process
 from .phenotype import phenotype_of
-from .solution import ChanceSolution
+from .solution import ChanceSolution, Listed
 from .starts import counts_by_cost, origin_of, proved_bounds, tidy
 from .ties import simplest_policy, visited_states
 
 
-def solve_under_chance(
-    problem: ControlProblem, system: BitSystem, budget: Budget
-) -> ChanceSolution:
+def list_problem(
+    problem: ControlProblem,
+    system: BitSystem,
+    budget: Budget,
+    max_states: float = math.inf,
+    columns: Sequence[Choice] | None = None,
+) -> ProcessListing:
     step_cost = partial(function_cost, problem) if problem.has_functions else None
-    listed = list_process(problem, system, budget, step_cost=step_cost)
+    return list_process(problem, system, budget, max_states, columns, step_cost)
+
+
+def solve_process_listing(
+    problem: ControlProblem, listed: ProcessListing, budget: Budget
+) -> ChanceSolution:
     setting = listed.setting(budget)
     allowed, is_feasible = endless_options(setting)
     _require_feasible(problem, listed, is_feasible)
@@ -55,26 +65,23 @@ def solve_under_chance(
     run = long_run(setting, solved.policy, origin.over(setting.states))
     ranks = np.arange(setting.states, dtype=np.int32)
     average_costs = counts_by_cost(listed, is_feasible, solved.gains)
+    encoding, gains = plain_encoding(listed.system), tidy(solved.gains)
     return ChanceSolution(
-        feedback=Feedback(
-            plain_encoding(listed.system),
-            system.held,
-            listed.table,
-            listed.choices,
-            actions,
-            ranks,
-            tidy(solved.gains),
-        ),
-        is_visited=visited_states(listed, setting, solved.policy),
         start=origin.state,
         average_cost=cost,
         lower_bound=min(lower, cost),
         upper_bound=max(upper, cost),
-        transient_cost=float(tidy(origin.mean(solved.biases))),
-        has_least_bias=solved.has_least_bias,
         average_costs=average_costs,
         infeasible_states=problem.initial_count - sum(average_costs.values()),
-        phenotype=phenotype_of(problem, listed, run, solved.gains, control_at),
+        listed=Listed(
+            Feedback(
+                encoding, listed.system.held, listed.table, listed.choices, actions, ranks, gains
+            ),
+            visited_states(listed, setting, solved.policy),
+            float(tidy(origin.mean(solved.biases))),
+            phenotype_of(problem, listed, run, solved.gains, control_at),
+        ),
+        has_least_bias=solved.has_least_bias,
     )
 
 
@@ -104,14 +111,14 @@ def held_cost(
     system: BitSystem,
     columns: Sequence[Choice],
     feasible_starts: int,
+    max_states: float,
     budget: Budget,
 ) -> float | None:
     """The average cost of one action held for ever, from the worst start or on average.
 
     None if it may break a constraint from any of the `feasible_starts` that feedback can serve.
     """
-    step_cost = partial(function_cost, problem) if problem.has_functions else None
-    listed = list_process(problem, system, budget, columns=columns, step_cost=step_cost)
+    listed = list_problem(problem, system, budget, max_states, columns)
     setting = listed.setting(budget)
     _, is_feasible = endless_options(setting)
     if (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from ..feedback import Feedback
+from ..treatment import FoundLaw
 from .run import Run
 
 INTERRUPTED = "Ctrl-C"
@@ -23,3 +24,4 @@ class Solution:
     infeasible_states: int = 0
     stopped_by: str | None = None
     """What ended a search by bounds, or would have if they had not met."""
+    law: FoundLaw | None = None

@@ -15,17 +15,18 @@ from synthetic import counter, shift_register
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.solver.bits.choices import some_choices
 from colomoto_sbcn.solver.bits.reduction import agreed_bits, reduced_system
 from colomoto_sbcn.solver.bounds.lower import LowerBound
 from colomoto_sbcn.solver.bounds.programme import Programme, proved_bound
-from colomoto_sbcn.solver.bounds.simulation import Simulator, some_choices
+from colomoto_sbcn.solver.bounds.simulation import Simulator
 
 
 def lower_bounds(problem, rounds):
     """The lower half alone, so that no known controller can stop it early."""
     problem = problem_record(problem)
     system, budget = reduced_system(problem), Budget()
-    lower = LowerBound(Simulator(system, some_choices(system)), agreed_bits(problem))
+    lower = LowerBound(Simulator(system, some_choices(system.actions)), agreed_bits(problem))
     lower.learn_invariants(budget)
     for _ in range(rounds):
         lower.tighten(budget)

@@ -6,20 +6,20 @@ from itertools import accumulate, groupby
 
 import numpy as np
 
-from ..engine.arrays import Grid
-from ..engine.budget import Budget
-from ..engine.sampling.program import Program
-from ..engine.sampling.sampler import Sampler
-from ..engine.sampling.stepping import Draws
-from ..errors import LimitError
-from ..logic.circuit import Atom
-from ..model.moves import noisy_nodes
-from ..model.problem import ControlProblem
-from ..solver.bits.reduction import agreed_bits, reduce
-from ..solver.bits.system import BitSystem
-from ..solver.listing.machines import to_machine
+from ...engine.arrays import Grid
+from ...engine.budget import Budget
+from ...engine.sampling.program import Program
+from ...engine.sampling.sampler import Sampler
+from ...engine.sampling.stepping import Draws
+from ...errors import LimitError
+from ...logic.circuit import Atom, mode_atom
+from ...model.moves import noisy_nodes
+from ...model.problem import ControlProblem
+from ..bits.reduction import agreed_bits, reduce
+from ..bits.system import BitSystem
+from ..listing.machines import to_machine
+from ..treatment import Treatment
 from .closed_system import closed_system, in_each_draw, merged_moves, sampled_starts
-from .treatment import Treatment
 
 OPERATIONS = 3e9
 """What an estimate usually takes: a few seconds. Counting work, not time, keeps it repeatable."""
@@ -27,7 +27,7 @@ MOST_STRETCHES = 120
 
 
 class ClosedLoopRuns:
-    """`figures` turns the shares of time on into the cost, then each node's and input's level."""
+    """Its figures are the cost, the level of each of `names`, then the time on of `shares`."""
 
     def __init__(
         self, problem: ControlProblem, treatment: Treatment, runs: int, seed: int, budget: Budget
@@ -47,19 +47,26 @@ class ClosedLoopRuns:
         def literal_of(atom: Atom) -> int:
             return int(system.held[atom]) if atom in system.held else circuit.atom(atom)
 
-        doses = {atom: literal for atom, literal in treatment.controls.items() if atom[1]}
+        doses = treatment.controls
         levels = {bit: literal_of(bit) for bit in network.bits}
         levels |= zip(
             doses, circuit.copy_from(treatment.circuit, [*doses.values()], literal_of), strict=True
         )
         self.names = [*network.nodes, *network.inputs]
         place = {name: column for column, name in enumerate(self.names, start=1)}
-        entries = [(literal, place[name], 1.0) for (name, _), literal in levels.items()]
+        entries = [(literal, place[name], 1.0) for (name, k), literal in levels.items() if k]
+        shares = {name: (name, 1) for name in network.inputs if network.max_levels[name]}
+        if len(network.modes) > 1 and not problem.dynamics.switching:
+            shares |= {f"@{mode}": mode_atom(mode) for mode in network.modes}
+        self.shares = list(shares)
+        entries += [
+            (levels[atom], len(place) + n, 1.0) for n, atom in enumerate(shares.values(), 1)
+        ]
         entries += [
             (t, 0, float(p * w / system.scale)) for p, drawn in draws for t, w in drawn.terms
         ]
         watched = {literal: row for row, literal in enumerate(dict.fromkeys(e[0] for e in entries))}
-        self._figures = np.zeros((len(watched), 1 + len(self.names)))
+        self._figures = np.zeros((len(watched), 1 + len(self.names) + len(shares)))
         for literal, column, weight in entries:
             self._figures[watched[literal], column] += weight
         self.cost_span = float(abs(self._figures[:, 0]).sum())

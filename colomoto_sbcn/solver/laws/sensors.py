@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import Keys, Longs, pack, unpack
-from ..engine.listing.table import empty_table, intern_all, with_room
-from ..logic.circuit import Atom
+from ...engine.arrays import Keys, Longs, pack, unpack
+from ...engine.listing.table import empty_table, intern_all, with_room
+from ...logic.circuit import Atom
 
 _PAIRS_PER_ROUND = 1024
 _ROWS_AT_ONCE = 1 << 18

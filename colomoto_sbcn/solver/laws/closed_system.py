@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Keys, pack
-from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
-from ..model.actions import ActionSpace
-from ..model.moves import Move
-from ..model.problem import ControlProblem
-from ..solver.bits.system import BitSystem, chance_system_of, mode_draws, rewired
-from .treatment import Treatment
+from ...engine.arrays import Keys, pack
+from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
+from ...model.actions import ActionSpace
+from ...model.moves import Move
+from ...model.problem import ControlProblem
+from ..bits.system import BitSystem, chance_system_of, mode_draws, rewired
+from ..treatment import Treatment
 
 
 class ClosedSystem(NamedTuple):
@@ -36,22 +35,11 @@ def closed_system(problem: ControlProblem, treatment: Treatment) -> ClosedSystem
     limits = [(group, 1) for group in groups]
     if problem.max_active is not None:
         limits.append(([literal for group in groups for literal in group], problem.max_active))
-    excesses = (_more_than(circuit, literals, most) for literals, most in limits)
+    excesses = (circuit.count_at_least(literals, most + 1) for literals, most in limits)
     breaks = circuit.any_of([system.allowed ^ 1, *excesses])
     modes = system.actions.modes if switching else system.actions.modes[:1]
     system = replace(system, actions=ActionSpace({}, (), modes), safe=TRUE, allowed=TRUE)
     return ClosedSystem(system, breaks)
-
-
-def _more_than(circuit: Circuit, literals: Sequence[int], most: int) -> int:
-    if len(literals) <= most:
-        return FALSE
-    at_least = [TRUE] + [FALSE] * (most + 1)
-    for literal in literals:
-        at_least[1:] = [
-            circuit.disj(more, circuit.conj(fewer, literal)) for fewer, more in pairwise(at_least)
-        ]
-    return at_least[-1]
 
 
 def in_each_draw(problem: ControlProblem, system: BitSystem) -> list[tuple[Fraction, BitSystem]]:

@@ -1,31 +1,27 @@
 """The long run of a closed loop, estimated from random runs."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Grid
-from ..engine.budget import Budget, TimeLimitError
-from ..model.problem import ControlProblem
+from ...engine.arrays import Grid
+from ...engine.budget import Budget, TimeLimitError
+from ...model.problem import ControlProblem
+from ..chance.solution import Estimate, Fate, Phenotype
+from ..treatment import Treatment
 from .sampling import MOST_STRETCHES, OPERATIONS, ClosedLoopRuns
-from .treatment import Treatment
 
 _RUNS = 4096
 _STANDARD_ERRORS = 3.5
 
 
-class Estimate(NamedTuple):
-    average_cost: float
-    standard_error: float
-    violation: float
-    activity: dict[str, float]
-    activity_error: dict[str, float]
-    is_settled: bool
-    duration: float
-
-
-def estimate(problem: ControlProblem, treatment: Treatment, seed: int, budget: Budget) -> Estimate:
+def estimate(
+    problem: ControlProblem,
+    treatment: Treatment,
+    seed: int,
+    budget: Budget,
+    work: float = OPERATIONS,
+) -> Estimate:
     """The mean over the second half of runs that double in length until the work is used up.
 
     They have settled if the quarter before it is no different. If not, a time limit is used up too.
@@ -37,7 +33,7 @@ def estimate(problem: ControlProblem, treatment: Treatment, seed: int, budget: B
     earlier, latest = runs.advance(duration), runs.advance(duration)
     runs.sampler.budget = budget
     for _ in range(MOST_STRETCHES):
-        is_tired = runs.sampler.operations + runs.sampler.operations_for(2 * duration) > OPERATIONS
+        is_tired = runs.sampler.operations + runs.sampler.operations_for(2 * duration) > work
         if is_tired and (budget.remaining == math.inf or _agree(earlier[:, :1], latest[:, :1])):
             break
         if runs.sampler.is_at_rest:
@@ -49,17 +45,36 @@ def estimate(problem: ControlProblem, treatment: Treatment, seed: int, budget: B
             break
     means, errors = latest.mean(axis=0), latest.std(axis=0, ddof=1) / math.sqrt(_RUNS)
     # Runs that all agree may still have missed a fate that one in their number would meet.
-    errors = np.maximum(errors, np.array([runs.cost_span or 1.0] + [1.0] * len(runs.names)) / _RUNS)
+    errors = np.maximum(
+        errors, np.array([runs.cost_span or 1.0] + [1.0] * (len(means) - 1)) / _RUNS
+    )
+    activity = dict(zip(runs.names, means[1:].tolist(), strict=False))
+    time_on = dict(zip(runs.shares, means[1 + len(runs.names) :].tolist(), strict=True))
     has_moved_enough = is_tired or runs.sampler.is_at_rest
     return Estimate(
         average_cost=float(means[0]),
         standard_error=float(errors[0]),
         violation=float(runs.sampler.runs.is_broken.mean()),
-        activity=dict(zip(runs.names, means[1:].tolist(), strict=True)),
-        activity_error=dict(zip(runs.names, errors[1:].tolist(), strict=True)),
+        phenotype=Phenotype(activity, time_on, _fates(problem, runs.names, latest)),
+        activity_error=dict(zip(runs.names, errors[1:].tolist(), strict=False)),
         is_settled=has_moved_enough and _agree(earlier, latest),
         duration=2 * duration,
     )
+
+
+def _fates(problem: ControlProblem, names: list[str], figures: Grid) -> tuple[Fate, ...]:
+    """Runs look alike if the same nodes of the cost rest at the same levels."""
+    observed = problem.observed_nodes()
+    looks = figures[:, [0, *(1 + names.index(node) for node in observed)]].round(9)
+    resting = np.where(looks[:, 1:] == looks[:, 1:].round(), looks[:, 1:], -1)
+    _, kinds, counts = np.unique(resting, axis=0, return_inverse=True, return_counts=True)
+    fates = []
+    for kind in np.argsort(-counts, kind="stable").tolist():
+        cost, *levels = (looks[kinds.ravel() == kind].mean(axis=0) + 0.0).tolist()
+        fates.append(
+            Fate(int(counts[kind]) / len(looks), cost, dict(zip(observed, levels, strict=True)))
+        )
+    return tuple(fates)
 
 
 def _agree(earlier: Grid, later: Grid) -> bool:

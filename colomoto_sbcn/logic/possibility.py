@@ -1,0 +1,78 @@
+"""Whether a literal can hold in a subspace, as a circuit of its own.
+
+Its atoms say which values each variable may have. A literal of a few variables is expanded as a
+decision diagram, on which the answer is exact. A wider one is taken gate by gate, which may find
+possible what is not.
+"""
+
+from collections.abc import Sequence
+
+from .circuit import FALSE, TRUE, Atom, Circuit, Evaluator, truth_table_columns
+
+_WIDEST_EXACT = 14
+
+
+class Possibility:
+    """The atom ``("", 2 * i + v)`` of `circuit` says that variable i may have the value v."""
+
+    def __init__(self, source: Circuit, variables: Sequence[Atom]) -> None:
+        self.circuit, self._source = Circuit(), source
+        self._place = {atom: place for place, atom in enumerate(variables)}
+        self._reads: list[int] = []
+        self._known = {FALSE: FALSE, TRUE: TRUE}
+
+    def of(self, root: int) -> int:
+        pending = [root]
+        while pending:
+            literal = pending[-1]
+            operands = self._source.operands[literal >> 1] or ()
+            parts = [operand ^ (literal & 1) for operand in operands]
+            if literal in self._known:
+                pending.pop()
+            elif self._width(literal) <= _WIDEST_EXACT:
+                self._expand(literal)
+            elif missing := [part for part in parts if part not in self._known]:
+                pending += missing
+            else:
+                join = self.circuit.disj if literal & 1 else self.circuit.conj
+                self._known[literal] = join(*(self._known[part] for part in parts))
+        return self._known[root]
+
+    def _width(self, literal: int) -> int:
+        operands, reads = self._source.operands, self._reads
+        for gate in range(len(reads), (literal >> 1) + 1):
+            pair = operands[gate]
+            own = 1 << self._place[atom] if (atom := self._atom_at(gate)) else 0
+            reads.append(reads[pair[0] >> 1] | reads[pair[1] >> 1] if pair else own)
+        return reads[literal >> 1].bit_count()
+
+    def _atom_at(self, gate: int) -> Atom | None:
+        atom = self._source.atom_at.get(gate)
+        return atom if atom in self._place else None
+
+    def _expand(self, literal: int) -> None:
+        """Both it and its negation, from its truth table."""
+        circuit, atoms = self.circuit, self._source.support([literal])
+        columns = dict(zip(atoms, truth_table_columns(len(atoms)), strict=True))
+        [table] = Evaluator(self._source, [literal])(columns.__getitem__, 1 << len(atoms))
+        known: dict[tuple[int, int], tuple[int, int]] = {
+            (0, 0): (FALSE, TRUE),
+            (0, 1): (TRUE, FALSE),
+        }
+
+        def expanded(count: int, table: int) -> tuple[int, int]:
+            if (count, table) not in known:
+                half, place = 1 << count - 1, self._place[atoms[count - 1]]
+                off, on = (
+                    expanded(count - 1, table & (1 << half) - 1),
+                    expanded(count - 1, table >> half),
+                )
+                low, high = (circuit.atom(("", 2 * place + value)) for value in (0, 1))
+                can_hold, can_fail = (
+                    a if a == b else circuit.disj(circuit.conj(low, a), circuit.conj(high, b))
+                    for a, b in zip(off, on, strict=True)
+                )
+                known[count, table] = can_hold, can_fail
+            return known[count, table]
+
+        self._known[literal], self._known[literal ^ 1] = expanded(len(atoms), table)

@@ -1,0 +1,1 @@
+"""A law and proved bounds under chance, without a list of the reachable states."""

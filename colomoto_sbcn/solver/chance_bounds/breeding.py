@@ -1,0 +1,100 @@
+"""Short laws, improved by mutation and simulation."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ...engine.arrays import Floats
+from ...engine.budget import Budget
+from ...logic.circuit import Atom
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
+from ..treatment import Treatment
+from .flows import Flows
+from .genomes import Genomes, LawSpace
+from .trials import RUNS, Trials
+
+_POPULATION = 384
+_PARENTS = 24
+_TICKS = 160
+_FINALISTS = 8
+_FINAL_TRIALS = 2
+_PRICE_OF_A_NAME = 4e-4
+"""As a share of the span of the cost."""
+
+
+class LawBreeder:
+    def __init__(
+        self,
+        problem: ControlProblem,
+        flows: Flows,
+        readable: Collection[Atom],
+        choices: Sequence[Choice],
+    ) -> None:
+        self._network, self._choices = problem.network, choices
+        self._space = LawSpace(flows, readable)
+        self._trials = Trials(problem, self._space)
+        self._random = np.random.default_rng(0)
+        self._price = _PRICE_OF_A_NAME * float(sum(abs(weight) for _, weight in flows.terms))
+        self._parents: Genomes | None = None
+        self.held: list[Choice] = []
+        """The constant treatments that broke no constraint, the best first."""
+        self.ends: list[dict[Atom, bool]] = []
+        """Some states in which the runs of good laws have ended."""
+        self.stalled = 0
+        """Generations since the best law last changed for the better."""
+
+    def rank_held(self, budget: Budget) -> None:
+        if self._parents is None and self._space.is_empty:
+            self.held = list(self._choices)
+        elif self._parents is None:
+            held = self._space.held(self._choices)
+            founders = np.concatenate([held, self._space.sparing(held)])
+            costs = self._select(founders, 3 * _TICKS, budget)[: len(held)]
+            self.held = [
+                self._choices[c] for c in np.argsort(costs, kind="stable") if costs[c] < np.inf
+            ]
+
+    def generation(self, budget: Budget) -> None:
+        self.rank_held(budget)
+        if (parents := self._parents) is None:
+            self.stalled += 1
+            return
+        random, count = self._random, _POPULATION - len(parents)
+        children = parents[(random.random(count) ** 2 * len(parents)).astype(np.int64)]
+        is_crossed = random.random(children.shape[:2]) < 0.15 * (random.random((count, 1)) < 0.3)
+        children[is_crossed] = parents[random.integers(len(parents), size=count)][is_crossed]
+        for chance in (1, 0.4, 0.2):
+            is_mutated = random.random(count) < chance
+            children[is_mutated] = self._space.mutated(children[is_mutated], random)
+        costs = self._select(np.concatenate([parents, children]), _TICKS, budget)
+        has_gained = costs.min() < costs[: len(parents)].min() - 10 * self._price
+        self.stalled = 0 if has_gained else self.stalled + 1
+
+    def best_laws(self, budget: Budget) -> list[Treatment]:
+        """The parents in order, after longer trials."""
+        if (parents := self._parents) is None:
+            return []
+        parents = parents[:_FINALISTS]
+        trials = (
+            self._trials.run(parents, 2 * _TICKS, self._random, budget)
+            for _ in range(_FINAL_TRIALS)
+        )
+        costs = np.mean([trial.costs for trial in trials], axis=0)
+        order = np.argsort(costs + self._price * self._space.sizes(parents), kind="stable")
+        return [
+            self._space.treatment(self._network, parents[p]) for p in order if costs[p] < np.inf
+        ]
+
+    def _select(self, genomes: Genomes, ticks: int, budget: Budget) -> Floats:
+        """Laws of the same cost on the same random numbers behave alike: the shortest is kept."""
+        trial = self._trials.run(genomes, ticks, self._random, budget)
+        order = np.argsort(trial.costs + self._price * self._space.sizes(genomes), kind="stable")
+        best = order[np.sort(np.unique(trial.costs[order], return_index=True)[1])][:_PARENTS]
+        self._parents = genomes[best]
+        self.ends = [
+            {bit: bool(words[law] >> run & 1) for bit, words in trial.ends.items()}
+            for law in best
+            for run in range(0, RUNS, 16)
+        ]
+        return trial.costs

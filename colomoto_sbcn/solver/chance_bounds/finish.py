@@ -1,0 +1,120 @@
+"""From the laws that a search has found to one solution, with its cost computed or estimated."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from ...engine.budget import Budget
+from ...errors import LimitError
+from ...model.problem import ControlProblem
+from ..bits.system import BitSystem
+from ..chance.solution import ChanceSolution, Estimate, are_close
+from ..chance.starts import tidy
+from ..laws.estimate import estimate
+from ..laws.sampling import OPERATIONS
+from ..treatment import FoundLaw, Treatment
+from .judging import Candidate, by_listing, by_subspaces
+
+_MOST_STATES_IF_PROVED = 5_000
+_MOST_STATES = 100_000
+_CHOOSING_SEED, _FRESH_SEED = 1, 0
+_STANDARD_ERRORS = 3
+_LONGEST_ESTIMATE = 10.0
+
+
+class Finish:
+    """`work` is what an estimate may take."""
+
+    def __init__(
+        self, problem: ControlProblem, system: BitSystem, work: float = OPERATIONS
+    ) -> None:
+        self._problem, self._system, self._work = problem, system, work
+
+    def best_of(
+        self, planned: Candidate | None, bred: Sequence[Treatment], lower: float, budget: Budget
+    ) -> ChanceSolution | None:
+        """An estimate beats a proof only by several standard errors."""
+        budget.status.stage = "judging the laws found"
+        share = budget.remaining / (4 * (1 + len(bred)))
+        if planned:
+            planned = self._listed(
+                planned._replace(floor=max(planned.floor, lower)), budget.portion(share)
+            )
+        judged = (self._judged(law, budget.portion(share)) for law in bred)
+        candidates = [candidate for candidate in (planned, *judged) if candidate]
+        if not candidates:
+            return None
+        surest = min(candidates, key=lambda candidate: round(candidate.ceiling, 7))
+        rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
+        best = surest
+        if len(rivals) > 1 and not are_close(lower, surest.ceiling):
+            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(share)))
+        solution = self._solution(best, lower, budget)
+        if solution.average_cost > surest.ceiling:
+            return self._solution(surest, lower, budget)
+        return solution
+
+    def _listed(self, candidate: Candidate, budget: Budget) -> Candidate:
+        """With its closed loop, which gives the way in and the fates, if that is small."""
+        most = _MOST_STATES_IF_PROVED if candidate.is_exact else _MOST_STATES
+        with suppress(LimitError):
+            listed = by_listing(self._problem, self._system, candidate.treatment, most, budget)
+            if listed and listed.is_exact:
+                return candidate._replace(
+                    floor=max(candidate.floor, listed.floor),
+                    ceiling=min(candidate.ceiling, listed.ceiling),
+                    solved=listed.solved,
+                )
+        return candidate
+
+    def _judged(self, law: Treatment, budget: Budget) -> Candidate | None:
+        rough = by_subspaces(self._problem, law, None)
+        if rough and rough.is_exact:
+            return self._listed(rough, budget)
+        with suppress(LimitError):
+            return by_listing(self._problem, self._system, law, _MOST_STATES, budget)
+        return rough
+
+    def _at_worst(self, candidate: Candidate, budget: Budget) -> float:
+        if candidate.is_exact:
+            return candidate.ceiling
+        sample = estimate(
+            self._problem, candidate.treatment, _CHOOSING_SEED, budget, OPERATIONS / 8
+        )
+        return sample.average_cost + _STANDARD_ERRORS * sample.standard_error
+
+    def _solution(self, candidate: Candidate, lower: float, budget: Budget) -> ChanceSolution:
+        problem, ceiling = self._problem, candidate.ceiling
+        sample: Estimate | None = None
+        if candidate.solved:
+            cost = candidate.solved.average_cost
+        elif candidate.is_exact:
+            cost = float(tidy((candidate.floor + ceiling) / 2))
+        else:
+            budget.status.stage = "simulating"
+            tighter = by_subspaces(
+                problem, candidate.treatment, budget.portion(budget.remaining / 3)
+            )
+            ceiling = min(ceiling, tighter.ceiling) if tighter else ceiling
+            sample = estimate(
+                problem,
+                candidate.treatment,
+                _FRESH_SEED,
+                budget.portion(_LONGEST_ESTIMATE),
+                self._work,
+            )
+            cost = sample.average_cost
+        cost = min(max(cost, lower, candidate.floor), ceiling)
+        if sample and abs(cost - sample.average_cost) > _STANDARD_ERRORS * sample.standard_error:
+            sample = sample._replace(is_settled=False)  # the runs are outside what is proved
+        return ChanceSolution(
+            start=None if problem.distribution else problem.initial[0],
+            average_cost=cost,
+            lower_bound=lower,
+            upper_bound=ceiling,
+            average_costs={cost: problem.initial_count},
+            listed=candidate.solved.listed if candidate.solved else None,
+            law=FoundLaw(
+                candidate.treatment, candidate.stages if problem.is_timing_alone_random else ()
+            ),
+            sample=sample,
+        )

@@ -1,0 +1,72 @@
+"""The lower bound under chance, raised step by step as time allows."""
+
+from fractions import Fraction
+
+from ...engine.arrays import outward
+from ...engine.budget import Budget
+from ...logic.circuit import Atom
+from ...model.problem import ControlProblem
+from ..bits.reduction import agreed_bits
+from .frequencies import Frequencies
+from .subspaces import FREE, OFF, Subspace, Subspaces
+
+_BYTES_PER_COLUMN = 5_000
+_TOLERANCE = 1e-6
+
+
+class FrequencyBound:
+    def __init__(self, problem: ControlProblem, spaces: Subspaces, budget: Budget) -> None:
+        self._problem, self._spaces = problem, spaces
+        any_dose = spaces.unknown_dose()
+        lanes = spaces.lanes(spaces.of_values(agreed_bits(problem)), any_dose)
+        spaces.close(lanes, budget)
+        spaces.settle(lanes, budget)
+        self._region = spaces.rows(lanes)[0]
+        """Every run ends up here, whatever is done."""
+        self.value = outward(*spaces.cost_range(self._region, any_dose))[0]
+        self._frequencies: Frequencies | None = None
+        self._is_solved = self.is_exhausted = False
+
+    def raise_to(self, bound: float, budget: Budget) -> None:
+        budget.status.lower_bound = self.value = max(self.value, bound)
+
+    def tighten(self, budget: Budget) -> bool:
+        """Solve the next, larger programme. False if there is none."""
+        if self._frequencies is None:
+            flows = self._spaces.flows.holding(self._spaces.values_of(self._region))
+            self._frequencies = Frequencies(flows, self._frozen_means(), budget)
+        frequencies, can_grow = self._frequencies, self._problem.dynamics.is_asynchronous
+        if self._is_solved and can_grow:
+            self._is_solved = not frequencies.refine(budget)
+        budget.reserve(frequencies.size * _BYTES_PER_COLUMN, "the linear programme")
+        bound = None if self._is_solved else frequencies.solve(budget)
+        self._is_solved, self.is_exhausted = True, bound is None
+        if bound is not None:
+            self.raise_to(outward(bound, bound)[0], budget)
+        return bound is not None
+
+    def support(self) -> tuple[Subspace, Subspace]:
+        """The subspace and the doses within which the last programme's solution stays."""
+        assert self._frequencies is not None
+        spaces, frequencies = self._spaces, self._frequencies
+        subspace, dose = self._region.copy(), spaces.unknown_dose()
+        for entries, atoms in ((subspace, spaces.bits), (dose, spaces.controls)):
+            for place, atom in enumerate(atoms):
+                if entries is dose or atom in frequencies.flows.rates:
+                    share = frequencies.how_often(atom)
+                    entries[place] = (
+                        FREE if _TOLERANCE < share < 1 - _TOLERANCE else OFF + round(share)
+                    )
+        return subspace, dose
+
+    def _frozen_means(self) -> dict[Atom, Fraction]:
+        """A bit that never moves is on as often as it starts so."""
+        rates = self._spaces.flows.rates
+        return {
+            (node, level): sum(
+                (p for at, p in chances.items() if at[nodes.index(node)] >= level), Fraction(0)
+            )
+            for nodes, chances in self._problem.distribution or ()
+            for node, level in rates
+            if node in nodes and not any(rates[node, level])
+        }

@@ -1,0 +1,197 @@
+"""Laws with a proved cost: find a cheap goal, then a sure way into it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...engine.budget import Budget, SizeLimitError
+from ...engine.chance.chain import StiffError
+from ...model.actions import Choice
+from ...model.problem import ControlProblem
+from ..bits.reduction import agreed_bits
+from ..bits.system import BitSystem
+from ..treatment import Stages, held_treatment
+from .confinement import best_within, bits_that_matter
+from .judging import Candidate
+from .paths import PathSearch
+from .plans import Goal, Rule, as_treatment
+from .stages import Stage, StageSearch, described, goal_of
+from .subspaces import FREE, Subspace, Subspaces, is_inside
+
+_FIRST_LANES = 40_000
+_LANES_FROM_A_SEED = 4_000
+_MOST_GOALS_TOGETHER = 6
+_FIRST_FREE_BITS = 10
+_MOST_FREE_BITS = 15
+
+
+class Planner:
+    """`offer` is given each law that is found, and says what a later one has to cost less than."""
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        system: BitSystem,
+        spaces: Subspaces,
+        choices: Sequence[Choice],
+        offer: Callable[[Candidate | None], float],
+    ) -> None:
+        self._problem, self._system, self._spaces = problem, system, spaces
+        self._choices, self._offer = choices, offer
+        self._origin = spaces.of_values(agreed_bits(problem))
+        self._stages = StageSearch(spaces, choices, [self._origin])
+        self._goals: list[Goal] = []
+        self._tried: set[object] = set()
+        self._efforts: dict[tuple[int, ...], int] = {}
+
+    def hold_one(self, budget: Budget) -> None:
+        self._extend_stages(1, -np.inf, budget)
+
+    def hold_in_turn(self, effort: int, enough: float, budget: Budget) -> None:
+        self._extend_stages(_FIRST_LANES << effort, enough, budget)
+
+    def _extend_stages(self, lanes: int, enough: float, budget: Budget) -> None:
+        self._stages.run(lanes, enough, budget)
+        if (best := self._stages.best) and self._is_new(id(best), self._stages.ceiling):
+            goal = goal_of(self._spaces, self._problem.network, best, budget)
+            self._offer_goal(goal, described(goal, best))
+
+    def _is_new(self, *key: object) -> bool:
+        is_new = key not in self._tried
+        self._tried.add(key)
+        return is_new
+
+    def _offer_goal(self, goal: Goal, stages: Stages = ()) -> None:
+        treatment = as_treatment(self._problem.network, goal.rules)
+        self._offer(Candidate(treatment, goal.floor, goal.ceiling, stages))
+
+    def explore(self, seeds: Iterable[Subspace], enough: float, budget: Budget) -> None:
+        """Goals that held treatments give, from states that need not be reachable."""
+        search = StageSearch(self._spaces, self._choices, seeds)
+        search.run(_LANES_FROM_A_SEED, enough, budget)
+        if search.best and search.ceiling < self._offer(None):
+            known = (
+                e for g in self._goals if g.ceiling <= search.ceiling + 1e-9 for e in g.entrances
+            )
+            if not any(is_inside(search.best.end, entrance) for entrance in known):
+                self._goals.append(
+                    goal_of(self._spaces, self._problem.network, search.best, budget)
+                )
+
+    def solve_within(self, subspace: Subspace, dose: Subspace, effort: int, budget: Budget) -> None:
+        """The goal that an exact solve gives, with the actions that fit `dose`."""
+        fits = is_inside(self._spaces.doses(self._choices), dose)
+        if not (choices := [c for c, fit in zip(self._choices, fits, strict=True) if fit]):
+            return
+        held, free = bits = bits_that_matter(self._spaces, subspace, choices)
+        is_small = len(free) <= min(_FIRST_FREE_BITS + 2 * effort, _MOST_FREE_BITS)
+        if is_small and self._is_new(frozenset(held.items()), tuple(free), tuple(choices)):
+            with suppress(SizeLimitError, StiffError):
+                arguments = self._problem, self._system, self._spaces, bits, choices
+                if goal := best_within(*arguments, self._offer(None), budget):
+                    self._goals.append(goal)
+
+    def solve_within_ends(self, effort: int, budget: Budget) -> None:
+        """In the trap spaces where held treatments end, with the inputs that were held."""
+        ends = list(self._stages.ends.values())
+        if not ends:
+            return
+        lanes = self._spaces.lanes(
+            np.array([s.end for s in ends]), self._spaces.doses([s.choice for s in ends])
+        )
+        for place in np.argsort(self._spaces.ceilings(lanes), kind="stable")[
+            : 4 << effort
+        ].tolist():
+            dose = self._spaces.any_dose([self._choices[0], ends[place].choice])
+            self.solve_within(ends[place].end, dose, effort, budget)
+
+    def reach_goals(self, effort: int, budget: Budget) -> None:
+        """The cheapest first. Those of one cost are tried together."""
+        self._goals = sorted(
+            (g for g in self._goals if g.ceiling < self._offer(None)), key=lambda g: g.ceiling
+        )
+        for goal in self._goals:
+            near = [
+                g
+                for g in self._goals
+                if abs(g.ceiling - goal.ceiling) <= 1e-8 * max(1, abs(g.ceiling))
+            ]
+            near = near[-_MOST_GOALS_TOGETHER:]
+            key = tuple(map(id, near))
+            if goal.ceiling < self._offer(None) and self._efforts.get(key, -1) < effort:
+                self._efforts[key] = effort
+                self._reach(near, effort, budget)
+
+    def _reach(self, goals: list[Goal], effort: int, budget: Budget) -> None:
+        for goal in goals:
+            if any(is_inside(self._origin, entrance) for entrance in goal.entrances):
+                return self._offer_goal(goal)
+            if stage := self._stage_into(goal):
+                return self._offer_goal(
+                    goal_of(self._spaces, self._problem.network, stage, budget, goal)
+                )
+        joint = Goal(
+            tuple(rule for goal in goals for rule in goal.rules),
+            tuple(entrance for goal in goals for entrance in goal.entrances),
+            min(goal.floor for goal in goals),
+            max(goal.ceiling for goal in goals),
+        )
+        if self._problem.dynamics.is_asynchronous and (
+            rules := self._way_in(joint, effort, budget)
+        ):
+            self._offer_goal(joint._replace(rules=(*joint.rules, *rules)))
+        return None
+
+    def _stage_into(self, goal: Goal) -> Stage | None:
+        stages = list(self._stages.ends.values())
+        ends = np.array([stage.end for stage in stages], np.uint8).reshape(
+            len(stages), len(self._origin)
+        )
+        arrives = np.flatnonzero(np.any([is_inside(ends, e) for e in goal.entrances], axis=0))
+        return stages[arrives[0]] if len(arrives) else None
+
+    def _way_in(self, goal: Goal, effort: int, budget: Budget) -> list[Rule]:
+        """One held action makes for a shorter law than many, and leaves fewer states to cover."""
+        spaces, doses = self._spaces, self._spaces.doses(self._choices)
+        lanes = spaces.lanes(self._origin, np.vstack([doses, spaces.any_dose(self._choices)]))
+        spaces.close(lanes, budget)
+        (*traps, region), is_safe = spaces.rows(lanes), spaces.is_safe(lanes)
+        everywhere = spaces.is_safe(spaces.lanes(region, doses))
+        safe = [choice for choice, fits in zip(self._choices, everywhere, strict=True) if fits]
+        turns = self._turns(goal, safe, region, effort + 1, budget) if safe else None
+        singles = [
+            (choice, trap)
+            for choice, trap, fits in zip(self._choices, traps, is_safe, strict=False)
+            if fits and any((trap & entrance).all() for entrance in goal.entrances)
+        ]
+        if turns is None:
+            singles = sorted(
+                (s for s in singles if (s[1] != region).any() or s[0] not in safe),
+                key=lambda s: (s[1] == FREE).sum(),
+            )
+        else:
+            used = {pair for _, choice in turns for pair in choice.active}
+            singles = sorted(
+                (s for s in singles if used.issuperset(s[0].active)),
+                key=lambda s: -len(s[0].active),
+            )
+        for choice, trap in singles[: 6 << effort]:
+            if self._turns(goal, [choice], trap, effort, budget) is not None:
+                return [Rule({}, held_treatment(self._problem.network, choice))]
+        if turns is None:
+            return []
+        usual = turns[0][1] if turns else safe[0]
+        while turns and turns[-1][1] == usual:
+            turns.pop()
+        steps = [(spaces.values_of(subspace), choice) for subspace, choice in turns] + [({}, usual)]
+        return [Rule(values, held_treatment(self._problem.network, c)) for values, c in steps]
+
+    def _turns(
+        self, goal: Goal, choices: Sequence[Choice], region: Subspace, effort: int, budget: Budget
+    ) -> list[tuple[Subspace, Choice]] | None:
+        entrances = [entrance for entrance in goal.entrances if (entrance & region).all()]
+        if not entrances:
+            return None
+        search = PathSearch(self._spaces, choices, entrances, effort, budget)
+        return list(search.turns) if search.covers(region, 2 + effort, 3 << effort) else None

@@ -1,0 +1,220 @@
+"""Takes turns at plans, the lower bound and bred laws, with more time each round."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import count
+
+from ...engine.budget import Budget, SizeLimitError
+from ...errors import LimitError, failed_check
+from ...model.actions import MAX_ACTIONS
+from ...model.problem import ControlProblem
+from ..bits.choices import some_choices
+from ..bits.system import BitSystem
+from ..bounds.footprint import Footprint
+from ..chance.enumeration import list_problem, solve_process_listing
+from ..chance.solution import OPTIMALITY_GAP, ChanceSolution, are_close
+from ..graph.solution import INTERRUPTED
+from ..treatment import Treatment, held_treatment
+from .breeding import LawBreeder
+from .finish import Finish
+from .flows import flows_of
+from .judging import Candidate
+from .lower import FrequencyBound
+from .planning import Planner
+from .subspaces import Subspaces
+
+_FIRST_TURN_SECONDS = 0.5
+_SECONDS_TO_FINISH = 6.0
+_SECONDS_OF_GRACE = 2.0
+_FIRST_LISTED_STATES = 20_000
+_SOLVED_STATES_A_SECOND = 120_000
+_GENERATIONS_WITHOUT_GAIN = 25
+
+
+class ChanceSearch:
+    """With `may_list_all`, the listing that is tried is as large as the time allows."""
+
+    def __init__(
+        self, problem: ControlProblem, system: BitSystem, budget: Budget, may_list_all: bool
+    ) -> None:
+        self._problem, self._system, self._budget = problem, system, budget
+        self._footprint, self._may_list_all = Footprint(budget.memory), may_list_all
+        self._flows = flows_of(problem, system)
+        self._spaces = Subspaces(self._flows)
+        self._choices = some_choices(self._flows.actions)
+        self._lower = FrequencyBound(problem, self._spaces, budget.unlimited())
+        self._lower.raise_to(self._lower.value, budget)
+        self._planner = Planner(problem, system, self._spaces, self._choices, self._offer)
+        self._finish = Finish(problem, system)
+        self._best: Candidate | None = None
+        self._whole: ChanceSolution | None = None
+        self._has_bred = self._met_memory_limit = False
+
+    def run(self, interrupted: bool = False) -> ChanceSolution:
+        """`interrupted` says that Ctrl-C came before the search began."""
+        stopped_by, finishing = INTERRUPTED, self._budget
+        self._planner.hold_one(self._budget.unlimited())
+        try:
+            if not interrupted:
+                stopped_by = self._run_to_the_end()
+                finishing = self._budget.extended(max(self._budget.remaining, _SECONDS_OF_GRACE))
+                return self._solution(stopped_by, finishing)
+        except KeyboardInterrupt:
+            stopped_by = INTERRUPTED
+        self._budget.stop_compiling()
+        return self._solution(stopped_by, finishing.extended(_SECONDS_OF_GRACE))
+
+    def _solution(self, stopped_by: str, budget: Budget) -> ChanceSolution:
+        if self._whole and self._problem.sensors is None and not self._is_proved:
+            return self._whole
+        laws: list[Treatment] = []
+        if not self._is_proved:
+            self._attempt(
+                lambda part: laws.extend(self._bred_laws(part)),
+                budget.portion(budget.remaining / 3),
+            )
+        solution = self._finish.best_of(self._best, laws, self._lower.value, budget)
+        if solution is None and stopped_by == INTERRUPTED:
+            raise KeyboardInterrupt
+        if solution is None:
+            raise LimitError(
+                f"{stopped_by} was reached with no controller found and no proof that none exists. "
+                f"Raise {stopped_by}, or loosen the constraints."
+            )
+        if solution.lower_bound > solution.upper_bound:
+            raise failed_check("the lower bound is above the cost of a controller")
+        if solution.law and self._problem.sensors is not None:
+            is_optimum = bool(self._whole and self._whole.is_optimal) or solution.is_optimal
+            law = replace(
+                solution.law, all_nodes_bound=self._lower.value, is_all_nodes_optimum=is_optimum
+            )
+            solution = replace(solution, law=law)
+        return replace(solution, stopped_by=stopped_by)
+
+    def _bred_laws(self, budget: Budget) -> Iterator[Treatment]:
+        self._breeder.rank_held(budget)
+        for choice in self._breeder.held[:1]:
+            yield held_treatment(self._problem.network, choice)
+        if self._has_bred:
+            yield from self._breeder.best_laws(budget)[:1]
+
+    @property
+    def _is_proved(self) -> bool:
+        return self._best is not None and are_close(self._lower.value, self._best.ceiling)
+
+    @property
+    def _is_over(self) -> bool:
+        return self._is_proved or (self._whole is not None and self._problem.sensors is None)
+
+    @cached_property
+    def _breeder(self) -> LawBreeder:
+        readable = [bit for bit in self._flows.state if self._problem.may_read(bit[0])]
+        return LawBreeder(self._problem, self._flows, readable, self._choices)
+
+    def _offer(self, candidate: Candidate | None) -> float:
+        """Keep it if it is better. Returns what a better one would have to cost less than."""
+
+        def to_beat() -> float:
+            ceiling = self._best.ceiling if self._best else math.inf
+            return ceiling - OPTIMALITY_GAP / 10 * max(1, abs(ceiling)) if self._best else ceiling
+
+        if candidate and all(self._problem.may_read(node) for node, _ in candidate.treatment.reads):
+            is_equal = self._best is not None and candidate.ceiling <= self._best.ceiling + 1e-9
+            is_preferred = (
+                is_equal and bool(candidate.stages) and not (self._best and self._best.stages)
+            )
+            if candidate.ceiling < to_beat() or is_preferred:
+                self._best, self._budget.status.upper_bound = candidate, candidate.ceiling
+        return to_beat()
+
+    def _run_to_the_end(self) -> str:
+        budget = self._budget
+        main = budget.portion(budget.remaining - min(_SECONDS_TO_FINISH, budget.remaining / 7))
+        for effort in count():
+            for share, stage, turn in self._turns(effort):
+                if main.remaining <= 0 or self._is_over:
+                    break
+                budget.status.stage = stage
+                self._attempt(
+                    partial(turn, effort), main.portion(share * _FIRST_TURN_SECONDS * 2**effort)
+                )
+            if main.remaining <= 0 or self._is_over or (self._met_memory_limit and effort >= 3):
+                break
+        return "memory_limit" if self._met_memory_limit and main.remaining > 0 else "time_limit"
+
+    def _turns(self, effort: int) -> list[tuple[float, str, Callable[[int, Budget], None]]]:
+        """One round: each turn, with its share of the time."""
+        return [
+            (2, "holding treatments in turn", self._hold_in_turn),
+            (2, "raising the lower bound", self._raise_lower_bound),
+            (2, "looking for a sure way in", self._planner.reach_goals),
+            (2, "improving short laws", self._breed),
+            (1, "solving within trap spaces", self._solve_within_ends),
+            (math.inf if effort == 0 else 2, "listing states", self._list_all),
+        ]
+
+    def _attempt(self, turn: Callable[[Budget], None], budget: Budget) -> None:
+        try:
+            turn(self._footprint.confine(budget))
+        except (SizeLimitError, MemoryError):
+            self._met_memory_limit = True
+        except LimitError:
+            pass
+
+    @property
+    def _enough(self) -> float:
+        return self._lower.value + 1e-9 * max(1, abs(self._lower.value))
+
+    def _hold_in_turn(self, effort: int, budget: Budget) -> None:
+        self._planner.hold_in_turn(effort, self._enough, budget)
+
+    def _raise_lower_bound(self, effort: int, budget: Budget) -> None:
+        """A programme that is cut short is lost, so each may overrun the turn."""
+        patience = budget.extended(min(5 * budget.remaining, 0.6 * self._budget.remaining))
+        while (
+            not self._lower.is_exhausted and budget.remaining > 0 and self._lower.tighten(patience)
+        ):
+            if self._is_proved:
+                return
+            subspace, dose = self._lower.support()
+            self._planner.explore([subspace], self._enough, patience)
+            self._planner.solve_within(subspace, dose, effort, patience)
+            if effort == 0:
+                return
+
+    def _breed(self, effort: int, budget: Budget) -> None:
+        breeder = self._breeder
+        breeder.rank_held(budget.extended(min(5 * budget.remaining, self._budget.remaining / 2)))
+        self._has_bred = True
+        self._planner.explore(map(self._spaces.of_values, breeder.ends), self._enough, budget)
+        while breeder.stalled < _GENERATIONS_WITHOUT_GAIN << effort // 2 and (
+            effort or not self._may_list_all
+        ):
+            breeder.generation(budget)
+
+    def _solve_within_ends(self, effort: int, budget: Budget) -> None:
+        self._planner.reach_goals(effort, budget)
+        self._planner.solve_within_ends(effort, budget)
+        self._planner.reach_goals(effort, budget)
+
+    def _list_all(self, effort: int, budget: Budget) -> None:
+        if (
+            self._whole
+            or self._system.actions.count() > MAX_ACTIONS
+            or (self._may_list_all and effort)
+        ):
+            return
+        most: float = _FIRST_LISTED_STATES << 2 * effort
+        if self._may_list_all:
+            most = _SOLVED_STATES_A_SECOND * budget.remaining
+            budget = budget.extended(self._budget.remaining - _SECONDS_OF_GRACE)
+        try:
+            listed = list_problem(
+                self._problem, self._system, budget.portion(budget.remaining / 4), most
+            )
+        except SizeLimitError:
+            return
+        self._whole = solve_process_listing(self._problem, listed, budget)
+        self._lower.raise_to(self._whole.lower_bound, budget)

@@ -1,0 +1,154 @@
+"""Held treatments, one after another, that work under every fair order of updates.
+
+While one action is held, a run stays in the trap space that closes round it, and ends in the part
+of that where every bit that must settle has settled. The next action takes over from there.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...engine.arrays import Floats, outward
+from ...engine.budget import Budget
+from ...model.actions import Choice
+from ...model.network import Network
+from ...model.problem import ControlProblem
+from ..bits.choices import some_choices
+from ..bits.reduction import agreed_bits, reduced_system
+from ..treatment import Stages, held_treatment
+from .flows import flows_of
+from .plans import Goal, Rule
+from .subspaces import FREE, Subspace, Subspaces, is_inside
+
+_LANES_AT_ONCE = 8192
+
+
+class Stage(NamedTuple):
+    choice: Choice
+    trap: Subspace
+    end: Subspace
+    earlier: "Stage | None"
+
+    def sequence(self) -> "list[Stage]":
+        stages = [self]
+        while stages[-1].earlier:
+            stages.append(stages[-1].earlier)
+        return stages[::-1]
+
+
+class StageSearch:
+    """Breadth first, so that the fewest stages win among equals."""
+
+    def __init__(
+        self, spaces: Subspaces, choices: Sequence[Choice], origins: Iterable[Subspace]
+    ) -> None:
+        self._spaces, self._choices, self._doses = spaces, choices, spaces.doses(choices)
+        self._pending: deque[tuple[Subspace, Stage | None]] = deque((o, None) for o in origins)
+        self.ends: dict[bytes, Stage] = {}
+        """The first way found into each subspace."""
+        self.best: Stage | None = None
+        self.ceiling = np.inf
+
+    @property
+    def is_exhausted(self) -> bool:
+        return not self._pending
+
+    def run(self, lanes: int, enough: float, budget: Budget) -> None:
+        """Try about so many more pairs of a subspace and an action, or until `enough` is met."""
+        while self._pending and lanes > 0 and self.ceiling > enough:
+            size = min(len(self._pending), max(1, _LANES_AT_ONCE // len(self._choices)))
+            self._extend([self._pending[place] for place in range(size)], budget)
+            for _ in range(size):
+                self._pending.popleft()
+            lanes -= size * len(self._choices)
+
+    def _extend(self, batch: list[tuple[Subspace, Stage | None]], budget: Budget) -> None:
+        count = len(self._choices)
+        origins = np.repeat([subspace for subspace, _ in batch], count, axis=0)
+        doses = np.tile(self._doses, (len(batch), 1))
+        traps, ends, ceilings = _hold(self._spaces, origins, doses, budget)
+        for lane in np.flatnonzero(ceilings < np.inf).tolist():
+            is_best = ceilings[lane] < self.ceiling - 1e-12 * max(1, abs(ceilings[lane]))
+            if (key := ends[lane].tobytes()) in self.ends and not is_best:
+                continue
+            choice, earlier = self._choices[lane % count], batch[lane // count][1]
+            stage = Stage(choice, traps[lane].copy(), ends[lane].copy(), earlier)
+            if is_best:
+                self.best, self.ceiling = stage, ceilings[lane]
+            if self.ends.setdefault(key, stage) is stage:
+                self._pending.append((stage.end, stage))
+
+
+def _hold(
+    spaces: Subspaces, origins: Subspace, doses: Subspace, budget: Budget
+) -> tuple[Subspace, Subspace, Floats]:
+    """The trap spaces, where runs end, and the most that those cost: infinite if not safe."""
+    lanes = spaces.lanes(origins, doses)
+    spaces.close(lanes, budget)
+    traps, is_safe = spaces.rows(lanes), spaces.is_safe(lanes)
+    spaces.settle(lanes, budget)
+    return traps, spaces.rows(lanes), np.where(is_safe, spaces.ceilings(lanes), np.inf)
+
+
+def goal_of(
+    spaces: Subspaces, network: Network, last: Stage, budget: Budget, then: Goal | None = None
+) -> Goal:
+    """The stages up to `last`, with each trap space as wide as it can be, so that rules are short.
+
+    With `then`, they lead into that goal.
+    """
+    rules, entrances = (list(then.rules), list(then.entrances)) if then else ([], [])
+    floor, ceiling = (then.floor, then.ceiling) if then else (0.0, 0.0)
+    for stage in reversed(last.sequence()):
+        dose = spaces.doses([stage.choice])
+        trap, end = _widened(spaces, stage, dose, entrances, budget)
+        if not entrances:
+            floor, ceiling = outward(*spaces.cost_range(end, dose))
+        rules.append(Rule(spaces.values_of(trap), held_treatment(network, stage.choice)))
+        entrances.append(trap)
+    return Goal(tuple(rules), tuple(entrances), floor, ceiling)
+
+
+def _widened(
+    spaces: Subspaces, stage: Stage, dose: Subspace, onward: list[Subspace], budget: Budget
+) -> tuple[Subspace, Subspace]:
+    """A wider trap space that still ends in one of `onward`, or else at no higher cost."""
+    trap, end = stage.trap, stage.end
+    [ceiling] = spaces.ceilings(spaces.lanes(end, dose))
+
+    def tried(is_freed: NDArray[np.bool_]) -> Iterator[tuple[int, Subspace, Subspace]]:
+        traps, ends, ceilings = _hold(
+            spaces, np.where(is_freed, np.uint8(FREE), trap), dose, budget
+        )
+        works = ceilings <= ceiling
+        if onward:
+            works = (ceilings < np.inf) & np.any([is_inside(ends, goal) for goal in onward], axis=0)
+        return ((lane, traps[lane], ends[lane]) for lane in np.flatnonzero(works).tolist())
+
+    singles = np.eye(len(trap), dtype=np.bool_)[trap != FREE]
+    while len(singles) and (lanes := [lane for lane, _, _ in tried(singles)]):
+        *_, (_, trap, end) = tried(np.logical_or.accumulate(singles[lanes]))
+        singles = singles[lanes][~singles[lanes][:, trap == FREE].any(axis=1)]
+    return trap, end
+
+
+def described(goal: Goal, last: Stage) -> Stages:
+    """The stages of the goal that `last` gave."""
+    steps = zip(reversed(goal.rules), last.sequence(), strict=True)
+    return tuple((rule.values, stage.choice) for rule, stage in steps)
+
+
+def fair_stages(problem: ControlProblem, cost: float) -> Stages:
+    """Those that a short search finds, if they cost no more than `cost`."""
+    if not (problem.is_timing_alone_random and problem.can_be_sampled):
+        return ()
+    spaces, budget = Subspaces(flows_of(problem, reduced_system(problem))), Budget()
+    origin = spaces.of_values(agreed_bits(problem))
+    search = StageSearch(spaces, some_choices(spaces.flows.actions), [origin])
+    search.run(_LANES_AT_ONCE, cost, budget)
+    if search.best is None or search.ceiling > cost:
+        return ()
+    return described(goal_of(spaces, problem.network, search.best, budget), search.best)

@@ -1,0 +1,1 @@
+"""The best law that reads only some nodes."""

@@ -1,0 +1,42 @@
+"""The law of a search as plain data."""
+
+from typing import Any
+
+from ..control.wording import as_data
+from ..model.problem import ControlProblem
+from ..model.weights import read_weight
+from ..solver.treatment import FoundLaw, Treatment
+from .circuit import circuit_from_data, circuit_to_data
+from .feedback import restore_choices
+
+
+def law_to_data(law: FoundLaw) -> dict[str, Any]:
+    controls = law.treatment.controls
+    return {
+        "controls": list(controls),
+        "rules": circuit_to_data(law.treatment.circuit, list(controls.values())),
+        "stages": [[[[*bit, on] for bit, on in values.items()], c] for values, c in law.stages],
+        "all_nodes_bound": as_data(law.all_nodes_bound),
+        "is_all_nodes_optimum": law.is_all_nodes_optimum,
+    }
+
+
+def restore_law(data: dict[str, Any] | None, problem: ControlProblem) -> FoundLaw | None:
+    if data is None:
+        return None
+    network, bound = problem.network, data["all_nodes_bound"]
+    controls = [(name, level) for name, level in data["controls"]]
+    if set(controls) != set(network.actions.atoms()):
+        raise ValueError("its law does not set the problem's inputs")
+    readable = {bit for bit in network.bits if problem.may_read(bit[0])}
+    circuit, literals = circuit_from_data(data["rules"], readable)
+    stages = tuple(
+        ({(node, level): on for node, level, on in values}, restore_choices([choice], problem)[0])
+        for values, choice in data["stages"]
+    )
+    return FoundLaw(
+        Treatment(circuit, dict(zip(controls, literals, strict=True))),
+        stages,
+        read_weight(bound, "all_nodes_bound") if isinstance(bound, str) else bound,
+        data["is_all_nodes_optimum"] is True,
+    )
