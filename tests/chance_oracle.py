@@ -220,3 +220,26 @@ def chance_cases(draw, shapes=((1, 1), (1, 1, 1), (2, 1), (2, 1, 1), (3,), (2, 2
         second_rules=some(booleans, st.tuples(formulas, CHANCES)),
         starts={node: split(0, case.tops[node], p) for node, p in some(nodes, CHANCES).items()},
     )
+
+
+def cost_of_law(case, action_at):
+    """The mean gain over the starts, or None if a run may break a constraint."""
+    starts = case.start_chances()
+    chain, pending = {}, list(starts)
+    while pending:
+        if (state := pending.pop()) not in chain:
+            cost, weights, broken = case.step(state, *action_at(state))
+            if broken:
+                return None
+            chain[state] = cost, weights
+            pending += weights
+    values = gains_and_biases(chain)
+    return sum(chance * values[state][0] for state, chance in starts.items())
+
+
+def least_cost(case):
+    """None if some start has no endless run."""
+    best, starts = optimum(case.safe_options()), case.start_chances()
+    if best.keys() >= starts.keys():
+        return sum(chance * best[state][0] for state, chance in starts.items())
+    return None

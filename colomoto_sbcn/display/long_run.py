@@ -40,7 +40,7 @@ def _heading(result: ChanceResult) -> str:
     if sample.is_settled:
         return "In the long run, by simulation:"
     return (
-        f"NOT yet the long run, which may be far off. Simulated to time {sample.duration:.3g}, when "
+        f"NOT yet the long run, which may be far off. Runs to time {sample.duration:.3g}, when "
         f"the cost was about {sample.average_cost:.3g}:"
     )
 

@@ -1,0 +1,133 @@
+"""Each part of the search against the brute force, with no listing to fall back on."""
+
+import numpy as np
+import pytest
+from chance_oracle import chance_cases, cost_of_law, least_cost
+from hypothesis import assume, given, settings
+from published import VARIATIONS, needs_shared, published_problem
+
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.api.problem import problem_record
+from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.logic.circuit import Evaluator
+from colomoto_sbcn.solver.bits.reduction import reduced_system
+from colomoto_sbcn.solver.chance_bounds.flows import flows_of
+from colomoto_sbcn.solver.chance_bounds.genomes import LawSpace
+from colomoto_sbcn.solver.chance_bounds.judging import by_subspaces
+from colomoto_sbcn.solver.chance_bounds.lower import FrequencyBound
+from colomoto_sbcn.solver.chance_bounds.planning import Planner
+from colomoto_sbcn.solver.chance_bounds.subspaces import Subspaces
+
+SLACK = 1e-12
+SHAPES = ((1, 1), (1, 1, 1), (2, 1), (2, 1, 1), (3,), (1, 1, 1, 1))
+
+
+def parts_of(case):
+    """Skips a case that has no chance or no controller."""
+    assume((optimum := least_cost(case)) is not None)
+    problem = problem_record(case.problem())
+    assume(problem.has_chance)
+    system = reduced_system(problem)
+    return optimum, problem, system, Subspaces(flows_of(problem, system))
+
+
+def check_candidate(case, problem, candidate):
+    def action_at(state):
+        levels = dict(zip(case.case.tops, state, strict=True))
+        action = problem.action_of(candidate.treatment.choice_at(problem.network, levels))
+        return action.inputs, action.mode
+
+    cost = cost_of_law(case, action_at)
+    assert cost is not None and candidate.floor - SLACK <= cost <= candidate.ceiling + SLACK
+
+
+@settings(max_examples=150)
+@given(chance_cases(SHAPES))
+def test_every_programme_is_a_lower_bound(case):
+    optimum, problem, _, spaces = parts_of(case)
+    bound = FrequencyBound(problem, spaces, Budget())
+    while bound.tighten(Budget()):
+        pass
+    assert bound.value <= optimum + SLACK
+
+
+@settings(max_examples=150)
+@given(chance_cases(SHAPES))
+def test_every_plan_costs_what_is_claimed(case):
+    _, problem, system, spaces = parts_of(case)
+
+    def offer(candidate):
+        if candidate:
+            check_candidate(case, problem, candidate)
+        return np.inf
+
+    planner, budget = (
+        Planner(problem, system, spaces, spaces.flows.actions.choices(), offer),
+        Budget(),
+    )
+    planner.hold_in_turn(0, -np.inf, budget)
+    for seed in np.random.default_rng(0).integers(1, 4, (4, len(spaces.bits)), np.uint8):
+        planner.explore([seed], -np.inf, budget)
+        planner.solve_within(seed, spaces.unknown_dose(), 0, budget)
+    planner.solve_within_ends(0, budget)
+    planner.reach_goals(0, budget)
+
+
+@settings(max_examples=80)
+@given(chance_cases(SHAPES))
+def test_a_bred_law_is_the_one_that_was_tried_and_is_judged_soundly(case):
+    _, problem, _, spaces = parts_of(case)
+    flows, random = spaces.flows, np.random.default_rng(0)
+    assume(not (space := LawSpace(flows, flows.state)).is_empty)
+    genomes = space.held(flows.actions.choices()[:1])
+    for _ in range(8):
+        genomes = space.mutated(genomes, random)
+    law = space.treatment(problem.network, genomes[0])
+    words = {bit: int(random.integers(2**62)) for bit in flows.state}
+    features = Evaluator(flows.circuit, space.literals)(words.__getitem__, 62)
+    applied = space.apply(genomes, np.array(features).reshape(-1, 1))
+    written = Evaluator(law.circuit, [law.controls[atom] for atom in applied])(
+        words.__getitem__, 62
+    )
+    if not problem.dynamics.switching:
+        assert [int(word) % 2**62 for [word] in applied.values()] == written
+    if candidate := by_subspaces(problem, law, Budget()):
+        check_candidate(case, problem, candidate)
+
+
+@settings(max_examples=60)
+@given(chance_cases())
+def test_the_whole_search(case):
+    optimum, *_ = parts_of(case)
+    controller = sbcn.solve(case.problem(), method="bounds")
+
+    def action_at(state):
+        action = controller(dict(zip(case.case.tops, state, strict=True)))
+        return action.inputs, action.mode
+
+    assert controller.lower_bound - SLACK <= optimum <= controller.upper_bound + SLACK
+    assert controller.optimal and not controller.standard_error
+    assert controller.average_cost == pytest.approx(float(cost_of_law(case, action_at)), abs=1e-6)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "line",
+    [
+        pytest.param(
+            line,
+            id=line["name"],
+            marks=[pytest.mark.slow] * (place % 12 > 0 or line["size"] > 2000),
+        )
+        for place, line in enumerate(VARIATIONS)
+        if line["name"].endswith(("-async", "-chance")) and "average_cost" in line
+    ],
+)
+def test_published_variations(line):
+    problem = published_problem(line["problem"]).replace(**line["with"])
+    controller, cost = (
+        sbcn.solve(problem, method="bounds", time_limit=5),
+        float(line["average_cost"]),
+    )
+    error = 1e-7 * max(1, abs(cost))
+    assert controller.lower_bound - error <= cost <= controller.upper_bound + error
