@@ -3,7 +3,6 @@
 python benchmarks/chance.py [storm] [hard] [simulator] [growth]
 """
 
-import json
 import statistics
 import sys
 import time
@@ -18,6 +17,7 @@ from common import (
     published,
     row,
     run_sections,
+    variations,
     warm_up,
 )
 from peers import storm
@@ -33,9 +33,10 @@ RUNS, DURATION = 20_000, 50
 
 
 def asynchronous_lines() -> list[dict[str, Any]]:
-    lines = map(json.loads, (SHARED / "problems" / "variations.jsonl").read_text().splitlines())
     return [
-        v for v in lines if v["name"].endswith("-async") and "size" in v and "infeasible" not in v
+        v
+        for v in variations()
+        if v["name"].endswith("-async") and "size" in v and "infeasible" not in v
     ]
 
 

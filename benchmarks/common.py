@@ -29,6 +29,13 @@ def expected_answers() -> dict[str, dict[str, Any]]:
     return json.loads((SHARED / "problems" / "expected.json").read_text())
 
 
+def variations() -> list[dict[str, Any]]:
+    expected_answers()
+    return list(
+        map(json.loads, (SHARED / "problems" / "variations.jsonl").read_text().splitlines())
+    )
+
+
 def published(name: str) -> sbcn.Problem:
     return sbcn.Problem.load(SHARED / "problems" / f"{name}.toml")
 

@@ -38,7 +38,7 @@ def screen(
         The cost of an active intervention for one step: a number, or a dict by input name
         (``X_off``, ``X_on``), in which a missing candidate costs 1.
     time_limit
-        Seconds for each set.
+        Seconds for each set. Under chance the default is 30.
     executor
         A ``concurrent.futures`` executor or a Dask ``Client``. By default, this machine's cores.
     checkpoint

@@ -20,6 +20,8 @@ from ..model.weights import read_weight
 from ..solver.bits.reduction import reduced_system
 
 MAX_SETS = 2_000_000
+_SECONDS_UNDER_CHANCE = 30.0
+"""For one set. A search that finds no proof uses all of its time, which is more common there."""
 
 Targets = tuple[str, ...]
 
@@ -123,6 +125,8 @@ def make_plan(
             raise ProblemError(
                 f'{option}: the problem already has the input "{taken[0]}" in every row'
             )
+    if time_limit is None and problem.has_chance and problem.can_be_sampled:
+        time_limit = _SECONDS_UNDER_CHANCE
     node_of = candidates[0] | candidates[1]
     if not node_of:
         raise ProblemError('there are no candidates: give inhibit or activate some nodes, or "all"')

@@ -15,7 +15,7 @@ from synthetic import counter
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.control import evaluation
-from colomoto_sbcn.solver.laws import sampling
+from colomoto_sbcn.solver.laws import estimate
 
 RULES = {"Signal": "1", "Kinase": "Signal", "Growth": "Kinase & Signal", "Marker": "!Growth"}
 PROBLEM = sbcn.Problem(
@@ -65,7 +65,7 @@ def treated_cases(draw):
 @pytest.fixture
 def simulated(monkeypatch):
     monkeypatch.setattr(evaluation, "MAX_LISTED_STATES", 0)
-    monkeypatch.setattr(sampling, "_OPERATIONS", 2e8)
+    monkeypatch.setattr(estimate, "OPERATIONS", 2e8)
 
 
 @settings(max_examples=120)
@@ -156,7 +156,7 @@ def test_a_seed_gives_the_same_runs_on_any_number_of_threads(simulated, monkeypa
 
 
 def test_dropped_nodes_are_simulated_if_they_are_too_many(monkeypatch):
-    monkeypatch.setattr(sampling, "_OPERATIONS", 2e8)
+    monkeypatch.setattr(estimate, "OPERATIONS", 2e8)
     found = sbcn.evaluate(oscillators(40, cost={"x0": 1}))
     errors = found.activity.attrs["standard_error"]
     assert (found.average_cost, found.standard_error, errors["x0"]) == (0.5, 0, 0) and errors[

@@ -93,15 +93,7 @@ def test_bad_keys(keys, message):
             lambda problem: sbcn.solve(problem, method="karp"),
             'method="karp" cannot be used with noise',
         ),
-        (
-            lambda problem: sbcn.solve(problem, method="bounds"),
-            'method="bounds" cannot be used with noise',
-        ),
         (sbcn.ostg, r"ostg\(\) cannot be used with noise"),
-        (
-            lambda problem: sbcn.screen(problem, inhibit=["B"]),
-            r"screen\(\) cannot be used with noise",
-        ),
         (lambda problem: sbcn.solve(problem).plot("ostg"), "OSTG cannot be used with noise"),
         (lambda problem: sbcn.solve(problem).cycle, "no single run"),
         (lambda problem: sbcn.solve(problem).transient, "no single run"),

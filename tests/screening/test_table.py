@@ -32,7 +32,7 @@ def texts(table):
 
 def test_a_set_that_serves_more_starts_ranks_first():
     table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1)
-    assert table.columns[-1] == "infeasible_states"
+    assert list(table.columns[12:]) == ["infeasible_states", "upper_bound", "standard_error"]
     shown = ["targets", "infeasible_states", "average_cost", "gain", "beats_subsets"]
     assert table[shown].to_numpy().tolist() == [
         [("Kinase_off",), 0, 1, None, True],

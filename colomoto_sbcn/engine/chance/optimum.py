@@ -52,11 +52,16 @@ def endless_options(setting: Setting) -> tuple[Flags, Flags]:
 
 
 def solve_process(
-    setting: Setting, allowed: Flags, rounding: Rounding, break_ties: TieBreak
+    setting: Setting,
+    allowed: Flags,
+    rounding: Rounding,
+    break_ties: TieBreak,
+    tell_lower: Callable[[Floats], None] = lambda _: None,
 ) -> Solved:
     """`allowed` are the endless options, of which there are some."""
     budget = setting.budget
     destinies, goals, lower = _least_gains(setting, allowed, rounding)
+    tell_lower(lower)
     budget.status.stage = "finding the best way in"
     refined = least_bias(setting, destinies, goals)
     del goals

@@ -33,11 +33,13 @@ class Programme:
     table_starts: Longs
 
 
-def solve_roughly(programme: Programme, budget: Budget) -> tuple[Floats, Floats] | None:
+def solve_roughly(
+    programme: Programme, solver: str, budget: Budget
+) -> tuple[Floats, Floats] | None:
     """The values and the duals in floating point, or None if HiGHS finds no optimum."""
     highs = highspy.Highs()
     unit = max(1.0, float(np.abs(programme.costs).max(initial=0)) / 1024)
-    for option, value in (("output_flag", False), ("solver", "ipm"), ("threads", 1)):
+    for option, value in (("output_flag", False), ("solver", solver), ("threads", 1)):
         highs.setOptionValue(option, value)
     highs.passModel(_as_highs(programme, unit))
     highs.HandleUserInterrupt = True

@@ -34,6 +34,8 @@ class Relaxation:
         self.clusters: dict[Feature, Cluster] = {}
         self.joint: set[Feature] = set()
         """Features of three or more variables that clusters must agree on, besides all pairs."""
+        self.paired: set[int] | None = None
+        """The signals on whose pairs clusters must agree. None for all."""
         self.balances: list[Balance] = []
         self._limits = list(signals.limits)
         self._frequency: dict[Feature, float] = {}
@@ -61,9 +63,10 @@ class Relaxation:
             self.add([(0, 0)])
         if not all(cluster.table.shape[1] for cluster in self.clusters.values()):
             return None
+        solver = "simplex" if self.paired == set() else "ipm"  # pairs make for many rows
         while True:
             features, programme, offset = self._programme(budget)
-            if (solution := solve_roughly(programme, budget)) is None:
+            if (solution := solve_roughly(programme, solver, budget)) is None:
                 return None
             values, duals = solution
             self._frequency = dict(zip(features, values.tolist(), strict=False))
@@ -110,7 +113,16 @@ class Relaxation:
                 if all(variable in variables for variable in moved):
                     found[feature].append((number, tuple(map(variables.index, moved))))
         weighed = {feature for balance in self.balances for feature in balance.weights}
-        return {f: at for f, at in found.items() if len(f) == 1 or len(at) > 1 or f in weighed}
+        return {
+            feature: places
+            for feature, places in found.items()
+            if len(feature) == 1
+            or feature in weighed
+            or (len(places) > 1 and self._is_shared(feature))
+        }
+
+    def _is_shared(self, feature: Feature) -> bool:
+        return self.paired is None or all(signal in self.paired for signal, _ in feature)
 
     def _programme(self, budget: Budget) -> tuple[list[Feature], Programme, int]:
         occurrences = self._occurrences(budget)

@@ -1,12 +1,12 @@
 """The exact method under chance: list every reachable state, then solve the process."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from ...engine.arrays import Flags, Longs
+from ...engine.arrays import Flags, Floats, Longs
 from ...engine.budget import Budget
 from ...engine.chance.chain import STOP
 from ...engine.chance.optimum import endless_options, solve_process
@@ -39,14 +39,22 @@ def list_problem(
 
 
 def solve_process_listing(
-    problem: ControlProblem, listed: ProcessListing, budget: Budget
+    problem: ControlProblem,
+    listed: ProcessListing,
+    budget: Budget,
+    tell_bound: Callable[[float], None] | None = None,
 ) -> ChanceSolution:
+    """`tell_bound` is given the proved lower bound, as soon as it is known."""
     setting = listed.setting(budget)
     allowed, is_feasible = endless_options(setting)
     _require_feasible(problem, listed, is_feasible)
-    solved = solve_process(
-        setting, allowed, listed.rounding, partial(simplest_policy, listed, setting)
-    )
+
+    def tell(lower: Floats) -> None:
+        if tell_bound:
+            tell_bound(proved_bounds(listed, is_feasible, lower, lower)[0])
+
+    ties = partial(simplest_policy, listed, setting)
+    solved = solve_process(setting, allowed, listed.rounding, ties, tell)
     del allowed
 
     budget.status.stage = "finding the long run"

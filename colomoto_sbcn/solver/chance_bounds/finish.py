@@ -10,7 +10,6 @@ from ..bits.system import BitSystem
 from ..chance.solution import ChanceSolution, Estimate, are_close
 from ..chance.starts import tidy
 from ..laws.estimate import estimate
-from ..laws.sampling import OPERATIONS
 from ..treatment import FoundLaw, Treatment
 from .judging import Candidate, by_listing, by_subspaces
 
@@ -22,11 +21,9 @@ _LONGEST_ESTIMATE = 10.0
 
 
 class Finish:
-    """`work` is what an estimate may take."""
+    """`work` is the share of the usual work that an estimate may take."""
 
-    def __init__(
-        self, problem: ControlProblem, system: BitSystem, work: float = OPERATIONS
-    ) -> None:
+    def __init__(self, problem: ControlProblem, system: BitSystem, work: float = 1.0) -> None:
         self._problem, self._system, self._work = problem, system, work
 
     def best_of(
@@ -77,9 +74,7 @@ class Finish:
     def _at_worst(self, candidate: Candidate, budget: Budget) -> float:
         if candidate.is_exact:
             return candidate.ceiling
-        sample = estimate(
-            self._problem, candidate.treatment, _CHOOSING_SEED, budget, OPERATIONS / 8
-        )
+        sample = estimate(self._problem, candidate.treatment, _CHOOSING_SEED, budget, 1 / 8)
         return sample.average_cost + _STANDARD_ERRORS * sample.standard_error
 
     def _solution(self, candidate: Candidate, lower: float, budget: Budget) -> ChanceSolution:

@@ -38,6 +38,7 @@ class Frequencies:
         self._rates = {circuit.atom(bit) >> 1: flows.rates[bit] for bit in flows.state}
         self._signals.define_gates(t for both in self._rates.values() for r in both for t, _ in r)
         self._relaxation = Relaxation(self._signals, budget)
+        self._paired = self._relaxation.paired = set[int]()
         self._balanced: set[Group] = set()
         self._order = 2
         for bit in flows.state:
@@ -58,13 +59,19 @@ class Frequencies:
     def how_often(self, atom: Atom) -> float:
         return self._relaxation.how_often(self.flows.circuit.atom(atom))
 
-    def refine(self, budget: Budget) -> bool:
-        """Balance more groups of the bits that vary, in continuous time. False if none is left."""
+    def refine(self, is_timed: bool, budget: Budget) -> bool:
+        """Tie together more of the signals that vary. False if nothing is left to add.
+
+        A signal that the last solution holds constant cannot be inconsistent with others.
+        """
+        signals = {signal for cluster in self._relaxation.clusters for signal, _ in cluster}
+        unpaired = set(filter(self._relaxation.varies, signals)) - self._paired
+        self._paired |= unpaired
         before = len(self._balanced)
-        while self._order <= _HIGHEST_ORDER and len(self._balanced) == before:
+        while is_timed and self._order <= _HIGHEST_ORDER and len(self._balanced) == before:
             self._follow_groups(self.size + max(400, self.size // 2), budget)
             self._order += len(self._balanced) == before
-        return len(self._balanced) > before
+        return bool(unpaired) or len(self._balanced) > before
 
     def _follow_groups(self, most_columns: int, budget: Budget) -> None:
         """How often a group is on depends on each member's regulators, beside the other members."""

@@ -8,7 +8,6 @@ from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
 from ..chance.solution import ChanceSolution
-from ..laws.sampling import OPERATIONS
 from ..treatment import held_treatment
 from .breeding import LawBreeder
 from .finish import Finish
@@ -25,7 +24,7 @@ def likely_best_held(
     choices = flows.actions.choices()
     breeder, finish = (
         LawBreeder(problem, flows, (), choices),
-        Finish(problem, system, OPERATIONS / 8),
+        Finish(problem, system, 1 / 8),
     )
     breeder.rank_held(budget)
     solutions = {}

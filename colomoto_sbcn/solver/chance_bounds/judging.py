@@ -76,6 +76,12 @@ def by_subspaces(
         settled = flows.holding(spaces.values_of(end))
         negated = replace(settled, terms=tuple((literal, -w) for literal, w in settled.terms))
         with suppress(LimitError):
-            if (least := Frequencies(negated, {}, budget).solve(budget)) is not None:
+            frequencies, is_timed = (
+                Frequencies(negated, {}, budget),
+                problem.dynamics.is_asynchronous,
+            )
+            while (least := frequencies.solve(budget)) is not None:
                 ceiling = min(ceiling, outward(-least, -least)[1])
+                if not frequencies.refine(is_timed, budget):
+                    break
     return Candidate(treatment, floor, ceiling)

@@ -35,9 +35,9 @@ class FrequencyBound:
         if self._frequencies is None:
             flows = self._spaces.flows.holding(self._spaces.values_of(self._region))
             self._frequencies = Frequencies(flows, self._frozen_means(), budget)
-        frequencies, can_grow = self._frequencies, self._problem.dynamics.is_asynchronous
-        if self._is_solved and can_grow:
-            self._is_solved = not frequencies.refine(budget)
+        frequencies, is_timed = self._frequencies, self._problem.dynamics.is_asynchronous
+        if self._is_solved:
+            self._is_solved = not frequencies.refine(is_timed, budget)
         budget.reserve(frequencies.size * _BYTES_PER_COLUMN, "the linear programme")
         bound = None if self._is_solved else frequencies.solve(budget)
         self._is_solved, self.is_exhausted = True, bound is None

@@ -14,10 +14,10 @@ from ..bits.system import BitSystem
 from ..treatment import Stages, held_treatment
 from .confinement import best_within, bits_that_matter
 from .judging import Candidate
-from .paths import PathSearch
 from .plans import Goal, Rule, as_treatment
 from .stages import Stage, StageSearch, described, goal_of
-from .subspaces import FREE, Subspace, Subspaces, is_inside
+from .subspaces import Subspace, Subspaces, is_inside
+from .way_in import way_in
 
 _FIRST_LANES = 40_000
 _LANES_FROM_A_SEED = 4_000
@@ -106,6 +106,9 @@ class Planner:
             dose = self._spaces.any_dose([self._choices[0], ends[place].choice])
             self.solve_within(ends[place].end, dose, effort, budget)
 
+    def has_goal_at(self, cost: float) -> bool:
+        return any(goal.ceiling <= cost for goal in self._goals)
+
     def reach_goals(self, effort: int, budget: Budget) -> None:
         """The cheapest first. Those of one cost are tried together."""
         self._goals = sorted(
@@ -137,9 +140,13 @@ class Planner:
             min(goal.floor for goal in goals),
             max(goal.ceiling for goal in goals),
         )
-        if self._problem.dynamics.is_asynchronous and (
-            rules := self._way_in(joint, effort, budget)
+        if not self._problem.dynamics.is_asynchronous:
+            return None
+        if turns := way_in(
+            self._spaces, self._choices, self._origin, joint.entrances, effort, budget
         ):
+            network = self._problem.network
+            rules = [Rule(self._spaces.values_of(s), held_treatment(network, c)) for s, c in turns]
             self._offer_goal(joint._replace(rules=(*joint.rules, *rules)))
         return None
 
@@ -150,48 +157,3 @@ class Planner:
         )
         arrives = np.flatnonzero(np.any([is_inside(ends, e) for e in goal.entrances], axis=0))
         return stages[arrives[0]] if len(arrives) else None
-
-    def _way_in(self, goal: Goal, effort: int, budget: Budget) -> list[Rule]:
-        """One held action makes for a shorter law than many, and leaves fewer states to cover."""
-        spaces, doses = self._spaces, self._spaces.doses(self._choices)
-        lanes = spaces.lanes(self._origin, np.vstack([doses, spaces.any_dose(self._choices)]))
-        spaces.close(lanes, budget)
-        (*traps, region), is_safe = spaces.rows(lanes), spaces.is_safe(lanes)
-        everywhere = spaces.is_safe(spaces.lanes(region, doses))
-        safe = [choice for choice, fits in zip(self._choices, everywhere, strict=True) if fits]
-        turns = self._turns(goal, safe, region, effort + 1, budget) if safe else None
-        singles = [
-            (choice, trap)
-            for choice, trap, fits in zip(self._choices, traps, is_safe, strict=False)
-            if fits and any((trap & entrance).all() for entrance in goal.entrances)
-        ]
-        if turns is None:
-            singles = sorted(
-                (s for s in singles if (s[1] != region).any() or s[0] not in safe),
-                key=lambda s: (s[1] == FREE).sum(),
-            )
-        else:
-            used = {pair for _, choice in turns for pair in choice.active}
-            singles = sorted(
-                (s for s in singles if used.issuperset(s[0].active)),
-                key=lambda s: -len(s[0].active),
-            )
-        for choice, trap in singles[: 6 << effort]:
-            if self._turns(goal, [choice], trap, effort, budget) is not None:
-                return [Rule({}, held_treatment(self._problem.network, choice))]
-        if turns is None:
-            return []
-        usual = turns[0][1] if turns else safe[0]
-        while turns and turns[-1][1] == usual:
-            turns.pop()
-        steps = [(spaces.values_of(subspace), choice) for subspace, choice in turns] + [({}, usual)]
-        return [Rule(values, held_treatment(self._problem.network, c)) for values, c in steps]
-
-    def _turns(
-        self, goal: Goal, choices: Sequence[Choice], region: Subspace, effort: int, budget: Budget
-    ) -> list[tuple[Subspace, Choice]] | None:
-        entrances = [entrance for entrance in goal.entrances if (entrance & region).all()]
-        if not entrances:
-            return None
-        search = PathSearch(self._spaces, choices, entrances, effort, budget)
-        return list(search.turns) if search.covers(region, 2 + effort, 3 << effort) else None

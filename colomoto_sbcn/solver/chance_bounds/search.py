@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import count
@@ -29,8 +30,12 @@ _FIRST_TURN_SECONDS = 0.5
 _SECONDS_TO_FINISH = 6.0
 _SECONDS_OF_GRACE = 2.0
 _FIRST_LISTED_STATES = 20_000
-_SOLVED_STATES_A_SECOND = 120_000
+_SOLVED_STATES_A_SECOND = 70_000
 _GENERATIONS_WITHOUT_GAIN = 25
+
+
+class _ProvedError(Exception):
+    """Ends a solve that is no longer needed."""
 
 
 class ChanceSearch:
@@ -150,9 +155,10 @@ class ChanceSearch:
             (2, "holding treatments in turn", self._hold_in_turn),
             (2, "raising the lower bound", self._raise_lower_bound),
             (2, "looking for a sure way in", self._planner.reach_goals),
-            (2, "improving short laws", self._breed),
+            (1, "trying constant treatments", self._explore),
             (1, "solving within trap spaces", self._solve_within_ends),
-            (math.inf if effort == 0 else 2, "listing states", self._list_all),
+            (2, "improving short laws", self._breed),
+            (math.inf if self._may_list_all else 2, "listing states", self._list_all),
         ]
 
     def _attempt(self, turn: Callable[[Budget], None], budget: Budget) -> None:
@@ -181,17 +187,18 @@ class ChanceSearch:
             subspace, dose = self._lower.support()
             self._planner.explore([subspace], self._enough, patience)
             self._planner.solve_within(subspace, dose, effort, patience)
-            if effort == 0:
+            if effort == 0 and self._planner.has_goal_at(self._enough):
                 return
 
-    def _breed(self, effort: int, budget: Budget) -> None:
+    def _explore(self, _: int, budget: Budget) -> None:
+        """From where the runs of good laws end."""
         breeder = self._breeder
         breeder.rank_held(budget.extended(min(5 * budget.remaining, self._budget.remaining / 2)))
-        self._has_bred = True
         self._planner.explore(map(self._spaces.of_values, breeder.ends), self._enough, budget)
-        while breeder.stalled < _GENERATIONS_WITHOUT_GAIN << effort // 2 and (
-            effort or not self._may_list_all
-        ):
+
+    def _breed(self, effort: int, budget: Budget) -> None:
+        breeder, self._has_bred = self._breeder, True
+        while breeder.stalled < _GENERATIONS_WITHOUT_GAIN << effort // 2:
             breeder.generation(budget)
 
     def _solve_within_ends(self, effort: int, budget: Budget) -> None:
@@ -200,21 +207,21 @@ class ChanceSearch:
         self._planner.reach_goals(effort, budget)
 
     def _list_all(self, effort: int, budget: Budget) -> None:
-        if (
-            self._whole
-            or self._system.actions.count() > MAX_ACTIONS
-            or (self._may_list_all and effort)
-        ):
+        if self._whole or self._system.actions.count() > MAX_ACTIONS:
             return
         most: float = _FIRST_LISTED_STATES << 2 * effort
         if self._may_list_all:
+            if effort:
+                return
             most = _SOLVED_STATES_A_SECOND * budget.remaining
-            budget = budget.extended(self._budget.remaining - _SECONDS_OF_GRACE)
-        try:
+
+        def raise_lower_bound(bound: float) -> None:
+            self._lower.raise_to(bound, budget)
+            if self._is_proved:
+                raise _ProvedError  # the least bias can take longer than all the rest
+
+        with suppress(SizeLimitError, _ProvedError):
             listed = list_problem(
-                self._problem, self._system, budget.portion(budget.remaining / 4), most
+                self._problem, self._system, budget.portion(budget.remaining / 5), most
             )
-        except SizeLimitError:
-            return
-        self._whole = solve_process_listing(self._problem, listed, budget)
-        self._lower.raise_to(self._whole.lower_bound, budget)
+            self._whole = solve_process_listing(self._problem, listed, budget, raise_lower_bound)

@@ -12,6 +12,7 @@ from ..treatment import Treatment
 from .sampling import MOST_STRETCHES, OPERATIONS, ClosedLoopRuns
 
 _RUNS = 4096
+_ENOUGH_TRANSITIONS = 500
 _STANDARD_ERRORS = 3.5
 
 
@@ -20,11 +21,12 @@ def estimate(
     treatment: Treatment,
     seed: int,
     budget: Budget,
-    work: float = OPERATIONS,
+    share: float = 1.0,
 ) -> Estimate:
     """The mean over the second half of runs that double in length until the work is used up.
 
     They have settled if the quarter before it is no different. If not, a time limit is used up too.
+    `share` is of the usual work.
     """
     runs = ClosedLoopRuns(problem, treatment, _RUNS, seed, budget)
     duration = runs.first_stretch
@@ -33,7 +35,9 @@ def estimate(
     earlier, latest = runs.advance(duration), runs.advance(duration)
     runs.sampler.budget = budget
     for _ in range(MOST_STRETCHES):
-        is_tired = runs.sampler.operations + runs.sampler.operations_for(2 * duration) > work
+        is_tired = (
+            runs.sampler.operations + runs.sampler.operations_for(2 * duration) > share * OPERATIONS
+        )
         if is_tired and (budget.remaining == math.inf or _agree(earlier[:, :1], latest[:, :1])):
             break
         if runs.sampler.is_at_rest:
@@ -50,7 +54,8 @@ def estimate(
     )
     activity = dict(zip(runs.names, means[1:].tolist(), strict=False))
     time_on = dict(zip(runs.shares, means[1 + len(runs.names) :].tolist(), strict=True))
-    has_moved_enough = is_tired or runs.sampler.is_at_rest
+    is_long = is_tired or runs.sampler.transitions > _ENOUGH_TRANSITIONS * _RUNS
+    has_moved_enough = is_long or runs.sampler.is_at_rest
     return Estimate(
         average_cost=float(means[0]),
         standard_error=float(errors[0]),

@@ -110,7 +110,7 @@ def everything_moves(nodes):
 )
 def test_limits(problem, options, message):
     with pytest.raises(sbcn.LimitError, match=message):
-        sbcn.solve(problem, **options)
+        sbcn.solve(problem, method="howard", **options)
 
 
 def test_progress_and_ctrl_c():
@@ -119,7 +119,7 @@ def test_progress_and_ctrl_c():
             _thread.interrupt_main()
 
     with pytest.raises(KeyboardInterrupt):
-        sbcn.solve(everything_moves(40), progress=interrupt, time_limit=60)
+        sbcn.solve(everything_moves(40), method="howard", progress=interrupt, time_limit=60)
 
 
 OSCILLATOR = timed({"A": "!B", "B": "A"}, inhibit=["B"], cost={"!A": 4, "B_off": 1.5})

@@ -134,7 +134,7 @@ def test_ctrl_c_gives_the_best_so_far():
     pressed = []
 
     def press(status):
-        if status["upper_bound"] is not None and status["lower_bound"] and not pressed:
+        if status["upper_bound"] is not None and not pressed:
             pressed.append(True)
             signal.raise_signal(signal.SIGINT)
 
@@ -184,7 +184,7 @@ def test_maboss_confirms_a_law_for_prostate(tmp_path):
     peer.network.set_output(list(dict.fromkeys(read)))
     peer.update_parameters(sample_count=1000, max_time=100, time_tick=20, statdist_traj_count=0)
     seen = 0
-    [chances], _, states = peer.run().get_last_probtraj()
+    [chances], _, states = peer.run().get_last_probtraj()[:3]
     for chance, state in zip(chances, states, strict=True):
         on = [node for node in state.split(" -- ") if node in read]
         seen += chance * (10 * ("Proliferation" in on) + sum(controller(on).inputs.values()))
