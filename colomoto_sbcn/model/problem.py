@@ -1,6 +1,6 @@
 """A network, where it starts, what is costly and what is forbidden."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -63,6 +63,9 @@ class ControlProblem:
         dynamics = self.dynamics
         draws = self.network.random_nodes or dynamics.switching or dynamics.disturbances
         return dynamics.is_asynchronous and not (draws or dynamics.noise)
+
+    def readable(self, bits: Iterable[Atom]) -> list[Atom]:
+        return [bit for bit in bits if self.may_read(bit[0])]
 
     def may_read(self, node: str) -> bool:
         return self.sensors is None or node in self.sensors

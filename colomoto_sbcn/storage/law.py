@@ -28,7 +28,7 @@ def restore_law(data: dict[str, Any] | None, problem: ControlProblem) -> FoundLa
     controls = [(name, level) for name, level in data["controls"]]
     if set(controls) != set(network.actions.atoms()):
         raise ValueError("its law does not set the problem's inputs")
-    readable = {bit for bit in network.bits if problem.may_read(bit[0])}
+    readable = set(problem.readable(network.bits))
     circuit, literals = circuit_from_data(data["rules"], readable)
     stages = tuple(
         ({(node, level): on for node, level, on in values}, restore_choices([choice], problem)[0])

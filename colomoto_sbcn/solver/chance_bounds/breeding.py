@@ -41,6 +41,7 @@ class LawBreeder:
         """The constant treatments that broke no constraint, the best first."""
         self.ends: list[dict[Atom, bool]] = []
         """Some states in which the runs of good laws have ended."""
+        self.least_cost = np.inf
         self.stalled = 0
         """Generations since the best law last changed for the better."""
 
@@ -91,7 +92,7 @@ class LawBreeder:
         trial = self._trials.run(genomes, ticks, self._random, budget)
         order = np.argsort(trial.costs + self._price * self._space.sizes(genomes), kind="stable")
         best = order[np.sort(np.unique(trial.costs[order], return_index=True)[1])][:_PARENTS]
-        self._parents = genomes[best]
+        self._parents, self.least_cost = genomes[best], trial.costs[best[0]]
         self.ends = [
             {bit: bool(words[law] >> run & 1) for bit, words in trial.ends.items()}
             for law in best

@@ -1,29 +1,33 @@
 """Laws with a proved cost: find a cheap goal, then a sure way into it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import dropwhile
 
 import numpy as np
 
-from ...engine.budget import Budget, SizeLimitError
+from ...engine.budget import Budget, SizeLimitError, TimeLimitError
 from ...engine.chance.chain import StiffError
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.reduction import agreed_bits
 from ..bits.system import BitSystem
-from ..treatment import Stages, held_treatment
+from ..treatment import Stages, Treatment, held_treatment
 from .confinement import best_within, bits_that_matter
 from .judging import Candidate
+from .paths import Turn
 from .plans import Goal, Rule, as_treatment
 from .stages import Stage, StageSearch, described, goal_of
-from .subspaces import Subspace, Subspaces, is_inside
-from .way_in import way_in
+from .steering import Steering
+from .subspaces import FREE, Subspace, Subspaces, is_inside
+from .way_in import ways_in
 
 _FIRST_LANES = 40_000
 _LANES_FROM_A_SEED = 4_000
 _MOST_GOALS_TOGETHER = 6
 _FIRST_FREE_BITS = 10
 _MOST_FREE_BITS = 15
+_LAWS_TRIED = 3
 
 
 class Planner:
@@ -44,6 +48,10 @@ class Planner:
         self._goals: list[Goal] = []
         self._tried: set[object] = set()
         self._efforts: dict[tuple[int, ...], int] = {}
+        self._by_chance: dict[int, tuple[Treatment, Goal, list[Rule] | None]] = {}
+        """By a law's id: its goal, and turns beside which any other action will do."""
+        self.unproved: list[Treatment] = []
+        """A law that heads for a cheap goal, but is not known to get there."""
 
     def hold_one(self, budget: Budget) -> None:
         self._extend_stages(1, -np.inf, budget)
@@ -140,15 +148,53 @@ class Planner:
             min(goal.floor for goal in goals),
             max(goal.ceiling for goal in goals),
         )
-        if not self._problem.dynamics.is_asynchronous:
-            return None
-        if turns := way_in(
-            self._spaces, self._choices, self._origin, joint.entrances, effort, budget
-        ):
-            network = self._problem.network
-            rules = [Rule(self._spaces.values_of(s), held_treatment(network, c)) for s, c in turns]
-            self._offer_goal(joint._replace(rules=(*joint.rules, *rules)))
+        if self._problem.dynamics.is_asynchronous:
+            self._reach_by_chance(joint, effort, budget)
         return None
+
+    def _reach_by_chance(self, goal: Goal, effort: int, budget: Budget) -> None:
+        ways = ways_in(self._spaces, self._choices, self._origin, goal.entrances, effort, budget)
+        if not ways:
+            return
+        turns, allowed = ways[-1]
+        usual = Turn(np.full_like(self._origin, FREE), turns[0].choice if turns else allowed[0])
+        needed = list(dropwhile(lambda turn: turn.choice == usual.choice, turns[::-1]))[::-1]
+        law = as_treatment(self._problem.network, [*goal.rules, *self._rules_of([*needed, usual])])
+        is_free = len(ways[0].allowed) == self._spaces.flows.actions.count()
+        self._by_chance[id(law)] = law, goal, self._rules_of(ways[0].turns) if is_free else None
+        self._offer(Candidate(law, goal.floor, goal.ceiling))
+
+    def _rules_of(self, turns: Sequence[Turn]) -> list[Rule]:
+        network = self._problem.network
+        return [Rule(self._spaces.values_of(s), held_treatment(network, c)) for s, c in turns]
+
+    def steer_to_a_goal(self, effort: int, budget: Budget) -> None:
+        """For the cheapest one that has no way in yet."""
+        goals = [goal for goal in self._goals if goal.ceiling < self._offer(None)]
+        if not (goals and self._problem.dynamics.is_asynchronous):
+            return
+        goal = min(goals, key=lambda goal: goal.ceiling)
+        steering = Steering(self._problem, self._system, self._choices, goal)
+        laws = [steering.whole_law(outside) for outside in steering.breed(budget)[:_LAWS_TRIED]]
+        self.unproved = laws[:1]
+        for law in laws:
+            if steering.surely_arrives(law, effort, budget):
+                self._offer(Candidate(law, goal.floor, goal.ceiling))
+                return
+
+    def rivals_of(self, law: Treatment, budget: Budget) -> Iterator[Treatment]:
+        """If `law` gets to its goal by chance: bred laws that surely get there too."""
+        if id(law) not in self._by_chance:
+            return
+        _, goal, turns = self._by_chance[id(law)]
+        steering = Steering(self._problem, self._system, self._choices, goal)
+        for outside in steering.breed(budget.portion(0.7 * budget.remaining))[:1]:
+            with suppress(TimeLimitError):
+                if steering.surely_arrives(short := steering.whole_law(outside), 0, budget):
+                    yield short
+                    return
+            if turns is not None:
+                yield steering.whole_law(outside, turns)
 
     def _stage_into(self, goal: Goal) -> Stage | None:
         stages = list(self._stages.ends.values())

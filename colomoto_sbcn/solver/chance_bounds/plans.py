@@ -32,14 +32,26 @@ class Goal(NamedTuple):
 def as_treatment(network: Network, rules: Sequence[Rule]) -> Treatment:
     """The last rule applies wherever no other does."""
     circuit, controls = Circuit(), dict[Atom, int]()
-    for values, treatment, guard in reversed(rules):
-        guard, *own = circuit.copy_from(treatment.circuit, [guard, *treatment.controls.values()])
-        applies = circuit.all_of([*(circuit.atom(b) ^ (not on) for b, on in values.items()), guard])
+    for rule in reversed(rules):
+        applies, treatment = any_applies(circuit, [rule]), rule.treatment
+        own = circuit.copy_from(treatment.circuit, list(treatment.controls.values()))
         controls = {
             atom: _choose(circuit, applies, literal, controls.get(atom, literal))
             for atom, literal in zip(treatment.controls, own, strict=True)
         }
     return completed(network, circuit, controls)
+
+
+def any_applies(circuit: Circuit, rules: Sequence[Rule]) -> int:
+    return circuit.any_of(
+        circuit.all_of(
+            [
+                *(circuit.atom(bit) ^ (not on) for bit, on in values.items()),
+                *circuit.copy_from(treatment.circuit, [guard]),
+            ]
+        )
+        for values, treatment, guard in rules
+    )
 
 
 def _choose(circuit: Circuit, condition: int, then: int, otherwise: int) -> int:

@@ -17,6 +17,7 @@ from ..bounds.footprint import Footprint
 from ..chance.enumeration import list_problem, solve_process_listing
 from ..chance.solution import OPTIMALITY_GAP, ChanceSolution, are_close
 from ..graph.solution import INTERRUPTED
+from ..laws.estimate import estimate
 from ..treatment import Treatment, held_treatment
 from .breeding import LawBreeder
 from .finish import Finish
@@ -29,6 +30,10 @@ from .subspaces import Subspaces
 _FIRST_TURN_SECONDS = 0.5
 _SECONDS_TO_FINISH = 6.0
 _SECONDS_OF_GRACE = 2.0
+_SECONDS_TO_HASTEN = 10.0
+_FEW_BITS = 10
+"""With no more than these, any way in is short."""
+_SHARE_OF_AN_ESTIMATE = 1 / 20
 _FIRST_LISTED_STATES = 20_000
 _SOLVED_STATES_A_SECOND = 70_000
 _GENERATIONS_WITHOUT_GAIN = 25
@@ -75,6 +80,10 @@ class ChanceSearch:
         if self._whole and self._problem.sensors is None and not self._is_proved:
             return self._whole
         laws: list[Treatment] = []
+        if self._is_proved and stopped_by != INTERRUPTED and len(self._flows.state) > _FEW_BITS:
+            self._attempt(
+                self._hasten, budget.portion(min(_SECONDS_TO_HASTEN, 0.8 * budget.remaining))
+            )
         if not self._is_proved:
             self._attempt(
                 lambda part: laws.extend(self._bred_laws(part)),
@@ -98,7 +107,25 @@ class ChanceSearch:
             solution = replace(solution, law=law)
         return replace(solution, stopped_by=stopped_by)
 
+    def _hasten(self, budget: Budget) -> None:
+        """A bred law of the same proved cost is shorter. It wins unless it is slower."""
+        assert self._best is not None
+        budget.status.stage = "improving the way in"
+
+        def early_cost(law: Treatment) -> float:
+            sample = estimate(self._problem, law, 1, budget.unlimited(), _SHARE_OF_AN_ESTIMATE)
+            return sample.average_cost + sample.standard_error * (3 if law is slow else 0)
+
+        slow = self._best.treatment
+        for law in self._planner.rivals_of(slow, budget):
+            if self._may_use(law) and early_cost(law) <= early_cost(slow):
+                self._best = self._best._replace(treatment=law)
+
+    def _may_use(self, law: Treatment) -> bool:
+        return all(self._problem.may_read(node) for node, _ in law.reads)
+
     def _bred_laws(self, budget: Budget) -> Iterator[Treatment]:
+        yield from filter(self._may_use, self._planner.unproved)
         self._breeder.rank_held(budget)
         for choice in self._breeder.held[:1]:
             yield held_treatment(self._problem.network, choice)
@@ -115,7 +142,7 @@ class ChanceSearch:
 
     @cached_property
     def _breeder(self) -> LawBreeder:
-        readable = [bit for bit in self._flows.state if self._problem.may_read(bit[0])]
+        readable = self._problem.readable(self._flows.state)
         return LawBreeder(self._problem, self._flows, readable, self._choices)
 
     def _offer(self, candidate: Candidate | None) -> float:
@@ -125,7 +152,7 @@ class ChanceSearch:
             ceiling = self._best.ceiling if self._best else math.inf
             return ceiling - OPTIMALITY_GAP / 10 * max(1, abs(ceiling)) if self._best else ceiling
 
-        if candidate and all(self._problem.may_read(node) for node, _ in candidate.treatment.reads):
+        if candidate and self._may_use(candidate.treatment):
             is_equal = self._best is not None and candidate.ceiling <= self._best.ceiling + 1e-9
             is_preferred = (
                 is_equal and bool(candidate.stages) and not (self._best and self._best.stages)
@@ -141,6 +168,8 @@ class ChanceSearch:
             for share, stage, turn in self._turns(effort):
                 if main.remaining <= 0 or self._is_over:
                     break
+                if not share:
+                    continue
                 budget.status.stage = stage
                 self._attempt(
                     partial(turn, effort), main.portion(share * _FIRST_TURN_SECONDS * 2**effort)
@@ -158,6 +187,7 @@ class ChanceSearch:
             (1, "trying constant treatments", self._explore),
             (1, "solving within trap spaces", self._solve_within_ends),
             (2, "improving short laws", self._breed),
+            (2 * bool(effort), "steering to a cheap goal", self._planner.steer_to_a_goal),
             (math.inf if self._may_list_all else 2, "listing states", self._list_all),
         ]
 

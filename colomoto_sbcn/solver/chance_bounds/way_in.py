@@ -4,13 +4,15 @@ More actions give more paths, but also more states that need one, and some of th
 """
 
 from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.budget import Budget
 from ...model.actions import Choice
 from .paths import PathSearch, Turn
-from .subspaces import FREE, Subspace, Subspaces
+from .subspaces import Subspace, Subspaces
 
 _FIRST_ATTEMPTS = 8
 
@@ -18,41 +20,42 @@ Allowed = tuple[list[Choice], Subspace]
 """Some actions, and the trap space that they cannot leave."""
 
 
-def way_in(
+class WayIn(NamedTuple):
+    """A law surely arrives if it takes the first of `turns` that applies, or else any `allowed`."""
+
+    turns: list[Turn]
+    allowed: list[Choice]
+
+
+def ways_in(
     spaces: Subspaces,
     choices: Sequence[Choice],
     origin: Subspace,
     entrances: Sequence[Subspace],
     effort: int,
     budget: Budget,
-) -> list[Turn]:
-    """Rules that surely lead into an entrance, of which the last applies everywhere. Or none."""
+) -> list[WayIn]:
+    """The one with the most actions, then perhaps one with a single action."""
 
-    def attempt(allowed: Allowed, effort: int) -> list[Turn]:
+    def attempt(allowed: Allowed, effort: int) -> WayIn | None:
         some, region = allowed
         search = PathSearch(
             spaces, some, [e for e in entrances if (e & region).all()], effort, budget
         )
-        if not search.covers(region, 2 + effort, 3 << effort):
-            return []
-        turns = search.turns
-        usual = turns[0].choice if turns else some[0]
-        while turns and turns[-1].choice == usual:
-            turns.pop()
-        return [*turns, Turn(np.full_like(region, FREE), usual)]
+        return WayIn(search.turns, some) if search.covers(region, 2 + effort, 3 << effort) else None
 
     candidates = _safe_sets(spaces, choices, origin, budget)
     candidates = [c for c in candidates if any((e & c[1]).all() for e in entrances)]
     for allowed in _widest_of_each_region(candidates)[: _FIRST_ATTEMPTS << effort]:
-        if turns := attempt(allowed, effort + 1):
+        if widest := attempt(allowed, effort + 1):
             break
     else:
         return []
     # One held action makes for a shorter law, which also tends to arrive sooner.
-    used = {dose for turn in turns for dose in turn.choice.active}
+    used = {dose for turn in widest.turns for dose in turn.choice.active}
     singles = [c for c in candidates if len(c[0]) == 1 and used.issuperset(c[0][0].active)]
     attempts = (attempt(single, effort) for single in singles[::-1][:_FIRST_ATTEMPTS])
-    return turns if len(turns) == 1 else next(filter(None, attempts), turns)
+    return [widest, *islice(filter(None, attempts), 1 if widest.turns else 0)]
 
 
 def _safe_sets(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from chance_oracle import chance_cases, cost_of_law, least_cost
 from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from published import VARIATIONS, needs_shared, published_problem
 
 import colomoto_sbcn as sbcn
@@ -51,13 +52,14 @@ def test_every_programme_is_a_lower_bound(case):
     assert bound.value <= optimum + SLACK
 
 
-@settings(max_examples=150)
-@given(chance_cases(SHAPES))
-def test_every_plan_costs_what_is_claimed(case):
-    _, problem, system, spaces = parts_of(case)
+@settings(max_examples=100)
+@given(chance_cases(SHAPES), st.sampled_from([False] * 5 + [True]))
+def test_every_plan_costs_what_is_claimed(case, steers):
+    (_, problem, system, spaces), offered = parts_of(case), []
 
     def offer(candidate):
         if candidate:
+            offered.insert(0, candidate)
             check_candidate(case, problem, candidate)
         return np.inf
 
@@ -71,6 +73,11 @@ def test_every_plan_costs_what_is_claimed(case):
         planner.solve_within(seed, spaces.unknown_dose(), 0, budget)
     planner.solve_within_ends(0, budget)
     planner.reach_goals(0, budget)
+    if steers:
+        planner.steer_to_a_goal(0, budget)
+        for candidate in offered[:2]:
+            for law in planner.rivals_of(candidate.treatment, budget):
+                check_candidate(case, problem, candidate._replace(treatment=law))
 
 
 @settings(max_examples=80)

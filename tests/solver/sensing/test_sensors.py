@@ -122,7 +122,8 @@ def test_bad_sensors(sensors, message):
 
 
 def test_in_a_problem_file(write, capsys):
-    text = 'model = { A = "!A" }\ninhibit = ["A"]\ninitial = []\nsensors = []\n[cost]\nA = 4\nA_off = 1'
+    keys = ['model = { A = "!A" }', 'inhibit = ["A"]', "initial = []", "sensors = []"]
+    text = "\n".join([*keys, "cost = { A = 4, A_off = 1 }"])
     assert main(["solve", str(write("p.toml", text)), "--json"]) == 0
     assert '"all_nodes_bound": "1"' in capsys.readouterr().out
     assert main(["solve", str(write("p.toml", text)), "--method", "karp"]) == 4
