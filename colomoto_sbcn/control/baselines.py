@@ -1,18 +1,16 @@
 """What a controller is compared with: no treatment, and the best constant treatment."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
 from ..engine.budget import Budget, SizeLimitError, TimeLimitError
 from ..errors import LimitError
-from ..model.actions import Action
+from ..model.actions import Action, Choice
 from ..model.problem import ControlProblem
 from ..solver.bits.system import BitSystem, mode_draws
 from ..solver.graph.constant import MAX_CONSTANT_ACTIONS, MAX_CONSTANT_SECONDS, constant_costs
-
-_MOST_STATES_BEFORE_SIMULATING = 250_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,8 @@ class Baselines:
     """Whether simulation chose the best constant treatment, so that another may be better."""
     standard_error: float = 0.0
     """The larger of the two costs' errors. Above 0, at least one is an estimate."""
+    settled: bool = True
+    """False if simulated runs were still changing when they ended."""
 
 
 def compare(
@@ -36,41 +36,38 @@ def compare(
         raise LimitError(
             f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
         )
-    can_simulate = problem.has_chance and problem.can_be_sampled
-    most = _MOST_STATES_BEFORE_SIMULATING if can_simulate else math.inf
     try:
-        return _by_listing(
-            problem, system, feasible_starts, most, budget.extended(MAX_CONSTANT_SECONDS)
+        costs = _exact_costs(
+            problem, system, feasible_starts, budget.extended(MAX_CONSTANT_SECONDS)
         )
     except LimitError as error:
-        if can_simulate:
-            return _by_simulation(problem, system, budget.extended(2 * MAX_CONSTANT_SECONDS))
+        if problem.has_chance and problem.can_be_sampled:
+            return _by_simulation(problem, system, budget.extended(3 * MAX_CONSTANT_SECONDS))
         if isinstance(error, SizeLimitError | TimeLimitError):
             raise LimitError("constant treatments take too long to settle to be compared") from None
         raise
-
-
-def _by_listing(
-    problem: ControlProblem,
-    system: BitSystem,
-    feasible_starts: int,
-    max_states: float,
-    budget: Budget,
-) -> Baselines:
-    choices, draws = system.actions.choices(), len(mode_draws(problem, system))
-    costs: Sequence[Fraction | float | None]
-    if problem.has_chance:
-        from ..solver.chance.enumeration import held_cost
-
-        held = (choices[first : first + draws] for first in range(0, len(choices), draws))
-        costs = [held_cost(problem, system, c, feasible_starts, max_states, budget) for c in held]
-    else:
-        costs = constant_costs(problem, system, choices, feasible_starts, budget)
-    feasible = [(cost, action) for action, cost in enumerate(costs) if cost is not None]
+    feasible = {choice: cost for choice, cost in costs.items() if cost is not None}
     if not feasible:
         return Baselines(None, None, None)
-    cost, action = min(feasible)
-    return Baselines(costs[0], cost, problem.action_of(choices[action * draws]))
+    best = min(feasible, key=feasible.__getitem__)
+    return Baselines(next(iter(costs.values())), feasible[best], problem.action_of(best))
+
+
+def _exact_costs(
+    problem: ControlProblem, system: BitSystem, feasible_starts: int, budget: Budget
+) -> Mapping[Choice, Fraction | float | None]:
+    """No treatment comes first."""
+    choices, draws = system.actions.choices(), len(mode_draws(problem, system))
+    if not problem.has_chance:
+        costs = constant_costs(problem, system, choices, feasible_starts, budget)
+        return dict(zip(choices, costs, strict=True))
+    from ..solver.chance.enumeration import held_cost
+    from ..solver.chance_bounds.held import exact_held_costs
+
+    if problem.can_be_sampled:
+        return exact_held_costs(problem, system, budget)
+    held = (choices[first : first + draws] for first in range(0, len(choices), draws))
+    return {c[0]: held_cost(problem, system, c, feasible_starts, math.inf, budget) for c in held}
 
 
 def _by_simulation(problem: ControlProblem, system: BitSystem, budget: Budget) -> Baselines:
@@ -83,4 +80,6 @@ def _by_simulation(problem: ControlProblem, system: BitSystem, budget: Budget) -
     best, untreated = solutions[choice], solutions.get(system.actions.choices()[0])
     error = max(best.standard_error, untreated.standard_error if untreated else 0)
     no_treatment = untreated.average_cost if untreated else None
-    return Baselines(no_treatment, best.average_cost, problem.action_of(choice), True, error)
+    settled = all(s.sample.is_settled for s in (best, untreated) if s and s.sample)
+    action = problem.action_of(choice)
+    return Baselines(no_treatment, best.average_cost, action, True, error, settled)

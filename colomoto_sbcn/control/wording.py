@@ -210,7 +210,7 @@ def baseline_facts(result: AnyResult) -> list[tuple[str, str]]:
     if baselines.best_constant is not None and baselines.best_constant_action:
         action = treatment(result.problem.network, baselines.best_constant_action)
         best = f"{estimated(baselines.best_constant, baselines.standard_error)}, with {action}"
-        best += " (ranked by simulation)" * baselines.simulated
+        best += f" (by simulation{', NOT settled' * (not baselines.settled)})" * baselines.simulated
     label = "With all inputs at 0" if result.problem.network.setup.inputs else "No treatment"
     return [(label, untreated), ("Best constant treatment", best)]
 

@@ -38,7 +38,11 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
             "no_treatment": wording.as_data(found.no_treatment),
             "best_constant": wording.as_data(found.best_constant),
             "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
-        } | ({"simulated": True, "standard_error": found.standard_error} if found.simulated else {})
+        } | (
+            {"simulated": True, "standard_error": found.standard_error, "settled": found.settled}
+            if found.simulated
+            else {}
+        )
 
     data = wording.headline(result) | {
         "transient": _unless_too_large(lambda: steps("transient")),

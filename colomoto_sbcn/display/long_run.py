@@ -17,8 +17,9 @@ def long_run_lines(result: ChanceResult) -> list[str]:
     labels, percent = network.labels, wording.percent
     observed = {node: phenotype.activity[node] for node in phenotype.fates[0].activity}
     used = [f"{labels.get(n, n)} {percent(on)}" for n, on in phenotype.time_on.items() if on]
+    digits = 3 if result.sample else 7
     fates = [
-        f"  {percent(fate.probability):>10}  cost {wording.number(fate.average_cost)}"
+        f"  {percent(fate.probability):>10}  cost {fate.average_cost:.{digits}g}"
         + f", with {_levels(labels, fate.activity)}" * bool(observed)
         for fate in phenotype.fates[:_MOST_FATES]
     ]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .bitsets import to_bitsets
-from .circuit import FALSE, TRUE, Circuit
+from .bitsets import as_rows, to_bitsets
+from .circuit import FALSE, TRUE, Circuit, Evaluator, truth_table_columns
 
 _MOST_POINTS_AT_ONCE = 4096
 
@@ -35,6 +35,18 @@ def fit(
             narrower = circuit.conj(condition, columns[column] ^ (not value))
             pending.append((narrower, points[side], truth[side]))
     return result
+
+
+def minimised(circuit: Circuit, literal: int) -> int:
+    """An equivalent literal, fitted to its truth table if that is small and the fit is shorter."""
+    atoms = circuit.support([literal])
+    if (size := 1 << len(atoms)) > _MOST_POINTS_AT_ONCE:
+        return literal
+    columns = dict(zip(atoms, truth_table_columns(len(atoms)), strict=True))
+    [truth] = as_rows(Evaluator(circuit, [literal])(columns.__getitem__, size), size)
+    points = as_rows(list(columns.values()), size).T
+    fitted = fit(circuit, [circuit.atom(atom) for atom in atoms], points, truth.astype(np.bool_))
+    return min(fitted, literal, key=lambda root: len(circuit.cone([root])))
 
 
 def _most_telling(points: NDArray[np.uint8], truth: NDArray[np.bool_]) -> int:

@@ -117,7 +117,7 @@ def _require_feasible(problem: ControlProblem, listed: ProcessListing, is_feasib
 def held_cost(
     problem: ControlProblem,
     system: BitSystem,
-    columns: Sequence[Choice],
+    columns: Sequence[Choice] | None,
     feasible_starts: int,
     max_states: float,
     budget: Budget,

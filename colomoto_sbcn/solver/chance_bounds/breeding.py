@@ -1,11 +1,12 @@
 """Short laws, improved by mutation and simulation."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ...engine.arrays import Floats
-from ...engine.budget import Budget
+from ...engine.budget import Budget, TimeLimitError
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
@@ -16,6 +17,7 @@ from .trials import RUNS, Trials
 
 _POPULATION = 384
 _PARENTS = 24
+_MOST_HELD = 96
 _TICKS = 160
 _FINALISTS = 8
 _FINAL_TRIALS = 2
@@ -37,24 +39,31 @@ class LawBreeder:
         self._random = np.random.default_rng(0)
         self._price = _PRICE_OF_A_NAME * float(sum(abs(weight) for _, weight in flows.terms))
         self._parents: Genomes | None = None
+        self._parent_costs = np.zeros(0)
+        self._first_costs: list[float] = []
         self.held: list[Choice] = []
-        """The constant treatments that broke no constraint, the best first."""
+        """Some constant treatments that broke no constraint, the best first."""
         self.ends: list[dict[Atom, bool]] = []
         """Some states in which the runs of good laws have ended."""
-        self.least_cost = np.inf
         self.stalled = 0
         """Generations since the best law last changed for the better."""
 
     def rank_held(self, budget: Budget) -> None:
-        if self._parents is None and self._space.is_empty:
+        """Where they are many, short trials leave the best for longer ones."""
+        if self._space.is_empty:
             self.held = list(self._choices)
-        elif self._parents is None:
-            held = self._space.held(self._choices)
-            founders = np.concatenate([held, self._space.sparing(held)])
-            costs = self._select(founders, 3 * _TICKS, budget)[: len(held)]
-            self.held = [
-                self._choices[c] for c in np.argsort(costs, kind="stable") if costs[c] < np.inf
-            ]
+        if self._space.is_empty or self._parents is not None:
+            return
+        while len(self._choices) > _MOST_HELD and len(self._first_costs) < len(self._choices):
+            batch = self._space.held(self._choices[len(self._first_costs) :][:_POPULATION])
+            trial = self._trials.run(batch, _TICKS // 2, np.random.default_rng(0), budget)
+            self._first_costs += trial.costs.tolist()
+        kept = sorted({0, *np.argsort(self._first_costs, kind="stable")[:_MOST_HELD].tolist()})
+        choices = [self._choices[c] for c in kept] if self._first_costs else self._choices
+        held = self._space.held(choices)
+        costs = self._select(np.concatenate([held, self._space.sparing(held)]), 2 * _TICKS, budget)
+        order = np.argsort(costs[: len(held)], kind="stable")
+        self.held = [choices[c] for c in order if costs[c] < np.inf]
 
     def generation(self, budget: Budget) -> None:
         self.rank_held(budget)
@@ -68,31 +77,38 @@ class LawBreeder:
         for chance in (1, 0.4, 0.2):
             is_mutated = random.random(count) < chance
             children[is_mutated] = self._space.mutated(children[is_mutated], random)
-        costs = self._select(np.concatenate([parents, children]), _TICKS, budget)
+        costs = self._select(
+            np.concatenate([parents, children, *map(self._space.shortened, parents[:3])]),
+            _TICKS,
+            budget,
+        )
         has_gained = costs.min() < costs[: len(parents)].min() - 10 * self._price
         self.stalled = 0 if has_gained else self.stalled + 1
 
     def best_laws(self, budget: Budget) -> list[Treatment]:
-        """The parents in order, after longer trials."""
+        """The first few parents, in the order of as many longer trials as there is time for."""
         if (parents := self._parents) is None:
             return []
-        parents = parents[:_FINALISTS]
-        trials = (
-            self._trials.run(parents, 2 * _TICKS, self._random, budget)
-            for _ in range(_FINAL_TRIALS)
-        )
-        costs = np.mean([trial.costs for trial in trials], axis=0)
-        order = np.argsort(costs + self._price * self._space.sizes(parents), kind="stable")
+        parents, costs = parents[:_FINALISTS], [self._parent_costs[:_FINALISTS]]
+        with suppress(TimeLimitError):
+            for _ in range(_FINAL_TRIALS):
+                costs.append(self._trials.run(parents, 2 * _TICKS, self._random, budget).costs)
+        means = np.mean(costs[1:] or costs, axis=0)
+        order = np.argsort(means + self._price * self._space.sizes(parents), kind="stable")
         return [
-            self._space.treatment(self._network, parents[p]) for p in order if costs[p] < np.inf
+            self._space.treatment(self._network, parents[p]) for p in order if means[p] < np.inf
         ]
+
+    @property
+    def least_cost(self) -> float:
+        return float(self._parent_costs.min(initial=np.inf))
 
     def _select(self, genomes: Genomes, ticks: int, budget: Budget) -> Floats:
         """Laws of the same cost on the same random numbers behave alike: the shortest is kept."""
         trial = self._trials.run(genomes, ticks, self._random, budget)
         order = np.argsort(trial.costs + self._price * self._space.sizes(genomes), kind="stable")
         best = order[np.sort(np.unique(trial.costs[order], return_index=True)[1])][:_PARENTS]
-        self._parents, self.least_cost = genomes[best], trial.costs[best[0]]
+        self._parents, self._parent_costs = genomes[best], trial.costs[best]
         self.ends = [
             {bit: bool(words[law] >> run & 1) for bit, words in trial.ends.items()}
             for law in best

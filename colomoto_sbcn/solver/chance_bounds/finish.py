@@ -31,7 +31,7 @@ class Finish:
     ) -> ChanceSolution | None:
         """An estimate beats a proof only by several standard errors."""
         budget.status.stage = "judging the laws found"
-        share = budget.remaining / (4 * (1 + len(bred)))
+        share = budget.remaining / (5 * (1 + len(bred)))
         if planned:
             planned = self._listed(
                 planned._replace(floor=max(planned.floor, lower)), budget.portion(share)
@@ -44,7 +44,7 @@ class Finish:
         rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
         best = surest
         if len(rivals) > 1 and not are_close(lower, surest.ceiling):
-            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(share)))
+            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(2 * share)))
         solution = self._solution(best, lower, budget)
         if solution.average_cost > surest.ceiling:
             return self._solution(surest, lower, budget)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Keys, Longs
 from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
+from ...logic.cover import minimised
 from ...model.actions import Choice
 from ...model.network import Network
 from ...model.rules import level_atoms
@@ -70,6 +71,16 @@ class LawSpace:
         changed = genomes.copy()
         changed[:, :, -1] = self._effects[changed[:, :, 0]]
         return changed
+
+    def shortened(self, genome: Genomes) -> Genomes:
+        """The laws that lack one feature of this one, or one rule."""
+        laws = []
+        for rule in np.flatnonzero((genome[:, 1:] != _NEVER).all(axis=1)):
+            cuts = [(1 + slot, _ALWAYS) for slot in np.flatnonzero(genome[rule, 1:]).tolist()]
+            for slot, feature in (*cuts, (1, _NEVER)):
+                laws.append(genome.copy())
+                laws[-1][rule, slot] = feature
+        return np.array(laws, np.int64).reshape(-1, *genome.shape)
 
     def mutated(self, genomes: Genomes, random: np.random.Generator) -> Genomes:
         """One change each."""
@@ -142,7 +153,7 @@ class LawSpace:
             own[option] = circuit.disj(own.get(option, FALSE), fires)
             for atom in level_atoms(name, level) or [mode_atom(name)]:
                 given[atom] = circuit.disj(given.get(atom, FALSE), fires)
-        return completed(network, circuit, given)
+        return completed(network, circuit, {a: minimised(circuit, t) for a, t in given.items()})
 
 
 def _effect(flows: Flows, option: Atom, readable: Collection[Atom]) -> int:

@@ -108,7 +108,7 @@ class Planner:
         lanes = self._spaces.lanes(
             np.array([s.end for s in ends]), self._spaces.doses([s.choice for s in ends])
         )
-        for place in np.argsort(self._spaces.ceilings(lanes), kind="stable")[
+        for place in np.argsort(self._spaces.extreme_costs(lanes), kind="stable")[
             : 4 << effort
         ].tolist():
             dose = self._spaces.any_dose([self._choices[0], ends[place].choice])

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ...logic.circuit import TRUE, Atom, Circuit
+from ...logic.cover import minimised
 from ...model.network import Network
 from ..treatment import Treatment, completed
 from .subspaces import Subspace
@@ -39,7 +40,7 @@ def as_treatment(network: Network, rules: Sequence[Rule]) -> Treatment:
             atom: _choose(circuit, applies, literal, controls.get(atom, literal))
             for atom, literal in zip(treatment.controls, own, strict=True)
         }
-    return completed(network, circuit, controls)
+    return completed(network, circuit, {a: minimised(circuit, t) for a, t in controls.items()})
 
 
 def any_applies(circuit: Circuit, rules: Sequence[Rule]) -> int:

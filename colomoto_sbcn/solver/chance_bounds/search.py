@@ -28,9 +28,11 @@ from .planning import Planner
 from .subspaces import Subspaces
 
 _FIRST_TURN_SECONDS = 0.5
-_SECONDS_TO_FINISH = 6.0
+_SECONDS_TO_FINISH = 12.0
 _SECONDS_OF_GRACE = 2.0
+_SECONDS_TO_SPARE = 3.0
 _SECONDS_TO_HASTEN = 10.0
+_BRED_FINALISTS = 2
 _FEW_BITS = 10
 """With no more than these, any way in is short."""
 _SHARE_OF_AN_ESTIMATE = 1 / 20
@@ -69,7 +71,10 @@ class ChanceSearch:
         try:
             if not interrupted:
                 stopped_by = self._run_to_the_end()
-                finishing = self._budget.extended(max(self._budget.remaining, _SECONDS_OF_GRACE))
+                spare = min(_SECONDS_TO_SPARE, (self._budget.seconds or 0) / 20)
+                finishing = self._budget.extended(
+                    max(self._budget.remaining - spare, _SECONDS_OF_GRACE)
+                )
                 return self._solution(stopped_by, finishing)
         except KeyboardInterrupt:
             stopped_by = INTERRUPTED
@@ -87,7 +92,7 @@ class ChanceSearch:
         if not self._is_proved:
             self._attempt(
                 lambda part: laws.extend(self._bred_laws(part)),
-                budget.portion(budget.remaining / 3),
+                budget.portion(budget.remaining / 4),
             )
         solution = self._finish.best_of(self._best, laws, self._lower.value, budget)
         if solution is None and stopped_by == INTERRUPTED:
@@ -130,7 +135,7 @@ class ChanceSearch:
         for choice in self._breeder.held[:1]:
             yield held_treatment(self._problem.network, choice)
         if self._has_bred:
-            yield from self._breeder.best_laws(budget)[:1]
+            yield from self._breeder.best_laws(budget)[:_BRED_FINALISTS]
 
     @property
     def _is_proved(self) -> bool:
@@ -163,7 +168,7 @@ class ChanceSearch:
 
     def _run_to_the_end(self) -> str:
         budget = self._budget
-        main = budget.portion(budget.remaining - min(_SECONDS_TO_FINISH, budget.remaining / 7))
+        main = budget.portion(budget.remaining - min(_SECONDS_TO_FINISH, budget.remaining / 5))
         for effort in count():
             for share, stage, turn in self._turns(effort):
                 if main.remaining <= 0 or self._is_over:
@@ -243,6 +248,7 @@ class ChanceSearch:
         if self._may_list_all:
             if effort:
                 return
+            budget = budget.extended(self._budget.remaining - _SECONDS_OF_GRACE)
             most = _SOLVED_STATES_A_SECOND * budget.remaining
 
         def raise_lower_bound(bound: float) -> None:

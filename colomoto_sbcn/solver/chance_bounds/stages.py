@@ -90,7 +90,7 @@ def _hold(
     spaces.close(lanes, budget)
     traps, is_safe = spaces.rows(lanes), spaces.is_safe(lanes)
     spaces.settle(lanes, budget)
-    return traps, spaces.rows(lanes), np.where(is_safe, spaces.ceilings(lanes), np.inf)
+    return traps, spaces.rows(lanes), np.where(is_safe, spaces.extreme_costs(lanes), np.inf)
 
 
 def goal_of(
@@ -117,7 +117,7 @@ def _widened(
 ) -> tuple[Subspace, Subspace]:
     """A wider trap space that still ends in one of `onward`, or else at no higher cost."""
     trap, end = stage.trap, stage.end
-    [ceiling] = spaces.ceilings(spaces.lanes(end, dose))
+    [ceiling] = spaces.extreme_costs(spaces.lanes(end, dose))
 
     def tried(is_freed: NDArray[np.bool_]) -> Iterator[tuple[int, Subspace, Subspace]]:
         traps, ends, ceilings = _hold(

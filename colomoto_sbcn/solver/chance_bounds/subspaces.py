@@ -125,10 +125,10 @@ class Subspaces:
     def is_safe(self, lanes: Lanes) -> NDArray[np.bool_]:
         return as_rows(self.may_hold(lanes, self.flows.allowed ^ 1), lanes.size)[0] == 0  # type: ignore[no-any-return]
 
-    def ceilings(self, lanes: Lanes) -> Floats:
-        """The most that each lane can cost, in floats, for ranking."""
+    def extreme_costs(self, lanes: Lanes, sign: int = 1) -> Floats:
+        """The most that each lane can cost, or with `sign` -1 the least. They are rounded."""
         weights = np.array([float(weight) for _, weight in self.flows.terms])
-        return np.einsum("t,tl->l", weights, self._charged(lanes, 1))  # type: ignore[no-any-return]
+        return np.einsum("t,tl->l", weights, self._charged(lanes, sign))  # type: ignore[no-any-return]
 
     def cost_range(self, subspace: Subspace, dose: Subspace) -> tuple[Fraction, Fraction]:
         lanes, weights = self.lanes(subspace, dose), [weight for _, weight in self.flows.terms]

@@ -60,24 +60,33 @@ def estimate(
         average_cost=float(means[0]),
         standard_error=float(errors[0]),
         violation=float(runs.sampler.runs.is_broken.mean()),
-        phenotype=Phenotype(activity, time_on, _fates(problem, runs.names, latest)),
+        phenotype=Phenotype(activity, time_on, _fates(problem, runs.names, earlier, latest)),
         activity_error=dict(zip(runs.names, errors[1:].tolist(), strict=False)),
         is_settled=has_moved_enough and _agree(earlier, latest),
         duration=2 * duration,
     )
 
 
-def _fates(problem: ControlProblem, names: list[str], figures: Grid) -> tuple[Fate, ...]:
-    """Runs look alike if the same nodes of the cost rest at the same levels."""
+def _fates(
+    problem: ControlProblem, names: list[str], earlier: Grid, later: Grid
+) -> tuple[Fate, ...]:
+    """Runs look alike if the same nodes of the cost rest at the same levels.
+
+    A node counts only if a run's level in one stretch foretells that in the next.
+    """
     observed = problem.observed_nodes()
-    looks = figures[:, [0, *(1 + names.index(node) for node in observed)]].round(9)
-    resting = np.where(looks[:, 1:] == looks[:, 1:].round(), looks[:, 1:], -1)
+    columns = [1 + names.index(node) for node in observed]
+    levels = later[:, columns].round(9)
+    persists = (levels - earlier[:, columns]).var(axis=0) < levels.var(axis=0) / 2
+    resting = np.where(persists & (levels == levels.round()), levels, -1)
     _, kinds, counts = np.unique(resting, axis=0, return_inverse=True, return_counts=True)
     fates = []
     for kind in np.argsort(-counts, kind="stable").tolist():
-        cost, *levels = (looks[kinds.ravel() == kind].mean(axis=0) + 0.0).tolist()
+        cost, *means = (
+            later[kinds.ravel() == kind].mean(axis=0)[[0, *columns]].round(6) + 0.0
+        ).tolist()
         fates.append(
-            Fate(int(counts[kind]) / len(looks), cost, dict(zip(observed, levels, strict=True)))
+            Fate(int(counts[kind]) / len(later), cost, dict(zip(observed, means, strict=True)))
         )
     return tuple(fates)
 

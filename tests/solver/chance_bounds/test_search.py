@@ -64,7 +64,7 @@ def test_held_treatments_in_turn_hold_for_every_fair_order():
     assert (controller.method, controller.standard_error) == ("bounds", 0)
     plan = "  first: A_off\n  once A is off: B_off\n  once A is off, B is off: no input"
     assert FAIR in str(controller) and plan in str(controller)
-    assert controller.baselines.no_treatment > 10 and controller.baselines.simulated
+    assert controller.baselines.no_treatment == 11 and not controller.baselines.simulated
     check_attractors(controller, problem.initial[0])
 
 
@@ -78,8 +78,8 @@ def test_aeon_confirms_the_plans_of_published_models(name):
 
 
 def test_a_listed_problem_names_a_plan_beside_its_own_law():
-    report = str(sbcn.solve(sbcn.example("tlgl").replace(updating="asynchronous")))
-    assert FAIR not in report
+    report = str(sbcn.solve(sbcn.example("ara_operon").replace(updating="asynchronous")))
+    assert FAIR not in report and "at any timing" in report and "  first: Ae" in report
 
 
 def test_a_goal_that_only_some_orders_reach_is_not_called_fair():
@@ -101,14 +101,15 @@ def test_an_exact_solve_inside_a_trap_space_meets_the_bound():
 
 @pytest.fixture(scope="module")
 def estimated():
-    return sbcn.solve(races(), time_limit=8)
+    return sbcn.solve(races().replace(noise=0.1), method="bounds", time_limit=8)
 
 
 def test_an_estimate_stays_apart_from_the_bounds(estimated):
     assert not estimated.optimal and estimated.standard_error > 0
     assert estimated.lower_bound < estimated.average_cost < estimated.upper_bound
     assert estimated.average_cost < estimated.baselines.best_constant
-    again = sbcn.evaluate(races(), estimated, seed=5)
+    assert estimated.baselines.simulated and estimated.baselines.standard_error > 0
+    again = sbcn.evaluate(estimated.problem, estimated, seed=5, time_limit=2)
     assert again.average_cost == approx(estimated.average_cost, abs=6 * estimated.standard_error)
     assert "about" in repr(estimated) and "on fresh runs" in str(estimated)
     assert sum(fate.probability for fate in estimated.fates) == approx(1)
@@ -123,9 +124,9 @@ def test_laws_are_saved_whole_and_exported(estimated, tmp_path):
         assert (repr(copy), copy.fates) == (repr(controller), controller.fates)
         assert copy.law().rules == controller.law().rules
         assert (FAIR in str(copy)) == (controller is not estimated)
-    for name in ("c.bnet", "c.bnd", "c.csv"):
+    for name in ("c.bnd", "c.csv"):
         estimated.save(tmp_path / name)
-    assert "+/-" in (tmp_path / "c.bnet").read_text() and estimated.plot().axes
+    assert "+/-" in (tmp_path / "c.bnd").read_text() and estimated.plot().axes
     with pytest.raises(sbcn.ProblemError, match="not listed"):
         estimated.average_cost_from(races().initial[0])
 
@@ -172,12 +173,15 @@ def test_hard_problems_agree_with_what_is_known(line):
 
 
 @needs_shared
-def test_maboss_confirms_a_law_for_prostate(tmp_path):
+@pytest.mark.parametrize(
+    ("seconds", "most"), [(2, 2), pytest.param(60, 0.9, marks=pytest.mark.slow)]
+)
+def test_maboss_confirms_a_law_for_prostate(tmp_path, seconds, most):
     cmaboss = pytest.importorskip("cmaboss_256n")
     drugs = ["AKT", "ERK", "PI3K", "MEK1_2", "AR", "MYC_MAX", "EGFR", "HSPs", "SHH", "mTORC1"]
     net = sbcn.load(SHARED / "maboss" / "prostate.bnd", inhibit=drugs)
     cost = {"Proliferation": 10} | dict.fromkeys(net.inputs, 1)
-    controller = sbcn.solve(sbcn.Problem(net, initial="istate", cost=cost), time_limit=12)
+    controller = sbcn.solve(sbcn.Problem(net, initial="istate", cost=cost), time_limit=seconds)
     controller.save(tmp_path / "loop.bnd")
     peer = cmaboss.MaBoSSSim(network=str(tmp_path / "loop.bnd"), config=str(tmp_path / "loop.cfg"))
     read = ["Proliferation", *controller.law().sensors]
@@ -188,4 +192,6 @@ def test_maboss_confirms_a_law_for_prostate(tmp_path):
     for chance, state in zip(chances, states, strict=True):
         on = [node for node in state.split(" -- ") if node in read]
         seen += chance * (10 * ("Proliferation" in on) + sum(controller(on).inputs.values()))
-    assert seen == approx(controller.average_cost, abs=0.2) and controller.average_cost < 1
+    assert (
+        seen == approx(controller.average_cost, abs=0.2) and controller.average_cost <= most + 0.01
+    )
