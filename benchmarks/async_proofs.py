@@ -41,13 +41,8 @@ def solved(line: dict[str, Any], method: str, time_limit: float) -> Outcome:
     is_too_high = found.lower_bound > line.get("at_most", line["guaranteed"]) + ROUNDING
     if is_too_high or found.upper_bound < line.get("at_least", found.lower_bound) - ROUNDING:
         sys.exit(f"{found!r} contradicts {line}")
-    proof = (
-        "by listing"
-        if law is None
-        else "for every fair order"
-        if law.stages
-        else "with probability 1"
-    )
+    is_fair = law and law.plan and law.plan.ceiling <= found.average_cost + ROUNDING
+    proof = "for every fair order" if is_fair else "by a law" if law else "by listing"
     constant, margin = found.average_cost, ROUNDING + STANDARD_ERRORS * found.standard_error
     if not found.optimal:
         constant = found.baselines.best_constant

@@ -16,7 +16,7 @@ from ..solver.bits.reduction import reduced_system
 from ..solver.chance.solution import ChanceSolution, Estimate, Fate, Phenotype
 from ..solver.feedback import Feedback
 from ..solver.graph.solution import Solution
-from ..solver.treatment import Stages
+from ..solver.treatment import FairPlan
 from .activity import Activity
 from .baselines import Baselines, compare
 from .law import FeedbackLaw, synthesise
@@ -212,13 +212,13 @@ class ChanceResult(_Solved[ChanceSolution]):
         return source.phenotype
 
     @cached_property
-    def fair_plan(self) -> Stages:
-        """Held treatments that have this cost whatever the timing: the law's own, or others."""
+    def fair_plan(self) -> FairPlan | None:
+        """Held treatments that do not depend on timing: the law itself, or others at its cost."""
         if self.solution.law:
-            return self.solution.law.stages
-        from ..solver.chance_bounds.stages import fair_stages
+            return self.solution.law.plan
+        from ..solver.chance_bounds.stages import fair_plan
 
-        return fair_stages(self.problem, self.upper_bound)
+        return fair_plan(self.problem, self.upper_bound)
 
     @property
     def average_cost(self) -> float:

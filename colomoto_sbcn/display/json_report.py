@@ -54,7 +54,8 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
         activity, time_on, fates = result.phenotype
         data |= {"activity": activity, "time_on": time_on, "fates": [*map(asdict, fates)]}
         data["settled"] = result.sample is None or result.sample.is_settled
-        data["any_fair_order"] = bool(result.solution.law and result.solution.law.stages)
+        plan = result.solution.law and result.solution.law.plan
+        data["fair_order_bound"] = plan.ceiling if plan else None
     return data
 
 

@@ -48,17 +48,17 @@ def _heading(result: ChanceResult) -> str:
 
 def _plan_lines(result: ChanceResult) -> list[str]:
     """The last stage that applies is the one to follow."""
-    if not (stages := result.fair_plan):
+    if not (plan := result.fair_plan):
         return []
     network, lines = result.problem.network, list[str]()
-    for values, choice in stages:
+    for values, choice in plan.stages:
         when = f"once {_condition(network, values)}" if lines else "first"
         lines.append(f"  {when}: {wording.treatment(network, result.problem.action_of(choice))}")
     if result.solution.law is None:
         heading = 'Another plan has this average cost at any timing (method="bounds" seeks it):'
     else:
-        cost = wording.number(round(result.upper_bound, 7))
-        heading = f"Under every fair order of updates, at any rates, this law costs at most {cost}:"
+        cost = wording.number(plan.ceiling)
+        heading = f"Under every fair order of updates, this law costs at most {cost}:"
     return ["", heading, *lines]
 
 

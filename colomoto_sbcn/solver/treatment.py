@@ -4,13 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, mode_atom
 from ..model.actions import Choice
 from ..model.network import Network
 
-Stages = tuple[tuple[Mapping[Atom, bool], Choice], ...]
-"""Each action, and the values of bits at which it takes over."""
+
+class FairPlan(NamedTuple):
+    """Held treatments in turn, whose cost does not depend on the order of updates."""
+
+    stages: tuple[tuple[Mapping[Atom, bool], Choice], ...]
+    """Each action, after the values of bits at which it takes over."""
+    ceiling: float
 
 
 @dataclass(frozen=True)
@@ -63,8 +69,8 @@ class FoundLaw:
     """The law of a search, which is not fitted to a table afterwards."""
 
     treatment: Treatment
-    stages: Stages = ()
-    """If there are any, the law holds each in turn, and its cost does not depend on timing."""
+    plan: FairPlan | None = None
+    """If the law is one."""
     all_nodes_bound: Fraction | float | None = None
     """With sensors: the lower bound for the laws that may read every node."""
     is_all_nodes_optimum: bool = False

@@ -5,7 +5,7 @@ from typing import Any
 from ..control.wording import as_data
 from ..model.problem import ControlProblem
 from ..model.weights import read_weight
-from ..solver.treatment import FoundLaw, Treatment
+from ..solver.treatment import FairPlan, FoundLaw, Treatment
 from .circuit import circuit_from_data, circuit_to_data
 from .feedback import restore_choices
 
@@ -15,7 +15,7 @@ def law_to_data(law: FoundLaw) -> dict[str, Any]:
     return {
         "controls": list(controls),
         "rules": circuit_to_data(law.treatment.circuit, list(controls.values())),
-        "stages": [[[[*bit, on] for bit, on in values.items()], c] for values, c in law.stages],
+        "plan": law.plan and _plan_to_data(law.plan),
         "all_nodes_bound": as_data(law.all_nodes_bound),
         "is_all_nodes_optimum": law.is_all_nodes_optimum,
     }
@@ -30,13 +30,22 @@ def restore_law(data: dict[str, Any] | None, problem: ControlProblem) -> FoundLa
         raise ValueError("its law does not set the problem's inputs")
     readable = set(problem.readable(network.bits))
     circuit, literals = circuit_from_data(data["rules"], readable)
+    return FoundLaw(
+        Treatment(circuit, dict(zip(controls, literals, strict=True))),
+        data["plan"] and _restore_plan(data["plan"], problem),
+        read_weight(bound, "all_nodes_bound") if isinstance(bound, str) else bound,
+        data["is_all_nodes_optimum"] is True,
+    )
+
+
+def _plan_to_data(plan: FairPlan) -> dict[str, Any]:
+    stages = [[[[*bit, on] for bit, on in values.items()], c] for values, c in plan.stages]
+    return {"stages": stages, "ceiling": plan.ceiling}
+
+
+def _restore_plan(data: dict[str, Any], problem: ControlProblem) -> FairPlan:
     stages = tuple(
         ({(node, level): on for node, level, on in values}, restore_choices([choice], problem)[0])
         for values, choice in data["stages"]
     )
-    return FoundLaw(
-        Treatment(circuit, dict(zip(controls, literals, strict=True))),
-        stages,
-        read_weight(bound, "all_nodes_bound") if isinstance(bound, str) else bound,
-        data["is_all_nodes_optimum"] is True,
-    )
+    return FairPlan(stages, float(data["ceiling"]))

@@ -16,7 +16,7 @@ from ..bits.choices import some_choices
 from ..bits.system import BitSystem
 from ..graph.constant import MAX_CONSTANT_SECONDS
 from ..graph.enumeration import howard
-from ..graph.solution import INTERRUPTED, Solution
+from ..graph.solution import INTERRUPTED, Solution, no_controller
 from .cycles import best_cycle
 from .footprint import Footprint
 from .held import HeldActions
@@ -72,10 +72,7 @@ class Search:
         if solution is None:
             if interrupted:
                 raise KeyboardInterrupt
-            raise LimitError(
-                f"{stopped_by} was reached with no controller found and no proof that none exists. "
-                f"Raise {stopped_by}, or loosen the constraints."
-            )
+            raise no_controller(stopped_by)
         if self._lower.value > solution.run.average_cost:
             raise failed_check("the lower bound is above the cost of a controller")
         return replace(solution, lower_bound=self._lower.value, stopped_by=stopped_by)

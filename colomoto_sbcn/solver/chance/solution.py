@@ -43,6 +43,8 @@ class Estimate(NamedTuple):
     activity_error: dict[str, float]
     is_settled: bool
     duration: float
+    rise: float
+    """Of the cost, from the stretch before the last."""
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,7 @@ class LawBreeder:
         self.held = [choices[c] for c in order if costs[c] < np.inf]
 
     def generation(self, budget: Budget) -> None:
+        budget.check()
         self.rank_held(budget)
         if (parents := self._parents) is None:
             self.stalled += 1

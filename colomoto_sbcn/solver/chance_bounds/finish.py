@@ -21,9 +21,15 @@ _LONGEST_ESTIMATE = 10.0
 
 
 class Finish:
-    """`work` is the share of the usual work that an estimate may take."""
+    """`work` is the share of the usual work that an estimate may take.
 
-    def __init__(self, problem: ControlProblem, system: BitSystem, work: float = 1.0) -> None:
+    Listing a closed loop may have to compile, which after Ctrl-C is too long a wait.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, system: BitSystem, work: float = 1.0, may_list: bool = True
+    ) -> None:
+        self._may_list = may_list
         self._problem, self._system, self._work = problem, system, work
 
     def best_of(
@@ -54,7 +60,7 @@ class Finish:
         """With its closed loop, which gives the way in and the fates, if that is small."""
         most = _MOST_STATES_IF_PROVED if candidate.is_exact else _MOST_STATES
         with suppress(LimitError):
-            listed = by_listing(self._problem, self._system, candidate.treatment, most, budget)
+            listed = self._by_listing(candidate.treatment, most, budget)
             if listed and listed.is_exact:
                 return candidate._replace(
                     floor=max(candidate.floor, listed.floor),
@@ -63,19 +69,23 @@ class Finish:
                 )
         return candidate
 
+    def _by_listing(self, law: Treatment, max_states: int, budget: Budget) -> Candidate | None:
+        return by_listing(self._problem, self._system, law, max_states * self._may_list, budget)
+
     def _judged(self, law: Treatment, budget: Budget) -> Candidate | None:
         rough = by_subspaces(self._problem, law, None)
         if rough and rough.is_exact:
             return self._listed(rough, budget)
         with suppress(LimitError):
-            return by_listing(self._problem, self._system, law, _MOST_STATES, budget)
+            return self._by_listing(law, _MOST_STATES, budget)
         return rough
 
     def _at_worst(self, candidate: Candidate, budget: Budget) -> float:
         if candidate.is_exact:
             return candidate.ceiling
         sample = estimate(self._problem, candidate.treatment, _CHOOSING_SEED, budget, 1 / 8)
-        return sample.average_cost + _STANDARD_ERRORS * sample.standard_error
+        doubt = sample.standard_error + max(0, sample.rise) * (not sample.is_settled)
+        return sample.average_cost + _STANDARD_ERRORS * doubt
 
     def _solution(self, candidate: Candidate, lower: float, budget: Budget) -> ChanceSolution:
         problem, ceiling = self._problem, candidate.ceiling
@@ -109,7 +119,7 @@ class Finish:
             average_costs={cost: problem.initial_count},
             listed=candidate.solved.listed if candidate.solved else None,
             law=FoundLaw(
-                candidate.treatment, candidate.stages if problem.is_timing_alone_random else ()
+                candidate.treatment, candidate.plan if problem.is_timing_alone_random else None
             ),
             sample=sample,
         )

@@ -17,7 +17,7 @@ from ..chance.enumeration import list_problem, solve_process_listing
 from ..chance.solution import ChanceSolution, are_close
 from ..laws.closed_system import closed_system
 from ..laws.following import following
-from ..treatment import Stages, Treatment
+from ..treatment import FairPlan, Treatment
 from .flows import flows_of
 from .frequencies import Frequencies
 from .subspaces import Subspaces
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
     treatment: Treatment
     floor: float
     ceiling: float
-    stages: Stages = ()
+    plan: FairPlan | None = None
     solved: ChanceSolution | None = None
     """Its closed loop, if that was listed."""
 

@@ -15,14 +15,15 @@ from ..bits.choices import some_choices
 from ..bits.system import BitSystem
 from ..bounds.footprint import Footprint
 from ..chance.enumeration import list_problem, solve_process_listing
-from ..chance.solution import OPTIMALITY_GAP, ChanceSolution, are_close
-from ..graph.solution import INTERRUPTED
+from ..chance.solution import ChanceSolution, are_close
+from ..graph.solution import INTERRUPTED, no_controller
 from ..laws.estimate import estimate
 from ..treatment import Treatment, held_treatment
 from .breeding import LawBreeder
 from .finish import Finish
 from .flows import flows_of
-from .judging import Candidate
+from .goals import Goals
+from .incumbent import BestLaw
 from .lower import FrequencyBound
 from .planning import Planner
 from .subspaces import Subspaces
@@ -33,6 +34,7 @@ _SECONDS_OF_GRACE = 2.0
 _SECONDS_TO_SPARE = 3.0
 _SECONDS_TO_HASTEN = 10.0
 _BRED_FINALISTS = 2
+_HIGHEST_EFFORT = 16
 _FEW_BITS = 10
 """With no more than these, any way in is short."""
 _SHARE_OF_AN_ESTIMATE = 1 / 20
@@ -58,79 +60,65 @@ class ChanceSearch:
         self._choices = some_choices(self._flows.actions)
         self._lower = FrequencyBound(problem, self._spaces, budget.unlimited())
         self._lower.raise_to(self._lower.value, budget)
-        self._planner = Planner(problem, system, self._spaces, self._choices, self._offer)
-        self._finish = Finish(problem, system)
-        self._best: Candidate | None = None
+        self._best = BestLaw(problem, budget.status)
+        self._planner = Planner(problem, system, self._spaces, self._choices, self._best)
+        self._goals = Goals(problem, system, self._spaces, self._choices, self._best)
         self._whole: ChanceSolution | None = None
         self._has_bred = self._met_memory_limit = False
 
     def run(self, interrupted: bool = False) -> ChanceSolution:
         """`interrupted` says that Ctrl-C came before the search began."""
-        stopped_by, finishing = INTERRUPTED, self._budget
-        self._planner.hold_one(self._budget.unlimited())
-        try:
+        budget = self._budget
+        self._planner.hold_one(budget.unlimited())
+        with suppress(KeyboardInterrupt):
             if not interrupted:
                 stopped_by = self._run_to_the_end()
-                spare = min(_SECONDS_TO_SPARE, (self._budget.seconds or 0) / 20)
-                finishing = self._budget.extended(
-                    max(self._budget.remaining - spare, _SECONDS_OF_GRACE)
-                )
-                return self._solution(stopped_by, finishing)
-        except KeyboardInterrupt:
-            stopped_by = INTERRUPTED
-        self._budget.stop_compiling()
-        return self._solution(stopped_by, finishing.extended(_SECONDS_OF_GRACE))
+                spare = min(_SECONDS_TO_SPARE, (budget.seconds or 0) / 20)
+                left = max(budget.remaining - spare, _SECONDS_OF_GRACE)
+                return self._solution(stopped_by, budget.extended(left))
+        return self._solution(INTERRUPTED, budget.extended(_SECONDS_OF_GRACE))
 
     def _solution(self, stopped_by: str, budget: Budget) -> ChanceSolution:
         if self._whole and self._problem.sensors is None and not self._is_proved:
             return self._whole
-        laws: list[Treatment] = []
-        if self._is_proved and stopped_by != INTERRUPTED and len(self._flows.state) > _FEW_BITS:
-            self._attempt(
-                self._hasten, budget.portion(min(_SECONDS_TO_HASTEN, 0.8 * budget.remaining))
-            )
+        laws, is_calm = list[Treatment](), stopped_by != INTERRUPTED
         if not self._is_proved:
-            self._attempt(
-                lambda part: laws.extend(self._bred_laws(part)),
-                budget.portion(budget.remaining / 4),
-            )
-        solution = self._finish.best_of(self._best, laws, self._lower.value, budget)
-        if solution is None and stopped_by == INTERRUPTED:
+            gathering = budget.portion(budget.remaining / 4)
+            self._attempt(lambda part: laws.extend(self._bred_laws(part)), gathering)
+        elif is_calm and len(self._flows.state) > _FEW_BITS:
+            seconds = min(_SECONDS_TO_HASTEN, 0.8 * budget.remaining)
+            self._attempt(self._hasten, budget.portion(seconds))
+        finish = Finish(self._problem, self._system, may_list=is_calm)
+        solution = finish.best_of(self._best.candidate, laws, self._lower.value, budget)
+        if solution is None and not is_calm:
             raise KeyboardInterrupt
         if solution is None:
-            raise LimitError(
-                f"{stopped_by} was reached with no controller found and no proof that none exists. "
-                f"Raise {stopped_by}, or loosen the constraints."
-            )
+            raise no_controller(stopped_by)
         if solution.lower_bound > solution.upper_bound:
             raise failed_check("the lower bound is above the cost of a controller")
-        if solution.law and self._problem.sensors is not None:
+        law = solution.law
+        if law and self._problem.sensors is not None:
             is_optimum = bool(self._whole and self._whole.is_optimal) or solution.is_optimal
-            law = replace(
-                solution.law, all_nodes_bound=self._lower.value, is_all_nodes_optimum=is_optimum
-            )
-            solution = replace(solution, law=law)
-        return replace(solution, stopped_by=stopped_by)
+            law = replace(law, all_nodes_bound=self._lower.value, is_all_nodes_optimum=is_optimum)
+        return replace(solution, law=law, stopped_by=stopped_by)
 
     def _hasten(self, budget: Budget) -> None:
         """A bred law of the same proved cost is shorter. It wins unless it is slower."""
-        assert self._best is not None
+        planned = self._best.candidate
+        assert planned is not None
         budget.status.stage = "improving the way in"
 
         def early_cost(law: Treatment) -> float:
             sample = estimate(self._problem, law, 1, budget.unlimited(), _SHARE_OF_AN_ESTIMATE)
             return sample.average_cost + sample.standard_error * (3 if law is slow else 0)
 
-        slow = self._best.treatment
+        slow = planned.treatment
         for law in self._planner.rivals_of(slow, budget):
-            if self._may_use(law) and early_cost(law) <= early_cost(slow):
-                self._best = self._best._replace(treatment=law)
-
-    def _may_use(self, law: Treatment) -> bool:
-        return all(self._problem.may_read(node) for node, _ in law.reads)
+            if self._best.may_use(law) and early_cost(law) <= early_cost(slow):
+                self._best.candidate = planned._replace(treatment=law)
 
     def _bred_laws(self, budget: Budget) -> Iterator[Treatment]:
-        yield from filter(self._may_use, self._planner.unproved)
+        yield from filter(self._best.may_use, self._planner.unproved)
         self._breeder.rank_held(budget)
         for choice in self._breeder.held[:1]:
             yield held_treatment(self._problem.network, choice)
@@ -139,7 +127,8 @@ class ChanceSearch:
 
     @property
     def _is_proved(self) -> bool:
-        return self._best is not None and are_close(self._lower.value, self._best.ceiling)
+        best = self._best.candidate
+        return best is not None and are_close(self._lower.value, best.ceiling)
 
     @property
     def _is_over(self) -> bool:
@@ -150,26 +139,10 @@ class ChanceSearch:
         readable = self._problem.readable(self._flows.state)
         return LawBreeder(self._problem, self._flows, readable, self._choices)
 
-    def _offer(self, candidate: Candidate | None) -> float:
-        """Keep it if it is better. Returns what a better one would have to cost less than."""
-
-        def to_beat() -> float:
-            ceiling = self._best.ceiling if self._best else math.inf
-            return ceiling - OPTIMALITY_GAP / 10 * max(1, abs(ceiling)) if self._best else ceiling
-
-        if candidate and self._may_use(candidate.treatment):
-            is_equal = self._best is not None and candidate.ceiling <= self._best.ceiling + 1e-9
-            is_preferred = (
-                is_equal and bool(candidate.stages) and not (self._best and self._best.stages)
-            )
-            if candidate.ceiling < to_beat() or is_preferred:
-                self._best, self._budget.status.upper_bound = candidate, candidate.ceiling
-        return to_beat()
-
     def _run_to_the_end(self) -> str:
         budget = self._budget
         main = budget.portion(budget.remaining - min(_SECONDS_TO_FINISH, budget.remaining / 5))
-        for effort in count():
+        for effort in (min(lap, _HIGHEST_EFFORT) for lap in count()):
             for share, stage, turn in self._turns(effort):
                 if main.remaining <= 0 or self._is_over:
                     break
@@ -186,13 +159,13 @@ class ChanceSearch:
     def _turns(self, effort: int) -> list[tuple[float, str, Callable[[int, Budget], None]]]:
         """One round: each turn, with its share of the time."""
         return [
-            (2, "holding treatments in turn", self._hold_in_turn),
+            (3, "holding treatments in turn", self._hold_in_turn),
             (2, "raising the lower bound", self._raise_lower_bound),
-            (2, "looking for a sure way in", self._planner.reach_goals),
+            (2, "looking for a sure way in", self._reach_goals),
             (1, "trying constant treatments", self._explore),
             (1, "solving within trap spaces", self._solve_within_ends),
             (2, "improving short laws", self._breed),
-            (2 * bool(effort), "steering to a cheap goal", self._planner.steer_to_a_goal),
+            (2 * bool(effort), "steering to a cheap goal", self._steer),
             (math.inf if self._may_list_all else 2, "listing states", self._list_all),
         ]
 
@@ -220,26 +193,32 @@ class ChanceSearch:
             if self._is_proved:
                 return
             subspace, dose = self._lower.support()
-            self._planner.explore([subspace], self._enough, patience)
-            self._planner.solve_within(subspace, dose, effort, patience)
-            if effort == 0 and self._planner.has_goal_at(self._enough):
+            self._goals.explore([subspace], self._enough, patience)
+            self._goals.solve_within(subspace, dose, effort, patience)
+            if effort == 0 and any(g.ceiling <= self._enough for g in self._goals.worthwhile()):
                 return
 
     def _explore(self, _: int, budget: Budget) -> None:
         """From where the runs of good laws end."""
         breeder = self._breeder
         breeder.rank_held(budget.extended(min(5 * budget.remaining, self._budget.remaining / 2)))
-        self._planner.explore(map(self._spaces.of_values, breeder.ends), self._enough, budget)
+        self._goals.explore(map(self._spaces.of_values, breeder.ends), self._enough, budget)
 
     def _breed(self, effort: int, budget: Budget) -> None:
         breeder, self._has_bred = self._breeder, True
         while breeder.stalled < _GENERATIONS_WITHOUT_GAIN << effort // 2:
             breeder.generation(budget)
 
+    def _reach_goals(self, effort: int, budget: Budget) -> None:
+        self._planner.reach(self._goals.worthwhile(), effort, budget)
+
+    def _steer(self, effort: int, budget: Budget) -> None:
+        self._planner.steer(self._goals.worthwhile(), effort, budget)
+
     def _solve_within_ends(self, effort: int, budget: Budget) -> None:
-        self._planner.reach_goals(effort, budget)
-        self._planner.solve_within_ends(effort, budget)
-        self._planner.reach_goals(effort, budget)
+        self._reach_goals(effort, budget)
+        self._goals.solve_within_ends(self._planner.stages, effort, budget)
+        self._reach_goals(effort, budget)
 
     def _list_all(self, effort: int, budget: Budget) -> None:
         if self._whole or self._system.actions.count() > MAX_ACTIONS:
@@ -248,6 +227,7 @@ class ChanceSearch:
         if self._may_list_all:
             if effort:
                 return
+            # This is the last chance of a proof, so it may take the time kept for estimates.
             budget = budget.extended(self._budget.remaining - _SECONDS_OF_GRACE)
             most = _SOLVED_STATES_A_SECOND * budget.remaining
 

@@ -18,7 +18,7 @@ from ...model.network import Network
 from ...model.problem import ControlProblem
 from ..bits.choices import some_choices
 from ..bits.reduction import agreed_bits, reduced_system
-from ..treatment import Stages, held_treatment
+from ..treatment import FairPlan, held_treatment
 from .flows import flows_of
 from .plans import Goal, Rule
 from .subspaces import FREE, Subspace, Subspaces, is_inside
@@ -135,20 +135,20 @@ def _widened(
     return trap, end
 
 
-def described(goal: Goal, last: Stage) -> Stages:
+def described(goal: Goal, last: Stage) -> FairPlan:
     """The stages of the goal that `last` gave."""
     steps = zip(reversed(goal.rules), last.sequence(), strict=True)
-    return tuple((rule.values, stage.choice) for rule, stage in steps)
+    return FairPlan(tuple((rule.values, stage.choice) for rule, stage in steps), goal.ceiling)
 
 
-def fair_stages(problem: ControlProblem, cost: float) -> Stages:
-    """Those that a short search finds, if they cost no more than `cost`."""
+def fair_plan(problem: ControlProblem, cost: float) -> FairPlan | None:
+    """What a short search finds, if it costs no more than `cost`."""
     if not (problem.is_timing_alone_random and problem.can_be_sampled):
-        return ()
+        return None
     spaces, budget = Subspaces(flows_of(problem, reduced_system(problem))), Budget()
     origin = spaces.of_values(agreed_bits(problem))
     search = StageSearch(spaces, some_choices(spaces.flows.actions), [origin])
     search.run(_LANES_AT_ONCE, cost, budget)
     if search.best is None or search.ceiling > cost:
-        return ()
+        return None
     return described(goal_of(spaces, problem.network, search.best, budget), search.best)

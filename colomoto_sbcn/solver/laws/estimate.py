@@ -64,6 +64,7 @@ def estimate(
         activity_error=dict(zip(runs.names, errors[1:].tolist(), strict=False)),
         is_settled=has_moved_enough and _agree(earlier, latest),
         duration=2 * duration,
+        rise=float(means[0] - earlier[:, 0].mean()),
     )
 
 

@@ -164,7 +164,7 @@ class SensorSearch:
                 "time_limit, add sensors, or loosen the constraints."
             )
         treatment, budget = self._best[2], self._budget.unlimited()
-        law = FoundLaw(treatment, (), self._all_nodes[0], self._meet(*self._all_nodes))
+        law = FoundLaw(treatment, None, self._all_nodes[0], self._meet(*self._all_nodes))
         closed = following(problem, self._system, treatment)
         if lower > self._best[0]:
             raise failed_check("the lower bound is above the cost of a law")

@@ -10,7 +10,11 @@ from pytest import approx
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.controller import controller_record
+from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.display.json_report import as_json
+from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.solver.bits.reduction import reduced_system
+from colomoto_sbcn.solver.chance_bounds.search import ChanceSearch
 
 FAIR = "Under every fair order of updates"
 
@@ -88,6 +92,15 @@ def test_a_goal_that_only_some_orders_reach_is_not_called_fair():
     controller = sbcn.solve(buried(rules, {"Sick": 10, "Drug_on": 1}, activate=["Drug"]))
     assert (controller.average_cost, controller.optimal) == (0, True)
     assert FAIR not in str(controller) and controller.activity["Done"] == 1
+
+
+def test_the_fair_bound_is_not_the_average_at_these_rates():
+    net = sbcn.load({"A": "!A", "B": "B"}, inhibit=["B"])
+    problem = sbcn.Problem(net, initial=["B"], cost={"A": 4, "B": 1}, updating="asynchronous")
+    parts = problem_record(problem), reduced_system(problem_record(problem)), Budget(5)
+    search = ChanceSearch(*parts, may_list_all=False)
+    solution = search.run(interrupted=True)
+    assert solution.upper_bound == approx(2) and solution.law.plan.ceiling == 4
 
 
 def test_an_exact_solve_inside_a_trap_space_meets_the_bound():

@@ -1,5 +1,7 @@
 """Each part of the search against the brute force, with no listing to fall back on."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from chance_oracle import chance_cases, cost_of_law, least_cost
@@ -14,6 +16,7 @@ from colomoto_sbcn.logic.circuit import Evaluator
 from colomoto_sbcn.solver.bits.reduction import reduced_system
 from colomoto_sbcn.solver.chance_bounds.flows import flows_of
 from colomoto_sbcn.solver.chance_bounds.genomes import LawSpace
+from colomoto_sbcn.solver.chance_bounds.goals import Goals
 from colomoto_sbcn.solver.chance_bounds.judging import by_subspaces
 from colomoto_sbcn.solver.chance_bounds.lower import FrequencyBound
 from colomoto_sbcn.solver.chance_bounds.planning import Planner
@@ -55,29 +58,25 @@ def test_every_programme_is_a_lower_bound(case):
 @settings(max_examples=100)
 @given(chance_cases(SHAPES), st.sampled_from([False] * 5 + [True]))
 def test_every_plan_costs_what_is_claimed(case, steers):
-    (_, problem, system, spaces), offered = parts_of(case), []
-
-    def offer(candidate):
-        if candidate:
-            offered.insert(0, candidate)
-            check_candidate(case, problem, candidate)
-        return np.inf
-
-    planner, budget = (
-        Planner(problem, system, spaces, spaces.flows.actions.choices(), offer),
-        Budget(),
-    )
+    (_, problem, system, spaces), offered, budget = parts_of(case), [], Budget()
+    takes_all = SimpleNamespace(to_beat=np.inf, offer=offered.append)
+    parts = problem, system, spaces, spaces.flows.actions.choices(), takes_all
+    planner, goals = Planner(*parts), Goals(*parts)
     planner.hold_in_turn(0, -np.inf, budget)
     for seed in np.random.default_rng(0).integers(1, 4, (4, len(spaces.bits)), np.uint8):
-        planner.explore([seed], -np.inf, budget)
-        planner.solve_within(seed, spaces.unknown_dose(), 0, budget)
-    planner.solve_within_ends(0, budget)
-    planner.reach_goals(0, budget)
+        goals.explore([seed], -np.inf, budget)
+        goals.solve_within(seed, spaces.unknown_dose(), 0, budget)
+    goals.solve_within_ends(planner.stages, 0, budget)
+    planner.reach(goals.worthwhile(), 0, budget)
     if steers:
-        planner.steer_to_a_goal(0, budget)
-        for candidate in offered[:2]:
-            for law in planner.rivals_of(candidate.treatment, budget):
-                check_candidate(case, problem, candidate._replace(treatment=law))
+        planner.steer(goals.worthwhile(), 0, budget)
+        for candidate in offered[-3:]:
+            offered += [
+                candidate._replace(treatment=law)
+                for law in planner.rivals_of(candidate.treatment, budget)
+            ]
+    for candidate in offered:
+        check_candidate(case, problem, candidate)
 
 
 @settings(max_examples=80)
