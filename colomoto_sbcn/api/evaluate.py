@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..control import wording
 from ..control.treatment import carried_over, read_treatment
-from ..errors import ProblemError
+from ..errors import ProblemError, listing
 from ..model.setup import as_names
 from .controller import Controller, Law, activity_series, law_record
 from .limits import limited
@@ -125,5 +125,10 @@ def evaluate(
         chosen = carried_over(law_record(law).treatment, record.network)
     else:
         chosen = read_treatment(record, treatment)
+    if unseen := sorted({node for node, _ in chosen.reads if not record.may_read(node)}):
+        raise ProblemError(
+            f"the treatment reads {listing(unseen)}, beyond the problem's sensors. To allow that, "
+            "use problem.replace(sensors=None)."
+        )
     with limited(time_limit, None, None) as budget:
         return Evaluation(evaluate_treatment(record, chosen, int(seed), budget))

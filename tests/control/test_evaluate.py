@@ -155,6 +155,12 @@ def test_a_seed_gives_the_same_runs_on_any_number_of_threads(simulated, monkeypa
     assert costs[0] == costs[1] != costs[2] and "simulated" in repr(found)
 
 
+def test_a_limit_that_passes_while_runs_rest_is_no_error(simulated):
+    net = sbcn.load({"A": "A", "B": "B"})
+    problem = sbcn.Problem(net, initial="random", cost={"A": 2}, updating="asynchronous")
+    assert sbcn.evaluate(problem, time_limit=1e-9).average_cost == approx(1, abs=0.1)
+
+
 def test_dropped_nodes_are_simulated_if_they_are_too_many(monkeypatch):
     monkeypatch.setattr(estimate, "OPERATIONS", 2e8)
     found = sbcn.evaluate(oscillators(40, cost={"x0": 1}))

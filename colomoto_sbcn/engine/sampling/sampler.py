@@ -49,7 +49,7 @@ class Sampler:
         if self._pace > 0 or (self._draws and len(self._draws.noisy_bits)):
             return False
         signals = np.zeros(self._program.first_gate + len(self._program.left), np.uint8)
-        return not self.budget.run(
+        return not self.budget.unlimited().run(
             self.operations_for(0), _can_move, self._program, self.runs, signals
         )
 

@@ -17,7 +17,7 @@ _MOST_STATES_IF_PROVED = 5_000
 _MOST_STATES = 100_000
 _CHOOSING_SEED, _FRESH_SEED = 1, 0
 _STANDARD_ERRORS = 3
-_LONGEST_ESTIMATE = 10.0
+_SHORTEST_ESTIMATE, _LONGEST_ESTIMATE = 0.5, 10.0
 
 
 class Finish:
@@ -35,7 +35,7 @@ class Finish:
     def best_of(
         self, planned: Candidate | None, bred: Sequence[Treatment], lower: float, budget: Budget
     ) -> ChanceSolution | None:
-        """An estimate beats a proof only by several standard errors."""
+        """An estimate beats a proof only by two standard errors."""
         budget.status.stage = "judging the laws found"
         share = budget.remaining / (5 * (1 + len(bred)))
         if planned:
@@ -50,7 +50,8 @@ class Finish:
         rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
         best = surest
         if len(rivals) > 1 and not are_close(lower, surest.ceiling):
-            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(2 * share)))
+            each = 0.5 * budget.remaining / max(1, sum(not c.is_exact for c in rivals))
+            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(each)))
         solution = self._solution(best, lower, budget)
         if solution.average_cost > surest.ceiling:
             return self._solution(surest, lower, budget)
@@ -84,8 +85,8 @@ class Finish:
         if candidate.is_exact:
             return candidate.ceiling
         sample = estimate(self._problem, candidate.treatment, _CHOOSING_SEED, budget, 1 / 8)
-        doubt = sample.standard_error + max(0, sample.rise) * (not sample.is_settled)
-        return sample.average_cost + _STANDARD_ERRORS * doubt
+        doubt = 2 * sample.standard_error + max(0, sample.rise) * (not sample.is_settled)
+        return min(candidate.ceiling, sample.average_cost + doubt)
 
     def _solution(self, candidate: Candidate, lower: float, budget: Budget) -> ChanceSolution:
         problem, ceiling = self._problem, candidate.ceiling
@@ -97,14 +98,14 @@ class Finish:
         else:
             budget.status.stage = "simulating"
             tighter = by_subspaces(
-                problem, candidate.treatment, budget.portion(budget.remaining / 3)
+                problem, candidate.treatment, budget.portion(budget.remaining / 4)
             )
             ceiling = min(ceiling, tighter.ceiling) if tighter else ceiling
             sample = estimate(
                 problem,
                 candidate.treatment,
                 _FRESH_SEED,
-                budget.portion(_LONGEST_ESTIMATE),
+                budget.extended(min(max(budget.remaining, _SHORTEST_ESTIMATE), _LONGEST_ESTIMATE)),
                 self._work,
             )
             cost = sample.average_cost

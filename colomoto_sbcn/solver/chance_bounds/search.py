@@ -34,6 +34,7 @@ _SECONDS_OF_GRACE = 2.0
 _SECONDS_TO_SPARE = 3.0
 _SECONDS_TO_HASTEN = 10.0
 _BRED_FINALISTS = 2
+_HELD_FINALISTS = 3
 _HIGHEST_EFFORT = 16
 _FEW_BITS = 10
 """With no more than these, any way in is short."""
@@ -64,6 +65,8 @@ class ChanceSearch:
         self._planner = Planner(problem, system, self._spaces, self._choices, self._best)
         self._goals = Goals(problem, system, self._spaces, self._choices, self._best)
         self._whole: ChanceSolution | None = None
+        self._main = budget
+        """Without the time that is kept for judging the laws."""
         self._has_bred = self._met_memory_limit = False
 
     def run(self, interrupted: bool = False) -> ChanceSolution:
@@ -120,7 +123,7 @@ class ChanceSearch:
     def _bred_laws(self, budget: Budget) -> Iterator[Treatment]:
         yield from filter(self._best.may_use, self._planner.unproved)
         self._breeder.rank_held(budget)
-        for choice in self._breeder.held[:1]:
+        for choice in self._breeder.held[:_HELD_FINALISTS]:
             yield held_treatment(self._problem.network, choice)
         if self._has_bred:
             yield from self._breeder.best_laws(budget)[:_BRED_FINALISTS]
@@ -141,7 +144,9 @@ class ChanceSearch:
 
     def _run_to_the_end(self) -> str:
         budget = self._budget
-        main = budget.portion(budget.remaining - min(_SECONDS_TO_FINISH, budget.remaining / 5))
+        main = self._main = budget.portion(
+            budget.remaining - min(_SECONDS_TO_FINISH, budget.remaining / 5)
+        )
         for effort in (min(lap, _HIGHEST_EFFORT) for lap in count()):
             for share, stage, turn in self._turns(effort):
                 if main.remaining <= 0 or self._is_over:
@@ -186,7 +191,7 @@ class ChanceSearch:
 
     def _raise_lower_bound(self, effort: int, budget: Budget) -> None:
         """A programme that is cut short is lost, so each may overrun the turn."""
-        patience = budget.extended(min(5 * budget.remaining, 0.6 * self._budget.remaining))
+        patience = budget.extended(min(5 * budget.remaining, 0.7 * self._main.remaining))
         while (
             not self._lower.is_exhausted and budget.remaining > 0 and self._lower.tighten(patience)
         ):
@@ -201,7 +206,7 @@ class ChanceSearch:
     def _explore(self, _: int, budget: Budget) -> None:
         """From where the runs of good laws end."""
         breeder = self._breeder
-        breeder.rank_held(budget.extended(min(5 * budget.remaining, self._budget.remaining / 2)))
+        breeder.rank_held(budget.extended(min(5 * budget.remaining, self._main.remaining)))
         self._goals.explore(map(self._spaces.of_values, breeder.ends), self._enough, budget)
 
     def _breed(self, effort: int, budget: Budget) -> None:

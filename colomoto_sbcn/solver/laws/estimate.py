@@ -41,6 +41,7 @@ def estimate(
         if is_tired and (budget.remaining == math.inf or _agree(earlier[:, :1], latest[:, :1])):
             break
         if runs.sampler.is_at_rest:
+            runs.sampler.budget = budget.unlimited()
             earlier = latest = runs.advance(duration)
             break
         try:

@@ -127,3 +127,10 @@ def test_in_a_problem_file(write, capsys):
     assert main(["solve", str(write("p.toml", text)), "--json"]) == 0
     assert '"all_nodes_bound": "1"' in capsys.readouterr().out
     assert main(["solve", str(write("p.toml", text)), "--method", "karp"]) == 4
+
+
+def test_evaluate_keeps_to_the_sensors():
+    problem = clocked(sensors=["Clock"])
+    assert sbcn.evaluate(problem, {"Signal_off": "Clock"}).average_cost == Fraction(1, 2)
+    with pytest.raises(sbcn.ProblemError, match="reads Signal, beyond"):
+        sbcn.evaluate(problem, {"Signal_off": "Signal"})
