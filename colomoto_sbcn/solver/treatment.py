@@ -29,6 +29,13 @@ class Treatment:
     def reads(self) -> list[Atom]:
         return self.circuit.support(self.controls.values())
 
+    @property
+    def fingerprint(self) -> tuple[object, ...]:
+        """Equal for laws that are written alike. It is as long as the law."""
+        circuit = Circuit()
+        roots = circuit.copy_from(self.circuit, list(self.controls.values()))
+        return (*roots, *circuit.operands, *circuit.atom_at.values())
+
     def choice_at(self, network: Network, levels: Mapping[str, int]) -> Choice:
         values = self._evaluate(lambda atom: levels[atom[0]] >= atom[1])
         on = [atom for atom, value in zip(self.controls, values, strict=True) if value]

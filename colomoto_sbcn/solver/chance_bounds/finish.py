@@ -9,7 +9,7 @@ from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
 from ..chance.solution import ChanceSolution, Estimate, are_close
 from ..chance.starts import tidy
-from ..laws.estimate import estimate
+from ..laws.estimate import RUNS, estimate
 from ..treatment import FoundLaw, Treatment
 from .judging import Candidate, by_listing, by_subspaces
 
@@ -17,7 +17,10 @@ _MOST_STATES_IF_PROVED = 5_000
 _MOST_STATES = 100_000
 _CHOOSING_SEED, _FRESH_SEED = 1, 0
 _STANDARD_ERRORS = 3
-_SHORTEST_ESTIMATE, _LONGEST_ESTIMATE = 0.5, 10.0
+_SHORTEST_ESTIMATE, _LONGEST_ESTIMATE = 1.0, 10.0
+_WORK_TO_CHOOSE = 1 / 14
+_FEW_RUNS = 1024
+_MOST_BITS_FOR_ALL_RUNS = 60
 
 
 class Finish:
@@ -42,7 +45,7 @@ class Finish:
             planned = self._listed(
                 planned._replace(floor=max(planned.floor, lower)), budget.portion(share)
             )
-        judged = (self._judged(law, budget.portion(share)) for law in bred)
+        judged = (self._judged(law, budget.portion(share)) for law in _distinct(bred))
         candidates = [candidate for candidate in (planned, *judged) if candidate]
         if not candidates:
             return None
@@ -50,8 +53,7 @@ class Finish:
         rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
         best = surest
         if len(rivals) > 1 and not are_close(lower, surest.ceiling):
-            each = 0.5 * budget.remaining / max(1, sum(not c.is_exact for c in rivals))
-            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(each)))
+            best = min(rivals, key=lambda c: self._at_worst(c, budget))
         solution = self._solution(best, lower, budget)
         if solution.average_cost > surest.ceiling:
             return self._solution(surest, lower, budget)
@@ -84,7 +86,9 @@ class Finish:
     def _at_worst(self, candidate: Candidate, budget: Budget) -> float:
         if candidate.is_exact:
             return candidate.ceiling
-        sample = estimate(self._problem, candidate.treatment, _CHOOSING_SEED, budget, 1 / 8)
+        # By work and not by the clock: runs that are cut short would still be on their way in.
+        law, untimed = candidate.treatment, budget.unlimited()
+        sample = estimate(self._problem, law, _CHOOSING_SEED, untimed, _WORK_TO_CHOOSE, _FEW_RUNS)
         doubt = 2 * sample.standard_error + max(0, sample.rise) * (not sample.is_settled)
         return min(candidate.ceiling, sample.average_cost + doubt)
 
@@ -107,6 +111,7 @@ class Finish:
                 _FRESH_SEED,
                 budget.extended(min(max(budget.remaining, _SHORTEST_ESTIMATE), _LONGEST_ESTIMATE)),
                 self._work,
+                RUNS if len(self._system.state) <= _MOST_BITS_FOR_ALL_RUNS else _FEW_RUNS,
             )
             cost = sample.average_cost
         cost = min(max(cost, lower, candidate.floor), ceiling)
@@ -124,3 +129,7 @@ class Finish:
             ),
             sample=sample,
         )
+
+
+def _distinct(laws: Sequence[Treatment]) -> list[Treatment]:
+    return list({law.fingerprint: law for law in laws}.values())

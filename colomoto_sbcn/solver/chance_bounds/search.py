@@ -122,7 +122,7 @@ class ChanceSearch:
 
     def _bred_laws(self, budget: Budget) -> Iterator[Treatment]:
         yield from filter(self._best.may_use, self._planner.unproved)
-        self._breeder.rank_held(budget)
+        self._breeder.rank_held(budget.extended(max(budget.remaining, _SECONDS_OF_GRACE)))
         for choice in self._breeder.held[:_HELD_FINALISTS]:
             yield held_treatment(self._problem.network, choice)
         if self._has_bred:

@@ -11,7 +11,7 @@ from ..chance.solution import Estimate, Fate, Phenotype
 from ..treatment import Treatment
 from .sampling import MOST_STRETCHES, OPERATIONS, ClosedLoopRuns
 
-_RUNS = 4096
+RUNS = 4096
 _ENOUGH_TRANSITIONS = 500
 _STANDARD_ERRORS = 3.5
 
@@ -22,13 +22,14 @@ def estimate(
     seed: int,
     budget: Budget,
     share: float = 1.0,
+    count: int = RUNS,
 ) -> Estimate:
     """The mean over the second half of runs that double in length until the work is used up.
 
     They have settled if the quarter before it is no different. If not, a time limit is used up too.
-    `share` is of the usual work.
+    `share` is of the usual work, in which a smaller `count` of runs goes further.
     """
-    runs = ClosedLoopRuns(problem, treatment, _RUNS, seed, budget)
+    runs = ClosedLoopRuns(problem, treatment, count, seed, budget)
     duration = runs.first_stretch
     budget.expect(OPERATIONS)
     runs.sampler.budget = budget.unlimited()
@@ -48,14 +49,14 @@ def estimate(
             earlier, latest, duration = latest, runs.advance(2 * duration), 2 * duration
         except TimeLimitError:
             break
-    means, errors = latest.mean(axis=0), latest.std(axis=0, ddof=1) / math.sqrt(_RUNS)
+    means, errors = latest.mean(axis=0), latest.std(axis=0, ddof=1) / math.sqrt(count)
     # Runs that all agree may still have missed a fate that one in their number would meet.
     errors = np.maximum(
-        errors, np.array([runs.cost_span or 1.0] + [1.0] * (len(means) - 1)) / _RUNS
+        errors, np.array([runs.cost_span or 1.0] + [1.0] * (len(means) - 1)) / count
     )
     activity = dict(zip(runs.names, means[1:].tolist(), strict=False))
     time_on = dict(zip(runs.shares, means[1 + len(runs.names) :].tolist(), strict=True))
-    is_long = is_tired or runs.sampler.transitions > _ENOUGH_TRANSITIONS * _RUNS
+    is_long = is_tired or runs.sampler.transitions > _ENOUGH_TRANSITIONS * count
     has_moved_enough = is_long or runs.sampler.is_at_rest
     return Estimate(
         average_cost=float(means[0]),

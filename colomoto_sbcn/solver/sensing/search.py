@@ -92,16 +92,14 @@ class SensorSearch:
 
     def _offer(self, law: Treatment, budget: Budget) -> None:
         """Of equal laws, the shorter is kept."""
-        circuit, roots = law.circuit, list(law.controls.values())
-        gates = [(g, circuit.operands[g] or circuit.atom_at[g]) for g in circuit.cone(roots)]
-        if (key := (*roots, *gates)) in self._offered:
+        if (key := law.fingerprint) in self._offered:
             return
         closed = following(self._problem, self._system, law)
         solved = solve_relaxed(self._problem, closed, _MOST_STATES_OF_A_LAW, budget)
         self._offered.add(key)
         if solved is None or solved.served < self._served:
             return
-        found = solved.upper, len(gates), law
+        found = solved.upper, len(key), law
         if self._best is None or (rounded(found[0]), found[1]) < (
             rounded(self._best[0]),
             self._best[1],
