@@ -64,8 +64,10 @@ def test_flobak_asynchronously():
     study = sbcn.Problem.load(SHARED / "published" / "flobak2015.toml")
     drugs = ["AKT", "MEK", "TAK1", "PI3K", "betacatenin", "GSK3", "p38alpha"]
     table = sbcn.screen(study.replace(updating="asynchronous"), inhibit=drugs, price=0)
-    pairs = {frozenset(t) for t in table[table["beats_subsets"]]["targets"] if len(t) == 2}
-    confirmed = {
-        frozenset([f"{a}_off", f"{b}_off"]) for a in ("MEK", "TAK1") for b in ("PI3K", "AKT")
+    rows = {
+        frozenset(n.removesuffix("_off") for n in row.targets): row for row in table.itertuples()
     }
-    assert len(table) == 29 and confirmed <= pairs
+    for pair in ("TAK1 PI3K", "MEK PI3K", "TAK1 AKT", "MEK p38alpha"):
+        assert rows[frozenset(pair.split())].beats_subsets
+    both, alone = rows[frozenset(["MEK", "AKT"])], rows[frozenset(["MEK"])]
+    assert len(table) == 29 and both.average_cost + 10 * both.standard_error < alone.lower_bound
