@@ -10,9 +10,7 @@ from .assa import looks_like_assa, read_assa
 from .assr import looks_like_assr, read_assr
 from .bnet import read_bnet
 from .files import PathLike, decode, marked_encoding, read_bytes
-from .ginml import read_ginml, unzip_ginml
 from .maboss.network import looks_like_bnd, read_bnd, read_bnd_file
-from .xml import parse_xml, xml_text
 
 _LOADERS = {".toml": "Problem.load", ".json": "Controller.load"}
 _XML_SUFFIXES = (".sbml", ".xml", ".ginml")
@@ -22,9 +20,13 @@ def read_model_file(path: PathLike) -> Model | Network:
     source, suffix = str(path), Path(path).suffix.lower()
     data = read_bytes(path, ModelError)
     if data.startswith(b"PK\x03\x04") or suffix == ".zginml":
+        from .ginml import unzip_ginml
+
         data = unzip_ginml(data, source)
     head = data[:4096].decode(marked_encoding(data) or "utf-8", "ignore")
     if re.match(r"[\s\ufeff]*<", head) or suffix in _XML_SUFFIXES:
+        from .xml import xml_text
+
         return _read_xml(xml_text(data, source), source)
     if suffix in _LOADERS:
         raise ModelError(f"{source}: this is not a model. Read it with {_LOADERS[suffix]}().")
@@ -47,6 +49,9 @@ def read_model_text(text: str, source: str) -> Model | Network:
 
 
 def _read_xml(text: str, source: str) -> Model:
+    from .ginml import read_ginml
+    from .xml import parse_xml
+
     root = parse_xml(text, source)
     if root.tag == "gxl":
         return read_ginml(root, source)

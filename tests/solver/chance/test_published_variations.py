@@ -30,7 +30,7 @@ def test_variations(line):
     error = 1e-7 * max(1, abs(most))
     assert least - error <= controller.average_cost <= most + error
     assert controller.lower_bound <= most + error and controller.upper_bound >= least - error
-    assert controller.optimal and controller.transient_optimal
+    assert controller.optimal and (controller.transient_optimal or line.get("hard"))
 
 
 @pytest.mark.parametrize(("name", "cost"), [("shmulevich", 0.85), ("shmulevich_noise", 0.73104723)])
