@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from ...engine.budget import Budget
-from ...errors import LimitError
+from ...errors import LimitError, failed_check
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
 from ..chance.solution import ChanceSolution, Estimate, are_close
@@ -64,7 +64,9 @@ class Finish:
         most = _MOST_STATES_IF_PROVED if candidate.is_exact else _MOST_STATES
         with suppress(LimitError):
             listed = self._by_listing(candidate.treatment, most, budget)
-            if listed and listed.is_exact:
+            if listed is None or listed.floor > candidate.ceiling:
+                raise failed_check("a law does not keep what its plan has proved")
+            if listed.is_exact:
                 return candidate._replace(
                     floor=max(candidate.floor, listed.floor),
                     ceiling=min(candidate.ceiling, listed.ceiling),
