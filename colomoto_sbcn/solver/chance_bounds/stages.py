@@ -52,10 +52,6 @@ class StageSearch:
         self.best: Stage | None = None
         self.ceiling = np.inf
 
-    @property
-    def is_exhausted(self) -> bool:
-        return not self._pending
-
     def run(self, lanes: int, enough: float, budget: Budget) -> None:
         """Try about so many more pairs of a subspace and an action, or until `enough` is met."""
         while self._pending and lanes > 0 and self.ceiling > enough:

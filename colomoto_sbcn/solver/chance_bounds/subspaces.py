@@ -5,7 +5,7 @@ each gets one *lane*, a bit of Python's integers, and ``may[2 * i + v]`` holds t
 variable i may have the value v. The controls are variables too, after the bits.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -97,29 +97,35 @@ class Subspaces:
 
     def close(self, lanes: Lanes, budget: Budget) -> None:
         """Free every bit that may move. Each lane is then a trap space."""
-        may, due = lanes.may, set(range(len(self.bits)))
-        while due:
-            budget.check()
-            for bit in sorted(due):
-                due.remove(bit)
-                rises, falls = self.may_hold(lanes, *self.leaves[bit])
-                off, on = may[2 * bit], may[2 * bit + 1]
-                if (wider := [off | falls, on | rises]) != [off, on]:
-                    may[2 * bit : 2 * bit + 2] = wider
-                    due.update(self._readers[bit])
+
+        def wider(bit: int, off: int, on: int) -> list[int]:
+            rises, falls = self.may_hold(lanes, *self.leaves[bit])
+            return [off | falls, on | rises]
+
+        self._until_stable(lanes, wider, budget)
 
     def settle(self, lanes: Lanes, budget: Budget) -> None:
         """In trap spaces, fix every bit that can always move one way, and never the other."""
+
+        def narrower(bit: int, off: int, on: int) -> list[int]:
+            up, down = self.leaves[bit]
+            rises, falls, stays_off, stays_on = self.may_hold(lanes, up, down, up ^ 1, down ^ 1)
+            return [off & (stays_off | falls), on & (stays_on | rises)]
+
+        self._until_stable(lanes, narrower, budget)
+
+    def _until_stable(
+        self, lanes: Lanes, updated: Callable[[int, int, int], list[int]], budget: Budget
+    ) -> None:
+        """Update where each bit may be off and on, and again whenever a bit that it reads has."""
         may, due = lanes.may, set(range(len(self.bits)))
         while due:
             budget.check()
             for bit in sorted(due):
                 due.remove(bit)
-                up, down = self.leaves[bit]
-                rises, falls, stays_off, stays_on = self.may_hold(lanes, up, down, up ^ 1, down ^ 1)
-                off, on = may[2 * bit], may[2 * bit + 1]
-                if (narrower := [off & (stays_off | falls), on & (stays_on | rises)]) != [off, on]:
-                    may[2 * bit : 2 * bit + 2] = narrower
+                old = may[2 * bit : 2 * bit + 2]
+                if (new := updated(bit, *old)) != old:
+                    may[2 * bit : 2 * bit + 2] = new
                     due.update(self._readers[bit])
 
     def is_safe(self, lanes: Lanes) -> NDArray[np.bool_]:
