@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from colomoto_sbcn.engine.runtime import cache
+
 PRELUDE = """
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.runtime.kernels import KERNELS
@@ -22,8 +24,8 @@ print(table_of(np.arange(200_000).reshape(-1, 1) // 2).size[0])
 """
 
 
-def run(script, cache):
-    settings = {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(__file__).parents[1])}
+def run(script, cache_folder):
+    settings = {"NUMBA_CACHE_DIR": str(cache_folder), "PYTHONPATH": str(Path(__file__).parents[1])}
     process = subprocess.run(
         [sys.executable, "-c", PRELUDE + script],
         env=os.environ | settings,
@@ -117,3 +119,18 @@ assert table["optimal"].all()
     saved = [line for line in process.stdout.splitlines() if "data saved" in line]
     assert len(saved) == len(set(saved)) > 5 and "data loaded" in process.stdout
     assert process.stderr.count("compiling") == 1
+
+
+def test_a_kernels_folder_stays_while_it_is_emptied(tmp_path):
+    """A worker that found it gone took the cache for one that cannot be written."""
+    folder = tmp_path / "kernel"
+    (folder / "inner").mkdir(parents=True)
+    (folder / "inner" / "old.nbc").write_bytes(b"cut short")
+    (folder / "old.nbi").write_bytes(b"")
+    held = os.open(folder, os.O_RDONLY)
+    try:
+        with cache.using(tmp_path), cache.opened("kernel") as entry:
+            assert entry == (folder, False) and not any(folder.iterdir())
+            assert os.path.samestat(os.fstat(held), folder.stat())
+    finally:
+        os.close(held)

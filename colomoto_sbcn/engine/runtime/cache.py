@@ -49,8 +49,9 @@ def opened(kernel: str) -> Iterator[Entry]:
     folder = _root() / kernel
     with ExitStack() as stack:
         try:
-            _check_writable(folder)
+            _check_writable(folder.parent)
             stack.enter_context(_locked(folder.with_name(f"{kernel}.lock")))
+            _check_writable(folder)
             entry = Entry(folder, _is_whole(folder))
             if not entry.is_filled:
                 _empty(folder)
@@ -151,8 +152,12 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _empty(folder: Path) -> None:
-    shutil.rmtree(folder)
-    folder.mkdir()
+    """The folder itself stays, for a process that could not get the lock."""
+    for part in folder.iterdir():
+        if part.is_dir():
+            shutil.rmtree(part)
+        else:
+            part.unlink(missing_ok=True)
 
 
 def _seal(folder: Path) -> None:
