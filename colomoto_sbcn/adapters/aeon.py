@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from ..errors import ModelError
 from ..model.rules import Model
-from ..readers.rules import Rule, build_model
+from ..readers.aeon import aeon_model
+from ..readers.rules import Rule
 from ..writers.bnet import to_bnet
 from .tools import require
+
+_ARROWS = {"+": "->", "-": "-|", None: "-?"}
 
 
 def recognises(thing: Any) -> bool:
@@ -15,19 +17,18 @@ def recognises(thing: Any) -> bool:
 
 def from_object(network: Any, source: str) -> Model:
     """A variable with neither function nor regulators keeps its value. Unknowns are refused."""
-    if network.explicit_parameter_count():
-        names = ", ".join(network.explicit_parameter_names())
-        raise ModelError(
-            f"{source}: the AEON model has unknown functions ({names}): give them first"
-        )
+    names = {variable: network.get_variable_name(variable) for variable in network.variables()}
+    arrows: dict[str, dict[str, str]] = {name: {} for name in names.values()}
+    for regulation in network.regulations():
+        arrow = _ARROWS[regulation["sign"]] + "?" * (not regulation["essential"])
+        arrows[names[regulation["target"]]][names[regulation["source"]]] = arrow
     rules = []
-    for variable in network.variables():
-        name, function = network.get_variable_name(variable), network.get_update_function(variable)
-        if function is None and set(network.predecessors(variable)) - {variable}:
-            raise ModelError(f'{source}: "{name}" has regulators but no update function')
-        text = name if function is None else str(function).replace("<=>", "<->").replace("=>", "->")
-        rules.append(Rule(name, 1, text, f'{source}: rule for "{name}"'))
-    return build_model(source, rules)
+    for variable, name in names.items():
+        function = network.get_update_function(variable)
+        if function is not None or not arrows[name]:
+            text = name if function is None else str(function)
+            rules.append(Rule(name, 1, text, f'{source}: rule for "{name}"'))
+    return aeon_model(source, arrows, rules)
 
 
 def to_object(model: Model) -> Any:

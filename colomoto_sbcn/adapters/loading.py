@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ModelError, shorten, unknown
+from ..model.forms import with_names_as_ids
 from ..model.network import DEFAULT_MODE, Network
 from ..model.rules import Model
 from ..model.setup import Setup
 from ..readers.model_file import read_model_file, read_model_text
-from ..readers.rules import from_dict
+from ..readers.rule_dicts import from_dict
 from ..readers.sources import (
     BIOLQM_SUFFIXES,
     is_rule_text,
@@ -24,10 +25,23 @@ from ..readers.sources import (
 from .registry import READERS, model_from_object, read_with
 
 
-def read_source(written: Any, reader: str | None) -> tuple[Mapping[str, Model], Setup]:
+def read_source(
+    written: Any, reader: str | None, use_names: bool
+) -> tuple[Mapping[str, Model], Setup]:
     """The model of each mode, and how the source already puts them under control."""
     if reader is not None and reader not in READERS:
         raise ModelError(unknown("reader", reader, READERS))
+    if not isinstance(use_names, bool):
+        raise ModelError(f"use_names must be true or false, not {shorten(repr(use_names))}")
+    models, setup = _models_and_setup(written, reader)
+    if not use_names:
+        return models, setup
+    renamed = {mode: with_names_as_ids(model) for mode, model in models.items()}
+    new_ids = {old: new for _, changed in renamed.values() for old, new in changed.items()}
+    return {mode: model for mode, (model, _) in renamed.items()}, setup.renamed(new_ids)
+
+
+def _models_and_setup(written: Any, reader: str | None) -> tuple[Mapping[str, Model], Setup]:
     if lists_modes(written):
         return _read_modes(written, reader), Setup()
     if isinstance(found := _read(written, reader, "rules"), Network):

@@ -11,6 +11,7 @@ from ..logic.printer import walk
 from ..logic.satisfiability import are_equivalent
 from ..model.rules import Model, check_max_level, highest_level, in_file_order, level_atoms
 from ..readers.files import decode, read_bytes
+from ..readers.rules import warn_if_out_of_order
 
 MAX_MINIBN_DEPTH = 150  # it prints and evaluates by recursion
 
@@ -47,6 +48,7 @@ def from_object(network: Any, source: str) -> Model:
     targets = {}
     for node, rule in rules.items():
         conditions = _conditions(rule, circuit, symbol, source)
+        warn_if_out_of_order(circuit, conditions, node, source)
         top = check_max_level(levels[node], f'{source}: "{node}"')
         targets[node] = highest_level(circuit, conditions, top)
     return Model(source, circuit, in_file_order(levels, targets), targets)

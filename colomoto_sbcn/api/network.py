@@ -7,10 +7,11 @@ from typing import Any
 from ..adapters.loading import read_source
 from ..console import printable
 from ..display.html import network_html
-from ..errors import ModelError, listing
+from ..errors import listing
 from ..model import algebra
 from ..model.network import Network, build_network
 from ..model.setup import Setup, as_names
+from ..model.stored import perturbations_of, read_fixed
 from ..readers.sources import lists_modes
 
 
@@ -50,8 +51,41 @@ class SwitchedNetwork:
 
     @property
     def named_states(self) -> Mapping[str, Mapping[Any, Any]]:
-        """The starts that the file stores, for ``initial=``: a MaBoSS model's is ``"istate"``."""
+        """The states that the file stores, by name. ``initial=`` takes one, or its name."""
         return self._record.named_states
+
+    @property
+    def perturbations(self) -> Mapping[str, Mapping[str, Any]]:
+        """The mutants that the file stores, by name. ``fixed=`` takes one, or its name."""
+        return perturbations_of(self._record.models)
+
+    def attractors(
+        self, where: str | None = None, *, mode: str | None = None, limit: int | None = None
+    ) -> list[dict[str, Any]]:
+        """The minimal trap spaces with every input at 0, as dicts that ``initial=`` takes.
+
+        Each holds at least one attractor, under any updating. Fixed points come first, and a node
+        that keeps moving is ``"*"``, or a list of levels.
+
+        Parameters
+        ----------
+        where
+            An expression that must hold throughout.
+        mode
+            The subsystem. By default the first.
+        limit
+            Stop at so many. Without it, more than 10,000 are refused.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import load
+        >>> net = load({"Signal": "Signal", "A": "Signal & !B", "B": "A"})
+        >>> net.attractors()
+        [{'Signal': 0, 'A': 0, 'B': 0}, {'Signal': 1, 'A': '*', 'B': '*'}]
+        """
+        from ..model.attractors import attractors
+
+        return attractors(self._record, where, mode, limit)
 
     def step(self, state: Any, inputs: Any = None, mode: str | None = None) -> dict[str, int]:
         """The synchronous successor of a state.
@@ -126,8 +160,9 @@ def load(
     inputs: Iterable[str] = (),
     inhibit: Iterable[str] = (),
     activate: Iterable[str] = (),
-    fixed: Mapping[str, int] | None = None,
+    fixed: Mapping[str, int] | str | Iterable[str] | None = None,
     reader: str | None = None,
+    use_names: bool = False,
 ) -> SwitchedNetwork:
     """Read a model, and say how it can be controlled.
 
@@ -142,9 +177,11 @@ def load(
     inhibit, activate
         Nodes that get an input ``X_off`` or ``X_on``, which aims X at 0 or at its highest level.
     fixed
-        Nodes to hold at a level, from the start.
+        Nodes to hold at a level, from the start. Or the name of one of the file's perturbations.
     reader
         Read files through ``"biolqm"``, ``"minibn"`` or ``"pyboolnet"``.
+    use_names
+        Replace ids such as ``S_48`` by the nodes' names, made into identifiers, where unique.
 
     Raises
     ------
@@ -157,14 +194,12 @@ def load(
     >>> load({"wild": wild, "mutant": {"base": "wild", "rules": {"B": 0}}}, inhibit=["A"])
     <SwitchedNetwork: 2 nodes; inputs: A_off; modes: wild, mutant>
     """
-    models, setup = read_source(_with_records(model), reader)
-    if not isinstance(fixed, Mapping | None):
-        raise ModelError('fixed must map nodes to levels, as in {"Stimuli": 1}')
+    models, setup = read_source(_with_records(model), reader, use_names)
     added = Setup(
         as_names(inputs, "inputs"),
         as_names(inhibit, "inhibit"),
         as_names(activate, "activate"),
-        fixed or {},
+        read_fixed(models, fixed),
     )
     return SwitchedNetwork(build_network(models, setup.joined(added)))
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
+from ..control.wording import lost_constants
 from ..display.html import problem_html
 from ..errors import ProblemError, errors_at, unknown
 from ..model.problem import ControlProblem, StepFunction
@@ -26,10 +27,11 @@ class Problem:
     initial
         A list of the nodes that are on; a dict of levels, with ``"*"`` for any; a string of levels;
         a list of such states or hypercubes; or ``"all"``. Or a distribution: ``"random"``, or a
-        dict with values such as ``{0: 0.7, 1: 0.3}``.
+        dict with values such as ``{0: 0.7, 1: 0.3}``. Or the name of one of ``net.named_states``.
     cost
-        Maps expressions to weights. A step costs the sum of the weights of those that hold. Or a
-        function of ``(state, inputs, mode)``, which is far slower.
+        Maps expressions to weights. A step costs the sum of the weights of those that hold;
+        ``"level(X)"`` costs its weight times X's level. Or a function of
+        ``(state, inputs, mode)``, which is far slower.
     constraints
         Expressions, or such functions, that must hold at every step.
     max_active
@@ -94,6 +96,8 @@ class Problem:
             sensors=sensors,
             **self._written,
         )
+        if self._record.lost_constants:
+            warnings.warn(lost_constants(self._record), stacklevel=2)
         models = self._record.network.models.values()
         if not self._record.dynamics.is_asynchronous and any(model.rates for model in models):
             warnings.warn("synchronous updating ignores the model's rates", stacklevel=2)

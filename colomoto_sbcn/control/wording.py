@@ -9,6 +9,8 @@ from ..errors import SBCNError, listing
 from ..model.actions import Action
 from ..model.network import Network
 from ..model.problem import ControlProblem
+from ..model.rules import FILE_START
+from ..model.stating import level_named_by
 from ..model.weights import exact_text
 from .result import AnyResult, ChanceResult
 
@@ -63,12 +65,17 @@ def initial_states(problem: ControlProblem, most: int) -> str:
 
 def ruleless_facts(network: Network, most: int) -> list[tuple[str, str]]:
     """A misspelt regulator becomes such a node, so reports name them."""
-    ruled = {
-        *network.setup.fixed,
-        *(n for model in network.models.values() for n in model.targets),
-    }
-    nodes = [network.labels[node] for node in network.nodes if node not in ruled]
+    nodes = [network.labels[node] for node in network.ruleless_nodes]
     return [("Nodes with no rule", f"{listing(nodes, most)} (they keep their level)")] * bool(nodes)
+
+
+def lost_constants(problem: ControlProblem) -> str:
+    labels, lost = problem.network.labels, problem.lost_constants
+    return (
+        f"the start leaves out {listing(labels[node] for node in lost)}, and so sets to 0 what the "
+        f"model's file holds at {listing(f'{labels[n]}={level}' for n, level in lost.items())}. "
+        f'Give each a level, or use initial="{FILE_START}".'
+    )
 
 
 def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
@@ -114,7 +121,10 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     terms = (
         [function_name(cost)]
         if callable(cost)
-        else [f"{exact_text(w)} if {t}" for t, w in cost.items()]
+        else [
+            f"{exact_text(w)} {'times' if level_named_by(t, network.names) else 'if'} {t}"
+            for t, w in cost.items()
+        ]
     )
     constraints = [c if isinstance(c, str) else function_name(c) for c in problem.constraints]
     for label, lines in ((f"Cost of {per_time(problem)}", terms), ("Constraint", constraints)):
@@ -152,6 +162,8 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
         classes = [f"{n:,} at {brief(cost)}" for cost, n in solution.average_costs.items()]
         facts.append(("Initial states by cost", listing(classes, 20)))
         facts.append(("Infeasible initial states", f"{solution.infeasible_states:,}"))
+    if problem.lost_constants:
+        facts.append(("Warning", lost_constants(problem)))
     return facts
 
 

@@ -29,7 +29,7 @@ def report(result: AnyResult, cover: str = "runs") -> str:
 
 def main_facts(result: AnyResult) -> list[tuple[str, str]]:
     facts = wording.result_facts(result) + wording.baseline_facts(result)
-    if result.problem.dynamics.is_asynchronous:
+    if result.problem.dynamics.is_asynchronous or result.problem.network.memory:
         return facts
     return [*facts, ("If asynchronous", _timing_line(result))]
 

@@ -1,24 +1,18 @@
 """The expression language of rules, costs and constraints."""
 
 import re
-from collections.abc import Callable, Container
-from itertools import islice
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from ..errors import shorten
 from .circuit import FALSE, TRUE, Circuit, mode_atom
+from .tokens import CONSTANT_WORDS, KEYWORDS, NAME, RELATION, Tokenizer
 
 MAX_NESTING = 100_000
 
-NAME = r"\w[\w.]*(?:-+[\w.]+)*"
-_REFERENCE = rf"""(?:"[^"]*"|'[^']*'|{NAME})"""
-_RELATION = r">=|<=|==|!=|>|<|:"
-_TOKEN = re.compile(rf"@?{_REFERENCE}(?:\s*(?:{_RELATION})\s*\d{{1,9}}\b)?|<->|->|&&|\|\||\S")
-_OPERAND = re.compile(rf"(@?)({_REFERENCE})(?:\s*({_RELATION})\s*(\d+))?")
+_OPERAND = re.compile(rf"""(@?)("[^"]*"|'[^']*'|\w.*?)(?:\s*({RELATION})\s*(\d+))?""")
 
 _SPELLINGS = {"&&": "&", "||": "|", "~": "!"}
-_KEYWORDS = {"and": "&", "or": "|", "not": "!", "xor": "^"}
-_CONSTANTS = {"0": FALSE, "false": FALSE, "1": TRUE, "true": TRUE}
-_BINDING = {"(": 0, "<->": 1, "->": 2, "|": 3, "^": 4, "&": 5, "!": 6}
+BINDING = {"(": 0, "<->": 1, "->": 2, "|": 3, "^": 4, "&": 5, "!": 6}
 
 
 class ExpressionError(Exception):
@@ -40,45 +34,53 @@ class Parser:
         self,
         circuit: Circuit,
         variable: Callable[[str], tuple[str, int]],
-        declared: Container[str],
+        declared: Collection[str],
         mode: Callable[[str], str] | None = None,
+        binding: Mapping[str, int] = BINDING,
     ) -> None:
-        self._circuit = circuit
-        self._variable = variable
-        self._declared = declared
-        self._mode = mode
-        self._meanings: dict[str, int | str] = {symbol: symbol for symbol in (*_BINDING, ")")}
+        self.circuit, self.variable, self.declared = circuit, variable, declared
+        self.tokenizer = Tokenizer(declared)
+        self._mode, self._binding = mode, binding
+        self._meanings: dict[str, int | str] = {symbol: symbol for symbol in (*BINDING, ")")}
         self._meanings.update(_SPELLINGS)
 
     def parse(self, text: str) -> int:
-        """The literal for `text`, by the shunting-yard algorithm."""
+        """The literal for `text`."""
+        try:
+            return self.parse_tokens(self.tokenizer.split(text))
+        except ExpressionError as error:
+            error.offset = self.tokenizer.offsets(text)[error.offset or 0]
+            raise
+
+    def parse_tokens(self, tokens: Sequence[str | int]) -> int:
+        """By the shunting-yard algorithm. A number is a literal, and an error's offset a token."""
         values: list[int] = []
         operators: list[str] = []
         wants_operand = True
         index = 0
         try:
-            for index, token in enumerate(_TOKEN.findall(text)):  # noqa: B007
-                meaning = self._meanings.get(token)
+            for index, token in enumerate(tokens):  # noqa: B007
+                meaning = token if isinstance(token, int) else self._meanings.get(token)
                 if meaning is None:
-                    meaning = self._meanings[token] = self._interpret(token)
+                    meaning = self._meanings[str(token)] = self._interpret(str(token))
                 if wants_operand:
                     wants_operand = self._take_operand(token, meaning, values, operators)
                 else:
                     wants_operand = self._take_operator(token, meaning, values, operators)
         except ExpressionError as error:
-            error.offset = next(islice(_TOKEN.finditer(text), index, None)).start()
+            error.offset = index
             raise
         if wants_operand:
-            fault = "the expression ends too early" if text.strip() else "the expression is empty"
-            raise ExpressionError(fault, len(text.rstrip()))
+            fault = "the expression ends too early" if tokens else "the expression is empty"
+            raise ExpressionError(fault, len(tokens))
         self._apply(values, operators, 1)
         if operators:
-            raise ExpressionError('a "(" is never closed', len(text.rstrip()))
+            raise ExpressionError('a "(" is never closed', len(tokens))
         return values[0]
 
     @staticmethod
     def _take_operand(
-        token: str, meaning: int | str, values: list[int], operators: list[str]
+        token: str | int, meaning: int | str, values: list[int], operators: list[str]
     ) -> bool:
         if isinstance(meaning, int):
             values.append(meaning)
@@ -91,10 +93,11 @@ class Parser:
         return True
 
     def _take_operator(
-        self, token: str, meaning: int | str, values: list[int], operators: list[str]
+        self, token: str | int, meaning: int | str, values: list[int], operators: list[str]
     ) -> bool:
         if isinstance(meaning, int) or meaning in ("(", "!"):
-            raise ExpressionError(f'expected an operator such as & or |, but found "{token}"')
+            found = f'"{token}"' if isinstance(token, str) else "another operand"
+            raise ExpressionError(f"expected an operator such as & or |, but found {found}")
         if meaning == ")":
             self._apply(values, operators, 1)
             if not operators:
@@ -102,14 +105,14 @@ class Parser:
             operators.pop()
             return False
         groups_rightward = meaning == "->"
-        self._apply(values, operators, _BINDING[meaning] + groups_rightward)
+        self._apply(values, operators, self._binding[meaning] + groups_rightward)
         operators.append(meaning)
         return True
 
     def _apply(self, values: list[int], operators: list[str], binding: int) -> None:
         """Apply the waiting operators that bind at least this tightly."""
-        circuit = self._circuit
-        while operators and _BINDING[operators[-1]] >= binding:
+        circuit = self.circuit
+        while operators and self._binding[operators[-1]] >= binding:
             operator = operators.pop()
             if operator == "!":
                 values[-1] ^= 1
@@ -123,30 +126,30 @@ class Parser:
                 values[-1] = circuit.xor(values[-1], right ^ (operator == "<->"))
 
     def _interpret(self, token: str) -> int | str:
-        if token not in self._declared:
-            if token.lower() in _KEYWORDS:
-                return _KEYWORDS[token.lower()]
-            if token.lower() in _CONSTANTS:
-                return _CONSTANTS[token.lower()]
+        if token not in self.declared:
+            if token.lower() in KEYWORDS:
+                return KEYWORDS[token.lower()]
+            if token.lower() in CONSTANT_WORDS:
+                return TRUE if CONSTANT_WORDS[token.lower()] else FALSE
             if re.fullmatch(r"[\d.]+", token):
                 raise ExpressionError(f"{token} is not a truth value: write 0, 1 or X >= 2")
         operand = _OPERAND.fullmatch(token)
         if operand is None:
             hint = ". To compare, write ==" * (token == "=")
-            raise ExpressionError(f"unexpected character {token!r}{hint}")
+            raise ExpressionError(f"unexpected character {token[0]!r}{hint}")
         at_sign, name, relation, level = operand.groups()
         name = name[1:-1] if name[0] in "\"'" else name
         if not at_sign:
             return self._comparison(name, relation or ">=", int(level or 1))
         if self._mode is None or relation:
             raise ExpressionError(f'"{shorten(token)}": a mode cannot be used like this')
-        return self._circuit.atom(mode_atom(self._mode(name)))
+        return self.circuit.atom(mode_atom(self._mode(name)))
 
     def _comparison(self, name: str, relation: str, level: int) -> int:
-        variable, top = self._variable(name)
+        variable, top = self.variable(name)
         if level > top:
             raise ExpressionError(f'"{name}" has no level {level}: its highest is {top}')
-        return compare(self._circuit, variable, top, relation, level)
+        return compare(self.circuit, variable, top, relation, level)
 
 
 def compare(circuit: Circuit, variable: str, top: int, relation: str, level: int) -> int:
@@ -165,7 +168,7 @@ def compare(circuit: Circuit, variable: str, top: int, relation: str, level: int
 
 def quote(name: str) -> str:
     """`name` as an expression must spell it."""
-    reserved = name.lower() in _KEYWORDS or name.lower() in _CONSTANTS
+    reserved = name.lower() in KEYWORDS or name.lower() in CONSTANT_WORDS
     if re.fullmatch(NAME, name) and not reserved and not re.fullmatch(r"[\d.]+", name):
         return name
     return f"'{name}'" if '"' in name else f'"{name}"'

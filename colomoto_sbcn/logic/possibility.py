@@ -20,6 +20,8 @@ class Possibility:
         self._place = {atom: place for place, atom in enumerate(variables)}
         self._reads: list[int] = []
         self._known = {FALSE: FALSE, TRUE: TRUE}
+        self._signs: list[tuple[int, int, bool]] = []
+        """By literal: the variables that it reads plain and negated, and whether it is exact."""
 
     def of(self, root: int) -> int:
         pending = [root]
@@ -37,6 +39,20 @@ class Possibility:
                 join = self.circuit.disj if literal & 1 else self.circuit.conj
                 self._known[literal] = join(*(self._known[part] for part in parts))
         return self._known[root]
+
+    def is_exact(self, root: int) -> bool:
+        """A conjunction is, if its parts are and no variable has opposite signs in them."""
+        for literal in range(len(self._signs), root + 1):
+            pair, atom = self._source.operands[literal >> 1], self._atom_at(literal >> 1)
+            if pair is None:
+                own = 1 << self._place[atom] if atom else 0
+                self._signs.append((0, own, True) if literal & 1 else (own, 0, True))
+                continue
+            left, right = (self._signs[operand ^ (literal & 1)] for operand in pair)
+            clash = not literal & 1 and (left[0] & right[1] or left[1] & right[0])
+            is_exact = self._width(literal) <= _WIDEST_EXACT or (left[2] and right[2] and not clash)
+            self._signs.append((left[0] | right[0], left[1] | right[1], is_exact))
+        return self._signs[root][2]
 
     def _width(self, literal: int) -> int:
         operands, reads = self._source.operands, self._reads

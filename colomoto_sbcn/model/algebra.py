@@ -185,7 +185,14 @@ def to_unswitched(network: Network, name: str) -> Network:
     switch = {name: count - 1} if count > 1 else {}
     first = network.models[network.modes[0]]
     model = Model(
-        first.source, circuit, {**bare.max_levels, **switch}, targets, first.names, first.terms
+        first.source,
+        circuit,
+        {**bare.max_levels, **switch},
+        targets,
+        first.names,
+        first.terms,
+        past=first.past,
+        clock=first.clock,
     )
     augmented = Setup((*switch, *setup.inputs), setup.inhibit, setup.activate, setup.fixed)
     return build_network({DEFAULT_MODE: model}, augmented)

@@ -7,8 +7,9 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from ..errors import LimitError, ProblemError, listing
+from .cubes import MAX_CUBES, Cube, cube_size
 from .probabilities import read_probability, summing_to_one
-from .states import MAX_CUBES, Cube, StateReader, cube_size, read_level
+from .states import StateReader, read_level
 
 RANDOM = "random"
 
@@ -46,6 +47,7 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
         raise ProblemError('others="*" makes a set of starts. With a distribution, use "random".')
     if not isinstance(initial, Mapping):
         initial = _named_levels(states, initial)
+    initial = states.with_levels_for_bits(initial, "initial", 0 if others == 0 else None)
     factors = [_read_factor(states, key, value) for key, value in initial.items()]
     given = [node for factor in factors for node in factor.nodes]
     if len(set(given)) < len(given):
@@ -54,21 +56,34 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
     # The reader of sets checks the levels against fixed=, and that no node is left out by mistake.
     levels = {n: [pick[i] for pick in f.chances] for f in factors for i, n in enumerate(f.nodes)}
     states.initial_set(levels, "*" if _is_random(others) else others)
-    for node in states.max_levels.keys() - set(given):
-        level = states.fixed.get(node, RANDOM if _is_random(others) else 0)
-        factors.append(_read_factor(states, node, level))
+    for node in states.max_levels.keys() - {*given, *states.memory.past}:
+        is_drawn = _is_random(others) and node not in states.memory
+        factors.append(
+            _read_factor(states, node, states.fixed.get(node, RANDOM if is_drawn else 0))
+        )
     order = {node: place for place, node in enumerate(states.max_levels)}
     factors = [held_at(factor, states.fixed) for factor in factors]
+    for node, younger in states.memory.past.items():
+        factors = factors if node in given else _with_copy(factors, node, younger)
     return tuple(sorted(factors, key=lambda factor: order[factor.nodes[0]]))
+
+
+def _with_copy(factors: list[Factor], node: str, original: str) -> list[Factor]:
+    """`node` starts as `original` does, or at 0 if that is an input."""
+    others = [factor for factor in factors if original not in factor.nodes]
+    for nodes, chances in (factor for factor in factors if original in factor.nodes):
+        column = nodes.index(original)
+        copied = {(*levels, levels[column]): chance for levels, chance in chances.items()}
+        return [*others, Factor((*nodes, node), copied)]
+    return [*others, Factor((node,), {(0,): Fraction(1)})]
 
 
 def _named_levels(states: StateReader, initial: Any) -> dict[str, Any]:
     """The levels that a list of nodes or a string of levels gives."""
-    low, high = (states.initial_set(initial, others) for others in (0, "*"))
-    if len(low) > 1 or cube_size(low[0]) > 1:
+    starts = states.initial_set(initial, 0)
+    if len(starts) > 1 or cube_size(starts[0]) > 1:
         raise ProblemError("initial is a set of starts, which cannot be mixed with a distribution")
-    levels = zip(states.max_levels, high[0], strict=True)
-    return {node: options[0] for node, options in levels if len(options) == 1}
+    return {node: options[0] for node, options in states.stated(initial)[0].items()}
 
 
 def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:

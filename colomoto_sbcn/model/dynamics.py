@@ -57,6 +57,11 @@ def read_dynamics(
     spared: set[str] = set()
     if noise is None and (noise := _default(network, "noise", 0)):
         spared.update(*(model.defaults.get("noiseless", ()) for model in network.models.values()))
+    if network.memory and (updating == ASYNCHRONOUS or read_rate(noise, "noise")):
+        raise ProblemError(
+            "this model's rules read the past or the time, which needs synchronous updating "
+            "without noise"
+        )
     return Dynamics(
         updating=updating,
         rates=node_rates,
@@ -82,6 +87,8 @@ def _by_node(network: Network, written: object, key: str, example: str) -> dict[
         node = network.names.find(name, ProblemError, key)
         if node in network.inputs:
             raise ProblemError(f'{key}: "{name}" is an input, which the controller sets')
+        if node in network.memory:
+            raise ProblemError(f'{key}: "{name}" only records the past or the time')
         if node in values:
             raise ProblemError(f'{key}: "{node}" is given twice')
         values[node] = value

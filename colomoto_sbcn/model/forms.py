@@ -2,12 +2,14 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.simplify import without_idle_atoms
-from .rules import Model, level_atoms
+from .rules import Model, Target, level_atoms
 
 RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})
 
@@ -47,26 +49,54 @@ def booleanized(model: Model) -> Model:
 def with_identifiers(model: Model) -> tuple[Model, dict[str, str]]:
     """The model with ids that every tool accepts, and the new id of each node that changed."""
     changed = identifiers_for(model.max_levels)
+    names = {node: node for node in changed} | dict(model.names)
+    return _renamed(replace(model, names=names), changed), changed
+
+
+def with_names_as_ids(model: Model) -> tuple[Model, dict[str, str]]:
+    """Each unique name, as an identifier, replaces its id. Also the new id of each such node."""
+    uses = Counter(model.names.values())
+    named = {n: name for n, name in model.names.items() if uses[name] == 1 and name != n}
+    taken = model.max_levels.keys() - named.keys()
+    plain = identifiers_for(named.values())
+    changed = {node: _unused(plain.get(name, name), taken) for node, name in named.items()}
+    return _renamed(model, changed), changed
+
+
+def _renamed(model: Model, changed: Mapping[str, str]) -> Model:
+    """Rates are not carried over: MaBoSS has neither names nor ids that need changing."""
     if not changed:
-        return model, changed
-    new = {node: changed.get(node, node) for node in model.max_levels}
+        return model
     circuit = Circuit()
+
+    def by_new_id(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {changed.get(node, node): value for node, value in table.items()}
+
+    def copied(target: Target) -> Target:
+        return tuple(circuit.copy_from(model.circuit, target, bits.__getitem__))
+
     bits = {
-        atom: circuit.atom((new[node], atom[1]))
+        atom: circuit.atom((changed.get(node, node), atom[1]))
         for node, top in model.max_levels.items()
         for atom in level_atoms(node, top)
     }
-    renamed = replace(
+    targets = _copy_targets(model, circuit, bits)
+    drawn = {
+        n: tuple((p, copied(rule)) for p, rule in own) for n, own in model.alternatives.items()
+    }
+    return replace(
         model,
         circuit=circuit,
-        max_levels={new[node]: top for node, top in model.max_levels.items()},
-        targets={new[node]: rule for node, rule in _copy_targets(model, circuit, bits).items()},
-        names={
-            new[node]: name for node, name in ({n: n for n in changed} | dict(model.names)).items()
-        },
-        terms={new.get(node, node): terms for node, terms in model.terms.items()},
+        max_levels=by_new_id(model.max_levels),
+        targets=by_new_id({node: targets[node] for node in model.targets}),
+        names=by_new_id(model.names),
+        terms=by_new_id(model.terms),
+        alternatives=by_new_id(drawn),
+        named_states={name: by_new_id(state) for name, state in model.named_states.items()},
+        perturbations={name: by_new_id(held) for name, held in model.perturbations.items()},
+        past={n: changed.get(younger, younger) for n, younger in by_new_id(model.past).items()},
+        clock=model.clock and changed.get(model.clock, model.clock),
     )
-    return renamed, changed
 
 
 def identifiers_for(names: Iterable[str], reserved: Collection[str] = RESERVED) -> dict[str, str]:
@@ -74,7 +104,8 @@ def identifiers_for(names: Iterable[str], reserved: Collection[str] = RESERVED) 
     for name in names:
         if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in reserved:
             continue
-        plain = re.sub(r"\W", "_", unicodedata.normalize("NFKD", name), flags=re.ASCII)
+        plain = re.sub(r"\[-(\d+)\]$", r"_delay\1", unicodedata.normalize("NFKD", name))
+        plain = re.sub(r"\W", "_", plain, flags=re.ASCII)
         needs_prefix = not plain[0].isalpha() or plain.lower() in reserved
         changed[name] = _unused(f"v_{plain}" if needs_prefix else plain, taken)
     return changed

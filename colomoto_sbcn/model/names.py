@@ -1,7 +1,7 @@
 """Finding a variable by its id or by its display name."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from ..errors import SBCNError, listing, unknown
 
@@ -21,6 +21,12 @@ class Names:
 
     def __contains__(self, name: object) -> bool:
         return name in self._id_of
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._id_of)
+
+    def __len__(self) -> int:
+        return len(self._id_of)
 
     def find(self, name: object, error: type[Exception] = SBCNError, place: str = "") -> str:
         """The id that `name` stands for."""

@@ -9,6 +9,7 @@ from ..errors import ModelError, ProblemError, listing, unknown
 from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
 from .actions import ActionSpace, Choice
 from .distributions import without_nodes
+from .memory import Memory, with_shared_memory
 from .names import Names
 from .rules import Model, Target, constant_target, level_atoms, step_toward
 from .setup import (
@@ -68,6 +69,25 @@ class Network:
         return {name: without_nodes(state, dropped) for name, state in named.items()}
 
     @property
+    def unstated_level(self) -> int | str:
+        """Of the nodes that a named state leaves out."""
+        return next((m.unstated_level for m in self.models.values() if m.named_states), 0)
+
+    @property
+    def memory(self) -> Memory:
+        return self.states.memory
+
+    @property
+    def own_nodes(self) -> list[str]:
+        """Without the past and the time."""
+        return [node for node in self.nodes if node not in self.memory]
+
+    @property
+    def ruleless_nodes(self) -> list[str]:
+        ruled = {*self.setup.fixed, *(n for model in self.models.values() for n in model.targets)}
+        return [node for node in self.nodes if node not in ruled]
+
+    @property
     def forced(self) -> dict[str, int]:
         """The levels that every mode's file sets at once, whatever the start."""
         first, *others = (model.defaults.get("forced", {}) for model in self.models.values())
@@ -120,10 +140,11 @@ class Network:
 
 
 def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
+    models, memory = with_shared_memory(models)
     levels = {node: top for model in models.values() for node, top in model.max_levels.items()}
     display_names = {n: name for m in reversed([*models.values()]) for n, name in m.names.items()}
     model_names = Names(levels, display_names)
-    setup = resolve(setup, model_names, levels)
+    setup = resolve(setup, model_names, levels, memory)
     check_modes_agree(models, setup.inputs)
     node_levels = {node: top for node, top in levels.items() if node not in setup.inputs}
     if not node_levels:
@@ -150,7 +171,7 @@ def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
         inputs=tuple(input_levels),
         max_levels=max_levels,
         names=names,
-        states=StateReader(node_levels, names, setup.fixed),
+        states=StateReader(node_levels, names, setup.fixed, memory),
         actions=ActionSpace(max_levels, tuple(groups.values()), tuple(models)),
         circuit=circuit,
         targets=targets,

@@ -1,7 +1,7 @@
 """A network, where it starts, what is costly and what is forbidden."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from ..errors import ProblemError
 from ..logic.circuit import Atom, Circuit, Evaluator
 from .actions import Action, ActionSpace, Choice
+from .cubes import Cube, cube_size
 from .distributions import Distribution, as_written
 from .dynamics import Dynamics
 from .network import Network
-from .states import Cube, cube_size
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
 """A cost or a constraint in Python: a function of ``(state, inputs, mode)``."""
@@ -47,6 +47,8 @@ class ControlProblem:
     """Of the initial states, if chance picks among several."""
     sensors: tuple[str, ...] | None = None
     """The nodes that the law may read. None for all."""
+    lost_constants: Mapping[str, int] = field(default_factory=dict)
+    """The file's level of each constant that the start leaves out, and so sets to 0."""
 
     @property
     def sensed_bits(self) -> list[Atom]:

@@ -16,6 +16,21 @@ Pieces = tuple[tuple[int, Fraction], ...]
 """A rate that depends on the state: (literal, rate), of which at most one holds. Otherwise 0."""
 
 
+FILE_START = "initial"
+"""The name of the one start that an SBML or BooleanNet file can hold."""
+
+
+@dataclass(frozen=True)
+class Unfixable:
+    """Stands for the level of a node in a perturbation that does more than fix it."""
+
+    perturbation: str
+    effect: str
+
+    def __repr__(self) -> str:
+        return f"<{self.effect}>"
+
+
 @dataclass(frozen=True)
 class Model:
     """A logical model with no inputs and no modes."""
@@ -37,6 +52,13 @@ class Model:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """The file's ``updating`` and ``noise``, its ``noiseless`` nodes, and its ``forced`` levels."""
     named_states: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
+    unstated_level: int | str = 0
+    """Of the nodes that a named state leaves out: 0, or ``"*"`` for any."""
+    perturbations: Mapping[str, Mapping[str, "int | Unfixable"]] = field(default_factory=dict)
+    past: Mapping[str, str] = field(default_factory=dict)
+    """Each delayed value, such as ``X[-3]``, with the node that it follows, ``X[-2]``."""
+    clock: str | None = None
+    """The node that counts the first steps, for rules that read the time."""
 
     def target(self, node: str) -> tuple[int, ...]:
         """The node's rule. A node without one aims at the level that it has."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import ModelError, listing, shorten
+from .memory import Memory
 from .names import Names
-from .rules import Model
+from .rules import Model, Unfixable
 from .states import read_level
 
 
@@ -18,6 +19,11 @@ class Setup:
     inhibit: tuple[str, ...] = ()
     activate: tuple[str, ...] = ()
     fixed: Mapping[str, int] = field(default_factory=dict)
+
+    def renamed(self, new: Mapping[str, str]) -> "Setup":
+        lists = (self.inputs, self.inhibit, self.activate)
+        inputs, inhibit, activate = (tuple(new.get(n, n) for n in nodes) for nodes in lists)
+        return Setup(inputs, inhibit, activate, {new.get(n, n): v for n, v in self.fixed.items()})
 
     def joined(self, more: "Setup") -> "Setup":
         return Setup(
@@ -56,7 +62,7 @@ def as_names(written: Any, option: str, error: type[Exception] = ModelError) -> 
     raise error(f"{option} must be a list of node names, not {shorten(repr(written))}")
 
 
-def resolve(setup: Setup, names: Names, levels: Mapping[str, int]) -> Setup:
+def resolve(setup: Setup, names: Names, levels: Mapping[str, int], memory: Memory) -> Setup:
     """The same setup, checked, and with ids for names."""
 
     def ids(option: str) -> tuple[str, ...]:
@@ -65,9 +71,17 @@ def resolve(setup: Setup, names: Names, levels: Mapping[str, int]) -> Setup:
 
     fixed = {}
     for name, value in setup.fixed.items():
+        if isinstance(value, Unfixable):
+            raise ModelError(
+                f'fixed: the perturbation "{value.perturbation}" {value.effect}, which fixed '
+                "cannot express. Write it as a mode with changed rules."
+            )
         node = names.find(name, ModelError, "fixed")
         fixed[node] = read_level(value, levels[node], f'fixed: "{name}"', ModelError)
     resolved = Setup(ids("inputs"), ids("inhibit"), ids("activate"), fixed)
+    for option in ("inputs", "inhibit", "activate", "fixed"):
+        if remembered := [node for node in getattr(resolved, option) if node in memory]:
+            raise ModelError(f'{option}: "{remembered[0]}" only records the past or the time')
     for option in ("inhibit", "activate", "fixed"):
         if both := [node for node in getattr(resolved, option) if node in resolved.inputs]:
             raise ModelError(f'{option}: "{both[0]}" is an input, so it has no rule to change')

@@ -1,26 +1,20 @@
 """States and sets of states, from the ways in which users write them."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..errors import LimitError, ProblemError, listing, shorten
+from .cubes import MAX_CUBES, Cube, make_disjoint
+from .memory import Memory, Options
 from .names import Names
-
-MAX_CUBES = 100_000
-_MAX_CUBE_COMPARISONS = 2_000_000
-
-Cube = tuple[tuple[int, ...], ...]
-"""The levels that each node may have, in ascending order."""
-
-
-def cube_size(cube: Cube) -> int:
-    return math.prod(map(len, cube))
 
 
 def read_level(value: object, top: int, place: str, error: type[Exception] = ProblemError) -> int:
@@ -42,18 +36,20 @@ class StateReader:
     max_levels: Mapping[str, int]
     names: Names
     fixed: Mapping[str, int]
+    memory: Memory
 
     def state(self, written: Any, place: str = "state") -> dict[str, int]:
         """One state. A fixed node that is left out has its fixed level."""
-        levels = self._given(written, place)
-        missing = [
-            node for node in self.max_levels if node not in levels and node not in self.fixed
-        ]
+        levels = {node: (level,) for node, level in self.fixed.items()} | self._given(
+            written, place
+        )
+        missing = self._left_out(levels)
         if missing and isinstance(written, Mapping):
             raise ProblemError(f"{place}: no level for {listing(missing)}")
         if free := [node for node, options in levels.items() if len(options) > 1]:
             raise ProblemError(f"{place}: one state is needed, but {listing(free)} can vary")
-        return {node: levels.get(node, (self.fixed.get(node, 0),))[0] for node in self.max_levels}
+        [whole] = self.memory.completed(levels | dict.fromkeys(missing, (0,)))
+        return {node: whole[node][0] for node in self.max_levels}
 
     def initial_set(self, written: Any, others: object) -> tuple[Cube, ...]:
         """A set of states as disjoint cubes."""
@@ -61,11 +57,48 @@ class StateReader:
             raise ProblemError(f'others must be 0, "*" or "random", not {shorten(repr(others))}')
         if isinstance(written, str) and written.strip() in ("all", "*"):
             written, others = {}, "*"
+        cubes = (cube for part in self._parts(written) for cube in self._cubes(part, others))
+        if len(found := list(islice(cubes, MAX_CUBES + 1))) > MAX_CUBES:
+            raise LimitError(f"initial lists more than {MAX_CUBES:,} states or hypercubes")
+        return make_disjoint(found)
+
+    def stated(self, written: Any) -> list[Options]:
+        """What each listed state or hypercube itself says."""
+        return [self._given(part, "initial", 0) for part in self._parts(written)]
+
+    def with_levels_for_bits(
+        self, state: Mapping[Any, Any], place: str, others: object
+    ) -> dict[Any, Any]:
+        """``X_b2``, as Boolean tools write X >= 2, becomes a level of X."""
+        kept, bits = {}, defaultdict[str, dict[int, tuple[int, ...]]](dict)
+        for name, value in state.items():
+            if bit := self._bit_named(name):
+                bits[bit[0]][bit[1]] = _read_options(value, 1, f'{place}: "{name}"')
+            else:
+                kept[name] = value
+        for node, given in bits.items():
+            if node in kept:
+                raise ProblemError(f'{place}: "{node}" is given both as a level and as {node}_b1')
+            levels = _levels_with(given, self.max_levels[node], node, place, others)
+            kept[node] = levels[0] if len(levels) == 1 else levels
+        return kept
+
+    def _bit_named(self, name: object) -> tuple[str, int] | None:
+        if not isinstance(name, str) or name in self.names:
+            return None
+        bit = re.fullmatch(r"(.+)_b([1-9]\d{0,2})", name)
+        node = self.names.find(bit[1]) if bit and bit[1] in self.names else ""
+        return (node, int(bit[2])) if bit and int(bit[2]) <= self.max_levels.get(node, 0) else None
+
+    def _left_out(self, levels: Options) -> list[str]:
+        return [node for node in self.max_levels if node not in levels and node not in self.memory]
+
+    def _parts(self, written: Any) -> list[Any]:
         written = as_plain_data(written)
-        parts = written if self._lists_states(written) else [written]
+        parts: list[Any] = written if self._lists_states(written) else [written]
         if len(parts) > MAX_CUBES:
             raise LimitError(f"initial lists more than {MAX_CUBES:,} states or hypercubes")
-        return _make_disjoint([self._cube(part, others) for part in parts])
+        return parts
 
     def _lists_states(self, written: Any) -> bool:
         return (
@@ -83,15 +116,15 @@ class StateReader:
     def _is_level_string(text: str) -> bool:
         return bool(text) and set(text) <= set("0123456789*")
 
-    def _cube(self, written: Any, others: object) -> Cube:
-        levels = self._given(written, "initial")
+    def _cubes(self, written: Any, others: object) -> Iterator[Cube]:
+        levels = self._given(written, "initial", others)
         for node, level in self.fixed.items():
             if level not in levels.get(node, (level,)):
                 raise ProblemError(
                     f"initial gives {node} the level {levels[node][0]}, but it is fixed at {level}"
                 )
             levels[node] = (level,)
-        missing = [node for node in self.max_levels if node not in levels]
+        missing = self._left_out(levels)
         if missing and others is None and isinstance(written, Mapping):
             raise ProblemError(
                 f"initial has no level for {listing(missing)}. Add others=0 to start them at 0, "
@@ -99,11 +132,16 @@ class StateReader:
             )
         for node in missing:
             levels[node] = tuple(range(self.max_levels[node] + 1)) if others == "*" else (0,)
-        return tuple(levels[node] for node in self.max_levels)
+        for whole in self.memory.completed(levels):
+            yield tuple(whole[node] for node in self.max_levels)
 
-    def _given(self, written: Any, place: str) -> dict[str, tuple[int, ...]]:
-        levels: dict[str, tuple[int, ...]] = {}
-        for name, value in self._pairs(written, place):
+    def _given(self, written: Any, place: str, others: object = None) -> Options:
+        levels: Options = {}
+        pairs = list(self._pairs(written, place))
+        if any(self._bit_named(name) for name, _ in pairs):
+            others = 0 if others is None and not isinstance(written, Mapping) else others
+            pairs = list(self.with_levels_for_bits(dict(pairs), place, others).items())
+        for name, value in pairs:
             node = self.names.find(name, ProblemError, place)
             if node not in self.max_levels:
                 raise ProblemError(f'{place}: "{name}" is an input, so it is not part of the state')
@@ -122,24 +160,39 @@ class StateReader:
                     f'{place}: "{shorten(written)}" is not a string of levels such as "0110". '
                     "To name the nodes that are on, use a list."
                 )
-            if len(digits) != len(self.max_levels):
-                raise ProblemError(
-                    f"{place}: {len(digits)} levels are given for {len(self.max_levels)} nodes"
-                )
-            return zip(self.max_levels, digits, strict=True)
+            return self._in_order(digits, place)
         if isinstance(written, Iterable):
             items = list(as_plain_data(written))
             if not (items and all(isinstance(item, Real) for item in items)):
                 return [(name, 1) for name in items]
-            if len(items) != len(self.max_levels):
-                raise ProblemError(
-                    f"{place}: {len(items)} levels are given for {len(self.max_levels)} nodes"
-                )
-            return zip(self.max_levels, items, strict=True)
+            return self._in_order(items, place)
         raise ProblemError(
             f"{place} must be a list of the nodes that are on, a dict of levels or a string of "
             f"levels, not {shorten(repr(written))}"
         )
+
+    def _in_order(self, levels: Sequence[object], place: str) -> Iterable[tuple[str, object]]:
+        """For every node, or for all but the past and the time."""
+        nodes = self.max_levels if len(levels) == len(self.max_levels) else self._left_out({})
+        if len(levels) != len(nodes):
+            raise ProblemError(f"{place}: {len(levels)} levels are given for {len(nodes)} nodes")
+        return zip(nodes, levels, strict=True)
+
+
+def _levels_with(
+    bits: Mapping[int, tuple[int, ...]], top: int, node: str, place: str, others: object
+) -> list[int]:
+    """The levels that agree with some bits. One that is left out is as `others` says."""
+    levels = [n for n in range(top + 1) if all(int(n >= k) in on for k, on in bits.items())]
+    if not levels:
+        raise ProblemError(
+            f"{place}: the bits of {node} give no level: {node}_b2 means {node} >= 2, so it cannot "
+            f"be on without {node}_b1"
+        )
+    undecided = [k for k in range(levels[0] + 1, levels[-1] + 1) if k not in bits]
+    if undecided and others is None:
+        raise ProblemError(f"{place}: no level for {node}_b{undecided[0]}")
+    return [n for n in levels if others != 0 or not undecided or n < undecided[0]]
 
 
 def as_plain_data(written: Any) -> Any:
@@ -169,42 +222,3 @@ def _read_options(value: object, top: int, place: str) -> tuple[int, ...]:
     if isinstance(value, list | tuple | set | frozenset | range) and value:
         return tuple(sorted({read_level(level, top, place) for level in value}))
     return (read_level(value, top, place),)
-
-
-def with_levels(
-    cubes: tuple[Cube, ...], nodes: Sequence[str], levels: Mapping[str, int]
-) -> tuple[Cube, ...]:
-    """The same states, with some nodes set to `levels`."""
-    if not levels:
-        return cubes
-    pairs = (zip(nodes, cube, strict=True) for cube in cubes)
-    return _make_disjoint(
-        [tuple((levels[n],) if n in levels else own for n, own in pair) for pair in pairs]
-    )
-
-
-def _make_disjoint(cubes: list[Cube]) -> tuple[Cube, ...]:
-    distinct = sorted(dict.fromkeys(cubes), key=cube_size, reverse=True)
-    wide = [cube for cube in distinct if cube_size(cube) > 1]
-    disjoint: list[Cube] = []
-    comparisons = 0
-    for index, cube in enumerate(distinct):
-        pieces = [cube]
-        for earlier in wide[:index]:
-            comparisons += len(pieces)
-            pieces = [rest for piece in pieces for rest in _subtract(piece, earlier)]
-            if comparisons > _MAX_CUBE_COMPARISONS or len(disjoint) + len(pieces) > MAX_CUBES:
-                raise LimitError("initial has too many overlapping hypercubes: list fewer")
-        disjoint += pieces
-    return tuple(disjoint)
-
-
-def _subtract(cube: Cube, other: Cube) -> list[Cube]:
-    if any(set(mine).isdisjoint(theirs) for mine, theirs in zip(cube, other, strict=True)):
-        return [cube]
-    pieces, inside = [], list(cube)
-    for node, (mine, theirs) in enumerate(zip(cube, other, strict=True)):
-        if outside := tuple(level for level in mine if level not in theirs):
-            pieces.append((*inside[:node], outside, *cube[node + 1 :]))
-            inside[node] = tuple(level for level in mine if level in theirs)
-    return pieces

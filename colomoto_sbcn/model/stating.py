@@ -1,7 +1,8 @@
 """Checks and parses a problem as users state it."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -9,16 +10,20 @@ from numbers import Integral
 from typing import Any
 
 from ..errors import ProblemError, shorten, unknown
+from ..logic.circuit import Circuit
 from ..logic.parser import ExpressionError, Parser
+from .cubes import Cube, with_levels
 from .distributions import Distribution, held_at, is_distribution, read_distribution, support_of
 from .dynamics import read_dynamics
 from .network import Network
 from .problem import Constraint, ControlProblem, StepFunction
+from .rules import level_atoms
 from .setup import as_names
-from .states import Cube, with_levels
+from .stored import file_constants, with_stored_start
 from .weights import common_scale, read_weight
 
 _OPTION_OF = {"off": "inhibit", "on": "activate"}
+_LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
 
 
 def build_problem(
@@ -34,15 +39,17 @@ def build_problem(
     """`dynamics` are the arguments of `read_dynamics`."""
     circuit = network.circuit.clone()
     actions = replace(network.actions, max_active=_read_max_active(max_active))
+    initial, others = with_stored_start(network, initial, others)
     cubes, distribution = _read_starts(network, initial, others)
-    parser = Parser(circuit, partial(_variable, network), network.names, partial(_mode, network))
+    parser = parser_for(network, circuit)
 
     weights = {} if callable(cost) else _read_weights(cost)
-    scale = common_scale((_place("cost", text), weight) for text, weight in weights.items())
-    terms = tuple((_parse(parser, "cost", text), weight) for text, weight in weights.items())
+    charged = [(text, literal) for text in weights for literal in _cost_literals(parser, text)]
+    scale = common_scale((_place("cost", text), weights[text]) for text, _ in charged)
+    terms = tuple((literal, weights[text]) for text, literal in charged)
 
     constraints, controls = _read_constraints(constraints), set(actions.atoms())
-    literals = [(c, _parse(parser, "constraint", c)) for c in constraints if isinstance(c, str)]
+    literals = [(c, parse(parser, "constraint", c)) for c in constraints if isinstance(c, str)]
     for function in filter(callable, [cost, *constraints]):
         _check_arguments(function)
     problem = ControlProblem(
@@ -61,6 +68,7 @@ def build_problem(
         dynamics=read_dynamics(network, **dynamics),
         distribution=distribution,
         sensors=_read_sensors(network, sensors),
+        lost_constants=_lost_constants(network, initial, others),
     )
     if problem.initial_count == 1 and (text := problem.forbidding(problem.initial[0])):
         raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
@@ -70,10 +78,6 @@ def build_problem(
 def _read_starts(
     network: Network, initial: Any, others: object
 ) -> tuple[tuple[Cube, ...], Distribution | None]:
-    if isinstance(initial, str):
-        if initial == "istate" and initial not in network.named_states:
-            raise ProblemError('initial="istate" needs a MaBoSS model, whose .cfg has the starts')
-        initial = network.named_states.get(initial, initial)
     if not is_distribution(initial, others):
         cubes = network.states.initial_set(initial, others)
         return with_levels(cubes, network.nodes, network.forced), None
@@ -81,6 +85,42 @@ def _read_starts(
     distribution = tuple(held_at(factor, network.forced) for factor in distribution)
     is_certain = all(len(factor.chances) == 1 for factor in distribution)
     return support_of(distribution, network.nodes), None if is_certain else distribution
+
+
+def _lost_constants(network: Network, initial: Any, others: object) -> dict[str, int]:
+    constants = file_constants(network)
+    if not constants or isinstance(initial, str) or isinstance(others, str):
+        return {}
+    if is_distribution(initial, others):
+        [written] = [initial] if isinstance(initial, Mapping) else initial
+        names = (name for key in written for name in (key if isinstance(key, tuple) else [key]))
+        stated: list[Any] = network.states.stated(list(names))
+    else:
+        stated = network.states.stated(initial)
+    return {n: level for n, level in constants.items() if any(n not in part for part in stated)}
+
+
+def parser_for(network: Network, circuit: Circuit) -> Parser:
+    return Parser(circuit, partial(_variable, network), network.names, partial(_mode, network))
+
+
+def level_named_by(text: str, declared: Container[str]) -> str | None:
+    """The X of a cost's key ``level(X)``."""
+    found = None if text in declared else _LEVEL.fullmatch(text)
+    return found[2].strip() if found else None
+
+
+def _cost_literals(parser: Parser, text: str) -> list[int]:
+    """The weight is paid for each that holds."""
+    if (name := level_named_by(text, parser.declared)) is None:
+        if re.search(r"\blevel\s*\(", text) and "level" not in parser.declared and '"' not in text:
+            raise ProblemError(f"{_place('cost', text)}: level(X) must be a key of its own")
+        return [parse(parser, "cost", text)]
+    try:
+        variable, top = parser.variable(name)
+    except ExpressionError as error:
+        raise ProblemError(f"{_place('cost', text)}: {error}") from None
+    return [parser.circuit.atom(atom) for atom in level_atoms(variable, top)]
 
 
 def _variable(network: Network, name: str) -> tuple[str, int]:
@@ -101,7 +141,7 @@ def _place(kind: str, text: str) -> str:
     return f'{kind} "{shorten(text)}"'
 
 
-def _parse(parser: Parser, kind: str, text: str) -> int:
+def parse(parser: Parser, kind: str, text: str) -> int:
     try:
         return parser.parse(text)
     except ExpressionError as error:

@@ -5,12 +5,14 @@ A rule may end in its probability, as BoolNet and BNMPy write it.
 
 import re
 import warnings
+from dataclasses import replace
 from fractions import Fraction
+from typing import NamedTuple
 
 from ..errors import ModelError, shorten
-from ..logic.parser import NAME
+from ..logic.tokens import NAME, is_odd_name, reads_as_expression
 from ..model.probabilities import read_probability
-from ..model.rules import Model
+from ..model.rules import FILE_START, Model
 from .files import check_decoded
 from .rules import Rule, build_model
 
@@ -21,44 +23,103 @@ _RULE = re.compile(
     \s*(?P<separator>,|<-|\*\s*=|=(?!=))""",
     re.VERBOSE,
 )
-_START_VALUES = re.compile(rf"\s*((?:{NAME}\s*=\s*)+)(?:true|false|random|0|1)\s*", re.I)
+_ODD_RULE = (
+    r"\s*(?:(?P<rank>\d+)\s*:\s*(?=[^=]*\*\s*=))?(?P<node>\w.{0,300}?)(?::(?P<level>[1-9]\d{0,8}))?"
+)
+_ODD_RULES = [
+    re.compile(rf"{_ODD_RULE}\s*(?P<separator>{separators})")
+    for separators in (r"<-|\*\s*=|=(?!=)", r",(?![^()]*\))|,")
+]
+_OTHER_HEADER = re.compile(
+    r"""[\s"]*(?P<left>(?:target|gene|node|name|species|variable|component|protein)s?(?:[ _]\w+)?)
+    [ "]*([,;\t])[\s"]*(?P<right>(?:\w+[ _]){0,2}
+    (?:rule|function|factor|expression|formula|logic|regulator|equation|update)s?)\ *"?(.*)""",
+    re.I | re.VERBOSE,
+)
+_START_VALUES: dict[str, int | str] = {"true": 1, "1": 1, "false": 0, "0": 0, "random": "random"}
 _MARKS = re.compile(r"""'[^']*'|"[^"]*"|[()\[\],]""")
 _IS_NO_NAME = re.compile(
-    r"[&|!~^()<>=]|:\d|(^|\s)(and|or|xor|not)\s|^(0|1|true|false)$|^\s|\s$", re.I
+    r"[&|!~^()<>=]|\[-\d+\]$|:\d|(^|\s)(and|or|xor|not)\s|^(0|1|true|false)$|^\s|\s$", re.I
 )
 """An operator, a constant or padding, which tells a quoted rule from a quoted name."""
 
 
-def read_bnet(text: str, source: str) -> Model:
-    lines = [
-        (f"{source}, line {number}", code)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if (code := line.partition("#")[0]).strip(", \t\xa0\f")
-    ]
-    if lines and (header := _HEADER.fullmatch(lines[0][1])):
-        # A title of the third column is no number, as a rule's probability would be.
-        rest = re.sub(r'^\s*[,;\t][\s"]*[^\W\d][^,;"]*"?', "", header[2])
-        lines = lines if rest.strip(",; \t\xa0") else _with_commas(lines[1:], header[1])
+Line = tuple[str, str]
+"""Its place and its text."""
+
+
+class _Head(NamedTuple):
+    node: str
+    level: int
+    rank: str | None
+    separator: str
+    end: int
+
+
+def read_bnet(text: str, source: str, declared: tuple[str, ...] = ()) -> Model:
+    """`declared` are nodes that are known to have no rule."""
+    lines = _without_header(
+        [
+            (f"{source}, line {number}", code)
+            for number, line in enumerate(text.split("\n"), start=1)
+            if (code := line.partition("#")[0]).strip(", \t\xa0\f")
+        ]
+    )
     for place, code in lines:
         check_decoded(code, place, ModelError)
     heads = [_head(code, place) for place, code in lines]
-    is_booleannet = any("*" in head["separator"] for head in heads)
-    defined = {head["node"].strip('"') for head in heads}
+    is_booleannet = any("*" in head.separator for head in heads)
+    defined = {head.node for head in heads}
     rules: list[Rule] = []
-    declared: list[str] = []
+    start: dict[str, int | str] = {}
     for (place, code), head in zip(lines, heads, strict=True):
-        if is_booleannet and head["separator"] == "=":
-            declared += _nodes_given_start_values(code, place)
+        if code.lstrip()[0] != '"' and is_odd_name(head.node):
+            _check_is_one_name(head.node, defined, place)
+        if is_booleannet and head.separator == "=":
+            start |= _start_values(code, place)
         else:
             rules.append(_rule(code, head, place, defined))
-    if len({head["rank"] for head in heads if head["rank"]}) > 1:
+    if len({head.rank for head in heads if head.rank}) > 1:
         warnings.warn(
             f"{source}: update ranks are ignored: the problem chooses the updating", stacklevel=2
         )
-    return build_model(source, rules, tuple(declared))
+    model = build_model(source, rules, (*declared, *start))
+    return replace(model, named_states={FILE_START: start} if start else {})
 
 
-def _with_commas(lines: list[tuple[str, str]], delimiter: str) -> list[tuple[str, str]]:
+def _without_header(lines: list[Line]) -> list[Line]:
+    if not lines:
+        return lines
+    place, first = lines[0]
+    if header := _HEADER.fullmatch(first):
+        delimiter, rest = header.groups()
+    elif (header := _OTHER_HEADER.fullmatch(first)) and _stands_alone(header, lines[1:]):
+        delimiter, rest = header[2], header[4]
+    else:
+        return lines
+    # A title of the third column is no number, as a rule's probability would be.
+    if re.sub(r'^\s*[,;\t][\s"]*[^\W\d][^,;"]*"?', "", rest).strip(",; \t\xa0"):
+        return lines
+    if header.re is _OTHER_HEADER:
+        warnings.warn(
+            f'{place}: {shorten(first.strip())!r} is taken for a header, like "targets, factors"',
+            stacklevel=2,
+        )
+    return _with_commas(lines[1:], delimiter)
+
+
+def _stands_alone(header: re.Match[str], others: list[Line]) -> bool:
+    """Nodes may be called Gene and Rule, but then other lines name them."""
+    titles = re.compile(rf"(?<!\w)({re.escape(header['left'])}|{re.escape(header['right'])})(?!\w)")
+    return bool(others) and not any(titles.search(code) for _, code in others)
+
+
+def _check_is_one_name(name: str, defined: set[str], place: str) -> None:
+    if reads_as_expression(name, defined):
+        raise ModelError(f'{place}: "{name}" may be a name or an expression. Put it in quotes.')
+
+
+def _with_commas(lines: list[Line], delimiter: str) -> list[Line]:
     """A spreadsheet may part its cells by tabs or semicolons, as its header shows."""
     return [
         (place, code if _RULE.match(code) else code.replace(delimiter, ","))
@@ -67,37 +128,44 @@ def _with_commas(lines: list[tuple[str, str]], delimiter: str) -> list[tuple[str
     ]
 
 
-def _head(code: str, place: str) -> re.Match[str]:
+def _head(code: str, place: str) -> _Head:
     if _HEADER.fullmatch(code.rstrip(", \t")) and code.rstrip(", \t")[-1].lower() == "s":
         raise ModelError(f"{place}: the header must come first, and only once")
-    head = _RULE.match(code)
+    plain = _RULE.match(code)
+    odd = [found for rule in _ODD_RULES if (found := rule.match(code)) and _is_odd_head(found)]
+    # In "Cln1,2 = A" the comma is part of the name.
+    head = odd[0] if odd and (not plain or odd[0]["separator"] != ",") else plain
     if head is None:
         name = re.match(rf"\s*(?:{NAME}\s*)?", code)
         raise ModelError(
             f"{place}, column {name.end() + 1 if name else 1}: expected a rule such as "
             f'"A, B & !C", but found {shorten(code.strip())!r}'
         )
-    return head
+    level = int(head["level"] or 1)
+    return _Head(head["node"].strip('"'), level, head["rank"], head["separator"], head.end())
 
 
-def _rule(code: str, head: re.Match[str], place: str, defined: set[str]) -> Rule:
-    text, probability = _split_probability(code[head.end() :].rstrip(", \t\xa0\f"), place)
+def _is_odd_head(head: re.Match[str]) -> bool:
+    """In "A, B = 1" or "A;B,C" the mark is no part of a name."""
+    return is_odd_name(head["node"]) and not re.search(r"\t|[,;](?!\d)|:\s*\d+$|\*$", head["node"])
+
+
+def _rule(code: str, head: _Head, place: str, defined: set[str]) -> Rule:
+    text, probability = _split_probability(code[head.end :].rstrip(", \t\xa0\f"), defined, place)
     cell = re.fullmatch(r'\s*"([^"]*)"\s*', text)
     if cell and cell[1] not in defined and _IS_NO_NAME.search(cell[1]):
         text = text.replace('"', " ")  # a spreadsheet has quoted the whole cell
-    if re.search(r"\bRandom\b", text) and "*" in head["separator"]:
+    if re.search(r"\bRandom\b", text) and "*" in head.separator:
         raise ModelError(f"{place}: Random is not supported: give each rule a probability")
-    return Rule(
-        head["node"].strip('"'), int(head["level"] or 1), text, place, head.end(), probability
-    )
+    return Rule(head.node, head.level, text, place, head.end, probability)
 
 
-def _split_probability(text: str, place: str) -> tuple[str, Fraction | None]:
+def _split_probability(text: str, defined: set[str], place: str) -> tuple[str, Fraction | None]:
     """No rule has a comma outside quotes and brackets, so all after one is the probability."""
     depth = 0
     for mark in _MARKS.finditer(text):
         depth += (mark[0] in "([") - (mark[0] in ")]")
-        if mark[0] == "," and not depth:
+        if mark[0] == "," and not depth and not _is_in_a_name(text, mark.start(), defined):
             written = text[mark.end() :].strip().strip('" ')
             if re.fullmatch(r"\d+,\d+|[\d.,]+\s*%", written):
                 raise ModelError(
@@ -109,9 +177,16 @@ def _split_probability(text: str, place: str) -> tuple[str, Fraction | None]:
     return text, None
 
 
-def _nodes_given_start_values(code: str, place: str) -> list[str]:
-    """BooleanNet's ``A = B = True`` declares nodes. The problem says where they start."""
-    line = _START_VALUES.fullmatch(code)
-    if line is None:
+def _start_values(code: str, place: str) -> dict[str, int | str]:
+    """BooleanNet's ``A = B = True``."""
+    *nodes, value = (part.strip() for part in code.split("="))
+    are_names = all(re.fullmatch(NAME, node) or is_odd_name(node) for node in nodes)
+    if not are_names or value.lower() not in _START_VALUES:
         raise ModelError(f'{place}: expected a start value ("A = True") or a rule ("A* = B")')
-    return re.findall(NAME, line[1])
+    return dict.fromkeys(nodes, _START_VALUES[value.lower()])
+
+
+def _is_in_a_name(text: str, comma: int, defined: set[str]) -> bool:
+    before = re.search(r"[\w.-]+$", text[max(0, comma - 80) : comma])
+    after = re.match(r"[\w,]+", text[comma : comma + 80])
+    return bool(before and after) and before[0] + after[0] in defined  # type: ignore[index]

@@ -1,23 +1,18 @@
-"""GINsim's regulatory graphs: ``.ginml``, and ``.zginml`` archives."""
+"""GINsim's regulatory graphs."""
 
-import io
 import re
 import warnings
-import zipfile
-import zlib
 from collections import defaultdict
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from ..errors import LimitError, ModelError, unknown
+from ..errors import ModelError, unknown
 from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, check_max_level, highest_level
-from .files import MAX_FILE_BYTES
 from .xml import place_of
 
-_MEMBERS = ("GINsim-data/regulatoryGraph.ginml", "ginml")
 _REFERENCE = re.compile(r"[^\s&|!()]+")
 
 
@@ -27,26 +22,6 @@ class _Interaction(NamedTuple):
     regulator: str
     threshold: int
     active: int
-
-
-def unzip_ginml(data: bytes, source: str) -> bytes:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [name for name in _MEMBERS if name in archive.namelist()]
-            if not members:
-                raise ModelError(f"{source}: the archive has no {_MEMBERS[0]}")
-            entry = archive.getinfo(members[0])
-            # Only these two methods can be unpacked a bounded amount at a time.
-            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ModelError(f"{source}: the archive is not compressed as GINsim does it")
-            if entry.file_size > MAX_FILE_BYTES:
-                raise LimitError(
-                    f"{source}: unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB"
-                )
-            with archive.open(entry) as member:
-                return member.read(MAX_FILE_BYTES)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError) as fault:
-        raise ModelError(f"{source}: not a readable zip archive: {fault}") from None
 
 
 def read_ginml(root: Element, source: str) -> Model:
@@ -68,7 +43,7 @@ def read_ginml(root: Element, source: str) -> Model:
     targets = {
         node: _NodeReader(circuit, levels, node, edges[node], source).target(item)
         for node, item in nodes.items()
-        if item.get("input", "").lower() != "true"
+        if not _is_input(item, source)
     }
     names = {node: name for node, item in nodes.items() if (name := item.get("name", "").strip())}
     return Model(source, circuit, levels, targets, names)
@@ -83,6 +58,13 @@ def _ordered_nodes(graph: Element, source: str) -> dict[str, Element]:
     if not nodes or sorted(order) != sorted(nodes):
         raise ModelError(f"{place_of(graph, source)}: nodeorder must list each node once")
     return {node: nodes[node] for node in order}
+
+
+def _is_input(node: Element, source: str) -> bool:
+    written = node.get("input", "").strip().lower()
+    if written not in ("true", "1", "false", "0", ""):
+        raise ModelError(f'{place_of(node, source)}: input "{written}" is neither true nor false')
+    return written in ("true", "1")
 
 
 def _number(element: Element, name: str, default: int | None, source: str) -> int:
@@ -109,8 +91,9 @@ class _NodeReader:
             active = circuit.between(regulator, level, min(higher, default=top + 1) - 1, top)
             interaction = _Interaction(regulator, level, active)
             self._by_name[regulator].append(interaction)
-            for name in (edge.get("id", ""), f"{regulator}:{node}", f"{regulator}:{node}:{level}"):
+            for name in (edge.get("id", ""), f"{regulator}:{node}"):
                 self._by_edge_id.setdefault(name, interaction)
+                self._by_edge_id.setdefault(f"{name}:{level}", interaction)
 
     def _thresholds(self, edge: Element) -> list[int]:
         if "effects" not in edge.attrib:

@@ -24,16 +24,19 @@ _ARGUMENTS = {"not": 1, "implies": 2, "neq": 2}
 _NUMBER = re.compile(r"\s*[-+]?\d{1,9}(\.\d*)?\s*")
 
 
-def check_math(term: Element, source: str) -> None:
+def check_math(term: Element, nodes: str, source: str) -> None:
     """Refuse what libsbml would drop or misread without a word."""
     formulas = term.findall("math")
     if len(formulas) != 1 or len(formulas[0]) != 1:
-        raise ModelError(f"{place_of(term, source)}: a function term needs exactly one formula")
+        raise ModelError(
+            f"{place_of(term, source)}: a function term needs exactly one formula, in the rule of "
+            f"{nodes}. Fill it in, or remove the transition: the node then keeps its level."
+        )
     pending = [formulas[0][0]]
     while pending:
         element = pending.pop()
         if fault := _fault_in(element):
-            raise ModelError(f"{place_of(element, source)}: {fault}")
+            raise ModelError(f"{place_of(element, source)}: {fault} (in the rule of {nodes})")
         pending += reversed(element[1:])
 
 
@@ -46,7 +49,7 @@ def _fault_in(element: Element) -> str | None:
         is_leaf = element.tag in ("ci", "true", "false") and not len(element)
         return None if is_leaf else f"<{element.tag}> is not supported in a rule"
     if not len(element):
-        return "an empty <apply>: the rule is missing. Fill it in, or remove its function term."
+        return "an empty <apply>: the rule is missing. Fill it in, or remove its function term"
     name, count = element[0].tag, len(element) - 1
     if name not in _RELATIONS and name not in _CONNECTIVES:
         return f"<apply> starts with <{name}>, which is not a logical operator or a comparison"

@@ -1,41 +1,56 @@
 """Recognises a model file by its content, and hands it to its reader."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import ModelError
 from ..model.network import Network
 from ..model.rules import Model
+from .aeon import looks_like_aeon, read_aeon
 from .assa import looks_like_assa, read_assa
 from .assr import looks_like_assr, read_assr
 from .bnet import read_bnet
+from .cell_collective import EXPRESSIONS, EXTERNALS, externals_beside, read_expressions
+from .cnet import looks_like_cnet, read_cnet
 from .files import PathLike, decode, marked_encoding, read_bytes
+from .foreign import foreign_archive, foreign_text, foreign_xml, refuse_foreign_bytes
 from .maboss.network import looks_like_bnd, read_bnd, read_bnd_file
 
-_LOADERS = {".toml": "Problem.load", ".json": "Controller.load"}
 _XML_SUFFIXES = (".sbml", ".xml", ".ginml")
+
+_Reader = Callable[[str, str], Model | Network]
+_READERS: dict[str, _Reader] = {".aeon": read_aeon, ".cnet": read_cnet}
+_BY_CONTENT: list[tuple[Callable[[str], bool], _Reader]] = [
+    (looks_like_assa, read_assa),
+    (looks_like_assr, read_assr),
+    (looks_like_cnet, read_cnet),
+    (looks_like_aeon, read_aeon),
+]
 
 
 def read_model_file(path: PathLike) -> Model | Network:
     source, suffix = str(path), Path(path).suffix.lower()
     data = read_bytes(path, ModelError)
-    if data.startswith(b"PK\x03\x04") or suffix == ".zginml":
-        from .ginml import unzip_ginml
-
-        data = unzip_ginml(data, source)
+    refuse_foreign_bytes(data, source)
+    if data.startswith(b"PK\x03\x04") or suffix in (".zginml", ".zip"):
+        return _read_archive(data, source)
     head = data[:4096].decode(marked_encoding(data) or "utf-8", "ignore")
     if re.match(r"[\s\ufeff]*<", head) or suffix in _XML_SUFFIXES:
         from .xml import xml_text
 
         return _read_xml(xml_text(data, source), source)
-    if suffix in _LOADERS:
-        raise ModelError(f"{source}: this is not a model. Read it with {_LOADERS[suffix]}().")
+    if suffix == ".toml" or (head.lstrip().startswith("{") and "colomoto-sbcn controller" in head):
+        loader = "Problem" if suffix == ".toml" else "Controller"
+        raise ModelError(f"{source}: this is not a model. Read it with {loader}.load().")
     if suffix == ".cfg":
         raise ModelError(f"{source}: this is not a model. Load the .bnd file that it lies beside.")
+    if source.endswith(EXPRESSIONS):
+        return read_expressions(data, externals_beside(Path(path)), source)
     text = decode(data, source, ModelError)
     if suffix == ".bnd" or looks_like_bnd(text):
         return read_bnd_file(text, Path(path))
-    return read_model_text(text, source)
+    return _READERS.get(suffix, read_model_text)(text, source)
 
 
 def read_model_text(text: str, source: str) -> Model | Network:
@@ -43,9 +58,29 @@ def read_model_text(text: str, source: str) -> Model | Network:
         return _read_xml(re.sub(r"^\s*<\?xml\s[^>]*\?>", "", text), source)
     if looks_like_bnd(text):
         return read_bnd(text, source, "", "the text, which has no .cfg file")
-    if looks_like_assa(text):
-        return read_assa(text, source)
-    return read_assr(text, source) if looks_like_assr(text) else read_bnet(text, source)
+    for looks_like, read in _BY_CONTENT:
+        if looks_like(text):
+            return read(text, source)
+    try:
+        return read_bnet(text, source)
+    except ModelError as error:
+        raise foreign_text(text, source) or error from None
+
+
+def _read_archive(data: bytes, source: str) -> Model:
+    from .archives import Archive
+    from .ginsim_states import with_stored_states
+    from .xml import xml_text
+
+    archive = Archive(data, source)
+    if graph := archive.find("GINsim-data/regulatoryGraph.ginml") or archive.find("ginml"):
+        return with_stored_states(_read_xml(xml_text(archive.read(graph), source), source), archive)
+    if rules := archive.find(EXPRESSIONS):
+        externals = archive.find(EXTERNALS)
+        return read_expressions(
+            archive.read(rules), archive.read(externals) if externals else b"", source
+        )
+    raise foreign_archive(archive.members, source)
 
 
 def _read_xml(text: str, source: str) -> Model:
@@ -56,7 +91,7 @@ def _read_xml(text: str, source: str) -> Model:
     if root.tag == "gxl":
         return read_ginml(root, source)
     if root.tag != "sbml":
-        raise ModelError(f"{source}: the XML holds <{root.tag}>, which is neither SBML nor GINML")
+        raise foreign_xml(root.tag, source)
     from .sbml import read_sbml  # libsbml is slow to import
 
     return read_sbml(text, root, source)

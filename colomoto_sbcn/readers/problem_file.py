@@ -14,7 +14,7 @@ from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
 MAX_PROBLEM_BYTES = 8 * 2**20
 
-_NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader")
+_NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names")
 _PROBLEM_KEYS = (
     "initial",
     "cost",
@@ -45,7 +45,7 @@ def read_problem_file(path: PathLike) -> ProblemFile:
     if Path(path).suffix.lower() in MODEL_SUFFIXES:
         raise ProblemError(
             f"{path} is a model. Name it in a problem file, with a start and a cost; "
-            "`colomoto-sbcn example tlgl --write FOLDER` writes a template."
+            f"`colomoto-sbcn init {path}` writes one."
         )
     text = decode(read_bytes(path, ProblemError, MAX_PROBLEM_BYTES), str(path), ProblemError)
     with errors_at(path):
@@ -142,7 +142,7 @@ def _is_setting(key: str, value: Any) -> bool:
         return key in _KEYS and all(isinstance(item, str) for item in value)
     if key == "noise":
         return isinstance(value, Decimal)
-    return key == "max_active" or value in _SETTING_WORDS.get(key, ())
+    return key in ("max_active", "use_names") or value in _SETTING_WORDS.get(key, ())
 
 
 def _misplaced(key: str, table: str) -> ProblemError:

@@ -15,37 +15,78 @@ import libsbml
 from ..errors import ModelError, listing, unknown
 from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.satisfiability import overlap
-from ..model.rules import Model, check_max_level, highest_level
+from ..model.rules import FILE_START, Model, check_max_level, highest_level
+from .foreign import foreign_sbml
 from .mathml import ConditionReader, check_math, thresholds_compared
+from .sbml_namespaces import with_usual_namespaces
 from .xml import place_of
 
 _LEVEL_ATTRIBUTES = ("maxLevel", "resultLevel", "thresholdLevel")
 
 
 def read_sbml(text: str, root: Element, source: str) -> Model:
+    if not _qual_elements(root, "qualitativeSpecies"):
+        raise foreign_sbml(text, source)
     _check_xml(root, source)
-    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    document = _whole_document(text, root, source)
     model = document.getModel()
-    qual = model.getPlugin("qual") if model else None
-    if qual is None or not qual.getNumQualitativeSpecies():
-        raise ModelError(f"{source}: no qualitative species: this is not an SBML-qual model")
-    _check_nothing_lost(qual, root, source)
+    qual = model.getPlugin("qual")
     species = list(qual.getListOfQualitativeSpecies())
     ids = [item.getId() for item in species]
     if bad := [name or '""' for name, uses in Counter(ids).items() if uses > 1 or not name]:
         raise ModelError(f"{source}: species ids are missing or repeated: {listing(bad)}")
-
     transitions = _transitions_by_output(qual, ids, source)
-    levels = _max_levels(species, transitions, root, source)
+    stated = _max_levels(species, transitions, root, source)
+    # BoolNet writes a knock-out as maxLevel 0. It is a Boolean node whose rule is 0.
+    levels = {node: max(top, 1) for node, top in stated.items()}
     circuit = Circuit()
     written = _qual_elements(root, "transition")
     targets = {
         node: _target(circuit, transition, written[index], node, levels, source)
         for node, (index, transition) in transitions.items()
-    }
+    } | {node: (FALSE,) for node, top in stated.items() if not top}
     names = {item.getId(): item.getName().strip() for item in species if item.getName().strip()}
     terms = {item.getId(): _miriam_terms(item) for item in species} | {"": _miriam_terms(model)}
-    return Model(source, circuit, levels, targets, names, {k: v for k, v in terms.items() if v})
+    start = _initial_levels(species, levels, source)
+    return Model(
+        source,
+        circuit,
+        levels,
+        targets,
+        names,
+        {node: own for node, own in terms.items() if own},
+        named_states={FILE_START: start} if start else {},
+    )
+
+
+def _whole_document(text: str, root: Element, source: str) -> Any:
+    try:
+        return _read_whole(text, root, source)
+    except ModelError:
+        return _read_whole(with_usual_namespaces(text), root, source)
+
+
+def _read_whole(text: str, root: Element, source: str) -> Any:
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    qual = document.getModel().getPlugin("qual") if document.getModel() else None
+    read = _counts(qual) if qual else {"qualitativeSpecies": 0}
+    for tag, count in read.items():
+        if count != (written := len(_qual_elements(root, tag))):
+            first = document.getError(0) if document.getNumErrors() else None
+            cause = f" Line {first.getLine()}: {first.getShortMessage()}." if first else ""
+            raise ModelError(f"{source}: only {count} of {written} <{tag}> are valid.{cause}")
+    return document
+
+
+def _initial_levels(species: list[Any], levels: dict[str, int], source: str) -> dict[str, int]:
+    start = {item.getId(): item.getInitialLevel() for item in species if item.isSetInitialLevel()}
+    if wrong := [node for node, level in start.items() if not 0 <= level <= levels[node]]:
+        warnings.warn(
+            f"{source}: the initialLevel of {listing(wrong)} is not one of its levels, so the "
+            "file's start is left out",
+            stacklevel=2,
+        )
+    return {} if wrong else start
 
 
 def _qual_elements(root: Element, tag: str) -> list[Element]:
@@ -60,14 +101,23 @@ def _check_xml(root: Element, source: str) -> None:
                 raise ModelError(
                     f'{place_of(element, source)}: {name} "{element.get(name)}" is not a level'
                 )
-    for term in _qual_elements(root, "functionTerm"):
-        check_math(term, source)
+    names = {
+        item.get("id"): item.get("name") for item in _qual_elements(root, "qualitativeSpecies")
+    }
+    for transition in _qual_elements(root, "transition"):
+        outputs = [item.get("qualitativeSpecies") for item in transition.iter("output")]
+        nodes = listing(
+            f'"{n}"' + f" ({names.get(n)})" * (names.get(n) not in (None, "", n)) for n in outputs
+        )
+        for term in transition.iter("functionTerm"):
+            check_math(term, nodes, source)
 
 
-def _check_nothing_lost(qual: Any, root: Element, source: str) -> None:
+def _counts(qual: Any) -> dict[str, int]:
+    """Of the elements that libsbml has read."""
     transitions = list(qual.getListOfTransitions())
     terms = [term for item in transitions for term in item.getListOfFunctionTerms()]
-    read = {
+    return {
         "qualitativeSpecies": qual.getNumQualitativeSpecies(),
         "transition": len(transitions),
         "output": sum(item.getNumOutputs() for item in transitions),
@@ -77,12 +127,6 @@ def _check_nothing_lost(qual: Any, root: Element, source: str) -> None:
             for item in transitions
         ),
     }
-    for tag, count in read.items():
-        if count != (written := len(_qual_elements(root, tag))):
-            log = qual.getSBMLDocument().getErrorLog()
-            first = log.getError(0) if log.getNumErrors() else None
-            cause = f" Line {first.getLine()}: {first.getShortMessage()}." if first else ""
-            raise ModelError(f"{source}: only {count} of {written} <{tag}> are valid.{cause}")
 
 
 def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, tuple[int, Any]]:

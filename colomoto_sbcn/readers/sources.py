@@ -7,9 +7,9 @@ from typing import Any
 
 from ..errors import ModelError, unknown
 from ..model.rules import Model
-from .rules import with_changed_rules
+from .rule_dicts import with_changed_rules
 
-BIOLQM_SUFFIXES = (".boolsim", ".net", ".cnet", ".tt", ".itnet", ".boolfunctions")
+BIOLQM_SUFFIXES = (".boolsim", ".net", ".tt", ".itnet", ".boolfunctions")
 MODEL_SUFFIXES = (
     ".bnet",
     ".bn",
@@ -22,8 +22,11 @@ MODEL_SUFFIXES = (
     ".bnd",
     ".pbn",
     ".assa",
+    ".aeon",
+    ".cnet",
+    ".zip",
 )
-_SUFFIXES = (*MODEL_SUFFIXES, ".txt")
+_SUFFIXES = (*MODEL_SUFFIXES, ".txt", ".csv")
 _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
 
 

@@ -71,7 +71,7 @@ class Plan:
             updating=base.dynamics.updating,
             noise=0,
         )
-        return replace(problem, dynamics=base.dynamics)
+        return replace(problem, dynamics=base.dynamics, lost_constants=base.lost_constants)
 
     def candidate(self, written: object) -> str:
         return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")
@@ -116,7 +116,7 @@ def make_plan(
     ):
         if isinstance(written, str) and written == "all":
             nodes = [
-                n for n in network.nodes if n not in read and input_of(n) not in network.inputs
+                n for n in network.own_nodes if n not in read and input_of(n) not in network.inputs
             ]
         else:
             nodes = _nodes(problem, written, option)
@@ -140,6 +140,8 @@ def _nodes(problem: ControlProblem, written: Any, option: str) -> list[str]:
     ]
     if inputs := [node for node in nodes if node in network.inputs]:
         raise ProblemError(f'{option}: "{inputs[0]}" is an input, not a node')
+    if remembered := [node for node in nodes if node in network.memory]:
+        raise ProblemError(f'{option}: "{remembered[0]}" only records the past or the time')
     return nodes
 
 

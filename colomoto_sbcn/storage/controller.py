@@ -21,7 +21,7 @@ MAX_CONTROLLER_BYTES = 2 * 2**30
 
 
 def to_json(result: AnyResult) -> str:
-    """Without chance or sensors it is still written in version 1, which every release reads."""
+    """A problem that release 1.0.0 could state is still written in version 1, which it reads."""
     data = {
         "format": FORMAT,
         "version": version_for(result.problem),

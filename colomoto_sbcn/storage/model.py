@@ -21,6 +21,11 @@ def model_to_data(model: Model) -> dict[str, Any]:
         "targets": circuit_to_data(model.circuit, roots),
         "names": dict(model.names),
         "terms": {node: [list(term) for term in terms] for node, terms in model.terms.items()},
+        **(
+            {"past": list(model.past.items()), "clock": model.clock}
+            if model.past or model.clock
+            else {}
+        ),
     } | _chance_to_data(model)
 
 
@@ -45,7 +50,11 @@ def _chance_to_data(model: Model) -> dict[str, Any]:
         "defaults": {
             k: str(v) if isinstance(v, Fraction) else v for k, v in model.defaults.items()
         },
-        "named_states": {name: start_to_data(start) for name, start in model.named_states.items()},
+        "named_states": {
+            name: start_to_data(start)
+            for name, start in model.named_states.items()
+            if name == "istate"
+        },
     }
     return {"chance": chance}
 
@@ -110,4 +119,5 @@ def model_from_data(data: dict[str, Any], source: str) -> Model:
         raise ValueError("a MIRIAM qualifier is not valid")
     names = {node: str(name) for node, name in data["names"].items()}
     model = Model(source, circuit, levels, dict(reversed(targets.items())), names, terms)
+    model = replace(model, past=dict(data.get("past", ())), clock=data.get("clock"))
     return _with_chance(model, data["chance"], atoms) if "chance" in data else model

@@ -7,7 +7,7 @@ from ..model.dynamics import SYNCHRONOUS
 from ..model.network import build_network
 from ..model.problem import ControlProblem, StepFunction
 from ..model.setup import Setup
-from ..model.stating import build_problem
+from ..model.stating import build_problem, level_named_by
 from .model import model_from_data, model_to_data, start_from_data, start_to_data
 
 
@@ -80,4 +80,7 @@ class _AbsentFunction:
 
 def version_for(problem: ControlProblem) -> int:
     """Of the files that hold this problem."""
-    return 2 if problem.has_chance or problem.sensors is not None else 1
+    keys = () if callable(problem.cost) else problem.cost
+    has_levels = any(level_named_by(text, problem.network.names) for text in keys)
+    is_new = problem.has_chance or problem.sensors is not None or problem.network.memory
+    return 2 if is_new or has_levels else 1

@@ -16,6 +16,13 @@ def require_boolnet(problem: ControlProblem, export: str) -> None:
     _refuse(problem, export, _beyond_boolnet(problem))
 
 
+def require_no_delays(problem: ControlProblem, export: str) -> None:
+    if problem.network.memory:
+        raise SBCNError(
+            f"{export} cannot hold delays, which need synchronous steps. Save it as .bnet or .json."
+        )
+
+
 def draws_rules(problem: ControlProblem) -> bool:
     return bool(problem.network.random_nodes or problem.dynamics.disturbances)
 

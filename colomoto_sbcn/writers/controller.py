@@ -15,7 +15,7 @@ from ..model.rules import Model
 from ..readers.files import PathLike
 from ..storage.controller import to_json
 from .bnet import to_bnet, to_boolnet
-from .capacity import draws_rules, require_boolnet, require_plain_rules
+from .capacity import draws_rules, require_boolnet, require_no_delays, require_plain_rules
 from .csv import to_csv
 from .files import write_atomically
 from .maboss import maboss_names, to_bnd, to_cfg
@@ -42,6 +42,7 @@ def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Write
         require_plain_rules(problem, f"{path}: SBML-qual")
         return {path: closed_loop_sbml}
     if suffix == ".bnd":
+        require_no_delays(problem, f"{path}: MaBoSS")
         return {Path(path).with_suffix(".cfg"): closed_loop_cfg, path: closed_loop_bnd}
     if suffix == ".csv":
         return {path: lambda result, _: _csv(result)}
@@ -72,6 +73,7 @@ def _boolnet(result: AnyResult, cover: str) -> str:
 
 def closed_loop_bnd(result: AnyResult, cover: str) -> str:
     problem = result.problem
+    require_no_delays(problem, "MaBoSS")
     notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
     notes.insert(1, "MaBoSS runs it under asynchronous updating, in continuous time.")
     if not problem.dynamics.is_asynchronous:

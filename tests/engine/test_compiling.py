@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from colomoto_sbcn.engine.runtime import cache
+from colomoto_sbcn.engine.runtime.cache import opened, using
 
 PRELUDE = """
 import colomoto_sbcn as sbcn
@@ -24,8 +24,8 @@ print(table_of(np.arange(200_000).reshape(-1, 1) // 2).size[0])
 """
 
 
-def run(script, cache_folder):
-    settings = {"NUMBA_CACHE_DIR": str(cache_folder), "PYTHONPATH": str(Path(__file__).parents[1])}
+def run(script, cache):
+    settings = {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(__file__).parents[1])}
     process = subprocess.run(
         [sys.executable, "-c", PRELUDE + script],
         env=os.environ | settings,
@@ -129,7 +129,7 @@ def test_a_kernels_folder_stays_while_it_is_emptied(tmp_path):
     (folder / "old.nbi").write_bytes(b"")
     held = os.open(folder, os.O_RDONLY)
     try:
-        with cache.using(tmp_path), cache.opened("kernel") as entry:
+        with using(tmp_path), opened("kernel") as entry:
             assert entry == (folder, False) and not any(folder.iterdir())
             assert os.path.samestat(os.fstat(held), folder.stat())
     finally:

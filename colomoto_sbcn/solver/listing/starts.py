@@ -16,9 +16,9 @@ from ...engine.listing.counting import KeyCounter
 from ...engine.listing.table import Table, empty_table, enlarged, intern_all, table_of
 from ...errors import LimitError
 from ...logic.circuit import Atom, Evaluator
+from ...model.cubes import Cube
 from ...model.distributions import Distribution
 from ...model.problem import ControlProblem
-from ...model.states import Cube
 from ..bits.merging import Encoding
 from .machines import encoding_machine
 

@@ -1,0 +1,84 @@
+"""Where a network ends up without treatment: its minimal trap spaces."""
+
+from collections.abc import Iterator
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+from ..errors import LimitError, ProblemError, shorten
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit
+from ..logic.trap_spaces import Exit, Subspace, minimal_trap_spaces
+from .network import Network
+from .rules import Model, constant_target, level_atoms
+from .stating import parse, parser_for
+
+MAX_ATTRACTORS = 10_000
+
+
+def attractors(
+    network: Network, where: object, mode: str | None, limit: object
+) -> list[dict[str, Any]]:
+    is_count = isinstance(limit, Integral) and not isinstance(limit, bool)
+    if limit is not None and not (is_count and int(limit) > 0):  # type: ignore[call-overload]
+        raise ProblemError(f"limit must be a positive whole number, not {shorten(repr(limit))}")
+    if not isinstance(where, str | None):
+        raise ProblemError('where must be an expression, as in "!Apoptosis"')
+    mode = network.read_choice(None, network.modes[0] if mode is None else mode).mode
+    source, circuit = Circuit(), Circuit()
+    exits = [exit for node in network.nodes for exit in _exits(network, mode, source, node)]
+    if where is not None:
+        exits.append(Exit(parse(parser_for(network, source), "where", where) ^ 1))
+
+    def untreated(atom: Atom) -> int:
+        if not atom[1] or atom[0] in network.inputs:
+            return TRUE if atom == (mode, 0) else FALSE
+        # A subspace also holds patterns of bits that are no level. These read as a lower one.
+        return circuit.all_of(map(circuit.atom, level_atoms(*atom)))
+
+    literals = circuit.copy_from(source, [exit.literal for exit in exits], untreated)
+    exits = [exit._replace(literal=new) for exit, new in zip(exits, literals, strict=True)]
+    most: Any = limit or MAX_ATTRACTORS + 1
+    found = list(islice(minimal_trap_spaces(circuit, network.bits, exits), most))
+    if limit is None and len(found) > MAX_ATTRACTORS:
+        raise LimitError(
+            f"there are more than {MAX_ATTRACTORS:,} attractors: each level of a node with no rule "
+            "has its own. Narrow them with where= or fixed=, or take some with limit=."
+        )
+    found.sort(key=lambda space: (sum(map(all, space.values())), [on for _, on in space.values()]))
+    return [_as_written(network, space) for space in found]
+
+
+def _exits(network: Network, mode: str, circuit: Circuit, node: str) -> Iterator[Exit]:
+    """Under every rule that the node may draw."""
+    model, top = network.models[mode], network.max_levels[node]
+    if node in model.rates and node not in network.setup.fixed:
+        yield from _exits_at_own_rates(model, circuit, node)
+        return
+    rules = [target for _, target in model.alternatives.get(node, [(1, model.target(node))])]
+    if node in network.setup.fixed:
+        rules = [constant_target(network.setup.fixed[node], top)]
+    for rule in rules:
+        for level, aims in enumerate(circuit.copy_from(model.circuit, rule), start=1):
+            below, at = (circuit.between(node, k, k, top) for k in (level - 1, level))
+            # The own level of a Boolean node need not be asked: if it has the value, it may.
+            yield Exit(circuit.conj(aims, below) if top > 1 else aims, (node, level), 1)
+            yield Exit(circuit.conj(aims ^ 1, at) if top > 1 else aims ^ 1, (node, level), 0)
+
+
+def _exits_at_own_rates(model: Model, circuit: Circuit, node: str) -> Iterator[Exit]:
+    for value, pieces in zip((1, 0), model.rates[node], strict=True):
+        conditions = circuit.copy_from(model.circuit, [literal for literal, _ in pieces])
+        yield Exit(circuit.any_of(conditions), (node, 1), value)
+
+
+def _as_written(network: Network, space: Subspace) -> dict[str, Any]:
+    lows = network.levels_of(not off for off, _ in space.values())
+    highs = network.levels_of(on for _, on in space.values())
+
+    def written(node: str) -> int | str | list[int]:
+        levels = list(range(lows[node], highs[node] + 1))
+        if len(levels) == 1:
+            return levels[0]
+        return "*" if len(levels) > network.max_levels[node] else levels
+
+    return {node: written(node) for node in network.nodes}

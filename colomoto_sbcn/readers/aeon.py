@@ -1,0 +1,78 @@
+"""AEON's text: regulations such as ``A -| B``, and update functions such as ``$B: !A``."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..errors import ModelError, listing, shorten
+from ..logic.parser import BINDING
+from ..model.rules import Model
+from .files import check_decoded
+from .rules import Rule, build_model
+
+_REGULATION = re.compile(r"\s*(\w+)\s*(-[>|?]\??)\s*(\w+)\s*")
+_FUNCTION = re.compile(r"\s*\$\s*(\w+)\s*:")
+_SIGN_OF_AEON = re.compile(r"^[ \t]*(\$[ \t]*\w+[ \t]*:|\w+[ \t]*-[|?]\??[ \t]*\w+[ \t]*$)", re.M)
+_BINDING = {**BINDING, "&": BINDING["^"], "^": BINDING["&"]}
+"""AEON's xor binds more tightly than its and."""
+
+
+def looks_like_aeon(text: str) -> bool:
+    return _SIGN_OF_AEON.search(text) is not None
+
+
+def read_aeon(text: str, source: str) -> Model:
+    """Nodes are sorted by name, as in AEON."""
+    arrows: dict[str, dict[str, str]] = defaultdict(dict)
+    rules = []
+    for number, line in enumerate(text.split("\n"), start=1):
+        place, code = f"{source}, line {number}", line.partition("#")[0]
+        check_decoded(code, place, ModelError)
+        if regulation := _REGULATION.fullmatch(code):
+            regulator, arrow, target = regulation.groups()
+            arrows[target][regulator] = arrow
+            arrows.setdefault(regulator, {})
+        elif function := _FUNCTION.match(code):
+            rules.append(Rule(function[1], 1, code[function.end() :], place, function.end()))
+            arrows.setdefault(function[1], {})
+        elif code.strip():
+            raise ModelError(
+                f'{place}: expected a regulation ("A -> B") or a function ("$B: A"), but found '
+                f"{shorten(code.strip())!r}"
+            )
+    return aeon_model(source, {node: arrows[node] for node in sorted(arrows)}, rules)
+
+
+def aeon_model(source: str, arrows: Mapping[str, Mapping[str, str]], rules: list[Rule]) -> Model:
+    """`arrows` has every node, with the arrow from each of its regulators."""
+    for rule in rules:
+        words = dict.fromkeys(re.findall(r"\w+", rule.text))
+        if strange := [
+            w for w in words if w not in arrows and w.lower() not in ("true", "false", "0", "1")
+        ]:
+            raise ModelError(
+                f"{rule.place}: the AEON model has unknown functions ({listing(strange)}): give "
+                "them first"
+            )
+    ruled = {rule.node for rule in rules}
+    rules = [r._replace(text=r.text.replace("<=>", "<->").replace("=>", "->")) for r in rules]
+    rules += [
+        Rule(node, 1, _only_function(node, own, source), f'{source}: rule for "{node}"')
+        for node, own in arrows.items()
+        if own and node not in ruled
+    ]
+    model = build_model(source, rules, tuple(arrows), _BINDING)
+    return replace(model, max_levels=dict.fromkeys(arrows, 1))
+
+
+def _only_function(node: str, arrows: Mapping[str, str], source: str) -> str:
+    """One regulation that must have an effect, of a known sign, leaves no choice."""
+    (regulator, arrow), *others = arrows.items()
+    is_input = (regulator, arrow) == (node, "->?")
+    if others or not (is_input or arrow in ("->", "-|")):
+        raise ModelError(
+            f'{source}: "{node}" has regulators but no update function, and unknown functions '
+            f'are not solved. Add a line "${node}: ...".'
+        )
+    return f"!{regulator}" if arrow == "-|" else regulator

@@ -1,0 +1,228 @@
+"""BoolNet's operators in a rule: counting, iterators, delays and the time.
+
+A delayed value ``X[-3]`` becomes a node that copies ``X[-2]``, which copies X. The time becomes a
+node that rises by one level a step.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ..errors import shorten
+from ..logic.circuit import Circuit
+from ..logic.parser import ExpressionError, Parser
+from ..logic.tokens import CONSTANT_WORDS
+from ..model.rules import MAX_LEVEL
+
+MAX_DELAY = 1_000
+MAX_UNROLLED_TOKENS = 1_000_000
+_MOST_COUNTING_GATES = 1_000_000
+
+_COUNTS = ("all", "any", "maj", "sumgt", "sumlt", "sumis")
+_TIMES = ("timeis", "timelt", "timegt")
+_SIGN_OF_USE = re.compile(rf"\[|\b({'|'.join(_COUNTS + _TIMES)})\s*\(", re.I)
+_ITERATOR = re.compile(r"\[\s*([^\W\d]\w*)\s*=([^=.]+)\.\.([^=.]+)\]")
+_TERM = re.compile(r"\s*([-+]?)\s*(\w+)\s*")
+
+
+def uses_operators(text: str) -> bool:
+    return _SIGN_OF_USE.search(text) is not None
+
+
+def delayed_name(node: str, delay: int) -> str:
+    """As in BoolNet, ``X[-1]`` is X itself."""
+    return f"{node}[-{delay}]" if delay > 1 else node
+
+
+@dataclass
+class _Call:
+    """An operator whose arguments are being read. The whole rule is one with no name."""
+
+    name: str
+    position: int
+    iterator: str = ""
+    times: range = range(1)
+    argument_start: int = 0
+    lap: int = 0
+    depth: int = 0
+    tokens: list[str | int] = field(default_factory=list)
+    positions: list[int] = field(default_factory=list)
+    arguments: dict[tuple[str | int, ...], int] = field(default_factory=dict)
+    """By their tokens, since BoolNet counts an argument once however often it is written."""
+
+
+class OperatorReader:
+    """Notes how far back the rules look, in `delays` and `last_time`."""
+
+    def __init__(self, parser: Parser, clock: str) -> None:
+        self._parser, self._clock = parser, clock
+        self.delays: dict[str, int] = {}
+        self.last_time = 0
+        self._work = 0
+
+    def parse(self, text: str) -> int:
+        try:
+            return self._read(self._parser.tokenizer.split(text))
+        except ExpressionError as error:
+            error.offset = self._parser.tokenizer.offsets(text)[error.offset or 0]
+            raise
+
+    def _read(self, tokens: list[str]) -> int:
+        """With a stack, as calls nest. An iterator goes back over its argument."""
+        calls, times, position = [_Call("", 0)], dict[str, int](), 0
+        while position < len(tokens):
+            try:
+                position = self._advance(tokens, position, calls, times)
+            except ExpressionError as error:
+                error.offset = position if error.offset is None else error.offset
+                raise
+        if len(calls) > 1:
+            raise ExpressionError(f'"{calls[-1].name}(" is never closed', calls[-1].position)
+        return self._argument(calls[0], position)
+
+    def _advance(
+        self, tokens: list[str], position: int, calls: list[_Call], times: dict[str, int]
+    ) -> int:
+        call, token = calls[-1], tokens[position]
+        following = tokens[position + 1] if position + 1 < len(tokens) else ""
+        self._work += bool(times)
+        if self._work > MAX_UNROLLED_TOKENS:
+            raise ExpressionError(
+                f"iterators unroll past the limit of {MAX_UNROLLED_TOKENS:,} words"
+            )
+        if token.lower() in _COUNTS + _TIMES and (following == "(" or "=" in following[1:]):
+            calls.append(_opened(tokens, position, times))
+            return calls[-1].argument_start
+        if call.name and not call.depth and token in (",", ")"):
+            return self._end_argument(tokens, position, calls, times)
+        call.depth += (token == "(") - (token == ")")
+        call.positions.append(position)
+        if len(following) > 1 and following[0] == "[":
+            call.tokens.append(self._delayed(token, _time(following[1:-1], times)))
+            return position + 2
+        call.tokens.append(token)
+        return position + 1
+
+    def _end_argument(
+        self, tokens: list[str], position: int, calls: list[_Call], times: dict[str, int]
+    ) -> int:
+        call, is_last = calls[-1], tokens[position] == ")"
+        if is_last and call.name not in ("all", "any", "maj"):
+            return self._close(calls, times, _whole_number(call), position)
+        call.arguments[tuple(call.tokens)] = self._argument(call, position)
+        call.tokens, call.positions, call.lap = [], [], (call.lap + 1) % len(call.times)
+        if call.iterator:
+            times[call.iterator] = call.times[call.lap]
+        if not call.lap:
+            if is_last:
+                return self._close(calls, times, 0, position)
+            call.argument_start = position + 1
+        return call.argument_start
+
+    def _close(self, calls: list[_Call], times: dict[str, int], number: int, position: int) -> int:
+        call = calls.pop()
+        times.pop(call.iterator, None)
+        arguments = list(call.arguments.values())
+        if bool(arguments) == (call.name in _TIMES):
+            example = "3" if call.name in _TIMES else "A, B, 1"
+            raise ExpressionError(f"write it as in {call.name}({example})", call.position)
+        if call.name in _TIMES:
+            literal = self._at_time(call.name, number)
+        else:
+            literal = _counted(self._parser.circuit, call.name, arguments, number)
+        calls[-1].tokens.append(literal)
+        calls[-1].positions.append(call.position)
+        return position + 1
+
+    def _argument(self, call: _Call, end: int) -> int:
+        try:
+            return self._parser.parse_tokens(call.tokens)
+        except ExpressionError as error:
+            error.offset = [*call.positions, end][error.offset or 0]
+            raise
+
+    def _delayed(self, token: str, time: int) -> str | int:
+        name = token.strip("\"'")
+        if not re.match(r"""[\w"']""", token) or token.lower() in CONSTANT_WORDS:
+            raise ExpressionError(f'only a node can have a delay, not "{shorten(token)}"')
+        if time > -1:
+            raise ExpressionError(f"the time of {name} must be -1 or earlier, not {time}")
+        if -time > MAX_DELAY:
+            raise ExpressionError(f"a delay of {-time:,} is above the limit of {MAX_DELAY:,}")
+        if time == -1:
+            return token
+        node, top = self._parser.variable(name)
+        if top > 1:
+            raise ExpressionError(f'"{name}" has several levels, so it cannot have a delay')
+        self.delays[node] = max(self.delays.get(node, 1), -time)
+        return self._parser.circuit.atom((delayed_name(node, -time), 1))
+
+    def _at_time(self, name: str, time: int) -> int:
+        """The state of time k is computed while the clock shows k - 1."""
+        if time > MAX_LEVEL:
+            raise ExpressionError(f"the time {time:,} is above the limit of {MAX_LEVEL}")
+        self.last_time = max(self.last_time, time)
+        return _compared(
+            self._parser.circuit,
+            lambda k: self._parser.circuit.at_least(self._clock, k - 1, MAX_LEVEL),
+            name[-2:],
+            time,
+        )
+
+
+def _opened(tokens: list[str], position: int, times: dict[str, int]) -> _Call:
+    call = _Call(tokens[position].lower(), position, argument_start=position + 2)
+    if tokens[position + 1] == "(":
+        return call
+    written = _ITERATOR.fullmatch(tokens[position + 1])
+    if not written or tokens[position + 2 : position + 3] != ["("] or call.name in _TIMES:
+        raise ExpressionError("write an iterator as in all[t=-3..-1](A[t])")
+    if written[1] in times:
+        raise ExpressionError(f'the iterator "{written[1]}" is already in use')
+    first, last = sorted(_time(end, times) for end in written.groups()[1:])
+    call.iterator, call.times, call.argument_start = (
+        written[1],
+        range(first, last + 1),
+        position + 3,
+    )
+    times[call.iterator] = first
+    return call
+
+
+def _time(written: str, times: dict[str, int]) -> int:
+    """A sum of whole numbers and iterators."""
+    total = end = 0
+    while (term := _TERM.match(written, end)) and (term[1] or not end):
+        sign, word = term.groups()
+        if word not in times and not re.fullmatch(r"\d{1,9}", word):
+            break
+        total += (times[word] if word in times else int(word)) * (-1 if sign == "-" else 1)
+        end = term.end()
+    if not written or end < len(written):
+        raise ExpressionError(f'"{shorten(written)}" is not a time, such as -2 or t-1')
+    return total
+
+
+def _whole_number(call: _Call) -> int:
+    written = " ".join(token if isinstance(token, str) else "?" for token in call.tokens)
+    if not re.fullmatch(r"\d{1,9}", written):
+        raise ExpressionError(f'the last argument of "{call.name}" must be a whole number')
+    return int(written)
+
+
+def _counted(circuit: Circuit, name: str, arguments: list[int], number: int) -> int:
+    if name in ("all", "any"):
+        return circuit.all_of(arguments) if name == "all" else circuit.any_of(arguments)
+    relation, number = ("gt", len(arguments) // 2) if name == "maj" else (name[-2:], number)
+    if len(arguments) * min(number, len(arguments)) > _MOST_COUNTING_GATES:
+        raise ExpressionError(f'"{name}" has too many arguments to count: {len(arguments):,}')
+    return _compared(circuit, lambda k: circuit.count_at_least(arguments, k), relation, number)
+
+
+def _compared(circuit: Circuit, at_least: Callable[[int], int], relation: str, number: int) -> int:
+    """`relation` is "gt", "lt" or "is"."""
+    if relation == "gt":
+        return at_least(number + 1)
+    if relation == "lt":
+        return at_least(number) ^ 1
+    return circuit.conj(at_least(number), at_least(number + 1) ^ 1)

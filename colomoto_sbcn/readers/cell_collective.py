@@ -1,0 +1,23 @@
+"""Cell Collective's export of expressions: one file of rules, and one of the nodes without any."""
+
+from pathlib import Path
+
+from ..errors import ModelError
+from ..model.rules import Model
+from .bnet import read_bnet
+from .files import check_decoded, decode, read_bytes
+
+EXPRESSIONS, EXTERNALS = "expressions.ALL.txt", "external_components.ALL.txt"
+
+
+def read_expressions(rules: bytes, externals: bytes, source: str) -> Model:
+    names = decode(externals, f"{source} ({EXTERNALS})", ModelError)
+    check_decoded(names, f"{source} ({EXTERNALS})", ModelError)
+    declared = tuple(filter(None, map(str.strip, names.split("\n"))))
+    return read_bnet(decode(rules, source, ModelError), source, declared)
+
+
+def externals_beside(path: Path) -> bytes:
+    """Of an export that was unpacked."""
+    other = path.with_name(path.name.removesuffix(EXPRESSIONS) + EXTERNALS)
+    return read_bytes(other, ModelError) if other.is_file() else b""

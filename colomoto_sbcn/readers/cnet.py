@@ -1,0 +1,140 @@
+"""CNET, the truth tables of BNS, with the labels that CANA adds.
+
+``.v`` counts the nodes, ``.l`` labels one, and ``.n`` gives a node's number, how many regulators it
+has, and theirs. Rows such as ``1-0 1`` follow. A state that no row covers gives 0.
+"""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+from ..errors import LimitError, ModelError, shorten
+from ..logic.circuit import FALSE, Circuit
+from ..logic.satisfiability import overlap
+from ..model.rules import Model
+from .files import check_decoded
+
+MAX_CNET_NODES = 1_000_000
+
+_NUMBERED_COMMENT = re.compile(r"#+\s*(\d{1,9})\s*=\s*(\S.*?)\s*")
+_NAME_COMMENT = re.compile(r"#+\s*([A-Za-z_]\w*)\s*", re.ASCII)
+
+
+@dataclass
+class _Table:
+    place: str
+    regulators: list[int]
+    comment: str
+    """The one just above it."""
+    rows: list[tuple[str, bool]] = field(default_factory=list)
+
+
+def looks_like_cnet(text: str) -> bool:
+    return re.search(r"^[ \t]*\.v[ \t]+\d", text, re.M) is not None
+
+
+def read_cnet(text: str, source: str) -> Model:
+    file = _File()
+    for number, line in enumerate(text.split("\n"), start=1):
+        if re.match(r"\s*\.e\b", line):
+            break
+        file.take(line.strip(), f"{source}, line {number}")
+    if not file.tables:
+        raise ModelError(f"{source}: no rules found")
+    called = {number: file.id_of(number) for number in range(1, file.count + 1)}
+    uses = Counter(called.values())
+    ids = {n: name if uses[name] == 1 else f"{name} ({n})" for n, name in called.items()}
+    if len(set(ids.values())) < len(ids):
+        raise ModelError(f"{source}: the labels do not tell the nodes apart")
+    circuit = Circuit()
+    targets = {
+        ids[number]: (_function(circuit, table, ids),)
+        for number, table in sorted(file.tables.items())
+        if table.rows or table.regulators or not file.labels  # CANA's way to write an input
+    }
+    names = {ids[n]: name for n, name in file.names.items() if n in ids and n not in file.labels}
+    return Model(source, circuit, dict.fromkeys(ids.values(), 1), targets, names)
+
+
+class _File:
+    def __init__(self) -> None:
+        self.count = 0
+        self.labels: dict[int, str] = {}
+        self.names: dict[int, str] = {}
+        """From comments such as ``# 1 = AP3``."""
+        self.tables: dict[int, _Table] = {}
+        self._comment = ""
+        self._open: _Table | None = None
+
+    def id_of(self, number: int) -> str:
+        """Without a label, as bioLQM names it."""
+        table = self.tables.get(number)
+        named = _NAME_COMMENT.fullmatch(table.comment) if table and not self.labels else None
+        return self.labels.get(number) or (named[1] if named else f"G{number - 1}")
+
+    def take(self, line: str, place: str) -> None:
+        if line.startswith("#"):
+            self._comment = line
+            if (numbered := _NUMBERED_COMMENT.fullmatch(line)) and line.isprintable():
+                self.names.setdefault(int(numbered[1]), numbered[2])
+        elif line:
+            code = line.partition("#")[0].strip()
+            check_decoded(code, place, ModelError)
+            self._take_code(code, place)
+            self._comment = ""
+
+    def _take_code(self, code: str, place: str) -> None:
+        word, *rest = code.split()
+        if word == ".v" and len(rest) == 1 and rest[0].isdecimal() and not self.count:
+            if len(rest[0]) > 9 or int(rest[0]) > MAX_CNET_NODES:
+                raise LimitError(f"{place}: above the limit of {MAX_CNET_NODES:,} nodes")
+            self.count = int(rest[0])
+        elif word == ".l" and len(rest) > 1:
+            if (
+                self.labels.setdefault(self._number(rest[0], place), label := " ".join(rest[1:]))
+                != label
+            ):
+                raise ModelError(f"{place}: node {rest[0]} has two labels")
+        elif word == ".n" and len(rest) > 1:
+            self._open_table(rest, place)
+        elif self._open and re.fullmatch(r"[-01]*[01]", row := "".join(code.split())):
+            if len(row) != (needed := len(self._open.regulators)) + 1:
+                raise ModelError(f"{place}: the row needs {needed} value(s) and then a result")
+            self._open.rows.append((row[:-1], row[-1] == "1"))
+        else:
+            raise ModelError(
+                f'{place}: expected .v once, .l, .n or a row such as "1-0 1", but found '
+                f"{shorten(code)!r}"
+            )
+
+    def _open_table(self, words: list[str], place: str) -> None:
+        number = self._number(words[0], place)
+        if words[1] != str(len(words) - 2):
+            raise ModelError(
+                f"{place}: {words[1]} regulator(s) announced, but {len(words) - 2} given"
+            )
+        if number in self.tables:
+            raise ModelError(f"{place}: node {number} is defined twice")
+        regulators = [self._number(word, place) for word in words[2:]]
+        self._open = self.tables[number] = _Table(place, regulators, self._comment)
+
+    def _number(self, word: str, place: str) -> int:
+        if not (re.fullmatch(r"\d{1,9}", word) and 1 <= int(word) <= self.count):
+            raise ModelError(f'{place}: no node "{shorten(word)}": .v announces {self.count}')
+        return int(word)
+
+
+def _function(circuit: Circuit, table: _Table, ids: dict[int, str]) -> int:
+    if table.regulators and not table.rows:
+        raise ModelError(f"{table.place}: this node has regulators, but no rows")
+    atoms = [circuit.atom((ids[number], 1)) for number in table.regulators]
+    covers = [FALSE, FALSE]
+    is_partial = any("-" in values for values, _ in table.rows)
+    is_repeated = len({values for values, _ in table.rows}) < len(table.rows)
+    for values, is_on in table.rows:
+        if is_on or is_partial or is_repeated:
+            literals = (a ^ (v == "0") for a, v in zip(atoms, values, strict=True) if v != "-")
+            covers[is_on] = circuit.disj(covers[is_on], circuit.all_of(literals))
+    if FALSE not in covers and overlap(circuit, covers):
+        raise ModelError(f"{table.place}: this node's rows give both 0 and 1 for one state")
+    return covers[True]
