@@ -1,7 +1,7 @@
 """`Controller`, the result of `solve`, and its `Law`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
@@ -172,11 +172,16 @@ class Controller:
 
         return run_table(self._result)
 
-    def plot(self, kind: str = "run") -> "Figure":
-        """Draw the ``"run"``, the ``"ostg"``, the ``"influence"`` graph or the ``"classes"``."""
+    def plot(self, kind: str = "run", nodes: Iterable[str] | str | None = None) -> "Figure":
+        """Draw the ``"run"``, the ``"influence"`` graph, the ``"classes"`` of initial states, or
+        the ``"ostg"``: the optimal state transition graph.
+
+        The first two take `nodes`, or ``"all"``. By default the run leaves out those that never
+        change, and the influence graph shows the paths from the inputs to the cost.
+        """
         from ..display.plots import plot_controller
 
-        return plot_controller(self._result, kind)
+        return plot_controller(self._result, kind, nodes)
 
     def to_minibn(self, cover: str = "runs", booleanize: bool = False) -> Any:
         """The closed loop as a minibn network, which carries the problem, the law and the costs."""

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from ..control import wording
 from ..control.treatment import carried_over, read_treatment
 from ..errors import ProblemError, listing
-from ..model.setup import as_names
 from .controller import Controller, Law, activity_series, law_record
 from .limits import limited
 from .problem import Problem, problem_record
@@ -60,12 +59,10 @@ class Evaluation:
         """Mean levels, doses and cost over time. `nodes` default to those of the problem."""
         from ..control.time_course import time_course
         from ..display.course_plot import plot_course
+        from ..display.plots import chosen_nodes
 
-        record, names = self._record, self._record.problem.network.names
-        shown = [
-            names.find(name, ProblemError, "nodes")
-            for name in as_names(nodes, "nodes", ProblemError)
-        ]
+        record = self._record
+        shown = chosen_nodes(record.problem.network, nodes) or ()
         if not (
             duration is None or (isinstance(duration, Real) and 0 < float(duration) < math.inf)
         ):

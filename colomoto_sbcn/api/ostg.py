@@ -45,7 +45,7 @@ class OSTG:
 
     def plot(self) -> "Figure":
         """Draw the graph. ``controller.plot("ostg")`` also picks out the optimal run."""
-        from ..display.graph_plots import plot_ostg
+        from ..display.ostg_plot import plot_ostg
 
         return plot_ostg(self._record)
 

@@ -49,7 +49,7 @@ def screen(
     Returns
     -------
     pandas.DataFrame
-        One row a set, best first, with the methods ``controller(row)`` and ``plot_targets()``.
+        One row a set, best first, with ``controller(row)``, ``plot_targets()`` and ``to_floats()``.
 
     Examples
     --------

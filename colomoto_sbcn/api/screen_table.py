@@ -24,6 +24,16 @@ _FLAGS_AND_TEXTS = (
     "message",
     "standard_error",
 )
+_FIGURES = (
+    "average_cost",
+    "lower_bound",
+    "transient_cost",
+    "gain",
+    "constant_cost",
+    "infeasible_states",
+    "upper_bound",
+    "held_cost",
+)
 
 
 class ScreenTable(pd.DataFrame):  # type: ignore[misc]
@@ -54,20 +64,35 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         options.setdefault("time_limit", plan.time_limit)
         return solve(public_problem(problem), **options)
 
-    def plot_targets(self, top: int = 15) -> "Figure":
-        """The best single targets, and what pairs gain over the better of their two members."""
-        from ..display.screen_plot import PlottedRow, plot_screen
+    def to_floats(self) -> "ScreenTable":
+        """A copy with floats for fractions and NaN for None, as ``nsmallest`` and plots need."""
+        return self.astype({name: float for name in _FIGURES if name in self.columns})  # type: ignore[no-any-return]
 
+    def plot_targets(self, top: int = 15) -> "Figure":
+        """What single targets gain, their way in where they tie, and the synergy of pairs.
+
+        `top` is exceeded to show a tie whole. What is left out is counted below the plot.
+        """
+        from ..display.screen_plot import plot_screen
+        from ..display.screen_rows import PlottedRow
+
+        if not isinstance(top, Integral) or top < 1:
+            raise ProblemError(f"top must be a whole number, 1 or more, not {top!r}")
         plan, rows, _ = self._known_screen()
-        outcomes = {}
-        for targets, cost in zip(
-            self._column("targets"), self._column("average_cost"), strict=True
-        ):
-            if row := rows.get(targets):
-                known = None if pd.isna(cost) else cost
-                outcomes[targets] = PlottedRow(
-                    known, row.is_proved, row.infeasible_states, row.standard_error
-                )
+        shown = [targets for targets in self._column("targets") if isinstance(targets, tuple)]
+        outcomes = {
+            targets: PlottedRow(
+                row.average_cost,
+                row.is_proved,
+                row.infeasible_states,
+                row.standard_error,
+                row.lower_bound,
+                row.transient_cost,
+                None if row.held_cost is None else row.held_cost - plan.price_of(targets),
+            )
+            for targets in [(), *shown]
+            if (row := rows.get(targets))
+        }
         return plot_screen(outcomes, {name: plan.label(name) for name in plan.prices}, top)
 
     def _known_screen(self) -> Screen:

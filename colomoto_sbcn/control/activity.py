@@ -9,3 +9,4 @@ class Activity(NamedTuple):
     means: dict[str, float]
     errors: dict[str, float]
     """0 where the mean is exact."""
+    is_settled: bool = True

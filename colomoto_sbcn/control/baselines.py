@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 from ..engine.budget import Budget, SizeLimitError, TimeLimitError
 from ..errors import LimitError
@@ -29,9 +30,15 @@ class Baselines:
     """False if simulated runs were still changing when they ended."""
 
 
+class Comparison(NamedTuple):
+    baselines: Baselines
+    costs: Mapping[Choice, Fraction | float | None]
+    """The exact ones that were found on the way."""
+
+
 def compare(
     problem: ControlProblem, system: BitSystem, feasible_starts: int, budget: Budget
-) -> Baselines:
+) -> Comparison:
     if (count := system.actions.count()) > MAX_CONSTANT_ACTIONS:
         raise LimitError(
             f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
@@ -42,15 +49,17 @@ def compare(
         )
     except LimitError as error:
         if problem.has_chance and problem.can_be_sampled:
-            return _by_simulation(problem, system, budget.extended(3 * MAX_CONSTANT_SECONDS))
+            patience = budget.extended(3 * MAX_CONSTANT_SECONDS)
+            return Comparison(_by_simulation(problem, system, patience), {})
         if isinstance(error, SizeLimitError | TimeLimitError):
             raise LimitError("constant treatments take too long to settle to be compared") from None
         raise
     feasible = {choice: cost for choice, cost in costs.items() if cost is not None}
     if not feasible:
-        return Baselines(None, None, None)
+        return Comparison(Baselines(None, None, None), costs)
     best = min(feasible, key=feasible.__getitem__)
-    return Baselines(next(iter(costs.values())), feasible[best], problem.action_of(best))
+    baselines = Baselines(next(iter(costs.values())), feasible[best], problem.action_of(best))
+    return Comparison(baselines, costs)
 
 
 def _exact_costs(

@@ -1,13 +1,14 @@
 """A solved problem, with what is worked out from it on demand."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 from typing import NoReturn
 
 from ..engine.budget import Budget
-from ..errors import ProblemError
+from ..errors import LimitError, ProblemError
 from ..model.problem import ControlProblem
 from ..solver.chance.solution import ChanceSolution, Estimate, Fate, Phenotype
 from ..solver.graph.solution import Solution
@@ -69,6 +70,13 @@ class Result(Solved[Solution]):
             for name, level in choice.active:
                 means[name] += level * (last + 1 - first) / (len(run) - run.cycle_start)
         return Activity(means, dict.fromkeys(means, 0.0))
+
+    @property
+    def treated(self) -> Activity | None:
+        """It covers the nodes of the cost. None if the run cannot be listed."""
+        with suppress(LimitError):
+            return self.activity
+        return None
 
     @property
     def fates(self) -> tuple[Fate, ...]:
@@ -162,6 +170,16 @@ class ChanceResult(Solved[ChanceSolution]):
         from .evaluation import activity_of
 
         return activity_of(self.shown_problem, self.law().treatment, known)
+
+    @property
+    def treated(self) -> Activity:
+        """It covers the nodes of the cost."""
+        known, sample = self.phenotype.activity, self.sample
+        if not known.keys() >= set(self.problem.cost_nodes()):
+            return self.activity
+        if sample is None:
+            return Activity(known, dict.fromkeys(known, 0.0))
+        return Activity(known, sample.activity_error, sample.is_settled)
 
     @property
     def fates(self) -> tuple[Fate, ...]:

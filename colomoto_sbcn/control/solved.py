@@ -15,9 +15,11 @@ from ..solver.bits.reduction import reduced_system
 from ..solver.chance.solution import ChanceSolution
 from ..solver.feedback import Feedback
 from ..solver.graph.solution import Solution
+from .activity import Activity
 from .baselines import Baselines, compare
 from .law import FeedbackLaw, synthesise
 from .timing import Timing, under_asynchronous_updating
+from .untreated import untreated_activity
 
 S = TypeVar("S", Solution, ChanceSolution)
 
@@ -50,6 +52,11 @@ class Solved(Generic[S]):
         if isinstance(self._baselines, str):
             raise LimitError(self._baselines)
         return self._baselines
+
+    @cached_property
+    def untreated(self) -> Activity | None:
+        """Of the cost's nodes, from the same start."""
+        return untreated_activity(self.shown_problem) if self.problem.cost_nodes() else None
 
     @cached_property
     def timing(self) -> Timing | None:
@@ -88,7 +95,7 @@ class Solved(Generic[S]):
         """Or why they are out of reach, so that each report does not try again."""
         feasible, budget = sum(self.solution.average_costs.values()), Budget()
         try:
-            return compare(self.problem, reduced_system(self.problem), feasible, budget)
+            return compare(self.problem, reduced_system(self.problem), feasible, budget).baselines
         except LimitError as error:
             return str(error)
 

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..control.time_course import TimeCourse
-from ..errors import shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
-from .figures import BLUE, GREEN, GREY, ORANGE, RED, new_figure
+from .figures import BLUE, GREEN, GREY, ORANGE, RED, elided, new_figure
 
 _MOST_LINES = 12
 _COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
@@ -58,5 +57,5 @@ def _draw_levels(axes: Axes, network: Network, course: TimeCourse, names: Sequen
         lines += axes.plot(course.times, course.levels[name], style, color=_COLOURS[colour])
     top = max([1, *(network.max_levels[name] for name in names)])
     axes.set_ylim(-0.04 * top, 1.04 * top)
-    labels = [shorten(network.labels[name], 28) for name in names]
+    labels = [elided(network.labels[name], 32) for name in names]
     axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -20,3 +20,9 @@ def new_figure(width: float, height: float) -> Iterator[Figure]:
         yield figure
     if in_notebook():
         pyplot.close(figure)  # the cell shows the figure that is returned; once is enough
+
+
+def elided(label: str, most: int) -> str:
+    """Cut in the middle, as the end tells ``X_on`` from ``X_off``."""
+    kept = (most - 1) // 2
+    return label if len(label) <= most else f"{label[:kept]}…{label[-kept:]}"

@@ -8,6 +8,7 @@ from ..control.result import AnyResult
 from ..errors import listing, shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
+from .phenotypes import phenotype_lines
 from .report import course_lines, law_lines, main_facts
 
 _MOST_NAMES = 24
@@ -36,7 +37,8 @@ def problem_html(problem: ControlProblem) -> str:
 
 def controller_html(result: AnyResult) -> str:
     facts = main_facts(result)
-    blocks = [_block(course_lines(result)), _block(law_lines(result))]
+    sections = (phenotype_lines(result), course_lines(result), law_lines(result))
+    blocks = [_block(lines) for lines in sections if lines]
     return _card(
         "Controller",
         _table(facts),

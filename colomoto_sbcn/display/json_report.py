@@ -7,6 +7,7 @@ from typing import Any
 from ..control import wording
 from ..control.result import AnyResult, ChanceResult
 from ..errors import LimitError
+from .phenotypes import phenotype_data
 from .report import law_is_slow
 
 _MOST_JSON_LEVELS = 20_000_000
@@ -56,7 +57,7 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
         data["settled"] = result.sample is None or result.sample.is_settled
         plan = result.solution.law and result.solution.law.plan
         data["fair_order_bound"] = plan.ceiling if plan else None
-    return data
+    return data | {"phenotypes": phenotype_data(result)}
 
 
 def _unless_too_large(compute: Callable[[], Any]) -> Any:

@@ -15,7 +15,7 @@ _MOST_FATES = 8
 def long_run_lines(result: ChanceResult) -> list[str]:
     network, phenotype = result.problem.network, result.phenotype
     labels, percent = network.labels, wording.percent
-    observed = {node: phenotype.activity[node] for node in phenotype.fates[0].activity}
+    observed = phenotype.fates[0].activity
     used = [f"{labels.get(n, n)} {percent(on)}" for n, on in phenotype.time_on.items() if on]
     digits = 3 if result.sample else 7
     fates = [
@@ -27,8 +27,7 @@ def long_run_lines(result: ChanceResult) -> list[str]:
         fates.append(f"  {percent(sum(f.probability for f in rest)):>10}  {len(rest):,} others")
     return [
         _heading(result),
-        *([f"  Mean levels: {_levels(labels, observed)}"] * bool(observed)),
-        f"  Time on:     {listing(used, 2 * _MOST_NAMES) or wording.no_dose(network)}",
+        f"  Inputs on: {listing(used, 2 * _MOST_NAMES) or wording.no_dose(network)}",
         "The chance of each fate:",
         *fates,
         *_plan_lines(result),

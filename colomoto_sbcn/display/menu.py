@@ -8,12 +8,19 @@ def _entry(name: str, *lines: str) -> dict[str, Any]:
     return {"name": name, "snippet": list(lines)}
 
 
+_PLOTS = {
+    "run": "Run",
+    "ostg": "Optimal state transition graph",
+    "influence": "Influence graph",
+    "classes": "Initial states by cost",
+}
 MENU = [
     _entry(
         "Load a model",
         "import colomoto_sbcn as sbcn",
         'net = sbcn.load("model.bnet", inhibit=["A"], activate=["B"])',
     ),
+    _entry("Find attractors", 'starts = net.attractors(where="!C")'),
     _entry(
         "State a problem",
         'problem = sbcn.Problem(net, initial=[], cost={"!C": 10, "A_off": 1, "B_on": 1})',
@@ -26,10 +33,7 @@ MENU = [
     _entry("Screen drug pairs", 'sbcn.screen(problem, inhibit="all", size=2)'),
     {
         "name": "Plot",
-        "sub-menu": [
-            _entry(kind.capitalize(), f'controller.plot("{kind}")')
-            for kind in ("run", "ostg", "influence", "classes")
-        ],
+        "sub-menu": [_entry(title, f'controller.plot("{kind}")') for kind, title in _PLOTS.items()],
     },
     {
         "name": "Take the closed loop to",

@@ -13,50 +13,69 @@ from numpy.typing import NDArray
 from ..control.result import AnyResult, ChanceResult, Result
 from ..control.steps import Step
 from ..control.time_course import time_course
-from ..control.wording import brief, cost_text
+from ..control.wording import brief, cost_text, no_dose
 from ..errors import ProblemError, shorten, unknown
+from ..model.network import Network
+from ..model.setup import as_names
 from .course_plot import plot_course
-from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
-from .graph_plots import plot_influences, plot_run_in_ostg
+from .figures import BLUE, GREEN, GREY, ORANGE, elided, new_figure
+from .influence_plot import plot_influences
+from .ostg_plot import plot_run_in_ostg
 
 _MOST_NODES = 60
-_MOST_INPUTS = 24
 _MOST_STEPS = 400
 _MOST_CLASSES = 30
 
 
-def plot_controller(result: AnyResult, kind: str) -> Figure:
-    plots: dict[str, Callable[[Any], Figure]] = {
+def plot_controller(result: AnyResult, kind: str, nodes: Any) -> Figure:
+    of_nodes: dict[str, Callable[[Any, list[str] | None], Figure]] = {
         "run": _plot_mean_run if isinstance(result, ChanceResult) else _plot_run,
-        "ostg": plot_run_in_ostg,
         "influence": plot_influences,
+    }
+    of_states: dict[str, Callable[[Any], Figure]] = {
+        "ostg": plot_run_in_ostg,
         "classes": _plot_classes,
     }
-    if kind not in plots:
-        raise ProblemError(unknown("plot", kind, plots))
-    return plots[kind](result)
+    if not isinstance(kind, str) or kind not in of_nodes | of_states:
+        raise ProblemError(unknown("plot", kind, of_nodes | of_states))
+    if kind in of_nodes:
+        return of_nodes[kind](result, chosen_nodes(result.problem.network, nodes))
+    if nodes is not None:
+        raise ProblemError(f'the plot "{kind}" draws states, so it takes no nodes')
+    return of_states[kind](result)
 
 
-def _plot_mean_run(result: ChanceResult) -> Figure:
+def chosen_nodes(network: Network, written: Any) -> list[str] | None:
+    """None leaves the choice to the plot. Inputs are always drawn."""
+    if isinstance(written, str) and written == "all" and written not in network.names:
+        return list(network.nodes)
+    names = (
+        network.names.find(n, ProblemError, "nodes")
+        for n in as_names(written, "nodes", ProblemError)
+    )
+    return [name for name in dict.fromkeys(names) if name not in network.inputs] or None
+
+
+def _plot_mean_run(result: ChanceResult, nodes: list[str] | None) -> Figure:
     course = time_course(result.shown_problem, result.law().treatment, seed=0)
     proof = "optimal" if result.optimal else f"not proved optimal, gap {result.gap:.2g}"
     title = f"Average cost {cost_text(result)} ({proof})"
-    return plot_course(result.problem, course, result.average_cost, title)
+    return plot_course(result.problem, course, result.average_cost, title, nodes or ())
 
 
-def _plot_run(result: Result) -> Figure:
+def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
     network, run = result.problem.network, result.trajectory
     period = len(run) - run.cycle_start
     laps = max(2, -(-4 // period)) if period <= 20 else 1
     times = np.arange(min(run.cycle_start + laps * period, _MOST_STEPS))
     times = np.where(times < len(run), times, run.cycle_start + (times - run.cycle_start) % period)
     levels = run.levels(slice(_MOST_STEPS))[times].T
-    rows = _rows_worth_showing(result, levels)
+    rows = [*map(network.nodes.index, chosen)] if chosen else _rows_worth_showing(result, levels)
     steps = [Step(run, time) for time in times.tolist()]
     names, schedule = _schedule(result, steps)
 
     heights = [0.17 * len(rows) + 0.2, 0.17 * max(len(names), 1) + 0.1, 0.7]
-    with new_figure(min(12, 4.5 + 0.2 * len(times)), sum(heights) + 1.2) as figure:
+    with new_figure(min(12, max(5.5, 3.2 + 0.2 * len(times))), sum(heights) + 1.3) as figure:
         nodes, treatment, cost = figure.subplots(3, sharex=True, height_ratios=heights)
         shown = [network.nodes[row] for row in rows]
         top = max(1, *(network.max_levels[node] for node in shown))
@@ -65,9 +84,8 @@ def _plot_run(result: Result) -> Figure:
             figure.colorbar(
                 image, ax=nodes, label="level", ticks=MaxNLocator(integer=True), shrink=0.6
             )
-        some = f"{len(rows)} of {len(network.nodes):,} " * (len(rows) < len(network.nodes))
-        nodes.set_ylabel(f"{some}nodes")
-        _heat_map(treatment, schedule, names or ["no inputs"], 1, ORANGE)
+        figure.supxlabel(_left_out(levels, rows), fontsize=8)
+        _heat_map(treatment, schedule, names or [no_dose(network)], 1, ORANGE)
         cost.bar(range(len(steps)), [float(step.cost) for step in steps], color=GREY)
         cost.axhline(float(result.average_cost), color=GREEN, linestyle=":")
         cut = f" (the first {_MOST_STEPS} of {len(run):,})" * (len(run) > _MOST_STEPS)
@@ -81,14 +99,25 @@ def _plot_run(result: Result) -> Figure:
 
 
 def _rows_worth_showing(result: Result, levels: NDArray[np.int64]) -> list[int]:
-    """In a large network: the nodes that the problem names, then those that change the most."""
+    """Those that change: of many, those that the problem names, then those that change most."""
     problem, network = result.problem, result.problem.network
     named = {*problem.observed_nodes(), *network.setup.inhibit, *network.setup.activate}
     changes = np.count_nonzero(np.diff(levels), axis=1)
     ranked = sorted(
-        range(len(levels)), key=lambda row: (network.nodes[row] not in named, -changes[row])
+        (row for row, node in enumerate(network.nodes) if node not in network.memory),
+        key=lambda row: (network.nodes[row] not in named, -changes[row]),
     )
-    return sorted(ranked[:_MOST_NODES])
+    moving = [row for row in ranked if changes[row]]
+    still = [row for row in ranked if network.nodes[row] in named] or ranked
+    return sorted((moving or still)[:_MOST_NODES])
+
+
+def _left_out(levels: NDArray[np.int64], rows: list[int]) -> str:
+    others = np.delete(levels, rows, axis=0)
+    moving = int(np.count_nonzero(np.ptp(others, axis=1)))
+    counts = {"that never change": len(others) - moving, "that change": moving}
+    parts = [f"{count:,} node(s) {what}" for what, count in counts.items() if count]
+    return f"Not shown: {' and '.join(parts)}." * bool(parts)
 
 
 def _schedule(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
@@ -98,8 +127,7 @@ def _schedule(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any
         network.labels[name]: [dose[name] / max(1, network.max_levels[name]) for dose in doses]
         for name in network.inputs
     }
-    if len(rows) > _MOST_INPUTS:
-        rows = {name: row for name, row in rows.items() if any(row)}
+    rows = {name: row for name, row in rows.items() if any(row)}
     if len(network.modes) > 1:
         rows |= {f"@{mode}": [step.mode == mode for step in steps] for mode in network.modes}
     return list(rows), np.array(list(rows.values()) or [[0] * len(steps)], float)
@@ -121,7 +149,7 @@ def _heat_map(axes: Axes, values: NDArray[Any], labels: list[str], top: int, col
         edgecolors="white",
         linewidth=line,
     )
-    axes.set_yticks(range(len(labels)), [shorten(label, 32) for label in labels], fontsize=8)
+    axes.set_yticks(range(len(labels)), [elided(label, 36) for label in labels], fontsize=8)
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.tick_params(length=0)
     return image

@@ -6,6 +6,7 @@ from ..control.rough_runs import Rough
 from ..control.steps import Step
 from ..errors import LimitError, listing, shorten
 from .long_run import long_run_lines
+from .phenotypes import phenotype_lines
 
 _MOST_SPELLS = 20
 _MOST_NAMES = 12
@@ -20,11 +21,12 @@ def report(result: AnyResult, cover: str = "runs") -> str:
     lines = [f"{label + ':':<{width}} {text}" for label, text in facts]
     sections = [
         lines,
+        phenotype_lines(result),
         course_lines(result),
         law_lines(result, cover),
         [wording.updating_note(result.problem)],
     ]
-    return "\n\n".join("\n".join(section) for section in sections)
+    return "\n\n".join("\n".join(section) for section in sections if section)
 
 
 def main_facts(result: AnyResult) -> list[tuple[str, str]]:

@@ -1,131 +1,160 @@
-"""The best single targets of a screen, and the synergy of its pairs."""
+"""What the single targets of a screen gain, and how those that tie differ on the way in."""
 
+import math
+import textwrap
 from collections.abc import Mapping
-from fractions import Fraction
-from itertools import product
 from typing import NamedTuple
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import ProblemError, listing, shorten
-from .figures import BLUE, GREY, new_figure
+from ..solver.chance.solution import Cost, rounded
+from .figures import BLUE, GREY, ORANGE, elided, new_figure
+from .screen_rows import Outcomes, PlottedRow
+from .synergy_plot import draw_synergy, synergies
+
+_MOST_BARS = 40
+_FEWEST_BARS = 3
 
 
-class PlottedRow(NamedTuple):
-    """What the plot needs of a row."""
+class _Bar(NamedTuple):
+    label: str
+    row: PlottedRow
+    cost: Cost
+    gain: float | None
+    """None where the untreated cost is of other starts, or is not known."""
 
-    cost: Fraction | float | None
-    is_proved: bool
-    """Optimal, or infeasible."""
-    infeasible_states: int | None
-    standard_error: float = 0.0
+    @property
+    def standing(self) -> tuple[int | None, Cost]:
+        return self.row.infeasible_states, rounded(self.cost)
 
-
-class _Synergy(NamedTuple):
-    gain: float
-    """NaN where there is none to give."""
-    mark: str
-
-
-_UNPROVED, _MORE_STARTS = "?", "+"
-_MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than either member"}
+    @property
+    def way_in(self) -> float:
+        return math.inf if self.row.transient_cost is None else float(self.row.transient_cost)
 
 
-def plot_screen(
-    outcomes: Mapping[tuple[str, ...], PlottedRow], labels: Mapping[str, str], top: int
-) -> Figure:
-    singles = {targets[0]: row for targets, row in outcomes.items() if len(targets) == 1}
-    solved = [name for name, row in singles.items() if row.cost is not None]
-    if not solved:
-        raise ProblemError("the table has no solved single targets to plot")
-    synergy: dict[tuple[str, ...], _Synergy] = {
-        targets: _synergy(row, [singles[name] for name in targets])
-        for targets, row in outcomes.items()
-        if len(targets) == 2 and singles.keys() >= set(targets)
-    }
-    solved.sort(key=lambda name: (singles[name].infeasible_states, singles[name].cost))
-    best = [(labels[name], singles[name]) for name in solved[:top]]
-    with new_figure(11 if synergy else 5.5, 2.4 + 0.22 * len(best)) as figure:
-        panels = figure.subplots(1, 2 if synergy else 1, squeeze=False)[0]
-        unknown = [
-            labels[n] for n, row in singles.items() if row.cost is None and not row.is_proved
-        ]
-        _draw_singles(panels[0], best, outcomes.get(()), unknown)
-        if synergy:
-            _draw_synergy(figure, panels[1], synergy, labels, top)
+def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figure:
+    untreated = outcomes[()]
+    singles = {labels[targets[0]]: row for targets, row in outcomes.items() if len(targets) == 1}
+    bars = [
+        _Bar(label, row, row.cost, _gain(untreated, row))
+        for label, row in singles.items()
+        if row.cost is not None
+    ]
+    if not singles:
+        raise ProblemError("the table has no single targets to plot")
+    bars.sort(key=lambda bar: (bar.standing, bar.way_in))
+    shown, pairs = _worth_showing(bars, top), synergies(outcomes)
+    standings = [bar.standing for bar in shown if bar.gain != 0 and bar.way_in < math.inf]
+    has_ties = len(set(standings)) < len(standings)
+    widths = [3.6, *[2.2] * has_ties, *[4.6] * bool(pairs)]
+    height = max(1.9 + 0.21 * len(shown), 4.8 * bool(pairs))
+    with new_figure(sum(widths) + 1.3, height) as figure:
+        panels = figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0]
+        _draw_gains(panels[0], shown, untreated)
+        if has_ties:
+            _draw_ways_in(panels[1], shown)
+        if pairs:
+            draw_synergy(figure, panels[-1], pairs, labels, top)
+        notes = _notes(bars, shown, singles)
+        figure.supxlabel(textwrap.fill(notes, int(17 * figure.get_figwidth())), fontsize=8)
     return figure
 
 
-def _synergy(pair: PlottedRow, members: list[PlottedRow]) -> _Synergy:
-    mark = "" if all(row.is_proved for row in (pair, *members)) else _UNPROVED
-    if pair.cost is None:
-        return _Synergy(np.nan, mark)
-    peers = [row.cost for row in members if row.infeasible_states == pair.infeasible_states]
-    if costs := [cost for cost in peers if cost is not None]:
-        return _Synergy(float(min(costs) - pair.cost), mark)
-    return _Synergy(np.nan, mark or _MORE_STARTS)
+def _gain(untreated: PlottedRow, row: PlottedRow) -> float | None:
+    if untreated.cost is None or row.cost is None:
+        return None
+    is_alike = row.infeasible_states == untreated.infeasible_states
+    return float(rounded(untreated.cost - row.cost)) if is_alike else None
 
 
-def _draw_singles(
-    axes: Axes, best: list[tuple[str, PlottedRow]], untreated: PlottedRow | None, unknown: list[str]
-) -> None:
-    rows = [row for _, row in best]
-    bars = axes.barh(range(len(rows)), [float(row.cost or 0) for row in rows], color=BLUE)
-    for bar, row in zip(bars, rows, strict=True):
-        if not row.is_proved:
-            bar.set(facecolor="white", edgecolor=BLUE, hatch="///")
-    axes.bar_label(bars, [_cost_label(row) for row in rows], padding=3)
-    axes.set_yticks(range(len(rows)), [shorten(label, 28) for label, _ in best])
-    note = "average cost"
-    if untreated and untreated.cost is not None:
-        axes.axvline(float(untreated.cost), color=GREY, linestyle="--", zorder=0)
-        note += f"\ndashed, no candidate: {_cost_label(untreated)}"
-    if unknown:
-        note += f"\nno answer, and not proved infeasible: {shorten(listing(unknown, 3), 50)}"
-    axes.invert_yaxis()
-    has_remarks = any(row.infeasible_states or not row.is_proved for row in rows)
-    axes.margins(x=0.6 if has_remarks else 0.12)
-    axes.set(title="Best single targets", xlabel=note)
-
-
-def _cost_label(row: PlottedRow) -> str:
-    cost = f"{row.cost:.4g}" if isinstance(row.cost, float) else str(row.cost)
-    if row.standard_error:
-        cost = f"{cost} ± {row.standard_error:.1g}, simulated"
-    elif not row.is_proved:
-        cost = f"≤ {cost}, not proved"
-    return (
-        f"{cost}, {row.infeasible_states:,} start(s) infeasible" if row.infeasible_states else cost
+def _worth_showing(bars: list[_Bar], top: int) -> list[_Bar]:
+    """The best, with all that tie with the last, and then those that are not proved."""
+    hits = [bar for bar in bars if bar.gain != 0]
+    last = hits[:top][-1].standing if hits else None
+    shown = hits[:top] + [bar for bar in hits[top:_MOST_BARS] if bar.standing == last]
+    rest = sorted((bar for bar in bars if bar.gain == 0), key=lambda bar: bar.row.is_proved)
+    room = (
+        top
+        if len(bars) <= top
+        else max(_FEWEST_BARS, len(shown) + sum(not b.row.is_proved for b in rest))
     )
+    return shown + rest[: max(0, min(room, top) - len(shown))]
 
 
-def _draw_synergy(
-    figure: Figure,
-    axes: Axes,
-    synergy: Mapping[tuple[str, ...], _Synergy],
-    labels: Mapping[str, str],
-    top: int,
-) -> None:
-    def interest(pair: tuple[str, ...]) -> tuple[bool, float, bool]:
-        gain, mark = synergy[pair]
-        return mark == _MORE_STARTS, gain if gain > 0 else 0, bool(mark)
+def _draw_gains(axes: Axes, bars: list[_Bar], untreated: PlottedRow) -> None:
+    drawn = axes.barh(range(len(bars)), [bar.gain or 0 for bar in bars], color=BLUE)
+    for place, (patch, bar) in enumerate(zip(drawn, bars, strict=True)):
+        if not bar.row.is_proved:
+            patch.set(facecolor="white", edgecolor=BLUE, hatch="///")
+        if not bar.row.is_proved and bar.gain is not None and bar.row.lower_bound is not None:
+            most = bar.gain + float(bar.cost - bar.row.lower_bound)
+            axes.plot(
+                [bar.gain, most],
+                [place + 0.3] * 2,
+                color=BLUE,
+                marker="|",
+                markevery=[1],
+                linewidth=0.8,
+            )
+    axes.bar_label(drawn, [_gain_label(bar) for bar in bars], padding=3, fontsize=8)
+    _set_rows(axes, [elided(bar.label, 34) for bar in bars])
+    has_remarks = any(bar.gain is None or not bar.row.is_proved for bar in bars)
+    axes.margins(x=0.7 if has_remarks else 0.15)
+    if not any(bar.gain for bar in bars):
+        axes.set_xlim(0, max(1, axes.get_xlim()[1]))
+    base = "none is known" if untreated.cost is None else f"{float(untreated.cost):.4g}"
+    base += " and not proved" * (not untreated.is_proved)
+    axes.set(title="Single targets", xlabel=f"gain in cost (with no candidate: {base})")
 
-    pairs = sorted(synergy, key=interest, reverse=True)
-    names = list(dict.fromkeys(name for pair in pairs for name in pair))[:top]
-    blank = _Synergy(np.nan, "")
-    cells = [[synergy.get((a, b), synergy.get((b, a), blank)) for b in names] for a in names]
-    highest = max(interest(pair)[1] for pair in pairs) or 1
-    gains = [[cell.gain for cell in row] for row in cells]
-    image = axes.imshow(gains, cmap="YlOrRd", vmin=0, vmax=highest)
-    for y, x in product(range(len(names)), repeat=2):
-        if mark := cells[y][x].mark:
-            colour = "white" if gains[y][x] > highest / 2 else "black"
-            axes.text(x, y, mark, ha="center", va="center", color=colour)
-    shown = [shorten(labels[name], 22) for name in names]
-    axes.set_xticks(range(len(names)), shown, rotation=90)
-    axes.set_yticks(range(len(names)), shown)
-    marks = sorted({cell.mark for row in cells for cell in row} - {""})
-    axes.set(title="Synergy of pairs", xlabel="\n".join(f"{m} {_MEANINGS[m]}" for m in marks))
-    figure.colorbar(image, ax=axes, label="gain over the better member alone", shrink=0.8)
+
+def _gain_label(bar: _Bar) -> str:
+    row = bar.row
+    text = f"cost {float(bar.cost):.4g}" if bar.gain is None else f"{bar.gain:.3g}"
+    if row.standard_error:
+        text += f" ± {row.standard_error:.1g}, simulated"
+    elif not row.is_proved:
+        text += ", not proved"
+    return text + f", {row.infeasible_states:,} start(s) infeasible" * bool(row.infeasible_states)
+
+
+def _draw_ways_in(axes: Axes, bars: list[_Bar]) -> None:
+    """Transient costs compare only at equal long-run cost, so each tie has a band."""
+    costs = [bar.way_in if bar.gain != 0 and bar.way_in < math.inf else math.nan for bar in bars]
+    drawn = axes.barh(range(len(bars)), costs, color=ORANGE)
+    axes.bar_label(drawn, [f"{cost:.3g}" for cost in costs], padding=3, fontsize=8)
+    for place in range(1, len(bars)):
+        if bars[place].standing != bars[place - 1].standing:
+            axes.axhline(place - 0.5, color=GREY, linewidth=0.6)
+    _set_rows(axes, [""] * len(bars))
+    axes.margins(x=0.25)
+    axes.set(title="The way in", xlabel="transient cost (less is better)")
+
+
+def _set_rows(axes: Axes, labels: list[str]) -> None:
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(max(len(labels), _FEWEST_BARS) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["right", "top"]].set_visible(False)
+
+
+def _notes(bars: list[_Bar], shown: list[_Bar], singles: Mapping[str, PlottedRow]) -> str:
+    labels = {bar.label for bar in shown}
+    rest = [bar for bar in bars if bar.label not in labels]
+    hits = [bar for bar in rest if bar.gain != 0]
+    unanswered = {label: row.is_proved for label, row in singles.items() if row.cost is None}
+    counts = {
+        "tie with the last": sum(bar.standing == shown[-1].standing for bar in hits),
+        "gain less": sum(bar.standing != shown[-1].standing for bar in hits),
+        "gain nothing": sum(bar.gain == 0 and bar.row.is_proved for bar in rest),
+        "show no gain, not proved": sum(bar.gain == 0 and not bar.row.is_proved for bar in rest),
+        "are infeasible": sum(unanswered.values()),
+    }
+    parts = [f"{count:,} that {what}" for what, count in counts.items() if count]
+    notes = [f"Not shown: {', '.join(parts)}."] * bool(parts)
+    if unknown := [label for label, is_proved in unanswered.items() if not is_proved]:
+        notes.append(f"No answer, and not proved infeasible: {shorten(listing(unknown, 3), 60)}.")
+    if any(not bar.row.is_proved for bar in shown):
+        notes.append("Hatched: not proved; the line reaches the most that can be gained.")
+    return " ".join(notes)

@@ -24,6 +24,12 @@ class Memory:
     def __bool__(self) -> bool:
         return bool(self.past or self.clock)
 
+    def original(self, node: str) -> str:
+        """The node of which this one is a delayed value, or else itself."""
+        while node in self.past:
+            node = self.past[node]
+        return node
+
     def completed(self, levels: Options) -> Iterator[Options]:
         """A past that is left out equals the present, and the clock and an input's past are 0."""
         unstated = {node: younger for node, younger in self.past.items() if node not in levels}

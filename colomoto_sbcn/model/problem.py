@@ -138,6 +138,12 @@ class ControlProblem:
     def observed_nodes(self) -> list[str]:
         """The nodes that the cost or a constraint names."""
         literals = [literal for literal, _ in self.terms] + [c.literal for c in self.expressions]
+        return self._nodes_in(literals)
+
+    def cost_nodes(self) -> list[str]:
+        return self._nodes_in([literal for literal, _ in self.terms])
+
+    def _nodes_in(self, literals: list[int]) -> list[str]:
         read = {name for name, level in self.circuit.support(literals) if level}
         return [node for node in self.network.nodes if node in read]
 

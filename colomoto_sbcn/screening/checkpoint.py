@@ -18,7 +18,7 @@ from ..solver.methods import DEFAULT_SECONDS
 from ..storage.problem import problem_from_data, problem_to_data, version_for
 from ..writers.files import is_stream, write_atomically
 from .plan import Plan, Targets
-from .rows import FAILED, INFEASIBLE, Row
+from .rows import FAILED, INFEASIBLE, Row, with_held_cost
 
 FORMAT = "colomoto-sbcn screen"
 VERSIONS = (1, 2)
@@ -114,6 +114,7 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
             if not plan.problem.has_chance:  # release 1.0.0 stored neither
                 record |= {"upper_bound": record["average_cost"], "standard_error": 0}
             costs: dict[str, Any] = {key: _read_cost(record[key], key, plan) for key in _COSTS}
+            costs["held_cost"] = _read_cost(record.get("held_cost"), "held_cost", plan)
             costs["standard_error"] = float(record["standard_error"])
             unserved = _infeasible_states(record, plan.problem)
             row = Row(
@@ -131,7 +132,8 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
         is_final = row.is_proved or not (had_less_time or _is_beaten(row))
         is_whole = row.average_cost is None or row.infeasible_states is not None
         if prices.keys() <= order.keys() and is_final and is_whole:
-            yield tuple(sorted(prices, key=order.__getitem__)), row
+            targets = tuple(sorted(prices, key=order.__getitem__))
+            yield targets, row if "held_cost" in record else with_held_cost(plan, targets, row)
 
 
 def _read_cost(written: object, key: str, plan: Plan) -> Cost | None:

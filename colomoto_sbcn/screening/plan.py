@@ -1,7 +1,7 @@
 """The candidates of a screen, and the problem that each set of them makes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
@@ -18,6 +18,7 @@ from ..model.setup import Setup, activator, as_names, inhibitor, intervention_la
 from ..model.stating import build_problem
 from ..model.weights import read_weight
 from ..solver.bits.reduction import reduced_system
+from ..solver.chance.solution import Cost
 
 MAX_SETS = 2_000_000
 _SECONDS_UNDER_CHANCE = 30.0
@@ -72,6 +73,18 @@ class Plan:
             noise=0,
         )
         return replace(problem, dynamics=base.dynamics, lost_constants=base.lost_constants)
+
+    def may_hold(self, targets: Targets) -> bool:
+        """Whether all can be on at once."""
+        most = self.problem.max_active
+        nodes = {self.inhibit.get(name) or self.activate[name] for name in targets}
+        return len(nodes) == len(targets) and (most is None or len(targets) <= most)
+
+    def price_of(self, names: Iterable[str]) -> Fraction:
+        return sum((self.prices[name] for name in names), Fraction(0))
+
+    def with_prices(self, cost: Cost | None, names: Iterable[str]) -> Cost | None:
+        return None if cost is None else cost + self.price_of(names)
 
     def candidate(self, written: object) -> str:
         return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")

@@ -1,6 +1,7 @@
 """Solving one set. This is what runs on a worker."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -10,10 +11,12 @@ from ..control.result import result_of
 from ..engine.budget import Budget
 from ..engine.runtime import cache
 from ..errors import InfeasibleError, LimitError, SBCNError
+from ..model.actions import Choice
 from ..solver.bits.reduction import reduced_system
 from ..solver.chance.solution import ChanceSolution, Cost
 from ..solver.graph.solution import INTERRUPTED
 from ..solver.methods import solve_by
+from .held import held_cost
 from .orphans import end_with
 from .plan import Plan, Targets
 
@@ -41,6 +44,7 @@ class Row(NamedTuple):
     """The initial states that no controller serves. The costs are those of the others."""
     upper_bound: Cost | None = None
     standard_error: float = 0.0
+    held_cost: Cost | None = None
 
     @property
     def is_proved(self) -> bool:
@@ -86,21 +90,37 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
         notes.append("the transient cost is not proved least")
     if isinstance(solution, ChanceSolution) and solution.sample and not solution.sample.is_settled:
         notes.append("the simulated runs had not settled")
+    feasible = sum(solution.average_costs.values())
+    known: Mapping[Choice, Cost | None] = {}
     with suppress(LimitError):
-        baselines = compare(problem, system, sum(solution.average_costs.values()), budget)
+        baselines, known = compare(problem, system, feasible, budget)
         constant = baselines.best_constant
         notes += ["constant_cost is simulated"] * baselines.simulated
+    held, remark = held_cost(plan, targets, problem, system, feasible, known, budget)
     return Row(
         OPTIMAL if result.optimal else NOT_PROVED,
         result.average_cost,
         result.lower_bound,
         result.transient_cost,
         constant,
-        "; ".join(notes),
+        "; ".join(filter(None, [*notes, remark])),
         solution.infeasible_states,
         result.upper_bound,
         result.standard_error,
+        held,
     )
+
+
+def with_held_cost(plan: Plan, targets: Targets, row: Row) -> Row:
+    """For a row that release 1.0.0 stored."""
+    if row.infeasible_states is None or row.average_cost is None:
+        return row
+    problem = plan.problem_with(targets)
+    feasible = problem.initial_count - row.infeasible_states
+    held, remark = held_cost(
+        plan, targets, problem, reduced_system(problem), feasible, {}, Budget()
+    )
+    return row._replace(held_cost=held, message="; ".join(filter(None, [row.message, remark])))
 
 
 def install(plan: Plan, workplace: Workplace) -> None:

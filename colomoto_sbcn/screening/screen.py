@@ -37,5 +37,13 @@ def run_screen(
                 bar.update()
 
             run_sets(plan, needed, executor, record)
-    rows = {targets: finished.rows[core[targets]] for targets in sets}
+    rows = {t: _with_idle(plan, t, finished.rows[core[t]], idle) for t in sets}
     return Screen(plan, rows, {targets for targets in sets if core[targets] != targets})
+
+
+def _with_idle(plan: Plan, targets: Targets, row: Row, idle: set[str]) -> Row:
+    """An idle target changes nothing, but has its price if it is held on."""
+    if idle.isdisjoint(targets):
+        return row
+    held = plan.with_prices(row.held_cost, idle.intersection(targets))
+    return row._replace(held_cost=held if plan.may_hold(targets) else None)

@@ -23,7 +23,7 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         if row.average_cost is None:
             return True, len(targets)
         transient = math.inf if row.transient_cost is None else rounded(row.transient_cost)
-        return False, row.infeasible_states, rounded(row.average_cost), len(targets), transient
+        return False, row.infeasible_states, rounded(row.average_cost), transient, len(targets)
 
     order = sorted(rows, key=rank)
     ranked = [rows[targets] for targets in order]
@@ -43,6 +43,7 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "infeasible_states": [row.infeasible_states for row in ranked],
         "upper_bound": [row.upper_bound for row in ranked],
         "standard_error": [row.standard_error for row in ranked],
+        "held_cost": [row.held_cost for row in ranked],
     }
 
 

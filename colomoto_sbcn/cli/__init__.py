@@ -1,0 +1,38 @@
+"""The ``colomoto-sbcn`` command."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+
+from ..console import show
+from ..errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
+from .commands import tell
+from .options import command_parser
+
+_EXIT_CODES = {ModelError: 3, ProblemError: 4, InfeasibleError: 5, LimitError: 6, SBCNError: 1}
+
+
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+            options = _options(arguments)
+            options.run(options)
+    except SBCNError as error:
+        tell(f"error: {error}")
+        return next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))
+    except KeyboardInterrupt:
+        tell("interrupted")
+        return _INTERRUPTED
+    return 0
+
+
+def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
+    try:
+        return command_parser().parse_args(arguments)
+    except SystemExit:
+        show("")  # --help may have met a full disk too
+        raise

@@ -1,0 +1,171 @@
+"""What each subcommand does."""
+
+import argparse
+import json
+import os
+import sys
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+from ..adapters.tools import require
+from ..api.controller import Controller, controller_record
+from ..api.examples import example, write_example
+from ..api.network import load, network_record
+from ..api.problem import Problem, problem_record
+from ..api.screen import screen
+from ..api.solve import solve
+from ..console import show
+from ..display.json_report import as_json
+from ..display.report import report
+from ..display.screen_text import screen_text
+from ..errors import ProblemError, SBCNError
+from ..model.dynamics import SYNCHRONOUS
+from ..writers.csv import to_csv
+from ..writers.files import is_stream, write_atomically
+
+
+def tell(message: str) -> None:
+    with suppress(OSError):  # the exit code still tells
+        print(f"colomoto-sbcn: {message}", file=sys.stderr)
+
+
+def _check_output(path: str, problem: Problem, *others: str | None) -> None:
+    """Fail before a long job, not after it, and never overwrite what the job reads."""
+    folder = Path(path).absolute().parent
+    if is_stream(path):
+        if not os.access(path, os.W_OK):
+            raise SBCNError(f"{path}: cannot be written")
+    elif Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise SBCNError(f"{path}: cannot be written: its folder must exist and be writable")
+    sources = [
+        *(model.source for model in problem_record(problem).network.models.values()),
+        *others,
+    ]
+    sources += [
+        str(Path(s).with_suffix(".cfg")) for s in sources if s and s.lower().endswith(".bnd")
+    ]
+    if os.path.realpath(path) in (os.path.realpath(source) for source in sources if source):
+        raise SBCNError(f"{path} is one of this job's own files: choose another --output")
+
+
+def _solve(problem: Problem, options: argparse.Namespace) -> None:
+    if options.updating:
+        rates = None if options.updating == SYNCHRONOUS else problem.rates
+        if problem.rates and not rates:
+            tell("warning: synchronous updating ignores the problem's rates")
+        problem = problem.replace(updating=options.updating, rates=rates)
+    if options.output:
+        from ..writers.controller import writers_for
+
+        for path in writers_for(options.output, problem_record(problem)):
+            _check_output(str(path), problem)
+    controller = solve(
+        problem,
+        method=options.method,
+        time_limit=options.time_limit,
+        memory_limit=options.memory_limit,
+    )
+    cover = "runs" if controller.method == "bounds" else options.cover
+    if cover != options.cover:
+        tell("warning: not every reachable state was solved, so the law covers its own runs only")
+    result = controller_record(controller)
+    try:
+        show(f"{json.dumps(as_json(result, cover)) if options.json else report(result, cover)}\n")
+    except SBCNError:
+        _save(controller, options.output, cover)  # a full standard output must not lose the solve
+        raise
+    _save(controller, options.output, cover)
+
+
+def _save(controller: Controller, path: str | None, cover: str) -> None:
+    if path:
+        controller.save(path, cover)
+
+
+def run_solve(options: argparse.Namespace) -> None:
+    _solve(Problem.load(options.problem), options)
+
+
+def run_init(options: argparse.Namespace) -> None:
+    from ..writers.problem_template import problem_template
+
+    model = Path(options.model)
+    path = Path(options.output or f"{model.stem}.toml")
+    if os.path.lexists(path) and not is_stream(path):
+        raise SBCNError(f"{path} already exists: choose another --output")
+    plain = load(model)
+    named = load(plain, use_names=True)
+    use_names = sum(node in plain.nodes for node in named.nodes) < len(plain.nodes) / 2
+    network = network_record(named if use_names else plain)
+    write_atomically(path, problem_template(network, _path_from(path, model), use_names))
+    if not is_stream(path):
+        show(f"Wrote {path}. Edit it, then solve it with:\n  colomoto-sbcn solve {path}\n")
+
+
+def _path_from(problem: Path, model: Path) -> str:
+    with suppress(ValueError):  # on Windows, another drive
+        if not is_stream(problem):
+            return Path(os.path.relpath(model.resolve(), problem.parent.resolve())).as_posix()
+    return model.resolve().as_posix()
+
+
+def run_example(options: argparse.Namespace) -> None:
+    if options.write is None:
+        _solve(example(options.name), options)
+        return
+    paths = write_example(options.name, options.write)
+    show(f"Wrote {', '.join(map(str, paths))}. Solve it with:\n  colomoto-sbcn solve {paths[0]}\n")
+
+
+def run_screen(options: argparse.Namespace) -> None:
+    problem = Problem.load(options.problem)
+    if options.output:
+        if Path(options.output).suffix.lower() not in (".csv", ".txt", ""):
+            raise SBCNError(f"{options.output}: the table is written as .csv")
+        _check_output(options.output, problem, options.problem, options.checkpoint)
+
+    def nodes(words: list[str]) -> str | list[str]:
+        known = problem_record(problem).network.names
+        names = [name for word in words for name in ([word] if word in known else word.split(","))]
+        return "all" if names == ["all"] else names
+
+    with _cluster(options.scheduler) as executor:
+        table = screen(
+            problem,
+            inhibit=nodes(options.inhibit),
+            activate=nodes(options.activate),
+            exclude=nodes(options.exclude),
+            size=options.size,
+            price=_price(options.price),
+            time_limit=options.time_limit,
+            executor=executor,
+            checkpoint=options.checkpoint,
+        )
+    if not options.output and sys.stdout is not None and sys.stdout.isatty():
+        show(screen_text(table))
+        return
+    rows = ([";".join(targets), *rest] for targets, *rest in table.itertuples(index=False))
+    text = to_csv([table.columns, *rows])
+    if options.output:
+        write_atomically(options.output, text)
+    else:
+        show(text.replace("\r\n", "\n"), as_data=True)
+
+
+def _price(words: list[str]) -> str | dict[str, str]:
+    if all("=" in word for word in words):
+        return dict(word.rsplit("=", 1) for word in words)
+    if len(words) > 1:
+        raise ProblemError("--price takes one number, or pairs such as X_off=2")
+    return words[0]
+
+
+def _cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        client: AbstractContextManager[Any] = require("distributed").Client(address)
+    except (OSError, ValueError) as fault:
+        raise SBCNError(f"no Dask scheduler answers at {address}: {fault}") from None
+    return client

@@ -1,0 +1,126 @@
+"""The arguments of the command, and its help."""
+
+import argparse
+import textwrap
+
+from .. import __version__
+from ..api.examples import EXAMPLES
+from ..control.law import COVERS
+from ..model.dynamics import UPDATINGS
+from ..solver.methods import METHODS
+from .commands import run_example, run_init, run_screen, run_solve
+
+_EPILOG = (
+    "exit codes: 0 a result, 1 another error, 2 bad usage, 3 bad model, 4 bad problem, "
+    "5 infeasible, 6 a limit was met, 130 interrupted"
+)
+
+
+_PROBLEM_FILE = """\
+the problem file (`colomoto-sbcn init MODEL` writes one):
+  model = "cell.sbml"         BNET, SBML-qual, GINML, MaBoSS, AEON and more
+  inhibit = ["MEK"]           adds an input MEK_off; activate adds X_on
+  inputs = ["Drug"]           nodes that the controller sets directly
+  fixed = { p53 = 0 }         nodes held at a level, or a stored perturbation
+  initial = ["EGF", "RAS"]    the nodes that are on, "all", or a stored state
+  updating = "asynchronous"   by default, all nodes update together
+  constraints = ["!Necrosis"] what must hold at every step
+  max_active = 2              the most inputs on at once
+
+  [cost]                      paid for each expression that holds; keep it last
+  "!Apoptosis" = 10
+  "level(Growth)" = 2
+  MEK_off = 1
+"""
+_METHODS = """\
+methods:
+  auto     howard for what is small, then bounds and howard in turn
+  howard   lists every reachable state; exact, or an error at a limit
+  karp     the same by the paper's Algorithm 2, for small problems
+  bounds   searches without a list; at the time limit (60 s by default) it
+           gives the best controller found, and a proved lower bound
+"""
+
+
+def command_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="colomoto-sbcn",
+        description="Optimal feedback control of logical models.",
+        epilog=_EPILOG,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+
+    command = commands.add_parser("init", help="write a commented problem file for a model")
+    command.add_argument("model", metavar="MODEL")
+    command.add_argument("--output", metavar="FILE", help="default: MODEL's name, with .toml")
+    command.set_defaults(run=run_init)
+
+    command = commands.add_parser(
+        "solve",
+        help="solve a problem file",
+        description="Find the feedback controller of least cost, and print a report.",
+        epilog=f"{_PROBLEM_FILE}\n{_METHODS}\n{textwrap.fill(_EPILOG, 78)}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    command.add_argument("problem", metavar="PROBLEM.toml")
+    _add_solve_options(command)
+    command.set_defaults(run=run_solve)
+
+    command = commands.add_parser("example", help="solve one of the paper's problems")
+    command.add_argument("name", choices=EXAMPLES)
+    command.add_argument(
+        "--write", metavar="FOLDER", help="copy its files there as a template, instead of solving"
+    )
+    _add_solve_options(command)
+    command.set_defaults(run=run_example)
+
+    command = commands.add_parser(
+        "screen", help="rank sets of candidate interventions", epilog=_EPILOG
+    )
+    command.add_argument("problem", metavar="PROBLEM.toml")
+    _add_screen_options(command)
+    command.set_defaults(run=run_screen)
+    return parser
+
+
+def _add_solve_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print JSON instead of a report")
+    command.add_argument("--updating", choices=UPDATINGS, help="instead of the problem's own")
+    command.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
+    command.add_argument("--time-limit", type=float, metavar="S", help="in seconds")
+    command.add_argument("--memory-limit", metavar="SIZE", help="such as 4GB")
+    command.add_argument(
+        "--cover",
+        choices=COVERS,
+        default="runs",
+        help="where the law must be right: on its own runs (default), or after a missed dose too",
+    )
+    command.add_argument(
+        "--output",
+        metavar="FILE",
+        help="also save the controller: .bnet, .sbml, .bnd, .csv or .json",
+    )
+
+
+def _add_screen_options(command: argparse.ArgumentParser) -> None:
+    for option in ("--inhibit", "--activate", "--exclude"):
+        every = ', or "all"' * (option != "--exclude")
+        command.add_argument(
+            option, nargs="+", action="extend", default=[], metavar="NODE", help=f"nodes{every}"
+        )
+    command.add_argument("--size", type=int, default=2, help="most candidates in a set; default: 2")
+    command.add_argument(
+        "--price",
+        nargs="+",
+        default=["1"],
+        help="of an active input for one step: a number, or X_off=NUMBER ...",
+    )
+    command.add_argument("--time-limit", type=float, metavar="S", help="seconds for each set")
+    command.add_argument("--checkpoint", metavar="FILE", help="keep finished rows here, and resume")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    command.add_argument(
+        "--output",
+        metavar="FILE",
+        help="write the CSV here; by default a terminal gets a short table, and a pipe the CSV",
+    )

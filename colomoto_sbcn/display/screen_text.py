@@ -1,0 +1,44 @@
+"""The best rows of a screen, for a terminal."""
+
+from typing import Any
+
+from ..errors import shorten
+
+_MOST_ROWS = 20
+_COLUMNS = {
+    "average_cost": "cost",
+    "gain": "gain",
+    "transient_cost": "way in",
+    "held_cost": "held on",
+}
+
+
+def screen_text(table: Any) -> str:
+    rows = [["targets", *_COLUMNS.values(), ""]]
+    for row in table.head(_MOST_ROWS).itertuples():
+        figures = (getattr(row, column) for column in _COLUMNS)
+        cells = ["-" if figure is None else f"{float(figure):.4g}" for figure in figures]
+        name = "".join(c if c.isprintable() else "?" for c in shorten(row.names, 40))
+        rows.append([name, *cells, _remarks(row)])
+    first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = [
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths), remarks]).rstrip()
+        for name, *cells, remarks in rows
+    ]
+    unproved = int((~table["status"].isin(["optimal", "infeasible"])).sum())
+    proof = f"{unproved:,} not proved" if unproved else "all proved"
+    count = f"The best {_MOST_ROWS} of " * (len(table) > _MOST_ROWS) + f"{len(table):,} sets"
+    return "\n".join(
+        [*lines, "", f"{count}, {proof}. For the whole table, use --output FILE.csv.", ""]
+    )
+
+
+def _remarks(row: Any) -> str:
+    remarks = {
+        "synergy": row.beats_subsets and len(row.targets) > 1,
+        row.status: row.status != "optimal",
+        "simulated": row.standard_error or "simulated" in row.message,
+        f"{row.infeasible_states or 0:,} start(s) infeasible": row.infeasible_states
+        and row.status != "infeasible",
+    }
+    return ", ".join(remark for remark, applies in remarks.items() if applies)

@@ -1,0 +1,145 @@
+"""A commented problem file for a model, which can be solved as it stands."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterable
+
+from ..logic.parser import quote
+from ..model.network import Network
+from ..model.rules import Unfixable
+from ..model.stored import perturbations_of
+
+_MOST_LISTED = 60
+_PHENOTYPE = re.compile(
+    "apopto|prolifer|surviv|growth|death|necro|arrest|senesc|metasta|invasi|migrat|phenotype|emt",
+    re.I,
+)
+
+
+def problem_template(network: Network, model_path: str, use_names: bool) -> str:
+    free = _free_inputs(network)
+    outputs = _likely_outputs(network, free)
+    inner = [node for node in network.own_nodes if node not in (*free, *outputs)]
+    drug = (inner or network.own_nodes)[0]
+    sections = [
+        [
+            *_comment(f"A control problem on {len(network.own_nodes):,} nodes. Edit it, then run"),
+            "#   colomoto-sbcn solve FILE    or    colomoto-sbcn screen FILE --inhibit all",
+            f"model = {_text(model_path)}",
+            *["use_names = true    # in place of the file's ids"] * use_names,
+        ],
+        [
+            *_listed("Nodes", network.own_nodes),
+            *_listed("Free inputs, which keep the level that they start with", free),
+            *_listed("Likely outputs", outputs),
+        ],
+        _control_lines(network, free, drug),
+        _start_lines(network, free),
+        _dynamics_lines(network),
+        ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
+        _cost_lines(network, outputs or [drug], drug),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def _free_inputs(network: Network) -> list[str]:
+    own = {
+        n: [network.circuit.atom((n, k)) for k in range(1, network.max_levels[n] + 1)]
+        for n in network.own_nodes
+    }
+    return [node for node, bits in own.items() if list(network.targets[node]) == bits]
+
+
+def _likely_outputs(network: Network, free: list[str]) -> list[str]:
+    """Those that are named like a phenotype, then those that regulate nothing."""
+    read = {
+        name
+        for node, target in network.targets.items()
+        for name, _ in network.circuit.support(target)
+        if name != node
+    }
+    nodes = [node for node in network.own_nodes if node not in free]
+    named = [node for node in nodes if _PHENOTYPE.search(network.labels[node])]
+    return list(dict.fromkeys([*named, *(node for node in nodes if node not in read)]))
+
+
+def _control_lines(network: Network, free: list[str], drug: str) -> list[str]:
+    stored = perturbations_of(network.models)
+    usable = [
+        n for n, held in stored.items() if not any(isinstance(v, Unfixable) for v in held.values())
+    ]
+    fixed = _text(usable[0]) if usable else f"{{ {_text((free or [drug])[0])} = 1 }}"
+    return [
+        "# What the controller can do. inhibit adds an input X_off, and activate an input X_on.",
+        f"# inhibit = [{_text(drug)}]",
+        f"# activate = [{_text(drug)}]",
+        *[f"# inputs = [{_text(node)}]    # nodes that it sets directly" for node in free[:1]],
+        "# max_active = 2    # the most inputs on at once",
+        "",
+        "# Nodes that are held at a level, such as mutations.",
+        *_listed("Stored perturbations", map(_text, usable)),
+        *_listed(
+            "Stored, but beyond fixed", (_text(name) for name in stored if name not in usable)
+        ),
+        f"# fixed = {fixed}",
+    ]
+
+
+def _start_lines(network: Network, free: list[str]) -> list[str]:
+    stored = network.named_states
+    lines = ['# The start: the nodes that are on, a table of levels, "all", or a stored state.']
+    if not stored:
+        example = f"    # such as [{_text(free[0])}]" if free else ""
+        return [*lines, f"initial = []{example}"]
+    name, state = next(iter(stored.items()))
+    is_partial = len(state) < len(network.own_nodes) and network.unstated_level
+    return [
+        *lines,
+        *_listed('Stored states, which " + " joins', map(_text, stored)),
+        f"initial = {_text(name)}",
+        *['others = 0    # for the nodes that it leaves out; "*" allows any level']
+        * bool(is_partial),
+    ]
+
+
+def _dynamics_lines(network: Network) -> list[str]:
+    if network.memory:
+        return ["# The rules have delays, so all nodes update together."]
+    if any("updating" in model.defaults for model in network.models.values()):
+        return ["# Updating is asynchronous, at the model's own rates."]
+    return ["# By default all nodes update together.", '# updating = "asynchronous"']
+
+
+def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
+    first = outputs[0]
+    key = f"level({first})" if network.max_levels[first] > 1 else quote(first)
+    return [
+        *_comment(
+            "A step costs the sum of the weights of the expressions that hold. Keep this table "
+            "last. The first line is only a guess: write !X to charge for X being off."
+        ),
+        "[cost]",
+        f"{_text(key)} = 10",
+        *(f"# {_text('!' + quote(node))} = 10" for node in outputs[1:4]),
+        f"# {_text(quote(drug + '_off'))} = 1    # the price of a dose",
+    ]
+
+
+def _listed(title: str, names: Iterable[str]) -> list[str]:
+    items = list(names)
+    more = f" and {len(items) - _MOST_LISTED:,} more" * (len(items) > _MOST_LISTED)
+    return _comment(f"{title}: {', '.join(items[:_MOST_LISTED])}{more}.") if items else []
+
+
+def _comment(text: str) -> list[str]:
+    plain = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    lines = textwrap.wrap(
+        plain, 96, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    return [f"# {line}" for line in lines]
+
+
+def _text(value: str) -> str:
+    """A TOML string."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
