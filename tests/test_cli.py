@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -155,3 +156,53 @@ def test_updating_and_chance_in_a_file_and_on_the_command_line(write, capsys):
     assert [fate["probability"] for fate in result["fates"]] == [0.75, 0.25]
     assert main(["solve", str(path), "--output", str(path.with_suffix(".sbml"))]) == 1
     assert capsys.readouterr().out == ""  # refused before the solve
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "listed"),
+    [
+        (
+            "m.bnet",
+            "Kin, Lig & !Out\nOut, Kin\nDeath, !Out\nLig, Lig\n",
+            ["start with: Lig.", "outputs: Death."],
+        ),
+        ("m.txt", "Lig = True\nCa2+* = Lig\n", ['initial = "initial"', "outputs: Ca2+."]),
+        ('odd "name".mnet', "X:1 <- 1\nX:2 <- 'a\"b'\n", ['"level(X)" = 10']),
+    ],
+)
+def test_init_writes_a_file_whose_every_line_works(
+    write, tmp_path, monkeypatch, name, text, listed
+):
+    (tmp_path / "study").mkdir()
+    monkeypatch.chdir(tmp_path / "study")
+    model = write(name, text)
+    assert main(["init", str(model)]) == 0 and main(["init", str(model)]) == 1
+    written = Path(f"{model.stem}.toml").read_text()
+    assert [part for part in listed if part not in written] == []
+    assert main(["solve", f"{model.stem}.toml"]) == 0
+    for line in re.findall(
+        r"^# (?:inhibit|activate|inputs|max_active|fixed|updating) =.*", written, re.M
+    ):
+        Path("edited.toml").write_text(written.replace(line, line[2:]))
+        assert main(["solve", "edited.toml"]) == 0
+
+
+def test_the_help_of_solve_holds_a_problem_file(write, capsys):
+    with pytest.raises(SystemExit):
+        main(["solve", "--help"])
+    help_text = capsys.readouterr().out
+    assert all(f"\n  {method} " in help_text for method in ("auto", "howard", "karp", "bounds"))
+    assert "[cost]" in help_text and "colomoto-sbcn init MODEL" in help_text
+
+
+def test_a_screen_is_a_short_table_on_a_terminal(write, capsys, monkeypatch):
+    text = 'initial = []\n[model]\nA = "1"\nB = "1"\nGrowth = "A | B"\n[cost]\nGrowth = 10\n'
+    command = ["screen", str(write("p.toml", text)), "--inhibit", "all"]
+    assert main(command) == 0 and capsys.readouterr().out.startswith("targets,names,average_cost")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert main(command) == 0
+    title, best, *_, last = capsys.readouterr().out.splitlines()
+    assert title.split()[:3] == ["targets", "cost", "gain"] and last.startswith(
+        "4 sets, all proved"
+    )
+    assert best.split() == ["A_off", "+", "B_off", "2", "8", "0", "2", "synergy"]

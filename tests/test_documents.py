@@ -25,6 +25,8 @@ def test_tutorial(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    stored = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert [output for output in stored if output.get("name") == "stderr"] == []
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
@@ -37,7 +39,7 @@ def test_the_readmes_commands(tmp_path, monkeypatch, capsys):
     assert [main(shlex.split(command, comments=True)) for command in commands] == [0] * len(
         commands
     )
-    assert blocks("README.md", "text")[0] in capsys.readouterr().out
+    assert "proved optimal" in capsys.readouterr().out and Path("closed_loop.sbml").exists()
 
 
 def test_the_manuals_problem_file(write):

@@ -11,6 +11,8 @@ from ..model.actions import Choice
 from ..model.network import Network
 from ..solver.graph.run import Run
 
+_STEPS_AT_ONCE = 4096
+
 
 class Trajectory:
     """A run over every node, up to its first repeated state."""
@@ -37,6 +39,14 @@ class Trajectory:
         np.cumsum(bits, axis=1, out=below[:, 1:])
         bounds = np.cumsum([0, *(network.max_levels[node] for node in network.nodes)])
         return np.diff(below[:, bounds], axis=1).astype(np.int64)
+
+    def changes(self) -> NDArray[np.int64]:
+        """How often each node changes, up to the first repeat."""
+        counts = np.zeros(len(self.network.nodes), np.int64)
+        for first in range(0, len(self), _STEPS_AT_ONCE):
+            levels = self.levels(slice(first, first + _STEPS_AT_ONCE + 1))
+            counts += np.count_nonzero(np.diff(levels, axis=0), axis=0)
+        return counts
 
     def choice(self, time: int) -> Choice:
         return self._run.choices[self._run.actions.item(self._run_steps[time])]

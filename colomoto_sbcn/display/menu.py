@@ -49,7 +49,17 @@ MENU = [
 def install_menu() -> None:
     if not hasattr(builtins, "get_ipython"):  # spares scripts the import of pandas
         return
-    from colomoto_jupyter import IN_IPYTHON, jupyter_setup
+    import logging
 
+    def is_news(record: logging.LogRecord) -> bool:
+        """Without ipylab there is no menu, which is no reason to warn at every import."""
+        return "ipylab" not in record.getMessage()
+
+    logger = logging.getLogger("colomoto_jupyter")
+    logger.addFilter(is_news)
+    try:
+        from colomoto_jupyter import IN_IPYTHON, jupyter_setup
+    finally:
+        logger.removeFilter(is_news)
     if IN_IPYTHON:
         jupyter_setup("colomoto_sbcn", label="SBCN", menu=MENU)

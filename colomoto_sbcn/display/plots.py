@@ -70,7 +70,8 @@ def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
     times = np.arange(min(run.cycle_start + laps * period, _MOST_STEPS))
     times = np.where(times < len(run), times, run.cycle_start + (times - run.cycle_start) % period)
     levels = run.levels(slice(_MOST_STEPS))[times].T
-    rows = [*map(network.nodes.index, chosen)] if chosen else _rows_worth_showing(result, levels)
+    changes = run.changes()
+    rows = [*map(network.nodes.index, chosen)] if chosen else _rows_worth_showing(result, changes)
     steps = [Step(run, time) for time in times.tolist()]
     names, schedule = _schedule(result, steps)
 
@@ -84,7 +85,7 @@ def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
             figure.colorbar(
                 image, ax=nodes, label="level", ticks=MaxNLocator(integer=True), shrink=0.6
             )
-        figure.supxlabel(_left_out(levels, rows), fontsize=8)
+        figure.supxlabel(_left_out(changes, rows), fontsize=8)
         _heat_map(treatment, schedule, names or [no_dose(network)], 1, ORANGE)
         cost.bar(range(len(steps)), [float(step.cost) for step in steps], color=GREY)
         cost.axhline(float(result.average_cost), color=GREEN, linestyle=":")
@@ -98,11 +99,10 @@ def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
     return figure
 
 
-def _rows_worth_showing(result: Result, levels: NDArray[np.int64]) -> list[int]:
+def _rows_worth_showing(result: Result, changes: NDArray[np.int64]) -> list[int]:
     """Those that change: of many, those that the problem names, then those that change most."""
     problem, network = result.problem, result.problem.network
     named = {*problem.observed_nodes(), *network.setup.inhibit, *network.setup.activate}
-    changes = np.count_nonzero(np.diff(levels), axis=1)
     ranked = sorted(
         (row for row, node in enumerate(network.nodes) if node not in network.memory),
         key=lambda row: (network.nodes[row] not in named, -changes[row]),
@@ -112,9 +112,9 @@ def _rows_worth_showing(result: Result, levels: NDArray[np.int64]) -> list[int]:
     return sorted((moving or still)[:_MOST_NODES])
 
 
-def _left_out(levels: NDArray[np.int64], rows: list[int]) -> str:
-    others = np.delete(levels, rows, axis=0)
-    moving = int(np.count_nonzero(np.ptp(others, axis=1)))
+def _left_out(changes: NDArray[np.int64], rows: list[int]) -> str:
+    others = np.delete(changes, rows)
+    moving = int(np.count_nonzero(others))
     counts = {"that never change": len(others) - moving, "that change": moving}
     parts = [f"{count:,} node(s) {what}" for what, count in counts.items() if count]
     return f"Not shown: {' and '.join(parts)}." * bool(parts)

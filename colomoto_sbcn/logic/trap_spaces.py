@@ -92,12 +92,12 @@ class _Search:
         for exit, holds, reads in zip(self._lazy, self._holds, self._reads, strict=True):
             if exit.bit and 2 * self._place[exit.bit] + exit.value in allowed:
                 continue
-            if cube := self._implicant(holds, reads, allowed):
+            if (cube := self._implicant(holds, reads, allowed)) is not None:
                 self._formula.require(*(-self._may[index] for index in cube), *self._remedy(exit))
                 has_exit = True
         return has_exit
 
-    def _implicant(self, holds: int, reads: list[Atom], allowed: set[int]) -> list[int]:
+    def _implicant(self, holds: int, reads: list[Atom], allowed: set[int]) -> list[int] | None:
         """Values within the subspace that make `holds` true whatever the rest, or none."""
         index_of = {
             self._value[bit] * (2 * value - 1): 2 * self._place[bit] + value
@@ -106,9 +106,10 @@ class _Search:
         }
         fixed = [literal for literal, index in index_of.items() if index ^ 1 not in allowed]
         if not self._states.is_satisfiable(holds, *fixed):
-            return []
+            return None
         model = self._states.solver.get_model()
         state = [model[self._value[bit] - 1] for bit in reads]
-        self._states.is_satisfiable(-holds, *state)
-        needed = [literal for literal in self._states.solver.get_core() or () if literal in state]
-        return [index_of[literal] for literal in needed or state]
+        for literal in state.copy():
+            rest = [other for other in state if other != literal]
+            state = state if self._states.is_satisfiable(-holds, *rest) else rest
+        return [index_of[literal] for literal in state]

@@ -66,7 +66,8 @@ class Network:
         """The files' own, without what has become an input or been fixed."""
         named = {k: v for m in reversed([*self.models.values()]) for k, v in m.named_states.items()}
         dropped = {*self.inputs, *self.setup.fixed}
-        return {name: without_nodes(state, dropped) for name, state in named.items()}
+        blank = {node: self.unstated_level for node in self.own_nodes if node not in dropped}
+        return {name: without_nodes(state, dropped) or blank for name, state in named.items()}
 
     @property
     def unstated_level(self) -> int | str:

@@ -67,12 +67,10 @@ def aeon_model(source: str, arrows: Mapping[str, Mapping[str, str]], rules: list
 
 
 def _only_function(node: str, arrows: Mapping[str, str], source: str) -> str:
-    """One regulation that must have an effect, of a known sign, leaves no choice."""
-    (regulator, arrow), *others = arrows.items()
-    is_input = (regulator, arrow) == (node, "->?")
-    if others or not (is_input or arrow in ("->", "-|")):
+    """A node that only regulates itself, with a known sign, is an input or an oscillator."""
+    if arrows not in ({node: "->"}, {node: "->?"}, {node: "-|"}):
         raise ModelError(
             f'{source}: "{node}" has regulators but no update function, and unknown functions '
             f'are not solved. Add a line "${node}: ...".'
         )
-    return f"!{regulator}" if arrow == "-|" else regulator
+    return f"!{node}" if arrows[node] == "-|" else node

@@ -1,3 +1,6 @@
+import re
+import shutil
+
 import pytest
 from matplotlib import pyplot
 from synthetic import shift_register
@@ -34,7 +37,7 @@ def test_the_table():
     ("kind", "expected"),
     [
         ("run", {"x1", "u", "@b", "cycle"}),
-        ("ostg", {"OSTG: 7 states, 17 edges", "1\n111", "way in"}),
+        ("ostg", {"Optimal state transition graph: 7 states, 17 edges", "1\n111", "way in"}),
         ("influence", {"x3", "u", "sensor"}),
         ("classes", {"7/2"}),
     ],
@@ -44,7 +47,7 @@ def test_plots(kind, expected):
 
 
 def test_a_thousand_nodes_stay_readable(wide):
-    assert {"60 of 1,000 nodes", "n900"} <= texts(wide.plot())
+    assert len(wide.plot().axes[0].get_yticks()) == 60
     assert {"n900", "n0_off"} <= texts(wide.plot("influence"))
     assert all(len(x._repr_html_()) < 4000 for x in (wide, wide.problem, wide.problem.network))
 
@@ -86,3 +89,56 @@ def test_a_controller_under_chance_is_shown_by_its_long_run():
         controller.plot("classes")
     )
     assert controller.to_dataframe()["Die"].iloc[-1] == pytest.approx(0.75, abs=0.05)
+
+
+BYPASS = {"Kinase": "1", "Bypass": "!Kinase", "Growth": "Kinase & !Bypass", "Still": "Still"}
+
+
+def bypass(**keys):
+    net = sbcn.load(BYPASS, inhibit=["Kinase"])
+    cost = {"Growth": 10, "Kinase_off": 1}
+    return sbcn.solve(sbcn.Problem(net, initial=["Kinase", "Growth"], cost=cost, **keys))
+
+
+@pytest.mark.parametrize("updating", ["synchronous", "asynchronous"])
+def test_reports_set_the_treated_phenotype_beside_the_untreated(updating):
+    controller = bypass(updating=updating)
+    assert re.search(r"treated +untreated\n +Growth +0% +100%\n", str(controller))
+    assert "untreated" in controller._repr_html_()
+
+
+def test_the_untreated_phenotype_of_levels_and_modes():
+    rules = {"X": {2: "!X:2"}, "Y": "X:2"}
+    net = sbcn.load({"a": rules, "b": {"base": "a", "rules": {"X": 0}}})
+    report = str(sbcn.solve(sbcn.Problem(net, initial=[], cost={"level(X)": 1, "Y": 1})))
+    assert re.search(r"X \(mean level\) +0 +1.5\n +Y +0% +50%", report)
+
+
+def test_the_run_plot_leaves_out_what_never_changes():
+    controller = bypass()
+    assert {"Growth", "Not shown: 1 node(s) that never change."} <= texts(controller.plot())
+    chosen = controller.plot(nodes=["Still", "Kinase"]).axes[0]
+    assert [label.get_text() for label in chosen.get_yticklabels()] == ["Still", "Kinase"]
+    assert "Still" in texts(bypass(updating="asynchronous").plot(nodes="Still"))
+    with pytest.raises(sbcn.ProblemError, match='nodes: no node "Stil"'):
+        controller.plot(nodes=["Stil"])
+
+
+@pytest.mark.parametrize("has_graphviz", [True, False])
+def test_the_influence_graph_shows_the_paths_from_drug_to_cost(monkeypatch, has_graphviz):
+    if not has_graphviz:
+        monkeypatch.setattr(shutil, "which", lambda _: None)
+    elif not shutil.which("dot"):
+        pytest.skip("Graphviz is not installed")
+    name = 'A_very_long_name_that_stays_whole"]; x [y"'
+    rules = {"K": "K", name: "!K", "Growth": f"'{name}'"} | {
+        f"n{i}": "Growth | K" for i in range(60)
+    }
+    problem = sbcn.Problem(sbcn.load(rules, inhibit=["K"]), initial=[], cost={"Growth": 1})
+    controller = sbcn.solve(problem)
+    [axes] = controller.plot("influence").axes
+    words = {word for text in axes.texts for word in text.get_text().split()}
+    assert words == {"K_off", "K", *name.split(), "Growth"}
+    heads = [(p.get_gid(), type(p.get_arrowstyle()).__name__) for p in axes.patches if p.get_gid()]
+    assert sorted(heads) == [("activates", "CurveFilledB"), *[("inhibits", "BarAB")] * 2]
+    assert len(controller.plot("influence", nodes="all").axes[0].texts) == 64

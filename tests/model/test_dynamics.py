@@ -94,7 +94,7 @@ def test_bad_keys(keys, message):
             'method="karp" cannot be used with noise',
         ),
         (sbcn.ostg, r"ostg\(\) cannot be used with noise"),
-        (lambda problem: sbcn.solve(problem).plot("ostg"), "OSTG cannot be used with noise"),
+        (lambda problem: sbcn.solve(problem).plot("ostg"), "graph cannot be used with noise"),
         (lambda problem: sbcn.solve(problem).cycle, "no single run"),
         (lambda problem: sbcn.solve(problem).transient, "no single run"),
         (lambda problem: sbcn.solve(problem).feedback_gains(), "no single run"),

@@ -57,7 +57,7 @@ def test_assas_perturbation_is_the_default_noise():
         (BOOLNET.replace("0.7", '"0,7"'), "line 4: .*'0,7'.* decimal point"),
         (BOOLNET.replace("0.7", "70%"), "line 4: .*'70%' from 0 to 1"),
         (BOOLNET.replace("0.7", "NA"), "line 4: the probability must be a number, not 'NA'"),
-        (BOOLNET.replace("!A", "maj(A, B, C)"), 'line 4, column 4: .*"maj"'),
+        (BOOLNET.replace("!A", "sumgt(A, B)"), "line 4, column 14: the last argument"),
         (BOOLNET.replace(", 0.7", ""), "each of its rules needs a probability"),
         (ASSA + "perturbation=0.5", 'line 20: "perturbation" is given twice'),
         (ASSA + "node C\n1 : A\nendNode", 'line 20: "C" is defined twice'),

@@ -84,8 +84,9 @@ def test_a_rows_controller_and_the_plot(reference):
         "S1P_off",
     )
     figure = reference.plot_targets()
-    assert [axes.get_title() for axes in figure.axes[:2]] == [
-        "Best single targets",
+    assert [axes.get_title() for axes in figure.axes[:3]] == [
+        "Single targets",
+        "The way in",
         "Synergy of pairs",
     ]
 

@@ -6,6 +6,7 @@ import pickle
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from published import SHARED, needs_shared
 from synthetic import counter
 
 import colomoto_sbcn as sbcn
@@ -32,7 +33,12 @@ def texts(table):
 
 def test_a_set_that_serves_more_starts_ranks_first():
     table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1)
-    assert list(table.columns[12:]) == ["infeasible_states", "upper_bound", "standard_error"]
+    assert list(table.columns[12:]) == [
+        "infeasible_states",
+        "upper_bound",
+        "standard_error",
+        "held_cost",
+    ]
     shown = ["targets", "infeasible_states", "average_cost", "gain", "beats_subsets"]
     assert table[shown].to_numpy().tolist() == [
         [("Kinase_off",), 0, 1, None, True],
@@ -45,9 +51,8 @@ def test_a_set_that_serves_more_starts_ranks_first():
 def test_a_pair_that_serves_more_starts_is_marked():
     net = sbcn.load({"Mut": "Mut", "A": "Mut", "B": "Mut", "Death": "A | B"})
     problem = sbcn.Problem(net, initial="*000", cost={}, constraints=["!Death"])
-    assert "+ serves more starts than either member" in texts(
-        sbcn.screen(problem, inhibit=["A", "B"])
-    )
+    shown = texts(sbcn.screen(problem, inhibit=["A", "B"]))
+    assert shown.count("+") == 2 and "+ serves more starts than either member" in "".join(shown)
 
 
 def test_the_plot_marks_what_is_not_proved():
@@ -55,7 +60,7 @@ def test_the_plot_marks_what_is_not_proved():
     net = sbcn.load(counter(40, "go") | {"go": "0", "other": "0"})
     problem = sbcn.Problem(net, initial=[], cost={f"!({' & '.join(counter(40))})": 5})
     shown = texts(sbcn.screen(problem, activate=["go", "other"], time_limit=0.2))
-    assert {"≤ 5, not proved", "? not proved"} <= set(shown) and shown.count("?") == 2
+    assert "0, not proved" in shown and "? not proved" in "".join(shown) and shown.count("?") == 2
 
 
 def as_release_1_0_0_wrote_it(path, **changes):
@@ -113,3 +118,80 @@ def test_a_table_that_cannot_know_says_so():
     ]:
         with pytest.raises(sbcn.ProblemError, match=message):
             reshaped.controller(0)
+
+
+RELIEF = {"Drive": "1", "Brake": "1", "Growth": "Drive | !Brake", "Idle": "Idle"}
+
+
+@pytest.mark.parametrize("updating", ["synchronous", "asynchronous"])
+def test_held_cost_shows_antagonism(updating):
+    problem = sbcn.Problem(sbcn.load(RELIEF), initial=[], cost={"Growth": 10}, updating=updating)
+    table = sbcn.screen(problem, inhibit="all", price={"Idle_off": 3}).set_index("names")
+    assert table["held_cost"].to_dict() == {
+        "no candidate": 10,
+        "Drive_off": 1,
+        "Brake_off": 11,
+        "Idle_off": 13,
+        "Drive_off + Brake_off": 12,
+        "Drive_off + Idle_off": 4,
+        "Brake_off + Idle_off": 14,
+    }
+    assert table["constant_cost"]["Drive_off + Brake_off"] == 1
+    [image] = table.plot_targets().axes[-2].images
+    assert image.get_array().min() == -10 == -image.norm.vmax
+
+
+def test_targets_that_cannot_be_held_have_no_held_cost():
+    problem = sbcn.Problem(sbcn.load(RELIEF), initial=[], cost={"Growth": 10})
+
+    def unheld(problem, **candidates):
+        table = sbcn.screen(problem, **candidates)
+        return set(table[table["held_cost"].isna()]["names"])
+
+    assert unheld(problem, inhibit="Drive", activate="Drive") == {"Drive_off + Drive_on"}
+    assert unheld(problem.replace(max_active=1), inhibit=["Drive", "Idle"]) == {
+        "Drive_off + Idle_off"
+    }
+    forbidden = problem.replace(initial=["Brake"], constraints=["Brake"])
+    assert unheld(forbidden, inhibit=["Brake", "Drive"], size=1) == {"Brake_off"}
+
+
+def chain_to_death(length):
+    rules = {"k0": "1"} | {f"k{i}": f"k{i - 1}" for i in range(1, length)}
+    net = sbcn.load(rules | {"Death": f"Death | !k{length - 1}"})
+    return sbcn.Problem(net, initial=list(rules), cost={"!Death": 10})
+
+
+def test_ties_are_ranked_and_drawn_by_their_way_in():
+    table = sbcn.screen(chain_to_death(20), inhibit="all", size=1)
+    assert list(table["names"][:20]) == [f"k{i}_off" for i in reversed(range(20))]
+    gains, ways_in = table.plot_targets(top=5).axes
+    assert [bar.get_width() for bar in gains.patches] == [10] * 20
+    assert [bar.get_width() for bar in ways_in.patches] == list(range(21, 221, 10))
+
+
+def test_what_is_not_drawn_is_counted():
+    table = sbcn.screen(chain_to_death(45), inhibit="all", size=1)
+    assert "Not shown: 5 that tie with the last." in texts(table)
+
+
+def test_the_float_view():
+    table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1)
+    floats = table.to_floats()
+    assert list(floats.nlargest(1, "average_cost")["names"]) == ["Kinase_off"]
+    assert floats["gain"].isna().tolist() == [True, False, False]
+    assert floats.controller(0).average_cost == 1 and table["gain"][0] is None
+
+
+@needs_shared
+def test_flobaks_five_pairs():
+    study = sbcn.Problem.load(SHARED / "published" / "flobak2015.toml")
+    drugs = ["AKT", "MEK", "TAK1", "PI3K", "betacatenin", "GSK3", "p38alpha"]
+    study = study.replace(cost={"level(Prosurvival)": 1, "level(Antisurvival)": -1})
+    table = sbcn.screen(study, inhibit=drugs, price=0)
+    table.index = [frozenset(name[:-4] for name in targets) for targets in table["targets"]]
+    pairs = ["MEK PI3K", "MEK AKT", "TAK1 PI3K", "TAK1 AKT", "MEK p38alpha"]
+    found = {targets for targets in table.index[table["beats_subsets"]] if len(targets) == 2}
+    assert found == {frozenset(pair.split()) for pair in pairs}
+    row = table.loc[[frozenset({"TAK1", "betacatenin"})]]
+    assert row[["constant_cost", "held_cost"]].to_numpy().tolist() == [[-1, 3]]

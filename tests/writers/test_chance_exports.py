@@ -1,8 +1,6 @@
 """What each export holds under chance, and what it refuses."""
 
 import csv
-import shutil
-import subprocess
 from functools import partial
 
 import pytest
@@ -10,6 +8,7 @@ from chance_oracle import chance_cases
 from colomoto import minibn
 from hypothesis import assume, given, settings
 from pytest import approx
+from rscript import run_boolnet
 
 import colomoto_sbcn as sbcn
 
@@ -85,18 +84,15 @@ def test_boolnets_format_keeps_the_probabilities(tmp_path, case):
         assert again.activity.filter(like=node).sum() == approx(controller.activity[node], abs=1e-7)
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_the_real_boolnet_reads_it(tmp_path):
-    if subprocess.run(["Rscript", "-e", "library(BoolNet)"], capture_output=True).returncode:
-        pytest.skip("R's BoolNet is not installed")
     controller = sbcn.solve(
         PROBLEM.replace(disturbances={"S": 0.3}, cost={"!A": 4, "B_off": 9, "@b": 9})
     )
     controller.save(tmp_path / "loop.bn")
     script = (
-        "library(BoolNet); run <- markovSimulation(loadNetwork('loop.bn'), "
+        "run <- markovSimulation(loadNetwork('loop.bn'), "
         "startStates=list(c(0,0,0)), cutoff=0, returnTable=FALSE)$reachedStates;"
         "cat(sum(run$A * run$Probability))"
     )
-    level = float(subprocess.check_output(["Rscript", "-e", script], cwd=tmp_path))
+    level = float(run_boolnet(script, tmp_path))
     assert level == approx(controller.activity["A"], abs=1e-5) != 1
