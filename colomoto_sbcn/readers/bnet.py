@@ -111,7 +111,7 @@ def _without_header(lines: list[Line]) -> list[Line]:
 def _stands_alone(header: re.Match[str], others: list[Line]) -> bool:
     """Nodes may be called Gene and Rule, but then other lines name them."""
     titles = re.compile(rf"(?<!\w)({re.escape(header['left'])}|{re.escape(header['right'])})(?!\w)")
-    return bool(others) and not any(titles.search(code) for _, code in others)
+    return not any(titles.search(code) for _, code in others)
 
 
 def _check_is_one_name(name: str, defined: set[str], place: str) -> None:
