@@ -10,10 +10,10 @@ from ..model.network import Network
 from ..model.rules import Unfixable
 from ..model.stored import perturbations_of
 
-_MOST_LISTED = 60
+_MOST_LISTED = 200
+_WANTED = re.compile("apopto|death|arrest|senesc|antisurv", re.I)
 _PHENOTYPE = re.compile(
-    "apopto|prolifer|surviv|growth|death|necro|arrest|senesc|metasta|invasi|migrat|phenotype|emt",
-    re.I,
+    f"{_WANTED.pattern}|prolifer|surviv|growth|necro|metasta|invasi|migrat|phenotype", re.I
 )
 
 
@@ -112,32 +112,36 @@ def _dynamics_lines(network: Network) -> list[str]:
 
 
 def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
-    first = outputs[0]
-    key = f"level({first})" if network.max_levels[first] > 1 else quote(first)
+    def term(node: str) -> str:
+        is_wanted = bool(_WANTED.search(network.labels[node]))
+        if network.max_levels[node] > 1:
+            return f"{_text(f'level({node})')} = {-10 if is_wanted else 10}"
+        return f"{_text('!' * is_wanted + quote(node))} = 10"
+
     return [
         *_comment(
             "A step costs the sum of the weights of the expressions that hold. Keep this table "
-            "last. The first line is only a guess: write !X to charge for X being off."
+            "last. These terms are only guesses from the names; !X charges for X being off."
         ),
         "[cost]",
-        f"{_text(key)} = 10",
-        *(f"# {_text('!' + quote(node))} = 10" for node in outputs[1:4]),
+        term(outputs[0]),
+        *(f"# {term(node)}" for node in outputs[1:4]),
         f"# {_text(quote(drug + '_off'))} = 1    # the price of a dose",
     ]
 
 
 def _listed(title: str, names: Iterable[str]) -> list[str]:
-    items = list(names)
+    items = [name.replace(" ", "\0") for name in names]  # no line ends within a name
     more = f" and {len(items) - _MOST_LISTED:,} more" * (len(items) > _MOST_LISTED)
     return _comment(f"{title}: {', '.join(items[:_MOST_LISTED])}{more}.") if items else []
 
 
 def _comment(text: str) -> list[str]:
-    plain = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    plain = "".join(c if c.isprintable() or c == "\0" else ascii(c)[1:-1] for c in text)
     lines = textwrap.wrap(
         plain, 96, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
-    return [f"# {line}" for line in lines]
+    return [f"# {line}".replace("\0", " ") for line in lines]
 
 
 def _text(value: str) -> str:
