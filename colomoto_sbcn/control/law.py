@@ -36,6 +36,8 @@ class FeedbackLaw:
     def __str__(self) -> str:
         labels = self.network.labels
         rules = _rule_texts(self.network, self.treatment, self.picks_mode, labels)
+        if not rules:
+            return "There is no law: the problem has no inputs, and no mode to choose."
         unused = [name for name, rule in rules.items() if rule == "0"]
         unused = unused if len(unused) > _MOST_UNUSED_LISTED else []
         return "\n".join(

@@ -91,9 +91,13 @@ def _draw_in_full(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str]) -
 
 def _draw_in_layers(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str]) -> None:
     starts = [state for state, initial in graph.nodes(data="initial") if initial]
+    flow, measure = graph, "fewest steps from the start"
+    if len(starts) > len(graph) / 2:  # they would all stand on one line
+        starts = [min(part) for part in nx.attracting_components(graph)]
+        flow, measure = graph.reverse(copy=False), "fewest steps to one state of a closed part"
     places: dict[str, tuple[float, float]] = {}
-    for depth, layer in enumerate(nx.bfs_layers(graph, starts)):
-        heights = {s: [places[p][1] for p in graph.pred[s] if p in places] or [0.0] for s in layer}
+    for depth, layer in enumerate(nx.bfs_layers(flow, starts)):
+        heights = {s: [places[p][1] for p in flow.pred[s] if p in places] or [0.0] for s in layer}
         for row, state in enumerate(sorted(layer, key=lambda s: sum(heights[s]) / len(heights[s]))):
             places[state] = (depth, (row - (len(layer) - 1) / 2) / len(layer) ** 0.5)
     lines = [(places[source], places[target]) for source, target in graph.edges]
@@ -103,6 +107,6 @@ def _draw_in_layers(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str])
         axes.scatter(*places[source], s=160 if source == target else 40, color=colour, zorder=4)
         arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 2.5, "connectionstyle": _CURVE}
         axes.annotate("", places[target], places[source], arrowprops=arrow)
-    axes.set(xlabel="fewest steps from the start", yticks=[])
+    axes.set(xlabel=measure, yticks=[])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.spines[["left", "right", "top"]].set_visible(False)

@@ -177,10 +177,11 @@ def _plot_classes(result: AnyResult) -> Figure:
     with new_figure(6.5, 1.3 + 0.3 * len(classes)) as figure:
         axes = figure.subplots()
         bars = axes.barh(range(len(classes)), [100 * n / total for _, n in classes], color=colours)
-        axes.bar_label(bars, [shorten(f"{n:,}", 24) for _, n in classes], padding=3)
+        axes.bar_label(bars, [f"n = {shorten(f'{n:,}', 24)}" for _, n in classes], padding=3)
         axes.set_yticks(range(len(classes)), [label for label, _ in classes])
         axes.invert_yaxis()
         axes.margins(x=0.2)
+        axes.set_xticks([tick for tick in axes.get_xticks() if 0 <= tick <= 100])
         axes.set(xlabel="% of initial states", ylabel="average cost")
         axes.set_title("Initial states by average cost (the least in green)")
     return figure

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from ..solver.chance.solution import rounded
@@ -59,25 +60,29 @@ def draw_synergy(
     top: int,
 ) -> None:
     pairs = sorted(synergy, key=lambda pair: synergy[pair].interest, reverse=True)
-    every_name = list(dict.fromkeys(name for pair in pairs for name in pair))
+    best_pair = next(iter(synergy))  # its members lead the ranking, with or without synergy
+    every_name = list(dict.fromkeys(name for pair in [best_pair, *pairs] for name in pair))
     names = every_name[: max(top, 2)]
     cells = [[synergy.get((a, b)) or synergy.get((b, a), Synergy()) for b in names] for a in names]
     gains = [
         [cell.at_best if x < y else cell.held for x, cell in enumerate(row)]
         for y, row in enumerate(cells)
     ]
-    span = max((abs(gain) for row in gains for gain in row if not math.isnan(gain)), default=0) or 1
+    known = [0.0, *(gain for row in gains for gain in row if not math.isnan(gain))]
+    low, high = min(known), max(known)
+    scale = TwoSlopeNorm(0, low or -high or -1, high or -low or 1)
     colours = colormaps["RdBu"].with_extremes(bad="#C8C8C8")
-    image = axes.imshow(gains, cmap=colours, vmin=-span, vmax=span)
+    image = axes.imshow(gains, cmap=colours, norm=scale)
     for y, x in product(range(len(names)), repeat=2):
         if mark := cells[y][x].mark:
-            colour = "white" if abs(gains[y][x]) > span / 2 else "black"
+            colour = "white" if abs(scale(gains[y][x]) - 0.5) > 0.25 else "black"
             axes.text(x, y, mark, ha="center", va="center", color=colour)
     shown = [elided(labels[name], 26) for name in names]
     axes.set_xticks(range(len(names)), shown, rotation=90, fontsize=8)
     axes.set_yticks(range(len(names)), shown, fontsize=8)
     marks = sorted({cell.mark for row in cells for cell in row} - {""})
     legend = ["below the diagonal: at their best use", "above: both held on, prices aside"]
+    legend.append("grey: no figure to compare")
     some = f" ({len(names)} of {len(every_name):,} targets)" * (len(names) < len(every_name))
     axes.set_title(f"Synergy of pairs{some}")
     axes.set_xlabel("\n".join([*legend, *(f"{m} {_MEANINGS[m]}" for m in marks)]), fontsize=8)

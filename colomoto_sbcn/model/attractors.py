@@ -10,6 +10,7 @@ from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.trap_spaces import Exit, Subspace, minimal_trap_spaces
 from .network import Network
 from .rules import Model, constant_target, level_atoms
+from .states import NoStates
 from .stating import parse, parser_for
 
 MAX_ATTRACTORS = 10_000
@@ -45,7 +46,7 @@ def attractors(
             "has its own. Narrow them with where= or fixed=, or take some with limit=."
         )
     found.sort(key=lambda space: (sum(map(all, space.values())), [on for _, on in space.values()]))
-    return [_as_written(network, space) for space in found]
+    return [_as_written(network, space) for space in found] or NoStates()
 
 
 def _exits(network: Network, mode: str, circuit: Circuit, node: str) -> Iterator[Exit]:

@@ -62,12 +62,17 @@ class Network:
         return [node for node in self.nodes if node in drawing and node not in self.setup.fixed]
 
     @property
-    def named_states(self) -> dict[str, Mapping[Any, Any]]:
+    def stored_states(self) -> dict[str, Mapping[Any, Any]]:
         """The files' own, without what has become an input or been fixed."""
         named = {k: v for m in reversed([*self.models.values()]) for k, v in m.named_states.items()}
         dropped = {*self.inputs, *self.setup.fixed}
-        blank = {node: self.unstated_level for node in self.own_nodes if node not in dropped}
-        return {name: without_nodes(state, dropped) or blank for name, state in named.items()}
+        return {name: without_nodes(state, dropped) for name, state in named.items()}
+
+    @property
+    def named_states(self) -> dict[str, Mapping[Any, Any]]:
+        """The same, with an empty one spelt out: as `initial`, ``{}`` would be refused."""
+        blank = {n: self.unstated_level for n in self.own_nodes if n not in self.setup.fixed}
+        return {name: state or blank for name, state in self.stored_states.items()}
 
     @property
     def unstated_level(self) -> int | str:

@@ -17,6 +17,10 @@ from .memory import Memory, Options
 from .names import Names
 
 
+class NoStates(list[Any]):
+    """The answer of a search that found none. A plain ``[]`` is the state with no node on."""
+
+
 def read_level(value: object, top: int, place: str, error: type[Exception] = ProblemError) -> int:
     if isinstance(value, str) and value.strip().isdecimal() and len(value) < 9:
         value = int(value)
@@ -197,6 +201,11 @@ def _levels_with(
 
 def as_plain_data(written: Any) -> Any:
     """Arrays, tables and other iterables as lists. Each row of an array or a table is a state."""
+    if isinstance(written, NoStates) and not written:
+        raise ProblemError(
+            "initial holds no state: attractors() found none. Its where= must hold throughout an "
+            "attractor, so a node that oscillates does not meet it."
+        )
     dimensions = written.ndim if isinstance(written, Iterable) and hasattr(written, "ndim") else 1
     if dimensions not in (1, 2):
         raise ProblemError(f"states need an array of 1 or 2 dimensions, not {dimensions}")

@@ -145,6 +145,8 @@ def parse(parser: Parser, kind: str, text: str) -> int:
     try:
         return parser.parse(text)
     except ExpressionError as error:
+        if str(error).startswith('no node "level"'):
+            raise ProblemError(f"{_place(kind, text)}: to test a level, write X == 2") from None
         names_the_culprit = str(error).startswith("no ")
         column = "" if names_the_culprit else f", column {(error.offset or 0) + 1}"
         raise ProblemError(f"{_place(kind, text)}{column}: {error}") from None

@@ -30,7 +30,7 @@ def read_fixed(models: Mapping[str, Model], written: object) -> Mapping[str, Any
 
 def with_stored_start(network: Network, initial: Any, others: Any) -> tuple[Any, Any]:
     """A name becomes its state. The nodes that a stored state leaves out are as its file means."""
-    stored = network.named_states
+    stored = network.stored_states
     if isinstance(initial, str) and not _has_own_meaning(network, initial):
         if initial == "istate" and initial not in stored:
             raise ProblemError('initial="istate" needs a MaBoSS model, whose .cfg has the starts')

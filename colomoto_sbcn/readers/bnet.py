@@ -44,6 +44,8 @@ _IS_NO_NAME = re.compile(
 """An operator, a constant or padding, which tells a quoted rule from a quoted name."""
 
 
+_OTHER_NOTATION = re.compile(r"\s\W+$|:$|\(\s*t\s*\+\s*1\s*\)$|^\d+[.)]\s|\s(AND|OR|XOR|NOT)\s")
+"""What the left of ``A := B``, ``A(t+1) = B``, ``1. A = B`` or a rule turned round looks like."""
 Line = tuple[str, str]
 """Its place and its text."""
 
@@ -115,6 +117,11 @@ def _stands_alone(header: re.Match[str], others: list[Line]) -> bool:
 
 
 def _check_is_one_name(name: str, defined: set[str], place: str) -> None:
+    if _OTHER_NOTATION.search(name):
+        raise ModelError(
+            f'{place}: expected a rule such as "A, B & !C". If "{name}" is one name, put it in '
+            "quotes."
+        )
     if reads_as_expression(name, defined):
         raise ModelError(f'{place}: "{name}" may be a name or an expression. Put it in quotes.')
 

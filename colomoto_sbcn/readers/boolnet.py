@@ -199,7 +199,10 @@ def _time(written: str, times: dict[str, int]) -> int:
         total += (times[word] if word in times else int(word)) * (-1 if sign == "-" else 1)
         end = term.end()
     if not written or end < len(written):
-        raise ExpressionError(f'"{shorten(written)}" is not a time, such as -2 or t-1')
+        raise ExpressionError(
+            f'"{shorten(written)}" is not a time, such as -2. A letter must be the iterator of an '
+            "all[...] or any[...] around it"
+        )
     return total
 
 

@@ -5,10 +5,11 @@ has, and theirs. Rows such as ``1-0 1`` follow. A state that no row covers gives
 """
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ..errors import LimitError, ModelError, shorten
+from ..errors import LimitError, ModelError, listing, shorten
 from ..logic.circuit import FALSE, Circuit
 from ..logic.satisfiability import overlap
 from ..model.rules import Model
@@ -41,6 +42,12 @@ def read_cnet(text: str, source: str) -> Model:
         file.take(line.strip(), f"{source}, line {number}")
     if not file.tables:
         raise ModelError(f"{source}: no rules found")
+    if missing := [str(n) for n in range(1, file.count + 1) if n not in file.tables]:
+        warnings.warn(
+            f"{source}: no .n block for node(s) {listing(missing)}, which keep their level. Is the "
+            "file cut short?",
+            stacklevel=2,
+        )
     called = {number: file.id_of(number) for number in range(1, file.count + 1)}
     uses = Counter(called.values())
     ids = {n: name if uses[name] == 1 else f"{name} ({n})" for n, name in called.items()}

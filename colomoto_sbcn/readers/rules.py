@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
@@ -27,6 +27,9 @@ from .slips import warn_of_slips
 
 SUM_TOLERANCE = Fraction(1, 10_000)
 """BoolNet's, as files round their probabilities."""
+
+
+_HIGHEST_USUAL_LEVEL = 3
 
 
 class Rule(NamedTuple):
@@ -69,11 +72,24 @@ def build_model(
 
     reader = RuleReader(Parser(circuit, variable, frozenset(known), binding=binding))
     targets, alternatives = reader.read(rules, levels, source)
+    _warn_of_lone_levels(rules)
     warn_of_slips(first_use, known)
     model = Model(
         source, circuit, in_file_order(levels, targets), targets, alternatives=alternatives
     )
     return reader.with_memory(model)
+
+
+def _warn_of_lone_levels(rules: list[Rule]) -> None:
+    """``Cdk4:6`` is more likely a complex than a node with six levels."""
+    counts = Counter(rule.node for rule in rules)
+    for node, level, _, place, *_ in rules:
+        if level > _HIGHEST_USUAL_LEVEL and counts[node] == 1:
+            warnings.warn(
+                f'{place}: "{node}" gets the levels 0 to {level}. If "{node}:{level}" is a name, '
+                "put it in quotes.",
+                stacklevel=2,
+            )
 
 
 def warn_if_out_of_order(

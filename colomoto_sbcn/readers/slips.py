@@ -16,6 +16,8 @@ def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:
     spellings: dict[str, str] = {}
     for name in known:
         spellings.setdefault(_folded(name), name)
+    for name in known:  # the rule may be for Ca2+ or B', and the regulator Ca2 or B
+        spellings.setdefault(_folded(name).rstrip("+'*"), name)
     everything, found = {*known, *first_use}, 0
     for name, place in first_use.items():
         if len(name) <= _LONGEST_CHECKED and (meant := _meant(name, spellings, everything)):

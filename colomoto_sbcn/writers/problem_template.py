@@ -11,7 +11,7 @@ from ..model.rules import Unfixable
 from ..model.stored import perturbations_of
 
 _MOST_LISTED = 200
-_WANTED = re.compile("apopto|death|arrest|senesc|antisurv", re.I)
+_WANTED = re.compile("apopto(?!some)|death|arrest|senesc|antisurv", re.I)
 _PHENOTYPE = re.compile(
     f"{_WANTED.pattern}|prolifer|surviv|growth|necro|metasta|invasi|migrat|phenotype", re.I
 )

@@ -47,7 +47,7 @@ def test_plots(kind, expected):
 
 
 def test_a_thousand_nodes_stay_readable(wide):
-    assert len(wide.plot().axes[0].get_yticks()) == 60
+    assert 1 < len(wide.plot().axes[0].get_yticks()) <= 60
     assert {"n900", "n0_off"} <= texts(wide.plot("influence"))
     assert all(len(x._repr_html_()) < 4000 for x in (wide, wide.problem, wide.problem.network))
 

@@ -134,3 +134,10 @@ def test_a_level_as_a_cost(tmp_path):
     for key, message in {"level(Y)": 'no node "Y"', "level(X) & A": "a key of its own"}.items():
         with pytest.raises(sbcn.ProblemError, match=message):
             problem.replace(cost={key: 1})
+
+
+def test_no_attractor_is_no_start():
+    net = sbcn.load({"A": "!A"})
+    assert net.attractors(where="A") == []
+    with pytest.raises(sbcn.ProblemError, match="found none"):
+        sbcn.Problem(net, initial=net.attractors(where="A"), cost={"A": 1})

@@ -176,3 +176,25 @@ def test_a_format_that_is_not_read_is_named(write, name):
     content, kind = FOREIGN[name]
     with pytest.raises(sbcn.ModelError, match=f"{name}: {kind} files are not read"):
         sbcn.load(write(name, content))
+
+
+@pytest.mark.parametrize("line", ["B := A", "B(t+1) = A", "B += A", "1. B = A", "B AND X = A"])
+def test_another_notation_makes_no_node(tmp_path, line):
+    (path := tmp_path / "m.bnet").write_text(f"A = 1\n{line}\nC = B\n")
+    with pytest.raises(sbcn.ModelError, match="line 2: expected a rule"):
+        sbcn.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "warning"),
+    [
+        ("m.bnet", "A = 1\nB' = A\nC = B\n", 'Did you mean "B\'"'),
+        ("m.bnet", "Ca2+, 1\nC, Ca2\n", 'Did you mean "Ca2\\+"'),
+        ("m.bnet", "Cdk4:6, !p21\n", "gets the levels 0 to 6"),
+        ("m.cnet", ".v 2\n.n 1 1 2\n1 1\n", "no .n block for node.s. 2"),
+    ],
+)
+def test_what_may_be_misread_is_warned_of(tmp_path, name, text, warning):
+    (path := tmp_path / name).write_text(text)
+    with pytest.warns(UserWarning, match=warning):
+        sbcn.load(path)

@@ -183,3 +183,10 @@ def test_all_that_published_archives_store_can_be_used(path):
     for state in net.named_states.values():
         [start] = sbcn.Problem(net, initial=state, cost={}).initial
         assert state.items() <= start.items()
+
+
+@needs_shared
+def test_others_applies_where_a_mutant_fixes_all_that_a_state_names():
+    net = sbcn.load(SHARED / "files" / "090.raw.zginml", fixed="EGFR E1")
+    [start] = sbcn.Problem(net, initial="initState_1", others=0, cost={}).initial
+    assert {node for node, level in start.items() if level} == {"EGFR"}
