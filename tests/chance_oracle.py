@@ -99,7 +99,7 @@ class ChanceCase:
             if top == 1:
                 yield (*state[:place], 1 - state[place], *state[place + 1 :]), self.noise
 
-    def _steps(self, state, levels, mode):
+    def steps(self, state, levels, mode):
         flips = [
             [(0, 1 - self.noise), (1, self.noise)] if top == 1 else [(0, 1)]
             for top in self.case.tops.values()
@@ -125,7 +125,7 @@ class ChanceCase:
             cost += chance * sum(Fraction(w) for f, w in self.case.cost if holds(f, levels, drawn))
             is_broken = self.case.step(state, inputs, drawn) is None
             broken += chance * is_broken
-            for target, weight in (self._jumps if self.is_timed else self._steps)(
+            for target, weight in (self._jumps if self.is_timed else self.steps)(
                 state, levels, drawn
             ):
                 if weight and target != state and not (is_broken and until_broken):

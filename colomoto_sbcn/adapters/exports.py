@@ -23,7 +23,7 @@ def to_minibn(result: AnyResult, cover: str, booleanize: bool) -> Any:
     for name in ("average_cost", "lower_bound", "gap", "optimal", "transient_cost"):
         setattr(network, name, getattr(result, name))
     network.updating, network.upper_bound = result.problem.dynamics.updating, result.upper_bound
-    network.standard_error = result.standard_error
+    network.standard_error, network.total_cost = result.standard_error, result.total_cost
     network.annotations = "\n".join(annotations(result, cover, {}))
     return network
 

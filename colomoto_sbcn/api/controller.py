@@ -14,12 +14,13 @@ from ..control.feedback_gains import feedback_gains
 from ..control.law import FeedbackLaw
 from ..control.result import AnyResult
 from ..control.steps import Step
-from ..control.wording import bound_text, brief, cost_text
+from ..control.wording import bound_text, brief, cost_name, cost_text
 from ..display.html import controller_html
 from ..display.report import report
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
 from ..solver.chance.solution import Fate
+from ..writers.capacity import require_no_schedule
 from .problem import Problem, public_problem
 
 if TYPE_CHECKING:
@@ -66,17 +67,25 @@ class Controller:
 
     @property
     def average_cost(self) -> Any:
-        """The long-run cost of a step, or under asynchronous updating of a unit of time."""
+        """The long-run cost of a step, or under asynchronous updating of a unit of time.
+
+        None under a target, a horizon or a discount.
+        """
         return self._result.average_cost
 
     @property
+    def total_cost(self) -> Any:
+        """The cost under a target, a horizon or a discount, and otherwise None."""
+        return self._result.total_cost
+
+    @property
     def lower_bound(self) -> Any:
-        """No controller has a lower average cost: this is proved."""
+        """No controller has a lower cost: this is proved."""
         return self._result.lower_bound
 
     @property
     def upper_bound(self) -> Any:
-        """This controller has no higher average cost: this is proved."""
+        """This controller has no higher cost: this is proved."""
         return self._result.upper_bound
 
     @property
@@ -90,14 +99,14 @@ class Controller:
 
     @property
     def optimal(self) -> bool:
-        """Whether the average cost is proved least: under chance, to one part in a million."""
+        """Whether the cost is proved least: under chance, to one part in a million."""
         return self._result.optimal
 
     @property
     def transient_cost(self) -> Any:
         """What the run pays above its average, averaged over the positions of its cycle.
 
-        None under chance, if the controller's states were not listed.
+        None for a total, and under chance if the controller's states were not listed.
         """
         return self._result.transient_cost
 
@@ -113,8 +122,13 @@ class Controller:
 
     @property
     def average_costs(self) -> Mapping[Any, int]:
-        """The number of initial states with each average cost, from the least (J**) up."""
-        return MappingProxyType(self._result.solution.average_costs)
+        """The number of initial states with each cost, from the least (J**) up."""
+        return MappingProxyType(self._result.solution.start_costs)
+
+    @property
+    def total_costs(self) -> Mapping[Any, int] | None:
+        """The same counts, under the name that suits a total. None for an average."""
+        return None if self.total_cost is None else self.average_costs
 
     @property
     def infeasible_states(self) -> int:
@@ -133,7 +147,7 @@ class Controller:
 
     @cached_property
     def transient(self) -> tuple[Step, ...]:
-        """The steps before the cycle."""
+        """The steps before the cycle, or all those to a target or a horizon."""
         return self._result.trajectory.transient()
 
     @cached_property
@@ -141,13 +155,26 @@ class Controller:
         """The steps that repeat for ever."""
         return self._result.trajectory.cycle()
 
-    def __call__(self, state: Any) -> Action:
-        """What to do in `state`: a dict of levels, a list of the nodes that are on, or a string."""
-        return self._result.action_at(state)
+    @property
+    def final_state(self) -> dict[str, int] | None:
+        """Where the run meets its target or its horizon. None if it goes on for ever."""
+        run = self._result.trajectory
+        return run.state_after(len(run) - 1) if run.ends else None
+
+    def __call__(self, state: Any, step: int = 0) -> Action:
+        """What to do in `state`: a dict of levels, a list of the nodes that are on, or a string.
+
+        The `step` counts from 0, and matters only over a horizon.
+        """
+        return self._result.action_at(state, step)
 
     def average_cost_from(self, state: Any) -> Any:
         """The long-run cost of a step when the controller takes over in `state`."""
-        return self._result.average_cost_from(state)
+        return self._result.cost_from(state) if self.total_cost is None else None
+
+    def total_cost_from(self, state: Any) -> Any:
+        """The total cost when the controller starts in `state`. None for an average."""
+        return None if self.total_cost is None else self._result.cost_from(state)
 
     def law(self, cover: str = "runs") -> Law:
         """One small rule for each input and for the switch.
@@ -159,11 +186,12 @@ class Controller:
 
     @property
     def baselines(self) -> Baselines:
-        """The average costs of no treatment and of the best constant treatment."""
+        """The costs of no treatment and of the best constant treatment."""
         return self._result.baselines
 
     def feedback_gains(self) -> tuple[DeltaMatrix, DeltaMatrix]:
         """The paper's K_u and K_σ. The columns of states off the run are free."""
+        require_no_schedule(self._result.problem, "a pair of matrices")
         return feedback_gains(self._result.trajectory)
 
     def to_dataframe(self) -> "DataFrame":
@@ -234,8 +262,8 @@ class Controller:
             if self.optimal
             else f"not proved optimal, lower bound {bound_text(self.lower_bound)}"
         )
-        cost = cost_text(self._result) if self.standard_error else brief(self.average_cost)
-        return f"<Controller: average cost {cost} ({proof})>"
+        cost = cost_text(self._result) if self.standard_error else brief(self._result.cost)
+        return f"<Controller: {cost_name(self._result.problem).lower()} {cost} ({proof})>"
 
     def __str__(self) -> str:
         return printable(report(self._result))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Evaluation:
-    """The long run under one treatment. Make one with `evaluate`.
+    """What one treatment comes to. Make one with `evaluate`.
 
     With a set of initial states, the figures are those of the worst one.
     """
@@ -31,7 +31,12 @@ class Evaluation:
     @property
     def average_cost(self) -> Any:
         """An estimate if `standard_error` is above 0. Runs that break a constraint count too."""
-        return self._record.average_cost
+        return None if self._record.problem.objective.is_total else self._record.cost
+
+    @property
+    def total_cost(self) -> Any:
+        """In its place, under a target, a horizon or a discount. Infinite if a target is missed."""
+        return self._record.cost if self._record.problem.objective.is_total else None
 
     @property
     def standard_error(self) -> float:
@@ -68,21 +73,25 @@ class Evaluation:
         ):
             raise ProblemError(f"duration must be a positive number, not {duration!r}")
         course = time_course(record.problem, record.treatment, record.seed, duration)
-        title = f"Average cost {self._cost_text()}"
-        return plot_course(record.problem, course, float(self.average_cost), title, shown)
+        title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
+        title += "; runs drawn by chance" * record.problem.is_game
+        return plot_course(record.problem, course, float(record.cost), title, shown)
 
     def __repr__(self) -> str:
         risk = ""
         if self.violation:
             about = "" if self._record.is_violation_exact else "about "
             risk = f"; breaks a constraint with probability {about}{self.violation:.3g}"
-        return f"<Evaluation: average cost {self._cost_text()}{risk}>"
+        name = wording.cost_name(self._record.problem).lower()
+        return f"<Evaluation: {name} {self._cost_text()}{risk}>"
 
     def _cost_text(self) -> str:
+        if (cost := self._record.cost) == math.inf:
+            return "infinite, as the target may be missed"
         if not self.standard_error:
-            return f"{wording.brief(self.average_cost)} (exact)"
+            return f"{wording.brief(cost)} (exact)"
         doubt = "" if self.settled else ", NOT settled"
-        return f"{self.average_cost:.5g} +/- {self.standard_error:.2g} (simulated{doubt})"
+        return f"{cost:.5g} +/- {self.standard_error:.2g} (simulated{doubt})"
 
 
 def evaluate(
@@ -95,7 +104,7 @@ def evaluate(
     Parameters
     ----------
     problem
-        Its dynamics apply, whatever the treatment was made for.
+        Its dynamics and its objective apply, whatever the treatment was made for.
     treatment
         A `Controller`, which stands for its ``law()``; a law; a dict from inputs to rules or
         levels, with ``"@mode"`` for a mode; or a list of the inputs held on. The rest stay at 0.
@@ -122,7 +131,9 @@ def evaluate(
         chosen = carried_over(law_record(law).treatment, record.network)
     else:
         chosen = read_treatment(record, treatment)
-    if unseen := sorted({node for node, _ in chosen.reads if not record.may_read(node)}):
+    if chosen.changes and not record.objective.horizon:
+        raise ProblemError("the treatment is a schedule, so the problem needs a horizon")
+    if unseen := sorted(node for node in chosen.nodes_read if not record.may_read(node)):
         raise ProblemError(
             f"the treatment reads {listing(unseen)}, beyond the problem's sensors. To allow that, "
             "use problem.replace(sensors=None)."

@@ -10,6 +10,7 @@ from typing import Any
 from ..control.wording import lost_constants
 from ..display.html import problem_html
 from ..errors import ProblemError, errors_at, unknown
+from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.states import as_plain_data
 from ..model.stating import build_problem
@@ -18,7 +19,7 @@ from .network import SwitchedNetwork, load, network_record
 
 
 class Problem:
-    """An optimal control problem: least long-run average cost, subject to constraints.
+    """An optimal control problem: least cost, by default per step in the long run.
 
     Parameters
     ----------
@@ -51,6 +52,17 @@ class Problem:
         The probability that each Boolean node flips in a step, or its rate of flipping.
     sensors
         The only nodes that the law may read. ``[]`` leaves constant treatments.
+    target
+        An expression. The cost is then what is paid until it first holds, which it surely must.
+        With `horizon`, it must hold at the last step.
+    horizon
+        A number of synchronous steps. The cost is then their sum.
+    terminal_cost
+        As `cost`, paid once in the state where a run ends.
+    discount
+        Above 0 and below 1. The cost is then the sum of ``discount**t`` times that of step t.
+    worst_case
+        Whether an adversary, who sees the action, picks among the outcomes of chance.
 
     Examples
     --------
@@ -75,6 +87,11 @@ class Problem:
         disturbances: Mapping[str, Any] | None = None,
         noise: Any = None,
         sensors: Iterable[str] | None = None,
+        target: str | None = None,
+        horizon: int | None = None,
+        terminal_cost: Mapping[str, Any] | None = None,
+        discount: Any = None,
+        worst_case: bool = False,
     ) -> None:
         if not isinstance(net, SwitchedNetwork):
             raise ProblemError(f"Problem needs a network from load(), not a {type(net).__name__}")
@@ -94,6 +111,7 @@ class Problem:
             switching=switching,
             disturbances=disturbances,
             sensors=sensors,
+            objective=read_objective(target, horizon, terminal_cost, discount, worst_case),
             **self._written,
         )
         if self._record.lost_constants:
@@ -119,6 +137,7 @@ class Problem:
             "switching",
             "disturbances",
             "sensors",
+            *OBJECTIVE_KEYS,
         )
         current = {
             "net": self.network,
@@ -186,6 +205,26 @@ class Problem:
     @property
     def sensors(self) -> tuple[str, ...] | None:
         return self._record.sensors
+
+    @property
+    def target(self) -> str | None:
+        return self._record.objective.target
+
+    @property
+    def horizon(self) -> int | None:
+        return self._record.objective.horizon
+
+    @property
+    def terminal_cost(self) -> Mapping[str, Fraction]:
+        return MappingProxyType(self._record.objective.terminal_cost)
+
+    @property
+    def discount(self) -> Fraction | None:
+        return self._record.objective.discount
+
+    @property
+    def worst_case(self) -> bool:
+        return self._record.objective.worst_case
 
     def __repr__(self) -> str:
         network, is_timed = self.network, self._record.dynamics.is_asynchronous

@@ -33,6 +33,7 @@ _FIGURES = (
     "infeasible_states",
     "upper_bound",
     "held_cost",
+    "total_cost",
 )
 
 
@@ -82,13 +83,13 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         shown = [targets for targets in self._column("targets") if isinstance(targets, tuple)]
         outcomes = {
             targets: PlottedRow(
-                row.average_cost,
+                row.cost,
                 row.is_proved,
                 row.infeasible_states,
                 row.standard_error,
                 row.lower_bound,
                 row.transient_cost,
-                None if row.held_cost is None else row.held_cost - plan.price_of(targets),
+                plan.with_prices(row.held_cost, targets, sign=-1),
             )
             for targets in [(), *shown]
             if (row := rows.get(targets))

@@ -18,7 +18,7 @@ def solve(
     memory_limit: int | str | None = None,
     progress: Progress = None,
 ) -> Controller:
-    """Find the feedback controller with the least long-run average cost.
+    """Find the feedback controller with the least cost: the long-run average, or a total.
 
     Parameters
     ----------
@@ -28,7 +28,7 @@ def solve(
         ``"howard"`` lists the reachable states and solves their graph. ``"karp"`` does so with
         Algorithm 2 of [1]_, for small graphs. ``"bounds"`` searches for a controller and proves a
         lower bound without such a list. ``"auto"`` combines the first and the last. Karp's
-        method takes neither chance nor sensors.
+        method takes only the plain average, without chance or sensors.
     time_limit
         In seconds. ``"bounds"``, and ``"auto"`` once it has turned to bounds, default to 60.
     memory_limit
@@ -46,7 +46,7 @@ def solve(
     Raises
     ------
     InfeasibleError
-        If it is proved that no infinite run meets the constraints.
+        If it is proved that no controller meets the constraints, or is sure to reach the target.
     LimitError
         If a limit is met before any controller is found.
 

@@ -24,6 +24,10 @@ the problem file (`colomoto-sbcn init MODEL` writes one):
   fixed = { p53 = 0 }         nodes held at a level, or a stored perturbation
   initial = ["EGF", "RAS"]    the nodes that are on, "all", or a stored state
   updating = "asynchronous"   by default, all nodes update together
+  target = "Apoptosis"        least cost until this holds; by default, the long-run average
+  horizon = 20                or least cost of so many steps, with a table [terminal_cost]
+  discount = 0.9              or least sum, with later steps counting less
+  worst_case = true           an adversary picks among the outcomes of chance
   constraints = ["!Necrosis"] what must hold at every step
   max_active = 2              the most inputs on at once
 

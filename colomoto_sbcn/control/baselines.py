@@ -16,7 +16,7 @@ from ..solver.graph.constant import MAX_CONSTANT_ACTIONS, MAX_CONSTANT_SECONDS, 
 
 @dataclass(frozen=True)
 class Baselines:
-    """Average costs without feedback. None means that the constraints would be broken."""
+    """Costs without feedback. None means that a constraint would be broken, or a target missed."""
 
     no_treatment: Fraction | float | None
     """Every input at 0, in the first mode."""
@@ -48,7 +48,7 @@ def compare(
             problem, system, feasible_starts, budget.extended(MAX_CONSTANT_SECONDS)
         )
     except LimitError as error:
-        if problem.has_chance and problem.can_be_sampled:
+        if problem.has_chance and problem.can_be_sampled and not problem.objective_key:
             patience = budget.extended(3 * MAX_CONSTANT_SECONDS)
             return Comparison(_by_simulation(problem, system, patience), {})
         if isinstance(error, SizeLimitError | TimeLimitError):
@@ -67,6 +67,10 @@ def _exact_costs(
 ) -> Mapping[Choice, Fraction | float | None]:
     """No treatment comes first."""
     choices, draws = system.actions.choices(), len(mode_draws(problem, system))
+    if problem.objective_key:
+        from ..solver.objectives.listed import held_costs
+
+        return held_costs(problem, choices[::draws], feasible_starts, budget)
     if not problem.has_chance:
         costs = constant_costs(problem, system, choices, feasible_starts, budget)
         return dict(zip(choices, costs, strict=True))

@@ -1,13 +1,11 @@
 """The network with its feedback law substituted."""
 
-from bisect import bisect_left
 from collections.abc import Mapping
 from fractions import Fraction
-from itertools import accumulate, pairwise
 
-from ..logic.circuit import Circuit, mode_atom
+from ..logic.circuit import Circuit
 from ..logic.simplify import without_idle_atoms
-from ..model.moves import drawn_rules
+from ..model.moves import rules_in_any_mode
 from ..model.problem import ControlProblem
 from ..model.rules import Model, Target
 from .law import FeedbackLaw
@@ -23,33 +21,12 @@ def drawn_closed_loops(
 ) -> tuple[list[Model], dict[str, list[Fraction]]]:
     """Model k has each node's k-th rule, which the node draws with its k-th probability."""
     network, circuit = problem.network, problem.circuit.clone()
-    rules = {node: _rules_in_any_mode(problem, circuit, node) for node in network.nodes}
+    rules = {node: rules_in_any_mode(problem, circuit, node) for node in network.nodes}
     models = [
         _with_law(law, circuit, {node: own[min(k, len(own) - 1)][1] for node, own in rules.items()})
         for k in range(max(map(len, rules.values())))
     ]
     return models, {node: [chance for chance, _ in own] for node, own in rules.items()}
-
-
-def _rules_in_any_mode(
-    problem: ControlProblem, circuit: Circuit, node: str
-) -> list[tuple[Fraction, Target]]:
-    """One draw serves all modes, once the unit interval is cut wherever any of them cuts it."""
-    by_mode = {
-        mode: drawn_rules(problem, circuit, model, node)
-        for mode, model in problem.network.models.items()
-    }
-    ends = {mode: list(accumulate(chance for chance, _ in own)) for mode, own in by_mode.items()}
-    rules = []
-    for low, high in pairwise(sorted({Fraction(0)}.union(*ends.values()))):
-        (_, target), *others = (
-            (mode, own[bisect_left(ends[mode], high)][1]) for mode, own in by_mode.items()
-        )
-        for mode, other in others:
-            runs = circuit.atom(mode_atom(mode))
-            target = tuple(circuit.choose(runs, *pair) for pair in zip(other, target, strict=True))
-        rules.append((high - low, target))
-    return rules
 
 
 def _with_law(law: FeedbackLaw, source: Circuit, rules: Mapping[str, Target]) -> Model:

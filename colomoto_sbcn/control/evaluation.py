@@ -6,18 +6,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from typing import TypeVar
 
 from ..engine.budget import Budget
-from ..errors import LimitError
+from ..errors import LimitError, ProblemError
 from ..model.problem import ControlProblem
 from ..solver.chance.solution import Estimate
 from ..solver.laws.estimate import estimate
+from ..solver.laws.total_estimate import TotalEstimate, estimate_total
+from ..solver.objectives.listed import figures_under, free_of_limits
+from ..solver.objectives.phases import schedule_figures
 from ..solver.treatment import Treatment
 from .activity import Activity
-from .exact_evaluation import exact_cost, exact_violation
+from .exact_evaluation import exact_cost, worst_activity
+from .violation import exact_violation
 
 MAX_LISTED_STATES = 2_000_000
 _MOST_STATES_FOR_ALL_NODES = 300_000
+
+
+E = TypeVar("E", Estimate, TotalEstimate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +34,14 @@ class Assessment:
     """With the worst start in place of a set."""
     treatment: Treatment
     seed: int
-    average_cost: Fraction | float
+    cost: Fraction | float
+    """Under the problem's objective."""
     standard_error: float
     violation: float
     is_violation_exact: bool
     known: Mapping[str, float]
     """The activities that are exact so far."""
-    sample: Estimate | None
+    sample: Estimate | TotalEstimate | None
 
     @property
     def is_settled(self) -> bool:
@@ -40,47 +49,66 @@ class Assessment:
 
     @cached_property
     def activity(self) -> Activity:
-        return activity_of(self.problem, self.treatment, self.known, self.seed, self.sample)
+        sample = self.sample if isinstance(self.sample, Estimate) else None
+        return activity_of(self.problem, self.treatment, self.known, self.seed, sample)
 
 
 def evaluate_treatment(
     problem: ControlProblem, treatment: Treatment, seed: int, budget: Budget
 ) -> Assessment:
-    exact = violation = sample = None
-    can_sample = problem.can_be_sampled
+    exact = violation = None
+    can_sample = problem.can_be_sampled and not problem.is_game
     listing, most = (
         (budget.portion(budget.remaining / 2), MAX_LISTED_STATES)
         if can_sample
         else (budget, math.inf)
     )
     try:
-        exact = exact_cost(problem, treatment, listing, most)
+        exact = _by_listing(problem, treatment, listing, most)
         violation = exact_violation(problem, treatment, listing, most)
     except (LimitError, MemoryError) as error:
         if not can_sample:
-            why = "Python functions" if problem.has_functions else "the worst of a set of starts"
-            raise LimitError(
-                f"the closed loop cannot be listed ({str(error).partition('. ')[0]}), and {why} "
-                'cannot be simulated. Use expressions, and one start or "random" ones.'
-            ) from None
-    if exact is None or violation is None:
-        budget.status.stage = "simulating"
-        sample = _estimate(problem, treatment, seed, budget)
-    return Assessment(
-        problem=problem.starting_at(exact.start) if exact and exact.start else problem,
-        treatment=treatment,
-        seed=seed,
-        average_cost=exact.average_cost if exact else sample.average_cost,  # type: ignore[union-attr]
-        standard_error=0.0 if exact else sample.standard_error,  # type: ignore[union-attr]
-        violation=sample.violation if sample and violation is None else violation or 0.0,
-        is_violation_exact=violation is not None,
-        known=exact.phenotype.activity if exact else {},
-        sample=sample,
+            raise _beyond_reach(problem, error) from None
+    if exact is not None and violation is not None:
+        cost, start, known = exact
+        shown = problem.starting_at(start) if start else problem
+        return Assessment(shown, treatment, seed, cost, 0.0, violation, True, known, None)
+    budget.status.stage = "simulating"
+    sample: Estimate | TotalEstimate
+    if problem.objective.is_total:
+        sample = _with_a_warning(estimate_total(problem, treatment, seed, budget))
+    else:
+        sample = _with_a_warning(estimate(problem, treatment, seed, budget))
+    cost, _, known = exact or (sample[0], None, {})
+    doubt = 0.0 if exact else sample.standard_error
+    return Assessment(problem, treatment, seed, cost, doubt, sample.violation, False, known, sample)
+
+
+def _by_listing(
+    problem: ControlProblem, treatment: Treatment, budget: Budget, max_states: float
+) -> tuple[Fraction | float, Mapping[str, int] | None, Mapping[str, float]]:
+    """The cost, the worst start, and some long-run activities. A missed target costs infinity."""
+    if not problem.objective_key:
+        exact = exact_cost(problem, treatment, budget, max_states)
+        return exact.average_cost, exact.start, exact.phenotype.activity
+    figures_of = schedule_figures if treatment.changes else figures_under
+    figures = figures_of(free_of_limits(problem), treatment, budget, max_states)
+    if figures is None or figures.served < problem.initial_count:
+        return math.inf, None, {}
+    return figures.cost, figures.start, {}
+
+
+def _beyond_reach(problem: ControlProblem, error: Exception) -> LimitError:
+    cause = f"the closed loop cannot be listed ({str(error).partition('. ')[0]})"
+    if problem.is_game:
+        return LimitError(f"{cause}, and an adversary cannot be simulated")
+    why = "Python functions" if problem.has_functions else "the worst of a set of starts"
+    return LimitError(
+        f'{cause}, and {why} cannot be simulated. Use expressions, and one start or "random" ones.'
     )
 
 
-def _estimate(problem: ControlProblem, treatment: Treatment, seed: int, budget: Budget) -> Estimate:
-    sample = estimate(problem, treatment, seed, budget)
+def _with_a_warning(sample: E) -> E:
     if not sample.is_settled:
         warnings.warn(
             f"the simulated runs had not settled by time {sample.duration:.3g}, so estimates may "
@@ -98,6 +126,13 @@ def activity_of(
     sample: Estimate | None = None,
 ) -> Activity:
     """Nodes that do not matter to the cost were dropped, and are worked out only now."""
+    if treatment.changes:
+        raise ProblemError(
+            "a schedule ends at its horizon, so it has no long run. See plot() or to_dataframe()."
+        )
+    if problem.is_game and not problem.objective.is_total:
+        return worst_activity(problem, treatment, problem.network.nodes, Budget())
+    problem = problem.in_the_long_run()
     names = [*problem.network.nodes, *problem.network.inputs]
     if not (sample or known.keys() >= set(names)):
         free = replace(problem, cost={}, terms=(), constraints=())
@@ -107,7 +142,7 @@ def activity_of(
             )
             known = {**exact.phenotype.activity, **known}
         except LimitError:
-            sample = _estimate(free, treatment, seed, Budget())
+            sample = _with_a_warning(estimate(free, treatment, seed, Budget()))
     means = {**(sample.phenotype.activity if sample else {}), **known}
     errors = {**(sample.activity_error if sample else {}), **dict.fromkeys(known, 0.0)}
     return Activity({name: means[name] for name in names}, {name: errors[name] for name in names})

@@ -12,10 +12,12 @@ from ..errors import LimitError, ProblemError
 from ..model.problem import ControlProblem
 from ..solver.chance.solution import ChanceSolution, Estimate, Fate, Phenotype
 from ..solver.graph.solution import Solution
+from ..solver.objectives.solution import ObjectiveSolution
 from ..solver.treatment import FairPlan
 from .activity import Activity
+from .objective_result import ObjectiveResult
 from .solved import Solved
-from .steps import Trajectory
+from .steps import NO_SINGLE_RUN, Trajectory
 
 
 class Result(Solved[Solution]):
@@ -24,12 +26,12 @@ class Result(Solved[Solution]):
     standard_error = 0.0
 
     @property
-    def average_cost(self) -> Fraction:
+    def cost(self) -> Fraction:
         return self.solution.run.average_cost
 
     @property
     def upper_bound(self) -> Fraction:
-        return self.average_cost
+        return self.cost
 
     @property
     def method(self) -> str:
@@ -37,7 +39,7 @@ class Result(Solved[Solution]):
 
     @property
     def gap(self) -> Fraction:
-        return self.average_cost - self.solution.lower_bound
+        return self.cost - self.solution.lower_bound
 
     @property
     def optimal(self) -> bool:
@@ -57,19 +59,7 @@ class Result(Solved[Solution]):
 
     @cached_property
     def activity(self) -> Activity:
-        network, run = self.problem.network, self.trajectory
-        means = dict(
-            zip(
-                network.nodes,
-                run.levels(slice(run.cycle_start, None)).mean(axis=0).tolist(),
-                strict=True,
-            )
-        )
-        means |= dict.fromkeys(network.inputs, 0.0)
-        for first, last, choice in run.spells(run.cycle_start, len(run)):
-            for name, level in choice.active:
-                means[name] += level * (last + 1 - first) / (len(run) - run.cycle_start)
-        return Activity(means, dict.fromkeys(means, 0.0))
+        return self.trajectory.activity()
 
     @property
     def treated(self) -> Activity | None:
@@ -80,12 +70,7 @@ class Result(Solved[Solution]):
 
     @property
     def fates(self) -> tuple[Fate, ...]:
-        means = self.activity.means
-        return (
-            Fate(
-                1.0, float(self.average_cost), {n: means[n] for n in self.problem.observed_nodes()}
-            ),
-        )
+        return (self.activity.as_fate(float(self.cost), self.problem.observed_nodes()),)
 
 
 class ChanceResult(Solved[ChanceSolution]):
@@ -105,7 +90,7 @@ class ChanceResult(Solved[ChanceSolution]):
         from ..solver.laws.estimate import estimate
 
         sample = estimate(self.problem, self.law().treatment, 0, Budget())
-        has_arrived = abs(sample.average_cost - self.average_cost) <= 4 * sample.standard_error
+        has_arrived = abs(sample.average_cost - self.cost) <= 4 * sample.standard_error
         return sample._replace(is_settled=sample.is_settled and has_arrived)
 
     @property
@@ -124,7 +109,7 @@ class ChanceResult(Solved[ChanceSolution]):
         return fair_plan(self.problem, self.upper_bound)
 
     @property
-    def average_cost(self) -> float:
+    def cost(self) -> float:
         return self.solution.average_cost
 
     @property
@@ -149,10 +134,7 @@ class ChanceResult(Solved[ChanceSolution]):
 
     @property
     def trajectory(self) -> NoReturn:
-        raise ProblemError(
-            "under chance or asynchronous updating a controller has no single run. See its "
-            "activity, its fates, plot() or to_dataframe()."
-        )
+        raise ProblemError(NO_SINGLE_RUN)
 
     @cached_property
     def activity(self) -> Activity:
@@ -186,10 +168,14 @@ class ChanceResult(Solved[ChanceSolution]):
         return tuple(replace(fate, activity=dict(fate.activity)) for fate in self.phenotype.fates)
 
 
-AnyResult = Result | ChanceResult
+AnyResult = Result | ChanceResult | ObjectiveResult
 
 
-def result_of(problem: ControlProblem, solution: Solution | ChanceSolution) -> AnyResult:
+def result_of(
+    problem: ControlProblem, solution: Solution | ChanceSolution | ObjectiveSolution
+) -> AnyResult:
+    if isinstance(solution, ObjectiveSolution):
+        return ObjectiveResult(problem, solution)
     if isinstance(solution, Solution):
         return Result(problem, solution)
     return ChanceResult(problem, solution)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..model.network import Network
-from .result import AnyResult, ChanceResult
+from .objective_result import ObjectiveResult
+from .result import AnyResult
 from .steps import Step
 from .time_course import time_course
 
@@ -15,10 +16,11 @@ _OWN_COLUMNS = frozenset(
     {"step", "phase", "mode", "cost", "average_cost", "lower_bound", "gap", "optimal", "updating"}
     | {"transient_optimal"}
 )
+_OBJECTIVE_COLUMNS = frozenset({"total_cost", "objective"})
 
 
 def run_table(result: AnyResult) -> pd.DataFrame:
-    if isinstance(result, ChanceResult):
+    if result.problem.has_chance:
         return _course_table(result)
     network, run = result.problem.network, result.trajectory
     steps = [Step(run, time) for time in range(len(run))]
@@ -30,16 +32,21 @@ def run_table(result: AnyResult) -> pd.DataFrame:
             "mode": [step.mode for step in steps],
         }
     )
-    inputs = pd.DataFrame(
-        [[*step.inputs.values()] for step in steps], columns=_headings(network, network.inputs)
-    )
-    nodes = pd.DataFrame(run.levels(), columns=_headings(network, network.nodes))
+    doses, levels = [[*step.inputs.values()] for step in steps], run.levels()
+    if isinstance(result, ObjectiveResult) and run.ends:
+        end = pd.DataFrame({"phase": ["end"], "cost": [result.terminal_cost], "mode": [None]})
+        schedule = pd.concat([schedule, end] if steps else [end], ignore_index=True)
+        doses.append([0] * len(network.inputs))
+        levels = np.vstack([levels, [*run.state_after(len(run) - 1).values()]])
+    taken = _OWN_COLUMNS | (_OBJECTIVE_COLUMNS if result.problem.objective_key else frozenset())
+    inputs = pd.DataFrame(doses, columns=_headings(network, network.inputs, taken))
+    nodes = pd.DataFrame(levels, columns=_headings(network, network.nodes, taken))
     table = pd.concat([schedule, inputs, nodes], axis=1).rename_axis("step")
     table.attrs["note"] = "synchronous updating"
     return table
 
 
-def _course_table(result: ChanceResult) -> pd.DataFrame:
+def _course_table(result: AnyResult) -> pd.DataFrame:
     """Means over simulated runs, one row a time."""
     problem, network = result.shown_problem, result.problem.network
     course = time_course(problem, result.law().treatment, seed=0)
@@ -52,7 +59,14 @@ def _course_table(result: ChanceResult) -> pd.DataFrame:
             *_headings(
                 network,
                 names,
-                {*_OWN_COLUMNS, "time", "upper_bound", "standard_error", "simulated_runs"},
+                {
+                    *_OWN_COLUMNS,
+                    *_OBJECTIVE_COLUMNS,
+                    "time",
+                    "upper_bound",
+                    "standard_error",
+                    "simulated_runs",
+                },
             ),
         ],
     )

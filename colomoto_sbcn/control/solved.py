@@ -1,35 +1,52 @@
 """What every solved problem offers: its actions, its law and its baselines."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
+from numbers import Integral
 from typing import Any, Generic, TypeVar
 
 from ..engine.arrays import pack_one, unpack
 from ..engine.budget import Budget
-from ..errors import InfeasibleError, LimitError, ProblemError
-from ..model.actions import Action
+from ..errors import InfeasibleError, LimitError, ProblemError, shorten
+from ..model.actions import Action, Choice
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import reduced_system
 from ..solver.chance.solution import ChanceSolution
-from ..solver.feedback import Feedback
+from ..solver.feedback import DONE, INFEASIBLE, Feedback
 from ..solver.graph.solution import Solution
+from ..solver.objectives.solution import ObjectiveSolution
 from .activity import Activity
 from .baselines import Baselines, compare
 from .law import FeedbackLaw, synthesise
 from .timing import Timing, under_asynchronous_updating
 from .untreated import untreated_activity
 
-S = TypeVar("S", Solution, ChanceSolution)
+S = TypeVar("S", Solution, ChanceSolution, ObjectiveSolution)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solved(Generic[S]):
+class Solved(ABC, Generic[S]):
     problem: ControlProblem
     solution: S
     laws: dict[str, FeedbackLaw] = field(default_factory=dict, init=False)
     """Those made so far, by cover."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> Any:
+        """Under the problem's objective."""
+
+    @property
+    def average_cost(self) -> Any:
+        return None if self.problem.objective.is_total else self.cost
+
+    @property
+    def total_cost(self) -> Any:
+        return self.cost if self.problem.objective.is_total else None
 
     @property
     def lower_bound(self) -> Any:
@@ -38,12 +55,12 @@ class Solved(Generic[S]):
     @property
     def feedback(self) -> Feedback | None:
         """None if the controller's states were not listed."""
-        if isinstance(self.solution, Solution):
+        if not isinstance(self.solution, ChanceSolution):
             return self.solution.feedback
         return self.solution.listed.feedback if self.solution.listed else None
 
-    def average_cost_from(self, state: Any) -> Any:
-        feedback, row = self._row_of(state)
+    def cost_from(self, state: Any) -> Any:
+        feedback, row = self._row_of(state, 0)
         gain = feedback.gains[feedback.ranks.item(row)]
         return gain if isinstance(gain, Fraction) else float(gain)
 
@@ -68,6 +85,8 @@ class Solved(Generic[S]):
         """The one that the single figures are of, or None for a distribution."""
         if isinstance(self.solution, ChanceSolution):
             return self.solution.start
+        if isinstance(self.solution, ObjectiveSolution):
+            return self.solution.figures.start
         network = self.problem.network
         return network.levels_of(
             unpack(self.solution.run.states[:1], len(network.bits))[0].tolist()
@@ -77,12 +96,19 @@ class Solved(Generic[S]):
     def shown_problem(self) -> ControlProblem:
         return self.problem if self.start is None else self.problem.starting_at(self.start)
 
-    def action_at(self, state: Any) -> Action:
+    def action_at(self, state: Any, step: Any = 0) -> Action:
+        """At a target there is nothing left to do, so all inputs are 0."""
+        steps = self.problem.objective.horizon or math.inf
+        if not isinstance(step, Integral) or isinstance(step, bool) or not 0 <= int(step) < steps:
+            limit = f"from 0 to {steps - 1:,}" if steps < math.inf else "0 or more"
+            raise ProblemError(f"step must be a whole number, {limit}, not {shorten(repr(step))}")
         if law := self.solution.law:
             choice = law.treatment.choice_at(self.problem.network, self._allowed_levels(state))
         else:
-            feedback, row = self._row_of(state)
-            choice = feedback.choices[feedback.actions.item(row)]
+            feedback, row = self._row_of(state, int(step))
+            action = feedback.actions_at(int(step)).item(row)
+            nothing = Choice((), self.problem.network.modes[0])
+            choice = nothing if action == DONE else feedback.choices[action]
         return self.problem.action_of(choice)
 
     def law(self, cover: str = "runs") -> FeedbackLaw:
@@ -93,7 +119,7 @@ class Solved(Generic[S]):
     @cached_property
     def _baselines(self) -> Baselines | str:
         """Or why they are out of reach, so that each report does not try again."""
-        feasible, budget = sum(self.solution.average_costs.values()), Budget()
+        feasible, budget = sum(self.solution.start_costs.values()), Budget()
         try:
             return compare(self.problem, reduced_system(self.problem), feasible, budget).baselines
         except LimitError as error:
@@ -105,7 +131,7 @@ class Solved(Generic[S]):
             raise InfeasibleError(f'this state is forbidden by the constraint "{constraint}"')
         return levels
 
-    def _row_of(self, state: Any) -> tuple[Feedback, int]:
+    def _row_of(self, state: Any, step: int) -> tuple[Feedback, int]:
         network, feedback = self.problem.network, self.feedback
         levels = network.states.state(state)
         if feedback is None:
@@ -115,11 +141,15 @@ class Solved(Generic[S]):
             )
         packed = pack_one(levels[node] >= level for node, level in network.bits)
         row = int(feedback.find(network.bits, packed)[0])
-        if row < 0:
+        is_partial = not isinstance(self.solution, ChanceSolution) and not self.solution.complete
+        is_stuck = row >= 0 and feedback.actions_at(step)[row] == INFEASIBLE
+        if not 0 <= row < feedback.rows_at(step) or (is_stuck and is_partial):
             self._allowed_levels(levels)
-            is_partial = isinstance(self.solution, Solution) and not self.solution.complete
             why = "it is off its run" if is_partial or self.solution.law else "it cannot be reached"
+            why += f" at step {step}" * bool(self.problem.objective.horizon)
             raise ProblemError(f"the controller does not cover this state: {why}. Solve from it.")
-        if feedback.actions[row] < 0:
+        if is_stuck and self.problem.objective_key:
+            raise InfeasibleError("no controller is sure to do what is asked from this state")
+        if is_stuck:
             raise InfeasibleError("no infinite run from this state meets the constraints")
         return feedback, row

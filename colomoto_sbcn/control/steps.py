@@ -10,12 +10,17 @@ from ..engine.arrays import unpack
 from ..model.actions import Choice
 from ..model.network import Network
 from ..solver.graph.run import Run
+from .activity import Activity
 
+NO_SINGLE_RUN = (
+    "under chance or asynchronous updating a controller has no single run. See its activity, its "
+    "fates, plot() or to_dataframe()."
+)
 _STEPS_AT_ONCE = 4096
 
 
 class Trajectory:
-    """A run over every node, up to its first repeated state."""
+    """A run over every node, up to its first repeated state, or to its end."""
 
     def __init__(self, network: Network, run: Run) -> None:
         self.network = network
@@ -30,6 +35,26 @@ class Trajectory:
 
     def cycle(self) -> "tuple[Step, ...]":
         return tuple(Step(self, time) for time in range(self.cycle_start, len(self)))
+
+    @property
+    def ends(self) -> bool:
+        return self.cycle_start == len(self)
+
+    def state_after(self, time: int) -> dict[str, int]:
+        """Time -1 gives the start."""
+        time = self.cycle_start if time + 1 == len(self) else time + 1
+        keys = self._states[time : time + 1] if time < len(self) else self._run.states[-1:]
+        return self.network.levels_of(unpack(keys, len(self.network.bits))[0].tolist())
+
+    def activity(self) -> Activity:
+        """Over the cycle."""
+        network, period = self.network, len(self) - self.cycle_start
+        levels = self.levels(slice(self.cycle_start, None)).mean(axis=0).tolist()
+        means = dict(zip(network.nodes, levels, strict=True)) | dict.fromkeys(network.inputs, 0.0)
+        for first, last, choice in self.spells(self.cycle_start, len(self)):
+            for name, level in choice.spelled_out(network.inputs).inputs.items():
+                means[name] += level * (last + 1 - first) / period
+        return Activity(means, dict.fromkeys(means, 0.0))
 
     def levels(self, times: slice = slice(None)) -> NDArray[np.int64]:
         """One row a step, one column a node."""
@@ -46,6 +71,8 @@ class Trajectory:
         for first in range(0, len(self), _STEPS_AT_ONCE):
             levels = self.levels(slice(first, first + _STEPS_AT_ONCE + 1))
             counts += np.count_nonzero(np.diff(levels, axis=0), axis=0)
+        if self.ends and len(self):
+            counts += self.levels(slice(-1, None))[0] != [*self.state_after(len(self) - 1).values()]
         return counts
 
     def choice(self, time: int) -> Choice:

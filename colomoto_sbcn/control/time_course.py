@@ -27,6 +27,8 @@ def time_course(
 ) -> TimeCourse:
     """Means over many runs, by default for as long as they take to settle."""
     budget = Budget()
+    horizon = problem.objective.horizon
+    duration = min(duration or horizon, horizon) if horizon else duration
     duration = duration or _time_to_settle(
         ClosedLoopRuns(problem, treatment, _PLOTTED_RUNS // 4, seed, budget)
     )
@@ -42,6 +44,8 @@ def time_course(
         stretches = np.array([1e-12] + [1.0] * _PLOTTED_TIMES) * duration / _PLOTTED_TIMES
         times = (np.cumsum(stretches) - stretches / 2) * (np.arange(len(stretches)) > 0)
     costs, *levels = np.array([runs.advance(stretch).mean(axis=0) for stretch in stretches]).T
+    for paid in (costs, *levels[len(problem.network.nodes) : len(runs.names)]):
+        paid[times >= (horizon or math.inf)] = 0
     return TimeCourse(
         np.array([float(f"{time:.9g}") for time in times]),
         costs,
@@ -62,5 +66,8 @@ def _time_to_settle(runs: ClosedLoopRuns) -> float:
     ):
         means.append(runs.advance(ends[-1]).mean(axis=0))
         ends.append(2 * ends[-1])
-    is_far = [abs(mean - means[-1])[1:].max() > 0.08 for mean in means]
+    is_far = [
+        abs(mean - means[-1])[1 : 1 + len(runs.names) + len(runs.shares)].max() > 0.08
+        for mean in means
+    ]
     return max([8 * stretch, *(2.5 * end for end, far in zip(ends, is_far, strict=True) if far)])

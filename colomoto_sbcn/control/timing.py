@@ -57,7 +57,8 @@ def under_asynchronous_updating(problem: ControlProblem, law: Treatment) -> Timi
 
 
 def _exactly(problem: ControlProblem, treatment: Treatment) -> Rough:
-    from .exact_evaluation import exact_cost, exact_violation
+    from .exact_evaluation import exact_cost
+    from .violation import exact_violation
 
     budget, most = Budget(), 4 << _MOST_BITS_LISTED
     budget.stop_compiling()

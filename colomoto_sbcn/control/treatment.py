@@ -11,6 +11,7 @@ from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
 from ..model.network import Network
+from ..model.objective import MAX_HORIZON, STEP, step_name
 from ..model.problem import ControlProblem
 from ..model.rules import level_atoms
 from ..model.setup import as_names
@@ -25,7 +26,7 @@ def carried_over(treatment: Treatment, network: Network) -> Treatment:
         used = {atom: literal for atom, literal in used.items() if atom[1]}
     for kind, needed, known in (
         ("sets", used, network.actions.atoms()),
-        ("reads", treatment.reads, network.bits),
+        ("reads", [bit for bit in treatment.reads if bit[0] != STEP], network.bits),
     ):
         if missing := sorted({name for name, _ in set(needed) - set(known)}):
             raise ProblemError(
@@ -46,6 +47,8 @@ def read_treatment(problem: ControlProblem, written: Any) -> Treatment:
         written = dict.fromkeys(as_names(written, "treatment", ProblemError), 1)
 
     def variable(name: str) -> tuple[str, int]:
+        if problem.objective.horizon and name == step_name(network):
+            return STEP, MAX_HORIZON
         if (node := network.names.find(name, ExpressionError)) in network.inputs:
             raise ExpressionError(f'"{name}" is an input, and a rule may read nodes only')
         return node, network.max_levels[node]

@@ -12,7 +12,7 @@ from ..model.problem import ControlProblem
 from ..solver.bits.reduction import agreed_bits, reduce
 from ..solver.bits.system import substitute, system_of
 from ..solver.listing.state_listing import list_states
-from ..solver.treatment import held_treatment
+from ..solver.treatment import Treatment, held_treatment
 from .activity import Activity
 
 _MOST_STEPS = 1 << 20
@@ -23,10 +23,18 @@ _SHARE_OF_AN_ESTIMATE = 1 / 8
 
 def untreated_activity(problem: ControlProblem) -> Activity | None:
     """From one start or a distribution, whatever the constraints. None if it takes too long."""
-    free = replace(problem, constraints=(), expressions=())
+    free = problem.unconstrained()
     with suppress(LimitError):
+        if problem.is_game:
+            from .exact_evaluation import worst_activity
+
+            return worst_activity(free, _nothing(problem), problem.cost_nodes(), Budget(_SECONDS))
         return _under_chance(free) if problem.has_chance else _on_the_cycle(free)
     return None
+
+
+def _nothing(problem: ControlProblem) -> Treatment:
+    return held_treatment(problem.network, Choice((), problem.network.modes[0]))
 
 
 def _on_the_cycle(problem: ControlProblem) -> Activity:
@@ -50,8 +58,7 @@ def _under_chance(problem: ControlProblem) -> Activity | None:
     from ..solver.laws.estimate import estimate
     from .exact_evaluation import exact_cost
 
-    nodes = problem.cost_nodes()
-    nothing = held_treatment(problem.network, Choice((), problem.network.modes[0]))
+    nodes, nothing = problem.cost_nodes(), _nothing(problem)
     with suppress(LimitError):
         exact = exact_cost(problem, nothing, Budget(_SECONDS), _MOST_STATES_UNDER_CHANCE)
         return Activity({n: exact.phenotype.activity[n] for n in nodes}, dict.fromkeys(nodes, 0.0))

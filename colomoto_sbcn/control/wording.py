@@ -12,7 +12,22 @@ from ..model.problem import ControlProblem
 from ..model.rules import FILE_START
 from ..model.stating import level_named_by
 from ..model.weights import exact_text
-from .result import AnyResult, ChanceResult
+from .result import AnyResult, ChanceResult, Result
+
+_LARGEST_DENOMINATOR_SHOWN = 10**24
+
+
+def cost_name(problem: ControlProblem) -> str:
+    objective, name = problem.objective, "average cost"
+    if objective.horizon:
+        name = f"{'discounted ' * bool(objective.discount)}cost of {objective.horizon:,} step"
+        name += "s" * (objective.horizon > 1)
+    elif objective.is_total:
+        name = "discounted cost" if objective.discount else "cost to the target"
+    kind = (
+        "expected " * (objective.is_total and problem.has_chance) + "worst-case " * problem.is_game
+    )
+    return f"{kind}{name}".capitalize()
 
 
 def updating_note(problem: ControlProblem) -> str:
@@ -30,6 +45,8 @@ def number(value: Fraction | float) -> str:
     """
     if isinstance(value, float):
         return f"{value:.7g}"
+    if value.denominator > _LARGEST_DENOMINATOR_SHOWN:
+        return f"{float(value):.10g}..."
     return str(value) if value.denominator == 1 else f"{value} ({float(value):.6g})"
 
 
@@ -100,6 +117,24 @@ def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]
     return [(label, text) for label, text in facts.items() if text]
 
 
+def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
+    objective = problem.objective
+    facts = {
+        "Target": objective.target,
+        "Horizon": objective.horizon and f"{objective.horizon:,} step(s)",
+        "Discount": objective.discount and exact_text(objective.discount),
+        "Worst case": objective.worst_case and "an adversary picks among the outcomes of chance",
+    }
+    return [(label, text) for label, text in facts.items() if isinstance(text, str)]
+
+
+def _term_texts(network: Network, weights: Mapping[str, Fraction]) -> list[str]:
+    return [
+        f"{exact_text(weight)} {'times' if level_named_by(text, network.names) else 'if'} {text}"
+        for text, weight in weights.items()
+    ]
+
+
 def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     """Labelled lines that state the problem, with lists cut at `most` items."""
     network, cost = problem.network, problem.cost
@@ -118,16 +153,14 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
         )
     facts += _dynamics_facts(problem, most)
     facts.append(("Initial state", initial_states(problem, most)))
-    terms = (
-        [function_name(cost)]
-        if callable(cost)
-        else [
-            f"{exact_text(w)} {'times' if level_named_by(t, network.names) else 'if'} {t}"
-            for t, w in cost.items()
-        ]
-    )
+    facts += objective_facts(problem)
+    terms = [function_name(cost)] if callable(cost) else _term_texts(network, cost)
     constraints = [c if isinstance(c, str) else function_name(c) for c in problem.constraints]
-    for label, lines in ((f"Cost of {per_time(problem)}", terms), ("Constraint", constraints)):
+    for label, lines in (
+        (f"Cost of {per_time(problem)}", terms),
+        ("Terminal cost", _term_texts(network, problem.objective.terminal_cost)),
+        ("Constraint", constraints),
+    ):
         facts += [(label, line) for line in lines[:most]]
         facts += [(label, f"and {len(lines) - most:,} more")] * (len(lines) > most)
     return facts
@@ -140,13 +173,14 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
     origin = ", on average over the starts" if problem.distribution else origin
     proof = "proved optimal" if result.optimal else "NOT proved optimal"
     proof += " for these sensors" * (problem.sensors is not None)
-    facts = [("Average cost", f"{cost_text(result)} {per_time(problem)}{origin}, {proof}")]
+    unit = f" {per_time(problem)}" * (not problem.objective.is_total)
+    facts = [(cost_name(problem), f"{cost_text(result)}{unit}{origin}, {proof}")]
     least = "proved least" if result.transient_optimal else "not proved least"
-    if isinstance(result, ChanceResult):
-        facts += _estimate_facts(result)
+    if problem.has_chance:
+        facts += _estimate_facts(result) if isinstance(result, ChanceResult) else []
         low, high = (
             _outward(result.lower_bound, ROUND_FLOOR),
-            _outward(result.upper_bound, ROUND_CEILING),
+            _outward(float(result.upper_bound), ROUND_CEILING),
         )
         rivals = "any controller" if problem.sensors is None else "any law on these sensors"
         facts.append(("Proved bounds", f"{low} for {rivals}, {high} for this one"))
@@ -159,7 +193,7 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
     if (transient := result.transient_cost) is not None:
         facts.append(("Transient cost", f"{number(transient)}, {least}"))
     if problem.initial_count > 1 and not problem.distribution:
-        classes = [f"{n:,} at {brief(cost)}" for cost, n in solution.average_costs.items()]
+        classes = [f"{n:,} at {brief(cost)}" for cost, n in solution.start_costs.items()]
         facts.append(("Initial states by cost", listing(classes, 20)))
         facts.append(("Infeasible initial states", f"{solution.infeasible_states:,}"))
     if problem.lost_constants:
@@ -168,7 +202,7 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
 
 
 def cost_text(result: AnyResult) -> str:
-    return estimated(result.average_cost, result.standard_error)
+    return estimated(result.cost, result.standard_error)
 
 
 def estimated(cost: Fraction | float, error: float) -> str:
@@ -188,7 +222,7 @@ def _sensor_facts(result: AnyResult) -> list[tuple[str, str]]:
     law = result.solution.law
     if law is None or (bound := law.all_nodes_bound) is None:
         return []
-    excess = result.average_cost - bound
+    excess = result.cost - bound
     if isinstance(bound, float):
         bound, excess = round(bound, 7) + 0.0, max(0.0, round(float(excess), 6))
     optimum = "at least " * (not law.is_all_nodes_optimum) + number(bound)
@@ -198,11 +232,12 @@ def _sensor_facts(result: AnyResult) -> list[tuple[str, str]]:
 
 
 def brief(value: Fraction | float) -> str:
-    return number(value) if isinstance(value, float) else str(value)
+    is_short = isinstance(value, Fraction) and value.denominator <= _LARGEST_DENOMINATOR_SHOWN
+    return str(value) if is_short else number(value)
 
 
 def bound_text(lower: Fraction | float) -> str:
-    return _outward(lower, ROUND_FLOOR) if isinstance(lower, float) else str(lower)
+    return _outward(lower, ROUND_FLOOR) if isinstance(lower, float) else brief(lower)
 
 
 def _outward(bound: float, rounding: str) -> str:
@@ -216,7 +251,11 @@ def baseline_facts(result: AnyResult) -> list[tuple[str, str]]:
         baselines = result.baselines
     except SBCNError as error:
         return [("Without feedback", f"not compared: {str(error).partition('. ')[0]}")]
-    untreated, best = "breaks a constraint", "each breaks a constraint"
+    faults = ["misses the target"] * (result.problem.objective.target is not None)
+    untreated = " or ".join(
+        faults + ["breaks a constraint"] * bool(result.problem.constraints or not faults)
+    )
+    best = f"each {untreated}"
     if baselines.no_treatment is not None:
         untreated = estimated(baselines.no_treatment, baselines.standard_error)
     if baselines.best_constant is not None and baselines.best_constant_action:
@@ -242,13 +281,18 @@ def headline(result: AnyResult) -> dict[str, Any]:
         "optimal": result.optimal,
         "transient_cost": as_data(result.transient_cost),
         "transient_optimal": result.transient_optimal,
-        "average_costs": {str(cost): count for cost, count in solution.average_costs.items()},
+        "average_costs": {str(cost): count for cost, count in solution.start_costs.items()},
         "infeasible_states": solution.infeasible_states,
         "method": result.method,
         "updating": result.problem.dynamics.updating,
     }
-    if isinstance(result, ChanceResult):
-        figures |= {"upper_bound": result.upper_bound, "standard_error": result.standard_error}
+    if not isinstance(result, Result):
+        figures |= {
+            "upper_bound": as_data(result.upper_bound),
+            "standard_error": result.standard_error,
+        }
+    if result.problem.objective.is_total:
+        figures |= {"total_cost": as_data(result.cost), "total_costs": figures["average_costs"]}
     if solution.law and solution.law.all_nodes_bound is not None:
         figures["all_nodes_bound"] = as_data(solution.law.all_nodes_bound)
     return figures

@@ -37,15 +37,17 @@ def plot_course(
             _draw_levels(axes, network, course, names)
             axes.set_ylabel(label)
         cost.plot(course.times, course.costs, color="black", linewidth=1.2)
-        cost.axhline(average_cost, color=GREY, linestyle=":", label="long run")
-        cost.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        if not problem.objective.is_total:
+            label = "at worst" if problem.is_game else "long run"
+            cost.axhline(average_cost, color=GREY, linestyle=":", label=label)
+            cost.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         unit = "time" if problem.dynamics.is_asynchronous else "step"
         cost.set(
             xlabel=f"{unit} (means of {course.runs:,} simulated runs)",
             ylabel="cost",
             xlim=(0, None),
         )
-        figure.suptitle(f"{title}, {problem.dynamics.updating} updating")
+        figure.suptitle(f"{title}, {problem.dynamics.updating} updating", wrap=True)
     return figure
 
 

@@ -17,6 +17,7 @@ from matplotlib.textpath import text_to_path
 from ..control.influences import ACTIVATES, BOTH, INHIBITS, influence_graph, paths_between
 from ..control.result import AnyResult
 from ..errors import LimitError
+from ..model.objective import STEP
 from .figures import BLUE, GREEN, RED, elided, new_figure
 from .layout import Edge, Layout, Point, lay_out
 from .report import law_is_slow
@@ -87,6 +88,7 @@ def _readings(result: AnyResult) -> list[Edge]:
                 (original(node), name)
                 for (name, level), rule in law.controls.items()
                 for node, _ in law.circuit.support([rule] * bool(level))
+                if node != STEP
             )
             return list(dict.fromkeys(pairs))
     return []

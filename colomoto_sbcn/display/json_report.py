@@ -17,7 +17,7 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
     """The controller's attributes, with fractions as strings. What is too large is None."""
 
     def steps(phase: str) -> list[dict[str, Any]] | None:
-        if isinstance(result, ChanceResult):
+        if isinstance(result, ChanceResult) or result.problem.has_chance:
             return None
         size = len(result.trajectory) * len(result.problem.network.max_levels)
         if size > _MOST_JSON_LEVELS:
@@ -57,7 +57,10 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
         data["settled"] = result.sample is None or result.sample.is_settled
         plan = result.solution.law and result.solution.law.plan
         data["fair_order_bound"] = plan.ceiling if plan else None
-    return data | {"phenotypes": phenotype_data(result)}
+    data["phenotypes"] = phenotype_data(result)
+    if result.problem.objective.ends and not result.problem.has_chance:
+        data["final_state"] = result.trajectory.state_after(len(result.trajectory) - 1)
+    return data
 
 
 def _unless_too_large(compute: Callable[[], Any]) -> Any:

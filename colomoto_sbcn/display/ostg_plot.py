@@ -38,9 +38,8 @@ def plot_run_in_ostg(result: Result) -> Figure:
     run = result.trajectory
     tops = [problem.network.max_levels[node] for node in problem.network.nodes]
     path = [state_name(levels, tops) for levels in run.levels().tolist()]
-    return plot_ostg(
-        TransitionGraph(problem.network, listed), [*path, path[run.cycle_start]], run.cycle_start
-    )
+    path.append(state_name(list(run.state_after(len(run) - 1).values()), tops))
+    return plot_ostg(TransitionGraph(problem.network, listed), path, run.cycle_start)
 
 
 def plot_ostg(ostg: TransitionGraph, path: Sequence[str] = (), cycle_start: int = 0) -> Figure:
@@ -55,7 +54,7 @@ def plot_ostg(ostg: TransitionGraph, path: Sequence[str] = (), cycle_start: int 
         size = f"{ostg.num_states:,} states, {ostg.num_edges:,} edges"
         axes.set_title(f"Optimal state transition graph: {size}")
         if path:
-            keys = [(ORANGE, "way in"), (GREEN, "cycle")]
+            keys = [(ORANGE, "way in"), (GREEN, "cycle")][: 1 + (cycle_start < len(path) - 1)]
             handles = [
                 Line2D([], [], color=colour, linewidth=2.5, label=text) for colour, text in keys
             ]

@@ -42,7 +42,8 @@ def phenotype_data(result: AnyResult) -> dict[str, Any]:
         }
 
     nodes = result.problem.cost_nodes()
-    return {"treated": figures(result.treated), "untreated": figures(result.untreated)}
+    untreated = None if result.problem.objective.is_total else result.untreated
+    return {"treated": figures(result.treated), "untreated": figures(untreated)}
 
 
 def _title(title: str, activity: Activity | None) -> str:

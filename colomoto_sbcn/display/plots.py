@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from ..control.result import AnyResult, ChanceResult, Result
-from ..control.steps import Step
+from ..control.objective_result import ObjectiveResult
+from ..control.result import AnyResult, Result
+from ..control.steps import Step, Trajectory
 from ..control.time_course import time_course
-from ..control.wording import brief, cost_text, no_dose
+from ..control.wording import brief, cost_name, cost_text, no_dose
 from ..errors import ProblemError, shorten, unknown
 from ..model.network import Network
 from ..model.setup import as_names
@@ -29,7 +30,7 @@ _MOST_CLASSES = 30
 
 def plot_controller(result: AnyResult, kind: str, nodes: Any) -> Figure:
     of_nodes: dict[str, Callable[[Any, list[str] | None], Figure]] = {
-        "run": _plot_mean_run if isinstance(result, ChanceResult) else _plot_run,
+        "run": _plot_mean_run if result.problem.has_chance else _plot_run,
         "influence": plot_influences,
     }
     of_states: dict[str, Callable[[Any], Figure]] = {
@@ -56,24 +57,41 @@ def chosen_nodes(network: Network, written: Any) -> list[str] | None:
     return [name for name in dict.fromkeys(names) if name not in network.inputs] or None
 
 
-def _plot_mean_run(result: ChanceResult, nodes: list[str] | None) -> Figure:
+def _plot_mean_run(result: AnyResult, nodes: list[str] | None) -> Figure:
     course = time_course(result.shown_problem, result.law().treatment, seed=0)
-    proof = "optimal" if result.optimal else f"not proved optimal, gap {result.gap:.2g}"
-    title = f"Average cost {cost_text(result)} ({proof})"
-    return plot_course(result.problem, course, result.average_cost, title, nodes or ())
+    return plot_course(result.problem, course, float(result.cost), _title(result), nodes or ())
 
 
-def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
-    network, run = result.problem.network, result.trajectory
+def _title(result: AnyResult) -> str:
+    gap = f"{result.gap:.2g}" if isinstance(result.gap, float) else brief(result.gap)
+    proof = "optimal" if result.optimal else f"not proved optimal, gap {gap}"
+    cost = cost_text(result) if result.standard_error else brief(result.cost)
+    return f"{cost_name(result.problem)} {cost} ({proof})"
+
+
+def _times_shown(run: Trajectory) -> NDArray[np.int64]:
+    """A short cycle is shown more than once."""
+    if run.ends:
+        return np.arange(min(len(run), _MOST_STEPS))
     period = len(run) - run.cycle_start
     laps = max(2, -(-4 // period)) if period <= 20 else 1
     times = np.arange(min(run.cycle_start + laps * period, _MOST_STEPS))
-    times = np.where(times < len(run), times, run.cycle_start + (times - run.cycle_start) % period)
+    return np.where(times < len(run), times, run.cycle_start + (times - run.cycle_start) % period)
+
+
+def _plot_run(result: Result | ObjectiveResult, chosen: list[str] | None) -> Figure:
+    network, run = result.problem.network, result.trajectory
+    times = _times_shown(run)
     levels = run.levels(slice(_MOST_STEPS))[times].T
     changes = run.changes()
     rows = [*map(network.nodes.index, chosen)] if chosen else _rows_worth_showing(result, changes)
     steps = [Step(run, time) for time in times.tolist()]
     names, schedule = _schedule(result, steps)
+    costs, mark = [float(step.cost) for step in steps], "cycle"
+    if isinstance(result, ObjectiveResult) and run.ends and len(run) <= _MOST_STEPS:
+        levels = np.column_stack([levels, [*run.state_after(len(run) - 1).values()]])
+        times, schedule = np.append(times, len(run)), np.pad(schedule, ((0, 0), (0, 1)))
+        costs, mark = [*costs, float(result.terminal_cost)], "end"
 
     heights = [0.17 * len(rows) + 0.2, 0.17 * max(len(names), 1) + 0.1, 0.7]
     with new_figure(min(12, max(5.5, 3.2 + 0.2 * len(times))), sum(heights) + 1.3) as figure:
@@ -87,19 +105,20 @@ def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
             )
         figure.supxlabel(_left_out(changes, rows), fontsize=8)
         _heat_map(treatment, schedule, names or [no_dose(network)], 1, ORANGE)
-        cost.bar(range(len(steps)), [float(step.cost) for step in steps], color=GREY)
-        cost.axhline(float(result.average_cost), color=GREEN, linestyle=":")
+        cost.bar(range(len(costs)), costs, color=GREY)
+        if result.average_cost is not None:
+            cost.axhline(float(result.average_cost), color=GREEN, linestyle=":")
         cut = f" (the first {_MOST_STEPS} of {len(run):,})" * (len(run) > _MOST_STEPS)
         cost.set(xlabel=f"step{cut}", ylabel="cost", xlim=(-0.5, len(times) - 0.5))
         cost.xaxis.set_major_locator(MaxNLocator(integer=True))
         if run.cycle_start < len(times):
-            _mark_cycle([nodes, treatment, cost], run.cycle_start, min(len(run), len(times)))
-        proof = "optimal" if result.optimal else f"not proved optimal, gap {result.gap}"
-        figure.suptitle(f"Average cost {result.average_cost} ({proof}), synchronous updating")
+            end = min(len(run) + run.ends, len(times))
+            _mark_steps([nodes, treatment, cost], run.cycle_start, end, mark)
+        figure.suptitle(f"{_title(result)}, synchronous updating", wrap=True)
     return figure
 
 
-def _rows_worth_showing(result: Result, changes: NDArray[np.int64]) -> list[int]:
+def _rows_worth_showing(result: Result | ObjectiveResult, changes: NDArray[np.int64]) -> list[int]:
     """Those that change: of many, those that the problem names, then those that change most."""
     problem, network = result.problem, result.problem.network
     named = {*problem.observed_nodes(), *network.setup.inhibit, *network.setup.activate}
@@ -120,7 +139,9 @@ def _left_out(changes: NDArray[np.int64], rows: list[int]) -> str:
     return f"Not shown: {' and '.join(parts)}." * bool(parts)
 
 
-def _schedule(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
+def _schedule(
+    result: Result | ObjectiveResult, steps: list[Step]
+) -> tuple[list[str], NDArray[Any]]:
     network = result.problem.network
     doses = [step.inputs for step in steps]
     rows = {
@@ -155,17 +176,17 @@ def _heat_map(axes: Axes, values: NDArray[Any], labels: list[str], top: int, col
     return image
 
 
-def _mark_cycle(panels: list[Axes], first: int, end: int) -> None:
+def _mark_steps(panels: list[Axes], first: int, end: int, text: str) -> None:
     for axes in panels:
         axes.axvspan(first - 0.5, end - 0.5, fill=False, edgecolor=GREEN, linewidth=2, zorder=3)
     place = panels[0].get_xaxis_transform()
     panels[0].text(
-        (first + end - 1) / 2, 1, "cycle", color=GREEN, ha="center", va="bottom", transform=place
+        (first + end - 1) / 2, 1, text, color=GREEN, ha="center", va="bottom", transform=place
     )
 
 
 def _plot_classes(result: AnyResult) -> Figure:
-    classes = [(brief(cost), count) for cost, count in result.solution.average_costs.items()]
+    classes = [(brief(cost), count) for cost, count in result.solution.start_costs.items()]
     if len(classes) > _MOST_CLASSES:
         rest = classes[_MOST_CLASSES - 1 :]
         classes[_MOST_CLASSES - 1 :] = [(f"{rest[0][0]} to {rest[-1][0]}", sum(n for _, n in rest))]
@@ -173,7 +194,7 @@ def _plot_classes(result: AnyResult) -> Figure:
     if result.solution.infeasible_states:
         classes.append(("infeasible", result.solution.infeasible_states))
         colours.append(GREY)
-    total = result.problem.initial_count
+    total, name = result.problem.initial_count, cost_name(result.problem).lower()
     with new_figure(6.5, 1.3 + 0.3 * len(classes)) as figure:
         axes = figure.subplots()
         bars = axes.barh(range(len(classes)), [100 * n / total for _, n in classes], color=colours)
@@ -182,6 +203,6 @@ def _plot_classes(result: AnyResult) -> Figure:
         axes.invert_yaxis()
         axes.margins(x=0.2)
         axes.set_xticks([tick for tick in axes.get_xticks() if 0 <= tick <= 100])
-        axes.set(xlabel="% of initial states", ylabel="average cost")
-        axes.set_title("Initial states by average cost (the least in green)")
+        axes.set(xlabel="% of initial states", ylabel=name)
+        axes.set_title(f"Initial states by {name} (the least in green)", wrap=True)
     return figure

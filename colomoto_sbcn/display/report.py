@@ -1,14 +1,14 @@
 """The controller as text, for people."""
 
 from ..control import wording
-from ..control.result import AnyResult, ChanceResult, Result
+from ..control.objective_result import ObjectiveResult
+from ..control.result import AnyResult, ChanceResult
 from ..control.rough_runs import Rough
-from ..control.steps import Step
-from ..errors import LimitError, listing, shorten
+from ..errors import LimitError, shorten
 from .long_run import long_run_lines
 from .phenotypes import phenotype_lines
+from .run_lines import run_lines
 
-_MOST_SPELLS = 20
 _MOST_NAMES = 12
 _LONGEST_RULE = 400
 _MOST_STATES_FOR_A_LAW = 1 << 20
@@ -31,6 +31,10 @@ def report(result: AnyResult, cover: str = "runs") -> str:
 
 def main_facts(result: AnyResult) -> list[tuple[str, str]]:
     facts = wording.result_facts(result) + wording.baseline_facts(result)
+    if result.problem.objective_key:
+        return facts + [
+            (k, shorten(v, _LONGEST_RULE)) for k, v in wording.objective_facts(result.problem)
+        ]
     if result.problem.dynamics.is_asynchronous or result.problem.network.memory:
         return facts
     return [*facts, ("If asynchronous", _timing_line(result))]
@@ -64,41 +68,11 @@ def _timing_line(result: AnyResult) -> str:
 
 
 def course_lines(result: AnyResult) -> list[str]:
-    return long_run_lines(result) if isinstance(result, ChanceResult) else _schedule_lines(result)
-
-
-def _schedule_lines(result: Result) -> list[str]:
-    """Which inputs to apply when."""
-    try:
-        run = result.trajectory
-    except LimitError as error:
-        return [f"The run is not shown: {error}"]
-    network = result.problem.network
-
-    def on_at(time: int) -> str:
-        return listing(wording.active(network, Step(run, time).state), _MOST_NAMES) or "no node"
-
-    def spells(first: int, last: int) -> list[str]:
-        found = run.spells(first, last)
-        lines = [
-            f"  {f'step {a}' if a == b else f'steps {a}-{b}':<13} "
-            + wording.treatment(network, choice.spelled_out(network.inputs))
-            for a, b, choice in found[:_MOST_SPELLS]
-        ]
-        return lines + [f"  ... and {len(found) - _MOST_SPELLS:,} more changes"] * (
-            len(lines) < len(found)
-        )
-
-    length = len(run) - run.cycle_start
-    return [
-        f"Start, with {on_at(0)} on.",
-        f"The way in, {_steps(run.cycle_start)}:"
-        if run.cycle_start
-        else "It is already on the cycle.",
-        *spells(0, run.cycle_start),
-        f"The cycle, {_steps(length)} repeated for ever, entered with {on_at(run.cycle_start)} on:",
-        *spells(run.cycle_start, len(run)),
-    ]
+    if isinstance(result, ChanceResult):
+        return long_run_lines(result)
+    if result.problem.has_chance:
+        return ["Runs differ by chance: plot() and to_dataframe() give their mean course."]
+    return run_lines(result)
 
 
 def law_lines(result: AnyResult, cover: str = "runs") -> list[str]:
@@ -116,8 +90,12 @@ def law_is_slow(result: AnyResult, cover: str) -> bool:
     if isinstance(result, ChanceResult) and result.solution.listed:
         covered = result.solution.listed.is_visited | (cover != "runs")
         return int(covered.sum()) > _MOST_VISITED_FOR_A_LAW
+    if isinstance(result, ObjectiveResult) and (
+        result.problem.has_chance or result.problem.is_game
+    ):
+        visited, rows = result.solution.is_visited, len(result.solution.feedback.actions)
+        if (
+            rows if visited is None or cover != "runs" else visited.sum()
+        ) > _MOST_VISITED_FOR_A_LAW:
+            return True
     return result.problem.initial_count > _MOST_STATES_FOR_A_LAW
-
-
-def _steps(count: int) -> str:
-    return f"{count:,} step{'s' * (count != 1)}"

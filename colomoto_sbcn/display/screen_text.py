@@ -11,12 +11,14 @@ _COLUMNS = {
     "transient_cost": "way in",
     "held_cost": "held on",
 }
+_TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held on"}
 
 
 def screen_text(table: Any) -> str:
-    rows = [["targets", *_COLUMNS.values(), ""]]
+    columns = _TOTAL_COLUMNS if "total_cost" in table.columns else _COLUMNS
+    rows = [["targets", *columns.values(), ""]]
     for row in table.head(_MOST_ROWS).itertuples():
-        figures = (getattr(row, column) for column in _COLUMNS)
+        figures = (getattr(row, column) for column in columns)
         cells = ["-" if figure is None else f"{float(figure):.4g}" for figure in figures]
         name = "".join(c if c.isprintable() else "?" for c in shorten(row.names, 40))
         rows.append([name, *cells, _remarks(row)])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import EPSILON, Floats, Keys, Longs
+from .arrays import EPSILON, Flags, Floats, Keys, Longs
 from .budget import Budget
 from .runtime.kernels import Kernel
 
@@ -33,6 +33,13 @@ class Noise(NamedTuple):
         )
         ordered[self.layout] = drift
         return ordered
+
+    def block_sums(self, is_marked: Flags) -> Longs:
+        """For each state, how many are marked of those that differ from it in noisy bits alone."""
+        sums = np.empty(len(is_marked), np.int64)
+        runs = is_marked[self.layout].reshape(-1, 1 << self.bits)
+        sums[self.layout] = np.repeat(runs.sum(axis=1), 1 << self.bits)
+        return sums
 
     def rounding(self, values: Floats) -> Floats:
         """For each state, a bound on the error of `drift`."""

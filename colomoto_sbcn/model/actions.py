@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -38,7 +39,8 @@ class Choice(NamedTuple):
         return [*levels, mode_atom(self.mode)]
 
     def spelled_out(self, inputs: Collection[str]) -> Action:
-        return Action(dict.fromkeys(inputs, 0) | dict(self.active), self.mode)
+        levels = dict(self.active)
+        return Action({name: levels.get(name, 0) for name in inputs}, self.mode)
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class ActionSpace:
     """Each input is in one group, and at most one input of a group is active."""
     modes: tuple[str, ...]
     max_active: int | None = None
+    draws: Mapping[str, tuple[Fraction, ...]] = field(default_factory=dict)
+    """Inputs that chance or an adversary sets, with the probability of each of their levels."""
 
     @property
     def inputs(self) -> list[str]:
@@ -55,12 +59,16 @@ class ActionSpace:
 
     def atoms(self) -> list[Atom]:
         levels = [atom for name in self.inputs for atom in level_atoms(name, self.max_levels[name])]
+        levels += [
+            atom for name, own in self.draws.items() for atom in level_atoms(name, len(own) - 1)
+        ]
         return levels + [mode_atom(mode) for mode in self.modes]
 
     def using(self, inputs: Collection[str]) -> "ActionSpace":
         """The actions that leave all other inputs at 0."""
         groups = (tuple(name for name in group if name in inputs) for group in self.groups)
-        return replace(self, groups=tuple(group for group in groups if group))
+        draws = {name: chances for name, chances in self.draws.items() if name in inputs}
+        return replace(self, groups=tuple(group for group in groups if group), draws=draws)
 
     def count(self) -> int:
         by_active = [1] + [0] * self._most_active()

@@ -163,3 +163,8 @@ def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[An
                 rest = tuple(levels[place] for place in places)
                 chances[rest] = chances.get(rest, 0) + chance
     return kept
+
+
+def is_uniform(distribution: Distribution | None) -> bool:
+    """Whether no start is likelier than another."""
+    return all(len(set(factor.chances.values())) == 1 for factor in distribution or ())

@@ -1,7 +1,9 @@
 """Every way in which a node can move, with its probability or its rate."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from fractions import Fraction
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from ..logic.circuit import FALSE, TRUE, Circuit, mode_atom
@@ -71,6 +73,27 @@ def drawn_rules(
     return [
         (chance, intervened(circuit, setup, node, target)) for chance, target in rules if chance
     ]
+
+
+def rules_in_any_mode(
+    problem: ControlProblem, circuit: Circuit, node: str
+) -> list[tuple[Fraction, Target]]:
+    """One draw serves all modes, once the unit interval is cut wherever any of them cuts it."""
+    by_mode = {
+        mode: drawn_rules(problem, circuit, model, node)
+        for mode, model in problem.network.models.items()
+    }
+    ends = {mode: list(accumulate(chance for chance, _ in own)) for mode, own in by_mode.items()}
+    rules = []
+    for low, high in pairwise(sorted({Fraction(0)}.union(*ends.values()))):
+        (_, target), *others = (
+            (mode, own[bisect_left(ends[mode], high)][1]) for mode, own in by_mode.items()
+        )
+        for mode, other in others:
+            runs = circuit.atom(mode_atom(mode))
+            target = tuple(circuit.choose(runs, *pair) for pair in zip(other, target, strict=True))
+        rules.append((high - low, target))
+    return rules
 
 
 def _moves_in_mode(

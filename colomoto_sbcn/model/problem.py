@@ -6,13 +6,14 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..errors import ProblemError
-from ..logic.circuit import Atom, Circuit, Evaluator
+from ..errors import ProblemError, shorten
+from ..logic.circuit import TRUE, Atom, Circuit, Evaluator
 from .actions import Action, ActionSpace, Choice
 from .cubes import Cube, cube_size
 from .distributions import Distribution, as_written
 from .dynamics import Dynamics
 from .network import Network
+from .objective import Objective
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
 """A cost or a constraint in Python: a function of ``(state, inputs, mode)``."""
@@ -49,6 +50,11 @@ class ControlProblem:
     """The nodes that the law may read. None for all."""
     lost_constants: Mapping[str, int] = field(default_factory=dict)
     """The file's level of each constant that the start leaves out, and so sets to 0."""
+    objective: Objective = field(default_factory=Objective)
+    may_end: int = TRUE
+    """The literal of the target."""
+    end_terms: tuple[tuple[int, Fraction], ...] = ()
+    """As `terms`, for the terminal cost."""
 
     @property
     def sensed_bits(self) -> list[Atom]:
@@ -74,8 +80,36 @@ class ControlProblem:
 
     @property
     def has_chance(self) -> bool:
+        return self._has_draws and not self.objective.worst_case
+
+    @property
+    def is_game(self) -> bool:
+        """Whether an adversary has anything to pick, or there is a mean to take of its plays."""
+        return self._has_draws and self.objective.worst_case
+
+    @property
+    def _has_draws(self) -> bool:
         """Whether anything but the controller decides the run."""
         return self.dynamics != Dynamics() or bool(self.distribution or self.network.random_nodes)
+
+    @property
+    def objective_key(self) -> str | None:
+        """A key that makes it more than a problem of least average cost, for messages."""
+        objective = self.objective
+        keys = {
+            "horizon": objective.horizon,
+            "target": objective.target is not None,
+            "discount": objective.discount,
+            "worst_case": self.is_game,
+        }
+        return next((key for key, is_given in keys.items() if is_given), None)
+
+    def in_the_long_run(self) -> "ControlProblem":
+        """With no end, and chance in place of an adversary."""
+        return replace(self, objective=Objective(), may_end=TRUE, end_terms=())
+
+    def unconstrained(self) -> "ControlProblem":
+        return replace(self, constraints=(), expressions=())
 
     @cached_property
     def initial_count(self) -> int:
@@ -110,11 +144,18 @@ class ControlProblem:
         return [item for item in self.constraints if callable(item)]
 
     @property
+    def constraint_names(self) -> list[str]:
+        """For messages."""
+        names = [f'"{shorten(item.text)}"' for item in self.expressions]
+        functions = (getattr(f, "__name__", f) for f in self.constraint_functions)
+        return names + [f"the function {name}" for name in functions]
+
+    @property
     def has_functions(self) -> bool:
         return bool(self.cost_function or self.constraint_functions)
 
     def require_no_chance(self, what: str) -> None:
-        if self.has_chance:
+        if self._has_draws:
             dynamics = self.dynamics
             causes = {
                 'updating="asynchronous"': dynamics.is_asynchronous,
@@ -136,12 +177,15 @@ class ControlProblem:
         return replace(self, cubes=(cube,), distribution=None)
 
     def observed_nodes(self) -> list[str]:
-        """The nodes that the cost or a constraint names."""
-        literals = [literal for literal, _ in self.terms] + [c.literal for c in self.expressions]
-        return self._nodes_in(literals)
+        """The nodes that a cost, the target or a constraint names."""
+        return self._nodes_in(self._cost_literals + [c.literal for c in self.expressions])
 
     def cost_nodes(self) -> list[str]:
-        return self._nodes_in([literal for literal, _ in self.terms])
+        return self._nodes_in(self._cost_literals)
+
+    @property
+    def _cost_literals(self) -> list[int]:
+        return [self.may_end, *(literal for literal, _ in self.terms + self.end_terms)]
 
     def _nodes_in(self, literals: list[int]) -> list[str]:
         read = {name for name, level in self.circuit.support(literals) if level}

@@ -10,17 +10,19 @@ from numbers import Integral
 from typing import Any
 
 from ..errors import ProblemError, shorten, unknown
-from ..logic.circuit import Circuit
+from ..logic.circuit import TRUE, Circuit
 from ..logic.parser import ExpressionError, Parser
 from .cubes import Cube, with_levels
 from .distributions import Distribution, held_at, is_distribution, read_distribution, support_of
-from .dynamics import read_dynamics
+from .dynamics import DYNAMICS_KEYS, read_dynamics
 from .network import Network
+from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .problem import Constraint, ControlProblem, StepFunction
 from .rules import level_atoms
 from .setup import as_names
+from .signs import require_no_negative_sum
 from .stored import file_constants, with_stored_start
-from .weights import common_scale, read_weight
+from .weights import common_scale, read_weights
 
 _OPTION_OF = {"off": "inhibit", "on": "activate"}
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
@@ -34,6 +36,7 @@ def build_problem(
     max_active: int | None,
     others: int | str | None = None,
     sensors: Any = None,
+    objective: Objective | None = None,
     **dynamics: Any,
 ) -> ControlProblem:
     """`dynamics` are the arguments of `read_dynamics`."""
@@ -43,10 +46,12 @@ def build_problem(
     cubes, distribution = _read_starts(network, initial, others)
     parser = parser_for(network, circuit)
 
-    weights = {} if callable(cost) else _read_weights(cost)
-    charged = [(text, literal) for text in weights for literal in _cost_literals(parser, text)]
-    scale = common_scale((_place("cost", text), weights[text]) for text, _ in charged)
-    terms = tuple((literal, weights[text]) for text, literal in charged)
+    weights = {} if callable(cost) else read_weights(cost, "cost")
+    objective = objective or Objective()
+    charges = _charges(parser, "cost", weights)
+    end_charges = _charges(parser, "terminal_cost", objective.terminal_cost)
+    scale = common_scale((place, weight) for place, _, weight in charges + end_charges)
+    may_end = TRUE if objective.target is None else parse(parser, "target", objective.target)
 
     constraints, controls = _read_constraints(constraints), set(actions.atoms())
     literals = [(c, parse(parser, "constraint", c)) for c in constraints if isinstance(c, str)]
@@ -58,7 +63,7 @@ def build_problem(
         actions=actions,
         cubes=cubes,
         cost=cost if callable(cost) else weights,
-        terms=terms,
+        terms=tuple(charge[1:] for charge in charges),
         scale=scale,
         constraints=constraints,
         expressions=tuple(
@@ -69,10 +74,32 @@ def build_problem(
         distribution=distribution,
         sensors=_read_sensors(network, sensors),
         lost_constants=_lost_constants(network, initial, others),
+        objective=objective,
+        may_end=may_end,
+        end_terms=tuple(charge[1:] for charge in end_charges),
     )
+    _check_objective(problem)
     if problem.initial_count == 1 and (text := problem.forbidding(problem.initial[0])):
         raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
     return problem
+
+
+def _check_objective(problem: ControlProblem) -> None:
+    objective, circuit = problem.objective, problem.circuit
+    check_goes_with(objective, problem.dynamics)
+    if problem.sensors is not None and (key := problem.objective_key):
+        raise ProblemError(f"sensors cannot be used with {key}")
+    if problem.is_game and problem.has_functions:
+        raise ProblemError("worst_case cannot be used with Python functions: use expressions")
+    ends = {"target": [problem.may_end], "terminal_cost": [term[0] for term in problem.end_terms]}
+    for key, literals in ends.items():
+        if controls := sorted(set(circuit.support(literals)) & set(problem.actions.atoms())):
+            raise ProblemError(
+                f'{key} speaks of a state, so it cannot read the input or mode "{controls[0][0]}"'
+            )
+    if objective.target is not None:
+        require_no_negative_sum(circuit, problem.terms, problem.scale, "the cost of a step")
+        require_no_negative_sum(circuit, problem.end_terms, problem.scale, "terminal_cost")
 
 
 def _read_starts(
@@ -110,16 +137,27 @@ def level_named_by(text: str, declared: Container[str]) -> str | None:
     return found[2].strip() if found else None
 
 
-def _cost_literals(parser: Parser, text: str) -> list[int]:
+def _charges(
+    parser: Parser, key: str, weights: Mapping[str, Fraction]
+) -> list[tuple[str, int, Fraction]]:
+    """The place, the literal and the weight of each."""
+    return [
+        (_place(key, text), literal, weight)
+        for text, weight in weights.items()
+        for literal in _cost_literals(parser, key, text)
+    ]
+
+
+def _cost_literals(parser: Parser, key: str, text: str) -> list[int]:
     """The weight is paid for each that holds."""
     if (name := level_named_by(text, parser.declared)) is None:
         if re.search(r"\blevel\s*\(", text) and "level" not in parser.declared and '"' not in text:
-            raise ProblemError(f"{_place('cost', text)}: level(X) must be a key of its own")
-        return [parse(parser, "cost", text)]
+            raise ProblemError(f"{_place(key, text)}: level(X) must be a key of its own")
+        return [parse(parser, key, text)]
     try:
         variable, top = parser.variable(name)
     except ExpressionError as error:
-        raise ProblemError(f"{_place('cost', text)}: {error}") from None
+        raise ProblemError(f"{_place(key, text)}: {error}") from None
     return [parser.circuit.atom(atom) for atom in level_atoms(variable, top)]
 
 
@@ -127,6 +165,8 @@ def _variable(network: Network, name: str) -> tuple[str, int]:
     node, _, suffix = name.rpartition("_")
     if name not in network.names and node in network.names and suffix in _OPTION_OF:
         raise ExpressionError(f'no input "{name}". Add "{node}" to {_OPTION_OF[suffix]}.')
+    if name not in network.names and name in (*OBJECTIVE_KEYS, *DYNAMICS_KEYS):
+        raise ExpressionError(f'no node "{name}". In a file, that key goes above the first table.')
     variable = network.names.find(name, ExpressionError)
     return variable, network.max_levels[variable]
 
@@ -159,15 +199,6 @@ def _check_arguments(function: Any) -> None:
         raise ProblemError("a cost or constraint function takes (state, inputs, mode)") from None
     except ValueError:  # compiled functions may have no signature
         pass
-
-
-def _read_weights(cost: object) -> dict[str, Fraction]:
-    if not isinstance(cost, Mapping) or not all(isinstance(text, str) for text in cost):
-        raise ProblemError('cost must map expressions to weights, as in {"!Apoptosis": 4}')
-    for text, weight in cost.items():
-        if isinstance(weight, bool):
-            raise ProblemError(f"{_place('cost', text)}: the weight must be a number, not {weight}")
-    return {text: read_weight(weight, _place("cost", text)) for text, weight in cost.items()}
 
 
 def _read_constraints(written: Any) -> tuple[str | StepFunction, ...]:

@@ -1,7 +1,8 @@
 """Costs as exact fractions, and their common scale."""
 
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from numbers import Rational, Real
@@ -58,3 +59,22 @@ def common_scale(weights: Iterable[tuple[str, Fraction]], summed: bool = True) -
                 'their common unit, they pass 10^15. Round them, or write a fraction such as "1/3".'
             )
     return scale
+
+
+def read_weights(written: object, key: str) -> dict[str, Fraction]:
+    if not isinstance(written, Mapping) or not all(isinstance(text, str) for text in written):
+        raise ProblemError(f'{key} must map expressions to weights, as in {{"!Apoptosis": 4}}')
+    weights = {}
+    for text, weight in written.items():
+        place = f'{key} "{shorten(text)}"'
+        if isinstance(weight, bool):
+            raise ProblemError(f"{place}: the weight must be a number, not {weight}")
+        weights[text] = read_weight(weight, place)
+    return weights
+
+
+def read_stored(text: object, place: str) -> Fraction:
+    """As `read_weight`, but a fraction that we wrote may have thousands of digits."""
+    if isinstance(text, str) and re.fullmatch(r"-?\d{1,4200}(/[1-9]\d{0,4200})?", text):
+        return Fraction(text)
+    return read_weight(text, place)

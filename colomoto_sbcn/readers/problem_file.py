@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 from ..errors import LimitError, ProblemError, errors_at, unknown
 from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
+from ..model.objective import OBJECTIVE_KEYS
 from .files import PathLike, check_decoded, decode, read_bytes
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
@@ -23,6 +25,7 @@ _PROBLEM_KEYS = (
     "others",
     "sensors",
     *DYNAMICS_KEYS,
+    *OBJECTIVE_KEYS,
 )
 _KEYS = ("model", "modes", *_NETWORK_KEYS, *_PROBLEM_KEYS)
 _SETTING_WORDS = {
@@ -110,21 +113,35 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
 
 def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
     """In TOML, a key written below ``[cost]`` belongs to that table."""
-    for name in ("cost", "modes", "fixed", "rates", "switching", "disturbances"):
+    for name in ("cost", "terminal_cost", "modes", "fixed", "rates", "switching", "disturbances"):
         section = table.get(name)
         for key, value in section.items() if isinstance(section, dict) else ():
             if key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
                 is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))
+            elif key in OBJECTIVE_KEYS:  # so may these, but then the value is a weight or a level
+                is_misplaced = name != "modes" and _suits_only_the_key(key, value)
             else:
                 is_misplaced = key in _KEYS and (name != "modes" or isinstance(value, list | int))
             if is_misplaced:
                 raise _misplaced(key, name)
-            if name == "cost" and isinstance(value, dict):
-                raise ProblemError(f'cost "{key}": a name with a dot needs quotes round it')
+            if name.endswith("cost") and isinstance(value, dict):
+                raise ProblemError(f'{name} "{key}": a name with a dot needs quotes round it')
     for name, section in _tables_by_node(table):
         for key, value in section.items():
             if _is_setting(key, value):
                 raise _misplaced(key, name)
+            if key == "target" and name != "initial" and key not in table:
+                warnings.warn(
+                    f'"target" stands below [{name}], so it is taken for a name there. If it is '
+                    "the problem's target, move it above the first table.",
+                    stacklevel=5,
+                )
+
+
+def _suits_only_the_key(key: str, value: Any) -> bool:
+    if key == "target":
+        return isinstance(value, str) and not re.fullmatch(r"[-+\d\s./eE]+", value)
+    return isinstance(value, dict) or (key == "worst_case" and isinstance(value, bool))
 
 
 def _tables_by_node(table: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -140,8 +157,10 @@ def _is_setting(key: str, value: Any) -> bool:
     """Whether the value suits the key, and hardly a node that shares its name."""
     if isinstance(value, list):
         return key in _KEYS and all(isinstance(item, str) for item in value)
-    if key == "noise":
+    if key in ("noise", "discount"):
         return isinstance(value, Decimal)
+    if key in ("horizon", "worst_case"):
+        return value is True if key == "worst_case" else type(value) is int and value > 3
     return key in ("max_active", "use_names") or value in _SETTING_WORDS.get(key, ())
 
 

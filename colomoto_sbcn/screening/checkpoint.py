@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from ..errors import ProblemError, SBCNError
 from ..model.problem import ControlProblem
-from ..model.weights import read_weight
+from ..model.weights import read_stored, read_weight
 from ..readers.files import PathLike, read_bytes
 from ..solver.chance.solution import Cost
 from ..solver.methods import DEFAULT_SECONDS
@@ -24,7 +24,7 @@ FORMAT = "colomoto-sbcn screen"
 VERSIONS = (1, 2)
 MAX_CHECKPOINT_BYTES = 2 * 2**30
 
-_COSTS = ("average_cost", "lower_bound", "transient_cost", "constant_cost", "upper_bound")
+_COSTS = ("cost", "lower_bound", "transient_cost", "constant_cost", "upper_bound")
 _SECONDS_BETWEEN_SYNCS = 1.0
 
 
@@ -40,7 +40,7 @@ class Checkpoint:
         record = {
             "prices": {name: str(self._plan.prices[name]) for name in targets},
             "time_limit": self._plan.time_limit or DEFAULT_SECONDS,
-            **row._asdict(),
+            **{_stored_name(key, self._plan): value for key, value in row._asdict().items()},
         }
         try:
             line = json.dumps(record, default=str).encode() + b"\n"
@@ -111,8 +111,9 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
         try:
             record: dict[str, Any] = json.loads(line)
             prices = {name: read_weight(price, name) for name, price in record["prices"].items()}
+            record["cost"] = record[_stored_name("cost", plan)]
             if not plan.problem.has_chance:  # release 1.0.0 stored neither
-                record |= {"upper_bound": record["average_cost"], "standard_error": 0}
+                record |= {"upper_bound": record["cost"], "standard_error": 0}
             costs: dict[str, Any] = {key: _read_cost(record[key], key, plan) for key in _COSTS}
             costs["held_cost"] = _read_cost(record.get("held_cost"), "held_cost", plan)
             costs["standard_error"] = float(record["standard_error"])
@@ -130,16 +131,22 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
                 f"{path} is the checkpoint of a different problem (price). Choose another path."
             )
         is_final = row.is_proved or not (had_less_time or _is_beaten(row))
-        is_whole = row.average_cost is None or row.infeasible_states is not None
+        is_whole = row.cost is None or row.infeasible_states is not None
         if prices.keys() <= order.keys() and is_final and is_whole:
             targets = tuple(sorted(prices, key=order.__getitem__))
             yield targets, row if "held_cost" in record else with_held_cost(plan, targets, row)
 
 
+def _stored_name(field: str, plan: Plan) -> str:
+    if field != "cost":
+        return field
+    return "total_cost" if plan.problem.objective.is_total else "average_cost"
+
+
 def _read_cost(written: object, key: str, plan: Plan) -> Cost | None:
     if written is None:
         return None
-    cost = read_weight(written, key)
+    cost = read_stored(written, key)
     return float(cost) if plan.problem.has_chance else cost
 
 
@@ -152,11 +159,11 @@ def _infeasible_states(record: dict[str, Any], problem: ControlProblem) -> int |
     if record["status"] == INFEASIBLE:
         return problem.initial_count
     serves_all = problem.initial_count == 1 or not problem.constraints
-    return 0 if serves_all and record["average_cost"] is not None else None
+    return 0 if serves_all and record["cost"] is not None else None
 
 
 def _is_beaten(row: Row) -> bool:
     """Release 1.0.0 could stop at a controller that was worse than a constant treatment."""
-    if row.average_cost is None or row.constant_cost is None:
+    if row.cost is None or row.constant_cost is None:
         return False
-    return isinstance(row.average_cost, Fraction) and row.constant_cost < row.average_cost
+    return isinstance(row.cost, Fraction) and row.constant_cost < row.cost

@@ -29,12 +29,17 @@ def held_cost(
     """
     if not plan.may_hold(targets):
         return None, ""
-    kept = [name for name in system.actions.inputs if name in targets]
+    inputs = problem.actions.inputs if problem.objective_key else system.actions.inputs
+    kept = [name for name in inputs if name in targets]
     choice = Choice(tuple((name, 1) for name in kept), system.actions.modes[0])
     budget, remark = budget.extended(MAX_CONSTANT_SECONDS), ""
     try:
         if choice in known:
             cost = known[choice]
+        elif problem.objective_key:
+            from ..solver.objectives.listed import held_costs
+
+            cost = held_costs(problem, [choice], feasible_starts, budget)[choice]
         elif problem.has_chance:
             cost, remark = _under_chance(problem, choice, budget)
         else:
@@ -54,4 +59,4 @@ def _under_chance(
     if found.violation:
         return None, ""
     remark = "held_cost is simulated" + ", and had not settled" * (not found.is_settled)
-    return found.average_cost, remark * bool(found.standard_error)
+    return found.cost, remark * bool(found.standard_error)

@@ -69,6 +69,7 @@ class Plan:
             base.constraints,
             base.max_active,
             sensors=base.sensors,
+            objective=base.objective,
             updating=base.dynamics.updating,
             noise=0,
         )
@@ -80,11 +81,13 @@ class Plan:
         nodes = {self.inhibit.get(name) or self.activate[name] for name in targets}
         return len(nodes) == len(targets) and (most is None or len(targets) <= most)
 
-    def price_of(self, names: Iterable[str]) -> Fraction:
-        return sum((self.prices[name] for name in names), Fraction(0))
-
-    def with_prices(self, cost: Cost | None, names: Iterable[str]) -> Cost | None:
-        return None if cost is None else cost + self.price_of(names)
+    def with_prices(self, cost: Cost | None, names: Iterable[str], sign: int = 1) -> Cost | None:
+        """With what holding `names` on adds. None if that depends on how long a run takes."""
+        price = sign * sum((self.prices[name] for name in names), Fraction(0))
+        if cost is None or not price:
+            return cost
+        duration = self.problem.objective.duration(self.problem.dynamics.is_asynchronous)
+        return None if duration is None else cost + price * duration
 
     def candidate(self, written: object) -> str:
         return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")
@@ -95,6 +98,8 @@ class Plan:
 
     def idle_candidates(self) -> set[str]:
         """Those that cannot affect the cost or the constraints, even with all others at work."""
+        if self.problem.objective.stops_at_target and any(self.prices.values()):
+            return set()  # what holding one costs would still have to be found
         return set(self.prices) - set(
             reduced_system(self.problem_with(tuple(self.prices))).actions.inputs
         )
@@ -121,7 +126,7 @@ def make_plan(
 ) -> Plan:
     network = problem.network
     excluded = set(_nodes(problem, exclude, "exclude"))
-    read = {name for name, _ in problem.circuit.support(literal for literal, _ in problem.terms)}
+    read = set(problem.cost_nodes())
     candidates = []
     for option, written, input_of in (
         ("inhibit", inhibit, inhibitor),

@@ -35,7 +35,8 @@ _plans: dict[str, Plan] = {}
 
 class Row(NamedTuple):
     status: str
-    average_cost: Cost | None = None
+    cost: Cost | None = None
+    """Under the problem's objective."""
     lower_bound: Cost | None = None
     transient_cost: Cost | None = None
     constant_cost: Cost | None = None
@@ -86,11 +87,11 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
     constant, result, notes = None, result_of(problem, solution), []
     if not result.optimal:
         notes.append(f"stopped by {solution.stopped_by or 'rounding'}")
-    elif not result.transient_optimal:
+    elif not (result.transient_optimal or problem.objective.is_total):
         notes.append("the transient cost is not proved least")
     if isinstance(solution, ChanceSolution) and solution.sample and not solution.sample.is_settled:
         notes.append("the simulated runs had not settled")
-    feasible = sum(solution.average_costs.values())
+    feasible = sum(solution.start_costs.values())
     known: Mapping[Choice, Cost | None] = {}
     with suppress(LimitError):
         baselines, known = compare(problem, system, feasible, budget)
@@ -99,7 +100,7 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
     held, remark = held_cost(plan, targets, problem, system, feasible, known, budget)
     return Row(
         OPTIMAL if result.optimal else NOT_PROVED,
-        result.average_cost,
+        result.cost,
         result.lower_bound,
         result.transient_cost,
         constant,
@@ -113,7 +114,7 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
 
 def with_held_cost(plan: Plan, targets: Targets, row: Row) -> Row:
     """For a row that release 1.0.0 stored."""
-    if row.infeasible_states is None or row.average_cost is None:
+    if row.infeasible_states is None or row.cost is None:
         return row
     problem = plan.problem_with(targets)
     feasible = problem.initial_count - row.infeasible_states

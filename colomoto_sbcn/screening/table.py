@@ -20,17 +20,17 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
 
     def rank(targets: Targets) -> tuple[Any, ...]:
         row = rows[targets]
-        if row.average_cost is None:
+        if row.cost is None:
             return True, len(targets)
         transient = math.inf if row.transient_cost is None else rounded(row.transient_cost)
-        return False, row.infeasible_states, rounded(row.average_cost), transient, len(targets)
+        return False, row.infeasible_states, rounded(row.cost), transient, len(targets)
 
     order = sorted(rows, key=rank)
-    ranked = [rows[targets] for targets in order]
+    ranked, is_total = [rows[targets] for targets in order], plan.problem.objective.is_total
     return {
         "targets": order,
         "names": [" + ".join(map(plan.label, targets)) or "no candidate" for targets in order],
-        "average_cost": [row.average_cost for row in ranked],
+        "average_cost": [None if is_total else row.cost for row in ranked],
         "lower_bound": [row.lower_bound for row in ranked],
         "optimal": [row.status == OPTIMAL for row in ranked],
         "transient_cost": [row.transient_cost for row in ranked],
@@ -44,20 +44,21 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "upper_bound": [row.upper_bound for row in ranked],
         "standard_error": [row.standard_error for row in ranked],
         "held_cost": [row.held_cost for row in ranked],
+        **({"total_cost": [row.cost for row in ranked]} if is_total else {}),
     }
 
 
 def _gain(untreated: Row, row: Row) -> Cost | None:
-    if untreated.average_cost is None or row.average_cost is None:
+    if untreated.cost is None or row.cost is None:
         return None
     same_starts = row.infeasible_states == untreated.infeasible_states
-    return rounded(untreated.average_cost - row.average_cost) if same_starts else None
+    return rounded(untreated.cost - row.cost) if same_starts else None
 
 
 def _beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
     """Only if that is proved. No set does worse than its subsets, so the largest ones decide."""
     row = rows[targets]
-    if row.average_cost is None or not targets:
+    if row.cost is None or not targets:
         return False
 
     def is_beaten(subset: Row) -> bool:

@@ -1,8 +1,10 @@
 """A controller as a table."""
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,13 @@ from ..logic.circuit import Atom, Evaluator
 from ..model.actions import Choice
 from .bits.merging import Encoding
 
+INFEASIBLE, DONE = -1, -2
 _ROWS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """A table from the key of a state to its action and its long-run cost."""
+    """A table from the key of a state to its action and its cost."""
 
     encoding: Encoding
     held: Mapping[Atom, bool]
@@ -27,10 +30,21 @@ class Feedback:
     table: Table
     choices: Sequence[Choice]
     actions: Ints
-    """-1 where no infinite run exists."""
+    """INFEASIBLE where no run meets the constraints, and DONE at a target."""
     ranks: Ints
     gains: Any
     """By rank: fractions, or under chance an array of floats."""
+    later: tuple[tuple[int, Ints], ...] = ()
+    """Over a horizon: the actions that take over, each with its first step."""
+    solved: tuple[int, ...] = ()
+    """Entry t counts the rows that hold at step t, unless all do."""
+
+    def actions_at(self, step: int) -> Ints:
+        phase = bisect_right(self.later, step, key=itemgetter(0))
+        return self.later[phase - 1][1] if phase else self.actions
+
+    def rows_at(self, step: int) -> int:
+        return self.solved[step] if step < len(self.solved) else len(self.actions)
 
     @cached_property
     def _encode(self) -> Evaluator:

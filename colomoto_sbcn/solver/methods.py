@@ -14,6 +14,7 @@ from .chance.solution import ChanceSolution
 from .graph.enumeration import karp, solve_listing
 from .graph.solution import INTERRUPTED, Solution
 from .listing.state_listing import list_compactly
+from .objectives.solution import ObjectiveSolution
 
 METHODS = ("auto", "howard", "karp", "bounds")
 DEFAULT_SECONDS = 60
@@ -28,7 +29,12 @@ AnySolution = Solution | ChanceSolution
 
 def solve_by(
     method: str, problem: ControlProblem, system: BitSystem, budget: Budget
-) -> AnySolution:
+) -> AnySolution | ObjectiveSolution:
+    if problem.objective_key:
+        from .objectives.methods import solve_objective
+
+        most = _most_states_first(problem, system)
+        return solve_objective(method, problem, system, budget, most, _with_a_limit)
     obstacle = _why_no_bounds(problem)
     if method == "karp":
         problem.require_no_chance('method="karp"')

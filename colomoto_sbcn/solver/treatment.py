@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, mode_atom
 from ..model.actions import Choice
 from ..model.network import Network
+from ..model.objective import STEP
 
 
 class FairPlan(NamedTuple):
@@ -28,6 +29,24 @@ class Treatment:
     @property
     def reads(self) -> list[Atom]:
         return self.circuit.support(self.controls.values())
+
+    @property
+    def changes(self) -> list[int]:
+        """The steps at which a schedule turns to other rules."""
+        return sorted(level for name, level in self.reads if name == STEP)
+
+    @property
+    def nodes_read(self) -> set[str]:
+        return {name for name, _ in self.reads} - {STEP}
+
+    def at_step(self, step: int) -> "Treatment":
+        circuit = Circuit()
+        literals = circuit.copy_from(
+            self.circuit,
+            list(self.controls.values()),
+            lambda atom: int(step >= atom[1]) if atom[0] == STEP else circuit.atom(atom),
+        )
+        return Treatment(circuit, dict(zip(self.controls, literals, strict=True)))
 
     @property
     def fingerprint(self) -> tuple[object, ...]:

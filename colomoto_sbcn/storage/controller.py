@@ -4,6 +4,7 @@ import json
 import zlib
 from typing import Any
 
+from ..control.objective_result import ObjectiveResult
 from ..control.result import AnyResult, Result
 from ..control.wording import headline, updating_note
 from ..engine.budget import Budget
@@ -12,6 +13,7 @@ from ..readers.files import PathLike, decode, read_bytes
 from .feedback import feedback_to_data, restore_feedback
 from .law import law_to_data, restore_law
 from .long_run import checksum, long_run_to_data, restore_under_chance
+from .objective import objective_to_data, restore_objective
 from .problem import problem_from_data, problem_to_data, version_for
 from .run import restore_with_run, run_to_data
 
@@ -34,7 +36,9 @@ def to_json(result: AnyResult) -> str:
     if result.solution.law:
         data["law"] = law_to_data(result.solution.law)
     if isinstance(result, Result):
-        data["run"] = run_to_data(result)
+        data["run"] = run_to_data(result.problem, result.solution.run)
+    elif isinstance(result, ObjectiveResult):
+        data |= objective_to_data(result)
     else:
         data["long_run"] = long_run_to_data(result)
     if data["version"] > 1:
@@ -91,6 +95,8 @@ def _restore(data: dict[str, Any], source: str) -> AnyResult:
     if problem.has_chance and law and data["feedback"] is None:
         return restore_under_chance(data, problem, None, law)
     feedback = restore_feedback(data["feedback"], problem, budget)
+    if problem.objective_key:
+        return restore_objective(data, problem, feedback, budget)
     if problem.has_chance:
         return restore_under_chance(data, problem, feedback, law)
     return restore_with_run(data, problem, feedback, law, budget)

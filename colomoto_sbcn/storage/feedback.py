@@ -11,8 +11,9 @@ from ..engine.arrays import words_for
 from ..engine.budget import Budget
 from ..engine.listing.table import table_of
 from ..model.actions import Choice
+from ..model.draws import DRAW
 from ..model.problem import ControlProblem
-from ..model.weights import read_weight
+from ..model.weights import read_stored
 from ..solver.bits.merging import Encoding
 from ..solver.feedback import Feedback
 from .circuit import circuit_from_data, circuit_to_data
@@ -22,6 +23,7 @@ def feedback_to_data(feedback: Feedback) -> dict[str, Any]:
     """Gains that are floats are stored as an array, one for each row."""
     encoding, rows = feedback.encoding, int(feedback.table.size[0])
     is_exact = not isinstance(feedback.gains, np.ndarray)
+    later = [[step, packed(actions, "<i4")] for step, actions in feedback.later]
     return {
         "reads": encoding.state,
         "held": [[*atom, value] for atom, value in feedback.held.items()],
@@ -34,7 +36,9 @@ def feedback_to_data(feedback: Feedback) -> dict[str, Any]:
         "rows": rows,
         "keys": packed(feedback.table.keys[:rows], "<i8"),
         "actions": packed(feedback.actions, "<i4"),
-    } | ({"ranks": packed(feedback.ranks, "<i4")} if is_exact else {})
+        **({"ranks": packed(feedback.ranks, "<i4")} if is_exact else {}),
+        **({"later": later, "solved": feedback.solved} if later or feedback.solved else {}),
+    }
 
 
 def restore_feedback(data: dict[str, Any], problem: ControlProblem, budget: Budget) -> Feedback:
@@ -44,29 +48,33 @@ def restore_feedback(data: dict[str, Any], problem: ControlProblem, budget: Budg
         raise ValueError("it reads an unknown node")
     circuit, (safe, *key) = circuit_from_data(data["key"], set(reads))
     rows, words = data["rows"], words_for(len(key))
-    budget.reserve(rows * (16 * words + 24), f"a table of {rows:,} states")
+    phases = data.get("later", ())
+    budget.reserve(rows * (16 * words + 24 + 4 * len(phases)), f"a table of {rows:,} states")
     table = table_of(unpacked(data["keys"], "<i8", rows * words).reshape(rows, words))
     actions = unpacked(data["actions"], "<i4", rows)
+    later = tuple((int(step), unpacked(text, "<i4", rows)) for step, text in phases)
     choices = restore_choices(data["choices"], problem)
     gains: Any
     if problem.has_chance:
         gains, ranks = unpacked(data["gains"], "<f8", rows), np.arange(rows, dtype=np.int32)
     else:
-        gains = [read_weight(gain, "gains") for gain in data["gains"]]
+        gains = [read_stored(gain, "gains") for gain in data["gains"]]
         ranks = unpacked(data["ranks"], "<i4", rows)
     if (
         table.size[0] != rows
-        or actions.max() >= len(choices)
-        or ranks[actions >= 0].max() >= len(gains)
+        or any(some.max() >= len(choices) for _, some in [(0, actions), *later])
+        or ranks[actions >= 0].max(initial=-1) >= len(gains)
     ):
         raise ValueError("its table is inconsistent")
     encoding = Encoding(circuit, reads, tuple(key), safe, int(data["delay"]))
-    return Feedback(encoding, held, table, choices, actions, ranks, gains)
+    solved = tuple(map(int, data.get("solved", ())))
+    return Feedback(encoding, held, table, choices, actions, ranks, gains, later, solved)
 
 
 def restore_choices(data: list[Any], problem: ControlProblem) -> list[Choice]:
     for active, mode in data:
-        problem.network.read_choice(dict(active), mode)
+        doses = {n: level for n, level in active if not (problem.is_game and n.startswith(DRAW))}
+        problem.network.read_choice(doses, mode)
     return [Choice(tuple((name, level) for name, level in active), mode) for active, mode in data]
 
 

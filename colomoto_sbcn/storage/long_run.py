@@ -73,7 +73,7 @@ def restore_under_chance(
         average_cost=float(data["average_cost"]),
         lower_bound=float(data["lower_bound"]),
         upper_bound=float(data["upper_bound"]),
-        average_costs=dict(sorted((float(c), int(n)) for c, n in data["average_costs"].items())),
+        start_costs=dict(sorted((float(c), int(n)) for c, n in data["average_costs"].items())),
         infeasible_states=int(data["infeasible_states"]),
         listed=listed,
         has_least_bias=long_run["has_least_bias"] is True,

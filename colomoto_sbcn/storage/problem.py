@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 from ..errors import LimitError
 from ..model.dynamics import SYNCHRONOUS
 from ..model.network import build_network
+from ..model.objective import Objective, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.setup import Setup
 from ..model.stating import build_problem, level_named_by
@@ -34,7 +35,20 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
         ],
         "max_active": problem.max_active,
         **sensors,
-    } | (_dynamics_to_data(problem) if problem.has_chance else {})
+        **(_dynamics_to_data(problem) if problem.has_chance or problem.is_game else {}),
+        **(_objective_to_data(problem.objective) if problem.objective != Objective() else {}),
+    }
+
+
+def _objective_to_data(objective: Objective) -> dict[str, Any]:
+    keys = {
+        "target": objective.target,
+        "horizon": objective.horizon,
+        "terminal_cost": [[text, str(w)] for text, w in objective.terminal_cost.items()],
+        "discount": objective.discount and str(objective.discount),
+        "worst_case": objective.worst_case,
+    }
+    return {"objective": keys}
 
 
 def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
@@ -54,7 +68,8 @@ def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
     setup = Setup(
         tuple(data["inputs"]), tuple(data["inhibit"]), tuple(data["activate"]), data["fixed"]
     )
-    cost = data["cost"]
+    cost, objective = data["cost"], dict(data.get("objective", {}))
+    objective["terminal_cost"] = dict(objective.get("terminal_cost", ()))
     return build_problem(
         build_network(models, setup),
         initial=start_from_data(data["initial"])
@@ -66,6 +81,7 @@ def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
         ],
         max_active=data["max_active"],
         sensors=data.get("sensors"),
+        objective=read_objective(**objective),
         **data.get("dynamics", {"updating": SYNCHRONOUS, "noise": 0}),
     )
 
@@ -83,4 +99,4 @@ def version_for(problem: ControlProblem) -> int:
     keys = () if callable(problem.cost) else problem.cost
     has_levels = any(level_named_by(text, problem.network.names) for text in keys)
     is_new = problem.has_chance or problem.sensors is not None or problem.network.memory
-    return 2 if is_new or has_levels else 1
+    return 2 if is_new or has_levels or problem.objective != Objective() else 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..control.result import Result
 from ..control.wording import headline
+from ..engine.arrays import unpack
 from ..engine.budget import Budget
 from ..model.problem import ControlProblem
 from ..model.weights import read_weight
@@ -17,16 +18,16 @@ from ..solver.treatment import FoundLaw
 from .feedback import packed, restore_choices, unpacked
 
 
-def run_to_data(result: Result) -> dict[str, Any]:
-    run = result.solution.run
+def run_to_data(problem: ControlProblem, run: Run) -> dict[str, Any]:
+    network = problem.network
     data: dict[str, Any] = {
-        "start": result.start,
+        "start": network.levels_of(unpack(run.states[:1], len(network.bits))[0].tolist()),
         "choices": run.choices,
         "steps": len(run.actions),
         "actions": packed(run.actions, "<i4"),
         "cycle_start": run.cycle_start,
     }
-    if result.problem.has_functions:
+    if problem.has_functions:
         data["costs"] = [str(Fraction(cost) / run.scale) for cost in run.costs.tolist()]
     return data
 
@@ -38,7 +39,7 @@ def restore_with_run(
     law: FoundLaw | None,
     budget: Budget,
 ) -> Result:
-    run = _restore_run(data["run"], problem, feedback, budget)
+    run = restore_run(data["run"], problem, feedback, budget)
     classes = [(read_weight(c, "average_costs"), int(n)) for c, n in data["average_costs"].items()]
     solution = Solution(
         method=str(data["method"]),
@@ -46,7 +47,7 @@ def restore_with_run(
         run=run,
         lower_bound=read_weight(data["lower_bound"], "lower_bound"),
         complete=data["transient_optimal"] is True,
-        average_costs=dict(sorted(classes)),
+        start_costs=dict(sorted(classes)),
         infeasible_states=int(data["infeasible_states"]),
         stopped_by=data["stopped_by"],
         law=law,
@@ -61,7 +62,7 @@ def restore_with_run(
     return result
 
 
-def _restore_run(
+def restore_run(
     data: dict[str, Any], problem: ControlProblem, feedback: Feedback, budget: Budget
 ) -> Run:
     start, steps = problem.network.states.state(data["start"]), data["steps"]
@@ -70,7 +71,8 @@ def _restore_run(
         restore_choices(data["choices"], problem),
         unpacked(data["actions"], "<i4", steps),
     )
-    if not 0 <= data["cycle_start"] < steps or actions.min() < 0 or actions.max() >= len(choices):
+    cycle_starts = [steps] if problem.objective.ends else range(steps)
+    if data["cycle_start"] not in cycle_starts or ((actions < 0) | (actions >= len(choices))).any():
         raise ValueError("its run is inconsistent")
     if not problem.has_functions:
         relevant = {*feedback.encoding.state, *feedback.held}

@@ -1,4 +1,4 @@
-"""What each kind of export can hold of a problem's chance. What it cannot hold, it refuses."""
+"""What each kind of export can hold of a problem's chance and time. The rest it refuses."""
 
 from ..errors import SBCNError
 from ..model.problem import ControlProblem
@@ -16,7 +16,16 @@ def require_boolnet(problem: ControlProblem, export: str) -> None:
     _refuse(problem, export, _beyond_boolnet(problem))
 
 
-def require_no_delays(problem: ControlProblem, export: str) -> None:
+def require_no_schedule(problem: ControlProblem, export: str) -> None:
+    if problem.objective.horizon:
+        raise SBCNError(
+            f"{export} cannot hold a schedule, whose actions depend on the step as well as the "
+            "state. Save it as .csv or .json, or read its law()."
+        )
+
+
+def require_no_steps(problem: ControlProblem, export: str) -> None:
+    require_no_schedule(problem, export)
     if problem.network.memory:
         raise SBCNError(
             f"{export} cannot hold delays, which need synchronous steps. Save it as .bnet or .json."
@@ -46,6 +55,7 @@ def _beyond_boolnet(problem: ControlProblem) -> list[str]:
 
 
 def _refuse(problem: ControlProblem, export: str, lost: list[str]) -> None:
+    require_no_schedule(problem, export)
     if not lost:
         return
     remedy = "Save it as .json"

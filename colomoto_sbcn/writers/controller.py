@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..control import wording
 from ..control.closed_loop import closed_loop, drawn_closed_loops
-from ..control.result import AnyResult, ChanceResult
+from ..control.result import AnyResult
 from ..errors import SBCNError
 from ..model.forms import booleanized, identifiers_for, with_identifiers
 from ..model.problem import ControlProblem
@@ -15,7 +15,7 @@ from ..model.rules import Model
 from ..readers.files import PathLike
 from ..storage.controller import to_json
 from .bnet import to_bnet, to_boolnet
-from .capacity import draws_rules, require_boolnet, require_no_delays, require_plain_rules
+from .capacity import draws_rules, require_boolnet, require_no_steps, require_plain_rules
 from .csv import to_csv
 from .files import write_atomically
 from .maboss import maboss_names, to_bnd, to_cfg
@@ -42,7 +42,7 @@ def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Write
         require_plain_rules(problem, f"{path}: SBML-qual")
         return {path: closed_loop_sbml}
     if suffix == ".bnd":
-        require_no_delays(problem, f"{path}: MaBoSS")
+        require_no_steps(problem, f"{path}: MaBoSS")
         return {Path(path).with_suffix(".cfg"): closed_loop_cfg, path: closed_loop_bnd}
     if suffix == ".csv":
         return {path: lambda result, _: _csv(result)}
@@ -73,7 +73,7 @@ def _boolnet(result: AnyResult, cover: str) -> str:
 
 def closed_loop_bnd(result: AnyResult, cover: str) -> str:
     problem = result.problem
-    require_no_delays(problem, "MaBoSS")
+    require_no_steps(problem, "MaBoSS")
     notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
     notes.insert(1, "MaBoSS runs it under asynchronous updating, in continuous time.")
     if not problem.dynamics.is_asynchronous:
@@ -112,8 +112,10 @@ def _csv(result: AnyResult) -> str:
     names = ("average_cost", "lower_bound", "gap", "optimal", "transient_optimal")
     facts = {name: getattr(result, name) for name in names}
     facts["updating"] = result.problem.dynamics.updating
-    if isinstance(result, ChanceResult):
+    if result.problem.has_chance:
         facts |= {"upper_bound": result.upper_bound, "standard_error": result.standard_error}
+    if result.problem.objective_key:
+        facts |= {"total_cost": result.total_cost, "objective": wording.cost_name(result.problem)}
     table = run_table(result)
     rows = ([*row, *facts.values()] for row in table.itertuples(name=None))
     return to_csv([[table.index.name, *table.columns, *facts], *rows])

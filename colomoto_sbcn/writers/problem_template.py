@@ -37,6 +37,12 @@ def problem_template(network: Network, model_path: str, use_names: bool) -> str:
         _control_lines(network, free, drug),
         _start_lines(network, free),
         _dynamics_lines(network),
+        [
+            "# By default the cost is the long-run average. Other objectives:",
+            f"# target = {_text(quote((outputs or [drug])[0]))}    # what is paid until this holds",
+            "# horizon = 20    # the sum over so many synchronous steps",
+            "# discount = 0.9    # the sum, with later steps counting less",
+        ],
         ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
         _cost_lines(network, outputs or [drug], drug),
     ]

@@ -89,11 +89,12 @@ def gamble(
     values: Floats,
     bonus: float,
     hint: Ints | None = None,
+    state_costs: Floats | None = None,
 ) -> Ints:
     """Fill in the least `values` of the gambles, and return the options that they take.
 
     Each move earns `bonus`, which leaves every option a slack of that much for rounding to use.
-    `hint` has options to start from.
+    `hint` has options to start from. With `state_costs`, the way is paid for too.
     """
     numbers, is_inside = components.numbers, components.numbers != OUTSIDE
     is_merged = is_gamble & is_inside
@@ -104,11 +105,14 @@ def gamble(
     policy[is_inside] = STOP
     values[is_merged] = gains[numbers[is_merged]]
     prices = Prices(-bonus * setting.outflows(), 0.0, 0.0, 0.0)
+    if state_costs is not None:
+        prices = Prices(prices.base + state_costs, 1.0, 0.0, 0.0)
     rounds, stand_in = Rounds(setting), np.arange(setting.states, dtype=np.int32)
     while True:
         chain = setting.chain(policy, stand_in, share=1.0 - is_inside)
-        chain.solve(policy != STOP, prices.base, values, 0.0)
-        del chain
+        own_costs = prices.option_share * setting.process.menus.costs[setting.chosen(policy)]
+        chain.solve(policy != STOP, prices.base + own_costs, values, 0.0)
+        del chain, own_costs
         values[:] = values[stand_in]
         better, earlier = values.copy(), policy.copy()
         gained = improve(setting, leaving, prices, policy, values, better)

@@ -113,6 +113,6 @@ def chance_of_ending(setting: Setting, policy: Ints, hazards: Floats) -> Floats:
     policy = np.where(hazards < 1, policy, np.int32(STOP))
     chain = setting.chain(policy, share=1 - hazards)
     may_end = -least_reachable(chain.links, chain.parts, -hazards, setting.budget) > 0
-    chances = np.where(policy == STOP, 1.0, 0.0)
+    chances = np.where(hazards < 1, 0.0, 1.0)
     chain.solve(may_end & (policy != STOP), hazards, chances, 0.0, leak=hazards)
     return np.clip(chances, 0, 1)

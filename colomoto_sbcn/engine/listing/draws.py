@@ -86,12 +86,12 @@ def _link_by_noise(bits: int, state: int, table: Table, scratch: Scratch, draft:
 
 @helper
 def _add_outcomes(
-    count: int, state: int, first: int, known: int, table: Table, scratch: Scratch, draft: Draft
+    count: int, skipped: int, first: int, known: int, table: Table, scratch: Scratch, draft: Draft
 ) -> int:
     """Add their chances to the `known` neighbours from edge `first` on, or to new ones."""
     for outcome in range(count):
         target = intern(table, scratch.keys, outcome, hash_key(scratch.keys, outcome))
-        if target == state:
+        if target == skipped:
             continue
         place = scratch.place_of[target]
         if place >= known or draft.targets[first + place] != target:
@@ -125,7 +125,7 @@ def list_draws(
     """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
     choices, draws = len(block.costs), len(moves.draws)
     for state in range(done, stop):
-        column, known = state - base, 0
+        column, known, skipped = state - base, 0, -1 if moves.keeps_loops else state
         edges = min(most_outcomes(moves, block, column), len(scratch.totals) + 1)
         if edges > len(scratch.totals) or not has_room_for_state(
             draft, table, state, choices, int(edges)
@@ -140,7 +140,7 @@ def list_draws(
                 copy_key(table.keys, state, scratch.keys, 0)
                 scratch.chances[0] = moves.calm * moves.draws[draw]
                 count = _outcomes(moves, block, choice * draws + draw, column, scratch)
-                known = _add_outcomes(count, state, first, known, table, scratch, draft)
+                known = _add_outcomes(count, skipped, first, known, table, scratch, draft)
             scratch.row_of[choice] = _close_row(draft.rows, scratch.totals, known)
         draft.menu[state] = close_menu(
             draft.menus, scratch.row_of, scratch.least, block.costs, column

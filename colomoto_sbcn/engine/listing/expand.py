@@ -23,6 +23,8 @@ class Batch(NamedTuple):
     block: Block
     block_states: int
     max_states: int
+    draws: int
+    """Above 1, so many of the machine's actions in a row are the outcomes of one."""
     recent: Ints
     """A small hash table of the current state's edges."""
     state_costs: Longs
@@ -52,7 +54,7 @@ def best_lanes(machine: Machine) -> int:
     return lanes - lanes % 8 if lanes > 8 else lanes
 
 
-def new_batch(machine: Machine) -> Batch:
+def new_batch(machine: Machine, draws: int = 1) -> Batch:
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     lanes = best_lanes(machine)
     block_states = 64 * lanes if actions <= MOST_ACTIONS_SLICED else 1
@@ -62,6 +64,7 @@ def new_batch(machine: Machine) -> Batch:
         block=new_block(machine, block_states),
         block_states=block_states,
         max_states=max_states,
+        draws=draws,
         recent=np.empty(1 << (4 * actions - 1).bit_length(), np.int32),
         state_costs=np.empty(max_states + 64, np.int64),
         ends=np.empty(max_states, np.int64),
@@ -87,10 +90,12 @@ def _twin_of(batch: Batch, edge: int, first_edge: int) -> int:
 
 
 @helper
-def _collect(batch: Batch, column: int, first_edge: int) -> int:
-    """Append the edges of one evaluated state. Among equal costs the earlier action wins."""
+def _collect_some(
+    batch: Batch, column: int, first_edge: int, first_action: int, last_action: int, sign: int
+) -> int:
+    """One edge a successor, with the least cost times `sign`. Among equals the earlier wins."""
     words, edge = batch.keys.shape[1], first_edge
-    for action in range(len(batch.block.costs)):
+    for action in range(first_action, last_action):
         cost = batch.block.costs[action, column]
         if cost == BLOCKED:
             continue
@@ -98,11 +103,26 @@ def _collect(batch: Batch, column: int, first_edge: int) -> int:
             batch.keys[edge, word] = batch.block.successors[action * words + word, column]
         batch.hashes[edge] = hash_key(batch.keys, edge)
         twin = _twin_of(batch, edge, first_edge)
-        if twin == edge or cost < batch.costs[twin]:
+        if twin == edge or sign * cost < sign * batch.costs[twin]:
             batch.costs[twin] = cost
             batch.actions[twin] = action
         if twin == edge:
             edge += 1
+    return edge
+
+
+@helper
+def _collect(batch: Batch, column: int, first_edge: int) -> int:
+    """Append the edges of one evaluated state. An action needs all its outcomes to be allowed."""
+    actions, edge = len(batch.block.costs), first_edge
+    if batch.draws == 1:
+        return _collect_some(batch, column, edge, 0, actions, 1)
+    for first in range(0, actions, batch.draws):
+        is_allowed = True
+        for action in range(first, first + batch.draws):
+            is_allowed = is_allowed and batch.block.costs[action, column] != BLOCKED
+        if is_allowed:
+            edge = _collect_some(batch, column, edge, first, first + batch.draws, -1)
     return edge
 
 

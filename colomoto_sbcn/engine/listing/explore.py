@@ -5,6 +5,7 @@ then adds their new states in order, so the numbering never depends on the threa
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from ..budget import Budget, SizeLimitError
 from ..runtime.kernels import Kernel, helper, prefetch
 from ..weighted_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
 from .expand import MOST_ACTIONS_SLICED, Batch, expand, expand_one, new_batch
+from .layers import Layers
 from .machine import Machine, operations_per_state
 from .table import MAX_KEYS, MISSING, Table, enlarged, hash_key, intern, room, table_of, with_room
 
@@ -29,6 +31,8 @@ class StateGraph(NamedTuple):
     graph: Graph
     table: Table
     label_actions: Ints
+    layer_ends: Sequence[int] = ()
+    """As in `Layers`. States past the last have no edges, as they were not explored."""
 
 
 class _Rows(NamedTuple):
@@ -88,13 +92,16 @@ def _advance(
 
 
 class Explorer:
-    """Lists what can be reached from the states in `table`."""
+    """Lists what can be reached from the states in `table`, within `depth` steps."""
 
-    def __init__(self, machine: Machine, table: Table) -> None:
+    def __init__(
+        self, machine: Machine, table: Table, draws: int = 1, depth: int | None = None
+    ) -> None:
+        self._layers = Layers(depth)
         self._machine = machine
         self._table = table
         self._done = 0
-        self._batches = [new_batch(machine)]
+        self._batches = [new_batch(machine, draws)]
         self._short_queue = max(8, _OPERATIONS_WORTH_A_BLOCK // operations_per_state(machine))
         if len(machine.action_costs) > MOST_ACTIONS_SLICED:
             self._short_queue = MAX_KEYS
@@ -120,12 +127,13 @@ class Explorer:
         budget.status.stage = "listing states"
         while True:
             self._check(budget, min(max_states, MAX_KEYS))
-            if self._done == self._states:
+            stop = self._layers.stop(self._done, self._states)
+            if self._done == stop:
                 return self._finish()
             if self._states - self._done > self._short_queue:
-                self._expand_in_blocks(budget)
+                self._expand_in_blocks(budget, stop)
             else:
-                self._expand_one_by_one(budget, max_states)
+                self._expand_one_by_one(budget, stop if self._layers.ends else max_states + 1)
 
     def _check(self, budget: Budget, max_states: float) -> None:
         budget.status.states = self._states
@@ -139,22 +147,22 @@ class Explorer:
         budget.check()
         budget.expect(self._states * operations_per_state(self._machine))
 
-    def _expand_one_by_one(self, budget: Budget, max_states: float) -> None:
+    def _expand_one_by_one(self, budget: Budget, limit: float) -> None:
         machine = self._machine
         budget.prepare(_advance)
         quota = _OPERATIONS_AT_ONCE if _advance.compiled else _INTERPRETED_OPERATIONS_AT_ONCE
         states = 1 + min(quota // operations_per_state(machine), 1024 + self._done // 4)
-        stop = int(min(self._done + states, max_states + 1))
+        stop = int(min(self._done + states, limit))
         self._make_room(budget, stop, len(machine.action_costs))
         arguments = machine, self._batches[0], self._done, stop, self._short_queue
         self._done = int(_advance(*arguments, self._table, self._rows))
 
-    def _expand_in_blocks(self, budget: Budget) -> None:
+    def _expand_in_blocks(self, budget: Budget, stop: int) -> None:
         budget.prepare(expand, _append_batch)
-        size = self._batches[0].max_states
-        firsts = range(self._done, self._states, size)[: budget.threads]
-        self._batches += [new_batch(self._machine) for _ in firsts[len(self._batches) :]]
-        shares = [self._table.keys[first : min(first + size, self._states)] for first in firsts]
+        size, draws = self._batches[0].max_states, self._batches[0].draws
+        firsts = range(self._done, stop, size)[: budget.threads]
+        self._batches += [new_batch(self._machine, draws) for _ in firsts[len(self._batches) :]]
+        shares = [self._table.keys[first : min(first + size, stop)] for first in firsts]
         jobs = [
             partial(expand, self._machine, share, self._table, batch)
             for share, batch in zip(shares, self._batches, strict=False)
@@ -179,8 +187,9 @@ class Explorer:
         rows, edges = self._rows, self._edges
         rows.offsets.resize(self._states + 1, refcheck=False)
         rows.state_costs.resize(self._states, refcheck=False)
+        rows.offsets[self._done :], rows.state_costs[self._done :] = edges, 0
         rows.targets.resize(edges, refcheck=False)
         rows.labels.resize(edges, refcheck=False)
         costs, actions = rows.label_table.keys[: rows.label_table.size[0]].T
         graph = Graph(rows.offsets, rows.targets, rows.labels, rows.state_costs, costs.copy())
-        return StateGraph(graph, self._table, actions.astype(np.int32))
+        return StateGraph(graph, self._table, actions.astype(np.int32), self._layers.ends)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from ..runtime.kernels import Kernel
 from .draws import list_draws, most_outcomes
 from .expand import best_lanes, new_block
 from .jumps import list_jumps
-from .lists import COUNT, END, Lists, empty_lists, with_room_for
+from .layers import Layers
+from .lists import COUNT, END, Lists, close, empty_lists, with_room_for
 from .machine import BLOCKED, Block, Machine
 from .options import ACTION_BITS, FORBIDDEN, Draft, Evaluated, Moves, Scratch
 from .sliced import evaluate_block
@@ -38,6 +39,8 @@ Pricing = Callable[[Keys, Grid], None]
 class ListedProcess(NamedTuple):
     process: Process
     table: Table
+    layer_ends: Sequence[int]
+    """As in `Layers`. States past the last have no options, as they were not explored."""
 
 
 @Kernel
@@ -84,13 +87,15 @@ class ProcessExplorer:
     def _edges(self) -> int:
         return int(self._draft.offsets[self._done])
 
-    def run(self, budget: Budget, max_states: float = math.inf) -> ListedProcess:
-        budget.status.stage = "listing states"
-        while self._done < self._states:
+    def run(
+        self, budget: Budget, max_states: float = math.inf, depth: int | None = None
+    ) -> ListedProcess:
+        budget.status.stage, layers = "listing states", Layers(depth)
+        while self._done < (last := layers.stop(self._done, self._states)):
             self._check(budget, min(max_states, MAX_KEYS))
             budget.expect(self._states * self._operations_per_state())
             budget.prepare(_evaluate, self._add_states)
-            base, stop = self._done, min(self._states, self._done + self._block_states)
+            base, stop = self._done, min(last, self._done + self._block_states)
             block = self._evaluated(base, stop)
             while self._done < stop:
                 self._make_room(budget, block, base, stop)
@@ -99,7 +104,20 @@ class ProcessExplorer:
                 self._check(budget, min(max_states, MAX_KEYS))
             menus, menu = self._draft.menus.starts, self._draft.menu[base:stop]
             self._options += int((menus[menu + 1] - menus[menu]).sum())
-        return self._finish()
+        self._leave_the_rest(budget)
+        return ListedProcess(self._finish(), self._table, layers.ends)
+
+    def _leave_the_rest(self, budget: Budget) -> None:
+        draft, rest, edges = self._draft, slice(self._done, self._states), self._edges
+        if self._done == self._states:
+            return
+        for array in (draft.offsets, draft.common, draft.menu, self._state_costs):
+            grow(array, self._states + 1)
+        rows, menus = (with_room_for(lists, 1, 0, budget) for lists in (draft.rows, draft.menus))
+        with np.errstate(all="ignore"):  # hashes wrap around on purpose
+            draft.common[rest], draft.menu[rest] = close(rows), close(menus)
+        draft.offsets[self._done :], self._state_costs[rest] = edges, 0
+        self._draft = draft._replace(rows=rows, menus=menus)
 
     def _operations_per_state(self) -> int:
         edges = self._edges // max(1, self._done)
@@ -175,7 +193,7 @@ class ProcessExplorer:
             totals=np.zeros(outcomes),
         )
 
-    def _finish(self) -> ListedProcess:
+    def _finish(self) -> Process:
         draft, states = self._draft, self._states
         draft.targets.resize(self._edges, refcheck=False)
         draft.offsets.resize(states + 1, refcheck=False)
@@ -190,7 +208,7 @@ class ProcessExplorer:
         )
         first_option = np.zeros(states + 1, np.int64)
         np.cumsum(np.diff(starts)[draft.menu], out=first_option[1:])
-        process = Process(
+        return Process(
             offsets=draft.offsets,
             targets=draft.targets,
             state_costs=self._state_costs,
@@ -200,7 +218,6 @@ class ProcessExplorer:
             menus=Menus(starts, row_numbers, actions, costs),
             first_option=first_option,
         )
-        return ListedProcess(process, self._table)
 
 
 def _filled_part(lists: Lists) -> tuple[Longs, Longs, Floats]:

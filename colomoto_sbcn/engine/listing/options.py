@@ -35,6 +35,8 @@ class Moves(NamedTuple):
     """The probability of a synchronous step without noise."""
     noisy_bits: int
     """The lowest bits, which noise flips in synchronous steps."""
+    keeps_loops: bool = False
+    """Whether a synchronous step to the same state is listed, as a horizon needs."""
 
 
 class Evaluated(NamedTuple):

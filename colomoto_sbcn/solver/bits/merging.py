@@ -78,13 +78,10 @@ def _merge(system: BitSystem, encoding: Encoding) -> tuple[BitSystem, Encoding]:
             image[gate] = circuit.atom(source.atom_at[gate])
     successor = dict(zip(system.state, map(copied, system.next_state), strict=True))
     merged = replace(
-        system,
+        system.observing(map(copied, system.observed)),
         circuit=circuit,
         state=state,
         next_state=tuple(circuit.copy_from(source, signature, successor.__getitem__)),
-        safe=copied(system.safe),
-        allowed=copied(system.allowed),
-        terms=tuple((copied(literal), weight) for literal, weight in system.terms),
     )
     encoder = encoding.circuit.clone()
     old_key = dict(zip(system.state, encoding.key, strict=True))

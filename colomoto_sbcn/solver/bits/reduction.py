@@ -10,8 +10,15 @@ from .system import BitSystem, chance_system_of, rebuild, restrict, system_of
 
 
 def reduced_system(problem: ControlProblem) -> BitSystem:
+    return reduced(problem, whole_system(problem))
+
+
+def whole_system(problem: ControlProblem) -> BitSystem:
+    return chance_system_of(problem) if problem.has_chance else system_of(problem)
+
+
+def reduced(problem: ControlProblem, system: BitSystem) -> BitSystem:
     """A Python function may read anything, so its problem cannot be reduced."""
-    system = chance_system_of(problem) if problem.has_chance else system_of(problem)
     if problem.has_functions:
         return system
     return reduce(system, agreed_bits(problem), watched=problem.sensed_bits)
@@ -120,6 +127,8 @@ def _influences(system: BitSystem, watched: Collection[Atom]) -> set[Atom]:
     roots = [
         system.safe,
         system.allowed,
+        system.may_end,
+        *(literal for literal, _ in system.end_terms),
         *(circuit.atom(bit) for bit in watched if bit in next_bit),
     ]
     roots += [literal for literal, weight in system.terms if not is_price(literal, weight)]

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ...model.actions import ActionSpace
+from ...model.draws import next_bits_by_draw
 from ...model.moves import Move, moves_of, noisy_nodes
 from ...model.problem import ControlProblem
 
@@ -27,30 +28,70 @@ class BitSystem:
     """Bits that were taken out of the state because they never change."""
     moves: tuple[Move, ...] = ()
     """Under chance. `next_state` then shows which bits may flip, and `allowed` is of one step."""
+    may_end: int = TRUE
+    """The target."""
+    end_terms: tuple[tuple[int, int], ...] = ()
+    """As `terms`, for the terminal cost."""
 
     @property
     def observed(self) -> list[int]:
         """What the cost and the constraints read."""
-        return [self.safe, self.allowed, *(literal for literal, _ in self.terms)]
+        charged = (literal for literal, _ in self.terms + self.end_terms)
+        return [self.safe, self.allowed, self.may_end, *charged]
+
+    def observing(self, literals: Iterable[int]) -> "BitSystem":
+        """With other literals for those that are `observed`."""
+        safe, allowed, may_end, *rest = literals
+        charged = iter(rest)
+        terms, end_terms = (
+            tuple((literal, weight) for _, weight in some if (literal := next(charged)) != FALSE)
+            for some in (self.terms, self.end_terms)
+        )
+        return replace(
+            self, safe=safe, allowed=allowed, may_end=may_end, terms=terms, end_terms=end_terms
+        )
 
 
 def system_of(problem: ControlProblem) -> BitSystem:
     """The problem as it stands, with every node and every action, in synchronous steps."""
+    return drawn_system_of(problem) if problem.is_game else _system(problem, with_draws=False)
+
+
+def drawn_system_of(problem: ControlProblem) -> BitSystem:
+    """The same with an input for each draw. Its modes are those that can run."""
+    return _in_drawn_modes(problem, _system(problem, with_draws=True))
+
+
+def _system(problem: ControlProblem, with_draws: bool) -> BitSystem:
     network, circuit = problem.network, problem.circuit.clone()
+    next_bits, draws = (
+        next_bits_by_draw(problem, circuit) if with_draws else (network.next_bits, {})
+    )
     safe = circuit.all_of(item.literal for item in problem.expressions if item.on_state_alone)
-    next_bit = dict(zip(network.bits, network.next_bits, strict=True))
+    next_bit = dict(zip(network.bits, next_bits, strict=True))
     [safe_next] = circuit.copy_from(circuit, [safe], next_bit.__getitem__)
-    allowed = circuit.all_of([*(item.literal for item in problem.expressions), safe_next])
-    terms = tuple((literal, int(w * problem.scale)) for literal, w in problem.terms if w)
+    terms, end_terms = (
+        tuple((literal, int(weight * problem.scale)) for literal, weight in some if weight)
+        for some in (problem.terms, problem.end_terms)
+    )
     return BitSystem(
-        circuit, network.bits, network.next_bits, problem.actions, safe, allowed, terms,
-        problem.scale, {},
-    )  # fmt: skip
+        circuit=circuit,
+        state=network.bits,
+        next_state=next_bits,
+        actions=replace(problem.actions, draws=draws),
+        safe=safe,
+        allowed=circuit.all_of([*(item.literal for item in problem.expressions), safe_next]),
+        terms=terms,
+        scale=problem.scale,
+        held={},
+        may_end=problem.may_end,
+        end_terms=end_terms,
+    )
 
 
 def chance_system_of(problem: ControlProblem) -> BitSystem:
     """The same with its moves. Its modes are those that the controller or chance may pick."""
-    system, dynamics = system_of(problem), problem.dynamics
+    system = _system(problem, with_draws=False)
     circuit = system.circuit
     moves = moves_of(problem, circuit)
     may_flip = dict.fromkeys(system.state, FALSE)
@@ -58,17 +99,19 @@ def chance_system_of(problem: ControlProblem) -> BitSystem:
         if level:
             may_flip[node, level] = circuit.disj(may_flip[node, level], literal)
     may_flip |= {(node, 1): TRUE for node in noisy_nodes(problem)}
-    modes = tuple(dynamics.switching) or system.actions.modes
     system = replace(
         system,
         next_state=tuple(circuit.xor(circuit.atom(bit), flips) for bit, flips in may_flip.items()),
-        actions=replace(system.actions, modes=modes),
         allowed=circuit.all_of(item.literal for item in problem.expressions),
         moves=tuple(moves),
     )
-    return substitute(
-        system, {mode_atom(m): False for m in problem.network.modes if m not in modes}
-    )
+    return _in_drawn_modes(problem, system)
+
+
+def _in_drawn_modes(problem: ControlProblem, system: BitSystem) -> BitSystem:
+    modes = tuple(problem.dynamics.switching) or system.actions.modes
+    never = {mode_atom(mode): False for mode in system.actions.modes if mode not in modes}
+    return substitute(replace(system, actions=replace(system.actions, modes=modes)), never)
 
 
 def restrict(
@@ -106,16 +149,12 @@ def rewired(
     moves = [move for move in system.moves if (move.node, move.level) in kept]
     roots = [*(move.literal for move in moves), *system.observed, *(next_bit[bit] for bit in state)]
     copies = circuit.copy_from(system.circuit, roots, replacement)
-    safe, allowed, *rest = copies[len(moves) :]
-    weights = (weight for _, weight in system.terms)
+    first_bit = len(copies) - len(state)
     return replace(
-        system,
+        system.observing(copies[len(moves) : first_bit]),
         circuit=circuit,
         state=tuple(state),
-        next_state=tuple(rest[len(system.terms) :]),
-        safe=safe,
-        allowed=allowed,
-        terms=tuple(term for term in zip(rest, weights, strict=False) if term[0] != FALSE),
+        next_state=tuple(copies[first_bit:]),
         moves=tuple(
             move._replace(literal=copy)
             for move, copy in zip(moves, copies, strict=False)

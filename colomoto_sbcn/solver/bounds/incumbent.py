@@ -7,22 +7,18 @@ import numpy as np
 
 from ...engine.arrays import pack_one, unpack
 from ...engine.budget import Budget
-from ...engine.listing.explore import StateGraph
 from ...engine.listing.machine import BLOCKED
 from ...engine.listing.simulate import simulate
-from ...engine.listing.table import table_of
-from ...engine.weighted_graph import Graph
 from ...errors import failed_check
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
-from ..bits.merging import plain_encoding
 from ..bits.reduction import agreed_bits
 from ..bits.system import BitSystem
 from ..graph.enumeration import solve_listing
 from ..graph.solution import Solution
 from ..listing.machines import to_machine
-from ..listing.starts import only_start
+from ..listing.run_listing import listing_of_run
 from ..listing.state_listing import StateListing, list_states
 from .lassos import Lasso
 
@@ -100,22 +96,7 @@ class Incumbent:
             actions = np.concatenate([actions, cycle])
         if (costs == BLOCKED).any():
             return None
-        numbers: dict[bytes, int] = {}
-        path = np.array([numbers.setdefault(state.tobytes(), len(numbers)) for state in states])
-        edges = np.unique(np.column_stack([path[:-1], path[1:], costs, actions]), axis=0)
-        cheapest = edges[np.unique(edges[:, :2], axis=0, return_index=True)[1]]
-        sources, targets, label_costs, label_actions = (column.copy() for column in cheapest.T)
-        graph = Graph(
-            offsets=np.searchsorted(sources, np.arange(len(numbers) + 1)),
-            targets=targets.astype(np.int32),
-            labels=np.arange(len(targets), dtype=np.int32),
-            state_costs=np.zeros(len(numbers), np.int64),
-            label_costs=label_costs,
-        )
-        table = table_of(states[np.unique(path, return_index=True)[1]])
-        found = StateGraph(graph, table, label_actions.astype(np.int32))
-        starts = only_start(self._problem, system.state)
-        return StateListing(system, plain_encoding(system), choices, starts, found, system.scale)
+        return listing_of_run(self._problem, system, choices, actions, states, costs)
 
 
 def _costs(solution: Solution) -> tuple[Fraction, Fraction]:

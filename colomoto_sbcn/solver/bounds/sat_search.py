@@ -11,11 +11,10 @@ from ..bits.system import BitSystem
 from ..graph.infeasibility import explain_run
 from .incumbent import Incumbent
 from .lassos import LassoFinder, any_lasso
-from .unrolling import Unrolling
+from .unrolling import BYTES_PER_UNROLLED_GATE, Unrolling
 
 _PERIODS = (1, 2, 3, 4, 6, 5, 8, 10, 12, 7, 9, 14, 16, 11, 13, 15, 18, 20, 24)
 _LONGEST_PERIOD = 64
-_BYTES_PER_UNROLLED_GATE = 600
 
 
 class SatSearch:
@@ -75,4 +74,4 @@ class SatSearch:
 
     def _reserve(self, steps: int, budget: Budget) -> None:
         gates = steps * len(self._system.circuit.operands)
-        budget.reserve(gates * _BYTES_PER_UNROLLED_GATE, "unrolling the rules")
+        budget.reserve(gates * BYTES_PER_UNROLLED_GATE, "unrolling the rules")

@@ -1,7 +1,6 @@
 """A system's runs as a SAT problem, one copy of its circuit for each step."""
 
-from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from ...engine.budget import Budget
 from ...logic.circuit import Atom, mode_atom
@@ -10,6 +9,7 @@ from ...model.actions import Choice
 from ...model.rules import level_atoms
 from ..bits.system import BitSystem
 
+BYTES_PER_UNROLLED_GATE = 600
 _CONFLICTS_BETWEEN_CHECKS = 1000
 
 
@@ -110,34 +110,3 @@ def _at_most(formula: Formula, literals: list[int], most: int) -> None:
         carries = [formula.conj(literal, below) for below in [formula.TRUE, *reached[:-1]]]
         reached = [formula.disj(*pair) for pair in zip(reached, carries, strict=True)]
     formula.require(-reached[most])
-
-
-class WeightedSum:
-    """The sum of the weights of the literals that hold, in binary, through a tree of adders."""
-
-    def __init__(self, formula: Formula, terms: Iterable[tuple[int, int]]) -> None:
-        self._formula, self._offset = formula, 0
-        columns: list[deque[int]] = [deque() for _ in range(128)]
-        for literal, weight in terms:
-            if weight < 0:
-                self._offset, literal, weight = self._offset + weight, -literal, -weight
-            for place in range(weight.bit_length()):
-                if weight >> place & 1:
-                    columns[place].append(literal)
-        self._digits = []
-        for place, column in enumerate(columns):
-            while len(column) > 1:
-                first, second = column.popleft(), column.popleft()
-                third = column.popleft() if column else -formula.TRUE
-                partial = formula.xor(first, second)
-                column.append(formula.xor(partial, third))
-                carry = formula.disj(formula.conj(first, second), formula.conj(partial, third))
-                columns[place + 1].append(carry)
-            self._digits.append(column[0] if column else -formula.TRUE)
-
-    def at_most(self, bound: int) -> int:
-        formula, bound = self._formula, bound - self._offset
-        within = formula.TRUE if bound >= 0 else -formula.TRUE
-        for place, digit in enumerate(self._digits if bound >= 0 else ()):
-            within = (formula.disj if bound >> place & 1 else formula.conj)(-digit, within)
-        return within

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from ...engine.arrays import Flags, Floats, Longs
+from ...engine.arrays import Flags, Floats, Keys, Longs
 from ...engine.budget import Budget
 from ...engine.chance.chain import STOP
 from ...engine.chance.optimum import endless_options, solve_process
 from ...engine.chance.outcome import gains_of, long_run
-from ...errors import InfeasibleError, listing, shorten
+from ...errors import InfeasibleError, listing
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
@@ -33,9 +33,10 @@ def list_problem(
     budget: Budget,
     max_states: float = math.inf,
     columns: Sequence[Choice] | None = None,
+    seeds: Keys | None = None,
 ) -> ProcessListing:
     step_cost = partial(function_cost, problem) if problem.has_functions else None
-    return list_process(problem, system, budget, max_states, columns, step_cost)
+    return list_process(problem, system, budget, max_states, columns, step_cost, seeds)
 
 
 def solve_process_listing(
@@ -72,15 +73,15 @@ def solve_process_listing(
 
     run = long_run(setting, solved.policy, origin.over(setting.states))
     ranks = np.arange(setting.states, dtype=np.int32)
-    average_costs = counts_by_cost(listed, is_feasible, solved.gains)
+    start_costs = counts_by_cost(listed, is_feasible, solved.gains)
     encoding, gains = plain_encoding(listed.system), tidy(solved.gains)
     return ChanceSolution(
         start=origin.state,
         average_cost=cost,
         lower_bound=min(lower, cost),
         upper_bound=max(upper, cost),
-        average_costs=average_costs,
-        infeasible_states=problem.initial_count - sum(average_costs.values()),
+        start_costs=start_costs,
+        infeasible_states=problem.initial_count - sum(start_costs.values()),
         listed=Listed(
             Feedback(
                 encoding, listed.system.held, listed.table, listed.choices, actions, ranks, gains
@@ -97,8 +98,7 @@ def _require_feasible(problem: ControlProblem, listed: ProcessListing, is_feasib
     serves, chances = is_feasible[: listed.starts.count], listed.start_chances
     if serves.all() or (serves.any() and chances is None):
         return
-    names = [f'"{shorten(item.text)}"' for item in problem.expressions]
-    names += [f"the function {getattr(f, '__name__', f)}" for f in problem.constraint_functions]
+    names = problem.constraint_names
     fault = (
         f"no controller surely meets the constraints: chance can always break {' or '.join(names)}"
     )

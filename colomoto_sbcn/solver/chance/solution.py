@@ -67,7 +67,7 @@ class ChanceSolution:
     average_cost: float
     lower_bound: float
     upper_bound: float
-    average_costs: Mapping[float, int]
+    start_costs: Mapping[float, int]
     infeasible_states: int = 0
     listed: Listed | None = None
     has_least_bias: bool = False

@@ -124,7 +124,7 @@ class Finish:
             average_cost=cost,
             lower_bound=lower,
             upper_bound=ceiling,
-            average_costs={cost: problem.initial_count},
+            start_costs={cost: problem.initial_count},
             listed=candidate.solved.listed if candidate.solved else None,
             law=FoundLaw(
                 candidate.treatment, candidate.plan if problem.is_timing_alone_random else None

@@ -29,7 +29,7 @@ def karp(problem: ControlProblem, system: BitSystem, budget: Budget) -> Solution
     sources = np.arange(listed.starts.count)
     found = minimum_mean_cycle(listed.states.graph, sources, budget) if len(sources) else None
     solution = solve_listing(problem, listed, budget, "karp", found[1] if found else [])
-    if found is None or found[0] / listed.scale != min(solution.average_costs):
+    if found is None or found[0] / listed.scale != min(solution.start_costs):
         raise failed_check("Karp's cycle is not the best one")
     return solution
 
@@ -53,9 +53,9 @@ def solve_listing(
         raise failed_check("the controller's run does not cost what the solver found")
     classes = np.minimum(feedback.ranks[: listed.starts.count], len(feedback.gains))
     totals = listed.starts.totals(classes, len(feedback.gains) + 1)
-    average_costs = {gain: n for gain, n in zip(feedback.gains, totals, strict=False) if n}
-    infeasible = problem.initial_count - sum(average_costs.values())
-    return Solution(method, feedback, run, gain, True, average_costs, infeasible)
+    start_costs = {gain: n for gain, n in zip(feedback.gains, totals, strict=False) if n}
+    infeasible = problem.initial_count - sum(start_costs.values())
+    return Solution(method, feedback, run, gain, True, start_costs, infeasible)
 
 
 def _feedback(listed: StateListing, optimum: Optimum) -> Feedback:

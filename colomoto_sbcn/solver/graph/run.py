@@ -26,7 +26,10 @@ MAX_EXTRA_STEPS = 1_000_000
 
 @dataclass(frozen=True)
 class Run:
-    """A run that ends in a cycle of costs, actions and the nodes that matter."""
+    """A run that ends in a cycle of costs, actions and the nodes that matter.
+
+    One that ends at a target or a horizon has a cycle of no steps.
+    """
 
     machine: Machine
     choices: Sequence[Choice]
@@ -57,6 +60,8 @@ class Run:
         start. Nodes that do not matter may settle later, or have a longer period."""
         length = len(self.actions) - self.cycle_start
         pieces = [self.states[:-1]]
+        if not length:
+            return pieces[0], np.arange(self.cycle_start), self.cycle_start
         lap_of = {self.states[self.cycle_start].tobytes(): 0}
         state, budget = self.states[-1], Budget()
         while state.tobytes() not in lap_of:
@@ -106,12 +111,10 @@ def replay(
 ) -> Run:
     """Check that the schedule is allowed, and that its cycle closes on the `relevant` bits."""
     used, places = np.unique(actions, return_inverse=True)
-    choices, actions = [choices[index] for index in used], places.astype(np.int32)
+    choices, actions = [choices[index] for index in used.tolist() or [0]], places.astype(np.int32)
     machine, states, costs = follow(problem, start, choices, actions, budget)
-    limit = problem.max_active
-    if (costs == BLOCKED).any() or (
-        limit is not None and any(len(c.active) > limit for c in choices)
-    ):
+    doses = max(sum(name in problem.network.inputs for name, _ in c.active) for c in choices)
+    if (costs == BLOCKED).any() or (problem.max_active is not None and doses > problem.max_active):
         raise failed_check("the controller's run breaks a constraint")
     mask = pack_one(bit in relevant for bit in problem.network.bits)
     if ((states[cycle_start] ^ states[-1]) & mask).any():

@@ -21,7 +21,8 @@ class Solution:
     lower_bound: Fraction
     complete: bool
     """Every reachable state was solved, so the transient cost is proved least too."""
-    average_costs: Mapping[Fraction, int]
+    start_costs: Mapping[Fraction, int]
+    """The number of initial states at each cost, from the least up."""
     infeasible_states: int = 0
     stopped_by: str | None = None
     """What ended a search by bounds, or would have if they had not met."""

@@ -11,6 +11,7 @@ from ...engine.arrays import Keys, pack
 from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ...model.actions import ActionSpace
 from ...model.moves import Move
+from ...model.objective import STEP
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem, chance_system_of, mode_draws, rewired
 from ..treatment import Treatment
@@ -24,7 +25,16 @@ class ClosedSystem(NamedTuple):
 
 
 def closed_system(problem: ControlProblem, treatment: Treatment) -> ClosedSystem:
-    system, circuit, switching = chance_system_of(problem), Circuit(), problem.dynamics.switching
+    system = obeying(problem, treatment, chance_system_of(problem))
+    return ClosedSystem(replace(system, safe=TRUE, allowed=TRUE), system.allowed ^ 1)
+
+
+def obeying(problem: ControlProblem, treatment: Treatment, system: BitSystem) -> BitSystem:
+    """An unreduced `system` with the treatment put in. It keeps its constraints.
+
+    The bits by which a schedule reads the step join the state, and never change by themselves.
+    """
+    circuit, switching = Circuit(), problem.dynamics.switching
     literals = circuit.copy_from(treatment.circuit, list(treatment.controls.values()))
     controls = dict(zip(treatment.controls, literals, strict=True))
     controls = {atom: literal for atom, literal in controls.items() if atom[1] or not switching}
@@ -35,11 +45,32 @@ def closed_system(problem: ControlProblem, treatment: Treatment) -> ClosedSystem
     limits = [(group, 1) for group in groups]
     if problem.max_active is not None:
         limits.append(([literal for group in groups for literal in group], problem.max_active))
-    excesses = (circuit.count_at_least(literals, most + 1) for literals, most in limits)
-    breaks = circuit.any_of([system.allowed ^ 1, *excesses])
+    is_within = (circuit.count_at_least(literals, most + 1) ^ 1 for literals, most in limits)
     modes = system.actions.modes if switching else system.actions.modes[:1]
-    system = replace(system, actions=ActionSpace({}, (), modes), safe=TRUE, allowed=TRUE)
-    return ClosedSystem(system, breaks)
+    clock = [(STEP, step) for step in treatment.changes]
+    return replace(
+        system,
+        state=(*system.state, *clock),
+        next_state=(*system.next_state, *map(circuit.atom, clock)),
+        actions=ActionSpace({}, (), modes, draws=system.actions.draws),
+        allowed=circuit.all_of([system.allowed, *is_within]),
+    )
+
+
+def frozen_at_target(system: BitSystem) -> BitSystem:
+    """Once the target holds, nothing moves, is paid or is forbidden. Synchronous noise goes on."""
+    circuit, has_ended = system.circuit, system.may_end
+    bits = zip(system.state, system.next_state, strict=True)
+    return replace(
+        system,
+        next_state=tuple(circuit.choose(has_ended, circuit.atom(bit), on) for bit, on in bits),
+        allowed=circuit.choose(has_ended, system.safe, system.allowed),
+        terms=tuple((circuit.conj(has_ended ^ 1, literal), w) for literal, w in system.terms),
+        moves=tuple(
+            move._replace(literal=circuit.conj(has_ended ^ 1, move.literal)) if move.level else move
+            for move in system.moves
+        ),
+    )
 
 
 def in_each_draw(problem: ControlProblem, system: BitSystem) -> list[tuple[Fraction, BitSystem]]:
@@ -72,6 +103,7 @@ def sampled_starts(
     levels: dict[str, Any] = {
         n: o[0] for n, o in zip(problem.network.nodes, problem.cubes[0], strict=True)
     }
+    levels[STEP] = 0
     for nodes, chances in problem.distribution or ():
         if len(chances) > 1:
             picks = random.choice(

@@ -6,7 +6,7 @@ from itertools import accumulate, groupby
 
 import numpy as np
 
-from ...engine.arrays import Grid
+from ...engine.arrays import Grid, pack_one
 from ...engine.budget import Budget
 from ...engine.sampling.program import Program
 from ...engine.sampling.sampler import Sampler
@@ -14,20 +14,25 @@ from ...engine.sampling.stepping import Draws
 from ...errors import LimitError
 from ...logic.circuit import Atom, mode_atom
 from ...model.moves import noisy_nodes
+from ...model.objective import STEP
 from ...model.problem import ControlProblem
 from ..bits.reduction import agreed_bits, reduce
-from ..bits.system import BitSystem
+from ..bits.system import BitSystem, chance_system_of
 from ..listing.machines import to_machine
 from ..treatment import Treatment
-from .closed_system import closed_system, in_each_draw, merged_moves, sampled_starts
+from .closed_system import frozen_at_target, in_each_draw, merged_moves, obeying, sampled_starts
 
 OPERATIONS = 3e9
 """What an estimate usually takes: a few seconds. Counting work, not time, keeps it repeatable."""
 MOST_STRETCHES = 120
+AT_TARGET, TERMINAL_COST, IS_ALLOWED = -3, -2, -1
 
 
 class ClosedLoopRuns:
-    """Its figures are the cost, the level of each of `names`, then the time on of `shares`."""
+    """Its figures are the cost, the level of each of `names`, then the time on of `shares`.
+
+    Where runs end, three more follow: the target, the terminal cost and that the state is allowed.
+    """
 
     def __init__(
         self, problem: ControlProblem, treatment: Treatment, runs: int, seed: int, budget: Budget
@@ -37,12 +42,14 @@ class ClosedLoopRuns:
                 "a closed loop with Python functions cannot be simulated: use expressions"
             )
         network, random = problem.network, np.random.default_rng(seed)
-        system, breaks = closed_system(problem, treatment)
-        system = reduce(
-            replace(system, allowed=breaks ^ 1), agreed_bits(problem), watched=network.bits
+        objective, system = (
+            problem.objective,
+            obeying(problem, treatment, chance_system_of(problem)),
         )
+        system = frozen_at_target(system) if objective.stops_at_target else system
+        system = reduce(system, agreed_bits(problem), watched=system.state)
         draws = in_each_draw(problem, system)
-        circuit = draws[0][1].circuit
+        first, circuit = draws[0][1], draws[0][1].circuit
 
         def literal_of(atom: Atom) -> int:
             return int(system.held[atom]) if atom in system.held else circuit.atom(atom)
@@ -52,6 +59,8 @@ class ClosedLoopRuns:
         levels |= zip(
             doses, circuit.copy_from(treatment.circuit, [*doses.values()], literal_of), strict=True
         )
+        if objective.stops_at_target:
+            levels |= {atom: circuit.conj(levels[atom], first.may_end ^ 1) for atom in doses}
         self.names = [*network.nodes, *network.inputs]
         place = {name: column for column, name in enumerate(self.names, start=1)}
         entries = [(literal, place[name], 1.0) for (name, k), literal in levels.items() if k]
@@ -65,8 +74,12 @@ class ClosedLoopRuns:
         entries += [
             (t, 0, float(p * w / system.scale)) for p, drawn in draws for t, w in drawn.terms
         ]
+        width = 1 + len(self.names) + len(shares)
+        if objective.ends:
+            entries += [(first.may_end, width, 1.0), (first.safe, width + 2, 1.0)]
+            entries += [(literal, width + 1, w / system.scale) for literal, w in first.end_terms]
         watched = {literal: row for row, literal in enumerate(dict.fromkeys(e[0] for e in entries))}
-        self._figures = np.zeros((len(watched), 1 + len(self.names) + len(shares)))
+        self._figures = np.zeros((len(watched), width + 3 * objective.ends))
         for literal, column, weight in entries:
             self._figures[watched[literal], column] += weight
         self.cost_span = float(abs(self._figures[:, 0]).sum())
@@ -77,10 +90,31 @@ class ClosedLoopRuns:
         states = sampled_starts(problem, system.state, runs, random)
         seeds = random.integers(-(2**63), 2**63, runs)
         self.sampler = Sampler(program, steps, states, seeds, budget)
+        self._step, self._stops = 0, objective.stops_at_target
+        self._changes = {
+            bit[1]: pack_one(other == bit for other in system.state)
+            for bit in system.state
+            if bit[0] == STEP
+        }
+        has_noise = self.is_in_steps and problem.dynamics.noise
+        self._needs_each_step = bool(self._changes or (self._stops and has_noise))
 
     def advance(self, duration: float) -> Grid:
         """One row a run: its mean cost and levels over the next `duration`."""
+        if self._needs_each_step:
+            return sum(self._one_step() for _ in range(int(duration))) / duration  # type: ignore[return-value]
         return self.sampler.advance(duration) @ self._figures
+
+    def _one_step(self) -> Grid:
+        """A schedule is told the step, and noise is undone in the runs that have ended."""
+        states = self.sampler.runs.states
+        states |= self._changes.get(self._step, 0)
+        before, figures = states.copy(), self.sampler.advance(1) @ self._figures
+        if self._stops:
+            has_ended = figures[:, AT_TARGET] > 0
+            states[has_ended] = before[has_ended]
+        self._step += 1
+        return figures
 
 
 def _program(

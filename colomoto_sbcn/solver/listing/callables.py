@@ -37,7 +37,10 @@ def function_cost(
     if problem.cost_function is None:
         return Fraction(0)
     cost = problem.cost_function(state.copy(), inputs, choice.mode)
-    return read_weight(bool(cost) if isinstance(cost, np.bool_) else cost, "the cost function")
+    weight = read_weight(bool(cost) if isinstance(cost, np.bool_) else cost, "the cost function")
+    if weight < 0 and problem.objective.target is not None:
+        raise ProblemError(f"with a target, the cost function must not be negative: it gave {cost}")
+    return weight
 
 
 def explore_in_python(

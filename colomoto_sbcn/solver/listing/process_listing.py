@@ -14,7 +14,7 @@ from ...engine.budget import Budget, SizeLimitError
 from ...engine.chance.setting import Setting
 from ...engine.listing.explore_process import ProcessExplorer
 from ...engine.listing.options import FORBIDDEN, Moves
-from ...engine.listing.table import Table
+from ...engine.listing.table import Table, table_of
 from ...engine.noise import Noise, noise_over
 from ...engine.process import Process, Rounding
 from ...logic.circuit import Atom
@@ -22,9 +22,11 @@ from ...model.actions import Choice
 from ...model.moves import noisy_nodes
 from ...model.network import Network
 from ...model.problem import ControlProblem
+from ..bits.columns import columns_of
+from ..bits.merging import Encoding, merged_form
 from ..bits.system import BitSystem, mode_draws, rebuild
 from .machines import to_machine
-from .starts import Starts, number_every_start, project, start_chances
+from .starts import Starts, number_every_start, number_starts, only_start, project, start_chances
 
 _BYTES_PER_START = 150
 
@@ -44,6 +46,7 @@ class ProcessListing:
     process: Process
     noise: Noise | None
     rounding: Rounding
+    layer_ends: Sequence[int] = ()
 
     @property
     def keys(self) -> Keys:
@@ -60,8 +63,12 @@ def list_process(
     max_states: float = math.inf,
     columns: Sequence[Choice] | None = None,
     step_cost: StepCost | None = None,
+    seeds: Keys | None = None,
 ) -> ProcessListing:
-    """`columns` are the actions to list, each with every mode that chance may draw."""
+    """`columns` are the actions to list, each with every mode that chance may draw.
+
+    `seeds` are the states to list from, in place of the problem's starts.
+    """
     noisy = _noisy_bits(problem, system)
     system = rebuild(system, [*noisy, *(bit for bit in system.state if bit not in noisy)], {})
     least = max(2 ** len(noisy), sum(part.size for part in project(problem, system.state)))
@@ -73,14 +80,18 @@ def list_process(
     columns = columns or system.actions.choices()
     moves, conditions = _arranged(problem, system, len(noisy))
     machine = to_machine(replace(system, next_state=conditions), columns)
-    table, starts = number_every_start(problem, system.state, budget)
+    if seeds is None:
+        table, starts = number_every_start(problem, system.state, budget)
+    else:
+        table, starts = table_of(seeds), only_start(problem, ())
     distribution, keys = problem.distribution, table.keys[: starts.count]
     chances = distribution and start_chances(distribution, system.state, keys)
     pricing = step_cost and partial(_add_step_costs, problem, system, columns, step_cost, budget)
     is_asynchronous = problem.dynamics.is_asynchronous
     explorer = ProcessExplorer(machine, moves, is_asynchronous, system.scale, table, pricing)
     del table, keys  # the explorer replaces them as it grows
-    process, table = explorer.run(budget, max_states)
+    depth = None if noisy else problem.objective.horizon  # noise needs all states of a block
+    process, table, layer_ends = explorer.run(budget, max_states, depth)
     keys = table.keys[: table.size[0]]
     return ProcessListing(
         system=system,
@@ -91,7 +102,41 @@ def list_process(
         process=process,
         noise=noise_over(keys, len(noisy), float(problem.dynamics.noise)) if noisy else None,
         rounding=_rounding(system, moves, process),
+        layer_ends=layer_ends,
     )
+
+
+def list_merged_process(
+    problem: ControlProblem, system: BitSystem, budget: Budget, max_states: float
+) -> tuple[ProcessListing, Encoding]:
+    """Of a `system` whose draws are inputs, so that its states can be merged.
+
+    Its starts are one, a set, or all equally likely.
+    """
+    (merged, encoding), columns = merged_form(system), columns_of(problem, system)
+    circuit, width = merged.circuit, len(merged.state)
+    flips = map(circuit.xor, map(circuit.atom, merged.state), merged.next_state)
+    machine = to_machine(replace(merged, next_state=tuple(flips)), columns.choices)
+    moves = Moves(
+        bits=np.arange(width, dtype=np.int32),
+        first_condition=np.arange(width + 1),
+        weights=np.ones(width),
+        draws=np.array(columns.chances, np.float64),
+        sure_moves=width,
+        first_move=np.array([width]),
+        calm=1.0,
+        noisy_bits=0,
+        keeps_loops=problem.objective.horizon is not None,
+    )
+    table, starts = number_starts(problem, encoding, budget)
+    explorer = ProcessExplorer(machine, moves, False, system.scale, table)
+    process, table, layer_ends = explorer.run(budget, max_states, problem.objective.horizon)
+    chances = starts.shares(problem.initial_count) if problem.distribution else None
+    rounding = _rounding(system, moves, process)
+    listed = ProcessListing(
+        merged, columns.actions, starts, chances, table, process, None, rounding, layer_ends
+    )
+    return listed, encoding
 
 
 def _noisy_bits(problem: ControlProblem, system: BitSystem) -> list[Atom]:
@@ -126,6 +171,7 @@ def _arranged(
         first_move=np.array([*accumulate(groups, initial=sure_moves)]),
         calm=max(1e-100, float((1 - dynamics.noise) ** exposed)),
         noisy_bits=noisy_bits,
+        keeps_loops=problem.objective.horizon is not None,
     )
     return moves, tuple(move.literal for move in ordered)
 

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, islice
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...engine.arrays import Floats, Keys, Longs, pack_one
 from ...engine.budget import Budget
@@ -101,6 +103,13 @@ class Starts:
             ]
         return totals
 
+    def shares(self, whole: int) -> Floats:
+        """The part of `whole` initial states that has each key."""
+        shares = np.zeros(self.count)
+        for multiplicity, counts in self.tallies:
+            shares[: len(counts)] += multiplicity / whole * counts
+        return shares
+
 
 def only_start(problem: ControlProblem, bits: Sequence[Atom]) -> Starts:
     return Starts(project(problem, bits), np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
@@ -128,17 +137,19 @@ def number_every_start(
     return table, Starts(parts, origins, tallies)
 
 
-def start_chances(distribution: Distribution, bits: Sequence[Atom], keys: Keys) -> Floats:
-    """The probability of each initial state over `bits`."""
-    chances = np.ones(len(keys))
+def start_chances(
+    distribution: Distribution, bits: Sequence[Atom], keys: Keys, kind: type = float
+) -> NDArray[Any]:
+    """The probability of each initial state over `bits`. As an `object`, it is a fraction."""
+    chances: NDArray[Any] = np.ones(len(keys), kind)
     for nodes, chance_of in distribution:
         mask = pack_one(node in nodes for node, _ in bits)
         if len(chance_of) > 1 and mask.any():
-            seen, factor = keys & mask, np.zeros(len(keys))
+            seen, factor = keys & mask, np.zeros_like(chances)
             for levels, chance in chance_of.items():
                 level_of = dict(zip(nodes, levels, strict=True))
                 pattern = pack_one(level_of.get(node, 0) >= level for node, level in bits)
-                factor += float(chance) * (seen == pattern).all(axis=1)
+                factor[(seen == pattern).all(axis=1)] += np.array(chance, kind)
             chances *= factor
     return chances
 

@@ -2,23 +2,37 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.arrays import Ints
+from ...engine.arrays import Ints, Keys
 from ...engine.budget import Budget, SizeLimitError
 from ...engine.listing.explore import Explorer, StateGraph
+from ...engine.listing.table import table_of
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.merging import Encoding, merged_form, plain_encoding
 from ..bits.system import BitSystem
 from .callables import explore_in_python
 from .machines import to_machine
-from .starts import Starts, number_starts, project
+from .starts import Starts, number_starts, only_start, project
 
 # Merging blurs the count of steps that breaks ties, so small graphs go without it.
 _MOST_STATES_UNMERGED = 2_000
 _MOST_STEPS_UNMERGED = 100_000
+
+
+class Extent(NamedTuple):
+    draws: int = 1
+    """Above 1, so many choices in a row are the outcomes of one action."""
+    depth: int | None = None
+    """The most steps to take."""
+    seeds: Keys | None = None
+    """The states to list from, in place of the problem's starts."""
+
+
+_WHOLE = Extent()
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,8 @@ class StateListing:
     starts: Starts
     states: StateGraph
     scale: int
+    explored: BitSystem | None = None
+    """The system whose states the keys are, unless that is `system`."""
 
     @property
     def label_doses(self) -> Ints:
@@ -44,20 +60,23 @@ def list_states(
     max_states: float = math.inf,
     merged: tuple[BitSystem, Encoding] | None = None,
     choices: list[Choice] | None = None,
+    extent: Extent = _WHOLE,
 ) -> StateListing:
     """One vertex for each state of `system`, or of its `merged` form."""
     explored, encoding = merged or (system, plain_encoding(system))
     choices = choices or system.actions.choices()
-    table, starts = number_starts(problem, encoding, budget)
+    if extent.seeds is None:
+        table, starts = number_starts(problem, encoding, budget)
+    else:
+        table, starts = table_of(extent.seeds), only_start(problem, ())
     if problem.has_functions:
-        keys = table.keys[: starts.count]
+        keys = table.keys[: table.size[0]]
         states, scale = explore_in_python(problem, system, choices, keys, budget)
         return StateListing(system, encoding, choices, starts, states, scale)
-    explorer = Explorer(to_machine(explored, choices), table)
+    explorer = Explorer(to_machine(explored, choices), table, extent.draws, extent.depth)
     del table  # the explorer replaces it as it grows
-    return StateListing(
-        system, encoding, choices, starts, explorer.run(budget, max_states), system.scale
-    )
+    states = explorer.run(budget, max_states)
+    return StateListing(system, encoding, choices, starts, states, system.scale, explored)
 
 
 def list_compactly(
@@ -65,15 +84,17 @@ def list_compactly(
     system: BitSystem,
     budget: Budget,
     max_states: float = math.inf,
+    choices: list[Choice] | None = None,
+    extent: Extent = _WHOLE,
 ) -> StateListing:
     """Like `list_states`, with equivalent states merged unless the graph is small."""
-    choices = system.actions.choices()
+    choices = choices or system.actions.choices()
     if problem.has_functions:
         return list_states(problem, system, budget, choices=choices)
     small = min(_MOST_STATES_UNMERGED, _MOST_STEPS_UNMERGED // len(choices), max_states)
     if sum(part.size for part in project(problem, system.state)) <= small:
         try:
-            return list_states(problem, system, budget, small, choices=choices)
+            return list_states(problem, system, budget, small, None, choices, extent)
         except SizeLimitError:
             pass
-    return list_states(problem, system, budget, max_states, merged_form(system), choices)
+    return list_states(problem, system, budget, max_states, merged_form(system), choices, extent)

@@ -1,0 +1,34 @@
+"""The least cost of a given number of steps, by backward induction in exact integers."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from ..budget import Budget
+from ..schedule import Schedule
+from .arena import NONE, Arena, Worth, best_strategy, wide_enough
+
+
+def solve_horizon(
+    arena: Arena, scale: int, end: Worth, steps: int, discount: Fraction, budget: Budget
+) -> tuple[Worth, Schedule]:
+    """The worth at step 0, and the strategy at each step. A cost counts in 1 / `scale`."""
+    budget.status.stage = "working back from the horizon"
+    worth, schedule, largest_cost = end, Schedule(budget), arena.largest_cost
+    for step in reversed(range(steps)):
+        budget.check()
+        later_unit = discount.denominator * worth.unit
+        unit = math.lcm(scale, later_unit)
+        now, later = unit // scale, discount.numerator * (unit // later_unit)
+        endless = (largest_cost + 1) * now + (worth.largest_count + 1) * later
+        ahead = wide_enough(worth.counts, endless) * later
+        scores = wide_enough(arena.costs, endless) * now + ahead[arena.targets]
+        scores[~worth.is_feasible[arena.targets]] = endless
+        strategy = best_strategy(arena, scores)
+        counts = np.append(scores, np.array([endless], scores.dtype))[strategy]
+        is_feasible = counts < endless
+        counts[~is_feasible], strategy[~is_feasible] = 0, NONE
+        worth = Worth(counts, unit, is_feasible)
+        schedule.put_first(step, strategy.astype(np.int32))
+    return worth, schedule

@@ -1,0 +1,161 @@
+"""The least cost of surely reaching a goal: Dijkstra's method, with a worst reply to each option.
+
+An option is due once the states behind all its edges are settled. So a cycle is never taken, even
+if it costs nothing. Among equal costs the fewest steps win, and then the earliest action.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import failed_check
+from ..arrays import Flags, Ints, Longs, owners
+from ..budget import Budget
+from ..graph.policy import call
+from ..predecessors import Predecessors
+from ..runtime.kernels import Kernel, helper
+from .arena import NONE, Arena, Worth, best_strategy, options_into, options_of, wide_enough
+
+
+class _Offers(NamedTuple):
+    """One for each option, and then one for each goal."""
+
+    owner: Longs
+    costs: Longs
+    steps: Longs
+    edges: Longs
+    """The worst reply."""
+    columns: Ints
+    unsettled: Longs
+    heap: Longs
+
+
+class _Settled(NamedTuple):
+    """By state."""
+
+    is_settled: Flags
+    costs: Longs
+    steps: Longs
+    strategy: Longs
+
+
+@helper
+def _precedes(offers: _Offers, one: int, other: int) -> bool:
+    if offers.costs[one] != offers.costs[other]:
+        return offers.costs[one] < offers.costs[other]  # type: ignore[no-any-return]
+    if offers.steps[one] != offers.steps[other]:
+        return offers.steps[one] < offers.steps[other]  # type: ignore[no-any-return]
+    return offers.columns[one] < offers.columns[other]  # type: ignore[no-any-return]
+
+
+@helper
+def _push(offers: _Offers, size: int, offer: int) -> None:
+    heap, place = offers.heap, size
+    while place > 0 and _precedes(offers, offer, heap[(place - 1) // 2]):
+        heap[place], place = heap[(place - 1) // 2], (place - 1) // 2
+    heap[place] = offer
+
+
+@helper
+def _drop_first(offers: _Offers, size: int) -> None:
+    """`size` is that of the heap afterwards."""
+    heap, place, last = offers.heap, 0, offers.heap[size]
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        if child + 1 < size and _precedes(offers, heap[child + 1], heap[child]):
+            child += 1
+        if not _precedes(offers, heap[child], last):
+            break
+        heap[place], place = heap[child], child
+    heap[place] = last
+
+
+@helper
+def _price(arena: Arena, settled: _Settled, offers: _Offers, option: int) -> None:
+    for edge in range(arena.first_edge[option], arena.first_edge[option + 1]):
+        target = arena.targets[edge]
+        cost = arena.costs[edge] + settled.costs[target]
+        if offers.edges[option] == NONE or cost > offers.costs[option]:
+            offers.costs[option], offers.edges[option] = cost, edge
+        offers.steps[option] = max(offers.steps[option], settled.steps[target] + 1)
+
+
+@Kernel
+def _settle(
+    arena: Arena, reverse: Predecessors, offers: _Offers, size: int, settled: _Settled
+) -> None:
+    while size > 0:
+        offer, size = offers.heap[0], size - 1
+        _drop_first(offers, size)
+        state = offers.owner[offer]
+        if settled.is_settled[state]:
+            continue
+        settled.is_settled[state], settled.strategy[state] = True, offers.edges[offer]
+        settled.costs[state], settled.steps[state] = offers.costs[offer], offers.steps[offer]
+        for entry in range(reverse.offsets[state], reverse.offsets[state + 1]):
+            option = reverse.sources[entry]
+            offers.unsettled[option] -= 1
+            if offers.unsettled[option] == 0 and not settled.is_settled[offers.owner[option]]:
+                _price(arena, settled, offers, option)
+                _push(offers, size, option)
+                size += 1
+
+
+def solve_reach(arena: Arena, scale: int, end: Worth, budget: Budget) -> tuple[Worth, Longs]:
+    """The goals are the states at which `end` is feasible. They have no options."""
+    budget.status.stage = "finding the cheapest way to the target"
+    budget.expect(30 * len(arena.targets))
+    unit = math.lcm(scale, end.unit)
+    step_factor, end_factor = unit // scale, unit // end.unit
+    endless = (arena.largest_cost + 1) * step_factor * (arena.states + 1)
+    endless += end.largest_count * end_factor
+    arena = arena._replace(costs=wide_enough(arena.costs, endless) * step_factor)
+    offers = _first_offers(arena, wide_enough(end.counts, endless) * end_factor, end.is_feasible)
+    settled = _Settled(
+        np.zeros(arena.states, np.bool_),
+        np.zeros(arena.states, arena.costs.dtype),
+        np.zeros(arena.states, np.int64),
+        np.full(arena.states, NONE),
+    )
+    goals = int(np.count_nonzero(end.is_feasible))
+    arguments = arena, options_into(arena), offers, goals, settled
+    call(_settle, budget, 10 * len(arena.targets), arena.costs, *arguments)
+    _verify(arena, settled, end.is_feasible, endless)
+    return Worth(settled.costs, unit, settled.is_settled), settled.strategy
+
+
+def _first_offers(arena: Arena, end_costs: Longs, is_goal: Flags) -> _Offers:
+    """The goals in ascending order already are a heap."""
+    goals, options = np.flatnonzero(is_goal), len(arena.first_edge) - 1
+    goals = goals[np.argsort(end_costs[goals], kind="stable")]
+    count = options + len(goals)
+    return _Offers(
+        owner=np.append(owners(arena.first_option), goals),
+        costs=np.append(np.zeros(options, end_costs.dtype), end_costs[goals]),
+        steps=np.zeros(count, np.int64),
+        edges=np.full(count, NONE),
+        columns=np.pad(arena.columns[arena.first_edge[:-1]], (0, len(goals))),
+        unsettled=np.diff(arena.first_edge),
+        heap=np.arange(options, options + count),
+    )
+
+
+def _verify(arena: Arena, settled: _Settled, is_goal: Flags, endless: int) -> None:
+    """No option beats the costs, and the chosen ones meet them and come ever closer to a goal."""
+    targets, moves = arena.targets, settled.is_settled & ~is_goal
+    scores = arena.costs + settled.costs[targets]
+    scores[~settled.is_settled[targets]] = endless
+    least = np.append(scores, np.array([endless], scores.dtype))[best_strategy(arena, scores)]
+    is_chosen = np.zeros(len(arena.first_edge) - 1, np.bool_)
+    is_chosen[options_of(arena, settled.strategy[moves])] = True
+    options = owners(arena.first_edge)
+    chosen = np.flatnonzero(is_chosen[options])
+    sources = owners(arena.first_option)[options[chosen]]
+    if not (
+        (least[moves] == settled.costs[moves]).all()
+        and (least[~settled.is_settled] == endless).all()
+        and (scores[chosen] <= settled.costs[sources]).all()
+        and (settled.steps[targets[chosen]] < settled.steps[sources]).all()
+    ):
+        raise failed_check("the certificate of the way to the target fails")

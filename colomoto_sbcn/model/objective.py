@@ -1,0 +1,137 @@
+"""What is to be least: the long-run average, or a total; in expectation, or at worst."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from numbers import Integral
+
+import numpy as np
+
+from ..errors import LimitError, ProblemError, shorten
+from .dynamics import Dynamics
+from .network import Network
+from .weights import read_weight, read_weights
+
+OBJECTIVE_KEYS = ("target", "horizon", "terminal_cost", "discount", "worst_case")
+MAX_HORIZON = 10_000
+STEP = "\0step"
+"""What a schedule reads the time by, as if it were a node's level."""
+_FINEST_DISCOUNT = Fraction(1, 10**9)
+
+
+@dataclass(frozen=True)
+class Objective:
+    target: str | None = None
+    horizon: int | None = None
+    terminal_cost: Mapping[str, Fraction] = field(default_factory=dict)
+    discount: Fraction | None = None
+    worst_case: bool = False
+
+    @property
+    def ends(self) -> bool:
+        return self.target is not None or self.horizon is not None
+
+    @property
+    def is_total(self) -> bool:
+        return self.ends or self.discount is not None
+
+    @property
+    def stops_at_target(self) -> bool:
+        """With a horizon, runs go on through the target."""
+        return self.target is not None and self.horizon is None
+
+    @property
+    def factor(self) -> Fraction:
+        return self.discount or Fraction(1)
+
+    def duration(self, is_asynchronous: bool) -> Fraction | float | None:
+        """What a cost of 1 at all times comes to. None if that depends on the run."""
+        if self.stops_at_target:
+            return None
+        if not self.discount:
+            return Fraction(self.horizon or 1)
+        if is_asynchronous:
+            return 1 / self.decay
+        return (1 - self.discount**self.horizon if self.horizon else 1) / (1 - self.discount)
+
+    @property
+    def decay(self) -> float:
+        """The discount as a rate in continuous time."""
+        return -math.log1p(-float(1 - self.factor)) if self.factor > 0.5 else -math.log(self.factor)
+
+
+def step_name(network: Network) -> str:
+    """What the rules of a schedule call `STEP`."""
+    name = "step"
+    while name in network.names:
+        name += "_"
+    return name
+
+
+def read_objective(
+    target: object = None,
+    horizon: object = None,
+    terminal_cost: object = None,
+    discount: object = None,
+    worst_case: object = False,
+) -> Objective:
+    if not isinstance(target, str | None):
+        raise ProblemError('target must be an expression, as in "Apoptosis & !Proliferation"')
+    if not isinstance(worst_case, bool | np.bool_ | None):
+        raise ProblemError(f"worst_case must be true or false, not {shorten(repr(worst_case))}")
+    objective = Objective(
+        target,
+        _read_horizon(horizon),
+        {} if terminal_cost is None else read_weights(terminal_cost, "terminal_cost"),
+        _read_discount(discount),
+        bool(worst_case),
+    )
+    if objective.terminal_cost and not objective.ends:
+        raise ProblemError("terminal_cost needs a horizon or a target, at which runs end")
+    if objective.discount and objective.stops_at_target:
+        raise ProblemError(
+            "discount cannot be used with target, unless there is a horizon: putting the target "
+            "off would make it ever cheaper"
+        )
+    return objective
+
+
+def check_goes_with(objective: Objective, dynamics: Dynamics) -> None:
+    if dynamics.is_asynchronous and objective.horizon:
+        raise ProblemError(
+            'horizon counts steps, so it cannot be used with updating="asynchronous". Use discount '
+            "or target."
+        )
+    if objective.worst_case and dynamics.is_asynchronous:
+        raise ProblemError('worst_case cannot be used with updating="asynchronous"')
+    if objective.worst_case and dynamics.noise:
+        raise ProblemError("worst_case cannot be used with noise: an adversary could flip any node")
+
+
+def _read_horizon(value: object) -> int | None:
+    if value is None:
+        return None
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise ProblemError(f"horizon must be a positive whole number, not {shorten(str(value))}")
+    if int(value) > MAX_HORIZON:
+        raise LimitError(
+            f"horizon is above the limit of {MAX_HORIZON:,} steps. For so long a course, use "
+            "discount, or the long-run average."
+        )
+    return int(value)
+
+
+def _read_discount(value: object) -> Fraction | None:
+    if value is None:
+        return None
+    fault = f"discount must be a number above 0 and below 1, not {shorten(str(value))}"
+    try:
+        discount = read_weight(value, "discount")
+    except ProblemError:
+        raise ProblemError(fault) from None
+    if not 0 < discount < 1:
+        raise ProblemError(fault)
+    if not _FINEST_DISCOUNT <= discount <= 1 - _FINEST_DISCOUNT:
+        raise LimitError("discount is within 10^-9 of 0 or 1, which is beyond the limit")
+    return discount

@@ -1,0 +1,1 @@
+"""Totals and games: every objective but the plain long-run average."""

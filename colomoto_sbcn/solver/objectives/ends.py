@@ -1,0 +1,34 @@
+"""Where runs may end, and what they pay there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...engine.arrays import Keys, unpack
+from ...engine.game.arena import Worth
+from ...logic.bitsets import evaluate_rows
+from ...logic.circuit import Evaluator
+from ...model.problem import ControlProblem
+from ..bits.system import BitSystem
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+def stopping(problem: ControlProblem, system: BitSystem) -> BitSystem:
+    """With no step from the target, if runs end there."""
+    if not problem.objective.stops_at_target:
+        return system
+    return replace(system, allowed=system.circuit.conj(system.allowed, system.may_end ^ 1))
+
+
+def worth_of_ending(system: BitSystem, keys: Keys) -> Worth:
+    """Feasible in the states that meet the target and are not forbidden."""
+    may_end = system.circuit.conj(system.may_end, system.safe)
+    evaluate = Evaluator(system.circuit, [may_end, *(literal for literal, _ in system.end_terms)])
+    weights = np.array([weight for _, weight in system.end_terms], np.int64)
+    counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
+    for first in range(0, len(keys), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        holds = evaluate_rows(evaluate, system.state, unpack(keys[rows], len(system.state)))
+        is_feasible[rows], counts[rows] = holds[:, 0], holds[:, 0] * (holds[:, 1:] @ weights)
+    return Worth(counts, system.scale, is_feasible)
