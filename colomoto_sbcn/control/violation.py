@@ -20,7 +20,7 @@ from ..solver.bits.system import BitSystem, chance_system_of
 from ..solver.chance.enumeration import list_problem
 from ..solver.laws.closed_system import frozen_at_target, obeying
 from ..solver.listing.process_listing import ProcessListing
-from ..solver.objectives.ends import worth_of_ending
+from ..solver.objectives.ends import Ending
 from ..solver.objectives.listed import told_of
 from ..solver.objectives.phases import ends_of_process, phases_of, spread
 from ..solver.treatment import Treatment
@@ -49,9 +49,7 @@ def exact_violation(
         phases, chances = phases_of(risk, treatment, system, listing), None
         for listed, steps, last in reversed(phases):
             if chances is None:
-                chances = np.where(
-                    worth_of_ending(listed.system, listed.keys).is_feasible, 0.0, 1.0
-                )
+                chances = np.where(Ending(listed.system).worth(listed.keys).is_feasible, 0.0, 1.0)
             else:
                 chances = spread(chances, last, len(listed.keys))
             setting = listed.setting(budget)
@@ -113,6 +111,6 @@ def _hazards(problem: ControlProblem, listed: ProcessListing, setting: Setting) 
 def _ever(problem: ControlProblem, listed: ProcessListing, setting: Setting) -> Floats:
     hazards, policy = _hazards(problem, listed, setting), np.zeros(setting.states, np.int32)
     if problem.objective.stops_at_target:
-        is_over = worth_of_ending(listed.system, listed.keys).is_feasible
+        is_over = Ending(listed.system).worth(listed.keys).is_feasible
         hazards[is_over], policy[is_over] = 0, STOP
     return chance_of_ending(setting, policy, hazards)

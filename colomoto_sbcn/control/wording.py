@@ -20,8 +20,7 @@ _LARGEST_DENOMINATOR_SHOWN = 10**24
 def cost_name(problem: ControlProblem) -> str:
     objective, name = problem.objective, "average cost"
     if objective.horizon:
-        name = f"{'discounted ' * bool(objective.discount)}cost of {objective.horizon:,} step"
-        name += "s" * (objective.horizon > 1)
+        name = f"{'discounted ' * bool(objective.discount)}{objective.horizon:,}-step cost"
     elif objective.is_total:
         name = "discounted cost" if objective.discount else "cost to the target"
     kind = (

@@ -1,7 +1,7 @@
 """Sums of weights in a SAT problem."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from .satisfiability import Formula
 
@@ -9,12 +9,7 @@ from .satisfiability import Formula
 class WeightedSum:
     """The sum of the weights of the literals that hold, in binary, through a tree of adders."""
 
-    def __init__(
-        self,
-        formula: Formula,
-        terms: Iterable[tuple[int, int]],
-        check: Callable[[], None] = lambda: None,
-    ) -> None:
+    def __init__(self, formula: Formula, terms: Iterable[tuple[int, int]]) -> None:
         self._formula, self._offset = formula, 0
         terms = list(terms)
         self._most = sum(abs(weight) for _, weight in terms)
@@ -28,7 +23,6 @@ class WeightedSum:
                     columns[place].append(literal)
         self._digits = []
         for place, column in enumerate(columns):
-            check()
             while len(column) > 1:
                 first, second = column.popleft(), column.popleft()
                 third = column.popleft() if column else -formula.TRUE

@@ -10,14 +10,16 @@ from ..arrays import EPSILON, Flags, Floats
 from ..process import Rounding
 from .certificate import least_slacks, options_of
 from .chain import STOP
-from .improve import Prices, cheapest_options, improve
-from .optimum import endless_options
+from .improve import Prices, cheapest_options, improve, tight_options
+from .optimum import TieBreak, endless_options
 from .rounds import IMPROVEMENT, Rounds
 from .setting import Setting
-from .totals import Totals
+from .totals import TIE, Totals
 
 
-def solve_discounted(setting: Setting, leak: float, factor: float, rounding: Rounding) -> Totals:
+def solve_discounted(
+    setting: Setting, leak: float, factor: float, rounding: Rounding, break_ties: TieBreak
+) -> Totals:
     """The costs are x times `factor`."""
     setting.budget.status.stage = "finding the least discounted cost"
     allowed, is_feasible = endless_options(setting)
@@ -32,6 +34,11 @@ def solve_discounted(setting: Setting, leak: float, factor: float, rounding: Rou
             setting, allowed, Prices(base, 1.0, leak, fineness * enough), policy, x, x.copy()
         )
         goes_on = rounds.goes_on(policy, gained)
+    if is_feasible.any():
+        prices = Prices(
+            setting.process.state_costs - leak * x, 1.0, leak, fineness * TIE * setting.cost_unit
+        )
+        policy = break_ties(policy, tight_options(setting, allowed, prices, x))
 
     def bound(options: Flags, sign: float) -> Floats:
         slacks = least_slacks(setting, options, sign, sign * x, rounding) - leak * sign * x

@@ -109,10 +109,14 @@ def _stationary(chain: Chain, turned: Chain, own_leak: Floats, outflows: Floats)
 
 
 def chance_of_ending(setting: Setting, policy: Ints, hazards: Floats) -> Floats:
-    """The probability of ever ending, if a visit to a state ends the run with its hazard."""
+    """The probability of ever ending, if a visit to a state ends the run with its hazard.
+
+    Where `policy` stops, the run is safe for ever.
+    """
     policy = np.where(hazards < 1, policy, np.int32(STOP))
     chain = setting.chain(policy, share=1 - hazards)
-    may_end = -least_reachable(chain.links, chain.parts, -hazards, setting.budget) > 0
+    is_exit = np.where((hazards > 0) | (policy == STOP), -1.0, 0.0)
+    may_end = least_reachable(chain.links, chain.parts, is_exit, setting.budget) < 0
     chances = np.where(hazards < 1, 0.0, 1.0)
     chain.solve(may_end & (policy != STOP), hazards, chances, 0.0, leak=hazards)
     return np.clip(chances, 0, 1)

@@ -17,11 +17,13 @@ from ..process import Menus, Process, Rounding, Rows
 from .bias import Goals, least_bias
 from .certificate import least_slacks, options_of
 from .chain import STOP, StiffError
+from .improve import Prices, tight_options
 from .leaving import Destinies, gamble
+from .optimum import TieBreak
 from .regions import OUTSIDE, EndComponents, attract, confine, end_components
 from .setting import Setting
 from .staying import by_state, least_by_component
-from .totals import Totals
+from .totals import TIE, Totals
 
 _BONUSES = (1e-13, 1e-11, 1e-9)
 _MARGINS = (1e-15, 1e-13, 1e-11, 1e-9)
@@ -47,7 +49,7 @@ def resting_at(process: Process, noise: Noise | None, is_goal: Flags, budget: Bu
     return Setting(resting, noise, budget)
 
 
-def solve_reach(setting: Setting, end: Totals, rounding: Rounding) -> Totals:
+def solve_reach(setting: Setting, end: Totals, rounding: Rounding, break_ties: TieBreak) -> Totals:
     """The goals are where `end` is feasible. `setting` rests there."""
     setting.budget.status.stage = "finding the cheapest way to the target"
     is_goal, nowhere = end.is_feasible, np.full(setting.states, STOP, np.int32)
@@ -59,6 +61,10 @@ def solve_reach(setting: Setting, end: Totals, rounding: Rounding) -> Totals:
     destinies = Destinies(np.zeros(setting.states), no_gamble, allowed, no_gamble, nowhere)
     policy, costs, _ = least_bias(setting, destinies, goals)
     policy[is_goal] = STOP
+    prices = Prices(setting.process.state_costs, 1.0, 0.0, TIE * setting.cost_unit)
+    simpler = break_ties(policy, tight_options(setting, allowed, prices, costs))
+    if not setting.chain(simpler).is_recurrent.any():  # free options may wait for ever
+        policy = simpler
     setting.budget.status.stage = "checking the certificate"
     upper = _upper(setting, policy, np.where(is_goal, end.upper, costs), is_feasible, rounding)
     lower = _lower(setting, allowed, policy, np.where(is_goal, end.lower, costs), rounding)

@@ -1,8 +1,11 @@
-"""What the solvers of a total cost under chance return."""
+"""What the solvers of a total cost under chance share."""
 
 from typing import NamedTuple
 
 from ..arrays import Flags, Floats, Ints
+
+TIE = 1e-12
+"""In units of cost: a slack that may be given up for a shorter law."""
 
 
 class Totals(NamedTuple):

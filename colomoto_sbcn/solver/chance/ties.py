@@ -38,6 +38,7 @@ def simplest_policy(listed: ProcessListing, setting: Setting, policy: Ints, is_t
         return policy
     visited = np.flatnonzero(visited_states(listed, setting, policy))
     most = min(_MOST_EXAMPLES, _MOST_CELLS // len(listed.choices))
+    visited = visited[policy[visited] != STOP]
     examples = visited[:: 1 + len(visited) // most]
     states, _, actions = _tied_options(process, is_tied, examples)
     if len(states) == len(examples):

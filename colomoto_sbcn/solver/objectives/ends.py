@@ -21,14 +21,25 @@ def stopping(problem: ControlProblem, system: BitSystem) -> BitSystem:
     return replace(system, allowed=system.circuit.conj(system.allowed, system.may_end ^ 1))
 
 
-def worth_of_ending(system: BitSystem, keys: Keys) -> Worth:
+class Ending:
     """Feasible in the states that meet the target and are not forbidden."""
-    may_end = system.circuit.conj(system.may_end, system.safe)
-    evaluate = Evaluator(system.circuit, [may_end, *(literal for literal, _ in system.end_terms)])
-    weights = np.array([weight for _, weight in system.end_terms], np.int64)
-    counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
-    for first in range(0, len(keys), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        holds = evaluate_rows(evaluate, system.state, unpack(keys[rows], len(system.state)))
-        is_feasible[rows], counts[rows] = holds[:, 0], holds[:, 0] * (holds[:, 1:] @ weights)
-    return Worth(counts, system.scale, is_feasible)
+
+    def __init__(self, system: BitSystem) -> None:
+        may_end = system.circuit.conj(system.may_end, system.safe)
+        self._system = system
+        self._evaluate = Evaluator(
+            system.circuit, [may_end, *(term[0] for term in system.end_terms)]
+        )
+        self._weights = np.array([weight for _, weight in system.end_terms], np.int64)
+
+    def worth(self, keys: Keys) -> Worth:
+        bits = self._system.state
+        counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
+        for first in range(0, len(keys), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            holds = evaluate_rows(self._evaluate, bits, unpack(keys[rows], len(bits)))
+            is_feasible[rows], counts[rows] = (
+                holds[:, 0],
+                holds[:, 0] * (holds[:, 1:] @ self._weights),
+            )
+        return Worth(counts, self._system.scale, is_feasible)

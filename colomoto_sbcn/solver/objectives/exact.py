@@ -25,7 +25,7 @@ from ..feedback import DONE, INFEASIBLE, Feedback
 from ..graph.run import Run, replay
 from ..listing.starts import start_chances
 from ..listing.state_listing import Extent, StateListing, list_compactly, list_states
-from .ends import stopping, worth_of_ending
+from .ends import Ending, stopping
 from .runs import cost_of_run
 from .solution import Figures, ObjectiveSolution, no_way
 
@@ -136,7 +136,7 @@ class Play:
 
     @property
     def _ending(self) -> Worth:
-        return worth_of_ending(self.listed.explored or self.listed.system, self.keys)
+        return Ending(self.listed.explored or self.listed.system).worth(self.keys)
 
     @cached_property
     def _solved(self) -> _Solved:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,10 +25,10 @@ from ..bits.merging import Encoding, plain_encoding
 from ..bits.system import BitSystem
 from ..chance.enumeration import list_problem
 from ..chance.starts import counts_by_cost, origin_of, proved_bounds, tidy
-from ..chance.ties import visited_states
+from ..chance.ties import simplest_policy, visited_states
 from ..feedback import DONE, INFEASIBLE, Feedback
 from ..listing.process_listing import ProcessListing, list_merged_process
-from .ends import stopping, worth_of_ending
+from .ends import Ending, stopping
 from .solution import Figures, ObjectiveSolution, no_way
 
 _MOST_STATES_UNMERGED = 20_000
@@ -47,7 +47,7 @@ class Expectation:
     ) -> None:
         self._problem, self.listed, self._budget = problem, listed, budget
         self._encoding = encoding or plain_encoding(listed.system)
-        worth = worth_of_ending(listed.system, listed.keys)
+        worth = Ending(listed.system).worth(listed.keys)
         costs = worth.counts / worth.unit
         errors = 2 * EPSILON * abs(costs)
         self.end = Totals(worth.is_feasible, costs, costs - errors, costs + errors, [])
@@ -77,12 +77,13 @@ class Expectation:
         objective, rounding = self._problem.objective, self.listed.rounding
         if objective.horizon:
             return self._over_the_horizon(self._setting, self.end, float(objective.factor))
+        ties = partial(simplest_policy, self.listed, self._setting)
         if objective.ends:
-            return solve_reach(self._setting, self.end, rounding)
+            return solve_reach(self._setting, self.end, rounding, ties)
         if self._problem.dynamics.is_asynchronous:
-            return solve_discounted(self._setting, objective.decay, 1.0, rounding)
+            return solve_discounted(self._setting, objective.decay, 1.0, rounding, ties)
         factor = 1 / objective.factor
-        return solve_discounted(self._setting, float(factor - 1), float(factor), rounding)
+        return solve_discounted(self._setting, float(factor - 1), float(factor), rounding, ties)
 
     @cached_property
     def figures(self) -> Figures | None:
@@ -170,7 +171,7 @@ class Expectation:
         process, anywhere = listed.process, replace(listed.system, may_end=TRUE)
         menus = process.menus._replace(costs=0 * process.menus.costs)
         free = process._replace(state_costs=0 * process.state_costs, menus=menus)
-        end = Totals(worth_of_ending(anywhere, listed.keys).is_feasible, misses, misses, misses, [])
+        end = Totals(Ending(anywhere).worth(listed.keys).is_feasible, misses, misses, misses, [])
         totals = self._over_the_horizon(Setting(free, listed.noise, self._budget), end, 1.0)
         return np.clip(1 - totals.costs, 0, 1), totals.is_feasible
 

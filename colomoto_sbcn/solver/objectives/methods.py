@@ -75,7 +75,7 @@ def _search(
     search = ScheduleSearch(problem, system)
     try:
         with suppress(TimeLimitError):
-            search.hold_each_action(budget.portion(0 if stopped_by else budget.remaining / 5))
+            search.best.hold_each_action(budget.portion(0 if stopped_by else budget.remaining / 5))
         if may_list and not stopped_by:
             with suppress(LimitError):
                 search.run(budget.portion(budget.remaining / 3))

@@ -7,7 +7,7 @@ from ...errors import failed_check
 from ...model.problem import ControlProblem
 from ..bits.system import system_of
 from ..graph.run import Run
-from .ends import worth_of_ending
+from .ends import Ending
 
 
 def cost_of_run(problem: ControlProblem, run: Run) -> Fraction:
@@ -23,7 +23,7 @@ def cost_of_run(problem: ControlProblem, run: Run) -> Fraction:
 
 
 def terminal_cost_of(problem: ControlProblem, run: Run) -> Fraction:
-    end, steps = worth_of_ending(system_of(problem), run.states[-1:]), len(run.actions)
+    end, steps = Ending(system_of(problem)).worth(run.states[-1:]), len(run.actions)
     if not end.is_feasible[0] or steps != (problem.objective.horizon or run.cycle_start):
         raise failed_check("the controller's run does not end as it must")
     return Fraction(int(end.counts[0]), end.unit)

@@ -140,18 +140,14 @@ def test_an_unsure_target_is_given_its_best_probability(case):
     assert float(str(raised.value).rpartition(" ")[2][:-1]) == pytest.approx(chance, abs=1e-7)
 
 
-@settings(max_examples=80)
+@settings(max_examples=200)
 @given(objective_cases(["target", "horizon"], ["nobody"]))
-def test_the_search_encloses_the_optimum(case):
+def test_the_search_finds_the_optimum(case):
     problem, least = stated(case), mean_over_starts(case, case.least_costs())
-    try:
-        controller = solved(problem, method="bounds", time_limit=0.3)
-    except sbcn.LimitError:
-        assert least is None and not case.horizon
-        return
+    controller = solved(problem, method="bounds")
     assert (controller is None) == (least is None)
     if controller:
-        assert controller.lower_bound <= least <= controller.total_cost
+        assert controller.lower_bound == least == controller.total_cost
         assert sbcn.evaluate(problem, controller).total_cost == controller.total_cost
 
 
