@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
@@ -11,14 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from common import published
 
+import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.logic.circuit import Circuit
 from colomoto_sbcn.logic.printer import to_text
+from colomoto_sbcn.model.actions import Choice
 from colomoto_sbcn.model.problem import ControlProblem
+from colomoto_sbcn.solver.bits.columns import columns_of
 from colomoto_sbcn.solver.bits.merging import merged_form
 from colomoto_sbcn.solver.bits.reduction import reduce
-from colomoto_sbcn.solver.bits.system import BitSystem, system_of
+from colomoto_sbcn.solver.bits.system import BitSystem, drawn_system_of, system_of
 from colomoto_sbcn.solver.listing.state_listing import list_states
 
 _SCRATCH = tempfile.TemporaryDirectory()
@@ -72,50 +76,75 @@ def lemon(name: str, merged: bool) -> LemonRun:
     return LemonRun(Fraction(int(total), int(length) * listed.scale), float(seconds), *sizes)
 
 
-def _prism_program(name: str, updating: str) -> tuple[str, int]:
+def _texts(system: BitSystem, roots: Sequence[int], choice: Choice) -> list[str]:
+    """In PRISM's language, with the action put in."""
+    circuit, on = Circuit(), set(choice.atoms())
+    number = {bit: index for index, bit in enumerate(system.state)}
+    copies = circuit.copy_from(
+        system.circuit,
+        roots,
+        lambda atom: circuit.atom(atom) if atom in number else int(atom in on),
+    )
+    texts = (
+        to_text(circuit, f, lambda a, plain: f"{'!' * (not plain)}x{number[a]}") for f in copies
+    )
+    return [{"0": "false", "1": "true"}.get(text, text) for text in texts]
+
+
+def _prism_program(problem: ControlProblem, updating: str) -> tuple[str, int]:
     """The reduced problem as an MDP with one command an action, and the scale of its costs.
 
     An asynchronous step updates one random node, which has the averages of continuous time.
     """
-    problem = problem_record(published(name))
-    system, start = _relevant_part(problem), problem.initial[0]
-    variable = {bit: f"x{index}" for index, bit in enumerate(system.state)}
-    declarations = [
-        f"{variable[n, k]} : bool init {str(start[n] >= k).lower()};" for n, k in variable
-    ]
+    system, start = reduce(drawn_system_of(problem), {}), problem.initial[0]
+    columns, width = columns_of(problem, system), len(system.state)
     commands, rewards = [], []
-    for number, choice in enumerate(system.actions.choices()):
-        circuit, on = Circuit(), set(choice.atoms())
-        roots = circuit.copy_from(
-            system.circuit,
-            [system.allowed, *system.next_state, *(literal for literal, _ in system.terms)],
-            lambda atom, c=circuit, on=on: c.atom(atom) if atom in variable else int(atom in on),
-        )
-        texts = [
-            to_text(circuit, f, lambda a, plain: "!" * (not plain) + variable[a]) for f in roots
-        ]
-        guard, *rest = ({"0": "false", "1": "true"}.get(text, text) for text in texts)
-        updates = (f"({x}'=({rule}))" for x, rule in zip(variable.values(), rest, strict=False))
-        step = (
-            " & ".join(updates)
-            if updating == "synchronous"
-            else " + ".join(f"1/{len(variable)}:{u}" for u in updates)
-        )
-        commands.append(f"[a{number}] {guard} -> {step};")
-        for holds, (_, weight) in zip(rest[len(variable) :], system.terms, strict=True):
+    for number, action in enumerate(columns.actions):
+        outcomes = []
+        for draw, chance in enumerate(columns.chances):
+            rules = _texts(
+                system, system.next_state, columns.choices[number * columns.draws + draw]
+            )
+            updates = [f"(x{bit}'=({rule}))" for bit, rule in enumerate(rules)]
+            steps = [" & ".join(updates)] if updating == "synchronous" else updates
+            outcomes += [f"{chance / len(steps)}:{step}" for step in steps]
+        guard, *charged = _texts(system, [system.allowed, *(t[0] for t in system.terms)], action)
+        commands.append(f"[a{number}] {guard} -> {' + '.join(outcomes)};")
+        for holds, (_, weight) in zip(charged, system.terms, strict=True):
             rewards += [f"[a{number}] {holds} : {weight};"] * (holds != "false")
-    lines = ["mdp", "module net", *declarations, *commands, "endmodule", 'rewards "cost"', *rewards]
-    return "\n".join([*lines, "endrewards"]), system.scale
+    given = [
+        f"{'!' * (start[node] < level)}x{bit}"
+        for bit, (node, level) in enumerate(system.state)
+        if start[node] != "*"
+    ]
+    lines = [
+        "mdp",
+        "module net",
+        *(f"x{bit} : bool;" for bit in range(width)),
+        *commands,
+        "endmodule",
+        f"init {' & '.join(given) or 'true'} endinit",
+        f'label "target" = {_texts(system, [system.may_end], columns.actions[0])[0]};',
+        'rewards "cost"',
+        *rewards,
+        "endrewards",
+    ]
+    return "\n".join(lines), system.scale
 
 
 def storm(name: str, updating: str = "synchronous") -> float:
-    """Storm's whole job: build the MDP, and find its least long-run average reward."""
+    return storm_on(published(name), updating)
+
+
+def storm_on(stated: sbcn.Problem, updating: str = "synchronous") -> float:
+    """Storm's whole job: build the MDP, and find its least cost from the worst start."""
     import stormpy
 
-    text, scale = _prism_program(name, updating)
+    text, scale = _prism_program(problem_record(stated), updating)
     (path := Path(_SCRATCH.name, "model.nm")).write_text(text)
     program = stormpy.parse_prism_program(str(path))
-    properties = stormpy.parse_properties("Rmin=? [LRA]", program)
+    question = 'Rmin=? [F "target"]' if stated.target else "Rmin=? [LRA]"
+    properties = stormpy.parse_properties(question, program)
     model = stormpy.build_model(program, properties)
     result = stormpy.model_checking(model, properties[0])
-    return result.get_value(model.initial_states[0]) / scale
+    return max(map(result.get_value, model.initial_states)) / scale
