@@ -16,12 +16,14 @@ from ..control.result import AnyResult
 from ..control.steps import Step
 from ..control.wording import bound_text, brief, cost_name, cost_text
 from ..display.html import controller_html
+from ..display.progress import Progress
 from ..display.report import report
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
 from ..solver.chance.solution import Fate
 from ..writers.capacity import require_no_schedule
 from .problem import Problem, public_problem
+from .solving import solved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -167,6 +169,29 @@ class Controller:
         The `step` counts from 0, and matters only over a horizon.
         """
         return self._result.action_at(state, step)
+
+    def continue_from(
+        self,
+        state: Any,
+        step: int = 0,
+        *,
+        method: str = "auto",
+        time_limit: float | None = None,
+        memory_limit: int | str | None = None,
+        progress: Progress = None,
+    ) -> "Controller":
+        """The best controller from any `state`, such as after a missed dose: a new `solve`.
+
+        Over a horizon it is for the steps that are left from `step`, which it counts from 0.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> solve(example("example1"), method="bounds").continue_from("010")
+        <Controller: average cost 7/2 (optimal)>
+        """
+        problem = self._result.problem_from(state, step)
+        return public_controller(solved(problem, method, time_limit, memory_limit, progress))
 
     def average_cost_from(self, state: Any) -> Any:
         """The long-run cost of a step when the controller takes over in `state`."""

@@ -1,13 +1,9 @@
 """`solve`: from a problem to its controller."""
 
-from ..control.result import result_of
 from ..display.progress import Progress
-from ..errors import ProblemError, unknown
-from ..solver.bits.reduction import reduced_system
-from ..solver.methods import METHODS, solve_by
 from .controller import Controller
-from .limits import limited
 from .problem import Problem, problem_record
+from .solving import solved
 
 
 def solve(
@@ -62,9 +58,5 @@ def solve(
     .. [1] Gao, Sun, Xiang, Qin and Lee, IEEE Trans. Cybernetics, 2020.
        doi:10.1109/TCYB.2020.3003552
     """
-    record = problem_record(problem)
-    if not isinstance(method, str) or method not in METHODS:
-        raise ProblemError(unknown("method", method, METHODS))
-    with limited(time_limit, memory_limit, progress) as budget:
-        solution = solve_by(method, record, reduced_system(record), budget)
-        return Controller(problem, result_of(record, solution))
+    result = solved(problem_record(problem), method, time_limit, memory_limit, progress)
+    return Controller(problem, result)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from numbers import Integral
@@ -96,12 +96,23 @@ class Solved(ABC, Generic[S]):
     def shown_problem(self) -> ControlProblem:
         return self.problem if self.start is None else self.problem.starting_at(self.start)
 
-    def action_at(self, state: Any, step: Any = 0) -> Action:
-        """At a target there is nothing left to do, so all inputs are 0."""
+    def problem_from(self, state: Any, step: Any) -> ControlProblem:
+        """What is left of the problem."""
+        self._check_step(step)
+        problem = self.problem.starting_at(self._allowed_levels(state))
+        horizon = problem.objective.horizon
+        objective = replace(problem.objective, horizon=horizon and horizon - int(step))
+        return replace(problem, objective=objective, lost_constants={})
+
+    def _check_step(self, step: Any) -> None:
         steps = self.problem.objective.horizon or math.inf
         if not isinstance(step, Integral) or isinstance(step, bool) or not 0 <= int(step) < steps:
             limit = f"from 0 to {steps - 1:,}" if steps < math.inf else "0 or more"
             raise ProblemError(f"step must be a whole number, {limit}, not {shorten(repr(step))}")
+
+    def action_at(self, state: Any, step: Any = 0) -> Action:
+        """At a target there is nothing left to do, so all inputs are 0."""
+        self._check_step(step)
         if law := self.solution.law:
             choice = law.treatment.choice_at(self.problem.network, self._allowed_levels(state))
         else:
@@ -146,8 +157,11 @@ class Solved(ABC, Generic[S]):
         if not 0 <= row < feedback.rows_at(step) or (is_stuck and is_partial):
             self._allowed_levels(levels)
             why = "it is off its run" if is_partial or self.solution.law else "it cannot be reached"
-            why += f" at step {step}" * bool(self.problem.objective.horizon)
-            raise ProblemError(f"the controller does not cover this state: {why}. Solve from it.")
+            timed = bool(self.problem.objective.horizon)
+            raise ProblemError(
+                f"the controller does not cover this state: {why}{f' at step {step}' * timed}. Use "
+                f"controller.continue_from(state{', step' * timed})."
+            )
         if is_stuck and self.problem.objective_key:
             raise InfeasibleError("no controller is sure to do what is asked from this state")
         if is_stuck:

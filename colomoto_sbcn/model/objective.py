@@ -113,7 +113,7 @@ def _read_horizon(value: object) -> int | None:
     if value is None:
         return None
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
-        raise ProblemError(f"horizon must be a positive whole number, not {shorten(str(value))}")
+        raise ProblemError(f"horizon must be a positive whole number, not {_shown(value)}")
     if int(value) > MAX_HORIZON:
         raise LimitError(
             f"horizon is above the limit of {MAX_HORIZON:,} steps. For so long a course, use "
@@ -125,7 +125,7 @@ def _read_horizon(value: object) -> int | None:
 def _read_discount(value: object) -> Fraction | None:
     if value is None:
         return None
-    fault = f"discount must be a number above 0 and below 1, not {shorten(str(value))}"
+    fault = f"discount must be a number above 0 and below 1, not {_shown(value)}"
     try:
         discount = read_weight(value, "discount")
     except ProblemError:
@@ -135,3 +135,7 @@ def _read_discount(value: object) -> Fraction | None:
     if not _FINEST_DISCOUNT <= discount <= 1 - _FINEST_DISCOUNT:
         raise LimitError("discount is within 10^-9 of 0 or 1, which is beyond the limit")
     return discount
+
+
+def _shown(value: object) -> str:
+    return shorten(repr(value) if isinstance(value, str) else str(value))

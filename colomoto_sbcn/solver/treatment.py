@@ -39,15 +39,6 @@ class Treatment:
     def nodes_read(self) -> set[str]:
         return {name for name, _ in self.reads} - {STEP}
 
-    def at_step(self, step: int) -> "Treatment":
-        circuit = Circuit()
-        literals = circuit.copy_from(
-            self.circuit,
-            list(self.controls.values()),
-            lambda atom: int(step >= atom[1]) if atom[0] == STEP else circuit.atom(atom),
-        )
-        return Treatment(circuit, dict(zip(self.controls, literals, strict=True)))
-
     @property
     def fingerprint(self) -> tuple[object, ...]:
         """Equal for laws that are written alike. It is as long as the law."""

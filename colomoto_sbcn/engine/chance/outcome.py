@@ -57,6 +57,11 @@ def _gains(
     return gains, is_gamble
 
 
+def visited_from(setting: Setting, policy: Ints, is_start: Flags) -> Flags:
+    links = links_of(setting.process, options_of(setting, policy), setting.budget)
+    return reachable(links, is_start, setting.budget)
+
+
 class LongRun(NamedTuple):
     shares: Floats
     """Of the time, in the long run, for each state."""
@@ -66,10 +71,7 @@ class LongRun(NamedTuple):
 
 def long_run(setting: Setting, policy: Ints, start: Floats) -> LongRun:
     """`start` gives each state's probability at time 0."""
-    budget = setting.budget
-    links = links_of(setting.process, options_of(setting, policy), budget)
-    policy = np.where(reachable(links, start > 0, budget), policy, np.int32(STOP))
-    del links
+    policy = np.where(visited_from(setting, policy, start > 0), policy, np.int32(STOP))
     chain = setting.chain(policy)
     numbers, is_recurrent, parts = chain.parts.numbers, chain.is_recurrent, len(chain.is_class)
     turned, own_leak = chain.turned()

@@ -6,6 +6,7 @@ from fractions import Fraction
 from ...engine.budget import Budget
 from ...logic.circuit import TRUE, Atom
 from .invariants import Clause, find_invariants
+from .programme import reserve_columns
 from .refinement import refine
 from .relaxation import Relaxation
 from .signals import signals_in_steps
@@ -13,7 +14,6 @@ from .simulation import Simulator
 
 _SETTLING_STEPS = 24
 _HIGHEST_ORDER = 6
-_BYTES_PER_COLUMN = 5_000
 _NEATEST_DENOMINATOR = 10**6
 
 
@@ -61,7 +61,7 @@ class LowerBound:
                 relaxation, self._order, max(500, relaxation.size // 2), budget
             )
             self._order += self._is_solved
-        budget.reserve(relaxation.size * _BYTES_PER_COLUMN, "the linear programme")
+        reserve_columns(relaxation.size, budget)
         bound = None if self._is_solved else relaxation.solve(budget)
         self._is_solved, self.is_exhausted = True, bound is None
         if bound is not None:

@@ -14,6 +14,7 @@ from ...engine.budget import Budget
 from ...engine.runtime.threads import in_background
 
 _FINEST_DUALS = 1 << 32
+_BYTES_PER_COLUMN = 5_000
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class Programme:
     limits: Longs
     equalities: int
     table_starts: Longs
+
+
+def reserve_columns(columns: int, budget: Budget) -> None:
+    budget.reserve(columns * _BYTES_PER_COLUMN, "the linear programme")
 
 
 def solve_roughly(

@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from ...engine.arrays import Flags, Ints, Keys, Longs, pack_one, unpack
 from ...engine.chance.certificate import options_of
 from ...engine.chance.chain import STOP
-from ...engine.chance.regions import links_of
+from ...engine.chance.outcome import visited_from
 from ...engine.chance.setting import Setting
-from ...engine.chance.walks import reachable
 from ...engine.process import Process
 from ..listing.process_listing import ProcessListing
 
@@ -56,11 +55,7 @@ def simplest_policy(listed: ProcessListing, setting: Setting, policy: Ints, is_t
 def visited_states(listed: ProcessListing, setting: Setting, policy: Ints) -> Flags:
     """From every feasible start."""
     is_start = (np.arange(len(policy)) < listed.starts.count) & (policy != STOP)
-    return reachable(
-        links_of(setting.process, options_of(setting, policy), setting.budget),
-        is_start,
-        setting.budget,
-    )
+    return visited_from(setting, policy, is_start)
 
 
 def _tied_options(process: Process, is_tied: Flags, states: Longs) -> tuple[Longs, Longs, Ints]:

@@ -8,10 +8,8 @@ import numpy as np
 
 from ...engine.arrays import unpack
 from ...engine.budget import Budget
-from ...engine.chance.certificate import options_of
 from ...engine.chance.optimum import endless_options, solve_process
-from ...engine.chance.regions import links_of
-from ...engine.chance.walks import reachable
+from ...engine.chance.outcome import visited_from
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
@@ -86,8 +84,7 @@ def best_within(
     if least >= below:
         return None
     is_best = is_feasible & (solved.upper <= least + 1e-8 * max(1, abs(least)))
-    links = links_of(setting.process, options_of(setting, solved.policy), budget)
-    is_kept, atoms = reachable(links, is_best, budget), listed.system.state
+    is_kept, atoms = visited_from(setting, solved.policy, is_best), listed.system.state
     actions = listed.process.menus.actions[setting.chosen(solved.policy)][is_kept]
     treatment = fit_treatment(problem.network, atoms, listed.keys[is_kept], actions, listed.choices)
     guard = fit_literal(treatment.circuit, atoms, listed.keys, is_kept)

@@ -7,10 +7,10 @@ from ...engine.budget import Budget
 from ...logic.circuit import Atom
 from ...model.problem import ControlProblem
 from ..bits.reduction import agreed_bits
+from ..bounds.programme import reserve_columns
 from .frequencies import Frequencies
 from .subspaces import FREE, OFF, Subspace, Subspaces
 
-_BYTES_PER_COLUMN = 5_000
 _TOLERANCE = 1e-6
 
 
@@ -38,7 +38,7 @@ class FrequencyBound:
         frequencies, is_timed = self._frequencies, self._problem.dynamics.is_asynchronous
         if self._is_solved:
             self._is_solved = not frequencies.refine(is_timed, budget)
-        budget.reserve(frequencies.size * _BYTES_PER_COLUMN, "the linear programme")
+        reserve_columns(frequencies.size, budget)
         bound = None if self._is_solved else frequencies.solve(budget)
         self._is_solved, self.is_exhausted = True, bound is None
         if bound is not None:

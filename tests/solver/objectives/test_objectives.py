@@ -283,3 +283,14 @@ def test_the_search_sees_through_free_waiting():
         sbcn.solve(
             chain(target="C & !A & B", constraints=["!(A & B)", "!(A & C)"]), method="bounds"
         )
+
+
+@pytest.mark.parametrize(("keys", "cost"), [({}, 1), ({"horizon": 7}, 5)])
+def test_a_missed_dose_after_a_search(keys, cost):
+    controller = sbcn.solve(chain(**keys), method="bounds")
+    with pytest.raises(sbcn.ProblemError, match=r"controller.continue_from\(state"):
+        controller(["B"], step=3)
+    rest = controller.continue_from(["B"], step=3)
+    assert rest.optimal and rest.problem.initial[0]["B"] == 1
+    assert (rest.total_cost or rest.average_cost) == cost
+    assert rest.problem.horizon == (4 if keys else None)
