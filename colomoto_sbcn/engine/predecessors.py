@@ -1,14 +1,14 @@
 """The edges of a graph, turned round."""
 
-from collections.abc import Callable
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Ints, Longs
 from .budget import Budget
-from .runtime.kernels import Kernel
+from .runtime.kernels import Kernel, prefetch
+
+_AHEAD = 32
 
 
 class Predecessors(NamedTuple):
@@ -18,12 +18,16 @@ class Predecessors(NamedTuple):
 
 @Kernel
 def _fill_predecessors(offsets: Longs, targets: Ints, reverse: Predecessors) -> None:
+    last = len(targets) - 1
     for edge in range(len(targets)):
+        prefetch(reverse.offsets, targets[min(edge + _AHEAD, last)])
         reverse.offsets[targets[edge]] += 1
     for state in range(1, len(offsets)):
         reverse.offsets[state] += reverse.offsets[state - 1]
     for state in range(len(offsets) - 1):
         for edge in range(offsets[state], offsets[state + 1]):
+            prefetch(reverse.offsets, targets[min(edge + 2 * _AHEAD, last)])
+            prefetch(reverse.sources, reverse.offsets[targets[min(edge + _AHEAD, last)]] - 1)
             reverse.offsets[targets[edge]] -= 1
             reverse.sources[reverse.offsets[targets[edge]]] = state
 
@@ -32,10 +36,3 @@ def predecessors(offsets: Longs, targets: Ints, budget: Budget) -> Predecessors:
     reverse = Predecessors(np.zeros_like(offsets), np.empty_like(targets))
     budget.run(len(offsets) + len(targets), _fill_predecessors, offsets, targets, reverse)
     return reverse
-
-
-def predecessors_on_demand(
-    offsets: Longs, targets: Ints, budget: Budget
-) -> Callable[[], Predecessors]:
-    """They add half to a graph's memory, so they are built late and dropped early."""
-    return cache(partial(predecessors, offsets, targets, budget))

@@ -12,23 +12,15 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..predecessors import predecessors_on_demand
 from ..weighted_graph import Graph
 from .components import Cyclic, cyclic_part
 from .dead_ends import ENDLESS
-from .howard import first_policy, improve, optimise
-from .policy import (
-    Policy,
-    Values,
-    cycle_means,
-    cycle_roots,
-    evaluate,
-    fits_64_bits,
-    fraction_keys,
-    largest_weight,
-    tight_edges,
-    widen,
-)
+from .foresight import first_policy
+from .forest import Means, cycle_means, evaluate, forest_of, fraction_keys
+from .howard import Improver, optimise
+from .peeling import Peeling, peel
+from .policy import Policy, Values, fits_64_bits, largest_weight, widen
+from .tight import tight_edges
 
 
 class Biases(NamedTuple):
@@ -47,26 +39,47 @@ class Biases(NamedTuple):
         return (whole + self.fractions[place]) / denominator
 
 
+class Ways(NamedTuple):
+    """All that a policy of least bias may do."""
+
+    tight: Graph
+    peeling: Peeling
+    """Of `tight`."""
+    best: Cyclic
+    """The best cycles of each optimal component."""
+    resting: Ints
+    """The places in `best` of the states that no other cycle serves better."""
+
+
 def minimise_bias(
     graph: Graph, policy: Policy, values: Values, budget: Budget
-) -> tuple[Graph, Biases, Cyclic, Ints]:
-    """Refine a policy of least gain in place, using up `values`.
-
-    Also returns the best cycles of each optimal component, and those of their states that no other
-    cycle serves better.
-    """
-    best = _best_cycles(
-        cyclic_part(tight_edges(graph, values, budget), budget), policy, values, budget
-    )
-    roots = cycle_roots(policy, budget)
-    graph, biases = _anchor_biases(graph, policy, values, roots, budget)
-    evaluate(graph, policy, biases.values, roots, budget)
-    own_bias = biases.values.potential[best.members]
-    reverse = predecessors_on_demand(graph.offsets, graph.targets, budget)
-    while not improve(graph, reverse, policy, biases.values, budget):
-        evaluate(graph, policy, biases.values, cycle_roots(policy, budget), budget)
-    resting = np.flatnonzero(biases.values.potential[best.members] == own_bias)
-    return graph, biases, best, resting.astype(np.int32)
+) -> tuple[Graph, Biases, Ways]:
+    """Refine a policy of least gain in place, using up `values`."""
+    tight = tight_edges(graph, values, budget)
+    peeling = peel(tight, budget)
+    optimal = cyclic_part(peeling.core, budget)
+    optimal = optimal._replace(members=peeling.members[optimal.members])
+    best, roots, means = _best_cycles(optimal, policy, values, budget)
+    graph, biases = _anchor_biases(graph, values, roots, means)
+    if len(biases.fractions) == 1 and not means.whole.any():  # the potentials were biases already
+        return (
+            graph,
+            biases,
+            Ways(tight, peeling, best, np.arange(len(best.members), dtype=np.int32)),
+        )
+    # Unless a cycle gains a whole unit of potential, no edge that loses one can be of use.
+    useful = graph
+    if (means.whole >= 0).all():
+        useful = graph._replace(offsets=tight.offsets, targets=tight.targets, labels=tight.labels)
+    del tight, peeling, optimal
+    evaluate(graph, policy, biases.values, forest_of(policy, budget), budget)
+    own_bias, improver = biases.values.potential[best.members], Improver(budget)
+    while not improver.improve(useful, policy, biases.values):
+        evaluate(graph, policy, biases.values, forest_of(policy, budget), budget)
+    del improver
+    resting = np.flatnonzero(biases.values.potential[best.members] == own_bias).astype(np.int32)
+    tight = tight_edges(useful, biases.values, budget)
+    return graph, biases, Ways(tight, peel(tight, budget), best, resting)
 
 
 def _by_negated_potential(graph: Graph, potential: Longs) -> Graph:
@@ -74,33 +87,38 @@ def _by_negated_potential(graph: Graph, potential: Longs) -> Graph:
     return graph._replace(state_costs=-potential, label_costs=no_costs)
 
 
-def _best_cycles(optimal: Cyclic, policy: Policy, values: Values, budget: Budget) -> Cyclic:
-    """Steer each optimal component to its greatest mean potential, and return all such cycles."""
-    graph, members = optimal.graph, optimal.members
-    if len(graph.targets) == len(members):  # each component is one cycle
-        policy.successor[members], policy.label[members] = members[graph.targets], graph.labels
-        return optimal
-    graph = _by_negated_potential(graph, values.potential[members])
-    inner = first_policy(graph, np.full(len(members), ENDLESS, np.int32), budget)
-    graph, inner_values = optimise(graph, inner, budget)
+def _best_cycles(
+    optimal: Cyclic, policy: Policy, values: Values, budget: Budget
+) -> tuple[Cyclic, Ints, Means]:
+    """Steer each optimal component to its greatest mean potential, and return all such cycles.
+
+    Also returns the roots of the policy's cycles, and what turns their potentials into biases.
+    """
+    members, best = optimal.members, optimal
+    graph = _by_negated_potential(optimal.graph, values.potential[members])
+    inner = Policy(graph.targets, graph.labels)
+    if len(graph.targets) > len(members):  # otherwise each component is one cycle
+        inner = first_policy(graph, np.full(len(members), ENDLESS, np.int32), budget)
+        widened, inner_values = optimise(graph, inner, budget)
+        best = cyclic_part(tight_edges(widened, inner_values, budget), budget)
+        best = best._replace(members=members[best.members])
     policy.successor[members], policy.label[members] = members[inner.successor], inner.label
-    best = cyclic_part(tight_edges(graph, inner_values, budget), budget)
-    return best._replace(members=members[best.members])
+    roots = forest_of(inner, budget).roots
+    return best, members[roots], cycle_means(graph, inner, roots, budget)
 
 
-def _anchor_biases(
-    graph: Graph, policy: Policy, values: Values, roots: Ints, budget: Budget
-) -> tuple[Graph, Biases]:
+def _anchor_biases(graph: Graph, values: Values, roots: Ints, means: Means) -> tuple[Graph, Biases]:
     """Replace the potential of each root by its bias."""
-    means = cycle_means(_by_negated_potential(graph, values.potential), policy, roots, budget)
     _, firsts, places = np.unique(fraction_keys(means), return_index=True, return_inverse=True)
     fractions = [Fraction(int(means.remainder[i]), int(means.length[i])) for i in firsts]
     scale = len(fractions)
-    potential, numerators, denominators = values[1:]
+    potential, numerators, denominators = values[1:4]
     if not fits_64_bits(graph, largest_weight(graph), scale * int(denominators.max())):
         graph = widen(graph)
-        potential, numerators, denominators = (array.astype(object) for array in values[1:])
+        potential, numerators, denominators = (array.astype(object) for array in values[1:4])
     whole = potential[roots] + means.whole.astype(potential.dtype)
     potential[roots] = whole * scale + places.astype(potential.dtype)
-    scaled = Values(values.rank, potential, numerators * scale, denominators * scale)
+    scaled = Values(
+        values.rank, potential, numerators * scale, denominators * scale, values.rank_mask
+    )
     return graph, Biases(scaled, fractions)

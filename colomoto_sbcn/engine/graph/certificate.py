@@ -7,12 +7,24 @@ policy's own edges meet this with equality, so its cycles have mean g.
 
 from itertools import pairwise
 
+import numpy as np
+
 from ...errors import failed_check
 from ..arrays import Ints
 from ..budget import Budget
 from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph
-from .policy import DEAD, EDGES_AHEAD, Policy, Values, look_ahead, over_states
+from .policy import (
+    ALL_BITS,
+    DEAD,
+    EDGES_AHEAD,
+    Policy,
+    Values,
+    edges_of,
+    look_ahead,
+    over_states,
+    rank_of,
+)
 
 
 @helper
@@ -26,27 +38,25 @@ def _dies_out(graph: Graph, values: Values, lifetime: Ints, state: int) -> bool:
 
 @helper
 def _is_optimal(graph: Graph, values: Values, policy: Policy, state: int) -> bool:
-    rank, attained = values.rank[state], False
+    rank, is_beaten, is_attained = values.rank[state], False, False
     numerator, denominator = values.numerators[rank], values.denominators[rank]
-    for edge in range(graph.offsets[state], graph.offsets[state + 1]):
-        look_ahead(graph, values, edge + EDGES_AHEAD)
-        target, label = graph.targets[edge], graph.labels[edge]
-        if values.rank[target] < rank:
-            return False
-        if values.rank[target] == rank:
-            weight = graph.state_costs[state] + graph.label_costs[label]
-            drop = values.potential[state] - values.potential[target]
-            slack = denominator * weight - numerator - drop
-            if slack < 0:
-                return False
-            if target == policy.successor[state] and label == policy.label[state]:
-                attained = slack == 0
-    return attained
+    own_cost, own_potential = graph.state_costs[state], values.potential[state]
+    successor, own_label = policy.successor[state], policy.label[state]
+    for edge in edges_of(graph, state):
+        look_ahead(graph, values, edge, EDGES_AHEAD)
+        target, label = np.uint32(graph.targets[edge]), np.uint32(graph.labels[edge])
+        drop = own_potential - values.potential[target]
+        slack = denominator * (own_cost + graph.label_costs[label]) - numerator - drop
+        rank_there = rank_of(values, graph.targets[edge])
+        is_level = rank_there == rank
+        is_beaten |= (rank_there < rank) | (is_level & (slack < 0))
+        is_attained |= is_level & (slack == 0) & (target == successor) & (label == own_label)
+    return is_attained and not is_beaten
 
 
 @Kernel
 def _first_violation(
-    graph: Graph, values: Values, first: int, last: int, policy: Policy, lifetime: Ints
+    first: int, last: int, graph: Graph, values: Values, policy: Policy, lifetime: Ints
 ) -> int:
     for state in range(first, last):
         if values.rank[state] == DEAD:
@@ -61,6 +71,8 @@ def verify(graph: Graph, policy: Policy, values: Values, lifetime: Ints, budget:
     gains = zip(values.numerators.tolist(), values.denominators.tolist(), strict=True)
     if any(p * s >= r * q for (p, q), (r, s) in pairwise(gains)):
         raise failed_check("the gains are out of order")
-    violation = max(over_states(_first_violation, budget, graph, values, policy, lifetime))
+    is_uniform = (values.rank == values.rank[:1]).all()
+    arguments = graph, values._replace(rank_mask=0 if is_uniform else ALL_BITS), policy, lifetime
+    violation = max(over_states(_first_violation, budget, values.potential, *arguments))
     if violation >= 0:
         raise failed_check(f"the certificate of optimality fails at state {violation}")

@@ -1,61 +1,43 @@
 """Howard's policy iteration for every state at once, in exact integers.
 
-Each round evaluates the policy and improves it in one sweep. Once few states change, a queue
-passes each change back to the predecessors, so that it crosses a deep graph in one round. A state
+Each round evaluates the policy and improves it in one sweep. If few states change, round after
+round, a queue passes each change back to the predecessors, so that it crosses a deep graph in one round. A state
 changes its edge only for a strictly better (gain, potential), so no policy comes twice and the
 rounds need no cap.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Ints, Longs
 from ..budget import Budget
-from ..predecessors import Predecessors, predecessors_on_demand
+from ..predecessors import Predecessors, predecessors
 from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph, size_of
-from .dead_ends import ENDLESS
+from .forest import Means, centre, cycle_means, evaluate, forest_of, fraction_keys
 from .policy import (
+    ALL_BITS,
     DEAD,
     EDGES_AHEAD,
-    Means,
     Policy,
     Values,
     call,
-    cycle_means,
-    cycle_roots,
-    evaluate,
+    edges_of,
     fits_64_bits,
-    fraction_keys,
     largest_weight,
     look_ahead,
+    rank_of,
     widen,
 )
+
+_THIN_ROUNDS_IF_SHALLOW = 10
+_SIZE_WORTH_WAITING = 50_000
 
 
 class _Queue(NamedTuple):
     states_due: Ints
     waiting: Flags
-
-
-@Kernel
-def _choose_cheapest(graph: Graph, lifetime: Ints, policy: Policy) -> None:
-    for state in range(len(lifetime)):
-        least = 0
-        for edge in range(graph.offsets[state], graph.offsets[state + 1]):
-            target, label = graph.targets[edge], graph.labels[edge]
-            cost = graph.label_costs[label] + graph.state_costs[target]
-            if lifetime[target] == ENDLESS and (policy.successor[state] < 0 or cost < least):
-                least, policy.successor[state], policy.label[state] = cost, target, label
-
-
-def first_policy(graph: Graph, lifetime: Ints, budget: Budget) -> Policy:
-    """Take the edge that is cheapest together with the state that it leads to."""
-    policy = Policy(np.full_like(lifetime, -1), np.zeros_like(lifetime))
-    call(_choose_cheapest, budget, size_of(graph), graph.state_costs, graph, lifetime, policy)
-    return policy
 
 
 @helper
@@ -67,7 +49,7 @@ def _improve_state(graph: Graph, policy: Policy, values: Values, state: int) -> 
     best = values.potential[state] - shared
     for edge in range(graph.offsets[state], graph.offsets[state + 1]):
         target = graph.targets[edge]
-        rank = values.rank[target]
+        rank = rank_of(values, target)
         if rank > best_rank:
             continue
         if rank < best_rank:
@@ -83,16 +65,29 @@ def _improve_state(graph: Graph, policy: Policy, values: Values, state: int) -> 
     return True
 
 
+@helper
+def _can_improve(graph: Graph, values: Values, state: int) -> bool:
+    """Most states cannot, and this finds out without a branch for each edge."""
+    rank, found = values.rank[state], False
+    denominator = values.denominators[rank]
+    shared = denominator * graph.state_costs[state] - values.numerators[rank]
+    own = values.potential[state] - shared
+    for edge in edges_of(graph, state):
+        look_ahead(graph, values, edge, -EDGES_AHEAD)
+        target, label = np.uint32(graph.targets[edge]), np.uint32(graph.labels[edge])
+        is_cheaper = denominator * graph.label_costs[label] + values.potential[target] < own
+        found |= rank_of(values, graph.targets[edge]) < np.int64(rank) + is_cheaper
+    return found
+
+
 @Kernel
 def _sweep(graph: Graph, policy: Policy, values: Values, changed: Ints) -> int:
     """Improve every state once, against the order of discovery, as changes travel that way."""
     count = 0
     for state in range(len(changed) - 1, -1, -1):
-        for edge in range(graph.offsets[state], graph.offsets[state + 1]):
-            look_ahead(graph, values, max(edge - EDGES_AHEAD, 0))
-        if values.rank[state] != DEAD and _improve_state(graph, policy, values, state):
+        if values.rank[state] != DEAD and _can_improve(graph, values, state):
             changed[count] = state
-            count += 1
+            count += _improve_state(graph, policy, values, state)
     return count
 
 
@@ -130,21 +125,28 @@ def _follow_changes(
     return head == tail
 
 
-def improve(
-    graph: Graph,
-    reverse: Callable[[], Predecessors],
-    policy: Policy,
-    values: Values,
-    budget: Budget,
-) -> bool:
-    """One round of improvement. True if the values now satisfy the optimality equations."""
-    size, changed = size_of(graph), np.empty_like(policy.successor)
-    count = call(_sweep, budget, size, values.potential, graph, policy, values, changed)
-    if count == 0 or count > max(len(changed) // 16, 1024):
-        return count == 0
-    queue = _Queue(np.empty_like(changed), np.zeros(len(changed), np.bool_))
-    arguments = graph, reverse(), policy, values, changed[:count], queue
-    return call(_follow_changes, budget, size, values.potential, *arguments)
+class Improver:
+    """Rounds of improvement on one graph."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._thin_rounds = 0
+        self._reverse: Predecessors | None = None
+
+    def improve(self, graph: Graph, policy: Policy, values: Values) -> bool:
+        """True if the values now satisfy the optimality equations."""
+        budget, size, changed = self._budget, size_of(graph), np.empty_like(policy.successor)
+        count = call(_sweep, budget, size, values.potential, graph, policy, values, changed)
+        is_thin = count <= max(len(changed) // 16, 1024)
+        self._thin_rounds += is_thin
+        is_deep = self._thin_rounds > _THIN_ROUNDS_IF_SHALLOW or size < _SIZE_WORTH_WAITING
+        if count == 0 or not (is_thin and is_deep):
+            return count == 0
+        # They add half to a graph's memory, so they are built only once it has proved deep.
+        self._reverse = self._reverse or predecessors(graph.offsets, graph.targets, budget)
+        queue = _Queue(np.empty_like(changed), np.zeros(len(changed), np.bool_))
+        arguments = graph, self._reverse, policy, values, changed[:count], queue
+        return call(_follow_changes, budget, size, values.potential, *arguments)
 
 
 def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Values]:
@@ -152,23 +154,23 @@ def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Value
 
     The graph that comes back has unbounded weights if 64 bits might have overflowed.
     """
-    weight, reverse = (
-        largest_weight(graph),
-        predecessors_on_demand(graph.offsets, graph.targets, budget),
-    )
+    weight, improver = largest_weight(graph), Improver(budget)
     rank = np.full(len(policy.successor), DEAD, np.int32)
     potential = np.zeros(len(rank), graph.state_costs.dtype)
     while True:
-        roots = cycle_roots(policy, budget)
-        rank[roots], gains = _rank_means(cycle_means(graph, policy, roots, budget))
+        forest = forest_of(policy, budget)
+        means = cycle_means(graph, policy, forest.roots, budget)
+        rank[forest.roots], gains = _rank_means(means)
         if not fits_64_bits(graph, weight, int(gains.length.max(initial=1))):
             graph, potential = widen(graph), potential.astype(object)
         denominators: Longs = gains.length.astype(potential.dtype)
         numerators = gains.whole * denominators + gains.remainder.astype(potential.dtype)
-        values = Values(rank, potential, numerators, denominators)
-        potential[roots] = 0
-        evaluate(graph, policy, values, roots, budget)
-        if improve(graph, reverse, policy, values, budget):
+        is_uniform = len(numerators) == 1 and len(forest.roots) + len(forest.order) == len(rank)
+        values = Values(rank, potential, numerators, denominators, 0 if is_uniform else ALL_BITS)
+        centre(graph, policy, values, forest.roots, means.length, budget)
+        evaluate(graph, policy, values, forest, budget)
+        del forest, means
+        if improver.improve(graph, policy, values):
             return graph, values
 
 

@@ -11,8 +11,9 @@ from ..weighted_graph import Graph, size_of
 from .bias import Biases, minimise_bias
 from .certificate import verify
 from .dead_ends import ENDLESS, lifetimes
-from .howard import first_policy, optimise
-from .policy import DEAD, Policy, Values, tight_edges
+from .foresight import first_policy
+from .howard import optimise
+from .policy import DEAD, Policy, Values
 from .ties import break_ties
 
 _OPERATIONS_PER_EDGE = 25
@@ -45,10 +46,10 @@ def solve_graph(
     if (lifetime == ENDLESS).any():
         graph, values = optimise(graph, policy, budget)
         budget.status.stage = "finding the best way in"
-        graph, biases, best, resting = minimise_bias(graph, policy, values, budget)
+        graph, biases, ways = minimise_bias(graph, policy, values, budget)
         del values
-        tight = tight_edges(graph, biases.values, budget)
-        break_ties(tight, best, resting, label_doses, 0, policy, budget)
+        break_ties(ways, label_doses, policy, budget)
+        del ways
     else:
         biases = Biases(_all_dead(len(lifetime)), [])
     budget.status.stage = "checking the certificate"

@@ -1,4 +1,4 @@
-"""A policy (one edge from each state), its cycles and its exact values."""
+"""A policy (one edge from each state) and its exact values, and what their kernels share."""
 
 from collections.abc import Callable
 from fractions import Fraction
@@ -8,17 +8,21 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import Flags, Ints, Longs
+from ..arrays import Ints, Longs
 from ..budget import Budget, prepare
 from ..runtime.kernels import Kernel, helper, prefetch
 from ..weighted_graph import Graph, size_of
 
 R = TypeVar("R")
 
-EDGES_AHEAD = 48
+EDGES_AHEAD = 96
+_SIZE_WORTH_THREADS = 100_000
 
 DEAD = 2**31 - 1
 """The rank of a state with no infinite run: worse than any gain."""
+
+
+ALL_BITS = 2**32 - 1
 
 
 class Policy(NamedTuple):
@@ -37,17 +41,11 @@ class Values(NamedTuple):
     potential: Longs
     numerators: Longs
     denominators: Longs
+    rank_mask: int = ALL_BITS
+    """0 if all states have one rank. Scans then read that of state 0, which is in the cache."""
 
     def gain(self, rank: int) -> Fraction:
         return Fraction(int(self.numerators[rank]), int(self.denominators[rank]))
-
-
-class Means(NamedTuple):
-    """``whole + remainder / length`` for each cycle: a form that cannot overflow."""
-
-    whole: Longs
-    remainder: Ints
-    length: Ints
 
 
 def call(kernel: Kernel[..., R], budget: Budget, size: int, sample: Longs, *args: Any) -> R:
@@ -80,149 +78,54 @@ def fits_64_bits(graph: Graph, weight: int, denominator: int) -> bool:
 
 
 @helper
-def look_ahead(graph: Graph, values: Values, edge: int) -> None:
-    """Fetch the values behind an edge that is due shortly. A scan is mostly spent waiting."""
-    target = graph.targets[min(edge, len(graph.targets) - 1)]
-    prefetch(values.rank, target)
+def edges_of(graph: Graph, state: int) -> range:
+    """Unsigned, which spares the compiler a test for negative indices."""
+    row = np.uint64(state)
+    return range(np.uint64(graph.offsets[row]), np.uint64(graph.offsets[row + np.uint64(1)]))
+
+
+@helper
+def target_near(graph: Graph, edge: int, distance: int) -> int:
+    """Of an edge that is due shortly. Without fetching ahead, a scan is mostly spent waiting."""
+    upcoming = np.uint64(np.int64(edge) + distance)
+    return graph.targets[min(upcoming, np.uint64(len(graph.targets) - 1))]  # type: ignore[no-any-return]
+
+
+@helper
+def look_ahead(graph: Graph, values: Values, edge: int, distance: int) -> None:
+    target = target_near(graph, edge, distance)
+    prefetch(values.rank, np.int64(target) & values.rank_mask)
     prefetch(values.potential, target)
 
 
 @helper
-def through(graph: Graph, values: Values, state: int, target: int, label: int) -> int:
-    """The potential that `state` would have by this edge, under the gain of `target`."""
-    rank = values.rank[target]
-    weight = graph.state_costs[state] + graph.label_costs[label]
-    excess = values.denominators[rank] * weight - values.numerators[rank]
-    return excess + values.potential[target]  # type: ignore[no-any-return]
+def rank_of(values: Values, state: int) -> int:
+    return values.rank[np.uint32(np.int64(state) & values.rank_mask)]  # type: ignore[no-any-return]
 
 
-@Kernel
-def _find_roots(successor: Ints, walk_of: Ints, roots: Ints) -> int:
-    count = 0
-    for start in range(len(successor)):
-        state = start
-        while state >= 0 and walk_of[state] < 0:
-            walk_of[state] = start
-            state = successor[state]
-        if state >= 0 and walk_of[state] == start:
-            root, member = state, successor[state]
-            while member != state:
-                root, member = min(root, member), successor[member]
-            roots[count] = root
-            count += 1
-    return count
-
-
-def cycle_roots(policy: Policy, budget: Budget) -> Ints:
-    """The lowest state of each cycle. An unchanged cycle keeps its root, as termination needs."""
-    roots, walk_of = np.empty_like(policy.successor), np.full_like(policy.successor, -1)
-    count = budget.run(len(roots), _find_roots, policy.successor, walk_of, roots)
-    return roots[:count].copy()
-
-
-@Kernel
-def _fill_means(
-    policy: Policy, roots: Ints, state_costs: Longs, label_costs: Longs, means: Means
-) -> None:
-    for cycle in range(len(roots)):
-        length, state = 1, policy.successor[roots[cycle]]
-        while state != roots[cycle]:
-            length, state = length + 1, policy.successor[state]
-        whole = remainder = 0
-        for _ in range(length):
-            weight = state_costs[state] + label_costs[policy.label[state]]
-            whole, remainder = whole + weight // length, remainder + weight % length
-            state = policy.successor[state]
-        means.whole[cycle] = whole + remainder // length
-        means.remainder[cycle] = remainder % length
-        means.length[cycle] = length
-
-
-def cycle_means(graph: Graph, policy: Policy, roots: Ints, budget: Budget) -> Means:
-    costs = graph.state_costs
-    count = len(roots)
-    means = Means(
-        np.empty(count, costs.dtype), np.empty(count, np.int32), np.empty(count, np.int32)
-    )
-    call(_fill_means, budget, len(costs), costs, policy, roots, costs, graph.label_costs, means)
-    return means
-
-
-def fraction_keys(means: Means) -> Longs:
-    """The first 62 binary places of each mean. Lengths are below 2^31, so the order is exact."""
-    high, rest = np.divmod(means.remainder.astype(np.int64) << 31, means.length)
-    return (high << 31) | ((rest << 31) // means.length)  # type: ignore[no-any-return]
-
-
-@Kernel
-def _spread_from_roots(
-    graph: Graph, policy: Policy, values: Values, known: Flags, stack: Ints
-) -> None:
-    for start in range(len(known) - 1, -1, -1):
-        upcoming = policy.successor[max(start - EDGES_AHEAD, 0)]
-        prefetch(values.rank, upcoming)
-        prefetch(values.potential, upcoming)
-        height, state = 0, start
-        while not known[state]:
-            stack[height] = state
-            height, state = height + 1, policy.successor[state]
-        for level in range(height - 1, -1, -1):
-            target, state = state, stack[level]
-            values.potential[state] = through(graph, values, state, target, policy.label[state])
-            values.rank[state] = values.rank[target]
-            known[state] = True
-
-
-def evaluate(graph: Graph, policy: Policy, values: Values, roots: Ints, budget: Budget) -> None:
-    """Give every live state the values that follow from those of the root that it reaches."""
-    known = policy.successor < 0
-    known[roots] = True
-    arguments = graph, policy, values, known, np.empty_like(policy.successor)
-    call(_spread_from_roots, budget, len(known), values.potential, *arguments)
-
-
-@Kernel
-def _mark_tight(
-    graph: Graph, values: Values, first: int, last: int, keep: Flags, degrees: Longs
-) -> None:
-    for state in range(first, last):
-        rank, degree = values.rank[state], 0
-        for edge in range(graph.offsets[state], graph.offsets[state + 1] if rank != DEAD else 0):
-            look_ahead(graph, values, edge + EDGES_AHEAD)
-            target = graph.targets[edge]
-            if values.rank[target] == rank:
-                potential = through(graph, values, state, target, graph.labels[edge])
-                keep[edge] = potential == values.potential[state]
-                degree += potential == values.potential[state]
-        degrees[state] = degree
+@helper
+def excess(graph: Graph, values: Values, state: int, label: int, rank: int) -> int:
+    """What an edge weighs above a gain, in the units of its potentials."""
+    weight = graph.state_costs[np.uint32(state)] + graph.label_costs[np.uint32(label)]
+    gain = np.uint32(rank)
+    return values.denominators[gain] * weight - values.numerators[gain]  # type: ignore[no-any-return]
 
 
 def over_states(
-    kernel: Kernel[..., R], budget: Budget, graph: Graph, values: Values, *args: Any
+    kernel: Kernel[..., R], budget: Budget, sample: Longs, graph: Graph, *args: Any
 ) -> list[R]:
-    """Run ``kernel(graph, values, first, last, *args)`` over all states, shared among threads."""
+    """Run ``kernel(first, last, graph, *args)`` over all states, shared among threads."""
     size, states = size_of(graph), len(graph.state_costs)
-    shares = budget.threads if size > 200_000 else 1
+    shares = budget.threads if size > _SIZE_WORTH_THREADS else 1
     cuts = [states * share // shares for share in range(shares + 1)]
-    sample = values.potential
     if sample.dtype != object:
         budget.prepare(kernel)
     return budget.run_together(
         [
-            partial(call, kernel, budget, size, sample, graph, values, first, last, *args)
+            partial(call, kernel, budget, size, sample, first, last, graph, *args)
             for first, last in pairwise(cuts)
         ]
     )
-
-
-def tight_edges(graph: Graph, values: Values, budget: Budget) -> Graph:
-    """The edges that lose nothing: the only ones that an optimal cycle can use."""
-    keep, offsets = np.zeros(len(graph.targets), np.bool_), np.zeros_like(graph.offsets)
-    over_states(_mark_tight, budget, graph, values, keep, offsets[1:])
-    np.cumsum(offsets, out=offsets)
-    if offsets[-1] == len(keep):
-        return graph
-    return graph._replace(offsets=offsets, targets=graph.targets[keep], labels=graph.labels[keep])
 
 
 @Kernel

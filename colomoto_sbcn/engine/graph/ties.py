@@ -7,9 +7,11 @@ import numpy as np
 from ..arrays import Ints, Longs
 from ..budget import Budget
 from ..predecessors import Predecessors, predecessors
-from ..runtime.kernels import Kernel, helper
+from ..runtime.kernels import Kernel, helper, prefetch
 from ..weighted_graph import Graph, size_of
+from .bias import Ways
 from .components import Cyclic
+from .peeling import AHEAD
 from .policy import Policy, lasso
 
 
@@ -18,7 +20,6 @@ class _Routes(NamedTuple):
     """To the nearest goal; -1 until known."""
     doses: Longs
     """Active inputs on the way there."""
-    queue: Ints
 
 
 @helper
@@ -42,61 +43,96 @@ def _fill_routes(
     edges: Policy,
     reverse: Predecessors,
     label_doses: Ints,
+    queue: Ints,
     goals: int,
     routes: _Routes,
     policy: Policy,
 ) -> None:
     head, tail = 0, goals
     while head < tail:
-        state = routes.queue[head]
+        state = queue[head]
         if head >= goals:
             routes.doses[state] = _take_shortest(offsets, edges, label_doses, routes, state, policy)
         head += 1
         for edge in range(reverse.offsets[state], reverse.offsets[state + 1]):
             source = reverse.sources[edge]
             if routes.steps[source] < 0:
-                routes.steps[source], routes.queue[tail] = routes.steps[state] + 1, source
+                routes.steps[source], queue[tail] = routes.steps[state] + 1, source
                 tail += 1
     for goal in range(goals):
-        _take_shortest(offsets, edges, label_doses, routes, routes.queue[goal], policy)
+        _take_shortest(offsets, edges, label_doses, routes, queue[goal], policy)
+
+
+@Kernel
+def _extend_routes(
+    offsets: Longs, edges: Policy, label_doses: Ints, peeled: Ints, routes: _Routes, policy: Policy
+) -> None:
+    for place in range(len(peeled) - 1, -1, -1):
+        far, state = peeled[max(place - 2 * AHEAD, 0)], peeled[place]
+        prefetch(offsets, far)
+        prefetch(routes.steps, far)
+        prefetch(routes.doses, far)
+        prefetch(policy.successor, far)
+        prefetch(policy.label, far)
+        prefetch(edges.successor, offsets[peeled[max(place - AHEAD, 0)]])
+        prefetch(edges.label, offsets[peeled[max(place - AHEAD, 0)]])
+        upcoming = min(offsets[peeled[max(place - AHEAD // 2, 0)]], len(edges.successor) - 1)
+        prefetch(routes.steps, edges.successor[upcoming])
+        prefetch(routes.doses, edges.successor[upcoming])
+        if offsets[state] < offsets[state + 1]:
+            routes.doses[state] = _take_shortest(offsets, edges, label_doses, routes, state, policy)
+            routes.steps[state] = routes.steps[policy.successor[state]] + 1
 
 
 def _route(
-    graph: Graph, goals: Ints, goal_doses: Ints, label_doses: Ints, policy: Policy, budget: Budget
-) -> Ints:
-    """Send every state to its nearest goal, and each goal back to one. Returns the distances."""
-    steps = np.full_like(policy.successor, -1)
-    routes = _Routes(steps, np.zeros(len(steps), np.int64), np.empty_like(steps))
-    steps[goals], routes.doses[goals], routes.queue[: len(goals)] = 0, goal_doses, goals
-    edges, reverse = (
-        Policy(graph.targets, graph.labels),
-        predecessors(graph.offsets, graph.targets, budget),
-    )
-    arguments = graph.offsets, edges, reverse, label_doses, len(goals), routes, policy
+    graph: Graph, goals: Ints, goal_doses: Ints, label_doses: Ints, budget: Budget
+) -> tuple[Policy, _Routes]:
+    """Send every state to its nearest goal, and each goal back to one."""
+    steps = np.full(len(graph.state_costs), -1, np.int32)
+    policy = Policy(np.empty_like(steps), np.empty_like(steps))
+    routes = _Routes(steps, np.zeros(len(steps), np.int64))
+    queue = np.empty_like(steps)
+    steps[goals], routes.doses[goals], queue[: len(goals)] = 0, goal_doses, goals
+    edges = Policy(graph.targets, graph.labels)
+    reverse = predecessors(graph.offsets, graph.targets, budget)
+    arguments = graph.offsets, edges, reverse, label_doses, queue, len(goals), routes, policy
     budget.run(size_of(graph), _fill_routes, *arguments)
-    return steps
+    return policy, routes
 
 
-def break_ties(
-    tight: Graph,
-    best: Cyclic,
-    resting: Ints,
-    label_doses: Ints,
-    start: int,
-    policy: Policy,
-    budget: Budget,
-) -> None:
-    """Take the shortest way to a best cycle, and for `start` the shortest cycle from there."""
+def _route_all(
+    ways: Ways, goals: Ints, goal_doses: Ints, label_doses: Ints, policy: Policy, budget: Budget
+) -> Ints:
+    """The same in the core, and then from the states that lead to it. Returns the distances."""
+    tight, (peeled, members, core) = ways.tight, ways.peeling
+    places = np.searchsorted(members, goals).astype(np.int32)
+    inner, inner_routes = _route(core, places, goal_doses, label_doses, budget)
+    if not len(peeled):
+        is_live = inner_routes.steps >= 0
+        np.copyto(policy.successor, inner.successor, where=is_live)
+        np.copyto(policy.label, inner.label, where=is_live)
+        return inner_routes.steps
+    policy.successor[members], policy.label[members] = members[inner.successor], inner.label
+    routes = _Routes(np.full_like(policy.successor, -1), np.empty(len(policy.label), np.int64))
+    routes.steps[members], routes.doses[members] = inner_routes
+    edges = Policy(tight.targets, tight.labels)
+    arguments = tight.offsets, edges, label_doses, peeled, routes, policy
+    budget.run(size_of(tight), _extend_routes, *arguments)
+    return routes.steps
+
+
+def break_ties(ways: Ways, label_doses: Ints, policy: Policy, budget: Budget) -> None:
+    """Take the shortest way to a best cycle, and for state 0 the shortest cycle from there."""
+    best, resting = ways.best, ways.resting
     cycles, members = best.graph, best.members
     inner = Policy(cycles.targets, cycles.labels)
     doses = np.minimum.reduceat(label_doses[cycles.labels], cycles.offsets[:-1])
-    steps = _route(tight, members[resting], doses[resting], label_doses, policy, budget)
+    steps = _route_all(ways, members[resting], doses[resting], label_doses, policy, budget)
     if len(cycles.targets) > len(members):
-        path = lasso(policy, start)[0] if steps[start] >= 0 else members[:1]
+        path = lasso(policy, 0)[0] if steps[0] >= 0 else members[:1]
         entry = np.searchsorted(members, path[np.argmax(steps[path] == 0)])
         anchors = _anchors(best, int(entry))
-        inner = Policy(np.empty_like(members), np.empty_like(members))
-        _route(cycles, anchors, doses[anchors], label_doses, inner, budget)
+        inner, _ = _route(cycles, anchors, doses[anchors], label_doses, budget)
     policy.successor[members[resting]] = members[inner.successor[resting]]
     policy.label[members[resting]] = inner.label[resting]
 

@@ -14,6 +14,7 @@ _BATCH_WORDS = 1 << 17
 _BLOCK_WORDS = 1 << 16  # a block should stay in the second-level cache
 _SIGNAL_WORDS = 1 << 19
 MOST_ACTIONS_SLICED = 4096
+_ACTIONS_COMPARED = 12
 _PADDING = 8  # rows whose length is a power of two would compete for the same cache sets
 
 
@@ -35,6 +36,10 @@ class Batch(NamedTuple):
     targets: Ints
     actions: Ints
     costs: Longs
+    pending: Ints
+    """Room for a list of edges."""
+    kept: Ints
+    """Room for a list of actions."""
 
 
 def new_block(machine: Machine, states: int) -> Block:
@@ -65,7 +70,7 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
         block_states=block_states,
         max_states=max_states,
         draws=draws,
-        recent=np.empty(1 << (4 * actions - 1).bit_length(), np.int32),
+        recent=np.empty(1 << (16 * min(actions, 256) + 4 * actions).bit_length(), np.int32),
         state_costs=np.empty(max_states + 64, np.int64),
         ends=np.empty(max_states, np.int64),
         keys=np.empty((edges, words), np.int64),
@@ -73,20 +78,54 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
         targets=np.empty(edges, np.int32),
         actions=np.empty(edges, np.int32),
         costs=np.empty(edges, np.int64),
+        pending=np.empty(edges, np.int32),
+        kept=np.empty(actions, np.int32),
     )
 
 
 @helper
-def _twin_of(batch: Batch, edge: int, first_edge: int) -> int:
+def _block_where_same(block: Block, words: int, action: int, earlier: int, states: int) -> None:
+    own, rival = action * words, earlier * words
+    first, last = block.successors[own], block.successors[own + words - 1]
+    rival_first, rival_last = block.successors[rival], block.successors[rival + words - 1]
+    costs, rival_costs = block.costs[action], block.costs[earlier]
+    for state in range(states):
+        is_same = (first[state] == rival_first[state]) & (last[state] == rival_last[state])
+        costs[state] = BLOCKED if is_same & (rival_costs[state] <= costs[state]) else costs[state]
+
+
+@helper
+def _block_repeats(block: Block, words: int, states: int) -> None:
+    """Strike out each action that does what one of the first does, for no less.
+
+    Most repeats are of this kind, and whole rows are far quicker to compare than to hash.
+    """
+    for action in range(len(block.costs)):
+        for earlier in range(min(action, _ACTIONS_COMPARED)):
+            _block_where_same(block, words, action, earlier, states)
+
+
+@helper
+def _twin_of(batch: Batch, edge: int, hashed: int, first_edge: int) -> int:
     """The state's earlier edge with the same successor, or `edge` if there is none."""
     mask = len(batch.recent) - 1
-    slot = batch.hashes[edge] & mask
+    slot = np.uint64(hashed & mask)
     while batch.recent[slot] >= first_edge:
         if same_key(batch.keys, batch.recent[slot], batch.keys, edge):
             return batch.recent[slot]  # type: ignore[no-any-return]
-        slot = (slot + 1) & mask
+        slot = np.uint64((np.int64(slot) + 1) & mask)
     batch.recent[slot] = edge
     return edge
+
+
+@helper
+def _allowed(batch: Batch, column: int, first_action: int, last_action: int) -> int:
+    """List the actions that are not blocked, without a branch that would often be mispredicted."""
+    count = 0
+    for action in range(np.uint64(first_action), np.uint64(last_action)):
+        batch.kept[np.uint64(count)] = action
+        count += batch.block.costs[action, np.uint64(column)] != BLOCKED
+    return count
 
 
 @helper
@@ -94,20 +133,19 @@ def _collect_some(
     batch: Batch, column: int, first_edge: int, first_action: int, last_action: int, sign: int
 ) -> int:
     """One edge a successor, with the least cost times `sign`. Among equals the earlier wins."""
-    words, edge = batch.keys.shape[1], first_edge
-    for action in range(first_action, last_action):
-        cost = batch.block.costs[action, column]
-        if cost == BLOCKED:
-            continue
-        for word in range(words):
-            batch.keys[edge, word] = batch.block.successors[action * words + word, column]
-        batch.hashes[edge] = hash_key(batch.keys, edge)
-        twin = _twin_of(batch, edge, first_edge)
-        if twin == edge or sign * cost < sign * batch.costs[twin]:
-            batch.costs[twin] = cost
-            batch.actions[twin] = action
+    block, words, edge, state = batch.block, batch.keys.shape[1], first_edge, np.uint64(column)
+    for place in range(_allowed(batch, column, first_action, last_action)):
+        action, row = batch.kept[place], np.uint64(edge)
+        batch.keys[row, 0] = block.successors[np.uint64(action * words), state]
+        for word in range(1, words):
+            batch.keys[row, word] = block.successors[action * words + word, state]
+        cost, hashed = block.costs[np.uint32(action), state], hash_key(batch.keys, edge)
+        twin = _twin_of(batch, edge, hashed, first_edge)
         if twin == edge:
+            batch.hashes[row], batch.costs[row], batch.actions[row] = hashed, cost, action
             edge += 1
+        elif sign * cost < sign * batch.costs[twin]:
+            batch.costs[twin], batch.actions[twin] = cost, action
     return edge
 
 
@@ -150,8 +188,10 @@ def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
     for first in range(0, len(states), batch.block_states):
         keys = states[first : first + batch.block_states]
         evaluate_block(machine, keys, batch.block, batch.state_costs[first:])
+        if batch.draws == 1 and states.shape[1] <= 2:
+            _block_repeats(batch.block, states.shape[1], len(keys))
         for column in range(len(keys)):
             edges = _collect(batch, column, edges)
             batch.ends[first + column] = edges
-    find_batch(table, batch.keys[:edges], batch.hashes, batch.targets)
+    find_batch(table, batch.keys[:edges], batch.hashes, batch.pending, batch.targets)
     return edges

@@ -13,12 +13,23 @@ import numpy as np
 
 from ..arrays import Ints, Keys, Longs, grow
 from ..budget import Budget, SizeLimitError
-from ..runtime.kernels import Kernel, helper, prefetch
+from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
 from .expand import MOST_ACTIONS_SLICED, Batch, expand, expand_one, new_batch
 from .layers import Layers
 from .machine import Machine, operations_per_state
-from .table import MAX_KEYS, MISSING, Table, enlarged, hash_key, intern, room, table_of, with_room
+from .table import (
+    MAX_KEYS,
+    MISSING,
+    Table,
+    enlarged,
+    hash_key,
+    intern,
+    intern_batch,
+    room,
+    table_of,
+    with_room,
+)
 
 _OPERATIONS_WORTH_A_BLOCK = 25_000
 _OPERATIONS_AT_ONCE = 200_000_000
@@ -56,16 +67,27 @@ def _label_of(rows: _Rows, cost: int, action: int) -> int:
 
 
 @helper
-def _append(batch: Batch, first: int, count: int, table: Table, rows: _Rows) -> None:
+def _copy_edges(batch: Batch, targets: Ints, labels: Ints) -> int:
+    """Returns how many lead to states that had no number, and lists those as pending."""
+    unknown = 0
+    for edge in range(len(targets)):
+        targets[edge], labels[edge] = batch.targets[edge], batch.actions[edge]
+        batch.pending[np.uint64(unknown)] = edge
+        unknown += batch.targets[edge] == MISSING
+    return unknown
+
+
+@helper
+def _append(
+    batch: Batch, first: int, count: int, costs_vary: bool, table: Table, rows: _Rows
+) -> None:
     """Store the edges of states ``first`` to ``first + count``, and number new successors."""
-    base, last = rows.offsets[first], batch.ends[count - 1] - 1
-    for edge in range(last + 1):
-        prefetch(table.slots, batch.hashes[min(edge + 16, last)] & (len(table.slots) - 1))
-        target = batch.targets[edge]
-        if target == MISSING:
-            target = intern(table, batch.keys, edge, batch.hashes[edge])
-        rows.targets[base + edge] = target
-        rows.labels[base + edge] = _label_of(rows, batch.costs[edge], batch.actions[edge])
+    base, edges = rows.offsets[first], batch.ends[count - 1]
+    targets, labels = rows.targets[base : base + edges], rows.labels[base : base + edges]
+    unknown = batch.pending[: _copy_edges(batch, targets, labels)]
+    intern_batch(table, batch.keys, batch.hashes, unknown, targets)
+    for edge in range(edges if costs_vary else 0):
+        labels[edge] = _label_of(rows, batch.costs[edge], batch.actions[edge])
     for state in range(count):
         rows.offsets[first + state + 1] = base + batch.ends[state]
         rows.state_costs[first + state] = batch.state_costs[state]
@@ -86,7 +108,7 @@ def _advance(
         if free_edges < len(machine.action_costs):
             break
         expand_one(machine, table.keys[done], batch)
-        _append(batch, done, 1, table, rows)
+        _append(batch, done, 1, len(machine.mixed_terms) > 0, table, rows)
         done += 1
     return done
 
@@ -159,7 +181,9 @@ class Explorer:
 
     def _expand_in_blocks(self, budget: Budget, stop: int) -> None:
         budget.prepare(expand, _append_batch)
-        size, draws = self._batches[0].max_states, self._batches[0].draws
+        most, draws = self._batches[0].max_states, self._batches[0].draws
+        even_share = -(-(stop - self._done) // budget.threads)
+        size = min(most, max(even_share, most // 8))
         firsts = range(self._done, stop, size)[: budget.threads]
         self._batches += [new_batch(self._machine, draws) for _ in firsts[len(self._batches) :]]
         shares = [self._table.keys[first : min(first + size, stop)] for first in firsts]
@@ -169,8 +193,9 @@ class Explorer:
         ]
         edges = sum(budget.run_together(jobs))
         self._make_room(budget, self._done + sum(map(len, shares)), int(edges))
+        costs_vary = len(self._machine.mixed_terms) > 0
         for share, batch in zip(shares, self._batches, strict=False):
-            _append_batch(batch, self._done, len(share), self._table, self._rows)
+            _append_batch(batch, self._done, len(share), costs_vary, self._table, self._rows)
             self._done += len(share)
 
     def _make_room(self, budget: Budget, states: int, new_edges: int) -> None:

@@ -12,7 +12,7 @@ MISSING = -1
 MAX_KEYS = 2**31 - 2**24
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-_AHEAD = 16
+_AHEAD = 32
 _OPERATIONS_A_KEY = 20
 _MOST_KEYS_MOVED_IN_PYTHON = 1024
 _HALF_WORD = np.uint64(32)
@@ -26,21 +26,25 @@ class Table(NamedTuple):
     """One entry, so that kernels can change it."""
 
 
+# Most keys have one word, so the first is taken before each loop. Unsigned indices spare the
+# compiler a test for negative ones.
+
+
 @helper
 def hash_key(keys: Keys, row: int) -> int:
-    mixed = np.uint64(0)
-    for word in range(keys.shape[1]):
-        mixed = (mixed ^ np.uint64(keys[row, word])) * _MULTIPLIER
-        mixed ^= mixed >> _HALF_WORD
-    return np.int64((mixed * _MULTIPLIER) >> _HALF_WORD)  # type: ignore[return-value]
+    mixed = np.uint64(keys[np.uint64(row), 0]) * _MULTIPLIER
+    for word in range(1, keys.shape[1]):
+        mixed = (mixed ^ (mixed >> _HALF_WORD) ^ np.uint64(keys[row, word])) * _MULTIPLIER
+    mixed = (mixed ^ (mixed >> _HALF_WORD)) * _MULTIPLIER
+    return np.int64(mixed >> _HALF_WORD)  # type: ignore[return-value]
 
 
 @helper
 def same_key(keys: Keys, row: int, others: Keys, other_row: int) -> bool:
-    difference = 0
-    for word in range(keys.shape[1]):
+    difference = keys[np.uint64(row), 0] ^ others[np.uint64(other_row), 0]
+    for word in range(1, keys.shape[1]):
         difference |= keys[row, word] ^ others[other_row, word]
-    return difference == 0
+    return difference == 0  # type: ignore[no-any-return]
 
 
 @helper
@@ -59,7 +63,8 @@ def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
     slot = _slot_of(table, keys, row, hashed)
     if table.slots[slot] == MISSING:
         number = table.size[0]
-        for word in range(keys.shape[1]):
+        table.keys[number, 0] = keys[row, 0]
+        for word in range(1, keys.shape[1]):
             table.keys[number, word] = keys[row, word]
         table.slots[slot] = number
         table.size[0] = number + 1
@@ -67,13 +72,49 @@ def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
 
 
 @helper
-def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
-    """Look up many keys, fetching first the slot and then the key that each will need."""
-    mask, last = len(table.slots) - 1, len(keys) - 1
+def _read_slots(table: Table, hashes: Longs, offset: int, rows: Ints, numbers: Ints) -> None:
+    mask, last = len(table.slots) - 1, len(rows) - 1
+    for place in range(len(rows)):
+        upcoming, row = (
+            np.uint32(rows[np.uint64(min(place + _AHEAD, last))]),
+            np.uint32(rows[place]),
+        )
+        prefetch(table.slots, (hashes[upcoming] + offset) & mask)
+        numbers[row] = table.slots[np.uint64((hashes[row] + offset) & mask)]
+
+
+@helper
+def _keep_mismatches(table: Table, keys: Keys, rows: Ints, numbers: Ints) -> int:
+    kept, last = 0, len(rows) - 1
+    for place in range(len(rows)):
+        upcoming, row = np.uint32(rows[np.uint64(min(place + _AHEAD, last))]), rows[place]
+        prefetch(table.keys, numbers[upcoming] * keys.shape[1])
+        number = numbers[np.uint32(row)]
+        rows[np.uint64(kept)] = row
+        kept += (number != MISSING) & (not same_key(table.keys, max(number, 0), keys, row))
+    return kept
+
+
+@helper
+def find_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: Ints) -> None:
+    """Look up many keys, one probe of each at a time, so that no branch waits for memory."""
     for row in range(len(keys)):
-        prefetch(table.slots, hashes[min(row + 2 * _AHEAD, last)] & mask)
-        prefetch(table.keys, table.slots[hashes[min(row + _AHEAD, last)] & mask] * keys.shape[1])
-        numbers[row] = table.slots[_slot_of(table, keys, row, hashes[row])]
+        rows[row] = row
+    unsettled, offset = len(keys), 0
+    while unsettled:
+        _read_slots(table, hashes, offset, rows[:unsettled], numbers)
+        unsettled, offset = _keep_mismatches(table, keys, rows[:unsettled], numbers), offset + 1
+
+
+@helper
+def intern_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: Ints) -> None:
+    """Number the keys in `rows`, adding those that are new."""
+    mask, last = len(table.slots) - 1, len(rows) - 1
+    for place in range(len(rows)):
+        far, near = rows[min(place + _AHEAD, last)], rows[min(place + _AHEAD // 2, last)]
+        prefetch(table.slots, hashes[far] & mask)
+        prefetch(table.keys, table.slots[hashes[near] & mask] * keys.shape[1])
+        numbers[rows[place]] = intern(table, keys, rows[place], hashes[rows[place]])
 
 
 @helper

@@ -115,7 +115,9 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, *map(cgutils.int32_t, (_READ, _KEEP_IN_ALL_CACHES, _DATA))])
+        options = map(cgutils.int32_t, (_READ, _KEEP_IN_ALL_CACHES, _DATA))
+        # This keeps the loop around it whole. Unrolled, a short one mispredicts its end twice.
+        builder.call(hint, [address, *options], attrs=["convergent"])
         return context.get_dummy_value()
 
     return types.void(array, types.intp), generate

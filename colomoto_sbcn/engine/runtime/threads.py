@@ -4,23 +4,48 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import TypeVar
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
 
 R = TypeVar("R")
 
+_Inbox = SimpleQueue[tuple[Callable[[], Any], Future[Any]]]
+_SECONDS_IDLE = 0.05
+"""A thread waits so long for another job, as waking it is quicker than starting one."""
 
-def in_background(job: Callable[[], R]) -> "Future[R]":
+_idle: list[_Inbox] = []
+
+
+def in_background(job: Callable[[], R]) -> Future[R]:
     """Run `job` on a thread that never delays the exit after Ctrl-C."""
     future: Future[R] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(job())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
+    try:
+        inbox = _idle.pop()
+    except IndexError:
+        inbox = SimpleQueue()
+        threading.Thread(target=_serve, args=[inbox], daemon=True).start()
+    inbox.put((job, future))
     return future
+
+
+def _serve(inbox: _Inbox) -> None:
+    while True:
+        try:
+            _run(*inbox.get(timeout=_SECONDS_IDLE))
+        except Empty:
+            with suppress(ValueError):  # it has just been taken, so a job is on its way
+                _idle.remove(inbox)
+                return
+        else:
+            _idle.append(inbox)
+
+
+def _run(job: Callable[[], R], future: Future[R]) -> None:
+    try:
+        future.set_result(job())
+    except BaseException as error:
+        future.set_exception(error)
 
 
 def thread_count() -> int:
@@ -31,3 +56,7 @@ def thread_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)

@@ -1,0 +1,53 @@
+"""The edges that lose nothing: the only ones that an optimal cycle can use."""
+
+import numpy as np
+
+from ..arrays import Flags, Longs
+from ..budget import Budget
+from ..runtime.kernels import Kernel
+from ..weighted_graph import Graph
+from .policy import DEAD, EDGES_AHEAD, Values, edges_of, look_ahead, over_states, rank_of
+
+
+@Kernel
+def _mark_tight(
+    first: int, last: int, graph: Graph, values: Values, keep: Flags, degrees: Longs
+) -> None:
+    for state in range(first, last):
+        rank, degree = values.rank[state], 0
+        if rank == DEAD:
+            continue
+        denominator = values.denominators[rank]
+        shared = denominator * graph.state_costs[state] - values.numerators[rank]
+        own = values.potential[state] - shared
+        for edge in edges_of(graph, state):
+            look_ahead(graph, values, edge, EDGES_AHEAD)
+            target, cost = (
+                np.uint32(graph.targets[edge]),
+                graph.label_costs[np.uint32(graph.labels[edge])],
+            )
+            is_level = denominator * cost + values.potential[target] == own
+            is_tight = keep[edge] = is_level & (rank_of(values, graph.targets[edge]) == rank)
+            degree += is_tight
+        degrees[state] = degree
+
+
+@Kernel
+def _copy_kept(first: int, last: int, graph: Graph, keep: Flags, part: Graph) -> None:
+    """Each edge is written, and then overwritten unless it is kept, which takes no branch."""
+    edge, place = np.uint64(graph.offsets[first]), np.uint64(part.offsets[first])
+    while place < np.uint64(part.offsets[last]):
+        part.targets[place], part.labels[place] = graph.targets[edge], graph.labels[edge]
+        edge, place = edge + np.uint64(1), place + np.uint64(keep[edge])
+
+
+def tight_edges(graph: Graph, values: Values, budget: Budget) -> Graph:
+    keep, offsets = np.zeros(len(graph.targets), np.bool_), np.zeros_like(graph.offsets)
+    over_states(_mark_tight, budget, values.potential, graph, values, keep, offsets[1:])
+    edges = np.cumsum(offsets, out=offsets)[-1]
+    if edges == len(keep):
+        return graph
+    targets, labels = np.empty(edges, np.int32), np.empty(edges, np.int32)
+    part = graph._replace(offsets=offsets, targets=targets, labels=labels)
+    over_states(_copy_kept, budget, graph.state_costs, graph, keep, part)
+    return part
