@@ -160,7 +160,7 @@ class Budget:
         return [jobs[0](), *(self.wait_for(other) for other in others)]
 
     def wait_for(self, future: "Future[R]") -> R:
-        while not wait([future], _POLL_SECONDS).done:
+        while not (future.done() or wait([future], _POLL_SECONDS).done):
             self.check()
         return future.result()
 

@@ -13,6 +13,7 @@ _OPERAND = re.compile(rf"""(@?)("[^"]*"|'[^']*'|\w.*?)(?:\s*({RELATION})\s*(\d+)
 
 _SPELLINGS = {"&&": "&", "||": "|", "~": "!"}
 BINDING = {"(": 0, "<->": 1, "->": 2, "|": 3, "^": 4, "&": 5, "!": 6}
+_AFTER_OPERAND = frozenset(BINDING.keys() - {"(", "!"} | {")"})
 
 
 class ExpressionError(Exception):
@@ -41,8 +42,8 @@ class Parser:
         self.circuit, self.variable, self.declared = circuit, variable, declared
         self.tokenizer = Tokenizer(declared)
         self._mode, self._binding = mode, binding
-        self._meanings: dict[str, int | str] = {symbol: symbol for symbol in (*BINDING, ")")}
-        self._meanings.update(_SPELLINGS)
+        self._meanings: dict[str | int, int | str] = {symbol: symbol for symbol in (*BINDING, ")")}
+        self._meanings.update(_SPELLINGS.items())
 
     def parse(self, text: str) -> int:
         """The literal for `text`."""
@@ -56,17 +57,37 @@ class Parser:
         """By the shunting-yard algorithm. A number is a literal, and an error's offset a token."""
         values: list[int] = []
         operators: list[str] = []
+        meanings, binding = self._meanings, self._binding
         wants_operand = True
         index = 0
         try:
             for index, token in enumerate(tokens):  # noqa: B007
-                meaning = token if isinstance(token, int) else self._meanings.get(token)
-                if meaning is None:
-                    meaning = self._meanings[str(token)] = self._interpret(str(token))
-                if wants_operand:
-                    wants_operand = self._take_operand(token, meaning, values, operators)
+                if (meaning := meanings.get(token)) is None:
+                    meaning = meanings[token] = (
+                        token if isinstance(token, int) else self._interpret(token)
+                    )
+                if (meaning not in _AFTER_OPERAND) != wants_operand:
+                    raise ExpressionError(_out_of_place(token, wants_operand))
+                if isinstance(meaning, int):
+                    values.append(meaning)
+                    wants_operand = False
+                elif wants_operand:
+                    if len(operators) >= MAX_NESTING:
+                        raise ExpressionError(
+                            f"nested deeper than the limit of {MAX_NESTING:,} levels"
+                        )
+                    operators.append(meaning)
+                elif meaning == ")":
+                    self._apply(values, operators, 1)
+                    if not operators:
+                        raise ExpressionError('this ")" closes nothing')
+                    operators.pop()
                 else:
-                    wants_operand = self._take_operator(token, meaning, values, operators)
+                    if operators and operators[-1] != "(":
+                        groups_rightward = meaning == "->"
+                        self._apply(values, operators, binding[meaning] + groups_rightward)
+                    operators.append(meaning)
+                    wants_operand = True
         except ExpressionError as error:
             error.offset = index
             raise
@@ -77,37 +98,6 @@ class Parser:
         if operators:
             raise ExpressionError('a "(" is never closed', len(tokens))
         return values[0]
-
-    @staticmethod
-    def _take_operand(
-        token: str | int, meaning: int | str, values: list[int], operators: list[str]
-    ) -> bool:
-        if isinstance(meaning, int):
-            values.append(meaning)
-            return False
-        if meaning not in ("(", "!"):
-            raise ExpressionError(f'expected a name, "!" or "(", but found "{token}"')
-        if len(operators) >= MAX_NESTING:
-            raise ExpressionError(f"nested deeper than the limit of {MAX_NESTING:,} levels")
-        operators.append(meaning)
-        return True
-
-    def _take_operator(
-        self, token: str | int, meaning: int | str, values: list[int], operators: list[str]
-    ) -> bool:
-        if isinstance(meaning, int) or meaning in ("(", "!"):
-            found = f'"{token}"' if isinstance(token, str) else "another operand"
-            raise ExpressionError(f"expected an operator such as & or |, but found {found}")
-        if meaning == ")":
-            self._apply(values, operators, 1)
-            if not operators:
-                raise ExpressionError('this ")" closes nothing')
-            operators.pop()
-            return False
-        groups_rightward = meaning == "->"
-        self._apply(values, operators, self._binding[meaning] + groups_rightward)
-        operators.append(meaning)
-        return True
 
     def _apply(self, values: list[int], operators: list[str], binding: int) -> None:
         """Apply the waiting operators that bind at least this tightly."""
@@ -150,6 +140,13 @@ class Parser:
         if level > top:
             raise ExpressionError(f'"{name}" has no level {level}: its highest is {top}')
         return compare(self.circuit, variable, top, relation, level)
+
+
+def _out_of_place(token: str | int, wants_operand: bool) -> str:
+    if wants_operand:
+        return f'expected a name, "!" or "(", but found "{token}"'
+    found = f'"{token}"' if isinstance(token, str) else "another operand"
+    return f"expected an operator such as & or |, but found {found}"
 
 
 def compare(circuit: Circuit, variable: str, top: int, relation: str, level: int) -> int:

@@ -170,7 +170,7 @@ def _rule(code: str, head: _Head, place: str, defined: set[str]) -> Rule:
 def _split_probability(text: str, defined: set[str], place: str) -> tuple[str, Fraction | None]:
     """No rule has a comma outside quotes and brackets, so all after one is the probability."""
     depth = 0
-    for mark in _MARKS.finditer(text):
+    for mark in _MARKS.finditer(text) if "," in text else ():
         depth += (mark[0] in "([") - (mark[0] in ")]")
         if mark[0] == "," and not depth and not _is_in_a_name(text, mark.start(), defined):
             written = text[mark.end() :].strip().strip('" ')

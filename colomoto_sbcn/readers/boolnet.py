@@ -20,13 +20,16 @@ _MOST_COUNTING_GATES = 1_000_000
 
 _COUNTS = ("all", "any", "maj", "sumgt", "sumlt", "sumis")
 _TIMES = ("timeis", "timelt", "timegt")
-_SIGN_OF_USE = re.compile(rf"\[|\b({'|'.join(_COUNTS + _TIMES)})\s*\(", re.I)
+_CALL = re.compile(rf"\b({'|'.join(_COUNTS + _TIMES)})\s*\(", re.I)
 _ITERATOR = re.compile(r"\[\s*([^\W\d]\w*)\s*=([^=.]+)\.\.([^=.]+)\]")
 _TERM = re.compile(r"\s*([-+]?)\s*(\w+)\s*")
 
 
 def uses_operators(text: str) -> bool:
-    return _SIGN_OF_USE.search(text) is not None
+    if "[" in text:
+        return True
+    lowered = text.lower()  # plain searches are far quicker, and a rule may be very long
+    return any(name in lowered for name in _COUNTS + _TIMES) and bool(_CALL.search(text))
 
 
 def delayed_name(node: str, delay: int) -> str:

@@ -134,7 +134,7 @@ def _spread(graph: Graph, policy: Policy, values: Values, order: Ints) -> None:
         state = np.uint32(order[place])
         target = np.uint32(policy.successor[state])
         rank = values.rank[state] = values.rank[target]
-        own = excess(graph, values, np.int64(state), policy.label[state], rank)
+        own = excess(graph, values, order[place], policy.label[state], rank)
         values.potential[state] = own + values.potential[target]
 
 

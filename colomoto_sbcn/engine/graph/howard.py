@@ -1,9 +1,9 @@
 """Howard's policy iteration for every state at once, in exact integers.
 
 Each round evaluates the policy and improves it in one sweep. If few states change, round after
-round, a queue passes each change back to the predecessors, so that it crosses a deep graph in one round. A state
-changes its edge only for a strictly better (gain, potential), so no policy comes twice and the
-rounds need no cap.
+round, a queue passes each change back to the predecessors, so that it crosses a deep graph at once.
+A state changes its edge only for a strictly better (gain, potential), so no policy comes twice and
+the rounds need no cap.
 """
 
 from typing import NamedTuple

@@ -14,7 +14,7 @@ _BATCH_WORDS = 1 << 17
 _BLOCK_WORDS = 1 << 16  # a block should stay in the second-level cache
 _SIGNAL_WORDS = 1 << 19
 MOST_ACTIONS_SLICED = 4096
-_ACTIONS_COMPARED = 12
+_ACTIONS_COMPARED = 32
 _PADDING = 8  # rows whose length is a power of two would compete for the same cache sets
 
 
@@ -85,6 +85,7 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
 
 @helper
 def _block_where_same(block: Block, words: int, action: int, earlier: int, states: int) -> None:
+    """For keys of one or two words."""
     own, rival = action * words, earlier * words
     first, last = block.successors[own], block.successors[own + words - 1]
     rival_first, rival_last = block.successors[rival], block.successors[rival + words - 1]
@@ -95,14 +96,25 @@ def _block_where_same(block: Block, words: int, action: int, earlier: int, state
 
 
 @helper
-def _block_repeats(block: Block, words: int, states: int) -> None:
-    """Strike out each action that does what one of the first does, for no less.
+def _is_part_of(controls: Keys, part: int, whole: int) -> bool:
+    surplus = 0
+    for row in range(len(controls)):
+        surplus |= controls[row, part >> 6] >> (part & 63) & ~(
+            controls[row, whole >> 6] >> (whole & 63)
+        )
+    return surplus & 1 == 0
+
+
+@helper
+def _block_repeats(controls: Keys, block: Block, words: int, states: int) -> None:
+    """Strike out each action that does no more than a part of it does, and for no less.
 
     Most repeats are of this kind, and whole rows are far quicker to compare than to hash.
     """
     for action in range(len(block.costs)):
         for earlier in range(min(action, _ACTIONS_COMPARED)):
-            _block_where_same(block, words, action, earlier, states)
+            if _is_part_of(controls, earlier, action):
+                _block_where_same(block, words, action, earlier, states)
 
 
 @helper
@@ -189,7 +201,7 @@ def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
         keys = states[first : first + batch.block_states]
         evaluate_block(machine, keys, batch.block, batch.state_costs[first:])
         if batch.draws == 1 and states.shape[1] <= 2:
-            _block_repeats(batch.block, states.shape[1], len(keys))
+            _block_repeats(machine.controls, batch.block, states.shape[1], len(keys))
         for column in range(len(keys)):
             edges = _collect(batch, column, edges)
             batch.ends[first + column] = edges
