@@ -14,7 +14,7 @@ from .api.solve import solve
 from .display.menu import install_menu as _install_menu
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "Controller",

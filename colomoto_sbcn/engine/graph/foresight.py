@@ -18,6 +18,7 @@ from .policy import EDGES_AHEAD, Policy, edges_of, largest_weight, over_states, 
 _WEIGHT_BITS = 20
 _DEAD_END = 1 << 29
 """Dearer than 64 steps at the largest weight."""
+_MOST_STEPS = 20
 _BITS_UNAIDED = 12
 """Graphs with fewer states than this many bits count need few rounds from any start."""
 
@@ -60,7 +61,7 @@ def first_policy(graph: Graph, lifetime: Ints, budget: Budget) -> Policy:
     costs = _Rounded(_shifted(graph.state_costs, shift), _shifted(graph.label_costs, shift))
     costs.state_costs[lifetime != ENDLESS] = _DEAD_END
     values, spare, sample = costs.state_costs.copy(), np.empty_like(lifetime), graph.state_costs
-    for _ in range(2 * (len(lifetime).bit_length() - _BITS_UNAIDED)):
+    for _ in range(min(2 * (len(lifetime).bit_length() - _BITS_UNAIDED), _MOST_STEPS)):
         over_states(_step, budget, sample, graph, costs, values, spare)
         values, spare = spare, values
     policy = Policy(np.full_like(lifetime, -1), np.zeros_like(lifetime))

@@ -12,6 +12,7 @@ from .table import MISSING, Table, find_batch, hash_key, same_key
 
 _BATCH_WORDS = 1 << 17
 _BLOCK_WORDS = 1 << 16  # a block should stay in the second-level cache
+_LANES_FOR_VECTORS = 16  # but rows shorter than this are slower still
 _SIGNAL_WORDS = 1 << 19
 MOST_ACTIONS_SLICED = 4096
 _ACTIONS_COMPARED = 32
@@ -38,6 +39,8 @@ class Batch(NamedTuple):
     costs: Longs
     pending: Ints
     """Room for a list of edges."""
+    differences: Longs
+    """Room for a row of the block."""
     kept: Ints
     """Room for a list of actions."""
 
@@ -55,7 +58,9 @@ def best_lanes(machine: Machine) -> int:
     """How many words of 64 states to evaluate at once."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     signals = machine.first_gate + len(machine.left)
-    lanes = max(1, min(64, _BLOCK_WORDS // (64 * actions * words), _SIGNAL_WORDS // signals))
+    fitting = _BLOCK_WORDS // (64 * actions * words)
+    fitting = max(fitting, min(_LANES_FOR_VECTORS, 4 * _BLOCK_WORDS // (64 * actions * words)))
+    lanes = max(1, min(64, fitting, _SIGNAL_WORDS // signals))
     return lanes - lanes % 8 if lanes > 8 else lanes
 
 
@@ -79,20 +84,25 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
         actions=np.empty(edges, np.int32),
         costs=np.empty(edges, np.int64),
         pending=np.empty(edges, np.int32),
+        differences=np.empty(block_states, np.int64),
         kept=np.empty(actions, np.int32),
     )
 
 
 @helper
-def _block_where_same(block: Block, words: int, action: int, earlier: int, states: int) -> None:
-    """For keys of one or two words."""
-    own, rival = action * words, earlier * words
-    first, last = block.successors[own], block.successors[own + words - 1]
-    rival_first, rival_last = block.successors[rival], block.successors[rival + words - 1]
+def _block_where_same(
+    block: Block, words: int, action: int, earlier: int, differences: Longs
+) -> None:
     costs, rival_costs = block.costs[action], block.costs[earlier]
-    for state in range(states):
-        is_same = (first[state] == rival_first[state]) & (last[state] == rival_last[state])
-        costs[state] = BLOCKED if is_same & (rival_costs[state] <= costs[state]) else costs[state]
+    for state in range(len(differences)):
+        differences[state] = rival_costs[state] > costs[state]
+    for word in range(words):
+        own = block.successors[action * words + word]
+        rival = block.successors[earlier * words + word]
+        for state in range(len(differences)):
+            differences[state] |= own[state] ^ rival[state]
+    for state in range(len(differences)):
+        costs[state] = costs[state] if differences[state] else BLOCKED
 
 
 @helper
@@ -106,7 +116,7 @@ def _is_part_of(controls: Keys, part: int, whole: int) -> bool:
 
 
 @helper
-def _block_repeats(controls: Keys, block: Block, words: int, states: int) -> None:
+def _block_repeats(controls: Keys, block: Block, words: int, differences: Longs) -> None:
     """Strike out each action that does no more than a part of it does, and for no less.
 
     Most repeats are of this kind, and whole rows are far quicker to compare than to hash.
@@ -114,7 +124,7 @@ def _block_repeats(controls: Keys, block: Block, words: int, states: int) -> Non
     for action in range(len(block.costs)):
         for earlier in range(min(action, _ACTIONS_COMPARED)):
             if _is_part_of(controls, earlier, action):
-                _block_where_same(block, words, action, earlier, states)
+                _block_where_same(block, words, action, earlier, differences)
 
 
 @helper
@@ -200,8 +210,10 @@ def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
     for first in range(0, len(states), batch.block_states):
         keys = states[first : first + batch.block_states]
         evaluate_block(machine, keys, batch.block, batch.state_costs[first:])
-        if batch.draws == 1 and states.shape[1] <= 2:
-            _block_repeats(machine.controls, batch.block, states.shape[1], len(keys))
+        if batch.draws == 1:
+            _block_repeats(
+                machine.controls, batch.block, states.shape[1], batch.differences[: len(keys)]
+            )
         for column in range(len(keys)):
             edges = _collect(batch, column, edges)
             batch.ends[first + column] = edges

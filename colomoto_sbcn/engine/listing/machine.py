@@ -33,6 +33,8 @@ class Machine(NamedTuple):
     action_costs: Longs
     controls: Keys
     """Row c holds control bit c of every action."""
+    gate_controls: Longs
+    """For each gate, bit c is set if it depends on control c. Those from 63 on share the last."""
 
 
 class Block(NamedTuple):

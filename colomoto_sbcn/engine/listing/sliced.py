@@ -55,16 +55,30 @@ def conjoin(result: Longs, left: Longs, left_flip: int, right: Longs, right_flip
 
 
 @helper
-def _run_gates(machine: Machine, signals: Longs, first: int, last: int, lanes: int) -> None:
-    for gate in range(first, last):
-        left, right = machine.left[gate], machine.right[gate]
-        conjoin(
-            _row(signals, machine.first_gate + gate, lanes),
-            _row(signals, left >> 1, lanes),
-            -(left & 1),
-            _row(signals, right >> 1, lanes),
-            -(right & 1),
-        )
+def _run_gate(machine: Machine, signals: Longs, gate: int, lanes: int) -> None:
+    left, right = machine.left[gate], machine.right[gate]
+    conjoin(
+        _row(signals, machine.first_gate + gate, lanes),
+        _row(signals, left >> 1, lanes),
+        -(left & 1),
+        _row(signals, right >> 1, lanes),
+        -(right & 1),
+    )
+
+
+@helper
+def _take_action(machine: Machine, signals: Longs, action: int, lanes: int) -> None:
+    """Run only the gates that may differ from what they were under the action before."""
+    changed = -1 if action == 0 else 0
+    for control in range(len(machine.controls)):
+        row = _row(signals, machine.first_control + control, lanes)
+        value = -((machine.controls[control, action >> 6] >> (action & 63)) & 1)
+        if action == 0 or row[0] != value:
+            changed |= -1 if control >= 63 else 1 << control
+            _fill(row, value)
+    for gate in range(machine.static_gates, len(machine.left)):
+        if machine.gate_controls[gate] & changed:
+            _run_gate(machine, signals, gate, lanes)
 
 
 @helper
@@ -117,14 +131,12 @@ def evaluate_block(machine: Machine, keys: Keys, block: Block, state_costs: Long
     words = len(block.successors) // actions
     lanes = (len(keys) + 63) // 64
     _load_states(signals, keys, lanes)
-    _run_gates(machine, signals, 0, machine.static_gates, lanes)
+    for gate in range(machine.static_gates):
+        _run_gate(machine, signals, gate, lanes)
     _fill(state_costs[: 64 * lanes], 0)
     add_terms(machine.state_terms, machine.state_weights, signals, state_costs, lanes)
     for action in range(actions):
-        for control in range(len(machine.controls)):
-            value = (machine.controls[control, action >> 6] >> (action & 63)) & 1
-            _fill(_row(signals, machine.first_control + control, lanes), -value)
-        _run_gates(machine, signals, machine.static_gates, len(machine.left), lanes)
+        _take_action(machine, signals, action, lanes)
         costs = block.costs[action]
         _fill(costs[: 64 * lanes], machine.action_costs[action])
         add_terms(machine.mixed_terms, machine.mixed_weights, signals, costs, lanes)

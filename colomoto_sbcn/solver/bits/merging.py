@@ -5,7 +5,7 @@ state and to the cost. States that agree on those have the same costs and succes
 action. The solver therefore lists these signatures, which are several times fewer than the states.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from ...engine.arrays import words_for
@@ -83,7 +83,13 @@ def _merge(system: BitSystem, encoding: Encoding) -> tuple[BitSystem, Encoding]:
         state=state,
         next_state=tuple(circuit.copy_from(source, signature, successor.__getitem__)),
     )
-    encoder = encoding.circuit.clone()
-    old_key = dict(zip(system.state, encoding.key, strict=True))
+    return merged, composed(encoding, system.state, source, signature)
+
+
+def composed(
+    encoding: Encoding, state: Sequence[Atom], source: Circuit, signature: Sequence[int]
+) -> Encoding:
+    """The encoding into a `signature` of the `state` that `encoding` gives."""
+    encoder, old_key = encoding.circuit.clone(), dict(zip(state, encoding.key, strict=True))
     key = tuple(encoder.copy_from(source, signature, old_key.__getitem__))
-    return merged, replace(encoding, circuit=encoder, key=key, delay=encoding.delay + 1)
+    return replace(encoding, circuit=encoder, key=key, delay=encoding.delay + 1)

@@ -11,6 +11,8 @@ from ...engine.graph.policy import DEAD, lasso
 from ...engine.listing.explore import Explorer
 from ...engine.listing.table import table_of
 from ...logic.circuit import Atom, Evaluator
+from ..bits.lookahead import merged_by_outcome
+from ..bits.masking import masked_form
 from ..bits.merging import merged_form
 from ..bits.system import BitSystem, gates_reading
 from ..listing.machines import to_machine
@@ -23,12 +25,16 @@ def best_cycle(
     max_states: float,
     listing: Budget,
     budget: Budget,
+    is_large: bool = False,
 ) -> tuple[Fraction, Lasso] | None:
     """The least average cost from `start`, proved, and a run that has it. None if none is endless.
 
-    The states are listed within `listing`, and their graph is solved within `budget`.
+    The states are listed within `listing`, and their graph is solved within `budget`. If it
+    `is_large`, more time goes into merging them.
     """
     merged, encoding = merged_form(system, _charge_early)
+    if is_large:
+        merged, encoding = masked_form(*merged_by_outcome(merged, encoding))
     choices = system.actions.choices()
     key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
     states = Explorer(to_machine(merged, choices), table_of(pack_one(key))).run(listing, max_states)

@@ -185,8 +185,10 @@ class Search:
 
     def _list_all(self, budget: Budget) -> None:
         """Solving a graph takes about as long as listing it."""
-        listing = budget.portion(budget.remaining * 0.45)
-        found = best_cycle(self._system, self._incumbent.start, math.inf, listing, budget)
+        listing = budget.portion(budget.remaining * 0.5)
+        found = best_cycle(
+            self._system, self._incumbent.start, math.inf, listing, budget, is_large=True
+        )
         self._accept_optimum(found[0] if found else math.inf)
         if found:
             self._incumbent.offer(found[1])

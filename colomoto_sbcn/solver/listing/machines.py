@@ -58,7 +58,19 @@ def to_machine(system: BitSystem, choices: Sequence[Choice]) -> Machine:
         mixed_weights=np.array([weight for _, weight in mixed], np.int64),
         action_costs=_action_costs(circuit, on_action, controls, bits),
         controls=pack(bits),
+        gate_controls=_controls_behind(circuit, gates, controls),
     )
+
+
+def _controls_behind(circuit: Circuit, gates: Sequence[int], controls: Sequence[Atom]) -> Longs:
+    place = {atom: index for index, atom in enumerate(controls)}
+    masks = [0] * len(circuit.operands)
+    for gate, atom in circuit.atom_at.items():
+        masks[gate] = 1 << min(place[atom], 63) if atom in place else 0
+    for gate in gates:
+        left, right = circuit.operands[gate] or (0, 0)
+        masks[gate] = masks[left >> 1] | masks[right >> 1]
+    return np.array([masks[gate] for gate in gates], np.uint64).view(np.int64)
 
 
 def only_action(machine: Machine, action: int) -> Machine:

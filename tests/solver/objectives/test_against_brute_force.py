@@ -7,9 +7,10 @@ from unittest.mock import patch
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from objective_oracle import objective_cases
+from objective_oracle import names_in, objective_cases
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.solver.listing import state_listing
 from colomoto_sbcn.solver.objectives import expected
 
@@ -24,10 +25,15 @@ def same(found, exact):
 
 def stated(case, **changes):
     try:
-        return case.problem(**changes)
+        problem = case.problem(**changes)
     except sbcn.ProblemError as error:
         assume("the initial state is forbidden" not in str(error))
         raise
+    # In "x | (u ^ u)" the brute force sees an input, and the product only the state.
+    plain = case.dynamics.case
+    on_state = sum(names_in(formula) <= plain.tops.keys() for formula in plain.constraints)
+    assume(on_state == sum(item.on_state_alone for item in problem_record(problem).expressions))
+    return problem
 
 
 def solved(problem, merged=False, **options):
