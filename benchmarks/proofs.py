@@ -30,7 +30,7 @@ def main() -> None:
     answers = expected_answers()
     names = options.names or [name for name, answer in answers.items() if answer.get("hard")]
     warm_up()
-    heading("Gaps left", ["Problem", "Lower bound", "Average cost", "Known before"])
+    heading("Gaps left", ["Problem", "Lower bound", "Average cost"])
     seconds, proved, worse = [], [], []
     for name in names:
         answer, started = answers[name], time.perf_counter()
@@ -45,7 +45,7 @@ def main() -> None:
         if controller.optimal:
             proved.append(controller.method)
         else:
-            row(name, float(controller.lower_bound), float(controller.average_cost), float(known))
+            row(name, float(controller.lower_bound), float(controller.average_cost))
     print(
         f"\nProved optimal: {len(proved)} of {len(names)}, {proved.count('howard')} of them "
         f"with the least transient cost too. Worse than known: {', '.join(worse) or 'none'}. "

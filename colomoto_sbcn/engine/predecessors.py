@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Ints, Longs
 from .budget import Budget
-from .runtime.kernels import Kernel, prefetch
+from .runtime.kernels import Kernel, hint_helper, prefetch
 
 _AHEAD = 32
 
@@ -16,18 +16,22 @@ class Predecessors(NamedTuple):
     sources: Ints
 
 
+@hint_helper
+def _fetch_ahead(targets: Ints, reverse: Predecessors, edge: int) -> None:
+    last = len(targets) - 1
+    prefetch(reverse.offsets, targets[min(edge + 2 * _AHEAD, last)])
+    prefetch(reverse.sources, reverse.offsets[targets[min(edge + _AHEAD, last)]] - 1)
+
+
 @Kernel
 def _fill_predecessors(offsets: Longs, targets: Ints, reverse: Predecessors) -> None:
-    last = len(targets) - 1
     for edge in range(len(targets)):
-        prefetch(reverse.offsets, targets[min(edge + _AHEAD, last)])
         reverse.offsets[targets[edge]] += 1
     for state in range(1, len(offsets)):
         reverse.offsets[state] += reverse.offsets[state - 1]
     for state in range(len(offsets) - 1):
         for edge in range(offsets[state], offsets[state + 1]):
-            prefetch(reverse.offsets, targets[min(edge + 2 * _AHEAD, last)])
-            prefetch(reverse.sources, reverse.offsets[targets[min(edge + _AHEAD, last)]] - 1)
+            _fetch_ahead(targets, reverse, edge)
             reverse.offsets[targets[edge]] -= 1
             reverse.sources[reverse.offsets[targets[edge]]] = state
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..runtime.kernels import Kernel, prefetch
+from ..prefetching import fetch_through
+from ..runtime.kernels import Kernel
 from ..weighted_graph import Graph
 from .dead_ends import ENDLESS
-from .policy import EDGES_AHEAD, Policy, edges_of, largest_weight, over_states, target_near
+from .policy import EDGES_AHEAD, Policy, edges_of, largest_weight, over_states
 
 _WEIGHT_BITS = 20
 _DEAD_END = 1 << 29
@@ -33,7 +34,7 @@ def _step(first: int, last: int, graph: Graph, costs: _Rounded, old: Ints, new: 
     for state in range(first, last):
         least = np.int64(_DEAD_END)
         for edge in edges_of(graph, state):
-            prefetch(old, target_near(graph, edge, EDGES_AHEAD))
+            fetch_through(old, graph.targets, edge, EDGES_AHEAD)
             cost = np.int64(costs.label_costs[np.uint32(graph.labels[edge])])
             least = min(least, cost + old[np.uint32(graph.targets[edge])])
         # Keeping some of the old value damps the waves that a cycle would send out.
@@ -47,7 +48,7 @@ def _choose(
     for state in range(first, last):
         least, first_edge = _DEAD_END << 33, graph.offsets[state]
         for edge in edges_of(graph, state):
-            prefetch(values, target_near(graph, edge, EDGES_AHEAD))
+            fetch_through(values, graph.targets, edge, EDGES_AHEAD)
             cost = np.int64(costs.label_costs[np.uint32(graph.labels[edge])])
             cost += values[np.uint32(graph.targets[edge])]
             least = min(least, cost << 32 | np.int64(edge) - first_edge)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..runtime.kernels import Kernel, helper, prefetch
+from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph
 from .peeling import AHEAD, count_entries, release
 from .policy import Policy, Values, call, excess
@@ -27,6 +27,12 @@ class Means(NamedTuple):
     length: Ints
 
 
+@hint_helper
+def _fetch_entries(successor: Ints, entries: Ints, order: Ints, head: int, last: int) -> None:
+    prefetch(successor, order[min(head + 2 * AHEAD, last)])
+    prefetch(entries, successor[np.uint32(order[min(head + AHEAD, last)])])
+
+
 @helper
 def _order_trees(successor: Ints, entries: Ints, order: Ints) -> int:
     count_entries(successor, entries)
@@ -35,8 +41,7 @@ def _order_trees(successor: Ints, entries: Ints, order: Ints) -> int:
         order[np.uint64(tail)] = state
         tail += (entries[state] == 0) & (successor[state] >= 0)
     while head < tail:
-        prefetch(successor, order[min(head + 2 * AHEAD, tail - 1)])
-        prefetch(entries, successor[np.uint32(order[min(head + AHEAD, tail - 1)])])
+        _fetch_entries(successor, entries, order, head, tail - 1)
         tail = release(successor[np.uint32(order[head])], entries, order, tail)
         head += 1
     return tail
@@ -115,8 +120,9 @@ def centre(
     call(_centre, budget, len(sample), sample, graph, policy, values, roots, lengths)
 
 
-@helper
-def _fetch_ahead(graph: Graph, policy: Policy, values: Values, far: int, near: int) -> None:
+@hint_helper
+def _fetch_ahead(graph: Graph, policy: Policy, values: Values, order: Ints, place: int) -> None:
+    far, near = order[max(place - 2 * AHEAD, 0)], order[max(place - AHEAD, 0)]
     prefetch(policy.successor, far)
     prefetch(policy.label, far)
     prefetch(graph.state_costs, far)
@@ -129,8 +135,7 @@ def _fetch_ahead(graph: Graph, policy: Policy, values: Values, far: int, near: i
 @Kernel
 def _spread(graph: Graph, policy: Policy, values: Values, order: Ints) -> None:
     for place in range(len(order) - 1, -1, -1):
-        far, near = order[max(place - 2 * AHEAD, 0)], order[max(place - AHEAD, 0)]
-        _fetch_ahead(graph, policy, values, far, near)
+        _fetch_ahead(graph, policy, values, order, place)
         state = np.uint32(order[place])
         target = np.uint32(policy.successor[state])
         rank = values.rank[state] = values.rank[target]

@@ -32,7 +32,7 @@ from .policy import (
 )
 
 _THIN_ROUNDS_IF_SHALLOW = 10
-_SIZE_WORTH_WAITING = 50_000
+_SMALL_GRAPH = 50_000
 
 
 class _Queue(NamedTuple):
@@ -83,9 +83,9 @@ def _can_improve(graph: Graph, values: Values, state: int) -> bool:
 @Kernel
 def _sweep(graph: Graph, policy: Policy, values: Values, changed: Ints) -> int:
     """Improve every state once, against the order of discovery, as changes travel that way."""
-    count = 0
+    count, is_small = 0, len(graph.targets) < _SMALL_GRAPH
     for state in range(len(changed) - 1, -1, -1):
-        if values.rank[state] != DEAD and _can_improve(graph, values, state):
+        if values.rank[state] != DEAD and (is_small or _can_improve(graph, values, state)):
             changed[count] = state
             count += _improve_state(graph, policy, values, state)
     return count
@@ -139,7 +139,7 @@ class Improver:
         count = call(_sweep, budget, size, values.potential, graph, policy, values, changed)
         is_thin = count <= max(len(changed) // 16, 1024)
         self._thin_rounds += is_thin
-        is_deep = self._thin_rounds > _THIN_ROUNDS_IF_SHALLOW or size < _SIZE_WORTH_WAITING
+        is_deep = self._thin_rounds > _THIN_ROUNDS_IF_SHALLOW or size < _SMALL_GRAPH
         if count == 0 or not (is_thin and is_deep):
             return count == 0
         # They add half to a graph's memory, so they are built only once it has proved deep.

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..runtime.kernels import Kernel, helper, prefetch
+from ..prefetching import fetch_through
+from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph, size_of
 
 AHEAD = 32
@@ -30,7 +31,7 @@ class Peeling(NamedTuple):
 def count_entries(targets: Ints, entries: Ints) -> None:
     """A negative target is no edge."""
     for edge in range(len(targets)):
-        prefetch(entries, targets[np.uint64(min(edge + AHEAD, len(targets) - 1))])
+        fetch_through(entries, targets, edge, AHEAD)
         entries[np.uint32(max(targets[edge], 0))] += targets[edge] >= 0
 
 
@@ -42,6 +43,17 @@ def release(state: int, entries: Ints, queue: Ints, tail: int) -> int:
     return tail + (entries[np.uint32(state)] == 0)  # type: ignore[no-any-return]
 
 
+@hint_helper
+def _fetch_ahead(
+    offsets: Longs, targets: Ints, entries: Ints, queue: Ints, head: int, last: int
+) -> None:
+    prefetch(offsets, queue[min(head + 2 * AHEAD, last)])
+    prefetch(targets, offsets[queue[min(head + AHEAD, last)]])
+    upcoming = offsets[queue[min(head + AHEAD // 2, last)]]
+    if upcoming < len(targets):
+        prefetch(entries, targets[upcoming])
+
+
 @Kernel
 def _peel(offsets: Longs, targets: Ints, entries: Ints, queue: Ints) -> int:
     count_entries(targets, entries)
@@ -50,11 +62,7 @@ def _peel(offsets: Longs, targets: Ints, entries: Ints, queue: Ints) -> int:
         queue[np.uint64(tail)] = state
         tail += entries[state] == 0
     while head < tail:
-        prefetch(offsets, queue[min(head + 2 * AHEAD, tail - 1)])
-        prefetch(targets, offsets[queue[min(head + AHEAD, tail - 1)]])
-        upcoming = offsets[queue[min(head + AHEAD // 2, tail - 1)]]
-        if upcoming < len(targets):
-            prefetch(entries, targets[upcoming])
+        _fetch_ahead(offsets, targets, entries, queue, head, tail - 1)
         for edge in range(offsets[queue[head]], offsets[queue[head] + 1]):
             tail = release(targets[edge], entries, queue, tail)
         head += 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget, prepare
-from ..runtime.kernels import Kernel, helper, prefetch
+from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph, size_of
 
 R = TypeVar("R")
@@ -84,16 +84,10 @@ def edges_of(graph: Graph, state: int) -> range:
     return range(np.uint64(graph.offsets[row]), np.uint64(graph.offsets[row + np.uint64(1)]))
 
 
-@helper
-def target_near(graph: Graph, edge: int, distance: int) -> int:
-    """Of an edge that is due shortly. Without fetching ahead, a scan is mostly spent waiting."""
-    upcoming = np.uint64(np.int64(edge) + distance)
-    return graph.targets[min(upcoming, np.uint64(len(graph.targets) - 1))]  # type: ignore[no-any-return]
-
-
-@helper
+@hint_helper
 def look_ahead(graph: Graph, values: Values, edge: int, distance: int) -> None:
-    target = target_near(graph, edge, distance)
+    """Fetch the values behind an edge that is due shortly."""
+    target = graph.targets[min(np.uint64(edge + distance), np.uint64(len(graph.targets) - 1))]
     prefetch(values.rank, np.int64(target) & values.rank_mask)
     prefetch(values.potential, target)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Ints, Longs
 from ..budget import Budget
 from ..predecessors import Predecessors, predecessors
-from ..runtime.kernels import Kernel, helper, prefetch
+from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph, size_of
 from .bias import Ways
 from .components import Cyclic
@@ -63,22 +63,30 @@ def _fill_routes(
         _take_shortest(offsets, edges, label_doses, routes, queue[goal], policy)
 
 
+@hint_helper
+def _fetch_ahead(
+    offsets: Longs, edges: Policy, peeled: Ints, place: int, routes: _Routes, policy: Policy
+) -> None:
+    far, near = peeled[max(place - 2 * AHEAD, 0)], peeled[max(place - AHEAD, 0)]
+    prefetch(offsets, far)
+    prefetch(routes.steps, far)
+    prefetch(routes.doses, far)
+    prefetch(policy.successor, far)
+    prefetch(policy.label, far)
+    prefetch(edges.successor, offsets[near])
+    prefetch(edges.label, offsets[near])
+    upcoming = min(offsets[peeled[max(place - AHEAD // 2, 0)]], len(edges.successor) - 1)
+    prefetch(routes.steps, edges.successor[upcoming])
+    prefetch(routes.doses, edges.successor[upcoming])
+
+
 @Kernel
 def _extend_routes(
     offsets: Longs, edges: Policy, label_doses: Ints, peeled: Ints, routes: _Routes, policy: Policy
 ) -> None:
     for place in range(len(peeled) - 1, -1, -1):
-        far, state = peeled[max(place - 2 * AHEAD, 0)], peeled[place]
-        prefetch(offsets, far)
-        prefetch(routes.steps, far)
-        prefetch(routes.doses, far)
-        prefetch(policy.successor, far)
-        prefetch(policy.label, far)
-        prefetch(edges.successor, offsets[peeled[max(place - AHEAD, 0)]])
-        prefetch(edges.label, offsets[peeled[max(place - AHEAD, 0)]])
-        upcoming = min(offsets[peeled[max(place - AHEAD // 2, 0)]], len(edges.successor) - 1)
-        prefetch(routes.steps, edges.successor[upcoming])
-        prefetch(routes.doses, edges.successor[upcoming])
+        _fetch_ahead(offsets, edges, peeled, place, routes, policy)
+        state = peeled[place]
         if offsets[state] < offsets[state + 1]:
             routes.doses[state] = _take_shortest(offsets, edges, label_doses, routes, state, policy)
             routes.steps[state] = routes.steps[policy.successor[state]] + 1

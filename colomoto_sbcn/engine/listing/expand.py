@@ -16,6 +16,7 @@ _LANES_FOR_VECTORS = 16  # but rows shorter than this are slower still
 _SIGNAL_WORDS = 1 << 19
 MOST_ACTIONS_SLICED = 4096
 _ACTIONS_COMPARED = 32
+_SHORTEST_ROW_COMPARED = 256
 _PADDING = 8  # rows whose length is a power of two would compete for the same cache sets
 
 
@@ -210,7 +211,7 @@ def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
     for first in range(0, len(states), batch.block_states):
         keys = states[first : first + batch.block_states]
         evaluate_block(machine, keys, batch.block, batch.state_costs[first:])
-        if batch.draws == 1:
+        if batch.draws == 1 and len(keys) >= _SHORTEST_ROW_COMPARED:
             _block_repeats(
                 machine.controls, batch.block, states.shape[1], batch.differences[: len(keys)]
             )

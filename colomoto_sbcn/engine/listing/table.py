@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Ints, Keys, Longs, words_for
 from ..budget import Budget, prepare
-from ..runtime.kernels import Kernel, helper, prefetch
+from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 
 MISSING = -1
 MAX_KEYS = 2**31 - 2**24
@@ -71,26 +71,33 @@ def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
     return table.slots[slot]  # type: ignore[no-any-return]
 
 
+@hint_helper
+def _fetch_slot(table: Table, hashes: Longs, offset: int, rows: Ints, place: int) -> None:
+    row = np.uint32(rows[np.uint64(min(place + _AHEAD, len(rows) - 1))])
+    prefetch(table.slots, (hashes[row] + offset) & (len(table.slots) - 1))
+
+
+@hint_helper
+def _fetch_key(table: Table, numbers: Ints, rows: Ints, place: int) -> None:
+    row = np.uint32(rows[np.uint64(min(place + _AHEAD, len(rows) - 1))])
+    prefetch(table.keys, numbers[row] * table.keys.shape[1])
+
+
 @helper
 def _read_slots(table: Table, hashes: Longs, offset: int, rows: Ints, numbers: Ints) -> None:
-    mask, last = len(table.slots) - 1, len(rows) - 1
     for place in range(len(rows)):
-        upcoming, row = (
-            np.uint32(rows[np.uint64(min(place + _AHEAD, last))]),
-            np.uint32(rows[place]),
-        )
-        prefetch(table.slots, (hashes[upcoming] + offset) & mask)
-        numbers[row] = table.slots[np.uint64((hashes[row] + offset) & mask)]
+        _fetch_slot(table, hashes, offset, rows, place)
+        row = np.uint32(rows[place])
+        numbers[row] = table.slots[np.uint64((hashes[row] + offset) & (len(table.slots) - 1))]
 
 
 @helper
 def _keep_mismatches(table: Table, keys: Keys, rows: Ints, numbers: Ints) -> int:
-    kept, last = 0, len(rows) - 1
+    kept = 0
     for place in range(len(rows)):
-        upcoming, row = np.uint32(rows[np.uint64(min(place + _AHEAD, last))]), rows[place]
-        prefetch(table.keys, numbers[upcoming] * keys.shape[1])
+        _fetch_key(table, numbers, rows, place)
+        row = rows[np.uint64(kept)] = rows[place]
         number = numbers[np.uint32(row)]
-        rows[np.uint64(kept)] = row
         kept += (number != MISSING) & (not same_key(table.keys, max(number, 0), keys, row))
     return kept
 
@@ -109,11 +116,8 @@ def find_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: Int
 @helper
 def intern_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: Ints) -> None:
     """Number the keys in `rows`, adding those that are new."""
-    mask, last = len(table.slots) - 1, len(rows) - 1
     for place in range(len(rows)):
-        far, near = rows[min(place + _AHEAD, last)], rows[min(place + _AHEAD // 2, last)]
-        prefetch(table.slots, hashes[far] & mask)
-        prefetch(table.keys, table.slots[hashes[near] & mask] * keys.shape[1])
+        _fetch_slot(table, hashes, 0, rows, place)
         numbers[rows[place]] = intern(table, keys, rows[place], hashes[rows[place]])
 
 

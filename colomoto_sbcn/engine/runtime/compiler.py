@@ -1,5 +1,6 @@
 """Turns a kernel into machine code. This is the only module that imports Numba."""
 
+import inspect
 import typing
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -60,6 +61,7 @@ def compile_kernel(
 
 
 def _called_by(function: Function) -> dict[str, Function]:
+    function = inspect.unwrap(function)
     found = {name: function.__globals__.get(name) for name in function.__code__.co_names}
     return {name: value for name, value in found.items() if isinstance(value, FunctionType)}
 
@@ -72,6 +74,7 @@ def _helpers_behind(function: Function, helpers: Mapping[Function, str]) -> set[
 def _calling_twins(function: Function) -> Function:
     """A copy of `function` that calls compiled helpers, while the original keeps the plain ones."""
     twins = {name: _twins[callee] for name, callee in _called_by(function).items()}
+    function = inspect.unwrap(function)
     return FunctionType(function.__code__, function.__globals__ | twins)
 
 

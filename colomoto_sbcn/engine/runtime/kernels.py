@@ -110,6 +110,16 @@ def view_helper(function: Callable[P, R]) -> Callable[P, R]:
     return function
 
 
+def hint_helper(function: Callable[P, None]) -> Callable[P, None]:
+    """Mark a helper that only prefetches, and that Python therefore skips."""
+
+    @functools.wraps(function)
+    def skipped(*args: P.args, **kwargs: P.kwargs) -> None:
+        pass
+
+    return helper(skipped)
+
+
 def prefetch(array: Any, index: Any) -> None:
     """Tell the processor that ``array[index]`` will soon be read. Any index is safe."""
 

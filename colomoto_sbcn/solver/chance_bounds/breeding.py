@@ -7,6 +7,7 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.budget import Budget, TimeLimitError
+from ...errors import LimitError
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
@@ -85,6 +86,14 @@ class LawBreeder:
         )
         has_gained = costs.min() < costs[: len(parents)].min() - 10 * self._price
         self.stalled = 0 if has_gained else self.stalled + 1
+
+    def breed(self, patience: int, budget: Budget, enough: float = -np.inf) -> list[Treatment]:
+        """The best laws, once so many generations bring no gain, or one costs `enough`."""
+        breeding, most_stalled = budget.portion(0.6 * budget.remaining), self.stalled + patience
+        with suppress(LimitError):
+            while self.stalled < most_stalled and self.least_cost > enough:
+                self.generation(breeding)
+        return self.best_laws(budget)
 
     def best_laws(self, budget: Budget) -> list[Treatment]:
         """The first few parents, in the order of as many longer trials as there is time for."""

@@ -4,13 +4,12 @@ The paths of a proof can need so many lucky updates that no run takes them in a 
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
-from ...engine.budget import Budget, TimeLimitError
+from ...engine.budget import Budget
 from ...logic.circuit import Circuit
 from ...model.actions import ActionSpace, Choice
 from ...model.problem import ControlProblem
@@ -38,12 +37,7 @@ class Steering:
 
     def breed(self, budget: Budget) -> list[Treatment]:
         """Laws for the states outside the goal, the quickest first."""
-        breeder, breeding = self._breeder, budget.portion(0.6 * budget.remaining)
-        enough = breeder.stalled + _GENERATIONS_WITHOUT_GAIN
-        with suppress(TimeLimitError):
-            while breeder.stalled < enough and breeder.least_cost > 1 - _SHARE_ARRIVED:
-                breeder.generation(breeding)
-        return breeder.best_laws(budget)
+        return self._breeder.breed(_GENERATIONS_WITHOUT_GAIN, budget, 1 - _SHARE_ARRIVED)
 
     def whole_law(self, outside: Treatment, turns: Sequence[Rule] = ()) -> Treatment:
         return as_treatment(self._problem.network, [*self._goal.rules, *turns, Rule({}, outside)])

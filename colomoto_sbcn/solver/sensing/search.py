@@ -140,12 +140,7 @@ class SensorSearch:
         if not self._problem.can_be_sampled:
             return
         budget.status.stage = "improving short laws"
-        breeder, breeding = self._breeder, budget.portion(0.6 * budget.remaining)
-        enough = breeder.stalled + _GENERATIONS_WITHOUT_GAIN
-        with suppress(LimitError):
-            while breeder.stalled < enough:
-                breeder.generation(breeding)
-        for law in breeder.best_laws(budget):
+        for law in self._breeder.breed(_GENERATIONS_WITHOUT_GAIN, budget):
             self._offer(law, budget)
 
     def _solution(self, stopped_by: str) -> Solution | ChanceSolution:

@@ -1,0 +1,12 @@
+"""Asks for memory before it is needed. A large scan is otherwise mostly spent waiting."""
+
+import numpy as np
+
+from .arrays import Ints
+from .runtime.kernels import hint_helper, prefetch
+
+
+@hint_helper
+def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:
+    """Fetch ``values[indices[place + ahead]]``, even if that is past the end."""
+    prefetch(values, indices[min(np.uint64(place + ahead), np.uint64(len(indices) - 1))])
