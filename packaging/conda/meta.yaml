@@ -42,6 +42,7 @@ test:
     - colomoto_sbcn
   commands:
     - colomoto-sbcn example tlgl
+    - colomoto-sbcn example ara_operon --updating asynchronous
 
 about:
   summary: Exact optimal feedback control of switched Boolean and multi-valued networks
