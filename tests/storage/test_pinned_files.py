@@ -21,6 +21,16 @@ def test_a_controller_costs_what_a_new_solve_does(kind):
     assert controller.optimal and costs == pytest.approx([costs[0]] * 3) and costs[0] > 0
 
 
+def test_a_law_without_listed_states():
+    controller = sbcn.Controller.load(STORED / "controller_v2_unlisted.json")
+    assert (controller.optimal, controller.average_cost, controller.transient_cost) == (
+        True,
+        1,
+        None,
+    )
+    assert controller(["n0"]).inputs == {"n0_off": 1}
+
+
 def test_a_problem_file():
     problem = sbcn.Problem.load(STORED / "problem_v2.toml")
     assert (problem.updating, problem.rates) == ("asynchronous", {"Bypass": (Fraction(1, 20), 1)})

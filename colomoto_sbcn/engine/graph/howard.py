@@ -6,6 +6,7 @@ A state changes its edge only for a strictly better (gain, potential), so no pol
 the rounds need no cap.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,10 @@ from .policy import (
 
 _THIN_ROUNDS_IF_SHALLOW = 10
 _SMALL_GRAPH = 50_000
+
+
+Watch = Callable[[Policy, Values], None]
+"""Is shown each round's policy, with its exact values."""
 
 
 class _Queue(NamedTuple):
@@ -149,7 +154,9 @@ class Improver:
         return call(_follow_changes, budget, size, values.potential, *arguments)
 
 
-def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Values]:
+def optimise(
+    graph: Graph, policy: Policy, budget: Budget, watch: Watch | None = None
+) -> tuple[Graph, Values]:
     """Improve `policy` in place until every state has its least gain.
 
     The graph that comes back has unbounded weights if 64 bits might have overflowed.
@@ -170,6 +177,8 @@ def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Value
         centre(graph, policy, values, forest.roots, means.length, budget)
         evaluate(graph, policy, values, forest, budget)
         del forest, means
+        if watch:
+            watch(policy, values)
         if improver.improve(graph, policy, values):
             return graph, values
 

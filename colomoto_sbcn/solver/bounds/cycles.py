@@ -1,13 +1,13 @@
 """The best cycle that some of the inputs can reach, by listing states with no regard for bias."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
 from ...engine.arrays import pack_one
 from ...engine.budget import Budget
 from ...engine.graph.optimum import least_gains
-from ...engine.graph.policy import DEAD, lasso
+from ...engine.graph.policy import DEAD, Policy, Values, lasso
 from ...engine.listing.explore import Explorer
 from ...engine.listing.table import table_of
 from ...logic.circuit import Atom, Evaluator
@@ -25,27 +25,34 @@ def best_cycle(
     max_states: float,
     listing: Budget,
     budget: Budget,
-    is_large: bool = False,
+    on_the_way: Callable[[Fraction, Lasso], None] | None = None,
 ) -> tuple[Fraction, Lasso] | None:
     """The least average cost from `start`, proved, and a run that has it. None if none is endless.
 
-    The states are listed within `listing`, and their graph is solved within `budget`. If it
-    `is_large`, more time goes into merging them.
+    The states are listed within `listing`, and their graph is solved within `budget`. A large
+    job gives `on_the_way`, which is shown the run of each round, and gets more merging.
     """
     merged, encoding = merged_form(system, _charge_early)
-    if is_large:
+    if on_the_way:
         merged, encoding = masked_form(*merged_by_outcome(merged, encoding))
     choices = system.actions.choices()
     key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
     states = Explorer(to_machine(merged, choices), table_of(pack_one(key))).run(listing, max_states)
     graph, label_actions = states.graph, states.label_actions
     del states
-    policy, values = least_gains(graph, budget)
-    if values.rank[0] == DEAD:
-        return None
-    path, cycle_start = lasso(policy, 0, encoding.delay)
-    schedule = [choices[action] for action in label_actions[policy.label[path]].tolist()]
-    return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start)
+
+    def run_of(policy: Policy, values: Values) -> tuple[Fraction, Lasso] | None:
+        if values.rank[0] == DEAD:
+            return None
+        path, cycle_start = lasso(policy, 0, encoding.delay)
+        schedule = [choices[action] for action in label_actions[policy.label[path]].tolist()]
+        return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start)
+
+    def watch(policy: Policy, values: Values) -> None:
+        if on_the_way and (run := run_of(policy, values)):
+            on_the_way(*run)
+
+    return run_of(*least_gains(graph, budget, watch))
 
 
 def _charge_early(system: BitSystem) -> BitSystem:

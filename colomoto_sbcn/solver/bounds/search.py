@@ -21,6 +21,7 @@ from .cycles import best_cycle
 from .footprint import Footprint
 from .held import HeldActions
 from .incumbent import Incumbent
+from .lassos import Lasso
 from .lower import LowerBound
 from .rhythms import Breeder
 from .sat_search import SatSearch
@@ -186,12 +187,18 @@ class Search:
     def _list_all(self, budget: Budget) -> None:
         """Solving a graph takes about as long as listing it."""
         listing = budget.portion(budget.remaining * 0.5)
-        found = best_cycle(
-            self._system, self._incumbent.start, math.inf, listing, budget, is_large=True
-        )
+        start = self._incumbent.start
+        found = best_cycle(self._system, start, math.inf, listing, budget, self._take_early)
         self._accept_optimum(found[0] if found else math.inf)
         if found:
             self._incumbent.offer(found[1])
+
+    def _take_early(self, cost: Fraction, lasso: Lasso) -> None:
+        """The best cycle is mostly found many rounds before it is proved so."""
+        if self._incumbent.cost is None or cost < self._incumbent.cost:
+            self._incumbent.offer(lasso)
+        if self._is_proved:
+            raise TimeLimitError("the bounds have met")
 
     def _accept_optimum(self, cost: Fraction | float) -> None:
         """`cost` is certified over every reachable state, and infinite if all runs get stuck."""

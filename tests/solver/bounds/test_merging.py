@@ -19,8 +19,11 @@ def solved(problem, is_large):
     """The least cost, which the run found must have on the unreduced rules, and the states."""
     problem, budget = problem_record(problem), Budget()
     system, listing = reduced_system(problem), Budget()
-    found = best_cycle(system, agreed_bits(problem), math.inf, listing, budget, is_large)
+    rounds = []
+    watch = (lambda cost, _: rounds.append(cost)) if is_large else None
+    found = best_cycle(system, agreed_bits(problem), math.inf, listing, budget, watch)
     if found:
+        assert [*rounds, found[0]] == sorted([*rounds, found[0]], reverse=True)
         incumbent = Incumbent(problem, system, budget)
         assert incumbent.offer(found[1]) and incumbent.cost == found[0]
     return found and found[0], listing.status.states
