@@ -25,15 +25,15 @@ requirements:
     - fasteners >=0.18
     - highspy >=1.9
     - loky >=3.4
-    - matplotlib-base >=3.8
+    - matplotlib-base >=3.8.4
     - networkx >=3.3
     - numba >=0.61
     - numpy >=2.0
-    - pandas >=2.2
+    - pandas >=2.2.2
     - platformdirs >=4
     - psutil >=5.9
     - python-libsbml >=5.20
-    - python-sat >=1.8.dev13
+    - python-sat >=1.8.dev14
     - scipy >=1.13
     - tqdm >=4.66
 
