@@ -87,7 +87,7 @@ def test_a_rows_controller_and_the_plot(reference):
     assert [axes.get_title() for axes in figure.axes[:3]] == [
         "Single targets",
         "The way in",
-        "Synergy of pairs",
+        "Synergy of pairs (15 of 18 targets)",
     ]
 
 
