@@ -96,5 +96,6 @@ class NoisyChain(Chain):
             return vector - between_noises(inflow * is_free)
 
         operator = LinearOperator((len(leak),) * 2, apply, dtype=float)
-        options = {"rtol": max(0.03 / worst, 1e-11), "maxiter": 30, "m": 20, "k": 5}
+        # Older SciPy takes rtol for atol too, unless that is given.
+        options = {"rtol": max(0.03 / worst, 1e-11), "atol": 0.0, "maxiter": 30, "m": 20, "k": 5}
         return gcrotmk(operator, between_noises(residual), **options)[0]  # type: ignore[no-any-return]
