@@ -24,7 +24,7 @@ from peers import storm_on
 
 import colomoto_sbcn as sbcn
 
-MOST_GENES_FOR_STORM = 18
+MOST_GENES_FOR_STORM = 14
 FAMILIES = ("worst", "discount", "horizon", "target")
 
 
@@ -54,7 +54,7 @@ def tcell() -> None:
         "Ratio",
     ]
     heading("The 28-gene T-cell network", columns)
-    for free in (14, 18, 28):
+    for free in (MOST_GENES_FOR_STORM, 28):
         ours, beside = measure(tcell_by_us, free), ["", ""]
         if free <= MOST_GENES_FOR_STORM:
             peer = measure(tcell_by_storm, free)
