@@ -25,15 +25,17 @@ def best_cycle(
     max_states: float,
     listing: Budget,
     budget: Budget,
+    *,
+    is_large: bool = False,
     on_the_way: Callable[[Fraction, Lasso], None] | None = None,
 ) -> tuple[Fraction, Lasso] | None:
     """The least average cost from `start`, proved, and a run that has it. None if none is endless.
 
-    The states are listed within `listing`, and their graph is solved within `budget`. A large
-    job gives `on_the_way`, which is shown the run of each round, and gets more merging.
+    The states are listed within `listing`, and their graph is solved within `budget`. If it
+    `is_large`, more time goes into merging them. `on_the_way` is shown the run of each round.
     """
     merged, encoding = merged_form(system, _charge_early)
-    if on_the_way:
+    if is_large:
         merged, encoding = masked_form(*merged_by_outcome(merged, encoding))
     choices = system.actions.choices()
     key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)

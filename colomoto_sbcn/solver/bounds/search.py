@@ -188,7 +188,15 @@ class Search:
         """Solving a graph takes about as long as listing it."""
         listing = budget.portion(budget.remaining * 0.5)
         start = self._incumbent.start
-        found = best_cycle(self._system, start, math.inf, listing, budget, self._take_early)
+        found = best_cycle(
+            self._system,
+            start,
+            math.inf,
+            listing,
+            budget,
+            is_large=True,
+            on_the_way=self._take_early,
+        )
         self._accept_optimum(found[0] if found else math.inf)
         if found:
             self._incumbent.offer(found[1])

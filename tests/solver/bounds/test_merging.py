@@ -20,8 +20,8 @@ def solved(problem, is_large):
     problem, budget = problem_record(problem), Budget()
     system, listing = reduced_system(problem), Budget()
     rounds = []
-    watch = (lambda cost, _: rounds.append(cost)) if is_large else None
-    found = best_cycle(system, agreed_bits(problem), math.inf, listing, budget, watch)
+    options = {"is_large": is_large, "on_the_way": lambda cost, _: rounds.append(cost)}
+    found = best_cycle(system, agreed_bits(problem), math.inf, listing, budget, **options)
     if found:
         assert [*rounds, found[0]] == sorted([*rounds, found[0]], reverse=True)
         incumbent = Incumbent(problem, system, budget)
