@@ -7,18 +7,16 @@ from typing import Any
 
 from .circuit import FALSE, Atom, Circuit
 
-_SOLVER = "cadical195"
-
 
 class Formula:
     """An incremental SAT problem. Its literals are signed variable numbers, as in DIMACS."""
 
     TRUE = 1
 
-    def __init__(self) -> None:
+    def __init__(self, solver: str = "cadical195") -> None:
         from pysat.solvers import Solver
 
-        self.solver: Any = Solver(name=_SOLVER)
+        self.solver: Any = Solver(name=solver)
         self.variables = 1
         self._conjunctions: dict[tuple[int, int], int] = {}
         self.solver.add_clause([self.TRUE])
@@ -42,6 +40,10 @@ class Formula:
             both = self._conjunctions[key] = self.fresh()
             self.solver.append_formula([[-both, left], [-both, right], [both, -left, -right]])
         return self._conjunctions[key]
+
+    def operands(self) -> dict[int, tuple[int, int]]:
+        """Of each variable that `conj` has made."""
+        return {both: pair for pair, both in self._conjunctions.items()}
 
     def disj(self, left: int, right: int) -> int:
         return -self.conj(-left, -right)

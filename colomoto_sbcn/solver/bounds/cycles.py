@@ -34,19 +34,18 @@ def best_cycle(
     The states are listed within `listing`, and their graph is solved within `budget`. If it
     `is_large`, more time goes into merging them. `on_the_way` is shown the run of each round.
     """
-    merged, encoding = merged_form(system, _charge_early)
-    if is_large:
-        merged, encoding = masked_form(*merged_by_outcome(merged, encoding))
+    merged, first, delay = merged_for_cycles(system, start, is_large)
     choices = system.actions.choices()
-    key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
-    states = Explorer(to_machine(merged, choices), table_of(pack_one(key))).run(listing, max_states)
+    states = Explorer(to_machine(merged, choices), table_of(pack_one(first.values()))).run(
+        listing, max_states
+    )
     graph, label_actions = states.graph, states.label_actions
     del states
 
     def run_of(policy: Policy, values: Values) -> tuple[Fraction, Lasso] | None:
         if values.rank[0] == DEAD:
             return None
-        path, cycle_start = lasso(policy, 0, encoding.delay)
+        path, cycle_start = lasso(policy, 0, delay)
         schedule = [choices[action] for action in label_actions[policy.label[path]].tolist()]
         return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start)
 
@@ -55,6 +54,17 @@ def best_cycle(
             on_the_way(*run)
 
     return run_of(*least_gains(graph, budget, watch))
+
+
+def merged_for_cycles(
+    system: BitSystem, start: Mapping[Atom, bool], is_large: bool = False
+) -> tuple[BitSystem, dict[Atom, bool], int]:
+    """A smaller system with the same cycles, its start, and its `Encoding.delay`."""
+    merged, encoding = merged_form(system, _charge_early)
+    if is_large:
+        merged, encoding = masked_form(*merged_by_outcome(merged, encoding))
+    key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
+    return merged, dict(zip(merged.state, map(bool, key), strict=True)), encoding.delay
 
 
 def _charge_early(system: BitSystem) -> BitSystem:

@@ -17,6 +17,7 @@ from ..bits.system import BitSystem
 from ..graph.constant import MAX_CONSTANT_SECONDS
 from ..graph.enumeration import howard
 from ..graph.solution import INTERRUPTED, Solution, no_controller
+from .credit_search import CreditSearch
 from .cycles import best_cycle
 from .footprint import Footprint
 from .held import HeldActions
@@ -52,6 +53,7 @@ class Search:
         self._subsets = SubsetSearch(system, self._incumbent, self._incumbent.start, [])
         self._breeder = Breeder(self._simulator, self._incumbent)
         self._sat = SatSearch(problem, system, self._incumbent)
+        self._credit = CreditSearch(system, self._incumbent, self._lower)
         self._met_memory_limit = False
 
     def run(self, interrupted: bool = False) -> Solution:
@@ -115,11 +117,13 @@ class Search:
             (1, lambda budget: self._sat.undercut(self._lower.value, effort, budget)),
             (2, self._breed),
             (1, lambda budget: self._try_subsets_from_the_cycle(effort, budget)),
+            (8, self._credit.close_gap),
         ]
 
     def _attempt(self, turn: Callable[[Budget], None], budget: Budget) -> None:
         if self._footprint.is_crowded:
             self._sat.forget()
+            self._credit.forget()
             return_freed_memory()
         try:
             turn(self._footprint.confine(budget))

@@ -16,8 +16,10 @@ _CONFLICTS_BETWEEN_CHECKS = 1000
 class Unrolling:
     """Runs that meet the constraints, from `start`, or from any state if that is None."""
 
-    def __init__(self, system: BitSystem, start: Mapping[Atom, bool] | None) -> None:
-        self.formula = formula = Formula()
+    def __init__(
+        self, system: BitSystem, start: Mapping[Atom, bool] | None, formula: Formula | None = None
+    ) -> None:
+        self.formula = formula = formula or Formula()
         self._system = system
         if start is None:
             first = formula.variables_for(system.state)
@@ -26,19 +28,21 @@ class Unrolling:
             self.states = [[formula.TRUE if start[bit] else -formula.TRUE for bit in system.state]]
         self.terms: list[list[tuple[int, int]]] = []
         """For each step, the (literal, weight) pairs of its cost."""
-        self._controls: list[dict[Atom, int]] = []
+        self.controls: list[dict[Atom, int]] = []
+        self.allowed: list[int] = []
         self._model: list[int] = []
 
     def extend_to(self, steps: int, budget: Budget) -> None:
         system = self._system
         roots = [system.allowed, *system.next_state, *(literal for literal, _ in system.terms)]
-        while len(self._controls) < steps:
+        while len(self.controls) < steps:
             budget.check()
             controls = self._new_action()
             known = controls | dict(zip(system.state, self.states[-1], strict=True))
             allowed, *rest = self.formula.encode(system.circuit, roots, known.__getitem__)
             self.formula.require(allowed)
-            self._controls.append(controls)
+            self.allowed.append(allowed)
+            self.controls.append(controls)
             self.states.append(rest[: len(system.state)])
             weights = (weight for _, weight in system.terms)
             self.terms.append(list(zip(rest[len(system.state) :], weights, strict=True)))
@@ -54,6 +58,10 @@ class Unrolling:
                 return answer
         return None
 
+    def take_model(self, model: list[int]) -> None:
+        """Speak of a run that the formula's solver has found without `solve`."""
+        self._model = model
+
     def holds(self, literal: int) -> bool:
         """In the last run found. The solver omits variables that no clause has."""
         is_on = abs(literal) <= len(self._model) and self._model[abs(literal) - 1] > 0
@@ -62,7 +70,7 @@ class Unrolling:
     def schedule(self, steps: int) -> list[Choice]:
         actions = self._system.actions
         schedule = []
-        for controls in self._controls[:steps]:
+        for controls in self.controls[:steps]:
             on = {atom for atom, literal in controls.items() if self.holds(literal)}
             levels = {name: level for name, level in sorted(on) if level}
             active = tuple((name, levels[name]) for name in actions.inputs if name in levels)
