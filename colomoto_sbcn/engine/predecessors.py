@@ -6,9 +6,8 @@ import numpy as np
 
 from .arrays import Ints, Longs
 from .budget import Budget
+from .prefetching import AHEAD
 from .runtime.kernels import Kernel, hint_helper, prefetch
-
-_AHEAD = 32
 
 
 class Predecessors(NamedTuple):
@@ -19,8 +18,8 @@ class Predecessors(NamedTuple):
 @hint_helper
 def _fetch_ahead(targets: Ints, reverse: Predecessors, edge: int) -> None:
     last = len(targets) - 1
-    prefetch(reverse.offsets, targets[min(edge + 2 * _AHEAD, last)])
-    prefetch(reverse.sources, reverse.offsets[targets[min(edge + _AHEAD, last)]] - 1)
+    prefetch(reverse.offsets, targets[min(edge + 2 * AHEAD, last)])
+    prefetch(reverse.sources, reverse.offsets[targets[min(edge + AHEAD, last)]] - 1)
 
 
 @Kernel

@@ -5,6 +5,9 @@ import numpy as np
 from .arrays import Ints
 from .runtime.kernels import hint_helper, prefetch
 
+AHEAD = 32
+"""How many steps before its use a value is fetched."""
+
 
 @hint_helper
 def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
+from ..prefetching import AHEAD
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph
-from .peeling import AHEAD, count_entries, release
+from .peeling import count_entries, release
 from .policy import Policy, Values, call, excess
 
 

@@ -1,12 +1,11 @@
 """Howard's policy iteration for every state at once, in exact integers.
 
-Each round evaluates the policy and improves it in one sweep. If few states change, round after
-round, a queue passes each change back to the predecessors, so that it crosses a deep graph at once.
+Each round evaluates the policy and improves it in one sweep. The changes are then passed back: by
+`rescan` in a shallow graph, and by a queue of predecessors, which crosses a deep one at once.
 A state changes its edge only for a strictly better (gain, potential), so no policy comes twice and
 the rounds need no cap.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,13 +30,9 @@ from .policy import (
     rank_of,
     widen,
 )
+from .rescan import MOST_PASSES, rescan
 
-_THIN_ROUNDS_IF_SHALLOW = 10
 _SMALL_GRAPH = 50_000
-
-
-Watch = Callable[[Policy, Values], None]
-"""Is shown each round's policy, with its exact values."""
 
 
 class _Queue(NamedTuple):
@@ -135,17 +130,18 @@ class Improver:
 
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
-        self._thin_rounds = 0
+        self._is_deep = False
         self._reverse: Predecessors | None = None
 
     def improve(self, graph: Graph, policy: Policy, values: Values) -> bool:
         """True if the values now satisfy the optimality equations."""
         budget, size, changed = self._budget, size_of(graph), np.empty_like(policy.successor)
         count = call(_sweep, budget, size, values.potential, graph, policy, values, changed)
-        is_thin = count <= max(len(changed) // 16, 1024)
-        self._thin_rounds += is_thin
-        is_deep = self._thin_rounds > _THIN_ROUNDS_IF_SHALLOW or size < _SMALL_GRAPH
-        if count == 0 or not (is_thin and is_deep):
+        if count and not (self._is_deep or size < _SMALL_GRAPH):
+            is_settled, passes = rescan(graph, policy, values, changed[:count], budget)
+            self._is_deep = passes == MOST_PASSES
+            return is_settled
+        if not 0 < count <= max(len(changed) // 16, 1024):
             return count == 0
         # They add half to a graph's memory, so they are built only once it has proved deep.
         self._reverse = self._reverse or predecessors(graph.offsets, graph.targets, budget)
@@ -154,9 +150,7 @@ class Improver:
         return call(_follow_changes, budget, size, values.potential, *arguments)
 
 
-def optimise(
-    graph: Graph, policy: Policy, budget: Budget, watch: Watch | None = None
-) -> tuple[Graph, Values]:
+def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Values]:
     """Improve `policy` in place until every state has its least gain.
 
     The graph that comes back has unbounded weights if 64 bits might have overflowed.
@@ -177,8 +171,6 @@ def optimise(
         centre(graph, policy, values, forest.roots, means.length, budget)
         evaluate(graph, policy, values, forest, budget)
         del forest, means
-        if watch:
-            watch(policy, values)
         if improver.improve(graph, policy, values):
             return graph, values
 

@@ -12,7 +12,7 @@ from .bias import Biases, minimise_bias
 from .certificate import verify
 from .dead_ends import ENDLESS, lifetimes
 from .foresight import first_policy
-from .howard import Watch, optimise
+from .howard import optimise
 from .policy import DEAD, Policy, Values
 from .ties import break_ties
 
@@ -57,13 +57,13 @@ def solve_graph(
     return Optimum(policy, biases, lifetime)
 
 
-def least_gains(graph: Graph, budget: Budget, watch: Watch | None = None) -> tuple[Policy, Values]:
+def least_gains(graph: Graph, budget: Budget) -> tuple[Policy, Values]:
     """The verified least gain of every state, with no regard for the way in."""
     budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
     lifetime = lifetimes(graph, budget)
     policy, values = first_policy(graph, lifetime, budget), _all_dead(len(lifetime))
     if (lifetime == ENDLESS).any():
-        graph, values = optimise(graph, policy, budget, watch)
+        graph, values = optimise(graph, policy, budget)
     verify(graph, policy, values, lifetime, budget)
     return policy, values
 

@@ -10,12 +10,9 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..prefetching import fetch_through
+from ..prefetching import AHEAD, fetch_through
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph, size_of
-
-AHEAD = 32
-"""How many steps before its use a value is fetched."""
 
 
 class Peeling(NamedTuple):

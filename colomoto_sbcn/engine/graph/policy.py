@@ -71,8 +71,8 @@ def largest_weight(graph: Graph) -> int:
 def fits_64_bits(graph: Graph, weight: int, denominator: int) -> bool:
     """Whether potentials are safe. An edge adds at most ``2 * weight * denominator`` to one.
 
-    A potential sums one edge for each state, one for each update in a round (at most twice as
-    many), and an offset of at most twice the first sum.
+    A potential sums one edge for each state, one for each update in a round (at most four times
+    as many), and an offset of at most twice the first sum.
     """
     return 16 * (len(graph.state_costs) + 1) * weight * denominator < 2**63
 

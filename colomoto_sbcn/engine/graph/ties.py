@@ -7,11 +7,11 @@ import numpy as np
 from ..arrays import Ints, Longs
 from ..budget import Budget
 from ..predecessors import Predecessors, predecessors
+from ..prefetching import AHEAD
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph, size_of
 from .bias import Ways
 from .components import Cyclic
-from .peeling import AHEAD
 from .policy import Policy, lasso
 
 

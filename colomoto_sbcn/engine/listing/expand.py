@@ -218,5 +218,5 @@ def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
         for column in range(len(keys)):
             edges = _collect(batch, column, edges)
             batch.ends[first + column] = edges
-    find_batch(table, batch.keys[:edges], batch.hashes, batch.pending, batch.targets)
+    find_batch(table, batch.keys[:edges], batch.hashes, batch.targets)
     return edges

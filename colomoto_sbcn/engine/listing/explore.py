@@ -18,6 +18,7 @@ from ..weighted_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
 from .expand import MOST_ACTIONS_SLICED, Batch, expand, expand_one, new_batch
 from .layers import Layers
 from .machine import Machine, operations_per_state
+from .outlook import Outlook
 from .table import (
     MAX_KEYS,
     MISSING,
@@ -145,13 +146,17 @@ class Explorer:
     def _edges(self) -> int:
         return int(self._rows.offsets[self._done])
 
-    def run(self, budget: Budget, max_states: float = math.inf) -> StateGraph:
-        budget.status.stage = "listing states"
+    def run(
+        self, budget: Budget, max_states: float = math.inf, may_give_up: bool = False
+    ) -> StateGraph:
+        budget.status.stage, outlook = "listing states", Outlook(budget)
         while True:
             self._check(budget, min(max_states, MAX_KEYS))
             stop = self._layers.stop(self._done, self._states)
             if self._done == stop:
-                return self._finish()
+                return self.finish()
+            if may_give_up:
+                outlook.check(self._done, self._states)
             if self._states - self._done > self._short_queue:
                 self._expand_in_blocks(budget, stop)
             else:
@@ -208,7 +213,8 @@ class Explorer:
             self._rows = rows._replace(label_table=with_room(rows.label_table, new_edges))
         self._table = enlarged(self._table, new_edges, budget)
 
-    def _finish(self) -> StateGraph:
+    def finish(self) -> StateGraph:
+        """After a limit, the states that were not explored have no edges."""
         rows, edges = self._rows, self._edges
         rows.offsets.resize(self._states + 1, refcheck=False)
         rows.state_costs.resize(self._states, refcheck=False)

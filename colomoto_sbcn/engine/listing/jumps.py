@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Longs
-from ..runtime.kernels import Kernel, helper, prefetch
+from ..runtime.kernels import Kernel, helper
 from .lists import COUNT, Lists, append, close, forget, has_room
 from .options import (
     FORBIDDEN,
@@ -17,7 +17,7 @@ from .options import (
     has_room_for_state,
     weight_of,
 )
-from .table import Table, hash_key, intern
+from .table import Table, fetch_slot, hash_key, intern
 
 
 @helper
@@ -62,7 +62,7 @@ def _note_neighbour(table: Table, state: int, bit: int, scratch: Scratch, place:
     copy_key(table.keys, state, scratch.keys, place)
     flip(scratch.keys, place, bit)
     scratch.hashes[place] = hash_key(scratch.keys, place)
-    prefetch(table.slots, scratch.hashes[place] & (len(table.slots) - 1))
+    fetch_slot(table, scratch.hashes[place])
 
 
 @helper

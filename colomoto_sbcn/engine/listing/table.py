@@ -6,24 +6,30 @@ import numpy as np
 
 from ..arrays import Ints, Keys, Longs, words_for
 from ..budget import Budget, prepare
+from ..prefetching import AHEAD
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 
 MISSING = -1
 MAX_KEYS = 2**31 - 2**24
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-_AHEAD = 32
 _OPERATIONS_A_KEY = 20
 _MOST_KEYS_MOVED_IN_PYTHON = 1024
 _HALF_WORD = np.uint64(32)
+_SLOT_BITS = 2**31 - 1
 
 
 class Table(NamedTuple):
     keys: Keys
     slots: Ints
-    """A key's number, or MISSING. At most five eighths are in use."""
+    """MISSING, or a key's number with some bits of its hash above it, so that other keys are seldom
+    fetched in vain. At most five eighths are in use."""
     size: Longs
     """One entry, so that kernels can change it."""
+
+    @property
+    def filled(self) -> Keys:
+        return self.keys[: self.size[0]]
 
 
 # Most keys have one word, so the first is taken before each loop. Unsigned indices spare the
@@ -48,12 +54,32 @@ def same_key(keys: Keys, row: int, others: Keys, other_row: int) -> bool:
 
 
 @helper
+def _tag(table: Table, hashed: int) -> int:
+    return hashed & _SLOT_BITS & -len(table.slots)
+
+
+@helper
+def _number_in(table: Table, slot: int) -> int:
+    entry = np.int64(table.slots[np.uint64(slot)])
+    return entry & (len(table.slots) - 1) if entry >= 0 else MISSING  # type: ignore[return-value]
+
+
+@helper
+def _next_candidate(table: Table, hashed: int, start: int) -> int:
+    """The first slot from `start` on that is free, or whose tag fits."""
+    mask, tag = len(table.slots) - 1, _tag(table, hashed)
+    slot = start & mask
+    while np.int64(table.slots[np.uint64(slot)]) ^ tag > mask:
+        slot = (slot + 1) & mask
+    return slot
+
+
+@helper
 def _slot_of(table: Table, keys: Keys, row: int, hashed: int) -> int:
     """The slot that holds the key, or the free one where it belongs."""
-    mask = len(table.slots) - 1
-    slot = hashed & mask
-    while table.slots[slot] != MISSING and not same_key(table.keys, table.slots[slot], keys, row):
-        slot = (slot + 1) & mask
+    slot = _next_candidate(table, hashed, hashed)
+    while table.slots[slot] >= 0 and not same_key(table.keys, _number_in(table, slot), keys, row):
+        slot = _next_candidate(table, hashed, slot + 1)
     return slot
 
 
@@ -66,58 +92,40 @@ def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
         table.keys[number, 0] = keys[row, 0]
         for word in range(1, keys.shape[1]):
             table.keys[number, word] = keys[row, word]
-        table.slots[slot] = number
+        table.slots[slot] = _tag(table, hashed) | number
         table.size[0] = number + 1
-    return table.slots[slot]  # type: ignore[no-any-return]
+    return _number_in(table, slot)
 
 
 @hint_helper
-def _fetch_slot(table: Table, hashes: Longs, offset: int, rows: Ints, place: int) -> None:
-    row = np.uint32(rows[np.uint64(min(place + _AHEAD, len(rows) - 1))])
-    prefetch(table.slots, (hashes[row] + offset) & (len(table.slots) - 1))
+def fetch_slot(table: Table, hashed: int) -> None:
+    prefetch(table.slots, hashed & (len(table.slots) - 1))
 
 
 @hint_helper
-def _fetch_key(table: Table, numbers: Ints, rows: Ints, place: int) -> None:
-    row = np.uint32(rows[np.uint64(min(place + _AHEAD, len(rows) - 1))])
-    prefetch(table.keys, numbers[row] * table.keys.shape[1])
+def _fetch_key(table: Table, number: int) -> None:
+    prefetch(table.keys, number * table.keys.shape[1])
+    prefetch(table.keys, (number + 1) * table.keys.shape[1] - 1)
 
 
 @helper
-def _read_slots(table: Table, hashes: Longs, offset: int, rows: Ints, numbers: Ints) -> None:
-    for place in range(len(rows)):
-        _fetch_slot(table, hashes, offset, rows, place)
-        row = np.uint32(rows[place])
-        numbers[row] = table.slots[np.uint64((hashes[row] + offset) & (len(table.slots) - 1))]
-
-
-@helper
-def _keep_mismatches(table: Table, keys: Keys, rows: Ints, numbers: Ints) -> int:
-    kept = 0
-    for place in range(len(rows)):
-        _fetch_key(table, numbers, rows, place)
-        row = rows[np.uint64(kept)] = rows[place]
-        number = numbers[np.uint32(row)]
-        kept += (number != MISSING) & (not same_key(table.keys, max(number, 0), keys, row))
-    return kept
-
-
-@helper
-def find_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: Ints) -> None:
-    """Look up many keys, one probe of each at a time, so that no branch waits for memory."""
+def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
+    """Look up many keys: first their tags, then the keys behind those, each fetched ahead."""
+    last = len(keys) - 1
     for row in range(len(keys)):
-        rows[row] = row
-    unsettled, offset = len(keys), 0
-    while unsettled:
-        _read_slots(table, hashes, offset, rows[:unsettled], numbers)
-        unsettled, offset = _keep_mismatches(table, keys, rows[:unsettled], numbers), offset + 1
+        fetch_slot(table, hashes[np.uint64(min(row + AHEAD, last))])
+        numbers[row] = _number_in(table, _next_candidate(table, hashes[row], hashes[row]))
+    for row in range(len(keys)):
+        _fetch_key(table, numbers[np.uint64(min(row + AHEAD, last))])
+        if (numbers[row] >= 0) & (not same_key(table.keys, max(numbers[row], 0), keys, row)):
+            numbers[row] = _number_in(table, _slot_of(table, keys, row, hashes[row]))
 
 
 @helper
 def intern_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: Ints) -> None:
     """Number the keys in `rows`, adding those that are new."""
     for place in range(len(rows)):
-        _fetch_slot(table, hashes, 0, rows, place)
+        fetch_slot(table, hashes[rows[min(place + AHEAD, len(rows) - 1)]])
         numbers[rows[place]] = intern(table, keys, rows[place], hashes[rows[place]])
 
 
@@ -130,11 +138,12 @@ def room(table: Table) -> int:
 def _rehash(table: Table) -> None:
     mask = len(table.slots) - 1
     for number in range(table.size[0]):
-        prefetch(table.slots, hash_key(table.keys, min(number + _AHEAD, table.size[0] - 1)) & mask)
-        slot = hash_key(table.keys, number) & mask
+        fetch_slot(table, hash_key(table.keys, min(number + AHEAD, table.size[0] - 1)))
+        hashed = hash_key(table.keys, number)
+        slot = hashed & mask
         while table.slots[slot] != MISSING:
             slot = (slot + 1) & mask
-        table.slots[slot] = number
+        table.slots[slot] = _tag(table, hashed) | number
 
 
 @Kernel
@@ -146,7 +155,7 @@ def _intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
 @Kernel
 def _find_all(table: Table, keys: Keys, numbers: Ints) -> None:
     for row in range(len(keys)):
-        numbers[row] = table.slots[_slot_of(table, keys, row, hash_key(keys, row))]
+        numbers[row] = _number_in(table, _slot_of(table, keys, row, hash_key(keys, row)))
 
 
 def intern_all(table: Table, keys: Keys, numbers: Ints) -> None:

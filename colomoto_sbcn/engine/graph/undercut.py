@@ -1,0 +1,192 @@
+"""The cheapest cycle of a graph, given a mean to beat.
+
+A state's *credit* is the most that a way into it saves against that mean. It is passed along edges
+until none can raise it, which proves that no cycle is cheaper. Most states have none to pass on, so
+this is far quicker than policy iteration. If credit comes full circle, that cycle sets a new mean.
+"""
+
+from collections.abc import Callable
+from fractions import Fraction
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import failed_check
+from ..arrays import Flags, Ints, Longs
+from ..budget import Budget
+from ..prefetching import AHEAD
+from ..runtime.kernels import Kernel, helper, prefetch
+from ..weighted_graph import Graph, size_of
+from .policy import edges_of, fits_64_bits, largest_weight, over_states
+
+_MOST_PASSES = 400
+_OFFERS_AT_ONCE = 1024
+_STATES_TRACED = 256
+_NOBODY = -1
+
+
+class Cycle(NamedTuple):
+    way_in: list[int]
+    """The edges from state 0."""
+    edges: list[int]
+
+
+class _Ledger(NamedTuple):
+    income: int
+    unit: int
+    """The mean is ``income / unit``, and credit counts in ``1 / unit``."""
+    credit: Longs
+    donor: Ints
+    is_due: Flags
+
+
+class _Offers(NamedTuple):
+    sources: Ints
+    targets: Ints
+    credit: Longs
+
+
+@helper
+def _saved(graph: Graph, ledger: _Ledger, state: int) -> int:
+    """The credit that leaves a state, before the cost of an edge's label."""
+    return ledger.credit[state] + ledger.income - ledger.unit * graph.state_costs[state]  # type: ignore[no-any-return]
+
+
+@helper
+def _offer(graph: Graph, ledger: _Ledger, state: int, offers: _Offers, count: int) -> int:
+    """Each edge is written, and then overwritten unless credit is left, which takes no branch."""
+    saved = _saved(graph, ledger, state)
+    for edge in edges_of(graph, state):
+        place = np.uint64(count)
+        left = saved - ledger.unit * graph.label_costs[np.uint32(graph.labels[edge])]
+        offers.sources[place], offers.targets[place] = state, graph.targets[edge]
+        offers.credit[place] = left
+        count += left > 0
+    return count
+
+
+@helper
+def _accept(offers: _Offers, count: int, ledger: _Ledger) -> None:
+    for place in range(count):
+        prefetch(ledger.credit, offers.targets[min(place + AHEAD, count - 1)])
+        target = np.uint32(offers.targets[place])
+        if offers.credit[place] > ledger.credit[target]:
+            ledger.credit[target], ledger.is_due[target] = offers.credit[place], True
+            ledger.donor[target] = offers.sources[place]
+
+
+@Kernel
+def _pass_on(graph: Graph, ledger: _Ledger, least_label: int, offers: _Offers) -> None:
+    count = 0
+    for state in range(len(ledger.is_due)):
+        if ledger.is_due[state]:
+            ledger.is_due[state] = False
+            if _saved(graph, ledger, state) > least_label:
+                count = _offer(graph, ledger, state, offers, count)
+            if count >= _OFFERS_AT_ONCE:
+                _accept(offers, count, ledger)
+                count = 0
+    _accept(offers, count, ledger)
+
+
+@Kernel
+def _is_settled(first: int, last: int, graph: Graph, ledger: _Ledger) -> bool:
+    """Summed round any cycle, the credits cancel, so its mean is no less than the ledger's."""
+    for state in range(first, last):
+        for edge in range(graph.offsets[state], graph.offsets[state + 1]):
+            weight = graph.state_costs[state] + graph.label_costs[graph.labels[edge]]
+            left = ledger.credit[state] + ledger.income - ledger.unit * weight
+            if left > 0 and left > ledger.credit[graph.targets[edge]]:
+                return False
+    return True
+
+
+@Kernel
+def _find_discoverers(graph: Graph, discoverer: Ints) -> None:
+    """States are numbered in the order in which edges first lead to them."""
+    newest = 0
+    for state in range(len(discoverer)):
+        for edge in edges_of(graph, state):
+            if graph.targets[edge] > newest:
+                newest = graph.targets[edge]
+                discoverer[newest] = state
+
+
+def undercut(
+    graph: Graph, mean: Fraction, budget: Budget, tell: Callable[[Cycle], None]
+) -> Fraction | None:
+    """The least of `mean` and of all cycles' means, proved. `tell` is given each better cycle.
+
+    The graph was listed from state 0. None if it is too deep, or its weights are too large.
+    """
+    budget.status.stage = "looking for a cheaper cycle"
+    states, size = len(graph.state_costs), size_of(graph)
+    weight = _MOST_PASSES * (largest_weight(graph) + abs(int(mean)))
+    room = _OFFERS_AT_ONCE + int(np.diff(graph.offsets).max())
+    offers = _Offers(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.int64))
+    discoverer = np.zeros(states, np.int32)
+    budget.run(size, _find_discoverers, graph, discoverer)
+    ledger = _new_ledger(mean, states)
+    for _ in range(_MOST_PASSES):
+        if not fits_64_bits(graph, weight, ledger.unit):
+            break
+        least_label = ledger.unit * int(graph.label_costs.min())
+        budget.run(size, _pass_on, graph, ledger, least_label, offers)
+        if not ledger.is_due.any():
+            _verify(graph, ledger, budget)
+            return mean
+        if cycles := [_with_mean(graph, cycle) for cycle in _full_circles(ledger)]:
+            mean, members = min(cycles)
+            tell(_reached(graph, discoverer, members))
+            ledger = _new_ledger(mean, states)
+    return None
+
+
+def _new_ledger(mean: Fraction, states: int) -> _Ledger:
+    credit, donor = np.zeros(states, np.int64), np.full(states, _NOBODY, np.int32)
+    return _Ledger(mean.numerator, mean.denominator, credit, donor, np.ones(states, np.bool_))
+
+
+def _verify(graph: Graph, ledger: _Ledger, budget: Budget) -> None:
+    is_settled = all(over_states(_is_settled, budget, ledger.credit, graph, ledger))
+    if not is_settled or ledger.credit.min() < 0:
+        raise failed_check("the certificate of the cheapest cycle fails")
+
+
+def _full_circles(ledger: _Ledger) -> list[list[int]]:
+    """Those behind some of the states whose credit is still rising. Each beats the mean."""
+    due = np.flatnonzero(ledger.is_due)
+    cycles, seen = [], {_NOBODY}
+    for state in due[:: 1 + len(due) // _STATES_TRACED].tolist():
+        trail = []
+        while state not in seen:
+            seen.add(state)
+            trail.append(state)
+            state = ledger.donor.item(state)
+        if state in trail:
+            cycles.append(trail[trail.index(state) :][::-1])
+    return cycles
+
+
+def _edges_along(graph: Graph, states: list[int]) -> list[int]:
+    offsets, targets = graph.offsets, graph.targets
+    return [
+        int(offsets[a] + np.argmax(targets[offsets[a] : offsets[a + 1]] == b))
+        for a, b in pairwise(states)
+    ]
+
+
+def _with_mean(graph: Graph, members: list[int]) -> tuple[Fraction, list[int]]:
+    labels = graph.labels[_edges_along(graph, [*members, members[0]])]
+    total = sum((graph.state_costs[members] + graph.label_costs[labels]).tolist())
+    return Fraction(total, len(members)), members
+
+
+def _reached(graph: Graph, discoverer: Ints, members: list[int]) -> Cycle:
+    entry = members.index(min(members))
+    way_back = [members[entry]]
+    while way_back[-1]:
+        way_back.append(discoverer.item(way_back[-1]))
+    lap = members[entry:] + members[: entry + 1]
+    return Cycle(_edges_along(graph, way_back[::-1]), _edges_along(graph, lap))
