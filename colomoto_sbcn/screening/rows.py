@@ -14,8 +14,8 @@ from ..errors import InfeasibleError, LimitError, SBCNError
 from ..model.actions import Choice
 from ..solver.bits.reduction import reduced_system
 from ..solver.chance.solution import ChanceSolution, Cost
-from ..solver.graph.solution import INTERRUPTED
 from ..solver.methods import solve_by
+from ..solver.stopping import INTERRUPTED
 from .held import held_cost
 from .orphans import end_with
 from .plan import Plan, Targets

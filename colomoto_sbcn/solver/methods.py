@@ -12,9 +12,10 @@ from .bits.reduction import reduced_system
 from .bits.system import BitSystem
 from .chance.solution import ChanceSolution
 from .graph.enumeration import karp, solve_listing
-from .graph.solution import INTERRUPTED, Solution
+from .graph.solution import Solution
 from .listing.state_listing import list_compactly
 from .objectives.solution import ObjectiveSolution
+from .stopping import INTERRUPTED
 
 METHODS = ("auto", "howard", "karp", "bounds")
 DEFAULT_SECONDS = 60

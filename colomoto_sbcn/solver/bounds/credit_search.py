@@ -10,12 +10,11 @@ import numpy as np
 from ...engine.arrays import pack_one
 from ...engine.budget import Budget
 from ...engine.listing.simulate import simulate
-from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ..bits.system import BitSystem
 from ..listing.machines import to_machine
 from .credit import TooManyCostsError
-from .cycles import merged_for_cycles
+from .cycles import Merged, merged_for_cycles
 from .incumbent import Incumbent
 from .induction import Induction
 from .lassos import Lasso
@@ -55,8 +54,8 @@ class CreditSearch:
         return self._is_possible and has_controller and self._lower.value < self._upper
 
     @cached_property
-    def _merged(self) -> tuple[BitSystem, dict[Atom, bool]]:
-        return merged_for_cycles(self._system, self._incumbent.start)[:2]
+    def _merged(self) -> Merged:
+        return merged_for_cycles(self._system, self._incumbent.start)
 
     def _try(self, mean: Fraction, budget: Budget) -> None:
         budget.status.stage = "proving a lower bound by induction"
@@ -64,14 +63,16 @@ class CreditSearch:
         self._attempts = {m: attempt for m, attempt in self._attempts.items() if low < m <= high}
         try:
             if mean not in self._attempts:
-                self._attempts[mean] = Induction(*self._merged, mean, budget)
+                self._attempts[mean] = Induction(
+                    self._merged.system, self._merged.start, mean, budget
+                )
         except TooManyCostsError:
             self._is_possible = False
             return
         schedule = self._attempts[mean].run(budget)
         if schedule is None:
             self._lower.raise_to(mean, budget)
-        elif lasso := _cheapest_lasso(*self._merged, schedule, budget):
+        elif lasso := _cheapest_lasso(self._merged, schedule, budget):
             self._incumbent.offer(lasso)
 
 
@@ -82,13 +83,11 @@ def _step_from(low: Fraction, high: Fraction, scale: int) -> Fraction:
     return Fraction(math.ceil((low + step) * units), units)
 
 
-def _cheapest_lasso(
-    system: BitSystem, start: dict[Atom, bool], schedule: list[Choice], budget: Budget
-) -> Lasso | None:
+def _cheapest_lasso(merged: Merged, schedule: list[Choice], budget: Budget) -> Lasso | None:
     """Of those that a run closes on its way."""
     steps = np.arange(len(schedule), dtype=np.int32)
-    [first] = pack_one(start.values())
-    states, costs = simulate(to_machine(system, schedule), first, steps, budget)
+    [first] = pack_one(merged.start.values())
+    states, costs = simulate(to_machine(merged.system, schedule), first, steps, budget)
     paid, last_seen, cycles = [0, *accumulate(costs.tolist())], dict[bytes, int](), []
     for time, state in enumerate(map(np.ndarray.tobytes, states)):
         if (before := last_seen.get(state)) is not None:

@@ -1,16 +1,20 @@
-"""The best cycle that some of the inputs can reach, by listing states with no regard for bias."""
+"""The best cycle that a system can reach, by listing its states with no regard for bias."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from fractions import Fraction
+from typing import NamedTuple
 
-from ...engine.arrays import pack_one
-from ...engine.budget import Budget
+from ...engine.arrays import Ints, pack_one
+from ...engine.budget import Budget, TimeLimitError
 from ...engine.graph.optimum import least_gains
-from ...engine.graph.policy import DEAD, Policy, Values, lasso
+from ...engine.graph.policy import DEAD, lasso
+from ...engine.graph.undercut import Cycle, undercut
 from ...engine.listing.explore import Explorer
 from ...engine.listing.table import table_of
+from ...engine.weighted_graph import Graph
 from ...logic.circuit import Atom, Evaluator
+from ...model.actions import Choice
 from ..bits.lookahead import merged_by_outcome
 from ..bits.masking import masked_form
 from ..bits.merging import merged_form
@@ -19,52 +23,81 @@ from ..listing.machines import to_machine
 from .lassos import Lasso
 
 
-def best_cycle(
-    system: BitSystem,
-    start: Mapping[Atom, bool],
-    max_states: float,
-    listing: Budget,
-    budget: Budget,
-    *,
-    is_large: bool = False,
-    on_the_way: Callable[[Fraction, Lasso], None] | None = None,
-) -> tuple[Fraction, Lasso] | None:
-    """The least average cost from `start`, proved, and a run that has it. None if none is endless.
+class Merged(NamedTuple):
+    """A smaller system with the same cycles."""
 
-    The states are listed within `listing`, and their graph is solved within `budget`. If it
-    `is_large`, more time goes into merging them. `on_the_way` is shown the run of each round.
-    """
-    merged, first, delay = merged_for_cycles(system, start, is_large)
-    choices = system.actions.choices()
-    states = Explorer(to_machine(merged, choices), table_of(pack_one(first.values()))).run(
-        listing, max_states
-    )
-    graph, label_actions = states.graph, states.label_actions
-    del states
+    system: BitSystem
+    start: dict[Atom, bool]
+    delay: int
+    """As in `Encoding`."""
 
-    def run_of(policy: Policy, values: Values) -> tuple[Fraction, Lasso] | None:
+
+class Cycles(NamedTuple):
+    """The graph of what a merged system can reach."""
+
+    graph: Graph
+    label_actions: Ints
+    merged: Merged
+
+    def best(self, budget: Budget) -> tuple[Fraction, Lasso] | None:
+        """The least average cost, proved, and a run that has it. None if no run is endless."""
+        policy, values = least_gains(self.graph, budget)
         if values.rank[0] == DEAD:
             return None
-        path, cycle_start = lasso(policy, 0, delay)
-        schedule = [choices[action] for action in label_actions[policy.label[path]].tolist()]
-        return values.gain(values.rank[0]) / system.scale, Lasso(schedule, cycle_start)
+        path, cycle_start = lasso(policy, 0, self.merged.delay)
+        cost = values.gain(values.rank[0]) / self.merged.system.scale
+        return cost, Lasso(self._schedule(policy.label[path]), cycle_start)
 
-    def watch(policy: Policy, values: Values) -> None:
-        if on_the_way and (run := run_of(policy, values)):
-            on_the_way(*run)
+    def undercut(
+        self, cost: Fraction, offer: Callable[[Lasso], object], budget: Budget
+    ) -> Fraction | None:
+        """The least average cost, from one that a run has. None if `best` has to find it.
 
-    return run_of(*least_gains(graph, budget, watch))
+        This is much quicker, but the runs that `offer` is given have any way in.
+        """
+
+        def tell(cycle: Cycle) -> None:
+            labels = self.graph.labels[cycle.way_in + cycle.edges]
+            offer(Lasso(self._schedule(labels), len(cycle.way_in)))
+
+        scale = self.merged.system.scale
+        least = undercut(self.graph, cost * scale, budget, tell)
+        return None if least is None else least / scale
+
+    def _schedule(self, labels: Ints) -> list[Choice]:
+        choices = self.merged.system.actions.choices()
+        return [choices[action] for action in self.label_actions[labels].tolist()]
+
+
+def list_cycles(merged: Merged, max_states: float, budget: Budget) -> Cycles:
+    states = _explorer(merged).run(budget, max_states)
+    return Cycles(states.graph, states.label_actions, merged)
+
+
+def list_while_hopeful(merged: Merged, budget: Budget) -> tuple[Cycles, bool]:
+    """As far as it is likely to end in time, and whether that is all."""
+    explorer = _explorer(merged)
+    try:
+        states, is_whole = explorer.run(budget, may_give_up=True), True
+    except TimeLimitError:
+        states, is_whole = explorer.finish(), False
+    return Cycles(states.graph, states.label_actions, merged), is_whole
+
+
+def _explorer(merged: Merged) -> Explorer:
+    machine = to_machine(merged.system, merged.system.actions.choices())
+    return Explorer(machine, table_of(pack_one(merged.start.values())))
 
 
 def merged_for_cycles(
     system: BitSystem, start: Mapping[Atom, bool], is_large: bool = False
-) -> tuple[BitSystem, dict[Atom, bool], int]:
-    """A smaller system with the same cycles, its start, and its `Encoding.delay`."""
+) -> Merged:
+    """If it `is_large`, more time goes into merging."""
     merged, encoding = merged_form(system, _charge_early)
     if is_large:
         merged, encoding = masked_form(*merged_by_outcome(merged, encoding))
     key = Evaluator(encoding.circuit, encoding.key)(start.__getitem__)
-    return merged, dict(zip(merged.state, map(bool, key), strict=True)), encoding.delay
+    return Merged(merged, dict(zip(merged.state, map(bool, key), strict=True)), encoding.delay)
 
 
 def _charge_early(system: BitSystem) -> BitSystem:

@@ -16,9 +16,10 @@ from ..bits.choices import some_choices
 from ..bits.system import BitSystem
 from ..graph.constant import MAX_CONSTANT_SECONDS
 from ..graph.enumeration import howard
-from ..graph.solution import INTERRUPTED, Solution, no_controller
+from ..graph.solution import Solution
+from ..stopping import INTERRUPTED, ProvedError, no_controller
 from .credit_search import CreditSearch
-from .cycles import best_cycle
+from .cycles import list_while_hopeful, merged_for_cycles
 from .footprint import Footprint
 from .held import HeldActions
 from .incumbent import Incumbent
@@ -34,6 +35,11 @@ _FIRST_TURN_SECONDS = 0.5
 _SECONDS_FOR_THE_WAY_IN = 3.0
 _SECONDS_OF_GRACE = 1.0
 _FIRST_SUBSET_STATES = 5_000
+_SHARE_FOR_LISTING = 0.9
+_SOLVE_PER_LISTING = 5
+"""The most times as long that policy iteration takes on a graph, which gives a good way in."""
+
+Turn = Callable[[Budget], None]
 
 
 class Search:
@@ -106,33 +112,40 @@ class Search:
             self._attempt(self._improve_way_in, budget.portion(_SECONDS_FOR_THE_WAY_IN))
         return "memory_limit" if self._met_memory_limit and main.remaining > 0 else "time_limit"
 
-    def _turns(self, effort: int) -> list[tuple[float, Callable[[Budget], None]]]:
-        """One round: each turn, with its share of the time."""
-        return [
-            (1, self._find_any),
+    def _turns(self, effort: int) -> list[tuple[float, Turn]]:
+        """One round: each turn, with its share of the time.
+
+        Induction needs the best controller, so it waits for the first round to find one.
+        """
+        lower: list[tuple[float, Turn]] = [
             (3, self._learn),
             (1, lambda budget: self._raise_lower_bound(budget, once=effort == 0)),
             (1, lambda budget: self._sat.meet(self._lower.value, effort, budget)),
+        ]
+        upper: list[tuple[float, Turn]] = [
             (2, lambda budget: self._try_subsets(effort, budget)),
             (1, lambda budget: self._sat.undercut(self._lower.value, effort, budget)),
             (2, self._breed),
             (1, lambda budget: self._try_subsets_from_the_cycle(effort, budget)),
-            (8, self._credit.close_gap),
         ]
+        if effort == 0:
+            return [(1, self._find_any), *lower, *upper, (1, self._credit.close_gap)]
+        induction = [(5, self._credit.close_gap), (2, self._credit.narrow_gap)]
+        return [(1, self._find_any), (2, self._credit.close_gap), *upper, *induction, *lower]
 
-    def _attempt(self, turn: Callable[[Budget], None], budget: Budget) -> None:
+    def _attempt(self, turn: Turn, budget: Budget) -> None:
         if self._footprint.is_crowded:
             self._sat.forget()
             self._credit.forget()
             return_freed_memory()
         try:
             turn(self._footprint.confine(budget))
-        except TimeLimitError:
+        except (TimeLimitError, ProvedError):
             pass
         except (SizeLimitError, MemoryError):
             self._met_memory_limit |= turn != self._list_all
 
-    def _try_constants(self, seconds: float, *turns: Callable[[Budget], None]) -> None:
+    def _try_constants(self, seconds: float, *turns: Turn) -> None:
         """With time of their own: no limit may leave a controller worse than its baselines."""
         for turn in turns:
             with suppress(TimeLimitError):
@@ -189,28 +202,26 @@ class Search:
             search.run(self._seeds(), _FIRST_SUBSET_STATES << 2 * effort, self._lower.value, budget)
 
     def _list_all(self, budget: Budget) -> None:
-        """Solving a graph takes about as long as listing it."""
-        listing = budget.portion(budget.remaining * 0.5)
-        start = self._incumbent.start
-        found = best_cycle(
-            self._system,
-            start,
-            math.inf,
-            listing,
-            budget,
-            is_large=True,
-            on_the_way=self._take_early,
-        )
-        self._accept_optimum(found[0] if found else math.inf)
-        if found:
-            self._incumbent.offer(found[1])
+        """Even a part of the graph may hold a cheaper cycle."""
+        merged = merged_for_cycles(self._system, self._incumbent.start, is_large=True)
+        seconds, cost = budget.remaining, self._incumbent.cost
+        share = 1 / 3 if cost is None else _SHARE_FOR_LISTING
+        cycles, is_whole = list_while_hopeful(merged, budget.portion(share * seconds))
+        spent = seconds - budget.remaining
+        if cost is not None and not is_whole:
+            cycles.undercut(cost, self._take_early, budget.portion(spent / 2))
+        elif cost is not None and budget.remaining < _SOLVE_PER_LISTING * spent:
+            least = cycles.undercut(cost, self._take_early, budget)
+            self._lower.raise_to(self._lower.value if least is None else least, budget)
+        if is_whole and not self._is_proved:
+            found = cycles.best(budget)
+            self._accept_optimum(found[0] if found else math.inf)
+            if found:
+                self._incumbent.offer(found[1])
 
-    def _take_early(self, cost: Fraction, lasso: Lasso) -> None:
-        """The best cycle is mostly found many rounds before it is proved so."""
-        if self._incumbent.cost is None or cost < self._incumbent.cost:
-            self._incumbent.offer(lasso)
-        if self._is_proved:
-            raise TimeLimitError("the bounds have met")
+    def _take_early(self, lasso: Lasso) -> None:
+        if self._incumbent.offer(lasso) and self._is_proved:
+            raise ProvedError
 
     def _accept_optimum(self, cost: Fraction | float) -> None:
         """`cost` is certified over every reachable state, and infinite if all runs get stuck."""

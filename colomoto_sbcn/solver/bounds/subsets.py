@@ -11,7 +11,7 @@ from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ..bits.reduction import reduce
 from ..bits.system import BitSystem
-from .cycles import best_cycle
+from .cycles import list_cycles, merged_for_cycles
 from .incumbent import Incumbent
 from .lassos import Lasso
 
@@ -67,7 +67,8 @@ class SubsetSearch:
         budget.check()
         system = reduce(self._system, self._origin, subset)
         try:
-            found = best_cycle(system, self._origin, max_states, budget, budget)
+            merged = merged_for_cycles(system, self._origin)
+            found = list_cycles(merged, max_states, budget).best(budget)
         except TimeLimitError:
             raise
         except LimitError:

@@ -16,8 +16,8 @@ from ..bits.system import BitSystem
 from ..bounds.footprint import Footprint
 from ..chance.enumeration import list_problem, solve_process_listing
 from ..chance.solution import ChanceSolution, are_close
-from ..graph.solution import INTERRUPTED, no_controller
 from ..laws.estimate import estimate
+from ..stopping import INTERRUPTED, ProvedError, no_controller
 from ..treatment import Treatment, held_treatment
 from .breeding import LawBreeder
 from .finish import Finish
@@ -42,10 +42,6 @@ _SHARE_OF_AN_ESTIMATE = 1 / 20
 _FIRST_LISTED_STATES = 20_000
 _SOLVED_STATES_A_SECOND = 70_000
 _GENERATIONS_WITHOUT_GAIN = 25
-
-
-class _ProvedError(Exception):
-    """Ends a solve that is no longer needed."""
 
 
 class ChanceSearch:
@@ -239,9 +235,9 @@ class ChanceSearch:
         def raise_lower_bound(bound: float) -> None:
             self._lower.raise_to(bound, budget)
             if self._is_proved:
-                raise _ProvedError  # the least bias can take longer than all the rest
+                raise ProvedError  # the least bias can take longer than all the rest
 
-        with suppress(SizeLimitError, _ProvedError):
+        with suppress(SizeLimitError, ProvedError):
             listed = list_problem(
                 self._problem, self._system, budget.portion(budget.remaining / 5), most
             )

@@ -4,12 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
-from ...errors import LimitError
 from ..feedback import Feedback
 from ..treatment import FoundLaw
 from .run import Run
-
-INTERRUPTED = "Ctrl-C"
 
 
 @dataclass(frozen=True)
@@ -27,10 +24,3 @@ class Solution:
     stopped_by: str | None = None
     """What ended a search by bounds, or would have if they had not met."""
     law: FoundLaw | None = None
-
-
-def no_controller(stopped_by: str) -> LimitError:
-    return LimitError(
-        f"{stopped_by} was reached with no controller found and no proof that none exists. "
-        f"Raise {stopped_by}, or loosen the constraints."
-    )

@@ -10,7 +10,7 @@ from ...engine.runtime.clock import CLOCK
 from ...errors import LimitError, ProblemError
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
-from ..graph.solution import INTERRUPTED, no_controller
+from ..stopping import INTERRUPTED, no_controller
 from .listed import listing_of
 from .search import ScheduleSearch
 from .solution import ObjectiveSolution

@@ -18,8 +18,9 @@ from ..chance.solution import ChanceSolution, Cost, are_close, rounded
 from ..chance_bounds.breeding import LawBreeder
 from ..chance_bounds.flows import flows_of
 from ..graph.enumeration import howard
-from ..graph.solution import INTERRUPTED, Solution
+from ..graph.solution import Solution
 from ..laws.following import following
+from ..stopping import INTERRUPTED
 from ..treatment import FoundLaw, Treatment, held_treatment
 from .branching import Branching
 from .relaxed import Relaxed, solve_relaxed

@@ -11,22 +11,22 @@ import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.solver.bits.reduction import agreed_bits, reduced_system
-from colomoto_sbcn.solver.bounds.cycles import best_cycle
+from colomoto_sbcn.solver.bounds.cycles import list_cycles, merged_for_cycles
 from colomoto_sbcn.solver.bounds.incumbent import Incumbent
 
 
 def solved(problem, is_large):
     """The least cost, which the run found must have on the unreduced rules, and the states."""
     problem, budget = problem_record(problem), Budget()
-    system, listing = reduced_system(problem), Budget()
-    rounds = []
-    options = {"is_large": is_large, "on_the_way": lambda cost, _: rounds.append(cost)}
-    found = best_cycle(system, agreed_bits(problem), math.inf, listing, budget, **options)
-    if found:
-        assert [*rounds, found[0]] == sorted([*rounds, found[0]], reverse=True)
+    system = reduced_system(problem)
+    merged = merged_for_cycles(system, agreed_bits(problem), is_large)
+    cycles = list_cycles(merged, math.inf, budget)
+    if found := cycles.best(budget):
         incumbent = Incumbent(problem, system, budget)
         assert incumbent.offer(found[1]) and incumbent.cost == found[0]
-    return found and found[0], listing.status.states
+        incumbent = Incumbent(problem, system, budget)
+        assert cycles.undercut(found[0] + 50, incumbent.offer, budget) == incumbent.cost == found[0]
+    return found and found[0], len(cycles.graph.state_costs)
 
 
 @settings(max_examples=200)
