@@ -85,4 +85,4 @@ def _reachable(problem: ControlProblem, feedback: Feedback) -> Keys:
             table = list_states(problem, system, Budget(), MAX_LAW_STATES).states.table
         except SizeLimitError:
             raise LimitError(TOO_MANY) from None
-    return table.keys[: table.size[0]]
+    return table.filled

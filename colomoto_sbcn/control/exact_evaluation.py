@@ -101,12 +101,8 @@ def worst_activity(
 
 
 def _controls_at(treatment: Treatment, system: BitSystem, keys: Keys) -> dict[Atom, NDArray[Any]]:
-    circuit = Circuit()
-
-    def literal_of(atom: Atom) -> int:
-        return int(system.held[atom]) if atom in system.held else circuit.atom(atom)
-
-    roots = circuit.copy_from(treatment.circuit, list(treatment.controls.values()), literal_of)
+    circuit, rules = Circuit(), list(treatment.controls.values())
+    roots = circuit.copy_from(treatment.circuit, rules, circuit.holding(system.held))
     bits = unpack(keys, len(system.state))
     values = evaluate_rows(Evaluator(circuit, roots), system.state, bits)
     return dict(zip(treatment.controls, values.T, strict=True))

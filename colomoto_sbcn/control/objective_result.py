@@ -31,14 +31,10 @@ class ObjectiveResult(Solved[ObjectiveSolution]):
         return self.solution.method
 
     @property
-    def gap(self) -> Cost:
-        return self.upper_bound - self.solution.lower_bound
-
-    @property
     def optimal(self) -> bool:
         if self.problem.has_chance:
             return are_close(float(self.lower_bound), float(self.upper_bound))
-        return self.gap == 0
+        return self.upper_bound == self.solution.lower_bound
 
     @property
     def transient_cost(self) -> Fraction | None:

@@ -38,12 +38,8 @@ class Result(Solved[Solution]):
         return self.solution.method
 
     @property
-    def gap(self) -> Fraction:
-        return self.cost - self.solution.lower_bound
-
-    @property
     def optimal(self) -> bool:
-        return self.gap == 0
+        return self.cost == self.solution.lower_bound
 
     @property
     def transient_cost(self) -> Fraction:
@@ -115,10 +111,6 @@ class ChanceResult(Solved[ChanceSolution]):
     @property
     def upper_bound(self) -> float:
         return self.solution.upper_bound
-
-    @property
-    def gap(self) -> float:
-        return self.solution.upper_bound - self.solution.lower_bound
 
     @property
     def optimal(self) -> bool:

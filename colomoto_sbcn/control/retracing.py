@@ -87,7 +87,7 @@ class Retracing:
             table = empty_table(len(self._atoms))
             for first in range(0, len(states), _ROWS_AT_ONCE):
                 table = self._with_successors(table, states[first : first + _ROWS_AT_ONCE], step)
-            states = table.keys[: table.size[0]]
+            states = table.filled
 
     def _starts(self) -> Keys:
         parts = project(self._problem, self._atoms)

@@ -53,6 +53,14 @@ class Solved(ABC, Generic[S]):
         return self.solution.lower_bound
 
     @property
+    @abstractmethod
+    def upper_bound(self) -> Any: ...
+
+    @property
+    def gap(self) -> Any:
+        return self.upper_bound - self.lower_bound
+
+    @property
     def feedback(self) -> Feedback | None:
         """None if the controller's states were not listed."""
         if not isinstance(self.solution, ChanceSolution):

@@ -14,7 +14,7 @@ from ..engine.chance.outcome import chance_of_ending
 from ..engine.chance.setting import Setting
 from ..errors import ProblemError
 from ..logic.circuit import TRUE
-from ..model.problem import ControlProblem, StepFunction
+from ..model.problem import ControlProblem, StepFunction, allows
 from ..solver.bits.reduction import reduced
 from ..solver.bits.system import BitSystem, chance_system_of
 from ..solver.chance.enumeration import list_problem
@@ -90,10 +90,7 @@ def _hazard_system(problem: ControlProblem, treatment: Treatment) -> BitSystem:
 def _any_fails(
     functions: list[StepFunction], state: dict[str, int], inputs: dict[str, int], mode: str
 ) -> bool:
-    results = [function(state.copy(), inputs.copy(), mode) for function in functions]
-    if any(result is None for result in results):
-        raise ProblemError("a constraint function returned None: it must return True or False")
-    return not all(results)
+    return not all(allows(function, state, inputs, mode) for function in functions)
 
 
 def _hazards(problem: ControlProblem, listed: ProcessListing, setting: Setting) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import SBCNError, listing
 from ..model.actions import Action
 from ..model.network import Network
-from ..model.problem import ControlProblem
+from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import FILE_START
 from ..model.stating import level_named_by
 from ..model.weights import exact_text
@@ -68,8 +68,8 @@ def treatment(network: Network, action: Action) -> str:
     return f"{inputs}; mode {action.mode}" if len(network.modes) > 1 and action.mode else inputs
 
 
-def function_name(function: object) -> str:
-    return f"the Python function {getattr(function, '__name__', type(function).__name__)}"
+def function_name(function: StepFunction) -> str:
+    return f"the Python function {name_of(function)}"
 
 
 def initial_states(problem: ControlProblem, most: int) -> str:
@@ -177,10 +177,8 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
     least = "proved least" if result.transient_optimal else "not proved least"
     if problem.has_chance:
         facts += _estimate_facts(result) if isinstance(result, ChanceResult) else []
-        low, high = (
-            _outward(result.lower_bound, ROUND_FLOOR),
-            _outward(float(result.upper_bound), ROUND_CEILING),
-        )
+        low = _outward(result.lower_bound, ROUND_FLOOR)
+        high = _outward(float(result.upper_bound), ROUND_CEILING)
         rivals = "any controller" if problem.sensors is None else "any law on these sensors"
         facts.append(("Proved bounds", f"{low} for {rivals}, {high} for this one"))
         least = "the least" if result.transient_optimal else "perhaps not the least"

@@ -4,7 +4,7 @@ A *literal* is ``2 * gate + negated``, so ``literal ^ 1`` is its negation. Gates
 operands, which lets every walk be a loop: published rules nest too deeply for recursion.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
 
@@ -44,6 +44,10 @@ class Circuit:
             self.atom_at[len(self.operands)] = atom
             self.operands.append(None)
         return literal
+
+    def holding(self, constants: Mapping[Atom, int]) -> Callable[[Atom], int]:
+        """For `copy_from`: these atoms become constants, and the others stay."""
+        return lambda atom: int(constants[atom]) if atom in constants else self.atom(atom)
 
     def at_least(self, name: str, level: int, max_level: int) -> int:
         if level <= 0:

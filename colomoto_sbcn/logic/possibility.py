@@ -79,10 +79,8 @@ class Possibility:
         def expanded(count: int, table: int) -> tuple[int, int]:
             if (count, table) not in known:
                 half, place = 1 << count - 1, self._place[atoms[count - 1]]
-                off, on = (
-                    expanded(count - 1, table & (1 << half) - 1),
-                    expanded(count - 1, table >> half),
-                )
+                off = expanded(count - 1, table & (1 << half) - 1)
+                on = expanded(count - 1, table >> half)
                 low, high = (circuit.atom(("", 2 * place + value)) for value in (0, 1))
                 can_hold, can_fail = (
                     a if a == b else circuit.disj(circuit.conj(low, a), circuit.conj(high, b))

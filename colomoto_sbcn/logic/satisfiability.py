@@ -103,7 +103,11 @@ def overlap(circuit: Circuit, conditions: Sequence[int]) -> bool:
     return any(formula.is_satisfiable(*pair) for pair in combinations(literals, 2))
 
 
+def can_hold(circuit: Circuit, condition: int) -> bool:
+    return overlap(circuit, [condition, condition])
+
+
 def are_equivalent(circuit: Circuit, firsts: Sequence[int], seconds: Sequence[int]) -> bool:
     """Whether each literal agrees with its partner in every state."""
     differs = circuit.any_of(circuit.xor(*pair) for pair in zip(firsts, seconds, strict=True))
-    return differs == FALSE or not overlap(circuit, [differs, differs])
+    return differs == FALSE or not can_hold(circuit, differs)

@@ -10,7 +10,7 @@ from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.trap_spaces import Exit, Subspace, minimal_trap_spaces
 from .network import Network
 from .rules import Model, constant_target, level_atoms
-from .states import NoStates
+from .states import NoStates, written_levels
 from .stating import parse, parser_for
 
 MAX_ATTRACTORS = 10_000
@@ -75,11 +75,7 @@ def _exits_at_own_rates(model: Model, circuit: Circuit, node: str) -> Iterator[E
 def _as_written(network: Network, space: Subspace) -> dict[str, Any]:
     lows = network.levels_of(not off for off, _ in space.values())
     highs = network.levels_of(on for _, on in space.values())
-
-    def written(node: str) -> int | str | list[int]:
-        levels = list(range(lows[node], highs[node] + 1))
-        if len(levels) == 1:
-            return levels[0]
-        return "*" if len(levels) > network.max_levels[node] else levels
-
-    return {node: written(node) for node in network.nodes}
+    return {
+        node: written_levels(range(lows[node], highs[node] + 1), network.max_levels[node])
+        for node in network.nodes
+    }

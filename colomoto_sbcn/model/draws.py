@@ -5,6 +5,7 @@ from fractions import Fraction
 from ..logic.circuit import Circuit
 from .moves import rules_in_any_mode
 from .problem import ControlProblem
+from .rules import step_toward
 
 DRAW = "\0draw of "
 """Before a node's name, it makes that of an input which no file can have."""
@@ -18,12 +19,14 @@ def next_bits_by_draw(
     next_bit = dict(zip(network.bits, network.next_bits, strict=True))
     for node in dict.fromkeys([*network.random_nodes, *problem.dynamics.disturbances]):
         chances, rules = zip(*rules_in_any_mode(problem, circuit, node), strict=True)
-        name, top = DRAW + node, network.max_levels[node]
+        name = DRAW + node
         draws[name] = chances
-        for level in range(1, top + 1):
-            aims = rules[0][level - 1]
-            for number, rule in enumerate(rules[1:], start=1):
-                aims = circuit.choose(circuit.atom((name, number)), rule[level - 1], aims)
-            gets_there = circuit.conj(aims, circuit.at_least(node, level - 1, top))
-            next_bit[node, level] = circuit.disj(gets_there, circuit.at_least(node, level + 1, top))
+        target = rules[0]
+        for number, rule in enumerate(rules[1:], start=1):
+            is_drawn = circuit.atom((name, number))
+            target = tuple(
+                circuit.choose(is_drawn, *aims) for aims in zip(rule, target, strict=True)
+            )
+        for level, bit in enumerate(step_toward(circuit, node, target), start=1):
+            next_bit[node, level] = bit
     return tuple(next_bit.values()), draws

@@ -14,6 +14,7 @@ from .distributions import Distribution, as_written
 from .dynamics import Dynamics
 from .network import Network
 from .objective import Objective
+from .states import written_levels
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
 """A cost or a constraint in Python: a function of ``(state, inputs, mode)``."""
@@ -120,14 +121,12 @@ class ControlProblem:
         """The cubes, or the distribution, as users write them."""
         if self.distribution:
             return (as_written(self.distribution),)
-
-        def written(node: str, levels: tuple[int, ...]) -> int | str | list[int]:
-            if len(levels) == 1:
-                return levels[0]
-            return "*" if len(levels) > self.network.max_levels[node] else [*levels]
-
+        tops = self.network.max_levels
         return tuple(
-            {n: written(n, levels) for n, levels in zip(self.network.nodes, cube, strict=True)}
+            {
+                node: written_levels(levels, tops[node])
+                for node, levels in zip(self.network.nodes, cube, strict=True)
+            }
             for cube in self.cubes
         )
 
@@ -147,8 +146,7 @@ class ControlProblem:
     def constraint_names(self) -> list[str]:
         """For messages."""
         names = [f'"{shorten(item.text)}"' for item in self.expressions]
-        functions = (getattr(f, "__name__", f) for f in self.constraint_functions)
-        return names + [f"the function {name}" for name in functions]
+        return names + [f"the function {name_of(f)}" for f in self.constraint_functions]
 
     @property
     def has_functions(self) -> bool:
@@ -198,3 +196,15 @@ class ControlProblem:
             if on_state_alone and not holds(lambda atom: state[atom[0]] >= atom[1])[0]:
                 return text
         return None
+
+
+def name_of(function: StepFunction) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def allows(
+    constraint: StepFunction, state: dict[str, int], inputs: dict[str, int], mode: str
+) -> bool:
+    if (holds := constraint(state.copy(), inputs.copy(), mode)) is None:
+        raise ProblemError("a constraint function returned None: it must return True or False")
+    return bool(holds)

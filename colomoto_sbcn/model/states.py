@@ -231,3 +231,10 @@ def _read_options(value: object, top: int, place: str) -> tuple[int, ...]:
     if isinstance(value, list | tuple | set | frozenset | range) and value:
         return tuple(sorted({read_level(level, top, place) for level in value}))
     return (read_level(value, top, place),)
+
+
+def written_levels(levels: Sequence[int], top: int) -> int | str | list[int]:
+    """As users write what a node may be."""
+    if len(levels) == 1:
+        return levels[0]
+    return "*" if len(levels) > top else [*levels]

@@ -183,11 +183,9 @@ def _opened(tokens: list[str], position: int, times: dict[str, int]) -> _Call:
     if written[1] in times:
         raise ExpressionError(f'the iterator "{written[1]}" is already in use')
     first, last = sorted(_time(end, times) for end in written.groups()[1:])
-    call.iterator, call.times, call.argument_start = (
-        written[1],
-        range(first, last + 1),
-        position + 3,
-    )
+    call.iterator = written[1]
+    call.times = range(first, last + 1)
+    call.argument_start = position + 3
     times[call.iterator] = first
     return call
 

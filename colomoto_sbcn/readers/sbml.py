@@ -223,10 +223,8 @@ def _miriam_terms(item: Any) -> tuple[tuple[str, str], ...]:
             prefix = "bqbiol"
             name = libsbml.BiolQualifierType_toString(term.getBiologicalQualifierType())
         else:
-            prefix, name = (
-                "bqmodel",
-                libsbml.ModelQualifierType_toString(term.getModelQualifierType()),
-            )
+            prefix = "bqmodel"
+            name = libsbml.ModelQualifierType_toString(term.getModelQualifierType())
         qualifier = f"{prefix}:{name or 'unknownQualifier'}"
         pairs += [(qualifier, term.getResourceURI(i)) for i in range(term.getNumResources())]
     return tuple(pairs)

@@ -20,13 +20,11 @@ from .held import held_cost
 from .orphans import end_with
 from .plan import Plan, Targets
 
-OPTIMAL, NOT_PROVED, INFEASIBLE, LIMIT, FAILED = (
-    "optimal",
-    "not proved",
-    "infeasible",
-    "limit",
-    "failed",
-)
+OPTIMAL = "optimal"
+NOT_PROVED = "not proved"
+INFEASIBLE = "infeasible"
+LIMIT = "limit"
+FAILED = "failed"
 
 _MOST_PLANS_KEPT = 4
 _CANDIDATES_WORTH_COMPILING = 8

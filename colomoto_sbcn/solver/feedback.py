@@ -61,3 +61,8 @@ class Feedback:
             find_all(self.table, pack(evaluate_rows(self._encode, atoms, bits)), found)
             found[(bits[:, columns] != expected).any(axis=1)] = -1
         return numbers
+
+
+def solved_rows(layer_ends: Sequence[int], rows: int) -> tuple[int, ...]:
+    """`Feedback.solved`, from the layers of a listing."""
+    return tuple(layer_ends) if layer_ends and layer_ends[-1] < rows else ()

@@ -6,7 +6,7 @@ from ..errors import LimitError
 from ..model.dynamics import SYNCHRONOUS
 from ..model.network import build_network
 from ..model.objective import Objective, read_objective
-from ..model.problem import ControlProblem, StepFunction
+from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.setup import Setup
 from ..model.stating import build_problem, level_named_by
 from .model import model_from_data, model_to_data, start_from_data, start_to_data
@@ -17,7 +17,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
     network, cost = problem.network, problem.cost
 
     def named(function: StepFunction) -> dict[str, str]:
-        return {"function": getattr(function, "__name__", type(function).__name__)}
+        return {"function": name_of(function)}
 
     sensors = {} if problem.sensors is None else {"sensors": list(problem.sensors)}
     return {

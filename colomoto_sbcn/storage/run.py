@@ -67,10 +67,8 @@ def restore_run(
 ) -> Run:
     start, steps = problem.network.states.state(data["start"]), data["steps"]
     budget.reserve(steps * (len(problem.network.bits) + 24), f"a run of {steps:,} steps")
-    choices, actions = (
-        restore_choices(data["choices"], problem),
-        unpacked(data["actions"], "<i4", steps),
-    )
+    choices = restore_choices(data["choices"], problem)
+    actions = unpacked(data["actions"], "<i4", steps)
     cycle_starts = [steps] if problem.objective.ends else range(steps)
     if data["cycle_start"] not in cycle_starts or ((actions < 0) | (actions >= len(choices))).any():
         raise ValueError("its run is inconsistent")

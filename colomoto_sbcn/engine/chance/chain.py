@@ -175,10 +175,8 @@ class Chain:
         blocks, budget = self._blocks, self.budget
         is_due = is_free[blocks.members[blocks.starts[:-1]]]
         gains, leak = np.full(len(is_due), gains_from), np.zeros(len(x)) if leak is None else leak
-        equations, work = (
-            Equations(rhs, leak, is_due, gains, tolerance),
-            new_workspace(blocks, is_due),
-        )
+        equations = Equations(rhs, leak, is_due, gains, tolerance)
+        work = new_workspace(blocks, is_due)
         operations, block = 40 * len(self.matrix.targets), -1
         try:
             while True:

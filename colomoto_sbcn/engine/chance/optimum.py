@@ -42,10 +42,8 @@ class Solved(NamedTuple):
 def endless_options(setting: Setting) -> tuple[Flags, Flags]:
     """The options and the states after which the constraints can surely be met for ever."""
     process = setting.process
-    allowed, labels = (
-        np.ones(process.first_option[-1], np.bool_),
-        np.zeros(setting.states, np.int32),
-    )
+    allowed = np.ones(process.first_option[-1], np.bool_)
+    labels = np.zeros(setting.states, np.int32)
     if not np.diff(process.first_option).all():
         confine(process, setting.reverse, labels, allowed, setting.budget)
     return allowed, labels != OUTSIDE

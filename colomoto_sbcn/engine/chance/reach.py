@@ -84,10 +84,8 @@ def best_chances(setting: Setting, is_goal: Flags) -> tuple[Floats, Flags]:
 def _lasting(setting: Setting, is_goal: Flags, must_arrive: bool) -> tuple[Flags, Flags]:
     """The options, other than the goals', and the states after which a run can surely go on."""
     process, budget = setting.process, setting.budget
-    allowed, labels = (
-        np.ones(process.first_option[-1], np.bool_),
-        np.zeros(setting.states, np.int32),
-    )
+    allowed = np.ones(process.first_option[-1], np.bool_)
+    labels = np.zeros(setting.states, np.int32)
     while True:
         confine(process, setting.reverse, labels, allowed, budget)
         is_kept = labels != OUTSIDE

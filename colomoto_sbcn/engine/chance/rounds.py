@@ -29,10 +29,8 @@ class Rounds:
         self, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
     ) -> bool:
         """Improve `policy` from its `values`, and say if another round is due."""
-        prices, better = (
-            Prices(base, share, 0.0, IMPROVEMENT * self._setting.cost_unit),
-            values.copy(),
-        )
+        prices = Prices(base, share, 0.0, IMPROVEMENT * self._setting.cost_unit)
+        better = values.copy()
         gained = improve(self._setting, allowed, prices, policy, better)
         if gained:
             for _ in range(_SWEEPS_A_ROUND - 1):

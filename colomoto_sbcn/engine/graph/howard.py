@@ -28,6 +28,7 @@ from .policy import (
     largest_weight,
     look_ahead,
     rank_of,
+    shared_excess,
     widen,
 )
 from .rescan import MOST_PASSES, rescan
@@ -44,9 +45,7 @@ class _Queue(NamedTuple):
 def _improve_state(graph: Graph, policy: Policy, values: Values, state: int) -> bool:
     best_rank, best_edge = values.rank[state], -1
     denominator = values.denominators[best_rank]
-    # What all edges of the state share is left out of the comparison.
-    shared = denominator * graph.state_costs[state] - values.numerators[best_rank]
-    best = values.potential[state] - shared
+    best = values.potential[state] - shared_excess(graph, values, state, best_rank)
     for edge in range(graph.offsets[state], graph.offsets[state + 1]):
         target = graph.targets[edge]
         rank = rank_of(values, target)
@@ -59,8 +58,8 @@ def _improve_state(graph: Graph, policy: Policy, values: Values, state: int) -> 
             best_rank, best, best_edge = rank, potential, edge
     if best_edge < 0:
         return False
-    shared = denominator * graph.state_costs[state] - values.numerators[best_rank]
-    values.rank[state], values.potential[state] = best_rank, best + shared
+    values.rank[state] = best_rank
+    values.potential[state] = best + shared_excess(graph, values, state, best_rank)
     policy.successor[state], policy.label[state] = graph.targets[best_edge], graph.labels[best_edge]
     return True
 
@@ -70,8 +69,7 @@ def _can_improve(graph: Graph, values: Values, state: int) -> bool:
     """Most states cannot, and this finds out without a branch for each edge."""
     rank, found = values.rank[state], False
     denominator = values.denominators[rank]
-    shared = denominator * graph.state_costs[state] - values.numerators[rank]
-    own = values.potential[state] - shared
+    own = values.potential[state] - shared_excess(graph, values, state, rank)
     for edge in edges_of(graph, state):
         look_ahead(graph, values, edge, -EDGES_AHEAD)
         target, label = np.uint32(graph.targets[edge]), np.uint32(graph.labels[edge])

@@ -21,7 +21,6 @@ _SIZE_WORTH_THREADS = 100_000
 DEAD = 2**31 - 1
 """The rank of a state with no infinite run: worse than any gain."""
 
-
 ALL_BITS = 2**32 - 1
 
 
@@ -103,6 +102,12 @@ def excess(graph: Graph, values: Values, state: int, label: int, rank: int) -> i
     weight = graph.state_costs[np.uint32(state)] + graph.label_costs[np.uint32(label)]
     gain = np.uint32(rank)
     return values.denominators[gain] * weight - values.numerators[gain]  # type: ignore[no-any-return]
+
+
+@helper
+def shared_excess(graph: Graph, values: Values, state: int, rank: int) -> int:
+    """The part of `excess` that all edges of a state share, and that comparisons can leave out."""
+    return values.denominators[rank] * graph.state_costs[state] - values.numerators[rank]  # type: ignore[no-any-return]
 
 
 def over_states(

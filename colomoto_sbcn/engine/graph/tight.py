@@ -6,7 +6,16 @@ from ..arrays import Flags, Longs
 from ..budget import Budget
 from ..runtime.kernels import Kernel
 from ..weighted_graph import Graph
-from .policy import DEAD, EDGES_AHEAD, Values, edges_of, look_ahead, over_states, rank_of
+from .policy import (
+    DEAD,
+    EDGES_AHEAD,
+    Values,
+    edges_of,
+    look_ahead,
+    over_states,
+    rank_of,
+    shared_excess,
+)
 
 
 @Kernel
@@ -18,14 +27,11 @@ def _mark_tight(
         if rank == DEAD:
             continue
         denominator = values.denominators[rank]
-        shared = denominator * graph.state_costs[state] - values.numerators[rank]
-        own = values.potential[state] - shared
+        own = values.potential[state] - shared_excess(graph, values, state, rank)
         for edge in edges_of(graph, state):
             look_ahead(graph, values, edge, EDGES_AHEAD)
-            target, cost = (
-                np.uint32(graph.targets[edge]),
-                graph.label_costs[np.uint32(graph.labels[edge])],
-            )
+            target = np.uint32(graph.targets[edge])
+            cost = graph.label_costs[np.uint32(graph.labels[edge])]
             is_level = denominator * cost + values.potential[target] == own
             is_tight = keep[edge] = is_level & (rank_of(values, graph.targets[edge]) == rank)
             degree += is_tight

@@ -221,6 +221,6 @@ class Explorer:
         rows.offsets[self._done :], rows.state_costs[self._done :] = edges, 0
         rows.targets.resize(edges, refcheck=False)
         rows.labels.resize(edges, refcheck=False)
-        costs, actions = rows.label_table.keys[: rows.label_table.size[0]].T
+        costs, actions = rows.label_table.filled.T
         graph = Graph(rows.offsets, rows.targets, rows.labels, rows.state_costs, costs.copy())
         return StateGraph(graph, self._table, actions.astype(np.int32), self._layers.ends)

@@ -96,11 +96,9 @@ def _fill_slots(lists: Lists) -> None:
 
 def empty_lists(capacity: int = 1, entries: int = 0) -> Lists:
     """With room for fewer than `capacity` lists, which is a power of two."""
-    starts, numbers, values = (
-        np.zeros(capacity, np.int64),
-        np.empty(entries, np.int64),
-        np.empty(entries),
-    )
+    starts = np.zeros(capacity, np.int64)
+    numbers = np.empty(entries, np.int64)
+    values = np.empty(entries)
     slots = np.full(2 * capacity, MISSING, np.int32)
     return Lists(starts, numbers, values, values.view(np.int64), slots, np.zeros(2, np.int64))
 

@@ -170,6 +170,11 @@ def find_all(table: Table, keys: Keys, numbers: Ints) -> None:
     _find_all(table, keys, numbers)
 
 
+def first_rows(table: Table, numbers: Ints) -> Longs:
+    """Where each key first came, among the `numbers` that it gave from empty."""
+    return np.searchsorted(np.maximum.accumulate(numbers), np.arange(table.size[0], dtype=np.int32))
+
+
 def empty_table(bits: int) -> Table:
     keys = np.zeros((512, words_for(bits)), np.int64)
     return Table(keys, np.full(1024, MISSING, np.int32), np.zeros(1, np.int64))

@@ -74,10 +74,8 @@ class Sampler:
         for turn in range(0, len(jobs), budget.threads):
             budget.check()
             transitions += sum(budget.run_together(jobs[turn : turn + budget.threads]))
-        self.transitions, self._pace = (
-            self.transitions + transitions,
-            transitions / (count * duration),
-        )
+        self.transitions = self.transitions + transitions
+        self._pace = transitions / (count * duration)
         self.operations += self.operations_for(duration)
         return self.runs.time_on / duration
 

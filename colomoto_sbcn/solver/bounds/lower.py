@@ -42,12 +42,10 @@ class LowerBound:
             self._invariants = find_invariants(
                 self._simulator, self._start, _SETTLING_STEPS, budget
             )
-            self._relaxation, self._is_solved, self._order, self.is_exhausted = (
-                None,
-                False,
-                2,
-                False,
-            )
+            self._relaxation = None
+            self._is_solved = False
+            self._order = 2
+            self.is_exhausted = False
 
     def tighten(self, budget: Budget) -> None:
         """Solve the next, larger programme."""

@@ -57,10 +57,8 @@ class Breeder:
         schedules *= random.random(shape) < random.random((_POPULATION, 1))
         periods = random.integers(1, _LONGEST_PERIOD // 2, size=_POPULATION)
         if random.random() < 0.5:  # a good cycle crowds out ideas that start worse
-            schedules[0], periods[0] = (
-                np.resize(cycle, _LONGEST_PERIOD),
-                min(len(cycle), _LONGEST_PERIOD),
-            )
+            schedules[0] = np.resize(cycle, _LONGEST_PERIOD)
+            periods[0] = min(len(cycle), _LONGEST_PERIOD)
         return schedules, periods
 
     def _offspring(self, parents: Longs, periods: Longs) -> tuple[Longs, Longs]:

@@ -98,11 +98,8 @@ def _summed(
     constants: Mapping[Atom, bool],
 ) -> Weighted:
     """A copy with `constants` put in, and with each literal once."""
-
-    def literal_of(atom: Atom) -> int:
-        return int(constants[atom]) if atom in constants else circuit.atom(atom)
-
-    copies = circuit.copy_from(source, [literal for literal, _ in weighted], literal_of)
+    literals = [literal for literal, _ in weighted]
+    copies = circuit.copy_from(source, literals, circuit.holding(constants))
     totals: dict[int, Fraction] = defaultdict(Fraction)
     for literal, (_, weight) in zip(copies, weighted, strict=True):
         totals[literal] += weight

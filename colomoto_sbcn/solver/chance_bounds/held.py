@@ -66,10 +66,8 @@ def likely_best_held(
     """No treatment, and the few that simulation ranks first. Those that break a constraint lack."""
     flows = flows_of(problem, system)
     choices = flows.actions.choices()
-    breeder, finish = (
-        LawBreeder(problem, flows, (), choices),
-        Finish(problem, system, 1 / 8),
-    )
+    breeder = LawBreeder(problem, flows, (), choices)
+    finish = Finish(problem, system, 1 / 8)
     breeder.rank_held(budget)
     solutions = {}
     for choice in (c for c in choices if c in breeder.held[:_FINALISTS] or c == choices[0]):

@@ -9,7 +9,7 @@ import numpy as np
 from ...engine.arrays import outward
 from ...engine.budget import Budget
 from ...errors import InfeasibleError, LimitError
-from ...logic.satisfiability import overlap
+from ...logic.satisfiability import can_hold
 from ...model.problem import ControlProblem
 from ..bits.reduction import agreed_bits, reduce
 from ..bits.system import BitSystem
@@ -68,7 +68,7 @@ def by_subspaces(
     lanes = spaces.lanes(spaces.of_values(agreed_bits(problem)), dose)
     spaces.close(lanes, untimed)
     within = flows.holding(spaces.values_of(spaces.rows(lanes)[0]))
-    if not np.all(spaces.is_safe(lanes)) and overlap(within.circuit, [within.allowed ^ 1] * 2):
+    if not np.all(spaces.is_safe(lanes)) and can_hold(within.circuit, within.allowed ^ 1):
         return None
     spaces.settle(lanes, untimed)
     floor, ceiling = outward(*spaces.cost_range(end := spaces.rows(lanes)[0], dose))
@@ -76,10 +76,8 @@ def by_subspaces(
         settled = flows.holding(spaces.values_of(end))
         negated = replace(settled, terms=tuple((literal, -w) for literal, w in settled.terms))
         with suppress(LimitError):
-            frequencies, is_timed = (
-                Frequencies(negated, {}, budget),
-                problem.dynamics.is_asynchronous,
-            )
+            frequencies = Frequencies(negated, {}, budget)
+            is_timed = problem.dynamics.is_asynchronous
             while (least := frequencies.solve(budget)) is not None:
                 ceiling = min(ceiling, outward(-least, -least)[1])
                 if not frequencies.refine(is_timed, budget):

@@ -134,10 +134,8 @@ class PathSearch:
         falls &= ~stays_on & (~likes_on | whim)
         rises &= ~(falls & (~likes_on | likes_off & self._coin()))
         falls &= ~rises
-        may[2 * bit], may[2 * bit + 1] = (
-            may[2 * bit] & ~rises | falls,
-            may[2 * bit + 1] & ~falls | rises,
-        )
+        may[2 * bit] = may[2 * bit] & ~rises | falls
+        may[2 * bit + 1] = may[2 * bit + 1] & ~falls | rises
         return _Move(bit, rises, falls)
 
     def _coin(self) -> int:
@@ -156,10 +154,8 @@ class PathSearch:
         history, needed = np.array(known), end
         while time := int(np.argmax(is_inside(history, needed))):
             self._budget.check()
-            needed, history = (
-                self._before(history[time - 1], bits[time - 1], needed),
-                history[:time],
-            )
+            needed = self._before(history[time - 1], bits[time - 1], needed)
+            history = history[:time]
         self._solved.append(needed)
         return needed
 

@@ -31,6 +31,6 @@ def chosen_controls(
     literals = circuit.copy_from(
         treatment.circuit,
         [treatment.controls[atom] for atom in atoms],
-        lambda bit: int(system.held[bit]) if bit in system.held else circuit.atom(bit),
+        circuit.holding(system.held),
     )
     return dict(zip(atoms, literals, strict=True))

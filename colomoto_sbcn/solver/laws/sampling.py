@@ -12,7 +12,7 @@ from ...engine.sampling.program import Program
 from ...engine.sampling.sampler import Sampler
 from ...engine.sampling.stepping import Draws
 from ...errors import LimitError
-from ...logic.circuit import Atom, mode_atom
+from ...logic.circuit import mode_atom
 from ...model.moves import noisy_nodes
 from ...model.objective import STEP
 from ...model.problem import ControlProblem
@@ -42,19 +42,13 @@ class ClosedLoopRuns:
                 "a closed loop with Python functions cannot be simulated: use expressions"
             )
         network, random = problem.network, np.random.default_rng(seed)
-        objective, system = (
-            problem.objective,
-            obeying(problem, treatment, chance_system_of(problem)),
-        )
+        objective = problem.objective
+        system = obeying(problem, treatment, chance_system_of(problem))
         system = frozen_at_target(system) if objective.stops_at_target else system
         system = reduce(system, agreed_bits(problem), watched=system.state)
         draws = in_each_draw(problem, system)
         first, circuit = draws[0][1], draws[0][1].circuit
-
-        def literal_of(atom: Atom) -> int:
-            return int(system.held[atom]) if atom in system.held else circuit.atom(atom)
-
-        doses = treatment.controls
+        literal_of, doses = circuit.holding(system.held), treatment.controls
         levels = {bit: literal_of(bit) for bit in network.bits}
         levels |= zip(
             doses, circuit.copy_from(treatment.circuit, [*doses.values()], literal_of), strict=True

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Keys, Longs, pack, unpack
-from ...engine.listing.table import empty_table, intern_all, with_room
+from ...engine.listing.table import empty_table, first_rows, intern_all, with_room
 from ...logic.circuit import Atom
 
 _PAIRS_PER_ROUND = 1024
@@ -45,10 +45,7 @@ def _group(keys: Keys) -> tuple[Longs, NDArray[np.int32]]:
         rows = slice(first, first + _ROWS_AT_ONCE)
         table = with_room(table, len(keys[rows]))
         intern_all(table, keys[rows], group[rows])
-    # Keys are numbered as they first appear.
-    return np.searchsorted(
-        np.maximum.accumulate(group), np.arange(table.size[0], dtype=np.int32)
-    ), group
+    return first_rows(table, group), group
 
 
 def _hitting_set(differences: NDArray[np.bool_]) -> list[int]:

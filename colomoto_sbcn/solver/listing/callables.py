@@ -14,7 +14,7 @@ from ...errors import ProblemError
 from ...logic.bitsets import to_bitsets
 from ...logic.circuit import Evaluator
 from ...model.actions import Choice
-from ...model.problem import ControlProblem
+from ...model.problem import ControlProblem, allows
 from ...model.weights import common_scale, read_weight
 from ..bits.system import BitSystem
 from .machines import control_bits
@@ -28,12 +28,8 @@ def function_cost(
 ) -> Fraction | None:
     """What the problem's functions charge for a step, or None if they forbid it."""
     inputs = choice.spelled_out(problem.network.inputs).inputs
-    for constraint in problem.constraint_functions:
-        holds = constraint(state.copy(), inputs.copy(), choice.mode)
-        if holds is None:
-            raise ProblemError("a constraint function returned None: it must return True or False")
-        if not holds:
-            return None
+    if not all(allows(f, state, inputs, choice.mode) for f in problem.constraint_functions):
+        return None
     if problem.cost_function is None:
         return Fraction(0)
     cost = problem.cost_function(state.copy(), inputs, choice.mode)

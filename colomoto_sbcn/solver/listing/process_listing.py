@@ -50,7 +50,7 @@ class ProcessListing:
 
     @property
     def keys(self) -> Keys:
-        return self.table.keys[: self.table.size[0]]
+        return self.table.filled
 
     def setting(self, budget: Budget) -> Setting:
         return Setting(self.process, self.noise, budget)
@@ -92,7 +92,7 @@ def list_process(
     del table, keys  # the explorer replaces them as it grows
     depth = None if noisy else problem.objective.horizon  # noise needs all states of a block
     process, table, layer_ends = explorer.run(budget, max_states, depth)
-    keys = table.keys[: table.size[0]]
+    keys = table.filled
     return ProcessListing(
         system=system,
         choices=columns[:: len(moves.draws)],

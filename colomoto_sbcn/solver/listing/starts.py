@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ...engine.arrays import Floats, Keys, Longs, pack_one
 from ...engine.budget import Budget
 from ...engine.listing.counting import KeyCounter
-from ...engine.listing.table import Table, empty_table, enlarged, intern_all, table_of
+from ...engine.listing.table import Table, empty_table, enlarged, first_rows, intern_all, table_of
 from ...errors import LimitError
 from ...logic.circuit import Atom, Evaluator
 from ...model.cubes import Cube
@@ -130,11 +130,8 @@ def number_every_start(
             intern_all(table, keys, numbers[done : done + len(keys)])
             done += len(keys)
             budget.check()
-    origins = np.searchsorted(
-        np.maximum.accumulate(numbers), np.arange(table.size[0], dtype=np.int32)
-    )
     tallies = [(many, np.bincount(np.concatenate(some))) for many, some in spans.items()]
-    return table, Starts(parts, origins, tallies)
+    return table, Starts(parts, first_rows(table, numbers), tallies)
 
 
 def start_chances(

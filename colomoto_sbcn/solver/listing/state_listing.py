@@ -70,7 +70,7 @@ def list_states(
     else:
         table, starts = table_of(extent.seeds), only_start(problem, ())
     if problem.has_functions:
-        keys = table.keys[: table.size[0]]
+        keys = table.filled
         states, scale = explore_in_python(problem, system, choices, keys, budget)
         return StateListing(system, encoding, choices, starts, states, scale)
     explorer = Explorer(to_machine(explored, choices), table, extent.draws, extent.depth)

@@ -42,10 +42,8 @@ class BestRun:
 
     def hold_each_action(self, budget: Budget) -> None:
         """The first is tried whatever the budget."""
-        budget.status.stage, machine = (
-            "trying constant treatments",
-            to_machine(self._system, self._choices),
-        )
+        budget.status.stage = "trying constant treatments"
+        machine = to_machine(self._system, self._choices)
         for action in range(len(self._choices)):
             held = np.full(self._objective.horizon or _STEPS_HELD, action, np.int32)
             self._try(machine, self._choices, held, budget if action else budget.unlimited())
@@ -61,10 +59,8 @@ class BestRun:
             return
         budget.status.stage, pick = "varying the best run", self._random.randrange
         choices = list(dict.fromkeys([*self.found.choices, *self._choices]))
-        machine, spare = (
-            to_machine(self._system, choices),
-            _STEPS_TO_SPARE * self._objective.stops_at_target,
-        )
+        machine = to_machine(self._system, choices)
+        spare = _STEPS_TO_SPARE * self._objective.stops_at_target
         while True:
             actions = np.pad(self.found.actions, (0, spare), "edge")
             first, length = pick(len(self.found.actions)), 1 + pick(1 + pick(len(actions)))

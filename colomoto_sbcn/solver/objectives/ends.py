@@ -38,8 +38,6 @@ class Ending:
         for first in range(0, len(keys), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             holds = evaluate_rows(self._evaluate, bits, unpack(keys[rows], len(bits)))
-            is_feasible[rows], counts[rows] = (
-                holds[:, 0],
-                holds[:, 0] * (holds[:, 1:] @ self._weights),
-            )
+            is_feasible[rows] = holds[:, 0]
+            counts[rows] = holds[:, 0] * (holds[:, 1:] @ self._weights)
         return Worth(counts, self._system.scale, is_feasible)

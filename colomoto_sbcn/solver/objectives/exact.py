@@ -21,7 +21,7 @@ from ...model.distributions import is_uniform
 from ...model.problem import ControlProblem
 from ..bits.columns import columns_of
 from ..bits.system import BitSystem
-from ..feedback import DONE, INFEASIBLE, Feedback
+from ..feedback import DONE, INFEASIBLE, Feedback, solved_rows
 from ..graph.run import Run, replay
 from ..listing.starts import start_chances
 from ..listing.state_listing import Extent, StateListing, list_compactly, list_states
@@ -46,7 +46,7 @@ class Play:
         self, problem: ControlProblem, listed: StateListing, draws: int, budget: Budget
     ) -> None:
         self._problem, self.listed, self._draws, self._budget = problem, listed, draws, budget
-        self.keys = listed.states.table.keys[: listed.states.table.size[0]]
+        self.keys = listed.states.table.filled
         self.end: Worth | None = None
 
     @classmethod
@@ -183,7 +183,6 @@ class Play:
         (_, actions), *later = ((step, action_of[strategy]) for step, strategy in phases)
         if self._problem.objective.stops_at_target:
             actions[(places != NONE) & (actions == INFEASIBLE)] = DONE
-        ends = listed.states.layer_ends
         return Feedback(
             listed.encoding,
             listed.system.held,
@@ -193,7 +192,7 @@ class Play:
             places.astype(np.int32),
             costs,
             tuple(later),
-            tuple(ends) if ends and ends[-1] < len(actions) else (),
+            solved_rows(listed.states.layer_ends, len(actions)),
         )
 
 

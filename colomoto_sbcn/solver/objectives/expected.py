@@ -26,7 +26,7 @@ from ..bits.system import BitSystem
 from ..chance.enumeration import list_problem
 from ..chance.starts import counts_by_cost, origin_of, proved_bounds, tidy
 from ..chance.ties import simplest_policy, visited_states
-from ..feedback import DONE, INFEASIBLE, Feedback
+from ..feedback import DONE, INFEASIBLE, Feedback, solved_rows
 from ..listing.process_listing import ProcessListing, list_merged_process
 from .ends import Ending, stopping
 from .solution import Figures, ObjectiveSolution, no_way
@@ -107,7 +107,6 @@ class Expectation:
         (_, actions), *later = ((step, self._actions(policy)) for step, policy in totals.phases)
         if self._problem.objective.stops_at_target:
             actions[self.end.is_feasible] = DONE
-        ends = listed.layer_ends
         feedback = Feedback(
             self._encoding,
             listed.system.held,
@@ -117,7 +116,7 @@ class Expectation:
             np.arange(len(actions), dtype=np.int32),
             tidy(totals.costs),
             tuple(later),
-            tuple(ends) if ends and ends[-1] < len(actions) else (),
+            solved_rows(listed.layer_ends, len(actions)),
         )
         unserved = self._problem.initial_count - figures.served
         return ObjectiveSolution("howard", figures, unserved, feedback, None, self._visited())
