@@ -18,6 +18,8 @@ Keys = Annotated[NDArray[np.int64], "int64", 2]
 """One packed bit vector a row: bit i lies in word ``i // 64``, at place ``i % 64``."""
 
 
+_RESERVE_BYTES = 1 << 25
+
 EPSILON = 2.0**-52
 """Twice the relative error of one rounding."""
 
@@ -48,6 +50,13 @@ def grow(array: NDArray[np.generic], size: int) -> None:
     # Resizing in place lets the allocator remap pages, where a copy would double the peak.
     if len(array) < size:
         array.resize(size + size // 8 + 1024, refcheck=False)
+
+
+def reserved(array: Ints) -> Ints:
+    """A copy with much room, which costs nothing until it is used, and then comes in huge pages."""
+    roomy = np.empty(max(len(array), _RESERVE_BYTES // array.itemsize), array.dtype)
+    roomy[: len(array)] = array
+    return roomy
 
 
 def owners(starts: Longs) -> Longs:

@@ -7,9 +7,12 @@ from .runtime.kernels import hint_helper, prefetch
 
 AHEAD = 32
 """How many steps before its use a value is fetched."""
+CACHED = 1 << 19
+"""So many values are near at hand, and to ask for them only wastes time."""
 
 
 @hint_helper
 def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:
     """Fetch ``values[indices[place + ahead]]``, even if that is past the end."""
-    prefetch(values, indices[min(np.uint64(place + ahead), np.uint64(len(indices) - 1))])
+    if len(values) > CACHED:
+        prefetch(values, indices[min(np.uint64(place + ahead), np.uint64(len(indices) - 1))])

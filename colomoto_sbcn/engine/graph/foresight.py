@@ -1,7 +1,8 @@
 """A first policy, from looking some steps ahead by value iteration on rounded weights.
 
-A step costs a fraction of a round of policy iteration, and threads can share it. The exact search
-then starts near its end. Nothing that is proved rests on these values.
+Now and then each state picks its two best edges, and the steps in between use only those. They cost
+a small fraction of a round of policy iteration, which then starts near its end. Nothing that is
+proved rests on these values.
 """
 
 from typing import NamedTuple
@@ -11,15 +12,17 @@ import numpy as np
 from ..arrays import Ints, Longs
 from ..budget import Budget
 from ..prefetching import fetch_through
-from ..runtime.kernels import Kernel
+from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import Graph
 from .dead_ends import ENDLESS
 from .policy import EDGES_AHEAD, Policy, edges_of, largest_weight, over_states
 
 _WEIGHT_BITS = 20
 _DEAD_END = 1 << 29
-"""Dearer than 64 steps at the largest weight."""
-_MOST_STEPS = 20
+"""Dearer than 128 steps at the largest weight."""
+_NO_EDGE = _DEAD_END << 33
+_MOST_PICKS = 16
+_MOST_STEPS_A_PICK = 4
 _BITS_UNAIDED = 12
 """Graphs with fewer states than this many bits count need few rounds from any start."""
 
@@ -27,47 +30,82 @@ _BITS_UNAIDED = 12
 class _Rounded(NamedTuple):
     state_costs: Ints
     label_costs: Ints
+    targets: Ints
+    """Of the two best edges of each state."""
+    weights: Ints
+    best: Policy
+
+
+@helper
+def _damped(old: Ints, state: int, least: int) -> int:
+    """Keeping some of the old value damps the waves that a cycle would send out."""
+    return (7 * min(least, _DEAD_END) + old[state]) >> 3  # type: ignore[no-any-return]
+
+
+@helper
+def _shortlist(graph: Graph, rounded: _Rounded, state: int, bid: int, place: int) -> int:
+    edge = np.uint64(graph.offsets[state] + (bid & 0xFFFFFFFF))
+    weight = rounded.state_costs[state] + rounded.label_costs[np.uint32(graph.labels[edge])]
+    rounded.targets[np.uint64(place)] = graph.targets[edge]
+    rounded.weights[np.uint64(place)] = weight
+    return edge  # type: ignore[return-value]
 
 
 @Kernel
-def _step(first: int, last: int, graph: Graph, costs: _Rounded, old: Ints, new: Ints) -> None:
+def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new: Ints) -> None:
+    """A bid holds an edge's value above its place, so that it takes no branch to rank them."""
     for state in range(first, last):
-        least = np.int64(_DEAD_END)
+        least, second, first_edge = _NO_EDGE, _NO_EDGE, graph.offsets[state]
         for edge in edges_of(graph, state):
             fetch_through(old, graph.targets, edge, EDGES_AHEAD)
-            cost = np.int64(costs.label_costs[np.uint32(graph.labels[edge])])
-            least = min(least, cost + old[np.uint32(graph.targets[edge])])
-        # Keeping some of the old value damps the waves that a cycle would send out.
-        new[state] = (7 * (least + costs.state_costs[state]) + old[state]) >> 3
+            cost = np.int64(rounded.label_costs[np.uint32(graph.labels[edge])])
+            bid = cost + old[np.uint32(graph.targets[edge])] << 32 | np.int64(edge) - first_edge
+            least, second = min(least, bid), min(second, max(least, bid))
+        new[state] = _damped(old, state, (least >> 32) + rounded.state_costs[state])
+        if rounded.state_costs[state] != _DEAD_END:
+            _shortlist(graph, rounded, state, least if second == _NO_EDGE else second, 2 * state)
+            best = _shortlist(graph, rounded, state, least, 2 * state + 1)
+            rounded.best.successor[state] = graph.targets[best]
+            rounded.best.label[state] = graph.labels[best]
+
+
+@helper
+def _value_by(rounded: _Rounded, old: Ints, place: int) -> int:
+    fetch_through(old, rounded.targets, place, EDGES_AHEAD)
+    row = np.uint64(place)
+    return np.int64(rounded.weights[row]) + old[np.uint32(rounded.targets[row])]  # type: ignore[no-any-return]
 
 
 @Kernel
-def _choose(
-    first: int, last: int, graph: Graph, costs: _Rounded, values: Ints, policy: Policy
-) -> None:
+def _step(first: int, last: int, _: Graph, rounded: _Rounded, old: Ints, new: Ints) -> None:
     for state in range(first, last):
-        least, first_edge = _DEAD_END << 33, graph.offsets[state]
-        for edge in edges_of(graph, state):
-            fetch_through(values, graph.targets, edge, EDGES_AHEAD)
-            cost = np.int64(costs.label_costs[np.uint32(graph.labels[edge])])
-            cost += values[np.uint32(graph.targets[edge])]
-            least = min(least, cost << 32 | np.int64(edge) - first_edge)
-        if costs.state_costs[state] != _DEAD_END:
-            edge = first_edge + (least & 0xFFFFFFFF)
-            policy.successor[state], policy.label[state] = graph.targets[edge], graph.labels[edge]
+        least = min(_value_by(rounded, old, 2 * state), _value_by(rounded, old, 2 * state + 1))
+        new[np.uint64(state)] = _damped(old, np.uint64(state), least)  # type: ignore[arg-type]
 
 
 def first_policy(graph: Graph, lifetime: Ints, budget: Budget) -> Policy:
-    shift = _WEIGHT_BITS - largest_weight(graph).bit_length()
-    costs = _Rounded(_shifted(graph.state_costs, shift), _shifted(graph.label_costs, shift))
-    costs.state_costs[lifetime != ENDLESS] = _DEAD_END
-    values, spare, sample = costs.state_costs.copy(), np.empty_like(lifetime), graph.state_costs
-    for _ in range(min(2 * (len(lifetime).bit_length() - _BITS_UNAIDED), _MOST_STEPS)):
-        over_states(_step, budget, sample, graph, costs, values, spare)
+    shift, states = _WEIGHT_BITS - largest_weight(graph).bit_length(), len(lifetime)
+    rounded = _Rounded(
+        state_costs=_shifted(graph.state_costs, shift),
+        label_costs=_shifted(graph.label_costs, shift),
+        targets=np.zeros(2 * states, np.int32),
+        weights=np.full(2 * states, _DEAD_END, np.int32),
+        best=Policy(np.full_like(lifetime, -1), np.zeros_like(lifetime)),
+    )
+    rounded.state_costs[lifetime != ENDLESS] = _DEAD_END
+    values, spare = rounded.state_costs.copy(), np.empty_like(lifetime)
+    for kernel in _plan(states, len(graph.targets)):
+        over_states(kernel, budget, graph.state_costs, graph, rounded, values, spare)
         values, spare = spare, values
-    policy = Policy(np.full_like(lifetime, -1), np.zeros_like(lifetime))
-    over_states(_choose, budget, sample, graph, costs, values, policy)
-    return policy
+    return rounded.best
+
+
+def _plan(states: int, edges: int) -> list[Kernel[..., None]]:
+    """The more edges a state has, the more the steps save."""
+    picks = min(states.bit_length() - _BITS_UNAIDED, _MOST_PICKS)
+    steps = min(edges // max(states, 1), _MOST_STEPS_A_PICK)
+    one_round: list[Kernel[..., None]] = [_pick, *[_step] * steps]
+    return [*one_round * picks, _pick]
 
 
 def _shifted(costs: Longs, shift: int) -> Ints:

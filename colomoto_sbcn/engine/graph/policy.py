@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget, prepare
+from ..prefetching import CACHED
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..weighted_graph import Graph, size_of
 
@@ -86,9 +87,10 @@ def edges_of(graph: Graph, state: int) -> range:
 @hint_helper
 def look_ahead(graph: Graph, values: Values, edge: int, distance: int) -> None:
     """Fetch the values behind an edge that is due shortly."""
-    target = graph.targets[min(np.uint64(edge + distance), np.uint64(len(graph.targets) - 1))]
-    prefetch(values.rank, np.int64(target) & values.rank_mask)
-    prefetch(values.potential, target)
+    if len(values.potential) > CACHED // 2:
+        target = graph.targets[min(np.uint64(edge + distance), np.uint64(len(graph.targets) - 1))]
+        prefetch(values.rank, np.int64(target) & values.rank_mask)
+        prefetch(values.potential, target)
 
 
 @helper

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Ints, Keys, Longs, grow
+from ..arrays import Ints, Keys, Longs, grow, reserved
 from ..budget import Budget, SizeLimitError
 from ..runtime.kernels import Kernel, helper
 from ..weighted_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
@@ -33,6 +33,7 @@ from .table import (
 )
 
 _OPERATIONS_WORTH_A_BLOCK = 25_000
+_EDGES_WORTH_A_RESERVE = 100_000
 _OPERATIONS_AT_ONCE = 200_000_000
 _INTERPRETED_OPERATIONS_AT_ONCE = 50_000
 
@@ -204,6 +205,9 @@ class Explorer:
             self._done += len(share)
 
     def _make_room(self, budget: Budget, states: int, new_edges: int) -> None:
+        if self._edges < _EDGES_WORTH_A_RESERVE <= self._edges + new_edges:
+            targets, labels = map(reserved, (self._rows.targets, self._rows.labels))
+            self._rows = self._rows._replace(targets=targets, labels=labels)
         rows = self._rows
         grow(rows.offsets, states + 1)
         grow(rows.state_costs, states)
