@@ -85,7 +85,7 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
         actions=np.empty(edges, np.int32),
         costs=np.empty(edges, np.int64),
         pending=np.empty(edges, np.int32),
-        differences=np.empty(block_states, np.int64),
+        differences=np.zeros(block_states, np.int64),
         kept=np.empty(actions, np.int32),
     )
 
@@ -94,16 +94,19 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
 def _block_where_same(
     block: Block, words: int, action: int, earlier: int, differences: Longs
 ) -> None:
-    costs, rival_costs = block.costs[action], block.costs[earlier]
-    for state in range(len(differences)):
-        differences[state] = rival_costs[state] > costs[state]
-    for word in range(words):
+    """Most keys have one word, and then take one loop. `differences` is zero before and after."""
+    for word in range(1, words):
         own = block.successors[action * words + word]
         rival = block.successors[earlier * words + word]
         for state in range(len(differences)):
             differences[state] |= own[state] ^ rival[state]
+    costs, rival_costs = block.costs[action], block.costs[earlier]
+    own, rival = block.successors[action * words], block.successors[earlier * words]
     for state in range(len(differences)):
-        costs[state] = costs[state] if differences[state] else BLOCKED
+        differs = differences[state] | own[state] ^ rival[state] != 0
+        costs[state] = costs[state] if differs | (rival_costs[state] > costs[state]) else BLOCKED
+    for state in range(len(differences) if words > 1 else 0):
+        differences[state] = 0
 
 
 @helper

@@ -38,12 +38,12 @@ def swap_bits(upper: Longs, lower: Longs, shift: int, mask: int) -> None:
 
 
 @helper
-def _transpose(tile: Longs, lanes: int) -> None:
-    """Transpose, in place, the 64 by 64 bit matrix in each lane of 64 rows."""
+def _transpose(tile: Longs, lanes: int, rows: int) -> None:
+    """Transpose, in place, the 64 by 64 bit matrix in each lane. Past `rows`, it holds zeros."""
     for stage in range(6):
         shift = 1 << stage
         span = shift * lanes
-        for pair in range(32 >> stage):
+        for pair in range((rows + 2 * shift - 1) >> (stage + 1)):
             upper, lower = _row(tile, 2 * pair, span), _row(tile, 2 * pair + 1, span)
             swap_bits(upper, lower, shift, _LOW_HALVES[stage])
 
@@ -88,7 +88,7 @@ def _load_states(signals: Longs, keys: Keys, lanes: int) -> None:
         tile = _row(signals[lanes:], word, 64 * lanes)
         for state in range(len(keys)):
             tile[state] = keys[state, word]
-        _transpose(tile, lanes)
+        _transpose(tile, lanes, 64)
 
 
 @helper
@@ -100,7 +100,7 @@ def _store_word(outputs: Ints, signals: Longs, tile: Longs, lanes: int) -> None:
         for lane in range(lanes):
             target[lane] = source[lane] ^ flip
     _fill(tile[len(outputs) * lanes : 64 * lanes], 0)
-    _transpose(tile, lanes)
+    _transpose(tile, lanes, len(outputs))
 
 
 @helper
