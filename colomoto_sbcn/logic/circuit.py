@@ -103,12 +103,16 @@ class Circuit:
     def cone(self, roots: Iterable[int]) -> list[int]:
         """The gates and atoms that `roots` read, operands first."""
         seen = {root >> 1 for root in roots}
-        pending = list(seen)
-        while pending:
-            for operand in self.operands[pending.pop()] or ():
-                if operand >> 1 not in seen:
-                    seen.add(operand >> 1)
-                    pending.append(operand >> 1)
+        pending, operands = list(seen), self.operands
+        for gate in pending:
+            if pair := operands[gate]:
+                left, right = pair[0] >> 1, pair[1] >> 1
+                if left not in seen:
+                    seen.add(left)
+                    pending.append(left)
+                if right not in seen:
+                    seen.add(right)
+                    pending.append(right)
         seen.discard(0)
         return sorted(seen)
 

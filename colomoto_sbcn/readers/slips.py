@@ -13,6 +13,8 @@ _OPERATOR = re.compile("(?=(NOT|AND|OR|not|and|or|Not))")
 
 def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:
     """`first_use` has the place of each name that the file reads but never defines."""
+    if not first_use:
+        return
     spellings: dict[str, str] = {}
     for name in known:
         spellings.setdefault(_folded(name), name)

@@ -23,6 +23,7 @@ _DEAD_END = 1 << 29
 _NO_EDGE = _DEAD_END << 33
 _MOST_PICKS = 16
 _MOST_STEPS_A_PICK = 4
+_SHARE_SETTLED = 1 / 32
 _BITS_UNAIDED = 12
 """Graphs with fewer states than this many bits count need few rounds from any start."""
 
@@ -39,7 +40,7 @@ class _Rounded(NamedTuple):
 @helper
 def _damped(old: Ints, state: int, least: int) -> int:
     """Keeping some of the old value damps the waves that a cycle would send out."""
-    return (7 * min(least, _DEAD_END) + old[state]) >> 3  # type: ignore[no-any-return]
+    return (7 * np.int64(min(least, _DEAD_END)) + old[state]) >> 3  # type: ignore[no-any-return]
 
 
 @helper
@@ -52,8 +53,9 @@ def _shortlist(graph: Graph, rounded: _Rounded, state: int, bid: int, place: int
 
 
 @Kernel
-def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new: Ints) -> None:
-    """A bid holds an edge's value above its place, so that it takes no branch to rank them."""
+def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new: Ints) -> int:
+    """Counts the states whose best edge changes. A bid is an edge's value above its place."""
+    changes = 0
     for state in range(first, last):
         least, second, first_edge = _NO_EDGE, _NO_EDGE, graph.offsets[state]
         for edge in edges_of(graph, state):
@@ -65,8 +67,10 @@ def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new
         if rounded.state_costs[state] != _DEAD_END:
             _shortlist(graph, rounded, state, least if second == _NO_EDGE else second, 2 * state)
             best = _shortlist(graph, rounded, state, least, 2 * state + 1)
+            changes += rounded.best.successor[state] != graph.targets[best]
             rounded.best.successor[state] = graph.targets[best]
             rounded.best.label[state] = graph.labels[best]
+    return changes
 
 
 @helper
@@ -94,18 +98,16 @@ def first_policy(graph: Graph, lifetime: Ints, budget: Budget) -> Policy:
     )
     rounded.state_costs[lifetime != ENDLESS] = _DEAD_END
     values, spare = rounded.state_costs.copy(), np.empty_like(lifetime)
-    for kernel in _plan(states, len(graph.targets)):
-        over_states(kernel, budget, graph.state_costs, graph, rounded, values, spare)
+    arguments = budget, graph.state_costs, graph, rounded
+    for picks_left in range(max(0, min(states.bit_length() - _BITS_UNAIDED, _MOST_PICKS)), -1, -1):
+        changes = sum(over_states(_pick, *arguments, values, spare))
+        if not picks_left or changes < _SHARE_SETTLED * states:
+            break
         values, spare = spare, values
+        for _ in range(min(len(graph.targets) // states, _MOST_STEPS_A_PICK)):
+            over_states(_step, *arguments, values, spare)
+            values, spare = spare, values
     return rounded.best
-
-
-def _plan(states: int, edges: int) -> list[Kernel[..., None]]:
-    """The more edges a state has, the more the steps save."""
-    picks = min(states.bit_length() - _BITS_UNAIDED, _MOST_PICKS)
-    steps = min(edges // max(states, 1), _MOST_STEPS_A_PICK)
-    one_round: list[Kernel[..., None]] = [_pick, *[_step] * steps]
-    return [*one_round * picks, _pick]
 
 
 def _shifted(costs: Longs, shift: int) -> Ints:

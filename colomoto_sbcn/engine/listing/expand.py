@@ -11,7 +11,7 @@ from .sliced import evaluate_block
 from .table import MISSING, Table, find_batch, hash_key, same_key
 
 _BATCH_WORDS = 1 << 17
-_BLOCK_WORDS = 1 << 16  # a block should stay in the second-level cache
+_BLOCK_WORDS = 1 << 15  # a block should stay in the second-level cache
 _LANES_FOR_VECTORS = 16  # but rows shorter than this are slower still
 _SIGNAL_WORDS = 1 << 19
 MOST_ACTIONS_SLICED = 4096
@@ -60,7 +60,7 @@ def best_lanes(machine: Machine) -> int:
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     signals = machine.first_gate + len(machine.left)
     fitting = _BLOCK_WORDS // (64 * actions * words)
-    fitting = max(fitting, min(_LANES_FOR_VECTORS, 4 * _BLOCK_WORDS // (64 * actions * words)))
+    fitting = max(fitting, min(_LANES_FOR_VECTORS, 8 * _BLOCK_WORDS // (64 * actions * words)))
     lanes = max(1, min(64, fitting, _SIGNAL_WORDS // signals))
     return lanes - lanes % 8 if lanes > 8 else lanes
 
