@@ -127,7 +127,7 @@ def solve_cascade(nodes: int, top: int) -> tuple[float, float, int]:
     return proved(problem, psutil.virtual_memory().available)
 
 
-def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4), (23, 5))) -> None:
+def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4))) -> None:
     heading("Growth", ["States", "Seconds", "Peak (MB)", "Microseconds a state", "Bytes a state"])
     for size in sizes:
         if 350 * (size[1] + 1) << size[0] > psutil.virtual_memory().available:
