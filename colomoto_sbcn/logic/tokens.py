@@ -3,6 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import chain
 
 NAME = r"\w[\w.]*(?:-+[\w.]+)*"
 RELATION = r">=|<=|==|!=|>|<|:"
@@ -13,6 +15,8 @@ _COMPARISON = rf"(?:\s*(?:{RELATION})\s*\d{{1,9}}\b)?"
 _TOKEN = re.compile(
     rf"""@?(?:"[^"]*"|'[^']*'|{NAME}){_COMPARISON}|\[[^\[\]]*\]|<->|->|&&|\|\||\S"""
 )
+_MARKS_OF_WIDE_TOKENS = "\"'[<>=:"
+"""Only a token with one of these can hold a space or a parenthesis."""
 _AFTER_ODD_NAME = re.compile(rf"(?![\w.]){_COMPARISON}")
 _PLAIN = re.compile(NAME)
 _FIRST_WORD = re.compile(r"\w*")
@@ -46,11 +50,16 @@ class Tokenizer:
         for name in self._odd:
             lengths[_first_word(name, 0)].add(len(name))
         self._lengths = {word: sorted(own, reverse=True) for word, own in lengths.items()}
+        self._split_word = cache(_TOKEN.findall)
 
     def split(self, text: str) -> list[str]:
-        if not self._odd:
+        if self._odd:
+            return [text[start:end] for start, end in self._spans(text)]
+        if any(mark in text for mark in _MARKS_OF_WIDE_TOKENS):
             return _TOKEN.findall(text)
-        return [text[start:end] for start, end in self._spans(text)]
+        # Long rules repeat a few words, and this takes a third of the time.
+        words = text.replace("(", " ( ").replace(")", " ) ").split()
+        return list(chain.from_iterable(map(self._split_word, words)))
 
     def offsets(self, text: str) -> list[int]:
         """Where each token starts, and then where the text ends."""

@@ -139,8 +139,9 @@ def _head(code: str, place: str) -> _Head:
     if _HEADER.fullmatch(code.rstrip(", \t")) and code.rstrip(", \t")[-1].lower() == "s":
         raise ModelError(f"{place}: the header must come first, and only once")
     plain = _RULE.match(code)
-    odd = [found for rule in _ODD_RULES if (found := rule.match(code)) and _is_odd_head(found)]
     # In "Cln1,2 = A" the comma is part of the name.
+    rivals = _ODD_RULES if not plain or "=" in code or "<-" in code else []
+    odd = [found for rule in rivals if (found := rule.match(code)) and _is_odd_head(found)]
     head = odd[0] if odd and (not plain or odd[0]["separator"] != ",") else plain
     if head is None:
         name = re.match(rf"\s*(?:{NAME}\s*)?", code)
@@ -162,7 +163,7 @@ def _rule(code: str, head: _Head, place: str, defined: set[str]) -> Rule:
     cell = re.fullmatch(r'\s*"([^"]*)"\s*', text)
     if cell and cell[1] not in defined and _IS_NO_NAME.search(cell[1]):
         text = text.replace('"', " ")  # a spreadsheet has quoted the whole cell
-    if re.search(r"\bRandom\b", text) and "*" in head.separator:
+    if "*" in head.separator and re.search(r"\bRandom\b", text):
         raise ModelError(f"{place}: Random is not supported: give each rule a probability")
     return Rule(head.node, head.level, text, place, head.end, probability)
 

@@ -64,7 +64,7 @@ def decode(data: bytes, source: str, error: type[SBCNError], encoding: str = "ut
 
 
 def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:
-    if found := _UNDECODED.search(text):
+    if not text.isascii() and (found := _UNDECODED.search(text)):
         line = text.count("\n", 0, found.start()) + 1
         where = f"{place}, line {line}" if "\n" in text else place
         raise error(

@@ -8,6 +8,7 @@ _SHORTEST_FOR_A_TYPO = 5
 _LONGEST_CHECKED = 60
 _MOST_WARNINGS = 20
 _CONSTANTS = {"on": "1", "off": "0"}
+_MARK = re.compile(r"[-_. ](?:(?<!\d.)(?!$)|(?=\D))")
 _OPERATOR = re.compile("(?=(NOT|AND|OR|not|and|or|Not))")
 
 
@@ -18,8 +19,9 @@ def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:
     spellings: dict[str, str] = {}
     for name in known:
         spellings.setdefault(_folded(name), name)
-    for name in known:  # the rule may be for Ca2+ or B', and the regulator Ca2 or B
-        spellings.setdefault(_folded(name).rstrip("+'*"), name)
+    # The rule may be for Ca2+ or B', and the regulator Ca2 or B.
+    for folded, name in list(spellings.items()):
+        spellings.setdefault(folded.rstrip("+'*"), name)
     everything, found = {*known, *first_use}, 0
     for name, place in first_use.items():
         if len(name) <= _LONGEST_CHECKED and (meant := _meant(name, spellings, everything)):
@@ -35,7 +37,7 @@ def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:
 
 def _folded(name: str) -> str:
     """Without case, and without the marks between words. Those within a number count."""
-    return re.sub(r"(?<!\d)[-_. ](?!$)|[-_. ](?=\D)", "", name).casefold()
+    return _MARK.sub("", name).casefold()
 
 
 def _meant(name: str, spellings: Mapping[str, str], names: Collection[str]) -> str | None:
