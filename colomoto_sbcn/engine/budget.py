@@ -4,7 +4,7 @@ import copy
 import math
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -14,7 +14,7 @@ from ..errors import LimitError
 from .memory import safe_memory
 from .runtime.clock import CLOCK
 from .runtime.kernels import SECONDS_AN_OPERATION, Kernel, seconds_interpreted
-from .runtime.threads import in_background, thread_count
+from .runtime.threads import ends_within, in_background, thread_count
 
 R = TypeVar("R")
 
@@ -160,7 +160,7 @@ class Budget:
         return [jobs[0](), *(self.wait_for(other) for other in others)]
 
     def wait_for(self, future: "Future[R]") -> R:
-        while not (future.done() or wait([future], _POLL_SECONDS).done):
+        while not ends_within(future, _POLL_SECONDS):
             self.check()
         return future.result()
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 _SAFE_SHARE = 0.7
+_NO_LIMIT = 2**62
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
@@ -61,7 +62,8 @@ def free_in_cgroup(root: Path, group: str, limit_file: str, used_key: str) -> li
     free = []
     for folder in (root / part for part in (relative, *relative.parents)):
         try:
-            limit = int((folder / limit_file).read_text())
+            if (limit := int((folder / limit_file).read_bytes())) > _NO_LIMIT:
+                continue
             usage = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
         except (OSError, ValueError):  # no such group, or the limit is "max"
             continue

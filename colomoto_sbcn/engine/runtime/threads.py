@@ -29,6 +29,13 @@ def in_background(job: Callable[[], R]) -> Future[R]:
     return future
 
 
+def ends_within(future: Future[Any], seconds: float) -> bool:
+    """`concurrent.futures.wait` takes longer than many a job."""
+    with suppress(TimeoutError):
+        future.exception(seconds)
+    return future.done()
+
+
 def _serve(inbox: _Inbox) -> None:
     while True:
         try:
