@@ -21,7 +21,7 @@ from colomoto_sbcn.model.actions import Choice
 from colomoto_sbcn.model.problem import ControlProblem
 from colomoto_sbcn.solver.bits.columns import columns_of
 from colomoto_sbcn.solver.bits.merging import merged_form
-from colomoto_sbcn.solver.bits.reduction import reduce
+from colomoto_sbcn.solver.bits.reduction import agreed_bits, reduce
 from colomoto_sbcn.solver.bits.system import BitSystem, drawn_system_of, system_of
 from colomoto_sbcn.solver.listing.state_listing import list_states
 
@@ -55,15 +55,13 @@ def _lemon_driver() -> Path:
     return program
 
 
-def _relevant_part(problem: ControlProblem) -> BitSystem:
-    """Without the nodes that influence neither cost nor constraints: the `size` of the answers."""
-    return reduce(system_of(problem), {})
+def lemon(name: str, merged: bool, held: bool = False) -> LemonRun:
+    """LEMON's cycle search alone, on the nodes that influence cost or constraints.
 
-
-def lemon(name: str, merged: bool) -> LemonRun:
-    """LEMON's cycle search alone, on the reduced graph, with or without our merging of states."""
+    It may also be given our `merged` states, and be spared the nodes that the start keeps `held`.
+    """
     problem = problem_record(published(name))
-    system = _relevant_part(problem)
+    system = reduce(system_of(problem), agreed_bits(problem) if held else {})
     listed = list_states(problem, system, Budget(), merged=merged_form(system) if merged else None)
     graph = listed.states.graph
     sources = np.repeat(np.arange(len(graph.state_costs)), np.diff(graph.offsets))

@@ -41,6 +41,7 @@ def beside_lemon() -> None:
         "LEMON (s)",
         "Ratio",
         "Ratio, merged graph",
+        "Ratio, our own graph",
     ]
     heading("Our whole solve, and LEMON's cycle search", [*columns, "Peak (MB)", "Of allowance"])
     ratios, shares = [], []
@@ -48,9 +49,10 @@ def beside_lemon() -> None:
         if answer.get("size", 0) <= LARGE or "average_cost" not in answer:
             continue
         ours = measure(solve_file, name)
-        peer, on_merged = lemon(name, merged=False), lemon(name, merged=True)
-        agree(name, ours.result, peer.cost, on_merged.cost, Fraction(answer["average_cost"]))
-        ratios.append((peer.seconds / ours.seconds, on_merged.seconds / ours.seconds))
+        peer = lemon(name, merged=False)
+        runs = [peer, lemon(name, merged=True), lemon(name, merged=True, held=True)]
+        agree(name, ours.result, Fraction(answer["average_cost"]), *(run.cost for run in runs))
+        ratios.append([run.seconds / ours.seconds for run in runs])
         shares.append(ours.megabytes * 1e6 / (12 * peer.edges + 100 * peer.states))
         row(name, *peer[2:], ours.seconds, peer.seconds, *ratios[-1], ours.megabytes, shares[-1])
     means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
