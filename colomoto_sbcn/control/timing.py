@@ -1,13 +1,11 @@
 """Does a synchronous controller's timing survive asynchronous updating?"""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 from ..engine.budget import Budget
 from ..errors import LimitError
 from ..model.actions import Choice
-from ..model.dynamics import ASYNCHRONOUS
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import reduced_system
 from ..solver.bits.system import mode_draws
@@ -32,7 +30,7 @@ def under_asynchronous_updating(problem: ControlProblem, law: Treatment) -> Timi
     """`problem` has one start, or a distribution. None if no figure can be had quickly."""
     if problem.has_functions:
         return None
-    problem = replace(problem, dynamics=replace(problem.dynamics, updating=ASYNCHRONOUS))
+    problem = problem.made_asynchronous()
     system = reduced_system(problem)
     has_constants = system.actions.count() <= _MOST_TREATMENTS
     choices = system.actions.choices()[:: len(mode_draws(problem, system))] if has_constants else []

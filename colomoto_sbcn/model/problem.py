@@ -11,7 +11,7 @@ from ..logic.circuit import TRUE, Atom, Circuit, Evaluator
 from .actions import Action, ActionSpace, Choice
 from .cubes import Cube, cube_size
 from .distributions import Distribution, as_written
-from .dynamics import Dynamics
+from .dynamics import ASYNCHRONOUS, Dynamics
 from .network import Network
 from .objective import Objective
 from .states import written_levels
@@ -104,6 +104,11 @@ class ControlProblem:
             "worst_case": self.is_game,
         }
         return next((key for key, is_given in keys.items() if is_given), None)
+
+    def made_asynchronous(self) -> "ControlProblem":
+        """Chance orders the updates, even where an adversary had the other picks."""
+        dynamics = replace(self.dynamics, updating=ASYNCHRONOUS)
+        return replace(self, dynamics=dynamics, objective=replace(self.objective, worst_case=False))
 
     def in_the_long_run(self) -> "ControlProblem":
         """With no end, and chance in place of an adversary."""

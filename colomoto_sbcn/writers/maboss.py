@@ -1,13 +1,11 @@
 """Writes a closed loop as MaBoSS's ``.bnd`` and ``.cfg``. Each bit of a node is a node there."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from fractions import Fraction
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import to_text
 from ..model.distributions import Factor
-from ..model.dynamics import ASYNCHRONOUS
 from ..model.forms import RESERVED, bit_names, identifiers_for
 from ..model.moves import Move, moves_of
 from ..model.network import Network
@@ -30,7 +28,7 @@ def maboss_names(network: Network) -> tuple[dict[Atom, str], dict[str, str]]:
 
 
 def to_bnd(problem: ControlProblem, treatment: Treatment, comments: Iterable[str]) -> str:
-    problem = replace(problem, dynamics=replace(problem.dynamics, updating=ASYNCHRONOUS))
+    problem = problem.made_asynchronous()
     draws = in_each_draw(problem, closed_system(problem, treatment).system)
     circuit, names = draws[0][1].circuit, maboss_names(problem.network)[0]
     by_bit: dict[Atom, list[Move]] = {bit: [] for bit in names}
@@ -98,7 +96,7 @@ def to_cfg(problem: ControlProblem) -> str:
         lines += [
             f"{name}.is_internal = TRUE;" for (node, _), name in names.items() if node not in shown
         ]
-    timed = replace(problem, dynamics=replace(problem.dynamics, updating=ASYNCHRONOUS))
+    timed = problem.made_asynchronous()
     rates = sorted(move.weight for move in moves_of(timed, problem.circuit.clone())) or [
         Fraction(1)
     ]

@@ -113,6 +113,12 @@ def test_the_reports_rough_line_is_near_the_exact_figures():
     assert tuple(map(float, re.findall(r"about (\S+?)[;, ]", line))) == approx(exact, abs=0.5)
 
 
+@pytest.mark.parametrize("name", ["example1", "ara_operon"])
+def test_an_adversary_with_nothing_to_pick_changes_no_report(name):
+    problem = sbcn.example(name)
+    assert str(sbcn.solve(problem.replace(worst_case=True))) == str(sbcn.solve(problem))
+
+
 def test_levels_modes_and_functions():
     net = sbcn.load(
         {"a": {"X": {1: "u", 2: "u:2"}, "u": {2: "0"}}, "b": {"X": {2: "0"}}}, inputs=["u"]
