@@ -132,7 +132,9 @@ def evaluate(
     else:
         chosen = read_treatment(record, treatment)
     if chosen.changes and not record.objective.horizon:
-        raise ProblemError("the treatment is a schedule, so the problem needs a horizon")
+        raise ProblemError(
+            "the treatment is a schedule, so the problem needs a horizon and synchronous updating"
+        )
     if unseen := sorted(node for node in chosen.nodes_read if not record.may_read(node)):
         raise ProblemError(
             f"the treatment reads {listing(unseen)}, beyond the problem's sensors. To allow that, "

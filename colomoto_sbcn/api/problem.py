@@ -14,7 +14,7 @@ from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.states import as_plain_data
 from ..model.stating import build_problem
-from ..readers.problem_file import read_problem_file
+from ..readers.problem_file import NETWORK_KEYS, read_problem_file
 from .network import SwitchedNetwork, load, network_record
 
 
@@ -145,6 +145,8 @@ class Problem:
             **{key: getattr(self, key) for key in kept},
         }
         for key in keys:
+            if key in NETWORK_KEYS:
+                raise ProblemError(f"{key} is a keyword of load(). Use replace(net=load(...)).")
             if key not in current:
                 raise ProblemError(unknown("keyword", key, current))
         return Problem(**current | keys)

@@ -22,7 +22,10 @@ from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
 
 MAX_DRAWN_STATES = 5_000
 _MOST_LABELLED_STATES = 16
-_TOO_MANY = f"the graph has more than {MAX_DRAWN_STATES:,} states to draw: save it for Cytoscape"
+_TOO_MANY = (
+    f"the graph has more than {MAX_DRAWN_STATES:,} states to draw. Plot the run instead, or, if "
+    "the graph is not far larger, save it for Cytoscape."
+)
 _CURVE = "arc3,rad=0.13"
 
 

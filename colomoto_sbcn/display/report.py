@@ -56,9 +56,10 @@ def _timing_line(result: AnyResult) -> str:
         )
         return f"about {rough.cost:.3g}" + f" ({', '.join(doubts)})" * bool(doubts)
 
-    law = f"this law costs {figure(timing.law)}"
+    law = "in short runs, " * (not timing.is_exact) + f"this law costs {figure(timing.law)}"
     if timing.law.violation:
-        law += f" and breaks a constraint in {wording.percent(timing.law.violation)} of runs"
+        broken = "a constraint" + " or max_active" * (result.problem.max_active is not None)
+        law += f" and breaks {broken} in {wording.percent(timing.law.violation)} of runs"
     if timing.constant is None:
         return law + (
             "; each constant treatment breaks a constraint" if timing.has_constants else ""

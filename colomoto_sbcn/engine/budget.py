@@ -113,8 +113,8 @@ class Budget:
             raise TimeLimitError(
                 f"time_limit ({self.seconds} s) reached while {self.status.stage}, with "
                 f"{self.status.states:,} states found. Raise time_limit, or use fewer inputs or a "
-                'lower max_active. From one initial state or a distribution, method="auto" '
-                "returns its best so far."
+                "lower max_active. From one initial state or a distribution, solve() with "
+                'method="auto" returns its best so far.'
             )
 
     def reserve(self, size: float, purpose: str) -> None:

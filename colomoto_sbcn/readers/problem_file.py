@@ -16,7 +16,7 @@ from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
 MAX_PROBLEM_BYTES = 8 * 2**20
 
-_NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names")
+NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names")
 _PROBLEM_KEYS = (
     "initial",
     "cost",
@@ -27,7 +27,7 @@ _PROBLEM_KEYS = (
     *DYNAMICS_KEYS,
     *OBJECTIVE_KEYS,
 )
-_KEYS = ("model", "modes", *_NETWORK_KEYS, *_PROBLEM_KEYS)
+_KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS)
 _SETTING_WORDS = {
     "updating": UPDATINGS,
     "initial": ("all", "random", "istate"),
@@ -106,7 +106,7 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
         raise ProblemError('"modes" must be a table, such as { wild = "wild.bnet" }')
     return ProblemFile(
         model,
-        {key: table[key] for key in _NETWORK_KEYS if key in table},
+        {key: table[key] for key in NETWORK_KEYS if key in table},
         {key: table[key] for key in _PROBLEM_KEYS if key in table},
     )
 

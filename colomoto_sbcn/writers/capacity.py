@@ -60,7 +60,7 @@ def _refuse(problem: ControlProblem, export: str, lost: list[str]) -> None:
         return
     remedy = "Save it as .json"
     if problem.dynamics.is_asynchronous:
-        remedy = "Use to_maboss(), or save it as .bnd or .json"
+        remedy = "Save it as .bnd or .json, or use to_maboss()"
     elif not _beyond_boolnet(problem):
         remedy = "Save it as .bnet, which is then BoolNet's probabilistic network, or as .json"
     raise SBCNError(f"{export} cannot hold the closed loop's {lost[0]}. {remedy}.")

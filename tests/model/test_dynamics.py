@@ -76,6 +76,7 @@ BAD = [
     ({"initial": {"A": "random"}, "others": "*"}, 'use "random"'),
     ({"initial": [{"A": 0}, {"A": 1}], "others": "random"}, "cannot be mixed"),
     ({"initial": {"F": 0}, "others": "random"}, "fixed at 1"),
+    ({"inhibit": ["A"]}, "inhibit is a keyword of load"),
     ({"updting": "asynchronous"}, 'no keyword "updting"'),
 ]
 
