@@ -152,7 +152,7 @@ def scaling() -> None:
     heading("Growth with the graph", columns)
     sizes = {"shift register": (18, 19, 20, 21, 22), "counter": (18, 20, 22)}
     for kind, bits in [(name, size) for name in sizes for size in sizes[name]]:
-        (states, edges), seconds, megabytes = measure(solve_synthetic, kind, bits)
+        (states, edges), seconds, megabytes = measure(solve_synthetic, kind, bits, repeats=3)
         share = (megabytes * 1e6 - 8 * states) / (12 * edges + 100 * states)
         row(f"{bits}-bit {kind}", states, edges, seconds, 1e9 * seconds / edges, megabytes, share)
 
