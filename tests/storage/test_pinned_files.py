@@ -5,6 +5,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import pytest
+from pandas.testing import assert_frame_equal
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.screening import rows
@@ -45,3 +46,38 @@ def test_a_checkpoint_is_not_solved_again(tmp_path, monkeypatch):
     table = sbcn.screen(problem, inhibit=["Bypass", "Growth"], checkpoint=path)
     assert list(table["average_cost"]) == pytest.approx(list(fresh["average_cost"]))
     assert list(table["status"]) == list(fresh["status"])
+
+
+def of_release(suffix):
+    paths = sorted((STORED / "release_1.1.0").glob(f"*{suffix}"))
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
+
+
+def figures(controller):
+    names = ("average_cost", "total_cost", "transient_cost", "infeasible_states")
+    return [getattr(controller, name) for name in names]
+
+
+@of_release(".json")
+def test_every_kind_of_controller_opens_whole(path, tmp_path):
+    sbcn.Controller.load(path).save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == path.read_text()
+
+
+@of_release(".toml")
+def test_every_kind_of_problem_has_its_stored_answer(path):
+    stored = sbcn.Controller.load(path.with_suffix(".json"))
+    method = "auto" if stored.problem.sensors is not None else stored.method
+    fresh = sbcn.solve(sbcn.Problem.load(path), method=method)
+    assert (fresh.method, repr(fresh)) == (stored.method, repr(stored))
+    assert figures(fresh) == pytest.approx(figures(stored))
+    assert fresh.law().rules == stored.law().rules
+
+
+@of_release(".jsonl")
+def test_every_kind_of_checkpoint_gives_the_rows_of_a_new_screen(path, tmp_path, monkeypatch):
+    problem, options = sbcn.Problem.load(path.with_suffix(".toml")), {"inhibit": ["Bypass"]}
+    fresh = sbcn.screen(problem, **options).to_floats()
+    monkeypatch.delattr(rows, "_solve")
+    stored = sbcn.screen(problem, **options, checkpoint=shutil.copy(path, tmp_path)).to_floats()
+    assert_frame_equal(stored, fresh)
