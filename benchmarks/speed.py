@@ -17,7 +17,7 @@ from peers import lemon, storm
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.controller import controller_record
-from colomoto_sbcn.engine.listing import sliced
+from colomoto_sbcn.engine.exploration import sliced
 from colomoto_sbcn.engine.runtime.cache import Entry
 from colomoto_sbcn.engine.runtime.compiler import compile_kernel
 from colomoto_sbcn.engine.runtime.kernels import HELPERS, prefetch

@@ -51,10 +51,10 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     message = f'no {kind} "{shorten(str(name))}".'
     if nearest:
         return f'{message} Did you mean "{folded[nearest[0]]}"?'
-    return f"{message} Choose from: {listing(candidates)}." if candidates else message
+    return f"{message} Choose from: {joined(candidates)}." if candidates else message
 
 
-def listing(names: Iterable[str], most: int = 8) -> str:
+def joined(names: Iterable[str], most: int = 8) -> str:
     """Join names with commas, counting those beyond `most` instead of showing them."""
     items = list(names)
     shown = ", ".join(items[:most])

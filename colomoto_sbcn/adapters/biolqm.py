@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, SBCNError, listing, shorten
+from ..errors import ModelError, SBCNError, joined, shorten
 from ..model.rules import Model
 from ..readers.files import decode, read_bytes
 from ..readers.xml import parse_xml, xml_text
@@ -65,7 +65,7 @@ def from_object(thing: Any, source: str) -> Model:
         model = _through_sbml(thing, source)
     if outputs:
         warnings.warn(
-            f"{source}: bioLQM has taken {listing(outputs, 20)} out of the state. They load as "
+            f"{source}: bioLQM has taken {joined(outputs, 20)} out of the state. They load as "
             "ordinary nodes, which follow their rules one step late.",
             stacklevel=2,
         )
@@ -73,7 +73,7 @@ def from_object(thing: Any, source: str) -> Model:
 
 
 def _through_sbml(thing: Any, source: str) -> Model:
-    from ..readers.sbml import read_sbml  # libsbml is slow to import
+    from ..readers.sbml import read_sbml
 
     exported = f"{source} (as bioLQM writes it)"
     with tempfile.TemporaryDirectory() as folder:
@@ -94,7 +94,7 @@ def _with_rules_of_inputs(model: Model, thing: Any) -> Model:
         return minibn.with_rules_from(network, model, inputs)
     except ModelError as error:
         warnings.warn(
-            f"{error}. The inputs {listing(inputs)} keep their level, even if they are perturbed: "
+            f"{error}. The inputs {joined(inputs)} keep their level, even if they are perturbed: "
             "use fixed= for that.",
             stacklevel=2,
         )

@@ -1,17 +1,22 @@
-"""Sends whatever a user has to the reader or the adapter that takes it."""
+"""Finds the adapter for a tool or for its object. No tool is imported until it is asked for.
+
+Sends whatever a user has to the reader or the adapter that takes it.
+"""
 
 import os
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, shorten, unknown
+from ..errors import ModelError, SBCNError, shorten, unknown
 from ..model.forms import with_names_as_ids
 from ..model.network import DEFAULT_MODE, Network
 from ..model.rules import Model
 from ..model.setup import Setup
+from ..readers.files import read_bytes
 from ..readers.model_file import read_model_file, read_model_text
 from ..readers.rule_dicts import from_dict
 from ..readers.sources import (
@@ -22,7 +27,36 @@ from ..readers.sources import (
     lists_modes,
     read_variant,
 )
-from .registry import READERS, model_from_object, read_with
+from . import aeon, biolqm, maboss, minibn, pyboolnet
+
+READERS = {"biolqm": biolqm, "minibn": minibn, "pyboolnet": pyboolnet}
+
+
+def read_with(reader: str, path: Path) -> Model:
+    """Read a file through another tool."""
+    read_bytes(path, ModelError)  # a missing or oversized file gets our own message
+    try:
+        model: Model = READERS[reader].read_file(path)
+    except SBCNError:
+        raise
+    except Exception as fault:  # the tools raise anything, down to a bare AssertionError
+        raise ModelError(f"{path}: {reader} cannot read it: {fault!r}") from fault
+    return model
+
+
+def model_from_object(thing: Any, source: str) -> Model | None:
+    """The model in another tool's object. Only a tool already imported can have made one."""
+    for module, adapter in (
+        ("colomoto.minibn", minibn),
+        ("biodivine_aeon", aeon),
+        ("biolqm", biolqm),
+    ):
+        if module in sys.modules and adapter.recognises(thing):
+            model: Model = adapter.from_object(thing, source)
+            return model
+    if maboss.recognises(thing):
+        return maboss.from_object(thing, source)
+    return pyboolnet.from_object(thing, source) if pyboolnet.recognises(thing) else None
 
 
 def read_source(
@@ -70,7 +104,7 @@ def _read(written: Any, reader: str | None, place: str) -> Model | Network:
     if isinstance(written, Network):
         return written
     if isinstance(written, str) and is_url(written):
-        from .download import downloaded  # urllib is slow to import
+        from .download import downloaded
 
         with downloaded(written) as path:
             found = _read_file(path, reader)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import ModelError, SBCNError
 from ..logic.circuit import Circuit
-from ..logic.primes import prime_implicants
+from ..logic.minimisation import prime_implicants
 from ..model.rules import Model, in_file_order
 from ..readers.files import decode, read_bytes
 from ..writers.bnet import to_bnet

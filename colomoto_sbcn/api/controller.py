@@ -21,7 +21,7 @@ from ..display.report import report
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
 from ..solver.chance.solution import Fate
-from ..writers.capacity import require_no_schedule
+from ..writers.capacity import require_stationary
 from .problem import Problem, public_problem
 from .solving import solved
 
@@ -216,7 +216,7 @@ class Controller:
 
     def feedback_gains(self) -> tuple[DeltaMatrix, DeltaMatrix]:
         """The paper's K_u and K_σ. The columns of states off the run are free."""
-        require_no_schedule(self._result.problem, "a pair of matrices")
+        require_stationary(self._result.problem, "a pair of matrices")
         return feedback_gains(self._result.trajectory)
 
     def to_dataframe(self) -> "DataFrame":

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..control import wording
 from ..control.treatment import carried_over, read_treatment
-from ..errors import ProblemError, listing
+from ..errors import ProblemError, joined
 from .controller import Controller, Law, activity_series, law_record
 from .limits import limited
 from .problem import Problem, problem_record
@@ -137,7 +137,7 @@ def evaluate(
         )
     if unseen := sorted(node for node in chosen.nodes_read if not record.may_read(node)):
         raise ProblemError(
-            f"the treatment reads {listing(unseen)}, beyond the problem's sensors. To allow that, "
+            f"the treatment reads {joined(unseen)}, beyond the problem's sensors. To allow that, "
             "use problem.replace(sensors=None)."
         )
     with limited(time_limit, None, None) as budget:

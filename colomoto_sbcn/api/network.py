@@ -7,7 +7,7 @@ from typing import Any
 from ..adapters.loading import read_source
 from ..console import printable
 from ..display.html import network_html
-from ..errors import listing
+from ..errors import joined
 from ..model import algebra
 from ..model.network import Network, build_network
 from ..model.setup import Setup, as_names
@@ -142,8 +142,8 @@ class SwitchedNetwork:
 
     def __repr__(self) -> str:
         return printable(
-            f"<SwitchedNetwork: {len(self.nodes):,} nodes; inputs: {listing(self.inputs) or 'none'}"
-            f"; modes: {listing(self.modes)}>"
+            f"<SwitchedNetwork: {len(self.nodes):,} nodes; inputs: {joined(self.inputs) or 'none'}"
+            f"; modes: {joined(self.modes)}>"
         )
 
     def _repr_html_(self) -> str:

@@ -71,6 +71,6 @@ def ostg(
     <OSTG: 468 states, 1,552 edges>
     """
     record = problem_record(problem)
-    record.require_no_chance("ostg()")
+    record.require_deterministic("ostg()")
     with limited(time_limit, memory_limit, progress) as budget:
         return OSTG(TransitionGraph(record.network, list_states(record, system_of(record), budget)))

@@ -59,12 +59,12 @@ def screen(
     >>> table.loc[0, ["targets", "average_cost", "gain"]].tolist()
     [('A_off', 'B_off'), Fraction(2, 1), Fraction(8, 1)]
     """
-    from ..screening.plan import make_plan
+    from ..screening.candidates import read_candidates
     from ..screening.screen import run_screen
     from ..screening.workers import check_executor
     from .screen_table import screen_table
 
     record = problem_record(problem)
     check_executor(executor)
-    plan = make_plan(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
-    return screen_table(run_screen(plan, size, executor, checkpoint, progress))
+    spec = read_candidates(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
+    return screen_table(run_screen(spec, size, executor, checkpoint, progress))

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from ..errors import ProblemError
-from ..screening.screen import Screen
-from ..screening.table import ranked_columns
+from ..screening.screen import Screen, ranked_columns
 from .controller import Controller
 from .problem import public_problem
 from .solve import solve
@@ -52,17 +51,17 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         if method in ("merge", "concat"):
             tables = [part for part in _parts_of(other) if isinstance(part, ScreenTable)]
             screens = [table._screen for table in tables]  # noqa: SLF001
-            tokens = {screen and screen.plan.token for screen in screens}
+            tokens = {screen and screen.spec.token for screen in screens}
             self._screen = screens[0] if len(tokens) == 1 else None
         return self
 
     def controller(self, row: Any = 0, **options: Any) -> Controller:
         """Solve one row again, given by its index label or its targets. Options go to `solve`."""
-        plan = self._known_screen().plan
+        spec = self._known_screen().spec
         targets = self._targets_at(row) if isinstance(row, Integral) else row
-        targets = [*map(plan.candidate, [targets] if isinstance(targets, str) else targets)]
-        problem = plan.problem_with(tuple(name for name in plan.prices if name in targets))
-        options.setdefault("time_limit", plan.time_limit)
+        targets = [*map(spec.candidate, [targets] if isinstance(targets, str) else targets)]
+        problem = spec.problem_with(tuple(name for name in spec.prices if name in targets))
+        options.setdefault("time_limit", spec.time_limit)
         return solve(public_problem(problem), **options)
 
     def to_floats(self) -> "ScreenTable":
@@ -74,12 +73,11 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
 
         `top` is exceeded to show a tie whole. What is left out is counted below the plot.
         """
-        from ..display.screen_plot import plot_screen
-        from ..display.screen_rows import PlottedRow
+        from ..display.screen_plot import PlottedRow, plot_screen
 
         if not isinstance(top, Integral) or top < 1:
             raise ProblemError(f"top must be a whole number, 1 or more, not {top!r}")
-        plan, rows, _ = self._known_screen()
+        spec, rows, _ = self._known_screen()
         shown = [targets for targets in self._column("targets") if isinstance(targets, tuple)]
         outcomes = {
             targets: PlottedRow(
@@ -89,12 +87,12 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
                 row.standard_error,
                 row.lower_bound,
                 row.transient_cost,
-                plan.with_prices(row.held_cost, targets, sign=-1),
+                spec.with_prices(row.held_cost, targets, sign=-1),
             )
             for targets in [(), *shown]
             if (row := rows.get(targets))
         }
-        return plot_screen(outcomes, {name: plan.label(name) for name in plan.prices}, top)
+        return plot_screen(outcomes, {name: spec.label(name) for name in spec.prices}, top)
 
     def _known_screen(self) -> Screen:
         if self._screen is None:

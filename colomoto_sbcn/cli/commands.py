@@ -21,7 +21,7 @@ from ..display.report import report
 from ..display.screen_text import screen_text
 from ..errors import ProblemError, SBCNError
 from ..model.dynamics import SYNCHRONOUS
-from ..writers.csv import to_csv
+from ..writers.escaping import to_csv
 from ..writers.files import is_stream, write_atomically
 
 

@@ -48,7 +48,7 @@ def compare(
             problem, system, feasible_starts, budget.extended(MAX_CONSTANT_SECONDS)
         )
     except LimitError as error:
-        if problem.has_chance and problem.can_be_sampled and not problem.objective_key:
+        if problem.is_stochastic and problem.can_be_sampled and not problem.objective_key:
             patience = budget.extended(3 * MAX_CONSTANT_SECONDS)
             return Comparison(_by_simulation(problem, system, patience), {})
         if isinstance(error, SizeLimitError | TimeLimitError):
@@ -71,7 +71,7 @@ def _exact_costs(
         from ..solver.objectives.listed import held_costs
 
         return held_costs(problem, choices[::draws], feasible_starts, budget)
-    if not problem.has_chance:
+    if not problem.is_stochastic:
         costs = constant_costs(problem, system, choices, feasible_starts, budget)
         return dict(zip(choices, costs, strict=True))
     from ..solver.chance.enumeration import held_cost

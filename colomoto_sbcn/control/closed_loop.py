@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 from ..logic.circuit import Circuit
-from ..logic.simplify import without_idle_atoms
+from ..logic.minimisation import without_idle_atoms
 from ..model.moves import rules_in_any_mode
 from ..model.problem import ControlProblem
 from ..model.rules import Model, Target

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from ..engine.arrays import Keys, unpack
 from ..engine.budget import Budget
-from ..engine.chance.outcome import gains_of, long_run, outcome_of
-from ..logic.bitsets import evaluate_rows
-from ..logic.circuit import Atom, Circuit, Evaluator
+from ..engine.mdp.outcome import gains_of, limiting_distribution, outcome_of
+from ..logic.circuit import Atom, Circuit, Evaluator, evaluate_rows
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import agreed_bits, reduce
 from ..solver.bits.system import BitSystem, system_of
@@ -55,15 +54,15 @@ def exact_cost(
             system, agreed_bits(problem), watched=[*watched, *observed, *treatment.reads]
         )
     listed = list_process(problem, system, budget, max_states, step_cost=step_cost)
-    setting = listed.setting(budget)
+    context = listed.context(budget)
     budget.status.stage = "finding the long run"
-    policy, everywhere = np.zeros(setting.states, np.int32), np.ones(setting.states, np.bool_)
+    policy, everywhere = np.zeros(context.states, np.int32), np.ones(context.states, np.bool_)
     if listed.starts.count > 1 and not problem.distribution:
-        _, _, gains, biases, _ = outcome_of(setting, policy, np.zeros(setting.states))
+        _, _, gains, biases, _ = outcome_of(context, policy, np.zeros(context.states))
     else:
-        gains = biases = gains_of(setting, policy)
+        gains = biases = gains_of(context, policy)
     origin = origin_of(listed, everywhere, gains, biases)
-    run = long_run(setting, policy, origin.over(setting.states))
+    run = limiting_distribution(context, policy, origin.over(context.states))
     phenotype = phenotype_of(
         problem,
         listed,
@@ -71,7 +70,7 @@ def exact_cost(
         gains,
         lambda rows: _controls_at(treatment, listed.system, listed.keys[rows]),
     )
-    if problem.has_chance:
+    if problem.is_stochastic:
         return Exact(float(tidy(origin.mean(gains))), origin.state, phenotype)
     cycle = listed.keys[run.shares > 0]
     return Exact(_mean_cost(problem, listed.system, cycle, step_cost), origin.state, phenotype)

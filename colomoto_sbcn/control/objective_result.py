@@ -32,7 +32,7 @@ class ObjectiveResult(Solved[ObjectiveSolution]):
 
     @property
     def optimal(self) -> bool:
-        if self.problem.has_chance:
+        if self.problem.is_stochastic:
             return are_close(float(self.lower_bound), float(self.upper_bound))
         return self.upper_bound == self.solution.lower_bound
 

@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.arrays import Ints, Keys, pack, unpack
-from ..engine.listing.table import Table, empty_table, intern_all, with_room
+from ..engine.exploration.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError
-from ..logic.bitsets import evaluate_rows
-from ..logic.circuit import Evaluator
+from ..logic.circuit import Evaluator, evaluate_rows
 from ..model.actions import Choice
 from ..model.problem import ControlProblem
 from ..solver.bits.columns import columns_of

@@ -15,8 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Floats, unpack
-from ..logic.bitsets import as_rows, to_bitsets
-from ..logic.circuit import Atom, Evaluator
+from ..logic.circuit import Atom, Evaluator, as_rows, to_bitsets
 from ..model.actions import Choice
 from ..model.problem import ControlProblem
 from ..solver.bits.reduction import agreed_bits, reduce

@@ -20,7 +20,7 @@ _OBJECTIVE_COLUMNS = frozenset({"total_cost", "objective"})
 
 
 def run_table(result: AnyResult) -> pd.DataFrame:
-    if result.problem.has_chance:
+    if result.problem.is_stochastic:
         return _course_table(result)
     network, run = result.problem.network, result.trajectory
     steps = [Step(run, time) for time in range(len(run))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError, listing, shorten, unknown
+from ..errors import ProblemError, joined, shorten, unknown
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
@@ -30,7 +30,7 @@ def carried_over(treatment: Treatment, network: Network) -> Treatment:
     ):
         if missing := sorted({name for name, _ in set(needed) - set(known)}):
             raise ProblemError(
-                f"the law {kind} {listing(missing)}, which this network does not have as such"
+                f"the law {kind} {joined(missing)}, which this network does not have as such"
             )
     return completed(network, treatment.circuit.clone(), used)
 
@@ -64,7 +64,7 @@ def read_treatment(problem: ControlProblem, written: Any) -> Treatment:
                 given[atom] = circuit.disj(given.get(atom, FALSE), literal)
     modes = [atom for atom in given if not atom[1]]
     if overlap(circuit, [given[atom] for atom in modes]):
-        raise ProblemError(f"treatment: the rules for {listing(f'@{m}' for m, _ in modes)} overlap")
+        raise ProblemError(f"treatment: the rules for {joined(f'@{m}' for m, _ in modes)} overlap")
     for group in network.actions.groups:
         if sum(given.get((name, 1)) == TRUE for name in group) > 1:
             raise ProblemError(f"treatment: {' and '.join(group)} cannot be on together")

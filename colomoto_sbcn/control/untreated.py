@@ -29,7 +29,7 @@ def untreated_activity(problem: ControlProblem) -> Activity | None:
             from .exact_evaluation import worst_activity
 
             return worst_activity(free, _nothing(problem), problem.cost_nodes(), Budget(_SECONDS))
-        return _under_chance(free) if problem.has_chance else _on_the_cycle(free)
+        return _under_chance(free) if problem.is_stochastic else _on_the_cycle(free)
     return None
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..engine.arrays import Floats, Keys, Longs
 from ..engine.budget import Budget
-from ..engine.chance.chain import STOP
-from ..engine.chance.horizon import chance_of_ending_within
-from ..engine.chance.outcome import chance_of_ending
-from ..engine.chance.setting import Setting
+from ..engine.mdp.chain import STOP
+from ..engine.mdp.context import MdpContext
+from ..engine.mdp.horizon import chance_of_ending_within
+from ..engine.mdp.outcome import chance_of_ending
 from ..errors import ProblemError
 from ..logic.circuit import TRUE
 from ..model.problem import ControlProblem, StepFunction, allows
@@ -52,13 +52,13 @@ def exact_violation(
                 chances = np.where(Ending(listed.system).worth(listed.keys).is_feasible, 0.0, 1.0)
             else:
                 chances = spread(chances, last, len(listed.keys))
-            setting = listed.setting(budget)
+            context = listed.context(budget)
             chances = chance_of_ending_within(
-                setting, _hazards(risk, listed, setting), chances, steps
+                context, _hazards(risk, listed, context), chances, steps
             )
     else:
         listed = list_problem(told_of(risk, treatment), system, budget, max_states)
-        chances = _ever(risk, listed, listed.setting(budget))
+        chances = _ever(risk, listed, listed.context(budget))
     assert chances is not None
     chances = chances[: listed.starts.count]
     chances = np.ceil(chances) if problem.objective.worst_case else chances
@@ -93,11 +93,11 @@ def _any_fails(
     return not all(allows(function, state, inputs, mode) for function in functions)
 
 
-def _hazards(problem: ControlProblem, listed: ProcessListing, setting: Setting) -> Floats:
-    hazards = setting.costs_of(np.zeros(setting.states, np.int32))
+def _hazards(problem: ControlProblem, listed: ProcessListing, context: MdpContext) -> Floats:
+    hazards = context.costs_of(np.zeros(context.states, np.int32))
     least_sure = 1 - 1e-15 * len(listed.system.actions.modes)
     is_sure = hazards > (0 if problem.dynamics.is_asynchronous else least_sure)
-    has_step = np.diff(setting.process.first_option) > 0
+    has_step = np.diff(context.mdp.first_choice) > 0
     if problem.has_functions and hazards[~is_sure & has_step].any():
         raise ProblemError(
             "a constraint on the drawn mode cannot be evaluated beside a Python function"
@@ -105,9 +105,9 @@ def _hazards(problem: ControlProblem, listed: ProcessListing, setting: Setting) 
     return np.where(is_sure, 1.0, hazards)
 
 
-def _ever(problem: ControlProblem, listed: ProcessListing, setting: Setting) -> Floats:
-    hazards, policy = _hazards(problem, listed, setting), np.zeros(setting.states, np.int32)
+def _ever(problem: ControlProblem, listed: ProcessListing, context: MdpContext) -> Floats:
+    hazards, policy = _hazards(problem, listed, context), np.zeros(context.states, np.int32)
     if problem.objective.stops_at_target:
         is_over = Ending(listed.system).worth(listed.keys).is_feasible
         hazards[is_over], policy[is_over] = 0, STOP
-    return chance_of_ending(setting, policy, hazards)
+    return chance_of_ending(context, policy, hazards)

@@ -5,13 +5,13 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from typing import Any
 
-from ..errors import SBCNError, listing
+from ..errors import SBCNError, joined
 from ..model.actions import Action
 from ..model.network import Network
+from ..model.numbers import exact_text
 from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import FILE_START
 from ..model.stating import level_named_by
-from ..model.weights import exact_text
 from .result import AnyResult, ChanceResult, Result
 
 _LARGEST_DENOMINATOR_SHOWN = 10**24
@@ -24,7 +24,8 @@ def cost_name(problem: ControlProblem) -> str:
     elif objective.is_total:
         name = "discounted cost" if objective.discount else "cost to the target"
     kind = (
-        "expected " * (objective.is_total and problem.has_chance) + "worst-case " * problem.is_game
+        "expected " * (objective.is_total and problem.is_stochastic)
+        + "worst-case " * problem.is_game
     )
     return f"{kind}{name}".capitalize()
 
@@ -76,20 +77,20 @@ def initial_states(problem: ControlProblem, most: int) -> str:
     if problem.initial_count > 1:
         return f"{'at random, among ' * bool(problem.distribution)}{problem.initial_count:,} states"
     on = active(problem.network, problem.initial[0])
-    return f"{listing(on, most)} on; all else 0" if on else "every node at 0"
+    return f"{joined(on, most)} on; all else 0" if on else "every node at 0"
 
 
 def ruleless_facts(network: Network, most: int) -> list[tuple[str, str]]:
     """A misspelt regulator becomes such a node, so reports name them."""
     nodes = [network.labels[node] for node in network.ruleless_nodes]
-    return [("Nodes with no rule", f"{listing(nodes, most)} (they keep their level)")] * bool(nodes)
+    return [("Nodes with no rule", f"{joined(nodes, most)} (they keep their level)")] * bool(nodes)
 
 
 def lost_constants(problem: ControlProblem) -> str:
     labels, lost = problem.network.labels, problem.lost_constants
     return (
-        f"the start leaves out {listing(labels[node] for node in lost)}, and so sets to 0 what the "
-        f"model's file holds at {listing(f'{labels[n]}={level}' for n, level in lost.items())}. "
+        f"the start leaves out {joined(labels[node] for node in lost)}, and so sets to 0 what the "
+        f"model's file holds at {joined(f'{labels[n]}={level}' for n, level in lost.items())}. "
         f'Give each a level, or use initial="{FILE_START}".'
     )
 
@@ -103,14 +104,12 @@ def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]
     ]
     facts = {
         "Updating": dynamics.updating * dynamics.is_asynchronous,
-        "Rates": listing(rates + ["the model's own"] * (own and dynamics.is_asynchronous), most),
-        "Switching": listing((f"{m} {exact_text(p)}" for m, p in dynamics.switching.items()), most),
-        "Disturbances": listing(
+        "Rates": joined(rates + ["the model's own"] * (own and dynamics.is_asynchronous), most),
+        "Switching": joined((f"{m} {exact_text(p)}" for m, p in dynamics.switching.items()), most),
+        "Disturbances": joined(
             (f"{labels[n]} {exact_text(p)}" for n, p in dynamics.disturbances.items()), most
         ),
-        "Nodes that draw their rule": listing(
-            (labels[node] for node in network.random_nodes), most
-        ),
+        "Nodes that draw their rule": joined((labels[node] for node in network.random_nodes), most),
         "Noise": exact_text(dynamics.noise) * bool(dynamics.noise),
     }
     return [(label, text) for label, text in facts.items() if text]
@@ -137,18 +136,21 @@ def _term_texts(network: Network, weights: Mapping[str, Fraction]) -> list[str]:
 def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     """Labelled lines that state the problem, with lists cut at `most` items."""
     network, cost = problem.network, problem.cost
-    facts = [("Inputs", listing((network.labels[name] for name in network.inputs), most) or "none")]
+    facts = [("Inputs", joined((network.labels[name] for name in network.inputs), most) or "none")]
     if problem.max_active is not None:
         facts.append(("Most inputs at once", str(problem.max_active)))
     if len(network.modes) > 1:
-        facts.append(("Modes", listing(network.modes, most)))
+        facts.append(("Modes", joined(network.modes, most)))
     if fixed := network.setup.fixed:
         facts.append(
-            ("Fixed", listing((f"{network.labels[n]}={v}" for n, v in fixed.items()), most))
+            ("Fixed", joined((f"{network.labels[n]}={v}" for n, v in fixed.items()), most))
         )
     if problem.sensors is not None:
         facts.append(
-            ("May read", listing((network.labels[n] for n in problem.sensors), most) or "no node")
+            (
+                "May read",
+                joined((network.labels[n] for n in problem.sensors), most) or "no node",
+            )
         )
     facts += _dynamics_facts(problem, most)
     facts.append(("Initial state", initial_states(problem, most)))
@@ -175,7 +177,7 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
     unit = f" {per_time(problem)}" * (not problem.objective.is_total)
     facts = [(cost_name(problem), f"{cost_text(result)}{unit}{origin}, {proof}")]
     least = "proved least" if result.transient_optimal else "not proved least"
-    if problem.has_chance:
+    if problem.is_stochastic:
         facts += _estimate_facts(result) if isinstance(result, ChanceResult) else []
         low = _outward(result.lower_bound, ROUND_FLOOR)
         high = _outward(float(result.upper_bound), ROUND_CEILING)
@@ -191,7 +193,7 @@ def result_facts(result: AnyResult) -> list[tuple[str, str]]:
         facts.append(("Transient cost", f"{number(transient)}, {least}"))
     if problem.initial_count > 1 and not problem.distribution:
         classes = [f"{n:,} at {brief(cost)}" for cost, n in solution.start_costs.items()]
-        facts.append(("Initial states by cost", listing(classes, 20)))
+        facts.append(("Initial states by cost", joined(classes, 20)))
         facts.append(("Infeasible initial states", f"{solution.infeasible_states:,}"))
     if problem.lost_constants:
         facts.append(("Warning", lost_constants(problem)))

@@ -5,7 +5,7 @@ from html import escape
 
 from ..control import wording
 from ..control.result import AnyResult
-from ..errors import listing, shorten
+from ..errors import joined, shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from .phenotypes import phenotype_lines
@@ -19,12 +19,12 @@ def network_html(network: Network) -> str:
     def names(variables: Sequence[str]) -> str:
         tops = network.max_levels
         shown = (network.labels[v] + (f" (0-{tops[v]})" if tops[v] > 1 else "") for v in variables)
-        return listing(shown, _MOST_NAMES) or "none"
+        return joined(shown, _MOST_NAMES) or "none"
 
     rows = [
         (f"Nodes ({len(network.nodes):,})", names(network.nodes)),
         (f"Inputs ({len(network.inputs):,})", names(network.inputs)),
-        (f"Modes ({len(network.modes):,})", listing(network.modes, _MOST_NAMES)),
+        (f"Modes ({len(network.modes):,})", joined(network.modes, _MOST_NAMES)),
         *wording.ruleless_facts(network, _MOST_NAMES),
     ]
     return _card("Network", _table(rows))

@@ -17,7 +17,7 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
     """The controller's attributes, with fractions as strings. What is too large is None."""
 
     def steps(phase: str) -> list[dict[str, Any]] | None:
-        if isinstance(result, ChanceResult) or result.problem.has_chance:
+        if isinstance(result, ChanceResult) or result.problem.is_stochastic:
             return None
         size = len(result.trajectory) * len(result.problem.network.max_levels)
         if size > _MOST_JSON_LEVELS:
@@ -58,7 +58,7 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
         plan = result.solution.law and result.solution.law.plan
         data["fair_order_bound"] = plan.ceiling if plan else None
     data["phenotypes"] = phenotype_data(result)
-    if result.problem.objective.ends and not result.problem.has_chance:
+    if result.problem.objective.ends and not result.problem.is_stochastic:
         data["final_state"] = result.trajectory.state_after(len(result.trajectory) - 1)
     return data
 

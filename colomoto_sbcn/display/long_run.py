@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from ..control import wording
 from ..control.result import ChanceResult
-from ..errors import listing
+from ..errors import joined
 from ..logic.circuit import Atom
 from ..model.network import Network
 
@@ -27,7 +27,7 @@ def long_run_lines(result: ChanceResult) -> list[str]:
         fates.append(f"  {percent(sum(f.probability for f in rest)):>10}  {len(rest):,} others")
     return [
         _heading(result),
-        f"  Inputs on: {listing(used, 2 * _MOST_NAMES) or wording.no_dose(network)}",
+        f"  Inputs on: {joined(used, 2 * _MOST_NAMES) or wording.no_dose(network)}",
         "The chance of each fate:",
         *fates,
         *_plan_lines(result),
@@ -67,7 +67,7 @@ def _condition(network: Network, values: Mapping[Atom, bool]) -> str:
             return f"{network.labels[node]} is {'on' if is_on else 'off'}"
         return f"{network.labels[node]} {'>=' if is_on else '<'} {level}"
 
-    return listing((spelled(*bit, is_on) for bit, is_on in values.items()), 4 * _MOST_NAMES)
+    return joined((spelled(*bit, is_on) for bit, is_on in values.items()), 4 * _MOST_NAMES)
 
 
 def _levels(labels: Mapping[str, str], activity: Mapping[str, float]) -> str:
@@ -77,4 +77,4 @@ def _levels(labels: Mapping[str, str], activity: Mapping[str, float]) -> str:
         return ", ".join(f"{labels[node]} {mean:.3g}" for node, mean in activity.items())
     at_zero = len(activity) - len(shown)
     zeros = f"{at_zero:,} {'other ' * bool(shown)}node(s) at 0" * bool(at_zero)
-    return "; ".join(filter(None, [listing(shown, 2 * _MOST_NAMES), zeros]))
+    return "; ".join(filter(None, [joined(shown, 2 * _MOST_NAMES), zeros]))

@@ -15,7 +15,7 @@ from ..control.result import Result
 from ..control.transition_graph import TransitionGraph, state_name
 from ..engine.budget import Budget, SizeLimitError
 from ..errors import LimitError, shorten
-from ..model.weights import exact_text
+from ..model.numbers import exact_text
 from ..solver.bits.system import system_of
 from ..solver.listing.state_listing import list_states
 from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
@@ -31,7 +31,7 @@ _CURVE = "arc3,rad=0.13"
 
 def plot_run_in_ostg(result: Result) -> Figure:
     problem = result.problem
-    problem.require_no_chance("the optimal state transition graph")
+    problem.require_deterministic("the optimal state transition graph")
     if problem.initial_count > MAX_DRAWN_STATES:
         raise LimitError(_TOO_MANY)
     try:

@@ -30,7 +30,7 @@ _MOST_CLASSES = 30
 
 def plot_controller(result: AnyResult, kind: str, nodes: Any) -> Figure:
     of_nodes: dict[str, Callable[[Any, list[str] | None], Figure]] = {
-        "run": _plot_mean_run if result.problem.has_chance else _plot_run,
+        "run": _plot_mean_run if result.problem.is_stochastic else _plot_run,
         "influence": plot_influences,
     }
     of_states: dict[str, Callable[[Any], Figure]] = {

@@ -71,7 +71,7 @@ def _timing_line(result: AnyResult) -> str:
 def course_lines(result: AnyResult) -> list[str]:
     if isinstance(result, ChanceResult):
         return long_run_lines(result)
-    if result.problem.has_chance:
+    if result.problem.is_stochastic:
         return ["Runs differ by chance: plot() and to_dataframe() give their mean course."]
     return run_lines(result)
 
@@ -92,7 +92,7 @@ def law_is_slow(result: AnyResult, cover: str) -> bool:
         covered = result.solution.listed.is_visited | (cover != "runs")
         return int(covered.sum()) > _MOST_VISITED_FOR_A_LAW
     if isinstance(result, ObjectiveResult) and (
-        result.problem.has_chance or result.problem.is_game
+        result.problem.is_stochastic or result.problem.is_game
     ):
         visited, rows = result.solution.is_visited, len(result.solution.feedback.actions)
         if (

@@ -4,7 +4,7 @@ from ..control import wording
 from ..control.objective_result import ObjectiveResult
 from ..control.result import Result
 from ..control.steps import Trajectory
-from ..errors import LimitError, listing
+from ..errors import LimitError, joined
 from ..model.problem import ControlProblem
 
 _MOST_SPELLS = 20
@@ -20,7 +20,7 @@ def run_lines(result: Result | ObjectiveResult) -> list[str]:
 
     def on_at(time: int) -> str:
         on = wording.active(problem.network, run.state_after(time - 1))
-        return listing(on, _MOST_NAMES) or "no node"
+        return joined(on, _MOST_NAMES) or "no node"
 
     lines = ["The run, with the adversary's best replies:"] * problem.is_game
     lines.append(f"{'The worst start' if problem.distribution else 'Start'}, with {on_at(0)} on.")
@@ -65,7 +65,7 @@ def _reply(problem: ControlProblem, run: Trajectory, time: int) -> str:
     drawn = dict.fromkeys([*network.random_nodes, *problem.dynamics.disturbances])
     picks = [f"mode {run.choice(time).mode}"] * bool(problem.dynamics.switching)
     picks += [f"{network.labels[node]} to {after[node]}" for node in drawn]
-    return f"; reply: {listing(picks, _MOST_NAMES)}" * bool(picks)
+    return f"; reply: {joined(picks, _MOST_NAMES)}" * bool(picks)
 
 
 def _steps(count: int) -> str:

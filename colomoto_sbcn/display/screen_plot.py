@@ -1,18 +1,40 @@
-"""What the single targets of a screen gain, and how those that tie differ on the way in."""
+"""What the plots of a screen need of its rows.
+
+What the single targets of a screen gain, and how those that tie differ on the way in.
+
+What pairs gain over their better member: at their best use, and when both are held on.
+"""
 
 import math
 import textwrap
 from collections.abc import Mapping
+from itertools import product
 from typing import NamedTuple
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from ..errors import ProblemError, listing, shorten
+from ..errors import ProblemError, joined, shorten
 from ..solver.chance.solution import Cost, rounded
 from .figures import BLUE, GREY, ORANGE, elided, new_figure
-from .screen_rows import Outcomes, PlottedRow
-from .synergy_plot import draw_synergy, synergies
+
+
+class PlottedRow(NamedTuple):
+    cost: Cost | None
+    is_proved: bool
+    """Optimal, or infeasible."""
+    infeasible_states: int | None
+    standard_error: float
+    lower_bound: Cost | None
+    transient_cost: Cost | None
+    held_cost: Cost | None
+    """Without the prices of its targets."""
+
+
+Outcomes = Mapping[tuple[str, ...], PlottedRow]
+
 
 _MOST_BARS = 40
 _FEWEST_BARS = 3
@@ -30,7 +52,7 @@ class _Bar(NamedTuple):
         return self.row.infeasible_states, rounded(self.cost)
 
     @property
-    def way_in(self) -> float:
+    def transient(self) -> float:
         return math.inf if self.row.transient_cost is None else float(self.row.transient_cost)
 
 
@@ -44,9 +66,9 @@ def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figu
     ]
     if not singles:
         raise ProblemError("the table has no single targets to plot")
-    bars.sort(key=lambda bar: (bar.standing, bar.way_in))
+    bars.sort(key=lambda bar: (bar.standing, bar.transient))
     shown, pairs = _worth_showing(bars, top), synergies(outcomes)
-    standings = [bar.standing for bar in shown if bar.gain != 0 and bar.way_in < math.inf]
+    standings = [bar.standing for bar in shown if bar.gain != 0 and bar.transient < math.inf]
     has_ties = len(set(standings)) < len(standings)
     widths = [3.6, *[2.2] * has_ties, *[4.6] * bool(pairs)]
     height = max(1.9 + 0.21 * len(shown), 4.8 * bool(pairs))
@@ -54,7 +76,7 @@ def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figu
         panels = figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0]
         _draw_gains(panels[0], shown, untreated)
         if has_ties:
-            _draw_ways_in(panels[1], shown)
+            _draw_transients(panels[1], shown)
         if pairs:
             draw_synergy(figure, panels[-1], pairs, labels, top)
         notes = _notes(bars, shown, singles)
@@ -119,9 +141,11 @@ def _gain_label(bar: _Bar) -> str:
     return text + f", {row.infeasible_states:,} start(s) infeasible" * bool(row.infeasible_states)
 
 
-def _draw_ways_in(axes: Axes, bars: list[_Bar]) -> None:
+def _draw_transients(axes: Axes, bars: list[_Bar]) -> None:
     """Transient costs compare only at equal long-run cost, so each tie has a band."""
-    costs = [bar.way_in if bar.gain != 0 and bar.way_in < math.inf else math.nan for bar in bars]
+    costs = [
+        bar.transient if bar.gain != 0 and bar.transient < math.inf else math.nan for bar in bars
+    ]
     drawn = axes.barh(range(len(bars)), costs, color=ORANGE)
     axes.bar_label(drawn, [f"{cost:.3g}" for cost in costs], padding=3, fontsize=8)
     for place in range(1, len(bars)):
@@ -154,7 +178,82 @@ def _notes(bars: list[_Bar], shown: list[_Bar], singles: Mapping[str, PlottedRow
     parts = [f"{count:,} that {what}" for what, count in counts.items() if count]
     notes = [f"Not shown: {', '.join(parts)}."] * bool(parts)
     if unknown := [label for label, is_proved in unanswered.items() if not is_proved]:
-        notes.append(f"No answer, and not proved infeasible: {shorten(listing(unknown, 3), 60)}.")
+        notes.append(f"No answer, and not proved infeasible: {shorten(joined(unknown, 3), 60)}.")
     if any(not bar.row.is_proved for bar in shown):
         notes.append("Hatched: not proved; the line reaches the most that can be gained.")
     return " ".join(notes)
+
+
+_UNPROVED, _MORE_STARTS = "?", "+"
+_MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than either member"}
+
+
+class Synergy(NamedTuple):
+    """NaN where there is none to give."""
+
+    at_best: float = math.nan
+    held: float = math.nan
+    mark: str = ""
+
+    @property
+    def interest(self) -> tuple[bool, float, float, bool]:
+        best, held = (0 if math.isnan(gain) else abs(gain) for gain in self[:2])
+        return self.mark == _MORE_STARTS, best, held, bool(self.mark)
+
+
+def synergies(outcomes: Outcomes) -> dict[tuple[str, ...], Synergy]:
+    return {
+        targets: _synergy(row, [outcomes[name,] for name in targets])
+        for targets, row in outcomes.items()
+        if len(targets) == 2 and all((name,) in outcomes for name in targets)
+    }
+
+
+def _synergy(pair: PlottedRow, members: list[PlottedRow]) -> Synergy:
+    mark = "" if all(row.is_proved for row in (pair, *members)) else _UNPROVED
+    if pair.cost is None:
+        return Synergy(mark=mark)
+    peers = [row for row in members if row.infeasible_states == pair.infeasible_states]
+    costs = [row.cost for row in peers if row.cost is not None]
+    held = [row.held_cost for row in peers if row.held_cost is not None]
+    if not costs:
+        return Synergy(mark=mark or _MORE_STARTS)
+    when_held = min(held) - pair.held_cost if held and pair.held_cost is not None else math.nan
+    return Synergy(float(rounded(min(costs) - pair.cost)), float(rounded(when_held)), mark)
+
+
+def draw_synergy(
+    figure: Figure,
+    axes: Axes,
+    synergy: Mapping[tuple[str, ...], Synergy],
+    labels: Mapping[str, str],
+    top: int,
+) -> None:
+    pairs = sorted(synergy, key=lambda pair: synergy[pair].interest, reverse=True)
+    best_pair = next(iter(synergy))  # its members lead the ranking, with or without synergy
+    every_name = list(dict.fromkeys(name for pair in [best_pair, *pairs] for name in pair))
+    names = every_name[: max(top, 2)]
+    cells = [[synergy.get((a, b)) or synergy.get((b, a), Synergy()) for b in names] for a in names]
+    gains = [
+        [cell.at_best if x < y else cell.held for x, cell in enumerate(row)]
+        for y, row in enumerate(cells)
+    ]
+    known = [0.0, *(gain for row in gains for gain in row if not math.isnan(gain))]
+    low, high = min(known), max(known)
+    scale = TwoSlopeNorm(0, low or -high or -1, high or -low or 1)
+    colours = colormaps["RdBu"].with_extremes(bad="#C8C8C8")
+    image = axes.imshow(gains, cmap=colours, norm=scale)
+    for y, x in product(range(len(names)), repeat=2):
+        if mark := cells[y][x].mark:
+            colour = "white" if abs(scale(gains[y][x]) - 0.5) > 0.25 else "black"
+            axes.text(x, y, mark, ha="center", va="center", color=colour)
+    shown = [elided(labels[name], 26) for name in names]
+    axes.set_xticks(range(len(names)), shown, rotation=90, fontsize=8)
+    axes.set_yticks(range(len(names)), shown, fontsize=8)
+    marks = sorted({cell.mark for row in cells for cell in row} - {""})
+    legend = ["below the diagonal: at their best use", "above: both held on, prices aside"]
+    legend.append("grey: no figure to compare")
+    some = f" ({len(names)} of {len(every_name):,} targets)" * (len(names) < len(every_name))
+    axes.set_title(f"Synergy of pairs{some}")
+    axes.set_xlabel("\n".join([*legend, *(f"{m} {_MEANINGS[m]}" for m in marks)]), fontsize=8)
+    figure.colorbar(image, ax=axes, label="gain over the better member alone", shrink=0.7)

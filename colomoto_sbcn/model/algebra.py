@@ -15,8 +15,7 @@ import numpy as np
 from ..console import printable
 from ..engine.arrays import Longs
 from ..errors import LimitError, ModelError
-from ..logic.bitsets import evaluate_rows
-from ..logic.circuit import FALSE, TRUE, Circuit, Evaluator, mode_atom
+from ..logic.circuit import FALSE, TRUE, Circuit, Evaluator, evaluate_rows, mode_atom
 from .network import DEFAULT_MODE, Network, build_network
 from .rules import Model, level_atoms
 from .setup import Setup

@@ -6,9 +6,9 @@ from fractions import Fraction
 from itertools import product
 from typing import Any, NamedTuple
 
-from ..errors import LimitError, ProblemError, listing
+from ..errors import LimitError, ProblemError, joined
 from .cubes import MAX_CUBES, Cube, cube_size
-from .probabilities import read_probability, summing_to_one
+from .numbers import read_probability, summing_to_one
 from .states import StateReader, read_level
 
 RANDOM = "random"
@@ -52,7 +52,7 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
     given = [node for factor in factors for node in factor.nodes]
     if len(set(given)) < len(given):
         twice = sorted({node for node in given if given.count(node) > 1})
-        raise ProblemError(f"initial gives {listing(twice)} more than once")
+        raise ProblemError(f"initial gives {joined(twice)} more than once")
     # The reader of sets checks the levels against fixed=, and that no node is left out by mistake.
     levels = {n: [pick[i] for pick in f.chances] for f in factors for i, n in enumerate(f.nodes)}
     states.initial_set(levels, "*" if _is_random(others) else others)

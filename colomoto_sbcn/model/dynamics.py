@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import ProblemError, unknown
 from .network import Network
-from .probabilities import read_probability, read_rate, summing_to_one
+from .numbers import read_probability, read_rate, summing_to_one
 
 SYNCHRONOUS, ASYNCHRONOUS = UPDATINGS = ("synchronous", "asynchronous")
 DYNAMICS_KEYS = ("updating", "rates", "switching", "disturbances", "noise")

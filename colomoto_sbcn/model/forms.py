@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
-from ..logic.simplify import without_idle_atoms
+from ..logic.minimisation import without_idle_atoms
 from .rules import Model, Target, level_atoms
 
 RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})

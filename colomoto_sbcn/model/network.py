@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..errors import ModelError, ProblemError, listing, unknown
+from ..errors import ModelError, ProblemError, joined, unknown
 from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
 from .actions import ActionSpace, Choice
 from .distributions import without_nodes
 from .memory import Memory, with_shared_memory
-from .names import Names
-from .rules import Model, Target, constant_target, level_atoms, step_toward
+from .rules import Model, Names, Target, constant_target, level_atoms, step_toward
 from .setup import (
     Setup,
     activator,
@@ -105,7 +104,7 @@ class Network:
     def require_one_successor(self, what: str) -> None:
         if self.random_nodes:
             raise ModelError(
-                f"{what} needs one successor for each state, but {listing(self.random_nodes)} "
+                f"{what} needs one successor for each state, but {joined(self.random_nodes)} "
                 "draw(s) one of several rules. Use solve() or evaluate()."
             )
 
@@ -123,7 +122,7 @@ class Network:
 
     def read_choice(self, inputs: Any, mode: str | None) -> Choice:
         if mode is None and len(self.modes) > 1:
-            raise ProblemError(f"say which mode to run: {listing(self.modes)}")
+            raise ProblemError(f"say which mode to run: {joined(self.modes)}")
         if mode is not None and mode not in self.models:
             raise ProblemError(unknown("mode", mode, self.modes))
         if not isinstance(inputs, Mapping):

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import LimitError, ProblemError, shorten
 from .dynamics import Dynamics
 from .network import Network
-from .weights import read_weight, read_weights
+from .numbers import read_weight, read_weights
 
 OBJECTIVE_KEYS = ("target", "horizon", "terminal_cost", "discount", "worst_case")
 MAX_HORIZON = 10_000

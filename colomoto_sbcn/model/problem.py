@@ -80,7 +80,7 @@ class ControlProblem:
         return self.sensors is None or node in self.sensors
 
     @property
-    def has_chance(self) -> bool:
+    def is_stochastic(self) -> bool:
         return self._has_draws and not self.objective.worst_case
 
     @property
@@ -157,7 +157,7 @@ class ControlProblem:
     def has_functions(self) -> bool:
         return bool(self.cost_function or self.constraint_functions)
 
-    def require_no_chance(self, what: str) -> None:
+    def require_deterministic(self, what: str) -> None:
         if self._has_draws:
             dynamics = self.dynamics
             causes = {

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import ModelError, listing, shorten
+from ..errors import ModelError, joined, shorten
 from .memory import Memory
-from .names import Names
-from .rules import Model, Unfixable
+from .rules import Model, Names, Unfixable
 from .states import read_level
 
 
@@ -113,7 +112,7 @@ def check_modes_agree(models: Mapping[str, Model], inputs: tuple[str, ...]) -> N
                     f'but {top} in "{mode}"'
                 )
     faults = [
-        f'mode "{mode}" ({model.source}) lacks {listing(missing)}'
+        f'mode "{mode}" ({model.source}) lacks {joined(missing)}'
         for mode, model in models.items()
         if (missing := [n for n in first_seen if n not in model.max_levels and n not in inputs])
     ]

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import LimitError, ProblemError, listing, shorten
+from ..errors import LimitError, ProblemError, joined, shorten
 from .cubes import MAX_CUBES, Cube, make_disjoint
 from .memory import Memory, Options
-from .names import Names
+from .rules import Names
 
 
 class NoStates(list[Any]):
@@ -49,9 +49,9 @@ class StateReader:
         )
         missing = self._left_out(levels)
         if missing and isinstance(written, Mapping):
-            raise ProblemError(f"{place}: no level for {listing(missing)}")
+            raise ProblemError(f"{place}: no level for {joined(missing)}")
         if free := [node for node, options in levels.items() if len(options) > 1]:
-            raise ProblemError(f"{place}: one state is needed, but {listing(free)} can vary")
+            raise ProblemError(f"{place}: one state is needed, but {joined(free)} can vary")
         [whole] = self.memory.completed(levels | dict.fromkeys(missing, (0,)))
         return {node: whole[node][0] for node in self.max_levels}
 
@@ -131,7 +131,7 @@ class StateReader:
         missing = self._left_out(levels)
         if missing and others is None and isinstance(written, Mapping):
             raise ProblemError(
-                f"initial has no level for {listing(missing)}. Add others=0 to start them at 0, "
+                f"initial has no level for {joined(missing)}. Add others=0 to start them at 0, "
                 'or others="*" to allow any level.'
             )
         for node in missing:

@@ -1,28 +1,32 @@
-"""Checks and parses a problem as users state it."""
+"""Checks and parses a problem as users state it.
+
+Whether a cost can be negative, which would make a detour on the way to a target pay.
+"""
 
 import inspect
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
+from itertools import combinations
 from numbers import Integral
 from typing import Any
 
-from ..errors import ProblemError, shorten, unknown
+from ..errors import ProblemError, joined, shorten, unknown
 from ..logic.circuit import TRUE, Circuit
 from ..logic.parser import ExpressionError, Parser
+from ..logic.satisfiability import Formula, WeightedSum
 from .cubes import Cube, with_levels
 from .distributions import Distribution, held_at, is_distribution, read_distribution, support_of
 from .dynamics import DYNAMICS_KEYS, read_dynamics
 from .network import Network
+from .numbers import common_scale, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .problem import Constraint, ControlProblem, StepFunction
 from .rules import level_atoms
 from .setup import as_names
-from .signs import require_no_negative_sum
 from .stored import file_constants, with_stored_start
-from .weights import common_scale, read_weights
 
 _OPTION_OF = {"off": "inhibit", "on": "activate"}
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
@@ -229,3 +233,24 @@ def _read_max_active(value: object) -> int | None:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0:
         return int(value)
     raise ProblemError(f"max_active must be a whole number, 0 or more, not {shorten(str(value))}")
+
+
+def require_no_negative_sum(
+    circuit: Circuit, terms: Sequence[tuple[int, Fraction]], scale: int, key: str
+) -> None:
+    """A weight may be negative, if others always make up for it."""
+    if all(weight >= 0 for _, weight in terms):
+        return
+    formula, roots = Formula(), [literal for literal, _ in terms]
+    variables = formula.variables_for(circuit.support(roots))
+    for one, other in combinations([v for (_, level), v in variables.items() if not level], 2):
+        formula.require(-one, -other)  # one mode runs at a time
+    weights = (int(weight * scale) for _, weight in terms)
+    holds = formula.encode(circuit, roots, variables.__getitem__)
+    if formula.is_satisfiable(WeightedSum(formula, zip(holds, weights, strict=True)).at_most(-1)):
+        true = set(formula.solver.get_model())
+        on = joined(dict.fromkeys(name for (name, _), v in variables.items() if v in true))
+        raise ProblemError(
+            f"with a target, {key} must not be negative, but it is with {on or 'nothing'} on. "
+            'Charge for the opposite instead: "!X" = 1 in place of "X" = -1.'
+        )

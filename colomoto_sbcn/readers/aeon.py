@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..errors import ModelError, listing, shorten
+from ..errors import ModelError, joined, shorten
 from ..logic.parser import BINDING
 from ..model.rules import Model
 from .files import check_decoded
@@ -52,7 +52,7 @@ def aeon_model(source: str, arrows: Mapping[str, Mapping[str, str]], rules: list
             w for w in words if w not in arrows and w.lower() not in ("true", "false", "0", "1")
         ]:
             raise ModelError(
-                f"{rule.place}: the AEON model has unknown functions ({listing(strange)}): give "
+                f"{rule.place}: the AEON model has unknown functions ({joined(strange)}): give "
                 "them first"
             )
     ruled = {rule.node for rule in rules}

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import ModelError, shorten, unknown
 from ..model.dynamics import SYNCHRONOUS
-from ..model.probabilities import read_probability, read_rate
+from ..model.numbers import read_probability, read_rate
 from ..model.rules import Model
 from .files import check_decoded
 from .rules import Rule, build_model

@@ -10,8 +10,8 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from ..errors import ModelError, shorten
-from ..logic.tokens import NAME, is_odd_name, reads_as_expression
-from ..model.probabilities import read_probability
+from ..logic.parser import NAME, is_odd_name, reads_as_expression
+from ..model.numbers import read_probability
 from ..model.rules import FILE_START, Model
 from .files import check_decoded
 from .rules import Rule, build_model

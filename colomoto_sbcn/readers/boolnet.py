@@ -10,8 +10,7 @@ from dataclasses import dataclass, field
 
 from ..errors import shorten
 from ..logic.circuit import Circuit
-from ..logic.parser import ExpressionError, Parser
-from ..logic.tokens import CONSTANT_WORDS
+from ..logic.parser import CONSTANT_WORDS, ExpressionError, Parser
 from ..model.rules import MAX_LEVEL
 
 MAX_DELAY = 1_000

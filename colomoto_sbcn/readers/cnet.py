@@ -9,7 +9,7 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ..errors import LimitError, ModelError, listing, shorten
+from ..errors import LimitError, ModelError, joined, shorten
 from ..logic.circuit import FALSE, Circuit
 from ..logic.satisfiability import overlap
 from ..model.rules import Model
@@ -44,7 +44,7 @@ def read_cnet(text: str, source: str) -> Model:
         raise ModelError(f"{source}: no rules found")
     if missing := [str(n) for n in range(1, file.count + 1) if n not in file.tables]:
         warnings.warn(
-            f"{source}: no .n block for node(s) {listing(missing)}, which keep their level. Is the "
+            f"{source}: no .n block for node(s) {joined(missing)}, which keep their level. Is the "
             "file cut short?",
             stacklevel=2,
         )

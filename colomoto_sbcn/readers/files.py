@@ -1,11 +1,19 @@
-"""Reading files however they were saved."""
+"""Reading files however they were saved.
+
+Zip archives, unpacked a member at a time and within a limit.
+"""
 
 import codecs
+import io
 import os
 import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import LimitError, SBCNError
+from ..errors import LimitError, ModelError, SBCNError
 
 MAX_FILE_BYTES = 32 * 2**20
 
@@ -71,3 +79,45 @@ def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:
             f"{where}: byte 0x{ord(found[0]) - 0xDC00:02X} is not UTF-8, and the file does not say "
             "which code page it uses. Save it as UTF-8."
         )
+
+
+class Archive:
+    def __init__(self, data: bytes, source: str) -> None:
+        self.source = source
+        with self._refusals():
+            self._zip = zipfile.ZipFile(io.BytesIO(data))
+        # macOS adds a shadow of each file.
+        self.members = [name for name in self._zip.namelist() if not name.startswith("__MACOSX/")]
+
+    def find(self, ending: str) -> str | None:
+        """The one member with this name, in whatever folder."""
+        found = [name for name in self.members if f"/{name}".endswith(f"/{ending}")]
+        if len(found) > 1:
+            raise ModelError(f"{self.source}: the archive holds several {ending}: unpack it first")
+        return found[0] if found else None
+
+    def read(self, member: str) -> bytes:
+        entry = self._zip.getinfo(member)
+        # Only these two methods can be unpacked a bounded amount at a time.
+        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ModelError(f"{self.source}: the archive is not compressed as GINsim does it")
+        if entry.file_size > MAX_FILE_BYTES:
+            raise LimitError(
+                f"{self.source}: unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB"
+            )
+        with self._refusals(), self._zip.open(entry) as file:
+            return file.read(MAX_FILE_BYTES)
+
+    @contextmanager
+    def _refusals(self) -> Iterator[None]:
+        try:
+            yield
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            RuntimeError,
+            ValueError,
+            OSError,
+        ) as fault:
+            raise ModelError(f"{self.source}: not a readable zip archive: {fault}") from None

@@ -68,8 +68,8 @@ def read_model_text(text: str, source: str) -> Model | Network:
 
 
 def _read_archive(data: bytes, source: str) -> Model:
-    from .archives import Archive
-    from .ginsim_states import with_stored_states
+    from .files import Archive
+    from .ginml import with_stored_states
     from .xml import xml_text
 
     archive = Archive(data, source)
@@ -92,6 +92,6 @@ def _read_xml(text: str, source: str) -> Model:
         return read_ginml(root, source)
     if root.tag != "sbml":
         raise foreign_xml(root.tag, source)
-    from .sbml import read_sbml  # libsbml is slow to import
+    from .sbml import read_sbml
 
     return read_sbml(text, root, source)

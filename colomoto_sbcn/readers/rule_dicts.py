@@ -8,9 +8,8 @@ from typing import Any
 
 from ..errors import ModelError, shorten
 from ..logic.parser import ExpressionError, Parser
-from ..model.names import Names
-from ..model.probabilities import read_probability, summing_to_one
-from ..model.rules import Model, Target, constant_target, usual_rates
+from ..model.numbers import read_probability, summing_to_one
+from ..model.rules import Model, Names, Target, constant_target, usual_rates
 from .rules import SUM_TOLERANCE, Alternatives, Rule, RuleReader, build_model
 
 

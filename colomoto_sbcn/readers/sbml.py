@@ -2,6 +2,8 @@
 
 libsbml reports errors on many whole files and none on some that it reads in part. So its error log
 is not the judge: what it returns is compared with the XML itself.
+
+Rewrites the namespaces of SBML-qual as libsbml needs them. Every line stays where it is.
 """
 
 import re
@@ -12,13 +14,12 @@ from xml.etree.ElementTree import Element
 
 import libsbml
 
-from ..errors import ModelError, listing, unknown
+from ..errors import ModelError, joined, unknown
 from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.satisfiability import overlap
 from ..model.rules import FILE_START, Model, check_max_level, highest_level
 from .foreign import foreign_sbml
 from .mathml import ConditionReader, check_math, thresholds_compared
-from .sbml_namespaces import with_usual_namespaces
 from .xml import place_of
 
 _LEVEL_ATTRIBUTES = ("maxLevel", "resultLevel", "thresholdLevel")
@@ -34,7 +35,7 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
     species = list(qual.getListOfQualitativeSpecies())
     ids = [item.getId() for item in species]
     if bad := [name or '""' for name, uses in Counter(ids).items() if uses > 1 or not name]:
-        raise ModelError(f"{source}: species ids are missing or repeated: {listing(bad)}")
+        raise ModelError(f"{source}: species ids are missing or repeated: {joined(bad)}")
     transitions = _transitions_by_output(qual, ids, source)
     stated = _max_levels(species, transitions, root, source)
     # BoolNet writes a knock-out as maxLevel 0. It is a Boolean node whose rule is 0.
@@ -82,7 +83,7 @@ def _initial_levels(species: list[Any], levels: dict[str, int], source: str) -> 
     start = {item.getId(): item.getInitialLevel() for item in species if item.isSetInitialLevel()}
     if wrong := [node for node, level in start.items() if not 0 <= level <= levels[node]]:
         warnings.warn(
-            f"{source}: the initialLevel of {listing(wrong)} is not one of its levels, so the "
+            f"{source}: the initialLevel of {joined(wrong)} is not one of its levels, so the "
             "file's start is left out",
             stacklevel=2,
         )
@@ -106,7 +107,7 @@ def _check_xml(root: Element, source: str) -> None:
     }
     for transition in _qual_elements(root, "transition"):
         outputs = [item.get("qualitativeSpecies") for item in transition.iter("output")]
-        nodes = listing(
+        nodes = joined(
             f'"{n}"' + f" ({names.get(n)})" * (names.get(n) not in (None, "", n)) for n in outputs
         )
         for term in transition.iter("functionTerm"):
@@ -228,3 +229,41 @@ def _miriam_terms(item: Any) -> tuple[tuple[str, str], ...]:
         qualifier = f"{prefix}:{name or 'unknownQualifier'}"
         pairs += [(qualifier, term.getResourceURI(i)) for i in range(term.getNumResources())]
     return tuple(pairs)
+
+
+_CORE = "http://www.sbml.org/sbml/level3/version1/core"
+_QUAL = "http://www.sbml.org/sbml/level3/version1/qual/version1"
+_ATTRIBUTES = r"""((?:\s+[\w:.-]+\s*=\s*(?:"[^"]*"|'[^']*'))*)"""
+_ATTRIBUTE = re.compile(r"""(\s+)([\w:.-]+)(\s*=\s*)("[^"]*"|'[^']*')""")
+_QUAL_TAGS = (
+    "listOfQualitativeSpecies|qualitativeSpecies|listOfTransitions|transition|listOfInputs|input|"
+    "listOfOutputs|output|listOfFunctionTerms|defaultTerm|functionTerm"
+)
+_TAG = re.compile(rf"<(/?)(?:[\w.-]+:)?(sbml|model|math|{_QUAL_TAGS})(?=[\s/>]){_ATTRIBUTES}")
+_ADDED = {
+    "sbml": f' xmlns="{_CORE}" level="3" version="1" xmlns:qual="{_QUAL}" qual:required="true"',
+    "math": ' xmlns="http://www.w3.org/1998/Math/MathML"',
+}
+
+
+def with_usual_namespaces(text: str) -> str:
+    """Level 3 version 1, with the prefix ``qual`` declared on the root and used throughout."""
+    return _TAG.sub(_usual_tag, text)
+
+
+def _usual_tag(found: re.Match[str]) -> str:
+    slash, tag, attributes = found.groups()
+    is_qual = tag not in ("sbml", "model", "math")
+
+    def usual(attribute: re.Match[str]) -> str:
+        space, name, equals, value = attribute.groups()
+        local = name.rpartition(":")[2]
+        is_replaced = tag == "sbml" and (name in ("level", "version") or local == "required")
+        if is_replaced or name in ("xmlns", "xmlns:qual") or value[1:-1] == _QUAL:
+            return "\n" * attribute[0].count("\n")
+        if is_qual and local not in ("metaid", "sboTerm") and not name.startswith("xmlns:"):
+            name = f"qual:{local}"
+        return space + name + equals + value
+
+    added = "" if slash else _ADDED.get(tag, "")
+    return f"<{slash}{'qual:' * is_qual}{tag}{added}{_ATTRIBUTE.sub(usual, attributes)}"

@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import ProblemError, SBCNError
+from ..model.numbers import read_stored, read_weight
 from ..model.problem import ControlProblem
-from ..model.weights import read_stored, read_weight
 from ..readers.files import PathLike, read_bytes
 from ..solver.chance.solution import Cost
 from ..solver.methods import DEFAULT_SECONDS
 from ..storage.problem import problem_from_data, problem_to_data, version_for
 from ..writers.files import is_stream, write_atomically
-from .plan import Plan, Targets
+from .candidates import ScreenSpec, Targets
 from .rows import FAILED, INFEASIBLE, Row, with_held_cost
 
 FORMAT = "colomoto-sbcn screen"
@@ -29,18 +29,18 @@ _SECONDS_BETWEEN_SYNCS = 1.0
 
 
 class Checkpoint:
-    def __init__(self, plan: Plan, rows: dict[Targets, Row], file: IO[bytes] | None) -> None:
+    def __init__(self, spec: ScreenSpec, rows: dict[Targets, Row], file: IO[bytes] | None) -> None:
         self.rows = rows
-        self._plan, self._file, self._synced = plan, file, time.monotonic()
+        self._spec, self._file, self._synced = spec, file, time.monotonic()
 
     def add(self, targets: Targets, row: Row) -> None:
         self.rows[targets] = row
         if self._file is None or row.status == FAILED:  # a failure is worth another try
             return
         record = {
-            "prices": {name: str(self._plan.prices[name]) for name in targets},
-            "time_limit": self._plan.time_limit or DEFAULT_SECONDS,
-            **{_stored_name(key, self._plan): value for key, value in row._asdict().items()},
+            "prices": {name: str(self._spec.prices[name]) for name in targets},
+            "time_limit": self._spec.time_limit or DEFAULT_SECONDS,
+            **{_stored_name(key, self._spec): value for key, value in row._asdict().items()},
         }
         try:
             line = json.dumps(record, default=str).encode() + b"\n"
@@ -54,11 +54,11 @@ class Checkpoint:
 
 
 @contextmanager
-def open_checkpoint(path: PathLike | None, plan: Plan) -> Iterator[Checkpoint]:
+def open_checkpoint(path: PathLike | None, spec: ScreenSpec) -> Iterator[Checkpoint]:
     if path is None:
-        yield Checkpoint(plan, {}, None)
+        yield Checkpoint(spec, {}, None)
         return
-    if plan.problem.has_functions:
+    if spec.problem.has_functions:
         raise ProblemError(
             "a checkpoint cannot tell if a Python function has changed: use expressions"
         )
@@ -67,22 +67,22 @@ def open_checkpoint(path: PathLike | None, plan: Plan) -> Iterator[Checkpoint]:
     if not Path(path).exists() or Path(path).stat().st_size == 0:
         header = {
             "format": FORMAT,
-            "version": version_for(plan.problem),
-            "problem": problem_to_data(plan.problem),
+            "version": version_for(spec.problem),
+            "problem": problem_to_data(spec.problem),
         }
         write_atomically(path, json.dumps(header) + "\n")
     data = read_bytes(path, ProblemError, MAX_CHECKPOINT_BYTES)
     *lines, torn = data.split(b"\n")
-    _check_header(lines[0] if lines else b"", plan, path)
-    rows = dict(_read_rows(lines, plan, path))
+    _check_header(lines[0] if lines else b"", spec, path)
+    rows = dict(_read_rows(lines, spec, path))
     if not os.access(path, os.W_OK):
         raise SBCNError(f"{path}: cannot be written")
     with Path(path).open("ab", buffering=0) as file:
         file.truncate(len(data) - len(torn))  # the part of a line that a kill cut short
-        yield Checkpoint(plan, rows, file)
+        yield Checkpoint(spec, rows, file)
 
 
-def _check_header(line: bytes, plan: Plan, path: PathLike) -> None:
+def _check_header(line: bytes, spec: ScreenSpec, path: PathLike) -> None:
     try:
         header = json.loads(line)
         is_checkpoint = header["format"] == FORMAT
@@ -94,7 +94,7 @@ def _check_header(line: bytes, plan: Plan, path: PathLike) -> None:
         raise ProblemError(f"{path}: not a screen checkpoint. Choose another path.")
     if stored is None:
         raise ProblemError(f"{path}: format version {version!r} needs a later colomoto-sbcn")
-    theirs, ours = problem_to_data(stored), problem_to_data(plan.problem)
+    theirs, ours = problem_to_data(stored), problem_to_data(spec.problem)
     if different := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
         what = ", ".join(different).replace("modes", "rules")
         raise ProblemError(
@@ -102,31 +102,33 @@ def _check_header(line: bytes, plan: Plan, path: PathLike) -> None:
         )
 
 
-def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple[Targets, Row]]:
+def _read_rows(
+    lines: list[bytes], spec: ScreenSpec, path: PathLike
+) -> Iterator[tuple[Targets, Row]]:
     """A set that met its time limit is solved again only under a longer one."""
-    order = {name: place for place, name in enumerate(plan.prices)}
+    order = {name: place for place, name in enumerate(spec.prices)}
     for number, line in enumerate(lines[1:], start=2):
         if not line.strip():
             continue
         try:
             record: dict[str, Any] = json.loads(line)
             prices = {name: read_weight(price, name) for name, price in record["prices"].items()}
-            record["cost"] = record[_stored_name("cost", plan)]
-            if not plan.problem.has_chance:  # release 1.0.0 stored neither
+            record["cost"] = record[_stored_name("cost", spec)]
+            if not spec.problem.is_stochastic:  # release 1.0.0 stored neither
                 record |= {"upper_bound": record["cost"], "standard_error": 0}
-            costs: dict[str, Any] = {key: _read_cost(record[key], key, plan) for key in _COSTS}
-            costs["held_cost"] = _read_cost(record.get("held_cost"), "held_cost", plan)
+            costs: dict[str, Any] = {key: _read_cost(record[key], key, spec) for key in _COSTS}
+            costs["held_cost"] = _read_cost(record.get("held_cost"), "held_cost", spec)
             costs["standard_error"] = float(record["standard_error"])
-            unserved = _infeasible_states(record, plan.problem)
+            unserved = _infeasible_states(record, spec.problem)
             row = Row(
                 record["status"], message=record["message"], infeasible_states=unserved, **costs
             )
-            had_less_time = record["time_limit"] < (plan.time_limit or DEFAULT_SECONDS)
+            had_less_time = record["time_limit"] < (spec.time_limit or DEFAULT_SECONDS)
         except (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
             raise ProblemError(
                 f"{path}, line {number}: damaged. Remove that line to go on."
             ) from None
-        if any(plan.prices.get(name, price) != price for name, price in prices.items()):
+        if any(spec.prices.get(name, price) != price for name, price in prices.items()):
             raise ProblemError(
                 f"{path} is the checkpoint of a different problem (price). Choose another path."
             )
@@ -134,20 +136,20 @@ def _read_rows(lines: list[bytes], plan: Plan, path: PathLike) -> Iterator[tuple
         is_whole = row.cost is None or row.infeasible_states is not None
         if prices.keys() <= order.keys() and is_final and is_whole:
             targets = tuple(sorted(prices, key=order.__getitem__))
-            yield targets, row if "held_cost" in record else with_held_cost(plan, targets, row)
+            yield targets, row if "held_cost" in record else with_held_cost(spec, targets, row)
 
 
-def _stored_name(field: str, plan: Plan) -> str:
+def _stored_name(field: str, spec: ScreenSpec) -> str:
     if field != "cost":
         return field
-    return "total_cost" if plan.problem.objective.is_total else "average_cost"
+    return "total_cost" if spec.problem.objective.is_total else "average_cost"
 
 
-def _read_cost(written: object, key: str, plan: Plan) -> Cost | None:
+def _read_cost(written: object, key: str, spec: ScreenSpec) -> Cost | None:
     if written is None:
         return None
     cost = read_stored(written, key)
-    return float(cost) if plan.problem.has_chance else cost
+    return float(cost) if spec.problem.is_stochastic else cost
 
 
 def _infeasible_states(record: dict[str, Any], problem: ControlProblem) -> int | None:

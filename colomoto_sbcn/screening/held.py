@@ -11,11 +11,11 @@ from ..solver.bits.system import BitSystem
 from ..solver.chance.solution import Cost
 from ..solver.graph.constant import MAX_CONSTANT_SECONDS, constant_costs
 from ..solver.treatment import held_treatment
-from .plan import Plan, Targets
+from .candidates import ScreenSpec, Targets
 
 
 def held_cost(
-    plan: Plan,
+    spec: ScreenSpec,
     targets: Targets,
     problem: ControlProblem,
     system: BitSystem,
@@ -27,7 +27,7 @@ def held_cost(
 
     `problem` is that of `targets`, and `system` its reduction, on which some costs are `known`.
     """
-    if not plan.may_hold(targets):
+    if not spec.may_hold(targets):
         return None, ""
     inputs = problem.actions.inputs if problem.objective_key else system.actions.inputs
     kept = [name for name in inputs if name in targets]
@@ -40,13 +40,13 @@ def held_cost(
             from ..solver.objectives.listed import held_costs
 
             cost = held_costs(problem, [choice], feasible_starts, budget)[choice]
-        elif problem.has_chance:
+        elif problem.is_stochastic:
             cost, remark = _under_chance(problem, choice, budget)
         else:
             [cost] = constant_costs(problem, system, [choice], feasible_starts, budget)
     except LimitError:
         return None, "held_cost takes too long to find"
-    return plan.with_prices(cost, set(targets) - set(kept)), remark
+    return spec.with_prices(cost, set(targets) - set(kept)), remark
 
 
 def _under_chance(

@@ -16,9 +16,9 @@ from ..solver.bits.reduction import reduced_system
 from ..solver.chance.solution import ChanceSolution, Cost
 from ..solver.methods import solve_by
 from ..solver.stopping import INTERRUPTED
+from .candidates import ScreenSpec, Targets
 from .held import held_cost
 from .orphans import end_with
-from .plan import Plan, Targets
 
 OPTIMAL = "optimal"
 NOT_PROVED = "not proved"
@@ -26,9 +26,9 @@ INFEASIBLE = "infeasible"
 LIMIT = "limit"
 FAILED = "failed"
 
-_MOST_PLANS_KEPT = 4
+_MOST_SPECS_KEPT = 4
 _CANDIDATES_WORTH_COMPILING = 8
-_plans: dict[str, Plan] = {}
+_specs: dict[str, ScreenSpec] = {}
 
 
 class Row(NamedTuple):
@@ -60,22 +60,22 @@ class Workplace(NamedTuple):
     screen_process: int | None = None
 
 
-def solve_set(plan: Plan, targets: Targets, workplace: Workplace | None = None) -> Row:
+def solve_set(spec: ScreenSpec, targets: Targets, workplace: Workplace | None = None) -> Row:
     """A set that fails is a row like any other."""
     try:
-        return _solve(plan, targets, workplace)
+        return _solve(spec, targets, workplace)
     except InfeasibleError as error:
-        return Row(INFEASIBLE, message=str(error), infeasible_states=plan.problem.initial_count)
+        return Row(INFEASIBLE, message=str(error), infeasible_states=spec.problem.initial_count)
     except (LimitError, MemoryError) as error:
         return Row(LIMIT, message=str(error) or "out of memory")
     except Exception as error:
         return Row(FAILED, message=str(error) if isinstance(error, SBCNError) else repr(error))
 
 
-def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
-    problem = plan.problem_with(targets)
-    budget = Budget(plan.time_limit, workplace.memory if workplace else None)
-    if workplace and len(plan.prices) >= _CANDIDATES_WORTH_COMPILING:
+def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> Row:
+    problem = spec.problem_with(targets)
+    budget = Budget(spec.time_limit, workplace.memory if workplace else None)
+    if workplace and len(spec.prices) >= _CANDIDATES_WORTH_COMPILING:
         budget.expect(math.inf)  # the sets may each be small, but they are many
     budget.threads = 1  # the cores go to other sets
     system = reduced_system(problem)
@@ -95,7 +95,7 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
         baselines, known = compare(problem, system, feasible, budget)
         constant = baselines.best_constant
         notes += ["constant_cost is simulated"] * baselines.simulated
-    held, remark = held_cost(plan, targets, problem, system, feasible, known, budget)
+    held, remark = held_cost(spec, targets, problem, system, feasible, known, budget)
     return Row(
         OPTIMAL if result.optimal else NOT_PROVED,
         result.cost,
@@ -110,30 +110,30 @@ def _solve(plan: Plan, targets: Targets, workplace: Workplace | None) -> Row:
     )
 
 
-def with_held_cost(plan: Plan, targets: Targets, row: Row) -> Row:
+def with_held_cost(spec: ScreenSpec, targets: Targets, row: Row) -> Row:
     """For a row that release 1.0.0 stored."""
     if row.infeasible_states is None or row.cost is None:
         return row
-    problem = plan.problem_with(targets)
+    problem = spec.problem_with(targets)
     feasible = problem.initial_count - row.infeasible_states
     held, remark = held_cost(
-        plan, targets, problem, reduced_system(problem), feasible, {}, Budget()
+        spec, targets, problem, reduced_system(problem), feasible, {}, Budget()
     )
     return row._replace(held_cost=held, message="; ".join(filter(None, [row.message, remark])))
 
 
-def install(plan: Plan, workplace: Workplace) -> None:
+def install(spec: ScreenSpec, workplace: Workplace) -> None:
     """Keep the plan in this worker."""
     end_with(workplace.screen_process)
-    _plans[plan.token] = plan
-    for stale in list(_plans)[:-_MOST_PLANS_KEPT]:
-        _plans.pop(stale, None)
+    _specs[spec.token] = spec
+    for stale in list(_specs)[:-_MOST_SPECS_KEPT]:
+        _specs.pop(stale, None)
 
 
-def work(plan: Plan | str, targets: Targets, workplace: Workplace) -> Row | None:
+def work(spec: ScreenSpec | str, targets: Targets, workplace: Workplace) -> Row | None:
     """Solve a set, given its plan or the token of one. None if that plan is not installed here."""
     end_with(workplace.screen_process)
-    known = _plans.get(plan) if isinstance(plan, str) else plan
+    known = _specs.get(spec) if isinstance(spec, str) else spec
     if known is None:
         return None
     with cache.using(workplace.cache):

@@ -1,31 +1,40 @@
-"""A whole screen: the sets that need solving, and the rows that follow from them."""
+"""A whole screen: the sets that need solving, and the rows that follow from them.
 
+A screen's rows, ranked and compared with one another.
+
+A row's cost is that of its worst feasible start, so two costs compare only if their starts are the
+same. A set serves every start that its subsets serve, so between those it is enough to count.
+"""
+
+import math
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any, NamedTuple
 
 from ..display.progress import wants_bar
 from ..readers.files import PathLike
+from ..solver.chance.solution import Cost, rounded
+from .candidates import ScreenSpec, Targets
 from .checkpoint import open_checkpoint
-from .plan import Plan, Targets
-from .rows import Row
+from .rows import INFEASIBLE, OPTIMAL, Row
 from .workers import run_sets
 
 
 class Screen(NamedTuple):
-    plan: Plan
+    spec: ScreenSpec
     rows: Mapping[Targets, Row]
     inferred: set[Targets]
     """The sets whose row is that of a subset."""
 
 
 def run_screen(
-    plan: Plan, size: int, executor: Any, checkpoint: PathLike | None, progress: bool | None
+    spec: ScreenSpec, size: int, executor: Any, checkpoint: PathLike | None, progress: bool | None
 ) -> Screen:
     from tqdm import tqdm
 
-    sets, idle = plan.sets(size), plan.idle_candidates()
+    sets, idle = spec.sets(size), spec.idle_candidates()
     core = {targets: tuple(name for name in targets if name not in idle) for targets in sets}
-    with open_checkpoint(checkpoint, plan) as finished:
+    with open_checkpoint(checkpoint, spec) as finished:
         needed = [t for t in sets if core[t] == t and t not in finished.rows]
         delay = 0 if progress else 2
         with tqdm(
@@ -36,14 +45,69 @@ def run_screen(
                 finished.add(targets, row)
                 bar.update()
 
-            run_sets(plan, needed, executor, record)
-    rows = {t: _with_idle(plan, t, finished.rows[core[t]], idle) for t in sets}
-    return Screen(plan, rows, {targets for targets in sets if core[targets] != targets})
+            run_sets(spec, needed, executor, record)
+    rows = {t: _with_idle(spec, t, finished.rows[core[t]], idle) for t in sets}
+    return Screen(spec, rows, {targets for targets in sets if core[targets] != targets})
 
 
-def _with_idle(plan: Plan, targets: Targets, row: Row, idle: set[str]) -> Row:
+def _with_idle(spec: ScreenSpec, targets: Targets, row: Row, idle: set[str]) -> Row:
     """An idle target changes nothing, but has its price if it is held on."""
     if idle.isdisjoint(targets):
         return row
-    held = plan.with_prices(row.held_cost, idle.intersection(targets))
-    return row._replace(held_cost=held if plan.may_hold(targets) else None)
+    held = spec.with_prices(row.held_cost, idle.intersection(targets))
+    return row._replace(held_cost=held if spec.may_hold(targets) else None)
+
+
+def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
+    spec, rows, inferred = screen
+
+    def rank(targets: Targets) -> tuple[Any, ...]:
+        row = rows[targets]
+        if row.cost is None:
+            return True, len(targets)
+        transient = math.inf if row.transient_cost is None else rounded(row.transient_cost)
+        return False, row.infeasible_states, rounded(row.cost), transient, len(targets)
+
+    order = sorted(rows, key=rank)
+    ranked, is_total = [rows[targets] for targets in order], spec.problem.objective.is_total
+    return {
+        "targets": order,
+        "names": [" + ".join(map(spec.label, targets)) or "no candidate" for targets in order],
+        "average_cost": [None if is_total else row.cost for row in ranked],
+        "lower_bound": [row.lower_bound for row in ranked],
+        "optimal": [row.status == OPTIMAL for row in ranked],
+        "transient_cost": [row.transient_cost for row in ranked],
+        "gain": [_gain(rows[()], row) for row in ranked],
+        "constant_cost": [row.constant_cost for row in ranked],
+        "beats_subsets": [_beats_subsets(targets, rows) for targets in order],
+        "inferred": [targets in inferred for targets in order],
+        "status": [row.status for row in ranked],
+        "message": [row.message for row in ranked],
+        "infeasible_states": [row.infeasible_states for row in ranked],
+        "upper_bound": [row.upper_bound for row in ranked],
+        "standard_error": [row.standard_error for row in ranked],
+        "held_cost": [row.held_cost for row in ranked],
+        **({"total_cost": [row.cost for row in ranked]} if is_total else {}),
+    }
+
+
+def _gain(untreated: Row, row: Row) -> Cost | None:
+    if untreated.cost is None or row.cost is None:
+        return None
+    same_starts = row.infeasible_states == untreated.infeasible_states
+    return rounded(untreated.cost - row.cost) if same_starts else None
+
+
+def _beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
+    """Only if that is proved. No set does worse than its subsets, so the largest ones decide."""
+    row = rows[targets]
+    if row.cost is None or not targets:
+        return False
+
+    def is_beaten(subset: Row) -> bool:
+        if subset.lower_bound is None:
+            return subset.status == INFEASIBLE
+        ours = (row.infeasible_states, row.upper_bound)
+        return ours < (subset.infeasible_states, subset.lower_bound)
+
+    return all(is_beaten(rows[subset]) for subset in combinations(targets, len(targets) - 1))

@@ -1,11 +1,15 @@
-"""Hands sets to this process, to its own pool, or to the user's executor or Dask cluster."""
+"""Keeps an executor supplied with sets, and notices those that it loses.
+
+Hands sets to this process, to its own pool, or to the user's executor or Dask cluster.
+"""
 
 import multiprocessing
 import os
 import sys
 import warnings
-from collections import deque
-from collections.abc import Iterable
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
 from ..engine.memory import safe_memory
@@ -13,24 +17,95 @@ from ..engine.runtime import cache
 from ..engine.runtime.clock import CLOCK
 from ..engine.runtime.threads import thread_count
 from ..errors import ProblemError
-from .feeder import Feeder, Record
-from .plan import Plan, Targets
-from .rows import FAILED, Row, Workplace, install, solve_set
+from .candidates import ScreenSpec, Targets
+from .rows import FAILED, Row, Workplace, install, solve_set, work
+
+_MOST_MISSES = 8
+
+Record = Callable[[Targets, Row], None]
+
+
+class Feeder:
+    """Keeps an executor busy. A task names its plan; a worker that lacks it is then sent it."""
+
+    def __init__(
+        self, executor: Any, spec: ScreenSpec, reference: Any, workplace: Workplace, record: Record
+    ) -> None:
+        self._executor, self._spec, self._reference = executor, spec, reference
+        self._workplace, self._record = workplace, record
+        self._misses: Counter[Targets] = Counter()
+        self._installing: Future[None] | None = None
+        self._sent_after: dict[Targets, Future[None] | None] = {}
+        self._running: dict[Future[Row | None], Targets] = {}
+        self._lost: list[Targets] = []
+        self.last_error: BaseException | None = None
+
+    def run(self, pending: deque[Targets], window: int) -> list[Targets]:
+        """Work through `pending`, or until the executor breaks. Returns the sets that it lost."""
+        try:
+            is_working = True
+            while self._running or (pending and is_working):
+                is_working = is_working and self._submit(pending, window)
+                for future in wait(self._running, return_when=FIRST_COMPLETED).done:
+                    self._collect(future, pending)
+        finally:
+            for future in self._running:
+                future.cancel()
+        return self._lost
+
+    def _submit(self, pending: deque[Targets], window: int) -> bool:
+        while pending and len(self._running) < window:
+            targets = pending.popleft()
+            misses = self._misses[targets]
+            try:
+                if misses and self._needs_installing(targets):
+                    self._installing = self._executor.submit(install, self._spec, self._workplace)
+                self._sent_after[targets] = self._installing
+                reference = self._spec if misses > _MOST_MISSES else self._reference
+                self._running[self._executor.submit(work, reference, targets, self._workplace)] = (
+                    targets
+                )
+            except (BrokenExecutor, RuntimeError, OSError) as error:
+                self.last_error = self.last_error or error
+                self._lost.append(targets)
+                return False
+        return True
+
+    def _needs_installing(self, missed: Targets) -> bool:
+        """A miss of a task that went out before the last install says nothing about that one."""
+        last = self._installing
+        return last is None or (last.done() and self._sent_after[missed] is last)
+
+    def _collect(self, future: "Future[Row | None]", pending: deque[Targets]) -> None:
+        targets = self._running.pop(future)
+        try:
+            row = future.result()
+        except Exception as error:  # a set's own faults are rows, so this is the executor's
+            self.last_error = error
+            self._lost.append(targets)
+            return
+        if row is None:
+            self._misses[targets] += 1
+            pending.appendleft(targets)
+        else:
+            del self._sent_after[targets]
+            self._record(targets, row)
+
 
 _SECONDS_BEFORE_A_POOL = 1.5
 _DASK_WINDOW = 1024
 
 
-def run_sets(plan: Plan, sets: Iterable[Targets], executor: Any, record: Record) -> None:
+def run_sets(spec: ScreenSpec, sets: Iterable[Targets], executor: Any, record: Record) -> None:
     pending = deque(sets)
     with cache.stand_in() as folder:
         workplace = Workplace(cache=folder, screen_process=os.getpid())
         if executor is not None:
-            pending = _run_on_users_executor(plan, pending, executor, workplace, record)
+            pending = _run_on_users_executor(spec, pending, executor, workplace, record)
         # A set that an executor has lost may have killed its worker, so a pool is safer for it.
-        if executor is None or not _can_use_a_pool(plan):
-            _run_here(plan, pending, record)
-        _run_on_own_pool(plan, pending, workplace, record)
+        if executor is None or not _can_use_a_pool(spec):
+            _run_here(spec, pending, record)
+        _run_on_own_pool(spec, pending, workplace, record)
 
 
 def check_executor(executor: Any) -> None:
@@ -40,16 +115,16 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def _can_use_a_pool(plan: Plan) -> bool:
+def _can_use_a_pool(spec: ScreenSpec) -> bool:
     """Python functions stay in this process, and another pool's worker may have no children."""
-    return not (plan.problem.has_functions or multiprocessing.current_process().daemon)
+    return not (spec.problem.has_functions or multiprocessing.current_process().daemon)
 
 
-def _run_here(plan: Plan, pending: deque[Targets], record: Record) -> None:
+def _run_here(spec: ScreenSpec, pending: deque[Targets], record: Record) -> None:
     """Until the rest is better left to a pool."""
     started, count = CLOCK.now(), len(pending)
-    while pending and not (_can_use_a_pool(plan) and _worth_a_pool(started, count, len(pending))):
-        record(pending[0], solve_set(plan, pending[0]))
+    while pending and not (_can_use_a_pool(spec) and _worth_a_pool(started, count, len(pending))):
+        record(pending[0], solve_set(spec, pending[0]))
         pending.popleft()
 
 
@@ -62,17 +137,17 @@ def _worth_a_pool(started: float, count: int, left: int) -> bool:
 
 
 def _run_on_users_executor(
-    plan: Plan, pending: deque[Targets], executor: Any, workplace: Workplace, record: Record
+    spec: ScreenSpec, pending: deque[Targets], executor: Any, workplace: Workplace, record: Record
 ) -> deque[Targets]:
     """Returns the sets that are left to this machine."""
     if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
         # As a task's result the plan reaches each worker once, and survives the loss of them all.
-        shared = executor.submit(_same, plan, pure=False)
-        feeder = Feeder(executor.get_executor(pure=False), plan, shared, workplace, record)
+        shared = executor.submit(_same, spec, pure=False)
+        feeder = Feeder(executor.get_executor(pure=False), spec, shared, workplace, record)
         window = _DASK_WINDOW
     else:
         workers = getattr(executor, "_max_workers", 32)
-        feeder = Feeder(executor, plan, plan.token, _divided(workplace, workers), record)
+        feeder = Feeder(executor, spec, spec.token, _divided(workplace, workers), record)
         window = 2 * workers
     if lost := feeder.run(pending, window):
         warnings.warn(
@@ -84,25 +159,25 @@ def _run_on_users_executor(
 
 
 def _run_on_own_pool(
-    plan: Plan, pending: deque[Targets], workplace: Workplace, record: Record
+    spec: ScreenSpec, pending: deque[Targets], workplace: Workplace, record: Record
 ) -> None:
     while pending:
-        suspects = _run_pool(plan, pending, thread_count(), workplace, record)
+        suspects = _run_pool(spec, pending, thread_count(), workplace, record)
         # A worker that dies takes innocent sets with it, so each is tried again alone.
         for targets in suspects:
-            if _run_pool(plan, deque([targets]), 1, workplace, record):
+            if _run_pool(spec, deque([targets]), 1, workplace, record):
                 record(targets, Row(FAILED, message="its worker process died"))
 
 
 def _run_pool(
-    plan: Plan, pending: deque[Targets], workers: int, workplace: Workplace, record: Record
+    spec: ScreenSpec, pending: deque[Targets], workers: int, workplace: Workplace, record: Record
 ) -> list[Targets]:
     # Unlike the standard pool, loky does not run the user's script again in each worker.
     import loky
 
-    pool = loky.ProcessPoolExecutor(workers, initializer=install, initargs=(plan, workplace))
+    pool = loky.ProcessPoolExecutor(workers, initializer=install, initargs=(spec, workplace))
     try:
-        feeder = Feeder(pool, plan, plan.token, _divided(workplace, workers), record)
+        feeder = Feeder(pool, spec, spec.token, _divided(workplace, workers), record)
         return feeder.run(pending, 2 * workers)
     finally:
         pool.shutdown(kill_workers=True)
@@ -112,5 +187,5 @@ def _divided(workplace: Workplace, workers: int) -> Workplace:
     return workplace._replace(memory=safe_memory() // workers)
 
 
-def _same(plan: Plan) -> Plan:
-    return plan
+def _same(spec: ScreenSpec) -> ScreenSpec:
+    return spec

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..engine.arrays import Ints, Keys, pack, unpack
-from ..engine.listing.table import Table, find_all
-from ..logic.bitsets import evaluate_rows
-from ..logic.circuit import Atom, Evaluator
+from ..engine.exploration.table import Table, find_all
+from ..logic.circuit import Atom, Evaluator, evaluate_rows
 from ..model.actions import Choice
 from .bits.merging import Encoding
 

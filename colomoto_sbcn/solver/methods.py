@@ -38,7 +38,7 @@ def solve_by(
         return solve_objective(method, problem, system, budget, most, _with_a_limit)
     obstacle = _why_no_bounds(problem)
     if method == "karp":
-        problem.require_no_chance('method="karp"')
+        problem.require_deterministic('method="karp"')
         if problem.sensors is not None:
             raise ProblemError('method="karp" cannot be used with sensors')
         return karp(problem, system, budget)
@@ -63,14 +63,14 @@ def solve_by(
 
 
 def _most_states_first(problem: ControlProblem, system: BitSystem) -> int:
-    most = _MOST_STATES_FIRST_UNDER_CHANCE if problem.has_chance else _MOST_STATES_FIRST
+    most = _MOST_STATES_FIRST_UNDER_CHANCE if problem.is_stochastic else _MOST_STATES_FIRST
     return min(most, 1 + _MOST_STEPS_FIRST // system.actions.count())
 
 
 def _by_listing(
     problem: ControlProblem, system: BitSystem, max_states: float, listing: Budget, solving: Budget
 ) -> AnySolution:
-    if not problem.has_chance:
+    if not problem.is_stochastic:
         return solve_listing(problem, list_compactly(problem, system, listing, max_states), solving)
     from .chance.enumeration import list_problem, solve_process_listing
 
@@ -90,7 +90,7 @@ def _search(
         import_module("pysat.solvers")
         from .bounds.search import Search
         from .chance_bounds.search import ChanceSearch
-    search = ChanceSearch if problem.has_chance else Search
+    search = ChanceSearch if problem.is_stochastic else Search
     return search(problem, system, _with_a_limit(budget), may_list_all).run(interrupted)
 
 
@@ -119,7 +119,7 @@ def _with_sensors(
         return SensorSearch(
             problem, system, (root.lower, root.upper), root, _with_a_limit(budget)
         ).run()
-    if problem.has_chance:
+    if problem.is_stochastic:
         return _search(problem, system, budget, may_list_all=True)
     budget = _with_a_limit(budget)
     seen = solve_by("auto", seeing, reduced_system(seeing), budget.portion(budget.remaining / 2))

@@ -92,11 +92,11 @@ def _restore(data: dict[str, Any], source: str) -> AnyResult:
     if data["version"] > 1 and data["checksum"] != checksum(data):
         raise ValueError("its content does not match its checksum")
     law = restore_law(data.get("law"), problem)
-    if problem.has_chance and law and data["feedback"] is None:
+    if problem.is_stochastic and law and data["feedback"] is None:
         return restore_under_chance(data, problem, None, law)
     feedback = restore_feedback(data["feedback"], problem, budget)
     if problem.objective_key:
         return restore_objective(data, problem, feedback, budget)
-    if problem.has_chance:
+    if problem.is_stochastic:
         return restore_under_chance(data, problem, feedback, law)
     return restore_with_run(data, problem, feedback, law, budget)

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from ..engine.arrays import words_for
 from ..engine.budget import Budget
-from ..engine.listing.table import table_of
+from ..engine.exploration.table import table_of
 from ..model.actions import Choice
-from ..model.draws import DRAW
+from ..model.moves import DRAW
+from ..model.numbers import read_stored
 from ..model.problem import ControlProblem
-from ..model.weights import read_stored
 from ..solver.bits.merging import Encoding
 from ..solver.feedback import Feedback
 from .circuit import circuit_from_data, circuit_to_data
@@ -55,7 +55,7 @@ def restore_feedback(data: dict[str, Any], problem: ControlProblem, budget: Budg
     later = tuple((int(step), unpacked(text, "<i4", rows)) for step, text in phases)
     choices = restore_choices(data["choices"], problem)
     gains: Any
-    if problem.has_chance:
+    if problem.is_stochastic:
         gains, ranks = unpacked(data["gains"], "<f8", rows), np.arange(rows, dtype=np.int32)
     else:
         gains = [read_stored(gain, "gains") for gain in data["gains"]]

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..control.wording import as_data
+from ..model.numbers import read_weight
 from ..model.problem import ControlProblem
-from ..model.weights import read_weight
 from ..solver.treatment import FairPlan, FoundLaw, Treatment
 from .circuit import circuit_from_data, circuit_to_data
 from .feedback import restore_choices

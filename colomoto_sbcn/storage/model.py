@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from ..logic.circuit import Atom
-from ..model.probabilities import read_probability, read_rate
+from ..model.numbers import read_probability, read_rate
 from ..model.rules import Model, check_max_level, level_atoms
 from .circuit import circuit_from_data, circuit_to_data
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..control.objective_result import ObjectiveResult
 from ..engine.budget import Budget
+from ..model.numbers import read_stored
 from ..model.problem import ControlProblem
-from ..model.weights import read_stored
 from ..solver.chance.solution import Cost
 from ..solver.feedback import Feedback
 from ..solver.objectives.runs import cost_of_run
@@ -32,7 +32,7 @@ def restore_objective(
     data: dict[str, Any], problem: ControlProblem, feedback: Feedback, budget: Budget
 ) -> ObjectiveResult:
     def cost(written: Any) -> Cost:
-        return float(written) if problem.has_chance else read_stored(written, "a cost")
+        return float(written) if problem.is_stochastic else read_stored(written, "a cost")
 
     figures = Figures(
         start=data["start"] and problem.network.states.state(data["start"]),
@@ -41,7 +41,7 @@ def restore_objective(
         upper=cost(data["upper_bound"]),
         start_costs=dict(sorted((cost(c), int(n)) for c, n in data["average_costs"].items())),
     )
-    run = None if problem.has_chance else restore_run(data["run"], problem, feedback, budget)
+    run = None if problem.is_stochastic else restore_run(data["run"], problem, feedback, budget)
     if run and cost_of_run(problem, run) != max(figures.start_costs):
         raise ValueError("its run does not cost what the file says")
     visited = data["visited"] and unpacked(data["visited"], "<u1", len(feedback.actions))

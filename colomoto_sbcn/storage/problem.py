@@ -35,7 +35,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
         ],
         "max_active": problem.max_active,
         **sensors,
-        **(_dynamics_to_data(problem) if problem.has_chance or problem.is_game else {}),
+        **(_dynamics_to_data(problem) if problem.is_stochastic or problem.is_game else {}),
         **(_objective_to_data(problem.objective) if problem.objective != Objective() else {}),
     }
 
@@ -98,5 +98,5 @@ def version_for(problem: ControlProblem) -> int:
     """Of the files that hold this problem."""
     keys = () if callable(problem.cost) else problem.cost
     has_levels = any(level_named_by(text, problem.network.names) for text in keys)
-    is_new = problem.has_chance or problem.sensors is not None or problem.network.memory
+    is_new = problem.is_stochastic or problem.sensors is not None or problem.network.memory
     return 2 if is_new or has_levels or problem.objective != Objective() else 1

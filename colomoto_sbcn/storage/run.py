@@ -9,8 +9,8 @@ from ..control.result import Result
 from ..control.wording import headline
 from ..engine.arrays import unpack
 from ..engine.budget import Budget
+from ..model.numbers import read_weight
 from ..model.problem import ControlProblem
-from ..model.weights import read_weight
 from ..solver.feedback import Feedback
 from ..solver.graph.run import Run, follow, replay
 from ..solver.graph.solution import Solution

@@ -16,7 +16,7 @@ def require_boolnet(problem: ControlProblem, export: str) -> None:
     _refuse(problem, export, _beyond_boolnet(problem))
 
 
-def require_no_schedule(problem: ControlProblem, export: str) -> None:
+def require_stationary(problem: ControlProblem, export: str) -> None:
     if problem.objective.horizon:
         raise SBCNError(
             f"{export} cannot hold a schedule, whose actions depend on the step as well as the "
@@ -25,7 +25,7 @@ def require_no_schedule(problem: ControlProblem, export: str) -> None:
 
 
 def require_no_steps(problem: ControlProblem, export: str) -> None:
-    require_no_schedule(problem, export)
+    require_stationary(problem, export)
     if problem.network.memory:
         raise SBCNError(
             f"{export} cannot hold delays, which need synchronous steps. Save it as .bnet or .json."
@@ -55,7 +55,7 @@ def _beyond_boolnet(problem: ControlProblem) -> list[str]:
 
 
 def _refuse(problem: ControlProblem, export: str, lost: list[str]) -> None:
-    require_no_schedule(problem, export)
+    require_stationary(problem, export)
     if not lost:
         return
     remedy = "Save it as .json"

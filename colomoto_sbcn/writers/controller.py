@@ -16,7 +16,7 @@ from ..readers.files import PathLike
 from ..storage.controller import to_json
 from .bnet import to_bnet, to_boolnet
 from .capacity import draws_rules, require_boolnet, require_no_steps, require_plain_rules
-from .csv import to_csv
+from .escaping import to_csv
 from .files import write_atomically
 from .maboss import maboss_names, to_bnd, to_cfg
 from .sbml import to_sbml
@@ -107,12 +107,12 @@ def closed_loop_sbml(result: AnyResult, cover: str) -> str:
 
 def _csv(result: AnyResult) -> str:
     """CSV has no comments, so what is proved goes in columns."""
-    from ..control.run_table import run_table  # pandas is slow to import
+    from ..control.run_table import run_table
 
     names = ("average_cost", "lower_bound", "gap", "optimal", "transient_optimal")
     facts = {name: getattr(result, name) for name in names}
     facts["updating"] = result.problem.dynamics.updating
-    if result.problem.has_chance:
+    if result.problem.is_stochastic:
         facts |= {"upper_bound": result.upper_bound, "standard_error": result.standard_error}
     if result.problem.objective_key:
         facts |= {"total_cost": result.total_cost, "objective": wording.cost_name(result.problem)}

@@ -8,8 +8,8 @@ import networkx as nx
 
 from ..errors import SBCNError
 from ..readers.files import PathLike
+from .escaping import xml_safe
 from .files import write_atomically
-from .xml import xml_safe
 
 
 def save_graph(graph: Any, path: PathLike) -> None:

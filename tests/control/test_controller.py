@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracle import cases, lasso_costs, runs_for_ever
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.logic import cover
+from colomoto_sbcn.logic import minimisation as cover
 from colomoto_sbcn.logic.circuit import Circuit, Evaluator
 from colomoto_sbcn.solver.listing import state_listing
 

@@ -19,7 +19,7 @@ from synthetic import shift_register
 # The quickest job to compile for: it numbers many keys.
 NUMBER_KEYS = """
 import numpy as np
-from colomoto_sbcn.engine.listing.table import table_of
+from colomoto_sbcn.engine.exploration.table import table_of
 print(table_of(np.arange(200_000).reshape(-1, 1) // 2).size[0])
 """
 
@@ -45,7 +45,7 @@ print(*(kernel.name for kernel in KERNELS if kernel.compiled))
     first, second = run(script, tmp_path), run(script, tmp_path)
     optimal, *compiled = first.stdout.split()
     assert optimal == "True" and "graph.howard._sweep" in compiled
-    assert not {"listing.counting._count", "graph.dead_ends._prune"} & set(compiled)
+    assert not {"exploration.counting._count", "graph.pruning._prune"} & set(compiled)
     assert (first.stderr.count("compiling"), second.stderr) == (1, "")
 
 

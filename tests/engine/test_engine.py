@@ -9,7 +9,7 @@ from synthetic import counter, shift_register
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.engine.graph import certificate, optimum
-from colomoto_sbcn.engine.weighted_graph import Graph
+from colomoto_sbcn.engine.sparse_graph import Graph
 
 
 def test_results_do_not_depend_on_the_thread_count(monkeypatch, tmp_path):

@@ -8,9 +8,9 @@ import pytest
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.budget import Budget, TimeLimitError
+from colomoto_sbcn.engine.exploration.explore import Outlook
 from colomoto_sbcn.engine.graph import howard, optimum, undercut
-from colomoto_sbcn.engine.listing.outlook import Outlook
-from colomoto_sbcn.engine.weighted_graph import Graph
+from colomoto_sbcn.engine.sparse_graph import Graph
 
 
 def listed_graph(seed, states=150, scale=1):
@@ -37,11 +37,11 @@ def gains(graph):
 
 
 def mean_of(graph, cycle):
-    edges = cycle.way_in + cycle.edges
+    edges = cycle.transient + cycle.edges
     sources = np.searchsorted(graph.offsets, edges, "right") - 1
-    assert [0, *graph.targets[edges]] == [*sources, sources[len(cycle.way_in)]]
+    assert [0, *graph.targets[edges]] == [*sources, sources[len(cycle.transient)]]
     weights = graph.state_costs[sources] + graph.label_costs[graph.labels[edges]]
-    return Fraction(int(weights[len(cycle.way_in) :].sum()), len(cycle.edges))
+    return Fraction(int(weights[len(cycle.transient) :].sum()), len(cycle.edges))
 
 
 @pytest.mark.parametrize("scale", [1, 10**16])

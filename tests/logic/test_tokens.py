@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from colomoto_sbcn.logic.tokens import Tokenizer
+from colomoto_sbcn.logic.parser import Tokenizer
 
 PIECES = ["A", "b-1", "2", "@", *"()!&|-.+ \t\xa0", "->", " >= 1", ": 2", '"x (y)"', "'", "[- 1]"]
 

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from ..arrays import Flags, Ints, Longs, owners, queue_of
 from ..budget import Budget
-from ..predecessors import Predecessors
 from ..runtime.kernels import Kernel
-from ..weighted_graph import Graph
+from ..sparse_graph import Graph, Predecessors
 
 NONE = -1
 BYTES_PER_EDGE = 110
@@ -24,7 +23,7 @@ Scores = NDArray[Any]
 
 
 class Arena(NamedTuple):
-    first_option: Longs
+    first_choice: Longs
     """By state."""
     first_edge: Longs
     """By option."""
@@ -35,14 +34,14 @@ class Arena(NamedTuple):
 
     @property
     def states(self) -> int:
-        return len(self.first_option) - 1
+        return len(self.first_choice) - 1
 
     @property
     def largest_cost(self) -> int:
         return int(abs(self.costs).max(initial=0))
 
 
-class Worth(NamedTuple):
+class ValueFunction(NamedTuple):
     """State s is worth ``counts[s] / unit``, where it is feasible."""
 
     counts: Scores
@@ -59,8 +58,8 @@ def arena_of(graph: Graph, label_columns: Ints, draws: int) -> Arena:
     is_first = (np.diff(sources, prepend=-1) != 0) | (np.diff(columns // draws, prepend=-1) != 0)
     first_edge = np.append(np.flatnonzero(is_first), len(columns))
     costs = graph.state_costs[sources] + graph.label_costs[graph.labels]
-    first_option = np.searchsorted(first_edge, graph.offsets)
-    return Arena(first_option, first_edge, graph.targets, costs, columns)
+    first_choice = np.searchsorted(first_edge, graph.offsets)
+    return Arena(first_choice, first_edge, graph.targets, costs, columns)
 
 
 def wide_enough(counts: Scores, largest: int) -> Scores:
@@ -88,15 +87,15 @@ def best_replies(arena: Arena, scores: Scores) -> Longs:
 def best_strategy(arena: Arena, scores: Scores) -> Longs:
     """Among equal options the earliest action wins, which has the fewest doses."""
     replies = best_replies(arena, scores)
-    options = pick(np.minimum, scores[replies], arena.first_option, arena.columns[replies])
-    return np.append(replies, NONE)[options]  # type: ignore[no-any-return]
+    choices = pick(np.minimum, scores[replies], arena.first_choice, arena.columns[replies])
+    return np.append(replies, NONE)[choices]  # type: ignore[no-any-return]
 
 
-def options_of(arena: Arena, edges: Longs) -> Longs:
+def choices_of(arena: Arena, edges: Longs) -> Longs:
     return np.searchsorted(arena.first_edge, edges, side="right") - 1
 
 
-def options_into(arena: Arena) -> Predecessors:
+def choices_into(arena: Arena) -> Predecessors:
     """For each state, the option of every edge that leads there."""
     order = np.argsort(arena.targets, kind="stable")
     offsets = np.searchsorted(arena.targets[order], np.arange(arena.states + 1))
@@ -108,7 +107,7 @@ def keeping(arena: Arena, is_kept: Flags) -> Arena:
     sizes = np.diff(arena.first_edge)
     edges = np.repeat(is_kept, sizes)
     return Arena(
-        np.append(0, np.cumsum(is_kept))[arena.first_option],
+        np.append(0, np.cumsum(is_kept))[arena.first_choice],
         np.append(0, np.cumsum(sizes[is_kept])),
         arena.targets[edges],
         arena.costs[edges],
@@ -125,20 +124,20 @@ def _drop_unsafe(
         lost = queue[head]
         head += 1
         for entry in range(reverse.offsets[lost], reverse.offsets[lost + 1]):
-            option = reverse.sources[entry]
-            if is_kept[option]:
-                is_kept[option] = False
-                left[owner[option]] -= 1
-                if left[owner[option]] == 0:
-                    queue[tail] = owner[option]
+            choice = reverse.sources[entry]
+            if is_kept[choice]:
+                is_kept[choice] = False
+                left[owner[choice]] -= 1
+                if left[owner[choice]] == 0:
+                    queue[tail] = owner[choice]
                     tail += 1
 
 
-def endless_part(arena: Arena, budget: Budget) -> Arena:
+def safe_region(arena: Arena, budget: Budget) -> Arena:
     """With the options after which the controller can go on for ever, whatever the replies."""
-    left, is_kept = np.diff(arena.first_option), np.ones(len(arena.first_edge) - 1, np.bool_)
+    left, is_kept = np.diff(arena.first_choice), np.ones(len(arena.first_edge) - 1, np.bool_)
     if left.all():
         return arena
-    arguments = options_into(arena), owners(arena.first_option), left, is_kept, *queue_of(left == 0)
+    arguments = choices_into(arena), owners(arena.first_choice), left, is_kept, *queue_of(left == 0)
     budget.run(len(arena.targets), _drop_unsafe, *arguments)
     return keeping(arena, is_kept)

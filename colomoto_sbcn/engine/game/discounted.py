@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import LimitError
 from ..arrays import EPSILON, Floats, Longs
 from ..budget import Budget
-from .arena import NONE, Arena, Scores, best_replies, best_strategy, options_of
+from .arena import NONE, Arena, Scores, best_replies, best_strategy, choices_of
 
 MAX_DIGITS = 4_000
 """Of a fraction's parts. Python will not print many more."""
@@ -56,12 +56,12 @@ def solve_discounted(
     strategy = best_strategy(arena, arena.costs)
     for _ in range(_MOST_ROUGH_ROUNDS):
         budget.check()
-        worth = _rough_worth(arena, strategy, float(discount))
+        worth = _rough_values(arena, strategy, float(discount))
         scores = arena.costs + float(discount) * worth[arena.targets]
         if not _improve(arena, scores, strategy, 1e3 * EPSILON * abs(scores).max(initial=0)):
             break
     while True:
-        exact = _ExactWorth(arena, strategy, discount, budget)
+        exact = _ExactValues(arena, strategy, discount, budget)
         ranks = _ranked_edges(arena, exact.places, exact.costs, discount, budget.check)
         if not _improve(arena, ranks, strategy, 0):
             return exact.places, exact.costs, best_strategy(arena, ranks)
@@ -71,7 +71,7 @@ def _improve(arena: Arena, scores: Scores, strategy: Longs, margin: float) -> bo
     """The controller changes only once the adversary has nothing left to gain."""
     live = np.flatnonzero(strategy != NONE)
     own = scores[strategy[live]]
-    edges = best_replies(arena, scores)[options_of(arena, strategy[live])]
+    edges = best_replies(arena, scores)[choices_of(arena, strategy[live])]
     if not (is_better := scores[edges] > own + margin).any():
         edges = best_strategy(arena, scores)[live]
         is_better = scores[edges] < own - margin
@@ -79,7 +79,7 @@ def _improve(arena: Arena, scores: Scores, strategy: Longs, margin: float) -> bo
     return bool(is_better.any())
 
 
-def _rough_worth(arena: Arena, strategy: Longs, discount: float) -> Floats:
+def _rough_values(arena: Arena, strategy: Longs, discount: float) -> Floats:
     """Each pass doubles the number of steps that are summed."""
     ahead = np.append(arena.targets, 0)[strategy]
     worth: Floats = np.append(arena.costs, 0)[strategy].astype(np.float64)
@@ -89,7 +89,7 @@ def _rough_worth(arena: Arena, strategy: Longs, discount: float) -> Floats:
     return worth
 
 
-class _ExactWorth:
+class _ExactValues:
     """States whose steps cost alike share one entry of `costs`, so that it is worked out once."""
 
     def __init__(self, arena: Arena, strategy: Longs, discount: Fraction, budget: Budget) -> None:

@@ -6,16 +6,16 @@ from fractions import Fraction
 import numpy as np
 
 from ..budget import Budget
-from ..schedule import Schedule
-from .arena import NONE, Arena, Worth, best_strategy, wide_enough
+from ..decision_rules import DecisionRules
+from .arena import NONE, Arena, ValueFunction, best_strategy, wide_enough
 
 
 def solve_horizon(
-    arena: Arena, scale: int, end: Worth, steps: int, discount: Fraction, budget: Budget
-) -> tuple[Worth, Schedule]:
+    arena: Arena, scale: int, end: ValueFunction, steps: int, discount: Fraction, budget: Budget
+) -> tuple[ValueFunction, DecisionRules]:
     """The worth at step 0, and the strategy at each step. A cost counts in 1 / `scale`."""
     budget.status.stage = "working back from the horizon"
-    worth, schedule, largest_cost = end, Schedule(budget), arena.largest_cost
+    worth, decision_rules, largest_cost = end, DecisionRules(budget), arena.largest_cost
     for step in reversed(range(steps)):
         budget.check()
         later_unit = discount.denominator * worth.unit
@@ -29,6 +29,6 @@ def solve_horizon(
         counts = np.append(scores, np.array([endless], scores.dtype))[strategy]
         is_feasible = counts < endless
         counts[~is_feasible], strategy[~is_feasible] = 0, NONE
-        worth = Worth(counts, unit, is_feasible)
-        schedule.put_first(step, strategy.astype(np.int32))
-    return worth, schedule
+        worth = ValueFunction(counts, unit, is_feasible)
+        decision_rules.put_first(step, strategy.astype(np.int32))
+    return worth, decision_rules

@@ -15,8 +15,8 @@ from ..arrays import Longs, owners
 from ..budget import Budget
 from ..graph.optimum import least_gains, solve_graph
 from ..graph.policy import DEAD, Values
-from ..weighted_graph import Graph
-from .arena import NONE, Arena, best_replies, best_strategy, options_of
+from ..sparse_graph import Graph
+from .arena import NONE, Arena, best_replies, best_strategy, choices_of
 
 
 def solve_mean_payoff(arena: Arena, budget: Budget) -> tuple[Longs, list[Fraction], Longs]:
@@ -49,9 +49,9 @@ def _graph_of(arena: Arena, edges: Longs, offsets: Longs, sign: int) -> Graph:
 def _reply(arena: Arena, strategy: Longs, live: Longs, budget: Budget) -> Values:
     """Put the best replies into `strategy`. The values are those of the negated costs."""
     is_chosen = np.zeros(len(arena.first_edge) - 1, np.bool_)
-    is_chosen[options_of(arena, strategy[live])] = True
+    is_chosen[choices_of(arena, strategy[live])] = True
     edges = np.flatnonzero(is_chosen[owners(arena.first_edge)])
-    offsets = np.searchsorted(edges, arena.first_edge[arena.first_option])
+    offsets = np.searchsorted(edges, arena.first_edge[arena.first_choice])
     graph = _graph_of(arena, edges, offsets, -1)
     optimum = solve_graph(graph, np.zeros(len(edges), np.int32), budget)
     strategy[live] = edges[optimum.policy.label[live]]
@@ -71,7 +71,7 @@ def _scores(arena: Arena, values: Values) -> Longs:
 def _verify(
     arena: Arena, replies: Longs, values: Values, costs: list[Fraction], budget: Budget
 ) -> None:
-    _, least = least_gains(_graph_of(arena, replies, arena.first_option, 1), budget)
+    _, least = least_gains(_graph_of(arena, replies, arena.first_choice, 1), budget)
     pairs = np.unique(values.rank.astype(np.int64) << 32 | least.rank)
     for ours, theirs in (divmod(pair, 1 << 32) for pair in pairs.tolist()):
         if ours != theirs if DEAD in (ours, theirs) else costs[ours] != least.gain(theirs):

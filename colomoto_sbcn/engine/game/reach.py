@@ -13,9 +13,9 @@ from ...errors import failed_check
 from ..arrays import Flags, Ints, Longs, owners
 from ..budget import Budget
 from ..graph.policy import call
-from ..predecessors import Predecessors
 from ..runtime.kernels import Kernel, helper
-from .arena import NONE, Arena, Worth, best_strategy, options_into, options_of, wide_enough
+from ..sparse_graph import Predecessors
+from .arena import NONE, Arena, ValueFunction, best_strategy, choices_into, choices_of, wide_enough
 
 
 class _Offers(NamedTuple):
@@ -72,13 +72,13 @@ def _drop_first(offers: _Offers, size: int) -> None:
 
 
 @helper
-def _price(arena: Arena, settled: _Settled, offers: _Offers, option: int) -> None:
-    for edge in range(arena.first_edge[option], arena.first_edge[option + 1]):
+def _price(arena: Arena, settled: _Settled, offers: _Offers, choice: int) -> None:
+    for edge in range(arena.first_edge[choice], arena.first_edge[choice + 1]):
         target = arena.targets[edge]
         cost = arena.costs[edge] + settled.costs[target]
-        if offers.edges[option] == NONE or cost > offers.costs[option]:
-            offers.costs[option], offers.edges[option] = cost, edge
-        offers.steps[option] = max(offers.steps[option], settled.steps[target] + 1)
+        if offers.edges[choice] == NONE or cost > offers.costs[choice]:
+            offers.costs[choice], offers.edges[choice] = cost, edge
+        offers.steps[choice] = max(offers.steps[choice], settled.steps[target] + 1)
 
 
 @Kernel
@@ -94,15 +94,17 @@ def _settle(
         settled.is_settled[state], settled.strategy[state] = True, offers.edges[offer]
         settled.costs[state], settled.steps[state] = offers.costs[offer], offers.steps[offer]
         for entry in range(reverse.offsets[state], reverse.offsets[state + 1]):
-            option = reverse.sources[entry]
-            offers.unsettled[option] -= 1
-            if offers.unsettled[option] == 0 and not settled.is_settled[offers.owner[option]]:
-                _price(arena, settled, offers, option)
-                _push(offers, size, option)
+            choice = reverse.sources[entry]
+            offers.unsettled[choice] -= 1
+            if offers.unsettled[choice] == 0 and not settled.is_settled[offers.owner[choice]]:
+                _price(arena, settled, offers, choice)
+                _push(offers, size, choice)
                 size += 1
 
 
-def solve_reach(arena: Arena, scale: int, end: Worth, budget: Budget) -> tuple[Worth, Longs]:
+def solve_reach(
+    arena: Arena, scale: int, end: ValueFunction, budget: Budget
+) -> tuple[ValueFunction, Longs]:
     """The goals are the states at which `end` is feasible. They have no options."""
     budget.status.stage = "finding the cheapest way to the target"
     budget.expect(30 * len(arena.targets))
@@ -119,25 +121,25 @@ def solve_reach(arena: Arena, scale: int, end: Worth, budget: Budget) -> tuple[W
         np.full(arena.states, NONE),
     )
     goals = int(np.count_nonzero(end.is_feasible))
-    arguments = arena, options_into(arena), offers, goals, settled
+    arguments = arena, choices_into(arena), offers, goals, settled
     call(_settle, budget, 10 * len(arena.targets), arena.costs, *arguments)
     _verify(arena, settled, end.is_feasible, endless)
-    return Worth(settled.costs, unit, settled.is_settled), settled.strategy
+    return ValueFunction(settled.costs, unit, settled.is_settled), settled.strategy
 
 
 def _first_offers(arena: Arena, end_costs: Longs, is_goal: Flags) -> _Offers:
     """The goals in ascending order already are a heap."""
-    goals, options = np.flatnonzero(is_goal), len(arena.first_edge) - 1
+    goals, choices = np.flatnonzero(is_goal), len(arena.first_edge) - 1
     goals = goals[np.argsort(end_costs[goals], kind="stable")]
-    count = options + len(goals)
+    count = choices + len(goals)
     return _Offers(
-        owner=np.append(owners(arena.first_option), goals),
-        costs=np.append(np.zeros(options, end_costs.dtype), end_costs[goals]),
+        owner=np.append(owners(arena.first_choice), goals),
+        costs=np.append(np.zeros(choices, end_costs.dtype), end_costs[goals]),
         steps=np.zeros(count, np.int64),
         edges=np.full(count, NONE),
         columns=np.pad(arena.columns[arena.first_edge[:-1]], (0, len(goals))),
         unsettled=np.diff(arena.first_edge),
-        heap=np.arange(options, options + count),
+        heap=np.arange(choices, choices + count),
     )
 
 
@@ -148,10 +150,10 @@ def _verify(arena: Arena, settled: _Settled, is_goal: Flags, endless: int) -> No
     scores[~settled.is_settled[targets]] = endless
     least = np.append(scores, np.array([endless], scores.dtype))[best_strategy(arena, scores)]
     is_chosen = np.zeros(len(arena.first_edge) - 1, np.bool_)
-    is_chosen[options_of(arena, settled.strategy[moves])] = True
-    options = owners(arena.first_edge)
-    chosen = np.flatnonzero(is_chosen[options])
-    sources = owners(arena.first_option)[options[chosen]]
+    is_chosen[choices_of(arena, settled.strategy[moves])] = True
+    choices = owners(arena.first_edge)
+    chosen = np.flatnonzero(is_chosen[choices])
+    sources = owners(arena.first_choice)[choices[chosen]]
     if not (
         (least[moves] == settled.costs[moves]).all()
         and (least[~settled.is_settled] == endless).all()

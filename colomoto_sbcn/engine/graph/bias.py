@@ -12,15 +12,13 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..weighted_graph import Graph
-from .components import Cyclic, cyclic_part
-from .dead_ends import ENDLESS
-from .foresight import first_policy
+from ..sparse_graph import Graph
 from .forest import Means, cycle_means, evaluate, forest_of, fraction_keys
 from .howard import Improver, optimise
-from .peeling import Peeling, peel
-from .policy import Policy, Values, fits_64_bits, largest_weight, widen
-from .tight import tight_edges
+from .policy import GraphPolicy, Values, fits_64_bits, largest_weight, widen
+from .pruning import IN_SAFE_REGION, Peeling, peel
+from .tight import Cyclic, cyclic_part, tight_edges
+from .warm_start import first_policy
 
 
 class Biases(NamedTuple):
@@ -52,7 +50,7 @@ class Ways(NamedTuple):
 
 
 def minimise_bias(
-    graph: Graph, policy: Policy, values: Values, budget: Budget
+    graph: Graph, policy: GraphPolicy, values: Values, budget: Budget
 ) -> tuple[Graph, Biases, Ways]:
     """Refine a policy of least gain in place, using up `values`."""
     tight = tight_edges(graph, values, budget)
@@ -88,7 +86,7 @@ def _by_negated_potential(graph: Graph, potential: Longs) -> Graph:
 
 
 def _best_cycles(
-    optimal: Cyclic, policy: Policy, values: Values, budget: Budget
+    optimal: Cyclic, policy: GraphPolicy, values: Values, budget: Budget
 ) -> tuple[Cyclic, Ints, Means]:
     """Steer each optimal component to its greatest mean potential, and return all such cycles.
 
@@ -96,9 +94,9 @@ def _best_cycles(
     """
     members, best = optimal.members, optimal
     graph = _by_negated_potential(optimal.graph, values.potential[members])
-    inner = Policy(graph.targets, graph.labels)
+    inner = GraphPolicy(graph.targets, graph.labels)
     if len(graph.targets) > len(members):  # otherwise each component is one cycle
-        inner = first_policy(graph, np.full(len(members), ENDLESS, np.int32), budget)
+        inner = first_policy(graph, np.full(len(members), IN_SAFE_REGION, np.int32), budget)
         widened, inner_values = optimise(graph, inner, budget)
         best = cyclic_part(tight_edges(widened, inner_values, budget), budget)
         best = best._replace(members=members[best.members])

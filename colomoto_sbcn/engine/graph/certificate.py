@@ -13,12 +13,12 @@ from ...errors import failed_check
 from ..arrays import Ints
 from ..budget import Budget
 from ..runtime.kernels import Kernel, helper
-from ..weighted_graph import Graph
+from ..sparse_graph import Graph
 from .policy import (
     ALL_BITS,
     DEAD,
     EDGES_AHEAD,
-    Policy,
+    GraphPolicy,
     Values,
     edges_of,
     look_ahead,
@@ -37,7 +37,7 @@ def _dies_out(graph: Graph, values: Values, lifetime: Ints, state: int) -> bool:
 
 
 @helper
-def _is_optimal(graph: Graph, values: Values, policy: Policy, state: int) -> bool:
+def _is_optimal(graph: Graph, values: Values, policy: GraphPolicy, state: int) -> bool:
     rank, is_beaten, is_attained = values.rank[state], False, False
     numerator, denominator = values.numerators[rank], values.denominators[rank]
     own_cost, own_potential = graph.state_costs[state], values.potential[state]
@@ -56,7 +56,7 @@ def _is_optimal(graph: Graph, values: Values, policy: Policy, state: int) -> boo
 
 @Kernel
 def _first_violation(
-    first: int, last: int, graph: Graph, values: Values, policy: Policy, lifetime: Ints
+    first: int, last: int, graph: Graph, values: Values, policy: GraphPolicy, lifetime: Ints
 ) -> int:
     for state in range(first, last):
         if values.rank[state] == DEAD:
@@ -67,7 +67,9 @@ def _first_violation(
     return -1
 
 
-def verify(graph: Graph, policy: Policy, values: Values, lifetime: Ints, budget: Budget) -> None:
+def verify(
+    graph: Graph, policy: GraphPolicy, values: Values, lifetime: Ints, budget: Budget
+) -> None:
     gains = zip(values.numerators.tolist(), values.denominators.tolist(), strict=True)
     if any(p * s >= r * q for (p, q), (r, s) in pairwise(gains)):
         raise failed_check("the gains are out of order")

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..prefetching import AHEAD
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
-from ..weighted_graph import Graph
-from .peeling import count_entries, release
-from .policy import Policy, Values, call, excess
+from ..sparse_graph import AHEAD, Graph
+from .policy import GraphPolicy, Values, call, excess
+from .pruning import count_entries, release
 
 
 class Forest(NamedTuple):
@@ -60,7 +59,7 @@ def _fill_forest(successor: Ints, entries: Ints, forest: Forest) -> tuple[int, i
     return cycles, ordered
 
 
-def forest_of(policy: Policy, budget: Budget) -> Forest:
+def forest_of(policy: GraphPolicy, budget: Budget) -> Forest:
     entries = np.zeros_like(policy.successor)
     room = Forest(np.empty_like(entries), np.empty_like(entries))
     cycles, ordered = budget.run(len(entries), _fill_forest, policy.successor, entries, room)
@@ -69,7 +68,7 @@ def forest_of(policy: Policy, budget: Budget) -> Forest:
 
 @Kernel
 def _fill_means(
-    policy: Policy, roots: Ints, state_costs: Longs, label_costs: Longs, means: Means
+    policy: GraphPolicy, roots: Ints, state_costs: Longs, label_costs: Longs, means: Means
 ) -> None:
     for cycle in range(len(roots)):
         length, state = 1, policy.successor[roots[cycle]]
@@ -85,7 +84,7 @@ def _fill_means(
         means.length[cycle] = length
 
 
-def cycle_means(graph: Graph, policy: Policy, roots: Ints, budget: Budget) -> Means:
+def cycle_means(graph: Graph, policy: GraphPolicy, roots: Ints, budget: Budget) -> Means:
     costs = graph.state_costs
     count = len(roots)
     means = Means(
@@ -102,7 +101,7 @@ def fraction_keys(means: Means) -> Longs:
 
 
 @Kernel
-def _centre(graph: Graph, policy: Policy, values: Values, roots: Ints, lengths: Ints) -> None:
+def _centre(graph: Graph, policy: GraphPolicy, values: Values, roots: Ints, lengths: Ints) -> None:
     for cycle in range(len(roots)):
         state, length = roots[cycle], int(lengths[cycle])
         paid = whole = remainder = 0
@@ -114,7 +113,7 @@ def _centre(graph: Graph, policy: Policy, values: Values, roots: Ints, lengths: 
 
 
 def centre(
-    graph: Graph, policy: Policy, values: Values, roots: Ints, lengths: Ints, budget: Budget
+    graph: Graph, policy: GraphPolicy, values: Values, roots: Ints, lengths: Ints, budget: Budget
 ) -> None:
     """Give each root its bias, rounded down. An unchanged cycle keeps it, as termination needs."""
     sample = values.potential
@@ -122,7 +121,9 @@ def centre(
 
 
 @hint_helper
-def _fetch_ahead(graph: Graph, policy: Policy, values: Values, order: Ints, place: int) -> None:
+def _fetch_ahead(
+    graph: Graph, policy: GraphPolicy, values: Values, order: Ints, place: int
+) -> None:
     far, near = order[max(place - 2 * AHEAD, 0)], order[max(place - AHEAD, 0)]
     prefetch(policy.successor, far)
     prefetch(policy.label, far)
@@ -134,7 +135,7 @@ def _fetch_ahead(graph: Graph, policy: Policy, values: Values, order: Ints, plac
 
 
 @Kernel
-def _spread(graph: Graph, policy: Policy, values: Values, order: Ints) -> None:
+def _spread(graph: Graph, policy: GraphPolicy, values: Values, order: Ints) -> None:
     for place in range(len(order) - 1, -1, -1):
         _fetch_ahead(graph, policy, values, order, place)
         state = np.uint32(order[place])
@@ -144,7 +145,9 @@ def _spread(graph: Graph, policy: Policy, values: Values, order: Ints) -> None:
         values.potential[state] = own + values.potential[target]
 
 
-def evaluate(graph: Graph, policy: Policy, values: Values, forest: Forest, budget: Budget) -> None:
+def evaluate(
+    graph: Graph, policy: GraphPolicy, values: Values, forest: Forest, budget: Budget
+) -> None:
     """Give every live state the values that follow from those of the root that it reaches."""
     sample = values.potential
     call(_spread, budget, len(sample), sample, graph, policy, values, forest.order)

@@ -12,15 +12,14 @@ import numpy as np
 
 from ..arrays import Flags, Ints, Longs
 from ..budget import Budget
-from ..predecessors import Predecessors, predecessors
 from ..runtime.kernels import Kernel, helper
-from ..weighted_graph import Graph, size_of
+from ..sparse_graph import Graph, Predecessors, predecessors, size_of
 from .forest import Means, centre, cycle_means, evaluate, forest_of, fraction_keys
 from .policy import (
     ALL_BITS,
     DEAD,
     EDGES_AHEAD,
-    Policy,
+    GraphPolicy,
     Values,
     call,
     edges_of,
@@ -42,7 +41,7 @@ class _Queue(NamedTuple):
 
 
 @helper
-def _improve_state(graph: Graph, policy: Policy, values: Values, state: int) -> bool:
+def _improve_state(graph: Graph, policy: GraphPolicy, values: Values, state: int) -> bool:
     best_rank, best_edge = values.rank[state], -1
     denominator = values.denominators[best_rank]
     best = values.potential[state] - shared_excess(graph, values, state, best_rank)
@@ -79,7 +78,7 @@ def _can_improve(graph: Graph, values: Values, state: int) -> bool:
 
 
 @Kernel
-def _sweep(graph: Graph, policy: Policy, values: Values, changed: Ints) -> int:
+def _sweep(graph: Graph, policy: GraphPolicy, values: Values, changed: Ints) -> int:
     """Improve every state once, against the order of discovery, as changes travel that way."""
     count, is_small = 0, len(graph.targets) < _SMALL_GRAPH
     for state in range(len(changed) - 1, -1, -1):
@@ -105,7 +104,7 @@ def _wake(reverse: Predecessors, state: int, queue: _Queue, tail: int) -> int:
 def _follow_changes(
     graph: Graph,
     reverse: Predecessors,
-    policy: Policy,
+    policy: GraphPolicy,
     values: Values,
     changed: Ints,
     queue: _Queue,
@@ -131,7 +130,7 @@ class Improver:
         self._is_deep = False
         self._reverse: Predecessors | None = None
 
-    def improve(self, graph: Graph, policy: Policy, values: Values) -> bool:
+    def improve(self, graph: Graph, policy: GraphPolicy, values: Values) -> bool:
         """True if the values now satisfy the optimality equations."""
         budget, size, changed = self._budget, size_of(graph), np.empty_like(policy.successor)
         count = call(_sweep, budget, size, values.potential, graph, policy, values, changed)
@@ -148,7 +147,7 @@ class Improver:
         return call(_follow_changes, budget, size, values.potential, *arguments)
 
 
-def optimise(graph: Graph, policy: Policy, budget: Budget) -> tuple[Graph, Values]:
+def optimise(graph: Graph, policy: GraphPolicy, budget: Budget) -> tuple[Graph, Values]:
     """Improve `policy` in place until every state has its least gain.
 
     The graph that comes back has unbounded weights if 64 bits might have overflowed.

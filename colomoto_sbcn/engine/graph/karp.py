@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...errors import LimitError
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..weighted_graph import Graph
+from ..sparse_graph import Graph
 from .policy import largest_weight
 
 

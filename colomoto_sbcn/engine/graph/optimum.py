@@ -7,20 +7,20 @@ import numpy as np
 
 from ..arrays import Ints
 from ..budget import Budget
-from ..weighted_graph import Graph, size_of
+from ..sparse_graph import Graph, size_of
 from .bias import Biases, minimise_bias
 from .certificate import verify
-from .dead_ends import ENDLESS, lifetimes
-from .foresight import first_policy
 from .howard import optimise
-from .policy import DEAD, Policy, Values
+from .policy import DEAD, GraphPolicy, Values
+from .pruning import IN_SAFE_REGION, lifetimes
 from .ties import break_ties
+from .warm_start import first_policy
 
 _OPERATIONS_PER_EDGE = 25
 
 
 class Optimum(NamedTuple):
-    policy: Policy
+    policy: GraphPolicy
     biases: Biases
     lifetime: Ints
 
@@ -43,7 +43,7 @@ def solve_graph(
     for edge in first_edges:
         source = np.searchsorted(graph.offsets, edge, side="right") - 1
         policy.successor[source], policy.label[source] = graph.targets[edge], graph.labels[edge]
-    if (lifetime == ENDLESS).any():
+    if (lifetime == IN_SAFE_REGION).any():
         graph, values = optimise(graph, policy, budget)
         budget.status.stage = "finding the best way in"
         graph, biases, ways = minimise_bias(graph, policy, values, budget)
@@ -57,12 +57,12 @@ def solve_graph(
     return Optimum(policy, biases, lifetime)
 
 
-def least_gains(graph: Graph, budget: Budget) -> tuple[Policy, Values]:
+def least_gains(graph: Graph, budget: Budget) -> tuple[GraphPolicy, Values]:
     """The verified least gain of every state, with no regard for the way in."""
     budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
     lifetime = lifetimes(graph, budget)
     policy, values = first_policy(graph, lifetime, budget), _all_dead(len(lifetime))
-    if (lifetime == ENDLESS).any():
+    if (lifetime == IN_SAFE_REGION).any():
         graph, values = optimise(graph, policy, budget)
     verify(graph, policy, values, lifetime, budget)
     return policy, values

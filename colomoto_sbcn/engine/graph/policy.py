@@ -10,9 +10,8 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget, prepare
-from ..prefetching import CACHED
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
-from ..weighted_graph import Graph, size_of
+from ..sparse_graph import CACHED, Graph, size_of
 
 R = TypeVar("R")
 
@@ -25,7 +24,7 @@ DEAD = 2**31 - 1
 ALL_BITS = 2**32 - 1
 
 
-class Policy(NamedTuple):
+class GraphPolicy(NamedTuple):
     successor: Ints
     """-1 at dead states."""
     label: Ints
@@ -138,7 +137,7 @@ def _trace(successor: Ints, start: int, position: Ints, path: Ints) -> int:
     return length
 
 
-def lasso(policy: Policy, start: int, delay: int = 0) -> tuple[Ints, int]:
+def lasso(policy: GraphPolicy, start: int, delay: int = 0) -> tuple[Ints, int]:
     """The states of the run from a live `start`, and where among them its cycle begins.
 
     The cycle is taken to begin `delay` steps late: merged keys repeat before their states do.

@@ -10,10 +10,9 @@ import numpy as np
 
 from ..arrays import Ints, Longs, words_for
 from ..budget import Budget
-from ..prefetching import AHEAD
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
-from ..weighted_graph import Graph, size_of
-from .policy import Policy, Values, call, excess, rank_of
+from ..sparse_graph import AHEAD, Graph, size_of
+from .policy import GraphPolicy, Values, call, excess, rank_of
 
 MOST_PASSES = 40
 _EDGES_AT_ONCE = 2048
@@ -61,7 +60,9 @@ def _fetch_values(graph: Graph, values: Values, edge: int) -> None:
 
 
 @helper
-def _take_if_better(graph: Graph, policy: Policy, values: Values, state: int, edge: int) -> bool:
+def _take_if_better(
+    graph: Graph, policy: GraphPolicy, values: Values, state: int, edge: int
+) -> bool:
     target, label = graph.targets[np.uint64(edge)], graph.labels[np.uint64(edge)]
     rank, own_rank = rank_of(values, target), rank_of(values, state)
     potential = excess(graph, values, state, label, rank) + values.potential[np.uint32(target)]
@@ -73,7 +74,9 @@ def _take_if_better(graph: Graph, policy: Policy, values: Values, state: int, ed
 
 
 @Kernel
-def _rescan(graph: Graph, policy: Policy, values: Values, changes: _Changes, picked: Longs) -> int:
+def _rescan(
+    graph: Graph, policy: GraphPolicy, values: Values, changes: _Changes, picked: Longs
+) -> int:
     """Against the order of discovery, as changes travel that way. Counts the states changed."""
     count, state = 0, len(values.rank) - 1
     for last in range(len(graph.targets), 0, -len(picked)):
@@ -88,7 +91,7 @@ def _rescan(graph: Graph, policy: Policy, values: Values, changes: _Changes, pic
 
 
 def rescan(
-    graph: Graph, policy: Policy, values: Values, changed: Ints, budget: Budget
+    graph: Graph, policy: GraphPolicy, values: Values, changed: Ints, budget: Budget
 ) -> tuple[bool, int]:
     """Whether the optimality equations now hold, and the passes made since states `changed`."""
     states, picked = len(values.rank), np.empty(_EDGES_AT_ONCE, np.int64)

@@ -6,13 +6,11 @@ import numpy as np
 
 from ..arrays import Ints, Longs
 from ..budget import Budget
-from ..predecessors import Predecessors, predecessors
-from ..prefetching import AHEAD
 from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
-from ..weighted_graph import Graph, size_of
+from ..sparse_graph import AHEAD, Graph, Predecessors, predecessors, size_of
 from .bias import Ways
-from .components import Cyclic
-from .policy import Policy, lasso
+from .policy import GraphPolicy, lasso
+from .tight import Cyclic
 
 
 class _Routes(NamedTuple):
@@ -24,7 +22,12 @@ class _Routes(NamedTuple):
 
 @helper
 def _take_shortest(
-    offsets: Longs, edges: Policy, label_doses: Ints, routes: _Routes, state: int, policy: Policy
+    offsets: Longs,
+    edges: GraphPolicy,
+    label_doses: Ints,
+    routes: _Routes,
+    state: int,
+    policy: GraphPolicy,
 ) -> int:
     """Point `state` at its nearest successor, with the fewest doses. Returns those doses."""
     best = (2**31, 0)
@@ -40,13 +43,13 @@ def _take_shortest(
 @Kernel
 def _fill_routes(
     offsets: Longs,
-    edges: Policy,
+    edges: GraphPolicy,
     reverse: Predecessors,
     label_doses: Ints,
     queue: Ints,
     goals: int,
     routes: _Routes,
-    policy: Policy,
+    policy: GraphPolicy,
 ) -> None:
     head, tail = 0, goals
     while head < tail:
@@ -65,7 +68,12 @@ def _fill_routes(
 
 @hint_helper
 def _fetch_ahead(
-    offsets: Longs, edges: Policy, peeled: Ints, place: int, routes: _Routes, policy: Policy
+    offsets: Longs,
+    edges: GraphPolicy,
+    peeled: Ints,
+    place: int,
+    routes: _Routes,
+    policy: GraphPolicy,
 ) -> None:
     far, near = peeled[max(place - 2 * AHEAD, 0)], peeled[max(place - AHEAD, 0)]
     prefetch(offsets, far)
@@ -82,7 +90,12 @@ def _fetch_ahead(
 
 @Kernel
 def _extend_routes(
-    offsets: Longs, edges: Policy, label_doses: Ints, peeled: Ints, routes: _Routes, policy: Policy
+    offsets: Longs,
+    edges: GraphPolicy,
+    label_doses: Ints,
+    peeled: Ints,
+    routes: _Routes,
+    policy: GraphPolicy,
 ) -> None:
     for place in range(len(peeled) - 1, -1, -1):
         _fetch_ahead(offsets, edges, peeled, place, routes, policy)
@@ -94,14 +107,14 @@ def _extend_routes(
 
 def _route(
     graph: Graph, goals: Ints, goal_doses: Ints, label_doses: Ints, budget: Budget
-) -> tuple[Policy, _Routes]:
+) -> tuple[GraphPolicy, _Routes]:
     """Send every state to its nearest goal, and each goal back to one."""
     steps = np.full(len(graph.state_costs), -1, np.int32)
-    policy = Policy(np.empty_like(steps), np.empty_like(steps))
+    policy = GraphPolicy(np.empty_like(steps), np.empty_like(steps))
     routes = _Routes(steps, np.zeros(len(steps), np.int64))
     queue = np.empty_like(steps)
     steps[goals], routes.doses[goals], queue[: len(goals)] = 0, goal_doses, goals
-    edges = Policy(graph.targets, graph.labels)
+    edges = GraphPolicy(graph.targets, graph.labels)
     reverse = predecessors(graph.offsets, graph.targets, budget)
     arguments = graph.offsets, edges, reverse, label_doses, queue, len(goals), routes, policy
     budget.run(size_of(graph), _fill_routes, *arguments)
@@ -109,7 +122,12 @@ def _route(
 
 
 def _route_all(
-    ways: Ways, goals: Ints, goal_doses: Ints, label_doses: Ints, policy: Policy, budget: Budget
+    ways: Ways,
+    goals: Ints,
+    goal_doses: Ints,
+    label_doses: Ints,
+    policy: GraphPolicy,
+    budget: Budget,
 ) -> Ints:
     """The same in the core, and then from the states that lead to it. Returns the distances."""
     tight, (peeled, members, core) = ways.tight, ways.peeling
@@ -123,17 +141,17 @@ def _route_all(
     policy.successor[members], policy.label[members] = members[inner.successor], inner.label
     routes = _Routes(np.full_like(policy.successor, -1), np.empty(len(policy.label), np.int64))
     routes.steps[members], routes.doses[members] = inner_routes
-    edges = Policy(tight.targets, tight.labels)
+    edges = GraphPolicy(tight.targets, tight.labels)
     arguments = tight.offsets, edges, label_doses, peeled, routes, policy
     budget.run(size_of(tight), _extend_routes, *arguments)
     return routes.steps
 
 
-def break_ties(ways: Ways, label_doses: Ints, policy: Policy, budget: Budget) -> None:
+def break_ties(ways: Ways, label_doses: Ints, policy: GraphPolicy, budget: Budget) -> None:
     """Take the shortest way to a best cycle, and for state 0 the shortest cycle from there."""
     best, resting = ways.best, ways.resting
     cycles, members = best.graph, best.members
-    inner = Policy(cycles.targets, cycles.labels)
+    inner = GraphPolicy(cycles.targets, cycles.labels)
     doses = np.minimum.reduceat(label_doses[cycles.labels], cycles.offsets[:-1])
     steps = _route_all(ways, members[resting], doses[resting], label_doses, policy, budget)
     if len(cycles.targets) > len(members):

@@ -15,9 +15,8 @@ import numpy as np
 from ...errors import failed_check
 from ..arrays import Flags, Ints, Longs
 from ..budget import Budget
-from ..prefetching import AHEAD
 from ..runtime.kernels import Kernel, helper, prefetch
-from ..weighted_graph import Graph, size_of
+from ..sparse_graph import AHEAD, Graph, size_of
 from .policy import edges_of, fits_64_bits, largest_weight, over_states
 
 _MOST_PASSES = 400
@@ -27,7 +26,7 @@ _NOBODY = -1
 
 
 class Cycle(NamedTuple):
-    way_in: list[int]
+    transient: list[int]
     """The edges from state 0."""
     edges: list[int]
 
@@ -36,7 +35,7 @@ class _Ledger(NamedTuple):
     income: int
     unit: int
     """The mean is ``income / unit``, and credit counts in ``1 / unit``."""
-    credit: Longs
+    energy: Longs
     donor: Ints
     is_due: Flags
 
@@ -44,13 +43,13 @@ class _Ledger(NamedTuple):
 class _Offers(NamedTuple):
     sources: Ints
     targets: Ints
-    credit: Longs
+    energy: Longs
 
 
 @helper
 def _saved(graph: Graph, ledger: _Ledger, state: int) -> int:
     """The credit that leaves a state, before the cost of an edge's label."""
-    return ledger.credit[state] + ledger.income - ledger.unit * graph.state_costs[state]  # type: ignore[no-any-return]
+    return ledger.energy[state] + ledger.income - ledger.unit * graph.state_costs[state]  # type: ignore[no-any-return]
 
 
 @helper
@@ -61,7 +60,7 @@ def _offer(graph: Graph, ledger: _Ledger, state: int, offers: _Offers, count: in
         place = np.uint64(count)
         left = saved - ledger.unit * graph.label_costs[np.uint32(graph.labels[edge])]
         offers.sources[place], offers.targets[place] = state, graph.targets[edge]
-        offers.credit[place] = left
+        offers.energy[place] = left
         count += left > 0
     return count
 
@@ -69,10 +68,10 @@ def _offer(graph: Graph, ledger: _Ledger, state: int, offers: _Offers, count: in
 @helper
 def _accept(offers: _Offers, count: int, ledger: _Ledger) -> None:
     for place in range(count):
-        prefetch(ledger.credit, offers.targets[min(place + AHEAD, count - 1)])
+        prefetch(ledger.energy, offers.targets[min(place + AHEAD, count - 1)])
         target = np.uint32(offers.targets[place])
-        if offers.credit[place] > ledger.credit[target]:
-            ledger.credit[target], ledger.is_due[target] = offers.credit[place], True
+        if offers.energy[place] > ledger.energy[target]:
+            ledger.energy[target], ledger.is_due[target] = offers.energy[place], True
             ledger.donor[target] = offers.sources[place]
 
 
@@ -96,8 +95,8 @@ def _is_settled(first: int, last: int, graph: Graph, ledger: _Ledger) -> bool:
     for state in range(first, last):
         for edge in range(graph.offsets[state], graph.offsets[state + 1]):
             weight = graph.state_costs[state] + graph.label_costs[graph.labels[edge]]
-            left = ledger.credit[state] + ledger.income - ledger.unit * weight
-            if left > 0 and left > ledger.credit[graph.targets[edge]]:
+            left = ledger.energy[state] + ledger.income - ledger.unit * weight
+            if left > 0 and left > ledger.energy[graph.targets[edge]]:
                 return False
     return True
 
@@ -144,13 +143,13 @@ def undercut(
 
 
 def _new_ledger(mean: Fraction, states: int) -> _Ledger:
-    credit, donor = np.zeros(states, np.int64), np.full(states, _NOBODY, np.int32)
-    return _Ledger(mean.numerator, mean.denominator, credit, donor, np.ones(states, np.bool_))
+    energy, donor = np.zeros(states, np.int64), np.full(states, _NOBODY, np.int32)
+    return _Ledger(mean.numerator, mean.denominator, energy, donor, np.ones(states, np.bool_))
 
 
 def _verify(graph: Graph, ledger: _Ledger, budget: Budget) -> None:
-    is_settled = all(over_states(_is_settled, budget, ledger.credit, graph, ledger))
-    if not is_settled or ledger.credit.min() < 0:
+    is_settled = all(over_states(_is_settled, budget, ledger.energy, graph, ledger))
+    if not is_settled or ledger.energy.min() < 0:
         raise failed_check("the certificate of the cheapest cycle fails")
 
 

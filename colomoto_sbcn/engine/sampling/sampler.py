@@ -8,9 +8,16 @@ import numpy as np
 from ..arrays import Bytes, Grid, Keys, Longs
 from ..budget import Budget
 from ..runtime.kernels import Kernel
-from .gillespie import advance_in_time, readers_of
-from .program import Program, Runs, holds, load_run
-from .stepping import Draws, advance_in_steps
+from .runs import (
+    Draws,
+    Program,
+    Runs,
+    advance_in_steps,
+    advance_in_time,
+    holds,
+    load_run,
+    readers_of,
+)
 
 _OPERATIONS_PER_TRANSITION = 100
 _OPERATIONS_AT_ONCE = 100_000_000

@@ -13,12 +13,20 @@ from ...errors import ModelError, unknown
 from ...logic.circuit import FALSE, TRUE, Circuit
 from ...model.distributions import Factor, as_written
 from ...model.dynamics import ASYNCHRONOUS
-from ...model.probabilities import read_rate
+from ...model.numbers import read_rate
 from ...model.rules import Model, Pieces, constant_target
 from ..files import decode, read_bytes
+from .expressions import (
+    Cases,
+    Token,
+    Tokens,
+    cases_of,
+    evaluate_postfix,
+    possible,
+    read_expression,
+    truth_of,
+)
 from .settings import Settings, Start
-from .tokens import Token, Tokens, read_expression
-from .values import Cases, cases_of, evaluate_postfix, possible, truth_of
 
 _FORCING_RATE = 1e50
 """pyMaBoSS writes a mutation as a rate that is as good as infinite."""

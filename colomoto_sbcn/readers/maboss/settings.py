@@ -8,9 +8,8 @@ from typing import Any
 
 from ...errors import ModelError, unknown
 from ...logic.circuit import TRUE, Circuit
-from ...model.probabilities import read_rate
-from .tokens import Token, Tokens, read_expression
-from .values import Cases, evaluate_postfix
+from ...model.numbers import read_rate
+from .expressions import Cases, Token, Tokens, evaluate_postfix, read_expression
 
 _NODE_SETTINGS = ("istate", "is_internal", "refstate", "in_graph")
 

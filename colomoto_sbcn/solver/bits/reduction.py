@@ -14,7 +14,7 @@ def reduced_system(problem: ControlProblem) -> BitSystem:
 
 
 def whole_system(problem: ControlProblem) -> BitSystem:
-    return chance_system_of(problem) if problem.has_chance else system_of(problem)
+    return chance_system_of(problem) if problem.is_stochastic else system_of(problem)
 
 
 def reduced(problem: ControlProblem, system: BitSystem) -> BitSystem:

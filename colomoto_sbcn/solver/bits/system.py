@@ -6,8 +6,7 @@ from fractions import Fraction
 
 from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ...model.actions import ActionSpace
-from ...model.draws import next_bits_by_draw
-from ...model.moves import Move, moves_of, noisy_nodes
+from ...model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
 from ...model.problem import ControlProblem
 
 

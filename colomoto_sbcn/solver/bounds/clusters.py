@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...logic.bitsets import as_rows
-from ...logic.circuit import truth_table_columns
+from ...logic.circuit import as_rows, truth_table_columns
 from .signals import Signals, Variable
 
 Feature = tuple[Variable, ...]

@@ -13,8 +13,7 @@ from typing import NamedTuple
 from ...engine.budget import Budget
 from ...errors import failed_check
 from ...logic.circuit import Atom
-from ...logic.satisfiability import Formula
-from ...logic.sums import WeightedSum
+from ...logic.satisfiability import Formula, WeightedSum
 from ...model.actions import Choice
 from ..bits.system import BitSystem
 from .unrolling import Unrolling

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...engine.arrays import pack_one
 from ...engine.budget import Budget
-from ...engine.listing.simulate import simulate
+from ...engine.exploration.machine import simulate
 from ...model.actions import Choice
 from ..bits.system import BitSystem
 from ..listing.machines import to_machine

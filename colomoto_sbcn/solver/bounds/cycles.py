@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from ...engine.arrays import Ints, pack_one
 from ...engine.budget import Budget, TimeLimitError
+from ...engine.exploration.explore import Explorer
+from ...engine.exploration.table import table_of
 from ...engine.graph.optimum import least_gains
 from ...engine.graph.policy import DEAD, lasso
 from ...engine.graph.undercut import Cycle, undercut
-from ...engine.listing.explore import Explorer
-from ...engine.listing.table import table_of
-from ...engine.weighted_graph import Graph
+from ...engine.sparse_graph import Graph
 from ...logic.circuit import Atom, Evaluator
 from ...model.actions import Choice
 from ..bits.lookahead import merged_by_outcome
@@ -57,8 +57,8 @@ class Cycles(NamedTuple):
         """
 
         def tell(cycle: Cycle) -> None:
-            labels = self.graph.labels[cycle.way_in + cycle.edges]
-            offer(Lasso(self._schedule(labels), len(cycle.way_in)))
+            labels = self.graph.labels[cycle.transient + cycle.edges]
+            offer(Lasso(self._schedule(labels), len(cycle.transient)))
 
         scale = self.merged.system.scale
         least = undercut(self.graph, cost * scale, budget, tell)

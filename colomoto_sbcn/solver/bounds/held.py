@@ -10,8 +10,7 @@ import numpy as np
 
 from ...engine.budget import Budget
 from ...errors import LimitError
-from ...logic.bitsets import as_rows
-from ...logic.circuit import Atom
+from ...logic.circuit import Atom, as_rows
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..graph.constant import MAX_CONSTANT_ACTIONS, constant_costs

@@ -7,8 +7,7 @@ import numpy as np
 
 from ...engine.arrays import pack_one, unpack
 from ...engine.budget import Budget
-from ...engine.listing.machine import BLOCKED
-from ...engine.listing.simulate import simulate
+from ...engine.exploration.machine import BLOCKED, simulate
 from ...errors import failed_check
 from ...logic.circuit import Atom
 from ...model.actions import Choice

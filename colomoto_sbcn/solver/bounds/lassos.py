@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...engine.budget import Budget
 from ...logic.circuit import Atom
-from ...logic.sums import WeightedSum
+from ...logic.satisfiability import WeightedSum
 from ...model.actions import Choice
 from ..bits.system import BitSystem
 from .unrolling import Unrolling

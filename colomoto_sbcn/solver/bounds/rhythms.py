@@ -9,7 +9,7 @@ import numpy as np
 
 from ...engine.arrays import Floats, Longs
 from ...engine.budget import Budget
-from ...logic.bitsets import as_rows
+from ...logic.circuit import as_rows
 from .incumbent import Incumbent
 from .lassos import Lasso
 from .simulation import Simulator

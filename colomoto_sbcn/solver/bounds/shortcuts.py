@@ -4,7 +4,7 @@ import numpy as np
 
 from ...engine.arrays import Longs
 from ...engine.budget import Budget
-from ...logic.bitsets import as_rows
+from ...logic.circuit import as_rows
 from .incumbent import Incumbent
 from .lassos import Lasso
 from .simulation import Simulator, differences
@@ -46,24 +46,24 @@ def _best_variant(incumbent: Incumbent, simulator: Simulator, budget: Budget) ->
     best = int(np.argmin(np.where(valid, excess, np.inf)))
     if best == 0:
         return None
-    way_in = [simulator.choices[action] for action in variants[: ends[best], best]]
-    return Lasso(way_in + cycle, len(way_in))
+    transient = [simulator.choices[action] for action in variants[: ends[best], best]]
+    return Lasso(transient + cycle, len(transient))
 
 
-def _variants(original: Longs, way_in: int, actions: int, most: int) -> tuple[Longs, Longs]:
+def _variants(original: Longs, transient: int, actions: int, most: int) -> tuple[Longs, Longs]:
     """One column a schedule, the original first, and their lengths. Steps are cut or changed."""
     cuts = [(0, 0)] + [
-        (first, min(length, way_in - first))
-        for first in range(way_in)
-        for length in (1, 2, 3, 4, 6, 8, way_in)
+        (first, min(length, transient - first))
+        for first in range(transient)
+        for length in (1, 2, 3, 4, 6, 8, transient)
     ]
     cuts = list(dict.fromkeys(cuts))
     shorter = [
         np.resize(np.delete(original, slice(first, first + length)), len(original))
         for first, length in cuts
     ]
-    actions = max(1, min(actions, most // (way_in + 1)))
-    changed = np.tile(original, (way_in * actions, 1))
+    actions = max(1, min(actions, most // (transient + 1)))
+    changed = np.tile(original, (transient * actions, 1))
     rows = np.arange(len(changed))
     changed[rows, rows // actions] = rows % actions
     ends = [len(original) - length for _, length in cuts] + [len(original)] * len(changed)

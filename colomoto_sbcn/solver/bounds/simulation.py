@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Longs
-from ...logic.bitsets import as_rows, to_bitsets
-from ...logic.circuit import Atom, Evaluator
+from ...logic.circuit import Atom, Evaluator, as_rows, to_bitsets
 from ...model.actions import Choice
 from ..bits.system import BitSystem
 from ..listing.machines import control_bits

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...engine.arrays import Flags, Floats, Keys, Longs
 from ...engine.budget import Budget
-from ...engine.chance.chain import STOP
-from ...engine.chance.optimum import endless_options, solve_process
-from ...engine.chance.outcome import gains_of, long_run
-from ...errors import InfeasibleError, listing
+from ...engine.mdp.chain import STOP
+from ...engine.mdp.optimum import safe_choices, solve_average
+from ...engine.mdp.outcome import gains_of, limiting_distribution
+from ...errors import InfeasibleError, joined
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
@@ -46,16 +46,16 @@ def solve_process_listing(
     tell_bound: Callable[[float], None] | None = None,
 ) -> ChanceSolution:
     """`tell_bound` is given the proved lower bound, as soon as it is known."""
-    setting = listed.setting(budget)
-    allowed, is_feasible = endless_options(setting)
+    context = listed.context(budget)
+    allowed, is_feasible = safe_choices(context)
     _require_feasible(problem, listed, is_feasible)
 
     def tell(lower: Floats) -> None:
         if tell_bound:
             tell_bound(proved_bounds(listed, is_feasible, lower, lower)[0])
 
-    ties = partial(simplest_policy, listed, setting)
-    solved = solve_process(setting, allowed, listed.rounding, ties, tell)
+    ties = partial(simplest_policy, listed, context)
+    solved = solve_average(context, allowed, listed.rounding, ties, tell)
     del allowed
 
     budget.status.stage = "finding the long run"
@@ -63,7 +63,7 @@ def solve_process_listing(
     lower, upper = proved_bounds(listed, is_feasible, solved.lower, solved.upper)
     cost = float(tidy(np.clip(origin.mean(solved.gains), lower, upper)))
     actions = np.where(
-        is_feasible, listed.process.menus.actions[setting.chosen(solved.policy)], np.int32(-1)
+        is_feasible, listed.mdp.choice_sets.actions[context.chosen(solved.policy)], np.int32(-1)
     )
     atoms = problem.actions.atoms()
     controls = dict(zip(atoms, control_bits(atoms, listed.choices), strict=True))
@@ -71,8 +71,8 @@ def solve_process_listing(
     def control_at(states: Longs) -> dict[Atom, Flags]:
         return {atom: by_action[actions[states]] for atom, by_action in controls.items()}
 
-    run = long_run(setting, solved.policy, origin.over(setting.states))
-    ranks = np.arange(setting.states, dtype=np.int32)
+    run = limiting_distribution(context, solved.policy, origin.over(context.states))
+    ranks = np.arange(context.states, dtype=np.int32)
     start_costs = counts_by_cost(listed, is_feasible, solved.gains)
     encoding, gains = plain_encoding(listed.system), tidy(solved.gains)
     return ChanceSolution(
@@ -86,7 +86,7 @@ def solve_process_listing(
             Feedback(
                 encoding, listed.system.held, listed.table, listed.choices, actions, ranks, gains
             ),
-            visited_states(listed, setting, solved.policy),
+            visited_states(listed, context, solved.policy),
             float(tidy(origin.mean(solved.biases))),
             phenotype_of(problem, listed, run, solved.gains, control_at),
         ),
@@ -103,7 +103,7 @@ def _require_feasible(problem: ControlProblem, listed: ProcessListing, is_feasib
         f"no controller surely meets the constraints: chance can always break {' or '.join(names)}"
     )
     if chances is not None and serves.any():
-        on = listing(
+        on = joined(
             (node for node, level in listed.starts.state(int(np.argmin(serves))).items() if level),
             12,
         )
@@ -127,12 +127,12 @@ def held_cost(
     None if it may break a constraint from any of the `feasible_starts` that feedback can serve.
     """
     listed = list_problem(problem, system, budget, max_states, columns)
-    setting = listed.setting(budget)
-    _, is_feasible = endless_options(setting)
+    context = listed.context(budget)
+    _, is_feasible = safe_choices(context)
     if (
         listed.starts.totals(is_feasible[: listed.starts.count].astype(np.int64), 2)[1]
         < feasible_starts
     ):
         return None
-    gains = gains_of(setting, np.where(is_feasible, 0, STOP).astype(np.int32))
+    gains = gains_of(context, np.where(is_feasible, 0, STOP).astype(np.int32))
     return float(tidy(origin_of(listed, is_feasible, gains, gains).mean(gains)))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Floats, Grid, Longs
-from ...engine.chance.outcome import LongRun
+from ...engine.mdp.outcome import LimitingDistribution
 from ...logic.circuit import Atom, mode_atom
 from ...model.problem import ControlProblem
 from ...model.rules import level_atoms
@@ -19,7 +19,7 @@ from .starts import tidy
 def phenotype_of(
     problem: ControlProblem,
     listed: ProcessListing,
-    run: LongRun,
+    run: LimitingDistribution,
     gains: Floats,
     control_at: Callable[[Longs], Mapping[Atom, NDArray[Any]]],
 ) -> Phenotype:

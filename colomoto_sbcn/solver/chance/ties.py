@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Flags, Ints, Keys, Longs, pack_one, unpack
-from ...engine.chance.certificate import options_of
-from ...engine.chance.chain import STOP
-from ...engine.chance.outcome import visited_from
-from ...engine.chance.setting import Setting
-from ...engine.process import Process
+from ...engine.mdp.certificate import choices_of
+from ...engine.mdp.chain import STOP
+from ...engine.mdp.context import MdpContext
+from ...engine.mdp.outcome import visited_from
+from ...engine.sparse_mdp import Mdp
 from ..listing.process_listing import ProcessListing
 
 _MOST_LEAVES = 64
@@ -29,17 +29,19 @@ class _Leaf(NamedTuple):
     action: int
 
 
-def simplest_policy(listed: ProcessListing, setting: Setting, policy: Ints, is_tied: Flags) -> Ints:
+def simplest_policy(
+    listed: ProcessListing, context: MdpContext, policy: Ints, is_tied: Flags
+) -> Ints:
     """`is_tied` marks the options that are as good as those of `policy`."""
-    process = setting.process
-    is_tied = is_tied | options_of(setting, policy)
+    mdp = context.mdp
+    is_tied = is_tied | choices_of(context, policy)
     if np.count_nonzero(is_tied) == np.count_nonzero(policy != STOP):
         return policy
-    visited = np.flatnonzero(visited_states(listed, setting, policy))
+    visited = np.flatnonzero(visited_states(listed, context, policy))
     most = min(_MOST_EXAMPLES, _MOST_CELLS // len(listed.choices))
     visited = visited[policy[visited] != STOP]
     examples = visited[:: 1 + len(visited) // most]
-    states, _, actions = _tied_options(process, is_tied, examples)
+    states, _, actions = _tied_choices(mdp, is_tied, examples)
     if len(states) == len(examples):
         return policy
     is_good = np.zeros((len(examples), len(listed.choices)), np.float32)
@@ -47,28 +49,28 @@ def simplest_policy(listed: ProcessListing, setting: Setting, policy: Ints, is_t
     keys, simplest = listed.keys, policy.copy()
     for mask, pattern, action in _leaves(keys[examples], len(listed.system.state), is_good):
         inside = np.flatnonzero(((keys & mask) == pattern).all(axis=1))
-        states, options, actions = _tied_options(process, is_tied, inside)
+        states, options, actions = _tied_choices(mdp, is_tied, inside)
         simplest[states[actions == action]] = options[actions == action]
     return simplest
 
 
-def visited_states(listed: ProcessListing, setting: Setting, policy: Ints) -> Flags:
+def visited_states(listed: ProcessListing, context: MdpContext, policy: Ints) -> Flags:
     """From every feasible start."""
     is_start = (np.arange(len(policy)) < listed.starts.count) & (policy != STOP)
-    return visited_from(setting, policy, is_start)
+    return visited_from(context, policy, is_start)
 
 
-def _tied_options(process: Process, is_tied: Flags, states: Longs) -> tuple[Longs, Longs, Ints]:
+def _tied_choices(mdp: Mdp, is_tied: Flags, states: Longs) -> tuple[Longs, Longs, Ints]:
     """The state, the place in its menu and the action of each tied option of `states`."""
-    counts = process.first_option[states + 1] - process.first_option[states]
+    counts = mdp.first_choice[states + 1] - mdp.first_choice[states]
     owners = np.repeat(states, counts)
     options = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
-    kept = is_tied[process.first_option[owners] + options]
+    kept = is_tied[mdp.first_choice[owners] + options]
     owners, options = owners[kept], options[kept]
     return (
         owners,
         options,
-        process.menus.actions[process.menus.starts[process.menu[owners]] + options],
+        mdp.choice_sets.actions[mdp.choice_sets.starts[mdp.choice_set[owners]] + options],
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...engine.arrays import unpack
 from ...engine.budget import Budget
-from ...engine.chance.optimum import endless_options, solve_process
-from ...engine.chance.outcome import visited_from
+from ...engine.mdp.optimum import safe_choices, solve_average
+from ...engine.mdp.outcome import visited_from
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
@@ -74,18 +74,18 @@ def best_within(
     columns = [c._replace(mode=mode) for c in choices for mode in drawn or [c.mode]]
     inside = _starting_anywhere(problem, held, free)
     listed = list_process(inside, _confined(system, held, free), budget, columns=columns)
-    setting = listed.setting(budget)
-    allowed, is_feasible = endless_options(setting)
+    context = listed.context(budget)
+    allowed, is_feasible = safe_choices(context)
     if not is_feasible.any():
         return None
-    ties = partial(simplest_policy, listed, setting)
-    solved = solve_process(setting, allowed, listed.rounding, ties)
+    ties = partial(simplest_policy, listed, context)
+    solved = solve_average(context, allowed, listed.rounding, ties)
     least = solved.upper[is_feasible].min()
     if least >= below:
         return None
     is_best = is_feasible & (solved.upper <= least + 1e-8 * max(1, abs(least)))
-    is_kept, atoms = visited_from(setting, solved.policy, is_best), listed.system.state
-    actions = listed.process.menus.actions[setting.chosen(solved.policy)][is_kept]
+    is_kept, atoms = visited_from(context, solved.policy, is_best), listed.system.state
+    actions = listed.mdp.choice_sets.actions[context.chosen(solved.policy)][is_kept]
     treatment = fit_treatment(problem.network, atoms, listed.keys[is_kept], actions, listed.choices)
     guard = fit_literal(treatment.circuit, atoms, listed.keys, is_kept)
     entrance = dict(held)

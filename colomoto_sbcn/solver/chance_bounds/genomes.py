@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Keys, Longs
 from ...logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
-from ...logic.cover import minimised
+from ...logic.minimisation import minimised
 from ...model.actions import Choice
 from ...model.network import Network
 from ...model.rules import level_atoms

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...engine.budget import Budget, SizeLimitError
-from ...engine.chance.chain import StiffError
+from ...engine.mdp.chain import StiffError
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem

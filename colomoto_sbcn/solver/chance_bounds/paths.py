@@ -13,7 +13,7 @@ import numpy as np
 
 from ...engine.budget import Budget
 from ...errors import failed_check
-from ...logic.bitsets import to_bitsets
+from ...logic.circuit import to_bitsets
 from ...model.actions import Choice
 from .subspaces import FREE, OFF, ON, Lanes, Subspace, Subspaces, is_inside
 

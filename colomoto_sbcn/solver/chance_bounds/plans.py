@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ...logic.circuit import TRUE, Atom, Circuit
-from ...logic.cover import minimised
+from ...logic.minimisation import minimised
 from ...model.network import Network
 from ..treatment import Treatment, completed
 from .subspaces import Subspace

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Floats
 from ...engine.budget import Budget
-from ...logic.bitsets import as_rows, to_bitsets
-from ...logic.circuit import Atom, Evaluator
+from ...logic.circuit import Atom, Evaluator, as_rows, to_bitsets
 from ...logic.possibility import Possibility
 from ...model.actions import Choice
 from ..listing.machines import control_bits

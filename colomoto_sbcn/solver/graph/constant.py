@@ -6,10 +6,10 @@ from fractions import Fraction
 import numpy as np
 
 from ...engine.budget import Budget
+from ...engine.exploration.explore import Explorer
+from ...engine.exploration.table import table_of
 from ...engine.graph.optimum import least_gains
 from ...engine.graph.policy import DEAD
-from ...engine.listing.explore import Explorer
-from ...engine.listing.table import table_of
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.merging import merged_form, plain_encoding

@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 
 from ...engine.budget import Budget
-from ...engine.graph.dead_ends import ENDLESS
 from ...engine.graph.karp import minimum_mean_cycle
 from ...engine.graph.optimum import Optimum, solve_graph
 from ...engine.graph.policy import DEAD, lasso
+from ...engine.graph.pruning import IN_SAFE_REGION
 from ...errors import failed_check
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
@@ -42,7 +42,7 @@ def solve_listing(
     first_edges: list[int] | None = None,
 ) -> Solution:
     optimum = solve_graph(listed.states.graph, listed.label_doses, budget, first_edges or ())
-    if not (optimum.lifetime[: listed.starts.count] == ENDLESS).any():
+    if not (optimum.lifetime[: listed.starts.count] == IN_SAFE_REGION).any():
         raise explain(problem, listed, optimum.lifetime, budget)
     feedback = _feedback(listed, optimum)
     start = _worst_start(listed, optimum)

@@ -6,9 +6,8 @@ import numpy as np
 
 from ...engine.arrays import Ints, unpack
 from ...engine.budget import Budget
-from ...errors import InfeasibleError, listing, shorten
-from ...logic.bitsets import evaluate_rows
-from ...logic.circuit import Evaluator
+from ...errors import InfeasibleError, joined, shorten
+from ...logic.circuit import Evaluator, evaluate_rows
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..listing.machines import control_bits
@@ -22,7 +21,7 @@ def explain(
     """Follow the longest run, and name the constraints that block every action at its end."""
     if listed.starts.count == 0:
         texts = [f'"{item.text}"' for item in problem.expressions if item.on_state_alone]
-        return InfeasibleError(f"every initial state is forbidden by {listing(texts)}")
+        return InfeasibleError(f"every initial state is forbidden by {joined(texts)}")
     graph = listed.states.graph
     start = state = int(np.argmax(lifetime[: listed.starts.count]))
     labels = []
@@ -48,7 +47,7 @@ def explain_run(
     _, states, _ = follow(problem, start, used, actions, budget)
     bits = unpack(states[-1:], len(problem.network.bits))[0].tolist()
     levels = problem.network.levels_of(bits)
-    on = listing((node for node, level in levels.items() if level), 12) or "no node"
+    on = joined((node for node, level in levels.items() if level), 12) or "no node"
     every_constraint = " or ".join(f'"{shorten(item.text)}"' for item in problem.expressions)
     culprits = _culprits(problem, choices, bits) if choices else every_constraint
     return InfeasibleError(

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Ints, Keys, Longs, pack_one, unpack
 from ...engine.budget import Budget
-from ...engine.listing.machine import BLOCKED, Machine
-from ...engine.listing.simulate import simulate
+from ...engine.exploration.machine import BLOCKED, Machine, simulate
 from ...errors import LimitError, failed_check
 from ...logic.circuit import Atom
 from ...model.actions import Choice

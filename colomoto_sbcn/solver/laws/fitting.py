@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ...engine.arrays import Flags, Ints, Keys, unpack
 from ...logic.circuit import FALSE, Atom, Circuit, mode_atom
-from ...logic.cover import fit
+from ...logic.minimisation import fit
 from ...model.actions import Choice
 from ...model.network import Network
 from ..listing.machines import control_bits

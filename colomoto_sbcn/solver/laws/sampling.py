@@ -8,9 +8,8 @@ import numpy as np
 
 from ...engine.arrays import Grid, pack_one
 from ...engine.budget import Budget
-from ...engine.sampling.program import Program
+from ...engine.sampling.runs import Draws, Program
 from ...engine.sampling.sampler import Sampler
-from ...engine.sampling.stepping import Draws
 from ...errors import LimitError
 from ...logic.circuit import mode_atom
 from ...model.moves import noisy_nodes

@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from ...engine.arrays import Ints, Keys
-from ...engine.listing.table import empty_table, intern_all, with_room
+from ...engine.exploration.table import empty_table, intern_all, with_room
 from ...logic.circuit import TRUE, Atom, Circuit
 from ...model.actions import Choice
 from ...model.network import Network

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Keys, Longs, pack, unpack
-from ...engine.listing.table import empty_table, first_rows, intern_all, with_room
+from ...engine.exploration.table import empty_table, first_rows, intern_all, with_room
 from ...logic.circuit import Atom
 
 _PAIRS_PER_ROUND = 1024

@@ -7,15 +7,14 @@ import numpy as np
 
 from ...engine.arrays import Keys, pack, unpack
 from ...engine.budget import Budget
-from ...engine.listing.explore import StateGraph
-from ...engine.listing.table import table_of
-from ...engine.weighted_graph import Graph
+from ...engine.exploration.explore import StateGraph
+from ...engine.exploration.table import table_of
+from ...engine.sparse_graph import Graph
 from ...errors import ProblemError
-from ...logic.bitsets import to_bitsets
-from ...logic.circuit import Evaluator
+from ...logic.circuit import Evaluator, to_bitsets
 from ...model.actions import Choice
+from ...model.numbers import common_scale, read_weight
 from ...model.problem import ControlProblem, allows
-from ...model.weights import common_scale, read_weight
 from ..bits.system import BitSystem
 from .machines import control_bits
 

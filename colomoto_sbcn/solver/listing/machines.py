@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Longs, pack, words_for
-from ...engine.listing.machine import Machine
-from ...logic.bitsets import evaluate_rows
-from ...logic.circuit import Atom, Circuit, Evaluator
+from ...engine.exploration.machine import Machine
+from ...logic.circuit import Atom, Circuit, Evaluator, evaluate_rows
 from ...model.actions import ActionSpace, Choice
 from ..bits.merging import Encoding
 from ..bits.system import BitSystem, gates_reading

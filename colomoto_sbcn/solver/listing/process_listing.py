@@ -11,12 +11,11 @@ import numpy as np
 
 from ...engine.arrays import EPSILON, Floats, Grid, Keys, unpack
 from ...engine.budget import Budget, SizeLimitError
-from ...engine.chance.setting import Setting
-from ...engine.listing.explore_process import ProcessExplorer
-from ...engine.listing.options import FORBIDDEN, Moves
-from ...engine.listing.table import Table, table_of
-from ...engine.noise import Noise, noise_over
-from ...engine.process import Process, Rounding
+from ...engine.exploration.choices import FORBIDDEN, Moves
+from ...engine.exploration.explore_mdp import MdpExplorer
+from ...engine.exploration.table import Table, table_of
+from ...engine.mdp.context import MdpContext
+from ...engine.sparse_mdp import Mdp, Noise, Rounding, noise_over
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.moves import noisy_nodes
@@ -43,7 +42,7 @@ class ProcessListing:
     start_chances: Floats | None
     """None for one start, or for a set of them."""
     table: Table
-    process: Process
+    mdp: Mdp
     noise: Noise | None
     rounding: Rounding
     layer_ends: Sequence[int] = ()
@@ -52,8 +51,8 @@ class ProcessListing:
     def keys(self) -> Keys:
         return self.table.filled
 
-    def setting(self, budget: Budget) -> Setting:
-        return Setting(self.process, self.noise, budget)
+    def context(self, budget: Budget) -> MdpContext:
+        return MdpContext(self.mdp, self.noise, budget)
 
 
 def list_process(
@@ -88,10 +87,10 @@ def list_process(
     chances = distribution and start_chances(distribution, system.state, keys)
     pricing = step_cost and partial(_add_step_costs, problem, system, columns, step_cost, budget)
     is_asynchronous = problem.dynamics.is_asynchronous
-    explorer = ProcessExplorer(machine, moves, is_asynchronous, system.scale, table, pricing)
+    explorer = MdpExplorer(machine, moves, is_asynchronous, system.scale, table, pricing)
     del table, keys  # the explorer replaces them as it grows
     depth = None if noisy else problem.objective.horizon  # noise needs all states of a block
-    process, table, layer_ends = explorer.run(budget, max_states, depth)
+    mdp, table, layer_ends = explorer.run(budget, max_states, depth)
     keys = table.filled
     return ProcessListing(
         system=system,
@@ -99,9 +98,9 @@ def list_process(
         starts=starts,
         start_chances=chances if distribution else None,  # type: ignore[arg-type]
         table=table,
-        process=process,
+        mdp=mdp,
         noise=noise_over(keys, len(noisy), float(problem.dynamics.noise)) if noisy else None,
-        rounding=_rounding(system, moves, process),
+        rounding=_rounding(system, moves, mdp),
         layer_ends=layer_ends,
     )
 
@@ -129,12 +128,12 @@ def list_merged_process(
         keeps_loops=problem.objective.horizon is not None,
     )
     table, starts = number_starts(problem, encoding, budget)
-    explorer = ProcessExplorer(machine, moves, False, system.scale, table)
-    process, table, layer_ends = explorer.run(budget, max_states, problem.objective.horizon)
+    explorer = MdpExplorer(machine, moves, False, system.scale, table)
+    mdp, table, layer_ends = explorer.run(budget, max_states, problem.objective.horizon)
     chances = starts.shares(problem.initial_count) if problem.distribution else None
-    rounding = _rounding(system, moves, process)
+    rounding = _rounding(system, moves, mdp)
     listed = ProcessListing(
-        merged, columns.actions, starts, chances, table, process, None, rounding, layer_ends
+        merged, columns.actions, starts, chances, table, mdp, None, rounding, layer_ends
     )
     return listed, encoding
 
@@ -176,11 +175,11 @@ def _arranged(
     return moves, tuple(move.literal for move in ordered)
 
 
-def _rounding(system: BitSystem, moves: Moves, process: Process) -> Rounding:
+def _rounding(system: BitSystem, moves: Moves, mdp: Mdp) -> Rounding:
     """Each condition and each draw adds at most two roundings to a weight."""
     inexact = len(moves.draws) + 2 * int(np.count_nonzero(moves.weights != 1)) + 2
     costs = sum(abs(weight) for _, weight in system.terms) / system.scale
-    costs += float(abs(process.menus.costs).max(initial=0))
+    costs += float(abs(mdp.choice_sets.costs).max(initial=0))
     return Rounding(inexact * EPSILON, 4 * (len(moves.draws) + 2) * EPSILON * costs)
 
 

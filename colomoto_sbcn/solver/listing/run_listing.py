@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...engine.arrays import Ints, Keys, Longs
-from ...engine.listing.explore import StateGraph
-from ...engine.listing.table import table_of
-from ...engine.weighted_graph import Graph
+from ...engine.exploration.explore import StateGraph
+from ...engine.exploration.table import table_of
+from ...engine.sparse_graph import Graph
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.merging import plain_encoding

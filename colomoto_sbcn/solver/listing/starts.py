@@ -14,8 +14,15 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Floats, Keys, Longs, pack_one
 from ...engine.budget import Budget
-from ...engine.listing.counting import KeyCounter
-from ...engine.listing.table import Table, empty_table, enlarged, first_rows, intern_all, table_of
+from ...engine.exploration.counting import KeyCounter
+from ...engine.exploration.table import (
+    Table,
+    empty_table,
+    enlarged,
+    first_rows,
+    intern_all,
+    table_of,
+)
 from ...errors import LimitError
 from ...logic.circuit import Atom, Evaluator
 from ...model.cubes import Cube

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...engine.arrays import Ints, Keys
 from ...engine.budget import Budget, SizeLimitError
-from ...engine.listing.explore import Explorer, StateGraph
-from ...engine.listing.table import table_of
+from ...engine.exploration.explore import Explorer, StateGraph
+from ...engine.exploration.table import table_of
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.merging import Encoding, merged_form, plain_encoding

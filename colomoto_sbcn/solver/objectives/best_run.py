@@ -9,9 +9,8 @@ import numpy as np
 
 from ...engine.arrays import Ints, Keys, Longs, pack_one
 from ...engine.budget import Budget
+from ...engine.exploration.machine import BLOCKED, Machine, simulate
 from ...engine.game.discounted import discounted
-from ...engine.listing.machine import BLOCKED, Machine
-from ...engine.listing.simulate import simulate
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ..bits.choices import some_choices

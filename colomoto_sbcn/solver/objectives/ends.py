@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...engine.arrays import Keys, unpack
-from ...engine.game.arena import Worth
-from ...logic.bitsets import evaluate_rows
-from ...logic.circuit import Evaluator
+from ...engine.game.arena import ValueFunction
+from ...logic.circuit import Evaluator, evaluate_rows
 from ...model.problem import ControlProblem
 from ..bits.system import BitSystem
 
@@ -32,7 +31,7 @@ class Ending:
         )
         self._weights = np.array([weight for _, weight in system.end_terms], np.int64)
 
-    def worth(self, keys: Keys) -> Worth:
+    def worth(self, keys: Keys) -> ValueFunction:
         bits = self._system.state
         counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
         for first in range(0, len(keys), _ROWS_AT_ONCE):
@@ -40,4 +39,4 @@ class Ending:
             holds = evaluate_rows(self._evaluate, bits, unpack(keys[rows], len(bits)))
             is_feasible[rows] = holds[:, 0]
             counts[rows] = holds[:, 0] * (holds[:, 1:] @ self._weights)
-        return Worth(counts, self._system.scale, is_feasible)
+        return ValueFunction(counts, self._system.scale, is_feasible)

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...engine.arrays import Ints, Keys, Longs
 from ...engine.budget import Budget
-from ...engine.game.arena import BYTES_PER_EDGE, NONE, Arena, Worth, arena_of, endless_part
+from ...engine.game.arena import BYTES_PER_EDGE, NONE, Arena, ValueFunction, arena_of, safe_region
 from ...engine.game.discounted import require_printable, solve_discounted
 from ...engine.game.horizon import solve_horizon
 from ...engine.game.mean_payoff import solve_mean_payoff
 from ...engine.game.reach import solve_reach
-from ...engine.graph.policy import Policy, lasso
+from ...engine.graph.policy import GraphPolicy, lasso
 from ...errors import failed_check
 from ...model.distributions import is_uniform
 from ...model.problem import ControlProblem
@@ -47,7 +47,7 @@ class Play:
     ) -> None:
         self._problem, self.listed, self._draws, self._budget = problem, listed, draws, budget
         self.keys = listed.states.table.filled
-        self.end: Worth | None = None
+        self.end: ValueFunction | None = None
 
     @classmethod
     def of(
@@ -67,7 +67,7 @@ class Play:
             listed = list_states(problem, system, budget, max_states, None, columns.choices, extent)
         return cls(problem, listed, columns.draws, budget)
 
-    def over_the_horizon(self) -> tuple[Worth, Sequence[tuple[int, Ints]]]:
+    def over_the_horizon(self) -> tuple[ValueFunction, Sequence[tuple[int, Ints]]]:
         objective = self._problem.objective
         steps, end = objective.horizon or 0, self.end or self._ending
         require_printable(
@@ -115,7 +115,7 @@ class Play:
         if not objective.ends:
             ahead = np.append(arena.targets, np.int32(NONE))[strategy]
             path, cycle_start = lasso(
-                Policy(ahead, ahead), self._worst_start, self.listed.encoding.delay
+                GraphPolicy(ahead, ahead), self._worst_start, self.listed.encoding.delay
             )
             return path.astype(np.int64), strategy[path].astype(np.int64), cycle_start
         states, edges, changes = [self._worst_start], list[int](), dict(phases)
@@ -135,7 +135,7 @@ class Play:
         return arena_of(graph, label_columns, self._draws)
 
     @property
-    def _ending(self) -> Worth:
+    def _ending(self) -> ValueFunction:
         return Ending(self.listed.explored or self.listed.system).worth(self.keys)
 
     @cached_property
@@ -147,7 +147,7 @@ class Play:
         if objective.ends:
             worth, strategy = solve_reach(arena, scale, self._ending, self._budget)
             return _Solved(arena, *_by_place(worth), [(0, strategy)])
-        arena = endless_part(arena, self._budget)
+        arena = safe_region(arena, self._budget)
         if objective.discount:
             places, costs, strategy = solve_discounted(arena, objective.discount, self._budget)
         else:
@@ -196,7 +196,7 @@ class Play:
         )
 
 
-def _by_place(worth: Worth) -> tuple[Longs, list[Fraction]]:
+def _by_place(worth: ValueFunction) -> tuple[Longs, list[Fraction]]:
     counts, places = np.unique(worth.counts, return_inverse=True)
     costs = [Fraction(count, worth.unit) for count in counts.tolist()]
     return np.where(worth.is_feasible, places, NONE), costs

@@ -9,12 +9,11 @@ import numpy as np
 
 from ...engine.arrays import EPSILON, Flags, Floats, Ints
 from ...engine.budget import Budget, SizeLimitError
-from ...engine.chance.chain import STOP
-from ...engine.chance.discounted import solve_discounted
-from ...engine.chance.horizon import solve_horizon
-from ...engine.chance.reach import best_chances, resting_at, solve_reach
-from ...engine.chance.setting import Setting
-from ...engine.chance.totals import Totals
+from ...engine.mdp.chain import STOP
+from ...engine.mdp.context import BoundedValues, MdpContext
+from ...engine.mdp.discounted import solve_discounted
+from ...engine.mdp.horizon import solve_horizon
+from ...engine.mdp.reach import best_chances, resting_at, solve_reach
 from ...errors import InfeasibleError
 from ...logic.circuit import TRUE
 from ...model.distributions import is_uniform
@@ -50,7 +49,7 @@ class Expectation:
         worth = Ending(listed.system).worth(listed.keys)
         costs = worth.counts / worth.unit
         errors = 2 * EPSILON * abs(costs)
-        self.end = Totals(worth.is_feasible, costs, costs - errors, costs + errors, [])
+        self.end = BoundedValues(worth.is_feasible, costs, costs - errors, costs + errors, [])
 
     @classmethod
     def of(
@@ -73,17 +72,17 @@ class Expectation:
         return cls(problem, list_problem(problem, system, budget, max_states), budget)
 
     @cached_property
-    def totals(self) -> Totals:
+    def totals(self) -> BoundedValues:
         objective, rounding = self._problem.objective, self.listed.rounding
         if objective.horizon:
-            return self._over_the_horizon(self._setting, self.end, float(objective.factor))
-        ties = partial(simplest_policy, self.listed, self._setting)
+            return self._over_the_horizon(self._context, self.end, float(objective.factor))
+        ties = partial(simplest_policy, self.listed, self._context)
         if objective.ends:
-            return solve_reach(self._setting, self.end, rounding, ties)
+            return solve_reach(self._context, self.end, rounding, ties)
         if self._problem.dynamics.is_asynchronous:
-            return solve_discounted(self._setting, objective.decay, 1.0, rounding, ties)
+            return solve_discounted(self._context, objective.decay, 1.0, rounding, ties)
         factor = 1 / objective.factor
-        return solve_discounted(self._setting, float(factor - 1), float(factor), rounding, ties)
+        return solve_discounted(self._context, float(factor - 1), float(factor), rounding, ties)
 
     @cached_property
     def figures(self) -> Figures | None:
@@ -122,32 +121,34 @@ class Expectation:
         return ObjectiveSolution("howard", figures, unserved, feedback, None, self._visited())
 
     @cached_property
-    def _setting(self) -> Setting:
+    def _context(self) -> MdpContext:
         listed = self.listed
         if self._problem.objective.stops_at_target:
-            return resting_at(listed.process, listed.noise, self.end.is_feasible, self._budget)
-        return listed.setting(self._budget)
+            return resting_at(listed.mdp, listed.noise, self.end.is_feasible, self._budget)
+        return listed.context(self._budget)
 
-    def _over_the_horizon(self, setting: Setting, end: Totals, discount: float) -> Totals:
+    def _over_the_horizon(
+        self, context: MdpContext, end: BoundedValues, discount: float
+    ) -> BoundedValues:
         problem, listed = self._problem, self.listed
         seen = listed.noise.bits if listed.noise else 0
         may_idle = problem.dynamics.noise < 1 and len(noisy_nodes(problem)) > seen
         steps = problem.objective.horizon or 0
-        return solve_horizon(setting, end, steps, discount, may_idle, listed.rounding)
+        return solve_horizon(context, end, steps, discount, may_idle, listed.rounding)
 
     def _actions(self, policy: Ints) -> Ints:
-        setting = self._setting
-        actions = setting.process.menus.actions[setting.chosen(policy)]
+        context = self._context
+        actions = context.mdp.choice_sets.actions[context.chosen(policy)]
         return np.where(policy == STOP, np.int32(INFEASIBLE), actions)
 
     def _visited(self) -> Flags | None:
         """More than that under noise, and over a horizon in which too much is drawn to retrace."""
-        problem, setting = self._problem, self._setting
+        problem, context = self._problem, self._context
         if self._encoding.delay or (problem.objective.horizon and _has_plain_draws(problem)):
             return None
-        if setting.noise or problem.objective.horizon:
-            return np.ones(setting.states, np.bool_)
-        return visited_states(self.listed, setting, self.totals.phases[0][1])
+        if context.noise or problem.objective.horizon:
+            return np.ones(context.states, np.bool_)
+        return visited_states(self.listed, context, self.totals.phases[0][1])
 
     def _no_way(self) -> InfeasibleError:
         problem, starts = self._problem, self.listed.starts
@@ -165,13 +166,15 @@ class Expectation:
     def _best_chances(self) -> tuple[Floats, Flags]:
         """Of meeting the target, and where the constraints can surely be met."""
         if self._problem.objective.stops_at_target:
-            return best_chances(self._setting, self.end.is_feasible)
+            return best_chances(self._context, self.end.is_feasible)
         listed, misses = self.listed, np.where(self.end.is_feasible, 0.0, 1.0)
-        process, anywhere = listed.process, replace(listed.system, may_end=TRUE)
-        menus = process.menus._replace(costs=0 * process.menus.costs)
-        free = process._replace(state_costs=0 * process.state_costs, menus=menus)
-        end = Totals(Ending(anywhere).worth(listed.keys).is_feasible, misses, misses, misses, [])
-        totals = self._over_the_horizon(Setting(free, listed.noise, self._budget), end, 1.0)
+        mdp, anywhere = listed.mdp, replace(listed.system, may_end=TRUE)
+        choice_sets = mdp.choice_sets._replace(costs=0 * mdp.choice_sets.costs)
+        free = mdp._replace(state_costs=0 * mdp.state_costs, choice_sets=choice_sets)
+        end = BoundedValues(
+            Ending(anywhere).worth(listed.keys).is_feasible, misses, misses, misses, []
+        )
+        totals = self._over_the_horizon(MdpContext(free, listed.noise, self._budget), end, 1.0)
         return np.clip(1 - totals.costs, 0, 1), totals.is_feasible
 
 

@@ -30,7 +30,7 @@ def listing_of(
     close: Closing = lambda system: system,
 ) -> Play | Expectation:
     """`system` is the problem's, after `close` and the reductions."""
-    if not problem.has_chance:
+    if not problem.is_stochastic:
         return Play.of(problem, system, budget, max_states)
 
     def with_draws() -> BitSystem:

@@ -29,7 +29,7 @@ def solve_objective(
     most_states_first: int,
     with_a_limit: Callable[[Budget], Budget],
 ) -> ObjectiveSolution:
-    is_drawn = problem.has_chance or problem.is_game or problem.initial_count > 1
+    is_drawn = problem.is_stochastic or problem.is_game or problem.initial_count > 1
     can_search = problem.objective.ends and not (is_drawn or problem.has_functions)
     if method == "karp":
         raise ProblemError(f'method="karp" cannot be used with {problem.objective_key}')

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Ints, Keys, Longs, owners
 from ...engine.budget import Budget
-from ...engine.chance.totals import Totals
-from ...engine.game.arena import Worth
+from ...engine.game.arena import ValueFunction
+from ...engine.mdp.context import BoundedValues
 from ...model.objective import STEP
 from ...model.problem import ControlProblem
 from ..bits.reduction import reduced, whole_system
@@ -71,7 +71,7 @@ def ends_of_process(problem: ControlProblem, listed: ProcessListing, seeds: Keys
     if listed.noise:
         return np.arange(len(listed.keys))
     starts = listed.starts.count if seeds is None else len(seeds)
-    return last_states(problem, listed.process.offsets, listed.process.targets, starts)
+    return last_states(problem, listed.mdp.offsets, listed.mdp.targets, starts)
 
 
 def spread(values: NDArray[V], last: Longs, states: int) -> NDArray[V]:
@@ -100,14 +100,16 @@ def schedule_figures(
         listed = list_problem(part, system, budget, max_states, seeds=seeds)
         return Expectation(part, listed, budget), listed.keys, ends_of_process(part, listed, seeds)
 
-    if problem.has_chance:
+    if problem.is_stochastic:
         means = phases_of(problem, treatment, system, expect)
         for (later, _, _), (earlier, _, last) in pairwise(reversed(means)):
             parts = (spread(v, last, len(earlier.listed.keys)) for v in later.totals[:4])  # type: ignore[arg-type]
-            earlier.end = Totals(*parts, [])  # type: ignore[call-arg, arg-type]
+            earlier.end = BoundedValues(*parts, [])  # type: ignore[call-arg, arg-type]
         return means[0].listed.figures
     plays = phases_of(problem, treatment, system, play)
     for (after, _, _), (before, _, last) in pairwise(reversed(plays)):
         (counts, unit, is_feasible), states = after.over_the_horizon()[0], len(before.keys)
-        before.end = Worth(spread(counts, last, states), unit, spread(is_feasible, last, states))
+        before.end = ValueFunction(
+            spread(counts, last, states), unit, spread(is_feasible, last, states)
+        )
     return plays[0].listed.figures

@@ -64,13 +64,13 @@ def no_way(problem: ControlProblem, best_chance: float | None = None) -> Infeasi
         aims.append(f'{verb} the target "{shorten(objective.target)}"')
     if names and best_chance is None:
         aims.append(f"meets {' and '.join(names)}")
-    surely = "surely " * (problem.has_chance or problem.is_game)
+    surely = "surely " * (problem.is_stochastic or problem.is_game)
     steps = f" in {objective.horizon:,} step(s)" if objective.horizon else ""
     starts = " from every start that may be drawn" * bool(problem.distribution)
     fault = f"no controller {surely}{' and '.join(aims)}{steps}{starts}"
     if problem.is_game:
         return InfeasibleError(f"{fault}: the adversary can prevent it.")
-    if objective.target is not None and (best_chance is not None or not problem.has_chance):
+    if objective.target is not None and (best_chance is not None or not problem.is_stochastic):
         chance = best_chance or 0
         shown = "just below 1" if chance > 1 - 1e-9 else f"{chance:.9g}"
         return InfeasibleError(f"{fault}: the best probability is {shown}.")

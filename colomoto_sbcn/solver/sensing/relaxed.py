@@ -8,9 +8,9 @@ import numpy as np
 
 from ...engine.arrays import Flags, Ints, Keys
 from ...engine.budget import Budget
-from ...engine.chance.optimum import endless_options, solve_process
 from ...engine.graph.optimum import least_gains
 from ...engine.graph.policy import DEAD
+from ...engine.mdp.optimum import safe_choices, solve_average
 from ...logic.circuit import Atom
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
@@ -38,7 +38,7 @@ def solve_relaxed(
     problem: ControlProblem, system: BitSystem, max_states: float, budget: Budget
 ) -> Relaxed | None:
     """None if no initial state is served."""
-    return (_under_chance if problem.has_chance else _on_a_graph)(
+    return (_under_chance if problem.is_stochastic else _on_a_graph)(
         problem, system, max_states, budget
     )
 
@@ -77,20 +77,20 @@ def _under_chance(
     problem: ControlProblem, system: BitSystem, max_states: float, budget: Budget
 ) -> Relaxed | None:
     listed = list_problem(problem, system, budget, max_states)
-    setting = listed.setting(budget)
-    allowed, is_feasible = endless_options(setting)
+    context = listed.context(budget)
+    allowed, is_feasible = safe_choices(context)
     is_served = is_feasible[: listed.starts.count]
     if not (is_served.all() if problem.distribution else is_served.any()):
         return None
-    ties = partial(simplest_policy, listed, setting)
-    solved = solve_process(setting, allowed, listed.rounding, ties)
-    is_visited = visited_states(listed, setting, solved.policy)
+    ties = partial(simplest_policy, listed, context)
+    solved = solve_average(context, allowed, listed.rounding, ties)
+    is_visited = visited_states(listed, context, solved.policy)
     return Relaxed(
         *proved_bounds(listed, is_feasible, solved.lower, solved.upper),
         listed.starts.totals(is_served.astype(np.int64), 2)[1],
         listed.system.state,
         listed.keys[is_visited],
-        setting.chain(solved.policy).is_recurrent[is_visited],
-        listed.process.menus.actions[setting.chosen(solved.policy)][is_visited],
+        context.chain(solved.policy).is_recurrent[is_visited],
+        listed.mdp.choice_sets.actions[context.chosen(solved.policy)][is_visited],
         listed.choices,
     )

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from itertools import count
 
 from ...engine.budget import Budget
-from ...errors import InfeasibleError, LimitError, failed_check, listing
+from ...errors import InfeasibleError, LimitError, failed_check, joined
 from ...model.problem import ControlProblem
 from ..bits.choices import some_choices
 from ..bits.reduction import agreed_bits, reduce
@@ -87,7 +87,7 @@ class SensorSearch:
         return self._best is not None and self._meet(bound, self._best[0], 2)
 
     def _meet(self, lower: Cost, upper: Cost, strictness: int = 1) -> bool:
-        if not self._problem.has_chance:
+        if not self._problem.is_stochastic:
             return lower >= upper
         return are_close(float(lower), float(lower + strictness * (upper - lower)))
 
@@ -130,7 +130,7 @@ class SensorSearch:
     @cached_property
     def _breeder(self) -> LawBreeder:
         problem, system = self._problem, self._system
-        if not problem.has_chance:
+        if not problem.is_stochastic:
             moving = chance_system_of(problem)
             moving = restrict(moving, moving.state, {}, system.actions)
             system = reduce(moving, agreed_bits(problem), watched=problem.sensed_bits)
@@ -147,7 +147,7 @@ class SensorSearch:
     def _solution(self, stopped_by: str) -> Solution | ChanceSolution:
         problem, lower = self._problem, self._lower_bound
         if self._best is None or lower is None:
-            sensors = listing(problem.sensors or ()) or "no node"
+            sensors = joined(problem.sensors or ()) or "no node"
             if lower is None:
                 raise InfeasibleError(
                     f"no law that reads only {sensors} meets the constraints from every start that "
@@ -162,7 +162,7 @@ class SensorSearch:
         closed = following(problem, self._system, treatment)
         if lower > self._best[0]:
             raise failed_check("the lower bound is above the cost of a law")
-        if problem.has_chance:
+        if problem.is_stochastic:
             solved = solve_process_listing(problem, list_problem(problem, closed, budget), budget)
             lower = min(float(lower), solved.average_cost)
             return replace(

@@ -8,7 +8,7 @@ from pytest import approx
 from synthetic import counter
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine.chance import optimum
+from colomoto_sbcn.engine.mdp import optimum
 
 
 def timed(rules, *, initial=(), cost, **options):

@@ -11,7 +11,7 @@ from oracle import holds
 from pytest import approx
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine.chance import linear
+from colomoto_sbcn.engine.mdp import linear
 
 SLACK = Fraction(1, 10**20)  # what the brute force's discount leaves
 

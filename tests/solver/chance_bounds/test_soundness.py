@@ -30,7 +30,7 @@ def parts_of(case):
     """Skips a case that has no chance or no controller."""
     assume((optimum := least_cost(case)) is not None)
     problem = problem_record(case.problem())
-    assume(problem.has_chance)
+    assume(problem.is_stochastic)
     system = reduced_system(problem)
     return optimum, problem, system, Subspaces(flows_of(problem, system))
 

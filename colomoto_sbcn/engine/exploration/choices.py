@@ -1,0 +1,395 @@
+"""What both kinds of updating share as they turn one evaluated state into its options.
+
+The neighbours and options of states under synchronous updating: all nodes draw at once.
+
+The neighbours and options of states under asynchronous updating: one move at a time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Grid, Ints, Keys, Longs
+from ..runtime.kernels import Kernel, helper
+from .lists import COUNT, Lists, append, close, forget, has_room
+from .table import Table, fetch_slot, hash_key, intern, room
+
+FORBIDDEN = np.inf
+ACTION_BITS = 20
+"""An entry of a menu is ``row << ACTION_BITS | action``, with the option's cost."""
+
+
+class Moves(NamedTuple):
+    """What can happen in a step. A move flips one bit, or none.
+
+    Output i of the machine is a condition. The weight of a move is the sum of those of its
+    conditions that hold. The machine has one action for each choice and each draw of the mode.
+    """
+
+    bits: Ints
+    """-1 for a node that stays as it is."""
+    first_condition: Longs
+    weights: Floats
+    draws: Floats
+    """The probability of each mode that chance may draw."""
+    sure_moves: int
+    """In synchronous steps, the first moves each happen whenever their condition holds."""
+    first_move: Longs
+    """The others come in groups, of which one move happens."""
+    calm: float
+    """The probability of a synchronous step without noise."""
+    noisy_bits: int
+    """The lowest bits, which noise flips in synchronous steps."""
+    keeps_loops: bool = False
+    """Whether a synchronous step to the same state is listed, as a horizon needs."""
+
+
+class Evaluated(NamedTuple):
+    """A block of states, one in each column."""
+
+    conditions: Keys
+    """Row ``(choice * draws + draw) * words + word``."""
+    costs: Grid
+    """One row a choice: its expected cost, or FORBIDDEN."""
+
+
+class Draft(NamedTuple):
+    """The process so far, with room to grow."""
+
+    offsets: Longs
+    targets: Ints
+    common: Ints
+    choice_set: Ints
+    rows: Lists
+    choice_sets: Lists
+
+
+@helper
+def has_room_for_state(draft: Draft, table: Table, state: int, choices: int, edges: int) -> bool:
+    """Whether a state fits that has up to `edges` neighbours, and as many entries in its rows."""
+    if min(room(table), len(draft.targets) - draft.offsets[state]) < edges:
+        return False
+    return has_room(draft.rows, choices + 1, edges) and has_room(draft.choice_sets, 1, choices)
+
+
+@helper
+def weight_of(moves: Moves, move: int, block: Evaluated, action: int, column: int) -> float:
+    first_word = action * ((len(moves.weights) + 63) >> 6)
+    weight = 0.0
+    for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
+        holds = (block.conditions[first_word + (output >> 6), column] >> (output & 63)) & 1
+        weight += holds * moves.weights[output]
+    return weight
+
+
+@helper
+def flip(keys: Keys, row: int, bit: int) -> None:
+    keys[row, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
+
+
+@helper
+def copy_key(source: Keys, source_row: int, target: Keys, target_row: int) -> None:
+    for word in range(source.shape[1]):
+        target[target_row, word] = source[source_row, word]
+
+
+@helper
+def close_choice_set(
+    choice_sets: Lists, row_of: Ints, least: Floats, costs: Grid, column: int
+) -> int:
+    """Of the choices that have one row, only the cheapest are options. `least` is by row."""
+    for choice in range(len(row_of)):
+        if costs[choice, column] != FORBIDDEN:
+            least[row_of[choice]] = FORBIDDEN
+    for choice in range(len(row_of)):
+        if costs[choice, column] != FORBIDDEN:
+            least[row_of[choice]] = min(least[row_of[choice]], costs[choice, column])
+    for choice in range(len(row_of)):
+        cost = costs[choice, column]
+        if cost != FORBIDDEN and cost == least[row_of[choice]]:
+            append(choice_sets, int(row_of[choice]) << ACTION_BITS | choice, cost)
+    return close(choice_sets)
+
+
+class Scratch(NamedTuple):
+    keys: Keys
+    """The successors in hand."""
+    chances: Floats
+    hashes: Longs
+    differences: Longs
+    """The conditions on which the choices differ."""
+    varying: Ints
+    patterns: Lists
+    choice_set_of: Ints
+    """By pattern."""
+    row_of: Ints
+    least: Floats
+    place_of: Ints
+    """By state: where it is among the neighbours in hand, if it is one."""
+    totals: Floats
+    """By neighbour: its weight under the choice in hand."""
+
+
+NOISE_LINKS = 2
+
+
+@helper
+def most_outcomes(moves: Moves, block: Evaluated, column: int) -> float:
+    """A limit on the neighbours of a state: the outcomes of all its choices."""
+    total, draws = float(NOISE_LINKS), len(moves.draws)
+    for action in range(len(block.costs) * draws):
+        outcomes = 1.0
+        for group in range(len(moves.first_move) - 1):
+            possible = 0
+            for move in range(moves.first_move[group], moves.first_move[group + 1]):
+                possible += weight_of(moves, move, block, action, column) > 0
+            outcomes *= possible
+        total += outcomes
+    return total
+
+
+@helper
+def _branch(
+    moves: Moves, group: int, block: Evaluated, action: int, column: int, count: int, into: Scratch
+) -> int:
+    """Let one node draw in each of the `count` outcomes so far. Returns their new number."""
+    first, last = moves.first_move[group], moves.first_move[group + 1]
+    possible = 0
+    for move in range(first, last):
+        possible += weight_of(moves, move, block, action, column) > 0
+    copy = possible
+    for move in range(first, last):
+        chance = weight_of(moves, move, block, action, column)
+        if chance > 0:
+            copy -= 1  # the originals are changed last
+            for outcome in range(count):
+                row = copy * count + outcome
+                copy_key(into.keys, outcome, into.keys, row)
+                into.chances[row] = into.chances[outcome] * chance
+                if moves.bits[move] >= 0:
+                    flip(into.keys, row, moves.bits[move])
+    return possible * count
+
+
+@helper
+def _outcomes(moves: Moves, block: Evaluated, action: int, column: int, into: Scratch) -> int:
+    """Turn the state in the first row of `into` into its successors, and count them."""
+    for move in range(moves.sure_moves):
+        if weight_of(moves, move, block, action, column) > 0:
+            flip(into.keys, 0, moves.bits[move])
+    count = 1
+    for group in range(len(moves.first_move) - 1):
+        count = _branch(moves, group, block, action, column, count, into)
+    return count
+
+
+@helper
+def _link_by_noise(bits: int, state: int, table: Table, scratch: Scratch, draft: Draft) -> int:
+    """Noise joins all values of its bits. Two links a state, as in a shift register, do so too."""
+    mask, links = (1 << bits) - 1, NOISE_LINKS if bits else 0
+    for link in range(links):
+        copy_key(table.keys, state, scratch.keys, 0)
+        word = scratch.keys[0, 0]
+        scratch.keys[0, 0] = (word & ~mask) | ((word << 1 | link) & mask)
+        number = intern(table, scratch.keys, 0, hash_key(scratch.keys, 0))
+        draft.targets[draft.offsets[state] + link] = number
+        append(draft.rows, link, 0.0)
+    return links
+
+
+@helper
+def _add_outcomes(
+    count: int, skipped: int, first: int, known: int, table: Table, scratch: Scratch, draft: Draft
+) -> int:
+    """Add their chances to the `known` neighbours from edge `first` on, or to new ones."""
+    for outcome in range(count):
+        target = intern(table, scratch.keys, outcome, hash_key(scratch.keys, outcome))
+        if target == skipped:
+            continue
+        place = scratch.place_of[target]
+        if place >= known or draft.targets[first + place] != target:
+            place, known = known, known + 1
+            scratch.place_of[target], draft.targets[first + place] = place, target
+            scratch.totals[place] = 0
+        scratch.totals[place] += scratch.chances[outcome]
+    return known
+
+
+@helper
+def _close_row(rows: Lists, totals: Floats, known: int) -> int:
+    for place in range(known):
+        if totals[place] > 0:
+            append(rows, place, totals[place])
+            totals[place] = 0
+    return close(rows)
+
+
+@Kernel
+def expand_synchronous(
+    moves: Moves,
+    block: Evaluated,
+    base: int,
+    done: int,
+    stop: int,
+    table: Table,
+    scratch: Scratch,
+    draft: Draft,
+) -> int:
+    """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
+    choices, draws = len(block.costs), len(moves.draws)
+    for state in range(done, stop):
+        column, known, skipped = state - base, 0, -1 if moves.keeps_loops else state
+        edges = min(most_outcomes(moves, block, column), len(scratch.totals) + 1)
+        if edges > len(scratch.totals) or not has_room_for_state(
+            draft, table, state, choices, int(edges)
+        ):
+            return state
+        links = _link_by_noise(moves.noisy_bits, state, table, scratch, draft)
+        draft.common[state], first = close(draft.rows), draft.offsets[state] + links
+        for choice in range(choices):
+            if block.costs[choice, column] == FORBIDDEN:
+                continue
+            for draw in range(draws):
+                copy_key(table.keys, state, scratch.keys, 0)
+                scratch.chances[0] = moves.calm * moves.draws[draw]
+                count = _outcomes(moves, block, choice * draws + draw, column, scratch)
+                known = _add_outcomes(count, skipped, first, known, table, scratch, draft)
+            scratch.row_of[choice] = _close_row(draft.rows, scratch.totals, known)
+        draft.choice_set[state] = close_choice_set(
+            draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
+        )
+        draft.offsets[state + 1] = first + known
+    return stop
+
+
+@helper
+def _compare_choices(block: Evaluated, draws: int, column: int, differences: Longs) -> int:
+    """Mark the conditions on which allowed choices differ. Returns the first of them, or -1."""
+    words, first = len(differences), -1
+    for word in range(words):
+        differences[word] = 0
+    for choice in range(len(block.costs)):
+        if block.costs[choice, column] == FORBIDDEN:
+            continue
+        first = choice if first < 0 else first
+        for draw in range(draws):
+            for word in range(words):
+                own = block.conditions[(choice * draws + draw) * words + word, column]
+                other = block.conditions[(first * draws + draw) * words + word, column]
+                differences[word] |= own ^ other
+    return first
+
+
+@helper
+def _varies(moves: Moves, move: int, differences: Longs) -> bool:
+    """If one condition of the move varies, all are marked."""
+    differs = 0
+    for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
+        differs |= (differences[output >> 6] >> (output & 63)) & 1
+    for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
+        differences[output >> 6] |= np.int64(differs) << np.int64(output & 63)
+    return differs != 0
+
+
+@helper
+def _rate(moves: Moves, move: int, block: Evaluated, choice: int, column: int) -> float:
+    rate, draws = 0.0, len(moves.draws)
+    for draw in range(draws):
+        rate += moves.draws[draw] * weight_of(moves, move, block, choice * draws + draw, column)
+    return rate
+
+
+@helper
+def _note_neighbour(table: Table, state: int, bit: int, scratch: Scratch, place: int) -> None:
+    copy_key(table.keys, state, scratch.keys, place)
+    flip(scratch.keys, place, bit)
+    scratch.hashes[place] = hash_key(scratch.keys, place)
+    fetch_slot(table, scratch.hashes[place])
+
+
+@helper
+def _close_choice_rows(
+    moves: Moves, block: Evaluated, column: int, varying: int, scratch: Scratch, draft: Draft
+) -> None:
+    for choice in range(len(block.costs)):
+        if block.costs[choice, column] != FORBIDDEN:
+            for place in range(varying):
+                rate = _rate(moves, scratch.varying[place], block, choice, column)
+                if rate > 0:
+                    append(draft.rows, place, rate)
+            scratch.row_of[choice] = close(draft.rows)
+
+
+@helper
+def _pattern(moves: Moves, block: Evaluated, column: int, scratch: Scratch, patterns: Lists) -> int:
+    """The number of all that decides a state's menu: each choice's varying conditions and cost."""
+    words = len(scratch.differences)
+    rows = words * len(moves.draws)
+    for choice in range(len(block.costs)):
+        cost = block.costs[choice, column]
+        append(patterns, block.conditions[choice * rows, column] & scratch.differences[0], cost)
+        for row in range(1, rows):
+            word = block.conditions[choice * rows + row, column]
+            append(patterns, word & scratch.differences[row % words], cost)
+    for word in range(words):
+        append(patterns, scratch.differences[word], 0.0)
+    return close(patterns)
+
+
+@helper
+def _choice_set(
+    moves: Moves, block: Evaluated, column: int, varying: int, scratch: Scratch, draft: Draft
+) -> int:
+    """Few patterns serve most states, so their menus are remembered while there is room."""
+    patterns, words = scratch.patterns, len(scratch.differences)
+    if not has_room(patterns, 1, words * (1 + len(block.costs) * len(moves.draws))):
+        forget(patterns)
+    known = patterns.sizes[COUNT]
+    pattern = _pattern(moves, block, column, scratch, patterns)
+    if pattern == known:
+        _close_choice_rows(moves, block, column, varying, scratch, draft)
+        choice_set = close_choice_set(
+            draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
+        )
+        scratch.choice_set_of[pattern] = choice_set
+    return scratch.choice_set_of[pattern]  # type: ignore[no-any-return]
+
+
+@Kernel
+def expand_asynchronous(
+    moves: Moves,
+    block: Evaluated,
+    base: int,
+    done: int,
+    stop: int,
+    table: Table,
+    scratch: Scratch,
+    draft: Draft,
+) -> int:
+    """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
+    choices = len(block.costs)
+    for state in range(done, stop):
+        if not has_room_for_state(draft, table, state, choices, choices * len(moves.bits)):
+            return state
+        column, common, varying = state - base, 0, 0
+        first = _compare_choices(block, len(moves.draws), column, scratch.differences)
+        for move in range(len(moves.bits) if first >= 0 else 0):
+            if _varies(moves, move, scratch.differences):
+                scratch.varying[varying] = move
+                varying += 1
+                continue
+            rate = _rate(moves, move, block, first, column)
+            if rate > 0:
+                append(draft.rows, common, rate)
+                _note_neighbour(table, state, moves.bits[move], scratch, common)
+                common += 1
+        draft.common[state] = close(draft.rows)
+        for place in range(varying):
+            bit = moves.bits[scratch.varying[place]]
+            _note_neighbour(table, state, bit, scratch, common + place)
+        draft.choice_set[state] = _choice_set(moves, block, column, varying, scratch, draft)
+        for place in range(common + varying):
+            number = intern(table, scratch.keys, place, scratch.hashes[place])
+            draft.targets[draft.offsets[state] + place] = number
+        draft.offsets[state + 1] = draft.offsets[state] + common + varying
+    return stop

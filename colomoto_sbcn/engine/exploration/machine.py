@@ -1,0 +1,157 @@
+"""A transition function as a flat gate program, and the kernels that evaluate it bit-sliced.
+
+Follows a given sequence of actions from one state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Ints, Keys, Longs
+from ..budget import Budget
+from ..runtime.kernels import Kernel, helper
+
+BLOCKED = 2**63 - 1
+"""The cost of an action that a constraint forbids."""
+
+
+class Machine(NamedTuple):
+    """Gates over numbered signals. A literal is ``2 * signal + negated``.
+
+    Signal 0 is false. The state's bits follow, padded to whole words, then the control bits, then
+    the gates. Gates that read no control come first: they are the same for every action.
+    """
+
+    state_bits: int
+    first_control: int
+    first_gate: int
+    static_gates: int
+    left: Ints
+    right: Ints
+    outputs: Ints
+    """The successor's bits."""
+    allowed: int
+    state_terms: Ints
+    state_weights: Longs
+    mixed_terms: Ints
+    """Cost terms that read both the state and the action."""
+    mixed_weights: Longs
+    action_costs: Longs
+    controls: Keys
+    """Row c holds control bit c of every action."""
+    gate_controls: Longs
+    """For each gate, bit c is set if it depends on control c. Those from 63 on share the last."""
+
+
+class Block(NamedTuple):
+    """Room for a block of states, and for what every action does to them."""
+
+    signals: Longs
+    successors: Keys
+    """Row ``action * words + word``, one column a state."""
+    costs: Keys
+    """One row an action. The state's own cost is not included."""
+
+
+def operations_per_state(machine: Machine) -> int:
+    """Roughly what it takes to list one state's edges without a compiler."""
+    actions = len(machine.action_costs)
+    return len(machine.left) * -(-actions // 64) + actions * (len(machine.outputs) + 12)
+
+
+@helper
+def read(signals: Longs, literal: int) -> int:
+    # The mask tells the compiler that the index is not negative, which saves it a test.
+    return signals[literal >> 1 & 0x7FFFFFFF] ^ -(literal & 1)  # type: ignore[no-any-return]
+
+
+@helper
+def load_state(machine: Machine, signals: Longs, key: Longs) -> None:
+    signals[0] = 0
+    for bit in range(machine.state_bits):
+        signals[1 + bit] = -((key[bit >> 6] >> (bit & 63)) & 1)
+
+
+@helper
+def run_gates(machine: Machine, signals: Longs, first: int, last: int) -> None:
+    left, right = machine.left[first:last], machine.right[first:last]
+    results = signals[machine.first_gate + first :]
+    for gate in range(len(left)):
+        results[gate] = read(signals, left[gate]) & read(signals, right[gate])
+
+
+@helper
+def load_actions(machine: Machine, signals: Longs, group: int) -> None:
+    """Give each of the 64 bit positions one action, from ``64 * group`` on."""
+    for control in range(len(machine.controls)):
+        signals[machine.first_control + control] = machine.controls[control, group]
+
+
+@helper
+def output_word(machine: Machine, signals: Longs, word: int, position: int) -> int:
+    packed = 0
+    outputs = machine.outputs[64 * word : 64 * word + 64]
+    for bit in range(len(outputs)):
+        packed |= ((read(signals, outputs[bit]) >> position) & 1) << bit
+    return packed
+
+
+@helper
+def weigh(signals: Longs, terms: Ints, weights: Longs, position: int) -> int:
+    total = 0
+    for term in range(len(terms)):
+        total += weights[term] * ((read(signals, terms[term]) >> position) & 1)
+    return total
+
+
+@helper
+def action_cost(machine: Machine, signals: Longs, action: int) -> int:
+    position = action & 63
+    if not (read(signals, machine.allowed) >> position) & 1:
+        return BLOCKED
+    mixed = weigh(signals, machine.mixed_terms, machine.mixed_weights, position)
+    return machine.action_costs[action] + mixed  # type: ignore[no-any-return]
+
+
+@helper
+def evaluate_state(machine: Machine, key: Longs, block: Block, state_costs: Longs) -> None:
+    """Evaluate one state, 64 actions at a time: the way for thin graphs and for many actions."""
+    signals, actions = block.signals, len(machine.action_costs)
+    words = len(block.successors) // actions
+    load_state(machine, signals, key)
+    run_gates(machine, signals, 0, machine.static_gates)
+    state_costs[0] = weigh(signals, machine.state_terms, machine.state_weights, 0)
+    for action in range(actions):
+        if action & 63 == 0:
+            load_actions(machine, signals, action >> 6)
+            run_gates(machine, signals, machine.static_gates, len(machine.left))
+        block.costs[action, 0] = action_cost(machine, signals, action)
+        for word in range(words):
+            packed = output_word(machine, signals, word, action & 63)
+            block.successors[action * words + word, 0] = packed
+
+
+@Kernel
+def _follow(machine: Machine, actions: Ints, signals: Longs, states: Keys, costs: Longs) -> None:
+    for time in range(len(actions)):
+        action = actions[time]
+        load_state(machine, signals, states[time])
+        load_actions(machine, signals, action >> 6)
+        run_gates(machine, signals, 0, len(machine.left))
+        costs[time] = action_cost(machine, signals, action)
+        if costs[time] != BLOCKED:
+            costs[time] += weigh(signals, machine.state_terms, machine.state_weights, 0)
+        for word in range(states.shape[1]):
+            states[time + 1, word] = output_word(machine, signals, word, action & 63)
+
+
+def simulate(machine: Machine, start: Longs, actions: Ints, budget: Budget) -> tuple[Keys, Longs]:
+    """The states from `start` to after the last action, and each step's cost or BLOCKED."""
+    signals = np.zeros(machine.first_gate + len(machine.left), np.int64)
+    operations = len(actions) * (len(signals) + len(machine.outputs))
+    budget.expect(operations)
+    states = np.empty((len(actions) + 1, len(start)), np.int64)
+    states[0] = start
+    costs = np.empty(len(actions), np.int64)
+    budget.run(operations, _follow, machine, actions, signals, states, costs)
+    return states, costs

@@ -1,0 +1,210 @@
+"""An open-addressing hash table that numbers packed keys in order of arrival."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Ints, Keys, Longs, words_for
+from ..budget import Budget, prepare
+from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
+from ..sparse_graph import AHEAD
+
+MISSING = -1
+MAX_KEYS = 2**31 - 2**24
+
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_OPERATIONS_A_KEY = 20
+_MOST_KEYS_MOVED_IN_PYTHON = 1024
+_HALF_WORD = np.uint64(32)
+_SLOT_BITS = 2**31 - 1
+
+
+class Table(NamedTuple):
+    keys: Keys
+    slots: Ints
+    """MISSING, or a key's number with some bits of its hash above it, so that other keys are seldom
+    fetched in vain. At most five eighths are in use."""
+    size: Longs
+    """One entry, so that kernels can change it."""
+
+    @property
+    def filled(self) -> Keys:
+        return self.keys[: self.size[0]]
+
+
+# Most keys have one word, so the first is taken before each loop. Unsigned indices spare the
+# compiler a test for negative ones.
+
+
+@helper
+def hash_key(keys: Keys, row: int) -> int:
+    mixed = np.uint64(keys[np.uint64(row), 0]) * _MULTIPLIER
+    for word in range(1, keys.shape[1]):
+        mixed = (mixed ^ (mixed >> _HALF_WORD) ^ np.uint64(keys[row, word])) * _MULTIPLIER
+    mixed = (mixed ^ (mixed >> _HALF_WORD)) * _MULTIPLIER
+    return np.int64(mixed >> _HALF_WORD)  # type: ignore[return-value]
+
+
+@helper
+def same_key(keys: Keys, row: int, others: Keys, other_row: int) -> bool:
+    difference = keys[np.uint64(row), 0] ^ others[np.uint64(other_row), 0]
+    for word in range(1, keys.shape[1]):
+        difference |= keys[row, word] ^ others[other_row, word]
+    return difference == 0  # type: ignore[no-any-return]
+
+
+@helper
+def _tag(table: Table, hashed: int) -> int:
+    return hashed & _SLOT_BITS & -len(table.slots)
+
+
+@helper
+def _number_in(table: Table, slot: int) -> int:
+    entry = np.int64(table.slots[np.uint64(slot)])
+    return entry & (len(table.slots) - 1) if entry >= 0 else MISSING  # type: ignore[return-value]
+
+
+@helper
+def _next_candidate(table: Table, hashed: int, start: int) -> int:
+    """The first slot from `start` on that is free, or whose tag fits."""
+    mask, tag = len(table.slots) - 1, _tag(table, hashed)
+    slot = start & mask
+    while np.int64(table.slots[np.uint64(slot)]) ^ tag > mask:
+        slot = (slot + 1) & mask
+    return slot
+
+
+@helper
+def _slot_of(table: Table, keys: Keys, row: int, hashed: int) -> int:
+    """The slot that holds the key, or the free one where it belongs."""
+    slot = _next_candidate(table, hashed, hashed)
+    while table.slots[slot] >= 0 and not same_key(table.keys, _number_in(table, slot), keys, row):
+        slot = _next_candidate(table, hashed, slot + 1)
+    return slot
+
+
+@helper
+def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
+    """The key's number, after adding it if it is new. The caller has made room."""
+    slot = _slot_of(table, keys, row, hashed)
+    if table.slots[slot] == MISSING:
+        number = table.size[0]
+        table.keys[number, 0] = keys[row, 0]
+        for word in range(1, keys.shape[1]):
+            table.keys[number, word] = keys[row, word]
+        table.slots[slot] = _tag(table, hashed) | number
+        table.size[0] = number + 1
+    return _number_in(table, slot)
+
+
+@hint_helper
+def fetch_slot(table: Table, hashed: int) -> None:
+    prefetch(table.slots, hashed & (len(table.slots) - 1))
+
+
+@hint_helper
+def _fetch_key(table: Table, number: int) -> None:
+    prefetch(table.keys, number * table.keys.shape[1])
+    prefetch(table.keys, (number + 1) * table.keys.shape[1] - 1)
+
+
+@helper
+def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
+    """Look up many keys: first their tags, then the keys behind those, each fetched ahead."""
+    last = len(keys) - 1
+    for row in range(len(keys)):
+        fetch_slot(table, hashes[np.uint64(min(row + AHEAD, last))])
+        numbers[row] = _number_in(table, _next_candidate(table, hashes[row], hashes[row]))
+    for row in range(len(keys)):
+        _fetch_key(table, numbers[np.uint64(min(row + AHEAD, last))])
+        if (numbers[row] >= 0) & (not same_key(table.keys, max(numbers[row], 0), keys, row)):
+            numbers[row] = _number_in(table, _slot_of(table, keys, row, hashes[row]))
+
+
+@helper
+def intern_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: Ints) -> None:
+    """Number the keys in `rows`, adding those that are new."""
+    for place in range(len(rows)):
+        fetch_slot(table, hashes[rows[min(place + AHEAD, len(rows) - 1)]])
+        numbers[rows[place]] = intern(table, keys, rows[place], hashes[rows[place]])
+
+
+@helper
+def room(table: Table) -> int:
+    return len(table.keys) - table.size[0]  # type: ignore[no-any-return]
+
+
+@Kernel
+def _rehash(table: Table) -> None:
+    mask = len(table.slots) - 1
+    for number in range(table.size[0]):
+        fetch_slot(table, hash_key(table.keys, min(number + AHEAD, table.size[0] - 1)))
+        hashed = hash_key(table.keys, number)
+        slot = hashed & mask
+        while table.slots[slot] != MISSING:
+            slot = (slot + 1) & mask
+        table.slots[slot] = _tag(table, hashed) | number
+
+
+@Kernel
+def _intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    for row in range(len(keys)):
+        numbers[row] = intern(table, keys, row, hash_key(keys, row))
+
+
+@Kernel
+def _find_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    for row in range(len(keys)):
+        numbers[row] = _number_in(table, _slot_of(table, keys, row, hash_key(keys, row)))
+
+
+def intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    """Write each key's number, after adding those that are new. The caller has made room."""
+    prepare(_OPERATIONS_A_KEY * len(keys), _intern_all)
+    _intern_all(table, keys, numbers)
+
+
+def find_all(table: Table, keys: Keys, numbers: Ints) -> None:
+    """Write each key's number, or MISSING."""
+    prepare(_OPERATIONS_A_KEY * len(keys), _find_all)
+    _find_all(table, keys, numbers)
+
+
+def first_rows(table: Table, numbers: Ints) -> Longs:
+    """Where each key first came, among the `numbers` that it gave from empty."""
+    return np.searchsorted(np.maximum.accumulate(numbers), np.arange(table.size[0], dtype=np.int32))
+
+
+def empty_table(bits: int) -> Table:
+    keys = np.zeros((512, words_for(bits)), np.int64)
+    return Table(keys, np.full(1024, MISSING, np.int32), np.zeros(1, np.int64))
+
+
+def with_room(table: Table, extra: int) -> Table:
+    """A table that takes `extra` more keys. The old one must not be used again."""
+    if room(table) >= extra:
+        return table
+    size = int(table.size[0])
+    slots = 1 << (8 * (size + extra) // 5).bit_length()
+    keys = np.empty((slots // 8 * 5, table.keys.shape[1]), np.int64)  # unused pages cost nothing
+    keys[:size] = table.keys[:size]
+    grown = Table(keys, np.full(slots, MISSING, np.int32), table.size)
+    prepare(_OPERATIONS_A_KEY * size, _rehash)
+    _rehash(grown)
+    return grown
+
+
+def table_of(keys: Keys) -> Table:
+    """A table that numbers distinct `keys` by their rows."""
+    table = with_room(empty_table(64 * keys.shape[1]), len(keys))
+    intern_all(table, np.array(keys, np.int64, order="C"), np.empty(len(keys), np.int32))
+    return table
+
+
+def enlarged(table: Table, extra: int, budget: Budget) -> Table:
+    """`with_room` during a solve."""
+    if room(table) >= extra:
+        return table
+    if table.size[0] > _MOST_KEYS_MOVED_IN_PYTHON:
+        budget.prepare(_rehash)
+    return budget.run(int(table.size[0]), with_room, table, extra)

@@ -1,0 +1,198 @@
+"""The Markov chain that a policy makes of a process, and the equations of its values."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import LimitError
+from ..arrays import Flags, Floats, Ints
+from ..budget import Budget
+from ..runtime.kernels import Kernel, helper
+from ..sparse_mdp import Mdp, choice_row, own_edges, work_of
+from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
+from .walks import Links, blocks_of
+
+STOP = -1
+"""In a policy: the state takes no option, and keeps the value that it is given."""
+
+
+class StiffError(LimitError):
+    """A chain's equations cannot be solved in floating point."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "the process is too stiff for floating point: some events are over 10^13 times rarer "
+            "than others. Bring the rates or probabilities closer together."
+        )
+
+
+@helper
+def _copy_row(
+    mdp: Mdp,
+    row: int,
+    first_edge: int,
+    state: int,
+    stand_in: Ints,
+    with_links: bool,
+    into: Matrix,
+) -> None:
+    count = into.offsets[state + 1]
+    for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
+        target = mdp.targets[first_edge + mdp.rows.places[entry]]
+        target = stand_in[target] if len(stand_in) else target
+        if target != state and (with_links or mdp.rows.weights[entry] > 0):
+            into.targets[count] = target
+            if len(into.entries):
+                into.entries[count] = entry
+            count += 1
+    into.offsets[state + 1] = count
+
+
+@Kernel
+def _fill_matrix(mdp: Mdp, policy: Ints, stand_in: Ints, with_links: bool, matrix: Matrix) -> None:
+    for state in range(len(policy)):
+        matrix.offsets[state + 1] = matrix.offsets[state]
+        if policy[state] != STOP:
+            row = choice_row(mdp, state, policy[state])
+            _copy_row(
+                mdp,
+                mdp.common[state],
+                mdp.offsets[state],
+                state,
+                stand_in,
+                with_links,
+                matrix,
+            )
+            _copy_row(mdp, row, own_edges(mdp, state), state, stand_in, with_links, matrix)
+
+
+@Kernel
+def _mark_open(links: Links, numbers: Ints, is_closed: Flags) -> None:
+    for state in range(len(numbers)):
+        for edge in range(links.offsets[state], links.offsets[state + 1]):
+            if numbers[links.targets[edge]] != numbers[state]:
+                is_closed[numbers[state]] = False
+                break
+
+
+@Kernel
+def _turn_round(matrix: Matrix, turned: Matrix, outflows: Floats) -> None:
+    for edge in range(len(matrix.targets)):
+        turned.offsets[matrix.targets[edge]] += 1
+    for state in range(1, len(turned.offsets)):
+        turned.offsets[state] += turned.offsets[state - 1]
+    for state in range(len(outflows)):
+        for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
+            target = matrix.targets[edge]
+            turned.offsets[target] -= 1
+            turned.targets[turned.offsets[target]] = state
+            if len(matrix.entries):
+                turned.entries[turned.offsets[target]] = matrix.entries[edge]
+            outflows[state] += weight_at(matrix, edge)
+
+
+def matrix_of(
+    mdp: Mdp, policy: Ints, budget: Budget, stand_in: Ints | None, with_links: bool = False
+) -> Matrix:
+    """An edge to state s goes to ``stand_in[s]``. `with_links` adds those that stand for noise."""
+    weights, targets = mdp.rows.weights, np.empty_like(mdp.targets)
+    is_uniform = len(weights) > 0 and weights.min() == weights.max()
+    entries = np.empty(0 if with_links or is_uniform else len(targets), np.int32)
+    matrix = Matrix(np.zeros_like(mdp.offsets), targets, entries, weights, 1.0)
+    stand_in = policy[:0] if stand_in is None else stand_in
+    budget.run(work_of(mdp), _fill_matrix, mdp, policy, stand_in, with_links, matrix)
+    edges = matrix.offsets[-1]
+    return matrix._replace(targets=targets[:edges], entries=entries[:edges])
+
+
+def turned_round(matrix: Matrix, budget: Budget) -> tuple[Matrix, Floats]:
+    """The transpose, and each state's outflow."""
+    targets, entries = np.empty_like(matrix.targets), np.empty_like(matrix.entries)
+    turned = Matrix(np.zeros_like(matrix.offsets), targets, entries, matrix.weights, 0.0)
+    outflows = np.zeros(len(matrix.offsets) - 1)
+    budget.run(len(matrix.targets), _turn_round, matrix, turned, outflows)
+    return turned, outflows
+
+
+class Chain:
+    """`parts` are its strongly connected components. A closed one that moves on is a *class*."""
+
+    def __init__(self, matrix: Matrix, is_stopped: Flags, budget: Budget) -> None:
+        self.matrix, self.is_stopped, self.budget = matrix, is_stopped, budget
+        self.links = Links(matrix.offsets, matrix.targets)
+        self.parts = self._blocks = blocks_of(self.links, budget)
+
+    @cached_property
+    def is_class(self) -> Flags:
+        """By part."""
+        is_class = np.ones(len(self.parts.starts) - 1, np.bool_)
+        self.budget.run(
+            len(self.links.targets), _mark_open, self.links, self.parts.numbers, is_class
+        )
+        is_class[self.parts.numbers[self.is_stopped]] = False
+        return is_class
+
+    @cached_property
+    def is_recurrent(self) -> Flags:
+        """By state."""
+        return self.is_class[self.parts.numbers]
+
+    def over_parts(self, combine: np.ufunc, values: Floats) -> Floats:
+        return combine.reduceat(values[self.parts.members], self.parts.starts[:-1])  # type: ignore[no-any-return]
+
+    def solve(
+        self, is_free: Flags, rhs: Floats, x: Floats, tolerance: float, leak: Floats | None = None
+    ) -> None:
+        """Solve for x, in place, on whole parts that are all left or leak in the end."""
+        self._solve(is_free, rhs, leak, x, tolerance, gains_from=np.nan)
+
+    def solve_classes(self, costs: Floats, x: Floats, tolerance: float) -> Floats:
+        """The gain of each part that is a class. There x becomes its bias, up to a constant."""
+        return self._solve(self.is_recurrent, costs, None, x, tolerance, gains_from=0.0)
+
+    def drift(self, x: Floats) -> Floats:
+        drift = np.zeros(len(x))
+        self.budget.run(len(self.matrix.targets), _add_drift, self.matrix, x, drift)
+        return drift
+
+    def turned(self) -> "tuple[Chain, Floats]":
+        """The chain of the transposed equations, and the leak that they need."""
+        matrix, outflows = turned_round(self.matrix, self.budget)
+        return Chain(matrix, self.is_stopped, self.budget), outflows
+
+    def _solve(
+        self,
+        is_free: Flags,
+        rhs: Floats,
+        leak: Floats | None,
+        x: Floats,
+        tolerance: float,
+        gains_from: float,
+    ) -> Floats:
+        blocks, budget = self._blocks, self.budget
+        is_due = is_free[blocks.members[blocks.starts[:-1]]]
+        gains, leak = np.full(len(is_due), gains_from), np.zeros(len(x)) if leak is None else leak
+        equations = Equations(rhs, leak, is_due, gains, tolerance)
+        work = new_workspace(blocks, is_due)
+        operations, block = 40 * len(self.matrix.targets), -1
+        try:
+            while True:
+                arguments = self.matrix, blocks, block + 1, equations, x, work
+                if (block := budget.run(operations, solve_blocks, *arguments)) < 0:
+                    return gains
+                from .fallback import solve_with_scipy
+
+                members = blocks.members[blocks.starts[block] : blocks.starts[block + 1]]
+                if not solve_with_scipy(self.matrix, members, equations, block, x, budget):
+                    raise StiffError
+        finally:
+            work.is_cancelled[0] = True  # a limit or Ctrl-C leaves the kernel running aside
+
+
+@Kernel
+def _add_drift(matrix: Matrix, x: Floats, drift: Floats) -> None:
+    for state in range(len(x)):
+        for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
+            drift[state] += weight_at(matrix, edge) * (
+                x[matrix.targets[edge]] - matrix.own_share * x[state]
+            )

@@ -1,0 +1,70 @@
+"""SciPy's solvers, for a block that BiCGSTAB cannot settle."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ..arrays import EPSILON, Floats, Ints
+from ..budget import Budget
+from .linear import Equations, Matrix
+
+_MOST_STATES_FACTORED = 5_000
+_ROUNDS = 6
+
+
+def solve_with_scipy(
+    matrix: Matrix, members: Ints, equations: Equations, block: int, x: Floats, budget: Budget
+) -> bool:
+    """Solve one block afresh, and say if that has worked."""
+    states, is_closed = len(x), not np.isnan(equations.gains[block])
+    weights = (
+        matrix.weights[matrix.entries]
+        if len(matrix.entries)
+        else np.full(len(matrix.targets), matrix.weights[0])
+    )
+    rows = sparse.csr_array((weights, matrix.targets, matrix.offsets), (states, states))[members]
+    leak, rhs = equations.leak[members], equations.rhs[members]
+    system = sparse.diags_array(matrix.own_share * rows.sum(axis=1) + leak) - rows[:, members]
+    if is_closed:
+        system = sparse.hstack([system.tocsc()[:, :-1], np.ones((len(members), 1))])
+    sources = np.repeat(np.arange(len(members)), np.diff(rows.indptr))
+    x[members], gain = 0, 0.0
+    try:
+        solve = _solver(sparse.csc_array(system), budget)
+    except RuntimeError:  # singular, as far as floats can tell
+        return False
+    for _ in range(_ROUNDS):
+        own, others = x[members], x[rows.indices]
+        drift = np.bincount(
+            sources, rows.data * (others - matrix.own_share * own[sources]), len(members)
+        )
+        size = np.bincount(sources, rows.data * (abs(others) + abs(own[sources])), len(members))
+        residual = rhs - gain - leak * own + drift
+        if (
+            abs(residual)
+            <= equations.tolerance + 64 * EPSILON * (size + abs(rhs) + abs(leak * own))
+        ).all():
+            equations.gains[block] = gain if is_closed else np.nan
+            return True
+        correction = solve(residual)
+        if not np.isfinite(correction).all():
+            break
+        if is_closed:
+            gain, correction[-1] = gain + correction[-1], 0
+        x[members] += correction
+    return False
+
+
+def _solver(system: Any, budget: Budget) -> Callable[[Floats], Any]:
+    size = system.shape[0]
+    if size <= _MOST_STATES_FACTORED:
+        return linalg.splu(system).solve  # type: ignore[no-any-return]
+    # Factors of these graphs fill in completely, so only a triangle is used.
+    triangle = sparse.tril(system, format="csc")
+    sweep = linalg.splu(triangle, permc_spec="NATURAL", diag_pivot_thresh=0).solve
+    choices = {"rtol": 1e-10, "maxiter": 60, "callback": lambda _: budget.check()}
+    preconditioner = linalg.LinearOperator(system.shape, sweep, dtype=float)
+    return lambda rhs: linalg.gcrotmk(system, rhs, M=preconditioner, **choices)[0]

@@ -1,0 +1,240 @@
+"""The improvement step of policy iteration.
+
+The *slack* of an option is its cost, less the gain, plus the drift of the values. Values fit a
+policy where its options have slack 0, and an option with less is better.
+
+How policy iteration starts, and when it ends.
+"""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Flags, Floats, Ints
+from ..runtime.kernels import Kernel, helper
+from ..sparse_mdp import Mdp, choice_cost, choice_count, choice_row, own_edges, work_of
+from .chain import STOP
+from .context import MdpContext
+
+_ROUNDING = 16 * EPSILON
+
+
+class Prices(NamedTuple):
+    """What the slacks are made of."""
+
+    base: Floats
+    """For each state, the part that all its options share, with the noise's drift."""
+    choice_share: float
+    """1 if the options' own costs count, and otherwise 0."""
+    outflow: float
+    """What moves beyond the rows: noise, or a discount."""
+    tolerance: float
+
+
+@helper
+def _common_part(
+    mdp: Mdp, prices: Prices, values: Floats, state: int, rises: Floats
+) -> tuple[float, float, float]:
+    """What the slacks and the weights of a state's options share, and how far a slack may be off.
+
+    `rises` gets the difference in value to each of the neighbours that depend on the option.
+    """
+    rows, row, own = mdp.rows, np.uint32(mdp.common[state]), values[state]
+    first, entry = np.uint64(mdp.offsets[state]), np.uint64(rows.starts[row])
+    middle = first + np.uint64(rows.starts[row + 1]) - entry
+    slack, size = prices.base[state], 0.0
+    for edge in range(first, middle):
+        term = rows.weights[entry + edge - first] * (values[np.uint32(mdp.targets[edge])] - own)
+        slack, size = slack + term, size + abs(term)
+    for edge in range(middle, np.uint64(mdp.offsets[state + 1])):
+        rises[edge - middle] = values[np.uint32(mdp.targets[edge])] - own
+    return slack, rows.totals[row] + prices.outflow, size + abs(prices.base[state])
+
+
+@helper
+def _own_part(mdp: Mdp, prices: Prices, choice: int, rises: Floats) -> float:
+    """The rest of the slack of an option, given by its place among all menus."""
+    rows, row = mdp.rows, np.uint32(mdp.choice_sets.rows[np.uint64(choice)])
+    slack = prices.choice_share * mdp.choice_sets.costs[np.uint64(choice)]
+    for entry in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
+        slack += rows.weights[entry] * rises[np.uint32(rows.places[entry])]
+    return slack  # type: ignore[no-any-return]
+
+
+@helper
+def _margin(prices: Prices, size: float, slack: float, outflow: float, own: float) -> float:
+    return prices.tolerance + _ROUNDING * (size + abs(slack) + outflow * abs(own))
+
+
+@helper
+def _row_total(mdp: Mdp, choice: int) -> float:
+    return mdp.rows.totals[np.uint32(mdp.choice_sets.rows[np.uint64(choice)])]  # type: ignore[no-any-return]
+
+
+@Kernel
+def _sweep(
+    mdp: Mdp,
+    allowed: Flags,
+    prices: Prices,
+    policy: Ints,
+    values: Floats,
+    better: Floats,
+    rises: Floats,
+) -> float:
+    """Where `better` is `values` itself, an improvement serves the states visited after it."""
+    largest = 0.0
+    for state in range(len(policy) - 1, -1, -1):
+        mask = allowed[mdp.first_choice[state] : mdp.first_choice[state + 1]]
+        first = 0
+        while first < len(mask) and not mask[first]:
+            first += 1
+        if first == len(mask):
+            continue
+        choice_set, held, own = (
+            mdp.choice_sets.starts[mdp.choice_set[state]],
+            policy[state],
+            values[state],
+        )
+        shared, moving, size = _common_part(mdp, prices, values, state, rises)
+        shift = 0.0
+        if held != STOP and moving + _row_total(mdp, choice_set + held) > 0:
+            slack = shared + _own_part(mdp, prices, choice_set + held, rises)
+            shift = slack / (moving + _row_total(mdp, choice_set + held))
+        best = shift
+        for choice in range(first, len(mask)):
+            if not mask[choice]:
+                continue
+            slack = shared + _own_part(mdp, prices, choice_set + choice, rises)
+            outflow = moving + _row_total(mdp, choice_set + choice)
+            if slack + prices.tolerance < outflow * best and choice != held:
+                gained = outflow * shift - slack
+                if gained > _margin(prices, size, slack, outflow, own):
+                    best, policy[state], largest = slack / outflow, choice, max(largest, gained)
+        better[state] = own + (best if best > -np.inf else shift)  # -inf: a cheaper steady state
+    return largest
+
+
+def improve(
+    context: MdpContext,
+    allowed: Flags,
+    prices: Prices,
+    policy: Ints,
+    values: Floats,
+    better: Floats | None = None,
+) -> float:
+    """Change `policy` in place. Returns the largest slack gained, or 0 if nothing has changed."""
+    arguments = allowed, _with_noise(context, prices, values), policy, values
+    mdp, better = context.mdp, values if better is None else better
+    return context.budget.run(
+        work_of(mdp), _sweep, mdp, *arguments, better, np.empty(context.most_neighbours)
+    )
+
+
+def _with_noise(context: MdpContext, prices: Prices, values: Floats) -> Prices:
+    if context.noise is None:
+        return prices
+    return Prices(
+        prices.base + context.noise_drift(values),
+        prices.choice_share,
+        prices.outflow + context.noise.outflow,
+        prices.tolerance + 128 * _ROUNDING * float(abs(values).max()),
+    )
+
+
+@Kernel
+def _keep_tight(mdp: Mdp, prices: Prices, values: Floats, allowed: Flags, rises: Floats) -> None:
+    for state in range(len(values)):
+        first, choice_set = mdp.first_choice[state], mdp.choice_sets.starts[mdp.choice_set[state]]
+        shared, moving, size = _common_part(mdp, prices, values, state, rises)
+        for choice in range(choice_count(mdp, state)):
+            if allowed[first + choice]:
+                slack = shared + _own_part(mdp, prices, choice_set + choice, rises)
+                outflow = moving + _row_total(mdp, choice_set + choice)
+                allowed[first + choice] = slack <= 8 * _margin(
+                    prices, size, slack, outflow, values[state]
+                )
+
+
+def tight_choices(context: MdpContext, allowed: Flags, prices: Prices, values: Floats) -> Flags:
+    """The allowed options that lose nothing."""
+    mdp, tight = context.mdp, allowed.copy()
+    prices = _with_noise(context, prices, values)
+    context.budget.run(
+        work_of(mdp),
+        _keep_tight,
+        mdp,
+        prices,
+        values,
+        tight,
+        np.empty(context.most_neighbours),
+    )
+    return tight
+
+
+@Kernel
+def _choose_cheapest(mdp: Mdp, allowed: Flags, is_still: bool, policy: Ints) -> None:
+    starts = mdp.rows.starts
+    for state in range(len(policy)):
+        least, is_moved = np.inf, own_edges(mdp, state) > mdp.offsets[state]
+        for choice in range(choice_count(mdp, state)):
+            row, cost = choice_row(mdp, state, choice), choice_cost(mdp, state, choice)
+            fits = not (is_still and (is_moved or starts[row + 1] > starts[row]))
+            if allowed[mdp.first_choice[state] + choice] and fits and cost < least:
+                least, policy[state] = cost, choice
+
+
+def cheapest_choices(context: MdpContext, allowed: Flags, is_still: bool = False) -> Ints:
+    """STOP where none is allowed. With `is_still`, only options under which nothing moves."""
+    mdp, policy = context.mdp, np.full(context.states, STOP, np.int32)
+    context.budget.run(work_of(mdp), _choose_cheapest, mdp, allowed, is_still, policy)
+    return policy
+
+
+IMPROVEMENT = 1e-9
+"""In units of cost: the least slack that is worth a change of option."""
+RESIDUAL = 1e-11
+"""In units of cost: how well each equation is solved."""
+
+_MOST_ROUNDS = 2_000
+_SWEEPS_A_ROUND = 2
+_SWEEPS_AHEAD = 4
+_DISCOUNT = 0.02
+
+
+class Rounds:
+    """Rounding can make tied policies take turns. Then the rounds end, but not settled."""
+
+    def __init__(self, context: MdpContext) -> None:
+        self._context, self._policies_seen = context, set[int]()
+        self.tolerance = RESIDUAL * context.cost_unit
+        self.is_settled = False
+
+    def improve(
+        self, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
+    ) -> bool:
+        """Improve `policy` from its `values`, and say if another round is due."""
+        prices = Prices(base, share, 0.0, IMPROVEMENT * self._context.cost_unit)
+        better = values.copy()
+        gained = improve(self._context, allowed, prices, policy, better)
+        if gained:
+            for _ in range(_SWEEPS_A_ROUND - 1):
+                improve(self._context, allowed, prices, policy, better)
+            values[:] = better
+        return self.goes_on(policy, gained)
+
+    def goes_on(self, policy: Ints, gained: float) -> bool:
+        signature, seen = zlib.crc32(policy.data), self._policies_seen
+        is_repeat, self.is_settled = signature in seen or len(seen) > _MOST_ROUNDS, not gained
+        seen.add(signature)
+        return bool(gained) and not is_repeat
+
+
+def look_ahead(
+    context: MdpContext, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
+) -> None:
+    """A first policy that is seldom stiff, from a few sweeps of discounted value iteration."""
+    discount = _DISCOUNT / context.longest_wait
+    for _ in range(_SWEEPS_AHEAD if allowed.any() else 0):
+        prices = Prices(base - discount * values, share, discount, IMPROVEMENT * context.cost_unit)
+        improve(context, allowed, prices, policy, values)

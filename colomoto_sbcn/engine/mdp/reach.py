@@ -1,0 +1,154 @@
+"""The least expected cost of reaching a goal with probability 1, where no cost is negative.
+
+Values whose drift, plus the cost, is never negative are a lower bound. Where waiting is free that
+sum is exactly 0, so those regions count as one state. Values for which it is never positive under
+a policy that surely arrives are an upper bound.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ...errors import failed_check
+from ..arrays import EPSILON, Flags, Floats, Ints, owners
+from ..budget import Budget
+from ..sparse_mdp import ChoiceSets, Mdp, Noise, Rounding, Rows
+from .bias import Goals, least_bias
+from .certificate import choices_of, least_slacks
+from .chain import STOP, StiffError
+from .context import TIE, BoundedValues, MdpContext
+from .gain import Quotient, by_state, least_by_component, solve_shortest_path
+from .improvement import Prices, tight_choices
+from .optimum import TieBreak
+from .regions import OUTSIDE, EndComponents, attract, confine, end_components
+
+_BONUSES = (1e-13, 1e-11, 1e-9)
+_MARGINS = (1e-15, 1e-13, 1e-11, 1e-9)
+
+
+def resting_at(mdp: Mdp, noise: Noise | None, is_goal: Flags, budget: Budget) -> MdpContext:
+    """The goals have no options in `mdp`. Each gets one, under which nothing moves."""
+    rows, choice_sets = mdp.rows, mdp.choice_sets
+    still_row, still_choice_set = np.int32(len(rows.totals)), np.int32(len(choice_sets.starts) - 1)
+    resting = mdp._replace(
+        state_costs=np.where(is_goal, 0, mdp.state_costs),
+        common=np.where(is_goal, still_row, mdp.common),
+        choice_set=np.where(is_goal, still_choice_set, mdp.choice_set),
+        rows=Rows(np.append(rows.starts, rows.starts[-1]), *rows[1:3], np.append(rows.totals, 0)),
+        choice_sets=ChoiceSets(
+            np.append(choice_sets.starts, choice_sets.starts[-1] + 1),
+            np.append(choice_sets.rows, still_row),
+            np.pad(choice_sets.actions, (0, 1)),
+            np.pad(choice_sets.costs, (0, 1)),
+        ),
+        first_choice=np.append(0, np.cumsum(np.diff(mdp.first_choice) + is_goal)),
+    )
+    return MdpContext(resting, noise, budget)
+
+
+def solve_reach(
+    context: MdpContext, end: BoundedValues, rounding: Rounding, break_ties: TieBreak
+) -> BoundedValues:
+    """The goals are where `end` is feasible. `context` rests there."""
+    context.budget.status.stage = "finding the cheapest way to the target"
+    is_goal, nowhere = end.is_feasible, np.full(context.states, STOP, np.int32)
+    allowed, is_feasible = _lasting(context, is_goal, must_arrive=True)
+    if not (is_feasible & ~is_goal).any():
+        return end._replace(phases=[(0, nowhere)])
+    goals = Goals(np.where(is_goal, np.int32(0), nowhere), end.costs * is_goal, nowhere, True)
+    nowhere_uncertain = np.zeros(context.states, np.bool_)
+    quotient = Quotient(
+        np.zeros(context.states), nowhere_uncertain, allowed, nowhere_uncertain, nowhere
+    )
+    policy, costs, _ = least_bias(context, quotient, goals)
+    policy[is_goal] = STOP
+    prices = Prices(context.mdp.state_costs, 1.0, 0.0, TIE * context.cost_unit)
+    simpler = break_ties(policy, tight_choices(context, allowed, prices, costs))
+    if not context.chain(simpler).is_recurrent.any():  # free options may wait for ever
+        policy = simpler
+    context.budget.status.stage = "checking the certificate"
+    upper = _upper(context, policy, np.where(is_goal, end.upper, costs), is_feasible, rounding)
+    lower = _lower(context, allowed, policy, np.where(is_goal, end.lower, costs), rounding)
+    return BoundedValues(is_feasible, costs, lower, upper, [(0, policy)])
+
+
+def best_chances(context: MdpContext, is_goal: Flags) -> tuple[Floats, Flags]:
+    """The highest probability of reaching a goal, and where the constraints can surely be met."""
+    allowed, is_feasible = _lasting(context, is_goal, must_arrive=False)
+    misses = np.zeros(context.states)
+    if (is_on_the_way := is_feasible & ~is_goal).any():
+        traps = end_components(context.mdp, context.reverse, allowed, context.budget)
+        solve_shortest_path(
+            context, allowed, traps, np.ones(traps.total), is_on_the_way, misses, 0.0
+        )
+    return np.clip(1 - misses, 0, 1), is_feasible
+
+
+def _lasting(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tuple[Flags, Flags]:
+    """The options, other than the goals', and the states after which a run can surely go on."""
+    mdp, budget = context.mdp, context.budget
+    allowed = np.ones(mdp.first_choice[-1], np.bool_)
+    labels = np.zeros(context.states, np.int32)
+    while True:
+        confine(mdp, context.reverse, labels, allowed, budget)
+        is_kept = labels != OUTSIDE
+        if must_arrive:
+            is_kept = attract(mdp, context.reverse, allowed, is_goal, labels.copy(), budget)
+        if context.noise:  # its links end at a goal, but it leads to every state of a block
+            is_kept &= is_goal | (context.noise.block_sums(labels == OUTSIDE) == 0)
+        if is_kept[labels != OUTSIDE].all():
+            return allowed & context.of_choices(~is_goal), is_kept
+        labels[~is_kept] = OUTSIDE
+
+
+def _upper(
+    context: MdpContext, policy: Ints, costs: Floats, is_feasible: Flags, rounding: Rounding
+) -> Floats:
+    """What the equations are short of is paid on top, with a margin for rounding."""
+    chain, choices, moves = context.chain(policy), choices_of(context, policy), policy != STOP
+    if chain.is_recurrent.any():
+        raise failed_check("the controller may never reach the target")
+    shortfalls = np.maximum(-least_slacks(context, choices, -1.0, -costs, rounding), 0)
+    size = context.outflows() * _sizes(context, costs * is_feasible)
+    for margin in _MARGINS:
+        extra = np.zeros(context.states)
+        chain.solve(moves, 2 * shortfalls + margin * size, extra, 0.0)
+        if (least_slacks(context, choices, -1.0, -(costs + extra), rounding) >= 0).all():
+            return costs + extra
+    raise StiffError
+
+
+def _sizes(context: MdpContext, costs: Floats) -> Floats:
+    """What each state's rounding is in proportion to. Noise mixes all the costs."""
+    return (abs(costs).max() if context.noise else abs(costs)) + context.cost_unit  # type: ignore[no-any-return]
+
+
+def _lower(
+    context: MdpContext, allowed: Flags, policy: Ints, costs: Floats, rounding: Rounding
+) -> Floats:
+    """Each move is made a little cheaper, and the problem solved again. Failing that, 0."""
+    mdp, moves = context.mdp, policy != STOP
+    size = context.outflows() * _sizes(context, costs)
+    for bonus in _BONUSES:
+        rebates = bonus * size + 2 * rounding.costs
+        free = _free_regions(context, allowed, 4 * rebates)
+        lower, stops = costs.copy(), least_by_component(costs, free)
+        with suppress(StiffError):
+            base = mdp.state_costs - rebates
+            solve_shortest_path(context, allowed, free, stops, moves, lower, 0.0, policy, base)
+            is_level = lower == by_state(least_by_component(lower, free), free)
+            slacks = least_slacks(context, allowed & ~free.inner, 1.0, lower, rounding)
+            if (slacks >= 0).all() and is_level[free.numbers != OUTSIDE].all():
+                return np.maximum(lower - EPSILON * abs(lower), 0)  # type: ignore[no-any-return]
+    return np.zeros(context.states)
+
+
+def _free_regions(context: MdpContext, allowed: Flags, trifles: Floats) -> EndComponents:
+    """Where a run can stay for ever at a cost that is next to nothing."""
+    mdp, states = context.mdp, owners(context.mdp.first_choice)
+    entries = (
+        np.arange(len(states))
+        + (mdp.choice_sets.starts[mdp.choice_set] - mdp.first_choice[:-1])[states]
+    )
+    is_free = mdp.choice_sets.costs[entries] <= (trifles - mdp.state_costs)[states]
+    return end_components(mdp, context.reverse, allowed & is_free, context.budget)

@@ -1,0 +1,187 @@
+"""What a process can do surely, whatever its weights: stay in a region, or reach one.
+
+`allowed` has an entry for every option of every state. A region is the states with one label.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Flags, Ints, queue_of
+from ..budget import Budget
+from ..components import strong_components
+from ..runtime.kernels import Kernel, helper
+from ..sparse_graph import Predecessors
+from ..sparse_mdp import Mdp, choice_count, choice_row, own_edges, work_of
+from .walks import Links
+
+OUTSIDE = -1
+
+Reverse = Callable[[], Predecessors]
+
+
+@helper
+def _keeps_label(mdp: Mdp, row: int, first_edge: int, labels: Ints, label: int) -> bool:
+    for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
+        if labels[mdp.targets[first_edge + mdp.rows.places[entry]]] != label:
+            return False
+    return True
+
+
+@helper
+def _can_stay(mdp: Mdp, state: int, labels: Ints, allowed: Flags) -> bool:
+    """Forbid the options that may leave the state's region, and say if any is left."""
+    label, own, first = labels[state], own_edges(mdp, state), mdp.first_choice[state]
+    may_stay = label != OUTSIDE
+    may_stay = may_stay and _keeps_label(mdp, mdp.common[state], mdp.offsets[state], labels, label)
+    can_stay = False
+    for choice in range(choice_count(mdp, state)):
+        if allowed[first + choice]:
+            row = choice_row(mdp, state, choice)
+            allowed[first + choice] = may_stay and _keeps_label(mdp, row, own, labels, label)
+            can_stay = can_stay or allowed[first + choice]
+    return can_stay
+
+
+@Kernel
+def _forbid_leaving(mdp: Mdp, labels: Ints, allowed: Flags, queue: Ints) -> int:
+    """One pass. The states that cannot stay leave their region, and join the queue."""
+    tail = 0
+    for state in range(len(labels) - 1, -1, -1):
+        if not _can_stay(mdp, state, labels, allowed) and labels[state] != OUTSIDE:
+            labels[state], queue[tail] = OUTSIDE, state
+            tail += 1
+    return tail
+
+
+@Kernel
+def _follow_losses(
+    mdp: Mdp, reverse: Predecessors, labels: Ints, allowed: Flags, queue: Ints, tail: int
+) -> None:
+    head = 0
+    while head < tail:
+        lost = queue[head]
+        head += 1
+        for edge in range(reverse.offsets[lost], reverse.offsets[lost + 1]):
+            state = reverse.sources[edge]
+            if labels[state] != OUTSIDE and not _can_stay(mdp, state, labels, allowed):
+                labels[state], queue[tail] = OUTSIDE, state
+                tail += 1
+
+
+def confine(mdp: Mdp, reverse: Reverse, labels: Ints, allowed: Flags, budget: Budget) -> None:
+    """Shrink each region, in place, to the states and options that can keep to it for ever."""
+    queue, work = np.empty_like(labels), work_of(mdp)
+    lost = budget.run(work, _forbid_leaving, mdp, labels, allowed, queue)
+    if lost and (labels != OUTSIDE).any():
+        budget.run(work, _follow_losses, mdp, reverse(), labels, allowed, queue, lost)
+    elif lost:
+        allowed[:] = False
+
+
+@Kernel
+def _fill_links(mdp: Mdp, allowed: Flags, is_used: Flags, links: Links) -> None:
+    count, rows = 0, mdp.rows
+    for state in range(len(mdp.choice_set)):
+        first, own, has_choice = mdp.offsets[state], own_edges(mdp, state), False
+        for choice in range(choice_count(mdp, state)):
+            if allowed[mdp.first_choice[state] + choice]:
+                row, has_choice = choice_row(mdp, state, choice), True
+                for entry in range(rows.starts[row], rows.starts[row + 1]):
+                    is_used[own - first + rows.places[entry]] = True
+        for edge in range(first, mdp.offsets[state + 1] if has_choice else first):
+            if edge < own or is_used[edge - first]:
+                links.targets[count], is_used[edge - first] = mdp.targets[edge], False
+                count += 1
+        links.offsets[state + 1] = count
+
+
+def links_of(mdp: Mdp, allowed: Flags, budget: Budget) -> Links:
+    """The edges that some allowed option may take."""
+    if allowed.all():
+        return Links(mdp.offsets, mdp.targets)
+    links = Links(np.zeros_like(mdp.offsets), np.empty_like(mdp.targets))
+    is_used = np.zeros(np.diff(mdp.offsets).max(), np.bool_)
+    budget.run(work_of(mdp), _fill_links, mdp, allowed, is_used, links)
+    return Links(links.offsets, links.targets[: links.offsets[-1]])
+
+
+class EndComponents(NamedTuple):
+    """The largest regions that can be kept for ever, with every state visited again and again."""
+
+    numbers: Ints
+    """By state, or OUTSIDE."""
+    total: int
+    inner: Flags
+    """The options that stay inside."""
+
+
+def end_components(
+    mdp: Mdp, reverse: Reverse, allowed: Flags, budget: Budget, labels: Ints | None = None
+) -> EndComponents:
+    """`labels` are the strong components under `allowed`, if they are known."""
+    inner, choices = allowed.copy(), -1
+    while choices != (choices := int(np.count_nonzero(inner))):
+        if labels is None:
+            labels = strong_components(*links_of(mdp, inner, budget), budget).numbers
+        numbers, labels = labels.copy(), None
+        confine(mdp, reverse, numbers, inner, budget)
+    is_used = np.zeros(len(numbers) + 1, np.bool_)
+    is_used[numbers] = True
+    renumbered = np.cumsum(is_used, dtype=np.int32) - 1
+    renumbered[OUTSIDE] = OUTSIDE
+    return EndComponents(renumbered[numbers], int(np.count_nonzero(is_used[:-1])), inner)
+
+
+@helper
+def _touches(mdp: Mdp, row: int, first_edge: int, is_reached: Flags) -> bool:
+    for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
+        if is_reached[mdp.targets[first_edge + mdp.rows.places[entry]]]:
+            return True
+    return False
+
+
+@helper
+def _choice_toward(mdp: Mdp, state: int, allowed: Flags, is_reached: Flags) -> int:
+    always = _touches(mdp, mdp.common[state], mdp.offsets[state], is_reached)
+    for choice in range(choice_count(mdp, state)):
+        row, own = choice_row(mdp, state, choice), own_edges(mdp, state)
+        if allowed[mdp.first_choice[state] + choice] and (
+            always or _touches(mdp, row, own, is_reached)
+        ):
+            return choice
+    return -1
+
+
+@Kernel
+def _attract(
+    mdp: Mdp,
+    reverse: Predecessors,
+    allowed: Flags,
+    is_reached: Flags,
+    policy: Ints,
+    queue: Ints,
+    tail: int,
+) -> None:
+    head = 0
+    while head < tail:
+        goal = queue[head]
+        head += 1
+        for edge in range(reverse.offsets[goal], reverse.offsets[goal + 1]):
+            state = reverse.sources[edge]
+            if not is_reached[state]:
+                choice = _choice_toward(mdp, state, allowed, is_reached)
+                if choice >= 0:
+                    is_reached[state], policy[state], queue[tail] = True, choice, state
+                    tail += 1
+
+
+def attract(
+    mdp: Mdp, reverse: Reverse, allowed: Flags, is_goal: Flags, policy: Ints, budget: Budget
+) -> Flags:
+    """The states that can reach a goal. `policy` gets an option that may lead each one closer."""
+    is_reached = is_goal.copy()
+    arguments = mdp, reverse(), allowed, is_reached, policy, *queue_of(is_goal)
+    budget.run(work_of(mdp), _attract, *arguments)
+    return is_reached

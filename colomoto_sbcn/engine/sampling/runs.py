@@ -1,0 +1,283 @@
+"""A closed loop as flat arrays, and what both kinds of updating do with them.
+
+Runs in continuous time, by Gillespie's direct method.
+
+After a flip only the gates that read that bit are evaluated again, and the rates lie in a tree of
+sums. So a transition costs what it changes, whatever the size of the network.
+
+Runs in synchronous steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...logic.circuit import as_rows
+from ..arrays import Bytes, Flags, Floats, Grid, Ints, Keys, Longs
+from ..runtime.kernels import Kernel, helper
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+
+
+class Dependents(NamedTuple):
+    """Those of bit b are ``items[starts[b]:starts[b + 1]]``, in ascending order."""
+
+    starts: Longs
+    items: Ints
+
+
+class Program(NamedTuple):
+    """Signals and literals are as in a `Machine`."""
+
+    state_bits: int
+    first_gate: int
+    left: Ints
+    right: Ints
+    conditions: Ints
+    """A move flips its bit, or none if that is -1, with its weight where its condition holds."""
+    weights: Floats
+    bits: Ints
+    watched: Ints
+    """The literals whose time on is added up."""
+    breaks: Ints
+    """For each draw of the mode: the literal of a broken constraint."""
+
+
+class Runs(NamedTuple):
+    """One row or entry a run."""
+
+    states: Keys
+    seeds: Longs
+    is_broken: Flags
+    time_on: Grid
+    """Of each watched literal, in the last stretch of time."""
+
+
+@helper
+def holds(signals: Bytes, literal: int) -> int:
+    return signals[np.uint32(literal >> 1)] ^ (literal & 1)  # type: ignore[no-any-return]
+
+
+@helper
+def set_gate(program: Program, signals: Bytes, gate: int) -> None:
+    left, right = program.left[np.uint32(gate)], program.right[np.uint32(gate)]
+    signals[np.uint32(program.first_gate + gate)] = holds(signals, left) & holds(signals, right)
+
+
+@helper
+def load_run(program: Program, runs: Runs, run: int, signals: Bytes) -> None:
+    for bit in range(program.state_bits):
+        signals[1 + bit] = (runs.states[run, bit >> 6] >> (bit & 63)) & 1
+    for gate in range(len(program.left)):
+        set_gate(program, signals, gate)
+
+
+@helper
+def flip_bit(runs: Runs, run: int, signals: Bytes, bit: int) -> None:
+    signals[1 + bit] ^= 1
+    runs.states[run, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
+
+
+@helper
+def uniform(seeds: Longs, run: int) -> float:
+    """In [0, 1), by SplitMix64 (Steele, Lea and Flood 2014). Each run has a stream of its own."""
+    mixed = np.uint64(seeds[run]) + _INCREMENT
+    seeds[run] = np.int64(mixed)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * _FIRST_MULTIPLIER
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * _SECOND_MULTIPLIER
+    return np.int64((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+def dependents(program: Program, literals: Ints) -> Dependents:
+    """For each bit, the places of the `literals` that read it."""
+    reads = [0] * program.first_gate
+    reads[1 : 1 + program.state_bits] = [1 << bit for bit in range(program.state_bits)]
+    for left, right in zip(program.left.tolist(), program.right.tolist(), strict=True):
+        reads.append(reads[left >> 1] | reads[right >> 1])
+    table = as_rows([reads[literal >> 1] for literal in literals.tolist()], program.state_bits)
+    bits, places = np.nonzero(table.T)
+    return Dependents(
+        np.searchsorted(bits, np.arange(program.state_bits + 1)), places.astype(np.int32)
+    )
+
+
+class Readers(NamedTuple):
+    gates: Dependents
+    moves: Dependents
+    watched: Dependents
+
+
+def readers_of(program: Program) -> Readers:
+    gates = 2 * (program.first_gate + np.arange(len(program.left), dtype=np.int32))
+    return Readers(
+        *(dependents(program, some) for some in (gates, program.conditions, program.watched))
+    )
+
+
+@helper
+def _fill_tree(program: Program, signals: Bytes, tree: Floats) -> None:
+    """Node i is the sum of nodes 2i and 2i + 1. The second half holds the moves' rates."""
+    leaves = len(tree) // 2
+    for move in range(len(program.conditions)):
+        tree[leaves + move] = program.weights[move] * holds(signals, program.conditions[move])
+    for node in range(leaves - 1, 0, -1):
+        tree[node] = tree[2 * node] + tree[2 * node + 1]
+
+
+@helper
+def _set_rate(tree: Floats, move: int, rate: float) -> None:
+    node = len(tree) // 2 + move
+    if tree[np.uint32(node)] != rate:
+        while node > 1:
+            tree[np.uint32(node)] = rate
+            rate += tree[np.uint32(node ^ 1)]
+            node >>= 1
+        tree[1] = rate
+
+
+@helper
+def _pick(tree: Floats, share: float) -> int:
+    node, point, leaves = 1, share * tree[1], len(tree) // 2
+    while node < leaves:
+        left = tree[np.uint32(2 * node)]
+        goes_right = (point >= left) & (tree[np.uint32(2 * node + 1)] > 0)
+        point, node = point - left * goes_right, 2 * node + goes_right
+    return node - leaves
+
+
+@helper
+def _follow_flip(
+    program: Program, readers: Readers, bit: int, signals: Bytes, tree: Floats
+) -> None:
+    for place in range(readers.gates.starts[bit], readers.gates.starts[bit + 1]):
+        set_gate(program, signals, readers.gates.items[np.uint64(place)])
+    for place in range(readers.moves.starts[bit], readers.moves.starts[bit + 1]):
+        move = readers.moves.items[np.uint64(place)]
+        _set_rate(tree, move, program.weights[move] * holds(signals, program.conditions[move]))
+
+
+@helper
+def _credit(program: Program, watched: Ints, signals: Bytes, time: float, time_on: Floats) -> None:
+    for place in watched:
+        time_on[place] += time * holds(signals, program.watched[place])
+
+
+@Kernel
+def advance_in_time(
+    program: Program,
+    readers: Readers,
+    runs: Runs,
+    first: int,
+    last: int,
+    duration: float,
+    signals: Bytes,
+    tree: Floats,
+) -> int:
+    """Take runs `first` to `last` on by `duration`. Returns the number of transitions."""
+    transitions = 0
+    for run in range(first, last):
+        load_run(program, runs, run, signals)
+        _fill_tree(program, signals, tree)
+        time_on, left, is_broken = runs.time_on[run], duration, runs.is_broken[run]
+        for place in range(len(time_on)):  # as if nothing more changed; each flip amends that
+            time_on[place] = duration * holds(signals, program.watched[place])
+        while True:
+            is_broken |= holds(signals, program.breaks[0]) != 0
+            left += math.log(1 - uniform(runs.seeds, run)) / tree[1] if tree[1] > 0 else -np.inf
+            if left <= 0:
+                break
+            bit = program.bits[_pick(tree, uniform(runs.seeds, run))]
+            watched = readers.watched.items[
+                readers.watched.starts[bit] : readers.watched.starts[bit + 1]
+            ]
+            _credit(program, watched, signals, -left, time_on)
+            flip_bit(runs, run, signals, bit)
+            _follow_flip(program, readers, bit, signals, tree)
+            _credit(program, watched, signals, left, time_on)
+            transitions += 1
+        runs.is_broken[run] = is_broken
+    return transitions
+
+
+class Draws(NamedTuple):
+    modes: Floats
+    """The probability of each mode that chance may draw."""
+    first_group: Longs
+    """By mode: its groups of moves, one for each node."""
+    first_move: Longs
+    """By group. At most one of its moves happens."""
+    noise: float
+    noisy_bits: Ints
+    """-1 for a node that was dropped, whose flip still keeps the rules from applying."""
+
+
+@helper
+def _draw_mode(modes: Floats, point: float) -> int:
+    mode = 0
+    while mode < len(modes) - 1 and point >= modes[mode]:
+        point, mode = point - modes[mode], mode + 1
+    return mode
+
+
+@helper
+def _draw_noise(draws: Draws, seeds: Longs, run: int, flips: Ints) -> int:
+    count = 0
+    for bit in draws.noisy_bits:
+        if uniform(seeds, run) < draws.noise:
+            flips[count] = bit
+            count += 1
+    return count
+
+
+@helper
+def _draw_move(
+    program: Program, first: int, last: int, signals: Bytes, seeds: Longs, run: int
+) -> int:
+    point = -1.0
+    for move in range(first, last):
+        if holds(signals, program.conditions[move]):
+            if point < 0:
+                point = uniform(seeds, run) if program.weights[move] < 1 else 0.0
+            point -= program.weights[move]
+            if point < 0:
+                return program.bits[move]  # type: ignore[no-any-return]
+    return -1
+
+
+@Kernel
+def advance_in_steps(
+    program: Program,
+    draws: Draws,
+    runs: Runs,
+    first: int,
+    last: int,
+    steps: int,
+    signals: Bytes,
+    flips: Ints,
+) -> int:
+    """Take runs `first` to `last` on by `steps`. Returns the number of flips."""
+    transitions = 0
+    for run in range(first, last):
+        for place in range(len(program.watched)):
+            runs.time_on[run, place] = 0
+        for _ in range(steps):
+            load_run(program, runs, run, signals)
+            for place in range(len(program.watched)):
+                runs.time_on[run, place] += holds(signals, program.watched[place])
+            mode = _draw_mode(draws.modes, uniform(runs.seeds, run))
+            runs.is_broken[run] |= holds(signals, program.breaks[mode]) != 0
+            count = _draw_noise(draws, runs.seeds, run, flips)
+            for group in range(
+                draws.first_group[mode], draws.first_group[mode + 1] if count == 0 else 0
+            ):
+                moves = draws.first_move[group], draws.first_move[group + 1]
+                flips[count] = _draw_move(program, moves[0], moves[1], signals, runs.seeds, run)
+                count += flips[count] >= 0
+            for bit in flips[:count]:
+                if bit >= 0:
+                    flip_bit(runs, run, signals, bit)
+            transitions += count
+    return transitions

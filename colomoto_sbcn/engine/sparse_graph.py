@@ -1,0 +1,79 @@
+"""Weighted graphs in compressed rows: what listing makes, and what the graph solver takes.
+
+Asks for memory before it is needed. A large scan is otherwise mostly spent waiting.
+
+The edges of a graph, turned round.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Ints, Longs
+from .budget import Budget
+from .runtime.kernels import Kernel, hint_helper, prefetch
+
+# What listing and solving a graph take in all, besides the packed states.
+BYTES_PER_EDGE = 12
+BYTES_PER_STATE = 100
+
+
+class Graph(NamedTuple):
+    """The edges of state v are ``offsets[v]`` to ``offsets[v + 1]``.
+
+    An edge weighs ``state_costs[v] + label_costs[labels[edge]]``.
+    """
+
+    offsets: Longs
+    targets: Ints
+    labels: Ints
+    state_costs: Longs
+    label_costs: Longs
+
+
+def size_of(graph: Graph) -> int:
+    return len(graph.targets) + len(graph.state_costs)
+
+
+AHEAD = 32
+"""How many steps before its use a value is fetched."""
+CACHED = 1 << 19
+"""So many values are near at hand, and to ask for them only wastes time."""
+
+
+@hint_helper
+def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:
+    """Fetch ``values[indices[place + ahead]]``, even if that is past the end."""
+    if len(values) > CACHED:
+        prefetch(values, indices[min(np.uint64(place + ahead), np.uint64(len(indices) - 1))])
+
+
+class Predecessors(NamedTuple):
+    offsets: Longs
+    sources: Ints
+
+
+@hint_helper
+def _fetch_ahead(targets: Ints, reverse: Predecessors, edge: int) -> None:
+    last = len(targets) - 1
+    prefetch(reverse.offsets, targets[min(edge + 2 * AHEAD, last)])
+    prefetch(reverse.sources, reverse.offsets[targets[min(edge + AHEAD, last)]] - 1)
+
+
+@Kernel
+def _fill_predecessors(offsets: Longs, targets: Ints, reverse: Predecessors) -> None:
+    for edge in range(len(targets)):
+        reverse.offsets[targets[edge]] += 1
+    for state in range(1, len(offsets)):
+        reverse.offsets[state] += reverse.offsets[state - 1]
+    for state in range(len(offsets) - 1):
+        for edge in range(offsets[state], offsets[state + 1]):
+            _fetch_ahead(targets, reverse, edge)
+            reverse.offsets[targets[edge]] -= 1
+            reverse.sources[reverse.offsets[targets[edge]]] = state
+
+
+def predecessors(offsets: Longs, targets: Ints, budget: Budget) -> Predecessors:
+    reverse = Predecessors(np.zeros_like(offsets), np.empty_like(targets))
+    budget.run(len(offsets) + len(targets), _fill_predecessors, offsets, targets, reverse)
+    return reverse

@@ -1,0 +1,142 @@
+"""Costs as exact fractions, and their common scale.
+
+Probabilities and rates, from the ways in which users write them.
+"""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+from numbers import Rational, Real
+from typing import TypeVar
+
+from ..errors import ProblemError, SBCNError, shorten
+
+MAX_SCALED_COST = 10**15
+_MAX_EXPONENT = 400
+
+
+def read_weight(value: object, place: str) -> Fraction:
+    """A number as it was written: 0.1 is 1/10, not the nearest binary fraction.
+
+    >>> read_weight(0.1, "cost"), read_weight("1/3", "cost")
+    (Fraction(1, 10), Fraction(1, 3))
+    """
+    if isinstance(value, Rational):
+        return Fraction(int(value.numerator), int(value.denominator))
+    if isinstance(value, str | Real | Decimal):
+        numerator, slash, denominator = str(value).partition("/")
+        try:
+            return _exact(numerator, place) / (_exact(denominator, place) if slash else 1)
+        except (InvalidOperation, ZeroDivisionError):
+            pass
+    raise ProblemError(f"{place}: the weight must be a number, not {shorten(repr(value))}")
+
+
+def _exact(text: str, place: str) -> Fraction:
+    number = Decimal(text)
+    if number.is_nan():
+        raise ProblemError(f"{place}: the weight is NaN (not a number)")
+    if number.is_infinite():
+        raise ProblemError(f"{place}: the weight is infinite. To forbid it, use a constraint.")
+    if abs(number.adjusted()) > _MAX_EXPONENT or len(text) > _MAX_EXPONENT:
+        raise ProblemError(f"{place}: the weight is too fine or too large for exact arithmetic")
+    return Fraction(number)
+
+
+def exact_text(value: Fraction) -> str:
+    """A decimal if one is exact, or else the fraction."""
+    decimal = Decimal(value.numerator) / value.denominator
+    return f"{decimal:f}" if Fraction(decimal) == value else str(value)
+
+
+def common_scale(weights: Iterable[tuple[str, Fraction]], summed: bool = True) -> int:
+    """The least factor that makes all (place, weight) pairs whole, if the result stays in range."""
+    scale, total = 1, Fraction(0)
+    for place, weight in weights:
+        scale = math.lcm(scale, weight.denominator)
+        total = total + abs(weight) if summed else max(total, abs(weight))
+        if scale * total > MAX_SCALED_COST or scale > MAX_SCALED_COST:
+            raise ProblemError(
+                f"{place}: the weights are too fine or too large for exact arithmetic: counted in "
+                'their common unit, they pass 10^15. Round them, or write a fraction such as "1/3".'
+            )
+    return scale
+
+
+def read_weights(written: object, key: str) -> dict[str, Fraction]:
+    if not isinstance(written, Mapping) or not all(isinstance(text, str) for text in written):
+        raise ProblemError(f'{key} must map expressions to weights, as in {{"!Apoptosis": 4}}')
+    weights = {}
+    for text, weight in written.items():
+        place = f'{key} "{shorten(text)}"'
+        if isinstance(weight, bool):
+            raise ProblemError(f"{place}: the weight must be a number, not {weight}")
+        weights[text] = read_weight(weight, place)
+    return weights
+
+
+def read_stored(text: object, place: str) -> Fraction:
+    """As `read_weight`, but a fraction that we wrote may have thousands of digits."""
+    if isinstance(text, str) and re.fullmatch(r"-?\d{1,4200}(/[1-9]\d{0,4200})?", text):
+        return Fraction(text)
+    return read_weight(text, place)
+
+
+K = TypeVar("K")
+
+SMALLEST = Fraction(1, 10**15)
+"""Of the probabilities and rates that are not 0. Their products must not underflow."""
+LARGEST_RATE = 10**15
+
+_NEATEST_DENOMINATOR = 10**6
+_SUM_TOLERANCE = Fraction(1, 10**9)
+
+
+def _read_number(value: object, place: str, noun: str, error: type[SBCNError]) -> Fraction:
+    try:
+        number = None if isinstance(value, bool) else read_weight(value, place)
+    except ProblemError:
+        number = None
+    if number is None:
+        raise error(f"{place}: the {noun} must be a number, not {shorten(repr(value))}")
+    neat = number.limit_denominator(_NEATEST_DENOMINATOR)
+    is_rounded = isinstance(value, float | Decimal) and abs(number) < LARGEST_RATE
+    number = neat if is_rounded and float(neat) == float(number) else number  # 1 / 3 is a third
+    if number > 0 and number < SMALLEST:
+        raise error(f"{place}: the {noun} {float(number):g} is below the limit of 1e-15")
+    return number
+
+
+def read_probability(value: object, place: str, error: type[SBCNError] = ProblemError) -> Fraction:
+    """
+    >>> read_probability(0.3, "p"), read_probability(1 / 3, "p")
+    (Fraction(3, 10), Fraction(1, 3))
+    """
+    probability = _read_number(value, place, "probability", error)
+    if not 0 <= probability <= 1:
+        raise error(f"{place}: the probability must be from 0 to 1, not {shorten(str(value))}")
+    return probability
+
+
+def read_rate(value: object, place: str, error: type[SBCNError] = ProblemError) -> Fraction:
+    rate = _read_number(value, place, "rate", error)
+    if rate < 0:
+        raise error(f"{place}: the rate must not be negative, but is {shorten(str(value))}")
+    if rate > LARGEST_RATE:
+        raise error(f"{place}: the rate {shorten(str(value))} is above the limit of 1e15")
+    return rate
+
+
+def summing_to_one(
+    probabilities: Mapping[K, Fraction],
+    place: str,
+    error: type[SBCNError] = ProblemError,
+    tolerance: Fraction = _SUM_TOLERANCE,
+) -> dict[K, Fraction]:
+    """Those above 0, scaled to make up for their rounding."""
+    total = sum(probabilities.values(), Fraction(0))
+    if abs(total - 1) > tolerance:
+        raise error(f"{place}: the probabilities must sum to 1, not {float(total):.10g}")
+    return {key: probability / total for key, probability in probabilities.items() if probability}

@@ -1,0 +1,187 @@
+"""The candidates of a screen, and the problem that each set of them makes."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import partial
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+from uuid import uuid4
+
+from ..errors import LimitError, ProblemError, unknown
+from ..logic.parser import quote
+from ..model.network import build_network
+from ..model.numbers import read_weight
+from ..model.problem import ControlProblem, StepFunction
+from ..model.setup import Setup, activator, as_names, inhibitor, intervention_label
+from ..model.stating import build_problem
+from ..solver.bits.reduction import reduced_system
+from ..solver.chance.solution import Cost
+
+MAX_SETS = 2_000_000
+_SECONDS_UNDER_CHANCE = 30.0
+"""For one set. A search that finds no proof uses all of its time, which is more common there."""
+
+Targets = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ScreenSpec:
+    problem: ControlProblem
+    inhibit: Mapping[str, str]
+    """The node behind each candidate ``X_off``."""
+    activate: Mapping[str, str]
+    prices: Mapping[str, Fraction]
+    """Every candidate, in order."""
+    time_limit: float | None
+    token: str = field(default_factory=lambda: uuid4().hex)
+    """What workers know the plan by."""
+
+    def sets(self, size: object) -> list[Targets]:
+        if not isinstance(size, Integral) or isinstance(size, bool) or int(size) < 0:
+            raise ProblemError(f"size must be a whole number, 0 or more, not {size!r}")
+        sizes = range(min(int(size), len(self.prices)) + 1)
+        if sum(math.comb(len(self.prices), k) for k in sizes) > MAX_SETS:
+            raise LimitError(
+                f"{len(self.prices):,} candidates give more than the limit of {MAX_SETS:,} sets. "
+                "Lower size, or name fewer candidates."
+            )
+        return [targets for k in sizes for targets in combinations(self.prices, k)]
+
+    def problem_with(self, targets: Targets) -> ControlProblem:
+        base, prices = self.problem, {name: self.prices[name] for name in targets}
+        added = Setup(
+            inhibit=tuple(self.inhibit[name] for name in targets if name in self.inhibit),
+            activate=tuple(self.activate[name] for name in targets if name in self.activate),
+        )
+        network = build_network(base.network.models, base.network.setup.joined(added))
+        cost: Any = base.cost
+        if callable(cost):
+            cost = partial(_priced, cost, prices)
+        else:
+            cost = {**cost, **{quote(name): price for name, price in prices.items()}}
+        problem = build_problem(
+            network,
+            base.initial,
+            cost,
+            base.constraints,
+            base.max_active,
+            sensors=base.sensors,
+            objective=base.objective,
+            updating=base.dynamics.updating,
+            noise=0,
+        )
+        return replace(problem, dynamics=base.dynamics, lost_constants=base.lost_constants)
+
+    def may_hold(self, targets: Targets) -> bool:
+        """Whether all can be on at once."""
+        most = self.problem.max_active
+        nodes = {self.inhibit.get(name) or self.activate[name] for name in targets}
+        return len(nodes) == len(targets) and (most is None or len(targets) <= most)
+
+    def with_prices(self, cost: Cost | None, names: Iterable[str], sign: int = 1) -> Cost | None:
+        """With what holding `names` on adds. None if that depends on how long a run takes."""
+        price = sign * sum((self.prices[name] for name in names), Fraction(0))
+        if cost is None or not price:
+            return cost
+        duration = self.problem.objective.duration(self.problem.dynamics.is_asynchronous)
+        return None if duration is None else cost + price * duration
+
+    def candidate(self, written: object) -> str:
+        return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")
+
+    def label(self, name: str) -> str:
+        node = self.inhibit.get(name) or self.activate[name]
+        return intervention_label(name, node, self.problem.network.labels)
+
+    def idle_candidates(self) -> set[str]:
+        """Those that cannot affect the cost or the constraints, even with all others at work."""
+        if self.problem.objective.stops_at_target and any(self.prices.values()):
+            return set()  # what holding one costs would still have to be found
+        return set(self.prices) - set(
+            reduced_system(self.problem_with(tuple(self.prices))).actions.inputs
+        )
+
+
+def _priced(
+    cost: StepFunction,
+    prices: Mapping[str, Fraction],
+    state: dict[str, int],
+    inputs: dict[str, int],
+    mode: str,
+) -> Fraction:
+    paid = sum(price for name, price in prices.items() if inputs[name])
+    return paid + read_weight(cost(state, inputs, mode), "the cost function")
+
+
+def read_candidates(
+    problem: ControlProblem,
+    inhibit: Any,
+    activate: Any,
+    exclude: Any,
+    price: Any,
+    time_limit: float | None,
+) -> ScreenSpec:
+    network = problem.network
+    excluded = set(_nodes(problem, exclude, "exclude"))
+    read = set(problem.cost_nodes())
+    candidates = []
+    for option, written, input_of in (
+        ("inhibit", inhibit, inhibitor),
+        ("activate", activate, activator),
+    ):
+        if isinstance(written, str) and written == "all":
+            nodes = [
+                n for n in network.own_nodes if n not in read and input_of(n) not in network.inputs
+            ]
+        else:
+            nodes = _nodes(problem, written, option)
+        candidates.append({input_of(node): node for node in nodes if node not in excluded})
+        if taken := [name for name in candidates[-1] if name in network.inputs]:
+            raise ProblemError(
+                f'{option}: the problem already has the input "{taken[0]}" in every row'
+            )
+    if time_limit is None and problem.is_stochastic and problem.can_be_sampled:
+        time_limit = _SECONDS_UNDER_CHANCE
+    node_of = candidates[0] | candidates[1]
+    if not node_of:
+        raise ProblemError('there are no candidates: give inhibit or activate some nodes, or "all"')
+    return ScreenSpec(
+        problem, candidates[0], candidates[1], _prices(problem, price, node_of), time_limit
+    )
+
+
+def _nodes(problem: ControlProblem, written: Any, option: str) -> list[str]:
+    network = problem.network
+    nodes = [
+        network.names.find(n, ProblemError, option) for n in as_names(written, option, ProblemError)
+    ]
+    if inputs := [node for node in nodes if node in network.inputs]:
+        raise ProblemError(f'{option}: "{inputs[0]}" is an input, not a node')
+    if remembered := [node for node in nodes if node in network.memory]:
+        raise ProblemError(f'{option}: "{remembered[0]}" only records the past or the time')
+    return nodes
+
+
+def _candidate(
+    problem: ControlProblem, node_of: Mapping[str, str], written: object, place: str
+) -> str:
+    """A candidate goes by its node's id or by its name."""
+    labels = problem.network.labels
+    known = {intervention_label(name, node, labels): name for name, node in node_of.items()}
+    known |= {name: name for name in node_of}
+    if not isinstance(written, str) or written not in known:
+        raise ProblemError(f"{place}: {unknown('candidate', written, known)}")
+    return known[written]
+
+
+def _prices(problem: ControlProblem, price: Any, node_of: Mapping[str, str]) -> dict[str, Fraction]:
+    """A candidate that a dict leaves out has the default price, 1."""
+    if not isinstance(price, Mapping):
+        return dict.fromkeys(node_of, read_weight(price, "price"))
+    return dict.fromkeys(node_of, Fraction(1)) | {
+        _candidate(problem, node_of, name, "price"): read_weight(value, f'price of "{name}"')
+        for name, value in price.items()
+    }
