@@ -13,9 +13,14 @@ from .arrays import Ints, Longs
 from .budget import Budget
 from .runtime.kernels import Kernel, hint_helper, prefetch
 
-# What listing and solving a graph take in all, besides the packed states.
+# The memory for exploring and solving a graph, besides the packed states.
 BYTES_PER_EDGE = 12
 BYTES_PER_STATE = 100
+
+AHEAD = 32
+"""How many steps before its use a value is fetched."""
+CACHED = 1 << 19
+"""So many values are near at hand, and to ask for them only wastes time."""
 
 
 class Graph(NamedTuple):
@@ -33,12 +38,6 @@ class Graph(NamedTuple):
 
 def size_of(graph: Graph) -> int:
     return len(graph.targets) + len(graph.state_costs)
-
-
-AHEAD = 32
-"""How many steps before its use a value is fetched."""
-CACHED = 1 << 19
-"""So many values are near at hand, and to ask for them only wastes time."""
 
 
 @hint_helper

@@ -18,6 +18,8 @@ FORBIDDEN = np.inf
 ACTION_BITS = 20
 """An entry of a menu is ``row << ACTION_BITS | action``, with the option's cost."""
 
+NOISE_LINKS = 2
+
 
 class Moves(NamedTuple):
     """What can happen in a step. A move flips one bit, or none.
@@ -65,16 +67,16 @@ class Draft(NamedTuple):
 
 
 @helper
-def has_room_for_state(draft: Draft, table: Table, state: int, choices: int, edges: int) -> bool:
+def has_room_for_state(draft: Draft, table: Table, state: int, actions: int, edges: int) -> bool:
     """Whether a state fits that has up to `edges` neighbours, and as many entries in its rows."""
     if min(room(table), len(draft.targets) - draft.offsets[state]) < edges:
         return False
-    return has_room(draft.rows, choices + 1, edges) and has_room(draft.choice_sets, 1, choices)
+    return has_room(draft.rows, actions + 1, edges) and has_room(draft.choice_sets, 1, actions)
 
 
 @helper
-def weight_of(moves: Moves, move: int, block: Evaluated, action: int, column: int) -> float:
-    first_word = action * ((len(moves.weights) + 63) >> 6)
+def weight_of(moves: Moves, move: int, block: Evaluated, pair: int, column: int) -> float:
+    first_word = pair * ((len(moves.weights) + 63) >> 6)
     weight = 0.0
     for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
         holds = (block.conditions[first_word + (output >> 6), column] >> (output & 63)) & 1
@@ -98,16 +100,16 @@ def close_choice_set(
     choice_sets: Lists, row_of: Ints, least: Floats, costs: Grid, column: int
 ) -> int:
     """Of the choices that have one row, only the cheapest are options. `least` is by row."""
-    for choice in range(len(row_of)):
-        if costs[choice, column] != FORBIDDEN:
-            least[row_of[choice]] = FORBIDDEN
-    for choice in range(len(row_of)):
-        if costs[choice, column] != FORBIDDEN:
-            least[row_of[choice]] = min(least[row_of[choice]], costs[choice, column])
-    for choice in range(len(row_of)):
-        cost = costs[choice, column]
-        if cost != FORBIDDEN and cost == least[row_of[choice]]:
-            append(choice_sets, int(row_of[choice]) << ACTION_BITS | choice, cost)
+    for action in range(len(row_of)):
+        if costs[action, column] != FORBIDDEN:
+            least[row_of[action]] = FORBIDDEN
+    for action in range(len(row_of)):
+        if costs[action, column] != FORBIDDEN:
+            least[row_of[action]] = min(least[row_of[action]], costs[action, column])
+    for action in range(len(row_of)):
+        cost = costs[action, column]
+        if cost != FORBIDDEN and cost == least[row_of[action]]:
+            append(choice_sets, int(row_of[action]) << ACTION_BITS | action, cost)
     return close(choice_sets)
 
 
@@ -130,19 +132,16 @@ class Scratch(NamedTuple):
     """By neighbour: its weight under the choice in hand."""
 
 
-NOISE_LINKS = 2
-
-
 @helper
 def most_outcomes(moves: Moves, block: Evaluated, column: int) -> float:
     """A limit on the neighbours of a state: the outcomes of all its choices."""
     total, draws = float(NOISE_LINKS), len(moves.draws)
-    for action in range(len(block.costs) * draws):
+    for pair in range(len(block.costs) * draws):
         outcomes = 1.0
         for group in range(len(moves.first_move) - 1):
             possible = 0
             for move in range(moves.first_move[group], moves.first_move[group + 1]):
-                possible += weight_of(moves, move, block, action, column) > 0
+                possible += weight_of(moves, move, block, pair, column) > 0
             outcomes *= possible
         total += outcomes
     return total
@@ -150,16 +149,16 @@ def most_outcomes(moves: Moves, block: Evaluated, column: int) -> float:
 
 @helper
 def _branch(
-    moves: Moves, group: int, block: Evaluated, action: int, column: int, count: int, into: Scratch
+    moves: Moves, group: int, block: Evaluated, pair: int, column: int, count: int, into: Scratch
 ) -> int:
     """Let one node draw in each of the `count` outcomes so far. Returns their new number."""
     first, last = moves.first_move[group], moves.first_move[group + 1]
     possible = 0
     for move in range(first, last):
-        possible += weight_of(moves, move, block, action, column) > 0
+        possible += weight_of(moves, move, block, pair, column) > 0
     copy = possible
     for move in range(first, last):
-        chance = weight_of(moves, move, block, action, column)
+        chance = weight_of(moves, move, block, pair, column)
         if chance > 0:
             copy -= 1  # the originals are changed last
             for outcome in range(count):
@@ -172,14 +171,14 @@ def _branch(
 
 
 @helper
-def _outcomes(moves: Moves, block: Evaluated, action: int, column: int, into: Scratch) -> int:
+def _outcomes(moves: Moves, block: Evaluated, pair: int, column: int, into: Scratch) -> int:
     """Turn the state in the first row of `into` into its successors, and count them."""
     for move in range(moves.sure_moves):
-        if weight_of(moves, move, block, action, column) > 0:
+        if weight_of(moves, move, block, pair, column) > 0:
             flip(into.keys, 0, moves.bits[move])
     count = 1
     for group in range(len(moves.first_move) - 1):
-        count = _branch(moves, group, block, action, column, count, into)
+        count = _branch(moves, group, block, pair, column, count, into)
     return count
 
 
@@ -236,25 +235,25 @@ def expand_synchronous(
     draft: Draft,
 ) -> int:
     """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
-    choices, draws = len(block.costs), len(moves.draws)
+    actions, draws = len(block.costs), len(moves.draws)
     for state in range(done, stop):
         column, known, skipped = state - base, 0, -1 if moves.keeps_loops else state
         edges = min(most_outcomes(moves, block, column), len(scratch.totals) + 1)
         if edges > len(scratch.totals) or not has_room_for_state(
-            draft, table, state, choices, int(edges)
+            draft, table, state, actions, int(edges)
         ):
             return state
         links = _link_by_noise(moves.noisy_bits, state, table, scratch, draft)
         draft.common[state], first = close(draft.rows), draft.offsets[state] + links
-        for choice in range(choices):
-            if block.costs[choice, column] == FORBIDDEN:
+        for action in range(actions):
+            if block.costs[action, column] == FORBIDDEN:
                 continue
             for draw in range(draws):
                 copy_key(table.keys, state, scratch.keys, 0)
                 scratch.chances[0] = moves.calm * moves.draws[draw]
-                count = _outcomes(moves, block, choice * draws + draw, column, scratch)
+                count = _outcomes(moves, block, action * draws + draw, column, scratch)
                 known = _add_outcomes(count, skipped, first, known, table, scratch, draft)
-            scratch.row_of[choice] = _close_row(draft.rows, scratch.totals, known)
+            scratch.row_of[action] = _close_row(draft.rows, scratch.totals, known)
         draft.choice_set[state] = close_choice_set(
             draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
         )
@@ -263,18 +262,18 @@ def expand_synchronous(
 
 
 @helper
-def _compare_choices(block: Evaluated, draws: int, column: int, differences: Longs) -> int:
+def _compare_actions(block: Evaluated, draws: int, column: int, differences: Longs) -> int:
     """Mark the conditions on which allowed choices differ. Returns the first of them, or -1."""
     words, first = len(differences), -1
     for word in range(words):
         differences[word] = 0
-    for choice in range(len(block.costs)):
-        if block.costs[choice, column] == FORBIDDEN:
+    for action in range(len(block.costs)):
+        if block.costs[action, column] == FORBIDDEN:
             continue
-        first = choice if first < 0 else first
+        first = action if first < 0 else first
         for draw in range(draws):
             for word in range(words):
-                own = block.conditions[(choice * draws + draw) * words + word, column]
+                own = block.conditions[(action * draws + draw) * words + word, column]
                 other = block.conditions[(first * draws + draw) * words + word, column]
                 differences[word] |= own ^ other
     return first
@@ -292,10 +291,10 @@ def _varies(moves: Moves, move: int, differences: Longs) -> bool:
 
 
 @helper
-def _rate(moves: Moves, move: int, block: Evaluated, choice: int, column: int) -> float:
+def _rate(moves: Moves, move: int, block: Evaluated, action: int, column: int) -> float:
     rate, draws = 0.0, len(moves.draws)
     for draw in range(draws):
-        rate += moves.draws[draw] * weight_of(moves, move, block, choice * draws + draw, column)
+        rate += moves.draws[draw] * weight_of(moves, move, block, action * draws + draw, column)
     return rate
 
 
@@ -308,16 +307,16 @@ def _note_neighbour(table: Table, state: int, bit: int, scratch: Scratch, place:
 
 
 @helper
-def _close_choice_rows(
+def _close_action_rows(
     moves: Moves, block: Evaluated, column: int, varying: int, scratch: Scratch, draft: Draft
 ) -> None:
-    for choice in range(len(block.costs)):
-        if block.costs[choice, column] != FORBIDDEN:
+    for action in range(len(block.costs)):
+        if block.costs[action, column] != FORBIDDEN:
             for place in range(varying):
-                rate = _rate(moves, scratch.varying[place], block, choice, column)
+                rate = _rate(moves, scratch.varying[place], block, action, column)
                 if rate > 0:
                     append(draft.rows, place, rate)
-            scratch.row_of[choice] = close(draft.rows)
+            scratch.row_of[action] = close(draft.rows)
 
 
 @helper
@@ -325,11 +324,11 @@ def _pattern(moves: Moves, block: Evaluated, column: int, scratch: Scratch, patt
     """The number of all that decides a state's menu: each choice's varying conditions and cost."""
     words = len(scratch.differences)
     rows = words * len(moves.draws)
-    for choice in range(len(block.costs)):
-        cost = block.costs[choice, column]
-        append(patterns, block.conditions[choice * rows, column] & scratch.differences[0], cost)
+    for action in range(len(block.costs)):
+        cost = block.costs[action, column]
+        append(patterns, block.conditions[action * rows, column] & scratch.differences[0], cost)
         for row in range(1, rows):
-            word = block.conditions[choice * rows + row, column]
+            word = block.conditions[action * rows + row, column]
             append(patterns, word & scratch.differences[row % words], cost)
     for word in range(words):
         append(patterns, scratch.differences[word], 0.0)
@@ -347,7 +346,7 @@ def _choice_set(
     known = patterns.sizes[COUNT]
     pattern = _pattern(moves, block, column, scratch, patterns)
     if pattern == known:
-        _close_choice_rows(moves, block, column, varying, scratch, draft)
+        _close_action_rows(moves, block, column, varying, scratch, draft)
         choice_set = close_choice_set(
             draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
         )
@@ -367,12 +366,12 @@ def expand_asynchronous(
     draft: Draft,
 ) -> int:
     """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
-    choices = len(block.costs)
+    actions = len(block.costs)
     for state in range(done, stop):
-        if not has_room_for_state(draft, table, state, choices, choices * len(moves.bits)):
+        if not has_room_for_state(draft, table, state, actions, actions * len(moves.bits)):
             return state
         column, common, varying = state - base, 0, 0
-        first = _compare_choices(block, len(moves.draws), column, scratch.differences)
+        first = _compare_actions(block, len(moves.draws), column, scratch.differences)
         for move in range(len(moves.bits) if first >= 0 else 0):
             if _varies(moves, move, scratch.differences):
                 scratch.varying[varying] = move

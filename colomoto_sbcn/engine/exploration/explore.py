@@ -34,6 +34,14 @@ from .table import (
     with_room,
 )
 
+_GROWTH_BETWEEN_LOOKS = 1.25
+_FEWEST_SECONDS = 1.0
+
+_OPERATIONS_WORTH_A_BLOCK = 25_000
+_EDGES_WORTH_A_RESERVE = 100_000
+_OPERATIONS_AT_ONCE = 200_000_000
+_INTERPRETED_OPERATIONS_AT_ONCE = 50_000
+
 
 class Layers:
     def __init__(self, depth: int | None) -> None:
@@ -48,10 +56,6 @@ class Layers:
         if not self.ends or (done == self.ends[-1] < states and len(self.ends) < self._depth):
             self.ends.append(states)
         return self.ends[-1]
-
-
-_GROWTH_BETWEEN_LOOKS = 1.25
-_FEWEST_SECONDS = 1.0
 
 
 class Outlook:
@@ -70,12 +74,6 @@ class Outlook:
         self._done, self._queue = done, queue
         if spent > _FEWEST_SECONDS and spent * left / done > self._budget.remaining:
             raise TimeLimitError("the states cannot all be listed in the time that is left")
-
-
-_OPERATIONS_WORTH_A_BLOCK = 25_000
-_EDGES_WORTH_A_RESERVE = 100_000
-_OPERATIONS_AT_ONCE = 200_000_000
-_INTERPRETED_OPERATIONS_AT_ONCE = 50_000
 
 
 class StateGraph(NamedTuple):

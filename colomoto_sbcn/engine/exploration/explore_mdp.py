@@ -29,7 +29,7 @@ from .machine import BLOCKED, Block, Machine
 from .sliced import evaluate_block
 from .table import MAX_KEYS, Table, enlarged
 
-# What listing and solving a process take in all, besides the packed states.
+# The memory for exploring and solving an MDP, besides the packed states.
 _BYTES_PER_EDGE = 10
 _BYTES_PER_UNEQUAL_WEIGHT = 5
 _BYTES_PER_STATE = 175

@@ -56,8 +56,8 @@ def solve_discounted(
     strategy = best_strategy(arena, arena.costs)
     for _ in range(_MOST_ROUGH_ROUNDS):
         budget.check()
-        worth = _rough_values(arena, strategy, float(discount))
-        scores = arena.costs + float(discount) * worth[arena.targets]
+        values = _rough_values(arena, strategy, float(discount))
+        scores = arena.costs + float(discount) * values[arena.targets]
         if not _improve(arena, scores, strategy, 1e3 * EPSILON * abs(scores).max(initial=0)):
             break
     while True:
@@ -82,11 +82,11 @@ def _improve(arena: Arena, scores: Scores, strategy: Longs, margin: float) -> bo
 def _rough_values(arena: Arena, strategy: Longs, discount: float) -> Floats:
     """Each pass doubles the number of steps that are summed."""
     ahead = np.append(arena.targets, 0)[strategy]
-    worth: Floats = np.append(arena.costs, 0)[strategy].astype(np.float64)
+    values: Floats = np.append(arena.costs, 0)[strategy].astype(np.float64)
     while discount > EPSILON:
-        worth += discount * worth[ahead]
+        values += discount * values[ahead]
         ahead, discount = ahead[ahead], discount * discount
-    return worth
+    return values
 
 
 class _ExactValues:

@@ -15,20 +15,20 @@ def solve_horizon(
 ) -> tuple[ValueFunction, DecisionRules]:
     """The worth at step 0, and the strategy at each step. A cost counts in 1 / `scale`."""
     budget.status.stage = "working back from the horizon"
-    worth, decision_rules, largest_cost = end, DecisionRules(budget), arena.largest_cost
+    values, decision_rules, largest_cost = end, DecisionRules(budget), arena.largest_cost
     for step in reversed(range(steps)):
         budget.check()
-        later_unit = discount.denominator * worth.unit
+        later_unit = discount.denominator * values.unit
         unit = math.lcm(scale, later_unit)
         now, later = unit // scale, discount.numerator * (unit // later_unit)
-        endless = (largest_cost + 1) * now + (worth.largest_count + 1) * later
-        ahead = wide_enough(worth.counts, endless) * later
-        scores = wide_enough(arena.costs, endless) * now + ahead[arena.targets]
-        scores[~worth.is_feasible[arena.targets]] = endless
+        infinity = (largest_cost + 1) * now + (values.largest_count + 1) * later
+        ahead = wide_enough(values.counts, infinity) * later
+        scores = wide_enough(arena.costs, infinity) * now + ahead[arena.targets]
+        scores[~values.is_feasible[arena.targets]] = infinity
         strategy = best_strategy(arena, scores)
-        counts = np.append(scores, np.array([endless], scores.dtype))[strategy]
-        is_feasible = counts < endless
+        counts = np.append(scores, np.array([infinity], scores.dtype))[strategy]
+        is_feasible = counts < infinity
         counts[~is_feasible], strategy[~is_feasible] = 0, NONE
-        worth = ValueFunction(counts, unit, is_feasible)
+        values = ValueFunction(counts, unit, is_feasible)
         decision_rules.put_first(step, strategy.astype(np.int32))
-    return worth, decision_rules
+    return values, decision_rules

@@ -110,10 +110,10 @@ def solve_reach(
     budget.expect(30 * len(arena.targets))
     unit = math.lcm(scale, end.unit)
     step_factor, end_factor = unit // scale, unit // end.unit
-    endless = (arena.largest_cost + 1) * step_factor * (arena.states + 1)
-    endless += end.largest_count * end_factor
-    arena = arena._replace(costs=wide_enough(arena.costs, endless) * step_factor)
-    offers = _first_offers(arena, wide_enough(end.counts, endless) * end_factor, end.is_feasible)
+    infinity = (arena.largest_cost + 1) * step_factor * (arena.states + 1)
+    infinity += end.largest_count * end_factor
+    arena = arena._replace(costs=wide_enough(arena.costs, infinity) * step_factor)
+    offers = _first_offers(arena, wide_enough(end.counts, infinity) * end_factor, end.is_feasible)
     settled = _Settled(
         np.zeros(arena.states, np.bool_),
         np.zeros(arena.states, arena.costs.dtype),
@@ -123,7 +123,7 @@ def solve_reach(
     goals = int(np.count_nonzero(end.is_feasible))
     arguments = arena, choices_into(arena), offers, goals, settled
     call(_settle, budget, 10 * len(arena.targets), arena.costs, *arguments)
-    _verify(arena, settled, end.is_feasible, endless)
+    _verify(arena, settled, end.is_feasible, infinity)
     return ValueFunction(settled.costs, unit, settled.is_settled), settled.strategy
 
 
@@ -143,12 +143,12 @@ def _first_offers(arena: Arena, end_costs: Longs, is_goal: Flags) -> _Offers:
     )
 
 
-def _verify(arena: Arena, settled: _Settled, is_goal: Flags, endless: int) -> None:
+def _verify(arena: Arena, settled: _Settled, is_goal: Flags, infinity: int) -> None:
     """No option beats the costs, and the chosen ones meet them and come ever closer to a goal."""
     targets, moves = arena.targets, settled.is_settled & ~is_goal
     scores = arena.costs + settled.costs[targets]
-    scores[~settled.is_settled[targets]] = endless
-    least = np.append(scores, np.array([endless], scores.dtype))[best_strategy(arena, scores)]
+    scores[~settled.is_settled[targets]] = infinity
+    least = np.append(scores, np.array([infinity], scores.dtype))[best_strategy(arena, scores)]
     is_chosen = np.zeros(len(arena.first_edge) - 1, np.bool_)
     is_chosen[choices_of(arena, settled.strategy[moves])] = True
     choices = owners(arena.first_edge)
@@ -156,7 +156,7 @@ def _verify(arena: Arena, settled: _Settled, is_goal: Flags, endless: int) -> No
     sources = owners(arena.first_choice)[choices[chosen]]
     if not (
         (least[moves] == settled.costs[moves]).all()
-        and (least[~settled.is_settled] == endless).all()
+        and (least[~settled.is_settled] == infinity).all()
         and (scores[chosen] <= settled.costs[sources]).all()
         and (settled.steps[targets[chosen]] < settled.steps[sources]).all()
     ):

@@ -140,7 +140,7 @@ class Improver:
             return is_settled
         if not 0 < count <= max(len(changed) // 16, 1024):
             return count == 0
-        # They add half to a graph's memory, so they are built only once it has proved deep.
+        # Predecessors add half to a graph's memory, so they are built only for a deep one.
         self._reverse = self._reverse or predecessors(graph.offsets, graph.targets, budget)
         queue = _Queue(np.empty_like(changed), np.zeros(len(changed), np.bool_))
         arguments = graph, self._reverse, policy, values, changed[:count], queue

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import LimitError
-from ..arrays import Ints, Longs
+from ..arrays import Ints, Longs, owners
 from ..budget import Budget
 from ..sparse_graph import Graph
 from .policy import largest_weight
@@ -29,7 +29,7 @@ def minimum_mean_cycle(
     budget.status.stage = "filling Karp's table"
     F = np.full((V + 1, V), infinity, np.int64 if fits else object)
     F[0, sources] = 0
-    tails = np.repeat(np.arange(V), np.diff(graph.offsets))
+    tails = owners(graph.offsets)
     B = _fill_table(graph, tails, F, infinity, budget)
     if (F[V] == infinity).all():
         return None

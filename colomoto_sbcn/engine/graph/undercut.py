@@ -135,7 +135,7 @@ def undercut(
         if not ledger.is_due.any():
             _verify(graph, ledger, budget)
             return mean
-        if cycles := [_with_mean(graph, cycle) for cycle in _full_circles(ledger)]:
+        if cycles := [_with_mean(graph, cycle) for cycle in _donor_cycles(ledger)]:
             mean, members = min(cycles)
             tell(_reached(graph, discoverer, members))
             ledger = _new_ledger(mean, states)
@@ -153,7 +153,7 @@ def _verify(graph: Graph, ledger: _Ledger, budget: Budget) -> None:
         raise failed_check("the certificate of the cheapest cycle fails")
 
 
-def _full_circles(ledger: _Ledger) -> list[list[int]]:
+def _donor_cycles(ledger: _Ledger) -> list[list[int]]:
     """Those behind some of the states whose credit is still rising. Each beats the mean."""
     due = np.flatnonzero(ledger.is_due)
     cycles, seen = [], {_NOBODY}

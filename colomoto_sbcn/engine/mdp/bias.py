@@ -13,7 +13,7 @@ from ..arrays import Flags, Floats, Ints
 from .chain import STOP, StiffError
 from .context import MdpContext
 from .gain import Quotient, Staying, by_state, least_gains_within
-from .improvement import IMPROVEMENT, Prices, Rounds, cheapest_choices, look_ahead, tight_choices
+from .improvement import IMPROVEMENT, Prices, Rounds, cheapest_choices, tight_choices, warm_start
 from .regions import EndComponents, end_components
 
 _HEIGHTS_OF_A_STOP = (1e5, 1e9, 1e13)
@@ -63,7 +63,7 @@ def least_bias(context: MdpContext, quotient: Quotient, goals: Goals) -> Refined
     allowed, is_goal, values = quotient.keeps_gain, goals.policy != STOP, goals.values
     base, goal_biases = context.mdp.state_costs - quotient.gains, values[is_goal]
     policy = _first_policy(context, allowed & context.of_choices(~is_goal), base, goals)
-    is_on_the_way = policy != STOP
+    is_transient = policy != STOP
     for height in _HEIGHTS_OF_A_STOP:
         highest = height * context.largest_cost * context.longest_wait + abs(goal_biases).max()
         rounds, goes_on = Rounds(context), True
@@ -71,19 +71,19 @@ def least_bias(context: MdpContext, quotient: Quotient, goals: Goals) -> Refined
             excess = context.costs_of(policy) - quotient.gains
             chain = context.chain(policy)
             policy[chain.is_recurrent] = STOP
-            values[is_on_the_way & (policy == STOP)] = highest
+            values[is_transient & (policy == STOP)] = highest
             values[is_goal] = np.where(policy[is_goal] == STOP, goal_biases, values[is_goal])
             chain.solve(policy != STOP, excess, values, rounds.tolerance)
             del chain, excess
             goes_on = rounds.improve(allowed, base, 1.0, policy, values)
-        if not (is_on_the_way & (policy == STOP)).any():
+        if not (is_transient & (policy == STOP)).any():
             policy = np.where(policy == STOP, goals.policy, policy)
             return Refined(policy, values, rounds.is_settled and goals.is_settled)
     raise StiffError
 
 
-def _first_policy(context: MdpContext, on_the_way: Flags, base: Floats, goals: Goals) -> Ints:
+def _first_policy(context: MdpContext, transient: Flags, base: Floats, goals: Goals) -> Ints:
     is_known = goals.hints != STOP
-    policy = np.where(is_known, goals.hints, cheapest_choices(context, on_the_way))
-    look_ahead(context, on_the_way & context.of_choices(~is_known), base, 1.0, policy, goals.values)
+    policy = np.where(is_known, goals.hints, cheapest_choices(context, transient))
+    warm_start(context, transient & context.of_choices(~is_known), base, 1.0, policy, goals.values)
     return policy

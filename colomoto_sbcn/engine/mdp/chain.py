@@ -186,7 +186,7 @@ class Chain:
                 if not solve_with_scipy(self.matrix, members, equations, block, x, budget):
                     raise StiffError
         finally:
-            work.is_cancelled[0] = True  # a limit or Ctrl-C leaves the kernel running aside
+            work.is_cancelled[0] = True  # a limit or Ctrl-C leaves the kernel running on its thread
 
 
 @Kernel

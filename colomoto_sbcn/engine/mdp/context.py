@@ -15,6 +15,9 @@ from ..sparse_mdp import Mdp, Noise, work_of
 from .chain import STOP, Chain, matrix_of
 from .walks import Links
 
+TIE = 1e-12
+"""In units of cost: a slack that may be given up for a shorter law."""
+
 _OPERATIONS_PER_PASS = 150
 _LEAST_WORK_DROPPED = 4_000_000
 
@@ -99,10 +102,6 @@ class MdpContext:
         links = Links(*matrix_of(mdp, policy, budget, stand_in, with_links=True)[:2])
         share = np.ones(self.states) if share is None else share
         return NoisyChain(matrix, policy == STOP, budget, links, self.noise, share)
-
-
-TIE = 1e-12
-"""In units of cost: a slack that may be given up for a shorter law."""
 
 
 class BoundedValues(NamedTuple):

@@ -65,6 +65,6 @@ def _solver(system: Any, budget: Budget) -> Callable[[Floats], Any]:
     # Factors of these graphs fill in completely, so only a triangle is used.
     triangle = sparse.tril(system, format="csc")
     sweep = linalg.splu(triangle, permc_spec="NATURAL", diag_pivot_thresh=0).solve
-    choices = {"rtol": 1e-10, "maxiter": 60, "callback": lambda _: budget.check()}
+    keywords = {"rtol": 1e-10, "maxiter": 60, "callback": lambda _: budget.check()}
     preconditioner = linalg.LinearOperator(system.shape, sweep, dtype=float)
-    return lambda rhs: linalg.gcrotmk(system, rhs, M=preconditioner, **choices)[0]
+    return lambda rhs: linalg.gcrotmk(system, rhs, M=preconditioner, **keywords)[0]

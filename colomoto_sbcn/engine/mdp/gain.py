@@ -20,7 +20,7 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints
 from .chain import STOP, Chain
 from .context import MdpContext
-from .improvement import Prices, Rounds, cheapest_choices, improve, look_ahead, tight_choices
+from .improvement import Prices, Rounds, cheapest_choices, improve, tight_choices, warm_start
 from .regions import OUTSIDE, EndComponents, attract, confine
 
 _HEIGHT_OF_A_STOP = 1e4
@@ -64,7 +64,7 @@ def least_gains_within(
     is_due = np.append(is_open, False)[components.numbers]
     allowed, rounds = components.inner & context.of_choices(is_due), Rounds(context)
     policy[~is_due] = STOP
-    look_ahead(context, allowed, state_costs, choice_share, policy, np.zeros(context.states))
+    warm_start(context, allowed, state_costs, choice_share, policy, np.zeros(context.states))
     span = np.ptp(search.costs_of(policy)[is_due]) + context.cost_unit
     precise = _MOST_DRIFT * context.cost_unit / float(context.outflows()[is_due].max())
     height, goes_on = min(_HEIGHT_OF_A_STOP * span * context.longest_wait, precise), True
@@ -151,9 +151,9 @@ def solve_quotient(
     levels = _levelled(gains, context)
     own = by_state(levels, components, np.inf)
     least = least_reachable(own)
-    keeps_gain, is_sure = _sure_part(context, allowed, least, (own == least) & (own < np.inf))
-    is_uncertain = ~is_sure & (least < np.inf)
-    values, exits = np.where(is_sure, least, 0), np.full(context.states, STOP, np.int32)
+    keeps_gain, is_certain = _certain_part(context, allowed, least, (own == least) & (own < np.inf))
+    is_uncertain = ~is_certain & (least < np.inf)
+    values, exits = np.where(is_certain, least, 0), np.full(context.states, STOP, np.int32)
     if is_uncertain.any():
         exits = solve_shortest_path(context, allowed, components, levels, is_uncertain, values, 0.0)
         scale = float(abs(values).max()) * float(context.outflows().max())
@@ -175,7 +175,7 @@ def _levelled(gains: Floats, context: MdpContext) -> Floats:
     return distinct[is_first][np.cumsum(is_first) - 1][places]  # type: ignore[no-any-return]
 
 
-def _sure_part(
+def _certain_part(
     context: MdpContext, allowed: Flags, least: Floats, is_goal: Flags
 ) -> tuple[Flags, Flags]:
     """The options and the states from which a goal with the `least` gain is reached surely."""
@@ -185,10 +185,10 @@ def _sure_part(
     kept, unused = allowed.copy(), np.empty_like(labels)
     while True:
         confine(mdp, context.reverse, labels, kept, budget)
-        is_sure = attract(mdp, context.reverse, kept, is_goal, unused, budget)
-        if is_sure[labels != OUTSIDE].all():
-            return kept, is_sure
-        labels[~is_sure] = OUTSIDE
+        is_certain = attract(mdp, context.reverse, kept, is_goal, unused, budget)
+        if is_certain[labels != OUTSIDE].all():
+            return kept, is_certain
+        labels[~is_certain] = OUTSIDE
 
 
 def solve_shortest_path(

@@ -17,6 +17,15 @@ from ..sparse_mdp import Mdp, choice_cost, choice_count, choice_row, own_edges, 
 from .chain import STOP
 from .context import MdpContext
 
+IMPROVEMENT = 1e-9
+"""In units of cost: the least slack that is worth a change of option."""
+RESIDUAL = 1e-11
+"""In units of cost: how well each equation is solved."""
+
+_MOST_ROUNDS = 2_000
+_SWEEPS_A_ROUND = 2
+_WARM_START_SWEEPS = 4
+_DISCOUNT = 0.02
 _ROUNDING = 16 * EPSILON
 
 
@@ -91,23 +100,23 @@ def _sweep(
             first += 1
         if first == len(mask):
             continue
-        choice_set, held, own = (
+        choice_set, current, own = (
             mdp.choice_sets.starts[mdp.choice_set[state]],
             policy[state],
             values[state],
         )
         shared, moving, size = _common_part(mdp, prices, values, state, rises)
         shift = 0.0
-        if held != STOP and moving + _row_total(mdp, choice_set + held) > 0:
-            slack = shared + _own_part(mdp, prices, choice_set + held, rises)
-            shift = slack / (moving + _row_total(mdp, choice_set + held))
+        if current != STOP and moving + _row_total(mdp, choice_set + current) > 0:
+            slack = shared + _own_part(mdp, prices, choice_set + current, rises)
+            shift = slack / (moving + _row_total(mdp, choice_set + current))
         best = shift
         for choice in range(first, len(mask)):
             if not mask[choice]:
                 continue
             slack = shared + _own_part(mdp, prices, choice_set + choice, rises)
             outflow = moving + _row_total(mdp, choice_set + choice)
-            if slack + prices.tolerance < outflow * best and choice != held:
+            if slack + prices.tolerance < outflow * best and choice != current:
                 gained = outflow * shift - slack
                 if gained > _margin(prices, size, slack, outflow, own):
                     best, policy[state], largest = slack / outflow, choice, max(largest, gained)
@@ -191,17 +200,6 @@ def cheapest_choices(context: MdpContext, allowed: Flags, is_still: bool = False
     return policy
 
 
-IMPROVEMENT = 1e-9
-"""In units of cost: the least slack that is worth a change of option."""
-RESIDUAL = 1e-11
-"""In units of cost: how well each equation is solved."""
-
-_MOST_ROUNDS = 2_000
-_SWEEPS_A_ROUND = 2
-_SWEEPS_AHEAD = 4
-_DISCOUNT = 0.02
-
-
 class Rounds:
     """Rounding can make tied policies take turns. Then the rounds end, but not settled."""
 
@@ -230,11 +228,11 @@ class Rounds:
         return bool(gained) and not is_repeat
 
 
-def look_ahead(
+def warm_start(
     context: MdpContext, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
 ) -> None:
     """A first policy that is seldom stiff, from a few sweeps of discounted value iteration."""
     discount = _DISCOUNT / context.longest_wait
-    for _ in range(_SWEEPS_AHEAD if allowed.any() else 0):
+    for _ in range(_WARM_START_SWEEPS if allowed.any() else 0):
         prices = Prices(base - discount * values, share, discount, IMPROVEMENT * context.cost_unit)
         improve(context, allowed, prices, policy, values)

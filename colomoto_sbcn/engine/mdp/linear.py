@@ -19,6 +19,12 @@ from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Longs
 from ..runtime.kernels import Kernel, helper, separate_helper
 from .walks import Blocks
 
+MOST_DENSE = 32
+
+_MOST_ITERATIONS = 300
+_MOST_ROUNDS = 12
+_ACCEPTABLE_STALL = 64.0
+
 
 class Matrix(NamedTuple):
     """Edge e has the weight ``weights[entries[e]]``. If all are equal, `entries` is empty."""
@@ -61,9 +67,6 @@ class Workspace(NamedTuple):
 def weight_at(matrix: Matrix, edge: int) -> float:
     entry = matrix.entries[np.uint64(edge)] if len(matrix.entries) else 0
     return matrix.weights[np.uint32(entry)]  # type: ignore[no-any-return]
-
-
-_MOST_ITERATIONS = 300
 
 
 @separate_helper
@@ -139,12 +142,6 @@ def bicgstab(matrix: Matrix, members: Ints, tie: float, reduction: float, work: 
         beta = rho / earlier * alpha / omega
         for place in range(size):
             direction[place] = residual[place] + beta * (direction[place] - omega * image[place])
-
-
-MOST_DENSE = 32
-
-_MOST_ROUNDS = 12
-_ACCEPTABLE_STALL = 64.0
 
 
 @helper

@@ -97,5 +97,5 @@ class NoisyChain(Chain):
 
         operator = LinearOperator((len(leak),) * 2, apply, dtype=float)
         # Older SciPy takes rtol for atol too, unless that is given.
-        choices = {"rtol": max(0.03 / worst, 1e-11), "atol": 0.0, "maxiter": 30, "m": 20, "k": 5}
-        return gcrotmk(operator, between_noises(residual), **choices)[0]  # type: ignore[no-any-return]
+        keywords = {"rtol": max(0.03 / worst, 1e-11), "atol": 0.0, "maxiter": 30, "m": 20, "k": 5}
+        return gcrotmk(operator, between_noises(residual), **keywords)[0]  # type: ignore[no-any-return]

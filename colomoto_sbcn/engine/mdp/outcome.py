@@ -102,11 +102,11 @@ def _stationary(chain: Chain, turned: Chain, own_leak: Floats, outflows: Floats)
         turned.solve(is_moving, leak, shares, 1e-2 * float(leak[is_moving].min()), own_leak + leak)
         highest = chain.over_parts(np.maximum, shares)[numbers]
         peaks = np.flatnonzero(is_moving & (shares == highest))
-        held = peaks[np.unique(numbers[peaks], return_index=True)[1]]
+        pinned = peaks[np.unique(numbers[peaks], return_index=True)[1]]
         shares[is_moving] /= highest[is_moving]
         leak = np.zeros(len(numbers))
-        leak[held] = speed[held]
-        turned.solve(is_moving, leak, shares, 1e-14 * float(leak[held].min()), own_leak + leak)
+        leak[pinned] = speed[pinned]
+        turned.solve(is_moving, leak, shares, 1e-14 * float(leak[pinned].min()), own_leak + leak)
     return np.where(is_moving, np.maximum(shares, 0), chain.is_recurrent)
 
 

@@ -52,7 +52,7 @@ def solve_reach(
     """The goals are where `end` is feasible. `context` rests there."""
     context.budget.status.stage = "finding the cheapest way to the target"
     is_goal, nowhere = end.is_feasible, np.full(context.states, STOP, np.int32)
-    allowed, is_feasible = _lasting(context, is_goal, must_arrive=True)
+    allowed, is_feasible = _feasible_part(context, is_goal, must_arrive=True)
     if not (is_feasible & ~is_goal).any():
         return end._replace(phases=[(0, nowhere)])
     goals = Goals(np.where(is_goal, np.int32(0), nowhere), end.costs * is_goal, nowhere, True)
@@ -64,7 +64,7 @@ def solve_reach(
     policy[is_goal] = STOP
     prices = Prices(context.mdp.state_costs, 1.0, 0.0, TIE * context.cost_unit)
     simpler = break_ties(policy, tight_choices(context, allowed, prices, costs))
-    if not context.chain(simpler).is_recurrent.any():  # free options may wait for ever
+    if not context.chain(simpler).is_recurrent.any():  # free choices may wait for ever
         policy = simpler
     context.budget.status.stage = "checking the certificate"
     upper = _upper(context, policy, np.where(is_goal, end.upper, costs), is_feasible, rounding)
@@ -74,7 +74,7 @@ def solve_reach(
 
 def best_chances(context: MdpContext, is_goal: Flags) -> tuple[Floats, Flags]:
     """The highest probability of reaching a goal, and where the constraints can surely be met."""
-    allowed, is_feasible = _lasting(context, is_goal, must_arrive=False)
+    allowed, is_feasible = _feasible_part(context, is_goal, must_arrive=False)
     misses = np.zeros(context.states)
     if (is_on_the_way := is_feasible & ~is_goal).any():
         traps = end_components(context.mdp, context.reverse, allowed, context.budget)
@@ -84,7 +84,7 @@ def best_chances(context: MdpContext, is_goal: Flags) -> tuple[Floats, Flags]:
     return np.clip(1 - misses, 0, 1), is_feasible
 
 
-def _lasting(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tuple[Flags, Flags]:
+def _feasible_part(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tuple[Flags, Flags]:
     """The options, other than the goals', and the states after which a run can surely go on."""
     mdp, budget = context.mdp, context.budget
     allowed = np.ones(mdp.first_choice[-1], np.bool_)
@@ -94,7 +94,7 @@ def _lasting(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tuple[Fl
         is_kept = labels != OUTSIDE
         if must_arrive:
             is_kept = attract(mdp, context.reverse, allowed, is_goal, labels.copy(), budget)
-        if context.noise:  # its links end at a goal, but it leads to every state of a block
+        if context.noise:  # noise reaches a whole block, though its links end at a goal
             is_kept &= is_goal | (context.noise.block_sums(labels == OUTSIDE) == 0)
         if is_kept[labels != OUTSIDE].all():
             return allowed & context.of_choices(~is_goal), is_kept
@@ -143,12 +143,12 @@ def _lower(
     return np.zeros(context.states)
 
 
-def _free_regions(context: MdpContext, allowed: Flags, trifles: Floats) -> EndComponents:
+def _free_regions(context: MdpContext, allowed: Flags, negligible: Floats) -> EndComponents:
     """Where a run can stay for ever at a cost that is next to nothing."""
     mdp, states = context.mdp, owners(context.mdp.first_choice)
     entries = (
         np.arange(len(states))
         + (mdp.choice_sets.starts[mdp.choice_set] - mdp.first_choice[:-1])[states]
     )
-    is_free = mdp.choice_sets.costs[entries] <= (trifles - mdp.state_costs)[states]
+    is_free = mdp.choice_sets.costs[entries] <= (negligible - mdp.state_costs)[states]
     return end_components(mdp, context.reverse, allowed & is_free, context.budget)

@@ -25,8 +25,8 @@ R = TypeVar("R")
 SECONDS_AN_OPERATION = 1e-6
 """In Python, roughly."""
 
-# The amounts of Python that are still quicker than loading cached machine code, and still too short
-# a wait to be worth a compiler.
+# Below these sizes, running as Python is quicker than loading cached machine code, or too short a
+# wait to justify compiling.
 _OPERATIONS_WORTH_LOADING = 500_000
 _OPERATIONS_WORTH_COMPILING = 3_000_000
 _SECONDS_WORTH_LOADING = 0.25

@@ -160,7 +160,7 @@ def _follow_flip(
 
 
 @helper
-def _credit(program: Program, watched: Ints, signals: Bytes, time: float, time_on: Floats) -> None:
+def _accrue(program: Program, watched: Ints, signals: Bytes, time: float, time_on: Floats) -> None:
     for place in watched:
         time_on[place] += time * holds(signals, program.watched[place])
 
@@ -193,10 +193,10 @@ def advance_in_time(
             watched = readers.watched.items[
                 readers.watched.starts[bit] : readers.watched.starts[bit + 1]
             ]
-            _credit(program, watched, signals, -left, time_on)
+            _accrue(program, watched, signals, -left, time_on)
             flip_bit(runs, run, signals, bit)
             _follow_flip(program, readers, bit, signals, tree)
-            _credit(program, watched, signals, left, time_on)
+            _accrue(program, watched, signals, left, time_on)
             transitions += 1
         runs.is_broken[run] = is_broken
     return transitions
