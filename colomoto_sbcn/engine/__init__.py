@@ -1,1 +1,4 @@
-"""Arrays in, arrays out. Nothing here knows a node name, a file or another tool."""
+"""Explore, solve and simulate models that are given as arrays.
+
+Nothing here knows a node name, a file or another tool.
+"""

@@ -1,4 +1,7 @@
-"""Array types. The runtime derives each kernel's compiled signature from these annotations."""
+"""Define the engine's array types, and small operations on them.
+
+The runtime derives each kernel's compiled signature from these annotations.
+"""
 
 import math
 from collections.abc import Iterable
@@ -15,7 +18,7 @@ Longs = Annotated[NDArray[np.int64], "int64", 1]
 Floats = Annotated[NDArray[np.float64], "float64", 1]
 Grid = Annotated[NDArray[np.float64], "float64", 2]
 Keys = Annotated[NDArray[np.int64], "int64", 2]
-"""One packed bit vector a row: bit i lies in word ``i // 64``, at place ``i % 64``."""
+"""One packed bit vector per row: bit i lies in word ``i // 64``, at place ``i % 64``."""
 
 
 _RESERVE_BYTES = 1 << 25
@@ -25,11 +28,12 @@ EPSILON = 2.0**-52
 
 
 def words_for(bits: int) -> int:
+    """Return the number of 64-bit words that hold `bits` bits, which is at least 1."""
     return max(1, -(-bits // 64))
 
 
 def pack(bits: NDArray[np.generic]) -> Keys:
-    """Rows of zeros and ones as rows of 64-bit words."""
+    """Pack rows of zeros and ones into rows of 64-bit words."""
     rows, width = bits.shape
     packed = np.zeros((rows, 8 * words_for(width)), np.uint8)
     packed[:, : -(-width // 8)] = np.packbits(bits.astype(np.bool_), axis=1, bitorder="little")
@@ -37,42 +41,47 @@ def pack(bits: NDArray[np.generic]) -> Keys:
 
 
 def pack_one(bits: Iterable[int]) -> Keys:
-    """One vector of zeros and ones, as a single row."""
+    """Pack one vector of zeros and ones into a single row."""
     return pack(np.array([list(bits)], np.bool_))
 
 
 def unpack(keys: Keys, width: int) -> NDArray[np.uint8]:
+    """Return the first `width` bits of each key as a row of zeros and ones."""
     octets = np.ascontiguousarray(keys, "<i8").view(np.uint8)
     return np.unpackbits(octets, axis=1, count=width, bitorder="little")
 
 
 def grow(array: NDArray[np.generic], size: int) -> None:
+    """Resize `array` in place, with room to spare, if it has fewer than `size` entries."""
     # Resizing in place lets the allocator remap pages, where a copy would double the peak.
     if len(array) < size:
         array.resize(size + size // 8 + 1024, refcheck=False)
 
 
 def reserved(array: Ints) -> Ints:
-    """A copy with much room, which costs nothing until it is used, and then comes in huge pages."""
+    """Return a copy of `array` with much spare room at its end.
+
+    The room costs nothing until it is used, and then comes in huge pages.
+    """
     roomy = np.empty(max(len(array), _RESERVE_BYTES // array.itemsize), array.dtype)
     roomy[: len(array)] = array
     return roomy
 
 
 def owners(starts: Longs) -> Longs:
-    """For each entry of compressed rows, its row."""
+    """Return the row of each entry, for compressed rows that begin at `starts`."""
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
 
 def queue_of(is_due: Flags) -> tuple[Ints, int]:
-    """A queue with room for every state, and how many it holds."""
+    """Return a queue of the marked states, with room for all states, and its length."""
     queue, due = np.empty(len(is_due), np.int32), np.flatnonzero(is_due)
     queue[: len(due)] = due
     return queue, len(due)
 
 
 def outward(low: Fraction, high: Fraction) -> tuple[float, float]:
-    """The nearest floats that still enclose both."""
+    """Round `low` down and `high` up to the nearest floats."""
     below, above = float(low), float(high)
     return (
         below if below <= low else math.nextafter(below, -math.inf),

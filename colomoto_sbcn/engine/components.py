@@ -1,4 +1,4 @@
-"""Tarjan's strongly connected components."""
+"""Find strongly connected components by Tarjan's algorithm."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,10 @@ from .runtime.kernels import Kernel, helper
 
 
 class _Search(NamedTuple):
-    """Tarjan's depth-first search, with explicit stacks."""
+    """Hold the state of Tarjan's depth-first search, with explicit stacks."""
 
     low: Ints
-    """0 before the visit, then the earliest visit reached, then -1 less its component's number."""
+    """By state: 0 if unvisited, then its low link, then -1 minus its component's number."""
     unassigned: Ints
     path: Ints
     path_visit: Ints
@@ -24,6 +24,7 @@ class _Search(NamedTuple):
 
 @helper
 def _close_component(search: _Search, root: int, height: int, component: Ints) -> int:
+    """Pop the component of `root` off the stack, and return the stack's new height."""
     while True:
         height -= 1
         member = search.unassigned[height]
@@ -70,14 +71,17 @@ def _search_all(offsets: Longs, targets: Ints, search: _Search, component: Ints)
 
 
 class Components(NamedTuple):
+    """Hold the strongly connected component of each state."""
+
     roots: Ints
     """For each state, one member of its component."""
     numbers: Ints
-    """The same as numbers from 0. No edge leads to a higher one."""
+    """For each state, its component's number, from 0. No edge leads to a higher number."""
     total: int
 
 
 def strong_components(offsets: Longs, targets: Ints, budget: Budget) -> Components:
+    """Return the strongly connected components of a graph in compressed rows."""
     states = len(offsets) - 1
     roots = np.empty(states, np.int32)
     search = _Search(

@@ -1,4 +1,4 @@
-"""How much memory this process may safely take."""
+"""Measure how much memory this process uses, and how much it may safely take."""
 
 import ctypes
 import sys
@@ -12,24 +12,31 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def safe_memory() -> int:
-    """A share of the least that the machine, the container, ``ulimit -v`` and Dask leave free."""
+    """Return the number of bytes that a solve may safely take.
+
+    It is a share of the least that the machine, the container, ``ulimit -v`` and Dask leave free.
+    """
     free = [psutil.virtual_memory().available, *_free_in_cgroups(), *_free_address_space()]
     free += _free_in_dask_worker()
     return int(_SAFE_SHARE * max(0, min(free)))
 
 
 def resident_memory() -> int:
+    """Return the resident memory of this process, in bytes."""
     return int(psutil.Process().memory_info().rss)
 
 
 def return_freed_memory() -> None:
-    """glibc keeps what is freed for the thread that had it, where the next job cannot use it."""
+    """Hand freed memory back to the operating system, where glibc allows it.
+
+    Otherwise glibc keeps it for the thread that had it, where the next job cannot use it.
+    """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
 def _free_in_dask_worker() -> list[int]:
-    """This thread's part of the worker's own limit, if a Dask worker runs it."""
+    """Return this thread's share of its Dask worker's free memory, if it runs in one."""
     if "distributed" not in sys.modules:
         return []
     try:
@@ -57,7 +64,10 @@ def _free_in_cgroups() -> list[int]:
 
 
 def free_in_cgroup(root: Path, group: str, limit_file: str, used_key: str) -> list[int]:
-    """What a group and each of its parents leave. File caches count as free: they give way."""
+    """Return the free bytes of a control group and of each parent that has a limit.
+
+    File caches count as free, since the system evicts them on demand.
+    """
     relative = Path(group.lstrip("/"))
     free = []
     for folder in (root / part for part in (relative, *relative.parents)):

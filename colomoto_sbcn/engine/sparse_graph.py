@@ -1,8 +1,7 @@
-"""Weighted graphs in compressed rows: what listing makes, and what the graph solver takes.
+"""Store weighted graphs in compressed rows, and reverse their edges.
 
-Asks for memory before it is needed. A large scan is otherwise mostly spent waiting.
-
-The edges of a graph, turned round.
+Exploration produces these graphs, and the graph solver takes them. A scan of a large one would
+mostly wait for memory, so kernels prefetch the values that they are about to read.
 """
 
 from typing import NamedTuple
@@ -18,15 +17,16 @@ BYTES_PER_EDGE = 12
 BYTES_PER_STATE = 100
 
 AHEAD = 32
-"""How many steps before its use a value is fetched."""
+"""How many steps before its use a value is prefetched."""
 CACHED = 1 << 19
-"""So many values are near at hand, and to ask for them only wastes time."""
+"""Arrays of up to this many values stay in the cache, so prefetching them only wastes time."""
 
 
 class Graph(NamedTuple):
-    """The edges of state v are ``offsets[v]`` to ``offsets[v + 1]``.
+    """Hold a weighted graph in compressed rows.
 
-    An edge weighs ``state_costs[v] + label_costs[labels[edge]]``.
+    The edges of state v are ``offsets[v]`` to ``offsets[v + 1]``. An edge weighs
+    ``state_costs[v] + label_costs[labels[edge]]``.
     """
 
     offsets: Longs
@@ -37,17 +37,20 @@ class Graph(NamedTuple):
 
 
 def size_of(graph: Graph) -> int:
+    """Return the number of edges plus the number of states."""
     return len(graph.targets) + len(graph.state_costs)
 
 
 @hint_helper
 def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:
-    """Fetch ``values[indices[place + ahead]]``, even if that is past the end."""
+    """Prefetch ``values[indices[place + ahead]]``, safely even past the end of `indices`."""
     if len(values) > CACHED:
         prefetch(values, indices[min(np.uint64(place + ahead), np.uint64(len(indices) - 1))])
 
 
 class Predecessors(NamedTuple):
+    """Hold the sources of the edges into each state, in compressed rows."""
+
     offsets: Longs
     sources: Ints
 
@@ -73,6 +76,7 @@ def _fill_predecessors(offsets: Longs, targets: Ints, reverse: Predecessors) -> 
 
 
 def predecessors(offsets: Longs, targets: Ints, budget: Budget) -> Predecessors:
+    """Return the predecessors of every state of a graph in compressed rows."""
     reverse = Predecessors(np.zeros_like(offsets), np.empty_like(targets))
     budget.run(len(offsets) + len(targets), _fill_predecessors, offsets, targets, reverse)
     return reverse

@@ -1,1 +1,4 @@
-"""Evaluates rules on packed states, and numbers the states found. It solves nothing."""
+"""Explore state spaces: evaluate rules on packed states, and number the states found.
+
+Nothing here solves a problem.
+"""

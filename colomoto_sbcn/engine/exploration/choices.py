@@ -1,8 +1,10 @@
-"""What both kinds of updating share as they turn one evaluated state into its options.
+"""Turn evaluated states into the neighbours and the choice sets of an MDP.
 
-The neighbours and options of states under synchronous updating: all nodes draw at once.
+Under synchronous updating all nodes draw at once, and under asynchronous updating one move happens
+at a time. Each has its kernel, and the two share their types and the building of a choice set.
 
-The neighbours and options of states under asynchronous updating: one move at a time.
+The machine is evaluated for every *pair* of an action and a draw of the mode, numbered
+``action * draws + draw``.
 """
 
 from typing import NamedTuple
@@ -16,47 +18,47 @@ from .table import Table, fetch_slot, hash_key, intern, room
 
 FORBIDDEN = np.inf
 ACTION_BITS = 20
-"""An entry of a menu is ``row << ACTION_BITS | action``, with the option's cost."""
+"""An entry of a choice set is ``row << ACTION_BITS | action``, with the choice's cost."""
 
 NOISE_LINKS = 2
 
 
 class Moves(NamedTuple):
-    """What can happen in a step. A move flips one bit, or none.
+    """Hold the moves that can happen in a step, each of which flips one bit or none.
 
     Output i of the machine is a condition. The weight of a move is the sum of those of its
-    conditions that hold. The machine has one action for each choice and each draw of the mode.
+    conditions that hold.
     """
 
     bits: Ints
-    """-1 for a node that stays as it is."""
+    """The bit that each move flips, or -1 for a node that stays as it is."""
     first_condition: Longs
     weights: Floats
     draws: Floats
-    """The probability of each mode that chance may draw."""
+    """The probability of each mode that may be drawn."""
     sure_moves: int
-    """In synchronous steps, the first moves each happen whenever their condition holds."""
+    """How many leading moves happen in a synchronous step whenever their condition holds."""
     first_move: Longs
-    """The others come in groups, of which one move happens."""
+    """Where each group of the other moves begins. One move of each group happens."""
     calm: float
     """The probability of a synchronous step without noise."""
     noisy_bits: int
-    """The lowest bits, which noise flips in synchronous steps."""
+    """How many of the lowest bits noise flips in synchronous steps."""
     keeps_loops: bool = False
-    """Whether a synchronous step to the same state is listed, as a horizon needs."""
+    """Whether a synchronous step to the same state is stored, as a horizon needs."""
 
 
 class Evaluated(NamedTuple):
-    """A block of states, one in each column."""
+    """Hold the conditions and costs of a block of states, with one column per state."""
 
     conditions: Keys
-    """Row ``(choice * draws + draw) * words + word``."""
+    """The packed conditions, in row ``(action * draws + draw) * words + word``."""
     costs: Grid
-    """One row a choice: its expected cost, or FORBIDDEN."""
+    """The expected cost, or FORBIDDEN, in one row per action."""
 
 
 class Draft(NamedTuple):
-    """The process so far, with room to grow."""
+    """Hold the MDP so far, with room to grow."""
 
     offsets: Longs
     targets: Ints
@@ -68,7 +70,7 @@ class Draft(NamedTuple):
 
 @helper
 def has_room_for_state(draft: Draft, table: Table, state: int, actions: int, edges: int) -> bool:
-    """Whether a state fits that has up to `edges` neighbours, and as many entries in its rows."""
+    """Tell whether a state fits that has up to `edges` neighbours, and as many row entries."""
     if min(room(table), len(draft.targets) - draft.offsets[state]) < edges:
         return False
     return has_room(draft.rows, actions + 1, edges) and has_room(draft.choice_sets, 1, actions)
@@ -76,6 +78,7 @@ def has_room_for_state(draft: Draft, table: Table, state: int, actions: int, edg
 
 @helper
 def weight_of(moves: Moves, move: int, block: Evaluated, pair: int, column: int) -> float:
+    """Return a move's weight in the state of `column`, under one pair of action and draw."""
     first_word = pair * ((len(moves.weights) + 63) >> 6)
     weight = 0.0
     for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
@@ -86,11 +89,13 @@ def weight_of(moves: Moves, move: int, block: Evaluated, pair: int, column: int)
 
 @helper
 def flip(keys: Keys, row: int, bit: int) -> None:
+    """Flip one bit of a row of `keys`."""
     keys[row, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
 
 
 @helper
 def copy_key(source: Keys, source_row: int, target: Keys, target_row: int) -> None:
+    """Copy a row of `source` to a row of `target`."""
     for word in range(source.shape[1]):
         target[target_row, word] = source[source_row, word]
 
@@ -99,7 +104,11 @@ def copy_key(source: Keys, source_row: int, target: Keys, target_row: int) -> No
 def close_choice_set(
     choice_sets: Lists, row_of: Ints, least: Floats, costs: Grid, column: int
 ) -> int:
-    """Of the choices that have one row, only the cheapest are options. `least` is by row."""
+    """Store a state's choice set, and return its number.
+
+    Of the allowed actions that have the same row, only the cheapest become choices. `least` is
+    workspace with one entry per row.
+    """
     for action in range(len(row_of)):
         if costs[action, column] != FORBIDDEN:
             least[row_of[action]] = FORBIDDEN
@@ -114,27 +123,29 @@ def close_choice_set(
 
 
 class Scratch(NamedTuple):
+    """Hold the workspace for expanding one state."""
+
     keys: Keys
-    """The successors in hand."""
+    """The packed successors of the current state."""
     chances: Floats
     hashes: Longs
     differences: Longs
-    """The conditions on which the choices differ."""
+    """The conditions on which the actions differ, with one bit each."""
     varying: Ints
     patterns: Lists
     choice_set_of: Ints
-    """By pattern."""
+    """The choice set of each pattern."""
     row_of: Ints
     least: Floats
     place_of: Ints
-    """By state: where it is among the neighbours in hand, if it is one."""
+    """For each state, its place among the current state's neighbours, if it is one."""
     totals: Floats
-    """By neighbour: its weight under the choice in hand."""
+    """For each neighbour, its weight under the current action."""
 
 
 @helper
 def most_outcomes(moves: Moves, block: Evaluated, column: int) -> float:
-    """A limit on the neighbours of a state: the outcomes of all its choices."""
+    """Return an upper bound on a state's neighbours, from the outcomes of all its actions."""
     total, draws = float(NOISE_LINKS), len(moves.draws)
     for pair in range(len(block.costs) * draws):
         outcomes = 1.0
@@ -151,7 +162,7 @@ def most_outcomes(moves: Moves, block: Evaluated, column: int) -> float:
 def _branch(
     moves: Moves, group: int, block: Evaluated, pair: int, column: int, count: int, into: Scratch
 ) -> int:
-    """Let one node draw in each of the `count` outcomes so far. Returns their new number."""
+    """Let one node draw in each of the `count` outcomes so far, and return their new number."""
     first, last = moves.first_move[group], moves.first_move[group + 1]
     possible = 0
     for move in range(first, last):
@@ -184,7 +195,10 @@ def _outcomes(moves: Moves, block: Evaluated, pair: int, column: int, into: Scra
 
 @helper
 def _link_by_noise(bits: int, state: int, table: Table, scratch: Scratch, draft: Draft) -> int:
-    """Noise joins all values of its bits. Two links a state, as in a shift register, do so too."""
+    """Add the links that stand for noise to a state's common row, and return their number.
+
+    Noise joins all values of its bits. Two links per state, as in a shift register, do so too.
+    """
     mask, links = (1 << bits) - 1, NOISE_LINKS if bits else 0
     for link in range(links):
         copy_key(table.keys, state, scratch.keys, 0)
@@ -200,7 +214,10 @@ def _link_by_noise(bits: int, state: int, table: Table, scratch: Scratch, draft:
 def _add_outcomes(
     count: int, skipped: int, first: int, known: int, table: Table, scratch: Scratch, draft: Draft
 ) -> int:
-    """Add their chances to the `known` neighbours from edge `first` on, or to new ones."""
+    """Add the outcomes' probabilities to the neighbours' totals, and count the neighbours.
+
+    The `known` neighbours so far begin at edge `first`. An outcome equal to `skipped` is left out.
+    """
     for outcome in range(count):
         target = intern(table, scratch.keys, outcome, hash_key(scratch.keys, outcome))
         if target == skipped:
@@ -216,6 +233,7 @@ def _add_outcomes(
 
 @helper
 def _close_row(rows: Lists, totals: Floats, known: int) -> int:
+    """Store the positive `totals` as a row, reset them, and return the row's number."""
     for place in range(known):
         if totals[place] > 0:
             append(rows, place, totals[place])
@@ -234,7 +252,10 @@ def expand_synchronous(
     scratch: Scratch,
     draft: Draft,
 ) -> int:
-    """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
+    """Add the states `done` to `stop` under synchronous updating, while there is room.
+
+    Return the first state that was not added. State `base` is the block's first.
+    """
     actions, draws = len(block.costs), len(moves.draws)
     for state in range(done, stop):
         column, known, skipped = state - base, 0, -1 if moves.keeps_loops else state
@@ -263,7 +284,7 @@ def expand_synchronous(
 
 @helper
 def _compare_actions(block: Evaluated, draws: int, column: int, differences: Longs) -> int:
-    """Mark the conditions on which allowed choices differ. Returns the first of them, or -1."""
+    """Mark the conditions on which allowed actions differ, and return the first action or -1."""
     words, first = len(differences), -1
     for word in range(words):
         differences[word] = 0
@@ -281,7 +302,7 @@ def _compare_actions(block: Evaluated, draws: int, column: int, differences: Lon
 
 @helper
 def _varies(moves: Moves, move: int, differences: Longs) -> bool:
-    """If one condition of the move varies, all are marked."""
+    """Tell whether a condition of the move depends on the action, and if so mark them all."""
     differs = 0
     for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
         differs |= (differences[output >> 6] >> (output & 63)) & 1
@@ -292,6 +313,7 @@ def _varies(moves: Moves, move: int, differences: Longs) -> bool:
 
 @helper
 def _rate(moves: Moves, move: int, block: Evaluated, action: int, column: int) -> float:
+    """Return a move's weight under an action, averaged over the draws of the mode."""
     rate, draws = 0.0, len(moves.draws)
     for draw in range(draws):
         rate += moves.draws[draw] * weight_of(moves, move, block, action * draws + draw, column)
@@ -300,6 +322,7 @@ def _rate(moves: Moves, move: int, block: Evaluated, action: int, column: int) -
 
 @helper
 def _note_neighbour(table: Table, state: int, bit: int, scratch: Scratch, place: int) -> None:
+    """Write the key and hash of `state` with `bit` flipped to `place` in `scratch`."""
     copy_key(table.keys, state, scratch.keys, place)
     flip(scratch.keys, place, bit)
     scratch.hashes[place] = hash_key(scratch.keys, place)
@@ -310,6 +333,7 @@ def _note_neighbour(table: Table, state: int, bit: int, scratch: Scratch, place:
 def _close_action_rows(
     moves: Moves, block: Evaluated, column: int, varying: int, scratch: Scratch, draft: Draft
 ) -> None:
+    """Store each allowed action's row of rates for the `varying` moves."""
     for action in range(len(block.costs)):
         if block.costs[action, column] != FORBIDDEN:
             for place in range(varying):
@@ -321,7 +345,10 @@ def _close_action_rows(
 
 @helper
 def _pattern(moves: Moves, block: Evaluated, column: int, scratch: Scratch, patterns: Lists) -> int:
-    """The number of all that decides a state's menu: each choice's varying conditions and cost."""
+    """Return the number of a state's pattern, which decides its choice set.
+
+    A pattern consists of each action's varying conditions and its cost.
+    """
     words = len(scratch.differences)
     rows = words * len(moves.draws)
     for action in range(len(block.costs)):
@@ -339,7 +366,10 @@ def _pattern(moves: Moves, block: Evaluated, column: int, scratch: Scratch, patt
 def _choice_set(
     moves: Moves, block: Evaluated, column: int, varying: int, scratch: Scratch, draft: Draft
 ) -> int:
-    """Few patterns serve most states, so their menus are remembered while there is room."""
+    """Return the number of a state's choice set, which is built only for a new pattern.
+
+    Few patterns serve most states, so their choice sets are remembered while there is room.
+    """
     patterns, words = scratch.patterns, len(scratch.differences)
     if not has_room(patterns, 1, words * (1 + len(block.costs) * len(moves.draws))):
         forget(patterns)
@@ -365,7 +395,10 @@ def expand_asynchronous(
     scratch: Scratch,
     draft: Draft,
 ) -> int:
-    """Add states up to `stop`, or until room runs out. State `base` is the block's first."""
+    """Add the states `done` to `stop` under asynchronous updating, while there is room.
+
+    Return the first state that was not added. State `base` is the block's first.
+    """
     actions = len(block.costs)
     for state in range(done, stop):
         if not has_room_for_state(draft, table, state, actions, actions * len(moves.bits)):

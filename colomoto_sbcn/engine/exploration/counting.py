@@ -1,4 +1,4 @@
-"""Counts a stream of states by the key that a machine gives each, keeping none of the states."""
+"""Count a stream of states by the key that a machine gives each, keeping none of the states."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -37,7 +37,10 @@ def _count(batch: Batch, states: int, first_index: int, table: Table, tally: _Ta
 
 
 class KeyCounter:
-    """The machine has one action. States in which it is not allowed are left out."""
+    """Count states by their output under a machine that has one action.
+
+    States in which that action is not allowed are left out.
+    """
 
     def __init__(self, machine: Machine, budget: Budget) -> None:
         self.table = empty_table(len(machine.outputs))
@@ -49,21 +52,25 @@ class KeyCounter:
 
     @property
     def chunk_size(self) -> int:
+        """Return the most states that one chunk may have."""
         return self._batches[0].max_states
 
     @property
     def origins(self) -> Longs:
-        """For each key, the place in the stream of its first state."""
+        """Return, for each key, the place in the stream of its first state."""
         return self._tally.origins[: self.table.size[0]]
 
     def take_counts(self) -> Longs:
-        """How many states have had each key since the last call."""
+        """Return how many states have had each key since the last call."""
         counts = self._tally.counts[: self.table.size[0]].copy()
         self._tally.counts[: len(counts)] = 0
         return counts
 
     def add(self, chunks: Sequence[Callable[[], Keys]]) -> None:
-        """Count up to one chunk for each thread. Each is made on the thread that reads it."""
+        """Count the states of up to one chunk per thread.
+
+        Each chunk is a function that makes its states, on the thread that reads them.
+        """
         self._budget.status.states = self._seen
         self._budget.check()
         self._budget.prepare(expand, _count)

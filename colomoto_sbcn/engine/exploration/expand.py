@@ -1,4 +1,4 @@
-"""Turns a run of states into their edges: one for each successor, with its cheapest action."""
+"""Expand states into their edges: one for each successor, with its cheapest action."""
 
 from typing import NamedTuple
 
@@ -21,13 +21,13 @@ _PADDING = 8  # rows whose length is a power of two would compete for the same c
 
 
 class Batch(NamedTuple):
-    """One thread's workspace, and the edges that it has found."""
+    """Hold one thread's workspace, and the edges that it has found."""
 
     block: Block
     block_states: int
     max_states: int
     draws: int
-    """Above 1, so many of the machine's actions in a row are the outcomes of one."""
+    """If above 1, so many consecutive actions of the machine are the outcomes of one action."""
     recent: Ints
     """A small hash table of the current state's edges."""
     state_costs: Longs
@@ -47,6 +47,7 @@ class Batch(NamedTuple):
 
 
 def new_block(machine: Machine, states: int) -> Block:
+    """Allocate a block for `states` states."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     return Block(
         signals=np.zeros((machine.first_gate + len(machine.left)) * -(-states // 64), np.int64),
@@ -56,7 +57,7 @@ def new_block(machine: Machine, states: int) -> Block:
 
 
 def best_lanes(machine: Machine) -> int:
-    """How many words of 64 states to evaluate at once."""
+    """Return how many words of 64 states to evaluate at once."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     signals = machine.first_gate + len(machine.left)
     fitting = _BLOCK_WORDS // (64 * actions * words)
@@ -66,6 +67,7 @@ def best_lanes(machine: Machine) -> int:
 
 
 def new_batch(machine: Machine, draws: int = 1) -> Batch:
+    """Allocate one thread's workspace for expanding the states of `machine`."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     lanes = best_lanes(machine)
     block_states = 64 * lanes if actions <= MOST_ACTIONS_SLICED else 1
@@ -94,7 +96,10 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
 def _block_where_same(
     block: Block, words: int, action: int, earlier: int, differences: Longs
 ) -> None:
-    """Most keys have one word, and then take one loop. `differences` is zero before and after."""
+    """Block `action` in the states where `earlier` has the same successor and costs no more.
+
+    Most keys have one word, and then take one loop. `differences` is zero before and after.
+    """
     for word in range(1, words):
         own = block.successors[action * words + word]
         rival = block.successors[earlier * words + word]
@@ -111,6 +116,7 @@ def _block_where_same(
 
 @helper
 def _is_part_of(controls: Keys, part: int, whole: int) -> bool:
+    """Tell whether every control bit that action `part` sets is also set by action `whole`."""
     surplus = 0
     for row in range(len(controls)):
         surplus |= controls[row, part >> 6] >> (part & 63) & ~(
@@ -121,7 +127,7 @@ def _is_part_of(controls: Keys, part: int, whole: int) -> bool:
 
 @helper
 def _block_repeats(controls: Keys, block: Block, words: int, differences: Longs) -> None:
-    """Strike out each action that does no more than a part of it does, and for no less.
+    """Block each action where a subset of its controls gives the same successor as cheaply.
 
     Most repeats are of this kind, and whole rows are far quicker to compare than to hash.
     """
@@ -133,7 +139,7 @@ def _block_repeats(controls: Keys, block: Block, words: int, differences: Longs)
 
 @helper
 def _twin_of(batch: Batch, edge: int, hashed: int, first_edge: int) -> int:
-    """The state's earlier edge with the same successor, or `edge` if there is none."""
+    """Return the state's earlier edge with the same successor, or `edge` if there is none."""
     mask = len(batch.recent) - 1
     slot = np.uint64(hashed & mask)
     while batch.recent[slot] >= first_edge:
@@ -146,7 +152,10 @@ def _twin_of(batch: Batch, edge: int, hashed: int, first_edge: int) -> int:
 
 @helper
 def _allowed(batch: Batch, column: int, first_action: int, last_action: int) -> int:
-    """List the actions that are not blocked, without a branch that would often be mispredicted."""
+    """Write the actions that are not blocked to ``batch.kept``, and return their number.
+
+    It has no branch, as one would often be mispredicted.
+    """
     count = 0
     for action in range(np.uint64(first_action), np.uint64(last_action)):
         batch.kept[np.uint64(count)] = action
@@ -158,7 +167,10 @@ def _allowed(batch: Batch, column: int, first_action: int, last_action: int) -> 
 def _collect_some(
     batch: Batch, column: int, first_edge: int, first_action: int, last_action: int, sign: int
 ) -> int:
-    """One edge a successor, with the least cost times `sign`. Among equals the earlier wins."""
+    """Append one edge per successor of these actions, and return the new number of edges.
+
+    The edge takes the action of least cost times `sign`, and the earliest among equals.
+    """
     block, words, edge, state = batch.block, batch.keys.shape[1], first_edge, np.uint64(column)
     for place in range(_allowed(batch, column, first_action, last_action)):
         action, row = batch.kept[place], np.uint64(edge)
@@ -177,7 +189,10 @@ def _collect_some(
 
 @helper
 def _collect(batch: Batch, column: int, first_edge: int) -> int:
-    """Append the edges of one evaluated state. An action needs all its outcomes to be allowed."""
+    """Append the edges of one evaluated state, and return the new number of edges.
+
+    An action is allowed only if all its outcomes are.
+    """
     actions, edge = len(batch.block.costs), first_edge
     if batch.draws == 1:
         return _collect_some(batch, column, edge, 0, actions, 1)
@@ -198,7 +213,7 @@ def _forget_recent(batch: Batch) -> None:
 
 @helper
 def expand_one(machine: Machine, key: Longs, batch: Batch) -> None:
-    """List the edges of one state, with no target looked up."""
+    """Write the edges of one state to `batch`, without looking up their targets."""
     _forget_recent(batch)
     evaluate_state(machine, key, batch.block, batch.state_costs)
     batch.ends[0] = _collect(batch, 0, 0)
@@ -208,7 +223,10 @@ def expand_one(machine: Machine, key: Longs, batch: Batch) -> None:
 
 @Kernel
 def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
-    """List the edges of `states`, with the targets that `table` knows. Returns their number."""
+    """Write the edges of `states` to `batch`, and return their number.
+
+    A target that `table` does not know is MISSING.
+    """
     _forget_recent(batch)
     edges = 0
     for first in range(0, len(states), batch.block_states):

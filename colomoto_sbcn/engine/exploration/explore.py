@@ -1,8 +1,7 @@
-"""The layers of a breadth-first listing, which may stop at a depth.
+"""Explore the state space breadth first, and build its weighted graph.
 
-Whether a breadth-first listing is likely to end in time.
-
-Algorithm 1 of Gao et al. 2020: breadth-first construction of the OSTG.
+This is Algorithm 1 of Gao et al. 2020, the construction of the optimal state transition graph
+(OSTG). It may stop at a given depth, or give up when it is unlikely to end in time.
 
 The table numbers states as it meets them, so it is the queue too. Threads only read it. One thread
 then adds their new states in order, so the numbering never depends on the thread count.
@@ -44,13 +43,15 @@ _INTERPRETED_OPERATIONS_AT_ONCE = 50_000
 
 
 class Layers:
+    """Track the layers of a breadth-first exploration, which stops at `depth` unless it is None."""
+
     def __init__(self, depth: int | None) -> None:
         self._depth = depth
         self.ends: list[int] = []
-        """Entry t counts the states within t steps of a start. Empty without a depth."""
+        """Entry t counts the states within t steps of a start. It is empty without a depth."""
 
     def stop(self, done: int, states: int) -> int:
-        """Up to which of the `states` so far to go on listing."""
+        """Return the state number up to which to explore, with `done` of `states` explored."""
         if self._depth is None:
             return states
         if not self.ends or (done == self.ends[-1] < states and len(self.ends) < self._depth):
@@ -59,14 +60,17 @@ class Layers:
 
 
 class Outlook:
-    """A queue rises and falls. While it still rises, most of the listing lies ahead."""
+    """Predict whether a breadth-first exploration will end in time.
+
+    Its queue rises and then falls. While it still rises, most of the work lies ahead.
+    """
 
     def __init__(self, budget: Budget) -> None:
         self._budget, self._seconds = budget, budget.remaining
         self._done = self._queue = 0
 
     def check(self, done: int, found: int) -> None:
-        """Raise if what is left, at the pace so far, would outlast the budget."""
+        """Raise `TimeLimitError` if the rest, at the pace so far, would outlast the budget."""
         if done < _GROWTH_BETWEEN_LOOKS * self._done or not done:
             return
         queue, spent = found - done, self._seconds - self._budget.remaining
@@ -77,17 +81,17 @@ class Outlook:
 
 
 class StateGraph(NamedTuple):
-    """A graph, with the packed state behind each number and the action behind each label."""
+    """Hold a graph, with the packed state of each number and the action of each label."""
 
     graph: Graph
     table: Table
     label_actions: Ints
     layer_ends: Sequence[int] = ()
-    """As in `Layers`. States past the last have no edges, as they were not explored."""
+    """The `Layers.ends`. States past the last have no edges, as they were not explored."""
 
 
 class _Rows(NamedTuple):
-    """The graph so far, with room to grow."""
+    """Hold the graph so far, with room to grow."""
 
     offsets: Longs
     state_costs: Longs
@@ -108,7 +112,7 @@ def _label_of(rows: _Rows, cost: int, action: int) -> int:
 
 @helper
 def _copy_edges(batch: Batch, targets: Ints, labels: Ints) -> int:
-    """Returns how many lead to states that had no number, and lists those as pending."""
+    """Copy a batch's edges, note those with unnumbered targets as pending, and count these."""
     unknown = 0
     for edge in range(len(targets)):
         targets[edge], labels[edge] = batch.targets[edge], batch.actions[edge]
@@ -154,7 +158,7 @@ def _advance(
 
 
 class Explorer:
-    """Lists what can be reached from the states in `table`, within `depth` steps."""
+    """Explore what can be reached from the states in `table`, within `depth` steps if given."""
 
     def __init__(
         self, machine: Machine, table: Table, draws: int = 1, depth: int | None = None
@@ -188,6 +192,11 @@ class Explorer:
     def run(
         self, budget: Budget, max_states: float = math.inf, may_give_up: bool = False
     ) -> StateGraph:
+        """Explore to the end, and return the graph.
+
+        More than `max_states` states raise `SizeLimitError`. With `may_give_up`, `TimeLimitError`
+        is raised as soon as the exploration is unlikely to end in time.
+        """
         budget.status.stage, outlook = "listing states", Outlook(budget)
         while True:
             self._check(budget, min(max_states, MAX_KEYS))
@@ -256,7 +265,7 @@ class Explorer:
         self._table = enlarged(self._table, new_edges, budget)
 
     def finish(self) -> StateGraph:
-        """After a limit, the states that were not explored have no edges."""
+        """Return the graph so far, in which states that were not explored have no edges."""
         rows, edges = self._rows, self._edges
         rows.offsets.resize(self._states + 1, refcheck=False)
         rows.state_costs.resize(self._states, refcheck=False)

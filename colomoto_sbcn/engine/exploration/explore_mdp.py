@@ -1,4 +1,4 @@
-"""Breadth-first listing of a Markov decision process."""
+"""Explore the state space of a stochastic model breadth first, and build its MDP."""
 
 import math
 import sys
@@ -41,14 +41,16 @@ _STATES_OF_ROOM = 256
 _MOST_EDGES_OF_ROOM = 1 << 16
 
 Pricing = Callable[[Keys, Grid], None]
-"""Adds to the costs, one row an action of the machine, of the states in the columns."""
+"""A function that adds to costs in place, with a row per machine action and a column per state."""
 
 
 class ExploredMdp(NamedTuple):
+    """Hold an MDP, with the packed state of each number."""
+
     mdp: Mdp
     table: Table
     layer_ends: Sequence[int]
-    """As in `Layers`. States past the last have no options, as they were not explored."""
+    """The `Layers.ends`. States past the last have no choices, as they were not explored."""
 
 
 @Kernel
@@ -57,7 +59,7 @@ def _evaluate(machine: Machine, keys: Keys, block: Block, state_costs: Longs) ->
 
 
 class MdpExplorer:
-    """Lists what can be reached from the states in `table`. Costs are divided by `scale`."""
+    """Explore what can be reached from the states in `table`, dividing costs by `scale`."""
 
     def __init__(
         self,
@@ -98,6 +100,10 @@ class MdpExplorer:
     def run(
         self, budget: Budget, max_states: float = math.inf, depth: int | None = None
     ) -> ExploredMdp:
+        """Explore to the end, or to `depth` steps, and return the MDP.
+
+        More than `max_states` states raise `SizeLimitError`.
+        """
         budget.status.stage, layers = "listing states", Layers(depth)
         while self._done < (last := layers.stop(self._done, self._states)):
             self._check(budget, min(max_states, MAX_KEYS))
@@ -119,6 +125,7 @@ class MdpExplorer:
         return ExploredMdp(self._finish(), self._table, layers.ends)
 
     def _leave_the_rest(self, budget: Budget) -> None:
+        """Give the unexplored states no edges, no choices and no cost."""
         draft, rest, edges = self._draft, slice(self._done, self._states), self._edges
         if self._done == self._states:
             return
@@ -152,6 +159,7 @@ class MdpExplorer:
         budget.check()
 
     def _evaluated(self, base: int, stop: int) -> Evaluated:
+        """Evaluate the states `base` to `stop`, and store their own costs."""
         keys, block, draws = self._table.keys[base:stop], self._block, self._moves.draws
         state_costs = np.empty(len(keys) + 64, np.int64)
         _evaluate(self._machine, keys, block, state_costs)
@@ -166,7 +174,7 @@ class MdpExplorer:
         return Evaluated(block.successors, np.ascontiguousarray(costs))
 
     def _make_room(self, budget: Budget, block: Evaluated, base: int, stop: int) -> None:
-        """For the next state, and for a good many like it."""
+        """Make room for the next state, and for a good many like it."""
         draft, needed = self._draft, self._actions * len(self._moves.bits)
         if self._add_states is expand_synchronous:
             outcomes = most_outcomes(self._moves, block, self._done - base)

@@ -1,4 +1,4 @@
-"""Numbers lists of (integer, float) pairs, so that equal ones are stored once."""
+"""Number lists of (integer, float) pairs, so that equal ones are stored once."""
 
 from typing import NamedTuple
 
@@ -15,11 +15,13 @@ COUNT, END = 0, 1
 
 
 class Lists(NamedTuple):
+    """Hold distinct lists in compressed rows, and the hash slots that find them."""
+
     starts: Longs
     numbers: Longs
     values: Floats
     value_bits: Longs
-    """The memory of `values`, to hash and compare."""
+    """The memory of `values` seen as integers, for hashing and comparing."""
     slots: Ints
     sizes: Longs
     """The COUNT of lists, and the END of the one being written."""
@@ -27,6 +29,7 @@ class Lists(NamedTuple):
 
 @helper
 def append(lists: Lists, number: int, value: float) -> None:
+    """Append a pair to the list being written."""
     end = lists.sizes[END]
     lists.numbers[end], lists.values[end] = number, value
     lists.sizes[END] = end + 1
@@ -59,7 +62,7 @@ def _equals(lists: Lists, known: int, first: int, last: int) -> bool:
 
 @helper
 def close(lists: Lists) -> int:
-    """End the list being written, and give its number."""
+    """End the list being written, and return its number, or that of an equal earlier list."""
     count = lists.sizes[COUNT]
     first, last = lists.starts[count], lists.sizes[END]
     slot = _first_slot(lists, first, last)
@@ -74,12 +77,14 @@ def close(lists: Lists) -> int:
 
 @helper
 def has_room(lists: Lists, more: int, entries: int) -> bool:
+    """Tell whether `more` new lists fit, with `entries` entries in all."""
     fits = lists.sizes[END] + entries <= len(lists.numbers)
     return fits and lists.sizes[COUNT] + more < len(lists.starts)  # type: ignore[no-any-return]
 
 
 @helper
 def forget(lists: Lists) -> None:
+    """Remove all lists."""
     lists.sizes[COUNT] = lists.sizes[END] = 0
     for slot in range(len(lists.slots)):
         lists.slots[slot] = MISSING
@@ -95,7 +100,7 @@ def _fill_slots(lists: Lists) -> None:
 
 
 def empty_lists(capacity: int = 1, entries: int = 0) -> Lists:
-    """With room for fewer than `capacity` lists, which is a power of two."""
+    """Return an empty store for fewer than `capacity` lists, which must be a power of two."""
     starts = np.zeros(capacity, np.int64)
     numbers = np.empty(entries, np.int64)
     values = np.empty(entries)
@@ -104,7 +109,7 @@ def empty_lists(capacity: int = 1, entries: int = 0) -> Lists:
 
 
 def with_room_for(lists: Lists, more: int, entries: int, budget: Budget) -> Lists:
-    """Lists that take `more` new ones, of so many `entries` in all."""
+    """Return the same lists with room for `more` new ones, of `entries` entries in all."""
     if has_room(lists, more, entries):
         return lists
     count, end = lists.sizes.tolist()

@@ -1,6 +1,7 @@
-"""A transition function as a flat gate program, and the kernels that evaluate it bit-sliced.
+"""Hold a transition function as a flat gate program, and evaluate it on single states.
 
-Follows a given sequence of actions from one state.
+The evaluation is bit-sliced, with one action in each bit of a word. `simulate` uses it to follow a
+given sequence of actions.
 """
 
 from typing import NamedTuple
@@ -16,10 +17,11 @@ BLOCKED = 2**63 - 1
 
 
 class Machine(NamedTuple):
-    """Gates over numbered signals. A literal is ``2 * signal + negated``.
+    """Hold a transition function and its costs as AND gates over numbered signals.
 
-    Signal 0 is false. The state's bits follow, padded to whole words, then the control bits, then
-    the gates. Gates that read no control come first: they are the same for every action.
+    A literal is ``2 * signal + negated``. Signal 0 is false. The state's bits follow, padded to
+    whole words, then the control bits, then the gates. Gates that read no control come first: they
+    are the same for every action.
     """
 
     state_bits: int
@@ -29,7 +31,7 @@ class Machine(NamedTuple):
     left: Ints
     right: Ints
     outputs: Ints
-    """The successor's bits."""
+    """The literals of the successor's bits."""
     allowed: int
     state_terms: Ints
     state_weights: Longs
@@ -44,29 +46,31 @@ class Machine(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Room for a block of states, and for what every action does to them."""
+    """Hold the workspace for a block of states, and their successors and costs by action."""
 
     signals: Longs
     successors: Keys
-    """Row ``action * words + word``, one column a state."""
+    """The packed successors, in row ``action * words + word`` and one column per state."""
     costs: Keys
-    """One row an action. The state's own cost is not included."""
+    """The costs, in one row per action. The state's own cost is not included."""
 
 
 def operations_per_state(machine: Machine) -> int:
-    """Roughly what it takes to list one state's edges without a compiler."""
+    """Estimate the operations that finding one state's edges takes without a compiler."""
     actions = len(machine.action_costs)
     return len(machine.left) * -(-actions // 64) + actions * (len(machine.outputs) + 12)
 
 
 @helper
 def read(signals: Longs, literal: int) -> int:
+    """Return the word of 64 truth values that a literal has."""
     # The mask tells the compiler that the index is not negative, which saves it a test.
     return signals[literal >> 1 & 0x7FFFFFFF] ^ -(literal & 1)  # type: ignore[no-any-return]
 
 
 @helper
 def load_state(machine: Machine, signals: Longs, key: Longs) -> None:
+    """Set the state's signals from `key`, alike in all 64 bit positions."""
     signals[0] = 0
     for bit in range(machine.state_bits):
         signals[1 + bit] = -((key[bit >> 6] >> (bit & 63)) & 1)
@@ -74,6 +78,7 @@ def load_state(machine: Machine, signals: Longs, key: Longs) -> None:
 
 @helper
 def run_gates(machine: Machine, signals: Longs, first: int, last: int) -> None:
+    """Evaluate the gates `first` to `last`."""
     left, right = machine.left[first:last], machine.right[first:last]
     results = signals[machine.first_gate + first :]
     for gate in range(len(left)):
@@ -89,6 +94,7 @@ def load_actions(machine: Machine, signals: Longs, group: int) -> None:
 
 @helper
 def output_word(machine: Machine, signals: Longs, word: int, position: int) -> int:
+    """Return one word of the packed successor under the action in bit `position`."""
     packed = 0
     outputs = machine.outputs[64 * word : 64 * word + 64]
     for bit in range(len(outputs)):
@@ -98,6 +104,7 @@ def output_word(machine: Machine, signals: Longs, word: int, position: int) -> i
 
 @helper
 def weigh(signals: Longs, terms: Ints, weights: Longs, position: int) -> int:
+    """Return the total weight of the `terms` that hold in bit `position`."""
     total = 0
     for term in range(len(terms)):
         total += weights[term] * ((read(signals, terms[term]) >> position) & 1)
@@ -106,6 +113,7 @@ def weigh(signals: Longs, terms: Ints, weights: Longs, position: int) -> int:
 
 @helper
 def action_cost(machine: Machine, signals: Longs, action: int) -> int:
+    """Return the cost of an evaluated action, without the state's own cost, or BLOCKED."""
     position = action & 63
     if not (read(signals, machine.allowed) >> position) & 1:
         return BLOCKED
@@ -115,7 +123,7 @@ def action_cost(machine: Machine, signals: Longs, action: int) -> int:
 
 @helper
 def evaluate_state(machine: Machine, key: Longs, block: Block, state_costs: Longs) -> None:
-    """Evaluate one state, 64 actions at a time: the way for thin graphs and for many actions."""
+    """Evaluate one state, 64 actions at a time, which suits thin graphs and many actions."""
     signals, actions = block.signals, len(machine.action_costs)
     words = len(block.successors) // actions
     load_state(machine, signals, key)
@@ -146,7 +154,10 @@ def _follow(machine: Machine, actions: Ints, signals: Longs, states: Keys, costs
 
 
 def simulate(machine: Machine, start: Longs, actions: Ints, budget: Budget) -> tuple[Keys, Longs]:
-    """The states from `start` to after the last action, and each step's cost or BLOCKED."""
+    """Return the states that `actions` lead through, and each step's cost or BLOCKED.
+
+    The states run from `start` to the one after the last action.
+    """
     signals = np.zeros(machine.first_gate + len(machine.left), np.int64)
     operations = len(actions) * (len(signals) + len(machine.outputs))
     budget.expect(operations)

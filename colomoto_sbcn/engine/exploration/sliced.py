@@ -1,4 +1,4 @@
-"""Evaluates a block of states at once, with one state in each bit of a row of words.
+"""Evaluate a block of states at once, with one state in each bit of a row of words.
 
 A signal is a row of `lanes` words. State s of the block lies in bit ``s // lanes`` of word
 ``s % lanes``, so that transposing and all gates are loops over contiguous words, which vectorise.
@@ -31,6 +31,7 @@ def _fill(row: Longs, value: int) -> None:
 
 @helper
 def swap_bits(upper: Longs, lower: Longs, shift: int, mask: int) -> None:
+    """Swap the bits of `lower` under `mask` with those `shift` places higher in `upper`."""
     for lane in range(len(upper)):
         difference = ((upper[lane] >> shift) ^ lower[lane]) & mask
         upper[lane] ^= difference << shift
@@ -39,7 +40,7 @@ def swap_bits(upper: Longs, lower: Longs, shift: int, mask: int) -> None:
 
 @helper
 def _transpose(tile: Longs, lanes: int, rows: int) -> None:
-    """Transpose, in place, the 64 by 64 bit matrix in each lane. Past `rows`, it holds zeros."""
+    """Transpose, in place, the 64 by 64 bit matrix in each lane, which is zero past `rows`."""
     for stage in range(6):
         shift = 1 << stage
         span = shift * lanes
@@ -50,6 +51,7 @@ def _transpose(tile: Longs, lanes: int, rows: int) -> None:
 
 @helper
 def conjoin(result: Longs, left: Longs, left_flip: int, right: Longs, right_flip: int) -> None:
+    """Write the AND of two rows to `result`, negating each row whose flip is -1."""
     for lane in range(len(result)):
         result[lane] = (left[lane] ^ left_flip) & (right[lane] ^ right_flip)
 
@@ -68,7 +70,7 @@ def _run_gate(machine: Machine, signals: Longs, gate: int, lanes: int) -> None:
 
 @helper
 def _take_action(machine: Machine, signals: Longs, action: int, lanes: int) -> None:
-    """Run only the gates that may differ from what they were under the action before."""
+    """Set the controls, and run only the gates that may differ from the previous action's."""
     changed = -1 if action == 0 else 0
     for control in range(len(machine.controls)):
         row = _row(signals, machine.first_control + control, lanes)
@@ -105,6 +107,7 @@ def _store_word(outputs: Ints, signals: Longs, tile: Longs, lanes: int) -> None:
 
 @helper
 def add_terms(terms: Ints, weights: Longs, signals: Longs, costs: Longs, lanes: int) -> None:
+    """Add each term's weight to the cost of every state in which the term holds."""
     for term in range(len(terms)):
         holds = _row(signals, terms[term] >> 1, lanes)
         negated, weight = terms[term] & 1, weights[term]
@@ -116,6 +119,7 @@ def add_terms(terms: Ints, weights: Longs, signals: Longs, costs: Longs, lanes: 
 
 @helper
 def _block_forbidden(allowed: int, signals: Longs, costs: Longs, lanes: int) -> None:
+    """Set the cost to BLOCKED for every state in which the literal `allowed` is false."""
     holds = _row(signals, allowed >> 1, lanes)
     for bit in range(64):
         row = _row(costs, bit, lanes)
@@ -126,7 +130,10 @@ def _block_forbidden(allowed: int, signals: Longs, costs: Longs, lanes: int) -> 
 
 @helper
 def evaluate_block(machine: Machine, keys: Keys, block: Block, state_costs: Longs) -> None:
-    """Fill `block` for these states. `state_costs` is written up to a multiple of 64."""
+    """Fill `block` with the successors and costs of the states `keys` under every action.
+
+    `state_costs` is written up to a multiple of 64.
+    """
     signals, actions = block.signals, len(machine.action_costs)
     words = len(block.successors) // actions
     lanes = (len(keys) + 63) // 64

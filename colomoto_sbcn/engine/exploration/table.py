@@ -1,4 +1,4 @@
-"""An open-addressing hash table that numbers packed keys in order of arrival."""
+"""Number packed keys in order of arrival, with an open-addressing hash table."""
 
 from typing import NamedTuple
 
@@ -20,15 +20,20 @@ _SLOT_BITS = 2**31 - 1
 
 
 class Table(NamedTuple):
+    """Hold distinct keys in the order of their numbers, and the slots that find them."""
+
     keys: Keys
     slots: Ints
-    """MISSING, or a key's number with some bits of its hash above it, so that other keys are seldom
-    fetched in vain. At most five eighths are in use."""
+    """Each slot is MISSING, or a key's number with a tag of some hash bits above it.
+
+    The tag means that other keys are seldom fetched in vain. At most five eighths are in use.
+    """
     size: Longs
-    """One entry, so that kernels can change it."""
+    """The number of keys, as an array of one entry so that kernels can change it."""
 
     @property
     def filled(self) -> Keys:
+        """Return the rows of `keys` that are in use."""
         return self.keys[: self.size[0]]
 
 
@@ -38,6 +43,7 @@ class Table(NamedTuple):
 
 @helper
 def hash_key(keys: Keys, row: int) -> int:
+    """Return a 32-bit hash of one row of `keys`."""
     mixed = np.uint64(keys[np.uint64(row), 0]) * _MULTIPLIER
     for word in range(1, keys.shape[1]):
         mixed = (mixed ^ (mixed >> _HALF_WORD) ^ np.uint64(keys[row, word])) * _MULTIPLIER
@@ -47,6 +53,7 @@ def hash_key(keys: Keys, row: int) -> int:
 
 @helper
 def same_key(keys: Keys, row: int, others: Keys, other_row: int) -> bool:
+    """Tell whether a row of `keys` equals a row of `others`."""
     difference = keys[np.uint64(row), 0] ^ others[np.uint64(other_row), 0]
     for word in range(1, keys.shape[1]):
         difference |= keys[row, word] ^ others[other_row, word]
@@ -66,7 +73,7 @@ def _number_in(table: Table, slot: int) -> int:
 
 @helper
 def _next_candidate(table: Table, hashed: int, start: int) -> int:
-    """The first slot from `start` on that is free, or whose tag fits."""
+    """Return the first slot from `start` on that is free, or whose tag fits."""
     mask, tag = len(table.slots) - 1, _tag(table, hashed)
     slot = start & mask
     while np.int64(table.slots[np.uint64(slot)]) ^ tag > mask:
@@ -76,7 +83,7 @@ def _next_candidate(table: Table, hashed: int, start: int) -> int:
 
 @helper
 def _slot_of(table: Table, keys: Keys, row: int, hashed: int) -> int:
-    """The slot that holds the key, or the free one where it belongs."""
+    """Return the slot that holds the key, or the free one where it belongs."""
     slot = _next_candidate(table, hashed, hashed)
     while table.slots[slot] >= 0 and not same_key(table.keys, _number_in(table, slot), keys, row):
         slot = _next_candidate(table, hashed, slot + 1)
@@ -85,7 +92,10 @@ def _slot_of(table: Table, keys: Keys, row: int, hashed: int) -> int:
 
 @helper
 def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
-    """The key's number, after adding it if it is new. The caller has made room."""
+    """Return the key's number, after adding it if it is new.
+
+    The caller must have made room.
+    """
     slot = _slot_of(table, keys, row, hashed)
     if table.slots[slot] == MISSING:
         number = table.size[0]
@@ -99,6 +109,7 @@ def intern(table: Table, keys: Keys, row: int, hashed: int) -> int:
 
 @hint_helper
 def fetch_slot(table: Table, hashed: int) -> None:
+    """Prefetch the first slot that a look-up of this hash will read."""
     prefetch(table.slots, hashed & (len(table.slots) - 1))
 
 
@@ -110,7 +121,10 @@ def _fetch_key(table: Table, number: int) -> None:
 
 @helper
 def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
-    """Look up many keys: first their tags, then the keys behind those, each fetched ahead."""
+    """Write each key's number, or MISSING, given the keys' hashes.
+
+    One pass compares the tags and a second the keys behind them, so that both can prefetch.
+    """
     last = len(keys) - 1
     for row in range(len(keys)):
         fetch_slot(table, hashes[np.uint64(min(row + AHEAD, last))])
@@ -131,6 +145,7 @@ def intern_batch(table: Table, keys: Keys, hashes: Longs, rows: Ints, numbers: I
 
 @helper
 def room(table: Table) -> int:
+    """Return how many more keys the table can take."""
     return len(table.keys) - table.size[0]  # type: ignore[no-any-return]
 
 
@@ -159,7 +174,10 @@ def _find_all(table: Table, keys: Keys, numbers: Ints) -> None:
 
 
 def intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
-    """Write each key's number, after adding those that are new. The caller has made room."""
+    """Write each key's number, after adding those that are new.
+
+    The caller must have made room.
+    """
     prepare(_OPERATIONS_A_KEY * len(keys), _intern_all)
     _intern_all(table, keys, numbers)
 
@@ -171,17 +189,24 @@ def find_all(table: Table, keys: Keys, numbers: Ints) -> None:
 
 
 def first_rows(table: Table, numbers: Ints) -> Longs:
-    """Where each key first came, among the `numbers` that it gave from empty."""
+    """Return the place in `numbers` at which each key of the table first occurs.
+
+    `numbers` must be all that the table has given out since it was empty.
+    """
     return np.searchsorted(np.maximum.accumulate(numbers), np.arange(table.size[0], dtype=np.int32))
 
 
 def empty_table(bits: int) -> Table:
+    """Return an empty table for keys of `bits` bits."""
     keys = np.zeros((512, words_for(bits)), np.int64)
     return Table(keys, np.full(1024, MISSING, np.int32), np.zeros(1, np.int64))
 
 
 def with_room(table: Table, extra: int) -> Table:
-    """A table that takes `extra` more keys. The old one must not be used again."""
+    """Return a table with the same keys and room for `extra` more.
+
+    The old table must not be used again.
+    """
     if room(table) >= extra:
         return table
     size = int(table.size[0])
@@ -195,14 +220,14 @@ def with_room(table: Table, extra: int) -> Table:
 
 
 def table_of(keys: Keys) -> Table:
-    """A table that numbers distinct `keys` by their rows."""
+    """Return a table that numbers distinct `keys` by their rows."""
     table = with_room(empty_table(64 * keys.shape[1]), len(keys))
     intern_all(table, np.array(keys, np.int64, order="C"), np.empty(len(keys), np.int32))
     return table
 
 
 def enlarged(table: Table, extra: int, budget: Budget) -> Table:
-    """`with_room` during a solve."""
+    """Return the result of `with_room`, computed under the budget of a solve."""
     if room(table) >= extra:
         return table
     if table.size[0] > _MOST_KEYS_MOVED_IN_PYTHON:

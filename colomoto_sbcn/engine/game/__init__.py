@@ -1,1 +1,1 @@
-"""Exact answers for a controller that plays against an adversary, or against nobody."""
+"""Solve games exactly, in which the controller plays against an adversary or against nobody."""

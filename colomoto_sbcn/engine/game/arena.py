@@ -1,7 +1,7 @@
-"""A game on states: the controller picks an *option*, and the adversary one of its edges.
+"""Hold a game in which the controller picks a choice, and the adversary one of its edges.
 
-Without an adversary every option has one edge. A *strategy* is one edge for each state, which
-names both the option and the reply to it, or NONE.
+Without an adversary every choice has one edge. A *strategy* is one edge for each state, which names
+both the choice and the reply to it, or NONE.
 """
 
 from typing import Any, NamedTuple
@@ -16,33 +16,37 @@ from ..sparse_graph import Graph, Predecessors
 
 NONE = -1
 BYTES_PER_EDGE = 110
-"""What solving takes, beside the listing."""
+"""The memory that solving takes, besides that of the explored graph."""
 
 Scores = NDArray[Any]
-"""Floats, or integers of any size."""
+"""An array of floats, or of integers of any size."""
 
 
 class Arena(NamedTuple):
+    """Hold the choices of each state and the edges of each choice, in compressed rows."""
+
     first_choice: Longs
-    """By state."""
+    """Where each state's choices begin."""
     first_edge: Longs
-    """By option."""
+    """Where each choice's edges begin."""
     targets: Ints
     costs: Longs
     columns: Ints
-    """By edge: its action times the number of draws, plus its draw."""
+    """For each edge, its action times the number of draws, plus its draw."""
 
     @property
     def states(self) -> int:
+        """Return the number of states."""
         return len(self.first_choice) - 1
 
     @property
     def largest_cost(self) -> int:
+        """Return the largest absolute cost of an edge."""
         return int(abs(self.costs).max(initial=0))
 
 
 class ValueFunction(NamedTuple):
-    """State s is worth ``counts[s] / unit``, where it is feasible."""
+    """Hold exact values: a feasible state s has the value ``counts[s] / unit``."""
 
     counts: Scores
     unit: int
@@ -50,10 +54,12 @@ class ValueFunction(NamedTuple):
 
     @property
     def largest_count(self) -> int:
+        """Return the largest absolute entry of `counts`."""
         return int(abs(self.counts).max(initial=0))
 
 
 def arena_of(graph: Graph, label_columns: Ints, draws: int) -> Arena:
+    """Return the arena in which a state's edges with the same action form one choice."""
     sources, columns = owners(graph.offsets), label_columns[graph.labels]
     is_first = (np.diff(sources, prepend=-1) != 0) | (np.diff(columns // draws, prepend=-1) != 0)
     first_edge = np.append(np.flatnonzero(is_first), len(columns))
@@ -63,12 +69,15 @@ def arena_of(graph: Graph, label_columns: Ints, draws: int) -> Arena:
 
 
 def wide_enough(counts: Scores, largest: int) -> Scores:
-    """As 64-bit integers if these can hold `largest` with room to spare, and else unbounded."""
+    """Return `counts` as 64-bit integers if these hold `largest` easily, or else unbounded."""
     return counts.astype(np.int64 if largest < 2**61 else object, copy=False)
 
 
 def pick(extreme: np.ufunc, scores: Scores, starts: Longs, ties: Ints | None = None) -> Longs:
-    """For each run of `scores`, the place of its extreme with the least of `ties`, or NONE."""
+    """Return the place of the extreme score in each segment, or NONE for an empty one.
+
+    The segments begin at `starts`. Among equal scores the least of `ties` wins, and then the first.
+    """
     sizes, places = np.diff(starts), np.arange(len(scores))
     picked, firsts = np.full(len(sizes), NONE), starts[:-1][sizes > 0]
     if len(firsts) < len(scores):
@@ -80,30 +89,34 @@ def pick(extreme: np.ufunc, scores: Scores, starts: Longs, ties: Ints | None = N
 
 
 def best_replies(arena: Arena, scores: Scores) -> Longs:
-    """For each option, its edge of the highest score."""
+    """Return, for each choice, its edge of the highest score."""
     return pick(np.maximum, scores, arena.first_edge)
 
 
 def best_strategy(arena: Arena, scores: Scores) -> Longs:
-    """Among equal options the earliest action wins, which has the fewest doses."""
+    """Return the strategy that minimises each state's score against the best replies.
+
+    Among equal choices the earliest action wins, which has the fewest doses.
+    """
     replies = best_replies(arena, scores)
     choices = pick(np.minimum, scores[replies], arena.first_choice, arena.columns[replies])
     return np.append(replies, NONE)[choices]  # type: ignore[no-any-return]
 
 
 def choices_of(arena: Arena, edges: Longs) -> Longs:
+    """Return the choice that each of `edges` belongs to."""
     return np.searchsorted(arena.first_edge, edges, side="right") - 1
 
 
 def choices_into(arena: Arena) -> Predecessors:
-    """For each state, the option of every edge that leads there."""
+    """Return, for each state, the choice of every edge that leads there."""
     order = np.argsort(arena.targets, kind="stable")
     offsets = np.searchsorted(arena.targets[order], np.arange(arena.states + 1))
     return Predecessors(offsets, owners(arena.first_edge)[order].astype(np.int32))
 
 
 def keeping(arena: Arena, is_kept: Flags) -> Arena:
-    """With only some of its options."""
+    """Return the arena with only the choices that `is_kept` marks."""
     sizes = np.diff(arena.first_edge)
     edges = np.repeat(is_kept, sizes)
     return Arena(
@@ -119,6 +132,7 @@ def keeping(arena: Arena, is_kept: Flags) -> Arena:
 def _drop_unsafe(
     reverse: Predecessors, owner: Longs, left: Longs, is_kept: Flags, queue: Ints, tail: int
 ) -> None:
+    """Drop every choice that may lead to a state with no choice left, until none does."""
     head = 0
     while head < tail:
         lost = queue[head]
@@ -134,7 +148,7 @@ def _drop_unsafe(
 
 
 def safe_region(arena: Arena, budget: Budget) -> Arena:
-    """With the options after which the controller can go on for ever, whatever the replies."""
+    """Return the arena with only the choices that allow an infinite run against any replies."""
     left, is_kept = np.diff(arena.first_choice), np.ones(len(arena.first_edge) - 1, np.bool_)
     if left.all():
         return arena

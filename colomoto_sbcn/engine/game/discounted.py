@@ -1,4 +1,4 @@
-"""The least discounted cost, by Hoffman and Karp's strategy iteration.
+"""Find the least discounted cost of a game by Hoffman and Karp's strategy iteration.
 
 Floats find a strategy, and fractions then check and finish it. Where neither side can improve, the
 costs solve Bellman's equation, which has one solution.
@@ -15,7 +15,7 @@ from ..budget import Budget
 from .arena import NONE, Arena, Scores, best_replies, best_strategy, choices_of
 
 MAX_DIGITS = 4_000
-"""Of a fraction's parts. Python will not print many more."""
+"""The most digits in a numerator or a denominator. Python will not print many more."""
 _MOST_BITS = int(3.32 * MAX_DIGITS)
 _MOST_ROUGH_ROUNDS = 200
 _BYTES_PER_FRACTION = 200
@@ -23,6 +23,7 @@ _STATES_BETWEEN_CHECKS = 1 << 12
 
 
 def require_printable(bits: float) -> None:
+    """Raise `LimitError` if a number of this many bits has more than about MAX_DIGITS digits."""
     if bits > _MOST_BITS:
         raise LimitError(
             f"the exact costs have more than the limit of {MAX_DIGITS:,} digits, as runs are long. "
@@ -31,7 +32,7 @@ def require_printable(bits: float) -> None:
 
 
 def repeated(paid: Sequence[Fraction | int], discount: Fraction) -> Fraction:
-    """The discounted cost of paying so, round and round."""
+    """Return the discounted cost of repeating the step costs `paid` for ever."""
     lengths = (n for n in range(1, len(paid) + 1) if len(paid) % n == 0)
     period = next(n for n in lengths if paid[n:] == paid[:-n])
     require_printable(period * (discount.denominator.bit_length() - 1))
@@ -39,7 +40,7 @@ def repeated(paid: Sequence[Fraction | int], discount: Fraction) -> Fraction:
 
 
 def discounted(paid: Sequence[Fraction | int], discount: Fraction, rest: Fraction) -> Fraction:
-    """The cost of these steps, and then of `rest`."""
+    """Return the discounted cost of the step costs `paid`, followed by the value `rest`."""
     for cost in reversed(paid):
         rest = cost + discount * rest
     return rest
@@ -48,9 +49,9 @@ def discounted(paid: Sequence[Fraction | int], discount: Fraction, rest: Fractio
 def solve_discounted(
     arena: Arena, discount: Fraction, budget: Budget
 ) -> tuple[Longs, list[Fraction], Longs]:
-    """Each state's place in a list of costs, that list, and the strategy.
+    """Return each state's place in a list of least costs, that list, and an optimal strategy.
 
-    Every option of `arena` leads only to states that have options.
+    Every choice of `arena` must lead only to states that have choices.
     """
     budget.status.stage = "finding the least discounted cost"
     strategy = best_strategy(arena, arena.costs)
@@ -68,7 +69,10 @@ def solve_discounted(
 
 
 def _improve(arena: Arena, scores: Scores, strategy: Longs, margin: float) -> bool:
-    """The controller changes only once the adversary has nothing left to gain."""
+    """Improve one side's part of `strategy` in place, and tell whether it changed.
+
+    The controller changes only once the adversary has nothing left to gain.
+    """
     live = np.flatnonzero(strategy != NONE)
     own = scores[strategy[live]]
     edges = best_replies(arena, scores)[choices_of(arena, strategy[live])]
@@ -80,7 +84,10 @@ def _improve(arena: Arena, scores: Scores, strategy: Longs, margin: float) -> bo
 
 
 def _rough_values(arena: Arena, strategy: Longs, discount: float) -> Floats:
-    """Each pass doubles the number of steps that are summed."""
+    """Return the discounted cost of a strategy from each state, in floats.
+
+    Each pass doubles the number of steps that are summed.
+    """
     ahead = np.append(arena.targets, 0)[strategy]
     values: Floats = np.append(arena.costs, 0)[strategy].astype(np.float64)
     while discount > EPSILON:
@@ -90,7 +97,10 @@ def _rough_values(arena: Arena, strategy: Longs, discount: float) -> Floats:
 
 
 class _ExactValues:
-    """States whose steps cost alike share one entry of `costs`, so that it is worked out once."""
+    """Evaluate a strategy in fractions, so that state s costs ``costs[places[s]]``.
+
+    States whose steps cost alike share one entry of `costs`, so that it is worked out once.
+    """
 
     def __init__(self, arena: Arena, strategy: Longs, discount: Fraction, budget: Budget) -> None:
         self._discount, self._budget, self._bytes = discount, budget, 0
@@ -107,6 +117,7 @@ class _ExactValues:
         self.places: Longs = np.array(self._places, np.int64)
 
     def _follow(self, state: int) -> None:
+        """Evaluate all states on the run from `state` that have no cost yet."""
         places, path = self._places, dict[int, int]()
         while places[state] == NONE and state not in path:
             path[state], state = len(path), self._ahead[state]
@@ -138,7 +149,7 @@ def _ranked_edges(
     discount: Fraction,
     check: Callable[[], None],
 ) -> Longs:
-    """Integers in the exact order of each edge's cost with all that follows it."""
+    """Return integers that order the edges exactly by cost plus discounted value of the target."""
     prices, price_of = np.unique(arena.costs, return_inverse=True)
     kinds, kind_of = np.unique(price_of * len(costs) + places[arena.targets], return_inverse=True)
     paid, later = prices[kinds // max(1, len(costs))], kinds % max(1, len(costs))

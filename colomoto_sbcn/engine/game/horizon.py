@@ -1,4 +1,4 @@
-"""The least cost of a given number of steps, by backward induction in exact integers."""
+"""Find the least cost of a finite horizon, by backward induction in exact integers."""
 
 import math
 from fractions import Fraction
@@ -13,7 +13,10 @@ from .arena import NONE, Arena, ValueFunction, best_strategy, wide_enough
 def solve_horizon(
     arena: Arena, scale: int, end: ValueFunction, steps: int, discount: Fraction, budget: Budget
 ) -> tuple[ValueFunction, DecisionRules]:
-    """The worth at step 0, and the strategy at each step. A cost counts in 1 / `scale`."""
+    """Return the value function at step 0, and the strategy at each step.
+
+    `end` is the value function after the last step. An edge's cost counts in 1 / `scale`.
+    """
     budget.status.stage = "working back from the horizon"
     values, decision_rules, largest_cost = end, DecisionRules(budget), arena.largest_cost
     for step in reversed(range(steps)):

@@ -1,7 +1,7 @@
-"""The least long-run average against the best replies: a mean-payoff game, in exact integers.
+"""Solve a mean-payoff game by strategy iteration, in exact integers.
 
 The graph solver finds the adversary's best reply to a strategy, with its gain and then its bias.
-The controller changes an option only for a better pair. That lowers the discounted cost for every
+The controller changes a choice only for a better pair. That lowers the discounted cost for every
 discount near 1, so no strategy comes twice. At the end the replies are fixed in turn, and the graph
 solver shows that the controller can do no better against them.
 """
@@ -20,9 +20,9 @@ from .arena import NONE, Arena, best_replies, best_strategy, choices_of
 
 
 def solve_mean_payoff(arena: Arena, budget: Budget) -> tuple[Longs, list[Fraction], Longs]:
-    """Each state's place in a list of costs, that list, and the strategy.
+    """Return each state's place in a list of least gains, that list, and an optimal strategy.
 
-    Every option of `arena` leads only to states that have options.
+    Every choice of `arena` must lead only to states that have choices.
     """
     strategy = best_strategy(arena, arena.costs)
     live = np.flatnonzero(strategy != NONE)
@@ -41,13 +41,13 @@ def solve_mean_payoff(arena: Arena, budget: Budget) -> tuple[Longs, list[Fractio
 
 
 def _graph_of(arena: Arena, edges: Longs, offsets: Longs, sign: int) -> Graph:
-    """Its labels are places in `edges`."""
+    """Return the graph of `edges`, with costs times `sign` and places in `edges` for labels."""
     labels, no_costs = np.arange(len(edges), dtype=np.int32), np.zeros(arena.states, np.int64)
     return Graph(offsets, arena.targets[edges], labels, no_costs, sign * arena.costs[edges])
 
 
 def _reply(arena: Arena, strategy: Longs, live: Longs, budget: Budget) -> Values:
-    """Put the best replies into `strategy`. The values are those of the negated costs."""
+    """Put the best replies into `strategy`, and return the values of the negated costs."""
     is_chosen = np.zeros(len(arena.first_edge) - 1, np.bool_)
     is_chosen[choices_of(arena, strategy[live])] = True
     edges = np.flatnonzero(is_chosen[owners(arena.first_edge)])
@@ -59,7 +59,7 @@ def _reply(arena: Arena, strategy: Longs, live: Longs, budget: Budget) -> Values
 
 
 def _scores(arena: Arena, values: Values) -> Longs:
-    """Integers in the order of each edge's gain, and then of its bias."""
+    """Return integers that order the edges by gain, and then by bias."""
     ranks = values.rank[arena.targets].astype(np.int64)
     denominators = values.denominators[ranks]
     if int(denominators.max()) * arena.largest_cost >= 2**61:
@@ -71,6 +71,7 @@ def _scores(arena: Arena, values: Values) -> Longs:
 def _verify(
     arena: Arena, replies: Longs, values: Values, costs: list[Fraction], budget: Budget
 ) -> None:
+    """Raise an error unless the controller's least gains against `replies` equal `costs`."""
     _, least = least_gains(_graph_of(arena, replies, arena.first_choice, 1), budget)
     pairs = np.unique(values.rank.astype(np.int64) << 32 | least.rank)
     for ours, theirs in (divmod(pair, 1 << 32) for pair in pairs.tolist()):

@@ -1,7 +1,8 @@
-"""The least cost of surely reaching a goal: Dijkstra's method, with a worst reply to each option.
+"""Find the least cost of reaching a goal against any replies, by Dijkstra's method.
 
-An option is due once the states behind all its edges are settled. So a cycle is never taken, even
-if it costs nothing. Among equal costs the fewest steps win, and then the earliest action.
+A choice is due once the targets of all its edges are settled, and is priced by its worst reply. So
+a cycle is never taken, even if it costs nothing. Among equal costs the fewest steps win, and then
+the earliest action.
 """
 
 import math
@@ -19,20 +20,21 @@ from .arena import NONE, Arena, ValueFunction, best_strategy, choices_into, choi
 
 
 class _Offers(NamedTuple):
-    """One for each option, and then one for each goal."""
+    """Hold the candidates of Dijkstra's heap: one for each choice, then one for each goal."""
 
     owner: Longs
     costs: Longs
     steps: Longs
     edges: Longs
-    """The worst reply."""
+    """The edge of the worst reply."""
     columns: Ints
     unsettled: Longs
+    """The number of each choice's edges whose target is not yet settled."""
     heap: Longs
 
 
 class _Settled(NamedTuple):
-    """By state."""
+    """Hold the final cost, number of steps and edge of each settled state."""
 
     is_settled: Flags
     costs: Longs
@@ -59,7 +61,7 @@ def _push(offers: _Offers, size: int, offer: int) -> None:
 
 @helper
 def _drop_first(offers: _Offers, size: int) -> None:
-    """`size` is that of the heap afterwards."""
+    """Remove the first offer from the heap, which then has `size` entries."""
     heap, place, last = offers.heap, 0, offers.heap[size]
     while 2 * place + 1 < size:
         child = 2 * place + 1
@@ -73,6 +75,7 @@ def _drop_first(offers: _Offers, size: int) -> None:
 
 @helper
 def _price(arena: Arena, settled: _Settled, offers: _Offers, choice: int) -> None:
+    """Record the worst cost and the most steps of a choice whose targets are all settled."""
     for edge in range(arena.first_edge[choice], arena.first_edge[choice + 1]):
         target = arena.targets[edge]
         cost = arena.costs[edge] + settled.costs[target]
@@ -105,7 +108,11 @@ def _settle(
 def solve_reach(
     arena: Arena, scale: int, end: ValueFunction, budget: Budget
 ) -> tuple[ValueFunction, Longs]:
-    """The goals are the states at which `end` is feasible. They have no options."""
+    """Return the least cost of reaching a goal from each state, and an optimal strategy.
+
+    The goals are the states at which `end` is feasible, and have no choices. An edge's cost counts
+    in 1 / `scale`.
+    """
     budget.status.stage = "finding the cheapest way to the target"
     budget.expect(30 * len(arena.targets))
     unit = math.lcm(scale, end.unit)
@@ -128,7 +135,7 @@ def solve_reach(
 
 
 def _first_offers(arena: Arena, end_costs: Longs, is_goal: Flags) -> _Offers:
-    """The goals in ascending order already are a heap."""
+    """Return the offers with only the goals in the heap, which they form in ascending order."""
     goals, choices = np.flatnonzero(is_goal), len(arena.first_edge) - 1
     goals = goals[np.argsort(end_costs[goals], kind="stable")]
     count = choices + len(goals)
@@ -144,7 +151,7 @@ def _first_offers(arena: Arena, end_costs: Longs, is_goal: Flags) -> _Offers:
 
 
 def _verify(arena: Arena, settled: _Settled, is_goal: Flags, infinity: int) -> None:
-    """No option beats the costs, and the chosen ones meet them and come ever closer to a goal."""
+    """Check that no choice beats the costs, and that those taken attain them and near a goal."""
     targets, moves = arena.targets, settled.is_settled & ~is_goal
     scores = arena.costs + settled.costs[targets]
     scores[~settled.is_settled[targets]] = infinity

@@ -1,1 +1,1 @@
-"""Solves a weighted graph: the least mean cycle from every state, and the best way into it."""
+"""Solve a weighted graph: the least mean cycle from every state, and the best transient."""

@@ -1,8 +1,8 @@
-"""Among the policies of least gain, one of least bias.
+"""Find a policy of least bias among those of least gain.
 
 Along tight edges the excess over the gain telescopes, so the bias of a state on an optimal cycle is
 its potential less the cycle's mean potential. The best cycles therefore have the greatest mean
-potential, which is a second mean-cycle problem, and the best ways into them are shortest paths.
+potential, which is a second mean-cycle problem, and the best transients are shortest paths.
 """
 
 from fractions import Fraction
@@ -22,7 +22,7 @@ from .warm_start import first_policy
 
 
 class Biases(NamedTuple):
-    """Least biases, stored as potentials.
+    """Hold the least biases, stored as potentials.
 
     Only one fractional part enters a bias, that of its cycle. A potential holds the whole part
     times the number of distinct fractions, plus the rank of its own, which keeps the order exact.
@@ -32,17 +32,18 @@ class Biases(NamedTuple):
     fractions: list[Fraction]
 
     def of(self, state: int) -> Fraction:
+        """Return the bias of a live state."""
         whole, place = divmod(int(self.values.potential[state]), len(self.fractions))
         denominator = int(self.values.denominators[self.values.rank[state]]) // len(self.fractions)
         return (whole + self.fractions[place]) / denominator
 
 
 class Ways(NamedTuple):
-    """All that a policy of least bias may do."""
+    """Hold the edges and the cycles that a policy of least bias may use."""
 
     tight: Graph
     peeling: Peeling
-    """Of `tight`."""
+    """The peeling of `tight`."""
     best: Cyclic
     """The best cycles of each optimal component."""
     resting: Ints
@@ -52,7 +53,11 @@ class Ways(NamedTuple):
 def minimise_bias(
     graph: Graph, policy: GraphPolicy, values: Values, budget: Budget
 ) -> tuple[Graph, Biases, Ways]:
-    """Refine a policy of least gain in place, using up `values`."""
+    """Refine a policy of least gain, in place, to one of least bias.
+
+    `values` is overwritten. Return the graph, with unbounded weights if the biases need them, the
+    biases, and the edges and cycles that attain them.
+    """
     tight = tight_edges(graph, values, budget)
     peeling = peel(tight, budget)
     optimal = cyclic_part(peeling.core, budget)
@@ -90,7 +95,8 @@ def _best_cycles(
 ) -> tuple[Cyclic, Ints, Means]:
     """Steer each optimal component to its greatest mean potential, and return all such cycles.
 
-    Also returns the roots of the policy's cycles, and what turns their potentials into biases.
+    Also return the roots of the policy's cycles, and the means that turn their potentials into
+    biases.
     """
     members, best = optimal.members, optimal
     graph = _by_negated_potential(optimal.graph, values.potential[members])

@@ -1,4 +1,4 @@
-"""An independent check that a policy has the least gain from every state.
+"""Check, independently of the solver, that a policy has the least gain from every state.
 
 No edge leads to a lower gain, and within a gain g no edge weighs less than g plus the drop in
 potential. Summed round any reachable cycle, the potentials cancel, so its mean is at least g. The
@@ -29,6 +29,7 @@ from .policy import (
 
 @helper
 def _dies_out(graph: Graph, values: Values, lifetime: Ints, state: int) -> bool:
+    """Tell whether every edge of a state leads to a dead state of shorter lifetime."""
     for edge in range(graph.offsets[state], graph.offsets[state + 1]):
         target = graph.targets[edge]
         if values.rank[target] != DEAD or lifetime[target] >= lifetime[state]:
@@ -38,6 +39,7 @@ def _dies_out(graph: Graph, values: Values, lifetime: Ints, state: int) -> bool:
 
 @helper
 def _is_optimal(graph: Graph, values: Values, policy: GraphPolicy, state: int) -> bool:
+    """Tell whether the policy's edge attains a state's values, and no edge beats them."""
     rank, is_beaten, is_attained = values.rank[state], False, False
     numerator, denominator = values.numerators[rank], values.denominators[rank]
     own_cost, own_potential = graph.state_costs[state], values.potential[state]
@@ -70,6 +72,7 @@ def _first_violation(
 def verify(
     graph: Graph, policy: GraphPolicy, values: Values, lifetime: Ints, budget: Budget
 ) -> None:
+    """Raise an error unless `values` prove that `policy` has the least gain everywhere."""
     gains = zip(values.numerators.tolist(), values.denominators.tolist(), strict=True)
     if any(p * s >= r * q for (p, q), (r, s) in pairwise(gains)):
         raise failed_check("the gains are out of order")

@@ -1,4 +1,4 @@
-"""A policy as cycles with trees on them, and the values that follow from that."""
+"""Evaluate a policy by splitting it into cycles and the trees that lead into them."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from .pruning import count_entries, release
 
 
 class Forest(NamedTuple):
+    """Hold a policy's cycles, and an order in which to evaluate its other states."""
+
     roots: Ints
     """The lowest state of each cycle."""
     order: Ints
@@ -20,7 +22,7 @@ class Forest(NamedTuple):
 
 
 class Means(NamedTuple):
-    """``whole + remainder / length`` for each cycle: a form that cannot overflow."""
+    """Hold each cycle's mean weight as ``whole + remainder / length``, which cannot overflow."""
 
     whole: Longs
     remainder: Ints
@@ -35,6 +37,7 @@ def _fetch_entries(successor: Ints, entries: Ints, order: Ints, head: int, last:
 
 @helper
 def _order_trees(successor: Ints, entries: Ints, order: Ints) -> int:
+    """Order the live states off the cycles, each before its successor, and count them."""
     count_entries(successor, entries)
     head = tail = 0
     for state in range(len(successor)):
@@ -60,6 +63,7 @@ def _fill_forest(successor: Ints, entries: Ints, forest: Forest) -> tuple[int, i
 
 
 def forest_of(policy: GraphPolicy, budget: Budget) -> Forest:
+    """Split a policy into the roots of its cycles and an order of the other live states."""
     entries = np.zeros_like(policy.successor)
     room = Forest(np.empty_like(entries), np.empty_like(entries))
     cycles, ordered = budget.run(len(entries), _fill_forest, policy.successor, entries, room)
@@ -85,6 +89,7 @@ def _fill_means(
 
 
 def cycle_means(graph: Graph, policy: GraphPolicy, roots: Ints, budget: Budget) -> Means:
+    """Return the mean weight of the policy's cycle through each of `roots`."""
     costs = graph.state_costs
     count = len(roots)
     means = Means(
@@ -95,7 +100,10 @@ def cycle_means(graph: Graph, policy: GraphPolicy, roots: Ints, budget: Budget) 
 
 
 def fraction_keys(means: Means) -> Longs:
-    """The first 62 binary places of each mean. Lengths are below 2^31, so the order is exact."""
+    """Return the first 62 binary places of each mean's fractional part, as a sort key.
+
+    Lengths are below 2^31, so the order is exact.
+    """
     high, rest = np.divmod(means.remainder.astype(np.int64) << 31, means.length)
     return (high << 31) | ((rest << 31) // means.length)  # type: ignore[no-any-return]
 
@@ -115,7 +123,10 @@ def _centre(graph: Graph, policy: GraphPolicy, values: Values, roots: Ints, leng
 def centre(
     graph: Graph, policy: GraphPolicy, values: Values, roots: Ints, lengths: Ints, budget: Budget
 ) -> None:
-    """Give each root its bias, rounded down. An unchanged cycle keeps it, as termination needs."""
+    """Set the potential of each root to its bias, rounded down.
+
+    An unchanged cycle thus keeps its potential, which termination needs.
+    """
     sample = values.potential
     call(_centre, budget, len(sample), sample, graph, policy, values, roots, lengths)
 

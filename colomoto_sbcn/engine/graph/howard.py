@@ -1,8 +1,8 @@
-"""Howard's policy iteration for every state at once, in exact integers.
+"""Find the least gain of every state by Howard's policy iteration, in exact integers.
 
 Each round evaluates the policy and improves it in one sweep. The changes are then passed back: by
-`rescan` in a shallow graph, and by a queue of predecessors, which crosses a deep one at once.
-A state changes its edge only for a strictly better (gain, potential), so no policy comes twice and
+`rescan` in a shallow graph, and by a queue of predecessors, which crosses a deep one at once. A
+state changes its edge only for a strictly better (gain, potential), so no policy comes twice and
 the rounds need no cap.
 """
 
@@ -42,6 +42,7 @@ class _Queue(NamedTuple):
 
 @helper
 def _improve_state(graph: Graph, policy: GraphPolicy, values: Values, state: int) -> bool:
+    """Give a state its best edge and the values that follow, and tell whether it changed."""
     best_rank, best_edge = values.rank[state], -1
     denominator = values.denominators[best_rank]
     best = values.potential[state] - shared_excess(graph, values, state, best_rank)
@@ -65,7 +66,10 @@ def _improve_state(graph: Graph, policy: GraphPolicy, values: Values, state: int
 
 @helper
 def _can_improve(graph: Graph, values: Values, state: int) -> bool:
-    """Most states cannot, and this finds out without a branch for each edge."""
+    """Tell whether a state has a better edge.
+
+    Most states have none, and this finds out without a branch for each edge.
+    """
     rank, found = values.rank[state], False
     denominator = values.denominators[rank]
     own = values.potential[state] - shared_excess(graph, values, state, rank)
@@ -79,7 +83,10 @@ def _can_improve(graph: Graph, values: Values, state: int) -> bool:
 
 @Kernel
 def _sweep(graph: Graph, policy: GraphPolicy, values: Values, changed: Ints) -> int:
-    """Improve every state once, against the order of discovery, as changes travel that way."""
+    """Improve every state once, write those that change to `changed`, and count them.
+
+    It goes against the order of discovery, as changes travel that way.
+    """
     count, is_small = 0, len(graph.targets) < _SMALL_GRAPH
     for state in range(len(changed) - 1, -1, -1):
         if values.rank[state] != DEAD and (is_small or _can_improve(graph, values, state)):
@@ -90,6 +97,7 @@ def _sweep(graph: Graph, policy: GraphPolicy, values: Values, changed: Ints) -> 
 
 @helper
 def _wake(reverse: Predecessors, state: int, queue: _Queue, tail: int) -> int:
+    """Queue the predecessors of `state` that are not yet waiting, and return the new tail."""
     for edge in range(reverse.offsets[state], reverse.offsets[state + 1]):
         source = reverse.sources[edge]
         if not queue.waiting[source]:
@@ -109,7 +117,10 @@ def _follow_changes(
     changed: Ints,
     queue: _Queue,
 ) -> bool:
-    """Revisit the predecessors of changed states, for at most one sweep's worth of visits."""
+    """Revisit the predecessors of changed states, and tell whether the queue ran empty.
+
+    It makes at most as many visits as one sweep.
+    """
     head = tail = 0
     for index in range(len(changed)):
         tail = _wake(reverse, changed[index], queue, tail)
@@ -123,7 +134,7 @@ def _follow_changes(
 
 
 class Improver:
-    """Rounds of improvement on one graph."""
+    """Run the improvement steps of policy iteration on one graph."""
 
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
@@ -131,7 +142,10 @@ class Improver:
         self._reverse: Predecessors | None = None
 
     def improve(self, graph: Graph, policy: GraphPolicy, values: Values) -> bool:
-        """True if the values now satisfy the optimality equations."""
+        """Improve `policy` and `values` in place, and tell whether they are then optimal.
+
+        They are optimal if they satisfy the optimality equations.
+        """
         budget, size, changed = self._budget, size_of(graph), np.empty_like(policy.successor)
         count = call(_sweep, budget, size, values.potential, graph, policy, values, changed)
         if count and not (self._is_deep or size < _SMALL_GRAPH):
@@ -150,7 +164,7 @@ class Improver:
 def optimise(graph: Graph, policy: GraphPolicy, budget: Budget) -> tuple[Graph, Values]:
     """Improve `policy` in place until every state has its least gain.
 
-    The graph that comes back has unbounded weights if 64 bits might have overflowed.
+    Return the graph, with unbounded weights if 64 bits might have overflowed, and the values.
     """
     weight, improver = largest_weight(graph), Improver(budget)
     rank = np.full(len(policy.successor), DEAD, np.int32)
@@ -173,7 +187,7 @@ def optimise(graph: Graph, policy: GraphPolicy, budget: Budget) -> tuple[Graph, 
 
 
 def _rank_means(means: Means) -> tuple[Longs, Means]:
-    """The rank of each mean, and the distinct means in lowest terms and ascending order."""
+    """Return the rank of each mean, and the distinct means, ascending and in lowest terms."""
     ranks, count = _dense_ranks(means.whole)
     if means.remainder.any():
         ranks, count = _dense_ranks(ranks * len(ranks) + _dense_ranks(fraction_keys(means))[0])
@@ -185,7 +199,10 @@ def _rank_means(means: Means) -> tuple[Longs, Means]:
 
 
 def _dense_ranks(keys: Longs) -> tuple[Longs, int]:
-    """There may be a cycle for every state, and this takes far less memory than ``np.unique``."""
+    """Return the rank of each key among the distinct keys, and the number of those.
+
+    There may be a cycle for every state, and this takes far less memory than ``np.unique``.
+    """
     ordered = np.sort(keys)
     distinct = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
     del ordered

@@ -1,4 +1,7 @@
-"""Algorithm 2 of Gao et al. 2020, with the paper's symbols: Karp's minimum mean cycle."""
+"""Find a minimum mean cycle by Karp's algorithm.
+
+This is Algorithm 2 of Gao et al. 2020, with the paper's symbols.
+"""
 
 from fractions import Fraction
 from typing import Any
@@ -16,7 +19,10 @@ from .policy import largest_weight
 def minimum_mean_cycle(
     graph: Graph, sources: Longs, budget: Budget
 ) -> tuple[Fraction, list[int]] | None:
-    """μ* and the edges of the trajectory s*, up to where it first closes. None if none exists."""
+    """Return μ* and the edges of the trajectory s*, up to where it first closes.
+
+    The result is None if no cycle can be reached from `sources`.
+    """
     V = len(graph.state_costs)
     infinity = 4 * (V + 1) * largest_weight(graph)
     fits = 4 * infinity * V < 2**63
@@ -50,7 +56,10 @@ def minimum_mean_cycle(
 
 
 def _fill_table(graph: Graph, tails: Longs, F: NDArray[Any], infinity: int, budget: Budget) -> Ints:
-    """Task (i): F[k, j], the least weight of k edges that end in j, and B[k, j], the last one."""
+    """Fill in F and return B, which is task (i).
+
+    F[k, j] is the least weight of k edges that end in j, and B[k, j] is the last of them.
+    """
     B = np.zeros(F.shape, np.int32)
     w = (graph.state_costs[tails] + graph.label_costs[graph.labels]).astype(F.dtype)
     for k in range(1, len(F)):
@@ -64,7 +73,10 @@ def _fill_table(graph: Graph, tails: Longs, F: NDArray[Any], infinity: int, budg
 
 
 def _solve_karp_equation(F: NDArray[Any], infinity: int, budget: Budget) -> tuple[Fraction, int]:
-    """μ* = min over v of max over k of (F[|V|, v] - F[k, v]) / (|V| - k), and its minimiser v*."""
+    """Return μ* and its minimiser v*.
+
+    μ* is the minimum over v of the maximum over k of ``(F[|V|, v] - F[k, v]) / (|V| - k)``.
+    """
     V = len(F) - 1
     numerators = np.full(V, -infinity, F.dtype)
     denominators = np.ones(V, F.dtype)

@@ -1,4 +1,4 @@
-"""The whole solution of a graph: prune, optimise, refine, verify."""
+"""Solve a weighted graph: prune it, minimise the gain and then the bias, and verify."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,21 +20,25 @@ _OPERATIONS_PER_EDGE = 25
 
 
 class Optimum(NamedTuple):
+    """Hold an optimal policy, with the gain, bias and lifetime of every state."""
+
     policy: GraphPolicy
     biases: Biases
     lifetime: Ints
 
     @property
     def values(self) -> Values:
+        """Return the gains, with the biases as potentials."""
         return self.biases.values
 
 
 def solve_graph(
     graph: Graph, label_doses: Ints, budget: Budget, first_edges: Sequence[int] = ()
 ) -> Optimum:
-    """The best policy from every state. Ties are broken in favour of state 0.
+    """Return a policy of least gain, and then of least bias, from every state.
 
-    `label_doses` counts each label's active inputs. The first policy takes `first_edges`.
+    Ties are broken in favour of state 0. `label_doses` counts each label's active inputs. The first
+    policy takes `first_edges`.
     """
     budget.status.stage = "finding the best cycle"
     budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
@@ -58,7 +62,7 @@ def solve_graph(
 
 
 def least_gains(graph: Graph, budget: Budget) -> tuple[GraphPolicy, Values]:
-    """The verified least gain of every state, with no regard for the way in."""
+    """Return a policy of least gain and its verified values, without minimising the bias."""
     budget.expect(_OPERATIONS_PER_EDGE * size_of(graph))
     lifetime = lifetimes(graph, budget)
     policy, values = first_policy(graph, lifetime, budget), _all_dead(len(lifetime))

@@ -1,4 +1,4 @@
-"""A policy (one edge from each state) and its exact values, and what their kernels share."""
+"""Hold a policy of a graph and its exact values, with the helpers that their kernels share."""
 
 from collections.abc import Callable
 from fractions import Fraction
@@ -19,21 +19,24 @@ EDGES_AHEAD = 96
 _SIZE_WORTH_THREADS = 100_000
 
 DEAD = 2**31 - 1
-"""The rank of a state with no infinite run: worse than any gain."""
+"""The rank of a dead state, which has no infinite run. It is worse than that of any gain."""
 
 ALL_BITS = 2**32 - 1
 
 
 class GraphPolicy(NamedTuple):
+    """Hold one edge for each state, as its target and its label."""
+
     successor: Ints
-    """-1 at dead states."""
+    """The target of each state's edge, or -1 at a dead state."""
     label: Ints
 
 
 class Values(NamedTuple):
-    """The gain of state v is ``numerators[rank[v]] / denominators[rank[v]]``; gains ascend.
+    """Hold the exact gain and potential of every state.
 
-    Its potential is counted in units of one over that denominator.
+    The gain of state v is ``numerators[rank[v]] / denominators[rank[v]]``, and gains ascend with
+    the rank. Its potential is counted in units of one over that denominator.
     """
 
     rank: Ints
@@ -41,26 +44,31 @@ class Values(NamedTuple):
     numerators: Longs
     denominators: Longs
     rank_mask: int = ALL_BITS
-    """0 if all states have one rank. Scans then read that of state 0, which is in the cache."""
+    """A mask on state numbers, 0 if all have one rank, so that scans read only that of state 0."""
 
     def gain(self, rank: int) -> Fraction:
+        """Return the gain that a rank stands for."""
         return Fraction(int(self.numerators[rank]), int(self.denominators[rank]))
 
 
 def call(kernel: Kernel[..., R], budget: Budget, size: int, sample: Longs, *args: Any) -> R:
-    """Run `kernel`, as Python if `sample` shows that 64 bits were not enough."""
+    """Run `kernel`, as Python if `sample` holds unbounded integers.
+
+    `size` is the rough number of operations.
+    """
     function: Callable[..., R] = kernel.interpreted if sample.dtype == object else kernel
     return budget.run(size * (100 if sample.dtype == object else 1), function, *args)
 
 
 def widen(graph: Graph) -> Graph:
-    """The same graph with unbounded integers for weights."""
+    """Return the same graph with unbounded integers for weights."""
     return graph._replace(
         state_costs=graph.state_costs.astype(object), label_costs=graph.label_costs.astype(object)
     )
 
 
 def largest_weight(graph: Graph) -> int:
+    """Return a strict upper bound on the absolute weight of an edge."""
     return 1 + sum(
         max(int(costs.max(initial=0)), -int(costs.min(initial=0)))
         for costs in (graph.state_costs, graph.label_costs)
@@ -68,24 +76,28 @@ def largest_weight(graph: Graph) -> int:
 
 
 def fits_64_bits(graph: Graph, weight: int, denominator: int) -> bool:
-    """Whether potentials are safe. An edge adds at most ``2 * weight * denominator`` to one.
+    """Tell whether potentials are sure to fit in 64 bits.
 
-    A potential sums one edge for each state, one for each update in a round (at most four times
-    as many), and an offset of at most twice the first sum.
+    An edge adds at most ``2 * weight * denominator`` to a potential. A potential sums one edge for
+    each state, one for each update in a round (at most four times as many), and an offset of at
+    most twice the first sum.
     """
     return 16 * (len(graph.state_costs) + 1) * weight * denominator < 2**63
 
 
 @helper
 def edges_of(graph: Graph, state: int) -> range:
-    """Unsigned, which spares the compiler a test for negative indices."""
+    """Return the range of a state's edges.
+
+    It is unsigned, which spares the compiler a test for negative indices.
+    """
     row = np.uint64(state)
     return range(np.uint64(graph.offsets[row]), np.uint64(graph.offsets[row + np.uint64(1)]))
 
 
 @hint_helper
 def look_ahead(graph: Graph, values: Values, edge: int, distance: int) -> None:
-    """Fetch the values behind an edge that is due shortly."""
+    """Prefetch the values of the target of the edge that is `distance` edges on."""
     if len(values.potential) > CACHED // 2:
         target = graph.targets[min(np.uint64(edge + distance), np.uint64(len(graph.targets) - 1))]
         prefetch(values.rank, np.int64(target) & values.rank_mask)
@@ -94,12 +106,13 @@ def look_ahead(graph: Graph, values: Values, edge: int, distance: int) -> None:
 
 @helper
 def rank_of(values: Values, state: int) -> int:
+    """Return the rank of a state's gain."""
     return values.rank[np.uint32(np.int64(state) & values.rank_mask)]  # type: ignore[no-any-return]
 
 
 @helper
 def excess(graph: Graph, values: Values, state: int, label: int, rank: int) -> int:
-    """What an edge weighs above a gain, in the units of its potentials."""
+    """Return an edge's weight less the gain of `rank`, in the units of its potentials."""
     weight = graph.state_costs[np.uint32(state)] + graph.label_costs[np.uint32(label)]
     gain = np.uint32(rank)
     return values.denominators[gain] * weight - values.numerators[gain]  # type: ignore[no-any-return]
@@ -107,7 +120,7 @@ def excess(graph: Graph, values: Values, state: int, label: int, rank: int) -> i
 
 @helper
 def shared_excess(graph: Graph, values: Values, state: int, rank: int) -> int:
-    """The part of `excess` that all edges of a state share, and that comparisons can leave out."""
+    """Return the part of `excess` that all edges of a state share, which comparisons omit."""
     return values.denominators[rank] * graph.state_costs[state] - values.numerators[rank]  # type: ignore[no-any-return]
 
 
@@ -138,7 +151,7 @@ def _trace(successor: Ints, start: int, position: Ints, path: Ints) -> int:
 
 
 def lasso(policy: GraphPolicy, start: int, delay: int = 0) -> tuple[Ints, int]:
-    """The states of the run from a live `start`, and where among them its cycle begins.
+    """Return the states of the run from a live `start`, and the index at which its cycle begins.
 
     The cycle is taken to begin `delay` steps late: merged keys repeat before their states do.
     """

@@ -1,9 +1,10 @@
-"""The states at which every run gets stuck.
+"""Prune a graph from both ends: the states that lead to no cycle, and those that none leads to.
 
-Peels off the states that no cycle leads to: first those with no edge in, and so on.
+`lifetimes` finds the states from which every run gets stuck.
 
-What is left is the *core*. In a graph of optimal edges it is small, and the peeled states can be
-served in one pass, in which no access to memory has to wait for the one before.
+`peel` removes the states that no cycle leads to: first those with no edge in, and so on. What is
+left is the *core*. In a graph of optimal edges it is small, and the peeled states can be served in
+one pass, in which no access to memory has to wait for the one before.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,7 @@ def _prune(reverse: Predecessors, exits: Ints, lifetime: Ints, queue: Ints, tail
 
 
 def lifetimes(graph: Graph, budget: Budget) -> Ints:
-    """The most steps that can be taken from each state, or ENDLESS."""
+    """Return the most steps that can be taken from each state, or IN_SAFE_REGION."""
     exits = np.diff(graph.offsets).astype(np.int32)
     lifetime = np.full(len(exits), IN_SAFE_REGION, np.int32)
     if not exits.all():
@@ -46,17 +47,19 @@ def lifetimes(graph: Graph, budget: Budget) -> Ints:
 
 
 class Peeling(NamedTuple):
+    """Hold a graph's core, and the states that were peeled off it."""
+
     peeled: Ints
-    """Each comes before all its successors."""
+    """The peeled states, each before all its successors."""
     members: Ints
     """The states of the core, in ascending order."""
     core: Graph
-    """Numbered by their places in `members`."""
+    """The graph of the core, whose states are numbered by their places in `members`."""
 
 
 @helper
 def count_entries(targets: Ints, entries: Ints) -> None:
-    """A negative target is no edge."""
+    """Add the number of edges into each state to `entries`, ignoring negative targets."""
     for edge in range(len(targets)):
         fetch_through(entries, targets, edge, AHEAD)
         entries[np.uint32(max(targets[edge], 0))] += targets[edge] >= 0
@@ -64,7 +67,7 @@ def count_entries(targets: Ints, entries: Ints) -> None:
 
 @helper
 def release(state: int, entries: Ints, queue: Ints, tail: int) -> int:
-    """Take away one edge into `state`, and queue it if that was the last."""
+    """Remove one edge into `state`, queue it if that was the last, and return the new tail."""
     entries[np.uint32(state)] -= 1
     queue[np.uint64(tail)] = state
     return tail + (entries[np.uint32(state)] == 0)  # type: ignore[no-any-return]
@@ -106,7 +109,10 @@ def _copy_rows(offsets: Longs, values: Ints, rows: Ints, copy: Ints) -> None:
 
 
 def peel(graph: Graph, budget: Budget) -> Peeling:
-    """A core of most of the states is not worth a copy, and then nothing is peeled."""
+    """Split a graph into its core and the states that no cycle leads to.
+
+    If the core has at least half of the states, it is not worth a copy and nothing is peeled.
+    """
     states, size = len(graph.state_costs), size_of(graph)
     entries, queue = np.zeros(states, np.int32), np.empty(states + 1, np.int32)
     count = budget.run(size, _peel, graph.offsets, graph.targets, entries, queue)

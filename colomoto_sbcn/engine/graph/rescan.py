@@ -1,4 +1,4 @@
-"""Passes improvements back through a shallow graph, with no evaluation in between.
+"""Pass improvements back through a shallow graph, with no evaluation in between.
 
 Only an edge into a state that has changed can have become better. A bit for each state tells which
 those are, and fits the processor's cache where the values do not.
@@ -17,22 +17,23 @@ from .policy import GraphPolicy, Values, call, excess, rank_of
 MOST_PASSES = 40
 _EDGES_AT_ONCE = 2048
 _MOST_CHANGES_A_STATE = 3
-"""As `fits_64_bits` allows."""
+"""The most changes per state, on average, that `fits_64_bits` allows for."""
 _SHARE_THAT_MAY_GROW = 1 / 64
-"""If more states change, and ever more, a better cycle has closed and needs to be evaluated."""
+"""If changes exceed this share of the states and grow, a better cycle awaits evaluation."""
 
 
 class _Changes(NamedTuple):
-    """Sets of states, a bit each."""
+    """Hold sets of changed states, with one bit per state."""
 
     recent: Longs
-    """In the pass before, or in this one."""
+    """The states that changed in the previous pass or in this one."""
     fresh: Longs
+    """The states that changed in this pass."""
 
 
 @helper
 def _note(changes: _Changes, state: int) -> int:
-    """1 if it is the state's first change in this pass."""
+    """Record that a state changed, and return 1 if it is its first change in this pass."""
     word, bit = state >> 6, np.int64(1) << np.int64(state & 63)
     is_first = changes.fresh[word] & bit == 0
     changes.recent[word] |= bit
@@ -42,6 +43,7 @@ def _note(changes: _Changes, state: int) -> int:
 
 @helper
 def _pick_edges(targets: Ints, first: int, last: int, recent: Longs, picked: Longs) -> int:
+    """Write the edges `first` to `last` into `recent` states to `picked`, and count them."""
     count = 0
     for edge in range(np.uint64(first), np.uint64(last)):
         target = np.uint32(targets[edge])
@@ -77,7 +79,10 @@ def _take_if_better(
 def _rescan(
     graph: Graph, policy: GraphPolicy, values: Values, changes: _Changes, picked: Longs
 ) -> int:
-    """Against the order of discovery, as changes travel that way. Counts the states changed."""
+    """Try every edge into a recently changed state, and count the states that change.
+
+    It goes against the order of discovery, as changes travel that way.
+    """
     count, state = 0, len(values.rank) - 1
     for last in range(len(graph.targets), 0, -len(picked)):
         found = _pick_edges(graph.targets, max(0, last - len(picked)), last, changes.recent, picked)
@@ -93,7 +98,10 @@ def _rescan(
 def rescan(
     graph: Graph, policy: GraphPolicy, values: Values, changed: Ints, budget: Budget
 ) -> tuple[bool, int]:
-    """Whether the optimality equations now hold, and the passes made since states `changed`."""
+    """Pass on the improvements of the states `changed`, in repeated passes over the edges.
+
+    Return whether the optimality equations then hold, and the number of passes.
+    """
     states, picked = len(values.rank), np.empty(_EDGES_AT_ONCE, np.int64)
     is_changed = np.zeros(64 * words_for(states), np.bool_)
     is_changed[changed] = True

@@ -1,4 +1,4 @@
-"""Among the policies of least bias, the one with the fewest steps, then the fewest doses."""
+"""Break ties among the policies of least bias: fewest steps first, then fewest doses."""
 
 from typing import NamedTuple
 
@@ -14,10 +14,12 @@ from .tight import Cyclic
 
 
 class _Routes(NamedTuple):
+    """Hold the length and the doses of each state's path to its nearest goal."""
+
     steps: Ints
-    """To the nearest goal; -1 until known."""
+    """The number of steps to the nearest goal, or -1 until it is known."""
     doses: Longs
-    """Active inputs on the way there."""
+    """The number of active inputs along that path."""
 
 
 @helper
@@ -29,7 +31,7 @@ def _take_shortest(
     state: int,
     policy: GraphPolicy,
 ) -> int:
-    """Point `state` at its nearest successor, with the fewest doses. Returns those doses."""
+    """Point `state` at its successor nearest a goal, with the fewest doses, and return those."""
     best = (2**31, 0)
     for edge in range(offsets[state], offsets[state + 1]):
         target, label = edges.successor[edge], edges.label[edge]
@@ -51,6 +53,7 @@ def _fill_routes(
     routes: _Routes,
     policy: GraphPolicy,
 ) -> None:
+    """Route the states by a breadth-first search back from the first `goals` in `queue`."""
     head, tail = 0, goals
     while head < tail:
         state = queue[head]
@@ -97,6 +100,7 @@ def _extend_routes(
     routes: _Routes,
     policy: GraphPolicy,
 ) -> None:
+    """Route the peeled states, each after all its successors."""
     for place in range(len(peeled) - 1, -1, -1):
         _fetch_ahead(offsets, edges, peeled, place, routes, policy)
         state = peeled[place]
@@ -129,7 +133,7 @@ def _route_all(
     policy: GraphPolicy,
     budget: Budget,
 ) -> Ints:
-    """The same in the core, and then from the states that lead to it. Returns the distances."""
+    """Route the core and then the peeled states to their goals, and return the distances."""
     tight, (peeled, members, core) = ways.tight, ways.peeling
     places = np.searchsorted(members, goals).astype(np.int32)
     inner, inner_routes = _route(core, places, goal_doses, label_doses, budget)
@@ -148,7 +152,7 @@ def _route_all(
 
 
 def break_ties(ways: Ways, label_doses: Ints, policy: GraphPolicy, budget: Budget) -> None:
-    """Take the shortest way to a best cycle, and for state 0 the shortest cycle from there."""
+    """Make `policy` take the shortest path to a best cycle, and from state 0 the shortest cycle."""
     best, resting = ways.best, ways.resting
     cycles, members = best.graph, best.members
     inner = GraphPolicy(cycles.targets, cycles.labels)
@@ -164,7 +168,10 @@ def break_ties(ways: Ways, label_doses: Ints, policy: GraphPolicy, budget: Budge
 
 
 def _anchors(best: Cyclic, entry: int) -> Ints:
-    """States to close cycles at: `entry` in its component; elsewhere steady states, or any one."""
+    """Return the states at which to close cycles.
+
+    These are `entry` in its component, and elsewhere the steady states or, failing those, any one.
+    """
     sources = np.repeat(np.arange(len(best.members), dtype=np.int32), np.diff(best.graph.offsets))
     steady = sources[sources == best.graph.targets]
     anchors = np.append(steady[best.components[steady] != best.components[entry]], entry)

@@ -1,6 +1,7 @@
-"""The edges that lose nothing: the only ones that an optimal cycle can use.
+"""Extract the subgraphs that optimal cycles lie in: tight edges, and edges on cycles.
 
-The part of a graph that lies on cycles.
+An edge is *tight* if it meets the optimality equations with equality. An optimal cycle can use no
+other.
 """
 
 from typing import NamedTuple
@@ -46,7 +47,10 @@ def _mark_tight(
 
 @Kernel
 def _copy_kept(first: int, last: int, graph: Graph, keep: Flags, part: Graph) -> None:
-    """Each edge is written, and then overwritten unless it is kept, which takes no branch."""
+    """Copy the kept edges of the states `first` to `last` into `part`.
+
+    Each edge is written, and then overwritten unless it is kept, which takes no branch.
+    """
     edge, place = np.uint64(graph.offsets[first]), np.uint64(part.offsets[first])
     while place < np.uint64(part.offsets[last]):
         part.targets[place], part.labels[place] = graph.targets[edge], graph.labels[edge]
@@ -54,6 +58,7 @@ def _copy_kept(first: int, last: int, graph: Graph, keep: Flags, part: Graph) ->
 
 
 def tight_edges(graph: Graph, values: Values, budget: Budget) -> Graph:
+    """Return the graph with only the edges that are tight under `values`."""
     keep, offsets = np.zeros(len(graph.targets), np.bool_), np.zeros_like(graph.offsets)
     over_states(_mark_tight, budget, values.potential, graph, values, keep, offsets[1:])
     edges = np.cumsum(offsets, out=offsets)[-1]
@@ -76,7 +81,7 @@ def _mark_cycle_edges(
 
 
 class Cyclic(NamedTuple):
-    """The part of a graph that lies on cycles, renumbered."""
+    """Hold the part of a graph that lies on cycles, with its states renumbered."""
 
     graph: Graph
     members: Ints
@@ -85,6 +90,7 @@ class Cyclic(NamedTuple):
 
 
 def cyclic_part(graph: Graph, budget: Budget) -> Cyclic:
+    """Return the states and edges of a graph that lie on cycles."""
     states = len(graph.state_costs)
     component = strong_components(graph.offsets, graph.targets, budget).roots
     keep, degrees = np.empty(len(graph.targets), np.bool_), np.zeros(states, np.int32)

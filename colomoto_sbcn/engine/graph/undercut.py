@@ -1,8 +1,9 @@
-"""The cheapest cycle of a graph, given a mean to beat.
+"""Find the cheapest cycle of a graph, given a mean to beat.
 
-A state's *credit* is the most that a way into it saves against that mean. It is passed along edges
+A state's *energy* is the most that a path into it saves against that mean. It is passed along edges
 until none can raise it, which proves that no cycle is cheaper. Most states have none to pass on, so
-this is far quicker than policy iteration. If credit comes full circle, that cycle sets a new mean.
+this is far quicker than policy iteration. If energy comes back round a cycle, that cycle sets a new
+mean.
 """
 
 from collections.abc import Callable
@@ -26,21 +27,29 @@ _NOBODY = -1
 
 
 class Cycle(NamedTuple):
+    """Hold the edges of a cycle, and those of a path to it."""
+
     transient: list[int]
-    """The edges from state 0."""
+    """The edges from state 0 to the cycle."""
     edges: list[int]
 
 
 class _Ledger(NamedTuple):
+    """Hold the mean to beat, and the energy of every state against it."""
+
     income: int
     unit: int
-    """The mean is ``income / unit``, and credit counts in ``1 / unit``."""
+    """The mean is ``income / unit``, and energy counts in ``1 / unit``."""
     energy: Longs
     donor: Ints
+    """The predecessor that gave each state its energy."""
     is_due: Flags
+    """Whether each state has yet to pass its energy on."""
 
 
 class _Offers(NamedTuple):
+    """Hold a batch of edges, each with the energy that it would give its target."""
+
     sources: Ints
     targets: Ints
     energy: Longs
@@ -48,13 +57,16 @@ class _Offers(NamedTuple):
 
 @helper
 def _saved(graph: Graph, ledger: _Ledger, state: int) -> int:
-    """The credit that leaves a state, before the cost of an edge's label."""
+    """Return the energy that leaves a state, before the cost of an edge's label."""
     return ledger.energy[state] + ledger.income - ledger.unit * graph.state_costs[state]  # type: ignore[no-any-return]
 
 
 @helper
 def _offer(graph: Graph, ledger: _Ledger, state: int, offers: _Offers, count: int) -> int:
-    """Each edge is written, and then overwritten unless credit is left, which takes no branch."""
+    """Append the state's edges that leave some energy to `offers`, and return the new count.
+
+    Each edge is written, and then overwritten unless energy is left, which takes no branch.
+    """
     saved = _saved(graph, ledger, state)
     for edge in edges_of(graph, state):
         place = np.uint64(count)
@@ -67,6 +79,7 @@ def _offer(graph: Graph, ledger: _Ledger, state: int, offers: _Offers, count: in
 
 @helper
 def _accept(offers: _Offers, count: int, ledger: _Ledger) -> None:
+    """Raise the energy of each target whose offer exceeds it."""
     for place in range(count):
         prefetch(ledger.energy, offers.targets[min(place + AHEAD, count - 1)])
         target = np.uint32(offers.targets[place])
@@ -77,6 +90,7 @@ def _accept(offers: _Offers, count: int, ledger: _Ledger) -> None:
 
 @Kernel
 def _pass_on(graph: Graph, ledger: _Ledger, least_label: int, offers: _Offers) -> None:
+    """Pass the energy of every due state along its edges, in one sweep."""
     count = 0
     for state in range(len(ledger.is_due)):
         if ledger.is_due[state]:
@@ -91,7 +105,10 @@ def _pass_on(graph: Graph, ledger: _Ledger, least_label: int, offers: _Offers) -
 
 @Kernel
 def _is_settled(first: int, last: int, graph: Graph, ledger: _Ledger) -> bool:
-    """Summed round any cycle, the credits cancel, so its mean is no less than the ledger's."""
+    """Tell whether no edge of the states `first` to `last` can raise an energy.
+
+    Summed round any cycle, the energies cancel, so its mean is then no less than the ledger's.
+    """
     for state in range(first, last):
         for edge in range(graph.offsets[state], graph.offsets[state + 1]):
             weight = graph.state_costs[state] + graph.label_costs[graph.labels[edge]]
@@ -103,7 +120,10 @@ def _is_settled(first: int, last: int, graph: Graph, ledger: _Ledger) -> bool:
 
 @Kernel
 def _find_discoverers(graph: Graph, discoverer: Ints) -> None:
-    """States are numbered in the order in which edges first lead to them."""
+    """Record each state's parent in the breadth-first search that numbered the states.
+
+    States are numbered in the order in which edges first lead to them.
+    """
     newest = 0
     for state in range(len(discoverer)):
         for edge in edges_of(graph, state):
@@ -115,9 +135,10 @@ def _find_discoverers(graph: Graph, discoverer: Ints) -> None:
 def undercut(
     graph: Graph, mean: Fraction, budget: Budget, tell: Callable[[Cycle], None]
 ) -> Fraction | None:
-    """The least of `mean` and of all cycles' means, proved. `tell` is given each better cycle.
+    """Return the proved least of `mean` and of all cycles' means.
 
-    The graph was listed from state 0. None if it is too deep, or its weights are too large.
+    The graph must have been explored from state 0. `tell` is given each better cycle. The result is
+    None if the graph is too deep, or its weights are too large.
     """
     budget.status.stage = "looking for a cheaper cycle"
     states, size = len(graph.state_costs), size_of(graph)
@@ -154,7 +175,10 @@ def _verify(graph: Graph, ledger: _Ledger, budget: Budget) -> None:
 
 
 def _donor_cycles(ledger: _Ledger) -> list[list[int]]:
-    """Those behind some of the states whose credit is still rising. Each beats the mean."""
+    """Return the cycles of donors behind a sample of the states whose energy still rises.
+
+    Each of these cycles beats the mean.
+    """
     due = np.flatnonzero(ledger.is_due)
     cycles, seen = [], {_NOBODY}
     for state in due[:: 1 + len(due) // _STATES_TRACED].tolist():
@@ -183,6 +207,7 @@ def _with_mean(graph: Graph, members: list[int]) -> tuple[Fraction, list[int]]:
 
 
 def _reached(graph: Graph, discoverer: Ints, members: list[int]) -> Cycle:
+    """Return the cycle through `members`, with a path from state 0 to its lowest state."""
     entry = members.index(min(members))
     way_back = [members[entry]]
     while way_back[-1]:

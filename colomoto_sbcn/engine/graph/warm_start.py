@@ -1,8 +1,8 @@
-"""A first policy, from looking some steps ahead by value iteration on rounded weights.
+"""Find a first policy by a few steps of value iteration on rounded weights.
 
-Now and then each state picks its two best edges, and the steps in between use only those. They cost
-a small fraction of a round of policy iteration, which then starts near its end. Nothing that is
-proved rests on these values.
+Every few steps each state picks its two best edges, and the steps in between use only those. They
+cost a small fraction of a round of policy iteration, which then starts near its end. Nothing that
+is proved rests on these values.
 """
 
 from typing import NamedTuple
@@ -18,32 +18,38 @@ from .pruning import IN_SAFE_REGION
 
 _WEIGHT_BITS = 20
 _DEAD_END = 1 << 29
-"""Dearer than 128 steps at the largest weight."""
+"""The cost of a dead state, which exceeds that of 128 steps at the largest weight."""
 _NO_EDGE = _DEAD_END << 33
 _MOST_PICKS = 16
 _MOST_STEPS_A_PICK = 4
 _SHARE_SETTLED = 1 / 32
 _BITS_UNAIDED = 12
-"""Graphs with fewer states than this many bits count need few rounds from any start."""
+"""Graphs with fewer than 2 to this power of states need few rounds from any start."""
 
 
 class _Rounded(NamedTuple):
+    """Hold the rounded costs of a graph, and the two best edges of each state."""
+
     state_costs: Ints
     label_costs: Ints
     targets: Ints
-    """Of the two best edges of each state."""
+    """The targets of the two best edges of each state."""
     weights: Ints
     best: GraphPolicy
 
 
 @helper
 def _damped(old: Ints, state: int, least: int) -> int:
-    """Keeping some of the old value damps the waves that a cycle would send out."""
+    """Return a state's new value, mixed with a little of its old one.
+
+    This damps the oscillation that a cycle would cause.
+    """
     return (7 * np.int64(min(least, _DEAD_END)) + old[state]) >> 3  # type: ignore[no-any-return]
 
 
 @helper
 def _shortlist(graph: Graph, rounded: _Rounded, state: int, bid: int, place: int) -> int:
+    """Store the edge of `bid` at `place` among the best edges, and return that edge."""
     edge = np.uint64(graph.offsets[state] + (bid & 0xFFFFFFFF))
     weight = rounded.state_costs[state] + rounded.label_costs[np.uint32(graph.labels[edge])]
     rounded.targets[np.uint64(place)] = graph.targets[edge]
@@ -53,7 +59,10 @@ def _shortlist(graph: Graph, rounded: _Rounded, state: int, bid: int, place: int
 
 @Kernel
 def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new: Ints) -> int:
-    """Counts the states whose best edge changes. A bid is an edge's value above its place."""
+    """Take a step over all edges, pick each state's two best, and count the changed best ones.
+
+    A bid has an edge's value in its high bits, and its place among the state's edges in the low.
+    """
     changes = 0
     for state in range(first, last):
         least, second, first_edge = _NO_EDGE, _NO_EDGE, graph.offsets[state]
@@ -81,12 +90,14 @@ def _value_by(rounded: _Rounded, old: Ints, place: int) -> int:
 
 @Kernel
 def _step(first: int, last: int, _: Graph, rounded: _Rounded, old: Ints, new: Ints) -> None:
+    """Take one step of value iteration over the two best edges of each state."""
     for state in range(first, last):
         least = min(_value_by(rounded, old, 2 * state), _value_by(rounded, old, 2 * state + 1))
         new[np.uint64(state)] = _damped(old, np.uint64(state), least)  # type: ignore[arg-type]
 
 
 def first_policy(graph: Graph, lifetime: Ints, budget: Budget) -> GraphPolicy:
+    """Return a policy from which policy iteration is likely to need few rounds."""
     shift, states = _WEIGHT_BITS - largest_weight(graph).bit_length(), len(lifetime)
     rounded = _Rounded(
         state_costs=_shifted(graph.state_costs, shift),

@@ -1,8 +1,8 @@
-"""Among the policies of least gain, one of least bias.
+"""Find a policy of least bias among those of least gain.
 
-As for graphs: a class of least gain uses tight options only, and its bias is the potential less its
+As for graphs, a class of least gain uses tight choices only, and its bias is the potential less its
 mean there. The best classes have the greatest mean, which is a second problem of least gain. The
-ways into them are those of least total excess cost.
+best transients are those of least total excess cost.
 """
 
 from typing import NamedTuple
@@ -20,27 +20,30 @@ _HEIGHTS_OF_A_STOP = (1e5, 1e9, 1e13)
 
 
 class Refined(NamedTuple):
+    """Hold a policy of least gain, its biases, and whether the search for the least settled."""
+
     policy: Ints
-    """It stops only where no endless run exists."""
+    """The choice of each state, or STOP outside the safe region."""
     biases: Floats
     is_least: bool
 
 
 class Goals(NamedTuple):
-    """The best classes, and a start for the ways into them."""
+    """Hold the best recurrent classes, and a warm start for the transients into them."""
 
     policy: Ints
-    """STOP at all other states."""
+    """The choices in the best classes, and STOP at all other states."""
     values: Floats
-    """Their biases. Elsewhere the potential, which is often near the bias."""
+    """The biases in the best classes. Elsewhere the potential, which is often near the bias."""
     hints: Ints
-    """Options that were best for staying, or STOP."""
+    """The choices that were best for staying in an end component, or STOP."""
     is_settled: bool
 
 
 def best_classes(
     context: MdpContext, components: EndComponents, staying: Staying, quotient: Quotient
 ) -> Goals:
+    """Return the recurrent classes of least bias among those of least gain."""
     mdp, tolerance = context.mdp, IMPROVEMENT * context.cost_unit
     is_resting = np.append(quotient.is_resting, False)[components.numbers]
     prices = Prices(mdp.state_costs - by_state(staying.gains, components), 1.0, 0.0, tolerance)
@@ -59,7 +62,10 @@ def best_classes(
 
 
 def least_bias(context: MdpContext, quotient: Quotient, goals: Goals) -> Refined:
-    """Uses up `goals`. A state that finds no way stops at a high value, raised until none does."""
+    """Return a policy that reaches the best classes with the least bias, overwriting `goals`.
+
+    A state that finds no path to them stops at a high value, which is raised until none stops.
+    """
     allowed, is_goal, values = quotient.keeps_gain, goals.policy != STOP, goals.values
     base, goal_biases = context.mdp.state_costs - quotient.gains, values[is_goal]
     policy = _first_policy(context, allowed & context.of_choices(~is_goal), base, goals)

@@ -1,4 +1,4 @@
-"""Candidates for the certificate, and the best bounds among those that pass it."""
+"""Propose bounds on the gains, and keep the best of those that pass the certificate."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,7 +17,7 @@ from .regions import OUTSIDE, EndComponents
 from .walks import least_reachable
 
 _BONUSES = (1e-11, 1e-13, 2e-14)
-"""Relative slacks to try. A large one survives rounding, but adds up over a long gamble."""
+"""The relative slacks to try. A large one survives rounding, but adds up over a long transient."""
 _CLOSE_ENOUGH = 1e-8
 
 
@@ -30,7 +30,7 @@ def lower_bounds(
     least_reachable: Callable[[Floats], Floats],
     rounding: Rounding,
 ) -> Floats:
-    """For each state that has an endless run, a gain that no policy beats."""
+    """Return, for each state in the safe region, a gain that no policy beats."""
     slacks = least_slacks(context, components.inner, 1.0, potential, rounding)
     floors = np.maximum(least_by_component(slacks, components), -2 * context.largest_cost)
     plain = least_reachable(by_state(floors, components, np.inf))
@@ -59,7 +59,7 @@ def lower_bounds(
 
 
 def upper_bounds(context: MdpContext, outcome: Outcome, rounding: Rounding) -> Floats:
-    """For each state that the policy does not stop in, a gain that it does not exceed."""
+    """Return, for each state that the policy does not stop in, a gain that it does not exceed."""
     chain, choices = outcome.chain, choices_of(context, outcome.policy)
     # All is negated, to be the mirror image of the lower bound.
     slacks = least_slacks(context, choices, -1.0, -outcome.biases, rounding)
@@ -88,6 +88,7 @@ def _best_valid(
     with_bonus: Callable[[float], Floats],
     is_valid: Callable[[Floats], bool],
 ) -> Floats:
+    """Raise the lower bound `plain` towards `estimate`, with each bonus that proves valid."""
     if not is_valid(plain):
         raise failed_check("the certificate of the gains fails")
     best, size = plain, float(abs(plain).max() + abs(estimate).max())

@@ -1,4 +1,4 @@
-"""Bounds on the gain, checked apart from the iteration and with rounding allowed for.
+"""Check bounds on the gain, independently of the iteration and with rounding allowed for.
 
 Summed over a long run, the drift of any values cancels. So within an end component no policy has a
 gain below the least of cost plus drift, and in a class none above the greatest. Between them, a
@@ -21,6 +21,7 @@ from .context import MdpContext
 def _sum_row(
     mdp: Mdp, row: int, first_edge: int, state: int, values: Floats
 ) -> tuple[float, float]:
+    """Return the drift of `values` along one row, and the sum of its terms' absolute values."""
     total = size = 0.0
     for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
         target = mdp.targets[first_edge + mdp.rows.places[entry]]
@@ -48,7 +49,7 @@ def _fill_least(
 def least_slacks(
     context: MdpContext, choices: Flags, sign: float, values: Floats, rounding: Rounding
 ) -> Floats:
-    """For each state, at most the least `sign` times cost, plus drift, of its `choices`."""
+    """Return, for each state, a lower bound on ``sign * cost + drift`` over its `choices`."""
     mdp, least = context.mdp, np.full(context.states, np.inf)
     arguments = mdp, choices, sign, values, rounding.weights, least
     context.budget.run(work_of(mdp), _fill_least, *arguments)
@@ -59,11 +60,12 @@ def least_slacks(
 
 
 def never_falls(context: MdpContext, choices: Flags, values: Floats, rounding: Rounding) -> bool:
-    """Whether the drift of `values` is at least 0 under all `choices`."""
+    """Tell whether the drift of `values` is provably at least 0 under all `choices`."""
     return bool((least_slacks(context, choices, 0.0, values, rounding) >= 0).all())
 
 
 def choices_of(context: MdpContext, policy: Ints) -> Flags:
+    """Mark the choices that `policy` takes, among all choices of all states."""
     first_choice = context.mdp.first_choice
     choices = np.zeros(first_choice[-1], np.bool_)
     choices[(first_choice[:-1] + policy)[policy != STOP]] = True

@@ -1,4 +1,4 @@
-"""The Markov chain that a policy makes of a process, and the equations of its values."""
+"""Build the Markov chain that a policy induces on an MDP, and solve for its values."""
 
 from functools import cached_property
 
@@ -13,11 +13,11 @@ from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
 from .walks import Links, blocks_of
 
 STOP = -1
-"""In a policy: the state takes no option, and keeps the value that it is given."""
+"""The entry of a policy for a state that takes no choice, and keeps the value that it is given."""
 
 
 class StiffError(LimitError):
-    """A chain's equations cannot be solved in floating point."""
+    """Report that a chain's equations cannot be solved in floating point."""
 
     def __init__(self, *_: object) -> None:
         super().__init__(
@@ -94,7 +94,11 @@ def _turn_round(matrix: Matrix, turned: Matrix, outflows: Floats) -> None:
 def matrix_of(
     mdp: Mdp, policy: Ints, budget: Budget, stand_in: Ints | None, with_links: bool = False
 ) -> Matrix:
-    """An edge to state s goes to ``stand_in[s]``. `with_links` adds those that stand for noise."""
+    """Return the transition matrix of `policy`, without self-loops.
+
+    An edge to state s goes to ``stand_in[s]``, if that is given. `with_links` adds the edges that
+    stand for noise.
+    """
     weights, targets = mdp.rows.weights, np.empty_like(mdp.targets)
     is_uniform = len(weights) > 0 and weights.min() == weights.max()
     entries = np.empty(0 if with_links or is_uniform else len(targets), np.int32)
@@ -106,7 +110,7 @@ def matrix_of(
 
 
 def turned_round(matrix: Matrix, budget: Budget) -> tuple[Matrix, Floats]:
-    """The transpose, and each state's outflow."""
+    """Return the transpose of `matrix`, and each state's outflow."""
     targets, entries = np.empty_like(matrix.targets), np.empty_like(matrix.entries)
     turned = Matrix(np.zeros_like(matrix.offsets), targets, entries, matrix.weights, 0.0)
     outflows = np.zeros(len(matrix.offsets) - 1)
@@ -115,7 +119,11 @@ def turned_round(matrix: Matrix, budget: Budget) -> tuple[Matrix, Floats]:
 
 
 class Chain:
-    """`parts` are its strongly connected components. A closed one that moves on is a *class*."""
+    """Hold a Markov chain, and solve its linear equations.
+
+    `parts` are its strongly connected components. A closed one that does not stop is a recurrent
+    *class*.
+    """
 
     def __init__(self, matrix: Matrix, is_stopped: Flags, budget: Budget) -> None:
         self.matrix, self.is_stopped, self.budget = matrix, is_stopped, budget
@@ -124,7 +132,7 @@ class Chain:
 
     @cached_property
     def is_class(self) -> Flags:
-        """By part."""
+        """Tell, for each part, whether it is a recurrent class."""
         is_class = np.ones(len(self.parts.starts) - 1, np.bool_)
         self.budget.run(
             len(self.links.targets), _mark_open, self.links, self.parts.numbers, is_class
@@ -134,29 +142,34 @@ class Chain:
 
     @cached_property
     def is_recurrent(self) -> Flags:
-        """By state."""
+        """Tell, for each state, whether it lies in a recurrent class."""
         return self.is_class[self.parts.numbers]
 
     def over_parts(self, combine: np.ufunc, values: Floats) -> Floats:
+        """Reduce `values` over the states of each part, with `combine`."""
         return combine.reduceat(values[self.parts.members], self.parts.starts[:-1])  # type: ignore[no-any-return]
 
     def solve(
         self, is_free: Flags, rhs: Floats, x: Floats, tolerance: float, leak: Floats | None = None
     ) -> None:
-        """Solve for x, in place, on whole parts that are all left or leak in the end."""
+        """Solve ``rhs - leak * x + drift(x) = 0`` for x, in place, where `is_free` holds.
+
+        The free states must form whole parts, each of which is left in the end or leaks.
+        """
         self._solve(is_free, rhs, leak, x, tolerance, gains_from=np.nan)
 
     def solve_classes(self, costs: Floats, x: Floats, tolerance: float) -> Floats:
-        """The gain of each part that is a class. There x becomes its bias, up to a constant."""
+        """Return the gain of each part that is a class, and set x to its bias up to a constant."""
         return self._solve(self.is_recurrent, costs, None, x, tolerance, gains_from=0.0)
 
     def drift(self, x: Floats) -> Floats:
+        """Return the drift of x at each state."""
         drift = np.zeros(len(x))
         self.budget.run(len(self.matrix.targets), _add_drift, self.matrix, x, drift)
         return drift
 
     def turned(self) -> "tuple[Chain, Floats]":
-        """The chain of the transposed equations, and the leak that they need."""
+        """Return the chain of the transposed equations, and the leak that they need."""
         matrix, outflows = turned_round(self.matrix, self.budget)
         return Chain(matrix, self.is_stopped, self.budget), outflows
 
@@ -169,6 +182,10 @@ class Chain:
         tolerance: float,
         gains_from: float,
     ) -> Floats:
+        """Solve the free blocks, with the fallback solver where needed, and return their gains.
+
+        `gains_from` is the first guess of each gain, or NaN if the blocks have none.
+        """
         blocks, budget = self._blocks, self.budget
         is_due = is_free[blocks.members[blocks.starts[:-1]]]
         gains, leak = np.full(len(is_due), gains_from), np.zeros(len(x)) if leak is None else leak

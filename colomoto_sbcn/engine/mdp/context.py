@@ -1,7 +1,4 @@
-"""A process with all that the stages of solving it share.
-
-What the solvers of a total cost under chance share.
-"""
+"""Hold what the stages of solving an MDP share, and the result of the total-cost solvers."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -16,13 +13,15 @@ from .chain import STOP, Chain, matrix_of
 from .walks import Links
 
 TIE = 1e-12
-"""In units of cost: a slack that may be given up for a shorter law."""
+"""The slack that may be given up for a shorter control law, in units of cost."""
 
 _OPERATIONS_PER_PASS = 150
 _LEAST_WORK_DROPPED = 4_000_000
 
 
 class MdpContext:
+    """Hold an MDP with its noise, its budget and the quantities derived from them."""
+
     def __init__(self, mdp: Mdp, noise: Noise | None, budget: Budget) -> None:
         self.mdp, self.noise, self.budget = mdp, noise, budget
         self.states = len(mdp.choice_set)
@@ -30,50 +29,58 @@ class MdpContext:
         budget.expect(_OPERATIONS_PER_PASS * work_of(mdp))
 
     def reverse(self) -> Predecessors:
+        """Return the predecessors of every state, which are built on demand."""
         if self._reverse is None:
             self._reverse = predecessors(self.mdp.offsets, self.mdp.targets, self.budget)
         return self._reverse
 
     @cached_property
     def largest_cost(self) -> float:
-        """In size, and never 0."""
+        """Return a bound on the absolute cost of a step, or 1 if all costs are 0."""
         parts = (self.mdp.state_costs, self.mdp.choice_sets.costs)
         return float(sum(abs(costs).max(initial=0) for costs in parts)) or 1.0
 
     @cached_property
     def cost_unit(self) -> float:
-        """What tolerances count in. A proof may need a millionth of 1, however large the costs."""
+        """Return the unit in which tolerances count.
+
+        It is at most 1, as a proof may need a millionth of 1 however large the costs are.
+        """
         return min(1.0, self.largest_cost)
 
     @cached_property
     def tie(self) -> float:
-        """Gains that are this close count as equal."""
+        """Return the difference up to which two gains count as equal."""
         return 1e-10 * self.cost_unit + 256 * EPSILON * self.largest_cost
 
     @cached_property
     def longest_wait(self) -> float:
-        """The mean time of the slowest move."""
+        """Return the mean waiting time of the slowest move, up to a million."""
         weights = self.mdp.rows.weights
         slowest = weights[weights > 0].min(initial=self.noise.outflow if self.noise else 1.0)
         return min(1e6, 1 / float(slowest))
 
     @cached_property
     def most_neighbours(self) -> int:
+        """Return the largest number of neighbours that a state has."""
         return int(np.diff(self.mdp.offsets).max())
 
     def outflows(self) -> Floats:
-        """For each state, the most that an option moves in all."""
+        """Return, for each state, the largest total weight of a choice, noise included."""
         mdp, totals, choice_sets = self.mdp, self.mdp.rows.totals, self.mdp.choice_sets
         most = np.zeros(len(choice_sets.starts) - 1)
         np.maximum.at(most, owners(choice_sets.starts), totals[choice_sets.rows])
         return totals[mdp.common] + most[mdp.choice_set] + (self.noise.outflow if self.noise else 0)
 
     def of_choices(self, is_marked: Flags) -> Flags:
-        """A mark of each state, for each of its options."""
+        """Repeat each state's flag for each of its choices."""
         return np.repeat(is_marked, np.diff(self.mdp.first_choice))
 
     def chosen(self, policy: Ints) -> Longs:
-        """Each state's option among the menus' entries. Any one where the state stops."""
+        """Return the place of each state's choice among the entries of all choice sets.
+
+        The place is valid but arbitrary where the state stops.
+        """
         choice_sets = self.mdp.choice_sets
         return np.minimum(
             choice_sets.starts[self.mdp.choice_set] + np.maximum(policy, 0),
@@ -81,16 +88,21 @@ class MdpContext:
         )
 
     def costs_of(self, policy: Ints) -> Floats:
+        """Return each state's cost under `policy`, which is arbitrary where it stops."""
         return self.mdp.state_costs + self.mdp.choice_sets.costs[self.chosen(policy)]
 
     def noise_drift(self, values: Floats) -> Floats:
-        """Empty without noise."""
+        """Return the drift of `values` under the noise, or an empty array if there is none."""
         return self.noise.drift(values, self.budget) if self.noise else np.zeros(0)
 
     def chain(
         self, policy: Ints, stand_in: Ints | None = None, share: Floats | None = None
     ) -> Chain:
-        """`share` is the part of the noise that each state gets: by default all."""
+        """Return the Markov chain that `policy` induces.
+
+        An edge to state s goes to ``stand_in[s]``, if that is given. `share` is the part of the
+        noise that each state gets: by default all.
+        """
         mdp, budget = self.mdp, self.budget
         if work_of(mdp) > _LEAST_WORK_DROPPED:
             self._reverse = None  # they are quickly made again, and would add to the peak
@@ -105,13 +117,16 @@ class MdpContext:
 
 
 class BoundedValues(NamedTuple):
-    """By state. The figures mean nothing where it is not feasible."""
+    """Hold each state's cost with proved bounds, and the policy that was found.
+
+    The figures mean nothing at a state that is not feasible.
+    """
 
     is_feasible: Flags
     costs: Floats
     lower: Floats
-    """Proved for every policy."""
+    """A lower bound on the cost of every policy."""
     upper: Floats
-    """Proved for the one that was found."""
+    """An upper bound on the cost of the policy that was found."""
     phases: list[tuple[int, Ints]]
-    """That policy's options, each with the first step at which they hold."""
+    """That policy's decision rules, each with the first step at which it holds."""

@@ -1,7 +1,7 @@
-"""The least expected discounted cost, by policy iteration.
+"""Find the least expected discounted cost by policy iteration.
 
 A discount is a leak: ``cost + drift(x) - leak * x = 0``. If that sum is at least s under every
-option, no policy costs less than ``x + s / leak``. The upper bound is the mirror image.
+choice, no policy costs less than ``x + s / leak``. The upper bound is the mirror image.
 """
 
 import numpy as np
@@ -18,7 +18,10 @@ from .optimum import TieBreak, safe_choices
 def solve_discounted(
     context: MdpContext, leak: float, factor: float, rounding: Rounding, break_ties: TieBreak
 ) -> BoundedValues:
-    """The costs are x times `factor`."""
+    """Return the least discounted costs, with their bounds and a policy.
+
+    The costs are the solution x of the equations with `leak`, times `factor`.
+    """
     context.budget.status.stage = "finding the least discounted cost"
     allowed, is_feasible = safe_choices(context)
     policy, x = cheapest_choices(context, allowed), np.zeros(context.states)

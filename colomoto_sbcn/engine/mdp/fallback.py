@@ -1,4 +1,4 @@
-"""SciPy's solvers, for a block that BiCGSTAB cannot settle."""
+"""Solve a block of a chain with SciPy, as the fallback solver where the kernel fails."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ _ROUNDS = 6
 def solve_with_scipy(
     matrix: Matrix, members: Ints, equations: Equations, block: int, x: Floats, budget: Budget
 ) -> bool:
-    """Solve one block afresh, and say if that has worked."""
+    """Solve one block afresh, in place, and tell whether that succeeded."""
     states, is_closed = len(x), not np.isnan(equations.gains[block])
     weights = (
         matrix.weights[matrix.entries]
@@ -59,6 +59,7 @@ def solve_with_scipy(
 
 
 def _solver(system: Any, budget: Budget) -> Callable[[Floats], Any]:
+    """Return a function that solves `system`: by LU if it is small, and else by GCROT(m, k)."""
     size = system.shape[0]
     if size <= _MOST_STATES_FACTORED:
         return linalg.splu(system).solve  # type: ignore[no-any-return]

@@ -1,15 +1,15 @@
-"""The least gain within each end component, by policy iteration on all of them at once.
+"""Find the least gain of every state: within each end component, and then across them.
 
-Every state of a component can reach its best class, but perhaps only after an age, and equations
-with such times in them cannot be solved. So a state that is in a worse class stops instead, at a
-high value, until an option does better. At the end no option has a negative slack, which proves the
-gain whether or not some states still stop.
+Within the components, policy iteration runs on all of them at once. Every state of a component can
+reach its best class, but perhaps only after so long that the equations cannot be solved. So a state
+that is in a worse class stops instead, at a high value, until a choice does better. At the end no
+choice has a negative slack, which proves the gain whether or not some states still stop.
 
-The least gain of every state: which end component to make for, and which to leave.
-
-Most states can surely reach the best gain that they can reach at all, which the graph shows with no
-arithmetic. The others take a gamble. For them each end component is one state, which stops or
-leaves by its best exit, so that every policy stops in the end.
+The end-component quotient then decides which component to make for, and which to leave. Most states
+can almost surely reach the best gain that they can reach at all, which the graph shows with no
+arithmetic. The others are *uncertain*, and pose a stochastic shortest path problem. In it each end
+component is one state, which stops or leaves by its best exit, so that every policy stops in the
+end.
 """
 
 from collections.abc import Callable
@@ -25,26 +25,30 @@ from .regions import OUTSIDE, EndComponents, attract, confine
 
 _HEIGHT_OF_A_STOP = 1e4
 _MOST_DRIFT = 1e7
-"""Of a value times a rate. Above it, rounding would keep the bounds apart."""
+"""The limit on a value times a rate. Above it, rounding would keep the bounds apart."""
 
 
 class Staying(NamedTuple):
+    """Hold the least gain of staying in each end component, and a policy that attains it."""
+
     gains: Floats
-    """By component."""
+    """The least gain of each component."""
     potential: Floats
-    """Values under which no inner option has a negative slack."""
+    """Values under which no inner choice has a negative slack."""
     policy: Ints
-    """Its recurrent states are those of the best classes. It may stop elsewhere."""
+    """A policy whose recurrent states are those of the best classes. It may stop elsewhere."""
     best: Ints
-    """The options of the best classes, and STOP at all other states."""
+    """The choices in the best classes, and STOP at all other states."""
     is_settled: bool
 
 
 def by_state(values: Floats, components: EndComponents, outside: float = 0.0) -> Floats:
+    """Return the value of each state's component, or `outside` for a state that is in none."""
     return np.append(values, outside)[components.numbers]  # type: ignore[no-any-return]
 
 
 def least_by_component(values: Floats, components: EndComponents) -> Floats:
+    """Return the least of `values` over the states of each component."""
     least = np.full(components.total + 1, np.inf)
     np.minimum.at(least, components.numbers, values)
     return least[:-1]
@@ -53,7 +57,10 @@ def least_by_component(values: Floats, components: EndComponents) -> Floats:
 def least_gains_within(
     context: MdpContext, components: EndComponents, state_costs: Floats, choice_share: float
 ) -> Staying:
-    """The cost of an option is its state's, plus `choice_share` of its own."""
+    """Return the least gain of staying in each end component.
+
+    The cost of a choice is its state's, plus `choice_share` times its own.
+    """
     search = _Search(context, components, state_costs, choice_share)
     policy = cheapest_choices(context, components.inner)
     # A steady state that costs no more than any other step needs no iteration.
@@ -78,7 +85,7 @@ def least_gains_within(
 
 
 class _Search:
-    """The best class so far in each component, at first its cheapest steady state if it has one."""
+    """Track the best class so far in each component, at first its cheapest steady state if any."""
 
     def __init__(
         self,
@@ -96,6 +103,7 @@ class _Search:
         self.values = np.zeros(context.states)
 
     def costs_of(self, policy: Ints, stopped: float = np.inf) -> Floats:
+        """Return each state's cost under `policy`, or `stopped` where it stops."""
         context = self._context
         costs = (
             self._state_costs
@@ -116,7 +124,7 @@ class _Search:
         chain.solve((policy != STOP) & ~is_best, costs, values, tolerance)
 
     def _keep_best(self, chain: Chain, policy: Ints, part_gains: Floats) -> Flags:
-        """Returns the states of the classes that are as good as any so far."""
+        """Record the classes that are as good as any so far, and mark their states."""
         components, tie = self._components, self._context.tie
         own = np.where(chain.is_class, part_gains, np.inf)[chain.parts.numbers]
         found = least_by_component(own, components)
@@ -129,15 +137,18 @@ class _Search:
 
 
 class Quotient(NamedTuple):
+    """Hold the solution of the end-component quotient."""
+
     gains: Floats
-    """By state."""
+    """The least gain of each state."""
     is_uncertain: Flags
+    """The states that cannot almost surely reach the best gain that they can reach at all."""
     keeps_gain: Flags
-    """The options that do not raise the gain."""
+    """The choices that do not raise the gain."""
     is_resting: Flags
-    """By component: whether staying is as good as leaving."""
+    """Whether staying in each component is as good as leaving it."""
     exits: Ints
-    """The options that the gambles take, and STOP elsewhere."""
+    """The choices of the stochastic shortest path, and STOP elsewhere."""
 
 
 def solve_quotient(
@@ -147,7 +158,7 @@ def solve_quotient(
     gains: Floats,
     least_reachable: Callable[[Floats], Floats],
 ) -> Quotient:
-    """`gains` are those of staying in each component."""
+    """Return the least gain of every state, given the `gains` of staying in each component."""
     levels = _levelled(gains, context)
     own = by_state(levels, components, np.inf)
     least = least_reachable(own)
@@ -169,7 +180,7 @@ def solve_quotient(
 
 
 def _levelled(gains: Floats, context: MdpContext) -> Floats:
-    """Gains that differ by no more than their errors become equal."""
+    """Return `gains`, with those that differ by no more than their errors made equal."""
     distinct, places = np.unique(gains, return_inverse=True)
     is_first = np.diff(distinct, prepend=-np.inf) > context.tie
     return distinct[is_first][np.cumsum(is_first) - 1][places]  # type: ignore[no-any-return]
@@ -178,7 +189,7 @@ def _levelled(gains: Floats, context: MdpContext) -> Floats:
 def _certain_part(
     context: MdpContext, allowed: Flags, least: Floats, is_goal: Flags
 ) -> tuple[Flags, Flags]:
-    """The options and the states from which a goal with the `least` gain is reached surely."""
+    """Mark the choices and states that can almost surely reach a goal of the `least` gain."""
     mdp, budget, is_alive = context.mdp, context.budget, least < np.inf
     levels = np.unique(least[is_goal])
     labels = np.where(is_alive, np.searchsorted(levels, least), OUTSIDE).astype(np.int32)
@@ -202,10 +213,11 @@ def solve_shortest_path(
     hint: Ints | None = None,
     state_costs: Floats | None = None,
 ) -> Ints:
-    """Fill in the least `values` of the gambles, and return the options that they take.
+    """Fill in the least `values` of the uncertain states, and return the choices that they take.
 
-    Each move earns `bonus`, which leaves every option a slack of that much for rounding to use.
-    `hint` has options to start from. With `state_costs`, the way is paid for too.
+    This is a stochastic shortest path problem, in which a component may stop at its entry of
+    `gains`. Each move earns `bonus`, which leaves every choice a slack of that much for rounding to
+    use. `hint` has choices to start from. With `state_costs`, the steps are paid for too.
     """
     numbers, is_inside = components.numbers, components.numbers != OUTSIDE
     is_merged = is_uncertain & is_inside

@@ -1,6 +1,6 @@
-"""The least expected cost of a given number of steps, by backward induction.
+"""Find the least expected cost of a finite horizon by backward induction.
 
-The process lists its loops, so that it is certain which states an option may lead to. A step never
+The MDP keeps its self-loops, so that it is certain which states a choice may lead to. A step never
 widens an error, so the bounds are the costs with the rounding of all steps added up.
 """
 
@@ -17,6 +17,8 @@ from .context import BoundedValues, MdpContext
 
 
 class _Later(NamedTuple):
+    """Hold the values of the next step, the discount, and the margin of a tie."""
+
     costs: Floats
     is_feasible: Flags
     discount: float
@@ -25,6 +27,7 @@ class _Later(NamedTuple):
 
 @helper
 def _drift(mdp: Mdp, row: int, first_edge: int, own: float, later: _Later) -> float:
+    """Return the drift of the later costs along one row, or infinity if a target is infeasible."""
     total = 0.0
     for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
         target = mdp.targets[first_edge + mdp.rows.places[entry]]
@@ -36,7 +39,10 @@ def _drift(mdp: Mdp, row: int, first_edge: int, own: float, later: _Later) -> fl
 
 @Kernel
 def _choose(mdp: Mdp, later: _Later, least: Floats, policy: Ints) -> None:
-    """`least` leaves out what all options of a state share. Near ties go to the earlier one."""
+    """Give each state its cheapest choice for one step, or the earlier one in a near tie.
+
+    `least` gets its cost, without the part that all choices of the state share.
+    """
     for state in range(len(policy)):
         own, first = later.costs[state], own_edges(mdp, state)
         for choice in range(choice_count(mdp, state)):
@@ -54,7 +60,11 @@ def solve_horizon(
     may_idle: bool,
     rounding: Rounding,
 ) -> BoundedValues:
-    """`may_idle` says that noise can keep any state as it is, by flipping a node that is unseen."""
+    """Return the least expected costs of `steps` steps, with their bounds and decision rules.
+
+    `end` has the values after the last step. `may_idle` says that noise can keep any state as it
+    is, by flipping a node that is not part of the state.
+    """
     mdp, budget, decision_rules = context.mdp, context.budget, DecisionRules(context.budget)
     budget.status.stage = "working back from the horizon"
     budget.expect(4 * steps * work_of(mdp))
@@ -80,6 +90,7 @@ def solve_horizon(
 
 
 def _may_fail_by_noise(context: MdpContext, is_feasible: Flags, may_idle: bool) -> Flags:
+    """Mark the states from which noise may lead to an infeasible state."""
     fails = ~is_feasible
     others = context.noise.block_sums(fails) - fails if context.noise else 0
     return (others > 0) | (fails & may_idle)  # type: ignore[no-any-return]
@@ -88,7 +99,10 @@ def _may_fail_by_noise(context: MdpContext, is_feasible: Flags, may_idle: bool) 
 def chance_of_ending_within(
     context: MdpContext, hazards: Floats, end: Floats, steps: int
 ) -> Floats:
-    """As `chance_of_ending`, with `end` for the chances after the last step."""
+    """Return the probability of ending within `steps` steps, under each state's first choice.
+
+    `hazards` are as in `chance_of_ending`, and `end` has the probabilities after the last step.
+    """
     policy = np.where(np.diff(context.mdp.first_choice) > 0, 0, STOP).astype(np.int32)
     chain, chances = context.chain(policy, share=1 - hazards), end
     for _ in range(steps):

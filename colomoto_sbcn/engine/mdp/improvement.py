@@ -1,9 +1,7 @@
-"""The improvement step of policy iteration.
+"""Provide the steps of policy iteration on an MDP: the warm start, improvement and stopping.
 
-The *slack* of an option is its cost, less the gain, plus the drift of the values. Values fit a
-policy where its options have slack 0, and an option with less is better.
-
-How policy iteration starts, and when it ends.
+The *slack* of a choice is its cost, less the gain, plus the drift of the values. Values fit a
+policy where its choices have slack 0, and a choice with less is better.
 """
 
 import zlib
@@ -18,9 +16,9 @@ from .chain import STOP
 from .context import MdpContext
 
 IMPROVEMENT = 1e-9
-"""In units of cost: the least slack that is worth a change of option."""
+"""The least gain in slack that justifies a change of choice, in units of cost."""
 RESIDUAL = 1e-11
-"""In units of cost: how well each equation is solved."""
+"""The residual to which each equation is solved, in units of cost."""
 
 _MOST_ROUNDS = 2_000
 _SWEEPS_A_ROUND = 2
@@ -30,14 +28,14 @@ _ROUNDING = 16 * EPSILON
 
 
 class Prices(NamedTuple):
-    """What the slacks are made of."""
+    """Hold the terms of the slacks other than the drift along the rows."""
 
     base: Floats
-    """For each state, the part that all its options share, with the noise's drift."""
+    """For each state, the part that all its choices share, with the noise's drift."""
     choice_share: float
-    """1 if the options' own costs count, and otherwise 0."""
+    """The factor on the choices' own costs: 1 if they count, and otherwise 0."""
     outflow: float
-    """What moves beyond the rows: noise, or a discount."""
+    """The weight that leaves a state besides that of its rows: noise, or a discount."""
     tolerance: float
 
 
@@ -45,9 +43,10 @@ class Prices(NamedTuple):
 def _common_part(
     mdp: Mdp, prices: Prices, values: Floats, state: int, rises: Floats
 ) -> tuple[float, float, float]:
-    """What the slacks and the weights of a state's options share, and how far a slack may be off.
+    """Return the slack and the outflow that a state's choices share, and the terms' total size.
 
-    `rises` gets the difference in value to each of the neighbours that depend on the option.
+    That size bounds the rounding error. `rises` gets the difference in value to each of the
+    neighbours that depend on the choice.
     """
     rows, row, own = mdp.rows, np.uint32(mdp.common[state]), values[state]
     first, entry = np.uint64(mdp.offsets[state]), np.uint64(rows.starts[row])
@@ -63,7 +62,7 @@ def _common_part(
 
 @helper
 def _own_part(mdp: Mdp, prices: Prices, choice: int, rises: Floats) -> float:
-    """The rest of the slack of an option, given by its place among all menus."""
+    """Return the rest of the slack of a choice, given by its place among all choice sets."""
     rows, row = mdp.rows, np.uint32(mdp.choice_sets.rows[np.uint64(choice)])
     slack = prices.choice_share * mdp.choice_sets.costs[np.uint64(choice)]
     for entry in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
@@ -73,6 +72,7 @@ def _own_part(mdp: Mdp, prices: Prices, choice: int, rises: Floats) -> float:
 
 @helper
 def _margin(prices: Prices, size: float, slack: float, outflow: float, own: float) -> float:
+    """Return the difference in slack that the tolerance and rounding can account for."""
     return prices.tolerance + _ROUNDING * (size + abs(slack) + outflow * abs(own))
 
 
@@ -91,7 +91,11 @@ def _sweep(
     better: Floats,
     rises: Floats,
 ) -> float:
-    """Where `better` is `values` itself, an improvement serves the states visited after it."""
+    """Give each state its best allowed choice, and return the largest slack gained.
+
+    The improved values go to `better`. If that is `values` itself, an improvement serves the states
+    visited after it.
+    """
     largest = 0.0
     for state in range(len(policy) - 1, -1, -1):
         mask = allowed[mdp.first_choice[state] : mdp.first_choice[state + 1]]
@@ -132,7 +136,10 @@ def improve(
     values: Floats,
     better: Floats | None = None,
 ) -> float:
-    """Change `policy` in place. Returns the largest slack gained, or 0 if nothing has changed."""
+    """Improve `policy` in place, and return the largest slack gained, or 0 if nothing changed.
+
+    The improved values are written to `better`, or to `values` if that is None.
+    """
     arguments = allowed, _with_noise(context, prices, values), policy, values
     mdp, better = context.mdp, values if better is None else better
     return context.budget.run(
@@ -166,7 +173,7 @@ def _keep_tight(mdp: Mdp, prices: Prices, values: Floats, allowed: Flags, rises:
 
 
 def tight_choices(context: MdpContext, allowed: Flags, prices: Prices, values: Floats) -> Flags:
-    """The allowed options that lose nothing."""
+    """Mark the allowed choices whose slack is not positive, within the tolerance."""
     mdp, tight = context.mdp, allowed.copy()
     prices = _with_noise(context, prices, values)
     context.budget.run(
@@ -194,14 +201,20 @@ def _choose_cheapest(mdp: Mdp, allowed: Flags, is_still: bool, policy: Ints) -> 
 
 
 def cheapest_choices(context: MdpContext, allowed: Flags, is_still: bool = False) -> Ints:
-    """STOP where none is allowed. With `is_still`, only options under which nothing moves."""
+    """Return the policy of each state's cheapest allowed choice, or STOP where it has none.
+
+    With `is_still`, only choices under which nothing moves are considered.
+    """
     mdp, policy = context.mdp, np.full(context.states, STOP, np.int32)
     context.budget.run(work_of(mdp), _choose_cheapest, mdp, allowed, is_still, policy)
     return policy
 
 
 class Rounds:
-    """Rounding can make tied policies take turns. Then the rounds end, but not settled."""
+    """Decide when policy iteration ends.
+
+    Rounding can make tied policies take turns. Then the rounds end with `is_settled` false.
+    """
 
     def __init__(self, context: MdpContext) -> None:
         self._context, self._policies_seen = context, set[int]()
@@ -211,7 +224,7 @@ class Rounds:
     def improve(
         self, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
     ) -> bool:
-        """Improve `policy` from its `values`, and say if another round is due."""
+        """Improve `policy` and `values` in place, and tell whether another round is due."""
         prices = Prices(base, share, 0.0, IMPROVEMENT * self._context.cost_unit)
         better = values.copy()
         gained = improve(self._context, allowed, prices, policy, better)
@@ -222,6 +235,7 @@ class Rounds:
         return self.goes_on(policy, gained)
 
     def goes_on(self, policy: Ints, gained: float) -> bool:
+        """Record a round, and tell whether it gained and led to a new policy, within the cap."""
         signature, seen = zlib.crc32(policy.data), self._policies_seen
         is_repeat, self.is_settled = signature in seen or len(seen) > _MOST_ROUNDS, not gained
         seen.add(signature)
@@ -231,7 +245,10 @@ class Rounds:
 def warm_start(
     context: MdpContext, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
 ) -> None:
-    """A first policy that is seldom stiff, from a few sweeps of discounted value iteration."""
+    """Improve `policy` and `values` in place by a few sweeps of discounted value iteration.
+
+    This gives a first policy whose chain is seldom stiff.
+    """
     discount = _DISCOUNT / context.longest_wait
     for _ in range(_WARM_START_SWEEPS if allowed.any() else 0):
         prices = Prices(base - discount * values, share, discount, IMPROVEMENT * context.cost_unit)

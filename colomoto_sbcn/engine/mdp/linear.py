@@ -1,8 +1,4 @@
-"""A chain's linear equations as arrays, and the room to solve them in.
-
-BiCGSTAB around Gauss-Seidel sweeps, for one large block of a chain.
-
-Solves a chain's linear equations, one strongly connected block after another.
+"""Solve a chain's linear equations, one strongly connected block after another.
 
 The equation of a state is ``rhs - gain - leak * x + drift(x) = 0``. The gain is an unknown of each
 closed block, and 0 elsewhere. A single state is solved at once, a small block by elimination, and a
@@ -20,6 +16,7 @@ from ..runtime.kernels import Kernel, helper, separate_helper
 from .walks import Blocks
 
 MOST_DENSE = 32
+"""The most states of a block that is solved by elimination."""
 
 _MOST_ITERATIONS = 300
 _MOST_ROUNDS = 12
@@ -27,7 +24,10 @@ _ACCEPTABLE_STALL = 64.0
 
 
 class Matrix(NamedTuple):
-    """Edge e has the weight ``weights[entries[e]]``. If all are equal, `entries` is empty."""
+    """Hold a chain's weights in compressed rows.
+
+    Edge e has the weight ``weights[entries[e]]``. If all are equal, `entries` is empty.
+    """
 
     offsets: Longs
     targets: Ints
@@ -38,18 +38,20 @@ class Matrix(NamedTuple):
 
 
 class Equations(NamedTuple):
+    """Hold the terms of a chain's equations other than its matrix."""
+
     rhs: Floats
     leak: Floats
     is_due: Flags
-    """By block: whether to solve it. The others keep their x."""
+    """Whether to solve each block. The others keep their x."""
     gains: Floats
-    """By block: NaN where the block has no gain."""
+    """The gain of each block, or NaN where it has none."""
     tolerance: float
-    """For a residual, beyond its rounding."""
+    """The residual that is allowed beyond rounding."""
 
 
 class Workspace(NamedTuple):
-    """Vectors over the members of a block, except `swept`, which is over all states."""
+    """Hold the solvers' vectors over the members of a block, and `swept` over all states."""
 
     residual: Floats
     correction: Floats
@@ -65,6 +67,7 @@ class Workspace(NamedTuple):
 
 @helper
 def weight_at(matrix: Matrix, edge: int) -> float:
+    """Return the weight of an edge."""
     entry = matrix.entries[np.uint64(edge)] if len(matrix.entries) else 0
     return matrix.weights[np.uint32(entry)]  # type: ignore[no-any-return]
 
@@ -73,7 +76,10 @@ def weight_at(matrix: Matrix, edge: int) -> float:
 def sweep(
     matrix: Matrix, members: Ints, start: Floats, rhs: Floats, shift: float, work: Workspace
 ) -> None:
-    """One Gauss-Seidel sweep from `start`, for `rhs` plus `shift`. An empty vector is 0."""
+    """Write one Gauss-Seidel sweep from `start`, for `rhs` plus `shift`, to ``work.swept``.
+
+    An empty vector stands for 0.
+    """
     for place in range(len(members)):
         work.swept[members[place]] = start[place] if len(start) else 0.0
     for place in range(len(members)):
@@ -90,7 +96,10 @@ def sweep(
 def _apply(
     matrix: Matrix, members: Ints, tie: float, vector: Floats, image: Floats, work: Workspace
 ) -> None:
-    """The preconditioned matrix. In a closed block, the gain is `tie` times the last unknown."""
+    """Write the product of the preconditioned matrix and `vector` to `image`.
+
+    In a closed block, the gain is `tie` times the last unknown.
+    """
     sweep(matrix, members, vector, vector[:0], -tie * vector[len(members) - 1], work)
     for place in range(len(members)):
         image[place] = vector[place] - work.swept[members[place]]
@@ -114,7 +123,10 @@ def _advance(work: Workspace, size: int, step: float, along: Floats, image: Floa
 
 @helper
 def bicgstab(matrix: Matrix, members: Ints, tie: float, reduction: float, work: Workspace) -> None:
-    """Van der Vorst 1992. Stops early at a breakdown, which the next round recovers from."""
+    """Solve for ``work.correction`` by BiCGSTAB, until the residual shrinks by `reduction`.
+
+    See van der Vorst 1992. It stops early at a breakdown, which the next round recovers from.
+    """
     size, residual, direction, image = len(members), work.residual, work.direction, work.image
     sweep(matrix, members, residual[:0], residual, 0.0, work)
     for place in range(size):
@@ -148,7 +160,7 @@ def bicgstab(matrix: Matrix, members: Ints, tie: float, reduction: float, work: 
 def _residuals(
     matrix: Matrix, members: Ints, equations: Equations, gain: float, x: Floats, work: Workspace
 ) -> float:
-    """Fill in the residuals and the diagonal. Returns the most tolerances that one is off."""
+    """Fill in the residuals and the diagonal, and return the largest residual in tolerances."""
     worst = 0.0
     for place in range(len(members)):
         state = members[place]
@@ -170,7 +182,10 @@ def _residuals(
 
 @helper
 def _fill_dense(matrix: Matrix, members: Ints, is_closed: bool, work: Workspace) -> None:
-    """In a closed block the last x is held, and its column serves the gain."""
+    """Write a small block's equations to ``work.dense``, with the residuals on the right.
+
+    In a closed block the last x is fixed, and its column serves the gain.
+    """
     dense, size = work.dense, len(members)
     for place in range(size):
         work.swept[members[place]] = place + 1
@@ -188,6 +203,7 @@ def _fill_dense(matrix: Matrix, members: Ints, is_closed: bool, work: Workspace)
 
 @helper
 def _eliminate(dense: Grid, size: int, solution: Floats) -> None:
+    """Solve an augmented dense system by Gaussian elimination with partial pivoting."""
     for step in range(size):
         pivot = step
         for row in range(step + 1, size):
@@ -209,7 +225,7 @@ def _eliminate(dense: Grid, size: int, solution: Floats) -> None:
 def _correct(
     matrix: Matrix, members: Ints, is_closed: bool, worst: float, x: Floats, work: Workspace
 ) -> float:
-    """Solve for the residuals and add that to x. Returns what to add to the gain."""
+    """Solve for the residuals, add the result to x, and return what to add to the gain."""
     last, gain, level = len(members) - 1, 0.0, 0.0
     if len(members) <= MOST_DENSE:
         _fill_dense(matrix, members, is_closed, work)
@@ -232,7 +248,10 @@ def _correct(
 
 @helper
 def _solve_alone(matrix: Matrix, state: int, equations: Equations, x: Floats) -> None:
-    """Counted from one neighbour, so that equal neighbours give their value exactly."""
+    """Solve the equation of a block that has one state.
+
+    Values are counted from one neighbour's, so that equal neighbours give their value exactly.
+    """
     first, last = matrix.offsets[state], matrix.offsets[state + 1]
     origin = matrix.own_share * x[matrix.targets[first]] if first < last else 0.0
     total, outflow = equations.rhs[state] - equations.leak[state] * origin, equations.leak[state]
@@ -247,7 +266,7 @@ def _solve_alone(matrix: Matrix, state: int, equations: Equations, x: Floats) ->
 def solve_blocks(
     matrix: Matrix, blocks: Blocks, first: int, equations: Equations, x: Floats, work: Workspace
 ) -> int:
-    """Solve the blocks from `first` on, starting from x. Returns the first that resists, or -1."""
+    """Solve the due blocks from `first` on, in place, and return the first that fails, or -1."""
     for block in range(first, len(blocks.starts) - 1):
         if not equations.is_due[block]:
             continue
@@ -273,6 +292,7 @@ def solve_blocks(
 
 
 def new_workspace(blocks: Blocks, is_due: Flags) -> Workspace:
+    """Allocate a workspace for the largest block that is due."""
     size = int(np.diff(blocks.starts)[is_due].max(initial=0))
     residual, correction, diagonal, *krylov = np.empty((7, size))
     dense, is_cancelled = np.empty((MOST_DENSE, MOST_DENSE + 1)), np.zeros(1, np.bool_)

@@ -1,4 +1,4 @@
-"""A chain under synchronous noise, whose matrix is too full to write down.
+"""Solve a chain under synchronous noise, whose matrix is too dense to store.
 
 Between two noisy steps the chain is sparse, and leaks. That chain is solved exactly, and GMRES is
 left with the chain from one noisy step to the next, which is no stiffer for a rarer noise.
@@ -18,7 +18,10 @@ _MOST_ROUNDS = 10
 
 
 class NoisyChain(Chain):
-    """`links` include those of the noise, and `share` is the part of it that each state gets."""
+    """Hold a Markov chain whose noise is applied apart from its sparse matrix.
+
+    `links` include those of the noise, and `share` is the part of it that each state gets.
+    """
 
     def __init__(
         self,
@@ -36,9 +39,11 @@ class NoisyChain(Chain):
     def solve(
         self, is_free: Flags, rhs: Floats, x: Floats, tolerance: float, leak: Floats | None = None
     ) -> None:
+        """Solve the equations of `Chain.solve`, with the noise included in the drift."""
         self._refine(is_free, rhs, np.zeros(len(x)) if leak is None else leak, x, tolerance, None)
 
     def solve_classes(self, costs: Floats, x: Floats, tolerance: float) -> Floats:
+        """Return the gain of each part that is a class, and set x to its bias up to a constant."""
         anchors = self.parts.members[self.parts.starts[:-1]]
         gains = self._refine(
             self.is_recurrent, costs, np.zeros(len(x)), x, tolerance, anchors[self.parts.numbers]
@@ -46,7 +51,10 @@ class NoisyChain(Chain):
         return gains[anchors]
 
     def turned(self) -> tuple[Chain, Floats]:
-        """Noise is symmetric, and turning the links round leaves the same parts."""
+        """Return the chain of the transposed equations, and the leak that they need.
+
+        The noise and the links stay: noise is symmetric, and reversed links have the same parts.
+        """
         matrix, outflows = turned_round(self.matrix, self.budget)
         arguments = self.is_stopped, self.budget, self.links, self._noise, self._share
         return NoisyChain(matrix, *arguments), outflows
@@ -60,7 +68,11 @@ class NoisyChain(Chain):
         tolerance: float,
         anchors: Ints | None,
     ) -> Floats:
-        """With `anchors`, each state also pays a gain, which it shares with its anchor."""
+        """Solve for x by iterative refinement, and return each state's gain.
+
+        With `anchors`, each state pays a gain that it shares with its anchor. Otherwise gains are
+        0.
+        """
         gains, earlier = np.zeros(len(x)), np.inf
         for _ in range(_MOST_ROUNDS):
             residual = (rhs - gains - leak * x + self.drift(x)) * is_free
@@ -76,11 +88,13 @@ class NoisyChain(Chain):
         raise StiffError
 
     def drift(self, x: Floats) -> Floats:
+        """Return the drift of x at each state, noise included."""
         return super().drift(x) + self._share * self._noise.drift(x, self.budget)
 
     def _correction(
         self, is_free: Flags, residual: Floats, leak: Floats, anchors: Ints | None, worst: float
     ) -> Floats:
+        """Solve for the change of x that removes `residual`, which is `worst` tolerances large."""
         noise = self._noise
         leak = leak + self._share * noise.outflow
 

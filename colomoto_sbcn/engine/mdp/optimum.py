@@ -1,4 +1,7 @@
-"""The whole solution of a process: prune, find the end components, solve, refine, prove."""
+"""Solve an MDP for the least long-run average cost and then the least bias, with a proof.
+
+The stages are to prune, find the end components, minimise the gain, refine, and prove bounds.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,14 +25,14 @@ from .walks import blocks_of, least_reachable
 _MOST_REPAIRS = 4
 
 TieBreak = Callable[[Ints, Flags], Ints]
-"""From a policy, and all options that are as good as its own, to a policy that is preferred."""
+"""A function from a policy, and all choices as good as its own, to a preferred policy."""
 
 
 class Solved(NamedTuple):
-    """By state."""
+    """Hold a policy with each state's gain and bias, and proved bounds on the least gain."""
 
     policy: Ints
-    """STOP where no endless run exists."""
+    """The choice of each state, or STOP outside the safe region."""
     gains: Floats
     biases: Floats
     lower: Floats
@@ -38,7 +41,7 @@ class Solved(NamedTuple):
 
 
 def safe_choices(context: MdpContext) -> tuple[Flags, Flags]:
-    """The options and the states after which the constraints can surely be met for ever."""
+    """Mark the choices and the states from which the constraints can be met for ever."""
     mdp = context.mdp
     allowed = np.ones(mdp.first_choice[-1], np.bool_)
     labels = np.zeros(context.states, np.int32)
@@ -54,7 +57,11 @@ def solve_average(
     break_ties: TieBreak,
     tell_lower: Callable[[Floats], None] = lambda _: None,
 ) -> Solved:
-    """`allowed` are the endless options, of which there are some."""
+    """Return a policy of least gain and then least bias, with bounds on the gains.
+
+    `allowed` marks the safe choices, of which there must be some. `tell_lower` is given the lower
+    bounds as soon as they are proved.
+    """
     budget = context.budget
     quotient, goals, lower = _least_gains(context, allowed, rounding)
     tell_lower(lower)
@@ -76,7 +83,7 @@ def solve_average(
 def _least_gains(
     context: MdpContext, allowed: Flags, rounding: Rounding
 ) -> tuple[Quotient, Goals, Floats]:
-    """The least gains, the best classes that have them, and the proved lower bounds."""
+    """Return the least gains, the best classes that have them, and the proved lower bounds."""
     mdp, budget = context.mdp, context.budget
     budget.status.stage = "finding the end components"
     blocks = blocks_of(links_of(mdp, allowed, budget), budget)
@@ -97,7 +104,10 @@ def _least_gains(
 def _with_ties_broken(
     context: MdpContext, refined: Refined, quotient: Quotient, break_ties: TieBreak
 ) -> Outcome | None:
-    """Tied options can close a class that waits for ever, so each such class is put back."""
+    """Return the outcome of the preferred policy among tied ones, or None to keep `refined`.
+
+    Tied choices can close a class that waits for ever, so each such class gets its choices back.
+    """
     base = context.mdp.state_costs - quotient.gains
     prices = Prices(base, 1.0, 0.0, IMPROVEMENT * context.cost_unit)
     tied = tight_choices(context, quotient.keeps_gain, prices, refined.biases)

@@ -1,4 +1,4 @@
-"""What one policy comes to: its gains and biases, and where its runs spend their time."""
+"""Evaluate one policy: its gains and biases, and where its runs spend their time."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ _FIRST_LEAK = 1e-4
 
 
 class Outcome(NamedTuple):
+    """Hold a policy with its Markov chain, and the gain and bias of each state."""
+
     policy: Ints
     chain: Chain
     gains: Floats
@@ -25,7 +27,10 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(context: MdpContext, policy: Ints, guess: Floats) -> Outcome:
-    """`policy` never leads to a state that stops. `guess` is a start for the biases."""
+    """Return the gains and biases of `policy`, starting from `guess` for the biases.
+
+    `policy` must never lead to a state that stops.
+    """
     chain, costs, biases = context.chain(policy), context.costs_of(policy), guess.copy()
     gains, is_uncertain = _gains(context, chain, costs, biases)
     tolerance = RESIDUAL * context.cost_unit
@@ -36,6 +41,7 @@ def outcome_of(context: MdpContext, policy: Ints, guess: Floats) -> Outcome:
 
 
 def gains_of(context: MdpContext, policy: Ints) -> Floats:
+    """Return the gain of each state under `policy`."""
     potential = np.zeros(context.states)
     return _gains(context, context.chain(policy), context.costs_of(policy), potential)[0]
 
@@ -43,6 +49,7 @@ def gains_of(context: MdpContext, policy: Ints) -> Floats:
 def _gains(
     context: MdpContext, chain: Chain, costs: Floats, potential: Floats
 ) -> tuple[Floats, Flags]:
+    """Return each state's gain, and whether it can reach classes of different gains."""
     tolerance = RESIDUAL * context.cost_unit
     own = chain.solve_classes(costs, potential, tolerance)[chain.parts.numbers]
 
@@ -58,19 +65,22 @@ def _gains(
 
 
 def visited_from(context: MdpContext, policy: Ints, is_start: Flags) -> Flags:
+    """Mark the states that `policy` can reach from those that `is_start` marks."""
     links = links_of(context.mdp, choices_of(context, policy), context.budget)
     return reachable(links, is_start, context.budget)
 
 
 class LimitingDistribution(NamedTuple):
+    """Hold the long-run distribution of a Markov chain, and its recurrent classes."""
+
     shares: Floats
-    """Of the time, in the long run, for each state."""
+    """The long-run share of the time that is spent in each state."""
     classes: Ints
     """A number for each state. The recurrent states of one class have the same."""
 
 
 def limiting_distribution(context: MdpContext, policy: Ints, start: Floats) -> LimitingDistribution:
-    """`start` gives each state's probability at time 0."""
+    """Return the long-run distribution of `policy`, from the probabilities `start` at time 0."""
     policy = np.where(visited_from(context, policy, start > 0), policy, np.int32(STOP))
     chain = context.chain(policy)
     numbers, is_recurrent, parts = chain.parts.numbers, chain.is_recurrent, len(chain.is_class)
@@ -90,9 +100,9 @@ def limiting_distribution(context: MdpContext, policy: Ints, start: Floats) -> L
 
 
 def _stationary(chain: Chain, turned: Chain, own_leak: Floats, outflows: Floats) -> Floats:
-    """Each class's stationary distribution, up to a factor.
+    """Return each class's stationary distribution, up to a factor.
 
-    One state is held at 1. That is only well posed for a common one, which a first solve finds.
+    One state is pinned at 1. That is only well posed for a frequent one, which a first solve finds.
     """
     numbers, shares = chain.parts.numbers, np.zeros(len(outflows))
     is_moving = chain.is_recurrent & (np.diff(chain.parts.starts) > 1)[numbers]
@@ -111,7 +121,7 @@ def _stationary(chain: Chain, turned: Chain, own_leak: Floats, outflows: Floats)
 
 
 def chance_of_ending(context: MdpContext, policy: Ints, hazards: Floats) -> Floats:
-    """The probability of ever ending, if a visit to a state ends the run with its hazard.
+    """Return the probability of ever ending, if each visit ends a run with the state's hazard.
 
     Where `policy` stops, the run is safe for ever.
     """

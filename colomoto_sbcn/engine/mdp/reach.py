@@ -1,8 +1,8 @@
-"""The least expected cost of reaching a goal with probability 1, where no cost is negative.
+"""Find the least expected cost of reaching a goal almost surely, where no cost is negative.
 
 Values whose drift, plus the cost, is never negative are a lower bound. Where waiting is free that
-sum is exactly 0, so those regions count as one state. Values for which it is never positive under
-a policy that surely arrives are an upper bound.
+sum is exactly 0, so those regions count as one state. Values for which it is never positive under a
+policy that arrives almost surely are an upper bound.
 """
 
 from contextlib import suppress
@@ -27,7 +27,10 @@ _MARGINS = (1e-15, 1e-13, 1e-11, 1e-9)
 
 
 def resting_at(mdp: Mdp, noise: Noise | None, is_goal: Flags, budget: Budget) -> MdpContext:
-    """The goals have no options in `mdp`. Each gets one, under which nothing moves."""
+    """Return the context of `mdp` with one free choice at each goal, under which nothing moves.
+
+    The goals must have no choices in `mdp`.
+    """
     rows, choice_sets = mdp.rows, mdp.choice_sets
     still_row, still_choice_set = np.int32(len(rows.totals)), np.int32(len(choice_sets.starts) - 1)
     resting = mdp._replace(
@@ -49,7 +52,10 @@ def resting_at(mdp: Mdp, noise: Noise | None, is_goal: Flags, budget: Budget) ->
 def solve_reach(
     context: MdpContext, end: BoundedValues, rounding: Rounding, break_ties: TieBreak
 ) -> BoundedValues:
-    """The goals are where `end` is feasible. `context` rests there."""
+    """Return the least expected costs of reaching a goal, with their bounds and a policy.
+
+    The goals are the states at which `end` is feasible. `context` must come from `resting_at`.
+    """
     context.budget.status.stage = "finding the cheapest way to the target"
     is_goal, nowhere = end.is_feasible, np.full(context.states, STOP, np.int32)
     allowed, is_feasible = _feasible_part(context, is_goal, must_arrive=True)
@@ -73,7 +79,7 @@ def solve_reach(
 
 
 def best_chances(context: MdpContext, is_goal: Flags) -> tuple[Floats, Flags]:
-    """The highest probability of reaching a goal, and where the constraints can surely be met."""
+    """Return the highest probability of reaching a goal, and where the constraints can be met."""
     allowed, is_feasible = _feasible_part(context, is_goal, must_arrive=False)
     misses = np.zeros(context.states)
     if (is_on_the_way := is_feasible & ~is_goal).any():
@@ -85,7 +91,10 @@ def best_chances(context: MdpContext, is_goal: Flags) -> tuple[Floats, Flags]:
 
 
 def _feasible_part(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tuple[Flags, Flags]:
-    """The options, other than the goals', and the states after which a run can surely go on."""
+    """Mark the choices, except the goals', and the states from which a run never gets stuck.
+
+    With `must_arrive`, it must also reach a goal almost surely.
+    """
     mdp, budget = context.mdp, context.budget
     allowed = np.ones(mdp.first_choice[-1], np.bool_)
     labels = np.zeros(context.states, np.int32)
@@ -104,7 +113,10 @@ def _feasible_part(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tu
 def _upper(
     context: MdpContext, policy: Ints, costs: Floats, is_feasible: Flags, rounding: Rounding
 ) -> Floats:
-    """What the equations are short of is paid on top, with a margin for rounding."""
+    """Return a proved upper bound on the expected cost of `policy`.
+
+    What the equations are short of is paid on top of `costs`, with a margin for rounding.
+    """
     chain, choices, moves = context.chain(policy), choices_of(context, policy), policy != STOP
     if chain.is_recurrent.any():
         raise failed_check("the controller may never reach the target")
@@ -119,14 +131,17 @@ def _upper(
 
 
 def _sizes(context: MdpContext, costs: Floats) -> Floats:
-    """What each state's rounding is in proportion to. Noise mixes all the costs."""
+    """Return the scale of each state's rounding error, which under noise is the largest cost's."""
     return (abs(costs).max() if context.noise else abs(costs)) + context.cost_unit  # type: ignore[no-any-return]
 
 
 def _lower(
     context: MdpContext, allowed: Flags, policy: Ints, costs: Floats, rounding: Rounding
 ) -> Floats:
-    """Each move is made a little cheaper, and the problem solved again. Failing that, 0."""
+    """Return a proved lower bound on the expected cost of every policy, or 0 if none is found.
+
+    Each move is made a little cheaper, and the problem is solved again.
+    """
     mdp, moves = context.mdp, policy != STOP
     size = context.outflows() * _sizes(context, costs)
     for bonus in _BONUSES:
@@ -144,7 +159,7 @@ def _lower(
 
 
 def _free_regions(context: MdpContext, allowed: Flags, negligible: Floats) -> EndComponents:
-    """Where a run can stay for ever at a cost that is next to nothing."""
+    """Return the end components in which a run can stay at a negligible cost."""
     mdp, states = context.mdp, owners(context.mdp.first_choice)
     entries = (
         np.arange(len(states))

@@ -1,6 +1,6 @@
-"""What a process can do surely, whatever its weights: stay in a region, or reach one.
+"""Find where an MDP can stay in a region or reach one, whatever its weights are.
 
-`allowed` has an entry for every option of every state. A region is the states with one label.
+`allowed` has an entry for every choice of every state. A region is the states with one label.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ Reverse = Callable[[], Predecessors]
 
 @helper
 def _keeps_label(mdp: Mdp, row: int, first_edge: int, labels: Ints, label: int) -> bool:
+    """Tell whether all neighbours in a row have the given label."""
     for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
         if labels[mdp.targets[first_edge + mdp.rows.places[entry]]] != label:
             return False
@@ -31,7 +32,7 @@ def _keeps_label(mdp: Mdp, row: int, first_edge: int, labels: Ints, label: int) 
 
 @helper
 def _can_stay(mdp: Mdp, state: int, labels: Ints, allowed: Flags) -> bool:
-    """Forbid the options that may leave the state's region, and say if any is left."""
+    """Forbid the choices that may leave the state's region, and tell whether any is left."""
     label, own, first = labels[state], own_edges(mdp, state), mdp.first_choice[state]
     may_stay = label != OUTSIDE
     may_stay = may_stay and _keeps_label(mdp, mdp.common[state], mdp.offsets[state], labels, label)
@@ -46,7 +47,7 @@ def _can_stay(mdp: Mdp, state: int, labels: Ints, allowed: Flags) -> bool:
 
 @Kernel
 def _forbid_leaving(mdp: Mdp, labels: Ints, allowed: Flags, queue: Ints) -> int:
-    """One pass. The states that cannot stay leave their region, and join the queue."""
+    """Remove and queue, in one pass, the states that cannot stay, and return their number."""
     tail = 0
     for state in range(len(labels) - 1, -1, -1):
         if not _can_stay(mdp, state, labels, allowed) and labels[state] != OUTSIDE:
@@ -59,6 +60,7 @@ def _forbid_leaving(mdp: Mdp, labels: Ints, allowed: Flags, queue: Ints) -> int:
 def _follow_losses(
     mdp: Mdp, reverse: Predecessors, labels: Ints, allowed: Flags, queue: Ints, tail: int
 ) -> None:
+    """Remove the predecessors of removed states that cannot stay, until all others can."""
     head = 0
     while head < tail:
         lost = queue[head]
@@ -71,7 +73,7 @@ def _follow_losses(
 
 
 def confine(mdp: Mdp, reverse: Reverse, labels: Ints, allowed: Flags, budget: Budget) -> None:
-    """Shrink each region, in place, to the states and options that can keep to it for ever."""
+    """Shrink each region, in place, to the states and choices that can keep to it for ever."""
     queue, work = np.empty_like(labels), work_of(mdp)
     lost = budget.run(work, _forbid_leaving, mdp, labels, allowed, queue)
     if lost and (labels != OUTSIDE).any():
@@ -98,7 +100,7 @@ def _fill_links(mdp: Mdp, allowed: Flags, is_used: Flags, links: Links) -> None:
 
 
 def links_of(mdp: Mdp, allowed: Flags, budget: Budget) -> Links:
-    """The edges that some allowed option may take."""
+    """Return the edges that some allowed choice may take."""
     if allowed.all():
         return Links(mdp.offsets, mdp.targets)
     links = Links(np.zeros_like(mdp.offsets), np.empty_like(mdp.targets))
@@ -108,19 +110,26 @@ def links_of(mdp: Mdp, allowed: Flags, budget: Budget) -> Links:
 
 
 class EndComponents(NamedTuple):
-    """The largest regions that can be kept for ever, with every state visited again and again."""
+    """Hold the maximal end components of an MDP.
+
+    These are the largest regions in which a run can stay for ever and visit every state again and
+    again.
+    """
 
     numbers: Ints
-    """By state, or OUTSIDE."""
+    """The component of each state, or OUTSIDE."""
     total: int
     inner: Flags
-    """The options that stay inside."""
+    """The choices that stay inside their component."""
 
 
 def end_components(
     mdp: Mdp, reverse: Reverse, allowed: Flags, budget: Budget, labels: Ints | None = None
 ) -> EndComponents:
-    """`labels` are the strong components under `allowed`, if they are known."""
+    """Return the maximal end components under the allowed choices.
+
+    `labels` are the strongly connected components under `allowed`, if they are known.
+    """
     inner, choices = allowed.copy(), -1
     while choices != (choices := int(np.count_nonzero(inner))):
         if labels is None:
@@ -144,6 +153,7 @@ def _touches(mdp: Mdp, row: int, first_edge: int, is_reached: Flags) -> bool:
 
 @helper
 def _choice_toward(mdp: Mdp, state: int, allowed: Flags, is_reached: Flags) -> int:
+    """Return the first allowed choice that may lead to a reached state, or -1."""
     always = _touches(mdp, mdp.common[state], mdp.offsets[state], is_reached)
     for choice in range(choice_count(mdp, state)):
         row, own = choice_row(mdp, state, choice), own_edges(mdp, state)
@@ -180,7 +190,10 @@ def _attract(
 def attract(
     mdp: Mdp, reverse: Reverse, allowed: Flags, is_goal: Flags, policy: Ints, budget: Budget
 ) -> Flags:
-    """The states that can reach a goal. `policy` gets an option that may lead each one closer."""
+    """Mark the states that can reach a goal with positive probability.
+
+    At each that is not a goal, `policy` gets a choice that may lead closer to one.
+    """
     is_reached = is_goal.copy()
     arguments = mdp, reverse(), allowed, is_reached, policy, *queue_of(is_goal)
     budget.run(work_of(mdp), _attract, *arguments)

@@ -1,4 +1,4 @@
-"""Walks over bare edges."""
+"""Compute components and reachability on edges without weights."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,17 @@ from ..runtime.kernels import Kernel
 
 
 class Links(NamedTuple):
+    """Hold edges without weights, in compressed rows."""
+
     offsets: Longs
     targets: Ints
 
 
 class Blocks(NamedTuple):
-    """The states of component c are ``members[starts[c]:starts[c + 1]]``, highest first."""
+    """Hold the strongly connected components of a graph, with the members of each.
+
+    The states of component c are ``members[starts[c]:starts[c + 1]]``, highest first.
+    """
 
     numbers: Ints
     starts: Longs
@@ -35,7 +40,7 @@ def _sort_members(blocks: Blocks) -> None:
 
 
 def blocks_of(links: Links, budget: Budget) -> Blocks:
-    """The strongly connected components. Each comes after those that it leads to."""
+    """Return the strongly connected components, each after those that it leads to."""
     _, numbers, total = strong_components(*links, budget)
     blocks = Blocks(numbers, np.zeros(total + 1, np.int64), np.empty_like(numbers))
     budget.run(len(numbers), _sort_members, blocks)
@@ -56,7 +61,7 @@ def _spread_least(links: Links, blocks: Blocks, values: Floats) -> None:
 
 
 def least_reachable(links: Links, blocks: Blocks, values: Floats, budget: Budget) -> Floats:
-    """For each state, the least of `values` that it can reach."""
+    """Return, for each state, the least of `values` over the states that it can reach."""
     least = values.astype(np.float64)
     budget.run(len(links.targets), _spread_least, links, blocks, least)
     return least
@@ -76,6 +81,7 @@ def _mark_reachable(links: Links, is_reached: Flags, queue: Ints, tail: int) -> 
 
 
 def reachable(links: Links, is_start: Flags, budget: Budget) -> Flags:
+    """Mark the states that can be reached from those that `is_start` marks."""
     is_reached = is_start.copy()
     budget.run(len(links.targets), _mark_reachable, links, is_reached, *queue_of(is_start))
     return is_reached

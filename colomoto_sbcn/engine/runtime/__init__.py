@@ -1,1 +1,1 @@
-"""How kernels run: as Python or as machine code, on which threads, and by which clock."""
+"""Run kernels as Python or as machine code, and provide their threads and their clock."""

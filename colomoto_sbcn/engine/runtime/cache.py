@@ -1,4 +1,4 @@
-"""Where machine code is kept between runs: one folder a kernel.
+"""Keep machine code on disk between runs, in one folder per kernel.
 
 A folder is read only if it matches its checksum, since damaged machine code could do anything. It
 is locked while it is filled, so of several processes one compiles and the others wait and load.
@@ -30,22 +30,29 @@ _said: set[str] = set()
 
 
 class Entry(NamedTuple):
+    """Hold a kernel's cache folder, and whether it has valid machine code."""
+
     folder: Path | None
-    """None where nothing can be kept."""
+    """The folder, or None if the cache cannot be written."""
     is_filled: bool
 
 
 def holds(kernel: str) -> bool:
+    """Tell whether the cache has an entry for a kernel, without checking its contents."""
     return os.access(_root() / kernel / _CHECKSUM, os.F_OK)
 
 
 def has_been_used() -> bool:
+    """Tell whether any kernel has been compiled with this cache."""
     return os.access(_root() / _LAST_COMPILE, os.F_OK)
 
 
 @contextmanager
 def opened(kernel: str) -> Iterator[Entry]:
-    """A kernel's folder, either whole or empty. What is put in it is sealed on the way out."""
+    """Lock a kernel's folder and yield it, either intact or emptied.
+
+    The checksum of its contents is written on exit.
+    """
     folder = _root() / kernel
     with ExitStack() as stack:
         try:
@@ -65,6 +72,7 @@ def opened(kernel: str) -> Iterator[Entry]:
 
 
 def report_unwritable(fault: OSError) -> None:
+    """Warn, once per process, that the cache cannot be written."""
     _say_once(
         "unwritable",
         f"compiling the solver without its cache, as {_usual_root().parent} cannot be written "
@@ -74,7 +82,10 @@ def report_unwritable(fault: OSError) -> None:
 
 @contextmanager
 def stand_in() -> Iterator[Path | None]:
-    """A temporary cache for this process and its workers, if the usual one cannot be written."""
+    """Provide a temporary cache for this process and its workers, if one is needed.
+
+    It yields None if the usual cache can be written, or if no temporary folder can be made.
+    """
     with ExitStack() as stack:
         folder = None
         try:
@@ -89,7 +100,7 @@ def stand_in() -> Iterator[Path | None]:
 
 @contextmanager
 def using(folder: Path | None) -> Iterator[None]:
-    """Use another process's `stand_in`, if it is on this machine."""
+    """Use the folder of a `stand_in` as the cache, if it exists on this machine."""
     if folder is None or not folder.is_dir():
         yield
         return
@@ -123,7 +134,10 @@ def _check_writable(folder: Path) -> None:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """Some file systems have no locks, and a holder may be suspended. Then work is done twice."""
+    """Hold a lock between processes if it can be had, and go on without it otherwise.
+
+    Some file systems have no locks, and a holder may be suspended. Then work is done twice.
+    """
     from fasteners import InterProcessLock
 
     lock, is_held = InterProcessLock(path), False
@@ -143,6 +157,7 @@ def _checksum(folder: Path) -> bytes:
 
 
 def _is_whole(folder: Path) -> bool:
+    """Tell whether a folder matches its checksum, and warn if it is damaged."""
     if not (folder / _CHECKSUM).exists():
         return False
     if (folder / _CHECKSUM).read_bytes() == _checksum(folder):
@@ -152,7 +167,7 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _empty(folder: Path) -> None:
-    """The folder itself stays, for a process that could not get the lock."""
+    """Delete a folder's contents, but keep it for a process that could not get the lock."""
     for part in folder.iterdir():
         if part.is_dir():
             shutil.rmtree(part)
@@ -161,7 +176,10 @@ def _empty(folder: Path) -> None:
 
 
 def _seal(folder: Path) -> None:
-    """Numba also adds to a whole folder, for a processor that it has not met there."""
+    """Write the checksum of a folder that has machine code, unless it is up to date.
+
+    Numba also adds to an intact folder, for a processor that it has not met there.
+    """
     try:
         seal, checksum = folder / _CHECKSUM, _checksum(folder)
         if any(folder.rglob("*.nbc")) and not (seal.exists() and seal.read_bytes() == checksum):

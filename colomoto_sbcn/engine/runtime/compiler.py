@@ -1,4 +1,7 @@
-"""Turns a kernel into machine code. This is the only module that imports Numba."""
+"""Compile a kernel to machine code.
+
+This is the only module that imports Numba.
+"""
 
 import inspect
 import typing
@@ -40,7 +43,10 @@ _twins: dict[Function, Any] = {}
 def compile_kernel(
     kernel: Function, helpers: Mapping[Function, str], prefetch: Function, entry: Entry
 ) -> Any:
-    """`helpers` come before their callers, with their kinds."""
+    """Return the compiled form of `kernel`, using the cache folder of `entry`.
+
+    `helpers` maps each helper to its kind, and has each before its callers.
+    """
     if getattr(numba.config, "DISABLE_JIT", False):
         return np.errstate(all="ignore")(kernel)
     _twins[prefetch] = _prefetch
@@ -67,12 +73,13 @@ def _called_by(function: Function) -> dict[str, Function]:
 
 
 def _helpers_behind(function: Function, helpers: Mapping[Function, str]) -> set[Function]:
+    """Return the helpers that `function` calls, directly or through other helpers."""
     direct = {callee for callee in _called_by(function).values() if callee in helpers}
     return direct.union(*(_helpers_behind(callee, helpers) for callee in direct))
 
 
 def _calling_twins(function: Function) -> Function:
-    """A copy of `function` that calls compiled helpers, while the original keeps the plain ones."""
+    """Return a copy of `function` that calls compiled helpers instead of the plain ones."""
     twins = {name: _twins[callee] for name, callee in _called_by(function).items()}
     function = inspect.unwrap(function)
     return FunctionType(function.__code__, function.__globals__ | twins)
@@ -89,13 +96,14 @@ def _dispatcher(function: Function, folder: Path | None) -> Any:
 
 
 def _fix_signature(dispatcher: Any, function: Function) -> None:
+    """Compile for the annotated argument types, and forbid compiling for any others."""
     if (types_taken := _signature(function)) not in dispatcher.signatures:
         dispatcher.compile(types_taken)
         dispatcher.disable_compile()
 
 
 def _signature(function: Function) -> tuple[Any, ...]:
-    """The Numba types of a function's arguments, from its annotations."""
+    """Return the Numba types of a function's arguments, from its annotations."""
     hints = typing.get_type_hints(function, include_extras=True)
     return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
 

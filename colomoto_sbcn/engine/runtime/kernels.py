@@ -1,6 +1,6 @@
-"""Runs each kernel as plain Python while jobs are tiny, and compiled by Numba once one is not.
+"""Run each kernel as plain Python while jobs are tiny, and compiled by Numba otherwise.
 
-Each is compiled, or loaded from the cache, only when a large job is about to call it.
+A kernel is compiled, or loaded from the cache, only when a large job is about to call it.
 """
 
 import functools
@@ -23,7 +23,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 SECONDS_AN_OPERATION = 1e-6
-"""In Python, roughly."""
+"""The rough time of one operation of a kernel that runs as Python."""
 
 # Below these sizes, running as Python is quicker than loading cached machine code, or too short a
 # wait to justify compiling.
@@ -39,10 +39,13 @@ _compiling = threading.RLock()
 
 
 class Kernel(Generic[P, R]):
-    """A function that Python calls, in whichever form is ready. See `Budget.prepare`."""
+    """Wrap a function so that it runs as machine code once loaded, and as Python before.
+
+    `Budget.prepare` decides when to load it.
+    """
 
     memory_taken = 0
-    """By Numba and all machine code so far, which no memory limit should count."""
+    """The bytes taken by Numba and all machine code, which no memory limit should count."""
 
     def __init__(self, function: Callable[P, R]) -> None:
         functools.update_wrapper(self, function)
@@ -58,7 +61,7 @@ class Kernel(Generic[P, R]):
         return typing.cast(R, self.compiled(*args, **kwargs))
 
     def interpreted(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        """Run as Python, which also accepts arrays of unbounded integers."""
+        """Run the kernel as Python, which also accepts arrays of unbounded integers."""
         started = time.perf_counter()
         with np.errstate(all="ignore"):  # as machine code does; hashes wrap around on purpose
             result = self.function(*args, **kwargs)
@@ -66,20 +69,23 @@ class Kernel(Generic[P, R]):
         return result
 
     def is_worth_loading(self, operations: float) -> bool:
-        """Whether a job of this size gains by taking the machine code from the cache."""
+        """Tell whether a job of this size gains by taking the machine code from the cache."""
         is_large = operations > _OPERATIONS_WORTH_LOADING
         has_waited = seconds_interpreted() > _SECONDS_WORTH_LOADING
         return (is_large or has_waited or _numba_is_loaded()) and cache.holds(self.name)
 
     def is_worth_compiling(self, operations: float) -> bool:
-        """A process that has met one large job is likely to meet more, so less is enough there."""
+        """Tell whether a job of this size justifies compiling the kernel.
+
+        A process that has met one large job is likely to meet more, so less is enough there.
+        """
         if operations > _OPERATIONS_WORTH_COMPILING:
             return True
         has_waited = self.seconds_interpreted > _SECONDS_WORTH_LOADING
         return (operations > _OPERATIONS_WORTH_LOADING or has_waited) and _numba_is_loaded()
 
     def load(self) -> None:
-        """Get the machine code, from the cache if it is there."""
+        """Load the machine code from the cache, or compile it if it is not there."""
         with _compiling:
             if self.compiled is not None:
                 return
@@ -121,11 +127,11 @@ def hint_helper(function: Callable[P, None]) -> Callable[P, None]:
 
 
 def prefetch(array: Any, index: Any) -> None:
-    """Tell the processor that ``array[index]`` will soon be read. Any index is safe."""
+    """Tell the processor that ``array[index]`` will soon be read, which is safe for any index."""
 
 
 def every_kernel() -> "list[Kernel[..., Any]]":
-    """Also those of the modules that no job has needed yet."""
+    """Return all kernels, after importing the modules that no job has needed yet."""
     engine = import_module(__name__.partition(".runtime")[0])
     for module in pkgutil.walk_packages(engine.__path__, f"{engine.__name__}."):
         if ".runtime" not in module.name:
@@ -134,6 +140,7 @@ def every_kernel() -> "list[Kernel[..., Any]]":
 
 
 def seconds_interpreted() -> float:
+    """Return the total time for which kernels have run as Python."""
     return sum(kernel.seconds_interpreted for kernel in KERNELS)
 
 

@@ -1,4 +1,7 @@
-"""Threads. Kernels allocate nothing and hold no lock, so ordinary ones can run them."""
+"""Run jobs on reusable background threads.
+
+Kernels allocate nothing and hold no lock, so ordinary threads can run them.
+"""
 
 import os
 import threading
@@ -12,7 +15,7 @@ R = TypeVar("R")
 
 _Inbox = SimpleQueue[tuple[Callable[[], Any], Future[Any]]]
 _SECONDS_IDLE = 0.05
-"""A thread waits so long for another job, as waking it is quicker than starting one."""
+"""How long a thread waits for another job, as waking it is quicker than starting one."""
 
 _idle: list[_Inbox] = []
 
@@ -30,13 +33,17 @@ def in_background(job: Callable[[], R]) -> Future[R]:
 
 
 def ends_within(future: Future[Any], seconds: float) -> bool:
-    """`concurrent.futures.wait` takes longer than many a job."""
+    """Wait up to `seconds` for `future`, and tell whether it is done.
+
+    This avoids `concurrent.futures.wait`, which takes longer than many a job.
+    """
     with suppress(TimeoutError):
         future.exception(seconds)
     return future.done()
 
 
 def _serve(inbox: _Inbox) -> None:
+    """Run the jobs that arrive in `inbox`, until none has come for a while."""
     while True:
         try:
             _run(*inbox.get(timeout=_SECONDS_IDLE))
@@ -56,7 +63,7 @@ def _run(job: Callable[[], R], future: Future[R]) -> None:
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or ``NUMBA_NUM_THREADS``."""
+    """Return ``NUMBA_NUM_THREADS`` if it is set, or else the number of usable cores."""
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)

@@ -1,1 +1,1 @@
-"""Random runs of a closed loop, for those too large to list."""
+"""Simulate random runs of a closed loop whose state space is too large to explore."""

@@ -1,11 +1,10 @@
-"""A closed loop as flat arrays, and what both kinds of updating do with them.
+"""Advance random runs of a closed loop, in continuous time or in synchronous steps.
 
-Runs in continuous time, by Gillespie's direct method.
+The closed loop is a gate program in flat arrays, which both kinds of updating share.
 
-After a flip only the gates that read that bit are evaluated again, and the rates lie in a tree of
-sums. So a transition costs what it changes, whatever the size of the network.
-
-Runs in synchronous steps.
+Continuous time uses Gillespie's direct method. After a flip only the gates that read that bit are
+evaluated again, and the rates lie in a tree of sums. So a transition costs what it changes,
+whatever the size of the network.
 """
 
 import math
@@ -23,14 +22,17 @@ _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
 
 class Dependents(NamedTuple):
-    """Those of bit b are ``items[starts[b]:starts[b + 1]]``, in ascending order."""
+    """Hold, for each state bit, the items that depend on it.
+
+    Those of bit b are ``items[starts[b]:starts[b + 1]]``, in ascending order.
+    """
 
     starts: Longs
     items: Ints
 
 
 class Program(NamedTuple):
-    """Signals and literals are as in a `Machine`."""
+    """Hold a closed loop as gates and moves, with signals and literals as in a `Machine`."""
 
     state_bits: int
     first_gate: int
@@ -41,34 +43,37 @@ class Program(NamedTuple):
     weights: Floats
     bits: Ints
     watched: Ints
-    """The literals whose time on is added up."""
+    """The literals for which the time spent true is added up."""
     breaks: Ints
-    """For each draw of the mode: the literal of a broken constraint."""
+    """For each draw of the mode, the literal that holds where a constraint is broken."""
 
 
 class Runs(NamedTuple):
-    """One row or entry a run."""
+    """Hold the current state of many runs, with one row or entry per run."""
 
     states: Keys
     seeds: Longs
     is_broken: Flags
     time_on: Grid
-    """Of each watched literal, in the last stretch of time."""
+    """How long each watched literal held during the latest advance."""
 
 
 @helper
 def holds(signals: Bytes, literal: int) -> int:
+    """Return 1 if the literal is true, and 0 otherwise."""
     return signals[np.uint32(literal >> 1)] ^ (literal & 1)  # type: ignore[no-any-return]
 
 
 @helper
 def set_gate(program: Program, signals: Bytes, gate: int) -> None:
+    """Evaluate one AND gate and store its signal."""
     left, right = program.left[np.uint32(gate)], program.right[np.uint32(gate)]
     signals[np.uint32(program.first_gate + gate)] = holds(signals, left) & holds(signals, right)
 
 
 @helper
 def load_run(program: Program, runs: Runs, run: int, signals: Bytes) -> None:
+    """Load a run's state into `signals`, and evaluate all gates."""
     for bit in range(program.state_bits):
         signals[1 + bit] = (runs.states[run, bit >> 6] >> (bit & 63)) & 1
     for gate in range(len(program.left)):
@@ -77,13 +82,17 @@ def load_run(program: Program, runs: Runs, run: int, signals: Bytes) -> None:
 
 @helper
 def flip_bit(runs: Runs, run: int, signals: Bytes, bit: int) -> None:
+    """Flip one bit, both in a run's state and in `signals`."""
     signals[1 + bit] ^= 1
     runs.states[run, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
 
 
 @helper
 def uniform(seeds: Longs, run: int) -> float:
-    """In [0, 1), by SplitMix64 (Steele, Lea and Flood 2014). Each run has a stream of its own."""
+    """Draw a number in [0, 1) from the run's own random stream.
+
+    The generator is SplitMix64 (Steele, Lea and Flood 2014).
+    """
     mixed = np.uint64(seeds[run]) + _INCREMENT
     seeds[run] = np.int64(mixed)
     mixed = (mixed ^ (mixed >> np.uint64(30))) * _FIRST_MULTIPLIER
@@ -92,7 +101,7 @@ def uniform(seeds: Longs, run: int) -> float:
 
 
 def dependents(program: Program, literals: Ints) -> Dependents:
-    """For each bit, the places of the `literals` that read it."""
+    """Return, for each state bit, the places of the `literals` that depend on it."""
     reads = [0] * program.first_gate
     reads[1 : 1 + program.state_bits] = [1 << bit for bit in range(program.state_bits)]
     for left, right in zip(program.left.tolist(), program.right.tolist(), strict=True):
@@ -105,12 +114,15 @@ def dependents(program: Program, literals: Ints) -> Dependents:
 
 
 class Readers(NamedTuple):
+    """Hold the gates, moves and watched literals that depend on each state bit."""
+
     gates: Dependents
     moves: Dependents
     watched: Dependents
 
 
 def readers_of(program: Program) -> Readers:
+    """Return what must be evaluated again after a flip of each state bit."""
     gates = 2 * (program.first_gate + np.arange(len(program.left), dtype=np.int32))
     return Readers(
         *(dependents(program, some) for some in (gates, program.conditions, program.watched))
@@ -119,7 +131,10 @@ def readers_of(program: Program) -> Readers:
 
 @helper
 def _fill_tree(program: Program, signals: Bytes, tree: Floats) -> None:
-    """Node i is the sum of nodes 2i and 2i + 1. The second half holds the moves' rates."""
+    """Fill the tree of sums, whose second half holds the rates of the moves.
+
+    Node i is the sum of nodes 2i and 2i + 1.
+    """
     leaves = len(tree) // 2
     for move in range(len(program.conditions)):
         tree[leaves + move] = program.weights[move] * holds(signals, program.conditions[move])
@@ -140,6 +155,7 @@ def _set_rate(tree: Floats, move: int, rate: float) -> None:
 
 @helper
 def _pick(tree: Floats, share: float) -> int:
+    """Return the move at which the cumulative rate passes `share` of the total."""
     node, point, leaves = 1, share * tree[1], len(tree) // 2
     while node < leaves:
         left = tree[np.uint32(2 * node)]
@@ -152,6 +168,7 @@ def _pick(tree: Floats, share: float) -> int:
 def _follow_flip(
     program: Program, readers: Readers, bit: int, signals: Bytes, tree: Floats
 ) -> None:
+    """Update the gates and the rates that depend on a flipped bit."""
     for place in range(readers.gates.starts[bit], readers.gates.starts[bit + 1]):
         set_gate(program, signals, readers.gates.items[np.uint64(place)])
     for place in range(readers.moves.starts[bit], readers.moves.starts[bit + 1]):
@@ -161,6 +178,7 @@ def _follow_flip(
 
 @helper
 def _accrue(program: Program, watched: Ints, signals: Bytes, time: float, time_on: Floats) -> None:
+    """Add `time` to the total of each of the `watched` literals that holds."""
     for place in watched:
         time_on[place] += time * holds(signals, program.watched[place])
 
@@ -176,7 +194,7 @@ def advance_in_time(
     signals: Bytes,
     tree: Floats,
 ) -> int:
-    """Take runs `first` to `last` on by `duration`. Returns the number of transitions."""
+    """Advance runs `first` to `last` by `duration`, and return the number of transitions."""
     transitions = 0
     for run in range(first, last):
         load_run(program, runs, run, signals)
@@ -203,15 +221,17 @@ def advance_in_time(
 
 
 class Draws(NamedTuple):
+    """Hold the random draws of a synchronous step: the mode, the moves and the noise."""
+
     modes: Floats
-    """The probability of each mode that chance may draw."""
+    """The probability of each mode that may be drawn."""
     first_group: Longs
-    """By mode: its groups of moves, one for each node."""
+    """Where each mode's groups of moves begin. There is one group for each node."""
     first_move: Longs
-    """By group. At most one of its moves happens."""
+    """Where each group's moves begin. At most one move of a group happens."""
     noise: float
     noisy_bits: Ints
-    """-1 for a node that was dropped, whose flip still keeps the rules from applying."""
+    """The bits that noise flips. -1 is a dropped node, whose flip still suspends the rules."""
 
 
 @helper
@@ -224,6 +244,7 @@ def _draw_mode(modes: Floats, point: float) -> int:
 
 @helper
 def _draw_noise(draws: Draws, seeds: Longs, run: int, flips: Ints) -> int:
+    """Write the bits that noise flips into `flips`, and return their number."""
     count = 0
     for bit in draws.noisy_bits:
         if uniform(seeds, run) < draws.noise:
@@ -236,6 +257,7 @@ def _draw_noise(draws: Draws, seeds: Longs, run: int, flips: Ints) -> int:
 def _draw_move(
     program: Program, first: int, last: int, signals: Bytes, seeds: Longs, run: int
 ) -> int:
+    """Draw one of the moves `first` to `last`, and return the bit that it flips, or -1."""
     point = -1.0
     for move in range(first, last):
         if holds(signals, program.conditions[move]):
@@ -258,7 +280,7 @@ def advance_in_steps(
     signals: Bytes,
     flips: Ints,
 ) -> int:
-    """Take runs `first` to `last` on by `steps`. Returns the number of flips."""
+    """Advance runs `first` to `last` by `steps`, and return the number of flips."""
     transitions = 0
     for run in range(first, last):
         for place in range(len(program.watched)):

@@ -1,4 +1,7 @@
-"""Many runs, taken on together on all threads. A seed gives the same runs on any number of them."""
+"""Advance many random runs together, on all threads.
+
+A seed gives the same runs on any number of threads.
+"""
 
 from functools import partial
 from itertools import pairwise
@@ -35,7 +38,10 @@ def _can_move(program: Program, runs: Runs, signals: Bytes) -> bool:
 
 
 class Sampler:
-    """`draws` is None in continuous time."""
+    """Simulate one run of `program` from each of `states`.
+
+    `draws` is None in continuous time.
+    """
 
     def __init__(
         self, program: Program, draws: Draws | None, states: Keys, seeds: Longs, budget: Budget
@@ -48,11 +54,11 @@ class Sampler:
         self.operations = 0.0
         """The work so far, by a measure that does not depend on the machine."""
         self._pace = float(program.weights.sum())
-        """Transitions of one run in a unit of time. At first, the most that there can be."""
+        """The transitions of one run per unit of time. At first it is the most possible."""
 
     @property
     def is_at_rest(self) -> bool:
-        """Whether no run can ever move again."""
+        """Tell whether no run can ever move again."""
         if self._pace > 0 or (self._draws and len(self._draws.noisy_bits)):
             return False
         signals = np.zeros(self._program.first_gate + len(self._program.left), np.uint8)
@@ -61,6 +67,7 @@ class Sampler:
         )
 
     def operations_for(self, duration: float) -> float:
+        """Estimate the operations needed to advance all runs by `duration`."""
         program = self._program
         whole = (
             len(program.left) + len(program.conditions) + len(program.watched) + program.state_bits
@@ -69,7 +76,10 @@ class Sampler:
         return len(self.runs.seeds) * (whole + duration * moving)
 
     def advance(self, duration: float) -> Grid:
-        """For each run, the share of `duration` for which each watched literal holds."""
+        """Advance all runs, and return the share of `duration` for which each literal held.
+
+        The result has one row per run, and one column per watched literal.
+        """
         budget, count, transitions = self.budget, len(self.runs.seeds), 0
         budget.expect(self.operations + self.operations_for(duration))
         budget.prepare(advance_in_steps if self._draws else advance_in_time)
