@@ -1,4 +1,4 @@
-"""Text for a standard output that may be full, closed, or short of some characters."""
+"""Write to a standard output that may be full, closed, or unable to encode some characters."""
 
 import io
 import os
@@ -9,7 +9,10 @@ from .errors import SBCNError
 
 
 def printable(text: str) -> str:
-    """`text`, with escapes for what would make ``print`` raise, as when Windows redirects it."""
+    """Escape the characters of `text` that standard output cannot encode.
+
+    They would make ``print`` raise, as when output is redirected on Windows.
+    """
     encoding = getattr(sys.stdout, "encoding", None)
     if text.isascii() or not encoding:
         return text
@@ -17,7 +20,10 @@ def printable(text: str) -> str:
 
 
 def show(text: str, as_data: bool = False) -> None:
-    """Write to standard output. Data that is redirected is in UTF-8, as a file of ours would be."""
+    """Write `text` to standard output, ignoring a closed pipe.
+
+    With `as_data`, redirected output is in UTF-8, like the files that this package writes.
+    """
     stream = sys.stdout
     if stream is None:
         raise SBCNError("standard output cannot be written: it is closed")

@@ -1,1 +1,1 @@
-"""Other tools' objects and readers, and downloads: one module a tool."""
+"""Exchange models with other tools and download them, with one module for each tool."""

@@ -1,4 +1,4 @@
-"""AEON's Boolean networks."""
+"""Convert models to and from AEON's Boolean networks."""
 
 from typing import Any
 
@@ -12,11 +12,15 @@ _ARROWS = {"+": "->", "-": "-|", None: "-?"}
 
 
 def recognises(thing: Any) -> bool:
+    """Tell whether `thing` is a Boolean network of AEON."""
     return isinstance(thing, require("biodivine_aeon").BooleanNetwork)
 
 
 def from_object(network: Any, source: str) -> Model:
-    """A variable with neither function nor regulators keeps its value. Unknowns are refused."""
+    """Convert an AEON network to a model, refusing unknown functions.
+
+    A variable with neither a function nor regulators keeps its value.
+    """
     names = {variable: network.get_variable_name(variable) for variable in network.variables()}
     arrows: dict[str, dict[str, str]] = {name: {} for name in names.values()}
     for regulation in network.regulations():
@@ -32,6 +36,6 @@ def from_object(network: Any, source: str) -> Model:
 
 
 def to_object(model: Model) -> Any:
-    """With the signs of its regulations inferred from the rules."""
+    """Convert a model to an AEON network, inferring the signs of regulations from the rules."""
     network = require("biodivine_aeon").BooleanNetwork.from_bnet(to_bnet(model))
     return network.infer_valid_graph()

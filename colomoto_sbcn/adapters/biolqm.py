@@ -1,4 +1,7 @@
-"""bioLQM and GINsim. Models cross as SBML: bioLQM's other writers lose levels or the node order."""
+"""Exchange models with bioLQM and GINsim.
+
+Models are passed as SBML, because bioLQM's other writers lose levels or the node order.
+"""
 
 import sys
 import tempfile
@@ -20,7 +23,10 @@ _FORMAT_OF_SUFFIX = {".xml": "sbml", ".net": "boolsim"}
 
 
 def recognises(thing: Any) -> bool:
-    """Any Java object: one that is no model is refused by `from_object`."""
+    """Tell whether `thing` is an object of bioLQM or GINsim, or any other Java object.
+
+    `from_object` refuses a Java object that is not a model.
+    """
     if (java := sys.modules.get("py4j.java_gateway")) and isinstance(thing, java.JavaObject):
         return True
     return bool(sys.modules["biolqm"].is_biolqm_object(thing)) or _is_ginsim(thing)
@@ -31,6 +37,7 @@ def _is_ginsim(thing: Any) -> bool:
 
 
 def read_file(path: Path) -> Model:
+    """Read a model file through bioLQM, or through GINsim if it is in GINsim's format."""
     biolqm, suffix = require("biolqm"), path.suffix.lower()
     with staged(path) as copy, _refusals(ModelError, f"{path}: bioLQM cannot read it"):
         if suffix in (".ginml", ".zginml"):
@@ -44,7 +51,10 @@ def read_file(path: Path) -> Model:
 
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
-    """A copy as bioLQM needs it: a lower-case extension, and UTF-8 rules with a final newline."""
+    """Yield the path of a temporary copy of a file, in the form that bioLQM needs.
+
+    The copy has a lower-case extension, and rules are in UTF-8 with a final newline.
+    """
     data, suffix = read_bytes(path, ModelError), path.suffix.lower()
     if suffix in (".sbml", ".xml", ".ginml"):  # Java must not meet entities either
         parse_xml(xml_text(data, str(path)), str(path))
@@ -58,6 +68,7 @@ def staged(path: Path) -> Iterator[Path]:
 
 
 def from_object(thing: Any, source: str) -> Model:
+    """Convert a model of bioLQM or GINsim."""
     with _refusals(ModelError, f"{source}: this Java object is not a model that bioLQM can write"):
         if _is_ginsim(thing):
             thing = sys.modules["ginsim"].to_biolqm(thing)
@@ -84,7 +95,10 @@ def _through_sbml(thing: Any, source: str) -> Model:
 
 
 def _with_rules_of_inputs(model: Model, thing: Any) -> Model:
-    """bioLQM's SBML has no rule for an input component, not even for a perturbed one."""
+    """Add the rules of input components, which are taken through minibn.
+
+    bioLQM's SBML has no rule for an input component, not even for a perturbed one.
+    """
     inputs = [node for node in model.max_levels if node not in model.targets]
     if not inputs:
         return model
@@ -102,6 +116,7 @@ def _with_rules_of_inputs(model: Model, thing: Any) -> Model:
 
 
 def to_object(sbml: str) -> Any:
+    """Load the SBML text of a closed loop as a bioLQM model."""
     biolqm = require("biolqm")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "closed_loop.sbml"
@@ -112,7 +127,7 @@ def to_object(sbml: str) -> Any:
 
 @contextmanager
 def _refusals(error: type[SBCNError], message: str) -> Iterator[None]:
-    """bioLQM fails with a bare assertion, or with a Java exception and its stack."""
+    """Turn bioLQM's bare assertions and Java exceptions into `error`, with `message`."""
     try:
         yield
     except SBCNError:

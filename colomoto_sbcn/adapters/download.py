@@ -1,4 +1,4 @@
-"""URLs and Cell Collective links, through colomoto_jupyter's download helper."""
+"""Download models from URLs and Cell Collective links, through colomoto_jupyter's helper."""
 
 import json
 import time
@@ -21,8 +21,11 @@ _SECONDS_BETWEEN_POLLS = 1
 
 @contextmanager
 def downloaded(url: str) -> Iterator[Path]:
-    """A temporary copy. The helper's persistent copies are keyed by file name alone, so two URLs
-    that end alike would be confused, and a file of the user's could be overwritten."""
+    """Download `url` and yield the path of a temporary copy.
+
+    The helper's persistent copies are keyed by file name alone, so two URLs that end alike would be
+    confused, and a file of the user's could be overwritten.
+    """
     import cellcollective
     from colomoto_jupyter.io import download
 
@@ -46,14 +49,16 @@ def downloaded(url: str) -> Iterator[Path]:
 
 
 def _retrieve(url: str, filename: str) -> tuple[str, None]:
+    """Save `url` to `filename` like ``urlretrieve``, but within the limits of size and time."""
     Path(filename).write_bytes(_fetch(url, time.monotonic() + MAX_DOWNLOAD_SECONDS))
     return filename, None
 
 
 def _retrieve_export(api: str, url: str, filename: str) -> tuple[str, None]:
-    """Cell Collective answers with the model, or with a ticket to poll until that is ready.
+    """Save a Cell Collective export to `filename`, within the limits of size and time.
 
-    Its own client has no limit of size or time.
+    The server answers with the model, or with a ticket to poll until the model is ready. Its own
+    client has no such limits.
     """
     deadline = time.monotonic() + MAX_DOWNLOAD_SECONDS
     data = _fetch(url, deadline)
@@ -68,6 +73,7 @@ def _retrieve_export(api: str, url: str, filename: str) -> tuple[str, None]:
 
 
 def _field(reply: bytes, url: str, *keys: str) -> Any:
+    """Return the value at the nested `keys` of a JSON reply."""
     try:
         return reduce(getitem, keys, json.loads(reply))
     except (ValueError, LookupError, TypeError, RecursionError):
@@ -77,6 +83,7 @@ def _field(reply: bytes, url: str, *keys: str) -> Any:
 
 
 def _fetch(url: str, deadline: float) -> bytes:
+    """Return the content of `url`, refusing one that is too large, cut short or too late."""
     _check_deadline(url, deadline)
     data = bytearray()
     with urlopen(url, timeout=_SECONDS_OF_SILENCE) as response:

@@ -1,6 +1,6 @@
-"""Finds the adapter for a tool or for its object. No tool is imported until it is asked for.
+"""Send whatever a user gives as a model to the reader or the adapter that takes it.
 
-Sends whatever a user has to the reader or the adapter that takes it.
+No other tool is imported until it is needed.
 """
 
 import os
@@ -45,7 +45,11 @@ def read_with(reader: str, path: Path) -> Model:
 
 
 def model_from_object(thing: Any, source: str) -> Model | None:
-    """The model in another tool's object. Only a tool already imported can have made one."""
+    """Convert another tool's object to a model, or return None if no adapter recognises it.
+
+    No tool is imported to find out, since only one that is already imported can have made the
+    object.
+    """
     for module, adapter in (
         ("colomoto.minibn", minibn),
         ("biodivine_aeon", aeon),
@@ -62,7 +66,11 @@ def model_from_object(thing: Any, source: str) -> Model | None:
 def read_source(
     written: Any, reader: str | None, use_names: bool
 ) -> tuple[Mapping[str, Model], Setup]:
-    """The model of each mode, and how the source already puts them under control."""
+    """Return the model of each mode, and the setup that the source itself already has.
+
+    `reader` names the tool that reads files; with None, this package's readers are preferred. With
+    `use_names`, display names become the nodes' ids.
+    """
     if reader is not None and reader not in READERS:
         raise ModelError(unknown("reader", reader, READERS))
     if not isinstance(use_names, bool):
@@ -84,6 +92,7 @@ def _models_and_setup(written: Any, reader: str | None) -> tuple[Mapping[str, Mo
 
 
 def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Model]:
+    """Read a dict of modes, each a source of its own or a variant of an earlier mode."""
     models: dict[str, Model] = {}
     for mode, value in written.items():
         place = f'mode "{shorten(str(mode))}"'
@@ -101,6 +110,7 @@ def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Mod
 
 
 def _read(written: Any, reader: str | None, place: str) -> Model | Network:
+    """Read one source: a network, a URL, rule text, a path, a tool's object or a dict of rules."""
     if isinstance(written, Network):
         return written
     if isinstance(written, str) and is_url(written):

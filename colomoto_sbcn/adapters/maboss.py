@@ -1,4 +1,4 @@
-"""pyMaBoSS's simulations, of either kind, and cmaboss's own. They cross as text."""
+"""Exchange models with pyMaBoSS and cmaboss, as the text of ``.bnd`` and ``.cfg`` files."""
 
 import io
 import tempfile
@@ -12,6 +12,7 @@ from .tools import require
 
 
 def recognises(thing: Any) -> bool:
+    """Tell whether `thing` is a simulation of pyMaBoSS, of either kind, or of cmaboss."""
     is_theirs = any(
         kind.__module__.startswith(("maboss", "cmaboss")) for kind in type(thing).__mro__
     )
@@ -19,6 +20,7 @@ def recognises(thing: Any) -> bool:
 
 
 def from_object(simulation: Any, source: str) -> Model:
+    """Convert a simulation to a model."""
     if hasattr(simulation, "str_bnd"):
         text = simulation.str_bnd()
     else:
@@ -29,7 +31,10 @@ def from_object(simulation: Any, source: str) -> Model:
 
 
 def to_object(bnd: str, cfg: str) -> Any:
-    """On the engine that pip installs, so that it runs with no other program."""
+    """Load the texts of a ``.bnd`` and a ``.cfg`` file as a pyMaBoSS simulation.
+
+    It uses cmaboss, the engine that pip installs, so that it runs with no other program.
+    """
     maboss, _ = require("maboss"), require("cmaboss")
     with tempfile.TemporaryDirectory() as folder:
         paths = Path(folder, "closed_loop.bnd"), Path(folder, "closed_loop.cfg")

@@ -1,4 +1,4 @@
-"""minibn's networks, Boolean and multi-valued, and so mpbn's too."""
+"""Convert models to and from minibn's Boolean and multi-valued networks, which include mpbn's."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -17,12 +17,14 @@ MAX_MINIBN_DEPTH = 150  # it prints and evaluates by recursion
 
 
 def recognises(thing: Any) -> bool:
+    """Tell whether `thing` is a network of minibn."""
     from colomoto import minibn
 
     return isinstance(thing, minibn.BaseNetwork)
 
 
 def read_file(path: Path) -> Model:
+    """Read a model file through minibn, as multi-valued if its suffix is ``.mnet``."""
     from colomoto import minibn
 
     kind = minibn.MultiValuedNetwork if path.suffix.lower() == ".mnet" else minibn.BooleanNetwork
@@ -33,6 +35,7 @@ def read_file(path: Path) -> Model:
 
 
 def from_object(network: Any, source: str) -> Model:
+    """Convert a minibn network to a model."""
     circuit = Circuit()
     rules = {str(node): _by_level(rule) for node, rule in network.items()}
     levels = {node: max((level for level, _ in rule), default=1) for node, rule in rules.items()}
@@ -55,7 +58,7 @@ def from_object(network: Any, source: str) -> Model:
 
 
 def with_rules_from(network: Any, model: Model, nodes: Iterable[str]) -> Model:
-    """`model`, with the rules that `network` has for `nodes`, unless they only keep the level."""
+    """Return `model` with the rules that `network` has for `nodes`, unless they keep the level."""
     circuit, levels, targets = model.circuit.clone(), model.max_levels, dict(model.targets)
 
     def symbol(name: Any) -> int:
@@ -77,6 +80,7 @@ def with_rules_from(network: Any, model: Model, nodes: Iterable[str]) -> Model:
 def _conditions(
     rule: list[tuple[int, Any]], circuit: Circuit, symbol: Callable[[Any], int], source: str
 ) -> dict[int, int]:
+    """Return the literal of each level of a rule, joining the expressions of one level by or."""
     conditions: dict[int, int] = {}
     for level, expression in rule:
         holds = _literal_of(expression, circuit, symbol, source)
@@ -85,6 +89,7 @@ def _conditions(
 
 
 def _by_level(rule: Any) -> list[tuple[int, Any]]:
+    """Return a rule, in any of minibn's forms, as (level, expression) pairs."""
     if isinstance(rule, dict):
         return list(rule.items())
     if isinstance(rule, list):
@@ -93,6 +98,7 @@ def _by_level(rule: Any) -> list[tuple[int, Any]]:
 
 
 def _literal_of(root: Any, circuit: Circuit, symbol: Callable[[Any], int], source: str) -> int:
+    """Convert a minibn expression to a literal. `symbol` gives the literal of each name."""
     from boolean import boolean
 
     values: list[int] = []
@@ -116,6 +122,7 @@ def _literal_of(root: Any, circuit: Circuit, symbol: Callable[[Any], int], sourc
 
 
 def to_object(model: Model) -> Any:
+    """Convert a model to a minibn network that can be pickled."""
     from . import minibn_networks
 
     is_boolean = all(top == 1 for top in model.max_levels.values())
@@ -134,6 +141,7 @@ def to_object(model: Model) -> Any:
 
 
 def _expression(algebra: Any, circuit: Circuit, root: int, symbol: Callable[[Atom], Any]) -> Any:
+    """Convert a literal to a minibn expression. `symbol` gives the symbol of each atom."""
     if root <= TRUE:
         return algebra.TRUE if root else algebra.FALSE
     groups: list[tuple[Any, list[Any]]] = [(None, [])]

@@ -1,4 +1,4 @@
-"""minibn's networks, made fit for `pickle`, and so for process pools."""
+"""Subclass minibn's networks so that they can be pickled, and so be sent to process pools."""
 
 from typing import Any
 
@@ -19,8 +19,8 @@ def _restored(kind: Any, attributes: dict[str, Any], rules: dict[str, Any]) -> A
 
 
 class BooleanNetwork(_Picklable, minibn.BooleanNetwork):  # type: ignore[misc]
-    pass
+    """Extend minibn's Boolean network with pickling."""
 
 
 class MultiValuedNetwork(_Picklable, minibn.MultiValuedNetwork):  # type: ignore[misc]
-    pass
+    """Extend minibn's multi-valued network with pickling."""

@@ -1,4 +1,7 @@
-"""PyBoolNet's prime implicants: for each node, the cubes that turn it off, then on."""
+"""Convert models to and from PyBoolNet's prime implicants.
+
+For each node, PyBoolNet lists the cubes that turn it off, then those that turn it on.
+"""
 
 import tempfile
 from dataclasses import replace
@@ -17,6 +20,8 @@ _WIDEST_RULE = 8
 
 
 def recognises(thing: Any) -> bool:
+    """Tell whether `thing` has the shape of PyBoolNet's dict of primes."""
+
     def is_primes(rule: Any) -> bool:
         return (
             isinstance(rule, list | tuple)
@@ -29,6 +34,7 @@ def recognises(thing: Any) -> bool:
 
 
 def read_file(path: Path) -> Model:
+    """Read a BNET file through PyBoolNet."""
     primes = _primes_of(decode(read_bytes(path, ModelError), str(path), ModelError))
     if not primes:
         raise ModelError(f"{path}: pyboolnet finds no rules in it")
@@ -36,6 +42,7 @@ def read_file(path: Path) -> Model:
 
 
 def from_object(primes: dict[str, Any], source: str) -> Model:
+    """Convert PyBoolNet's primes to a model."""
     circuit, levels = Circuit(), dict.fromkeys(primes, 1)
 
     def literal(node: str, value: Any) -> int:
@@ -52,7 +59,10 @@ def from_object(primes: dict[str, Any], source: str) -> Model:
 
 
 def to_object(model: Model) -> dict[str, Any]:
-    """PyBoolNet takes minutes for a rule with 15 regulators, so wide rules are done here."""
+    """Return the primes of a Boolean model.
+
+    PyBoolNet takes minutes for a rule with 15 regulators, so those of wide rules are computed here.
+    """
     circuit = model.circuit
     wide = {n: f for n, (f,) in model.targets.items() if len(circuit.support([f])) > _WIDEST_RULE}
     narrow = replace(model, targets={n: f for n, f in model.targets.items() if n not in wide})
@@ -68,6 +78,7 @@ def to_object(model: Model) -> dict[str, Any]:
 
 
 def _primes_of(text: str) -> dict[str, Any]:
+    """Return the primes that PyBoolNet computes for a BNET text."""
     exchange = require("pyboolnet.file_exchange")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.bnet"

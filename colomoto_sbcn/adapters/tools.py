@@ -1,4 +1,4 @@
-"""Importing the optional tools."""
+"""Import the optional tools."""
 
 from importlib import import_module
 from typing import Any
@@ -17,10 +17,11 @@ _INSTALL = {
 
 
 class MissingToolError(SBCNError, ImportError):
-    """An optional tool is not installed, or cannot start."""
+    """Report that an optional tool is not installed, or cannot start."""
 
 
 def require(module: str) -> Any:
+    """Import and return `module`, or raise a `MissingToolError` that says how to install it."""
     try:
         return import_module(module)
     # bioLQM starts Java as it is imported: OSError without its program, ValueError without Java.

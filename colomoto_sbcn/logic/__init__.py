@@ -1,1 +1,1 @@
-"""Logical expressions: a gate circuit, with its parser and printer."""
+"""Represent logical expressions as circuits, and parse, print, minimise and solve them."""

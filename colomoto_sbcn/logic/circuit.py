@@ -1,9 +1,11 @@
-"""An and-inverter graph in which equal sub-expressions share one gate.
+"""Represent Boolean functions as an and-inverter graph, and evaluate them at many points at once.
 
-A *literal* is ``2 * gate + negated``, so ``literal ^ 1`` is its negation. Gates come after their
-operands, which lets every walk be a loop: published rules nest too deeply for recursion.
+Equal sub-expressions share one gate. A *literal* is ``2 * gate + negated``, so ``literal ^ 1`` is
+its negation. Gates come after their operands, which lets every walk be a loop: published rules nest
+too deeply for recursion.
 
-Between arrays of zeros and ones, and the integers that `Evaluator` computes with.
+`Evaluator` computes with integers as bit sets. `to_bitsets` and `as_rows` convert between those and
+arrays of zeros and ones.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,15 +19,16 @@ FALSE = 0
 TRUE = 1
 
 Atom = tuple[str, int]
-"""``(name, k)`` stands for ``name >= k``. Level 0, otherwise unused, marks a mode."""
+"""A circuit input: ``(name, k)`` stands for ``name >= k``. Level 0 is kept for modes."""
 
 
 def mode_atom(mode: str) -> Atom:
+    """Return the atom that holds when `mode` is the active mode."""
     return (mode, 0)
 
 
 class Circuit:
-    """A growing set of Boolean functions over atoms."""
+    """Hold a growing set of Boolean functions over atoms."""
 
     def __init__(self) -> None:
         self.operands: list[tuple[int, int] | None] = [None]
@@ -34,7 +37,7 @@ class Circuit:
         self._conjunctions: dict[tuple[int, int], int] = {}
 
     def clone(self) -> "Circuit":
-        """A copy that can grow on its own, and in which every literal keeps its meaning."""
+        """Return an independent copy in which every literal keeps its meaning."""
         twin = Circuit()
         twin.operands = self.operands.copy()
         twin.atom_at = self.atom_at.copy()
@@ -43,6 +46,7 @@ class Circuit:
         return twin
 
     def atom(self, atom: Atom) -> int:
+        """Return the literal of `atom`, adding the atom if it is new."""
         literal = self._literal_of.get(atom)
         if literal is None:
             literal = self._literal_of[atom] = 2 * len(self.operands)
@@ -51,21 +55,23 @@ class Circuit:
         return literal
 
     def holding(self, constants: Mapping[Atom, int]) -> Callable[[Atom], int]:
-        """For `copy_from`: these atoms become constants, and the others stay."""
+        """Return a substitution for `copy_from` that replaces these atoms by constants."""
         return lambda atom: int(constants[atom]) if atom in constants else self.atom(atom)
 
     def at_least(self, name: str, level: int, max_level: int) -> int:
+        """Return the literal for ``name >= level``, which is constant outside 1 to `max_level`."""
         if level <= 0:
             return TRUE
         return self.atom((name, level)) if level <= max_level else FALSE
 
     def between(self, name: str, low: int, high: int, max_level: int) -> int:
-        """``low <= name <= high``."""
+        """Return the literal for ``low <= name <= high``."""
         return self.conj(
             self.at_least(name, low, max_level), self.at_least(name, high + 1, max_level) ^ 1
         )
 
     def conj(self, left: int, right: int) -> int:
+        """Return the conjunction of two literals, adding a gate only if one is needed."""
         low, high = key = (left, right) if left < right else (right, left)
         if low <= TRUE:
             return high if low else FALSE
@@ -78,24 +84,29 @@ class Circuit:
         return literal
 
     def disj(self, left: int, right: int) -> int:
+        """Return the disjunction of two literals."""
         return self.conj(left ^ 1, right ^ 1) ^ 1
 
     def xor(self, left: int, right: int) -> int:
+        """Return the exclusive or of two literals."""
         return self.disj(self.conj(left, right ^ 1), self.conj(left ^ 1, right))
 
     def choose(self, condition: int, then: int, otherwise: int) -> int:
+        """Return the literal for ``then if condition else otherwise``."""
         if then == otherwise:
             return then
         return self.disj(self.conj(condition, then), self.conj(condition ^ 1, otherwise))
 
     def all_of(self, literals: Iterable[int]) -> int:
+        """Return the conjunction of `literals`, which is true if there are none."""
         return reduce(self.conj, literals, TRUE)
 
     def any_of(self, literals: Iterable[int]) -> int:
+        """Return the disjunction of `literals`, which is false if there are none."""
         return reduce(self.disj, literals, FALSE)
 
     def count_at_least(self, literals: Sequence[int], count: int) -> int:
-        """Whether so many of `literals` hold."""
+        """Return the literal that holds where at least `count` of `literals` hold."""
         if len(literals) < count:
             return FALSE
         reached = [TRUE] + [FALSE] * count
@@ -106,7 +117,7 @@ class Circuit:
         return reached[-1]
 
     def cone(self, roots: Iterable[int]) -> list[int]:
-        """The gates and atoms that `roots` read, operands first."""
+        """Return the gates that `roots` read, atoms included, with operands first."""
         seen = {root >> 1 for root in roots}
         pending, operands = list(seen), self.operands
         for gate in pending:
@@ -122,6 +133,7 @@ class Circuit:
         return sorted(seen)
 
     def support(self, roots: Iterable[int]) -> list[Atom]:
+        """Return the atoms that `roots` read."""
         return [self.atom_at[gate] for gate in self.cone(roots) if gate in self.atom_at]
 
     def copy_from(
@@ -145,7 +157,7 @@ class Circuit:
 
 
 def truth_table_columns(count: int) -> list[int]:
-    """For `Evaluator`: the values of `count` atoms at all their ``2 ** count`` combinations."""
+    """Return a bit set for each of `count` atoms: its column in their truth table."""
     columns: list[int] = []
     for width in (1 << index for index in range(count)):
         columns = [column | column << width for column in columns] + [((1 << width) - 1) << width]
@@ -153,7 +165,7 @@ def truth_table_columns(count: int) -> list[int]:
 
 
 class Evaluator:
-    """Evaluates fixed roots, at many points at once: bit i of each integer belongs to point i."""
+    """Evaluate fixed roots at many points at once: bit i of each integer belongs to point i."""
 
     def __init__(self, circuit: Circuit, roots: Sequence[int]) -> None:
         cone = circuit.cone(roots)
@@ -162,6 +174,7 @@ class Evaluator:
         self._gates = [(2 * g, *operands) for g in cone if (operands := circuit.operands[g])]
 
     def __call__(self, value_of: Callable[[Atom], int], points: int = 1) -> list[int]:
+        """Return the bit set of each root. `value_of` gives the bit set of each atom."""
         everywhere = (1 << points) - 1
         values = {FALSE: 0, TRUE: everywhere}
         for literal, atom in self._atoms:
@@ -174,12 +187,13 @@ class Evaluator:
 
 
 def to_bitsets(rows: NDArray[np.generic]) -> list[int]:
-    """One integer for each row, first entry lowest."""
+    """Pack each row into an integer, with the first entry as the lowest bit."""
     octets = np.packbits(np.ascontiguousarray(rows, np.bool_), axis=1, bitorder="little")
     return [int.from_bytes(row.tobytes(), "little") for row in octets]
 
 
 def as_rows(bitsets: Sequence[int], width: int) -> NDArray[np.uint8]:
+    """Unpack each integer into a row of `width` zeros and ones, lowest bit first."""
     size = -(-width // 8)
     octets = np.frombuffer(b"".join(bits.to_bytes(size, "little") for bits in bitsets), np.uint8)
     return np.unpackbits(octets.reshape(len(bitsets), size), axis=1, count=width, bitorder="little")
@@ -188,6 +202,6 @@ def as_rows(bitsets: Sequence[int], width: int) -> NDArray[np.uint8]:
 def evaluate_rows(
     evaluator: Evaluator, atoms: Sequence[Atom], bits: NDArray[np.generic]
 ) -> NDArray[np.uint8]:
-    """Evaluate at each row of `bits`, whose columns are `atoms`. One column a root."""
+    """Evaluate at each row of `bits`, whose columns are `atoms`, and return a column per root."""
     values = dict(zip(atoms, to_bitsets(bits.T), strict=True))
     return as_rows(evaluator(values.__getitem__, len(bits)), len(bits)).T

@@ -1,8 +1,8 @@
-"""All prime implicants of a function of a few atoms.
+"""Find small formulas for Boolean functions.
 
-A small formula that is true on some sample points and false on the others.
-
-Removes the atoms that a formula names but does not depend on.
+`prime_implicants` lists all primes of a function of a few atoms. `fit` finds a small formula that
+is true at some sample points and false at the others, and `minimised` applies it to a truth table.
+`without_idle_atoms` removes the atoms that a formula names but does not depend on.
 """
 
 import random
@@ -20,6 +20,7 @@ MAX_PRIME_ATOMS = 24
 
 
 def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
+    """Return all prime implicants of `root`, each as the values that it gives to atoms."""
     atoms = circuit.support([root])
     if len(atoms) > MAX_PRIME_ATOMS:
         raise LimitError(
@@ -31,7 +32,11 @@ def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
 
     @cache
     def primes(table: int, count: int) -> frozenset[int]:
-        """Cubes as bit sets: bit ``2 * i + v`` sets atom i to v. This recurses on atoms only."""
+        """Return the primes of a truth table over the first `count` atoms.
+
+        Each is a bit set in which bit ``2 * i + v`` sets atom i to v. The recursion is only as deep
+        as there are atoms.
+        """
         if table in (0, (1 << (1 << count)) - 1):
             return frozenset([0] if table else [])
         halves = table & ((1 << (1 << count - 1)) - 1), table >> (1 << count - 1)
@@ -51,15 +56,16 @@ def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
 _MOST_POINTS_AT_ONCE = 4096
 
 _Cube = list[int]
-"""Literals over columns: ``2 * column + negated``."""
+"""A conjunction of literals over columns, each written ``2 * column + negated``."""
 
 
 def fit(
     circuit: Circuit, columns: Sequence[int], points: NDArray[np.uint8], truth: NDArray[np.bool_]
 ) -> int:
-    """A literal that equals `truth` at `points`, whose columns are the literals `columns`.
+    """Return a literal that equals `truth` at `points`, whose columns are the literals `columns`.
 
-    Points that are not listed are free. Large samples are first split on their most telling column.
+    Points that are not listed are don't-cares. A large sample is first split, as in a decision
+    tree.
     """
     result = FALSE
     pending = [(TRUE, points, truth)]
@@ -78,7 +84,7 @@ def fit(
 
 
 def minimised(circuit: Circuit, literal: int) -> int:
-    """An equivalent literal, fitted to its truth table if that is small and the fit is shorter."""
+    """Return an equivalent literal, refitted from a small truth table if that saves gates."""
     atoms = circuit.support([literal])
     if (size := 1 << len(atoms)) > _MOST_POINTS_AT_ONCE:
         return literal
@@ -90,7 +96,7 @@ def minimised(circuit: Circuit, literal: int) -> int:
 
 
 def _most_telling(points: NDArray[np.uint8], truth: NDArray[np.bool_]) -> int:
-    """The column whose split leaves the least Gini impurity."""
+    """Return the column whose split leaves the least Gini impurity."""
     ones, true_ones = points.sum(axis=0, dtype=float), points[truth].sum(axis=0, dtype=float)
     zeros, true_zeros = len(points) - ones, truth.sum() - true_ones
     impurity = true_ones * (ones - true_ones) / np.maximum(ones, 1)
@@ -101,7 +107,7 @@ def _most_telling(points: NDArray[np.uint8], truth: NDArray[np.bool_]) -> int:
 def _two_level(
     circuit: Circuit, columns: Sequence[int], points: NDArray[np.uint8], truth: NDArray[np.bool_]
 ) -> int:
-    """The shorter of a sum of products and a product of sums."""
+    """Fit a sum of products and a product of sums, and return the shorter."""
     if truth.all() or not truth.any():
         return TRUE if truth.any() else FALSE
     everything = (1 << len(points)) - 1
@@ -116,13 +122,17 @@ def _two_level(
 
 
 def _inside(holds: list[int], cube: _Cube, points: int) -> int:
+    """Return those of `points` that lie in `cube`.
+
+    Sets of points are bit sets, and ``holds[literal]`` has the points where that literal holds.
+    """
     for literal in cube:
         points &= holds[literal]
     return points
 
 
 def _cover(holds: list[int], wanted: int, unwanted: int) -> list[_Cube]:
-    """Prime cubes that cover `wanted` and avoid `unwanted`, none of them redundant."""
+    """Return an irredundant list of prime cubes that cover `wanted` and avoid `unwanted`."""
     cubes, uncovered = [], wanted
     while uncovered:
         cubes.append(_prime_cube(holds, uncovered, unwanted))
@@ -158,10 +168,11 @@ def _prime_cube(holds: list[int], uncovered: int, unwanted: int) -> _Cube:
 
 
 _SAMPLES = 256
+"""The number of random points at which an atom is flipped before the SAT solver is asked."""
 
 
 def without_idle_atoms(circuit: Circuit, root: int) -> int:
-    """An equivalent literal in which every atom has an effect."""
+    """Return an equivalent literal that reads only the atoms on which the function depends."""
     atoms = circuit.support([root])
     doubtful = _never_seen_to_matter(circuit, root, atoms)
     if not doubtful:
@@ -183,7 +194,10 @@ def without_idle_atoms(circuit: Circuit, root: int) -> int:
 
 
 def _never_seen_to_matter(circuit: Circuit, root: int, atoms: list[Atom]) -> list[Atom]:
-    """Flip each atom at random points, all in one evaluation: block i flips atom i."""
+    """Return the atoms whose flip changes `root` at none of some random points.
+
+    One evaluation covers them all: block 0 holds the points, and block i flips the i-th atom.
+    """
     generator, block = random.Random(0), (1 << _SAMPLES) - 1
     repeat = sum(1 << (_SAMPLES * index) for index in range(len(atoms) + 1))
     values = {

@@ -1,8 +1,8 @@
-"""Whether a literal can hold in a subspace, as a circuit of its own.
+"""Build a circuit that tells whether a literal can hold somewhere in a subspace.
 
-Its atoms say which values each variable may have. A literal of a few variables is expanded as a
-decision diagram, on which the answer is exact. A wider one is taken gate by gate, which may find
-possible what is not.
+The atoms of that circuit say which values each variable may have. A literal of a few variables is
+expanded as a decision diagram, on which the answer is exact. A wider one is translated gate by
+gate, which over-approximates: it may report as possible what is not.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ _WIDEST_EXACT = 14
 
 
 class Possibility:
-    """The atom ``("", 2 * i + v)`` of `circuit` says that variable i may have the value v."""
+    """Translate literals of `source` into conditions on subspaces, built in `circuit`.
+
+    The atom ``("", 2 * i + v)`` of `circuit` says that variable i may have the value v.
+    """
 
     def __init__(self, source: Circuit, variables: Sequence[Atom]) -> None:
         self.circuit, self._source = Circuit(), source
@@ -21,9 +24,10 @@ class Possibility:
         self._reads: list[int] = []
         self._known = {FALSE: FALSE, TRUE: TRUE}
         self._signs: list[tuple[int, int, bool]] = []
-        """By literal: the variables that it reads plain and negated, and whether it is exact."""
+        """For each literal: the variables it reads plain, those negated, and `is_exact`."""
 
     def of(self, root: int) -> int:
+        """Return the literal of `circuit` that says that `root` can hold in the subspace."""
         pending = [root]
         while pending:
             literal = pending[-1]
@@ -41,7 +45,11 @@ class Possibility:
         return self._known[root]
 
     def is_exact(self, root: int) -> bool:
-        """A conjunction is, if its parts are and no variable has opposite signs in them."""
+        """Tell whether `of` is known to be exact for `root`.
+
+        A wide disjunction is exact if its parts are. A wide conjunction also needs that no variable
+        has opposite signs in its parts.
+        """
         for literal in range(len(self._signs), root + 1):
             pair, atom = self._source.operands[literal >> 1], self._atom_at(literal >> 1)
             if pair is None:
@@ -55,6 +63,7 @@ class Possibility:
         return self._signs[root][2]
 
     def _width(self, literal: int) -> int:
+        """Return the number of variables that `literal` reads."""
         operands, reads = self._source.operands, self._reads
         for gate in range(len(reads), (literal >> 1) + 1):
             pair = operands[gate]
@@ -67,7 +76,7 @@ class Possibility:
         return atom if atom in self._place else None
 
     def _expand(self, literal: int) -> None:
-        """Both it and its negation, from its truth table."""
+        """Translate `literal` and its negation exactly, from the truth table."""
         circuit, atoms = self.circuit, self._source.support([literal])
         columns = dict(zip(atoms, truth_table_columns(len(atoms)), strict=True))
         [table] = Evaluator(self._source, [literal])(columns.__getitem__, 1 << len(atoms))
@@ -77,6 +86,7 @@ class Possibility:
         }
 
         def expanded(count: int, table: int) -> tuple[int, int]:
+            """Return when a table over the first `count` atoms can be true, and when false."""
             if (count, table) not in known:
                 half, place = 1 << count - 1, self._place[atoms[count - 1]]
                 off = expanded(count - 1, table & (1 << half) - 1)

@@ -1,4 +1,4 @@
-"""Circuits as flat and/or formulas, with negations on atoms only."""
+"""Write circuits as flat and/or formulas, with negations on atoms only."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Literal
@@ -13,7 +13,10 @@ Event = Literal["and", "or", "end"] | tuple[Atom, bool]
 
 
 def walk(circuit: Circuit, root: int) -> Iterator[Event]:
-    """Spell out a literal that is not constant. Runs of one operator become one group."""
+    """Yield the events that spell out a literal that is not constant.
+
+    Nested uses of one operator become one group.
+    """
     _check_size(circuit, root)
     pending: list[tuple[int, str] | None] = [(root, "")]
     while pending:
@@ -57,7 +60,7 @@ def to_text(circuit: Circuit, root: int, spell: Callable[[Atom, bool], str]) -> 
 
 
 def polarities(circuit: Circuit, roots: Iterable[int]) -> list[tuple[Atom, bool]]:
-    """Each atom that the formulas of `roots` hold, with each sign that it has in them."""
+    """Return each atom in the formulas of `roots`, once for each sign (True if positive)."""
     seen = set(roots)
     pending = list(seen)
     while pending:
@@ -71,6 +74,7 @@ def polarities(circuit: Circuit, roots: Iterable[int]) -> list[tuple[Atom, bool]
 
 
 def _check_size(circuit: Circuit, root: int) -> None:
+    """Raise `LimitError` if the formula of `root` would be too long to write."""
     # Shared gates are written once for each use, so a chain of xors doubles at every link.
     size = {0: 0}
     for gate in circuit.cone([root]):

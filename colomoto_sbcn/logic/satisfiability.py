@@ -1,7 +1,4 @@
-"""Circuits as clauses, for questions that need a SAT solver.
-
-Sums of weights in a SAT problem.
-"""
+"""Encode circuits and weighted sums as clauses, and answer questions with a SAT solver."""
 
 import signal
 from collections import deque
@@ -13,7 +10,7 @@ from .circuit import FALSE, Atom, Circuit
 
 
 class Formula:
-    """An incremental SAT problem. Its literals are signed variable numbers, as in DIMACS."""
+    """Hold an incremental SAT problem, whose literals are signed variable numbers as in DIMACS."""
 
     TRUE = 1
 
@@ -26,13 +23,16 @@ class Formula:
         self.solver.add_clause([self.TRUE])
 
     def fresh(self) -> int:
+        """Return a new variable."""
         self.variables += 1
         return self.variables
 
     def require(self, *any_of: int) -> None:
+        """Add the clause that at least one of these literals holds."""
         self.solver.add_clause(any_of)
 
     def conj(self, left: int, right: int) -> int:
+        """Return a literal that equals the conjunction of two literals."""
         if -self.TRUE in (left, right) or left == -right:
             return -self.TRUE
         if left == self.TRUE or left == right:
@@ -46,17 +46,19 @@ class Formula:
         return self._conjunctions[key]
 
     def operands(self) -> dict[int, tuple[int, int]]:
-        """Of each variable that `conj` has made."""
+        """Return the two operands of each variable that `conj` has made."""
         return {both: pair for pair, both in self._conjunctions.items()}
 
     def disj(self, left: int, right: int) -> int:
+        """Return a literal that equals the disjunction of two literals."""
         return -self.conj(-left, -right)
 
     def xor(self, left: int, right: int) -> int:
+        """Return a literal that equals the exclusive or of two literals."""
         return self.conj(self.disj(left, right), -self.conj(left, right))
 
     def variables_for(self, atoms: Iterable[Atom]) -> dict[Atom, int]:
-        """Free atoms, in which a higher level of a variable implies the lower ones."""
+        """Return a new variable for each atom, such that a higher level implies the lower ones."""
         variables = {atom: self.fresh() for atom in atoms}
         ordered = sorted(atom for atom in variables if atom[0] and atom[1])
         for lower, higher in pairwise(ordered):
@@ -67,6 +69,7 @@ class Formula:
     def encode(
         self, circuit: Circuit, roots: Sequence[int], literal_of: Callable[[Atom], int]
     ) -> list[int]:
+        """Encode `roots` of `circuit` and return their literals; `literal_of` maps the atoms."""
         image = {0: -self.TRUE, 1: self.TRUE}
         for gate in circuit.cone(roots):
             if operands := circuit.operands[gate]:
@@ -77,7 +80,10 @@ class Formula:
         return [image[root] for root in roots]
 
     def solve(self, assumptions: Sequence[int], conflicts: int) -> bool | None:
-        """None if so many conflicts were not enough to tell."""
+        """Tell whether the formula is satisfiable under `assumptions`.
+
+        Return None if the solver has not decided within its budget of `conflicts`.
+        """
         self.solver.conf_budget(conflicts)
         try:
             answer: bool | None = self.solver.solve_limited(assumptions=assumptions)
@@ -92,13 +98,14 @@ class Formula:
         return answer
 
     def is_satisfiable(self, *assumptions: int) -> bool:
+        """Tell whether the formula is satisfiable under `assumptions`, however long it takes."""
         while (answer := self.solve(assumptions, 100_000)) is None:
             pass
         return answer
 
 
 def overlap(circuit: Circuit, conditions: Sequence[int]) -> bool:
-    """Whether two of the conditions hold in one state."""
+    """Tell whether any two of the conditions hold in the same state."""
     if len(conditions) < 2:
         return False
     formula = Formula()
@@ -108,17 +115,21 @@ def overlap(circuit: Circuit, conditions: Sequence[int]) -> bool:
 
 
 def can_hold(circuit: Circuit, condition: int) -> bool:
+    """Tell whether `condition` holds in some state."""
     return overlap(circuit, [condition, condition])
 
 
 def are_equivalent(circuit: Circuit, firsts: Sequence[int], seconds: Sequence[int]) -> bool:
-    """Whether each literal agrees with its partner in every state."""
+    """Tell whether each of `firsts` equals its counterpart in `seconds` in every state."""
     differs = circuit.any_of(circuit.xor(*pair) for pair in zip(firsts, seconds, strict=True))
     return differs == FALSE or not can_hold(circuit, differs)
 
 
 class WeightedSum:
-    """The sum of the weights of the literals that hold, in binary, through a tree of adders."""
+    """Encode the sum of the weights of the literals that hold, in binary, by a tree of adders.
+
+    `terms` are (literal, weight) pairs. Weights may be negative.
+    """
 
     def __init__(self, formula: Formula, terms: Iterable[tuple[int, int]]) -> None:
         self._formula, self._offset = formula, 0
@@ -145,6 +156,7 @@ class WeightedSum:
             self._digits.append(column[0] if column else -formula.TRUE)
 
     def at_most(self, bound: int) -> int:
+        """Return a literal that holds exactly when the sum is at most `bound`."""
         formula, bound = self._formula, min(bound - self._offset, self._most)
         within = formula.TRUE if bound >= 0 else -formula.TRUE
         for place, digit in enumerate(self._digits if bound >= 0 else ()):

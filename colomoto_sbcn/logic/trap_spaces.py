@@ -1,7 +1,7 @@
-"""Minimal trap spaces, by SAT.
+"""Find minimal trap spaces with a SAT solver.
 
-A subspace says of each bit whether it may be 0, and whether it may be 1. It is a trap if every
-flip that can happen in it stays in it. Where `Possibility` is exact it gives those clauses at
+A subspace says of each bit whether it may be 0, and whether it may be 1. It is a trap space if
+every flip that can happen in it stays in it. Where `Possibility` is exact it gives those clauses at
 once; the other conditions are learnt from counter-examples.
 """
 
@@ -18,7 +18,10 @@ Subspace = dict[Atom, tuple[bool, bool]]
 
 
 class Exit(NamedTuple):
-    """Where `literal` holds, `bit` can take `value`. Without a bit, it must hold nowhere."""
+    """Describe a possible way out of a subspace: where `literal` holds, `bit` can take `value`.
+
+    If `bit` is None, `literal` must hold nowhere in a trap space.
+    """
 
     literal: int
     bit: Atom | None = None
@@ -28,7 +31,10 @@ class Exit(NamedTuple):
 def minimal_trap_spaces(
     circuit: Circuit, bits: Sequence[Atom], exits: Sequence[Exit]
 ) -> Iterator[Subspace]:
-    """A node's bits are neighbours, in rising order."""
+    """Yield the minimal subspaces that none of `exits` leaves.
+
+    In `bits`, the bits of one node must be adjacent and in rising order of level.
+    """
     search = _Search(circuit, bits, exits)
     while (allowed := search.trap()) is not None:
         while len(allowed) > len(bits) and (inner := search.trap_within(allowed)) is not None:
@@ -38,7 +44,7 @@ def minimal_trap_spaces(
 
 
 class _Search:
-    """A subspace is a set that holds ``2 * i + v`` if bit i may have the value v."""
+    """Search for trap spaces, each as the set that has ``2 * i + v`` if bit i may have value v."""
 
     def __init__(self, circuit: Circuit, bits: Sequence[Atom], exits: Sequence[Exit]) -> None:
         self._formula, self._states = Formula(), Formula()
@@ -59,6 +65,7 @@ class _Search:
         self._reads = [circuit.support([literal]) for literal in literals]
 
     def trap(self, *assumptions: int) -> set[int] | None:
+        """Return a trap space that is not excluded and meets `assumptions`, or None."""
         while self._formula.is_satisfiable(*assumptions):
             model = self._formula.solver.get_model()
             allowed = {index for index, variable in enumerate(self._may) if model[variable - 1] > 0}
@@ -67,14 +74,16 @@ class _Search:
         return None
 
     def trap_within(self, allowed: set[int]) -> set[int] | None:
+        """Exclude `allowed`, and return a trap space strictly inside it, or None."""
         self.exclude_from(allowed)
         return self.trap(*(-may for index, may in enumerate(self._may) if index not in allowed))
 
     def exclude_from(self, allowed: set[int]) -> None:
-        """No later trap holds this one."""
+        """Exclude from later answers every subspace that contains `allowed`."""
         self._formula.require(*(-self._may[index] for index in allowed))
 
     def _require_intervals(self, bits: Sequence[Atom]) -> None:
+        """Require that each node's bits describe a non-empty interval of levels."""
         may, require = self._may, self._formula.require
         for place in range(len(bits)):
             require(may[2 * place], may[2 * place + 1])
@@ -84,10 +93,11 @@ class _Search:
                 require(-may[2 * place + 3], may[2 * place + 1])
 
     def _remedy(self, exit: Exit) -> list[int]:
+        """Return the literal, if any, that keeps the flip of `exit` inside the subspace."""
         return [self._may[2 * self._place[exit.bit] + exit.value]] if exit.bit else []
 
     def _learn_exits(self, allowed: set[int]) -> bool:
-        """Whether a state of the subspace has a way out. Each is ruled out, with its like."""
+        """Tell whether the subspace can be left, and add a clause for each way out found."""
         has_exit = False
         for exit, holds, reads in zip(self._lazy, self._holds, self._reads, strict=True):
             if exit.bit and 2 * self._place[exit.bit] + exit.value in allowed:
@@ -98,7 +108,7 @@ class _Search:
         return has_exit
 
     def _implicant(self, holds: int, reads: list[Atom], allowed: set[int]) -> list[int] | None:
-        """Values within the subspace that make `holds` true whatever the rest, or none."""
+        """Return values within the subspace that imply `holds`, or None if there are none."""
         index_of = {
             self._value[bit] * (2 * value - 1): 2 * self._place[bit] + value
             for bit in reads

@@ -1,1 +1,1 @@
-"""Rules, networks, actions, states and problems, as plain records."""
+"""Define rules, networks, actions, states and problems as plain records."""

@@ -1,7 +1,7 @@
-"""The paper's algebraic form: ``x(t+1) = L_σ(t) u(t) x(t)``, in delta notation.
+"""Convert networks to and from the paper's algebraic form, ``x(t+1) = L_σ(t) u(t) x(t)``.
 
-In its indexing the first variable is the most significant, a high level comes before a low one, and
-indices start at 1.
+Matrices are in delta notation. In its indexing the first variable is the most significant, a high
+level comes before a low one, and indices start at 1.
 """
 
 import math
@@ -26,7 +26,7 @@ _MOST_COLUMNS_SHOWN = 4096
 
 @dataclass(frozen=True)
 class DeltaMatrix:
-    """A logical matrix: each column has one 1, and `columns` gives its row.
+    """Hold a logical matrix: each column has a single 1, whose row `columns` gives.
 
     A column that is absent may be chosen freely, and is shown as ``*``.
 
@@ -53,7 +53,7 @@ class DeltaMatrix:
 
 
 def delta_index(levels: Iterable[int], max_levels: Iterable[int]) -> int:
-    """The i for which a vector of levels is the unit vector δ^i."""
+    """Return the i for which a vector of levels is the unit vector δ^i."""
     index = 0
     for level, top in zip(levels, max_levels, strict=True):
         index = index * (top + 1) + top - level
@@ -61,7 +61,7 @@ def delta_index(levels: Iterable[int], max_levels: Iterable[int]) -> int:
 
 
 def _levels_at(indices: Longs, max_levels: Sequence[int]) -> list[Longs]:
-    """The inverse of `delta_index`, counted from 0: one array a variable."""
+    """Invert `delta_index` for indices counted from 0, returning one array per variable."""
     levels = []
     for top in reversed(max_levels):
         indices, digit = np.divmod(indices, top + 1)
@@ -79,6 +79,7 @@ def _check_width(columns: int) -> int:
 
 
 def to_matrices(network: Network) -> dict[str, DeltaMatrix]:
+    """Return the transition matrix of each mode."""
     network.require_one_successor("a transition matrix")
     variables = [*network.inputs, *network.nodes]
     tops = [network.max_levels[name] for name in variables]
@@ -101,6 +102,10 @@ def to_matrices(network: Network) -> dict[str, DeltaMatrix]:
 
 
 def from_matrices(matrices: Any, nodes: Any, inputs: Any, source: str = "matrices") -> Network:
+    """Build a network from one transition matrix, a list of them, or a mapping by mode.
+
+    `nodes` and `inputs` are each a count, a list of names, or the highest level by name.
+    """
     if not isinstance(matrices, Mapping):
         listed = [matrices] if isinstance(matrices, DeltaMatrix) else list(matrices)
         listed = [listed] if listed and isinstance(listed[0], Integral) else listed
@@ -117,6 +122,7 @@ def from_matrices(matrices: Any, nodes: Any, inputs: Any, source: str = "matrice
 
 
 def _variables(written: Any, prefix: str) -> dict[str, int]:
+    """Return the highest level by name, from a count, a list of names or such a mapping."""
     if isinstance(written, Integral):
         _check_width(1 << min(max(int(written), 0), 4096))
         return {f"{prefix}{index + 1}": 1 for index in range(int(written))}
@@ -124,6 +130,7 @@ def _variables(written: Any, prefix: str) -> dict[str, int]:
 
 
 def _model_of(matrix: Any, nodes: dict[str, int], inputs: dict[str, int], place: str) -> Model:
+    """Return the model whose synchronous steps are those of one transition matrix."""
     variables = inputs | nodes
     width = _check_width(math.prod(top + 1 for top in variables.values()))
     rows = math.prod(top + 1 for top in nodes.values())
@@ -146,7 +153,7 @@ def _model_of(matrix: Any, nodes: dict[str, int], inputs: dict[str, int], place:
 
 
 def _function_of(circuit: Circuit, table: Any, variables: dict[str, int]) -> int:
-    """A truth table as a decision diagram, built from the last variable to the first."""
+    """Return the literal of a truth table, as a decision diagram built from the last variable."""
     literals = np.where(table, TRUE, FALSE)
     for name, top in reversed(variables.items()):
         cases, case_of = np.unique(literals.reshape(-1, top + 1), axis=0, return_inverse=True)
@@ -160,6 +167,7 @@ def _function_of(circuit: Circuit, table: Any, variables: dict[str, int]) -> int
 
 
 def to_unswitched(network: Network, name: str) -> Network:
+    """Return an equivalent network with one mode, in which the input `name` picks the rules."""
     network.require_one_successor("to_unswitched()")
     if any(model.rates for model in network.models.values()):
         raise ModelError("to_unswitched() would lose the model's rates")

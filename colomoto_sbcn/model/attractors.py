@@ -1,4 +1,4 @@
-"""Where a network ends up without treatment: its minimal trap spaces."""
+"""Find the attractors of an untreated network, as its minimal trap spaces."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -19,6 +19,11 @@ MAX_ATTRACTORS = 10_000
 def attractors(
     network: Network, where: object, mode: str | None, limit: object
 ) -> list[dict[str, Any]]:
+    """Return the minimal trap spaces of one mode with all inputs at 0, fixed points first.
+
+    `where` is an expression that must hold throughout each. A `mode` of None means the first mode.
+    `limit` is the most to return; if it is None, more than `MAX_ATTRACTORS` is an error.
+    """
     is_count = isinstance(limit, Integral) and not isinstance(limit, bool)
     if limit is not None and not (is_count and int(limit) > 0):  # type: ignore[call-overload]
         raise ProblemError(f"limit must be a positive whole number, not {shorten(repr(limit))}")
@@ -50,7 +55,7 @@ def attractors(
 
 
 def _exits(network: Network, mode: str, circuit: Circuit, node: str) -> Iterator[Exit]:
-    """Under every rule that the node may draw."""
+    """Yield the flips that `node` can make, under every rule that it may draw."""
     model, top = network.models[mode], network.max_levels[node]
     if node in model.rates and node not in network.setup.fixed:
         yield from _exits_at_own_rates(model, circuit, node)
@@ -67,12 +72,14 @@ def _exits(network: Network, mode: str, circuit: Circuit, node: str) -> Iterator
 
 
 def _exits_at_own_rates(model: Model, circuit: Circuit, node: str) -> Iterator[Exit]:
+    """Yield the flips of a node with rates of its own, wherever their rate is above 0."""
     for value, pieces in zip((1, 0), model.rates[node], strict=True):
         conditions = circuit.copy_from(model.circuit, [literal for literal, _ in pieces])
         yield Exit(circuit.any_of(conditions), (node, 1), value)
 
 
 def _as_written(network: Network, space: Subspace) -> dict[str, Any]:
+    """Return a subspace in the form in which users write a hypercube."""
     lows = network.levels_of(not off for off, _ in space.values())
     highs = network.levels_of(on for _, on in space.values())
     return {

@@ -1,4 +1,4 @@
-"""Sets of states as unions of hypercubes."""
+"""Represent sets of states as unions of hypercubes."""
 
 import math
 from collections import defaultdict
@@ -16,13 +16,14 @@ Cube = tuple[tuple[int, ...], ...]
 
 
 def cube_size(cube: Cube) -> int:
+    """Return the number of states in `cube`."""
     return math.prod(map(len, cube))
 
 
 def with_levels(
     cubes: tuple[Cube, ...], nodes: Sequence[str], levels: Mapping[str, int]
 ) -> tuple[Cube, ...]:
-    """The same states, with some nodes set to `levels`."""
+    """Return the states of `cubes` with some nodes set to `levels`, as disjoint cubes."""
     if not levels:
         return cubes
     pairs = (zip(nodes, cube, strict=True) for cube in cubes)
@@ -32,6 +33,7 @@ def with_levels(
 
 
 def make_disjoint(cubes: list[Cube]) -> tuple[Cube, ...]:
+    """Return disjoint cubes that cover the same states as `cubes`."""
     distinct = sorted(dict.fromkeys(cubes), key=cube_size, reverse=True)
     # Cubes overlap only if they agree on the nodes to which each gives one level.
     definite = [
@@ -53,6 +55,7 @@ def make_disjoint(cubes: list[Cube]) -> tuple[Cube, ...]:
 
 
 def _subtract(cube: Cube, other: Cube) -> list[Cube]:
+    """Return disjoint cubes that cover the states of `cube` outside `other`."""
     if any(set(mine).isdisjoint(theirs) for mine, theirs in zip(cube, other, strict=True)):
         return [cube]
     pieces, inside = [], list(cube)

@@ -1,4 +1,4 @@
-"""Distributions of starts, from the ways in which users write them."""
+"""Read and transform initial distributions, kept as products of independent factors."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -15,16 +15,18 @@ RANDOM = "random"
 
 
 class Factor(NamedTuple):
-    """Some nodes, and the probability of each tuple of their levels. Factors are independent."""
+    """Hold the joint distribution of some nodes, which is independent of the other factors."""
 
     nodes: tuple[str, ...]
     chances: Mapping[tuple[int, ...], Fraction]
+    """The probability of each tuple of the nodes' levels."""
 
 
 Distribution = tuple[Factor, ...]
 
 
 def is_distribution(initial: Any, others: object) -> bool:
+    """Tell whether `initial` and `others` describe a distribution rather than a set of states."""
     if _is_random(initial) or _is_random(others):
         return True
     if isinstance(initial, list | tuple):
@@ -38,7 +40,7 @@ def _is_random(value: object) -> bool:
 
 
 def read_distribution(states: StateReader, initial: Any, others: object) -> Distribution:
-    """It has a factor for every node."""
+    """Read an initial distribution as users write it, into factors that cover every node."""
     if _is_random(initial):
         initial, others = {}, RANDOM
     if isinstance(initial, list | tuple) and len(initial) == 1 and isinstance(initial[0], Mapping):
@@ -69,7 +71,7 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
 
 
 def _with_copy(factors: list[Factor], node: str, original: str) -> list[Factor]:
-    """`node` starts as `original` does, or at 0 if that is an input."""
+    """Add `node` to the factors as a copy of `original`, or at 0 if that is an input."""
     others = [factor for factor in factors if original not in factor.nodes]
     for nodes, chances in (factor for factor in factors if original in factor.nodes):
         column = nodes.index(original)
@@ -79,7 +81,7 @@ def _with_copy(factors: list[Factor], node: str, original: str) -> list[Factor]:
 
 
 def _named_levels(states: StateReader, initial: Any) -> dict[str, Any]:
-    """The levels that a list of nodes or a string of levels gives."""
+    """Return the levels that a list of nodes or a string of levels gives."""
     starts = states.initial_set(initial, 0)
     if len(starts) > 1 or cube_size(starts[0]) > 1:
         raise ProblemError("initial is a set of starts, which cannot be mixed with a distribution")
@@ -87,6 +89,7 @@ def _named_levels(states: StateReader, initial: Any) -> dict[str, Any]:
 
 
 def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
+    """Read one entry of `initial`, whose key is a node or a tuple of nodes."""
     names = key if isinstance(key, tuple) else (key,)
     nodes = tuple(states.names.find(name, ProblemError, "initial") for name in names)
     place = f'initial: "{", ".join(nodes)}"'
@@ -112,7 +115,7 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
 
 
 def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
-    """The `held` nodes start at their level, and the others keep their distribution."""
+    """Return `factor` with the `held` nodes at their levels, and the others as before."""
     chances: dict[tuple[int, ...], Fraction] = {}
     for levels, chance in factor.chances.items():
         new = tuple(held.get(node, level) for node, level in zip(factor.nodes, levels, strict=True))
@@ -121,7 +124,7 @@ def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
 
 
 def support_of(distribution: Distribution, nodes: Sequence[str]) -> tuple[Cube, ...]:
-    """The states that have a probability above 0."""
+    """Return the states that have a probability above 0, as disjoint cubes."""
     joint = [factor for factor in distribution if len(factor.nodes) > 1]
     if math.prod(len(factor.chances) for factor in joint) > MAX_CUBES:
         raise LimitError(f"initial's joint distributions make more than {MAX_CUBES:,} hypercubes")
@@ -135,7 +138,7 @@ def support_of(distribution: Distribution, nodes: Sequence[str]) -> tuple[Cube, 
 
 
 def as_written(distribution: Distribution) -> dict[Any, Any]:
-    """In the form that `initial` takes."""
+    """Return `distribution` in the form that `initial` takes."""
     written: dict[Any, Any] = {}
     for nodes, chances in distribution:
         if len(chances) == 1:
@@ -148,7 +151,7 @@ def as_written(distribution: Distribution) -> dict[Any, Any]:
 
 
 def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[Any, Any]:
-    """A start or a distribution as users write it, with nothing said of the `dropped` nodes."""
+    """Remove the `dropped` nodes from a state or a distribution written as `initial` takes it."""
     kept: dict[Any, Any] = {}
     for key, value in state.items():
         if not isinstance(key, tuple):
@@ -166,5 +169,5 @@ def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[An
 
 
 def is_uniform(distribution: Distribution | None) -> bool:
-    """Whether no start is likelier than another."""
+    """Tell whether all possible initial states are equally likely, as they are for None."""
     return all(len(set(factor.chances.values())) == 1 for factor in distribution or ())

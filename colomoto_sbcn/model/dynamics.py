@@ -1,4 +1,4 @@
-"""Who or what decides the rest of a step: the updating, its rates, and chance."""
+"""Read a problem's dynamics: its updating, rates, random switching, disturbances and noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,18 +15,23 @@ DYNAMICS_KEYS = ("updating", "rates", "switching", "disturbances", "noise")
 
 @dataclass(frozen=True)
 class Dynamics:
+    """Hold the settings that, with the rules and the controller's action, determine a step."""
+
     updating: str = SYNCHRONOUS
     rates: Mapping[str, tuple[Fraction, Fraction]] = field(default_factory=dict)
-    """Up and down."""
+    """The rates up and down, by node."""
     switching: Mapping[str, Fraction] = field(default_factory=dict)
-    """The modes that chance may draw. Empty if the controller chooses."""
+    """The probability of each mode that may be drawn. It is empty if the controller chooses."""
     disturbances: Mapping[str, Fraction] = field(default_factory=dict)
+    """The probability that each disturbed node aims at level 1 rather than 0."""
     noise: Fraction = Fraction(0)
+    """The probability of a flip in a synchronous step, or its rate under asynchronous updating."""
     noiseless: frozenset[str] = frozenset()
-    """The nodes that a file's own noise spares."""
+    """The nodes that the model's file exempts from its own noise."""
 
     @property
     def is_asynchronous(self) -> bool:
+        """Tell whether nodes are updated one at a time."""
         return self.updating == ASYNCHRONOUS
 
 
@@ -38,7 +43,11 @@ def read_dynamics(
     disturbances: object = None,
     noise: object = None,
 ) -> Dynamics:
-    """None leaves a key to the model's file, or to its usual meaning."""
+    """Read and check the dynamics as users write them.
+
+    If `updating` or `noise` is None, the model's file decides; if that is silent, updating is
+    synchronous and there is no noise. For the other arguments, None means that none are given.
+    """
     updating = _default(network, "updating", SYNCHRONOUS) if updating is None else updating
     if not isinstance(updating, str) or updating not in UPDATINGS:
         raise ProblemError(unknown("updating", updating, UPDATINGS))
@@ -73,6 +82,7 @@ def read_dynamics(
 
 
 def _default(network: Network, key: str, otherwise: object) -> Any:
+    """Return the value that the modes' files agree on for `key`, or `otherwise` if none has it."""
     stated = {model.defaults[key] for model in network.models.values() if key in model.defaults}
     if len(stated) > 1:
         raise ProblemError(f"the modes' files differ in their {key}: give {key}= for all of them")
@@ -80,6 +90,7 @@ def _default(network: Network, key: str, otherwise: object) -> Any:
 
 
 def _by_node(network: Network, written: object, key: str, example: str) -> dict[str, Any]:
+    """Check a table whose keys name nodes, and return it keyed by their ids."""
     if not isinstance(written, Mapping | None):
         raise ProblemError(f"{key} must be a table by node, as in {example}")
     values = {}
@@ -96,6 +107,7 @@ def _by_node(network: Network, written: object, key: str, example: str) -> dict[
 
 
 def _up_and_down(value: object, place: str) -> tuple[Fraction, Fraction]:
+    """Read one rate or a pair of rates as (up, down)."""
     if not isinstance(value, list | tuple):
         value = [value, value]
     if len(value) != 2:
@@ -104,6 +116,7 @@ def _up_and_down(value: object, place: str) -> tuple[Fraction, Fraction]:
 
 
 def _read_switching(network: Network, written: object) -> dict[str, Fraction]:
+    """Read the probability of each mode, leaving out the modes that are never drawn."""
     if not isinstance(written, Mapping | None):
         raise ProblemError('switching must be a table by mode, as in {"wild": 0.8, "mutant": 0.2}')
     if not written:

@@ -1,4 +1,4 @@
-"""A model in the forms that other tools need: Boolean, and with plain identifiers."""
+"""Convert a model to the forms that other tools need: Boolean, and with plain identifiers."""
 
 import re
 import unicodedata
@@ -15,6 +15,7 @@ RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "fa
 
 
 def bit_names(max_levels: Mapping[str, int]) -> dict[Atom, str]:
+    """Return the Boolean name of each bit: ``X`` for a Boolean node, or else ``X_b1`` and up."""
     taken = set(max_levels)
     return {
         (node, level): node if top <= 1 else _unused(f"{node}_b{level}", taken)
@@ -24,7 +25,10 @@ def bit_names(max_levels: Mapping[str, int]) -> dict[Atom, str]:
 
 
 def booleanized(model: Model) -> Model:
-    """A node X with levels up to k becomes ``X_b1`` to ``X_bk``, where ``X_bi`` means X >= i."""
+    """Return the model with each multi-valued node split into Boolean nodes.
+
+    A node X with levels up to k becomes ``X_b1`` to ``X_bk``, where ``X_bi`` means X >= i.
+    """
     if all(top == 1 for top in model.max_levels.values()):
         return model
     circuit, name_of = Circuit(), bit_names(model.max_levels)
@@ -47,14 +51,17 @@ def booleanized(model: Model) -> Model:
 
 
 def with_identifiers(model: Model) -> tuple[Model, dict[str, str]]:
-    """The model with ids that every tool accepts, and the new id of each node that changed."""
+    """Return the model with ids that every tool accepts, and the new id of each renamed node."""
     changed = identifiers_for(model.max_levels)
     names = {node: node for node in changed} | dict(model.names)
     return _renamed(replace(model, names=names), changed), changed
 
 
 def with_names_as_ids(model: Model) -> tuple[Model, dict[str, str]]:
-    """Each unique name, as an identifier, replaces its id. Also the new id of each such node."""
+    """Return the model with its unique display names as ids, and the new id of each renamed node.
+
+    A name that is not a plain identifier is turned into one.
+    """
     uses = Counter(model.names.values())
     named = {n: name for n, name in model.names.items() if uses[name] == 1 and name != n}
     taken = model.max_levels.keys() - named.keys()
@@ -64,7 +71,10 @@ def with_names_as_ids(model: Model) -> tuple[Model, dict[str, str]]:
 
 
 def _renamed(model: Model, changed: Mapping[str, str]) -> Model:
-    """Rates are not carried over: MaBoSS has neither names nor ids that need changing."""
+    """Return the model with the ids in `changed` replaced.
+
+    Rates are not translated: MaBoSS has neither names nor ids that need changing.
+    """
     if not changed:
         return model
     circuit = Circuit()
@@ -100,6 +110,7 @@ def _renamed(model: Model, changed: Mapping[str, str]) -> Model:
 
 
 def identifiers_for(names: Iterable[str], reserved: Collection[str] = RESERVED) -> dict[str, str]:
+    """Return a new, unique identifier for each name that is reserved or not a plain identifier."""
     taken, changed = set(names), {}
     for name in names:
         if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.lower() not in reserved:
@@ -114,12 +125,14 @@ def identifiers_for(names: Iterable[str], reserved: Collection[str] = RESERVED) 
 def _copy_targets(
     model: Model, circuit: Circuit, bits: Mapping[Atom, int]
 ) -> dict[str, tuple[int, ...]]:
+    """Copy every node's target into `circuit`, replacing each atom by its literal in `bits`."""
     roots = [literal for node in model.max_levels for literal in model.target(node)]
     copies = iter(circuit.copy_from(model.circuit, roots, bits.__getitem__))
     return {node: tuple(next(copies) for _ in range(top)) for node, top in model.max_levels.items()}
 
 
 def _unused(name: str, taken: set[str]) -> str:
+    """Append underscores to `name` until it is not in `taken`, then add it there and return it."""
     while name in taken:
         name += "_"
     taken.add(name)

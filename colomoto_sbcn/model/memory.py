@@ -1,4 +1,4 @@
-"""The nodes that stand for the past and the time, in a model with delays."""
+"""Handle the nodes that stand for the past and the time in a model with delays."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,8 +14,10 @@ Options = dict[str, tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Memory:
+    """Hold the nodes that record delayed values, and the node that counts the time."""
+
     past: Mapping[str, str] = field(default_factory=dict)
-    """As in `Model`. A node comes after the one that it follows."""
+    """Each delayed value with the node that it copies, as in `Model`, listed after that node."""
     clock: str | None = None
 
     def __contains__(self, node: object) -> bool:
@@ -25,13 +27,17 @@ class Memory:
         return bool(self.past or self.clock)
 
     def original(self, node: str) -> str:
-        """The node of which this one is a delayed value, or else itself."""
+        """Return the node of which `node` is a delayed value, or else `node` itself."""
         while node in self.past:
             node = self.past[node]
         return node
 
     def completed(self, levels: Options) -> Iterator[Options]:
-        """A past that is left out equals the present, and the clock and an input's past are 0."""
+        """Yield `levels` with the missing past and clock filled in.
+
+        A missing past equals the present, so a node with several levels gives one result for each.
+        A missing clock, and the missing past of an input, are 0.
+        """
         unstated = {node: younger for node, younger in self.past.items() if node not in levels}
         tied = [n for n in dict.fromkeys(unstated.values()) if len(levels.get(n, ())) > 1]
         if 2 ** len(tied) > MAX_CUBES:
@@ -47,7 +53,7 @@ class Memory:
 
 
 def with_shared_memory(models: Mapping[str, Model]) -> tuple[Mapping[str, Model], Memory]:
-    """Every mode keeps the past and the time that any of them reads."""
+    """Extend every mode with the past and the time that any mode reads, and return those too."""
     past = {node: younger for model in models.values() for node, younger in model.past.items()}
     clocks = [(m.max_levels[m.clock], m.clock) for m in models.values() if m.clock]
     memory = Memory(past, max(clocks)[1] if clocks else None)

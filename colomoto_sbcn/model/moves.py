@@ -1,6 +1,8 @@
-"""Every way in which a node can move, with its probability or its rate.
+"""Describe the steps of a stochastic network as circuits.
 
-Synchronous steps in which each node's draw is an input, for an adversary to set.
+`moves_of` lists every way in which a node can move, with its probability or its rate.
+`next_bits_by_draw` gives a synchronous step in which each node's draw is an input, for an adversary
+to set.
 """
 
 from bisect import bisect_left
@@ -19,17 +21,24 @@ ONE = Fraction(1)
 
 
 class Move(NamedTuple):
-    """Where `literal` holds, bit (node, level) flips with this weight. Weights of a bit add up."""
+    """Describe one flip: where `literal` holds, the bit (node, level) flips with `weight`.
+
+    The weight is a probability under synchronous updating, and a rate otherwise. The weights of one
+    bit add up.
+    """
 
     node: str
     level: int
-    """0 for a node that stays. Only a node that draws in a synchronous step has that move."""
+    """The bit's level, or 0 for staying. Only a node that draws in a synchronous step has that."""
     literal: int
     weight: Fraction
 
 
 def moves_of(problem: ControlProblem, circuit: Circuit) -> list[Move]:
-    """In `circuit`, a clone of the problem's. Synchronous noise is left out, unless it is sure."""
+    """Return the moves of all nodes, built in `circuit`, a clone of the problem's.
+
+    Synchronous noise is left out, unless its probability is 1.
+    """
     network, dynamics, moves = problem.network, problem.dynamics, []
     noisy = noisy_nodes(problem)
     if noisy and not dynamics.is_asynchronous and dynamics.noise == 1:
@@ -54,7 +63,7 @@ def moves_of(problem: ControlProblem, circuit: Circuit) -> list[Move]:
 
 
 def noisy_nodes(problem: ControlProblem) -> list[str]:
-    """Those that noise flips."""
+    """Return the nodes that noise can flip."""
     network, dynamics = problem.network, problem.dynamics
     booleans = (node for node in network.nodes if network.max_levels[node] == 1)
     return [node for node in booleans if dynamics.noise and node not in dynamics.noiseless]
@@ -63,7 +72,7 @@ def noisy_nodes(problem: ControlProblem) -> list[str]:
 def drawn_rules(
     problem: ControlProblem, circuit: Circuit, model: Model, node: str
 ) -> list[tuple[Fraction, Target]]:
-    """The node's rules in one mode, interventions included, with their probabilities."""
+    """Return the node's rules in one mode, interventions included, with their probabilities."""
     setup, top = problem.network.setup, problem.network.max_levels[node]
     rules: Sequence[tuple[Fraction, Sequence[int]]]
     if node in setup.fixed:
@@ -81,7 +90,10 @@ def drawn_rules(
 def rules_in_any_mode(
     problem: ControlProblem, circuit: Circuit, node: str
 ) -> list[tuple[Fraction, Target]]:
-    """One draw serves all modes, once the unit interval is cut wherever any of them cuts it."""
+    """Return the node's rules as functions of the mode too, with their probabilities.
+
+    One draw serves all modes, because the unit interval is cut wherever any mode cuts it.
+    """
     by_mode = {
         mode: drawn_rules(problem, circuit, model, node)
         for mode, model in problem.network.models.items()
@@ -129,7 +141,7 @@ def _moves_in_mode(
 
 
 def _flips(circuit: Circuit, node: str, target: Target) -> list[tuple[int, int]]:
-    """For each level: when the node rises to it, and when it falls from it."""
+    """Return, for each level, the conditions for rising to it and for falling from it."""
     top = len(target)
     return [
         (
@@ -141,6 +153,10 @@ def _flips(circuit: Circuit, node: str, target: Target) -> list[tuple[int, int]]
 
 
 def _moves_at_own_rates(circuit: Circuit, setup: Setup, model: Model, node: str) -> list[Move]:
+    """Return the moves of a node whose file gives its rates.
+
+    An active intervention replaces those rates, and moves the node at its `usual_rates`.
+    """
     is_on = circuit.atom((node, 1))
     pushed = circuit.atom((activator(node), 1)) if node in setup.activate else FALSE
     blocked = circuit.atom((inhibitor(node), 1)) if node in setup.inhibit else FALSE
@@ -166,13 +182,17 @@ def _moves_at_own_rates(circuit: Circuit, setup: Setup, model: Model, node: str)
 
 
 DRAW = "\0draw of "
-"""Before a node's name, it makes that of an input which no file can have."""
+"""The prefix that turns a node's name into the name of its draw, which no file can contain."""
 
 
 def next_bits_by_draw(
     problem: ControlProblem, circuit: Circuit
 ) -> tuple[tuple[int, ...], dict[str, tuple[Fraction, ...]]]:
-    """In a clone of the problem's circuit. Also the probability of each level of each draw."""
+    """Return the bits after a synchronous step, as functions of each node's draw too.
+
+    `circuit` is a clone of the problem's. A draw is an input whose level picks a rule, and the
+    second result gives the probability of each level of each draw.
+    """
     network, draws = problem.network, {}
     next_bit = dict(zip(network.bits, network.next_bits, strict=True))
     for node in dict.fromkeys([*network.random_nodes, *problem.dynamics.disturbances]):

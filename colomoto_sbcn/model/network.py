@@ -1,4 +1,4 @@
-"""Rule sets under control: their inputs and modes, as one circuit."""
+"""Combine the models of all modes, with their inputs and interventions, into one circuit."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -28,73 +28,78 @@ DEFAULT_MODE = "default"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """Made by `build_network`."""
+    """Hold a switched network under control, as `build_network` makes it."""
 
     models: Mapping[str, Model]
     setup: Setup
     nodes: tuple[str, ...]
     inputs: tuple[str, ...]
     max_levels: Mapping[str, int]
-    """Of the nodes, then the inputs."""
+    """The highest level of each node, then of each input."""
     names: Names
     states: StateReader
     actions: ActionSpace
     circuit: Circuit
     targets: Mapping[str, tuple[int, ...]]
-    """As in `Model`, but reading the inputs and the mode too."""
+    """Each node's target as in `Model`, but as a function of the inputs and the mode too."""
     bits: tuple[Atom, ...]
+    """The atoms that encode a state, node by node."""
     next_bits: tuple[int, ...]
-    """Each of `bits` after a synchronous step."""
+    """The literal of each of `bits` after a synchronous step."""
 
     @property
     def modes(self) -> tuple[str, ...]:
+        """Return the names of the modes."""
         return tuple(self.models)
 
     @property
     def labels(self) -> Mapping[str, str]:
+        """Return the name to show for each node and input."""
         return self.names.labels
 
     @cached_property
     def random_nodes(self) -> list[str]:
-        """Those that draw one of several rules."""
+        """Return the nodes that draw one of several rules and are not fixed."""
         drawing = {node for model in self.models.values() for node in model.alternatives}
         return [node for node in self.nodes if node in drawing and node not in self.setup.fixed]
 
     @property
     def stored_states(self) -> dict[str, Mapping[Any, Any]]:
-        """The files' own, without what has become an input or been fixed."""
+        """Return the named states of the models' files, without inputs and fixed nodes."""
         named = {k: v for m in reversed([*self.models.values()]) for k, v in m.named_states.items()}
         dropped = {*self.inputs, *self.setup.fixed}
         return {name: without_nodes(state, dropped) for name, state in named.items()}
 
     @property
     def named_states(self) -> dict[str, Mapping[Any, Any]]:
-        """The same, with an empty one spelt out: as `initial`, ``{}`` would be refused."""
+        """Return `stored_states` with empty ones spelt out, since `initial` refuses ``{}``."""
         blank = {n: self.unstated_level for n in self.own_nodes if n not in self.setup.fixed}
         return {name: state or blank for name, state in self.stored_states.items()}
 
     @property
     def unstated_level(self) -> int | str:
-        """Of the nodes that a named state leaves out."""
+        """Return the level of the nodes that a named state leaves out: 0, or ``"*"`` for any."""
         return next((m.unstated_level for m in self.models.values() if m.named_states), 0)
 
     @property
     def memory(self) -> Memory:
+        """Return the nodes that record the past and the time."""
         return self.states.memory
 
     @property
     def own_nodes(self) -> list[str]:
-        """Without the past and the time."""
+        """Return the nodes other than those that record the past and the time."""
         return [node for node in self.nodes if node not in self.memory]
 
     @property
     def ruleless_nodes(self) -> list[str]:
+        """Return the nodes that have no rule in any mode and are not fixed."""
         ruled = {*self.setup.fixed, *(n for model in self.models.values() for n in model.targets)}
         return [node for node in self.nodes if node not in ruled]
 
     @property
     def forced(self) -> dict[str, int]:
-        """The levels that every mode's file sets at once, whatever the start."""
+        """Return the levels that every mode's file sets at once, whatever the initial state."""
         first, *others = (model.defaults.get("forced", {}) for model in self.models.values())
         agreed = {n: level for n, level in first.items() if all(o.get(n) == level for o in others)}
         return {
@@ -102,6 +107,7 @@ class Network:
         }
 
     def require_one_successor(self, what: str) -> None:
+        """Raise `ModelError` if a node draws its rule, naming `what` as the operation refused."""
         if self.random_nodes:
             raise ModelError(
                 f"{what} needs one successor for each state, but {joined(self.random_nodes)} "
@@ -109,18 +115,24 @@ class Network:
             )
 
     def step(self, levels: Mapping[str, int], choice: Choice) -> dict[str, int]:
+        """Return the state after one synchronous step from `levels` under `choice`."""
         self.require_one_successor("step()")
         on = set(choice.atoms())
         on.update(atom for node, level in levels.items() for atom in level_atoms(node, level))
         return self.levels_of(self._evaluator(on.__contains__))
 
     def levels_of(self, bits: Iterable[Any]) -> dict[str, int]:
+        """Return each node's level, from the values of the network's bits in their order."""
         levels = dict.fromkeys(self.nodes, 0)
         for (node, _), bit in zip(self.bits, bits, strict=True):
             levels[node] += bit
         return levels
 
     def read_choice(self, inputs: Any, mode: str | None) -> Choice:
+        """Read and check an action, from a mode and the inputs' levels or the names of those on.
+
+        `mode` may be None if the network has only one.
+        """
         if mode is None and len(self.modes) > 1:
             raise ProblemError(f"say which mode to run: {joined(self.modes)}")
         if mode is not None and mode not in self.models:
@@ -145,6 +157,7 @@ class Network:
 
 
 def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
+    """Check `setup` against the model of each mode, and combine them into a network."""
     models, memory = with_shared_memory(models)
     levels = {node: top for model in models.values() for node, top in model.max_levels.items()}
     display_names = {n: name for m in reversed([*models.values()]) for n, name in m.names.items()}
@@ -192,7 +205,7 @@ def _bits_of(levels: Mapping[str, int]) -> tuple[Atom, ...]:
 def _controlled_targets(
     circuit: Circuit, models: Mapping[str, Model], setup: Setup, levels: Mapping[str, int]
 ) -> dict[str, tuple[int, ...]]:
-    """Each node's target, as a function of the state, the inputs and the mode."""
+    """Return each node's target, as a function of the state, the inputs and the mode."""
 
     def copied(model: Model) -> dict[Atom, int]:
         roots = [literal for node in levels for literal in model.target(node)]
@@ -212,7 +225,7 @@ def _controlled_targets(
 
 
 def intervened(circuit: Circuit, setup: Setup, node: str, target: Iterable[int]) -> Target:
-    """A rule of `node`, with its ``X_off`` and ``X_on`` if it has them."""
+    """Return a rule of `node` as its ``X_off`` and ``X_on`` override it, if it has them."""
     literals = []
     for literal in target:
         if node in setup.inhibit:

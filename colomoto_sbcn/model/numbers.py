@@ -1,7 +1,4 @@
-"""Costs as exact fractions, and their common scale.
-
-Probabilities and rates, from the ways in which users write them.
-"""
+"""Read weights, probabilities and rates as exact fractions, and scale weights to integers."""
 
 import math
 import re
@@ -18,7 +15,7 @@ _MAX_EXPONENT = 400
 
 
 def read_weight(value: object, place: str) -> Fraction:
-    """A number as it was written: 0.1 is 1/10, not the nearest binary fraction.
+    """Read a number exactly as it was written: 0.1 is 1/10, not the nearest binary fraction.
 
     >>> read_weight(0.1, "cost"), read_weight("1/3", "cost")
     (Fraction(1, 10), Fraction(1, 3))
@@ -35,6 +32,7 @@ def read_weight(value: object, place: str) -> Fraction:
 
 
 def _exact(text: str, place: str) -> Fraction:
+    """Read a decimal as a fraction, refusing NaN, infinity and extreme sizes."""
     number = Decimal(text)
     if number.is_nan():
         raise ProblemError(f"{place}: the weight is NaN (not a number)")
@@ -46,13 +44,17 @@ def _exact(text: str, place: str) -> Fraction:
 
 
 def exact_text(value: Fraction) -> str:
-    """A decimal if one is exact, or else the fraction."""
+    """Write `value` as a decimal if that is exact, or else as a fraction."""
     decimal = Decimal(value.numerator) / value.denominator
     return f"{decimal:f}" if Fraction(decimal) == value else str(value)
 
 
 def common_scale(weights: Iterable[tuple[str, Fraction]], summed: bool = True) -> int:
-    """The least factor that makes all (place, weight) pairs whole, if the result stays in range."""
+    """Return the least factor that makes the weights of all (place, weight) pairs whole.
+
+    Raise `ProblemError` if the factor or the scaled weights pass `MAX_SCALED_COST`. With `summed`
+    the limit applies to the sum of their magnitudes, and otherwise to the largest.
+    """
     scale, total = 1, Fraction(0)
     for place, weight in weights:
         scale = math.lcm(scale, weight.denominator)
@@ -66,6 +68,7 @@ def common_scale(weights: Iterable[tuple[str, Fraction]], summed: bool = True) -
 
 
 def read_weights(written: object, key: str) -> dict[str, Fraction]:
+    """Read a mapping from expressions to weights, which errors refer to as `key`."""
     if not isinstance(written, Mapping) or not all(isinstance(text, str) for text in written):
         raise ProblemError(f'{key} must map expressions to weights, as in {{"!Apoptosis": 4}}')
     weights = {}
@@ -78,7 +81,7 @@ def read_weights(written: object, key: str) -> dict[str, Fraction]:
 
 
 def read_stored(text: object, place: str) -> Fraction:
-    """As `read_weight`, but a fraction that we wrote may have thousands of digits."""
+    """Read a stored number like `read_weight`, but allow a fraction of thousands of digits."""
     if isinstance(text, str) and re.fullmatch(r"-?\d{1,4200}(/[1-9]\d{0,4200})?", text):
         return Fraction(text)
     return read_weight(text, place)
@@ -87,7 +90,7 @@ def read_stored(text: object, place: str) -> Fraction:
 K = TypeVar("K")
 
 SMALLEST = Fraction(1, 10**15)
-"""Of the probabilities and rates that are not 0. Their products must not underflow."""
+"""The least probability or rate above 0 that is accepted, so that products do not underflow."""
 LARGEST_RATE = 10**15
 
 _NEATEST_DENOMINATOR = 10**6
@@ -95,6 +98,7 @@ _SUM_TOLERANCE = Fraction(1, 10**9)
 
 
 def _read_number(value: object, place: str, noun: str, error: type[SBCNError]) -> Fraction:
+    """Read a probability or a rate, taking a float for the simple fraction that rounds to it."""
     try:
         number = None if isinstance(value, bool) else read_weight(value, place)
     except ProblemError:
@@ -110,7 +114,8 @@ def _read_number(value: object, place: str, noun: str, error: type[SBCNError]) -
 
 
 def read_probability(value: object, place: str, error: type[SBCNError] = ProblemError) -> Fraction:
-    """
+    """Read a number from 0 to 1 as an exact fraction.
+
     >>> read_probability(0.3, "p"), read_probability(1 / 3, "p")
     (Fraction(3, 10), Fraction(1, 3))
     """
@@ -121,6 +126,7 @@ def read_probability(value: object, place: str, error: type[SBCNError] = Problem
 
 
 def read_rate(value: object, place: str, error: type[SBCNError] = ProblemError) -> Fraction:
+    """Read a number from 0 to `LARGEST_RATE` as an exact fraction."""
     rate = _read_number(value, place, "rate", error)
     if rate < 0:
         raise error(f"{place}: the rate must not be negative, but is {shorten(str(value))}")
@@ -135,7 +141,10 @@ def summing_to_one(
     error: type[SBCNError] = ProblemError,
     tolerance: Fraction = _SUM_TOLERANCE,
 ) -> dict[K, Fraction]:
-    """Those above 0, scaled to make up for their rounding."""
+    """Return the probabilities above 0, rescaled to sum to exactly 1.
+
+    Raise `error` if their sum is further from 1 than `tolerance`, which allows for rounding.
+    """
     total = sum(probabilities.values(), Fraction(0))
     if abs(total - 1) > tolerance:
         raise error(f"{place}: the probabilities must sum to 1, not {float(total):.10g}")

@@ -1,6 +1,6 @@
-"""One set of rules: what every reader returns, and what every writer takes.
+"""Define `Model`, the set of rules that readers return and writers take, and its helpers.
 
-Finding a variable by its id or by its display name.
+`Names` finds a variable by its id or by its display name.
 """
 
 from collections import Counter
@@ -16,17 +16,18 @@ MAX_LEVEL = 100
 
 
 Target = tuple[int, ...]
+"""A node's rule: entry ``k - 1`` is the literal that holds where it aims at level k or higher."""
 Pieces = tuple[tuple[int, Fraction], ...]
-"""A rate that depends on the state: (literal, rate), of which at most one holds. Otherwise 0."""
+"""A state-dependent rate: (literal, rate) pairs of which at most one holds. Elsewhere it is 0."""
 
 
 FILE_START = "initial"
-"""The name of the one start that an SBML or BooleanNet file can hold."""
+"""The name of the one initial state that an SBML or BooleanNet file can hold."""
 
 
 @dataclass(frozen=True)
 class Unfixable:
-    """Stands for the level of a node in a perturbation that does more than fix it."""
+    """Stand in for a node's level in a perturbation that does something other than fix it."""
 
     perturbation: str
     effect: str
@@ -37,51 +38,55 @@ class Unfixable:
 
 @dataclass(frozen=True)
 class Model:
-    """A logical model with no inputs and no modes."""
+    """Hold a logical model with no inputs and no modes."""
 
     source: str
-    """Where it came from, for error messages."""
+    """The file or other origin of the model, for error messages."""
     circuit: Circuit
     max_levels: Mapping[str, int]
-    """Every node, in file order."""
+    """The highest level of every node, in file order."""
     targets: Mapping[str, tuple[int, ...]]
-    """``targets[X][k - 1]`` holds where X's target level is at least k. Absent: X has no rule."""
+    """The rules: ``targets[X][k - 1]`` holds where X aims at k or higher. X may have none."""
     names: Mapping[str, str] = field(default_factory=dict)
+    """The display name of each node that has one."""
     terms: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
     """MIRIAM (qualifier, resource) pairs by node. The key "" holds the model's own."""
     alternatives: Mapping[str, tuple[tuple[Fraction, Target], ...]] = field(default_factory=dict)
-    """The rules of a node that draws one, with their probabilities. `targets` has the first."""
+    """The (probability, rule) pairs of each node that draws its rule. `targets` has the first."""
     rates: Mapping[str, tuple[Pieces, Pieces]] = field(default_factory=dict)
-    """Up and down, for a Boolean node. In continuous time they stand in for its rule."""
+    """The rates up and down of Boolean nodes. In continuous time they replace the node's rule."""
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """The file's ``updating`` and ``noise``, its ``noiseless`` nodes, and its ``forced`` levels."""
     named_states: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
+    """The states and initial distributions that the file stores, by name."""
     unstated_level: int | str = 0
-    """Of the nodes that a named state leaves out: 0, or ``"*"`` for any."""
+    """The level of the nodes that a named state leaves out: 0, or ``"*"`` for any."""
     perturbations: Mapping[str, Mapping[str, "int | Unfixable"]] = field(default_factory=dict)
+    """The perturbations that the file stores, by name, each with the levels that it fixes."""
     past: Mapping[str, str] = field(default_factory=dict)
-    """Each delayed value, such as ``X[-3]``, with the node that it follows, ``X[-2]``."""
+    """Each delayed value, such as ``X[-3]``, with the node that it copies, ``X[-2]``."""
     clock: str | None = None
     """The node that counts the first steps, for rules that read the time."""
 
     def target(self, node: str) -> tuple[int, ...]:
-        """The node's rule. A node without one aims at the level that it has."""
+        """Return the node's rule. A node without one aims at the level that it has."""
         if node in self.targets:
             return self.targets[node]
         return tuple(self.circuit.atom(atom) for atom in level_atoms(node, self.max_levels[node]))
 
 
 def level_atoms(name: str, max_level: int) -> list[Atom]:
-    """The bits that encode a variable: ``name >= 1``, ``name >= 2``, and so on."""
+    """Return the bits that encode a variable: ``name >= 1``, ``name >= 2``, and so on."""
     return [(name, level) for level in range(1, max_level + 1)]
 
 
 def in_file_order(levels: Mapping[str, int], ruled: Iterable[str]) -> dict[str, int]:
-    """Nodes with a rule keep their order. The others follow, sorted by name."""
+    """Reorder `levels`: first the `ruled` nodes in their order, then the others by name."""
     return {node: levels[node] for node in (*ruled, *sorted(levels))}
 
 
 def check_max_level(level: int, place: str) -> int:
+    """Return `level`, or raise an error if it is negative or above `MAX_LEVEL`."""
     if level > MAX_LEVEL:
         raise LimitError(f"{place}: level {level:,} is above the limit of {MAX_LEVEL}")
     if level < 0:
@@ -90,13 +95,14 @@ def check_max_level(level: int, place: str) -> int:
 
 
 def constant_target(level: int, max_level: int) -> tuple[int, ...]:
+    """Return the target that always aims at `level`."""
     return tuple(TRUE if level >= k else FALSE for k in range(1, max_level + 1))
 
 
 def highest_level(
     circuit: Circuit, conditions: Mapping[int, int], max_level: int
 ) -> tuple[int, ...]:
-    """The target that is the highest level whose condition holds, or else 0."""
+    """Return the target that aims at the highest level whose condition holds, or else at 0."""
     return tuple(
         circuit.any_of(holds for level, holds in sorted(conditions.items()) if level >= k)
         for k in range(1, max_level + 1)
@@ -104,7 +110,7 @@ def highest_level(
 
 
 def step_toward(circuit: Circuit, node: str, target: tuple[int, ...]) -> list[int]:
-    """The node's next bits, after it moves one level toward its target."""
+    """Return the node's next bits, after it moves one level toward its target."""
     top = len(target)
     return [
         circuit.disj(
@@ -116,7 +122,10 @@ def step_toward(circuit: Circuit, node: str, target: tuple[int, ...]) -> list[in
 
 
 def usual_rates(model: Model, node: str) -> tuple[Fraction, Fraction]:
-    """Up and down, for a node that is not left to its own rates: the highest of those, or 1."""
+    """Return the rates up and down of a node whose own rates are overridden or absent.
+
+    Each is the highest of its own rates in that direction, or 1 if it has none.
+    """
     up, down = (
         max((r for _, r in pieces), default=Fraction(1))
         for pieces in model.rates.get(node, ((), ()))
@@ -125,7 +134,10 @@ def usual_rates(model: Model, node: str) -> tuple[Fraction, Fraction]:
 
 
 class Names:
-    """An id always means its own variable. A display name counts only if it is unique."""
+    """Look up variables by id or by display name.
+
+    An id always means its own variable. A display name counts only if it is unique.
+    """
 
     def __init__(self, ids: Iterable[str], display_names: Mapping[str, str]) -> None:
         self._id_of = {variable: variable for variable in ids}
@@ -147,7 +159,7 @@ class Names:
         return len(self._id_of)
 
     def find(self, name: object, error: type[Exception] = SBCNError, place: str = "") -> str:
-        """The id that `name` stands for."""
+        """Return the id that `name` stands for, or raise `error`, prefixed with `place`."""
         if isinstance(name, str) and name in self._id_of:
             return self._id_of[name]
         bearers = [variable for variable, shown in self._display_names.items() if shown == name]

@@ -1,4 +1,4 @@
-"""How models are put under control: inputs, interventions and fixed nodes, with their checks."""
+"""Describe and check how models are put under control: inputs, interventions and fixed nodes."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from .states import read_level
 
 @dataclass(frozen=True)
 class Setup:
-    """How the models are put under control, as `load` was told."""
+    """Hold the arguments of `load` that put the models under control."""
 
     inputs: tuple[str, ...] = ()
     inhibit: tuple[str, ...] = ()
@@ -20,11 +20,13 @@ class Setup:
     fixed: Mapping[str, int] = field(default_factory=dict)
 
     def renamed(self, new: Mapping[str, str]) -> "Setup":
+        """Return the setup with each node in `new` replaced by its new id."""
         lists = (self.inputs, self.inhibit, self.activate)
         inputs, inhibit, activate = (tuple(new.get(n, n) for n in nodes) for nodes in lists)
         return Setup(inputs, inhibit, activate, {new.get(n, n): v for n, v in self.fixed.items()})
 
     def joined(self, more: "Setup") -> "Setup":
+        """Return the setup extended by `more`, whose fixed levels take precedence."""
         return Setup(
             self.inputs + more.inputs,
             self.inhibit + more.inhibit,
@@ -34,20 +36,22 @@ class Setup:
 
 
 def inhibitor(node: str) -> str:
+    """Return the name of the input that inhibits `node`."""
     return f"{node}_off"
 
 
 def activator(node: str) -> str:
+    """Return the name of the input that activates `node`."""
     return f"{node}_on"
 
 
 def intervention_label(name: str, node: str, labels: Mapping[str, str]) -> str:
-    """``X_off`` or ``X_on``, with the node's label for its id."""
+    """Return the input's name, ``X_off`` or ``X_on``, with the node's label in place of its id."""
     return labels[node] + name.removeprefix(node)
 
 
 def as_names(written: Any, option: str, error: type[Exception] = ModelError) -> tuple[str, ...]:
-    """A list of names from None, one name or several."""
+    """Read None, one name or several as a tuple of names."""
     if written is None:
         return ()
     if isinstance(written, str):
@@ -62,7 +66,7 @@ def as_names(written: Any, option: str, error: type[Exception] = ModelError) -> 
 
 
 def resolve(setup: Setup, names: Names, levels: Mapping[str, int], memory: Memory) -> Setup:
-    """The same setup, checked, and with ids for names."""
+    """Check `setup` against the model, and return it with ids in place of names."""
 
     def ids(option: str) -> tuple[str, ...]:
         written = getattr(setup, option)
@@ -88,7 +92,7 @@ def resolve(setup: Setup, names: Names, levels: Mapping[str, int], memory: Memor
 
 
 def interventions_of(setup: Setup, taken: Mapping[str, int]) -> dict[str, str]:
-    """The added inputs, with the node that each acts on."""
+    """Return the inputs that inhibition and activation add, with the node that each acts on."""
     added = {inhibitor(node): node for node in setup.inhibit}
     added |= {activator(node): node for node in setup.activate}
     for name, node in added.items():
@@ -101,7 +105,10 @@ def interventions_of(setup: Setup, taken: Mapping[str, int]) -> dict[str, str]:
 
 
 def check_modes_agree(models: Mapping[str, Model], inputs: tuple[str, ...]) -> None:
-    """An input may be absent from a mode whose rules do not read it. All else must match."""
+    """Raise `ModelError` unless all modes have the same nodes with the same highest levels.
+
+    An input may be absent from a mode whose rules do not read it.
+    """
     first_seen: dict[str, tuple[str, int]] = {}
     for mode, model in models.items():
         for node, top in model.max_levels.items():

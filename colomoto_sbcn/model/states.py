@@ -1,4 +1,4 @@
-"""States and sets of states, from the ways in which users write them."""
+"""Read states and sets of states in the forms in which users write them."""
 
 import re
 from collections import defaultdict
@@ -18,10 +18,14 @@ from .rules import Names
 
 
 class NoStates(list[Any]):
-    """The answer of a search that found none. A plain ``[]`` is the state with no node on."""
+    """Mark the result of a search that found no state.
+
+    A plain ``[]`` would be read as the state in which no node is on.
+    """
 
 
 def read_level(value: object, top: int, place: str, error: type[Exception] = ProblemError) -> int:
+    """Read a level from 0 to `top`, given as a number or as digits."""
     if isinstance(value, str) and value.strip().isdecimal() and len(value) < 9:
         value = int(value)
     if isinstance(value, Real | np.bool_) and value in range(top + 1):
@@ -35,7 +39,7 @@ def read_level(value: object, top: int, place: str, error: type[Exception] = Pro
 
 @dataclass(frozen=True)
 class StateReader:
-    """Reads states over the nodes of `max_levels`."""
+    """Read states over the nodes of `max_levels`."""
 
     max_levels: Mapping[str, int]
     names: Names
@@ -43,7 +47,7 @@ class StateReader:
     memory: Memory
 
     def state(self, written: Any, place: str = "state") -> dict[str, int]:
-        """One state. A fixed node that is left out has its fixed level."""
+        """Read exactly one state. A fixed node that is left out has its fixed level."""
         levels = {node: (level,) for node, level in self.fixed.items()} | self._given(
             written, place
         )
@@ -56,7 +60,11 @@ class StateReader:
         return {node: whole[node][0] for node in self.max_levels}
 
     def initial_set(self, written: Any, others: object) -> tuple[Cube, ...]:
-        """A set of states as disjoint cubes."""
+        """Read a set of initial states as disjoint cubes.
+
+        `others` is the level of the nodes that are left out: 0, or ``"*"`` for any. If it is None,
+        a mapping must give every node, and a list of nodes leaves the rest at 0.
+        """
         if not (others is None or others == "*" or others == 0):
             raise ProblemError(f'others must be 0, "*" or "random", not {shorten(repr(others))}')
         if isinstance(written, str) and written.strip() in ("all", "*"):
@@ -67,13 +75,13 @@ class StateReader:
         return make_disjoint(found)
 
     def stated(self, written: Any) -> list[Options]:
-        """What each listed state or hypercube itself says."""
+        """Return the levels that each listed state or hypercube gives, with no node filled in."""
         return [self._given(part, "initial", 0) for part in self._parts(written)]
 
     def with_levels_for_bits(
         self, state: Mapping[Any, Any], place: str, others: object
     ) -> dict[Any, Any]:
-        """``X_b2``, as Boolean tools write X >= 2, becomes a level of X."""
+        """Replace keys such as ``X_b2``, as Boolean tools write X >= 2, by the levels of X."""
         kept, bits = {}, defaultdict[str, dict[int, tuple[int, ...]]](dict)
         for name, value in state.items():
             if bit := self._bit_named(name):
@@ -88,6 +96,7 @@ class StateReader:
         return kept
 
     def _bit_named(self, name: object) -> tuple[str, int] | None:
+        """Return the node and level that a name such as ``X_b2`` stands for, or None."""
         if not isinstance(name, str) or name in self.names:
             return None
         bit = re.fullmatch(r"(.+)_b([1-9]\d{0,2})", name)
@@ -95,9 +104,11 @@ class StateReader:
         return (node, int(bit[2])) if bit and int(bit[2]) <= self.max_levels.get(node, 0) else None
 
     def _left_out(self, levels: Options) -> list[str]:
+        """Return the nodes that `levels` lacks, other than the past and the time."""
         return [node for node in self.max_levels if node not in levels and node not in self.memory]
 
     def _parts(self, written: Any) -> list[Any]:
+        """Return the states or hypercubes that `written` lists, or itself alone if it is one."""
         written = as_plain_data(written)
         parts: list[Any] = written if self._lists_states(written) else [written]
         if len(parts) > MAX_CUBES:
@@ -105,6 +116,7 @@ class StateReader:
         return parts
 
     def _lists_states(self, written: Any) -> bool:
+        """Tell whether `written` is a list of states, rather than one state written as a list."""
         return (
             isinstance(written, list)
             and bool(written)
@@ -121,6 +133,7 @@ class StateReader:
         return bool(text) and set(text) <= set("0123456789*")
 
     def _cubes(self, written: Any, others: object) -> Iterator[Cube]:
+        """Yield the cubes of one written state or hypercube, with the other nodes filled in."""
         levels = self._given(written, "initial", others)
         for node, level in self.fixed.items():
             if level not in levels.get(node, (level,)):
@@ -140,6 +153,7 @@ class StateReader:
             yield tuple(whole[node] for node in self.max_levels)
 
     def _given(self, written: Any, place: str, others: object = None) -> Options:
+        """Return the levels that one written state or hypercube allows for the nodes it gives."""
         levels: Options = {}
         pairs = list(self._pairs(written, place))
         if any(self._bit_named(name) for name, _ in pairs):
@@ -155,6 +169,7 @@ class StateReader:
         return levels
 
     def _pairs(self, written: Any, place: str) -> Iterable[tuple[object, object]]:
+        """Return the (name, value) pairs of a state written in any of the accepted forms."""
         if isinstance(written, Mapping) or hasattr(written, "to_dict"):  # or a pandas row
             return list(written.items())
         if isinstance(written, str):
@@ -176,7 +191,7 @@ class StateReader:
         )
 
     def _in_order(self, levels: Sequence[object], place: str) -> Iterable[tuple[str, object]]:
-        """For every node, or for all but the past and the time."""
+        """Pair `levels` with all nodes in order, or with all but the past and the time."""
         nodes = self.max_levels if len(levels) == len(self.max_levels) else self._left_out({})
         if len(levels) != len(nodes):
             raise ProblemError(f"{place}: {len(levels)} levels are given for {len(nodes)} nodes")
@@ -186,7 +201,7 @@ class StateReader:
 def _levels_with(
     bits: Mapping[int, tuple[int, ...]], top: int, node: str, place: str, others: object
 ) -> list[int]:
-    """The levels that agree with some bits. One that is left out is as `others` says."""
+    """Return the levels of `node` that agree with `bits`; `others` decides the missing bits."""
     levels = [n for n in range(top + 1) if all(int(n >= k) in on for k, on in bits.items())]
     if not levels:
         raise ProblemError(
@@ -200,7 +215,7 @@ def _levels_with(
 
 
 def as_plain_data(written: Any) -> Any:
-    """Arrays, tables and other iterables as lists. Each row of an array or a table is a state."""
+    """Convert arrays, tables and other iterables to lists, with one state for each row."""
     if isinstance(written, NoStates) and not written:
         raise ProblemError(
             "initial holds no state: attractors() found none. Its where= must hold throughout an "
@@ -226,6 +241,7 @@ def as_plain_data(written: Any) -> Any:
 
 
 def _read_options(value: object, top: int, place: str) -> tuple[int, ...]:
+    """Read a level, a collection of levels or ``"*"`` as a sorted tuple of levels."""
     if isinstance(value, str) and value == "*":
         return tuple(range(top + 1))
     if isinstance(value, list | tuple | set | frozenset | range) and value:
@@ -234,7 +250,7 @@ def _read_options(value: object, top: int, place: str) -> tuple[int, ...]:
 
 
 def written_levels(levels: Sequence[int], top: int) -> int | str | list[int]:
-    """As users write what a node may be."""
+    """Return the levels that a node may have as users write them: one, ``"*"`` or a list."""
     if len(levels) == 1:
         return levels[0]
     return "*" if len(levels) > top else [*levels]

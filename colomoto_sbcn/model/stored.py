@@ -1,4 +1,4 @@
-"""The states and perturbations that a model's file stores, chosen by name."""
+"""Look up by name the states and perturbations that a model's file stores."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,12 +9,13 @@ from .rules import FILE_START, Model
 
 
 def perturbations_of(models: Mapping[str, Model]) -> dict[str, dict[str, Any]]:
+    """Return the stored perturbations of all modes. Where names clash, the first mode wins."""
     found = reversed([*models.values()])
     return {name: dict(held) for model in found for name, held in model.perturbations.items()}
 
 
 def read_fixed(models: Mapping[str, Model], written: object) -> Mapping[str, Any]:
-    """From levels by node, or the names of perturbations."""
+    """Return the levels that `fixed` gives, directly or by naming stored perturbations."""
     if written is None or isinstance(written, Mapping):
         return written or {}
     stored = perturbations_of(models)
@@ -29,7 +30,11 @@ def read_fixed(models: Mapping[str, Model], written: object) -> Mapping[str, Any
 
 
 def with_stored_start(network: Network, initial: Any, others: Any) -> tuple[Any, Any]:
-    """A name becomes its state. The nodes that a stored state leaves out are as its file means."""
+    """Return `initial` and `others`, with the name of a stored state replaced by that state.
+
+    For a stored state, given by name or by value, an `others` of None becomes the level that the
+    file means for the nodes that it leaves out.
+    """
     stored = network.stored_states
     if isinstance(initial, str) and not _has_own_meaning(network, initial):
         if initial == "istate" and initial not in stored:
@@ -45,20 +50,21 @@ def with_stored_start(network: Network, initial: Any, others: Any) -> tuple[Any,
 
 
 def file_constants(network: Network) -> dict[str, int]:
-    """The nodes without a rule that the file starts above 0, and so holds there."""
+    """Return the nodes without a rule that the file starts above 0, with the level they keep."""
     start = network.named_states.get(FILE_START, {})
     levels = {node: start.get(node) for node in network.ruleless_nodes}
     return {node: level for node, level in levels.items() if isinstance(level, int) and level}
 
 
 def _same(written: dict[Any, Any], state: Mapping[Any, Any]) -> bool:
-    """A user's values may be arrays, which do not compare as a whole."""
+    """Tell whether two states are equal, even if the user's has arrays, on which ``==`` fails."""
     return written.keys() == state.keys() and all(
         type(value) is type(state[node]) and value == state[node] for node, value in written.items()
     )
 
 
 def _has_own_meaning(network: Network, initial: str) -> bool:
+    """Tell whether `initial` is a string of levels or a keyword, rather than a state's name."""
     digits = "".join(initial.split())
     is_levels = set(digits) <= set("0123456789*") and (
         len(digits) == len(network.nodes) or initial not in network.named_states
@@ -67,12 +73,14 @@ def _has_own_meaning(network: Network, initial: str) -> bool:
 
 
 def _parts(name: str, stored: Mapping[str, Any]) -> list[str]:
+    """Split ``"a + b"`` into its names, unless the whole is itself a stored name."""
     return [name] if name in stored else [part.strip() for part in name.split(" + ")]
 
 
 def _joined(
     names: Iterable[str], stored: Mapping[str, Any], key: str, kind: str, error: type[SBCNError]
 ) -> dict[Any, Any]:
+    """Merge the stored states or perturbations with these names, refusing any conflict."""
     joined: dict[Any, Any] = {}
     for name in names:
         if name not in stored:

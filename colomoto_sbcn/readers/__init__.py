@@ -1,1 +1,1 @@
-"""From a file or a text to a model or a problem: one module a format."""
+"""Read models and problems from files and text, with one module for each format."""

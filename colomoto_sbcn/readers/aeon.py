@@ -1,4 +1,4 @@
-"""AEON's text: regulations such as ``A -| B``, and update functions such as ``$B: !A``."""
+"""Read AEON's text format: regulations such as ``A -| B``, and functions such as ``$B: !A``."""
 
 import re
 from collections import defaultdict
@@ -19,11 +19,12 @@ _BINDING = {**BINDING, "&": BINDING["^"], "^": BINDING["&"]}
 
 
 def looks_like_aeon(text: str) -> bool:
+    """Tell whether `text` has a line that only AEON's format would have."""
     return _SIGN_OF_AEON.search(text) is not None
 
 
 def read_aeon(text: str, source: str) -> Model:
-    """Nodes are sorted by name, as in AEON."""
+    """Read an AEON model, with its nodes sorted by name as in AEON."""
     arrows: dict[str, dict[str, str]] = defaultdict(dict)
     rules = []
     for number, line in enumerate(text.split("\n"), start=1):
@@ -45,7 +46,10 @@ def read_aeon(text: str, source: str) -> Model:
 
 
 def aeon_model(source: str, arrows: Mapping[str, Mapping[str, str]], rules: list[Rule]) -> Model:
-    """`arrows` has every node, with the arrow from each of its regulators."""
+    """Build a model from AEON's regulations and update functions, refusing unknown functions.
+
+    `arrows` has every node, with the arrow from each of its regulators.
+    """
     for rule in rules:
         words = dict.fromkeys(re.findall(r"\w+", rule.text))
         if strange := [
@@ -67,7 +71,11 @@ def aeon_model(source: str, arrows: Mapping[str, Mapping[str, str]], rules: list
 
 
 def _only_function(node: str, arrows: Mapping[str, str], source: str) -> str:
-    """A node that only regulates itself, with a known sign, is an input or an oscillator."""
+    """Return the rule that a node's regulations imply, or raise `ModelError` if there is none.
+
+    Only a node that regulates just itself, with a known sign, has one: it is an input or an
+    oscillator.
+    """
     if arrows not in ({node: "->"}, {node: "->?"}, {node: "-|"}):
         raise ModelError(
             f'{source}: "{node}" has regulators but no update function, and unknown functions '

@@ -1,4 +1,4 @@
-"""ASSA-PBN's text: settings, names, rules with weights, and the nodes without noise."""
+"""Read ASSA-PBN's text format: settings, names, weighted rules, and the nodes without noise."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -15,14 +15,16 @@ from .rules import Rule, build_model
 _BLOCKS = {"nodenames": "endnodenames", "node": "endnode", "npnode": "endnpnode"}
 
 Line = tuple[str, str]
-"""Its place and its text."""
+"""A line's place, for error messages, and its text."""
 
 
 def looks_like_assa(text: str) -> bool:
+    """Tell whether `text` has ASSA-PBN's ``nodeNames`` block."""
     return re.search(r"^\s*nodeNames\s*(//.*)?$", text, re.I | re.M) is not None
 
 
 def read_assa(text: str, source: str) -> Model:
+    """Read an ASSA-PBN model, whose perturbation rate becomes the default noise."""
     lines = (
         (f"{source}, line {number}", code)
         for number, line in enumerate(text.split("\n"), start=1)
@@ -64,6 +66,7 @@ def read_assa(text: str, source: str) -> Model:
 
 
 def _block(lines: Iterator[Line], opening: str, place: str) -> list[Line]:
+    """Consume `lines` up to the end of the block that `opening` began, and return its content."""
     inside: list[Line] = []
     for line in lines:
         if line[1].lower() == _BLOCKS[opening.lower()]:
@@ -74,7 +77,7 @@ def _block(lines: Iterator[Line], opening: str, place: str) -> list[Line]:
 
 
 def _rules_of(node: str, lines: list[Line], place: str) -> list[Rule]:
-    """ASSA-PBN scales the weights of a node to sum to 1."""
+    """Read the rules of one node, scaling their weights to sum to 1 as ASSA-PBN does."""
     parts = [(where, *code.partition(":")) for where, code in lines]
     for where, _, colon, _ in parts:
         if not colon:
@@ -89,6 +92,7 @@ def _rules_of(node: str, lines: list[Line], place: str) -> list[Rule]:
 
 
 def _defaults(settings: Mapping[str, Line], nodes: int) -> dict[str, Any]:
+    """Check the file's settings, and return the noise that they give."""
     place, kind = settings.get("type", ("", SYNCHRONOUS))
     if kind.lower() != SYNCHRONOUS:
         raise ModelError(

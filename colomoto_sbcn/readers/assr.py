@@ -1,4 +1,4 @@
-"""The text format of Gao et al. for the algebraic form: n, m, z, then one matrix a line."""
+"""Read the algebraic form in the text format of Gao et al.: n, m, z, then one matrix a line."""
 
 import re
 
@@ -8,10 +8,12 @@ from ..model.network import Network
 
 
 def looks_like_assr(text: str) -> bool:
+    """Tell whether `text` starts with two lines that each hold one whole number."""
     return re.match(r"\s*\d+[ \t]*\n\s*\d+[ \t]*\n", text) is not None
 
 
 def read_assr(text: str, source: str) -> Network:
+    """Read a network from its numbers of nodes, inputs and modes, and the matrix of each mode."""
     rows = []
     for number, line in enumerate(text.split("\n"), start=1):
         if bad := re.search(r"[^0-9\s]\S*|\d{10,}", line):

@@ -1,4 +1,4 @@
-"""BNET, its typed variants (``A <- rule``, ``A = rule``, ``A:2 <- rule``) and BooleanNet rules.
+"""Read BNET, its variants (``A <- rule``, ``A = rule``, ``A:2 <- rule``) and BooleanNet rules.
 
 A rule may end in its probability, as BoolNet and BNMPy write it.
 """
@@ -41,16 +41,18 @@ _MARKS = re.compile(r"""'[^']*'|"[^"]*"|[()\[\],]""")
 _IS_NO_NAME = re.compile(
     r"[&|!~^()<>=]|\[-\d+\]$|:\d|(^|\s)(and|or|xor|not)\s|^(0|1|true|false)$|^\s|\s$", re.I
 )
-"""An operator, a constant or padding, which tells a quoted rule from a quoted name."""
+"""The signs that quoted text is a rule and not a name: an operator, a constant or padding."""
 
 
 _OTHER_NOTATION = re.compile(r"\s\W+$|:$|\(\s*t\s*\+\s*1\s*\)$|^\d+[.)]\s|\s(AND|OR|XOR|NOT)\s")
-"""What the left of ``A := B``, ``A(t+1) = B``, ``1. A = B`` or a rule turned round looks like."""
+"""The left side of ``A := B``, ``A(t+1) = B``, ``1. A = B``, or of a rule with its target last."""
 Line = tuple[str, str]
-"""Its place and its text."""
+"""A line's place, for error messages, and its text."""
 
 
 class _Head(NamedTuple):
+    """Hold the start of a rule's line, up to the separator that ends at the offset `end`."""
+
     node: str
     level: int
     rank: str | None
@@ -59,7 +61,7 @@ class _Head(NamedTuple):
 
 
 def read_bnet(text: str, source: str, declared: tuple[str, ...] = ()) -> Model:
-    """`declared` are nodes that are known to have no rule."""
+    """Read a model with one rule a line. `declared` names nodes that are known to have no rule."""
     lines = _without_header(
         [
             (f"{source}, line {number}", code)
@@ -90,6 +92,7 @@ def read_bnet(text: str, source: str, declared: tuple[str, ...] = ()) -> Model:
 
 
 def _without_header(lines: list[Line]) -> list[Line]:
+    """Drop the header if there is one, and turn the delimiter that it uses into commas."""
     if not lines:
         return lines
     place, first = lines[0]
@@ -111,12 +114,13 @@ def _without_header(lines: list[Line]) -> list[Line]:
 
 
 def _stands_alone(header: re.Match[str], others: list[Line]) -> bool:
-    """Nodes may be called Gene and Rule, but then other lines name them."""
+    """Tell whether no other line names the header's titles, as it would if they were nodes."""
     titles = re.compile(rf"(?<!\w)({re.escape(header['left'])}|{re.escape(header['right'])})(?!\w)")
     return not any(titles.search(code) for _, code in others)
 
 
 def _check_is_one_name(name: str, defined: set[str], place: str) -> None:
+    """Refuse an unquoted target that could be an expression or another notation for rules."""
     if _OTHER_NOTATION.search(name):
         raise ModelError(
             f'{place}: expected a rule such as "A, B & !C". If "{name}" is one name, put it in '
@@ -127,7 +131,7 @@ def _check_is_one_name(name: str, defined: set[str], place: str) -> None:
 
 
 def _with_commas(lines: list[Line], delimiter: str) -> list[Line]:
-    """A spreadsheet may part its cells by tabs or semicolons, as its header shows."""
+    """Replace by commas the tabs or semicolons with which a spreadsheet separates its cells."""
     return [
         (place, code if _RULE.match(code) else code.replace(delimiter, ","))
         for place, code in lines
@@ -136,6 +140,7 @@ def _with_commas(lines: list[Line], delimiter: str) -> list[Line]:
 
 
 def _head(code: str, place: str) -> _Head:
+    """Read the target, level, rank and separator at the start of a line."""
     if _HEADER.fullmatch(code.rstrip(", \t")) and code.rstrip(", \t")[-1].lower() == "s":
         raise ModelError(f"{place}: the header must come first, and only once")
     plain = _RULE.match(code)
@@ -154,7 +159,10 @@ def _head(code: str, place: str) -> _Head:
 
 
 def _is_odd_head(head: re.Match[str]) -> bool:
-    """In "A, B = 1" or "A;B,C" the mark is no part of a name."""
+    """Tell whether the matched target is one name with unusual characters.
+
+    In "A, B = 1" or "A;B,C" the punctuation is no part of a name.
+    """
     return is_odd_name(head["node"]) and not re.search(r"\t|[,;](?!\d)|:\s*\d+$|\*$", head["node"])
 
 
@@ -169,7 +177,11 @@ def _rule(code: str, head: _Head, place: str, defined: set[str]) -> Rule:
 
 
 def _split_probability(text: str, defined: set[str], place: str) -> tuple[str, Fraction | None]:
-    """No rule has a comma outside quotes and brackets, so all after one is the probability."""
+    """Split `text` into the rule and its probability, which is None if it has none.
+
+    No rule has a comma outside quotes, brackets and names, so the probability is all that follows
+    such a comma.
+    """
     depth = 0
     for mark in _MARKS.finditer(text) if "," in text else ():
         depth += (mark[0] in "([") - (mark[0] in ")]")
@@ -186,7 +198,7 @@ def _split_probability(text: str, defined: set[str], place: str) -> tuple[str, F
 
 
 def _start_values(code: str, place: str) -> dict[str, int | str]:
-    """BooleanNet's ``A = B = True``."""
+    """Read BooleanNet's initial values, as in ``A = B = True``."""
     *nodes, value = (part.strip() for part in code.split("="))
     are_names = all(re.fullmatch(NAME, node) or is_odd_name(node) for node in nodes)
     if not are_names or value.lower() not in _START_VALUES:
@@ -195,6 +207,7 @@ def _start_values(code: str, place: str) -> dict[str, int | str]:
 
 
 def _is_in_a_name(text: str, comma: int, defined: set[str]) -> bool:
+    """Tell whether the comma at this offset is part of a defined name, such as ``Cln1,2``."""
     before = re.search(r"[\w.-]+$", text[max(0, comma - 80) : comma])
     after = re.match(r"[\w,]+", text[comma : comma + 80])
     return bool(before and after) and before[0] + after[0] in defined  # type: ignore[index]

@@ -1,4 +1,4 @@
-"""BoolNet's operators in a rule: counting, iterators, delays and the time.
+"""Read BoolNet's operators in a rule: counting, iterators, delays and the time.
 
 A delayed value ``X[-3]`` becomes a node that copies ``X[-2]``, which copies X. The time becomes a
 node that rises by one level a step.
@@ -25,6 +25,7 @@ _TERM = re.compile(r"\s*([-+]?)\s*(\w+)\s*")
 
 
 def uses_operators(text: str) -> bool:
+    """Tell whether a rule may use BoolNet's operators, and so needs an `OperatorReader`."""
     if "[" in text:
         return True
     lowered = text.lower()  # plain searches are far quicker, and a rule may be very long
@@ -32,13 +33,13 @@ def uses_operators(text: str) -> bool:
 
 
 def delayed_name(node: str, delay: int) -> str:
-    """As in BoolNet, ``X[-1]`` is X itself."""
+    """Return the name of the node's value `delay` steps ago. As in BoolNet, ``X[-1]`` is X."""
     return f"{node}[-{delay}]" if delay > 1 else node
 
 
 @dataclass
 class _Call:
-    """An operator whose arguments are being read. The whole rule is one with no name."""
+    """Hold an operator whose arguments are being read. The whole rule is a call with no name."""
 
     name: str
     position: int
@@ -50,11 +51,14 @@ class _Call:
     tokens: list[str | int] = field(default_factory=list)
     positions: list[int] = field(default_factory=list)
     arguments: dict[tuple[str | int, ...], int] = field(default_factory=dict)
-    """By their tokens, since BoolNet counts an argument once however often it is written."""
+    """The arguments' literals, keyed by tokens because BoolNet counts a repeated argument once."""
 
 
 class OperatorReader:
-    """Notes how far back the rules look, in `delays` and `last_time`."""
+    """Parse rules that use BoolNet's operators.
+
+    `delays` records the longest delay of each node, and `last_time` the latest time that is read.
+    """
 
     def __init__(self, parser: Parser, clock: str) -> None:
         self._parser, self._clock = parser, clock
@@ -63,6 +67,7 @@ class OperatorReader:
         self._work = 0
 
     def parse(self, text: str) -> int:
+        """Return the literal of a rule, or raise `ExpressionError` with an offset into `text`."""
         try:
             return self._read(self._parser.tokenizer.split(text))
         except ExpressionError as error:
@@ -70,7 +75,10 @@ class OperatorReader:
             raise
 
     def _read(self, tokens: list[str]) -> int:
-        """With a stack, as calls nest. An iterator goes back over its argument."""
+        """Return the literal of `tokens`, keeping nested calls on a stack.
+
+        An iterator is unrolled by going back over its argument once for each of its values.
+        """
         calls, times, position = [_Call("", 0)], dict[str, int](), 0
         while position < len(tokens):
             try:
@@ -85,6 +93,7 @@ class OperatorReader:
     def _advance(
         self, tokens: list[str], position: int, calls: list[_Call], times: dict[str, int]
     ) -> int:
+        """Handle the token at `position`, and return the position to read next."""
         call, token = calls[-1], tokens[position]
         following = tokens[position + 1] if position + 1 < len(tokens) else ""
         self._work += bool(times)
@@ -108,6 +117,7 @@ class OperatorReader:
     def _end_argument(
         self, tokens: list[str], position: int, calls: list[_Call], times: dict[str, int]
     ) -> int:
+        """Finish an argument at a comma or a closing bracket, and return the next position."""
         call, is_last = calls[-1], tokens[position] == ")"
         if is_last and call.name not in ("all", "any", "maj"):
             return self._close(calls, times, _whole_number(call), position)
@@ -122,6 +132,7 @@ class OperatorReader:
         return call.argument_start
 
     def _close(self, calls: list[_Call], times: dict[str, int], number: int, position: int) -> int:
+        """Hand the innermost call's literal to the call around it, and return the next position."""
         call = calls.pop()
         times.pop(call.iterator, None)
         arguments = list(call.arguments.values())
@@ -137,6 +148,7 @@ class OperatorReader:
         return position + 1
 
     def _argument(self, call: _Call, end: int) -> int:
+        """Parse the tokens that `call` has collected, which end at the position `end`."""
         try:
             return self._parser.parse_tokens(call.tokens)
         except ExpressionError as error:
@@ -144,6 +156,7 @@ class OperatorReader:
             raise
 
     def _delayed(self, token: str, time: int) -> str | int:
+        """Return the literal of a node at an earlier `time`, or the token itself for time -1."""
         name = token.strip("\"'")
         if not re.match(r"""[\w"']""", token) or token.lower() in CONSTANT_WORDS:
             raise ExpressionError(f'only a node can have a delay, not "{shorten(token)}"')
@@ -160,7 +173,10 @@ class OperatorReader:
         return self._parser.circuit.atom((delayed_name(node, -time), 1))
 
     def _at_time(self, name: str, time: int) -> int:
-        """The state of time k is computed while the clock shows k - 1."""
+        """Return the literal of ``timeis``, ``timelt`` or ``timegt``.
+
+        The state of time k is computed while the clock shows k - 1.
+        """
         if time > MAX_LEVEL:
             raise ExpressionError(f"the time {time:,} is above the limit of {MAX_LEVEL}")
         self.last_time = max(self.last_time, time)
@@ -173,6 +189,7 @@ class OperatorReader:
 
 
 def _opened(tokens: list[str], position: int, times: dict[str, int]) -> _Call:
+    """Return the call that starts at `position`, and enter its iterator, if any, in `times`."""
     call = _Call(tokens[position].lower(), position, argument_start=position + 2)
     if tokens[position + 1] == "(":
         return call
@@ -190,7 +207,7 @@ def _opened(tokens: list[str], position: int, times: dict[str, int]) -> _Call:
 
 
 def _time(written: str, times: dict[str, int]) -> int:
-    """A sum of whole numbers and iterators."""
+    """Evaluate a sum of whole numbers and iterators, whose current values are in `times`."""
     total = end = 0
     while (term := _TERM.match(written, end)) and (term[1] or not end):
         sign, word = term.groups()
@@ -207,6 +224,7 @@ def _time(written: str, times: dict[str, int]) -> int:
 
 
 def _whole_number(call: _Call) -> int:
+    """Read the last argument of `call` as a whole number."""
     written = " ".join(token if isinstance(token, str) else "?" for token in call.tokens)
     if not re.fullmatch(r"\d{1,9}", written):
         raise ExpressionError(f'the last argument of "{call.name}" must be a whole number')
@@ -214,6 +232,7 @@ def _whole_number(call: _Call) -> int:
 
 
 def _counted(circuit: Circuit, name: str, arguments: list[int], number: int) -> int:
+    """Return the literal of the counting operator `name`, with `number` as its threshold."""
     if name in ("all", "any"):
         return circuit.all_of(arguments) if name == "all" else circuit.any_of(arguments)
     relation, number = ("gt", len(arguments) // 2) if name == "maj" else (name[-2:], number)
@@ -223,7 +242,10 @@ def _counted(circuit: Circuit, name: str, arguments: list[int], number: int) -> 
 
 
 def _compared(circuit: Circuit, at_least: Callable[[int], int], relation: str, number: int) -> int:
-    """`relation` is "gt", "lt" or "is"."""
+    """Return the literal that compares a count with `number` by "gt", "lt" or "is".
+
+    ``at_least(k)`` is the literal that holds where the count is at least k.
+    """
     if relation == "gt":
         return at_least(number + 1)
     if relation == "lt":

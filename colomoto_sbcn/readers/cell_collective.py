@@ -1,4 +1,4 @@
-"""Cell Collective's export of expressions: one file of rules, and one of the nodes without any."""
+"""Read Cell Collective's export of expressions: a file of rules, and one of nodes without any."""
 
 from pathlib import Path
 
@@ -11,6 +11,7 @@ EXPRESSIONS, EXTERNALS = "expressions.ALL.txt", "external_components.ALL.txt"
 
 
 def read_expressions(rules: bytes, externals: bytes, source: str) -> Model:
+    """Read a model from the contents of the export's two files."""
     names = decode(externals, f"{source} ({EXTERNALS})", ModelError)
     check_decoded(names, f"{source} ({EXTERNALS})", ModelError)
     declared = tuple(filter(None, map(str.strip, names.split("\n"))))
@@ -18,6 +19,6 @@ def read_expressions(rules: bytes, externals: bytes, source: str) -> Model:
 
 
 def externals_beside(path: Path) -> bytes:
-    """Of an export that was unpacked."""
+    """Return the file of external components beside an unpacked file of rules, or empty bytes."""
     other = path.with_name(path.name.removesuffix(EXPRESSIONS) + EXTERNALS)
     return read_bytes(other, ModelError) if other.is_file() else b""

@@ -1,7 +1,7 @@
-"""CNET, the truth tables of BNS, with the labels that CANA adds.
+"""Read CNET, the truth tables of BNS, with the labels that CANA adds.
 
 ``.v`` counts the nodes, ``.l`` labels one, and ``.n`` gives a node's number, how many regulators it
-has, and theirs. Rows such as ``1-0 1`` follow. A state that no row covers gives 0.
+has, and their numbers. Rows such as ``1-0 1`` follow. A state that no row covers gives 0.
 """
 
 import re
@@ -23,18 +23,22 @@ _NAME_COMMENT = re.compile(r"#+\s*([A-Za-z_]\w*)\s*", re.ASCII)
 
 @dataclass
 class _Table:
+    """Hold the truth table of one node, as its ``.n`` block gives it."""
+
     place: str
     regulators: list[int]
     comment: str
-    """The one just above it."""
+    """The comment just above the block, which may name the node."""
     rows: list[tuple[str, bool]] = field(default_factory=list)
 
 
 def looks_like_cnet(text: str) -> bool:
+    """Tell whether `text` has CNET's ``.v`` line."""
     return re.search(r"^[ \t]*\.v[ \t]+\d", text, re.M) is not None
 
 
 def read_cnet(text: str, source: str) -> Model:
+    """Read a CNET model. Nodes that share a label get their number added to it."""
     file = _File()
     for number, line in enumerate(text.split("\n"), start=1):
         if re.match(r"\s*\.e\b", line):
@@ -64,22 +68,25 @@ def read_cnet(text: str, source: str) -> Model:
 
 
 class _File:
+    """Collect the contents of a CNET file, line by line."""
+
     def __init__(self) -> None:
         self.count = 0
         self.labels: dict[int, str] = {}
         self.names: dict[int, str] = {}
-        """From comments such as ``# 1 = AP3``."""
+        """The display names that comments such as ``# 1 = AP3`` give."""
         self.tables: dict[int, _Table] = {}
         self._comment = ""
         self._open: _Table | None = None
 
     def id_of(self, number: int) -> str:
-        """Without a label, as bioLQM names it."""
+        """Return the node's label, or else the name that bioLQM would give it."""
         table = self.tables.get(number)
         named = _NAME_COMMENT.fullmatch(table.comment) if table and not self.labels else None
         return self.labels.get(number) or (named[1] if named else f"G{number - 1}")
 
     def take(self, line: str, place: str) -> None:
+        """Read one stripped line of the file."""
         if line.startswith("#"):
             self._comment = line
             if (numbered := _NUMBERED_COMMENT.fullmatch(line)) and line.isprintable():
@@ -132,6 +139,7 @@ class _File:
 
 
 def _function(circuit: Circuit, table: _Table, ids: dict[int, str]) -> int:
+    """Return the literal of a truth table, refusing rows that contradict each other."""
     if table.regulators and not table.rows:
         raise ModelError(f"{table.place}: this node has regulators, but no rows")
     atoms = [circuit.atom((ids[number], 1)) for number in table.regulators]

@@ -1,7 +1,4 @@
-"""Reading files however they were saved.
-
-Zip archives, unpacked a member at a time and within a limit.
-"""
+"""Read text files in any usual encoding, and members of zip archives, within a size limit."""
 
 import codecs
 import io
@@ -31,6 +28,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def read_bytes(path: PathLike, error: type[SBCNError], limit: int = MAX_FILE_BYTES) -> bytes:
+    """Return a file's content. Raise `error` if it is unreadable, `LimitError` if too large."""
     try:
         with Path(path).open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > limit
@@ -45,7 +43,7 @@ def read_bytes(path: PathLike, error: type[SBCNError], limit: int = MAX_FILE_BYT
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    """Return the encoding that a byte-order mark or the zero bytes of UTF-16 reveal, or None."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -56,7 +54,7 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes, source: str, error: type[SBCNError], encoding: str = "utf-8") -> str:
-    """Text with plain line ends.
+    """Decode `data` into text with plain line ends. A `marked_encoding` overrides `encoding`.
 
     Bytes of an unknown code page are kept as surrogates. They do no harm in a comment; elsewhere
     `check_decoded` refuses them.
@@ -72,6 +70,7 @@ def decode(data: bytes, source: str, error: type[SBCNError], encoding: str = "ut
 
 
 def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:
+    """Raise `error` if `text` holds a byte that `decode` could not decode."""
     if not text.isascii() and (found := _UNDECODED.search(text)):
         line = text.count("\n", 0, found.start()) + 1
         where = f"{place}, line {line}" if "\n" in text else place
@@ -82,6 +81,8 @@ def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:
 
 
 class Archive:
+    """Read a zip archive one member at a time, within the size limit for files."""
+
     def __init__(self, data: bytes, source: str) -> None:
         self.source = source
         with self._refusals():
@@ -90,13 +91,14 @@ class Archive:
         self.members = [name for name in self._zip.namelist() if not name.startswith("__MACOSX/")]
 
     def find(self, ending: str) -> str | None:
-        """The one member with this name, in whatever folder."""
+        """Return the one member with this name in any folder, or None. Several are an error."""
         found = [name for name in self.members if f"/{name}".endswith(f"/{ending}")]
         if len(found) > 1:
             raise ModelError(f"{self.source}: the archive holds several {ending}: unpack it first")
         return found[0] if found else None
 
     def read(self, member: str) -> bytes:
+        """Return the unpacked content of `member`."""
         entry = self._zip.getinfo(member)
         # Only these two methods can be unpacked a bounded amount at a time.
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -110,6 +112,7 @@ class Archive:
 
     @contextmanager
     def _refusals(self) -> Iterator[None]:
+        """Turn the errors of a damaged archive into `ModelError`."""
         try:
             yield
         except (

@@ -1,4 +1,4 @@
-"""Names the formats that are not read, so that a refusal does not blame their syntax."""
+"""Recognise formats that are not read, so that the error names the format and not its syntax."""
 
 import re
 from collections.abc import Iterable
@@ -52,6 +52,7 @@ _TEXT_SEARCHED = 1 << 20
 
 
 def refuse_foreign_bytes(data: bytes, source: str) -> None:
+    """Raise `ModelError` if `data` starts like a format that is not read, such as PDF or HTML."""
     for start, kind in _STARTS.items():
         if data.startswith(start) and not re.match(rb"MATLAB\s*[,=*<]", data):
             raise _refusal(source, *kind)
@@ -60,12 +61,14 @@ def refuse_foreign_bytes(data: bytes, source: str) -> None:
 
 
 def foreign_xml(tag: str, source: str) -> ModelError:
+    """Return the error for XML whose root `tag` is neither SBML's nor GINML's."""
     if tag.lower() in _XML_ROOTS:
         return _refusal(source, *_XML_ROOTS[tag.lower()])
     return ModelError(f"{source}: the XML holds <{tag}>, which is neither SBML nor GINML")
 
 
 def foreign_sbml(text: str, source: str) -> ModelError:
+    """Return the error for SBML that has no qualitative species."""
     hint = f" {_MAP}" * ("celldesigner" in text) or " Reaction models are not read." * (
         "listOfReactions" in text
     )
@@ -73,6 +76,7 @@ def foreign_sbml(text: str, source: str) -> ModelError:
 
 
 def foreign_archive(members: Iterable[str], source: str) -> ModelError:
+    """Return the error for a zip archive that holds no model that can be read."""
     for member in members:
         for pattern, kind in _MEMBERS.items():
             if re.search(pattern, member):
@@ -84,7 +88,7 @@ def foreign_archive(members: Iterable[str], source: str) -> ModelError:
 
 
 def foreign_text(text: str, source: str) -> ModelError | None:
-    """For a text that could not be read as rules."""
+    """Return an error that names the format of a text that is not rules, or None if unknown."""
     code = re.sub(r"^[ \t]*(#.*)?\n", "", text[:_TEXT_SEARCHED], flags=re.M)
     for pattern, kind in _TEXTS.items():
         if re.search(pattern, code, re.I | re.M):

@@ -1,7 +1,4 @@
-"""GINsim's regulatory graphs.
-
-The named states and perturbations beside the graph in a ``.zginml`` archive.
-"""
+"""Read GINsim's regulatory graphs, and the states and perturbations in a ``.zginml`` archive."""
 
 import re
 import warnings
@@ -23,7 +20,11 @@ _REFERENCE = re.compile(r"[^\s&|!()]+")
 
 
 class _Interaction(NamedTuple):
-    """It is active from its threshold up to the regulator's next one on the same target."""
+    """Hold one threshold of a regulator on a target.
+
+    The literal `active` holds from that threshold up to, but not including, the regulator's next
+    one on the same target.
+    """
 
     regulator: str
     threshold: int
@@ -31,6 +32,7 @@ class _Interaction(NamedTuple):
 
 
 def read_ginml(root: Element, source: str) -> Model:
+    """Read a model from the root element of a GINML document."""
     graph = root.find("graph")
     if graph is None or graph.get("class", "regulatory") != "regulatory":
         raise ModelError(f"{source}: not a GINsim regulatory graph")
@@ -56,6 +58,7 @@ def read_ginml(root: Element, source: str) -> Model:
 
 
 def _ordered_nodes(graph: Element, source: str) -> dict[str, Element]:
+    """Return the node elements by id, in the graph's ``nodeorder``."""
     nodes: dict[str, Element] = {}
     for item in graph.iterfind("node"):
         if not item.get("id") or nodes.setdefault(item.get("id", ""), item) is not item:
@@ -74,6 +77,7 @@ def _is_input(node: Element, source: str) -> bool:
 
 
 def _number(element: Element, name: str, default: int | None, source: str) -> int:
+    """Read the attribute `name` as a level. It is required if `default` is None."""
     written = element.get(name, str(default)).strip()
     if not re.fullmatch(r"\d{1,9}", written):
         raise ModelError(f'{place_of(element, source)}: {name} "{written}" is not a level')
@@ -81,7 +85,7 @@ def _number(element: Element, name: str, default: int | None, source: str) -> in
 
 
 class _NodeReader:
-    """Reads the rule of one node."""
+    """Read the rule of one node, from its logical parameters and its formulas."""
 
     def __init__(
         self, circuit: Circuit, levels: dict[str, int], node: str, edges: list[Element], source: str
@@ -112,7 +116,10 @@ class _NodeReader:
         return [int(effect[1]) for effect in effects if effect]
 
     def target(self, element: Element) -> tuple[int, ...]:
-        """A parameter beats a formula. Within each kind the highest level wins."""
+        """Return the node's target.
+
+        A parameter takes precedence over a formula. Within each kind the highest level wins.
+        """
         circuit = self._circuit
         parameters = self._parameters(element)
         formulas: dict[int, int] = defaultdict(lambda: FALSE)
@@ -138,6 +145,7 @@ class _NodeReader:
         )
 
     def _parameters(self, element: Element) -> dict[int, int]:
+        """Return, for each level, the condition under which a logical parameter gives it."""
         conditions: dict[int, int] = defaultdict(lambda: FALSE)
         listed = [
             (self._level(item, "val"), self._active_set(item))
@@ -153,11 +161,12 @@ class _NodeReader:
         return conditions
 
     def _state_of(self, interactions: list[_Interaction], active: set[_Interaction]) -> int:
-        """Where, of one regulator's interactions, just those in `active` are active."""
+        """Return the condition that, of one regulator's interactions, just `active` are active."""
         chosen = [item.active for item in interactions if item in active]
         return self._circuit.all_of(chosen) if chosen else self._regulates(interactions) ^ 1
 
     def _regulates(self, interactions: list[_Interaction]) -> int:
+        """Return the condition that any of one regulator's interactions is active."""
         regulator, lowest, _ = interactions[0]
         return self._circuit.at_least(regulator, lowest, self._levels[regulator])
 
@@ -178,7 +187,10 @@ class _NodeReader:
         return level
 
     def _formula(self, element: Element) -> int:
-        """Each reference becomes a placeholder, since ``A:k`` does not mean ``A >= k`` here."""
+        """Return the literal of a formula.
+
+        References are parsed as placeholders, since ``A:k`` does not mean ``A >= k`` here.
+        """
         text, scratch = element.get("str", ""), Circuit()
         meanings: dict[str, int] = {}
 
@@ -195,6 +207,7 @@ class _NodeReader:
         return self._circuit.copy_from(scratch, [root], lambda atom: meanings[atom[0]])[0]
 
     def _reference(self, written: str) -> int:
+        """Return the literal of a regulator ``A``, an interaction ``A:k`` or a constant."""
         if written in self._by_name:
             return self._regulates(self._by_name[written])
         regulator, _, level = written.rpartition(":")
@@ -210,7 +223,10 @@ Levels = Mapping[str, int]
 
 
 def with_stored_states(model: Model, archive: Archive) -> Model:
-    """A fault in them gives a warning, and never stops the model from loading."""
+    """Return the model with the named states and perturbations that `archive` stores.
+
+    A fault in them gives a warning, and never stops the model from loading.
+    """
 
     def stored(name: str, read: Callable[[Element, Levels, str], dict[str, Any]]) -> dict[str, Any]:
         source = f"{archive.source} ({name})"
@@ -231,7 +247,7 @@ def with_stored_states(model: Model, archive: Archive) -> Model:
 
 
 def _by_name(elements: Iterable[Element], kind: str) -> dict[str, Element]:
-    """GINsim lets names be empty, or repeat."""
+    """Return the elements under unique names, since GINsim lets names be empty or repeat."""
     named: dict[str, Element] = {}
     for number, element in enumerate(elements, start=1):
         name = element.get("name", "").strip() or f"{kind} {number}"
@@ -242,7 +258,7 @@ def _by_name(elements: Iterable[Element], kind: str) -> dict[str, Element]:
 
 
 def _states(root: Element, levels: Levels, source: str) -> dict[str, Any]:
-    """A state and a set of inputs that share a name go together."""
+    """Read the named states, merging a state and a set of inputs that share a name."""
     states: dict[str, Any] = {}
     for tag, kind in (("initialState", "state"), ("input", "inputs")):
         for name, element in _by_name(root.iter(tag), kind).items():
@@ -256,7 +272,7 @@ def _states(root: Element, levels: Levels, source: str) -> dict[str, Any]:
 
 
 def _entry(word: str, levels: Levels) -> tuple[str, int | str | list[int]]:
-    """``A;0;2`` allows two levels, and ``m`` is the highest."""
+    """Read a node and its levels: ``A;0;2`` allows two levels, and ``m`` is the highest."""
     node, *written = word.split(";")
     if node not in levels:
         raise ModelError(unknown("node", node, levels))
@@ -270,6 +286,7 @@ def _entry(word: str, levels: Levels) -> tuple[str, int | str | list[int]]:
 
 
 def _perturbations(root: Element, levels: Levels, _: str) -> dict[str, Any]:
+    """Read the named perturbations, marking as `Unfixable` what is not a fixed level."""
     perturbations = {}
     for name, mutant in _by_name(root.iter("mutant"), "perturbation").items():
         held: dict[str, int | Unfixable] = {}
@@ -285,7 +302,7 @@ def _perturbations(root: Element, levels: Levels, _: str) -> dict[str, Any]:
 
 
 def _effect(change: Element, levels: Levels) -> int | str:
-    """The level that it fixes, or else what it does."""
+    """Return the level at which `change` fixes its node, or else a description of what it does."""
     node, low, high = (change.get(key, "").strip() for key in ("target", "min", "max"))
     if node not in levels:
         return f'acts on "{shorten(node)}", which is no node'

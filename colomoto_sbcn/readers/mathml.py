@@ -1,4 +1,4 @@
-"""The MathML of SBML-qual's function terms."""
+"""Check and read the MathML of SBML-qual's function terms."""
 
 import operator
 import re
@@ -25,7 +25,10 @@ _NUMBER = re.compile(r"\s*[-+]?\d{1,9}(\.\d*)?\s*")
 
 
 def check_math(term: Element, nodes: str, source: str) -> None:
-    """Refuse what libsbml would drop or misread without a word."""
+    """Refuse a function term that libsbml would silently drop or misread.
+
+    `nodes` names the outputs of its transition, for the error message.
+    """
     formulas = term.findall("math")
     if len(formulas) != 1 or len(formulas[0]) != 1:
         raise ModelError(
@@ -41,6 +44,7 @@ def check_math(term: Element, nodes: str, source: str) -> None:
 
 
 def _fault_in(element: Element) -> str | None:
+    """Return what is wrong with one element, apart from its operands, or None."""
     if element.tag == "cn":
         plain = not len(element) and _NUMBER.fullmatch(element.text or "")
         whole = element.get("type") != "integer" or "." not in (element.text or "")
@@ -59,7 +63,7 @@ def _fault_in(element: Element) -> str | None:
 
 
 def thresholds_compared(transitions: Iterable[Element]) -> dict[str, int]:
-    """The highest level that the rules can tell from the one below, for each species."""
+    """Return the highest level that the rules compare each species with, counting k + 1 for > k."""
     highest: dict[str, int] = {}
     for transition in transitions:
         named = {item.get("id"): item.get("thresholdLevel") for item in transition.iter("input")}
@@ -75,7 +79,7 @@ def thresholds_compared(transitions: Iterable[Element]) -> dict[str, int]:
 
 
 class ConditionReader:
-    """Turns formulas into literals. It reads the XML: libsbml's trees are many times slower."""
+    """Turn MathML formulas into literals, from the XML: libsbml's trees are many times slower."""
 
     def __init__(
         self,
@@ -91,7 +95,7 @@ class ConditionReader:
         self._comparisons: dict[tuple[str | float, ...], int] = {}
 
     def read(self, term: Element) -> int:
-        """The condition of a function term that has passed `check_math`."""
+        """Return the condition of a function term that has passed `check_math`."""
         values: list[int] = []
         pending = [(term.findall("math")[0][0], False)]
         while pending:
@@ -116,6 +120,7 @@ class ConditionReader:
         return reduce({"and": circuit.conj, "or": circuit.disj, "xor": circuit.xor}[name], operands)
 
     def _comparison(self, element: Element) -> int:
+        """Return the literal of a comparison, which may be a chain such as ``a < b < c``."""
         name, sides = element[0].tag, [self._quantity(side) for side in element[1:]]
         if (key := (name, *sides)) not in self._comparisons:
             links = (self._compare(_RELATIONS[name], *pair) for pair in pairwise(sides))
@@ -137,7 +142,7 @@ class ConditionReader:
         )
 
     def _where(self, quantity: str | float, holds: Callable[[float], bool]) -> int:
-        """The literal for the levels at which `holds`, as a union of intervals."""
+        """Return the literal for the levels of `quantity` that satisfy `holds`, as intervals."""
         if not isinstance(quantity, str):
             return TRUE if holds(quantity) else FALSE
         top = self._levels[quantity]
@@ -150,7 +155,7 @@ class ConditionReader:
         )
 
     def _quantity(self, element: Element) -> str | float:
-        """A species' id, or a number."""
+        """Return the id of the species that `element` names, or the number that it stands for."""
         text = (element.text or "").strip()
         if element.tag in ("cn", "true", "false"):
             return float(text if element.tag == "cn" else element.tag == "true")

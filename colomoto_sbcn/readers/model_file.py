@@ -1,4 +1,4 @@
-"""Recognises a model file by its content, and hands it to its reader."""
+"""Recognise the format of a model by its content or suffix, and hand it to its reader."""
 
 import re
 from collections.abc import Callable
@@ -30,6 +30,10 @@ _BY_CONTENT: list[tuple[Callable[[str], bool], _Reader]] = [
 
 
 def read_model_file(path: PathLike) -> Model | Network:
+    """Read a model file in any format that needs no other tool.
+
+    Only the algebraic form, which has inputs and modes of its own, gives a `Network`.
+    """
     source, suffix = str(path), Path(path).suffix.lower()
     data = read_bytes(path, ModelError)
     refuse_foreign_bytes(data, source)
@@ -54,6 +58,7 @@ def read_model_file(path: PathLike) -> Model | Network:
 
 
 def read_model_text(text: str, source: str) -> Model | Network:
+    """Read a model from text, recognising the format by its content and defaulting to BNET."""
     if text.lstrip().startswith("<"):
         return _read_xml(re.sub(r"^\s*<\?xml\s[^>]*\?>", "", text), source)
     if looks_like_bnd(text):
@@ -68,6 +73,7 @@ def read_model_text(text: str, source: str) -> Model | Network:
 
 
 def _read_archive(data: bytes, source: str) -> Model:
+    """Read a zip archive of GINsim or of Cell Collective."""
     from .files import Archive
     from .ginml import with_stored_states
     from .xml import xml_text
@@ -84,6 +90,7 @@ def _read_archive(data: bytes, source: str) -> Model:
 
 
 def _read_xml(text: str, source: str) -> Model:
+    """Read GINML or SBML-qual, as the root element says."""
     from .ginml import read_ginml
     from .xml import parse_xml
 

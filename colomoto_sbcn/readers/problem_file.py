@@ -1,4 +1,4 @@
-"""TOML problem files."""
+"""Read TOML problem files."""
 
 import re
 import tomllib
@@ -37,7 +37,7 @@ _SETTING_WORDS = {
 
 
 class ProblemFile(NamedTuple):
-    """The arguments that a file gives to `load` and to `Problem`."""
+    """Hold the arguments that a file gives to `load` and to `Problem`."""
 
     model: Any
     network_keys: dict[str, Any]
@@ -45,6 +45,7 @@ class ProblemFile(NamedTuple):
 
 
 def read_problem_file(path: PathLike) -> ProblemFile:
+    """Read a problem file and check its keys. Paths of models are relative to its folder."""
     if Path(path).suffix.lower() in MODEL_SUFFIXES:
         raise ProblemError(
             f"{path} is a model. Name it in a problem file, with a start and a cost; "
@@ -56,6 +57,7 @@ def read_problem_file(path: PathLike) -> ProblemFile:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    """Parse TOML, with floats as exact decimals, and refuse strings that were not decoded."""
     try:
         table = tomllib.loads(text, parse_float=Decimal)
     except RecursionError:
@@ -74,6 +76,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _hint(text: str, error: str) -> str:
+    """Return advice to append to tomllib's message `error`, or an empty string."""
     if "Unescaped '\\'" in error or "hex value" in error:
         return ". In a path, write / for \\."
     number = re.search(r"line (\d+)", error)
@@ -85,6 +88,7 @@ def _hint(text: str, error: str) -> str:
 
 
 def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
+    """Check the keys of a parsed file, and sort them into the model and the two sets of options."""
     for key in table:
         if key not in _KEYS:
             raise ProblemError(unknown("key", key, _KEYS).replace("no key", "unknown key", 1))
@@ -112,7 +116,10 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
 
 
 def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
-    """In TOML, a key written below ``[cost]`` belongs to that table."""
+    """Refuse a top-level key written below a header such as ``[cost]``.
+
+    In TOML, such a key belongs to that table.
+    """
     for name in ("cost", "terminal_cost", "modes", "fixed", "rates", "switching", "disturbances"):
         section = table.get(name)
         for key, value in section.items() if isinstance(section, dict) else ():
@@ -139,13 +146,14 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
 
 
 def _suits_only_the_key(key: str, value: Any) -> bool:
+    """Tell whether `value` suits this key of the objective, and is not a weight or a level."""
     if key == "target":
         return isinstance(value, str) and not re.fullmatch(r"[-+\d\s./eE]+", value)
     return isinstance(value, dict) or (key == "worst_case" and isinstance(value, bool))
 
 
 def _tables_by_node(table: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Where any name may stand, so that a stray key would be taken for a node or a mode."""
+    """Yield the named tables in which a stray key would be taken for a node or a mode."""
     found = {name: table.get(name) for name in ("model", "modes", "initial")}
     for mode, rules in table["modes"].items() if isinstance(found["modes"], dict) else ():
         found[f"modes.{mode}"] = rules
@@ -154,7 +162,7 @@ def _tables_by_node(table: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, A
 
 
 def _is_setting(key: str, value: Any) -> bool:
-    """Whether the value suits the key, and hardly a node that shares its name."""
+    """Tell whether `value` suits the top-level `key`, and is unlikely for a node of that name."""
     if isinstance(value, list):
         return key in _KEYS and all(isinstance(item, str) for item in value)
     if key in ("noise", "discount"):
@@ -169,6 +177,7 @@ def _misplaced(key: str, table: str) -> ProblemError:
 
 
 def _locate(written: Any, folder: Path, place: str) -> Any:
+    """Return the path of a model relative to `folder`, or a table of rules as it is."""
     if isinstance(written, dict):
         return written
     if not isinstance(written, str) or not written:

@@ -1,4 +1,4 @@
-"""Rules from a dict: a whole model, or the changes that make one mode of another."""
+"""Read rules from a dict: a whole model, or the changes that derive one mode from another."""
 
 import re
 from collections.abc import Mapping
@@ -14,11 +14,12 @@ from .rules import SUM_TOLERANCE, Alternatives, Rule, RuleReader, build_model
 
 
 def from_dict(written: Mapping[Any, Any], source: str) -> Model:
+    """Build a model from a dict of rules by node."""
     return build_model(source, _rules_of(written, source))
 
 
 def with_changed_rules(base: Model, written: Mapping[Any, Any], source: str) -> Model:
-    """`base` with some rules replaced. A whole number is a constant level."""
+    """Return `base` with some rules replaced. A whole number stands for a constant level."""
     names, circuit = Names(base.max_levels, base.names), base.circuit.clone()
     targets: dict[str, Target] = {}
     formulas = {}
@@ -47,7 +48,10 @@ def with_changed_rules(base: Model, written: Mapping[Any, Any], source: str) -> 
 
 
 def _with_targets(model: Model, targets: Mapping[str, Target], alternatives: Alternatives) -> Model:
-    """A node with rates of its own moves toward its new rule at its usual ones."""
+    """Return the model with new rules for the nodes of `targets`.
+
+    A node with rates of its own moves toward its new rule at its `usual_rates`.
+    """
     rates = dict(model.rates)
     for node in targets.keys() & rates.keys():
         up, down = usual_rates(model, node)
@@ -79,7 +83,11 @@ def _check_level(model: Model, node: str, level: int, place: str) -> None:
 
 
 def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = None) -> list[Rule]:
-    """From ``"X": rule``, ``"X:2": rule``, ``"X": {2: rule}`` or ``"X": [(rule, 0.6), ...]``."""
+    """Return the rules of a dict.
+
+    An entry is ``"X": rule``, ``"X:2": rule``, ``"X": {2: rule}`` or ``"X": [(rule, 0.6), ...]``. A
+    key that is in `known` is a whole name, even if it ends like a level.
+    """
     rules = []
     for key, value in written.items():
         place = f'{source}: rule for "{shorten(str(key))}"'
@@ -112,4 +120,5 @@ def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = Non
 
 
 def _is_drawn_rule(item: object) -> bool:
+    """Tell whether `item` looks like a (rule, probability) pair."""
     return isinstance(item, list | tuple) and len(item) == 2 and isinstance(item[0], str | int)

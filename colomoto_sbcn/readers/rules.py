@@ -1,6 +1,7 @@
-"""Builds a model from rules written as text, wherever they came from.
+"""Build a model from rules written as text, whichever format they came from.
 
-Warns of the slips that would silently become nodes: any name without a rule is one.
+Any name without a rule becomes a node, so a misspelt name would pass silently. This module warns of
+names that look like such slips.
 """
 
 import re
@@ -27,23 +28,23 @@ from ..model.rules import (
 from .boolnet import OperatorReader, delayed_name, uses_operators
 
 SUM_TOLERANCE = Fraction(1, 10_000)
-"""BoolNet's, as files round their probabilities."""
+"""How far from 1 a node's probabilities may sum, as files round them. The value is BoolNet's."""
 
 
 _HIGHEST_USUAL_LEVEL = 3
 
 
 class Rule(NamedTuple):
-    """The node aims at `level` or higher where `text` holds."""
+    """Hold one unparsed rule: the node aims at `level` or higher where `text` holds."""
 
     node: str
     level: int
     text: str
     place: str
     column: int = 0
-    """How many characters precede `text` on its line."""
+    """The number of characters before `text` on its line."""
     probability: Fraction | None = None
-    """Of being drawn, among the rules of its node."""
+    """The probability that this rule is drawn among those of its node, if one is given."""
 
 
 Alternatives = dict[str, tuple[tuple[Fraction, Target], ...]]
@@ -55,7 +56,11 @@ def build_model(
     declared: tuple[str, ...] = (),
     binding: Mapping[str, int] = BINDING,
 ) -> Model:
-    """Nodes come in the order of their rules, then those without a rule, sorted by name."""
+    """Parse `rules` into a model, with the nodes in rule order and then the rest by name.
+
+    `declared` names nodes that exist even without a rule. `binding` gives the precedence of the
+    operators.
+    """
     if not rules:
         raise ModelError(f"{source}: no rules found")
     levels: dict[str, int] = {}
@@ -82,7 +87,10 @@ def build_model(
 
 
 def _warn_of_lone_levels(rules: list[Rule]) -> None:
-    """``Cdk4:6`` is more likely a complex than a node with six levels."""
+    """Warn of a node whose only rule is for a high level.
+
+    ``Cdk4:6`` is more likely a complex than a node with six levels.
+    """
     counts = Counter(rule.node for rule in rules)
     for node, level, _, place, *_ in rules:
         if level > _HIGHEST_USUAL_LEVEL and counts[node] == 1:
@@ -96,6 +104,7 @@ def _warn_of_lone_levels(rules: list[Rule]) -> None:
 def warn_if_out_of_order(
     circuit: Circuit, conditions: Mapping[int, int], node: str, source: str
 ) -> None:
+    """Warn if a node's conditions overlap and are not in rising order of level."""
     if list(conditions) != sorted(conditions) and overlap(circuit, list(conditions.values())):
         warnings.warn(
             f'{source}: the rules for "{node}" overlap and are out of order; the highest level '
@@ -105,16 +114,18 @@ def warn_if_out_of_order(
 
 
 class RuleReader:
+    """Parse rules into targets, and add the nodes that their delays and the time need."""
+
     def __init__(self, parser: Parser, clock: str | None = None) -> None:
         self._parser, self._clock = parser, clock or "time[steps]"
         self._operators = OperatorReader(parser, self._clock)
         self.place = ""
-        """Of the rule that is being read."""
+        """The place of the rule that is being read."""
 
     def read(
         self, rules: list[Rule], levels: Mapping[str, int], source: str
     ) -> tuple[dict[str, Target], Alternatives]:
-        """Each node's target, and all the rules of those that draw one."""
+        """Return each node's target, and the alternatives of the nodes that draw their rule."""
         by_node = defaultdict(list)
         for rule in rules:
             by_node[rule.node].append(rule)
@@ -132,7 +143,7 @@ class RuleReader:
         return targets, alternatives
 
     def with_memory(self, model: Model) -> Model:
-        """With the nodes that delays and the time need, after all others."""
+        """Return `model` with the nodes that delays and the time need, after all the others."""
         circuit, levels, targets = model.circuit, dict(model.max_levels), dict(model.targets)
         past, clock, last_time = dict(model.past), model.clock, self._operators.last_time
         for node in model.max_levels:
@@ -149,7 +160,7 @@ class RuleReader:
         return replace(model, max_levels=levels, targets=targets, past=past, clock=clock)
 
     def _drawn(self, own: list[Rule], top: int) -> tuple[tuple[Fraction, Target], ...]:
-        """The rules of one node with their probabilities, or none if it does not draw."""
+        """Return the rules of one node with their probabilities, or none if it does not draw."""
         node = own[0].node
         chances = {
             i: rule.probability for i, rule in enumerate(own) if rule.probability is not None
@@ -173,6 +184,7 @@ class RuleReader:
         return tuple((chance, target) for target, chance in drawn.items())
 
     def _conditions(self, rules: list[Rule]) -> dict[str, dict[int, int]]:
+        """Parse rules into a literal by node and level, refusing any that is defined twice."""
         conditions: dict[str, dict[int, int]] = {}
         first_rule: dict[tuple[str, int], Rule] = {}
         for rule in rules:
@@ -198,7 +210,10 @@ class RuleReader:
 
 
 def _odd_name_hint(text: str, offset: int) -> str:
-    """Only the file's own targets tell where a name such as ``Ca2+`` ends."""
+    """Return advice if the syntax error at `offset` may lie inside a name such as ``Ca2+``.
+
+    Without quotes, only the file's own targets tell where such a name ends.
+    """
     parting = re.compile(r"[&|!~^(),]|\b(?:and|or|not|xor)\b", re.I)
     before = parting.split(text[max(0, offset - 80) : offset])[-1]
     name = (before + parting.split(text[offset : offset + 80])[0]).strip()
@@ -216,7 +231,11 @@ _OPERATOR = re.compile("(?=(NOT|AND|OR|not|and|or|Not))")
 
 
 def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:
-    """`first_use` has the place of each name that the file reads but never defines."""
+    """Warn of each undefined name that looks like a misspelling.
+
+    `first_use` has the place of each name that the file reads but never defines, and `known` has
+    the names that it does define.
+    """
     if not first_use:
         return
     spellings: dict[str, str] = {}
@@ -239,11 +258,12 @@ def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:
 
 
 def _folded(name: str) -> str:
-    """Without case, and without the marks between words. Those within a number count."""
+    """Return `name` without case and without separators, except those within a number."""
     return _MARK.sub("", name).casefold()
 
 
 def _meant(name: str, spellings: Mapping[str, str], names: Collection[str]) -> str | None:
+    """Return the name, constant or expression that `name` is probably a slip for, or None."""
     folded = _folded(name)
     for candidate in (folded, *_typos(folded)):
         if candidate in spellings:
@@ -252,14 +272,17 @@ def _meant(name: str, spellings: Mapping[str, str], names: Collection[str]) -> s
 
 
 def _typos(name: str) -> Iterator[str]:
-    """Two letters swapped. Other near names are often a gene's kin."""
+    """Yield `name` with two adjacent letters swapped.
+
+    Other small differences are not tried, as they often distinguish related genes.
+    """
     for place in range(1, len(name) - 1) if len(name) >= _SHORTEST_FOR_A_TYPO else ():
         if (pair := name[place : place + 2]).isalpha():
             yield name[:place] + pair[::-1] + name[place + 2 :]
 
 
 def _unglued(name: str, names: Collection[str]) -> str | None:
-    """``NOTBrake``, or ``AANDB``."""
+    """Return the expression that a name such as ``NOTBrake`` or ``AANDB`` spells, or None."""
     for found in _OPERATOR.finditer(name):
         left, word = name[: found.start()], found[1]
         right = name[found.start() + len(word) :]

@@ -1,9 +1,8 @@
-"""Reads SBML-qual through libsbml.
+"""Read SBML-qual through libsbml.
 
-libsbml reports errors on many whole files and none on some that it reads in part. So its error log
-is not the judge: what it returns is compared with the XML itself.
-
-Rewrites the namespaces of SBML-qual as libsbml needs them. Every line stays where it is.
+libsbml reports errors on many files that it reads whole, and none on some that it reads in part. So
+its error log is not trusted: what it returns is compared with the XML itself. If something is
+missing, the file is read again with its namespaces rewritten as libsbml needs them.
 """
 
 import re
@@ -26,6 +25,7 @@ _LEVEL_ATTRIBUTES = ("maxLevel", "resultLevel", "thresholdLevel")
 
 
 def read_sbml(text: str, root: Element, source: str) -> Model:
+    """Read a model from SBML-qual, given both as `text` and as its parsed `root`."""
     if not _qual_elements(root, "qualitativeSpecies"):
         raise foreign_sbml(text, source)
     _check_xml(root, source)
@@ -61,6 +61,7 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
 
 
 def _whole_document(text: str, root: Element, source: str) -> Any:
+    """Return libsbml's document, trying again with the usual namespaces if it is incomplete."""
     try:
         return _read_whole(text, root, source)
     except ModelError:
@@ -68,6 +69,7 @@ def _whole_document(text: str, root: Element, source: str) -> Any:
 
 
 def _read_whole(text: str, root: Element, source: str) -> Any:
+    """Return libsbml's document, or raise `ModelError` if it lacks elements that the XML has."""
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     qual = document.getModel().getPlugin("qual") if document.getModel() else None
     read = _counts(qual) if qual else {"qualitativeSpecies": 0}
@@ -80,6 +82,7 @@ def _read_whole(text: str, root: Element, source: str) -> Any:
 
 
 def _initial_levels(species: list[Any], levels: dict[str, int], source: str) -> dict[str, int]:
+    """Return the species' initial levels, or warn and return none if any is out of range."""
     start = {item.getId(): item.getInitialLevel() for item in species if item.isSetInitialLevel()}
     if wrong := [node for node, level in start.items() if not 0 <= level <= levels[node]]:
         warnings.warn(
@@ -91,11 +94,13 @@ def _initial_levels(species: list[Any], levels: dict[str, int], source: str) -> 
 
 
 def _qual_elements(root: Element, tag: str) -> list[Element]:
+    """Return the elements with this tag in the lists of species and of transitions."""
     lists = ("listOfQualitativeSpecies", "listOfTransitions")
     return [item for name in lists for item in root.iterfind(f"model/{name}//{tag}")]
 
 
 def _check_xml(root: Element, source: str) -> None:
+    """Refuse malformed levels and formulas before libsbml sees them."""
     for element in _qual_elements(root, "*"):
         for name in _LEVEL_ATTRIBUTES:
             if not re.fullmatch(r"\s*\+?\d{1,9}\s*", element.get(name, "0")):
@@ -115,7 +120,7 @@ def _check_xml(root: Element, source: str) -> None:
 
 
 def _counts(qual: Any) -> dict[str, int]:
-    """Of the elements that libsbml has read."""
+    """Return how many elements of each kind libsbml has read."""
     transitions = list(qual.getListOfTransitions())
     terms = [term for item in transitions for term in item.getListOfFunctionTerms()]
     return {
@@ -131,7 +136,7 @@ def _counts(qual: Any) -> dict[str, int]:
 
 
 def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, tuple[int, Any]]:
-    """The transition that sets each node, with its place in the file's list."""
+    """Return, by node, the index and the transition that sets it."""
     transitions: dict[str, tuple[int, Any]] = {}
     for index, transition in enumerate(qual.getListOfTransitions()):
         place = f"{source}, line {transition.getLine()}"
@@ -160,6 +165,7 @@ def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, 
 
 
 def _result_levels(transition: Any) -> list[int]:
+    """Return the result of each function term, followed by the default level."""
     levels = [term.getResultLevel() for term in transition.getListOfFunctionTerms()]
     default = transition.getDefaultTerm().getResultLevel() if transition.isSetDefaultTerm() else 0
     return [*levels, default]
@@ -168,7 +174,11 @@ def _result_levels(transition: Any) -> list[int]:
 def _max_levels(
     species: list[Any], transitions: dict[str, tuple[int, Any]], root: Element, source: str
 ) -> dict[str, int]:
-    """Without maxLevel: the highest result, or for a node with no rule the highest threshold."""
+    """Return each species' highest level.
+
+    Without ``maxLevel`` it is the highest result of its transition, or for a node with no rule the
+    highest threshold that it is compared with.
+    """
     compared = thresholds_compared(_qual_elements(root, "transition"))
     levels = {}
     for item in species:
@@ -194,7 +204,10 @@ def _target(
     levels: dict[str, int],
     source: str,
 ) -> tuple[int, ...]:
-    """The terms should be disjoint. Where they are not, the highest level wins."""
+    """Return the target that a transition gives to `node`.
+
+    The terms should be disjoint. Where they are not, the highest level wins.
+    """
     thresholds = {
         item.getId(): item.getThresholdLevel()
         for item in transition.getListOfInputs()
@@ -218,6 +231,7 @@ def _target(
 
 
 def _miriam_terms(item: Any) -> tuple[tuple[str, str], ...]:
+    """Return the MIRIAM annotations of a species or a model, as (qualifier, resource) pairs."""
     pairs = []
     for term in item.getCVTerms() or ():
         if term.getQualifierType() == libsbml.BIOLOGICAL_QUALIFIER:
@@ -247,11 +261,15 @@ _ADDED = {
 
 
 def with_usual_namespaces(text: str) -> str:
-    """Level 3 version 1, with the prefix ``qual`` declared on the root and used throughout."""
+    """Rewrite SBML as level 3 version 1, keeping every line where it is.
+
+    The prefix ``qual`` is declared on the root and used throughout.
+    """
     return _TAG.sub(_usual_tag, text)
 
 
 def _usual_tag(found: re.Match[str]) -> str:
+    """Rewrite one matched tag and its attributes with the usual namespaces."""
     slash, tag, attributes = found.groups()
     is_qual = tag not in ("sbml", "model", "math")
 

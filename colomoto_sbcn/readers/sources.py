@@ -1,4 +1,4 @@
-"""Tells apart what users hand over as a model: a path, a URL, rule text, or a dict of modes."""
+"""Tell apart what users hand over as a model: a path, a URL, rule text, or a dict of modes."""
 
 import os
 import re
@@ -31,10 +31,12 @@ _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
 
 
 def is_url(text: str) -> bool:
+    """Tell whether `text` is an HTTP, HTTPS, FTP or Cell Collective address."""
     return re.fullmatch(r"(https?|ftp|cellcollective)://\S+", text, re.I) is not None
 
 
 def is_rule_text(text: str) -> bool:
+    """Tell whether `text` is the content of a model rather than a path."""
     if "\n" in text or not text.strip():
         return True
     is_path = os.path.exists(text) or text.lower().endswith(_SUFFIXES)  # noqa: PTH110
@@ -42,13 +44,14 @@ def is_rule_text(text: str) -> bool:
 
 
 def lists_modes(written: Any) -> bool:
+    """Tell whether `written` is a dict of models by mode, rather than of rules by node."""
     if not isinstance(written, Mapping) or hasattr(written, "ba"):  # minibn's networks are dicts
         return False
     return any(map(_is_model, written.values()))
 
 
 def _is_model(value: Any) -> bool:
-    """Whether a dict's value is a whole model, and not one node's rule."""
+    """Tell whether a dict's value is a whole model, rather than one node's rule."""
     if isinstance(value, str):
         has_suffix = value.lower().endswith((*_SUFFIXES, *BIOLQM_SUFFIXES, ".ltt"))
         return has_suffix or "/" in value.split('"')[0] or bool(_RULE_TEXT.search(value))
@@ -58,7 +61,10 @@ def _is_model(value: Any) -> bool:
 
 
 def is_variant(value: Any, earlier: dict[str, Model]) -> bool:
-    """A model may have nodes called "base" and "rules" too."""
+    """Tell whether `value` describes a mode as changes to another, by "base" and "rules".
+
+    The keys alone do not decide it, as a model may have nodes with those names.
+    """
     if not isinstance(value, Mapping) or hasattr(value, "ba"):
         return False
     base = value.get("base")
@@ -66,6 +72,7 @@ def is_variant(value: Any, earlier: dict[str, Model]) -> bool:
 
 
 def read_variant(written: Mapping[Any, Any], earlier: dict[str, Model], place: str) -> Model:
+    """Return the `earlier` mode that ``written["base"]`` names, with its rules changed."""
     if set(written) != {"base", "rules"} or not isinstance(written["rules"], Mapping):
         raise ModelError(f'{place}: a changed mode has two keys: "base", and a table of "rules"')
     if not isinstance(written["base"], str) or written["base"] not in earlier:

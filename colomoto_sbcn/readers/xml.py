@@ -1,4 +1,4 @@
-"""The checks that every XML file passes before its reader sees it."""
+"""Decode and parse XML with the checks that every file passes before its reader sees it."""
 
 import re
 from typing import NoReturn
@@ -15,7 +15,7 @@ _ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 def xml_text(data: bytes, source: str) -> str:
-    """The document as text, without its declaration but with its line numbers."""
+    """Decode an XML document and remove its declaration, keeping its line numbers."""
     declared = _ENCODING.match(data)
     encoding = declared[1].decode() if declared else "utf-8"
     # A declaration that reads as ASCII is not itself in UTF-16, whatever it says.
@@ -25,7 +25,7 @@ def xml_text(data: bytes, source: str) -> str:
 
 
 def parse_xml(text: str, source: str) -> Element:
-    """A tree without namespaces, in which the attribute "#line" holds each element's line.
+    """Parse XML into a tree without namespaces, with each element's line in attribute "#line".
 
     Entities are refused, and no DTD is ever fetched.
     """
@@ -68,4 +68,5 @@ def parse_xml(text: str, source: str) -> Element:
 
 
 def place_of(element: Element, source: str) -> str:
+    """Return the file and line of an element from `parse_xml`, for error messages."""
     return f"{source}, line {element.get('#line')}"

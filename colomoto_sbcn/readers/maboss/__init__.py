@@ -1,1 +1,1 @@
-"""MaBoSS's ``.bnd`` and ``.cfg`` files."""
+"""Read MaBoSS's ``.bnd`` and ``.cfg`` files."""

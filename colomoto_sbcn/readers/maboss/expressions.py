@@ -1,6 +1,7 @@
-"""The words of both files, and their expressions in postfix order.
+"""Tokenise, parse and evaluate the expressions of MaBoSS's ``.bnd`` and ``.cfg`` files.
 
-The value of an expression, which may depend on the state.
+An expression is parsed into postfix order. Its value may depend on the state, so it evaluates to
+`Cases`: every value that it can take, with the condition for each.
 """
 
 import math
@@ -31,12 +32,16 @@ _BINDING = {"choice": 1, "unary": 9}
 
 
 class Token(NamedTuple):
+    """Hold one word or sign of a file, with its kind and its line number."""
+
     kind: str
     text: str
     line: int
 
 
 class Tokens:
+    """Split a file into tokens, without its comments, and hand them out in order."""
+
     def __init__(self, text: str, source: str) -> None:
         self.source, self._tokens, self._next = source, list[Token](), 0
         line = 1
@@ -56,35 +61,44 @@ class Tokens:
         self._end = Token("end", "the end of the file", line)
 
     def peek(self, ahead: int = 0) -> Token:
+        """Return the token `ahead` places after the next one, without consuming anything."""
         place = self._next + ahead
         return self._tokens[place] if place < len(self._tokens) else self._end
 
     def take(self, kind: str | None = None) -> Token:
+        """Consume and return the next token, which must be of `kind` if that is given."""
         if kind and self.peek().kind != kind:
             raise self.unexpected(f"a {kind}")
         self._next += 1
         return self.peek(-1)
 
     def skip(self, text: str) -> bool:
+        """Consume the next token if it is `text`, and tell whether it was."""
         is_next = self.peek().text == text
         self._next += is_next
         return is_next
 
     def expect(self, text: str) -> None:
+        """Consume the next token, or raise `ModelError` if it is not `text`."""
         if not self.skip(text):
             raise self.unexpected(f'"{text}"')
 
     def place(self, token: Token) -> str:
+        """Return the file and line of `token`, for error messages."""
         return f"{self.source}, line {token.line}"
 
     def unexpected(self, wanted: str) -> ModelError:
+        """Return the error for finding the next token where `wanted` should be."""
         found = self.peek()
         shown = found.text if found.kind == "end" else repr(shorten(found.text))
         return ModelError(f"{self.place(found)}: expected {wanted}, but found {shown}")
 
 
 def read_expression(tokens: Tokens) -> list[Token]:
-    """Up to the first word that cannot go on with it. A call's kind is its number of arguments."""
+    """Read an expression into postfix order, up to the first token that cannot continue it.
+
+    In the result, the kind of a function call is its number of arguments, "1" or "2".
+    """
     output: list[Token] = []
     pending: list[Token] = []
     while True:
@@ -110,6 +124,7 @@ def read_expression(tokens: Tokens) -> list[Token]:
 
 
 def _read_operand(tokens: Tokens, output: list[Token], pending: list[Token]) -> None:
+    """Read one operand into `output`, and the prefixes and brackets before it into `pending`."""
     while True:
         token = tokens.peek()
         if len(pending) > MAX_NESTING:
@@ -129,7 +144,10 @@ def _read_operand(tokens: Tokens, output: list[Token], pending: list[Token]) -> 
 
 
 def _innermost(output: list[Token], pending: list[Token], binding: int) -> str:
-    """Finish the operators that bind at least so tightly. Returns the kind of what stays open."""
+    """Output the pending operators that bind at least as tightly as `binding`.
+
+    Return the kind of the innermost token that stays pending, or an empty string.
+    """
     while pending:
         kind, text, _ = pending[-1]
         if (_BINARY[text] if kind == "binary" else _BINDING.get(kind, -1)) < binding:
@@ -142,7 +160,7 @@ MAX_CASES = 256
 _MOST_CASES_UNCHECKED = 8
 
 Cases = dict[float, int]
-"""Each value, with the literal of the states that give it. Infinity stands for no number."""
+"""An expression's values, each with the literal of its states. Infinity means undefined."""
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -165,7 +183,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
 def evaluate_postfix(
     postfix: list[Token], circuit: Circuit, look_up: Callable[[Token], Cases], source: str
 ) -> Cases:
-    """`look_up` gives the value of a node, a parameter or an alias."""
+    """Evaluate an expression. `look_up` gives the value of a node, a parameter or an alias."""
     logic = {"&": circuit.conj, "|": circuit.disj, "^": circuit.xor}
     stack: list[Cases] = []
     for token in postfix:
@@ -205,15 +223,17 @@ def evaluate_postfix(
 
 
 def cases_of(literal: int) -> Cases:
+    """Return the cases of the value that is 1 where `literal` holds, and 0 elsewhere."""
     return {value: holds for value, holds in ((1.0, literal), (0.0, literal ^ 1)) if holds != FALSE}
 
 
 def truth_of(cases: Cases) -> int:
+    """Return the literal of the states where the value is not 0."""
     return cases.get(0.0, FALSE) ^ 1
 
 
 def possible(circuit: Circuit, cases: Cases) -> Cases:
-    """Those that some state gives."""
+    """Return the cases that occur in some state."""
     formula = Formula()
     variables = formula.variables_for(circuit.support(cases.values()))
     literals = formula.encode(circuit, list(cases.values()), variables.__getitem__)
@@ -222,6 +242,8 @@ def possible(circuit: Circuit, cases: Cases) -> Cases:
 
 
 def _applied(circuit: Circuit, function: Callable[..., Any], operands: list[Cases]) -> Cases:
+    """Apply `function` to every combination of the operands' cases."""
+
     def result(values: Iterable[float]) -> float:
         try:
             value = float(function(*values))
@@ -237,6 +259,7 @@ def _applied(circuit: Circuit, function: Callable[..., Any], operands: list[Case
 
 
 def _merged(circuit: Circuit, cases: Iterable[tuple[float, int]]) -> Cases:
+    """Merge (value, literal) pairs that have the same value, and drop those that are false."""
     merged: Cases = {}
     for value, holds in cases:
         if holds != FALSE:

@@ -1,4 +1,4 @@
-"""The ``.bnd`` file: a node flips at `rate_up` while off, and at `rate_down` while on."""
+"""Read MaBoSS's ``.bnd`` file: a node flips at `rate_up` while off, and `rate_down` while on."""
 
 import difflib
 import math
@@ -29,7 +29,7 @@ from .expressions import (
 from .settings import Settings, Start
 
 _FORCING_RATE = 1e50
-"""pyMaBoSS writes a mutation as a rate that is as good as infinite."""
+"""The least rate taken for a mutation, which pyMaBoSS writes as a practically infinite rate."""
 _MOST_NESTED_ALIASES = 50
 _OWN_ATTRIBUTES = ("logic", "rate_up", "rate_down")
 
@@ -37,11 +37,12 @@ Attributes = dict[str, list[Token]]
 
 
 def looks_like_bnd(text: str) -> bool:
+    """Tell whether `text` has a ``node X {`` block."""
     return re.search(r"^\s*node\s+\w+\s*(//.*\s*)*\{", text, re.I | re.M) is not None
 
 
 def read_bnd_file(text: str, path: Path) -> Model:
-    """With the ``.cfg`` file that lies beside it."""
+    """Read the text of the ``.bnd`` file at `path`, with the ``.cfg`` file beside it if any."""
     beside = [path.with_suffix(suffix) for suffix in (".cfg", ".CFG", f"{path.suffix}.cfg")]
     found = next((other for other in beside if other.is_file()), None)
     if found is None:
@@ -56,6 +57,7 @@ def read_bnd_file(text: str, path: Path) -> Model:
 
 
 def read_bnd(text: str, source: str, settings_text: str, settings_source: str) -> Model:
+    """Read a model from the texts of its ``.bnd`` and ``.cfg`` files."""
     declared = _declarations(Tokens(text, source))
     if not declared:
         raise ModelError(f"{source}: no rules found")
@@ -89,6 +91,7 @@ def read_bnd(text: str, source: str, settings_text: str, settings_source: str) -
 
 
 def _declarations(tokens: Tokens) -> dict[str, Attributes]:
+    """Read the attributes of every node, from ``node X {...}`` blocks or ``X: logic`` lines."""
     declared: dict[str, Attributes] = {}
     while tokens.peek().kind != "end":
         is_block = tokens.peek().text.lower() == "node" and tokens.peek(1).kind == "name"
@@ -107,6 +110,7 @@ def _declarations(tokens: Tokens) -> dict[str, Attributes]:
 
 
 def _attributes(tokens: Tokens) -> Attributes:
+    """Read one block's expressions by attribute, skipping free text such as descriptions."""
     attributes: Attributes = {}
     tokens.expect("{")
     while not tokens.skip("}"):
@@ -123,6 +127,8 @@ def _attributes(tokens: Tokens) -> Attributes:
 
 
 class _NodeReader:
+    """Evaluate the attributes of one node."""
+
     def __init__(
         self,
         node: str,
@@ -137,7 +143,10 @@ class _NodeReader:
         self._depth = 0
 
     def read(self) -> tuple[int | None, Cases, Cases]:
-        """The logic, and the two rates. One that is missing is 1 toward the logic, or else 0."""
+        """Return the node's logic, or None if it has none, and its rates up and down.
+
+        A missing rate is 1 where the flip agrees with the logic, and otherwise 0.
+        """
         logic = truth_of(self._value("logic")) if "logic" in self._attributes else None
         up, down = (
             self._value(name)
@@ -149,7 +158,10 @@ class _NodeReader:
         return logic, up, down
 
     def _warn_of_unused_attributes(self) -> None:
-        """MaBoSS passes over them too, but a misspelt logic or rate changes the model."""
+        """Warn of unused attributes that look like a misspelt logic or rate.
+
+        MaBoSS ignores them too, but the misspelling changes the model.
+        """
         missing = [name for name in _OWN_ATTRIBUTES if name not in self._attributes]
         for name, postfix in self._attributes.items():
             if name in self._values:
@@ -190,6 +202,7 @@ class _NodeReader:
 
 
 def _forced_level(up: Cases, down: Cases) -> int | None:
+    """Return the level at which the rates of a mutation hold the node, or None."""
     for level, (toward, away) in enumerate(((down, up), (up, down))):
         if _FORCING_RATE <= min(toward) < math.inf and set(away) == {0}:
             return level
@@ -197,6 +210,7 @@ def _forced_level(up: Cases, down: Cases) -> int | None:
 
 
 def _pieces(circuit: Circuit, cases: Cases, place: str) -> Pieces:
+    """Check a rate, and return its cases above 0 as (literal, rate) pairs."""
     if len(cases) > 2 or min(cases) < 0 or math.inf in cases:
         cases = possible(circuit, cases)
     if math.inf in cases:
@@ -207,14 +221,14 @@ def _pieces(circuit: Circuit, cases: Cases, place: str) -> Pieces:
 
 
 def _leaks(logic: int, up: Cases, down: Cases) -> bool:
-    """Whether the node can always follow its logic, and can also go against it."""
+    """Tell whether the node can always follow its logic, and can also go against it."""
     rises, falls = truth_of(up), truth_of(down)
     follows = rises in (logic, TRUE) and falls in (logic ^ 1, TRUE)
     return follows and (rises, falls) != (logic, logic ^ 1)
 
 
 def _written_start(nodes: Iterable[str], start: Start) -> dict[Any, Any]:
-    """A node with no istate starts at 50/50."""
+    """Return the initial distribution as `initial` takes it, with 50/50 where istate is absent."""
     given = {node for group in start for node in group}
     evenly: dict[tuple[int, ...], Fraction] = {(0,): Fraction(1, 2), (1,): Fraction(1, 2)}
     unstated = (Factor((node,), evenly) for node in nodes if node not in given)

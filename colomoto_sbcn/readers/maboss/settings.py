@@ -1,4 +1,4 @@
-"""The ``.cfg`` file: parameters and starts. The settings of a simulation are passed over."""
+"""Read the parameters and initial states of MaBoSS's ``.cfg`` file, but no simulation settings."""
 
 import math
 import warnings
@@ -14,9 +14,12 @@ from .expressions import Cases, Token, Tokens, evaluate_postfix, read_expression
 _NODE_SETTINGS = ("istate", "is_internal", "refstate", "in_graph")
 
 Start = dict[tuple[str, ...], dict[tuple[int, ...], Fraction]]
+"""The joint initial distribution of each group of nodes that has an istate."""
 
 
 class Settings:
+    """Read a ``.cfg`` file into its `parameters` and its initial distribution, `start`."""
+
     def __init__(self, text: str, source: str, nodes: Collection[str]) -> None:
         self.parameters: dict[str, float] = {}
         self.start: Start = {}
@@ -27,6 +30,7 @@ class Settings:
                 self._tokens.expect(";")
 
     def parameter(self, token: Token, place: str) -> Cases:
+        """Return the value of the parameter that `token` names, or raise `ModelError`."""
         if token.text not in self.parameters:
             raise ModelError(f"{place}: {token.text} has no value in {self._tokens.source}")
         return {self.parameters[token.text]: TRUE}
@@ -59,6 +63,7 @@ class Settings:
             raise tokens.unexpected("a setting")
 
     def _read_node_setting(self) -> None:
+        """Read a statement such as ``A.istate = 1``."""
         tokens, node = self._tokens, self._node()
         tokens.expect(".")
         setting = tokens.take("name")
@@ -71,6 +76,7 @@ class Settings:
             self._set_start((node,), {(0,): 1 - on, (1,): on}, setting)
 
     def _read_joint_start(self) -> None:
+        """Read a statement such as ``[A, B].istate = 0.7 [0, 0], 0.3 [1, 1]``."""
         tokens, first = self._tokens, self._tokens.peek()
         nodes = self._bracketed(self._node)
         tokens.expect(".")
@@ -93,6 +99,7 @@ class Settings:
     def _set_start(
         self, nodes: tuple[str, ...], weights: Mapping[tuple[int, ...], Fraction], at: Token
     ) -> None:
+        """Normalise `weights`, and record them as the initial distribution of `nodes`."""
         place, total = self._tokens.place(at), sum(weights.values())
         if not total:
             raise ModelError(f"{place}: the weights of istate are all 0")
@@ -102,6 +109,7 @@ class Settings:
         self.start[nodes] = {levels: weight / total for levels, weight in weights.items() if weight}
 
     def _bracketed(self, read_item: Callable[[], Any]) -> tuple[Any, ...]:
+        """Read a comma-separated list in square brackets."""
         self._tokens.expect("[")
         items = [read_item()]
         while self._tokens.skip(","):
@@ -118,6 +126,7 @@ class Settings:
         return token.text
 
     def _number(self) -> float:
+        """Read and evaluate an expression of numbers and parameters."""
         tokens = self._tokens
 
         def look_up(token: Token) -> Cases:
@@ -132,7 +141,10 @@ class Settings:
 
 
 def _chance_of_on(node: str, value: float, place: str) -> Fraction:
-    """MaBoSS takes ``A.istate`` as true or false, and as random if it is negative."""
+    """Return the probability that ``A.istate = value`` starts the node at 1.
+
+    MaBoSS takes the value as true or false, and as random if it is negative.
+    """
     if math.isinf(value):
         raise ModelError(f"{place}: {node}.istate divides by 0, or is no number for another reason")
     if value > 0 and value != 1:
