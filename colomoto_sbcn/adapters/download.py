@@ -43,6 +43,7 @@ def downloaded(url: str) -> Iterator[Path]:
     try:
         yield path
     except SBCNError as error:
+        # The readers name the file that they were given, but the user knows only the URL.
         raise type(error)(str(error).replace(str(path), url)) from None
     finally:
         path.unlink(missing_ok=True)

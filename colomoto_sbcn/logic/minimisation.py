@@ -18,6 +18,14 @@ from .satisfiability import Formula
 
 MAX_PRIME_ATOMS = 24
 
+_MOST_POINTS_AT_ONCE = 4096
+
+_Cube = list[int]
+"""A conjunction of literals over columns, each written ``2 * column + negated``."""
+
+_SAMPLES = 256
+"""The number of random points at which an atom is flipped before the SAT solver is asked."""
+
 
 def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
     """Return all prime implicants of `root`, each as the values that it gives to atoms."""
@@ -51,12 +59,6 @@ def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
         {atom: cube >> (2 * i + 1) & 1 for i, atom in enumerate(atoms) if cube >> (2 * i) & 3}
         for cube in sorted(primes(table, len(atoms)))
     ]
-
-
-_MOST_POINTS_AT_ONCE = 4096
-
-_Cube = list[int]
-"""A conjunction of literals over columns, each written ``2 * column + negated``."""
 
 
 def fit(
@@ -165,10 +167,6 @@ def _prime_cube(holds: list[int], uncovered: int, unwanted: int) -> _Cube:
         if not _inside(holds, rest := [other for other in cube if other != literal], unwanted):
             cube = rest
     return cube
-
-
-_SAMPLES = 256
-"""The number of random points at which an atom is flipped before the SAT solver is asked."""
 
 
 def without_idle_atoms(circuit: Circuit, root: int) -> int:

@@ -102,25 +102,25 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
         raise ProblemError(
             f'{place}: a set of levels cannot be mixed with a distribution: use "random"'
         )
-    chances: dict[tuple[int, ...], Fraction] = {}
-    for written, chance in (value if isinstance(value, Mapping) else {value: 1}).items():
+    probabilities: dict[tuple[int, ...], Fraction] = {}
+    for written, probability in (value if isinstance(value, Mapping) else {value: 1}).items():
         given = written if isinstance(written, tuple) else (written,)
         if len(given) != len(nodes):
             raise ProblemError(f"{place}: {len(given)} level(s) are given for {len(nodes)} node(s)")
         levels = tuple(
             read_level(level, top, place) for level, top in zip(given, tops, strict=True)
         )
-        chances[levels] = chances.get(levels, 0) + read_probability(chance, place)
-    return Factor(nodes, summing_to_one(chances, place))
+        probabilities[levels] = probabilities.get(levels, 0) + read_probability(probability, place)
+    return Factor(nodes, summing_to_one(probabilities, place))
 
 
 def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
     """Return `factor` with the `held` nodes at their levels, and the others as before."""
-    chances: dict[tuple[int, ...], Fraction] = {}
-    for levels, chance in factor.chances.items():
+    probabilities: dict[tuple[int, ...], Fraction] = {}
+    for levels, probability in factor.chances.items():
         new = tuple(held.get(node, level) for node, level in zip(factor.nodes, levels, strict=True))
-        chances[new] = chances.get(new, 0) + chance
-    return Factor(factor.nodes, chances)
+        probabilities[new] = probabilities.get(new, 0) + probability
+    return Factor(factor.nodes, probabilities)
 
 
 def support_of(distribution: Distribution, nodes: Sequence[str]) -> tuple[Cube, ...]:
@@ -161,10 +161,10 @@ def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[An
                 else {key: dict(value) if isinstance(value, Mapping) else value}
             )
         elif places := [place for place, node in enumerate(key) if node not in dropped]:
-            chances = kept[tuple(key[place] for place in places)] = {}
-            for levels, chance in value.items():
+            probabilities = kept[tuple(key[place] for place in places)] = {}
+            for levels, probability in value.items():
                 rest = tuple(levels[place] for place in places)
-                chances[rest] = chances.get(rest, 0) + chance
+                probabilities[rest] = probabilities.get(rest, 0) + probability
     return kept
 
 

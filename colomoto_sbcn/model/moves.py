@@ -19,6 +19,9 @@ from .setup import Setup, activator, inhibitor
 
 ONE = Fraction(1)
 
+DRAW = "\0draw of "
+"""The prefix that turns a node's name into the name of its draw, which no file can contain."""
+
 
 class Move(NamedTuple):
     """Describe one flip: where `literal` holds, the bit (node, level) flips with `weight`.
@@ -124,19 +127,19 @@ def _moves_in_mode(
             return _moves_at_own_rates(circuit, setup, model, node)
         up, down = dynamics.rates.get(node) or usual_rates(model, node)
     moves = []
-    for chance, target in drawn_rules(problem, circuit, model, node):
+    for probability, target in drawn_rules(problem, circuit, model, node):
         flips = _flips(circuit, node, target)
         for level, (rises, falls) in enumerate(flips, start=1):
             if up == down:
-                moves.append(Move(node, level, circuit.disj(rises, falls), chance * up))
+                moves.append(Move(node, level, circuit.disj(rises, falls), probability * up))
             else:
                 moves += [
-                    Move(node, level, rises, chance * up),
-                    Move(node, level, falls, chance * down),
+                    Move(node, level, rises, probability * up),
+                    Move(node, level, falls, probability * down),
                 ]
         if not dynamics.is_asynchronous:
             stays = circuit.all_of(circuit.disj(*pair) ^ 1 for pair in flips)
-            moves.append(Move(node, 0, stays, chance))
+            moves.append(Move(node, 0, stays, probability))
     return moves
 
 
@@ -181,10 +184,6 @@ def _moves_at_own_rates(circuit: Circuit, setup: Setup, model: Model, node: str)
     return moves
 
 
-DRAW = "\0draw of "
-"""The prefix that turns a node's name into the name of its draw, which no file can contain."""
-
-
 def next_bits_by_draw(
     problem: ControlProblem, circuit: Circuit
 ) -> tuple[tuple[int, ...], dict[str, tuple[Fraction, ...]]]:
@@ -196,9 +195,9 @@ def next_bits_by_draw(
     network, draws = problem.network, {}
     next_bit = dict(zip(network.bits, network.next_bits, strict=True))
     for node in dict.fromkeys([*network.random_nodes, *problem.dynamics.disturbances]):
-        chances, rules = zip(*rules_in_any_mode(problem, circuit, node), strict=True)
+        probabilities, rules = zip(*rules_in_any_mode(problem, circuit, node), strict=True)
         name = DRAW + node
-        draws[name] = chances
+        draws[name] = probabilities
         target = rules[0]
         for number, rule in enumerate(rules[1:], start=1):
             is_drawn = circuit.atom((name, number))

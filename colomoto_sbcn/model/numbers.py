@@ -13,6 +13,15 @@ from ..errors import ProblemError, SBCNError, shorten
 MAX_SCALED_COST = 10**15
 _MAX_EXPONENT = 400
 
+K = TypeVar("K")
+
+SMALLEST = Fraction(1, 10**15)
+"""The least probability or rate above 0 that is accepted, so that products do not underflow."""
+LARGEST_RATE = 10**15
+
+_NEATEST_DENOMINATOR = 10**6
+_SUM_TOLERANCE = Fraction(1, 10**9)
+
 
 def read_weight(value: object, place: str) -> Fraction:
     """Read a number exactly as it was written: 0.1 is 1/10, not the nearest binary fraction.
@@ -85,16 +94,6 @@ def read_stored(text: object, place: str) -> Fraction:
     if isinstance(text, str) and re.fullmatch(r"-?\d{1,4200}(/[1-9]\d{0,4200})?", text):
         return Fraction(text)
     return read_weight(text, place)
-
-
-K = TypeVar("K")
-
-SMALLEST = Fraction(1, 10**15)
-"""The least probability or rate above 0 that is accepted, so that products do not underflow."""
-LARGEST_RATE = 10**15
-
-_NEATEST_DENOMINATOR = 10**6
-_SUM_TOLERANCE = Fraction(1, 10**9)
 
 
 def _read_number(value: object, place: str, noun: str, error: type[SBCNError]) -> Fraction:

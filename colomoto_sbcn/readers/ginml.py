@@ -18,6 +18,8 @@ from .xml import parse_xml, place_of, xml_text
 
 _REFERENCE = re.compile(r"[^\s&|!()]+")
 
+Levels = Mapping[str, int]
+
 
 class _Interaction(NamedTuple):
     """Hold one threshold of a regulator on a target.
@@ -217,9 +219,6 @@ class _NodeReader:
         if written.lower() in ("true", "false"):
             return TRUE if written.lower() == "true" else FALSE
         raise ExpressionError(f'no interaction "{written}" acts on "{self._node}"')
-
-
-Levels = Mapping[str, int]
 
 
 def with_stored_states(model: Model, archive: Archive) -> Model:

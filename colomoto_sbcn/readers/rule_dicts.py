@@ -96,7 +96,7 @@ def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = Non
         split = None if known and key in known else re.fullmatch(r"(.+):(\d+)", key)
         node, level = split.groups() if split else (key, "1")
         if isinstance(value, list | tuple) and value and all(map(_is_drawn_rule, value)):
-            chances = summing_to_one(
+            probabilities = summing_to_one(
                 {i: read_probability(p, place, ModelError) for i, (_, p) in enumerate(value)},
                 place,
                 ModelError,
@@ -105,7 +105,7 @@ def _rules_of(written: Mapping[Any, Any], source: str, known: Names | None = Non
             if level != "1":
                 raise ModelError(f"{place}: rules that are drawn may not name a level")
             rules += [
-                Rule(node, 1, str(text), place, 0, chances.get(i, Fraction(0)))
+                Rule(node, 1, str(text), place, 0, probabilities.get(i, Fraction(0)))
                 for i, (text, _) in enumerate(value)
             ]
             continue

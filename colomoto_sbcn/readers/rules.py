@@ -33,6 +33,15 @@ SUM_TOLERANCE = Fraction(1, 10_000)
 
 _HIGHEST_USUAL_LEVEL = 3
 
+Alternatives = dict[str, tuple[tuple[Fraction, Target], ...]]
+
+_SHORTEST_FOR_A_TYPO = 5
+_LONGEST_CHECKED = 60
+_MOST_WARNINGS = 20
+_CONSTANTS = {"on": "1", "off": "0"}
+_MARK = re.compile(r"[-_. ](?:(?<!\d.)(?!$)|(?=\D))")
+_OPERATOR = re.compile("(?=(NOT|AND|OR|not|and|or|Not))")
+
 
 class Rule(NamedTuple):
     """Hold one unparsed rule: the node aims at `level` or higher where `text` holds."""
@@ -45,9 +54,6 @@ class Rule(NamedTuple):
     """The number of characters before `text` on its line."""
     probability: Fraction | None = None
     """The probability that this rule is drawn among those of its node, if one is given."""
-
-
-Alternatives = dict[str, tuple[tuple[Fraction, Target], ...]]
 
 
 def build_model(
@@ -220,14 +226,6 @@ def _odd_name_hint(text: str, offset: int) -> str:
     if not (before.strip() and is_odd_name(name)) or "[" in name or name == before.strip():
         return ""
     return f'. If "{name}" is one name, give it a rule or put it in quotes.'
-
-
-_SHORTEST_FOR_A_TYPO = 5
-_LONGEST_CHECKED = 60
-_MOST_WARNINGS = 20
-_CONSTANTS = {"on": "1", "off": "0"}
-_MARK = re.compile(r"[-_. ](?:(?<!\d.)(?!$)|(?=\D))")
-_OPERATOR = re.compile("(?=(NOT|AND|OR|not|and|or|Not))")
 
 
 def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:

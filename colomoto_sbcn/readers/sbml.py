@@ -23,6 +23,20 @@ from .xml import place_of
 
 _LEVEL_ATTRIBUTES = ("maxLevel", "resultLevel", "thresholdLevel")
 
+_CORE = "http://www.sbml.org/sbml/level3/version1/core"
+_QUAL = "http://www.sbml.org/sbml/level3/version1/qual/version1"
+_ATTRIBUTES = r"""((?:\s+[\w:.-]+\s*=\s*(?:"[^"]*"|'[^']*'))*)"""
+_ATTRIBUTE = re.compile(r"""(\s+)([\w:.-]+)(\s*=\s*)("[^"]*"|'[^']*')""")
+_QUAL_TAGS = (
+    "listOfQualitativeSpecies|qualitativeSpecies|listOfTransitions|transition|listOfInputs|input|"
+    "listOfOutputs|output|listOfFunctionTerms|defaultTerm|functionTerm"
+)
+_TAG = re.compile(rf"<(/?)(?:[\w.-]+:)?(sbml|model|math|{_QUAL_TAGS})(?=[\s/>]){_ATTRIBUTES}")
+_ADDED = {
+    "sbml": f' xmlns="{_CORE}" level="3" version="1" xmlns:qual="{_QUAL}" qual:required="true"',
+    "math": ' xmlns="http://www.w3.org/1998/Math/MathML"',
+}
+
 
 def read_sbml(text: str, root: Element, source: str) -> Model:
     """Read a model from SBML-qual, given both as `text` and as its parsed `root`."""
@@ -243,21 +257,6 @@ def _miriam_terms(item: Any) -> tuple[tuple[str, str], ...]:
         qualifier = f"{prefix}:{name or 'unknownQualifier'}"
         pairs += [(qualifier, term.getResourceURI(i)) for i in range(term.getNumResources())]
     return tuple(pairs)
-
-
-_CORE = "http://www.sbml.org/sbml/level3/version1/core"
-_QUAL = "http://www.sbml.org/sbml/level3/version1/qual/version1"
-_ATTRIBUTES = r"""((?:\s+[\w:.-]+\s*=\s*(?:"[^"]*"|'[^']*'))*)"""
-_ATTRIBUTE = re.compile(r"""(\s+)([\w:.-]+)(\s*=\s*)("[^"]*"|'[^']*')""")
-_QUAL_TAGS = (
-    "listOfQualitativeSpecies|qualitativeSpecies|listOfTransitions|transition|listOfInputs|input|"
-    "listOfOutputs|output|listOfFunctionTerms|defaultTerm|functionTerm"
-)
-_TAG = re.compile(rf"<(/?)(?:[\w.-]+:)?(sbml|model|math|{_QUAL_TAGS})(?=[\s/>]){_ATTRIBUTES}")
-_ADDED = {
-    "sbml": f' xmlns="{_CORE}" level="3" version="1" xmlns:qual="{_QUAL}" qual:required="true"',
-    "math": ' xmlns="http://www.w3.org/1998/Math/MathML"',
-}
 
 
 def with_usual_namespaces(text: str) -> str:

@@ -30,6 +30,29 @@ _BINARY = {"^": 2, "|": 3, "&": 4, "==": 5, "!=": 5, "<": 6, ">": 6, "<=": 6, ">
 _BINARY |= {"+": 7, "-": 7, "*": 8, "/": 8}
 _BINDING = {"choice": 1, "unary": 9}
 
+MAX_CASES = 256
+_MOST_CASES_UNCHECKED = 8
+
+Cases = dict[float, int]
+"""An expression's values, each with the literal of its states. Infinity means undefined."""
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "<": operator.lt,
+    ">": operator.gt,
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_FUNCTIONS: dict[str, Callable[..., float]] = {
+    "log": math.log,
+    "exp": lambda power, base=math.e: math.pow(base, power),
+}
+
 
 class Token(NamedTuple):
     """Hold one word or sign of a file, with its kind and its line number."""
@@ -154,30 +177,6 @@ def _innermost(output: list[Token], pending: list[Token], binding: int) -> str:
             return kind
         output.append(pending.pop())
     return ""
-
-
-MAX_CASES = 256
-_MOST_CASES_UNCHECKED = 8
-
-Cases = dict[float, int]
-"""An expression's values, each with the literal of its states. Infinity means undefined."""
-
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "<": operator.lt,
-    ">": operator.gt,
-    "<=": operator.le,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
-_FUNCTIONS: dict[str, Callable[..., float]] = {
-    "log": math.log,
-    "exp": lambda power, base=math.e: math.pow(base, power),
-}
 
 
 def evaluate_postfix(

@@ -72,7 +72,7 @@ class Settings:
         tokens.expect("=")
         value = self._number()
         if setting.text.lower() == "istate":
-            on = _chance_of_on(node, value, tokens.place(setting))
+            on = _probability_of_on(node, value, tokens.place(setting))
             self._set_start((node,), {(0,): 1 - on, (1,): on}, setting)
 
     def _read_joint_start(self) -> None:
@@ -140,7 +140,7 @@ class Settings:
         return value
 
 
-def _chance_of_on(node: str, value: float, place: str) -> Fraction:
+def _probability_of_on(node: str, value: float, place: str) -> Fraction:
     """Return the probability that ``A.istate = value`` starts the node at 1.
 
     MaBoSS takes the value as true or false, and as random if it is negative.
