@@ -84,12 +84,12 @@ class Formula:
 
         Return None if the solver has not decided within its budget of `conflicts`.
         """
+        import pysolvers
+
         self.solver.conf_budget(conflicts)
         try:
             answer: bool | None = self.solver.solve_limited(assumptions=assumptions)
-        except Exception as error:
-            if "keyboard interrupt" not in str(error):
-                raise
+        except pysolvers.error:  # during a search, PySAT raises this only for Ctrl-C
             # PySAT jumps out of a signal handler of its own, and leaves it installed and blocked.
             signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
             if hasattr(signal, "pthread_sigmask"):
