@@ -77,9 +77,11 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _hint(text: str, error: str) -> str:
     """Return advice to append to tomllib's message `error`, or an empty string."""
+    # tomllib gives the kind of a fault only in its message, and before Python 3.14 the line too.
+    # Parsing the lines one by one would not find it, since a value may span several.
     if "Unescaped '\\'" in error or "hex value" in error:
         return ". In a path, write / for \\."
-    number = re.search(r"line (\d+)", error)
+    number = re.search(r"\(at line (\d+), column \d+\)$", error)
     line = text.split("\n")[int(number[1]) - 1] if number else ""
     if re.search("[\u201c\u201d\u2018\u2019\xa0]", line):
         return ". That line has curly quotes or a no-break space: use plain ones."
