@@ -1,4 +1,4 @@
-"""Distributions of starts, from the ways in which users write them."""
+"""Read and transform initial distributions, kept as products of independent factors."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -15,16 +15,18 @@ RANDOM = "random"
 
 
 class Factor(NamedTuple):
-    """Some nodes, and the probability of each tuple of their levels. Factors are independent."""
+    """Hold the joint distribution of some nodes, which is independent of the other factors."""
 
     nodes: tuple[str, ...]
     chances: Mapping[tuple[int, ...], Fraction]
+    """The probability of each tuple of the nodes' levels."""
 
 
 Distribution = tuple[Factor, ...]
 
 
 def is_distribution(initial: Any, others: object) -> bool:
+    """Tell whether `initial` and `others` describe a distribution rather than a set of states."""
     if _is_random(initial) or _is_random(others):
         return True
     if isinstance(initial, list | tuple):
@@ -38,7 +40,7 @@ def _is_random(value: object) -> bool:
 
 
 def read_distribution(states: StateReader, initial: Any, others: object) -> Distribution:
-    """It has a factor for every node."""
+    """Read an initial distribution as users write it, into factors that cover every node."""
     if _is_random(initial):
         initial, others = {}, RANDOM
     if isinstance(initial, list | tuple) and len(initial) == 1 and isinstance(initial[0], Mapping):
@@ -69,7 +71,7 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
 
 
 def _with_copy(factors: list[Factor], node: str, original: str) -> list[Factor]:
-    """`node` starts as `original` does, or at 0 if that is an input."""
+    """Add `node` to the factors as a copy of `original`, or at 0 if that is an input."""
     others = [factor for factor in factors if original not in factor.nodes]
     for nodes, chances in (factor for factor in factors if original in factor.nodes):
         column = nodes.index(original)
@@ -79,7 +81,7 @@ def _with_copy(factors: list[Factor], node: str, original: str) -> list[Factor]:
 
 
 def _named_levels(states: StateReader, initial: Any) -> dict[str, Any]:
-    """The levels that a list of nodes or a string of levels gives."""
+    """Return the levels that a list of nodes or a string of levels gives."""
     starts = states.initial_set(initial, 0)
     if len(starts) > 1 or cube_size(starts[0]) > 1:
         raise ProblemError("initial is a set of starts, which cannot be mixed with a distribution")
@@ -87,6 +89,7 @@ def _named_levels(states: StateReader, initial: Any) -> dict[str, Any]:
 
 
 def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
+    """Read one entry of `initial`, whose key is a node or a tuple of nodes."""
     names = key if isinstance(key, tuple) else (key,)
     nodes = tuple(states.names.find(name, ProblemError, "initial") for name in names)
     place = f'initial: "{", ".join(nodes)}"'
@@ -99,29 +102,29 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
         raise ProblemError(
             f'{place}: a set of levels cannot be mixed with a distribution: use "random"'
         )
-    chances: dict[tuple[int, ...], Fraction] = {}
-    for written, chance in (value if isinstance(value, Mapping) else {value: 1}).items():
+    probabilities: dict[tuple[int, ...], Fraction] = {}
+    for written, probability in (value if isinstance(value, Mapping) else {value: 1}).items():
         given = written if isinstance(written, tuple) else (written,)
         if len(given) != len(nodes):
             raise ProblemError(f"{place}: {len(given)} level(s) are given for {len(nodes)} node(s)")
         levels = tuple(
             read_level(level, top, place) for level, top in zip(given, tops, strict=True)
         )
-        chances[levels] = chances.get(levels, 0) + read_probability(chance, place)
-    return Factor(nodes, summing_to_one(chances, place))
+        probabilities[levels] = probabilities.get(levels, 0) + read_probability(probability, place)
+    return Factor(nodes, summing_to_one(probabilities, place))
 
 
 def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
-    """The `held` nodes start at their level, and the others keep their distribution."""
-    chances: dict[tuple[int, ...], Fraction] = {}
-    for levels, chance in factor.chances.items():
+    """Return `factor` with the `held` nodes at their levels, and the others as before."""
+    probabilities: dict[tuple[int, ...], Fraction] = {}
+    for levels, probability in factor.chances.items():
         new = tuple(held.get(node, level) for node, level in zip(factor.nodes, levels, strict=True))
-        chances[new] = chances.get(new, 0) + chance
-    return Factor(factor.nodes, chances)
+        probabilities[new] = probabilities.get(new, 0) + probability
+    return Factor(factor.nodes, probabilities)
 
 
 def support_of(distribution: Distribution, nodes: Sequence[str]) -> tuple[Cube, ...]:
-    """The states that have a probability above 0."""
+    """Return the states that have a probability above 0, as disjoint cubes."""
     joint = [factor for factor in distribution if len(factor.nodes) > 1]
     if math.prod(len(factor.chances) for factor in joint) > MAX_CUBES:
         raise LimitError(f"initial's joint distributions make more than {MAX_CUBES:,} hypercubes")
@@ -135,7 +138,7 @@ def support_of(distribution: Distribution, nodes: Sequence[str]) -> tuple[Cube, 
 
 
 def as_written(distribution: Distribution) -> dict[Any, Any]:
-    """In the form that `initial` takes."""
+    """Return `distribution` in the form that `initial` takes."""
     written: dict[Any, Any] = {}
     for nodes, chances in distribution:
         if len(chances) == 1:
@@ -148,7 +151,7 @@ def as_written(distribution: Distribution) -> dict[Any, Any]:
 
 
 def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[Any, Any]:
-    """A start or a distribution as users write it, with nothing said of the `dropped` nodes."""
+    """Remove the `dropped` nodes from a state or a distribution written as `initial` takes it."""
     kept: dict[Any, Any] = {}
     for key, value in state.items():
         if not isinstance(key, tuple):
@@ -158,13 +161,13 @@ def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[An
                 else {key: dict(value) if isinstance(value, Mapping) else value}
             )
         elif places := [place for place, node in enumerate(key) if node not in dropped]:
-            chances = kept[tuple(key[place] for place in places)] = {}
-            for levels, chance in value.items():
+            probabilities = kept[tuple(key[place] for place in places)] = {}
+            for levels, probability in value.items():
                 rest = tuple(levels[place] for place in places)
-                chances[rest] = chances.get(rest, 0) + chance
+                probabilities[rest] = probabilities.get(rest, 0) + probability
     return kept
 
 
 def is_uniform(distribution: Distribution | None) -> bool:
-    """Whether no start is likelier than another."""
+    """Tell whether all possible initial states are equally likely, as they are for None."""
     return all(len(set(factor.chances.values())) == 1 for factor in distribution or ())
