@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from common import heading, published, row, variations, warm_up
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.api.controller import controller_record
+from colomoto_sbcn.api.solve import controller_record
 
 ROUNDING = 1e-5
 STANDARD_ERRORS = 4
@@ -37,12 +37,12 @@ class Outcome(NamedTuple):
 def solved(line: dict[str, Any], method: str, time_limit: float) -> Outcome:
     problem, started = published(line["problem"]).replace(**line["with"]), time.perf_counter()
     found = sbcn.solve(problem, method=method, time_limit=time_limit)
-    seconds, law = time.perf_counter() - started, controller_record(found).solution.law
+    seconds, solution = time.perf_counter() - started, controller_record(found).solution
     is_too_high = found.lower_bound > line.get("at_most", line["guaranteed"]) + ROUNDING
     if is_too_high or found.upper_bound < line.get("at_least", found.lower_bound) - ROUNDING:
         sys.exit(f"{found!r} contradicts {line}")
-    is_fair = law and law.plan and law.plan.ceiling <= found.average_cost + ROUNDING
-    proof = "for every fair order" if is_fair else "by a law" if law else "by listing"
+    is_fair = solution.stages and solution.stages.ceiling <= found.average_cost + ROUNDING
+    proof = "for every fair order" if is_fair else "by a law" if solution.rules else "by listing"
     constant, margin = found.average_cost, ROUNDING + STANDARD_ERRORS * found.standard_error
     if not found.optimal:
         constant = found.baselines.best_constant

@@ -15,15 +15,14 @@ from common import published
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.explicit.graph_exploration import explore_graph
+from colomoto_sbcn.explicit.model import Request
 from colomoto_sbcn.logic.circuit import Circuit
 from colomoto_sbcn.logic.printer import to_text
 from colomoto_sbcn.model.actions import Choice
 from colomoto_sbcn.model.problem import ControlProblem
-from colomoto_sbcn.solver.bits.columns import columns_of
-from colomoto_sbcn.solver.bits.merging import merged_form
-from colomoto_sbcn.solver.bits.reduction import agreed_bits, reduce
-from colomoto_sbcn.solver.bits.system import BitSystem, drawn_system_of, system_of
-from colomoto_sbcn.solver.listing.state_listing import list_states
+from colomoto_sbcn.system.reduction import agreed_bits, reduce
+from colomoto_sbcn.system.system import System, columns_of, drawn_system_of, system_of
 
 _SCRATCH = tempfile.TemporaryDirectory()
 
@@ -62,8 +61,7 @@ def lemon(name: str, merged: bool, held: bool = False) -> LemonRun:
     """
     problem = problem_record(published(name))
     system = reduce(system_of(problem), agreed_bits(problem) if held else {})
-    listed = list_states(problem, system, Budget(), merged=merged_form(system) if merged else None)
-    graph = listed.states.graph
+    graph = explore_graph(problem, system, Budget(), Request(may_merge=merged)).graph
     sources = np.repeat(np.arange(len(graph.state_costs)), np.diff(graph.offsets))
     weights = graph.state_costs[sources] + graph.label_costs[graph.labels]
     sizes = len(graph.state_costs), len(sources)
@@ -71,10 +69,10 @@ def lemon(name: str, merged: bool, held: bool = False) -> LemonRun:
         for column in (sizes, sources, graph.targets, weights):
             np.asarray(column, np.int64).tofile(file)
     total, length, seconds = subprocess.check_output([_lemon_driver(), path]).split()
-    return LemonRun(Fraction(int(total), int(length) * listed.scale), float(seconds), *sizes)
+    return LemonRun(Fraction(int(total), int(length) * problem.scale), float(seconds), *sizes)
 
 
-def _texts(system: BitSystem, roots: Sequence[int], choice: Choice) -> list[str]:
+def _texts(system: System, roots: Sequence[int], choice: Choice) -> list[str]:
     """In PRISM's language, with the action put in."""
     circuit, on = Circuit(), set(choice.atoms())
     number = {bit: index for index, bit in enumerate(system.state)}

@@ -16,7 +16,7 @@ from common import SHARED, agree, expected_answers, heading, measure, published,
 from peers import lemon, storm
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.api.controller import controller_record
+from colomoto_sbcn.api.solve import controller_record
 from colomoto_sbcn.engine.exploration import sliced
 from colomoto_sbcn.engine.runtime.cache import Entry
 from colomoto_sbcn.engine.runtime.compiler import compile_kernel

@@ -3,14 +3,13 @@
 The names in ``__all__`` are the public interface. All modules below this one are private.
 """
 
-from .api.controller import Controller
 from .api.evaluate import evaluate
 from .api.examples import example
 from .api.network import SwitchedNetwork, load
 from .api.ostg import ostg
 from .api.problem import Problem
 from .api.screen import screen
-from .api.solve import solve
+from .api.solve import Controller, solve
 from .display.menu import install_menu as _install_menu
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
 

@@ -24,6 +24,17 @@ class InfeasibleError(SBCNError):
 class LimitError(SBCNError):
     """A limit of time, memory or size was reached. The message says what to change."""
 
+    def __init__(self, *message: object, remedy: str | None = None) -> None:
+        self.cause = " ".join(map(str, message))
+        """What happened, without the remedy, which may not suit a caller who reports it."""
+        super().__init__(*([f"{self.cause}. {remedy}"] if remedy else message))
+
+
+class CheckError(SBCNError):
+    """An answer has failed its own verification."""
+
+    cause = ""
+
 
 @contextmanager
 def errors_at(place: object) -> Iterator[None]:
@@ -34,9 +45,11 @@ def errors_at(place: object) -> Iterator[None]:
         raise type(error)(f"{place}: {error}") from None
 
 
-def failed_check(what: str) -> SBCNError:
-    """The error for an answer that fails its own verification."""
-    return SBCNError(f"internal check failed: {what}. This is a bug; please report it.")
+def failed_check(cause: str) -> CheckError:
+    """Return the error for an answer that fails its own verification."""
+    error = CheckError(f"internal check failed: {cause}. This is a bug; please report it.")
+    error.cause = cause
+    return error
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

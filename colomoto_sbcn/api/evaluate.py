@@ -1,22 +1,22 @@
 """`evaluate`: what a treatment that is already chosen comes to."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
-from ..control import wording
-from ..control.treatment import carried_over, read_treatment
+from ..analysis.result import Result, assess
+from ..display import wording
 from ..errors import ProblemError, joined
-from .controller import Controller, Law, activity_series, law_record
+from ..policy.reading import carried_over, read_treatment
 from .limits import limited
 from .problem import Problem, problem_record
+from .solve import Controller, Law, activity_series, law_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import Series
-
-    from ..control.evaluation import Assessment
 
 
 class Evaluation:
@@ -25,32 +25,33 @@ class Evaluation:
     With a set of initial states, the figures are those of the worst one.
     """
 
-    def __init__(self, record: "Assessment") -> None:
+    def __init__(self, record: Result) -> None:
         self._record = record
 
     @property
     def average_cost(self) -> Any:
         """An estimate if `standard_error` is above 0. Runs that break a constraint count too."""
-        return None if self._record.problem.objective.is_total else self._record.cost
+        return self._record.average_cost
 
     @property
     def total_cost(self) -> Any:
         """In its place, under a target, a horizon or a discount. Infinite if a target is missed."""
-        return self._record.cost if self._record.problem.objective.is_total else None
+        return self._record.total_cost
 
     @property
     def standard_error(self) -> float:
-        return self._record.standard_error
+        return self._record.value.standard_error
 
     @property
     def violation(self) -> float:
         """The probability that a constraint is ever broken, or the share of the simulated runs."""
-        return self._record.violation
+        return self._record.solution.violation
 
     @property
     def settled(self) -> bool:
         """False if simulated runs were still changing when they ended."""
-        return self._record.is_settled
+        runs = self._record.solution.estimate
+        return runs is None or runs.is_settled
 
     @property
     def activity(self) -> "Series":
@@ -58,13 +59,13 @@ class Evaluation:
 
         ``activity.attrs["standard_error"]`` has the error of each, which is 0 where it is exact.
         """
-        return activity_series(self._record.activity)
+        return activity_series(self._record)
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Mean levels, doses and cost over time. `nodes` default to those of the problem."""
-        from ..control.time_course import time_course
         from ..display.course_plot import plot_course
         from ..display.plots import chosen_nodes
+        from ..evaluation.simulation import time_course
 
         record = self._record
         shown = chosen_nodes(record.problem.network, nodes) or ()
@@ -72,21 +73,21 @@ class Evaluation:
             duration is None or (isinstance(duration, Real) and 0 < float(duration) < math.inf)
         ):
             raise ProblemError(f"duration must be a positive number, not {duration!r}")
-        course = time_course(record.problem, record.treatment, record.seed, duration)
+        course = time_course(record.shown_problem, record.law(), record.seed, duration)
         title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
         title += "; runs drawn by chance" * record.problem.is_game
-        return plot_course(record.problem, course, float(record.cost), title, shown)
+        return plot_course(record.shown_problem, course, float(record.value.cost), title, shown)
 
     def __repr__(self) -> str:
         risk = ""
         if self.violation:
-            about = "" if self._record.is_violation_exact else "about "
+            about = "about " if self._record.solution.estimate else ""
             risk = f"; breaks a constraint with probability {about}{self.violation:.3g}"
         name = wording.cost_name(self._record.problem).lower()
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
 
     def _cost_text(self) -> str:
-        if (cost := self._record.cost) == math.inf:
+        if (cost := self._record.value.cost) == math.inf:
             return "infinite, as the target may be missed"
         if not self.standard_error:
             return f"{wording.brief(cost)} (exact)"
@@ -121,19 +122,18 @@ def evaluate(
     >>> evaluate(problem), evaluate(problem, {"B_off": "A"})
     (<Evaluation: average cost 2 (exact)>, <Evaluation: average cost 1 (exact)>)
     """
-    from ..control.evaluation import evaluate_treatment
-
     record = problem_record(problem)
     if not isinstance(seed, Integral) or isinstance(seed, bool) or int(seed) < 0:
         raise ProblemError(f"seed must be a whole number, 0 or more, not {seed!r}")
     if isinstance(treatment, Controller | Law):
         law = treatment if isinstance(treatment, Law) else treatment.law()
-        chosen = carried_over(law_record(law).treatment, record.network)
+        chosen = carried_over(law_record(law), record.network)
     else:
         chosen = read_treatment(record, treatment)
     if chosen.changes and not record.objective.horizon:
         raise ProblemError(
-            "the treatment is a schedule, so the problem needs a horizon and synchronous updating"
+            "the treatment depends on the step, so the problem needs a horizon and synchronous "
+            "updating"
         )
     if unseen := sorted(node for node in chosen.nodes_read if not record.may_read(node)):
         raise ProblemError(
@@ -141,4 +141,11 @@ def evaluate(
             "use problem.replace(sensors=None)."
         )
     with limited(time_limit, None, None) as budget:
-        return Evaluation(evaluate_treatment(record, chosen, int(seed), budget))
+        result = assess(record, chosen, int(seed), budget)
+    if (runs := result.solution.estimate) and not runs.is_settled:
+        warnings.warn(
+            f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
+            "off by more than their standard errors. A longer time_limit lets them run on.",
+            stacklevel=2,
+        )
+    return Evaluation(result)

@@ -3,10 +3,10 @@
 import os
 from typing import TYPE_CHECKING
 
-from ..control.transition_graph import TransitionGraph
+from ..analysis.transition_graph import TransitionGraph
 from ..display.progress import Progress
-from ..solver.bits.system import system_of
-from ..solver.listing.state_listing import list_states
+from ..explicit.graph_exploration import explore_graph
+from ..system.system import system_of
 from .limits import limited
 from .problem import Problem, problem_record
 
@@ -73,4 +73,6 @@ def ostg(
     record = problem_record(problem)
     record.require_deterministic("ostg()")
     with limited(time_limit, memory_limit, progress) as budget:
-        return OSTG(TransitionGraph(record.network, list_states(record, system_of(record), budget)))
+        return OSTG(
+            TransitionGraph(record.network, explore_graph(record, system_of(record), budget))
+        )

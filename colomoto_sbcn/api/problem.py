@@ -7,14 +7,15 @@ from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
-from ..control.wording import lost_constants
 from ..display.html import problem_html
+from ..display.wording import lost_constants
 from ..errors import ProblemError, errors_at, unknown
 from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.states import as_plain_data
 from ..model.stating import build_problem
 from ..readers.problem_file import NETWORK_KEYS, read_problem_file
+from ..solver import algorithms_for
 from .network import SwitchedNetwork, load, network_record
 
 
@@ -114,6 +115,7 @@ class Problem:
             objective=read_objective(target, horizon, terminal_cost, discount, worst_case),
             **self._written,
         )
+        algorithms_for(self._record)  # this refuses what no method takes
         if self._record.lost_constants:
             warnings.warn(lost_constants(self._record), stacklevel=2)
         models = self._record.network.models.values()

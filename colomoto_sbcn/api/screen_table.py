@@ -7,9 +7,8 @@ import pandas as pd
 
 from ..errors import ProblemError
 from ..screening.screen import Screen, ranked_columns
-from .controller import Controller
 from .problem import public_problem
-from .solve import solve
+from .solve import Controller, solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

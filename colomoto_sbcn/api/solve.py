@@ -1,9 +1,35 @@
-"""`solve`: from a problem to its controller."""
+"""Solve a problem, and offer the answer as a `Controller` with its `Law`."""
 
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+from ..analysis.baselines import Baselines
+from ..analysis.result import Result
+from ..analysis.trajectory import Step, feedback_gains
+from ..console import printable
+from ..display.html import controller_html
 from ..display.progress import Progress
-from .controller import Controller
-from .problem import Problem, problem_record
-from .solving import solved
+from ..display.report import report
+from ..display.wording import bound_text, brief, cost_name, cost_text, law_text, rule_texts
+from ..explicit.solution import Fate
+from ..model.actions import Action
+from ..model.algebra import DeltaMatrix
+from ..model.problem import ControlProblem
+from ..policy.policy import RulePolicy
+from ..solver import solve_problem
+from ..system.reduction import reduced_system
+from ..writers.capacity import require_stationary
+from .limits import limited
+from .problem import Problem, problem_record, public_problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame, Series
 
 
 def solve(
@@ -13,7 +39,7 @@ def solve(
     time_limit: float | None = None,
     memory_limit: int | str | None = None,
     progress: Progress = None,
-) -> Controller:
+) -> "Controller":
     """Find the feedback controller with the least cost: the long-run average, or a total.
 
     Parameters
@@ -58,5 +84,316 @@ def solve(
     .. [1] Gao, Sun, Xiang, Qin and Lee, IEEE Trans. Cybernetics, 2020.
        doi:10.1109/TCYB.2020.3003552
     """
-    result = solved(problem_record(problem), method, time_limit, memory_limit, progress)
-    return Controller(problem, result)
+    record = problem_record(problem)
+    with limited(time_limit, memory_limit, progress) as budget:
+        solution = solve_problem(record, reduced_system(record), method, budget)
+    return Controller(problem, Result(record, solution))
+
+
+class Law:
+    """A feedback law. It is only known to agree with its controller on the states it covers."""
+
+    def __init__(self, problem: ControlProblem, policy: RulePolicy, cover: str) -> None:
+        self._network, self._picks_mode = problem.network, problem.picks_mode
+        self._policy, self._cover = policy, cover
+        self._rules = rule_texts(self._network, policy, self._picks_mode)
+
+    @property
+    def rules(self) -> Mapping[str, str]:
+        """When each input is on (``"u:2"``: at level 2 or more), and when each ``"@mode"`` runs."""
+        return MappingProxyType(self._rules)
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """The nodes that the rules read. None can be dropped."""
+        return self._policy.sensors(self._network)
+
+    @property
+    def cover(self) -> str:
+        """``"runs"`` or ``"reachable"``."""
+        return self._cover
+
+    def __repr__(self) -> str:
+        return printable(law_text(self._network, self._policy, self._picks_mode, self._cover))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controller:
+    """A feedback controller, with its cost and what is proved about it. Make one with `solve`.
+
+    With several initial states, the single figures and the run are those of the worst one.
+    Costs are fractions, or floats where chance plays a part.
+    """
+
+    problem: Problem
+    _result: Result
+    _laws: dict[str, Law] = field(default_factory=dict, init=False)
+
+    @property
+    def average_cost(self) -> Any:
+        """The long-run cost of a step, or under asynchronous updating of a unit of time.
+
+        None under a target, a horizon or a discount.
+        """
+        return self._result.average_cost
+
+    @property
+    def total_cost(self) -> Any:
+        """The cost under a target, a horizon or a discount, and otherwise None."""
+        return self._result.total_cost
+
+    @property
+    def lower_bound(self) -> Any:
+        """No controller has a lower cost: this is proved."""
+        return self._result.value.lower
+
+    @property
+    def upper_bound(self) -> Any:
+        """This controller has no higher cost: this is proved."""
+        return self._result.value.upper
+
+    @property
+    def standard_error(self) -> float:
+        """Above 0 if the average cost could only be simulated. The bounds are proved even so."""
+        return self._result.value.standard_error
+
+    @property
+    def gap(self) -> Any:
+        return self._result.gap
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the cost is proved least: under chance, to one part in a million."""
+        return self._result.value.is_optimal
+
+    @property
+    def transient_cost(self) -> Any:
+        """What the run pays above its average, averaged over the positions of its cycle.
+
+        None for a total, and under chance if the controller's states were not listed.
+        """
+        return self._result.solution.transient_cost
+
+    @property
+    def transient_optimal(self) -> bool:
+        """Whether the transient cost is least too: proved, or under chance computed."""
+        return self._result.transient_optimal
+
+    @property
+    def method(self) -> str:
+        """The method that found it: ``"howard"``, ``"karp"`` or ``"bounds"``."""
+        return self._result.solution.method
+
+    @property
+    def average_costs(self) -> Mapping[Any, int]:
+        """The number of initial states with each cost, from the least (J**) up."""
+        return MappingProxyType(self._result.value.start_costs)
+
+    @property
+    def total_costs(self) -> Mapping[Any, int] | None:
+        """The same counts, under the name that suits a total. None for an average."""
+        return None if self.total_cost is None else self.average_costs
+
+    @property
+    def infeasible_states(self) -> int:
+        """The number of initial states that are forbidden, or from which every run gets stuck."""
+        return self._result.infeasible_states
+
+    @property
+    def activity(self) -> "Series":
+        """The long-run mean level of each node and input, as `evaluate` gives it."""
+        return activity_series(self._result)
+
+    @property
+    def fates(self) -> tuple[Fate, ...]:
+        """Where runs end up, likeliest first: a `probability`, `average_cost` and `activity`."""
+        return self._result.fates
+
+    @cached_property
+    def transient(self) -> tuple[Step, ...]:
+        """The steps before the cycle, or all those to a target or a horizon."""
+        return self._result.trajectory.transient()
+
+    @cached_property
+    def cycle(self) -> tuple[Step, ...]:
+        """The steps that repeat for ever."""
+        return self._result.trajectory.cycle()
+
+    @property
+    def final_state(self) -> dict[str, int] | None:
+        """Where the run meets its target or its horizon. None if it goes on for ever."""
+        run = self._result.trajectory
+        return run.state_after(len(run) - 1) if run.ends else None
+
+    def __call__(self, state: Any, step: int = 0) -> Action:
+        """What to do in `state`: a dict of levels, a list of the nodes that are on, or a string.
+
+        The `step` counts from 0, and matters only over a horizon.
+        """
+        return self._result.action_at(state, step)
+
+    def continue_from(
+        self,
+        state: Any,
+        step: int = 0,
+        *,
+        method: str = "auto",
+        time_limit: float | None = None,
+        memory_limit: int | str | None = None,
+        progress: Progress = None,
+    ) -> "Controller":
+        """The best controller from any `state`, such as after a missed dose: a new `solve`.
+
+        Over a horizon it is for the steps that are left from `step`, which it counts from 0.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> solve(example("example1"), method="bounds").continue_from("010")
+        <Controller: average cost 7/2 (optimal)>
+        """
+        problem = public_problem(self._result.problem_from(state, step))
+        return solve(
+            problem,
+            method=method,
+            time_limit=time_limit,
+            memory_limit=memory_limit,
+            progress=progress,
+        )
+
+    def average_cost_from(self, state: Any) -> Any:
+        """The long-run cost of a step when the controller takes over in `state`."""
+        return self._result.cost_from(state) if self.total_cost is None else None
+
+    def total_cost_from(self, state: Any) -> Any:
+        """The total cost when the controller starts in `state`. None for an average."""
+        return None if self.total_cost is None else self._result.cost_from(state)
+
+    def law(self, cover: str = "runs") -> Law:
+        """One small rule for each input and for the switch.
+
+        With ``cover="runs"`` the rules are right on the controller's own runs. With ``"reachable"``
+        they are right after a missed dose too, and are usually longer.
+        """
+        policy = self._result.law(cover)
+        if cover not in self._laws:
+            self._laws[cover] = Law(self._result.problem, policy, cover)
+        return self._laws[cover]
+
+    @property
+    def baselines(self) -> Baselines:
+        """The costs of no treatment and of the best constant treatment."""
+        return self._result.baselines
+
+    def feedback_gains(self) -> tuple[DeltaMatrix, DeltaMatrix]:
+        """The paper's K_u and K_σ. The columns of states off the run are free."""
+        require_stationary(self._result.problem, "a pair of matrices")
+        return feedback_gains(self._result.trajectory)
+
+    def to_dataframe(self) -> "DataFrame":
+        """The run, one row a step. Under chance, the mean of simulated runs over time."""
+        from ..display.run_table import run_table
+
+        return run_table(self._result)
+
+    def plot(self, kind: str = "run", nodes: Iterable[str] | str | None = None) -> "Figure":
+        """Draw the ``"run"``, the ``"influence"`` graph, the ``"classes"`` of initial states, or
+        the ``"ostg"``: the optimal state transition graph.
+
+        The first two take `nodes`, or ``"all"``. By default the run leaves out those that never
+        change, and the influence graph shows the paths from the inputs to the cost.
+        """
+        from ..display.plots import plot_controller
+
+        return plot_controller(self._result, kind, nodes)
+
+    def to_minibn(self, cover: str = "runs", booleanize: bool = False) -> Any:
+        """The closed loop as a minibn network, which carries the problem, the law and the costs."""
+        from ..adapters.exports import to_minibn
+
+        network = to_minibn(self._result, cover, booleanize)
+        network.problem, network.law = self.problem, self.law(cover)
+        return network
+
+    def to_pyboolnet(self, cover: str = "runs") -> dict[str, Any]:
+        """The closed loop as PyBoolNet's prime implicants."""
+        from ..adapters.exports import to_pyboolnet
+
+        return to_pyboolnet(self._result, cover)
+
+    def to_biolqm(self, cover: str = "runs") -> Any:
+        """The closed loop as a bioLQM model."""
+        from ..adapters.exports import to_biolqm
+
+        return to_biolqm(self._result, cover)
+
+    def to_aeon(self, cover: str = "runs") -> Any:
+        """The closed loop as an AEON Boolean network."""
+        from ..adapters.exports import to_aeon
+
+        return to_aeon(self._result, cover)
+
+    def to_maboss(self, cover: str = "runs") -> Any:
+        """The closed loop, with its rates and start, as a pyMaBoSS simulation."""
+        from ..adapters.exports import to_maboss
+
+        return to_maboss(self._result, cover)
+
+    def save(self, path: str | os.PathLike[str], cover: str = "runs") -> None:
+        """Write the closed loop (.bnet, .sbml, .bnd), the run (.csv) or everything (.json)."""
+        from ..writers.controller import save_controller
+
+        save_controller(self._result, path, cover)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Controller":
+        """Read a controller that was saved as ``.json``. It needs no other file."""
+        from ..storage.controller import read_controller
+
+        return public_controller(read_controller(path))
+
+    def __repr__(self) -> str:
+        proof = (
+            "optimal"
+            if self.optimal
+            else f"not proved optimal, lower bound {bound_text(self.lower_bound)}"
+        )
+        cost = cost_text(self._result) if self.standard_error else brief(self._result.value.cost)
+        return f"<Controller: {cost_name(self._result.problem).lower()} {cost} ({proof})>"
+
+    def __str__(self) -> str:
+        return printable(report(self._result))
+
+    def _repr_html_(self) -> str:
+        return controller_html(self._result)
+
+
+def law_record(law: Law) -> RulePolicy:
+    """Return the policy behind a public law."""
+    return law._policy  # noqa: SLF001
+
+
+def activity_series(result: Result) -> "Series":
+    """Return the long-run mean levels, with a warning if they come from unsettled runs."""
+    from pandas import Series
+
+    phenotype, names = result.activity, result.problem.network.max_levels
+    if not phenotype.is_settled:
+        warnings.warn(
+            "the simulated runs had not settled, so these activities may not be those of the long "
+            "run",
+            stacklevel=3,
+        )
+    series = Series(
+        {name: phenotype.activity[name] for name in names}, name="activity", dtype=float
+    )
+    series.attrs["standard_error"] = {name: phenotype.errors.get(name, 0.0) for name in names}
+    return series
+
+
+def controller_record(controller: Controller) -> Result:
+    return controller._result  # noqa: SLF001
+
+
+def public_controller(result: Result) -> Controller:
+    return Controller(public_problem(result.problem), result)

@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..adapters.tools import require
-from ..api.controller import Controller, controller_record
 from ..api.examples import example, write_example
 from ..api.network import load, network_record
 from ..api.problem import Problem, problem_record
 from ..api.screen import screen
-from ..api.solve import solve
+from ..api.solve import Controller, controller_record, solve
 from ..console import show
 from ..display.json_report import as_json
 from ..display.report import report

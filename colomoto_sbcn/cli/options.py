@@ -4,10 +4,10 @@ import argparse
 import textwrap
 
 from .. import __version__
+from ..analysis.law import COVERS
 from ..api.examples import EXAMPLES
-from ..control.law import COVERS
 from ..model.dynamics import UPDATINGS
-from ..solver.methods import METHODS
+from ..solver import METHODS
 from .commands import run_example, run_init, run_screen, run_solve
 
 _EPILOG = (

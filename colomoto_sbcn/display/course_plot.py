@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..control.time_course import TimeCourse
+from ..evaluation.simulation import TimeCourse
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from .figures import BLUE, GREEN, GREY, ORANGE, RED, elided, new_figure

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from ..control import wording
-from ..control.result import AnyResult
+from ..analysis.result import Result
 from ..errors import joined, shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
-from .phenotypes import phenotype_lines
-from .report import course_lines, law_lines, main_facts
+from . import wording
+from .report import course_lines, law_lines, main_facts, phenotype_lines
 
 _MOST_NAMES = 24
 _CELL = 'style="text-align:left;vertical-align:top"'
@@ -35,7 +34,7 @@ def problem_html(problem: ControlProblem) -> str:
     return _card(title, _table(wording.problem_facts(problem, _MOST_NAMES)))
 
 
-def controller_html(result: AnyResult) -> str:
+def controller_html(result: Result) -> str:
     facts = main_facts(result)
     sections = (phenotype_lines(result), course_lines(result), law_lines(result))
     blocks = [_block(lines) for lines in sections if lines]

@@ -14,8 +14,8 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 
-from ..control.influences import ACTIVATES, BOTH, INHIBITS, influence_graph, paths_between
-from ..control.result import AnyResult
+from ..analysis.influences import ACTIVATES, BOTH, INHIBITS, influence_graph, paths_between
+from ..analysis.result import Result
 from ..errors import LimitError
 from ..model.objective import STEP
 from .figures import BLUE, GREEN, RED, elided, new_figure
@@ -37,7 +37,7 @@ _EDGES = {  # colour, head, and the head in the legend
 }
 
 
-def plot_influences(result: AnyResult, nodes: Sequence[str] | None) -> Figure:
+def plot_influences(result: Result, nodes: Sequence[str] | None) -> Figure:
     problem, network = result.problem, result.problem.network
     whole = influence_graph(problem)
     observed = list(dict.fromkeys(map(network.memory.original, problem.observed_nodes())))
@@ -79,11 +79,11 @@ def plot_influences(result: AnyResult, nodes: Sequence[str] | None) -> Figure:
     return figure
 
 
-def _readings(result: AnyResult) -> list[Edge]:
+def _readings(result: Result) -> list[Edge]:
     """From each sensor to the inputs whose rules read it."""
     with suppress(LimitError):
         if not law_is_slow(result, "runs"):
-            law, original = result.law().treatment, result.problem.network.memory.original
+            law, original = result.law(), result.problem.network.memory.original
             pairs = (
                 (original(node), name)
                 for (name, level), rule in law.controls.items()

@@ -4,20 +4,19 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from ..control import wording
-from ..control.result import AnyResult, ChanceResult
+from ..analysis.result import Result
 from ..errors import LimitError
-from .phenotypes import phenotype_data
-from .report import law_is_slow
+from . import wording
+from .report import law_is_slow, phenotype_data
 
 _MOST_JSON_LEVELS = 20_000_000
 
 
-def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
+def as_json(result: Result, cover: str = "runs") -> dict[str, Any]:
     """The controller's attributes, with fractions as strings. What is too large is None."""
 
     def steps(phase: str) -> list[dict[str, Any]] | None:
-        if isinstance(result, ChanceResult) or result.problem.is_stochastic:
+        if result.solution.run is None:
             return None
         size = len(result.trajectory) * len(result.problem.network.max_levels)
         if size > _MOST_JSON_LEVELS:
@@ -30,8 +29,9 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
     def law() -> dict[str, Any] | None:
         if law_is_slow(result, cover):
             return None
-        found = result.law(cover)
-        return {"rules": dict(found.rules), "sensors": found.sensors, "cover": found.cover}
+        network, found = result.problem.network, result.law(cover)
+        rules = wording.rule_texts(network, found, result.problem.picks_mode)
+        return {"rules": rules, "sensors": found.sensors(network), "cover": cover}
 
     def baselines() -> dict[str, Any]:
         found, action = result.baselines, result.baselines.best_constant_action
@@ -51,12 +51,11 @@ def as_json(result: AnyResult, cover: str = "runs") -> dict[str, Any]:
         "law": _unless_too_large(law),
         "baselines": _unless_too_large(baselines),
     }
-    if isinstance(result, ChanceResult):
-        activity, time_on, fates = result.phenotype
+    if result.problem.is_stochastic and not result.problem.objective.is_total:
+        activity, time_on, fates, _, is_settled = result.phenotype
         data |= {"activity": activity, "time_on": time_on, "fates": [*map(asdict, fates)]}
-        data["settled"] = result.sample is None or result.sample.is_settled
-        plan = result.solution.law and result.solution.law.plan
-        data["fair_order_bound"] = plan.ceiling if plan else None
+        data["settled"] = is_settled
+        data["fair_order_bound"] = result.solution.stages and result.solution.stages.ceiling
     data["phenotypes"] = phenotype_data(result)
     if result.problem.objective.ends and not result.problem.is_stochastic:
         data["final_state"] = result.trajectory.state_after(len(result.trajectory) - 1)

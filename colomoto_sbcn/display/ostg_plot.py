@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..control.result import Result
-from ..control.transition_graph import TransitionGraph, state_name
+from ..analysis.result import Result
+from ..analysis.transition_graph import TransitionGraph, state_name
 from ..engine.budget import Budget, SizeLimitError
 from ..errors import LimitError, shorten
+from ..explicit.graph_exploration import explore_graph
+from ..explicit.model import Request
 from ..model.numbers import exact_text
-from ..solver.bits.system import system_of
-from ..solver.listing.state_listing import list_states
+from ..system.system import system_of
 from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
 
 MAX_DRAWN_STATES = 5_000
@@ -35,14 +36,16 @@ def plot_run_in_ostg(result: Result) -> Figure:
     if problem.initial_count > MAX_DRAWN_STATES:
         raise LimitError(_TOO_MANY)
     try:
-        listed = list_states(problem, system_of(problem), Budget(), MAX_DRAWN_STATES)
+        space = explore_graph(
+            problem, system_of(problem), Budget(), Request(MAX_DRAWN_STATES, may_merge=False)
+        )
     except SizeLimitError:
         raise LimitError(_TOO_MANY) from None
     run = result.trajectory
     tops = [problem.network.max_levels[node] for node in problem.network.nodes]
     path = [state_name(levels, tops) for levels in run.levels().tolist()]
     path.append(state_name(list(run.state_after(len(run) - 1).values()), tops))
-    return plot_ostg(TransitionGraph(problem.network, listed), path, run.cycle_start)
+    return plot_ostg(TransitionGraph(problem.network, space), path, run.cycle_start)
 
 
 def plot_ostg(ostg: TransitionGraph, path: Sequence[str] = (), cycle_start: int = 0) -> Figure:

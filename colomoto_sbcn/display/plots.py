@@ -10,25 +10,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from ..control.objective_result import ObjectiveResult
-from ..control.result import AnyResult, Result
-from ..control.steps import Step, Trajectory
-from ..control.time_course import time_course
-from ..control.wording import brief, cost_name, cost_text, no_dose
+from ..analysis.result import Result
+from ..analysis.trajectory import Step, Trajectory
 from ..errors import ProblemError, shorten, unknown
+from ..evaluation.simulation import time_course
 from ..model.network import Network
 from ..model.setup import as_names
 from .course_plot import plot_course
 from .figures import BLUE, GREEN, GREY, ORANGE, elided, new_figure
 from .influence_plot import plot_influences
 from .ostg_plot import plot_run_in_ostg
+from .wording import brief, cost_name, cost_text, no_dose
 
 _MOST_NODES = 60
 _MOST_STEPS = 400
 _MOST_CLASSES = 30
 
 
-def plot_controller(result: AnyResult, kind: str, nodes: Any) -> Figure:
+def plot_controller(result: Result, kind: str, nodes: Any) -> Figure:
     of_nodes: dict[str, Callable[[Any, list[str] | None], Figure]] = {
         "run": _plot_mean_run if result.problem.is_stochastic else _plot_run,
         "influence": plot_influences,
@@ -57,15 +56,17 @@ def chosen_nodes(network: Network, written: Any) -> list[str] | None:
     return [name for name in dict.fromkeys(names) if name not in network.inputs] or None
 
 
-def _plot_mean_run(result: AnyResult, nodes: list[str] | None) -> Figure:
-    course = time_course(result.shown_problem, result.law().treatment, seed=0)
-    return plot_course(result.problem, course, float(result.cost), _title(result), nodes or ())
+def _plot_mean_run(result: Result, nodes: list[str] | None) -> Figure:
+    course = time_course(result.shown_problem, result.law(), seed=0)
+    return plot_course(
+        result.problem, course, float(result.value.cost), _title(result), nodes or ()
+    )
 
 
-def _title(result: AnyResult) -> str:
+def _title(result: Result) -> str:
     gap = f"{result.gap:.2g}" if isinstance(result.gap, float) else brief(result.gap)
-    proof = "optimal" if result.optimal else f"not proved optimal, gap {gap}"
-    cost = cost_text(result) if result.standard_error else brief(result.cost)
+    proof = "optimal" if result.value.is_optimal else f"not proved optimal, gap {gap}"
+    cost = cost_text(result) if result.value.standard_error else brief(result.value.cost)
     return f"{cost_name(result.problem)} {cost} ({proof})"
 
 
@@ -79,7 +80,7 @@ def _times_shown(run: Trajectory) -> NDArray[np.int64]:
     return np.where(times < len(run), times, run.cycle_start + (times - run.cycle_start) % period)
 
 
-def _plot_run(result: Result | ObjectiveResult, chosen: list[str] | None) -> Figure:
+def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
     network, run = result.problem.network, result.trajectory
     times = _times_shown(run)
     levels = run.levels(slice(_MOST_STEPS))[times].T
@@ -88,10 +89,10 @@ def _plot_run(result: Result | ObjectiveResult, chosen: list[str] | None) -> Fig
     steps = [Step(run, time) for time in times.tolist()]
     names, schedule = _schedule(result, steps)
     costs, mark = [float(step.cost) for step in steps], "cycle"
-    if isinstance(result, ObjectiveResult) and run.ends and len(run) <= _MOST_STEPS:
+    if run.ends and len(run) <= _MOST_STEPS:
         levels = np.column_stack([levels, [*run.state_after(len(run) - 1).values()]])
         times, schedule = np.append(times, len(run)), np.pad(schedule, ((0, 0), (0, 1)))
-        costs, mark = [*costs, float(result.terminal_cost)], "end"
+        costs, mark = [*costs, float(run.terminal_cost(result.problem))], "end"
 
     heights = [0.17 * len(rows) + 0.2, 0.17 * max(len(names), 1) + 0.1, 0.7]
     with new_figure(min(12, max(5.5, 3.2 + 0.2 * len(times))), sum(heights) + 1.3) as figure:
@@ -118,7 +119,7 @@ def _plot_run(result: Result | ObjectiveResult, chosen: list[str] | None) -> Fig
     return figure
 
 
-def _rows_worth_showing(result: Result | ObjectiveResult, changes: NDArray[np.int64]) -> list[int]:
+def _rows_worth_showing(result: Result, changes: NDArray[np.int64]) -> list[int]:
     """Those that change: of many, those that the problem names, then those that change most."""
     problem, network = result.problem, result.problem.network
     named = {*problem.observed_nodes(), *network.setup.inhibit, *network.setup.activate}
@@ -139,9 +140,7 @@ def _left_out(changes: NDArray[np.int64], rows: list[int]) -> str:
     return f"Not shown: {' and '.join(parts)}." * bool(parts)
 
 
-def _schedule(
-    result: Result | ObjectiveResult, steps: list[Step]
-) -> tuple[list[str], NDArray[Any]]:
+def _schedule(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
     network = result.problem.network
     doses = [step.inputs for step in steps]
     rows = {
@@ -185,14 +184,14 @@ def _mark_steps(panels: list[Axes], first: int, end: int, text: str) -> None:
     )
 
 
-def _plot_classes(result: AnyResult) -> Figure:
-    classes = [(brief(cost), count) for cost, count in result.solution.start_costs.items()]
+def _plot_classes(result: Result) -> Figure:
+    classes = [(brief(cost), count) for cost, count in result.value.start_costs.items()]
     if len(classes) > _MOST_CLASSES:
         rest = classes[_MOST_CLASSES - 1 :]
         classes[_MOST_CLASSES - 1 :] = [(f"{rest[0][0]} to {rest[-1][0]}", sum(n for _, n in rest))]
     colours = [GREEN] + [BLUE] * (len(classes) - 1)
-    if result.solution.infeasible_states:
-        classes.append(("infeasible", result.solution.infeasible_states))
+    if result.infeasible_states:
+        classes.append(("infeasible", result.infeasible_states))
         colours.append(GREY)
     total, name = result.problem.initial_count, cost_name(result.problem).lower()
     with new_figure(6.5, 1.3 + 0.3 * len(classes)) as figure:

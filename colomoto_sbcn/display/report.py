@@ -1,21 +1,27 @@
-"""The controller as text, for people."""
+"""Write the report of a controller: its figures, its phenotype, its run or fates, and its law."""
 
-from ..control import wording
-from ..control.objective_result import ObjectiveResult
-from ..control.result import AnyResult, ChanceResult
-from ..control.rough_runs import Rough
-from ..errors import LimitError, shorten
-from .long_run import long_run_lines
-from .phenotypes import phenotype_lines
-from .run_lines import run_lines
+from collections.abc import Mapping
+from typing import Any
+
+from ..analysis.result import Result
+from ..analysis.trajectory import Trajectory
+from ..errors import LimitError, joined, shorten
+from ..explicit.solution import Phenotype
+from ..logic.circuit import Atom
+from ..model.network import Network
+from ..model.problem import ControlProblem
+from . import wording
 
 _MOST_NAMES = 12
+_MOST_ROWS = 24
+_MOST_SPELLS = 20
+_MOST_FATES = 8
 _LONGEST_RULE = 400
 _MOST_STATES_FOR_A_LAW = 1 << 20
 _MOST_VISITED_FOR_A_LAW = 1 << 14
 
 
-def report(result: AnyResult, cover: str = "runs") -> str:
+def report(result: Result, cover: str = "runs") -> str:
     facts = main_facts(result) + wording.ruleless_facts(result.problem.network, _MOST_NAMES)
     width = max(len(label) for label, _ in facts) + 1
     lines = [f"{label + ':':<{width}} {text}" for label, text in facts]
@@ -29,9 +35,9 @@ def report(result: AnyResult, cover: str = "runs") -> str:
     return "\n\n".join("\n".join(section) for section in sections if section)
 
 
-def main_facts(result: AnyResult) -> list[tuple[str, str]]:
+def main_facts(result: Result) -> list[tuple[str, str]]:
     facts = wording.result_facts(result) + wording.baseline_facts(result)
-    if result.problem.objective_key:
+    if result.problem.is_total_or_game:
         return facts + [
             (k, shorten(v, _LONGEST_RULE)) for k, v in wording.objective_facts(result.problem)
         ]
@@ -40,63 +46,234 @@ def main_facts(result: AnyResult) -> list[tuple[str, str]]:
     return [*facts, ("If asynchronous", _timing_line(result))]
 
 
-def _timing_line(result: AnyResult) -> str:
-    try:
-        timing = None if law_is_slow(result, "runs") else result.timing
-    except LimitError:
-        timing = None
-    if timing is None:
+def _timing_line(result: Result) -> str:
+    """Say what the law and the best constant treatment cost under asynchronous updating."""
+    problem, timed = result.problem, None if law_is_slow(result, "runs") else result.if_asynchronous
+    if timed is None:
         return "not worked out here: call evaluate() on the asynchronous problem"
-
-    def figure(rough: Rough) -> str:
-        if timing.is_exact:
-            return wording.number(rough.cost)
-        doubts = [f"+/- {rough.error:.1g}"] * (rough.error > 1e-9) + ["not settled"] * (
-            not rough.is_settled
-        )
-        return f"about {rough.cost:.3g}" + f" ({', '.join(doubts)})" * bool(doubts)
-
-    law = "in short runs, " * (not timing.is_exact) + f"this law costs {figure(timing.law)}"
-    if timing.law.violation:
-        broken = "a constraint" + " or max_active" * (result.problem.max_active is not None)
-        law += f" and breaks {broken} in {wording.percent(timing.law.violation)} of runs"
-    if timing.constant is None:
-        return law + (
-            "; each constant treatment breaks a constraint" if timing.has_constants else ""
-        )
-    action = wording.treatment(result.problem.network, result.problem.action_of(timing.constant[1]))
-    return f"{law}; the best constant treatment {figure(timing.constant[0])}, with {action}"
+    law = f"this law costs {wording.number(timed.law.value.cost)}"
+    if timed.law.violation:
+        broken = "a constraint" + " or max_active" * (problem.max_active is not None)
+        law += f" and breaks {broken} in {wording.percent(timed.law.violation)} of runs"
+    if timed.baselines is None:
+        return law
+    cost, action = timed.baselines.best_constant, timed.baselines.best_constant_action
+    if cost is None or action is None:
+        return f"{law}; each constant treatment breaks a constraint"
+    inputs = wording.treatment(problem.network, action)
+    return f"{law}; the best constant treatment {wording.number(cost)}, with {inputs}"
 
 
-def course_lines(result: AnyResult) -> list[str]:
-    if isinstance(result, ChanceResult):
-        return long_run_lines(result)
-    if result.problem.is_stochastic:
+def course_lines(result: Result) -> list[str]:
+    """Describe the single run if there is one, and otherwise the long run."""
+    if result.solution.run:
+        return run_lines(result)
+    if result.problem.objective.is_total:
         return ["Runs differ by chance: plot() and to_dataframe() give their mean course."]
-    return run_lines(result)
+    return long_run_lines(result)
 
 
-def law_lines(result: AnyResult, cover: str = "runs") -> list[str]:
+def law_is_slow(result: Result, cover: str) -> bool:
+    """Tell whether fitting the law would keep a report waiting."""
+    problem, table = result.problem, result.solution.table
+    if cover in result.laws or result.solution.rules or table is None:
+        return False
+    if problem.is_stochastic or problem.is_game:
+        visited = table.is_visited if cover == "runs" else None
+        if (len(table.actions) if visited is None else visited.sum()) > _MOST_VISITED_FOR_A_LAW:
+            return True
+        if result.solution.phenotype:  # its visited states are at hand, however many the starts
+            return False
+    return problem.initial_count > _MOST_STATES_FOR_A_LAW
+
+
+def law_lines(result: Result, cover: str = "runs") -> list[str]:
     if law_is_slow(result, cover):
         return ["The law covers too many states to show here: call law(), or save the closed loop."]
     try:
-        return [shorten(line, _LONGEST_RULE) for line in str(result.law(cover)).split("\n")]
+        text = wording.law_text(
+            result.problem.network, result.law(cover), result.problem.picks_mode, cover
+        )
+        return [shorten(line, _LONGEST_RULE) for line in text.split("\n")]
     except LimitError as error:
         return [f"The law is not shown: {error}"]
 
 
-def law_is_slow(result: AnyResult, cover: str) -> bool:
-    if cover in result.laws or result.solution.law:
-        return False
-    if isinstance(result, ChanceResult) and result.solution.listed:
-        covered = result.solution.listed.is_visited | (cover != "runs")
-        return int(covered.sum()) > _MOST_VISITED_FOR_A_LAW
-    if isinstance(result, ObjectiveResult) and (
-        result.problem.is_stochastic or result.problem.is_game
-    ):
-        visited, rows = result.solution.is_visited, len(result.solution.feedback.actions)
-        if (
-            rows if visited is None or cover != "runs" else visited.sum()
-        ) > _MOST_VISITED_FOR_A_LAW:
-            return True
-    return result.problem.initial_count > _MOST_STATES_FOR_A_LAW
+def phenotype_lines(result: Result) -> list[str]:
+    """Of many nodes, those that the treatment changes most."""
+    network, nodes = result.problem.network, result.problem.cost_nodes()
+    if not nodes or (treated := result.treated) is None:
+        return []
+    untreated = result.untreated
+    change = {
+        n: abs(treated.activity[n] - (untreated.activity[n] if untreated else 0)) for n in nodes
+    }
+    shown = set(sorted(nodes, key=change.__getitem__, reverse=True)[:_MOST_ROWS])
+    heading = "all inputs at 0" if network.setup.inputs else "untreated"
+    rows = [("Time on, in the long run:", _title("treated", treated), _title(heading, untreated))]
+    for node in filter(shown.__contains__, nodes):
+        has_levels = network.max_levels[node] > 1
+        label = f"  {shorten(network.labels[node], 40)}{' (mean level)' * has_levels}"
+        rows.append((label, _cell(treated, node, has_levels), _cell(untreated, node, has_levels)))
+    first, second, _ = (max(map(len, column)) + 2 for column in zip(*rows, strict=True))
+    lines = [f"{label:<{first}}{ours:<{second}}{theirs}" for label, ours, theirs in rows]
+    return lines + [f"  and {len(nodes) - len(shown):,} more"] * (len(shown) < len(nodes))
+
+
+def phenotype_data(result: Result) -> dict[str, Any]:
+    """Mean levels, for JSON."""
+
+    def figures(phenotype: Phenotype | None) -> dict[str, Any] | None:
+        if phenotype is None:
+            return None
+        return {
+            "activity": {node: phenotype.activity[node] for node in nodes},
+            "standard_error": {node: phenotype.errors.get(node, 0.0) for node in nodes},
+            "settled": phenotype.is_settled,
+        }
+
+    nodes = result.problem.cost_nodes()
+    return {"treated": figures(result.treated), "untreated": figures(result.untreated)}
+
+
+def _title(title: str, phenotype: Phenotype | None) -> str:
+    return title if phenotype is None or phenotype.is_settled else f"{title} (NOT settled)"
+
+
+def _cell(phenotype: Phenotype | None, node: str, has_levels: bool) -> str:
+    if phenotype is None:
+        return "not worked out"
+    mean = phenotype.activity[node]
+    return "about " * bool(phenotype.errors.get(node, 0.0)) + (
+        f"{mean:.3g}" if has_levels else wording.percent(mean)
+    )
+
+
+def run_lines(result: Result) -> list[str]:
+    try:
+        run = result.trajectory
+    except LimitError as error:
+        return [f"The run is not shown: {error}"]
+    problem, period = result.problem, len(run) - run.cycle_start
+
+    def on_at(time: int) -> str:
+        on = wording.active(problem.network, run.state_after(time - 1))
+        return joined(on, _MOST_NAMES) or "no node"
+
+    lines = ["The run, with the adversary's best replies:"] * problem.is_game
+    lines.append(f"{'The worst start' if problem.distribution else 'Start'}, with {on_at(0)} on.")
+    if run.ends:
+        paid = f", at a terminal cost of {run.terminal_cost(result.problem)}" * bool(
+            problem.end_terms
+        )
+        return [
+            *lines,
+            f"The course, {_steps(len(run))}:" if len(run) else "It is already at the target.",
+            *_spell_lines(problem, run, 0, len(run)),
+            f"It ends with {on_at(len(run))} on{paid}.",
+        ]
+    return [
+        *lines,
+        f"The way in, {_steps(run.cycle_start)}:"
+        if run.cycle_start
+        else "It is already on the cycle.",
+        *_spell_lines(problem, run, 0, run.cycle_start),
+        f"The cycle, {_steps(period)} repeated for ever, entered with {on_at(run.cycle_start)} on:",
+        *_spell_lines(problem, run, run.cycle_start, len(run)),
+    ]
+
+
+def _spell_lines(problem: ControlProblem, run: Trajectory, first: int, last: int) -> list[str]:
+    """In a game each step has its own reply."""
+    spells = (
+        [(t, t, run.choice(t)) for t in range(first, last)]
+        if problem.is_game
+        else run.spells(first, last)
+    )
+    lines = [
+        f"  {f'step {a}' if a == b else f'steps {a}-{b}':<13} "
+        + wording.treatment(problem.network, problem.action_of(choice))
+        + (_reply(problem, run, a) if problem.is_game else "")
+        for a, b, choice in spells[:_MOST_SPELLS]
+    ]
+    more = len(spells) - len(lines)
+    return lines + [f"  ... and {more:,} more changes"] * bool(more)
+
+
+def _reply(problem: ControlProblem, run: Trajectory, time: int) -> str:
+    network, after = problem.network, run.state_after(time)
+    drawn = dict.fromkeys([*network.random_nodes, *problem.dynamics.disturbances])
+    picks = [f"mode {run.choice(time).mode}"] * bool(problem.dynamics.switching)
+    picks += [f"{network.labels[node]} to {after[node]}" for node in drawn]
+    return f"; reply: {joined(picks, _MOST_NAMES)}" * bool(picks)
+
+
+def _steps(count: int) -> str:
+    return f"{count:,} step{'s' * (count != 1)}"
+
+
+def long_run_lines(result: Result) -> list[str]:
+    network, phenotype = result.problem.network, result.phenotype
+    labels, percent = network.labels, wording.percent
+    observed = phenotype.fates[0].activity
+    used = [f"{labels.get(n, n)} {percent(on)}" for n, on in phenotype.time_on.items() if on]
+    digits = 3 if result.runs else 7
+    fates = [
+        f"  {percent(fate.probability):>10}  cost {fate.average_cost:.{digits}g}"
+        + f", with {_levels(labels, fate.activity)}" * bool(observed)
+        for fate in phenotype.fates[:_MOST_FATES]
+    ]
+    if rest := phenotype.fates[_MOST_FATES:]:
+        fates.append(f"  {percent(sum(f.probability for f in rest)):>10}  {len(rest):,} others")
+    return [
+        _heading(result),
+        f"  Inputs on: {joined(used, 2 * _MOST_NAMES) or wording.no_dose(network)}",
+        "The chance of each fate:",
+        *fates,
+        *_stage_lines(result),
+    ]
+
+
+def _heading(result: Result) -> str:
+    if (sample := result.runs) is None:
+        return "In the long run:"
+    if sample.is_settled:
+        return "In the long run, by simulation:"
+    return (
+        f"NOT yet the long run, which may be far off. Runs to time {sample.duration:.3g}, when "
+        f"the cost was about {sample.cost:.3g}:"
+    )
+
+
+def _stage_lines(result: Result) -> list[str]:
+    """List the stages that hold for every fair updating. The last that applies counts."""
+    if not (fair := result.fair_stages):
+        return []
+    network, lines = result.problem.network, list[str]()
+    for values, choice in fair.stages:
+        when = f"once {_condition(network, values)}" if lines else "first"
+        lines.append(f"  {when}: {wording.treatment(network, result.problem.action_of(choice))}")
+    heading = 'Another law has this average cost at any timing (method="bounds" seeks it):'
+    if result.solution.rules:
+        cost = wording.number(fair.ceiling)
+        heading = f"Under every fair order of updates, this law costs at most {cost}:"
+    return ["", heading, *lines]
+
+
+def _condition(network: Network, values: Mapping[Atom, bool]) -> str:
+    def spelled(node: str, level: int, is_on: bool) -> str:
+        if network.max_levels[node] == 1:
+            return f"{network.labels[node]} is {'on' if is_on else 'off'}"
+        return f"{network.labels[node]} {'>=' if is_on else '<'} {level}"
+
+    return joined((spelled(*bit, is_on) for bit, is_on in values.items()), 4 * _MOST_NAMES)
+
+
+def _levels(labels: Mapping[str, str], activity: Mapping[str, float]) -> str:
+    """Of many nodes, those that are on come first, so that none of them is the one left out."""
+    shown = [f"{labels[node]} {mean:.3g}" for node, mean in activity.items() if mean]
+    if len(activity) <= _MOST_NAMES:
+        return ", ".join(f"{labels[node]} {mean:.3g}" for node, mean in activity.items())
+    at_zero = len(activity) - len(shown)
+    zeros = f"{at_zero:,} {'other ' * bool(shown)}node(s) at 0" * bool(at_zero)
+    return "; ".join(filter(None, [joined(shown, 2 * _MOST_NAMES), zeros]))

@@ -17,7 +17,7 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from ..errors import ProblemError, joined, shorten
-from ..solver.chance.solution import Cost, rounded
+from ..explicit.solution import Cost, rounded
 from .figures import BLUE, GREY, ORANGE, elided, new_figure
 
 

@@ -112,18 +112,17 @@ class Budget:
         if self.remaining < 0:
             raise TimeLimitError(
                 f"time_limit ({self.seconds} s) reached while {self.status.stage}, with "
-                f"{self.status.states:,} states found. Raise time_limit, or use fewer inputs or a "
-                "lower max_active. From one initial state or a distribution, solve() with "
-                'method="auto" returns its best so far.'
+                f"{self.status.states:,} states found",
+                remedy="Raise time_limit, or use fewer inputs or a lower max_active.",
             )
 
     def reserve(self, size: float, purpose: str) -> None:
         """Refuse, before anything is allocated, a job that needs `size` bytes in all."""
         if size > self.memory:
             raise SizeLimitError(
-                f"{purpose} needs more than memory_limit ({self.memory / 1e6:,.1f} MB). Raise "
-                "memory_limit, or use fewer inputs, a lower max_active or fewer initial states. "
-                'From one initial state or a distribution, method="bounds" lists no states.'
+                f"{purpose} needs more than memory_limit ({self.memory / 1e6:,.1f} MB)",
+                remedy="Raise memory_limit, or use fewer inputs, a lower max_active or fewer "
+                "initial states.",
             )
 
     def expect(self, operations: float) -> None:

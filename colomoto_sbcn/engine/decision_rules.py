@@ -25,5 +25,5 @@ class DecisionRules:
             self.phases.popleft()
         self.phases.appendleft((step, array))
         self._budget.reserve(
-            3 * array.nbytes * len(self.phases), f"a schedule for {len(array):,} states"
+            3 * array.nbytes * len(self.phases), f"a time-dependent law for {len(array):,} states"
         )

@@ -57,6 +57,11 @@ class ActionSpace:
     def inputs(self) -> list[str]:
         return [name for group in self.groups for name in group]
 
+    @property
+    def has_limits(self) -> bool:
+        """Tell whether some inputs may not be on together."""
+        return self._most_active() < len(self.inputs)
+
     def atoms(self) -> list[Atom]:
         levels = [atom for name in self.inputs for atom in level_atoms(name, self.max_levels[name])]
         levels += [
@@ -83,7 +88,8 @@ class ActionSpace:
             shown = f"{count:,}" if count < 10**15 else f"over 10^{math.floor(math.log10(count))}"
             raise LimitError(
                 f"{len(self.inputs)} inputs give {shown} input combinations, above the limit of "
-                f'{MAX_ACTIONS:,} for listing states. Lower max_active, or use method="bounds".'
+                f"{MAX_ACTIONS:,} for listing states",
+                remedy='Lower max_active, or use method="bounds".',
             )
         options = self._options()
         return [

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from fractions import Fraction
 from numbers import Integral
 
@@ -20,6 +21,15 @@ STEP = "\0step"
 _FINEST_DISCOUNT = Fraction(1, 10**9)
 
 
+class ObjectiveKind(StrEnum):
+    """Names what is minimised. A total is named after the key that asks for it."""
+
+    AVERAGE = "average"
+    TARGET = "target"
+    HORIZON = "horizon"
+    DISCOUNT = "discount"
+
+
 @dataclass(frozen=True)
 class Objective:
     target: str | None = None
@@ -27,6 +37,15 @@ class Objective:
     terminal_cost: Mapping[str, Fraction] = field(default_factory=dict)
     discount: Fraction | None = None
     worst_case: bool = False
+
+    @property
+    def kind(self) -> ObjectiveKind:
+        """Classify the objective. A horizon may come with a target or a discount."""
+        if self.horizon:
+            return ObjectiveKind.HORIZON
+        if self.target is not None:
+            return ObjectiveKind.TARGET
+        return ObjectiveKind.DISCOUNT if self.discount else ObjectiveKind.AVERAGE
 
     @property
     def ends(self) -> bool:
@@ -98,11 +117,6 @@ def read_objective(
 
 
 def check_goes_with(objective: Objective, dynamics: Dynamics) -> None:
-    if dynamics.is_asynchronous and objective.horizon:
-        raise ProblemError(
-            'horizon counts steps, so it cannot be used with updating="asynchronous". Use discount '
-            "or target."
-        )
     if objective.worst_case and dynamics.is_asynchronous:
         raise ProblemError('worst_case cannot be used with updating="asynchronous"')
     if objective.worst_case and dynamics.noise:

@@ -1,23 +1,36 @@
 """A network, where it starts, what is costly and what is forbidden."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..errors import ProblemError, shorten
-from ..logic.circuit import TRUE, Atom, Circuit, Evaluator
+from ..logic.circuit import TRUE, Atom, Circuit, Evaluator, mode_atom
 from .actions import Action, ActionSpace, Choice
 from .cubes import Cube, cube_size
 from .distributions import Distribution, as_written
 from .dynamics import ASYNCHRONOUS, Dynamics
 from .network import Network
+from .numbers import read_weight
 from .objective import Objective
 from .states import written_levels
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
 """A cost or a constraint in Python: a function of ``(state, inputs, mode)``."""
+
+
+class DynamicsKind(Enum):
+    """Names who decides the rest of a step, once the controller has acted."""
+
+    SYNCHRONOUS = auto()
+    STOCHASTIC = auto()
+    ASYNCHRONOUS = auto()
+    GAME = auto()
 
 
 class Constraint(NamedTuple):
@@ -58,10 +71,6 @@ class ControlProblem:
     """As `terms`, for the terminal cost."""
 
     @property
-    def sensed_bits(self) -> list[Atom]:
-        return [bit for bit in self.network.bits if bit[0] in (self.sensors or ())]
-
-    @property
     def can_be_sampled(self) -> bool:
         """A set of starts has a worst, but no mean, and Python functions are too slow."""
         return not self.has_functions and (self.initial_count == 1 or bool(self.distribution))
@@ -75,6 +84,10 @@ class ControlProblem:
 
     def readable(self, bits: Iterable[Atom]) -> list[Atom]:
         return [bit for bit in bits if self.may_read(bit[0])]
+
+    def bits_of(self, nodes: Collection[str]) -> list[Atom]:
+        """Return the bits that hold the levels of `nodes`."""
+        return [bit for bit in self.network.bits if bit[0] in nodes]
 
     def may_read(self, node: str) -> bool:
         return self.sensors is None or node in self.sensors
@@ -94,16 +107,17 @@ class ControlProblem:
         return self.dynamics != Dynamics() or bool(self.distribution or self.network.random_nodes)
 
     @property
-    def objective_key(self) -> str | None:
-        """A key that makes it more than a problem of least average cost, for messages."""
-        objective = self.objective
-        keys = {
-            "horizon": objective.horizon,
-            "target": objective.target is not None,
-            "discount": objective.discount,
-            "worst_case": self.is_game,
-        }
-        return next((key for key, is_given in keys.items() if is_given), None)
+    def dynamics_kind(self) -> DynamicsKind:
+        if self.is_game:
+            return DynamicsKind.GAME
+        if self.dynamics.is_asynchronous:
+            return DynamicsKind.ASYNCHRONOUS
+        return DynamicsKind.STOCHASTIC if self.is_stochastic else DynamicsKind.SYNCHRONOUS
+
+    @property
+    def is_total_or_game(self) -> bool:
+        """Tell whether the cost is anything but the average that chance or nobody gives."""
+        return self.objective.is_total or self.is_game
 
     def made_asynchronous(self) -> "ControlProblem":
         """Chance orders the updates, even where an adversary had the other picks."""
@@ -115,7 +129,10 @@ class ControlProblem:
         return replace(self, objective=Objective(), may_end=TRUE, end_terms=())
 
     def unconstrained(self) -> "ControlProblem":
-        return replace(self, constraints=(), expressions=())
+        """Drop the constraints, and the limits on which inputs may be on together."""
+        groups = tuple((name,) for name in self.actions.inputs)
+        actions = replace(self.actions, groups=groups, max_active=None)
+        return replace(self, constraints=(), expressions=(), actions=actions)
 
     @cached_property
     def initial_count(self) -> int:
@@ -157,19 +174,24 @@ class ControlProblem:
     def has_functions(self) -> bool:
         return bool(self.cost_function or self.constraint_functions)
 
+    @property
+    def sources_of_chance(self) -> str:
+        """Name, for a message, all that is drawn at random. It is empty if nothing is."""
+        dynamics = self.dynamics
+        sources = {
+            'updating="asynchronous"': dynamics.is_asynchronous,
+            "switching": dynamics.switching,
+            "disturbances": dynamics.disturbances,
+            "noise": dynamics.noise,
+            "probabilistic rules": self.network.random_nodes,
+            "a distribution of starts": self.distribution,
+        }
+        return " or ".join(source for source, is_present in sources.items() if is_present)
+
     def require_deterministic(self, what: str) -> None:
+        """Refuse `what` if anything is drawn at random."""
         if self._has_draws:
-            dynamics = self.dynamics
-            causes = {
-                'updating="asynchronous"': dynamics.is_asynchronous,
-                "switching": dynamics.switching,
-                "disturbances": dynamics.disturbances,
-                "noise": dynamics.noise,
-                "probabilistic rules": self.network.random_nodes,
-                "a distribution of starts": self.distribution,
-            }
-            found = " or ".join(cause for cause, is_present in causes.items() if is_present)
-            raise ProblemError(f"{what} cannot be used with {found}")
+            raise ProblemError(f"{what} cannot be used with {self.sources_of_chance}")
 
     def action_of(self, choice: Choice) -> Action:
         action = choice.spelled_out(self.network.inputs)
@@ -178,6 +200,16 @@ class ControlProblem:
     def starting_at(self, state: Mapping[str, int]) -> "ControlProblem":
         cube = tuple((state[node],) for node in self.network.nodes)
         return replace(self, cubes=(cube,), distribution=None)
+
+    @property
+    def picks_mode(self) -> bool:
+        """Tell whether the controller has a mode to choose."""
+        return len(self.network.modes) > 1 and not self.dynamics.switching
+
+    def switches(self) -> dict[str, Atom]:
+        """Map each input, and each ``@mode`` on offer, to the bit that says it is in use."""
+        modes = {f"@{mode}": mode_atom(mode) for mode in self.network.modes if self.picks_mode}
+        return {name: (name, 1) for name in self.network.inputs} | modes
 
     def observed_nodes(self) -> list[str]:
         """The nodes that a cost, the target or a constraint names."""
@@ -195,12 +227,15 @@ class ControlProblem:
         return [node for node in self.network.nodes if node in read]
 
     def forbidding(self, state: Mapping[str, int]) -> str | None:
-        """The first constraint that rules out this state whatever is done in it."""
+        """Return the first constraint that rules out this state whatever is done in it."""
         for text, literal, on_state_alone in self.expressions:
-            holds = Evaluator(self.circuit, [literal])
-            if on_state_alone and not holds(lambda atom: state[atom[0]] >= atom[1])[0]:
+            if on_state_alone and not self.holds(literal, state):
                 return text
         return None
+
+    def holds(self, literal: int, state: Mapping[str, int]) -> bool:
+        """Tell whether a literal that reads only nodes is true in `state`."""
+        return bool(Evaluator(self.circuit, [literal])(lambda atom: state[atom[0]] >= atom[1])[0])
 
 
 def name_of(function: StepFunction) -> str:
@@ -213,3 +248,19 @@ def allows(
     if (holds := constraint(state.copy(), inputs.copy(), mode)) is None:
         raise ProblemError("a constraint function returned None: it must return True or False")
     return bool(holds)
+
+
+def function_cost(
+    problem: ControlProblem, state: dict[str, int], choice: Choice
+) -> Fraction | None:
+    """What the problem's functions charge for a step, or None if they forbid it."""
+    inputs = choice.spelled_out(problem.network.inputs).inputs
+    if not all(allows(f, state, inputs, choice.mode) for f in problem.constraint_functions):
+        return None
+    if problem.cost_function is None:
+        return Fraction(0)
+    cost = problem.cost_function(state.copy(), inputs, choice.mode)
+    weight = read_weight(bool(cost) if isinstance(cost, np.bool_) else cost, "the cost function")
+    if weight < 0 and problem.objective.target is not None:
+        raise ProblemError(f"with a target, the cost function must not be negative: it gave {cost}")
+    return weight

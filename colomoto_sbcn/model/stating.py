@@ -32,6 +32,10 @@ _OPTION_OF = {"off": "inhibit", "on": "activate"}
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
 
 
+class _UnknownNameError(ExpressionError):
+    """An expression names a node, an input or a mode that the network does not have."""
+
+
 def build_problem(
     network: Network,
     initial: Any,
@@ -91,8 +95,6 @@ def build_problem(
 def _check_objective(problem: ControlProblem) -> None:
     objective, circuit = problem.objective, problem.circuit
     check_goes_with(objective, problem.dynamics)
-    if problem.sensors is not None and (key := problem.objective_key):
-        raise ProblemError(f"sensors cannot be used with {key}")
     if problem.is_game and problem.has_functions:
         raise ProblemError("worst_case cannot be used with Python functions: use expressions")
     ends = {"target": [problem.may_end], "terminal_cost": [term[0] for term in problem.end_terms]}
@@ -168,16 +170,20 @@ def _cost_literals(parser: Parser, key: str, text: str) -> list[int]:
 def _variable(network: Network, name: str) -> tuple[str, int]:
     node, _, suffix = name.rpartition("_")
     if name not in network.names and node in network.names and suffix in _OPTION_OF:
-        raise ExpressionError(f'no input "{name}". Add "{node}" to {_OPTION_OF[suffix]}.')
+        raise _UnknownNameError(f'no input "{name}". Add "{node}" to {_OPTION_OF[suffix]}.')
     if name not in network.names and name in (*OBJECTIVE_KEYS, *DYNAMICS_KEYS):
-        raise ExpressionError(f'no node "{name}". In a file, that key goes above the first table.')
-    variable = network.names.find(name, ExpressionError)
+        raise _UnknownNameError(
+            f'no node "{name}". In a file, that key goes above the first table.'
+        )
+    if name not in network.names and name == "level":
+        raise _UnknownNameError("to test a level, write X == 2")
+    variable = network.names.find(name, _UnknownNameError)
     return variable, network.max_levels[variable]
 
 
 def _mode(network: Network, name: str) -> str:
     if name not in network.modes:
-        raise ExpressionError(unknown("mode", name, network.modes))
+        raise _UnknownNameError(unknown("mode", name, network.modes))
     return name
 
 
@@ -188,11 +194,10 @@ def _place(kind: str, text: str) -> str:
 def parse(parser: Parser, kind: str, text: str) -> int:
     try:
         return parser.parse(text)
+    except _UnknownNameError as error:  # it names the culprit, so it needs no column
+        raise ProblemError(f"{_place(kind, text)}: {error}") from None
     except ExpressionError as error:
-        if str(error).startswith('no node "level"'):
-            raise ProblemError(f"{_place(kind, text)}: to test a level, write X == 2") from None
-        names_the_culprit = str(error).startswith("no ")
-        column = "" if names_the_culprit else f", column {(error.offset or 0) + 1}"
+        column = f", column {(error.offset or 0) + 1}"
         raise ProblemError(f"{_place(kind, text)}{column}: {error}") from None
 
 

@@ -11,14 +11,14 @@ from typing import Any
 from uuid import uuid4
 
 from ..errors import LimitError, ProblemError, unknown
+from ..explicit.solution import Cost
 from ..logic.parser import quote
 from ..model.network import build_network
 from ..model.numbers import read_weight
 from ..model.problem import ControlProblem, StepFunction
 from ..model.setup import Setup, activator, as_names, inhibitor, intervention_label
 from ..model.stating import build_problem
-from ..solver.bits.reduction import reduced_system
-from ..solver.chance.solution import Cost
+from ..system.reduction import reduced_system
 
 MAX_SETS = 2_000_000
 _SECONDS_UNDER_CHANCE = 30.0

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import ProblemError, SBCNError
+from ..explicit.solution import Cost
 from ..model.numbers import read_stored, read_weight
 from ..model.problem import ControlProblem
 from ..readers.files import PathLike, read_bytes
-from ..solver.chance.solution import Cost
-from ..solver.methods import DEFAULT_SECONDS
+from ..solver import DEFAULT_SECONDS
 from ..storage.problem import problem_from_data, problem_to_data, version_for
 from ..writers.files import is_stream, write_atomically
 from .candidates import ScreenSpec, Targets

@@ -1,4 +1,7 @@
-"""Solving one set. This is what runs on a worker."""
+"""Solving one set. This is what runs on a worker.
+
+What a set costs when all of its targets are held on.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,18 +9,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ..control.baselines import compare
-from ..control.result import result_of
+from ..analysis.baselines import compare
+from ..analysis.result import Result, assess
 from ..engine.budget import Budget
 from ..engine.runtime import cache
 from ..errors import InfeasibleError, LimitError, SBCNError
+from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_constants
+from ..explicit.solution import Cost, Stop
 from ..model.actions import Choice
-from ..solver.bits.reduction import reduced_system
-from ..solver.chance.solution import ChanceSolution, Cost
-from ..solver.methods import solve_by
-from ..solver.stopping import INTERRUPTED
+from ..model.problem import ControlProblem
+from ..policy.policy import constant_policy
+from ..solver import solve_problem
+from ..system.reduction import reduced_system, whole_system
+from ..system.system import System
 from .candidates import ScreenSpec, Targets
-from .held import held_cost
 from .orphans import end_with
 
 OPTIMAL = "optimal"
@@ -79,17 +84,17 @@ def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> R
         budget.expect(math.inf)  # the sets may each be small, but they are many
     budget.threads = 1  # the cores go to other sets
     system = reduced_system(problem)
-    solution = solve_by("auto", problem, system, budget)
-    if solution.stopped_by == INTERRUPTED:
+    solution = solve_problem(problem, system, "auto", budget)
+    if solution.stopped_by is Stop.INTERRUPTED:
         raise KeyboardInterrupt
-    constant, result, notes = None, result_of(problem, solution), []
-    if not result.optimal:
+    constant, result, notes = None, Result(problem, solution), []
+    if not result.value.is_optimal:
         notes.append(f"stopped by {solution.stopped_by or 'rounding'}")
     elif not (result.transient_optimal or problem.objective.is_total):
         notes.append("the transient cost is not proved least")
-    if isinstance(solution, ChanceSolution) and solution.sample and not solution.sample.is_settled:
+    if solution.estimate and not solution.estimate.is_settled:
         notes.append("the simulated runs had not settled")
-    feasible = sum(solution.start_costs.values())
+    feasible = solution.value.feasible_starts
     known: Mapping[Choice, Cost | None] = {}
     with suppress(LimitError):
         baselines, known = compare(problem, system, feasible, budget)
@@ -97,15 +102,15 @@ def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> R
         notes += ["constant_cost is simulated"] * baselines.simulated
     held, remark = held_cost(spec, targets, problem, system, feasible, known, budget)
     return Row(
-        OPTIMAL if result.optimal else NOT_PROVED,
-        result.cost,
-        result.lower_bound,
-        result.transient_cost,
+        OPTIMAL if result.value.is_optimal else NOT_PROVED,
+        result.value.cost,
+        result.value.lower,
+        result.solution.transient_cost,
         constant,
         "; ".join(filter(None, [*notes, remark])),
-        solution.infeasible_states,
-        result.upper_bound,
-        result.standard_error,
+        result.infeasible_states,
+        result.value.upper,
+        result.value.standard_error,
         held,
     )
 
@@ -138,3 +143,40 @@ def work(spec: ScreenSpec | str, targets: Targets, workplace: Workplace) -> Row 
         return None
     with cache.using(workplace.cache):
         return solve_set(known, targets, workplace)
+
+
+def held_cost(
+    spec: ScreenSpec,
+    targets: Targets,
+    problem: ControlProblem,
+    system: System,
+    feasible_starts: int,
+    known: Mapping[Choice, Cost | None],
+    budget: Budget,
+) -> tuple[Cost | None, str]:
+    """Return the cost with all `targets` on, or None if that is not allowed, and any remark.
+
+    `problem` is that of `targets`, and `system` its reduction, on which some costs are `known`.
+    """
+    if not spec.may_hold(targets):
+        return None, ""
+    if problem.objective.stops_at_target:  # what a dropped input costs depends on the run
+        system = whole_system(problem)
+    kept = [name for name in system.actions.inputs if name in targets]
+    choice = Choice(tuple((name, 1) for name in kept), system.actions.modes[0])
+    budget, remark = budget.extended(MAX_CONSTANT_SECONDS), ""
+    try:
+        if choice in known:
+            cost = known[choice]
+        elif problem.is_stochastic and not problem.objective.is_total:
+            found = assess(problem, constant_policy(problem.network, choice), 0, budget).solution
+            cost = None if found.violation else found.value.cost
+            if found.estimate and found.value.standard_error and not found.violation:
+                remark = "held_cost is simulated" + ", and had not settled" * (
+                    not found.estimate.is_settled
+                )
+        else:
+            cost = evaluate_constants(problem, system, [choice], feasible_starts, budget)[choice]
+    except LimitError:
+        return None, "held_cost takes too long to find"
+    return spec.with_prices(cost, set(targets) - set(kept)), remark

@@ -12,8 +12,8 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from ..display.progress import wants_bar
+from ..explicit.solution import Cost, rounded
 from ..readers.files import PathLike
-from ..solver.chance.solution import Cost, rounded
 from .candidates import ScreenSpec, Targets
 from .checkpoint import open_checkpoint
 from .rows import INFEASIBLE, OPTIMAL, Row

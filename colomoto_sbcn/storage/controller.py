@@ -1,28 +1,25 @@
 """Saved controllers. docs/formats.md describes the layout."""
 
+import hashlib
 import json
 import zlib
 from typing import Any
 
-from ..control.objective_result import ObjectiveResult
-from ..control.result import AnyResult, Result
-from ..control.wording import headline, updating_note
+from ..analysis.result import Result
+from ..display.wording import headline, updating_note
 from ..engine.budget import Budget
-from ..errors import LimitError, ProblemError, SBCNError
+from ..errors import CheckError, LimitError, ProblemError, SBCNError
 from ..readers.files import PathLike, decode, read_bytes
-from .feedback import feedback_to_data, restore_feedback
-from .law import law_to_data, restore_law
-from .long_run import checksum, long_run_to_data, restore_under_chance
-from .objective import objective_to_data, restore_objective
+from ..solver import algorithms_for
 from .problem import problem_from_data, problem_to_data, version_for
-from .run import restore_with_run, run_to_data
+from .solution import restore_solution, solution_to_data
 
 FORMAT = "colomoto-sbcn controller"
 VERSIONS = (1, 2)
 MAX_CONTROLLER_BYTES = 2 * 2**30
 
 
-def to_json(result: AnyResult) -> str:
+def to_json(result: Result) -> str:
     """A problem that release 1.0.0 could state is still written in version 1, which it reads."""
     data = {
         "format": FORMAT,
@@ -31,18 +28,10 @@ def to_json(result: AnyResult) -> str:
         **headline(result),
         "stopped_by": result.solution.stopped_by,
         "problem": problem_to_data(result.problem),
-        "feedback": feedback_to_data(result.feedback) if result.feedback else None,
+        **solution_to_data(result.problem, result.solution),
     }
-    if result.solution.law:
-        data["law"] = law_to_data(result.solution.law)
-    if isinstance(result, Result):
-        data["run"] = run_to_data(result.problem, result.solution.run)
-    elif isinstance(result, ObjectiveResult):
-        data |= objective_to_data(result)
-    else:
-        data["long_run"] = long_run_to_data(result)
     if data["version"] > 1:
-        data["checksum"] = checksum(data)
+        data["checksum"] = _checksum(data)
     lines = (f' "{key}": {json.dumps(value)}' for key, value in data.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > MAX_CONTROLLER_BYTES:
@@ -52,7 +41,7 @@ def to_json(result: AnyResult) -> str:
     return text
 
 
-def read_controller(path: PathLike) -> AnyResult:
+def read_controller(path: PathLike) -> Result:
     text = decode(read_bytes(path, ProblemError, MAX_CONTROLLER_BYTES), str(path), ProblemError)
     try:
         data = json.loads(text)
@@ -80,23 +69,27 @@ def read_controller(path: PathLike) -> AnyResult:
         AttributeError,
         zlib.error,
     ) as fault:
-        cause = str(fault).removeprefix("internal check failed: ").partition(". This is a bug")[0]
+        cause = fault.cause if isinstance(fault, CheckError) else str(fault)
         cause = f"{cause} is missing" if isinstance(fault, KeyError) else cause
         raise ProblemError(f"{path}: the saved controller is damaged: {cause}") from None
 
 
-def _restore(data: dict[str, Any], source: str) -> AnyResult:
-    problem, budget = problem_from_data(data["problem"], source), Budget()
+def _restore(data: dict[str, Any], source: str) -> Result:
+    problem = problem_from_data(data["problem"], source)
+    algorithms_for(problem)
     if data["version"] != version_for(problem):
         raise ValueError(f"its problem is not one of format version {data['version']}")
-    if data["version"] > 1 and data["checksum"] != checksum(data):
+    if data["version"] > 1 and data["checksum"] != _checksum(data):
         raise ValueError("its content does not match its checksum")
-    law = restore_law(data.get("law"), problem)
-    if problem.is_stochastic and law and data["feedback"] is None:
-        return restore_under_chance(data, problem, None, law)
-    feedback = restore_feedback(data["feedback"], problem, budget)
-    if problem.objective_key:
-        return restore_objective(data, problem, feedback, budget)
-    if problem.is_stochastic:
-        return restore_under_chance(data, problem, feedback, law)
-    return restore_with_run(data, problem, feedback, law, budget)
+    result = Result(problem, restore_solution(data, problem, Budget()))
+    if data["version"] == 1:  # it has no checksum, but its run gives every figure
+        is_consistent = result.gap >= 0 and result.value.cost == max(result.value.start_costs)
+        if not is_consistent or any(data[key] != own for key, own in headline(result).items()):
+            raise ValueError("its run does not cost what the file says")
+    return result
+
+
+def _checksum(data: dict[str, Any]) -> str:
+    """Return a digest of the content, whatever the order of its keys and its spacing."""
+    content = {key: value for key, value in data.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -19,8 +19,8 @@ def require_boolnet(problem: ControlProblem, export: str) -> None:
 def require_stationary(problem: ControlProblem, export: str) -> None:
     if problem.objective.horizon:
         raise SBCNError(
-            f"{export} cannot hold a schedule, whose actions depend on the step as well as the "
-            "state. Save it as .csv or .json, or read its law()."
+            f"{export} cannot hold a time-dependent law, whose actions depend on the step as well "
+            "as the state. Save it as .csv or .json, or read its law()."
         )
 
 

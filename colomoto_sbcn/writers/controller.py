@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from ..control import wording
-from ..control.closed_loop import closed_loop, drawn_closed_loops
-from ..control.result import AnyResult
+from ..analysis.closed_loop import closed_loop, drawn_closed_loops
+from ..analysis.result import Result
+from ..display import wording
 from ..errors import SBCNError
 from ..model.forms import booleanized, identifiers_for, with_identifiers
 from ..model.problem import ControlProblem
@@ -21,10 +21,10 @@ from .files import write_atomically
 from .maboss import maboss_names, to_bnd, to_cfg
 from .sbml import to_sbml
 
-Writer = Callable[[AnyResult, str], str]
+Writer = Callable[[Result, str], str]
 
 
-def save_controller(result: AnyResult, path: PathLike, cover: str) -> None:
+def save_controller(result: Result, path: PathLike, cover: str) -> None:
     texts = {
         file: write(result, cover) for file, write in writers_for(path, result.problem).items()
     }
@@ -51,17 +51,17 @@ def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Write
     raise SBCNError(f"{path}: a controller is saved as .bnet, .sbml, .bnd, .csv or .json")
 
 
-def boolean_loop(result: AnyResult, cover: str) -> tuple[Model, dict[str, str]]:
-    model, renamed = with_identifiers(closed_loop(result.law(cover)))
+def boolean_loop(result: Result, cover: str) -> tuple[Model, dict[str, str]]:
+    model, renamed = with_identifiers(closed_loop(result.problem.network, result.law(cover)))
     return booleanized(model), renamed
 
 
-def _bnet(result: AnyResult, cover: str) -> str:
+def _bnet(result: Result, cover: str) -> str:
     model, renamed = boolean_loop(result, cover)
     return to_bnet(model, _boolean_notes(result, cover, renamed))
 
 
-def _boolnet(result: AnyResult, cover: str) -> str:
+def _boolnet(result: Result, cover: str) -> str:
     network = result.problem.network
     models, chances = drawn_closed_loops(result.problem, result.law(cover))
     by_bit = [
@@ -71,7 +71,7 @@ def _boolnet(result: AnyResult, cover: str) -> str:
     return to_boolnet([booleanized(with_identifiers(model)[0]) for model in models], by_bit, notes)
 
 
-def closed_loop_bnd(result: AnyResult, cover: str) -> str:
+def closed_loop_bnd(result: Result, cover: str) -> str:
     problem = result.problem
     require_no_steps(problem, "MaBoSS")
     notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
@@ -82,14 +82,14 @@ def closed_loop_bnd(result: AnyResult, cover: str) -> str:
             'not hold there. Solve problem.replace(updating="asynchronous") instead.',
             stacklevel=5,
         )
-    return to_bnd(problem, result.law(cover).treatment, notes)
+    return to_bnd(problem, result.law(cover), notes)
 
 
-def closed_loop_cfg(result: AnyResult, _: str) -> str:
+def closed_loop_cfg(result: Result, _: str) -> str:
     return to_cfg(result.shown_problem)
 
 
-def _boolean_notes(result: AnyResult, cover: str, renamed: dict[str, str]) -> list[str]:
+def _boolean_notes(result: Result, cover: str, renamed: dict[str, str]) -> list[str]:
     network, notes = result.problem.network, annotations(result, cover, renamed)
     if any(network.max_levels[node] > 1 for node in network.nodes):
         notes.append(
@@ -98,35 +98,35 @@ def _boolean_notes(result: AnyResult, cover: str, renamed: dict[str, str]) -> li
     return notes
 
 
-def closed_loop_sbml(result: AnyResult, cover: str) -> str:
-    model, renamed = with_identifiers(closed_loop(result.law(cover)))
+def closed_loop_sbml(result: Result, cover: str) -> str:
+    model, renamed = with_identifiers(closed_loop(result.problem.network, result.law(cover)))
     start = result.problem.initial[0] if result.problem.initial_count == 1 else {}
     initial = {renamed.get(node, node): level for node, level in start.items()}
     return to_sbml(model, annotations(result, cover, renamed), initial)
 
 
-def _csv(result: AnyResult) -> str:
+def _csv(result: Result) -> str:
     """CSV has no comments, so what is proved goes in columns."""
-    from ..control.run_table import run_table
+    from ..display.run_table import run_table
 
-    names = ("average_cost", "lower_bound", "gap", "optimal", "transient_optimal")
-    facts = {name: getattr(result, name) for name in names}
-    facts["updating"] = result.problem.dynamics.updating
-    if result.problem.is_stochastic:
-        facts |= {"upper_bound": result.upper_bound, "standard_error": result.standard_error}
-    if result.problem.objective_key:
+    names = ["average_cost", "lower_bound", "gap", "optimal", "transient_optimal", "updating"]
+    names += ["upper_bound", "standard_error"] if result.problem.is_stochastic else []
+    facts = {name: result.figures[name] for name in names}
+    if result.problem.is_total_or_game:
         facts |= {"total_cost": result.total_cost, "objective": wording.cost_name(result.problem)}
     table = run_table(result)
     rows = ([*row, *facts.values()] for row in table.itertuples(name=None))
     return to_csv([[table.index.name, *table.columns, *facts], *rows])
 
 
-def annotations(result: AnyResult, cover: str, renamed: dict[str, str]) -> list[str]:
+def annotations(result: Result, cover: str, renamed: dict[str, str]) -> list[str]:
     facts = wording.result_facts(result) + wording.problem_facts(result.problem, sys.maxsize)
     facts += [("Renamed", f"{old} to {new}") for old, new in renamed.items()]
     return [
         "Closed loop of a feedback controller, written by colomoto-sbcn.",
         wording.updating_note(result.problem),
         *(f"{label}: {text}" for label, text in facts),
-        *str(result.law(cover)).split("\n"),
+        *wording.law_text(
+            result.problem.network, result.law(cover), result.problem.picks_mode, cover
+        ).split("\n"),
     ]

@@ -10,8 +10,9 @@ from ..model.forms import RESERVED, bit_names, identifiers_for
 from ..model.moves import Move, moves_of
 from ..model.network import Network
 from ..model.problem import ControlProblem
-from ..solver.laws.closed_system import closed_system, in_each_draw, merged_moves
-from ..solver.treatment import Treatment
+from ..policy.closing import close_loop
+from ..policy.policy import RulePolicy
+from ..system.system import in_each_draw, merged_moves, stochastic_system_of
 from .bnet import one_line
 
 _MOST_VISIBLE_NODES = 24
@@ -27,9 +28,9 @@ def maboss_names(network: Network) -> tuple[dict[Atom, str], dict[str, str]]:
     return {(ids[new], level): name for (new, level), name in names.items()}, renamed
 
 
-def to_bnd(problem: ControlProblem, treatment: Treatment, comments: Iterable[str]) -> str:
+def to_bnd(problem: ControlProblem, treatment: RulePolicy, comments: Iterable[str]) -> str:
     problem = problem.made_asynchronous()
-    draws = in_each_draw(problem, closed_system(problem, treatment).system)
+    draws = in_each_draw(problem, close_loop(problem, treatment, stochastic_system_of(problem)))
     circuit, names = draws[0][1].circuit, maboss_names(problem.network)[0]
     by_bit: dict[Atom, list[Move]] = {bit: [] for bit in names}
     for move in merged_moves(draws):

@@ -57,7 +57,7 @@ def test_progress(capsys):
 
 
 PEAK_OF_A_SEARCH = """
-import sys, pysat.solvers, colomoto_sbcn as sbcn, colomoto_sbcn.solver.bounds.search
+import sys, pysat.solvers, colomoto_sbcn as sbcn, colomoto_sbcn.search.cycles.search
 from pathlib import Path
 from colomoto_sbcn.engine.runtime.kernels import every_kernel
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracle import cases, runs_for_ever
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.solver.listing import state_listing
+from colomoto_sbcn.explicit import graph_exploration
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -25,7 +25,7 @@ def restored(controller, folder):
 @given(cases(), st.sampled_from([None, "all"]), st.sampled_from([0, 100]))
 def test_a_controller_is_restored_whole(tmp_path, case, initial, unmerged):
     assume(runs_for_ever(case.graph(), tuple(case.start.values())))
-    with patch.object(state_listing, "_MOST_STATES_UNMERGED", unmerged):
+    with patch.object(graph_exploration, "_MOST_STATES_UNMERGED", unmerged):
         controller = sbcn.solve(case.problem(initial))
     copy = restored(controller, tmp_path)
     assert (str(copy), copy.transient, copy.cycle) == (

@@ -26,8 +26,8 @@ def require_printable(bits: float) -> None:
     """Raise `LimitError` if a number of this many bits has more than about MAX_DIGITS digits."""
     if bits > _MOST_BITS:
         raise LimitError(
-            f"the exact costs have more than the limit of {MAX_DIGITS:,} digits, as runs are long. "
-            "Use a discount with fewer digits, a shorter horizon, or no discount."
+            f"the exact costs have more than the limit of {MAX_DIGITS:,} digits, as runs are long",
+            remedy="Use a discount with fewer digits, a shorter horizon, or no discount.",
         )
 
 

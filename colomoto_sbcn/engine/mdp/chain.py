@@ -22,7 +22,8 @@ class StiffError(LimitError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             "the process is too stiff for floating point: some events are over 10^13 times rarer "
-            "than others. Bring the rates or probabilities closer together."
+            "than others",
+            remedy="Bring the rates or probabilities closer together.",
         )
 
 

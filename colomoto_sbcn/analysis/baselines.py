@@ -1,0 +1,142 @@
+"""Work out what a controller is compared with: constant treatments, and other updating."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+from ..engine.budget import Budget, SizeLimitError, TimeLimitError
+from ..errors import LimitError
+from ..evaluation.evaluator import (
+    MAX_CONSTANT_ACTIONS,
+    MAX_CONSTANT_SECONDS,
+    assess_policy,
+    evaluate_constants,
+)
+from ..explicit.solution import Cost, Solution
+from ..model.actions import Action, Choice
+from ..model.problem import ControlProblem
+from ..policy.policy import RulePolicy, constant_policy
+from ..system.reduction import reduced_system
+from ..system.system import System, mode_draws
+
+_FINALISTS = 3
+_SECONDS_FOR_A_FINALIST = 6
+_WORK_FOR_A_FINALIST = 1 / 8
+# A report must not wait for the compiler, so it compares updatings only where Python is quick.
+_MOST_STATES_IN_A_REPORT = 100
+_MOST_ACTIONS_IN_A_REPORT = 16
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """Costs without feedback. None means that a constraint would be broken, or a target missed."""
+
+    no_treatment: Fraction | float | None
+    """Every input at 0, in the first mode."""
+    best_constant: Fraction | float | None
+    best_constant_action: Action | None
+    simulated: bool = False
+    """Whether simulation chose the best constant treatment, so that another may be better."""
+    standard_error: float = 0.0
+    """The larger of the two costs' errors. Above 0, at least one is an estimate."""
+    settled: bool = True
+    """False if simulated runs were still changing when they ended."""
+
+
+class Comparison(NamedTuple):
+    """Holds the baselines, with the exact costs of constant actions that were found on the way."""
+
+    baselines: Baselines
+    costs: Mapping[Choice, Cost | None]
+
+
+class Asynchronous(NamedTuple):
+    """Says what a synchronous controller's law costs under asynchronous updating."""
+
+    law: Solution
+    baselines: Baselines | None
+    """None if they take too long to find."""
+
+
+def compare(
+    problem: ControlProblem, system: System, feasible_starts: int, budget: Budget
+) -> Comparison:
+    """Find the baselines exactly, or else by simulation if the problem allows that."""
+    if (count := system.actions.count()) > MAX_CONSTANT_ACTIONS:
+        raise LimitError(
+            f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
+        )
+    try:
+        return _exactly(problem, system, feasible_starts, budget.extended(MAX_CONSTANT_SECONDS))
+    except LimitError as error:
+        if problem.is_stochastic and problem.can_be_sampled and not problem.objective.is_total:
+            patience = budget.extended(3 * MAX_CONSTANT_SECONDS)
+            return Comparison(_by_simulation(problem, system, patience), {})
+        if isinstance(error, SizeLimitError | TimeLimitError):
+            raise LimitError("constant treatments take too long to settle to be compared") from None
+        raise
+
+
+def under_asynchronous_updating(problem: ControlProblem, law: RulePolicy) -> Asynchronous:
+    """Evaluate `law` exactly in continuous time, or raise `LimitError` unless that is quick."""
+    problem, budget = problem.made_asynchronous(), Budget()
+    budget.stop_compiling()
+    assessed, baselines = assess_policy(problem, law, budget, _MOST_STATES_IN_A_REPORT), None
+    if (system := reduced_system(problem)).actions.count() <= _MOST_ACTIONS_IN_A_REPORT:
+        with suppress(LimitError):
+            starts, most = problem.initial_count, _MOST_STATES_IN_A_REPORT
+            baselines = _exactly(problem, system, starts, budget, most).baselines
+    return Asynchronous(assessed, baselines)
+
+
+def _exactly(
+    problem: ControlProblem,
+    system: System,
+    feasible_starts: int,
+    budget: Budget,
+    max_states: float = math.inf,
+) -> Comparison:
+    choices = system.actions.choices()[:: len(mode_draws(problem, system))]
+    costs = evaluate_constants(problem, system, choices, feasible_starts, budget, max_states)
+    feasible = {choice: cost for choice, cost in costs.items() if cost is not None}
+    if not feasible:
+        return Comparison(Baselines(None, None, None), costs)
+    best = min(feasible, key=feasible.__getitem__)
+    return Comparison(Baselines(costs[choices[0]], feasible[best], problem.action_of(best)), costs)
+
+
+def _by_simulation(problem: ControlProblem, system: System, budget: Budget) -> Baselines:
+    """Judge no treatment, and the few constant treatments that rough runs rank first."""
+    from ..bounds.flows import flows_of
+    from ..search.genetic.selection import GeneticSearch
+    from ..search.stochastic.finalists import Finalists
+
+    flows, solutions = flows_of(problem, system), dict[Choice, Solution]()
+    choices = flows.actions.choices()
+    genetic = GeneticSearch(problem, flows, (), choices)
+    genetic.rank_constants(budget)
+    finalists, allowed = Finalists(problem, system, _WORK_FOR_A_FINALIST), genetic.constants
+    for choice in choices:
+        if choice in (allowed if choice == choices[0] else allowed[:_FINALISTS]):
+            policy, share = (
+                constant_policy(problem.network, choice),
+                budget.extended(_SECONDS_FOR_A_FINALIST),
+            )
+            if (solution := finalists.best_of(None, [policy], -math.inf, share)) is None:
+                raise LimitError("a constant treatment cannot be shown to meet the constraints")
+            solutions[choice] = solution
+    if not solutions:
+        return Baselines(None, None, None)
+    best = min(solutions, key=lambda choice: solutions[choice].value.cost)
+    shown = [solutions[choice] for choice in (choices[0], best) if choice in solutions]
+    return Baselines(
+        no_treatment=shown[0].value.cost if choices[0] in solutions else None,
+        best_constant=solutions[best].value.cost,
+        best_constant_action=problem.action_of(best),
+        simulated=True,
+        standard_error=max(solution.value.standard_error for solution in shown),
+        settled=all(solution.estimate.is_settled for solution in shown if solution.estimate),
+    )

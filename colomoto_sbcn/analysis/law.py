@@ -1,0 +1,177 @@
+"""Fit small rules to a policy that is a table, on the states at which they have to be right."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import repeat
+
+import numpy as np
+
+from ..engine.arrays import Ints, Keys, pack, unpack
+from ..engine.budget import Budget, SizeLimitError
+from ..engine.exploration.table import Table, empty_table, intern_all, with_room
+from ..errors import LimitError, ProblemError, unknown
+from ..explicit.graph_exploration import UNMERGED, explore_graph
+from ..explicit.solution import Solution
+from ..logic.circuit import Evaluator, evaluate_rows
+from ..model.actions import Choice
+from ..model.problem import ControlProblem
+from ..policy.fitting import fit_policy, fit_time_dependent_policy
+from ..policy.policy import INFEASIBLE, RulePolicy, TablePolicy
+from ..system.machines import control_bits
+from ..system.run import Run
+from ..system.starts import project
+from ..system.system import System, columns_of, drawn_system_of, restrict
+
+MAX_LAW_STATES = 1 << 24
+_TOO_MANY = (
+    "a law over more than 2^24 states is above the limit. Call the controller on a state, save it "
+    "as .json, or solve from fewer initial states."
+)
+_ROWS_AT_ONCE = 1 << 18
+
+
+COVERS = {
+    "runs": "the controller's own runs only",
+    "reachable": "every reachable state",
+}
+
+
+def law_of(problem: ControlProblem, solution: Solution, cover: str) -> RulePolicy:
+    """Return the solution's policy as rules that are right on one of the `COVERS`."""
+    if cover not in COVERS:
+        raise ProblemError(unknown("cover", cover, COVERS))
+    is_reachable = cover == "reachable"
+    if is_reachable and solution.is_from_search:
+        raise ProblemError(
+            'cover="reachable" needs every reachable state to be solved, and this controller was '
+            'found by a search. Use cover="runs", or solve with method="howard" and without '
+            "sensors."
+        )
+    if solution.rules:
+        return solution.rules
+    table = solution.table
+    assert table is not None
+    by_step = (
+        (states[actions >= 0], actions[actions >= 0])
+        for step, states in enumerate(_covered_states(problem, table, solution.run, is_reachable))
+        for actions in [_actions_at(table, states, step)]
+    )
+    if problem.objective.horizon:
+        return fit_time_dependent_policy(
+            problem.network, table.encoding.state, by_step, table.choices
+        )
+    return fit_policy(problem.network, table.encoding.state, *next(by_step), table.choices)
+
+
+def _covered_states(
+    problem: ControlProblem, policy: TablePolicy, run: Run | None, is_reachable: bool
+) -> Iterable[Keys]:
+    """Return the states to cover, over the table's bits: once, or over a horizon for each step."""
+    horizon, atoms = problem.objective.horizon, policy.encoding.state
+    is_covered = np.ones(len(policy.actions), np.bool_) if is_reachable else policy.is_visited
+    if is_covered is not None and not policy.encoding.delay:
+        _check_size(int(is_covered.sum()))
+        return repeat(policy.states.filled[is_covered], horizon or 1)
+    if run and problem.initial_count == 1 and not (is_reachable or problem.is_game):
+        column = {bit: index for index, bit in enumerate(problem.network.bits)}
+        states = pack(unpack(run.states[:-1], len(column))[:, [column[bit] for bit in atoms]])
+        return states[:, np.newaxis] if horizon else [states]
+    if is_reachable and not problem.is_total_or_game:  # the compiled explorer is much faster
+        _check_size(sum(part.size for part in project(problem, atoms)))
+        try:
+            request = UNMERGED._replace(max_states=MAX_LAW_STATES)
+            return [explore_graph(problem, _system_behind(problem, policy), Budget(), request).keys]
+        except SizeLimitError:
+            raise LimitError(_TOO_MANY) from None
+    retracing = Retracing(problem, policy, tries_every_action=is_reachable)
+    return retracing.by_step(horizon) if horizon else [retracing.all_runs()]
+
+
+def _check_size(states: int) -> None:
+    if states > MAX_LAW_STATES:
+        raise LimitError(_TOO_MANY)
+
+
+def _actions_at(policy: TablePolicy, states: Keys, step: int = 0) -> Ints:
+    rows = policy.find(policy.encoding.state, states)
+    is_known = (rows >= 0) & (rows < policy.rows_at(step))
+    return np.where(is_known, policy.actions_at(step)[rows], np.int32(INFEASIBLE))
+
+
+def _system_behind(problem: ControlProblem, policy: TablePolicy) -> System:
+    """With the bits that the table reads, its actions, and the draws that matter to them."""
+    system = drawn_system_of(problem)
+    inputs = {name for choice in policy.choices for name, _ in choice.active}
+    actions = system.actions.using({*inputs, *system.actions.draws})
+    if not problem.dynamics.switching:
+        actions = replace(actions, modes=tuple(dict.fromkeys(c.mode for c in policy.choices)))
+    system = restrict(system, policy.encoding.state, policy.constants, actions)
+    read = {name for name, _ in system.circuit.support(system.next_state)}
+    return replace(system, actions=actions.using(inputs | read))
+
+
+class Retracing:
+    """States are over the bits of the policy's encoding. Every draw is followed."""
+
+    def __init__(
+        self, problem: ControlProblem, policy: TablePolicy, tries_every_action: bool = False
+    ) -> None:
+        self._problem, self._policy, self._tries_all = problem, policy, tries_every_action
+        self._atoms, system = policy.encoding.state, _system_behind(problem, policy)
+        self._controls, is_switched = system.actions.atoms(), bool(problem.dynamics.switching)
+        draws = system.actions.using(system.actions.draws)
+        draws = draws if is_switched else replace(draws, modes=draws.modes[:1])
+        self._controls_by_outcome = [
+            control_bits(
+                self._controls,
+                [Choice(c.active + drawn, mode if is_switched else c.mode) for c in policy.choices],
+            ).T
+            for drawn, mode in columns_of(problem, replace(system, actions=draws)).choices
+        ]
+        self._step = Evaluator(system.circuit, system.next_state)
+
+    def all_runs(self) -> Keys:
+        starts, tops = self._starts(), self._problem.network.max_levels
+        whole = math.prod(tops[node] + 1 for node in {node for node, _ in self._atoms})
+        if len(self._problem.cubes) == 1 and len(starts) == whole:
+            return starts  # no run can leave the whole space
+        table, done = _add(empty_table(len(self._atoms)), starts), 0
+        while done < table.size[0]:
+            states = table.keys[done : min(done + _ROWS_AT_ONCE, table.size[0])]
+            done += len(states)
+            table = self._with_successors(table, states, 0)
+        return table.keys[:done]
+
+    def by_step(self, steps: int) -> Iterator[Keys]:
+        states = self._starts()
+        for step in range(steps):
+            yield states
+            table = empty_table(len(self._atoms))
+            for first in range(0, len(states), _ROWS_AT_ONCE):
+                table = self._with_successors(table, states[first : first + _ROWS_AT_ONCE], step)
+            states = table.filled
+
+    def _starts(self) -> Keys:
+        parts = project(self._problem, self._atoms)
+        _check_size(sum(part.size for part in parts))
+        return np.concatenate([chunk() for part in parts for chunk in part.chunks(_ROWS_AT_ONCE)])
+
+    def _with_successors(self, table: Table, states: Keys, step: int) -> Table:
+        own = _actions_at(self._policy, states, step)
+        bits, own = unpack(states[own >= 0], len(self._atoms)), own[own >= 0]
+        others = range(len(self._policy.choices) if self._tries_all else 0)
+        for actions in [np.full_like(own, action) for action in others] or [own]:
+            for controls in self._controls_by_outcome:
+                points = np.hstack([bits, controls[actions]])
+                table = _add(
+                    table, pack(evaluate_rows(self._step, [*self._atoms, *self._controls], points))
+                )
+        return table
+
+
+def _add(table: Table, states: Keys) -> Table:
+    _check_size(table.size[0])
+    table = with_room(table, len(states))
+    intern_all(table, states, np.empty(len(states), np.int32))
+    return table

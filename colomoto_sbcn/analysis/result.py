@@ -1,0 +1,337 @@
+"""Answer questions about a solution: its actions, its law, its long run and its baselines.
+
+Whatever takes time is worked out when it is first asked for, and then kept.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from numbers import Integral
+from typing import Any
+
+from ..engine.budget import Budget
+from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
+from ..evaluation.estimates import estimate
+from ..evaluation.evaluator import assess_policy
+from ..explicit.solution import Cost, Estimate, FairStages, Fate, Phenotype, Solution, Value
+from ..logic.circuit import Atom
+from ..model.actions import Action
+from ..model.problem import ControlProblem
+from ..policy.policy import RulePolicy, constant_policy, no_action
+from ..system.reduction import reduced_system
+from .baselines import Asynchronous, Baselines, compare, under_asynchronous_updating
+from .law import law_of
+from .trajectory import Trajectory
+
+MAX_EVALUATED_STATES = 2_000_000
+_MOST_STATES_FOR_ALL_NODES = 300_000
+_MOST_UNTREATED_STEPS = 1 << 20
+_MOST_UNTREATED_STATES = 50_000
+_SECONDS_UNTREATED = 5
+_WORK_UNTREATED = 1 / 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Pairs a problem with a solution of it, which a solver has found or a user has given."""
+
+    problem: ControlProblem
+    solution: Solution
+    seed: int = 0
+    """Of any simulation."""
+    laws: dict[str, RulePolicy] = field(default_factory=dict, init=False)
+    """Those that have been fitted so far, by cover."""
+
+    @property
+    def value(self) -> Value:
+        return self.solution.value
+
+    @property
+    def average_cost(self) -> Cost | None:
+        return None if self.problem.objective.is_total else self.value.cost
+
+    @property
+    def total_cost(self) -> Cost | None:
+        return self.value.cost if self.problem.objective.is_total else None
+
+    @property
+    def gap(self) -> Cost:
+        return self.value.upper - self.value.lower
+
+    @property
+    def transient_optimal(self) -> bool:
+        return self.value.is_optimal and self.solution.is_transient_least
+
+    @property
+    def infeasible_states(self) -> int:
+        return self.problem.initial_count - self.value.feasible_starts
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """Return the single figures by their public names, in the order that files have them."""
+        return {
+            "average_cost": self.average_cost,
+            "lower_bound": self.value.lower,
+            "gap": self.gap,
+            "optimal": self.value.is_optimal,
+            "transient_cost": self.solution.transient_cost,
+            "transient_optimal": self.transient_optimal,
+            "average_costs": {str(cost): count for cost, count in self.value.start_costs.items()},
+            "infeasible_states": self.infeasible_states,
+            "method": self.solution.method,
+            "updating": self.problem.dynamics.updating,
+            "upper_bound": self.value.upper,
+            "standard_error": self.value.standard_error,
+            "total_cost": self.total_cost,
+        }
+
+    @property
+    def shown_problem(self) -> ControlProblem:
+        """Return the problem from the one start that the single figures are of, if there is one."""
+        start = self.solution.start
+        return self.problem if start is None else self.problem.starting_at(start)
+
+    def law(self, cover: str = "runs") -> RulePolicy:
+        """Return the policy as rules that are right on its own runs, or wherever it can get."""
+        if cover not in self.laws:
+            self.laws[cover] = law_of(self.problem, self.solution, cover)
+        return self.laws[cover]
+
+    def action_at(self, state: Any, step: Any = 0) -> Action:
+        """Return what to do in a state that a user gives. At the target, all inputs are 0."""
+        problem, step, levels = self.problem, self._read_step(step), self._read_state(state)
+        if (choice := self.solution.policy.choice_at(problem.network, levels, step)) is None:
+            raise self._not_covered(levels, step)
+        has_ended = problem.objective.stops_at_target and problem.holds(problem.may_end, levels)
+        return problem.action_of(no_action(problem.network) if has_ended else choice)
+
+    def cost_from(self, state: Any) -> Cost:
+        """Return the cost when the policy takes over in a state that a user gives."""
+        levels, table = self._read_state(state), self.solution.table
+        if table is None:
+            raise ProblemError(
+                "the states of this controller were not listed. Use "
+                "evaluate(problem.replace(initial=state), controller)."
+            )
+        if (cost := table.cost_at(self.problem.network, levels)) is None:
+            raise self._not_covered(levels, 0)
+        return cost
+
+    def problem_from(self, state: Any, step: Any) -> ControlProblem:
+        """Return what is left of the problem in this state at this step."""
+        step, objective = self._read_step(step), self.problem.objective
+        objective = replace(objective, horizon=objective.horizon and objective.horizon - step)
+        problem = self.problem.starting_at(self._read_state(state))
+        return replace(problem, objective=objective, lost_constants={})
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        """Return the run over every node."""
+        if self.solution.run is None:
+            fates = "" if self.problem.objective.is_total else "its fates, "
+            raise ProblemError(
+                "under chance or asynchronous updating a controller has no single run. See its "
+                f"activity, {fates}plot() or to_dataframe()."
+            )
+        return Trajectory(self.problem.network, self.solution.run)
+
+    @cached_property
+    def runs(self) -> Estimate | None:
+        """Return simulated runs, if the solution has them or no other account of its long run."""
+        solution = self.solution
+        if (
+            solution.estimate
+            or solution.phenotype
+            or not self.problem.is_stochastic
+            or self.problem.objective.is_total
+        ):
+            return solution.estimate
+        runs = estimate(self.problem, self.law(), self.seed, Budget())
+        has_arrived = abs(runs.cost - self.value.cost) <= 4 * runs.standard_error
+        return runs._replace(is_settled=runs.is_settled and has_arrived)
+
+    @cached_property
+    def phenotype(self) -> Phenotype:
+        """Return what is known of the long run without more exploring. It may lack some nodes."""
+        if self.problem.objective.is_total:
+            return Phenotype({}, {}, (), {})
+        if self.solution.run:
+            worst = float(max(self.value.start_costs))
+            return self.trajectory.phenotype(worst, self.problem.observed_nodes())
+        return _phenotype_in(self.solution.phenotype, self.runs)
+
+    @cached_property
+    def activity(self) -> Phenotype:
+        """Return the long run of every node and input, also of those that the solver dropped."""
+        known, problem = self.phenotype, self.shown_problem
+        if known.covers(problem.network.max_levels):  # then no law is needed, which may be slow
+            return known
+        if (policy := self.law()).changes:
+            raise ProblemError(
+                "a time-dependent law ends at its horizon, so it has no long run. See plot() or "
+                "to_dataframe()."
+            )
+        if problem.is_game and not problem.objective.is_total:  # the adversary needs the cost
+            return _long_run(problem, policy, problem.network.bits, MAX_EVALUATED_STATES, Budget())
+        free = replace(problem.in_the_long_run().unconstrained(), cost={}, terms=())
+        simulate = (
+            partial(estimate, free, policy, self.seed, Budget()) if free.can_be_sampled else None
+        )
+        whole = _long_run(
+            free, policy, free.network.bits, _MOST_STATES_FOR_ALL_NODES, Budget(), simulate
+        )
+        return _overridden(whole, known)
+
+    @property
+    def fates(self) -> tuple[Fate, ...]:
+        """Return copies of the outcomes of the long run, the likeliest first."""
+        if self.problem.objective.is_total:
+            raise ProblemError(
+                f"fates are of the long run, which {self.problem.objective.kind} leaves out. "
+                "See final_state, plot() or to_dataframe()."
+            )
+        return tuple(replace(fate, activity=dict(fate.activity)) for fate in self.phenotype.fates)
+
+    @property
+    def treated(self) -> Phenotype | None:
+        """Return a long run that covers the cost's nodes, or None for a total or past a limit."""
+        with suppress(LimitError):
+            if not self.problem.objective.is_total:
+                is_enough = self.phenotype.covers(self.problem.cost_nodes())
+                return self.phenotype if is_enough else self.activity
+        return None
+
+    @cached_property
+    def untreated(self) -> Phenotype | None:
+        """Return the same from the same start when nothing is done, whatever the constraints."""
+        problem = self.shown_problem.unconstrained()
+        if problem.objective.is_total or not (watched := problem.bits_of(problem.cost_nodes())):
+            return None
+        nothing = constant_policy(problem.network, no_action(problem.network))
+        most, simulate = _MOST_UNTREATED_STEPS, None
+        if problem.is_stochastic:
+            most = _MOST_UNTREATED_STATES
+            simulate = partial(estimate, problem, nothing, self.seed, Budget(), _WORK_UNTREATED)
+        with suppress(LimitError):
+            return _long_run(problem, nothing, watched, most, Budget(_SECONDS_UNTREATED), simulate)
+        return None
+
+    @property
+    def baselines(self) -> Baselines:
+        """Return the costs of no treatment and of the best constant treatment."""
+        if isinstance(self._baselines, LimitError):
+            raise copy.copy(self._baselines)
+        return self._baselines
+
+    @cached_property
+    def _baselines(self) -> Baselines | LimitError:
+        """Keep a failure too, so that each report does not try again."""
+        system = reduced_system(self.problem)
+        try:
+            return compare(self.problem, system, self.value.feasible_starts, Budget()).baselines
+        except LimitError as error:
+            return copy.copy(error)  # without the traceback, which holds the explored states
+
+    @cached_property
+    def if_asynchronous(self) -> Asynchronous | None:
+        """Return what a synchronous law costs in continuous time, if that is quick to find."""
+        with suppress(LimitError):
+            if not self.problem.has_functions:
+                return under_asynchronous_updating(self.shown_problem, self.law())
+        return None
+
+    @cached_property
+    def fair_stages(self) -> FairStages | None:
+        """Return stages whose cost does not depend on timing: the law's, or others at its cost."""
+        if self.solution.rules:
+            return self.solution.stages
+        from ..search.stochastic.stages import fair_stages
+
+        return fair_stages(self.problem, float(self.value.upper))
+
+    def _read_step(self, step: Any) -> int:
+        steps = self.problem.objective.horizon or math.inf
+        if not isinstance(step, Integral) or isinstance(step, bool) or not 0 <= int(step) < steps:
+            limit = f"from 0 to {steps - 1:,}" if steps < math.inf else "0 or more"
+            raise ProblemError(f"step must be a whole number, {limit}, not {shorten(repr(step))}")
+        return int(step)
+
+    def _read_state(self, state: Any) -> dict[str, int]:
+        levels = self.problem.network.states.state(state)
+        if constraint := self.problem.forbidding(levels):
+            raise InfeasibleError(f'this state is forbidden by the constraint "{constraint}"')
+        return levels
+
+    def _not_covered(self, levels: Mapping[str, int], step: int) -> SBCNError:
+        """Explain why the table has no action for a state."""
+        problem, solution = self.problem, self.solution
+        is_explored = (
+            solution.table and solution.table.row_of(problem.network, levels, step) is not None
+        )
+        # A search for one run has not tried the other actions, so it proves no state infeasible.
+        if is_explored and not (solution.is_from_search and solution.run):
+            if problem.is_total_or_game:
+                return InfeasibleError("no controller is sure to do what is asked from this state")
+            return InfeasibleError("no infinite run from this state meets the constraints")
+        why = "it is off its run" if solution.is_from_search else "it cannot be reached"
+        is_timed = bool(problem.objective.horizon)
+        return ProblemError(
+            f"the controller does not cover this state: {why}{f' at step {step}' * is_timed}. Use "
+            f"controller.continue_from(state{', step' * is_timed})."
+        )
+
+
+def assess(problem: ControlProblem, policy: RulePolicy, seed: int, budget: Budget) -> Result:
+    """Evaluate a user's own policy: exactly in half of the time, or else by simulation."""
+    is_total, simulate = problem.objective.is_total, None
+    watched = () if is_total else problem.bits_of(problem.observed_nodes())
+    # Merging loses the phenotype, which is worth more unless the starts are a set.
+    may_merge = is_total or (problem.initial_count > 1 and not problem.distribution)
+    most = math.inf
+    if problem.can_be_sampled and not problem.is_game:
+        simulate = partial(estimate, problem, policy, seed, budget)
+        budget, most = budget.portion(budget.remaining / 2), MAX_EVALUATED_STATES
+    try:
+        solution = assess_policy(problem, policy, budget, most, watched, simulate, may_merge)
+    except (LimitError, MemoryError) as error:
+        raise error if simulate else _beyond_reach(problem, error) from None
+    return Result(problem, solution, seed)
+
+
+def _beyond_reach(problem: ControlProblem, error: Exception) -> LimitError:
+    reason = error.cause if isinstance(error, LimitError) else "out of memory"
+    cause = f"the closed loop cannot be listed ({reason})"
+    if problem.is_game:
+        return LimitError(f"{cause}, and an adversary cannot be simulated")
+    why = "Python functions" if problem.has_functions else "the worst of a set of starts"
+    remedy = 'Use expressions, and one start or "random" ones.'
+    return LimitError(f"{cause}, and {why} cannot be simulated", remedy=remedy)
+
+
+def _long_run(
+    problem: ControlProblem,
+    policy: RulePolicy,
+    watched: Collection[Atom],
+    max_states: float,
+    budget: Budget,
+    simulate: Callable[[], Estimate] | None = None,
+) -> Phenotype:
+    """Return the policy's phenotype, with the `watched` bits, whatever the constraints."""
+    solution = assess_policy(problem.unconstrained(), policy, budget, max_states, watched, simulate)
+    return _phenotype_in(solution.phenotype, solution.estimate)
+
+
+def _phenotype_in(exact: Phenotype | None, runs: Estimate | None) -> Phenotype:
+    """Combine what is exact with what is simulated. Either may be missing."""
+    exact = exact or Phenotype({}, {}, (), {})
+    if runs is None or runs.phenotype is None:
+        return exact
+    return _overridden(runs.phenotype._replace(is_settled=runs.is_settled), exact)
+
+
+def _overridden(phenotype: Phenotype, exact: Phenotype) -> Phenotype:
+    errors = {name: error for name, error in phenotype.errors.items() if name not in exact.activity}
+    return phenotype._replace(activity=phenotype.activity | exact.activity, errors=errors)

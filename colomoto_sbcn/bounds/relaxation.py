@@ -1,0 +1,234 @@
+"""A lower bound on the mean cost of every cycle, from long-run frequencies.
+
+Round a cycle, each cluster takes each of its possible values with some frequency. Clusters must
+agree on how often shared variables are on together, at whatever time they look.
+
+Tightens the relaxation by following groups of variables back in time.
+
+How often some variables are on together is settled by their regulators, one step earlier. Adding
+the cluster that says so gives a new group, which is followed in turn. Variables that the current
+solution holds constant cannot be inconsistent with others, and are passed over.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Mapping
+from fractions import Fraction
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.budget import Budget
+from .programme import Programme, proved_bound, solve_roughly
+from .signals import Cluster, ClusterMaker, Feature, Limit, Signals, Variable, shifted
+
+_TOLERANCE = 1e-6
+
+
+class Balance(NamedTuple):
+    """A weighted sum of the frequencies of features lies between `low` and `high`."""
+
+    weights: Mapping[Feature, int]
+    low: int
+    high: int
+
+
+class Relaxation:
+    def __init__(self, signals: Signals, budget: Budget) -> None:
+        self.signals, self.maker = signals, ClusterMaker(signals)
+        self.clusters: dict[Feature, Cluster] = {}
+        self.joint: set[Feature] = set()
+        """Features of three or more variables that clusters must agree on, besides all pairs."""
+        self.paired: set[int] | None = None
+        """The signals on whose pairs clusters must agree. None for all."""
+        self.balances: list[Balance] = []
+        self._limits = list(signals.limits)
+        self._frequency: dict[Feature, float] = {}
+        self._price: dict[Feature, float] = {}
+        for signal in signals.definitions:
+            budget.check()
+            self.add([(signal, 1), *signals.leaves_of((signal, 1))])
+        for literal in signals.required:
+            self.add([(literal >> 1, 0)])
+
+    @property
+    def size(self) -> int:
+        return sum(cluster.table.shape[1] for cluster in self.clusters.values())
+
+    def add(self, variables: Iterable[Variable]) -> bool:
+        key = shifted(set(variables))
+        is_new = key not in self.clusters
+        if is_new:
+            self.clusters[key] = self.maker.make(key)
+        return is_new
+
+    def solve(self, budget: Budget) -> Fraction | None:
+        """The bound in the system's scale, or None if the programme has no optimum."""
+        if not self.clusters:  # every node is constant, but the programme needs a table
+            self.add([(0, 0)])
+        if not all(cluster.table.shape[1] for cluster in self.clusters.values()):
+            return None
+        solver = "simplex" if self.paired == set() else "ipm"  # pairs make for many rows
+        while True:
+            features, programme, offset = self._programme(budget)
+            if (solution := solve_roughly(programme, solver, budget)) is None:
+                return None
+            values, duals = solution
+            self._frequency = dict(zip(features, values.tolist(), strict=False))
+            prices = np.zeros(len(values))
+            np.add.at(prices, programme.columns, np.abs(duals[programme.rows]))
+            self._price = dict(zip(features, prices.tolist(), strict=False))
+            broken = [
+                pair
+                for pair in self.signals.pairs
+                if sum(map(self.how_often, pair)) < 1 - _TOLERANCE
+            ]
+            if not broken:
+                return proved_bound(programme, duals) + offset
+            # There may be thousands of pairs, so they join the programme only once one is broken.
+            self._limits += [
+                Limit((first ^ 1, second ^ 1), 1) for first, second in self.signals.pairs
+            ]
+
+    def varies(self, signal: int) -> bool:
+        return _TOLERANCE < self.how_often(2 * signal) < 1 - _TOLERANCE
+
+    def matters(self, signal: int) -> bool:
+        """Whether the last solution's duals involve the signal."""
+        return self._price.get(((signal, 0),), 0) > _TOLERANCE
+
+    def how_often(self, literal: int) -> float:
+        frequency = self._frequency.get(((literal >> 1, 0),), 0.0)
+        return 1 - frequency if literal & 1 else frequency
+
+    def _occurrences(self, budget: Budget) -> dict[Feature, list[tuple[int, tuple[int, ...]]]]:
+        """For each feature, the clusters that have it, and at which of their variables."""
+        found = defaultdict(list)
+        clusters = list(self.clusters)
+        for number, variables in enumerate(clusters):
+            budget.check()
+            for size in (1, 2):
+                for places in combinations(range(len(variables)), size):
+                    found[shifted(variables[place] for place in places)].append((number, places))
+        for feature in sorted(self.joint):
+            for number, places in found.get(shifted(feature[:2]), ()):
+                variables = clusters[number]
+                shift = variables[places[0]][1] - feature[0][1]
+                moved = [(signal, time + shift) for signal, time in feature]
+                if all(variable in variables for variable in moved):
+                    found[feature].append((number, tuple(map(variables.index, moved))))
+        weighed = {feature for balance in self.balances for feature in balance.weights}
+        return {
+            feature: places
+            for feature, places in found.items()
+            if len(feature) == 1
+            or feature in weighed
+            or (len(places) > 1 and self._is_shared(feature))
+        }
+
+    def _is_shared(self, feature: Feature) -> bool:
+        return self.paired is None or all(signal in self.paired for signal, _ in feature)
+
+    def _programme(self, budget: Budget) -> tuple[list[Feature], Programme, int]:
+        occurrences = self._occurrences(budget)
+        literals = [
+            *(v for v, _ in self.signals.terms),
+            *(v for limit in self._limits for v in limit.literals),
+        ]
+        features = list(dict.fromkeys([*occurrences, *(((v >> 1, 0),) for v in literals if v > 1)]))
+        features = list(dict.fromkeys([*features, *(f for b in self.balances for f in b.weights)]))
+        column_of = {feature: column for column, feature in enumerate(features)}
+        tables = [cluster.table for cluster in self.clusters.values()]
+        starts = np.cumsum([len(features), *(table.shape[1] for table in tables)])
+        columns, entries, limits = [], [], []
+        for feature, places in occurrences.items():
+            budget.check()
+            for number, variables in places:
+                on = starts[number] + np.flatnonzero(tables[number][list(variables)].all(axis=0))
+                columns.append(np.append(on, column_of[feature]))
+                entries.append(np.append(np.ones(len(on), np.int64), -1))
+                limits.append(0)
+
+        def add_balance(balance: Balance, sign: int, limit: int) -> None:
+            columns.append(np.array([column_of[feature] for feature in balance.weights]))
+            entries.append(sign * np.array([*balance.weights.values()], np.int64))
+            limits.append(sign * limit)
+
+        for balance in self.balances:
+            if balance.low == balance.high:
+                add_balance(balance, 1, balance.high)
+        equalities = len(limits)
+        for balance in self.balances:
+            if balance.low != balance.high:
+                add_balance(balance, 1, balance.high)
+                add_balance(balance, -1, balance.low)
+        for limit in self._limits:
+            columns.append(np.array([column_of[((v >> 1, 0),)] for v in limit.literals]))
+            entries.append(np.array([-1 if v & 1 else 1 for v in limit.literals]))
+            limits.append(limit.most - sum(v & 1 for v in limit.literals))
+        costs, offset = np.zeros(starts[-1], np.int64), 0
+        for literal, weight in self.signals.terms:
+            offset += weight * (literal & 1)
+            if literal > 1:
+                costs[column_of[((literal >> 1, 0),)]] += -weight if literal & 1 else weight
+        rows = np.repeat(np.arange(len(limits)), [len(part) for part in columns])
+        matrix = rows, np.concatenate(columns), np.concatenate(entries)
+        return (
+            features,
+            Programme(costs, *matrix, np.array(limits), equalities, starts[:-1]),
+            offset,
+        )
+
+
+_WIDEST_CLUSTER = 9
+
+
+def refine(relaxation: Relaxation, order: int, columns: int, budget: Budget) -> bool:
+    """Follow groups of `order` variables, adding about `columns` columns. False if none is left."""
+    signals, maker = relaxation.signals, relaxation.maker
+    rules = _rules_to_follow(relaxation)
+    pending = deque(group for leaves in rules for group in _groups(relaxation, leaves, order))
+    seen, added = set(pending), 0
+    while pending and added < columns:
+        budget.check()
+        group = pending.popleft()
+        latest = max((v for v in group if v[0] in signals.definitions), key=maker.order)
+        leaves = signals.leaves_of(latest)
+        variables = shifted({*group, *leaves})
+        if len(maker.free_variables(variables)) > _WIDEST_CLUSTER:
+            continue
+        if relaxation.add(variables):
+            added += relaxation.clusters[variables].table.shape[1]
+        relaxation.joint.update(
+            shifted(part) for size in range(3, len(group) + 1) for part in combinations(group, size)
+        )
+        rest = [variable for variable in group if variable != latest]
+        for earlier in _groups(relaxation, {*rest, *leaves}, order):
+            if earlier not in seen:
+                seen.add(earlier)
+                pending.append(earlier)
+    return added > 0
+
+
+def _rules_to_follow(relaxation: Relaxation) -> list[list[Variable]]:
+    """The regulators of each signal that varies. Those that the bound depends on come first."""
+
+    def share_that_matters(leaves: list[Variable]) -> float:
+        return sum(relaxation.matters(signal) for signal, _ in leaves) / max(1, len(leaves))
+
+    signals = relaxation.signals
+    rules = [signals.leaves_of((s, 1)) for s in signals.definitions if relaxation.varies(s)]
+    return sorted(rules, key=share_that_matters, reverse=True)
+
+
+def _groups(relaxation: Relaxation, variables: Iterable[Variable], order: int) -> Iterator[Feature]:
+    signals = relaxation.signals
+    varying = sorted(variable for variable in variables if relaxation.varies(variable[0]))
+    for group in combinations(varying, min(order, len(varying))):
+        if defined := [variable for variable in group if variable[0] in signals.definitions]:
+            # An action is chosen freely once the state is known, so it says nothing of the past.
+            signal, time = max(defined, key=relaxation.maker.order)
+            horizon = time - signals.definitions[signal].lag
+            kept = [v for v in group if v in defined or v[1] <= horizon]
+            if len(kept) > 1:
+                yield shifted(kept)

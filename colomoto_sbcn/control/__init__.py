@@ -1,1 +1,0 @@
-"""What a solution means: its run, law, closed loop and baselines."""

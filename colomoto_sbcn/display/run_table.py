@@ -1,0 +1,83 @@
+"""The run, or the mean of many, as a table."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pandas as pd
+
+from ..analysis.result import Result
+from ..analysis.trajectory import Step
+from ..evaluation.simulation import time_course
+from ..model.network import Network
+
+# Names that the table and its CSV form use for columns of their own.
+_OWN_COLUMNS = frozenset(
+    {"step", "phase", "mode", "cost", "average_cost", "lower_bound", "gap", "optimal", "updating"}
+    | {"transient_optimal"}
+)
+_OBJECTIVE_COLUMNS = frozenset({"total_cost", "objective"})
+
+
+def run_table(result: Result) -> pd.DataFrame:
+    if result.problem.is_stochastic:
+        return _course_table(result)
+    network, run = result.problem.network, result.trajectory
+    steps = [Step(run, time) for time in range(len(run))]
+
+    schedule = pd.DataFrame(
+        {
+            "phase": ["transient"] * run.cycle_start + ["cycle"] * (len(run) - run.cycle_start),
+            "cost": [step.cost for step in steps],
+            "mode": [step.mode for step in steps],
+        }
+    )
+    doses, levels = [[*step.inputs.values()] for step in steps], run.levels()
+    if run.ends:
+        end = pd.DataFrame(
+            {"phase": ["end"], "cost": [run.terminal_cost(result.problem)], "mode": [None]}
+        )
+        schedule = pd.concat([schedule, end] if steps else [end], ignore_index=True)
+        doses.append([0] * len(network.inputs))
+        levels = np.vstack([levels, [*run.state_after(len(run) - 1).values()]])
+    taken = _OWN_COLUMNS | (_OBJECTIVE_COLUMNS if result.problem.is_total_or_game else frozenset())
+    inputs = pd.DataFrame(doses, columns=_headings(network, network.inputs, taken))
+    nodes = pd.DataFrame(levels, columns=_headings(network, network.nodes, taken))
+    table = pd.concat([schedule, inputs, nodes], axis=1).rename_axis("step")
+    table.attrs["note"] = "synchronous updating"
+    return table
+
+
+def _course_table(result: Result) -> pd.DataFrame:
+    """Means over simulated runs, one row a time."""
+    problem, network = result.shown_problem, result.problem.network
+    course = time_course(problem, result.law(), seed=0)
+    names = (*network.inputs, *network.nodes)
+    table = pd.DataFrame(
+        np.column_stack([course.costs, *(course.levels[name] for name in names)]),
+        pd.Index(course.times, name="time"),
+        [
+            "cost",
+            *_headings(
+                network,
+                names,
+                {
+                    *_OWN_COLUMNS,
+                    *_OBJECTIVE_COLUMNS,
+                    "time",
+                    "upper_bound",
+                    "standard_error",
+                    "simulated_runs",
+                },
+            ),
+        ],
+    )
+    table["simulated_runs"] = course.runs
+    table.attrs["note"] = f"{problem.dynamics.updating} updating"
+    return table
+
+
+def _headings(
+    network: Network, variables: Iterable[str], taken: Collection[str] = _OWN_COLUMNS
+) -> list[str]:
+    labels = (network.labels[name] for name in variables)
+    return [f"{label} (level)" if label in taken else label for label in labels]

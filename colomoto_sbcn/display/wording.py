@@ -1,0 +1,336 @@
+"""The sentences that reports, notebook displays and exports share."""
+
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from fractions import Fraction
+from typing import Any
+
+from ..analysis.law import COVERS
+from ..analysis.result import Result
+from ..errors import LimitError, SBCNError, joined
+from ..explicit.solution import Estimate
+from ..logic.circuit import Atom, mode_atom
+from ..logic.parser import quote
+from ..logic.printer import to_text
+from ..model.actions import Action
+from ..model.network import Network
+from ..model.numbers import exact_text
+from ..model.objective import STEP, step_name
+from ..model.problem import ControlProblem, StepFunction, name_of
+from ..model.rules import FILE_START
+from ..model.stating import level_named_by
+from ..policy.policy import RulePolicy
+
+_LARGEST_DENOMINATOR_SHOWN = 10**24
+_MOST_UNUSED_NAMED = 3
+
+
+def cost_name(problem: ControlProblem) -> str:
+    objective, name = problem.objective, "average cost"
+    if objective.horizon:
+        name = f"{'discounted ' * bool(objective.discount)}{objective.horizon:,}-step cost"
+    elif objective.is_total:
+        name = "discounted cost" if objective.discount else "cost to the target"
+    kind = (
+        "expected " * (objective.is_total and problem.is_stochastic)
+        + "worst-case " * problem.is_game
+    )
+    return f"{kind}{name}".capitalize()
+
+
+def updating_note(problem: ControlProblem) -> str:
+    return f"Optimality and costs hold for {problem.dynamics.updating} updating only."
+
+
+def per_time(problem: ControlProblem) -> str:
+    return "a unit of time" if problem.dynamics.is_asynchronous else "a step"
+
+
+def number(value: Fraction | float) -> str:
+    """
+    >>> number(Fraction(7, 2)), number(Fraction(-4))
+    ('7/2 (3.5)', '-4')
+    """
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    if value.denominator > _LARGEST_DENOMINATOR_SHOWN:
+        return f"{float(value):.10g}..."
+    return str(value) if value.denominator == 1 else f"{value} ({float(value):.6g})"
+
+
+def active(network: Network, levels: Mapping[str, int]) -> list[str]:
+    """The variables that are not 0, with their levels where those say more."""
+    return [
+        network.labels[name] + (f"={level}" if network.max_levels[name] > 1 else "")
+        for name, level in levels.items()
+        if level
+    ]
+
+
+def no_dose(network: Network) -> str:
+    """A node of the model that is held at 0 may well stand for a drug, unlike ``X_off`` at 0."""
+    return "all inputs at 0" if network.setup.inputs else "no input"
+
+
+def treatment(network: Network, action: Action) -> str:
+    inputs = ", ".join(active(network, action.inputs)) or no_dose(network)
+    return f"{inputs}; mode {action.mode}" if len(network.modes) > 1 and action.mode else inputs
+
+
+def function_name(function: StepFunction) -> str:
+    return f"the Python function {name_of(function)}"
+
+
+def initial_states(problem: ControlProblem, most: int) -> str:
+    if problem.initial_count > 1:
+        return f"{'at random, among ' * bool(problem.distribution)}{problem.initial_count:,} states"
+    on = active(problem.network, problem.initial[0])
+    return f"{joined(on, most)} on; all else 0" if on else "every node at 0"
+
+
+def ruleless_facts(network: Network, most: int) -> list[tuple[str, str]]:
+    """A misspelt regulator becomes such a node, so reports name them."""
+    nodes = [network.labels[node] for node in network.ruleless_nodes]
+    return [("Nodes with no rule", f"{joined(nodes, most)} (they keep their level)")] * bool(nodes)
+
+
+def lost_constants(problem: ControlProblem) -> str:
+    labels, lost = problem.network.labels, problem.lost_constants
+    return (
+        f"the start leaves out {joined(labels[node] for node in lost)}, and so sets to 0 what the "
+        f"model's file holds at {joined(f'{labels[n]}={level}' for n, level in lost.items())}. "
+        f'Give each a level, or use initial="{FILE_START}".'
+    )
+
+
+def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
+    network, dynamics = problem.network, problem.dynamics
+    labels, own = network.labels, any(model.rates for model in network.models.values())
+    rates = [
+        f"{labels[n]} up {exact_text(up)} down {exact_text(down)}"
+        for n, (up, down) in dynamics.rates.items()
+    ]
+    facts = {
+        "Updating": dynamics.updating * dynamics.is_asynchronous,
+        "Rates": joined(rates + ["the model's own"] * (own and dynamics.is_asynchronous), most),
+        "Switching": joined((f"{m} {exact_text(p)}" for m, p in dynamics.switching.items()), most),
+        "Disturbances": joined(
+            (f"{labels[n]} {exact_text(p)}" for n, p in dynamics.disturbances.items()), most
+        ),
+        "Nodes that draw their rule": joined((labels[node] for node in network.random_nodes), most),
+        "Noise": exact_text(dynamics.noise) * bool(dynamics.noise),
+    }
+    return [(label, text) for label, text in facts.items() if text]
+
+
+def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
+    objective = problem.objective
+    facts = {
+        "Target": objective.target,
+        "Horizon": objective.horizon and f"{objective.horizon:,} step(s)",
+        "Discount": objective.discount and exact_text(objective.discount),
+        "Worst case": objective.worst_case and "an adversary picks among the outcomes of chance",
+    }
+    return [(label, text) for label, text in facts.items() if isinstance(text, str)]
+
+
+def _term_texts(network: Network, weights: Mapping[str, Fraction]) -> list[str]:
+    return [
+        f"{exact_text(weight)} {'times' if level_named_by(text, network.names) else 'if'} {text}"
+        for text, weight in weights.items()
+    ]
+
+
+def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
+    """Labelled lines that state the problem, with lists cut at `most` items."""
+    network, cost = problem.network, problem.cost
+    facts = [("Inputs", joined((network.labels[name] for name in network.inputs), most) or "none")]
+    if problem.max_active is not None:
+        facts.append(("Most inputs at once", str(problem.max_active)))
+    if len(network.modes) > 1:
+        facts.append(("Modes", joined(network.modes, most)))
+    if fixed := network.setup.fixed:
+        facts.append(
+            ("Fixed", joined((f"{network.labels[n]}={v}" for n, v in fixed.items()), most))
+        )
+    if problem.sensors is not None:
+        facts.append(
+            (
+                "May read",
+                joined((network.labels[n] for n in problem.sensors), most) or "no node",
+            )
+        )
+    facts += _dynamics_facts(problem, most)
+    facts.append(("Initial state", initial_states(problem, most)))
+    facts += objective_facts(problem)
+    terms = [function_name(cost)] if callable(cost) else _term_texts(network, cost)
+    constraints = [c if isinstance(c, str) else function_name(c) for c in problem.constraints]
+    for label, lines in (
+        (f"Cost of {per_time(problem)}", terms),
+        ("Terminal cost", _term_texts(network, problem.objective.terminal_cost)),
+        ("Constraint", constraints),
+    ):
+        facts += [(label, line) for line in lines[:most]]
+        facts += [(label, f"and {len(lines) - most:,} more")] * (len(lines) > most)
+    return facts
+
+
+def result_facts(result: Result) -> list[tuple[str, str]]:
+    """Labelled lines that say what the controller costs, and what is proved."""
+    problem, solution = result.problem, result.solution
+    origin = ", from the worst initial state" if problem.initial_count > 1 else ""
+    origin = ", on average over the starts" if problem.distribution else origin
+    proof = "proved optimal" if result.value.is_optimal else "NOT proved optimal"
+    proof += " for these sensors" * (problem.sensors is not None)
+    unit = f" {per_time(problem)}" * (not problem.objective.is_total)
+    facts = [(cost_name(problem), f"{cost_text(result)}{unit}{origin}, {proof}")]
+    least = "proved least" if result.transient_optimal else "not proved least"
+    if problem.is_stochastic:
+        facts += _estimate_facts(solution.estimate) if solution.estimate else []
+        low = _outward(float(result.value.lower), ROUND_FLOOR)
+        high = _outward(float(result.value.upper), ROUND_CEILING)
+        rivals = "any controller" if problem.sensors is None else "any law on these sensors"
+        facts.append(("Proved bounds", f"{low} for {rivals}, {high} for this one"))
+        least = "the least" if result.transient_optimal else "perhaps not the least"
+    elif not result.value.is_optimal:
+        facts += [("Lower bound", number(result.value.lower)), ("Gap", number(result.gap))]
+    if not result.value.is_optimal and solution.is_from_search:
+        facts.append(("Search ended by", str(solution.stopped_by or "its limits")))
+    facts += _sensor_facts(result)
+    if (transient := result.solution.transient_cost) is not None:
+        facts.append(("Transient cost", f"{number(transient)}, {least}"))
+    if problem.initial_count > 1 and not problem.distribution:
+        classes = [f"{n:,} at {brief(cost)}" for cost, n in result.value.start_costs.items()]
+        facts.append(("Initial states by cost", joined(classes, 20)))
+        facts.append(("Infeasible initial states", f"{result.infeasible_states:,}"))
+    if problem.lost_constants:
+        facts.append(("Warning", lost_constants(problem)))
+    return facts
+
+
+def cost_text(result: Result) -> str:
+    return estimated(result.value.cost, result.value.standard_error)
+
+
+def estimated(cost: Fraction | float, error: float) -> str:
+    return f"about {float(cost):.5g} +/- {error:.2g}" if error else number(cost)
+
+
+def _estimate_facts(runs: Estimate) -> list[tuple[str, str]]:
+    text = f"simulated to time {runs.duration:.3g} on fresh runs, with one standard error; no bound"
+    return [("Estimate", text + ". The runs had NOT settled" * (not runs.is_settled))]
+
+
+def _sensor_facts(result: Result) -> list[tuple[str, str]]:
+    if result.solution.full_observation is None:
+        return []
+    bound, is_optimum = result.solution.full_observation
+    excess = result.value.cost - bound
+    if isinstance(bound, float):
+        bound, excess = round(bound, 7) + 0.0, max(0.0, round(float(excess), 6))
+    optimum = "at least " * (not is_optimum) + number(bound)
+    price = "at most " * (not (is_optimum and result.value.is_optimal))
+    price += "about " * bool(result.value.standard_error) + brief(excess)
+    return [("With all nodes seen", f"{optimum}, so the sensors cost {price}")]
+
+
+def brief(value: Fraction | float) -> str:
+    is_short = isinstance(value, Fraction) and value.denominator <= _LARGEST_DENOMINATOR_SHOWN
+    return str(value) if is_short else number(value)
+
+
+def bound_text(lower: Fraction | float) -> str:
+    return _outward(lower, ROUND_FLOOR) if isinstance(lower, float) else brief(lower)
+
+
+def _outward(bound: float, rounding: str) -> str:
+    """A bound stays one when it is rounded away from the cost."""
+    rounded = Decimal(bound).quantize(Decimal("1e-8"), rounding, Context(prec=40))
+    return f"{rounded.normalize(Context(prec=40)):f}"
+
+
+def baseline_facts(result: Result) -> list[tuple[str, str]]:
+    try:
+        baselines = result.baselines
+    except SBCNError as error:
+        cause = error.cause if isinstance(error, LimitError) else error
+        return [("Without feedback", f"not compared: {cause}")]
+    faults = ["misses the target"] * (result.problem.objective.target is not None)
+    untreated = " or ".join(
+        faults + ["breaks a constraint"] * bool(result.problem.constraints or not faults)
+    )
+    best = f"each {untreated}"
+    if baselines.no_treatment is not None:
+        untreated = estimated(baselines.no_treatment, baselines.standard_error)
+    if baselines.best_constant is not None and baselines.best_constant_action:
+        action = treatment(result.problem.network, baselines.best_constant_action)
+        best = f"{estimated(baselines.best_constant, baselines.standard_error)}, with {action}"
+        best += f" (by simulation{', NOT settled' * (not baselines.settled)})" * baselines.simulated
+    label = "With all inputs at 0" if result.problem.network.setup.inputs else "No treatment"
+    return [(label, untreated), ("Best constant treatment", best)]
+
+
+def as_data(value: Fraction | float | None) -> str | float | None:
+    """For JSON: a fraction as a string, and a float as it is."""
+    return str(value) if isinstance(value, Fraction) else value
+
+
+def headline(result: Result) -> dict[str, Any]:
+    """Return the figures that apply to this kind of problem, as plain data."""
+    problem, seen = result.problem, result.solution.full_observation
+    figures = {name: as_data(figure) for name, figure in result.figures.items()}
+    if not (problem.is_stochastic or problem.is_total_or_game):  # as format version 1 has them
+        del figures["upper_bound"], figures["standard_error"]
+    if problem.objective.is_total:
+        figures["total_costs"] = figures["average_costs"]
+    else:
+        del figures["total_cost"]
+    return figures | ({"all_nodes_bound": as_data(seen.bound)} if seen else {})
+
+
+def percent(share: float) -> str:
+    return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.3g}%"
+
+
+def law_text(network: Network, law: RulePolicy, picks_mode: bool, cover: str) -> str:
+    """Return a law as it is printed: its rules over the nodes' labels, and its sensors."""
+    labels = network.labels
+    if not (rules := rule_texts(network, law, picks_mode, labels)):
+        return "There is no law: the problem has no inputs, and no mode to choose."
+    unused = [name for name, rule in rules.items() if rule == "0"]
+    unused = unused if len(unused) > _MOST_UNUSED_NAMED else []
+    kind = "Feedback law"
+    if law.changes:
+        kind = f"Time-dependent law, in which {step_name(network)} counts from 0"
+    return "\n".join(
+        [
+            f"{kind}, valid on {COVERS[cover]}:",
+            *(f"  {name} = {rule}" for name, rule in rules.items() if name not in unused),
+            *([f"  Never used: {', '.join(unused)}"] if unused else []),
+            f"  Sensors: {', '.join(labels[node] for node in law.sensors(network)) or 'none'}",
+        ]
+    )
+
+
+def rule_texts(
+    network: Network, law: RulePolicy, picks_mode: bool, labels: Mapping[str, str] | None = None
+) -> dict[str, str]:
+    """Return the rule of each input, level and mode as text, over `labels` or else the ids."""
+    labels = labels or {name: name for name in network.max_levels}
+
+    def spell(atom: Atom, positive: bool) -> str:
+        if atom[0] == STEP:
+            return f"{step_name(network)} {'>=' if positive else '<'} {atom[1]}"
+        name = quote(labels[atom[0]])
+        if network.max_levels[atom[0]] == 1:
+            return name if positive else f"!{name}"
+        return f"{name} {'>=' if positive else '<'} {atom[1]}"
+
+    heads = {
+        (name, level): labels[name] + (f":{level}" if network.max_levels[name] > 1 else "")
+        for name in network.inputs
+        for level in range(1, network.max_levels[name] + 1)
+    }
+    if picks_mode:
+        heads |= {mode_atom(mode): f"@{mode}" for mode in network.modes}
+    return {head: to_text(law.circuit, law.controls[atom], spell) for atom, head in heads.items()}

@@ -1,0 +1,1 @@
+"""Answer the question "what does this policy cost?", exactly or by simulation."""

@@ -1,0 +1,301 @@
+"""Solve a stochastic problem, in floats between proved bounds.
+
+`MdpModel._optimum` picks the engine's algorithm for the objective, which gives each state's cost
+with its bounds. The figures of the start, the set or the distribution follow from those.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from ..engine.arrays import EPSILON, Flags, Floats, Ints, Longs
+from ..engine.budget import Budget, SizeLimitError
+from ..engine.mdp.chain import STOP
+from ..engine.mdp.context import BoundedValues, MdpContext
+from ..engine.mdp.discounted import solve_discounted
+from ..engine.mdp.horizon import solve_horizon
+from ..engine.mdp.optimum import TieBreak, safe_choices, solve_average
+from ..engine.mdp.outcome import gains_of, limiting_distribution, outcome_of
+from ..engine.mdp.reach import best_chances, resting_at, solve_reach
+from ..errors import InfeasibleError
+from ..logic.circuit import TRUE
+from ..model.actions import Choice
+from ..model.distributions import is_uniform
+from ..model.moves import noisy_nodes
+from ..model.problem import ControlProblem
+from ..policy.closing import close_loop
+from ..policy.policy import DONE, INFEASIBLE
+from ..system.endings import TerminalCost, stopping
+from ..system.reduction import reduced
+from ..system.starts import Starts
+from ..system.system import System, drawn_system_of, outcomes_of
+from .infeasibility import explain_risk, no_way
+from .mdp_exploration import MdpStateSpace, explore_mdp, explore_merged_mdp
+from .model import Detail, ExplicitModel, LongRun, Request
+from .solution import Solution, Value, tidy
+from .ties import simplest_policy, visited_states
+
+_MOST_STATES_UNMERGED = 20_000
+_MOST_OUTCOMES_MERGED = 64
+
+
+class MdpModel(ExplicitModel[MdpStateSpace]):
+    """Solves a Markov decision process, or the Markov chain of a closed loop."""
+
+    on_lower_bound: Callable[[float], object] | None = None
+    """Called with the bound on the average cost as soon as it is proved, before the policy is."""
+    _biases: Floats | None = None
+    _is_bias_least = False
+
+    @classmethod
+    def explore(
+        cls, problem: ControlProblem, system: System, budget: Budget, request: Request
+    ) -> "MdpModel":
+        """Explore `system` as far as the objective needs, merging states where that is sound."""
+
+        def explore_plainly(max_states: float) -> "MdpModel":
+            space = explore_mdp(
+                problem, stopping(problem, system), budget, max_states, seeds=request.seeds
+            )
+            return cls(problem, space, budget, request)
+
+        is_mergeable = _has_plain_draws(problem) and is_uniform(problem.distribution)
+        if request.may_merge and problem.objective.is_total and is_mergeable:
+            with suppress(SizeLimitError):
+                return explore_plainly(min(request.max_states, _MOST_STATES_UNMERGED))
+            drawn = drawn_system_of(problem)
+            drawn = close_loop(problem, request.policy, drawn) if request.policy else drawn
+            if (
+                outcomes_of(drawn := stopping(problem, reduced(problem, drawn)))
+                <= _MOST_OUTCOMES_MERGED
+            ):
+                space = explore_merged_mdp(problem, drawn, budget, request.max_states)
+                return cls(problem, space, budget, request)
+        return explore_plainly(request.max_states)
+
+    @cached_property
+    def value(self) -> Value | None:
+        if not self.space.starts.count:
+            return None
+        is_feasible, costs, lower, upper, _ = self._optimum
+        start_costs = _counts_by_cost(self.space.starts, is_feasible, costs)
+        if sum(start_costs.values()) < (
+            self.problem.initial_count if self.problem.distribution else 1
+        ):
+            return None
+        low, high = self._bounds_at_start(is_feasible, lower, upper)
+        cost = float(tidy(np.clip(_mean(self._origin, costs), low, high)))
+        return Value(cost, min(low, cost), max(high, cost), start_costs)
+
+    @cached_property
+    def context(self) -> MdpContext:
+        """Return the MDP as the engine takes it. If runs stop at a target, they rest there."""
+        space = self.space
+        if self.problem.objective.stops_at_target:
+            return resting_at(space.mdp, space.noise, self.end.is_feasible, self.budget)
+        return space.context(self.budget)
+
+    @cached_property
+    def end(self) -> BoundedValues:
+        """Return where a run may end, and what it pays there."""
+        values = TerminalCost(self.space.system).at(self.space.keys)
+        costs = values.counts / values.unit
+        errors = 2 * EPSILON * abs(costs)
+        return BoundedValues(values.is_feasible, costs, costs - errors, costs + errors, [])
+
+    def use_budget(self, budget: Budget) -> None:
+        self.budget = self.context.budget = budget
+
+    def continue_with(self, later: Self) -> None:
+        is_feasible, costs, lower, upper = map(self.at_last_states, later._optimum[:4])
+        self.end = BoundedValues(is_feasible, costs, lower, upper, [])
+
+    @cached_property
+    def _optimum(self) -> BoundedValues:
+        objective, context, rounding = self.problem.objective, self.context, self.space.rounding
+        ties = partial(simplest_policy, self.space, context)
+        if objective.horizon:
+            return self._over_the_horizon(context, self.end, float(objective.factor))
+        if objective.ends:
+            return solve_reach(context, self.end, rounding, ties)
+        if not objective.discount:
+            return self._least_gains(ties)
+        if self.problem.dynamics.is_asynchronous:
+            return solve_discounted(context, objective.decay, 1.0, rounding, ties)
+        factor = 1 / objective.factor
+        return solve_discounted(context, float(factor - 1), float(factor), rounding, ties)
+
+    def _least_gains(self, ties: TieBreak) -> BoundedValues:
+        """Solve for the average cost, and keep the biases for the transient cost."""
+        context, space = self.context, self.space
+        allowed, is_feasible = safe_choices(context)
+        is_served = is_feasible[: space.starts.count]
+        if not (is_served.all() if self.problem.distribution else is_served.any()):
+            zeros = np.zeros(context.states)
+            return BoundedValues(is_feasible, zeros, zeros, zeros, [])
+        if self.request.policy and not self.request.needs_bounds:
+            return self._gains_of_chain(is_feasible)
+
+        def tell(lower: Floats) -> None:
+            if self.on_lower_bound:
+                self.on_lower_bound(self._bounds_at_start(is_feasible, lower, lower)[0])
+
+        solved = solve_average(context, allowed, space.rounding, ties, tell)
+        self._biases, self._is_bias_least = solved.biases, solved.has_least_bias
+        return BoundedValues(
+            is_feasible, solved.gains, solved.lower, solved.upper, [(0, solved.policy)]
+        )
+
+    def _gains_of_chain(self, is_feasible: Flags) -> BoundedValues:
+        """Solve a closed loop's equations once. Nothing is proved, so the bounds are infinite."""
+        context, policy = self.context, np.where(is_feasible, 0, STOP).astype(np.int32)
+        self.budget.status.stage = "finding the long run"
+        is_set = self.space.starts.count > 1 and not self.problem.distribution
+        if is_set and self.request.detail > Detail.VALUE:
+            _, _, gains, self._biases, _ = outcome_of(context, policy, np.zeros(context.states))
+        else:
+            gains = gains_of(context, policy)
+        lower, upper = (np.broadcast_to(bound, len(gains)) for bound in (-np.inf, np.inf))
+        return BoundedValues(is_feasible, gains, lower, upper, [(0, policy)])
+
+    def _over_the_horizon(
+        self, context: MdpContext, end: BoundedValues, discount: float
+    ) -> BoundedValues:
+        problem, space = self.problem, self.space
+        seen = space.noise.bits if space.noise else 0
+        may_idle = problem.dynamics.noise < 1 and len(noisy_nodes(problem)) > seen
+        steps = problem.objective.horizon or 0
+        return solve_horizon(context, end, steps, discount, may_idle, space.rounding)
+
+    @property
+    def _policy(self) -> Ints:
+        """Return each state's best choice at step 0."""
+        return self._optimum.phases[0][1]
+
+    @cached_property
+    def _origin(self) -> Floats:
+        """Return the probabilities of the first states that the single figures are from.
+
+        Of a set, that is the feasible start with the highest cost, and then the highest bias.
+        """
+        if self.space.start_probabilities is not None:
+            return self.space.start_probabilities
+        is_feasible, costs = self._optimum[:2]
+        feasible = np.flatnonzero(is_feasible[: self.space.starts.count])
+        highest = costs[feasible].max()
+        worst = feasible[costs[feasible] >= highest - 1e-9 * max(1, abs(highest))]
+        start = worst[np.argmax((costs if self._biases is None else self._biases)[worst])]
+        return np.pad([1.0], (int(start), 0))
+
+    def _start(self) -> Mapping[str, int] | None:
+        return None if self.problem.distribution else self.space.starts.state(len(self._origin) - 1)
+
+    def _bounds_at_start(
+        self, is_feasible: Flags, lower: Floats, upper: Floats
+    ) -> tuple[float, float]:
+        """Bound the worst start of a set, or the mean of a distribution with its rounding."""
+        count, weights = self.space.starts.count, self.space.start_probabilities
+        if weights is None:
+            low, high = (float(own[:count][is_feasible[:count]].max()) for own in (lower, upper))
+            return low, high
+        size = _mean(weights, abs(lower[:count]) + abs(upper[:count]))
+        error = 4 * (len(self.space.system.state) + 2) * EPSILON * size
+        return _mean(weights, lower) - error, _mean(weights, upper) + error
+
+    def _with_table(self, solution: Solution) -> Solution:
+        problem, costs = self.problem, self._optimum.costs
+        can_be_retraced = self.space.encoding.delay or (
+            problem.objective.horizon and _has_plain_draws(problem)
+        )
+        is_visited = None if can_be_retraced else self.visited()
+        table = self._table(np.arange(len(costs), dtype=np.int32), tidy(costs), is_visited)
+        transient = None if self._biases is None else float(tidy(_mean(self._origin, self._biases)))
+        is_least = self._is_bias_least and not solution.is_from_search
+        return replace(solution, table=table, transient_cost=transient, is_transient_least=is_least)
+
+    def _optimal_actions(self) -> tuple[Sequence[Choice], list[tuple[int, Ints]]]:
+        context, by_step = self.context, []
+        for step, policy in self._optimum.phases:
+            actions = context.mdp.choice_sets.actions[context.chosen(policy)]
+            actions[policy == STOP] = INFEASIBLE
+            if self.problem.objective.stops_at_target:
+                actions[self.end.is_feasible] = DONE
+            by_step.append((step, actions))
+        return self.space.choices, by_step
+
+    def _long_run(self) -> LongRun:
+        self.budget.status.stage = "finding the long run"
+        origin = np.pad(self._origin, (0, self.context.states - len(self._origin)))
+        shares, classes = limiting_distribution(self.context, self._policy, origin)
+        states = np.flatnonzero(shares)
+        numbers = np.unique(classes[states], return_inverse=True)[1]
+        return LongRun(states, shares[states], numbers, self._optimum.costs[states])
+
+    def visited(self) -> Flags:
+        """Mark the states that the policy reaches, or all for a horizon or a noisy total."""
+        objective, context = self.problem.objective, self.context
+        if objective.horizon or (objective.is_total and context.noise):
+            return np.ones(context.states, np.bool_)
+        return visited_states(self.space, context, self._policy)
+
+    def recurrent(self) -> Flags:
+        """Mark the states of the policy's recurrent classes."""
+        return self.context.chain(self._policy).is_recurrent
+
+    def _edges(self) -> tuple[Longs, Ints]:
+        return self.space.mdp.offsets, self.space.mdp.targets
+
+    def _infeasibility(self) -> InfeasibleError:
+        problem, starts, weights = self.problem, self.space.starts, self.space.start_probabilities
+        if not problem.objective.is_total:
+            return explain_risk(problem, starts, weights, self._optimum.is_feasible[: starts.count])
+        if problem.objective.target is None or not starts.count:
+            return no_way(problem)
+        best, is_feasible = self._best_probabilities()
+        best, is_feasible = best[: starts.count], is_feasible[: starts.count]
+        if weights is None:
+            return no_way(problem, best[is_feasible].max() if is_feasible.any() else None)
+        is_whole = starts.totals(is_feasible.astype(np.int64), 2)[1] == problem.initial_count
+        return no_way(problem, float(weights @ best) if is_whole else None)
+
+    def _best_probabilities(self) -> tuple[Floats, Flags]:
+        """Return the best probability of the target, and where the constraints can be met."""
+        if self.problem.objective.stops_at_target:
+            return best_chances(self.context, self.end.is_feasible)
+        space, misses = self.space, np.where(self.end.is_feasible, 0.0, 1.0)
+        mdp, anywhere = space.mdp, TerminalCost(replace(space.system, may_end=TRUE)).at(space.keys)
+        choice_sets = mdp.choice_sets._replace(costs=0 * mdp.choice_sets.costs)
+        free = mdp._replace(state_costs=0 * mdp.state_costs, choice_sets=choice_sets)
+        end = BoundedValues(anywhere.is_feasible, misses, misses, misses, [])
+        values = self._over_the_horizon(MdpContext(free, space.noise, self.budget), end, 1.0)
+        return np.clip(1 - values.costs, 0, 1), values.is_feasible
+
+
+def _mean(probabilities: Floats, values: Floats) -> float:
+    """Average the first of `values`. A state of probability 0 may have any value."""
+    likely = np.flatnonzero(probabilities)
+    return math.fsum(probabilities[likely] * values[likely]) + 0.0
+
+
+def _counts_by_cost(starts: Starts, is_feasible: Flags, costs: Floats) -> dict[float, int]:
+    """Count the feasible initial states at each cost. Costs that differ by rounding are one."""
+    own = np.where(is_feasible[: starts.count], costs[: starts.count], np.inf)
+    costs, classes = np.unique(own, return_inverse=True)
+    is_first = ~(
+        np.diff(costs, prepend=-np.inf) <= 1e-8 * np.maximum(1, np.minimum(abs(costs), 1e300))
+    )
+    totals = starts.totals((np.cumsum(is_first) - 1)[classes], int(is_first.sum()))
+    return {c: n for c, n in zip(tidy(costs[is_first]).tolist(), totals, strict=True) if c < np.inf}
+
+
+def _has_plain_draws(problem: ControlProblem) -> bool:
+    """Tell whether a step is a function of the state, the action and a few draws."""
+    dynamics = problem.dynamics
+    draws = {*problem.network.random_nodes, *dynamics.disturbances}
+    is_plain = not (dynamics.is_asynchronous or dynamics.noise or problem.has_functions)
+    return is_plain and 2 ** len(draws) <= _MOST_OUTCOMES_MERGED

@@ -1,0 +1,203 @@
+"""The decision process of everything that a system under chance can reach."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, groupby
+
+import numpy as np
+
+from ..engine.arrays import EPSILON, Floats, Grid, Keys, unpack
+from ..engine.budget import Budget, SizeLimitError
+from ..engine.exploration.choices import FORBIDDEN, Moves
+from ..engine.exploration.explore_mdp import MdpExplorer
+from ..engine.exploration.table import table_of
+from ..engine.mdp.context import MdpContext
+from ..engine.sparse_mdp import Mdp, Noise, Rounding, noise_over
+from ..logic.circuit import Atom
+from ..model.actions import Choice
+from ..model.moves import noisy_nodes
+from ..model.network import Network
+from ..model.problem import ControlProblem, function_cost
+from ..system.machines import to_machine
+from ..system.merging import merged_form, plain_encoding
+from ..system.starts import (
+    number_every_start,
+    number_starts,
+    only_start,
+    project,
+    start_probabilities,
+)
+from ..system.system import System, columns_of, mode_draws, rebuild
+from .model import StateSpace
+
+_BYTES_PER_START = 150
+
+
+@dataclass(frozen=True)
+class MdpStateSpace(StateSpace):
+    """Holds the states with their choices. If chance draws the mode, each action has the first."""
+
+    start_probabilities: Floats | None
+    """None for one start, or for a set of them."""
+    mdp: Mdp
+    noise: Noise | None
+    rounding: Rounding
+
+    def context(self, budget: Budget) -> MdpContext:
+        """Return the MDP in the form that the engine's algorithms take."""
+        return MdpContext(self.mdp, self.noise, budget)
+
+
+def explore_mdp(
+    problem: ControlProblem,
+    system: System,
+    budget: Budget,
+    max_states: float = math.inf,
+    columns: Sequence[Choice] | None = None,
+    seeds: Keys | None = None,
+) -> MdpStateSpace:
+    """`columns` are the actions to list, each with every mode that chance may draw.
+
+    `seeds` are the states to list from, in place of the problem's starts.
+    """
+    noisy = _noisy_bits(problem, system)
+    system = rebuild(system, [*noisy, *(bit for bit in system.state if bit not in noisy)], {})
+    least = max(2 ** len(noisy), sum(part.size for part in project(problem, system.state)))
+    if least > max_states:
+        raise SizeLimitError(f"more than {max_states:,} states can be reached")
+    budget.reserve(
+        _BYTES_PER_START * least, f"a process of at least 2^{least.bit_length() - 1} states"
+    )
+    columns = columns or system.actions.choices()
+    moves, conditions = _arranged(problem, system, len(noisy))
+    machine = to_machine(replace(system, next_state=conditions), columns)
+    if seeds is None:
+        table, starts = number_every_start(problem, system.state, budget)
+    else:
+        table, starts = table_of(seeds), only_start(problem, ())
+    distribution, keys = problem.distribution, table.keys[: starts.count]
+    chances = distribution and start_probabilities(distribution, system.state, keys)
+    pricing = (
+        partial(_add_function_costs, problem, system, columns, budget)
+        if problem.has_functions
+        else None
+    )
+    is_asynchronous = problem.dynamics.is_asynchronous
+    explorer = MdpExplorer(machine, moves, is_asynchronous, system.scale, table, pricing)
+    del table, keys  # the explorer replaces them as it grows
+    depth = None if noisy else problem.objective.horizon  # noise needs all states of a block
+    mdp, table, layer_ends = explorer.run(budget, max_states, depth)
+    keys = table.filled
+    return MdpStateSpace(
+        system=system,
+        encoding=plain_encoding(system),
+        choices=columns[:: len(moves.draws)],
+        starts=starts,
+        start_probabilities=chances if distribution else None,  # type: ignore[arg-type]
+        table=table,
+        mdp=mdp,
+        noise=noise_over(keys, len(noisy), float(problem.dynamics.noise)) if noisy else None,
+        rounding=_rounding(system, moves, mdp),
+        layer_ends=layer_ends,
+    )
+
+
+def explore_merged_mdp(
+    problem: ControlProblem, system: System, budget: Budget, max_states: float
+) -> MdpStateSpace:
+    """Of a `system` whose draws are inputs, so that its states can be merged.
+
+    Its starts are one, a set, or all equally likely.
+    """
+    (merged, encoding), columns = merged_form(system), columns_of(problem, system)
+    circuit, width = merged.circuit, len(merged.state)
+    flips = map(circuit.xor, map(circuit.atom, merged.state), merged.next_state)
+    machine = to_machine(replace(merged, next_state=tuple(flips)), columns.choices)
+    moves = Moves(
+        bits=np.arange(width, dtype=np.int32),
+        first_condition=np.arange(width + 1),
+        weights=np.ones(width),
+        draws=np.array(columns.chances, np.float64),
+        sure_moves=width,
+        first_move=np.array([width]),
+        calm=1.0,
+        noisy_bits=0,
+        keeps_loops=problem.objective.horizon is not None,
+    )
+    table, starts = number_starts(problem, encoding, budget)
+    explorer = MdpExplorer(machine, moves, False, system.scale, table)
+    mdp, table, layer_ends = explorer.run(budget, max_states, problem.objective.horizon)
+    chances = starts.shares(problem.initial_count) if problem.distribution else None
+    rounding = _rounding(system, moves, mdp)
+    return MdpStateSpace(
+        merged, encoding, columns.actions, starts, table, layer_ends, chances, mdp, None, rounding
+    )
+
+
+def _noisy_bits(problem: ControlProblem, system: System) -> list[Atom]:
+    if problem.dynamics.is_asynchronous or problem.dynamics.noise == 1:
+        return []
+    noisy = set(noisy_nodes(problem))
+    return [bit for bit in system.state if bit[0] in noisy]
+
+
+def _arranged(
+    problem: ControlProblem, system: System, noisy_bits: int
+) -> tuple[Moves, tuple[int, ...]]:
+    """The moves as the engine takes them, and their conditions in its order."""
+    dynamics, place = problem.dynamics, {bit: index for index, bit in enumerate(system.state)}
+    random_nodes = {move.node for move in system.moves if move.weight != 1 or not move.level}
+    ordered = sorted(system.moves, key=lambda m: (m.node in random_nodes, m.node, m.level))
+    bits = [(bit, len([*moves])) for bit, moves in groupby(ordered, lambda m: (m.node, m.level))]
+    groups = [
+        len([*some])
+        for node, some in groupby(bits, lambda pair: pair[0][0])
+        if node in random_nodes
+    ]
+    sure_moves = len(bits) - sum(groups)
+    # Noise on a node that was dropped still keeps the rules from applying.
+    exposed = len(noisy_nodes(problem)) if dynamics.noise < 1 else 0
+    moves = Moves(
+        bits=np.array([place.get(bit, -1) for bit, _ in bits], np.int32),
+        first_condition=np.array([0, *accumulate(count for _, count in bits)]),
+        weights=np.array([float(move.weight) for move in ordered], np.float64),
+        draws=np.array([float(chance) for chance in mode_draws(problem, system)]),
+        sure_moves=sure_moves,
+        first_move=np.array([*accumulate(groups, initial=sure_moves)]),
+        calm=max(1e-100, float((1 - dynamics.noise) ** exposed)),
+        noisy_bits=noisy_bits,
+        keeps_loops=problem.objective.horizon is not None,
+    )
+    return moves, tuple(move.literal for move in ordered)
+
+
+def _rounding(system: System, moves: Moves, mdp: Mdp) -> Rounding:
+    """Each condition and each draw adds at most two roundings to a weight."""
+    inexact = len(moves.draws) + 2 * int(np.count_nonzero(moves.weights != 1)) + 2
+    costs = sum(abs(weight) for _, weight in system.terms) / system.scale
+    costs += float(abs(mdp.choice_sets.costs).max(initial=0))
+    return Rounding(inexact * EPSILON, 4 * (len(moves.draws) + 2) * EPSILON * costs)
+
+
+def _add_function_costs(
+    problem: ControlProblem,
+    system: System,
+    columns: Sequence[Choice],
+    budget: Budget,
+    keys: Keys,
+    costs: Grid,
+) -> None:
+    for state, levels in enumerate(_levels_at(problem.network, system, keys)):
+        budget.check()
+        for action in np.flatnonzero(costs[:, state] != FORBIDDEN).tolist():
+            cost = function_cost(problem, levels, columns[action])
+            costs[action, state] += FORBIDDEN if cost is None else float(cost)
+
+
+def _levels_at(network: Network, system: System, keys: Keys) -> Iterator[dict[str, int]]:
+    """The states behind `keys`, with the nodes that were dropped at 0."""
+    for bits in unpack(keys, len(system.state)).tolist():
+        values = {**system.constants, **dict(zip(system.state, bits, strict=True))}
+        yield network.levels_of(int(values.get(bit, 0)) for bit in network.bits)

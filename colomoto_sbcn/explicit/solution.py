@@ -1,0 +1,172 @@
+"""Define `Solution`, the one record that every solver, search and evaluation returns."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..logic.circuit import Atom
+from ..model.actions import Choice
+from ..policy.policy import Policy, RulePolicy, TablePolicy
+from ..system.run import Run
+
+OPTIMALITY_GAP = 1e-6
+HOWARD, KARP, BOUNDS = "howard", "karp", "bounds"
+"""The methods, by their public names. The first two solve every reachable state."""
+
+Cost = Fraction | float
+"""A fraction, or a float if the problem is stochastic."""
+
+
+class Stop(StrEnum):
+    """Says what ended a search. Saved controllers and reports show the values."""
+
+    TIME_LIMIT = "time_limit"
+    MEMORY_LIMIT = "memory_limit"
+    INTERRUPTED = "Ctrl-C"
+    STALLED = "a long time without gain"
+
+
+class Value(NamedTuple):
+    """Gives the cost from the start, the worst feasible start of a set, or a distribution."""
+
+    cost: Cost
+    lower: Cost
+    """Proved for every policy that was on offer."""
+    upper: Cost
+    """Proved for the policy that was found."""
+    start_costs: Mapping[Any, int]
+    """The number of feasible initial states at each cost, from the least up."""
+    standard_error: float = 0.0
+    """Above 0 if the cost is simulated."""
+
+    @property
+    def feasible_starts(self) -> int:
+        return sum(self.start_costs.values())
+
+    @property
+    def is_optimal(self) -> bool:
+        return bounds_meet(self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Fate:
+    """An outcome of the long run: the recurrent classes that look alike in cost and activity."""
+
+    probability: float
+    average_cost: float
+    activity: dict[str, float]
+    """The mean level of each node that the cost or a constraint reads."""
+
+
+class Phenotype(NamedTuple):
+    """Describes the cells in the long run."""
+
+    activity: dict[str, float]
+    """The mean level of the inputs, and of the nodes that were not dropped."""
+    time_on: dict[str, float]
+    """The share of time for which each input is not 0, and each ``@mode`` is chosen."""
+    fates: tuple[Fate, ...]
+    """The likeliest first."""
+    errors: dict[str, float]
+    """The standard error of each activity that is simulated. The others are exact."""
+    is_settled: bool = True
+
+    def covers(self, names: Iterable[str]) -> bool:
+        """Tell whether the activity of all these nodes and inputs is known."""
+        return self.activity.keys() >= set(names)
+
+
+class Estimate(NamedTuple):
+    """Sums up simulated runs of a closed loop."""
+
+    cost: float
+    """Infinite if a run was seen to miss the target."""
+    standard_error: float
+    violation: float
+    """The share of the runs that broke a constraint."""
+    is_settled: bool
+    """False if the runs were still changing, or were cut short."""
+    duration: float
+    phenotype: Phenotype | None = None
+    """None for a total cost."""
+    rise: float = 0.0
+    """How much the average cost rose from the stretch of time before the last."""
+
+
+class FairStages(NamedTuple):
+    """Lists constant treatments to give in turn, whose cost holds for every fair updating."""
+
+    stages: tuple[tuple[Mapping[Atom, bool], Choice], ...]
+    """Each action, after the values of bits at which it takes over."""
+    ceiling: float
+
+
+class FullObservation(NamedTuple):
+    """Bounds the cost of the policies that may read every node, to show what sensors lose."""
+
+    bound: Cost
+    is_optimum: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Holds a value with its bounds, a policy, and whatever else was found on the way."""
+
+    method: str
+    value: Value
+    start: Mapping[str, int] | None = None
+    """The state that the single figures are of. None for a distribution."""
+    rules: RulePolicy | None = None
+    """The policy, if it was given or found as rules."""
+    table: TablePolicy | None = None
+    """The action and the cost of each state, if the states were explored."""
+    run: Run | None = None
+    """From the worst start, with the adversary's best replies. None if runs are random."""
+    phenotype: Phenotype | None = None
+    """The exact long run, if it was worked out."""
+    estimate: Estimate | None = None
+    transient_cost: Cost | None = None
+    is_transient_least: bool = False
+    violation: float = 0.0
+    """The probability of breaking a constraint, which only a user's own policy may do."""
+    stopped_by: str | None = None
+    """What ended a search, or would have if its bounds had not met."""
+    stages: FairStages | None = None
+    """The rules as stages, if they have that form."""
+    full_observation: FullObservation | None = None
+
+    @property
+    def policy(self) -> Policy:
+        """Return the rules if there are any, since they cover more states than the table."""
+        policy = self.rules or self.table
+        assert policy is not None
+        return policy
+
+    @property
+    def is_from_search(self) -> bool:
+        """Tell whether a search found the policy, so that other states may be unsolved."""
+        return self.method == BOUNDS
+
+
+def bounds_meet(lower: Cost, upper: Cost) -> bool:
+    """Tell whether two bounds prove optimality: exactly, or for floats within the tolerance."""
+    if isinstance(lower, Fraction) and isinstance(upper, Fraction):
+        return lower >= upper
+    lower, upper = float(lower), float(upper)
+    gap = upper - lower
+    return gap < math.inf and gap <= OPTIMALITY_GAP * max(1, min(abs(lower), abs(upper)))
+
+
+def rounded(cost: Cost) -> Cost:
+    """Round a float so that costs that differ only in their last digits tie."""
+    return round(cost, 8) + 0.0 if isinstance(cost, float) else cost
+
+
+def tidy(value: Any) -> Any:
+    """Round to the digits that the equations are solved to, so that 1 is not 0.99999999999."""
+    return np.round(value, 10) + 0.0

@@ -1,0 +1,94 @@
+"""Among equally good options, those that make for a short law.
+
+A small decision tree is grown over the states that the controller visits. A leaf names one action,
+and every state that falls into it takes that action if it is as good as its own.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import Flags, Ints, Keys, Longs, pack_one, unpack
+from ..engine.mdp.certificate import choices_of
+from ..engine.mdp.chain import STOP
+from ..engine.mdp.context import MdpContext
+from ..engine.mdp.outcome import visited_from
+from ..engine.sparse_mdp import Mdp
+from .mdp_exploration import MdpStateSpace
+
+_MOST_LEAVES = 64
+_MOST_EXAMPLES = 1 << 14
+_MOST_CELLS = 1 << 24
+
+
+class _Leaf(NamedTuple):
+    mask: Keys
+    pattern: Keys
+    action: int
+
+
+def simplest_policy(
+    space: MdpStateSpace, context: MdpContext, policy: Ints, is_tied: Flags
+) -> Ints:
+    """`is_tied` marks the options that are as good as those of `policy`."""
+    mdp = context.mdp
+    is_tied = is_tied | choices_of(context, policy)
+    if np.count_nonzero(is_tied) == np.count_nonzero(policy != STOP):
+        return policy
+    visited = np.flatnonzero(visited_states(space, context, policy))
+    most = min(_MOST_EXAMPLES, _MOST_CELLS // len(space.choices))
+    visited = visited[policy[visited] != STOP]
+    examples = visited[:: 1 + len(visited) // most]
+    states, _, actions = _tied_choices(mdp, is_tied, examples)
+    if len(states) == len(examples):
+        return policy
+    is_good = np.zeros((len(examples), len(space.choices)), np.float32)
+    is_good[np.searchsorted(examples, states), actions] = 1
+    keys, simplest = space.keys, policy.copy()
+    for mask, pattern, action in _leaves(keys[examples], len(space.system.state), is_good):
+        inside = np.flatnonzero(((keys & mask) == pattern).all(axis=1))
+        states, options, actions = _tied_choices(mdp, is_tied, inside)
+        simplest[states[actions == action]] = options[actions == action]
+    return simplest
+
+
+def visited_states(space: MdpStateSpace, context: MdpContext, policy: Ints) -> Flags:
+    """From every feasible start."""
+    is_start = (np.arange(len(policy)) < space.starts.count) & (policy != STOP)
+    return visited_from(context, policy, is_start)
+
+
+def _tied_choices(mdp: Mdp, is_tied: Flags, states: Longs) -> tuple[Longs, Longs, Ints]:
+    """The state, the place in its menu and the action of each tied option of `states`."""
+    counts = mdp.first_choice[states + 1] - mdp.first_choice[states]
+    owners = np.repeat(states, counts)
+    options = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+    kept = is_tied[mdp.first_choice[owners] + options]
+    owners, options = owners[kept], options[kept]
+    return (
+        owners,
+        options,
+        mdp.choice_sets.actions[mdp.choice_sets.starts[mdp.choice_set[owners]] + options],
+    )
+
+
+def _leaves(keys: Keys, width: int, is_good: NDArray[np.float32]) -> list[_Leaf]:
+    """Split on the bit after which one action on each side serves the most examples."""
+    bits = unpack(keys, width).astype(np.float32)
+    leaves: list[_Leaf] = []
+    pending = deque([(np.zeros_like(keys[:1]), np.zeros_like(keys[:1]), np.arange(len(keys)))])
+    while pending:
+        mask, pattern, rows = pending.popleft()
+        served, ones = is_good[rows].sum(axis=0), bits[rows].sum(axis=0)
+        if served.max() == len(rows) or len(leaves) + len(pending) >= _MOST_LEAVES:
+            leaves.append(_Leaf(mask, pattern, int(np.argmax(served))))
+            continue
+        above = bits[rows].T @ is_good[rows]
+        merits = above.max(axis=1) + (served - above).max(axis=1)
+        best = int(np.argmax(np.where((ones > 0) & (ones < len(rows)), merits, -1)))
+        bit = pack_one(place == best for place in range(width))
+        pending.append((mask | bit, pattern, rows[bits[rows, best] == 0]))
+        pending.append((mask | bit, pattern | bit, rows[bits[rows, best] == 1]))
+    return leaves

@@ -1,0 +1,138 @@
+"""Few nodes that are enough to tell apart the states that need different actions.
+
+Small rules that agree with a table of states and actions.
+
+Rules that may change with the step, fitted to a table for each. They change seldom.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import Flags, Ints, Keys, Longs, pack, unpack
+from ..engine.exploration.table import empty_table, first_rows, intern_all, with_room
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
+from ..logic.minimisation import fit
+from ..model.actions import Choice
+from ..model.network import Network
+from ..model.objective import STEP
+from ..system.machines import control_bits
+from .policy import RulePolicy, constant_policy, make_consistent, no_action
+
+_PAIRS_PER_ROUND = 1024
+_ROWS_AT_ONCE = 1 << 18
+
+
+def choose_sensors(
+    atoms: Sequence[Atom], states: Keys, labels: NDArray[Any]
+) -> tuple[list[int], Keys, Longs]:
+    """The columns of the chosen nodes, the distinct states seen through them, and a row for each.
+
+    The nodes separate a growing sample of conflicting pairs, until no conflict is left. None
+    can be dropped, because each is alone in separating some pair.
+    """
+    nodes = list(dict.fromkeys(node for node, _ in atoms))
+    node_of = np.array([nodes.index(node) for node, _ in atoms], np.int64)
+    first_columns = np.unique(node_of, return_index=True)[1]
+    differences = np.zeros((0, len(nodes)), np.bool_)
+    while True:
+        measured = np.isin(node_of, _hitting_set(differences))
+        seen = states & pack(measured[np.newaxis])
+        firsts, group = distinct_keys(seen)
+        conflicts = np.flatnonzero(labels != labels[firsts][group])
+        if not len(conflicts):
+            return np.flatnonzero(measured).tolist(), seen[firsts], firsts
+        sample = conflicts[:: 1 + len(conflicts) // _PAIRS_PER_ROUND]
+        bits = unpack(states[sample] ^ states[firsts[group[sample]]], len(atoms))
+        differences = np.vstack([differences, np.logical_or.reduceat(bits, first_columns, axis=1)])
+
+
+def distinct_keys(keys: Keys) -> tuple[Longs, NDArray[np.int32]]:
+    """The first row with each distinct key, and each row's place among those."""
+    table, group = empty_table(64 * keys.shape[1]), np.empty(len(keys), np.int32)
+    for first in range(0, len(keys), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        table = with_room(table, len(keys[rows]))
+        intern_all(table, keys[rows], group[rows])
+    return first_rows(table, group), group
+
+
+def _hitting_set(differences: NDArray[np.bool_]) -> list[int]:
+    """Columns, chosen greedily and then thinned out, such that each row is true in one of them."""
+    chosen, remaining = [], differences
+    while len(remaining):
+        chosen.append(int(np.argmax(remaining.sum(axis=0))))
+        remaining = remaining[~remaining[:, chosen[-1]]]
+    hits = differences[:, chosen].sum(axis=1)
+    for column in chosen.copy():
+        if (hits > differences[:, column]).all():
+            hits -= differences[:, column]
+            chosen.remove(column)
+    return chosen
+
+
+def fit_policy(
+    network: Network, atoms: Sequence[Atom], states: Keys, actions: Ints, choices: Sequence[Choice]
+) -> RulePolicy:
+    """`states` are over `atoms`. No node that it reads can be done without."""
+    if not len(states):
+        return constant_policy(network, no_action(network))
+    _, states, rows = choose_sensors(atoms, states, actions)
+    controls = network.actions.atoms()
+    wanted = control_bits(controls, choices)[:, actions[rows]]
+    circuit, literals = Circuit(), {}
+    for control, truth in zip(controls, wanted, strict=True):
+        is_idle = control == mode_atom(network.modes[0]) or not truth.any()
+        literals[control] = FALSE if is_idle else fit_literal(circuit, atoms, states, truth)
+    make_consistent(network, circuit, literals)
+    return RulePolicy(circuit, literals)
+
+
+def fit_literal(circuit: Circuit, atoms: Sequence[Atom], states: Keys, truth: Flags) -> int:
+    columns, seen, firsts = choose_sensors(atoms, states, truth)
+    points = unpack(seen, len(atoms))[:, columns]
+    return fit(circuit, [circuit.atom(atoms[c]) for c in columns], points, truth[firsts])
+
+
+def fit_time_dependent_policy(
+    network: Network,
+    atoms: Sequence[Atom],
+    by_step: Iterable[tuple[Keys, Ints]],
+    choices: Sequence[Choice],
+) -> RulePolicy:
+    circuit, controls, firsts, phases = Circuit(), network.actions.atoms(), [], []
+    for first, states, actions in _phases(by_step, len(atoms)):
+        policy = fit_policy(network, atoms, states, actions, choices)
+        firsts.append(first)
+        phases.append([*policy.copied_into(circuit, {}).values()])
+    has_begun = [TRUE, *(circuit.atom((STEP, first)) for first in firsts[1:]), TRUE ^ 1]
+
+    def over_time(rules: Sequence[int]) -> int:
+        spells = ((rule, [*some]) for rule, some in groupby(range(len(rules)), rules.__getitem__))
+        return circuit.any_of(
+            circuit.all_of([has_begun[some[0]], has_begun[some[-1] + 1] ^ 1, rule])
+            for rule, some in spells
+        )
+
+    rules = map(over_time, zip(*phases, strict=True))
+    return RulePolicy(circuit, dict(zip(controls, rules, strict=True)))
+
+
+def _phases(by_step: Iterable[tuple[Keys, Ints]], width: int) -> Iterator[tuple[int, Keys, Ints]]:
+    """A phase goes on until some state needs another action than before."""
+    first, table, known = 0, empty_table(width), np.empty(0, np.int32)
+    for step, (states, actions) in enumerate(by_step):
+        while True:
+            table, rows = with_room(table, len(states)), np.empty(len(states), np.int32)
+            intern_all(table, states, rows)
+            is_old = rows < len(known)
+            if (known[rows[is_old]] == actions[is_old]).all():
+                break
+            yield first, table.keys[: len(known)], known
+            first, table, known = step, empty_table(width), known[:0]
+        known = np.pad(known, (0, table.size[0] - len(known)))
+        known[rows] = actions
+    yield first, table.keys[: len(known)], known

@@ -1,0 +1,1 @@
+"""Search for the least average cost of a deterministic problem, from one start."""

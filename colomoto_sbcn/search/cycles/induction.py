@@ -1,0 +1,274 @@
+"""Proves a lower bound by property-directed reachability (IC3; Bradley, VMCAI 2011).
+
+The property is a limit on `energy`. Regions that lead past the limit are followed back until no
+step enters them, widened, and excluded up to a depth. Once all that is excluded at one depth is
+excluded at the next too, no run ever enters those regions.
+
+The bounds that the search tries to prove by `induction`, and what it makes of a failure.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from fractions import Fraction
+from functools import cached_property
+from itertools import accumulate, count
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.arrays import pack_one
+from ...engine.budget import Budget
+from ...engine.exploration.machine import simulate
+from ...logic.circuit import Atom
+from ...model.actions import Choice
+from ...system.machines import to_machine
+from ...system.system import System
+from .energy import EnergySteps, Region, TooManyCostsError, check_unreachable, region_of
+from .lassos import Lasso, Lassos
+from .merged import Merged, merged_for_cycles
+
+_QUESTIONS_A_SOLVER = 1000
+"""Each leaves a dead clause behind."""
+_MOST_FAILED_DROPS = 3
+_GROWTH_OF_SCORES = 1.01
+_LARGEST_SCORE = 1e100
+
+
+class _Suspect(NamedTuple):
+    """A region from which `action` leads into the `next` one, and in the end past the limit."""
+
+    region: Region
+    steps_left: int = 0
+    action: Choice | None = None
+    next: "_Suspect | None" = None
+
+    def sequence(self) -> list[Choice]:
+        suspect, actions = self, []
+        while suspect.next and suspect.action:
+            actions.append(suspect.action)
+            suspect = suspect.next
+        return actions
+
+
+class Induction:
+    """Asks whether every cycle that `start` reaches costs at least `mean`. It can be resumed."""
+
+    def __init__(
+        self, system: System, start: Mapping[Atom, bool], mean: Fraction, budget: Budget
+    ) -> None:
+        self.mean, self._system, self._budget = mean, system, budget
+        self._start = region_of(system, start)
+        off_start = {Region(frozenset([-bit]), 0) for bit in self._start.bits}
+        self._excluded: list[set[Region]] = [{*off_start, Region(frozenset(), 1)}, set()]
+        """Entry d has the regions that all runs are known to avoid for d steps, but no more."""
+        self._score: dict[int, float] = defaultdict(float)
+        """How much each bit has been of use lately."""
+        self._reward = 1.0
+        self._steps = self._new_steps()
+        self._limit = 2 * (self._steps.dearest + abs(self._steps.income)) + 1
+
+    def run(self, budget: Budget) -> list[Choice] | None:
+        """None once the bound is proved. Or a run that passes the limit, which then doubles."""
+        self._budget = budget
+        while True:
+            if culprit := self._exclude_past_the_limit():
+                self._limit *= 2
+                return culprit.sequence()
+            if regions := self._deepen():
+                check_unreachable(self._system, self._start, self.mean, regions, budget)
+                return None
+
+    @property
+    def _deepest(self) -> int:
+        return len(self._excluded) - 1
+
+    def _new_steps(self) -> EnergySteps:
+        steps = EnergySteps(self._system, self.mean, self._budget)
+        for depth, regions in enumerate(self._excluded):
+            for region in regions:
+                steps.exclude(region, depth)
+        return steps
+
+    def _exclude_past_the_limit(self) -> _Suspect | None:
+        """Up to the deepest depth. Returns a suspect that holds the start, if it meets one."""
+        arrivals = count(0, -1)
+        queue = [(self._deepest, 0, next(arrivals), _Suspect(Region(frozenset(), self._limit)))]
+        while queue:
+            depth, steps_left, arrival, suspect = queue[0]
+            region = suspect.region
+            if region.contains(self._start):
+                return suspect
+            if (known := self._depth_excluded(region, depth)) is None:
+                if (wider := self._unreached(region, depth)) is None:
+                    origin = self._steps.last_origin(region, self._score)
+                    earlier = _Suspect(origin, steps_left + 1, self._steps.last_action(), suspect)
+                    heapq.heappush(queue, (depth - 1, steps_left + 1, next(arrivals), earlier))
+                    continue
+                known = self._learn(wider, depth, may_digress=True)
+            heapq.heappop(queue)
+            if known < self._deepest:
+                heapq.heappush(queue, (known + 1, steps_left, arrival, suspect))
+        return None
+
+    def _depth_excluded(self, region: Region, least: int) -> int | None:
+        bits, energy = region
+        for depth in range(self._deepest, least - 1, -1):
+            for other_bits, other_energy in self._excluded[depth]:
+                if other_energy <= energy and other_bits <= bits:
+                    return depth
+        return None
+
+    def _unreached(self, region: Region, depth: int) -> Region | None:
+        """`region` or a wider one that no run is in within `depth` steps, if one step shows it."""
+        self._budget.check()
+        if self._steps.questions > _QUESTIONS_A_SOLVER:
+            self._steps = self._new_steps()
+        order = self._most_useful_first(region)
+        wider = self._steps.entry_into(region, depth - 1, order)
+        if wider is None or not wider.contains(self._start):
+            return wider
+        if region.energy:
+            return wider._replace(energy=1)
+        return Region(wider.bits | {next(b for b in order if b not in self._start.bits)}, 0)
+
+    def _most_useful_first(self, region: Region) -> list[int]:
+        return sorted(region.bits, key=self._score.__getitem__, reverse=True)
+
+    def _learn(self, region: Region, depth: int, may_digress: bool) -> int:
+        """Exclude a region around an unreached one, as deep as can be. Returns that depth."""
+        region = self._widened(region, depth, may_digress)
+        while depth < self._deepest and (wider := self._unreached(region, depth + 1)):
+            region, depth = wider, depth + 1
+        self._exclude(region, depth)
+        self._reward *= _GROWTH_OF_SCORES
+        for bit in region.bits:
+            self._score[bit] += self._reward
+        if self._reward > _LARGEST_SCORE:
+            self._score.update({bit: score / self._reward for bit, score in self._score.items()})
+            self._reward = 1.0
+        return depth
+
+    def _widened(self, region: Region, depth: int, may_digress: bool) -> Region:
+        """Drop one bit after another. Those that served a step earlier are likely to be needed."""
+        earlier = (other.bits for other in self._excluded[depth - 1] if other.contains(region))
+        needed, failures = next(earlier, frozenset()), 0
+        for bit in reversed(self._most_useful_first(region)):
+            if bit in region.bits and bit not in needed and failures < _MOST_FAILED_DROPS:
+                candidate = Region(region.bits - {bit}, region.energy)
+                wider = self._try(candidate, depth, may_digress and depth > 1)
+                region, failures = (wider, 0) if wider else (region, failures + 1)
+        return region
+
+    def _try(self, region: Region, depth: int, may_digress: bool) -> Region | None:
+        """`_unreached`, if need be after excluding an obstacle (Hassan et al., FMCAD 2013)."""
+        if region.contains(self._start):
+            return None
+        if (wider := self._unreached(region, depth)) or not may_digress:
+            return wider
+        obstacle = self._try(self._steps.last_origin(region, self._score), depth - 1, False)
+        if obstacle is None:
+            return None
+        self._learn(obstacle, depth - 1, may_digress=False)
+        return self._unreached(region, depth)
+
+    def _exclude(self, region: Region, depth: int) -> None:
+        bits, energy = region
+        for regions in self._excluded[1 : depth + 1]:
+            regions -= {other for other in regions if bits <= other[0] and energy <= other[1]}
+        self._excluded[depth].add(region)
+        self._steps.exclude(region, depth)
+
+    def _deepen(self) -> list[Region]:
+        """Take each region a step deeper if it can go. Returns those never entered, once known."""
+        self._excluded.append(set())
+        for depth, regions in enumerate(self._excluded[1:-1], 1):
+            for region in list(regions):
+                if region in regions and (wider := self._unreached(region, depth + 1)):
+                    self._exclude(wider, depth + 1)
+            if not regions:
+                return [region for deeper in self._excluded[depth:] for region in deeper]
+        return []
+
+
+_STEPS_ACROSS_THE_GAP = 3
+
+
+class EnergySearch:
+    def __init__(self, system: System, lassos: Lassos) -> None:
+        self._system, self._lassos, self._incumbent = system, lassos, lassos.incumbent
+        self._attempts: dict[Fraction, Induction] = {}
+        self._is_possible = True
+
+    def close_gap(self, budget: Budget) -> None:
+        """Prove that the controller is optimal, or else find a cheaper one and try again."""
+        while self._has_gap:
+            self._try(self._upper, budget)
+
+    def narrow_gap(self, budget: Budget) -> None:
+        """Prove bounds below the controller's cost, which is often far easier."""
+        while self._has_gap:
+            low, high = self._lower, self._upper
+            begun = [mean for mean in self._attempts if low < mean < high]
+            self._try(min(begun, default=_step_from(low, high, self._system.scale)), budget)
+
+    def forget(self) -> None:
+        self._attempts.clear()
+
+    @property
+    def _lower(self) -> Fraction:
+        return Fraction(self._incumbent.lower)
+
+    @property
+    def _upper(self) -> Fraction:
+        return Fraction(self._incumbent.upper)
+
+    @property
+    def _has_gap(self) -> bool:
+        has_policy = self._incumbent.best is not None
+        return self._is_possible and has_policy and not self._incumbent.is_proved
+
+    @cached_property
+    def _merged(self) -> Merged:
+        return merged_for_cycles(self._system, self._lassos.start)
+
+    def _try(self, mean: Fraction, budget: Budget) -> None:
+        low, high = self._lower, self._upper
+        self._attempts = {m: attempt for m, attempt in self._attempts.items() if low < m <= high}
+        try:
+            if mean not in self._attempts:
+                self._attempts[mean] = Induction(
+                    self._merged.system, self._merged.start, mean, budget
+                )
+        except TooManyCostsError:
+            self._is_possible = False
+            return
+        sequence = self._attempts[mean].run(budget)
+        if sequence is None:
+            self._incumbent.raise_lower(mean)
+        elif lasso := _cheapest_lasso(self._merged, sequence, budget):
+            self._lassos.offer(lasso)
+
+
+def _step_from(low: Fraction, high: Fraction, scale: int) -> Fraction:
+    """A plain fraction part of the way up, as each unit of credit is more to reason about."""
+    step = (high - low) / _STEPS_ACROSS_THE_GAP
+    units = scale * math.ceil(1 / (step * scale))
+    return Fraction(math.ceil((low + step) * units), units)
+
+
+def _cheapest_lasso(merged: Merged, sequence: list[Choice], budget: Budget) -> Lasso | None:
+    """Of those that a run closes on its way."""
+    steps = np.arange(len(sequence), dtype=np.int32)
+    [first] = pack_one(merged.start.values())
+    states, costs = simulate(to_machine(merged.system, sequence), first, steps, budget)
+    paid, last_seen, cycles = [0, *accumulate(costs.tolist())], dict[bytes, int](), []
+    for time, state in enumerate(map(np.ndarray.tobytes, states)):
+        if (before := last_seen.get(state)) is not None:
+            cycles.append((Fraction(paid[time] - paid[before], time - before), time, before))
+        last_seen[state] = time
+    if not cycles:
+        return None
+    _, end, cycle_start = min(cycles)
+    return Lasso(sequence[:end], cycle_start)

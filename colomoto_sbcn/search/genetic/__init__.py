@@ -1,0 +1,1 @@
+"""Find short policies by a genetic search, which ranks them by rough simulation."""

@@ -1,0 +1,239 @@
+"""Search for the cheapest path to a target or a horizon, for a deterministic problem.
+
+A SAT solver finds runs, and rules out cheaper ones. Costs on the way to a target are not negative,
+so the cheapest run of any one length, whether or not it has arrived, is a lower bound. Such runs
+may not repeat a state, or free waiting would keep the bound at 0.
+"""
+
+import math
+import random
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from fractions import Fraction
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.arrays import Ints, Keys, Longs, pack_one
+from ..engine.budget import Budget, SizeLimitError, TimeLimitError
+from ..engine.exploration.machine import BLOCKED, Machine, simulate
+from ..engine.game.discounted import discounted, require_printable
+from ..explicit import explore
+from ..explicit.graph import GraphModel
+from ..explicit.graph_exploration import graph_of_run
+from ..explicit.infeasibility import no_way
+from ..explicit.model import Request
+from ..explicit.solution import BOUNDS, Solution, Stop
+from ..logic.circuit import FALSE
+from ..model.actions import Choice
+from ..model.problem import ControlProblem
+from ..system.endings import TerminalCost, frozen_at_target
+from ..system.machines import to_machine
+from ..system.reduction import agreed_bits
+from ..system.system import System
+from .cores import CoreBound
+from .search import Search, Turn, some_choices
+from .unrolling import BYTES_PER_UNROLLED_GATE, Unrolling
+
+_FIRST_STEPS = 16
+_STEPS_OF_A_CONSTANT = 256
+_STEPS_TO_SPARE = 16
+
+
+class FoundRun(NamedTuple):
+    """Holds a run that ends at the target or the horizon."""
+
+    choices: list[Choice]
+    actions: Ints
+    states: Keys
+    costs: Longs
+
+
+class PathSearch(Search[FoundRun]):
+    """Finds the run of least total cost from one start."""
+
+    def __init__(
+        self, problem: ControlProblem, system: System, budget: Budget, may_explore: bool
+    ) -> None:
+        super().__init__(problem, system, budget, may_explore)
+        objective, start = problem.objective, agreed_bits(problem)
+        require_printable((objective.horizon or 0) * np.log2(float(objective.factor.denominator)))
+        if system.may_end == FALSE:
+            raise no_way(problem)
+        self._choices, self._random = some_choices(system.actions), random.Random(0)
+        self._terminal_cost, self._tries = TerminalCost(system), 0
+        [self._first_state] = pack_one(start[bit] for bit in system.state)
+        self._unrolled = frozen_at_target(system) if objective.stops_at_target else system
+        self._runs, self._steps = (
+            Unrolling(self._unrolled, start),
+            objective.horizon or _FIRST_STEPS,
+        )
+        self._unit = system.scale * objective.factor.denominator**self._steps
+        self._bounds: list[CoreBound] = []
+        """Those not settled at this length: of the runs that arrive, then perhaps of all."""
+        self._proof: CoreBound | None = None
+        """The one of them that holds for runs of every length."""
+        self._before_exploring = budget.portion(
+            budget.remaining / 3 if self._may_explore else math.inf
+        )
+        self._incumbent.raise_lower(self._least_conceivable())
+
+    def _start(self) -> float:
+        self._try_constants(self._budget.portion(self._budget.remaining / 5))
+        return 0
+
+    def _turns(self, effort: int) -> Iterator[Turn]:
+        yield Turn(2, "ruling out cheaper runs", self._until_exploring(self._rule_out))
+        yield Turn(0.5, "varying the best run", self._until_exploring(self._vary))
+        if self._may_explore and (self._before_exploring.remaining <= 0 or self._met_memory_limit):
+            self._may_explore = False
+            yield Turn(math.inf, "listing states", self._explore_all)
+
+    def _until_exploring(self, run: Callable[[Budget], None]) -> Callable[[Budget], None]:
+        """Cut a turn short if it would put off the attempt to explore every state."""
+        if not self._may_explore:
+            return run
+        return lambda budget: run(budget.portion(self._before_exploring.remaining))
+
+    def _explore_all(self, budget: Budget) -> None:
+        with suppress(SizeLimitError, MemoryError):
+            half = budget.portion(budget.remaining / 2)
+            self._exact = explore(self._problem, self._system, half, Request()).solution()
+
+    def _finish(self, stop: Stop) -> Solution | None:
+        if self._incumbent.best is None:
+            self._try_constants(self._budget.portion(0))
+        if self._incumbent.best is None:
+            return None
+        space = graph_of_run(self._problem, self._system, *self._incumbent.best)
+        return GraphModel(self._problem, space, self._budget.unlimited(), Request()).solution(
+            BOUNDS
+        )
+
+    def _try_constants(self, budget: Budget) -> None:
+        """Offer the run of each constant action. The first is tried whatever the budget."""
+        budget.status.stage = "trying constant treatments"
+        machine = to_machine(self._system, self._choices)
+        with suppress(TimeLimitError):
+            for action in range(len(self._choices)):
+                steps = self._problem.objective.horizon or _STEPS_OF_A_CONSTANT
+                actions = np.full(steps, action, np.int32)
+                self._try(machine, self._choices, actions, budget if action else budget.unlimited())
+
+    def _vary(self, budget: Budget) -> None:
+        """Give a stretch of the best run another action, repeatedly, until the budget raises."""
+        if (best := self._incumbent.best) is None:
+            return
+        choices, pick = list(dict.fromkeys([*best.choices, *self._choices])), self._random.randrange
+        machine = to_machine(self._system, choices)
+        spare = _STEPS_TO_SPARE * self._problem.objective.stops_at_target
+        while (best := self._incumbent.best) and not self._is_over:
+            actions = np.pad(best.actions, (0, spare), "edge")
+            first, length = pick(len(best.actions)), 1 + pick(1 + pick(len(actions)))
+            others = (
+                pick(len(choices)),
+                actions[pick(len(actions))],
+                choices.index(self._choices[0]),
+            )
+            actions[first : first + length] = others[pick(3)]
+            self._try(machine, choices, actions, budget)
+
+    def _try(self, machine: Machine, choices: list[Choice], actions: Ints, budget: Budget) -> None:
+        """Follow `actions`, and offer the run if it is allowed and ends as it must."""
+        objective = self._problem.objective
+        states, costs = simulate(machine, self._first_state, actions, budget)
+        end = self._terminal_cost.at(states)
+        steps = objective.horizon or int(np.argmax(end.is_feasible))
+        if not end.is_feasible[steps] or (costs[:steps] == BLOCKED).any():
+            return
+        paid, rest = costs[:steps].tolist(), Fraction(int(end.counts[steps]))
+        total = (
+            discounted(paid, objective.discount, rest) if objective.discount else sum(paid) + rest
+        )
+        run = FoundRun(choices, actions[:steps], states[: steps + 1], costs[:steps])
+        doses = sum(len(choices[action].active) for action in run.actions.tolist())
+        self._tries += 1  # the latest of equal runs wins, so that variations can wander
+        self._incumbent.offer(run, total / self._system.scale, steps, doses, -self._tries)
+        if not steps:  # the start meets the target, so no other run exists
+            self._incumbent.raise_lower(self._incumbent.upper)
+
+    def _rule_out(self, budget: Budget) -> None:
+        """Work on the bounds at this length, each with an equal part of the time."""
+        self._bounds = self._bounds or self._unroll(budget)
+        seconds = budget.remaining / len(self._bounds)
+        for bound in list(self._bounds):
+            try:
+                part = budget.portion(seconds)
+                bound.settle(partial(self._take_run, part), part)
+            except TimeLimitError:
+                continue
+            finally:
+                self._note_bound()
+            if bound.is_impossible and bound is self._proof:
+                raise no_way(self._problem)
+            self._bounds.remove(bound)
+
+    def _note_bound(self) -> None:
+        if self._proof:
+            self._incumbent.raise_lower(Fraction(self._proof.value, self._unit))
+
+    def _take_run(self, budget: Budget) -> bool:
+        """Offer the SAT solver's last run, and tell whether it stands or had a loop to forbid."""
+        sequence = self._runs.sequence(self._steps)
+        choices = sorted(set(sequence), key=lambda choice: (len(choice.active), choice))
+        actions = np.array([*map(choices.index, sequence)], np.int32)
+        self._try(to_machine(self._system, choices), choices, actions, budget.unlimited())
+        self._note_bound()
+        self._incumbent.stop_if_proved()
+        return not (self._problem.objective.stops_at_target and self._forbid_loops())
+
+    def _least_conceivable(self) -> Fraction:
+        system, objective = self._system, self._problem.objective
+        if objective.target is not None:
+            return Fraction(0)
+        step, end = (sum(min(w, 0) for _, w in some) for some in (system.terms, system.end_terms))
+        return discounted([step] * self._steps, objective.factor, Fraction(end)) / system.scale
+
+    def _unroll(self, budget: Budget) -> list[CoreBound]:
+        """Unroll the rules, twice as far each time if runs may be of any length."""
+        system, runs, objective = self._unrolled, self._runs, self._problem.objective
+        steps = 2 * self._steps if self._proof else self._steps
+        gates = steps * len(system.circuit.operands)
+        budget.reserve(gates * BYTES_PER_UNROLLED_GATE, "unrolling the rules")
+        runs.extend_to(steps, budget)
+        roots = [system.may_end, *(literal for literal, _ in system.end_terms)]
+        has_arrived, *holds = self._at_step(steps, roots)
+        at_the_end = [
+            (runs.formula.conj(has_arrived, literal), weight)
+            for literal, (_, weight) in zip(holds, system.end_terms, strict=True)
+        ]
+        kept, whole = objective.factor.as_integer_ratio()
+        terms = [
+            (literal, weight * kept**step * whole ** (steps - step))
+            for step, some in enumerate([*runs.terms, at_the_end])
+            for literal, weight in some
+        ]
+        bounds = [
+            CoreBound(runs, aims) for aims in [[has_arrived], []][: 1 + objective.stops_at_target]
+        ]
+        for bound in bounds:
+            bound.charge(terms)
+        self._steps, self._proof = steps, bounds[-1]
+        return bounds
+
+    def _forbid_loops(self) -> bool:
+        """Those of the last run, if it has any before it arrives. No best run needs one."""
+        runs, formula, last_at, has_loop = self._runs, self._runs.formula, dict[bytes, int](), False
+        for step, literals in enumerate(runs.states[: self._steps + 1]):
+            [has_arrived] = self._at_step(step, [self._unrolled.may_end])
+            earlier = last_at.get(state := bytes(map(runs.holds, literals)))
+            if earlier is not None and not runs.holds(has_arrived):
+                formula.require(has_arrived, *map(formula.xor, runs.states[earlier], literals))
+                has_loop = True
+            last_at[state] = step
+        return has_loop
+
+    def _at_step(self, step: int, roots: list[int]) -> list[int]:
+        known = dict(zip(self._unrolled.state, self._runs.states[step], strict=True))
+        return self._runs.formula.encode(self._unrolled.circuit, roots, known.__getitem__)

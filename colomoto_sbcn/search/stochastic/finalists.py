@@ -1,0 +1,151 @@
+"""Choose among the policies that a search has found, and compute or estimate the winner's cost."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from ...engine.budget import Budget
+from ...errors import LimitError, failed_check
+from ...evaluation.estimates import estimate
+from ...evaluation.evaluator import evaluate_policy
+from ...evaluation.trap_spaces import bound_policy
+from ...explicit.model import Request
+from ...explicit.solution import BOUNDS, FairStages, Solution, Value, bounds_meet, tidy
+from ...model.problem import ControlProblem
+from ...policy.policy import RulePolicy
+from ...system.system import System
+from ..genetic.trials import RUNS
+
+_MOST_STATES_IF_PROVED = 5_000
+_MOST_STATES = 100_000
+_CHOOSING_SEED, _FRESH_SEED = 1, 0
+_STANDARD_ERRORS = 3
+_SHORTEST_ESTIMATE, _LONGEST_ESTIMATE = 1.0, 10.0
+_WORK_TO_CHOOSE = 1 / 14
+_FEW_RUNS = 1024
+_MOST_BITS_FOR_ALL_RUNS = 60
+
+
+class Candidate(NamedTuple):
+    """Holds a policy that meets the constraints, and whose cost is proved to lie in a range."""
+
+    policy: RulePolicy
+    floor: float
+    ceiling: float
+    stages: FairStages | None = None
+    solved: Solution | None = None
+    """Its exact evaluation, if its closed loop was explored."""
+
+    @property
+    def is_exact(self) -> bool:
+        return bounds_meet(self.floor, self.ceiling)
+
+
+class Finalists:
+    """Judges policies by trap spaces, then by exploration, and only then by simulation.
+
+    `work` is the share of the usual work that an estimate may take. Exploring may have to compile,
+    which after Ctrl-C is too long a wait, so `may_explore` can forbid it.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, system: System, work: float = 1.0, may_explore: bool = True
+    ) -> None:
+        self._problem, self._system = problem, system
+        self._work, self._may_explore = work, may_explore
+
+    def best_of(
+        self, proved: Candidate | None, others: Sequence[RulePolicy], lower: float, budget: Budget
+    ) -> Solution | None:
+        """Return the best policy. An estimate beats a proof only by two standard errors."""
+        budget.status.stage = "judging the laws found"
+        share = budget.remaining / (5 * (1 + len(others)))
+        if proved:
+            proved = self._refined(
+                proved._replace(floor=max(proved.floor, lower)), budget.portion(share)
+            )
+        distinct = {policy.fingerprint: policy for policy in others}.values()
+        judged = (self._judged(policy, budget.portion(share)) for policy in distinct)
+        candidates = [candidate for candidate in (proved, *judged) if candidate]
+        if not candidates:
+            return None
+        best = surest = min(candidates, key=lambda candidate: round(candidate.ceiling, 7))
+        rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
+        if len(rivals) > 1 and not bounds_meet(lower, surest.ceiling):
+            best = min(rivals, key=lambda c: self._at_worst(c, budget))
+        solution = self._solution(best, lower, budget)
+        if solution.value.cost > surest.ceiling:
+            return self._solution(surest, lower, budget)
+        return solution
+
+    def _judged(self, policy: RulePolicy, budget: Budget) -> Candidate | None:
+        """Bound a policy's cost, or return None unless it is shown to meet the constraints."""
+        bounds = bound_policy(self._problem, policy)
+        rough = bounds and Candidate(policy, *bounds)
+        if rough and rough.is_exact:
+            return self._refined(rough, budget)
+        with suppress(LimitError):
+            return self._explored(policy, _MOST_STATES, budget)
+        return rough
+
+    def _refined(self, candidate: Candidate, budget: Budget) -> Candidate:
+        """Add the exact evaluation, which gives the transient and the fates, if it is small."""
+        most = _MOST_STATES_IF_PROVED if candidate.is_exact else _MOST_STATES
+        with suppress(LimitError):
+            explored = self._explored(candidate.policy, most, budget)
+            if explored is None or explored.floor > candidate.ceiling:
+                raise failed_check("a law does not keep to its proved cost")
+            if explored.is_exact:
+                return candidate._replace(
+                    floor=max(candidate.floor, explored.floor),
+                    ceiling=min(candidate.ceiling, explored.ceiling),
+                    solved=explored.solved,
+                )
+        return candidate
+
+    def _explored(self, policy: RulePolicy, max_states: int, budget: Budget) -> Candidate | None:
+        request = Request(max_states * self._may_explore)
+        solved = evaluate_policy(self._problem, policy, budget, request, self._system)
+        if solved is None:
+            return None
+        return Candidate(policy, float(solved.value.lower), float(solved.value.upper), None, solved)
+
+    def _at_worst(self, candidate: Candidate, budget: Budget) -> float:
+        """Return a cautious figure for the candidate's cost, by which to compare it."""
+        if candidate.is_exact:
+            return candidate.ceiling
+        # By work and not by the clock: runs that are cut short would still be in their transient.
+        policy, untimed = candidate.policy, budget.unlimited()
+        runs = estimate(self._problem, policy, _CHOOSING_SEED, untimed, _WORK_TO_CHOOSE, _FEW_RUNS)
+        doubt = 2 * runs.standard_error + max(0, runs.rise) * (not runs.is_settled)
+        return min(candidate.ceiling, runs.cost + doubt)
+
+    def _solution(self, candidate: Candidate, lower: float, budget: Budget) -> Solution:
+        problem, ceiling, runs = self._problem, candidate.ceiling, None
+        if candidate.solved:
+            cost = float(candidate.solved.value.cost)
+        elif candidate.is_exact:
+            cost = float(tidy((candidate.floor + ceiling) / 2))
+        else:
+            budget.status.stage = "simulating"
+            tighter = bound_policy(problem, candidate.policy, budget.portion(budget.remaining / 4))
+            ceiling = min(ceiling, tighter[1]) if tighter else ceiling
+            patience = budget.extended(
+                min(max(budget.remaining, _SHORTEST_ESTIMATE), _LONGEST_ESTIMATE)
+            )
+            count = RUNS if len(self._system.state) <= _MOST_BITS_FOR_ALL_RUNS else _FEW_RUNS
+            runs = estimate(problem, candidate.policy, _FRESH_SEED, patience, self._work, count)
+            cost = runs.cost
+        cost = min(max(cost, lower, candidate.floor), ceiling)
+        if runs and abs(cost - runs.cost) > _STANDARD_ERRORS * runs.standard_error:
+            runs = runs._replace(is_settled=False)  # the runs are outside what is proved
+        error = runs.standard_error if runs else 0.0
+        value = Value(cost, lower, ceiling, {cost: problem.initial_count}, error)
+        start = None if problem.distribution else problem.initial[0]
+        return replace(
+            candidate.solved or Solution(BOUNDS, value, start, candidate.policy),
+            value=value,
+            estimate=runs,
+            stages=candidate.stages if problem.is_timing_alone_random else None,
+        )

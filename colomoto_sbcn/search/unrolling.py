@@ -1,0 +1,120 @@
+"""A system's runs as a SAT problem, one copy of its circuit for each step."""
+
+from collections.abc import Mapping, Sequence
+
+from ..engine.budget import Budget
+from ..logic.circuit import Atom, mode_atom
+from ..logic.satisfiability import Formula
+from ..model.actions import Choice
+from ..model.rules import level_atoms
+from ..system.system import System
+
+BYTES_PER_UNROLLED_GATE = 600
+_CONFLICTS_BETWEEN_CHECKS = 1000
+
+
+class Unrolling:
+    """Runs that meet the constraints, from `start`, or from any state if that is None."""
+
+    def __init__(
+        self, system: System, start: Mapping[Atom, bool] | None, formula: Formula | None = None
+    ) -> None:
+        self.formula = formula = formula or Formula()
+        self._system = system
+        if start is None:
+            first = formula.variables_for(system.state)
+            self.states = [[first[bit] for bit in system.state]]
+        else:
+            self.states = [[formula.TRUE if start[bit] else -formula.TRUE for bit in system.state]]
+        self.terms: list[list[tuple[int, int]]] = []
+        """For each step, the (literal, weight) pairs of its cost."""
+        self.controls: list[dict[Atom, int]] = []
+        self.allowed: list[int] = []
+        self._model: list[int] = []
+
+    def extend_to(self, steps: int, budget: Budget) -> None:
+        system = self._system
+        roots = [system.allowed, *system.next_state, *(literal for literal, _ in system.terms)]
+        while len(self.controls) < steps:
+            budget.check()
+            controls = self._new_action()
+            known = controls | dict(zip(system.state, self.states[-1], strict=True))
+            allowed, *rest = self.formula.encode(system.circuit, roots, known.__getitem__)
+            self.formula.require(allowed)
+            self.allowed.append(allowed)
+            self.controls.append(controls)
+            self.states.append(rest[: len(system.state)])
+            weights = (weight for _, weight in system.terms)
+            self.terms.append(list(zip(rest[len(system.state) :], weights, strict=True)))
+
+    def solve(self, assumptions: Sequence[int], conflicts: float, budget: Budget) -> bool | None:
+        """None if so many conflicts were not enough to tell."""
+        while conflicts > 0:
+            conflicts -= _CONFLICTS_BETWEEN_CHECKS
+            budget.check()
+            answer = self.formula.solve(assumptions, _CONFLICTS_BETWEEN_CHECKS)
+            if answer is not None:
+                self._model = self.formula.solver.get_model() if answer else self._model
+                return answer
+        return None
+
+    def take_model(self, model: list[int]) -> None:
+        """Speak of a run that the formula's solver has found without `solve`."""
+        self._model = model
+
+    def holds(self, literal: int) -> bool:
+        """In the last run found. The solver omits variables that no clause has."""
+        is_on = abs(literal) <= len(self._model) and self._model[abs(literal) - 1] > 0
+        return is_on == (literal > 0)
+
+    def sequence(self, steps: int) -> list[Choice]:
+        actions = self._system.actions
+        sequence = []
+        for controls in self.controls[:steps]:
+            on = {atom for atom, literal in controls.items() if self.holds(literal)}
+            levels = {name: level for name, level in sorted(on) if level}
+            active = tuple((name, levels[name]) for name in actions.inputs if name in levels)
+            sequence.append(Choice(active, next(m for m in actions.modes if mode_atom(m) in on)))
+        return sequence
+
+    def same_state(self, first: int, second: int) -> int:
+        """A literal that forces the states at two times to be equal."""
+        equal = self.formula.fresh()
+        for one, other in zip(self.states[first], self.states[second], strict=True):
+            self.formula.require(-equal, -one, other)
+            self.formula.require(-equal, one, -other)
+        return equal
+
+    def _new_action(self) -> dict[Atom, int]:
+        formula, actions = self.formula, self._system.actions
+        controls = formula.variables_for(actions.atoms())
+        formula.solver.set_phases([-literal for literal in controls.values()])
+        modes = [controls[mode_atom(mode)] for mode in actions.modes]
+        formula.require(*modes)
+        _at_most(formula, modes, 1)
+        groups = [
+            [
+                controls[bit]
+                for name in group
+                for bit in level_atoms(name, actions.max_levels[name])[:1]
+            ]
+            for group in actions.groups
+        ]
+        for group in groups:
+            _at_most(formula, group, 1)
+        if actions.max_active is not None:
+            _at_most(
+                formula, [literal for group in groups for literal in group], actions.max_active
+            )
+        return controls
+
+
+def _at_most(formula: Formula, literals: list[int], most: int) -> None:
+    """A sequential counter: ``reached[k]`` holds once more than k literals have."""
+    if len(literals) <= most:
+        return
+    reached = [-formula.TRUE] * (most + 1)
+    for literal in literals:
+        carries = [formula.conj(literal, below) for below in [formula.TRUE, *reached[:-1]]]
+        reached = [formula.disj(*pair) for pair in zip(reached, carries, strict=True)]
+    formula.require(-reached[most])

@@ -1,0 +1,212 @@
+"""Choose the algorithm for a problem and a method from one table, or refuse, and run it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from importlib import import_module
+from pkgutil import resolve_name
+from typing import NamedTuple
+
+from .engine.budget import Budget, SizeLimitError, TimeLimitError
+from .engine.runtime.clock import CLOCK
+from .errors import LimitError, ProblemError, unknown
+from .explicit import explore
+from .explicit.graph import GraphModel, KarpModel
+from .explicit.graph_exploration import UNMERGED
+from .explicit.model import Request
+from .explicit.solution import BOUNDS, HOWARD, KARP, Solution, Stop
+from .model.objective import ObjectiveKind
+from .model.problem import ControlProblem, DynamicsKind
+from .system.reduction import reduced_system
+from .system.system import System
+
+METHODS = ("auto", HOWARD, KARP, BOUNDS)
+DEFAULT_SECONDS = 60
+# What `auto` explores before it turns to a search: a few seconds' work.
+_MOST_STATES_FIRST = 2_000_000
+_MOST_STOCHASTIC_STATES_FIRST = 250_000
+_MOST_STEPS_FIRST = 25_000_000
+
+
+class Algorithms(NamedTuple):
+    """Lists what solves one kind of problem, beside exploring it, which `howard` does for all."""
+
+    karp: type[GraphModel] | None = None
+    search: str | None = None
+    """The class that `bounds` runs. It is named, since the searches are slow to import."""
+    takes_sensors: bool = False
+    first_shares: tuple[float, float] = (0.3, 0.9)
+    """The parts of a time limit by which `auto` must have explored, and solved, or else search."""
+
+
+_CYCLES = "cycles.search:CycleSearch"
+_PATHS = "paths:PathSearch"
+_STOCHASTIC = "stochastic.search:StochasticSearch"
+_Dynamics, _Objective = DynamicsKind, ObjectiveKind
+
+ALGORITHMS: Mapping[tuple[DynamicsKind, ObjectiveKind], Algorithms] = {
+    (_Dynamics.SYNCHRONOUS, _Objective.AVERAGE): Algorithms(KarpModel, _CYCLES, takes_sensors=True),
+    (_Dynamics.SYNCHRONOUS, _Objective.TARGET): Algorithms(
+        search=_PATHS, takes_sensors=True, first_shares=(0.6, 0.6)
+    ),
+    (_Dynamics.SYNCHRONOUS, _Objective.HORIZON): Algorithms(search=_PATHS, first_shares=(0.6, 0.6)),
+    (_Dynamics.SYNCHRONOUS, _Objective.DISCOUNT): Algorithms(takes_sensors=True),
+    (_Dynamics.STOCHASTIC, _Objective.AVERAGE): Algorithms(search=_STOCHASTIC, takes_sensors=True),
+    (_Dynamics.STOCHASTIC, _Objective.TARGET): Algorithms(takes_sensors=True),
+    (_Dynamics.STOCHASTIC, _Objective.HORIZON): Algorithms(),
+    (_Dynamics.STOCHASTIC, _Objective.DISCOUNT): Algorithms(takes_sensors=True),
+    (_Dynamics.ASYNCHRONOUS, _Objective.AVERAGE): Algorithms(
+        search=_STOCHASTIC, takes_sensors=True
+    ),
+    (_Dynamics.ASYNCHRONOUS, _Objective.TARGET): Algorithms(takes_sensors=True),
+    (_Dynamics.ASYNCHRONOUS, _Objective.DISCOUNT): Algorithms(takes_sensors=True),
+    (_Dynamics.GAME, _Objective.AVERAGE): Algorithms(),
+    (_Dynamics.GAME, _Objective.TARGET): Algorithms(),
+    (_Dynamics.GAME, _Objective.HORIZON): Algorithms(),
+    (_Dynamics.GAME, _Objective.DISCOUNT): Algorithms(),
+}
+"""A pair that is missing is refused. A test holds docs/objectives.md against this table."""
+
+
+def algorithms_for(problem: ControlProblem) -> Algorithms:
+    """Return the problem's row of the table, or refuse a problem that no method takes."""
+    algorithms = ALGORITHMS.get((problem.dynamics_kind, problem.objective.kind))
+    if algorithms is None:
+        raise ProblemError(
+            f"{problem.objective.kind} counts steps, so it cannot be used with "
+            'updating="asynchronous". Use discount or target.'
+        )
+    if problem.sensors is not None and not algorithms.takes_sensors:
+        raise _refusal("sensors", problem, lambda row: row.takes_sensors)
+    return algorithms
+
+
+def solve_problem(problem: ControlProblem, system: System, method: str, budget: Budget) -> Solution:
+    """Solve `problem`, whose reduced form is `system`, by one of the `METHODS`."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ProblemError(unknown("method", method, METHODS))
+    algorithms = algorithms_for(problem)
+    if method == KARP:
+        if algorithms.karp is None:
+            raise _refusal('method="karp"', problem, lambda row: row.karp)
+        if problem.sensors is not None:
+            raise ProblemError('method="karp" cannot be used with sensors')
+        return algorithms.karp.explore(problem, system, budget, UNMERGED).solution(KARP)
+
+    obstacle = _why_no_search(problem, algorithms)
+    if problem.sensors is not None:
+        return _with_sensors(
+            problem, system, budget, must_explore=bool(obstacle) or method == HOWARD
+        )
+    if method == BOUNDS:
+        if obstacle:
+            raise ProblemError(f'method="bounds" cannot be used: {obstacle}. Use method="howard".')
+        return _search(problem, system, budget, may_explore=False)
+    if method == HOWARD or obstacle:
+        return _exactly(problem, system, budget, obstacle)
+
+    exploring, solving = (budget.portion(s * budget.remaining) for s in algorithms.first_shares)
+    try:
+        model = explore(problem, system, exploring, Request(_most_states_first(problem, system)))
+        model.use_budget(solving)
+        return model.solution()
+    except (LimitError, MemoryError):
+        model, is_interrupted = None, False  # the search needs the memory
+    except KeyboardInterrupt:
+        model, is_interrupted = None, True
+    return _search(problem, system, budget, may_explore=True, is_interrupted=is_interrupted)
+
+
+def _exactly(
+    problem: ControlProblem, system: System, budget: Budget, obstacle: str | None
+) -> Solution:
+    """Explore and solve every reachable state. At a limit, say whether a search could help."""
+    try:
+        return explore(problem, system, budget, Request()).solution()
+    except (SizeLimitError, TimeLimitError) as error:
+        advice = 'With method="auto" or "bounds", a search returns its best so far'
+        if obstacle:
+            advice = f"This problem needs its states listed: {obstacle}"
+        raise type(error)(f"{error} {advice}.") from None
+
+
+def _search(
+    problem: ControlProblem,
+    system: System,
+    budget: Budget,
+    may_explore: bool,
+    is_interrupted: bool = False,
+) -> Solution:
+    with CLOCK.paused():
+        import_module("pysat.solvers")
+        search = resolve_name(f"{__package__}.search.{algorithms_for(problem).search}")
+    solution: Solution = search(problem, system, _with_a_limit(budget), may_explore).run(
+        is_interrupted
+    )
+    return solution
+
+
+def _with_sensors(
+    problem: ControlProblem, system: System, budget: Budget, must_explore: bool
+) -> Solution:
+    """Solve the problem with all nodes seen, and search from that bound for a law on the sensors."""
+    with CLOCK.paused():
+        from .search.sensors import RELAXED, SensorSearch
+
+    most = math.inf if must_explore else _most_states_first(problem, system)
+    first = budget if must_explore else budget.portion(0.3 * budget.remaining)
+    try:
+        root = explore(problem, system, first, RELAXED._replace(max_states=most))
+        all_nodes = root.solution().value
+    except LimitError:
+        if must_explore:
+            raise
+    else:
+        budget = _with_a_limit(budget)
+        return SensorSearch(problem, system, budget, all_nodes, root).run()
+    if problem.is_stochastic:  # its search keeps to the sensors by itself
+        return _search(problem, system, budget, may_explore=True)
+    budget, seeing = _with_a_limit(budget), replace(problem, sensors=None)
+    half = budget.portion(budget.remaining / 2)
+    seen = solve_problem(seeing, reduced_system(seeing), "auto", half)
+    if seen.stopped_by is Stop.INTERRUPTED:
+        budget = budget.portion(0)
+    return SensorSearch(problem, system, budget, seen.value, None).run()
+
+
+def _why_no_search(problem: ControlProblem, algorithms: Algorithms) -> str | None:
+    if algorithms.search is None:
+        return f"there is no search with {_culprit(problem, lambda row: row.search)}"
+    if problem.cost_function:
+        return "a cost that is a Python function cannot be bounded"
+    if problem.constraint_functions:
+        return "a constraint that is a Python function cannot be reasoned about"
+    if problem.initial_count > 1 and not problem.distribution:
+        return "a search needs a single initial state, or a distribution"
+    return None
+
+
+def _refusal(
+    what: str, problem: ControlProblem, offers: Callable[[Algorithms], object]
+) -> ProblemError:
+    return ProblemError(f"{what} cannot be used with {_culprit(problem, offers)}")
+
+
+def _culprit(problem: ControlProblem, offers: Callable[[Algorithms], object]) -> str:
+    """Name the keys that put the problem in a row for which `offers` is false."""
+    objective = problem.objective.kind
+    if not any(offers(row) for (_, kind), row in ALGORITHMS.items() if kind is objective):
+        return objective
+    dynamics = "worst_case" if problem.is_game else problem.sources_of_chance
+    if any(offers(row) for (kind, _), row in ALGORITHMS.items() if kind is problem.dynamics_kind):
+        return f"{objective} and {dynamics}"
+    return dynamics
+
+
+def _most_states_first(problem: ControlProblem, system: System) -> int:
+    most = _MOST_STOCHASTIC_STATES_FIRST if problem.is_stochastic else _MOST_STATES_FIRST
+    return min(most, 1 + _MOST_STEPS_FIRST // system.actions.count())
+
+
+def _with_a_limit(budget: Budget) -> Budget:
+    return budget.extended(DEFAULT_SECONDS) if budget.seconds is None else budget

@@ -1,1 +1,0 @@
-"""Solves a listing in which chance decides the rest of each step."""

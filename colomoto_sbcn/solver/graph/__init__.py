@@ -1,1 +1,0 @@
-"""Solves a listing in which nobody but the controller decides, and replays the answer."""

@@ -1,1 +1,0 @@
-"""From bits and gates to numbered states and their edges. Nothing here solves them."""

@@ -1,1 +1,0 @@
-"""Totals and games: every objective but the plain long-run average."""

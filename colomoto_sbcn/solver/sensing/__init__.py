@@ -1,1 +1,0 @@
-"""The best law that reads only some nodes."""

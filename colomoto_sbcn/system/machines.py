@@ -1,0 +1,105 @@
+"""From circuits and named actions to the engine's arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import Longs, pack, words_for
+from ..engine.exploration.machine import Machine
+from ..logic.circuit import Atom, Circuit, Evaluator, evaluate_rows
+from ..model.actions import ActionSpace, Choice
+from .merging import Encoding
+from .system import System, gates_reading
+
+
+def to_machine(system: System, choices: Sequence[Choice]) -> Machine:
+    circuit, controls = system.circuit, system.actions.atoms()
+    literals = [literal for literal, _ in system.terms]
+    cone = circuit.cone([*system.next_state, system.allowed, *literals])
+    dynamic = gates_reading(circuit, cone, set(controls))
+    reads_state = gates_reading(circuit, circuit.cone(literals), set(system.state))
+    gates = [gate for gate in cone if circuit.operands[gate]]
+    static = [gate for gate in gates if gate not in dynamic]
+    gates = static + [gate for gate in gates if gate in dynamic]
+
+    first_control = 1 + 64 * words_for(len(system.state))
+    first_gate = first_control + len(controls)
+    signal_of_atom = {atom: 1 + index for index, atom in enumerate(system.state)}
+    signal_of_atom |= {atom: first_control + index for index, atom in enumerate(controls)}
+    signal = np.zeros(len(circuit.operands), np.int32)
+    signal[gates] = np.arange(first_gate, first_gate + len(gates))
+    atoms = [gate for gate in cone if gate in circuit.atom_at]
+    signal[atoms] = [signal_of_atom[circuit.atom_at[gate]] for gate in atoms]
+
+    def renumbered(written: Sequence[object]) -> NDArray[np.int32]:
+        array = np.array(written, np.int32)
+        return 2 * signal[array >> 1] + (array & 1)  # type: ignore[no-any-return]
+
+    on_state = [term for term in system.terms if term[0] >> 1 not in dynamic]
+    on_action = [term for term in system.terms if term[0] >> 1 in dynamic]
+    mixed = [term for term in on_action if term[0] >> 1 in reads_state]
+    on_action = [term for term in on_action if term[0] >> 1 not in reads_state]
+    operands = renumbered([circuit.operands[gate] for gate in gates]).reshape(-1, 2)
+    bits = control_bits(controls, choices)
+    return Machine(
+        state_bits=len(system.state),
+        first_control=first_control,
+        first_gate=first_gate,
+        static_gates=len(static),
+        left=operands[:, 0].copy(),
+        right=operands[:, 1].copy(),
+        outputs=renumbered(system.next_state),
+        allowed=int(renumbered([system.allowed])[0]),
+        state_terms=renumbered([literal for literal, _ in on_state]),
+        state_weights=np.array([weight for _, weight in on_state], np.int64),
+        mixed_terms=renumbered([literal for literal, _ in mixed]),
+        mixed_weights=np.array([weight for _, weight in mixed], np.int64),
+        action_costs=_action_costs(circuit, on_action, controls, bits),
+        controls=pack(bits),
+        gate_controls=_controls_behind(circuit, gates, controls),
+    )
+
+
+def _controls_behind(circuit: Circuit, gates: Sequence[int], controls: Sequence[Atom]) -> Longs:
+    place = {atom: index for index, atom in enumerate(controls)}
+    masks = [0] * len(circuit.operands)
+    for gate, atom in circuit.atom_at.items():
+        masks[gate] = 1 << min(place[atom], 63) if atom in place else 0
+    for gate in gates:
+        left, right = circuit.operands[gate] or (0, 0)
+        masks[gate] = masks[left >> 1] | masks[right >> 1]
+    return np.array([masks[gate] for gate in gates], np.uint64).view(np.int64)
+
+
+def only_action(machine: Machine, action: int) -> Machine:
+    controls = (machine.controls[:, [action >> 6]] >> (action & 63)) & 1
+    return machine._replace(action_costs=machine.action_costs[[action]], controls=controls.copy())
+
+
+def encoding_machine(encoding: Encoding) -> Machine:
+    """A machine whose one action takes a safe state to its key."""
+    no_actions = ActionSpace({}, (), ("",))
+    system = System(
+        encoding.circuit, encoding.state, encoding.key, no_actions, encoding.safe, encoding.safe,
+        (), 1, {},
+    )  # fmt: skip
+    return to_machine(system, no_actions.choices())
+
+
+def control_bits(controls: Sequence[Atom], choices: Sequence[Choice]) -> NDArray[np.bool_]:
+    """One row a control bit, one column an action."""
+    row_of = {atom: row for row, atom in enumerate(controls)}
+    bits = np.zeros((len(controls), len(choices)), np.bool_)
+    for column, choice in enumerate(choices):
+        for atom in choice.atoms():
+            if atom in row_of:
+                bits[row_of[atom], column] = True
+    return bits
+
+
+def _action_costs(
+    circuit: Circuit, terms: list[tuple[int, int]], controls: list[Atom], bits: NDArray[np.bool_]
+) -> Longs:
+    holds = evaluate_rows(Evaluator(circuit, [literal for literal, _ in terms]), controls, bits.T)
+    return np.asarray(holds @ np.array([weight for _, weight in terms], np.int64), np.int64)

@@ -1,0 +1,167 @@
+"""Replays a schedule on the unreduced rules, which is what proves that it costs what is claimed.
+
+What a replayed run costs under the objective, which proves the solver's figure.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import Ints, Keys, Longs, pack_one, unpack
+from ..engine.budget import Budget
+from ..engine.exploration.machine import BLOCKED, Machine, simulate
+from ..engine.game.discounted import discounted, repeated
+from ..errors import LimitError, failed_check
+from ..logic.circuit import Atom
+from ..model.actions import Choice
+from ..model.network import Network
+from ..model.problem import ControlProblem, function_cost
+from .endings import TerminalCost
+from .machines import to_machine
+from .system import system_of
+
+MAX_EXTRA_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run that ends in a cycle of costs, actions and the nodes that matter.
+
+    One that ends at a target or a horizon has a cycle of no steps.
+    """
+
+    machine: Machine
+    choices: Sequence[Choice]
+    actions: Ints
+    states: Keys
+    """Every bit of the network. One more than there are actions."""
+    costs: NDArray[Any]
+    scale: int
+    cycle_start: int
+
+    @cached_property
+    def average_cost(self) -> Fraction:
+        cycle = self.costs[self.cycle_start :]
+        return Fraction(sum(cycle.tolist())) / (len(cycle) * self.scale)
+
+    @cached_property
+    def transient_cost(self) -> Fraction:
+        """The excess paid so far, averaged over the positions of the cycle."""
+        start, length = self.cycle_start, len(self.costs) - self.cycle_start
+        times_counted = np.minimum(length, np.arange(len(self.costs) - 1, -1, -1))
+        may_overflow = int(np.abs(self.costs).max() + 1) * length * len(self.costs) >= 2**63
+        costs = self.costs.astype(object) if may_overflow else self.costs
+        paid = Fraction(np.array(costs @ times_counted).item()) / (length * self.scale)
+        return paid - self.average_cost * (start + Fraction(length - 1, 2))
+
+    def start(self, network: Network) -> dict[str, int]:
+        """Return the level of each node at step 0."""
+        return network.levels_of(unpack(self.states[:1], len(network.bits))[0].tolist())
+
+    def until_all_nodes_repeat(self) -> tuple[Keys, Longs, int]:
+        """The states up to the first repeat, the step of this run that each takes, and the cycle's
+        start. Nodes that do not matter may settle later, or have a longer period."""
+        length = len(self.actions) - self.cycle_start
+        pieces = [self.states[:-1]]
+        if not length:
+            return pieces[0], np.arange(self.cycle_start), self.cycle_start
+        lap_of = {self.states[self.cycle_start].tobytes(): 0}
+        state, budget = self.states[-1], Budget()
+        while state.tobytes() not in lap_of:
+            if len(lap_of) * length > MAX_EXTRA_STEPS + 4 * len(self.actions):
+                raise LimitError(
+                    f"nodes that influence neither cost nor constraints take over "
+                    f"{MAX_EXTRA_STEPS:,} steps to repeat, so the run cannot be listed. The costs "
+                    "and the law still hold. Hold those nodes with fixed=."
+                )
+            lap_of[state.tobytes()] = len(lap_of)
+            lap, _ = simulate(self.machine, state, self.actions[self.cycle_start :], budget)
+            pieces.append(lap[:-1])
+            state = lap[-1]
+        states = np.concatenate(pieces)
+        steps = np.arange(len(states))
+        steps[self.cycle_start :] = (
+            self.cycle_start + (steps[self.cycle_start :] - self.cycle_start) % length
+        )
+        first = self.cycle_start + lap_of[state.tobytes()] * length
+        period = len(states) - first
+        differs = np.flatnonzero((states[:first] != states[period:]).any(axis=1))
+        first = int(differs[-1]) + 1 if len(differs) else 0
+        return states[: first + period], steps[: first + period], first
+
+
+def follow(
+    problem: ControlProblem,
+    start: Mapping[str, int],
+    choices: Sequence[Choice],
+    actions: Ints,
+    budget: Budget,
+) -> tuple[Machine, Keys, Longs]:
+    """The unreduced network's machine, its states under `actions`, and the scaled costs."""
+    machine = to_machine(system_of(problem), choices)
+    [first] = pack_one(start[node] >= level for node, level in problem.network.bits)
+    return machine, *simulate(machine, first, actions, budget)
+
+
+def replay(
+    problem: ControlProblem,
+    start: Mapping[str, int],
+    choices: Sequence[Choice],
+    actions: Ints,
+    cycle_start: int,
+    relevant: Collection[Atom],
+    budget: Budget,
+) -> Run:
+    """Check that the schedule is allowed, and that its cycle closes on the `relevant` bits."""
+    used, places = np.unique(actions, return_inverse=True)
+    choices, actions = [choices[index] for index in used.tolist() or [0]], places.astype(np.int32)
+    machine, states, costs = follow(problem, start, choices, actions, budget)
+    doses = max(sum(name in problem.network.inputs for name, _ in c.active) for c in choices)
+    if (costs == BLOCKED).any() or (problem.max_active is not None and doses > problem.max_active):
+        raise failed_check("the controller's run breaks a constraint")
+    mask = pack_one(bit in relevant for bit in problem.network.bits)
+    if ((states[cycle_start] ^ states[-1]) & mask).any():
+        raise failed_check("the controller's cycle does not close")
+    if problem.has_functions:
+        costs = costs + _function_costs(problem, states[:-1], [choices[a] for a in actions])
+    return Run(machine, choices, actions, states, costs, problem.scale, cycle_start)
+
+
+def _function_costs(problem: ControlProblem, states: Keys, sequence: list[Choice]) -> NDArray[Any]:
+    network = problem.network
+    costs = []
+    for bits, choice in zip(unpack(states, len(network.bits)).tolist(), sequence, strict=True):
+        cost = function_cost(problem, network.levels_of(bits), choice)
+        if cost is None:
+            raise failed_check("a constraint function changed its answer")
+        costs.append(cost * problem.scale)
+    return np.array(costs, object)
+
+
+def cost_of_run(problem: ControlProblem, run: Run) -> Fraction:
+    objective = problem.objective
+    if not objective.is_total:
+        return run.average_cost
+    paid = run.costs.tolist()
+    if objective.ends:
+        rest = terminal_cost_of(problem, run) * run.scale
+    else:
+        rest = repeated(paid[run.cycle_start :], objective.factor)
+    return discounted(paid[: run.cycle_start], objective.factor, rest) / run.scale
+
+
+def terminal_cost_of(problem: ControlProblem, run: Run) -> Fraction:
+    end, steps = TerminalCost(system_of(problem)).at(run.states[-1:]), len(run.actions)
+    if not end.is_feasible[0] or steps != (problem.objective.horizon or run.cycle_start):
+        raise failed_check("the controller's run does not end as it must")
+    return Fraction(int(end.counts[0]), end.unit)
+
+
+def transient_cost_of(problem: ControlProblem, run: Run) -> Fraction | None:
+    """Return the run's transient cost, or None if the cost is a total or a mean over starts."""
+    return None if problem.objective.is_total or problem.distribution else run.transient_cost

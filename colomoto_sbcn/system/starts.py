@@ -1,0 +1,206 @@
+"""The initial states as packed keys, without ever holding all of them."""
+
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import Floats, Keys, Longs, pack, pack_one
+from ..engine.budget import Budget
+from ..engine.exploration.counting import KeyCounter
+from ..engine.exploration.table import (
+    Table,
+    empty_table,
+    enlarged,
+    first_rows,
+    intern_all,
+    table_of,
+)
+from ..errors import LimitError
+from ..logic.circuit import Atom, Evaluator
+from ..model.cubes import Cube
+from ..model.distributions import Distribution
+from ..model.objective import STEP
+from ..model.problem import ControlProblem
+from .machines import encoding_machine
+from .merging import Encoding
+
+MAX_INITIAL_STATES = 1 << 36
+_STARTS_AT_ONCE = 1 << 18
+
+
+class Projection:
+    """A cube, seen through some of the bits. Nodes that have none of them are only counted."""
+
+    def __init__(self, nodes: Sequence[str], cube: Cube, bits: Sequence[Atom]) -> None:
+        seen = {node for node, _ in bits}
+        options = dict(zip(nodes, cube, strict=True))
+        self._bits = bits
+        self._lowest = {node: levels[0] for node, levels in options.items()}
+        self._free = [(n, levels) for n, levels in options.items() if n in seen and len(levels) > 1]
+        self.size = math.prod(len(levels) for _, levels in self._free)
+        self.multiplicity = math.prod(len(levels) for n, levels in options.items() if n not in seen)
+
+    def state(self, index: int) -> dict[str, int]:
+        """The state at this place in the order of `chunks`."""
+        levels = self._lowest.copy()
+        for node, options in self._free:
+            index, place = divmod(index, len(options))
+            levels[node] = options[place]
+        return levels
+
+    def chunks(self, most: int) -> Iterator[Callable[[], Keys]]:
+        """Makers of at most `most` packed states each. A higher level only adds bits."""
+        inner = self._key(self._lowest)
+        for node, options in self._free:
+            if len(inner) * len(options) > most:
+                break
+            keys = [self._key(self._lowest | {node: level}) for level in options]
+            inner = np.concatenate([inner | key for key in keys])
+        for first in range(0, self.size, len(inner)):
+            yield partial(np.bitwise_or, inner, self._key(self.state(first)))
+
+    def _key(self, levels: dict[str, int]) -> Keys:
+        return pack_one(levels[node] >= level for node, level in self._bits)
+
+
+def project(problem: ControlProblem, bits: Sequence[Atom]) -> list[Projection]:
+    parts = [Projection(problem.network.nodes, cube, bits) for cube in problem.cubes]
+    if (total := sum(part.size for part in parts)) > MAX_INITIAL_STATES:
+        raise LimitError(
+            f"about 2^{math.log2(total):.0f} initial states differ in nodes that matter, above the "
+            "limit of 2^36",
+            remedy="Give more nodes a level in initial, or hold them with fixed=.",
+        )
+    return parts
+
+
+@dataclass(frozen=True)
+class Starts:
+    """The keys of the initial states are numbered from 0 up to `count`."""
+
+    parts: list[Projection]
+    origins: Longs
+    tallies: list[tuple[int, Longs]]
+    """(multiplicity, how many listed states have each key)."""
+
+    @property
+    def count(self) -> int:
+        return len(self.origins)
+
+    def state(self, number: int) -> dict[str, int]:
+        """An initial state with this key."""
+        firsts = [0, *accumulate(part.size for part in self.parts)]
+        part = bisect_right(firsts, int(self.origins[number])) - 1
+        return self.parts[part].state(int(self.origins[number]) - firsts[part])
+
+    def totals(self, classes: Longs, size: int) -> list[int]:
+        """The number of initial states in each class, given the class of each key."""
+        totals = [0] * size
+        for multiplicity, counts in self.tallies:
+            sums = np.zeros(size, np.int64)
+            np.add.at(sums, classes[: len(counts)], counts)
+            totals = [
+                old + multiplicity * new for old, new in zip(totals, sums.tolist(), strict=True)
+            ]
+        return totals
+
+    def shares(self, whole: int) -> Floats:
+        """The part of `whole` initial states that has each key."""
+        shares = np.zeros(self.count)
+        for multiplicity, counts in self.tallies:
+            shares[: len(counts)] += multiplicity / whole * counts
+        return shares
+
+
+def only_start(problem: ControlProblem, bits: Sequence[Atom]) -> Starts:
+    return Starts(project(problem, bits), np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
+
+
+def number_every_start(
+    problem: ControlProblem, bits: Sequence[Atom], budget: Budget
+) -> tuple[Table, Starts]:
+    """A table of the initial states over `bits`, forbidden ones too."""
+    parts, table = project(problem, bits), empty_table(len(bits))
+    numbers = np.empty(sum(part.size for part in parts), np.int32)
+    done, spans = 0, defaultdict(list)
+    for part in parts:
+        spans[part.multiplicity].append(numbers[done : done + part.size])
+        for chunk in part.chunks(_STARTS_AT_ONCE):
+            keys = chunk()
+            table = enlarged(table, len(keys), budget)
+            intern_all(table, keys, numbers[done : done + len(keys)])
+            done += len(keys)
+            budget.check()
+    tallies = [(many, np.bincount(np.concatenate(some))) for many, some in spans.items()]
+    return table, Starts(parts, first_rows(table, numbers), tallies)
+
+
+def start_probabilities(
+    distribution: Distribution, bits: Sequence[Atom], keys: Keys, kind: type = float
+) -> NDArray[Any]:
+    """The probability of each initial state over `bits`. As an `object`, it is a fraction."""
+    chances: NDArray[Any] = np.ones(len(keys), kind)
+    for nodes, chance_of in distribution:
+        mask = pack_one(node in nodes for node, _ in bits)
+        if len(chance_of) > 1 and mask.any():
+            seen, factor = keys & mask, np.zeros_like(chances)
+            for levels, chance in chance_of.items():
+                level_of = dict(zip(nodes, levels, strict=True))
+                pattern = pack_one(level_of.get(node, 0) >= level for node, level in bits)
+                factor[(seen == pattern).all(axis=1)] += np.array(chance, kind)
+            chances *= factor
+    return chances
+
+
+def number_starts(
+    problem: ControlProblem, encoding: Encoding, budget: Budget
+) -> tuple[Table, Starts]:
+    """A table of the keys of the initial states that the constraints allow."""
+    if problem.initial_count == 1:
+        starts = only_start(problem, encoding.state)
+        start = starts.state(0)
+        key = Evaluator(encoding.circuit, encoding.key)(lambda bit: start[bit[0]] >= bit[1])
+        return table_of(pack_one(key)), starts
+    parts = project(problem, encoding.state)
+    budget.status.stage = "sorting the initial states"
+    budget.expect(100 * sum(part.size for part in parts))
+    counter = KeyCounter(encoding_machine(encoding), budget)
+    by_multiplicity = defaultdict(list)
+    for part in parts:
+        by_multiplicity[part.multiplicity].append(part)
+    tallies = []
+    for multiplicity, group in by_multiplicity.items():
+        chunks = (chunk for part in group for chunk in part.chunks(counter.chunk_size))
+        while batch := list(islice(chunks, budget.threads)):
+            counter.add(batch)
+        tallies.append((multiplicity, counter.take_counts()))
+    ordered = [part for group in by_multiplicity.values() for part in group]
+    return counter.table, Starts(ordered, counter.origins.copy(), tallies)
+
+
+def sampled_starts(
+    problem: ControlProblem, bits: Sequence[Atom], runs: int, random: np.random.Generator
+) -> Keys:
+    """From a problem with one start, or with a distribution."""
+    levels: dict[str, Any] = {
+        n: o[0] for n, o in zip(problem.network.nodes, problem.cubes[0], strict=True)
+    }
+    levels[STEP] = 0
+    for nodes, chances in problem.distribution or ():
+        if len(chances) > 1:
+            picks = random.choice(
+                len(chances), runs, p=[float(chance) for chance in chances.values()]
+            )
+            levels |= zip(nodes, np.array(list(chances))[picks].T, strict=True)
+    values = np.zeros((runs, len(bits)), np.bool_)
+    for place, (node, level) in enumerate(bits):
+        values[:, place] = levels[node] >= level
+    return pack(values)

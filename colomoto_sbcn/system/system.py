@@ -1,0 +1,251 @@
+"""A problem at the level of bits: one circuit for its next state, its constraints and its cost.
+
+Every action with every outcome of its draws, as the engine's machines take them.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import product
+from typing import NamedTuple
+
+from ..errors import LimitError
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
+from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
+from ..model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
+from ..model.problem import ControlProblem
+
+
+@dataclass(frozen=True)
+class System:
+    circuit: Circuit
+    state: tuple[Atom, ...]
+    next_state: tuple[int, ...]
+    actions: ActionSpace
+    safe: int
+    """The constraints on the state alone."""
+    allowed: int
+    """All constraints on this step, and `safe` at the next state."""
+    terms: tuple[tuple[int, int], ...]
+    """(literal, weight), with weights multiplied by `scale`."""
+    scale: int
+    constants: Mapping[Atom, bool]
+    """Bits that were taken out of the state because they never change."""
+    moves: tuple[Move, ...] = ()
+    """Under chance. `next_state` then shows which bits may flip, and `allowed` is of one step."""
+    may_end: int = TRUE
+    """The target."""
+    end_terms: tuple[tuple[int, int], ...] = ()
+    """As `terms`, for the terminal cost."""
+
+    @property
+    def observed(self) -> list[int]:
+        """What the cost and the constraints read."""
+        charged = (literal for literal, _ in self.terms + self.end_terms)
+        return [self.safe, self.allowed, self.may_end, *charged]
+
+    def observing(self, literals: Iterable[int]) -> "System":
+        """With other literals for those that are `observed`."""
+        safe, allowed, may_end, *rest = literals
+        charged = iter(rest)
+        terms, end_terms = (
+            tuple((literal, weight) for _, weight in some if (literal := next(charged)) != FALSE)
+            for some in (self.terms, self.end_terms)
+        )
+        return replace(
+            self, safe=safe, allowed=allowed, may_end=may_end, terms=terms, end_terms=end_terms
+        )
+
+
+def system_of(problem: ControlProblem) -> System:
+    """The problem as it stands, with every node and every action, in synchronous steps."""
+    return drawn_system_of(problem) if problem.is_game else _system(problem, with_draws=False)
+
+
+def drawn_system_of(problem: ControlProblem) -> System:
+    """The same with an input for each draw. Its modes are those that can run."""
+    return _in_drawn_modes(problem, _system(problem, with_draws=True))
+
+
+def _system(problem: ControlProblem, with_draws: bool) -> System:
+    network, circuit = problem.network, problem.circuit.clone()
+    next_bits, draws = (
+        next_bits_by_draw(problem, circuit) if with_draws else (network.next_bits, {})
+    )
+    safe = circuit.all_of(item.literal for item in problem.expressions if item.on_state_alone)
+    next_bit = dict(zip(network.bits, next_bits, strict=True))
+    [safe_next] = circuit.copy_from(circuit, [safe], next_bit.__getitem__)
+    terms, end_terms = (
+        tuple((literal, int(weight * problem.scale)) for literal, weight in some if weight)
+        for some in (problem.terms, problem.end_terms)
+    )
+    return System(
+        circuit=circuit,
+        state=network.bits,
+        next_state=next_bits,
+        actions=replace(problem.actions, draws=draws),
+        safe=safe,
+        allowed=circuit.all_of([*(item.literal for item in problem.expressions), safe_next]),
+        terms=terms,
+        scale=problem.scale,
+        constants={},
+        may_end=problem.may_end,
+        end_terms=end_terms,
+    )
+
+
+def stochastic_system_of(problem: ControlProblem) -> System:
+    """The same with its moves. Its modes are those that the controller or chance may pick."""
+    system = _system(problem, with_draws=False)
+    circuit = system.circuit
+    moves = moves_of(problem, circuit)
+    may_flip = dict.fromkeys(system.state, FALSE)
+    for node, level, literal, _ in moves:
+        if level:
+            may_flip[node, level] = circuit.disj(may_flip[node, level], literal)
+    may_flip |= {(node, 1): TRUE for node in noisy_nodes(problem)}
+    system = replace(
+        system,
+        next_state=tuple(circuit.xor(circuit.atom(bit), flips) for bit, flips in may_flip.items()),
+        allowed=circuit.all_of(item.literal for item in problem.expressions),
+        moves=tuple(moves),
+    )
+    return _in_drawn_modes(problem, system)
+
+
+def _in_drawn_modes(problem: ControlProblem, system: System) -> System:
+    modes = tuple(problem.dynamics.switching) or system.actions.modes
+    never = {mode_atom(mode): False for mode in system.actions.modes if mode not in modes}
+    return substitute(replace(system, actions=replace(system.actions, modes=modes)), never)
+
+
+def restrict(
+    system: System, state: Sequence[Atom], constants: Mapping[Atom, bool], actions: ActionSpace
+) -> System:
+    """`system` over bits and actions that are known to be the only ones that matter."""
+    dropped = {*system.state, *system.actions.atoms()} - {*state, *actions.atoms()}
+    restricted = rebuild(system, state, {atom: constants.get(atom, False) for atom in dropped})
+    return replace(restricted, actions=actions, constants=constants)
+
+
+def substitute(system: System, constants: Mapping[Atom, bool]) -> System:
+    """`system` with constants for some bits in every rule. All bits keep their rules."""
+    return rebuild(system, system.state, constants)
+
+
+def rebuild(system: System, state: Sequence[Atom], constants: Mapping[Atom, bool]) -> System:
+    """`system` in a new circuit, with only the rules of `state`, and `constants` put in."""
+    circuit = Circuit()
+    return rewired(
+        system, state, circuit, {atom: TRUE if on else FALSE for atom, on in constants.items()}
+    )
+
+
+def rewired(
+    system: System, state: Sequence[Atom], circuit: Circuit, literals: Mapping[Atom, int]
+) -> System:
+    """`system` in `circuit`, with only the rules of `state`, and `literals` in place of atoms."""
+    next_bit = dict(zip(system.state, system.next_state, strict=True))
+
+    def replacement(atom: Atom) -> int:
+        return literals[atom] if atom in literals else circuit.atom(atom)
+
+    kept = {*state, *((node, 0) for node, _ in state)} if system.moves else set()
+    moves = [move for move in system.moves if (move.node, move.level) in kept]
+    roots = [*(move.literal for move in moves), *system.observed, *(next_bit[bit] for bit in state)]
+    copies = circuit.copy_from(system.circuit, roots, replacement)
+    first_bit = len(copies) - len(state)
+    return replace(
+        system.observing(copies[len(moves) : first_bit]),
+        circuit=circuit,
+        state=tuple(state),
+        next_state=tuple(copies[first_bit:]),
+        moves=tuple(
+            move._replace(literal=copy)
+            for move, copy in zip(moves, copies, strict=False)
+            if copy != FALSE
+        ),
+    )
+
+
+def gates_reading(circuit: Circuit, cone: Iterable[int], atoms: Collection[Atom]) -> set[int]:
+    """The gates of `cone` that depend on any of `atoms`, these included."""
+    found: set[int] = set()
+    for gate in cone:
+        operands = circuit.operands[gate]
+        if operands is None:
+            if circuit.atom_at[gate] in atoms:
+                found.add(gate)
+        elif operands[0] >> 1 in found or operands[1] >> 1 in found:
+            found.add(gate)
+    return found
+
+
+def mode_draws(problem: ControlProblem, system: System) -> list[Fraction]:
+    """The probability of each of the system's modes, or just 1 if there is nothing to draw."""
+    switching, modes = problem.dynamics.switching, system.actions.modes
+    return [switching[mode] for mode in modes] if switching and len(modes) > 1 else [Fraction(1)]
+
+
+class Columns(NamedTuple):
+    choices: list[Choice]
+    """The outcomes of one action are next to one another."""
+    chances: list[Fraction]
+    """Of the outcomes of any action."""
+
+    @property
+    def draws(self) -> int:
+        return len(self.chances)
+
+    @property
+    def actions(self) -> list[Choice]:
+        return self.choices[:: self.draws]
+
+
+def outcomes_of(system: System) -> int:
+    """Of the nodes' draws in one step."""
+    return math.prod(map(len, system.actions.draws.values()))
+
+
+def columns_of(problem: ControlProblem, system: System) -> Columns:
+    choices, draws = system.actions.choices(), system.actions.draws
+    if len(choices) * outcomes_of(system) > MAX_ACTIONS:
+        raise LimitError(
+            f"{len(draws)} nodes draw their rule, which with the actions gives more than the limit "
+            f"of {MAX_ACTIONS:,} outcomes of one state",
+            remedy="Use fewer, or a lower max_active.",
+        )
+    picks = list(product(*(enumerate(chances) for chances in draws.values())))
+    drawn = [tuple((n, k) for n, (k, _) in zip(draws, pick, strict=True) if k) for pick in picks]
+    return Columns(
+        [Choice(active + levels, mode) for active, mode in choices for levels in drawn],
+        [
+            math.prod((chance for _, chance in pick), start=of_mode)
+            for of_mode in mode_draws(problem, system)
+            for pick in picks
+        ],
+    )
+
+
+def in_each_draw(problem: ControlProblem, system: System) -> list[tuple[Fraction, System]]:
+    """The system under each mode that chance may draw, all in one new circuit."""
+    circuit, modes, draws = Circuit(), system.actions.modes, mode_draws(problem, system)
+    if not problem.dynamics.switching:
+        return [(draws[0], rewired(system, system.state, circuit, {}))]
+    return [
+        (
+            chance,
+            rewired(system, system.state, circuit, {mode_atom(m): int(m == mode) for m in modes}),
+        )
+        for mode, chance in zip(modes, draws, strict=True)
+    ]
+
+
+def merged_moves(draws: Sequence[tuple[Fraction, System]]) -> list[Move]:
+    """In continuous time each update draws anew, so the rates of the modes add up."""
+    rates: dict[tuple[str, int, int], Fraction] = {}
+    for chance, system in draws:
+        for node, level, literal, weight in system.moves:
+            rates[node, level, literal] = rates.get((node, level, literal), 0) + chance * weight
+    return [Move(*key, rate) for key, rate in rates.items()]
