@@ -17,7 +17,7 @@ from peers import lemon, storm
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.solve import controller_record
-from colomoto_sbcn.engine.exploration import sliced
+from colomoto_sbcn.engine.exploration import machine
 from colomoto_sbcn.engine.runtime.cache import Entry
 from colomoto_sbcn.engine.runtime.compiler import compile_kernel
 from colomoto_sbcn.engine.runtime.kernels import HELPERS, prefetch
@@ -179,7 +179,7 @@ def all_states() -> None:
 def vectors() -> None:
     """Each hot loop is compiled alone, and must hold vector instructions."""
     heading("Vectorisation", ["Loop", "Widest vector (64-bit lanes)"])
-    loops = [sliced.conjoin, sliced.swap_bits, sliced.add_terms]
+    loops = [machine.conjoin, machine.swap_bits, machine.add_terms]
     compiled = [compile_kernel(loop, HELPERS, prefetch, Entry(None, False)) for loop in loops]
     for loop, machine_code in zip(loops, compiled, strict=True):
         [listing] = machine_code.inspect_llvm().values()

@@ -149,7 +149,7 @@ def _search(
 def _with_sensors(
     problem: ControlProblem, system: System, budget: Budget, must_explore: bool
 ) -> Solution:
-    """Solve the problem with all nodes seen, and search from that bound for a law on the sensors."""
+    """Solve with all nodes seen, and search from that bound for a policy over the sensors."""
     with CLOCK.paused():
         from .search.sensors import RELAXED, SensorSearch
 

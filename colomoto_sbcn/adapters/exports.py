@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..analysis.closed_loop import closed_loop
+from ..analysis.law import closed_loop
 from ..analysis.result import Result
 from ..model.forms import booleanized
 from ..writers.capacity import require_plain_rules

@@ -13,12 +13,11 @@ from typing import Any
 
 from ..errors import ModelError, SBCNError, shorten, unknown
 from ..model.forms import with_names_as_ids
-from ..model.network import DEFAULT_MODE, Network
+from ..model.network import DEFAULT_MODE, Network, Setup
 from ..model.rules import Model
-from ..model.setup import Setup
 from ..readers.files import read_bytes
 from ..readers.model_file import read_model_file, read_model_text
-from ..readers.rule_dicts import from_dict
+from ..readers.rules import from_dict
 from ..readers.sources import (
     BIOLQM_SUFFIXES,
     is_rule_text,

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..model.rules import Model
-from ..readers.maboss.network import read_bnd
+from ..readers.maboss import read_bnd
 from .tools import require
 
 

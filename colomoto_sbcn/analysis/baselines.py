@@ -111,7 +111,7 @@ def _exactly(
 def _by_simulation(problem: ControlProblem, system: System, budget: Budget) -> Baselines:
     """Judge no treatment, and the few constant treatments that rough runs rank first."""
     from ..bounds.flows import flows_of
-    from ..search.genetic.selection import GeneticSearch
+    from ..search.genetic import GeneticSearch
     from ..search.stochastic.finalists import Finalists
 
     flows, solutions = flows_of(problem, system), dict[Choice, Solution]()

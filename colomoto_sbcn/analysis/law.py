@@ -1,8 +1,12 @@
-"""Fit small rules to a policy that is a table, on the states at which they have to be right."""
+"""Fit small rules to a policy that is a table, on the states at which they have to be right.
+
+The network with its feedback law substituted.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from itertools import repeat
 
 import numpy as np
@@ -13,9 +17,13 @@ from ..engine.exploration.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError, ProblemError, unknown
 from ..explicit.graph_exploration import UNMERGED, explore_graph
 from ..explicit.solution import Solution
-from ..logic.circuit import Evaluator, evaluate_rows
+from ..logic.circuit import Circuit, Evaluator, evaluate_rows
+from ..logic.minimisation import without_idle_atoms
 from ..model.actions import Choice
+from ..model.moves import rules_in_any_mode
+from ..model.network import Network
 from ..model.problem import ControlProblem
+from ..model.rules import Model, Target
 from ..policy.fitting import fit_policy, fit_time_dependent_policy
 from ..policy.policy import INFEASIBLE, RulePolicy, TablePolicy
 from ..system.machines import control_bits
@@ -175,3 +183,53 @@ def _add(table: Table, states: Keys) -> Table:
     table = with_room(table, len(states))
     intern_all(table, states, np.empty(len(states), np.int32))
     return table
+
+
+def closed_loop(network: Network, law: RulePolicy) -> Model:
+    """Of a network in which nothing is drawn."""
+    return _with_law(network, law, network.circuit, network.targets)
+
+
+def drawn_closed_loops(
+    problem: ControlProblem, law: RulePolicy
+) -> tuple[list[Model], dict[str, list[Fraction]]]:
+    """Model k has each node's k-th rule, which the node draws with its k-th probability."""
+    network, circuit = problem.network, problem.circuit.clone()
+    rules = {node: rules_in_any_mode(problem, circuit, node) for node in network.nodes}
+    models = [
+        _with_law(
+            network,
+            law,
+            circuit,
+            {node: own[min(k, len(own) - 1)][1] for node, own in rules.items()},
+        )
+        for k in range(max(map(len, rules.values())))
+    ]
+    return models, {node: [chance for chance, _ in own] for node, own in rules.items()}
+
+
+def _with_law(
+    network: Network, law: RulePolicy, source: Circuit, rules: Mapping[str, Target]
+) -> Model:
+    """Regulators that have no effect are left out: AEON refuses a model that names one."""
+    circuit = Circuit()
+    controls = law.copied_into(circuit, {})
+    roots = [literal for target in rules.values() for literal in target]
+    copies = iter(
+        circuit.copy_from(
+            source, roots, lambda a: controls[a] if a in controls else circuit.atom(a)
+        )
+    )
+    targets = {
+        node: tuple(without_idle_atoms(circuit, next(copies)) for _ in target)
+        for node, target in rules.items()
+    }
+    models = list(network.models.values())[::-1]
+    return Model(
+        "the closed loop",
+        circuit,
+        {node: network.max_levels[node] for node in network.nodes},
+        targets,
+        {node: name for model in models for node, name in model.names.items() if node in targets},
+        {node: terms for model in models for node, terms in model.terms.items()},
+    )

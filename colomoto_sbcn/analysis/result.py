@@ -14,8 +14,8 @@ from typing import Any
 
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
-from ..evaluation.estimates import estimate
 from ..evaluation.evaluator import assess_policy
+from ..evaluation.simulation import estimate
 from ..explicit.solution import Cost, Estimate, FairStages, Fate, Phenotype, Solution, Value
 from ..logic.circuit import Atom
 from ..model.actions import Action
@@ -248,7 +248,7 @@ class Result:
         """Return stages whose cost does not depend on timing: the law's, or others at its cost."""
         if self.solution.rules:
             return self.solution.stages
-        from ..search.stochastic.stages import fair_stages
+        from ..search.stochastic.goals import fair_stages
 
         return fair_stages(self.problem, float(self.value.upper))
 

@@ -3,71 +3,46 @@
 import math
 import warnings
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.result import Result, assess
+from ..analysis.result import assess
 from ..display import wording
 from ..errors import ProblemError, joined
+from ..model.numbers import read_count
 from ..policy.reading import carried_over, read_treatment
 from .limits import limited
 from .problem import Problem, problem_record
-from .solve import Controller, Law, activity_series, law_record
+from .solve import Controller, Figures, Law, law_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import Series
 
 
-class Evaluation:
+class Evaluation(Figures):
     """What one treatment comes to. Make one with `evaluate`.
 
-    With a set of initial states, the figures are those of the worst one.
+    With a set of initial states, the figures are those of the worst one. Runs that break a
+    constraint count too.
     """
-
-    def __init__(self, record: Result) -> None:
-        self._record = record
-
-    @property
-    def average_cost(self) -> Any:
-        """An estimate if `standard_error` is above 0. Runs that break a constraint count too."""
-        return self._record.average_cost
-
-    @property
-    def total_cost(self) -> Any:
-        """In its place, under a target, a horizon or a discount. Infinite if a target is missed."""
-        return self._record.total_cost
-
-    @property
-    def standard_error(self) -> float:
-        return self._record.value.standard_error
 
     @property
     def violation(self) -> float:
         """The probability that a constraint is ever broken, or the share of the simulated runs."""
-        return self._record.solution.violation
+        return self._result.solution.violation
 
     @property
     def settled(self) -> bool:
         """False if simulated runs were still changing when they ended."""
-        runs = self._record.solution.estimate
+        runs = self._result.solution.estimate
         return runs is None or runs.is_settled
-
-    @property
-    def activity(self) -> "Series":
-        """The long-run mean level of each node and input.
-
-        ``activity.attrs["standard_error"]`` has the error of each, which is 0 where it is exact.
-        """
-        return activity_series(self._record)
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Mean levels, doses and cost over time. `nodes` default to those of the problem."""
-        from ..display.course_plot import plot_course
-        from ..display.plots import chosen_nodes
+        from ..display.plots import chosen_nodes, plot_course
         from ..evaluation.simulation import time_course
 
-        record = self._record
+        record = self._result
         shown = chosen_nodes(record.problem.network, nodes) or ()
         if not (
             duration is None or (isinstance(duration, Real) and 0 < float(duration) < math.inf)
@@ -81,13 +56,13 @@ class Evaluation:
     def __repr__(self) -> str:
         risk = ""
         if self.violation:
-            about = "about " if self._record.solution.estimate else ""
+            about = "about " if self._result.solution.estimate else ""
             risk = f"; breaks a constraint with probability {about}{self.violation:.3g}"
-        name = wording.cost_name(self._record.problem).lower()
+        name = wording.cost_name(self._result.problem).lower()
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
 
     def _cost_text(self) -> str:
-        if (cost := self._record.value.cost) == math.inf:
+        if (cost := self._result.value.cost) == math.inf:
             return "infinite, as the target may be missed"
         if not self.standard_error:
             return f"{wording.brief(cost)} (exact)"
@@ -122,9 +97,7 @@ def evaluate(
     >>> evaluate(problem), evaluate(problem, {"B_off": "A"})
     (<Evaluation: average cost 2 (exact)>, <Evaluation: average cost 1 (exact)>)
     """
-    record = problem_record(problem)
-    if not isinstance(seed, Integral) or isinstance(seed, bool) or int(seed) < 0:
-        raise ProblemError(f"seed must be a whole number, 0 or more, not {seed!r}")
+    record, seed = problem_record(problem), read_count(seed, "seed")
     if isinstance(treatment, Controller | Law):
         law = treatment if isinstance(treatment, Law) else treatment.law()
         chosen = carried_over(law_record(law), record.network)
@@ -141,7 +114,7 @@ def evaluate(
             "use problem.replace(sensors=None)."
         )
     with limited(time_limit, None, None) as budget:
-        result = assess(record, chosen, int(seed), budget)
+        result = assess(record, chosen, seed, budget)
     if (runs := result.solution.estimate) and not runs.is_settled:
         warnings.warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "

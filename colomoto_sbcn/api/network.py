@@ -9,9 +9,8 @@ from ..console import printable
 from ..display.html import network_html
 from ..errors import joined
 from ..model import algebra
-from ..model.network import Network, build_network
-from ..model.setup import Setup, as_names
-from ..model.stored import perturbations_of, read_fixed
+from ..model.network import Network, Setup, as_names, build_network
+from ..model.stating import perturbations_of, read_fixed
 from ..readers.sources import lists_modes
 
 

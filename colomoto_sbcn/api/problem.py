@@ -10,6 +10,7 @@ from typing import Any
 from ..display.html import problem_html
 from ..display.wording import lost_constants
 from ..errors import ProblemError, errors_at, unknown
+from ..model.dynamics import DYNAMICS_KEYS
 from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.states import as_plain_data
@@ -131,21 +132,9 @@ class Problem:
         >>> example("tlgl").replace(updating="asynchronous").updating
         'asynchronous'
         """
-        kept = (
-            "cost",
-            "constraints",
-            "max_active",
-            "rates",
-            "switching",
-            "disturbances",
-            "sensors",
-            *OBJECTIVE_KEYS,
-        )
-        current = {
-            "net": self.network,
-            **self._written,
-            **{key: getattr(self, key) for key in kept},
-        }
+        keywords = ("cost", "constraints", "max_active", "sensors", *DYNAMICS_KEYS, *OBJECTIVE_KEYS)
+        current: dict[str, Any] = {key: getattr(self, key) for key in keywords}
+        current |= {"net": self.network, **self._written}
         for key in keys:
             if key in NETWORK_KEYS:
                 raise ProblemError(f"{key} is a keyword of load(). Use replace(net=load(...)).")

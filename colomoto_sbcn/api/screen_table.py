@@ -13,15 +13,6 @@ from .solve import Controller, solve
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FLAGS_AND_TEXTS = (
-    "names",
-    "optimal",
-    "beats_subsets",
-    "inferred",
-    "status",
-    "message",
-    "standard_error",
-)
 _FIGURES = (
     "average_cost",
     "lower_bound",
@@ -72,22 +63,14 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
 
         `top` is exceeded to show a tie whole. What is left out is counted below the plot.
         """
-        from ..display.screen_plot import PlottedRow, plot_screen
+        from ..display.screen_plot import plot_screen
 
         if not isinstance(top, Integral) or top < 1:
             raise ProblemError(f"top must be a whole number, 1 or more, not {top!r}")
         spec, rows, _ = self._known_screen()
         shown = [targets for targets in self._column("targets") if isinstance(targets, tuple)]
         outcomes = {
-            targets: PlottedRow(
-                row.cost,
-                row.is_proved,
-                row.infeasible_states,
-                row.standard_error,
-                row.lower_bound,
-                row.transient_cost,
-                spec.with_prices(row.held_cost, targets, sign=-1),
-            )
+            targets: row._replace(held_cost=spec.with_prices(row.held_cost, targets, sign=-1))
             for targets in [(), *shown]
             if (row := rows.get(targets))
         }
@@ -126,10 +109,15 @@ def _parts_of(operation: Any) -> list[Any]:
     return [getattr(operation, side, None) for side in ("left", "right")]
 
 
+def screen_record(table: ScreenTable) -> Screen:
+    """Return the screen behind a public table."""
+    return table._known_screen()  # noqa: SLF001
+
+
 def screen_table(screen: Screen) -> ScreenTable:
     table = ScreenTable(
         {
-            name: values if name in _FLAGS_AND_TEXTS else pd.Series(values, dtype=object)
+            name: pd.Series(values, dtype=object) if name in ("targets", *_FIGURES) else values
             for name, values in ranked_columns(screen).items()
         }
     )

@@ -87,7 +87,55 @@ def solve(
     record = problem_record(problem)
     with limited(time_limit, memory_limit, progress) as budget:
         solution = solve_problem(record, reduced_system(record), method, budget)
-    return Controller(problem, Result(record, solution))
+    return Controller(Result(record, solution), problem)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Figures:
+    """Offers the figures that a controller and an evaluation have in common."""
+
+    _result: Result
+
+    @property
+    def average_cost(self) -> Any:
+        """Return the long-run cost of a step, or under asynchronous updating of a unit of time.
+
+        It is None under a target, a horizon or a discount.
+        """
+        return self._result.average_cost
+
+    @property
+    def total_cost(self) -> Any:
+        """Return the cost under a target, a horizon or a discount, and otherwise None.
+
+        It is infinite for a treatment that may miss the target.
+        """
+        return self._result.total_cost
+
+    @property
+    def standard_error(self) -> float:
+        """Return the standard error of the cost, which is above 0 only if that was simulated."""
+        return self._result.value.standard_error
+
+    @property
+    def activity(self) -> "Series":
+        """Return the long-run mean level of each node and input.
+
+        ``activity.attrs["standard_error"]`` has the error of each, which is 0 where it is exact.
+        """
+        from pandas import Series
+
+        found, names = self._result.activity, self._result.problem.network.max_levels
+        if not found.is_settled:
+            fault = (
+                "the simulated runs had not settled, so these may not be the long-run activities"
+            )
+            warnings.warn(fault, stacklevel=2)
+        series = Series(
+            {name: found.activity[name] for name in names}, name="activity", dtype=float
+        )
+        series.attrs["standard_error"] = {name: found.errors.get(name, 0.0) for name in names}
+        return series
 
 
 class Law:
@@ -118,7 +166,7 @@ class Law:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Controller:
+class Controller(Figures):
     """A feedback controller, with its cost and what is proved about it. Make one with `solve`.
 
     With several initial states, the single figures and the run are those of the worst one.
@@ -126,21 +174,7 @@ class Controller:
     """
 
     problem: Problem
-    _result: Result
     _laws: dict[str, Law] = field(default_factory=dict, init=False)
-
-    @property
-    def average_cost(self) -> Any:
-        """The long-run cost of a step, or under asynchronous updating of a unit of time.
-
-        None under a target, a horizon or a discount.
-        """
-        return self._result.average_cost
-
-    @property
-    def total_cost(self) -> Any:
-        """The cost under a target, a horizon or a discount, and otherwise None."""
-        return self._result.total_cost
 
     @property
     def lower_bound(self) -> Any:
@@ -151,11 +185,6 @@ class Controller:
     def upper_bound(self) -> Any:
         """This controller has no higher cost: this is proved."""
         return self._result.value.upper
-
-    @property
-    def standard_error(self) -> float:
-        """Above 0 if the average cost could only be simulated. The bounds are proved even so."""
-        return self._result.value.standard_error
 
     @property
     def gap(self) -> Any:
@@ -198,11 +227,6 @@ class Controller:
     def infeasible_states(self) -> int:
         """The number of initial states that are forbidden, or from which every run gets stuck."""
         return self._result.infeasible_states
-
-    @property
-    def activity(self) -> "Series":
-        """The long-run mean level of each node and input, as `evaluate` gives it."""
-        return activity_series(self._result)
 
     @property
     def fates(self) -> tuple[Fate, ...]:
@@ -373,27 +397,9 @@ def law_record(law: Law) -> RulePolicy:
     return law._policy  # noqa: SLF001
 
 
-def activity_series(result: Result) -> "Series":
-    """Return the long-run mean levels, with a warning if they come from unsettled runs."""
-    from pandas import Series
-
-    phenotype, names = result.activity, result.problem.network.max_levels
-    if not phenotype.is_settled:
-        warnings.warn(
-            "the simulated runs had not settled, so these activities may not be those of the long "
-            "run",
-            stacklevel=3,
-        )
-    series = Series(
-        {name: phenotype.activity[name] for name in names}, name="activity", dtype=float
-    )
-    series.attrs["standard_error"] = {name: phenotype.errors.get(name, 0.0) for name in names}
-    return series
-
-
 def controller_record(controller: Controller) -> Result:
     return controller._result  # noqa: SLF001
 
 
 def public_controller(result: Result) -> Controller:
-    return Controller(public_problem(result.problem), result)
+    return Controller(result, public_problem(result.problem))

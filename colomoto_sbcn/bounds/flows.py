@@ -12,6 +12,7 @@ from functools import cached_property
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..model.actions import ActionSpace
 from ..model.moves import Move, noisy_nodes
+from ..model.numbers import summed_by_key
 from ..model.problem import ControlProblem
 from ..system.system import System, in_each_draw, merged_moves
 
@@ -99,7 +100,5 @@ def _summed(
     """A copy with `constants` put in, and with each literal once."""
     literals = [literal for literal, _ in weighted]
     copies = circuit.copy_from(source, literals, circuit.holding(constants))
-    totals: dict[int, Fraction] = defaultdict(Fraction)
-    for literal, (_, weight) in zip(copies, weighted, strict=True):
-        totals[literal] += weight
+    totals = summed_by_key(zip(copies, (weight for _, weight in weighted), strict=True))
     return tuple((literal, w) for literal, w in totals.items() if literal != FALSE and w)

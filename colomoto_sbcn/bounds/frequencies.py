@@ -14,8 +14,7 @@ from itertools import combinations
 from ..engine.budget import Budget
 from ..logic.circuit import Atom
 from .flows import Flows
-from .relaxation import Balance, Relaxation
-from .signals import Feature, Signals
+from .relaxation import Balance, Feature, Relaxation, Signals
 
 _FINEST_WEIGHTS = 1 << 24
 _FINEST_COSTS = 1 << 44

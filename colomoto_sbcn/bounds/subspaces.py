@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..engine.arrays import Floats
 from ..engine.budget import Budget
 from ..logic.circuit import Atom, Evaluator, as_rows, to_bitsets
-from ..logic.possibility import Possibility
+from ..logic.trap_spaces import Possibility
 from ..model.actions import Choice
 from ..system.machines import control_bits
 from .flows import Flows

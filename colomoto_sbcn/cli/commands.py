@@ -13,7 +13,7 @@ from ..api.examples import example, write_example
 from ..api.network import load, network_record
 from ..api.problem import Problem, problem_record
 from ..api.screen import screen
-from ..api.solve import Controller, controller_record, solve
+from ..api.solve import controller_record, solve
 from ..console import show
 from ..display.json_report import as_json
 from ..display.report import report
@@ -71,15 +71,9 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
     result = controller_record(controller)
     try:
         show(f"{json.dumps(as_json(result, cover)) if options.json else report(result, cover)}\n")
-    except SBCNError:
-        _save(controller, options.output, cover)  # a full standard output must not lose the solve
-        raise
-    _save(controller, options.output, cover)
-
-
-def _save(controller: Controller, path: str | None, cover: str) -> None:
-    if path:
-        controller.save(path, cover)
+    finally:  # a full standard output must not lose the solve
+        if options.output:
+            controller.save(options.output, cover)
 
 
 def run_solve(options: argparse.Namespace) -> None:
@@ -118,6 +112,8 @@ def run_example(options: argparse.Namespace) -> None:
 
 
 def run_screen(options: argparse.Namespace) -> None:
+    from ..api.screen_table import screen_record
+
     problem = Problem.load(options.problem)
     if options.output:
         if Path(options.output).suffix.lower() not in (".csv", ".txt", ""):
@@ -142,7 +138,7 @@ def run_screen(options: argparse.Namespace) -> None:
             checkpoint=options.checkpoint,
         )
     if not options.output and sys.stdout is not None and sys.stdout.isatty():
-        show(screen_text(table))
+        show(screen_text(table, screen_record(table).rows))
         return
     rows = ([";".join(targets), *rest] for targets, *rest in table.itertuples(index=False))
     text = to_csv([table.columns, *rows])

@@ -1,6 +1,9 @@
-"""Plots of a controller: its run, and its classes of initial states."""
+"""Plots of a controller: its run, and its classes of initial states.
 
-from collections.abc import Callable
+Mean activities, doses and cost over time.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +16,10 @@ from numpy.typing import NDArray
 from ..analysis.result import Result
 from ..analysis.trajectory import Step, Trajectory
 from ..errors import ProblemError, shorten, unknown
-from ..evaluation.simulation import time_course
-from ..model.network import Network
-from ..model.setup import as_names
-from .course_plot import plot_course
-from .figures import BLUE, GREEN, GREY, ORANGE, elided, new_figure
+from ..evaluation.simulation import TimeCourse, time_course
+from ..model.network import Network, as_names
+from ..model.problem import ControlProblem
+from .figures import BLUE, GREEN, GREY, ORANGE, RED, elided, new_figure
 from .influence_plot import plot_influences
 from .ostg_plot import plot_run_in_ostg
 from .wording import brief, cost_name, cost_text, no_dose
@@ -87,11 +89,11 @@ def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
     changes = run.changes()
     rows = [*map(network.nodes.index, chosen)] if chosen else _rows_worth_showing(result, changes)
     steps = [Step(run, time) for time in times.tolist()]
-    names, schedule = _schedule(result, steps)
+    names, doses = _doses(result, steps)
     costs, mark = [float(step.cost) for step in steps], "cycle"
     if run.ends and len(run) <= _MOST_STEPS:
         levels = np.column_stack([levels, [*run.state_after(len(run) - 1).values()]])
-        times, schedule = np.append(times, len(run)), np.pad(schedule, ((0, 0), (0, 1)))
+        times, doses = np.append(times, len(run)), np.pad(doses, ((0, 0), (0, 1)))
         costs, mark = [*costs, float(run.terminal_cost(result.problem))], "end"
 
     heights = [0.17 * len(rows) + 0.2, 0.17 * max(len(names), 1) + 0.1, 0.7]
@@ -105,7 +107,7 @@ def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
                 image, ax=nodes, label="level", ticks=MaxNLocator(integer=True), shrink=0.6
             )
         figure.supxlabel(_left_out(changes, rows), fontsize=8)
-        _heat_map(treatment, schedule, names or [no_dose(network)], 1, ORANGE)
+        _heat_map(treatment, doses, names or [no_dose(network)], 1, ORANGE)
         cost.bar(range(len(costs)), costs, color=GREY)
         if result.average_cost is not None:
             cost.axhline(float(result.average_cost), color=GREEN, linestyle=":")
@@ -140,7 +142,7 @@ def _left_out(changes: NDArray[np.int64], rows: list[int]) -> str:
     return f"Not shown: {' and '.join(parts)}." * bool(parts)
 
 
-def _schedule(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
+def _doses(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
     network = result.problem.network
     doses = [step.inputs for step in steps]
     rows = {
@@ -205,3 +207,55 @@ def _plot_classes(result: Result) -> Figure:
         axes.set(xlabel="% of initial states", ylabel=name)
         axes.set_title(f"Initial states by {name} (the least in green)", wrap=True)
     return figure
+
+
+_MOST_LINES = 12
+_COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
+
+
+def plot_course(
+    problem: ControlProblem,
+    course: TimeCourse,
+    average_cost: float,
+    title: str,
+    nodes: Sequence[str] = (),
+) -> Figure:
+    """By default the nodes that the problem names, or else those that change the most."""
+    network = problem.network
+    changing = sorted(network.nodes, key=lambda node: -np.ptp(course.levels[node]))
+    nodes = nodes or problem.observed_nodes()[:_MOST_LINES] or changing[: len(_COLOURS)]
+    doses = sorted(network.inputs, key=lambda name: -course.levels[name].mean())[:_MOST_LINES]
+    doses = [name for name in network.inputs if name in doses and course.levels[name].any()]
+    heights = [2.6, *[1.6] * bool(doses), 1.1]
+    with new_figure(7.5, sum(heights) + 0.9) as figure:
+        *panels, cost = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        for axes, names, label in zip(
+            panels, (nodes, doses), ("mean level", "mean dose"), strict=False
+        ):
+            _draw_levels(axes, network, course, names)
+            axes.set_ylabel(label)
+        cost.plot(course.times, course.costs, color="black", linewidth=1.2)
+        if not problem.objective.is_total:
+            label = "at worst" if problem.is_game else "long run"
+            cost.axhline(average_cost, color=GREY, linestyle=":", label=label)
+            cost.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        unit = "time" if problem.dynamics.is_asynchronous else "step"
+        cost.set(
+            xlabel=f"{unit} (means of {course.runs:,} simulated runs)",
+            ylabel="cost",
+            xlim=(0, None),
+        )
+        figure.suptitle(f"{title}, {problem.dynamics.updating} updating", wrap=True)
+    return figure
+
+
+def _draw_levels(axes: Axes, network: Network, course: TimeCourse, names: Sequence[str]) -> None:
+    lines = []
+    for place, name in enumerate(names):
+        lap, colour = divmod(place, len(_COLOURS))
+        style = ("-", "--", ":")[lap % 3]
+        lines += axes.plot(course.times, course.levels[name], style, color=_COLOURS[colour])
+    top = max([1, *(network.max_levels[name] for name in names)])
+    axes.set_ylim(-0.04 * top, 1.04 * top)
+    labels = [elided(network.labels[name], 32) for name in names]
+    axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

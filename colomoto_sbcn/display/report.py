@@ -91,10 +91,7 @@ def law_lines(result: Result, cover: str = "runs") -> list[str]:
     if law_is_slow(result, cover):
         return ["The law covers too many states to show here: call law(), or save the closed loop."]
     try:
-        text = wording.law_text(
-            result.problem.network, result.law(cover), result.problem.picks_mode, cover
-        )
-        return [shorten(line, _LONGEST_RULE) for line in text.split("\n")]
+        return [shorten(line, _LONGEST_RULE) for line in wording.law_lines_of(result, cover)]
     except LimitError as error:
         return [f"The law is not shown: {error}"]
 

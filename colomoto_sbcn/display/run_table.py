@@ -16,6 +16,7 @@ _OWN_COLUMNS = frozenset(
     | {"transient_optimal"}
 )
 _OBJECTIVE_COLUMNS = frozenset({"total_cost", "objective"})
+_COURSE_COLUMNS = frozenset({"time", "upper_bound", "standard_error", "simulated_runs"})
 
 
 def run_table(result: Result) -> pd.DataFrame:
@@ -24,7 +25,7 @@ def run_table(result: Result) -> pd.DataFrame:
     network, run = result.problem.network, result.trajectory
     steps = [Step(run, time) for time in range(len(run))]
 
-    schedule = pd.DataFrame(
+    course = pd.DataFrame(
         {
             "phase": ["transient"] * run.cycle_start + ["cycle"] * (len(run) - run.cycle_start),
             "cost": [step.cost for step in steps],
@@ -36,13 +37,13 @@ def run_table(result: Result) -> pd.DataFrame:
         end = pd.DataFrame(
             {"phase": ["end"], "cost": [run.terminal_cost(result.problem)], "mode": [None]}
         )
-        schedule = pd.concat([schedule, end] if steps else [end], ignore_index=True)
+        course = pd.concat([course, end] if steps else [end], ignore_index=True)
         doses.append([0] * len(network.inputs))
         levels = np.vstack([levels, [*run.state_after(len(run) - 1).values()]])
     taken = _OWN_COLUMNS | (_OBJECTIVE_COLUMNS if result.problem.is_total_or_game else frozenset())
     inputs = pd.DataFrame(doses, columns=_headings(network, network.inputs, taken))
     nodes = pd.DataFrame(levels, columns=_headings(network, network.nodes, taken))
-    table = pd.concat([schedule, inputs, nodes], axis=1).rename_axis("step")
+    table = pd.concat([course, inputs, nodes], axis=1).rename_axis("step")
     table.attrs["note"] = "synchronous updating"
     return table
 
@@ -55,29 +56,13 @@ def _course_table(result: Result) -> pd.DataFrame:
     table = pd.DataFrame(
         np.column_stack([course.costs, *(course.levels[name] for name in names)]),
         pd.Index(course.times, name="time"),
-        [
-            "cost",
-            *_headings(
-                network,
-                names,
-                {
-                    *_OWN_COLUMNS,
-                    *_OBJECTIVE_COLUMNS,
-                    "time",
-                    "upper_bound",
-                    "standard_error",
-                    "simulated_runs",
-                },
-            ),
-        ],
+        ["cost", *_headings(network, names, _OWN_COLUMNS | _OBJECTIVE_COLUMNS | _COURSE_COLUMNS)],
     )
     table["simulated_runs"] = course.runs
     table.attrs["note"] = f"{problem.dynamics.updating} updating"
     return table
 
 
-def _headings(
-    network: Network, variables: Iterable[str], taken: Collection[str] = _OWN_COLUMNS
-) -> list[str]:
+def _headings(network: Network, variables: Iterable[str], taken: Collection[str]) -> list[str]:
     labels = (network.labels[name] for name in variables)
     return [f"{label} (level)" if label in taken else label for label in labels]

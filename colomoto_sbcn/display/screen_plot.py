@@ -16,24 +16,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from ..analysis.screen_rows import Row, gain_over
 from ..errors import ProblemError, joined, shorten
 from ..explicit.solution import Cost, rounded
 from .figures import BLUE, GREY, ORANGE, elided, new_figure
 
-
-class PlottedRow(NamedTuple):
-    cost: Cost | None
-    is_proved: bool
-    """Optimal, or infeasible."""
-    infeasible_states: int | None
-    standard_error: float
-    lower_bound: Cost | None
-    transient_cost: Cost | None
-    held_cost: Cost | None
-    """Without the prices of its targets."""
-
-
-Outcomes = Mapping[tuple[str, ...], PlottedRow]
+Outcomes = Mapping[tuple[str, ...], Row]
 
 
 _MOST_BARS = 40
@@ -42,9 +30,9 @@ _FEWEST_BARS = 3
 
 class _Bar(NamedTuple):
     label: str
-    row: PlottedRow
+    row: Row
     cost: Cost
-    gain: float | None
+    gain: Cost | None
     """None where the untreated cost is of other starts, or is not known."""
 
     @property
@@ -60,7 +48,7 @@ def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figu
     untreated = outcomes[()]
     singles = {labels[targets[0]]: row for targets, row in outcomes.items() if len(targets) == 1}
     bars = [
-        _Bar(label, row, row.cost, _gain(untreated, row))
+        _Bar(label, row, row.cost, gain_over(untreated, row))
         for label, row in singles.items()
         if row.cost is not None
     ]
@@ -84,13 +72,6 @@ def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figu
     return figure
 
 
-def _gain(untreated: PlottedRow, row: PlottedRow) -> float | None:
-    if untreated.cost is None or row.cost is None:
-        return None
-    is_alike = row.infeasible_states == untreated.infeasible_states
-    return float(rounded(untreated.cost - row.cost)) if is_alike else None
-
-
 def _worth_showing(bars: list[_Bar], top: int) -> list[_Bar]:
     """The best, with all that tie with the last, and then those that are not proved."""
     hits = [bar for bar in bars if bar.gain != 0]
@@ -105,15 +86,15 @@ def _worth_showing(bars: list[_Bar], top: int) -> list[_Bar]:
     return shown + rest[: max(0, min(room, top) - len(shown))]
 
 
-def _draw_gains(axes: Axes, bars: list[_Bar], untreated: PlottedRow) -> None:
-    drawn = axes.barh(range(len(bars)), [bar.gain or 0 for bar in bars], color=BLUE)
+def _draw_gains(axes: Axes, bars: list[_Bar], untreated: Row) -> None:
+    drawn = axes.barh(range(len(bars)), [float(bar.gain or 0) for bar in bars], color=BLUE)
     for place, (patch, bar) in enumerate(zip(drawn, bars, strict=True)):
         if not bar.row.is_proved:
             patch.set(facecolor="white", edgecolor=BLUE, hatch="///")
         if not bar.row.is_proved and bar.gain is not None and bar.row.lower_bound is not None:
-            most = bar.gain + float(bar.cost - bar.row.lower_bound)
+            most = float(bar.gain + bar.cost - bar.row.lower_bound)
             axes.plot(
-                [bar.gain, most],
+                [float(bar.gain), most],
                 [place + 0.3] * 2,
                 color=BLUE,
                 marker="|",
@@ -133,7 +114,7 @@ def _draw_gains(axes: Axes, bars: list[_Bar], untreated: PlottedRow) -> None:
 
 def _gain_label(bar: _Bar) -> str:
     row = bar.row
-    text = f"cost {float(bar.cost):.4g}" if bar.gain is None else f"{bar.gain:.3g}"
+    text = f"cost {float(bar.cost):.4g}" if bar.gain is None else f"{float(bar.gain):.3g}"
     if row.standard_error:
         text += f" ± {row.standard_error:.1g}, simulated"
     elif not row.is_proved:
@@ -163,7 +144,7 @@ def _set_rows(axes: Axes, labels: list[str]) -> None:
     axes.spines[["right", "top"]].set_visible(False)
 
 
-def _notes(bars: list[_Bar], shown: list[_Bar], singles: Mapping[str, PlottedRow]) -> str:
+def _notes(bars: list[_Bar], shown: list[_Bar], singles: Mapping[str, Row]) -> str:
     labels = {bar.label for bar in shown}
     rest = [bar for bar in bars if bar.label not in labels]
     hits = [bar for bar in rest if bar.gain != 0]
@@ -209,7 +190,7 @@ def synergies(outcomes: Outcomes) -> dict[tuple[str, ...], Synergy]:
     }
 
 
-def _synergy(pair: PlottedRow, members: list[PlottedRow]) -> Synergy:
+def _synergy(pair: Row, members: list[Row]) -> Synergy:
     mark = "" if all(row.is_proved for row in (pair, *members)) else _UNPROVED
     if pair.cost is None:
         return Synergy(mark=mark)

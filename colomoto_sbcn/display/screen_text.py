@@ -1,7 +1,9 @@
 """The best rows of a screen, for a terminal."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from ..analysis.screen_rows import INFEASIBLE, OPTIMAL, Row, Targets
 from ..errors import shorten
 
 _MOST_ROWS = 20
@@ -14,20 +16,20 @@ _COLUMNS = {
 _TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held on"}
 
 
-def screen_text(table: Any) -> str:
+def screen_text(table: Any, found: Mapping[Targets, Row]) -> str:
     columns = _TOTAL_COLUMNS if "total_cost" in table.columns else _COLUMNS
     rows = [["targets", *columns.values(), ""]]
     for row in table.head(_MOST_ROWS).itertuples():
         figures = (getattr(row, column) for column in columns)
         cells = ["-" if figure is None else f"{float(figure):.4g}" for figure in figures]
         name = "".join(c if c.isprintable() else "?" for c in shorten(row.names, 40))
-        rows.append([name, *cells, _remarks(row)])
+        rows.append([name, *cells, _remarks(row, found[row.targets])])
     first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths), remarks]).rstrip()
         for name, *cells, remarks in rows
     ]
-    unproved = int((~table["status"].isin(["optimal", "infeasible"])).sum())
+    unproved = sum(not row.is_proved for row in found.values())
     proof = f"{unproved:,} not proved" if unproved else "all proved"
     count = f"The best {_MOST_ROWS} of " * (len(table) > _MOST_ROWS) + f"{len(table):,} sets"
     return "\n".join(
@@ -35,12 +37,12 @@ def screen_text(table: Any) -> str:
     )
 
 
-def _remarks(row: Any) -> str:
+def _remarks(row: Any, found: Row) -> str:
     remarks = {
         "synergy": row.beats_subsets and len(row.targets) > 1,
-        row.status: row.status != "optimal",
-        "simulated": row.standard_error or "simulated" in row.message,
+        row.status: row.status != OPTIMAL,
+        "simulated": row.standard_error or found.is_simulated,
         f"{row.infeasible_states or 0:,} start(s) infeasible": row.infeasible_states
-        and row.status != "infeasible",
+        and row.status != INFEASIBLE,
     }
     return ", ".join(remark for remark, applies in remarks.items() if applies)

@@ -292,6 +292,12 @@ def percent(share: float) -> str:
     return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.3g}%"
 
 
+def law_lines_of(result: Result, cover: str) -> list[str]:
+    """Return the lines of a result's law, which is fitted if it has not been yet."""
+    problem = result.problem
+    return law_text(problem.network, result.law(cover), problem.picks_mode, cover).split("\n")
+
+
 def law_text(network: Network, law: RulePolicy, picks_mode: bool, cover: str) -> str:
     """Return a law as it is printed: its rules over the nodes' labels, and its sensors."""
     labels = network.labels

@@ -125,6 +125,12 @@ class Budget:
                 "initial states.",
             )
 
+    def count_states(self, states: int, most: float) -> None:
+        """Report how many states an exploration has found, and end it if they are over `most`."""
+        self.status.states = states
+        if states > most:
+            raise SizeLimitError(f"more than {most:,} states can be reached")
+
     def expect(self, operations: float) -> None:
         """Announce the size of the job in hand, which decides if its kernels are compiled."""
         self._job.operations = max(self._job.operations, operations)

@@ -20,9 +20,8 @@ from ..logic.circuit import TRUE
 from ..model.problem import ControlProblem, StepFunction, allows
 from ..policy.closing import close_loop
 from ..policy.policy import RulePolicy
-from ..system.endings import frozen_at_target
 from ..system.reduction import reduced
-from ..system.system import System, stochastic_system_of
+from ..system.system import System, frozen_at_target, stochastic_system_of
 
 
 def violation_probability(

@@ -18,9 +18,8 @@ from ..engine.arrays import Flags, Ints, Longs
 from ..engine.budget import Budget
 from ..engine.game.arena import BYTES_PER_EDGE, NONE, Arena, ValueFunction, arena_of, safe_region
 from ..engine.game.discounted import require_printable, solve_discounted
-from ..engine.game.horizon import solve_horizon
+from ..engine.game.finite import solve_horizon, solve_reach
 from ..engine.game.mean_payoff import solve_mean_payoff
-from ..engine.game.reach import solve_reach
 from ..engine.graph.bias import Biases
 from ..engine.graph.karp import minimum_mean_cycle
 from ..engine.graph.optimum import least_gains, solve_graph
@@ -30,10 +29,9 @@ from ..model.actions import Choice
 from ..model.distributions import is_uniform
 from ..model.problem import ControlProblem
 from ..policy.policy import DONE, INFEASIBLE
-from ..system.endings import TerminalCost, stopping
 from ..system.run import cost_of_run, replay, transient_cost_of
 from ..system.starts import start_probabilities
-from ..system.system import System
+from ..system.system import System, TerminalCost, stopping
 from .graph_exploration import GraphStateSpace, explore_graph
 from .infeasibility import explain, no_way
 from .model import Detail, ExplicitModel, LongRun, Request

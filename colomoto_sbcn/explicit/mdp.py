@@ -30,10 +30,9 @@ from ..model.moves import noisy_nodes
 from ..model.problem import ControlProblem
 from ..policy.closing import close_loop
 from ..policy.policy import DONE, INFEASIBLE
-from ..system.endings import TerminalCost, stopping
 from ..system.reduction import reduced
 from ..system.starts import Starts
-from ..system.system import System, drawn_system_of, outcomes_of
+from ..system.system import System, TerminalCost, drawn_system_of, outcomes_of, stopping
 from .infeasibility import explain_risk, no_way
 from .mdp_exploration import MdpStateSpace, explore_mdp, explore_merged_mdp
 from .model import Detail, ExplicitModel, LongRun, Request

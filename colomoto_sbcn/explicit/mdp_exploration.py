@@ -9,7 +9,7 @@ from itertools import accumulate, groupby
 import numpy as np
 
 from ..engine.arrays import EPSILON, Floats, Grid, Keys, unpack
-from ..engine.budget import Budget, SizeLimitError
+from ..engine.budget import Budget
 from ..engine.exploration.choices import FORBIDDEN, Moves
 from ..engine.exploration.explore_mdp import MdpExplorer
 from ..engine.exploration.table import table_of
@@ -65,8 +65,7 @@ def explore_mdp(
     noisy = _noisy_bits(problem, system)
     system = rebuild(system, [*noisy, *(bit for bit in system.state if bit not in noisy)], {})
     least = max(2 ** len(noisy), sum(part.size for part in project(problem, system.state)))
-    if least > max_states:
-        raise SizeLimitError(f"more than {max_states:,} states can be reached")
+    budget.count_states(least, max_states)
     budget.reserve(
         _BYTES_PER_START * least, f"a process of at least 2^{least.bit_length() - 1} states"
     )

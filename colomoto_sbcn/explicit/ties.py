@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Flags, Ints, Keys, Longs, pack_one, unpack
-from ..engine.mdp.certificate import choices_of
 from ..engine.mdp.chain import STOP
-from ..engine.mdp.context import MdpContext
+from ..engine.mdp.context import MdpContext, choices_of
 from ..engine.mdp.outcome import visited_from
 from ..engine.sparse_mdp import Mdp
 from .mdp_exploration import MdpStateSpace

@@ -16,9 +16,8 @@ from ..console import printable
 from ..engine.arrays import Longs
 from ..errors import LimitError, ModelError
 from ..logic.circuit import FALSE, TRUE, Circuit, Evaluator, evaluate_rows, mode_atom
-from .network import DEFAULT_MODE, Network, build_network
+from .network import DEFAULT_MODE, Network, Setup, build_network
 from .rules import Model, level_atoms
-from .setup import Setup
 
 MAX_MATRIX_COLUMNS = 1 << 22
 _MOST_COLUMNS_SHOWN = 4096

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from numbers import Integral
 from typing import Any
 
-from ..errors import LimitError, ProblemError, shorten
+from ..errors import LimitError, ProblemError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.trap_spaces import Exit, Subspace, minimal_trap_spaces
 from .network import Network
+from .numbers import read_count
 from .rules import Model, constant_target, level_atoms
 from .states import NoStates, written_levels
 from .stating import parse, parser_for
@@ -24,9 +24,7 @@ def attractors(
     `where` is an expression that must hold throughout each. A `mode` of None means the first mode.
     `limit` is the most to return; if it is None, more than `MAX_ATTRACTORS` is an error.
     """
-    is_count = isinstance(limit, Integral) and not isinstance(limit, bool)
-    if limit is not None and not (is_count and int(limit) > 0):  # type: ignore[call-overload]
-        raise ProblemError(f"limit must be a positive whole number, not {shorten(repr(limit))}")
+    most = MAX_ATTRACTORS + 1 if limit is None else read_count(limit, "limit", least=1)
     if not isinstance(where, str | None):
         raise ProblemError('where must be an expression, as in "!Apoptosis"')
     mode = network.read_choice(None, network.modes[0] if mode is None else mode).mode
@@ -43,7 +41,6 @@ def attractors(
 
     literals = circuit.copy_from(source, [exit.literal for exit in exits], untreated)
     exits = [exit._replace(literal=new) for exit, new in zip(exits, literals, strict=True)]
-    most: Any = limit or MAX_ATTRACTORS + 1
     found = list(islice(minimal_trap_spaces(circuit, network.bits, exits), most))
     if limit is None and len(found) > MAX_ATTRACTORS:
         raise LimitError(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..errors import LimitError, ProblemError, joined
 from .cubes import MAX_CUBES, Cube, cube_size
-from .numbers import read_probability, summing_to_one
+from .numbers import read_probability, summed_by_key, summing_to_one
 from .states import StateReader, read_level
 
 RANDOM = "random"
@@ -116,11 +116,8 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
 
 def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
     """Return `factor` with the `held` nodes at their levels, and the others as before."""
-    probabilities: dict[tuple[int, ...], Fraction] = {}
-    for levels, probability in factor.chances.items():
-        new = tuple(held.get(node, level) for node, level in zip(factor.nodes, levels, strict=True))
-        probabilities[new] = probabilities.get(new, 0) + probability
-    return Factor(factor.nodes, probabilities)
+    moved = ((tuple(map(held.get, factor.nodes, own)), p) for own, p in factor.chances.items())
+    return Factor(factor.nodes, summed_by_key(moved))
 
 
 def support_of(distribution: Distribution, nodes: Sequence[str]) -> tuple[Cube, ...]:
@@ -161,10 +158,8 @@ def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[An
                 else {key: dict(value) if isinstance(value, Mapping) else value}
             )
         elif places := [place for place, node in enumerate(key) if node not in dropped]:
-            probabilities = kept[tuple(key[place] for place in places)] = {}
-            for levels, probability in value.items():
-                rest = tuple(levels[place] for place in places)
-                probabilities[rest] = probabilities.get(rest, 0) + probability
+            rest = ((tuple(levels[place] for place in places), p) for levels, p in value.items())
+            kept[tuple(key[place] for place in places)] = summed_by_key(rest)
     return kept
 
 

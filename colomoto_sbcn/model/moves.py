@@ -12,10 +12,9 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from ..logic.circuit import FALSE, TRUE, Circuit, mode_atom
-from .network import intervened
+from .network import Setup, activator, inhibitor, intervened
 from .problem import ControlProblem
 from .rules import Model, Target, constant_target, step_toward, usual_rates
-from .setup import Setup, activator, inhibitor
 
 ONE = Fraction(1)
 

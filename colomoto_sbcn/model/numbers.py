@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
-from numbers import Rational, Real
+from numbers import Integral, Rational, Real
 from typing import TypeVar
 
 from ..errors import ProblemError, SBCNError, shorten
@@ -148,3 +148,24 @@ def summing_to_one(
     if abs(total - 1) > tolerance:
         raise error(f"{place}: the probabilities must sum to 1, not {float(total):.10g}")
     return {key: probability / total for key, probability in probabilities.items() if probability}
+
+
+def read_count(value: object, name: str, least: int = 0) -> int:
+    """Read a whole number that is 0 or more, or if `least` is 1, positive."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    kind = "a positive whole number" if least else "a whole number, 0 or more"
+    raise ProblemError(f"{name} must be {kind}, not {shown(value)}")
+
+
+def shown(value: object) -> str:
+    """Quote a user's value in a message."""
+    return shorten(repr(value) if isinstance(value, str) else str(value))
+
+
+def summed_by_key(pairs: Iterable[tuple[K, Fraction]]) -> dict[K, Fraction]:
+    """Add up the weights of equal keys."""
+    totals: dict[K, Fraction] = {}
+    for key, weight in pairs:
+        totals[key] = totals.get(key, 0) + weight
+    return totals

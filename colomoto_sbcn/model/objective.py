@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from fractions import Fraction
-from numbers import Integral
 
 import numpy as np
 
 from ..errors import LimitError, ProblemError, shorten
 from .dynamics import Dynamics
 from .network import Network
-from .numbers import read_weight, read_weights
+from .numbers import read_count, read_weight, read_weights, shown
 
 OBJECTIVE_KEYS = ("target", "horizon", "terminal_cost", "discount", "worst_case")
 MAX_HORIZON = 10_000
@@ -126,20 +125,18 @@ def check_goes_with(objective: Objective, dynamics: Dynamics) -> None:
 def _read_horizon(value: object) -> int | None:
     if value is None:
         return None
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
-        raise ProblemError(f"horizon must be a positive whole number, not {_shown(value)}")
-    if int(value) > MAX_HORIZON:
+    if (steps := read_count(value, "horizon", least=1)) > MAX_HORIZON:
         raise LimitError(
             f"horizon is above the limit of {MAX_HORIZON:,} steps. For so long a course, use "
             "discount, or the long-run average."
         )
-    return int(value)
+    return steps
 
 
 def _read_discount(value: object) -> Fraction | None:
     if value is None:
         return None
-    fault = f"discount must be a number above 0 and below 1, not {_shown(value)}"
+    fault = f"discount must be a number above 0 and below 1, not {shown(value)}"
     try:
         discount = read_weight(value, "discount")
     except ProblemError:
@@ -149,7 +146,3 @@ def _read_discount(value: object) -> Fraction | None:
     if not _FINEST_DISCOUNT <= discount <= 1 - _FINEST_DISCOUNT:
         raise LimitError("discount is within 10^-9 of 0 or 1, which is beyond the limit")
     return discount
-
-
-def _shown(value: object) -> str:
-    return shorten(repr(value) if isinstance(value, str) else str(value))

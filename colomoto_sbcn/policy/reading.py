@@ -10,11 +10,10 @@ from ..errors import ProblemError, joined, shorten, unknown
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
-from ..model.network import Network
+from ..model.network import Network, as_names
 from ..model.objective import MAX_HORIZON, STEP, step_name
 from ..model.problem import ControlProblem
 from ..model.rules import level_atoms
-from ..model.setup import as_names
 from ..model.states import read_level
 from .policy import RulePolicy, completed
 

@@ -15,7 +15,7 @@ from .cell_collective import EXPRESSIONS, EXTERNALS, externals_beside, read_expr
 from .cnet import looks_like_cnet, read_cnet
 from .files import PathLike, decode, marked_encoding, read_bytes
 from .foreign import foreign_archive, foreign_text, foreign_xml, refuse_foreign_bytes
-from .maboss.network import looks_like_bnd, read_bnd, read_bnd_file
+from .maboss import looks_like_bnd, read_bnd, read_bnd_file
 
 _XML_SUFFIXES = (".sbml", ".xml", ".ginml")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import ModelError, unknown
 from ..model.rules import Model
-from .rule_dicts import with_changed_rules
+from .rules import with_changed_rules
 
 BIOLQM_SUFFIXES = (".boolsim", ".net", ".tt", ".itnet", ".boolfunctions")
 MODEL_SUFFIXES = (

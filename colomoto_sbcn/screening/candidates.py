@@ -6,25 +6,22 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
 from itertools import combinations
-from numbers import Integral
 from typing import Any
 from uuid import uuid4
 
+from ..analysis.screen_rows import Targets
 from ..errors import LimitError, ProblemError, unknown
 from ..explicit.solution import Cost
 from ..logic.parser import quote
-from ..model.network import build_network
-from ..model.numbers import read_weight
+from ..model.network import Setup, activator, as_names, build_network, inhibitor, intervention_label
+from ..model.numbers import read_count, read_weight
 from ..model.problem import ControlProblem, StepFunction
-from ..model.setup import Setup, activator, as_names, inhibitor, intervention_label
 from ..model.stating import build_problem
 from ..system.reduction import reduced_system
 
 MAX_SETS = 2_000_000
 _SECONDS_UNDER_CHANCE = 30.0
 """For one set. A search that finds no proof uses all of its time, which is more common there."""
-
-Targets = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -40,9 +37,7 @@ class ScreenSpec:
     """What workers know the plan by."""
 
     def sets(self, size: object) -> list[Targets]:
-        if not isinstance(size, Integral) or isinstance(size, bool) or int(size) < 0:
-            raise ProblemError(f"size must be a whole number, 0 or more, not {size!r}")
-        sizes = range(min(int(size), len(self.prices)) + 1)
+        sizes = range(min(read_count(size, "size"), len(self.prices)) + 1)
         if sum(math.comb(len(self.prices), k) for k in sizes) > MAX_SETS:
             raise LimitError(
                 f"{len(self.prices):,} candidates give more than the limit of {MAX_SETS:,} sets. "

@@ -9,6 +9,8 @@ from fractions import Fraction
 from pathlib import Path
 from typing import IO, Any
 
+from ..analysis.screen_rows import FAILED, INFEASIBLE, Row, Targets
+from ..engine.budget import Budget
 from ..errors import ProblemError, SBCNError
 from ..explicit.solution import Cost
 from ..model.numbers import read_stored, read_weight
@@ -16,9 +18,10 @@ from ..model.problem import ControlProblem
 from ..readers.files import PathLike, read_bytes
 from ..solver import DEFAULT_SECONDS
 from ..storage.problem import problem_from_data, problem_to_data, version_for
+from ..system.reduction import reduced_system
 from ..writers.files import is_stream, write_atomically
-from .candidates import ScreenSpec, Targets
-from .rows import FAILED, INFEASIBLE, Row, with_held_cost
+from .candidates import ScreenSpec
+from .rows import CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED, with_held_cost
 
 FORMAT = "colomoto-sbcn screen"
 VERSIONS = (1, 2)
@@ -42,6 +45,7 @@ class Checkpoint:
             "time_limit": self._spec.time_limit or DEFAULT_SECONDS,
             **{_stored_name(key, self._spec): value for key, value in row._asdict().items()},
         }
+        del record["is_simulated"]  # the format has that in the message
         try:
             line = json.dumps(record, default=str).encode() + b"\n"
             while line:  # unbuffered, or a full disk would fail once more as the file closes
@@ -119,6 +123,8 @@ def _read_rows(
             costs: dict[str, Any] = {key: _read_cost(record[key], key, spec) for key in _COSTS}
             costs["held_cost"] = _read_cost(record.get("held_cost"), "held_cost", spec)
             costs["standard_error"] = float(record["standard_error"])
+            notes = (CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED)
+            costs["is_simulated"] = any(note in record["message"] for note in notes)
             unserved = _infeasible_states(record, spec.problem)
             row = Row(
                 record["status"], message=record["message"], infeasible_states=unserved, **costs
@@ -136,7 +142,12 @@ def _read_rows(
         is_whole = row.cost is None or row.infeasible_states is not None
         if prices.keys() <= order.keys() and is_final and is_whole:
             targets = tuple(sorted(prices, key=order.__getitem__))
-            yield targets, row if "held_cost" in record else with_held_cost(spec, targets, row)
+            if "held_cost" not in record:  # release 1.0.0 did not store it
+                problem = spec.problem_with(targets)
+                row = with_held_cost(
+                    row, spec, targets, problem, reduced_system(problem), {}, Budget()
+                )
+            yield targets, row
 
 
 def _stored_name(field: str, spec: ScreenSpec) -> str:

@@ -1,18 +1,28 @@
 """Solving one set. This is what runs on a worker.
 
 What a set costs when all of its targets are held on.
+
+Ends a worker whose screen has been killed, which would otherwise wait for ever.
 """
 
+import functools
 import math
+import multiprocessing
+import os
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ..analysis.baselines import compare
-from ..analysis.result import Result, assess
+import psutil
+
+from ..analysis.baselines import Baselines, Comparison, compare
+from ..analysis.result import assess
+from ..analysis.screen_rows import FAILED, INFEASIBLE, LIMIT, NOT_PROVED, OPTIMAL, Row, Targets
 from ..engine.budget import Budget
 from ..engine.runtime import cache
+from ..engine.runtime.threads import in_background
 from ..errors import InfeasibleError, LimitError, SBCNError
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_constants
 from ..explicit.solution import Cost, Stop
@@ -22,37 +32,12 @@ from ..policy.policy import constant_policy
 from ..solver import solve_problem
 from ..system.reduction import reduced_system, whole_system
 from ..system.system import System
-from .candidates import ScreenSpec, Targets
-from .orphans import end_with
+from .candidates import ScreenSpec
 
-OPTIMAL = "optimal"
-NOT_PROVED = "not proved"
-INFEASIBLE = "infeasible"
-LIMIT = "limit"
-FAILED = "failed"
-
+CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED = "constant_cost is simulated", "held_cost is simulated"
 _MOST_SPECS_KEPT = 4
 _CANDIDATES_WORTH_COMPILING = 8
 _specs: dict[str, ScreenSpec] = {}
-
-
-class Row(NamedTuple):
-    status: str
-    cost: Cost | None = None
-    """Under the problem's objective."""
-    lower_bound: Cost | None = None
-    transient_cost: Cost | None = None
-    constant_cost: Cost | None = None
-    message: str = ""
-    infeasible_states: int | None = None
-    """The initial states that no controller serves. The costs are those of the others."""
-    upper_bound: Cost | None = None
-    standard_error: float = 0.0
-    held_cost: Cost | None = None
-
-    @property
-    def is_proved(self) -> bool:
-        return self.status in (OPTIMAL, INFEASIBLE)
 
 
 class Workplace(NamedTuple):
@@ -87,44 +72,71 @@ def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> R
     solution = solve_problem(problem, system, "auto", budget)
     if solution.stopped_by is Stop.INTERRUPTED:
         raise KeyboardInterrupt
-    constant, result, notes = None, Result(problem, solution), []
-    if not result.value.is_optimal:
+    value, notes = solution.value, []
+    if not value.is_optimal:
         notes.append(f"stopped by {solution.stopped_by or 'rounding'}")
-    elif not (result.transient_optimal or problem.objective.is_total):
+    elif not (solution.is_transient_least or problem.objective.is_total):
         notes.append("the transient cost is not proved least")
     if solution.estimate and not solution.estimate.is_settled:
         notes.append("the simulated runs had not settled")
-    feasible = solution.value.feasible_starts
-    known: Mapping[Choice, Cost | None] = {}
+    baselines, known = Comparison(Baselines(None, None, None), {})
     with suppress(LimitError):
-        baselines, known = compare(problem, system, feasible, budget)
-        constant = baselines.best_constant
-        notes += ["constant_cost is simulated"] * baselines.simulated
-    held, remark = held_cost(spec, targets, problem, system, feasible, known, budget)
-    return Row(
-        OPTIMAL if result.value.is_optimal else NOT_PROVED,
-        result.value.cost,
-        result.value.lower,
-        result.solution.transient_cost,
-        constant,
-        "; ".join(filter(None, [*notes, remark])),
-        result.infeasible_states,
-        result.value.upper,
-        result.value.standard_error,
-        held,
+        baselines, known = compare(problem, system, value.feasible_starts, budget)
+    row = Row(
+        OPTIMAL if value.is_optimal else NOT_PROVED,
+        value.cost,
+        value.lower,
+        solution.transient_cost,
+        baselines.best_constant,
+        "; ".join(notes + [CONSTANT_IS_SIMULATED] * baselines.simulated),
+        problem.initial_count - value.feasible_starts,
+        value.upper,
+        value.standard_error,
+        is_simulated=baselines.simulated,
     )
+    return with_held_cost(row, spec, targets, problem, system, known, budget)
 
 
-def with_held_cost(spec: ScreenSpec, targets: Targets, row: Row) -> Row:
-    """For a row that release 1.0.0 stored."""
-    if row.infeasible_states is None or row.cost is None:
+def with_held_cost(
+    row: Row,
+    spec: ScreenSpec,
+    targets: Targets,
+    problem: ControlProblem,
+    system: System,
+    known: Mapping[Choice, Cost | None],
+    budget: Budget,
+) -> Row:
+    """Add the cost of keeping all `targets` on, unless that is not allowed.
+
+    `problem` is that of `targets`, and `system` its reduction, on which some costs are `known`.
+    """
+    if (
+        (unserved := row.infeasible_states) is None
+        or row.cost is None
+        or not spec.may_hold(targets)
+    ):
         return row
-    problem = spec.problem_with(targets)
-    feasible = problem.initial_count - row.infeasible_states
-    held, remark = held_cost(
-        spec, targets, problem, reduced_system(problem), feasible, {}, Budget()
-    )
-    return row._replace(held_cost=held, message="; ".join(filter(None, [row.message, remark])))
+    if problem.objective.stops_at_target:  # what a dropped input costs depends on the run
+        system = whole_system(problem)
+    kept = [name for name in system.actions.inputs if name in targets]
+    choice = Choice(tuple((name, 1) for name in kept), system.actions.modes[0])
+    budget, note = budget.extended(MAX_CONSTANT_SECONDS), ""
+    try:
+        if choice in known:
+            cost = known[choice]
+        elif problem.is_stochastic and not problem.objective.is_total:
+            found = assess(problem, constant_policy(problem.network, choice), 0, budget).solution
+            cost = None if found.violation else found.value.cost
+            if found.estimate and found.value.standard_error and not found.violation:
+                note = HELD_IS_SIMULATED + ", and had not settled" * (not found.estimate.is_settled)
+                row = row._replace(is_simulated=True)
+        else:
+            feasible = problem.initial_count - unserved
+            cost = evaluate_constants(problem, system, [choice], feasible, budget)[choice]
+    except LimitError:
+        cost, note = None, "held_cost takes too long to find"
+    message = "; ".join(filter(None, [row.message, note]))
+    return row._replace(held_cost=spec.with_prices(cost, set(targets) - set(kept)), message=message)
 
 
 def install(spec: ScreenSpec, workplace: Workplace) -> None:
@@ -145,38 +157,25 @@ def work(spec: ScreenSpec | str, targets: Targets, workplace: Workplace) -> Row 
         return solve_set(known, targets, workplace)
 
 
-def held_cost(
-    spec: ScreenSpec,
-    targets: Targets,
-    problem: ControlProblem,
-    system: System,
-    feasible_starts: int,
-    known: Mapping[Choice, Cost | None],
-    budget: Budget,
-) -> tuple[Cost | None, str]:
-    """Return the cost with all `targets` on, or None if that is not allowed, and any remark.
+_SECONDS_BETWEEN_LOOKS = 0.5
 
-    `problem` is that of `targets`, and `system` its reduction, on which some costs are `known`.
-    """
-    if not spec.may_hold(targets):
-        return None, ""
-    if problem.objective.stops_at_target:  # what a dropped input costs depends on the run
-        system = whole_system(problem)
-    kept = [name for name in system.actions.inputs if name in targets]
-    choice = Choice(tuple((name, 1) for name in kept), system.actions.modes[0])
-    budget, remark = budget.extended(MAX_CONSTANT_SECONDS), ""
-    try:
-        if choice in known:
-            cost = known[choice]
-        elif problem.is_stochastic and not problem.objective.is_total:
-            found = assess(problem, constant_policy(problem.network, choice), 0, budget).solution
-            cost = None if found.violation else found.value.cost
-            if found.estimate and found.value.standard_error and not found.violation:
-                remark = "held_cost is simulated" + ", and had not settled" * (
-                    not found.estimate.is_settled
-                )
-        else:
-            cost = evaluate_constants(problem, system, [choice], feasible_starts, budget)[choice]
-    except LimitError:
-        return None, "held_cost takes too long to find"
-    return spec.with_prices(cost, set(targets) - set(kept)), remark
+
+def end_with(screen_process: int | None) -> None:
+    """If that process started this one, exit soon after it does."""
+    parent = multiprocessing.parent_process()
+    if parent is not None and parent.pid == screen_process:
+        _watch(parent.pid, os.getpid())
+
+
+@functools.cache
+def _watch(parent: int, _worker: int) -> None:
+    """Once in each worker: a forked one inherits this cache, but not the thread."""
+
+    def exit_after_parent() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os._exit(1)
+
+    in_background(exit_after_parent)

@@ -1,22 +1,15 @@
-"""A whole screen: the sets that need solving, and the rows that follow from them.
-
-A screen's rows, ranked and compared with one another.
-
-A row's cost is that of its worst feasible start, so two costs compare only if their starts are the
-same. A set serves every start that its subsets serve, so between those it is enough to count.
-"""
+"""Run a whole screen: solve the sets that need it, infer the rest, and rank the rows."""
 
 import math
 from collections.abc import Mapping
-from itertools import combinations
 from typing import Any, NamedTuple
 
+from ..analysis.screen_rows import OPTIMAL, Row, Targets, beats_subsets, gain_over
 from ..display.progress import wants_bar
-from ..explicit.solution import Cost, rounded
+from ..explicit.solution import rounded
 from ..readers.files import PathLike
-from .candidates import ScreenSpec, Targets
+from .candidates import ScreenSpec
 from .checkpoint import open_checkpoint
-from .rows import INFEASIBLE, OPTIMAL, Row
 from .workers import run_sets
 
 
@@ -77,9 +70,9 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "lower_bound": [row.lower_bound for row in ranked],
         "optimal": [row.status == OPTIMAL for row in ranked],
         "transient_cost": [row.transient_cost for row in ranked],
-        "gain": [_gain(rows[()], row) for row in ranked],
+        "gain": [gain_over(rows[()], row) for row in ranked],
         "constant_cost": [row.constant_cost for row in ranked],
-        "beats_subsets": [_beats_subsets(targets, rows) for targets in order],
+        "beats_subsets": [beats_subsets(targets, rows) for targets in order],
         "inferred": [targets in inferred for targets in order],
         "status": [row.status for row in ranked],
         "message": [row.message for row in ranked],
@@ -89,25 +82,3 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "held_cost": [row.held_cost for row in ranked],
         **({"total_cost": [row.cost for row in ranked]} if is_total else {}),
     }
-
-
-def _gain(untreated: Row, row: Row) -> Cost | None:
-    if untreated.cost is None or row.cost is None:
-        return None
-    same_starts = row.infeasible_states == untreated.infeasible_states
-    return rounded(untreated.cost - row.cost) if same_starts else None
-
-
-def _beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
-    """Only if that is proved. No set does worse than its subsets, so the largest ones decide."""
-    row = rows[targets]
-    if row.cost is None or not targets:
-        return False
-
-    def is_beaten(subset: Row) -> bool:
-        if subset.lower_bound is None:
-            return subset.status == INFEASIBLE
-        ours = (row.infeasible_states, row.upper_bound)
-        return ours < (subset.infeasible_states, subset.lower_bound)
-
-    return all(is_beaten(rows[subset]) for subset in combinations(targets, len(targets) - 1))

@@ -12,13 +12,14 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
+from ..analysis.screen_rows import FAILED, Row, Targets
 from ..engine.memory import safe_memory
 from ..engine.runtime import cache
 from ..engine.runtime.clock import CLOCK
 from ..engine.runtime.threads import thread_count
 from ..errors import ProblemError
-from .candidates import ScreenSpec, Targets
-from .rows import FAILED, Row, Workplace, install, solve_set, work
+from .candidates import ScreenSpec
+from .rows import Workplace, install, solve_set, work
 
 _MOST_MISSES = 8
 

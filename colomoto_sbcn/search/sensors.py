@@ -32,7 +32,7 @@ from ..policy.policy import RulePolicy, constant_policy
 from ..system.machines import control_bits
 from ..system.reduction import agreed_bits, reduce
 from ..system.system import System, mode_draws, restrict, stochastic_system_of
-from .genetic.selection import GeneticSearch
+from .genetic import GeneticSearch
 from .search import Search, Turn, some_choices
 
 _WEIGHT_OF_RECURRENT = 1000

@@ -15,12 +15,11 @@ from typing import Any, NoReturn
 from ..errors import LimitError
 from ..logic.circuit import Atom, Circuit
 from ..model.dynamics import SYNCHRONOUS
-from ..model.network import build_network
+from ..model.network import Setup, build_network
 from ..model.numbers import read_probability, read_rate
 from ..model.objective import Objective, read_objective
 from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import Model, check_max_level, level_atoms
-from ..model.setup import Setup
 from ..model.stating import build_problem, level_named_by
 
 

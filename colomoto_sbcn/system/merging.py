@@ -3,13 +3,25 @@
 A state matters only through the signals that it feeds to the gates that read an action, to the next
 state and to the cost. States that agree on those have the same costs and successors under every
 action. The solver therefore lists these signatures, which are several times fewer than the states.
+
+Merges states that no action can tell apart after one step: one round of bisimulation.
+
+`merging` stops at the gates that read an action. Here each action is put into the rules in turn,
+and a state is known by what they then give. Keys get wider, and states two or three times fewer.
+
+Merges states that differ only in bits that nothing will notice.
+
+In a given state, a bit is *masked* if every path from it, within some steps and under any actions,
+meets a gate whose other input decides it. Masked bits are set to 1. All can be set at once, since
+the input that decides a gate always counts as noticed.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from ..engine.arrays import words_for
-from ..logic.circuit import FALSE, Atom, Circuit
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from .system import System, gates_reading
 
 _MERGE_ROUNDS = 3
@@ -93,3 +105,127 @@ def composed(
     encoder, old_key = encoding.circuit.clone(), dict(zip(state, encoding.key, strict=True))
     key = tuple(encoder.copy_from(source, signature, old_key.__getitem__))
     return replace(encoding, circuit=encoder, key=key, delay=encoding.delay + 1)
+
+
+_MOST_GATES_COPIED = 150_000
+_MOST_WORDS = 6
+
+
+def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encoding]:
+    """Unchanged if the actions are too many, or the keys would be too wide."""
+    source, roots = system.circuit, [*system.observed, *system.next_state]
+    if system.actions.count() * len(source.cone(roots)) > _MOST_GATES_COPIED:
+        return system, encoding
+    fixed, controls = Circuit(), set(system.actions.atoms())
+    actions = [frozenset(choice.atoms()) for choice in system.actions.choices()]
+    outcomes = [fixed.copy_from(source, roots, _under(fixed, controls, on)) for on in actions]
+    signature = sorted({literal & ~1 for outcome in outcomes for literal in outcome} - {FALSE})
+    if words_for(len(signature)) > _MOST_WORDS:
+        return system, encoding
+
+    circuit, state = Circuit(), tuple(("", index) for index in range(len(signature)))
+    image = {FALSE: FALSE} | dict(zip(signature, map(circuit.atom, state), strict=True))
+    results = []
+    for root, literals in zip(roots, zip(*outcomes, strict=True), strict=True):
+        read = sorted(controls.intersection(source.support([root])))
+        cases = {
+            tuple(control in on for control in read): image[literal & ~1] ^ (literal & 1)
+            for on, literal in zip(actions, literals, strict=True)
+        }
+        results.append(_selected(circuit, read, cases))
+    observed = len(system.observed)
+    successor = dict(zip(system.state, results[observed:], strict=True))
+    merged = replace(
+        system.observing(results[:observed]),
+        circuit=circuit,
+        state=state,
+        next_state=tuple(circuit.copy_from(fixed, signature, successor.__getitem__)),
+    )
+    return merged, composed(encoding, system.state, fixed, signature)
+
+
+def _under(circuit: Circuit, controls: set[Atom], on: frozenset[Atom]) -> Callable[[Atom], int]:
+    return lambda atom: int(atom in on) if atom in controls else circuit.atom(atom)
+
+
+def _selected(circuit: Circuit, controls: list[Atom], cases: dict[tuple[bool, ...], int]) -> int:
+    """The literal of the case that the controls are in."""
+    result = usual = next(iter(cases.values()))
+    for values, literal in cases.items():
+        if literal != usual:
+            pairs = zip(controls, values, strict=True)
+            applies = circuit.all_of(circuit.atom(control) ^ (not on) for control, on in pairs)
+            result = circuit.choose(applies, literal, result)
+    return result
+
+
+_MOST_STEPS = 8
+_MOST_GATES = 2_500
+"""More would cost more for each state than they save in states."""
+
+Sure = dict[int, int]
+"""For each literal of one step, the condition on the first state under which it must hold."""
+
+
+def masked_form(system: System, encoding: Encoding) -> tuple[System, Encoding]:
+    """Looks as many steps ahead as is cheap, which may be none."""
+    form = system, encoding
+    is_cheap = len(system.circuit.cone(system.next_state)) <= _MOST_GATES
+    for steps in range(1, _MOST_STEPS + 1) if is_cheap else ():
+        masked = with_masks(system, steps)
+        if len(masked.circuit.cone(masked.next_state)) > _MOST_GATES:
+            break
+        form = masked, replace(encoding, delay=encoding.delay + steps)
+    return form
+
+
+def with_masks(system: System, steps: int) -> System:
+    circuit = system.circuit.clone()
+    cone = circuit.cone([*system.observed, *system.next_state])
+    noticed = dict.fromkeys(system.state, TRUE)
+    for sure in reversed(_sure_literals(circuit, system, cone, steps)):
+        noticed = _noticed_before(circuit, system, cone, sure, noticed)
+    masked = [circuit.disj(circuit.atom(bit), noticed[bit] ^ 1) for bit in system.state]
+    successor = dict(zip(system.state, system.next_state, strict=True))
+    next_state = circuit.copy_from(circuit, masked, successor.__getitem__)
+    return replace(system, circuit=circuit, next_state=tuple(next_state))
+
+
+def _sure_literals(circuit: Circuit, system: System, cone: list[int], steps: int) -> list[Sure]:
+    """By three-valued logic, in which every action is unknown."""
+    on_and_off = {bit: (circuit.atom(bit), circuit.atom(bit) ^ 1) for bit in system.state}
+    frames = []
+    for _ in range(steps):
+        sure = {FALSE: FALSE, TRUE: TRUE}
+        for gate in cone:
+            if operands := circuit.operands[gate]:
+                left, right = operands
+                sure[2 * gate] = circuit.conj(sure[left], sure[right])
+                sure[2 * gate + 1] = circuit.disj(sure[left ^ 1], sure[right ^ 1])
+            else:
+                atom = circuit.atom_at[gate]
+                sure[2 * gate], sure[2 * gate + 1] = on_and_off.get(atom, (FALSE, FALSE))
+        frames.append(sure)
+        rules = zip(system.state, system.next_state, strict=True)
+        on_and_off = {bit: (sure[rule], sure[rule ^ 1]) for bit, rule in rules}
+    return frames
+
+
+def _noticed_before(
+    circuit: Circuit, system: System, cone: list[int], sure: Sure, after: dict[Atom, int]
+) -> dict[Atom, int]:
+    """When each bit is noticed, given the same for the bits one step later."""
+    noticed = defaultdict(lambda: FALSE, {literal >> 1: TRUE for literal in system.observed})
+
+    def notice(literal: int, condition: int) -> None:
+        noticed[literal >> 1] = circuit.disj(noticed[literal >> 1], condition)
+
+    for bit, rule in zip(system.state, system.next_state, strict=True):
+        notice(rule, after[bit])
+    for gate in reversed(cone):
+        if operands := circuit.operands[gate]:
+            left_decides, right_decides = (sure[operand ^ 1] for operand in operands)
+            notice(operands[0], circuit.conj(noticed[gate], right_decides ^ 1))
+            counts = circuit.disj(right_decides, left_decides ^ 1)
+            notice(operands[1], circuit.conj(noticed[gate], counts))
+    return {bit: noticed[circuit.atom(bit) >> 1] for bit in system.state}

@@ -21,9 +21,8 @@ from ..logic.circuit import Atom
 from ..model.actions import Choice
 from ..model.network import Network
 from ..model.problem import ControlProblem, function_cost
-from .endings import TerminalCost
 from .machines import to_machine
-from .system import system_of
+from .system import TerminalCost, system_of
 
 MAX_EXTRA_STEPS = 1_000_000
 

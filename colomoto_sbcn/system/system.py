@@ -1,6 +1,8 @@
 """A problem at the level of bits: one circuit for its next state, its constraints and its cost.
 
 Every action with every outcome of its draws, as the engine's machines take them.
+
+Where runs may end, and what they pay there.
 """
 
 import math
@@ -10,10 +12,15 @@ from fractions import Fraction
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
+from ..engine.arrays import Keys, unpack
+from ..engine.game.arena import ValueFunction
 from ..errors import LimitError
-from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, evaluate_rows, mode_atom
 from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
 from ..model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
+from ..model.numbers import summed_by_key
 from ..model.problem import ControlProblem
 
 
@@ -136,10 +143,8 @@ def substitute(system: System, constants: Mapping[Atom, bool]) -> System:
 
 def rebuild(system: System, state: Sequence[Atom], constants: Mapping[Atom, bool]) -> System:
     """`system` in a new circuit, with only the rules of `state`, and `constants` put in."""
-    circuit = Circuit()
-    return rewired(
-        system, state, circuit, {atom: TRUE if on else FALSE for atom, on in constants.items()}
-    )
+    literals = {atom: TRUE if on else FALSE for atom, on in constants.items()}
+    return rewired(system, state, Circuit(), literals)
 
 
 def rewired(
@@ -244,8 +249,53 @@ def in_each_draw(problem: ControlProblem, system: System) -> list[tuple[Fraction
 
 def merged_moves(draws: Sequence[tuple[Fraction, System]]) -> list[Move]:
     """In continuous time each update draws anew, so the rates of the modes add up."""
-    rates: dict[tuple[str, int, int], Fraction] = {}
-    for chance, system in draws:
-        for node, level, literal, weight in system.moves:
-            rates[node, level, literal] = rates.get((node, level, literal), 0) + chance * weight
+    rates = summed_by_key((m[:3], p * m.weight) for p, system in draws for m in system.moves)
     return [Move(*key, rate) for key, rate in rates.items()]
+
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+def stopping(problem: ControlProblem, system: System) -> System:
+    """With no step from the target, if runs end there."""
+    if not problem.objective.stops_at_target:
+        return system
+    return replace(system, allowed=system.circuit.conj(system.allowed, system.may_end ^ 1))
+
+
+class TerminalCost:
+    """Feasible in the states that meet the target and are not forbidden."""
+
+    def __init__(self, system: System) -> None:
+        may_end = system.circuit.conj(system.may_end, system.safe)
+        self._system = system
+        self._evaluate = Evaluator(
+            system.circuit, [may_end, *(term[0] for term in system.end_terms)]
+        )
+        self._weights = np.array([weight for _, weight in system.end_terms], np.int64)
+
+    def at(self, keys: Keys) -> ValueFunction:
+        bits = self._system.state
+        counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
+        for first in range(0, len(keys), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            holds = evaluate_rows(self._evaluate, bits, unpack(keys[rows], len(bits)))
+            is_feasible[rows] = holds[:, 0]
+            counts[rows] = holds[:, 0] * (holds[:, 1:] @ self._weights)
+        return ValueFunction(counts, self._system.scale, is_feasible)
+
+
+def frozen_at_target(system: System) -> System:
+    """Once the target holds, nothing moves, is paid or is forbidden. Synchronous noise goes on."""
+    circuit, has_ended = system.circuit, system.may_end
+    bits = zip(system.state, system.next_state, strict=True)
+    return replace(
+        system,
+        next_state=tuple(circuit.choose(has_ended, circuit.atom(bit), on) for bit, on in bits),
+        allowed=circuit.choose(has_ended, system.safe, system.allowed),
+        terms=tuple((circuit.conj(has_ended ^ 1, literal), w) for literal, w in system.terms),
+        moves=tuple(
+            move._replace(literal=circuit.conj(has_ended ^ 1, move.literal)) if move.level else move
+            for move in system.moves
+        ),
+    )

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from ..analysis.closed_loop import closed_loop, drawn_closed_loops
+from ..analysis.law import closed_loop, drawn_closed_loops
 from ..analysis.result import Result
 from ..display import wording
 from ..errors import SBCNError
@@ -126,7 +126,5 @@ def annotations(result: Result, cover: str, renamed: dict[str, str]) -> list[str
         "Closed loop of a feedback controller, written by colomoto-sbcn.",
         wording.updating_note(result.problem),
         *(f"{label}: {text}" for label, text in facts),
-        *wording.law_text(
-            result.problem.network, result.law(cover), result.problem.picks_mode, cover
-        ).split("\n"),
+        *wording.law_lines_of(result, cover),
     ]

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from ..logic.parser import quote
 from ..model.network import Network
 from ..model.rules import Unfixable
-from ..model.stored import perturbations_of
+from ..model.stating import perturbations_of
 
 _MOST_LISTED = 200
 _WANTED = re.compile("apopto(?!some)|death|arrest|senesc|antisurv", re.I)

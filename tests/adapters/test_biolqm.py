@@ -11,7 +11,7 @@ from colomoto_sbcn.adapters.biolqm import from_object, staged
 from colomoto_sbcn.adapters.minibn import with_rules_from
 from colomoto_sbcn.adapters.tools import require
 from colomoto_sbcn.model.rules import constant_target
-from colomoto_sbcn.readers.rule_dicts import from_dict
+from colomoto_sbcn.readers.rules import from_dict
 
 TEXT = "A, !B & C\nB, A | !C\nC, C\nD, 1\n"
 MATRICES = sbcn.load(TEXT).to_matrices()

@@ -15,7 +15,7 @@ from synthetic import counter
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.analysis import result
-from colomoto_sbcn.evaluation import estimates
+from colomoto_sbcn.evaluation import simulation as estimates
 
 RULES = {"Signal": "1", "Kinase": "Signal", "Growth": "Kinase & Signal", "Marker": "!Growth"}
 PROBLEM = sbcn.Problem(

@@ -10,7 +10,7 @@ from oracle import cases
 from published import SHARED, needs_shared
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.logic import possibility
+from colomoto_sbcn.logic import trap_spaces as possibility
 
 LEVELS = sbcn.load("X:1 <- A\nX:2 <- A & B\nX:3 <- 0\nA <- A\nB <- B\n")
 

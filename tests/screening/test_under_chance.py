@@ -7,8 +7,8 @@ from published import SHARED, needs_shared
 from pytest import approx
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.analysis.screen_rows import NOT_PROVED, OPTIMAL, Row
 from colomoto_sbcn.screening import rows
-from colomoto_sbcn.screening.rows import NOT_PROVED, OPTIMAL, Row
 
 NET = {"A": "1", "B": "1", "Stress": "0", "Growth": "(A | B) & !Stress"}
 KINDS = [

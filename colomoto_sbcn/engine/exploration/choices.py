@@ -13,8 +13,19 @@ import numpy as np
 
 from ..arrays import Floats, Grid, Ints, Keys, Longs
 from ..runtime.kernels import Kernel, helper
-from .lists import COUNT, Lists, append, close, forget, has_room
-from .table import Table, fetch_slot, hash_key, intern, room
+from .table import (
+    COUNT,
+    Lists,
+    Table,
+    append,
+    close,
+    fetch_slot,
+    forget,
+    has_room,
+    hash_key,
+    intern,
+    room,
+)
 
 FORBIDDEN = np.inf
 ACTION_BITS = 20

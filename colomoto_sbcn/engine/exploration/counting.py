@@ -10,7 +10,7 @@ from ..arrays import Keys, Longs
 from ..budget import Budget
 from ..runtime.kernels import Kernel
 from ..sparse_graph import BYTES_PER_STATE
-from .expand import Batch, expand, new_batch
+from .explore import Batch, expand, new_batch
 from .machine import Machine
 from .table import MISSING, Table, empty_table, enlarged, intern, room
 

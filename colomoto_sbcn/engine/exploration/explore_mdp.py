@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Grid, Keys, Longs, grow, owners, words_for
-from ..budget import Budget, SizeLimitError
+from ..budget import Budget
 from ..runtime.kernels import Kernel
 from ..sparse_mdp import ChoiceSets, Mdp, Rows
 from .choices import (
@@ -22,12 +22,9 @@ from .choices import (
     expand_synchronous,
     most_outcomes,
 )
-from .expand import best_lanes, new_block
-from .explore import Layers
-from .lists import COUNT, END, Lists, close, empty_lists, with_room_for
-from .machine import BLOCKED, Block, Machine
-from .sliced import evaluate_block
-from .table import MAX_KEYS, Table, enlarged
+from .explore import Layers, best_lanes, new_block
+from .machine import BLOCKED, Block, Machine, evaluate_block
+from .table import COUNT, END, MAX_KEYS, Lists, Table, close, empty_lists, enlarged, with_room_for
 
 # The memory for exploring and solving an MDP, besides the packed states.
 _BYTES_PER_EDGE = 10
@@ -144,9 +141,7 @@ class MdpExplorer:
         return 8 * (len(self._moves.weights) + 2 * len(self._machine.action_costs)) + 20 * edges
 
     def _check(self, budget: Budget, max_states: float, more_edges: int = 0) -> None:
-        budget.status.states = self._states
-        if self._states > max_states:
-            raise SizeLimitError(f"more than {max_states:,} states can be reached")
+        budget.count_states(self._states, max_states)
         entries = int(self._draft.rows.sizes[END] + self._draft.choice_sets.sizes[END])
         per_state = _BYTES_PER_STATE + 8 * self._table.keys.shape[1]
         budget.reserve(

@@ -1,36 +1,158 @@
-"""Find the least gain of every state by Howard's policy iteration, in exact integers.
+"""Pass improvements back through a shallow graph, with no evaluation in between.
+
+Only an edge into a state that has changed can have become better. A bit for each state tells which
+those are, and fits the processor's cache where the values do not.
+
+Find the least gain of every state by Howard's policy iteration, in exact integers.
 
 Each round evaluates the policy and improves it in one sweep. The changes are then passed back: by
 `rescan` in a shallow graph, and by a queue of predecessors, which crosses a deep one at once. A
 state changes its edge only for a strictly better (gain, potential), so no policy comes twice and
 the rounds need no cap.
+
+Find a first policy by a few steps of value iteration on rounded weights.
+
+Every few steps each state picks its two best edges, and the steps in between use only those. They
+cost a small fraction of a round of policy iteration, which then starts near its end. Nothing that
+is proved rests on these values.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Ints, Longs
+from ..arrays import Flags, Ints, Longs, words_for
 from ..budget import Budget
-from ..runtime.kernels import Kernel, helper
-from ..sparse_graph import Graph, Predecessors, predecessors, size_of
-from .forest import Means, centre, cycle_means, evaluate, forest_of, fraction_keys
+from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
+from ..sparse_graph import AHEAD, Graph, Predecessors, fetch_through, predecessors, size_of
 from .policy import (
     ALL_BITS,
     DEAD,
     EDGES_AHEAD,
     GraphPolicy,
+    Means,
     Values,
     call,
+    centre,
+    cycle_means,
     edges_of,
+    evaluate,
+    excess,
     fits_64_bits,
+    forest_of,
+    fraction_keys,
     largest_weight,
     look_ahead,
+    over_states,
     rank_of,
     shared_excess,
     widen,
 )
-from .rescan import MOST_PASSES, rescan
+from .pruning import IN_SAFE_REGION
+
+MOST_PASSES = 40
+_EDGES_AT_ONCE = 2048
+_MOST_CHANGES_A_STATE = 3
+"""The most changes per state, on average, that `fits_64_bits` allows for."""
+_SHARE_THAT_MAY_GROW = 1 / 64
+"""If changes exceed this share of the states and grow, a better cycle awaits evaluation."""
+
+
+class _Changes(NamedTuple):
+    """Hold sets of changed states, with one bit per state."""
+
+    recent: Longs
+    """The states that changed in the previous pass or in this one."""
+    fresh: Longs
+    """The states that changed in this pass."""
+
+
+@helper
+def _note(changes: _Changes, state: int) -> int:
+    """Record that a state changed, and return 1 if it is its first change in this pass."""
+    word, bit = state >> 6, np.int64(1) << np.int64(state & 63)
+    is_first = changes.fresh[word] & bit == 0
+    changes.recent[word] |= bit
+    changes.fresh[word] |= bit
+    return 1 if is_first else 0
+
+
+@helper
+def _pick_edges(targets: Ints, first: int, last: int, recent: Longs, picked: Longs) -> int:
+    """Write the edges `first` to `last` into `recent` states to `picked`, and count them."""
+    count = 0
+    for edge in range(np.uint64(first), np.uint64(last)):
+        target = np.uint32(targets[edge])
+        if recent[target >> np.uint32(6)] >> (np.int64(target) & 63) & 1:
+            picked[np.uint64(count)] = edge
+            count += 1
+    return count
+
+
+@hint_helper
+def _fetch_values(graph: Graph, values: Values, edge: int) -> None:
+    target = np.int64(graph.targets[np.uint64(edge)])
+    prefetch(values.rank, target & values.rank_mask)
+    prefetch(values.potential, target)
+    prefetch(graph.labels, edge)
+
+
+@helper
+def _take_if_better(
+    graph: Graph, policy: GraphPolicy, values: Values, state: int, edge: int
+) -> bool:
+    target, label = graph.targets[np.uint64(edge)], graph.labels[np.uint64(edge)]
+    rank, own_rank = rank_of(values, target), rank_of(values, state)
+    potential = excess(graph, values, state, label, rank) + values.potential[np.uint32(target)]
+    if rank < np.int64(own_rank) + (potential < values.potential[np.uint64(state)]):
+        values.rank[state], values.potential[state] = rank, potential
+        policy.successor[state], policy.label[state] = target, label
+        return True
+    return False
+
+
+@Kernel
+def _rescan(
+    graph: Graph, policy: GraphPolicy, values: Values, changes: _Changes, picked: Longs
+) -> int:
+    """Try every edge into a recently changed state, and count the states that change.
+
+    It goes against the order of discovery, as changes travel that way.
+    """
+    count, state = 0, len(values.rank) - 1
+    for last in range(len(graph.targets), 0, -len(picked)):
+        found = _pick_edges(graph.targets, max(0, last - len(picked)), last, changes.recent, picked)
+        for place in range(found - 1, -1, -1):
+            _fetch_values(graph, values, picked[max(place - AHEAD, 0)])
+            while graph.offsets[np.uint64(state)] > picked[place]:
+                state -= 1
+            if _take_if_better(graph, policy, values, state, picked[place]):
+                count += _note(changes, state)
+    return count
+
+
+def rescan(
+    graph: Graph, policy: GraphPolicy, values: Values, changed: Ints, budget: Budget
+) -> tuple[bool, int]:
+    """Pass on the improvements of the states `changed`, in repeated passes over the edges.
+
+    Return whether the optimality equations then hold, and the number of passes.
+    """
+    states, picked = len(values.rank), np.empty(_EDGES_AT_ONCE, np.int64)
+    is_changed = np.zeros(64 * words_for(states), np.bool_)
+    is_changed[changed] = True
+    recent = np.packbits(is_changed, bitorder="little").view("<i8")
+    count, total = len(changed), 0
+    for passes in range(1, MOST_PASSES + 1):
+        changes, earlier = _Changes(recent, np.zeros_like(recent)), count
+        arguments = graph, policy, values, changes, picked
+        count = call(_rescan, budget, size_of(graph), values.potential, *arguments)
+        recent, total = changes.fresh, total + count
+        is_spreading = count >= max(earlier, _SHARE_THAT_MAY_GROW * states)
+        if not count or is_spreading or total > (_MOST_CHANGES_A_STATE - 1) * states:
+            return not count, passes
+    return False, MOST_PASSES
+
 
 _SMALL_GRAPH = 50_000
 
@@ -207,3 +329,111 @@ def _dense_ranks(keys: Longs) -> tuple[Longs, int]:
     distinct = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
     del ordered
     return np.searchsorted(distinct, keys), len(distinct)
+
+
+_WEIGHT_BITS = 20
+_DEAD_END = 1 << 29
+"""The cost of a dead state, which exceeds that of 128 steps at the largest weight."""
+_NO_EDGE = _DEAD_END << 33
+_MOST_PICKS = 16
+_MOST_STEPS_A_PICK = 4
+_SHARE_SETTLED = 1 / 32
+_BITS_UNAIDED = 12
+"""Graphs with fewer than 2 to this power of states need few rounds from any start."""
+
+
+class _Rounded(NamedTuple):
+    """Hold the rounded costs of a graph, and the two best edges of each state."""
+
+    state_costs: Ints
+    label_costs: Ints
+    targets: Ints
+    """The targets of the two best edges of each state."""
+    weights: Ints
+    best: GraphPolicy
+
+
+@helper
+def _damped(old: Ints, state: int, least: int) -> int:
+    """Return a state's new value, mixed with a little of its old one.
+
+    This damps the oscillation that a cycle would cause.
+    """
+    return (7 * np.int64(min(least, _DEAD_END)) + old[state]) >> 3  # type: ignore[no-any-return]
+
+
+@helper
+def _shortlist(graph: Graph, rounded: _Rounded, state: int, bid: int, place: int) -> int:
+    """Store the edge of `bid` at `place` among the best edges, and return that edge."""
+    edge = np.uint64(graph.offsets[state] + (bid & 0xFFFFFFFF))
+    weight = rounded.state_costs[state] + rounded.label_costs[np.uint32(graph.labels[edge])]
+    rounded.targets[np.uint64(place)] = graph.targets[edge]
+    rounded.weights[np.uint64(place)] = weight
+    return edge  # type: ignore[return-value]
+
+
+@Kernel
+def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new: Ints) -> int:
+    """Take a step over all edges, pick each state's two best, and count the changed best ones.
+
+    A bid has an edge's value in its high bits, and its place among the state's edges in the low.
+    """
+    changes = 0
+    for state in range(first, last):
+        least, second, first_edge = _NO_EDGE, _NO_EDGE, graph.offsets[state]
+        for edge in edges_of(graph, state):
+            fetch_through(old, graph.targets, edge, EDGES_AHEAD)
+            cost = np.int64(rounded.label_costs[np.uint32(graph.labels[edge])])
+            bid = cost + old[np.uint32(graph.targets[edge])] << 32 | np.int64(edge) - first_edge
+            least, second = min(least, bid), min(second, max(least, bid))
+        new[state] = _damped(old, state, (least >> 32) + rounded.state_costs[state])
+        if rounded.state_costs[state] != _DEAD_END:
+            _shortlist(graph, rounded, state, least if second == _NO_EDGE else second, 2 * state)
+            best = _shortlist(graph, rounded, state, least, 2 * state + 1)
+            changes += rounded.best.successor[state] != graph.targets[best]
+            rounded.best.successor[state] = graph.targets[best]
+            rounded.best.label[state] = graph.labels[best]
+    return changes
+
+
+@helper
+def _value_by(rounded: _Rounded, old: Ints, place: int) -> int:
+    fetch_through(old, rounded.targets, place, EDGES_AHEAD)
+    row = np.uint64(place)
+    return np.int64(rounded.weights[row]) + old[np.uint32(rounded.targets[row])]  # type: ignore[no-any-return]
+
+
+@Kernel
+def _step(first: int, last: int, _: Graph, rounded: _Rounded, old: Ints, new: Ints) -> None:
+    """Take one step of value iteration over the two best edges of each state."""
+    for state in range(first, last):
+        least = min(_value_by(rounded, old, 2 * state), _value_by(rounded, old, 2 * state + 1))
+        new[np.uint64(state)] = _damped(old, np.uint64(state), least)  # type: ignore[arg-type]
+
+
+def first_policy(graph: Graph, lifetime: Ints, budget: Budget) -> GraphPolicy:
+    """Return a policy from which policy iteration is likely to need few rounds."""
+    shift, states = _WEIGHT_BITS - largest_weight(graph).bit_length(), len(lifetime)
+    rounded = _Rounded(
+        state_costs=_shifted(graph.state_costs, shift),
+        label_costs=_shifted(graph.label_costs, shift),
+        targets=np.zeros(2 * states, np.int32),
+        weights=np.full(2 * states, _DEAD_END, np.int32),
+        best=GraphPolicy(np.full_like(lifetime, -1), np.zeros_like(lifetime)),
+    )
+    rounded.state_costs[lifetime != IN_SAFE_REGION] = _DEAD_END
+    values, spare = rounded.state_costs.copy(), np.empty_like(lifetime)
+    arguments = budget, graph.state_costs, graph, rounded
+    for picks_left in range(max(0, min(states.bit_length() - _BITS_UNAIDED, _MOST_PICKS)), -1, -1):
+        changes = sum(over_states(_pick, *arguments, values, spare))
+        if not picks_left or changes < _SHARE_SETTLED * states:
+            break
+        values, spare = spare, values
+        for _ in range(min(len(graph.targets) // states, _MOST_STEPS_A_PICK)):
+            over_states(_step, *arguments, values, spare)
+            values, spare = spare, values
+    return rounded.best
+
+
+def _shifted(costs: Longs, shift: int) -> Ints:
+    return (costs << shift if shift >= 0 else costs >> -shift).astype(np.int32)

@@ -8,13 +8,11 @@ import numpy as np
 from ..arrays import Ints
 from ..budget import Budget
 from ..sparse_graph import Graph, size_of
-from .bias import Biases, minimise_bias
+from .bias import Biases, break_ties, minimise_bias
 from .certificate import verify
-from .howard import optimise
+from .howard import first_policy, optimise
 from .policy import DEAD, GraphPolicy, Values
 from .pruning import IN_SAFE_REGION, lifetimes
-from .ties import break_ties
-from .warm_start import first_policy
 
 _OPERATIONS_PER_EDGE = 25
 

@@ -10,7 +10,7 @@ from ..budget import Budget
 from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import Mdp, choice_row, own_edges, work_of
 from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
-from .walks import Links, blocks_of
+from .regions import Links, blocks_of
 
 STOP = -1
 """The entry of a policy for a state that takes no choice, and keeps the value that it is given."""

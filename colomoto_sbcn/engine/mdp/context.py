@@ -10,7 +10,7 @@ from ..budget import Budget
 from ..sparse_graph import Predecessors, predecessors
 from ..sparse_mdp import Mdp, Noise, work_of
 from .chain import STOP, Chain, matrix_of
-from .walks import Links
+from .regions import Links
 
 TIE = 1e-12
 """The slack that may be given up for a shorter control law, in units of cost."""
@@ -130,3 +130,11 @@ class BoundedValues(NamedTuple):
     """An upper bound on the cost of the policy that was found."""
     phases: list[tuple[int, Ints]]
     """That policy's decision rules, each with the first step at which it holds."""
+
+
+def choices_of(context: MdpContext, policy: Ints) -> Flags:
+    """Mark the choices that `policy` takes, among all choices of all states."""
+    first_choice = context.mdp.first_choice
+    choices = np.zeros(first_choice[-1], np.bool_)
+    choices[(first_choice[:-1] + policy)[policy != STOP]] = True
+    return choices

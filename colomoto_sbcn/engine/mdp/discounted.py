@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats
 from ..sparse_mdp import Rounding
-from .certificate import choices_of, least_slacks
+from .certificate import least_slacks
 from .chain import STOP
-from .context import TIE, BoundedValues, MdpContext
+from .context import TIE, BoundedValues, MdpContext, choices_of
 from .improvement import IMPROVEMENT, Prices, Rounds, cheapest_choices, improve, tight_choices
 from .optimum import TieBreak, safe_choices
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Longs
 from ..runtime.kernels import Kernel, helper, separate_helper
-from .walks import Blocks
+from .regions import Blocks
 
 MOST_DENSE = 32
 """The most states of a block that is solved by elimination."""

@@ -12,7 +12,7 @@ from ..budget import Budget
 from ..sparse_mdp import Noise
 from .chain import Chain, StiffError, turned_round
 from .linear import Matrix
-from .walks import Links, blocks_of
+from .regions import Links, blocks_of
 
 _MOST_ROUNDS = 10
 

@@ -12,15 +12,21 @@ import numpy as np
 from ...errors import failed_check
 from ..arrays import Flags, Floats, Ints
 from ..sparse_mdp import Rounding
-from .bias import Goals, Refined, best_classes, least_bias
-from .bounds import lower_bounds, upper_bounds
+from .average import (
+    Goals,
+    Quotient,
+    Refined,
+    best_classes,
+    least_bias,
+    least_gains_within,
+    solve_quotient,
+)
+from .certificate import lower_bounds, upper_bounds
 from .chain import STOP, StiffError
 from .context import MdpContext
-from .gain import Quotient, least_gains_within, solve_quotient
 from .improvement import IMPROVEMENT, Prices, tight_choices
 from .outcome import Outcome, outcome_of
-from .regions import OUTSIDE, confine, end_components, links_of
-from .walks import blocks_of, least_reachable
+from .regions import OUTSIDE, blocks_of, confine, end_components, least_reachable, links_of
 
 _MOST_REPAIRS = 4
 

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from .certificate import choices_of
 from .chain import STOP, Chain, StiffError
-from .context import MdpContext
+from .context import MdpContext, choices_of
 from .improvement import RESIDUAL
-from .regions import links_of
-from .walks import least_reachable, reachable
+from .regions import least_reachable, links_of, reachable
 
 _FIRST_LEAK = 1e-4
 

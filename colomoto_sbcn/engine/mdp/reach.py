@@ -13,11 +13,10 @@ from ...errors import failed_check
 from ..arrays import EPSILON, Flags, Floats, Ints, owners
 from ..budget import Budget
 from ..sparse_mdp import ChoiceSets, Mdp, Noise, Rounding, Rows
-from .bias import Goals, least_bias
-from .certificate import choices_of, least_slacks
+from .average import Goals, Quotient, by_state, least_bias, least_by_component, solve_shortest_path
+from .certificate import least_slacks
 from .chain import STOP, StiffError
-from .context import TIE, BoundedValues, MdpContext
-from .gain import Quotient, by_state, least_by_component, solve_shortest_path
+from .context import TIE, BoundedValues, MdpContext, choices_of
 from .improvement import Prices, tight_choices
 from .optimum import TieBreak
 from .regions import OUTSIDE, EndComponents, attract, confine, end_components

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...bounds.programme import reserve_columns
-from ...bounds.relaxation import Relaxation, refine
-from ...bounds.signals import Clause, signals_in_steps
+from ...bounds.relaxation import Clause, Relaxation, refine, signals_in_steps
 from ...engine.budget import Budget
 from ...logic.circuit import TRUE, Atom
 from ..search import Incumbent
@@ -132,6 +131,9 @@ class LowerBound:
         least = (w if literal == TRUE else min(w, 0) for literal, w in self._system.terms)
         incumbent.raise_lower(Fraction(sum(least), self._system.scale))
         self._invariants: list[Clause] | None = None
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         self._relaxation: Relaxation | None = None
         self._is_solved = False
         self._order = 2
@@ -151,10 +153,7 @@ class LowerBound:
             self._invariants = find_invariants(
                 self._simulator, self._start, _SETTLING_STEPS, budget
             )
-            self._relaxation = None
-            self._is_solved = False
-            self._order = 2
-            self.is_exhausted = False
+            self._start_afresh()
 
     def tighten(self, budget: Budget) -> None:
         """Solve the next, larger programme."""

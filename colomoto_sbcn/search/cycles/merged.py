@@ -21,9 +21,8 @@ from ...engine.sparse_graph import Graph
 from ...errors import LimitError
 from ...logic.circuit import Atom, Evaluator
 from ...model.actions import Choice
-from ...system.bisimulation import masked_form, merged_by_outcome
 from ...system.machines import to_machine
-from ...system.merging import merged_form
+from ...system.merging import masked_form, merged_by_outcome, merged_form
 from ...system.reduction import reduce
 from ...system.system import System, gates_reading
 from .lassos import Lasso, Lassos

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from ...bounds.flows import flows_of
 from ...bounds.subspaces import Subspaces
 from ...engine.budget import Budget, SizeLimitError
-from ...evaluation.estimates import estimate
+from ...evaluation.simulation import estimate
 from ...explicit.mdp import MdpModel
 from ...explicit.model import Request
 from ...explicit.solution import FullObservation, Solution, Stop, Value
@@ -17,7 +17,7 @@ from ...model.actions import MAX_ACTIONS
 from ...model.problem import ControlProblem
 from ...policy.policy import RulePolicy, constant_policy
 from ...system.system import System
-from ..genetic.selection import GeneticSearch
+from ..genetic import GeneticSearch
 from ..search import Search, Turn, some_choices
 from .finalists import Candidate, Finalists
 from .goals import Goals

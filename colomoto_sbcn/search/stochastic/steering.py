@@ -7,7 +7,7 @@ Laws with a proved cost: held treatments in turn, or a sure way into a goal.
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import dropwhile, groupby
 
@@ -24,11 +24,20 @@ from ...policy.closing import chosen_controls, close_loop
 from ...policy.policy import RulePolicy, constant_policy
 from ...system.reduction import agreed_bits
 from ...system.system import System, rewired
-from ..genetic.selection import GeneticSearch
-from ..search import Incumbent
+from ..genetic import GeneticSearch
 from .finalists import Candidate
+from .goals import (
+    Goal,
+    Rule,
+    Stage,
+    StageSearch,
+    SubspaceSearch,
+    any_applies,
+    as_policy,
+    described,
+    goal_of,
+)
 from .reachability import ReachabilityProof, RequiredAction, reach_strategies
-from .stages import Goal, Rule, Stage, StageSearch, any_applies, as_policy, described, goal_of
 
 _SHARE_ARRIVED = 0.98
 _GENERATIONS_WITHOUT_GAIN = 15
@@ -78,19 +87,11 @@ _MOST_GOALS_TOGETHER = 6
 _POLICIES_TRIED = 3
 
 
-class Synthesiser:
-    def __init__(
-        self,
-        problem: ControlProblem,
-        system: System,
-        spaces: Subspaces,
-        choices: Sequence[Choice],
-        incumbent: Incumbent[Candidate],
-    ) -> None:
-        self._problem, self._system, self._spaces = problem, system, spaces
-        self._choices, self._incumbent = choices, incumbent
-        self._origin = spaces.of_values(agreed_bits(problem))
-        self._stages = StageSearch(spaces, choices, [self._origin])
+@dataclass(eq=False)
+class Synthesiser(SubspaceSearch):
+    def __post_init__(self) -> None:
+        self._origin = self._spaces.of_values(agreed_bits(self._problem))
+        self._stages = StageSearch(self._spaces, self._choices, [self._origin])
         self._efforts: dict[tuple[int, ...], int] = {}
         self._by_chance: dict[int, tuple[RulePolicy, Goal, list[Rule] | None]] = {}
         """By a law's id: its goal, and turns beside which any other action will do."""

@@ -10,13 +10,13 @@ from synthetic import shift_register
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.search.cycles.energy import (
+from colomoto_sbcn.search.cycles.induction import (
+    Induction,
     Region,
     TooManyCostsError,
     check_unreachable,
     region_of,
 )
-from colomoto_sbcn.search.cycles.induction import Induction
 from colomoto_sbcn.search.cycles.merged import merged_for_cycles
 from colomoto_sbcn.system.reduction import agreed_bits, reduced_system
 

@@ -16,7 +16,7 @@ from colomoto_sbcn.bounds.subspaces import Subspaces
 from colomoto_sbcn.engine.budget import Budget, Status
 from colomoto_sbcn.evaluation.trap_spaces import bound_policy
 from colomoto_sbcn.logic.circuit import Evaluator
-from colomoto_sbcn.search.genetic.genomes import PolicySpace
+from colomoto_sbcn.search.genetic import PolicySpace
 from colomoto_sbcn.search.search import Incumbent
 from colomoto_sbcn.search.stochastic.finalists import Candidate
 from colomoto_sbcn.search.stochastic.goals import Goals

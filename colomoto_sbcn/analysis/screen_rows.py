@@ -1,0 +1,65 @@
+"""Hold the rows of a screen, and compare them with one another.
+
+A row's cost is that of its worst feasible start, so two costs compare only if their starts are the
+same. A set serves every start that its subsets serve, so between those it is enough to count.
+"""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import NamedTuple
+
+from ..explicit.solution import Cost, rounded
+
+Targets = tuple[str, ...]
+
+OPTIMAL = "optimal"
+NOT_PROVED = "not proved"
+INFEASIBLE = "infeasible"
+LIMIT = "limit"
+FAILED = "failed"
+
+
+class Row(NamedTuple):
+    """Holds what a screen has found for one set of targets."""
+
+    status: str
+    cost: Cost | None = None
+    """Under the problem's objective."""
+    lower_bound: Cost | None = None
+    transient_cost: Cost | None = None
+    constant_cost: Cost | None = None
+    message: str = ""
+    infeasible_states: int | None = None
+    """The initial states that no controller serves. The costs are those of the others."""
+    upper_bound: Cost | None = None
+    standard_error: float = 0.0
+    held_cost: Cost | None = None
+    is_simulated: bool = False
+    """Whether the constant cost or the held cost is an estimate."""
+
+    @property
+    def is_proved(self) -> bool:
+        return self.status in (OPTIMAL, INFEASIBLE)
+
+
+def gain_over(untreated: Row, row: Row) -> Cost | None:
+    """Return what `row` saves, or None unless both have a cost from the same starts."""
+    if untreated.cost is None or row.cost is None:
+        return None
+    same_starts = row.infeasible_states == untreated.infeasible_states
+    return rounded(untreated.cost - row.cost) if same_starts else None
+
+
+def beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
+    """Tell whether a set is proved better than its subsets, of which the largest decide."""
+    row = rows[targets]
+    if row.cost is None or not targets:
+        return False
+
+    def is_beaten(subset: Row) -> bool:
+        if subset.lower_bound is None:
+            return subset.status == INFEASIBLE
+        ours = (row.infeasible_states, row.upper_bound)
+        return ours < (subset.infeasible_states, subset.lower_bound)
+
+    return all(is_beaten(rows[subset]) for subset in combinations(targets, len(targets) - 1))

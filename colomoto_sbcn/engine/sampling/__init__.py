@@ -1,1 +1,0 @@
-"""Simulate random runs of a closed loop whose state space is too large to explore."""

@@ -1,1 +1,0 @@
-"""Read MaBoSS's ``.bnd`` and ``.cfg`` files."""

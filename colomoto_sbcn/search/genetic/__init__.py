@@ -1,1 +1,0 @@
-"""Find short policies by a genetic search, which ranks them by rough simulation."""
