@@ -15,7 +15,7 @@ from ..evaluation.evaluator import (
     assess_policy,
     evaluate_constants,
 )
-from ..explicit.solution import Cost, Solution
+from ..explicit.solution import Cost, Solution, tidy
 from ..model.actions import Action, Choice
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy, constant_policy
@@ -26,8 +26,10 @@ _FINALISTS = 3
 _SECONDS_FOR_A_FINALIST = 6
 _WORK_FOR_A_FINALIST = 1 / 8
 # A report must not wait for the compiler, so it compares updatings only where Python is quick.
-_MOST_STATES_IN_A_REPORT = 100
-_MOST_ACTIONS_IN_A_REPORT = 16
+_MOST_BITS_IN_A_REPORT = 12
+_MOST_STATES_IN_A_REPORT = 128
+_MOST_STATES_OF_ALL_CONSTANTS = 1600
+_MOST_ACTIONS_IN_A_REPORT = 128
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ class Comparison(NamedTuple):
 class Asynchronous(NamedTuple):
     """Says what a synchronous controller's law costs under asynchronous updating."""
 
-    law: Solution
+    cost: Cost
+    violation: float
     baselines: Baselines | None
     """None if they take too long to find."""
 
@@ -80,16 +83,25 @@ def compare(
         raise
 
 
-def under_asynchronous_updating(problem: ControlProblem, law: RulePolicy) -> Asynchronous:
-    """Evaluate `law` exactly in continuous time, or raise `LimitError` unless that is quick."""
-    problem, budget = problem.made_asynchronous(), Budget()
+def under_asynchronous_updating(problem: ControlProblem, law: RulePolicy) -> Asynchronous | None:
+    """Evaluate `law` exactly in continuous time, if trap spaces settle that or it is small."""
+    from ..evaluation.trap_spaces import bound_policy
+
+    problem, budget, baselines = problem.made_asynchronous(), Budget(), None
     budget.stop_compiling()
-    assessed, baselines = assess_policy(problem, law, budget, _MOST_STATES_IN_A_REPORT), None
-    if (system := reduced_system(problem)).actions.count() <= _MOST_ACTIONS_IN_A_REPORT:
+    system, most = reduced_system(problem), _MOST_STATES_IN_A_REPORT
+    if (bounds := bound_policy(problem, law)) and tidy(bounds[0]) == tidy(bounds[1]):
+        cost, violation = float(tidy(bounds[1])), 0.0
+    elif len({*system.state, *law.reads}) <= _MOST_BITS_IN_A_REPORT:
+        assessed = assess_policy(problem, law, budget, most)
+        cost, violation = float(assessed.value.cost), assessed.violation
+    else:
+        return None
+    if (actions := system.actions.count()) <= _MOST_ACTIONS_IN_A_REPORT:
         with suppress(LimitError):
-            starts, most = problem.initial_count, _MOST_STATES_IN_A_REPORT
-            baselines = _exactly(problem, system, starts, budget, most).baselines
-    return Asynchronous(assessed, baselines)
+            most = min(most, _MOST_STATES_OF_ALL_CONSTANTS // actions)
+            baselines = _exactly(problem, system, problem.initial_count, budget, most).baselines
+    return Asynchronous(cost, violation, baselines)
 
 
 def _exactly(

@@ -51,10 +51,10 @@ def _timing_line(result: Result) -> str:
     problem, timed = result.problem, None if law_is_slow(result, "runs") else result.if_asynchronous
     if timed is None:
         return "not worked out here: call evaluate() on the asynchronous problem"
-    law = f"this law costs {wording.number(timed.law.value.cost)}"
-    if timed.law.violation:
+    law = f"this law costs {wording.number(timed.cost)}"
+    if timed.violation:
         broken = "a constraint" + " or max_active" * (problem.max_active is not None)
-        law += f" and breaks {broken} in {wording.percent(timed.law.violation)} of runs"
+        law += f" and breaks {broken} in {wording.percent(timed.violation)} of runs"
     if timed.baselines is None:
         return law
     cost, action = timed.baselines.best_constant, timed.baselines.best_constant_action

@@ -90,7 +90,7 @@ def test_simulated_figures_match_brute_force(simulated, case):
         assert found.violation == approx(violation, abs=0.04)
 
 
-def test_a_timed_schedule_does_not_survive_asynchronous_updating():
+def test_a_timed_law_does_not_survive_asynchronous_updating():
     timed, robust = sbcn.solve(PROBLEM), sbcn.solve(TIMED)
     assert sbcn.evaluate(PROBLEM, timed).average_cost == timed.average_cost == Fraction(1, 2)
     assert isinstance(sbcn.evaluate(PROBLEM, timed).average_cost, Fraction)
@@ -114,7 +114,7 @@ def test_the_reports_asynchronous_line_has_the_exact_figures():
 
 
 def test_the_reports_asynchronous_line_gives_no_figure_past_its_limit():
-    rules = {f"x{i}": f"!x{i}" for i in range(12)}
+    rules = {f"x{i}": f"!x{i}" for i in range(13)}
     problem = sbcn.Problem(sbcn.load(rules), initial=[], cost=dict.fromkeys(rules, 1))
     assert re.search("If asynchronous: +not worked out here", str(sbcn.solve(problem)))
 
