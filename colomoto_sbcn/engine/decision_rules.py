@@ -9,7 +9,7 @@ from .budget import Budget
 
 
 class DecisionRules:
-    """Collect one decision rule per step, from the last step back to the first.
+    """Collects one decision rule per step, from the last step back to the first.
 
     A rule is an array over the states. Equal rules of consecutive steps are stored once.
     """

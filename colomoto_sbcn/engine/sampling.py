@@ -39,7 +39,7 @@ class Dependents(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Hold a closed loop as gates and moves, with signals and literals as in a `Machine`."""
+    """Holds a closed loop as gates and moves, with signals and literals as in a `Machine`."""
 
     state_bits: int
     first_gate: int
@@ -56,7 +56,7 @@ class Program(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Hold the current state of many runs, with one row or entry per run."""
+    """Holds the current state of many runs, with one row or entry per run."""
 
     states: Keys
     seeds: Longs
@@ -121,7 +121,7 @@ def dependents(program: Program, literals: Ints) -> Dependents:
 
 
 class Readers(NamedTuple):
-    """Hold the gates, moves and watched literals that depend on each state bit."""
+    """Holds the gates, moves and watched literals that depend on each state bit."""
 
     gates: Dependents
     moves: Dependents
@@ -228,7 +228,7 @@ def advance_in_time(
 
 
 class Draws(NamedTuple):
-    """Hold the random draws of a synchronous step: the mode, the moves and the noise."""
+    """Holds the random draws of a synchronous step: the mode, the moves and the noise."""
 
     modes: Floats
     """The probability of each mode that may be drawn."""
@@ -328,7 +328,7 @@ def _can_move(program: Program, runs: Runs, signals: Bytes) -> bool:
 
 
 class Sampler:
-    """Simulate one run of `program` from each of `states`.
+    """Simulates one run of `program` from each of `states`.
 
     `draws` is None in continuous time.
     """

@@ -25,7 +25,7 @@ CACHED = 1 << 19
 
 
 class Graph(NamedTuple):
-    """Hold a weighted graph in compressed rows.
+    """Holds a weighted graph in compressed rows.
 
     The edges of state v are ``offsets[v]`` to ``offsets[v + 1]``. An edge weighs
     ``state_costs[v] + label_costs[labels[edge]]``.
@@ -51,7 +51,7 @@ def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:
 
 
 class Predecessors(NamedTuple):
-    """Hold the sources of the edges into each state, in compressed rows."""
+    """Holds the sources of the edges into each state, in compressed rows."""
 
     offsets: Longs
     sources: Ints
@@ -85,7 +85,7 @@ def predecessors(offsets: Longs, targets: Ints, budget: Budget) -> Predecessors:
 
 
 class _Search(NamedTuple):
-    """Hold the state of Tarjan's depth-first search, with explicit stacks."""
+    """Holds the state of Tarjan's depth-first search, with explicit stacks."""
 
     low: Ints
     """By state: 0 if unvisited, then its low link, then -1 minus its component's number."""
@@ -146,7 +146,7 @@ def _search_all(offsets: Longs, targets: Ints, search: _Search, component: Ints)
 
 
 class Components(NamedTuple):
-    """Hold the strongly connected component of each state."""
+    """Holds the strongly connected component of each state."""
 
     roots: Ints
     """For each state, one member of its component."""

@@ -25,7 +25,7 @@ from .runtime.kernels import Kernel, helper
 
 
 class Rows(NamedTuple):
-    """Hold rows of weights, where row r has the entries ``starts[r]`` to ``starts[r + 1]``."""
+    """Holds rows of weights, where row r has the entries ``starts[r]`` to ``starts[r + 1]``."""
 
     starts: Longs
     places: Ints
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
 
 
 class ChoiceSets(NamedTuple):
-    """Hold the distinct choice sets of an MDP.
+    """Holds the distinct choice sets of an MDP.
 
     Set m has the choices ``starts[m]`` to ``starts[m + 1]``, fewest active inputs first.
     """
@@ -49,7 +49,7 @@ class ChoiceSets(NamedTuple):
 
 
 class Mdp(NamedTuple):
-    """Hold an MDP as the neighbours, cost, common row and choice set of each state."""
+    """Holds an MDP as the neighbours, cost, common row and choice set of each state."""
 
     offsets: Longs
     targets: Ints
@@ -63,7 +63,7 @@ class Mdp(NamedTuple):
 
 
 class Rounding(NamedTuple):
-    """Hold bounds on how far the stored numbers of an MDP are from the exact ones."""
+    """Holds bounds on how far the stored numbers of an MDP are from the exact ones."""
 
     weights: float
     """The relative error of a weight."""
@@ -102,7 +102,7 @@ def choice_cost(mdp: Mdp, state: int, choice: int) -> float:
 
 
 class Noise(NamedTuple):
-    """Hold noise that flips each of `bits` bits independently in a synchronous step."""
+    """Holds noise that flips each of `bits` bits independently in a synchronous step."""
 
     probability: float
     layout: Longs

@@ -28,7 +28,7 @@ def mode_atom(mode: str) -> Atom:
 
 
 class Circuit:
-    """Hold a growing set of Boolean functions over atoms."""
+    """Holds a growing set of Boolean functions over atoms."""
 
     def __init__(self) -> None:
         self.operands: list[tuple[int, int] | None] = [None]
@@ -165,7 +165,7 @@ def truth_table_columns(count: int) -> list[int]:
 
 
 class Evaluator:
-    """Evaluate fixed roots at many points at once: bit i of each integer belongs to point i."""
+    """Evaluates fixed roots at many points at once: bit i of each integer belongs to point i."""
 
     def __init__(self, circuit: Circuit, roots: Sequence[int]) -> None:
         cone = circuit.cone(roots)

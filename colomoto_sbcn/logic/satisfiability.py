@@ -10,7 +10,7 @@ from .circuit import FALSE, Atom, Circuit
 
 
 class Formula:
-    """Hold an incremental SAT problem, whose literals are signed variable numbers as in DIMACS."""
+    """Holds an incremental SAT problem, whose literals are signed variable numbers as in DIMACS."""
 
     TRUE = 1
 
@@ -126,7 +126,7 @@ def are_equivalent(circuit: Circuit, firsts: Sequence[int], seconds: Sequence[in
 
 
 class WeightedSum:
-    """Encode the sum of the weights of the literals that hold, in binary, by a tree of adders.
+    """Encodes the sum of the weights of the literals that hold, in binary, by a tree of adders.
 
     `terms` are (literal, weight) pairs. Weights may be negative.
     """

@@ -22,7 +22,7 @@ _WIDEST_EXACT = 14
 
 
 class Possibility:
-    """Translate literals of `source` into conditions on subspaces, built in `circuit`.
+    """Translates literals of `source` into conditions on subspaces, built in `circuit`.
 
     The atom ``("", 2 * i + v)`` of `circuit` says that variable i may have the value v.
     """
@@ -116,7 +116,7 @@ Subspace = dict[Atom, tuple[bool, bool]]
 
 
 class Exit(NamedTuple):
-    """Describe a possible way out of a subspace: where `literal` holds, `bit` can take `value`.
+    """Describes a possible way out of a subspace: where `literal` holds, `bit` can take `value`.
 
     If `bit` is None, `literal` must hold nowhere in a trap space.
     """
@@ -142,7 +142,7 @@ def minimal_trap_spaces(
 
 
 class _Search:
-    """Search for trap spaces, each as the set that has ``2 * i + v`` if bit i may have value v."""
+    """Searches for trap spaces, each as the set that has ``2 * i + v`` if bit i may have value v."""
 
     def __init__(self, circuit: Circuit, bits: Sequence[Atom], exits: Sequence[Exit]) -> None:
         self._formula, self._states = Formula(), Formula()

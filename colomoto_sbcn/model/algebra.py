@@ -25,7 +25,7 @@ _MOST_COLUMNS_SHOWN = 4096
 
 @dataclass(frozen=True)
 class DeltaMatrix:
-    """Hold a logical matrix: each column has a single 1, whose row `columns` gives.
+    """Holds a logical matrix: each column has a single 1, whose row `columns` gives.
 
     A column that is absent may be chosen freely, and is shown as ``*``.
 

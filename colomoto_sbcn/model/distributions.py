@@ -15,7 +15,7 @@ RANDOM = "random"
 
 
 class Factor(NamedTuple):
-    """Hold the joint distribution of some nodes, which is independent of the other factors."""
+    """Holds the joint distribution of some nodes, which is independent of the other factors."""
 
     nodes: tuple[str, ...]
     chances: Mapping[tuple[int, ...], Fraction]

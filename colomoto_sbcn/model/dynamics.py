@@ -15,7 +15,7 @@ DYNAMICS_KEYS = ("updating", "rates", "switching", "disturbances", "noise")
 
 @dataclass(frozen=True)
 class Dynamics:
-    """Hold the settings that, with the rules and the controller's action, determine a step."""
+    """Holds the settings that, with the rules and the controller's action, determine a step."""
 
     updating: str = SYNCHRONOUS
     rates: Mapping[str, tuple[Fraction, Fraction]] = field(default_factory=dict)

@@ -14,7 +14,7 @@ Options = dict[str, tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Memory:
-    """Hold the nodes that record delayed values, and the node that counts the time."""
+    """Holds the nodes that record delayed values, and the node that counts the time."""
 
     past: Mapping[str, str] = field(default_factory=dict)
     """Each delayed value with the node that it copies, as in `Model`, listed after that node."""

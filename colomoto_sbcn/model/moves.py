@@ -23,7 +23,7 @@ DRAW = "\0draw of "
 
 
 class Move(NamedTuple):
-    """Describe one flip: where `literal` holds, the bit (node, level) flips with `weight`.
+    """Describes one flip: where `literal` holds, the bit (node, level) flips with `weight`.
 
     The weight is a probability under synchronous updating, and a rate otherwise. The weights of one
     bit add up.

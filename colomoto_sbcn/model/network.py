@@ -19,7 +19,7 @@ from .states import StateReader, read_level
 
 @dataclass(frozen=True)
 class Setup:
-    """Hold the arguments of `load` that put the models under control."""
+    """Holds the arguments of `load` that put the models under control."""
 
     inputs: tuple[str, ...] = ()
     inhibit: tuple[str, ...] = ()
@@ -139,7 +139,7 @@ DEFAULT_MODE = "default"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """Hold a switched network under control, as `build_network` makes it."""
+    """Holds a switched network under control, as `build_network` makes it."""
 
     models: Mapping[str, Model]
     setup: Setup

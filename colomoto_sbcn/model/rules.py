@@ -27,7 +27,7 @@ FILE_START = "initial"
 
 @dataclass(frozen=True)
 class Unfixable:
-    """Stand in for a node's level in a perturbation that does something other than fix it."""
+    """Stands in for a node's level in a perturbation that does something other than fix it."""
 
     perturbation: str
     effect: str
@@ -38,7 +38,7 @@ class Unfixable:
 
 @dataclass(frozen=True)
 class Model:
-    """Hold a logical model with no inputs and no modes."""
+    """Holds a logical model with no inputs and no modes."""
 
     source: str
     """The file or other origin of the model, for error messages."""
@@ -134,7 +134,7 @@ def usual_rates(model: Model, node: str) -> tuple[Fraction, Fraction]:
 
 
 class Names:
-    """Look up variables by id or by display name.
+    """Looks up variables by id or by display name.
 
     An id always means its own variable. A display name counts only if it is unique.
     """

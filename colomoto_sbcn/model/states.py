@@ -18,7 +18,7 @@ from .rules import Names
 
 
 class NoStates(list[Any]):
-    """Mark the result of a search that found no state.
+    """Marks the result of a search that found no state.
 
     A plain ``[]`` would be read as the state in which no node is on.
     """
@@ -39,7 +39,7 @@ def read_level(value: object, top: int, place: str, error: type[Exception] = Pro
 
 @dataclass(frozen=True)
 class StateReader:
-    """Read states over the nodes of `max_levels`."""
+    """Reads states over the nodes of `max_levels`."""
 
     max_levels: Mapping[str, int]
     names: Names

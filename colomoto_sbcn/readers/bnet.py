@@ -51,7 +51,7 @@ Line = tuple[str, str]
 
 
 class _Head(NamedTuple):
-    """Hold the start of a rule's line, up to the separator that ends at the offset `end`."""
+    """Holds the start of a rule's line, up to the separator that ends at the offset `end`."""
 
     node: str
     level: int

@@ -39,7 +39,7 @@ def delayed_name(node: str, delay: int) -> str:
 
 @dataclass
 class _Call:
-    """Hold an operator whose arguments are being read. The whole rule is a call with no name."""
+    """Holds an operator whose arguments are being read. The whole rule is a call with no name."""
 
     name: str
     position: int
@@ -55,7 +55,7 @@ class _Call:
 
 
 class OperatorReader:
-    """Parse rules that use BoolNet's operators.
+    """Parses rules that use BoolNet's operators.
 
     `delays` records the longest delay of each node, and `last_time` the latest time that is read.
     """

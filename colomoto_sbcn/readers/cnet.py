@@ -23,7 +23,7 @@ _NAME_COMMENT = re.compile(r"#+\s*([A-Za-z_]\w*)\s*", re.ASCII)
 
 @dataclass
 class _Table:
-    """Hold the truth table of one node, as its ``.n`` block gives it."""
+    """Holds the truth table of one node, as its ``.n`` block gives it."""
 
     place: str
     regulators: list[int]
@@ -68,7 +68,7 @@ def read_cnet(text: str, source: str) -> Model:
 
 
 class _File:
-    """Collect the contents of a CNET file, line by line."""
+    """Collects the contents of a CNET file, line by line."""
 
     def __init__(self) -> None:
         self.count = 0

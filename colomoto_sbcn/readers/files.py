@@ -81,7 +81,7 @@ def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:
 
 
 class Archive:
-    """Read a zip archive one member at a time, within the size limit for files."""
+    """Reads a zip archive one member at a time, within the size limit for files."""
 
     def __init__(self, data: bytes, source: str) -> None:
         self.source = source

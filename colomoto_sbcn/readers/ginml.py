@@ -22,7 +22,7 @@ Levels = Mapping[str, int]
 
 
 class _Interaction(NamedTuple):
-    """Hold one threshold of a regulator on a target.
+    """Holds one threshold of a regulator on a target.
 
     The literal `active` holds from that threshold up to, but not including, the regulator's next
     one on the same target.
@@ -87,7 +87,7 @@ def _number(element: Element, name: str, default: int | None, source: str) -> in
 
 
 class _NodeReader:
-    """Read the rule of one node, from its logical parameters and its formulas."""
+    """Reads the rule of one node, from its logical parameters and its formulas."""
 
     def __init__(
         self, circuit: Circuit, levels: dict[str, int], node: str, edges: list[Element], source: str

@@ -67,7 +67,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
 
 
 class Token(NamedTuple):
-    """Hold one word or sign of a file, with its kind and its line number."""
+    """Holds one word or sign of a file, with its kind and its line number."""
 
     kind: str
     text: str
@@ -75,7 +75,7 @@ class Token(NamedTuple):
 
 
 class Tokens:
-    """Split a file into tokens, without its comments, and hand them out in order."""
+    """Splits a file into tokens, without its comments, and hands them out in order."""
 
     def __init__(self, text: str, source: str) -> None:
         self.source, self._tokens, self._next = source, list[Token](), 0
@@ -285,7 +285,7 @@ Start = dict[tuple[str, ...], dict[tuple[int, ...], Fraction]]
 
 
 class Settings:
-    """Read a ``.cfg`` file into its `parameters` and its initial distribution, `start`."""
+    """Reads a ``.cfg`` file into its `parameters` and its initial distribution, `start`."""
 
     def __init__(self, text: str, source: str, nodes: Collection[str]) -> None:
         self.parameters: dict[str, float] = {}
@@ -522,7 +522,7 @@ def _attributes(tokens: Tokens) -> Attributes:
 
 
 class _NodeReader:
-    """Evaluate the attributes of one node."""
+    """Evaluates the attributes of one node."""
 
     def __init__(
         self,

@@ -37,7 +37,7 @@ _SETTING_WORDS = {
 
 
 class ProblemFile(NamedTuple):
-    """Hold the arguments that a file gives to `load` and to `Problem`."""
+    """Holds the arguments that a file gives to `load` and to `Problem`."""
 
     model: Any
     network_keys: dict[str, Any]

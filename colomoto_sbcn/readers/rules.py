@@ -48,7 +48,7 @@ _OPERATOR = re.compile("(?=(NOT|AND|OR|not|and|or|Not))")
 
 
 class Rule(NamedTuple):
-    """Hold one unparsed rule: the node aims at `level` or higher where `text` holds."""
+    """Holds one unparsed rule: the node aims at `level` or higher where `text` holds."""
 
     node: str
     level: int
@@ -124,7 +124,7 @@ def warn_if_out_of_order(
 
 
 class RuleReader:
-    """Parse rules into targets, and add the nodes that their delays and the time need."""
+    """Parses rules into targets, and adds the nodes that their delays and the time need."""
 
     def __init__(self, parser: Parser, clock: str | None = None) -> None:
         self._parser, self._clock = parser, clock or "time[steps]"

@@ -359,7 +359,7 @@ def thresholds_compared(transitions: Iterable[Element]) -> dict[str, int]:
 
 
 class ConditionReader:
-    """Turn MathML formulas into literals, from the XML: libsbml's trees are many times slower."""
+    """Turns MathML formulas into literals, from the XML: libsbml's trees are many times slower."""
 
     def __init__(
         self,

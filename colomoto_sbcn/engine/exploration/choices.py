@@ -35,7 +35,7 @@ NOISE_LINKS = 2
 
 
 class Moves(NamedTuple):
-    """Hold the moves that can happen in a step, each of which flips one bit or none.
+    """Holds the moves that can happen in a step, each of which flips one bit or none.
 
     Output i of the machine is a condition. The weight of a move is the sum of those of its
     conditions that hold.
@@ -60,7 +60,7 @@ class Moves(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """Hold the conditions and costs of a block of states, with one column per state."""
+    """Holds the conditions and costs of a block of states, with one column per state."""
 
     conditions: Keys
     """The packed conditions, in row ``(action * draws + draw) * words + word``."""
@@ -69,7 +69,7 @@ class Evaluated(NamedTuple):
 
 
 class Draft(NamedTuple):
-    """Hold the MDP so far, with room to grow."""
+    """Holds the MDP so far, with room to grow."""
 
     offsets: Longs
     targets: Ints
@@ -134,7 +134,7 @@ def close_choice_set(
 
 
 class Scratch(NamedTuple):
-    """Hold the workspace for expanding one state."""
+    """Holds the workspace for expanding one state."""
 
     keys: Keys
     """The packed successors of the current state."""

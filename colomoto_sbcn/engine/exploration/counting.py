@@ -37,7 +37,7 @@ def _count(batch: Batch, states: int, first_index: int, table: Table, tally: _Ta
 
 
 class KeyCounter:
-    """Count states by their output under a machine that has one action.
+    """Counts states by their output under a machine that has one action.
 
     States in which that action is not allowed are left out.
     """

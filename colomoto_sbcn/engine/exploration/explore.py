@@ -47,7 +47,7 @@ _PADDING = 8  # rows whose length is a power of two would compete for the same c
 
 
 class Batch(NamedTuple):
-    """Hold one thread's workspace, and the edges that it has found."""
+    """Holds one thread's workspace, and the edges that it has found."""
 
     block: Block
     block_states: int
@@ -279,7 +279,7 @@ _INTERPRETED_OPERATIONS_AT_ONCE = 50_000
 
 
 class Layers:
-    """Track the layers of a breadth-first exploration, which stops at `depth` unless it is None."""
+    """Tracks the layers of a breadth-first exploration, which stops at `depth` unless it is None."""
 
     def __init__(self, depth: int | None) -> None:
         self._depth = depth
@@ -296,7 +296,7 @@ class Layers:
 
 
 class Outlook:
-    """Predict whether a breadth-first exploration will end in time.
+    """Predicts whether a breadth-first exploration will end in time.
 
     Its queue rises and then falls. While it still rises, most of the work lies ahead.
     """
@@ -317,7 +317,7 @@ class Outlook:
 
 
 class StateGraph(NamedTuple):
-    """Hold a graph, with the packed state of each number and the action of each label."""
+    """Holds a graph, with the packed state of each number and the action of each label."""
 
     graph: Graph
     table: Table
@@ -327,7 +327,7 @@ class StateGraph(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Hold the graph so far, with room to grow."""
+    """Holds the graph so far, with room to grow."""
 
     offsets: Longs
     state_costs: Longs
@@ -394,7 +394,7 @@ def _advance(
 
 
 class Explorer:
-    """Explore what can be reached from the states in `table`, within `depth` steps if given."""
+    """Explores what can be reached from the states in `table`, within `depth` steps if given."""
 
     def __init__(
         self, machine: Machine, table: Table, draws: int = 1, depth: int | None = None

@@ -42,7 +42,7 @@ Pricing = Callable[[Keys, Grid], None]
 
 
 class ExploredMdp(NamedTuple):
-    """Hold an MDP, with the packed state of each number."""
+    """Holds an MDP, with the packed state of each number."""
 
     mdp: Mdp
     table: Table
@@ -56,7 +56,7 @@ def _evaluate(machine: Machine, keys: Keys, block: Block, state_costs: Longs) ->
 
 
 class MdpExplorer:
-    """Explore what can be reached from the states in `table`, dividing costs by `scale`."""
+    """Explores what can be reached from the states in `table`, dividing costs by `scale`."""
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ BLOCKED = 2**63 - 1
 
 
 class Machine(NamedTuple):
-    """Hold a transition function and its costs as AND gates over numbered signals.
+    """Holds a transition function and its costs as AND gates over numbered signals.
 
     A literal is ``2 * signal + negated``. Signal 0 is false. The state's bits follow, padded to
     whole words, then the control bits, then the gates. Gates that read no control come first: they
@@ -51,7 +51,7 @@ class Machine(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Hold the workspace for a block of states, and their successors and costs by action."""
+    """Holds the workspace for a block of states, and their successors and costs by action."""
 
     signals: Longs
     successors: Keys

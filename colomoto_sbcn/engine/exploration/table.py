@@ -23,7 +23,7 @@ _SLOT_BITS = 2**31 - 1
 
 
 class Table(NamedTuple):
-    """Hold distinct keys in the order of their numbers, and the slots that find them."""
+    """Holds distinct keys in the order of their numbers, and the slots that find them."""
 
     keys: Keys
     slots: Ints
@@ -242,7 +242,7 @@ COUNT, END = 0, 1
 
 
 class Lists(NamedTuple):
-    """Hold distinct lists in compressed rows, and the hash slots that find them."""
+    """Holds distinct lists in compressed rows, and the hash slots that find them."""
 
     starts: Longs
     numbers: Longs

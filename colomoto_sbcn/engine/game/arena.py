@@ -23,7 +23,7 @@ Scores = NDArray[Any]
 
 
 class Arena(NamedTuple):
-    """Hold the choices of each state and the edges of each choice, in compressed rows."""
+    """Holds the choices of each state and the edges of each choice, in compressed rows."""
 
     first_choice: Longs
     """Where each state's choices begin."""
@@ -46,7 +46,7 @@ class Arena(NamedTuple):
 
 
 class ValueFunction(NamedTuple):
-    """Hold exact values: a feasible state s has the value ``counts[s] / unit``."""
+    """Holds exact values: a feasible state s has the value ``counts[s] / unit``."""
 
     counts: Scores
     unit: int

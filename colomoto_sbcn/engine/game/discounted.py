@@ -97,7 +97,7 @@ def _rough_values(arena: Arena, strategy: Longs, discount: float) -> Floats:
 
 
 class _ExactValues:
-    """Evaluate a strategy in fractions, so that state s costs ``costs[places[s]]``.
+    """Evaluates a strategy in fractions, so that state s costs ``costs[places[s]]``.
 
     States whose steps cost alike share one entry of `costs`, so that it is worked out once.
     """

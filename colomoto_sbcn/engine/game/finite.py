@@ -24,7 +24,7 @@ from .arena import NONE, Arena, ValueFunction, best_strategy, choices_into, choi
 
 
 class _Offers(NamedTuple):
-    """Hold the candidates of Dijkstra's heap: one for each choice, then one for each goal."""
+    """Holds the candidates of Dijkstra's heap: one for each choice, then one for each goal."""
 
     owner: Longs
     costs: Longs
@@ -38,7 +38,7 @@ class _Offers(NamedTuple):
 
 
 class _Settled(NamedTuple):
-    """Hold the final cost, number of steps and edge of each settled state."""
+    """Holds the final cost, number of steps and edge of each settled state."""
 
     is_settled: Flags
     costs: Longs

@@ -101,7 +101,7 @@ def _mark_cycle_edges(
 
 
 class Cyclic(NamedTuple):
-    """Hold the part of a graph that lies on cycles, with its states renumbered."""
+    """Holds the part of a graph that lies on cycles, with its states renumbered."""
 
     graph: Graph
     members: Ints
@@ -132,7 +132,7 @@ def cyclic_part(graph: Graph, budget: Budget) -> Cyclic:
 
 
 class Biases(NamedTuple):
-    """Hold the least biases, stored as potentials.
+    """Holds the least biases, stored as potentials.
 
     Only one fractional part enters a bias, that of its cycle. A potential holds the whole part
     times the number of distinct fractions, plus the rank of its own, which keeps the order exact.
@@ -149,7 +149,7 @@ class Biases(NamedTuple):
 
 
 class Ways(NamedTuple):
-    """Hold the edges and the cycles that a policy of least bias may use."""
+    """Holds the edges and the cycles that a policy of least bias may use."""
 
     tight: Graph
     peeling: Peeling
@@ -239,7 +239,7 @@ def _anchor_biases(graph: Graph, values: Values, roots: Ints, means: Means) -> t
 
 
 class _Routes(NamedTuple):
-    """Hold the length and the doses of each state's path to its nearest goal."""
+    """Holds the length and the doses of each state's path to its nearest goal."""
 
     steps: Ints
     """The number of steps to the nearest goal, or -1 until it is known."""

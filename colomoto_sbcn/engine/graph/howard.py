@@ -59,7 +59,7 @@ _SHARE_THAT_MAY_GROW = 1 / 64
 
 
 class _Changes(NamedTuple):
-    """Hold sets of changed states, with one bit per state."""
+    """Holds sets of changed states, with one bit per state."""
 
     recent: Longs
     """The states that changed in the previous pass or in this one."""
@@ -256,7 +256,7 @@ def _follow_changes(
 
 
 class Improver:
-    """Run the improvement steps of policy iteration on one graph."""
+    """Runs the improvement steps of policy iteration on one graph."""
 
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
@@ -343,7 +343,7 @@ _BITS_UNAIDED = 12
 
 
 class _Rounded(NamedTuple):
-    """Hold the rounded costs of a graph, and the two best edges of each state."""
+    """Holds the rounded costs of a graph, and the two best edges of each state."""
 
     state_costs: Ints
     label_costs: Ints

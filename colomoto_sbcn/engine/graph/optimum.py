@@ -18,7 +18,7 @@ _OPERATIONS_PER_EDGE = 25
 
 
 class Optimum(NamedTuple):
-    """Hold an optimal policy, with the gain, bias and lifetime of every state."""
+    """Holds an optimal policy, with the gain, bias and lifetime of every state."""
 
     policy: GraphPolicy
     biases: Biases

@@ -29,7 +29,7 @@ ALL_BITS = 2**32 - 1
 
 
 class GraphPolicy(NamedTuple):
-    """Hold one edge for each state, as its target and its label."""
+    """Holds one edge for each state, as its target and its label."""
 
     successor: Ints
     """The target of each state's edge, or -1 at a dead state."""
@@ -37,7 +37,7 @@ class GraphPolicy(NamedTuple):
 
 
 class Values(NamedTuple):
-    """Hold the exact gain and potential of every state.
+    """Holds the exact gain and potential of every state.
 
     The gain of state v is ``numerators[rank[v]] / denominators[rank[v]]``, and gains ascend with
     the rank. Its potential is counted in units of one over that denominator.
@@ -168,7 +168,7 @@ def lasso(policy: GraphPolicy, start: int, delay: int = 0) -> tuple[Ints, int]:
 
 
 class Forest(NamedTuple):
-    """Hold a policy's cycles, and an order in which to evaluate its other states."""
+    """Holds a policy's cycles, and an order in which to evaluate its other states."""
 
     roots: Ints
     """The lowest state of each cycle."""
@@ -177,7 +177,7 @@ class Forest(NamedTuple):
 
 
 class Means(NamedTuple):
-    """Hold each cycle's mean weight as ``whole + remainder / length``, which cannot overflow."""
+    """Holds each cycle's mean weight as ``whole + remainder / length``, which cannot overflow."""
 
     whole: Longs
     remainder: Ints

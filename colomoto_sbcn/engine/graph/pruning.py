@@ -47,7 +47,7 @@ def lifetimes(graph: Graph, budget: Budget) -> Ints:
 
 
 class Peeling(NamedTuple):
-    """Hold a graph's core, and the states that were peeled off it."""
+    """Holds a graph's core, and the states that were peeled off it."""
 
     peeled: Ints
     """The peeled states, each before all its successors."""

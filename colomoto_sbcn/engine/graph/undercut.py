@@ -27,7 +27,7 @@ _NOBODY = -1
 
 
 class Cycle(NamedTuple):
-    """Hold the edges of a cycle, and those of a path to it."""
+    """Holds the edges of a cycle, and those of a path to it."""
 
     transient: list[int]
     """The edges from state 0 to the cycle."""
@@ -35,7 +35,7 @@ class Cycle(NamedTuple):
 
 
 class _Ledger(NamedTuple):
-    """Hold the mean to beat, and the energy of every state against it."""
+    """Holds the mean to beat, and the energy of every state against it."""
 
     income: int
     unit: int
@@ -48,7 +48,7 @@ class _Ledger(NamedTuple):
 
 
 class _Offers(NamedTuple):
-    """Hold a batch of edges, each with the energy that it would give its target."""
+    """Holds a batch of edges, each with the energy that it would give its target."""
 
     sources: Ints
     targets: Ints

@@ -43,7 +43,7 @@ _MOST_DRIFT = 1e7
 
 
 class Staying(NamedTuple):
-    """Hold the least gain of staying in each end component, and a policy that attains it."""
+    """Holds the least gain of staying in each end component, and a policy that attains it."""
 
     gains: Floats
     """The least gain of each component."""
@@ -99,7 +99,7 @@ def least_gains_within(
 
 
 class _Search:
-    """Track the best class so far in each component, at first its cheapest steady state if any."""
+    """Tracks the best class so far in each component, at first its cheapest steady state if any."""
 
     def __init__(
         self,
@@ -151,7 +151,7 @@ class _Search:
 
 
 class Quotient(NamedTuple):
-    """Hold the solution of the end-component quotient."""
+    """Holds the solution of the end-component quotient."""
 
     gains: Floats
     """The least gain of each state."""
@@ -268,7 +268,7 @@ _HEIGHTS_OF_A_STOP = (1e5, 1e9, 1e13)
 
 
 class Refined(NamedTuple):
-    """Hold a policy of least gain, its biases, and whether the search for the least settled."""
+    """Holds a policy of least gain, its biases, and whether the search for the least settled."""
 
     policy: Ints
     """The choice of each state, or STOP outside the safe region."""
@@ -277,7 +277,7 @@ class Refined(NamedTuple):
 
 
 class Goals(NamedTuple):
-    """Hold the best recurrent classes, and a warm start for the transients into them."""
+    """Holds the best recurrent classes, and a warm start for the transients into them."""
 
     policy: Ints
     """The choices in the best classes, and STOP at all other states."""

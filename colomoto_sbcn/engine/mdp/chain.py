@@ -17,7 +17,7 @@ STOP = -1
 
 
 class StiffError(LimitError):
-    """Report that a chain's equations cannot be solved in floating point."""
+    """Reports that a chain's equations cannot be solved in floating point."""
 
     def __init__(self, *_: object) -> None:
         super().__init__(
@@ -120,7 +120,7 @@ def turned_round(matrix: Matrix, budget: Budget) -> tuple[Matrix, Floats]:
 
 
 class Chain:
-    """Hold a Markov chain, and solve its linear equations.
+    """Holds a Markov chain, and solves its linear equations.
 
     `parts` are its strongly connected components. A closed one that does not stop is a recurrent
     *class*.

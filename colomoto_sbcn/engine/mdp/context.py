@@ -20,7 +20,7 @@ _LEAST_WORK_DROPPED = 4_000_000
 
 
 class MdpContext:
-    """Hold an MDP with its noise, its budget and the quantities derived from them."""
+    """Holds an MDP with its noise, its budget and the quantities derived from them."""
 
     def __init__(self, mdp: Mdp, noise: Noise | None, budget: Budget) -> None:
         self.mdp, self.noise, self.budget = mdp, noise, budget
@@ -117,7 +117,7 @@ class MdpContext:
 
 
 class BoundedValues(NamedTuple):
-    """Hold each state's cost with proved bounds, and the policy that was found.
+    """Holds each state's cost with proved bounds, and the policy that was found.
 
     The figures mean nothing at a state that is not feasible.
     """

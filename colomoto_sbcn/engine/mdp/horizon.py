@@ -17,7 +17,7 @@ from .context import BoundedValues, MdpContext
 
 
 class _Later(NamedTuple):
-    """Hold the values of the next step, the discount, and the margin of a tie."""
+    """Holds the values of the next step, the discount, and the margin of a tie."""
 
     costs: Floats
     is_feasible: Flags

@@ -28,7 +28,7 @@ _ROUNDING = 16 * EPSILON
 
 
 class Prices(NamedTuple):
-    """Hold the terms of the slacks other than the drift along the rows."""
+    """Holds the terms of the slacks other than the drift along the rows."""
 
     base: Floats
     """For each state, the part that all its choices share, with the noise's drift."""
@@ -211,7 +211,7 @@ def cheapest_choices(context: MdpContext, allowed: Flags, is_still: bool = False
 
 
 class Rounds:
-    """Decide when policy iteration ends.
+    """Decides when policy iteration ends.
 
     Rounding can make tied policies take turns. Then the rounds end with `is_settled` false.
     """

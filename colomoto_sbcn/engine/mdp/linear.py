@@ -24,7 +24,7 @@ _ACCEPTABLE_STALL = 64.0
 
 
 class Matrix(NamedTuple):
-    """Hold a chain's weights in compressed rows.
+    """Holds a chain's weights in compressed rows.
 
     Edge e has the weight ``weights[entries[e]]``. If all are equal, `entries` is empty.
     """
@@ -38,7 +38,7 @@ class Matrix(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """Hold the terms of a chain's equations other than its matrix."""
+    """Holds the terms of a chain's equations other than its matrix."""
 
     rhs: Floats
     leak: Floats
@@ -51,7 +51,7 @@ class Equations(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Hold the solvers' vectors over the members of a block, and `swept` over all states."""
+    """Holds the solvers' vectors over the members of a block, and `swept` over all states."""
 
     residual: Floats
     correction: Floats

@@ -18,7 +18,7 @@ _MOST_ROUNDS = 10
 
 
 class NoisyChain(Chain):
-    """Hold a Markov chain whose noise is applied apart from its sparse matrix.
+    """Holds a Markov chain whose noise is applied apart from its sparse matrix.
 
     `links` include those of the noise, and `share` is the part of it that each state gets.
     """

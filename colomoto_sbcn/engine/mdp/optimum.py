@@ -35,7 +35,7 @@ TieBreak = Callable[[Ints, Flags], Ints]
 
 
 class Solved(NamedTuple):
-    """Hold a policy with each state's gain and bias, and proved bounds on the least gain."""
+    """Holds a policy with each state's gain and bias, and proved bounds on the least gain."""
 
     policy: Ints
     """The choice of each state, or STOP outside the safe region."""

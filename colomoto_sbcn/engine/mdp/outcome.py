@@ -14,7 +14,7 @@ _FIRST_LEAK = 1e-4
 
 
 class Outcome(NamedTuple):
-    """Hold a policy with its Markov chain, and the gain and bias of each state."""
+    """Holds a policy with its Markov chain, and the gain and bias of each state."""
 
     policy: Ints
     chain: Chain
@@ -69,7 +69,7 @@ def visited_from(context: MdpContext, policy: Ints, is_start: Flags) -> Flags:
 
 
 class LimitingDistribution(NamedTuple):
-    """Hold the long-run distribution of a Markov chain, and its recurrent classes."""
+    """Holds the long-run distribution of a Markov chain, and its recurrent classes."""
 
     shares: Floats
     """The long-run share of the time that is spent in each state."""

@@ -18,14 +18,14 @@ from ..sparse_mdp import Mdp, choice_count, choice_row, own_edges, work_of
 
 
 class Links(NamedTuple):
-    """Hold edges without weights, in compressed rows."""
+    """Holds edges without weights, in compressed rows."""
 
     offsets: Longs
     targets: Ints
 
 
 class Blocks(NamedTuple):
-    """Hold the strongly connected components of a graph, with the members of each.
+    """Holds the strongly connected components of a graph, with the members of each.
 
     The states of component c are ``members[starts[c]:starts[c + 1]]``, highest first.
     """
@@ -188,7 +188,7 @@ def links_of(mdp: Mdp, allowed: Flags, budget: Budget) -> Links:
 
 
 class EndComponents(NamedTuple):
-    """Hold the maximal end components of an MDP.
+    """Holds the maximal end components of an MDP.
 
     These are the largest regions in which a run can stay for ever and visit every state again and
     again.

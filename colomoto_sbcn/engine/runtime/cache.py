@@ -30,7 +30,7 @@ _said: set[str] = set()
 
 
 class Entry(NamedTuple):
-    """Hold a kernel's cache folder, and whether it has valid machine code."""
+    """Holds a kernel's cache folder, and whether it has valid machine code."""
 
     folder: Path | None
     """The folder, or None if the cache cannot be written."""

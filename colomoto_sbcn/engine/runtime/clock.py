@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 
 class _Clock:
-    """Measure monotonic time, less the time spent in pauses."""
+    """Measures monotonic time, less the time spent in pauses."""
 
     def __init__(self) -> None:
         self._seconds_paused = 0.0

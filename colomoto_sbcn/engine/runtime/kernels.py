@@ -39,7 +39,7 @@ _compiling = threading.RLock()
 
 
 class Kernel(Generic[P, R]):
-    """Wrap a function so that it runs as machine code once loaded, and as Python before.
+    """Wraps a function so that it runs as machine code once loaded, and as Python before.
 
     `Budget.prepare` decides when to load it.
     """
