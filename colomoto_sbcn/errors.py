@@ -1,4 +1,4 @@
-"""The errors that users meet, and the wording that they share."""
+"""Define the errors that users meet, and the wording that their messages share."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -6,23 +6,23 @@ from contextlib import contextmanager
 
 
 class SBCNError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Serves as the base of every error that this package raises on purpose."""
 
 
 class ModelError(SBCNError):
-    """A model cannot be read, or cannot be set up as asked."""
+    """Reports that a model cannot be read, or cannot be set up as asked."""
 
 
 class ProblemError(SBCNError):
-    """A cost, constraint, state, option or problem file is not valid."""
+    """Reports that a cost, constraint, state, option or problem file is not valid."""
 
 
 class InfeasibleError(SBCNError):
-    """It is proved that no infinite run meets the constraints."""
+    """Reports a proof that no controller meets the constraints, or the target if there is one."""
 
 
 class LimitError(SBCNError):
-    """A limit of time, memory or size was reached. The message says what to change."""
+    """Reports that a limit of time, memory or size was reached, and says what to change."""
 
     def __init__(self, *message: object, remedy: str | None = None) -> None:
         self.cause = " ".join(map(str, message))
@@ -31,14 +31,14 @@ class LimitError(SBCNError):
 
 
 class CheckError(SBCNError):
-    """An answer has failed its own verification."""
+    """Reports that an answer has failed its own verification."""
 
     cause = ""
 
 
 @contextmanager
 def errors_at(place: object) -> Iterator[None]:
-    """Put `place` before the message of any of our errors."""
+    """Put `place` before the message of any `SBCNError` that the block raises."""
     try:
         yield
     except SBCNError as error:
@@ -75,4 +75,5 @@ def joined(names: Iterable[str], most: int = 8) -> str:
 
 
 def shorten(text: str, most: int = 80) -> str:
+    """Cut `text` to at most `most` characters, ending it with dots if it was longer."""
     return text if len(text) <= most else text[: most - 3] + "..."

@@ -1,4 +1,4 @@
-"""The time and memory that one solve may use, and the progress that it reports."""
+"""Limit the time and memory that one solve may use, and report its progress."""
 
 import copy
 import math
@@ -24,16 +24,16 @@ _SHARE_FOR_PYTHON = 0.2
 
 
 class TimeLimitError(LimitError):
-    """The deadline has passed."""
+    """Reports that the deadline has passed."""
 
 
 class SizeLimitError(LimitError):
-    """A graph has outgrown the memory or the number of states allowed."""
+    """Reports that a graph has outgrown the memory or the number of states allowed."""
 
 
 @dataclass
 class Status:
-    """What a solve has done so far."""
+    """Holds what a solve has done so far."""
 
     stage: str = "starting"
     states: int = 0
@@ -43,16 +43,17 @@ class Status:
 
 @dataclass
 class _Job:
-    """What a budget and all its portions know of the need for machine code."""
+    """Holds what a budget and all its portions know of the need for machine code."""
 
     patience: float
     """The seconds of plain Python that the time limit can afford."""
     interpreted_before: float
     operations: float = 0
-    """The largest size announced."""
+    """The largest number of operations announced by `Budget.expect`."""
     may_compile: bool = True
 
     def wants(self, kernel: Kernel[..., Any]) -> bool:
+        """Tell whether the job justifies loading or compiling the kernel's machine code."""
         if kernel.is_worth_loading(self.operations):
             return True
         spent = seconds_interpreted() - self.interpreted_before
@@ -61,7 +62,10 @@ class _Job:
 
 
 class Budget:
-    """Long loops call `check`, which raises at the deadline and lets Ctrl-C through."""
+    """Holds the deadline and the memory limit of a solve, and runs kernels within them.
+
+    Long loops call `check`, which raises at the deadline and lets Ctrl-C through.
+    """
 
     def __init__(
         self,
@@ -80,31 +84,33 @@ class Budget:
 
     @property
     def remaining(self) -> float:
+        """Return the seconds left until the deadline."""
         return self.deadline - CLOCK.now()
 
     def portion(self, seconds: float) -> "Budget":
-        """A budget that ends after `seconds`, or with this one."""
+        """Return a budget that ends after `seconds`, or with this one if that is sooner."""
         part = copy.copy(self)
         part.deadline = min(self.deadline, CLOCK.now() + seconds)
         return part
 
     def extended(self, seconds: float) -> "Budget":
-        """A budget that ends `seconds` from now, whenever this one does."""
+        """Return a budget that ends after `seconds`, even if this one ends sooner."""
         fresh = copy.copy(self)
         fresh.seconds, fresh.deadline = seconds, CLOCK.now() + seconds
         return fresh
 
     def unlimited(self) -> "Budget":
-        """For short jobs that must finish."""
+        """Return a budget with no limit of time or memory, for short jobs that must finish."""
         return self.extended(math.inf).watched(sys.maxsize, None)
 
     def watched(self, memory: int, watch: Callable[[], None] | None) -> "Budget":
-        """A budget with other `memory`, whose `check` also calls `watch`."""
+        """Return a budget with the limit `memory`, whose `check` also calls `watch`."""
         part = copy.copy(self)
         part.memory, part._watch = memory, watch  # noqa: SLF001
         return part
 
     def check(self) -> None:
+        """Report progress, and raise `TimeLimitError` if the deadline has passed."""
         if self._report:
             self._report(self.status)
         if self._watch:
@@ -136,11 +142,11 @@ class Budget:
         self._job.operations = max(self._job.operations, operations)
 
     def stop_compiling(self) -> None:
-        """After Ctrl-C, whatever is left to do makes do with the machine code that exists."""
+        """Make do with the machine code that exists, as the work left after Ctrl-C must."""
         self._job.may_compile = False
 
     def prepare(self, *kernels: Kernel[..., Any]) -> None:
-        """Wait for the machine code of `kernels` if the job is worth it. The wait is not timed."""
+        """Wait for the machine code of `kernels` if the job justifies it, with the clock paused."""
         for kernel in kernels:
             if kernel.compiled is None and self._job.wants(kernel):
                 stage, self.status.stage = self.status.stage, "preparing the solver"
@@ -151,7 +157,7 @@ class Budget:
                     self.status.stage = stage
 
     def run(self, operations: float, kernel: Callable[..., R], *arguments: Any) -> R:
-        """Run compiled code, which cannot be interrupted, aside if it may take long."""
+        """Run a kernel, in another thread if it may take long, since it cannot be interrupted."""
         self.check()
         if isinstance(kernel, Kernel):
             self.prepare(kernel)
@@ -165,13 +171,14 @@ class Budget:
         return [jobs[0](), *(self.wait_for(other) for other in others)]
 
     def wait_for(self, future: "Future[R]") -> R:
+        """Return the result of `future`, calling `check` while waiting for it."""
         while not ends_within(future, _POLL_SECONDS):
             self.check()
         return future.result()
 
 
 def prepare(operations: float, *kernels: Kernel[..., Any]) -> None:
-    """`Budget.prepare` for work that has no budget."""
+    """Do what `Budget.prepare` does, for work that has no budget."""
     if any(kernel.compiled is None for kernel in kernels):
         budget = Budget(memory=sys.maxsize)
         budget.expect(operations)

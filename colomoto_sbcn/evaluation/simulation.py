@@ -1,10 +1,7 @@
-"""Random runs of a closed loop.
+"""Simulate random runs of a closed loop, for its time course or an estimate of its cost.
 
-Mean levels and cost over time, from random runs.
-
-The long run of a closed loop, estimated from random runs.
-
-The total cost of a closed loop, estimated from random runs.
+`time_course` gives the mean levels and cost over time. `estimate` gives the long-run average or the
+total cost, with a standard error. Both advance the runs by *stretches* of time.
 """
 
 import math
@@ -39,15 +36,29 @@ from ..system.system import (
 )
 
 OPERATIONS = 3e9
-"""What an estimate usually takes: a few seconds. Counting work, not time, keeps it repeatable."""
+"""The usual work of an estimate, a few seconds. Counting work, not time, keeps it repeatable."""
 MOST_STRETCHES = 120
 AT_TARGET, TERMINAL_COST, IS_ALLOWED = -3, -2, -1
+"""The columns of the last three figures, if runs end."""
+
+_PLOTTED_RUNS = 2048
+_PLOTTED_TIMES = 80
+
+RUNS = 4096
+_ENOUGH_TRANSITIONS = 500
+_STANDARD_ERRORS = 3.5
+
+_NEGLIGIBLE_WEIGHT = 1e-6
+_MOST_DECAY_IN_A_STRETCH = 0.02
+_INSTANT = 1e-12
 
 
 class ClosedLoopRuns:
-    """Its figures are the cost, the level of each of `names`, then the time on of `shares`.
+    """Advances many random runs of a closed loop, and measures figures along each.
 
-    Where runs end, three more follow: the target, the terminal cost and that the state is allowed.
+    The figures are the cost, the level of each of `names`, then the share of time for which each of
+    `shares` is on. If runs end, three more follow: whether the target holds, the terminal cost, and
+    whether the state is allowed.
     """
 
     def __init__(
@@ -108,13 +119,13 @@ class ClosedLoopRuns:
         self._needs_each_step = bool(self._changes or (self._stops and has_noise))
 
     def advance(self, duration: float) -> Grid:
-        """One row a run: its mean cost and levels over the next `duration`."""
+        """Advance by `duration`, and return the mean figures over it, with one row per run."""
         if self._needs_each_step:
             return sum(self._one_step() for _ in range(int(duration))) / duration  # type: ignore[return-value]
         return self.sampler.advance(duration) @ self._figures
 
     def _one_step(self) -> Grid:
-        """A schedule is told the step, and noise is undone in the runs that have ended."""
+        """Take one step, telling the policy which it is, and undoing noise in ended runs."""
         states = self.sampler.runs.states
         states |= self._changes.get(self._step, 0)
         before, figures = states.copy(), self.sampler.advance(1) @ self._figures
@@ -128,6 +139,7 @@ class ClosedLoopRuns:
 def _program(
     problem: ControlProblem, draws: list[tuple[Fraction, System]], watched: list[int]
 ) -> tuple[Program, Draws | None]:
+    """Compile a closed loop for the sampler. The `Draws` are None in continuous time."""
     system, dynamics = draws[0][1], problem.dynamics
     place = {bit: index for index, bit in enumerate(system.state)}
     breaks, steps = [drawn.allowed ^ 1 for _, drawn in draws], None
@@ -139,7 +151,7 @@ def _program(
         moves = [move for some in flips for move in some]
         noisy = noisy_nodes(problem) if dynamics.noise not in (0, 1) else []
         steps = Draws(
-            modes=np.array([float(chance) for chance, _ in draws]),
+            modes=np.array([float(probability) for probability, _ in draws]),
             first_group=np.array([0, *accumulate(map(len, groups))]),
             first_move=np.array([0, *accumulate(size for some in groups for size in some)]),
             noise=float(dynamics.noise),
@@ -164,11 +176,9 @@ def _program(
     return program, steps
 
 
-_PLOTTED_RUNS = 2048
-_PLOTTED_TIMES = 80
-
-
 class TimeCourse(NamedTuple):
+    """Holds the mean cost and the mean levels at each of `times`, over `runs` runs."""
+
     times: Floats
     costs: Floats
     levels: dict[str, Floats]
@@ -178,7 +188,7 @@ class TimeCourse(NamedTuple):
 def time_course(
     problem: ControlProblem, policy: RulePolicy, seed: int, duration: float | None = None
 ) -> TimeCourse:
-    """Means over many runs, by default for as long as they take to settle."""
+    """Return the means of many runs over time, by default to the horizon or until they settle."""
     budget = Budget()
     horizon = problem.objective.horizon
     duration = min(duration or horizon, horizon) if horizon else duration
@@ -208,7 +218,7 @@ def time_course(
 
 
 def _time_to_settle(runs: ClosedLoopRuns) -> float:
-    """Twice the last time at which the means were still far from where they end."""
+    """Return 2.5 times the last time at which the means were still far from where they end."""
     stretch, sampler = runs.first_stretch, runs.sampler
     sampler.budget.expect(OPERATIONS)
     means, ends = [runs.advance(stretch).mean(axis=0)], [stretch]
@@ -226,11 +236,6 @@ def _time_to_settle(runs: ClosedLoopRuns) -> float:
     return max([8 * stretch, *(2.5 * end for end, far in zip(ends, is_far, strict=True) if far)])
 
 
-RUNS = 4096
-_ENOUGH_TRANSITIONS = 500
-_STANDARD_ERRORS = 3.5
-
-
 def estimate(
     problem: ControlProblem,
     policy: RulePolicy,
@@ -241,7 +246,8 @@ def estimate(
 ) -> Estimate:
     """Estimate the policy's cost under the problem's objective from `count` random runs.
 
-    For an average, `share` is of the usual amount of work, in which fewer runs go further.
+    For an average, `share` scales the usual amount of work. With the same work, fewer runs go
+    further.
     """
     runs = ClosedLoopRuns(problem, policy, count, seed, budget)
     budget.expect(OPERATIONS)
@@ -255,17 +261,18 @@ def _estimate_average(
 ) -> Estimate:
     """Average over the second half of runs that double in length until the work is used up.
 
-    They have settled if the quarter before it is no different. If not, a time limit is used up too.
+    The runs have settled if the quarter before that half gives the same figures. While their cost
+    has not, they go on until the time limit, if there is one.
     """
     duration, count = runs.first_stretch, len(runs.sampler.runs.seeds)
     runs.sampler.budget = budget.unlimited()
     earlier, latest = runs.advance(duration), runs.advance(duration)
     runs.sampler.budget = budget
     for _ in range(MOST_STRETCHES):
-        is_tired = (
+        is_spent = (
             runs.sampler.operations + runs.sampler.operations_for(2 * duration) > share * OPERATIONS
         )
-        if is_tired and (budget.remaining == math.inf or _agree(earlier[:, :1], latest[:, :1])):
+        if is_spent and (budget.remaining == math.inf or _agree(earlier[:, :1], latest[:, :1])):
             break
         if runs.sampler.is_at_rest:
             runs.sampler.budget = budget.unlimited()
@@ -282,7 +289,7 @@ def _estimate_average(
     )
     activity = dict(zip(runs.names, means[1:].tolist(), strict=False))
     time_on = dict(zip(runs.shares, means[1 + len(runs.names) :].tolist(), strict=True))
-    is_long = is_tired or runs.sampler.transitions > _ENOUGH_TRANSITIONS * count
+    is_long = is_spent or runs.sampler.transitions > _ENOUGH_TRANSITIONS * count
     has_moved_enough = is_long or runs.sampler.is_at_rest
     is_settled = has_moved_enough and _agree(earlier, latest)
     fates = _fates(problem, runs.names, earlier, latest)
@@ -301,9 +308,9 @@ def _estimate_average(
 def _fates(
     problem: ControlProblem, names: list[str], earlier: Grid, later: Grid
 ) -> tuple[Fate, ...]:
-    """Runs look alike if the same nodes of the cost rest at the same levels.
+    """Group the runs into fates, by the levels at which the observed nodes rest.
 
-    A node counts only if a run's level in one stretch foretells that in the next.
+    A node counts only if a run's level in one stretch predicts that in the next.
     """
     observed = problem.observed_nodes()
     columns = [1 + names.index(node) for node in observed]
@@ -323,17 +330,15 @@ def _fates(
 
 
 def _agree(earlier: Grid, later: Grid) -> bool:
-    """Whether no figure has changed by more than chance explains. Many get more room."""
+    """Tell whether no figure has changed by more than sampling error explains.
+
+    The more figures there are, the wider the margin for each but the cost.
+    """
     changes = later - earlier
     allowed = _STANDARD_ERRORS + np.log10(changes.shape[1]) * (np.arange(changes.shape[1]) > 0)
     errors = changes.std(axis=0, ddof=1) / math.sqrt(len(changes))
     rounding = 1e-3 * np.maximum(abs(earlier), abs(later)).max(axis=0)
     return bool((abs(changes.mean(axis=0)) <= allowed * errors + rounding).all())
-
-
-_NEGLIGIBLE_WEIGHT = 1e-6
-_MOST_DECAY_IN_A_STRETCH = 0.02
-_INSTANT = 1e-12
 
 
 def _estimate_total(objective: Objective, runs: ClosedLoopRuns, budget: Budget) -> Estimate:
@@ -347,8 +352,8 @@ def _estimate_total(objective: Objective, runs: ClosedLoopRuns, budget: Budget) 
             if objective.stops_at_target and (figures[:, AT_TARGET].all() or sampler.is_at_rest):
                 is_whole = True
                 break
-            is_tired = sampler.operations > OPERATIONS and budget.remaining == math.inf
-            if is_tired and not objective.horizon:
+            is_spent = sampler.operations > OPERATIONS and budget.remaining == math.inf
+            if is_spent and not objective.horizon:
                 break
         else:
             is_whole = True
@@ -365,7 +370,10 @@ def _estimate_total(objective: Objective, runs: ClosedLoopRuns, budget: Budget) 
 
 
 def _stretches(objective: Objective, runs: ClosedLoopRuns) -> Iterator[tuple[float, float]]:
-    """The length of each, and what its mean cost counts for. They grow where weights allow."""
+    """Yield the length of each stretch, and the weight of its mean cost in the total.
+
+    The stretches grow as far as the discount allows.
+    """
     factor, time = float(objective.factor), 0.0
     duration = runs.first_stretch if runs.is_in_steps else runs.first_stretch / 8
     longest = _MOST_DECAY_IN_A_STRETCH / objective.decay if objective.discount else math.inf

@@ -1,6 +1,7 @@
 """Explore a deterministic system, or a game, into a weighted graph: Algorithm 1 of Gao et al.
 
-Explore the states in plain Python, for a cost or constraints that are Python functions.
+The engine does the work, unless the cost or a constraint is a Python function. Then the states are
+explored in plain Python.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,6 +32,9 @@ _MOST_STEPS_UNMERGED = 100_000
 _MOST_STEPS_TO_SETTLE = 1 << 20
 UNMERGED = Request(may_merge=False)
 
+_BYTES_PER_EDGE = 200
+_BYTES_PER_STATE = 300
+
 
 @dataclass(frozen=True)
 class GraphStateSpace(StateSpace):
@@ -40,9 +44,9 @@ class GraphStateSpace(StateSpace):
     label_actions: Ints
     """The place in `choices` of each label of an edge."""
     scale: int
-    """What the weights were multiplied by to make them whole."""
+    """The factor by which the weights were multiplied to make them whole."""
     draws: int
-    """In a game, so many `choices` in a row are the adversary's replies to one action."""
+    """The number of consecutive `choices` that are an adversary's replies to one action."""
 
 
 def explore_graph(
@@ -138,10 +142,6 @@ def _state_space(
     )
 
 
-_BYTES_PER_EDGE = 200
-_BYTES_PER_STATE = 300
-
-
 def explore_in_python(
     problem: ControlProblem,
     system: System,
@@ -149,7 +149,7 @@ def explore_in_python(
     starts: Keys,
     budget: Budget,
 ) -> tuple[StateGraph, int]:
-    """The OSTG of an unreduced system, and the factor that made its weights whole."""
+    """Return the graph (OSTG) of an unreduced system, and the scale of its weights."""
     budget.status.stage = "listing states"
     stepper = _Stepper(problem, system, choices)
     queue = [row.tobytes() for row in unpack(starts, len(system.state))]
@@ -183,7 +183,7 @@ def explore_in_python(
 
 
 class _Stepper:
-    """Applies every action to a state, which is one byte a bit."""
+    """Applies every action to a state, which is stored with one byte for each bit."""
 
     def __init__(self, problem: ControlProblem, system: System, choices: Sequence[Choice]) -> None:
         self._problem, self._system, self._choices = problem, system, choices
@@ -195,7 +195,7 @@ class _Stepper:
         self._evaluate = Evaluator(system.circuit, [system.allowed, *terms, *system.next_state])
 
     def edges(self, state: bytes, budget: Budget) -> dict[bytes, tuple[Fraction, int]]:
-        """Each successor, with the cost and the number of its cheapest action."""
+        """Return each successor, with the cost and the number of its cheapest action."""
         system, count = self._system, len(self._choices)
         everywhere = (1 << count) - 1
         values = self._controls | {

@@ -1,4 +1,4 @@
-"""Explains why no infinite run exists."""
+"""Explain why a problem is infeasible, in the message of an `InfeasibleError`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -42,7 +42,10 @@ def explain_run(
     choices: Sequence[Choice] | None,
     budget: Budget,
 ) -> InfeasibleError:
-    """`choices` are all the actions, or None if they are too many to try."""
+    """Say where the `longest` run ends, and which constraints block every action there.
+
+    `choices` are all the actions, or None if they are too many to try.
+    """
     used = list(dict.fromkeys([no_action(problem.network), *longest]))
     actions = np.array([used.index(choice) for choice in longest], np.int32)
     _, states, _ = follow(problem, start, used, actions, budget)
@@ -58,6 +61,7 @@ def explain_run(
 
 
 def _culprits(problem: ControlProblem, choices: Sequence[Choice], bits: list[int]) -> str:
+    """Name the constraints that all actions break in a state, or else those that some break."""
     network, circuit = problem.network, problem.circuit.clone()
     next_bit = dict(zip(network.bits, network.next_bits, strict=True))
     roots, names = [], []
@@ -100,8 +104,8 @@ def no_way(problem: ControlProblem, best_probability: float | None = None) -> In
     if problem.is_game:
         return InfeasibleError(f"{fault}: the adversary can prevent it.")
     if objective.target is not None and (best_probability is not None or not problem.is_stochastic):
-        chance = best_probability or 0
-        shown = "just below 1" if chance > 1 - 1e-9 else f"{chance:.9g}"
+        probability = best_probability or 0
+        shown = "just below 1" if probability > 1 - 1e-9 else f"{probability:.9g}"
         return InfeasibleError(f"{fault}: the best probability is {shown}.")
     return InfeasibleError(f"{fault}.")
 
@@ -109,7 +113,7 @@ def no_way(problem: ControlProblem, best_probability: float | None = None) -> In
 def explain_risk(
     problem: ControlProblem, starts: Starts, probabilities: Floats | None, is_feasible: Flags
 ) -> InfeasibleError:
-    """Say that chance can break the constraints, and from which starts of a distribution."""
+    """Say that no policy meets the constraints almost surely, and from which random starts."""
     names = " or ".join(problem.constraint_names)
     fault = f"no controller surely meets the constraints: chance can always break {names}"
     if probabilities is not None and is_feasible.any():

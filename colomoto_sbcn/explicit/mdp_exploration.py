@@ -1,4 +1,4 @@
-"""The decision process of everything that a system under chance can reach."""
+"""Explore the states that a stochastic system can reach, and build their MDP."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -37,10 +37,10 @@ _BYTES_PER_START = 150
 
 @dataclass(frozen=True)
 class MdpStateSpace(StateSpace):
-    """Holds the states with their choices. If chance draws the mode, each action has the first."""
+    """Holds the states with their choices. If the mode is drawn, each action names the first."""
 
     start_probabilities: Floats | None
-    """None for one start, or for a set of them."""
+    """The probability of each start, or None for one start or a set of them."""
     mdp: Mdp
     noise: Noise | None
     rounding: Rounding
@@ -58,9 +58,10 @@ def explore_mdp(
     columns: Sequence[Choice] | None = None,
     seeds: Keys | None = None,
 ) -> MdpStateSpace:
-    """`columns` are the actions to list, each with every mode that chance may draw.
+    """Explore what a system with moves can reach, without merging states.
 
-    `seeds` are the states to list from, in place of the problem's starts.
+    `columns` are the actions to explore, each with every mode that may be drawn. `seeds` are the
+    states to explore from, in place of the problem's starts.
     """
     noisy = _noisy_bits(problem, system)
     system = rebuild(system, [*noisy, *(bit for bit in system.state if bit not in noisy)], {})
@@ -77,7 +78,7 @@ def explore_mdp(
     else:
         table, starts = table_of(seeds), only_start(problem, ())
     distribution, keys = problem.distribution, table.keys[: starts.count]
-    chances = distribution and start_probabilities(distribution, system.state, keys)
+    probabilities = distribution and start_probabilities(distribution, system.state, keys)
     pricing = (
         partial(_add_function_costs, problem, system, columns, budget)
         if problem.has_functions
@@ -94,7 +95,7 @@ def explore_mdp(
         encoding=plain_encoding(system),
         choices=columns[:: len(moves.draws)],
         starts=starts,
-        start_probabilities=chances if distribution else None,  # type: ignore[arg-type]
+        start_probabilities=probabilities if distribution else None,  # type: ignore[arg-type]
         table=table,
         mdp=mdp,
         noise=noise_over(keys, len(noisy), float(problem.dynamics.noise)) if noisy else None,
@@ -106,9 +107,9 @@ def explore_mdp(
 def explore_merged_mdp(
     problem: ControlProblem, system: System, budget: Budget, max_states: float
 ) -> MdpStateSpace:
-    """Of a `system` whose draws are inputs, so that its states can be merged.
+    """Explore a system whose draws are inputs, which allows its states to be merged.
 
-    Its starts are one, a set, or all equally likely.
+    The problem must have one start, a set of starts, or starts that are all equally likely.
     """
     (merged, encoding), columns = merged_form(system), columns_of(problem, system)
     circuit, width = merged.circuit, len(merged.state)
@@ -128,14 +129,15 @@ def explore_merged_mdp(
     table, starts = number_starts(problem, encoding, budget)
     explorer = MdpExplorer(machine, moves, False, system.scale, table)
     mdp, table, layer_ends = explorer.run(budget, max_states, problem.objective.horizon)
-    chances = starts.shares(problem.initial_count) if problem.distribution else None
+    shares = starts.shares(problem.initial_count) if problem.distribution else None
     rounding = _rounding(system, moves, mdp)
     return MdpStateSpace(
-        merged, encoding, columns.actions, starts, table, layer_ends, chances, mdp, None, rounding
+        merged, encoding, columns.actions, starts, table, layer_ends, shares, mdp, None, rounding
     )
 
 
 def _noisy_bits(problem: ControlProblem, system: System) -> list[Atom]:
+    """Return the bits that synchronous noise flips apart from the moves."""
     if problem.dynamics.is_asynchronous or problem.dynamics.noise == 1:
         return []
     noisy = set(noisy_nodes(problem))
@@ -145,7 +147,7 @@ def _noisy_bits(problem: ControlProblem, system: System) -> list[Atom]:
 def _arranged(
     problem: ControlProblem, system: System, noisy_bits: int
 ) -> tuple[Moves, tuple[int, ...]]:
-    """The moves as the engine takes them, and their conditions in its order."""
+    """Return the moves as the engine takes them, and their conditions in its order."""
     dynamics, place = problem.dynamics, {bit: index for index, bit in enumerate(system.state)}
     random_nodes = {move.node for move in system.moves if move.weight != 1 or not move.level}
     ordered = sorted(system.moves, key=lambda m: (m.node in random_nodes, m.node, m.level))
@@ -162,7 +164,7 @@ def _arranged(
         bits=np.array([place.get(bit, -1) for bit, _ in bits], np.int32),
         first_condition=np.array([0, *accumulate(count for _, count in bits)]),
         weights=np.array([float(move.weight) for move in ordered], np.float64),
-        draws=np.array([float(chance) for chance in mode_draws(problem, system)]),
+        draws=np.array([float(probability) for probability in mode_draws(problem, system)]),
         sure_moves=sure_moves,
         first_move=np.array([*accumulate(groups, initial=sure_moves)]),
         calm=max(1e-100, float((1 - dynamics.noise) ** exposed)),
@@ -173,7 +175,10 @@ def _arranged(
 
 
 def _rounding(system: System, moves: Moves, mdp: Mdp) -> Rounding:
-    """Each condition and each draw adds at most two roundings to a weight."""
+    """Bound the rounding errors of the MDP's weights and costs.
+
+    Each condition and each draw adds at most two roundings to a weight.
+    """
     inexact = len(moves.draws) + 2 * int(np.count_nonzero(moves.weights != 1)) + 2
     costs = sum(abs(weight) for _, weight in system.terms) / system.scale
     costs += float(abs(mdp.choice_sets.costs).max(initial=0))
@@ -188,6 +193,7 @@ def _add_function_costs(
     keys: Keys,
     costs: Grid,
 ) -> None:
+    """Add to `costs` what the Python functions charge, or FORBIDDEN where they forbid a step."""
     for state, levels in enumerate(_levels_at(problem.network, system, keys)):
         budget.check()
         for action in np.flatnonzero(costs[:, state] != FORBIDDEN).tolist():
@@ -196,7 +202,7 @@ def _add_function_costs(
 
 
 def _levels_at(network: Network, system: System, keys: Keys) -> Iterator[dict[str, int]]:
-    """The states behind `keys`, with the nodes that were dropped at 0."""
+    """Yield the levels of the states `keys`, with dropped nodes at 0 unless they are constants."""
     for bits in unpack(keys, len(system.state)).tolist():
         values = {**system.constants, **dict(zip(system.state, bits, strict=True))}
         yield network.levels_of(int(values.get(bit, 0)) for bit in network.bits)

@@ -1,7 +1,7 @@
-"""Among equally good options, those that make for a short law.
+"""Choose, among equally good choices of an MDP, those that make for a short law.
 
-A small decision tree is grown over the states that the controller visits. A leaf names one action,
-and every state that falls into it takes that action if it is as good as its own.
+A small decision tree is grown over the states that the policy visits. A leaf names one action, and
+every state that falls into it takes that action if it is as good as its own.
 """
 
 from collections import deque
@@ -23,6 +23,8 @@ _MOST_CELLS = 1 << 24
 
 
 class _Leaf(NamedTuple):
+    """Names the action for the states whose bits under `mask` equal `pattern`."""
+
     mask: Keys
     pattern: Keys
     action: int
@@ -31,7 +33,10 @@ class _Leaf(NamedTuple):
 def simplest_policy(
     space: MdpStateSpace, context: MdpContext, policy: Ints, is_tied: Flags
 ) -> Ints:
-    """`is_tied` marks the options that are as good as those of `policy`."""
+    """Return a policy as good as `policy` that is likely to have shorter rules.
+
+    `is_tied` marks the choices that are as good as those of `policy`.
+    """
     mdp = context.mdp
     is_tied = is_tied | choices_of(context, policy)
     if np.count_nonzero(is_tied) == np.count_nonzero(policy != STOP):
@@ -48,33 +53,36 @@ def simplest_policy(
     keys, simplest = space.keys, policy.copy()
     for mask, pattern, action in _leaves(keys[examples], len(space.system.state), is_good):
         inside = np.flatnonzero(((keys & mask) == pattern).all(axis=1))
-        states, options, actions = _tied_choices(mdp, is_tied, inside)
-        simplest[states[actions == action]] = options[actions == action]
+        states, places, actions = _tied_choices(mdp, is_tied, inside)
+        simplest[states[actions == action]] = places[actions == action]
     return simplest
 
 
 def visited_states(space: MdpStateSpace, context: MdpContext, policy: Ints) -> Flags:
-    """From every feasible start."""
+    """Mark the states that the policy can visit from any feasible start."""
     is_start = (np.arange(len(policy)) < space.starts.count) & (policy != STOP)
     return visited_from(context, policy, is_start)
 
 
 def _tied_choices(mdp: Mdp, is_tied: Flags, states: Longs) -> tuple[Longs, Longs, Ints]:
-    """The state, the place in its menu and the action of each tied option of `states`."""
+    """Return the state, the place in its choice set and the action of each tied choice."""
     counts = mdp.first_choice[states + 1] - mdp.first_choice[states]
     owners = np.repeat(states, counts)
-    options = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
-    kept = is_tied[mdp.first_choice[owners] + options]
-    owners, options = owners[kept], options[kept]
+    places = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+    kept = is_tied[mdp.first_choice[owners] + places]
+    owners, places = owners[kept], places[kept]
     return (
         owners,
-        options,
-        mdp.choice_sets.actions[mdp.choice_sets.starts[mdp.choice_set[owners]] + options],
+        places,
+        mdp.choice_sets.actions[mdp.choice_sets.starts[mdp.choice_set[owners]] + places],
     )
 
 
 def _leaves(keys: Keys, width: int, is_good: NDArray[np.float32]) -> list[_Leaf]:
-    """Split on the bit after which one action on each side serves the most examples."""
+    """Grow the decision tree, and return its leaves.
+
+    Each split is on the bit after which one action on each side serves the most examples.
+    """
     bits = unpack(keys, width).astype(np.float32)
     leaves: list[_Leaf] = []
     pending = deque([(np.zeros_like(keys[:1]), np.zeros_like(keys[:1]), np.arange(len(keys)))])

@@ -1,6 +1,7 @@
-"""Cuts an expression into tokens. A name such as ``Ca2+`` is one token if it is declared.
+"""Tokenise and parse the expression language of rules, costs and constraints.
 
-The expression language of rules, costs and constraints.
+An *odd name*, such as ``Ca2+``, has characters that a plain name lacks. It is one token if it is
+declared.
 """
 
 import re
@@ -22,16 +23,24 @@ _TOKEN = re.compile(
     rf"""@?(?:"[^"]*"|'[^']*'|{NAME}){_COMPARISON}|\[[^\[\]]*\]|<->|->|&&|\|\||\S"""
 )
 _MARKS_OF_WIDE_TOKENS = "\"'[<>=:"
-"""Only a token with one of these can hold a space or a parenthesis."""
+"""The characters without which a token can hold no space or parenthesis."""
 _AFTER_ODD_NAME = re.compile(rf"(?![\w.]){_COMPARISON}")
 _PLAIN = re.compile(NAME)
 _FIRST_WORD = re.compile(r"\w*")
 _LONGEST_ODD_NAME = 300
 _ODD = re.compile(r"""\w(?:[^&|!~^<>="@#()\[\]]|\([^&|!~^<>="()]+\)|\[[^&|!~^<>="\[\]]+\])*""")
 
+MAX_NESTING = 100_000
+
+_OPERAND = re.compile(rf"""(@?)("[^"]*"|'[^']*'|\w.*?)(?:\s*({RELATION})\s*(\d+))?""")
+
+_SPELLINGS = {"&&": "&", "||": "|", "~": "!"}
+BINDING = {"(": 0, "<->": 1, "->": 2, "|": 3, "^": 4, "&": 5, "!": 6}
+_AFTER_OPERAND = frozenset(BINDING.keys() - {"(", "!"} | {")"})
+
 
 def is_odd_name(text: str) -> bool:
-    """Whether it is no plain name, yet holds no sign of an expression.
+    """Tell whether `text` is not a plain name, yet holds no sign of an expression.
 
     >>> [is_odd_name(text) for text in ("K+pump", "NAD(P)H", "Pore family", "A", "A|B", "X:2")]
     [True, True, True, False, False, False]
@@ -42,13 +51,15 @@ def is_odd_name(text: str) -> bool:
 
 
 def reads_as_expression(text: str, names: Iterable[str]) -> bool:
-    """Whether an odd name is also other names, joined by words such as "and"."""
+    """Tell whether an odd name also reads as other names, joined by words such as "and"."""
     words = re.findall(r"[^\s()]+", text)
     operands = [word for word in words if word.lower() not in (*KEYWORDS, *CONSTANT_WORDS)]
     return len(operands) < len(words) and all(word in names for word in operands)
 
 
 class Tokenizer:
+    """Splits expressions into tokens, keeping each declared odd name whole."""
+
     def __init__(self, declared: Iterable[str]) -> None:
         names = set(declared)
         self._odd = {n for n in names if is_odd_name(n) and not reads_as_expression(n, names)}
@@ -59,6 +70,7 @@ class Tokenizer:
         self._split_word = cache(_TOKEN.findall)
 
     def split(self, text: str) -> list[str]:
+        """Return the tokens of `text`."""
         if self._odd:
             return [text[start:end] for start, end in self._spans(text)]
         if any(mark in text for mark in _MARKS_OF_WIDE_TOKENS):
@@ -68,7 +80,7 @@ class Tokenizer:
         return list(chain.from_iterable(map(self._split_word, words)))
 
     def offsets(self, text: str) -> list[int]:
-        """Where each token starts, and then where the text ends."""
+        """Return where each token starts, and then where the text ends."""
         return [*(start for start, _ in self._spans(text)), len(text.rstrip())]
 
     def _spans(self, text: str) -> Iterator[tuple[int, int]]:
@@ -78,7 +90,7 @@ class Tokenizer:
             yield token.start(), end
 
     def _end_of_odd_name(self, text: str, start: int) -> int:
-        """The longest wins. 0 if none starts here."""
+        """Return the end of the longest odd name at `start`, with its comparison, or 0 if none."""
         for length in self._lengths.get(_first_word(text, start), ()):
             is_declared = text[start : start + length] in self._odd
             if is_declared and (rest := _AFTER_ODD_NAME.match(text, start + length)):
@@ -91,17 +103,8 @@ def _first_word(text: str, start: int) -> str:
     return word[0] if word else ""
 
 
-MAX_NESTING = 100_000
-
-_OPERAND = re.compile(rf"""(@?)("[^"]*"|'[^']*'|\w.*?)(?:\s*({RELATION})\s*(\d+))?""")
-
-_SPELLINGS = {"&&": "&", "||": "|", "~": "!"}
-BINDING = {"(": 0, "<->": 1, "->": 2, "|": 3, "^": 4, "&": 5, "!": 6}
-_AFTER_OPERAND = frozenset(BINDING.keys() - {"(", "!"} | {")"})
-
-
 class ExpressionError(Exception):
-    """A fault in an expression. The caller knows the file, and adds it."""
+    """Reports a fault in an expression. The caller knows the file, and adds it to the message."""
 
     def __init__(self, message: str, offset: int | None = None) -> None:
         super().__init__(message)
@@ -130,7 +133,7 @@ class Parser:
         self._meanings.update(_SPELLINGS.items())
 
     def parse(self, text: str) -> int:
-        """The literal for `text`."""
+        """Return the literal for `text`. An error's offset is a place in the text."""
         try:
             return self.parse_tokens(self.tokenizer.split(text))
         except ExpressionError as error:
@@ -138,7 +141,10 @@ class Parser:
             raise
 
     def parse_tokens(self, tokens: Sequence[str | int]) -> int:
-        """By the shunting-yard algorithm. A number is a literal, and an error's offset a token."""
+        """Return the literal for `tokens`, by the shunting-yard algorithm.
+
+        A token that is an integer is a literal. An error's offset is the index of a token.
+        """
         values: list[int] = []
         operators: list[str] = []
         meanings, binding = self._meanings, self._binding
@@ -200,6 +206,7 @@ class Parser:
                 values[-1] = circuit.xor(values[-1], right ^ (operator == "<->"))
 
     def _interpret(self, token: str) -> int | str:
+        """Return the literal of an operand, or the symbol of an operator written as a word."""
         if token not in self.declared:
             if token.lower() in KEYWORDS:
                 return KEYWORDS[token.lower()]
@@ -234,7 +241,7 @@ def _out_of_place(token: str | int, wants_operand: bool) -> str:
 
 
 def compare(circuit: Circuit, variable: str, top: int, relation: str, level: int) -> int:
-    """The literal for ``variable relation level``, where `top` is the variable's highest level."""
+    """Return the literal for ``variable relation level``, given the highest level `top`."""
     low, high = {
         ":": (level, top),
         ">=": (level, top),
@@ -248,7 +255,7 @@ def compare(circuit: Circuit, variable: str, top: int, relation: str, level: int
 
 
 def quote(name: str) -> str:
-    """`name` as an expression must spell it."""
+    """Return `name` as an expression must spell it, in quotes if it needs them."""
     reserved = name.lower() in KEYWORDS or name.lower() in CONSTANT_WORDS
     if re.fullmatch(NAME, name) and not reserved and not re.fullmatch(r"[\d.]+", name):
         return name

@@ -1,4 +1,4 @@
-"""What is to be least: the long-run average, or a total; in expectation, or at worst."""
+"""Define and read what is minimised: a long-run average or a total, expected or at worst."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from .numbers import read_count, read_weight, read_weights, shown
 OBJECTIVE_KEYS = ("target", "horizon", "terminal_cost", "discount", "worst_case")
 MAX_HORIZON = 10_000
 STEP = "\0step"
-"""What a schedule reads the time by, as if it were a node's level."""
+"""The name by which a time-dependent policy reads the step, as if it were a node's level."""
 _FINEST_DISCOUNT = Fraction(1, 10**9)
 
 
@@ -31,6 +31,8 @@ class ObjectiveKind(StrEnum):
 
 @dataclass(frozen=True)
 class Objective:
+    """Holds the settings that say what is minimised. The default is the long-run average cost."""
+
     target: str | None = None
     horizon: int | None = None
     terminal_cost: Mapping[str, Fraction] = field(default_factory=dict)
@@ -48,23 +50,26 @@ class Objective:
 
     @property
     def ends(self) -> bool:
+        """Tell whether runs end, at a target or a horizon."""
         return self.target is not None or self.horizon is not None
 
     @property
     def is_total(self) -> bool:
+        """Tell whether the cost is a total, discounted or not, rather than an average."""
         return self.ends or self.discount is not None
 
     @property
     def stops_at_target(self) -> bool:
-        """With a horizon, runs go on through the target."""
+        """Tell whether runs end on reaching the target. With a horizon, they go on through it."""
         return self.target is not None and self.horizon is None
 
     @property
     def factor(self) -> Fraction:
+        """Return the discount factor, which is 1 without a discount."""
         return self.discount or Fraction(1)
 
     def duration(self, is_asynchronous: bool) -> Fraction | float | None:
-        """What a cost of 1 at all times comes to. None if that depends on the run."""
+        """Return what a cost of 1 at all times comes to, or None if that depends on the run."""
         if self.stops_at_target:
             return None
         if not self.discount:
@@ -75,12 +80,12 @@ class Objective:
 
     @property
     def decay(self) -> float:
-        """The discount as a rate in continuous time."""
+        """Return the discount as a rate in continuous time."""
         return -math.log1p(-float(1 - self.factor)) if self.factor > 0.5 else -math.log(self.factor)
 
 
 def step_name(network: Network) -> str:
-    """What the rules of a schedule call `STEP`."""
+    """Return the name of `STEP` in written rules: "step", with underscores added if it is taken."""
     name = "step"
     while name in network.names:
         name += "_"
@@ -94,6 +99,7 @@ def read_objective(
     discount: object = None,
     worst_case: object = False,
 ) -> Objective:
+    """Check the settings of the objective as users give them, and return the `Objective`."""
     if not isinstance(target, str | None):
         raise ProblemError('target must be an expression, as in "Apoptosis & !Proliferation"')
     if not isinstance(worst_case, bool | np.bool_ | None):
@@ -116,6 +122,7 @@ def read_objective(
 
 
 def check_goes_with(objective: Objective, dynamics: Dynamics) -> None:
+    """Raise `ProblemError` if the objective cannot be used with these dynamics."""
     if objective.worst_case and dynamics.is_asynchronous:
         raise ProblemError('worst_case cannot be used with updating="asynchronous"')
     if objective.worst_case and dynamics.noise:

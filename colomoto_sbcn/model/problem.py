@@ -1,4 +1,4 @@
-"""A network, where it starts, what is costly and what is forbidden."""
+"""Hold a control problem: a network, where it starts, what is costly and what is forbidden."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -34,6 +34,8 @@ class DynamicsKind(Enum):
 
 
 class Constraint(NamedTuple):
+    """Holds a constraint's text and literal, and whether it reads no input or mode."""
+
     text: str
     literal: int
     on_state_alone: bool
@@ -41,17 +43,17 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ControlProblem:
-    """Made by `build_problem`."""
+    """Holds a checked and parsed problem, as `build_problem` makes it."""
 
     network: Network
     circuit: Circuit
-    """The network's, with the cost and the constraints added."""
+    """The network's circuit, with the cost and the constraints added."""
     actions: ActionSpace
     cubes: tuple[Cube, ...]
-    """The initial states. No two overlap."""
+    """The initial states, as cubes of which no two overlap."""
     cost: Mapping[str, Fraction] | StepFunction
     terms: tuple[tuple[int, Fraction], ...]
-    """(literal, weight) for each expression of the cost."""
+    """The expressions of the cost, as (literal, weight) pairs."""
     scale: int
     """The least factor that makes every weight whole."""
     constraints: tuple[str | StepFunction, ...]
@@ -59,30 +61,34 @@ class ControlProblem:
     """The constraints that are not Python functions."""
     dynamics: Dynamics
     distribution: Distribution | None
-    """Of the initial states, if chance picks among several."""
+    """The distribution of the initial states, if the start is drawn from several."""
     sensors: tuple[str, ...] | None = None
-    """The nodes that the law may read. None for all."""
+    """The nodes that the law may read, or None for all."""
     lost_constants: Mapping[str, int] = field(default_factory=dict)
     """The file's level of each constant that the start leaves out, and so sets to 0."""
     objective: Objective = field(default_factory=Objective)
     may_end: int = TRUE
     """The literal of the target."""
     end_terms: tuple[tuple[int, Fraction], ...] = ()
-    """As `terms`, for the terminal cost."""
+    """The terminal cost, in the form of `terms`."""
 
     @property
     def can_be_sampled(self) -> bool:
-        """A set of starts has a worst, but no mean, and Python functions are too slow."""
+        """Tell whether random runs can estimate the cost.
+
+        A set of starts has a worst case but no mean, and Python functions are too slow.
+        """
         return not self.has_functions and (self.initial_count == 1 or bool(self.distribution))
 
     @property
     def is_timing_alone_random(self) -> bool:
-        """Whether chance decides only which node moves next, and where runs start."""
+        """Tell whether updating is asynchronous, and nothing else is random but the start."""
         dynamics = self.dynamics
         draws = self.network.random_nodes or dynamics.switching or dynamics.disturbances
         return dynamics.is_asynchronous and not (draws or dynamics.noise)
 
     def readable(self, bits: Iterable[Atom]) -> list[Atom]:
+        """Return those of `bits` that a policy may read."""
         return [bit for bit in bits if self.may_read(bit[0])]
 
     def bits_of(self, nodes: Collection[str]) -> list[Atom]:
@@ -90,24 +96,31 @@ class ControlProblem:
         return [bit for bit in self.network.bits if bit[0] in nodes]
 
     def may_read(self, node: str) -> bool:
+        """Tell whether a policy may read `node`."""
         return self.sensors is None or node in self.sensors
 
     @property
     def is_stochastic(self) -> bool:
+        """Tell whether something is drawn at random, and the cost is an expectation."""
         return self._has_draws and not self.objective.worst_case
 
     @property
     def is_game(self) -> bool:
-        """Whether an adversary has anything to pick, or there is a mean to take of its plays."""
+        """Tell whether the worst case is asked for, with draws or a distribution of starts.
+
+        An adversary picks the draws. Over a distribution of starts, the cost is the mean of its
+        plays.
+        """
         return self._has_draws and self.objective.worst_case
 
     @property
     def _has_draws(self) -> bool:
-        """Whether anything but the controller decides the run."""
+        """Tell whether anything but the controller decides the run."""
         return self.dynamics != Dynamics() or bool(self.distribution or self.network.random_nodes)
 
     @property
     def dynamics_kind(self) -> DynamicsKind:
+        """Classify the dynamics."""
         if self.is_game:
             return DynamicsKind.GAME
         if self.dynamics.is_asynchronous:
@@ -116,16 +129,16 @@ class ControlProblem:
 
     @property
     def is_total_or_game(self) -> bool:
-        """Tell whether the cost is anything but the average that chance or nobody gives."""
+        """Tell whether the cost is anything but a long-run average with no adversary."""
         return self.objective.is_total or self.is_game
 
     def made_asynchronous(self) -> "ControlProblem":
-        """Chance orders the updates, even where an adversary had the other picks."""
+        """Return the problem under asynchronous updating, with random draws for any adversary."""
         dynamics = replace(self.dynamics, updating=ASYNCHRONOUS)
         return replace(self, dynamics=dynamics, objective=replace(self.objective, worst_case=False))
 
     def in_the_long_run(self) -> "ControlProblem":
-        """With no end, and chance in place of an adversary."""
+        """Return the problem of the long-run average cost, with random draws for any adversary."""
         return replace(self, objective=Objective(), may_end=TRUE, end_terms=())
 
     def unconstrained(self) -> "ControlProblem":
@@ -136,11 +149,12 @@ class ControlProblem:
 
     @cached_property
     def initial_count(self) -> int:
+        """Count the initial states."""
         return sum(map(cube_size, self.cubes))
 
     @property
     def initial(self) -> tuple[dict[str, Any], ...]:
-        """The cubes, or the distribution, as users write them."""
+        """Return the cubes, or the distribution, as users write them."""
         if self.distribution:
             return (as_written(self.distribution),)
         tops = self.network.max_levels
@@ -154,24 +168,28 @@ class ControlProblem:
 
     @property
     def max_active(self) -> int | None:
+        """Return how many inputs may be on at once, or None for no limit."""
         return self.actions.max_active
 
     @property
     def cost_function(self) -> StepFunction | None:
+        """Return the cost if it is a Python function, and otherwise None."""
         return self.cost if callable(self.cost) else None
 
     @cached_property
     def constraint_functions(self) -> list[StepFunction]:
+        """Return the constraints that are Python functions."""
         return [item for item in self.constraints if callable(item)]
 
     @property
     def constraint_names(self) -> list[str]:
-        """For messages."""
+        """Name each constraint, for messages."""
         names = [f'"{shorten(item.text)}"' for item in self.expressions]
         return names + [f"the function {name_of(f)}" for f in self.constraint_functions]
 
     @property
     def has_functions(self) -> bool:
+        """Tell whether the cost or a constraint is a Python function."""
         return bool(self.cost_function or self.constraint_functions)
 
     @property
@@ -194,10 +212,12 @@ class ControlProblem:
             raise ProblemError(f"{what} cannot be used with {self.sources_of_chance}")
 
     def action_of(self, choice: Choice) -> Action:
+        """Return `choice` as users see it, with no mode if the mode is drawn."""
         action = choice.spelled_out(self.network.inputs)
         return replace(action, mode=None) if self.dynamics.switching else action
 
     def starting_at(self, state: Mapping[str, int]) -> "ControlProblem":
+        """Return the problem with `state` as its only start."""
         cube = tuple((state[node],) for node in self.network.nodes)
         return replace(self, cubes=(cube,), distribution=None)
 
@@ -212,10 +232,11 @@ class ControlProblem:
         return {name: (name, 1) for name in self.network.inputs} | modes
 
     def observed_nodes(self) -> list[str]:
-        """The nodes that a cost, the target or a constraint names."""
+        """Return the nodes that a cost, the target or a constraint reads."""
         return self._nodes_in(self._cost_literals + [c.literal for c in self.expressions])
 
     def cost_nodes(self) -> list[str]:
+        """Return the nodes that a cost or the target reads."""
         return self._nodes_in(self._cost_literals)
 
     @property
@@ -239,12 +260,14 @@ class ControlProblem:
 
 
 def name_of(function: StepFunction) -> str:
+    """Return the name of a function, or that of its type if it has none."""
     return getattr(function, "__name__", type(function).__name__)
 
 
 def allows(
     constraint: StepFunction, state: dict[str, int], inputs: dict[str, int], mode: str
 ) -> bool:
+    """Tell whether a constraint function allows a step, refusing an answer of None."""
     if (holds := constraint(state.copy(), inputs.copy(), mode)) is None:
         raise ProblemError("a constraint function returned None: it must return True or False")
     return bool(holds)
@@ -253,7 +276,7 @@ def allows(
 def function_cost(
     problem: ControlProblem, state: dict[str, int], choice: Choice
 ) -> Fraction | None:
-    """What the problem's functions charge for a step, or None if they forbid it."""
+    """Return what the problem's functions charge for a step, or None if they forbid it."""
     inputs = choice.spelled_out(problem.network.inputs).inputs
     if not all(allows(f, state, inputs, choice.mode) for f in problem.constraint_functions):
         return None

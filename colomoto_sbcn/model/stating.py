@@ -1,8 +1,6 @@
-"""Checks and parses a problem as users state it.
+"""Check and parse a problem as users state it.
 
-Whether a cost can be negative, which would make a detour on the way to a target pay.
-
-Look up by name the states and perturbations that a model's file stores.
+This includes looking up by name the states and perturbations that a model's file stores.
 """
 
 import inspect
@@ -32,7 +30,7 @@ _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)
 
 
 class _UnknownNameError(ExpressionError):
-    """An expression names a node, an input or a mode that the network does not have."""
+    """Reports that an expression names a node, an input or a mode that the network lacks."""
 
 
 def build_problem(
@@ -46,7 +44,10 @@ def build_problem(
     objective: Objective | None = None,
     **dynamics: Any,
 ) -> ControlProblem:
-    """`dynamics` are the arguments of `read_dynamics`."""
+    """Check and parse the parts of a problem, and return the `ControlProblem`.
+
+    `dynamics` are the arguments of `read_dynamics`.
+    """
     circuit = network.circuit.clone()
     most = None if max_active is None else read_count(max_active, "max_active")
     actions = replace(network.actions, max_active=most)
@@ -111,6 +112,7 @@ def _check_objective(problem: ControlProblem) -> None:
 def _read_starts(
     network: Network, initial: Any, others: object
 ) -> tuple[tuple[Cube, ...], Distribution | None]:
+    """Return the cubes of initial states, and their distribution if the start is random."""
     if not is_distribution(initial, others):
         cubes = network.states.initial_set(initial, others)
         return with_levels(cubes, network.nodes, network.forced), None
@@ -121,6 +123,7 @@ def _read_starts(
 
 
 def _lost_constants(network: Network, initial: Any, others: object) -> dict[str, int]:
+    """Return the file's constants that the start leaves out, and so sets to 0."""
     constants = file_constants(network)
     if not constants or isinstance(initial, str) or isinstance(others, str):
         return {}
@@ -134,11 +137,12 @@ def _lost_constants(network: Network, initial: Any, others: object) -> dict[str,
 
 
 def parser_for(network: Network, circuit: Circuit) -> Parser:
+    """Return a parser of expressions over the network's nodes, inputs and modes."""
     return Parser(circuit, partial(_variable, network), network.names, partial(_mode, network))
 
 
 def level_named_by(text: str, declared: Container[str]) -> str | None:
-    """The X of a cost's key ``level(X)``."""
+    """Return the X of a cost's key ``level(X)``, or None for any other key."""
     found = None if text in declared else _LEVEL.fullmatch(text)
     return found[2].strip() if found else None
 
@@ -146,7 +150,7 @@ def level_named_by(text: str, declared: Container[str]) -> str | None:
 def _charges(
     parser: Parser, key: str, weights: Mapping[str, Fraction]
 ) -> list[tuple[str, int, Fraction]]:
-    """The place, the literal and the weight of each."""
+    """Return each term of a cost as its place for messages, its literal and its weight."""
     return [
         (_place(key, text), literal, weight)
         for text, weight in weights.items()
@@ -155,7 +159,7 @@ def _charges(
 
 
 def _cost_literals(parser: Parser, key: str, text: str) -> list[int]:
-    """The weight is paid for each that holds."""
+    """Return the literals of one key of a cost. The weight is paid for each that holds."""
     if (name := level_named_by(text, parser.declared)) is None:
         if re.search(r"\blevel\s*\(", text) and "level" not in parser.declared and '"' not in text:
             raise ProblemError(f"{_place(key, text)}: level(X) must be a key of its own")
@@ -168,6 +172,7 @@ def _cost_literals(parser: Parser, key: str, text: str) -> list[int]:
 
 
 def _variable(network: Network, name: str) -> tuple[str, int]:
+    """Return the id and the highest level of a name, or raise an error with a hint."""
     node, _, suffix = name.rpartition("_")
     if name not in network.names and node in network.names and suffix in _OPTION_OF:
         raise _UnknownNameError(f'no input "{name}". Add "{node}" to {_OPTION_OF[suffix]}.')
@@ -192,6 +197,7 @@ def _place(kind: str, text: str) -> str:
 
 
 def parse(parser: Parser, kind: str, text: str) -> int:
+    """Return the literal for `text`, or raise a `ProblemError` that names its `kind` and text."""
     try:
         return parser.parse(text)
     except _UnknownNameError as error:  # it names the culprit, so it needs no column
@@ -235,7 +241,10 @@ def _read_sensors(network: Network, written: object) -> tuple[str, ...] | None:
 def require_no_negative_sum(
     circuit: Circuit, terms: Sequence[tuple[int, Fraction]], scale: int, key: str
 ) -> None:
-    """A weight may be negative, if others always make up for it."""
+    """Refuse a cost that can be negative, since a detour on the way to a target would then pay.
+
+    A single weight may be negative, if others always make up for it.
+    """
     if all(weight >= 0 for _, weight in terms):
         return
     formula, roots = Formula(), [literal for literal, _ in terms]
@@ -256,7 +265,7 @@ def require_no_negative_sum(
 def perturbations_of(models: Mapping[str, Model]) -> dict[str, dict[str, Any]]:
     """Return the stored perturbations of all modes. Where names clash, the first mode wins."""
     found = reversed([*models.values()])
-    return {name: dict(held) for model in found for name, held in model.perturbations.items()}
+    return {name: dict(fixed) for model in found for name, fixed in model.perturbations.items()}
 
 
 def read_fixed(models: Mapping[str, Model], written: object) -> Mapping[str, Any]:
@@ -271,7 +280,7 @@ def read_fixed(models: Mapping[str, Model], written: object) -> Mapping[str, Any
             "model's file stores"
         )
     parts = [part for name in names for part in _parts(name, stored)]
-    return _joined(parts, stored, "fixed", "perturbation", ModelError)
+    return _merged(parts, stored, "fixed", "perturbation", ModelError)
 
 
 def with_stored_start(network: Network, initial: Any, others: Any) -> tuple[Any, Any]:
@@ -286,7 +295,7 @@ def with_stored_start(network: Network, initial: Any, others: Any) -> tuple[Any,
             raise ProblemError('initial="istate" needs a MaBoSS model, whose .cfg has the starts')
         if not stored:
             return initial, others
-        initial = _joined(_parts(initial, stored), stored, "initial", "named state", ProblemError)
+        initial = _merged(_parts(initial, stored), stored, "initial", "named state", ProblemError)
     elif not (
         isinstance(initial, dict) and initial and any(_same(initial, s) for s in stored.values())
     ):
@@ -322,15 +331,15 @@ def _parts(name: str, stored: Mapping[str, Any]) -> list[str]:
     return [name] if name in stored else [part.strip() for part in name.split(" + ")]
 
 
-def _joined(
+def _merged(
     names: Iterable[str], stored: Mapping[str, Any], key: str, kind: str, error: type[SBCNError]
 ) -> dict[Any, Any]:
     """Merge the stored states or perturbations with these names, refusing any conflict."""
-    joined: dict[Any, Any] = {}
+    merged: dict[Any, Any] = {}
     for name in names:
         if name not in stored:
             raise error(f"{key}: {unknown(kind, name, stored)}")
         for node, level in stored[name].items():
-            if joined.setdefault(node, level) != level:
+            if merged.setdefault(node, level) != level:
                 raise error(f'{key}: "{name}" gives {node} another level than those before it')
-    return joined
+    return merged

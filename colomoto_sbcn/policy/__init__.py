@@ -1,1 +1,1 @@
-"""Laws as rules over the nodes: making them, and running the closed loops that they give."""
+"""Represent policies, read them from treatments, fit rules to them, and close their loops."""

@@ -13,7 +13,7 @@ from .policy import RulePolicy
 
 
 def close_loop(problem: ControlProblem, policy: RulePolicy, system: System) -> System:
-    """Return `system` under the policy. Its only actions left are what chance may draw.
+    """Return `system` under the policy. Its only actions left are the random draws.
 
     The limits on the inputs join its constraints. The bits by which the policy reads the step join
     its state, and never change by themselves.
@@ -42,7 +42,7 @@ def close_loop(problem: ControlProblem, policy: RulePolicy, system: System) -> S
 def chosen_controls(
     problem: ControlProblem, policy: RulePolicy, system: System, circuit: Circuit
 ) -> dict[Atom, int]:
-    """Copy into `circuit` the rule of each control bit that is not left to chance."""
+    """Copy into `circuit` the rule of each control bit that is not drawn at random."""
     controls = policy.copied_into(circuit, system.constants)
     is_drawn = bool(problem.dynamics.switching)
     return {atom: literal for atom, literal in controls.items() if atom[1] or not is_drawn}

@@ -1,8 +1,7 @@
-"""Few nodes that are enough to tell apart the states that need different actions.
+"""Fit small rules to a table of states and actions.
 
-Small rules that agree with a table of states and actions.
-
-Rules that may change with the step, fitted to a table for each. They change seldom.
+The rules read few nodes: just enough to tell apart the states that need different actions. A
+time-dependent policy is fitted to one table for each step, and changes its rules seldom.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,10 +28,11 @@ _ROWS_AT_ONCE = 1 << 18
 def choose_sensors(
     atoms: Sequence[Atom], states: Keys, labels: NDArray[Any]
 ) -> tuple[list[int], Keys, Longs]:
-    """The columns of the chosen nodes, the distinct states seen through them, and a row for each.
+    """Choose few nodes that tell apart all states with different labels.
 
-    The nodes separate a growing sample of conflicting pairs, until no conflict is left. None
-    can be dropped, because each is alone in separating some pair.
+    The result holds the columns of those nodes, the distinct states seen through them, and a row of
+    `states` for each. The nodes separate a growing sample of conflicting pairs, until no conflict
+    is left. No node can be dropped, because each is alone in separating some pair.
     """
     nodes = list(dict.fromkeys(node for node, _ in atoms))
     node_of = np.array([nodes.index(node) for node, _ in atoms], np.int64)
@@ -51,7 +51,7 @@ def choose_sensors(
 
 
 def distinct_keys(keys: Keys) -> tuple[Longs, NDArray[np.int32]]:
-    """The first row with each distinct key, and each row's place among those."""
+    """Return the first row with each distinct key, and each row's place among those."""
     table, group = empty_table(64 * keys.shape[1]), np.empty(len(keys), np.int32)
     for first in range(0, len(keys), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
@@ -61,7 +61,7 @@ def distinct_keys(keys: Keys) -> tuple[Longs, NDArray[np.int32]]:
 
 
 def _hitting_set(differences: NDArray[np.bool_]) -> list[int]:
-    """Columns, chosen greedily and then thinned out, such that each row is true in one of them."""
+    """Return columns such that each row is true in one, chosen greedily and then thinned out."""
     chosen, remaining = [], differences
     while len(remaining):
         chosen.append(int(np.argmax(remaining.sum(axis=0))))
@@ -77,7 +77,10 @@ def _hitting_set(differences: NDArray[np.bool_]) -> list[int]:
 def fit_policy(
     network: Network, atoms: Sequence[Atom], states: Keys, actions: Ints, choices: Sequence[Choice]
 ) -> RulePolicy:
-    """`states` are over `atoms`. No node that it reads can be done without."""
+    """Return rules that take the given action in each of `states`, whose bits are `atoms`.
+
+    The rules need every node that they read.
+    """
     if not len(states):
         return constant_policy(network, no_action(network))
     _, states, rows = choose_sensors(atoms, states, actions)
@@ -92,6 +95,7 @@ def fit_policy(
 
 
 def fit_literal(circuit: Circuit, atoms: Sequence[Atom], states: Keys, truth: Flags) -> int:
+    """Return a small rule, built in `circuit`, that has the value `truth` in each of `states`."""
     columns, seen, firsts = choose_sensors(atoms, states, truth)
     points = unpack(seen, len(atoms))[:, columns]
     return fit(circuit, [circuit.atom(atoms[c]) for c in columns], points, truth[firsts])
@@ -103,6 +107,7 @@ def fit_time_dependent_policy(
     by_step: Iterable[tuple[Keys, Ints]],
     choices: Sequence[Choice],
 ) -> RulePolicy:
+    """Return rules over the nodes and the step that agree with the table of each step."""
     circuit, controls, firsts, phases = Circuit(), network.actions.atoms(), [], []
     for first, states, actions in _phases(by_step, len(atoms)):
         policy = fit_policy(network, atoms, states, actions, choices)
@@ -111,10 +116,10 @@ def fit_time_dependent_policy(
     has_begun = [TRUE, *(circuit.atom((STEP, first)) for first in firsts[1:]), TRUE ^ 1]
 
     def over_time(rules: Sequence[int]) -> int:
-        spells = ((rule, [*some]) for rule, some in groupby(range(len(rules)), rules.__getitem__))
+        spans = ((rule, [*some]) for rule, some in groupby(range(len(rules)), rules.__getitem__))
         return circuit.any_of(
             circuit.all_of([has_begun[some[0]], has_begun[some[-1] + 1] ^ 1, rule])
-            for rule, some in spells
+            for rule, some in spans
         )
 
     rules = map(over_time, zip(*phases, strict=True))
@@ -122,7 +127,10 @@ def fit_time_dependent_policy(
 
 
 def _phases(by_step: Iterable[tuple[Keys, Ints]], width: int) -> Iterator[tuple[int, Keys, Ints]]:
-    """A phase goes on until some state needs another action than before."""
+    """Yield the first step, the states and the actions of each phase.
+
+    A phase goes on until some state needs another action than it had earlier in the phase.
+    """
     first, table, known = 0, empty_table(width), np.empty(0, np.int32)
     for step, (states, actions) in enumerate(by_step):
         while True:

@@ -61,15 +61,17 @@ class RulePolicy(Policy):
 
     @property
     def nodes_read(self) -> set[str]:
+        """Return the nodes that the rules observe."""
         return {name for name, _ in self.reads} - {STEP}
 
     @property
     def uses_inputs(self) -> bool:
+        """Tell whether any input has a rule other than FALSE."""
         return any(level and literal != FALSE for (_, level), literal in self.controls.items())
 
     @property
     def fingerprint(self) -> tuple[object, ...]:
-        """Return a key that is equal for rules that are written alike, and as long as they are."""
+        """Return a key that is equal for rules that are written alike, and grows with them."""
         circuit = Circuit()
         roots = circuit.copy_from(self.circuit, list(self.controls.values()))
         return (*roots, *circuit.operands, *circuit.atom_at.values())
@@ -120,15 +122,15 @@ class TablePolicy(Policy):
     states: Table
     choices: Sequence[Choice]
     actions: Ints
-    """By row: a place in `choices`, INFEASIBLE or DONE."""
+    """The action of each row: a place in `choices`, INFEASIBLE or DONE."""
     ranks: Ints
-    """By row: a place in `costs`."""
+    """The place in `costs` of each row's cost."""
     costs: Any
     """Fractions, or for a stochastic problem an array of floats."""
     later: tuple[tuple[int, Ints], ...] = ()
-    """Over a horizon: the actions that take over, each with its first step."""
+    """The actions that take over during a horizon, each with its first step."""
     solved: tuple[int, ...] = ()
-    """Entry t counts the rows that hold at step t, unless all do."""
+    """The number of rows that hold at each step. At steps past its end, all rows hold."""
     is_visited: Flags | None = None
     """The rows that the policy's own runs reach, unless those can be retraced from the rules."""
 
@@ -188,7 +190,7 @@ def no_action(network: Network) -> Choice:
 
 
 def make_consistent(network: Network, circuit: Circuit, literals: dict[Atom, int]) -> None:
-    """In every state, one mode runs and an input's levels are nested."""
+    """Adjust `literals` so that in every state one mode runs and each input's levels are nested."""
     unclaimed = TRUE
     for mode in reversed(network.modes[1:]):
         claim = literals[mode_atom(mode)]
@@ -201,11 +203,12 @@ def make_consistent(network: Network, circuit: Circuit, literals: dict[Atom, int
 
 
 def completed(network: Network, circuit: Circuit, given: Mapping[Atom, int]) -> RulePolicy:
-    """What is not given is 0, and the first mode."""
+    """Return the policy with the `given` rules, and otherwise inputs at 0 and the first mode."""
     controls = {atom: given.get(atom, FALSE) for atom in network.actions.atoms()}
     make_consistent(network, circuit, controls)
     return RulePolicy(circuit, controls)
 
 
 def constant_policy(network: Network, choice: Choice) -> RulePolicy:
+    """Return the policy that takes the same action in every state."""
     return completed(network, Circuit(), dict.fromkeys(choice.atoms(), TRUE))

@@ -1,4 +1,4 @@
-"""Treatments from the ways in which users give them."""
+"""Turn the treatments that users give into policies."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -19,7 +19,7 @@ from .policy import RulePolicy, completed
 
 
 def carried_over(policy: RulePolicy, network: Network) -> RulePolicy:
-    """A law that may have been made for another network with the same names."""
+    """Return a policy for `network` from one that may be for another with the same names."""
     used = {atom: literal for atom, literal in policy.controls.items() if literal != FALSE}
     if sum(not level for _, level in policy.controls) == 1:  # its only mode is no choice
         used = {atom: literal for atom, literal in used.items() if atom[1]}
@@ -35,7 +35,7 @@ def carried_over(policy: RulePolicy, network: Network) -> RulePolicy:
 
 
 def read_treatment(problem: ControlProblem, written: Any) -> RulePolicy:
-    """From None, a list of the inputs held on, or a dict from inputs to rules or levels."""
+    """Read None, a list of inputs that stay on, or a dict from inputs to rules or levels."""
     network, circuit = problem.network, Circuit()
     if not isinstance(written, Mapping):
         if not isinstance(written, Iterable | None):
@@ -71,7 +71,10 @@ def read_treatment(problem: ControlProblem, written: Any) -> RulePolicy:
 
 
 def _rules_for(problem: ControlProblem, key: object, value: object) -> list[tuple[Atom, str]]:
-    """A key is ``"u"``, ``"u:2"`` or ``"@mode"``. A value is a rule, a level or rules by level."""
+    """Return the control bits that one entry of a treatment sets, each with the text of its rule.
+
+    A key is ``"u"``, ``"u:2"`` or ``"@mode"``. A value is a rule, a level or rules by level.
+    """
     network, place = problem.network, f'treatment: "{key}"'
     if isinstance(key, str) and key.startswith("@") and key not in network.names:
         if key[1:] not in network.modes:

@@ -1,1 +1,1 @@
-"""A problem as bits and gates, and the ways to make it smaller."""
+"""Compile a problem to bits and gates, make it smaller, pack its starts and replay its runs."""

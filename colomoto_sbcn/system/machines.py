@@ -1,4 +1,4 @@
-"""From circuits and named actions to the engine's arrays."""
+"""Translate circuits and named actions into the engine's arrays."""
 
 from collections.abc import Sequence
 
@@ -14,6 +14,7 @@ from .system import System, gates_reading
 
 
 def to_machine(system: System, choices: Sequence[Choice]) -> Machine:
+    """Compile `system` into the engine's gate program, with `choices` as its actions."""
     circuit, controls = system.circuit, system.actions.atoms()
     literals = [literal for literal, _ in system.terms]
     cone = circuit.cone([*system.next_state, system.allowed, *literals])
@@ -62,6 +63,10 @@ def to_machine(system: System, choices: Sequence[Choice]) -> Machine:
 
 
 def _controls_behind(circuit: Circuit, gates: Sequence[int], controls: Sequence[Atom]) -> Longs:
+    """Return, for each gate, a mask of the controls that it depends on.
+
+    The controls from the 64th on share the last bit.
+    """
     place = {atom: index for index, atom in enumerate(controls)}
     masks = [0] * len(circuit.operands)
     for gate, atom in circuit.atom_at.items():
@@ -73,12 +78,13 @@ def _controls_behind(circuit: Circuit, gates: Sequence[int], controls: Sequence[
 
 
 def only_action(machine: Machine, action: int) -> Machine:
+    """Return the machine with `action` as its only action."""
     controls = (machine.controls[:, [action >> 6]] >> (action & 63)) & 1
     return machine._replace(action_costs=machine.action_costs[[action]], controls=controls.copy())
 
 
 def encoding_machine(encoding: Encoding) -> Machine:
-    """A machine whose one action takes a safe state to its key."""
+    """Return a machine whose one action takes a safe state to its key."""
     no_actions = ActionSpace({}, (), ("",))
     system = System(
         encoding.circuit, encoding.state, encoding.key, no_actions, encoding.safe, encoding.safe,
@@ -88,7 +94,7 @@ def encoding_machine(encoding: Encoding) -> Machine:
 
 
 def control_bits(controls: Sequence[Atom], choices: Sequence[Choice]) -> NDArray[np.bool_]:
-    """One row a control bit, one column an action."""
+    """Return which control bits each action sets: one row per bit, one column per action."""
     row_of = {atom: row for row, atom in enumerate(controls)}
     bits = np.zeros((len(controls), len(choices)), np.bool_)
     for column, choice in enumerate(choices):
@@ -101,5 +107,6 @@ def control_bits(controls: Sequence[Atom], choices: Sequence[Choice]) -> NDArray
 def _action_costs(
     circuit: Circuit, terms: list[tuple[int, int]], controls: list[Atom], bits: NDArray[np.bool_]
 ) -> Longs:
+    """Return what each action pays for the `terms`, which must read no bit of the state."""
     holds = evaluate_rows(Evaluator(circuit, [literal for literal, _ in terms]), controls, bits.T)
     return np.asarray(holds @ np.array([weight for _, weight in terms], np.int64), np.int64)

@@ -1,19 +1,18 @@
-"""Merges states that no action can tell apart.
+"""Merge states that no action can tell apart, in three ways.
 
-A state matters only through the signals that it feeds to the gates that read an action, to the next
-state and to the cost. States that agree on those have the same costs and successors under every
-action. The solver therefore lists these signatures, which are several times fewer than the states.
+`merged_form` merges by *signature*. A state matters only through the signals that it feeds to the
+gates that read an action, to the next state and to the cost. States that agree on those have the
+same costs and successors under every action. The solver therefore explores these signatures, which
+are several times fewer than the states.
 
-Merges states that no action can tell apart after one step: one round of bisimulation.
+`merged_by_outcome` does one round of bisimulation. It does not stop at the gates that read an
+action: each action is put into the rules in turn, and a state is known by what they then give. Keys
+get wider, and states two or three times fewer.
 
-`merging` stops at the gates that read an action. Here each action is put into the rules in turn,
-and a state is known by what they then give. Keys get wider, and states two or three times fewer.
-
-Merges states that differ only in bits that nothing will notice.
-
-In a given state, a bit is *masked* if every path from it, within some steps and under any actions,
-meets a gate whose other input decides it. Masked bits are set to 1. All can be set at once, since
-the input that decides a gate always counts as noticed.
+`masked_form` merges states that differ only in bits that nothing will notice. In a given state, a
+bit is *masked* if every path from it, within some steps and under any actions, meets a gate whose
+other input decides it. Masked bits are set to 1. All can be set at once, since the input that
+decides a gate always counts as noticed.
 """
 
 from collections import defaultdict
@@ -27,10 +26,20 @@ from .system import System, gates_reading
 _MERGE_ROUNDS = 3
 _MOST_GATES_MERGED_AGAIN = 3_000
 
+_MOST_GATES_COPIED = 150_000
+_MOST_WORDS_BY_OUTCOME = 6
+
+_MOST_STEPS_MASKED = 8
+_MOST_GATES_MASKED = 2_500
+"""The limit on the gates of the masked rules. More cost more per state than they save in states."""
+
+Sure = dict[int, int]
+"""For each literal of one step, the condition on the first state under which it must hold."""
+
 
 @dataclass(frozen=True)
 class Encoding:
-    """Gives a state of the reduced system the key that the solver knows it by."""
+    """Maps a state of the reduced system to the key that the solver knows it by."""
 
     circuit: Circuit
     state: tuple[Atom, ...]
@@ -41,6 +50,7 @@ class Encoding:
 
 
 def plain_encoding(system: System) -> Encoding:
+    """Return the encoding in which each state is its own key."""
     key = tuple(system.circuit.atom(bit) for bit in system.state)
     return Encoding(system.circuit, system.state, key, system.safe, 0)
 
@@ -48,9 +58,10 @@ def plain_encoding(system: System) -> Encoding:
 def merged_form(
     system: System, prepare: Callable[[System], System] = lambda system: system
 ) -> tuple[System, Encoding]:
-    """Merge, and merge the result again while that is cheap.
+    """Merge states by signature, and merge the result again while that is cheap.
 
-    Signatures are never more numerous than states, but may be too wide to be worth it.
+    `prepare` is applied to the system before each round. Signatures are never more numerous than
+    states, but may be too wide to pay off.
     """
     form = system, plain_encoding(system)
     most_words = 2 * words_for(len(system.state))
@@ -65,7 +76,7 @@ def merged_form(
 
 
 def _merge(system: System, encoding: Encoding) -> tuple[System, Encoding]:
-    """The system whose states are the signatures of `system`, with the encoding into it."""
+    """Return the system whose states are the signatures of `system`, and the encoding into it."""
     source = system.circuit
     roots = [*system.observed, *system.next_state]
     cone = source.cone(roots)
@@ -101,18 +112,17 @@ def _merge(system: System, encoding: Encoding) -> tuple[System, Encoding]:
 def composed(
     encoding: Encoding, state: Sequence[Atom], source: Circuit, signature: Sequence[int]
 ) -> Encoding:
-    """The encoding into a `signature` of the `state` that `encoding` gives."""
+    """Extend `encoding`, whose key has the bits `state`, by a `signature` of those bits."""
     encoder, old_key = encoding.circuit.clone(), dict(zip(state, encoding.key, strict=True))
     key = tuple(encoder.copy_from(source, signature, old_key.__getitem__))
     return replace(encoding, circuit=encoder, key=key, delay=encoding.delay + 1)
 
 
-_MOST_GATES_COPIED = 150_000
-_MOST_WORDS = 6
-
-
 def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encoding]:
-    """Unchanged if the actions are too many, or the keys would be too wide."""
+    """Merge the states that have the same costs and successors under each action.
+
+    Nothing is merged if the actions are too many, or if the keys would be too wide.
+    """
     source, roots = system.circuit, [*system.observed, *system.next_state]
     if system.actions.count() * len(source.cone(roots)) > _MOST_GATES_COPIED:
         return system, encoding
@@ -120,7 +130,7 @@ def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encod
     actions = [frozenset(choice.atoms()) for choice in system.actions.choices()]
     outcomes = [fixed.copy_from(source, roots, _under(fixed, controls, on)) for on in actions]
     signature = sorted({literal & ~1 for outcome in outcomes for literal in outcome} - {FALSE})
-    if words_for(len(signature)) > _MOST_WORDS:
+    if words_for(len(signature)) > _MOST_WORDS_BY_OUTCOME:
         return system, encoding
 
     circuit, state = Circuit(), tuple(("", index) for index in range(len(signature)))
@@ -145,11 +155,12 @@ def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encod
 
 
 def _under(circuit: Circuit, controls: set[Atom], on: frozenset[Atom]) -> Callable[[Atom], int]:
+    """Return the substitution that sets the controls in `on` to 1, and the other controls to 0."""
     return lambda atom: int(atom in on) if atom in controls else circuit.atom(atom)
 
 
 def _selected(circuit: Circuit, controls: list[Atom], cases: dict[tuple[bool, ...], int]) -> int:
-    """The literal of the case that the controls are in."""
+    """Return a literal that equals the entry of `cases` for the values of the controls."""
     result = usual = next(iter(cases.values()))
     for values, literal in cases.items():
         if literal != usual:
@@ -159,27 +170,20 @@ def _selected(circuit: Circuit, controls: list[Atom], cases: dict[tuple[bool, ..
     return result
 
 
-_MOST_STEPS = 8
-_MOST_GATES = 2_500
-"""More would cost more for each state than they save in states."""
-
-Sure = dict[int, int]
-"""For each literal of one step, the condition on the first state under which it must hold."""
-
-
 def masked_form(system: System, encoding: Encoding) -> tuple[System, Encoding]:
-    """Looks as many steps ahead as is cheap, which may be none."""
+    """Mask bits, looking as many steps ahead as is cheap, which may be none."""
     form = system, encoding
-    is_cheap = len(system.circuit.cone(system.next_state)) <= _MOST_GATES
-    for steps in range(1, _MOST_STEPS + 1) if is_cheap else ():
+    is_cheap = len(system.circuit.cone(system.next_state)) <= _MOST_GATES_MASKED
+    for steps in range(1, _MOST_STEPS_MASKED + 1) if is_cheap else ():
         masked = with_masks(system, steps)
-        if len(masked.circuit.cone(masked.next_state)) > _MOST_GATES:
+        if len(masked.circuit.cone(masked.next_state)) > _MOST_GATES_MASKED:
             break
         form = masked, replace(encoding, delay=encoding.delay + steps)
     return form
 
 
 def with_masks(system: System, steps: int) -> System:
+    """Return `system` with each next bit set to 1 where it is masked within `steps` steps."""
     circuit = system.circuit.clone()
     cone = circuit.cone([*system.observed, *system.next_state])
     noticed = dict.fromkeys(system.state, TRUE)
@@ -192,7 +196,10 @@ def with_masks(system: System, steps: int) -> System:
 
 
 def _sure_literals(circuit: Circuit, system: System, cone: list[int], steps: int) -> list[Sure]:
-    """By three-valued logic, in which every action is unknown."""
+    """Return, for each step, when each literal must hold, by three-valued logic.
+
+    Every action counts as unknown.
+    """
     on_and_off = {bit: (circuit.atom(bit), circuit.atom(bit) ^ 1) for bit in system.state}
     frames = []
     for _ in range(steps):
@@ -214,7 +221,7 @@ def _sure_literals(circuit: Circuit, system: System, cone: list[int], steps: int
 def _noticed_before(
     circuit: Circuit, system: System, cone: list[int], sure: Sure, after: dict[Atom, int]
 ) -> dict[Atom, int]:
-    """When each bit is noticed, given the same for the bits one step later."""
+    """Return the condition under which each bit is noticed, given those for one step later."""
     noticed = defaultdict(lambda: FALSE, {literal >> 1: TRUE for literal in system.observed})
 
     def notice(literal: int, condition: int) -> None:

@@ -1,4 +1,4 @@
-"""The reductions that keep a problem's optimum: what never changes, and what does not matter."""
+"""Reduce a system, keeping its optimum: drop what never changes and what does not matter."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -10,22 +10,24 @@ from .system import System, rebuild, restrict, stochastic_system_of, system_of
 
 
 def reduced_system(problem: ControlProblem) -> System:
+    """Return the problem's reduced system, in which the sensors count as mattering."""
     return reduced(problem, whole_system(problem), problem.bits_of(problem.sensors or ()))
 
 
 def whole_system(problem: ControlProblem) -> System:
+    """Return the problem's unreduced system, with its moves if the problem is stochastic."""
     return stochastic_system_of(problem) if problem.is_stochastic else system_of(problem)
 
 
 def reduced(problem: ControlProblem, system: System, watched: Collection[Atom] = ()) -> System:
-    """A Python function may read anything, so its problem cannot be reduced."""
+    """Reduce `system` for the problem's starts, unless a Python function might read anything."""
     if problem.has_functions:
         return system
     return reduce(system, agreed_bits(problem), watched=watched)
 
 
 def agreed_bits(problem: ControlProblem) -> dict[Atom, bool]:
-    """The bits that have one value in all initial states."""
+    """Return the bits that have the same value in all initial states."""
     network, cubes = problem.network, problem.cubes
     lowest = {n: min(cube[i][0] for cube in cubes) for i, n in enumerate(network.nodes)}
     highest = {n: max(cube[i][-1] for cube in cubes) for i, n in enumerate(network.nodes)}
@@ -44,8 +46,8 @@ def reduce(
 ) -> System:
     """Drop what never changes, and what influences neither cost nor constraints.
 
-    `start` holds the bits on which all initial states agree. Inputs outside `inputs` stay at 0.
-    The `watched` bits count as mattering. All this stays true under chance; merging would not.
+    `start` holds the bits on which all initial states agree. Inputs outside `inputs` stay at 0. The
+    `watched` bits count as mattering. Unlike merging, this is also valid for a system with moves.
     """
     actions = system.actions if inputs is None else system.actions.using(inputs)
     controls = dict.fromkeys(set(system.actions.atoms()) - set(actions.atoms()), False)
@@ -66,9 +68,9 @@ def reduce(
 def _constant_bits(
     system: System, start: Mapping[Atom, bool], controls: Mapping[Atom, bool]
 ) -> dict[Atom, bool]:
-    """The largest set of start values that keep one another in place, whatever else happens.
+    """Return the largest set of start values that keep one another in place, whatever happens.
 
-    Three-valued propagation: assume that all are held, then release those that are not.
+    This is three-valued propagation: assume that all are constant, then release those that are not.
     """
     circuit = system.circuit
     constants = {bit: start[bit] for bit in system.state if bit in start}
@@ -114,7 +116,7 @@ def _constant_bits(
 
 
 def _influences(system: System, watched: Collection[Atom]) -> set[Atom]:
-    """The bits that the cost or the constraints can ever notice."""
+    """Return the atoms that can ever influence the cost, the constraints or a `watched` bit."""
     circuit = system.circuit
     next_bit = dict(zip(system.state, system.next_state, strict=True))
 

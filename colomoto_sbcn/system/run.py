@@ -1,6 +1,6 @@
-"""Replays a schedule on the unreduced rules, which is what proves that it costs what is claimed.
+"""Replay a sequence of actions on the unreduced rules, and compute what the run costs.
 
-What a replayed run costs under the objective, which proves the solver's figure.
+This proves that the solver's figure is attained.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -29,28 +29,29 @@ MAX_EXTRA_STEPS = 1_000_000
 
 @dataclass(frozen=True)
 class Run:
-    """A run that ends in a cycle of costs, actions and the nodes that matter.
+    """Holds a run that ends in a cycle of costs, actions and the nodes that matter.
 
-    One that ends at a target or a horizon has a cycle of no steps.
+    A run that ends at a target or a horizon has a cycle of no steps.
     """
 
     machine: Machine
     choices: Sequence[Choice]
     actions: Ints
     states: Keys
-    """Every bit of the network. One more than there are actions."""
+    """The states, with every bit of the network. There is one more than there are actions."""
     costs: NDArray[Any]
     scale: int
     cycle_start: int
 
     @cached_property
     def average_cost(self) -> Fraction:
+        """Return the mean cost of a step of the cycle."""
         cycle = self.costs[self.cycle_start :]
         return Fraction(sum(cycle.tolist())) / (len(cycle) * self.scale)
 
     @cached_property
     def transient_cost(self) -> Fraction:
-        """The excess paid so far, averaged over the positions of the cycle."""
+        """Return the total paid above the average cost, averaged over the steps of the cycle."""
         start, length = self.cycle_start, len(self.costs) - self.cycle_start
         times_counted = np.minimum(length, np.arange(len(self.costs) - 1, -1, -1))
         may_overflow = int(np.abs(self.costs).max() + 1) * length * len(self.costs) >= 2**63
@@ -63,8 +64,11 @@ class Run:
         return network.levels_of(unpack(self.states[:1], len(network.bits))[0].tolist())
 
     def until_all_nodes_repeat(self) -> tuple[Keys, Longs, int]:
-        """The states up to the first repeat, the step of this run that each takes, and the cycle's
-        start. Nodes that do not matter may settle later, or have a longer period."""
+        """Extend or cut the run to the first repeat of a whole state.
+
+        Nodes that do not matter may settle later, or have a longer period. The result holds the
+        states, the step of this run that each of them takes, and the start of the cycle.
+        """
         length = len(self.actions) - self.cycle_start
         pieces = [self.states[:-1]]
         if not length:
@@ -101,7 +105,7 @@ def follow(
     actions: Ints,
     budget: Budget,
 ) -> tuple[Machine, Keys, Longs]:
-    """The unreduced network's machine, its states under `actions`, and the scaled costs."""
+    """Return the unreduced network's machine, its states under `actions`, and the scaled costs."""
     machine = to_machine(system_of(problem), choices)
     [first] = pack_one(start[node] >= level for node, level in problem.network.bits)
     return machine, *simulate(machine, first, actions, budget)
@@ -116,7 +120,10 @@ def replay(
     relevant: Collection[Atom],
     budget: Budget,
 ) -> Run:
-    """Check that the schedule is allowed, and that its cycle closes on the `relevant` bits."""
+    """Return the run under `actions`, checking that it is allowed and that its cycle closes.
+
+    The cycle need only close on the `relevant` bits.
+    """
     used, places = np.unique(actions, return_inverse=True)
     choices, actions = [choices[index] for index in used.tolist() or [0]], places.astype(np.int32)
     machine, states, costs = follow(problem, start, choices, actions, budget)
@@ -132,6 +139,7 @@ def replay(
 
 
 def _function_costs(problem: ControlProblem, states: Keys, sequence: list[Choice]) -> NDArray[Any]:
+    """Return the scaled cost that the problem's Python functions charge for each step."""
     network = problem.network
     costs = []
     for bits, choice in zip(unpack(states, len(network.bits)).tolist(), sequence, strict=True):
@@ -143,6 +151,7 @@ def _function_costs(problem: ControlProblem, states: Keys, sequence: list[Choice
 
 
 def cost_of_run(problem: ControlProblem, run: Run) -> Fraction:
+    """Return the cost of a run under the problem's objective."""
     objective = problem.objective
     if not objective.is_total:
         return run.average_cost
@@ -155,6 +164,7 @@ def cost_of_run(problem: ControlProblem, run: Run) -> Fraction:
 
 
 def terminal_cost_of(problem: ControlProblem, run: Run) -> Fraction:
+    """Return the terminal cost of a run, checking that it ends where and when it must."""
     end, steps = TerminalCost(system_of(problem)).at(run.states[-1:]), len(run.actions)
     if not end.is_feasible[0] or steps != (problem.objective.horizon or run.cycle_start):
         raise failed_check("the controller's run does not end as it must")

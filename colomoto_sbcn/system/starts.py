@@ -1,4 +1,4 @@
-"""The initial states as packed keys, without ever holding all of them."""
+"""Enumerate and sample the initial states as packed keys, without holding all of them at once."""
 
 import math
 from bisect import bisect_right
@@ -37,32 +37,39 @@ _STARTS_AT_ONCE = 1 << 18
 
 
 class Projection:
-    """A cube, seen through some of the bits. Nodes that have none of them are only counted."""
+    """Enumerates a cube over some of the bits.
+
+    Nodes that have none of these bits are only counted: each of the `size` projected states stands
+    for `multiplicity` whole ones.
+    """
 
     def __init__(self, nodes: Sequence[str], cube: Cube, bits: Sequence[Atom]) -> None:
         seen = {node for node, _ in bits}
-        options = dict(zip(nodes, cube, strict=True))
+        allowed = dict(zip(nodes, cube, strict=True))
         self._bits = bits
-        self._lowest = {node: levels[0] for node, levels in options.items()}
-        self._free = [(n, levels) for n, levels in options.items() if n in seen and len(levels) > 1]
+        self._lowest = {node: levels[0] for node, levels in allowed.items()}
+        self._free = [(n, levels) for n, levels in allowed.items() if n in seen and len(levels) > 1]
         self.size = math.prod(len(levels) for _, levels in self._free)
-        self.multiplicity = math.prod(len(levels) for n, levels in options.items() if n not in seen)
+        self.multiplicity = math.prod(len(levels) for n, levels in allowed.items() if n not in seen)
 
     def state(self, index: int) -> dict[str, int]:
-        """The state at this place in the order of `chunks`."""
+        """Return the state at this place in the order of `chunks`."""
         levels = self._lowest.copy()
-        for node, options in self._free:
-            index, place = divmod(index, len(options))
-            levels[node] = options[place]
+        for node, allowed in self._free:
+            index, place = divmod(index, len(allowed))
+            levels[node] = allowed[place]
         return levels
 
     def chunks(self, most: int) -> Iterator[Callable[[], Keys]]:
-        """Makers of at most `most` packed states each. A higher level only adds bits."""
+        """Yield functions that each make at most `most` packed states.
+
+        The states are joined by OR, since a higher level only adds bits.
+        """
         inner = self._key(self._lowest)
-        for node, options in self._free:
-            if len(inner) * len(options) > most:
+        for node, allowed in self._free:
+            if len(inner) * len(allowed) > most:
                 break
-            keys = [self._key(self._lowest | {node: level}) for level in options]
+            keys = [self._key(self._lowest | {node: level}) for level in allowed]
             inner = np.concatenate([inner | key for key in keys])
         for first in range(0, self.size, len(inner)):
             yield partial(np.bitwise_or, inner, self._key(self.state(first)))
@@ -72,6 +79,7 @@ class Projection:
 
 
 def project(problem: ControlProblem, bits: Sequence[Atom]) -> list[Projection]:
+    """Project each cube of initial states onto `bits`, or raise `LimitError` if too many remain."""
     parts = [Projection(problem.network.nodes, cube, bits) for cube in problem.cubes]
     if (total := sum(part.size for part in parts)) > MAX_INITIAL_STATES:
         raise LimitError(
@@ -84,25 +92,27 @@ def project(problem: ControlProblem, bits: Sequence[Atom]) -> list[Projection]:
 
 @dataclass(frozen=True)
 class Starts:
-    """The keys of the initial states are numbered from 0 up to `count`."""
+    """Relates the initial states to their distinct keys, which are numbered from 0."""
 
     parts: list[Projection]
     origins: Longs
+    """For each key, the place of a state that has it among the states of all `parts`."""
     tallies: list[tuple[int, Longs]]
-    """(multiplicity, how many listed states have each key)."""
+    """Pairs of a multiplicity and, for each key, the number of such projected states with it."""
 
     @property
     def count(self) -> int:
+        """Return the number of distinct keys."""
         return len(self.origins)
 
     def state(self, number: int) -> dict[str, int]:
-        """An initial state with this key."""
+        """Return an initial state whose key has this number."""
         firsts = [0, *accumulate(part.size for part in self.parts)]
         part = bisect_right(firsts, int(self.origins[number])) - 1
         return self.parts[part].state(int(self.origins[number]) - firsts[part])
 
     def totals(self, classes: Longs, size: int) -> list[int]:
-        """The number of initial states in each class, given the class of each key."""
+        """Count the initial states in each of `size` classes, given the class of each key."""
         totals = [0] * size
         for multiplicity, counts in self.tallies:
             sums = np.zeros(size, np.int64)
@@ -113,7 +123,7 @@ class Starts:
         return totals
 
     def shares(self, whole: int) -> Floats:
-        """The part of `whole` initial states that has each key."""
+        """Return, for each key, the number of its initial states divided by `whole`."""
         shares = np.zeros(self.count)
         for multiplicity, counts in self.tallies:
             shares[: len(counts)] += multiplicity / whole * counts
@@ -121,13 +131,14 @@ class Starts:
 
 
 def only_start(problem: ControlProblem, bits: Sequence[Atom]) -> Starts:
+    """Return the `Starts` of a single initial state."""
     return Starts(project(problem, bits), np.zeros(1, np.int64), [(1, np.ones(1, np.int64))])
 
 
 def number_every_start(
     problem: ControlProblem, bits: Sequence[Atom], budget: Budget
 ) -> tuple[Table, Starts]:
-    """A table of the initial states over `bits`, forbidden ones too."""
+    """Number the initial states over `bits` in a table, the forbidden ones too."""
     parts, table = project(problem, bits), empty_table(len(bits))
     numbers = np.empty(sum(part.size for part in parts), np.int32)
     done, spans = 0, defaultdict(list)
@@ -146,24 +157,27 @@ def number_every_start(
 def start_probabilities(
     distribution: Distribution, bits: Sequence[Atom], keys: Keys, kind: type = float
 ) -> NDArray[Any]:
-    """The probability of each initial state over `bits`. As an `object`, it is a fraction."""
-    chances: NDArray[Any] = np.ones(len(keys), kind)
-    for nodes, chance_of in distribution:
+    """Return the probability of each initial state in `keys`, whose bits are `bits`.
+
+    If `kind` is `object`, the probabilities are fractions.
+    """
+    probabilities: NDArray[Any] = np.ones(len(keys), kind)
+    for nodes, joint in distribution:
         mask = pack_one(node in nodes for node, _ in bits)
-        if len(chance_of) > 1 and mask.any():
-            seen, factor = keys & mask, np.zeros_like(chances)
-            for levels, chance in chance_of.items():
+        if len(joint) > 1 and mask.any():
+            seen, factor = keys & mask, np.zeros_like(probabilities)
+            for levels, probability in joint.items():
                 level_of = dict(zip(nodes, levels, strict=True))
                 pattern = pack_one(level_of.get(node, 0) >= level for node, level in bits)
-                factor[(seen == pattern).all(axis=1)] += np.array(chance, kind)
-            chances *= factor
-    return chances
+                factor[(seen == pattern).all(axis=1)] += np.array(probability, kind)
+            probabilities *= factor
+    return probabilities
 
 
 def number_starts(
     problem: ControlProblem, encoding: Encoding, budget: Budget
 ) -> tuple[Table, Starts]:
-    """A table of the keys of the initial states that the constraints allow."""
+    """Number, in a table, the keys of the initial states that the constraints allow."""
     if problem.initial_count == 1:
         starts = only_start(problem, encoding.state)
         start = starts.state(0)
@@ -189,17 +203,15 @@ def number_starts(
 def sampled_starts(
     problem: ControlProblem, bits: Sequence[Atom], runs: int, random: np.random.Generator
 ) -> Keys:
-    """From a problem with one start, or with a distribution."""
+    """Draw an initial state for each run. The problem must have one start or a distribution."""
     levels: dict[str, Any] = {
         n: o[0] for n, o in zip(problem.network.nodes, problem.cubes[0], strict=True)
     }
     levels[STEP] = 0
-    for nodes, chances in problem.distribution or ():
-        if len(chances) > 1:
-            picks = random.choice(
-                len(chances), runs, p=[float(chance) for chance in chances.values()]
-            )
-            levels |= zip(nodes, np.array(list(chances))[picks].T, strict=True)
+    for nodes, joint in problem.distribution or ():
+        if len(joint) > 1:
+            picks = random.choice(len(joint), runs, p=[float(p) for p in joint.values()])
+            levels |= zip(nodes, np.array(list(joint))[picks].T, strict=True)
     values = np.zeros((runs, len(bits)), np.bool_)
     for place, (node, level) in enumerate(bits):
         values[:, place] = levels[node] >= level

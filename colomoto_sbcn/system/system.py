@@ -1,8 +1,8 @@
-"""A problem at the level of bits: one circuit for its next state, its constraints and its cost.
+"""Represent a problem at the level of bits: one circuit for its next state, constraints and cost.
 
-Every action with every outcome of its draws, as the engine's machines take them.
-
-Where runs may end, and what they pay there.
+The functions here build such a `System` and derive others from it. `Columns` pairs every action
+with every outcome of its draws, as the engine's machines take them. `TerminalCost` says where runs
+may end, and what they pay there.
 """
 
 import math
@@ -23,37 +23,45 @@ from ..model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
 from ..model.numbers import summed_by_key
 from ..model.problem import ControlProblem
 
+_ROWS_AT_ONCE = 1 << 16
+
 
 @dataclass(frozen=True)
 class System:
+    """Holds the rules, constraints and cost of a problem as literals of one circuit."""
+
     circuit: Circuit
     state: tuple[Atom, ...]
     next_state: tuple[int, ...]
+    """The literal of each bit of `state` after one step."""
     actions: ActionSpace
     safe: int
-    """The constraints on the state alone."""
+    """The literal of the constraints that read the state alone."""
     allowed: int
-    """All constraints on this step, and `safe` at the next state."""
+    """The literal of all constraints on this step, and of `safe` at the next state."""
     terms: tuple[tuple[int, int], ...]
-    """(literal, weight), with weights multiplied by `scale`."""
+    """The cost of a step as (literal, weight) pairs, with weights multiplied by `scale`."""
     scale: int
     constants: Mapping[Atom, bool]
-    """Bits that were taken out of the state because they never change."""
+    """The bits that were taken out of the state because they never change."""
     moves: tuple[Move, ...] = ()
-    """Under chance. `next_state` then shows which bits may flip, and `allowed` is of one step."""
+    """The moves of a stochastic system.
+
+    With moves, `next_state` flips every bit that may flip, and `allowed` leaves out the next state.
+    """
     may_end: int = TRUE
-    """The target."""
+    """The literal of the target."""
     end_terms: tuple[tuple[int, int], ...] = ()
-    """As `terms`, for the terminal cost."""
+    """The terminal cost, in the form of `terms`."""
 
     @property
     def observed(self) -> list[int]:
-        """What the cost and the constraints read."""
+        """Return the literals of the constraints, the target and the costs."""
         charged = (literal for literal, _ in self.terms + self.end_terms)
         return [self.safe, self.allowed, self.may_end, *charged]
 
     def observing(self, literals: Iterable[int]) -> "System":
-        """With other literals for those that are `observed`."""
+        """Return the system with `literals` in place of `observed`, dropping FALSE terms."""
         safe, allowed, may_end, *rest = literals
         charged = iter(rest)
         terms, end_terms = (
@@ -66,12 +74,12 @@ class System:
 
 
 def system_of(problem: ControlProblem) -> System:
-    """The problem as it stands, with every node and every action, in synchronous steps."""
+    """Return the unreduced system of synchronous steps, with a game's draws as inputs."""
     return drawn_system_of(problem) if problem.is_game else _system(problem, with_draws=False)
 
 
 def drawn_system_of(problem: ControlProblem) -> System:
-    """The same with an input for each draw. Its modes are those that can run."""
+    """Return the unreduced system with an input for each draw, in the modes that can run."""
     return _in_drawn_modes(problem, _system(problem, with_draws=True))
 
 
@@ -103,7 +111,7 @@ def _system(problem: ControlProblem, with_draws: bool) -> System:
 
 
 def stochastic_system_of(problem: ControlProblem) -> System:
-    """The same with its moves. Its modes are those that the controller or chance may pick."""
+    """Return the unreduced system with its moves, in the modes that can be picked or drawn."""
     system = _system(problem, with_draws=False)
     circuit = system.circuit
     moves = moves_of(problem, circuit)
@@ -122,6 +130,7 @@ def stochastic_system_of(problem: ControlProblem) -> System:
 
 
 def _in_drawn_modes(problem: ControlProblem, system: System) -> System:
+    """Drop the modes that random switching never draws."""
     modes = tuple(problem.dynamics.switching) or system.actions.modes
     never = {mode_atom(mode): False for mode in system.actions.modes if mode not in modes}
     return substitute(replace(system, actions=replace(system.actions, modes=modes)), never)
@@ -130,19 +139,19 @@ def _in_drawn_modes(problem: ControlProblem, system: System) -> System:
 def restrict(
     system: System, state: Sequence[Atom], constants: Mapping[Atom, bool], actions: ActionSpace
 ) -> System:
-    """`system` over bits and actions that are known to be the only ones that matter."""
+    """Return `system` over the given bits and actions, which must be the only ones that matter."""
     dropped = {*system.state, *system.actions.atoms()} - {*state, *actions.atoms()}
     restricted = rebuild(system, state, {atom: constants.get(atom, False) for atom in dropped})
     return replace(restricted, actions=actions, constants=constants)
 
 
 def substitute(system: System, constants: Mapping[Atom, bool]) -> System:
-    """`system` with constants for some bits in every rule. All bits keep their rules."""
+    """Return `system` with constants for some bits in every rule. All bits keep their rules."""
     return rebuild(system, system.state, constants)
 
 
 def rebuild(system: System, state: Sequence[Atom], constants: Mapping[Atom, bool]) -> System:
-    """`system` in a new circuit, with only the rules of `state`, and `constants` put in."""
+    """Copy `system` into a new circuit, with only the rules of `state` and `constants` put in."""
     literals = {atom: TRUE if on else FALSE for atom, on in constants.items()}
     return rewired(system, state, Circuit(), literals)
 
@@ -150,7 +159,7 @@ def rebuild(system: System, state: Sequence[Atom], constants: Mapping[Atom, bool
 def rewired(
     system: System, state: Sequence[Atom], circuit: Circuit, literals: Mapping[Atom, int]
 ) -> System:
-    """`system` in `circuit`, with only the rules of `state`, and `literals` in place of atoms."""
+    """Copy `system` into `circuit`, with only the rules of `state` and `literals` for atoms."""
     next_bit = dict(zip(system.state, system.next_state, strict=True))
 
     def replacement(atom: Atom) -> int:
@@ -175,7 +184,7 @@ def rewired(
 
 
 def gates_reading(circuit: Circuit, cone: Iterable[int], atoms: Collection[Atom]) -> set[int]:
-    """The gates of `cone` that depend on any of `atoms`, these included."""
+    """Return the gates of `cone` that are among `atoms` or depend on any of them."""
     found: set[int] = set()
     for gate in cone:
         operands = circuit.operands[gate]
@@ -188,32 +197,37 @@ def gates_reading(circuit: Circuit, cone: Iterable[int], atoms: Collection[Atom]
 
 
 def mode_draws(problem: ControlProblem, system: System) -> list[Fraction]:
-    """The probability of each of the system's modes, or just 1 if there is nothing to draw."""
+    """Return the probability of each of the system's modes, or just 1 if no mode is drawn."""
     switching, modes = problem.dynamics.switching, system.actions.modes
     return [switching[mode] for mode in modes] if switching and len(modes) > 1 else [Fraction(1)]
 
 
 class Columns(NamedTuple):
+    """Holds every action paired with every outcome of its draws."""
+
     choices: list[Choice]
-    """The outcomes of one action are next to one another."""
+    """The pairs, with the outcomes of one action next to one another."""
     chances: list[Fraction]
-    """Of the outcomes of any action."""
+    """The probability of each outcome, which is the same for every action."""
 
     @property
     def draws(self) -> int:
+        """Return the number of outcomes of one action."""
         return len(self.chances)
 
     @property
     def actions(self) -> list[Choice]:
+        """Return each action once, with its first outcome."""
         return self.choices[:: self.draws]
 
 
 def outcomes_of(system: System) -> int:
-    """Of the nodes' draws in one step."""
+    """Count the joint outcomes of the nodes' draws in one step."""
     return math.prod(map(len, system.actions.draws.values()))
 
 
 def columns_of(problem: ControlProblem, system: System) -> Columns:
+    """Pair every action with every outcome of the draws, or raise `LimitError` if too many."""
     choices, draws = system.actions.choices(), system.actions.draws
     if len(choices) * outcomes_of(system) > MAX_ACTIONS:
         raise LimitError(
@@ -221,12 +235,12 @@ def columns_of(problem: ControlProblem, system: System) -> Columns:
             f"of {MAX_ACTIONS:,} outcomes of one state",
             remedy="Use fewer, or a lower max_active.",
         )
-    picks = list(product(*(enumerate(chances) for chances in draws.values())))
+    picks = list(product(*(enumerate(probabilities) for probabilities in draws.values())))
     drawn = [tuple((n, k) for n, (k, _) in zip(draws, pick, strict=True) if k) for pick in picks]
     return Columns(
         [Choice(active + levels, mode) for active, mode in choices for levels in drawn],
         [
-            math.prod((chance for _, chance in pick), start=of_mode)
+            math.prod((probability for _, probability in pick), start=of_mode)
             for of_mode in mode_draws(problem, system)
             for pick in picks
         ],
@@ -234,37 +248,37 @@ def columns_of(problem: ControlProblem, system: System) -> Columns:
 
 
 def in_each_draw(problem: ControlProblem, system: System) -> list[tuple[Fraction, System]]:
-    """The system under each mode that chance may draw, all in one new circuit."""
+    """Return the probability and the system of each mode that may be drawn, in one new circuit."""
     circuit, modes, draws = Circuit(), system.actions.modes, mode_draws(problem, system)
     if not problem.dynamics.switching:
         return [(draws[0], rewired(system, system.state, circuit, {}))]
     return [
         (
-            chance,
+            probability,
             rewired(system, system.state, circuit, {mode_atom(m): int(m == mode) for m in modes}),
         )
-        for mode, chance in zip(modes, draws, strict=True)
+        for mode, probability in zip(modes, draws, strict=True)
     ]
 
 
 def merged_moves(draws: Sequence[tuple[Fraction, System]]) -> list[Move]:
-    """In continuous time each update draws anew, so the rates of the modes add up."""
+    """Return the moves of all modes, with their rates averaged by the modes' probabilities.
+
+    This is right in continuous time, where each update draws the mode anew.
+    """
     rates = summed_by_key((m[:3], p * m.weight) for p, system in draws for m in system.moves)
     return [Move(*key, rate) for key, rate in rates.items()]
 
 
-_ROWS_AT_ONCE = 1 << 16
-
-
 def stopping(problem: ControlProblem, system: System) -> System:
-    """With no step from the target, if runs end there."""
+    """Forbid every step from the target, if runs end there."""
     if not problem.objective.stops_at_target:
         return system
     return replace(system, allowed=system.circuit.conj(system.allowed, system.may_end ^ 1))
 
 
 class TerminalCost:
-    """Feasible in the states that meet the target and are not forbidden."""
+    """Evaluates the terminal cost, and whether a run may end in a state."""
 
     def __init__(self, system: System) -> None:
         may_end = system.circuit.conj(system.may_end, system.safe)
@@ -275,6 +289,7 @@ class TerminalCost:
         self._weights = np.array([weight for _, weight in system.end_terms], np.int64)
 
     def at(self, keys: Keys) -> ValueFunction:
+        """Return the cost of ending in each state, which is feasible if safe and at the target."""
         bits = self._system.state
         counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
         for first in range(0, len(keys), _ROWS_AT_ONCE):
@@ -286,7 +301,10 @@ class TerminalCost:
 
 
 def frozen_at_target(system: System) -> System:
-    """Once the target holds, nothing moves, is paid or is forbidden. Synchronous noise goes on."""
+    """Return `system` with no move, cost or constraint on the action once the target holds.
+
+    Synchronous noise goes on.
+    """
     circuit, has_ended = system.circuit, system.may_end
     bits = zip(system.state, system.next_state, strict=True)
     return replace(
