@@ -1,14 +1,11 @@
-"""Advance random runs of a closed loop, in continuous time or in synchronous steps.
+"""Advance many random runs of a closed loop, in continuous time or in synchronous steps.
 
-The closed loop is a gate program in flat arrays, which both kinds of updating share.
+The closed loop is a gate program in flat arrays, which both kinds of updating share. The runs are
+spread over all threads, and a seed gives the same runs on any number of them.
 
 Continuous time uses Gillespie's direct method. After a flip only the gates that read that bit are
 evaluated again, and the rates lie in a tree of sums. So a transition costs what it changes,
 whatever the size of the network.
-
-Advance many random runs together, on all threads.
-
-A seed gives the same runs on any number of threads.
 """
 
 import math
@@ -26,6 +23,10 @@ from .runtime.kernels import Kernel, helper
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+
+_OPERATIONS_PER_TRANSITION = 100
+_OPERATIONS_AT_ONCE = 100_000_000
+_CACHE_LINE = 64
 
 
 class Dependents(NamedTuple):
@@ -310,11 +311,6 @@ def advance_in_steps(
                     flip_bit(runs, run, signals, bit)
             transitions += count
     return transitions
-
-
-_OPERATIONS_PER_TRANSITION = 100
-_OPERATIONS_AT_ONCE = 100_000_000
-_CACHE_LINE = 64
 
 
 @Kernel

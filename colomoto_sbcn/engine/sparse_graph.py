@@ -1,9 +1,8 @@
-"""Store weighted graphs in compressed rows, and reverse their edges.
+"""Store weighted graphs in compressed rows, and find their predecessors and strong components.
 
 Exploration produces these graphs, and the graph solver takes them. A scan of a large one would
-mostly wait for memory, so kernels prefetch the values that they are about to read.
-
-Find strongly connected components by Tarjan's algorithm.
+mostly wait for memory, so kernels prefetch the values that they are about to read. The strongly
+connected components come from Tarjan's algorithm.
 """
 
 from typing import NamedTuple

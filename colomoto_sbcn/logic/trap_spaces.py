@@ -1,14 +1,13 @@
-"""Build a circuit that tells whether a literal can hold somewhere in a subspace.
-
-The atoms of that circuit say which values each variable may have. A literal of a few variables is
-expanded as a decision diagram, on which the answer is exact. A wider one is translated gate by
-gate, which over-approximates: it may report as possible what is not.
-
-Find minimal trap spaces with a SAT solver.
+"""Find minimal trap spaces with a SAT solver.
 
 A subspace says of each bit whether it may be 0, and whether it may be 1. It is a trap space if
-every flip that can happen in it stays in it. Where `Possibility` is exact it gives those clauses at
-once; the other conditions are learnt from counter-examples.
+every flip that can happen in it stays in it.
+
+`Possibility` builds a circuit that tells whether a literal can hold somewhere in a subspace. The
+atoms of that circuit say which values each variable may have. A literal of a few variables is
+expanded as a decision diagram, on which the answer is exact. A wider one is translated gate by
+gate, which over-approximates: it may report as possible what is not. Where the answer is exact, it
+gives the clauses of a trap space at once. The other conditions are learnt from counter-examples.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +18,9 @@ from .circuit import FALSE, TRUE, Atom, Circuit, Evaluator, truth_table_columns
 from .satisfiability import Formula
 
 _WIDEST_EXACT = 14
+
+Subspace = dict[Atom, tuple[bool, bool]]
+"""For each bit, whether it may be 0 and whether it may be 1."""
 
 
 class Possibility:
@@ -111,10 +113,6 @@ class Possibility:
         self._known[literal], self._known[literal ^ 1] = expanded(len(atoms), table)
 
 
-Subspace = dict[Atom, tuple[bool, bool]]
-"""For each bit, whether it may be 0 and whether it may be 1."""
-
-
 class Exit(NamedTuple):
     """Describes a possible way out of a subspace: where `literal` holds, `bit` can take `value`.
 
@@ -142,7 +140,7 @@ def minimal_trap_spaces(
 
 
 class _Search:
-    """Searches for trap spaces, each as the set that has ``2 * i + v`` if bit i may have value v."""
+    """Finds trap spaces, each as the set that has ``2 * i + v`` if bit i may have value v."""
 
     def __init__(self, circuit: Circuit, bits: Sequence[Atom], exits: Sequence[Exit]) -> None:
         self._formula, self._states = Formula(), Formula()

@@ -1,6 +1,7 @@
-"""Describe and check how models are put under control: inputs, interventions and fixed nodes.
+"""Combine the models of all modes into one network under control, with one circuit.
 
-Combine the models of all modes, with their inputs and interventions, into one circuit.
+A `Setup` says how the models are put under control: by inputs, interventions and fixed nodes. It is
+checked against them first.
 """
 
 from collections.abc import Iterable, Mapping
@@ -15,6 +16,8 @@ from .distributions import without_nodes
 from .memory import Memory, with_shared_memory
 from .rules import Model, Names, Target, Unfixable, constant_target, level_atoms, step_toward
 from .states import StateReader, read_level
+
+DEFAULT_MODE = "default"
 
 
 @dataclass(frozen=True)
@@ -132,9 +135,6 @@ def check_modes_agree(models: Mapping[str, Model], inputs: tuple[str, ...]) -> N
     ]
     if faults:
         raise ModelError(f"the modes must have the same nodes, but {', and '.join(faults)}")
-
-
-DEFAULT_MODE = "default"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,11 +1,10 @@
-"""Tokenise, parse and evaluate the expressions of MaBoSS's ``.bnd`` and ``.cfg`` files.
+"""Read MaBoSS's ``.bnd`` and ``.cfg`` files.
 
-An expression is parsed into postfix order. Its value may depend on the state, so it evaluates to
-`Cases`: every value that it can take, with the condition for each.
+In the ``.bnd`` file, a node flips at ``rate_up`` while off, and at ``rate_down`` while on. The
+``.cfg`` file gives the parameters and the initial states. Its simulation settings are not read.
 
-Read the parameters and initial states of MaBoSS's ``.cfg`` file, but no simulation settings.
-
-Read MaBoSS's ``.bnd`` file: a node flips at `rate_up` while off, and `rate_down` while on.
+An expression in either file is parsed into postfix order. Its value may depend on the state, so it
+evaluates to `Cases`: every value that it can take, with the condition for each.
 """
 
 import difflib
@@ -64,6 +63,16 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
     "log": math.log,
     "exp": lambda power, base=math.e: math.pow(base, power),
 }
+
+_NODE_SETTINGS = ("istate", "is_internal", "refstate", "in_graph")
+
+Start = dict[tuple[str, ...], dict[tuple[int, ...], Fraction]]
+"""The joint initial distribution of each group of nodes that has an istate."""
+
+_FORCING_RATE = 1e50
+"""The least rate taken for a mutation, which pyMaBoSS writes as a practically infinite rate."""
+_MOST_NESTED_ALIASES = 50
+_OWN_ATTRIBUTES = ("logic", "rate_up", "rate_down")
 
 
 class Token(NamedTuple):
@@ -278,12 +287,6 @@ def _merged(circuit: Circuit, cases: Iterable[tuple[float, int]]) -> Cases:
     return dict.fromkeys(merged, TRUE) if len(merged) == 1 else merged
 
 
-_NODE_SETTINGS = ("istate", "is_internal", "refstate", "in_graph")
-
-Start = dict[tuple[str, ...], dict[tuple[int, ...], Fraction]]
-"""The joint initial distribution of each group of nodes that has an istate."""
-
-
 class Settings:
     """Reads a ``.cfg`` file into its `parameters` and its initial distribution, `start`."""
 
@@ -422,11 +425,6 @@ def _probability_of_on(node: str, value: float, place: str) -> Fraction:
         )
     return Fraction(1, 2) if value < 0 else Fraction(value > 0)
 
-
-_FORCING_RATE = 1e50
-"""The least rate taken for a mutation, which pyMaBoSS writes as a practically infinite rate."""
-_MOST_NESTED_ALIASES = 50
-_OWN_ATTRIBUTES = ("logic", "rate_up", "rate_down")
 
 Attributes = dict[str, list[Token]]
 

@@ -1,9 +1,10 @@
 """Build a model from rules written as text, whichever format they came from.
 
+The rules may also come in a dict, as a whole model or as the changes that derive one mode from
+another.
+
 Any name without a rule becomes a node, so a misspelt name would pass silently. This module warns of
 names that look like such slips.
-
-Read rules from a dict: a whole model, or the changes that derive one mode from another.
 """
 
 import re

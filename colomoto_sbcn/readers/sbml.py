@@ -1,10 +1,8 @@
-"""Read SBML-qual through libsbml.
+"""Read SBML-qual through libsbml, and the MathML of its function terms from the XML.
 
 libsbml reports errors on many files that it reads whole, and none on some that it reads in part. So
 its error log is not trusted: what it returns is compared with the XML itself. If something is
 missing, the file is read again with its namespaces rewritten as libsbml needs them.
-
-Check and read the MathML of SBML-qual's function terms.
 """
 
 import operator
@@ -41,6 +39,18 @@ _ADDED = {
     "sbml": f' xmlns="{_CORE}" level="3" version="1" xmlns:qual="{_QUAL}" qual:required="true"',
     "math": ' xmlns="http://www.w3.org/1998/Math/MathML"',
 }
+
+_RELATIONS: dict[str, Callable[[float, float], bool]] = {
+    "eq": operator.eq,
+    "neq": operator.ne,
+    "geq": operator.ge,
+    "gt": operator.gt,
+    "leq": operator.le,
+    "lt": operator.lt,
+}
+_CONNECTIVES = ("and", "or", "xor", "not", "implies")
+_ARGUMENTS = {"not": 1, "implies": 2, "neq": 2}
+_NUMBER = re.compile(r"\s*[-+]?\d{1,9}(\.\d*)?\s*")
 
 
 def read_sbml(text: str, root: Element, source: str) -> Model:
@@ -289,19 +299,6 @@ def _usual_tag(found: re.Match[str]) -> str:
 
     added = "" if slash else _ADDED.get(tag, "")
     return f"<{slash}{'qual:' * is_qual}{tag}{added}{_ATTRIBUTE.sub(usual, attributes)}"
-
-
-_RELATIONS: dict[str, Callable[[float, float], bool]] = {
-    "eq": operator.eq,
-    "neq": operator.ne,
-    "geq": operator.ge,
-    "gt": operator.gt,
-    "leq": operator.le,
-    "lt": operator.lt,
-}
-_CONNECTIVES = ("and", "or", "xor", "not", "implies")
-_ARGUMENTS = {"not": 1, "implies": 2, "neq": 2}
-_NUMBER = re.compile(r"\s*[-+]?\d{1,9}(\.\d*)?\s*")
 
 
 def check_math(term: Element, nodes: str, source: str) -> None:

@@ -1,9 +1,8 @@
-"""Expand states into their edges: one for each successor, with its cheapest action.
-
-Explore the state space breadth first, and build its weighted graph.
+"""Explore the state space breadth first, and build its weighted graph.
 
 This is Algorithm 1 of Gao et al. 2020, the construction of the optimal state transition graph
-(OSTG). It may stop at a given depth, or give up when it is unlikely to end in time.
+(OSTG). Each state is expanded into one edge for each successor, with its cheapest action. The
+exploration may stop at a given depth, or give up when it is unlikely to end in time.
 
 The table numbers states as it meets them, so it is the queue too. Threads only read it. One thread
 then adds their new states in order, so the numbering never depends on the thread count.
@@ -44,6 +43,14 @@ MOST_ACTIONS_SLICED = 4096
 _ACTIONS_COMPARED = 32
 _SHORTEST_ROW_COMPARED = 256
 _PADDING = 8  # rows whose length is a power of two would compete for the same cache sets
+
+_GROWTH_BETWEEN_LOOKS = 1.25
+_FEWEST_SECONDS = 1.0
+
+_OPERATIONS_WORTH_A_BLOCK = 25_000
+_EDGES_WORTH_A_RESERVE = 100_000
+_OPERATIONS_AT_ONCE = 200_000_000
+_INTERPRETED_OPERATIONS_AT_ONCE = 50_000
 
 
 class Batch(NamedTuple):
@@ -269,17 +276,8 @@ def expand(machine: Machine, states: Keys, table: Table, batch: Batch) -> int:
     return edges
 
 
-_GROWTH_BETWEEN_LOOKS = 1.25
-_FEWEST_SECONDS = 1.0
-
-_OPERATIONS_WORTH_A_BLOCK = 25_000
-_EDGES_WORTH_A_RESERVE = 100_000
-_OPERATIONS_AT_ONCE = 200_000_000
-_INTERPRETED_OPERATIONS_AT_ONCE = 50_000
-
-
 class Layers:
-    """Tracks the layers of a breadth-first exploration, which stops at `depth` unless it is None."""
+    """Tracks the layers of a breadth-first exploration, which stops at `depth` if given."""
 
     def __init__(self, depth: int | None) -> None:
         self._depth = depth

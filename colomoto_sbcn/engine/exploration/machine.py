@@ -1,12 +1,13 @@
-"""Hold a transition function as a flat gate program, and evaluate it on single states.
+"""Hold a transition function as a flat gate program, and evaluate it bit-sliced in two ways.
 
-The evaluation is bit-sliced, with one action in each bit of a word. `simulate` uses it to follow a
+A single state is evaluated with one action in each bit of a word. `simulate` uses this to follow a
 given sequence of actions.
 
-Evaluate a block of states at once, with one state in each bit of a row of words.
+A block of states is evaluated with one state in each bit, so a signal is a row of `lanes` words.
+State s of the block lies in bit ``s
 
-A signal is a row of `lanes` words. State s of the block lies in bit ``s // lanes`` of word
-``s % lanes``, so that transposing and all gates are loops over contiguous words, which vectorise.
+lanes`` of word ``s % lanes``, so that transposing and all gates are loops over contiguous words,
+which vectorise.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,15 @@ from ..runtime.kernels import Kernel, helper, view_helper
 
 BLOCKED = 2**63 - 1
 """The cost of an action that a constraint forbids."""
+
+_LOW_HALVES = (
+    0x5555555555555555,
+    0x3333333333333333,
+    0x0F0F0F0F0F0F0F0F,
+    0x00FF00FF00FF00FF,
+    0x0000FFFF0000FFFF,
+    0x00000000FFFFFFFF,
+)
 
 
 class Machine(NamedTuple):
@@ -171,16 +181,6 @@ def simulate(machine: Machine, start: Longs, actions: Ints, budget: Budget) -> t
     costs = np.empty(len(actions), np.int64)
     budget.run(operations, _follow, machine, actions, signals, states, costs)
     return states, costs
-
-
-_LOW_HALVES = (
-    0x5555555555555555,
-    0x3333333333333333,
-    0x0F0F0F0F0F0F0F0F,
-    0x00FF00FF00FF00FF,
-    0x0000FFFF0000FFFF,
-    0x00000000FFFFFFFF,
-)
 
 
 @view_helper

@@ -1,6 +1,7 @@
-"""Number packed keys in order of arrival, with an open-addressing hash table.
+"""Number distinct items in order of arrival, with open-addressing hash tables.
 
-Number lists of (integer, float) pairs, so that equal ones are stored once.
+`Table` numbers packed keys. `Lists` numbers lists of (integer, float) pairs, so that equal ones are
+stored once.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,8 @@ _OPERATIONS_A_KEY = 20
 _MOST_KEYS_MOVED_IN_PYTHON = 1024
 _HALF_WORD = np.uint64(32)
 _SLOT_BITS = 2**31 - 1
+
+COUNT, END = 0, 1
 
 
 class Table(NamedTuple):
@@ -236,9 +239,6 @@ def enlarged(table: Table, extra: int, budget: Budget) -> Table:
     if table.size[0] > _MOST_KEYS_MOVED_IN_PYTHON:
         budget.prepare(_rehash)
     return budget.run(int(table.size[0]), with_room, table, extra)
-
-
-COUNT, END = 0, 1
 
 
 class Lists(NamedTuple):

@@ -1,10 +1,11 @@
-"""Find the least cost of reaching a goal against any replies, by Dijkstra's method.
+"""Solve the games whose plays end, at a goal or at a finite horizon.
 
-A choice is due once the targets of all its edges are settled, and is priced by its worst reply. So
-a cycle is never taken, even if it costs nothing. Among equal costs the fewest steps win, and then
-the earliest action.
+`solve_reach` finds the least cost of reaching a goal against any replies, by Dijkstra's method. A
+choice is due once the targets of all its edges are settled, and is priced by its worst reply. So a
+cycle is never taken, even if it costs nothing. Among equal costs the fewest steps win, and then the
+earliest action.
 
-Find the least cost of a finite horizon, by backward induction in exact integers.
+`solve_horizon` finds the least cost of a finite horizon, by backward induction in exact integers.
 """
 
 import math

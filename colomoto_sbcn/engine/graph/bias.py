@@ -1,15 +1,11 @@
-"""Extract the subgraphs that optimal cycles lie in: tight edges, and edges on cycles.
+"""Find a policy of least bias among those of least gain.
 
 An edge is *tight* if it meets the optimality equations with equality. An optimal cycle can use no
-other.
+other. Along tight edges the excess over the gain telescopes, so the bias of a state on an optimal
+cycle is its potential less the cycle's mean potential. The best cycles therefore have the greatest
+mean potential, which is a second mean-cycle problem, and the best transients are shortest paths.
 
-Find a policy of least bias among those of least gain.
-
-Along tight edges the excess over the gain telescopes, so the bias of a state on an optimal cycle is
-its potential less the cycle's mean potential. The best cycles therefore have the greatest mean
-potential, which is a second mean-cycle problem, and the best transients are shortest paths.
-
-Break ties among the policies of least bias: fewest steps first, then fewest doses.
+Ties among the policies of least bias go to the fewest steps, and then to the fewest doses.
 """
 
 from fractions import Fraction

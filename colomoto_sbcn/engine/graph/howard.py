@@ -1,20 +1,17 @@
-"""Pass improvements back through a shallow graph, with no evaluation in between.
+"""Find the least gain of every state by Howard's policy iteration, in exact integers.
 
-Only an edge into a state that has changed can have become better. A bit for each state tells which
-those are, and fits the processor's cache where the values do not.
+Each round evaluates the policy and improves it in one sweep. A state changes its edge only for a
+strictly better (gain, potential), so no policy comes twice and the rounds need no cap.
 
-Find the least gain of every state by Howard's policy iteration, in exact integers.
+The changes are then passed back with no evaluation in between, since only an edge into a state that
+has changed can have become better. A queue of predecessors crosses a deep graph at once. In a
+shallow graph `rescan` passes over the edges instead. A bit for each state tells it which have
+changed, and fits the processor's cache where the values do not.
 
-Each round evaluates the policy and improves it in one sweep. The changes are then passed back: by
-`rescan` in a shallow graph, and by a queue of predecessors, which crosses a deep one at once. A
-state changes its edge only for a strictly better (gain, potential), so no policy comes twice and
-the rounds need no cap.
-
-Find a first policy by a few steps of value iteration on rounded weights.
-
-Every few steps each state picks its two best edges, and the steps in between use only those. They
-cost a small fraction of a round of policy iteration, which then starts near its end. Nothing that
-is proved rests on these values.
+`first_policy` gives a warm start by a few steps of value iteration on rounded weights. Every few
+steps each state picks its two best edges, and the steps in between use only those. They cost a
+small fraction of a round of policy iteration, which then starts near its end. Nothing that is
+proved rests on these values.
 """
 
 from typing import NamedTuple
@@ -56,6 +53,18 @@ _MOST_CHANGES_A_STATE = 3
 """The most changes per state, on average, that `fits_64_bits` allows for."""
 _SHARE_THAT_MAY_GROW = 1 / 64
 """If changes exceed this share of the states and grow, a better cycle awaits evaluation."""
+
+_SMALL_GRAPH = 50_000
+
+_WEIGHT_BITS = 20
+_DEAD_END = 1 << 29
+"""The cost of a dead state, which exceeds that of 128 steps at the largest weight."""
+_NO_EDGE = _DEAD_END << 33
+_MOST_PICKS = 16
+_MOST_STEPS_A_PICK = 4
+_SHARE_SETTLED = 1 / 32
+_BITS_UNAIDED = 12
+"""Graphs with fewer than 2 to this power of states need few rounds from any start."""
 
 
 class _Changes(NamedTuple):
@@ -152,9 +161,6 @@ def rescan(
         if not count or is_spreading or total > (_MOST_CHANGES_A_STATE - 1) * states:
             return not count, passes
     return False, MOST_PASSES
-
-
-_SMALL_GRAPH = 50_000
 
 
 class _Queue(NamedTuple):
@@ -329,17 +335,6 @@ def _dense_ranks(keys: Longs) -> tuple[Longs, int]:
     distinct = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
     del ordered
     return np.searchsorted(distinct, keys), len(distinct)
-
-
-_WEIGHT_BITS = 20
-_DEAD_END = 1 << 29
-"""The cost of a dead state, which exceeds that of 128 steps at the largest weight."""
-_NO_EDGE = _DEAD_END << 33
-_MOST_PICKS = 16
-_MOST_STEPS_A_PICK = 4
-_SHARE_SETTLED = 1 / 32
-_BITS_UNAIDED = 12
-"""Graphs with fewer than 2 to this power of states need few rounds from any start."""
 
 
 class _Rounded(NamedTuple):

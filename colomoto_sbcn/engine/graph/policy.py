@@ -1,6 +1,7 @@
-"""Hold a policy of a graph and its exact values, with the helpers that their kernels share.
+"""Hold a policy of a graph, and evaluate it exactly.
 
-Evaluate a policy by splitting it into cycles and the trees that lead into them.
+The evaluation splits the policy into cycles and the trees that lead into them. The helpers that the
+kernels of the graph solver share are here too.
 """
 
 from collections.abc import Callable

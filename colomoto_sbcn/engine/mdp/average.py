@@ -1,9 +1,10 @@
-"""Find the least gain of every state: within each end component, and then across them.
+"""Minimise the long-run average cost of an MDP: first the gain, and then the bias.
 
-Within the components, policy iteration runs on all of them at once. Every state of a component can
-reach its best class, but perhaps only after so long that the equations cannot be solved. So a state
-that is in a worse class stops instead, at a high value, until a choice does better. At the end no
-choice has a negative slack, which proves the gain whether or not some states still stop.
+The least gain is first found within each end component, by policy iteration on all of them at once.
+Every state of a component can reach its best class, but perhaps only after so long that the
+equations cannot be solved. So a state that is in a worse class stops instead, at a high value,
+until a choice does better. At the end no choice has a negative slack, which proves the gain whether
+or not some states still stop.
 
 The end-component quotient then decides which component to make for, and which to leave. Most states
 can almost surely reach the best gain that they can reach at all, which the graph shows with no
@@ -11,11 +12,9 @@ arithmetic. The others are *uncertain*, and pose a stochastic shortest path prob
 component is one state, which stops or leaves by its best exit, so that every policy stops in the
 end.
 
-Find a policy of least bias among those of least gain.
-
-As for graphs, a class of least gain uses tight choices only, and its bias is the potential less its
-mean there. The best classes have the greatest mean, which is a second problem of least gain. The
-best transients are those of least total excess cost.
+The least bias is found as for graphs. A class of least gain uses tight choices only, and its bias
+is the potential less its mean there. The best classes have the greatest mean, which is a second
+problem of least gain. The best transients are those of least total excess cost.
 """
 
 from collections.abc import Callable
@@ -40,6 +39,8 @@ from .regions import OUTSIDE, EndComponents, attract, confine, end_components
 _HEIGHT_OF_A_STOP = 1e4
 _MOST_DRIFT = 1e7
 """The limit on a value times a rate. Above it, rounding would keep the bounds apart."""
+
+_HEIGHTS_OF_A_STOP = (1e5, 1e9, 1e13)
 
 
 class Staying(NamedTuple):
@@ -262,9 +263,6 @@ def solve_shortest_path(
         policy[stand_in != np.arange(context.states)] = STOP
         if not rounds.goes_on(policy, gained):
             return earlier
-
-
-_HEIGHTS_OF_A_STOP = (1e5, 1e9, 1e13)
 
 
 class Refined(NamedTuple):

@@ -1,13 +1,12 @@
-"""Check bounds on the gain, independently of the iteration and with rounding allowed for.
+"""Propose bounds on the gain, and keep the best of those that pass a check.
 
-Summed over a long run, the drift of any values cancels. So within an end component no policy has a
-gain below the least of cost plus drift, and in a class none above the greatest. Between them, a
-function whose drift is never negative can only rise in expectation, so it is a lower bound if it is
-one in the end components. The upper bound is the mirror image, for the one policy.
+The check is independent of the iteration, and allows for rounding. Summed over a long run, the
+drift of any values cancels. So within an end component no policy has a gain below the least of cost
+plus drift, and in a class none above the greatest. Between them, a function whose drift is never
+negative can only rise in expectation, so it is a lower bound if it is one in the end components.
+The upper bound is the mirror image, for the one policy.
 
 Any values give valid bounds. Wrong ones can only make them loose.
-
-Propose bounds on the gains, and keep the best of those that pass the certificate.
 """
 
 from collections.abc import Callable
@@ -24,6 +23,10 @@ from .chain import StiffError
 from .context import MdpContext, choices_of
 from .outcome import Outcome
 from .regions import OUTSIDE, EndComponents, least_reachable
+
+_BONUSES = (1e-11, 1e-13, 2e-14)
+"""The relative slacks to try. A large one survives rounding, but adds up over a long transient."""
+_CLOSE_ENOUGH = 1e-8
 
 
 @helper
@@ -71,11 +74,6 @@ def least_slacks(
 def never_falls(context: MdpContext, choices: Flags, values: Floats, rounding: Rounding) -> bool:
     """Tell whether the drift of `values` is provably at least 0 under all `choices`."""
     return bool((least_slacks(context, choices, 0.0, values, rounding) >= 0).all())
-
-
-_BONUSES = (1e-11, 1e-13, 2e-14)
-"""The relative slacks to try. A large one survives rounding, but adds up over a long transient."""
-_CLOSE_ENOUGH = 1e-8
 
 
 def lower_bounds(

@@ -1,8 +1,7 @@
-"""Compute components and reachability on edges without weights.
+"""Find where an MDP can stay in a region or reach one, whatever its weights are.
 
-Find where an MDP can stay in a region or reach one, whatever its weights are.
-
-`allowed` has an entry for every choice of every state. A region is the states with one label.
+A region is the states with one label, and `allowed` has an entry for every choice of every state.
+Components and reachability are computed on `Links`, which are edges without weights.
 """
 
 from collections.abc import Callable
@@ -15,6 +14,10 @@ from ..budget import Budget
 from ..runtime.kernels import Kernel, helper
 from ..sparse_graph import Predecessors, strong_components
 from ..sparse_mdp import Mdp, choice_count, choice_row, own_edges, work_of
+
+OUTSIDE = -1
+
+Reverse = Callable[[], Predecessors]
 
 
 class Links(NamedTuple):
@@ -92,11 +95,6 @@ def reachable(links: Links, is_start: Flags, budget: Budget) -> Flags:
     is_reached = is_start.copy()
     budget.run(len(links.targets), _mark_reachable, links, is_reached, *queue_of(is_start))
     return is_reached
-
-
-OUTSIDE = -1
-
-Reverse = Callable[[], Predecessors]
 
 
 @helper
