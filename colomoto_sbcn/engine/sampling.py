@@ -1,14 +1,11 @@
-"""Advance random runs of a closed loop, in continuous time or in synchronous steps.
+"""Advance many random runs of a closed loop, in continuous time or in synchronous steps.
 
-The closed loop is a gate program in flat arrays, which both kinds of updating share.
+The closed loop is a gate program in flat arrays, which both kinds of updating share. The runs are
+spread over all threads, and a seed gives the same runs on any number of them.
 
 Continuous time uses Gillespie's direct method. After a flip only the gates that read that bit are
 evaluated again, and the rates lie in a tree of sums. So a transition costs what it changes,
 whatever the size of the network.
-
-Advance many random runs together, on all threads.
-
-A seed gives the same runs on any number of threads.
 """
 
 import math
@@ -27,6 +24,10 @@ _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
+_OPERATIONS_PER_TRANSITION = 100
+_OPERATIONS_AT_ONCE = 100_000_000
+_CACHE_LINE = 64
+
 
 class Dependents(NamedTuple):
     """Hold, for each state bit, the items that depend on it.
@@ -39,7 +40,7 @@ class Dependents(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Hold a closed loop as gates and moves, with signals and literals as in a `Machine`."""
+    """Holds a closed loop as gates and moves, with signals and literals as in a `Machine`."""
 
     state_bits: int
     first_gate: int
@@ -56,7 +57,7 @@ class Program(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Hold the current state of many runs, with one row or entry per run."""
+    """Holds the current state of many runs, with one row or entry per run."""
 
     states: Keys
     seeds: Longs
@@ -121,7 +122,7 @@ def dependents(program: Program, literals: Ints) -> Dependents:
 
 
 class Readers(NamedTuple):
-    """Hold the gates, moves and watched literals that depend on each state bit."""
+    """Holds the gates, moves and watched literals that depend on each state bit."""
 
     gates: Dependents
     moves: Dependents
@@ -228,7 +229,7 @@ def advance_in_time(
 
 
 class Draws(NamedTuple):
-    """Hold the random draws of a synchronous step: the mode, the moves and the noise."""
+    """Holds the random draws of a synchronous step: the mode, the moves and the noise."""
 
     modes: Floats
     """The probability of each mode that may be drawn."""
@@ -312,11 +313,6 @@ def advance_in_steps(
     return transitions
 
 
-_OPERATIONS_PER_TRANSITION = 100
-_OPERATIONS_AT_ONCE = 100_000_000
-_CACHE_LINE = 64
-
-
 @Kernel
 def _can_move(program: Program, runs: Runs, signals: Bytes) -> bool:
     for run in range(len(runs.seeds)):
@@ -328,7 +324,7 @@ def _can_move(program: Program, runs: Runs, signals: Bytes) -> bool:
 
 
 class Sampler:
-    """Simulate one run of `program` from each of `states`.
+    """Simulates one run of `program` from each of `states`.
 
     `draws` is None in continuous time.
     """

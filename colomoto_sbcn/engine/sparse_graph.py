@@ -1,9 +1,8 @@
-"""Store weighted graphs in compressed rows, and reverse their edges.
+"""Store weighted graphs in compressed rows, and find their predecessors and strong components.
 
 Exploration produces these graphs, and the graph solver takes them. A scan of a large one would
-mostly wait for memory, so kernels prefetch the values that they are about to read.
-
-Find strongly connected components by Tarjan's algorithm.
+mostly wait for memory, so kernels prefetch the values that they are about to read. The strongly
+connected components come from Tarjan's algorithm.
 """
 
 from typing import NamedTuple
@@ -25,7 +24,7 @@ CACHED = 1 << 19
 
 
 class Graph(NamedTuple):
-    """Hold a weighted graph in compressed rows.
+    """Holds a weighted graph in compressed rows.
 
     The edges of state v are ``offsets[v]`` to ``offsets[v + 1]``. An edge weighs
     ``state_costs[v] + label_costs[labels[edge]]``.
@@ -51,7 +50,7 @@ def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:
 
 
 class Predecessors(NamedTuple):
-    """Hold the sources of the edges into each state, in compressed rows."""
+    """Holds the sources of the edges into each state, in compressed rows."""
 
     offsets: Longs
     sources: Ints
@@ -85,7 +84,7 @@ def predecessors(offsets: Longs, targets: Ints, budget: Budget) -> Predecessors:
 
 
 class _Search(NamedTuple):
-    """Hold the state of Tarjan's depth-first search, with explicit stacks."""
+    """Holds the state of Tarjan's depth-first search, with explicit stacks."""
 
     low: Ints
     """By state: 0 if unvisited, then its low link, then -1 minus its component's number."""
@@ -146,7 +145,7 @@ def _search_all(offsets: Longs, targets: Ints, search: _Search, component: Ints)
 
 
 class Components(NamedTuple):
-    """Hold the strongly connected component of each state."""
+    """Holds the strongly connected component of each state."""
 
     roots: Ints
     """For each state, one member of its component."""

@@ -1,6 +1,7 @@
-"""Describe and check how models are put under control: inputs, interventions and fixed nodes.
+"""Combine the models of all modes into one network under control, with one circuit.
 
-Combine the models of all modes, with their inputs and interventions, into one circuit.
+A `Setup` says how the models are put under control: by inputs, interventions and fixed nodes. It is
+checked against them first.
 """
 
 from collections.abc import Iterable, Mapping
@@ -16,10 +17,12 @@ from .memory import Memory, with_shared_memory
 from .rules import Model, Names, Target, Unfixable, constant_target, level_atoms, step_toward
 from .states import StateReader, read_level
 
+DEFAULT_MODE = "default"
+
 
 @dataclass(frozen=True)
 class Setup:
-    """Hold the arguments of `load` that put the models under control."""
+    """Holds the arguments of `load` that put the models under control."""
 
     inputs: tuple[str, ...] = ()
     inhibit: tuple[str, ...] = ()
@@ -134,12 +137,9 @@ def check_modes_agree(models: Mapping[str, Model], inputs: tuple[str, ...]) -> N
         raise ModelError(f"the modes must have the same nodes, but {', and '.join(faults)}")
 
 
-DEFAULT_MODE = "default"
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """Hold a switched network under control, as `build_network` makes it."""
+    """Holds a switched network under control, as `build_network` makes it."""
 
     models: Mapping[str, Model]
     setup: Setup

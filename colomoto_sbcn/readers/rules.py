@@ -1,9 +1,10 @@
 """Build a model from rules written as text, whichever format they came from.
 
+The rules may also come in a dict, as a whole model or as the changes that derive one mode from
+another.
+
 Any name without a rule becomes a node, so a misspelt name would pass silently. This module warns of
 names that look like such slips.
-
-Read rules from a dict: a whole model, or the changes that derive one mode from another.
 """
 
 import re
@@ -48,7 +49,7 @@ _OPERATOR = re.compile("(?=(NOT|AND|OR|not|and|or|Not))")
 
 
 class Rule(NamedTuple):
-    """Hold one unparsed rule: the node aims at `level` or higher where `text` holds."""
+    """Holds one unparsed rule: the node aims at `level` or higher where `text` holds."""
 
     node: str
     level: int
@@ -124,7 +125,7 @@ def warn_if_out_of_order(
 
 
 class RuleReader:
-    """Parse rules into targets, and add the nodes that their delays and the time need."""
+    """Parses rules into targets, and adds the nodes that their delays and the time need."""
 
     def __init__(self, parser: Parser, clock: str | None = None) -> None:
         self._parser, self._clock = parser, clock or "time[steps]"

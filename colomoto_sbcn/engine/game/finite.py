@@ -1,10 +1,11 @@
-"""Find the least cost of reaching a goal against any replies, by Dijkstra's method.
+"""Solve the games whose plays end, at a goal or at a finite horizon.
 
-A choice is due once the targets of all its edges are settled, and is priced by its worst reply. So
-a cycle is never taken, even if it costs nothing. Among equal costs the fewest steps win, and then
-the earliest action.
+`solve_reach` finds the least cost of reaching a goal against any replies, by Dijkstra's method. A
+choice is due once the targets of all its edges are settled, and is priced by its worst reply. So a
+cycle is never taken, even if it costs nothing. Among equal costs the fewest steps win, and then the
+earliest action.
 
-Find the least cost of a finite horizon, by backward induction in exact integers.
+`solve_horizon` finds the least cost of a finite horizon, by backward induction in exact integers.
 """
 
 import math
@@ -24,7 +25,7 @@ from .arena import NONE, Arena, ValueFunction, best_strategy, choices_into, choi
 
 
 class _Offers(NamedTuple):
-    """Hold the candidates of Dijkstra's heap: one for each choice, then one for each goal."""
+    """Holds the candidates of Dijkstra's heap: one for each choice, then one for each goal."""
 
     owner: Longs
     costs: Longs
@@ -38,7 +39,7 @@ class _Offers(NamedTuple):
 
 
 class _Settled(NamedTuple):
-    """Hold the final cost, number of steps and edge of each settled state."""
+    """Holds the final cost, number of steps and edge of each settled state."""
 
     is_settled: Flags
     costs: Longs

@@ -1,9 +1,10 @@
-"""Find the least gain of every state: within each end component, and then across them.
+"""Minimise the long-run average cost of an MDP: first the gain, and then the bias.
 
-Within the components, policy iteration runs on all of them at once. Every state of a component can
-reach its best class, but perhaps only after so long that the equations cannot be solved. So a state
-that is in a worse class stops instead, at a high value, until a choice does better. At the end no
-choice has a negative slack, which proves the gain whether or not some states still stop.
+The least gain is first found within each end component, by policy iteration on all of them at once.
+Every state of a component can reach its best class, but perhaps only after so long that the
+equations cannot be solved. So a state that is in a worse class stops instead, at a high value,
+until a choice does better. At the end no choice has a negative slack, which proves the gain whether
+or not some states still stop.
 
 The end-component quotient then decides which component to make for, and which to leave. Most states
 can almost surely reach the best gain that they can reach at all, which the graph shows with no
@@ -11,11 +12,9 @@ arithmetic. The others are *uncertain*, and pose a stochastic shortest path prob
 component is one state, which stops or leaves by its best exit, so that every policy stops in the
 end.
 
-Find a policy of least bias among those of least gain.
-
-As for graphs, a class of least gain uses tight choices only, and its bias is the potential less its
-mean there. The best classes have the greatest mean, which is a second problem of least gain. The
-best transients are those of least total excess cost.
+The least bias is found as for graphs. A class of least gain uses tight choices only, and its bias
+is the potential less its mean there. The best classes have the greatest mean, which is a second
+problem of least gain. The best transients are those of least total excess cost.
 """
 
 from collections.abc import Callable
@@ -41,9 +40,11 @@ _HEIGHT_OF_A_STOP = 1e4
 _MOST_DRIFT = 1e7
 """The limit on a value times a rate. Above it, rounding would keep the bounds apart."""
 
+_HEIGHTS_OF_A_STOP = (1e5, 1e9, 1e13)
+
 
 class Staying(NamedTuple):
-    """Hold the least gain of staying in each end component, and a policy that attains it."""
+    """Holds the least gain of staying in each end component, and a policy that attains it."""
 
     gains: Floats
     """The least gain of each component."""
@@ -99,7 +100,7 @@ def least_gains_within(
 
 
 class _Search:
-    """Track the best class so far in each component, at first its cheapest steady state if any."""
+    """Tracks the best class so far in each component, at first its cheapest steady state if any."""
 
     def __init__(
         self,
@@ -151,7 +152,7 @@ class _Search:
 
 
 class Quotient(NamedTuple):
-    """Hold the solution of the end-component quotient."""
+    """Holds the solution of the end-component quotient."""
 
     gains: Floats
     """The least gain of each state."""
@@ -264,11 +265,8 @@ def solve_shortest_path(
             return earlier
 
 
-_HEIGHTS_OF_A_STOP = (1e5, 1e9, 1e13)
-
-
 class Refined(NamedTuple):
-    """Hold a policy of least gain, its biases, and whether the search for the least settled."""
+    """Holds a policy of least gain, its biases, and whether the search for the least settled."""
 
     policy: Ints
     """The choice of each state, or STOP outside the safe region."""
@@ -277,7 +275,7 @@ class Refined(NamedTuple):
 
 
 class Goals(NamedTuple):
-    """Hold the best recurrent classes, and a warm start for the transients into them."""
+    """Holds the best recurrent classes, and a warm start for the transients into them."""
 
     policy: Ints
     """The choices in the best classes, and STOP at all other states."""

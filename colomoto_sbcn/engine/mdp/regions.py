@@ -1,8 +1,7 @@
-"""Compute components and reachability on edges without weights.
+"""Find where an MDP can stay in a region or reach one, whatever its weights are.
 
-Find where an MDP can stay in a region or reach one, whatever its weights are.
-
-`allowed` has an entry for every choice of every state. A region is the states with one label.
+A region is the states with one label, and `allowed` has an entry for every choice of every state.
+Components and reachability are computed on `Links`, which are edges without weights.
 """
 
 from collections.abc import Callable
@@ -16,16 +15,20 @@ from ..runtime.kernels import Kernel, helper
 from ..sparse_graph import Predecessors, strong_components
 from ..sparse_mdp import Mdp, choice_count, choice_row, own_edges, work_of
 
+OUTSIDE = -1
+
+Reverse = Callable[[], Predecessors]
+
 
 class Links(NamedTuple):
-    """Hold edges without weights, in compressed rows."""
+    """Holds edges without weights, in compressed rows."""
 
     offsets: Longs
     targets: Ints
 
 
 class Blocks(NamedTuple):
-    """Hold the strongly connected components of a graph, with the members of each.
+    """Holds the strongly connected components of a graph, with the members of each.
 
     The states of component c are ``members[starts[c]:starts[c + 1]]``, highest first.
     """
@@ -92,11 +95,6 @@ def reachable(links: Links, is_start: Flags, budget: Budget) -> Flags:
     is_reached = is_start.copy()
     budget.run(len(links.targets), _mark_reachable, links, is_reached, *queue_of(is_start))
     return is_reached
-
-
-OUTSIDE = -1
-
-Reverse = Callable[[], Predecessors]
 
 
 @helper
@@ -188,7 +186,7 @@ def links_of(mdp: Mdp, allowed: Flags, budget: Budget) -> Links:
 
 
 class EndComponents(NamedTuple):
-    """Hold the maximal end components of an MDP.
+    """Holds the maximal end components of an MDP.
 
     These are the largest regions in which a run can stay for ever and visit every state again and
     again.
