@@ -1,4 +1,4 @@
-"""Exact optimal feedback control of switched Boolean and multi-valued networks.
+"""Find exact optimal feedback controllers for switched Boolean and multi-valued networks.
 
 The names in ``__all__`` are the public interface. All modules below this one are private.
 """

@@ -1,4 +1,4 @@
-"""A closed loop as other tools' objects."""
+"""Export a controller's closed loop as the objects of other tools."""
 
 from typing import Any
 
@@ -27,6 +27,7 @@ _FIGURES += ("upper_bound", "standard_error", "total_cost")
 
 
 def to_minibn(result: Result, cover: str, booleanize: bool) -> Any:
+    """Return the closed loop as a minibn network, with figures and annotations as attributes."""
     require_plain_rules(result.problem, "minibn")
     model = closed_loop(result.problem.network, result.law(cover))
     network = minibn.to_object(booleanized(model) if booleanize else model)
@@ -37,19 +38,23 @@ def to_minibn(result: Result, cover: str, booleanize: bool) -> Any:
 
 
 def to_pyboolnet(result: Result, cover: str) -> dict[str, Any]:
+    """Return the closed loop, made Boolean, as PyBoolNet's prime implicants."""
     require_plain_rules(result.problem, "PyBoolNet")
     return pyboolnet.to_object(boolean_loop(result, cover)[0])
 
 
 def to_aeon(result: Result, cover: str) -> Any:
+    """Return the closed loop, made Boolean, as an AEON network."""
     require_plain_rules(result.problem, "AEON")
     return aeon.to_object(boolean_loop(result, cover)[0])
 
 
 def to_biolqm(result: Result, cover: str) -> Any:
+    """Return the closed loop as a bioLQM model."""
     require_plain_rules(result.problem, "bioLQM")
     return biolqm.to_object(closed_loop_sbml(result, cover))
 
 
 def to_maboss(result: Result, cover: str) -> Any:
+    """Return the closed loop as a pyMaBoSS simulation."""
     return maboss.to_object(closed_loop_bnd(result, cover), closed_loop_cfg(result, cover))

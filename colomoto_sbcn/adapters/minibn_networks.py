@@ -6,6 +6,8 @@ from colomoto import minibn
 
 
 class _Picklable:
+    """Makes a minibn network survive pickling."""
+
     def __reduce__(self: Any) -> tuple[Any, ...]:
         # Unpickling a dict sets its items before its attributes, but minibn's need `ba` first.
         return _restored, (type(self), vars(self), dict(self))
@@ -19,8 +21,8 @@ def _restored(kind: Any, attributes: dict[str, Any], rules: dict[str, Any]) -> A
 
 
 class BooleanNetwork(_Picklable, minibn.BooleanNetwork):  # type: ignore[misc]
-    """Extend minibn's Boolean network with pickling."""
+    """Extends minibn's Boolean network with pickling."""
 
 
 class MultiValuedNetwork(_Picklable, minibn.MultiValuedNetwork):  # type: ignore[misc]
-    """Extend minibn's multi-valued network with pickling."""
+    """Extends minibn's multi-valued network with pickling."""

@@ -17,7 +17,7 @@ _INSTALL = {
 
 
 class MissingToolError(SBCNError, ImportError):
-    """Report that an optional tool is not installed, or cannot start."""
+    """Reports that an optional tool is not installed, or cannot start."""
 
 
 def require(module: str) -> Any:

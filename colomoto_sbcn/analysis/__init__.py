@@ -1,1 +1,1 @@
-"""Work out what a solution means: its run, its law, its baselines and its closed loop."""
+"""Work out what a solution means: its run, law, baselines, closed loop, graphs and screen rows."""

@@ -1,4 +1,4 @@
-"""Who regulates whom, and the part of that graph by which the inputs reach the cost."""
+"""Build the influence graph, and find the part of it by which the inputs reach the cost."""
 
 import math
 from collections import defaultdict
@@ -20,7 +20,10 @@ _LONGEST_DETOUR = 6
 
 
 def influence_graph(problem: ControlProblem) -> Any:
-    """Each edge has an ``effect``. A delayed value counts as its node."""
+    """Return the graph with an edge from each regulator to each node whose rule reads it.
+
+    Each edge has an ``effect``. A delayed value counts as its node.
+    """
     network, circuit, graph = problem.network, problem.circuit.clone(), nx.DiGraph()
     graph.add_nodes_from([*network.own_nodes, *network.inputs])
     for node in network.own_nodes:
@@ -37,7 +40,11 @@ def influence_graph(problem: ControlProblem) -> Any:
 
 
 def paths_between(graph: Any, sources: Collection[str], sinks: Collection[str]) -> Any:
-    """The shortest paths, and then ever longer detours while the drawing stays legible."""
+    """Return a part of `graph`, small enough to draw, that leads from `sources` to `sinks`.
+
+    It takes the shortest paths, and then ever longer detours while the drawing stays legible. A
+    small graph is returned whole.
+    """
     if len(graph) <= _MOST_NODES // 2 and len(graph.edges) <= _MOST_EDGES:
         return graph.copy()
     detours = _detours(graph, sources, sinks) if sources and sinks else {}
@@ -59,7 +66,10 @@ def paths_between(graph: Any, sources: Collection[str], sinks: Collection[str]) 
 
 
 def _detours(graph: Any, sources: Collection[str], sinks: Collection[str]) -> dict[Any, float]:
-    """For each edge: the steps that a path loses by taking it, for the pair that loses least."""
+    """Return, for each edge, how many steps longer than the shortest a path through it is.
+
+    The pair of source and sink that loses least counts.
+    """
     after = {source: nx.shortest_path_length(graph, source=source) for source in sources}
     before = {sink: nx.shortest_path_length(graph, target=sink) for sink in sinks}
     detours: dict[Any, float] = {}
@@ -73,7 +83,10 @@ def _detours(graph: Any, sources: Collection[str], sinks: Collection[str]) -> di
 
 
 def _distances(graph: Any, origins: Collection[str], is_reversed: bool) -> dict[Any, float]:
-    """For each edge: how far from `origins` it starts."""
+    """Return, for each edge, how many steps from `origins` it starts.
+
+    If `graph` is a reversed one, the edges are turned back.
+    """
     steps = nx.multi_source_dijkstra_path_length(graph, set(origins))
     return {
         (head, tail) if is_reversed else (tail, head): steps[tail]
@@ -82,7 +95,10 @@ def _distances(graph: Any, origins: Collection[str], is_reversed: bool) -> dict[
 
 
 def _one_path_each(graph: Any, sources: Collection[str], sinks: Collection[str]) -> Any:
-    """Where even the shortest paths are too many: from each source, and to each sink, just one."""
+    """Keep just one shortest path from each source, and one to each sink.
+
+    This is for graphs in which even the shortest paths are too many to draw.
+    """
     if not (sources and sinks):
         return graph
     onward = nx.multi_source_dijkstra_path(graph.reverse(copy=False), set(sinks))

@@ -1,6 +1,7 @@
-"""Fit small rules to a policy that is a table, on the states at which they have to be right.
+"""Turn a solution's policy into a law, and substitute a law into its network.
 
-The network with its feedback law substituted.
+A policy that is a table is fitted with small rules, on the states at which they have to be right.
+The network with those rules in place of its inputs is the closed loop.
 """
 
 import math
@@ -43,6 +44,7 @@ COVERS = {
     "runs": "the controller's own runs only",
     "reachable": "every reachable state",
 }
+"""The sets of states on which a law can be made right, each with its words in a report."""
 
 
 def law_of(problem: ControlProblem, solution: Solution, cover: str) -> RulePolicy:
@@ -102,13 +104,14 @@ def _check_size(states: int) -> None:
 
 
 def _actions_at(policy: TablePolicy, states: Keys, step: int = 0) -> Ints:
+    """Return the table's action in each state at this step, or INFEASIBLE where it has none."""
     rows = policy.find(policy.encoding.state, states)
     is_known = (rows >= 0) & (rows < policy.rows_at(step))
     return np.where(is_known, policy.actions_at(step)[rows], np.int32(INFEASIBLE))
 
 
 def _system_behind(problem: ControlProblem, policy: TablePolicy) -> System:
-    """With the bits that the table reads, its actions, and the draws that matter to them."""
+    """Return the system over the table's bits and actions, with the draws that matter to them."""
     system = drawn_system_of(problem)
     inputs = {name for choice in policy.choices for name, _ in choice.active}
     actions = system.actions.using({*inputs, *system.actions.draws})
@@ -120,7 +123,11 @@ def _system_behind(problem: ControlProblem, policy: TablePolicy) -> System:
 
 
 class Retracing:
-    """States are over the bits of the policy's encoding. Every draw is followed."""
+    """Finds the states that a table policy reaches from the starts, following every draw.
+
+    States are over the bits of the policy's encoding. With `tries_every_action`, every one of the
+    policy's choices is followed from each state that has an action.
+    """
 
     def __init__(
         self, problem: ControlProblem, policy: TablePolicy, tries_every_action: bool = False
@@ -140,6 +147,7 @@ class Retracing:
         self._step = Evaluator(system.circuit, system.next_state)
 
     def all_runs(self) -> Keys:
+        """Return the states that are reached at any step."""
         starts, tops = self._starts(), self._problem.network.max_levels
         whole = math.prod(tops[node] + 1 for node in {node for node, _ in self._atoms})
         if len(self._problem.cubes) == 1 and len(starts) == whole:
@@ -152,6 +160,7 @@ class Retracing:
         return table.keys[:done]
 
     def by_step(self, steps: int) -> Iterator[Keys]:
+        """Yield the states that are reached at each of the first `steps` steps."""
         states = self._starts()
         for step in range(steps):
             yield states
@@ -166,6 +175,7 @@ class Retracing:
         return np.concatenate([chunk() for part in parts for chunk in part.chunks(_ROWS_AT_ONCE)])
 
     def _with_successors(self, table: Table, states: Keys, step: int) -> Table:
+        """Add the successors of `states` at this step to `table`, and return it."""
         own = _actions_at(self._policy, states, step)
         bits, own = unpack(states[own >= 0], len(self._atoms)), own[own >= 0]
         others = range(len(self._policy.choices) if self._tries_all else 0)
@@ -179,6 +189,7 @@ class Retracing:
 
 
 def _add(table: Table, states: Keys) -> Table:
+    """Add states to a table, which grows if need be, and return it."""
     _check_size(table.size[0])
     table = with_room(table, len(states))
     intern_all(table, states, np.empty(len(states), np.int32))
@@ -186,14 +197,17 @@ def _add(table: Table, states: Keys) -> Table:
 
 
 def closed_loop(network: Network, law: RulePolicy) -> Model:
-    """Of a network in which nothing is drawn."""
+    """Return the closed loop of a network in which nothing is drawn."""
     return _with_law(network, law, network.circuit, network.targets)
 
 
 def drawn_closed_loops(
     problem: ControlProblem, law: RulePolicy
 ) -> tuple[list[Model], dict[str, list[Fraction]]]:
-    """Model k has each node's k-th rule, which the node draws with its k-th probability."""
+    """Return the closed loop of a network whose nodes draw their rules, and the probabilities.
+
+    Model k has each node's k-th rule, which the node draws with its k-th probability.
+    """
     network, circuit = problem.network, problem.circuit.clone()
     rules = {node: rules_in_any_mode(problem, circuit, node) for node in network.nodes}
     models = [
@@ -211,7 +225,10 @@ def drawn_closed_loops(
 def _with_law(
     network: Network, law: RulePolicy, source: Circuit, rules: Mapping[str, Target]
 ) -> Model:
-    """Regulators that have no effect are left out: AEON refuses a model that names one."""
+    """Return the model of `rules`, which are in `source`, with the law setting the controls.
+
+    Regulators that have no effect are left out, because AEON refuses a model that names one.
+    """
     circuit = Circuit()
     controls = law.copied_into(circuit, {})
     roots = [literal for target in rules.values() for literal in target]

@@ -24,21 +24,24 @@ class Row(NamedTuple):
 
     status: str
     cost: Cost | None = None
-    """Under the problem's objective."""
+    """The cost under the problem's objective."""
     lower_bound: Cost | None = None
     transient_cost: Cost | None = None
     constant_cost: Cost | None = None
+    """The cost of the best constant treatment."""
     message: str = ""
     infeasible_states: int | None = None
-    """The initial states that no controller serves. The costs are those of the others."""
+    """The number of initial states that no controller serves. The costs are those of the others."""
     upper_bound: Cost | None = None
     standard_error: float = 0.0
     held_cost: Cost | None = None
+    """The cost when all of the targets are constantly on."""
     is_simulated: bool = False
-    """Whether the constant cost or the held cost is an estimate."""
+    """Whether `constant_cost` or `held_cost` is an estimate."""
 
     @property
     def is_proved(self) -> bool:
+        """Tell whether the row is proved optimal or proved infeasible."""
         return self.status in (OPTIMAL, INFEASIBLE)
 
 

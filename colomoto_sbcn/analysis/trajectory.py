@@ -1,7 +1,4 @@
-"""The steps of a controller's run.
-
-A run in the paper's algebraic form.
-"""
+"""Present a controller's run step by step, and in the paper's algebraic form."""
 
 from collections.abc import Iterable
 from fractions import Fraction
@@ -22,7 +19,7 @@ _STEPS_AT_ONCE = 4096
 
 
 class Trajectory:
-    """A run over every node, up to its first repeated state, or to its end."""
+    """Holds a run over every node, up to its first repeated state or to its end."""
 
     def __init__(self, network: Network, run: Run) -> None:
         self.network = network
@@ -33,13 +30,16 @@ class Trajectory:
         return len(self._states)
 
     def transient(self) -> "tuple[Step, ...]":
+        """Return the steps before the cycle, which are all of them if the run ends."""
         return tuple(Step(self, time) for time in range(self.cycle_start))
 
     def cycle(self) -> "tuple[Step, ...]":
+        """Return the steps that repeat for ever."""
         return tuple(Step(self, time) for time in range(self.cycle_start, len(self)))
 
     @property
     def ends(self) -> bool:
+        """Tell whether the run ends, at a target or a horizon, and so has no cycle."""
         return self.cycle_start == len(self)
 
     def terminal_cost(self, problem: ControlProblem) -> Fraction:
@@ -47,7 +47,7 @@ class Trajectory:
         return terminal_cost_of(problem, self._run)
 
     def state_after(self, time: int) -> dict[str, int]:
-        """Time -1 gives the start."""
+        """Return the state after step `time`, or the start for -1."""
         time = self.cycle_start if time + 1 == len(self) else time + 1
         keys = self._states[time : time + 1] if time < len(self) else self._run.states[-1:]
         return self.network.levels_of(unpack(keys, len(self.network.bits))[0].tolist())
@@ -65,7 +65,7 @@ class Trajectory:
         )
 
     def levels(self, times: slice = slice(None)) -> NDArray[np.int64]:
-        """One row a step, one column a node."""
+        """Return the levels at these `times`, with one row a step and one column a node."""
         network = self.network
         bits = unpack(self._states[times], len(network.bits))
         below = np.zeros((len(bits), bits.shape[1] + 1), np.int32)
@@ -74,7 +74,7 @@ class Trajectory:
         return np.diff(below[:, bounds], axis=1).astype(np.int64)
 
     def changes(self) -> NDArray[np.int64]:
-        """How often each node changes, up to the first repeat."""
+        """Count how often each node changes, up to the first repeated state or the end."""
         counts = np.zeros(len(self.network.nodes), np.int64)
         for first in range(0, len(self), _STEPS_AT_ONCE):
             levels = self.levels(slice(first, first + _STEPS_AT_ONCE + 1))
@@ -84,13 +84,18 @@ class Trajectory:
         return counts
 
     def choice(self, time: int) -> Choice:
+        """Return the action at this step."""
         return self._run.choices[self._run.actions.item(self._run_steps[time])]
 
     def cost(self, time: int) -> Fraction:
+        """Return the cost of this step."""
         return Fraction(self._run.costs.item(self._run_steps[time])) / self._run.scale
 
     def spells(self, first: int, last: int) -> list[tuple[int, int, Choice]]:
-        """The stretches (from, to, action) of steps over which the action stays the same."""
+        """Split the steps from `first` to before `last` into stretches with the same action.
+
+        Each stretch is its first step, its last step and its action.
+        """
         actions = self._run.actions[self._run_steps[first:last]]
         starts = (first + np.flatnonzero(np.diff(actions, prepend=-1))).tolist()
         return [
@@ -99,7 +104,7 @@ class Trajectory:
 
 
 class Step:
-    """One step of a run: the state, what the controller does there, and what that costs."""
+    """Describes one step of a run: the state, what the controller does there, and the cost."""
 
     __slots__ = ("_time", "_trajectory")
 
@@ -108,21 +113,25 @@ class Step:
 
     @property
     def state(self) -> dict[str, int]:
+        """Return the level of each node at the start of the step."""
         [levels] = self._trajectory.levels(slice(self._time, self._time + 1)).tolist()
         return dict(zip(self._trajectory.network.nodes, levels, strict=True))
 
     @property
     def inputs(self) -> dict[str, int]:
+        """Return the level that the controller gives each input."""
         return (
             self._trajectory.choice(self._time).spelled_out(self._trajectory.network.inputs).inputs
         )
 
     @property
     def mode(self) -> str:
+        """Return the mode that runs in this step."""
         return self._trajectory.choice(self._time).mode
 
     @property
     def cost(self) -> Fraction:
+        """Return the cost of this step."""
         return self._trajectory.cost(self._time)
 
     def __eq__(self, other: object) -> bool:
@@ -139,7 +148,10 @@ class Step:
 
 
 def feedback_gains(run: Trajectory) -> tuple[DeltaMatrix, DeltaMatrix]:
-    """The paper's K_u and K_σ. The columns of states off the run are free."""
+    """Return the paper's feedback matrices K_u and K_σ for a run.
+
+    The columns of states off the run are free.
+    """
     network = run.network
     node_tops = [network.max_levels[node] for node in network.nodes]
     input_tops = [network.max_levels[name] for name in network.inputs]

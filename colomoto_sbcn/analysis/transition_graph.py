@@ -1,4 +1,4 @@
-"""The paper's optimal state transition graph, with nothing reduced away."""
+"""Hold and export the paper's optimal state transition graph, with nothing reduced away."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,20 +20,23 @@ MAX_EXPORTED_EDGES = 5_000_000
 
 @dataclass(frozen=True)
 class TransitionGraph:
-    """An unreduced listing. Each edge has its cheapest action."""
+    """Holds an unreduced state space, in which each edge has its cheapest action."""
 
     network: Network
     space: GraphStateSpace
 
     @property
     def num_states(self) -> int:
+        """Return the number of states."""
         return len(self.space.graph.state_costs)
 
     @property
     def num_edges(self) -> int:
+        """Return the number of edges."""
         return len(self.space.graph.targets)
 
     def to_networkx(self) -> "DiGraph":
+        """Return the graph for NetworkX, with each vertex named by `state_name`."""
         import networkx
 
         if self.num_edges > MAX_EXPORTED_EDGES:
@@ -59,6 +62,7 @@ class TransitionGraph:
         return graph
 
     def _edges(self) -> Iterator[tuple[int, int, Fraction, Choice]]:
+        """Yield the source, target, weight and action of each edge."""
         space, graph = self.space, self.space.graph
         for source in range(self.num_states):
             for edge in range(graph.offsets[source], graph.offsets[source + 1]):
@@ -71,4 +75,5 @@ class TransitionGraph:
 
 
 def state_name(levels: list[int], max_levels: list[int]) -> str:
+    """Return a state's levels as a string, with commas if a level can have two digits."""
     return ("," if max(max_levels) > 9 else "").join(map(str, levels))

@@ -1,1 +1,1 @@
-"""The public classes and verbs. Each holds a record from below and adds the conveniences."""
+"""Define the public functions and classes, which wrap the records of the private modules."""

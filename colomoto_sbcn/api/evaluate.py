@@ -1,4 +1,4 @@
-"""`evaluate`: what a treatment that is already chosen comes to."""
+"""Evaluate a treatment that is already chosen."""
 
 import math
 import warnings
@@ -20,25 +20,34 @@ if TYPE_CHECKING:
 
 
 class Evaluation(Figures):
-    """What one treatment comes to. Make one with `evaluate`.
+    """Holds the cost and the effects of one treatment.
 
-    With a set of initial states, the figures are those of the worst one. Runs that break a
-    constraint count too.
+    Make one with `evaluate`. With a set of initial states, the figures are those of the worst one.
+    Runs that break a constraint count too.
     """
 
     @property
     def violation(self) -> float:
-        """The probability that a constraint is ever broken, or the share of the simulated runs."""
+        """Return the probability that a constraint is ever broken.
+
+        After a simulation, it is the share of the runs that broke one.
+        """
         return self._result.solution.violation
 
     @property
     def settled(self) -> bool:
-        """False if simulated runs were still changing when they ended."""
+        """Tell whether simulated runs had stopped changing when they ended.
+
+        It is true if nothing was simulated.
+        """
         runs = self._result.solution.estimate
         return runs is None or runs.is_settled
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
-        """Mean levels, doses and cost over time. `nodes` default to those of the problem."""
+        """Draw the mean levels, doses and cost over time.
+
+        By default, `nodes` are those that the problem names.
+        """
         from ..display.plots import chosen_nodes, plot_course
         from ..evaluation.simulation import time_course
 
@@ -73,7 +82,7 @@ class Evaluation(Figures):
 def evaluate(
     problem: Problem, treatment: Any = None, *, time_limit: float | None = None, seed: int = 0
 ) -> Evaluation:
-    """The cost, node activities and risk to the constraints of a treatment.
+    """Work out the cost of a treatment, its node activities and its risk to the constraints.
 
     It is exact where the states of the closed loop can be listed, and simulated elsewhere.
 

@@ -1,4 +1,4 @@
-"""The three problems of Gao et al. 2020."""
+"""Provide the three problems of Gao et al. 2020."""
 
 import tomllib
 from pathlib import Path
@@ -12,7 +12,7 @@ EXAMPLES = ("example1", "tlgl", "ara_operon")
 
 
 def example(name: str) -> Problem:
-    """A problem from the paper: ``"example1"``, ``"tlgl"`` or ``"ara_operon"``.
+    """Return a problem of Gao et al. 2020: ``"example1"``, ``"tlgl"`` or ``"ara_operon"``.
 
     Examples
     --------
@@ -23,7 +23,10 @@ def example(name: str) -> Problem:
 
 
 def write_example(name: str, folder: PathLike) -> list[Path]:
-    """Copy an example's problem file and models into `folder`, overwriting nothing."""
+    """Copy an example's problem file and models into `folder`, and return their paths.
+
+    A file that is already there with other content is an error.
+    """
     source = _problem_file(name)
     table = tomllib.loads(source.read_text(encoding="utf-8"))
     models = [table["model"]] if "model" in table else table["modes"].values()

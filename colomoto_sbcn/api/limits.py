@@ -1,4 +1,4 @@
-"""The options that every long job takes: `time_limit`, `memory_limit` and `progress`."""
+"""Read the options that every long job takes: `time_limit`, `memory_limit` and `progress`."""
 
 import math
 import re
@@ -14,6 +14,7 @@ _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.I
 
 
 def read_time_limit(value: object) -> float | None:
+    """Return a user's time limit in seconds, or None if none is given."""
     if value is None:
         return None
     if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
@@ -22,7 +23,8 @@ def read_time_limit(value: object) -> float | None:
 
 
 def read_memory_limit(value: object) -> int | None:
-    """
+    """Return a user's memory limit in bytes, or None if none is given.
+
     >>> read_memory_limit("1.5 GB"), read_memory_limit("2MiB"), read_memory_limit(4096)
     (1500000000, 2097152, 4096)
     """
@@ -42,6 +44,7 @@ def read_memory_limit(value: object) -> int | None:
 
 @contextmanager
 def limited(time_limit: object, memory_limit: object, progress: Progress) -> Iterator[Budget]:
+    """Provide the budget of a job, and turn a `MemoryError` within it into a `LimitError`."""
     reporter = Reporter(progress) if callable(progress) or wants_bar(progress) else None
     try:
         yield Budget(read_time_limit(time_limit), read_memory_limit(memory_limit), reporter)

@@ -1,4 +1,4 @@
-"""`SwitchedNetwork`, and `load`, which makes one from whatever a user has."""
+"""Define `SwitchedNetwork`, and `load`, which makes one from whatever a user has."""
 
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
@@ -15,9 +15,9 @@ from ..readers.sources import lists_modes
 
 
 class SwitchedNetwork:
-    """Rules with inputs and modes. A synchronous step is ``x(t+1) = f_mode(t)(x(t), u(t))``.
+    """Holds the rules of a network, with its inputs and modes.
 
-    Make one with `load`.
+    A synchronous step is ``x(t+1) = f_mode(t)(x(t), u(t))``. Make one with `load`.
     """
 
     def __init__(self, record: Network) -> None:
@@ -25,43 +25,49 @@ class SwitchedNetwork:
 
     @property
     def nodes(self) -> tuple[str, ...]:
-        """The ids of the nodes that make up the state, in file order."""
+        """Return the ids of the nodes that make up the state, in file order."""
         return self._record.nodes
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The control inputs: those of `inputs`, then each ``X_off``, then each ``X_on``."""
+        """Return the control inputs: those of `inputs`, then each ``X_off``, then each ``X_on``."""
         return self._record.inputs
 
     @property
     def modes(self) -> tuple[str, ...]:
-        """The names of the subsystems. A single model is called ``"default"``."""
+        """Return the names of the subsystems, or just ``"default"`` for a single model."""
         return self._record.modes
 
     @property
     def max_levels(self) -> Mapping[str, int]:
-        """The highest level of each node and input."""
+        """Return the highest level of each node and input."""
         return MappingProxyType(self._record.max_levels)
 
     @property
     def labels(self) -> Mapping[str, str]:
-        """What tables and plots call each node and input: its name if unique, or else its id."""
+        """Return what tables and plots call each node and input: its name if unique, or its id."""
         return MappingProxyType(self._record.labels)
 
     @property
     def named_states(self) -> Mapping[str, Mapping[Any, Any]]:
-        """The states that the file stores, by name. ``initial=`` takes one, or its name."""
+        """Return the states that the file stores, by name.
+
+        ``initial=`` takes one of them, or its name.
+        """
         return self._record.named_states
 
     @property
     def perturbations(self) -> Mapping[str, Mapping[str, Any]]:
-        """The mutants that the file stores, by name. ``fixed=`` takes one, or its name."""
+        """Return the mutants that the file stores, by name.
+
+        ``fixed=`` takes one of them, or its name.
+        """
         return perturbations_of(self._record.models)
 
     def attractors(
         self, where: str | None = None, *, mode: str | None = None, limit: int | None = None
     ) -> list[dict[str, Any]]:
-        """The minimal trap spaces with every input at 0, as dicts that ``initial=`` takes.
+        """Return the minimal trap spaces with every input at 0, as dicts for ``initial=``.
 
         Each holds at least one attractor, under any updating. Fixed points come first, and a node
         that keeps moving is ``"*"``, or a list of levels.
@@ -87,7 +93,7 @@ class SwitchedNetwork:
         return attractors(self._record, where, mode, limit)
 
     def step(self, state: Any, inputs: Any = None, mode: str | None = None) -> dict[str, int]:
-        """The synchronous successor of a state.
+        """Return the synchronous successor of a state.
 
         Parameters
         ----------
@@ -109,7 +115,7 @@ class SwitchedNetwork:
         return record.step(record.states.state(state), record.read_choice(inputs, mode))
 
     def to_matrices(self) -> dict[str, algebra.DeltaMatrix]:
-        """The transition matrix L of each mode, for a small network.
+        """Return the transition matrix L of each mode, for a small network.
 
         Examples
         --------
@@ -121,7 +127,7 @@ class SwitchedNetwork:
 
     @staticmethod
     def from_matrices(matrices: Any, *, nodes: Any, inputs: Any = 0) -> "SwitchedNetwork":
-        """The network with these transition matrices.
+        """Build the network that has these transition matrices.
 
         Parameters
         ----------
@@ -133,7 +139,7 @@ class SwitchedNetwork:
         return SwitchedNetwork(algebra.from_matrices(matrices, nodes, inputs))
 
     def to_unswitched(self, name: str = "sigma") -> "SwitchedNetwork":
-        """The same dynamics with one mode, and the switch as a new first input.
+        """Return the same dynamics with one mode, and the switch as a new first input.
 
         The input's highest level picks the first mode, so the one matrix is ``[L1, L2, ...]``.
         """
@@ -150,6 +156,7 @@ class SwitchedNetwork:
 
 
 def network_record(network: SwitchedNetwork) -> Network:
+    """Return the record behind a public network."""
     return network._record  # noqa: SLF001
 
 
@@ -204,7 +211,7 @@ def load(
 
 
 def _with_records(written: Any) -> Any:
-    """What a user gave, with the record in place of each network."""
+    """Return what a user gave, with each public network replaced by its record."""
 
     def plain(value: Any) -> Any:
         return network_record(value) if isinstance(value, SwitchedNetwork) else value

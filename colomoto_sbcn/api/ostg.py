@@ -1,4 +1,4 @@
-"""`ostg`: the paper's optimal state transition graph, with nothing reduced away."""
+"""Build the optimal state transition graph of Gao et al. 2020, with nothing reduced away."""
 
 import os
 from typing import TYPE_CHECKING
@@ -16,35 +16,44 @@ if TYPE_CHECKING:
 
 
 class OSTG:
-    """The reachable states. Each edge has its cheapest action. Make one with `ostg`."""
+    """Holds the reachable states, and the cheapest action for each edge between them.
+
+    Make one with `ostg`.
+    """
 
     def __init__(self, record: TransitionGraph) -> None:
         self._record = record
 
     @property
     def num_states(self) -> int:
+        """Return the number of reachable states."""
         return self._record.num_states
 
     @property
     def num_edges(self) -> int:
+        """Return the number of edges."""
         return self._record.num_edges
 
     def to_networkx(self) -> "DiGraph":
-        """A graph whose vertices are strings of levels, in the order of the network's nodes.
+        """Return the graph as a NetworkX ``DiGraph``.
 
-        Vertices have the paper's ``index`` and say if they are ``initial``. Edges have an exact
-        ``weight``, ``inputs`` and ``mode``.
+        Vertices are strings of levels, in the order of the network's nodes. They have the paper's
+        ``index`` and say if they are ``initial``. Edges have an exact ``weight``, ``inputs`` and
+        ``mode``.
         """
         return self._record.to_networkx()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write ``.graphml``, or ``.sif`` for Cytoscape."""
+        """Write the graph as ``.graphml``, or as ``.sif`` for Cytoscape."""
         from ..writers.graphs import save_graph
 
         save_graph(self.to_networkx(), path)
 
     def plot(self) -> "Figure":
-        """Draw the graph. ``controller.plot("ostg")`` also picks out the optimal run."""
+        """Draw the graph.
+
+        ``controller.plot("ostg")`` also picks out the optimal run.
+        """
         from ..display.ostg_plot import plot_ostg
 
         return plot_ostg(self._record)

@@ -1,4 +1,4 @@
-"""`Problem`: a network, where it starts, what is costly and what is forbidden."""
+"""Define `Problem`: a network, where it starts, what is costly and what is forbidden."""
 
 import os
 import warnings
@@ -21,7 +21,7 @@ from .network import SwitchedNetwork, load, network_record
 
 
 class Problem:
-    """An optimal control problem: least cost, by default per step in the long run.
+    """States an optimal control problem: least cost, by default per step in the long run.
 
     Parameters
     ----------
@@ -124,7 +124,7 @@ class Problem:
             warnings.warn("synchronous updating ignores the model's rates", stacklevel=2)
 
     def replace(self, **keys: Any) -> "Problem":
-        """A copy with some of the keywords changed, each as a whole.
+        """Return a copy with some of the keywords changed, each as a whole.
 
         Examples
         --------
@@ -144,79 +144,97 @@ class Problem:
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Problem":
-        """Read a TOML problem file. Model paths in it are relative to the file."""
+        """Read a TOML problem file.
+
+        Model paths in it are relative to the file.
+        """
         written = read_problem_file(path)
         with errors_at(path):
             return Problem(load(written.model, **written.network_keys), **written.problem_keys)
 
     @property
     def network(self) -> SwitchedNetwork:
+        """Return the network to be controlled."""
         return self._network
 
     @property
     def initial(self) -> tuple[dict[str, Any], ...]:
-        """The initial states, as disjoint hypercubes: a level, a list of levels or ``"*"``.
+        """Return the initial states as disjoint hypercubes.
 
-        A distribution is one dict, with the probability of each level.
+        Each gives every node a level, a list of levels or ``"*"``. A distribution is one dict, with
+        the probability of each level.
         """
         return self._record.initial
 
     @property
     def cost(self) -> Mapping[str, Fraction] | StepFunction:
+        """Return the weight of each expression in the cost, or the cost function."""
         cost = self._record.cost
         return cost if callable(cost) else MappingProxyType(cost)
 
     @property
     def constraints(self) -> tuple[str | StepFunction, ...]:
+        """Return the expressions and functions that must hold at every step."""
         return self._record.constraints
 
     @property
     def max_active(self) -> int | None:
+        """Return the most inputs that may be non-zero at once, or None for no limit."""
         return self._record.max_active
 
     @property
     def updating(self) -> str:
+        """Return ``"synchronous"`` or ``"asynchronous"``."""
         return self._record.dynamics.updating
 
     @property
     def rates(self) -> Mapping[str, tuple[Fraction, Fraction]]:
-        """Up and down, for the nodes that were given them."""
+        """Return the rates up and down of the nodes that were given them."""
         return MappingProxyType(self._record.dynamics.rates)
 
     @property
     def switching(self) -> Mapping[str, Fraction]:
+        """Return the probability of each mode, which is empty unless chance draws the mode."""
         return MappingProxyType(self._record.dynamics.switching)
 
     @property
     def disturbances(self) -> Mapping[str, Fraction]:
+        """Return, for each disturbed node, the probability that its rule is 1 at an update."""
         return MappingProxyType(self._record.dynamics.disturbances)
 
     @property
     def noise(self) -> Fraction:
+        """Return the probability that a Boolean node flips in a step, or its rate of flipping."""
         return self._record.dynamics.noise
 
     @property
     def sensors(self) -> tuple[str, ...] | None:
+        """Return the only nodes that the law may read, or None if it may read all."""
         return self._record.sensors
 
     @property
     def target(self) -> str | None:
+        """Return the expression that a run must reach, or None."""
         return self._record.objective.target
 
     @property
     def horizon(self) -> int | None:
+        """Return the number of steps whose costs are summed, or None."""
         return self._record.objective.horizon
 
     @property
     def terminal_cost(self) -> Mapping[str, Fraction]:
+        """Return the weight of each expression that is paid for once, where a run ends."""
         return MappingProxyType(self._record.objective.terminal_cost)
 
     @property
     def discount(self) -> Fraction | None:
+        """Return the factor by which each step counts less than the one before, or None."""
         return self._record.objective.discount
 
     @property
     def worst_case(self) -> bool:
+        """Tell whether an adversary picks among the outcomes of chance."""
         return self._record.objective.worst_case
 
     def __repr__(self) -> str:
@@ -232,7 +250,7 @@ class Problem:
 
 
 def _snapshot(written: Any, depth: int = 3) -> Any:
-    """A copy that the caller's later changes do not reach."""
+    """Return a copy that the caller's later changes do not reach."""
     if depth and (isinstance(written, Mapping) or hasattr(written, "to_dict")):
         return {key: _snapshot(value, depth - 1) for key, value in written.items()}
     if depth and isinstance(written, list):
@@ -241,6 +259,7 @@ def _snapshot(written: Any, depth: int = 3) -> Any:
 
 
 def problem_record(problem: object) -> ControlProblem:
+    """Return the record behind a public problem, and refuse anything that is not one."""
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"a Problem is needed, not a {type(problem).__name__}. Make one with Problem(net, ...) "
@@ -250,6 +269,7 @@ def problem_record(problem: object) -> ControlProblem:
 
 
 def public_problem(record: ControlProblem) -> Problem:
+    """Wrap a record as a public problem, without checking it again."""
     problem = Problem.__new__(Problem)
     problem._network, problem._record = SwitchedNetwork(record.network), record  # noqa: SLF001
     problem._written = {  # noqa: SLF001

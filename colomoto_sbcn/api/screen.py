@@ -1,4 +1,4 @@
-"""`screen`: which nodes to target?"""
+"""Find out which nodes to target, by solving a problem for each small set of interventions."""
 
 import os
 from collections.abc import Iterable, Mapping

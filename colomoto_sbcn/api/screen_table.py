@@ -1,4 +1,4 @@
-"""The result of a screen."""
+"""Offer the result of a screen as a pandas table."""
 
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -27,7 +27,10 @@ _FIGURES = (
 
 
 class ScreenTable(pd.DataFrame):  # type: ignore[misc]
-    """A DataFrame that remembers its problem, also when it is sliced, sorted or joined."""
+    """Holds the rows of a screen, as a DataFrame that remembers its problem.
+
+    It still does so after it is sliced, sorted or joined.
+    """
 
     _metadata: ClassVar[list[str]] = ["_screen"]
     _screen: Screen | None = None
@@ -37,6 +40,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         return ScreenTable
 
     def __finalize__(self, other: Any, method: str | None = None, **options: Any) -> "ScreenTable":
+        """Keep the screen through a merge or a concatenation, if only one screen is involved."""
         super().__finalize__(other, method, **options)
         if method in ("merge", "concat"):
             tables = [part for part in _parts_of(other) if isinstance(part, ScreenTable)]
@@ -46,7 +50,10 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         return self
 
     def controller(self, row: Any = 0, **options: Any) -> Controller:
-        """Solve one row again, given by its index label or its targets. Options go to `solve`."""
+        """Solve one row again, and return its controller.
+
+        The `row` is an index label or a set of targets. The `options` go to `solve`.
+        """
         spec = self._known_screen().spec
         targets = self._targets_at(row) if isinstance(row, Integral) else row
         targets = [*map(spec.candidate, [targets] if isinstance(targets, str) else targets)]
@@ -55,13 +62,17 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         return solve(public_problem(problem), **options)
 
     def to_floats(self) -> "ScreenTable":
-        """A copy with floats for fractions and NaN for None, as ``nsmallest`` and plots need."""
+        """Return a copy with floats for fractions and NaN for None.
+
+        Plots and methods such as ``nsmallest`` need that.
+        """
         return self.astype({name: float for name in _FIGURES if name in self.columns})  # type: ignore[no-any-return]
 
     def plot_targets(self, top: int = 15) -> "Figure":
-        """What single targets gain, their way in where they tie, and the synergy of pairs.
+        """Draw what single targets gain, their transient costs in a tie, and pairs' synergy.
 
-        `top` is exceeded to show a tie whole. What is left out is counted below the plot.
+        The best `top` targets are shown, or more to show a tie whole. What is left out is counted
+        below the plot.
         """
         from ..display.screen_plot import plot_screen
 
@@ -90,6 +101,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         return self[name]
 
     def _targets_at(self, row: Any) -> Any:
+        """Return the targets of the row with this index label."""
         sets = self._column("targets")
         found = {
             tuple(t) if isinstance(t, list) else t for label, t in sets.items() if label == row
@@ -102,7 +114,10 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
 
 
 def _parts_of(operation: Any) -> list[Any]:
-    """The tables that pandas has merged or concatenated. Its releases name them differently."""
+    """Return the tables that pandas has merged or concatenated.
+
+    Its releases keep them under different names.
+    """
     for name in ("input_objs", "objs"):
         if hasattr(operation, name):
             return list(getattr(operation, name))
@@ -115,6 +130,7 @@ def screen_record(table: ScreenTable) -> Screen:
 
 
 def screen_table(screen: Screen) -> ScreenTable:
+    """Wrap a screen as a public table, with the best row first."""
     table = ScreenTable(
         {
             name: pd.Series(values, dtype=object) if name in ("targets", *_FIGURES) else values

@@ -139,7 +139,10 @@ class Figures:
 
 
 class Law:
-    """A feedback law. It is only known to agree with its controller on the states it covers."""
+    """Holds a feedback law: one rule for each input and for the switch.
+
+    It is only known to agree with its controller on the states that it covers.
+    """
 
     def __init__(self, problem: ControlProblem, policy: RulePolicy, cover: str) -> None:
         self._network, self._picks_mode = problem.network, problem.picks_mode
@@ -148,17 +151,20 @@ class Law:
 
     @property
     def rules(self) -> Mapping[str, str]:
-        """When each input is on (``"u:2"``: at level 2 or more), and when each ``"@mode"`` runs."""
+        """Return the rules that say when each input is on, and when each ``"@mode"`` runs.
+
+        A key such as ``"u:2"`` stands for the input u at level 2 or more.
+        """
         return MappingProxyType(self._rules)
 
     @property
     def sensors(self) -> tuple[str, ...]:
-        """The nodes that the rules read. None can be dropped."""
+        """Return the nodes that the rules read, none of which can be dropped."""
         return self._policy.sensors(self._network)
 
     @property
     def cover(self) -> str:
-        """``"runs"`` or ``"reachable"``."""
+        """Return which states the law covers: ``"runs"`` or ``"reachable"``."""
         return self._cover
 
     def __repr__(self) -> str:
@@ -167,10 +173,10 @@ class Law:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Controller(Figures):
-    """A feedback controller, with its cost and what is proved about it. Make one with `solve`.
+    """Holds a feedback controller, with its cost and what is proved about it.
 
-    With several initial states, the single figures and the run are those of the worst one.
-    Costs are fractions, or floats where chance plays a part.
+    Make one with `solve`. With several initial states, the single figures and the run are those of
+    the worst one. Costs are fractions, or floats where chance plays a part.
     """
 
     problem: Problem
@@ -178,81 +184,89 @@ class Controller(Figures):
 
     @property
     def lower_bound(self) -> Any:
-        """No controller has a lower cost: this is proved."""
+        """Return a cost that no controller can beat, which is proved."""
         return self._result.value.lower
 
     @property
     def upper_bound(self) -> Any:
-        """This controller has no higher cost: this is proved."""
+        """Return a cost that this controller does not exceed, which is proved."""
         return self._result.value.upper
 
     @property
     def gap(self) -> Any:
+        """Return the upper bound minus the lower bound."""
         return self._result.gap
 
     @property
     def optimal(self) -> bool:
-        """Whether the cost is proved least: under chance, to one part in a million."""
+        """Tell whether the cost is proved least: under chance, to one part in a million."""
         return self._result.value.is_optimal
 
     @property
     def transient_cost(self) -> Any:
-        """What the run pays above its average, averaged over the positions of its cycle.
+        """Return what the run pays above its average, averaged over the positions of its cycle.
 
-        None for a total, and under chance if the controller's states were not listed.
+        It is None for a total cost, and under chance if the controller's states were not listed.
         """
         return self._result.solution.transient_cost
 
     @property
     def transient_optimal(self) -> bool:
-        """Whether the transient cost is least too: proved, or under chance computed."""
+        """Tell whether the transient cost is least too.
+
+        That is proved, except under chance, where it is only computed.
+        """
         return self._result.transient_optimal
 
     @property
     def method(self) -> str:
-        """The method that found it: ``"howard"``, ``"karp"`` or ``"bounds"``."""
+        """Return the method that found the controller: ``"howard"``, ``"karp"`` or ``"bounds"``."""
         return self._result.solution.method
 
     @property
     def average_costs(self) -> Mapping[Any, int]:
-        """The number of initial states with each cost, from the least (J**) up."""
+        """Return the number of initial states with each cost, from the least (J**) up."""
         return MappingProxyType(self._result.value.start_costs)
 
     @property
     def total_costs(self) -> Mapping[Any, int] | None:
-        """The same counts, under the name that suits a total. None for an average."""
+        """Return the number of initial states with each total cost, or None for an average."""
         return None if self.total_cost is None else self.average_costs
 
     @property
     def infeasible_states(self) -> int:
-        """The number of initial states that are forbidden, or from which every run gets stuck."""
+        """Return how many initial states are forbidden, or have only runs that get stuck."""
         return self._result.infeasible_states
 
     @property
     def fates(self) -> tuple[Fate, ...]:
-        """Where runs end up, likeliest first: a `probability`, `average_cost` and `activity`."""
+        """Return where runs end up, with the likeliest fate first.
+
+        Each fate has a `probability`, an `average_cost` and an `activity`.
+        """
         return self._result.fates
 
     @cached_property
     def transient(self) -> tuple[Step, ...]:
-        """The steps before the cycle, or all those to a target or a horizon."""
+        """Return the steps before the cycle, or all those to a target or a horizon."""
         return self._result.trajectory.transient()
 
     @cached_property
     def cycle(self) -> tuple[Step, ...]:
-        """The steps that repeat for ever."""
+        """Return the steps that repeat for ever."""
         return self._result.trajectory.cycle()
 
     @property
     def final_state(self) -> dict[str, int] | None:
-        """Where the run meets its target or its horizon. None if it goes on for ever."""
+        """Return the state at the target or the horizon, or None if the run goes on for ever."""
         run = self._result.trajectory
         return run.state_after(len(run) - 1) if run.ends else None
 
     def __call__(self, state: Any, step: int = 0) -> Action:
-        """What to do in `state`: a dict of levels, a list of the nodes that are on, or a string.
+        """Return the action to take in `state`.
 
-        The `step` counts from 0, and matters only over a horizon.
+        The state is a dict of levels, a list of the nodes that are on, or a string of levels. The
+        `step` counts from 0, and matters only over a horizon.
         """
         return self._result.action_at(state, step)
 
@@ -266,7 +280,7 @@ class Controller(Figures):
         memory_limit: int | str | None = None,
         progress: Progress = None,
     ) -> "Controller":
-        """The best controller from any `state`, such as after a missed dose: a new `solve`.
+        """Solve again for the best controller from any `state`, such as after a missed dose.
 
         Over a horizon it is for the steps that are left from `step`, which it counts from 0.
 
@@ -286,15 +300,18 @@ class Controller(Figures):
         )
 
     def average_cost_from(self, state: Any) -> Any:
-        """The long-run cost of a step when the controller takes over in `state`."""
+        """Return the long-run cost of a step when the controller takes over in `state`.
+
+        It is None under a target, a horizon or a discount.
+        """
         return self._result.cost_from(state) if self.total_cost is None else None
 
     def total_cost_from(self, state: Any) -> Any:
-        """The total cost when the controller starts in `state`. None for an average."""
+        """Return the total cost when the controller starts in `state`, or None for an average."""
         return None if self.total_cost is None else self._result.cost_from(state)
 
     def law(self, cover: str = "runs") -> Law:
-        """One small rule for each input and for the switch.
+        """Return the controller as a law: one small rule for each input and for the switch.
 
         With ``cover="runs"`` the rules are right on the controller's own runs. With ``"reachable"``
         they are right after a missed dose too, and are usually longer.
@@ -306,23 +323,31 @@ class Controller(Figures):
 
     @property
     def baselines(self) -> Baselines:
-        """The costs of no treatment and of the best constant treatment."""
+        """Return the costs of no treatment and of the best constant treatment."""
         return self._result.baselines
 
     def feedback_gains(self) -> tuple[DeltaMatrix, DeltaMatrix]:
-        """The paper's K_u and K_σ. The columns of states off the run are free."""
+        """Return the feedback matrices K_u and K_σ of Gao et al. 2020.
+
+        The columns of states off the run are free.
+        """
         require_stationary(self._result.problem, "a pair of matrices")
         return feedback_gains(self._result.trajectory)
 
     def to_dataframe(self) -> "DataFrame":
-        """The run, one row a step. Under chance, the mean of simulated runs over time."""
+        """Return the run as a table with one row a step.
+
+        Under chance, the table holds the mean of simulated runs over time.
+        """
         from ..display.run_table import run_table
 
         return run_table(self._result)
 
     def plot(self, kind: str = "run", nodes: Iterable[str] | str | None = None) -> "Figure":
-        """Draw the ``"run"``, the ``"influence"`` graph, the ``"classes"`` of initial states, or
-        the ``"ostg"``: the optimal state transition graph.
+        """Draw the run, or another view of the controller.
+
+        The `kind` is ``"run"``, ``"influence"`` for the influence graph, ``"classes"`` for the
+        initial states by cost, or ``"ostg"`` for the optimal state transition graph.
 
         The first two take `nodes`, or ``"all"``. By default the run leaves out those that never
         change, and the influence graph shows the paths from the inputs to the cost.
@@ -332,7 +357,7 @@ class Controller(Figures):
         return plot_controller(self._result, kind, nodes)
 
     def to_minibn(self, cover: str = "runs", booleanize: bool = False) -> Any:
-        """The closed loop as a minibn network, which carries the problem, the law and the costs."""
+        """Return the closed loop as a minibn network that carries the problem, law and costs."""
         from ..adapters.exports import to_minibn
 
         network = to_minibn(self._result, cover, booleanize)
@@ -340,25 +365,25 @@ class Controller(Figures):
         return network
 
     def to_pyboolnet(self, cover: str = "runs") -> dict[str, Any]:
-        """The closed loop as PyBoolNet's prime implicants."""
+        """Return the closed loop as PyBoolNet's prime implicants."""
         from ..adapters.exports import to_pyboolnet
 
         return to_pyboolnet(self._result, cover)
 
     def to_biolqm(self, cover: str = "runs") -> Any:
-        """The closed loop as a bioLQM model."""
+        """Return the closed loop as a bioLQM model."""
         from ..adapters.exports import to_biolqm
 
         return to_biolqm(self._result, cover)
 
     def to_aeon(self, cover: str = "runs") -> Any:
-        """The closed loop as an AEON Boolean network."""
+        """Return the closed loop as an AEON Boolean network."""
         from ..adapters.exports import to_aeon
 
         return to_aeon(self._result, cover)
 
     def to_maboss(self, cover: str = "runs") -> Any:
-        """The closed loop, with its rates and start, as a pyMaBoSS simulation."""
+        """Return the closed loop, with its rates and start, as a pyMaBoSS simulation."""
         from ..adapters.exports import to_maboss
 
         return to_maboss(self._result, cover)
@@ -398,8 +423,10 @@ def law_record(law: Law) -> RulePolicy:
 
 
 def controller_record(controller: Controller) -> Result:
+    """Return the result behind a public controller."""
     return controller._result  # noqa: SLF001
 
 
 def public_controller(result: Result) -> Controller:
+    """Wrap a result as a public controller."""
     return Controller(result, public_problem(result.problem))

@@ -1,4 +1,4 @@
-"""The ``colomoto-sbcn`` command."""
+"""Provide the ``colomoto-sbcn`` command."""
 
 import argparse
 import warnings
@@ -16,6 +16,7 @@ _INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with `arguments`, or else those of the process, and return its exit code."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")

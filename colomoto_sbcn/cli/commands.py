@@ -1,4 +1,4 @@
-"""What each subcommand does."""
+"""Carry out the subcommands: init, solve, example and screen."""
 
 import argparse
 import json
@@ -25,12 +25,17 @@ from ..writers.files import is_stream, write_atomically
 
 
 def tell(message: str) -> None:
+    """Print a message on standard error, after the name of the command."""
     with suppress(OSError):  # the exit code still tells
         print(f"colomoto-sbcn: {message}", file=sys.stderr)
 
 
 def _check_output(path: str, problem: Problem, *others: str | None) -> None:
-    """Fail before a long job, not after it, and never overwrite what the job reads."""
+    """Refuse an output path that cannot be written, or that is one of the job's own files.
+
+    This is called before a long job, so that it does not fail at its end. The job's own files are
+    the problem's models and `others`.
+    """
     folder = Path(path).absolute().parent
     if is_stream(path):
         if not os.access(path, os.W_OK):
@@ -49,6 +54,7 @@ def _check_output(path: str, problem: Problem, *others: str | None) -> None:
 
 
 def _solve(problem: Problem, options: argparse.Namespace) -> None:
+    """Solve a problem, print its report, and save the controller if the options ask for that."""
     if options.updating:
         rates = None if options.updating == SYNCHRONOUS else problem.rates
         if problem.rates and not rates:
@@ -77,10 +83,12 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
 
 
 def run_solve(options: argparse.Namespace) -> None:
+    """Solve a problem file."""
     _solve(Problem.load(options.problem), options)
 
 
 def run_init(options: argparse.Namespace) -> None:
+    """Write a commented problem file for a model."""
     from ..writers.problem_template import problem_template
 
     model = Path(options.model)
@@ -97,6 +105,7 @@ def run_init(options: argparse.Namespace) -> None:
 
 
 def _path_from(problem: Path, model: Path) -> str:
+    """Return the model's path for a problem file: relative to that file where possible."""
     with suppress(ValueError):  # on Windows, another drive
         if not is_stream(problem):
             return Path(os.path.relpath(model.resolve(), problem.parent.resolve())).as_posix()
@@ -104,6 +113,7 @@ def _path_from(problem: Path, model: Path) -> str:
 
 
 def run_example(options: argparse.Namespace) -> None:
+    """Solve one of the paper's problems, or copy its files to a folder."""
     if options.write is None:
         _solve(example(options.name), options)
         return
@@ -112,6 +122,7 @@ def run_example(options: argparse.Namespace) -> None:
 
 
 def run_screen(options: argparse.Namespace) -> None:
+    """Screen a problem file, and give the rows as CSV or, in a terminal, as a short table."""
     from ..api.screen_table import screen_record
 
     problem = Problem.load(options.problem)
@@ -149,6 +160,7 @@ def run_screen(options: argparse.Namespace) -> None:
 
 
 def _price(words: list[str]) -> str | dict[str, str]:
+    """Read ``--price``: one number, or pairs such as ``X_off=2``."""
     if all("=" in word for word in words):
         return dict(word.rsplit("=", 1) for word in words)
     if len(words) > 1:
@@ -157,6 +169,7 @@ def _price(words: list[str]) -> str | dict[str, str]:
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:
+    """Connect to the Dask scheduler at `address`, or without one return a context of None."""
     if address is None:
         return nullcontext()
     try:

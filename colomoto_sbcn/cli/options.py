@@ -1,4 +1,4 @@
-"""The arguments of the command, and its help."""
+"""Define the arguments of the command, and its help."""
 
 import argparse
 import textwrap
@@ -47,6 +47,7 @@ methods:
 
 
 def command_parser() -> argparse.ArgumentParser:
+    """Build the argument parser, in which each subcommand sets ``run`` to its function."""
     parser = argparse.ArgumentParser(
         prog="colomoto-sbcn",
         description="Optimal feedback control of logical models.",

@@ -1,1 +1,1 @@
-"""Reports, tables, plots and the notebook menu."""
+"""Show results as reports, tables and plots, and provide progress bars and the notebook menu."""

@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""Provide the colours, the figure settings and the short labels that all plots share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B
 
 @contextmanager
 def new_figure(width: float, height: float) -> Iterator[Figure]:
-    """A figure on which a "$" in a name is not taken for a formula."""
+    """Provide a figure on which a "$" in a name is not taken for a formula."""
     with pyplot.rc_context({"text.parse_math": False, "font.size": 9}):
         figure = pyplot.figure(figsize=(width, height), layout="constrained")
         yield figure
@@ -23,6 +23,6 @@ def new_figure(width: float, height: float) -> Iterator[Figure]:
 
 
 def elided(label: str, most: int) -> str:
-    """Cut in the middle, as the end tells ``X_on`` from ``X_off``."""
+    """Shorten a label in the middle, since its end tells ``X_on`` from ``X_off``."""
     kept = (most - 1) // 2
     return label if len(label) <= most else f"{label[:kept]}…{label[-kept:]}"

@@ -1,4 +1,4 @@
-"""How networks, problems and controllers look in a notebook. Every text is escaped."""
+"""Render networks, problems and controllers as HTML for a notebook, with every text escaped."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -15,6 +15,8 @@ _CELL = 'style="text-align:left;vertical-align:top"'
 
 
 def network_html(network: Network) -> str:
+    """Return a card with the network's nodes, inputs and modes."""
+
     def names(variables: Sequence[str]) -> str:
         tops = network.max_levels
         shown = (network.labels[v] + (f" (0-{tops[v]})" if tops[v] > 1 else "") for v in variables)
@@ -30,11 +32,13 @@ def network_html(network: Network) -> str:
 
 
 def problem_html(problem: ControlProblem) -> str:
+    """Return a card that states the problem."""
     title = f"Control problem on {len(problem.network.nodes):,} nodes"
     return _card(title, _table(wording.problem_facts(problem, _MOST_NAMES)))
 
 
 def controller_html(result: Result) -> str:
+    """Return a card with the controller's figures, phenotype, run or fates, and law."""
     facts = main_facts(result)
     sections = (phenotype_lines(result), course_lines(result), law_lines(result))
     blocks = [_block(lines) for lines in sections if lines]

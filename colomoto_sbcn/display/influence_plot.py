@@ -1,6 +1,7 @@
-"""Places for the boxes of a directed graph, in inches: by Graphviz, or else in plain layers.
+"""Draw the influence graph: by default, the paths from the inputs to the cost.
 
-The influence graph: by default, the paths from the inputs to the cost.
+The boxes are placed by Graphviz if it is installed, or else in plain layers. Their places and sizes
+are in inches.
 """
 
 import shutil
@@ -37,18 +38,25 @@ _GAP, _LAYER_GAP = 0.16, 0.36
 
 
 class Layout(NamedTuple):
+    """Holds the centre of each box and the curve of each edge."""
+
     places: dict[str, Point]
     curves: dict[Edge, list[Point]]
     """The points of each edge's cubic splines, from box to box."""
 
     @property
     def width(self) -> float:
+        """Return the horizontal distance between the outermost centres."""
         across = [x for x, _ in self.places.values()]
         return max(across) - min(across)
 
 
 def lay_out(sizes: Mapping[str, Point], edges: Sequence[Edge], loose: Sequence[Edge]) -> Layout:
-    """`edges` point down, or right if that fits a page better. `loose` ones are only routed."""
+    """Place boxes of these `sizes`, and route the edges between them.
+
+    The `edges` point down, or right if that fits a page better. The `loose` edges are routed, but
+    do not decide the layers.
+    """
     downward = _by_graphviz(sizes, edges, loose, "TB")
     if downward and downward.width > _PAGE_WIDTH:
         sideways = _by_graphviz(sizes, edges, loose, "LR") or downward
@@ -62,7 +70,10 @@ def lay_out(sizes: Mapping[str, Point], edges: Sequence[Edge], loose: Sequence[E
 def _by_graphviz(
     sizes: Mapping[str, Point], edges: Sequence[Edge], loose: Sequence[Edge], direction: str
 ) -> Layout | None:
-    """It is told numbers and sizes only, so no name can be taken for its syntax."""
+    """Lay out the graph with Graphviz's dot, or return None if that is missing or fails.
+
+    It is told numbers and sizes only, so that no name can be taken for its syntax.
+    """
     if not (program := shutil.which("dot")):
         return None
     names, number = list(sizes), {name: index for index, name in enumerate(sizes)}
@@ -97,7 +108,7 @@ def _by_graphviz(
 
 
 def _in_layers(sizes: Mapping[str, Point], edges: Sequence[Edge]) -> dict[str, Point]:
-    """Each node below all that act on it, but for the edges that close a loop."""
+    """Place each node below all that act on it, ignoring the edges that close a loop."""
     graph = nx.DiGraph()
     graph.add_nodes_from(sorted(sizes, key=lambda node: any(head == node for _, head in edges)))
     graph.add_edges_from(edges)
@@ -121,7 +132,7 @@ def _in_layers(sizes: Mapping[str, Point], edges: Sequence[Edge]) -> dict[str, P
 def _arc(
     places: Mapping[str, Point], sizes: Mapping[str, Point], tail: str, head: str
 ) -> list[Point]:
-    """The flattest that passes behind the fewest boxes."""
+    """Return the spline of an edge: the flattest arc of those that cross the fewest boxes."""
     start, end = (complex(*places[node]) for node in (tail, head))
     if tail == head:
         side = start + sizes[tail][0] / 2
@@ -158,6 +169,10 @@ _EDGES = {  # colour, head, and the head in the legend
 
 
 def plot_influences(result: Result, nodes: Sequence[str] | None) -> Figure:
+    """Draw the influences among the inputs and `nodes`, and what the law reads.
+
+    With None for `nodes`, it draws the paths from the inputs to the cost.
+    """
     problem, network = result.problem, result.problem.network
     whole = influence_graph(problem)
     observed = list(dict.fromkeys(map(network.memory.original, problem.observed_nodes())))
@@ -200,7 +215,10 @@ def plot_influences(result: Result, nodes: Sequence[str] | None) -> Figure:
 
 
 def _readings(result: Result) -> list[Edge]:
-    """From each sensor to the inputs whose rules read it."""
+    """Return an edge from each sensor to each input whose rules read it.
+
+    There are none if the law is slow to fit, or meets a limit.
+    """
     with suppress(LimitError):
         if not law_is_slow(result, "runs"):
             law, original = result.law(), result.problem.network.memory.original
@@ -232,6 +250,7 @@ def _size_of(label: str) -> Point:
 
 
 def _corners(layout: Layout, sizes: Mapping[str, Point]) -> tuple[Any, Any]:
+    """Return the lower left and upper right corners of the drawing, with a margin."""
     centres = np.array(list(layout.places.values()))
     halves = np.array([sizes[name] for name in layout.places]) / 2
     bends = [point for curve in layout.curves.values() for point in curve]
@@ -265,7 +284,7 @@ def _draw_edge(axes: Axes, curve: list[Point], effect: str) -> None:
 
 
 def _short_of_its_box(curve: list[Point]) -> Any:
-    """A blunt head must stand clear of the box's border."""
+    """Shorten a curve a little, so that a blunt head stands clear of the box's border."""
     points = np.array(curve)
     before = next((p for p in points[-2::-1] if np.hypot(*(p - points[-1])) > 0.06), points[0])
     direction = points[-1] - before
@@ -274,6 +293,7 @@ def _short_of_its_box(curve: list[Point]) -> Any:
 
 
 def _keys(effects: set[str], fills: set[str]) -> list[Any]:
+    """Return the entries of the legend for the effects and fills that are drawn."""
     roles = {_INPUT: "input", _SENSOR: "sensor"}
     return [
         *(

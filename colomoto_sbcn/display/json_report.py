@@ -1,4 +1,4 @@
-"""The controller as JSON, for programs."""
+"""Report a controller as JSON, for programs to read."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,7 +13,10 @@ _MOST_JSON_LEVELS = 20_000_000
 
 
 def as_json(result: Result, cover: str = "runs") -> dict[str, Any]:
-    """The controller's attributes, with fractions as strings. What is too large is None."""
+    """Return the controller's attributes as plain data, with fractions as strings.
+
+    A part that is too large is None.
+    """
 
     def steps(phase: str) -> list[dict[str, Any]] | None:
         if result.solution.run is None:

@@ -1,4 +1,4 @@
-"""The plugin's menu in CoLoMoTo notebooks."""
+"""Add the plugin's menu to CoLoMoTo notebooks."""
 
 import builtins
 from typing import Any
@@ -47,12 +47,16 @@ MENU = [
 
 
 def install_menu() -> None:
+    """Add the menu if this process runs under IPython."""
     if not hasattr(builtins, "get_ipython"):  # spares scripts the import of pandas
         return
     import logging
 
     def is_news(record: logging.LogRecord) -> bool:
-        """Without ipylab there is no menu, which is no reason to warn at every import."""
+        """Filter out the warning that ipylab is missing, which would come at every import.
+
+        Without ipylab there is just no menu.
+        """
         return "ipylab" not in record.getMessage()
 
     logger = logging.getLogger("colomoto_jupyter")

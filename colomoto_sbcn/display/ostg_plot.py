@@ -1,4 +1,4 @@
-"""Drawings of the optimal state transition graph."""
+"""Draw the optimal state transition graph."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -31,6 +31,7 @@ _CURVE = "arc3,rad=0.13"
 
 
 def plot_run_in_ostg(result: Result) -> Figure:
+    """Build a problem's optimal state transition graph, and draw it with the result's run."""
     problem = result.problem
     problem.require_deterministic("the optimal state transition graph")
     if problem.initial_count > MAX_DRAWN_STATES:
@@ -49,6 +50,7 @@ def plot_run_in_ostg(result: Result) -> Figure:
 
 
 def plot_ostg(ostg: TransitionGraph, path: Sequence[str] = (), cycle_start: int = 0) -> Figure:
+    """Draw the graph, and pick out a `path` of states whose cycle begins at `cycle_start`."""
     if ostg.num_states > MAX_DRAWN_STATES:
         raise LimitError(_TOO_MANY)
     graph = ostg.to_networkx()
@@ -69,7 +71,7 @@ def plot_ostg(ostg: TransitionGraph, path: Sequence[str] = (), cycle_start: int 
 
 
 def _draw_in_full(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str]) -> None:
-    """States by their index in the paper, and every edge with its weight."""
+    """Draw a small graph: each state with its index in the paper, each edge with its weight."""
     order = list(dict.fromkeys([*(source for source, _ in on_path), *graph]))
     places = nx.circular_layout(order)
     fills = ["#FFE9B8" if graph.nodes[state]["initial"] else "white" for state in graph]
@@ -95,6 +97,7 @@ def _draw_in_full(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str]) -
 
 
 def _draw_in_layers(axes: Axes, graph: Any, on_path: dict[tuple[str, str], str]) -> None:
+    """Draw a large graph without labels, in breadth-first layers."""
     starts = [state for state, initial in graph.nodes(data="initial") if initial]
     flow, measure = graph, "fewest steps from the start"
     if len(starts) > len(graph) / 2:  # they would all stand on one line

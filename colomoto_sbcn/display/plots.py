@@ -1,7 +1,4 @@
-"""Plots of a controller: its run, and its classes of initial states.
-
-Mean activities, doses and cost over time.
-"""
+"""Plot a controller's run, the mean of simulated runs, and the initial states by cost."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,6 +27,7 @@ _MOST_CLASSES = 30
 
 
 def plot_controller(result: Result, kind: str, nodes: Any) -> Figure:
+    """Draw the plot of this `kind`, with the `nodes` that a user has chosen."""
     of_nodes: dict[str, Callable[[Any, list[str] | None], Figure]] = {
         "run": _plot_mean_run if result.problem.is_stochastic else _plot_run,
         "influence": plot_influences,
@@ -48,7 +46,10 @@ def plot_controller(result: Result, kind: str, nodes: Any) -> Figure:
 
 
 def chosen_nodes(network: Network, written: Any) -> list[str] | None:
-    """None leaves the choice to the plot. Inputs are always drawn."""
+    """Return the ids of the nodes that a user asks for, or None to leave that to the plot.
+
+    Inputs are left out, as they are always drawn.
+    """
     if isinstance(written, str) and written == "all" and written not in network.names:
         return list(network.nodes)
     names = (
@@ -73,7 +74,7 @@ def _title(result: Result) -> str:
 
 
 def _times_shown(run: Trajectory) -> NDArray[np.int64]:
-    """A short cycle is shown more than once."""
+    """Return the step of the run that each column shows, repeating a short cycle."""
     if run.ends:
         return np.arange(min(len(run), _MOST_STEPS))
     period = len(run) - run.cycle_start
@@ -83,6 +84,7 @@ def _times_shown(run: Trajectory) -> NDArray[np.int64]:
 
 
 def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
+    """Draw a single run: heat maps of the nodes and the doses, above each step's cost."""
     network, run = result.problem.network, result.trajectory
     times = _times_shown(run)
     levels = run.levels(slice(_MOST_STEPS))[times].T
@@ -122,7 +124,11 @@ def _plot_run(result: Result, chosen: list[str] | None) -> Figure:
 
 
 def _rows_worth_showing(result: Result, changes: NDArray[np.int64]) -> list[int]:
-    """Those that change: of many, those that the problem names, then those that change most."""
+    """Return the indices of the nodes to draw by default, which are those that change.
+
+    Of many, those that the problem names are kept first, then those that change most. If none
+    changes, it returns the named nodes, or else any.
+    """
     problem, network = result.problem, result.problem.network
     named = {*problem.observed_nodes(), *network.setup.inhibit, *network.setup.activate}
     ranked = sorted(
@@ -135,6 +141,7 @@ def _rows_worth_showing(result: Result, changes: NDArray[np.int64]) -> list[int]
 
 
 def _left_out(changes: NDArray[np.int64], rows: list[int]) -> str:
+    """Return the caption that counts the nodes that are not drawn."""
     others = np.delete(changes, rows)
     moving = int(np.count_nonzero(others))
     counts = {"that never change": len(others) - moving, "that change": moving}
@@ -143,6 +150,7 @@ def _left_out(changes: NDArray[np.int64], rows: list[int]) -> str:
 
 
 def _doses(result: Result, steps: list[Step]) -> tuple[list[str], NDArray[Any]]:
+    """Return labels and heat map rows for the inputs that are used, and for several modes."""
     network = result.problem.network
     doses = [step.inputs for step in steps]
     rows = {
@@ -178,6 +186,7 @@ def _heat_map(axes: Axes, values: NDArray[Any], labels: list[str], top: int, col
 
 
 def _mark_steps(panels: list[Axes], first: int, end: int, text: str) -> None:
+    """Frame the steps from `first` to before `end` in each panel, and label them with `text`."""
     for axes in panels:
         axes.axvspan(first - 0.5, end - 0.5, fill=False, edgecolor=GREEN, linewidth=2, zorder=3)
     place = panels[0].get_xaxis_transform()
@@ -187,6 +196,7 @@ def _mark_steps(panels: list[Axes], first: int, end: int, text: str) -> None:
 
 
 def _plot_classes(result: Result) -> Figure:
+    """Draw the share of the initial states that has each cost."""
     classes = [(brief(cost), count) for cost, count in result.value.start_costs.items()]
     if len(classes) > _MOST_CLASSES:
         rest = classes[_MOST_CLASSES - 1 :]
@@ -220,7 +230,10 @@ def plot_course(
     title: str,
     nodes: Sequence[str] = (),
 ) -> Figure:
-    """By default the nodes that the problem names, or else those that change the most."""
+    """Draw the mean levels, doses and cost of simulated runs over time.
+
+    By default, `nodes` are those that the problem names, or else those that change the most.
+    """
     network = problem.network
     changing = sorted(network.nodes, key=lambda node: -np.ptp(course.levels[node]))
     nodes = nodes or problem.observed_nodes()[:_MOST_LINES] or changing[: len(_COLOURS)]

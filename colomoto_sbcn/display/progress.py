@@ -1,4 +1,4 @@
-"""How a long job shows that it is at work."""
+"""Show the progress of a long job, in a bar or through the user's function."""
 
 import sys
 import time
@@ -17,10 +17,12 @@ _SECONDS_BETWEEN_REPORTS = 0.2
 
 
 def in_notebook() -> bool:
+    """Tell whether this process is the kernel of a Jupyter notebook."""
     return "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 def wants_bar(progress: Progress) -> bool:
+    """Tell whether to show a bar, which by default is in a notebook or a terminal."""
     if progress is None:
         return in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     return progress is True
@@ -57,5 +59,6 @@ class Reporter:
         self._bar.set_description_str(f"[{now - self._started:.0f} s] {', '.join(parts)}")
 
     def close(self) -> None:
+        """Remove the bar, if one has appeared."""
         if self._bar is not None:
             self._bar.close()

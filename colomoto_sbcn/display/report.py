@@ -22,6 +22,7 @@ _MOST_VISITED_FOR_A_LAW = 1 << 14
 
 
 def report(result: Result, cover: str = "runs") -> str:
+    """Return the whole report as plain text."""
     facts = main_facts(result) + wording.ruleless_facts(result.problem.network, _MOST_NAMES)
     width = max(len(label) for label, _ in facts) + 1
     lines = [f"{label + ':':<{width}} {text}" for label, text in facts]
@@ -36,6 +37,7 @@ def report(result: Result, cover: str = "runs") -> str:
 
 
 def main_facts(result: Result) -> list[tuple[str, str]]:
+    """Return the labelled lines that open a report: the cost, its proof and the baselines."""
     facts = wording.result_facts(result) + wording.baseline_facts(result)
     if result.problem.is_total_or_game:
         return facts + [
@@ -88,6 +90,7 @@ def law_is_slow(result: Result, cover: str) -> bool:
 
 
 def law_lines(result: Result, cover: str = "runs") -> list[str]:
+    """Return the lines of the law, or one line that says why it is not shown."""
     if law_is_slow(result, cover):
         return ["The law covers too many states to show here: call law(), or save the closed loop."]
     try:
@@ -97,7 +100,10 @@ def law_lines(result: Result, cover: str = "runs") -> list[str]:
 
 
 def phenotype_lines(result: Result) -> list[str]:
-    """Of many nodes, those that the treatment changes most."""
+    """Tabulate the long-run activity of the cost's nodes, with and without treatment.
+
+    Of many nodes, it shows those that the treatment changes most.
+    """
     network, nodes = result.problem.network, result.problem.cost_nodes()
     if not nodes or (treated := result.treated) is None:
         return []
@@ -118,7 +124,7 @@ def phenotype_lines(result: Result) -> list[str]:
 
 
 def phenotype_data(result: Result) -> dict[str, Any]:
-    """Mean levels, for JSON."""
+    """Return the mean levels of the cost's nodes, treated and untreated, as data for JSON."""
 
     def figures(phenotype: Phenotype | None) -> dict[str, Any] | None:
         if phenotype is None:
@@ -147,6 +153,7 @@ def _cell(phenotype: Phenotype | None, node: str, has_levels: bool) -> str:
 
 
 def run_lines(result: Result) -> list[str]:
+    """Describe the single run: its start, its actions, and its cycle or its end."""
     try:
         run = result.trajectory
     except LimitError as error:
@@ -181,7 +188,10 @@ def run_lines(result: Result) -> list[str]:
 
 
 def _spell_lines(problem: ControlProblem, run: Trajectory, first: int, last: int) -> list[str]:
-    """In a game each step has its own reply."""
+    """Describe the steps from `first` to before `last`, with a line for each change of action.
+
+    In a game each step has its own line, as it has its own reply.
+    """
     spells = (
         [(t, t, run.choice(t)) for t in range(first, last)]
         if problem.is_game
@@ -198,6 +208,7 @@ def _spell_lines(problem: ControlProblem, run: Trajectory, first: int, last: int
 
 
 def _reply(problem: ControlProblem, run: Trajectory, time: int) -> str:
+    """Say what the adversary picks at this step."""
     network, after = problem.network, run.state_after(time)
     drawn = dict.fromkeys([*network.random_nodes, *problem.dynamics.disturbances])
     picks = [f"mode {run.choice(time).mode}"] * bool(problem.dynamics.switching)
@@ -210,6 +221,7 @@ def _steps(count: int) -> str:
 
 
 def long_run_lines(result: Result) -> list[str]:
+    """Describe the long run of a stochastic problem: the inputs used, the fates and any stages."""
     network, phenotype = result.problem.network, result.phenotype
     labels, percent = network.labels, wording.percent
     observed = phenotype.fates[0].activity
@@ -243,7 +255,10 @@ def _heading(result: Result) -> str:
 
 
 def _stage_lines(result: Result) -> list[str]:
-    """List the stages that hold for every fair updating. The last that applies counts."""
+    """List the stages whose cost holds for every fair updating.
+
+    Of the stages whose condition is met, the last one counts.
+    """
     if not (fair := result.fair_stages):
         return []
     network, lines = result.problem.network, list[str]()
@@ -267,7 +282,10 @@ def _condition(network: Network, values: Mapping[Atom, bool]) -> str:
 
 
 def _levels(labels: Mapping[str, str], activity: Mapping[str, float]) -> str:
-    """Of many nodes, those that are on come first, so that none of them is the one left out."""
+    """List the mean levels of some nodes.
+
+    Of many nodes, those at 0 are only counted, which leaves the room to those that are on.
+    """
     shown = [f"{labels[node]} {mean:.3g}" for node, mean in activity.items() if mean]
     if len(activity) <= _MOST_NAMES:
         return ", ".join(f"{labels[node]} {mean:.3g}" for node, mean in activity.items())

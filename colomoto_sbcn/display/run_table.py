@@ -1,4 +1,4 @@
-"""The run, or the mean of many, as a table."""
+"""Tabulate a controller's run, or the mean of many simulated runs."""
 
 from collections.abc import Collection, Iterable
 
@@ -20,6 +20,7 @@ _COURSE_COLUMNS = frozenset({"time", "upper_bound", "standard_error", "simulated
 
 
 def run_table(result: Result) -> pd.DataFrame:
+    """Return the run with one row a step, or for a stochastic problem the mean of many runs."""
     if result.problem.is_stochastic:
         return _course_table(result)
     network, run = result.problem.network, result.trajectory
@@ -49,7 +50,7 @@ def run_table(result: Result) -> pd.DataFrame:
 
 
 def _course_table(result: Result) -> pd.DataFrame:
-    """Means over simulated runs, one row a time."""
+    """Return the means over simulated runs, with one row for each time."""
     problem, network = result.shown_problem, result.problem.network
     course = time_course(problem, result.law(), seed=0)
     names = (*network.inputs, *network.nodes)
@@ -64,5 +65,6 @@ def _course_table(result: Result) -> pd.DataFrame:
 
 
 def _headings(network: Network, variables: Iterable[str], taken: Collection[str]) -> list[str]:
+    """Return the variables' labels, with a suffix on those that another column has `taken`."""
     labels = (network.labels[name] for name in variables)
     return [f"{label} (level)" if label in taken else label for label in labels]

@@ -1,8 +1,7 @@
-"""What the plots of a screen need of its rows.
+"""Plot a screen: what single targets gain, and the synergy of pairs.
 
-What the single targets of a screen gain, and how those that tie differ on the way in.
-
-What pairs gain over their better member: at their best use, and when both are held on.
+Single targets that tie are also compared by transient cost. A pair's synergy is what it gains over
+its better member, both at their best use and when they are constantly on.
 """
 
 import math
@@ -29,22 +28,27 @@ _FEWEST_BARS = 3
 
 
 class _Bar(NamedTuple):
+    """Holds what is drawn for a single target."""
+
     label: str
     row: Row
     cost: Cost
     gain: Cost | None
-    """None where the untreated cost is of other starts, or is not known."""
+    """The gain, or None where the untreated cost is of other starts or is not known."""
 
     @property
     def standing(self) -> tuple[int | None, Cost]:
+        """Return the key by which targets rank and tie: the infeasible starts, then the cost."""
         return self.row.infeasible_states, rounded(self.cost)
 
     @property
     def transient(self) -> float:
+        """Return the transient cost, or infinity if there is none."""
         return math.inf if self.row.transient_cost is None else float(self.row.transient_cost)
 
 
 def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figure:
+    """Draw the gains of about `top` single targets, with panels for any ties and pairs."""
     untreated = outcomes[()]
     singles = {labels[targets[0]]: row for targets, row in outcomes.items() if len(targets) == 1}
     bars = [
@@ -73,7 +77,10 @@ def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figu
 
 
 def _worth_showing(bars: list[_Bar], top: int) -> list[_Bar]:
-    """The best, with all that tie with the last, and then those that are not proved."""
+    """Pick the `top` best bars, and those that tie with the last of them.
+
+    Targets without a gain may fill the room that is left, the unproved ones first.
+    """
     hits = [bar for bar in bars if bar.gain != 0]
     last = hits[:top][-1].standing if hits else None
     shown = hits[:top] + [bar for bar in hits[top:_MOST_BARS] if bar.standing == last]
@@ -123,7 +130,7 @@ def _gain_label(bar: _Bar) -> str:
 
 
 def _draw_transients(axes: Axes, bars: list[_Bar]) -> None:
-    """Transient costs compare only at equal long-run cost, so each tie has a band."""
+    """Draw the transient costs in one band for each tie, as they compare only at equal cost."""
     costs = [
         bar.transient if bar.gain != 0 and bar.transient < math.inf else math.nan for bar in bars
     ]
@@ -145,6 +152,7 @@ def _set_rows(axes: Axes, labels: list[str]) -> None:
 
 
 def _notes(bars: list[_Bar], shown: list[_Bar], singles: Mapping[str, Row]) -> str:
+    """Return the caption, which counts the targets that are left out and explains the hatching."""
     labels = {bar.label for bar in shown}
     rest = [bar for bar in bars if bar.label not in labels]
     hits = [bar for bar in rest if bar.gain != 0]
@@ -170,19 +178,23 @@ _MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than eit
 
 
 class Synergy(NamedTuple):
-    """NaN where there is none to give."""
+    """Holds what a pair gains over its better member, or NaN where there is no figure."""
 
     at_best: float = math.nan
+    """The gain under optimal control."""
     held: float = math.nan
+    """The gain when the targets are constantly on, prices aside."""
     mark: str = ""
 
     @property
     def interest(self) -> tuple[bool, float, float, bool]:
+        """Return a key that is greater for the pairs that most deserve to be shown."""
         best, held = (0 if math.isnan(gain) else abs(gain) for gain in self[:2])
         return self.mark == _MORE_STARTS, best, held, bool(self.mark)
 
 
 def synergies(outcomes: Outcomes) -> dict[tuple[str, ...], Synergy]:
+    """Return the synergy of each pair whose members both have a row."""
     return {
         targets: _synergy(row, [outcomes[name,] for name in targets])
         for targets, row in outcomes.items()
@@ -210,6 +222,10 @@ def draw_synergy(
     labels: Mapping[str, str],
     top: int,
 ) -> None:
+    """Draw the synergies among up to `top` targets as a matrix.
+
+    The gains under optimal control are below the diagonal, and those of constant use above it.
+    """
     pairs = sorted(synergy, key=lambda pair: synergy[pair].interest, reverse=True)
     best_pair = next(iter(synergy))  # its members lead the ranking, with or without synergy
     every_name = list(dict.fromkeys(name for pair in [best_pair, *pairs] for name in pair))

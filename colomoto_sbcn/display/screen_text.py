@@ -1,4 +1,4 @@
-"""The best rows of a screen, for a terminal."""
+"""Format the best rows of a screen for a terminal."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +17,7 @@ _TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held
 
 
 def screen_text(table: Any, found: Mapping[Targets, Row]) -> str:
+    """Return the first rows of a screen's `table` as aligned text, with a line that sums up."""
     columns = _TOTAL_COLUMNS if "total_cost" in table.columns else _COLUMNS
     rows = [["targets", *columns.values(), ""]]
     for row in table.head(_MOST_ROWS).itertuples():

@@ -1,4 +1,4 @@
-"""The sentences that reports, notebook displays and exports share."""
+"""Word the figures, facts and laws that reports, notebook displays and exports share."""
 
 from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
@@ -26,6 +26,7 @@ _MOST_UNUSED_NAMED = 3
 
 
 def cost_name(problem: ControlProblem) -> str:
+    """Return what the problem's cost is called, such as "Expected discounted cost"."""
     objective, name = problem.objective, "average cost"
     if objective.horizon:
         name = f"{'discounted ' * bool(objective.discount)}{objective.horizon:,}-step cost"
@@ -39,15 +40,18 @@ def cost_name(problem: ControlProblem) -> str:
 
 
 def updating_note(problem: ControlProblem) -> str:
+    """Return the warning that the figures hold only for the problem's updating."""
     return f"Optimality and costs hold for {problem.dynamics.updating} updating only."
 
 
 def per_time(problem: ControlProblem) -> str:
+    """Return what a running cost is paid for: "a step", or "a unit of time"."""
     return "a unit of time" if problem.dynamics.is_asynchronous else "a step"
 
 
 def number(value: Fraction | float) -> str:
-    """
+    """Format a number, and give a fraction its decimal value too.
+
     >>> number(Fraction(7, 2)), number(Fraction(-4))
     ('7/2 (3.5)', '-4')
     """
@@ -59,7 +63,7 @@ def number(value: Fraction | float) -> str:
 
 
 def active(network: Network, levels: Mapping[str, int]) -> list[str]:
-    """The variables that are not 0, with their levels where those say more."""
+    """Return the labels of the variables that are not 0, with the level of a multi-valued one."""
     return [
         network.labels[name] + (f"={level}" if network.max_levels[name] > 1 else "")
         for name, level in levels.items()
@@ -68,20 +72,27 @@ def active(network: Network, levels: Mapping[str, int]) -> list[str]:
 
 
 def no_dose(network: Network) -> str:
-    """A node of the model that is held at 0 may well stand for a drug, unlike ``X_off`` at 0."""
+    """Return the words for the action in which every input is 0.
+
+    They are not "no input" if a node of the model is an input: at 0 such a node may well stand for
+    a drug, unlike ``X_off`` at 0.
+    """
     return "all inputs at 0" if network.setup.inputs else "no input"
 
 
 def treatment(network: Network, action: Action) -> str:
+    """Describe an action: the inputs that are on, and the mode if there are several."""
     inputs = ", ".join(active(network, action.inputs)) or no_dose(network)
     return f"{inputs}; mode {action.mode}" if len(network.modes) > 1 and action.mode else inputs
 
 
 def function_name(function: StepFunction) -> str:
+    """Return the words for a cost or a constraint that is a Python function."""
     return f"the Python function {name_of(function)}"
 
 
 def initial_states(problem: ControlProblem, most: int) -> str:
+    """Count the initial states, or for a single one name up to `most` nodes that are on."""
     if problem.initial_count > 1:
         return f"{'at random, among ' * bool(problem.distribution)}{problem.initial_count:,} states"
     on = active(problem.network, problem.initial[0])
@@ -89,12 +100,16 @@ def initial_states(problem: ControlProblem, most: int) -> str:
 
 
 def ruleless_facts(network: Network, most: int) -> list[tuple[str, str]]:
-    """A misspelt regulator becomes such a node, so reports name them."""
+    """Return a labelled line with the nodes that have no rule, if there are any.
+
+    Reports name them because a misspelt regulator becomes such a node.
+    """
     nodes = [network.labels[node] for node in network.ruleless_nodes]
     return [("Nodes with no rule", f"{joined(nodes, most)} (they keep their level)")] * bool(nodes)
 
 
 def lost_constants(problem: ControlProblem) -> str:
+    """Return the warning that the start leaves out constants of the model, and sets them to 0."""
     labels, lost = problem.network.labels, problem.lost_constants
     return (
         f"the start leaves out {joined(labels[node] for node in lost)}, and so sets to 0 what the "
@@ -124,6 +139,7 @@ def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]
 
 
 def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
+    """Return labelled lines for the target, horizon, discount and worst case, where given."""
     objective = problem.objective
     facts = {
         "Target": objective.target,
@@ -142,7 +158,7 @@ def _term_texts(network: Network, weights: Mapping[str, Fraction]) -> list[str]:
 
 
 def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
-    """Labelled lines that state the problem, with lists cut at `most` items."""
+    """Return labelled lines that state the problem, with lists cut at `most` items."""
     network, cost = problem.network, problem.cost
     facts = [("Inputs", joined((network.labels[name] for name in network.inputs), most) or "none")]
     if problem.max_active is not None:
@@ -176,7 +192,7 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
 
 
 def result_facts(result: Result) -> list[tuple[str, str]]:
-    """Labelled lines that say what the controller costs, and what is proved."""
+    """Return labelled lines that say what the controller costs, and what is proved."""
     problem, solution = result.problem, result.solution
     origin = ", from the worst initial state" if problem.initial_count > 1 else ""
     origin = ", on average over the starts" if problem.distribution else origin
@@ -209,10 +225,12 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
 
 
 def cost_text(result: Result) -> str:
+    """Format a result's cost, with its standard error if it was simulated."""
     return estimated(result.value.cost, result.value.standard_error)
 
 
 def estimated(cost: Fraction | float, error: float) -> str:
+    """Format a cost, with its standard `error` unless that is 0."""
     return f"about {float(cost):.5g} +/- {error:.2g}" if error else number(cost)
 
 
@@ -222,6 +240,7 @@ def _estimate_facts(runs: Estimate) -> list[tuple[str, str]]:
 
 
 def _sensor_facts(result: Result) -> list[tuple[str, str]]:
+    """Return a labelled line on what the sensors cost against seeing all nodes, if known."""
     if result.solution.full_observation is None:
         return []
     bound, is_optimum = result.solution.full_observation
@@ -235,21 +254,24 @@ def _sensor_facts(result: Result) -> list[tuple[str, str]]:
 
 
 def brief(value: Fraction | float) -> str:
+    """Format a number as `number` does, but without a decimal value after a fraction."""
     is_short = isinstance(value, Fraction) and value.denominator <= _LARGEST_DENOMINATOR_SHOWN
     return str(value) if is_short else number(value)
 
 
 def bound_text(lower: Fraction | float) -> str:
+    """Format a lower bound, and round it down if it is a float."""
     return _outward(lower, ROUND_FLOOR) if isinstance(lower, float) else brief(lower)
 
 
 def _outward(bound: float, rounding: str) -> str:
-    """A bound stays one when it is rounded away from the cost."""
+    """Round a bound to eight decimals in the given direction, so that it stays a bound."""
     rounded = Decimal(bound).quantize(Decimal("1e-8"), rounding, Context(prec=40))
     return f"{rounded.normalize(Context(prec=40)):f}"
 
 
 def baseline_facts(result: Result) -> list[tuple[str, str]]:
+    """Return labelled lines with the costs of no treatment and of the best constant one."""
     try:
         baselines = result.baselines
     except SBCNError as error:
@@ -271,7 +293,7 @@ def baseline_facts(result: Result) -> list[tuple[str, str]]:
 
 
 def as_data(value: Fraction | float | None) -> str | float | None:
-    """For JSON: a fraction as a string, and a float as it is."""
+    """Return a figure for JSON: a fraction as a string, and a float or None as it is."""
     return str(value) if isinstance(value, Fraction) else value
 
 
@@ -289,6 +311,7 @@ def headline(result: Result) -> dict[str, Any]:
 
 
 def percent(share: float) -> str:
+    """Format a share as a percentage, which is never rounded up to 100%."""
     return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.3g}%"
 
 

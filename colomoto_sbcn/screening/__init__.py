@@ -1,1 +1,1 @@
-"""Solving one problem for every small set of candidate interventions."""
+"""Solve one problem for every small set of candidate interventions."""

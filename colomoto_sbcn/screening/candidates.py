@@ -1,4 +1,4 @@
-"""The candidates of a screen, and the problem that each set of them makes."""
+"""Read the candidates of a screen, and build the problem that each set of them makes."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -21,22 +21,29 @@ from ..system.reduction import reduced_system
 
 MAX_SETS = 2_000_000
 _SECONDS_UNDER_CHANCE = 30.0
-"""For one set. A search that finds no proof uses all of its time, which is more common there."""
+"""The default time limit for one set of a stochastic problem.
+
+A search that finds no proof uses all of its time, which is more common for such problems.
+"""
 
 
 @dataclass(frozen=True)
 class ScreenSpec:
+    """Holds what a screen is asked: the problem, the candidates and the time limit for a set."""
+
     problem: ControlProblem
     inhibit: Mapping[str, str]
     """The node behind each candidate ``X_off``."""
     activate: Mapping[str, str]
+    """The node behind each candidate ``X_on``."""
     prices: Mapping[str, Fraction]
-    """Every candidate, in order."""
+    """The price of every candidate, in the candidates' order."""
     time_limit: float | None
     token: str = field(default_factory=lambda: uuid4().hex)
-    """What workers know the plan by."""
+    """The key by which workers know this spec."""
 
     def sets(self, size: object) -> list[Targets]:
+        """Return every set of up to `size` candidates, from the empty one up."""
         sizes = range(min(read_count(size, "size"), len(self.prices)) + 1)
         if sum(math.comb(len(self.prices), k) for k in sizes) > MAX_SETS:
             raise LimitError(
@@ -46,6 +53,7 @@ class ScreenSpec:
         return [targets for k in sizes for targets in combinations(self.prices, k)]
 
     def problem_with(self, targets: Targets) -> ControlProblem:
+        """Return the problem with `targets` as further inputs, and their prices in its cost."""
         base, prices = self.problem, {name: self.prices[name] for name in targets}
         added = Setup(
             inhibit=tuple(self.inhibit[name] for name in targets if name in self.inhibit),
@@ -71,13 +79,16 @@ class ScreenSpec:
         return replace(problem, dynamics=base.dynamics, lost_constants=base.lost_constants)
 
     def may_hold(self, targets: Targets) -> bool:
-        """Whether all can be on at once."""
+        """Tell whether all `targets` may be on at once."""
         most = self.problem.max_active
         nodes = {self.inhibit.get(name) or self.activate[name] for name in targets}
         return len(nodes) == len(targets) and (most is None or len(targets) <= most)
 
     def with_prices(self, cost: Cost | None, names: Iterable[str], sign: int = 1) -> Cost | None:
-        """With what holding `names` on adds. None if that depends on how long a run takes."""
+        """Add to `cost` the price of keeping `names` constantly on, or with `sign` -1 deduct it.
+
+        The result is None if `cost` is, or if that price depends on how long a run takes.
+        """
         price = sign * sum((self.prices[name] for name in names), Fraction(0))
         if cost is None or not price:
             return cost
@@ -85,14 +96,16 @@ class ScreenSpec:
         return None if duration is None else cost + price * duration
 
     def candidate(self, written: object) -> str:
+        """Return the candidate that a user names, by its node's id or label."""
         return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")
 
     def label(self, name: str) -> str:
+        """Return what tables and plots call a candidate."""
         node = self.inhibit.get(name) or self.activate[name]
         return intervention_label(name, node, self.problem.network.labels)
 
     def idle_candidates(self) -> set[str]:
-        """Those that cannot affect the cost or the constraints, even with all others at work."""
+        """Return the candidates that cannot affect the cost or the constraints in any set."""
         if self.problem.objective.stops_at_target and any(self.prices.values()):
             return set()  # what holding one costs would still have to be found
         return set(self.prices) - set(
@@ -107,6 +120,7 @@ def _priced(
     inputs: dict[str, int],
     mode: str,
 ) -> Fraction:
+    """Return what a user's cost function gives, plus the prices of the targets that are on."""
     paid = sum(price for name, price in prices.items() if inputs[name])
     return paid + read_weight(cost(state, inputs, mode), "the cost function")
 
@@ -119,6 +133,7 @@ def read_candidates(
     price: Any,
     time_limit: float | None,
 ) -> ScreenSpec:
+    """Check the options of a screen as a user gives them, and return its spec."""
     network = problem.network
     excluded = set(_nodes(problem, exclude, "exclude"))
     read = set(problem.cost_nodes())
@@ -149,6 +164,7 @@ def read_candidates(
 
 
 def _nodes(problem: ControlProblem, written: Any, option: str) -> list[str]:
+    """Return the ids of the nodes that an option names, refusing those that cannot be targets."""
     network = problem.network
     nodes = [
         network.names.find(n, ProblemError, option) for n in as_names(written, option, ProblemError)
@@ -163,7 +179,7 @@ def _nodes(problem: ControlProblem, written: Any, option: str) -> list[str]:
 def _candidate(
     problem: ControlProblem, node_of: Mapping[str, str], written: object, place: str
 ) -> str:
-    """A candidate goes by its node's id or by its name."""
+    """Return the candidate that a user names, by its node's id or label."""
     labels = problem.network.labels
     known = {intervention_label(name, node, labels): name for name, node in node_of.items()}
     known |= {name: name for name in node_of}
@@ -173,7 +189,7 @@ def _candidate(
 
 
 def _prices(problem: ControlProblem, price: Any, node_of: Mapping[str, str]) -> dict[str, Fraction]:
-    """A candidate that a dict leaves out has the default price, 1."""
+    """Return the price of each candidate, which is 1 for one that a dict leaves out."""
     if not isinstance(price, Mapping):
         return dict.fromkeys(node_of, read_weight(price, "price"))
     return dict.fromkeys(node_of, Fraction(1)) | {

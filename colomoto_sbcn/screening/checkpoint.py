@@ -1,4 +1,7 @@
-"""A screen's finished rows, one JSON line each. docs/formats.md describes the layout."""
+"""Keep a screen's finished rows in a file, one JSON line each, so that it can resume.
+
+docs/formats.md describes the layout.
+"""
 
 import json
 import os
@@ -32,11 +35,14 @@ _SECONDS_BETWEEN_SYNCS = 1.0
 
 
 class Checkpoint:
+    """Holds the finished rows of a screen, and appends new ones to its file if it has one."""
+
     def __init__(self, spec: ScreenSpec, rows: dict[Targets, Row], file: IO[bytes] | None) -> None:
         self.rows = rows
         self._spec, self._file, self._synced = spec, file, time.monotonic()
 
     def add(self, targets: Targets, row: Row) -> None:
+        """Keep a finished row, and write it to the file unless it is a failure."""
         self.rows[targets] = row
         if self._file is None or row.status == FAILED:  # a failure is worth another try
             return
@@ -59,6 +65,10 @@ class Checkpoint:
 
 @contextmanager
 def open_checkpoint(path: PathLike | None, spec: ScreenSpec) -> Iterator[Checkpoint]:
+    """Open or create the checkpoint at `path`, with the rows that need no solving again.
+
+    With None for `path`, the rows are kept in memory only.
+    """
     if path is None:
         yield Checkpoint(spec, {}, None)
         return
@@ -87,6 +97,7 @@ def open_checkpoint(path: PathLike | None, spec: ScreenSpec) -> Iterator[Checkpo
 
 
 def _check_header(line: bytes, spec: ScreenSpec, path: PathLike) -> None:
+    """Refuse a file whose first line is not that of a checkpoint of this problem."""
     try:
         header = json.loads(line)
         is_checkpoint = header["format"] == FORMAT
@@ -109,7 +120,10 @@ def _check_header(line: bytes, spec: ScreenSpec, path: PathLike) -> None:
 def _read_rows(
     lines: list[bytes], spec: ScreenSpec, path: PathLike
 ) -> Iterator[tuple[Targets, Row]]:
-    """A set that met its time limit is solved again only under a longer one."""
+    """Yield the stored rows that belong to this screen and need no solving again.
+
+    A set that met its time limit is solved again only under a longer one.
+    """
     order = {name: place for place, name in enumerate(spec.prices)}
     for number, line in enumerate(lines[1:], start=2):
         if not line.strip():
@@ -151,6 +165,7 @@ def _read_rows(
 
 
 def _stored_name(field: str, spec: ScreenSpec) -> str:
+    """Return the key under which the file stores a field of `Row`."""
     if field != "cost":
         return field
     return "total_cost" if spec.problem.objective.is_total else "average_cost"
@@ -164,7 +179,10 @@ def _read_cost(written: object, key: str, spec: ScreenSpec) -> Cost | None:
 
 
 def _infeasible_states(record: dict[str, Any], problem: ControlProblem) -> int | None:
-    """Release 1.0.0 did not store the count. Where it cannot be told, the set is solved again."""
+    """Return a stored row's number of infeasible starts, or None if it cannot be told.
+
+    Release 1.0.0 did not store the count. A set that has a cost but no count is solved again.
+    """
     if (count := record.get("infeasible_states")) is not None:
         if type(count) is not int or not 0 <= count <= problem.initial_count:
             raise ValueError("not a count of initial states")
@@ -176,7 +194,7 @@ def _infeasible_states(record: dict[str, Any], problem: ControlProblem) -> int |
 
 
 def _is_beaten(row: Row) -> bool:
-    """Release 1.0.0 could stop at a controller that was worse than a constant treatment."""
+    """Tell whether a row costs more than a constant treatment, as one of release 1.0.0 could."""
     if row.cost is None or row.constant_cost is None:
         return False
     return isinstance(row.cost, Fraction) and row.constant_cost < row.cost

@@ -1,8 +1,7 @@
-"""Solving one set. This is what runs on a worker.
+"""Solve one set of a screen into its row, in this process or on a worker.
 
-What a set costs when all of its targets are held on.
-
-Ends a worker whose screen has been killed, which would otherwise wait for ever.
+A worker keeps the specs that it is sent. It exits if the screen's process is killed, as it would
+otherwise wait for ever.
 """
 
 import functools
@@ -41,17 +40,18 @@ _specs: dict[str, ScreenSpec] = {}
 
 
 class Workplace(NamedTuple):
-    """What a worker is told with each set."""
+    """Holds what a worker is told with each set."""
 
     memory: int | None = None
-    """For one set. None leaves it to the worker."""
+    """The memory limit for one set, in bytes. None leaves it to the worker."""
     cache: Path | None = None
-    """Where machine code is shared, if not in the usual place."""
+    """The folder in which machine code is shared, if that is not the usual one."""
     screen_process: int | None = None
+    """The id of the process that runs the screen."""
 
 
 def solve_set(spec: ScreenSpec, targets: Targets, workplace: Workplace | None = None) -> Row:
-    """A set that fails is a row like any other."""
+    """Return the row of one set, which records a failure rather than raising it."""
     try:
         return _solve(spec, targets, workplace)
     except InfeasibleError as error:
@@ -140,7 +140,7 @@ def with_held_cost(
 
 
 def install(spec: ScreenSpec, workplace: Workplace) -> None:
-    """Keep the plan in this worker."""
+    """Keep the spec in this worker, so that tasks can name it by its token."""
     end_with(workplace.screen_process)
     _specs[spec.token] = spec
     for stale in list(_specs)[:-_MOST_SPECS_KEPT]:
@@ -148,7 +148,10 @@ def install(spec: ScreenSpec, workplace: Workplace) -> None:
 
 
 def work(spec: ScreenSpec | str, targets: Targets, workplace: Workplace) -> Row | None:
-    """Solve a set, given its plan or the token of one. None if that plan is not installed here."""
+    """Solve a set on a worker, given its spec or the token of one.
+
+    The result is None if no spec with that token is installed here.
+    """
     end_with(workplace.screen_process)
     known = _specs.get(spec) if isinstance(spec, str) else spec
     if known is None:
@@ -161,7 +164,7 @@ _SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def end_with(screen_process: int | None) -> None:
-    """If that process started this one, exit soon after it does."""
+    """Make this process exit soon after `screen_process`, if that is its parent."""
     parent = multiprocessing.parent_process()
     if parent is not None and parent.pid == screen_process:
         _watch(parent.pid, os.getpid())
@@ -169,7 +172,11 @@ def end_with(screen_process: int | None) -> None:
 
 @functools.cache
 def _watch(parent: int, _worker: int) -> None:
-    """Once in each worker: a forked one inherits this cache, but not the thread."""
+    """Start a thread that ends this process once its parent is gone.
+
+    This happens once in each worker. The id `_worker` is part of the cache's key because a forked
+    worker inherits the cache, but not the thread.
+    """
 
     def exit_after_parent() -> None:
         with suppress(psutil.NoSuchProcess):

@@ -14,6 +14,8 @@ from .workers import run_sets
 
 
 class Screen(NamedTuple):
+    """Holds a finished screen: what was asked, and the row of each set."""
+
     spec: ScreenSpec
     rows: Mapping[Targets, Row]
     inferred: set[Targets]
@@ -23,6 +25,11 @@ class Screen(NamedTuple):
 def run_screen(
     spec: ScreenSpec, size: int, executor: Any, checkpoint: PathLike | None, progress: bool | None
 ) -> Screen:
+    """Find the row of every set of up to `size` candidates.
+
+    A set is not solved if the checkpoint has its row. One with idle candidates takes the row of the
+    subset without them.
+    """
     from tqdm import tqdm
 
     sets, idle = spec.sets(size), spec.idle_candidates()
@@ -44,7 +51,7 @@ def run_screen(
 
 
 def _with_idle(spec: ScreenSpec, targets: Targets, row: Row, idle: set[str]) -> Row:
-    """An idle target changes nothing, but has its price if it is held on."""
+    """Add the prices of a set's idle targets to `held_cost`, as they change nothing else."""
     if idle.isdisjoint(targets):
         return row
     held = spec.with_prices(row.held_cost, idle.intersection(targets))
@@ -52,6 +59,10 @@ def _with_idle(spec: ScreenSpec, targets: Targets, row: Row, idle: set[str]) -> 
 
 
 def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
+    """Return the columns of the screen's table, with the best set first.
+
+    Sets rank by infeasible starts, cost, transient cost and size. Those without a cost come last.
+    """
     spec, rows, inferred = screen
 
     def rank(targets: Targets) -> tuple[Any, ...]:

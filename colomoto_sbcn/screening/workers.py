@@ -1,6 +1,6 @@
-"""Keeps an executor supplied with sets, and notices those that it loses.
+"""Hand a screen's sets to this process, to its own pool, or to the user's executor or cluster.
 
-Hands sets to this process, to its own pool, or to the user's executor or Dask cluster.
+A set that an executor loses is noticed, and tried again on this machine.
 """
 
 import multiprocessing
@@ -27,7 +27,12 @@ Record = Callable[[Targets, Row], None]
 
 
 class Feeder:
-    """Keeps an executor busy. A task names its plan; a worker that lacks it is then sent it."""
+    """Keeps an executor supplied with sets, and notices those that it loses.
+
+    A task names its spec by `reference`. A worker that lacks the spec answers None, which is a
+    miss. The spec is then sent for installing and the set is tried again. After too many misses,
+    the task carries the spec itself.
+    """
 
     def __init__(
         self, executor: Any, spec: ScreenSpec, reference: Any, workplace: Workplace, record: Record
@@ -42,7 +47,10 @@ class Feeder:
         self.last_error: BaseException | None = None
 
     def run(self, pending: deque[Targets], window: int) -> list[Targets]:
-        """Work through `pending`, or until the executor breaks. Returns the sets that it lost."""
+        """Solve the `pending` sets until none is left or the executor breaks, and return the lost.
+
+        At most `window` sets are submitted at a time.
+        """
         try:
             is_working = True
             while self._running or (pending and is_working):
@@ -55,6 +63,7 @@ class Feeder:
         return self._lost
 
     def _submit(self, pending: deque[Targets], window: int) -> bool:
+        """Submit sets until `window` of them are running, and tell whether the executor works."""
         while pending and len(self._running) < window:
             targets = pending.popleft()
             misses = self._misses[targets]
@@ -73,11 +82,15 @@ class Feeder:
         return True
 
     def _needs_installing(self, missed: Targets) -> bool:
-        """A miss of a task that went out before the last install says nothing about that one."""
+        """Tell whether to send the spec again after this set has missed it.
+
+        A miss of a task that went out before the last install says nothing about that install.
+        """
         last = self._installing
         return last is None or (last.done() and self._sent_after[missed] is last)
 
     def _collect(self, future: "Future[Row | None]", pending: deque[Targets]) -> None:
+        """Record a finished task's row, or queue its set again after a miss, or note it as lost."""
         targets = self._running.pop(future)
         try:
             row = future.result()
@@ -98,6 +111,7 @@ _DASK_WINDOW = 1024
 
 
 def run_sets(spec: ScreenSpec, sets: Iterable[Targets], executor: Any, record: Record) -> None:
+    """Solve each set and pass its row to `record`, on the user's `executor` if there is one."""
     pending = deque(sets)
     with cache.stand_in() as folder:
         workplace = Workplace(cache=folder, screen_process=os.getpid())
@@ -110,6 +124,7 @@ def run_sets(spec: ScreenSpec, sets: Iterable[Targets], executor: Any, record: R
 
 
 def check_executor(executor: Any) -> None:
+    """Refuse an executor that is not None and has no ``submit`` method."""
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise ProblemError(
             f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}"
@@ -117,12 +132,15 @@ def check_executor(executor: Any) -> None:
 
 
 def _can_use_a_pool(spec: ScreenSpec) -> bool:
-    """Python functions stay in this process, and another pool's worker may have no children."""
+    """Tell whether the sets may go to worker processes.
+
+    Python functions stay in this process, and another pool's worker may have no children.
+    """
     return not (spec.problem.has_functions or multiprocessing.current_process().daemon)
 
 
 def _run_here(spec: ScreenSpec, pending: deque[Targets], record: Record) -> None:
-    """Until the rest is better left to a pool."""
+    """Solve sets in this process, until the rest are better left to a pool."""
     started, count = CLOCK.now(), len(pending)
     while pending and not (_can_use_a_pool(spec) and _worth_a_pool(started, count, len(pending))):
         record(pending[0], solve_set(spec, pending[0]))
@@ -130,7 +148,7 @@ def _run_here(spec: ScreenSpec, pending: deque[Targets], record: Record) -> None
 
 
 def _worth_a_pool(started: float, count: int, left: int) -> bool:
-    """Whether the rest, at the pace so far, outlasts starting workers and perhaps compiling."""
+    """Tell whether the rest, at the pace so far, outlasts starting workers and any compiling."""
     spent = CLOCK.now() - started
     start_up = _SECONDS_BEFORE_A_POOL * (1 if cache.has_been_used() else 10)
     expected = spent * left / max(1, count - left)
@@ -140,7 +158,7 @@ def _worth_a_pool(started: float, count: int, left: int) -> bool:
 def _run_on_users_executor(
     spec: ScreenSpec, pending: deque[Targets], executor: Any, workplace: Workplace, record: Record
 ) -> deque[Targets]:
-    """Returns the sets that are left to this machine."""
+    """Solve sets on the user's executor, and return those that are left to this machine."""
     if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
         # As a task's result the plan reaches each worker once, and survives the loss of them all.
         shared = executor.submit(_same, spec, pure=False)
@@ -173,6 +191,7 @@ def _run_on_own_pool(
 def _run_pool(
     spec: ScreenSpec, pending: deque[Targets], workers: int, workplace: Workplace, record: Record
 ) -> list[Targets]:
+    """Solve sets on a new pool of processes, and return those that it lost."""
     # Unlike the standard pool, loky does not run the user's script again in each worker.
     import loky
 
@@ -185,8 +204,10 @@ def _run_pool(
 
 
 def _divided(workplace: Workplace, workers: int) -> Workplace:
+    """Return the workplace with one worker's share of the memory."""
     return workplace._replace(memory=safe_memory() // workers)
 
 
 def _same(spec: ScreenSpec) -> ScreenSpec:
+    """Return the spec, which as a task puts it on a Dask cluster."""
     return spec

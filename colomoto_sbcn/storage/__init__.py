@@ -1,1 +1,1 @@
-"""The versioned JSON that is written and read back. docs/formats.md describes it."""
+"""Store problems and controllers as versioned JSON, which docs/formats.md describes."""

@@ -1,11 +1,8 @@
-"""Saved controllers. docs/formats.md describes the layout.
+"""Save a controller as JSON and read it back: its solution, its run and its policy.
 
-Turn a solution into plain data and back. docs/formats.md describes the layout.
-
-A run is replayed as it loads, and must give the stored figures. Checking other figures would take
-another solve, so they are taken on trust once the file's checksum fits.
-
-Turn a policy, as a table or as rules, into plain data and back.
+docs/formats.md describes the layout. A run is replayed as it loads, and must give the stored
+figures. Checking other figures would take another solve, so they are taken on trust once the file's
+checksum fits.
 """
 
 import base64
@@ -59,7 +56,10 @@ MAX_CONTROLLER_BYTES = 2 * 2**30
 
 
 def to_json(result: Result) -> str:
-    """A problem that release 1.0.0 could state is still written in version 1, which it reads."""
+    """Return a result as the text of a saved controller.
+
+    A problem that release 1.0.0 could state is written in version 1, which that release reads.
+    """
     data = {
         "format": FORMAT,
         "version": version_for(result.problem),
@@ -81,6 +81,7 @@ def to_json(result: Result) -> str:
 
 
 def read_controller(path: PathLike) -> Result:
+    """Read a saved controller, and refuse one that is damaged or of an unknown version."""
     text = decode(read_bytes(path, ProblemError, MAX_CONTROLLER_BYTES), str(path), ProblemError)
     try:
         data = json.loads(text)
@@ -114,6 +115,7 @@ def read_controller(path: PathLike) -> Result:
 
 
 def _restore(data: dict[str, Any], source: str) -> Result:
+    """Rebuild a result from a file's data, and check that the data is consistent."""
     problem = problem_from_data(data["problem"], source)
     algorithms_for(problem)
     if data["version"] != version_for(problem):
@@ -207,6 +209,10 @@ def restore_solution(data: dict[str, Any], problem: ControlProblem, budget: Budg
 
 
 def run_to_data(problem: ControlProblem, run: Run) -> dict[str, Any]:
+    """Return a run as plain data: its start and its actions.
+
+    Its costs are stored only if the problem has Python functions, which are not saved.
+    """
     data: dict[str, Any] = {
         "start": run.start(problem.network),
         "choices": run.choices,
@@ -222,6 +228,7 @@ def run_to_data(problem: ControlProblem, run: Run) -> dict[str, Any]:
 def restore_run(
     data: dict[str, Any], problem: ControlProblem, table: TablePolicy, budget: Budget
 ) -> Run:
+    """Rebuild a run by replaying its stored actions from its start."""
     start, steps = problem.network.states.state(data["start"]), data["steps"]
     budget.reserve(steps * (len(problem.network.bits) + 24), f"a run of {steps:,} steps")
     choices = restore_choices(data["choices"], problem)
@@ -238,6 +245,7 @@ def restore_run(
 
 
 def _check_run(problem: ControlProblem, table: TablePolicy, run: Run, worst: Cost) -> None:
+    """Check that the run costs `worst`, and for a plain average that it follows the table."""
     if cost_of_run(problem, run) != worst:
         raise ValueError("its run does not cost what the file says")
     if problem.is_total_or_game:  # version 2, which has a checksum
@@ -297,7 +305,10 @@ def _restore_estimate(data: dict[str, Any]) -> Estimate:
 
 
 def table_to_data(policy: TablePolicy) -> dict[str, Any]:
-    """Gains that are floats are stored as an array, one for each row."""
+    """Return a table policy as plain data.
+
+    Costs that are floats are stored as an array, with one for each row.
+    """
     encoding, rows = policy.encoding, int(policy.states.size[0])
     is_exact = not isinstance(policy.costs, np.ndarray)
     later = [[step, packed(actions, "<i4")] for step, actions in policy.later]
@@ -317,6 +328,7 @@ def table_to_data(policy: TablePolicy) -> dict[str, Any]:
 
 
 def restore_table(data: dict[str, Any], problem: ControlProblem, budget: Budget) -> TablePolicy:
+    """Read a table policy, and check that it fits the problem and is consistent."""
     reads = tuple((name, level) for name, level in data["reads"])
     constants = {(name, level): bool(value) for name, level, value in data["held"]}
     if not {*reads, *constants} <= set(problem.network.bits):
@@ -362,6 +374,7 @@ def restore_rules(data: dict[str, Any], problem: ControlProblem) -> RulePolicy:
 
 
 def restore_choices(data: list[Any], problem: ControlProblem) -> list[Choice]:
+    """Read a list of choices, and check their inputs and modes against the network."""
     for active, mode in data:
         doses = {n: level for n, level in active if not (problem.is_game and n.startswith(DRAW))}
         problem.network.read_choice(doses, mode)
@@ -369,10 +382,12 @@ def restore_choices(data: list[Any], problem: ControlProblem) -> list[Choice]:
 
 
 def packed(array: NDArray[Any], dtype: str) -> str:
+    """Return an array as text: its bytes in `dtype`, compressed and in base64."""
     return base64.b64encode(zlib.compress(array.astype(dtype).tobytes(), 1)).decode()
 
 
 def unpacked(text: str, dtype: str, count: int) -> NDArray[Any]:
+    """Read the array that `packed` wrote, which must have exactly `count` entries."""
     size = count * np.dtype(dtype).itemsize
     stream = zlib.decompressobj()
     data = stream.decompress(base64.b64decode(text), max(size, 0) + 1)

@@ -1,8 +1,6 @@
-"""A circuit as plain data.
+"""Turn a problem, with its models and their circuits, into plain data and back.
 
-One set of rules as plain data.
-
-A problem with its models as plain data, so that it can be stored or sent to a worker.
+Saved controllers and the checkpoints of screens hold their problem in this form.
 """
 
 import re
@@ -24,7 +22,10 @@ from ..model.stating import build_problem, level_named_by
 
 
 def circuit_to_data(circuit: Circuit, roots: Sequence[int]) -> dict[str, Any]:
-    """Gate i, from 1, is an atom ``[name, level]`` or the conjunction ``[literal, literal]``."""
+    """Return `roots` and the gates that they depend on as plain data.
+
+    Gate i, from 1, is an atom ``[name, level]`` or the conjunction ``[literal, literal]``.
+    """
     cone = circuit.cone(roots)
     place = {0: 0} | {gate: index for index, gate in enumerate(cone, start=1)}
 
@@ -41,6 +42,7 @@ def circuit_to_data(circuit: Circuit, roots: Sequence[int]) -> dict[str, Any]:
 
 
 def circuit_from_data(data: dict[str, Any], atoms: set[Atom]) -> tuple[Circuit, list[int]]:
+    """Rebuild a circuit that may read only `atoms`, and return it with its roots."""
     circuit, image = Circuit(), {0: 0, 1: 1}
     for first, second in data["gates"]:
         if isinstance(first, str) and (first, second) not in atoms:
@@ -54,6 +56,7 @@ def circuit_from_data(data: dict[str, Any], atoms: set[Atom]) -> tuple[Circuit, 
 
 
 def model_to_data(model: Model) -> dict[str, Any]:
+    """Return one mode's model as plain data."""
     roots = [literal for target in model.targets.values() for literal in target]
     return {
         "max_levels": list(model.max_levels.items()),
@@ -70,7 +73,10 @@ def model_to_data(model: Model) -> dict[str, Any]:
 
 
 def _chance_to_data(model: Model) -> dict[str, Any]:
-    """Nothing for a model that release 1.0.0 could have read."""
+    """Return a model's alternative rules, rates, defaults and MaBoSS start as plain data.
+
+    The result is empty for a model that release 1.0.0 could have read.
+    """
     if not (model.alternatives or model.rates or model.defaults):
         return {}
     drawn = [
@@ -100,6 +106,7 @@ def _chance_to_data(model: Model) -> dict[str, Any]:
 
 
 def _with_chance(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Model:
+    """Return `model` with the stochastic parts that `_stochastic_to_data` stored."""
     circuit, roots = circuit_from_data(data["conditions"], atoms)
     literals = iter(model.circuit.copy_from(circuit, roots))
     alternatives: dict[str, Any] = {}
@@ -121,7 +128,7 @@ def _with_chance(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Model:
 
 
 def start_to_data(start: Mapping[Any, Any]) -> list[Any]:
-    """As pairs, since JSON's keys cannot be levels or tuples."""
+    """Return a start or a distribution as pairs, since JSON's keys cannot be levels or tuples."""
     return [
         [
             key,
@@ -134,6 +141,8 @@ def start_to_data(start: Mapping[Any, Any]) -> list[Any]:
 
 
 def start_from_data(pairs: list[Any]) -> dict[Any, Any]:
+    """Read a start or a distribution from the pairs of `start_to_data`."""
+
     def hashable(item: Any) -> Any:
         return tuple(item) if isinstance(item, list) else item
 
@@ -146,6 +155,7 @@ def start_from_data(pairs: list[Any]) -> dict[Any, Any]:
 
 
 def model_from_data(data: dict[str, Any], source: str) -> Model:
+    """Rebuild a model, which names `source` as its origin in messages."""
     levels = {node: check_max_level(top, source) for node, top in data["max_levels"]}
     atoms = {atom for node, top in levels.items() for atom in level_atoms(node, top)}
     circuit, roots = circuit_from_data(data["targets"], atoms)
@@ -164,7 +174,7 @@ def model_from_data(data: dict[str, Any], source: str) -> Model:
 
 
 def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
-    """Of a Python function, only the name is kept."""
+    """Return a problem as plain data, keeping only the name of a Python function."""
     network, cost = problem.network, problem.cost
 
     def named(function: StepFunction) -> dict[str, str]:
@@ -215,6 +225,7 @@ def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
 
 
 def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
+    """Rebuild a problem, with a stand-in for each Python function that it had."""
     models = {mode: model_from_data(model, source) for mode, model in data["modes"]}
     setup = Setup(
         tuple(data["inputs"]), tuple(data["inhibit"]), tuple(data["activate"]), data["fixed"]
@@ -238,6 +249,8 @@ def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
 
 
 class _AbsentFunction:
+    """Stands in for a Python function that was not saved, and raises an error if it is called."""
+
     def __init__(self, name: str) -> None:
         self.__name__ = name
 
@@ -246,7 +259,10 @@ class _AbsentFunction:
 
 
 def version_for(problem: ControlProblem) -> int:
-    """Of the files that hold this problem."""
+    """Return the format version of the files that hold this problem.
+
+    It is 1 if release 1.0.0 could state the problem, and otherwise 2.
+    """
     keys = () if callable(problem.cost) else problem.cost
     has_levels = any(level_named_by(text, problem.network.names) for text in keys)
     is_new = problem.is_stochastic or problem.sensors is not None or problem.network.memory

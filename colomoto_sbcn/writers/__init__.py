@@ -1,1 +1,1 @@
-"""From a model or a result to a file: one module a format."""
+"""Write closed loops, runs, graphs and problem templates to files, in several formats."""

@@ -1,4 +1,4 @@
-"""Writes BNET."""
+"""Write BNET files, and BoolNet's probabilistic networks."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,10 @@ from ..model.rules import Model
 
 
 def to_bnet(model: Model, comments: Iterable[str] = ()) -> str:
-    """A Boolean model whose ids are identifiers, in the dialect that every tool reads."""
+    """Return a model as BNET, in the dialect that every tool reads.
+
+    The model must be Boolean, and its ids must be identifiers.
+    """
 
     rules = [f"{node}, {_rule_text(model, node)}" for node in model.max_levels]
     return _file(comments, "targets, factors", rules)
@@ -21,7 +24,10 @@ def to_bnet(model: Model, comments: Iterable[str] = ()) -> str:
 def to_boolnet(
     models: Sequence[Model], chances: Sequence[Sequence[Fraction]], comments: Iterable[str]
 ) -> str:
-    """BoolNet's probabilistic network: node i draws from ``models[k]`` with ``chances[i][k]``."""
+    """Return the text of a probabilistic network for BoolNet.
+
+    Node i draws its rule from ``models[k]`` with ``probabilities[i][k]``.
+    """
     rules = [
         f"{node}, {_rule_text(model, node)}, {np.format_float_positional(float(chance), trim='-')}"
         for node, own in zip(models[0].max_levels, chances, strict=True)
@@ -44,5 +50,6 @@ def _file(comments: Iterable[str], header: str, rules: list[str]) -> str:
 
 
 def one_line(text: str) -> str:
+    """Escape all but printable ASCII, so that no name can end its comment in any reader."""
     # Escaping all but printable ASCII keeps a name from ending its comment, in any reader.
     return re.sub(r"[^ -~]", lambda found: ascii(found[0])[1:-1], text)

@@ -1,10 +1,14 @@
-"""What each kind of export can hold of a problem's chance and time. The rest it refuses."""
+"""Refuse an export whose format cannot hold a problem's probabilities or timing.
+
+In each check, `export` is the name of the format for the error message.
+"""
 
 from ..errors import SBCNError
 from ..model.problem import ControlProblem
 
 
 def require_plain_rules(problem: ControlProblem, export: str) -> None:
+    """Refuse a closed loop that needs more than one plain rule for each node."""
     _refuse(
         problem,
         export,
@@ -13,10 +17,12 @@ def require_plain_rules(problem: ControlProblem, export: str) -> None:
 
 
 def require_boolnet(problem: ControlProblem, export: str) -> None:
+    """Refuse a closed loop that not even BoolNet's probabilistic networks can hold."""
     _refuse(problem, export, _beyond_boolnet(problem))
 
 
 def require_stationary(problem: ControlProblem, export: str) -> None:
+    """Refuse a problem with a horizon, whose policy is time-dependent."""
     if problem.objective.horizon:
         raise SBCNError(
             f"{export} cannot hold a time-dependent law, whose actions depend on the step as well "
@@ -25,6 +31,7 @@ def require_stationary(problem: ControlProblem, export: str) -> None:
 
 
 def require_no_steps(problem: ControlProblem, export: str) -> None:
+    """Refuse a closed loop that needs synchronous steps: one with a horizon or with delays."""
     require_stationary(problem, export)
     if problem.network.memory:
         raise SBCNError(
@@ -33,11 +40,15 @@ def require_no_steps(problem: ControlProblem, export: str) -> None:
 
 
 def draws_rules(problem: ControlProblem) -> bool:
+    """Tell whether any node draws its rule at random, or is disturbed."""
     return bool(problem.network.random_nodes or problem.dynamics.disturbances)
 
 
 def _beyond_boolnet(problem: ControlProblem) -> list[str]:
-    """BoolNet's nodes are Boolean, draw apart from one another, and update together."""
+    """Return the features of the problem that BoolNet cannot hold.
+
+    BoolNet's nodes are Boolean, draw their rules independently, and update together.
+    """
     network, dynamics = problem.network, problem.dynamics
     has_rates = any(rate != 1 for pair in dynamics.rates.values() for rate in pair)
     has_rates |= any(n in network.nodes for model in network.models.values() for n in model.rates)
@@ -55,6 +66,7 @@ def _beyond_boolnet(problem: ControlProblem) -> list[str]:
 
 
 def _refuse(problem: ControlProblem, export: str, lost: list[str]) -> None:
+    """Raise an error that suggests another format, if there is a horizon or a feature is `lost`."""
     require_stationary(problem, export)
     if not lost:
         return

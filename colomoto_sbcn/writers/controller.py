@@ -1,4 +1,4 @@
-"""A controller as a file: its closed loop with annotations, its run, or the whole of it."""
+"""Save a controller: as its closed loop with annotations, as its run, or whole."""
 
 import sys
 import warnings
@@ -25,6 +25,7 @@ Writer = Callable[[Result, str], str]
 
 
 def save_controller(result: Result, path: PathLike, cover: str) -> None:
+    """Write the controller in the format that the suffix of `path` names."""
     texts = {
         file: write(result, cover) for file, write in writers_for(path, result.problem).items()
     }
@@ -33,7 +34,10 @@ def save_controller(result: Result, path: PathLike, cover: str) -> None:
 
 
 def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Writer]:
-    """The files that saving to `path` writes. It refuses a format that cannot hold the problem."""
+    """Return the files that saving to `path` writes, each with the function that gives its text.
+
+    A format that cannot hold the problem is refused.
+    """
     suffix = Path(path).suffix.lower()
     if suffix in (".bnet", ".bn"):
         require_boolnet(problem, f"{path}: this format")
@@ -52,6 +56,7 @@ def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Write
 
 
 def boolean_loop(result: Result, cover: str) -> tuple[Model, dict[str, str]]:
+    """Return the closed loop as a Boolean model, and the new id of each renamed node."""
     model, renamed = with_identifiers(closed_loop(result.problem.network, result.law(cover)))
     return booleanized(model), renamed
 
@@ -72,6 +77,7 @@ def _boolnet(result: Result, cover: str) -> str:
 
 
 def closed_loop_bnd(result: Result, cover: str) -> str:
+    """Return the closed loop as MaBoSS's ``.bnd``, and warn if the problem is synchronous."""
     problem = result.problem
     require_no_steps(problem, "MaBoSS")
     notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
@@ -86,6 +92,7 @@ def closed_loop_bnd(result: Result, cover: str) -> str:
 
 
 def closed_loop_cfg(result: Result, _: str) -> str:
+    """Return the MaBoSS ``.cfg`` that goes with `closed_loop_bnd`."""
     return to_cfg(result.shown_problem)
 
 
@@ -99,6 +106,7 @@ def _boolean_notes(result: Result, cover: str, renamed: dict[str, str]) -> list[
 
 
 def closed_loop_sbml(result: Result, cover: str) -> str:
+    """Return the closed loop as SBML-qual, with the initial levels if there is just one start."""
     model, renamed = with_identifiers(closed_loop(result.problem.network, result.law(cover)))
     start = result.problem.initial[0] if result.problem.initial_count == 1 else {}
     initial = {renamed.get(node, node): level for node, level in start.items()}
@@ -106,7 +114,7 @@ def closed_loop_sbml(result: Result, cover: str) -> str:
 
 
 def _csv(result: Result) -> str:
-    """CSV has no comments, so what is proved goes in columns."""
+    """Return the run as CSV, with what is proved in columns, since CSV has no comments."""
     from ..display.run_table import run_table
 
     names = ["average_cost", "lower_bound", "gap", "optimal", "transient_optimal", "updating"]
@@ -120,6 +128,7 @@ def _csv(result: Result) -> str:
 
 
 def annotations(result: Result, cover: str, renamed: dict[str, str]) -> list[str]:
+    """Return the lines that describe an exported closed loop: its figures, problem and law."""
     facts = wording.result_facts(result) + wording.problem_facts(result.problem, sys.maxsize)
     facts += [("Renamed", f"{old} to {new}") for old, new in renamed.items()]
     return [

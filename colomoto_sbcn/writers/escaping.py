@@ -1,7 +1,4 @@
-"""What the writers of XML share.
-
-CSV in which a user's text stays text, even in a spreadsheet.
-"""
+"""Make a user's text safe to write in XML and in CSV."""
 
 import csv
 import io
@@ -15,17 +12,19 @@ _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def xml_safe(text: str) -> str:
-    """`text` without the characters that XML cannot hold even when escaped."""
+    """Replace the characters that XML cannot hold, even when escaped, by U+FFFD."""
     return _NOT_XML.sub("\ufffd", text)
 
 
 def to_csv(rows: Iterable[Iterable[object]]) -> str:
+    """Return rows as CSV in which a user's text stays text, even in a spreadsheet."""
     text = io.StringIO()
     csv.writer(text).writerows([_cell(value) for value in row] for row in rows)
     return text.getvalue()
 
 
 def _cell(value: object) -> object:
+    """Write a fraction exactly, and put an apostrophe before text that could pass for a formula."""
     if isinstance(value, Fraction):
         return exact_text(value)
     if isinstance(value, str) and (

@@ -1,4 +1,4 @@
-"""Writing files so that nothing is ever half-written."""
+"""Write files so that none is ever left half-written."""
 
 import os
 import re
@@ -29,7 +29,7 @@ def write_atomically(path: PathLike, text: str) -> None:
 
 
 def is_stream(path: PathLike) -> bool:
-    """Whether `path` is a pipe, a device, or a name for a file that a process holds open."""
+    """Tell whether `path` is a pipe, a device, or a name for a file that a process holds open."""
     if _DESCRIPTOR.fullmatch(os.fspath(path)):
         return True
     try:

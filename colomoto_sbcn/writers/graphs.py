@@ -1,4 +1,4 @@
-"""The OSTG as GraphML and as Cytoscape's SIF."""
+"""Write the optimal state transition graph as GraphML, or as Cytoscape's SIF."""
 
 import re
 from pathlib import Path
@@ -13,6 +13,7 @@ from .files import write_atomically
 
 
 def save_graph(graph: Any, path: PathLike) -> None:
+    """Write a graph in the format that the suffix of `path` names."""
     writers = {".graphml": _to_graphml, ".sif": _to_sif}
     if (suffix := Path(path).suffix.lower()) not in writers:
         raise SBCNError(f"{path}: a graph is saved as .graphml or .sif")
@@ -24,7 +25,7 @@ def _inputs(edge: dict[str, Any]) -> str:
 
 
 def _to_graphml(graph: Any) -> str:
-    """GraphML has no fractions and no long integers, so exact values go as text."""
+    """Return the graph as GraphML, with fractions and long integers, which it lacks, as text."""
     flat = nx.DiGraph(
         variables=xml_safe(" ".join(graph.graph["variables"])), updating="synchronous"
     )
@@ -43,7 +44,10 @@ def _to_graphml(graph: Any) -> str:
 
 
 def _to_sif(graph: Any) -> str:
-    """SIF has no attributes, so the name of the interaction holds the weight and the action."""
+    """Return the graph as SIF, with each edge's weight and action in its interaction's name.
+
+    SIF has no attributes to hold them.
+    """
     lines = []
     for source, target, data in graph.edges(data=True):
         interaction = f"weight={data['weight']};inputs={_inputs(data)};mode={data['mode']}"

@@ -1,4 +1,4 @@
-"""Writes a closed loop as MaBoSS's ``.bnd`` and ``.cfg``. Each bit of a node is a node there."""
+"""Write a closed loop as MaBoSS's ``.bnd`` and ``.cfg``, where each bit of a node is a node."""
 
 from collections.abc import Iterable
 from fractions import Fraction
@@ -16,12 +16,12 @@ from ..system.system import in_each_draw, merged_moves, stochastic_system_of
 from .bnet import one_line
 
 _MOST_VISIBLE_NODES = 24
-"""MaBoSS keeps the probability of every state of its visible nodes."""
+"""The most nodes to leave all visible: MaBoSS keeps a probability for each of their states."""
 _WAITS_SIMULATED = 200
 
 
 def maboss_names(network: Network) -> tuple[dict[Atom, str], dict[str, str]]:
-    """The name of each bit, and the new id of each node that needs one."""
+    """Return the MaBoSS name of each bit, and the new id of each node that needs one."""
     renamed = identifiers_for(network.nodes, {*RESERVED, "node"})
     ids = {renamed.get(node, node): node for node in network.nodes}
     names = bit_names({new: network.max_levels[node] for new, node in ids.items()})
@@ -29,6 +29,7 @@ def maboss_names(network: Network) -> tuple[dict[Atom, str], dict[str, str]]:
 
 
 def to_bnd(problem: ControlProblem, treatment: RulePolicy, comments: Iterable[str]) -> str:
+    """Return the ``.bnd`` text of the closed loop under asynchronous updating."""
     problem = problem.made_asynchronous()
     draws = in_each_draw(problem, close_loop(problem, treatment, stochastic_system_of(problem)))
     circuit, names = draws[0][1].circuit, maboss_names(problem.network)[0]
@@ -58,6 +59,7 @@ def to_bnd(problem: ControlProblem, treatment: RulePolicy, comments: Iterable[st
 def _rates_while(
     circuit: Circuit, bit: Atom, value: int, moves: list[Move]
 ) -> list[tuple[int, Fraction]]:
+    """Return the condition and the rate of each move that can happen while `bit` has `value`."""
     literals = [move.literal for move in moves]
     copies = circuit.copy_from(circuit, literals, lambda a: value if a == bit else circuit.atom(a))
     return [
@@ -70,7 +72,10 @@ def _number(value: Fraction | float) -> str:
 
 
 def to_cfg(problem: ControlProblem) -> str:
-    """`problem` has one start, or a distribution."""
+    """Return the ``.cfg`` text, with the start and the settings of the simulation.
+
+    The problem must have one start, or a distribution.
+    """
     network, names = problem.network, maboss_names(problem.network)[0]
     start = zip(network.nodes, problem.cubes[0], strict=True)
     factors = problem.distribution or [

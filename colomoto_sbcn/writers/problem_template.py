@@ -1,4 +1,4 @@
-"""A commented problem file for a model, which can be solved as it stands."""
+"""Write a commented problem file for a model, which can be solved as it stands."""
 
 import json
 import re
@@ -18,6 +18,7 @@ _PHENOTYPE = re.compile(
 
 
 def problem_template(network: Network, model_path: str, use_names: bool) -> str:
+    """Return the TOML text of a problem on `network`, with the other keys as comments."""
     free = _free_inputs(network)
     outputs = _likely_outputs(network, free)
     inner = [node for node in network.own_nodes if node not in (*free, *outputs)]
@@ -50,6 +51,7 @@ def problem_template(network: Network, model_path: str, use_names: bool) -> str:
 
 
 def _free_inputs(network: Network) -> list[str]:
+    """Return the nodes whose rule is to keep their own level."""
     own = {
         n: [network.circuit.atom((n, k)) for k in range(1, network.max_levels[n] + 1)]
         for n in network.own_nodes
@@ -58,7 +60,7 @@ def _free_inputs(network: Network) -> list[str]:
 
 
 def _likely_outputs(network: Network, free: list[str]) -> list[str]:
-    """Those that are named like a phenotype, then those that regulate nothing."""
+    """Return the nodes that are named like a phenotype, then those that regulate no other."""
     read = {
         name
         for node, target in network.targets.items()
@@ -137,12 +139,14 @@ def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
 
 
 def _listed(title: str, names: Iterable[str]) -> list[str]:
+    """Return comment lines that list `names` after a title, or no lines if there are no names."""
     items = [name.replace(" ", "\0") for name in names]  # no line ends within a name
     more = f" and {len(items) - _MOST_LISTED:,} more" * (len(items) > _MOST_LISTED)
     return _comment(f"{title}: {', '.join(items[:_MOST_LISTED])}{more}.") if items else []
 
 
 def _comment(text: str) -> list[str]:
+    """Wrap text into TOML comment lines, in which a NUL stands for a space that must not break."""
     plain = "".join(c if c.isprintable() or c == "\0" else ascii(c)[1:-1] for c in text)
     lines = textwrap.wrap(
         plain, 96, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
@@ -151,5 +155,5 @@ def _comment(text: str) -> list[str]:
 
 
 def _text(value: str) -> str:
-    """A TOML string."""
+    """Return `value` as a TOML string."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,6 +1,6 @@
-"""A rule as the MathML that bioLQM reads correctly.
+"""Write SBML-qual, with rules in MathML, in the style that bioLQM reads correctly.
 
-Writes SBML-qual in the style that bioLQM reads: default 0, disjoint terms, explicit maxLevel.
+That style has a default level of 0, disjoint terms and an explicit maxLevel.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,12 +16,18 @@ from .escaping import xml_safe
 
 
 class _Term(NamedTuple):
+    """Holds a MathML expression and how deeply it nests."""
+
     pieces: Any
-    """Text, or a tuple of pieces: joined once, so that deep rules are not copied at each level."""
+    """Text, or a tuple of pieces. They are joined once, so no level of a deep rule copies them."""
     depth: int
 
 
 def to_mathml(model: Model, root: int, node: str) -> str:
+    """Return the literal `root` of the model's circuit as MathML.
+
+    The `node` is only named in the error for a rule that nests too deeply.
+    """
     groups: list[tuple[str, list[_Term]]] = [("", [])]
     for event in walk(model.circuit, root):
         if isinstance(event, tuple):
@@ -43,7 +49,10 @@ def to_mathml(model: Model, root: int, node: str) -> str:
 
 
 def _in_pairs(operands: list[_Term]) -> _Term:
-    """bioLQM can lose a level in an "or" of three or more, so they form a balanced tree."""
+    """Join operands by "or" in a balanced binary tree.
+
+    bioLQM can lose a level in an "or" of three or more.
+    """
     while len(operands) > 1:
         pairs = (operands[first : first + 2] for first in range(0, len(operands), 2))
         operands = [_apply("or", pair) if len(pair) == 2 else pair[0] for pair in pairs]
@@ -86,7 +95,10 @@ _RDF = (
 
 
 def to_sbml(model: Model, notes: Iterable[str], initial: Mapping[str, int]) -> str:
-    """`model` has identifiers for ids, and a rule for every node."""
+    """Return a model as an SBML-qual document, with these `notes` and `initial` levels.
+
+    The model's ids must be identifiers, and every node must have a rule.
+    """
     # All ids share one namespace, so ours get a prefix that no node has.
     own = "sbcn"
     while any(node.startswith(own) for node in model.max_levels):
@@ -114,6 +126,7 @@ def to_sbml(model: Model, notes: Iterable[str], initial: Mapping[str, int]) -> s
 def _annotation(
     metaid: str, terms: Iterable[tuple[str, str]], derived: bool = False
 ) -> Iterator[str]:
+    """Yield the RDF annotation that holds these MIRIAM terms, if there are any."""
     bags = [
         # The closed loop is not the database entry that its source is.
         ("bqmodel:isDerivedFrom" if derived and qualifier == "bqmodel:is" else qualifier, resource)
