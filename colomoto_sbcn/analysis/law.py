@@ -39,7 +39,6 @@ _TOO_MANY = (
 )
 _ROWS_AT_ONCE = 1 << 18
 
-
 COVERS = {
     "runs": "the controller's own runs only",
     "reachable": "every reachable state",
@@ -219,7 +218,7 @@ def drawn_closed_loops(
         )
         for k in range(max(map(len, rules.values())))
     ]
-    return models, {node: [chance for chance, _ in own] for node, own in rules.items()}
+    return models, {node: [probability for probability, _ in own] for node, own in rules.items()}
 
 
 def _with_law(

@@ -109,21 +109,21 @@ def evaluate(
     record, seed = problem_record(problem), read_count(seed, "seed")
     if isinstance(treatment, Controller | Law):
         law = treatment if isinstance(treatment, Law) else treatment.law()
-        chosen = carried_over(law_record(law), record.network)
+        policy = carried_over(law_record(law), record.network)
     else:
-        chosen = read_treatment(record, treatment)
-    if chosen.changes and not record.objective.horizon:
+        policy = read_treatment(record, treatment)
+    if policy.changes and not record.objective.horizon:
         raise ProblemError(
             "the treatment depends on the step, so the problem needs a horizon and synchronous "
             "updating"
         )
-    if unseen := sorted(node for node in chosen.nodes_read if not record.may_read(node)):
+    if unseen := sorted(node for node in policy.nodes_read if not record.may_read(node)):
         raise ProblemError(
             f"the treatment reads {joined(unseen)}, beyond the problem's sensors. To allow that, "
             "use problem.replace(sensors=None)."
         )
     with limited(time_limit, None, None) as budget:
-        result = assess(record, chosen, seed, budget)
+        result = assess(record, policy, seed, budget)
     if (runs := result.solution.estimate) and not runs.is_settled:
         warnings.warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "

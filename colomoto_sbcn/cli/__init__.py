@@ -10,8 +10,6 @@ from .commands import tell
 from .options import command_parser
 
 _EXIT_CODES = {ModelError: 3, ProblemError: 4, InfeasibleError: 5, LimitError: 6, SBCNError: 1}
-
-
 _INTERRUPTED = 130
 
 

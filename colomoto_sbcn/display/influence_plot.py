@@ -31,6 +31,20 @@ from .report import law_is_slow
 Point = tuple[float, float]
 Edge = tuple[str, str]
 
+MAX_DRAWN_NODES = 400
+
+_FONT_SIZE = 8
+_MOST_SENSORS = 8
+_LARGEST_SIDE = 30.0
+_READS = "the law reads"
+_INPUT, _SENSOR = "#FFD98A", "#CFE8F7"
+_EDGES = {  # colour, head, and the head in the legend
+    ACTIVATES: (GREEN, "-|>,head_length=0.5,head_width=0.22", ">"),
+    INHIBITS: (RED, "|-|,widthA=0,widthB=0.35", "|"),
+    BOTH: ("#707070", "]-[,widthA=0,lengthA=0,widthB=0.25,lengthB=0.25", "s"),
+    _READS: (BLUE, "->,head_length=0.4,head_width=0.2", ""),
+}
+
 _MOST_SECONDS = 30
 _PAGE_WIDTH = 7
 _BENDS = np.array([0.06, 0.2, -0.2, 0.35, -0.35, 0.5, -0.5, 0.75, -0.75, 1, -1])
@@ -151,21 +165,6 @@ def _arc(
     reach = 2 * ((1 - t) * (pull - start) + t * (end - pull)) * (t[last] - t[first]) / 3
     points = np.array([arc[first], arc[first] + reach[first], arc[last] - reach[last], arc[last]])
     return [(point.real, point.imag) for point in points]
-
-
-MAX_DRAWN_NODES = 400
-
-_FONT_SIZE = 8
-_MOST_SENSORS = 8
-_LARGEST_SIDE = 30.0
-_READS = "the law reads"
-_INPUT, _SENSOR = "#FFD98A", "#CFE8F7"
-_EDGES = {  # colour, head, and the head in the legend
-    ACTIVATES: (GREEN, "-|>,head_length=0.5,head_width=0.22", ">"),
-    INHIBITS: (RED, "|-|,widthA=0,widthB=0.35", "|"),
-    BOTH: ("#707070", "]-[,widthA=0,lengthA=0,widthB=0.25,lengthB=0.25", "s"),
-    _READS: (BLUE, "->,head_length=0.4,head_width=0.2", ""),
-}
 
 
 def plot_influences(result: Result, nodes: Sequence[str] | None) -> Figure:

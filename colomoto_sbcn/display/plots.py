@@ -24,6 +24,8 @@ from .wording import brief, cost_name, cost_text, no_dose
 _MOST_NODES = 60
 _MOST_STEPS = 400
 _MOST_CLASSES = 30
+_MOST_LINES = 12
+_COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 
 
 def plot_controller(result: Result, kind: str, nodes: Any) -> Figure:
@@ -217,10 +219,6 @@ def _plot_classes(result: Result) -> Figure:
         axes.set(xlabel="% of initial states", ylabel=name)
         axes.set_title(f"Initial states by {name} (the least in green)", wrap=True)
     return figure
-
-
-_MOST_LINES = 12
-_COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 
 
 def plot_course(

@@ -11,7 +11,6 @@ from ..engine.memory import resident_memory
 
 Progress = bool | Callable[[dict[str, Any]], object] | None
 
-
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_BETWEEN_REPORTS = 0.2
 
@@ -51,7 +50,7 @@ class Reporter:
             from tqdm import tqdm
 
             self._bar = tqdm(bar_format="{desc}", leave=False)
-        self._most_states = max(self._most_states, status.states)  # bounds lists many small graphs
+        self._most_states = max(self._most_states, status.states)  # a search explores many graphs
         parts = [status.stage, f"{self._most_states:,} states", f"{memory / 1e6:,.0f} MB"]
         if status.lower_bound is not None:
             upper = "?" if status.upper_bound is None else f"{float(status.upper_bound):.4g}"

@@ -22,9 +22,10 @@ from .figures import BLUE, GREY, ORANGE, elided, new_figure
 
 Outcomes = Mapping[tuple[str, ...], Row]
 
-
 _MOST_BARS = 40
 _FEWEST_BARS = 3
+_UNPROVED, _MORE_STARTS = "?", "+"
+_MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than either member"}
 
 
 class _Bar(NamedTuple):
@@ -173,24 +174,20 @@ def _notes(bars: list[_Bar], shown: list[_Bar], singles: Mapping[str, Row]) -> s
     return " ".join(notes)
 
 
-_UNPROVED, _MORE_STARTS = "?", "+"
-_MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than either member"}
-
-
 class Synergy(NamedTuple):
     """Holds what a pair gains over its better member, or NaN where there is no figure."""
 
     at_best: float = math.nan
     """The gain under optimal control."""
-    held: float = math.nan
+    constant: float = math.nan
     """The gain when the targets are constantly on, prices aside."""
     mark: str = ""
 
     @property
     def interest(self) -> tuple[bool, float, float, bool]:
         """Return a key that is greater for the pairs that most deserve to be shown."""
-        best, held = (0 if math.isnan(gain) else abs(gain) for gain in self[:2])
-        return self.mark == _MORE_STARTS, best, held, bool(self.mark)
+        best, constant = (0 if math.isnan(gain) else abs(gain) for gain in self[:2])
+        return self.mark == _MORE_STARTS, best, constant, bool(self.mark)
 
 
 def synergies(outcomes: Outcomes) -> dict[tuple[str, ...], Synergy]:
@@ -232,7 +229,7 @@ def draw_synergy(
     names = every_name[: max(top, 2)]
     cells = [[synergy.get((a, b)) or synergy.get((b, a), Synergy()) for b in names] for a in names]
     gains = [
-        [cell.at_best if x < y else cell.held for x, cell in enumerate(row)]
+        [cell.at_best if x < y else cell.constant for x, cell in enumerate(row)]
         for y, row in enumerate(cells)
     ]
     known = [0.0, *(gain for row in gains for gain in row if not math.isnan(gain))]

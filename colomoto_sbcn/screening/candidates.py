@@ -20,7 +20,7 @@ from ..model.stating import build_problem
 from ..system.reduction import reduced_system
 
 MAX_SETS = 2_000_000
-_SECONDS_UNDER_CHANCE = 30.0
+_SECONDS_IF_STOCHASTIC = 30.0
 """The default time limit for one set of a stochastic problem.
 
 A search that finds no proof uses all of its time, which is more common for such problems.
@@ -78,7 +78,7 @@ class ScreenSpec:
         )
         return replace(problem, dynamics=base.dynamics, lost_constants=base.lost_constants)
 
-    def may_hold(self, targets: Targets) -> bool:
+    def allows_all_on(self, targets: Targets) -> bool:
         """Tell whether all `targets` may be on at once."""
         most = self.problem.max_active
         nodes = {self.inhibit.get(name) or self.activate[name] for name in targets}
@@ -154,7 +154,7 @@ def read_candidates(
                 f'{option}: the problem already has the input "{taken[0]}" in every row'
             )
     if time_limit is None and problem.is_stochastic and problem.can_be_sampled:
-        time_limit = _SECONDS_UNDER_CHANCE
+        time_limit = _SECONDS_IF_STOCHASTIC
     node_of = candidates[0] | candidates[1]
     if not node_of:
         raise ProblemError('there are no candidates: give inhibit or activate some nodes, or "all"')

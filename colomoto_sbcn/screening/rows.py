@@ -36,6 +36,7 @@ from .candidates import ScreenSpec
 CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED = "constant_cost is simulated", "held_cost is simulated"
 _MOST_SPECS_KEPT = 4
 _CANDIDATES_WORTH_COMPILING = 8
+_SECONDS_BETWEEN_LOOKS = 0.5
 _specs: dict[str, ScreenSpec] = {}
 
 
@@ -113,7 +114,7 @@ def with_held_cost(
     if (
         (unserved := row.infeasible_states) is None
         or row.cost is None
-        or not spec.may_hold(targets)
+        or not spec.allows_all_on(targets)
     ):
         return row
     if problem.objective.stops_at_target:  # what a dropped input costs depends on the run
@@ -158,9 +159,6 @@ def work(spec: ScreenSpec | str, targets: Targets, workplace: Workplace) -> Row 
         return None
     with cache.using(workplace.cache):
         return solve_set(known, targets, workplace)
-
-
-_SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def end_with(screen_process: int | None) -> None:

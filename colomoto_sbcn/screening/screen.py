@@ -54,8 +54,8 @@ def _with_idle(spec: ScreenSpec, targets: Targets, row: Row, idle: set[str]) -> 
     """Add the prices of a set's idle targets to `held_cost`, as they change nothing else."""
     if idle.isdisjoint(targets):
         return row
-    held = spec.with_prices(row.held_cost, idle.intersection(targets))
-    return row._replace(held_cost=held if spec.may_hold(targets) else None)
+    cost = spec.with_prices(row.held_cost, idle.intersection(targets))
+    return row._replace(held_cost=cost if spec.allows_all_on(targets) else None)
 
 
 def ranked_columns(screen: Screen) -> dict[str, list[Any]]:

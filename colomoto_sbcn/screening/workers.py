@@ -22,6 +22,8 @@ from .candidates import ScreenSpec
 from .rows import Workplace, install, solve_set, work
 
 _MOST_MISSES = 8
+_SECONDS_BEFORE_A_POOL = 1.5
+_DASK_WINDOW = 1024
 
 Record = Callable[[Targets, Row], None]
 
@@ -106,10 +108,6 @@ class Feeder:
             self._record(targets, row)
 
 
-_SECONDS_BEFORE_A_POOL = 1.5
-_DASK_WINDOW = 1024
-
-
 def run_sets(spec: ScreenSpec, sets: Iterable[Targets], executor: Any, record: Record) -> None:
     """Solve each set and pass its row to `record`, on the user's `executor` if there is one."""
     pending = deque(sets)
@@ -160,7 +158,7 @@ def _run_on_users_executor(
 ) -> deque[Targets]:
     """Solve sets on the user's executor, and return those that are left to this machine."""
     if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
-        # As a task's result the plan reaches each worker once, and survives the loss of them all.
+        # As a task's result the spec reaches each worker once, and survives the loss of them all.
         shared = executor.submit(_same, spec, pure=False)
         feeder = Feeder(executor.get_executor(pure=False), spec, shared, workplace, record)
         window = _DASK_WINDOW

@@ -69,19 +69,17 @@ def model_to_data(model: Model) -> dict[str, Any]:
             if model.past or model.clock
             else {}
         ),
-    } | _chance_to_data(model)
+    } | _stochastic_to_data(model)
 
 
-def _chance_to_data(model: Model) -> dict[str, Any]:
+def _stochastic_to_data(model: Model) -> dict[str, Any]:
     """Return a model's alternative rules, rates, defaults and MaBoSS start as plain data.
 
     The result is empty for a model that release 1.0.0 could have read.
     """
     if not (model.alternatives or model.rates or model.defaults):
         return {}
-    drawn = [
-        (node, chance, target) for node, own in model.alternatives.items() for chance, target in own
-    ]
+    drawn = [(node, p, target) for node, own in model.alternatives.items() for p, target in own]
     pieces = [
         (n, way, *piece) for n, both in model.rates.items() for way in (0, 1) for piece in both[way]
     ]
@@ -89,9 +87,9 @@ def _chance_to_data(model: Model) -> dict[str, Any]:
         *(literal for *_, target in drawn for literal in target),
         *(piece[2] for piece in pieces),
     ]
-    chance = {
+    parts = {
         "conditions": circuit_to_data(model.circuit, roots),
-        "alternatives": [[node, str(chance)] for node, chance, _ in drawn],
+        "alternatives": [[node, str(p)] for node, p, _ in drawn],
         "rates": [[node, way, str(rate)] for node, way, _, rate in pieces],
         "defaults": {
             k: str(v) if isinstance(v, Fraction) else v for k, v in model.defaults.items()
@@ -102,16 +100,16 @@ def _chance_to_data(model: Model) -> dict[str, Any]:
             if name == "istate"
         },
     }
-    return {"chance": chance}
+    return {"chance": parts}
 
 
-def _with_chance(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Model:
+def _with_stochastic(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Model:
     """Return `model` with the stochastic parts that `_stochastic_to_data` stored."""
     circuit, roots = circuit_from_data(data["conditions"], atoms)
     literals = iter(model.circuit.copy_from(circuit, roots))
     alternatives: dict[str, Any] = {}
-    for node, chance in data["alternatives"]:
-        rule = read_probability(chance, node), tuple(islice(literals, model.max_levels[node]))
+    for node, probability in data["alternatives"]:
+        rule = read_probability(probability, node), tuple(islice(literals, model.max_levels[node]))
         alternatives[node] = (*alternatives.get(node, ()), rule)
     rates: dict[str, Any] = {}
     for (node, way, rate), literal in zip(data["rates"], literals, strict=True):
@@ -170,7 +168,7 @@ def model_from_data(data: dict[str, Any], source: str) -> Model:
     names = {node: str(name) for node, name in data["names"].items()}
     model = Model(source, circuit, levels, dict(reversed(targets.items())), names, terms)
     model = replace(model, past=dict(data.get("past", ())), clock=data.get("clock"))
-    return _with_chance(model, data["chance"], atoms) if "chance" in data else model
+    return _with_stochastic(model, data["chance"], atoms) if "chance" in data else model
 
 
 def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
@@ -217,8 +215,8 @@ def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
     keys = {
         "updating": dynamics.updating,
         "rates": {node: [*map(str, both)] for node, both in dynamics.rates.items()},
-        "switching": {mode: str(chance) for mode, chance in dynamics.switching.items()},
-        "disturbances": {node: str(chance) for node, chance in dynamics.disturbances.items()},
+        "switching": {mode: str(p) for mode, p in dynamics.switching.items()},
+        "disturbances": {node: str(p) for node, p in dynamics.disturbances.items()},
         "noise": None if dynamics.noiseless else str(dynamics.noise),
     }
     return {"dynamics": keys, "is_distribution": bool(problem.distribution)}

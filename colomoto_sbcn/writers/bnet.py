@@ -22,16 +22,16 @@ def to_bnet(model: Model, comments: Iterable[str] = ()) -> str:
 
 
 def to_boolnet(
-    models: Sequence[Model], chances: Sequence[Sequence[Fraction]], comments: Iterable[str]
+    models: Sequence[Model], probabilities: Sequence[Sequence[Fraction]], comments: Iterable[str]
 ) -> str:
     """Return the text of a probabilistic network for BoolNet.
 
     Node i draws its rule from ``models[k]`` with ``probabilities[i][k]``.
     """
     rules = [
-        f"{node}, {_rule_text(model, node)}, {np.format_float_positional(float(chance), trim='-')}"
-        for node, own in zip(models[0].max_levels, chances, strict=True)
-        for model, chance in zip(models, own, strict=False)
+        f"{node}, {_rule_text(model, node)}, {np.format_float_positional(float(p), trim='-')}"
+        for node, own in zip(models[0].max_levels, probabilities, strict=True)
+        for model, p in zip(models, own, strict=False)
     ]
     return _file(comments, "targets, factors, probabilities", rules)
 

@@ -68,9 +68,9 @@ def _bnet(result: Result, cover: str) -> str:
 
 def _boolnet(result: Result, cover: str) -> str:
     network = result.problem.network
-    models, chances = drawn_closed_loops(result.problem, result.law(cover))
+    models, by_node = drawn_closed_loops(result.problem, result.law(cover))
     by_bit = [
-        chances[node] for node in network.nodes for _ in range(max(1, network.max_levels[node]))
+        by_node[node] for node in network.nodes for _ in range(max(1, network.max_levels[node]))
     ]
     notes = _boolean_notes(result, cover, identifiers_for(network.nodes))
     return to_boolnet([booleanized(with_identifiers(model)[0]) for model in models], by_bit, notes)

@@ -28,10 +28,10 @@ def maboss_names(network: Network) -> tuple[dict[Atom, str], dict[str, str]]:
     return {(ids[new], level): name for (new, level), name in names.items()}, renamed
 
 
-def to_bnd(problem: ControlProblem, treatment: RulePolicy, comments: Iterable[str]) -> str:
+def to_bnd(problem: ControlProblem, policy: RulePolicy, comments: Iterable[str]) -> str:
     """Return the ``.bnd`` text of the closed loop under asynchronous updating."""
     problem = problem.made_asynchronous()
-    draws = in_each_draw(problem, close_loop(problem, treatment, stochastic_system_of(problem)))
+    draws = in_each_draw(problem, close_loop(problem, policy, stochastic_system_of(problem)))
     circuit, names = draws[0][1].circuit, maboss_names(problem.network)[0]
     by_bit: dict[Atom, list[Move]] = {bit: [] for bit in names}
     for move in merged_moves(draws):
@@ -82,17 +82,17 @@ def to_cfg(problem: ControlProblem) -> str:
         Factor((node,), {levels: Fraction(1)}) for node, levels in start
     ]
     lines = []
-    for nodes, chances in factors:
+    for nodes, probabilities in factors:
         bits = [
             (i, k)
             for i, node in enumerate(nodes)
             for k in range(1, max(1, network.max_levels[node]) + 1)
         ]
         if len(bits) == 1:  # pyMaBoSS needs both levels
-            chances = {(0,): Fraction(0), (1,): Fraction(0), **chances}
+            probabilities = {(0,): Fraction(0), (1,): Fraction(0), **probabilities}
         cases = (
-            f"{_number(chance)} [{', '.join(str(int(levels[i] >= k)) for i, k in bits)}]"
-            for levels, chance in chances.items()
+            f"{_number(probability)} [{', '.join(str(int(levels[i] >= k)) for i, k in bits)}]"
+            for levels, probability in probabilities.items()
         )
         lines.append(
             f"[{', '.join(names[nodes[i], k] for i, k in bits)}].istate = {', '.join(cases)};"

@@ -75,7 +75,7 @@ def _likely_outputs(network: Network, free: list[str]) -> list[str]:
 def _control_lines(network: Network, free: list[str], drug: str) -> list[str]:
     stored = perturbations_of(network.models)
     usable = [
-        n for n, held in stored.items() if not any(isinstance(v, Unfixable) for v in held.values())
+        n for n, own in stored.items() if not any(isinstance(v, Unfixable) for v in own.values())
     ]
     fixed = _text(usable[0]) if usable else f"{{ {_text((free or [drug])[0])} = 1 }}"
     return [

@@ -14,6 +14,17 @@ from ..model.rules import Model
 from ..readers.xml import MAX_XML_DEPTH
 from .escaping import xml_safe
 
+_HEADER = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n'
+    '<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1" '
+    'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true">'
+)
+_RDF = (
+    '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" '
+    'xmlns:bqbiol="http://biomodels.net/biology-qualifiers/" '
+    'xmlns:bqmodel="http://biomodels.net/model-qualifiers/">'
+)
+
 
 class _Term(NamedTuple):
     """Holds a MathML expression and how deeply it nests."""
@@ -80,18 +91,6 @@ def _comparison(model: Model, atom: Atom, positive: bool) -> str:
     else:
         relation, level = "eq" if level == 1 else "leq", level - 1
     return f'<apply><{relation}/><ci>{node}</ci><cn type="integer">{level}</cn></apply>'
-
-
-_HEADER = (
-    '<?xml version="1.0" encoding="UTF-8"?>\n'
-    '<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1" '
-    'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true">'
-)
-_RDF = (
-    '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" '
-    'xmlns:bqbiol="http://biomodels.net/biology-qualifiers/" '
-    'xmlns:bqmodel="http://biomodels.net/model-qualifiers/">'
-)
 
 
 def to_sbml(model: Model, notes: Iterable[str], initial: Mapping[str, int]) -> str:
