@@ -1,4 +1,4 @@
-"""How a long job shows that it is at work."""
+"""Show the progress of a long job, in a bar or through the user's function."""
 
 import sys
 import time
@@ -11,16 +11,17 @@ from ..engine.memory import resident_memory
 
 Progress = bool | Callable[[dict[str, Any]], object] | None
 
-
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_BETWEEN_REPORTS = 0.2
 
 
 def in_notebook() -> bool:
+    """Tell whether this process is the kernel of a Jupyter notebook."""
     return "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 def wants_bar(progress: Progress) -> bool:
+    """Tell whether to show a bar, which by default is in a notebook or a terminal."""
     if progress is None:
         return in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     return progress is True
@@ -49,7 +50,7 @@ class Reporter:
             from tqdm import tqdm
 
             self._bar = tqdm(bar_format="{desc}", leave=False)
-        self._most_states = max(self._most_states, status.states)  # bounds lists many small graphs
+        self._most_states = max(self._most_states, status.states)  # a search explores many graphs
         parts = [status.stage, f"{self._most_states:,} states", f"{memory / 1e6:,.0f} MB"]
         if status.lower_bound is not None:
             upper = "?" if status.upper_bound is None else f"{float(status.upper_bound):.4g}"
@@ -57,5 +58,6 @@ class Reporter:
         self._bar.set_description_str(f"[{now - self._started:.0f} s] {', '.join(parts)}")
 
     def close(self) -> None:
+        """Remove the bar, if one has appeared."""
         if self._bar is not None:
             self._bar.close()

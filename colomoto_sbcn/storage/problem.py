@@ -1,8 +1,6 @@
-"""A circuit as plain data.
+"""Turn a problem, with its models and their circuits, into plain data and back.
 
-One set of rules as plain data.
-
-A problem with its models as plain data, so that it can be stored or sent to a worker.
+Saved controllers and the checkpoints of screens hold their problem in this form.
 """
 
 import re
@@ -24,7 +22,10 @@ from ..model.stating import build_problem, level_named_by
 
 
 def circuit_to_data(circuit: Circuit, roots: Sequence[int]) -> dict[str, Any]:
-    """Gate i, from 1, is an atom ``[name, level]`` or the conjunction ``[literal, literal]``."""
+    """Return `roots` and the gates that they depend on as plain data.
+
+    Gate i, from 1, is an atom ``[name, level]`` or the conjunction ``[literal, literal]``.
+    """
     cone = circuit.cone(roots)
     place = {0: 0} | {gate: index for index, gate in enumerate(cone, start=1)}
 
@@ -41,6 +42,7 @@ def circuit_to_data(circuit: Circuit, roots: Sequence[int]) -> dict[str, Any]:
 
 
 def circuit_from_data(data: dict[str, Any], atoms: set[Atom]) -> tuple[Circuit, list[int]]:
+    """Rebuild a circuit that may read only `atoms`, and return it with its roots."""
     circuit, image = Circuit(), {0: 0, 1: 1}
     for first, second in data["gates"]:
         if isinstance(first, str) and (first, second) not in atoms:
@@ -54,6 +56,7 @@ def circuit_from_data(data: dict[str, Any], atoms: set[Atom]) -> tuple[Circuit, 
 
 
 def model_to_data(model: Model) -> dict[str, Any]:
+    """Return one mode's model as plain data."""
     roots = [literal for target in model.targets.values() for literal in target]
     return {
         "max_levels": list(model.max_levels.items()),
@@ -66,16 +69,17 @@ def model_to_data(model: Model) -> dict[str, Any]:
             if model.past or model.clock
             else {}
         ),
-    } | _chance_to_data(model)
+    } | _stochastic_to_data(model)
 
 
-def _chance_to_data(model: Model) -> dict[str, Any]:
-    """Nothing for a model that release 1.0.0 could have read."""
+def _stochastic_to_data(model: Model) -> dict[str, Any]:
+    """Return a model's alternative rules, rates, defaults and MaBoSS start as plain data.
+
+    The result is empty for a model that release 1.0.0 could have read.
+    """
     if not (model.alternatives or model.rates or model.defaults):
         return {}
-    drawn = [
-        (node, chance, target) for node, own in model.alternatives.items() for chance, target in own
-    ]
+    drawn = [(node, p, target) for node, own in model.alternatives.items() for p, target in own]
     pieces = [
         (n, way, *piece) for n, both in model.rates.items() for way in (0, 1) for piece in both[way]
     ]
@@ -83,9 +87,9 @@ def _chance_to_data(model: Model) -> dict[str, Any]:
         *(literal for *_, target in drawn for literal in target),
         *(piece[2] for piece in pieces),
     ]
-    chance = {
+    parts = {
         "conditions": circuit_to_data(model.circuit, roots),
-        "alternatives": [[node, str(chance)] for node, chance, _ in drawn],
+        "alternatives": [[node, str(p)] for node, p, _ in drawn],
         "rates": [[node, way, str(rate)] for node, way, _, rate in pieces],
         "defaults": {
             k: str(v) if isinstance(v, Fraction) else v for k, v in model.defaults.items()
@@ -96,15 +100,16 @@ def _chance_to_data(model: Model) -> dict[str, Any]:
             if name == "istate"
         },
     }
-    return {"chance": chance}
+    return {"chance": parts}
 
 
-def _with_chance(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Model:
+def _with_stochastic(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Model:
+    """Return `model` with the stochastic parts that `_stochastic_to_data` stored."""
     circuit, roots = circuit_from_data(data["conditions"], atoms)
     literals = iter(model.circuit.copy_from(circuit, roots))
     alternatives: dict[str, Any] = {}
-    for node, chance in data["alternatives"]:
-        rule = read_probability(chance, node), tuple(islice(literals, model.max_levels[node]))
+    for node, probability in data["alternatives"]:
+        rule = read_probability(probability, node), tuple(islice(literals, model.max_levels[node]))
         alternatives[node] = (*alternatives.get(node, ()), rule)
     rates: dict[str, Any] = {}
     for (node, way, rate), literal in zip(data["rates"], literals, strict=True):
@@ -121,7 +126,7 @@ def _with_chance(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Model:
 
 
 def start_to_data(start: Mapping[Any, Any]) -> list[Any]:
-    """As pairs, since JSON's keys cannot be levels or tuples."""
+    """Return a start or a distribution as pairs, since JSON's keys cannot be levels or tuples."""
     return [
         [
             key,
@@ -134,6 +139,8 @@ def start_to_data(start: Mapping[Any, Any]) -> list[Any]:
 
 
 def start_from_data(pairs: list[Any]) -> dict[Any, Any]:
+    """Read a start or a distribution from the pairs of `start_to_data`."""
+
     def hashable(item: Any) -> Any:
         return tuple(item) if isinstance(item, list) else item
 
@@ -146,6 +153,7 @@ def start_from_data(pairs: list[Any]) -> dict[Any, Any]:
 
 
 def model_from_data(data: dict[str, Any], source: str) -> Model:
+    """Rebuild a model, which names `source` as its origin in messages."""
     levels = {node: check_max_level(top, source) for node, top in data["max_levels"]}
     atoms = {atom for node, top in levels.items() for atom in level_atoms(node, top)}
     circuit, roots = circuit_from_data(data["targets"], atoms)
@@ -160,11 +168,11 @@ def model_from_data(data: dict[str, Any], source: str) -> Model:
     names = {node: str(name) for node, name in data["names"].items()}
     model = Model(source, circuit, levels, dict(reversed(targets.items())), names, terms)
     model = replace(model, past=dict(data.get("past", ())), clock=data.get("clock"))
-    return _with_chance(model, data["chance"], atoms) if "chance" in data else model
+    return _with_stochastic(model, data["chance"], atoms) if "chance" in data else model
 
 
 def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
-    """Of a Python function, only the name is kept."""
+    """Return a problem as plain data, keeping only the name of a Python function."""
     network, cost = problem.network, problem.cost
 
     def named(function: StepFunction) -> dict[str, str]:
@@ -207,14 +215,15 @@ def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
     keys = {
         "updating": dynamics.updating,
         "rates": {node: [*map(str, both)] for node, both in dynamics.rates.items()},
-        "switching": {mode: str(chance) for mode, chance in dynamics.switching.items()},
-        "disturbances": {node: str(chance) for node, chance in dynamics.disturbances.items()},
+        "switching": {mode: str(p) for mode, p in dynamics.switching.items()},
+        "disturbances": {node: str(p) for node, p in dynamics.disturbances.items()},
         "noise": None if dynamics.noiseless else str(dynamics.noise),
     }
     return {"dynamics": keys, "is_distribution": bool(problem.distribution)}
 
 
 def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
+    """Rebuild a problem, with a stand-in for each Python function that it had."""
     models = {mode: model_from_data(model, source) for mode, model in data["modes"]}
     setup = Setup(
         tuple(data["inputs"]), tuple(data["inhibit"]), tuple(data["activate"]), data["fixed"]
@@ -238,6 +247,8 @@ def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
 
 
 class _AbsentFunction:
+    """Stands in for a Python function that was not saved, and raises an error if it is called."""
+
     def __init__(self, name: str) -> None:
         self.__name__ = name
 
@@ -246,7 +257,10 @@ class _AbsentFunction:
 
 
 def version_for(problem: ControlProblem) -> int:
-    """Of the files that hold this problem."""
+    """Return the format version of the files that hold this problem.
+
+    It is 1 if release 1.0.0 could state the problem, and otherwise 2.
+    """
     keys = () if callable(problem.cost) else problem.cost
     has_levels = any(level_named_by(text, problem.network.names) for text in keys)
     is_new = problem.is_stochastic or problem.sensors is not None or problem.network.memory
