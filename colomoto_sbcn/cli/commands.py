@@ -71,10 +71,10 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
         time_limit=options.time_limit,
         memory_limit=options.memory_limit,
     )
-    cover = "runs" if controller.method == "bounds" else options.cover
+    result = controller_record(controller)
+    cover = "runs" if result.solution.is_from_search else options.cover
     if cover != options.cover:
         tell("warning: not every reachable state was solved, so the law covers its own runs only")
-    result = controller_record(controller)
     try:
         show(f"{json.dumps(as_json(result, cover)) if options.json else report(result, cover)}\n")
     finally:  # a full standard output must not lose the solve

@@ -154,6 +154,7 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         return TerminalCost(self.space.system).at(self.space.keys)
 
     def continue_with(self, later: Self) -> None:
+        """Take the later model's values at step 0 for the terminal costs."""
         (counts, unit, is_feasible), _ = later._values_to_the_end()
         self._end = ValueFunction(
             self.at_last_states(counts), unit, self.at_last_states(is_feasible)

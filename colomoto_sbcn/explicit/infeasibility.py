@@ -10,7 +10,7 @@ from ..engine.graph.pruning import lifetimes
 from ..errors import InfeasibleError, joined, shorten
 from ..logic.circuit import Evaluator, evaluate_rows
 from ..model.actions import Choice
-from ..model.problem import ControlProblem
+from ..model.problem import ControlProblem, name_of
 from ..policy.policy import no_action
 from ..system.machines import control_bits
 from ..system.run import follow
@@ -76,7 +76,7 @@ def _culprits(problem: ControlProblem, choices: Sequence[Choice], bits: list[int
     holds = evaluate_rows(Evaluator(circuit, roots), [*network.bits, *controls], points).T.tolist()
     actions = [(choice.spelled_out(network.inputs).inputs, choice.mode) for choice in choices]
     for function in problem.constraint_functions:
-        names.append(f"the function {getattr(function, '__name__', function)}")
+        names.append(f"the function {name_of(function)}")
         holds.append(
             [function(network.levels_of(bits), dict(inputs), mode) for inputs, mode in actions]
         )

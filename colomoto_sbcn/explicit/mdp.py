@@ -108,9 +108,11 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
         return BoundedValues(values.is_feasible, costs, costs - errors, costs + errors, [])
 
     def use_budget(self, budget: Budget) -> None:
+        """Do all further work within `budget`, that of the engine too."""
         self.budget = self.context.budget = budget
 
     def continue_with(self, later: Self) -> None:
+        """Take the later model's values and bounds at step 0 for the terminal costs."""
         is_feasible, costs, lower, upper = map(self.at_last_states, later._optimum[:4])
         self.end = BoundedValues(is_feasible, costs, lower, upper, [])
 

@@ -55,7 +55,7 @@ class Value(NamedTuple):
 
 @dataclass(frozen=True)
 class Fate:
-    """An outcome of the long run: the recurrent classes that look alike in cost and activity."""
+    """Describes one outcome of the long run: the recurrent classes of like cost and activity."""
 
     probability: float
     average_cost: float

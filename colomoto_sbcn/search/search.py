@@ -173,7 +173,7 @@ class Search(ABC, Generic[Found]):
 
 
 def some_choices(actions: ActionSpace) -> list[Choice]:
-    """Every action if they are few. Otherwise those with one input, and a seeded sample."""
+    """Return every action if they are few, or else those with one input and a seeded sample."""
     if actions.count() <= _MOST_CHOICES:
         return actions.choices()
     generator, most = random.Random(0), actions.max_active or len(actions.groups)
@@ -205,12 +205,13 @@ class Footprint:
 
     @property
     def is_crowded(self) -> bool:
-        """Whether half of the memory stays taken between turns."""
+        """Tell whether half of the memory stays taken between turns."""
         if self._free() < self._usable / 2:
             return_freed_memory()
         return self._free() < self._usable / 2
 
     def confine(self, budget: Budget) -> Budget:
+        """Return `budget` with the memory that is still free, and with a watch on its growth."""
         return budget.watched(max(0, self._free()), self._check)
 
     def _check(self) -> None:

@@ -99,7 +99,7 @@ def test_free_waiting_does_not_stand_in_for_arriving(keys):
     assert sbcn.evaluate(controller.problem).total_cost == math.inf
 
 
-def test_a_schedule():
+def test_a_time_dependent_law():
     problem = chain(horizon=5, cost={"u": 1}, terminal_cost={"!C": 10})
     controller = sbcn.solve(problem)
     assert [controller([], step=step).inputs["u"] for step in range(5)] == [0, 0, 1, 0, 0]
@@ -117,7 +117,7 @@ def test_a_schedule():
 @pytest.mark.parametrize(
     "export", [".bnet", ".sbml", ".bnd", "to_minibn", "to_pyboolnet", "to_aeon", "feedback_gains"]
 )
-def test_exports_refuse_a_schedule(tmp_path, export):
+def test_exports_refuse_a_time_dependent_law(tmp_path, export):
     controller = sbcn.solve(chain(horizon=5))
     with pytest.raises(sbcn.SBCNError, match="cannot hold a time-dependent law"):
         controller.save(tmp_path / f"c{export}") if "." in export else getattr(controller, export)()

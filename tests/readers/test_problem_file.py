@@ -35,6 +35,7 @@ def test_files_as_people_save_them(write, encoding, newline):
 BAD_FILES = {
     "unknown key": (HEAD + "inhibits = []\n[cost]", 'Did you mean "inhibit"'),
     "syntax": (HEAD + "[cost]\n!A = 1\n", "line 4, column 1.*needs quotes"),
+    "a key like a position": ('["line 99"]\n["line 99"]\n', "not valid TOML.*line 2"),
     "misplaced key": (
         HEAD + "[cost]\nA = 1\nmax_active = 1",
         r'"max_active" stands below \[cost\]',

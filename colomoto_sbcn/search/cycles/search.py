@@ -212,7 +212,10 @@ class CycleSearch(Search[Solution]):
 def _settled_costs(
     simulator: Simulator, start: Mapping[Atom, bool], budget: Budget
 ) -> dict[int, Fraction | None]:
-    """By Brent's method, the average cost of each action that settles. None if it is blocked."""
+    """Follow all constant actions at once, and return the cost of each whose run soon repeats.
+
+    Brent's method finds the cycles. The cost is None for a run that breaks a constraint.
+    """
     system, runs = simulator.system, len(simulator.choices)
     weights = np.array([weight for _, weight in system.terms], np.int64)
     state = landmark = simulator.spread(start, runs)
@@ -236,4 +239,5 @@ def _settled_costs(
 
 
 def _members(bitset: int, runs: int) -> list[int]:
+    """Return the numbers of the runs whose bit is set."""
     return np.flatnonzero(as_rows([bitset], runs)[0]).tolist()  # type: ignore[no-any-return]
