@@ -1,1 +1,1 @@
-"""A controller and a proved lower bound, without a list of the reachable states."""
+"""Bound the average cost without exploring states, by linear programmes and trap spaces."""

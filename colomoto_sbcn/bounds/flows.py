@@ -1,6 +1,6 @@
-"""A system under chance, as the rates at which each bit leaves each of its values.
+"""Describe a stochastic system by the rates at which each bit leaves each of its values.
 
-Modes that chance draws are averaged out. In synchronous steps a rate is a probability.
+Modes that are drawn at random are averaged out. In synchronous steps a rate is a probability.
 """
 
 from collections import defaultdict
@@ -17,33 +17,35 @@ from ..model.problem import ControlProblem
 from ..system.system import System, in_each_draw, merged_moves
 
 Weighted = tuple[tuple[int, Fraction], ...]
-"""The sum of the weights of the literals that hold."""
+"""Pairs of a literal and a weight. Their value is the sum of the weights whose literals hold."""
 
 
 @dataclass(frozen=True)
 class Flows:
+    """Holds the rates of each bit, the terms of the cost, and the literal of the constraints."""
+
     circuit: Circuit
     state: tuple[Atom, ...]
     actions: ActionSpace
     rates: Mapping[Atom, tuple[Weighted, Weighted]]
-    """Of leaving 0, and of leaving 1. They do not read the bit itself."""
+    """Each bit's rates of leaving 0 and of leaving 1. They do not read the bit itself."""
     terms: Weighted
     allowed: int
 
     @cached_property
     def regulators(self) -> dict[Atom, set[Atom]]:
-        """The bits and controls that each bit's rates read."""
+        """Map each bit to the bits and controls that its rates read."""
         return {
             bit: set(self.circuit.support(literal for rate in both for literal, _ in rate))
             for bit, both in self.rates.items()
         }
 
     def leaves(self, bit: Atom, value: int) -> int:
-        """The literal under which the bit can leave this value."""
+        """Return the literal under which the bit can leave this value."""
         return self.circuit.any_of(literal for literal, _ in self.rates[bit][value])
 
     def holding(self, constants: Mapping[Atom, bool]) -> "Flows":
-        """Without the bits of `constants`, and without what then cannot matter."""
+        """Fix the bits of `constants`, and keep only what the cost and constraints depend on."""
         circuit = Circuit()
 
         def copied(weighted: Weighted) -> Weighted:
@@ -61,6 +63,7 @@ class Flows:
 
 
 def flows_of(problem: ControlProblem, system: System) -> Flows:
+    """Return the flows of a system, averaged over the modes that are drawn at random."""
     draws = in_each_draw(problem, system)
     circuit, by_bit = draws[0][1].circuit, defaultdict(list)
     for move in _with_noise(problem, merged_moves(draws)):
@@ -70,7 +73,7 @@ def flows_of(problem: ControlProblem, system: System) -> Flows:
         up, down = (_summed(circuit, circuit, by_bit[bit], {bit: on}) for on in (False, True))
         return up, down
 
-    terms = [(t, chance * w / system.scale) for chance, drawn in draws for t, w in drawn.terms]
+    terms = [(t, p * w / system.scale) for p, drawn in draws for t, w in drawn.terms]
     return Flows(
         circuit,
         system.state,
@@ -82,7 +85,7 @@ def flows_of(problem: ControlProblem, system: System) -> Flows:
 
 
 def _with_noise(problem: ControlProblem, moves: list[Move]) -> list[Move]:
-    """Synchronous noise is not among the moves, which apply only in a step without it."""
+    """Add synchronous noise to the moves, which apply only in a step without noise."""
     noise, noisy = problem.dynamics.noise, noisy_nodes(problem)
     if problem.dynamics.is_asynchronous or noise == 1 or not noisy:
         return moves
@@ -97,7 +100,7 @@ def _summed(
     weighted: Weighted | list[tuple[int, Fraction]],
     constants: Mapping[Atom, bool],
 ) -> Weighted:
-    """A copy with `constants` put in, and with each literal once."""
+    """Copy a sum from `source` to `circuit` with `constants` put in, and merge equal literals."""
     literals = [literal for literal, _ in weighted]
     copies = circuit.copy_from(source, literals, circuit.holding(constants))
     totals = summed_by_key(zip(copies, (weight for _, weight in weighted), strict=True))

@@ -1,4 +1,4 @@
-"""A lower bound from long-run frequencies, under chance.
+"""Bound the average cost of a stochastic system from below, by long-run frequencies.
 
 In the long run a bit rises as often as it falls. In continuous time bits flip one at a time, so any
 group of bits also enters "all on" as often as it leaves it. Each such balance is linear in the
@@ -22,11 +22,14 @@ _WIDEST_CLUSTER = 9
 _HIGHEST_ORDER = 6
 
 Group = frozenset[int]
-"""Signals that are all on."""
+"""A set of signals, which stands for the event that all of them are on."""
 
 
 class Frequencies:
-    """`means` are those of the bits that never move, and start at random."""
+    """Builds, solves and refines the linear programme of the balances.
+
+    `means` gives the probability of being on for the bits that start at random and never move.
+    """
 
     def __init__(self, flows: Flows, means: Mapping[Atom, Fraction], budget: Budget) -> None:
         self.flows, circuit = flows, flows.circuit
@@ -47,20 +50,23 @@ class Frequencies:
 
     @property
     def size(self) -> int:
+        """Return the number of columns in the tables of all clusters."""
         return self._relaxation.size
 
     def solve(self, budget: Budget) -> Fraction | None:
-        """None if the programme has no optimum."""
+        """Return a proved lower bound, or None if the programme has no optimum."""
         bound = self._relaxation.solve(budget)
         return None if bound is None else bound / self._scale
 
     def how_often(self, atom: Atom) -> float:
+        """Return the frequency with which a bit or control is on in the last solution."""
         return self._relaxation.how_often(self.flows.circuit.atom(atom))
 
     def refine(self, is_timed: bool, budget: Budget) -> bool:
-        """Tie together more of the signals that vary. False if nothing is left to add.
+        """Tie together more of the signals that vary, and tell whether anything was added.
 
-        A signal that the last solution holds constant cannot be inconsistent with others.
+        Groups of bits are balanced only in continuous time (`is_timed`). A signal that is constant
+        in the last solution is skipped, since it cannot be inconsistent with others.
         """
         signals = {signal for cluster in self._relaxation.clusters for signal, _ in cluster}
         unpaired = set(filter(self._relaxation.varies, signals)) - self._paired
@@ -72,7 +78,11 @@ class Frequencies:
         return bool(unpaired) or len(self._balanced) > before
 
     def _follow_groups(self, most_columns: int, budget: Budget) -> None:
-        """How often a group is on depends on each member's regulators, beside the other members."""
+        """Balance groups of bits breadth first, until the programme has `most_columns` columns.
+
+        How often a group is on depends on each member's regulators together with the other members,
+        so those give the next groups.
+        """
         relaxation = self._relaxation
         bits = sorted(
             filter(relaxation.varies, self._rates), key=lambda b: not relaxation.matters(b)
@@ -91,6 +101,7 @@ class Frequencies:
                     seen.update(fresh)
 
     def _groups(self, bits: Iterable[int]) -> Iterator[Group]:
+        """Yield the groups of varying `bits`, from pairs up to the current order."""
         varying = sorted(filter(self._relaxation.varies, bits))
         for size in range(2, self._order + 1):
             yield from map(frozenset, combinations(varying, size))
@@ -102,7 +113,7 @@ class Frequencies:
         return self._rates.keys() & self.flows.circuit.cone(literals)
 
     def _balance(self, group: Group) -> bool:
-        """False if that would take too wide a cluster."""
+        """Add a group's balance and return True, unless that takes too wide a cluster."""
         weights = self._net_inflow(group)
         clusters = [self._with_leaves(part) for part in weights if len(part) > 1]
         widths = (len(self._relaxation.maker.free_variables(cluster)) for cluster in clusters)
@@ -115,6 +126,7 @@ class Frequencies:
         return True
 
     def _net_inflow(self, group: Group) -> dict[Group, Fraction]:
+        """Return the rate into "all on" less the rate out of it, as weights of frequencies."""
         weights: dict[Group, Fraction] = defaultdict(Fraction)
         for bit in group:
             up, down = self._rates[bit]
@@ -128,13 +140,14 @@ class Frequencies:
         return {part: weight for part, weight in weights.items() if weight}
 
     def _with_leaves(self, group: Group) -> Feature:
+        """Return the group's variables together with those that define them."""
         variables = _feature(group)
         return tuple(
             sorted({*variables, *(v for s in variables for v in self._signals.leaves_of(s))})
         )
 
     def _require(self, weights: Mapping[Group, Fraction]) -> None:
-        """That the weighted frequencies sum to 0, to within the rounding of the weights."""
+        """Require the weighted frequencies to sum to 0, up to the rounding of the weights."""
         if not any(weights):
             return
         largest = max(map(abs, weights.values()))
@@ -151,6 +164,6 @@ def _feature(group: Group) -> Feature:
 
 
 def _whole_scale(weights: Iterable[Fraction], largest: int) -> Fraction:
-    """A factor that makes all weights whole, or else one that takes the greatest to `largest`."""
+    """Return a factor that makes all weights whole, or at most takes the greatest to `largest`."""
     sizes = [abs(weight) for weight in weights] or [Fraction(1)]
     return min(Fraction(math.lcm(*(size.denominator for size in sizes))), largest / max(sizes))

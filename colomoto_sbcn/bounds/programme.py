@@ -1,4 +1,4 @@
-"""A linear programme over probability tables, and the exact bound that its duals prove."""
+"""Solve a linear programme over probability tables, and prove an exact bound from its duals."""
 
 import math
 from collections.abc import Iterator
@@ -19,10 +19,11 @@ _BYTES_PER_COLUMN = 5_000
 
 @dataclass(frozen=True)
 class Programme:
-    """Minimise ``costs @ x``. ``A @ x`` equals `limits` on the first rows, and is at most that on
-    the rest. The first variables lie in [0, 1]. The others form tables that each sum to 1.
+    """Holds a linear programme with integer entries, which minimises ``costs @ x``.
 
-    All entries are integers.
+    `rows`, `columns` and `entries` give a sparse matrix A. ``A @ x`` equals `limits` on the first
+    `equalities` rows, and is at most that on the rest. The first variables lie in [0, 1]. The
+    others form tables, which begin at `table_starts` and each sum to 1.
     """
 
     costs: Longs
@@ -35,13 +36,14 @@ class Programme:
 
 
 def reserve_columns(columns: int, budget: Budget) -> None:
+    """Raise if a programme with so many columns would not fit in the memory limit."""
     budget.reserve(columns * _BYTES_PER_COLUMN, "the linear programme")
 
 
 def solve_roughly(
     programme: Programme, solver: str, budget: Budget
 ) -> tuple[Floats, Floats] | None:
-    """The values and the duals in floating point, or None if HiGHS finds no optimum."""
+    """Return the values and the duals in floating point, or None if HiGHS finds no optimum."""
     highs = highspy.Highs()
     unit = max(1.0, float(np.abs(programme.costs).max(initial=0)) / 1024)
     for option, value in (("output_flag", False), ("solver", solver), ("threads", 1)):
@@ -61,6 +63,7 @@ def solve_roughly(
 
 
 def _as_highs(programme: Programme, unit: float) -> Any:
+    """Return the programme as a HiGHS model, with costs in `unit` and a row for each table."""
     starts, width, height = programme.table_starts, len(programme.costs), len(programme.limits)
     tabled = np.arange(starts[0], width)
     rows = np.concatenate([programme.rows, height + np.searchsorted(starts, tabled, "right") - 1])
@@ -83,15 +86,16 @@ def _as_highs(programme: Programme, unit: float) -> Any:
 
 
 def proved_bound(programme: Programme, duals: Floats) -> Fraction:
-    """A lower bound that rests on integer arithmetic alone.
+    """Return a lower bound on the optimum that rests on integer arithmetic alone.
 
-    Any multipliers of the right sign give one, so wrong duals can only weaken it. They are tried as
-    the small fractions that they usually are, and on a fine grid.
+    Any multipliers of the right sign give a bound, so wrong duals can only weaken it. The duals are
+    tried as the small fractions that they usually are, and on a fine grid.
     """
     return max(_lagrangian(programme, duals, denominator) for denominator in _denominators(duals))
 
 
 def _denominators(duals: Floats) -> Iterator[int]:
+    """Yield the denominator of the fine grid, then a smaller one if one suits the duals."""
     yield _FINEST_DUALS
     common = 1
     while common < _FINEST_DUALS:
@@ -105,6 +109,7 @@ def _denominators(duals: Floats) -> Iterator[int]:
 
 
 def _lagrangian(programme: Programme, duals: Floats, denominator: int) -> Fraction:
+    """Return the exact Lagrangian bound for the duals, rounded to multiples of 1/`denominator`."""
     largest = (np.abs(duals).sum() + np.abs(programme.costs).max() + 1) * denominator
     fits = largest * np.abs(programme.entries).max(initial=1) < 2**62
     kind = np.int64 if fits else object

@@ -1,17 +1,15 @@
-"""A system as signals that are each a function of a few others.
+"""Bound the average cost from below, by a linear programme over long-run frequencies.
 
-Small groups of variables, each with the table of values that they can take together.
+A system is split into *signals*, each of which is a function of a few others, its *leaves*. A
+*variable* is a signal at some time. A *cluster* is a small group of variables, with the table of
+values that they can take together. Round a cycle, each cluster takes each of those values with some
+frequency. Clusters must agree on how often shared variables are on together, at whatever time they
+look. The least cost of such frequencies bounds the mean cost of every cycle.
 
-A lower bound on the mean cost of every cycle, from long-run frequencies.
-
-Round a cycle, each cluster takes each of its possible values with some frequency. Clusters must
-agree on how often shared variables are on together, at whatever time they look.
-
-Tightens the relaxation by following groups of variables back in time.
-
-How often some variables are on together is settled by their regulators, one step earlier. Adding
-the cluster that says so gives a new group, which is followed in turn. Variables that the current
-solution holds constant cannot be inconsistent with others, and are passed over.
+`refine` tightens the programme by following groups of variables back in time. How often some
+variables are on together is settled by their regulators, one step earlier. Adding the cluster that
+says so gives a new group, which is followed in turn. Variables that are constant in the last
+solution cannot be inconsistent with others, and are skipped.
 """
 
 from collections import defaultdict, deque
@@ -34,30 +32,36 @@ _WIDEST_WHOLE_RULE = 7
 _WIDEST_DENSE_RULE = 11
 _WIDEST_PIECE = 5
 _MOST_PIECES_PER_RULE = 120
+_TOLERANCE = 1e-6
+_WIDEST_CLUSTER = 9
 
 Clause = tuple[int, int]
 """Two literals, ``2 * bit + negated``, of which one holds. A single fact has the same one twice."""
 Variable = tuple[int, int]
 """A signal (a gate of the circuit), and a time."""
+Feature = tuple[Variable, ...]
+"""The event that some variables are all on. They are sorted, and the earliest is at time 0."""
 
 
 class Definition(NamedTuple):
+    """Gives a signal as a function of its leaves."""
+
     leaves: tuple[int, ...]
     lag: int
-    """1 for a bit of the state, whose leaves lie one step earlier."""
+    """The steps by which the leaves lie earlier: 1 for a bit of the state, and 0 for a gate."""
     evaluate: Evaluator
-    """Over the atoms ``("", leaf)``."""
+    """The function, over the atoms ``("", leaf)``."""
 
 
 class Limit(NamedTuple):
-    """At most `most` of these literals hold at once."""
+    """Says that at most `most` of some literals hold at once."""
 
     literals: tuple[int, ...]
     most: int
 
 
 class Signals:
-    """All that is stated here is true at all times in the long run."""
+    """Holds the cost, the definitions of signals, and facts that always hold in the long run."""
 
     def __init__(
         self,
@@ -76,16 +80,17 @@ class Signals:
             for name, level in atoms
             if level > 1 and (name, level - 1) in atoms
         ]
-        """Of each, one literal holds."""
+        """Pairs of literals, of which at least one holds."""
         self.definitions: dict[int, Definition] = {}
 
     def define_gates(self, literals: Iterable[int] = ()) -> None:
-        """Those of the constraints, the cost and `literals`."""
+        """Define the gates of the constraints, of the cost and of `literals`."""
         for literal in [*self.required, *(literal for literal, _ in self.terms), *literals]:
             if self.circuit.operands[literal >> 1]:
                 self.define(literal >> 1, literal & ~1, lag=0)
 
     def leaves_of(self, variable: Variable) -> list[Variable]:
+        """Return the variables that define this one, or none if its signal is undefined."""
         definition = self.definitions.get(variable[0])
         return (
             [(leaf, variable[1] - definition.lag) for leaf in definition.leaves]
@@ -94,7 +99,10 @@ class Signals:
         )
 
     def define(self, signal: int, root: int, lag: int) -> None:
-        """A rule too large even in pieces stays undefined, which only loosens the bound."""
+        """Define `signal` as the literal `root`, `lag` steps earlier, in pieces if that is wide.
+
+        A rule that is too large even in pieces stays undefined, which only loosens the bound.
+        """
         circuit = self.circuit
         cone = circuit.cone([root])
         atoms = sum(gate in circuit.atom_at for gate in cone)
@@ -117,6 +125,7 @@ class Signals:
         self.definitions.setdefault(signal, self._piece(root, leaves[root >> 1], lag))
 
     def _piece(self, root: int, leaves: frozenset[int], lag: int) -> Definition:
+        """Copy the gates between `leaves` and `root` into a definition."""
         piece, inside, pending = Circuit(), set(), [root >> 1]
         image = {0: 0} | {leaf: piece.atom(("", leaf)) for leaf in leaves}
         while pending:
@@ -131,7 +140,7 @@ class Signals:
 
 
 def signals_in_steps(system: System, invariants: Sequence[Clause]) -> Signals:
-    """Each bit is its rule, one step later."""
+    """Return the signals of a deterministic system: each bit equals its rule a step earlier."""
     constants = {system.state[a >> 1]: not a & 1 for a, b in invariants if a == b}
     system, bits = substitute(system, constants), system.state
     circuit, next_bit = system.circuit, dict(zip(bits, system.next_state, strict=True))
@@ -150,6 +159,7 @@ def signals_in_steps(system: System, invariants: Sequence[Clause]) -> Signals:
 
 
 def _conjuncts(circuit: Circuit, literals: Iterable[int]) -> list[int]:
+    """Split literals that must all hold into parts that are not conjunctions."""
     found, pending, seen = [], list(literals), {TRUE}
     while pending:
         if (literal := pending.pop()) not in seen:
@@ -162,6 +172,7 @@ def _conjuncts(circuit: Circuit, literals: Iterable[int]) -> list[int]:
 
 
 def _action_limits(circuit: Circuit, actions: ActionSpace) -> list[Limit]:
+    """Return the limits that allow one input of a group, one mode, and `max_active` inputs."""
     groups = [
         tuple(
             circuit.atom(bit)
@@ -178,23 +189,24 @@ def _action_limits(circuit: Circuit, actions: ActionSpace) -> list[Limit]:
     return [limit for limit in limits if len(limit.literals) > limit.most]
 
 
-Feature = tuple[Variable, ...]
-"""Variables that are all on: sorted, and shifted so that the earliest is at time 0."""
-
-
 def shifted(variables: Iterable[Variable]) -> Feature:
+    """Sort the variables, and shift them so that the earliest is at time 0."""
     ordered = sorted(variables)
     earliest = min(time for _, time in ordered)
     return tuple((signal, time - earliest) for signal, time in ordered)
 
 
 class Cluster(NamedTuple):
+    """Holds a few variables and the values that they can take together."""
+
     variables: Feature
     table: NDArray[np.bool_]
-    """One row a variable, one column for each way in which they can stand."""
+    """A row for each variable, and a column for each possible assignment."""
 
 
 class ClusterMaker:
+    """Builds the tables of clusters from the definitions and facts of the signals."""
+
     def __init__(self, signals: Signals) -> None:
         self.signals = signals
         self._required = set(signals.required)
@@ -203,7 +215,7 @@ class ClusterMaker:
             self._partners[first].add(second)
 
     def free_variables(self, variables: Feature) -> list[Variable]:
-        """Those that the others do not determine."""
+        """Return the variables that the others among them do not determine."""
         inside, signals = set(variables), self.signals
         return [
             v
@@ -212,11 +224,15 @@ class ClusterMaker:
         ]
 
     def order(self, variable: Variable) -> tuple[int, bool, int]:
-        """A variable comes after those that it reads: earlier steps, the state, lower gates."""
+        """Return a sort key that puts a variable after those that it reads.
+
+        Earlier steps come first. Within a step the atoms do, and then the gates from low to high.
+        """
         signal, time = variable
         return time, signal not in self.signals.circuit.atom_at, signal
 
     def make(self, variables: Feature) -> Cluster:
+        """Return the cluster of these variables, with every assignment that is possible."""
         free = self.free_variables(variables)
         size = 1 << len(free)
         values = dict(zip(free, truth_table_columns(len(free)), strict=True))
@@ -228,6 +244,7 @@ class ClusterMaker:
         return Cluster(variables, table[:, self._possible(variables, table)])
 
     def _possible(self, variables: Feature, table: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Mark the columns that meet the required literals, the pairs and the limits."""
         by_time: dict[int, dict[int, NDArray[np.bool_]]] = defaultdict(dict)
         for (signal, time), row in zip(variables, table, strict=True):
             by_time[time] |= {2 * signal: row, 2 * signal + 1: ~row}
@@ -245,11 +262,8 @@ class ClusterMaker:
         return possible
 
 
-_TOLERANCE = 1e-6
-
-
 class Balance(NamedTuple):
-    """A weighted sum of the frequencies of features lies between `low` and `high`."""
+    """Says that a weighted sum of the frequencies of features lies between `low` and `high`."""
 
     weights: Mapping[Feature, int]
     low: int
@@ -257,13 +271,15 @@ class Balance(NamedTuple):
 
 
 class Relaxation:
+    """Holds a growing set of clusters, and solves the programme in which they must agree."""
+
     def __init__(self, signals: Signals, budget: Budget) -> None:
         self.signals, self.maker = signals, ClusterMaker(signals)
         self.clusters: dict[Feature, Cluster] = {}
         self.joint: set[Feature] = set()
         """Features of three or more variables that clusters must agree on, besides all pairs."""
         self.paired: set[int] | None = None
-        """The signals on whose pairs clusters must agree. None for all."""
+        """The signals on whose pairs clusters must agree, or None for all signals."""
         self.balances: list[Balance] = []
         self._limits = list(signals.limits)
         self._frequency: dict[Feature, float] = {}
@@ -276,9 +292,11 @@ class Relaxation:
 
     @property
     def size(self) -> int:
+        """Return the number of columns in the tables of all clusters."""
         return sum(cluster.table.shape[1] for cluster in self.clusters.values())
 
     def add(self, variables: Iterable[Variable]) -> bool:
+        """Add the cluster of these variables, and tell whether it is new."""
         key = shifted(set(variables))
         is_new = key not in self.clusters
         if is_new:
@@ -286,7 +304,7 @@ class Relaxation:
         return is_new
 
     def solve(self, budget: Budget) -> Fraction | None:
-        """The bound in the system's scale, or None if the programme has no optimum."""
+        """Return a proved bound in the system's scale, or None if the programme has no optimum."""
         if not self.clusters:  # every node is constant, but the programme needs a table
             self.add([(0, 0)])
         if not all(cluster.table.shape[1] for cluster in self.clusters.values()):
@@ -314,18 +332,20 @@ class Relaxation:
             ]
 
     def varies(self, signal: int) -> bool:
+        """Tell whether the signal is neither always on nor always off in the last solution."""
         return _TOLERANCE < self.how_often(2 * signal) < 1 - _TOLERANCE
 
     def matters(self, signal: int) -> bool:
-        """Whether the last solution's duals involve the signal."""
+        """Tell whether the last solution's duals involve the signal."""
         return self._price.get(((signal, 0),), 0) > _TOLERANCE
 
     def how_often(self, literal: int) -> float:
+        """Return the frequency with which the literal holds in the last solution."""
         frequency = self._frequency.get(((literal >> 1, 0),), 0.0)
         return 1 - frequency if literal & 1 else frequency
 
     def _occurrences(self, budget: Budget) -> dict[Feature, list[tuple[int, tuple[int, ...]]]]:
-        """For each feature, the clusters that have it, and at which of their variables."""
+        """Map each feature of the programme to the clusters that have it, and its rows there."""
         found = defaultdict(list)
         clusters = list(self.clusters)
         for number, variables in enumerate(clusters):
@@ -353,6 +373,7 @@ class Relaxation:
         return self.paired is None or all(signal in self.paired for signal, _ in feature)
 
     def _programme(self, budget: Budget) -> tuple[list[Feature], Programme, int]:
+        """Return the features of the first columns, the programme, and the cost's constant."""
         occurrences = self._occurrences(budget)
         literals = [
             *(v for v, _ in self.signals.terms),
@@ -403,11 +424,11 @@ class Relaxation:
         )
 
 
-_WIDEST_CLUSTER = 9
-
-
 def refine(relaxation: Relaxation, order: int, columns: int, budget: Budget) -> bool:
-    """Follow groups of `order` variables, adding about `columns` columns. False if none is left."""
+    """Follow groups of `order` variables back in time, and tell whether anything was added.
+
+    It stops once about `columns` columns have been added.
+    """
     signals, maker = relaxation.signals, relaxation.maker
     rules = _rules_to_follow(relaxation)
     pending = deque(group for leaves in rules for group in _groups(relaxation, leaves, order))
@@ -434,7 +455,7 @@ def refine(relaxation: Relaxation, order: int, columns: int, budget: Budget) -> 
 
 
 def _rules_to_follow(relaxation: Relaxation) -> list[list[Variable]]:
-    """The regulators of each signal that varies. Those that the bound depends on come first."""
+    """Return the leaves of each signal that varies, first those that the bound depends on."""
 
     def share_that_matters(leaves: list[Variable]) -> float:
         return sum(relaxation.matters(signal) for signal, _ in leaves) / max(1, len(leaves))
@@ -445,6 +466,7 @@ def _rules_to_follow(relaxation: Relaxation) -> list[list[Variable]]:
 
 
 def _groups(relaxation: Relaxation, variables: Iterable[Variable], order: int) -> Iterator[Feature]:
+    """Yield the groups of up to `order` varying variables that can be followed further back."""
     signals = relaxation.signals
     varying = sorted(variable for variable in variables if relaxation.varies(variable[0]))
     for group in combinations(varying, min(order, len(varying))):
