@@ -1,15 +1,15 @@
-"""Credit: what a run has saved against a given average cost, as a SAT problem over one step.
+"""Prove a lower bound on the average cost by property-directed reachability.
 
-Each step adds the average and takes off its own cost, and credit never falls below 0. A cheaper
-cycle would earn credit without end. So if no run can pass some limit, the average is a lower bound.
+The *energy* of a run is what it has saved against a given average cost. Each step adds the average
+and takes off its own cost, and energy never falls below 0. A cheaper cycle would gain energy
+without end. So if no run can pass some limit on the energy, the average is a lower bound.
 
-Proves a lower bound by property-directed reachability (IC3; Bradley, VMCAI 2011).
+`Induction` proves such a limit by IC3 (Bradley, VMCAI 2011), with SAT queries about one step.
+Regions that lead past the limit are followed back until no step enters them, widened, and excluded
+up to a depth. Once all that is excluded at one depth is excluded at the next too, no run ever
+enters those regions.
 
-The property is a limit on `energy`. Regions that lead past the limit are followed back until no
-step enters them, widened, and excluded up to a depth. Once all that is excluded at one depth is
-excluded at the next too, no run ever enters those regions.
-
-The bounds that the search tries to prove by `induction`, and what it makes of a failure.
+`EnergySearch` picks the averages to prove, and looks for a cheaper cycle when a proof fails.
 """
 
 import heapq
@@ -38,36 +38,44 @@ from .lassos import Lasso, Lassos
 from .merged import Merged, merged_for_cycles
 
 _QUICK_SOLVER = "minisat22"
-"""The questions are many and easy, so the solver with the least to set up is best."""
+"""The queries are many and easy, so the solver with the least to set up is best."""
 _MOST_STEP_COSTS = 512
 _MOST_CHOICES_PRICED = 512
+_QUERIES_A_SOLVER = 1000
+"""The solver is replaced after so many queries, since each leaves a dead clause behind."""
+_MOST_FAILED_DROPS = 3
+_GROWTH_OF_SCORES = 1.01
+_LARGEST_SCORE = 1e100
+_STEPS_ACROSS_THE_GAP = 3
 
 Ladder = dict[int, int]
 """For each value of a sum, a literal that must hold if the sum has that value."""
 
 
 class TooManyCostsError(Exception):
-    """A step can have more different costs than `EnergySteps` takes."""
+    """Signals that a step can have more different costs than `EnergySteps` takes."""
 
 
 class Region(NamedTuple):
-    """The states that have some bits, with at least so much credit."""
+    """Stands for the states in which some bits have given values, with at least some energy."""
 
     bits: frozenset[int]
     """``index + 1`` for a bit of the state that is on, and its negative for one that is off."""
     energy: int
 
     def contains(self, other: "Region") -> bool:
+        """Tell whether `other` is a subset of this region."""
         return self.energy <= other.energy and self.bits <= other.bits
 
 
 def region_of(system: System, state: Mapping[Atom, bool]) -> Region:
+    """Return the region of one state, with any energy."""
     bits = (number if state[bit] else -number for number, bit in enumerate(system.state, 1))
     return Region(frozenset(bits), 0)
 
 
 class _Step:
-    """One step from any state, in whole units of credit."""
+    """Encodes one step from any state, with its income and its costs in whole units of energy."""
 
     def __init__(self, system: System, mean: Fraction, formula: Formula, budget: Budget) -> None:
         self.run, self.formula = Unrolling(system, None, formula), formula
@@ -83,7 +91,7 @@ class _Step:
 class EnergySteps(_Step):
     """Finds steps into a region, from states that are not excluded.
 
-    An exclusion holds up to a *depth*. A question at some depth heeds only those that reach it.
+    An exclusion holds up to a *depth*. A query at some depth heeds only those that reach it.
     """
 
     def __init__(self, system: System, mean: Fraction, budget: Budget) -> None:
@@ -97,24 +105,29 @@ class EnergySteps(_Step):
         self._step_costs = self._cost_ladder(system)
         self._has_energy, self._is_within = _Thresholds(self.formula), _Thresholds(self.formula)
         self._earns: dict[int, int] = {}
-        self.questions = 0
+        self.queries = 0
 
     @property
     def dearest(self) -> int:
+        """Return the highest cost of a step, with all weights made positive."""
         return max(self._step_costs)
 
     def exclude(self, region: Region, depth: int) -> None:
+        """Forbid steps from `region` in the queries at `depth` or less."""
         self.formula.require(self._is_within.at_least(depth + 1), *self._outside(region))
 
     def entry_into(self, region: Region, depth: int, order: Sequence[int]) -> Region | None:
-        """None if a step enters `region` from outside it. Otherwise a region around it that, as
-        the proof shows, no such step reaches either. The proof prefers bits early in `order`."""
+        """Return a region around `region` that no step from outside `region` enters, or None.
+
+        None means that such a step enters `region` itself. The wider region comes from the
+        unsatisfiable core, which prefers the bits that are early in `order`.
+        """
         formula, switch = self.formula, self.formula.fresh()
         formula.require(-switch, *self._outside(region))
         wanted = [self.after[bit] for bit in order]
         earns = self._earning(region.energy)
         within = self._is_within
-        self.questions += 1
+        self.queries += 1
         is_entered = formula.is_satisfiable(
             within.at_least(depth), -within.at_least(depth + 1), switch, *wanted, earns
         )
@@ -126,12 +139,12 @@ class EnergySteps(_Step):
         return Region(bits, region.energy if earns in used else 0)
 
     def last_action(self) -> Choice:
-        """Of the last step found."""
+        """Return the action of the last step found."""
         self.run.take_model(self.formula.solver.get_model())
         return self.run.sequence(1)[0]
 
     def last_origin(self, region: Region, score: Mapping[int, float]) -> Region:
-        """A region from all of which the action of the last step found leads into `region`."""
+        """Return a region from all of which the last step's action leads into `region`."""
         model = self.formula.solver.get_model()
         roots = [self.run.allowed[0], *map(self.after.__getitem__, region.bits)]
         energy = region.energy - self.income
@@ -145,7 +158,10 @@ class EnergySteps(_Step):
     def _bits_behind(
         self, roots: list[int], model: list[int], score: Mapping[int, float]
     ) -> frozenset[int]:
-        """Bits that are enough to make `roots` hold. A false gate needs only one false operand."""
+        """Return bits that suffice to make `roots` hold, preferring those of a high `score`.
+
+        A false gate needs only one false operand.
+        """
         operands, bit_of = self._operands, self._bit_of
 
         def appeal(literal: int) -> float:
@@ -166,11 +182,12 @@ class EnergySteps(_Step):
         return frozenset(bit_of[literal] for literal in seen if literal in bit_of)
 
     def _outside(self, region: Region) -> list[int]:
+        """Return the clause that says that the step starts outside `region`."""
         before = self.before
         return [-self._has_energy.at_least(region.energy), *(-before[bit] for bit in region.bits)]
 
     def _earning(self, energy: int) -> int:
-        """A literal that makes the step end with at least `energy`."""
+        """Return a literal that makes the step end with at least `energy`."""
         if energy not in self._earns:
             earns = self._earns[energy] = self.formula.fresh()
             for cost, is_paid in self._step_costs.items() if energy else ():
@@ -179,7 +196,10 @@ class EnergySteps(_Step):
         return self._earns[energy]
 
     def _cost_ladder(self, system: System) -> Ladder:
-        """Few actions are priced one by one, which leaves out the sums that none of them has."""
+        """Return the ladder of a step's cost.
+
+        If the actions are few they are priced one by one, which leaves out sums that none has.
+        """
         rest, cases = dict(self._charges), [([self.formula.TRUE], 0)]
         if system.actions.count() <= _MOST_CHOICES_PRICED:
             controls = self.run.controls[0]
@@ -198,6 +218,7 @@ class EnergySteps(_Step):
         return self._ladder(([a, b], x + y) for x, a in first.items() for y, b in second.items())
 
     def _ladder(self, cases: Iterable[tuple[list[int], int]]) -> Ladder:
+        """Build a ladder from cases, each of some literals and the total when all of them hold."""
         ladder: Ladder = defaultdict(self.formula.fresh)
         for literals, total in cases:
             self.formula.require(ladder[total], *(-literal for literal in literals))
@@ -207,12 +228,13 @@ class EnergySteps(_Step):
 
 
 class _Thresholds:
-    """A number of 0 or more, of which only the comparisons asked for are variables."""
+    """Encodes a number of 0 or more, with variables only for the comparisons asked for."""
 
     def __init__(self, formula: Formula) -> None:
         self._formula, self._levels, self._literal_of = formula, [0], {0: formula.TRUE}
 
     def at_least(self, level: int) -> int:
+        """Return the literal that says that the number is at least `level`."""
         if (known := self._literal_of.get(level if level > 0 else 0)) is not None:
             return known
         literal = self._literal_of[level] = self._formula.fresh()
@@ -227,9 +249,9 @@ class _Thresholds:
 def check_unreachable(
     system: System, start: Region, mean: Fraction, regions: Sequence[Region], budget: Budget
 ) -> None:
-    """Check that `regions` limit the credit, and that no run enters them.
+    """Check that `regions` limit the energy, and that no run enters them.
 
-    This shares little with their search: it has another solver, and adds up in binary.
+    This shares little with the search that found them: it has another solver, and adds in binary.
     """
     limits = [region.energy for region in regions if not region.bits]
     if not limits or any(region.contains(start) for region in regions):
@@ -247,31 +269,28 @@ def check_unreachable(
             raise failed_check("a run can enter a region that was held to be unreachable")
 
 
-_QUESTIONS_A_SOLVER = 1000
-"""Each leaves a dead clause behind."""
-_MOST_FAILED_DROPS = 3
-_GROWTH_OF_SCORES = 1.01
-_LARGEST_SCORE = 1e100
+class _Obligation(NamedTuple):
+    """Holds a proof obligation: a region from which a run can pass the limit.
 
-
-class _Suspect(NamedTuple):
-    """A region from which `action` leads into the `next` one, and in the end past the limit."""
+    `action` leads from it into the region of `next`.
+    """
 
     region: Region
     steps_left: int = 0
     action: Choice | None = None
-    next: "_Suspect | None" = None
+    next: "_Obligation | None" = None
 
     def sequence(self) -> list[Choice]:
-        suspect, actions = self, []
-        while suspect.next and suspect.action:
-            actions.append(suspect.action)
-            suspect = suspect.next
+        """Return the actions that lead from this region past the limit."""
+        head, actions = self, []
+        while head.next and head.action:
+            actions.append(head.action)
+            head = head.next
         return actions
 
 
 class Induction:
-    """Asks whether every cycle that `start` reaches costs at least `mean`. It can be resumed."""
+    """Decides whether every cycle that `start` reaches costs at least `mean`, and can resume."""
 
     def __init__(
         self, system: System, start: Mapping[Atom, bool], mean: Fraction, budget: Budget
@@ -282,13 +301,16 @@ class Induction:
         self._excluded: list[set[Region]] = [{*off_start, Region(frozenset(), 1)}, set()]
         """Entry d has the regions that all runs are known to avoid for d steps, but no more."""
         self._score: dict[int, float] = defaultdict(float)
-        """How much each bit has been of use lately."""
+        """For each bit, how often the recently learnt regions have used it."""
         self._reward = 1.0
         self._steps = self._new_steps()
         self._limit = 2 * (self._steps.dearest + abs(self._steps.income)) + 1
 
     def run(self, budget: Budget) -> list[Choice] | None:
-        """None once the bound is proved. Or a run that passes the limit, which then doubles."""
+        """Return None once the bound is proved, or else a run that passes the limit.
+
+        Such a run doubles the limit for the next call.
+        """
         self._budget = budget
         while True:
             if culprit := self._exclude_past_the_limit():
@@ -303,34 +325,39 @@ class Induction:
         return len(self._excluded) - 1
 
     def _new_steps(self) -> EnergySteps:
+        """Return a fresh solver that knows all exclusions so far."""
         steps = EnergySteps(self._system, self.mean, self._budget)
         for depth, regions in enumerate(self._excluded):
             for region in regions:
                 steps.exclude(region, depth)
         return steps
 
-    def _exclude_past_the_limit(self) -> _Suspect | None:
-        """Up to the deepest depth. Returns a suspect that holds the start, if it meets one."""
+    def _exclude_past_the_limit(self) -> _Obligation | None:
+        """Exclude all energy past the limit, up to the greatest depth.
+
+        If that fails, return the proof obligation that contains the start.
+        """
         arrivals = count(0, -1)
-        queue = [(self._deepest, 0, next(arrivals), _Suspect(Region(frozenset(), self._limit)))]
+        queue = [(self._deepest, 0, next(arrivals), _Obligation(Region(frozenset(), self._limit)))]
         while queue:
-            depth, steps_left, arrival, suspect = queue[0]
-            region = suspect.region
+            depth, steps_left, arrival, head = queue[0]
+            region = head.region
             if region.contains(self._start):
-                return suspect
+                return head
             if (known := self._depth_excluded(region, depth)) is None:
                 if (wider := self._unreached(region, depth)) is None:
                     origin = self._steps.last_origin(region, self._score)
-                    earlier = _Suspect(origin, steps_left + 1, self._steps.last_action(), suspect)
+                    earlier = _Obligation(origin, steps_left + 1, self._steps.last_action(), head)
                     heapq.heappush(queue, (depth - 1, steps_left + 1, next(arrivals), earlier))
                     continue
                 known = self._learn(wider, depth, may_digress=True)
             heapq.heappop(queue)
             if known < self._deepest:
-                heapq.heappush(queue, (known + 1, steps_left, arrival, suspect))
+                heapq.heappush(queue, (known + 1, steps_left, arrival, head))
         return None
 
     def _depth_excluded(self, region: Region, least: int) -> int | None:
+        """Return the greatest depth from `least` on at which `region` is excluded, or None."""
         bits, energy = region
         for depth in range(self._deepest, least - 1, -1):
             for other_bits, other_energy in self._excluded[depth]:
@@ -339,9 +366,12 @@ class Induction:
         return None
 
     def _unreached(self, region: Region, depth: int) -> Region | None:
-        """`region` or a wider one that no run is in within `depth` steps, if one step shows it."""
+        """Return `region` or a wider one that no run enters within `depth` steps.
+
+        Return None if a query about one step does not show that.
+        """
         self._budget.check()
-        if self._steps.questions > _QUESTIONS_A_SOLVER:
+        if self._steps.queries > _QUERIES_A_SOLVER:
             self._steps = self._new_steps()
         order = self._most_useful_first(region)
         wider = self._steps.entry_into(region, depth - 1, order)
@@ -355,7 +385,7 @@ class Induction:
         return sorted(region.bits, key=self._score.__getitem__, reverse=True)
 
     def _learn(self, region: Region, depth: int, may_digress: bool) -> int:
-        """Exclude a region around an unreached one, as deep as can be. Returns that depth."""
+        """Widen an unreached region, exclude it as deep as possible, and return that depth."""
         region = self._widened(region, depth, may_digress)
         while depth < self._deepest and (wider := self._unreached(region, depth + 1)):
             region, depth = wider, depth + 1
@@ -369,7 +399,10 @@ class Induction:
         return depth
 
     def _widened(self, region: Region, depth: int, may_digress: bool) -> Region:
-        """Drop one bit after another. Those that served a step earlier are likely to be needed."""
+        """Widen an unreached region by dropping one bit after another.
+
+        The bits of a region that covers it one step earlier are likely to be needed, and stay.
+        """
         earlier = (other.bits for other in self._excluded[depth - 1] if other.contains(region))
         needed, failures = next(earlier, frozenset()), 0
         for bit in reversed(self._most_useful_first(region)):
@@ -380,7 +413,11 @@ class Induction:
         return region
 
     def _try(self, region: Region, depth: int, may_digress: bool) -> Region | None:
-        """`_unreached`, if need be after excluding an obstacle (Hassan et al., FMCAD 2013)."""
+        """Return what `_unreached` does, if need be after excluding a predecessor of `region`.
+
+        That predecessor is a counterexample to generalisation (Hassan et al., FMCAD 2013), and is
+        tried only with `may_digress`.
+        """
         if region.contains(self._start):
             return None
         if (wider := self._unreached(region, depth)) or not may_digress:
@@ -392,6 +429,7 @@ class Induction:
         return self._unreached(region, depth)
 
     def _exclude(self, region: Region, depth: int) -> None:
+        """Exclude `region` up to `depth`, and drop the exclusions that it subsumes."""
         bits, energy = region
         for regions in self._excluded[1 : depth + 1]:
             regions -= {other for other in regions if bits <= other[0] and energy <= other[1]}
@@ -399,7 +437,10 @@ class Induction:
         self._steps.exclude(region, depth)
 
     def _deepen(self) -> list[Region]:
-        """Take each region a step deeper if it can go. Returns those never entered, once known."""
+        """Add a depth, and push each region one step deeper if it can go.
+
+        Return the regions that no run ever enters once they are known, and none until then.
+        """
         self._excluded.append(set())
         for depth, regions in enumerate(self._excluded[1:-1], 1):
             for region in list(regions):
@@ -410,28 +451,28 @@ class Induction:
         return []
 
 
-_STEPS_ACROSS_THE_GAP = 3
-
-
 class EnergySearch:
+    """Raises the incumbent's lower bound by induction, and offers the cycles that refute one."""
+
     def __init__(self, system: System, lassos: Lassos) -> None:
         self._system, self._lassos, self._incumbent = system, lassos, lassos.incumbent
         self._attempts: dict[Fraction, Induction] = {}
         self._is_possible = True
 
     def close_gap(self, budget: Budget) -> None:
-        """Prove that the controller is optimal, or else find a cheaper one and try again."""
+        """Prove that the incumbent is optimal, or else find a cheaper one and try again."""
         while self._has_gap:
             self._try(self._upper, budget)
 
     def narrow_gap(self, budget: Budget) -> None:
-        """Prove bounds below the controller's cost, which is often far easier."""
+        """Prove bounds below the incumbent's cost, which is often far easier."""
         while self._has_gap:
             low, high = self._lower, self._upper
             begun = [mean for mean in self._attempts if low < mean < high]
             self._try(min(begun, default=_step_from(low, high, self._system.scale)), budget)
 
     def forget(self) -> None:
+        """Drop the unfinished proofs to free their memory."""
         self._attempts.clear()
 
     @property
@@ -452,6 +493,7 @@ class EnergySearch:
         return merged_for_cycles(self._system, self._lassos.start)
 
     def _try(self, mean: Fraction, budget: Budget) -> None:
+        """Start or resume the proof of `mean`, and pass on the bound or lasso that it gives."""
         low, high = self._lower, self._upper
         self._attempts = {m: attempt for m, attempt in self._attempts.items() if low < m <= high}
         try:
@@ -470,14 +512,17 @@ class EnergySearch:
 
 
 def _step_from(low: Fraction, high: Fraction, scale: int) -> Fraction:
-    """A plain fraction part of the way up, as each unit of credit is more to reason about."""
+    """Return a simple fraction part of the way from `low` to `high`.
+
+    A small denominator means fewer units of energy to reason about.
+    """
     step = (high - low) / _STEPS_ACROSS_THE_GAP
     units = scale * math.ceil(1 / (step * scale))
     return Fraction(math.ceil((low + step) * units), units)
 
 
 def _cheapest_lasso(merged: Merged, sequence: list[Choice], budget: Budget) -> Lasso | None:
-    """Of those that a run closes on its way."""
+    """Return the lasso of the cheapest cycle that a run closes, or None if it closes none."""
     steps = np.arange(len(sequence), dtype=np.int32)
     [first] = pack_one(merged.start.values())
     states, costs = simulate(to_machine(merged.system, sequence), first, steps, budget)

@@ -26,7 +26,7 @@ _MOST_LAPS = 1024
 
 
 class Lasso(NamedTuple):
-    """A schedule from the initial state, whose steps from `cycle_start` on repeat."""
+    """Holds a sequence of actions from the initial state, which repeats from `cycle_start` on."""
 
     sequence: list[Choice]
     cycle_start: int
@@ -81,13 +81,17 @@ class Lassos:
         )
 
     def _offer_best_in(self, space: GraphStateSpace) -> bool:
+        """Solve a small graph, offer its solution, and tell whether that was kept."""
         stage = self._budget.status.stage
         solution = GraphModel(self._problem, space, self._budget, Request()).solution(BOUNDS)
         self._budget.status.stage = stage
         return self.incumbent.offer(solution, solution.value.cost, solution.transient_cost)
 
     def _graph_of(self, lasso: Lasso) -> GraphStateSpace | None:
-        """Return the run's own graph, in which solving picks one action for a repeated state."""
+        """Return the run's own graph, in which solving picks one action for a repeated state.
+
+        Return None if the run breaks a constraint, or takes too long to repeat a state.
+        """
         system, (sequence, cycle_start) = self._system, lasso
         choices = sorted(set(sequence), key=lambda choice: (len(choice.active), choice))
         number_of = {choice: number for number, choice in enumerate(choices)}

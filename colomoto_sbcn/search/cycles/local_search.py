@@ -1,8 +1,8 @@
-"""Upper bounds from periodic schedules, bred from the best ones so far.
+"""Improve the incumbent's lasso by simulating many variants of it at once.
 
-Sparse doses with a long period are often best, and are what SAT and small subsets miss.
-
-Lowers the transient cost of a lasso by small changes to its way in, all tried at once.
+A genetic search over periodic sequences of actions lowers the average cost. Sparse doses with a
+long period are often best, and are what SAT and small subsets of inputs miss. Small changes to the
+transient then lower the transient cost.
 """
 
 from fractions import Fraction
@@ -21,10 +21,17 @@ _LONGEST_PERIOD = 40
 _SETTLING_STEPS = 48
 _MEASURED_STEPS = 96
 _GENERATIONS_WITHOUT_GAIN = 12
+_LONGEST_LASSO = 600
+_STEPS_TO_REJOIN = 32
+_MOST_VARIANTS = 8192
+_BYTES_PER_STEP = 40
 
 
 class PeriodicGeneticSearch:
-    """A schedule is a row of action numbers, of which the first `period` count."""
+    """Evolves periodic sequences of actions, from the state where the incumbent's cycle starts.
+
+    A sequence is a row of action numbers, of which only as many as its period count.
+    """
 
     def __init__(self, simulator: Simulator, lassos: Lassos) -> None:
         self._simulator, self._lassos = simulator, lassos
@@ -32,7 +39,7 @@ class PeriodicGeneticSearch:
         self._number_of = {choice: number for number, choice in enumerate(simulator.choices)}
 
     def run(self, goal: Fraction, budget: Budget) -> None:
-        """Breed from the incumbent's cycle and from random schedules, until that stalls."""
+        """Evolve random sequences and the incumbent's cycle, until that stalls or meets `goal`."""
         lassos, simulator = self._lassos, self._simulator
         (steps, cycle_start), origin = lassos.lasso, lassos.cycle_state
         sequences, periods = self._founders(
@@ -52,6 +59,7 @@ class PeriodicGeneticSearch:
             sequences, periods = self._offspring(sequences[parents], periods[parents])
 
     def _founders(self, cycle: list[int]) -> tuple[Longs, Longs]:
+        """Return random sequences and their periods. Half of the time `cycle` is among them."""
         random, shape = self._random, (_POPULATION, _LONGEST_PERIOD)
         palettes = random.integers(len(self._number_of), size=(_POPULATION, 3))
         sequences = np.take_along_axis(palettes, random.integers(3, size=shape), axis=1)
@@ -63,6 +71,7 @@ class PeriodicGeneticSearch:
         return sequences, periods
 
     def _offspring(self, parents: Longs, periods: Longs) -> tuple[Longs, Longs]:
+        """Return the next sequences and their periods: the parents and mutants of them."""
         random, rows, steps = self._random, np.arange(_POPULATION), np.arange(_LONGEST_PERIOD)
         mothers = (random.random(_POPULATION) ** 2 * len(parents)).astype(np.int64)
         old = periods[mothers]
@@ -71,13 +80,13 @@ class PeriodicGeneticSearch:
         new = np.clip(old + np.minimum(growth, old), 1, _LONGEST_PERIOD)
         places = (steps + random.integers(old)[:, np.newaxis]) % old[:, np.newaxis]
         children = parents[mothers[:, np.newaxis], places]
-        for chance in (0.8, 0.4, 0.2):
+        for probability in (0.8, 0.4, 0.2):
             anything = random.integers(len(self._number_of), size=_POPULATION)
             copied = children[rows, random.integers(new)]
             action = np.choose(
                 random.integers(4, size=_POPULATION), [anything, anything, copied, 0]
             )
-            mutated = random.random(_POPULATION) < chance
+            mutated = random.random(_POPULATION) < probability
             children[rows[mutated], random.integers(new)[mutated]] = action[mutated]
         children[: len(parents)], new[: len(parents)] = parents, periods
         return children, new
@@ -85,7 +94,10 @@ class PeriodicGeneticSearch:
     def _mean_costs(
         self, state: list[int], sequences: Longs, periods: Longs, budget: Budget
     ) -> Floats:
-        """Over whole periods, once the run has had time to settle."""
+        """Return each sequence's mean cost over whole periods, after some steps to settle.
+
+        It is infinite if the run breaks a constraint.
+        """
         rows, window = np.arange(_POPULATION), _MEASURED_STEPS // periods * periods
         total, alive = np.zeros(_POPULATION), (1 << _POPULATION) - 1
         for time in range(_SETTLING_STEPS + _MEASURED_STEPS):
@@ -99,14 +111,8 @@ class PeriodicGeneticSearch:
         return np.where(as_rows([alive], _POPULATION)[0], total / window, np.inf)
 
 
-_LONGEST_LASSO = 600
-_STEPS_TO_REJOIN = 32
-_MOST_VARIANTS = 8192
-_BYTES_PER_STEP = 40
-
-
 def shorten_transient(lassos: Lassos, simulator: Simulator, budget: Budget) -> None:
-    """Go on until no single change helps, or the budget raises."""
+    """Lower the incumbent's transient cost until no single change helps, or the budget raises."""
     while len(lassos.lasso.sequence) <= _LONGEST_LASSO:
         lasso = lassos.lasso
         choices = list(dict.fromkeys([*simulator.choices, *lasso.sequence]))
@@ -116,6 +122,7 @@ def shorten_transient(lassos: Lassos, simulator: Simulator, budget: Budget) -> N
 
 
 def _best_variant(lassos: Lassos, simulator: Simulator, budget: Budget) -> Lasso | None:
+    """Return the variant of least transient cost that rejoins the cycle, or None if none gains."""
     sequence, cycle_start = lassos.lasso
     cycle, number_of = sequence[cycle_start:], {c: i for i, c in enumerate(simulator.choices)}
     original = sequence[:cycle_start] + cycle * -(-_STEPS_TO_REJOIN // len(cycle))
@@ -141,7 +148,10 @@ def _best_variant(lassos: Lassos, simulator: Simulator, budget: Budget) -> Lasso
 
 
 def _variants(original: Longs, transient: int, actions: int, most: int) -> tuple[Longs, Longs]:
-    """One column a schedule, the original first, and their lengths. Steps are cut or changed."""
+    """Return variants with steps of the transient cut or changed, and their lengths.
+
+    Each column is a sequence of actions, and the first is the original.
+    """
     cuts = [(0, 0)] + [
         (first, min(length, transient - first))
         for first in range(transient)

@@ -1,9 +1,8 @@
-"""Facts about single bits and pairs of bits that hold on every reachable cycle.
+"""Raise the lower bound of a deterministic problem by ever larger linear programmes.
 
-Random runs suggest them. A SAT solver then proves that they all hold at one time step, whatever is
-done, and that a step keeps them all; what it refutes is dropped.
-
-The lower bound, raised step by step as time allows.
+Invariants tighten them. These are facts about single bits and pairs of bits that hold on every
+reachable cycle. Random runs suggest them. A SAT solver then proves that they all hold at one time
+step under any actions, and that a step keeps them all. What it refutes is dropped.
 """
 
 from collections.abc import Mapping
@@ -25,12 +24,15 @@ _STEPS = 96
 _MOST_PAIRS = 6000
 _MOST_BITS_PAIRED = 1500
 _CONFLICTS = 20_000
+_SETTLING_STEPS = 24
+_HIGHEST_ORDER = 6
+_NEATEST_DENOMINATOR = 10**6
 
 
 def find_invariants(
     simulator: Simulator, start: Mapping[Atom, bool], settle: int, budget: Budget
 ) -> list[Clause]:
-    """Clauses that hold from step `settle` on."""
+    """Return clauses that are proved to hold in every run from step `settle` on."""
     guesses = _Guesses(simulator, budget)
     guesses.observe(start, settle, _STEPS, _RUNS)
     clauses = guesses.clauses()
@@ -47,7 +49,10 @@ def find_invariants(
 def _prune(
     runs: Unrolling, clauses: list[Clause], guesses: "_Guesses", assume: bool
 ) -> list[Clause]:
-    """The clauses that hold in the last state of `runs`, given them in its first if `assume`."""
+    """Return the clauses that hold in the last state of `runs`, or none if the solver gives up.
+
+    With `assume`, the clauses are taken to hold in the first state.
+    """
     formula, bits = runs.formula, guesses.bits
     before, after = ([v for bit in runs.states[i] for v in (bit, -bit)] for i in (0, -1))
     broken = {clause: formula.conj(-after[clause[0]], -after[clause[1]]) for clause in clauses}
@@ -70,7 +75,7 @@ def _prune(
 
 
 class _Guesses:
-    """Which pairs of literals have been seen false together."""
+    """Guesses invariants from the pairs of literals that random runs never make false together."""
 
     def __init__(self, simulator: Simulator, budget: Budget) -> None:
         self._simulator, self.budget = simulator, budget
@@ -80,7 +85,10 @@ class _Guesses:
         """For each literal, the observations in which it was false."""
 
     def observe(self, start: Mapping[Atom, bool], skip: int, steps: int, runs: int) -> None:
-        """Runs hold an action for a while, each at its own pace: deep states take persistence."""
+        """Record `steps` steps of random runs after the first `skip`, in place of older records.
+
+        Each run keeps an action for a while, at its own pace, since some states take persistence.
+        """
         simulator, count = self._simulator, len(self._simulator.choices)
         state, alive = simulator.spread(start, runs), (1 << runs) - 1
         actions, paces = self._random.integers(count, size=runs), self._random.random(runs) ** 2
@@ -97,11 +105,11 @@ class _Guesses:
         self._seen_false = seen
 
     def stands(self, clause: Clause) -> bool:
-        """Whether the last observation left the clause standing."""
+        """Tell whether the clause held throughout the last observation."""
         return not self._seen_false[clause[0]] & self._seen_false[clause[1]]
 
     def clauses(self) -> list[Clause]:
-        """What the first observation left standing, without pairs that hold a constant bit."""
+        """Return the clauses that the first observation left, but no pair with a constant bit."""
         singles = [literal for literal, false in enumerate(self._seen_false) if not false]
         constant = {literal >> 1 for literal in singles}
         varying = [v for v in range(len(self._seen_false)) if v >> 1 not in constant]
@@ -117,12 +125,9 @@ class _Guesses:
         return [(literal, literal) for literal in singles] + pairs[:_MOST_PAIRS]
 
 
-_SETTLING_STEPS = 24
-_HIGHEST_ORDER = 6
-_NEATEST_DENOMINATOR = 10**6
-
-
 class LowerBound:
+    """Raises the incumbent's lower bound, by one relaxation after another."""
+
     def __init__(
         self, simulator: Simulator, start: Mapping[Atom, bool], incumbent: Incumbent[Any]
     ) -> None:
@@ -140,7 +145,7 @@ class LowerBound:
         self.is_exhausted = False
 
     def useful_inputs(self) -> frozenset[str]:
-        """Those that the programme's solution uses."""
+        """Return the inputs that the last programme's solution uses."""
         if self._relaxation is None:
             return frozenset()
         circuit, how_often = self._relaxation.signals.circuit, self._relaxation.how_often
@@ -149,6 +154,7 @@ class LowerBound:
         )
 
     def learn_invariants(self, budget: Budget) -> None:
+        """Find the invariants unless they are known, and start the relaxation afresh with them."""
         if self._invariants is None:
             self._invariants = find_invariants(
                 self._simulator, self._start, _SETTLING_STEPS, budget
@@ -156,7 +162,7 @@ class LowerBound:
             self._start_afresh()
 
     def tighten(self, budget: Budget) -> None:
-        """Solve the next, larger programme."""
+        """Solve the next, larger programme, or set `is_exhausted` if that gives no bound."""
         if self._relaxation is None:
             self._relaxation = Relaxation(
                 signals_in_steps(self._system, self._invariants or []), budget
@@ -175,7 +181,7 @@ class LowerBound:
 
 
 def _neat(bound: Fraction, scale: int) -> Fraction:
-    """Round an unwieldy bound down."""
+    """Round a bound down if its denominator is unwieldy."""
     if bound.denominator <= _NEATEST_DENOMINATOR * scale:
         return bound
     return Fraction(bound * 1000 * scale // 1, 1000 * scale)

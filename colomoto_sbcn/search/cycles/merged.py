@@ -1,6 +1,6 @@
-"""The best cycle that a system can reach, by listing its states with no regard for bias.
+"""Find the cheapest reachable cycle by exploring merged states, with no regard for bias.
 
-Upper bounds from exact solves over a few of the inputs at a time.
+With all inputs this gives the optimum. With a few inputs at a time it gives upper bounds.
 """
 
 import heapq
@@ -27,25 +27,28 @@ from ...system.reduction import reduce
 from ...system.system import System, gates_reading
 from .lassos import Lasso, Lassos
 
+Subset = frozenset[str]
+"""The names of the inputs that may be used."""
+
 
 class Merged(NamedTuple):
-    """A smaller system with the same cycles."""
+    """Holds a smaller system with the same cycles, and its start."""
 
     system: System
     start: dict[Atom, bool]
     delay: int
-    """As in `Encoding`."""
+    """The steps after which merged states coincide under the same actions, as in `Encoding`."""
 
 
 class Cycles(NamedTuple):
-    """The graph of what a merged system can reach."""
+    """Holds the graph of the states that a merged system can reach, and finds its best cycle."""
 
     graph: Graph
     label_actions: Ints
     merged: Merged
 
     def best(self, budget: Budget) -> tuple[Fraction, Lasso] | None:
-        """The least average cost, proved, and a run that has it. None if no run is endless."""
+        """Return the proved least average cost and a lasso with it, or None if all runs end."""
         policy, values = least_gains(self.graph, budget)
         if values.rank[0] == DEAD:
             return None
@@ -56,9 +59,10 @@ class Cycles(NamedTuple):
     def undercut(
         self, cost: Fraction, offer: Callable[[Lasso], object], budget: Budget
     ) -> Fraction | None:
-        """The least average cost, from one that a run has. None if `best` has to find it.
+        """Return the least average cost, starting from a `cost` that some run has.
 
-        This is much quicker, but the runs that `offer` is given have any way in.
+        None means that `best` has to find it. This is much quicker than `best`, but the lassos that
+        `offer` is given have arbitrary transients.
         """
 
         def tell(cycle: Cycle) -> None:
@@ -75,12 +79,13 @@ class Cycles(NamedTuple):
 
 
 def explore_cycles(merged: Merged, max_states: float, budget: Budget) -> Cycles:
+    """Explore all that a merged system can reach, or raise beyond `max_states` states."""
     states = _explorer(merged).run(budget, max_states)
     return Cycles(states.graph, states.label_actions, merged)
 
 
 def explore_while_hopeful(merged: Merged, budget: Budget) -> tuple[Cycles, bool]:
-    """As far as it is likely to end in time, and whether that is all."""
+    """Explore while that is likely to end in time, and tell whether the graph is complete."""
     explorer = _explorer(merged)
     try:
         states, is_whole = explorer.run(budget, may_give_up=True), True
@@ -95,7 +100,10 @@ def _explorer(merged: Merged) -> Explorer:
 
 
 def merged_for_cycles(system: System, start: Mapping[Atom, bool], is_large: bool = False) -> Merged:
-    """If it `is_large`, more time goes into merging."""
+    """Merge states in a way that keeps the cost of every cycle.
+
+    If the system `is_large`, more time goes into merging.
+    """
     merged, encoding = merged_form(system, _charge_early)
     if is_large:
         merged, encoding = masked_form(*merged_by_outcome(merged, encoding))
@@ -114,26 +122,27 @@ def _charge_early(system: System) -> System:
     return replace(system, circuit=circuit, terms=terms)
 
 
-Subset = frozenset[str]
-
-
 class SubsetSearch:
-    """Best-first: the cheapest subset so far is tried with each input added or removed."""
+    """Solves the problem exactly for one subset of the inputs after another, best first.
+
+    The cheapest subset so far is tried with each input added or removed. Runs begin at `origin`, to
+    which the actions of `prefix` lead from the initial state.
+    """
 
     def __init__(
         self,
         system: System,
         lassos: Lassos,
         origin: Mapping[Atom, bool],
-        way: list[Choice],
+        prefix: list[Choice],
     ) -> None:
         self._system, self._lassos = system, lassos
-        self._origin, self._way = origin, way
+        self._origin, self._prefix = origin, prefix
         self._costs: dict[Subset, Fraction | float] = {}
         self._too_large: dict[Subset, int] = {}
 
     def run(self, seeds: Iterable[Subset], max_states: int, goal: Fraction, budget: Budget) -> None:
-        """Go on until `goal` is met, the subsets run out or the budget raises."""
+        """Try subsets from `seeds` on, until `goal` is met, none is left or the budget raises."""
         order = {name: place for place, name in enumerate(self._system.actions.inputs)}
         queue: list[tuple[Fraction | float, int, list[int], Subset]] = []
         queued: set[Subset] = set()
@@ -156,7 +165,10 @@ class SubsetSearch:
             candidates = [best ^ {name} for name in order]
 
     def cost(self, subset: Subset, max_states: int, budget: Budget) -> Fraction | float | None:
-        """Infinite if no run is endless, and None if the subset reaches too many states."""
+        """Return the least average cost with these inputs, and offer its lasso if it is better.
+
+        The cost is infinite if there is no infinite run, and None if too many states are reachable.
+        """
         if subset in self._costs:
             return self._costs[subset]
         if any(
@@ -176,5 +188,5 @@ class SubsetSearch:
         self._costs[subset] = found[0] if found else math.inf
         if found and (self._lassos.cost is None or found[0] < self._lassos.cost):
             sequence, cycle_start = found[1]
-            self._lassos.offer(Lasso(self._way + sequence, len(self._way) + cycle_start))
+            self._lassos.offer(Lasso(self._prefix + sequence, len(self._prefix) + cycle_start))
         return self._costs[subset]

@@ -1,7 +1,4 @@
-"""Cheap cycles and ways into them, found by a SAT solver.
-
-The questions that the search by bounds puts to a SAT solver.
-"""
+"""Find a first lasso, and then cheaper ones, with a SAT solver."""
 
 import math
 from collections.abc import Mapping
@@ -18,9 +15,12 @@ from ...system.system import System
 from ..unrolling import BYTES_PER_UNROLLED_GATE, Unrolling
 from .lassos import Lasso, Lassos
 
+_PERIODS = (1, 2, 3, 4, 6, 5, 8, 10, 12, 7, 9, 14, 16, 11, 13, 15, 18, 20, 24)
+_LONGEST_PERIOD = 64
+
 
 def any_lasso(runs: Unrolling, steps: int, budget: Budget) -> Lasso | None:
-    """A run whose state after `steps` steps is an earlier one."""
+    """Return a run whose state after `steps` steps is an earlier one, or None if none is found."""
     closures = [runs.same_state(time, steps) for time in range(steps)]
     switch = runs.formula.fresh()
     runs.formula.require(-switch, *closures)
@@ -30,7 +30,10 @@ def any_lasso(runs: Unrolling, steps: int, budget: Budget) -> Lasso | None:
 
 
 class LassoFinder:
-    """Lassos whose cycle starts at step `lead`. A shorter way in can always go round and wait."""
+    """Finds lassos whose cycle starts at step `lead`.
+
+    A run with a shorter transient is covered too, since it can go round its cycle until then.
+    """
 
     def __init__(self, system: System, start: Mapping[Atom, bool], lead: int) -> None:
         self._runs, self.lead = Unrolling(system, start), lead
@@ -38,7 +41,10 @@ class LassoFinder:
         self._refuted: dict[int, int] = {}
 
     def find(self, period: int, mean: Fraction, conflicts: int, budget: Budget) -> Lasso | None:
-        """One whose cycle costs at most `mean` a step, in the system's scale."""
+        """Return a lasso of this period that costs at most `mean` a step, in the system's scale.
+
+        Return None if there is none, or if so many `conflicts` do not find one.
+        """
         runs, end, total = self._runs, self.lead + period, math.floor(mean * period)
         if total <= self._refuted.get(period, -math.inf):
             return None
@@ -56,19 +62,18 @@ class LassoFinder:
         return Lasso(runs.sequence(end), self.lead) if answer else None
 
 
-_PERIODS = (1, 2, 3, 4, 6, 5, 8, 10, 12, 7, 9, 14, 16, 11, 13, 15, 18, 20, 24)
-_LONGEST_PERIOD = 64
-
-
 class SatSearch:
-    """More `effort` allows more conflicts, and a longer way in."""
+    """Offers the lassos that a SAT solver finds.
+
+    More `effort` allows more conflicts, and a longer transient.
+    """
 
     def __init__(self, problem: ControlProblem, system: System, lassos: Lassos) -> None:
         self._problem, self._system, self._lassos = problem, system, lassos
         self._finder: LassoFinder | None = None
 
     def find_any(self, budget: Budget) -> None:
-        """A first controller, or a proof that every run gets stuck."""
+        """Offer a first lasso, or raise with an explanation if every run gets stuck."""
         runs = Unrolling(self._system, self._lassos.start)
         longest: list[Choice] = []
         for steps in count(1):
@@ -84,7 +89,7 @@ class SatSearch:
                 return
 
     def meet(self, effort: int, budget: Budget) -> None:
-        """Look for a cycle that costs the lower bound, whose denominator divides its period."""
+        """Look for a cycle that costs the lower bound, in periods that its denominator divides."""
         finder = self._finder_for(effort, budget)
         mean = Fraction(self._lassos.incumbent.lower) * self._system.scale
         for period in dict.fromkeys([*_PERIODS, mean.denominator]):
