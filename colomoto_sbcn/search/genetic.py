@@ -1,15 +1,14 @@
-"""Short laws as arrays, so that many can be applied and changed at once.
+"""Search for short policies by a genetic algorithm, which ranks them by simulation.
 
-A law is a list of rules. Each has a few features, and switches one control on where all of them
-hold, unless an earlier rule has taken its place or used up `max_active`.
+A policy is a list of rules, stored in an array so that many can be applied and mutated at once.
+Each rule has an *option*, which is any control but the default mode, and a few *features*, which
+are conditions on the state. It switches its option on where all its features hold, unless an
+earlier rule has switched on one of the same group or used up `max_active`.
 
-Rough costs of many laws at once, from 64 runs of each on the same random numbers.
-
-Each run is one bit of Python's integers. In continuous time, one bit of the state after another is
-picked at random, and may move in half of the runs. The costs only rank laws: very fast moves are
-slowed, and in synchronous steps each bit draws by itself.
-
-Short laws, improved by mutation and simulation.
+Costs are estimated from 64 runs of each policy on the same random numbers. Each run is one bit of
+Python's integers. In continuous time, one bit of the state after another is picked at random, and
+may move in half of the runs. The estimates serve only to rank policies: very fast moves are slowed,
+and in synchronous steps each bit draws by itself.
 """
 
 from collections.abc import Collection, Sequence
@@ -37,13 +36,27 @@ _RULES = 6
 _FEATURES_A_RULE = 3
 _WIDEST_EFFECT = 8
 _ALWAYS, _NEVER = 0, 1
+RUNS = 64
+_DRAWS = 251
+_MOST_TIMES_AS_FAST = 16
+_POPULATION = 384
+_PARENTS = 24
+_MOST_CONSTANTS = 96
+_TICKS = 160
+_FINALISTS = 8
+_FINAL_TRIALS = 2
+_PRICE_OF_A_NAME = 4e-4
+"""The penalty for each name in a policy, as a share of the span of the cost."""
 
 Genomes = Longs
-"""By law and rule: the option, then features. Feature 2i is literal i; 2i + 1 negates it."""
+"""An array by policy and rule, of the option's index and then the features.
+
+Feature 2i is literal i of the `PolicySpace`, and 2i + 1 is its negation.
+"""
 
 
 class PolicySpace:
-    """`readable` are the bits that a law may read."""
+    """Builds, mutates and applies the genomes of policies that read only the `readable` bits."""
 
     def __init__(self, flows: Flows, readable: Collection[Atom]) -> None:
         self.flows, actions = flows, flows.actions
@@ -65,9 +78,11 @@ class PolicySpace:
 
     @property
     def is_empty(self) -> bool:
+        """Tell whether there is no control to switch on."""
         return not self._options
 
     def constants(self, choices: Sequence[Choice]) -> Genomes:
+        """Return the genome of the constant policy for each choice."""
         genomes = np.zeros((len(choices), self._rules, 1 + _FEATURES_A_RULE), np.int64)
         genomes[:, :, 1] = _NEVER
         for genome, choice in zip(genomes, choices, strict=True):
@@ -77,39 +92,36 @@ class PolicySpace:
         return genomes
 
     def sizes(self, genomes: Genomes) -> Longs:
-        """The names in each law."""
+        """Return the number of names in each policy."""
         is_live = (genomes[:, :, 1:] != _NEVER).all(axis=2)
         return ((1 + self._sizes[genomes[:, :, 1:] >> 1].sum(axis=2)) * is_live).sum(axis=1)  # type: ignore[no-any-return]
 
     def sparing(self, genomes: Genomes) -> Genomes:
-        """Each dose only where it makes a difference."""
+        """Return copies whose rules fire only where their option makes a difference."""
         changed = genomes.copy()
         changed[:, :, -1] = self._effects[changed[:, :, 0]]
         return changed
 
     def shortened(self, genome: Genomes) -> Genomes:
-        """The laws that lack one feature of this one, or one rule."""
-        policies = []
+        """Return the genomes that lack one feature of this one, or one rule."""
+        shorter = []
         for rule in np.flatnonzero((genome[:, 1:] != _NEVER).all(axis=1)):
             cuts = [(1 + slot, _ALWAYS) for slot in np.flatnonzero(genome[rule, 1:]).tolist()]
             for slot, feature in (*cuts, (1, _NEVER)):
-                policies.append(genome.copy())
-                policies[-1][rule, slot] = feature
-        return np.array(policies, np.int64).reshape(-1, *genome.shape)
+                shorter.append(genome.copy())
+                shorter[-1][rule, slot] = feature
+        return np.array(shorter, np.int64).reshape(-1, *genome.shape)
 
     def mutated(self, genomes: Genomes, random: np.random.Generator) -> Genomes:
-        """One change each."""
+        """Return a copy of each genome with one random mutation, and at times two rules swapped."""
         changed, count = genomes.copy(), len(genomes)
-        policies, kinds = np.arange(count), random.integers(8, size=count)
+        rows, kinds = np.arange(count), random.integers(8, size=count)
         is_live = (genomes[:, :, 1:] != _NEVER).all(axis=2)
         is_new = kinds < 2
         places = np.argmax(
             random.random(is_live.shape) + (is_live != is_new[:, np.newaxis]), axis=1
         )
-        rules, slots = (
-            changed[policies, places],
-            random.integers(1, 1 + _FEATURES_A_RULE, size=count),
-        )
+        rules, slots = changed[rows, places], random.integers(1, 1 + _FEATURES_A_RULE, size=count)
         takes_option = is_new | (kinds == 2)
         rules[takes_option, 0] = random.integers(len(self._options), size=count)[takes_option]
         rules[is_new, 1:] = _ALWAYS
@@ -119,32 +131,35 @@ class PolicySpace:
         drawn = 2 * np.minimum(drawn, len(self.literals) - 1) + random.integers(2, size=count)
         drawn = np.where(is_new & (random.random(count) < 0.3), _ALWAYS, drawn)
         last = np.where(random.random(count) < 0.5, effects, _NEVER)
-        rules[policies, slots] = np.choose(
-            kinds, [drawn, drawn, rules[policies, slots], drawn, drawn, drawn, _ALWAYS, last]
+        rules[rows, slots] = np.choose(
+            kinds, [drawn, drawn, rules[rows, slots], drawn, drawn, drawn, _ALWAYS, last]
         )
         others = np.where(
             random.random(count) < 0.25, random.integers(self._rules, size=count), places
         )
-        changed[policies, places] = changed[policies, others]
-        changed[policies, others] = rules
+        changed[rows, places] = changed[rows, others]
+        changed[rows, others] = rules
         return changed
 
     def apply(self, genomes: Genomes, values: Keys) -> dict[Atom, Longs]:
-        """Each control, from the literals' `values`. Both have a word of runs for each law."""
-        policies, actions = np.arange(len(genomes)), self.flows.actions
+        """Return the value of each control, given the `values` of the literals.
+
+        Both have one word for each policy, with a bit for each run.
+        """
+        rows, actions = np.arange(len(genomes)), self.flows.actions
         features = genomes[:, :, 1:].transpose(1, 2, 0)
-        fires = np.bitwise_and.reduce(values[features >> 1, policies] ^ -(features & 1), axis=1)
-        on = np.zeros((len(self._options), len(policies)), np.int64)
-        taken = np.zeros((len(actions.groups) + 1, len(policies)), np.int64)
+        fires = np.bitwise_and.reduce(values[features >> 1, rows] ^ -(features & 1), axis=1)
+        on = np.zeros((len(self._options), len(rows)), np.int64)
+        taken = np.zeros((len(actions.groups) + 1, len(rows)), np.int64)
         limit = min(self._rules, self._rules if actions.max_active is None else actions.max_active)
-        at_least = np.zeros((limit + 1, len(policies)), np.int64)
+        at_least = np.zeros((limit + 1, len(rows)), np.int64)
         at_least[0] = -1
         for options, fire in zip(genomes[:, :, 0].T, fires, strict=True):
             groups = self._groups[options]
             is_input = -(groups >= 0).astype(np.int64)
-            fire &= ~(taken[groups, policies] | (at_least[-1] & is_input))
-            taken[groups, policies] |= fire
-            on[options, policies] |= fire
+            fire &= ~(taken[groups, rows] | (at_least[-1] & is_input))
+            taken[groups, rows] |= fire
+            on[options, rows] |= fire
             at_least[1:] |= at_least[:-1] & (fire & is_input)
         controls = dict(zip(self._options, on, strict=True))
         for name, level in reversed(self._options):
@@ -153,6 +168,7 @@ class PolicySpace:
         return controls | {mode_atom(actions.modes[0]): ~taken[-1]}
 
     def policy(self, network: Network, genome: Genomes) -> RulePolicy:
+        """Return the policy that one genome stands for, with minimised rules."""
         circuit, limit = Circuit(), self.flows.actions.max_active
         literals = circuit.copy_from(self.flows.circuit, self.literals)
         given: dict[Atom, int] = {}
@@ -175,7 +191,10 @@ class PolicySpace:
 
 
 def _effect(flows: Flows, option: Atom, readable: Collection[Atom]) -> int:
-    """Where the option alone changes what can move. TRUE if that is long, or cannot be read."""
+    """Return the literal under which the option alone changes what can move.
+
+    It is TRUE instead if it would be constant, or read too many bits or ones that are not readable.
+    """
     circuit, controls = flows.circuit, flows.actions.atoms()
     idle = dict.fromkeys(controls, FALSE) | {mode_atom(flows.actions.modes[0]): TRUE}
     dosed = idle | dict.fromkeys(level_atoms(*option), TRUE)
@@ -194,7 +213,7 @@ def _bits_set_by(flows: Flows, option: Atom) -> list[Atom]:
 
 
 def _odds_near(flows: Flows, option: Atom, literals: Sequence[int]) -> NDArray[np.float64]:
-    """Cumulative odds of the literals, which favour the bits near those that the option acts on."""
+    """Return cumulative probabilities of the literals, favouring bits near the option's targets."""
     near = set(_bits_set_by(flows, option))
     odds = dict.fromkeys(flows.state, 1.0)
     for _ in range(3):
@@ -206,29 +225,30 @@ def _odds_near(flows: Flows, option: Atom, literals: Sequence[int]) -> NDArray[n
     return np.cumsum(weights) / weights.sum()  # type: ignore[no-any-return]
 
 
-RUNS = 64
-_DRAWS = 251
-_MOST_TIMES_AS_FAST = 16
-
-
 class _Mover(NamedTuple):
+    """Holds the conditions under which one bit moves, and the random draws for them."""
+
     bit: Atom
     evaluate: Evaluator
     ups: int
-    """So many of the conditions are for rising. The rest are for falling."""
+    """The number of conditions for rising. They come before those for falling."""
     luck: list[list[int]]
     """For each draw and condition, the runs in which the move happens."""
     reads_controls: bool
 
 
 class Trial(NamedTuple):
+    """Holds the outcome of simulating some policies."""
+
     costs: Floats
-    """Infinite where a run broke a constraint."""
+    """The mean cost of each policy, which is infinite if a run broke a constraint."""
     ends: dict[Atom, Longs]
-    """For each law, a word with the bit's last value in each run."""
+    """For each bit and policy, a word with the bit's last value in each run."""
 
 
 class Trials:
+    """Simulates many policies at once, on the same random numbers."""
+
     def __init__(self, problem: ControlProblem, space: PolicySpace) -> None:
         self._problem, self._space, flows = problem, space, space.flows
         self._is_timed = problem.dynamics.is_asynchronous
@@ -272,7 +292,10 @@ class Trials:
     def run(
         self, genomes: Genomes, ticks: int, random: np.random.Generator, budget: Budget
     ) -> Trial:
-        """The mean cost over the second half. A tick is a step, or half of a usual wait."""
+        """Simulate each policy for `ticks` ticks, and average its cost over the second half.
+
+        A tick is a step, or in continuous time half of a typical waiting time.
+        """
         state, runs = self._space.flows.state, _Runs(self._space, genomes)
         starts = unpack(sampled_starts(self._problem, state, RUNS, random), len(state))
         for bit, word in zip(state, pack(starts.T)[:, 0].astype(np.uint64).tolist(), strict=True):
@@ -292,6 +315,7 @@ class Trials:
         return Trial(costs, {bit: runs.words(runs.values[bit]) for bit in state})
 
     def _jump(self, runs: "_Runs", random: np.random.Generator) -> None:
+        """Advance one tick in continuous time, by updating random bits one after another."""
         picks = random.permutation(
             np.repeat(np.arange(len(self._movers)), random.poisson(self._speeds))
         )
@@ -304,12 +328,14 @@ class Trials:
             runs.set(mover.bit, _moved(mover, runs, draw))
 
     def _step(self, runs: "_Runs", random: np.random.Generator) -> None:
+        """Advance one synchronous step."""
         draws = random.integers(_DRAWS, size=len(self._movers)).tolist()
         moved = [_moved(mover, runs, draw) for mover, draw in zip(self._movers, draws, strict=True)]
         for mover, value in zip(self._movers, moved, strict=True):
             runs.set(mover.bit, value)
 
     def _act(self, runs: "_Runs") -> None:
+        """Set the controls to what each policy gives in the current state."""
         for place, value in zip(
             self._derived, self._derive(runs.values.__getitem__, runs.lanes), strict=True
         ):
@@ -319,7 +345,7 @@ class Trials:
 
 
 class _Runs:
-    """The bits as integers, for the rules, and as words, for the laws."""
+    """Holds the state of all runs: as integers for the network, and as words for the policies."""
 
     def __init__(self, space: PolicySpace, genomes: Genomes) -> None:
         self.genomes, self.lanes = genomes, RUNS * len(genomes)
@@ -334,15 +360,18 @@ class _Runs:
         }
 
     def words(self, value: int) -> Longs:
+        """Split an integer over all runs into one word for each policy."""
         return np.frombuffer(value.to_bytes(self.lanes // 8, "little"), "<i8")
 
     def set(self, bit: Atom, value: int) -> None:
+        """Set a bit of the state in both forms."""
         self.values[bit] = value
         if bit in self._rows:
             self.features[self._rows[bit]] = self.words(value)
 
 
 def _moved(mover: _Mover, runs: _Runs, draw: int) -> int:
+    """Return the value of the mover's bit in all runs after one update with this draw."""
     value, conditions = runs.values[mover.bit], mover.evaluate(runs.values.__getitem__, runs.lanes)
     flips = 0
     for place, (holds, word) in enumerate(zip(conditions, mover.luck[draw], strict=True)):
@@ -351,17 +380,9 @@ def _moved(mover: _Mover, runs: _Runs, draw: int) -> int:
     return value ^ flips
 
 
-_POPULATION = 384
-_PARENTS = 24
-_MOST_CONSTANTS = 96
-_TICKS = 160
-_FINALISTS = 8
-_FINAL_TRIALS = 2
-_PRICE_OF_A_NAME = 4e-4
-"""As a share of the span of the cost."""
-
-
 class GeneticSearch:
+    """Evolves short policies over the `readable` bits, starting from the constant `choices`."""
+
     def __init__(
         self,
         problem: ControlProblem,
@@ -380,12 +401,15 @@ class GeneticSearch:
         self.constants: list[Choice] = []
         """Some constant treatments that broke no constraint, the best first."""
         self.ends: list[dict[Atom, bool]] = []
-        """Some states in which the runs of good laws have ended."""
+        """Some states in which the runs of good policies have ended."""
         self.stalled = 0
-        """Generations since the best law last changed for the better."""
+        """The number of generations since the best policy last improved."""
 
     def rank_constants(self, budget: Budget) -> None:
-        """Where they are many, short trials leave the best for longer ones."""
+        """Rank the constant treatments and pick the first parents, unless that is done.
+
+        If they are many, short trials select the best of them for longer ones.
+        """
         if self._space.is_empty:
             self.constants = list(self._choices)
         if self._space.is_empty or self._parents is not None:
@@ -404,6 +428,7 @@ class GeneticSearch:
         self.constants = [choices[c] for c in order if costs[c] < np.inf]
 
     def generation(self, budget: Budget) -> None:
+        """Cross and mutate the parents, and select the next ones from them and their children."""
         budget.check()
         self.rank_constants(budget)
         if (parents := self._parents) is None:
@@ -413,8 +438,8 @@ class GeneticSearch:
         children = parents[(random.random(count) ** 2 * len(parents)).astype(np.int64)]
         is_crossed = random.random(children.shape[:2]) < 0.15 * (random.random((count, 1)) < 0.3)
         children[is_crossed] = parents[random.integers(len(parents), size=count)][is_crossed]
-        for chance in (1, 0.4, 0.2):
-            is_mutated = random.random(count) < chance
+        for probability in (1, 0.4, 0.2):
+            is_mutated = random.random(count) < probability
             children[is_mutated] = self._space.mutated(children[is_mutated], random)
         costs = self._select(
             np.concatenate([parents, children, *map(self._space.shortened, parents[:3])]),
@@ -425,7 +450,11 @@ class GeneticSearch:
         self.stalled = 0 if has_gained else self.stalled + 1
 
     def evolve(self, patience: int, budget: Budget, enough: float = -np.inf) -> list[RulePolicy]:
-        """The best laws, once so many generations bring no gain, or one costs `enough`."""
+        """Evolve policies, and return the best ones in order.
+
+        It stops after `patience` more generations without gain, when a policy costs at most
+        `enough`, or when its share of the time is spent.
+        """
         evolution, most_stalled = budget.portion(0.6 * budget.remaining), self.stalled + patience
         with suppress(LimitError):
             while self.stalled < most_stalled and self.least_cost > enough:
@@ -433,7 +462,7 @@ class GeneticSearch:
         return self.best_policies(budget)
 
     def best_policies(self, budget: Budget) -> list[RulePolicy]:
-        """The first few parents, in the order of as many longer trials as there is time for."""
+        """Return the first few parents, ranked by as many longer trials as there is time for."""
         if (parents := self._parents) is None:
             return []
         parents, costs = parents[:_FINALISTS], [self._parent_costs[:_FINALISTS]]
@@ -446,10 +475,14 @@ class GeneticSearch:
 
     @property
     def least_cost(self) -> float:
+        """Return the least estimated cost among the parents, or infinity if there are none."""
         return float(self._parent_costs.min(initial=np.inf))
 
     def _select(self, genomes: Genomes, ticks: int, budget: Budget) -> Floats:
-        """Laws of the same cost on the same random numbers behave alike: the shortest is kept."""
+        """Simulate the genomes, keep the best as parents, and return the costs of all.
+
+        Policies of the same cost on the same random numbers behave alike, so the shortest is kept.
+        """
         trial = self._trials.run(genomes, ticks, self._random, budget)
         order = np.argsort(trial.costs + self._price * self._space.sizes(genomes), kind="stable")
         best = order[np.sort(np.unique(trial.costs[order], return_index=True)[1])][:_PARENTS]

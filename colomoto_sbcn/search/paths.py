@@ -4,10 +4,9 @@ A SAT solver finds runs, and rules out cheaper ones. Costs on the way to a targe
 so the cheapest run of any one length, whether or not it has arrived, is a lower bound. Such runs
 may not repeat a state, or free waiting would keep the bound at 0.
 
-A lower bound on a sum of weights, raised by unsatisfiable cores (Morgado et al. 2014, OLL).
-
-The solver is asked for a run that pays for nothing. If it names some literals of which one must
-hold, their least weight joins the bound. From then on they are charged only if more than one does.
+The bound is raised by unsatisfiable cores (Morgado et al. 2014, OLL). The solver is asked for a run
+that pays for nothing. If it names some literals of which one must hold, their least weight joins
+the bound. From then on they are charged only if more than one holds.
 """
 
 import math
@@ -49,14 +48,15 @@ _LARGEST_CORE_SHRUNK = 64
 
 
 class _Count:
-    """How many of some literals hold, in unary, built as far as it is needed."""
+    """Counts in unary how many of some literals hold, and is built only as far as needed."""
 
     def __init__(self, formula: Formula, literals: Sequence[int], weight: int) -> None:
         self._formula, self._literals, self.weight = formula, literals, weight
         self._reached = [formula.TRUE] * (len(literals) + 1)
-        """Entry i: whether the first i literals reach the count so far."""
+        """Entry i holds if the first i literals reach the count that is built so far."""
 
     def one_more(self) -> int:
+        """Raise the count by one, and return the literal that holds if it is reached."""
         formula, reached = self._formula, [-self._formula.TRUE]
         for literal, below in zip(self._literals, self._reached, strict=False):
             reached.append(formula.disj(reached[-1], formula.conj(below, literal)))
@@ -65,7 +65,7 @@ class _Count:
 
 
 class CoreBound:
-    """No run that meets `aims` costs less than `value`."""
+    """Proves that no run that meets `aims` costs less than `value`, by unsatisfiable cores."""
 
     def __init__(self, runs: Unrolling, aims: Sequence[int]) -> None:
         self._runs, self._aims = runs, aims
@@ -78,6 +78,7 @@ class CoreBound:
         self.is_impossible = False
 
     def charge(self, terms: Iterable[tuple[int, int]]) -> None:
+        """Add pairs of a literal and a weight to the cost. Weights may be negative."""
         for literal, weight in terms:
             if weight < 0:
                 self.value, literal, weight = self.value + weight, -literal, -weight
@@ -85,9 +86,9 @@ class CoreBound:
         self._least_weight = max(self._least_weight, *self._weights.values(), 0)
 
     def settle(self, take_run: Callable[[], bool], budget: Budget) -> None:
-        """Until the last run found costs `value`, or there is none. It can be resumed.
+        """Raise `value` until a run costs that much, or none exists. This can be resumed.
 
-        `take_run` is told of each run found, and says False if it has ruled that run out.
+        `take_run` is called for each run found, and returns False if it has ruled that run out.
         """
         while True:
             heavy = [-lit for lit, weight in self._weights.items() if weight >= self._least_weight]
@@ -107,6 +108,7 @@ class CoreBound:
                 return
 
     def _small_core(self, budget: Budget) -> list[int]:
+        """Return the last core, without the literals that a quick check shows to be needless."""
         core, place = self._core(), 0
         while place < len(core) <= _LARGEST_CORE_SHRUNK and len(core) > 1:
             rest = [-literal for literal in core if literal != core[place]]
@@ -118,10 +120,12 @@ class CoreBound:
         return core
 
     def _core(self) -> list[int]:
+        """Return the solver's last core, as charged literals of which one must hold."""
         assumed = self._runs.formula.solver.get_core() or ()
         return [-literal for literal in assumed if literal not in self._aims]
 
     def _pay(self, core: list[int]) -> None:
+        """Move the least weight of a core into the bound, and start to count its literals."""
         weight = min(self._weights[literal] for literal in core)
         self.value += weight
         for literal in core:
@@ -135,6 +139,7 @@ class CoreBound:
             self._pending.append(count)
 
     def _charge_counts(self) -> None:
+        """Charge each pending count for one more literal than has been paid for."""
         pending, self._pending = self._pending, []
         for count in pending:
             literal = count.one_more()
@@ -142,6 +147,7 @@ class CoreBound:
             self._add(literal, count.weight)
 
     def _add(self, literal: int, weight: int) -> None:
+        """Charge a literal, and pay at once if it is true or its negation is charged too."""
         if weight and literal != -Formula.TRUE:
             self._weights[literal] += weight
             if literal == Formula.TRUE:
@@ -180,9 +186,9 @@ class PathSearch(Search[FoundRun]):
         )
         self._unit = system.scale * objective.factor.denominator**self._steps
         self._bounds: list[CoreBound] = []
-        """Those not settled at this length: of the runs that arrive, then perhaps of all."""
+        """The bounds still open at this length: on the runs that arrive, then perhaps on all."""
         self._proof: CoreBound | None = None
-        """The one of them that holds for runs of every length."""
+        """The bound that holds for runs of every length."""
         self._before_exploring = budget.portion(
             budget.remaining / 3 if self._may_explore else math.inf
         )
@@ -298,6 +304,7 @@ class PathSearch(Search[FoundRun]):
         return not (self._problem.objective.stops_at_target and self._forbid_loops())
 
     def _least_conceivable(self) -> Fraction:
+        """Return the lower bound that the signs of the weights alone give."""
         system, objective = self._system, self._problem.objective
         if objective.target is not None:
             return Fraction(0)
@@ -332,7 +339,10 @@ class PathSearch(Search[FoundRun]):
         return bounds
 
     def _forbid_loops(self) -> bool:
-        """Those of the last run, if it has any before it arrives. No best run needs one."""
+        """Forbid the loops that the last run makes before it arrives, and tell if it had any.
+
+        No best run needs a loop.
+        """
         runs, formula, last_at, has_loop = self._runs, self._runs.formula, dict[bytes, int](), False
         for step, literals in enumerate(runs.states[: self._steps + 1]):
             [has_arrived] = self._at_step(step, [self._unrolled.may_end])
@@ -344,5 +354,6 @@ class PathSearch(Search[FoundRun]):
         return has_loop
 
     def _at_step(self, step: int, roots: list[int]) -> list[int]:
+        """Encode literals of the circuit over the state at `step`."""
         known = dict(zip(self._unrolled.state, self._runs.states[step], strict=True))
         return self._runs.formula.encode(self._unrolled.circuit, roots, known.__getitem__)

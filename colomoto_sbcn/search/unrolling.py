@@ -1,4 +1,4 @@
-"""A system's runs as a SAT problem, one copy of its circuit for each step."""
+"""Encode the runs of a system as a SAT problem, with one copy of its circuit for each step."""
 
 from collections.abc import Mapping, Sequence
 
@@ -14,7 +14,7 @@ _CONFLICTS_BETWEEN_CHECKS = 1000
 
 
 class Unrolling:
-    """Runs that meet the constraints, from `start`, or from any state if that is None."""
+    """Encodes the runs that meet the constraints, from `start`, or from any state if it is None."""
 
     def __init__(
         self, system: System, start: Mapping[Atom, bool] | None, formula: Formula | None = None
@@ -33,6 +33,7 @@ class Unrolling:
         self._model: list[int] = []
 
     def extend_to(self, steps: int, budget: Budget) -> None:
+        """Add copies of the circuit until the runs have at least `steps` steps."""
         system = self._system
         roots = [system.allowed, *system.next_state, *(literal for literal, _ in system.terms)]
         while len(self.controls) < steps:
@@ -48,7 +49,7 @@ class Unrolling:
             self.terms.append(list(zip(rest[len(system.state) :], weights, strict=True)))
 
     def solve(self, assumptions: Sequence[int], conflicts: float, budget: Budget) -> bool | None:
-        """None if so many conflicts were not enough to tell."""
+        """Tell whether some run meets `assumptions`, or return None after so many `conflicts`."""
         while conflicts > 0:
             conflicts -= _CONFLICTS_BETWEEN_CHECKS
             budget.check()
@@ -59,15 +60,19 @@ class Unrolling:
         return None
 
     def take_model(self, model: list[int]) -> None:
-        """Speak of a run that the formula's solver has found without `solve`."""
+        """Take a model that the solver has found without `solve` as the last run found."""
         self._model = model
 
     def holds(self, literal: int) -> bool:
-        """In the last run found. The solver omits variables that no clause has."""
+        """Tell whether a literal holds in the last run found.
+
+        The solver omits variables that no clause has. They count as false.
+        """
         is_on = abs(literal) <= len(self._model) and self._model[abs(literal) - 1] > 0
         return is_on == (literal > 0)
 
     def sequence(self, steps: int) -> list[Choice]:
+        """Return the first `steps` actions of the last run found."""
         actions = self._system.actions
         sequence = []
         for controls in self.controls[:steps]:
@@ -78,7 +83,7 @@ class Unrolling:
         return sequence
 
     def same_state(self, first: int, second: int) -> int:
-        """A literal that forces the states at two times to be equal."""
+        """Return a literal that forces the states at two times to be equal."""
         equal = self.formula.fresh()
         for one, other in zip(self.states[first], self.states[second], strict=True):
             self.formula.require(-equal, -one, other)
@@ -86,6 +91,7 @@ class Unrolling:
         return equal
 
     def _new_action(self) -> dict[Atom, int]:
+        """Return variables for the controls of one step, constrained to form an action."""
         formula, actions = self.formula, self._system.actions
         controls = formula.variables_for(actions.atoms())
         formula.solver.set_phases([-literal for literal in controls.values()])
@@ -110,7 +116,10 @@ class Unrolling:
 
 
 def _at_most(formula: Formula, literals: list[int], most: int) -> None:
-    """A sequential counter: ``reached[k]`` holds once more than k literals have."""
+    """Require that at most `most` of the literals hold, by a sequential counter.
+
+    ``reached[k]`` holds once more than k literals have held.
+    """
     if len(literals) <= most:
         return
     reached = [-formula.TRUE] * (most + 1)

@@ -1,13 +1,13 @@
-"""A law as a list of rules, of which the first that applies decides.
+"""Find cheap goals, which are sets of states in which a policy keeps a run at a proved cost.
 
-Held treatments, one after another, that work under every fair order of updates.
+A goal's policy is a list of rules, of which the first that applies decides. There are two sources
+of goals, and `Goals` uses both with no regard for how to get there.
 
-While one action is held, a run stays in the trap space that closes round it, and ends in the part
-of that where every bit that must settle has settled. The next action takes over from there.
+*Stages* are constant treatments in turn, which work under every fair order of updates. Under one
+action a run stays in the smallest trap space around it, and ends in the part of that where every
+bit that must settle has settled. The next action takes over from there.
 
-The best law within a subspace, by an exact solve over the few bits that matter there.
-
-Finds cheap goals, with no regard for how to get there.
+Within a subspace, the best policy comes from solving the MDP over the few bits that matter there.
 """
 
 from collections import deque
@@ -42,9 +42,15 @@ from ...system.system import System, rebuild
 from ..search import Incumbent, some_choices
 from .finalists import Candidate
 
+_LANES_AT_ONCE = 8192
+_LANES_FROM_A_SEED = 4_000
+_FIRST_FREE_BITS = 10
+_MOST_FREE_BITS = 15
+_FIRST_ENDS = 4
+
 
 class Rule(NamedTuple):
-    """The treatment applies where the bits have these `values`, and its own `guard` holds."""
+    """Applies `policy` where the bits have `values` and its own literal `guard` holds."""
 
     values: Mapping[Atom, bool]
     policy: RulePolicy
@@ -52,7 +58,7 @@ class Rule(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """From every state of its `entrances`, its rules have a cost between `floor` and `ceiling`.
+    """Holds rules that cost between `floor` and `ceiling` from every state of `entrances`.
 
     No run leaves the states to which the rules apply, and none breaks a constraint there.
     """
@@ -64,7 +70,7 @@ class Goal(NamedTuple):
 
 
 def as_policy(network: Network, rules: Sequence[Rule]) -> RulePolicy:
-    """The last rule applies wherever no other does."""
+    """Return the policy that follows the first rule that applies, and the last one otherwise."""
     circuit, controls = Circuit(), dict[Atom, int]()
     for rule in reversed(rules):
         applies, policy = any_applies(circuit, [rule]), rule.policy
@@ -77,6 +83,7 @@ def as_policy(network: Network, rules: Sequence[Rule]) -> RulePolicy:
 
 
 def any_applies(circuit: Circuit, rules: Sequence[Rule]) -> int:
+    """Return the literal of `circuit` that holds where at least one of the rules applies."""
     return circuit.any_of(
         circuit.all_of(
             [
@@ -89,7 +96,7 @@ def any_applies(circuit: Circuit, rules: Sequence[Rule]) -> int:
 
 
 def _choose(circuit: Circuit, condition: int, then: int, otherwise: int) -> int:
-    """With the condition written only once, where that can be done."""
+    """Return if-then-else, with the condition written only once where that can be done."""
     if then == TRUE:
         return circuit.disj(condition, otherwise)
     if otherwise == TRUE:
@@ -97,16 +104,16 @@ def _choose(circuit: Circuit, condition: int, then: int, otherwise: int) -> int:
     return circuit.choose(condition, then, otherwise)
 
 
-_LANES_AT_ONCE = 8192
-
-
 class Stage(NamedTuple):
+    """Holds a constant action, the trap space that runs stay in, and the subspace they end in."""
+
     choice: Choice
     trap: Subspace
     end: Subspace
     earlier: "Stage | None"
 
     def sequence(self) -> "list[Stage]":
+        """Return the stages from the first up to this one."""
         stages = [self]
         while stages[-1].earlier:
             stages.append(stages[-1].earlier)
@@ -114,7 +121,10 @@ class Stage(NamedTuple):
 
 
 class StageSearch:
-    """Breadth first, so that the fewest stages win among equals."""
+    """Finds the stages from any of `origins` whose end has the least upper bound on its cost.
+
+    The search is breadth first, so that the fewest stages win among equals.
+    """
 
     def __init__(
         self, spaces: Subspaces, choices: Sequence[Choice], origins: Iterable[Subspace]
@@ -122,12 +132,12 @@ class StageSearch:
         self._spaces, self._choices, self._doses = spaces, choices, spaces.doses(choices)
         self._pending: deque[tuple[Subspace, Stage | None]] = deque((o, None) for o in origins)
         self.ends: dict[bytes, Stage] = {}
-        """The first way found into each subspace."""
+        """For each subspace in which runs can end, the first stage found that leads there."""
         self.best: Stage | None = None
         self.ceiling = np.inf
 
     def run(self, lanes: int, enough: float, budget: Budget) -> None:
-        """Try about so many more pairs of a subspace and an action, or until `enough` is met."""
+        """Try about `lanes` more pairs of a subspace and an action, or until `enough` is met."""
         while self._pending and lanes > 0 and self.ceiling > enough:
             size = min(len(self._pending), max(1, _LANES_AT_ONCE // len(self._choices)))
             self._extend([self._pending[place] for place in range(size)], budget)
@@ -136,10 +146,11 @@ class StageSearch:
             lanes -= size * len(self._choices)
 
     def _extend(self, batch: list[tuple[Subspace, Stage | None]], budget: Budget) -> None:
+        """Try every action from each subspace of the batch, and queue the new ends."""
         count = len(self._choices)
         origins = np.repeat([subspace for subspace, _ in batch], count, axis=0)
         doses = np.tile(self._doses, (len(batch), 1))
-        traps, ends, ceilings = _hold(self._spaces, origins, doses, budget)
+        traps, ends, ceilings = _under_doses(self._spaces, origins, doses, budget)
         for lane in np.flatnonzero(ceilings < np.inf).tolist():
             is_best = ceilings[lane] < self.ceiling - 1e-12 * max(1, abs(ceilings[lane]))
             if (key := ends[lane].tobytes()) in self.ends and not is_best:
@@ -152,10 +163,13 @@ class StageSearch:
                 self._pending.append((stage.end, stage))
 
 
-def _hold(
+def _under_doses(
     spaces: Subspaces, origins: Subspace, doses: Subspace, budget: Budget
 ) -> tuple[Subspace, Subspace, Floats]:
-    """The trap spaces, where runs end, and the most that those cost: infinite if not safe."""
+    """Return the trap spaces under constant doses, where runs end, and the most they cost there.
+
+    The cost is infinite if the trap space is not safe.
+    """
     lanes = spaces.lanes(origins, doses)
     spaces.close(lanes, budget)
     traps, is_safe = spaces.rows(lanes), spaces.is_safe(lanes)
@@ -166,9 +180,9 @@ def _hold(
 def goal_of(
     spaces: Subspaces, network: Network, last: Stage, budget: Budget, then: Goal | None = None
 ) -> Goal:
-    """The stages up to `last`, with each trap space as wide as it can be, so that rules are short.
+    """Turn the stages up to `last` into a goal. With `then`, they lead into that goal.
 
-    With `then`, they lead into that goal.
+    Each trap space is made as wide as it can be, so that the rules are short.
     """
     rules, entrances = (list(then.rules), list(then.entrances)) if then else ([], [])
     floor, ceiling = (then.floor, then.ceiling) if then else (0.0, 0.0)
@@ -185,12 +199,15 @@ def goal_of(
 def _widened(
     spaces: Subspaces, stage: Stage, dose: Subspace, onward: list[Subspace], budget: Budget
 ) -> tuple[Subspace, Subspace]:
-    """A wider trap space that still ends in one of `onward`, or else at no higher cost."""
+    """Return a wider trap space for a stage, and the subspace in which its runs end.
+
+    They must still end in one of `onward`, or at no higher cost if `onward` is empty.
+    """
     trap, end = stage.trap, stage.end
     [ceiling] = spaces.extreme_costs(spaces.lanes(end, dose))
 
     def tried(is_freed: NDArray[np.bool_]) -> Iterator[tuple[int, Subspace, Subspace]]:
-        traps, ends, ceilings = _hold(
+        traps, ends, ceilings = _under_doses(
             spaces, np.where(is_freed, np.uint8(FREE), trap), dose, budget
         )
         works = ceilings <= ceiling
@@ -206,13 +223,13 @@ def _widened(
 
 
 def described(goal: Goal, last: Stage) -> FairStages:
-    """The stages of the goal that `last` gave."""
+    """Return the stages of the goal that `goal_of` made from `last`, in the form of a result."""
     steps = zip(reversed(goal.rules), last.sequence(), strict=True)
     return FairStages(tuple((rule.values, stage.choice) for rule, stage in steps), goal.ceiling)
 
 
 def fair_stages(problem: ControlProblem, cost: float) -> FairStages | None:
-    """What a short search finds, if it costs no more than `cost`."""
+    """Return stages that cost at most `cost` under any fair updating, if a short search has any."""
     if not (problem.is_timing_alone_random and problem.can_be_sampled):
         return None
     spaces, budget = Subspaces(flows_of(problem, reduced_system(problem))), Budget()
@@ -227,7 +244,10 @@ def fair_stages(problem: ControlProblem, cost: float) -> FairStages | None:
 def bits_that_matter(
     spaces: Subspaces, subspace: Subspace, choices: Sequence[Choice]
 ) -> tuple[dict[Atom, bool], list[Atom]]:
-    """The fixed bits that must be kept so, and the free ones, on which the cost depends."""
+    """Return the bits on which the cost and the constraints depend within a subspace.
+
+    First come the fixed bits that must keep their values, then the free ones.
+    """
     flows, entries = spaces.flows, np.concatenate([subspace, spaces.any_dose(choices)])
     values, needed = spaces.values_of(subspace), set[int]()
     pending = [flows.allowed, *(literal for literal, _ in flows.terms)]
@@ -245,7 +265,7 @@ def bits_that_matter(
 
 
 def _bits_behind(spaces: Subspaces, literal: int, entries: Subspace, kept: set[int]) -> set[int]:
-    """Enough bits to tell the literal, wherever the fixed ones among them are as they are here."""
+    """Return bits that determine the literal, as long as the fixed ones keep their `entries`."""
     for polarity in (literal, literal ^ 1):
         if (reasons := spaces.reasons(polarity, entries, kept)) is not None:
             return set(reasons)
@@ -269,7 +289,11 @@ def best_within(
     below: Cost,
     budget: Budget,
 ) -> Goal | None:
-    """`bits` are those that matter. None unless some part can be kept at a cost under `below`."""
+    """Return the cheapest goal within a subspace, by solving the MDP over its free bits.
+
+    `bits` come from `bits_that_matter`. Return None unless runs can be kept in some part of the
+    subspace at a cost under `below`.
+    """
     constants, free = bits
     if any(system.circuit.atom(bit) == after ^ 1 for bit, after in _next_bits(system, constants)):
         return None  # noise flips it, or nothing stops it
@@ -308,7 +332,7 @@ def _next_bits(system: System, bits: dict[Atom, bool]) -> list[tuple[Atom, int]]
 
 
 def _confined(system: System, constants: dict[Atom, bool], free: list[Atom]) -> System:
-    """Over the `free` bits, with no step allowed in which a `constants` one can move."""
+    """Return the system over the `free` bits, with no step in which one of `constants` can move."""
     circuit = system.circuit.clone()
     stays = (after ^ (not constants[bit]) for bit, after in _next_bits(system, constants))
     system = replace(system, circuit=circuit, allowed=circuit.all_of([system.allowed, *stays]))
@@ -320,6 +344,7 @@ def _confined(system: System, constants: dict[Atom, bool], free: list[Atom]) -> 
 def _starting_anywhere(
     problem: ControlProblem, constants: dict[Atom, bool], free: list[Atom]
 ) -> ControlProblem:
+    """Return the problem with every state of the `free` bits as a start."""
     network, moving = problem.network, {node for node, _ in free}
 
     def levels(node: str) -> tuple[int, ...]:
@@ -331,15 +356,9 @@ def _starting_anywhere(
     return replace(problem, cubes=(tuple(map(levels, network.nodes)),), distribution=None)
 
 
-_LANES_FROM_A_SEED = 4_000
-_FIRST_FREE_BITS = 10
-_MOST_FREE_BITS = 15
-_FIRST_ENDS = 4
-
-
 @dataclass(eq=False)
 class SubspaceSearch:
-    """Holds what the search for goals and the search for ways into them both work with."""
+    """Holds what the search for goals and the search for policies that reach them both need."""
 
     _problem: ControlProblem
     _system: System
@@ -350,17 +369,19 @@ class SubspaceSearch:
 
 @dataclass(eq=False)
 class Goals(SubspaceSearch):
+    """Collects goals that are cheaper than the incumbent, whether or not they can be reached."""
+
     def __post_init__(self) -> None:
         self._found: list[Goal] = []
         self._solved: set[object] = set()
 
     def worthwhile(self) -> list[Goal]:
-        """Those that would beat the best law, the cheapest first."""
+        """Return the goals that would beat the incumbent, the cheapest first."""
         cheap = (goal for goal in self._found if goal.ceiling < self._incumbent.to_beat)
         return sorted(cheap, key=lambda goal: goal.ceiling)
 
     def explore(self, seeds: Iterable[Subspace], enough: float, budget: Budget) -> None:
-        """By held treatments, from states that need not be reachable."""
+        """Look for a goal by stages from `seeds`, which need not be reachable."""
         search = StageSearch(self._spaces, self._choices, seeds)
         search.run(_LANES_FROM_A_SEED, enough, budget)
         if search.best is None or search.ceiling >= self._incumbent.to_beat:
@@ -370,7 +391,7 @@ class Goals(SubspaceSearch):
             self._found.append(goal_of(self._spaces, self._problem.network, search.best, budget))
 
     def solve_within(self, subspace: Subspace, dose: Subspace, effort: int, budget: Budget) -> None:
-        """By an exact solve, with the actions that fit `dose`."""
+        """Look for a goal by an exact solve within `subspace`, with the actions that fit `dose`."""
         fits = is_inside(self._spaces.doses(self._choices), dose)
         if not (choices := [c for c, fit in zip(self._choices, fits, strict=True) if fit]):
             return
@@ -385,7 +406,7 @@ class Goals(SubspaceSearch):
         self._solved.add(key)
 
     def solve_within_ends(self, stages: Sequence[Stage], effort: int, budget: Budget) -> None:
-        """Where the cheapest of `stages` end, with the inputs that they hold."""
+        """Solve within the cheapest ends of `stages`, each with the inputs that its stage uses."""
         if not stages:
             return
         spaces, ends = self._spaces, np.array([stage.end for stage in stages])

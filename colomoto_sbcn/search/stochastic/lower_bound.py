@@ -1,4 +1,4 @@
-"""The lower bound under chance, raised step by step as time allows."""
+"""Raise the lower bound of a stochastic problem by ever larger linear programmes."""
 
 from fractions import Fraction
 from typing import Any
@@ -17,6 +17,8 @@ _TOLERANCE = 1e-6
 
 
 class FrequencyBound:
+    """Raises the incumbent's lower bound, first by a trap space and then by `Frequencies`."""
+
     def __init__(
         self, problem: ControlProblem, spaces: Subspaces, incumbent: Incumbent[Any], budget: Budget
     ) -> None:
@@ -26,13 +28,13 @@ class FrequencyBound:
         spaces.close(lanes, budget)
         spaces.settle(lanes, budget)
         self._region = spaces.rows(lanes)[0]
-        """Every run ends up here, whatever is done."""
+        """The subspace in which every run ends up, under any policy."""
         incumbent.raise_lower(outward(*spaces.cost_range(self._region, any_dose))[0])
         self._frequencies: Frequencies | None = None
         self._is_solved = self.is_exhausted = False
 
     def tighten(self, budget: Budget) -> bool:
-        """Solve the next, larger programme. False if there is none."""
+        """Solve the next, larger programme, and tell whether there was one that gave a bound."""
         if self._frequencies is None:
             flows = self._spaces.flows.holding(self._spaces.values_of(self._region))
             self._frequencies = Frequencies(flows, self._frozen_means(), budget)
@@ -47,7 +49,7 @@ class FrequencyBound:
         return bound is not None
 
     def support(self) -> tuple[Subspace, Subspace]:
-        """The subspace and the doses within which the last programme's solution stays."""
+        """Return the subspace and the dose within which the last programme's solution stays."""
         assert self._frequencies is not None
         spaces, frequencies = self._spaces, self._frequencies
         subspace, dose = self._region.copy(), spaces.unknown_dose()
@@ -61,13 +63,13 @@ class FrequencyBound:
         return subspace, dose
 
     def _frozen_means(self) -> dict[Atom, Fraction]:
-        """A bit that never moves is on as often as it starts so."""
+        """Return the initial probability of being on, for the drawn bits that never move."""
         rates = self._spaces.flows.rates
         return {
             (node, level): sum(
-                (p for at, p in chances.items() if at[nodes.index(node)] >= level), Fraction(0)
+                (p for at, p in joint.items() if at[nodes.index(node)] >= level), Fraction(0)
             )
-            for nodes, chances in self._problem.distribution or ()
+            for nodes, joint in self._problem.distribution or ()
             for node, level in rates
             if node in nodes and not any(rates[node, level])
         }

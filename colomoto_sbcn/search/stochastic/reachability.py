@@ -1,13 +1,12 @@
-"""A proof that a goal is reached with probability 1, in continuous time.
+"""Prove that a goal is reached almost surely in continuous time, and pick actions that do so.
 
-Any order of updates has some chance. So it is enough that each state of a trap space has one path
-to the goal. A path serves a whole subspace if each move is possible throughout it; the move's bit
-is then known, whether it was there already or not. Where no more can be learnt, a free bit is split
-into its two cases. Going back along a path leaves only the bits that it relies on.
+Any order of updates has a positive probability. So it is enough that each state of a trap space has
+one path to the goal. A path serves a whole subspace if each move is possible throughout it; the
+move's bit is then known, whether it was there already or not. Where no more can be learnt, a free
+bit is split into its two cases. Going back along a path leaves only the bits that it relies on.
 
-Which actions to allow on the way to a goal.
-
-More actions give more paths, but also more states that need one, and some of those may have none.
+Several sets of actions are tried. More actions give more paths, but also more states that need one,
+and some of those may have none.
 """
 
 from collections.abc import Sequence
@@ -26,23 +25,33 @@ _WALKS = 512
 _SHIFTS = 4096
 _WANDERING_SWEEPS = 2
 _SWEEPS_A_ROUND = 6
+_FIRST_ATTEMPTS = 8
+
+Allowed = tuple[list[Choice], Subspace]
+"""Some actions, and the trap space that they cannot leave."""
 
 
 class RequiredAction(NamedTuple):
-    """In this subspace the path needs this action."""
+    """Says that a path needs `choice` in `subspace`."""
 
     subspace: Subspace
     choice: Choice
 
 
 class _Move(NamedTuple):
+    """Holds the lanes in which one bit rises, and those in which it falls."""
+
     bit: int
     rises: int
     falls: int
 
 
 class ReachabilityProof:
-    """Any law will do that takes the first of `required` that applies, or else any of `choices`."""
+    """Finds a path to one of `entrances` from every state of a region.
+
+    The proof holds for any policy that takes the first of `required` that applies, and any of
+    `choices` elsewhere.
+    """
 
     def __init__(
         self,
@@ -56,21 +65,25 @@ class ReachabilityProof:
         self._doses, self._any_dose = spaces.doses(choices), spaces.any_dose(choices)
         self._random = random = np.random.default_rng(seed)
         self._solved = list(entrances)
-        """From every state of these, a path is known."""
+        """Subspaces from every state of which a path is known."""
         self._aims = np.array(entrances)[np.arange(_WALKS) % len(entrances)]
         self._coins = to_bitsets(random.random((1, _WALKS + _SHIFTS)) < 0.5)[0]
-        self._ways = [self._distinct_choices(bit) for bit in range(len(spaces.bits))]
+        self._distinct = [self._distinct_choices(bit) for bit in range(len(spaces.bits))]
         self._rails = [
             spaces.lanes(self._aims, dose).may[2 * len(spaces.bits) :] for dose in self._doses
         ]
         self.required: list[RequiredAction] = []
 
     def covers(self, region: Subspace, rounds: int, splits: int) -> bool:
+        """Tell whether a path is found from every state of `region`.
+
+        Each walk takes at most `rounds` rounds, and at most `splits` bits are split into cases.
+        """
         self._rounds, self._splits_left = rounds, splits
         return self._solve(region) is not None
 
     def _distinct_choices(self, bit: int) -> list[int]:
-        """The first of each kind that this bit can tell apart."""
+        """Return the index of one choice from each class that this bit's moves can tell apart."""
         first = len(self._spaces.bits)
         read = [p - first for p in self._spaces.places_read(self._spaces.leaves[bit]) if p >= first]
         if not read:
@@ -78,7 +91,7 @@ class ReachabilityProof:
         return sorted(np.unique(self._doses[:, read], axis=0, return_index=True)[1].tolist())
 
     def _solve(self, origin: Subspace) -> Subspace | None:
-        """A subspace round `origin` from all of which a path is known."""
+        """Return a subspace around `origin` that has a path from every state, or None."""
         moves, ends = self._walk(origin)
         for reached in self._solved:
             if (inside := is_inside(ends, reached)).any():
@@ -89,6 +102,7 @@ class ReachabilityProof:
         return None if both is None else self._traced_back(origin, moves, lane, both)
 
     def _solve_by_cases(self, subspace: Subspace) -> Subspace | None:
+        """Solve a subspace by splitting one free bit into its two values."""
         free, spaces = np.flatnonzero(subspace == FREE).tolist(), self._spaces
         if not free or self._splits_left <= 0:
             return None
@@ -108,7 +122,10 @@ class ReachabilityProof:
         return both
 
     def _walk(self, origin: Subspace) -> tuple[list[_Move], Subspace]:
-        """Random walks that wander, then head for their aim, until one of them is solved."""
+        """Return the moves and ends of random walks, which stop once one is in a solved subspace.
+
+        Each walk heads for one of the entrances, and wanders at the start of each later round.
+        """
         spaces, moves = self._spaces, list[_Move]()
         lanes = spaces.lanes(np.broadcast_to(origin, self._aims.shape), self._any_dose)
         aims = spaces.lanes(self._aims, self._any_dose).may
@@ -124,10 +141,11 @@ class ReachabilityProof:
         return moves, ends
 
     def _move(self, lanes: Lanes, bit: int, aims: list[int], wanders: bool) -> _Move:
+        """Move one bit in the lanes that can and want to: toward their aim, or at random."""
         may, first, (up, down) = lanes.may, 2 * len(self._spaces.bits), self._spaces.leaves[bit]
         rises, falls = may[2 * bit], may[2 * bit + 1]
         is_unknown, stays_off, stays_on = rises & falls, -1, -1
-        for choice in self._ways[bit]:
+        for choice in self._distinct[bit]:
             may[first:] = self._rails[choice]
             off, on = self._spaces.may_hold(lanes, up ^ 1, down ^ 1)
             stays_off, stays_on = stays_off & off, stays_on & on
@@ -144,12 +162,16 @@ class ReachabilityProof:
         return _Move(bit, rises, falls)
 
     def _coin(self) -> int:
+        """Return a random bit for each lane."""
         return self._coins >> int(self._random.integers(_SHIFTS))
 
     def _traced_back(
         self, origin: Subspace, moves: list[_Move], lane: int, end: Subspace
     ) -> Subspace:
-        """Moves that the end does not rely on are left out, and so are detours."""
+        """Follow one lane's path back from `end`, and return the subspace that the path solves.
+
+        Moves that the end does not rely on are left out, and so are detours.
+        """
         known, bits = [origin], []
         for bit, rises, falls in moves:
             if (rises | falls) >> lane & 1:
@@ -165,27 +187,24 @@ class ReachabilityProof:
         return needed
 
     def _before(self, known: Subspace, bit: int, after: Subspace) -> Subspace:
-        """The part of `known` that makes sure that the bit can move into `after`."""
+        """Return a subspace around `known` from all of which the bit can move into `after`.
+
+        If the move needs a particular action, that is added to `required`.
+        """
         literal = self._spaces.leaves[bit][int(after[bit] == OFF)]
         kept, before = set(np.flatnonzero(after != FREE).tolist()), after.copy()
         before[bit] = FREE
-        ways = [
+        candidates = [
             (None, self._any_dose),
-            *((self._choices[c], self._doses[c]) for c in self._ways[bit]),
+            *((self._choices[c], self._doses[c]) for c in self._distinct[bit]),
         ]
-        for choice, dose in ways:
+        for choice, dose in candidates:
             reasons = self._spaces.reasons(literal, np.concatenate([known, dose]), kept)
             if reasons is not None:
                 before[reasons] = known[reasons]
                 self.required += [RequiredAction(before, choice)] if choice else []
                 return before
         raise failed_check("a path has a move that is not possible")
-
-
-_FIRST_ATTEMPTS = 8
-
-Allowed = tuple[list[Choice], Subspace]
-"""Some actions, and the trap space that they cannot leave."""
 
 
 class ReachStrategy(NamedTuple):
@@ -203,16 +222,19 @@ def reach_strategies(
     effort: int,
     budget: Budget,
 ) -> list[ReachStrategy]:
-    """The one with the most actions, then perhaps one with a single action."""
+    """Return proved strategies that lead from `origin` to `entrances`, or none if none is found.
+
+    The first allows the most actions. A second one, if there is one, allows a single action.
+    """
 
     def attempt(allowed: Allowed, effort: int) -> ReachStrategy | None:
         some, region = allowed
-        search = ReachabilityProof(
+        proof = ReachabilityProof(
             spaces, some, [e for e in entrances if (e & region).all()], effort, budget
         )
         return (
-            ReachStrategy(search.required, some)
-            if search.covers(region, 2 + effort, 3 << effort)
+            ReachStrategy(proof.required, some)
+            if proof.covers(region, 2 + effort, 3 << effort)
             else None
         )
 
@@ -223,7 +245,7 @@ def reach_strategies(
             break
     else:
         return []
-    # One held action makes for a shorter law, which also tends to arrive sooner.
+    # One constant action makes for a shorter policy, which also tends to arrive sooner.
     used = {dose for step in widest.required for dose in step.choice.active}
     singles = [c for c in candidates if len(c[0]) == 1 and used.issuperset(c[0][0].active)]
     attempts = (attempt(single, effort) for single in singles[::-1][:_FIRST_ATTEMPTS])
@@ -233,7 +255,10 @@ def reach_strategies(
 def _safe_sets(
     spaces: Subspaces, choices: Sequence[Choice], origin: Subspace, budget: Budget
 ) -> list[Allowed]:
-    """All actions, those with or without one control, and each alone: as far as they are safe."""
+    """Return sets of actions to try, each cut down to those that are safe in its trap space.
+
+    The sets are all actions, those with or without one control, and each action alone.
+    """
     doses = spaces.doses(choices)
     masks = [np.ones(len(choices), np.bool_), *(c == v for c in doses.T for v in np.unique(c))]
     sets = [np.flatnonzero(mask) for mask in masks] + [*np.arange(len(choices)).reshape(-1, 1)]
@@ -248,6 +273,7 @@ def _safe_sets(
 
 
 def _widest_of_each_region(candidates: Sequence[Allowed]) -> list[Allowed]:
+    """Keep the largest set of actions for each trap space, the largest first."""
     widest: dict[bytes, Allowed] = {}
     for allowed in sorted(candidates, key=lambda pair: -len(pair[0])):
         widest.setdefault(allowed[1].tobytes(), allowed)

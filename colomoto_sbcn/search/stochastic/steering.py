@@ -1,8 +1,8 @@
-"""A short law that leads into a goal soon: bred by simulation, then proved to get there.
+"""Build policies with a proved cost, from stages or by reaching a goal almost surely.
 
-The paths of a proof can need so many lucky updates that no run takes them in a lifetime.
-
-Laws with a proved cost: held treatments in turn, or a sure way into a goal.
+The paths of a reachability proof can need so many lucky updates that no run takes them in a
+lifetime. So a genetic search also looks for a short policy that enters the goal soon, which is then
+proved to get there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -41,9 +41,14 @@ from .reachability import ReachabilityProof, RequiredAction, reach_strategies
 
 _SHARE_ARRIVED = 0.98
 _GENERATIONS_WITHOUT_GAIN = 15
+_FIRST_LANES = 40_000
+_MOST_GOALS_TOGETHER = 6
+_POLICIES_TRIED = 3
 
 
 class Steering:
+    """Evolves policies that lead into one goal soon, and proves that they get there."""
+
     def __init__(
         self, problem: ControlProblem, system: System, choices: Sequence[Choice], goal: Goal
     ) -> None:
@@ -52,24 +57,26 @@ class Steering:
         self._genetic = GeneticSearch(problem, flows, problem.readable(flows.state), choices)
 
     def evolve(self, budget: Budget) -> list[RulePolicy]:
-        """Laws for the states outside the goal, the quickest first."""
+        """Return policies for the states outside the goal, the quickest first."""
         return self._genetic.evolve(_GENERATIONS_WITHOUT_GAIN, budget, 1 - _SHARE_ARRIVED)
 
     def whole_policy(self, outside: RulePolicy, required: Sequence[Rule] = ()) -> RulePolicy:
+        """Return the policy that follows the goal's rules, else `required`, else `outside`."""
         return as_policy(self._problem.network, [*self._goal.rules, *required, Rule({}, outside)])
 
     def arrives_almost_surely(self, policy: RulePolicy, effort: int, budget: Budget) -> bool:
+        """Tell whether the policy is proved to be safe and to reach the goal almost surely."""
         closed = close_loop(self._problem, policy, self._system)
         spaces = Subspaces(flows_of(self._problem, closed))
         only = spaces.flows.actions.choices()
         lanes = spaces.lanes(spaces.of_values(agreed_bits(self._problem)), spaces.any_dose(only))
         spaces.close(lanes, budget)
-        search = ReachabilityProof(spaces, only, self._goal.entrances, effort, budget)
+        proof = ReachabilityProof(spaces, only, self._goal.entrances, effort, budget)
         is_safe = bool(np.all(spaces.is_safe(lanes)))
-        return is_safe and search.covers(spaces.rows(lanes)[0], 3 + effort, 12 << effort)
+        return is_safe and proof.covers(spaces.rows(lanes)[0], 3 + effort, 12 << effort)
 
     def _flows_outside_the_goal(self) -> Flows:
-        """The goal's rules override any action, and all that costs is to be outside it."""
+        """Return flows in which the goal's rules override any action, and being outside costs 1."""
         problem, system, circuit = self._problem, self._system, Circuit()
         inside = chosen_controls(
             problem, as_policy(problem.network, self._goal.rules), system, circuit
@@ -82,26 +89,28 @@ class Steering:
         )
 
 
-_FIRST_LANES = 40_000
-_MOST_GOALS_TOGETHER = 6
-_POLICIES_TRIED = 3
-
-
 @dataclass(eq=False)
 class Synthesiser(SubspaceSearch):
+    """Offers the incumbent policies with a proved cost, which lead from the start into a goal."""
+
     def __post_init__(self) -> None:
         self._origin = self._spaces.of_values(agreed_bits(self._problem))
         self._stages = StageSearch(self._spaces, self._choices, [self._origin])
         self._efforts: dict[tuple[int, ...], int] = {}
-        self._by_chance: dict[int, tuple[RulePolicy, Goal, list[Rule] | None]] = {}
-        """By a law's id: its goal, and turns beside which any other action will do."""
+        self._from_proofs: dict[int, tuple[RulePolicy, Goal, list[Rule] | None]] = {}
+        """By a policy's id: the policy, its goal, and the rules that reach the goal.
+
+        With those rules any action will do elsewhere. They are None if no such rules are known.
+        """
         self.unproved: list[RulePolicy] = []
-        """A law that heads for a cheap goal, but is not known to get there."""
+        """At most one policy that heads for a cheap goal, but is not known to get there."""
 
     def try_one_stage(self, budget: Budget) -> None:
+        """Try each constant treatment from the start, and offer the best."""
         self._search_stages(1, -np.inf, budget)
 
     def extend_stages(self, effort: int, enough: float, budget: Budget) -> None:
+        """Search on for stages, for longer with more `effort`, or until they cost `enough`."""
         self._search_stages(_FIRST_LANES << effort, enough, budget)
 
     def _search_stages(self, lanes: int, enough: float, budget: Budget) -> None:
@@ -114,7 +123,7 @@ class Synthesiser(SubspaceSearch):
 
     @property
     def stages(self) -> list[Stage]:
-        """One for each subspace in which held treatments can make every run end."""
+        """Return a stage for each subspace in which stages can make every run end."""
         return list(self._stages.ends.values())
 
     def _offer(self, candidate: Candidate) -> None:
@@ -127,7 +136,10 @@ class Synthesiser(SubspaceSearch):
         self._offer(Candidate(policy, goal.floor, goal.ceiling, stages))
 
     def reach(self, goals: Sequence[Goal], effort: int, budget: Budget) -> None:
-        """The cheapest come first. Those of one cost are tried together."""
+        """Try to reach each of `goals` that beats the incumbent, once for each `effort`.
+
+        The cheapest must come first. Goals of the same cost are tried together.
+        """
         for _, equals in groupby(goals, lambda goal: rounded(goal.ceiling)):
             together = list(equals)[-_MOST_GOALS_TOGETHER:]
             key = tuple(map(id, together))
@@ -139,6 +151,7 @@ class Synthesiser(SubspaceSearch):
                 self._reach(together, effort, budget)
 
     def _reach(self, goals: list[Goal], effort: int, budget: Budget) -> None:
+        """Offer a policy that starts in a goal, gets there by stages, or does so almost surely."""
         for goal in goals:
             if any(is_inside(self._origin, entrance) for entrance in goal.entrances):
                 return self._offer_goal(goal)
@@ -153,26 +166,27 @@ class Synthesiser(SubspaceSearch):
             max(goal.ceiling for goal in goals),
         )
         if self._problem.dynamics.is_asynchronous:
-            self._reach_by_chance(joint, effort, budget)
+            self._reach_almost_surely(joint, effort, budget)
         return None
 
-    def _reach_by_chance(self, goal: Goal, effort: int, budget: Budget) -> None:
-        ways = reach_strategies(
+    def _reach_almost_surely(self, goal: Goal, effort: int, budget: Budget) -> None:
+        """Offer a policy that follows the paths of a reachability proof, if one is found."""
+        strategies = reach_strategies(
             self._spaces, self._choices, self._origin, goal.entrances, effort, budget
         )
-        if not ways:
+        if not strategies:
             return
-        required, allowed = ways[-1]
+        required, allowed = strategies[-1]
         usual = RequiredAction(
             np.full_like(self._origin, FREE), required[0].choice if required else allowed[0]
         )
         needed = list(dropwhile(lambda step: step.choice == usual.choice, required[::-1]))[::-1]
         policy = as_policy(self._problem.network, [*goal.rules, *self._rules_of([*needed, usual])])
-        is_free = len(ways[0].allowed) == self._spaces.flows.actions.count()
-        self._by_chance[id(policy)] = (
+        is_free = len(strategies[0].allowed) == self._spaces.flows.actions.count()
+        self._from_proofs[id(policy)] = (
             policy,
             goal,
-            self._rules_of(ways[0].required) if is_free else None,
+            self._rules_of(strategies[0].required) if is_free else None,
         )
         self._offer(Candidate(policy, goal.floor, goal.ceiling))
 
@@ -181,7 +195,7 @@ class Synthesiser(SubspaceSearch):
         return [Rule(self._spaces.values_of(s), constant_policy(network, c)) for s, c in required]
 
     def steer(self, goals: Sequence[Goal], effort: int, budget: Budget) -> None:
-        """To the first of `goals`, which has no way in yet."""
+        """Evolve policies toward the first of `goals`, and offer one that is proved to arrive."""
         if not (goals and self._problem.dynamics.is_asynchronous):
             return
         goal = goals[0]
@@ -196,10 +210,13 @@ class Synthesiser(SubspaceSearch):
                 return
 
     def rivals_of(self, policy: RulePolicy, budget: Budget) -> Iterator[RulePolicy]:
-        """If `policy` gets to its goal by chance: bred laws that surely get there too."""
-        if id(policy) not in self._by_chance:
+        """Yield an evolved policy that also reaches the goal of `policy` almost surely.
+
+        There is none unless `policy` follows the paths of a reachability proof.
+        """
+        if id(policy) not in self._from_proofs:
             return
-        _, goal, required = self._by_chance[id(policy)]
+        _, goal, required = self._from_proofs[id(policy)]
         steering = Steering(self._problem, self._system, self._choices, goal)
         for outside in steering.evolve(budget.portion(0.7 * budget.remaining))[:1]:
             with suppress(TimeLimitError):
@@ -212,6 +229,7 @@ class Synthesiser(SubspaceSearch):
                 yield steering.whole_policy(outside, required)
 
     def _stage_into(self, goal: Goal) -> Stage | None:
+        """Return the first stage found whose runs all end in an entrance of the goal, or None."""
         stages = self.stages
         ends = np.array([s.end for s in stages], np.uint8).reshape(len(stages), len(self._origin))
         arrives = np.flatnonzero(np.any([is_inside(ends, e) for e in goal.entrances], axis=0))
