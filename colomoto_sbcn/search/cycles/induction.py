@@ -255,7 +255,7 @@ def check_unreachable(
     """
     limits = [region.energy for region in regions if not region.bits]
     if not limits or any(region.contains(start) for region in regions):
-        raise failed_check("the regions do not limit the credit of the run")
+        raise failed_check("the regions do not limit the energy of the run")
     step = _Step(system, mean, Formula(), budget)
     formula = step.formula
     digits = [(formula.fresh(), 1 << place) for place in range(min(limits).bit_length())]
@@ -266,7 +266,7 @@ def check_unreachable(
     for bits, energy in regions:
         earns = -left.at_most(energy - step.income - 1) if energy else formula.TRUE
         if step.run.solve([earns, *(step.after[bit] for bit in bits)], float("inf"), budget):
-            raise failed_check("a run can enter a region that was held to be unreachable")
+            raise failed_check("a run can enter a region that was taken to be unreachable")
 
 
 class _Obligation(NamedTuple):
