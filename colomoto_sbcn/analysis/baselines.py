@@ -15,7 +15,7 @@ from ..evaluation.evaluator import (
     assess_policy,
     evaluate_constants,
 )
-from ..explicit.solution import Cost, Solution, tidy
+from ..explicit.solution import Cost, Solution, Value, tidy
 from ..model.actions import Action, Choice
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy, constant_policy
@@ -49,10 +49,10 @@ class Baselines:
 
 
 class Comparison(NamedTuple):
-    """Holds the baselines, with the exact costs of constant actions that were found on the way."""
+    """Holds the baselines, with the values of constant actions that were found on the way."""
 
     baselines: Baselines
-    costs: Mapping[Choice, Cost | None]
+    values: Mapping[Choice, Value | None]
 
 
 class Asynchronous(NamedTuple):
@@ -112,12 +112,16 @@ def _exactly(
     max_states: float = math.inf,
 ) -> Comparison:
     choices = system.actions.choices()[:: len(mode_draws(problem, system))]
-    costs = evaluate_constants(problem, system, choices, feasible_starts, budget, max_states)
-    feasible = {choice: cost for choice, cost in costs.items() if cost is not None}
+    values = evaluate_constants(problem, system, choices, feasible_starts, budget, max_states)
+    feasible = {choice: value for choice, value in values.items() if value}
     if not feasible:
-        return Comparison(Baselines(None, None, None), costs)
-    best = min(feasible, key=feasible.__getitem__)
-    return Comparison(Baselines(costs[choices[0]], feasible[best], problem.action_of(best)), costs)
+        return Comparison(Baselines(None, None, None), values)
+    best, untreated = min(feasible, key=lambda choice: feasible[choice].cost), values[choices[0]]
+    # The best is in doubt by as much as any rival that rounding leaves within its reach.
+    rivals = [v for v in feasible.values() if v.cost - v.standard_error <= feasible[best].cost]
+    error = max(value.standard_error for value in [*rivals, untreated] if value)
+    costs = untreated.cost if untreated else None, feasible[best].cost
+    return Comparison(Baselines(*costs, problem.action_of(best), standard_error=error), values)
 
 
 def _by_simulation(problem: ControlProblem, system: System, budget: Budget) -> Baselines:

@@ -42,6 +42,9 @@ class Result:
     solution: Solution
     seed: int = 0
     """Of any simulation."""
+    time_limit: float | None = None
+    memory_limit: int | None = None
+    """The limits of the call that made it, which hold for what is worked out later too."""
     laws: dict[str, RulePolicy] = field(default_factory=dict, init=False)
     """Those that have been fitted so far, by cover."""
 

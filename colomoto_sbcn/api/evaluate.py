@@ -80,7 +80,12 @@ class Evaluation(Figures):
 
 
 def evaluate(
-    problem: Problem, treatment: Any = None, *, time_limit: float | None = None, seed: int = 0
+    problem: Problem,
+    treatment: Any = None,
+    *,
+    time_limit: float | None = None,
+    seed: int = 0,
+    memory_limit: int | str | None = None,
 ) -> Evaluation:
     """Work out the cost of a treatment, its node activities and its risk to the constraints.
 
@@ -97,6 +102,8 @@ def evaluate(
         In seconds. Without one, a simulation takes a fixed amount of work: a few seconds.
     seed
         Of the simulation. Unless the time limit ends it, a seed always gives the same figures.
+    memory_limit
+        In bytes, or as ``"4GB"``. By default, 70% of what is free.
 
     Examples
     --------

@@ -24,7 +24,7 @@ from ..policy.policy import RulePolicy
 from ..solver import solve_problem
 from ..system.reduction import reduced_system
 from ..writers.capacity import require_stationary
-from .limits import limited
+from .limits import limited, read_memory_limit
 from .problem import Problem, problem_record, public_problem
 
 if TYPE_CHECKING:
@@ -87,7 +87,9 @@ def solve(
     record = problem_record(problem)
     with limited(time_limit, memory_limit, progress) as budget:
         solution = solve_problem(record, reduced_system(record), method, budget)
-    return Controller(Result(record, solution), problem)
+    return Controller(
+        Result(record, solution, 0, budget.seconds, read_memory_limit(memory_limit)), problem
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -112,42 +112,42 @@ def evaluate_constants(
     feasible_starts: int,
     budget: Budget,
     max_states: float = math.inf,
-) -> dict[Choice, Cost | None]:
-    """Return the exact cost of each action when it is kept for ever, with no treatment first.
+) -> dict[Choice, Value | None]:
+    """Return the value of each action when it is kept for ever, with no treatment first.
 
-    The cost is None if the action fails from any of the `feasible_starts` that feedback can serve.
+    The value is None if the action fails from any of the `feasible_starts` that feedback can serve.
     Actions that are proved to lose to another may be left out.
     """
     request = Request(max_states, Detail.VALUE, needs_bounds=False)
 
-    def cost_in(value: Value | None) -> Cost | None:
-        return value.cost if value and value.feasible_starts >= feasible_starts else None
+    def if_feasible(value: Value | None) -> Value | None:
+        return value if value and value.feasible_starts >= feasible_starts else None
 
-    def cost_of(choice: Choice) -> Cost | None:
+    def value_of(choice: Choice) -> Value | None:
         policy = constant_policy(problem.network, choice)
         solution = evaluate_policy(problem, policy, budget, request, system)
-        return cost_in(solution.value) if solution else None
+        return if_feasible(solution.value) if solution else None
 
     if problem.is_total_or_game or problem.has_functions:
-        return {choice: cost_of(choice) for choice in choices}
+        return {choice: value_of(choice) for choice in choices}
     if not problem.is_stochastic:  # the same answers, without rebuilding the circuit for each
         spaces = explore_each_action(problem, system, choices, budget)
         values = (GraphModel(problem, space, budget, request).value for space in spaces)
-        return dict(zip(choices, map(cost_in, values), strict=True))
+        return dict(zip(choices, map(if_feasible, values), strict=True))
     if not problem.can_be_sampled:
-        return {choice: cost_of(choice) for choice in choices}
+        return {choice: value_of(choice) for choice in choices}
     from .trap_spaces import constant_cost_ranges
 
     # Trap spaces settle most actions or rule them out, so that few have to be explored.
     request = request._replace(max_states=min(max_states, _MOST_STATES_OF_A_CHAIN))
     ranges = constant_cost_ranges(problem, system, choices, budget)
     least: Cost = min((ceiling for _, ceiling, is_safe in ranges if is_safe), default=math.inf)
-    costs: dict[Choice, Cost | None] = {}
+    found: dict[Choice, Value | None] = {}
     for choice, (floor, ceiling, is_safe) in zip(choices, ranges, strict=True):
         if is_safe and tidy(floor) == tidy(ceiling):
-            costs[choice] = float(tidy(ceiling))
-        elif floor <= least or not costs:
-            costs[choice] = cost_of(choice)
-        if (cost := costs.get(choice)) is not None:
-            least = min(least, cost)
-    return costs
+            found[choice] = Value(float(tidy(ceiling)), floor, ceiling, {})
+        elif floor <= least or not found:
+            found[choice] = value_of(choice)
+        if value := found.get(choice):
+            least = min(least, value.cost + value.standard_error)
+    return found

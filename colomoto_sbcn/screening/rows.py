@@ -24,7 +24,7 @@ from ..engine.runtime import cache
 from ..engine.runtime.threads import in_background
 from ..errors import InfeasibleError, LimitError, SBCNError
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_constants
-from ..explicit.solution import Cost, Stop
+from ..explicit.solution import Stop, Value
 from ..model.actions import Choice
 from ..model.problem import ControlProblem
 from ..policy.policy import constant_policy
@@ -83,13 +83,17 @@ def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> R
     baselines, known = Comparison(Baselines(None, None, None), {})
     with suppress(LimitError):
         baselines, known = compare(problem, system, value.feasible_starts, budget)
+    if baselines.simulated:
+        notes.append(CONSTANT_IS_SIMULATED)
+    elif baselines.standard_error:
+        notes.append(f"constant_cost is known only to within {baselines.standard_error:.2g}")
     row = Row(
         OPTIMAL if value.is_optimal else NOT_PROVED,
         value.cost,
         value.lower,
         solution.transient_cost,
         baselines.best_constant,
-        "; ".join(notes + [CONSTANT_IS_SIMULATED] * baselines.simulated),
+        "; ".join(notes),
         problem.initial_count - value.feasible_starts,
         value.upper,
         value.standard_error,
@@ -104,7 +108,7 @@ def with_held_cost(
     targets: Targets,
     problem: ControlProblem,
     system: System,
-    known: Mapping[Choice, Cost | None],
+    known: Mapping[Choice, Value | None],
     budget: Budget,
 ) -> Row:
     """Add the cost of keeping all `targets` on, unless that is not allowed.
@@ -124,20 +128,22 @@ def with_held_cost(
     budget, note = budget.extended(MAX_CONSTANT_SECONDS), ""
     try:
         if choice in known:
-            cost = known[choice]
+            value = known[choice]
         elif problem.is_stochastic and not problem.objective.is_total:
             found = assess(problem, constant_policy(problem.network, choice), 0, budget).solution
-            cost = None if found.violation else found.value.cost
-            if found.estimate and found.value.standard_error and not found.violation:
+            value = None if found.violation else found.value
+            if found.estimate and value and value.standard_error:
                 note = HELD_IS_SIMULATED + ", and had not settled" * (not found.estimate.is_settled)
                 row = row._replace(is_simulated=True)
         else:
             feasible = problem.initial_count - unserved
-            cost = evaluate_constants(problem, system, [choice], feasible, budget)[choice]
+            value = evaluate_constants(problem, system, [choice], feasible, budget)[choice]
     except LimitError:
-        cost, note = None, "held_cost takes too long to find"
-    message = "; ".join(filter(None, [row.message, note]))
-    return row._replace(held_cost=spec.with_prices(cost, set(targets) - set(kept)), message=message)
+        value, note = None, "held_cost takes too long to find"
+    if value and value.standard_error and not note:
+        note = f"held_cost is known only to within {value.standard_error:.2g}"
+    cost = spec.with_prices(value.cost, set(targets) - set(kept)) if value else None
+    return row._replace(held_cost=cost, message="; ".join(filter(None, [row.message, note])))
 
 
 def install(spec: ScreenSpec, workplace: Workplace) -> None:

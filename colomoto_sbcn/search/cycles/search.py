@@ -134,7 +134,8 @@ class CycleSearch(Search[Solution]):
             rest, self._untried = self._untried, []
             with suppress(LimitError):  # then the report has no baselines either
                 budget = untimed.extended(seconds)
-                self._offer_best(evaluate_constants(self._problem, self._system, rest, 1, budget))
+                values = evaluate_constants(self._problem, self._system, rest, 1, budget)
+                self._offer_best({choice: value.cost for choice, value in values.items() if value})
 
     def _offer_best(self, costs: Mapping[Choice, Cost | None]) -> None:
         if feasible := {choice: cost for choice, cost in costs.items() if cost is not None}:
