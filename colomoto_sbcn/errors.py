@@ -20,6 +20,9 @@ class ProblemError(SBCNError):
 class InfeasibleError(SBCNError):
     """Reports a proof that no controller meets the constraints, or the target if there is one."""
 
+    success: float | None = None
+    """The best probability of reaching the target, if that is what cannot be made sure of."""
+
 
 class LimitError(SBCNError):
     """Reports that a limit of time, memory or size was reached, and says what to change."""
@@ -42,7 +45,9 @@ def errors_at(place: object) -> Iterator[None]:
     try:
         yield
     except SBCNError as error:
-        raise type(error)(f"{place}: {error}") from None
+        placed = type(error)(f"{place}: {error}")
+        vars(placed).update({key: value for key, value in vars(error).items() if key != "cause"})
+        raise placed from None
 
 
 def failed_check(cause: str) -> CheckError:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +12,9 @@ from ..display import wording
 from ..errors import ProblemError, joined
 from ..model.numbers import read_count
 from ..policy.reading import carried_over, read_treatment
-from .limits import limited
+from .limits import limited, read_memory_limit
 from .problem import Problem, problem_record
-from .solve import Controller, Figures, Law, law_record
+from .solve import Controller, Figures, Law, checked, law_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +33,33 @@ class Evaluation(Figures):
 
         After a simulation, it is the share of the runs that broke one.
         """
-        return self._result.solution.violation
+        return checked(self._result, "violation", self._result.solution.violation)
+
+    @property
+    def success(self) -> float | None:
+        """Return the probability of reaching the target, or None if the problem has none.
+
+        After a simulation, it is the share of the runs that reached it.
+        """
+        if self._result.problem.objective.target is None:
+            return None
+        success = self._result.solution.success
+        return 1.0 if success is None else checked(self._result, "success", success)
+
+    @property
+    def exact(self) -> bool:
+        """Tell whether the bounds on the cost meet: under chance, to one part in a million."""
+        return self.lower_bound == math.inf or self._result.value.is_optimal
+
+    @property
+    def lower_bound(self) -> Any:
+        """Return a proved lower bound on the treatment's cost: minus infinity if simulated."""
+        return self._result.value.lower
+
+    @property
+    def upper_bound(self) -> Any:
+        """Return a proved upper bound on the treatment's cost: infinity if simulated."""
+        return self._result.value.upper
 
     @property
     def settled(self) -> bool:
@@ -64,19 +91,32 @@ class Evaluation(Figures):
 
     def __repr__(self) -> str:
         risk = ""
-        if self.violation:
-            about = "about " if self._result.solution.estimate else ""
-            risk = f"; breaks a constraint with probability {about}{self.violation:.3g}"
+        if violation := self._result.solution.violation:
+            chance = self._chance_text("violation", violation)
+            risk = f"; breaks a constraint with probability {chance}"
         name = wording.cost_name(self._result.problem).lower()
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
 
     def _cost_text(self) -> str:
         if (cost := self._result.value.cost) == math.inf:
-            return "infinite, as the target may be missed"
-        if not self.standard_error:
+            success = self._chance_text("success", self._result.solution.success or 0.0)
+            return (
+                f"infinite, as the target may be missed: it is reached with probability {success}"
+            )
+        if self.exact:
             return f"{wording.brief(cost)} (exact)"
+        if self.lower_bound > -math.inf:
+            return (
+                f"{wording.interval(self.lower_bound, self.upper_bound)} (rounding allows no more)"
+            )
         doubt = "" if self.settled else ", NOT settled"
         return f"{cost:.5g} +/- {self.standard_error:.2g} (simulated{doubt})"
+
+    def _chance_text(self, name: str, chance: float) -> str:
+        solution = self._result.solution
+        if error := solution.error_bounds.get(name):
+            return wording.interval(max(0.0, chance - error), min(1.0, chance + error))
+        return "about " * bool(solution.estimate) + f"{chance:.{10 if chance > 0.999 else 3}g}"
 
 
 def evaluate(
@@ -129,8 +169,11 @@ def evaluate(
             f"the treatment reads {joined(unseen)}, beyond the problem's sensors. To allow that, "
             "use problem.replace(sensors=None)."
         )
-    with limited(time_limit, None, None) as budget:
+    with limited(time_limit, memory_limit, None) as budget:
         result = assess(record, policy, seed, budget)
+    result = replace(
+        result, time_limit=budget.seconds, memory_limit=read_memory_limit(memory_limit)
+    )
     if (runs := result.solution.estimate) and not runs.is_settled:
         warnings.warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "

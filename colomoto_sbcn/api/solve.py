@@ -15,7 +15,16 @@ from ..console import printable
 from ..display.html import controller_html
 from ..display.progress import Progress
 from ..display.report import report
-from ..display.wording import bound_text, brief, cost_name, cost_text, law_text, rule_texts
+from ..display.wording import (
+    TOO_STIFF,
+    bound_text,
+    brief,
+    cost_name,
+    cost_text,
+    interval,
+    law_text,
+    rule_texts,
+)
 from ..explicit.solution import Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
@@ -116,7 +125,10 @@ class Figures:
 
     @property
     def standard_error(self) -> float:
-        """Return the standard error of the cost, which is above 0 only if that was simulated."""
+        """Return the standard error of a simulated cost, or 0 for one that is exact.
+
+        Where rounding leaves a computed cost in doubt, it is a proved bound on the error.
+        """
         return self._result.value.standard_error
 
     @property
@@ -133,6 +145,7 @@ class Figures:
                 "the simulated runs had not settled, so these may not be the long-run activities"
             )
             warnings.warn(fault, stacklevel=2)
+        _warn_of_rounding("activities", found.error_bound)
         series = Series(
             {name: found.activity[name] for name in names}, name="activity", dtype=float
         )
@@ -177,8 +190,9 @@ class Law:
 class Controller(Figures):
     """Holds a feedback controller, with its cost and what is proved about it.
 
-    Make one with `solve`. With several initial states, the single figures and the run are those of
-    the worst one. Costs are fractions, or floats where chance plays a part.
+    Make one with `solve`. With a set of initial states, the single figures and the run are those of
+    the worst one. With a distribution, the cost is the mean. Costs are fractions, or floats where
+    chance plays a part.
     """
 
     problem: Problem
@@ -210,7 +224,7 @@ class Controller(Figures):
 
         It is None for a total cost, and under chance if the controller's states were not listed.
         """
-        return self._result.solution.transient_cost
+        return checked(self._result, "transient_cost", self._result.solution.transient_cost)
 
     @property
     def transient_optimal(self) -> bool:
@@ -227,7 +241,7 @@ class Controller(Figures):
 
     @property
     def average_costs(self) -> Mapping[Any, int]:
-        """Return the number of initial states with each cost, from the least (J**) up."""
+        """Return the number of initial states with each cost, from the least up."""
         return MappingProxyType(self._result.value.start_costs)
 
     @property
@@ -246,7 +260,9 @@ class Controller(Figures):
 
         Each fate has a `probability`, an `average_cost` and an `activity`.
         """
-        return self._result.fates
+        fates = self._result.fates
+        _warn_of_rounding("fates", self._result.phenotype.error_bound)
+        return fates
 
     @cached_property
     def transient(self) -> tuple[Step, ...]:
@@ -306,11 +322,13 @@ class Controller(Figures):
 
         It is None under a target, a horizon or a discount.
         """
-        return self._result.cost_from(state) if self.total_cost is None else None
+        cost = self._result.cost_from(state) if self.total_cost is None else None
+        return checked(self._result, "cost_from", cost)
 
     def total_cost_from(self, state: Any) -> Any:
         """Return the total cost when the controller starts in `state`, or None for an average."""
-        return None if self.total_cost is None else self._result.cost_from(state)
+        cost = None if self.total_cost is None else self._result.cost_from(state)
+        return checked(self._result, "cost_from", cost)
 
     def law(self, cover: str = "runs") -> Law:
         """Return the controller as a law: one small rule for each input and for the switch.
@@ -417,6 +435,20 @@ class Controller(Figures):
 
     def _repr_html_(self) -> str:
         return controller_html(self._result)
+
+
+def checked(result: Result, name: str, figure: Any) -> Any:
+    """Return a figure of `result`, with a warning if rounding may have spoilt it."""
+    if figure is not None and (error := result.solution.error_bounds.get(name)):
+        span = interval(figure - error, figure + error)
+        shown = "this cost" if name == "cost_from" else name
+        warnings.warn(f"{shown} is known only to lie {span}, {TOO_STIFF}", stacklevel=3)
+    return figure
+
+
+def _warn_of_rounding(name: str, error: float) -> None:
+    if error:
+        warnings.warn(f"the {name} are known only to within {error:.2g}, {TOO_STIFF}", stacklevel=3)
 
 
 def law_record(law: Law) -> RulePolicy:

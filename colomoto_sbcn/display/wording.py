@@ -1,5 +1,6 @@
 """Word the figures, facts and laws that reports, notebook displays and exports share."""
 
+import math
 from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
@@ -20,6 +21,8 @@ from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import FILE_START
 from ..model.stating import level_named_by
 from ..policy.policy import RulePolicy
+
+TOO_STIFF = "as some events are too much rarer than others for floating point"
 
 _LARGEST_DENOMINATOR_SHOWN = 10**24
 _MOST_UNUSED_NAMED = 3
@@ -214,7 +217,10 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
         facts.append(("Search ended by", str(solution.stopped_by or "its limits")))
     facts += _sensor_facts(result)
     if (transient := result.solution.transient_cost) is not None:
-        facts.append(("Transient cost", f"{number(transient)}, {least}"))
+        error = result.solution.error_bounds.get("transient_cost")
+        shown = interval(transient - error, transient + error) if error else number(transient)
+        facts.append(("Transient cost", f"{shown}, {least}"))
+    facts += _rounding_facts(result)
     if problem.initial_count > 1 and not problem.distribution:
         classes = [f"{n:,} at {brief(cost)}" for cost, n in result.value.start_costs.items()]
         facts.append(("Initial states by cost", joined(classes, 20)))
@@ -237,6 +243,17 @@ def estimated(cost: Fraction | float, error: float) -> str:
 def _estimate_facts(runs: Estimate) -> list[tuple[str, str]]:
     text = f"simulated to time {runs.duration:.3g} on fresh runs, with one standard error; no bound"
     return [("Estimate", text + ". The runs had NOT settled" * (not runs.is_settled))]
+
+
+def _rounding_facts(result: Result) -> list[tuple[str, str]]:
+    """Return a labelled line on the computed figures that rounding leaves in doubt, if any."""
+    solution = result.solution
+    errors = {
+        "the cost": 0 if solution.estimate else solution.value.standard_error,
+        "activities and fates": solution.phenotype.error_bound if solution.phenotype else 0,
+    }
+    known = [f"{name} only to within {error:.2g}" for name, error in errors.items() if error]
+    return [("Rounding", f"we know {' and '.join(known)}, {TOO_STIFF}")] if known else []
 
 
 def _sensor_facts(result: Result) -> list[tuple[str, str]]:
@@ -264,8 +281,19 @@ def bound_text(lower: Fraction | float) -> str:
     return _outward(lower, ROUND_FLOOR) if isinstance(lower, float) else brief(lower)
 
 
+def interval(lower: float, upper: float) -> str:
+    """Say between which bounds a figure lies, rounding them outwards."""
+    return f"between {_outward(lower, ROUND_FLOOR)} and {_outward(upper, ROUND_CEILING)}"
+
+
 def _outward(bound: float, rounding: str) -> str:
     """Round a bound to eight decimals in the given direction, so that it stays a bound."""
+    if abs(bound) >= 1e15:
+        return (
+            f"{Context(8, rounding).create_decimal(bound):g}"
+            if math.isfinite(bound)
+            else str(bound)
+        )
     rounded = Decimal(bound).quantize(Decimal("1e-8"), rounding, Context(prec=40))
     return f"{rounded.normalize(Context(prec=40)):f}"
 

@@ -137,7 +137,12 @@ class Noise(NamedTuple):
         runs = values[self.layout].reshape(-1, 1 << self.bits)
         errors = np.empty(len(values))
         errors[self.layout] = np.repeat(np.ptp(runs, axis=1), 1 << self.bits)
-        return errors * (16 * (self.bits + 1) * EPSILON * min(1, self.bits * self.probability))
+        return errors * self.relative_rounding
+
+    @property
+    def relative_rounding(self) -> float:
+        """Return a bound on the error of `drift`, relative to the values' spread or their sum."""
+        return 16 * (self.bits + 1) * EPSILON * min(1, self.bits * self.probability)
 
 
 def noise_over(keys: Keys, bits: int, probability: float) -> Noise:

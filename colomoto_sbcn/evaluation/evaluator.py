@@ -84,17 +84,13 @@ def assess_policy(
     that raises `LimitError`. A policy that may miss the target costs infinity. If states are
     merged, the solution has no phenotype.
     """
-    request = Request(max_states, Detail.LONG_RUN, may_merge, needs_bounds=False)
+    request = Request(max_states, Detail.LONG_RUN, may_merge)
     exact = None
     try:
         exact = evaluate_policy(problem.unconstrained(), policy, budget, request, watched=watched)
         if exact is None or exact.value.feasible_starts < problem.initial_count:
             exact = Solution(BOUNDS, Value(math.inf, math.inf, math.inf, {}), rules=policy)
-        if not (problem.constraints or (policy.uses_inputs and problem.actions.has_limits)):
-            return exact
-        from .violation import violation_probability
-
-        return replace(exact, violation=violation_probability(problem, policy, budget, max_states))
+        return _with_probabilities(exact, problem, policy, budget, max_states)
     except (LimitError, MemoryError):
         if simulate is None:
             raise
@@ -103,6 +99,23 @@ def assess_policy(
     value = Value(runs.cost, -math.inf, math.inf, {}, runs.standard_error)
     solution = exact or Solution(BOUNDS, value, rules=policy)
     return replace(solution, estimate=runs, violation=runs.violation)
+
+
+def _with_probabilities(
+    solution: Solution, problem: ControlProblem, policy: RulePolicy, budget: Budget, most: float
+) -> Solution:
+    """Add the probabilities of breaking a constraint and of reaching the target, where in doubt."""
+    may_break = problem.constraints or (policy.uses_inputs and problem.actions.has_limits)
+    may_miss = solution.value.cost == math.inf
+    if not (may_break or may_miss):
+        return solution
+    from .probabilities import success_probability, violation_probability
+
+    violation = violation_probability(problem, policy, budget, most) if may_break else (0.0, 0.0)
+    success = success_probability(problem, policy, budget, most) if may_miss else (None, 0.0)
+    errors = {"violation": violation[1], "success": success[1]}
+    errors = {**solution.error_bounds, **{name: error for name, error in errors.items() if error}}
+    return replace(solution, violation=violation[0], success=success[0], error_bounds=errors)
 
 
 def evaluate_constants(
@@ -118,7 +131,7 @@ def evaluate_constants(
     The value is None if the action fails from any of the `feasible_starts` that feedback can serve.
     Actions that are proved to lose to another may be left out.
     """
-    request = Request(max_states, Detail.VALUE, needs_bounds=False)
+    request = Request(max_states, Detail.VALUE)
 
     def if_feasible(value: Value | None) -> Value | None:
         return value if value and value.feasible_starts >= feasible_starts else None

@@ -106,7 +106,9 @@ def no_way(problem: ControlProblem, best_probability: float | None = None) -> In
     if objective.target is not None and (best_probability is not None or not problem.is_stochastic):
         probability = best_probability or 0
         shown = "just below 1" if probability > 1 - 1e-9 else f"{probability:.9g}"
-        return InfeasibleError(f"{fault}: the best probability is {shown}.")
+        error = InfeasibleError(f"{fault}: the best probability is {shown}.")
+        error.success = float(f"{probability:.10g}")
+        return error
     return InfeasibleError(f"{fault}.")
 
 

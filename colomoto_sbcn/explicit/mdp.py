@@ -15,13 +15,13 @@ import numpy as np
 
 from ..engine.arrays import EPSILON, Flags, Floats, Ints, Longs
 from ..engine.budget import Budget, SizeLimitError
-from ..engine.mdp.chain import STOP
+from ..engine.mdp.chain import STOP, StiffError
 from ..engine.mdp.context import BoundedValues, MdpContext
-from ..engine.mdp.discounted import solve_discounted
+from ..engine.mdp.criteria import Average, Criterion, Discounted, Reach
 from ..engine.mdp.horizon import solve_horizon
-from ..engine.mdp.optimum import TieBreak, safe_choices, solve_average
-from ..engine.mdp.outcome import gains_of, limiting_distribution, outcome_of
-from ..engine.mdp.reach import best_chances, resting_at, solve_reach
+from ..engine.mdp.long_run import LongRunChain
+from ..engine.mdp.outcome import visited_from
+from ..engine.mdp.reach import best_chances, resting_at
 from ..errors import InfeasibleError
 from ..logic.circuit import TRUE
 from ..model.actions import Choice
@@ -35,8 +35,8 @@ from ..system.starts import Starts
 from ..system.system import System, TerminalCost, drawn_system_of, outcomes_of, stopping
 from .infeasibility import explain_risk, no_way
 from .mdp_exploration import MdpStateSpace, explore_mdp, explore_merged_mdp
-from .model import Detail, ExplicitModel, LongRun, Request
-from .solution import Solution, Value, tidy
+from .model import ExplicitModel, LongRun, Request
+from .solution import OPTIMALITY_GAP, Solution, Value, doubt, tidy
 from .ties import simplest_policy, visited_states
 
 _MOST_STATES_UNMERGED = 20_000
@@ -48,8 +48,6 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
 
     on_lower_bound: Callable[[float], object] | None = None
     """Called with the bound on the average cost as soon as it is proved, before the policy is."""
-    _biases: Floats | None = None
-    _is_bias_least = False
 
     @classmethod
     def explore(
@@ -81,14 +79,25 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
     def value(self) -> Value | None:
         if not self.space.starts.count:
             return None
-        is_feasible, costs, lower, upper, _ = self._optimum
+        is_feasible, costs, lower, upper, _, own_lower = self._optimum
         start_costs = _counts_by_cost(self.space.starts, is_feasible, costs)
         if sum(start_costs.values()) < (
             self.problem.initial_count if self.problem.distribution else 1
         ):
             return None
         low, high = self._bounds_at_start(is_feasible, lower, upper)
-        cost = float(tidy(np.clip(_mean(self._origin, costs), low, high)))
+        own_low = (
+            low
+            if own_lower is None
+            else max(low, self._bounds_at_start(is_feasible, own_lower, upper)[0])
+        )
+        if error := doubt(own_low, high):
+            return Value(high - error, low, high, start_costs, error)
+        weights, count = self.space.start_probabilities, self.space.starts.count
+        cost = (
+            costs[:count][is_feasible[:count]].max() if weights is None else _mean(weights, costs)
+        )
+        cost = float(tidy(np.clip(cost, own_low, high)))
         return Value(cost, min(low, cost), max(high, cost), start_costs)
 
     @cached_property
@@ -118,51 +127,43 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
 
     @cached_property
     def _optimum(self) -> BoundedValues:
-        objective, context, rounding = self.problem.objective, self.context, self.space.rounding
-        ties = partial(simplest_policy, self.space, context)
+        objective, context = self.problem.objective, self.context
         if objective.horizon:
             return self._over_the_horizon(context, self.end, float(objective.factor))
-        if objective.ends:
-            return solve_reach(context, self.end, rounding, ties)
-        if not objective.discount:
-            return self._least_gains(ties)
-        if self.problem.dynamics.is_asynchronous:
-            return solve_discounted(context, objective.decay, 1.0, rounding, ties)
-        factor = 1 / objective.factor
-        return solve_discounted(context, float(factor - 1), float(factor), rounding, ties)
-
-    def _least_gains(self, ties: TieBreak) -> BoundedValues:
-        """Solve for the average cost, and keep the biases for the transient cost."""
-        context, space = self.context, self.space
-        allowed, is_feasible = safe_choices(context)
-        is_served = is_feasible[: space.starts.count]
+        is_feasible = self._criterion.feasible[1]
+        is_served = is_feasible[: self.space.starts.count]
         if not (is_served.all() if self.problem.distribution else is_served.any()):
             zeros = np.zeros(context.states)
             return BoundedValues(is_feasible, zeros, zeros, zeros, [])
-        if self.request.policy and not self.request.needs_bounds:
-            return self._gains_of_chain(is_feasible)
 
         def tell(lower: Floats) -> None:
             if self.on_lower_bound:
                 self.on_lower_bound(self._bounds_at_start(is_feasible, lower, lower)[0])
 
-        solved = solve_average(context, allowed, space.rounding, ties, tell)
-        self._biases, self._is_bias_least = solved.biases, solved.has_least_bias
-        return BoundedValues(
-            is_feasible, solved.gains, solved.lower, solved.upper, [(0, solved.policy)]
-        )
+        return self._criterion.optimum(partial(simplest_policy, self.space, context), tell)
 
-    def _gains_of_chain(self, is_feasible: Flags) -> BoundedValues:
-        """Solve a closed loop's equations once. Nothing is proved, so the bounds are infinite."""
-        context, policy = self.context, np.where(is_feasible, 0, STOP).astype(np.int32)
-        self.budget.status.stage = "finding the long run"
-        is_set = self.space.starts.count > 1 and not self.problem.distribution
-        if is_set and self.request.detail > Detail.VALUE:
-            _, _, gains, self._biases, _ = outcome_of(context, policy, np.zeros(context.states))
-        else:
-            gains = gains_of(context, policy)
-        lower, upper = (np.broadcast_to(bound, len(gains)) for bound in (-np.inf, np.inf))
-        return BoundedValues(is_feasible, gains, lower, upper, [(0, policy)])
+    @cached_property
+    def _criterion(self) -> Criterion:
+        objective, arguments = self.problem.objective, (self.context, self.space.rounding)
+        if objective.ends:
+            return Reach(*arguments, self.end)
+        if not objective.discount:
+            return self._average
+        if self.problem.dynamics.is_asynchronous:
+            return Discounted(*arguments, objective.decay, 1.0)
+        factor = 1 / objective.factor
+        return Discounted(*arguments, float(factor - 1), float(factor))
+
+    @cached_property
+    def _average(self) -> Average:
+        return Average(self.context, self.space.rounding)
+
+    @cached_property
+    def _runs(self) -> LongRunChain:
+        """Return the policy's chain, on the states that it visits from the `_origin`."""
+        is_start = np.pad(self._origin, (0, self.context.states - len(self._origin))) > 0
+        is_visited = visited_from(self.context, self._policy, is_start)
+        return self._average.chain_of(np.where(is_visited, self._policy, np.int32(STOP)))
 
     def _over_the_horizon(
         self, context: MdpContext, end: BoundedValues, discount: float
@@ -190,8 +191,9 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
         feasible = np.flatnonzero(is_feasible[: self.space.starts.count])
         highest = costs[feasible].max()
         worst = feasible[costs[feasible] >= highest - 1e-9 * max(1, abs(highest))]
-        start = worst[np.argmax((costs if self._biases is None else self._biases)[worst])]
-        return np.pad([1.0], (int(start), 0))
+        if len(worst) > 1 and not self.problem.objective.is_total:
+            costs = self._average.rough_biases(self._policy)
+        return np.pad([1.0], (int(worst[np.argmax(costs[worst])]), 0))
 
     def _start(self) -> Mapping[str, int] | None:
         return None if self.problem.distribution else self.space.starts.state(len(self._origin) - 1)
@@ -215,9 +217,27 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
         )
         is_visited = None if can_be_retraced else self.visited()
         table = self._table(np.arange(len(costs), dtype=np.int32), tidy(costs), is_visited)
-        transient = None if self._biases is None else float(tidy(_mean(self._origin, self._biases)))
-        is_least = self._is_bias_least and not solution.is_from_search
-        return replace(solution, table=table, transient_cost=transient, is_transient_least=is_least)
+        errors = {"cost_from": self._error_of_table()}
+        if not problem.objective.is_total:
+            with suppress(StiffError):
+                transient, error = (_mean(self._origin, side) for side in self._runs.biases)
+                errors["transient_cost"] = error = doubt(transient - error, transient + error)
+                is_least = (
+                    self._average.has_least_bias(self._policy) and not solution.is_from_search
+                )
+                solution = replace(
+                    solution,
+                    transient_cost=float(tidy(transient)),
+                    is_transient_least=is_least and not error,
+                )
+        return replace(solution, table=table, error_bounds={k: e for k, e in errors.items() if e})
+
+    def _error_of_table(self) -> float:
+        """Return the greatest error of a state's cost, among those that exceed the tolerance."""
+        is_feasible, costs, lower, upper, _, own_lower = self._optimum
+        lower = lower if own_lower is None else np.maximum(lower, own_lower)
+        is_in_doubt = is_feasible & (upper - lower > OPTIMALITY_GAP * np.maximum(1, abs(costs)))
+        return float(np.maximum(upper - costs, costs - lower)[is_in_doubt].max(initial=0))
 
     def _optimal_actions(self) -> tuple[Sequence[Choice], list[tuple[int, Ints]]]:
         context, by_step = self.context, []
@@ -232,10 +252,10 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
     def _long_run(self) -> LongRun:
         self.budget.status.stage = "finding the long run"
         origin = np.pad(self._origin, (0, self.context.states - len(self._origin)))
-        shares, classes = limiting_distribution(self.context, self._policy, origin)
+        shares, classes, error = self._runs.distribution(origin)
         states = np.flatnonzero(shares)
         numbers = np.unique(classes[states], return_inverse=True)[1]
-        return LongRun(states, shares[states], numbers, self._optimum.costs[states])
+        return LongRun(states, shares[states], numbers, self._optimum.costs[states], error)
 
     def visited(self) -> Flags:
         """Mark the states that the policy reaches, or all for a horizon or a noisy total."""

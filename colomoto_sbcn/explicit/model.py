@@ -27,7 +27,7 @@ from ..system.machines import control_bits
 from ..system.merging import Encoding
 from ..system.starts import Starts
 from ..system.system import System, rebuild
-from .solution import HOWARD, Fate, Phenotype, Solution, Value, tidy
+from .solution import HOWARD, Fate, Phenotype, Solution, Value, bounds_meet, tidy
 
 
 class Detail(IntEnum):
@@ -47,8 +47,6 @@ class Request(NamedTuple):
     detail: Detail = Detail.TABLE
     may_merge: bool = True
     """Whether equivalent states may be merged, after which no key shows the nodes' levels."""
-    needs_bounds: bool = True
-    """If False, a Markov chain's average cost is computed without a certificate."""
     policy: RulePolicy | None = None
     """The policy that the system was closed with, if any."""
     seeds: Keys | None = None
@@ -82,6 +80,8 @@ class LongRun(NamedTuple):
     classes: Longs
     """The number, from 0, of each state's recurrent class."""
     gains: Floats
+    error: float = 0.0
+    """A bound on the error of the share of any set of states, also within one class."""
 
 
 Space = TypeVar("Space", bound=StateSpace, covariant=True)
@@ -248,7 +248,7 @@ def _phenotype_of(
     controls: Mapping[Atom, NDArray[Any]],
 ) -> Phenotype:
     """Average the levels and the `controls` over the states of the long run, which have `keys`."""
-    network, (_, weights, classes, gains) = problem.network, long_run
+    network, (_, weights, classes, gains, error) = problem.network, long_run
     masses = np.bincount(classes, weights)
 
     def mean(total: Any) -> float:
@@ -271,7 +271,11 @@ def _phenotype_of(
     observed = [node for node in problem.observed_nodes() if node in activity and node in totals]
     looks = np.column_stack([np.bincount(classes, weights * gains), *(totals[n] for n in observed)])
     fates = _fates(masses / masses.sum(), looks / masses[:, np.newaxis], observed)
-    return Phenotype(activity, time_on, fates, {})
+    error *= max(network.max_levels.values())
+    error = 0.0 if bounds_meet(-error, error) else error
+    return Phenotype(
+        activity, time_on, fates, dict.fromkeys(activity if error else (), error), True, error
+    )
 
 
 def _fates(probabilities: Floats, looks: Grid, observed: list[str]) -> tuple[Fate, ...]:

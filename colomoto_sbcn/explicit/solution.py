@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ class Value(NamedTuple):
     start_costs: Mapping[Any, int]
     """The number of feasible initial states at each cost, from the least up."""
     standard_error: float = 0.0
-    """Above 0 if the cost is simulated."""
+    """Above 0 if the cost is simulated. If rounding leaves it in doubt, a bound on its error."""
 
     @property
     def feasible_starts(self) -> int:
@@ -75,6 +75,8 @@ class Phenotype(NamedTuple):
     errors: dict[str, float]
     """The standard error of each activity that is simulated. The others are exact."""
     is_settled: bool = True
+    error_bound: float = 0.0
+    """A bound on the error of the levels and fates, if rounding may exceed the tolerance."""
 
     def covers(self, names: Iterable[str]) -> bool:
         """Tell whether the activity of all these nodes and inputs is known."""
@@ -139,6 +141,10 @@ class Solution:
     stages: FairStages | None = None
     """The rules as stages, if they have that form."""
     full_observation: FullObservation | None = None
+    success: float | None = None
+    """The probability of reaching the target, if the policy may miss it."""
+    error_bounds: Mapping[str, float] = field(default_factory=dict)
+    """A bound on the error of each other figure whose rounding may exceed the tolerance."""
 
     @property
     def policy(self) -> Policy:
@@ -160,6 +166,11 @@ def bounds_meet(lower: Cost, upper: Cost) -> bool:
     lower, upper = float(lower), float(upper)
     gap = upper - lower
     return gap < math.inf and gap <= OPTIMALITY_GAP * max(1, min(abs(lower), abs(upper)))
+
+
+def doubt(lower: float, upper: float) -> float:
+    """Return half the distance between two bounds, or 0 if they meet within the tolerance."""
+    return 0.0 if bounds_meet(lower, upper) else (upper - lower) / 2
 
 
 def rounded(cost: Cost) -> Cost:

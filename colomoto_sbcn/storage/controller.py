@@ -148,6 +148,8 @@ def solution_to_data(problem: ControlProblem, solution: Solution) -> dict[str, A
             "is_all_nodes_optimum": bool(seen and seen.is_optimum),
         }
     visited = None if table is None or table.is_visited is None else packed(table.is_visited, "<u1")
+    if solution.error_bounds:
+        data["error_bounds"] = dict(solution.error_bounds)
     if problem.is_total_or_game:
         return data | {"start": solution.start, "run": run, "visited": visited}
     if run:
@@ -196,6 +198,7 @@ def restore_solution(data: dict[str, Any], problem: ControlProblem, budget: Budg
         transient_cost=transient_cost_of(problem, run) if run else transient and float(transient),
         is_transient_least=rest.get("has_least_bias", data["transient_optimal"]) is True,
         stopped_by=data["stopped_by"],
+        error_bounds={name: float(size) for name, size in data.get("error_bounds", {}).items()},
     )
     if law is None:
         return solution
@@ -275,12 +278,15 @@ def _phenotype_to_data(phenotype: Phenotype) -> dict[str, Any]:
         "activity": list(phenotype.activity.items()),
         "time_on": list(phenotype.time_on.items()),
         "fates": [[f.probability, f.average_cost, [*f.activity.items()]] for f in phenotype.fates],
+        **({"error_bound": phenotype.error_bound} if phenotype.error_bound else {}),
     }
 
 
 def _restore_phenotype(data: dict[str, Any], errors: Iterable[Any] = ()) -> Phenotype:
     fates = tuple(Fate(share, cost, dict(levels)) for share, cost, levels in data["fates"])
-    return Phenotype(dict(data["activity"]), dict(data["time_on"]), fates, dict(errors))
+    activity, bound = dict(data["activity"]), float(data.get("error_bound", 0))
+    errors = dict.fromkeys(activity, bound) if bound else dict(errors)
+    return Phenotype(activity, dict(data["time_on"]), fates, errors, True, bound)
 
 
 def _estimate_to_data(runs: Estimate) -> dict[str, Any]:

@@ -1,16 +1,22 @@
 """Build the Markov chain that a policy induces on an MDP, and solve for its values."""
 
+from contextlib import suppress
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import LimitError
-from ..arrays import Flags, Floats, Ints
+from ..arrays import EPSILON, Flags, Floats, Ints
 from ..budget import Budget
 from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import Mdp, choice_row, own_edges, work_of
 from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
 from .regions import Links, blocks_of
+
+if TYPE_CHECKING:
+    from .elimination import Elimination
+    from .weights import Weights
 
 STOP = -1
 """The entry of a policy for a state that takes no choice, and keeps the value that it is given."""
@@ -21,8 +27,7 @@ class StiffError(LimitError):
 
     def __init__(self, *_: object) -> None:
         super().__init__(
-            "the process is too stiff for floating point: some events are over 10^13 times rarer "
-            "than others",
+            "the process is too stiff for floating point: some events are far rarer than others",
             remedy="Bring the rates or probabilities closer together.",
         )
 
@@ -146,6 +151,20 @@ class Chain:
         """Tell, for each state, whether it lies in a recurrent class."""
         return self.is_class[self.parts.numbers]
 
+    @cached_property
+    def is_moving(self) -> Flags:
+        """Tell, for each state, whether it lies in a recurrent class with other states."""
+        return (self.is_class & (np.diff(self.parts.starts) > 1))[self.parts.numbers]
+
+    def peaks(self, values: Floats) -> Flags:
+        """Mark one state with the greatest of `values` in each class that has several states."""
+        numbers, is_peak = self.parts.numbers, np.zeros(len(values), np.bool_)
+        highest = np.flatnonzero(
+            self.is_moving & (values == self.over_parts(np.maximum, values)[numbers])
+        )
+        is_peak[highest[np.unique(numbers[highest], return_index=True)[1]]] = True
+        return is_peak
+
     def over_parts(self, combine: np.ufunc, values: Floats) -> Floats:
         """Reduce `values` over the states of each part, with `combine`."""
         return combine.reduceat(values[self.parts.members], self.parts.starts[:-1])  # type: ignore[no-any-return]
@@ -155,20 +174,73 @@ class Chain:
     ) -> None:
         """Solve ``rhs - leak * x + drift(x) = 0`` for x, in place, where `is_free` holds.
 
-        The free states must form whole parts, each of which is left in the end or leaks.
+        The free states must form whole parts, each of which is left in the end or leaks. Nothing is
+        proved about the error.
         """
-        self._solve(is_free, rhs, leak, x, tolerance, gains_from=np.nan)
+        leak = np.zeros(len(x)) if leak is None else leak
+        try:
+            self.iterate(is_free, rhs, x, tolerance, leak)
+        except StiffError:
+            found, _ = self.elimination(is_free, leak).solve_signed(rhs, np.where(is_free, 0, x))
+            x[is_free] = found[is_free]
 
     def solve_classes(self, costs: Floats, x: Floats, tolerance: float) -> Floats:
         """Return the gain of each part that is a class, and set x to its bias up to a constant."""
-        return self._solve(self.is_recurrent, costs, None, x, tolerance, gains_from=0.0)
+        with suppress(StiffError):
+            return self.iterate_classes(costs, x, tolerance)
+        is_moving, zeros = self.is_moving, np.zeros(len(x))
+        leak = self.peaks(zeros) * 1.0
+        times = np.where(is_moving, self.elimination(is_moving, leak).solve(leak, True), 1)
+        gains = self.over_parts(np.add, times * costs) / self.over_parts(np.add, times)
+        until_peak = self.elimination(is_moving, self.peaks(times) * 1.0)
+        x[is_moving] = until_peak.solve_signed(costs - gains[self.parts.numbers], zeros)[0][
+            is_moving
+        ]
+        return gains
+
+    def iterate(
+        self, is_free: Flags, rhs: Floats, x: Floats, tolerance: float, leak: Floats
+    ) -> None:
+        """Do what `solve` does by iteration alone, or raise `StiffError`."""
+        self._solve(is_free, rhs, leak, x, tolerance, gains_from=np.nan)
+
+    def iterate_classes(self, costs: Floats, x: Floats, tolerance: float) -> Floats:
+        """Do what `solve_classes` does by iteration alone, or raise `StiffError`."""
+        return self._solve(self.is_recurrent, costs, np.zeros(len(x)), x, tolerance, gains_from=0.0)
+
+    def elimination(self, is_free: Flags, leak: Floats) -> "Elimination":
+        """Return the solver of the free states' equations that stiffness does no harm to."""
+        from .elimination import Elimination
+
+        return Elimination(self._weights(), is_free, leak, self.budget)
+
+    def residuals(
+        self, rhs: Floats, leak: Floats, x: Floats, rounding: float
+    ) -> tuple[Floats, Floats]:
+        """Return ``rhs - leak * x + drift(x)``, and a bound on its error at each state.
+
+        `rounding` is the relative error of the weights and the leak.
+        """
+        drift, sizes = self._drift_and_sizes(x)
+        relative = rounding + (np.diff(self.matrix.offsets) + 8) * EPSILON
+        return rhs - leak * x + drift, relative * (sizes + abs(rhs) + abs(leak * x))
 
     def drift(self, x: Floats) -> Floats:
         """Return the drift of x at each state."""
-        drift = np.zeros(len(x))
-        self.budget.run(len(self.matrix.targets), _add_drift, self.matrix, x, drift)
-        return drift
+        return self._drift_and_sizes(x)[0]
 
+    def _drift_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
+        drift, sizes = np.empty((2, len(x)))
+        self.budget.run(len(self.matrix.targets), _fill_drift, self.matrix, x, drift, sizes)
+        return drift, sizes
+
+    def _weights(self) -> "Weights":
+        from .weights import Weights, sparse_rows
+
+        states = np.arange(len(self.is_stopped))
+        return Weights(sparse_rows(self.matrix), 0.0, 0, states, np.zeros(len(states)))
+
+    @cached_property
     def turned(self) -> "tuple[Chain, Floats]":
         """Return the chain of the transposed equations, and the leak that they need."""
         matrix, outflows = turned_round(self.matrix, self.budget)
@@ -178,7 +250,7 @@ class Chain:
         self,
         is_free: Flags,
         rhs: Floats,
-        leak: Floats | None,
+        leak: Floats,
         x: Floats,
         tolerance: float,
         gains_from: float,
@@ -189,8 +261,9 @@ class Chain:
         """
         blocks, budget = self._blocks, self.budget
         is_due = is_free[blocks.members[blocks.starts[:-1]]]
-        gains, leak = np.full(len(is_due), gains_from), np.zeros(len(x)) if leak is None else leak
+        gains = np.full(len(is_due), gains_from)
         equations = Equations(rhs, leak, is_due, gains, tolerance)
+        budget.prepare(solve_blocks)
         work = new_workspace(blocks, is_due)
         operations, block = 40 * len(self.matrix.targets), -1
         try:
@@ -208,9 +281,11 @@ class Chain:
 
 
 @Kernel
-def _add_drift(matrix: Matrix, x: Floats, drift: Floats) -> None:
+def _fill_drift(matrix: Matrix, x: Floats, drift: Floats, sizes: Floats) -> None:
+    """Write each state's drift, and the sum of the absolute values of its terms."""
     for state in range(len(x)):
+        total, size, own = 0.0, 0.0, matrix.own_share * x[state]
         for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
-            drift[state] += weight_at(matrix, edge) * (
-                x[matrix.targets[edge]] - matrix.own_share * x[state]
-            )
+            term = weight_at(matrix, edge) * (x[matrix.targets[edge]] - own)
+            total, size = total + term, size + abs(term)
+        drift[state], sizes[state] = total, size

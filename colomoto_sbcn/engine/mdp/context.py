@@ -65,6 +65,12 @@ class MdpContext:
         """Return the largest number of neighbours that a state has."""
         return int(np.diff(self.mdp.offsets).max())
 
+    @cached_property
+    def has_choices(self) -> bool:
+        """Tell whether some state has two choices with different weights."""
+        starts, rows = self.mdp.choice_sets[:2]
+        return bool((rows != rows[starts[owners(starts)]]).any())
+
     def outflows(self) -> Floats:
         """Return, for each state, the largest total weight of a choice, noise included."""
         mdp, totals, choice_sets = self.mdp, self.mdp.rows.totals, self.mdp.choice_sets
@@ -130,6 +136,8 @@ class BoundedValues(NamedTuple):
     """An upper bound on the cost of the policy that was found."""
     phases: list[tuple[int, Ints]]
     """That policy's decision rules, each with the first step at which it holds."""
+    own_lower: Floats | None = None
+    """A lower bound on the cost of that policy alone, if it is not proved optimal."""
 
 
 def choices_of(context: MdpContext, policy: Ints) -> Flags:

@@ -12,18 +12,23 @@ from .certificate import least_slacks
 from .chain import STOP
 from .context import TIE, BoundedValues, MdpContext, choices_of
 from .improvement import IMPROVEMENT, Prices, Rounds, cheapest_choices, improve, tight_choices
-from .optimum import TieBreak, safe_choices
+from .optimum import TieBreak
 
 
 def solve_discounted(
-    context: MdpContext, leak: float, factor: float, rounding: Rounding, break_ties: TieBreak
+    context: MdpContext,
+    allowed: Flags,
+    is_feasible: Flags,
+    leak: float,
+    factor: float,
+    rounding: Rounding,
+    break_ties: TieBreak,
 ) -> BoundedValues:
     """Return the least discounted costs, with their bounds and a policy.
 
     The costs are the solution x of the equations with `leak`, times `factor`.
     """
     context.budget.status.stage = "finding the least discounted cost"
-    allowed, is_feasible = safe_choices(context)
     policy, x = cheapest_choices(context, allowed), np.zeros(context.states)
     rounds, fineness = Rounds(context), min(1.0, leak)
     leaks, goes_on = np.full(context.states, leak), bool(is_feasible.any())

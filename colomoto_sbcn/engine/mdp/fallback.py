@@ -1,6 +1,7 @@
 """Solve a block of a chain with SciPy, as the fallback solver where the kernel fails."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy.sparse import linalg
 
 from ..arrays import EPSILON, Floats, Ints
 from ..budget import Budget
+from .chain import StiffError
 from .linear import Equations, Matrix
+from .weights import sparse_rows
 
 _MOST_STATES_FACTORED = 5_000
 _ROUNDS = 6
@@ -19,19 +22,13 @@ def solve_with_scipy(
     matrix: Matrix, members: Ints, equations: Equations, block: int, x: Floats, budget: Budget
 ) -> bool:
     """Solve one block afresh, in place, and tell whether that succeeded."""
-    states, is_closed = len(x), not np.isnan(equations.gains[block])
-    weights = (
-        matrix.weights[matrix.entries]
-        if len(matrix.entries)
-        else np.full(len(matrix.targets), matrix.weights[0])
-    )
-    rows = sparse.csr_array((weights, matrix.targets, matrix.offsets), (states, states))[members]
+    rows, is_closed = sparse_rows(matrix)[members], not np.isnan(equations.gains[block])
     leak, rhs = equations.leak[members], equations.rhs[members]
     system = sparse.diags_array(matrix.own_share * rows.sum(axis=1) + leak) - rows[:, members]
     if is_closed:
         system = sparse.hstack([system.tocsc()[:, :-1], np.ones((len(members), 1))])
     sources = np.repeat(np.arange(len(members)), np.diff(rows.indptr))
-    x[members], gain = 0, 0.0
+    x[members], gain, earlier = 0, 0.0, np.inf
     try:
         solve = _solver(sparse.csc_array(system), budget)
     except RuntimeError:  # singular, as far as floats can tell
@@ -49,7 +46,9 @@ def solve_with_scipy(
         ).all():
             equations.gains[block] = gain if is_closed else np.nan
             return True
-        correction = solve(residual)
+        if abs(residual).max() > earlier:
+            break
+        correction, earlier = solve(residual), 0.9 * abs(residual).max()
         if not np.isfinite(correction).all():
             break
         if is_closed:
@@ -68,4 +67,15 @@ def _solver(system: Any, budget: Budget) -> Callable[[Floats], Any]:
     sweep = linalg.splu(triangle, permc_spec="NATURAL", diag_pivot_thresh=0).solve
     keywords = {"rtol": 1e-10, "maxiter": 60, "callback": lambda _: budget.check()}
     preconditioner = linalg.LinearOperator(system.shape, sweep, dtype=float)
-    return lambda rhs: linalg.gcrotmk(system, rhs, M=preconditioner, **keywords)[0]
+    return lambda rhs: solve_by_krylov(system.dot, rhs, M=preconditioner, **keywords)
+
+
+def solve_by_krylov(apply: Callable[[Floats], Floats], rhs: Floats, **options: Any) -> Floats:
+    """Solve ``apply(x) = rhs`` by SciPy's GCROT(m, k), or raise `StiffError` if it breaks down."""
+    operator = linalg.LinearOperator((len(rhs),) * 2, apply, dtype=float)
+    with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        # Older SciPy takes rtol for atol too, unless that is given.
+        x: Floats = linalg.gcrotmk(operator, rhs, **{"atol": 0.0, **options})[0]
+        if np.isfinite(x).all():
+            return x
+    raise StiffError

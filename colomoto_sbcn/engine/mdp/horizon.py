@@ -12,6 +12,7 @@ from ..arrays import EPSILON, Flags, Floats, Ints
 from ..decision_rules import DecisionRules
 from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import Mdp, Rounding, choice_cost, choice_count, choice_row, own_edges, work_of
+from .absorbing import Enclosure
 from .chain import STOP
 from .context import BoundedValues, MdpContext
 
@@ -97,14 +98,16 @@ def _may_fail_by_noise(context: MdpContext, is_feasible: Flags, may_idle: bool) 
 
 
 def chance_of_ending_within(
-    context: MdpContext, hazards: Floats, end: Floats, steps: int
-) -> Floats:
+    context: MdpContext, hazards: Floats, end: Enclosure, steps: int, rounding: Rounding
+) -> Enclosure:
     """Return the probability of ending within `steps` steps, under each state's first choice.
 
     `hazards` are as in `chance_of_ending`, and `end` has the probabilities after the last step.
     """
     policy = np.where(np.diff(context.mdp.first_choice) > 0, 0, STOP).astype(np.int32)
-    chain, chances = context.chain(policy, share=1 - hazards), end
+    chain, chances = context.chain(policy, share=1 - hazards), end.values
     for _ in range(steps):
         chances = hazards + (1 - hazards) * chances + chain.drift(chances)
-    return np.clip(chances, 0, 1)
+    slip = 2 * rounding.weights + (context.most_neighbours + 16) * EPSILON
+    slip += 2 * context.noise.relative_rounding if context.noise else 0
+    return Enclosure(chances, np.full(len(chances), end.errors.max() + steps * slip))

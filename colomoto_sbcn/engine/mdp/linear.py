@@ -19,7 +19,10 @@ MOST_DENSE = 32
 """The most states of a block that is solved by elimination."""
 
 _MOST_ITERATIONS = 300
+_MOST_ITERATIONS_IN_PYTHON = 25
+"""Without machine code, the fallback solver is soon the quicker one."""
 _MOST_ROUNDS = 12
+_MOST_STALLS = 3
 _ACCEPTABLE_STALL = 64.0
 
 
@@ -63,6 +66,7 @@ class Workspace(NamedTuple):
     second_image: Floats
     dense: Grid
     is_cancelled: Flags
+    most_iterations: int
 
 
 @helper
@@ -134,7 +138,7 @@ def bicgstab(matrix: Matrix, members: Ints, tie: float, reduction: float, work: 
         work.correction[place] = 0
     rho = _dot(residual, residual, size)
     goal = rho * reduction**2
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(work.most_iterations):
         _apply(matrix, members, tie, direction, image, work)
         alpha = rho / _dot(work.shadow, image, size)
         if not 0 < abs(alpha) < np.inf or work.is_cancelled[0]:
@@ -278,12 +282,14 @@ def solve_blocks(
             else:
                 _solve_alone(matrix, members[0], equations, x)
             continue
-        gain, earlier = equations.gains[block] if is_closed else 0.0, np.inf
+        gain, earlier, stalls = equations.gains[block] if is_closed else 0.0, np.inf, 0
         for attempt in range(_MOST_ROUNDS + 1):
             worst = _residuals(matrix, members, equations, gain, x, work)
             if worst <= 1 or earlier / 2 < worst <= _ACCEPTABLE_STALL:
                 break
-            if attempt == _MOST_ROUNDS or worst == np.inf or work.is_cancelled[0]:
+            stalls += worst > earlier / 2
+            is_lost = attempt == _MOST_ROUNDS or stalls == _MOST_STALLS or worst == np.inf
+            if is_lost or work.is_cancelled[0]:
                 return block
             gain, earlier = gain + _correct(matrix, members, is_closed, worst, x, work), worst
         if is_closed:
@@ -297,4 +303,5 @@ def new_workspace(blocks: Blocks, is_due: Flags) -> Workspace:
     residual, correction, diagonal, *krylov = np.empty((7, size))
     dense, is_cancelled = np.empty((MOST_DENSE, MOST_DENSE + 1)), np.zeros(1, np.bool_)
     swept = np.zeros(len(blocks.members))
-    return Workspace(residual, correction, diagonal, swept, *krylov, dense, is_cancelled)  # type: ignore[call-arg, arg-type]
+    most = _MOST_ITERATIONS if solve_blocks.compiled else _MOST_ITERATIONS_IN_PYTHON
+    return Workspace(residual, correction, diagonal, swept, *krylov, dense, is_cancelled, most)  # type: ignore[call-arg, arg-type]

@@ -4,15 +4,19 @@ Between two noisy steps the chain is sparse, and leaks. That chain is solved exa
 left with the chain from one noisy step to the next, which is no stiffer for a rarer noise.
 """
 
+from functools import cached_property
+
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from ..arrays import EPSILON, Flags, Floats, Ints
 from ..budget import Budget
 from ..sparse_mdp import Noise
 from .chain import Chain, StiffError, turned_round
+from .elimination import MOST_ELIMINATED
+from .fallback import solve_by_krylov
 from .linear import Matrix
 from .regions import Links, blocks_of
+from .weights import Weights, sparse_rows
 
 _MOST_ROUNDS = 10
 
@@ -36,13 +40,13 @@ class NoisyChain(Chain):
         self.links, self.parts = links, blocks_of(links, budget)
         self._noise, self._share = noise, share
 
-    def solve(
-        self, is_free: Flags, rhs: Floats, x: Floats, tolerance: float, leak: Floats | None = None
+    def iterate(
+        self, is_free: Flags, rhs: Floats, x: Floats, tolerance: float, leak: Floats
     ) -> None:
         """Solve the equations of `Chain.solve`, with the noise included in the drift."""
-        self._refine(is_free, rhs, np.zeros(len(x)) if leak is None else leak, x, tolerance, None)
+        self._refine(is_free, rhs, leak, x, tolerance, None)
 
-    def solve_classes(self, costs: Floats, x: Floats, tolerance: float) -> Floats:
+    def iterate_classes(self, costs: Floats, x: Floats, tolerance: float) -> Floats:
         """Return the gain of each part that is a class, and set x to its bias up to a constant."""
         anchors = self.parts.members[self.parts.starts[:-1]]
         gains = self._refine(
@@ -50,6 +54,7 @@ class NoisyChain(Chain):
         )
         return gains[anchors]
 
+    @cached_property
     def turned(self) -> tuple[Chain, Floats]:
         """Return the chain of the transposed equations, and the leak that they need.
 
@@ -80,6 +85,8 @@ class NoisyChain(Chain):
             worst = abs(residual).max() / allowed
             if worst <= 1 or earlier / 2 < worst <= 64:
                 return gains
+            if not worst < earlier:
+                break
             correction, earlier = self._correction(is_free, residual, leak, anchors, worst), worst
             if anchors is not None:
                 gains += self._noise.outflow * correction[anchors] * is_free
@@ -91,6 +98,22 @@ class NoisyChain(Chain):
         """Return the drift of x at each state, noise included."""
         return super().drift(x) + self._share * self._noise.drift(x, self.budget)
 
+    def residuals(
+        self, rhs: Floats, leak: Floats, x: Floats, rounding: float
+    ) -> tuple[Floats, Floats]:
+        """Return the residuals with the noise included, and bounds on their errors.
+
+        In a transpose, the bounds hold only when they are summed over a part.
+        """
+        noise, drift = self._noise, self._share * self._noise.drift(x, self.budget)
+        residuals, errors = super().residuals(rhs + drift, leak, x, rounding)
+        of_noise = noise.rounding(x) if self.matrix.own_share else noise.relative_rounding * abs(x)
+        return residuals, errors + 2 * of_noise + EPSILON * abs(drift)
+
+    def _weights(self) -> Weights:
+        noise, places = self._noise, np.argsort(self._noise.layout)
+        return Weights(sparse_rows(self.matrix), noise.probability, noise.bits, places, self._share)
+
     def _correction(
         self, is_free: Flags, residual: Floats, leak: Floats, anchors: Ints | None, worst: float
     ) -> Floats:
@@ -100,7 +123,7 @@ class NoisyChain(Chain):
 
         def between_noises(rhs: Floats) -> Floats:
             solution = np.zeros(len(rhs))
-            Chain.solve(self, is_free, rhs, solution, 1e-13 * abs(rhs).max(), leak)
+            Chain.iterate(self, is_free, rhs, solution, 1e-13 * abs(rhs).max(), leak)
             return solution
 
         def apply(vector: Floats) -> Floats:
@@ -109,7 +132,8 @@ class NoisyChain(Chain):
                 inflow -= noise.outflow * vector[anchors]
             return vector - between_noises(inflow * is_free)
 
-        operator = LinearOperator((len(leak),) * 2, apply, dtype=float)
-        # Older SciPy takes rtol for atol too, unless that is given.
-        keywords = {"rtol": max(0.03 / worst, 1e-11), "atol": 0.0, "maxiter": 30, "m": 20, "k": 5}
-        return gcrotmk(operator, between_noises(residual), **keywords)[0]  # type: ignore[no-any-return]
+        restarts = 2 if len(leak) <= MOST_ELIMINATED else 30  # elimination is soon the quicker
+        reduction = max(0.03 / worst, 1e-11)
+        return solve_by_krylov(
+            apply, between_noises(residual), rtol=reduction, maxiter=restarts, k=5
+        )

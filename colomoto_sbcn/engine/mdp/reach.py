@@ -13,13 +13,14 @@ from ...errors import failed_check
 from ..arrays import EPSILON, Flags, Floats, Ints, owners
 from ..budget import Budget
 from ..sparse_mdp import ChoiceSets, Mdp, Noise, Rounding, Rows
+from .absorbing import AbsorbingChain, Enclosure, exactly
 from .average import Goals, Quotient, by_state, least_bias, least_by_component, solve_shortest_path
 from .certificate import least_slacks
 from .chain import STOP, StiffError
 from .context import TIE, BoundedValues, MdpContext, choices_of
 from .improvement import Prices, tight_choices
 from .optimum import TieBreak
-from .regions import OUTSIDE, EndComponents, attract, confine, end_components
+from .regions import OUTSIDE, EndComponents, attract, confine, end_components, least_reachable
 
 _BONUSES = (1e-13, 1e-11, 1e-9)
 _MARGINS = (1e-15, 1e-13, 1e-11, 1e-9)
@@ -49,7 +50,12 @@ def resting_at(mdp: Mdp, noise: Noise | None, is_goal: Flags, budget: Budget) ->
 
 
 def solve_reach(
-    context: MdpContext, end: BoundedValues, rounding: Rounding, break_ties: TieBreak
+    context: MdpContext,
+    allowed: Flags,
+    is_feasible: Flags,
+    end: BoundedValues,
+    rounding: Rounding,
+    break_ties: TieBreak,
 ) -> BoundedValues:
     """Return the least expected costs of reaching a goal, with their bounds and a policy.
 
@@ -57,7 +63,6 @@ def solve_reach(
     """
     context.budget.status.stage = "finding the cheapest way to the target"
     is_goal, nowhere = end.is_feasible, np.full(context.states, STOP, np.int32)
-    allowed, is_feasible = _feasible_part(context, is_goal, must_arrive=True)
     if not (is_feasible & ~is_goal).any():
         return end._replace(phases=[(0, nowhere)])
     goals = Goals(np.where(is_goal, np.int32(0), nowhere), end.costs * is_goal, nowhere, True)
@@ -79,7 +84,7 @@ def solve_reach(
 
 def best_chances(context: MdpContext, is_goal: Flags) -> tuple[Floats, Flags]:
     """Return the highest probability of reaching a goal, and where the constraints can be met."""
-    allowed, is_feasible = _feasible_part(context, is_goal, must_arrive=False)
+    allowed, is_feasible = feasible_part(context, is_goal, must_arrive=False)
     misses = np.zeros(context.states)
     if (is_on_the_way := is_feasible & ~is_goal).any():
         traps = end_components(context.mdp, context.reverse, allowed, context.budget)
@@ -89,7 +94,7 @@ def best_chances(context: MdpContext, is_goal: Flags) -> tuple[Floats, Flags]:
     return np.clip(1 - misses, 0, 1), is_feasible
 
 
-def _feasible_part(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tuple[Flags, Flags]:
+def feasible_part(context: MdpContext, is_goal: Flags, must_arrive: bool) -> tuple[Flags, Flags]:
     """Mark the choices, except the goals', and the states from which a run never gets stuck.
 
     With `must_arrive`, it must also reach a goal almost surely.
@@ -166,3 +171,26 @@ def _free_regions(context: MdpContext, allowed: Flags, negligible: Floats) -> En
     )
     is_free = mdp.choice_sets.costs[entries] <= (negligible - mdp.state_costs)[states]
     return end_components(mdp, context.reverse, allowed & is_free, context.budget)
+
+
+def chance_of_ending(
+    context: MdpContext, policy: Ints, hazards: Floats, rounding: Rounding
+) -> Enclosure:
+    """Return the probability of ever ending, if each visit ends a run with the state's hazard.
+
+    Where `policy` stops, the run is safe for ever.
+    """
+    policy = np.where(hazards < 1, policy, np.int32(STOP))
+    chain = context.chain(policy, share=1 - hazards)
+
+    def may_reach(is_marked: Flags) -> Flags:
+        return least_reachable(chain.links, chain.parts, -1.0 * is_marked, context.budget) < 0
+
+    is_safe = ~may_reach((hazards > 0) | (policy == STOP)) | ((policy == STOP) & (hazards < 1))
+    # The links of noise end at a state that stops, so they may hide a way to safety.
+    is_open = ~is_safe & (policy != STOP) & (is_safe.any() if context.noise else may_reach(is_safe))
+    chances = exactly(np.where(is_safe | is_open, 0.0, 1.0))
+    with suppress(StiffError):
+        open_part = AbsorbingChain(chain, is_open, hazards, rounding.weights)
+        return open_part.totals(Enclosure(hazards, rounding.weights * hazards), chances)
+    return Enclosure(chances.values + is_open / 2, is_open / 2)

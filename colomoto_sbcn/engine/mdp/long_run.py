@@ -1,0 +1,217 @@
+"""Compute the gains, the long-run distribution and the biases of one policy, with proved errors."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Floats, Ints
+from ..sparse_mdp import Rounding
+from .absorbing import AbsorbingChain, Enclosure, between, exactly
+from .chain import STOP, StiffError
+from .context import MdpContext
+from .improvement import RESIDUAL
+from .regions import least_reachable
+
+_FIRST_LEAK = 1e-4
+_RARE = 0.1
+
+
+class LimitingDistribution(NamedTuple):
+    """Holds the long-run distribution of a Markov chain, and its recurrent classes."""
+
+    shares: Floats
+    """The long-run share of the time that is spent in each state."""
+    classes: Ints
+    """A number for each state. The recurrent states of one class have the same."""
+    error: float
+    """A bound on the error of the share of any set of states, also within one class."""
+
+
+class LongRunChain:
+    """Holds the Markov chain of a policy that never leads to a state that stops.
+
+    `gains` and `biases` are first guesses. A figure that cannot be found gets its widest bounds.
+    """
+
+    def __init__(
+        self,
+        context: MdpContext,
+        policy: Ints,
+        rounding: Rounding,
+        gains: Floats | None = None,
+        biases: Floats | None = None,
+    ) -> None:
+        self._context, self._rounding, self._chain = context, rounding, context.chain(policy)
+        self._costs, self._zeros = context.costs_of(policy), np.zeros(context.states)
+        self._numbers, self._tolerance = self._chain.parts.numbers, RESIDUAL * context.cost_unit
+        self._is_transient = ~self._chain.is_recurrent & (policy != STOP)
+        self._first_gains = gains
+        self.potential = self._zeros.copy() if biases is None else biases.copy()
+
+    @cached_property
+    def gains(self) -> Enclosure:
+        """Return each state's gain, which lies between those of the classes that it can reach."""
+        own = self._class_gains
+        least, most = self._least_ahead(own.lower), -self._least_ahead(-own.upper)
+        gains = between(*(np.where(self._chain.is_stopped, 0, side) for side in (least, most)))
+        gains = own.where(self._chain.is_recurrent, gains)
+        spread = -self._least_ahead(-own.values) - self._least_ahead(own.values)
+        is_uncertain = spread > 10 * self._tolerance
+        with suppress(StiffError):
+            if self._first_gains is not None:
+                gains = gains._replace(
+                    values=np.where(is_uncertain, self._first_gains, gains.values)
+                )
+            rest = AbsorbingChain(self._chain, is_uncertain, self._zeros, self._rounding.weights)
+            found = rest.totals(exactly(self._zeros), gains)
+            return found.where(found.errors <= gains.errors, between(least, most))
+        return gains.where(~is_uncertain, between(least, most))
+
+    def distribution(self, start: Floats) -> LimitingDistribution:
+        """Return the long-run distribution, from the probabilities `start` at time 0."""
+        numbers, is_class = self._numbers, self._chain.is_class
+        reached, error = is_class.astype(np.float64), 0.0
+        if np.count_nonzero(is_class) > 1:
+            try:
+                inflows, error = self._transients.exits(start)
+                reached = np.bincount(numbers, inflows, len(is_class)) * is_class
+            except StiffError:
+                error = 1.0
+        if not (total := reached.sum()) > 0:
+            reached, total = is_class.astype(np.float64), np.count_nonzero(is_class)
+        within, errors = self._stationary
+        error = min(1.0, 2 * error + float(errors.max()))
+        return LimitingDistribution(within * (reached / total)[numbers], numbers, error)
+
+    @cached_property
+    def biases(self) -> Enclosure:
+        """Return each state's bias, or raise `StiffError`."""
+        gains, rounding = self.gains, self._rounding.costs + EPSILON * self._context.largest_cost
+        excess = Enclosure(self._costs - gains.values, gains.errors + rounding)
+        biases = exactly(self.potential * self._is_transient)
+        if self._chain.is_moving.any():
+            biases = self._class_biases(excess).where(self._chain.is_moving, biases)
+        return self._transients.totals(excess, biases, self._tolerance)
+
+    def _class_biases(self, excess: Enclosure) -> Enclosure:
+        """Sum the excess until a pinned state is reached, and take off the mean of those sums."""
+        chain, numbers, (shares, errors) = self._chain, self._numbers, self._stationary
+        leak, classes, peaks = self._pins[0], self._classes, chain.peaks(shares)
+        if (self._sums(shares * (leak > 0)) < _RARE * shares)[peaks].any():
+            leak = self._speeds * peaks
+            classes = AbsorbingChain(chain, chain.is_moving, leak, self._rounding.weights)
+        first = (self.potential - self._sums(self.potential * (leak > 0))) * chain.is_moving
+        sums = classes.totals(excess, exactly(first), self._tolerance)
+        means = self._means(sums.values, shares, errors)
+        errors = sums.errors + chain.over_parts(np.maximum, sums.errors)[numbers] + means.errors
+        return Enclosure(sums.values - means.values, errors)
+
+    @cached_property
+    def _class_gains(self) -> Enclosure:
+        """Return the gain of each recurrent state.
+
+        Whatever the potential, a gain lies between the extremes of cost plus drift in its class.
+        """
+        chain, costs, potential = self._chain, self._costs, self.potential
+        gains = self._extremes(costs, costs)
+        if not self._chain.is_moving.any():
+            return gains
+        with np.errstate(all="ignore"):
+            try:
+                chain.iterate_classes(costs, potential, self._tolerance)
+                slacks, errors = chain.residuals(
+                    costs, self._zeros, potential, self._rounding.weights
+                )
+                found = self._extremes(slacks - errors, slacks + errors)
+                gains = found.where(found.errors < gains.errors, gains)
+            except StiffError:
+                potential[:] = 0
+        if not gains.is_precise[chain.is_recurrent].all():
+            with suppress(StiffError):
+                times = self._classes.eliminated_times(self._pins[0])
+                found = self._weighted_means(costs, times)
+                gains = found.where(self._chain.is_moving & (found.errors < gains.errors), gains)
+        return gains
+
+    def _extremes(self, lows: Floats, highs: Floats) -> Enclosure:
+        """Enclose, for each state, the least of `lows` and the greatest of `highs` in its part."""
+        over_parts, rounding = self._chain.over_parts, self._rounding.costs
+        middle, errors = between(over_parts(np.minimum, lows), over_parts(np.maximum, highs))
+        return Enclosure(middle[self._numbers], errors[self._numbers] + rounding)
+
+    def _weighted_means(self, costs: Floats, times: Enclosure) -> Enclosure:
+        """Return the mean cost of each state's class, where each time has its own error."""
+        least = np.maximum(self._sums(np.maximum(times.lower, 0)), 1e-300)
+        means = self._sums(times.values * costs) / np.maximum(self._sums(times.values), 1e-300)
+        rounding = (
+            self._rounding.costs + self._summing * self._sums(times.values * abs(costs)) / least
+        )
+        return Enclosure(means, self._sums(times.errors * abs(costs - means)) / least + rounding)
+
+    def _means(self, values: Floats, shares: Floats, errors: Floats) -> Enclosure:
+        """Return the mean of `values` in each state's class, whose `shares` have these `errors`."""
+        spread = 2 * self._extremes(values, values).errors
+        rounding = self._summing * self._sums(shares * abs(values))
+        return Enclosure(self._sums(shares * values), errors * spread + rounding)
+
+    def _sums(self, values: Floats) -> Floats:
+        return self._chain.over_parts(np.add, values)[self._numbers]
+
+    @cached_property
+    def _summing(self) -> Floats:
+        """Return the relative rounding error of a sum over each state's part."""
+        return EPSILON * (np.diff(self._chain.parts.starts) + 2.0)[self._numbers]
+
+    def _least_ahead(self, values: Floats) -> Floats:
+        chain = self._chain
+        values = np.where(chain.is_recurrent, values, np.inf)
+        least = least_reachable(chain.links, chain.parts, values, self._context.budget)
+        return np.where(chain.is_stopped, 0, least)
+
+    @cached_property
+    def _stationary(self) -> tuple[Floats, Floats]:
+        """Return each state's share of the time in its class, and the error of any sum of them."""
+        is_moving, (leak, guess) = self._chain.is_moving, self._pins
+        times = Enclosure(is_moving * 1.0, is_moving * 1.0)
+        if is_moving.any():
+            with suppress(StiffError):
+                times = self._classes.times(leak, guess, 1e-14 * float(leak[leak > 0].min()))
+        totals = np.where(is_moving, self._sums(times.values), 1)
+        errors = np.minimum(1, self._sums(times.errors) / totals + self._summing)
+        shares = np.where(is_moving, times.values / totals, self._chain.is_recurrent)
+        return shares, errors * is_moving
+
+    @cached_property
+    def _pins(self) -> tuple[Floats, Floats]:
+        """Return a leak at a frequent state of each class, and a guess of the time in all states.
+
+        With the leak as the inflow too, that state's time is 1. Short runs from everywhere find it.
+        """
+        chain, shares = self._chain, self._zeros.copy()
+        if not chain.is_moving.any():
+            return shares, shares
+        (turned, outflows), leak = chain.turned, _FIRST_LEAK * self._speeds
+        try:
+            tolerance = 1e-2 * float(leak[chain.is_moving].min())
+            turned.iterate(chain.is_moving, leak, shares, tolerance, outflows + leak)
+        except StiffError:
+            shares = chain.is_moving * 1.0
+        highest = np.where(chain.is_moving, chain.over_parts(np.maximum, shares)[self._numbers], 1)
+        return self._speeds * chain.peaks(shares), shares / highest
+
+    @cached_property
+    def _speeds(self) -> Floats:
+        return self._chain.over_parts(np.maximum, self._context.outflows())[self._numbers]
+
+    @cached_property
+    def _classes(self) -> AbsorbingChain:
+        """Return the classes with a leak at one state of each, which makes them absorbing."""
+        return AbsorbingChain(
+            self._chain, self._chain.is_moving, self._pins[0], self._rounding.weights
+        )
+
+    @cached_property
+    def _transients(self) -> AbsorbingChain:
+        return AbsorbingChain(self._chain, self._is_transient, self._zeros, self._rounding.weights)
