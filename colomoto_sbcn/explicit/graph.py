@@ -45,9 +45,9 @@ class _Optimum(NamedTuple):
     """Each state's place in `costs`. It is NONE or DEAD where the state is infeasible."""
     costs: list[Fraction]
     strategies: Sequence[tuple[int, NDArray[Any]]]
-    """Each state's place in `columns`, or NONE, from each step at which one changes."""
+    """The label of the edge that each state takes, or NONE, from each step at which any changes."""
     columns: Ints
-    """Places in the state space's `choices`."""
+    """The action that each label stands for, as a place in the state space's `choices`."""
     successors: Ints
     """Where the first strategy leads, or NONE."""
     biases: Biases | None = None
@@ -61,7 +61,8 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         cls, problem: ControlProblem, system: System, budget: Budget, request: Request
     ) -> Self:
         """Explore `system` as far as the objective needs."""
-        # Merging counts starts, so it cannot weigh them unequally.
+        # A merged state stands for all that have the same future. It counts its starts, so it cannot
+        # weigh them unequally.
         request = request._replace(may_merge=request.may_merge and is_uniform(problem.distribution))
         system, depth = stopping(problem, system), problem.objective.horizon
         space = explore_graph(problem, system, budget, request, depth=depth)
@@ -191,7 +192,7 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         optimum, objective = self._optimum, self.problem.objective
         strategy = optimum.strategies[0][1]
         if not objective.ends:
-            policy = GraphPolicy(optimum.successors, optimum.successors)
+            policy = GraphPolicy(optimum.successors, optimum.successors)  # no label is read
             path, cycle_start = lasso(policy, self._worst_start, self.space.encoding.delay)
             return path, optimum.columns[strategy[path]], cycle_start
         states, edges, changes = [self._worst_start], list[int](), dict(optimum.strategies)
@@ -240,7 +241,7 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         return self.space.choices[::draws], by_step
 
     def _long_run(self) -> LongRun | None:
-        # A table comes with a run, which shows more. Merged keys do not show the nodes.
+        # With a table there is a run to read the long run from. A merged state has no levels.
         if self.request.detail == Detail.TABLE or self.space.encoding.delay:
             return None
         path, _, cycle_start = self._path()

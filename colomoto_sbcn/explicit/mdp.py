@@ -1,6 +1,6 @@
 """Solve a stochastic problem, in floats between proved bounds.
 
-`MdpModel._optimum` picks the engine's algorithm for the objective, which gives each state's cost
+`MdpModel._optimum` picks the engine's criterion for the objective, which gives each state's cost
 with its bounds. The figures of the start, the set or the distribution follow from those.
 """
 

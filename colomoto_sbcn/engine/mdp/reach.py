@@ -24,6 +24,8 @@ from .regions import OUTSIDE, EndComponents, attract, confine, end_components, l
 
 _BONUSES = (1e-13, 1e-11, 1e-9)
 _MARGINS = (1e-15, 1e-13, 1e-11, 1e-9)
+_LEAST_CHANCE = 1e-300
+"""What may happen must not be rounded to what cannot."""
 
 
 def resting_at(mdp: Mdp, noise: Noise | None, is_goal: Flags, budget: Budget) -> MdpContext:
@@ -192,5 +194,6 @@ def chance_of_ending(
     chances = exactly(np.where(is_safe | is_open, 0.0, 1.0))
     with suppress(StiffError):
         open_part = AbsorbingChain(chain, is_open, hazards, rounding.weights)
-        return open_part.totals(Enclosure(hazards, rounding.weights * hazards), chances)
+        found, errors = open_part.totals(Enclosure(hazards, rounding.weights * hazards), chances)
+        return Enclosure(np.maximum(found, _LEAST_CHANCE * is_open), errors)
     return Enclosure(chances.values + is_open / 2, is_open / 2)
