@@ -29,7 +29,7 @@ _MOST_STEPS_FIRST = 25_000_000
 
 
 class Algorithms(NamedTuple):
-    """Lists what solves one kind of problem, beside exploring it, which `howard` does for all."""
+    """Lists the further methods for one kind of problem. Every kind can be solved by `howard`."""
 
     karp: type[GraphModel] | None = None
     search: str | None = None

@@ -61,8 +61,8 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         cls, problem: ControlProblem, system: System, budget: Budget, request: Request
     ) -> Self:
         """Explore `system` as far as the objective needs."""
-        # A merged state stands for all that have the same future. It counts its starts, so it cannot
-        # weigh them unequally.
+        # A merged state stands for all that have the same future. It counts its starts, so it
+        # cannot weigh them unequally.
         request = request._replace(may_merge=request.may_merge and is_uniform(problem.distribution))
         system, depth = stopping(problem, system), problem.objective.horizon
         space = explore_graph(problem, system, budget, request, depth=depth)
