@@ -13,6 +13,7 @@ from ..writers.controller import (
     closed_loop_cfg,
     closed_loop_sbml,
 )
+from ..writers.maboss import maboss_names
 from . import aeon, biolqm, maboss, minibn, pyboolnet
 
 _FIGURES: tuple[str, ...] = (
@@ -57,4 +58,5 @@ def to_biolqm(result: Result, cover: str) -> Any:
 
 def to_maboss(result: Result, cover: str) -> Any:
     """Return the closed loop as a pyMaBoSS simulation."""
-    return maboss.to_object(closed_loop_bnd(result, cover), closed_loop_cfg(result, cover))
+    program = maboss.program_for(len(maboss_names(result.problem.network)[0]))
+    return maboss.to_object(closed_loop_bnd(result, cover), closed_loop_cfg(result, cover), program)

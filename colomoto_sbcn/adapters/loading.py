@@ -6,7 +6,7 @@ No other tool is imported until it is needed.
 import os
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from ..model.forms import with_names_as_ids
 from ..model.network import DEFAULT_MODE, Network, Setup
 from ..model.rules import Model
 from ..readers.files import read_bytes
+from ..readers.maboss import CfgFile, read_cfg_file
 from ..readers.model_file import read_model_file, read_model_text
 from ..readers.rules import from_dict
 from ..readers.sources import (
@@ -43,7 +44,7 @@ def read_with(reader: str, path: Path) -> Model:
     return model
 
 
-def model_from_object(thing: Any, source: str) -> Model | None:
+def model_from_object(thing: Any, source: str, cfg: Sequence[CfgFile] = ()) -> Model | None:
     """Convert another tool's object to a model, or return None if no adapter recognises it.
 
     No tool is imported to find out, since only one that is already imported can have made the
@@ -58,23 +59,29 @@ def model_from_object(thing: Any, source: str) -> Model | None:
             model: Model = adapter.from_object(thing, source)
             return model
     if maboss.recognises(thing):
-        return maboss.from_object(thing, source)
+        return maboss.from_object(thing, source, cfg)
     return pyboolnet.from_object(thing, source) if pyboolnet.recognises(thing) else None
 
 
 def read_source(
-    written: Any, reader: str | None, use_names: bool
+    written: Any, reader: str | None, use_names: bool, cfg: Any = None
 ) -> tuple[Mapping[str, Model], Setup]:
     """Return the model of each mode, and the setup that the source itself already has.
 
     `reader` names the tool that reads files; with None, this package's readers are preferred. With
-    `use_names`, display names become the nodes' ids.
+    `use_names`, display names become the nodes' ids. `cfg` serves every MaBoSS model.
     """
     if reader is not None and reader not in READERS:
         raise ModelError(unknown("reader", reader, READERS))
     if not isinstance(use_names, bool):
         raise ModelError(f"use_names must be true or false, not {shorten(repr(use_names))}")
-    models, setup = _models_and_setup(written, reader)
+    files = _read_cfg(cfg)
+    models, setup = _models_and_setup(written, reader, files)
+    if files and not any(files[-1].source in model.cfg_files for model in models.values()):
+        raise ModelError(
+            "cfg gives the settings of a MaBoSS model as it is read, and no .bnd is read here. "
+            "Leave cfg out, or load the .bnd file."
+        )
     if not use_names:
         return models, setup
     renamed = {mode: with_names_as_ids(model) for mode, model in models.items()}
@@ -82,15 +89,38 @@ def read_source(
     return {mode: model for mode, (model, _) in renamed.items()}, setup.renamed(new_ids)
 
 
-def _models_and_setup(written: Any, reader: str | None) -> tuple[Mapping[str, Model], Setup]:
+def _read_cfg(written: Any) -> list[CfgFile]:
+    """Read the files that ``cfg=`` names: none, one or a list, each a path or a URL."""
+    paths = [] if written is None else written if isinstance(written, list | tuple) else [written]
+    files = []
+    for path in paths:
+        if not isinstance(path, str | os.PathLike) or not str(path):
+            raise ModelError(
+                f"cfg must be the path of a .cfg file, or a list of them, not {shorten(repr(path))}"
+            )
+        if isinstance(path, str) and is_url(path):
+            from .download import downloaded
+
+            with downloaded(path) as copy:
+                files.append(read_cfg_file(copy)._replace(source=path))
+        else:
+            files.append(read_cfg_file(path))
+    return files
+
+
+def _models_and_setup(
+    written: Any, reader: str | None, cfg: Sequence[CfgFile]
+) -> tuple[Mapping[str, Model], Setup]:
     if lists_modes(written):
-        return _read_modes(written, reader), Setup()
-    if isinstance(found := _read(written, reader, "rules"), Network):
+        return _read_modes(written, reader, cfg), Setup()
+    if isinstance(found := _read(written, reader, cfg, "rules"), Network):
         return found.models, found.setup
     return {DEFAULT_MODE: found}, Setup()
 
 
-def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Model]:
+def _read_modes(
+    written: Mapping[Any, Any], reader: str | None, cfg: Sequence[CfgFile]
+) -> dict[str, Model]:
     """Read a dict of modes, each a source of its own or a variant of an earlier mode."""
     models: dict[str, Model] = {}
     for mode, value in written.items():
@@ -99,7 +129,7 @@ def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Mod
             raise ModelError(f"{place}: a mode's name must be text")
         if is_variant(value, models):
             models[mode] = read_variant(value, models, place)
-        elif isinstance(found := _read(value, reader, place), Network):
+        elif isinstance(found := _read(value, reader, cfg, place), Network):
             if len(found.modes) > 1 or found.setup != Setup():
                 raise ModelError(f"{place}: a mode must be a plain model, with no modes or inputs")
             models[mode] = found.models[found.modes[0]]
@@ -108,7 +138,7 @@ def _read_modes(written: Mapping[Any, Any], reader: str | None) -> dict[str, Mod
     return models
 
 
-def _read(written: Any, reader: str | None, place: str) -> Model | Network:
+def _read(written: Any, reader: str | None, cfg: Sequence[CfgFile], place: str) -> Model | Network:
     """Read one source: a network, a URL, rule text, a path, a tool's object or a dict of rules."""
     if isinstance(written, Network):
         return written
@@ -116,13 +146,13 @@ def _read(written: Any, reader: str | None, place: str) -> Model | Network:
         from .download import downloaded
 
         with downloaded(written) as path:
-            found = _read_file(path, reader)
+            found = _read_file(path, reader, cfg)
         return replace(found, source=written) if isinstance(found, Model) else found
     if isinstance(written, str) and is_rule_text(written):
-        return read_model_text(re.sub(r"\r\n?", "\n", written.lstrip("\ufeff")), place)
+        return read_model_text(re.sub(r"\r\n?", "\n", written.lstrip("\ufeff")), place, cfg)
     if isinstance(written, str | os.PathLike):
-        return _read_file(Path(written), reader)
-    if (model := model_from_object(written, place)) is not None:
+        return _read_file(Path(written), reader, cfg)
+    if (model := model_from_object(written, place, cfg)) is not None:
         return model
     if isinstance(written, Mapping):
         return from_dict(written, place)
@@ -132,10 +162,10 @@ def _read(written: Any, reader: str | None, place: str) -> Model | Network:
     )
 
 
-def _read_file(path: Path, reader: str | None) -> Model | Network:
+def _read_file(path: Path, reader: str | None, cfg: Sequence[CfgFile]) -> Model | Network:
     if path.suffix.lower() == ".ltt":
         raise ModelError(
             f"{path}: .ltt tables are read neither here nor by bioLQM: use .tt or SBML"
         )
     reader = reader or ("biolqm" if path.suffix.lower() in BIOLQM_SUFFIXES else None)
-    return read_with(reader, path) if reader else read_model_file(path)
+    return read_with(reader, path) if reader else read_model_file(path, cfg)

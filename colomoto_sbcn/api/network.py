@@ -1,6 +1,6 @@
 """Define `SwitchedNetwork`, and `load`, which makes one from whatever a user has."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -11,6 +11,7 @@ from ..errors import joined
 from ..model import algebra
 from ..model.network import Network, Setup, as_names, build_network
 from ..model.stating import perturbations_of, read_fixed
+from ..readers.files import PathLike
 from ..readers.sources import lists_modes
 
 
@@ -169,6 +170,7 @@ def load(
     fixed: Mapping[str, int] | str | Iterable[str] | None = None,
     reader: str | None = None,
     use_names: bool = False,
+    cfg: PathLike | Sequence[PathLike] | None = None,
 ) -> SwitchedNetwork:
     """Read a model, and say how it can be controlled.
 
@@ -188,6 +190,9 @@ def load(
         Read files through ``"biolqm"``, ``"minibn"`` or ``"pyboolnet"``.
     use_names
         Replace ids such as ``S_48`` by the nodes' names, made into identifiers, where unique.
+    cfg
+        The ``.cfg`` file of a MaBoSS model, or a list of them, in which later settings win. By
+        default, the one that is named like the ``.bnd``.
 
     Raises
     ------
@@ -200,7 +205,7 @@ def load(
     >>> load({"wild": wild, "mutant": {"base": "wild", "rules": {"B": 0}}}, inhibit=["A"])
     <SwitchedNetwork: 2 nodes; inputs: A_off; modes: wild, mutant>
     """
-    models, setup = read_source(_with_records(model), reader, use_names)
+    models, setup = read_source(_with_records(model), reader, use_names, cfg)
     added = Setup(
         as_names(inputs, "inputs"),
         as_names(inhibit, "inhibit"),

@@ -42,10 +42,8 @@ def _check_output(path: str, problem: Problem, *others: str | None) -> None:
             raise SBCNError(f"{path}: cannot be written")
     elif Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise SBCNError(f"{path}: cannot be written: its folder must exist and be writable")
-    sources = [
-        *(model.source for model in problem_record(problem).network.models.values()),
-        *others,
-    ]
+    models = problem_record(problem).network.models.values()
+    sources = [*(file for model in models for file in (model.source, *model.cfg_files)), *others]
     sources += [
         str(Path(s).with_suffix(".cfg")) for s in sources if s and s.lower().endswith(".bnd")
     ]
@@ -95,11 +93,12 @@ def run_init(options: argparse.Namespace) -> None:
     path = Path(options.output or f"{model.stem}.toml")
     if os.path.lexists(path) and not is_stream(path):
         raise SBCNError(f"{path} already exists: choose another --output")
-    plain = load(model)
+    plain = load(model, cfg=options.cfg)
     named = load(plain, use_names=True)
     use_names = sum(node in plain.nodes for node in named.nodes) < len(plain.nodes) / 2
     network = network_record(named if use_names else plain)
-    write_atomically(path, problem_template(network, _path_from(path, model), use_names))
+    cfg = [_path_from(path, Path(file)) for file in options.cfg or ()]
+    write_atomically(path, problem_template(network, _path_from(path, model), use_names, cfg))
     if not is_stream(path):
         show(f"Wrote {path}. Edit it, then solve it with:\n  colomoto-sbcn solve {path}\n")
 

@@ -19,6 +19,7 @@ _EPILOG = (
 _PROBLEM_FILE = """\
 the problem file (`colomoto-sbcn init MODEL` writes one):
   model = "cell.sbml"         BNET, SBML-qual, GINML, MaBoSS, AEON and more
+  cfg = "run.cfg"             a MaBoSS model's settings, if not named like it
   inhibit = ["MEK"]           adds an input MEK_off; activate adds X_on
   inputs = ["Drug"]           nodes that the controller sets directly
   fixed = { p53 = 0 }         nodes held at a level, or a stored perturbation
@@ -59,6 +60,13 @@ def command_parser() -> argparse.ArgumentParser:
     command = commands.add_parser("init", help="write a commented problem file for a model")
     command.add_argument("model", metavar="MODEL")
     command.add_argument("--output", metavar="FILE", help="default: MODEL's name, with .toml")
+    command.add_argument(
+        "--cfg",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="the .cfg files of a MaBoSS model, in which later settings win",
+    )
     command.set_defaults(run=run_init)
 
     command = commands.add_parser(

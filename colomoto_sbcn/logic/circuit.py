@@ -15,6 +15,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import LimitError
+
+MAX_GATES = 1_000_000
+
 FALSE = 0
 TRUE = 1
 
@@ -39,11 +43,15 @@ class Circuit:
     def clone(self) -> "Circuit":
         """Return an independent copy in which every literal keeps its meaning."""
         twin = Circuit()
-        twin.operands = self.operands.copy()
-        twin.atom_at = self.atom_at.copy()
-        twin._literal_of = self._literal_of.copy()
-        twin._conjunctions = self._conjunctions.copy()
+        twin.become(self)
         return twin
+
+    def become(self, other: "Circuit") -> None:
+        """Replace the gates by a copy of those of `other`."""
+        self.operands = other.operands.copy()
+        self.atom_at = other.atom_at.copy()
+        self._literal_of = other._literal_of.copy()
+        self._conjunctions = other._conjunctions.copy()
 
     def atom(self, atom: Atom) -> int:
         """Return the literal of `atom`, adding the atom if it is new."""
@@ -80,7 +88,7 @@ class Circuit:
         literal = self._conjunctions.get(key)
         if literal is None:
             literal = self._conjunctions[key] = 2 * len(self.operands)
-            self.operands.append((left, right))
+            self.operands.append(key if left < right else (left, right))
         return literal
 
     def disj(self, left: int, right: int) -> int:
@@ -154,6 +162,34 @@ class Circuit:
             else:
                 image[gate] = substitute(source.atom_at[gate])
         return [image[root >> 1] ^ (root & 1) for root in roots]
+
+
+class LimitedCircuit(Circuit):
+    """Holds the rules that are read from `source`, and refuses to grow past `MAX_GATES`.
+
+    A short text can stand for a huge circuit, so the size of a file does not bound its memory.
+    """
+
+    def __init__(self, source: str) -> None:
+        super().__init__()
+        self._source = source
+
+    def conj(self, left: int, right: int) -> int:
+        if len(self.operands) > MAX_GATES:
+            raise self._refusal()
+        return Circuit.conj(self, left, right)
+
+    def count_at_least(self, literals: Sequence[int], count: int) -> int:
+        # Two gates for each literal and each count that it can complete: no need to build them.
+        if count <= len(literals) and count * (2 * len(literals) - count - 1) > MAX_GATES:
+            raise self._refusal()
+        return super().count_at_least(literals, count)
+
+    def _refusal(self) -> LimitError:
+        return LimitError(
+            f"{self._source}: the rules need more than the limit of {MAX_GATES:,} logic gates",
+            remedy="Simplify the longest rules, or count over fewer values.",
+        )
 
 
 def truth_table_columns(count: int) -> list[int]:

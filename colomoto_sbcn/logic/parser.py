@@ -6,9 +6,10 @@ declared.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cache
-from itertools import chain
+from itertools import chain, islice
+from operator import itemgetter
 
 from ..errors import shorten
 from .circuit import FALSE, TRUE, Circuit, mode_atom
@@ -31,6 +32,8 @@ _LONGEST_ODD_NAME = 300
 _ODD = re.compile(r"""\w(?:[^&|!~^<>="@#()\[\]]|\([^&|!~^<>="()]+\)|\[[^&|!~^<>="\[\]]+\])*""")
 
 MAX_NESTING = 100_000
+TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING:,} levels"
+_LONGEST_SPLIT_AT_ONCE = 1 << 20
 
 _OPERAND = re.compile(rf"""(@?)("[^"]*"|'[^']*'|\w.*?)(?:\s*({RELATION})\s*(\d+))?""")
 
@@ -69,19 +72,23 @@ class Tokenizer:
         self._lengths = {word: sorted(own, reverse=True) for word, own in lengths.items()}
         self._split_word = cache(_TOKEN.findall)
 
-    def split(self, text: str) -> list[str]:
-        """Return the tokens of `text`."""
+    def split(self, text: str) -> Iterable[str]:
+        """Return the tokens of `text`: one by one if it is long, so that a fault ends the work."""
+        if len(text) > _LONGEST_SPLIT_AT_ONCE and not self._odd:
+            return map(itemgetter(0), _TOKEN.finditer(text))
         if self._odd:
-            return [text[start:end] for start, end in self._spans(text)]
+            tokens = (text[start:end] for start, end in self._spans(text))
+            return tokens if len(text) > _LONGEST_SPLIT_AT_ONCE else list(tokens)
         if any(mark in text for mark in _MARKS_OF_WIDE_TOKENS):
             return _TOKEN.findall(text)
         # Long rules repeat a few words, and this takes a third of the time.
         words = text.replace("(", " ( ").replace(")", " ) ").split()
         return list(chain.from_iterable(map(self._split_word, words)))
 
-    def offsets(self, text: str) -> list[int]:
-        """Return where each token starts, and then where the text ends."""
-        return [*(start for start, _ in self._spans(text)), len(text.rstrip())]
+    def offset(self, text: str, index: int) -> int:
+        """Return where the token at `index` starts, or where the text ends if it has no more."""
+        spans = self._spans(text) if self._odd else map(re.Match.span, _TOKEN.finditer(text))
+        return next((start for start, _ in islice(spans, index, None)), len(text.rstrip()))
 
     def _spans(self, text: str) -> Iterator[tuple[int, int]]:
         end = 0
@@ -116,6 +123,7 @@ class Parser:
 
     `variable` maps a name as written to its id and highest level, and `mode` checks a mode's name.
     Both raise `ExpressionError`. A name in `declared` wins over a keyword: Not is also a gene.
+    `past_top`, if given, is told of each ``X:k`` above X's highest level, which is then false.
     """
 
     def __init__(
@@ -125,10 +133,11 @@ class Parser:
         declared: Collection[str],
         mode: Callable[[str], str] | None = None,
         binding: Mapping[str, int] = BINDING,
+        past_top: Callable[[str], None] | None = None,
     ) -> None:
         self.circuit, self.variable, self.declared = circuit, variable, declared
         self.tokenizer = Tokenizer(declared)
-        self._mode, self._binding = mode, binding
+        self._mode, self._binding, self._past_top = mode, binding, past_top
         self._meanings: dict[str | int, int | str] = {symbol: symbol for symbol in (*BINDING, ")")}
         self._meanings.update(_SPELLINGS.items())
 
@@ -137,10 +146,10 @@ class Parser:
         try:
             return self.parse_tokens(self.tokenizer.split(text))
         except ExpressionError as error:
-            error.offset = self.tokenizer.offsets(text)[error.offset or 0]
+            error.offset = self.tokenizer.offset(text, error.offset or 0)
             raise
 
-    def parse_tokens(self, tokens: Sequence[str | int]) -> int:
+    def parse_tokens(self, tokens: Iterable[str | int]) -> int:
         """Return the literal for `tokens`, by the shunting-yard algorithm.
 
         A token that is an integer is a literal. An error's offset is the index of a token.
@@ -149,23 +158,17 @@ class Parser:
         operators: list[str] = []
         meanings, binding = self._meanings, self._binding
         wants_operand = True
-        index = 0
+        index = -1
         try:
             for index, token in enumerate(tokens):  # noqa: B007
                 if (meaning := meanings.get(token)) is None:
-                    meaning = meanings[token] = (
-                        token if isinstance(token, int) else self._interpret(token)
-                    )
+                    meaning = self.meaning(token)
                 if (meaning not in _AFTER_OPERAND) != wants_operand:
                     raise ExpressionError(_out_of_place(token, wants_operand))
                 if isinstance(meaning, int):
                     values.append(meaning)
                     wants_operand = False
                 elif wants_operand:
-                    if len(operators) >= MAX_NESTING:
-                        raise ExpressionError(
-                            f"nested deeper than the limit of {MAX_NESTING:,} levels"
-                        )
                     operators.append(meaning)
                 elif meaning == ")":
                     self._apply(values, operators, 1)
@@ -178,16 +181,24 @@ class Parser:
                         self._apply(values, operators, binding[meaning] + groups_rightward)
                     operators.append(meaning)
                     wants_operand = True
+                if len(operators) > MAX_NESTING:
+                    raise ExpressionError(TOO_DEEP)
         except ExpressionError as error:
             error.offset = index
             raise
         if wants_operand:
-            fault = "the expression ends too early" if tokens else "the expression is empty"
-            raise ExpressionError(fault, len(tokens))
+            fault = "the expression ends too early" if index >= 0 else "the expression is empty"
+            raise ExpressionError(fault, index + 1)
         self._apply(values, operators, 1)
         if operators:
-            raise ExpressionError('a "(" is never closed', len(tokens))
+            raise ExpressionError('a "(" is never closed', index + 1)
         return values[0]
+
+    def meaning(self, token: str | int) -> int | str:
+        """Return the literal of an operand, or the usual symbol of an operator."""
+        if isinstance(token, str) and token not in self._meanings:
+            self._meanings[token] = self._interpret(token)
+        return self._meanings[token] if isinstance(token, str) else token
 
     def _apply(self, values: list[int], operators: list[str], binding: int) -> None:
         """Apply the waiting operators that bind at least this tightly."""
@@ -229,7 +240,10 @@ class Parser:
     def _comparison(self, name: str, relation: str, level: int) -> int:
         variable, top = self.variable(name)
         if level > top:
-            raise ExpressionError(f'"{name}" has no level {level}: its highest is {top}')
+            fault = f'"{name}" has no level {level}: its highest is {top}'
+            if not (self._past_top and relation == ":" and name in self.declared):
+                raise ExpressionError(fault)
+            self._past_top(fault)
         return compare(self.circuit, variable, top, relation, level)
 
 

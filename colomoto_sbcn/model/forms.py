@@ -50,9 +50,11 @@ def booleanized(model: Model) -> Model:
     return Model(model.source, circuit, dict.fromkeys(targets, 1), targets)
 
 
-def with_identifiers(model: Model) -> tuple[Model, dict[str, str]]:
+def with_identifiers(
+    model: Model, reserved: Collection[str] = RESERVED
+) -> tuple[Model, dict[str, str]]:
     """Return the model with ids that every tool accepts, and the new id of each renamed node."""
-    changed = identifiers_for(model.max_levels)
+    changed = identifiers_for(model.max_levels, reserved)
     names = {node: node for node in changed} | dict(model.names)
     return _renamed(replace(model, names=names), changed), changed
 
@@ -71,16 +73,16 @@ def with_names_as_ids(model: Model) -> tuple[Model, dict[str, str]]:
 
 
 def _renamed(model: Model, changed: Mapping[str, str]) -> Model:
-    """Return the model with the ids in `changed` replaced.
-
-    Rates are not translated: MaBoSS has neither names nor ids that need changing.
-    """
+    """Return the model with the ids in `changed` replaced."""
     if not changed:
         return model
     circuit = Circuit()
 
-    def by_new_id(table: Mapping[str, Any]) -> dict[str, Any]:
-        return {changed.get(node, node): value for node, value in table.items()}
+    def new_id(key: Any) -> Any:
+        return tuple(map(new_id, key)) if isinstance(key, tuple) else changed.get(key, key)
+
+    def by_new_id(table: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {new_id(key): value for key, value in table.items()}
 
     def copied(target: Target) -> Target:
         return tuple(circuit.copy_from(model.circuit, target, bits.__getitem__))
@@ -94,9 +96,20 @@ def _renamed(model: Model, changed: Mapping[str, str]) -> Model:
     drawn = {
         n: tuple((p, copied(rule)) for p, rule in own) for n, own in model.alternatives.items()
     }
+    rates = {
+        node: [tuple((copied((holds,))[0], rate) for holds, rate in pieces) for pieces in both]
+        for node, both in model.rates.items()
+    }
+    defaults = dict(model.defaults)
+    if "forced" in defaults:
+        defaults["forced"] = by_new_id(defaults["forced"])
+    if "noiseless" in defaults:
+        defaults["noiseless"] = [new_id(node) for node in defaults["noiseless"]]
     return replace(
         model,
         circuit=circuit,
+        rates=by_new_id({node: tuple(both) for node, both in rates.items()}),
+        defaults=defaults,
         max_levels=by_new_id(model.max_levels),
         targets=by_new_id({node: targets[node] for node in model.targets}),
         names=by_new_id(model.names),

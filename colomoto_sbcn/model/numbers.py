@@ -18,6 +18,8 @@ K = TypeVar("K")
 SMALLEST = Fraction(1, 10**15)
 """The least probability or rate above 0 that is accepted, so that products do not underflow."""
 LARGEST_RATE = 10**15
+INSTANT_RATE = 10**9
+"""The rate above which a flip is as good as immediate: its wait is far within the tolerance."""
 
 _NEATEST_DENOMINATOR = 10**6
 _SUM_TOLERANCE = Fraction(1, 10**9)

@@ -13,6 +13,8 @@ from ..errors import LimitError, ModelError, SBCNError, joined, unknown
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 
 MAX_LEVEL = 100
+MAX_SIZE = 200_000
+"""The most rules in a model, and the most levels above 0 of all its nodes together."""
 
 
 Target = tuple[int, ...]
@@ -67,6 +69,8 @@ class Model:
     """Each delayed value, such as ``X[-3]``, with the node that it copies, ``X[-2]``."""
     clock: str | None = None
     """The node that counts the first steps, for rules that read the time."""
+    cfg_files: tuple[str, ...] = ()
+    """The ``.cfg`` files that a MaBoSS model was read with."""
 
     def target(self, node: str) -> tuple[int, ...]:
         """Return the node's rule. A node without one aims at the level that it has."""
@@ -92,6 +96,16 @@ def check_max_level(level: int, place: str) -> int:
     if level < 0:
         raise ModelError(f"{place}: level {level} is negative")
     return level
+
+
+def check_size(count: int, source: str) -> None:
+    """Raise `LimitError` if a count of rules, of nodes or of their levels is above `MAX_SIZE`."""
+    if count > MAX_SIZE:
+        raise LimitError(
+            f"{source}: above the limit of {MAX_SIZE:,} rules or nodes, where each level and each "
+            "step of a delay counts as a node",
+            remedy="Reduce the model first.",
+        )
 
 
 def constant_target(level: int, max_level: int) -> tuple[int, ...]:

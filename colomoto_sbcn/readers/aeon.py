@@ -7,13 +7,15 @@ from dataclasses import replace
 
 from ..errors import ModelError, joined, shorten
 from ..logic.parser import BINDING
-from ..model.rules import Model
-from .files import check_decoded
+from ..model.rules import Model, check_size
+from .files import check_decoded, check_nesting, numbered_lines
 from .rules import Rule, build_model
 
 _REGULATION = re.compile(r"\s*(\w+)\s*(-[>|?]\??)\s*(\w+)\s*")
 _FUNCTION = re.compile(r"\s*\$\s*(\w+)\s*:")
-_SIGN_OF_AEON = re.compile(r"^[ \t]*(\$[ \t]*\w+[ \t]*:|\w+[ \t]*-[|?]\??[ \t]*\w+[ \t]*$)", re.M)
+_SIGN_OF_AEON = re.compile(
+    r"^[ \t]*+(\$[ \t]*\w++[ \t]*:|\w++[ \t]*+-[|?]\??[ \t]*\w++[ \t]*$)", re.M
+)
 _BINDING = {**BINDING, "&": BINDING["^"], "^": BINDING["&"]}
 """AEON's xor binds more tightly than its and."""
 
@@ -27,7 +29,9 @@ def read_aeon(text: str, source: str) -> Model:
     """Read an AEON model, with its nodes sorted by name as in AEON."""
     arrows: dict[str, dict[str, str]] = defaultdict(dict)
     rules = []
-    for number, line in enumerate(text.split("\n"), start=1):
+    check_nesting(text, source, ModelError)
+    for number, line in numbered_lines(text):
+        check_size(max(len(arrows), len(rules)), source)
         place, code = f"{source}, line {number}", line.partition("#")[0]
         check_decoded(code, place, ModelError)
         if regulation := _REGULATION.fullmatch(code):

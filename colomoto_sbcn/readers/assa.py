@@ -8,8 +8,8 @@ from typing import Any
 from ..errors import ModelError, shorten, unknown
 from ..model.dynamics import SYNCHRONOUS
 from ..model.numbers import read_probability, read_rate
-from ..model.rules import Model
-from .files import check_decoded
+from ..model.rules import Model, check_size
+from .files import check_decoded, check_nesting, numbered_lines
 from .rules import Rule, build_model
 
 _BLOCKS = {"nodenames": "endnodenames", "node": "endnode", "npnode": "endnpnode"}
@@ -20,14 +20,15 @@ Line = tuple[str, str]
 
 def looks_like_assa(text: str) -> bool:
     """Tell whether `text` has ASSA-PBN's ``nodeNames`` block."""
-    return re.search(r"^\s*nodeNames\s*(//.*)?$", text, re.I | re.M) is not None
+    return re.search(r"^[^\S\n]*+nodeNames[^\S\n]*+(//.*)?$", text, re.I | re.M) is not None
 
 
 def read_assa(text: str, source: str) -> Model:
     """Read an ASSA-PBN model, whose perturbation rate becomes the default noise."""
+    check_nesting(text, source, ModelError)
     lines = (
         (f"{source}, line {number}", code)
-        for number, line in enumerate(text.split("\n"), start=1)
+        for number, line in numbered_lines(text)
         if (code := line.partition("//")[0].strip())
     )
     settings: dict[str, Line] = {}
@@ -36,7 +37,8 @@ def read_assa(text: str, source: str) -> Model:
     defined: set[str] = set()
     for place, code in lines:
         check_decoded(code, place, ModelError)
-        word, *rest = code.split()
+        check_size(max(len(rules), *map(len, listed.values())), source)
+        word, *rest = code.split(maxsplit=2)
         if setting := re.fullmatch(r"(type|n|perturbation)\s*=\s*(\S+)", code, re.I):
             if setting[1].lower() in settings:
                 raise ModelError(f'{place}: "{setting[1]}" is given twice')
@@ -73,6 +75,7 @@ def _block(lines: Iterator[Line], opening: str, place: str) -> list[Line]:
             return inside
         check_decoded(line[1], line[0], ModelError)
         inside.append(line)
+        check_size(len(inside), place)
     raise ModelError(f"{place}: this {opening} block is never closed")
 
 

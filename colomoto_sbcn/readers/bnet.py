@@ -7,13 +7,14 @@ import re
 import warnings
 from dataclasses import replace
 from fractions import Fraction
+from itertools import islice
 from typing import NamedTuple
 
 from ..errors import ModelError, shorten
 from ..logic.parser import NAME, is_odd_name, reads_as_expression
 from ..model.numbers import read_probability
-from ..model.rules import FILE_START, Model
-from .files import check_decoded
+from ..model.rules import FILE_START, MAX_SIZE, Model, check_size
+from .files import check_decoded, check_nesting, numbered_lines
 from .rules import Rule, build_model
 
 _HEADER = re.compile(r"""[\s"]*targets?[ "]*([,;\t])[\s"]*(?:factors?|functions?) *"?(.*)""", re.I)
@@ -62,13 +63,14 @@ class _Head(NamedTuple):
 
 def read_bnet(text: str, source: str, declared: tuple[str, ...] = ()) -> Model:
     """Read a model with one rule a line. `declared` names nodes that are known to have no rule."""
-    lines = _without_header(
-        [
-            (f"{source}, line {number}", code)
-            for number, line in enumerate(text.split("\n"), start=1)
-            if (code := line.partition("#")[0]).strip(", \t\xa0\f")
-        ]
+    check_nesting(text, source, ModelError)
+    written = (
+        (f"{source}, line {number}", code)
+        for number, line in numbered_lines(text)
+        if (code := line.partition("#")[0]).strip(", \t\xa0\f")
     )
+    lines = _without_header(list(islice(written, MAX_SIZE + 2)))
+    check_size(len(lines), source)
     for place, code in lines:
         check_decoded(code, place, ModelError)
     heads = [_head(code, place) for place, code in lines]
@@ -87,7 +89,9 @@ def read_bnet(text: str, source: str, declared: tuple[str, ...] = ()) -> Model:
         warnings.warn(
             f"{source}: update ranks are ignored: the problem chooses the updating", stacklevel=2
         )
-    model = build_model(source, rules, (*declared, *start))
+    model = build_model(
+        source, rules, (*declared, *start), is_mnet=any(head.separator == "<-" for head in heads)
+    )
     return replace(model, named_states={FILE_START: start} if start else {})
 
 

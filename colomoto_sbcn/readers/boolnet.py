@@ -5,20 +5,22 @@ node that rises by one level a step.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from itertools import groupby, islice
 
 from ..errors import shorten
 from ..logic.circuit import Circuit
-from ..logic.parser import CONSTANT_WORDS, ExpressionError, Parser
+from ..logic.parser import CONSTANT_WORDS, MAX_NESTING, TOO_DEEP, ExpressionError, Parser
 from ..model.rules import MAX_LEVEL
 
 MAX_DELAY = 1_000
 MAX_UNROLLED_TOKENS = 1_000_000
-_MOST_COUNTING_GATES = 1_000_000
 
 _COUNTS = ("all", "any", "maj", "sumgt", "sumlt", "sumis")
 _TIMES = ("timeis", "timelt", "timegt")
+OPERATOR_NAMES = frozenset(_COUNTS + _TIMES)
+_SYMBOLS = {"all": "&", "any": "|"}
 _CALL = re.compile(rf"\b({'|'.join(_COUNTS + _TIMES)})\s*\(", re.I)
 _ITERATOR = re.compile(r"\[\s*([^\W\d]\w*)\s*=([^=.]+)\.\.([^=.]+)\]")
 _TERM = re.compile(r"\s*([-+]?)\s*(\w+)\s*")
@@ -50,8 +52,54 @@ class _Call:
     depth: int = 0
     tokens: list[str | int] = field(default_factory=list)
     positions: list[int] = field(default_factory=list)
-    arguments: dict[tuple[str | int, ...], int] = field(default_factory=dict)
-    """The arguments' literals, keyed by tokens because BoolNet counts a repeated argument once."""
+    calls: dict[int, int] = field(default_factory=dict)
+    """The parse tree of each call within the argument, by its place in `tokens`."""
+    arguments: dict[int, int] = field(default_factory=dict)
+    """The arguments' literals by parse tree, because BoolNet counts equal trees once."""
+
+
+class _Trees:
+    """Numbers parse trees as BoolNet builds them, so that equal trees have one number.
+
+    The number of a negated tree is ``tree ^ 1``. Parentheses round one operand leave no trace, a
+    chain of & or of | is one node, and the order of operands counts.
+    """
+
+    def __init__(self, parser: Parser) -> None:
+        self._parser, self._numbers = parser, dict[Hashable, int]()
+
+    def node(self, *parts: str | int) -> int:
+        """Return the number of the tree with this operator and these operands."""
+        return self._numbers.setdefault(parts, 2 * len(self._numbers))
+
+    def of_argument(self, call: _Call) -> int:
+        """Return the tree of the tokens that `call` has collected, which must be well formed."""
+        groups: list[list[str | int]] = [[]]
+        for place, token in enumerate(call.tokens):
+            meaning = self._parser.meaning(token)
+            if meaning == "(":
+                groups.append([])
+            elif meaning == ")" or isinstance(meaning, int):
+                if meaning == ")":
+                    tree = self._chain(groups.pop())
+                else:
+                    tree = call.calls[place] if place in call.calls else self.node("leaf", meaning)
+                while groups[-1][-1:] == ["!"]:
+                    groups[-1].pop()
+                    tree ^= 1
+                groups[-1].append(tree)
+            else:
+                groups[-1].append(meaning)
+        return self._chain(groups[0])
+
+    def _chain(self, items: list[str | int]) -> int:
+        """Return the tree of operands with operators between them, where & binds before |."""
+        runs = (run for is_or, run in groupby(items, lambda item: item == "|") if not is_or)
+        terms = [self._joined("&", [item for item in run if item != "&"]) for run in runs]
+        return self._joined("|", [*terms])
+
+    def _joined(self, symbol: str, operands: list[str | int]) -> int:
+        return int(operands[0]) if len(operands) == 1 else self.node(symbol, *operands)
 
 
 class OperatorReader:
@@ -64,14 +112,17 @@ class OperatorReader:
         self._parser, self._clock = parser, clock
         self.delays: dict[str, int] = {}
         self.last_time = 0
-        self._work = 0
+        self._work, self._trees = 0, _Trees(parser)
 
     def parse(self, text: str) -> int:
         """Return the literal of a rule, or raise `ExpressionError` with an offset into `text`."""
         try:
-            return self._read(self._parser.tokenizer.split(text))
+            tokens = list(islice(self._parser.tokenizer.split(text), MAX_UNROLLED_TOKENS + 1))
+            if len(tokens) > MAX_UNROLLED_TOKENS:
+                raise ExpressionError(f"longer than the limit of {MAX_UNROLLED_TOKENS:,} words")
+            return self._read(tokens)
         except ExpressionError as error:
-            error.offset = self._parser.tokenizer.offsets(text)[error.offset or 0]
+            error.offset = self._parser.tokenizer.offset(text, error.offset or 0)
             raise
 
     def _read(self, tokens: list[str]) -> int:
@@ -102,6 +153,8 @@ class OperatorReader:
                 f"iterators unroll past the limit of {MAX_UNROLLED_TOKENS:,} words"
             )
         if token.lower() in _COUNTS + _TIMES and (following == "(" or "=" in following[1:]):
+            if len(calls) > MAX_NESTING:
+                raise ExpressionError(TOO_DEEP)
             calls.append(_opened(tokens, position, times))
             return calls[-1].argument_start
         if call.name and not call.depth and token in (",", ")"):
@@ -121,8 +174,10 @@ class OperatorReader:
         call, is_last = calls[-1], tokens[position] == ")"
         if is_last and call.name not in ("all", "any", "maj"):
             return self._close(calls, times, _whole_number(call), position)
-        call.arguments[tuple(call.tokens)] = self._argument(call, position)
-        call.tokens, call.positions, call.lap = [], [], (call.lap + 1) % len(call.times)
+        literal = self._argument(call, position)
+        call.arguments[self._trees.of_argument(call)] = literal
+        call.tokens, call.positions, call.calls = [], [], {}
+        call.lap = (call.lap + 1) % len(call.times)
         if call.iterator:
             times[call.iterator] = call.times[call.lap]
         if not call.lap:
@@ -143,6 +198,8 @@ class OperatorReader:
             literal = self._at_time(call.name, number)
         else:
             literal = _counted(self._parser.circuit, call.name, arguments, number)
+        parts = [_SYMBOLS[call.name]] if call.name in _SYMBOLS else [f"{call.name} {number}"]
+        calls[-1].calls[len(calls[-1].tokens)] = self._trees.node(*parts, *call.arguments)
         calls[-1].tokens.append(literal)
         calls[-1].positions.append(call.position)
         return position + 1
@@ -236,8 +293,6 @@ def _counted(circuit: Circuit, name: str, arguments: list[int], number: int) -> 
     if name in ("all", "any"):
         return circuit.all_of(arguments) if name == "all" else circuit.any_of(arguments)
     relation, number = ("gt", len(arguments) // 2) if name == "maj" else (name[-2:], number)
-    if len(arguments) * min(number, len(arguments)) > _MOST_COUNTING_GATES:
-        raise ExpressionError(f'"{name}" has too many arguments to count: {len(arguments):,}')
     return _compared(circuit, lambda k: circuit.count_at_least(arguments, k), relation, number)
 
 

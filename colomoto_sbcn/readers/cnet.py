@@ -9,13 +9,11 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ..errors import LimitError, ModelError, joined, shorten
-from ..logic.circuit import FALSE, Circuit
+from ..errors import ModelError, joined, shorten
+from ..logic.circuit import FALSE, Circuit, LimitedCircuit
 from ..logic.satisfiability import overlap
-from ..model.rules import Model
-from .files import check_decoded
-
-MAX_CNET_NODES = 1_000_000
+from ..model.rules import Model, check_size
+from .files import check_decoded, numbered_lines
 
 _NUMBERED_COMMENT = re.compile(r"#+\s*(\d{1,9})\s*=\s*(\S.*?)\s*")
 _NAME_COMMENT = re.compile(r"#+\s*([A-Za-z_]\w*)\s*", re.ASCII)
@@ -40,7 +38,7 @@ def looks_like_cnet(text: str) -> bool:
 def read_cnet(text: str, source: str) -> Model:
     """Read a CNET model. Nodes that share a label get their number added to it."""
     file = _File()
-    for number, line in enumerate(text.split("\n"), start=1):
+    for number, line in numbered_lines(text):
         if re.match(r"\s*\.e\b", line):
             break
         file.take(line.strip(), f"{source}, line {number}")
@@ -57,7 +55,7 @@ def read_cnet(text: str, source: str) -> Model:
     ids = {n: name if uses[name] == 1 else f"{name} ({n})" for n, name in called.items()}
     if len(set(ids.values())) < len(ids):
         raise ModelError(f"{source}: the labels do not tell the nodes apart")
-    circuit = Circuit()
+    circuit = LimitedCircuit(source)
     targets = {
         ids[number]: (_function(circuit, table, ids),)
         for number, table in sorted(file.tables.items())
@@ -100,9 +98,8 @@ class _File:
     def _take_code(self, code: str, place: str) -> None:
         word, *rest = code.split()
         if word == ".v" and len(rest) == 1 and rest[0].isdecimal() and not self.count:
-            if len(rest[0]) > 9 or int(rest[0]) > MAX_CNET_NODES:
-                raise LimitError(f"{place}: above the limit of {MAX_CNET_NODES:,} nodes")
-            self.count = int(rest[0])
+            check_size(int(rest[0].lstrip("0")[:10] or 0), place)
+            self.count = int(rest[0][-10:])
         elif word == ".l" and len(rest) > 1:
             if (
                 self.labels.setdefault(self._number(rest[0], place), label := " ".join(rest[1:]))

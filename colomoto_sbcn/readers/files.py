@@ -10,7 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import LimitError, ModelError, SBCNError
+from ..logic.parser import MAX_NESTING, TOO_DEEP
 
 MAX_FILE_BYTES = 32 * 2**20
 
@@ -24,6 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_FILLED = re.compile(r"\S.*")
+_BYTES_AT_ONCE = 1 << 20
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -66,7 +71,37 @@ def decode(data: bytes, source: str, error: type[SBCNError], encoding: str = "ut
         raise error(f"{source}: cannot be read as {encoding}. Save it as UTF-8.") from None
     if "\0" in text:
         raise error(f"{source}: not a text file (it holds zero bytes)")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+    text = re.sub(r"\r\r++(\n?)", lambda run: run[1] or "\n" * len(run[0]), text)
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield the lines that are not blank, each after its number, without splitting all at once."""
+    number, start = 1, 0
+    while filled := _FILLED.search(text, start):
+        number += text.count("\n", start, filled.start())
+        first, start = text.rfind("\n", 0, filled.start()) + 1, filled.end()
+        yield number, text[first:start]
+
+
+def line_nested_deeper(data: bytes, limit: int) -> int | None:
+    """Return the first line at which more than `limit` parentheses are open, or None."""
+    depth = 0
+    for start in range(0, len(data), _BYTES_AT_ONCE):
+        codes = np.frombuffer(data[start : start + _BYTES_AT_ONCE], np.uint8)
+        depths = depth + np.cumsum((codes == ord("(")).astype(np.int8) - (codes == ord(")")))
+        if depths.max() > limit:
+            return data.count(b"\n", 0, start + int(np.argmax(depths > limit))) + 1
+        depth = depths[-1]
+    return None
+
+
+def check_nesting(text: str, source: str, error: type[SBCNError]) -> None:
+    """Raise `error` if parentheses nest too deeply. A parser may take minutes to get that far."""
+    if text.count("(") > MAX_NESTING and (
+        line := line_nested_deeper(text.encode(errors="replace"), MAX_NESTING)
+    ):
+        raise error(f"{source}, line {line}: {TOO_DEEP}")
 
 
 def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:

@@ -41,6 +41,7 @@ _TEXTS = {
     r'(?s)\A\s*\{(?=.*"variables")(?=.*"relationships")': _XML_ROOTS["analysisinput"],
     r'(?s)\A\s*\{.*"nbformat"': ("Jupyter notebook", "Load the model that it names."),
     r'\A\s*(\{\s*"|\[\s*\{)': ("JSON", _CONVERT),
+    r"^\s*Agent\s+\w+\s+(Lobsvars|Obsvars|Vars)\b": ("ISPL (CABEAN and MCMAS)", _CONVERT),
     r"^\s*MODULE\s+main\b": ("NuSMV", _CONVERT),
     r"^\s*begin\s+(boolean\s+network|model)\b": ("ERODE and BioNetGen", _CONVERT),
     r"^\s*(strict\s+)?digraph\b.*\{": ("Graphviz", _NO_RULES),
@@ -89,7 +90,7 @@ def foreign_archive(members: Iterable[str], source: str) -> ModelError:
 
 def foreign_text(text: str, source: str) -> ModelError | None:
     """Return an error that names the format of a text that is not rules, or None if unknown."""
-    code = re.sub(r"^[ \t]*(#.*)?\n", "", text[:_TEXT_SEARCHED], flags=re.M)
+    code = re.sub(r"^[ \t]*(#.*|--.*)?\n", "", text[:_TEXT_SEARCHED], flags=re.M)
     for pattern, kind in _TEXTS.items():
         if re.search(pattern, code, re.I | re.M):
             return _refusal(source, *kind)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from ..errors import ModelError, SBCNError, shorten, unknown
-from ..logic.circuit import FALSE, TRUE, Circuit
+from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
-from ..model.rules import Model, Unfixable, check_max_level, highest_level
+from ..model.rules import Model, Unfixable, check_max_level, check_size, highest_level
 from .files import Archive
 from .xml import parse_xml, place_of, xml_text
 
@@ -49,7 +49,8 @@ def read_ginml(root: Element, source: str) -> Model:
             if end not in nodes:
                 raise ModelError(f"{place_of(edge, source)}: {unknown('node', end, nodes)}")
         edges[edge.get("to")].append(edge)
-    circuit = Circuit()
+    check_size(sum(levels.values()), source)
+    circuit = LimitedCircuit(source)
     targets = {
         node: _NodeReader(circuit, levels, node, edges[node], source).target(item)
         for node, item in nodes.items()

@@ -11,28 +11,33 @@ import difflib
 import math
 import operator
 import re
+import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from itertools import product
+from itertools import accumulate, pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import LimitError, ModelError, shorten, unknown
-from ..logic.circuit import FALSE, TRUE, Circuit
+import numpy as np
+
+from ..errors import LimitError, ModelError, joined, shorten, unknown
+from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit
 from ..logic.parser import MAX_NESTING
 from ..logic.satisfiability import Formula
 from ..model.distributions import Factor, as_written
 from ..model.dynamics import ASYNCHRONOUS
-from ..model.numbers import read_rate
-from ..model.rules import Model, Pieces, constant_target
-from .files import check_decoded, decode, read_bytes
+from ..model.numbers import INSTANT_RATE, LARGEST_RATE, SMALLEST, read_rate, summed_by_key
+from ..model.rules import Model, Pieces, check_size, constant_target
+from .files import PathLike, check_decoded, check_nesting, decode, read_bytes
 
 _TOKEN = re.compile(
     r"""(?P<skip>(?u:\s)+|//[^\n]*|\#[^\n]*|/\*.*?\*/)
-    |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\w))
+    |(?P<number>(?:0[xX](?:[\da-fA-F]++\.?|\.[\da-fA-F])[\da-fA-F]*+(?:[pP][-+]?\d++)?
+        |(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?)(?!\w))
     |(?P<name>[A-Za-z_]\w*)|(?P<parameter>\$\w+)|(?P<alias>@\w+)|(?P<text>"(?:[^"\\]|\\.)*+")
-    |(?P<sign>&&|\|\||[<>=!]=|/\*|.)""",
+    |(?P<sign>\d\w*|&&|\|\||[<>=!]=|/\*|.)""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
 _SPELLINGS = {"and": "&", "&&": "&", "or": "|", "||": "|", "xor": "^", "not": "!"}
@@ -45,7 +50,11 @@ MAX_CASES = 256
 _MOST_CASES_UNCHECKED = 8
 
 Cases = dict[float, int]
-"""An expression's values, each with the literal of its states. Infinity means undefined."""
+"""An expression's values, each with the literal of its states.
+
+Arithmetic is IEEE's, as in MaBoSS: 1 / 0 is infinite, and 0 / 0 is NaN, which is unequal to
+everything and counts as true. NaN is always the object `math.nan`, so that it works as a key.
+"""
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -60,8 +69,8 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "!=": operator.ne,
 }
 _FUNCTIONS: dict[str, Callable[..., float]] = {
-    "log": math.log,
-    "exp": lambda power, base=math.e: math.pow(base, power),
+    "log": lambda number, base=math.e: np.log(number) / np.log(base),
+    "exp": lambda power, base=math.e: np.power(base, power),
 }
 
 _NODE_SETTINGS = ("istate", "is_internal", "refstate", "in_graph")
@@ -71,7 +80,12 @@ Start = dict[tuple[str, ...], dict[tuple[int, ...], Fraction]]
 
 _FORCING_RATE = 1e50
 """The least rate taken for a mutation, which pyMaBoSS writes as a practically infinite rate."""
+_SLOWEST = float(SMALLEST)
+_SAFE_DECADES = 6
+"""How many powers of ten faster a flip must be to win its race, within the tolerance of costs."""
+_DECADES_TRIED = range(12, 2, -1)
 _MOST_NESTED_ALIASES = 50
+_HEADER = ["targets", ",", "factors"]
 _OWN_ATTRIBUTES = ("logic", "rate_up", "rate_down")
 
 
@@ -83,43 +97,40 @@ class Token(NamedTuple):
     line: int
 
 
+class CfgFile(NamedTuple):
+    """Holds the text of a ``.cfg`` file, and its origin."""
+
+    text: str
+    source: str
+
+
 class Tokens:
-    """Splits a file into tokens, without its comments, and hands them out in order."""
+    """Hands out the tokens of a file in order, without its comments.
+
+    The text is split only as far as it is read, so that a fault is reported at once.
+    """
 
     def __init__(self, text: str, source: str) -> None:
-        self.source, self._tokens, self._next = source, list[Token](), 0
-        line = 1
-        for found in _TOKEN.finditer(text):
-            kind, word = found.lastgroup or "", found[0]
-            if word.lower() in _SPELLINGS:
-                kind, word = "sign", _SPELLINGS[word.lower()]
-            elif word.lower() in _CONSTANTS:
-                kind, word = "number", _CONSTANTS[word.lower()]
-            if kind == "sign":
-                check_decoded(word, f"{source}, line {line}", ModelError)
-            if word == "/*":
-                raise ModelError(f"{source}, line {line}: a comment is never closed")
-            if kind != "skip":
-                self._tokens.append(Token(kind, word, line))
-            line += word.count("\n")
-        self._end = Token("end", "the end of the file", line)
+        check_nesting(text, source, LimitError)
+        self.source, self._unread, self._ahead = source, _tokens_of(text, source), deque[Token]()
 
     def peek(self, ahead: int = 0) -> Token:
         """Return the token `ahead` places after the next one, without consuming anything."""
-        place = self._next + ahead
-        return self._tokens[place] if place < len(self._tokens) else self._end
+        while len(self._ahead) <= ahead:
+            self._ahead.append(next(self._unread))
+        return self._ahead[ahead]
 
     def take(self, kind: str | None = None) -> Token:
         """Consume and return the next token, which must be of `kind` if that is given."""
-        if kind and self.peek().kind != kind:
+        if self.peek().kind != kind and kind:
             raise self.unexpected(f"a {kind}")
-        self._next += 1
-        return self.peek(-1)
+        return self._ahead.popleft()
 
     def skip(self, text: str) -> bool:
         """Consume the next token if it is `text`, and tell whether it was."""
         is_next = self.peek().text == text
-        self._next += is_next
+        if is_next:
+            self._ahead.popleft()
         return is_next
 
     def expect(self, text: str) -> None:
@@ -136,6 +147,35 @@ class Tokens:
         found = self.peek()
         shown = found.text if found.kind == "end" else repr(shorten(found.text))
         return ModelError(f"{self.place(found)}: expected {wanted}, but found {shown}")
+
+
+def _tokens_of(text: str, source: str) -> Iterator[Token]:
+    """Yield the tokens of a file, and then for ever one that marks its end."""
+    line = 1
+    for found in _TOKEN.finditer(text):
+        kind, word = found.lastgroup or "", found[0]
+        if word.lower() in _SPELLINGS:
+            kind, word = "sign", _SPELLINGS[word.lower()]
+        elif word.lower() in _CONSTANTS:
+            kind, word = "number", _CONSTANTS[word.lower()]
+        if kind == "sign" and not word.isascii():
+            check_decoded(word, f"{source}, line {line}", ModelError)
+        if word == "/*":
+            raise ModelError(f"{source}, line {line}: a comment is never closed")
+        if kind != "skip":
+            yield Token(kind, word, line)
+        line += word.count("\n")
+    while True:
+        yield Token("end", "the end of the file", line)
+
+
+def _number_in(text: str) -> float:
+    """Read a decimal or a hexadecimal number. One too large for a float is the largest float."""
+    try:
+        number = float.fromhex(text) if text[:2].lower() == "0x" else float(text)
+    except OverflowError:
+        number = math.inf
+    return min(number, sys.float_info.max)
 
 
 def read_expression(tokens: Tokens) -> list[Token]:
@@ -211,7 +251,7 @@ def evaluate_postfix(
         arity = {"unary": 1, "binary": 2, "choice": 3, "1": 1, "2": 2}.get(kind, 0)
         operands = [stack.pop() for _ in range(arity)][::-1]
         if kind == "number":
-            cases = {float(text): TRUE}
+            cases = {_number_in(text): TRUE}
         elif not operands:
             cases = look_up(token)
         elif kind == "choice":
@@ -265,11 +305,9 @@ def _applied(circuit: Circuit, function: Callable[..., Any], operands: list[Case
     """Apply `function` to every combination of the operands' cases."""
 
     def result(values: Iterable[float]) -> float:
-        try:
-            value = float(function(*values))
-        except (ArithmeticError, ValueError):
-            return math.inf
-        return value if math.isfinite(value) else math.inf
+        with np.errstate(all="ignore"):
+            value = float(function(*map(np.float64, values)))
+        return math.nan if math.isnan(value) else value
 
     picks = product(*(cases.items() for cases in operands))
     return _merged(
@@ -288,21 +326,27 @@ def _merged(circuit: Circuit, cases: Iterable[tuple[float, int]]) -> Cases:
 
 
 class Settings:
-    """Reads a ``.cfg`` file into its `parameters` and its initial distribution, `start`."""
+    """Reads ``.cfg`` files in order, into `parameters` and an initial distribution, `start`.
 
-    def __init__(self, text: str, source: str, nodes: Collection[str]) -> None:
+    A later setting replaces an earlier one. `absence` ends the message for a missing parameter.
+    """
+
+    def __init__(self, files: Sequence[CfgFile], nodes: Collection[str], absence: str) -> None:
         self.parameters: dict[str, float] = {}
         self.start: Start = {}
-        self._tokens, self._nodes = Tokens(text, source), nodes
-        while self._tokens.peek().kind != "end":
-            if not self._tokens.skip(";"):
-                self._read_statement()
-                self._tokens.expect(";")
+        self._nodes, self._absence = nodes, absence
+        self._group_of: dict[str, tuple[str, ...]] = {}
+        for file in files:
+            self._tokens, self._started_in_file = Tokens(*file), set[str]()
+            while self._tokens.peek().kind != "end":
+                if not self._tokens.skip(";"):
+                    self._read_statement()
+                    self._tokens.expect(";")
 
     def parameter(self, token: Token, place: str) -> Cases:
         """Return the value of the parameter that `token` names, or raise `ModelError`."""
         if token.text not in self.parameters:
-            raise ModelError(f"{place}: {token.text} has no value in {self._tokens.source}")
+            raise ModelError(f"{place}: {token.text} has no value{self._absence}")
         return {self.parameters[token.text]: TRUE}
 
     def _read_statement(self) -> None:
@@ -354,29 +398,40 @@ class Settings:
             raise tokens.unexpected('"istate"')
         tokens.take()
         tokens.expect("=")
-        weights: dict[tuple[int, ...], Fraction] = {}
+        weights: list[tuple[tuple[int, ...], Fraction]] = []
         while not weights or tokens.skip(","):
-            weight = read_rate(self._number(), tokens.place(first), ModelError)
+            weight = _istate_weight(self._number(), tokens.place(first))
             levels = self._bracketed(self._number)
             if len(levels) != len(nodes) or not set(levels) <= {0, 1}:
                 raise ModelError(
                     f"{tokens.place(first)}: each start needs {len(nodes)} level(s), 0 or 1"
                 )
-            state = tuple(map(int, levels))
-            weights[state] = weights.get(state, 0) + weight
-        self._set_start(nodes, weights, first)
+            weights.append((tuple(map(int, levels)), weight))
+        self._set_start(nodes, summed_by_key(weights), first)
 
     def _set_start(
         self, nodes: tuple[str, ...], weights: Mapping[tuple[int, ...], Fraction], at: Token
     ) -> None:
-        """Normalise `weights`, and record them as the initial distribution of `nodes`."""
-        place, total = self._tokens.place(at), sum(weights.values())
-        if not total:
-            raise ModelError(f"{place}: the weights of istate are all 0")
-        others = (node for group in self.start if group != nodes for node in group)
-        if len(set(nodes)) < len(nodes) or not set(nodes).isdisjoint(others):
+        """Record `weights` as the initial distribution of `nodes`, in place of earlier ones."""
+        place = self._tokens.place(at)
+        overlaps = nodes not in self.start and not self._started_in_file.isdisjoint(nodes)
+        if overlaps or len(set(nodes)) < len(nodes):
             raise ModelError(f"{place}: a node is in two groups of istate")
-        self.start[nodes] = {levels: weight / total for levels, weight in weights.items() if weight}
+        self._drop_starts(set(nodes))
+        self._add_start(nodes, _normalised(weights, place))
+        self._started_in_file.update(nodes)
+
+    def _drop_starts(self, nodes: set[str]) -> None:
+        """Take `nodes` out of their groups, whose other nodes keep their joint distribution."""
+        for group in sorted({self._group_of[node] for node in nodes if node in self._group_of}):
+            chances = self.start.pop(group)
+            if kept := [place for place, node in enumerate(group) if node not in nodes]:
+                rest = ((tuple(levels[i] for i in kept), p) for levels, p in chances.items())
+                self._add_start(tuple(group[i] for i in kept), summed_by_key(rest))
+
+    def _add_start(self, nodes: tuple[str, ...], chances: dict[tuple[int, ...], Fraction]) -> None:
+        self.start[nodes] = chances
+        self._group_of |= dict.fromkeys(nodes, nodes)
 
     def _bracketed(self, read_item: Callable[[], Any]) -> tuple[Any, ...]:
         """Read a comma-separated list in square brackets."""
@@ -410,12 +465,34 @@ class Settings:
         return value
 
 
+def _istate_weight(value: float, place: str) -> Fraction:
+    """Return a weight as a fraction. It may have any size, since only the ratios count."""
+    if not math.isfinite(value):
+        raise ModelError(f"{place}: a weight divides by 0, or is no number for another reason")
+    is_in_range = 2 * SMALLEST < value < LARGEST_RATE
+    return read_rate(value, place, ModelError) if is_in_range else Fraction(repr(value))
+
+
+def _normalised(
+    weights: Mapping[tuple[int, ...], Fraction], place: str
+) -> dict[tuple[int, ...], Fraction]:
+    """Scale weights to sum to 1, without those so small that they are left over from rounding."""
+    least = SMALLEST * sum(map(abs, weights.values()))
+    kept = {levels: weight for levels, weight in weights.items() if abs(weight) > least}
+    if not kept:
+        raise ModelError(f"{place}: the weights of istate are all 0")
+    if min(kept.values()) < 0:
+        raise ModelError(f"{place}: a weight of istate must not be negative")
+    total = sum(kept.values())
+    return {levels: weight / total for levels, weight in kept.items()}
+
+
 def _probability_of_on(node: str, value: float, place: str) -> Fraction:
     """Return the probability that ``A.istate = value`` starts the node at 1.
 
     MaBoSS takes the value as true or false, and as random if it is negative.
     """
-    if math.isinf(value):
+    if not math.isfinite(value):
         raise ModelError(f"{place}: {node}.istate divides by 0, or is no number for another reason")
     if value > 0 and value != 1:
         warnings.warn(
@@ -431,41 +508,53 @@ Attributes = dict[str, list[Token]]
 
 def looks_like_bnd(text: str) -> bool:
     """Tell whether `text` has a ``node X {`` block."""
-    return re.search(r"^\s*node\s+\w+\s*(//.*\s*)*\{", text, re.I | re.M) is not None
+    block = r"^[^\S\n]*+node\s++\w++\s*+(//.*+\s*+)*+\{"
+    return re.search(block, text, re.I | re.M) is not None
 
 
-def read_bnd_file(text: str, path: Path) -> Model:
-    """Read the text of the ``.bnd`` file at `path`, with the ``.cfg`` file beside it if any."""
+def read_cfg_file(path: PathLike) -> CfgFile:
+    """Read the text of a ``.cfg`` file."""
+    return CfgFile(decode(read_bytes(path, ModelError), str(path), ModelError), str(path))
+
+
+def read_bnd_file(text: str, path: Path, cfg: Sequence[CfgFile]) -> Model:
+    """Read the text of the ``.bnd`` file at `path`, with `cfg` or else the file of its name."""
     beside = [path.with_suffix(suffix) for suffix in (".cfg", ".CFG", f"{path.suffix}.cfg")]
-    found = next((other for other in beside if other.is_file()), None)
-    if found is None:
-        model = read_bnd(text, str(path), "", f"{beside[0]}, which does not exist")
-        warnings.warn(
-            f"{beside[0]} does not exist, so the model has no starts of its own", stacklevel=2
-        )
-        return model
-    return read_bnd(
-        text, str(path), decode(read_bytes(found, ModelError), str(found), ModelError), str(found)
+    if cfg := cfg or [read_cfg_file(other) for other in beside if other.is_file()][:1]:
+        return read_bnd(text, str(path), cfg)
+    others = sorted(other.name for other in path.parent.glob("*.[cC][fF][gG]"))
+    remedy = "Name the model's .cfg with cfg= (in init, --cfg)."
+    remedy += f" Its folder has {joined(others, 20)}." * bool(others)
+    model = read_bnd(text, str(path), (), f" in {beside[0]}, which does not exist. {remedy}")
+    warnings.warn(
+        f"{beside[0]} does not exist, so the model has no starts of its own. {remedy}", stacklevel=2
     )
+    return model
 
 
-def read_bnd(text: str, source: str, settings_text: str, settings_source: str) -> Model:
-    """Read a model from the texts of its ``.bnd`` and ``.cfg`` files."""
+def read_bnd(
+    text: str, source: str, cfg: Sequence[CfgFile], absence: str = ". Give a .cfg file with cfg=."
+) -> Model:
+    """Read a model from the text of its ``.bnd`` file, and from its ``.cfg`` files in order.
+
+    `absence` ends the message for a parameter that has no value, if there is no ``.cfg``.
+    """
     declared = _declarations(Tokens(text, source))
     if not declared:
         raise ModelError(f"{source}: no rules found")
-    settings, circuit = Settings(settings_text, settings_source, declared), Circuit()
-    targets, rates, forced = {}, {}, {}
-    for node in declared:
-        logic, up, down = _NodeReader(node, declared, settings, circuit, source).read()
-        if (level := _forced_level(up, down)) is not None:
-            targets[node], forced[node] = constant_target(level, 1), level
+    files = tuple(file.source for file in cfg)
+    settings = Settings(cfg, declared, f" in {joined(files)}" if cfg else absence)
+    circuit = LimitedCircuit(source)
+    flips = {n: _NodeReader(n, declared, settings, circuit, source).read() for n in declared}
+    forced = _forced_levels(flips)
+    written = {rate for n, own in flips.items() if n not in forced for rate in (*own.up, *own.down)}
+    in_range = _rates_in_range(written - {0}, source)
+    targets, rates = {}, {}
+    for node, (logic, up, down) in flips.items():
+        if node in forced:
+            targets[node] = constant_target(forced[node], 1)
             continue
-        place = f'{source}: "{node}"'
-        pieces = (
-            _pieces(circuit, up, f"{place}, rate_up"),
-            _pieces(circuit, down, f"{place}, rate_down"),
-        )
+        pieces = _pieces(up, in_range), _pieces(down, in_range)
         bound_for = circuit.choose(circuit.atom((node, 1)), truth_of(down) ^ 1, truth_of(up))
         is_leaky = logic is not None and _leaks(logic, up, down)
         if any(pieces) or logic is not None:
@@ -480,12 +569,20 @@ def read_bnd(text: str, source: str, settings_text: str, settings_source: str) -
         rates=rates,
         defaults={"updating": ASYNCHRONOUS, "forced": forced},
         named_states={"istate": _written_start(declared, settings.start)},
+        cfg_files=files,
     )
 
 
 def _declarations(tokens: Tokens) -> dict[str, Attributes]:
-    """Read the attributes of every node, from ``node X {...}`` blocks or ``X: logic`` lines."""
+    """Read the attributes of every node, from ``node X {...}`` blocks or ``X: logic`` lines.
+
+    As in BNET, a comma may stand for the colon, and ``targets, factors`` may come first.
+    """
     declared: dict[str, Attributes] = {}
+    if [tokens.peek(ahead).text.lower() for ahead in range(3)] == _HEADER:
+        for _ in _HEADER:
+            tokens.take()
+        tokens.skip(";")
     while tokens.peek().kind != "end":
         is_block = tokens.peek().text.lower() == "node" and tokens.peek(1).kind == "name"
         if is_block:
@@ -496,9 +593,11 @@ def _declarations(tokens: Tokens) -> dict[str, Attributes]:
         if is_block:
             declared[node.text] = _attributes(tokens)
         else:
-            tokens.expect(":")
+            if not tokens.skip(","):
+                tokens.expect(":")
             declared[node.text] = {"logic": read_expression(tokens)}
         tokens.skip(";")
+        check_size(len(declared), tokens.source)
     return declared
 
 
@@ -510,13 +609,24 @@ def _attributes(tokens: Tokens) -> Attributes:
         name = tokens.take("name")
         tokens.expect("=")
         if name.text in attributes:
-            raise ModelError(f'{tokens.place(name)}: "{name.text}" is given twice')
+            warnings.warn(
+                f'{tokens.place(name)}: "{name.text}" is given twice. As in MaBoSS, the last wins.',
+                stacklevel=2,
+            )
         if tokens.peek().kind == "text" and name.text not in _OWN_ATTRIBUTES:
             tokens.take()
         else:
             attributes[name.text] = read_expression(tokens)
         tokens.expect(";")
     return attributes
+
+
+class _Flips(NamedTuple):
+    """Holds a node's logic, or None if it has none, and its rates."""
+
+    logic: int | None
+    up: Cases
+    down: Cases
 
 
 class _NodeReader:
@@ -531,24 +641,41 @@ class _NodeReader:
         source: str,
     ) -> None:
         self._attributes, self._nodes, self._settings = declared[node], declared, settings
-        self._circuit, self._source = circuit, source
+        self._node, self._circuit, self._source = node, circuit, source
         self._values: dict[str, Cases] = {}
         self._depth = 0
 
-    def read(self) -> tuple[int | None, Cases, Cases]:
-        """Return the node's logic, or None if it has none, and its rates up and down.
+    def read(self) -> _Flips:
+        """Return the node's logic and its rates.
 
         A missing rate is 1 where the flip agrees with the logic, and otherwise 0.
         """
         logic = truth_of(self._value("logic")) if "logic" in self._attributes else None
         up, down = (
-            self._value(name)
+            self._rate(name, falls)
             if name in self._attributes
             else cases_of(FALSE if logic is None else logic ^ falls)
             for falls, name in enumerate(("rate_up", "rate_down"))
         )
         self._warn_of_unused_attributes()
-        return logic, up, down
+        return _Flips(logic, up, down)
+
+    def _rate(self, name: str, level: int) -> Cases:
+        """Return the rate at which the node leaves `level`, with 0 for a value below our range.
+
+        A value that the rate has only at the other level is never used, so it may be anything.
+        """
+        circuit, cases = self._circuit, self._value(name)
+        cases = possible(circuit, cases) if len(cases) > 2 else cases
+        place = f'{self._source}: "{self._node}", {name}'
+        if not (odd := [r for r in cases if r and not _SLOWEST <= r <= LARGEST_RATE]):
+            return cases
+        is_at_level = circuit.atom((self._node, 1)) ^ level ^ 1
+        used = possible(circuit, {rate: circuit.conj(cases[rate], is_at_level) for rate in odd})
+        for rate in used:
+            _check_odd_rate(rate, place)
+        never = {rate for rate in odd if rate not in used or abs(rate) < _SLOWEST}
+        return _merged(circuit, ((0.0 if r in never else r, holds) for r, holds in cases.items()))
 
     def _warn_of_unused_attributes(self) -> None:
         """Warn of unused attributes that look like a misspelt logic or rate.
@@ -594,23 +721,72 @@ class _NodeReader:
         )
 
 
-def _forced_level(up: Cases, down: Cases) -> int | None:
-    """Return the level at which the rates of a mutation hold the node, or None."""
-    for level, (toward, away) in enumerate(((down, up), (up, down))):
-        if _FORCING_RATE <= min(toward) < math.inf and set(away) == {0}:
-            return level
-    return None
-
-
-def _pieces(circuit: Circuit, cases: Cases, place: str) -> Pieces:
-    """Check a rate, and return its cases above 0 as (literal, rate) pairs."""
-    if len(cases) > 2 or min(cases) < 0 or math.inf in cases:
-        cases = possible(circuit, cases)
-    if math.inf in cases:
+def _check_odd_rate(rate: float, place: str) -> None:
+    """Refuse a rate that is no number or is negative, and warn of one that is taken for 0."""
+    if not math.isfinite(rate):
         raise ModelError(f"{place}: it divides by 0, or is no number for another reason")
-    return tuple(
-        (holds, read_rate(rate, place, ModelError)) for rate, holds in cases.items() if rate
+    if rate <= -_SLOWEST:
+        raise ModelError(f"{place}: the rate must not be negative, but is {rate}")
+    if rate < _SLOWEST:
+        warnings.warn(
+            f'{place}: the rate {rate:g} is below 1e-15, so it is read as "never"', stacklevel=2
+        )
+
+
+def _forced_levels(flips: Mapping[str, _Flips]) -> dict[str, int]:
+    """Return the level at which the rates of a mutation hold each node, from the start.
+
+    A flip that another node's could beat is not taken for a mutation.
+    """
+    held = {
+        node: (level, min(toward))
+        for node, (_, up, down) in flips.items()
+        for level, (toward, away) in enumerate(((down, up), (up, down)))
+        if min(toward) >= _FORCING_RATE and set(away) == {0}
+    }
+    rivals = (max(*own.up, *own.down) for node, own in flips.items() if node not in held)
+    least = max(rivals, default=0) * 10**_SAFE_DECADES
+    return {node: level for node, (level, rate) in held.items() if rate >= least}
+
+
+def _rates_in_range(rates: Collection[float], source: str) -> dict[float, Fraction]:
+    """Return the fraction that stands for each rate, which is the rate itself if all are in range.
+
+    Otherwise the rates that mean "at once" are lowered. Their ratios decide which flip comes first,
+    so only the wide gaps between them are narrowed, and no further than is needed.
+    """
+    lowered: dict[float, float] = {}
+    if max(rates, default=0) > LARGEST_RATE:
+        ordinary = max([1.0, *(rate for rate in rates if rate <= INSTANT_RATE)])
+        ladder = [ordinary, *sorted(rate for rate in rates if rate > INSTANT_RATE)]
+        lowered = dict(zip(ladder, _narrowed(ladder, source), strict=True))
+    return {rate: read_rate(lowered.get(rate, rate), source, ModelError) for rate in rates}
+
+
+def _narrowed(ladder: list[float], source: str) -> list[float]:
+    """Return rising rates with their widest ratios cut down, so that the last is in range."""
+    for decades in _DECADES_TRIED:
+        ratios = (min(high / low, 10.0**decades) for low, high in pairwise(ladder))
+        narrowed = list(accumulate(ratios, operator.mul, initial=ladder[0]))
+        if narrowed[-1] > LARGEST_RATE:
+            continue
+        if decades < _SAFE_DECADES:
+            warnings.warn(
+                f"{source}: to fit the limit of 1e15, the fastest rates are brought to within a "
+                f"factor of 1e{decades} of each other. A slower flip then wins a race about once "
+                f"in {10**decades:,}.",
+                stacklevel=2,
+            )
+        return narrowed
+    raise ModelError(
+        f"{source}: the rates from {ladder[0]:g} to {ladder[-1]:g} have too many different sizes "
+        'to fit the limit of 1e15. Write one number for all that mean "at once".'
     )
+
+
+def _pieces(cases: Cases, in_range: Mapping[float, Fraction]) -> Pieces:
+    """Return the cases of a rate that are above 0, as (literal, rate) pairs."""
+    return tuple((holds, in_range[rate]) for rate, holds in cases.items() if rate)
 
 
 def _leaks(logic: int, up: Cases, down: Cases) -> bool:

@@ -1,7 +1,7 @@
 """Recognise the format of a model by its content or suffix, and hand it to its reader."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..errors import ModelError
@@ -15,7 +15,7 @@ from .cell_collective import EXPRESSIONS, EXTERNALS, externals_beside, read_expr
 from .cnet import looks_like_cnet, read_cnet
 from .files import PathLike, decode, marked_encoding, read_bytes
 from .foreign import foreign_archive, foreign_text, foreign_xml, refuse_foreign_bytes
-from .maboss import looks_like_bnd, read_bnd, read_bnd_file
+from .maboss import CfgFile, looks_like_bnd, read_bnd, read_bnd_file
 
 _XML_SUFFIXES = (".sbml", ".xml", ".ginml")
 
@@ -29,10 +29,11 @@ _BY_CONTENT: list[tuple[Callable[[str], bool], _Reader]] = [
 ]
 
 
-def read_model_file(path: PathLike) -> Model | Network:
+def read_model_file(path: PathLike, cfg: Sequence[CfgFile] = ()) -> Model | Network:
     """Read a model file in any format that needs no other tool.
 
-    Only the algebraic form, which has inputs and modes of its own, gives a `Network`.
+    Only the algebraic form, which has inputs and modes of its own, gives a `Network`. Only a
+    MaBoSS model reads `cfg`.
     """
     source, suffix = str(path), Path(path).suffix.lower()
     data = read_bytes(path, ModelError)
@@ -48,21 +49,21 @@ def read_model_file(path: PathLike) -> Model | Network:
         loader = "Problem" if suffix == ".toml" else "Controller"
         raise ModelError(f"{source}: this is not a model. Read it with {loader}.load().")
     if suffix == ".cfg":
-        raise ModelError(f"{source}: this is not a model. Load the .bnd file that it lies beside.")
+        raise ModelError(f"{source}: this is not a model. Load its .bnd file, with this as cfg=.")
     if source.endswith(EXPRESSIONS):
         return read_expressions(data, externals_beside(Path(path)), source)
     text = decode(data, source, ModelError)
     if suffix == ".bnd" or looks_like_bnd(text):
-        return read_bnd_file(text, Path(path))
+        return read_bnd_file(text, Path(path), cfg)
     return _READERS.get(suffix, read_model_text)(text, source)
 
 
-def read_model_text(text: str, source: str) -> Model | Network:
+def read_model_text(text: str, source: str, cfg: Sequence[CfgFile] = ()) -> Model | Network:
     """Read a model from text, recognising the format by its content and defaulting to BNET."""
     if text.lstrip().startswith("<"):
         return _read_xml(re.sub(r"^\s*<\?xml\s[^>]*\?>", "", text), source)
     if looks_like_bnd(text):
-        return read_bnd(text, source, "", "the text, which has no .cfg file")
+        return read_bnd(text, source, cfg)
     for looks_like, read in _BY_CONTENT:
         if looks_like(text):
             return read(text, source)

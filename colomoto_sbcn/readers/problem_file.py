@@ -5,6 +5,7 @@ import tomllib
 import warnings
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +16,12 @@ from .files import PathLike, check_decoded, decode, read_bytes
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
 MAX_PROBLEM_BYTES = 8 * 2**20
+MAX_KEY_PARTS = 16
+MAX_INNER_KEY_PARTS = 100_000
 
-NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names")
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+
+NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names", "cfg")
 _PROBLEM_KEYS = (
     "initial",
     "cost",
@@ -58,6 +63,7 @@ def read_problem_file(path: PathLike) -> ProblemFile:
 
 def _parse(text: str) -> dict[str, Any]:
     """Parse TOML, with floats as exact decimals, and refuse strings that were not decoded."""
+    _check_dotted_keys(text)
     try:
         table = tomllib.loads(text, parse_float=Decimal)
     except RecursionError:
@@ -73,6 +79,22 @@ def _parse(text: str) -> dict[str, Any]:
         elif isinstance(item, dict | list):
             pending += [*item, *item.values()] if isinstance(item, dict) else item
     return table
+
+
+def _check_dotted_keys(text: str) -> None:
+    """Refuse keys such as ``a.b.c`` with very many parts: tomllib needs memory for their square."""
+    inner_parts = re.finditer(rf"{_KEY_PART}(?=\.)", text)
+    if next(islice(inner_parts, MAX_INNER_KEY_PARTS, None), None):
+        raise LimitError(
+            f"the dotted keys have more than the limit of {MAX_INNER_KEY_PARTS:,} inner parts",
+            remedy="Group them under [table] headers.",
+        )
+    if found := re.search(f"(?:{_KEY_PART}){{{MAX_KEY_PARTS}}}", text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise LimitError(
+            f"line {line}: a dotted key has more than the limit of {MAX_KEY_PARTS} parts",
+            remedy="Shorten it.",
+        )
 
 
 def _hint(text: str, error: str) -> str:
@@ -110,6 +132,11 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
         model = {name: _locate(v, folder, f'mode "{name}"') for name, v in table["modes"].items()}
     else:
         raise ProblemError('"modes" must be a table, such as { wild = "wild.bnet" }')
+    if "cfg" in table:
+        paths = table["cfg"] if isinstance(table["cfg"], list) else [table["cfg"]]
+        if not all(isinstance(path, str) and path for path in paths):
+            raise ProblemError('cfg must be a path or a list of paths, as in cfg = "run.cfg"')
+        table["cfg"] = [_locate(path, folder, "cfg") for path in paths]
     return ProblemFile(
         model,
         {key: table[key] for key in NETWORK_KEYS if key in table},
@@ -127,6 +154,8 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
         for key, value in section.items() if isinstance(section, dict) else ():
             if key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
                 is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))
+            elif key == "cfg":
+                is_misplaced = _is_setting(key, value)
             elif key in OBJECTIVE_KEYS:  # so may these, but then the value is a weight or a level
                 is_misplaced = name != "modes" and _suits_only_the_key(key, value)
             else:
@@ -167,6 +196,8 @@ def _is_setting(key: str, value: Any) -> bool:
     """Tell whether `value` suits the top-level `key`, and is unlikely for a node of that name."""
     if isinstance(value, list):
         return key in _KEYS and all(isinstance(item, str) for item in value)
+    if key == "cfg":
+        return isinstance(value, str) and value.lower().endswith(".cfg")
     if key in ("noise", "discount"):
         return isinstance(value, Decimal)
     if key in ("horizon", "worst_case"):

@@ -16,7 +16,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ..errors import ModelError, shorten
-from ..logic.circuit import FALSE, Circuit
+from ..logic.circuit import FALSE, Circuit, LimitedCircuit
 from ..logic.parser import BINDING, ExpressionError, Parser, is_odd_name
 from ..logic.satisfiability import overlap
 from ..model.numbers import read_probability, summing_to_one
@@ -25,6 +25,7 @@ from ..model.rules import (
     Names,
     Target,
     check_max_level,
+    check_size,
     constant_target,
     highest_level,
     in_file_order,
@@ -66,11 +67,13 @@ def build_model(
     rules: list[Rule],
     declared: tuple[str, ...] = (),
     binding: Mapping[str, int] = BINDING,
+    is_mnet: bool = False,
 ) -> Model:
     """Parse `rules` into a model, with the nodes in rule order and then the rest by name.
 
     `declared` names nodes that exist even without a rule. `binding` gives the precedence of the
-    operators.
+    operators. `is_mnet` allows ``X:k`` above the highest level that X's rules give: bioLQM writes
+    no rule for a level that is never aimed at.
     """
     if not rules:
         raise ModelError(f"{source}: no rules found")
@@ -78,16 +81,22 @@ def build_model(
     for rule in rules:
         levels[rule.node] = max(levels.get(rule.node, 1), check_max_level(rule.level, rule.place))
     levels |= {node: 1 for node in declared if node not in levels}
-    circuit, known, first_use = Circuit(), tuple(levels), dict[str, str]()
+    check_size(max(len(rules), sum(levels.values())), source)
+    circuit, known, first_use = LimitedCircuit(source), tuple(levels), dict[str, str]()
 
     def variable(name: str) -> tuple[str, int]:
         if not name:
             raise ExpressionError("a name cannot be empty")
         if name not in levels:
             first_use[name] = reader.place
+            check_size(len(levels) + 1, source)
         return name, levels.setdefault(name, 1)
 
-    reader = RuleReader(Parser(circuit, variable, frozenset(known), binding=binding))
+    def warn_of_level(fault: str) -> None:
+        warnings.warn(f"{reader.place}: {fault}, so that test is always false", stacklevel=2)
+
+    past_top = warn_of_level if is_mnet else None
+    reader = RuleReader(Parser(circuit, variable, frozenset(known), None, binding, past_top))
     targets, alternatives = reader.read(rules, levels, source)
     _warn_of_lone_levels(rules)
     warn_of_slips(first_use, known)
@@ -157,6 +166,8 @@ class RuleReader:
         """Return `model` with the nodes that delays and the time need, after all the others."""
         circuit, levels, targets = model.circuit, dict(model.max_levels), dict(model.targets)
         past, clock, last_time = dict(model.past), model.clock, self._operators.last_time
+        steps = sum(delay - 1 for delay in self._operators.delays.values())
+        check_size(sum(top for n, top in levels.items() if n not in past) + steps, model.source)
         for node in model.max_levels:
             for delay in range(2, self._operators.delays.get(node, 1) + 1):
                 name, younger = delayed_name(node, delay), delayed_name(node, delay - 1)
@@ -306,7 +317,8 @@ def from_dict(written: Mapping[Any, Any], source: str) -> Model:
 
 def with_changed_rules(base: Model, written: Mapping[Any, Any], source: str) -> Model:
     """Return `base` with some rules replaced. A whole number stands for a constant level."""
-    names, circuit = Names(base.max_levels, base.names), base.circuit.clone()
+    names, circuit = Names(base.max_levels, base.names), LimitedCircuit(source)
+    circuit.become(base.circuit)
     targets: dict[str, Target] = {}
     formulas = {}
     for name, value in written.items():

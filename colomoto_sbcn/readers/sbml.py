@@ -18,9 +18,9 @@ from xml.etree.ElementTree import Element
 import libsbml
 
 from ..errors import ModelError, joined, unknown
-from ..logic.circuit import FALSE, TRUE, Circuit
+from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit
 from ..logic.satisfiability import overlap
-from ..model.rules import FILE_START, Model, check_max_level, highest_level
+from ..model.rules import FILE_START, Model, check_max_level, check_size, highest_level
 from .foreign import foreign_sbml
 from .xml import place_of
 
@@ -69,7 +69,8 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
     stated = _max_levels(species, transitions, root, source)
     # BoolNet writes a knock-out as maxLevel 0. It is a Boolean node whose rule is 0.
     levels = {node: max(top, 1) for node, top in stated.items()}
-    circuit = Circuit()
+    check_size(sum(levels.values()), source)
+    circuit = LimitedCircuit(source)
     written = _qual_elements(root, "transition")
     targets = {
         node: _target(circuit, transition, written[index], node, levels, source)
@@ -136,9 +137,10 @@ def _check_xml(root: Element, source: str) -> None:
                 raise ModelError(
                     f'{place_of(element, source)}: {name} "{element.get(name)}" is not a level'
                 )
-    names = {
-        item.get("id"): item.get("name") for item in _qual_elements(root, "qualitativeSpecies")
-    }
+    species = _qual_elements(root, "qualitativeSpecies")
+    tops = [check_max_level(int(s.get("maxLevel", "1")), place_of(s, source)) for s in species]
+    check_size(sum(tops), source)
+    names = {item.get("id"): item.get("name") for item in species}
     for transition in _qual_elements(root, "transition"):
         outputs = [item.get("qualitativeSpecies") for item in transition.iter("output")]
         nodes = joined(
@@ -340,17 +342,22 @@ def _fault_in(element: Element) -> str | None:
 
 
 def thresholds_compared(transitions: Iterable[Element]) -> dict[str, int]:
-    """Return the highest level that the rules compare each species with, counting k + 1 for > k."""
+    """Return the highest level that the rules compare each species with.
+
+    Both ``> k`` and its negation ``<= k`` tell k from k + 1, so they count as k + 1.
+    """
     highest: dict[str, int] = {}
     for transition in transitions:
         named = {item.get("id"): item.get("thresholdLevel") for item in transition.iter("input")}
         for apply in transition.iter("apply"):
-            if apply[0].tag not in _RELATIONS or len(apply) != 3:
+            if (relation := apply[0].tag) not in _RELATIONS:
                 continue
-            left, right = ((item.text or "").strip() for item in apply[1:])
-            for name, other, above in ((left, right, "gt"), (right, left, "lt")):
+            sides = [(item.text or "").strip() for item in apply[1:]]
+            links = [(*pair, relation in ("gt", "leq")) for pair in pairwise(sides)]
+            links += [(*pair, relation in ("lt", "geq")) for pair in pairwise(sides[::-1])]
+            for name, other, needs_next in links:
                 if _NUMBER.fullmatch(number := named.get(other) or other):
-                    level = int(float(number)) + (apply[0].tag == above)
+                    level = int(float(number)) + needs_next
                     highest[name] = max(highest.get(name, 1), level)
     return highest
 

@@ -28,6 +28,7 @@ MODEL_SUFFIXES = (
 )
 _SUFFIXES = (*MODEL_SUFFIXES, ".txt", ".csv")
 _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
+_MARKS = re.compile(rf'"[^"\n]*"|[()\[\]]|(?P<separator>{_RULE_TEXT.pattern})')
 
 
 def is_url(text: str) -> bool:
@@ -54,10 +55,23 @@ def _is_model(value: Any) -> bool:
     """Tell whether a dict's value is a whole model, rather than one node's rule."""
     if isinstance(value, str):
         has_suffix = value.lower().endswith((*_SUFFIXES, *BIOLQM_SUFFIXES, ".ltt"))
-        return has_suffix or "/" in value.split('"')[0] or bool(_RULE_TEXT.search(value))
+        return has_suffix or "/" in value.split('"')[0] or _has_rule_head(value)
     if isinstance(value, Mapping):
         return not all(str(level).isdecimal() for level in value)
     return not isinstance(value, int | float | list | tuple | None)
+
+
+def _has_rule_head(text: str) -> bool:
+    """Tell whether `text` has the separators of a model's lines, outside brackets and quotes.
+
+    Those inside belong to one rule, as in ``maj(A, B, C)`` or ``all[t=-3..-1](A[t])``.
+    """
+    depth = 0
+    for mark in _MARKS.finditer(text) if _RULE_TEXT.search(text) else ():
+        depth += (mark[0] in "([") - (mark[0] in ")]")
+        if mark["separator"] and depth <= 0:
+            return True
+    return False
 
 
 def is_variant(value: Any, earlier: dict[str, Model]) -> bool:

@@ -6,11 +6,12 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from ..errors import LimitError, ModelError
-from .files import check_decoded, decode
+from .files import check_decoded, decode, line_nested_deeper
 
 MAX_XML_DEPTH = 1_000
 
 _DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
+_NO_TAGS = re.compile(rb"<(?:!--.*?(?:-->|\Z)|!\[CDATA\[.*?(?:]]>|\Z)|\?.*?(?:\?>|\Z))", re.S)
 _ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
@@ -29,6 +30,7 @@ def parse_xml(text: str, source: str) -> Element:
 
     Entities are refused, and no DTD is ever fetched.
     """
+    _check_depth(text, source)
     parser, builder = expat.ParserCreate(), TreeBuilder()
     depth = 0
 
@@ -36,10 +38,7 @@ def parse_xml(text: str, source: str) -> Element:
         nonlocal depth
         depth += 1
         if depth > MAX_XML_DEPTH:
-            raise LimitError(
-                f"{source}, line {parser.CurrentLineNumber}: XML nested deeper than the limit of "
-                f"{MAX_XML_DEPTH:,} levels"
-            )
+            raise _too_deep(source, parser.CurrentLineNumber)
         local = {name.rpartition(":")[2]: value for name, value in attributes.items()}
         builder.start(tag.rpartition(":")[2], local | {"#line": str(parser.CurrentLineNumber)})
 
@@ -65,6 +64,20 @@ def parse_xml(text: str, source: str) -> Element:
             f"{expat.ErrorString(error.code)}"
         ) from None
     return builder.close()
+
+
+def _check_depth(text: str, source: str) -> None:
+    """Refuse deep nesting before a tree is built, by counting the tags as parentheses."""
+    data = _NO_TAGS.sub(lambda found: b"\n" * found[0].count(b"\n"), text.encode(errors="replace"))
+    data = data.translate(None, b"()").replace(b"</", b")").replace(b"/>", b")")
+    if line := line_nested_deeper(data.replace(b"<!", b"").replace(b"<", b"("), MAX_XML_DEPTH):
+        raise _too_deep(source, line)
+
+
+def _too_deep(source: str, line: int) -> LimitError:
+    return LimitError(
+        f"{source}, line {line}: XML nested deeper than the limit of {MAX_XML_DEPTH:,} levels"
+    )
 
 
 def place_of(element: Element, source: str) -> str:

@@ -8,7 +8,12 @@ import numpy as np
 
 from ..logic.circuit import Atom
 from ..logic.printer import to_text
+from ..model.forms import RESERVED
 from ..model.rules import Model
+from ..readers.boolnet import OPERATOR_NAMES
+
+RESERVED_IN_BNET = RESERVED | OPERATOR_NAMES
+"""BoolNet takes a node with an operator's name, in any case, for that operator."""
 
 
 def to_bnet(model: Model, comments: Iterable[str] = ()) -> str:

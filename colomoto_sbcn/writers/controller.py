@@ -2,23 +2,23 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from ..analysis.law import closed_loop, drawn_closed_loops
 from ..analysis.result import Result
 from ..display import wording
 from ..errors import SBCNError
-from ..model.forms import booleanized, identifiers_for, with_identifiers
+from ..model.forms import RESERVED, booleanized, identifiers_for, with_identifiers
 from ..model.problem import ControlProblem
 from ..model.rules import Model
 from ..readers.files import PathLike
 from ..storage.controller import to_json
-from .bnet import to_bnet, to_boolnet
+from .bnet import RESERVED_IN_BNET, to_bnet, to_boolnet
 from .capacity import draws_rules, require_boolnet, require_no_steps, require_plain_rules
 from .escaping import to_csv
 from .files import write_atomically
-from .maboss import maboss_names, to_bnd, to_cfg
+from .maboss import end_time, maboss_names, to_bnd, to_cfg
 from .sbml import to_sbml
 
 Writer = Callable[[Result, str], str]
@@ -55,14 +55,17 @@ def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Write
     raise SBCNError(f"{path}: a controller is saved as .bnet, .sbml, .bnd, .csv or .json")
 
 
-def boolean_loop(result: Result, cover: str) -> tuple[Model, dict[str, str]]:
+def boolean_loop(
+    result: Result, cover: str, reserved: Collection[str] = RESERVED
+) -> tuple[Model, dict[str, str]]:
     """Return the closed loop as a Boolean model, and the new id of each renamed node."""
-    model, renamed = with_identifiers(closed_loop(result.problem.network, result.law(cover)))
+    loop = closed_loop(result.problem.network, result.law(cover))
+    model, renamed = with_identifiers(loop, reserved)
     return booleanized(model), renamed
 
 
 def _bnet(result: Result, cover: str) -> str:
-    model, renamed = boolean_loop(result, cover)
+    model, renamed = boolean_loop(result, cover, RESERVED_IN_BNET)
     return to_bnet(model, _boolean_notes(result, cover, renamed))
 
 
@@ -72,8 +75,9 @@ def _boolnet(result: Result, cover: str) -> str:
     by_bit = [
         by_node[node] for node in network.nodes for _ in range(max(1, network.max_levels[node]))
     ]
-    notes = _boolean_notes(result, cover, identifiers_for(network.nodes))
-    return to_boolnet([booleanized(with_identifiers(model)[0]) for model in models], by_bit, notes)
+    notes = _boolean_notes(result, cover, identifiers_for(network.nodes, RESERVED_IN_BNET))
+    plain = [booleanized(with_identifiers(model, RESERVED_IN_BNET)[0]) for model in models]
+    return to_boolnet(plain, by_bit, notes)
 
 
 def closed_loop_bnd(result: Result, cover: str) -> str:
@@ -91,9 +95,9 @@ def closed_loop_bnd(result: Result, cover: str) -> str:
     return to_bnd(problem, result.law(cover), notes)
 
 
-def closed_loop_cfg(result: Result, _: str) -> str:
+def closed_loop_cfg(result: Result, cover: str) -> str:
     """Return the MaBoSS ``.cfg`` that goes with `closed_loop_bnd`."""
-    return to_cfg(result.shown_problem)
+    return to_cfg(result.shown_problem, end_time(result, cover))
 
 
 def _boolean_notes(result: Result, cover: str, renamed: dict[str, str]) -> list[str]:

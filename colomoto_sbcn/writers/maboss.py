@@ -1,14 +1,18 @@
 """Write a closed loop as MaBoSS's ``.bnd`` and ``.cfg``, where each bit of a node is a node."""
 
+import warnings
 from collections.abc import Iterable
 from fractions import Fraction
 
+from ..analysis.result import Result
+from ..engine.budget import Budget
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import to_text
 from ..model.distributions import Factor
 from ..model.forms import RESERVED, bit_names, identifiers_for
 from ..model.moves import Move, moves_of
 from ..model.network import Network
+from ..model.numbers import INSTANT_RATE
 from ..model.problem import ControlProblem
 from ..policy.closing import close_loop
 from ..policy.policy import RulePolicy
@@ -18,11 +22,16 @@ from .bnet import one_line
 _MOST_VISIBLE_NODES = 24
 """The most nodes to leave all visible: MaBoSS keeps a probability for each of their states."""
 _WAITS_SIMULATED = 200
+_SLOWEST_WAITS_SIMULATED = 10
+_MOST_WAITS_SIMULATED = 100_000
+_TRIAL_RUNS = 256
+_TRIAL_OPERATIONS = 2e8
 
 
 def maboss_names(network: Network) -> tuple[dict[Atom, str], dict[str, str]]:
     """Return the MaBoSS name of each bit, and the new id of each node that needs one."""
-    renamed = identifiers_for(network.nodes, {*RESERVED, "node"})
+    unreadable = (node.lower() for node in network.nodes if node.startswith("_"))  # by pyMaBoSS
+    renamed = identifiers_for(network.nodes, {*RESERVED, "node", "single_expression", *unreadable})
     ids = {renamed.get(node, node): node for node in network.nodes}
     names = bit_names({new: network.max_levels[node] for new, node in ids.items()})
     return {(ids[new], level): name for (new, level), name in names.items()}, renamed
@@ -71,8 +80,53 @@ def _number(value: Fraction | float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def to_cfg(problem: ControlProblem) -> str:
-    """Return the ``.cfg`` text, with the start and the settings of the simulation.
+def end_time(result: Result, cover: str) -> float:
+    """Return a time by which the closed loop is in its long run, or warn that it may not be.
+
+    The rates give a first guess. Trial runs check it, as a network can be far slower than they.
+    """
+    timed = result.shown_problem.made_asynchronous()
+    weights = (float(move.weight) for move in moves_of(timed, timed.circuit.clone()))
+    rates = sorted(weight for weight in weights if weight <= INSTANT_RATE) or [1.0]
+    wait = 1 / rates[len(rates) // 2]
+    longest = _MOST_WAITS_SIMULATED * wait
+    needed = max(_WAITS_SIMULATED * wait, _SLOWEST_WAITS_SIMULATED / rates[0])
+    duration = needed if needed <= longest else _WAITS_SIMULATED * wait
+    duration, is_reached = _after_trial_runs(result, cover, duration, longest)
+    if needed > duration or not is_reached:
+        warnings.warn(
+            f"the closed loop changes so slowly that at max_time = {duration:.2g} MaBoSS may not "
+            "show its long run. Raise max_time to see the controller's figures.",
+            stacklevel=5,
+        )
+    return float(f"{duration:.2g}")
+
+
+def _after_trial_runs(
+    result: Result, cover: str, duration: float, longest: float
+) -> tuple[float, bool]:
+    """Lengthen `duration` until simulated runs pay the average cost, and tell whether they do."""
+    from ..evaluation.simulation import ClosedLoopRuns
+
+    problem, promised, budget = result.shown_problem, result.average_cost, Budget()
+    if promised is None or not (problem.dynamics.is_asynchronous and problem.can_be_sampled):
+        return duration, True
+    runs = ClosedLoopRuns(problem, result.law(cover), _TRIAL_RUNS, result.seed, budget)
+    time = duration / 16
+    budget.expect(runs.sampler.operations_for(time))
+    runs.advance(time)
+    while True:
+        costs, time = runs.advance(time)[:, 0], 2 * time
+        error = costs.std() / _TRIAL_RUNS**0.5 + result.value.standard_error
+        if abs(costs.mean() - float(promised)) <= 4 * error + runs.cost_span / 50:
+            return max(duration, 4 * time), True
+        if time > longest or runs.sampler.operations > _TRIAL_OPERATIONS:
+            return duration, False
+        budget.expect(runs.sampler.operations)
+
+
+def to_cfg(problem: ControlProblem, duration: float) -> str:
+    """Return the ``.cfg`` text, with the start and the settings of a run of this duration.
 
     The problem must have one start, or a distribution.
     """
@@ -102,11 +156,6 @@ def to_cfg(problem: ControlProblem) -> str:
         lines += [
             f"{name}.is_internal = TRUE;" for (node, _), name in names.items() if node not in shown
         ]
-    timed = problem.made_asynchronous()
-    rates = sorted(move.weight for move in moves_of(timed, problem.circuit.clone())) or [
-        Fraction(1)
-    ]
-    duration = float(f"{float(_WAITS_SIMULATED / rates[len(rates) // 2]):.2g}")
     lines += [f"max_time = {_number(duration)};", f"time_tick = {_number(duration / 200)};"]
     return "\n".join(
         [*lines, "sample_count = 10000;", "discrete_time = 0;", "use_physrandgen = 0;", ""]

@@ -3,7 +3,7 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ..logic.parser import quote
 from ..model.network import Network
@@ -17,7 +17,9 @@ _PHENOTYPE = re.compile(
 )
 
 
-def problem_template(network: Network, model_path: str, use_names: bool) -> str:
+def problem_template(
+    network: Network, model_path: str, use_names: bool, cfg: Sequence[str] = ()
+) -> str:
     """Return the TOML text of a problem on `network`, with the other keys as comments."""
     free = _free_inputs(network)
     outputs = _likely_outputs(network, free)
@@ -28,6 +30,7 @@ def problem_template(network: Network, model_path: str, use_names: bool) -> str:
             *_comment(f"A control problem on {len(network.own_nodes):,} nodes. Edit it, then run"),
             "#   colomoto-sbcn solve FILE    or    colomoto-sbcn screen FILE --inhibit all",
             f"model = {_text(model_path)}",
+            *[f"cfg = [{', '.join(map(_text, cfg))}]    # later settings win"] * bool(cfg),
             *["use_names = true    # in place of the file's ids"] * use_names,
         ],
         [

@@ -55,7 +55,7 @@ def test_reduced_outputs_are_named(biolqm, write):
 
 def test_what_biolqm_cannot_take_gets_our_own_error(biolqm, write):
     with pytest.raises(sbcn.ModelError, match="bad.cnet: bioLQM cannot read it"):
-        sbcn.load(write("bad.cnet", "nonsense"))
+        sbcn.load(write("bad.cnet", "nonsense"), reader="biolqm")
     with pytest.raises(sbcn.ModelError, match="not a model"):
         sbcn.load(biolqm.load(str(write("net.bnet", TEXT))).getComponent("A"))
 
