@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..errors import LimitError
 
-MAX_GATES = 1_000_000
+MAX_GATES = 800_000
 
 FALSE = 0
 TRUE = 1
@@ -43,15 +43,11 @@ class Circuit:
     def clone(self) -> "Circuit":
         """Return an independent copy in which every literal keeps its meaning."""
         twin = Circuit()
-        twin.become(self)
+        twin.operands = self.operands.copy()
+        twin.atom_at = self.atom_at.copy()
+        twin._literal_of = self._literal_of.copy()
+        twin._conjunctions = self._conjunctions.copy()
         return twin
-
-    def become(self, other: "Circuit") -> None:
-        """Replace the gates by a copy of those of `other`."""
-        self.operands = other.operands.copy()
-        self.atom_at = other.atom_at.copy()
-        self._literal_of = other._literal_of.copy()
-        self._conjunctions = other._conjunctions.copy()
 
     def atom(self, atom: Atom) -> int:
         """Return the literal of `atom`, adding the atom if it is new."""
@@ -170,8 +166,10 @@ class LimitedCircuit(Circuit):
     A short text can stand for a huge circuit, so the size of a file does not bound its memory.
     """
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, base: Circuit | None = None) -> None:
+        """Start empty, or as a clone of `base`."""
         super().__init__()
+        vars(self).update(vars((base or self).clone()))
         self._source = source
 
     def conj(self, left: int, right: int) -> int:

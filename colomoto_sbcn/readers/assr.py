@@ -2,9 +2,11 @@
 
 import re
 
-from ..errors import ModelError, shorten
-from ..model.algebra import from_matrices
+from ..errors import LimitError, ModelError, shorten
+from ..model.algebra import MAX_MATRIX_COLUMNS, from_matrices
 from ..model.network import Network
+
+_MOST_BITS = MAX_MATRIX_COLUMNS.bit_length() - 1
 
 
 def looks_like_assr(text: str) -> bool:
@@ -21,8 +23,12 @@ def read_assr(text: str, source: str) -> Network:
                 f"{source}, line {number}, column {bad.start() + 1}: "
                 f'"{shorten(bad[0])}" is not an index'
             )
-        if line.split():
+        if line.strip():
             rows.append([int(word) for word in line.split()])
+        if len(rows) == 2 and (bits := rows[0][0] + rows[1][0]) > _MOST_BITS:
+            raise LimitError(
+                f"{source}: a matrix of 2^{bits} columns is above the limit of 2^{_MOST_BITS}"
+            )
     if len(rows) < 3 or any(len(row) != 1 for row in rows[:3]):
         raise ModelError(
             f"{source}: the first three lines must be n, m and the number of subsystems"

@@ -16,7 +16,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, islice, pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -293,12 +293,16 @@ def truth_of(cases: Cases) -> int:
 
 
 def possible(circuit: Circuit, cases: Cases) -> Cases:
-    """Return the cases that occur in some state."""
-    formula = Formula()
-    variables = formula.variables_for(circuit.support(cases.values()))
-    literals = formula.encode(circuit, list(cases.values()), variables.__getitem__)
-    pairs = zip(cases.items(), literals, strict=True)
-    return dict(case for case, literal in pairs if formula.is_satisfiable(literal))
+    """Return the cases that occur in some state, stopping once they are more than `MAX_CASES`."""
+    found: Cases = {}
+    unchecked = iter(cases.items())
+    while len(found) <= MAX_CASES and (some := dict(islice(unchecked, 2 * MAX_CASES))):
+        formula = Formula()
+        variables = formula.variables_for(circuit.support(some.values()))
+        literals = formula.encode(circuit, list(some.values()), variables.__getitem__)
+        pairs = zip(some.items(), literals, strict=True)
+        found.update(case for case, literal in pairs if formula.is_satisfiable(literal))
+    return found
 
 
 def _applied(circuit: Circuit, function: Callable[..., Any], operands: list[Cases]) -> Cases:

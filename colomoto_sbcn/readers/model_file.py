@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..errors import ModelError
+from ..errors import LimitError, ModelError
 from ..model.network import Network
 from ..model.rules import Model
 from .aeon import looks_like_aeon, read_aeon
@@ -16,6 +16,8 @@ from .cnet import looks_like_cnet, read_cnet
 from .files import PathLike, decode, marked_encoding, read_bytes
 from .foreign import foreign_archive, foreign_text, foreign_xml, refuse_foreign_bytes
 from .maboss import CfgFile, looks_like_bnd, read_bnd, read_bnd_file
+
+MAX_LINES = 1_000_000
 
 _XML_SUFFIXES = (".sbml", ".xml", ".ginml")
 
@@ -53,6 +55,7 @@ def read_model_file(path: PathLike, cfg: Sequence[CfgFile] = ()) -> Model | Netw
     if source.endswith(EXPRESSIONS):
         return read_expressions(data, externals_beside(Path(path)), source)
     text = decode(data, source, ModelError)
+    _check_lines(text, source)
     if suffix == ".bnd" or looks_like_bnd(text):
         return read_bnd_file(text, Path(path), cfg)
     return _READERS.get(suffix, read_model_text)(text, source)
@@ -62,6 +65,7 @@ def read_model_text(text: str, source: str, cfg: Sequence[CfgFile] = ()) -> Mode
     """Read a model from text, recognising the format by its content and defaulting to BNET."""
     if text.lstrip().startswith("<"):
         return _read_xml(re.sub(r"^\s*<\?xml\s[^>]*\?>", "", text), source)
+    _check_lines(text, source)
     if looks_like_bnd(text):
         return read_bnd(text, source, cfg)
     for looks_like, read in _BY_CONTENT:
@@ -71,6 +75,11 @@ def read_model_text(text: str, source: str, cfg: Sequence[CfgFile] = ()) -> Mode
         return read_bnet(text, source)
     except ModelError as error:
         raise foreign_text(text, source) or error from None
+
+
+def _check_lines(text: str, source: str) -> None:
+    if text.count("\n") > MAX_LINES:
+        raise LimitError(f"{source}: longer than the limit of {MAX_LINES:,} lines")
 
 
 def _read_archive(data: bytes, source: str) -> Model:

@@ -317,8 +317,7 @@ def from_dict(written: Mapping[Any, Any], source: str) -> Model:
 
 def with_changed_rules(base: Model, written: Mapping[Any, Any], source: str) -> Model:
     """Return `base` with some rules replaced. A whole number stands for a constant level."""
-    names, circuit = Names(base.max_levels, base.names), LimitedCircuit(source)
-    circuit.become(base.circuit)
+    names, circuit = Names(base.max_levels, base.names), LimitedCircuit(source, base.circuit)
     targets: dict[str, Target] = {}
     formulas = {}
     for name, value in written.items():

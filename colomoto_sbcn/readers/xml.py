@@ -6,12 +6,14 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from ..errors import LimitError, ModelError
+from ..model.rules import check_max_level
 from .files import check_decoded, decode, line_nested_deeper
 
 MAX_XML_DEPTH = 1_000
 
 _DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
 _NO_TAGS = re.compile(rb"<(?:!--.*?(?:-->|\Z)|!\[CDATA\[.*?(?:]]>|\Z)|\?.*?(?:\?>|\Z))", re.S)
+_HIGH_LEVEL = re.compile(rb"""max(?:Level|value)=["'](?!100\D)([1-9]\d{2,8})["']""")
 _ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
@@ -30,7 +32,7 @@ def parse_xml(text: str, source: str) -> Element:
 
     Entities are refused, and no DTD is ever fetched.
     """
-    _check_depth(text, source)
+    _check_limits(text, source)
     parser, builder = expat.ParserCreate(), TreeBuilder()
     depth = 0
 
@@ -66,9 +68,12 @@ def parse_xml(text: str, source: str) -> Element:
     return builder.close()
 
 
-def _check_depth(text: str, source: str) -> None:
-    """Refuse deep nesting before a tree is built, by counting the tags as parentheses."""
+def _check_limits(text: str, source: str) -> None:
+    """Refuse high levels and deep nesting before a tree is built. Tags count as parentheses."""
     data = _NO_TAGS.sub(lambda found: b"\n" * found[0].count(b"\n"), text.encode(errors="replace"))
+    if high := _HIGH_LEVEL.search(data):
+        number = data.count(b"\n", 0, high.start()) + 1
+        check_max_level(int(high[1]), f"{source}, line {number}")
     data = data.translate(None, b"()").replace(b"</", b")").replace(b"/>", b")")
     if line := line_nested_deeper(data.replace(b"<!", b"").replace(b"<", b"("), MAX_XML_DEPTH):
         raise _too_deep(source, line)

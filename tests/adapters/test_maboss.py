@@ -1,6 +1,8 @@
 """Against the real MaBoSS: our runs of its models, and its runs of our closed loops."""
 
+import re
 import shutil
+import warnings
 from fractions import Fraction
 
 import cmaboss
@@ -137,3 +139,56 @@ def test_a_synchronous_controller_goes_to_maboss_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="for synchronous updating"):
         saved(sbcn.solve(sbcn.example("example1")), tmp_path)
     assert "MaBoSS runs it under asynchronous updating" in (tmp_path / "loop.bnd").read_text()
+
+
+@pytest.mark.parametrize(
+    "logic",
+    ["0/0", "0/0 > 1", "0/0 < 1", "0/0 != 1", "!(0/0)", "-1/0 < 0", "log(0) < 0", "exp(999) > 1"],
+)
+def test_undefined_values_are_read_as_maboss_does(write, logic):
+    bnd, cfg = write("m.bnd", f"node X {{ logic = {logic}; }}"), write("m.cfg", "X.istate = 0;")
+    theirs = last_means(cmaboss.MaBoSSSim(network=str(bnd), config=str(cfg)), ["X"], 30, 1)
+    assert sbcn.load(bnd).step([]) == approx(theirs, abs=1e-3)
+
+
+def asynchronous(rules, cost, **keys):
+    net = sbcn.load(rules)
+    return sbcn.solve(sbcn.Problem(net, initial=[], cost=cost, updating="asynchronous", **keys))
+
+
+@pytest.mark.parametrize("has_program", [False, True])
+def test_to_maboss_is_of_the_plain_kind_where_the_program_is(monkeypatch, has_program):
+    monkeypatch.setattr(shutil, "which", lambda name: name if has_program else None)
+    names = ["_x", "Single_Expression", "NOTCH", "ORF", "logic"]
+    simulation = asynchronous(dict(zip(names, ["1", *names], strict=False)), {}).to_maboss()
+    assert isinstance(simulation, maboss.Simulation) == has_program
+    again = sbcn.load(simulation)
+    assert again.nodes == ("v__x", "v_Single_Expression", *names[2:])
+    assert again.step(["NOTCH"])["ORF"] == 1
+
+
+def test_to_maboss_names_its_limit_on_nodes():
+    with pytest.raises(sbcn.LimitError, match="at most 1,024 nodes"):
+        asynchronous({f"N{i}": "0" for i in range(1025)}, {"N0": 1}).to_maboss()
+
+
+def test_max_time_allows_for_a_slow_node():
+    controller = asynchronous({"A": "1", "B": "A", "C": "B"}, {"C": 10}, rates={"C": 0.001})
+    assert controller.to_maboss().run().get_last_nodes_probtraj()["C"].item() > 0.99
+
+
+def test_max_time_allows_for_a_network_that_is_slower_than_its_rates(tmp_path):
+    clocks = {f"K{i}": f"!K{i}" for i in range(10)}
+    controller = asynchronous(clocks | {"X": f"X | {' & '.join(clocks)}"}, {"X": 1})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        controller.save(tmp_path / "loop.bnd")
+    duration = float(re.search(r"max_time = (.*);", (tmp_path / "loop.cfg").read_text())[1])
+    # X switches on about once in 1,024 units of time.
+    assert duration > 4000 or "Raise max_time" in str(caught[0].message)
+
+
+def test_a_long_run_that_is_out_of_reach_gets_a_warning(tmp_path):
+    controller = asynchronous({"A": "1", "B": "A", "C": "B"}, {"C": 10}, rates={"C": 1e-9})
+    with pytest.warns(UserWarning, match="Raise max_time"):
+        controller.save(tmp_path / "loop.bnd")
