@@ -194,19 +194,23 @@ class _NodeReader:
 
         References are parsed as placeholders, since ``A:k`` does not mean ``A >= k`` here.
         """
-        text, scratch = element.get("str", ""), Circuit()
+        text, scratch = element.get("str", ""), LimitedCircuit(self._source)
+        names: dict[str, str] = {}
         meanings: dict[str, int] = {}
 
         def placeholder(found: re.Match[str]) -> str:
-            name = f"r{len(meanings)}"
-            meanings[name] = self._reference(found[0])
-            return name
+            if found[0] not in names:
+                names[found[0]] = f"r{len(names)}"
+                meanings[names[found[0]]] = self._reference(found[0])
+            return names[found[0]]
 
         try:
             parser = Parser(scratch, lambda name: (name, 1), ())
             root = parser.parse(_REFERENCE.sub(placeholder, text))
         except ExpressionError as error:
-            raise ModelError(f'{place_of(element, self._source)}: "{text}": {error}') from None
+            raise ModelError(
+                f'{place_of(element, self._source)}: "{shorten(text)}": {error}'
+            ) from None
         return self._circuit.copy_from(scratch, [root], lambda atom: meanings[atom[0]])[0]
 
     def _reference(self, written: str) -> int:

@@ -55,6 +55,7 @@ def read_model_file(path: PathLike, cfg: Sequence[CfgFile] = ()) -> Model | Netw
     if source.endswith(EXPRESSIONS):
         return read_expressions(data, externals_beside(Path(path)), source)
     text = decode(data, source, ModelError)
+    del data  # the rules may need its memory
     _check_lines(text, source)
     if suffix == ".bnd" or looks_like_bnd(text):
         return read_bnd_file(text, Path(path), cfg)

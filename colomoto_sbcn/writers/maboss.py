@@ -23,7 +23,8 @@ _MOST_VISIBLE_NODES = 24
 """The most nodes to leave all visible: MaBoSS keeps a probability for each of their states."""
 _WAITS_SIMULATED = 200
 _SLOWEST_WAITS_SIMULATED = 10
-_MOST_WAITS_SIMULATED = 100_000
+_MOST_WAITS_SIMULATED = 20_000
+"""The longest run to ask for unchecked, in typical waits. MaBoSS would take many minutes beyond."""
 _TRIAL_RUNS = 256
 _TRIAL_OPERATIONS = 2e8
 
@@ -108,12 +109,12 @@ def _after_trial_runs(
     """Lengthen `duration` until simulated runs pay the average cost, and tell whether they do."""
     from ..evaluation.simulation import ClosedLoopRuns
 
-    problem, promised, budget = result.shown_problem, result.average_cost, Budget()
+    problem, promised = result.shown_problem, result.average_cost
     if promised is None or not (problem.dynamics.is_asynchronous and problem.can_be_sampled):
         return duration, True
+    budget = Budget()
     runs = ClosedLoopRuns(problem, result.law(cover), _TRIAL_RUNS, result.seed, budget)
-    time = duration / 16
-    budget.expect(runs.sampler.operations_for(time))
+    time = duration / 64
     runs.advance(time)
     while True:
         costs, time = runs.advance(time)[:, 0], 2 * time
@@ -122,7 +123,6 @@ def _after_trial_runs(
             return max(duration, 4 * time), True
         if time > longest or runs.sampler.operations > _TRIAL_OPERATIONS:
             return duration, False
-        budget.expect(runs.sampler.operations)
 
 
 def to_cfg(problem: ControlProblem, duration: float) -> str:

@@ -159,6 +159,7 @@ def asynchronous(rules, cost, **keys):
 @pytest.mark.parametrize("has_program", [False, True])
 def test_to_maboss_is_of_the_plain_kind_where_the_program_is(monkeypatch, has_program):
     monkeypatch.setattr(shutil, "which", lambda name: name if has_program else None)
+    monkeypatch.setattr(maboss.Simulation, "check", lambda *_, **__: [])  # it calls the program
     names = ["_x", "Single_Expression", "NOTCH", "ORF", "logic"]
     simulation = asynchronous(dict(zip(names, ["1", *names], strict=False)), {}).to_maboss()
     assert isinstance(simulation, maboss.Simulation) == has_program

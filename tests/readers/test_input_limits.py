@@ -41,7 +41,7 @@ def test_models(write, name):
 @pytest.mark.parametrize(
     "model",
     [
-        "A, A ^ B ^ C ^ D\n",
+        "A, A ^ B ^ C ^ D\nB, B\nC, C\nD, D",
         "$A: A ^ B ^ C ^ D\nB -> A\nC -> A\nD -> A",
         "node A { logic = A ^ B ^ C ^ D; } node B {} node C {} node D {}",
         ".v 4\n.n 1 4 1 2 3 4\n0101 1\n1010 1\n1100 1\n.n 2 0\n.n 3 0\n.n 4 0",

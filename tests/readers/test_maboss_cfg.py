@@ -38,7 +38,7 @@ def test_later_settings_win(files, write):
 
 def test_a_later_start_takes_its_node_out_of_a_group(write):
     cfg = [write("a.cfg", "[A, B].istate = 1 [0, 0], 3 [1, 1];"), write("b.cfg", "A.istate = 0;")]
-    assert activity(sbcn.load("node A {} node B {}", cfg=cfg)).tolist() == approx([0, 0.75])
+    assert activity(sbcn.load("node A {}\nnode B {}", cfg=cfg)).tolist() == approx([0, 0.75])
 
 
 def test_without_cfg_the_folders_files_are_listed(files, write):
