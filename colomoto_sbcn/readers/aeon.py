@@ -28,7 +28,7 @@ def looks_like_aeon(text: str) -> bool:
 def read_aeon(text: str, source: str) -> Model:
     """Read an AEON model, with its nodes sorted by name as in AEON."""
     arrows: dict[str, dict[str, str]] = defaultdict(dict)
-    rules = []
+    rules: list[Rule] = []
     check_nesting(text, source, ModelError)
     for number, line in numbered_lines(text):
         check_size(max(len(arrows), len(rules)), source)

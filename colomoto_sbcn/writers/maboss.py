@@ -24,7 +24,7 @@ _MOST_VISIBLE_NODES = 24
 _WAITS_SIMULATED = 200
 _SLOWEST_WAITS_SIMULATED = 10
 _MOST_WAITS_SIMULATED = 20_000
-"""The longest run to ask for unchecked, in typical waits. MaBoSS would take many minutes beyond."""
+"""About the longest run to ask for, in typical waits: beyond it MaBoSS may take very long."""
 _TRIAL_RUNS = 256
 _TRIAL_OPERATIONS = 2e8
 
