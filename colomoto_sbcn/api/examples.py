@@ -6,11 +6,13 @@ from pathlib import Path
 from ..errors import ProblemError, SBCNError, unknown
 from ..readers.files import PathLike
 from ..writers.files import write_atomically
+from .calls import public
 from .problem import Problem
 
 EXAMPLES = ("example1", "tlgl", "ara_operon")
 
 
+@public
 def example(name: str) -> Problem:
     """Return a problem of Gao et al. 2020: ``"example1"``, ``"tlgl"`` or ``"ara_operon"``.
 
@@ -47,6 +49,6 @@ def write_example(name: str, folder: PathLike) -> list[Path]:
 
 
 def _problem_file(name: str) -> Path:
-    if name not in EXAMPLES:
+    if not isinstance(name, str) or name not in EXAMPLES:
         raise ProblemError(unknown("example", name, EXAMPLES))
     return Path(__file__).parents[1] / "examples" / f"{name}.toml"

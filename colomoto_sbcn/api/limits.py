@@ -2,13 +2,14 @@
 
 import math
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Real
 
 from ..display.progress import Progress, Reporter, wants_bar
 from ..engine.budget import Budget
-from ..errors import LimitError, ProblemError
+from ..errors import LimitError, ProblemError, shorten
+from ..model.arguments import as_float, check_takes
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.I)
 
@@ -17,9 +18,11 @@ def read_time_limit(value: object) -> float | None:
     """Return a user's time limit in seconds, or None if none is given."""
     if value is None:
         return None
-    if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
-        return float(value)
-    raise ProblemError(f"time_limit must be a positive number of seconds, not {value!r}")
+    if (seconds := as_float(value)) > 0:
+        return seconds
+    raise ProblemError(
+        f"time_limit must be a positive number of seconds, not {shorten(repr(value))}"
+    )
 
 
 def read_memory_limit(value: object) -> int | None:
@@ -35,16 +38,18 @@ def read_memory_limit(value: object) -> int | None:
         if value.strip()[-1].isdigit() and float(size[1]) < 10_000:
             raise ProblemError(f'memory_limit needs a unit, as in "{size[1]}GB"')
         value = float(size[1]) * unit
-    if isinstance(value, Real) and not isinstance(value, bool) and 1 <= float(value) < math.inf:
-        return int(float(value))
+    if 1 <= (count := as_float(value)) < math.inf:
+        return int(min(count, sys.maxsize))
     raise ProblemError(
-        f'memory_limit must be a number of bytes or a size like "4GB", not {value!r}'
+        f'memory_limit must be a number of bytes or a size like "4GB", not {shorten(repr(value))}'
     )
 
 
 @contextmanager
 def limited(time_limit: object, memory_limit: object, progress: Progress) -> Iterator[Budget]:
     """Provide the budget of a job, and turn a `MemoryError` within it into a `LimitError`."""
+    if callable(progress):
+        check_takes(progress, "a progress function", "status")
     reporter = Reporter(progress) if callable(progress) or wants_bar(progress) else None
     try:
         yield Budget(read_time_limit(time_limit), read_memory_limit(memory_limit), reporter)

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 from ..analysis.transition_graph import TransitionGraph
 from ..display.progress import Progress
 from ..explicit.graph_exploration import explore_graph
+from ..model.arguments import read_path
 from ..system.system import system_of
+from .calls import public, public_methods
 from .limits import limited
 from .problem import Problem, problem_record
 
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from networkx import DiGraph
 
 
+@public_methods
 class OSTG:
     """Holds the reachable states, and the cheapest action for each edge between them.
 
@@ -47,7 +50,7 @@ class OSTG:
         """Write the graph as ``.graphml``, or as ``.sif`` for Cytoscape."""
         from ..writers.graphs import save_graph
 
-        save_graph(self.to_networkx(), path)
+        save_graph(self.to_networkx(), read_path(path))
 
     def plot(self) -> "Figure":
         """Draw the graph.
@@ -62,6 +65,7 @@ class OSTG:
         return f"<OSTG: {self.num_states:,} states, {self.num_edges:,} edges>"
 
 
+@public
 def ostg(
     problem: Problem,
     *,

@@ -9,17 +9,20 @@ from typing import Any
 
 from ..display.html import problem_html
 from ..display.wording import lost_constants
-from ..errors import ProblemError, errors_at, unknown
+from ..errors import ProblemError, errors_at
+from ..model.arguments import read_path
 from ..model.dynamics import DYNAMICS_KEYS
 from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
-from ..model.states import as_plain_data
+from ..model.states import as_plain_data, is_keyed
 from ..model.stating import build_problem
 from ..readers.problem_file import NETWORK_KEYS, read_problem_file
 from ..solver import algorithms_for
+from .calls import CallError, public_methods, stray_keyword
 from .network import SwitchedNetwork, load, network_record
 
 
+@public_methods
 class Problem:
     """States an optimal control problem: least cost, by default per step in the long run.
 
@@ -118,10 +121,10 @@ class Problem:
         )
         algorithms_for(self._record)  # this refuses what no method takes
         if self._record.lost_constants:
-            warnings.warn(lost_constants(self._record), stacklevel=2)
+            warnings.warn(lost_constants(self._record), stacklevel=3)
         models = self._record.network.models.values()
         if not self._record.dynamics.is_asynchronous and any(model.rates for model in models):
-            warnings.warn("synchronous updating ignores the model's rates", stacklevel=2)
+            warnings.warn("synchronous updating ignores the model's rates", stacklevel=3)
 
     def replace(self, **keys: Any) -> "Problem":
         """Return a copy with some of the keywords changed, each as a whole.
@@ -137,9 +140,9 @@ class Problem:
         current |= {"net": self.network, **self._written}
         for key in keys:
             if key in NETWORK_KEYS:
-                raise ProblemError(f"{key} is a keyword of load(). Use replace(net=load(...)).")
+                raise CallError(f"{key} is a keyword of load(). Use replace(net=load(...)).")
             if key not in current:
-                raise ProblemError(unknown("keyword", key, current))
+                raise stray_keyword("Problem.replace", key, current)
         return Problem(**current | keys)
 
     @staticmethod
@@ -148,7 +151,7 @@ class Problem:
 
         Model paths in it are relative to the file.
         """
-        written = read_problem_file(path)
+        written = read_problem_file(read_path(path))
         with errors_at(path):
             return Problem(load(written.model, **written.network_keys), **written.problem_keys)
 
@@ -251,7 +254,7 @@ class Problem:
 
 def _snapshot(written: Any, depth: int = 3) -> Any:
     """Return a copy that the caller's later changes do not reach."""
-    if depth and (isinstance(written, Mapping) or hasattr(written, "to_dict")):
+    if depth and is_keyed(written):
         return {key: _snapshot(value, depth - 1) for key, value in written.items()}
     if depth and isinstance(written, list):
         return [_snapshot(item, depth - 1) for item in written]

@@ -4,6 +4,8 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ..model.arguments import read_path
+from .calls import public
 from .limits import read_time_limit
 from .problem import Problem, problem_record
 
@@ -11,6 +13,7 @@ if TYPE_CHECKING:
     from .screen_table import ScreenTable
 
 
+@public
 def screen(
     problem: Problem,
     *,
@@ -66,5 +69,6 @@ def screen(
 
     record = problem_record(problem)
     check_executor(executor)
+    checkpoint = None if checkpoint is None else read_path(checkpoint, "checkpoint")
     spec = read_candidates(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
     return screen_table(run_screen(spec, size, executor, checkpoint, progress))

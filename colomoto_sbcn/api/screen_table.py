@@ -1,12 +1,13 @@
 """Offer the result of a screen as a pandas table."""
 
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from ..errors import ProblemError
+from ..errors import ProblemError, shorten
+from ..model.arguments import is_listing, is_whole, items_of
 from ..screening.screen import Screen, ranked_columns
+from .calls import public_methods
 from .problem import public_problem
 from .solve import Controller, solve
 
@@ -26,6 +27,7 @@ _FIGURES = (
 )
 
 
+@public_methods
 class ScreenTable(pd.DataFrame):  # type: ignore[misc]
     """Holds the rows of a screen, as a DataFrame that remembers its problem.
 
@@ -55,8 +57,13 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         The `row` is an index label or a set of targets. The `options` go to `solve`.
         """
         spec = self._known_screen().spec
-        targets = self._targets_at(row) if isinstance(row, Integral) else row
-        targets = [*map(spec.candidate, [targets] if isinstance(targets, str) else targets)]
+        targets = self._targets_at(row) if is_whole(row) else row
+        if not is_listing(targets):
+            raise ProblemError(
+                f"row must be an index label or a list of targets, not {shorten(repr(row))}"
+            )
+        names = [targets] if isinstance(targets, str) else items_of(targets, "row")
+        targets = [*map(spec.candidate, names)]
         problem = spec.problem_with(tuple(name for name in spec.prices if name in targets))
         options.setdefault("time_limit", spec.time_limit)
         return solve(public_problem(problem), **options)
@@ -76,8 +83,8 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         """
         from ..display.screen_plot import plot_screen
 
-        if not isinstance(top, Integral) or top < 1:
-            raise ProblemError(f"top must be a whole number, 1 or more, not {top!r}")
+        if not is_whole(top) or top < 1:
+            raise ProblemError(f"top must be a whole number, 1 or more, not {shorten(repr(top))}")
         spec, rows, _ = self._known_screen()
         shown = [targets for targets in self._column("targets") if isinstance(targets, tuple)]
         outcomes = {

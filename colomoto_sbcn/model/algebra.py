@@ -7,17 +7,17 @@ level comes before a low one, and indices start at 1.
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ..console import printable
 from ..engine.arrays import Longs
-from ..errors import LimitError, ModelError
+from ..errors import LimitError, ModelError, shorten
 from ..logic.circuit import FALSE, TRUE, Circuit, Evaluator, evaluate_rows, mode_atom
+from .arguments import is_listing, is_whole, items_of
 from .network import DEFAULT_MODE, Network, Setup, build_network
-from .rules import Model, level_atoms
+from .rules import Model, check_max_level, level_atoms
 
 MAX_MATRIX_COLUMNS = 1 << 22
 _MOST_COLUMNS_SHOWN = 4096
@@ -106,11 +106,11 @@ def from_matrices(matrices: Any, nodes: Any, inputs: Any, source: str = "matrice
     `nodes` and `inputs` are each a count, a list of names, or the highest level by name.
     """
     if not isinstance(matrices, Mapping):
-        listed = [matrices] if isinstance(matrices, DeltaMatrix) else list(matrices)
-        listed = [listed] if listed and isinstance(listed[0], Integral) else listed
+        listed = [matrices] if isinstance(matrices, DeltaMatrix) else _entries(matrices, source)
+        listed = [listed] if listed and is_whole(listed[0]) else listed
         names = [DEFAULT_MODE] if len(listed) == 1 else [str(i + 1) for i in range(len(listed))]
         matrices = dict(zip(names, listed, strict=True))
-    node_levels, input_levels = _variables(nodes, "x"), _variables(inputs, "u")
+    node_levels, input_levels = _variables(nodes, "nodes", "x"), _variables(inputs, "inputs", "u")
     if not matrices or not node_levels or node_levels.keys() & input_levels.keys():
         raise ModelError(f"{source}: give at least one matrix and one node, all names distinct")
     models = {
@@ -120,12 +120,41 @@ def from_matrices(matrices: Any, nodes: Any, inputs: Any, source: str = "matrice
     return build_network(models, Setup(inputs=tuple(input_levels)))
 
 
-def _variables(written: Any, prefix: str) -> dict[str, int]:
+def _entries(written: Any, place: str) -> list[Any]:
+    """Return the entries of a matrix, or of a list of matrices."""
+    if not is_listing(written):
+        raise ModelError(
+            f"{place}: a matrix lists the row of each column, as in [1, 2, 2, 2], and cannot be "
+            f"{shorten(repr(written))}"
+        )
+    return items_of(written, place, MAX_MATRIX_COLUMNS)
+
+
+def _variables(written: Any, option: str, prefix: str) -> dict[str, int]:
     """Return the highest level by name, from a count, a list of names or such a mapping."""
-    if isinstance(written, Integral):
+    if is_whole(written):
         _check_width(1 << min(max(int(written), 0), 4096))
         return {f"{prefix}{index + 1}": 1 for index in range(int(written))}
-    return dict(written) if isinstance(written, Mapping) else dict.fromkeys(written, 1)
+    if not is_listing(written):
+        raise ModelError(
+            f"{option} must be a number, a list of names or a dict of highest levels, not "
+            f"{shorten(repr(written))}"
+        )
+    names = [_read_name(name, option) for name in items_of(written, option)]
+    levels = {name: written[name] if isinstance(written, Mapping) else 1 for name in names}
+    for name, top in levels.items():
+        if not is_whole(top):
+            raise ModelError(
+                f'{option}: the highest level of "{name}" must be a whole number, not '
+                f"{shorten(repr(top))}"
+            )
+    return {name: check_max_level(int(top), f'{option}: "{name}"') for name, top in levels.items()}
+
+
+def _read_name(name: object, option: str) -> str:
+    if not isinstance(name, str) or not name:
+        raise ModelError(f'{option}: a name must be text, such as "x", not {shorten(repr(name))}')
+    return name
 
 
 def _model_of(matrix: Any, nodes: dict[str, int], inputs: dict[str, int], place: str) -> Model:
@@ -133,12 +162,14 @@ def _model_of(matrix: Any, nodes: dict[str, int], inputs: dict[str, int], place:
     variables = inputs | nodes
     width = _check_width(math.prod(top + 1 for top in variables.values()))
     rows = math.prod(top + 1 for top in nodes.values())
-    entries = list(matrix)
+    entries = _entries(matrix, place)
     if len(entries) != width:
         raise ModelError(f"{place}: {len(entries):,} columns, but {width:,} are needed")
     for column, row in enumerate(entries, start=1):
-        if not (isinstance(row, Integral) and 1 <= int(row) <= rows):
-            raise ModelError(f"{place}, column {column}: {row!r} is not a row from 1 to {rows}")
+        if not (is_whole(row) and 1 <= int(row) <= rows):
+            raise ModelError(
+                f"{place}, column {column}: {shorten(repr(row))} is not a row from 1 to {rows}"
+            )
     successors = _levels_at(np.array(entries, np.int64) - 1, list(nodes.values()))
     current = _levels_at(np.arange(rows), list(nodes.values()))
     circuit, targets = Circuit(), {}
@@ -171,7 +202,7 @@ def to_unswitched(network: Network, name: str) -> Network:
     if any(model.rates for model in network.models.values()):
         raise ModelError("to_unswitched() would lose the model's rates")
     count = len(network.modes)
-    if name in network.max_levels:
+    if _read_name(name, "name") in network.max_levels:
         raise ModelError(f'the network already has a variable "{name}": choose another name')
     circuit = Circuit()
     levels = {mode_atom(mode): count - 1 - index for index, mode in enumerate(network.modes)}

@@ -1,5 +1,6 @@
 """Find the attractors of an untreated network, as its minimal trap spaces."""
 
+import sys
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -41,7 +42,7 @@ def attractors(
 
     literals = circuit.copy_from(source, [exit.literal for exit in exits], untreated)
     exits = [exit._replace(literal=new) for exit, new in zip(exits, literals, strict=True)]
-    found = list(islice(minimal_trap_spaces(circuit, network.bits, exits), most))
+    found = list(islice(minimal_trap_spaces(circuit, network.bits, exits), min(most, sys.maxsize)))
     if limit is None and len(found) > MAX_ATTRACTORS:
         raise LimitError(
             f"there are more than {MAX_ATTRACTORS:,} attractors: each level of a node with no rule "

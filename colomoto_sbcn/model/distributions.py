@@ -103,7 +103,7 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
             f'{place}: a set of levels cannot be mixed with a distribution: use "random"'
         )
     probabilities: dict[tuple[int, ...], Fraction] = {}
-    for written, probability in (value if isinstance(value, Mapping) else {value: 1}).items():
+    for written, probability in value.items() if isinstance(value, Mapping) else [(value, 1)]:
         given = written if isinstance(written, tuple) else (written,)
         if len(given) != len(nodes):
             raise ProblemError(f"{place}: {len(given)} level(s) are given for {len(nodes)} node(s)")

@@ -122,7 +122,7 @@ def _read_switching(network: Network, written: object) -> dict[str, Fraction]:
     if not written:
         return {}
     for mode in written:
-        if mode not in network.modes:
+        if not isinstance(mode, str) or mode not in network.modes:
             raise ProblemError(f"switching: {unknown('mode', mode, network.modes)}")
     given = (mode for mode in network.modes if mode in written)
     chances = {mode: read_probability(written[mode], f'switching: "{mode}"') for mode in given}

@@ -12,6 +12,7 @@ from typing import Any
 from ..errors import ModelError, ProblemError, joined, shorten, unknown
 from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
 from .actions import ActionSpace, Choice
+from .arguments import is_listing, items_of
 from .distributions import without_nodes
 from .memory import Memory, with_shared_memory
 from .rules import Model, Names, Target, Unfixable, constant_target, level_atoms, step_toward
@@ -68,8 +69,8 @@ def as_names(written: Any, option: str, error: type[Exception] = ModelError) -> 
         return (written,)
     if isinstance(written, Mapping):
         raise error(f"{option} takes a list of nodes. To hold nodes at given levels, use fixed=.")
-    if isinstance(written, Iterable):
-        names = tuple(written)
+    if is_listing(written):
+        names = tuple(items_of(written, option))
         if all(isinstance(name, str) for name in names):
             return tuple(sorted(names)) if isinstance(written, set | frozenset) else names
     raise error(f"{option} must be a list of node names, not {shorten(repr(written))}")
@@ -246,7 +247,7 @@ class Network:
         """
         if mode is None and len(self.modes) > 1:
             raise ProblemError(f"say which mode to run: {joined(self.modes)}")
-        if mode is not None and mode not in self.models:
+        if mode is not None and not (isinstance(mode, str) and mode in self.models):
             raise ProblemError(unknown("mode", mode, self.modes))
         if not isinstance(inputs, Mapping):
             inputs = dict.fromkeys(as_names(inputs, "inputs", ProblemError), 1)

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import ProblemError, shorten
 from ..logic.circuit import TRUE, Atom, Circuit, Evaluator, mode_atom
 from .actions import Action, ActionSpace, Choice
+from .arguments import read_truth
 from .cubes import Cube, cube_size
 from .distributions import Distribution, as_written
 from .dynamics import ASYNCHRONOUS, Dynamics
@@ -270,7 +271,14 @@ def allows(
     """Tell whether a constraint function allows a step, refusing an answer of None."""
     if (holds := constraint(state.copy(), inputs.copy(), mode)) is None:
         raise ProblemError("a constraint function returned None: it must return True or False")
-    return bool(holds)
+    return read_truth(holds, "what a constraint function returns")
+
+
+def read_step_cost(cost: object) -> Fraction:
+    """Read what a cost function has returned."""
+    if isinstance(cost, list | tuple | dict):
+        raise ProblemError(f"the cost function must return one number, not a {type(cost).__name__}")
+    return read_weight(bool(cost) if isinstance(cost, np.bool_) else cost, "the cost function")
 
 
 def function_cost(
@@ -283,7 +291,7 @@ def function_cost(
     if problem.cost_function is None:
         return Fraction(0)
     cost = problem.cost_function(state.copy(), inputs, choice.mode)
-    weight = read_weight(bool(cost) if isinstance(cost, np.bool_) else cost, "the cost function")
+    weight = read_step_cost(cost)
     if weight < 0 and problem.objective.target is not None:
         raise ProblemError(f"with a target, the cost function must not be negative: it gave {cost}")
     return weight

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..errors import LimitError, ProblemError, joined, shorten
+from .arguments import is_listing, is_number, items_of
 from .cubes import MAX_CUBES, Cube, make_disjoint
 from .memory import Memory, Options
 from .rules import Names
@@ -28,13 +28,29 @@ def read_level(value: object, top: int, place: str, error: type[Exception] = Pro
     """Read a level from 0 to `top`, given as a number or as digits."""
     if isinstance(value, str) and value.strip().isdecimal() and len(value) < 9:
         value = int(value)
-    if isinstance(value, Real | np.bool_) and value in range(top + 1):
-        return int(value)  # type: ignore[arg-type]
+    if (is_number(value) or isinstance(value, np.bool_)) and value in range(top + 1):
+        return int(value)
     expected = "0 or 1" if top == 1 else f"from 0 to {top}"
     shown = str(value) if isinstance(value, Decimal) else repr(value)
-    is_chance = place.startswith("initial") and isinstance(value, float | Decimal) and 0 < value < 1
+    is_finite = isinstance(value, float) or (isinstance(value, Decimal) and value.is_finite())
+    is_chance = place.startswith("initial") and is_finite and 0 < value < 1  # type: ignore[operator]
     hint = f". For a probability, write {{0: {1 - value:g}, 1: {value:g}}}." if is_chance else ""  # type: ignore[operator]
     raise error(f"{place}: the level must be {expected}, not {shorten(shown)}{hint}")
+
+
+def read_others(value: object) -> int | str | None:
+    """Read the level of the nodes that a start leaves out: None, 0, ``"*"`` or ``"random"``."""
+    if value is None or (isinstance(value, str) and (value == "*" or value.strip() == "random")):
+        return value
+    is_finite = isinstance(value, Decimal) and value.is_finite()
+    if (is_finite or is_number(value) or isinstance(value, np.bool_)) and value == 0:
+        return 0
+    raise ProblemError(f'others must be 0, "*" or "random", not {shorten(repr(value))}')
+
+
+def is_keyed(written: object) -> bool:
+    """Tell whether `written` gives values by name, as a dict or a pandas row does."""
+    return isinstance(written, Mapping) or (hasattr(written, "to_dict") and is_listing(written))
 
 
 @dataclass(frozen=True)
@@ -65,8 +81,6 @@ class StateReader:
         `others` is the level of the nodes that are left out: 0, or ``"*"`` for any. If it is None,
         a mapping must give every node, and a list of nodes leaves the rest at 0.
         """
-        if not (others is None or others == "*" or others == 0):
-            raise ProblemError(f'others must be 0, "*" or "random", not {shorten(repr(others))}')
         if isinstance(written, str) and written.strip() in ("all", "*"):
             written, others = {}, "*"
         cubes = (cube for part in self._parts(written) for cube in self._cubes(part, others))
@@ -123,7 +137,7 @@ class StateReader:
             and all(
                 self._is_level_string(item) and item not in self.names
                 if isinstance(item, str)
-                else isinstance(item, Mapping | list | tuple) or hasattr(item, "to_dict")
+                else isinstance(item, list | tuple) or is_keyed(item)
                 for item in written
             )
         )
@@ -170,7 +184,7 @@ class StateReader:
 
     def _pairs(self, written: Any, place: str) -> Iterable[tuple[object, object]]:
         """Return the (name, value) pairs of a state written in any of the accepted forms."""
-        if isinstance(written, Mapping) or hasattr(written, "to_dict"):  # or a pandas row
+        if is_keyed(written):
             return list(written.items())
         if isinstance(written, str):
             digits = "".join(written.split())
@@ -180,11 +194,12 @@ class StateReader:
                     "To name the nodes that are on, use a list."
                 )
             return self._in_order(digits, place)
-        if isinstance(written, Iterable):
-            items = list(as_plain_data(written))
-            if not (items and all(isinstance(item, Real) for item in items)):
+        if is_listing(written):
+            items = list(as_plain_data(written, place))
+            if items and all(map(is_number, items)):
+                return self._in_order(items, place)
+            if all(isinstance(name, str) for name in items):
                 return [(name, 1) for name in items]
-            return self._in_order(items, place)
         raise ProblemError(
             f"{place} must be a list of the nodes that are on, a dict of levels or a string of "
             f"levels, not {shorten(repr(written))}"
@@ -214,28 +229,32 @@ def _levels_with(
     return [n for n in levels if others != 0 or not undecided or n < undecided[0]]
 
 
-def as_plain_data(written: Any) -> Any:
+def as_plain_data(written: Any, place: str = "initial") -> Any:
     """Convert arrays, tables and other iterables to lists, with one state for each row."""
     if isinstance(written, NoStates) and not written:
         raise ProblemError(
             "initial holds no state: attractors() found none. Its where= must hold throughout an "
             "attractor, so a node that oscillates does not meet it."
         )
-    dimensions = written.ndim if isinstance(written, Iterable) and hasattr(written, "ndim") else 1
+    is_array = isinstance(written, Iterable) and not isinstance(written, str)
+    dimensions = getattr(written, "ndim", 1) if is_array else 1
     if dimensions not in (1, 2):
-        raise ProblemError(f"states need an array of 1 or 2 dimensions, not {dimensions}")
+        raise ProblemError(f"{place}: states need an array of 1 or 2 dimensions, not {dimensions}")
     if dimensions == 2 and not len(written):
-        raise ProblemError("initial has no rows, so it holds no state")
+        raise ProblemError(f"{place} has no rows, so it holds no state")
     if dimensions == 2 and hasattr(written, "to_dict"):
+        if not written.columns.is_unique:
+            raise ProblemError(f"{place} has several columns of one name: keep one of each")
         is_named = any(isinstance(column, str) for column in written.columns)
         return written.to_dict("records") if is_named else written.to_numpy().tolist()
     if isinstance(written, np.ndarray):
         return written.tolist()
-    if isinstance(written, str | Mapping) or hasattr(written, "to_dict"):
+    if isinstance(written, str) or is_keyed(written):
         return written
     if isinstance(written, Iterable):
+        items = items_of(written, place)
         return [
-            item.tolist() if isinstance(item, np.ndarray | np.generic) else item for item in written
+            item.tolist() if isinstance(item, np.ndarray | np.generic) else item for item in items
         ]
     return written
 

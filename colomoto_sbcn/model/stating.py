@@ -3,7 +3,6 @@
 This includes looking up by name the states and perturbations that a model's file stores.
 """
 
-import inspect
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +15,7 @@ from ..errors import ModelError, ProblemError, SBCNError, joined, shorten, unkno
 from ..logic.circuit import TRUE, Circuit
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import Formula, WeightedSum
+from .arguments import check_takes, is_listing, items_of
 from .cubes import Cube, with_levels
 from .distributions import Distribution, held_at, is_distribution, read_distribution, support_of
 from .dynamics import DYNAMICS_KEYS, read_dynamics
@@ -24,6 +24,7 @@ from .numbers import common_scale, read_count, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .problem import Constraint, ControlProblem, StepFunction
 from .rules import FILE_START, Model, level_atoms
+from .states import read_others
 
 _OPTION_OF = {"off": "inhibit", "on": "activate"}
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
@@ -51,7 +52,7 @@ def build_problem(
     circuit = network.circuit.clone()
     most = None if max_active is None else read_count(max_active, "max_active")
     actions = replace(network.actions, max_active=most)
-    initial, others = with_stored_start(network, initial, others)
+    initial, others = with_stored_start(network, initial, read_others(others))
     cubes, distribution = _read_starts(network, initial, others)
     parser = parser_for(network, circuit)
 
@@ -65,7 +66,7 @@ def build_problem(
     constraints, controls = _read_constraints(constraints), set(actions.atoms())
     literals = [(c, parse(parser, "constraint", c)) for c in constraints if isinstance(c, str)]
     for function in filter(callable, [cost, *constraints]):
-        _check_arguments(function)
+        check_takes(function, "a cost or constraint function", "state", "inputs", "mode")
     problem = ControlProblem(
         network=network,
         circuit=circuit,
@@ -207,20 +208,11 @@ def parse(parser: Parser, kind: str, text: str) -> int:
         raise ProblemError(f"{_place(kind, text)}{column}: {error}") from None
 
 
-def _check_arguments(function: Any) -> None:
-    try:
-        inspect.signature(function).bind("state", "inputs", "mode")
-    except TypeError:
-        raise ProblemError("a cost or constraint function takes (state, inputs, mode)") from None
-    except ValueError:  # compiled functions may have no signature
-        pass
-
-
 def _read_constraints(written: Any) -> tuple[str | StepFunction, ...]:
     if isinstance(written, str) or callable(written):
         return (written,)
-    if isinstance(written, Iterable) and not isinstance(written, Mapping):
-        items = tuple(written)
+    if is_listing(written) and not isinstance(written, Mapping):
+        items = tuple(items_of(written, "constraints"))
         if all(isinstance(item, str) or callable(item) for item in items):
             return items
     raise ProblemError('constraints must be a list of expressions, as in ["!Wnt5a"]')

@@ -1,7 +1,7 @@
 """Turn the treatments that users give into policies."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..errors import ProblemError, joined, shorten, unknown
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, mode_atom
 from ..logic.parser import ExpressionError, Parser
 from ..logic.satisfiability import overlap
+from ..model.arguments import is_listing
 from ..model.network import Network, as_names
 from ..model.objective import MAX_HORIZON, STEP, step_name
 from ..model.problem import ControlProblem
@@ -38,7 +39,7 @@ def read_treatment(problem: ControlProblem, written: Any) -> RulePolicy:
     """Read None, a list of inputs that stay on, or a dict from inputs to rules or levels."""
     network, circuit = problem.network, Circuit()
     if not isinstance(written, Mapping):
-        if not isinstance(written, Iterable | None):
+        if written is not None and not is_listing(written):
             raise ProblemError(
                 "treatment must be a controller, a law, a dict from inputs to rules or levels, "
                 f"or a list of inputs, not {shorten(repr(written))}"
@@ -88,10 +89,7 @@ def _rules_for(problem: ControlProblem, key: object, value: object) -> list[tupl
         raise ProblemError(f"treatment: {unknown('input', written, network.inputs)}")
     if split or isinstance(value, str):
         value = {split[2] if split else 1: value}
-    by_level = (
-        value if isinstance(value, Mapping) else {value if np.isscalar(value) else str(value): 1}
-    )
-    levels = {
-        read_level(level, network.max_levels[name], place): r for level, r in by_level.items()
-    }
+    level = value if np.isscalar(value) else str(value)
+    by_level = value.items() if isinstance(value, Mapping) else [(level, 1)]
+    levels = {read_level(level, network.max_levels[name], place): r for level, r in by_level}
     return [((name, level), str(rule)) for level, rule in levels.items() if level]

@@ -15,7 +15,7 @@ from ..explicit.solution import Cost
 from ..logic.parser import quote
 from ..model.network import Setup, activator, as_names, build_network, inhibitor, intervention_label
 from ..model.numbers import read_count, read_weight
-from ..model.problem import ControlProblem, StepFunction
+from ..model.problem import ControlProblem, StepFunction, read_step_cost
 from ..model.stating import build_problem
 from ..system.reduction import reduced_system
 
@@ -122,7 +122,7 @@ def _priced(
 ) -> Fraction:
     """Return what a user's cost function gives, plus the prices of the targets that are on."""
     paid = sum(price for name, price in prices.items() if inputs[name])
-    return paid + read_weight(cost(state, inputs, mode), "the cost function")
+    return paid + read_step_cost(cost(state, inputs, mode))
 
 
 def read_candidates(

@@ -36,7 +36,7 @@ def run_screen(
     core = {targets: tuple(name for name in targets if name not in idle) for targets in sets}
     with open_checkpoint(checkpoint, spec) as finished:
         needed = [t for t in sets if core[t] == t and t not in finished.rows]
-        delay = 0 if progress else 2
+        delay = 0 if progress is True else 2
         with tqdm(
             total=len(needed), unit="set", leave=False, delay=delay, disable=not wants_bar(progress)
         ) as bar:

@@ -123,6 +123,10 @@ def run_sets(spec: ScreenSpec, sets: Iterable[Targets], executor: Any, record: R
 
 def check_executor(executor: Any) -> None:
     """Refuse an executor that is not None and has no ``submit`` method."""
+    if isinstance(executor, type):
+        raise ProblemError(
+            f"executor is the class {executor.__name__}: give an executor made by it"
+        )
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise ProblemError(
             f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}"
@@ -170,7 +174,7 @@ def _run_on_users_executor(
         warnings.warn(
             f"the executor lost {len(lost)} set(s) to {feeder.last_error!r}; "
             "the screen continues on this machine",
-            stacklevel=5,
+            stacklevel=6,
         )
     return deque([*lost, *pending])
 
