@@ -70,7 +70,7 @@ def read_source(
     `reader` names the tool that reads files; with None, this package's readers are preferred. With
     `use_names`, display names become the nodes' ids.
     """
-    if reader is not None and reader not in READERS:
+    if reader is not None and not (isinstance(reader, str) and reader in READERS):
         raise ModelError(unknown("reader", reader, READERS))
     if not isinstance(use_names, bool):
         raise ModelError(f"use_names must be true or false, not {shorten(repr(use_names))}")

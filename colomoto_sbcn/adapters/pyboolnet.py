@@ -8,9 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import ModelError, SBCNError
 from ..logic.circuit import Circuit
 from ..logic.minimisation import prime_implicants
+from ..model.arguments import is_number
 from ..model.rules import Model, in_file_order
 from ..readers.files import decode, read_bytes
 from ..writers.bnet import to_bnet
@@ -44,9 +47,12 @@ def read_file(path: Path) -> Model:
 def from_object(primes: dict[str, Any], source: str) -> Model:
     """Convert PyBoolNet's primes to a model."""
     circuit, levels = Circuit(), dict.fromkeys(primes, 1)
+    read = (node for _, on in primes.values() for cube in on for node in cube)
+    if odd := [node for node in (*primes, *read) if not (isinstance(node, str) and node)]:
+        raise ModelError(f"{source}: a node's name must be text, not {odd[0]!r}")
 
     def literal(node: str, value: Any) -> int:
-        if value not in (0, 1):
+        if not (is_number(value) or isinstance(value, np.bool_)) or value not in (0, 1):
             raise ModelError(f'{source}: a prime implicant gives "{node}" the value {value!r}')
         levels.setdefault(node, 1)
         return circuit.atom((node, 1)) ^ (not value)

@@ -9,7 +9,6 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from numbers import Integral
 from typing import Any
 
 from ..engine.budget import Budget
@@ -19,6 +18,7 @@ from ..evaluation.simulation import estimate
 from ..explicit.solution import Cost, Estimate, FairStages, Fate, Phenotype, Solution, Value
 from ..logic.circuit import Atom
 from ..model.actions import Action
+from ..model.arguments import is_whole
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy, constant_policy, no_action
 from ..system.reduction import reduced_system
@@ -99,6 +99,8 @@ class Result:
 
     def law(self, cover: str = "runs") -> RulePolicy:
         """Return the policy as rules that are right on its own runs, or wherever it can get."""
+        if not isinstance(cover, str):
+            raise ProblemError(f'cover must be "runs" or "reachable", not {shorten(repr(cover))}')
         if cover not in self.laws:
             self.laws[cover] = law_of(self.problem, self.solution, cover)
         return self.laws[cover]
@@ -257,7 +259,7 @@ class Result:
 
     def _read_step(self, step: Any) -> int:
         steps = self.problem.objective.horizon or math.inf
-        if not isinstance(step, Integral) or isinstance(step, bool) or not 0 <= int(step) < steps:
+        if not is_whole(step) or isinstance(step, bool) or not 0 <= int(step) < steps:
             limit = f"from 0 to {steps - 1:,}" if steps < math.inf else "0 or more"
             raise ProblemError(f"step must be a whole number, {limit}, not {shorten(repr(step))}")
         return int(step)

@@ -3,14 +3,15 @@
 import math
 import warnings
 from collections.abc import Iterable
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.result import assess
 from ..display import wording
 from ..errors import ProblemError, joined
+from ..model.arguments import as_float
 from ..model.numbers import read_count
 from ..policy.reading import carried_over, read_treatment
+from .calls import public, public_methods
 from .limits import limited
 from .problem import Problem, problem_record
 from .solve import Controller, Figures, Law, law_record
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@public_methods
 class Evaluation(Figures):
     """Holds the cost and the effects of one treatment.
 
@@ -53,10 +55,9 @@ class Evaluation(Figures):
 
         record = self._result
         shown = chosen_nodes(record.problem.network, nodes) or ()
-        if not (
-            duration is None or (isinstance(duration, Real) and 0 < float(duration) < math.inf)
-        ):
+        if duration is not None and not 1e-300 < as_float(duration) < math.inf:
             raise ProblemError(f"duration must be a positive number, not {duration!r}")
+        duration = duration and float(duration)
         course = time_course(record.shown_problem, record.law(), record.seed, duration)
         title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
         title += "; runs drawn by chance" * record.problem.is_game
@@ -79,6 +80,7 @@ class Evaluation(Figures):
         return f"{cost:.5g} +/- {self.standard_error:.2g} (simulated{doubt})"
 
 
+@public
 def evaluate(
     problem: Problem,
     treatment: Any = None,
@@ -135,6 +137,6 @@ def evaluate(
         warnings.warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
             "off by more than their standard errors. A longer time_limit lets them run on.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return Evaluation(result)

@@ -12,8 +12,10 @@ from ..model import algebra
 from ..model.network import Network, Setup, as_names, build_network
 from ..model.stating import perturbations_of, read_fixed
 from ..readers.sources import lists_modes
+from .calls import check_made_by, public, public_methods
 
 
+@public_methods
 class SwitchedNetwork:
     """Holds the rules of a network, with its inputs and modes.
 
@@ -21,6 +23,7 @@ class SwitchedNetwork:
     """
 
     def __init__(self, record: Network) -> None:
+        check_made_by("SwitchedNetwork", "load", isinstance(record, Network))
         self._record = record
 
     @property
@@ -160,6 +163,7 @@ def network_record(network: SwitchedNetwork) -> Network:
     return network._record  # noqa: SLF001
 
 
+@public
 def load(
     model: Any,
     *,

@@ -19,11 +19,13 @@ from ..display.wording import bound_text, brief, cost_name, cost_text, law_text,
 from ..explicit.solution import Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
+from ..model.arguments import read_path, read_truth
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy
 from ..solver import solve_problem
 from ..system.reduction import reduced_system
 from ..writers.capacity import require_stationary
+from .calls import check_made_by, public, public_methods
 from .limits import limited, read_memory_limit
 from .problem import Problem, problem_record, public_problem
 
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 
+@public
 def solve(
     problem: Problem,
     *,
@@ -173,6 +176,7 @@ class Law:
         return printable(law_text(self._network, self._policy, self._picks_mode, self._cover))
 
 
+@public_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Controller(Figures):
     """Holds a feedback controller, with its cost and what is proved about it.
@@ -183,6 +187,10 @@ class Controller(Figures):
 
     problem: Problem
     _laws: dict[str, Law] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        is_made = isinstance(self._result, Result) and isinstance(self.problem, Problem)
+        check_made_by("Controller", "solve", is_made)
 
     @property
     def lower_bound(self) -> Any:
@@ -362,7 +370,7 @@ class Controller(Figures):
         """Return the closed loop as a minibn network that carries the problem, law and costs."""
         from ..adapters.exports import to_minibn
 
-        network = to_minibn(self._result, cover, booleanize)
+        network = to_minibn(self._result, cover, read_truth(booleanize, "booleanize"))
         network.problem, network.law = self.problem, self.law(cover)
         return network
 
@@ -394,14 +402,14 @@ class Controller(Figures):
         """Write the closed loop (.bnet, .sbml, .bnd), the run (.csv) or everything (.json)."""
         from ..writers.controller import save_controller
 
-        save_controller(self._result, path, cover)
+        save_controller(self._result, read_path(path), cover)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Controller":
         """Read a controller that was saved as ``.json``. It needs no other file."""
         from ..storage.controller import read_controller
 
-        return public_controller(read_controller(path))
+        return public_controller(read_controller(read_path(path)))
 
     def __repr__(self) -> str:
         proof = (

@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
-from numbers import Integral, Rational, Real
+from numbers import Rational, Real
 from typing import TypeVar
 
 from ..errors import ProblemError, SBCNError, shorten
+from .arguments import is_number, is_whole
 
 MAX_SCALED_COST = 10**15
 _MAX_EXPONENT = 400
@@ -29,7 +30,7 @@ def read_weight(value: object, place: str) -> Fraction:
     >>> read_weight(0.1, "cost"), read_weight("1/3", "cost")
     (Fraction(1, 10), Fraction(1, 3))
     """
-    if isinstance(value, Rational):
+    if is_number(value) and isinstance(value, Rational):
         return Fraction(int(value.numerator), int(value.denominator))
     if isinstance(value, str | Real | Decimal):
         numerator, slash, denominator = str(value).partition("/")
@@ -152,7 +153,7 @@ def summing_to_one(
 
 def read_count(value: object, name: str, least: int = 0) -> int:
     """Read a whole number that is 0 or more, or if `least` is 1, positive."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+    if is_whole(value) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     kind = "a positive whole number" if least else "a whole number, 0 or more"
     raise ProblemError(f"{name} must be {kind}, not {shown(value)}")

@@ -162,7 +162,8 @@ class Names:
         """Return the id that `name` stands for, or raise `error`, prefixed with `place`."""
         if isinstance(name, str) and name in self._id_of:
             return self._id_of[name]
-        bearers = [variable for variable, shown in self._display_names.items() if shown == name]
+        text = name if isinstance(name, str) else None
+        bearers = [variable for variable, shown in self._display_names.items() if shown == text]
         if bearers:
             fault = f'several nodes are named "{name}". Use one of their ids: {joined(bearers)}.'
         else:

@@ -143,7 +143,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
                 warnings.warn(
                     f'"target" stands below [{name}], so it is taken for a name there. If it is '
                     "the problem's target, move it above the first table.",
-                    stacklevel=5,
+                    stacklevel=6,
                 )
 
 

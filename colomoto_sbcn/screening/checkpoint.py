@@ -78,7 +78,8 @@ def open_checkpoint(path: PathLike | None, spec: ScreenSpec) -> Iterator[Checkpo
         )
     if is_stream(path):
         raise ProblemError(f"{path}: a checkpoint is read back, so it cannot be a pipe or a device")
-    if not Path(path).exists() or Path(path).stat().st_size == 0:
+    # Unlike Path.exists, this does not raise for a name that is too long.
+    if not os.path.exists(path) or Path(path).stat().st_size == 0:  # noqa: PTH110
         header = {
             "format": FORMAT,
             "version": version_for(spec.problem),

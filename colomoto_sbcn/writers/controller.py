@@ -86,7 +86,7 @@ def closed_loop_bnd(result: Result, cover: str) -> str:
         warnings.warn(
             "this controller is for synchronous updating, and MaBoSS is asynchronous: its costs do "
             'not hold there. Solve problem.replace(updating="asynchronous") instead.',
-            stacklevel=5,
+            stacklevel=6,
         )
     return to_bnd(problem, result.law(cover), notes)
 
