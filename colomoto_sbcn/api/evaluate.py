@@ -4,14 +4,15 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.result import assess
 from ..display import wording
 from ..errors import ProblemError, joined
+from ..model.arguments import as_float
 from ..model.numbers import read_count
 from ..policy.reading import carried_over, read_treatment
+from .calls import public, public_methods
 from .limits import limited, read_memory_limit
 from .problem import Problem, problem_record
 from .solve import Controller, Figures, Law, checked, law_record
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@public_methods
 class Evaluation(Figures):
     """Holds the cost and the effects of one treatment.
 
@@ -80,10 +82,9 @@ class Evaluation(Figures):
 
         record = self._result
         shown = chosen_nodes(record.problem.network, nodes) or ()
-        if not (
-            duration is None or (isinstance(duration, Real) and 0 < float(duration) < math.inf)
-        ):
+        if duration is not None and not 1e-300 < as_float(duration) < math.inf:
             raise ProblemError(f"duration must be a positive number, not {duration!r}")
+        duration = duration and float(duration)
         course = time_course(record.shown_problem, record.law(), record.seed, duration)
         title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
         title += "; runs drawn by chance" * record.problem.is_game
@@ -119,6 +120,7 @@ class Evaluation(Figures):
         return "about " * bool(solution.estimate) + f"{chance:.{10 if chance > 0.999 else 3}g}"
 
 
+@public
 def evaluate(
     problem: Problem,
     treatment: Any = None,
@@ -178,6 +180,6 @@ def evaluate(
         warnings.warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
             "off by more than their standard errors. A longer time_limit lets them run on.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return Evaluation(result)

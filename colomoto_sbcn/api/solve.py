@@ -28,11 +28,13 @@ from ..display.wording import (
 from ..explicit.solution import Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
+from ..model.arguments import read_path, read_truth
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy
 from ..solver import solve_problem
 from ..system.reduction import reduced_system
 from ..writers.capacity import require_stationary
+from .calls import check_made_by, public, public_methods
 from .limits import limited, read_memory_limit
 from .problem import Problem, problem_record, public_problem
 
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 
+@public
 def solve(
     problem: Problem,
     *,
@@ -186,6 +189,7 @@ class Law:
         return printable(law_text(self._network, self._policy, self._picks_mode, self._cover))
 
 
+@public_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Controller(Figures):
     """Holds a feedback controller, with its cost and what is proved about it.
@@ -197,6 +201,10 @@ class Controller(Figures):
 
     problem: Problem
     _laws: dict[str, Law] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        is_made = isinstance(self._result, Result) and isinstance(self.problem, Problem)
+        check_made_by("Controller", "solve", is_made)
 
     @property
     def lower_bound(self) -> Any:
@@ -323,12 +331,12 @@ class Controller(Figures):
         It is None under a target, a horizon or a discount.
         """
         cost = self._result.cost_from(state) if self.total_cost is None else None
-        return checked(self._result, "cost_from", cost)
+        return checked(self._result, "cost_from", cost, stacklevel=4)
 
     def total_cost_from(self, state: Any) -> Any:
         """Return the total cost when the controller starts in `state`, or None for an average."""
         cost = None if self.total_cost is None else self._result.cost_from(state)
-        return checked(self._result, "cost_from", cost)
+        return checked(self._result, "cost_from", cost, stacklevel=4)
 
     def law(self, cover: str = "runs") -> Law:
         """Return the controller as a law: one small rule for each input and for the switch.
@@ -380,7 +388,7 @@ class Controller(Figures):
         """Return the closed loop as a minibn network that carries the problem, law and costs."""
         from ..adapters.exports import to_minibn
 
-        network = to_minibn(self._result, cover, booleanize)
+        network = to_minibn(self._result, cover, read_truth(booleanize, "booleanize"))
         network.problem, network.law = self.problem, self.law(cover)
         return network
 
@@ -412,14 +420,14 @@ class Controller(Figures):
         """Write the closed loop (.bnet, .sbml, .bnd), the run (.csv) or everything (.json)."""
         from ..writers.controller import save_controller
 
-        save_controller(self._result, path, cover)
+        save_controller(self._result, read_path(path), cover)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Controller":
         """Read a controller that was saved as ``.json``. It needs no other file."""
         from ..storage.controller import read_controller
 
-        return public_controller(read_controller(path))
+        return public_controller(read_controller(read_path(path)))
 
     def __repr__(self) -> str:
         proof = (
@@ -437,12 +445,12 @@ class Controller(Figures):
         return controller_html(self._result)
 
 
-def checked(result: Result, name: str, figure: Any) -> Any:
+def checked(result: Result, name: str, figure: Any, stacklevel: int = 3) -> Any:
     """Return a figure of `result`, with a warning if rounding may have spoilt it."""
     if figure is not None and (error := result.solution.error_bounds.get(name)):
         span = interval(figure - error, figure + error)
         shown = "this cost" if name == "cost_from" else name
-        warnings.warn(f"{shown} is known only to lie {span}, {TOO_STIFF}", stacklevel=3)
+        warnings.warn(f"{shown} is known only to lie {span}, {TOO_STIFF}", stacklevel=stacklevel)
     return figure
 
 
