@@ -158,7 +158,7 @@ class AbsorbingChain:
     def _durations(self) -> Floats:
         """Return a proved upper bound on the expected time until a run leaves, from each state."""
         chain, ones, durations = self._chain, np.ones(len(self._leak)), np.zeros(len(self._leak))
-        chain.iterate(self._is_free, ones, durations, 0.25, self._leak)
+        chain.iterate(self._is_free, ones, durations, 0.01, self._leak)
         residuals, errors = chain.residuals(ones, self._leak, durations, self._rounding)
         if not (shortfall := (residuals + errors)[self._is_free].max()) < 0.9:
             raise StiffError

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import LimitError
 from ..arrays import EPSILON, Flags, Floats, Ints
-from ..budget import Budget
+from ..budget import Budget, SizeLimitError
 from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import Mdp, choice_row, own_edges, work_of
 from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
@@ -28,7 +28,7 @@ class StiffError(LimitError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             "the process is too stiff for floating point: some events are far rarer than others",
-            remedy="Bring the rates or probabilities closer together.",
+            remedy="Bring the rates or probabilities closer together, or raise memory_limit.",
         )
 
 
@@ -212,7 +212,10 @@ class Chain:
         """Return the solver of the free states' equations that stiffness does no harm to."""
         from .elimination import Elimination
 
-        return Elimination(self._weights(), is_free, leak, self.budget)
+        try:
+            return Elimination(self._weights(), is_free, leak, self.budget)
+        except SizeLimitError:  # then callers make do with what iteration has proved
+            raise StiffError from None
 
     def residuals(
         self, rhs: Floats, leak: Floats, x: Floats, rounding: float

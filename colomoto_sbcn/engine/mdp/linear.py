@@ -17,12 +17,13 @@ from .regions import Blocks
 
 MOST_DENSE = 32
 """The most states of a block that is solved by elimination."""
+MOST_STALLS = 3
+"""The rounds that may fail to halve the residual, before iteration is given up."""
 
 _MOST_ITERATIONS = 300
 _MOST_ITERATIONS_IN_PYTHON = 25
 """Without machine code, the fallback solver is soon the quicker one."""
 _MOST_ROUNDS = 12
-_MOST_STALLS = 3
 _ACCEPTABLE_STALL = 64.0
 
 
@@ -288,7 +289,7 @@ def solve_blocks(
             if worst <= 1 or earlier / 2 < worst <= _ACCEPTABLE_STALL:
                 break
             stalls += worst > earlier / 2
-            is_lost = attempt == _MOST_ROUNDS or stalls == _MOST_STALLS or worst == np.inf
+            is_lost = attempt == _MOST_ROUNDS or stalls == MOST_STALLS or worst == np.inf
             if is_lost or work.is_cancelled[0]:
                 return block
             gain, earlier = gain + _correct(matrix, members, is_closed, worst, x, work), worst

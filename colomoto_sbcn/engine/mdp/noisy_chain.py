@@ -14,7 +14,7 @@ from ..sparse_mdp import Noise
 from .chain import Chain, StiffError, turned_round
 from .elimination import MOST_ELIMINATED
 from .fallback import solve_by_krylov
-from .linear import Matrix
+from .linear import MOST_STALLS, Matrix
 from .regions import Links, blocks_of
 from .weights import Weights, sparse_rows
 
@@ -78,14 +78,14 @@ class NoisyChain(Chain):
         With `anchors`, each state pays a gain that it shares with its anchor. Otherwise gains are
         0.
         """
-        gains, earlier = np.zeros(len(x)), np.inf
+        gains, earlier, stalls = np.zeros(len(x)), np.inf, 0
         for _ in range(_MOST_ROUNDS):
             residual = (rhs - gains - leak * x + self.drift(x)) * is_free
             allowed = tolerance + 16 * EPSILON * (abs(x).max() + abs(rhs).max()) + 1e-300
             worst = abs(residual).max() / allowed
             if worst <= 1 or earlier / 2 < worst <= 64:
                 return gains
-            if not worst < earlier:
+            if (stalls := stalls + (not worst <= earlier / 2)) == MOST_STALLS:
                 break
             correction, earlier = self._correction(is_free, residual, leak, anchors, worst), worst
             if anchors is not None:
@@ -133,7 +133,7 @@ class NoisyChain(Chain):
             return vector - between_noises(inflow * is_free)
 
         restarts = 2 if len(leak) <= MOST_ELIMINATED else 30  # elimination is soon the quicker
-        reduction = max(0.03 / worst, 1e-11)
+        reduction = min(max(0.03 / worst, 1e-11), 1e-5)
         return solve_by_krylov(
             apply, between_noises(residual), rtol=reduction, maxiter=restarts, k=5
         )
