@@ -8,7 +8,7 @@ from pytest import approx
 from synthetic import counter
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine.mdp import optimum
+from colomoto_sbcn.engine.mdp import criteria, optimum
 
 
 def timed(rules, *, initial=(), cost, **options):
@@ -135,6 +135,8 @@ def test_a_policy_that_is_not_the_best_is_not_called_optimal(monkeypatch):
 
     monkeypatch.setattr(optimum, "least_bias", never_treat)
     monkeypatch.setattr(optimum, "_MOST_REPAIRS", 0)
+    assert sbcn.solve(OSCILLATOR).average_cost == approx(best)  # the gap is noticed, and closed
+    monkeypatch.setattr(criteria, "_MOST_ROUNDS", 0)
     controller = sbcn.solve(OSCILLATOR)
     assert controller.lower_bound <= best < controller.average_cost == approx(2)
     assert not controller.optimal and "NOT proved optimal" in str(controller)
@@ -150,5 +152,6 @@ def test_wrong_values_can_only_loosen_the_lower_bound(monkeypatch):
         )
 
     monkeypatch.setattr(optimum, "lower_bounds", with_wrong_values)
+    monkeypatch.setattr(criteria.Average, "_floor", lambda *_: -np.inf)
     controller = sbcn.solve(OSCILLATOR)
     assert controller.lower_bound < best - 0.1 and not controller.optimal
