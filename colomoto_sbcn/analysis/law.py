@@ -11,8 +11,9 @@ from fractions import Fraction
 from itertools import repeat
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..engine.arrays import Ints, Keys, pack, unpack
+from ..engine.arrays import Ints, Keys, bits_at, in_portions, pack, unpack, words_for
 from ..engine.budget import Budget, SizeLimitError
 from ..engine.exploration.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError, ProblemError, unknown
@@ -25,9 +26,9 @@ from ..model.moves import rules_in_any_mode
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from ..model.rules import Model, Target
-from ..policy.fitting import fit_policy, fit_time_dependent_policy
+from ..policy.fitting import fit_policy, fit_time_dependent_policy, reserve_rows
 from ..policy.policy import INFEASIBLE, RulePolicy, TablePolicy
-from ..system.machines import control_bits
+from ..system.machines import control_bits, holding_actions
 from ..system.run import Run
 from ..system.starts import project
 from ..system.system import System, columns_of, drawn_system_of, restrict
@@ -46,7 +47,9 @@ COVERS = {
 """The sets of states on which a law can be made right, each with its words in a report."""
 
 
-def law_of(problem: ControlProblem, solution: Solution, cover: str) -> RulePolicy:
+def law_of(
+    problem: ControlProblem, solution: Solution, cover: str, budget: Budget | None = None
+) -> RulePolicy:
     """Return the solution's policy as rules that are right on one of the `COVERS`."""
     if cover not in COVERS:
         raise ProblemError(unknown("cover", cover, COVERS))
@@ -61,50 +64,69 @@ def law_of(problem: ControlProblem, solution: Solution, cover: str) -> RulePolic
         return solution.rules
     table = solution.table
     assert table is not None
+    budget = budget or Budget()
+    budget.status.stage = "fitting the law"
+    covered = _covered_states(problem, table, solution.run, is_reachable, budget)
     by_step = (
         (states[actions >= 0], actions[actions >= 0])
-        for step, states in enumerate(_covered_states(problem, table, solution.run, is_reachable))
-        for actions in [_actions_at(table, states, step)]
+        for step, states in enumerate(covered)
+        for actions in [_actions_at(table, states, step, budget)]
     )
     if problem.objective.horizon:
         return fit_time_dependent_policy(
-            problem.network, table.encoding.state, by_step, table.choices
+            problem.network, table.encoding.state, by_step, table.choices, budget
         )
-    return fit_policy(problem.network, table.encoding.state, *next(by_step), table.choices)
+    return fit_policy(problem.network, table.encoding.state, *next(by_step), table.choices, budget)
 
 
 def _covered_states(
-    problem: ControlProblem, policy: TablePolicy, run: Run | None, is_reachable: bool
+    problem: ControlProblem,
+    policy: TablePolicy,
+    run: Run | None,
+    is_reachable: bool,
+    budget: Budget,
 ) -> Iterable[Keys]:
     """Return the states to cover, over the table's bits: once, or over a horizon for each step."""
     horizon, atoms = problem.objective.horizon, policy.encoding.state
     is_covered = np.ones(len(policy.actions), np.bool_) if is_reachable else policy.is_visited
     if is_covered is not None and not policy.encoding.delay:
-        _check_size(int(is_covered.sum()))
+        _check_size(int(is_covered.sum()), len(atoms), budget)
         return repeat(policy.states.filled[is_covered], horizon or 1)
     if run and problem.initial_count == 1 and not (is_reachable or problem.is_game):
         column = {bit: index for index, bit in enumerate(problem.network.bits)}
-        states = pack(unpack(run.states[:-1], len(column))[:, [column[bit] for bit in atoms]])
+        columns, steps = [column[bit] for bit in atoms], len(run.actions)
+        _check_size(steps, len(atoms), budget)
+        states = np.empty((steps, words_for(len(atoms))), np.int64)
+        for rows in in_portions(steps, len(atoms)):
+            states[rows] = pack(bits_at(run.states[rows], columns))
         return states[:, np.newaxis] if horizon else [states]
     if is_reachable and not problem.is_total_or_game:  # the compiled explorer is much faster
-        _check_size(sum(part.size for part in project(problem, atoms)))
+        _check_size(sum(part.size for part in project(problem, atoms)), len(atoms), budget)
         try:
             request = UNMERGED._replace(max_states=MAX_LAW_STATES)
-            return [explore_graph(problem, _system_behind(problem, policy), Budget(), request).keys]
+            return [explore_graph(problem, _system_behind(problem, policy), budget, request).keys]
         except SizeLimitError:
+            if budget.status.states <= MAX_LAW_STATES:
+                raise
             raise LimitError(_TOO_MANY) from None
-    retracing = Retracing(problem, policy, tries_every_action=is_reachable)
+    retracing = Retracing(problem, policy, budget, tries_every_action=is_reachable)
     return retracing.by_step(horizon) if horizon else [retracing.all_runs()]
 
 
-def _check_size(states: int) -> None:
+def _check_size(states: int, width: int, budget: Budget) -> None:
+    """Refuse a law over so many states of `width` bits if it is past any limit."""
     if states > MAX_LAW_STATES:
         raise LimitError(_TOO_MANY)
+    budget.status.states = states
+    reserve_rows(states, words_for(width), budget)
 
 
-def _actions_at(policy: TablePolicy, states: Keys, step: int = 0) -> Ints:
+def _actions_at(policy: TablePolicy, states: Keys, step: int, budget: Budget) -> Ints:
     """Return the table's action in each state at this step, or INFEASIBLE where it has none."""
-    rows = policy.find(policy.encoding.state, states)
+    atoms, rows = policy.encoding.state, np.empty(len(states), np.int32)
+    for some in in_portions(len(states), len(atoms) + len(policy.encoding.key)):
+        budget.check()
+        rows[some] = policy.find(atoms, states[some])
     is_known = (rows >= 0) & (rows < policy.rows_at(step))
     return np.where(is_known, policy.actions_at(step)[rows], np.int32(INFEASIBLE))
 
@@ -129,10 +151,15 @@ class Retracing:
     """
 
     def __init__(
-        self, problem: ControlProblem, policy: TablePolicy, tries_every_action: bool = False
+        self,
+        problem: ControlProblem,
+        policy: TablePolicy,
+        budget: Budget,
+        tries_every_action: bool = False,
     ) -> None:
         self._problem, self._policy, self._tries_all = problem, policy, tries_every_action
         self._atoms, system = policy.encoding.state, _system_behind(problem, policy)
+        self._budget = holding_actions(system, budget)
         self._controls, is_switched = system.actions.atoms(), bool(problem.dynamics.switching)
         draws = system.actions.using(system.actions.draws)
         draws = draws if is_switched else replace(draws, modes=draws.modes[:1])
@@ -144,6 +171,9 @@ class Retracing:
             for drawn, mode in columns_of(problem, replace(system, actions=draws)).choices
         ]
         self._step = Evaluator(system.circuit, system.next_state)
+        self._bytes_per_row = (
+            len(self._atoms) + len(self._controls) + len(system.circuit.operands) // 16
+        )
 
     def all_runs(self) -> Keys:
         """Return the states that are reached at any step."""
@@ -151,9 +181,9 @@ class Retracing:
         whole = math.prod(tops[node] + 1 for node in {node for node, _ in self._atoms})
         if len(self._problem.cubes) == 1 and len(starts) == whole:
             return starts  # no run can leave the whole space
-        table, done = _add(empty_table(len(self._atoms)), starts), 0
+        table, done = self._add(empty_table(len(self._atoms)), starts), 0
         while done < table.size[0]:
-            states = table.keys[done : min(done + _ROWS_AT_ONCE, table.size[0])]
+            states = table.keys[done : min(done + _ROWS_AT_ONCE, table.size[0])].copy()
             done += len(states)
             table = self._with_successors(table, states, 0)
         return table.keys[:done]
@@ -163,36 +193,36 @@ class Retracing:
         states = self._starts()
         for step in range(steps):
             yield states
-            table = empty_table(len(self._atoms))
-            for first in range(0, len(states), _ROWS_AT_ONCE):
-                table = self._with_successors(table, states[first : first + _ROWS_AT_ONCE], step)
-            states = table.filled
+            states = self._with_successors(empty_table(len(self._atoms)), states, step).filled
 
     def _starts(self) -> Keys:
         parts = project(self._problem, self._atoms)
-        _check_size(sum(part.size for part in parts))
+        _check_size(sum(part.size for part in parts), len(self._atoms), self._budget)
         return np.concatenate([chunk() for part in parts for chunk in part.chunks(_ROWS_AT_ONCE)])
 
     def _with_successors(self, table: Table, states: Keys, step: int) -> Table:
         """Add the successors of `states` at this step to `table`, and return it."""
-        own = _actions_at(self._policy, states, step)
-        bits, own = unpack(states[own >= 0], len(self._atoms)), own[own >= 0]
-        others = range(len(self._policy.choices) if self._tries_all else 0)
-        for actions in [np.full_like(own, action) for action in others] or [own]:
-            for controls in self._controls_by_outcome:
-                points = np.hstack([bits, controls[actions]])
-                table = _add(
-                    table, pack(evaluate_rows(self._step, [*self._atoms, *self._controls], points))
-                )
+        own = _actions_at(self._policy, states, step, self._budget)
+        states, own = states[own >= 0], own[own >= 0]
+        for rows in in_portions(len(states), self._bytes_per_row):
+            for successors in self._successors(unpack(states[rows], len(self._atoms)), own[rows]):
+                table = self._add(table, successors)
         return table
 
+    def _successors(self, bits: NDArray[np.uint8], own: Ints) -> Iterator[Keys]:
+        """Yield the successors of states under their `own` actions, or all, in each outcome."""
+        others = range(len(self._policy.choices) if self._tries_all else 0)
+        for actions in (np.full_like(own, action) for action in others) if others else [own]:
+            for controls in self._controls_by_outcome:
+                points = np.hstack([bits, controls[actions]])
+                yield pack(evaluate_rows(self._step, [*self._atoms, *self._controls], points))
 
-def _add(table: Table, states: Keys) -> Table:
-    """Add states to a table, which grows if need be, and return it."""
-    _check_size(table.size[0])
-    table = with_room(table, len(states))
-    intern_all(table, states, np.empty(len(states), np.int32))
-    return table
+    def _add(self, table: Table, states: Keys) -> Table:
+        """Add states to a table, which grows if need be, and return it."""
+        _check_size(int(table.size[0]), len(self._atoms), self._budget)
+        table = with_room(table, len(states))
+        intern_all(table, states, np.empty(len(states), np.int32))
+        return table
 
 
 def closed_loop(network: Network, law: RulePolicy) -> Model:

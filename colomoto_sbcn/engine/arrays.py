@@ -4,7 +4,7 @@ The runtime derives each kernel's compiled signature from these annotations.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Annotated
 
@@ -22,6 +22,7 @@ Keys = Annotated[NDArray[np.int64], "int64", 2]
 
 
 _RESERVE_BYTES = 1 << 25
+_BYTES_AT_ONCE = 1 << 22
 
 EPSILON = 2.0**-52
 """Twice the relative error of one rounding."""
@@ -49,6 +50,21 @@ def unpack(keys: Keys, width: int) -> NDArray[np.uint8]:
     """Return the first `width` bits of each key as a row of zeros and ones."""
     octets = np.ascontiguousarray(keys, "<i8").view(np.uint8)
     return np.unpackbits(octets, axis=1, count=width, bitorder="little")
+
+
+def bits_at(keys: Keys, columns: Sequence[int]) -> NDArray[np.uint8]:
+    """Return some bits of each key as a row of zeros and ones, without unpacking the others."""
+    octets, places = np.ascontiguousarray(keys, "<i8").view(np.uint8), np.array(columns, np.int64)
+    bits = octets.take(places >> 3, axis=1)
+    bits >>= (places & 7).astype(np.uint8)
+    bits &= 1
+    return bits
+
+
+def in_portions(rows: int, bytes_per_row: int) -> Iterator[slice]:
+    """Split `rows` rows into slices, each of which takes a few megabytes."""
+    size = 1 + _BYTES_AT_ONCE // max(1, bytes_per_row)
+    return (slice(first, min(first + size, rows)) for first in range(0, rows, size))
 
 
 def grow(array: NDArray[np.generic], size: int) -> None:

@@ -18,9 +18,18 @@ from .runtime.threads import ends_within, in_background, thread_count
 
 R = TypeVar("R")
 
+MAX_STATES = 2**31 - 2**24
+"""The most that 32-bit numbers can tell apart, with room for one more batch."""
+
 _POLL_SECONDS = 0.1
 _OPERATIONS_WORTH_A_THREAD = 4_000_000
 _SHARE_FOR_PYTHON = 0.2
+_LEAST_MEMORY_TO_FINISH = 8_000_000
+
+# A set of n states that differ by single flips has at most log2(n) edges a state, so asynchronous
+# updating meets the limit on states first. Less than the least is quick whatever the states.
+_EDGES_PER_STATE, _LEAST_EDGES = 24, 1 << 25
+_WORDS_PER_STATE, _LEAST_WORDS = 8, 1 << 23
 
 
 class TimeLimitError(LimitError):
@@ -78,6 +87,7 @@ class Budget:
         self.memory = safe_memory() if memory is None else memory
         self.threads = thread_count()
         self.status = Status()
+        self._held = 0.0
         self._report = report
         self._watch: Callable[[], None] | None = None
         self._job = _Job(_SHARE_FOR_PYTHON * (seconds or math.inf), seconds_interpreted())
@@ -103,10 +113,26 @@ class Budget:
         """Return a budget with no limit of time or memory, for short jobs that must finish."""
         return self.extended(math.inf).watched(sys.maxsize, None)
 
+    def with_grace(self, seconds: float) -> "Budget":
+        """Return a budget for the work without which there is no answer at all.
+
+        It ends `seconds` after this one, and has a few megabytes however low the limit is.
+        """
+        part = self.watched(max(self.memory, _LEAST_MEMORY_TO_FINISH), None)
+        part.deadline = max(self.deadline, CLOCK.now()) + seconds
+        return part
+
+    def holding(self, size: float, purpose: str) -> "Budget":
+        """Reserve `size` bytes, and return a budget for work that goes on while they are held."""
+        self.reserve(size, purpose)
+        part = copy.copy(self)
+        part._held += size  # noqa: SLF001
+        return part
+
     def watched(self, memory: int, watch: Callable[[], None] | None) -> "Budget":
         """Return a budget with the limit `memory`, whose `check` also calls `watch`."""
         part = copy.copy(self)
-        part.memory, part._watch = memory, watch  # noqa: SLF001
+        part.memory, part._watch, part._held = memory, watch, 0  # noqa: SLF001
         return part
 
     def check(self) -> None:
@@ -124,18 +150,25 @@ class Budget:
 
     def reserve(self, size: float, purpose: str) -> None:
         """Refuse, before anything is allocated, a job that needs `size` bytes in all."""
-        if size > self.memory:
+        if size > self.memory - self._held:
             raise SizeLimitError(
                 f"{purpose} needs more than memory_limit ({self.memory / 1e6:,.1f} MB)",
                 remedy="Raise memory_limit, or use fewer inputs, a lower max_active or fewer "
                 "initial states.",
             )
 
-    def count_states(self, states: int, most: float) -> None:
-        """Report how many states an exploration has found, and end it if they are over `most`."""
+    def count_states(self, states: int, most: float, edges: float = 0, words: int = 1) -> None:
+        """Report how many states an exploration has found, and end it if they are over `most`.
+
+        It also ends if its `edges`, or its keys of so many `words`, are out of proportion to that.
+        """
         self.status.states = states
-        if states > most:
-            raise SizeLimitError(f"more than {most:,} states can be reached")
+        if states > min(most, MAX_STATES):
+            raise SizeLimitError(f"more than {min(most, MAX_STATES):,} states can be reached")
+        if edges > max(_LEAST_EDGES, _EDGES_PER_STATE * most):
+            raise SizeLimitError(f"{states:,} states have too many edges to list")
+        if states * words > max(_LEAST_WORDS, _WORDS_PER_STATE * most):
+            raise SizeLimitError(f"{states:,} states have too many nodes to list")
 
     def expect(self, operations: float) -> None:
         """Announce the size of the job in hand, which decides if its kernels are compiled."""

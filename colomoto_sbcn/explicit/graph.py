@@ -14,10 +14,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import Flags, Ints, Longs
+from ..engine.arrays import Flags, Ints, Keys, Longs, owners
 from ..engine.budget import Budget
+from ..engine.decision_rules import DecisionRules
+from ..engine.exploration.table import find_all
 from ..engine.game.arena import BYTES_PER_EDGE, NONE, Arena, ValueFunction, arena_of, safe_region
-from ..engine.game.discounted import require_printable, solve_discounted
+from ..engine.game.discounted import discounted, require_printable, solve_discounted
 from ..engine.game.finite import solve_horizon, solve_reach
 from ..engine.game.mean_payoff import solve_mean_payoff
 from ..engine.graph.bias import Biases
@@ -28,7 +30,7 @@ from ..errors import InfeasibleError, failed_check
 from ..model.actions import Choice
 from ..model.distributions import is_uniform
 from ..model.problem import ControlProblem
-from ..policy.policy import DONE, INFEASIBLE
+from ..policy.policy import DONE, INFEASIBLE, TablePolicy
 from ..system.run import cost_of_run, replay, transient_cost_of
 from ..system.starts import start_probabilities
 from ..system.system import System, TerminalCost, stopping
@@ -89,9 +91,10 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
 
     @cached_property
     def _optimum(self) -> _Optimum:
-        objective, scale, budget = self.problem.objective, self.space.scale, self.budget
+        objective, scale = self.problem.objective, self.space.scale
         if not self.problem.is_total_or_game:
             return self._minimum_mean_cycles()
+        budget = self._beside_the_arena()
         arena = self._arena if objective.ends else safe_region(self._arena, budget)
         strategies: Sequence[tuple[int, NDArray[Any]]]
         if objective.ends:
@@ -134,20 +137,25 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
     def _values_to_the_end(self) -> tuple[ValueFunction, Sequence[tuple[int, NDArray[Any]]]]:
         """Work back from the target or the horizon."""
         objective, scale, end = self.problem.objective, self.space.scale, self._end
+        budget = self._beside_the_arena()
         if not (steps := objective.horizon):
-            values, strategy = solve_reach(self._arena, scale, end, self.budget)
+            values, strategy = solve_reach(self._arena, scale, end, budget)
             return values, [(0, strategy)]
         factor = objective.factor
         require_printable(steps * np.log2(float(factor.denominator)) + end.unit.bit_length())
-        values, decision_rules = solve_horizon(self._arena, scale, end, steps, factor, self.budget)
+        values, decision_rules = solve_horizon(self._arena, scale, end, steps, factor, budget)
         return values, list(decision_rules.phases)
+
+    def _beside_the_arena(self) -> Budget:
+        """Reserve the memory for the graph and its arena, and return the budget that is left."""
+        graph, table = self.space.graph, self.space.table
+        size = BYTES_PER_EDGE * (len(graph.targets) + len(graph.state_costs))
+        size += sum(array.nbytes for array in (*graph, table.filled, table.slots))
+        return self.budget.holding(size, f"a graph of {len(graph.targets):,} edges")
 
     @cached_property
     def _arena(self) -> Arena:
-        graph = self.space.graph
-        size = len(graph.targets) + len(graph.state_costs)
-        self.budget.reserve(BYTES_PER_EDGE * size, f"a graph of {len(graph.targets):,} edges")
-        return arena_of(graph, self.space.label_actions, self.space.draws)
+        return arena_of(self.space.graph, self.space.label_actions, self.space.draws)
 
     @cached_property
     def _end(self) -> ValueFunction:
@@ -275,6 +283,47 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         if self.problem.is_total_or_game:
             return no_way(self.problem)
         return explain(self.problem, self.space, self.budget)
+
+
+class RunModel(GraphModel):
+    """Keeps to one run over a horizon, which passes the `states`, in the graph of that run.
+
+    Working back from the horizon would take time and memory in the square of its length.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, space: GraphStateSpace, budget: Budget, states: Keys
+    ) -> None:
+        super().__init__(problem, space, budget, Request())
+        self._visits = np.empty(len(states), np.int32)
+        find_all(space.table, states, self._visits)
+
+    def _values_to_the_end(self) -> tuple[ValueFunction, Sequence[tuple[int, NDArray[Any]]]]:
+        arena, visits = self._arena, self._visits.astype(np.int64)
+        pairs = owners(self.space.graph.offsets) * arena.states + arena.targets  # these are sorted
+        edges = np.searchsorted(pairs, visits[:-1] * arena.states + visits[1:])
+        rest = Fraction(self._end.counts.item(visits[-1]) * self.space.scale, self._end.unit)
+        cost = discounted(arena.costs[edges].tolist(), self.problem.objective.factor, rest)
+        counts, is_start = np.zeros(arena.states, object), np.arange(arena.states) == 0
+        counts[0] = cost.numerator
+        values = ValueFunction(counts, cost.denominator * self.space.scale, is_start)
+        return values, list(self._rules_for(edges.tolist()).phases)
+
+    def _rules_for(self, edges: list[int]) -> DecisionRules:
+        """Return rules that change only where the run leaves one state by two different edges."""
+        rules = DecisionRules(self._beside_the_arena())
+        rule = np.full(self._arena.states, NONE, np.int32)
+        for step, state in reversed([*enumerate(self._visits[:-1].tolist())]):
+            if rule[state] not in (NONE, edges[step]):
+                rules.put_first(step + 1, rule)
+                rule = np.full_like(rule, NONE)
+            rule[state] = edges[step]
+        rules.put_first(0, rule)
+        return rules
+
+    def _table(self, ranks: Ints, costs: Any, is_visited: Flags | None = None) -> TablePolicy:
+        seen_by_step = np.maximum.accumulate(self._visits[:-1]) + 1
+        return replace(super()._table(ranks, costs), solved=tuple(seen_by_step.tolist()))
 
 
 class KarpModel(GraphModel):

@@ -20,7 +20,8 @@ from ..logic.circuit import Evaluator, to_bitsets
 from ..model.actions import Choice
 from ..model.numbers import common_scale
 from ..model.problem import ControlProblem, function_cost
-from ..system.machines import control_bits, only_action, to_machine
+from ..policy.fitting import distinct_keys
+from ..system.machines import control_bits, holding_actions, only_action, to_machine
 from ..system.merging import Encoding, merged_form, plain_encoding
 from ..system.starts import Starts, number_starts, only_start, project
 from ..system.system import Columns, System, columns_of
@@ -61,7 +62,9 @@ def explore_graph(
 
     If the request allows it, equivalent states are merged unless the graph is small.
     """
-    columns = columns or columns_of(problem, system)
+    if columns is None:
+        budget = holding_actions(system, budget)
+        columns = columns_of(problem, system)
     choices, draws = columns.choices, columns.draws
 
     def explore_form(form: System, encoding: Encoding, max_states: float) -> GraphStateSpace:
@@ -72,6 +75,7 @@ def explore_graph(
         if problem.has_functions:
             states, scale = explore_in_python(problem, form, choices, table.filled, budget)
         else:
+            budget.check()
             explorer = Explorer(to_machine(form, choices), table, draws, depth)
             del table  # the explorer replaces it as it grows
             states, scale = explorer.run(budget, max_states), form.scale
@@ -109,19 +113,18 @@ def graph_of_run(
     costs: Longs,
 ) -> GraphStateSpace:
     """Return the graph of one run, with the cheapest action for each step that it takes."""
-    numbers: dict[bytes, int] = {}
-    path = np.array([numbers.setdefault(state.tobytes(), len(numbers)) for state in states])
+    firsts, path = distinct_keys(states)
     edges = np.unique(np.column_stack([path[:-1], path[1:], costs, actions]), axis=0)
     cheapest = edges[np.unique(edges[:, :2], axis=0, return_index=True)[1]]
     sources, targets, label_costs, label_actions = (column.copy() for column in cheapest.T)
     graph = Graph(
-        offsets=np.searchsorted(sources, np.arange(len(numbers) + 1)),
+        offsets=np.searchsorted(sources, np.arange(len(firsts) + 1)),
         targets=targets.astype(np.int32),
         labels=np.arange(len(targets), dtype=np.int32),
-        state_costs=np.zeros(len(numbers), np.int64),
+        state_costs=np.zeros(len(firsts), np.int64),
         label_costs=label_costs,
     )
-    table = table_of(states[np.unique(path, return_index=True)[1]])
+    table = table_of(states[firsts])
     found = StateGraph(graph, table, label_actions.astype(np.int32))
     starts = only_start(problem, system.state)
     return _state_space(system, plain_encoding(system), choices, starts, found, system.scale)

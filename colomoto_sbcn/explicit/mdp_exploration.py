@@ -8,11 +8,11 @@ from itertools import accumulate, groupby
 
 import numpy as np
 
-from ..engine.arrays import EPSILON, Floats, Grid, Keys, unpack
+from ..engine.arrays import EPSILON, Floats, Grid, Keys, unpack, words_for
 from ..engine.budget import Budget
 from ..engine.exploration.choices import FORBIDDEN, Moves
 from ..engine.exploration.explore_mdp import MdpExplorer
-from ..engine.exploration.table import table_of
+from ..engine.exploration.table import bytes_per_state, table_of
 from ..engine.mdp.context import MdpContext
 from ..engine.sparse_mdp import Mdp, Noise, Rounding, noise_over
 from ..logic.circuit import Atom
@@ -20,7 +20,7 @@ from ..model.actions import Choice
 from ..model.moves import noisy_nodes
 from ..model.network import Network
 from ..model.problem import ControlProblem, function_cost
-from ..system.machines import to_machine
+from ..system.machines import holding_actions, to_machine
 from ..system.merging import merged_form, plain_encoding
 from ..system.starts import (
     number_every_start,
@@ -66,11 +66,16 @@ def explore_mdp(
     noisy = _noisy_bits(problem, system)
     system = rebuild(system, [*noisy, *(bit for bit in system.state if bit not in noisy)], {})
     least = max(2 ** len(noisy), sum(part.size for part in project(problem, system.state)))
-    budget.count_states(least, max_states)
+    words = words_for(len(system.state))
+    if max_states < math.inf:  # without one, the memory is the better reason to give
+        budget.count_states(least, max_states, words=words)
     budget.reserve(
-        _BYTES_PER_START * least, f"a process of at least 2^{least.bit_length() - 1} states"
+        bytes_per_state(words, _BYTES_PER_START) * least,
+        f"a process of at least 2^{least.bit_length() - 1} states",
     )
-    columns = columns or system.actions.choices()
+    if not columns:
+        budget = holding_actions(system, budget)
+        columns = system.actions.choices()
     moves, conditions = _arranged(problem, system, len(noisy))
     machine = to_machine(replace(system, next_state=conditions), columns)
     if seeds is None:
@@ -85,10 +90,10 @@ def explore_mdp(
         else None
     )
     is_asynchronous = problem.dynamics.is_asynchronous
-    explorer = MdpExplorer(machine, moves, is_asynchronous, system.scale, table, pricing)
+    explorer = MdpExplorer(machine, moves, is_asynchronous, system.scale, table, budget, pricing)
     del table, keys  # the explorer replaces them as it grows
     depth = None if noisy else problem.objective.horizon  # noise needs all states of a block
-    mdp, table, layer_ends = explorer.run(budget, max_states, depth)
+    mdp, table, layer_ends = explorer.run(max_states, depth)
     keys = table.filled
     return MdpStateSpace(
         system=system,
@@ -111,6 +116,7 @@ def explore_merged_mdp(
 
     The problem must have one start, a set of starts, or starts that are all equally likely.
     """
+    budget = holding_actions(system, budget)
     (merged, encoding), columns = merged_form(system), columns_of(problem, system)
     circuit, width = merged.circuit, len(merged.state)
     flips = map(circuit.xor, map(circuit.atom, merged.state), merged.next_state)
@@ -127,8 +133,8 @@ def explore_merged_mdp(
         keeps_loops=problem.objective.horizon is not None,
     )
     table, starts = number_starts(problem, encoding, budget)
-    explorer = MdpExplorer(machine, moves, False, system.scale, table)
-    mdp, table, layer_ends = explorer.run(budget, max_states, problem.objective.horizon)
+    explorer = MdpExplorer(machine, moves, False, system.scale, table, budget)
+    mdp, table, layer_ends = explorer.run(max_states, problem.objective.horizon)
     shares = starts.shares(problem.initial_count) if problem.distribution else None
     rounding = _rounding(system, moves, mdp)
     return MdpStateSpace(

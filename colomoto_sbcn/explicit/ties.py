@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import Flags, Ints, Keys, Longs, pack_one, unpack
+from ..engine.arrays import Flags, Ints, Keys, Longs, in_portions, pack_one, unpack
 from ..engine.mdp.chain import STOP
 from ..engine.mdp.context import MdpContext, choices_of
 from ..engine.mdp.outcome import visited_from
@@ -20,6 +20,9 @@ from .mdp_exploration import MdpStateSpace
 _MOST_LEAVES = 64
 _MOST_EXAMPLES = 1 << 14
 _MOST_CELLS = 1 << 24
+_MEMORY_PER_CELL = 200
+"""The examples take only a small part of the memory limit."""
+_BYTES_PER_CHOICE = 32
 
 
 class _Leaf(NamedTuple):
@@ -42,7 +45,9 @@ def simplest_policy(
     if np.count_nonzero(is_tied) == np.count_nonzero(policy != STOP):
         return policy
     visited = np.flatnonzero(visited_states(space, context, policy))
-    most = min(_MOST_EXAMPLES, _MOST_CELLS // len(space.choices))
+    width, budget = len(space.system.state), context.budget
+    affordable = 1 + budget.memory // (_MEMORY_PER_CELL * (len(space.choices) + width))
+    most = min(_MOST_EXAMPLES, _MOST_CELLS // len(space.choices), affordable)
     visited = visited[policy[visited] != STOP]
     examples = visited[:: 1 + len(visited) // most]
     states, _, actions = _tied_choices(mdp, is_tied, examples)
@@ -51,10 +56,13 @@ def simplest_policy(
     is_good = np.zeros((len(examples), len(space.choices)), np.float32)
     is_good[np.searchsorted(examples, states), actions] = 1
     keys, simplest = space.keys, policy.copy()
-    for mask, pattern, action in _leaves(keys[examples], len(space.system.state), is_good):
+    most_choices = int(np.diff(mdp.choice_sets.starts).max())
+    for mask, pattern, action in _leaves(keys[examples], width, is_good):
         inside = np.flatnonzero(((keys & mask) == pattern).all(axis=1))
-        states, places, actions = _tied_choices(mdp, is_tied, inside)
-        simplest[states[actions == action]] = places[actions == action]
+        for rows in in_portions(len(inside), _BYTES_PER_CHOICE * most_choices):
+            budget.check()
+            states, places, actions = _tied_choices(mdp, is_tied, inside[rows])
+            simplest[states[actions == action]] = places[actions == action]
     return simplest
 
 

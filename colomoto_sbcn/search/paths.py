@@ -15,7 +15,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ from ..engine.budget import Budget, SizeLimitError, TimeLimitError
 from ..engine.exploration.machine import BLOCKED, Machine, simulate
 from ..engine.game.discounted import discounted, require_printable
 from ..explicit import explore
-from ..explicit.graph import GraphModel
+from ..explicit.graph import GraphModel, RunModel
 from ..explicit.graph_exploration import graph_of_run
 from ..explicit.infeasibility import no_way
 from ..explicit.model import Request
@@ -37,14 +36,17 @@ from ..model.problem import ControlProblem
 from ..system.machines import to_machine
 from ..system.reduction import agreed_bits
 from ..system.system import System, TerminalCost, frozen_at_target
-from .search import Search, Turn, some_choices
+from .search import SECONDS_TO_FIND, Search, Turn, some_choices
 from .unrolling import BYTES_PER_UNROLLED_GATE, Unrolling
 
 _FIRST_STEPS = 16
 _STEPS_OF_A_CONSTANT = 256
 _STEPS_TO_SPARE = 16
+_COPIES_OF_A_RUN = 5
 _CONFLICTS_TO_SHRINK = 1000
 _LARGEST_CORE_SHRUNK = 64
+_MOST_CELLS_SOLVED = 1 << 18
+"""Up to so many states times steps, the best run's graph is searched for a better way."""
 
 
 class _Count:
@@ -192,6 +194,7 @@ class PathSearch(Search[FoundRun]):
         self._before_exploring = budget.portion(
             budget.remaining / 3 if self._may_explore else math.inf
         )
+        self._overtime = budget.with_grace(SECONDS_TO_FIND)
         self._incumbent.raise_lower(self._least_conceivable())
 
     def _start(self) -> float:
@@ -219,22 +222,24 @@ class PathSearch(Search[FoundRun]):
     def _finish(self, stop: Stop) -> Solution | None:
         if self._incumbent.best is None:
             self._try_constants(self._budget.portion(0))
-        if self._incumbent.best is None:
+        if (best := self._incumbent.best) is None:
             return None
-        space = graph_of_run(self._problem, self._system, *self._incumbent.best)
-        return GraphModel(self._problem, space, self._budget.unlimited(), Request()).solution(
-            BOUNDS
-        )
+        # This is a few passes over one run, and a deadline would only lose the answer.
+        problem, budget = self._problem, self._budget.with_grace(math.inf)
+        space = graph_of_run(problem, self._system, *best)
+        if len(space.keys) * (problem.objective.horizon or 0) > _MOST_CELLS_SOLVED:
+            return RunModel(problem, space, budget, best.states).solution(BOUNDS)
+        return GraphModel(problem, space, budget, Request()).solution(BOUNDS)
 
     def _try_constants(self, budget: Budget) -> None:
-        """Offer the run of each constant action. The first is tried whatever the budget."""
+        """Offer the run of each constant action. The first is tried even past the limit."""
         budget.status.stage = "trying constant treatments"
         machine = to_machine(self._system, self._choices)
         with suppress(TimeLimitError):
             for action in range(len(self._choices)):
                 steps = self._problem.objective.horizon or _STEPS_OF_A_CONSTANT
                 actions = np.full(steps, action, np.int32)
-                self._try(machine, self._choices, actions, budget if action else budget.unlimited())
+                self._try(machine, self._choices, actions, budget if action else self._overtime)
 
     def _vary(self, budget: Budget) -> None:
         """Give a stretch of the best run another action, repeatedly, until the budget raises."""
@@ -257,6 +262,8 @@ class PathSearch(Search[FoundRun]):
     def _try(self, machine: Machine, choices: list[Choice], actions: Ints, budget: Budget) -> None:
         """Follow `actions`, and offer the run if it is allowed and ends as it must."""
         objective = self._problem.objective
+        size = _COPIES_OF_A_RUN * len(actions) * self._first_state.nbytes
+        self._overtime.reserve(size, f"a run of {len(actions):,} steps")
         states, costs = simulate(machine, self._first_state, actions, budget)
         end = self._terminal_cost.at(states)
         steps = objective.horizon or int(np.argmax(end.is_feasible))
@@ -280,7 +287,7 @@ class PathSearch(Search[FoundRun]):
         for bound in list(self._bounds):
             try:
                 part = budget.portion(seconds)
-                bound.settle(partial(self._take_run, part), part)
+                bound.settle(self._take_run, part)
             except TimeLimitError:
                 continue
             finally:
@@ -293,12 +300,12 @@ class PathSearch(Search[FoundRun]):
         if self._proof:
             self._incumbent.raise_lower(Fraction(self._proof.value, self._unit))
 
-    def _take_run(self, budget: Budget) -> bool:
+    def _take_run(self) -> bool:
         """Offer the SAT solver's last run, and tell whether it stands or had a loop to forbid."""
         sequence = self._runs.sequence(self._steps)
         choices = sorted(set(sequence), key=lambda choice: (len(choice.active), choice))
         actions = np.array([*map(choices.index, sequence)], np.int32)
-        self._try(to_machine(self._system, choices), choices, actions, budget.unlimited())
+        self._try(to_machine(self._system, choices), choices, actions, self._overtime)
         self._note_bound()
         self._incumbent.stop_if_proved()
         return not (self._problem.objective.stops_at_target and self._forbid_loops())

@@ -24,6 +24,11 @@ from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
 from ..model.problem import ControlProblem
 from ..system.system import System
 
+SECONDS_TO_FIND = 1.0
+"""How long past the time limit a search may try constant treatments, or look for any policy."""
+SECONDS_TO_FINISH = 1.7
+"""How long past the time limit it may take to turn what was found into a solution."""
+
 _FIRST_TURN_SECONDS = 0.5
 _HIGHEST_EFFORT = 16
 _ROUNDS_DESPITE_MEMORY = 3

@@ -1,16 +1,31 @@
 """Translate circuits and named actions into the engine's arrays."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Longs, pack, words_for
+from ..engine.budget import Budget
 from ..engine.exploration.machine import Machine
-from ..logic.circuit import Atom, Circuit, Evaluator, evaluate_rows
-from ..model.actions import ActionSpace, Choice
+from ..logic.circuit import Atom, Circuit, Evaluator, evaluate_rows, mode_atom
+from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
+from ..model.rules import level_atoms
 from .merging import Encoding
-from .system import System, gates_reading
+from .system import System, gates_reading, outcomes_of
+
+_BYTES_PER_ACTION = 250
+_BYTES_PER_CONTROL = 8
+
+
+def holding_actions(system: System, budget: Budget) -> Budget:
+    """Reserve the memory for a list of all actions, and return the budget that is left."""
+    count = system.actions.count() * outcomes_of(system)
+    if count > MAX_ACTIONS:  # listing them is refused, with a better remedy
+        return budget
+    size = count * (_BYTES_PER_ACTION + _BYTES_PER_CONTROL * len(system.actions.atoms()))
+    return budget.holding(size, f"a list of {count:,} input combinations")
 
 
 def to_machine(system: System, choices: Sequence[Choice]) -> Machine:
@@ -97,10 +112,15 @@ def control_bits(controls: Sequence[Atom], choices: Sequence[Choice]) -> NDArray
     """Return which control bits each action sets: one row per bit, one column per action."""
     row_of = {atom: row for row, atom in enumerate(controls)}
     bits = np.zeros((len(controls), len(choices)), np.bool_)
-    for column, choice in enumerate(choices):
-        for atom in choice.atoms():
+    columns_with = defaultdict[Atom, list[int]](list)
+    for column, (active, mode) in enumerate(choices):
+        for setting in active:
+            columns_with[setting].append(column)
+        columns_with[mode_atom(mode)].append(column)
+    for (name, level), columns in columns_with.items():
+        for atom in level_atoms(name, level) or [(name, level)]:
             if atom in row_of:
-                bits[row_of[atom], column] = True
+                bits[row_of[atom], columns] = True
     return bits
 
 
@@ -109,4 +129,5 @@ def _action_costs(
 ) -> Longs:
     """Return what each action pays for the `terms`, which must read no bit of the state."""
     holds = evaluate_rows(Evaluator(circuit, [literal for literal, _ in terms]), controls, bits.T)
-    return np.asarray(holds @ np.array([weight for _, weight in terms], np.int64), np.int64)
+    weights = np.array([weight for _, weight in terms], np.int64)
+    return np.einsum("at,t->a", holds, weights)  # type: ignore[no-any-return]

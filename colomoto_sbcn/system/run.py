@@ -25,6 +25,8 @@ from .machines import to_machine
 from .system import TerminalCost, system_of
 
 MAX_EXTRA_STEPS = 1_000_000
+_BYTES_PER_LAP = 450
+_BYTES_PER_STEP = 32
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Run:
         """Return the level of each node at step 0."""
         return network.levels_of(unpack(self.states[:1], len(network.bits))[0].tolist())
 
-    def until_all_nodes_repeat(self) -> tuple[Keys, Longs, int]:
+    def until_all_nodes_repeat(self, budget: Budget | None = None) -> tuple[Keys, Longs, int]:
         """Extend or cut the run to the first repeat of a whole state.
 
         Nodes that do not matter may settle later, or have a longer period. The result holds the
@@ -74,7 +76,7 @@ class Run:
         if not length:
             return pieces[0], np.arange(self.cycle_start), self.cycle_start
         lap_of = {self.states[self.cycle_start].tobytes(): 0}
-        state, budget = self.states[-1], Budget()
+        state, budget = self.states[-1], budget or Budget()
         while state.tobytes() not in lap_of:
             if len(lap_of) * length > MAX_EXTRA_STEPS + 4 * len(self.actions):
                 raise LimitError(
@@ -82,6 +84,8 @@ class Run:
                     f"{MAX_EXTRA_STEPS:,} steps to repeat, so the run cannot be listed. The costs "
                     "and the law still hold. Hold those nodes with fixed=."
                 )
+            size = _BYTES_PER_LAP + length * (3 * state.nbytes + _BYTES_PER_STEP)
+            budget.reserve(len(lap_of) * size, "listing the run")
             lap_of[state.tobytes()] = len(lap_of)
             lap, _ = simulate(self.machine, state, self.actions[self.cycle_start :], budget)
             pieces.append(lap[:-1])
@@ -108,6 +112,7 @@ def follow(
     """Return the unreduced network's machine, its states under `actions`, and the scaled costs."""
     machine = to_machine(system_of(problem), choices)
     [first] = pack_one(start[node] >= level for node, level in problem.network.bits)
+    budget.reserve(len(actions) * (first.nbytes + _BYTES_PER_STEP), "replaying the run")
     return machine, *simulate(machine, first, actions, budget)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Keys, unpack
+from ..engine.arrays import Keys, in_portions, unpack
 from ..engine.game.arena import ValueFunction
 from ..errors import LimitError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, evaluate_rows, mode_atom
@@ -22,8 +22,6 @@ from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
 from ..model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
 from ..model.numbers import summed_by_key
 from ..model.problem import ControlProblem
-
-_ROWS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -292,8 +290,7 @@ class TerminalCost:
         """Return the cost of ending in each state, which is feasible if safe and at the target."""
         bits = self._system.state
         counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
-        for first in range(0, len(keys), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
+        for rows in in_portions(len(keys), len(bits) + 8 * len(self._weights)):
             holds = evaluate_rows(self._evaluate, bits, unpack(keys[rows], len(bits)))
             is_feasible[rows] = holds[:, 0]
             counts[rows] = holds[:, 0] * (holds[:, 1:] @ self._weights)

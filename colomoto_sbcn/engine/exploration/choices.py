@@ -80,11 +80,13 @@ class Draft(NamedTuple):
 
 
 @helper
-def has_room_for_state(draft: Draft, table: Table, state: int, actions: int, edges: int) -> bool:
-    """Tell whether a state fits that has up to `edges` neighbours, and as many row entries."""
+def has_room_for_state(
+    draft: Draft, table: Table, state: int, actions: int, edges: int, entries: int
+) -> bool:
+    """Tell whether a state fits that has up to `edges` neighbours, and `entries` in its rows."""
     if min(room(table), len(draft.targets) - draft.offsets[state]) < edges:
         return False
-    return has_room(draft.rows, actions + 1, edges) and has_room(draft.choice_sets, 1, actions)
+    return has_room(draft.rows, actions + 1, entries) and has_room(draft.choice_sets, 1, actions)
 
 
 @helper
@@ -143,6 +145,7 @@ class Scratch(NamedTuple):
     differences: Longs
     """The conditions on which the actions differ, with one bit each."""
     varying: Ints
+    """Room for a list of the moves that may depend on the action."""
     patterns: Lists
     choice_set_of: Ints
     """The choice set of each pattern."""
@@ -272,7 +275,7 @@ def expand_synchronous(
         column, known, skipped = state - base, 0, -1 if moves.keeps_loops else state
         edges = min(most_outcomes(moves, block, column), len(scratch.totals) + 1)
         if edges > len(scratch.totals) or not has_room_for_state(
-            draft, table, state, actions, int(edges)
+            draft, table, state, actions, int(edges), int(edges)
         ):
             return state
         links = _link_by_noise(moves.noisy_bits, state, table, scratch, draft)
@@ -410,9 +413,10 @@ def expand_asynchronous(
 
     Return the first state that was not added. State `base` is the block's first.
     """
-    actions = len(block.costs)
+    actions, edges = len(block.costs), len(moves.bits)
+    entries = edges + actions * len(scratch.varying)
     for state in range(done, stop):
-        if not has_room_for_state(draft, table, state, actions, actions * len(moves.bits)):
+        if not has_room_for_state(draft, table, state, actions, edges, entries):
             return state
         column, common, varying = state - base, 0, 0
         first = _compare_actions(block, len(moves.draws), column, scratch.differences)

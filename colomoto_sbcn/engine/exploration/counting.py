@@ -12,7 +12,7 @@ from ..runtime.kernels import Kernel
 from ..sparse_graph import BYTES_PER_STATE
 from .explore import Batch, expand, new_batch
 from .machine import Machine
-from .table import MISSING, Table, empty_table, enlarged, intern, room
+from .table import MISSING, Table, bytes_per_state, empty_table, enlarged, intern, room
 
 
 class _Tally(NamedTuple):
@@ -45,8 +45,10 @@ class KeyCounter:
     def __init__(self, machine: Machine, budget: Budget) -> None:
         self.table = empty_table(len(machine.outputs))
         self._machine = machine
-        self._budget = budget
-        self._batches = [new_batch(machine) for _ in range(budget.threads)]
+        self._batches, self._budget = list[Batch](), budget
+        for _ in range(budget.threads):
+            batch, self._budget = new_batch(machine, self._budget)
+            self._batches.append(batch)
         self._tally = _Tally(*np.zeros((2, len(self.table.keys)), np.int64))
         self._seen = 0
 
@@ -89,7 +91,8 @@ class KeyCounter:
         if room(self.table) >= extra:
             return
         size = int(self.table.size[0])
-        self._budget.reserve(BYTES_PER_STATE * size, f"a graph of over {size:,} states")
+        per_state = bytes_per_state(self.table.keys.shape[1], BYTES_PER_STATE)
+        self._budget.reserve(per_state * size, f"a graph of over {size:,} states")
         self.table = enlarged(self.table, extra, self._budget)
         grown = np.zeros((2, len(self.table.keys)), np.int64)
         grown[0, :size], grown[1, :size] = self._tally.counts[:size], self._tally.origins[:size]

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Ints, Keys, Longs, grow, reserved, words_for
-from ..budget import Budget, TimeLimitError
+from ..budget import MAX_STATES, Budget, TimeLimitError
 from ..runtime.kernels import Kernel, helper
 from ..sparse_graph import BYTES_PER_EDGE, BYTES_PER_STATE, Graph
 from .machine import BLOCKED, Block, Machine, evaluate_block, evaluate_state, operations_per_state
 from .table import (
-    MAX_KEYS,
     MISSING,
     Table,
+    bytes_per_state,
     enlarged,
     find_batch,
     hash_key,
@@ -44,12 +44,15 @@ _ACTIONS_COMPARED = 32
 _SHORTEST_ROW_COMPARED = 256
 _PADDING = 8  # rows whose length is a power of two would compete for the same cache sets
 
+_BYTES_PER_WORD_OF_A_BATCH = 64
+_SHARE_FOR_WORKSPACES = 0.1
+
 _GROWTH_BETWEEN_LOOKS = 1.25
 _FEWEST_SECONDS = 1.0
 
 _OPERATIONS_WORTH_A_BLOCK = 25_000
 _EDGES_WORTH_A_RESERVE = 100_000
-_OPERATIONS_AT_ONCE = 200_000_000
+OPERATIONS_AT_ONCE = 200_000_000
 _INTERPRETED_OPERATIONS_AT_ONCE = 50_000
 
 
@@ -82,31 +85,52 @@ class Batch(NamedTuple):
 def new_block(machine: Machine, states: int) -> Block:
     """Allocate a block for `states` states."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
+    columns = states + _PADDING * (states > 1)
     return Block(
         signals=np.zeros((machine.first_gate + len(machine.left)) * -(-states // 64), np.int64),
-        successors=np.empty((actions * words, states + _PADDING), np.int64),
-        costs=np.empty((actions, states + _PADDING), np.int64),
+        successors=np.empty((actions * words, columns), np.int64),
+        costs=np.empty((actions, columns), np.int64),
     )
 
 
-def best_lanes(machine: Machine) -> int:
+def block_bytes(machine: Machine, states: int) -> int:
+    """Return the memory of a block for `states` states."""
+    rows = len(machine.action_costs) * (1 + words_for(len(machine.outputs)))
+    signals = (machine.first_gate + len(machine.left)) * -(-states // 64)
+    return 8 * (signals + rows * (states + _PADDING * (states > 1)))
+
+
+def _words_affordable(budget: Budget) -> int:
+    """Return how many words of successors each thread may work on at once."""
+    return int(_SHARE_FOR_WORKSPACES * budget.memory / budget.threads / _BYTES_PER_WORD_OF_A_BATCH)
+
+
+def best_lanes(machine: Machine, budget: Budget) -> int:
     """Return how many words of 64 states to evaluate at once."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
     signals = machine.first_gate + len(machine.left)
     fitting = _BLOCK_WORDS // (64 * actions * words)
     fitting = max(fitting, min(_LANES_FOR_VECTORS, 8 * _BLOCK_WORDS // (64 * actions * words)))
-    lanes = max(1, min(64, fitting, _SIGNAL_WORDS // signals))
+    affordable = _words_affordable(budget) // (64 * actions * words + signals // 8)
+    lanes = max(1, min(64, fitting, affordable, _SIGNAL_WORDS // signals))
     return lanes - lanes % 8 if lanes > 8 else lanes
 
 
-def new_batch(machine: Machine, draws: int = 1) -> Batch:
-    """Allocate one thread's workspace for expanding the states of `machine`."""
+def new_batch(machine: Machine, budget: Budget, draws: int = 1) -> tuple[Batch, Budget]:
+    """Allocate one thread's workspace for expanding states, and return the budget that is left."""
     actions, words = len(machine.action_costs), words_for(len(machine.outputs))
-    lanes = best_lanes(machine)
-    block_states = 64 * lanes if actions <= MOST_ACTIONS_SLICED else 1
-    max_states = block_states * max(1, _BATCH_WORDS // (64 * lanes * actions * words))
+    lanes, affordable = best_lanes(machine, budget), _words_affordable(budget)
+    is_sliced = actions == 1 or (
+        actions <= MOST_ACTIONS_SLICED and 16 * actions * words <= affordable
+    )
+    block_states = 64 * lanes if is_sliced else 1
+    blocks = min(_BATCH_WORDS, affordable) // (64 * lanes * actions * words)
+    max_states = block_states * max(1, blocks)
     edges = max_states * actions
-    return Batch(
+    # Each edge may bring a new key to the table before the budget is asked again.
+    size = block_bytes(machine, block_states) + edges * (16 * words + 48) + 80 * actions
+    budget = budget.holding(size, f"trying {actions:,} input combinations")
+    batch = Batch(
         block=new_block(machine, block_states),
         block_states=block_states,
         max_states=max_states,
@@ -123,6 +147,7 @@ def new_batch(machine: Machine, draws: int = 1) -> Batch:
         differences=np.zeros(block_states, np.int64),
         kept=np.empty(actions, np.int32),
     )
+    return batch, budget
 
 
 @helper
@@ -401,10 +426,9 @@ class Explorer:
         self._machine = machine
         self._table = table
         self._done = 0
-        self._batches = [new_batch(machine, draws)]
+        self._draws, self._batches = draws, list[Batch]()
         self._short_queue = max(8, _OPERATIONS_WORTH_A_BLOCK // operations_per_state(machine))
-        if len(machine.action_costs) > MOST_ACTIONS_SLICED:
-            self._short_queue = MAX_KEYS
+        self._bytes_per_state = bytes_per_state(table.keys.shape[1], BYTES_PER_STATE)
         usual_labels = np.column_stack([machine.action_costs, np.arange(len(machine.action_costs))])
         self._rows = _Rows(
             offsets=np.zeros(1, np.int64),
@@ -432,23 +456,31 @@ class Explorer:
         is raised as soon as the exploration is unlikely to end in time.
         """
         budget.status.stage, outlook = "listing states", Outlook(budget)
+        budget = self._add_batch(budget)
+        if self._batches[0].block_states == 1:
+            self._short_queue = MAX_STATES
         while True:
-            self._check(budget, min(max_states, MAX_KEYS))
+            self._check(budget, max_states)
             stop = self._layers.stop(self._done, self._states)
             if self._done == stop:
                 return self.finish()
             if may_give_up:
                 outlook.check(self._done, self._states)
             if self._states - self._done > self._short_queue:
-                self._expand_in_blocks(budget, stop)
+                budget = self._expand_in_blocks(budget, stop)
             else:
                 self._expand_one_by_one(budget, stop if self._layers.ends else max_states + 1)
 
+    def _add_batch(self, budget: Budget) -> Budget:
+        """Allocate one more workspace, and return the budget that is left."""
+        batch, budget = new_batch(self._machine, budget, self._draws)
+        self._batches.append(batch)
+        return budget
+
     def _check(self, budget: Budget, max_states: float) -> None:
-        budget.count_states(self._states, max_states)
-        per_state = BYTES_PER_STATE + 8 * self._table.keys.shape[1]
+        budget.count_states(self._states, max_states, self._edges, self._table.keys.shape[1])
         budget.reserve(
-            BYTES_PER_EDGE * self._edges + per_state * self._states,
+            BYTES_PER_EDGE * self._edges + self._bytes_per_state * self._states,
             f"a graph of over {self._states:,} states and {self._edges:,} edges",
         )
         budget.check()
@@ -457,20 +489,23 @@ class Explorer:
     def _expand_one_by_one(self, budget: Budget, limit: float) -> None:
         machine = self._machine
         budget.prepare(_advance)
-        quota = _OPERATIONS_AT_ONCE if _advance.compiled else _INTERPRETED_OPERATIONS_AT_ONCE
-        states = 1 + min(quota // operations_per_state(machine), 1024 + self._done // 4)
+        quota = OPERATIONS_AT_ONCE if _advance.compiled else _INTERPRETED_OPERATIONS_AT_ONCE
+        affordable = _words_affordable(budget) // len(self._batches[0].block.successors)
+        states = 1 + min(quota // operations_per_state(machine), affordable, 1024 + self._done // 4)
         stop = int(min(self._done + states, limit))
         self._make_room(budget, stop, len(machine.action_costs))
         arguments = machine, self._batches[0], self._done, stop, self._short_queue
         self._done = int(_advance(*arguments, self._table, self._rows))
 
-    def _expand_in_blocks(self, budget: Budget, stop: int) -> None:
+    def _expand_in_blocks(self, budget: Budget, stop: int) -> Budget:
+        """Expand one batch on each thread, and return the budget that their workspaces leave."""
         budget.prepare(expand, _append_batch)
-        most, draws = self._batches[0].max_states, self._batches[0].draws
+        most = self._batches[0].max_states
         even_share = -(-(stop - self._done) // budget.threads)
         size = min(most, max(even_share, most // 8))
         firsts = range(self._done, stop, size)[: budget.threads]
-        self._batches += [new_batch(self._machine, draws) for _ in firsts[len(self._batches) :]]
+        while len(self._batches) < len(firsts):
+            budget = self._add_batch(budget)
         shares = [self._table.keys[first : min(first + size, stop)] for first in firsts]
         jobs = [
             partial(expand, self._machine, share, self._table, batch)
@@ -482,6 +517,7 @@ class Explorer:
         for share, batch in zip(shares, self._batches, strict=False):
             _append_batch(batch, self._done, len(share), costs_vary, self._table, self._rows)
             self._done += len(share)
+        return budget
 
     def _make_room(self, budget: Budget, states: int, new_edges: int) -> None:
         if self._edges < _EDGES_WORTH_A_RESERVE <= self._edges + new_edges:

@@ -22,9 +22,19 @@ from .choices import (
     expand_synchronous,
     most_outcomes,
 )
-from .explore import Layers, best_lanes, new_block
+from .explore import OPERATIONS_AT_ONCE, Layers, best_lanes, block_bytes, new_block
 from .machine import BLOCKED, Block, Machine, evaluate_block
-from .table import COUNT, END, MAX_KEYS, Lists, Table, close, empty_lists, enlarged, with_room_for
+from .table import (
+    COUNT,
+    END,
+    Lists,
+    Table,
+    bytes_per_state,
+    close,
+    empty_lists,
+    enlarged,
+    with_room_for,
+)
 
 # The memory for exploring and solving an MDP, besides the packed states.
 _BYTES_PER_EDGE = 10
@@ -32,10 +42,15 @@ _BYTES_PER_UNEQUAL_WEIGHT = 5
 _BYTES_PER_STATE = 175
 _BYTES_PER_CHOICE = 4
 _BYTES_PER_ENTRY = 48
+_BYTES_PER_COST = 32
+_BYTES_PER_ACTION = 80
+_BYTES_PER_PAIR = 16
 _MOST_PATTERNS = 1 << 14
 _ENTRIES_OF_PATTERNS = 1 << 19
 _STATES_OF_ROOM = 256
 _MOST_EDGES_OF_ROOM = 1 << 16
+_EDGES_TO_JUDGE_BY = 1 << 21
+_MOST_CONDITIONS_IN_PYTHON = 20_000
 
 Pricing = Callable[[Keys, Grid], None]
 """A function that adds to costs in place, with a row per machine action and a column per state."""
@@ -55,6 +70,17 @@ def _evaluate(machine: Machine, keys: Keys, block: Block, state_costs: Longs) ->
     evaluate_block(machine, keys, block, state_costs)
 
 
+_most_outcomes = Kernel(most_outcomes)
+
+
+def _steered_moves(machine: Machine, moves: Moves) -> int:
+    """Return an upper bound on the number of moves whose weight depends on the action."""
+    signals = machine.outputs >> 1
+    is_control = (machine.first_control <= signals) & (signals < machine.first_gate)
+    is_steered = is_control | (signals >= machine.first_gate + machine.static_gates)
+    return min(len(moves.bits), int(is_steered.sum()))
+
+
 class MdpExplorer:
     """Explores what can be reached from the states in `table`, dividing costs by `scale`."""
 
@@ -65,13 +91,22 @@ class MdpExplorer:
         is_asynchronous: bool,
         scale: int,
         table: Table,
+        budget: Budget,
         pricing: Pricing | None = None,
     ) -> None:
         self._machine, self._moves, self._scale = machine, moves, float(scale)
         self._table, self._pricing = table, pricing
         self._add_states = expand_asynchronous if is_asynchronous else expand_synchronous
         self._actions = len(machine.action_costs) // len(moves.draws)
-        self._block_states = 64 * best_lanes(machine)
+        self._block_states, pairs = 64 * best_lanes(machine, budget), len(machine.action_costs)
+        self._pattern_entries = min(_ENTRIES_OF_PATTERNS, budget.memory // (20 * _BYTES_PER_PAIR))
+        self._pattern_entries += 2 * pairs * words_for(len(machine.outputs))
+        self._budget = budget.holding(
+            block_bytes(machine, self._block_states)
+            + pairs * (_BYTES_PER_COST * self._block_states + _BYTES_PER_ACTION)
+            + _BYTES_PER_PAIR * self._pattern_entries * is_asynchronous,
+            f"trying {self._actions:,} input combinations",
+        )
         self._block = new_block(machine, self._block_states)
         self._state_costs = np.zeros(0)
         targets, common, choice_set = (np.zeros(0, np.int32) for _ in range(3))
@@ -94,25 +129,24 @@ class MdpExplorer:
     def _edges(self) -> int:
         return int(self._draft.offsets[self._done])
 
-    def run(
-        self, budget: Budget, max_states: float = math.inf, depth: int | None = None
-    ) -> ExploredMdp:
+    def run(self, max_states: float = math.inf, depth: int | None = None) -> ExploredMdp:
         """Explore to the end, or to `depth` steps, and return the MDP.
 
-        More than `max_states` states raise `SizeLimitError`.
+        More than `max_states` states raise `SizeLimitError`, and so do too many edges for them.
         """
-        budget.status.stage, layers = "listing states", Layers(depth)
+        budget, layers = self._budget, Layers(depth)
+        budget.status.stage = "listing states"
         while self._done < (last := layers.stop(self._done, self._states)):
-            self._check(budget, min(max_states, MAX_KEYS))
+            self._check(max_states, last)
             budget.expect(self._states * self._operations_per_state())
             budget.prepare(_evaluate, self._add_states)
             base, stop = self._done, min(last, self._done + self._block_states)
             block = self._evaluated(base, stop)
             while self._done < stop:
-                self._make_room(budget, block, base, stop)
-                arguments = self._done, stop, self._table, self._scratch, self._draft
+                until = min(stop, self._done + self._make_room(block, base, stop, max_states))
+                arguments = self._done, until, self._table, self._scratch, self._draft
                 self._done = int(self._add_states(self._moves, block, base, *arguments))
-                self._check(budget, min(max_states, MAX_KEYS))
+                self._check(max_states, last)
             choice_sets, choice_set = (
                 self._draft.choice_sets.starts,
                 self._draft.choice_set[base:stop],
@@ -140,15 +174,21 @@ class MdpExplorer:
         edges = self._edges // max(1, self._done)
         return 8 * (len(self._moves.weights) + 2 * len(self._machine.action_costs)) + 20 * edges
 
-    def _check(self, budget: Budget, max_states: float, more_edges: int = 0) -> None:
-        budget.count_states(self._states, max_states)
+    def _check(
+        self, max_states: float, last: int = 0, more_edges: int = 0, more_entries: int = 0
+    ) -> None:
+        """Ask the budget for the process so far and for more. States up to `last` are queued."""
+        budget, words, edges = self._budget, self._table.keys.shape[1], self._edges + more_edges
+        if self._add_states is expand_synchronous and self._edges > _EDGES_TO_JUDGE_BY:
+            edges = max(edges, self._edges * last // self._done)  # the queue is like those before
+        budget.count_states(self._states, max_states, edges, words)
         entries = int(self._draft.rows.sizes[END] + self._draft.choice_sets.sizes[END])
-        per_state = _BYTES_PER_STATE + 8 * self._table.keys.shape[1]
         budget.reserve(
-            per_state * (self._states + more_edges)
+            bytes_per_state(words, _BYTES_PER_STATE) * (self._states + more_edges)
             + self._bytes_per_edge * self._edges
             + _BYTES_PER_CHOICE * self._choices
-            + _BYTES_PER_ENTRY * entries,
+            + _BYTES_PER_ENTRY * entries
+            + _BYTES_PER_PAIR * more_entries,
             f"a process of over {self._states:,} states and {self._edges + more_edges:,} edges",
         )
         budget.check()
@@ -168,29 +208,42 @@ class MdpExplorer:
             costs = (costs.reshape(-1, len(draws), len(keys)) * draws[:, np.newaxis]).sum(axis=1)
         return Evaluated(block.successors, np.ascontiguousarray(costs))
 
-    def _make_room(self, budget: Budget, block: Evaluated, base: int, stop: int) -> None:
-        """Make room for the next state, and for a good many like it."""
-        draft, needed = self._draft, self._actions * len(self._moves.bits)
+    def _most_for_a_state(self, block: Evaluated, column: int) -> tuple[int, int]:
+        """Return upper bounds on the edges of a state, and on the entries of its rows."""
+        moves = self._moves
+        if self._add_states is expand_asynchronous:
+            return len(moves.bits), len(moves.bits) + self._actions * len(self._scratch.varying)
+        if len(self._machine.action_costs) * len(moves.weights) > _MOST_CONDITIONS_IN_PYTHON:
+            self._budget.prepare(_most_outcomes)
+        outcomes = int(min(_most_outcomes(moves, block, column), sys.maxsize))
+        return outcomes, outcomes
+
+    def _make_room(self, block: Evaluated, base: int, stop: int, max_states: float) -> int:
+        """Make room for a good many states like the next, and return how many to add at once."""
+        draft, budget = self._draft, self._budget
+        edges, entries = self._most_for_a_state(block, self._done - base)
+        self._check(max_states, more_edges=edges, more_entries=entries)
+        operations = 20 * edges + len(self._machine.action_costs) * len(self._moves.weights)
         if self._add_states is expand_synchronous:
-            outcomes = most_outcomes(self._moves, block, self._done - base)
-            self._check(budget, MAX_KEYS, int(min(outcomes, sys.maxsize)))
-            if (needed := int(outcomes)) > len(self._scratch.totals):
-                self._scratch = self._new_scratch(2 * needed)
-            budget.expect(20 * needed * (stop - self._done))
+            if edges > len(self._scratch.totals):
+                self._scratch = self._new_scratch(2 * edges)
+            budget.expect(operations * (stop - self._done))
             budget.prepare(expand_synchronous)
-        edges = needed + min(_MOST_EDGES_OF_ROOM, needed * min(self._done, _STATES_OF_ROOM))
-        states = 1 + edges // max(1, needed)
+        spare = min(_MOST_EDGES_OF_ROOM, budget.memory // (20 * _BYTES_PER_STATE))
+        states = 1 + min(spare // max(1, entries), self._done, _STATES_OF_ROOM)
+        edges, entries = states * edges, states * entries
         for array in (draft.offsets, draft.common, draft.choice_set):
             grow(array, stop + 1)
         grow(draft.targets, self._edges + edges)
         self._table = enlarged(self._table, edges, budget)
         self._draft = draft._replace(
-            rows=with_room_for(draft.rows, states * (self._actions + 1), edges, budget),
+            rows=with_room_for(draft.rows, states * (self._actions + 1), entries, budget),
             choice_sets=with_room_for(draft.choice_sets, states, states * self._actions, budget),
         )
         grow(self._scratch.least, len(self._draft.rows.starts))
         if self._add_states is expand_synchronous:
             grow(self._scratch.place_of, len(self._table.keys))
+        return 1 + OPERATIONS_AT_ONCE // max(1, operations)
 
     def _new_scratch(self, outcomes: int) -> Scratch:
         return Scratch(
@@ -198,10 +251,8 @@ class MdpExplorer:
             chances=np.empty(outcomes),
             hashes=np.empty(outcomes, np.int64),
             differences=np.empty(words_for(len(self._moves.weights)), np.int64),
-            varying=np.empty(len(self._moves.bits), np.int32),
-            patterns=empty_lists(
-                _MOST_PATTERNS, _ENTRIES_OF_PATTERNS + 2 * len(self._block.successors)
-            ),
+            varying=np.empty(_steered_moves(self._machine, self._moves), np.int32),
+            patterns=empty_lists(_MOST_PATTERNS, self._pattern_entries),
             choice_set_of=np.empty(_MOST_PATTERNS, np.int32),
             row_of=np.empty(self._actions, np.int32),
             least=np.empty(0),

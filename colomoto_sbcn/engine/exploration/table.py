@@ -14,10 +14,10 @@ from ..runtime.kernels import Kernel, helper, hint_helper, prefetch
 from ..sparse_graph import AHEAD
 
 MISSING = -1
-MAX_KEYS = 2**31 - 2**24
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _OPERATIONS_A_KEY = 20
+_BYTES_WHILE_GROWING = 50
 _MOST_KEYS_MOVED_IN_PYTHON = 1024
 _HALF_WORD = np.uint64(32)
 _SLOT_BITS = 2**31 - 1
@@ -200,6 +200,11 @@ def first_rows(table: Table, numbers: Ints) -> Longs:
     `numbers` must be all that the table has given out since it was empty.
     """
     return np.searchsorted(np.maximum.accumulate(numbers), np.arange(table.size[0], dtype=np.int32))
+
+
+def bytes_per_state(words: int, for_solving: int) -> int:
+    """Return the memory that a state takes: while it is solved, or while its table is copied."""
+    return 8 * words + max(for_solving, _BYTES_WHILE_GROWING + 8 * words)
 
 
 def empty_table(bits: int) -> Table:

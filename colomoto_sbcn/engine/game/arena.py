@@ -15,6 +15,7 @@ from ..runtime.kernels import Kernel
 from ..sparse_graph import Graph, Predecessors
 
 NONE = -1
+WIDEST_WORD = 2**61
 BYTES_PER_EDGE = 110
 """The memory that solving takes, besides that of the explored graph."""
 
@@ -70,7 +71,7 @@ def arena_of(graph: Graph, label_columns: Ints, draws: int) -> Arena:
 
 def wide_enough(counts: Scores, largest: int) -> Scores:
     """Return `counts` as 64-bit integers if these hold `largest` easily, or else unbounded."""
-    return counts.astype(np.int64 if largest < 2**61 else object, copy=False)
+    return counts.astype(np.int64 if largest < WIDEST_WORD else object, copy=False)
 
 
 def pick(extreme: np.ufunc, scores: Scores, starts: Longs, ties: Ints | None = None) -> Longs:

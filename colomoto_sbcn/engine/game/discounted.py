@@ -20,6 +20,7 @@ _MOST_BITS = int(3.32 * MAX_DIGITS)
 _MOST_ROUGH_ROUNDS = 200
 _BYTES_PER_FRACTION = 200
 _STATES_BETWEEN_CHECKS = 1 << 12
+_COSTS_BETWEEN_CHECKS = 1 << 8
 
 
 def require_printable(bits: float) -> None:
@@ -138,6 +139,8 @@ class _ExactValues:
         require_printable(bits)
         self._bytes += _BYTES_PER_FRACTION + bits // 4
         self._budget.reserve(2 * self._bytes, "the exact discounted costs")
+        if not len(self.costs) % _COSTS_BETWEEN_CHECKS:  # one run may hold every state
+            self._budget.check()
         self.costs.append(cost)
         return len(self.costs) - 1
 

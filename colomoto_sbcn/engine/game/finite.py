@@ -21,7 +21,18 @@ from ..decision_rules import DecisionRules
 from ..graph.policy import call
 from ..runtime.kernels import Kernel, helper
 from ..sparse_graph import Predecessors
-from .arena import NONE, Arena, ValueFunction, best_strategy, choices_into, choices_of, wide_enough
+from .arena import (
+    NONE,
+    WIDEST_WORD,
+    Arena,
+    ValueFunction,
+    best_strategy,
+    choices_into,
+    choices_of,
+    wide_enough,
+)
+
+_BYTES_PER_INTEGER = 40
 
 
 class _Offers(NamedTuple):
@@ -184,12 +195,16 @@ def solve_horizon(
     """
     budget.status.stage = "working back from the horizon"
     values, decision_rules, largest_cost = end, DecisionRules(budget), arena.largest_cost
+    numbers = 3 * len(arena.targets) + 2 * arena.states
     for step in reversed(range(steps)):
         budget.check()
         later_unit = discount.denominator * values.unit
         unit = math.lcm(scale, later_unit)
         now, later = unit // scale, discount.numerator * (unit // later_unit)
         infinity = (largest_cost + 1) * now + (values.largest_count + 1) * later
+        if infinity >= WIDEST_WORD:
+            size = (_BYTES_PER_INTEGER + infinity.bit_length() // 7) * numbers
+            budget.reserve(size, "working with exact discounted costs")
         ahead = wide_enough(values.counts, infinity) * later
         scores = wide_enough(arena.costs, infinity) * now + ahead[arena.targets]
         scores[~values.is_feasible[arena.targets]] = infinity

@@ -19,10 +19,12 @@ from ...system.machines import to_machine
 from ...system.reduction import agreed_bits
 from ...system.run import Run
 from ...system.system import Columns, System
-from ..search import Incumbent
+from ..search import SECONDS_TO_FINISH, Incumbent
 
 MAX_LASSO_STEPS = 200_000
 _MOST_LAPS = 1024
+_BYTES_PER_STEP = 300
+_COPIES_OF_A_RUN = 5
 
 
 class Lasso(NamedTuple):
@@ -42,7 +44,8 @@ class Lassos:
         incumbent: Incumbent[Solution],
         budget: Budget,
     ) -> None:
-        self._problem, self._system, self._budget = problem, system, budget.unlimited()
+        self._problem, self._system = problem, system
+        self._budget = budget.with_grace(SECONDS_TO_FINISH)
         self.incumbent, self.start = incumbent, agreed_bits(problem)
 
     @property
@@ -87,6 +90,10 @@ class Lassos:
         self._budget.status.stage = stage
         return self.incumbent.offer(solution, solution.value.cost, solution.transient_cost)
 
+    def _reserve(self, steps: int, key_bytes: int) -> None:
+        size = steps * (_BYTES_PER_STEP + _COPIES_OF_A_RUN * key_bytes)
+        self._budget.reserve(size, f"a run of {steps:,} steps")
+
     def _graph_of(self, lasso: Lasso) -> GraphStateSpace | None:
         """Return the run's own graph, in which solving picks one action for a repeated state.
 
@@ -98,12 +105,14 @@ class Lassos:
         actions = np.array([number_of[choice] for choice in sequence], np.int32)
         first = pack_one(self.start[bit] for bit in system.state)[0]
         machine = to_machine(system, choices)
+        self._reserve(len(actions), first.nbytes)
         states, costs = simulate(machine, first, actions, self._budget)
         # A cycle of actions may need several laps before the states repeat too.
         cycle, lap_starts = actions[cycle_start:], {states[cycle_start].tobytes()}
         while states[-1].tobytes() not in lap_starts:
             if len(lap_starts) > _MOST_LAPS or len(actions) > MAX_LASSO_STEPS:
                 return None
+            self._reserve(len(actions) + len(cycle), first.nbytes)
             lap_starts.add(states[-1].tobytes())
             lap, lap_costs = simulate(machine, states[-1], cycle, self._budget)
             states, costs = np.concatenate([states, lap[1:]]), np.concatenate([costs, lap_costs])

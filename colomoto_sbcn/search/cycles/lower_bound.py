@@ -115,10 +115,15 @@ class _Guesses:
         varying = [v for v in range(len(self._seen_false)) if v >> 1 not in constant]
         varying = varying[: 2 * _MOST_BITS_PAIRED]
         size = _RUNS * _STEPS // 8
+        self.budget.reserve(
+            size * (len(self._seen_false) + 2 * len(varying)), "guessing invariants"
+        )
         octets = b"".join(self._seen_false[v].to_bytes(size, "little") for v in varying)
         words = np.frombuffer(octets, np.uint64).reshape(len(varying), size // 8)
-        pairs = []
+        pairs: list[Clause] = []
         for index, first in enumerate(varying):
+            if len(pairs) >= _MOST_PAIRS:
+                break
             self.budget.check()
             never = np.flatnonzero(~(words[index] & words[index + 1 :]).any(axis=1)) + index + 1
             pairs += [(first, varying[other]) for other in never if varying[other] != first ^ 1]

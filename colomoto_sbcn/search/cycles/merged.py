@@ -21,7 +21,7 @@ from ...engine.sparse_graph import Graph
 from ...errors import LimitError
 from ...logic.circuit import Atom, Evaluator
 from ...model.actions import Choice
-from ...system.machines import to_machine
+from ...system.machines import holding_actions, to_machine
 from ...system.merging import masked_form, merged_by_outcome, merged_form
 from ...system.reduction import reduce
 from ...system.system import System, gates_reading
@@ -80,12 +80,14 @@ class Cycles(NamedTuple):
 
 def explore_cycles(merged: Merged, max_states: float, budget: Budget) -> Cycles:
     """Explore all that a merged system can reach, or raise beyond `max_states` states."""
+    budget = holding_actions(merged.system, budget)
     states = _explorer(merged).run(budget, max_states)
     return Cycles(states.graph, states.label_actions, merged)
 
 
 def explore_while_hopeful(merged: Merged, budget: Budget) -> tuple[Cycles, bool]:
     """Explore while that is likely to end in time, and tell whether the graph is complete."""
+    budget = holding_actions(merged.system, budget)
     explorer = _explorer(merged)
     try:
         states, is_whole = explorer.run(budget, may_give_up=True), True

@@ -19,7 +19,7 @@ from ...logic.circuit import Atom, as_rows
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ...system.system import System
-from ..search import Search, Turn, some_choices
+from ..search import SECONDS_TO_FIND, SECONDS_TO_FINISH, Search, Turn, some_choices
 from .induction import EnergySearch
 from .lassos import Lasso, Lassos
 from .local_search import PeriodicGeneticSearch, shorten_transient
@@ -55,6 +55,8 @@ class CycleSearch(Search[Solution]):
         self._genetic = PeriodicGeneticSearch(self._simulator, lassos)
         self._sat = SatSearch(problem, system, lassos)
         self._energy = EnergySearch(system, lassos)
+        self._for_constants = budget.with_grace(SECONDS_TO_FIND)
+        self._for_any = budget.with_grace(SECONDS_TO_FINISH)
 
     @property
     def _lower(self) -> Fraction:
@@ -109,7 +111,7 @@ class CycleSearch(Search[Solution]):
             budget.stop_compiling()
         self._try_constants(_SECONDS_OF_GRACE if is_interrupted else MAX_CONSTANT_SECONDS)
         if self._incumbent.best is None:
-            self._attempt(self._sat.find_any, budget.extended(_SECONDS_OF_GRACE))
+            self._attempt(self._sat.find_any, self._for_any.portion(_SECONDS_OF_GRACE))
         elif not is_interrupted:
             budget.status.stage = "improving the way in"
             shorten = partial(shorten_transient, self._lassos, self._simulator)
@@ -119,21 +121,21 @@ class CycleSearch(Search[Solution]):
     def _try_constants(self, seconds: float, one_by_one: bool = True) -> None:
         """Offer the best constant action: first of those that settle soon, then of the rest.
 
-        They have time of their own, since no limit may leave a policy worse than its baselines.
+        They may run a little past the time limit, so that a policy is no worse than its baselines.
         """
-        choices, untimed = self._simulator.choices, self._budget.unlimited()
-        untimed.status.stage = "trying constant treatments"
+        choices, overtime = self._simulator.choices, self._for_constants
+        overtime.status.stage = "trying constant treatments"
         if len(self._untried) == len(choices) and not self._incumbent.is_proved:
-            with suppress(TimeLimitError):
+            with suppress(SizeLimitError, TimeLimitError):
                 costs = _settled_costs(
-                    self._simulator, self._lassos.start, untimed.extended(seconds)
+                    self._simulator, self._lassos.start, overtime.portion(seconds)
                 )
                 self._offer_best({choices[action]: cost for action, cost in costs.items()})
         is_due = one_by_one and self._untried and len(choices) <= MAX_CONSTANT_ACTIONS
         if is_due and not self._incumbent.is_proved:
             rest, self._untried = self._untried, []
             with suppress(LimitError):  # then the report has no baselines either
-                budget = untimed.extended(seconds)
+                budget = overtime.portion(seconds)
                 values = evaluate_constants(self._problem, self._system, rest, 1, budget)
                 self._offer_best({choice: value.cost for choice, value in values.items() if value})
 
@@ -224,6 +226,8 @@ def _settled_costs(
     costs: dict[int, Fraction | None] = {}
     has_settled = False
     for time in range(1, _MOST_STEPS):
+        if has_settled and budget.remaining < 0:
+            break
         budget.check()
         state, allowed, terms = simulator.step(state, np.arange(runs))
         paid += weights @ as_rows(terms, runs)

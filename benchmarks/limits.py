@@ -1,0 +1,204 @@
+"""Time and peak memory beside the limits, on made-up problems of ten times the usual size.
+
+python benchmarks/limits.py [solve] [evaluate] [later] [refusals]
+
+It exits with an error if a limit is broken. A `LimitError` in good time keeps the limits.
+The peak is read from /proc, so this needs Linux.
+"""
+
+import random
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from common import Measured, heading, measure, row
+
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.engine.memory import return_freed_memory
+
+SECONDS, MEGABYTES, SECONDS_OF_GRACE = 2, 100, 2
+LIMITS: dict[str, Any] = {"time_limit": SECONDS, "memory_limit": f"{MEGABYTES}MB"}
+SECONDS_TO_REFUSE, MEGABYTES_TO_REFUSE = 5, 300
+IMPORTED_LATER = [
+    "colomoto_sbcn.search.cycles.search",
+    "colomoto_sbcn.search.paths",
+    "colomoto_sbcn.search.stochastic.search",
+    "colomoto_sbcn.explicit.mdp",
+    "pysat.solvers",
+    "scipy.sparse.csgraph",
+    "scipy.sparse.linalg",
+]
+
+broken: list[str] = []
+
+
+def tangle(nodes: int, inputs: int, **options: Any) -> sbcn.Problem:
+    """Random rules round a ring, so that every node matters and runs do not settle."""
+    generator, rules = random.Random(0), {}
+    for node in range(nodes):
+        one, other, third = (f"x{generator.randrange(nodes)}" for _ in range(3))
+        rules[f"x{node}"] = f"!x{(node - 1) % nodes} ^ ({one} & {other} | {third})"
+    net = sbcn.load(rules, inhibit=[f"x{node + 1}" for node in range(inputs)])
+    return sbcn.Problem(net, **{"initial": [], "cost": {"x0": 10}} | options)
+
+
+def disturbed(nodes: int, cost: str) -> sbcn.Problem:
+    """Each step has 2^nodes outcomes, of which Parity reads all, and Growth one."""
+    names = [f"d{node}" for node in range(nodes)]
+    rules = {"K": "1", "Growth": "d0 & K", "Parity": " ^ ".join(names)}
+    net = sbcn.load(rules | {name: name for name in names}, inhibit=["K"])
+    costs = {cost: 10, "K_off": 1}
+    return sbcn.Problem(net, initial=[], cost=costs, disturbances=dict.fromkeys(names, 0.3))
+
+
+def counter(bits: int, **options: Any) -> sbcn.Problem:
+    """One run of 2^bits steps."""
+    rules = {
+        f"c{bit}": f"c{bit} ^ ({' & '.join(['1', *(f'c{low}' for low in range(bit))])})"
+        for bit in range(bits)
+    }
+    net = sbcn.load(rules | {"K": "1"}, inhibit=["K"])
+    return sbcn.Problem(net, initial=[], cost={f"c{bits - 1} & K": 3, "K_off": 1}, **options)
+
+
+def idle_crowd(nodes: int) -> sbcn.Problem:
+    """A switch that is quick to solve, beside many restless nodes that cost nothing."""
+    rules = {f"x{node}": f"!x{(node - 1) % nodes} ^ x{node * 7 % nodes}" for node in range(nodes)}
+    net = sbcn.load(rules | {"K": "1", "Growth": "K"}, inhibit=["K"])
+    return sbcn.Problem(net, initial=[], cost={"Growth": 10, "K_off": 1}, updating="asynchronous")
+
+
+def many_starts(nodes: int) -> sbcn.Problem:
+    """A law has to cover 2^nodes starts, of which few differ to the solver."""
+    names = [f"x{node}" for node in range(nodes)]
+    rules = dict.fromkeys(names, "K") | {"K": "1", "Growth": f"K & ({' ^ '.join(names)})"}
+    net = sbcn.load(rules, inhibit=["K"])
+    return sbcn.Problem(net, initial="all", cost={"Growth": 10, "K_off": 1})
+
+
+PROBLEMS: dict[str, Callable[[], sbcn.Problem]] = {
+    "3,000 nodes": lambda: tangle(3000, 3),
+    "3,000 nodes, asynchronous": lambda: tangle(3000, 3, updating="asynchronous"),
+    "3,000 nodes, horizon 10,000": lambda: tangle(3000, 3, horizon=10_000),
+    "17 inputs": lambda: tangle(200, 17),
+    "17 inputs, asynchronous": lambda: tangle(200, 17, updating="asynchronous"),
+    "200 inputs": lambda: tangle(300, 200),
+    "16,384 outcomes": lambda: disturbed(14, "Parity"),
+    "horizon 10,000": lambda: counter(14, horizon=10_000),
+    "16,384 outcomes that cost nothing": lambda: disturbed(14, "Growth"),
+    "3,000 nodes that cost nothing": lambda: idle_crowd(3000),
+    "16 million starts": lambda: many_starts(22),
+}
+CALLS: dict[str, Callable[[sbcn.Problem], object]] = {
+    "solve": lambda problem: sbcn.solve(problem, **LIMITS),
+    "solve by listing": lambda problem: sbcn.solve(problem, method="howard", **LIMITS),
+    "evaluate": lambda problem: sbcn.evaluate(problem, **LIMITS),
+}
+LATER: dict[str, Callable[[sbcn.Controller], object]] = {
+    "report": str,
+    "activity": lambda controller: dict(controller.activity),
+    "law": lambda controller: controller.law(),
+}
+OVERSIZED: dict[str, tuple[str, Callable[[], str]]] = {
+    "a file of 40 MB": ("large.bnet", lambda: "A, A\n" + "#" * 40_000_000),
+    "200,000 brackets": ("deep.bnet", lambda: f"A, {'(' * 200_000}A{')' * 200_000}"),
+    "200,000 brackets, MaBoSS": (
+        "deep.bnd",
+        lambda: f"node A {{ logic = {'(' * 200_000}A{')' * 200_000}; }}",
+    ),
+    "10,000 levels of XML": ("deep.sbml", lambda: "<a>" * 10_000 + "</a>" * 10_000),
+    "a key with 40,000 dots": ("dotted.toml", lambda: "a." * 40_000 + "a = 1"),
+}
+
+
+def peak_megabytes() -> float:
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def outcome_of(
+    work: Callable[[Any], object], argument: object, expected: type[Exception]
+) -> Measured:
+    """Measure the work alone, without the making of its argument."""
+    for module in IMPORTED_LATER:  # they are the interpreter's own
+        import_module(module)
+    warnings.simplefilter("ignore")
+    return_freed_memory()
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    outcome, before, started = "an answer", peak_megabytes(), time.perf_counter()
+    try:
+        work(argument)
+    except expected as error:
+        outcome = type(error).__name__
+    return Measured(outcome, time.perf_counter() - started, peak_megabytes() - before)
+
+
+def run_call(call: str, name: str) -> Measured:
+    problem = PROBLEMS[name]()
+    if call in LATER:
+        return outcome_of(LATER[call], sbcn.solve(problem, **LIMITS), sbcn.LimitError)
+    return outcome_of(CALLS[call], problem, sbcn.LimitError)
+
+
+def run_reader(path: Path) -> Measured:
+    read = sbcn.Problem.load if path.suffix == ".toml" else sbcn.load
+    return outcome_of(read, path, sbcn.SBCNError)
+
+
+def judge(call: str, name: str, limits: tuple[float, float], job: Any, *arguments: Any) -> None:
+    try:
+        outcome, seconds, megabytes = measure(job, *arguments).result
+    except Exception as error:  # one that a user should never see
+        outcome, seconds, megabytes = type(error).__name__, float("inf"), float("inf")
+    is_kept = seconds <= limits[0] and megabytes <= limits[1]
+    is_kept = is_kept and not (job is run_reader and outcome == "an answer")
+    row(call, name, outcome, seconds, megabytes, "yes" if is_kept else "NO")
+    broken.extend([f"{call}: {name}"] * (not is_kept))
+
+
+def table(title: str) -> None:
+    heading(title, ["Call", "Input", "Outcome", "Seconds", "Peak (MB)", "Within the limits"])
+
+
+def calls(names_by_call: dict[str, list[str]]) -> None:
+    table(f"time_limit={SECONDS}, memory_limit={MEGABYTES} MB")
+    for call, names in names_by_call.items():
+        for name in names:
+            judge(call, name, (SECONDS + SECONDS_OF_GRACE, MEGABYTES), run_call, call, name)
+
+
+def solving() -> None:
+    listed = ["3,000 nodes", "17 inputs", "17 inputs, asynchronous", "16,384 outcomes"]
+    calls({"solve": list(PROBLEMS)[:8], "solve by listing": listed})
+
+
+def evaluating() -> None:
+    calls({"evaluate": [*list(PROBLEMS)[:3], "16,384 outcomes", "horizon 10,000"]})
+
+
+def later() -> None:
+    idle = ["16,384 outcomes that cost nothing", "3,000 nodes that cost nothing"]
+    long = ["horizon 10,000", "16 million starts"]
+    calls({"report": [*idle, *long], "activity": idle, "law": long})
+
+
+def refusals() -> None:
+    table(f"Oversized input: {SECONDS_TO_REFUSE} s and {MEGABYTES_TO_REFUSE} MB")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (file, text) in OVERSIZED.items():
+            (path := Path(folder, file)).write_text(text())
+            judge("load", name, (SECONDS_TO_REFUSE, MEGABYTES_TO_REFUSE), run_reader, path)
+
+
+if __name__ == "__main__":
+    sections = {"solve": solving, "evaluate": evaluating, "later": later, "refusals": refusals}
+    if not set(sys.argv[1:]) <= sections.keys():
+        sys.exit(__doc__)
+    for section in sys.argv[1:] or sections:
+        sections[section]()
+    if broken:
+        sys.exit(f"limits are broken by {'; '.join(broken)}")
