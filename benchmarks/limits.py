@@ -6,17 +6,19 @@ It exits with an error if a limit is broken. A `LimitError` in good time keeps t
 The peak is read from /proc, so this needs Linux.
 """
 
+import multiprocessing
 import random
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from common import Measured, heading, measure, row
+from common import Measured, heading, row, warm_up
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.memory import return_freed_memory
@@ -92,7 +94,7 @@ PROBLEMS: dict[str, Callable[[], sbcn.Problem]] = {
     "horizon 10,000": lambda: counter(14, horizon=10_000),
     "16,384 outcomes that cost nothing": lambda: disturbed(14, "Growth"),
     "3,000 nodes that cost nothing": lambda: idle_crowd(3000),
-    "16 million starts": lambda: many_starts(22),
+    "4 million starts": lambda: many_starts(22),
 }
 CALLS: dict[str, Callable[[sbcn.Problem], object]] = {
     "solve": lambda problem: sbcn.solve(problem, **LIMITS),
@@ -124,8 +126,6 @@ def outcome_of(
     work: Callable[[Any], object], argument: object, expected: type[Exception]
 ) -> Measured:
     """Measure the work alone, without the making of its argument."""
-    for module in IMPORTED_LATER:  # they are the interpreter's own
-        import_module(module)
     warnings.simplefilter("ignore")
     return_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
@@ -151,7 +151,9 @@ def run_reader(path: Path) -> Measured:
 
 def judge(call: str, name: str, limits: tuple[float, float], job: Any, *arguments: Any) -> None:
     try:
-        outcome, seconds, megabytes = measure(job, *arguments).result
+        # A fork is already warm, and warming up takes longer than most rows.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+            outcome, seconds, megabytes = pool.submit(job, *arguments).result()
     except Exception as error:  # one that a user should never see
         outcome, seconds, megabytes = type(error).__name__, float("inf"), float("inf")
     is_kept = seconds <= limits[0] and megabytes <= limits[1]
@@ -182,7 +184,7 @@ def evaluating() -> None:
 
 def later() -> None:
     idle = ["16,384 outcomes that cost nothing", "3,000 nodes that cost nothing"]
-    long = ["horizon 10,000", "16 million starts"]
+    long = ["horizon 10,000", "4 million starts"]
     calls({"report": [*idle, *long], "activity": idle, "law": long})
 
 
@@ -198,6 +200,9 @@ if __name__ == "__main__":
     sections = {"solve": solving, "evaluate": evaluating, "later": later, "refusals": refusals}
     if not set(sys.argv[1:]) <= sections.keys():
         sys.exit(__doc__)
+    warm_up()
+    for module in IMPORTED_LATER:  # they are the interpreter's own
+        import_module(module)
     for section in sys.argv[1:] or sections:
         sections[section]()
     if broken:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import Flags, Ints, Keys, Longs, owners
+from ..engine.arrays import Flags, Ints, Keys, Longs, in_portions, owners
 from ..engine.budget import Budget
 from ..engine.decision_rules import DecisionRules
 from ..engine.exploration.table import find_all
@@ -228,8 +228,10 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
             and run.transient_cost != optimum.biases.of(self._worst_start) / space.scale
         ):
             raise failed_check("the controller's run does not cost what the solver found")
-        if not np.array_equal(table.find(problem.network.bits, run.states[:-1]), path):
-            raise failed_check("the controller does not follow its own run")
+        bits, states = problem.network.bits, run.states[:-1]
+        for steps in in_portions(max(len(states), len(path)), len(bits)):
+            if not np.array_equal(table.find(bits, states[steps]), path[steps]):
+                raise failed_check("the controller does not follow its own run")
         return replace(
             solution,
             table=table,

@@ -265,11 +265,11 @@ class PathSearch(Search[FoundRun]):
         size = _COPIES_OF_A_RUN * len(actions) * self._first_state.nbytes
         self._overtime.reserve(size, f"a run of {len(actions):,} steps")
         states, costs = simulate(machine, self._first_state, actions, budget)
-        end = self._terminal_cost.at(states)
-        steps = objective.horizon or int(np.argmax(end.is_feasible))
-        if not end.is_feasible[steps] or (costs[:steps] == BLOCKED).any():
+        steps = objective.horizon or int(np.argmax(self._terminal_cost.at(states).is_feasible))
+        end = self._terminal_cost.at(states[steps : steps + 1])
+        if not end.is_feasible[0] or (costs[:steps] == BLOCKED).any():
             return
-        paid, rest = costs[:steps].tolist(), Fraction(int(end.counts[steps]))
+        paid, rest = costs[:steps].tolist(), Fraction(int(end.counts[0]))
         total = (
             discounted(paid, objective.discount, rest) if objective.discount else sum(paid) + rest
         )

@@ -233,6 +233,8 @@ def columns_of(problem: ControlProblem, system: System) -> Columns:
             f"of {MAX_ACTIONS:,} outcomes of one state",
             remedy="Use fewer, or a lower max_active.",
         )
+    if not draws:  # a second list would double the memory
+        return Columns(choices, list(mode_draws(problem, system)))
     picks = list(product(*(enumerate(probabilities) for probabilities in draws.values())))
     drawn = [tuple((n, k) for n, (k, _) in zip(draws, pick, strict=True) if k) for pick in picks]
     return Columns(
