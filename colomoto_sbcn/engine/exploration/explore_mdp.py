@@ -50,6 +50,8 @@ _ENTRIES_OF_PATTERNS = 1 << 19
 _STATES_OF_ROOM = 256
 _MOST_EDGES_OF_ROOM = 1 << 16
 _EDGES_TO_JUDGE_BY = 1 << 21
+_EDGES_AN_ENTRY = 3
+"""A probability that is stored for one state alone takes as much memory as so many edges."""
 _MOST_CONDITIONS_IN_PYTHON = 20_000
 
 Pricing = Callable[[Keys, Grid], None]
@@ -180,7 +182,8 @@ class MdpExplorer:
         """Ask the budget for the process so far and for more. States up to `last` are queued."""
         budget, words, edges = self._budget, self._table.keys.shape[1], self._edges + more_edges
         if self._add_states is expand_synchronous and self._edges > _EDGES_TO_JUDGE_BY:
-            edges = max(edges, self._edges * last // self._done)  # the queue is like those before
+            so_far = self._edges + _EDGES_AN_ENTRY * int(self._draft.rows.sizes[END])
+            edges = max(edges, so_far * last // self._done)  # the queue is like those before
         budget.count_states(self._states, max_states, edges, words)
         entries = int(self._draft.rows.sizes[END] + self._draft.choice_sets.sizes[END])
         budget.reserve(
