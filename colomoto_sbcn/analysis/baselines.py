@@ -1,7 +1,7 @@
 """Work out what a controller is compared with: constant treatments, and other updating."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -15,7 +15,8 @@ from ..evaluation.evaluator import (
     assess_policy,
     evaluate_constants,
 )
-from ..explicit.solution import Cost, Solution, Value, tidy
+from ..evaluation.simulation import estimate
+from ..explicit.solution import Cost, Estimate, Solution, Value, tidy
 from ..model.actions import Action, Choice
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy, constant_policy
@@ -24,7 +25,8 @@ from ..system.system import System, mode_draws
 
 _FINALISTS = 3
 _SECONDS_FOR_A_FINALIST = 6
-_WORK_FOR_A_FINALIST = 1 / 8
+_WORK_FOR_A_CONSTANT = 1 / 2
+_RUNS_FOR_A_CONSTANT = 1024
 # A report must not wait for the compiler, so it compares updatings only where Python is quick.
 _MOST_BITS_IN_A_REPORT = 12
 _MOST_STATES_IN_A_REPORT = 128
@@ -64,36 +66,117 @@ class Asynchronous(NamedTuple):
     """None if they take too long to find."""
 
 
+class Rivals:
+    """Simulates the treatments of one report: each once, and all for the same time.
+
+    `found` is the solution that they are compared with, with its runs if it has any.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, seed: int = 0, found: Solution | None = None
+    ) -> None:
+        self._problem, self._seed = problem, seed
+        self._model = found.estimate if found else None
+        """The runs whose length the others take."""
+        self._runs: dict[Choice | None, Estimate] = {}
+        self.solved: dict[Choice, Solution] = {}
+        """The solution, under its treatment if that is a constant one."""
+        if found and (choice := held_choice(problem, found)):
+            self.solved[choice] = found
+            self._runs |= {choice: found.estimate} if found.estimate else {}
+
+    def runs_of(self, policy: RulePolicy, budget: Budget) -> Estimate:
+        """Return the runs of a constant policy."""
+        if (choice := _held(self._problem, policy)) not in self._runs:
+            self._runs[choice] = self._simulated(policy, budget)
+        return self._runs[choice]
+
+    def _simulated(self, policy: RulePolicy, budget: Budget) -> Estimate:
+        def simulated(part: Budget, duration: float | None) -> Estimate:
+            work, count = _WORK_FOR_A_CONSTANT, _RUNS_FOR_A_CONSTANT
+            return estimate(self._problem, policy, self._seed, part, work, count, duration=duration)
+
+        budget.check()
+        if (model := self._model) is None or model.is_at_rest:  # that holds for any length
+            self._model = simulated(budget, None)
+            return self._model
+        try:
+            return simulated(budget.portion(budget.remaining / 2), model.duration)
+        except LimitError:
+            # Quiet runs can go on for longer than busy ones could ever follow. Shorter ones will
+            # do if they have settled too, and by their end the quiet ones had long done so.
+            if model.is_settled and model.settling_time is not None:
+                runs = simulated(budget, None)
+                if runs.is_settled and runs.duration >= 4 * model.settling_time:
+                    return runs
+            raise
+
+
+def held_choice(problem: ControlProblem, solution: Solution) -> Choice | None:
+    """Return the one action that the solution takes all along its runs, if it is known to."""
+    if solution.rules:
+        return _held(problem, solution.rules)
+    if (table := solution.table) and table.is_visited is not None and not table.later:
+        actions = table.actions[table.is_visited]
+        if len(actions) and 0 <= actions.min() == actions.max():
+            return _held(problem, constant_policy(problem.network, table.choices[actions[0]]))
+    return None
+
+
+def _held(problem: ControlProblem, policy: RulePolicy) -> Choice | None:
+    return None if policy.reads else policy.choice_at(problem.network, {})
+
+
 def compare(
-    problem: ControlProblem, system: System, feasible_starts: int, budget: Budget
+    problem: ControlProblem,
+    system: System,
+    feasible_starts: int,
+    budget: Budget,
+    rivals: Callable[[], Rivals] | None = None,
 ) -> Comparison:
-    """Find the baselines exactly, or else by simulation if the problem allows that."""
+    """Find the baselines exactly, or else by simulation if the problem allows that.
+
+    `rivals` is asked only then, as it may have to simulate the controller first.
+    """
     if (count := system.actions.count()) > MAX_CONSTANT_ACTIONS:
         raise LimitError(
             f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
         )
+    can_simulate = (
+        problem.is_stochastic and problem.can_be_sampled and not problem.objective.is_total
+    )
+    seconds = min(MAX_CONSTANT_SECONDS, budget.remaining / (4 if can_simulate else 1))
     try:
-        return _exactly(problem, system, feasible_starts, budget.extended(MAX_CONSTANT_SECONDS))
-    except LimitError as error:
-        if problem.is_stochastic and problem.can_be_sampled and not problem.objective.is_total:
-            patience = budget.extended(3 * MAX_CONSTANT_SECONDS)
-            return Comparison(_by_simulation(problem, system, patience), {})
-        if isinstance(error, SizeLimitError | TimeLimitError):
-            raise LimitError("constant treatments take too long to settle to be compared") from None
-        raise
+        with suppress(*[LimitError] * can_simulate):
+            return _exactly(problem, system, feasible_starts, budget.portion(seconds))
+        simulated = rivals() if rivals else Rivals(problem)
+        patience = budget.portion(3 * MAX_CONSTANT_SECONDS)
+        return Comparison(_by_simulation(problem, system, patience, simulated), {})
+    except (SizeLimitError, TimeLimitError) as error:
+        if isinstance(error, TimeLimitError) and budget.remaining < 0:
+            cause = "constant treatments cannot be compared within time_limit"
+            raise TimeLimitError(cause, remedy="Raise it, or evaluate() each one.") from None
+        raise LimitError("constant treatments take too long to settle to be compared") from None
 
 
-def under_asynchronous_updating(problem: ControlProblem, law: RulePolicy) -> Asynchronous | None:
-    """Evaluate `law` exactly in continuous time, if trap spaces settle that or it is small."""
+def under_asynchronous_updating(
+    problem: ControlProblem, law: RulePolicy, budget: Budget
+) -> Asynchronous | None:
+    """Evaluate `law` exactly in continuous time, if trap spaces settle that or it is small.
+
+    It ends compiling for `budget`.
+    """
     from ..evaluation.trap_spaces import bound_policy
 
-    problem, budget, baselines = problem.made_asynchronous(), Budget(), None
+    problem, baselines = problem.made_asynchronous(), None
     budget.stop_compiling()
     system, most = reduced_system(problem), _MOST_STATES_IN_A_REPORT
-    if (bounds := bound_policy(problem, law)) and tidy(bounds[0]) == tidy(bounds[1]):
+    if (bounds := bound_policy(problem, law, budget=budget)) and tidy(bounds[0]) == tidy(bounds[1]):
         cost, violation = float(tidy(bounds[1])), 0.0
     elif len({*system.state, *law.reads}) <= _MOST_BITS_IN_A_REPORT:
         assessed = assess_policy(problem, law, budget, most)
+        if assessed.value.standard_error:  # the line has room for exact figures only
+            return None
         cost, violation = float(assessed.value.cost), assessed.violation
     else:
         return None
@@ -124,25 +207,37 @@ def _exactly(
     return Comparison(Baselines(*costs, problem.action_of(best), standard_error=error), values)
 
 
-def _by_simulation(problem: ControlProblem, system: System, budget: Budget) -> Baselines:
-    """Judge no treatment, and the few constant treatments that rough runs rank first."""
+def _by_simulation(
+    problem: ControlProblem, system: System, budget: Budget, rivals: Rivals
+) -> Baselines:
+    """Judge no treatment and the constant treatments that a search would pick, or has picked.
+
+    Rough runs miss a treatment that is slow to act, so the best by trap spaces is judged too.
+    """
     from ..bounds.flows import flows_of
+    from ..evaluation.trap_spaces import constant_cost_ranges
     from ..search.genetic import GeneticSearch
     from ..search.stochastic.finalists import Finalists
 
-    flows, solutions = flows_of(problem, system), dict[Choice, Solution]()
+    flows, solutions = flows_of(problem, system), dict(rivals.solved)
     choices = flows.actions.choices()
+    ranges = dict(zip(choices, constant_cost_ranges(problem, system, choices, budget), strict=True))
+    safe = [choice for choice in choices if ranges[choice][2]]
+    surest = sorted(safe, key=lambda choice: ranges[choice][1])[:1]
     genetic = GeneticSearch(problem, flows, (), choices)
     genetic.rank_constants(budget)
-    finalists, allowed = Finalists(problem, system, _WORK_FOR_A_FINALIST), genetic.constants
-    for choice in choices:
-        if choice in (allowed if choice == choices[0] else allowed[:_FINALISTS]):
-            policy, share = (
-                constant_policy(problem.network, choice),
-                budget.extended(_SECONDS_FOR_A_FINALIST),
-            )
-            if (solution := finalists.best_of(None, [policy], -math.inf, share)) is None:
-                raise LimitError("a constant treatment cannot be shown to meet the constraints")
+    untreated = choices[:1] * (choices[0] in {*safe, *genetic.constants})
+    finalists = Finalists(problem, system, simulate=rivals.runs_of)
+    picked = list(dict.fromkeys([*untreated, *surest, *genetic.constants[:_FINALISTS]]))
+    for place, choice in enumerate(picked):
+        least = min((s.value.cost for s in solutions.values()), default=math.inf)
+        if choice not in solutions and (choice in untreated or ranges[choice][0] < least):
+            policy = constant_policy(problem.network, choice)
+            seconds = min(_SECONDS_FOR_A_FINALIST, 1.5 * budget.remaining / (len(picked) - place))
+            solution = finalists.best_of(None, [policy], -math.inf, budget.portion(seconds))
+            if solution is None or not _has_a_figure(solution):
+                budget.check()
+                raise LimitError("a constant treatment cannot be judged within the limits")
             solutions[choice] = solution
     if not solutions:
         return Baselines(None, None, None)
@@ -154,5 +249,10 @@ def _by_simulation(problem: ControlProblem, system: System, budget: Budget) -> B
         best_constant_action=problem.action_of(best),
         simulated=True,
         standard_error=max(solution.value.standard_error for solution in shown),
-        settled=all(solution.estimate.is_settled for solution in shown if solution.estimate),
+        settled=all(s.estimate.is_settled for s in shown if s.estimate and s.value.standard_error),
     )
+
+
+def _has_a_figure(solution: Solution) -> bool:
+    """Tell whether the cost was solved or simulated, and is not just the middle of its bounds."""
+    return bool(solution.estimate or solution.table or not solution.value.standard_error)

@@ -1,28 +1,37 @@
 """Answer questions about a solution: its actions, its law, its long run and its baselines.
 
-Whatever takes time is worked out when it is first asked for, and then kept.
+Whatever takes time is worked out when it is first asked for, and then kept. The limits of
+the call that made the result hold anew for each public call, which a whole report is.
 """
 
 import copy
 import math
-from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
 from ..evaluation.evaluator import assess_policy
-from ..evaluation.simulation import estimate
+from ..evaluation.simulation import TimeCourse, estimate, time_course
 from ..explicit.solution import Cost, Estimate, FairStages, Fate, Phenotype, Solution, Value
 from ..logic.circuit import Atom
 from ..model.actions import Action
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy, constant_policy, no_action
 from ..system.reduction import reduced_system
-from .baselines import Asynchronous, Baselines, compare, under_asynchronous_updating
+from .baselines import (
+    Asynchronous,
+    Baselines,
+    Rivals,
+    compare,
+    held_choice,
+    under_asynchronous_updating,
+)
 from .law import law_of
 from .trajectory import Trajectory
 
@@ -31,7 +40,45 @@ _MOST_STATES_FOR_ALL_NODES = 300_000
 _MOST_UNTREATED_STEPS = 1 << 20
 _MOST_UNTREATED_STATES = 50_000
 _SECONDS_UNTREATED = 5
-_WORK_UNTREATED = 1 / 8
+_SECONDS_OF_GRACE = 1.0
+
+T = TypeVar("T")
+
+
+class _Call(NamedTuple):
+    """Holds the budget of the public call in hand."""
+
+    result: "Result"
+    budget: Budget
+    is_report: bool
+
+
+_CALL = ContextVar[_Call | None]("call", default=None)
+
+
+def _on_demand(share: float = 1.0) -> "Callable[[Callable[[Result], T]], cached_property[T]]":
+    """Make a property that is worked out within the result's limits, and then kept.
+
+    In a report it may take `share` of the time that is left. Reports do not try again what has met
+    a limit, but a direct call does.
+    """
+
+    def decorate(compute: "Callable[[Result], T]") -> "cached_property[T]":
+        @wraps(compute)
+        def limited(result: "Result") -> T:
+            with result.one_call(share) as is_report:
+                if is_report and (failure := result.failures.get(compute.__name__)):
+                    raise copy.copy(failure)
+                try:
+                    return compute(result)
+                except LimitError as error:
+                    # A copy has no traceback, which would hold the explored states.
+                    result.failures[compute.__name__] = copy.copy(error)
+                    raise
+
+        return cached_property(limited)
+
+    return decorate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +94,35 @@ class Result:
     """The limits of the call that made it, which hold for what is worked out later too."""
     laws: dict[str, RulePolicy] = field(default_factory=dict, init=False)
     """Those that have been fitted so far, by cover."""
+    failures: dict[str, LimitError] = field(default_factory=dict, init=False)
+    """The limit that each property has met, if it has."""
+
+    def budget(self) -> Budget:
+        """Return the budget of the public call in hand, or outside `one_call` a fresh one."""
+        if (call := _CALL.get()) and call.result is self:
+            return call.budget
+        budget = Budget(self.time_limit, self.memory_limit)
+        budget.deadline += _SECONDS_OF_GRACE
+        budget.status.stage = "working out a result's figures"
+        return budget
+
+    @contextmanager
+    def one_call(self, share: float = 1.0, is_report: bool = False) -> Iterator[bool]:
+        """Give all that the block works out one deadline, and tell whether it is for a report.
+
+        Within a report, the block may take `share` of the time that is left.
+        """
+        budget = self.budget()
+        if (outer := _CALL.get()) and outer.result is self and outer.is_report:
+            budget, is_report = budget.portion(share * budget.remaining), True
+        token = _CALL.set(_Call(self, budget, is_report))
+        try:
+            yield is_report
+        except MemoryError:
+            remedy = "Set memory_limit to what is really free."
+            raise LimitError("the system has run out of memory", remedy=remedy) from None
+        finally:
+            _CALL.reset(token)
 
     @property
     def value(self) -> Value:
@@ -100,8 +176,14 @@ class Result:
     def law(self, cover: str = "runs") -> RulePolicy:
         """Return the policy as rules that are right on its own runs, or wherever it can get."""
         if cover not in self.laws:
-            self.laws[cover] = law_of(self.problem, self.solution, cover)
+            with self.one_call(0.5):
+                self.laws[cover] = law_of(self.problem, self.solution, cover)
         return self.laws[cover]
+
+    def time_course(self, duration: float | None = None) -> TimeCourse:
+        """Return the means of simulated runs over time."""
+        with self.one_call():
+            return time_course(self.shown_problem, self.law(), self.seed, duration, self.budget())
 
     def action_at(self, state: Any, step: Any = 0) -> Action:
         """Return what to do in a state that a user gives. At the target, all inputs are 0."""
@@ -141,7 +223,7 @@ class Result:
             )
         return Trajectory(self.problem.network, self.solution.run)
 
-    @cached_property
+    @_on_demand(0.4)
     def runs(self) -> Estimate | None:
         """Return simulated runs, if the solution has them or no other account of its long run."""
         solution = self.solution
@@ -152,11 +234,10 @@ class Result:
             or self.problem.objective.is_total
         ):
             return solution.estimate
-        runs = estimate(self.problem, self.law(), self.seed, Budget())
-        has_arrived = abs(runs.cost - self.value.cost) <= 4 * runs.standard_error
-        return runs._replace(is_settled=runs.is_settled and has_arrived)
+        runs = estimate(self.problem, self.law(), self.seed, self.budget())
+        return _checked_against(runs, self.value.cost, self.value.standard_error)
 
-    @cached_property
+    @_on_demand()
     def phenotype(self) -> Phenotype:
         """Return what is known of the long run without more exploring. It may lack some nodes."""
         if self.problem.objective.is_total:
@@ -166,7 +247,7 @@ class Result:
             return self.trajectory.phenotype(worst, self.problem.observed_nodes())
         return _phenotype_in(self.solution.phenotype, self.runs)
 
-    @cached_property
+    @_on_demand(0.5)
     def activity(self) -> Phenotype:
         """Return the long run of every node and input, also of those that the solver dropped."""
         known, problem = self.phenotype, self.shown_problem
@@ -177,15 +258,15 @@ class Result:
                 "a time-dependent law ends at its horizon, so it has no long run. See plot() or "
                 "to_dataframe()."
             )
+        budget, bits = self.budget(), problem.network.bits
         if problem.is_game and not problem.objective.is_total:  # the adversary needs the cost
-            return _long_run(problem, policy, problem.network.bits, MAX_EVALUATED_STATES, Budget())
+            return _long_run(problem, policy, bits, MAX_EVALUATED_STATES, budget)
         free = replace(problem.in_the_long_run().unconstrained(), cost={}, terms=())
-        simulate = (
-            partial(estimate, free, policy, self.seed, Budget()) if free.can_be_sampled else None
-        )
-        whole = _long_run(
-            free, policy, free.network.bits, _MOST_STATES_FOR_ALL_NODES, Budget(), simulate
-        )
+        simulate = None
+        if free.can_be_sampled:
+            simulate = partial(estimate, free, policy, self.seed, budget)
+            budget = budget.portion(budget.remaining / 2)
+        whole = _long_run(free, policy, bits, _MOST_STATES_FOR_ALL_NODES, budget, simulate)
         return _overridden(whole, known)
 
     @property
@@ -207,53 +288,67 @@ class Result:
                 return self.phenotype if is_enough else self.activity
         return None
 
-    @cached_property
+    @property
     def untreated(self) -> Phenotype | None:
         """Return the same from the same start when nothing is done, whatever the constraints."""
-        problem = self.shown_problem.unconstrained()
+        with suppress(LimitError):
+            return self._untreated
+        return None
+
+    @_on_demand(0.8)
+    def _untreated(self) -> Phenotype | None:
+        problem, budget = self.shown_problem.unconstrained(), self.budget()
         if problem.objective.is_total or not (watched := problem.bits_of(problem.cost_nodes())):
             return None
+        if held_choice(problem, self.solution) == no_action(problem.network):
+            return self.treated
         nothing = constant_policy(problem.network, no_action(problem.network))
-        most, simulate = _MOST_UNTREATED_STEPS, None
-        if problem.is_stochastic:
-            most = _MOST_UNTREATED_STATES
-            simulate = partial(estimate, problem, nothing, self.seed, Budget(), _WORK_UNTREATED)
-        with suppress(LimitError):
-            return _long_run(problem, nothing, watched, most, Budget(_SECONDS_UNTREATED), simulate)
-        return None
 
-    @property
+        def simulate() -> Estimate:
+            runs = self._rivals.runs_of(nothing, budget)
+            with suppress(LimitError):
+                baselines = self.baselines
+                if baselines.no_treatment is not None and problem.can_be_sampled:
+                    return _checked_against(runs, baselines.no_treatment, baselines.standard_error)
+            return runs
+
+        if not problem.is_stochastic:
+            exploring = budget.portion(_SECONDS_UNTREATED)
+            return _long_run(problem, nothing, watched, _MOST_UNTREATED_STEPS, exploring)
+        exploring = budget.portion(min(_SECONDS_UNTREATED, budget.remaining / 3))
+        return _long_run(problem, nothing, watched, _MOST_UNTREATED_STATES, exploring, simulate)
+
+    @cached_property
+    def _rivals(self) -> Rivals:
+        found = self.solution
+        with suppress(LimitError):
+            found = replace(found, estimate=self.runs)
+        return Rivals(self.shown_problem, self.seed, found)
+
+    @_on_demand(0.8)
     def baselines(self) -> Baselines:
         """Return the costs of no treatment and of the best constant treatment."""
-        if isinstance(self._baselines, LimitError):
-            raise copy.copy(self._baselines)
-        return self._baselines
+        system, starts = reduced_system(self.problem), self.value.feasible_starts
+        return compare(self.problem, system, starts, self.budget(), lambda: self._rivals).baselines
 
-    @cached_property
-    def _baselines(self) -> Baselines | LimitError:
-        """Keep a failure too, so that each report does not try again."""
-        system = reduced_system(self.problem)
-        try:
-            return compare(self.problem, system, self.value.feasible_starts, Budget()).baselines
-        except LimitError as error:
-            return copy.copy(error)  # without the traceback, which holds the explored states
-
-    @cached_property
+    @_on_demand(0.5)
     def if_asynchronous(self) -> Asynchronous | None:
         """Return what a synchronous law costs in continuous time, if that is quick to find."""
-        with suppress(LimitError):
-            if not self.problem.has_functions:
-                return under_asynchronous_updating(self.shown_problem, self.law())
-        return None
+        if self.problem.has_functions:
+            return None
+        law, shared = self.law(), self.budget()
+        # It has a budget of its own, so that the rest of the report may still compile.
+        budget = Budget(memory=shared.memory).portion(shared.remaining)
+        return under_asynchronous_updating(self.shown_problem, law, budget)
 
-    @cached_property
+    @_on_demand()
     def fair_stages(self) -> FairStages | None:
         """Return stages whose cost does not depend on timing: the law's, or others at its cost."""
         if self.solution.rules:
             return self.solution.stages
         from ..search.stochastic.goals import fair_stages
 
-        return fair_stages(self.problem, float(self.value.upper))
+        return fair_stages(self.problem, float(self.value.upper), self.budget())
 
     def _read_step(self, step: Any) -> int:
         steps = self.problem.objective.horizon or math.inf
@@ -293,15 +388,15 @@ def assess(problem: ControlProblem, policy: RulePolicy, seed: int, budget: Budge
     watched = () if is_total else problem.bits_of(problem.observed_nodes())
     # Merging loses the phenotype, which is worth more unless the starts are a set.
     may_merge = is_total or (problem.initial_count > 1 and not problem.distribution)
-    most = math.inf
+    most, limits = math.inf, (budget.seconds, budget.memory)
     if problem.can_be_sampled and not problem.is_game:
-        simulate = partial(estimate, problem, policy, seed, budget)
+        simulate = partial(estimate, problem, policy, seed, budget, is_patient=True)
         budget, most = budget.portion(budget.remaining / 2), MAX_EVALUATED_STATES
     try:
         solution = assess_policy(problem, policy, budget, most, watched, simulate, may_merge)
     except (LimitError, MemoryError) as error:
         raise error if simulate else _beyond_reach(problem, error) from None
-    return Result(problem, solution, seed)
+    return Result(problem, solution, seed, *limits)
 
 
 def _beyond_reach(problem: ControlProblem, error: Exception) -> LimitError:
@@ -323,8 +418,17 @@ def _long_run(
     simulate: Callable[[], Estimate] | None = None,
 ) -> Phenotype:
     """Return the policy's phenotype, with the `watched` bits, whatever the constraints."""
+    if simulate and budget.remaining <= 0:  # building the closed loop cannot be interrupted
+        return _phenotype_in(None, simulate())
+    budget.check()
     solution = assess_policy(problem.unconstrained(), policy, budget, max_states, watched, simulate)
     return _phenotype_in(solution.phenotype, solution.estimate)
+
+
+def _checked_against(runs: Estimate, cost: Cost, error: float) -> Estimate:
+    """Return the runs, as not settled unless they have come to a cost that is known otherwise."""
+    has_arrived = abs(runs.cost - cost) <= 4 * runs.standard_error + error
+    return runs._replace(is_settled=runs.is_settled and has_arrived)
 
 
 def _phenotype_in(exact: Phenotype | None, runs: Estimate | None) -> Phenotype:
@@ -337,4 +441,10 @@ def _phenotype_in(exact: Phenotype | None, runs: Estimate | None) -> Phenotype:
 
 def _overridden(phenotype: Phenotype, exact: Phenotype) -> Phenotype:
     errors = {name: error for name, error in phenotype.errors.items() if name not in exact.activity}
-    return phenotype._replace(activity=phenotype.activity | exact.activity, errors=errors)
+    activity, is_settled = (
+        phenotype.activity | exact.activity,
+        phenotype.is_settled and exact.is_settled,
+    )
+    return phenotype._replace(
+        activity=activity, errors=errors | exact.errors, is_settled=is_settled
+    )

@@ -8,7 +8,7 @@ from ..errors import joined, shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from . import wording
-from .report import course_lines, law_lines, main_facts, phenotype_lines
+from .report import contents
 
 _MOST_NAMES = 24
 _CELL = 'style="text-align:left;vertical-align:top"'
@@ -39,15 +39,9 @@ def problem_html(problem: ControlProblem) -> str:
 
 def controller_html(result: Result) -> str:
     """Return a card with the controller's figures, phenotype, run or fates, and law."""
-    facts = main_facts(result)
-    sections = (phenotype_lines(result), course_lines(result), law_lines(result))
-    blocks = [_block(lines) for lines in sections if lines]
-    return _card(
-        "Controller",
-        _table(facts),
-        *blocks,
-        f"<p><i>{wording.updating_note(result.problem)}</i></p>",
-    )
+    facts, sections, notes = contents(result)
+    closing = f"<p><i>{escape(' '.join(notes), quote=False)}</i></p>"
+    return _card("Controller", _table(facts), *map(_block, sections), closing)
 
 
 def _card(title: str, *parts: str) -> str:

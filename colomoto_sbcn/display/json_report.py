@@ -15,9 +15,13 @@ _MOST_JSON_LEVELS = 20_000_000
 def as_json(result: Result, cover: str = "runs") -> dict[str, Any]:
     """Return the controller's attributes as plain data, with fractions as strings.
 
-    A part that is too large is None.
+    A part that is too large, or does not fit within the result's limits, is None.
     """
+    with result.one_call(is_report=True):
+        return _as_json(result, cover)
 
+
+def _as_json(result: Result, cover: str) -> dict[str, Any]:
     def steps(phase: str) -> list[dict[str, Any]] | None:
         if result.solution.run is None:
             return None
@@ -43,8 +47,12 @@ def as_json(result: Result, cover: str = "runs") -> dict[str, Any]:
             "best_constant": wording.as_data(found.best_constant),
             "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
         } | (
-            {"simulated": True, "standard_error": found.standard_error, "settled": found.settled}
-            if found.simulated
+            {
+                "simulated": found.simulated,
+                "standard_error": found.standard_error,
+                "settled": found.settled,
+            }
+            if found.simulated or found.standard_error
             else {}
         )
 
@@ -52,16 +60,20 @@ def as_json(result: Result, cover: str = "runs") -> dict[str, Any]:
         "transient": _unless_too_large(lambda: steps("transient")),
         "cycle": _unless_too_large(lambda: steps("cycle")),
         "law": _unless_too_large(law),
-        "baselines": _unless_too_large(baselines),
     }
+    runs = _unless_too_large(lambda: result.runs)  # before the baselines, which take their length
+    data["baselines"] = _unless_too_large(baselines)
     if result.problem.is_stochastic and not result.problem.objective.is_total:
-        activity, time_on, fates, _, is_settled = result.phenotype
-        data |= {"activity": activity, "time_on": time_on, "fates": [*map(asdict, fates)]}
-        data["settled"] = is_settled
+        found = _unless_too_large(lambda: result.phenotype)
+        data["activity"], data["time_on"] = found and found.activity, found and found.time_on
+        data["fates"] = found and [*map(asdict, found.fates)]
+        data["settled"] = found and found.is_settled
         data["fair_order_bound"] = result.solution.stages and result.solution.stages.ceiling
     data["phenotypes"] = phenotype_data(result)
     if result.problem.objective.ends and not result.problem.is_stochastic:
         data["final_state"] = result.trajectory.state_after(len(result.trajectory) - 1)
+    if runs and runs.is_settled:
+        data["settling_time"] = runs.settling_time
     return data
 
 

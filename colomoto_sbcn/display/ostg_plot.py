@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..analysis.result import Result
 from ..analysis.transition_graph import TransitionGraph, state_name
-from ..engine.budget import Budget, SizeLimitError
+from ..engine.budget import SizeLimitError
 from ..errors import LimitError, shorten
 from ..explicit.graph_exploration import explore_graph
 from ..explicit.model import Request
@@ -38,7 +38,7 @@ def plot_run_in_ostg(result: Result) -> Figure:
         raise LimitError(_TOO_MANY)
     try:
         space = explore_graph(
-            problem, system_of(problem), Budget(), Request(MAX_DRAWN_STATES, may_merge=False)
+            problem, system_of(problem), result.budget(), Request(MAX_DRAWN_STATES, may_merge=False)
         )
     except SizeLimitError:
         raise LimitError(_TOO_MANY) from None

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..analysis.result import Result
 from ..analysis.trajectory import Step, Trajectory
 from ..errors import ProblemError, shorten, unknown
-from ..evaluation.simulation import TimeCourse, time_course
+from ..evaluation.simulation import TimeCourse
 from ..model.network import Network, as_names
 from ..model.problem import ControlProblem
 from .figures import BLUE, GREEN, GREY, ORANGE, RED, elided, new_figure
@@ -25,6 +25,8 @@ _MOST_NODES = 60
 _MOST_STEPS = 400
 _MOST_CLASSES = 30
 _MOST_LINES = 12
+_WIDEST_LINE = 11
+_TOUCHING = 0.02
 _COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 
 
@@ -40,11 +42,12 @@ def plot_controller(result: Result, kind: str, nodes: Any) -> Figure:
     }
     if not isinstance(kind, str) or kind not in of_nodes | of_states:
         raise ProblemError(unknown("plot", kind, of_nodes | of_states))
-    if kind in of_nodes:
-        return of_nodes[kind](result, chosen_nodes(result.problem.network, nodes))
-    if nodes is not None:
+    if kind in of_states and nodes is not None:
         raise ProblemError(f'the plot "{kind}" draws states, so it takes no nodes')
-    return of_states[kind](result)
+    with result.one_call():
+        if kind in of_nodes:
+            return of_nodes[kind](result, chosen_nodes(result.problem.network, nodes))
+        return of_states[kind](result)
 
 
 def chosen_nodes(network: Network, written: Any) -> list[str] | None:
@@ -62,7 +65,7 @@ def chosen_nodes(network: Network, written: Any) -> list[str] | None:
 
 
 def _plot_mean_run(result: Result, nodes: list[str] | None) -> Figure:
-    course = time_course(result.shown_problem, result.law(), seed=0)
+    course = result.time_course()
     return plot_course(
         result.problem, course, float(result.value.cost), _title(result), nodes or ()
     )
@@ -261,12 +264,26 @@ def plot_course(
 
 
 def _draw_levels(axes: Axes, network: Network, course: TimeCourse, names: Sequence[str]) -> None:
-    lines = []
+    lines, widths = [], _line_widths([course.levels[name] for name in names])
     for place, name in enumerate(names):
         lap, colour = divmod(place, len(_COLOURS))
         style = ("-", "--", ":")[lap % 3]
-        lines += axes.plot(course.times, course.levels[name], style, color=_COLOURS[colour])
+        lines += axes.plot(
+            course.times, course.levels[name], style, color=_COLOURS[colour], lw=widths[place]
+        )
     top = max([1, *(network.max_levels[name] for name in names)])
-    axes.set_ylim(-0.04 * top, 1.04 * top)
+    axes.set_ylim(-0.08 * top, 1.08 * top)
     labels = [elided(network.labels[name], 32) for name in names]
     axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _line_widths(curves: Sequence[NDArray[Any]]) -> list[float]:
+    """Make each line wider than the later ones that run on top of it, so that all are seen."""
+    covers = [0] * len(curves)
+    for place in reversed(range(len(curves))):
+        for later in range(place + 1, min(len(curves), place + 1 + _MOST_LINES)):
+            is_close = abs(curves[place] - curves[later]) < _TOUCHING
+            if (is_close[1:] & is_close[:-1]).sum() > len(is_close) / 20:
+                covers[place] = max(covers[place], covers[later] + 1)
+    step = min(2.5, _WIDEST_LINE / max([1, *covers]))
+    return [1.5 + step * count for count in covers]

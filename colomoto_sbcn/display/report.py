@@ -1,7 +1,8 @@
 """Write the report of a controller: its figures, its phenotype, its run or fates, and its law."""
 
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from ..analysis.result import Result
 from ..analysis.trajectory import Trajectory
@@ -21,19 +22,31 @@ _MOST_STATES_FOR_A_LAW = 1 << 20
 _MOST_VISITED_FOR_A_LAW = 1 << 14
 
 
+class Contents(NamedTuple):
+    """Holds a report before it is laid out."""
+
+    facts: list[tuple[str, str]]
+    sections: list[list[str]]
+    notes: list[str]
+
+
+def contents(result: Result, cover: str = "runs") -> Contents:
+    """Work out all parts of a report within one deadline. Each says so if it does not fit."""
+    with result.one_call(is_report=True):
+        law = law_lines(result, cover)  # the law and its course come first, as they matter most
+        course = course_lines(result)
+        facts = main_facts(result)
+        sections = [lines for lines in (phenotype_lines(result), course, law) if lines]
+    return Contents(facts, sections, wording.closing_notes(result.problem))
+
+
 def report(result: Result, cover: str = "runs") -> str:
     """Return the whole report as plain text."""
-    facts = main_facts(result) + wording.ruleless_facts(result.problem.network, _MOST_NAMES)
+    facts, sections, notes = contents(result, cover)
+    facts += wording.ruleless_facts(result.problem.network, _MOST_NAMES)
     width = max(len(label) for label, _ in facts) + 1
     lines = [f"{label + ':':<{width}} {text}" for label, text in facts]
-    sections = [
-        lines,
-        phenotype_lines(result),
-        course_lines(result),
-        law_lines(result, cover),
-        [wording.updating_note(result.problem)],
-    ]
-    return "\n\n".join("\n".join(section) for section in sections if section)
+    return "\n\n".join("\n".join(section) for section in (lines, *sections, notes))
 
 
 def main_facts(result: Result) -> list[tuple[str, str]]:
@@ -50,7 +63,9 @@ def main_facts(result: Result) -> list[tuple[str, str]]:
 
 def _timing_line(result: Result) -> str:
     """Say what the law and the best constant treatment cost under asynchronous updating."""
-    problem, timed = result.problem, None if law_is_slow(result, "runs") else result.if_asynchronous
+    problem, timed = result.problem, None
+    with suppress(LimitError):
+        timed = None if law_is_slow(result, "runs") else result.if_asynchronous
     if timed is None:
         return "not worked out here: call evaluate() on the asynchronous problem"
     law = f"this law costs {wording.number(timed.cost)}"
@@ -72,7 +87,10 @@ def course_lines(result: Result) -> list[str]:
         return run_lines(result)
     if result.problem.objective.is_total:
         return ["Runs differ by chance: plot() and to_dataframe() give their mean course."]
-    return long_run_lines(result)
+    try:
+        return long_run_lines(result)
+    except LimitError as error:
+        return [f"The long run is not shown: {error}"]
 
 
 def law_is_slow(result: Result, cover: str) -> bool:
@@ -105,8 +123,12 @@ def phenotype_lines(result: Result) -> list[str]:
     Of many nodes, it shows those that the treatment changes most.
     """
     network, nodes = result.problem.network, result.problem.cost_nodes()
-    if not nodes or (treated := result.treated) is None:
+    if not nodes or result.problem.objective.is_total:
         return []
+    if (treated := result.treated) is None:
+        return [
+            "The time on of the cost's nodes is not worked out within the limits: see activity."
+        ]
     untreated = result.untreated
     change = {
         n: abs(treated.activity[n] - (untreated.activity[n] if untreated else 0)) for n in nodes
@@ -247,7 +269,8 @@ def _heading(result: Result) -> str:
     if (sample := result.runs) is None:
         return "In the long run:"
     if sample.is_settled:
-        return "In the long run, by simulation:"
+        when = wording.settling(sample)
+        return f"In the long run, by simulation{f', {when}' * bool(when)}:"
     return (
         f"NOT yet the long run, which may be far off. Runs to time {sample.duration:.3g}, when "
         f"the cost was about {sample.cost:.3g}:"
@@ -259,8 +282,11 @@ def _stage_lines(result: Result) -> list[str]:
 
     Of the stages whose condition is met, the last one counts.
     """
-    if not (fair := result.fair_stages):
-        return []
+    try:
+        if not (fair := result.fair_stages):
+            return []
+    except LimitError:
+        return ["", "A law that holds at any timing was not sought to the end, within the limits."]
     network, lines = result.problem.network, list[str]()
     for values, choice in fair.stages:
         when = f"once {_condition(network, values)}" if lines else "first"

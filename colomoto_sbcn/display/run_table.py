@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..analysis.result import Result
 from ..analysis.trajectory import Step
-from ..evaluation.simulation import time_course
 from ..model.network import Network
 
 # Names that the table and its CSV form use for columns of their own.
@@ -52,7 +51,7 @@ def run_table(result: Result) -> pd.DataFrame:
 def _course_table(result: Result) -> pd.DataFrame:
     """Return the means over simulated runs, with one row for each time."""
     problem, network = result.shown_problem, result.problem.network
-    course = time_course(problem, result.law(), seed=0)
+    course = result.time_course()
     names = (*network.inputs, *network.nodes)
     table = pd.DataFrame(
         np.column_stack([course.costs, *(course.levels[name] for name in names)]),

@@ -5,6 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from typing import Any
 
+from ..analysis.baselines import held_choice
 from ..analysis.law import COVERS
 from ..analysis.result import Result
 from ..errors import LimitError, SBCNError, joined
@@ -19,7 +20,7 @@ from ..model.objective import STEP, step_name
 from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import FILE_START
 from ..model.stating import level_named_by
-from ..policy.policy import RulePolicy
+from ..policy.policy import RulePolicy, no_action
 
 _LARGEST_DENOMINATOR_SHOWN = 10**24
 _MOST_UNUSED_NAMED = 3
@@ -42,6 +43,27 @@ def cost_name(problem: ControlProblem) -> str:
 def updating_note(problem: ControlProblem) -> str:
     """Return the warning that the figures hold only for the problem's updating."""
     return f"Optimality and costs hold for {problem.dynamics.updating} updating only."
+
+
+def closing_notes(problem: ControlProblem) -> list[str]:
+    """Return the sentences that end a report, on what its figures must not be taken for."""
+    notes = [updating_note(problem)]
+    if problem.is_stochastic or problem.dynamics.is_asynchronous:
+        notes.append("The law doses each cell by that cell's own state, not a population as one.")
+    if problem.is_stochastic and problem.dynamics.switching:
+        when = "update" if problem.dynamics.is_asynchronous else "step"
+        notes.append(
+            f"Switching draws the mode anew at every {when}: its shares are no cohort of cells "
+            "that each keep one mode."
+        )
+    return notes
+
+
+def settling(runs: Estimate) -> str:
+    """Say about when settled runs reached their long run, or nothing if that is not known."""
+    if not runs.is_settled or runs.settling_time is None:
+        return ""
+    return f"reached by about time {float(f'{runs.settling_time:.2g}'):,g}"
 
 
 def per_time(problem: ControlProblem) -> str:
@@ -282,12 +304,21 @@ def baseline_facts(result: Result) -> list[tuple[str, str]]:
         faults + ["breaks a constraint"] * bool(result.problem.constraints or not faults)
     )
     best = f"each {untreated}"
+    problem, held = result.problem, held_choice(result.problem, result.solution)
+    doubt = f" (by simulation{', NOT settled' * (not baselines.settled)})" * baselines.simulated
+
+    def figure(cost: Fraction | float, action: Action) -> str:
+        """Give the controller's own treatment the figure that it has above."""
+        is_own = held and problem.is_stochastic and problem.action_of(held) == action
+        return cost_text(result) if is_own else estimated(cost, baselines.standard_error)
+
     if baselines.no_treatment is not None:
-        untreated = estimated(baselines.no_treatment, baselines.standard_error)
+        untreated = figure(baselines.no_treatment, problem.action_of(no_action(problem.network)))
+        untreated += doubt
     if baselines.best_constant is not None and baselines.best_constant_action:
         action = treatment(result.problem.network, baselines.best_constant_action)
-        best = f"{estimated(baselines.best_constant, baselines.standard_error)}, with {action}"
-        best += f" (by simulation{', NOT settled' * (not baselines.settled)})" * baselines.simulated
+        cost = figure(baselines.best_constant, baselines.best_constant_action)
+        best = f"{cost}, with {action}{doubt}"
     label = "With all inputs at 0" if result.problem.network.setup.inputs else "No treatment"
     return [(label, untreated), ("Best constant treatment", best)]
 

@@ -10,12 +10,12 @@ whatever the size of the network.
 
 import math
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..logic.circuit import as_rows
+from ..errors import LimitError
 from .arrays import Bytes, Flags, Floats, Grid, Ints, Keys, Longs
 from .budget import Budget
 from .runtime.kernels import Kernel, helper
@@ -26,13 +26,22 @@ _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
 _OPERATIONS_PER_TRANSITION = 100
 _OPERATIONS_AT_ONCE = 100_000_000
+_OPERATIONS_AT_ONCE_IN_PYTHON = 100_000
 _CACHE_LINE = 64
+_WIDEST_TRACKED = 128
+"""What reads more bits is evaluated after every flip, which keeps the memory linear."""
+_BYTES_PER_DEPENDENCE = 48
+
+
+class WorkLimitError(LimitError):
+    """Reports that runs have used up the operations allowed to them."""
 
 
 class Dependents(NamedTuple):
     """Hold, for each state bit, the items that depend on it.
 
-    Those of bit b are ``items[starts[b]:starts[b + 1]]``, in ascending order.
+    Those of bit b are ``items[starts[b]:starts[b + 1]]``, in ascending order. One more
+    stretch, after that of the last bit, has the items that read too many bits to be listed.
     """
 
     starts: Longs
@@ -64,6 +73,8 @@ class Runs(NamedTuple):
     is_broken: Flags
     time_on: Grid
     """How long each watched literal held during the latest advance."""
+    time_left: Floats
+    """What remains of the advance in hand. A kernel may leave off, so that limits are looked at."""
 
 
 @helper
@@ -108,17 +119,27 @@ def uniform(seeds: Longs, run: int) -> float:
     return np.int64((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-def dependents(program: Program, literals: Ints) -> Dependents:
-    """Return, for each state bit, the places of the `literals` that depend on it."""
-    reads = [0] * program.first_gate
-    reads[1 : 1 + program.state_bits] = [1 << bit for bit in range(program.state_bits)]
+def _bits_read(program: Program, budget: Budget) -> list[tuple[int, ...]]:
+    """Return the state bits that each signal depends on, or one past the last if they are many."""
+    reads: list[tuple[int, ...]] = [()] * program.first_gate
+    reads[1 : 1 + program.state_bits] = [(bit,) for bit in range(program.state_bits)]
+    many, size = (program.state_bits,), 0
     for left, right in zip(program.left.tolist(), program.right.tolist(), strict=True):
-        reads.append(reads[left >> 1] | reads[right >> 1])
-    table = as_rows([reads[literal >> 1] for literal in literals.tolist()], program.state_bits)
-    bits, places = np.nonzero(table.T)
-    return Dependents(
-        np.searchsorted(bits, np.arange(program.state_bits + 1)), places.astype(np.int32)
-    )
+        bits = {*reads[left >> 1], *reads[right >> 1]}
+        reads.append(many if len(bits) > _WIDEST_TRACKED or many[0] in bits else tuple(bits))
+        size += _BYTES_PER_DEPENDENCE * len(reads[-1])
+        budget.reserve(size, "simulating this network")
+    return reads
+
+
+def _dependents(program: Program, reads: list[tuple[int, ...]], literals: Ints) -> Dependents:
+    """Return, for each state bit, the places of the `literals` that depend on it."""
+    read = [reads[literal >> 1] for literal in literals.tolist()]
+    bits = np.fromiter(chain.from_iterable(read), np.int32)
+    places = np.repeat(np.arange(len(read), dtype=np.int32), np.fromiter(map(len, read), np.int64))
+    order = np.argsort(bits, kind="stable")
+    starts = np.searchsorted(bits[order], np.arange(program.state_bits + 2))
+    return Dependents(starts, places[order])
 
 
 class Readers(NamedTuple):
@@ -129,12 +150,11 @@ class Readers(NamedTuple):
     watched: Dependents
 
 
-def readers_of(program: Program) -> Readers:
+def readers_of(program: Program, budget: Budget) -> Readers:
     """Return what must be evaluated again after a flip of each state bit."""
     gates = 2 * (program.first_gate + np.arange(len(program.left), dtype=np.int32))
-    return Readers(
-        *(dependents(program, some) for some in (gates, program.conditions, program.watched))
-    )
+    reads, kinds = _bits_read(program, budget), (gates, program.conditions, program.watched)
+    return Readers(*(_dependents(program, reads, literals) for literals in kinds))
 
 
 @helper
@@ -199,18 +219,24 @@ def advance_in_time(
     first: int,
     last: int,
     duration: float,
+    most: int,
     signals: Bytes,
     tree: Floats,
 ) -> int:
-    """Advance runs `first` to `last` by `duration`, and return the number of transitions."""
-    transitions = 0
+    """Advance runs `first` to `last` by up to `most` transitions, and return their number."""
+    transitions, many = 0, program.state_bits
+    wide = readers.watched.items[readers.watched.starts[many] :]
+    has_wide = readers.gates.starts[many] < len(readers.gates.items)
     for run in range(first, last):
+        time_on, left, is_broken = runs.time_on[run], runs.time_left[run], runs.is_broken[run]
+        if left <= 0 or transitions == most:
+            continue
         load_run(program, runs, run, signals)
         _fill_tree(program, signals, tree)
-        time_on, left, is_broken = runs.time_on[run], duration, runs.is_broken[run]
-        for place in range(len(time_on)):  # as if nothing more changed; each flip amends that
-            time_on[place] = duration * holds(signals, program.watched[place])
-        while True:
+        if left == duration:
+            for place in range(len(time_on)):  # as if nothing more changed; each flip amends that
+                time_on[place] = duration * holds(signals, program.watched[place])
+        while transitions < most:
             is_broken |= holds(signals, program.breaks[0]) != 0
             left += math.log(1 - uniform(runs.seeds, run)) / tree[1] if tree[1] > 0 else -np.inf
             if left <= 0:
@@ -223,8 +249,12 @@ def advance_in_time(
             flip_bit(runs, run, signals, bit)
             _follow_flip(program, readers, bit, signals, tree)
             _accrue(program, watched, signals, left, time_on)
+            if has_wide:
+                _accrue(program, wide, signals, -left, time_on)
+                _follow_flip(program, readers, many, signals, tree)
+                _accrue(program, wide, signals, left, time_on)
             transitions += 1
-        runs.is_broken[run] = is_broken
+        runs.time_left[run], runs.is_broken[run] = left, is_broken
     return transitions
 
 
@@ -284,16 +314,16 @@ def advance_in_steps(
     runs: Runs,
     first: int,
     last: int,
-    steps: int,
+    most: int,
     signals: Bytes,
     flips: Ints,
 ) -> int:
-    """Advance runs `first` to `last` by `steps`, and return the number of flips."""
+    """Advance runs `first` to `last` by up to `most` steps in all, and count the flips."""
     transitions = 0
     for run in range(first, last):
-        for place in range(len(program.watched)):
-            runs.time_on[run, place] = 0
-        for _ in range(steps):
+        while runs.time_left[run] > 0 and most > 0:
+            runs.time_left[run] -= 1
+            most -= 1
             load_run(program, runs, run, signals)
             for place in range(len(program.watched)):
                 runs.time_on[run, place] += holds(signals, program.watched[place])
@@ -323,23 +353,43 @@ def _can_move(program: Program, runs: Runs, signals: Bytes) -> bool:
     return False
 
 
+@Kernel
+def _look(program: Program, runs: Runs, signals: Bytes) -> int:
+    """Write into `time_on` whether each watched literal holds now."""
+    for run in range(len(runs.seeds)):
+        load_run(program, runs, run, signals)
+        for place in range(len(program.watched)):
+            runs.time_on[run, place] = holds(signals, program.watched[place])
+    return 0
+
+
 class Sampler:
-    """Simulates one run of `program` from each of `states`.
+    """Simulates runs of `program`, from the states that `start` is given.
 
     `draws` is None in continuous time.
     """
 
-    def __init__(
-        self, program: Program, draws: Draws | None, states: Keys, seeds: Longs, budget: Budget
-    ) -> None:
+    def __init__(self, program: Program, draws: Draws | None, budget: Budget) -> None:
         self._program, self._draws, self.budget = program, draws, budget
-        self._readers = None if draws else readers_of(program)
-        time_on = np.zeros((len(states), len(program.watched)))
-        self.runs = Runs(states.copy(), seeds, np.zeros(len(states), np.bool_), time_on)
+        self._readers = None if draws else readers_of(program, budget)
+        self._whole = 1 + program.state_bits
+        self._whole += len(program.left) + len(program.conditions) + len(program.watched)
+        """The operations of evaluating everything once."""
+        self._per_transition = _OPERATIONS_PER_TRANSITION
+        if self._readers:
+            self._per_transition += int(np.diff(self._readers.gates.starts)[-1])
+        self.most_operations = math.inf
+        """The work since `start` at which `advance` raises `WorkLimitError`."""
+
+    def start(self, states: Keys, seeds: Longs) -> None:
+        """Begin one run from each of `states`, in place of any earlier ones."""
+        count = len(states)
+        time_on = np.zeros((count, len(self._program.watched)))
+        self.runs = Runs(states.copy(), seeds, np.zeros(count, np.bool_), time_on, np.zeros(count))
         self.transitions = 0
         self.operations = 0.0
         """The work so far, by a measure that does not depend on the machine."""
-        self._pace = float(program.weights.sum())
+        self._pace = float(self._program.weights.sum())
         """The transitions of one run per unit of time. At first it is the most possible."""
 
     @property
@@ -347,51 +397,66 @@ class Sampler:
         """Tell whether no run can ever move again."""
         if self._pace > 0 or (self._draws and len(self._draws.noisy_bits)):
             return False
-        signals = np.zeros(self._program.first_gate + len(self._program.left), np.uint8)
         return not self.budget.unlimited().run(
-            self.operations_for(0), _can_move, self._program, self.runs, signals
+            self.operations_for(0), _can_move, self._program, self.runs, self._signals()
         )
 
     def operations_for(self, duration: float) -> float:
         """Estimate the operations needed to advance all runs by `duration`."""
-        program = self._program
-        whole = (
-            len(program.left) + len(program.conditions) + len(program.watched) + program.state_bits
-        )
-        moving = whole if self._draws else _OPERATIONS_PER_TRANSITION * self._pace
-        return len(self.runs.seeds) * (whole + duration * moving)
+        moving = self._whole if self._draws else self._per_transition * self._pace
+        return len(self.runs.seeds) * (self._whole + duration * moving)
+
+    def look(self) -> Grid:
+        """Return whether each literal holds now, with one row per run."""
+        self.budget.unlimited().run(0, _look, self._program, self.runs, self._signals())
+        self.operations += self.operations_for(0)
+        return self.runs.time_on.copy()
 
     def advance(self, duration: float) -> Grid:
         """Advance all runs, and return the share of `duration` for which each literal held.
 
-        The result has one row per run, and one column per watched literal.
+        The result has one row per run, and one column per watched literal. After a `LimitError`
+        the runs are at different times, and of no more use.
         """
-        budget, count, transitions = self.budget, len(self.runs.seeds), 0
-        budget.expect(self.operations + self.operations_for(duration))
-        budget.prepare(advance_in_steps if self._draws else advance_in_time)
-        turns = 1 + int(self.operations_for(duration) / (_OPERATIONS_AT_ONCE * budget.threads))
-        cuts = np.linspace(0, count, min(count, turns * budget.threads) + 1).astype(int).tolist()
-        jobs = [
-            partial(self._advance_some, first, last, duration) for first, last in pairwise(cuts)
-        ]
-        for turn in range(0, len(jobs), budget.threads):
+        budget, runs, count, transitions = self.budget, self.runs, len(self.runs.seeds), 0
+        kernel = advance_in_steps if self._draws else advance_in_time
+        expected = self.operations_for(duration)
+        # Steps have a known cost, so too many are refused before the first.
+        before = self.operations + (expected if self._draws else self.operations_for(0))
+        spent, threads = before, budget.threads
+        runs.time_left[:], runs.time_on[:] = duration, 0
+        turns = 1 + int(min(count, expected / (_OPERATIONS_AT_ONCE * threads)))
+        cuts = np.linspace(0, count, min(count, turns * threads) + 1).astype(int).tolist()
+        blocks = list(pairwise(cuts))
+        while blocks and spent <= self.most_operations:
+            budget.expect(max(spent, self.operations + expected))
+            budget.prepare(kernel)
             budget.check()
-            transitions += sum(budget.run_together(jobs[turn : turn + budget.threads]))
-        self.transitions = self.transitions + transitions
+            work = 2 * _OPERATIONS_AT_ONCE if kernel.compiled else _OPERATIONS_AT_ONCE_IN_PYTHON
+            now = blocks[:threads]
+            jobs = [partial(self._advance_some, *block, duration, work) for block in now]
+            transitions += sum(budget.run_together(jobs))
+            spent = before + (0 if self._draws else self._per_transition * transitions)
+            blocks[:threads] = [(a, b) for a, b in now if runs.time_left[a:b].max() > 0]
+        if spent > self.most_operations:
+            raise WorkLimitError("the runs take too much work")
+        self.transitions += transitions
         self._pace = transitions / (count * duration)
-        self.operations += self.operations_for(duration)
-        return self.runs.time_on / duration
+        self.operations = spent
+        return runs.time_on / duration
 
-    def _advance_some(self, first: int, last: int, duration: float) -> int:
-        program = self._program
-        signals = np.zeros(program.first_gate + len(program.left) + _CACHE_LINE, np.uint8)
+    def _signals(self) -> Bytes:
+        return np.zeros(self._program.first_gate + len(self._program.left) + _CACHE_LINE, np.uint8)
+
+    def _advance_some(self, first: int, last: int, duration: float, operations: int) -> int:
+        program, runs, signals = self._program, self.runs, self._signals()
         if draws := self._draws:
             flips = np.empty(len(draws.noisy_bits) + len(draws.first_move) + _CACHE_LINE, np.int32)
-            return advance_in_steps(
-                program, draws, self.runs, first, last, int(duration), signals, flips
-            )
+            most = 1 + operations // self._whole
+            return advance_in_steps(program, draws, runs, first, last, most, signals, flips)
         assert self._readers is not None
         tree = np.zeros(2 << max(1, (len(program.conditions) - 1).bit_length()))
+        most = 1 + operations // self._per_transition
         return advance_in_time(
-            program, self._readers, self.runs, first, last, duration, signals, tree
+            program, self._readers, runs, first, last, float(duration), most, signals, tree
         )

@@ -1,24 +1,28 @@
 """Simulate random runs of a closed loop, for its time course or an estimate of its cost.
 
 `time_course` gives the mean levels and cost over time. `estimate` gives the long-run average or the
-total cost, with a standard error. Both advance the runs by *stretches* of time.
+total cost, with a standard error. Both advance the runs by *stretches* of time. Runs that must
+reach a given end go in batches, so that a limit makes them fewer and never shorter.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
-from itertools import accumulate, groupby
-from typing import NamedTuple
+from functools import partial
+from itertools import accumulate, compress, groupby
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..engine.arrays import Floats, Grid, pack_one
+from ..engine.arrays import Flags, Floats, Grid
 from ..engine.budget import Budget, TimeLimitError
-from ..engine.sampling import Draws, Program, Sampler
+from ..engine.runtime.clock import CLOCK
+from ..engine.sampling import Draws, Program, Sampler, WorkLimitError
 from ..errors import LimitError
 from ..explicit.solution import Estimate, Fate, Phenotype
+from ..logic.circuit import TRUE
 from ..model.moves import noisy_nodes
 from ..model.objective import STEP, Objective
 from ..model.problem import ControlProblem
@@ -45,12 +49,23 @@ _PLOTTED_RUNS = 2048
 _PLOTTED_TIMES = 80
 
 RUNS = 4096
+_FEWEST_RUNS = 16
+_MOST_FIGURES = 1 << 21
+"""Over all runs together, so that a large network gets fewer runs."""
+_BYTES_PER_FIGURE = 64
+_BYTES_PER_GATE = 1000
+_SECONDS_OF_GRACE = 0.8
+"""How far past the deadline the least work that gives any answer may go."""
+_WORK_OF_ALL_BATCHES, _MOST_WORK_OF_A_BATCH = 1.5, 3
+_OPERATIONS_PER_CALL = 50_000
 _ENOUGH_TRANSITIONS = 500
 _STANDARD_ERRORS = 3.5
+_NEAR_ENOUGH = 0.01
 
 _NEGLIGIBLE_WEIGHT = 1e-6
 _MOST_DECAY_IN_A_STRETCH = 0.02
-_INSTANT = 1e-12
+
+T = TypeVar("T")
 
 
 class ClosedLoopRuns:
@@ -58,7 +73,8 @@ class ClosedLoopRuns:
 
     The figures are the cost, the level of each of `names`, then the share of time for which each of
     `shares` is on. If runs end, three more follow: whether the target holds, the terminal cost, and
-    whether the state is allowed.
+    whether the state is allowed. Where the network is large or the memory small, there are fewer
+    runs than were asked for.
     """
 
     def __init__(
@@ -68,11 +84,21 @@ class ClosedLoopRuns:
             raise LimitError(
                 "a closed loop with Python functions cannot be simulated: use expressions"
             )
-        network, random = problem.network, np.random.default_rng(seed)
-        objective = problem.objective
-        system = close_loop(problem, policy, stochastic_system_of(problem))
+        with CLOCK.paused():
+            from scipy.sparse import csr_array
+
+        network, objective = problem.network, problem.objective
+        budget.check()
+        budget.reserve(_BYTES_PER_GATE * len(network.bits), "simulating this network")
+        system = stochastic_system_of(problem)
+        budget.check()
+        memory = _BYTES_PER_GATE * len(system.circuit.operands)
+        budget.reserve(memory, "simulating this network")
+        system = close_loop(problem, policy, system)
+        budget.check()
         system = frozen_at_target(system) if objective.stops_at_target else system
         system = reduce(system, agreed_bits(problem), watched=system.state)
+        budget.check()
         draws = in_each_draw(problem, system)
         first, circuit = draws[0][1], draws[0][1].circuit
         literal_of, doses = (
@@ -98,42 +124,59 @@ class ClosedLoopRuns:
             entries += [(first.may_end, width, 1.0), (first.safe, width + 2, 1.0)]
             entries += [(literal, width + 1, w / system.scale) for literal, w in first.end_terms]
         watched = {literal: row for row, literal in enumerate(dict.fromkeys(e[0] for e in entries))}
-        self._figures = np.zeros((len(watched), width + 3 * objective.ends))
-        for literal, column, weight in entries:
-            self._figures[watched[literal], column] += weight
-        self.cost_span = float(abs(self._figures[:, 0]).sum())
+        rows, columns, weights = zip(*entries, strict=True)
+        shape = len(watched), width + 3 * objective.ends
+        self._figures = csr_array((weights, ([watched[t] for t in rows], columns)), shape)
+        varying = self._figures[[row for literal, row in watched.items() if literal > TRUE]]
+        self.spans: Floats = abs(varying).sum(axis=0)
+        """The most by which each figure can differ between two states."""
+        per_run = _BYTES_PER_FIGURE * max(shape)
+        budget.reserve(memory + _FEWEST_RUNS * per_run, "simulating this network")
+        fitting = min(_MOST_FIGURES // max(shape), (budget.memory - memory) // per_run)
+        self.most_runs = min(runs, max(_FEWEST_RUNS, fitting))
 
+        budget.check()
         program, steps = _program(problem, draws, list(watched))
         self.first_stretch = 1.0 if steps else 1 / float(program.weights.max(initial=1e-15))
         self.is_in_steps = steps is not None
-        states = sampled_starts(problem, system.state, runs, random)
-        seeds = random.integers(-(2**63), 2**63, runs)
-        self.sampler = Sampler(program, steps, states, seeds, budget)
-        self._step, self._stops = 0, objective.stops_at_target
-        self._changes = {
-            bit[1]: pack_one(other == bit for other in system.state)
-            for bit in system.state
-            if bit[0] == STEP
-        }
+        self.sampler = Sampler(program, steps, budget)
+        self._problem, self._bits = problem, system.state
+        self._random, self._stops = np.random.default_rng(seed), objective.stops_at_target
+        self._changes = {k: place for place, (name, k) in enumerate(system.state) if name == STEP}
         has_noise = self.is_in_steps and problem.dynamics.noise
         self._needs_each_step = bool(self._changes or (self._stops and has_noise))
+        self.start(self.most_runs)
+
+    def start(self, count: int) -> None:
+        """Begin `count` fresh runs, in place of the earlier ones."""
+        states = sampled_starts(self._problem, self._bits, count, self._random)
+        self.sampler.start(states, self._random.integers(-(2**63), 2**63, count))
+        self.count, self.time = count, 0.0
 
     def advance(self, duration: float) -> Grid:
         """Advance by `duration`, and return the mean figures over it, with one row per run."""
         if self._needs_each_step:
             return sum(self._one_step() for _ in range(int(duration))) / duration  # type: ignore[return-value]
-        return self.sampler.advance(duration) @ self._figures
+        figures: Grid = self.sampler.advance(duration) @ self._figures
+        self.time += duration
+        return figures
+
+    def look(self) -> Grid:
+        """Return the figures as they are now, with one row per run."""
+        return self.sampler.look() @ self._figures  # type: ignore[no-any-return]
 
     def _one_step(self) -> Grid:
-        """Take one step, telling the policy which it is, and undoing noise in ended runs."""
+        """Take one step, undo noise in ended runs, and tell the policy which step is next."""
         states = self.sampler.runs.states
-        states |= self._changes.get(self._step, 0)
         before, figures = states.copy(), self.sampler.advance(1) @ self._figures
         if self._stops:
             has_ended = figures[:, AT_TARGET] > 0
             states[has_ended] = before[has_ended]
-        self._step += 1
-        return figures
+        self.time += 1
+        self.sampler.operations += _OPERATIONS_PER_CALL
+        if (place := self._changes.get(int(self.time))) is not None:
+            states[:, place >> 6] |= np.int64(1) << np.int64(place & 63)
+        return figures  # type: ignore[no-any-return]
 
 
 def _program(
@@ -176,6 +219,48 @@ def _program(
     return program, steps
 
 
+def _with_grace(budget: Budget) -> Budget:
+    graced = budget.extended(budget.remaining + _SECONDS_OF_GRACE)
+    graced.seconds = budget.seconds  # messages name the limit that the user gave
+    return graced
+
+
+def _in_batches(
+    runs: ClosedLoopRuns, finish: Callable[[], T], budget: Budget, work: float
+) -> Iterator[T]:
+    """Yield what `finish` makes of fresh runs: a few first, then as many as the limits afford.
+
+    `work` scales the usual operations. A batch that meets a limit raises `LimitError`.
+    """
+    sampler, done, spent, before = runs.sampler, 0, 0.0, budget.remaining
+    sampler.budget = _with_grace(budget)
+    sampler.most_operations = _MOST_WORK_OF_A_BATCH * work * OPERATIONS
+    count = min(_FEWEST_RUNS, runs.most_runs)
+    while count:
+        runs.start(count)
+        yield finish()
+        done, spent = done + count, spent + sampler.operations
+        growth = _WORK_OF_ALL_BATCHES * work * OPERATIONS / max(spent, 1) - 1
+        if before < math.inf:  # half of what is left, as a batch may be slower than the last
+            growth = min(growth, budget.remaining / 2 / max(before - budget.remaining, 1e-9))
+        count = int(min(runs.most_runs - done, growth * done)) if growth > 0.5 else 0
+
+
+def _finished_batches(
+    runs: ClosedLoopRuns, finish: Callable[[], T], budget: Budget, work: float, end: float
+) -> list[T]:
+    """Return the batches that reach the time `end` within the limits, or refuse if none does."""
+    batches: list[T] = []
+    with suppress(TimeLimitError, WorkLimitError):
+        batches.extend(_in_batches(runs, finish, budget, work))
+    if not batches:
+        raise LimitError(
+            f"not even {runs.count} runs can be simulated to time {end:.3g} within the limits",
+            remedy="Ask for a shorter duration or horizon, or raise any time_limit.",
+        )
+    return batches
+
+
 class TimeCourse(NamedTuple):
     """Holds the mean cost and the mean levels at each of `times`, over `runs` runs."""
 
@@ -186,49 +271,58 @@ class TimeCourse(NamedTuple):
 
 
 def time_course(
-    problem: ControlProblem, policy: RulePolicy, seed: int, duration: float | None = None
+    problem: ControlProblem,
+    policy: RulePolicy,
+    seed: int,
+    duration: float | None = None,
+    budget: Budget | None = None,
 ) -> TimeCourse:
     """Return the means of many runs over time, by default to the horizon or until they settle."""
-    budget = Budget()
-    horizon = problem.objective.horizon
+    budget, horizon = budget or Budget(), problem.objective.horizon
+    budget.status.stage = "simulating"
+    runs = ClosedLoopRuns(problem, policy, _PLOTTED_RUNS, seed, _with_grace(budget))
     duration = min(duration or horizon, horizon) if horizon else duration
-    duration = duration or _time_to_settle(
-        ClosedLoopRuns(problem, policy, _PLOTTED_RUNS // 4, seed, budget)
-    )
-    runs = ClosedLoopRuns(problem, policy, _PLOTTED_RUNS, seed, budget)
+    duration = float(duration or _time_to_settle(runs, budget.portion(budget.remaining / 8)))
+    stretch = duration / _PLOTTED_TIMES
+    if runs.is_in_steps:
+        duration, stretch = float(math.ceil(duration)), float(math.ceil(stretch))
+    times = np.unique(np.append(stretch * np.arange(_PLOTTED_TIMES), duration).clip(0, duration))
     budget.expect(
         runs.sampler.operations_for(duration) + _PLOTTED_TIMES * runs.sampler.operations_for(0)
     )
-    if runs.is_in_steps:
-        stretch = math.ceil(duration / _PLOTTED_TIMES)
-        stretches = np.array([1] + [stretch] * math.ceil(duration / stretch), np.float64)
-        times = np.cumsum(stretches) - (stretches + 1) / 2
-    else:
-        stretches = np.array([1e-12] + [1.0] * _PLOTTED_TIMES) * duration / _PLOTTED_TIMES
-        times = (np.cumsum(stretches) - stretches / 2) * (np.arange(len(stretches)) > 0)
-    costs, *levels = np.array([runs.advance(stretch).mean(axis=0) for stretch in stretches]).T
+
+    def sums() -> tuple[int, Grid]:
+        rows = [runs.look().sum(axis=0)]
+        for length in np.diff(times).tolist():
+            runs.advance(length)
+            rows.append(runs.look().sum(axis=0))
+        return runs.count, np.array(rows)
+
+    counts, totals = zip(*_finished_batches(runs, sums, budget, 1, duration), strict=True)
+    costs, *levels = (np.sum(totals, axis=0) / sum(counts)).T
     for paid in (costs, *levels[len(problem.network.nodes) : len(runs.names)]):
         paid[times >= (horizon or math.inf)] = 0
     return TimeCourse(
-        np.array([float(f"{time:.9g}") for time in times]),
+        np.array([float(f"{time:.12g}") for time in times]),
         costs,
         dict(zip(runs.names, levels, strict=False)),
-        _PLOTTED_RUNS,
+        sum(counts),
     )
 
 
-def _time_to_settle(runs: ClosedLoopRuns) -> float:
+def _time_to_settle(runs: ClosedLoopRuns, budget: Budget) -> float:
     """Return 2.5 times the last time at which the means were still far from where they end."""
     stretch, sampler = runs.first_stretch, runs.sampler
-    sampler.budget.expect(OPERATIONS)
-    means, ends = [runs.advance(stretch).mean(axis=0)], [stretch]
-    while (
-        sampler.operations < OPERATIONS / 20
-        and not sampler.is_at_rest
-        and len(ends) < MOST_STRETCHES
-    ):
-        means.append(runs.advance(ends[-1]).mean(axis=0))
-        ends.append(2 * ends[-1])
+    runs.start(min(runs.most_runs, _PLOTTED_RUNS // 4))
+    sampler.budget, sampler.most_operations = budget, OPERATIONS
+    budget.expect(OPERATIONS)
+    means, ends = list[Floats](), list[float]()
+    with suppress(TimeLimitError, WorkLimitError):
+        while len(ends) < MOST_STRETCHES and sampler.operations < OPERATIONS / 20:
+            means.append(runs.advance(runs.time or stretch).mean(axis=0))
+            ends.append(runs.time)
+            if sampler.is_at_rest:
+                break
     is_far = [
         abs(mean - means[-1])[1 : 1 + len(runs.names) + len(runs.shares)].max() > 0.08
         for mean in means
@@ -243,65 +337,120 @@ def estimate(
     budget: Budget,
     share: float = 1.0,
     count: int = RUNS,
+    *,
+    is_patient: bool = False,
+    duration: float | None = None,
 ) -> Estimate:
-    """Estimate the policy's cost under the problem's objective from `count` random runs.
+    """Estimate the policy's cost under the problem's objective from up to `count` random runs.
 
-    For an average, `share` scales the usual amount of work. With the same work, fewer runs go
-    further.
+    Parameters
+    ----------
+    share
+        Scales the usual amount of work. With the same work, fewer runs go further.
+    is_patient
+        Whether runs that need more work than that may go on until the time limit, if there is one.
+    duration
+        For an average, the length of the runs. By default they go as far as the work allows.
     """
-    runs = ClosedLoopRuns(problem, policy, count, seed, budget)
+    budget.status.stage = "simulating"
+    runs = ClosedLoopRuns(problem, policy, count, seed, _with_grace(budget))
     budget.expect(OPERATIONS)
+    is_patient = is_patient and budget.remaining < math.inf
     if problem.objective.is_total:
-        return _estimate_total(problem.objective, runs, budget)
-    return _estimate_average(problem, runs, budget, share)
+        return _estimate_total(problem.objective, runs, budget, math.inf if is_patient else share)
+    if duration is None:
+        return _summed_up(problem, runs, [_doubled(runs, budget, share, is_patient)])
+    finish = partial(_doubled_until, runs, duration)
+    return _summed_up(problem, runs, _finished_batches(runs, finish, budget, share, duration))
 
 
-def _estimate_average(
-    problem: ControlProblem, runs: ClosedLoopRuns, budget: Budget, share: float
-) -> Estimate:
-    """Average over the second half of runs that double in length until the work is used up.
+class _Doubling:
+    """Follows runs that double in length, and keeps their figures in the last two stretches."""
 
-    The runs have settled if the quarter before that half gives the same figures. While their cost
-    has not, they go on until the time limit, if there is one.
-    """
-    duration, count = runs.first_stretch, len(runs.sampler.runs.seeds)
-    runs.sampler.budget = budget.unlimited()
-    earlier, latest = runs.advance(duration), runs.advance(duration)
-    runs.sampler.budget = budget
+    def __init__(self, runs: ClosedLoopRuns, first_stretch: float) -> None:
+        self._runs = runs
+        self.earlier = self.latest = runs.advance(first_stretch)
+        self.ends, self.sums = [runs.time], [self.latest.sum(axis=0)]
+        """When each stretch ended, and its figures added up over the runs."""
+        self.is_at_rest = self.is_long = False
+        self.double()
+
+    def double(self) -> None:
+        """Advance by as long again. After a `LimitError`, all is as it was."""
+        runs = self._runs
+        self.earlier, self.latest = self.latest, runs.advance(runs.time)
+        self.ends.append(runs.time)
+        self.sums.append(self.latest.sum(axis=0))
+        self.is_broken: Flags = runs.sampler.runs.is_broken.copy()
+        self.is_long |= runs.sampler.transitions > _ENOUGH_TRANSITIONS * runs.count
+
+
+def _doubled(runs: ClosedLoopRuns, budget: Budget, share: float, is_patient: bool) -> _Doubling:
+    """Double the runs until they rest or the work is spent, or with patience until they settle."""
+    sampler, work = runs.sampler, share * OPERATIONS
+    doubling = _Doubling(runs, runs.first_stretch)
+    sampler.budget = budget
+    # A stretch's work is foreseen from the one before, which a sudden fast cycle can belie.
+    sampler.most_operations = math.inf if is_patient else _MOST_WORK_OF_A_BATCH * work
     for _ in range(MOST_STRETCHES):
-        is_spent = (
-            runs.sampler.operations + runs.sampler.operations_for(2 * duration) > share * OPERATIONS
-        )
-        if is_spent and (budget.remaining == math.inf or _agree(earlier[:, :1], latest[:, :1])):
+        if sampler.is_at_rest:
+            doubling.earlier = doubling.latest = runs.look()
+            doubling.is_at_rest = True
             break
-        if runs.sampler.is_at_rest:
-            runs.sampler.budget = budget.unlimited()
-            earlier = latest = runs.advance(duration)
-            break
+        if sampler.operations + sampler.operations_for(runs.time) > work:
+            doubling.is_long = True
+            if not is_patient or _agree(doubling.earlier[:, :1], doubling.latest[:, :1]):
+                break
         try:
-            earlier, latest, duration = latest, runs.advance(2 * duration), 2 * duration
-        except TimeLimitError:
+            doubling.double()
+        except (TimeLimitError, WorkLimitError):
             break
+    return doubling
+
+
+def _doubled_until(runs: ClosedLoopRuns, duration: float) -> _Doubling:
+    """Double the runs up to `duration`, which in steps is a power of two."""
+    times = max(1, math.ceil(math.log2(duration / runs.first_stretch)))
+    doubling = _Doubling(runs, duration / 2**times)
+    for _ in range(times - 1):
+        doubling.double()
+    doubling.is_long = True
+    return doubling
+
+
+def _summed_up(problem: ControlProblem, runs: ClosedLoopRuns, batches: list[_Doubling]) -> Estimate:
+    """Average over the second half of the runs, which have settled if the quarter before agrees."""
+    earlier = np.concatenate([batch.earlier for batch in batches])
+    latest, first = np.concatenate([batch.latest for batch in batches]), batches[0]
+    count = len(latest)
     means, errors = latest.mean(axis=0), latest.std(axis=0, ddof=1) / math.sqrt(count)
     # Runs that all agree may still have missed a fate that one in their number would meet.
-    errors = np.maximum(
-        errors, np.array([runs.cost_span or 1.0] + [1.0] * (len(means) - 1)) / count
-    )
+    spans = np.array([runs.spans[0] or 1.0] + [1.0] * (len(means) - 1))
+    errors = np.maximum(errors, spans / count)
     activity = dict(zip(runs.names, means[1:].tolist(), strict=False))
     time_on = dict(zip(runs.shares, means[1 + len(runs.names) :].tolist(), strict=True))
-    is_long = is_spent or runs.sampler.transitions > _ENOUGH_TRANSITIONS * count
-    has_moved_enough = is_long or runs.sampler.is_at_rest
-    is_settled = has_moved_enough and _agree(earlier, latest)
     fates = _fates(problem, runs.names, earlier, latest)
     level_errors = dict(zip(runs.names, errors[1:].tolist(), strict=False))
+
+    shown = {*problem.observed_nodes(), *problem.network.inputs}
+    columns = [0, *(column for column, name in enumerate(runs.names, 1) if name in shown)]
+    course = np.sum([batch.sums for batch in batches], axis=0) / count
+    # The earlier stretches are shorter, so their means are as noisy as those of single states.
+    noise = np.sqrt(abs(course * (spans - course)) / count)
+    noise[:, 0] = spans[0] / 2 / math.sqrt(count)
+    is_far = abs(course - means) > _NEAR_ENOUGH * spans + _STANDARD_ERRORS * (errors + noise)
     return Estimate(
         cost=float(means[0]),
         standard_error=float(errors[0]),
-        violation=float(runs.sampler.runs.is_broken.mean()),
-        is_settled=is_settled,
-        duration=2 * duration,
+        violation=float(np.concatenate([batch.is_broken for batch in batches]).mean()),
+        is_settled=(first.is_long or first.is_at_rest) and _agree(earlier, latest),
+        duration=first.ends[-1],
         phenotype=Phenotype(activity, time_on, fates, level_errors),
         rise=float(means[0] - earlier[:, 0].mean()),
+        settling_time=max(
+            compress(first.ends, is_far[:, columns].any(axis=1)), default=first.ends[0]
+        ),
+        is_at_rest=first.is_at_rest,
     )
 
 
@@ -313,7 +462,8 @@ def _fates(
     A node counts only if a run's level in one stretch predicts that in the next.
     """
     observed = problem.observed_nodes()
-    columns = [1 + names.index(node) for node in observed]
+    column_of = {name: column for column, name in enumerate(names, 1)}
+    columns = [column_of[node] for node in observed]
     levels = later[:, columns].round(9)
     persists = (levels - earlier[:, columns]).var(axis=0) < levels.var(axis=0) / 2
     resting = np.where(persists & (levels == levels.round()), levels, -1)
@@ -341,48 +491,82 @@ def _agree(earlier: Grid, later: Grid) -> bool:
     return bool((abs(changes.mean(axis=0)) <= allowed * errors + rounding).all())
 
 
-def _estimate_total(objective: Objective, runs: ClosedLoopRuns, budget: Budget) -> Estimate:
-    """Add up what each run pays until it ends, or until the work is used up."""
-    sampler, count = runs.sampler, len(runs.sampler.runs.seeds)
-    paid, time, is_whole = np.zeros(count), 0.0, False
-    with suppress(TimeLimitError):
-        for duration, weight in _stretches(objective, runs):
-            figures = runs.advance(duration)
-            paid, time = paid + weight * figures[:, 0], time + duration
-            if objective.stops_at_target and (figures[:, AT_TARGET].all() or sampler.is_at_rest):
-                is_whole = True
+class _Totals(NamedTuple):
+    """Holds what a batch of runs has paid by its end."""
+
+    paid: Floats
+    is_broken: Flags
+    weight: float
+    """What a cost of 1 at all times would add up to."""
+    duration: float
+
+
+def _estimate_total(
+    objective: Objective, runs: ClosedLoopRuns, budget: Budget, work: float
+) -> Estimate:
+    """Average the totals of runs that have all come to their end, or else refuse."""
+    batches: list[_Totals] = []
+    try:
+        for batch in _in_batches(runs, partial(_totals, objective, runs), budget, work):
+            batches.append(batch)
+            if np.isinf(batch.paid).any():
                 break
-            is_spent = sampler.operations > OPERATIONS and budget.remaining == math.inf
-            if is_spent and not objective.horizon:
-                break
-        else:
-            is_whole = True
-    is_broken, is_missed = sampler.runs.is_broken.copy(), False
-    if objective.ends and is_whole:
-        sampler.budget = budget.unlimited()
-        last = runs.advance(1 if runs.is_in_steps else _INSTANT)
+    except (TimeLimitError, WorkLimitError):
+        # To drop runs for being slow to reach the target would drop the costliest.
+        is_open_ended = objective.ends and not objective.horizon
+        if not batches or (is_open_ended and runs.time >= max(b.duration for b in batches)):
+            doubt = ", and may never reach the target" * is_open_ended
+            raise LimitError(
+                f"the total cost cannot be simulated within the limits: runs had not ended by time "
+                f"{runs.time:.3g}{doubt}",
+                remedy="Give a longer time_limit, or use a shorter horizon or a lower discount.",
+            ) from None
+    paid = np.concatenate([batch.paid for batch in batches])
+    violation = float(np.concatenate([batch.is_broken for batch in batches]).mean())
+    # Runs that all agree may still have missed a fate that one in their number would meet.
+    span = runs.spans[0] * max(batch.weight for batch in batches)
+    span += runs.spans[TERMINAL_COST] if objective.ends else 0
+    spread = paid.std(ddof=1) if np.isfinite(paid).all() else 0
+    error = max(spread / math.sqrt(len(paid)), (span or 1.0) / len(paid))
+    duration = max(batch.duration for batch in batches)
+    return Estimate(float(paid.mean()), float(error), violation, True, duration)
+
+
+def _totals(objective: Objective, runs: ClosedLoopRuns) -> _Totals:
+    """Add up what each run pays until it ends. One that misses the target pays infinity."""
+    paid, weights, sampler = np.zeros(runs.count), 0.0, runs.sampler
+    for duration, weight in _stretches(objective, runs):
+        figures = runs.advance(duration)
+        paid, weights = paid + weight * figures[:, 0], weights + weight
+        sampler.operations += _OPERATIONS_PER_CALL
+        if objective.stops_at_target and (figures[:, AT_TARGET].all() or sampler.is_at_rest):
+            break
+    is_broken = sampler.runs.is_broken.copy()
+    if objective.ends:
+        last = runs.look()
         paid += float(objective.factor) ** (objective.horizon or 0) * last[:, TERMINAL_COST]
+        paid[last[:, AT_TARGET] == 0] = math.inf
         is_broken |= last[:, IS_ALLOWED] == 0
-        is_missed = not last[:, AT_TARGET].all()
-    error = max(paid.std(ddof=1) / math.sqrt(count), (runs.cost_span or 1.0) / count)
-    cost = math.inf if is_missed else float(paid.mean())
-    return Estimate(cost, float(error), float(is_broken.mean()), is_whole, time)
+    return _Totals(paid, is_broken, weights, runs.time)
 
 
 def _stretches(objective: Objective, runs: ClosedLoopRuns) -> Iterator[tuple[float, float]]:
     """Yield the length of each stretch, and the weight of its mean cost in the total.
 
-    The stretches grow as far as the discount allows.
+    The stretches grow as far as the discount allows. Under a discount alone, the last one also
+    stands for all later time, whose weight is negligible.
     """
-    factor, time = float(objective.factor), 0.0
+    factor, time, is_last = float(objective.factor), 0.0, False
     duration = runs.first_stretch if runs.is_in_steps else runs.first_stretch / 8
     longest = _MOST_DECAY_IN_A_STRETCH / objective.decay if objective.discount else math.inf
-    while time != objective.horizon and (objective.ends or factor**time > _NEGLIGIBLE_WEIGHT):
+    while time != objective.horizon and not is_last:
         duration = min(duration, longest, (objective.horizon or math.inf) - time)
         duration = max(1, int(duration)) if runs.is_in_steps else duration
         weight = duration
         if objective.discount:
+            is_last = not objective.ends and factor**time < _NEGLIGIBLE_WEIGHT
             per_time = 1 - factor if runs.is_in_steps else objective.decay
-            weight = factor**time * -math.expm1(-objective.decay * duration) / per_time
+            share = 1 if is_last else -math.expm1(-objective.decay * duration)
+            weight = factor**time * share / per_time
         yield duration, weight
         time, duration = time + duration, max(duration, (time + duration) / 4)

@@ -22,33 +22,40 @@ from ..system.system import System, stochastic_system_of
 
 
 def bound_policy(
-    problem: ControlProblem, policy: RulePolicy, budget: Budget | None = None
+    problem: ControlProblem,
+    policy: RulePolicy,
+    tightening: Budget | None = None,
+    budget: Budget | None = None,
 ) -> tuple[float, float] | None:
     """Return proved bounds on the cost, or None if the constraints cannot be shown to hold.
 
-    With a `budget`, linear programmes over long-run frequencies tighten the upper bound.
+    Past the `budget`, it raises `LimitError`. For as long as `tightening` lasts, linear programmes
+    over long-run frequencies lower the upper bound.
     """
+    budget = budget or Budget()
+    budget.check()
     closed = close_loop(problem, policy, stochastic_system_of(problem))
+    budget.check()
     flows = flows_of(problem, reduce(replace(closed, safe=TRUE), agreed_bits(problem)))
-    spaces, untimed = Subspaces(flows), Budget()
+    spaces = Subspaces(flows)
     dose = spaces.any_dose(flows.actions.choices())
     lanes = spaces.lanes(spaces.of_values(agreed_bits(problem)), dose)
-    spaces.close(lanes, untimed)
+    spaces.close(lanes, budget)
     within = flows.holding(spaces.values_of(spaces.rows(lanes)[0]))
     if not np.all(spaces.is_safe(lanes)) and can_hold(within.circuit, within.allowed ^ 1):
         return None
-    spaces.settle(lanes, untimed)
+    spaces.settle(lanes, budget)
     floor, ceiling = outward(*spaces.cost_range(end := spaces.rows(lanes)[0], dose))
-    if budget and floor < ceiling:
+    if tightening and floor < ceiling:
         from ..bounds.frequencies import Frequencies
 
         settled = flows.holding(spaces.values_of(end))
         negated = replace(settled, terms=tuple((literal, -w) for literal, w in settled.terms))
         with suppress(LimitError):
-            frequencies = Frequencies(negated, {}, budget)
-            while (least := frequencies.solve(budget)) is not None:
+            frequencies = Frequencies(negated, {}, tightening)
+            while (least := frequencies.solve(tightening)) is not None:
                 ceiling = min(ceiling, outward(-least, -least)[1])
-                if not frequencies.refine(problem.dynamics.is_asynchronous, budget):
+                if not frequencies.refine(problem.dynamics.is_asynchronous, tightening):
                     break
     return floor, ceiling
 

@@ -96,6 +96,10 @@ class Estimate(NamedTuple):
     """None for a total cost."""
     rise: float = 0.0
     """How much the average cost rose from the stretch of time before the last."""
+    settling_time: float | None = None
+    """About when the cost, its nodes and the doses came to their last means, if that is known."""
+    is_at_rest: bool = False
+    """Whether no run could move any more, so that longer ones would give the same figures."""
 
 
 class FairStages(NamedTuple):

@@ -11,10 +11,10 @@ may move in half of the runs. The estimates serve only to rank policies: very fa
 and in synchronous steps each bit draws by itself.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,11 +43,13 @@ _POPULATION = 384
 _PARENTS = 24
 _MOST_CONSTANTS = 96
 _TICKS = 160
+_UPDATES_BETWEEN_CHECKS = 1024
 _FINALISTS = 8
 _FINAL_TRIALS = 2
 _PRICE_OF_A_NAME = 4e-4
 """The penalty for each name in a policy, as a share of the span of the cost."""
 
+T = TypeVar("T")
 Genomes = Longs
 """An array by policy and rule, of the option's index and then the features.
 
@@ -254,10 +256,11 @@ class Trials:
         self._is_timed = problem.dynamics.is_asynchronous
         totals = {b: float(max(sum(w for _, w in r) for r in flows.rates[b])) for b in flows.state}
         totals = {bit: total for bit, total in totals.items() if total}
-        draws = np.random.default_rng(0).random((_DRAWS, RUNS))
+        self._draws = np.random.default_rng(0).random((_DRAWS, RUNS))
+        self._luck: dict[object, list[list[int]]] = {}
+        """By the weights of a bit's moves, which most bits have in common."""
         self._movers = [
-            self._mover(bit, draws, 2 * total if self._is_timed else 1)
-            for bit, total in totals.items()
+            self._mover(bit, 2 * total if self._is_timed else 1) for bit, total in totals.items()
         ]
         speeds = np.array([*totals.values()]) / np.median([*totals.values()] or 1)
         self._speeds = np.minimum(speeds, _MOST_TIMES_AS_FAST)
@@ -270,8 +273,8 @@ class Trials:
         ]
         self._derive = Evaluator(flows.circuit, [space.literals[place] for place in self._derived])
 
-    def _mover(self, bit: Atom, draws: Floats, total: float) -> _Mover:
-        flows = self._space.flows
+    def _mover(self, bit: Atom, total: float) -> _Mover:
+        flows, draws = self._space.flows, self._draws
 
         def lucky(rate: Weighted) -> list[Longs]:
             shares = [float(weight) / total for _, weight in rate]
@@ -281,11 +284,14 @@ class Trials:
             ]
 
         up, down = flows.rates[bit]
+        key = total, len(up), *(weight for _, weight in (*up, *down))
+        if key not in self._luck:
+            self._luck[key] = np.array(lucky(up) + lucky(down)).T.astype(np.uint64).tolist()
         return _Mover(
             bit,
             Evaluator(flows.circuit, [literal for literal, _ in (*up, *down)]),
             len(up),
-            np.array(lucky(up) + lucky(down)).T.astype(np.uint64).tolist(),
+            self._luck[key],
             not flows.regulators[bit].isdisjoint(self._space.controls),
         )
 
@@ -296,7 +302,10 @@ class Trials:
 
         A tick is a step, or in continuous time half of a typical waiting time.
         """
-        state, runs = self._space.flows.state, _Runs(self._space, genomes)
+        state = self._space.flows.state
+        words = 3 * len(state) + len(self._space.literals) + len(self._weights)
+        budget.reserve(8 * words * len(genomes), "ranking short laws")
+        runs = _Runs(self._space, genomes)
         starts = unpack(sampled_starts(self._problem, state, RUNS, random), len(state))
         for bit, word in zip(state, pack(starts.T)[:, 0].astype(np.uint64).tolist(), strict=True):
             runs.set(bit, word * runs.each_policy)
@@ -310,27 +319,27 @@ class Trials:
                 zip(self._weights, terms, strict=True) if 2 * tick >= ticks else ()
             ):
                 paid += weight * np.bitwise_count(runs.words(holds).view(np.uint64))
-            (self._jump if self._is_timed else self._step)(runs, random)
+            (self._jump if self._is_timed else self._step)(runs, random, budget)
         costs = np.where(runs.words(safe) == -1, paid / (RUNS * (ticks // 2)), np.inf)
         return Trial(costs, {bit: runs.words(runs.values[bit]) for bit in state})
 
-    def _jump(self, runs: "_Runs", random: np.random.Generator) -> None:
+    def _jump(self, runs: "_Runs", random: np.random.Generator, budget: Budget) -> None:
         """Advance one tick in continuous time, by updating random bits one after another."""
         picks = random.permutation(
             np.repeat(np.arange(len(self._movers)), random.poisson(self._speeds))
         )
-        for pick, draw in zip(
-            picks.tolist(), random.integers(_DRAWS, size=len(picks)).tolist(), strict=True
-        ):
+        draws = random.integers(_DRAWS, size=len(picks)).tolist()
+        for pick, draw in _checked(zip(picks.tolist(), draws, strict=True), budget):
             mover = self._movers[pick]
             if mover.reads_controls:
                 self._act(runs)
             runs.set(mover.bit, _moved(mover, runs, draw))
 
-    def _step(self, runs: "_Runs", random: np.random.Generator) -> None:
+    def _step(self, runs: "_Runs", random: np.random.Generator, budget: Budget) -> None:
         """Advance one synchronous step."""
         draws = random.integers(_DRAWS, size=len(self._movers)).tolist()
-        moved = [_moved(mover, runs, draw) for mover, draw in zip(self._movers, draws, strict=True)]
+        pairs = _checked(zip(self._movers, draws, strict=True), budget)
+        moved = [_moved(mover, runs, draw) for mover, draw in pairs]
         for mover, value in zip(self._movers, moved, strict=True):
             runs.set(mover.bit, value)
 
@@ -368,6 +377,14 @@ class _Runs:
         self.values[bit] = value
         if bit in self._rows:
             self.features[self._rows[bit]] = self.words(value)
+
+
+def _checked(updates: Iterable[T], budget: Budget) -> Iterator[T]:
+    """Yield the updates of one tick, and look at the limits now and then if they are many."""
+    for count, update in enumerate(updates, 1):
+        if not count % _UPDATES_BETWEEN_CHECKS:
+            budget.check()
+        yield update
 
 
 def _moved(mover: _Mover, runs: _Runs, draw: int) -> int:

@@ -20,6 +20,7 @@ import numpy as np
 from ..bounds.flows import flows_of
 from ..engine.arrays import pack, unpack
 from ..engine.budget import Budget
+from ..engine.runtime.clock import CLOCK
 from ..errors import InfeasibleError, LimitError, SBCNError, joined
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_policy
 from ..explicit import explore
@@ -39,6 +40,9 @@ _WEIGHT_OF_RECURRENT = 1000
 _MOST_CONSTANTS_SOLVED = 64
 _MOST_STATES_OF_A_POLICY = 2_000_000
 _GENERATIONS_WITHOUT_GAIN = 20
+_SECONDS_OF_GRACE = 1.0
+_QUICK_SECONDS = 0.2
+"""A policy whose value takes no longer can be worked out in full after the deadline."""
 RELAXED = Request(detail=Detail.VALUE, may_merge=False)
 """What a branch is solved for. Merged states would not show the readings."""
 
@@ -78,13 +82,16 @@ class SensorSearch(Search[RulePolicy]):
         super().__init__(problem, system, budget, may_explore=False)
         self._all_nodes, self._root = all_nodes, root
         self._offered: set[object] = set()
+        self._in_full: dict[object, Solution | None] = {}
+        """The solution of the latest policy that was too slow to leave until the end."""
         self._open = [_Branch(0, 0, all_nodes.lower, ())]
         self._least_closed: Cost = math.inf
         self._ages = itertools.count(-1, -1)
         self._incumbent.raise_lower(all_nodes.lower)
 
     def _start(self) -> float:
-        self._attempt(self._try_constants, self._budget.extended(MAX_CONSTANT_SECONDS))
+        seconds = min(MAX_CONSTANT_SECONDS, max(self._budget.remaining, 0) + _SECONDS_OF_GRACE)
+        self._attempt(self._try_constants, self._budget.extended(seconds))
         return self._budget.remaining / 10
 
     def _turns(self, effort: int) -> Iterator[Turn]:
@@ -111,8 +118,8 @@ class SensorSearch(Search[RulePolicy]):
             self._budget.stop_compiling()
         if (policy := self._incumbent.best) is None:
             return None
-        budget, request = self._budget.unlimited(), Request(may_merge=False)
-        solution = evaluate_policy(self._problem, policy, budget, request, self._system)
+        solution = self._in_full.get(policy.fingerprint)
+        solution = solution or self._solved(policy, self._budget.unlimited())
         return solution and replace(
             solution,
             full_observation=FullObservation(self._all_nodes.lower, self._all_nodes.is_optimal),
@@ -140,10 +147,21 @@ class SensorSearch(Search[RulePolicy]):
         if (key := policy.fingerprint) in self._offered:
             return
         request = RELAXED._replace(max_states=_MOST_STATES_OF_A_POLICY)
+        budget.check()
+        before = CLOCK.now()
         solution = evaluate_policy(self._problem, policy, budget, request, self._system)
-        self._offered.add(key)
         if solution and self._serves_all(solution.value):
-            self._incumbent.offer(policy, solution.value.upper, len(key))
+            if CLOCK.now() - before < _QUICK_SECONDS:
+                self._incumbent.offer(policy, solution.value.upper, len(key))
+            elif solution.value.upper < self._incumbent.to_beat:
+                patience = budget.extended(max(budget.remaining, self._budget.remaining))
+                self._in_full = {key: self._solved(policy, patience)}
+                self._incumbent.offer(policy, solution.value.upper, len(key))
+        self._offered.add(key)
+
+    def _solved(self, policy: RulePolicy, budget: Budget) -> Solution | None:
+        request = Request(may_merge=False)
+        return evaluate_policy(self._problem, policy, budget, request, self._system)
 
     def _offer_each(self, policies: Iterable[RulePolicy], budget: Budget) -> None:
         for policy in policies:

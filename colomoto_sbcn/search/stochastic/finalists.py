@@ -1,6 +1,6 @@
 """Choose among the policies that a search has found, and compute or estimate the winner's cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ...evaluation.evaluator import evaluate_policy
 from ...evaluation.simulation import estimate
 from ...evaluation.trap_spaces import bound_policy
 from ...explicit.model import Request
-from ...explicit.solution import BOUNDS, FairStages, Solution, Value, bounds_meet, tidy
+from ...explicit.solution import BOUNDS, Estimate, FairStages, Solution, Value, bounds_meet, tidy
 from ...model.problem import ControlProblem
 from ...policy.policy import RulePolicy
 from ...system.system import System
@@ -21,7 +21,7 @@ _MOST_STATES_IF_PROVED = 5_000
 _MOST_STATES = 100_000
 _CHOOSING_SEED, _FRESH_SEED = 1, 0
 _STANDARD_ERRORS = 3
-_SHORTEST_ESTIMATE, _LONGEST_ESTIMATE = 1.0, 10.0
+_LONGEST_ESTIMATE = 10.0
 _WORK_TO_CHOOSE = 1 / 14
 _FEW_RUNS = 1024
 _MOST_BITS_FOR_ALL_RUNS = 60
@@ -45,15 +45,19 @@ class Candidate(NamedTuple):
 class Finalists:
     """Judges policies by trap spaces, then by exploration, and only then by simulation.
 
-    `work` is the share of the usual work that an estimate may take. Exploring may have to compile,
-    which after Ctrl-C is too long a wait, so `may_explore` can forbid it.
+    Exploring may have to compile, which after Ctrl-C is too long a wait, so `may_explore` can
+    forbid it. `simulate` gives the winner's runs, if those are not to be fresh ones.
     """
 
     def __init__(
-        self, problem: ControlProblem, system: System, work: float = 1.0, may_explore: bool = True
+        self,
+        problem: ControlProblem,
+        system: System,
+        may_explore: bool = True,
+        simulate: Callable[[RulePolicy, Budget], Estimate] | None = None,
     ) -> None:
         self._problem, self._system = problem, system
-        self._work, self._may_explore = work, may_explore
+        self._may_explore, self._simulate = may_explore, simulate or self._fresh_runs
 
     def best_of(
         self, proved: Candidate | None, others: Sequence[RulePolicy], lower: float, budget: Budget
@@ -66,27 +70,32 @@ class Finalists:
                 proved._replace(floor=max(proved.floor, lower)), budget.portion(share)
             )
         distinct = {policy.fingerprint: policy for policy in others}.values()
-        judged = (self._judged(policy, budget.portion(share)) for policy in distinct)
+        judged = (self._judged(policy, budget, share) for policy in distinct)
         candidates = [candidate for candidate in (proved, *judged) if candidate]
         if not candidates:
             return None
         best = surest = min(candidates, key=lambda candidate: round(candidate.ceiling, 7))
         rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
         if len(rivals) > 1 and not bounds_meet(lower, surest.ceiling):
-            best = min(rivals, key=lambda c: self._at_worst(c, budget))
+            share = budget.remaining / (1 + len(rivals))
+            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(share)))
         solution = self._solution(best, lower, budget)
         if solution.value.cost > surest.ceiling:
             return self._solution(surest, lower, budget)
         return solution
 
-    def _judged(self, policy: RulePolicy, budget: Budget) -> Candidate | None:
-        """Bound a policy's cost, or return None unless it is shown to meet the constraints."""
-        bounds = bound_policy(self._problem, policy)
-        rough = bounds and Candidate(policy, *bounds)
-        if rough and rough.is_exact:
-            return self._refined(rough, budget)
+    def _judged(self, policy: RulePolicy, budget: Budget, seconds: float) -> Candidate | None:
+        """Bound a policy's cost, or return None unless it is shown to meet the constraints.
+
+        Exploring may take `seconds`.
+        """
+        rough = None
         with suppress(LimitError):
-            return self._explored(policy, _MOST_STATES, budget)
+            bounds = bound_policy(self._problem, policy, budget=budget)
+            rough = bounds and Candidate(policy, *bounds)
+            if rough and rough.is_exact:
+                return self._refined(rough, budget.portion(seconds))
+            return self._explored(policy, _MOST_STATES, budget.portion(seconds))
         return rough
 
     def _refined(self, candidate: Candidate, budget: Budget) -> Candidate:
@@ -105,6 +114,7 @@ class Finalists:
         return candidate
 
     def _explored(self, policy: RulePolicy, max_states: int, budget: Budget) -> Candidate | None:
+        budget.check()
         request = Request(max_states * self._may_explore)
         solved = evaluate_policy(self._problem, policy, budget, request, self._system)
         if solved is None:
@@ -115,32 +125,43 @@ class Finalists:
         """Return a cautious figure for the candidate's cost, by which to compare it."""
         if candidate.is_exact:
             return candidate.ceiling
-        # By work and not by the clock: runs that are cut short would still be in their transient.
-        policy, untimed = candidate.policy, budget.unlimited()
-        runs = estimate(self._problem, policy, _CHOOSING_SEED, untimed, _WORK_TO_CHOOSE, _FEW_RUNS)
+        try:
+            budget.check()
+            policy = candidate.policy
+            runs = estimate(
+                self._problem, policy, _CHOOSING_SEED, budget, _WORK_TO_CHOOSE, _FEW_RUNS
+            )
+        except LimitError:
+            return candidate.ceiling
         doubt = 2 * runs.standard_error + max(0, runs.rise) * (not runs.is_settled)
         return min(candidate.ceiling, runs.cost + doubt)
 
+    def _fresh_runs(self, policy: RulePolicy, budget: Budget) -> Estimate:
+        count = RUNS if len(self._system.state) <= _MOST_BITS_FOR_ALL_RUNS else _FEW_RUNS
+        budget = budget.portion(_LONGEST_ESTIMATE)
+        return estimate(self._problem, policy, _FRESH_SEED, budget, 1, count, is_patient=True)
+
     def _solution(self, candidate: Candidate, lower: float, budget: Budget) -> Solution:
-        problem, ceiling, runs = self._problem, candidate.ceiling, None
+        """Give the candidate a figure: solved, simulated, or else the middle of its bounds."""
+        problem, runs = self._problem, None
+        floor, ceiling = max(lower, candidate.floor), candidate.ceiling
         if candidate.solved:
-            cost = float(candidate.solved.value.cost)
+            cost, error = float(candidate.solved.value.cost), candidate.solved.value.standard_error
         elif candidate.is_exact:
-            cost = float(tidy((candidate.floor + ceiling) / 2))
+            cost, error = float(tidy((candidate.floor + ceiling) / 2)), 0.0
         else:
             budget.status.stage = "simulating"
-            tighter = bound_policy(problem, candidate.policy, budget.portion(budget.remaining / 4))
-            ceiling = min(ceiling, tighter[1]) if tighter else ceiling
-            patience = budget.extended(
-                min(max(budget.remaining, _SHORTEST_ESTIMATE), _LONGEST_ESTIMATE)
-            )
-            count = RUNS if len(self._system.state) <= _MOST_BITS_FOR_ALL_RUNS else _FEW_RUNS
-            runs = estimate(problem, candidate.policy, _FRESH_SEED, patience, self._work, count)
-            cost = runs.cost
-        cost = min(max(cost, lower, candidate.floor), ceiling)
+            with suppress(LimitError):
+                quarter = budget.portion(budget.remaining / 4)
+                tighter = bound_policy(problem, candidate.policy, quarter, quarter)
+                ceiling = min(ceiling, tighter[1]) if tighter else ceiling
+            cost, error = (floor + ceiling) / 2, abs(ceiling - floor) / 2
+            with suppress(LimitError):
+                runs = self._simulate(candidate.policy, budget)
+                cost, error = runs.cost, runs.standard_error
+        cost = min(max(cost, floor), ceiling)
         if runs and abs(cost - runs.cost) > _STANDARD_ERRORS * runs.standard_error:
             runs = runs._replace(is_settled=False)  # the runs are outside what is proved
-        error = runs.standard_error if runs else 0.0
         value = Value(cost, lower, ceiling, {cost: problem.initial_count}, error)
         start = None if problem.distribution else problem.initial[0]
         return replace(

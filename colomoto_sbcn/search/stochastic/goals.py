@@ -228,11 +228,11 @@ def described(goal: Goal, last: Stage) -> FairStages:
     return FairStages(tuple((rule.values, stage.choice) for rule, stage in steps), goal.ceiling)
 
 
-def fair_stages(problem: ControlProblem, cost: float) -> FairStages | None:
+def fair_stages(problem: ControlProblem, cost: float, budget: Budget) -> FairStages | None:
     """Return stages that cost at most `cost` under any fair updating, if a short search has any."""
     if not (problem.is_timing_alone_random and problem.can_be_sampled):
         return None
-    spaces, budget = Subspaces(flows_of(problem, reduced_system(problem))), Budget()
+    spaces = Subspaces(flows_of(problem, reduced_system(problem)))
     origin = spaces.of_values(agreed_bits(problem))
     search = StageSearch(spaces, some_choices(spaces.flows.actions), [origin])
     search.run(_LANES_AT_ONCE, cost, budget)

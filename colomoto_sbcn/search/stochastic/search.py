@@ -25,7 +25,9 @@ from .lower_bound import FrequencyBound
 from .steering import Synthesiser
 
 _SECONDS_TO_FINISH = 12.0
-_SECONDS_OF_GRACE = 2.0
+_LEAST_SECONDS_TO_FINISH = 2.0
+_SECONDS_OF_GRACE = 0.8
+"""How far past the deadline the first bounds and the finish may go."""
 _SECONDS_TO_SPARE = 3.0
 _SECONDS_TO_HASTEN = 10.0
 _EVOLVED_FINALISTS = 2
@@ -52,12 +54,12 @@ class StochasticSearch(Search[Candidate]):
         self._flows = flows_of(problem, system)
         self._spaces = Subspaces(self._flows)
         self._choices = some_choices(self._flows.actions)
-        self._relaxations = FrequencyBound(
-            problem, self._spaces, self._incumbent, budget.unlimited()
-        )
+        graced = budget.extended(max(budget.remaining, 0) + _SECONDS_OF_GRACE)
+        graced.seconds = budget.seconds
+        self._relaxations = FrequencyBound(problem, self._spaces, self._incumbent, graced)
         parts = problem, system, self._spaces, self._choices, self._incumbent
         self._synthesiser, self._goals = Synthesiser(*parts), Goals(*parts)
-        self._synthesiser.try_one_stage(budget.unlimited())
+        self._synthesiser.try_one_stage(graced)
         self._all_nodes: Value | None = None
         """The exact value when every node is seen, if the states could be explored."""
         self._has_evolved = False
@@ -95,9 +97,10 @@ class StochasticSearch(Search[Candidate]):
         incumbent, is_calm = self._incumbent, stop is not Stop.INTERRUPTED
         spare = min(_SECONDS_TO_SPARE, (self._budget.seconds or 0) / 20)
         left = self._budget.remaining - spare if is_calm else 0
-        budget, others = self._budget.extended(max(left, _SECONDS_OF_GRACE)), list[RulePolicy]()
+        least = min(_LEAST_SECONDS_TO_FINISH, self._budget.remaining + _SECONDS_OF_GRACE)
+        budget, others = self._budget.extended(max(left, least)), list[RulePolicy]()
         if not incumbent.is_proved:
-            gathering = budget.portion(budget.remaining / 4)
+            gathering = budget.portion(budget.remaining / 3)
             self._attempt(lambda part: others.extend(self._unproved_policies(part)), gathering)
         elif is_calm and len(self._flows.state) > _FEW_BITS:
             seconds = min(_SECONDS_TO_HASTEN, 0.8 * budget.remaining)
@@ -116,7 +119,7 @@ class StochasticSearch(Search[Candidate]):
         budget.status.stage = "improving the way in"
 
         def early_cost(policy: RulePolicy) -> float:
-            runs = estimate(self._problem, policy, 1, budget.unlimited(), _SHARE_OF_AN_ESTIMATE)
+            runs = estimate(self._problem, policy, 1, budget, _SHARE_OF_AN_ESTIMATE)
             return runs.cost + runs.standard_error * (3 if policy is slow else 0)
 
         slow = proved.policy
@@ -127,7 +130,7 @@ class StochasticSearch(Search[Candidate]):
     def _unproved_policies(self, budget: Budget) -> Iterator[RulePolicy]:
         """Yield the policies that did well in simulation, but have no proved cost yet."""
         yield from (p for p in self._synthesiser.unproved if p.keeps_to_sensors(self._problem))
-        self._genetic.rank_constants(budget.extended(max(budget.remaining, _SECONDS_OF_GRACE)))
+        self._genetic.rank_constants(budget)
         for choice in self._genetic.constants[:_CONSTANT_FINALISTS]:
             yield constant_policy(self._problem.network, choice)
         if self._has_evolved:
@@ -175,7 +178,7 @@ class StochasticSearch(Search[Candidate]):
             if effort:
                 return
             # This is the last hope of a proof, so it may take the time kept for estimates.
-            budget = budget.extended(self._budget.remaining - _SECONDS_OF_GRACE)
+            budget = budget.extended(self._budget.remaining - _LEAST_SECONDS_TO_FINISH)
             most = _SOLVED_STATES_A_SECOND * budget.remaining
 
         def take_bound(bound: float) -> None:
