@@ -41,6 +41,7 @@ _MOST_UNTREATED_STEPS = 1 << 20
 _MOST_UNTREATED_STATES = 50_000
 _SECONDS_UNTREATED = 5
 _SECONDS_OF_GRACE = 1.0
+_SECONDS_TO_GET_GOING = 1.6
 
 T = TypeVar("T")
 
@@ -390,7 +391,9 @@ def assess(problem: ControlProblem, policy: RulePolicy, seed: int, budget: Budge
     may_merge = is_total or (problem.initial_count > 1 and not problem.distribution)
     most, limits = math.inf, (budget.seconds, budget.memory)
     if problem.can_be_sampled and not problem.is_game:
-        simulate = partial(estimate, problem, policy, seed, budget, is_patient=True)
+        simulate = partial(
+            estimate, problem, policy, seed, budget, is_patient=True, grace=_SECONDS_TO_GET_GOING
+        )
         budget, most = budget.portion(budget.remaining / 2), MAX_EVALUATED_STATES
     try:
         solution = assess_policy(problem, policy, budget, most, watched, simulate, may_merge)

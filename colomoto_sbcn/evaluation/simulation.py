@@ -52,7 +52,7 @@ RUNS = 4096
 _FEWEST_RUNS = 16
 _MOST_FIGURES = 1 << 21
 """Over all runs together, so that a large network gets fewer runs."""
-_BYTES_PER_FIGURE = 64
+_BYTES_PER_FIGURE = 100
 _BYTES_PER_GATE = 1000
 _SECONDS_OF_GRACE = 0.8
 """How far past the deadline the least work that gives any answer may go."""
@@ -219,8 +219,8 @@ def _program(
     return program, steps
 
 
-def _with_grace(budget: Budget) -> Budget:
-    graced = budget.extended(budget.remaining + _SECONDS_OF_GRACE)
+def _with_grace(budget: Budget, seconds: float = _SECONDS_OF_GRACE) -> Budget:
+    graced = budget.extended(budget.remaining + seconds)
     graced.seconds = budget.seconds  # messages name the limit that the user gave
     return graced
 
@@ -340,6 +340,7 @@ def estimate(
     *,
     is_patient: bool = False,
     duration: float | None = None,
+    grace: float = _SECONDS_OF_GRACE,
 ) -> Estimate:
     """Estimate the policy's cost under the problem's objective from up to `count` random runs.
 
@@ -351,9 +352,11 @@ def estimate(
         Whether runs that need more work than that may go on until the time limit, if there is one.
     duration
         For an average, the length of the runs. By default they go as far as the work allows.
+    grace
+        The seconds past the deadline by which the runs must be set up and under way.
     """
     budget.status.stage = "simulating"
-    runs = ClosedLoopRuns(problem, policy, count, seed, _with_grace(budget))
+    runs = ClosedLoopRuns(problem, policy, count, seed, _with_grace(budget, grace))
     budget.expect(OPERATIONS)
     is_patient = is_patient and budget.remaining < math.inf
     if problem.objective.is_total:
@@ -389,7 +392,6 @@ def _doubled(runs: ClosedLoopRuns, budget: Budget, share: float, is_patient: boo
     """Double the runs until they rest or the work is spent, or with patience until they settle."""
     sampler, work = runs.sampler, share * OPERATIONS
     doubling = _Doubling(runs, runs.first_stretch)
-    sampler.budget = budget
     # A stretch's work is foreseen from the one before, which a sudden fast cycle can belie.
     sampler.most_operations = math.inf if is_patient else _MOST_WORK_OF_A_BATCH * work
     for _ in range(MOST_STRETCHES):
@@ -401,6 +403,8 @@ def _doubled(runs: ClosedLoopRuns, budget: Budget, share: float, is_patient: boo
             doubling.is_long = True
             if not is_patient or _agree(doubling.earlier[:, :1], doubling.latest[:, :1]):
                 break
+        is_too_short = is_patient and not doubling.is_long
+        sampler.budget = _with_grace(budget) if is_too_short else budget
         try:
             doubling.double()
         except (TimeLimitError, WorkLimitError):

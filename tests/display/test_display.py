@@ -1,8 +1,10 @@
 import re
 import shutil
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import to_rgb
 from synthetic import shift_register
 
 import colomoto_sbcn as sbcn
@@ -142,3 +144,15 @@ def test_the_influence_graph_shows_the_paths_from_drug_to_cost(monkeypatch, has_
     heads = [(p.get_gid(), type(p.get_arrowstyle()).__name__) for p in axes.patches if p.get_gid()]
     assert sorted(heads) == [("activates", "CurveFilledB"), *[("inhibits", "BarAB")] * 2]
     assert len(controller.plot("influence", nodes="all").axes[0].texts) == 64
+
+
+def test_doses_that_are_on_together_are_all_seen():
+    net = sbcn.load(dict.fromkeys("ABC", "1"), inhibit=list("ABC"))
+    problem = sbcn.Problem(net, initial=[], cost={"A": 1}, updating="asynchronous")
+    figure = sbcn.evaluate(problem, list(net.inputs)).plot(duration=4)
+    doses = figure.axes[1]
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3] / 255
+    x, y = doses.transData.transform((2, 1)).astype(int)
+    for line in doses.lines:
+        assert abs(pixels[y - 12 : y + 12, x] - to_rgb(line.get_color())).max(axis=1).min() < 0.1

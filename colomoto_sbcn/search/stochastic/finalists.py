@@ -24,6 +24,8 @@ _STANDARD_ERRORS = 3
 _LONGEST_ESTIMATE = 10.0
 _WORK_TO_CHOOSE = 1 / 14
 _FEW_RUNS = 1024
+_RUNS_IN_HASTE, _SECONDS_OF_HASTE = 256, 1.5
+"""With little time left, fewer runs get further out of their transient."""
 _MOST_BITS_FOR_ALL_RUNS = 60
 
 
@@ -77,7 +79,7 @@ class Finalists:
         best = surest = min(candidates, key=lambda candidate: round(candidate.ceiling, 7))
         rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
         if len(rivals) > 1 and not bounds_meet(lower, surest.ceiling):
-            share = budget.remaining / (1 + len(rivals))
+            share = budget.remaining / (2 * len(rivals))
             best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(share)))
         solution = self._solution(best, lower, budget)
         if solution.value.cost > surest.ceiling:
@@ -138,6 +140,7 @@ class Finalists:
 
     def _fresh_runs(self, policy: RulePolicy, budget: Budget) -> Estimate:
         count = RUNS if len(self._system.state) <= _MOST_BITS_FOR_ALL_RUNS else _FEW_RUNS
+        count = _RUNS_IN_HASTE if budget.remaining < _SECONDS_OF_HASTE else count
         budget = budget.portion(_LONGEST_ESTIMATE)
         return estimate(self._problem, policy, _FRESH_SEED, budget, 1, count, is_patient=True)
 
