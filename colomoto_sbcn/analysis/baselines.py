@@ -194,6 +194,7 @@ def _exactly(
     budget: Budget,
     max_states: float = math.inf,
 ) -> Comparison:
+    budget.check()
     choices = system.actions.choices()[:: len(mode_draws(problem, system))]
     values = evaluate_constants(problem, system, choices, feasible_starts, budget, max_states)
     feasible = {choice: value for choice, value in values.items() if value}
@@ -219,11 +220,14 @@ def _by_simulation(
     from ..search.genetic import GeneticSearch
     from ..search.stochastic.finalists import Finalists
 
+    budget.check()
     flows, solutions = flows_of(problem, system), dict(rivals.solved)
     choices = flows.actions.choices()
+    budget.check()
     ranges = dict(zip(choices, constant_cost_ranges(problem, system, choices, budget), strict=True))
     safe = [choice for choice in choices if ranges[choice][2]]
     surest = sorted(safe, key=lambda choice: ranges[choice][1])[:1]
+    budget.check()
     genetic = GeneticSearch(problem, flows, (), choices)
     genetic.rank_constants(budget)
     untreated = choices[:1] * (choices[0] in {*safe, *genetic.constants})

@@ -42,6 +42,7 @@ _MOST_UNTREATED_STATES = 50_000
 _SECONDS_UNTREATED = 5
 _SECONDS_OF_GRACE = 1.0
 _SECONDS_TO_GET_GOING = 1.6
+_SECONDS_TO_BUILD_A_BIT = 4e-4
 
 T = TypeVar("T")
 
@@ -266,7 +267,7 @@ class Result:
         simulate = None
         if free.can_be_sampled:
             simulate = partial(estimate, free, policy, self.seed, budget)
-            budget = budget.portion(budget.remaining / 2)
+            budget = _for_exploring(free, budget, budget.remaining / 2)
         whole = _long_run(free, policy, bits, _MOST_STATES_FOR_ALL_NODES, budget, simulate)
         return _overridden(whole, known)
 
@@ -316,7 +317,9 @@ class Result:
         if not problem.is_stochastic:
             exploring = budget.portion(_SECONDS_UNTREATED)
             return _long_run(problem, nothing, watched, _MOST_UNTREATED_STEPS, exploring)
-        exploring = budget.portion(min(_SECONDS_UNTREATED, budget.remaining / 3))
+        exploring = _for_exploring(problem, budget, budget.remaining / 3).portion(
+            _SECONDS_UNTREATED
+        )
         return _long_run(problem, nothing, watched, _MOST_UNTREATED_STATES, exploring, simulate)
 
     @cached_property
@@ -394,12 +397,18 @@ def assess(problem: ControlProblem, policy: RulePolicy, seed: int, budget: Budge
         simulate = partial(
             estimate, problem, policy, seed, budget, is_patient=True, grace=_SECONDS_TO_GET_GOING
         )
-        budget, most = budget.portion(budget.remaining / 2), MAX_EVALUATED_STATES
+        budget, most = _for_exploring(problem, budget, budget.remaining / 2), MAX_EVALUATED_STATES
     try:
         solution = assess_policy(problem, policy, budget, most, watched, simulate, may_merge)
     except (LimitError, MemoryError) as error:
         raise error if simulate else _beyond_reach(problem, error) from None
     return Result(problem, solution, seed, *limits)
+
+
+def _for_exploring(problem: ControlProblem, budget: Budget, seconds: float) -> Budget:
+    """Return `seconds` of the budget, or none if just building the closed loop would take them."""
+    is_hopeless = seconds < _SECONDS_TO_BUILD_A_BIT * len(problem.network.bits)
+    return budget.portion(-1 if is_hopeless and problem.is_stochastic else seconds)
 
 
 def _beyond_reach(problem: ControlProblem, error: Exception) -> LimitError:

@@ -285,5 +285,5 @@ def _line_widths(curves: Sequence[NDArray[Any]]) -> list[float]:
             is_close = abs(curves[place] - curves[later]) < _TOUCHING
             if (is_close[1:] & is_close[:-1]).sum() > len(is_close) / 20:
                 covers[place] = max(covers[place], covers[later] + 1)
-    step = min(2.5, _WIDEST_LINE / max([1, *covers]))
+    step = min(3.5, _WIDEST_LINE / max([1, *covers]))
     return [1.5 + step * count for count in covers]

@@ -50,8 +50,7 @@ _PLOTTED_TIMES = 80
 
 RUNS = 4096
 _FEWEST_RUNS = 16
-_MOST_FIGURES = 1 << 21
-"""Over all runs together, so that a large network gets fewer runs."""
+_MOST_LEVELS_OF_ALL_RUNS = 1 << 21
 _BYTES_PER_FIGURE = 100
 _BYTES_PER_GATE = 1000
 _SECONDS_OF_GRACE = 0.8
@@ -73,8 +72,8 @@ class ClosedLoopRuns:
 
     The figures are the cost, the level of each of `names`, then the share of time for which each of
     `shares` is on. If runs end, three more follow: whether the target holds, the terminal cost, and
-    whether the state is allowed. Where the network is large or the memory small, there are fewer
-    runs than were asked for.
+    whether the state is allowed. Where the memory is short, there are fewer runs than were asked
+    for.
     """
 
     def __init__(
@@ -132,8 +131,7 @@ class ClosedLoopRuns:
         """The most by which each figure can differ between two states."""
         per_run = _BYTES_PER_FIGURE * max(shape)
         budget.reserve(memory + _FEWEST_RUNS * per_run, "simulating this network")
-        fitting = min(_MOST_FIGURES // max(shape), (budget.memory - memory) // per_run)
-        self.most_runs = min(runs, max(_FEWEST_RUNS, fitting))
+        self.most_runs = min(runs, (budget.memory - memory) // per_run)
 
         budget.check()
         program, steps = _program(problem, draws, list(watched))
@@ -225,6 +223,13 @@ def _with_grace(budget: Budget, seconds: float = _SECONDS_OF_GRACE) -> Budget:
     return graced
 
 
+def _runs_for(problem: ControlProblem, wanted: int) -> int:
+    """Return how many runs to make: fewer of a large network, so that they still get somewhere."""
+    return min(
+        wanted, max(_FEWEST_RUNS, _MOST_LEVELS_OF_ALL_RUNS // len(problem.network.max_levels))
+    )
+
+
 def _in_batches(
     runs: ClosedLoopRuns, finish: Callable[[], T], budget: Budget, work: float
 ) -> Iterator[T]:
@@ -251,13 +256,16 @@ def _finished_batches(
 ) -> list[T]:
     """Return the batches that reach the time `end` within the limits, or refuse if none does."""
     batches: list[T] = []
-    with suppress(TimeLimitError, WorkLimitError):
+    try:
         batches.extend(_in_batches(runs, finish, budget, work))
-    if not batches:
-        raise LimitError(
-            f"not even {runs.count} runs can be simulated to time {end:.3g} within the limits",
-            remedy="Ask for a shorter duration or horizon, or raise any time_limit.",
-        )
+    except (TimeLimitError, WorkLimitError) as error:
+        if not batches:
+            is_late = isinstance(error, TimeLimitError)
+            raise LimitError(
+                f"not even {runs.count} runs can be simulated to time {end:.3g} "
+                + ("within time_limit" if is_late else "in a few seconds"),
+                remedy=f"Ask for a shorter duration or horizon{', or raise time_limit' * is_late}.",
+            ) from None
     return batches
 
 
@@ -280,7 +288,8 @@ def time_course(
     """Return the means of many runs over time, by default to the horizon or until they settle."""
     budget, horizon = budget or Budget(), problem.objective.horizon
     budget.status.stage = "simulating"
-    runs = ClosedLoopRuns(problem, policy, _PLOTTED_RUNS, seed, _with_grace(budget))
+    count = _runs_for(problem, _PLOTTED_RUNS)
+    runs = ClosedLoopRuns(problem, policy, count, seed, _with_grace(budget))
     duration = min(duration or horizon, horizon) if horizon else duration
     duration = float(duration or _time_to_settle(runs, budget.portion(budget.remaining / 8)))
     stretch = duration / _PLOTTED_TIMES
@@ -356,6 +365,7 @@ def estimate(
         The seconds past the deadline by which the runs must be set up and under way.
     """
     budget.status.stage = "simulating"
+    count = _runs_for(problem, count)
     runs = ClosedLoopRuns(problem, policy, count, seed, _with_grace(budget, grace))
     budget.expect(OPERATIONS)
     is_patient = is_patient and budget.remaining < math.inf

@@ -130,6 +130,7 @@ class StochasticSearch(Search[Candidate]):
     def _unproved_policies(self, budget: Budget) -> Iterator[RulePolicy]:
         """Yield the policies that did well in simulation, but have no proved cost yet."""
         yield from (p for p in self._synthesiser.unproved if p.keeps_to_sensors(self._problem))
+        budget.check()  # the genetic search may still have to be set up
         self._genetic.rank_constants(budget)
         for choice in self._genetic.constants[:_CONSTANT_FINALISTS]:
             yield constant_policy(self._problem.network, choice)
