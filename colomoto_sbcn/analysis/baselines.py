@@ -97,11 +97,11 @@ class Rivals:
             return estimate(self._problem, policy, self._seed, part, work, count, duration=duration)
 
         budget.check()
-        if (model := self._model) is None or model.is_at_rest:  # that holds for any length
+        if (model := self._model) is None:
             self._model = simulated(budget, None)
             return self._model
         try:
-            return simulated(budget.portion(budget.remaining / 2), model.duration)
+            runs = simulated(budget.portion(budget.remaining / 2), model.duration)
         except LimitError:
             # Quiet runs can go on for longer than busy ones could ever follow. Shorter ones will
             # do if they have settled too, and by their end the quiet ones had long done so.
@@ -110,6 +110,11 @@ class Rivals:
                 if runs.is_settled and runs.duration >= 4 * model.settling_time:
                     return runs
             raise
+        if model.is_at_rest:  # its figures hold for any greater length, so these may go further
+            with suppress(LimitError):
+                runs = max(runs, simulated(budget, None), key=lambda some: some.duration)
+            self._model = runs
+        return runs
 
 
 def held_choice(problem: ControlProblem, solution: Solution) -> Choice | None:

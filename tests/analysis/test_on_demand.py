@@ -86,6 +86,23 @@ def test_compared_runs_have_one_length_and_give_cost_and_column(unlisted, monkey
     assert "reached by about time" in str(controller)
 
 
+def test_runs_that_have_come_to_rest_are_never_compared_with_shorter_ones(monkeypatch):
+    monkeypatch.setattr(simulation, "OPERATIONS", 1e7)
+    net = sbcn.load({"A": "!A", "B": "B"}, inhibit=["A", "B"])
+    keys = {"initial": ["B"], "updating": "asynchronous", "rates": {"B": 0.01}}
+    controller = found_by_search(sbcn.Problem(net, cost={"A": 1, "B": 1}, **keys), list(net.inputs))
+    record = controller_record(controller)
+    rivals = baselines.Rivals(record.problem, 0, replace(record.solution, estimate=resting(record)))
+    untreated = rivals.runs_of(read_treatment(record.problem, None), Budget())
+    assert untreated.duration >= resting(record).duration
+
+
+def resting(record):
+    runs = simulation.estimate(record.problem, record.law(), 0, Budget(), count=64)
+    assert runs.is_at_rest
+    return runs
+
+
 def test_a_report_says_what_its_figures_are_not():
     net = sbcn.load({"responder": {"A": "0"}, "resistant": {"A": "A"}})
     problem = sbcn.Problem(net, initial=["A"], cost={"A": 1})
