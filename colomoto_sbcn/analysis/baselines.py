@@ -207,7 +207,7 @@ def _exactly(
         return Comparison(Baselines(None, None, None), values)
     best, untreated = min(feasible, key=lambda choice: feasible[choice].cost), values[choices[0]]
     # The best is in doubt by as much as any rival that rounding leaves within its reach.
-    rivals = [v for v in feasible.values() if v.cost - v.standard_error <= feasible[best].cost]
+    rivals = [v for v in feasible.values() if v.cost - feasible[best].cost <= v.standard_error]
     error = max(value.standard_error for value in [*rivals, untreated] if value)
     costs = untreated.cost if untreated else None, feasible[best].cost
     return Comparison(Baselines(*costs, problem.action_of(best), standard_error=error), values)
