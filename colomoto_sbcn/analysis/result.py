@@ -1,21 +1,18 @@
 """Answer questions about a solution: its actions, its law, its long run and its baselines.
 
-Whatever takes time is worked out when it is first asked for, and then kept. The limits of
-the call that made the result hold anew for each public call, which a whole report is.
+Whatever takes time is worked out when it is first asked for, and then kept.
 """
 
-import copy
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, wraps
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import Any
 
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
-from ..evaluation.evaluator import assess_policy
+from ..evaluation.evaluator import assess_policy, with_success
 from ..evaluation.simulation import TimeCourse, estimate, time_course
 from ..explicit.solution import Cost, Estimate, FairStages, Fate, Phenotype, Solution, Value
 from ..logic.circuit import Atom
@@ -33,6 +30,7 @@ from .baselines import (
     under_asynchronous_updating,
 )
 from .law import law_of
+from .on_demand import Limited, on_demand
 from .trajectory import Trajectory
 
 MAX_EVALUATED_STATES = 2_000_000
@@ -40,51 +38,12 @@ _MOST_STATES_FOR_ALL_NODES = 300_000
 _MOST_UNTREATED_STEPS = 1 << 20
 _MOST_UNTREATED_STATES = 50_000
 _SECONDS_UNTREATED = 5
-_SECONDS_OF_GRACE = 1.0
 _SECONDS_TO_GET_GOING = 1.6
 _SECONDS_TO_BUILD_A_BIT = 4e-4
 
-T = TypeVar("T")
-
-
-class _Call(NamedTuple):
-    """Holds the budget of the public call in hand."""
-
-    result: "Result"
-    budget: Budget
-    is_report: bool
-
-
-_CALL = ContextVar[_Call | None]("call", default=None)
-
-
-def _on_demand(share: float = 1.0) -> "Callable[[Callable[[Result], T]], cached_property[T]]":
-    """Make a property that is worked out within the result's limits, and then kept.
-
-    In a report it may take `share` of the time that is left. Reports do not try again what has met
-    a limit, but a direct call does.
-    """
-
-    def decorate(compute: "Callable[[Result], T]") -> "cached_property[T]":
-        @wraps(compute)
-        def limited(result: "Result") -> T:
-            with result.one_call(share) as is_report:
-                if is_report and (failure := result.failures.get(compute.__name__)):
-                    raise copy.copy(failure)
-                try:
-                    return compute(result)
-                except LimitError as error:
-                    # A copy has no traceback, which would hold the explored states.
-                    result.failures[compute.__name__] = copy.copy(error)
-                    raise
-
-        return cached_property(limited)
-
-    return decorate
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Limited):
     """Pairs a problem with a solution of it, which a solver has found or a user has given."""
 
     problem: ControlProblem
@@ -98,33 +57,6 @@ class Result:
     """Those that have been fitted so far, by cover."""
     failures: dict[str, LimitError] = field(default_factory=dict, init=False)
     """The limit that each property has met, if it has."""
-
-    def budget(self) -> Budget:
-        """Return the budget of the public call in hand, or outside `one_call` a fresh one."""
-        if (call := _CALL.get()) and call.result is self:
-            return call.budget
-        budget = Budget(self.time_limit, self.memory_limit)
-        budget.deadline += _SECONDS_OF_GRACE
-        budget.status.stage = "working out a result's figures"
-        return budget
-
-    @contextmanager
-    def one_call(self, share: float = 1.0, is_report: bool = False) -> Iterator[bool]:
-        """Give all that the block works out one deadline, and tell whether it is for a report.
-
-        Within a report, the block may take `share` of the time that is left.
-        """
-        budget = self.budget()
-        if (outer := _CALL.get()) and outer.result is self and outer.is_report:
-            budget, is_report = budget.portion(share * budget.remaining), True
-        token = _CALL.set(_Call(self, budget, is_report))
-        try:
-            yield is_report
-        except MemoryError:
-            remedy = "Set memory_limit to what is really free."
-            raise LimitError("the system has run out of memory", remedy=remedy) from None
-        finally:
-            _CALL.reset(token)
 
     @property
     def value(self) -> Value:
@@ -181,7 +113,7 @@ class Result:
             raise ProblemError(f'cover must be "runs" or "reachable", not {shorten(repr(cover))}')
         if cover not in self.laws:
             with self.one_call(0.5):
-                self.laws[cover] = law_of(self.problem, self.solution, cover)
+                self.laws[cover] = law_of(self.problem, self.solution, cover, self.budget())
         return self.laws[cover]
 
     def time_course(self, duration: float | None = None) -> TimeCourse:
@@ -225,9 +157,9 @@ class Result:
                 "under chance or asynchronous updating a controller has no single run. See its "
                 f"activity, {fates}plot() or to_dataframe()."
             )
-        return Trajectory(self.problem.network, self.solution.run)
+        return Trajectory(self.problem.network, self.solution.run, self.budget())
 
-    @_on_demand(0.4)
+    @on_demand(0.4)
     def runs(self) -> Estimate | None:
         """Return simulated runs, if the solution has them or no other account of its long run."""
         solution = self.solution
@@ -241,7 +173,7 @@ class Result:
         runs = estimate(self.problem, self.law(), self.seed, self.budget())
         return _checked_against(runs, self.value.cost, self.value.standard_error)
 
-    @_on_demand()
+    @on_demand()
     def phenotype(self) -> Phenotype:
         """Return what is known of the long run without more exploring. It may lack some nodes."""
         if self.problem.objective.is_total:
@@ -251,7 +183,7 @@ class Result:
             return self.trajectory.phenotype(worst, self.problem.observed_nodes())
         return _phenotype_in(self.solution.phenotype, self.runs)
 
-    @_on_demand(0.5)
+    @on_demand(0.5)
     def activity(self) -> Phenotype:
         """Return the long run of every node and input, also of those that the solver dropped."""
         known, problem = self.phenotype, self.shown_problem
@@ -294,12 +226,12 @@ class Result:
 
     @property
     def untreated(self) -> Phenotype | None:
-        """Return the same from the same start when nothing is done, whatever the constraints."""
+        """Return the untreated long run from the same start, whatever the constraints."""
         with suppress(LimitError):
             return self._untreated
         return None
 
-    @_on_demand(0.8)
+    @on_demand(0.8)
     def _untreated(self) -> Phenotype | None:
         problem, budget = self.shown_problem.unconstrained(), self.budget()
         if problem.objective.is_total or not (watched := problem.bits_of(problem.cost_nodes())):
@@ -331,13 +263,13 @@ class Result:
             found = replace(found, estimate=self.runs)
         return Rivals(self.shown_problem, self.seed, found)
 
-    @_on_demand(0.8)
+    @on_demand(0.8)
     def baselines(self) -> Baselines:
         """Return the costs of no treatment and of the best constant treatment."""
         system, starts = reduced_system(self.problem), self.value.feasible_starts
         return compare(self.problem, system, starts, self.budget(), lambda: self._rivals).baselines
 
-    @_on_demand(0.5)
+    @on_demand(0.5)
     def if_asynchronous(self) -> Asynchronous | None:
         """Return what a synchronous law costs in continuous time, if that is quick to find."""
         if self.problem.has_functions:
@@ -347,7 +279,7 @@ class Result:
         budget = Budget(memory=shared.memory).portion(shared.remaining)
         return under_asynchronous_updating(self.shown_problem, law, budget)
 
-    @_on_demand()
+    @on_demand()
     def fair_stages(self) -> FairStages | None:
         """Return stages whose cost does not depend on timing: the law's, or others at its cost."""
         if self.solution.rules:
@@ -404,6 +336,8 @@ def assess(problem: ControlProblem, policy: RulePolicy, seed: int, budget: Budge
         solution = assess_policy(problem, policy, budget, most, watched, simulate, may_merge)
     except (LimitError, MemoryError) as error:
         raise error if simulate else _beyond_reach(problem, error) from None
+    if problem.objective.target is not None:
+        solution = with_success(solution, problem, budget, most, simulate)
     return Result(problem, solution, seed, *limits)
 
 
@@ -460,5 +394,8 @@ def _overridden(phenotype: Phenotype, exact: Phenotype) -> Phenotype:
         phenotype.is_settled and exact.is_settled,
     )
     return phenotype._replace(
-        activity=activity, errors=errors | exact.errors, is_settled=is_settled
+        activity=activity,
+        errors=errors | exact.errors,
+        is_settled=is_settled,
+        error_bound=max(phenotype.error_bound, exact.error_bound),
     )

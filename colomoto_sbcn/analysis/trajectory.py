@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..console import printable
 from ..engine.arrays import unpack
+from ..engine.budget import Budget
 from ..explicit.solution import Fate, Phenotype
 from ..model.actions import Choice
 from ..model.algebra import DeltaMatrix, delta_index
@@ -21,10 +22,10 @@ _STEPS_AT_ONCE = 4096
 class Trajectory:
     """Holds a run over every node, up to its first repeated state or to its end."""
 
-    def __init__(self, network: Network, run: Run) -> None:
+    def __init__(self, network: Network, run: Run, budget: Budget | None = None) -> None:
         self.network = network
         self._run = run
-        self._states, self._run_steps, self.cycle_start = run.until_all_nodes_repeat()
+        self._states, self._run_steps, self.cycle_start = run.until_all_nodes_repeat(budget)
 
     def __len__(self) -> int:
         return len(self._states)

@@ -3,17 +3,16 @@
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.result import assess
 from ..display import wording
-from ..errors import ProblemError, joined
+from ..errors import LimitError, ProblemError, joined
 from ..model.arguments import as_float
 from ..model.numbers import read_count
 from ..policy.reading import carried_over, read_treatment
 from .calls import public, public_methods
-from .limits import limited, read_memory_limit
+from .limits import limited
 from .problem import Problem, problem_record
 from .solve import Controller, Figures, Law, checked, law_record
 
@@ -45,8 +44,12 @@ class Evaluation(Figures):
         """
         if self._result.problem.objective.target is None:
             return None
-        success = self._result.solution.success
-        return 1.0 if success is None else checked(self._result, "success", success)
+        if (success := self._result.solution.success) is None:
+            raise LimitError(
+                "the target may be missed, but its probability cannot be found within the limits",
+                remedy="Raise time_limit or memory_limit, or use fewer initial states.",
+            )
+        return checked(self._result, "success", success)
 
     @property
     def exact(self) -> bool:
@@ -78,14 +81,13 @@ class Evaluation(Figures):
         By default, `nodes` are those that the problem names.
         """
         from ..display.plots import chosen_nodes, plot_course
-        from ..evaluation.simulation import time_course
 
         record = self._result
         shown = chosen_nodes(record.problem.network, nodes) or ()
         if duration is not None and not 1e-300 < as_float(duration) < math.inf:
             raise ProblemError(f"duration must be a positive number, not {duration!r}")
         duration = duration and float(duration)
-        course = time_course(record.shown_problem, record.law(), record.seed, duration)
+        course = record.time_course(duration)
         title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
         title += "; runs drawn by chance" * record.problem.is_game
         return plot_course(record.shown_problem, course, float(record.value.cost), title, shown)
@@ -100,18 +102,19 @@ class Evaluation(Figures):
 
     def _cost_text(self) -> str:
         if (cost := self._result.value.cost) == math.inf:
-            success = self._chance_text("success", self._result.solution.success or 0.0)
-            return (
-                f"infinite, as the target may be missed: it is reached with probability {success}"
-            )
+            text, success = "infinite, as the target may be missed", self._result.solution.success
+            if success is None:
+                return text
+            return f"{text}: it is reached with probability {self._chance_text('success', success)}"
         if self.exact:
             return f"{wording.brief(cost)} (exact)"
         if self.lower_bound > -math.inf:
             return (
                 f"{wording.interval(self.lower_bound, self.upper_bound)} (rounding allows no more)"
             )
-        doubt = "" if self.settled else ", NOT settled"
-        return f"{cost:.5g} +/- {self.standard_error:.2g} (simulated{doubt})"
+        runs = self._result.solution.estimate
+        doubt = wording.settling(runs) if runs and runs.is_settled else "NOT settled"
+        return f"{cost:.5g} +/- {self.standard_error:.2g} (simulated{', ' * bool(doubt)}{doubt})"
 
     def _chance_text(self, name: str, chance: float) -> str:
         solution = self._result.solution
@@ -173,9 +176,6 @@ def evaluate(
         )
     with limited(time_limit, memory_limit, None) as budget:
         result = assess(record, policy, seed, budget)
-    result = replace(
-        result, time_limit=budget.seconds, memory_limit=read_memory_limit(memory_limit)
-    )
     if (runs := result.solution.estimate) and not runs.is_settled:
         warnings.warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeVar
 
 from ..analysis.baselines import Baselines
 from ..analysis.result import Result
@@ -41,6 +41,8 @@ from .problem import Problem, problem_record, public_problem
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame, Series
+
+T = TypeVar("T", bound=SupportsFloat | None)
 
 
 @public
@@ -445,10 +447,10 @@ class Controller(Figures):
         return controller_html(self._result)
 
 
-def checked(result: Result, name: str, figure: Any, stacklevel: int = 3) -> Any:
+def checked(result: Result, name: str, figure: T, stacklevel: int = 3) -> T:
     """Return a figure of `result`, with a warning if rounding may have spoilt it."""
     if figure is not None and (error := result.solution.error_bounds.get(name)):
-        span = interval(figure - error, figure + error)
+        span = interval(float(figure) - error, float(figure) + error)
         shown = "this cost" if name == "cost_from" else name
         warnings.warn(f"{shown} is known only to lie {span}, {TOO_STIFF}", stacklevel=stacklevel)
     return figure

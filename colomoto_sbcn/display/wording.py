@@ -242,7 +242,7 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
         error = result.solution.error_bounds.get("transient_cost")
         shown = interval(transient - error, transient + error) if error else number(transient)
         facts.append(("Transient cost", f"{shown}, {least}"))
-    facts += _rounding_facts(result)
+    facts += _doubt_facts(result)
     if problem.initial_count > 1 and not problem.distribution:
         classes = [f"{n:,} at {brief(cost)}" for cost, n in result.value.start_costs.items()]
         facts.append(("Initial states by cost", joined(classes, 20)))
@@ -267,9 +267,11 @@ def _estimate_facts(runs: Estimate) -> list[tuple[str, str]]:
     return [("Estimate", text + ". The runs had NOT settled" * (not runs.is_settled))]
 
 
-def _rounding_facts(result: Result) -> list[tuple[str, str]]:
-    """Return a labelled line on the computed figures that rounding leaves in doubt, if any."""
+def _doubt_facts(result: Result) -> list[tuple[str, str]]:
+    """Return a labelled line on the figures that are neither exact nor simulated, if any."""
     solution = result.solution
+    if solution.value.standard_error and not (solution.estimate or solution.table):
+        return [("Estimate", "the middle of the bounds, as no runs could be simulated in time")]
     errors = {
         "the cost": 0 if solution.estimate else solution.value.standard_error,
         "activities and fates": solution.phenotype.error_bound if solution.phenotype else 0,

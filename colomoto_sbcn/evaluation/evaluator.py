@@ -6,16 +6,18 @@ problem. With one action in each state, the least cost is the policy's own.
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 from ..engine.budget import Budget
 from ..errors import LimitError
 from ..explicit import explore
 from ..explicit.graph import GraphModel
 from ..explicit.graph_exploration import explore_each_action
-from ..explicit.model import Detail, Request, explore_phases
+from ..explicit.model import Detail, ExplicitModel, Request, explore_phases
 from ..explicit.solution import BOUNDS, Cost, Estimate, Solution, Value, tidy
 from ..logic.circuit import Atom
 from ..model.actions import Choice
@@ -54,19 +56,30 @@ def evaluate_policy(
     Solution or None
         None if the policy is feasible from no start, or not from all of a distribution.
     """
+    model = _closed_loop_model(problem, policy, budget, request, system, watched)
+    return model.value and model.solution(BOUNDS)
+
+
+def _closed_loop_model(
+    problem: ControlProblem,
+    policy: RulePolicy,
+    budget: Budget,
+    request: Request,
+    system: System | None = None,
+    watched: Collection[Atom] = (),
+) -> ExplicitModel[Any]:
+    budget.check()  # closing the loop cannot be interrupted
     request = request._replace(policy=policy)
     if request.detail > Detail.VALUE:
         watched = [*watched, *policy.reads]
     closed = close_loop(problem, policy, system or whole_system(problem))
     closed = reduced(problem, closed, watched)
-    if policy.changes:
-        models = explore_phases(problem, policy, closed, partial(explore, budget=budget), request)
-        for later, earlier in pairwise(reversed(models)):
-            earlier.continue_with(later)
-        model = models[0]
-    else:
-        model = explore(with_policy_in_functions(problem, policy), closed, budget, request)
-    return model.value and model.solution(BOUNDS)
+    if not policy.changes:
+        return explore(with_policy_in_functions(problem, policy), closed, budget, request)
+    models = explore_phases(problem, policy, closed, partial(explore, budget=budget), request)
+    for later, earlier in pairwise(reversed(models)):
+        earlier.continue_with(later)
+    return models[0]
 
 
 def assess_policy(
@@ -90,7 +103,13 @@ def assess_policy(
         exact = evaluate_policy(problem.unconstrained(), policy, budget, request, watched=watched)
         if exact is None or exact.value.feasible_starts < problem.initial_count:
             exact = Solution(BOUNDS, Value(math.inf, math.inf, math.inf, {}), rules=policy)
-        return _with_probabilities(exact, problem, policy, budget, max_states)
+        if not (problem.constraints or (policy.uses_inputs and problem.actions.has_limits)):
+            return exact
+        from .probabilities import violation_probability
+
+        return _with_figure(
+            exact, "violation", *violation_probability(problem, policy, budget, max_states)
+        )
     except (LimitError, MemoryError):
         if simulate is None:
             raise
@@ -101,21 +120,49 @@ def assess_policy(
     return replace(solution, estimate=runs, violation=runs.violation)
 
 
-def _with_probabilities(
-    solution: Solution, problem: ControlProblem, policy: RulePolicy, budget: Budget, most: float
+def with_success(
+    solution: Solution,
+    problem: ControlProblem,
+    budget: Budget,
+    max_states: float,
+    simulate: Callable[[], Estimate] | None,
 ) -> Solution:
-    """Add the probabilities of breaking a constraint and of reaching the target, where in doubt."""
-    may_break = problem.constraints or (policy.uses_inputs and problem.actions.has_limits)
-    may_miss = solution.value.cost == math.inf
-    if not (may_break or may_miss):
-        return solution
-    from .probabilities import success_probability, violation_probability
+    """Add the probability of reaching the target to what `assess_policy` has found.
 
-    violation = violation_probability(problem, policy, budget, most) if may_break else (0.0, 0.0)
-    success = success_probability(problem, policy, budget, most) if may_miss else (None, 0.0)
-    errors = {"violation": violation[1], "success": success[1]}
-    errors = {**solution.error_bounds, **{name: error for name, error in errors.items() if error}}
-    return replace(solution, violation=violation[0], success=success[0], error_bounds=errors)
+    It stays None if neither exploration nor simulation can find it within the limits.
+    """
+    policy, runs = solution.rules, solution.estimate
+    assert policy is not None
+    if solution.value.upper < math.inf:
+        return replace(solution, success=1.0)
+    if runs is None:
+        with suppress(LimitError, MemoryError):
+            success, error = _success(problem.unconstrained(), policy, budget, max_states)
+            return _with_figure(solution, "success", success, error)
+        with suppress(LimitError):
+            runs = simulate() if simulate else None
+    return replace(solution, estimate=runs, success=runs.success if runs else None)
+
+
+def _success(
+    problem: ControlProblem, policy: RulePolicy, budget: Budget, max_states: float
+) -> tuple[float, float]:
+    """Return the probability of the target with its error, for a policy that may miss it."""
+    if problem.is_stochastic:
+        from .probabilities import success_probability
+
+        return success_probability(problem, policy, budget, max_states)
+    if not problem.distribution:  # the worst start fails for certain
+        return 0.0, 0.0
+    model = _closed_loop_model(problem, policy, budget, Request(max_states, Detail.VALUE))
+    assert isinstance(model, GraphModel)
+    return float(model.probability_of_feasible_start), 0.0
+
+
+def _with_figure(solution: Solution, name: str, figure: float, error: float) -> Solution:
+    changes: dict[str, Any] = {name: figure}
+    errors = {**solution.error_bounds, name: error} if error else solution.error_bounds
+    return replace(solution, error_bounds=errors, **changes)
 
 
 def evaluate_constants(

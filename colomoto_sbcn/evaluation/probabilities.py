@@ -54,13 +54,11 @@ def violation_probability(
 def success_probability(
     problem: ControlProblem, policy: RulePolicy, budget: Budget, max_states: float
 ) -> tuple[float, float]:
-    """Return the probability of the target, and its error, for a policy that may miss it.
+    """Return the probability of the target, and its error, in a problem without constraints.
 
-    It is from the start, the worst of a set, or over a distribution, whatever the constraints.
+    It is from the start, the worst of a set, or over a distribution.
     """
-    if problem.objective.worst_case and not problem.distribution:
-        return 0.0, 0.0
-    problem = replace(problem.unconstrained(), cost={})
+    problem = replace(problem, cost={})
     system = close_loop(problem, policy, stochastic_system_of(problem))
     if problem.objective.stops_at_target:
         system = _hazard_system(system, system.may_end, FALSE)
@@ -69,8 +67,6 @@ def success_probability(
     chances, weights = _chances_of_ending(
         problem, policy, reduced(problem, system), budget, max_states
     )
-    if problem.objective.worst_case:
-        chances = exactly(np.floor(chances.upper))
     return _from_start(chances, weights, np.min)
 
 

@@ -521,14 +521,14 @@ def _estimate_total(
     """Average the totals of runs that have all come to their end, or else refuse."""
     batches: list[_Totals] = []
     try:
-        for batch in _in_batches(runs, partial(_totals, objective, runs), budget, work):
-            batches.append(batch)
-            if np.isinf(batch.paid).any():
-                break
+        batches.extend(_in_batches(runs, partial(_totals, objective, runs), budget, work))
     except (TimeLimitError, WorkLimitError):
         # To drop runs for being slow to reach the target would drop the costliest.
         is_open_ended = objective.ends and not objective.horizon
-        if not batches or (is_open_ended and runs.time >= max(b.duration for b in batches)):
+        has_missed = any(np.isinf(batch.paid).any() for batch in batches)
+        if not batches or (
+            is_open_ended and not has_missed and runs.time >= max(b.duration for b in batches)
+        ):
             doubt = ", and may never reach the target" * is_open_ended
             raise LimitError(
                 f"the total cost cannot be simulated within the limits: runs had not ended by time "
@@ -543,7 +543,8 @@ def _estimate_total(
     spread = paid.std(ddof=1) if np.isfinite(paid).all() else 0
     error = max(spread / math.sqrt(len(paid)), (span or 1.0) / len(paid))
     duration = max(batch.duration for batch in batches)
-    return Estimate(float(paid.mean()), float(error), violation, True, duration)
+    success = float(np.isfinite(paid).mean())
+    return Estimate(float(paid.mean()), float(error), violation, True, duration, success=success)
 
 
 def _totals(objective: Objective, runs: ClosedLoopRuns) -> _Totals:

@@ -85,10 +85,22 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         elif is_uniform(problem.distribution):
             cost = Fraction(sum(cost * count for cost, count in counts.items()), counts.total())
         else:
-            keys = space.keys[: space.starts.count]
-            weights = start_probabilities(problem.distribution, space.encoding.state, keys, object)
-            cost = weights @ np.array(self._optimum.costs, object)[self._optimum.ranks[: len(keys)]]
+            ranks = self._optimum.ranks[: space.starts.count]
+            cost = self._start_probabilities() @ np.array(self._optimum.costs, object)[ranks]
         return Value(cost, cost, cost, dict(sorted(counts.items())))
+
+    @property
+    def probability_of_feasible_start(self) -> Fraction:
+        """Return the probability that the problem's distribution draws a feasible start."""
+        if is_uniform(self.problem.distribution):
+            return Fraction(sum(self._starts_by_rank.values()), self.problem.initial_count)
+        return Fraction(self._start_probabilities()[self._is_feasible_start].sum())
+
+    def _start_probabilities(self) -> NDArray[Any]:
+        space, distribution = self.space, self.problem.distribution
+        assert distribution
+        keys = space.keys[: space.starts.count]
+        return start_probabilities(distribution, space.encoding.state, keys, object)
 
     @cached_property
     def _optimum(self) -> _Optimum:

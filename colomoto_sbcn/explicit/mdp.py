@@ -15,10 +15,11 @@ import numpy as np
 
 from ..engine.arrays import EPSILON, Flags, Floats, Ints, Longs
 from ..engine.budget import Budget, SizeLimitError
-from ..engine.mdp.chain import STOP, StiffError
+from ..engine.mdp.chain import STOP
 from ..engine.mdp.context import BoundedValues, MdpContext
 from ..engine.mdp.criteria import Average, Criterion, Discounted, Reach
 from ..engine.mdp.horizon import solve_horizon
+from ..engine.mdp.linear import StiffError
 from ..engine.mdp.long_run import LongRunChain
 from ..engine.mdp.outcome import visited_from
 from ..engine.mdp.reach import best_chances, resting_at

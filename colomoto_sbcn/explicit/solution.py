@@ -102,6 +102,8 @@ class Estimate(NamedTuple):
     """About when the cost, its nodes and the doses came to their last means, if that is known."""
     is_at_rest: bool = False
     """Whether no run could move any more, so that longer ones would give the same figures."""
+    success: float = 1.0
+    """The share of the runs that reached the target."""
 
 
 class FairStages(NamedTuple):
@@ -146,7 +148,7 @@ class Solution:
     """The rules as stages, if they have that form."""
     full_observation: FullObservation | None = None
     success: float | None = None
-    """The probability of reaching the target, if the policy may miss it."""
+    """The probability of reaching the target, for a user's own policy."""
     error_bounds: Mapping[str, float] = field(default_factory=dict)
     """A bound on the error of each other figure whose rounding may exceed the tolerance."""
 

@@ -6,7 +6,7 @@ is true at some sample points and false at the others, and `minimised` applies i
 """
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -62,16 +62,21 @@ def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
 
 
 def fit(
-    circuit: Circuit, columns: Sequence[int], points: NDArray[np.uint8], truth: NDArray[np.bool_]
+    circuit: Circuit,
+    columns: Sequence[int],
+    points: NDArray[np.uint8],
+    truth: NDArray[np.bool_],
+    check: Callable[[], None] = lambda: None,
 ) -> int:
     """Return a literal that equals `truth` at `points`, whose columns are the literals `columns`.
 
     Points that are not listed are don't-cares. A large sample is first split, as in a decision
-    tree.
+    tree. `check` is called between the parts, and may raise to end the work.
     """
     result = FALSE
     pending = [(TRUE, points, truth)]
     while pending:
+        check()
         condition, points, truth = pending.pop()
         if len(points) <= _MOST_POINTS_AT_ONCE or truth.all() or not truth.any():
             formula = _two_level(circuit, columns, points, truth)

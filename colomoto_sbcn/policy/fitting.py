@@ -129,7 +129,9 @@ def fit_literal(
     size = 2 * states.nbytes + _COPIES_OF_A_POINT * len(seen) * len(columns)
     budget.reserve(size, f"a law for {len(states):,} states")
     points = bits_at(seen, columns)
-    return fit(circuit, [circuit.atom(atoms[c]) for c in columns], points, truth[firsts])
+    return fit(
+        circuit, [circuit.atom(atoms[c]) for c in columns], points, truth[firsts], budget.check
+    )
 
 
 def fit_time_dependent_policy(

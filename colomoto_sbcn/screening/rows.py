@@ -78,11 +78,16 @@ def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> R
         notes.append(f"stopped by {solution.stopped_by or 'rounding'}")
     elif not (solution.is_transient_least or problem.objective.is_total):
         notes.append("the transient cost is not proved least")
+    if value.standard_error and not solution.estimate:
+        notes.append(f"the cost is known only to within {value.standard_error:.2g}")
+    if doubt := solution.error_bounds.get("transient_cost"):
+        notes.append(f"transient_cost is known only to within {doubt:.2g}")
     if solution.estimate and not solution.estimate.is_settled:
         notes.append("the simulated runs had not settled")
     baselines, known = Comparison(Baselines(None, None, None), {})
     with suppress(LimitError):
-        baselines, known = compare(problem, system, value.feasible_starts, budget)
+        more_time = budget.extended(math.inf)  # `time_limit` is for the solve; this has its own
+        baselines, known = compare(problem, system, value.feasible_starts, more_time)
     if baselines.simulated:
         notes.append(CONSTANT_IS_SIMULATED)
     elif baselines.standard_error:

@@ -249,7 +249,7 @@ class SensorSearch(Search[RulePolicy]):
         )
         commonest = used[votes.argmax(axis=1)]
         self._offer(
-            fit_policy(self._problem.network, sensed, readings, commonest, choices),
+            fit_policy(self._problem.network, sensed, readings, commonest, choices, budget),
             budget,
         )
         controls = self._system.actions.atoms()

@@ -300,6 +300,11 @@ def _estimate_to_data(runs: Estimate) -> dict[str, Any]:
         "is_settled": runs.is_settled,
         "duration": runs.duration,
         "rise": runs.rise,
+        **(
+            {}
+            if runs.settling_time is None
+            else {"settling_time": runs.settling_time, "is_at_rest": runs.is_at_rest}
+        ),
     }
 
 
@@ -307,7 +312,8 @@ def _restore_estimate(data: dict[str, Any]) -> Estimate:
     keys = "average_cost", "standard_error", "violation", "is_settled", "duration"
     cost, error, violation, is_settled, duration = (data[key] for key in keys)
     phenotype = _restore_phenotype(data["phenotype"], data["activity_error"])
-    return Estimate(cost, error, violation, is_settled, duration, phenotype, data["rise"])
+    rest = data["rise"], data.get("settling_time"), data.get("is_at_rest", False)
+    return Estimate(cost, error, violation, is_settled, duration, phenotype, *rest)
 
 
 def table_to_data(policy: TablePolicy) -> dict[str, Any]:

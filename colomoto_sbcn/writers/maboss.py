@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from fractions import Fraction
 
 from ..analysis.result import Result
-from ..engine.budget import Budget
+from ..errors import LimitError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import to_text
 from ..model.distributions import Factor
@@ -112,17 +113,17 @@ def _after_trial_runs(
     problem, promised = result.shown_problem, result.average_cost
     if promised is None or not (problem.dynamics.is_asynchronous and problem.can_be_sampled):
         return duration, True
-    budget = Budget()
-    runs = ClosedLoopRuns(problem, result.law(cover), _TRIAL_RUNS, result.seed, budget)
-    time = duration / 64
-    runs.advance(time)
-    while True:
-        costs, time = runs.advance(time)[:, 0], 2 * time
-        error = costs.std() / _TRIAL_RUNS**0.5 + result.value.standard_error
-        if abs(costs.mean() - float(promised)) <= 4 * error + runs.cost_span / 50:
-            return max(duration, 4 * time), True
-        if time > longest or runs.sampler.operations > _TRIAL_OPERATIONS:
-            return duration, False
+    law = result.law(cover)
+    with suppress(LimitError):
+        runs = ClosedLoopRuns(problem, law, _TRIAL_RUNS, result.seed, result.budget())
+        runs.sampler.most_operations = 4 * _TRIAL_OPERATIONS
+        runs.advance(duration / 64)
+        while runs.time <= longest and runs.sampler.operations <= _TRIAL_OPERATIONS:
+            costs = runs.advance(runs.time)[:, 0]
+            error = costs.std() / runs.count**0.5 + result.value.standard_error
+            if abs(costs.mean() - float(promised)) <= 4 * error + runs.spans[0] / 50:
+                return max(duration, 4 * runs.time), True
+    return duration, False
 
 
 def to_cfg(problem: ControlProblem, duration: float) -> str:

@@ -156,7 +156,7 @@ def test_every_parameter():
         for key in inspect.signature(call).parameters:
 
             def with_odd(value, call=call, sound=sound, key=key):
-                # How long a plot of a very long course may take is a matter of the limits' tests.
+                # A very long course is refused, but only after seconds. test_simulation.py has that.
                 is_long = key == "duration" and 1e6 < as_float(value) < math.inf
                 return None if is_long else call(**sound | {key: value})
 

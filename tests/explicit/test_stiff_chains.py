@@ -11,6 +11,7 @@ from stiff_oracle import TINY, StiffCase, best_chain, gain_and_bias, precisely, 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.mdp import chain as chains
 from colomoto_sbcn.engine.mdp import elimination
+from colomoto_sbcn.engine.mdp.linear import StiffError
 
 SEEDS = range(24)
 UPDATINGS = ["asynchronous", "synchronous"]
@@ -157,7 +158,7 @@ def test_a_target_behind_a_barrier_with_a_choice_of_doses():
 @pytest.fixture
 def no_elimination(monkeypatch):
     def refuse(*_):
-        raise chains.StiffError
+        raise StiffError
 
     monkeypatch.setattr(chains.Chain, "elimination", refuse)
 

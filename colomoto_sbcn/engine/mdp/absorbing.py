@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats
-from .chain import Chain, StiffError
+from .chain import Chain
+from .linear import StiffError
 
 if TYPE_CHECKING:
     from .elimination import Elimination

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import EPSILON, Floats, Longs
 from ..budget import Budget
-from .chain import StiffError
 from .fallback import solve_by_krylov
 from .gth import Factors
+from .linear import StiffError
 from .weights import Weights
 
 FLOOR = 1e-280
@@ -40,7 +40,7 @@ class Aggregation:
         self.bytes = 8 * weights.size * (len(kept) + _WORK_VECTORS)
         budget.reserve(self.bytes, "solving a stiff chain")
         self._rest = rest = np.flatnonzero(~is_kept)
-        onward = (exits + weights.times(is_kept * 1.0))[rest]
+        onward = (exits + self._from_kept(np.ones(len(kept))))[rest]
         self._iteration = _Iteration(weights.among(rest), onward, budget)
         self._arrivals = np.empty((len(kept) + 1, len(rest)))
         complement = np.empty((len(kept) + 1, len(kept)))
@@ -96,7 +96,7 @@ def _metastable_states(weights: Weights, exits: Floats) -> Longs:
     states = np.argsort(-visits, kind="stable")
     states = states[is_closed[sets[states]]]
     firsts = np.sort(np.unique(sets[states], return_index=True)[1])
-    return states[firsts[:_MOST_KEPT]]
+    return np.asarray(states[firsts[:_MOST_KEPT]], np.int64)
 
 
 class _Iteration:

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from .chain import STOP, Chain, StiffError
+from .chain import STOP, Chain
 from .context import MdpContext
 from .improvement import (
     IMPROVEMENT,
@@ -34,6 +34,7 @@ from .improvement import (
     tight_choices,
     warm_start,
 )
+from .linear import StiffError
 from .regions import OUTSIDE, EndComponents, attract, confine, end_components
 
 _HEIGHT_OF_A_STOP = 1e4

@@ -19,8 +19,8 @@ from ..arrays import EPSILON, Flags, Floats
 from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import Mdp, Rounding, choice_cost, choice_count, choice_row, own_edges, work_of
 from .average import Quotient, by_state, least_by_component, solve_shortest_path
-from .chain import StiffError
 from .context import MdpContext, choices_of
+from .linear import StiffError
 from .outcome import Outcome
 from .regions import OUTSIDE, EndComponents, least_reachable
 

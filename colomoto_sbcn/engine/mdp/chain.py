@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...errors import LimitError
 from ..arrays import EPSILON, Flags, Floats, Ints
 from ..budget import Budget, SizeLimitError
 from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import Mdp, choice_row, own_edges, work_of
-from .linear import Equations, Matrix, new_workspace, solve_blocks, weight_at
+from .linear import Equations, Matrix, StiffError, new_workspace, solve_blocks, weight_at
 from .regions import Links, blocks_of
 
 if TYPE_CHECKING:
@@ -20,16 +19,6 @@ if TYPE_CHECKING:
 
 STOP = -1
 """The entry of a policy for a state that takes no choice, and keeps the value that it is given."""
-
-
-class StiffError(LimitError):
-    """Reports that a chain's equations cannot be solved in floating point."""
-
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "the process is too stiff for floating point: some events are far rarer than others",
-            remedy="Bring the rates or probabilities closer together, or raise memory_limit.",
-        )
 
 
 @helper
@@ -189,10 +178,10 @@ class Chain:
         with suppress(StiffError):
             return self.iterate_classes(costs, x, tolerance)
         is_moving, zeros = self.is_moving, np.zeros(len(x))
-        leak = self.peaks(zeros) * 1.0
+        leak = self.peaks(zeros).astype(np.float64)
         times = np.where(is_moving, self.elimination(is_moving, leak).solve(leak, True), 1)
         gains = self.over_parts(np.add, times * costs) / self.over_parts(np.add, times)
-        until_peak = self.elimination(is_moving, self.peaks(times) * 1.0)
+        until_peak = self.elimination(is_moving, self.peaks(times).astype(np.float64))
         x[is_moving] = until_peak.solve_signed(costs - gains[self.parts.numbers], zeros)[0][
             is_moving
         ]

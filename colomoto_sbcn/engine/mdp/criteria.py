@@ -17,10 +17,11 @@ from ..arrays import EPSILON, Flags, Floats, Ints
 from ..sparse_mdp import Rounding
 from .absorbing import PRECISION, AbsorbingChain, Enclosure, between, exactly
 from .certificate import least_slacks
-from .chain import STOP, StiffError
+from .chain import STOP
 from .context import BoundedValues, MdpContext
 from .discounted import solve_discounted
 from .improvement import IMPROVEMENT, RESIDUAL, Prices, cheapest_choices, improve, tight_choices
+from .linear import StiffError
 from .long_run import LongRunChain
 from .optimum import Solved, TieBreak, safe_choices, solve_average
 from .outcome import outcome_of
@@ -177,12 +178,13 @@ class Discounted(Criterion):
 
     def _solve(self, break_ties: TieBreak, tell_lower: Listener) -> BoundedValues:
         arguments = self._leak, self._factor, self._rounding, break_ties
-        return solve_discounted(self._context, *self.feasible, *arguments)
+        allowed, is_feasible = self.feasible
+        return solve_discounted(self._context, allowed, is_feasible, *arguments)
 
     def _evaluate(self, policy: Ints) -> Enclosure:
         context, ones = self._context, np.ones(self._context.states)
-        costs = context.costs_of(policy) * self._factor
-        costs = Enclosure(costs, self._factor * self._rounding.costs + 4 * EPSILON * abs(costs))
+        paid = context.costs_of(policy) * self._factor
+        costs = Enclosure(paid, self._factor * self._rounding.costs + 4 * EPSILON * abs(paid))
         rounding = self._rounding.weights + 4 * EPSILON
         chain = AbsorbingChain(context.chain(policy), policy != STOP, self._leak * ones, rounding)
         tolerance = min(1.0, self._leak) * RESIDUAL * context.cost_unit
@@ -231,7 +233,8 @@ class Reach(Criterion):
         if (chain := context.chain(policy)).is_recurrent.any():  # free choices may wait for ever
             raise StiffError
         # No part of a cost is negative, so one that is rounded to 0 is 0.
-        costs = Enclosure(costs := context.costs_of(policy), self._rounding.costs * (costs != 0))
+        paid = context.costs_of(policy)
+        costs = Enclosure(paid, np.where(paid == 0, 0.0, self._rounding.costs))
         ends = between(end.lower, end.upper).where(end.is_feasible, exactly(zeros))
         return AbsorbingChain(chain, policy != STOP, zeros, self._rounding.weights).totals(
             costs, ends

@@ -16,8 +16,8 @@ from scipy import sparse
 from ..arrays import Flags, Floats, Longs
 from ..budget import Budget
 from .aggregation import FLOOR, Aggregation
-from .chain import StiffError
 from .gth import Factors
+from .linear import StiffError
 from .regions import Links, blocks_of
 from .weights import Weights
 
@@ -49,7 +49,7 @@ class Elimination:
         budget.reserve(size, "solving a stiff chain")
         self._states, ends = _batches(weights, np.flatnonzero(is_free), budget)
         inner = weights.among(self._states)
-        exits = (leak + weights.times(1.0 - is_free))[self._states]
+        exits = (leak + weights.times(np.where(is_free, 0.0, 1.0)))[self._states]
         self._batches = []
         for first, last in pairwise(ends):
             states = slice(first, last)

@@ -10,8 +10,7 @@ from scipy.sparse import linalg
 
 from ..arrays import EPSILON, Floats, Ints
 from ..budget import Budget
-from .chain import StiffError
-from .linear import Equations, Matrix
+from .linear import Equations, Matrix, StiffError
 from .weights import sparse_rows
 
 _MOST_STATES_FACTORED = 5_000

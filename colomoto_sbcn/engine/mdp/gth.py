@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from ..arrays import EPSILON, Floats, Grid
 from ..budget import Budget
-from .chain import StiffError
+from .linear import StiffError
 
 _PANEL = 32
 """The number of states that are eliminated before the rest of the matrix is updated."""

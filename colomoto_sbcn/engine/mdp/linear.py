@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...errors import LimitError
 from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Longs
 from ..runtime.kernels import Kernel, helper, separate_helper
 from .regions import Blocks
@@ -25,6 +26,16 @@ _MOST_ITERATIONS_IN_PYTHON = 25
 """Without machine code, the fallback solver is soon the quicker one."""
 _MOST_ROUNDS = 12
 _ACCEPTABLE_STALL = 64.0
+
+
+class StiffError(LimitError):
+    """Reports that a chain's equations cannot be solved in floating point."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "the process is too stiff for floating point: some events are far rarer than others",
+            remedy="Bring the rates or probabilities closer together, or raise memory_limit.",
+        )
 
 
 class Matrix(NamedTuple):

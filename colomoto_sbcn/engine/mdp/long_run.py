@@ -9,9 +9,10 @@ import numpy as np
 from ..arrays import EPSILON, Floats, Ints
 from ..sparse_mdp import Rounding
 from .absorbing import AbsorbingChain, Enclosure, between, exactly
-from .chain import STOP, StiffError
+from .chain import STOP
 from .context import MdpContext
 from .improvement import RESIDUAL
+from .linear import StiffError
 from .regions import least_reachable
 
 _FIRST_LEAK = 1e-4
@@ -76,7 +77,7 @@ class LongRunChain:
         if np.count_nonzero(is_class) > 1:
             try:
                 inflows, error = self._transients.exits(start)
-                reached = np.bincount(numbers, inflows, len(is_class)) * is_class
+                reached = np.where(is_class, np.bincount(numbers, inflows, len(is_class)), 0.0)
             except StiffError:
                 error = 1.0
         if not (total := reached.sum()) > 0:
@@ -174,7 +175,7 @@ class LongRunChain:
     def _stationary(self) -> tuple[Floats, Floats]:
         """Return each state's share of the time in its class, and the error of any sum of them."""
         is_moving, (leak, guess) = self._chain.is_moving, self._pins
-        times = Enclosure(is_moving * 1.0, is_moving * 1.0)
+        times = Enclosure(even := is_moving.astype(np.float64), even)
         if is_moving.any():
             with suppress(StiffError):
                 times = self._classes.times(leak, guess, 1e-14 * float(leak[leak > 0].min()))
@@ -197,7 +198,7 @@ class LongRunChain:
             tolerance = 1e-2 * float(leak[chain.is_moving].min())
             turned.iterate(chain.is_moving, leak, shares, tolerance, outflows + leak)
         except StiffError:
-            shares = chain.is_moving * 1.0
+            shares = chain.is_moving.astype(np.float64)
         highest = np.where(chain.is_moving, chain.over_parts(np.maximum, shares)[self._numbers], 1)
         return self._speeds * chain.peaks(shares), shares / highest
 

@@ -11,10 +11,10 @@ import numpy as np
 from ..arrays import EPSILON, Flags, Floats, Ints
 from ..budget import Budget
 from ..sparse_mdp import Noise
-from .chain import Chain, StiffError, turned_round
+from .chain import Chain, turned_round
 from .elimination import MOST_ELIMINATED
 from .fallback import solve_by_krylov
-from .linear import MOST_STALLS, Matrix
+from .linear import MOST_STALLS, Matrix, StiffError
 from .regions import Links, blocks_of
 from .weights import Weights, sparse_rows
 

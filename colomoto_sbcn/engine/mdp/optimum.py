@@ -22,9 +22,10 @@ from .average import (
     solve_quotient,
 )
 from .certificate import lower_bounds, upper_bounds
-from .chain import STOP, StiffError
+from .chain import STOP
 from .context import MdpContext
 from .improvement import IMPROVEMENT, Prices, tight_choices
+from .linear import StiffError
 from .outcome import Outcome, outcome_of
 from .regions import OUTSIDE, blocks_of, confine, end_components, least_reachable, links_of
 

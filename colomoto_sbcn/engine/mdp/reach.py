@@ -16,9 +16,10 @@ from ..sparse_mdp import ChoiceSets, Mdp, Noise, Rounding, Rows
 from .absorbing import AbsorbingChain, Enclosure, exactly
 from .average import Goals, Quotient, by_state, least_bias, least_by_component, solve_shortest_path
 from .certificate import least_slacks
-from .chain import STOP, StiffError
+from .chain import STOP
 from .context import TIE, BoundedValues, MdpContext, choices_of
 from .improvement import Prices, tight_choices
+from .linear import StiffError
 from .optimum import TieBreak
 from .regions import OUTSIDE, EndComponents, attract, confine, end_components, least_reachable
 
@@ -186,7 +187,8 @@ def chance_of_ending(
     chain = context.chain(policy, share=1 - hazards)
 
     def may_reach(is_marked: Flags) -> Flags:
-        return least_reachable(chain.links, chain.parts, -1.0 * is_marked, context.budget) < 0
+        marks = np.where(is_marked, -1.0, 0.0)
+        return least_reachable(chain.links, chain.parts, marks, context.budget) < 0
 
     is_safe = ~may_reach((hazards > 0) | (policy == STOP)) | ((policy == STOP) & (hazards < 1))
     # The links of noise end at a state that stops, so they may hide a way to safety.

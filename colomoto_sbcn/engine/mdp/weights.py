@@ -65,7 +65,7 @@ class Weights:
     def _noise_times(self, x: Floats) -> Floats:
         ordered = np.zeros(self._width)
         ordered[self._places] = x
-        return self._spread(ordered)[self._places]
+        return self._spread(ordered).take(self._places)
 
     def _spread(self, x: Floats) -> Floats:
         """Sum `x` over all ways of flipping at least one bit, each with its probability."""

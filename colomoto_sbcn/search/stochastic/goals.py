@@ -24,7 +24,7 @@ from ...bounds.flows import flows_of
 from ...bounds.subspaces import FREE, ON, Subspace, Subspaces, is_inside
 from ...engine.arrays import Floats, outward, unpack
 from ...engine.budget import Budget, SizeLimitError
-from ...engine.mdp.chain import StiffError
+from ...engine.mdp.linear import StiffError
 from ...engine.mdp.optimum import safe_choices, solve_average
 from ...engine.mdp.outcome import visited_from
 from ...explicit.mdp_exploration import explore_mdp
@@ -313,8 +313,8 @@ def best_within(
     is_best = is_feasible & (solved.upper <= least + 1e-8 * max(1, abs(least)))
     is_kept, atoms = visited_from(context, solved.policy, is_best), space.system.state
     actions = space.mdp.choice_sets.actions[context.chosen(solved.policy)][is_kept]
-    policy = fit_policy(problem.network, atoms, space.keys[is_kept], actions, space.choices)
-    guard = fit_literal(policy.circuit, atoms, space.keys, is_kept)
+    policy = fit_policy(problem.network, atoms, space.keys[is_kept], actions, space.choices, budget)
+    guard = fit_literal(policy.circuit, atoms, space.keys, is_kept, budget)
     entrance = dict(constants)
     if not is_kept.all():
         nearest = int(np.argmin(np.where(is_kept, solved.biases, np.inf)))
