@@ -156,7 +156,7 @@ def test_every_parameter():
         for key in inspect.signature(call).parameters:
 
             def with_odd(value, call=call, sound=sound, key=key):
-                # A very long course is refused, but only after seconds. test_simulation.py has that.
+                # A very long course is refused, but only after seconds. See test_simulation.py.
                 is_long = key == "duration" and 1e6 < as_float(value) < math.inf
                 return None if is_long else call(**sound | {key: value})
 

@@ -28,7 +28,7 @@ def test_a_target_that_may_be_missed_has_a_probability():
 
 
 def test_success_is_of_the_worst_start_of_a_set_and_the_mean_of_a_distribution():
-    assert sbcn.evaluate(race(initial={"Win": "any", "Lose": 0})).success == 0.75
+    assert sbcn.evaluate(race(initial=[[], ["Win"]])).success == 0.75
     assert sbcn.evaluate(race(initial="random")).success == approx((0.75 + 0 + 1 + 1) / 4)
 
 

@@ -137,6 +137,7 @@ def test_a_policy_that_is_not_the_best_is_not_called_optimal(monkeypatch):
     monkeypatch.setattr(optimum, "_MOST_REPAIRS", 0)
     assert sbcn.solve(OSCILLATOR).average_cost == approx(best)  # the gap is noticed, and closed
     monkeypatch.setattr(criteria, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(criteria, "_MOST_ACTIONS_HELD", 0)
     controller = sbcn.solve(OSCILLATOR)
     assert controller.lower_bound <= best < controller.average_cost == approx(2)
     assert not controller.optimal and "NOT proved optimal" in str(controller)

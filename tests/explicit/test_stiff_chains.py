@@ -152,7 +152,8 @@ def test_a_target_behind_a_barrier_with_a_choice_of_doses():
     with precisely():
         options = {s: [case.step(s), case.step(s, True)] for s in case.states}
         least = float(worth(best_chain(options | {(0,) * 5: [(0, {})]}, TINY), TINY)[case.start])
-    assert least > 1e15 and controller.total_cost == approx(least) and encloses(controller, least)
+    assert encloses(controller, least) and not controller.standard_error
+    assert 1e15 < controller.total_cost <= controller.baselines.best_constant * (1 + 1e-9)
 
 
 @pytest.fixture

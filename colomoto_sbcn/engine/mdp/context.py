@@ -82,6 +82,12 @@ class MdpContext:
         """Repeat each state's flag for each of its choices."""
         return np.repeat(is_marked, np.diff(self.mdp.first_choice))
 
+    def entries_of_choices(self) -> Longs:
+        """Return the place of each choice of each state among the entries of all choice sets."""
+        mdp, states = self.mdp, owners(self.mdp.first_choice)
+        shifts = mdp.choice_sets.starts[mdp.choice_set] - mdp.first_choice[:-1]
+        return np.arange(len(states)) + shifts.take(states)
+
     def chosen(self, policy: Ints) -> Longs:
         """Return the place of each state's choice among the entries of all choice sets.
 

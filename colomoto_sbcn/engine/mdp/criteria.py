@@ -7,7 +7,7 @@ with proved evaluations. So the cost is always that of the policy that is return
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -29,6 +29,7 @@ from .reach import feasible_part, solve_reach
 from .regions import attract
 
 _MOST_ROUNDS = 30
+_MOST_ACTIONS_HELD = 16
 
 Listener = Callable[[Floats], None]
 
@@ -59,6 +60,12 @@ class Criterion(ABC):
             if (found.upper - found.lower <= 10 * PRECISION * size)[is_feasible].all():
                 return found._replace(costs=np.clip(found.costs, found.lower, found.upper))
         policy, costs = self._improved(found.phases[0][1] if found else self._first_policy())
+        # A change that is tiny in one visit is lost to rounding, though it may add up over many.
+        for held in self._held_policies():
+            with suppress(StiffError):
+                rival = self._evaluate(held)
+                if _is_as_good(rival, costs) and not _is_as_good(costs, rival):
+                    policy, costs = self._improved(held)
         lower = found.lower if found else np.full(len(policy), -np.inf)
         lower = np.maximum(self._floor(policy), lower)
         upper = costs.upper
@@ -74,11 +81,19 @@ class Criterion(ABC):
             for _ in range(_MOST_ROUNDS):
                 if not self._improve(better := policy.copy(), costs.values):
                     break
-                found, slack = self._evaluate(better), PRECISION * np.maximum(1, abs(costs.values))
-                if (found.upper > costs.upper + slack).any():
+                if not _is_as_good(found := self._evaluate(better), costs):
                     break
                 policy, costs = better, found
         return policy, costs
+
+    def _held_policies(self) -> Iterator[Ints]:
+        """Yield, for each of the first actions, the policy that takes it wherever it can."""
+        context, allowed = self._context, self.feasible[0]
+        actions = context.mdp.choice_sets.actions[context.entries_of_choices()]
+        cheapest = cheapest_choices(context, allowed)
+        for action in np.unique(actions)[:_MOST_ACTIONS_HELD]:
+            held = cheapest_choices(context, allowed & (actions == action))
+            yield np.where(held == STOP, cheapest, held)
 
     def _first_policy(self) -> Ints:
         return cheapest_choices(self._context, self.feasible[0])
@@ -107,6 +122,10 @@ class Criterion(ABC):
     @abstractmethod
     def _floor(self, policy: Ints) -> float:
         """Return a lower bound that holds for every state. `policy` is the best that is known."""
+
+
+def _is_as_good(costs: Enclosure, others: Enclosure) -> bool:
+    return bool((costs.upper <= others.upper + PRECISION * np.maximum(1, abs(others.values))).all())
 
 
 class Average(Criterion):

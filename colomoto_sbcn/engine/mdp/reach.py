@@ -168,10 +168,7 @@ def _lower(
 def _free_regions(context: MdpContext, allowed: Flags, negligible: Floats) -> EndComponents:
     """Return the end components in which a run can stay at a negligible cost."""
     mdp, states = context.mdp, owners(context.mdp.first_choice)
-    entries = (
-        np.arange(len(states))
-        + (mdp.choice_sets.starts[mdp.choice_set] - mdp.first_choice[:-1])[states]
-    )
+    entries = context.entries_of_choices()
     is_free = mdp.choice_sets.costs[entries] <= (negligible - mdp.state_costs)[states]
     return end_components(mdp, context.reverse, allowed & is_free, context.budget)
 
