@@ -97,6 +97,11 @@ class Budget:
         """Return the seconds left until the deadline."""
         return self.deadline - CLOCK.now()
 
+    @property
+    def free_memory(self) -> int:
+        """Return the bytes that the limit leaves beside those that are being held."""
+        return self.memory - int(self._held)
+
     def portion(self, seconds: float) -> "Budget":
         """Return a budget that ends after `seconds`, or with this one if that is sooner."""
         part = copy.copy(self)
@@ -150,7 +155,7 @@ class Budget:
 
     def reserve(self, size: float, purpose: str) -> None:
         """Refuse, before anything is allocated, a job that needs `size` bytes in all."""
-        if size > self.memory - self._held:
+        if size > self.free_memory:
             raise SizeLimitError(
                 f"{purpose} needs more than memory_limit ({self.memory / 1e6:,.1f} MB)",
                 remedy="Raise memory_limit, or use fewer inputs, a lower max_active or fewer "

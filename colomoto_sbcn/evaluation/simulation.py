@@ -51,7 +51,7 @@ _PLOTTED_TIMES = 80
 RUNS = 4096
 _FEWEST_RUNS = 16
 _MOST_LEVELS_OF_ALL_RUNS = 1 << 21
-_BYTES_PER_FIGURE = 100
+_BYTES_PER_FIGURE = 140
 _BYTES_PER_GATE = 1000
 _SECONDS_OF_GRACE = 0.8
 """How far past the deadline the least work that gives any answer may go."""

@@ -4,7 +4,6 @@
 with its bounds. The figures of the start, the set or the distribution follow from those.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -208,7 +207,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
             low, high = (float(own[:count][is_feasible[:count]].max()) for own in (lower, upper))
             return low, high
         size = _mean(weights, abs(lower[:count]) + abs(upper[:count]))
-        error = 4 * (len(self.space.system.state) + 2) * EPSILON * size
+        error = 4 * (len(self.space.system.state) + 8) * EPSILON * size
         return _mean(weights, lower) - error, _mean(weights, upper) + error
 
     def _with_table(self, solution: Solution) -> Solution:
@@ -301,7 +300,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
 def _mean(probabilities: Floats, values: Floats) -> float:
     """Average the first of `values`. A state of probability 0 may have any value."""
     likely = np.flatnonzero(probabilities)
-    return math.fsum(probabilities[likely] * values[likely]) + 0.0
+    return float(np.sum(probabilities[likely] * values[likely])) + 0.0
 
 
 def _counts_by_cost(starts: Starts, is_feasible: Flags, costs: Floats) -> dict[float, int]:

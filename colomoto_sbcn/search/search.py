@@ -33,7 +33,7 @@ _FIRST_TURN_SECONDS = 0.5
 _HIGHEST_EFFORT = 16
 _ROUNDS_DESPITE_MEMORY = 3
 _MOST_CHOICES = 2048
-_USABLE_SHARE = 0.85
+_USABLE_SHARE = 0.8
 """The rest of the memory limit covers what is taken between two looks."""
 _SECONDS_BETWEEN_LOOKS = 0.01
 
@@ -103,7 +103,7 @@ class Search(ABC, Generic[Found]):
         self._problem, self._system, self._budget = problem, system, budget
         self._may_explore = may_explore and system.actions.count() <= MAX_ACTIONS
         self._incumbent = Incumbent[Found](budget.status)
-        self._footprint = Footprint(budget.memory)
+        self._footprint = Footprint(budget.free_memory)
         self._met_memory_limit = False
         self._exact: Solution | None = None
         """The solution over all states, if a turn has managed to explore them."""

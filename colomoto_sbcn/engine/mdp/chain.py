@@ -249,7 +249,7 @@ class Chain:
     ) -> Floats:
         """Solve the free blocks, with the fallback solver where needed, and return their gains.
 
-        `gains_from` is the first guess of each gain, or NaN if the blocks have none.
+        `gains_from` is 0 if the blocks have gains, and otherwise NaN.
         """
         blocks, budget = self._blocks, self.budget
         is_due = is_free[blocks.members[blocks.starts[:-1]]]

@@ -294,7 +294,10 @@ def solve_blocks(
             else:
                 _solve_alone(matrix, members[0], equations, x)
             continue
-        gain, earlier, stalls = equations.gains[block] if is_closed else 0.0, np.inf, 0
+        gain, earlier, stalls = 0.0, np.inf, 0
+        if is_closed:  # if x is already a solution, then this is the gain
+            _residuals(matrix, members[:1], equations, gain, x, work)
+            gain = work.residual[0]
         for attempt in range(_MOST_ROUNDS + 1):
             worst = _residuals(matrix, members, equations, gain, x, work)
             if worst <= 1 or earlier / 2 < worst <= _ACCEPTABLE_STALL:

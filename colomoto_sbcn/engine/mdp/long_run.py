@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Floats, Ints
 from ..sparse_mdp import Rounding
-from .absorbing import AbsorbingChain, Enclosure, between, exactly
+from .absorbing import PRECISION, AbsorbingChain, Enclosure, between, exactly
 from .chain import STOP
 from .context import MdpContext
 from .improvement import RESIDUAL
@@ -56,10 +56,9 @@ class LongRunChain:
         """Return each state's gain, which lies between those of the classes that it can reach."""
         own = self._class_gains
         least, most = self._least_ahead(own.lower), -self._least_ahead(-own.upper)
-        gains = between(*(np.where(self._chain.is_stopped, 0, side) for side in (least, most)))
-        gains = own.where(self._chain.is_recurrent, gains)
-        spread = -self._least_ahead(-own.values) - self._least_ahead(own.values)
-        is_uncertain = spread > 10 * self._tolerance
+        plain = gains = own.where(self._chain.is_recurrent, between(least, most))
+        inherent = min(PRECISION, 2 * float(own.errors[self._chain.is_recurrent].max()))
+        is_uncertain = self._is_transient & (most - least > 10 * self._tolerance + inherent)
         with suppress(StiffError):
             if self._first_gains is not None:
                 gains = gains._replace(
@@ -67,8 +66,8 @@ class LongRunChain:
                 )
             rest = AbsorbingChain(self._chain, is_uncertain, self._zeros, self._rounding.weights)
             found = rest.totals(exactly(self._zeros), gains)
-            return found.where(found.errors <= gains.errors, between(least, most))
-        return gains.where(~is_uncertain, between(least, most))
+            return found.where(found.errors <= plain.errors, plain)
+        return plain
 
     def distribution(self, start: Floats) -> LimitingDistribution:
         """Return the long-run distribution, from the probabilities `start` at time 0."""
@@ -168,6 +167,8 @@ class LongRunChain:
     def _least_ahead(self, values: Floats) -> Floats:
         chain = self._chain
         values = np.where(chain.is_recurrent, values, np.inf)
+        if np.count_nonzero(chain.is_class) == 1:
+            return np.where(chain.is_stopped, 0, values.min())
         least = least_reachable(chain.links, chain.parts, values, self._context.budget)
         return np.where(chain.is_stopped, 0, least)
 

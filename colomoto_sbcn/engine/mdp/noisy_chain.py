@@ -79,6 +79,8 @@ class NoisyChain(Chain):
         0.
         """
         gains, earlier, stalls = np.zeros(len(x)), np.inf, 0
+        if anchors is not None:  # if x is already a solution, then these are the gains
+            gains = (rhs + self.drift(x))[anchors] * is_free
         for _ in range(_MOST_ROUNDS):
             residual = (rhs - gains - leak * x + self.drift(x)) * is_free
             allowed = tolerance + 16 * EPSILON * (abs(x).max() + abs(rhs).max()) + 1e-300
