@@ -57,16 +57,6 @@ class Evaluation(Figures):
         return self.lower_bound == math.inf or self._result.value.is_optimal
 
     @property
-    def lower_bound(self) -> Any:
-        """Return a proved lower bound on the treatment's cost: minus infinity if simulated."""
-        return self._result.value.lower
-
-    @property
-    def upper_bound(self) -> Any:
-        """Return a proved upper bound on the treatment's cost: infinity if simulated."""
-        return self._result.value.upper
-
-    @property
     def settled(self) -> bool:
         """Tell whether simulated runs had stopped changing when they ended.
 

@@ -129,6 +129,19 @@ class Figures:
         return self._result.total_cost
 
     @property
+    def lower_bound(self) -> Any:
+        """Return a proved lower bound: on any controller's cost, or on the evaluated treatment's.
+
+        A simulated evaluation proves nothing, so its bounds are infinite.
+        """
+        return self._result.value.lower
+
+    @property
+    def upper_bound(self) -> Any:
+        """Return a cost that this controller or treatment does not exceed, which is proved."""
+        return self._result.value.upper
+
+    @property
     def standard_error(self) -> float:
         """Return the standard error of a simulated cost, or 0 for one that is exact.
 
@@ -207,16 +220,6 @@ class Controller(Figures):
     def __post_init__(self) -> None:
         is_made = isinstance(self._result, Result) and isinstance(self.problem, Problem)
         check_made_by("Controller", "solve", is_made)
-
-    @property
-    def lower_bound(self) -> Any:
-        """Return a cost that no controller can beat, which is proved."""
-        return self._result.value.lower
-
-    @property
-    def upper_bound(self) -> Any:
-        """Return a cost that this controller does not exceed, which is proved."""
-        return self._result.value.upper
 
     @property
     def gap(self) -> Any:

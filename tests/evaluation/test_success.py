@@ -61,3 +61,11 @@ def test_a_standard_error_is_that_of_the_number_of_runs(monkeypatch):
     monkeypatch.setattr(result, "MAX_EVALUATED_STATES", 1)
     found = sbcn.evaluate(race(target=None, cost={"Win": 1}))
     assert found.standard_error == approx(math.sqrt(0.75 * 0.25 / 4096), rel=0.05)
+
+
+@pytest.mark.parametrize("worst_case", [False, True])
+def test_a_run_that_ends_before_any_risk_has_none(worst_case):
+    net = sbcn.load({"A": "1", "B": "A", "C": "B", "D": "D"})
+    keys = {"cost": {"D": 1}, "constraints": ["!C"], "disturbances": {"D": 0.5}}
+    problem = sbcn.Problem(net, initial=[], target="B", worst_case=worst_case, **keys)
+    assert sbcn.evaluate(problem).violation == 0

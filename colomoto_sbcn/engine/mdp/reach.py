@@ -194,5 +194,5 @@ def chance_of_ending(
     with suppress(StiffError):
         open_part = AbsorbingChain(chain, is_open, hazards, rounding.weights)
         found, errors = open_part.totals(Enclosure(hazards, rounding.weights * hazards), chances)
-        return Enclosure(np.maximum(found, _LEAST_CHANCE * is_open), errors)
+        return Enclosure(np.maximum(found, _LEAST_CHANCE * may_reach(hazards > 0)), errors)
     return Enclosure(chances.values + is_open / 2, is_open / 2)
