@@ -113,6 +113,10 @@ OVERSIZED: dict[str, tuple[str, Callable[[], str]]] = {
         "deep.bnd",
         lambda: f"node A {{ logic = {'(' * 200_000}A{')' * 200_000}; }}",
     ),
+    "190,000 rules of five operators": (
+        "many.bnet",
+        lambda: "".join(f"x{i}, x{i} & !a | x{i} & !b | x{i} & !c\n" for i in range(190_000)),
+    ),
     "10,000 levels of XML": ("deep.sbml", lambda: "<a>" * 10_000 + "</a>" * 10_000),
     "a key with 40,000 dots": ("dotted.toml", lambda: "a." * 40_000 + "a = 1"),
 }

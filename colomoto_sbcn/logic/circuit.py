@@ -183,6 +183,13 @@ class LimitedCircuit(Circuit):
             raise self._refusal()
         return super().count_at_least(literals, count)
 
+    def check_texts(self, texts: Iterable[str]) -> None:
+        """Refuse rules with more operators than the limit on gates, without parsing them."""
+        distinct = set(texts)
+        counts = (text.count(sign) - text.count(2 * sign) for text in distinct for sign in "&|")
+        if sum(counts) > MAX_GATES:
+            raise self._refusal()
+
     def _refusal(self) -> LimitError:
         return LimitError(
             f"{self._source}: the rules need more than the limit of {MAX_GATES:,} logic gates",

@@ -83,6 +83,7 @@ def build_model(
     levels |= {node: 1 for node in declared if node not in levels}
     check_size(max(len(rules), sum(levels.values())), source)
     circuit, known, first_use = LimitedCircuit(source), tuple(levels), dict[str, str]()
+    circuit.check_texts(rule.text for rule in rules)
 
     def variable(name: str) -> tuple[str, int]:
         if not name:

@@ -36,7 +36,7 @@ _RULES = 6
 _FEATURES_A_RULE = 3
 _WIDEST_EFFECT = 8
 _ALWAYS, _NEVER = 0, 1
-RUNS = 64
+_RUNS = 64
 _DRAWS = 251
 _MOST_TIMES_AS_FAST = 16
 _POPULATION = 384
@@ -256,7 +256,7 @@ class Trials:
         self._is_timed = problem.dynamics.is_asynchronous
         totals = {b: float(max(sum(w for _, w in r) for r in flows.rates[b])) for b in flows.state}
         totals = {bit: total for bit, total in totals.items() if total}
-        self._draws = np.random.default_rng(0).random((_DRAWS, RUNS))
+        self._draws = np.random.default_rng(0).random((_DRAWS, _RUNS))
         self._luck: dict[object, list[list[int]]] = {}
         """By the weights of a bit's moves, which most bits have in common."""
         self._movers = [
@@ -306,7 +306,7 @@ class Trials:
         words = 3 * len(state) + len(self._space.literals) + len(self._weights)
         budget.reserve(8 * words * len(genomes), "ranking short laws")
         runs = _Runs(self._space, genomes)
-        starts = unpack(sampled_starts(self._problem, state, RUNS, random), len(state))
+        starts = unpack(sampled_starts(self._problem, state, _RUNS, random), len(state))
         for bit, word in zip(state, pack(starts.T)[:, 0].astype(np.uint64).tolist(), strict=True):
             runs.set(bit, word * runs.each_policy)
         paid, safe = np.zeros(len(genomes)), -1
@@ -320,7 +320,7 @@ class Trials:
             ):
                 paid += weight * np.bitwise_count(runs.words(holds).view(np.uint64))
             (self._jump if self._is_timed else self._step)(runs, random, budget)
-        costs = np.where(runs.words(safe) == -1, paid / (RUNS * (ticks // 2)), np.inf)
+        costs = np.where(runs.words(safe) == -1, paid / (_RUNS * (ticks // 2)), np.inf)
         return Trial(costs, {bit: runs.words(runs.values[bit]) for bit in state})
 
     def _jump(self, runs: "_Runs", random: np.random.Generator, budget: Budget) -> None:
@@ -357,8 +357,8 @@ class _Runs:
     """Holds the state of all runs: as integers for the network, and as words for the policies."""
 
     def __init__(self, space: PolicySpace, genomes: Genomes) -> None:
-        self.genomes, self.lanes = genomes, RUNS * len(genomes)
-        self.each_policy = ((1 << self.lanes) - 1) // ((1 << RUNS) - 1)
+        self.genomes, self.lanes = genomes, _RUNS * len(genomes)
+        self.each_policy = ((1 << self.lanes) - 1) // ((1 << _RUNS) - 1)
         self.values: dict[Atom, int] = {}
         self.features = np.full((len(space.literals), len(genomes)), -1, np.int64)
         atom_at = space.flows.circuit.atom_at
@@ -507,6 +507,6 @@ class GeneticSearch:
         self.ends = [
             {bit: bool(words[policy] >> run & 1) for bit, words in trial.ends.items()}
             for policy in best
-            for run in range(0, RUNS, 16)
+            for run in range(0, _RUNS, 16)
         ]
         return trial.costs

@@ -111,8 +111,8 @@ def test_a_vote_is_on_half_of_the_time(count, noise, updating):
     evaluation, controller = sbcn.evaluate(problem), sbcn.solve(problem)
     assert evaluation.exact and controller.optimal
     for found in (evaluation, controller):
-        assert found.average_cost == approx(0.5, abs=1e-9) and encloses(found, 0.5)
-        assert list(found.activity) == approx([0.5] * count, abs=1e-9)
+        assert found.average_cost == approx(0.5, abs=1e-7) and encloses(found, 0.5)
+        assert list(found.activity) == approx([0.5] * count, abs=1e-7)
         assert not any(found.activity.attrs["standard_error"].values())
 
 

@@ -23,6 +23,7 @@ PAST_A_LIMIT = {
     "implied.bnet": ("A, " + "A -> " * DEEP + "A", "100,000"),
     "values.bnd": (f"{FREE} node X {{ rate_up = ({SUMS[0]}) + ({SUMS[1]}); }}", "256"),
     "votes.bnet": ("A, maj[t=-1000..-1](A[t], B[t])", "800,000 logic gates"),
+    "operators.bnet": ("A, )\nB, " + "A & B || " * 400_001 + "A", "800,000 logic gates"),
     "delays.bnet": ("".join(f"A{i}, A{i}[-1000]\n" for i in range(201)), "200,000"),
     "levels.bnet": ("".join(f"A{i}:100 <- 1\n" for i in range(2001)), "200,000"),
     "nodes.cnet": (".v 200001", "200,000"),

@@ -8,14 +8,13 @@ from typing import NamedTuple
 from ...engine.budget import Budget
 from ...errors import LimitError, failed_check
 from ...evaluation.evaluator import evaluate_policy
-from ...evaluation.simulation import estimate
+from ...evaluation.simulation import RUNS, estimate
 from ...evaluation.trap_spaces import bound_policy
 from ...explicit.model import Request
 from ...explicit.solution import BOUNDS, Estimate, FairStages, Solution, Value, bounds_meet, tidy
 from ...model.problem import ControlProblem
 from ...policy.policy import RulePolicy
 from ...system.system import System
-from ..genetic import RUNS
 
 _MOST_STATES_IF_PROVED = 5_000
 _MOST_STATES = 100_000
