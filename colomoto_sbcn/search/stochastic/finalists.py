@@ -138,8 +138,9 @@ class Finalists:
         return min(candidate.ceiling, runs.cost + doubt)
 
     def _fresh_runs(self, policy: RulePolicy, budget: Budget) -> Estimate:
-        count = RUNS if len(self._system.state) <= _MOST_BITS_FOR_ALL_RUNS else _FEW_RUNS
-        count = _RUNS_IN_HASTE if budget.remaining < _SECONDS_OF_HASTE else count
+        count = RUNS
+        if len(self._system.state) > _MOST_BITS_FOR_ALL_RUNS:
+            count = _RUNS_IN_HASTE if budget.remaining < _SECONDS_OF_HASTE else _FEW_RUNS
         budget = budget.portion(_LONGEST_ESTIMATE)
         return estimate(self._problem, policy, _FRESH_SEED, budget, 1, count, is_patient=True)
 

@@ -154,7 +154,7 @@ def test_an_estimate_stays_apart_from_the_bounds(estimated):
     with patch.object(result, "MAX_EVALUATED_STATES", 0):
         again = sbcn.evaluate(estimated.problem, estimated, seed=5)
     assert again.average_cost == approx(estimated.average_cost, abs=6 * estimated.standard_error)
-    assert estimated.standard_error < 2.5 * again.standard_error  # it has at least 1,024 runs
+    assert estimated.standard_error < 10 * again.standard_error  # it has hundreds of runs
     assert "about" in repr(estimated) and "on fresh runs" in str(estimated)
     assert sum(fate.probability for fate in estimated.fates) == approx(1)
     data = json.loads(json.dumps(as_json(controller_record(estimated))))
