@@ -11,7 +11,7 @@ from ..budget import Budget, SizeLimitError
 from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import Mdp, choice_row, own_edges, work_of
 from .linear import Equations, Matrix, StiffError, new_workspace, solve_blocks, weight_at
-from .regions import Links, blocks_of
+from .regions import Links, blocks_of, least_reachable
 
 if TYPE_CHECKING:
     from .elimination import Elimination
@@ -153,6 +153,11 @@ class Chain:
         )
         is_peak[highest[np.unique(numbers[highest], return_index=True)[1]]] = True
         return is_peak
+
+    def least_ahead(self, values: Floats) -> Floats:
+        """Return, for each state, the least of `values` at the recurrent states it can reach."""
+        values = np.where(self.is_recurrent, values, np.inf)
+        return least_reachable(self.links, self.parts, values, self.budget)
 
     def over_parts(self, combine: np.ufunc, values: Floats) -> Floats:
         """Reduce `values` over the states of each part, with `combine`."""

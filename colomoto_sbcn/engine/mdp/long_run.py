@@ -13,7 +13,6 @@ from .chain import STOP
 from .context import MdpContext
 from .improvement import RESIDUAL
 from .linear import StiffError
-from .regions import least_reachable
 
 _FIRST_LEAK = 1e-4
 _RARE = 0.1
@@ -166,11 +165,9 @@ class LongRunChain:
 
     def _least_ahead(self, values: Floats) -> Floats:
         chain = self._chain
-        values = np.where(chain.is_recurrent, values, np.inf)
         if np.count_nonzero(chain.is_class) == 1:
-            return np.where(chain.is_stopped, 0, values.min())
-        least = least_reachable(chain.links, chain.parts, values, self._context.budget)
-        return np.where(chain.is_stopped, 0, least)
+            return np.where(chain.is_stopped, 0, values[chain.is_recurrent].min())
+        return np.where(chain.is_stopped, 0, chain.least_ahead(values))
 
     @cached_property
     def _stationary(self) -> tuple[Floats, Floats]:

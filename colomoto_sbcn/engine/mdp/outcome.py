@@ -8,7 +8,7 @@ from ..arrays import Flags, Floats, Ints
 from .chain import STOP, Chain
 from .context import MdpContext, choices_of
 from .improvement import RESIDUAL
-from .regions import least_reachable, links_of, reachable
+from .regions import links_of, reachable
 
 
 class Outcome(NamedTuple):
@@ -42,13 +42,8 @@ def _gains(
     """Return each state's gain, and whether it can reach classes of different gains."""
     tolerance = RESIDUAL * context.cost_unit
     own = chain.solve_classes(costs, potential, tolerance)[chain.parts.numbers]
-
-    def least_ahead(values: Floats) -> Floats:
-        values = np.where(chain.is_recurrent, values, np.inf)
-        return least_reachable(chain.links, chain.parts, values, context.budget)
-
-    gains = least_ahead(own)
-    is_uncertain = -least_ahead(-own) - gains > 10 * tolerance
+    gains = chain.least_ahead(own)
+    is_uncertain = -chain.least_ahead(-own) - gains > 10 * tolerance
     gains[chain.is_stopped] = 0
     chain.solve(is_uncertain, np.zeros(context.states), gains, 0.0)
     return gains, is_uncertain
