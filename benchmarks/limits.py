@@ -87,6 +87,8 @@ PROBLEMS: dict[str, Callable[[], sbcn.Problem]] = {
     "3,000 nodes": lambda: tangle(3000, 3),
     "3,000 nodes, asynchronous": lambda: tangle(3000, 3, updating="asynchronous"),
     "3,000 nodes, horizon 10,000": lambda: tangle(3000, 3, horizon=10_000),
+    "10,000 nodes": lambda: tangle(10_000, 3),
+    "10,000 nodes, asynchronous": lambda: tangle(10_000, 3, updating="asynchronous"),
     "17 inputs": lambda: tangle(200, 17),
     "17 inputs, asynchronous": lambda: tangle(200, 17, updating="asynchronous"),
     "200 inputs": lambda: tangle(300, 200),
@@ -116,6 +118,21 @@ OVERSIZED: dict[str, tuple[str, Callable[[], str]]] = {
     "190,000 rules of five operators": (
         "many.bnet",
         lambda: "".join(f"x{i}, x{i} & !a | x{i} & !b | x{i} & !c\n" for i in range(190_000)),
+    ),
+    "190,000 votes": (
+        "votes.bnet",
+        lambda: "".join(f"x{i}, maj(x{i}, a, b, c, d)\n" for i in range(190_000)),
+    ),
+    "190,000 exclusive ors, MaBoSS": (
+        "many.bnd",
+        lambda: "".join(f"node x{i} {{ logic = x{i} ^ x1 ^ x2; }}\n" for i in range(190_000)),
+    ),
+    "190,000 truth tables": (
+        "many.cnet",
+        lambda: (
+            ".v 190000\n"
+            + "".join(f".n {i} 4 {i} 1 2 3\n1010 1\n0101 1\n" for i in range(1, 190_001))
+        ),
     ),
     "10,000 levels of XML": ("deep.sbml", lambda: "<a>" * 10_000 + "</a>" * 10_000),
     "a key with 40,000 dots": ("dotted.toml", lambda: "a." * 40_000 + "a = 1"),
@@ -179,11 +196,11 @@ def calls(names_by_call: dict[str, list[str]]) -> None:
 
 def solving() -> None:
     listed = ["3,000 nodes", "17 inputs", "17 inputs, asynchronous", "16,384 outcomes"]
-    calls({"solve": list(PROBLEMS)[:8], "solve by listing": listed})
+    calls({"solve": list(PROBLEMS)[:10], "solve by listing": listed})
 
 
 def evaluating() -> None:
-    calls({"evaluate": [*list(PROBLEMS)[:3], "16,384 outcomes", "horizon 10,000"]})
+    calls({"evaluate": [*list(PROBLEMS)[:5], "16,384 outcomes", "horizon 10,000"]})
 
 
 def later() -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .engine.budget import Budget, SizeLimitError, TimeLimitError
 from .engine.runtime.clock import CLOCK
 from .errors import LimitError, ProblemError, unknown
-from .explicit import beside_circuits, explore
+from .explicit import explore
 from .explicit.graph import GraphModel, KarpModel
 from .explicit.graph_exploration import UNMERGED
 from .explicit.model import Request
@@ -86,7 +86,6 @@ def solve_problem(problem: ControlProblem, system: System, method: str, budget: 
     if not isinstance(method, str) or method not in METHODS:
         raise ProblemError(unknown("method", method, METHODS))
     algorithms = algorithms_for(problem)
-    budget = beside_circuits(system, budget)
     if method == KARP:
         if algorithms.karp is None:
             raise _refusal('method="karp"', problem, lambda row: row.karp)

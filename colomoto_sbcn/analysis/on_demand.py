@@ -5,15 +5,15 @@ The limits hold anew for each public call. A whole report is one such call.
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar
 
-from ..engine.budget import Budget
+from ..engine.budget import LAST_OVERTIME, Budget
 from ..errors import LimitError
 
-_SECONDS_OF_GRACE = 1.0
+_SECONDS_OF_GRACE = 0.7
 
 T = TypeVar("T")
 
@@ -40,8 +40,7 @@ class Limited:
         """Return the budget of the public call in hand, or outside `one_call` a fresh one."""
         if (call := _CALL.get()) and call.result is self:
             return call.budget
-        budget = Budget(self.time_limit, self.memory_limit)
-        budget.deadline += _SECONDS_OF_GRACE
+        budget = Budget(self.time_limit, self.memory_limit).overtime(_SECONDS_OF_GRACE)
         budget.status.stage = "working out a result's figures"
         return budget
 
@@ -51,12 +50,15 @@ class Limited:
 
         Within a report, the block may take `share` of the time that is left.
         """
-        budget = self.budget()
-        if (outer := _CALL.get()) and outer.result is self and outer.is_report:
+        budget, outer = self.budget(), _CALL.get()
+        last = budget.overtime(LAST_OVERTIME - _SECONDS_OF_GRACE)
+        is_nested = outer is not None and outer.result is self
+        if is_nested and outer and outer.is_report:
             budget, is_report = budget.portion(share * budget.remaining), True
         token = _CALL.set(_Call(self, budget, is_report))
         try:
-            yield is_report
+            with nullcontext() if is_nested else last.watching_circuits():
+                yield is_report
         except MemoryError:
             remedy = "Set memory_limit to what is really free."
             raise LimitError("the system has run out of memory", remedy=remedy) from None

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..display.progress import Progress, Reporter, wants_bar
-from ..engine.budget import Budget
+from ..engine.budget import LAST_OVERTIME, Budget
 from ..errors import LimitError, ProblemError, shorten
 from ..model.arguments import as_float, check_takes
 
@@ -52,7 +52,9 @@ def limited(time_limit: object, memory_limit: object, progress: Progress) -> Ite
         check_takes(progress, "a progress function", "status")
     reporter = Reporter(progress) if callable(progress) or wants_bar(progress) else None
     try:
-        yield Budget(read_time_limit(time_limit), read_memory_limit(memory_limit), reporter)
+        budget = Budget(read_time_limit(time_limit), read_memory_limit(memory_limit), reporter)
+        with budget.overtime(LAST_OVERTIME).watching_circuits():
+            yield budget
     except MemoryError:
         raise LimitError(
             "the system has run out of memory. Use fewer inputs, a lower max_active or fewer "

@@ -5,12 +5,15 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from ..errors import LimitError
+from ..logic.circuit import Circuit, watching_growth
 from .memory import safe_memory
 from .runtime.clock import CLOCK
 from .runtime.kernels import SECONDS_AN_OPERATION, Kernel, seconds_interpreted
@@ -21,10 +24,15 @@ R = TypeVar("R")
 MAX_STATES = 2**31 - 2**24
 """The most that 32-bit numbers can tell apart, with room for one more batch."""
 
+LAST_OVERTIME = 1.7
+"""The seconds past a time limit at which even the work that any answer needs is given up."""
+
 _POLL_SECONDS = 0.1
 _OPERATIONS_WORTH_A_THREAD = 4_000_000
 _SHARE_FOR_PYTHON = 0.2
 _LEAST_MEMORY_TO_FINISH = 8_000_000
+_BYTES_PER_GATE = 600
+"""A gate in Python's objects, with the tables that copying and compiling its circuit make."""
 
 # A set of n states that differ by single flips has at most log2(n) edges a state, so asynchronous
 # updating meets the limit on states first. Less than the least is quick whatever the states.
@@ -52,7 +60,7 @@ class Status:
 
 @dataclass
 class _Job:
-    """Holds what a budget and all its portions know of the need for machine code."""
+    """Holds what a budget and all its portions share: large circuits, and the need to compile."""
 
     patience: float
     """The seconds of plain Python that the time limit can afford."""
@@ -60,6 +68,12 @@ class _Job:
     operations: float = 0
     """The largest number of operations announced by `Budget.expect`."""
     may_compile: bool = True
+    circuits: WeakSet[Circuit] = field(default_factory=WeakSet)
+
+    @property
+    def circuit_bytes(self) -> int:
+        """Return the memory of the large circuits that the job has built and still holds."""
+        return _BYTES_PER_GATE * sum(len(circuit.operands) for circuit in self.circuits)
 
     def wants(self, kernel: Kernel[..., Any]) -> bool:
         """Tell whether the job justifies loading or compiling the kernel's machine code."""
@@ -100,7 +114,7 @@ class Budget:
     @property
     def free_memory(self) -> int:
         """Return the bytes that the limit leaves beside those that are being held."""
-        return self.memory - int(self._held)
+        return self.memory - int(self._held) - self._job.circuit_bytes
 
     def portion(self, seconds: float) -> "Budget":
         """Return a budget that ends after `seconds`, or with this one if that is sooner."""
@@ -118,14 +132,19 @@ class Budget:
         """Return a budget with no limit of time or memory, for short jobs that must finish."""
         return self.extended(math.inf).watched(sys.maxsize, None)
 
+    def overtime(self, seconds: float) -> "Budget":
+        """Return a budget that ends `seconds` after this one. Its errors name the user's limit."""
+        part = copy.copy(self)
+        part.deadline += seconds
+        return part
+
     def with_grace(self, seconds: float) -> "Budget":
         """Return a budget for the work without which there is no answer at all.
 
-        It ends `seconds` after this one, and has a few megabytes however low the limit is.
+        It has `seconds` of overtime however late it is, and a few megabytes however low the limit.
         """
-        part = self.watched(max(self.memory, _LEAST_MEMORY_TO_FINISH), None)
-        part.deadline = max(self.deadline, CLOCK.now()) + seconds
-        return part
+        part = self.overtime(max(0, -self.remaining) + seconds)
+        return part.watched(max(self.memory, _LEAST_MEMORY_TO_FINISH), None)
 
     def holding(self, size: float, purpose: str) -> "Budget":
         """Reserve `size` bytes, and return a budget for work that goes on while they are held."""
@@ -135,10 +154,20 @@ class Budget:
         return part
 
     def watched(self, memory: int, watch: Callable[[], None] | None) -> "Budget":
-        """Return a budget with the limit `memory`, whose `check` also calls `watch`."""
+        """Return a budget with `memory` bytes free, whose `check` also calls `watch`."""
         part = copy.copy(self)
-        part.memory, part._watch, part._held = memory, watch, 0  # noqa: SLF001
+        part.memory, part._watch, part._held = memory, watch, -self._job.circuit_bytes  # noqa: SLF001
         return part
+
+    def watching_circuits(self) -> AbstractContextManager[None]:
+        """Hold the building of circuits within a block to this budget, and count their memory."""
+
+        def watch(circuit: Circuit) -> None:
+            self._job.circuits.add(circuit)
+            self.reserve(min(0, self.memory - _LEAST_MEMORY_TO_FINISH), "preparing the rules")
+            self.check()
+
+        return watching_growth(watch)
 
     def check(self) -> None:
         """Report progress, and raise `TimeLimitError` if the deadline has passed."""

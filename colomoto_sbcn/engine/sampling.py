@@ -432,7 +432,7 @@ class Sampler:
             budget.expect(max(spent, self.operations + expected))
             budget.prepare(kernel)
             budget.check()
-            work = 2 * _OPERATIONS_AT_ONCE if kernel.compiled else _OPERATIONS_AT_ONCE_IN_PYTHON
+            work = _OPERATIONS_AT_ONCE if kernel.compiled else _OPERATIONS_AT_ONCE_IN_PYTHON
             now = blocks[:threads]
             jobs = [partial(self._advance_some, *block, duration, work) for block in now]
             transitions += sum(budget.run_together(jobs))

@@ -14,7 +14,7 @@ from typing import Any
 
 from ..engine.budget import Budget
 from ..errors import LimitError
-from ..explicit import beside_circuits, explore
+from ..explicit import explore
 from ..explicit.graph import GraphModel
 from ..explicit.graph_exploration import explore_each_action
 from ..explicit.model import Detail, ExplicitModel, Request, explore_phases
@@ -68,12 +68,12 @@ def _closed_loop_model(
     system: System | None = None,
     watched: Collection[Atom] = (),
 ) -> ExplicitModel[Any]:
-    budget.check()  # closing the loop cannot be interrupted
+    budget.check()
     request = request._replace(policy=policy)
     if request.detail > Detail.VALUE:
         watched = [*watched, *policy.reads]
     closed = close_loop(problem, policy, system or whole_system(problem))
-    closed, budget = reduced(problem, closed, watched), beside_circuits(closed, budget)
+    closed = reduced(problem, closed, watched)
     if not policy.changes:
         return explore(with_policy_in_functions(problem, policy), closed, budget, request)
     models = explore_phases(problem, policy, closed, partial(explore, budget=budget), request)

@@ -52,7 +52,6 @@ RUNS = 4096
 _FEWEST_RUNS = 16
 _MOST_LEVELS_OF_ALL_RUNS = 1 << 21
 _BYTES_PER_FIGURE = 140
-_BYTES_PER_GATE = 1000
 _SECONDS_OF_GRACE = 0.8
 """How far past the deadline the least work that gives any answer may go."""
 _WORK_OF_ALL_BATCHES, _MOST_WORK_OF_A_BATCH = 1.5, 3
@@ -88,12 +87,7 @@ class ClosedLoopRuns:
 
         network, objective = problem.network, problem.objective
         budget.check()
-        budget.reserve(_BYTES_PER_GATE * len(network.bits), "simulating this network")
-        system = stochastic_system_of(problem)
-        budget.check()
-        memory = _BYTES_PER_GATE * len(system.circuit.operands)
-        budget.reserve(memory, "simulating this network")
-        system = close_loop(problem, policy, system)
+        system = close_loop(problem, policy, stochastic_system_of(problem))
         budget.check()
         system = frozen_at_target(system) if objective.stops_at_target else system
         system = reduce(system, agreed_bits(problem), watched=system.state)
@@ -130,8 +124,8 @@ class ClosedLoopRuns:
         self.spans: Floats = abs(varying).sum(axis=0)
         """The most by which each figure can differ between two states."""
         per_run = _BYTES_PER_FIGURE * max(shape)
-        budget.reserve(memory + _FEWEST_RUNS * per_run, "simulating this network")
-        self.most_runs = min(runs, (budget.memory - memory) // per_run)
+        budget.reserve(_FEWEST_RUNS * per_run, "simulating this network")
+        self.most_runs = min(runs, budget.free_memory // per_run)
 
         budget.check()
         program, steps = _program(problem, draws, list(watched))
@@ -217,12 +211,6 @@ def _program(
     return program, steps
 
 
-def _with_grace(budget: Budget, seconds: float = _SECONDS_OF_GRACE) -> Budget:
-    graced = budget.extended(budget.remaining + seconds)
-    graced.seconds = budget.seconds  # messages name the limit that the user gave
-    return graced
-
-
 def _runs_for(problem: ControlProblem, wanted: int) -> int:
     """Return how many runs to make: fewer of a large network, so that they still get somewhere."""
     return min(
@@ -238,7 +226,7 @@ def _in_batches(
     `work` scales the usual operations. A batch that meets a limit raises `LimitError`.
     """
     sampler, done, spent, before = runs.sampler, 0, 0.0, budget.remaining
-    sampler.budget = _with_grace(budget)
+    sampler.budget = budget.overtime(_SECONDS_OF_GRACE)
     sampler.most_operations = _MOST_WORK_OF_A_BATCH * work * OPERATIONS
     count = min(_FEWEST_RUNS, runs.most_runs)
     while count:
@@ -289,7 +277,7 @@ def time_course(
     budget, horizon = budget or Budget(), problem.objective.horizon
     budget.status.stage = "simulating"
     count = _runs_for(problem, _PLOTTED_RUNS)
-    runs = ClosedLoopRuns(problem, policy, count, seed, _with_grace(budget))
+    runs = ClosedLoopRuns(problem, policy, count, seed, budget.overtime(_SECONDS_OF_GRACE))
     duration = min(duration or horizon, horizon) if horizon else duration
     duration = float(duration or _time_to_settle(runs, budget.portion(budget.remaining / 8)))
     stretch = duration / _PLOTTED_TIMES
@@ -366,7 +354,7 @@ def estimate(
     """
     budget.status.stage = "simulating"
     count = _runs_for(problem, count)
-    runs = ClosedLoopRuns(problem, policy, count, seed, _with_grace(budget, grace))
+    runs = ClosedLoopRuns(problem, policy, count, seed, budget.overtime(grace))
     budget.expect(OPERATIONS)
     is_patient = is_patient and budget.remaining < math.inf
     if problem.objective.is_total:
@@ -414,7 +402,7 @@ def _doubled(runs: ClosedLoopRuns, budget: Budget, share: float, is_patient: boo
             if not is_patient or _agree(doubling.earlier[:, :1], doubling.latest[:, :1]):
                 break
         is_too_short = is_patient and not doubling.is_long
-        sampler.budget = _with_grace(budget) if is_too_short else budget
+        sampler.budget = budget.overtime(_SECONDS_OF_GRACE) if is_too_short else budget
         try:
             doubling.double()
         except (TimeLimitError, WorkLimitError):

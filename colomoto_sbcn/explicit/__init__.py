@@ -8,8 +8,6 @@ from ..system.system import System
 from .graph import GraphModel
 from .model import ExplicitModel, Request
 
-_BYTES_PER_GATE = 1000
-
 
 def explore(
     problem: ControlProblem, system: System, budget: Budget, request: Request
@@ -20,9 +18,3 @@ def explore(
     from .mdp import MdpModel
 
     return MdpModel.explore(problem, system, budget, request)
-
-
-def beside_circuits(system: System, budget: Budget) -> Budget:
-    """Return `budget` less the memory of the circuits that reducing and compiling `system` make."""
-    size = _BYTES_PER_GATE * len(system.circuit.operands)
-    return budget.holding(min(size, budget.free_memory // 3), "the rules")

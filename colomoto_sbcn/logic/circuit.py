@@ -8,7 +8,9 @@ too deeply for recursion.
 arrays of zeros and ones.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from itertools import pairwise
 
@@ -18,6 +20,7 @@ from numpy.typing import NDArray
 from ..errors import LimitError
 
 MAX_GATES = 800_000
+_GATES_BETWEEN_LOOKS = 2048
 
 FALSE = 0
 TRUE = 1
@@ -29,6 +32,22 @@ Atom = tuple[str, int]
 def mode_atom(mode: str) -> Atom:
     """Return the atom that holds when `mode` is the active mode."""
     return (mode, 0)
+
+
+_WATCH = ContextVar["Callable[[Circuit], None] | None"]("watch", default=None)
+
+
+@contextmanager
+def watching_growth(watch: "Callable[[Circuit], None]") -> Iterator[None]:
+    """Call `watch` with each circuit that the block enlarges, once in a few thousand gates.
+
+    It may raise an error to end the work. The circuit stays valid.
+    """
+    token = _WATCH.set(watch)
+    try:
+        yield
+    finally:
+        _WATCH.reset(token)
 
 
 class Circuit:
@@ -83,6 +102,8 @@ class Circuit:
             return low if low == high else FALSE
         literal = self._conjunctions.get(key)
         if literal is None:
+            if not len(self.operands) % _GATES_BETWEEN_LOOKS and (watch := _WATCH.get()):
+                watch(self)
             literal = self._conjunctions[key] = 2 * len(self.operands)
             self.operands.append(key if left < right else (left, right))
         return literal
@@ -174,25 +195,21 @@ class LimitedCircuit(Circuit):
 
     def conj(self, left: int, right: int) -> int:
         if len(self.operands) > MAX_GATES:
-            raise self._refusal()
+            check_gates(len(self.operands), self._source)
         return Circuit.conj(self, left, right)
 
     def count_at_least(self, literals: Sequence[int], count: int) -> int:
         # Two gates for each literal and each count that it can complete: no need to build them.
-        if count <= len(literals) and count * (2 * len(literals) - count - 1) > MAX_GATES:
-            raise self._refusal()
+        if count <= len(literals):
+            check_gates(count * (2 * len(literals) - count - 1), self._source)
         return super().count_at_least(literals, count)
 
-    def check_texts(self, texts: Iterable[str]) -> None:
-        """Refuse rules with more operators than the limit on gates, without parsing them."""
-        distinct = set(texts)
-        counts = (text.count(sign) - text.count(2 * sign) for text in distinct for sign in "&|")
-        if sum(counts) > MAX_GATES:
-            raise self._refusal()
 
-    def _refusal(self) -> LimitError:
-        return LimitError(
-            f"{self._source}: the rules need more than the limit of {MAX_GATES:,} logic gates",
+def check_gates(count: int, source: str) -> None:
+    """Raise `LimitError` if the rules of `source` need so many gates, and that is too many."""
+    if count > MAX_GATES:
+        raise LimitError(
+            f"{source}: the rules need more than the limit of {MAX_GATES:,} logic gates",
             remedy="Simplify the longest rules, or count over fewer values.",
         )
 

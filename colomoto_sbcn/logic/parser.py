@@ -39,7 +39,20 @@ _OPERAND = re.compile(rf"""(@?)("[^"]*"|'[^']*'|\w.*?)(?:\s*({RELATION})\s*(\d+)
 
 _SPELLINGS = {"&&": "&", "||": "|", "~": "!"}
 BINDING = {"(": 0, "<->": 1, "->": 2, "|": 3, "^": 4, "&": 5, "!": 6}
+_GATES_OF = {"&": 1, "&&": -1, "|": 1, "||": -1, "^": 3, "->": 1, "<->": 2, ",": 2}
+_GATES_OF |= {" and ": 1, " or ": 1, " xor ": 3}
+"""The gates that each piece of text adds. A comma stands between the values of a vote."""
 _AFTER_OPERAND = frozenset(BINDING.keys() - {"(", "!"} | {")"})
+
+
+def gates_written(text: str) -> int:
+    """Count the gates that the operators in `text` stand for, without parsing it.
+
+    >>> gates_written("A && (B or C ^ D)")
+    5
+    """
+    text = text.lower()
+    return sum(gates * text.count(operator) for operator, gates in _GATES_OF.items())
 
 
 def is_odd_name(text: str) -> bool:

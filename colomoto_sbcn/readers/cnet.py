@@ -8,9 +8,10 @@ import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
+from os.path import commonprefix
 
 from ..errors import ModelError, joined, shorten
-from ..logic.circuit import FALSE, Circuit, LimitedCircuit
+from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, check_size
 from .files import check_decoded, numbered_lines
@@ -76,6 +77,7 @@ class _File:
         self.tables: dict[int, _Table] = {}
         self._comment = ""
         self._open: _Table | None = None
+        self._gates, self._last_row = 0, ""
 
     def id_of(self, number: int) -> str:
         """Return the node's label, or else the name that bioLQM would give it."""
@@ -112,11 +114,20 @@ class _File:
             if len(row) != (needed := len(self._open.regulators)) + 1:
                 raise ModelError(f"{place}: the row needs {needed} value(s) and then a result")
             self._open.rows.append((row[:-1], row[-1] == "1"))
+            self._count_gates(row, place)
         else:
             raise ModelError(
                 f'{place}: expected .v once, .l, .n or a row such as "1-0 1", but found '
                 f"{shorten(code)!r}"
             )
+
+    def _count_gates(self, row: str, place: str) -> None:
+        """Refuse huge tables early. A row that gives 1 shares the gates of how the last began."""
+        if row[-1] == "1":
+            shared = commonprefix([row, self._last_row])  # noqa: RUF071
+            rest = row[len(shared) : -1]
+            self._gates, self._last_row = self._gates + len(rest) - rest.count("-"), row
+            check_gates(self._gates, place)
 
     def _open_table(self, words: list[str], place: str) -> None:
         number = self._number(words[0], place)
@@ -128,6 +139,7 @@ class _File:
             raise ModelError(f"{place}: node {number} is defined twice")
         regulators = [self._number(word, place) for word in words[2:]]
         self._open = self.tables[number] = _Table(place, regulators, self._comment)
+        self._last_row = ""
 
     def _number(self, word: str, place: str) -> int:
         if not (re.fullmatch(r"\d{1,9}", word) and 1 <= int(word) <= self.count):

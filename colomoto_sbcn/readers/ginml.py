@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from ..errors import ModelError, SBCNError, shorten, unknown
-from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit
-from ..logic.parser import ExpressionError, Parser
+from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit, check_gates
+from ..logic.parser import ExpressionError, Parser, gates_written
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, Unfixable, check_max_level, check_size, highest_level
 from .files import Archive
@@ -50,6 +50,7 @@ def read_ginml(root: Element, source: str) -> Model:
                 raise ModelError(f"{place_of(edge, source)}: {unknown('node', end, nodes)}")
         edges[edge.get("to")].append(edge)
     check_size(sum(levels.values()), source)
+    check_gates(sum(gates_written(rule.get("str", "")) for rule in root.iter("exp")), source)
     circuit = LimitedCircuit(source)
     targets = {
         node: _NodeReader(circuit, levels, node, edges[node], source).target(item)

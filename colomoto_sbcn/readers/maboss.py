@@ -23,8 +23,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import LimitError, ModelError, joined, shorten, unknown
-from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit
-from ..logic.parser import MAX_NESTING
+from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit, check_gates
+from ..logic.parser import MAX_NESTING, gates_written
 from ..logic.satisfiability import Formula
 from ..model.distributions import Factor, as_written
 from ..model.dynamics import ASYNCHRONOUS
@@ -543,6 +543,7 @@ def read_bnd(
 
     `absence` ends the message for a parameter that has no value, if there is no ``.cfg``.
     """
+    check_gates(gates_written(text), source)
     declared = _declarations(Tokens(text, source))
     if not declared:
         raise ModelError(f"{source}: no rules found")

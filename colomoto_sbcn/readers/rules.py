@@ -16,8 +16,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ..errors import ModelError, shorten
-from ..logic.circuit import FALSE, Circuit, LimitedCircuit
-from ..logic.parser import BINDING, ExpressionError, Parser, is_odd_name
+from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
+from ..logic.parser import BINDING, ExpressionError, Parser, gates_written, is_odd_name
 from ..logic.satisfiability import overlap
 from ..model.numbers import read_probability, summing_to_one
 from ..model.rules import (
@@ -83,7 +83,7 @@ def build_model(
     levels |= {node: 1 for node in declared if node not in levels}
     check_size(max(len(rules), sum(levels.values())), source)
     circuit, known, first_use = LimitedCircuit(source), tuple(levels), dict[str, str]()
-    circuit.check_texts(rule.text for rule in rules)
+    check_gates(gates_written("\n".join({rule.text for rule in rules})), source)
 
     def variable(name: str) -> tuple[str, int]:
         if not name:

@@ -18,7 +18,7 @@ from xml.etree.ElementTree import Element
 import libsbml
 
 from ..errors import ModelError, joined, unknown
-from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit
+from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.satisfiability import overlap
 from ..model.rules import FILE_START, Model, check_max_level, check_size, highest_level
 from .foreign import foreign_sbml
@@ -70,7 +70,7 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
     # BoolNet writes a knock-out as maxLevel 0. It is a Boolean node whose rule is 0.
     levels = {node: max(top, 1) for node, top in stated.items()}
     check_size(sum(levels.values()), source)
-    circuit = LimitedCircuit(source)
+    circuit = Circuit()  # MathML is so wordy that the size of the file bounds the gates
     written = _qual_elements(root, "transition")
     targets = {
         node: _target(circuit, transition, written[index], node, levels, source)

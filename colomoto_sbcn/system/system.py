@@ -149,7 +149,12 @@ def substitute(system: System, constants: Mapping[Atom, bool]) -> System:
 
 
 def rebuild(system: System, state: Sequence[Atom], constants: Mapping[Atom, bool]) -> System:
-    """Copy `system` into a new circuit, with only the rules of `state` and `constants` put in."""
+    """Return `system` with only the rules of `state`, and with `constants` put in."""
+    if not constants and len(state) == len(system.state):  # nothing to copy: only the order differs
+        next_bit = dict(zip(system.state, system.next_state, strict=True))
+        return replace(
+            system, state=tuple(state), next_state=tuple(map(next_bit.__getitem__, state))
+        )
     literals = {atom: TRUE if on else FALSE for atom, on in constants.items()}
     return rewired(system, state, Circuit(), literals)
 

@@ -24,6 +24,12 @@ PAST_A_LIMIT = {
     "values.bnd": (f"{FREE} node X {{ rate_up = ({SUMS[0]}) + ({SUMS[1]}); }}", "256"),
     "votes.bnet": ("A, maj[t=-1000..-1](A[t], B[t])", "800,000 logic gates"),
     "operators.bnet": ("A, )\nB, " + "A & B || " * 400_001 + "A", "800,000 logic gates"),
+    "either.bnet": ("A, )\nB, " + "A ^ B xor " * 140_000 + "A", "800,000 logic gates"),
+    "either.bnd": ("node ) { logic = " + "A ^ " * 270_000 + "A; }", "800,000 logic gates"),
+    "rows.cnet": (
+        f".v 1000\n.n 1 1000 {'1 ' * 1000}\n" + f"{'0' * 1000} 1\n{'1' * 1000} 1\n" * 401 + "?",
+        "800,000 logic gates",
+    ),
     "delays.bnet": ("".join(f"A{i}, A{i}[-1000]\n" for i in range(201)), "200,000"),
     "levels.bnet": ("".join(f"A{i}:100 <- 1\n" for i in range(2001)), "200,000"),
     "nodes.cnet": (".v 200001", "200,000"),
@@ -55,6 +61,7 @@ def test_gates_and_nodes_are_counted_in_each_format(monkeypatch, model):
     monkeypatch.setattr(circuit, "MAX_GATES", 8)
     with pytest.raises(sbcn.LimitError, match="8 logic gates"):
         sbcn.load(model)
+    monkeypatch.undo()
     monkeypatch.setattr(rules, "MAX_SIZE", 3)
     with pytest.raises(sbcn.LimitError, match="3 rules or nodes"):
         sbcn.load(model)

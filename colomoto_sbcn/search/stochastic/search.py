@@ -54,8 +54,7 @@ class StochasticSearch(Search[Candidate]):
         self._flows = flows_of(problem, system)
         self._spaces = Subspaces(self._flows)
         self._choices = some_choices(self._flows.actions)
-        graced = budget.extended(max(budget.remaining, 0) + _SECONDS_OF_GRACE)
-        graced.seconds = budget.seconds
+        graced = budget.with_grace(_SECONDS_OF_GRACE)
         self._relaxations = FrequencyBound(problem, self._spaces, self._incumbent, graced)
         parts = problem, system, self._spaces, self._choices, self._incumbent
         self._synthesiser, self._goals = Synthesiser(*parts), Goals(*parts)
