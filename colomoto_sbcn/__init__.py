@@ -1,4 +1,4 @@
-"""Find exact optimal feedback controllers for switched Boolean and multi-valued networks.
+"""Find optimal drug schedules and feedback controllers for switched Boolean and multi-valued networks.
 
 The names in ``__all__`` are the public interface. All modules below this one are private.
 """
@@ -7,7 +7,9 @@ from .api.evaluate import evaluate
 from .api.examples import example
 from .api.network import SwitchedNetwork, load
 from .api.ostg import ostg
+from .api.plan import Plan, plan
 from .api.problem import Problem
+from .api.schedule import Schedule
 from .api.screen import screen
 from .api.solve import Controller, solve
 from .display.menu import install_menu as _install_menu
@@ -20,14 +22,17 @@ __all__ = [
     "InfeasibleError",
     "LimitError",
     "ModelError",
+    "Plan",
     "Problem",
     "ProblemError",
     "SBCNError",
+    "Schedule",
     "SwitchedNetwork",
     "evaluate",
     "example",
     "load",
     "ostg",
+    "plan",
     "screen",
     "solve",
 ]

@@ -64,21 +64,29 @@ ALGORITHMS: Mapping[tuple[DynamicsKind, ObjectiveKind], Algorithms] = {
     (_Dynamics.GAME, _Objective.TARGET): Algorithms(),
     (_Dynamics.GAME, _Objective.HORIZON): Algorithms(),
     (_Dynamics.GAME, _Objective.DISCOUNT): Algorithms(),
+    (_Dynamics.SAMPLED_DATA, _Objective.AVERAGE): Algorithms(),
+    (_Dynamics.SAMPLED_DATA, _Objective.HORIZON): Algorithms(),
 }
 """A pair that is missing is refused. A test holds docs/objectives.md against this table."""
 
 
 def algorithms_for(problem: ControlProblem) -> Algorithms:
     """Return the problem's row of the table, or refuse a problem that no method takes."""
+    check_sensors(problem)
     algorithms = ALGORITHMS.get((problem.dynamics_kind, problem.objective.kind))
     if algorithms is None:
         raise ProblemError(
-            f"{problem.objective.kind} counts steps, so it cannot be used with "
-            'updating="asynchronous". Use discount or target.'
+            f"interval cannot be used with {problem.objective.kind} in solve, unless there is a "
+            "horizon. Give a horizon and a terminal_cost, or leave interval out."
         )
+    return algorithms
+
+
+def check_sensors(problem: ControlProblem) -> None:
+    """Refuse sensors where no method takes them."""
+    algorithms = ALGORITHMS.get((problem.dynamics_kind, problem.objective.kind), Algorithms())
     if problem.sensors is not None and not algorithms.takes_sensors:
         raise _refusal("sensors", problem, lambda row: row.takes_sensors)
-    return algorithms
 
 
 def solve_problem(problem: ControlProblem, system: System, method: str, budget: Budget) -> Solution:
@@ -198,6 +206,15 @@ def _culprit(problem: ControlProblem, offers: Callable[[Algorithms], object]) ->
     if not any(offers(row) for (_, kind), row in ALGORITHMS.items() if kind is objective):
         return objective
     dynamics = "worst_case" if problem.is_game else problem.sources_of_chance
+    if problem.is_sampled_data:
+        keys = problem.objective
+        return (
+            "interval"
+            if keys.interval
+            else "washout"
+            if keys.washout
+            else f"horizon and {dynamics}"
+        )
     if any(offers(row) for (kind, _), row in ALGORITHMS.items() if kind is problem.dynamics_kind):
         return f"{objective} and {dynamics}"
     return dynamics

@@ -1,11 +1,19 @@
 """Export a controller's closed loop as the objects of other tools."""
 
+import math
 from typing import Any
 
+from ..analysis.course import usual_times
 from ..analysis.law import closed_loop
 from ..analysis.result import Result
+from ..errors import SBCNError
 from ..model.forms import booleanized
-from ..writers.capacity import require_plain_rules
+from ..model.numbers import plain_number
+from ..model.objective import SETTLED
+from ..model.problem import ControlProblem
+from ..model.schedule import NOTHING, threshold_classes
+from ..policy.policy import RulePolicy, constant_policy
+from ..writers.capacity import require_no_steps, require_plain_rules
 from ..writers.controller import (
     annotations,
     boolean_loop,
@@ -13,7 +21,7 @@ from ..writers.controller import (
     closed_loop_cfg,
     closed_loop_sbml,
 )
-from ..writers.maboss import maboss_names
+from ..writers.maboss import maboss_names, to_bnd, to_cfg
 from . import aeon, biolqm, maboss, minibn, pyboolnet
 
 _FIGURES: tuple[str, ...] = (
@@ -60,3 +68,66 @@ def to_maboss(result: Result, cover: str) -> Any:
     """Return the closed loop as a pyMaBoSS simulation."""
     program = maboss.program_for(len(maboss_names(result.problem.network)[0]))
     return maboss.to_object(closed_loop_bnd(result, cover), closed_loop_cfg(result, cover), program)
+
+
+def phases_to_minibn(result: Result) -> list[tuple[int | float, Any]]:
+    """Return the duration of each phase of a schedule, with the model under its doses."""
+    require_plain_rules(_untimed(result.problem), "minibn")
+    network = result.problem.network
+    return [
+        (time, minibn.to_object(closed_loop(network, law)))
+        for time, law in _phases(result, "minibn")
+    ]
+
+
+def phases_to_maboss(result: Result) -> list[tuple[int | float, Any]]:
+    """Return the duration of each phase of a schedule, with a simulation of that length."""
+    problem, phases = _untimed(result.shown_problem), _phases(result, "MaBoSS")
+    require_no_steps(problem, "MaBoSS")
+    if not problem.dynamics.is_asynchronous:
+        raise SBCNError(
+            "MaBoSS cannot hold this schedule, which counts synchronous steps. Use to_minibn(), or "
+            'plan with updating="asynchronous".'
+        )
+    program = maboss.program_for(len(maboss_names(problem.network)[0]))
+    repeats = not result.problem.objective.horizon
+    return [
+        (
+            time,
+            maboss.to_object(
+                bnd, to_cfg(result.shown_problem, time, repeats or number < len(phases)), program
+            ),
+        )
+        for number, (time, law) in enumerate(phases, start=1)
+        for bnd in [
+            to_bnd(problem, law, [f"Phase {number} of a schedule, written by colomoto-sbcn."])
+        ]
+    ]
+
+
+def _untimed(problem: ControlProblem) -> ControlProblem:
+    return problem.in_the_long_run().with_objective(interval=None)
+
+
+def _phases(result: Result, export: str) -> list[tuple[int | float, RulePolicy]]:
+    """Return each phase as a constant policy. A washout is one more, until it has settled."""
+    network, objective, schedule = (
+        result.problem.network,
+        result.problem.objective,
+        result.solution.schedule,
+    )
+    assert schedule is not None
+    if threshold_classes(phase.dosing for phase in schedule.phases):
+        raise SBCNError(
+            f"{export} cannot hold a partial dose, which acts in some of the cells only. Plan with "
+            "full doses, or use evaluate()."
+        )
+    phases = [(plain_number(time), dosing) for time, dosing in schedule.phases]
+    if objective.washout == SETTLED:
+        with result.one_call():
+            phases.append((math.ceil(usual_times(result.following, result.budget())[-1]), NOTHING))
+    elif objective.washout:
+        phases.append((plain_number(objective.washout), NOTHING))
+    return [
+        (time, constant_policy(network, dosing.in_cell(network, {}))) for time, dosing in phases
+    ]

@@ -72,7 +72,7 @@ def law_of(
         for step, states in enumerate(covered)
         for actions in [_actions_at(table, states, step, budget)]
     )
-    if problem.objective.horizon:
+    if problem.objective.steps:
         return fit_time_dependent_policy(
             problem.network, table.encoding.state, by_step, table.choices, budget
         )
@@ -87,7 +87,7 @@ def _covered_states(
     budget: Budget,
 ) -> Iterable[Keys]:
     """Return the states to cover, over the table's bits: once, or over a horizon for each step."""
-    horizon, atoms = problem.objective.horizon, policy.encoding.state
+    horizon, atoms = problem.objective.steps, policy.encoding.state
     is_covered = np.ones(len(policy.actions), np.bool_) if is_reachable else policy.is_visited
     if is_covered is not None and not policy.encoding.delay:
         _check_size(int(is_covered.sum()), len(atoms), budget)

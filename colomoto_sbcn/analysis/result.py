@@ -12,14 +12,29 @@ from typing import Any
 
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
-from ..evaluation.evaluator import assess_policy, with_success
-from ..evaluation.simulation import TimeCourse, estimate, time_course
-from ..explicit.solution import Cost, Estimate, FairStages, Fate, Phenotype, Solution, Value
+from ..evaluation.evaluator import MAX_EVALUATED_STATES, assess_policy, follow, with_success
+from ..evaluation.simulation import RUNS, estimate, require_sampling, time_course
+from ..explicit.solution import (
+    EXACT,
+    SIMULATE,
+    Cost,
+    Estimate,
+    FairStages,
+    Fate,
+    Final,
+    Phenotype,
+    Solution,
+    TimeCourse,
+    Value,
+)
 from ..logic.circuit import Atom
 from ..model.actions import Action
 from ..model.arguments import is_whole
+from ..model.numbers import whole_if_so
 from ..model.problem import ControlProblem
+from ..model.schedule import Timetable
 from ..policy.policy import RulePolicy, constant_policy, no_action
+from ..policy.timeline import Treatment
 from ..system.reduction import reduced_system
 from .baselines import (
     Asynchronous,
@@ -29,12 +44,11 @@ from .baselines import (
     held_choice,
     under_asynchronous_updating,
 )
+from .course import MOST_STATES_FOR_ALL_NODES, Following, course_of, final_of, usual_times
 from .law import law_of
 from .on_demand import Limited, on_demand
 from .trajectory import Trajectory
 
-MAX_EVALUATED_STATES = 2_000_000
-_MOST_STATES_FOR_ALL_NODES = 300_000
 _MOST_UNTREATED_STEPS = 1 << 20
 _MOST_UNTREATED_STATES = 50_000
 _SECONDS_UNTREATED = 5
@@ -53,6 +67,8 @@ class Result(Limited):
     time_limit: float | None = None
     memory_limit: int | None = None
     """The limits of the call that made it, which hold for what is worked out later too."""
+    wanted_runs: int | None = None
+    """How many runs to simulate, if the user has said."""
     laws: dict[str, RulePolicy] = field(default_factory=dict, init=False)
     """Those that have been fitted so far, by cover."""
     failures: dict[str, LimitError] = field(default_factory=dict, init=False)
@@ -104,8 +120,65 @@ class Result(Limited):
     @property
     def shown_problem(self) -> ControlProblem:
         """Return the problem from the one start that the single figures are of, if there is one."""
-        start = self.solution.start
+        start = self.solution.start or self._worst_start
         return self.problem if start is None else self.problem.starting_at(start)
+
+    @on_demand()
+    def _worst_start(self) -> Mapping[str, int] | None:
+        """Return the start of a set from which a schedule costs most."""
+        problem, schedule = self.problem, self.solution.schedule
+        if schedule is None or problem.distribution or problem.initial_count == 1:
+            return None
+        return follow(problem, schedule, self.budget(), math.inf).start
+
+    @property
+    def treatment(self) -> Treatment:
+        """Return the schedule, or else the law."""
+        return self.solution.schedule or self.law()
+
+    @property
+    def following(self) -> Following:
+        """Say how to follow the treatment over time. An adversary's picks are left to chance."""
+        problem = self.shown_problem.with_objective(worst_case=False)
+        is_exact = not (self.solution.estimate and self.value.standard_error)
+        return Following(problem, self.treatment, is_exact, self.seed, self.wanted_runs)
+
+    def course(
+        self, times: Any = None, duration: float | None = None, all_nodes: bool = True
+    ) -> TimeCourse:
+        """Return the means at the `times` that a user gives, or at enough for a plot."""
+        with self.one_call():
+            what, budget = self.following, self.budget()
+            rising = usual_times(what, budget, duration) if times is None else sorted(set(times))
+            return course_of(what, rising, budget, all_nodes)
+
+    @on_demand(0.3)
+    def outcome(self) -> Final:
+        """Return the readouts at the end, with the levels of at least the cost's nodes."""
+        if self.solution.final:
+            return self.solution.final
+        runs = self.solution.estimate
+        if runs and runs.final and self.value.standard_error:
+            return runs.final
+        return final_of(self.following, self.budget(), all_nodes=False)
+
+    @on_demand()
+    def final(self) -> Final:
+        """Return the level of every node at the end, or for an average cost in the long run."""
+        objective = self.problem.objective
+        if objective.is_total and not objective.horizon:
+            raise ProblemError(
+                f"final needs a horizon, and this problem has only a {objective.kind}. See "
+                "to_dataframe() or activity."
+            )
+        if not objective.horizon:
+            return Final(self.activity.activity, self.activity.errors, {})
+        known = self.solution.final or (
+            self.solution.estimate and self.value.standard_error and self.solution.estimate.final
+        )
+        if known and known.levels.keys() >= set(self.problem.network.nodes):
+            return known
+        return final_of(self.following, self.budget())
 
     def law(self, cover: str = "runs") -> RulePolicy:
         """Return the policy as rules that are right on its own runs, or wherever it can get."""
@@ -119,7 +192,9 @@ class Result(Limited):
     def time_course(self, duration: float | None = None) -> TimeCourse:
         """Return the means of simulated runs over time."""
         with self.one_call():
-            return time_course(self.shown_problem, self.law(), self.seed, duration, self.budget())
+            return time_course(
+                self.shown_problem, self.treatment, self.seed, duration, self.budget()
+            )
 
     def action_at(self, state: Any, step: Any = 0) -> Action:
         """Return what to do in a state that a user gives. At the target, all inputs are 0."""
@@ -144,7 +219,10 @@ class Result(Limited):
     def problem_from(self, state: Any, step: Any) -> ControlProblem:
         """Return what is left of the problem in this state at this step."""
         step, objective = self._read_step(step), self.problem.objective
-        objective = replace(objective, horizon=objective.horizon and objective.horizon - step)
+        left = objective.horizon and whole_if_so(
+            objective.horizon - step * (objective.interval or 1)
+        )
+        objective = replace(objective, horizon=left)
         problem = self.problem.starting_at(self._read_state(state))
         return replace(problem, objective=objective, lost_constants={})
 
@@ -154,7 +232,7 @@ class Result(Limited):
         if self.solution.run is None:
             fates = "" if self.problem.objective.is_total else "its fates, "
             raise ProblemError(
-                "under chance or asynchronous updating a controller has no single run. See its "
+                f"with {self.problem.sources_of_chance} a controller has no single run. See its "
                 f"activity, {fates}plot() or to_dataframe()."
             )
         return Trajectory(self.problem.network, self.solution.run, self.budget())
@@ -170,7 +248,7 @@ class Result(Limited):
             or self.problem.objective.is_total
         ):
             return solution.estimate
-        runs = estimate(self.problem, self.law(), self.seed, self.budget())
+        runs = estimate(self.problem, self.treatment, self.seed, self.budget())
         return _checked_against(runs, self.value.cost, self.value.standard_error)
 
     @on_demand()
@@ -189,7 +267,12 @@ class Result(Limited):
         known, problem = self.phenotype, self.shown_problem
         if known.covers(problem.network.max_levels):  # then no law is needed, which may be slow
             return known
-        if (policy := self.law()).changes:
+        policy = self.treatment
+        if isinstance(policy, Timetable) and problem.objective.horizon:
+            raise ProblemError(
+                "a schedule ends at its horizon, so it has no long run. See final or to_dataframe()."
+            )
+        if isinstance(policy, RulePolicy) and policy.changes:
             raise ProblemError(
                 "a time-dependent law ends at its horizon, so it has no long run. See plot() or "
                 "to_dataframe()."
@@ -202,7 +285,7 @@ class Result(Limited):
         if free.can_be_sampled:
             simulate = partial(estimate, free, policy, self.seed, budget)
             budget = _for_exploring(free, budget, budget.remaining / 2)
-        whole = _long_run(free, policy, bits, _MOST_STATES_FOR_ALL_NODES, budget, simulate)
+        whole = _long_run(free, policy, bits, MOST_STATES_FOR_ALL_NODES, budget, simulate)
         return _overridden(whole, known)
 
     @property
@@ -282,14 +365,14 @@ class Result(Limited):
     @on_demand()
     def fair_stages(self) -> FairStages | None:
         """Return stages whose cost does not depend on timing: the law's, or others at its cost."""
-        if self.solution.rules:
+        if self.solution.rules or self.problem.is_sampled_data:
             return self.solution.stages
         from ..search.stochastic.goals import fair_stages
 
         return fair_stages(self.problem, float(self.value.upper), self.budget())
 
     def _read_step(self, step: Any) -> int:
-        steps = self.problem.objective.horizon or math.inf
+        steps = self.problem.objective.steps or math.inf
         if not is_whole(step) or isinstance(step, bool) or not 0 <= int(step) < steps:
             limit = f"from 0 to {steps - 1:,}" if steps < math.inf else "0 or more"
             raise ProblemError(f"step must be a whole number, {limit}, not {shorten(repr(step))}")
@@ -320,25 +403,34 @@ class Result(Limited):
         )
 
 
-def assess(problem: ControlProblem, policy: RulePolicy, seed: int, budget: Budget) -> Result:
-    """Evaluate a user's own policy: exactly in half of the time, or else by simulation."""
+def assess(
+    problem: ControlProblem,
+    policy: Treatment,
+    seed: int,
+    budget: Budget,
+    method: str = "auto",
+    runs: int | None = None,
+) -> Result:
+    """Evaluate a user's own treatment. By default that is exact in half of the time, or else simulated."""
     is_total, simulate = problem.objective.is_total, None
     watched = () if is_total else problem.bits_of(problem.observed_nodes())
     # Merging loses the phenotype, which is worth more unless the starts are a set.
     may_merge = is_total or (problem.initial_count > 1 and not problem.distribution)
     most, limits = math.inf, (budget.seconds, budget.memory)
-    if problem.can_be_sampled and not problem.is_game:
-        simulate = partial(
-            estimate, problem, policy, seed, budget, is_patient=True, grace=_SECONDS_TO_GET_GOING
-        )
-        budget, most = _for_exploring(problem, budget, budget.remaining / 2), MAX_EVALUATED_STATES
+    if method == SIMULATE:
+        require_sampling(problem)
+    if problem.can_be_sampled and not problem.is_game and method != EXACT:
+        patience = {"is_patient": True, "grace": _SECONDS_TO_GET_GOING, "needs_all": bool(runs)}
+        simulate = partial(estimate, problem, policy, seed, budget, 1, runs or RUNS, **patience)  # type: ignore[arg-type]
+        budget = _for_exploring(problem, budget, budget.remaining / 2)
+        most = MAX_EVALUATED_STATES * (method != SIMULATE)
     try:
         solution = assess_policy(problem, policy, budget, most, watched, simulate, may_merge)
     except (LimitError, MemoryError) as error:
-        raise error if simulate else _beyond_reach(problem, error) from None
+        raise error if simulate or method == EXACT else _beyond_reach(problem, error) from None
     if problem.objective.target is not None:
         solution = with_success(solution, problem, budget, most, simulate)
-    return Result(problem, solution, seed, *limits)
+    return Result(problem, solution, seed, *limits, runs)
 
 
 def _for_exploring(problem: ControlProblem, budget: Budget, seconds: float) -> Budget:
@@ -359,7 +451,7 @@ def _beyond_reach(problem: ControlProblem, error: Exception) -> LimitError:
 
 def _long_run(
     problem: ControlProblem,
-    policy: RulePolicy,
+    policy: Treatment,
     watched: Collection[Atom],
     max_states: float,
     budget: Budget,

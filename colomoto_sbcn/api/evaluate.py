@@ -1,27 +1,41 @@
 """Evaluate a treatment that is already chosen."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.result import assess
+from ..analysis.result import Result, assess
 from ..display import wording
-from ..errors import LimitError, ProblemError, joined
-from ..model.arguments import as_float
+from ..display.plan_report import Sheet, as_text, evaluation_sheet
+from ..errors import LimitError, ProblemError, errors_at, joined
+from ..explicit.solution import read_method
 from ..model.numbers import read_count
+from ..model.problem import ControlProblem
+from ..model.schedule import (
+    fitted_dosing,
+    fitted_timetable,
+    has_partial_dose,
+    held_for_ever,
+    read_dosing,
+    require_schedules,
+)
 from ..policy.reading import carried_over, read_treatment
+from ..policy.timeline import Treatment
 from .calls import public, public_methods
 from .limits import limited
+from .plan import Plan
 from .problem import Problem, problem_record
-from .solve import Controller, Figures, Law, checked, law_record
+from .schedule import Schedule, schedule_record
+from .solve import Controller, Followed, Law, checked, law_record, warn_if_unsettled
+
+MAX_RUNS = 10**7
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @public_methods
-class Evaluation(Figures):
+class Evaluation(Followed):
     """Holds the cost and the effects of one treatment.
 
     Make one with `evaluate`. With a set of initial states, the figures are those of the worst one.
@@ -56,29 +70,24 @@ class Evaluation(Figures):
         """Tell whether the bounds on the cost meet: under chance, to one part in a million."""
         return self.lower_bound == math.inf or self._result.value.is_optimal
 
-    @property
-    def settled(self) -> bool:
-        """Tell whether simulated runs had stopped changing when they ended.
-
-        It is true if nothing was simulated.
-        """
-        runs = self._result.solution.estimate
-        return runs is None or runs.is_settled
-
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Draw the mean levels, doses and cost over time.
 
-        By default, `nodes` are those that the problem names.
+        Parameters
+        ----------
+        nodes
+            By default, what the problem names.
+        duration
+            By default, until the end of the washout or until the cells settle.
         """
-        from ..display.plots import chosen_nodes, plot_course
+        from ..display.plots import plot_course
+        from ..display.schedule_plot import plot_schedule
 
-        record = self._result
-        shown = chosen_nodes(record.problem.network, nodes) or ()
-        if duration is not None and not 1e-300 < as_float(duration) < math.inf:
-            raise ProblemError(f"duration must be a positive number, not {duration!r}")
-        duration = duration and float(duration)
-        course = record.time_course(duration)
+        record, (shown, duration) = self._result, self._plot_options(nodes, duration)
         title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
+        if record.solution.schedule:
+            return plot_schedule({"treated": record}, title, shown, duration)
+        course = record.time_course(duration)
         title += "; runs drawn by chance" * record.problem.is_game
         return plot_course(record.shown_problem, course, float(record.value.cost), title, shown)
 
@@ -89,6 +98,9 @@ class Evaluation(Figures):
             risk = f"; breaks a constraint with probability {chance}"
         name = wording.cost_name(self._result.problem).lower()
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
+
+    def _sheet(self) -> Sheet:
+        return evaluation_sheet(self._result, self._cost_text())
 
     def _cost_text(self) -> str:
         if (cost := self._result.value.cost) == math.inf:
@@ -121,6 +133,8 @@ def evaluate(
     time_limit: float | None = None,
     seed: int = 0,
     memory_limit: int | str | None = None,
+    method: str = "auto",
+    runs: int | None = None,
 ) -> Evaluation:
     """Work out the cost of a treatment, its node activities and its risk to the constraints.
 
@@ -131,14 +145,20 @@ def evaluate(
     problem
         Its dynamics and its objective apply, whatever the treatment was made for.
     treatment
-        A `Controller`, which stands for its ``law()``; a law; a dict from inputs to rules or
-        levels, with ``"@mode"`` for a mode; or a list of the inputs held on. The rest stay at 0.
+        A `Schedule`, or a `Plan` for its schedule; a law, or a `Controller` for its law; a dict
+        from inputs to rules, levels or doses, with ``"@mode"`` for a mode; or a list of the inputs
+        held on. The rest stay at 0.
     time_limit
         In seconds. Without one, a simulation takes a fixed amount of work: a few seconds.
     seed
         Of the simulation. Unless the time limit ends it, a seed always gives the same figures.
     memory_limit
         In bytes, or as ``"4GB"``. By default, 70% of what is free.
+    method
+        ``"exact"`` lists the states, and ``"simulate"`` never does. ``"auto"`` is exact where that
+        fits the limits.
+    runs
+        How many cells to simulate, if any are. By default up to 4,096.
 
     Examples
     --------
@@ -148,28 +168,57 @@ def evaluate(
     >>> evaluate(problem), evaluate(problem, {"B_off": "A"})
     (<Evaluation: average cost 2 (exact)>, <Evaluation: average cost 1 (exact)>)
     """
-    record, seed = problem_record(problem), read_count(seed, "seed")
+    record, seed, method = problem_record(problem), read_count(seed, "seed"), read_method(method)
+    policy, runs = treatment_record(record, treatment), read_runs(runs)
+    with limited(time_limit, memory_limit, None) as budget:
+        result = assess(record, policy, seed, budget, method, runs)
+    warn_if_unsettled(result)
+    return Evaluation(result)
+
+
+def read_runs(written: object) -> int | None:
+    """Read the number of runs that a user asks for."""
+    if written is None:
+        return None
+    if not 2 <= (runs := read_count(written, "runs", least=1)) <= MAX_RUNS:
+        raise LimitError(f"runs must lie between 2 and the limit of {MAX_RUNS:,}")
+    return runs
+
+
+def treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
+    """Read any treatment that a user gives, and check it against the problem."""
+    treatment = treatment.schedule if isinstance(treatment, Plan) else treatment
+    if isinstance(treatment, Schedule):
+        require_schedules(problem, "a schedule")
+        return fitted_timetable(problem, schedule_record(treatment))
+    if has_partial_dose(treatment):
+        require_schedules(problem, "a partial dose")
+        with errors_at("treatment"):
+            return held_for_ever(fitted_dosing(problem, read_dosing(treatment)))
     if isinstance(treatment, Controller | Law):
         law = treatment if isinstance(treatment, Law) else treatment.law()
-        policy = carried_over(law_record(law), record.network)
+        policy = carried_over(law_record(law), problem.network)
     else:
-        policy = read_treatment(record, treatment)
-    if policy.changes and not record.objective.horizon:
+        policy = read_treatment(problem, treatment)
+    is_counted = problem.objective.interval or not problem.dynamics.is_asynchronous
+    if policy.changes and not (problem.objective.horizon and is_counted):
         raise ProblemError(
-            "the treatment depends on the step, so the problem needs a horizon and synchronous "
-            "updating"
+            "the treatment depends on the step, so the problem needs a horizon, and synchronous "
+            "updating or an interval"
         )
-    if unseen := sorted(node for node in policy.nodes_read if not record.may_read(node)):
+    if unseen := sorted(node for node in policy.nodes_read if not problem.may_read(node)):
         raise ProblemError(
             f"the treatment reads {joined(unseen)}, beyond the problem's sensors. To allow that, "
             "use problem.replace(sensors=None)."
         )
-    with limited(time_limit, memory_limit, None) as budget:
-        result = assess(record, policy, seed, budget)
-    if (runs := result.solution.estimate) and not runs.is_settled:
-        warnings.warn(
-            f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
-            "off by more than their standard errors. A longer time_limit lets them run on.",
-            stacklevel=3,
-        )
-    return Evaluation(result)
+    return policy
+
+
+def evaluation_record(evaluation: Evaluation) -> Result:
+    """Return the result behind a public evaluation."""
+    return evaluation._result  # noqa: SLF001
+
+
+def evaluation_text(evaluation: Evaluation) -> str:
+    """Return the report that the command prints."""
+    return as_text(evaluation._sheet())  # noqa: SLF001

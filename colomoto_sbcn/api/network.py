@@ -9,7 +9,7 @@ from ..console import printable
 from ..display.html import network_html
 from ..errors import joined
 from ..model import algebra
-from ..model.network import Network, Setup, as_names, build_network
+from ..model.network import Network, Setup, as_names, build_network, read_drugs
 from ..model.stating import perturbations_of, read_fixed
 from ..readers.files import PathLike
 from ..readers.sources import lists_modes
@@ -34,7 +34,7 @@ class SwitchedNetwork:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """Return the control inputs: those of `inputs`, then each ``X_off``, then each ``X_on``."""
+        """Return the control inputs: those of `inputs`, each ``X_off`` and ``X_on``, the drugs."""
         return self._record.inputs
 
     @property
@@ -175,6 +175,7 @@ def load(
     reader: str | None = None,
     use_names: bool = False,
     cfg: PathLike | Sequence[PathLike] | None = None,
+    drugs: Mapping[str, Mapping[str, int]] | None = None,
 ) -> SwitchedNetwork:
     """Read a model, and say how it can be controlled.
 
@@ -197,6 +198,9 @@ def load(
     cfg
         The ``.cfg`` file of a MaBoSS model, or a list of them, in which later settings win. By
         default, the one that is named like the ``.bnd``.
+    drugs
+        Inputs with several targets, as in ``{"Lapatinib": {"EGFR": 0, "ERBB2": 0}}``. Each makes
+        its targets aim at these levels. Two inputs that pull a node apart are never on together.
 
     Raises
     ------
@@ -215,6 +219,7 @@ def load(
         as_names(inhibit, "inhibit"),
         as_names(activate, "activate"),
         read_fixed(models, fixed),
+        read_drugs(drugs),
     )
     return SwitchedNetwork(build_network(models, setup.joined(added)))
 

@@ -16,8 +16,8 @@ from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.states import as_plain_data, is_keyed
 from ..model.stating import build_problem
-from ..readers.problem_file import NETWORK_KEYS, read_problem_file
-from ..solver import algorithms_for
+from ..readers.problem_file import NETWORK_KEYS, ProblemFile, read_problem_file
+from ..solver import check_sensors
 from .calls import CallError, public_methods, stray_keyword
 from .network import SwitchedNetwork, load, network_record
 
@@ -37,7 +37,7 @@ class Problem:
     cost
         Maps expressions to weights. A step costs the sum of the weights of those that hold;
         ``"level(X)"`` costs its weight times X's level. Or a function of
-        ``(state, inputs, mode)``, which is far slower.
+        ``(state, inputs, mode)``, which is far slower. With a `terminal_cost` it may be left out.
     constraints
         Expressions, or such functions, that must hold at every step.
     max_active
@@ -61,13 +61,18 @@ class Problem:
         An expression. The cost is then what is paid until it first holds, which it surely must.
         With `horizon`, it must hold at the last step.
     horizon
-        A number of synchronous steps. The cost is then their sum.
+        A number of steps, or under asynchronous updating a time. The cost is summed up to it.
     terminal_cost
         As `cost`, paid once in the state where a run ends.
     discount
         Above 0 and below 1. The cost is then the sum of ``discount**t`` times that of step t.
     worst_case
         Whether an adversary, who sees the action, picks among the outcomes of chance.
+    interval
+        The steps or the time for which each action is held, such as between changes of medium.
+    washout
+        How long the cells go untreated after the horizon, before `terminal_cost` is read. With
+        ``"settled"``, its long-run mean is read.
 
     Examples
     --------
@@ -82,7 +87,7 @@ class Problem:
         net: SwitchedNetwork,
         *,
         initial: Any,
-        cost: Mapping[str, Any] | StepFunction,
+        cost: Mapping[str, Any] | StepFunction | None = None,
         constraints: Iterable[str | StepFunction] | str | StepFunction = (),
         max_active: int | None = None,
         others: int | str | None = None,
@@ -93,13 +98,17 @@ class Problem:
         noise: Any = None,
         sensors: Iterable[str] | None = None,
         target: str | None = None,
-        horizon: int | None = None,
+        horizon: Any = None,
         terminal_cost: Mapping[str, Any] | None = None,
         discount: Any = None,
         worst_case: bool = False,
+        interval: Any = None,
+        washout: Any = None,
     ) -> None:
         if not isinstance(net, SwitchedNetwork):
             raise ProblemError(f"Problem needs a network from load(), not a {type(net).__name__}")
+        if cost is None and terminal_cost is None:
+            raise CallError("Problem() needs cost= or terminal_cost=. See help(Problem).")
         self._network = net
         self._written = {
             "initial": _snapshot(as_plain_data(initial)),
@@ -109,17 +118,19 @@ class Problem:
         }
         self._record = build_problem(
             network_record(net),
-            cost=cost,
+            cost={} if cost is None else cost,
             constraints=constraints,
             max_active=max_active,
             rates=rates,
             switching=switching,
             disturbances=disturbances,
             sensors=sensors,
-            objective=read_objective(target, horizon, terminal_cost, discount, worst_case),
+            objective=read_objective(
+                target, horizon, terminal_cost, discount, worst_case, interval, washout
+            ),
             **self._written,
         )
-        algorithms_for(self._record)  # this refuses what no method takes
+        check_sensors(self._record)
         if self._record.lost_constants:
             warnings.warn(lost_constants(self._record), stacklevel=3)
         models = self._record.network.models.values()
@@ -151,9 +162,7 @@ class Problem:
 
         Model paths in it are relative to the file.
         """
-        written = read_problem_file(read_path(path))
-        with errors_at(path):
-            return Problem(load(written.model, **written.network_keys), **written.problem_keys)
+        return problem_in(read_problem_file(read_path(path)), path)
 
     @property
     def network(self) -> SwitchedNetwork:
@@ -221,8 +230,8 @@ class Problem:
         return self._record.objective.target
 
     @property
-    def horizon(self) -> int | None:
-        """Return the number of steps whose costs are summed, or None."""
+    def horizon(self) -> int | Fraction | None:
+        """Return the number of steps or the time over which costs are summed, or None."""
         return self._record.objective.horizon
 
     @property
@@ -240,6 +249,16 @@ class Problem:
         """Tell whether an adversary picks among the outcomes of chance."""
         return self._record.objective.worst_case
 
+    @property
+    def interval(self) -> int | Fraction | None:
+        """Return the steps or the time for which each action is held, or None if none is given."""
+        return self._record.objective.interval
+
+    @property
+    def washout(self) -> int | Fraction | str | None:
+        """Return the untreated time after the horizon, ``"settled"``, or None."""
+        return self._record.objective.washout
+
     def __repr__(self) -> str:
         network, is_timed = self.network, self._record.dynamics.is_asynchronous
         return (
@@ -250,6 +269,12 @@ class Problem:
 
     def _repr_html_(self) -> str:
         return problem_html(self._record)
+
+
+def problem_in(written: ProblemFile, path: object) -> Problem:
+    """Make the problem that the file at `path` states."""
+    with errors_at(path):
+        return Problem(load(written.model, **written.network_keys), **written.problem_keys)
 
 
 def _snapshot(written: Any, depth: int = 3) -> Any:

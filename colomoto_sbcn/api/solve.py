@@ -1,5 +1,6 @@
 """Solve a problem, and offer the answer as a `Controller` with its `Law`."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
@@ -25,10 +26,11 @@ from ..display.wording import (
     law_text,
     rule_texts,
 )
+from ..errors import ProblemError
 from ..explicit.solution import Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
-from ..model.arguments import read_path, read_truth
+from ..model.arguments import as_float, read_path, read_truth
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy
 from ..solver import solve_problem
@@ -155,8 +157,6 @@ class Figures:
 
         ``activity.attrs["standard_error"]`` has the error of each, which is 0 where it is exact.
         """
-        from pandas import Series
-
         found, names = self._result.activity, self._result.problem.network.max_levels
         if not found.is_settled:
             fault = (
@@ -164,11 +164,64 @@ class Figures:
             )
             warnings.warn(fault, stacklevel=2)
         _warn_of_rounding("activities", found.error_bound)
-        series = Series(
-            {name: found.activity[name] for name in names}, name="activity", dtype=float
-        )
-        series.attrs["standard_error"] = {name: found.errors.get(name, 0.0) for name in names}
-        return series
+        return _levels("activity", found.activity, found.errors, names)
+
+
+@public_methods
+class Followed(Figures):
+    """Offers the course of a treatment, which an evaluation and a plan have in common."""
+
+    @property
+    def final(self) -> "Series":
+        """Return the mean level of each node at the end of the horizon and washout.
+
+        For an average cost it is the long-run mean. ``final.attrs["standard_error"]`` has the error
+        of each level, which is 0 where it is exact.
+        """
+        found = self._result.final
+        return _levels("final", found.levels, found.errors, self._result.problem.network.nodes)
+
+    @property
+    def settled(self) -> bool:
+        """Tell whether simulated runs had stopped changing when they ended.
+
+        It is true if nothing was simulated.
+        """
+        runs = self._result.solution.estimate
+        return runs is None or runs.is_settled
+
+    def to_dataframe(self, times: Iterable[float] | None = None) -> "DataFrame":
+        """Return the mean cost, doses and levels over time, which are exact where the cost is.
+
+        Nodes that the cost does not depend on are simulated if they have too many states.
+        ``attrs["standard_error"]`` has the greatest error in each column.
+
+        Parameters
+        ----------
+        times
+            By default about 80 times, from 0 to the end of the washout or until the cells settle.
+        """
+        from ..display.run_table import course_table
+
+        return course_table(self._result, times)
+
+    def _plot_options(self, nodes: object, duration: object) -> tuple[list[str], float | None]:
+        from ..display.plots import chosen_nodes
+
+        if duration is not None and not 1e-300 < as_float(duration) < math.inf:
+            raise ProblemError(f"duration must be a positive number, not {duration!r}")
+        shown = chosen_nodes(self._result.problem.network, nodes) or []
+        return shown, None if duration is None else as_float(duration)
+
+
+def _levels(
+    name: str, levels: Mapping[str, float], errors: Mapping[str, float], names: Iterable[str]
+) -> "Series":
+    from pandas import Series
+
+    series = Series({name: levels[name] for name in names}, name=name, dtype=float)
+    series.attrs["standard_error"] = {name: errors.get(name, 0.0) for name in series.index}
+    return series
 
 
 class Law:
@@ -297,7 +350,7 @@ class Controller(Figures):
         """Return the action to take in `state`.
 
         The state is a dict of levels, a list of the nodes that are on, or a string of levels. The
-        `step` counts from 0, and matters only over a horizon.
+        `step` counts steps or intervals from 0, and matters only over a horizon.
         """
         return self._result.action_at(state, step)
 
@@ -477,3 +530,13 @@ def controller_record(controller: Controller) -> Result:
 def public_controller(result: Result) -> Controller:
     """Wrap a result as a public controller."""
     return Controller(result, public_problem(result.problem))
+
+
+def warn_if_unsettled(result: Result) -> None:
+    """Warn the caller of a public function if its simulated runs had not settled."""
+    if (runs := result.solution.estimate) and not runs.is_settled:
+        warnings.warn(
+            f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
+            "off by more than their standard errors. A longer time_limit lets them run on.",
+            stacklevel=4,
+        )

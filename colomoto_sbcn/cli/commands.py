@@ -1,4 +1,4 @@
-"""Carry out the subcommands: init, solve, example and screen."""
+"""Carry out the subcommands: init, plan, evaluate, solve, example and screen."""
 
 import argparse
 import json
@@ -9,17 +9,23 @@ from pathlib import Path
 from typing import Any
 
 from ..adapters.tools import require
+from ..api.evaluate import evaluate, evaluation_record, evaluation_text
 from ..api.examples import example, write_example
 from ..api.network import load, network_record
-from ..api.problem import Problem, problem_record
+from ..api.plan import Plan, check_plan_path, plan, plan_record
+from ..api.problem import Problem, problem_in, problem_record
+from ..api.schedule import Schedule
 from ..api.screen import screen
 from ..api.solve import controller_record, solve
 from ..console import show
 from ..display.json_report import as_json
+from ..display.plan_report import evaluation_data, plan_data
 from ..display.report import report
 from ..display.screen_text import screen_text
-from ..errors import ProblemError, SBCNError
+from ..errors import ProblemError, SBCNError, errors_at
+from ..model.arguments import read_path
 from ..model.dynamics import SYNCHRONOUS
+from ..readers.problem_file import read_problem_file
 from ..writers.escaping import to_csv
 from ..writers.files import is_stream, write_atomically
 
@@ -83,6 +89,67 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
 def run_solve(options: argparse.Namespace) -> None:
     """Solve a problem file."""
     _solve(Problem.load(options.problem), options)
+
+
+def run_plan(options: argparse.Namespace) -> None:
+    """Find the best schedule for a problem file, with the options of its table ``[plan]``."""
+    written = read_problem_file(read_path(options.problem))
+    problem, keys = problem_in(written, options.problem), dict(written.plan_keys)
+    for key in (
+        "max_changes",
+        "max_drugs",
+        "max_time_on",
+        "period",
+        "method",
+        "seed",
+        "time_limit",
+        "memory_limit",
+    ):
+        keys |= {} if (value := getattr(options, key)) is None else {key: value}
+    if options.output:
+        check_plan_path(options.output)
+        _check_output(options.output, problem, options.problem)
+    with errors_at(options.problem):
+        found = plan(problem, **keys)
+    try:
+        show(f"{json.dumps(plan_data(plan_record(found))) if options.json else found}\n")
+    finally:  # a full standard output must not lose the search
+        if options.output:
+            found.save(options.output)
+
+
+def run_evaluate(options: argparse.Namespace) -> None:
+    """Evaluate a schedule, or no treatment, on a problem file."""
+    problem, path = Problem.load(options.problem), options.schedule
+    treatment = path and (Plan if Path(path).suffix.lower() == ".json" else Schedule).load(path)
+    suffix = Path(options.output or "").suffix.lower()
+    if options.output:
+        if suffix not in (".csv", ".json"):
+            raise SBCNError(
+                f"{options.output}: give .csv for the time course, or .json for the figures"
+            )
+        _check_output(options.output, problem, options.problem, path)
+    keys = {
+        key: value
+        for key in ("method", "seed", "runs", "time_limit", "memory_limit")
+        if (value := getattr(options, key)) is not None
+    }
+    found = evaluate(problem, treatment, **keys)
+    data = (
+        json.dumps(evaluation_data(evaluation_record(found)))
+        if options.json or suffix == ".json"
+        else ""
+    )
+    try:
+        show(f"{data if options.json else evaluation_text(found)}\n")
+    finally:
+        if suffix == ".csv":
+            table = found.to_dataframe()
+            write_atomically(
+                options.output, to_csv([["time", *table.columns], *table.itertuples(name=None)])
+            )
+        elif options.output:
+            write_atomically(options.output, f"{data}\n")
 
 
 def run_init(options: argparse.Namespace) -> None:

@@ -6,9 +6,10 @@ import textwrap
 from .. import __version__
 from ..analysis.law import COVERS
 from ..api.examples import EXAMPLES
+from ..explicit.solution import TREATMENT_METHODS
 from ..model.dynamics import UPDATINGS
 from ..solver import METHODS
-from .commands import run_example, run_init, run_screen, run_solve
+from .commands import run_evaluate, run_example, run_init, run_plan, run_screen, run_solve
 
 _EPILOG = (
     "exit codes: 0 a result, 1 another error, 2 bad usage, 3 bad model, 4 bad problem, "
@@ -21,12 +22,15 @@ the problem file (`colomoto-sbcn init MODEL` writes one):
   model = "cell.sbml"         BNET, SBML-qual, GINML, MaBoSS, AEON and more
   cfg = "run.cfg"             a MaBoSS model's settings, if not named like it
   inhibit = ["MEK"]           adds an input MEK_off; activate adds X_on
+  drugs = { D = { A = 0, B = 0 } }    an input with several targets
   inputs = ["Drug"]           nodes that the controller sets directly
   fixed = { p53 = 0 }         nodes held at a level, or a stored perturbation
   initial = ["EGF", "RAS"]    the nodes that are on, "all", or a stored state
   updating = "asynchronous"   by default, all nodes update together
   target = "Apoptosis"        least cost until this holds; by default, the long-run average
-  horizon = 20                or least cost of so many steps, with a table [terminal_cost]
+  horizon = 20                or least cost up to this time, with a table [terminal_cost]
+  interval = 5                each action is held for so long
+  washout = 40                untreated time before the terminal cost is read, or "settled"
   discount = 0.9              or least sum, with later steps counting less
   worst_case = true           an adversary picks among the outcomes of chance
   constraints = ["!Necrosis"] what must hold at every step
@@ -36,6 +40,14 @@ the problem file (`colomoto-sbcn init MODEL` writes one):
   "!Apoptosis" = 10
   "level(Growth)" = 2
   MEK_off = 1
+"""
+_PLAN_TABLE = """\
+  [plan]                      the options of plan; those on the command line win
+  max_changes = 2
+  max_drugs = 2
+  max_time_on = { MEK_off = 10 }
+  doses = { MEK_off = [0.5, 1] }
+  period = 6                  for a problem without a horizon
 """
 _METHODS = """\
 methods:
@@ -51,7 +63,7 @@ def command_parser() -> argparse.ArgumentParser:
     """Build the argument parser, in which each subcommand sets ``run`` to its function."""
     parser = argparse.ArgumentParser(
         prog="colomoto-sbcn",
-        description="Optimal feedback control of logical models.",
+        description="Optimal drug schedules and feedback control for logical models.",
         epilog=_EPILOG,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -68,6 +80,31 @@ def command_parser() -> argparse.ArgumentParser:
         help="the .cfg files of a MaBoSS model, in which later settings win",
     )
     command.set_defaults(run=run_init)
+
+    command = commands.add_parser(
+        "plan",
+        help="find the best schedule for a dish",
+        description="Find the schedule of least cost, and print it as a table.",
+        epilog=f"{_PROBLEM_FILE}\n{_PLAN_TABLE}\n{textwrap.fill(_EPILOG, 78)}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    _add_treatment_options(command, "also save the plan (.json) or its schedule (.csv)")
+    command.add_argument("--max-changes", type=int, metavar="N", help="0 leaves constant doses")
+    command.add_argument("--max-drugs", type=int, metavar="N", help="different drugs in all")
+    command.add_argument("--max-time-on", type=float, metavar="T", help="dose times time, for each")
+    command.add_argument("--period", type=float, metavar="T", help="repeat, without a horizon")
+    command.set_defaults(run=run_plan)
+
+    command = commands.add_parser("evaluate", help="work out what a schedule does", epilog=_EPILOG)
+    _add_treatment_options(command, "also save the time course (.csv) or the figures (.json)")
+    command.add_argument(
+        "--schedule",
+        metavar="FILE",
+        help="a .csv with the columns start, end and one for each input, or a saved plan; "
+        "by default, no treatment",
+    )
+    command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
+    command.set_defaults(run=run_evaluate)
 
     command = commands.add_parser(
         "solve",
@@ -97,12 +134,24 @@ def command_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_solve_options(command: argparse.ArgumentParser) -> None:
+def _add_report_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print JSON instead of a report")
-    command.add_argument("--updating", choices=UPDATINGS, help="instead of the problem's own")
-    command.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     command.add_argument("--time-limit", type=float, metavar="S", help="in seconds")
     command.add_argument("--memory-limit", metavar="SIZE", help="such as 4GB")
+
+
+def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> None:
+    command.add_argument("problem", metavar="PROBLEM.toml")
+    _add_report_options(command)
+    command.add_argument("--method", choices=TREATMENT_METHODS, help="default: auto")
+    command.add_argument("--seed", type=int, metavar="N", help="of any simulation")
+    command.add_argument("--output", metavar="FILE", help=output)
+
+
+def _add_solve_options(command: argparse.ArgumentParser) -> None:
+    _add_report_options(command)
+    command.add_argument("--updating", choices=UPDATINGS, help="instead of the problem's own")
+    command.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     command.add_argument(
         "--cover",
         choices=COVERS,

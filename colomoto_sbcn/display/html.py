@@ -8,6 +8,7 @@ from ..errors import joined, shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from . import wording
+from .plan_report import Sheet, Table
 from .report import contents
 
 _MOST_NAMES = 24
@@ -42,6 +43,23 @@ def controller_html(result: Result) -> str:
     facts, sections, notes = contents(result)
     closing = f"<p><i>{escape(' '.join(notes), quote=False)}</i></p>"
     return _card("Controller", _table(facts), *map(_block, sections), closing)
+
+
+def sheet_html(title: str, sheet: Sheet) -> str:
+    """Return a card with the report of a plan or of an evaluation."""
+    closing = f"<p><i>{escape(' '.join(sheet.notes), quote=False)}</i></p>"
+    schedule = _grid(sheet.schedule) if sheet.schedule else ""
+    return _card(title, schedule, _table(sheet.facts), *map(_grid, sheet.tables), closing)
+
+
+def _grid(table: Table) -> str:
+    lines = (
+        "".join(f"<{tag} {_CELL}>{escape(cell)}</{tag}>" for cell in row)
+        for place, row in enumerate(table.rows)
+        for tag in ["td" if place else "th"]
+    )
+    rows = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f'<p>{escape(table.title)}</p><table style="margin-left:0">{rows}</table>'
 
 
 def _card(title: str, *parts: str) -> str:

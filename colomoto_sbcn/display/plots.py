@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..analysis.result import Result
 from ..analysis.trajectory import Step, Trajectory
 from ..errors import ProblemError, shorten, unknown
-from ..evaluation.simulation import TimeCourse
+from ..explicit.solution import TimeCourse
 from ..model.network import Network, as_names
 from ..model.problem import ControlProblem
 from .figures import BLUE, GREEN, GREY, ORANGE, RED, elided, new_figure
@@ -136,6 +136,7 @@ def _rows_worth_showing(result: Result, changes: NDArray[np.int64]) -> list[int]
     """
     problem, network = result.problem, result.problem.network
     named = {*problem.observed_nodes(), *network.setup.inhibit, *network.setup.activate}
+    named.update(*network.setup.drugs.values())
     ranked = sorted(
         (row for row, node in enumerate(network.nodes) if node not in network.memory),
         key=lambda row: (network.nodes[row] not in named, -changes[row]),

@@ -56,6 +56,8 @@ def main_facts(result: Result) -> list[tuple[str, str]]:
         return facts + [
             (k, shorten(v, _LONGEST_RULE)) for k, v in wording.objective_facts(result.problem)
         ]
+    if result.problem.is_sampled_data:
+        return facts + wording.objective_facts(result.problem)
     if result.problem.dynamics.is_asynchronous or result.problem.network.memory:
         return facts
     return [*facts, ("If asynchronous", _timing_line(result))]
@@ -86,6 +88,8 @@ def course_lines(result: Result) -> list[str]:
     if result.solution.run:
         return run_lines(result)
     if result.problem.objective.is_total:
+        if not result.problem.has_draws:
+            return ["plot() and to_dataframe() give the course."]
         return ["Runs differ by chance: plot() and to_dataframe() give their mean course."]
     try:
         return long_run_lines(result)

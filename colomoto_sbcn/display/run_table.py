@@ -5,9 +5,12 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
+from ..analysis.course import read_times
 from ..analysis.result import Result
 from ..analysis.trajectory import Step
+from ..explicit.solution import TimeCourse
 from ..model.network import Network
+from ..model.problem import ControlProblem
 
 # Names that the table and its CSV form use for columns of their own.
 _OWN_COLUMNS = frozenset(
@@ -21,7 +24,8 @@ _COURSE_COLUMNS = frozenset({"time", "upper_bound", "standard_error", "simulated
 def run_table(result: Result) -> pd.DataFrame:
     """Return the run with one row a step, or for a stochastic problem the mean of many runs."""
     if result.problem.is_stochastic:
-        return _course_table(result)
+        simulated = result.time_course()
+        return _table_of(result.problem, simulated).assign(simulated_runs=simulated.runs)
     network, run = result.problem.network, result.trajectory
     steps = [Step(run, time) for time in range(len(run))]
 
@@ -48,17 +52,27 @@ def run_table(result: Result) -> pd.DataFrame:
     return table
 
 
-def _course_table(result: Result) -> pd.DataFrame:
-    """Return the means over simulated runs, with one row for each time."""
-    problem, network = result.shown_problem, result.problem.network
-    course = result.time_course()
+def course_table(result: Result, times: object) -> pd.DataFrame:
+    """Return the mean cost, doses and levels at the times that a user asks for."""
+    asked = None if times is None else read_times(result.problem, times)
+    course = result.course(asked)
+    table = _table_of(result.problem, course)
+    labels = result.problem.network.labels
+    errors = {labels[name]: course.errors.get(name, 0.0) for name in course.levels}
+    if asked:
+        table = table.loc[asked]
+    table.attrs |= {"standard_error": errors, "simulated_runs": course.runs}
+    return table
+
+
+def _table_of(problem: ControlProblem, course: TimeCourse) -> pd.DataFrame:
+    network, taken = problem.network, _OWN_COLUMNS | _OBJECTIVE_COLUMNS | _COURSE_COLUMNS
     names = (*network.inputs, *network.nodes)
     table = pd.DataFrame(
         np.column_stack([course.costs, *(course.levels[name] for name in names)]),
         pd.Index(course.times, name="time"),
-        ["cost", *_headings(network, names, _OWN_COLUMNS | _OBJECTIVE_COLUMNS | _COURSE_COLUMNS)],
+        ["cost", *_headings(network, names, taken)],
     )
-    table["simulated_runs"] = course.runs
     table.attrs["note"] = f"{problem.dynamics.updating} updating"
     return table
 

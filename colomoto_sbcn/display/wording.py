@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
+from itertools import islice
 from typing import Any
 
 from ..analysis.baselines import held_choice
@@ -16,8 +17,8 @@ from ..logic.parser import quote
 from ..logic.printer import to_text
 from ..model.actions import Action
 from ..model.network import Network
-from ..model.numbers import exact_text
-from ..model.objective import STEP, step_name
+from ..model.numbers import Time, exact_text
+from ..model.objective import SETTLED, STEP, step_name
 from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import FILE_START
 from ..model.stating import level_named_by
@@ -33,11 +34,12 @@ def cost_name(problem: ControlProblem) -> str:
     """Return what the problem's cost is called, such as "Expected discounted cost"."""
     objective, name = problem.objective, "average cost"
     if objective.horizon:
-        name = f"{'discounted ' * bool(objective.discount)}{objective.horizon:,}-step cost"
+        span = "total" if problem.dynamics.is_asynchronous else f"{objective.horizon:,}-step"
+        name = f"{'discounted ' * bool(objective.discount)}{span} cost"
     elif objective.is_total:
         name = "discounted cost" if objective.discount else "cost to the target"
     kind = (
-        "expected " * (objective.is_total and problem.is_stochastic)
+        "expected " * (objective.is_total and problem.is_stochastic and problem.has_draws)
         + "worst-case " * problem.is_game
     )
     return f"{kind}{name}".capitalize()
@@ -51,7 +53,11 @@ def updating_note(problem: ControlProblem) -> str:
 def closing_notes(problem: ControlProblem) -> list[str]:
     """Return the sentences that end a report, on what its figures must not be taken for."""
     notes = [updating_note(problem)]
-    if problem.is_stochastic or problem.dynamics.is_asynchronous:
+    if problem.is_sampled_data and (interval := problem.objective.interval):
+        notes.append(
+            f"The law is applied every {span_text(problem, interval)}, and its action is held in between."
+        )
+    if problem.is_stochastic and problem.has_draws:
         notes.append("The law doses each cell by that cell's own state, not a population as one.")
     if problem.is_stochastic and problem.dynamics.switching:
         when = "update" if problem.dynamics.is_asynchronous else "step"
@@ -67,6 +73,18 @@ def settling(runs: Estimate) -> str:
     if not runs.is_settled or runs.settling_time is None:
         return ""
     return f"reached by about time {float(f'{runs.settling_time:.2g}'):,g}"
+
+
+def span_text(problem: ControlProblem, time: Time) -> str:
+    """Format a span of time, with its unit."""
+    return (
+        f"{time_text(time)} {'unit(s) of time' if problem.dynamics.is_asynchronous else 'step(s)'}"
+    )
+
+
+def time_text(time: Time) -> str:
+    """Format a time or a dose."""
+    return f"{time:,}" if isinstance(time, int) else f"{float(time):.6g}"
 
 
 def per_time(problem: ControlProblem) -> str:
@@ -164,11 +182,15 @@ def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]
 
 
 def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
-    """Return labelled lines for the target, horizon, discount and worst case, where given."""
+    """Return labelled lines for the keys of the objective that are given."""
     objective = problem.objective
     facts = {
         "Target": objective.target,
-        "Horizon": objective.horizon and f"{objective.horizon:,} step(s)",
+        "Horizon": objective.horizon and span_text(problem, objective.horizon),
+        "Interval": objective.interval and span_text(problem, objective.interval),
+        "Washout": "until the cells have settled"
+        if objective.washout == SETTLED
+        else objective.washout and span_text(problem, objective.washout),
         "Discount": objective.discount and exact_text(objective.discount),
         "Worst case": objective.worst_case and "an adversary picks among the outcomes of chance",
     }
@@ -194,6 +216,9 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
         facts.append(
             ("Fixed", joined((f"{network.labels[n]}={v}" for n, v in fixed.items()), most))
         )
+    for drug, aims in islice(network.setup.drugs.items(), most):
+        targets = joined((f"{network.labels[node]}={level}" for node, level in aims.items()), most)
+        facts.append(("Drug", f"{drug} aims at {targets}"))
     if problem.sensors is not None:
         facts.append(
             (
@@ -255,6 +280,11 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
 def cost_text(result: Result) -> str:
     """Format a result's cost, with its standard error if it was simulated."""
     return estimated(result.value.cost, result.value.standard_error)
+
+
+def rough_cost(result: Result) -> str:
+    """Format a result's cost to the few digits that the title of a figure has room for."""
+    return cost_text(result) if result.value.standard_error else f"{float(result.value.cost):.4g}"
 
 
 def estimated(cost: Fraction | float, error: float) -> str:

@@ -3,9 +3,11 @@
 import copy
 import math
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
@@ -103,6 +105,7 @@ class Budget:
         self.status = Status()
         self._held = 0.0
         self._report = report
+        self._caller = threading.get_ident()
         self._watch: Callable[[], None] | None = None
         self._job = _Job(_SHARE_FOR_PYTHON * (seconds or math.inf), seconds_interpreted())
 
@@ -171,7 +174,7 @@ class Budget:
 
     def check(self) -> None:
         """Report progress, and raise `TimeLimitError` if the deadline has passed."""
-        if self._report:
+        if self._report and threading.get_ident() == self._caller:
             self._report(self.status)
         if self._watch:
             self._watch()
@@ -237,11 +240,31 @@ class Budget:
         others = [in_background(job) for job in jobs[1:]]
         return [jobs[0](), *(self.wait_for(other) for other in others)]
 
+    def share_out(self, jobs: Iterable[Callable[[], object]]) -> None:
+        """Run short jobs on all threads, each of which takes the next job when it is free."""
+        waiting = deque(jobs)
+
+        def work() -> None:
+            try:
+                while job := next(_popped(waiting), None):
+                    self.check()
+                    job()
+            finally:
+                waiting.clear()  # after an error, the other threads stop too
+
+        self.run_together([work] * max(1, min(self.threads, len(waiting))))
+
     def wait_for(self, future: "Future[R]") -> R:
         """Return the result of `future`, calling `check` while waiting for it."""
         while not ends_within(future, _POLL_SECONDS):
             self.check()
         return future.result()
+
+
+def _popped(queue: "deque[R]") -> Iterator[R]:
+    """Yield the first item of a queue that other threads may empty, if it has one."""
+    with suppress(IndexError):
+        yield queue.popleft()
 
 
 def prepare(operations: float, *kernels: Kernel[..., Any]) -> None:

@@ -132,6 +132,13 @@ class Noise(NamedTuple):
         sums[self.layout] = np.repeat(runs.sum(axis=1), 1 << self.bits)
         return sums
 
+    def least_of_others(self, values: Floats) -> Floats:
+        """Return, for each state, the least of `values` at the states that noise can take it to."""
+        runs, least = values[self.layout].reshape(-1, 1 << self.bits), np.empty(len(values))
+        first, second = np.partition(runs, 1, axis=1)[:, :2].T[:, :, np.newaxis]
+        least[self.layout] = np.where(runs == first, second, first).ravel()
+        return least
+
     def rounding(self, values: Floats) -> Floats:
         """Return, for each state, a bound on the rounding error of `drift`."""
         runs = values[self.layout].reshape(-1, 1 << self.bits)

@@ -84,7 +84,7 @@ def _chances_of_ending(
     for model in reversed(models):
         context, rounding = model.space.context(budget), model.space.rounding
         hazards = _hazards(problem, model.space, context)
-        if steps := model.problem.objective.horizon:
+        if steps := model.problem.objective.steps:
             risks = risks if model is models[-1] else Enclosure(*map(model.at_last_states, risks))
             risks = chance_of_ending_within(context, hazards, risks, steps, rounding)
         else:

@@ -6,7 +6,7 @@ reach a given end go in batches, so that a limit makes them fewer and never shor
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
@@ -20,14 +20,17 @@ from ..engine.arrays import Flags, Floats, Grid
 from ..engine.budget import Budget, TimeLimitError
 from ..engine.runtime.clock import CLOCK
 from ..engine.sampling import Draws, Program, Sampler, WorkLimitError
-from ..errors import LimitError
-from ..explicit.solution import Estimate, Fate, Phenotype
+from ..errors import LimitError, ProblemError
+from ..explicit.solution import Estimate, Fate, Final, Phenotype, TimeCourse
 from ..logic.circuit import TRUE
 from ..model.moves import noisy_nodes
-from ..model.objective import STEP, Objective
+from ..model.objective import SETTLED, Objective
 from ..model.problem import ControlProblem
+from ..model.schedule import NOTHING
+from ..model.stating import readouts
 from ..policy.closing import close_loop
-from ..policy.policy import RulePolicy
+from ..policy.dosing import Doser
+from ..policy.timeline import Stage, Treatment, timeline_of
 from ..system.machines import to_machine
 from ..system.reduction import agreed_bits, reduce
 from ..system.starts import sampled_starts
@@ -60,6 +63,9 @@ _ENOUGH_TRANSITIONS = 500
 _STANDARD_ERRORS = 3.5
 _NEAR_ENOUGH = 0.01
 
+_MOST_WORK_IF_ASKED = 100
+_SAME_TIME = 1e-12
+_TRANSITIONS_TO_SETTLE = 2000
 _NEGLIGIBLE_WEIGHT = 1e-6
 _MOST_DECAY_IN_A_STRETCH = 0.02
 
@@ -70,13 +76,13 @@ class ClosedLoopRuns:
     """Advances many random runs of a closed loop, and measures figures along each.
 
     The figures are the cost, the level of each of `names`, then the share of time for which each of
-    `shares` is on. If runs end, three more follow: whether the target holds, the terminal cost, and
-    whether the state is allowed. Where the memory is short, there are fewer runs than were asked
+    `shares` is on. Then come the problem's `readouts`. If runs end, three more follow: whether the
+    target holds, the terminal cost, and whether the state is allowed. Where the memory is short, there are fewer runs than were asked
     for.
     """
 
     def __init__(
-        self, problem: ControlProblem, policy: RulePolicy, runs: int, seed: int, budget: Budget
+        self, problem: ControlProblem, treatment: Treatment, runs: int, seed: int, budget: Budget
     ) -> None:
         if problem.has_functions:
             raise LimitError(
@@ -86,6 +92,9 @@ class ClosedLoopRuns:
             from scipy.sparse import csr_array
 
         network, objective = problem.network, problem.objective
+        self._timeline = timeline_of(problem, treatment)
+        self._doser = Doser(network, treatment, self._timeline)
+        policy = self._doser.policy
         budget.check()
         system = close_loop(problem, policy, stochastic_system_of(problem))
         budget.check()
@@ -113,6 +122,12 @@ class ClosedLoopRuns:
             (t, 0, float(p * w / system.scale)) for p, drawn in draws for t, w in drawn.terms
         ]
         width = 1 + len(self.names) + len(shares)
+        read = readouts(problem)
+        self.readouts = {text: width + n for n, text in enumerate(read)}
+        for text, column in self.readouts.items():
+            copies = circuit.copy_from(problem.circuit, read[text], literal_of)
+            entries += [(literal, column, 1.0) for literal in copies]
+        width += len(read)
         if objective.ends:
             entries += [(first.may_end, width, 1.0), (first.safe, width + 2, 1.0)]
             entries += [(literal, width + 1, w / system.scale) for literal, w in first.end_terms]
@@ -125,49 +140,70 @@ class ClosedLoopRuns:
         """The most by which each figure can differ between two states."""
         per_run = _BYTES_PER_FIGURE * max(shape)
         budget.reserve(_FEWEST_RUNS * per_run, "simulating this network")
-        self.most_runs = min(runs, budget.free_memory // per_run)
+        self.wanted, self.most_runs = runs, min(runs, budget.free_memory // per_run)
 
         budget.check()
         program, steps = _program(problem, draws, list(watched))
         self.first_stretch = 1.0 if steps else 1 / float(program.weights.max(initial=1e-15))
+        if not objective.is_total and (
+            stages := self._timeline.once
+            or self._timeline.cycle[: -self._timeline.ends_constant or None]
+        ):
+            self.first_stretch = float(sum(stage.duration for stage in stages))  # whole periods
         self.is_in_steps = steps is not None
         self.sampler = Sampler(program, steps, budget)
-        self._problem, self._bits = problem, system.state
+        self._problem, self._system = problem, system
         self._random, self._stops = np.random.default_rng(seed), objective.stops_at_target
-        self._changes = {k: place for place, (name, k) in enumerate(system.state) if name == STEP}
-        has_noise = self.is_in_steps and problem.dynamics.noise
-        self._needs_each_step = bool(self._changes or (self._stops and has_noise))
+        self._needs_each_step = bool(self._stops and self.is_in_steps and problem.dynamics.noise)
         self.start(self.most_runs)
 
     def start(self, count: int) -> None:
         """Begin `count` fresh runs, in place of the earlier ones."""
-        states = sampled_starts(self._problem, self._bits, count, self._random)
+        states = sampled_starts(self._problem, self._system.state, count, self._random)
         self.sampler.start(states, self._random.integers(-(2**63), 2**63, count))
-        self.count, self.time = count, 0.0
+        self._doser.start(count, self._random)
+        self.count, self.time, self._stages = count, 0.0, self._timeline.timed()
+        self._begin_stage()
+
+    def _begin_stage(self) -> None:
+        self._stage_end, stage = next(self._stages, (math.inf, Stage(0, NOTHING)))
+        if stage.duration:
+            self._doser.dose(stage, self._system, self.sampler.runs.states)
+            self.sampler.operations += _OPERATIONS_PER_CALL * bool(self.time)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Tell whether no run can ever move again, under this stage or any later one."""
+        return self._stage_end == math.inf and self.sampler.is_at_rest
 
     def advance(self, duration: float) -> Grid:
         """Advance by `duration`, and return the mean figures over it, with one row per run."""
         if self._needs_each_step:
             return sum(self._one_step() for _ in range(int(duration))) / duration  # type: ignore[return-value]
-        figures: Grid = self.sampler.advance(duration) @ self._figures
-        self.time += duration
-        return figures
+        end, time_on = self.time + duration, np.zeros(())
+        while self.time < end:
+            has_stage_end = self._stage_end <= end * (1 + _SAME_TIME)
+            until = self._stage_end if self._stage_end < end * (1 - _SAME_TIME) else end
+            time_on = time_on + self.sampler.advance(until - self.time) * (
+                (until - self.time) / duration
+            )
+            self.time = until
+            if has_stage_end:
+                self._begin_stage()
+        return time_on @ self._figures  # type: ignore[no-any-return]
 
     def look(self) -> Grid:
         """Return the figures as they are now, with one row per run."""
         return self.sampler.look() @ self._figures  # type: ignore[no-any-return]
 
     def _one_step(self) -> Grid:
-        """Take one step, undo noise in ended runs, and tell the policy which step is next."""
+        """Take one step, and undo the noise in runs that have ended."""
         states = self.sampler.runs.states
         before, figures = states.copy(), self.sampler.advance(1) @ self._figures
-        if self._stops:
-            has_ended = figures[:, AT_TARGET] > 0
-            states[has_ended] = before[has_ended]
+        has_ended = figures[:, AT_TARGET] > 0
+        states[has_ended] = before[has_ended]
         self.time += 1
         self.sampler.operations += _OPERATIONS_PER_CALL
-        if (place := self._changes.get(int(self.time))) is not None:
-            states[:, place >> 6] |= np.int64(1) << np.int64(place & 63)
         return figures  # type: ignore[no-any-return]
 
 
@@ -236,7 +272,7 @@ def _in_batches(
         growth = _WORK_OF_ALL_BATCHES * work * OPERATIONS / max(spent, 1) - 1
         if before < math.inf:  # half of what is left, as a batch may be slower than the last
             growth = min(growth, budget.remaining / 2 / max(before - budget.remaining, 1e-9))
-        count = int(min(runs.most_runs - done, growth * done)) if growth > 0.5 else 0
+        count = int(min(runs.wanted - done, runs.most_runs, growth * done)) if growth > 0.5 else 0
 
 
 def _finished_batches(
@@ -257,54 +293,80 @@ def _finished_batches(
     return batches
 
 
-class TimeCourse(NamedTuple):
-    """Holds the mean cost and the mean levels at each of `times`, over `runs` runs."""
-
-    times: Floats
-    costs: Floats
-    levels: dict[str, Floats]
-    runs: int
-
-
 def time_course(
     problem: ControlProblem,
-    policy: RulePolicy,
+    treatment: Treatment,
     seed: int,
     duration: float | None = None,
     budget: Budget | None = None,
+    times: Sequence[float] | None = None,
+    count: int | None = None,
 ) -> TimeCourse:
-    """Return the means of many runs over time, by default to the horizon or until they settle."""
+    """Return the means of many runs at `times`, by default until they end or settle."""
     budget, horizon = budget or Budget(), problem.objective.horizon
     budget.status.stage = "simulating"
-    count = _runs_for(problem, _PLOTTED_RUNS)
-    runs = ClosedLoopRuns(problem, policy, count, seed, budget.overtime(_SECONDS_OF_GRACE))
-    duration = min(duration or horizon, horizon) if horizon else duration
-    duration = float(duration or _time_to_settle(runs, budget.portion(budget.remaining / 8)))
-    stretch = duration / _PLOTTED_TIMES
-    if runs.is_in_steps:
-        duration, stretch = float(math.ceil(duration)), float(math.ceil(stretch))
-    times = np.unique(np.append(stretch * np.arange(_PLOTTED_TIMES), duration).clip(0, duration))
+    work, count = (
+        _MOST_WORK_IF_ASKED * max(1, count / RUNS) if count else 1,
+        count or _runs_for(problem, _PLOTTED_RUNS),
+    )
+    runs = ClosedLoopRuns(problem, treatment, count, seed, budget.overtime(_SECONDS_OF_GRACE))
+    if times is None:
+        end = float(problem.objective.end_time or math.inf)
+        duration = min(duration or end, end)
+        if duration == math.inf:
+            duration = _time_to_settle(runs, budget.portion(budget.remaining / 8))
+        times = even_times(duration, runs.is_in_steps)
+    duration = times[-1]
     budget.expect(
-        runs.sampler.operations_for(duration) + _PLOTTED_TIMES * runs.sampler.operations_for(0)
+        runs.sampler.operations_for(duration) + len(times) * runs.sampler.operations_for(0)
     )
 
     def sums() -> tuple[int, Grid]:
-        rows = [runs.look().sum(axis=0)]
-        for length in np.diff(times).tolist():
-            runs.advance(length)
+        rows = []
+        for time in times:
+            if time > runs.time:
+                runs.advance(time - runs.time)
             rows.append(runs.look().sum(axis=0))
         return runs.count, np.array(rows)
 
-    counts, totals = zip(*_finished_batches(runs, sums, budget, 1, duration), strict=True)
-    costs, *levels = (np.sum(totals, axis=0) / sum(counts)).T
-    for paid in (costs, *levels[len(problem.network.nodes) : len(runs.names)]):
-        paid[times >= (horizon or math.inf)] = 0
+    counts, totals = zip(*_finished_batches(runs, sums, budget, work, duration), strict=True)
+    count, names = sum(counts), runs.names
+    costs, *levels = means = (np.sum(totals, axis=0) / count).T
+    for paid in (costs, *levels[len(problem.network.nodes) : len(names)]):
+        paid[np.array(times) >= float(horizon or math.inf)] = 0
+    spreads = np.sqrt(abs(means * (runs.spans[:, np.newaxis] - means)).max(axis=1) / count)
+    errors = np.maximum(spreads, runs.spans / count)[1:].tolist()
     return TimeCourse(
-        np.array([float(f"{time:.12g}") for time in times]),
+        np.array(times),
         costs,
-        dict(zip(runs.names, levels, strict=False)),
-        sum(counts),
+        dict(zip(names, levels, strict=False)),
+        count,
+        {text: means[column] for text, column in runs.readouts.items()},
+        dict(zip(names, errors, strict=False)),
     )
+
+
+def even_times(duration: float, is_in_steps: bool) -> list[float]:
+    """Return enough evenly spaced times for a plot, from 0 to `duration`."""
+    stretch = duration / _PLOTTED_TIMES
+    if is_in_steps:
+        duration, stretch = float(math.ceil(duration)), float(math.ceil(stretch))
+    times = np.append(stretch * np.arange(_PLOTTED_TIMES), duration).clip(0, duration)
+    return sorted({float(f"{time:.12g}") for time in times})
+
+
+def time_to_settle(
+    problem: ControlProblem, treatment: Treatment, seed: int, budget: Budget
+) -> float:
+    """Return a time by which the mean levels of simulated runs have long stopped changing."""
+    runs = ClosedLoopRuns(
+        problem,
+        treatment,
+        _runs_for(problem, _PLOTTED_RUNS),
+        seed,
+        budget.overtime(_SECONDS_OF_GRACE),
+    )
+    return _time_to_settle(runs, budget)
 
 
 def _time_to_settle(runs: ClosedLoopRuns, budget: Budget) -> float:
@@ -318,7 +380,7 @@ def _time_to_settle(runs: ClosedLoopRuns, budget: Budget) -> float:
         while len(ends) < MOST_STRETCHES and sampler.operations < OPERATIONS / 20:
             means.append(runs.advance(runs.time or stretch).mean(axis=0))
             ends.append(runs.time)
-            if sampler.is_at_rest:
+            if runs.is_at_rest:
                 break
     is_far = [
         abs(mean - means[-1])[1 : 1 + len(runs.names) + len(runs.shares)].max() > 0.08
@@ -329,7 +391,7 @@ def _time_to_settle(runs: ClosedLoopRuns, budget: Budget) -> float:
 
 def estimate(
     problem: ControlProblem,
-    policy: RulePolicy,
+    treatment: Treatment,
     seed: int,
     budget: Budget,
     share: float = 1.0,
@@ -338,6 +400,7 @@ def estimate(
     is_patient: bool = False,
     duration: float | None = None,
     grace: float = _SECONDS_OF_GRACE,
+    needs_all: bool = False,
 ) -> Estimate:
     """Estimate the policy's cost under the problem's objective from up to `count` random runs.
 
@@ -351,14 +414,19 @@ def estimate(
         For an average, the length of the runs. By default they go as far as the work allows.
     grace
         The seconds past the deadline by which the runs must be set up and under way.
+    needs_all
+        Whether the user has asked for `count` runs, so that only the limits may make them fewer.
     """
     budget.status.stage = "simulating"
-    count = _runs_for(problem, count)
-    runs = ClosedLoopRuns(problem, policy, count, seed, budget.overtime(grace))
+    count = count if needs_all else _runs_for(problem, count)
+    share *= max(1, count / RUNS)
+    runs = ClosedLoopRuns(problem, treatment, count, seed, budget.overtime(grace))
     budget.expect(OPERATIONS)
     is_patient = is_patient and budget.remaining < math.inf
     if problem.objective.is_total:
-        return _estimate_total(problem.objective, runs, budget, math.inf if is_patient else share)
+        is_bounded = needs_all and problem.objective.end_time is not None
+        work = math.inf if is_patient else share * (_MOST_WORK_IF_ASKED if is_bounded else 1)
+        return _estimate_total(problem.objective, runs, budget, work)
     if duration is None:
         return _summed_up(problem, runs, [_doubled(runs, budget, share, is_patient)])
     finish = partial(_doubled_until, runs, duration)
@@ -393,7 +461,7 @@ def _doubled(runs: ClosedLoopRuns, budget: Budget, share: float, is_patient: boo
     # A stretch's work is foreseen from the one before, which a sudden fast cycle can belie.
     sampler.most_operations = math.inf if is_patient else _MOST_WORK_OF_A_BATCH * work
     for _ in range(MOST_STRETCHES):
-        if sampler.is_at_rest:
+        if runs.is_at_rest:
             doubling.earlier = doubling.latest = runs.look()
             doubling.is_at_rest = True
             break
@@ -430,7 +498,7 @@ def _summed_up(problem: ControlProblem, runs: ClosedLoopRuns, batches: list[_Dou
     spans = np.array([runs.spans[0] or 1.0] + [1.0] * (len(means) - 1))
     errors = np.maximum(errors, spans / count)
     activity = dict(zip(runs.names, means[1:].tolist(), strict=False))
-    time_on = dict(zip(runs.shares, means[1 + len(runs.names) :].tolist(), strict=True))
+    time_on = dict(zip(runs.shares, means[1 + len(runs.names) :].tolist(), strict=False))
     fates = _fates(problem, runs.names, earlier, latest)
     level_errors = dict(zip(runs.names, errors[1:].tolist(), strict=False))
 
@@ -453,6 +521,17 @@ def _summed_up(problem: ControlProblem, runs: ClosedLoopRuns, batches: list[_Dou
             compress(first.ends, is_far[:, columns].any(axis=1)), default=first.ends[0]
         ),
         is_at_rest=first.is_at_rest,
+        final=_final(runs, means, errors, count),
+    )
+
+
+def _final(runs: ClosedLoopRuns, means: Floats, errors: Floats, count: int) -> Final:
+    """Return the levels and readouts among the `means` of the figures over `count` runs."""
+    levels, level_errors = (
+        dict(zip(runs.names, own[1:].tolist(), strict=False)) for own in (means, errors)
+    )
+    return Final(
+        levels, level_errors, {text: float(means[c]) for text, c in runs.readouts.items()}, count
     )
 
 
@@ -501,6 +580,9 @@ class _Totals(NamedTuple):
     weight: float
     """What a cost of 1 at all times would add up to."""
     duration: float
+    last: Grid
+    """The sums of the figures at the end, and of their squares."""
+    is_settled: bool
 
 
 def _estimate_total(
@@ -532,7 +614,19 @@ def _estimate_total(
     error = max(spread / math.sqrt(len(paid)), (span or 1.0) / len(paid))
     duration = max(batch.duration for batch in batches)
     success = float(np.isfinite(paid).mean())
-    return Estimate(float(paid.mean()), float(error), violation, True, duration, success=success)
+    means, squares = np.sum([batch.last for batch in batches], axis=0) / len(paid)
+    errors = np.maximum(
+        np.sqrt(np.maximum(squares - means**2, 0) / len(paid)), (runs.spans > 0) / len(paid)
+    )
+    return Estimate(
+        cost=float(paid.mean()),
+        standard_error=float(error),
+        violation=violation,
+        is_settled=batches[-1].is_settled,
+        duration=duration,
+        success=success,
+        final=_final(runs, means, errors, len(paid)),
+    )
 
 
 def _totals(objective: Objective, runs: ClosedLoopRuns) -> _Totals:
@@ -542,15 +636,37 @@ def _totals(objective: Objective, runs: ClosedLoopRuns) -> _Totals:
         figures = runs.advance(duration)
         paid, weights = paid + weight * figures[:, 0], weights + weight
         sampler.operations += _OPERATIONS_PER_CALL
-        if objective.stops_at_target and (figures[:, AT_TARGET].all() or sampler.is_at_rest):
+        if objective.stops_at_target and (figures[:, AT_TARGET].all() or runs.is_at_rest):
             break
+    is_settled = True
+    if objective.washout == SETTLED:
+        last, is_settled = _settled(runs)
+    else:
+        if objective.washout:
+            runs.advance(float(objective.washout))
+        last = runs.look()
     is_broken = sampler.runs.is_broken.copy()
     if objective.ends:
-        last = runs.look()
         paid += float(objective.factor) ** (objective.horizon or 0) * last[:, TERMINAL_COST]
         paid[last[:, AT_TARGET] == 0] = math.inf
         is_broken |= last[:, IS_ALLOWED] == 0
-    return _Totals(paid, is_broken, weights, runs.time)
+    sums = np.array([last.sum(axis=0), (last**2).sum(axis=0)])
+    return _Totals(paid, is_broken, weights, runs.time, sums, is_settled)
+
+
+def _settled(runs: ClosedLoopRuns) -> tuple[Grid, bool]:
+    """Double the washout until the runs rest or stop changing, and return their last mean figures."""
+    before, stretch = runs.sampler.transitions, max(runs.first_stretch, runs.time)
+    earlier = latest = runs.advance(stretch)
+    for _ in range(MOST_STRETCHES):
+        if runs.is_at_rest:
+            return runs.look(), True
+        transitions = (runs.sampler.transitions - before) / runs.count
+        is_steady = latest is not earlier and _agree(earlier, latest)
+        if transitions > (_ENOUGH_TRANSITIONS if is_steady else _TRANSITIONS_TO_SETTLE):
+            return latest, is_steady
+        earlier, latest, stretch = latest, runs.advance(stretch), 2 * stretch
+    return latest, False
 
 
 def _stretches(objective: Objective, runs: ClosedLoopRuns) -> Iterator[tuple[float, float]]:
@@ -561,9 +677,11 @@ def _stretches(objective: Objective, runs: ClosedLoopRuns) -> Iterator[tuple[flo
     """
     factor, time, is_last = float(objective.factor), 0.0, False
     duration = runs.first_stretch if runs.is_in_steps else runs.first_stretch / 8
+    horizon = float(objective.horizon or math.inf)
+    duration = horizon if objective.horizon else duration
     longest = _MOST_DECAY_IN_A_STRETCH / objective.decay if objective.discount else math.inf
-    while time != objective.horizon and not is_last:
-        duration = min(duration, longest, (objective.horizon or math.inf) - time)
+    while time < horizon * (1 - _SAME_TIME) and not is_last:
+        duration = min(duration, longest, horizon - time)
         duration = max(1, int(duration)) if runs.is_in_steps else duration
         weight = duration
         if objective.discount:
@@ -573,3 +691,19 @@ def _stretches(objective: Objective, runs: ClosedLoopRuns) -> Iterator[tuple[flo
             weight = factor**time * share / per_time
         yield duration, weight
         time, duration = time + duration, max(duration, (time + duration) / 4)
+
+
+def require_sampling(problem: ControlProblem) -> None:
+    """Refuse to simulate a problem whose cost no random runs can estimate."""
+    if problem.is_game or not problem.can_be_sampled:
+        what = (
+            "worst_case"
+            if problem.is_game
+            else "Python functions"
+            if problem.has_functions
+            else "the worst of a set of starts"
+        )
+        raise ProblemError(
+            f'method="simulate" cannot be used with {what}. Use method="exact", or expressions and '
+            'one start or "random" ones.'
+        )

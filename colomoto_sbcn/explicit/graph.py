@@ -66,7 +66,7 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         # A merged state stands for all that have the same future. It counts its starts, so it
         # cannot weigh them unequally.
         request = request._replace(may_merge=request.may_merge and is_uniform(problem.distribution))
-        system, depth = stopping(problem, system), problem.objective.horizon
+        system, depth = stopping(problem, system), problem.objective.steps
         space = explore_graph(problem, system, budget, request, depth=depth)
         return cls(problem, space, budget, request)
 
@@ -151,7 +151,7 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         """Work back from the target or the horizon."""
         objective, scale, end = self.problem.objective, self.space.scale, self._end
         budget = self._beside_the_arena()
-        if not (steps := objective.horizon):
+        if not (steps := objective.steps):
             values, strategy = solve_reach(self._arena, scale, end, budget)
             return values, [(0, strategy)]
         factor = objective.factor
@@ -216,7 +216,7 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
             path, cycle_start = lasso(policy, self._worst_start, self.space.encoding.delay)
             return path, optimum.columns[strategy[path]], cycle_start
         states, edges, changes = [self._worst_start], list[int](), dict(optimum.strategies)
-        while len(edges) != objective.horizon:
+        while len(edges) != objective.steps:
             strategy = changes.get(len(edges), strategy)
             if (edge := strategy.item(states[-1])) == NONE:
                 break

@@ -98,7 +98,9 @@ def no_way(problem: ControlProblem, best_probability: float | None = None) -> In
     if names and best_probability is None:
         aims.append(f"meets {' and '.join(names)}")
     surely = "surely " * (problem.is_stochastic or problem.is_game)
-    steps = f" in {objective.horizon:,} step(s)" if objective.horizon else ""
+    steps = f" in {objective.steps:,} step(s)" if objective.horizon else ""
+    if objective.horizon and problem.is_sampled_data:
+        steps = f" at every instant{', the washout included' * bool(objective.washout)}"
     starts = " from every start that may be drawn" * bool(problem.distribution)
     fault = f"no controller {surely}{' and '.join(aims)}{steps}{starts}"
     if problem.is_game:

@@ -80,7 +80,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
         if not self.space.starts.count:
             return None
         is_feasible, costs, lower, upper, _, own_lower = self._optimum
-        start_costs = _counts_by_cost(self.space.starts, is_feasible, costs)
+        start_costs = counts_by_cost(self.space.starts, is_feasible, costs)
         if sum(start_costs.values()) < (
             self.problem.initial_count if self.problem.distribution else 1
         ):
@@ -128,7 +128,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
     @cached_property
     def _optimum(self) -> BoundedValues:
         objective, context = self.problem.objective, self.context
-        if objective.horizon:
+        if objective.steps:
             return self._over_the_horizon(context, self.end, float(objective.factor))
         is_feasible = self._criterion.feasible[1]
         is_served = is_feasible[: self.space.starts.count]
@@ -171,7 +171,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
         problem, space = self.problem, self.space
         seen = space.noise.bits if space.noise else 0
         may_idle = problem.dynamics.noise < 1 and len(noisy_nodes(problem)) > seen
-        steps = problem.objective.horizon or 0
+        steps = problem.objective.steps or 0
         return solve_horizon(context, end, steps, discount, may_idle, space.rounding)
 
     @property
@@ -213,7 +213,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
     def _with_table(self, solution: Solution) -> Solution:
         problem, costs = self.problem, self._optimum.costs
         can_be_retraced = self.space.encoding.delay or (
-            problem.objective.horizon and _has_plain_draws(problem)
+            problem.objective.steps and _has_plain_draws(problem) and not problem.is_sampled_data
         )
         is_visited = None if can_be_retraced else self.visited()
         table = self._table(np.arange(len(costs), dtype=np.int32), tidy(costs), is_visited)
@@ -260,7 +260,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
     def visited(self) -> Flags:
         """Mark the states that the policy reaches, or all for a horizon or a noisy total."""
         objective, context = self.problem.objective, self.context
-        if objective.horizon or (objective.is_total and context.noise):
+        if objective.steps or (objective.is_total and context.noise):
             return np.ones(context.states, np.bool_)
         return visited_states(self.space, context, self._policy)
 
@@ -303,7 +303,7 @@ def _mean(probabilities: Floats, values: Floats) -> float:
     return float(np.sum(probabilities[likely] * values[likely])) + 0.0
 
 
-def _counts_by_cost(starts: Starts, is_feasible: Flags, costs: Floats) -> dict[float, int]:
+def counts_by_cost(starts: Starts, is_feasible: Flags, costs: Floats) -> dict[float, int]:
     """Count the feasible initial states at each cost. Costs that differ by rounding are one."""
     own = np.where(is_feasible[: starts.count], costs[: starts.count], np.inf)
     costs, classes = np.unique(own, return_inverse=True)

@@ -57,11 +57,13 @@ def explore_mdp(
     max_states: float = math.inf,
     columns: Sequence[Choice] | None = None,
     seeds: Keys | None = None,
+    holds_actions: bool = False,
 ) -> MdpStateSpace:
     """Explore what a system with moves can reach, without merging states.
 
     `columns` are the actions to explore, each with every mode that may be drawn. `seeds` are the
-    states to explore from, in place of the problem's starts.
+    states to explore from, in place of the problem's starts. With `holds_actions`, every allowed
+    action is kept as a choice, also where a cheaper one has the same effect.
     """
     noisy = _noisy_bits(problem, system)
     system = rebuild(system, [*noisy, *(bit for bit in system.state if bit not in noisy)], {})
@@ -77,6 +79,8 @@ def explore_mdp(
         budget = holding_actions(system, budget)
         columns = system.actions.choices()
     moves, conditions = _arranged(problem, system, len(noisy))
+    if holds_actions:
+        moves = moves._replace(keeps_loops=True, keeps_actions=True)
     machine = to_machine(replace(system, next_state=conditions), columns)
     if seeds is None:
         table, starts = number_every_start(problem, system.state, budget)
@@ -92,8 +96,9 @@ def explore_mdp(
     is_asynchronous = problem.dynamics.is_asynchronous
     explorer = MdpExplorer(machine, moves, is_asynchronous, system.scale, table, budget, pricing)
     del table, keys  # the explorer replaces them as it grows
-    depth = None if noisy else problem.objective.horizon  # noise needs all states of a block
-    mdp, table, layer_ends = explorer.run(max_states, depth)
+    # Noise needs all states of a block, and continuous time can take any number of moves.
+    depth = None if noisy or is_asynchronous else problem.objective.end_time
+    mdp, table, layer_ends = explorer.run(max_states, int(depth) if depth else None)
     keys = table.filled
     return MdpStateSpace(
         system=system,
@@ -130,11 +135,11 @@ def explore_merged_mdp(
         first_move=np.array([width]),
         calm=1.0,
         noisy_bits=0,
-        keeps_loops=problem.objective.horizon is not None,
+        keeps_loops=problem.objective.steps is not None,
     )
     table, starts = number_starts(problem, encoding, budget)
     explorer = MdpExplorer(machine, moves, False, system.scale, table, budget)
-    mdp, table, layer_ends = explorer.run(max_states, problem.objective.horizon)
+    mdp, table, layer_ends = explorer.run(max_states, problem.objective.steps)
     shares = starts.shares(problem.initial_count) if problem.distribution else None
     rounding = _rounding(system, moves, mdp)
     return MdpStateSpace(
@@ -175,7 +180,7 @@ def _arranged(
         first_move=np.array([*accumulate(groups, initial=sure_moves)]),
         calm=max(1e-100, float((1 - dynamics.noise) ** exposed)),
         noisy_bits=noisy_bits,
-        keeps_loops=problem.objective.horizon is not None,
+        keeps_loops=problem.objective.steps is not None,
     )
     return moves, tuple(move.literal for move in ordered)
 

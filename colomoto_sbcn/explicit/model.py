@@ -147,7 +147,7 @@ class ExplicitModel(ABC, Generic[Space]):
             return np.arange(len(offsets) - 1)
         starts = self.space.starts.count if seeds is None else len(seeds)
         is_there, sources = np.arange(len(offsets) - 1) < starts, owners(offsets)
-        for _ in range(self.problem.objective.horizon or 0):
+        for _ in range(self.problem.objective.steps or 0):
             reached = targets[is_there[sources]]
             is_there[:] = False
             is_there[reached] = True
@@ -210,7 +210,7 @@ class ExplicitModel(ABC, Generic[Space]):
             choices, [(_, actions)] = self.decisions
             controls = control_bits(atoms, choices)[:, actions[long_run.states]]
         by_atom = dict(zip(atoms, controls, strict=True))
-        return _phenotype_of(self.problem, space.system, keys, long_run, by_atom)
+        return phenotype_of(self.problem, space.system, keys, long_run, by_atom)
 
 
 Model = TypeVar("Model", bound=ExplicitModel[Any])
@@ -227,7 +227,7 @@ def explore_phases(
 
     Each model starts from the states in which the one before may end.
     """
-    horizon, models = problem.objective.horizon, list[Model]()
+    horizon, models = problem.objective.steps, list[Model]()
     changes = [step for step in policy.changes if horizon and step < horizon]
     state = [bit for bit in system.state if bit[0] != STEP]
     for first, end in zip([0, *changes], [*changes, horizon], strict=True):
@@ -240,7 +240,7 @@ def explore_phases(
     return models
 
 
-def _phenotype_of(
+def phenotype_of(
     problem: ControlProblem,
     system: System,
     keys: Keys,

@@ -9,14 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..engine.arrays import Floats
+from ..errors import ProblemError, unknown
 from ..logic.circuit import Atom
 from ..model.actions import Choice
+from ..model.problem import ControlProblem
+from ..model.schedule import Timetable
 from ..policy.policy import Policy, RulePolicy, TablePolicy
 from ..system.run import Run
 
 OPTIMALITY_GAP = 1e-6
 HOWARD, KARP, BOUNDS = "howard", "karp", "bounds"
 """The methods, by their public names. The first two solve every reachable state."""
+
+EXACT, SIMULATE = "exact", "simulate"
+TREATMENT_METHODS = ("auto", EXACT, SIMULATE)
 
 Cost = Fraction | float
 """A fraction, or a float if the problem is stochastic."""
@@ -83,6 +90,32 @@ class Phenotype(NamedTuple):
         return self.activity.keys() >= set(names)
 
 
+class Final(NamedTuple):
+    """Describes the cells when the terminal cost is read, or without one in the long run."""
+
+    levels: dict[str, float]
+    """The mean level of the inputs, and of the nodes that were not dropped."""
+    errors: dict[str, float]
+    """The standard error of each level that is not exact."""
+    readouts: dict[str, float]
+    """The share of the cells that meet each of the problem's `readouts`."""
+    runs: int = 0
+    """How many runs the readouts were simulated with, or 0 if they are exact."""
+
+
+class TimeCourse(NamedTuple):
+    """Holds the mean cost, levels and readouts at each of `times`."""
+
+    times: Floats
+    costs: Floats
+    levels: dict[str, Floats]
+    runs: int
+    """How many runs the costs and readouts were simulated with, or 0 if they are exact."""
+    readouts: dict[str, Floats]
+    errors: dict[str, float]
+    """The greatest standard error of each level that is not exact."""
+
+
 class Estimate(NamedTuple):
     """Sums up simulated runs of a closed loop."""
 
@@ -104,6 +137,7 @@ class Estimate(NamedTuple):
     """Whether no run could move any more, so that longer ones would give the same figures."""
     success: float = 1.0
     """The share of the runs that reached the target."""
+    final: Final | None = None
 
 
 class FairStages(NamedTuple):
@@ -151,6 +185,9 @@ class Solution:
     """The probability of reaching the target, for a user's own policy."""
     error_bounds: Mapping[str, float] = field(default_factory=dict)
     """A bound on the error of each other figure whose rounding may exceed the tolerance."""
+    schedule: Timetable | None = None
+    """The treatment, if it goes by the clock alone."""
+    final: Final | None = None
 
     @property
     def policy(self) -> Policy:
@@ -179,6 +216,15 @@ def doubt(lower: float, upper: float) -> float:
     return 0.0 if bounds_meet(lower, upper) else (upper - lower) / 2
 
 
+def bounded_value(cost: float, error: float, start_costs: Mapping[Any, int]) -> Value:
+    """Return the value of a cost that is within `error` of the true one."""
+    lower, upper = cost - error, cost + error
+    if in_doubt := doubt(lower, upper):
+        return Value(cost, lower, upper, start_costs, in_doubt)
+    cost = float(tidy(cost))
+    return Value(cost, min(lower, cost), max(upper, cost), start_costs)
+
+
 def rounded(cost: Cost) -> Cost:
     """Round a float so that costs that differ only in their last digits tie."""
     return round(cost, 8) + 0.0 if isinstance(cost, float) else cost
@@ -187,3 +233,26 @@ def rounded(cost: Cost) -> Cost:
 def tidy(value: Any) -> Any:
     """Round to the digits that the equations are solved to, so that 1 is not 0.99999999999."""
     return np.round(value, 10) + 0.0
+
+
+def in_fractions(problem: ControlProblem, timetable: Timetable, value: Value) -> Value:
+    """Return a schedule's value as fractions, if nothing is drawn and it must be a whole sum.
+
+    The bounds are then rounded inwards, to the sums that there can be.
+    """
+    objective, unit = problem.objective, Fraction(1, problem.scale)
+    is_whole = all(dose >= 1 for _, dosing in timetable.phases for _, dose in dosing.doses)
+    is_whole &= objective.end_time is not None and not (objective.discount or problem.has_draws)
+    if not is_whole or problem.cost_function or value.upper - value.cost > unit / 4:
+        return value
+    cost = round(value.cost / unit) * unit
+    lower = math.ceil(value.lower / unit - 1e-3) * unit if value.lower > -math.inf else value.lower
+    start_costs = {round(own / unit) * unit: count for own, count in value.start_costs.items()}
+    return Value(cost, min(lower, cost), cost, start_costs)
+
+
+def read_method(written: object) -> str:
+    """Read the method of `evaluate` or `plan`."""
+    if not isinstance(written, str) or written not in TREATMENT_METHODS:
+        raise ProblemError(unknown("method", written, TREATMENT_METHODS))
+    return written

@@ -6,7 +6,7 @@ level comes before a low one, and indices start at 1.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -231,5 +231,5 @@ def to_unswitched(network: Network, name: str) -> Network:
         past=first.past,
         clock=first.clock,
     )
-    augmented = Setup((*switch, *setup.inputs), setup.inhibit, setup.activate, setup.fixed)
+    augmented = replace(setup, inputs=(*switch, *setup.inputs))
     return build_network({DEFAULT_MODE: model}, augmented)

@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from ..logic.circuit import FALSE, TRUE, Circuit, mode_atom
-from .network import Setup, activator, inhibitor, intervened
+from .network import Setup, intervened
 from .problem import ControlProblem
 from .rules import Model, Target, constant_target, step_toward, usual_rates
 
@@ -160,8 +160,11 @@ def _moves_at_own_rates(circuit: Circuit, setup: Setup, model: Model, node: str)
     An active intervention replaces those rates, and moves the node at its `usual_rates`.
     """
     is_on = circuit.atom((node, 1))
-    pushed = circuit.atom((activator(node), 1)) if node in setup.activate else FALSE
-    blocked = circuit.atom((inhibitor(node), 1)) if node in setup.inhibit else FALSE
+    pulls = setup.pulls_on(node, 1)
+    pushed, blocked = (
+        circuit.any_of(circuit.atom((name, 1)) for name, aim in pulls.items() if aim == level)
+        for level in (1, 0)
+    )
     is_free, moves = circuit.disj(pushed, blocked) ^ 1, []
     directions = zip(
         model.rates[node],

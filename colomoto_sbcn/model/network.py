@@ -4,9 +4,11 @@ A `Setup` says how the models are put under control: by inputs, interventions an
 checked against them first.
 """
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 from ..errors import ModelError, ProblemError, joined, shorten, unknown
@@ -29,20 +31,33 @@ class Setup:
     inhibit: tuple[str, ...] = ()
     activate: tuple[str, ...] = ()
     fixed: Mapping[str, int] = field(default_factory=dict)
+    drugs: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    """For each drug, the level at which it makes each of its targets aim."""
+
+    def pulls_on(self, node: str, top: int) -> dict[str, int]:
+        """Map each input that overrides the rule of `node` to the level that it aims it at."""
+        pulls = {inhibitor(node): 0} if node in self.inhibit else {}
+        pulls |= {activator(node): top} if node in self.activate else {}
+        return pulls | {drug: aims[node] for drug, aims in self.drugs.items() if node in aims}
 
     def renamed(self, new: Mapping[str, str]) -> "Setup":
         """Return the setup with each node in `new` replaced by its new id."""
         lists = (self.inputs, self.inhibit, self.activate)
         inputs, inhibit, activate = (tuple(new.get(n, n) for n in nodes) for nodes in lists)
-        return Setup(inputs, inhibit, activate, {new.get(n, n): v for n, v in self.fixed.items()})
+        fixed, *aims = (
+            {new.get(n, n): level for n, level in levels.items()}
+            for levels in (self.fixed, *self.drugs.values())
+        )
+        return Setup(inputs, inhibit, activate, fixed, dict(zip(self.drugs, aims, strict=True)))
 
     def joined(self, more: "Setup") -> "Setup":
-        """Return the setup extended by `more`, whose fixed levels take precedence."""
+        """Return the setup extended by `more`, whose fixed levels and drugs take precedence."""
         return Setup(
             self.inputs + more.inputs,
             self.inhibit + more.inhibit,
             self.activate + more.activate,
             {**self.fixed, **more.fixed},
+            {**self.drugs, **more.drugs},
         )
 
 
@@ -76,6 +91,24 @@ def as_names(written: Any, option: str, error: type[Exception] = ModelError) -> 
     raise error(f"{option} must be a list of node names, not {shorten(repr(written))}")
 
 
+def read_drugs(written: object) -> dict[str, Mapping[str, Any]]:
+    """Check the shape of ``drugs=``. `resolve` checks its nodes and levels."""
+    example = '{"Lapatinib": {"EGFR": 0, "ERBB2": 0}}'
+    if not isinstance(written, Mapping | None):
+        raise ModelError(f"drugs must map each drug to the levels of its targets, as in {example}")
+    for name, aims in (written or {}).items():
+        if not (
+            isinstance(name, str) and name.isprintable() and re.fullmatch(r'[^@"\s][^"]*', name)
+        ):
+            raise ModelError(
+                f"drugs: {shorten(repr(name))} is no name for a drug. Use text without double "
+                'quotes that does not start with "@".'
+            )
+        if not (isinstance(aims, Mapping) and aims):
+            raise ModelError(f'drugs: "{name}" needs a level for each target, as in {example}')
+    return dict(written or {})
+
+
 def resolve(setup: Setup, names: Names, levels: Mapping[str, int], memory: Memory) -> Setup:
     """Check `setup` against the model, and return it with ids in place of names."""
 
@@ -92,12 +125,19 @@ def resolve(setup: Setup, names: Names, levels: Mapping[str, int], memory: Memor
             )
         node = names.find(name, ModelError, "fixed")
         fixed[node] = read_level(value, levels[node], f'fixed: "{name}"', ModelError)
-    resolved = Setup(ids("inputs"), ids("inhibit"), ids("activate"), fixed)
-    for option in ("inputs", "inhibit", "activate", "fixed"):
-        if remembered := [node for node in getattr(resolved, option) if node in memory]:
+    drugs: dict[str, dict[str, int]] = {drug: {} for drug in setup.drugs}
+    for drug, aims in setup.drugs.items():
+        for name, value in aims.items():
+            node = names.find(name, ModelError, place := f'drugs: "{drug}"')
+            drugs[drug][node] = read_level(value, levels[node], f'{place}: "{name}"', ModelError)
+    resolved = Setup(ids("inputs"), ids("inhibit"), ids("activate"), fixed, drugs)
+    changed = {option: getattr(resolved, option) for option in ("inhibit", "activate", "fixed")}
+    changed |= {f'drugs: "{drug}"': aims for drug, aims in drugs.items()}
+    for option, nodes in ({"inputs": resolved.inputs} | changed).items():
+        if remembered := [node for node in nodes if node in memory]:
             raise ModelError(f'{option}: "{remembered[0]}" only records the past or the time')
-    for option in ("inhibit", "activate", "fixed"):
-        if both := [node for node in getattr(resolved, option) if node in resolved.inputs]:
+    for option, nodes in changed.items():
+        if both := [node for node in nodes if node in resolved.inputs]:
             raise ModelError(f'{option}: "{both[0]}" is an input, so it has no rule to change')
     return resolved
 
@@ -174,6 +214,24 @@ class Network:
         """Return the nodes that draw one of several rules and are not fixed."""
         drawing = {node for model in self.models.values() for node in model.alternatives}
         return [node for node in self.nodes if node in drawing and node not in self.setup.fixed]
+
+    @cached_property
+    def opposed_drugs(self) -> list[tuple[str, str]]:
+        """Return the pairs of inputs that pull a node apart, other than ``X_off`` and ``X_on``."""
+        drugs, pairs = self.setup.drugs, list[tuple[str, str]]()
+        for node in dict.fromkeys(node for aims in drugs.values() for node in aims):
+            pulls = self.setup.pulls_on(node, self.max_levels[node])
+            pairs += [
+                (a, b) for a, b in combinations(pulls, 2) if pulls[a] != pulls[b] and b in drugs
+            ]
+        return list(dict.fromkeys(pairs))
+
+    def clash_among(self, inputs: Container[str]) -> str | None:
+        """Say which of these inputs pull a node apart, or return None if none do."""
+        for group in (*self.actions.groups, *self.opposed_drugs):
+            if sum(name in inputs for name in group) > 1:
+                return f"{' and '.join(group)} cannot be on together"
+        return None
 
     @property
     def stored_states(self) -> dict[str, Mapping[Any, Any]]:
@@ -258,9 +316,8 @@ class Network:
                 raise ProblemError(unknown("input", written, self.inputs))
             if level := read_level(value, self.max_levels[name], f'input "{written}"'):
                 active[name] = level
-        for group in self.actions.groups:
-            if sum(name in active for name in group) > 1:
-                raise ProblemError(f"{' and '.join(group)} cannot be on together")
+        if clash := self.clash_among(active):
+            raise ProblemError(clash)
         return Choice(tuple(active.items()), mode or self.modes[0])
 
     @cached_property
@@ -285,12 +342,16 @@ def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
         name: intervention_label(name, node, model_names.labels)
         for name, node in interventions.items()
     }
-    input_levels = {name: levels[name] for name in setup.inputs} | dict.fromkeys(interventions, 1)
+    if taken := [drug for drug in setup.drugs if drug in model_names or drug in interventions]:
+        raise ModelError(f'drugs: "{taken[0]}" already names a node or an input. Rename the drug.')
+    input_levels = {name: levels[name] for name in setup.inputs}
+    input_levels |= dict.fromkeys([*interventions, *setup.drugs], 1)
     max_levels = node_levels | input_levels
     names = Names(max_levels, display_names)
     groups: dict[str, tuple[str, ...]] = {name: (name,) for name in setup.inputs}
     for name, node in interventions.items():
         groups[node] = (*groups.get(node, ()), name)
+    groups |= {drug: (drug,) for drug in setup.drugs}
 
     circuit = Circuit()
     targets = _controlled_targets(circuit, models, setup, node_levels)
@@ -336,13 +397,14 @@ def _controlled_targets(
     }
 
 
-def intervened(circuit: Circuit, setup: Setup, node: str, target: Iterable[int]) -> Target:
-    """Return a rule of `node` as its ``X_off`` and ``X_on`` override it, if it has them."""
-    literals = []
-    for literal in target:
-        if node in setup.inhibit:
-            literal = circuit.conj(literal, circuit.atom((inhibitor(node), 1)) ^ 1)
-        if node in setup.activate:
-            literal = circuit.disj(literal, circuit.atom((activator(node), 1)))
+def intervened(circuit: Circuit, setup: Setup, node: str, target: Sequence[int]) -> Target:
+    """Return a rule of `node` as the inputs that act on it override it."""
+    pulls, literals = setup.pulls_on(node, len(target)), []
+    for level, literal in enumerate(target, start=1):
+        for name, aim in pulls.items():
+            is_on = circuit.atom((name, 1))
+            literal = (
+                circuit.disj(literal, is_on) if aim >= level else circuit.conj(literal, is_on ^ 1)
+            )
         literals.append(literal)
     return tuple(literals)

@@ -8,13 +8,16 @@ from fractions import Fraction
 from numbers import Rational, Real
 from typing import TypeVar
 
-from ..errors import ProblemError, SBCNError, shorten
+from ..errors import LimitError, ProblemError, SBCNError, shorten
 from .arguments import is_number, is_whole
 
 MAX_SCALED_COST = 10**15
 _MAX_EXPONENT = 400
 
 K = TypeVar("K")
+Time = int | Fraction
+"""A number of steps, or a span of continuous time. It is an `int` where it is whole."""
+SHORTEST_TIME, LONGEST_TIME = Fraction(1, 10**9), 10**9
 
 SMALLEST = Fraction(1, 10**15)
 """The least probability or rate above 0 that is accepted, so that products do not underflow."""
@@ -135,6 +138,35 @@ def read_rate(value: object, place: str, error: type[SBCNError] = ProblemError) 
     if rate > LARGEST_RATE:
         raise error(f"{place}: the rate {shorten(str(value))} is above the limit of 1e15")
     return rate
+
+
+def read_time(value: object, place: str, may_be_zero: bool = False) -> Time:
+    """Read a span of time exactly, and forgive the rounding of a sum of floats.
+
+    >>> read_time(3.0, "horizon"), read_time(0.1 + 0.2, "horizon")
+    (3, Fraction(3, 10))
+    """
+    try:
+        time = None if isinstance(value, bool | str) else read_weight(value, place)
+    except ProblemError:
+        time = None
+    if time is None or time < 0 or not (time or may_be_zero):
+        kind = "a number, 0 or more" if may_be_zero else "a positive number"
+        raise ProblemError(f"{place} must be {kind}, not {shown(value)}")
+    if time and not SHORTEST_TIME <= time <= LONGEST_TIME:
+        raise LimitError(f"{place} is beyond the limit: a time must lie between 1e-9 and 1e9")
+    neat = time.limit_denominator(_NEATEST_DENOMINATOR)
+    return whole_if_so(neat if abs(neat - time) <= time / 10**14 else time)
+
+
+def whole_if_so(number: int | Fraction) -> int | Fraction:
+    """Return a whole number as an `int`, and any other as it is."""
+    return int(number) if number.denominator == 1 else number
+
+
+def plain_number(number: int | Fraction) -> int | float:
+    """Return a time or a dose as users write it: an `int` if it is whole, and else a float."""
+    return int(number) if number.denominator == 1 else float(number)
 
 
 def summing_to_one(

@@ -5,16 +5,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from fractions import Fraction
+from typing import Final, Literal
 
 import numpy as np
 
 from ..errors import LimitError, ProblemError, shorten
 from .dynamics import Dynamics
 from .network import Network
-from .numbers import read_count, read_weight, read_weights, shown
+from .numbers import Time, read_time, read_weight, read_weights, shown
 
-OBJECTIVE_KEYS = ("target", "horizon", "terminal_cost", "discount", "worst_case")
+OBJECTIVE_KEYS = (
+    "target", "horizon", "terminal_cost", "discount", "worst_case", "interval", "washout",
+)  # fmt: skip
 MAX_HORIZON = 10_000
+"""The most steps of a horizon, a washout or a phase, and the most intervals of a horizon."""
+SETTLED: Final = "settled"
 STEP = "\0step"
 """The name by which a time-dependent policy reads the step, as if it were a node's level."""
 _FINEST_DISCOUNT = Fraction(1, 10**9)
@@ -34,10 +39,26 @@ class Objective:
     """Holds the settings that say what is minimised. The default is the long-run average cost."""
 
     target: str | None = None
-    horizon: int | None = None
+    horizon: Time | None = None
     terminal_cost: Mapping[str, Fraction] = field(default_factory=dict)
     discount: Fraction | None = None
     worst_case: bool = False
+    interval: Time | None = None
+    """How long an action is held."""
+    washout: Time | Literal["settled"] | None = None
+    """How long the cells go untreated after the horizon, before the terminal cost is read."""
+
+    @property
+    def steps(self) -> int | None:
+        """Return the number of times at which an action is chosen, or None without a horizon."""
+        return math.ceil(Fraction(self.horizon) / (self.interval or 1)) if self.horizon else None
+
+    @property
+    def end_time(self) -> Time | None:
+        """Return when the terminal cost is read, or None if that is at no fixed time."""
+        if self.horizon is None or self.washout == SETTLED:
+            return None
+        return self.horizon + (self.washout or 0)
 
     @property
     def kind(self) -> ObjectiveKind:
@@ -75,8 +96,9 @@ class Objective:
         if not self.discount:
             return Fraction(self.horizon or 1)
         if is_asynchronous:
-            return 1 / self.decay
-        return (1 - self.discount**self.horizon if self.horizon else 1) / (1 - self.discount)
+            return -math.expm1(-self.decay * (self.horizon or math.inf)) / self.decay
+        steps = int(self.horizon or 0)
+        return (1 - self.discount**steps if steps else 1) / (1 - self.discount)
 
     @property
     def decay(self) -> float:
@@ -98,6 +120,8 @@ def read_objective(
     terminal_cost: object = None,
     discount: object = None,
     worst_case: object = False,
+    interval: object = None,
+    washout: object = None,
 ) -> Objective:
     """Check the settings of the objective as users give them, and return the `Objective`."""
     if not isinstance(target, str | None):
@@ -106,11 +130,17 @@ def read_objective(
         raise ProblemError(f"worst_case must be true or false, not {shorten(repr(worst_case))}")
     objective = Objective(
         target,
-        _read_horizon(horizon),
+        None if horizon is None else read_time(horizon, "horizon"),
         {} if terminal_cost is None else read_weights(terminal_cost, "terminal_cost"),
         _read_discount(discount),
         bool(worst_case),
+        None if interval is None else read_time(interval, "interval"),
+        _read_washout(washout),
     )
+    if objective.washout and not objective.horizon:
+        raise ProblemError("washout needs a horizon, at which the treatment ends")
+    if objective.washout and objective.target is not None:
+        raise ProblemError("washout cannot be used with target: use terminal_cost")
     if objective.terminal_cost and not objective.ends:
         raise ProblemError("terminal_cost needs a horizon or a target, at which runs end")
     if objective.discount and objective.stops_at_target:
@@ -123,21 +153,60 @@ def read_objective(
 
 def check_goes_with(objective: Objective, dynamics: Dynamics) -> None:
     """Raise `ProblemError` if the objective cannot be used with these dynamics."""
+    for key in ("horizon", "interval", "washout"):
+        if (time := getattr(objective, key)) and time != SETTLED:
+            check_steps(time, key, dynamics)
+    if objective.interval and (objective.steps or 0) > MAX_HORIZON:
+        raise LimitError(
+            f"the horizon has more than the limit of {MAX_HORIZON:,} intervals",
+            remedy="Use a longer interval.",
+        )
+    if objective.worst_case and (objective.washout or objective.interval not in (None, 1)):
+        raise ProblemError("worst_case cannot be used with interval or washout: leave it out")
     if objective.worst_case and dynamics.is_asynchronous:
         raise ProblemError('worst_case cannot be used with updating="asynchronous"')
     if objective.worst_case and dynamics.noise:
         raise ProblemError("worst_case cannot be used with noise: an adversary could flip any node")
 
 
-def _read_horizon(value: object) -> int | None:
-    if value is None:
-        return None
-    if (steps := read_count(value, "horizon", least=1)) > MAX_HORIZON:
+def check_steps(time: Time, place: str, dynamics: Dynamics) -> None:
+    """Refuse a time that synchronous updating cannot take: a part of a step, or too many steps."""
+    if dynamics.is_asynchronous:
+        return
+    if time != int(time):
+        raise ProblemError(
+            f"{place} must be a positive whole number of steps, not {float(time):g}. For "
+            'continuous time, use updating="asynchronous".'
+        )
+    if time > MAX_HORIZON:
         raise LimitError(
-            f"horizon is above the limit of {MAX_HORIZON:,} steps. For so long a course, use "
+            f"{place} is above the limit of {MAX_HORIZON:,} steps. For so long a course, use "
             "discount, or the long-run average."
         )
-    return steps
+
+
+def count_intervals(span: Time, key: str, objective: Objective, dynamics: Dynamics) -> int:
+    """Return the number of intervals in a horizon or a period, which they must fill exactly."""
+    if objective.interval is None and dynamics.is_asynchronous:
+        raise ProblemError(
+            f'with updating="asynchronous", a {key} needs an interval: the time for which each '
+            f"action is held, such as interval={float(span) / 4:g}"
+        )
+    count = Fraction(span) / (interval := objective.interval or 1)
+    if count.denominator != 1:
+        raise ProblemError(
+            f"interval ({float(interval):.10g}) does not divide {key} ({float(span):.10g}). "
+            f"Change one of them, such as to {key}={float(math.ceil(count) * interval):.10g}."
+        )
+    return int(count)
+
+
+def _read_washout(value: object) -> Time | Literal["settled"] | None:
+    if isinstance(value, str) and value.isalpha():
+        if value != SETTLED:
+            raise ProblemError(f'washout must be a time or "{SETTLED}", not {shown(value)}')
+        return SETTLED
+    return None if value is None else read_time(value, "washout", may_be_zero=True) or None
 
 
 def _read_discount(value: object) -> Fraction | None:

@@ -32,6 +32,7 @@ class DynamicsKind(Enum):
     STOCHASTIC = auto()
     ASYNCHRONOUS = auto()
     GAME = auto()
+    SAMPLED_DATA = auto()
 
 
 class Constraint(NamedTuple):
@@ -59,7 +60,7 @@ class ControlProblem:
     """The least factor that makes every weight whole."""
     constraints: tuple[str | StepFunction, ...]
     expressions: tuple[Constraint, ...]
-    """The constraints that are not Python functions."""
+    """The constraints that are not Python functions, and those that keep opposed drugs apart."""
     dynamics: Dynamics
     distribution: Distribution | None
     """The distribution of the initial states, if the start is drawn from several."""
@@ -102,8 +103,19 @@ class ControlProblem:
 
     @property
     def is_stochastic(self) -> bool:
-        """Tell whether something is drawn at random, and the cost is an expectation."""
-        return self._has_draws and not self.objective.worst_case
+        """Tell whether the problem is an MDP, whose cost is an expectation in floats.
+
+        It is if something is drawn at random, and under sampled-data control even if nothing is.
+        """
+        return (self.has_draws or self.is_sampled_data) and not self.objective.worst_case
+
+    @property
+    def is_sampled_data(self) -> bool:
+        """Tell whether actions go by the clock: held over an interval, or ended at a set time."""
+        objective = self.objective
+        if self.dynamics.is_asynchronous:
+            return bool(objective.interval or objective.horizon)
+        return bool(objective.washout) or objective.interval not in (None, 1)
 
     @property
     def is_game(self) -> bool:
@@ -112,10 +124,10 @@ class ControlProblem:
         An adversary picks the draws. Over a distribution of starts, the cost is the mean of its
         plays.
         """
-        return self._has_draws and self.objective.worst_case
+        return self.has_draws and self.objective.worst_case
 
     @property
-    def _has_draws(self) -> bool:
+    def has_draws(self) -> bool:
         """Tell whether anything but the controller decides the run."""
         return self.dynamics != Dynamics() or bool(self.distribution or self.network.random_nodes)
 
@@ -124,6 +136,8 @@ class ControlProblem:
         """Classify the dynamics."""
         if self.is_game:
             return DynamicsKind.GAME
+        if self.is_sampled_data:
+            return DynamicsKind.SAMPLED_DATA
         if self.dynamics.is_asynchronous:
             return DynamicsKind.ASYNCHRONOUS
         return DynamicsKind.STOCHASTIC if self.is_stochastic else DynamicsKind.SYNCHRONOUS
@@ -140,7 +154,12 @@ class ControlProblem:
 
     def in_the_long_run(self) -> "ControlProblem":
         """Return the problem of the long-run average cost, with random draws for any adversary."""
-        return replace(self, objective=Objective(), may_end=TRUE, end_terms=())
+        objective = Objective(interval=self.objective.interval)
+        return replace(self, objective=objective, may_end=TRUE, end_terms=())
+
+    def with_objective(self, **changes: Any) -> "ControlProblem":
+        """Return the problem with some settings of its objective changed, without any check."""
+        return replace(self, objective=replace(self.objective, **changes))
 
     def unconstrained(self) -> "ControlProblem":
         """Drop the constraints, and the limits on which inputs may be on together."""
@@ -195,7 +214,7 @@ class ControlProblem:
 
     @property
     def sources_of_chance(self) -> str:
-        """Name, for a message, all that is drawn at random. It is empty if nothing is."""
+        """Name, for a message, all that makes the problem an MDP. It is empty if nothing does."""
         dynamics = self.dynamics
         sources = {
             'updating="asynchronous"': dynamics.is_asynchronous,
@@ -204,12 +223,14 @@ class ControlProblem:
             "noise": dynamics.noise,
             "probabilistic rules": self.network.random_nodes,
             "a distribution of starts": self.distribution,
+            "interval": self.is_sampled_data and self.objective.interval,
+            "washout": self.objective.washout,
         }
         return " or ".join(source for source, is_present in sources.items() if is_present)
 
     def require_deterministic(self, what: str) -> None:
         """Refuse `what` if anything is drawn at random."""
-        if self._has_draws:
+        if self.has_draws or self.is_sampled_data:
             raise ProblemError(f"{what} cannot be used with {self.sources_of_chance}")
 
     def action_of(self, choice: Choice) -> Action:

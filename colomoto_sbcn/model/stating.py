@@ -8,12 +8,12 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from itertools import combinations
+from itertools import combinations, islice
 from typing import Any
 
 from ..errors import ModelError, ProblemError, SBCNError, joined, shorten, unknown
 from ..logic.circuit import TRUE, Circuit
-from ..logic.parser import ExpressionError, Parser
+from ..logic.parser import ExpressionError, Parser, quote
 from ..logic.satisfiability import Formula, WeightedSum
 from .arguments import check_takes, is_listing, items_of
 from .cubes import Cube, with_levels
@@ -65,6 +65,13 @@ def build_problem(
 
     constraints, controls = _read_constraints(constraints), set(actions.atoms())
     literals = [(c, parse(parser, "constraint", c)) for c in constraints if isinstance(c, str)]
+    literals += [
+        (
+            f"!({quote(one)} & {quote(other)})",
+            circuit.conj(*map(circuit.atom, [(one, 1), (other, 1)])) ^ 1,
+        )
+        for one, other in network.opposed_drugs
+    ]
     for function in filter(callable, [cost, *constraints]):
         check_takes(function, "a cost or constraint function", "state", "inputs", "mode")
     problem = ControlProblem(
@@ -146,6 +153,24 @@ def level_named_by(text: str, declared: Container[str]) -> str | None:
     """Return the X of a cost's key ``level(X)``, or None for any other key."""
     found = None if text in declared else _LEVEL.fullmatch(text)
     return found[2].strip() if found else None
+
+
+def readouts(problem: ControlProblem) -> dict[str, list[int]]:
+    """Return what a dish is judged by: the keys of the terminal cost, or else those of the cost.
+
+    Each comes with the literals whose sum is its level. Keys that read an input are left out.
+    """
+    network, found = problem.network, {}
+    keys, terms = problem.objective.terminal_cost, iter(problem.end_terms)
+    if not keys:
+        keys, terms = {} if callable(problem.cost) else problem.cost, iter(problem.terms)
+    for text in keys:
+        name = level_named_by(text, network.names)
+        count = 1 if name is None else network.max_levels[network.names.find(name)]
+        literals = [literal for literal, _ in islice(terms, count)]
+        if (read := set(problem.circuit.support(literals))) and read <= set(network.bits):
+            found[text] = literals
+    return found
 
 
 def _charges(

@@ -1,12 +1,12 @@
 """Close the loop: put a policy's rules in the place of a system's inputs and modes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ..logic.circuit import FALSE, Atom, Circuit
 from ..model.actions import ActionSpace
-from ..model.objective import STEP
 from ..model.problem import ControlProblem, StepFunction
 from ..system.system import System, rewired
 from .policy import RulePolicy
@@ -15,28 +15,32 @@ from .policy import RulePolicy
 def close_loop(problem: ControlProblem, policy: RulePolicy, system: System) -> System:
     """Return `system` under the policy. Its only actions left are the random draws.
 
-    The limits on the inputs join its constraints. The bits by which the policy reads the step join
-    its state, and never change by themselves.
+    The limits on the inputs join its constraints. The bits that the policy reads beside the nodes,
+    such as the step, join its state, and never change by themselves.
     """
     circuit, switching = Circuit(), problem.dynamics.switching
     controls = chosen_controls(problem, policy, system, circuit)
     system = rewired(system, system.state, circuit, controls)
+    modes = system.actions.modes if switching else system.actions.modes[:1]
+    clock = sorted(bit for bit in policy.reads if bit[0] not in problem.network.max_levels)
+    return replace(
+        system,
+        state=(*system.state, *clock),
+        next_state=(*system.next_state, *map(circuit.atom, clock)),
+        actions=ActionSpace({}, (), modes, draws=system.actions.draws),
+        allowed=circuit.conj(system.allowed, within_limits(problem, circuit, controls)),
+    )
+
+
+def within_limits(problem: ControlProblem, circuit: Circuit, controls: Mapping[Atom, int]) -> int:
+    """Return the literal under which the inputs with these `controls` may be on together."""
     groups = [
         [controls.get((name, 1), FALSE) for name in group] for group in problem.actions.groups
     ]
     limits = [(group, 1) for group in groups]
     if problem.max_active is not None:
         limits.append(([literal for group in groups for literal in group], problem.max_active))
-    is_within = (circuit.count_at_least(literals, most + 1) ^ 1 for literals, most in limits)
-    modes = system.actions.modes if switching else system.actions.modes[:1]
-    clock = [(STEP, step) for step in policy.changes]
-    return replace(
-        system,
-        state=(*system.state, *clock),
-        next_state=(*system.next_state, *map(circuit.atom, clock)),
-        actions=ActionSpace({}, (), modes, draws=system.actions.draws),
-        allowed=circuit.all_of([system.allowed, *is_within]),
-    )
+    return circuit.all_of(circuit.count_at_least(some, most + 1) ^ 1 for some, most in limits)
 
 
 def chosen_controls(

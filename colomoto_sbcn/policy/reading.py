@@ -65,9 +65,8 @@ def read_treatment(problem: ControlProblem, written: Any) -> RulePolicy:
     modes = [atom for atom in given if not atom[1]]
     if overlap(circuit, [given[atom] for atom in modes]):
         raise ProblemError(f"treatment: the rules for {joined(f'@{m}' for m, _ in modes)} overlap")
-    for group in network.actions.groups:
-        if sum(given.get((name, 1)) == TRUE for name in group) > 1:
-            raise ProblemError(f"treatment: {' and '.join(group)} cannot be on together")
+    if clash := network.clash_among({name for (name, k), on in given.items() if k and on == TRUE}):
+        raise ProblemError(f"treatment: {clash}")
     return completed(network, circuit, given)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ..errors import LimitError, ProblemError, errors_at, unknown
 from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
-from ..model.objective import OBJECTIVE_KEYS
+from ..model.objective import OBJECTIVE_KEYS, SETTLED
 from .files import PathLike, check_decoded, decode, read_bytes
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
@@ -21,7 +21,7 @@ MAX_INNER_KEY_PARTS = 100_000
 
 _KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 
-NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names", "cfg")
+NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names", "cfg", "drugs")
 _PROBLEM_KEYS = (
     "initial",
     "cost",
@@ -32,8 +32,20 @@ _PROBLEM_KEYS = (
     *DYNAMICS_KEYS,
     *OBJECTIVE_KEYS,
 )
-_KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS)
+_KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan")
+_PLAN_KEYS = (
+    "max_changes",
+    "max_drugs",
+    "max_time_on",
+    "doses",
+    "period",
+    "method",
+    "seed",
+    "time_limit",
+    "memory_limit",
+)
 _SETTING_WORDS = {
+    "washout": (SETTLED,),
     "updating": UPDATINGS,
     "initial": ("all", "random", "istate"),
     "others": ("random", "*"),
@@ -47,6 +59,8 @@ class ProblemFile(NamedTuple):
     model: Any
     network_keys: dict[str, Any]
     problem_keys: dict[str, Any]
+    plan_keys: dict[str, Any]
+    """The options of `plan`, which only the command line takes from the file."""
 
 
 def read_problem_file(path: PathLike) -> ProblemFile:
@@ -114,12 +128,14 @@ def _hint(text: str, error: str) -> str:
 def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
     """Check the keys of a parsed file, and sort them into the model and the two sets of options."""
     for key in table:
+        if key in _PLAN_KEYS:
+            raise ProblemError(f'"{key}" is an option of plan: move it below a line [plan]')
         if key not in _KEYS:
             raise ProblemError(unknown("key", key, _KEYS).replace("no key", "unknown key", 1))
     _check_no_key_is_misplaced(table)
     if ("model" in table) == ("modes" in table):
         raise ProblemError('give either "model" or "modes"')
-    for key in ("initial", "cost"):
+    for key in ("initial", "terminal_cost" if "terminal_cost" in table else "cost"):
         if key not in table:
             raise ProblemError(f'the key "{key}" is missing')
     if "model" in table:
@@ -141,7 +157,22 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
         model,
         {key: table[key] for key in NETWORK_KEYS if key in table},
         {key: table[key] for key in _PROBLEM_KEYS if key in table},
+        _plan_keys(table.get("plan", {})),
     )
+
+
+def _plan_keys(section: object) -> dict[str, Any]:
+    if not isinstance(section, dict):
+        raise ProblemError('"plan" must be a table, with keys such as max_changes = 2')
+    for key in section:
+        if key in _KEYS:
+            raise _misplaced(key, "plan")
+        if key not in _PLAN_KEYS:
+            raise ProblemError(f"[plan]: {unknown('key', key, _PLAN_KEYS)}")
+    return {
+        k: float(v) if k.endswith("_limit") and isinstance(v, Decimal) else v
+        for k, v in section.items()
+    }
 
 
 def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
@@ -152,7 +183,9 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
     for name in ("cost", "terminal_cost", "modes", "fixed", "rates", "switching", "disturbances"):
         section = table.get(name)
         for key, value in section.items() if isinstance(section, dict) else ():
-            if key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
+            if key in ("drugs", "plan"):
+                is_misplaced = name != "modes" and isinstance(value, dict)
+            elif key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
                 is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))
             elif key == "cfg":
                 is_misplaced = _is_setting(key, value)
@@ -178,7 +211,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
 
 def _suits_only_the_key(key: str, value: Any) -> bool:
     """Tell whether `value` suits this key of the objective, and is not a weight or a level."""
-    if key == "target":
+    if key in ("target", "washout"):
         return isinstance(value, str) and not re.fullmatch(r"[-+\d\s./eE]+", value)
     return isinstance(value, dict) or (key == "worst_case" and isinstance(value, bool))
 
@@ -198,9 +231,11 @@ def _is_setting(key: str, value: Any) -> bool:
         return key in _KEYS and all(isinstance(item, str) for item in value)
     if key == "cfg":
         return isinstance(value, str) and value.lower().endswith(".cfg")
-    if key in ("noise", "discount"):
-        return isinstance(value, Decimal)
-    if key in ("horizon", "worst_case"):
+    if key in ("noise", "discount", "horizon", "interval", "washout") and isinstance(
+        value, Decimal
+    ):
+        return True
+    if key in ("horizon", "interval", "washout", "worst_case") and not isinstance(value, str):
         return value is True if key == "worst_case" else type(value) is int and value > 3
     return key in ("max_active", "use_names") or value in _SETTING_WORDS.get(key, ())
 

@@ -20,14 +20,13 @@ from ..model.numbers import read_stored, read_weight
 from ..model.problem import ControlProblem
 from ..readers.files import PathLike, read_bytes
 from ..solver import DEFAULT_SECONDS
-from ..storage.problem import problem_from_data, problem_to_data, version_for
+from ..storage.problem import VERSIONS, problem_from_data, problem_to_data, version_for
 from ..system.reduction import reduced_system
 from ..writers.files import is_stream, write_atomically
 from .candidates import ScreenSpec
 from .rows import CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED, with_held_cost
 
 FORMAT = "colomoto-sbcn screen"
-VERSIONS = (1, 2)
 MAX_CHECKPOINT_BYTES = 2 * 2**30
 
 _COSTS = ("cost", "lower_bound", "transient_cost", "constant_cost", "upper_bound")

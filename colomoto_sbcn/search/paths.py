@@ -175,7 +175,7 @@ class PathSearch(Search[FoundRun]):
     ) -> None:
         super().__init__(problem, system, budget, may_explore)
         objective, start = problem.objective, agreed_bits(problem)
-        require_printable((objective.horizon or 0) * np.log2(float(objective.factor.denominator)))
+        require_printable((objective.steps or 0) * np.log2(float(objective.factor.denominator)))
         if system.may_end == FALSE:
             raise no_way(problem)
         self._choices, self._random = some_choices(system.actions), random.Random(0)
@@ -184,7 +184,7 @@ class PathSearch(Search[FoundRun]):
         self._unrolled = frozen_at_target(system) if objective.stops_at_target else system
         self._runs, self._steps = (
             Unrolling(self._unrolled, start),
-            objective.horizon or _FIRST_STEPS,
+            objective.steps or _FIRST_STEPS,
         )
         self._unit = system.scale * objective.factor.denominator**self._steps
         self._bounds: list[CoreBound] = []
@@ -227,7 +227,7 @@ class PathSearch(Search[FoundRun]):
         # This is a few passes over one run, and a deadline would only lose the answer.
         problem, budget = self._problem, self._budget.with_grace(math.inf)
         space = graph_of_run(problem, self._system, *best)
-        if len(space.keys) * (problem.objective.horizon or 0) > _MOST_CELLS_SOLVED:
+        if len(space.keys) * (problem.objective.steps or 0) > _MOST_CELLS_SOLVED:
             return RunModel(problem, space, budget, best.states).solution(BOUNDS)
         return GraphModel(problem, space, budget, Request()).solution(BOUNDS)
 
@@ -237,7 +237,7 @@ class PathSearch(Search[FoundRun]):
         machine = to_machine(self._system, self._choices)
         with suppress(TimeLimitError):
             for action in range(len(self._choices)):
-                steps = self._problem.objective.horizon or _STEPS_OF_A_CONSTANT
+                steps = self._problem.objective.steps or _STEPS_OF_A_CONSTANT
                 actions = np.full(steps, action, np.int32)
                 self._try(machine, self._choices, actions, budget if action else self._overtime)
 
@@ -265,7 +265,7 @@ class PathSearch(Search[FoundRun]):
         size = _COPIES_OF_A_RUN * len(actions) * self._first_state.nbytes
         self._overtime.reserve(size, f"a run of {len(actions):,} steps")
         states, costs = simulate(machine, self._first_state, actions, budget)
-        steps = objective.horizon or int(np.argmax(self._terminal_cost.at(states).is_feasible))
+        steps = objective.steps or int(np.argmax(self._terminal_cost.at(states).is_feasible))
         end = self._terminal_cost.at(states[steps : steps + 1])
         if not end.is_feasible[0] or (costs[:steps] == BLOCKED).any():
             return

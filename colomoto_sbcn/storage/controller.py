@@ -6,8 +6,6 @@ checksum fits.
 """
 
 import base64
-import hashlib
-import json
 import zlib
 from collections.abc import Iterable
 from dataclasses import replace
@@ -22,7 +20,6 @@ from ..display.wording import as_data, headline, updating_note
 from ..engine.arrays import words_for
 from ..engine.budget import Budget
 from ..engine.exploration.table import table_of
-from ..errors import CheckError, LimitError, ProblemError, SBCNError
 from ..explicit.solution import (
     Cost,
     Estimate,
@@ -38,21 +35,19 @@ from ..model.moves import DRAW
 from ..model.numbers import read_stored, read_weight
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy, TablePolicy
-from ..readers.files import PathLike, decode, read_bytes
+from ..readers.files import PathLike
 from ..solver import algorithms_for
 from ..system.merging import Encoding
 from ..system.run import Run, cost_of_run, follow, replay, transient_cost_of
+from .files import checksum_of, format_name, read_saved, saved_text
 from .problem import (
+    VERSIONS,
     circuit_from_data,
     circuit_to_data,
     problem_from_data,
     problem_to_data,
     version_for,
 )
-
-FORMAT = "colomoto-sbcn controller"
-VERSIONS = (1, 2)
-MAX_CONTROLLER_BYTES = 2 * 2**30
 
 
 def to_json(result: Result) -> str:
@@ -61,7 +56,7 @@ def to_json(result: Result) -> str:
     A problem that release 1.0.0 could state is written in version 1, which that release reads.
     """
     data = {
-        "format": FORMAT,
+        "format": format_name("controller"),
         "version": version_for(result.problem),
         "note": updating_note(result.problem),
         **headline(result),
@@ -70,48 +65,13 @@ def to_json(result: Result) -> str:
         **solution_to_data(result.problem, result.solution),
     }
     if data["version"] > 1:
-        data["checksum"] = _checksum(data)
-    lines = (f' "{key}": {json.dumps(value)}' for key, value in data.items())
-    text = "{\n" + ",\n".join(lines) + "\n}\n"
-    if len(text) > MAX_CONTROLLER_BYTES:
-        raise LimitError(
-            "the controller is above the limit of 2 GiB for .json: save its closed loop"
-        )
-    return text
+        data["checksum"] = checksum_of(data)
+    return saved_text(data, "controller")
 
 
 def read_controller(path: PathLike) -> Result:
     """Read a saved controller, and refuse one that is damaged or of an unknown version."""
-    text = decode(read_bytes(path, ProblemError, MAX_CONTROLLER_BYTES), str(path), ProblemError)
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as fault:
-        raise ProblemError(
-            f"{path}: not valid JSON ({fault}). Only .json restores a controller."
-        ) from None
-    if not isinstance(data, dict) or data.get("format") != FORMAT:
-        raise ProblemError(f"{path}: not a controller saved by save() or --output")
-    if data.get("version") not in VERSIONS:
-        raise ProblemError(
-            f"{path}: format version {data.get('version')!r} is not known to this release, which "
-            f"reads versions 1 and 2. Upgrade colomoto-sbcn."
-        )
-    try:
-        return _restore(data, str(path))
-    except LimitError as fault:
-        raise LimitError(f"{path}: {fault}") from None
-    except (
-        SBCNError,
-        LookupError,
-        TypeError,
-        ValueError,
-        ArithmeticError,
-        AttributeError,
-        zlib.error,
-    ) as fault:
-        cause = fault.cause if isinstance(fault, CheckError) else str(fault)
-        cause = f"{cause} is missing" if isinstance(fault, KeyError) else cause
-        raise ProblemError(f"{path}: the saved controller is damaged: {cause}") from None
+    return read_saved(path, "controller", VERSIONS, _restore)
 
 
 def _restore(data: dict[str, Any], source: str) -> Result:
@@ -120,7 +80,7 @@ def _restore(data: dict[str, Any], source: str) -> Result:
     algorithms_for(problem)
     if data["version"] != version_for(problem):
         raise ValueError(f"its problem is not one of format version {data['version']}")
-    if data["version"] > 1 and data["checksum"] != _checksum(data):
+    if data["version"] > 1 and data["checksum"] != checksum_of(data):
         raise ValueError("its content does not match its checksum")
     result = Result(problem, restore_solution(data, problem, Budget()))
     if data["version"] == 1:  # it has no checksum, but its run gives every figure
@@ -128,12 +88,6 @@ def _restore(data: dict[str, Any], source: str) -> Result:
         if not is_consistent or any(data[key] != own for key, own in headline(result).items()):
             raise ValueError("its run does not cost what the file says")
     return result
-
-
-def _checksum(data: dict[str, Any]) -> str:
-    """Return a digest of the content, whatever the order of its keys and its spacing."""
-    content = {key: value for key, value in data.items() if key != "checksum"}
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def solution_to_data(problem: ControlProblem, solution: Solution) -> dict[str, Any]:

@@ -13,12 +13,14 @@ from typing import Any, NoReturn
 from ..errors import LimitError
 from ..logic.circuit import Atom, Circuit
 from ..model.dynamics import SYNCHRONOUS
-from ..model.network import Setup, build_network
+from ..model.network import Setup, build_network, read_drugs
 from ..model.numbers import read_probability, read_rate
 from ..model.objective import Objective, read_objective
 from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import Model, check_max_level, level_atoms
 from ..model.stating import build_problem, level_named_by
+
+VERSIONS = (1, 2, 3)
 
 
 def circuit_to_data(circuit: Circuit, roots: Sequence[int]) -> dict[str, Any]:
@@ -178,6 +180,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
     def named(function: StepFunction) -> dict[str, str]:
         return {"function": name_of(function)}
 
+    drugs = [[drug, [*map(list, aims.items())]] for drug, aims in network.setup.drugs.items()]
     sensors = {} if problem.sensors is None else {"sensors": list(problem.sensors)}
     return {
         "modes": [[mode, model_to_data(model)] for mode, model in network.models.items()],
@@ -196,18 +199,30 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
         **sensors,
         **(_dynamics_to_data(problem) if problem.is_stochastic or problem.is_game else {}),
         **(_objective_to_data(problem.objective) if problem.objective != Objective() else {}),
+        **({"drugs": drugs} if drugs else {}),
     }
 
 
 def _objective_to_data(objective: Objective) -> dict[str, Any]:
     keys = {
         "target": objective.target,
-        "horizon": objective.horizon,
+        "horizon": time_to_data(objective.horizon),
         "terminal_cost": [[text, str(w)] for text, w in objective.terminal_cost.items()],
         "discount": objective.discount and str(objective.discount),
         "worst_case": objective.worst_case,
     }
-    return {"objective": keys}
+    times = {"interval": objective.interval, "washout": objective.washout}
+    return {"objective": keys | {key: time_to_data(time) for key, time in times.items() if time}}
+
+
+def time_to_data(time: object) -> object:
+    """Return a time or a dose for JSON: a fraction as its numerator and denominator."""
+    return [time.numerator, time.denominator] if isinstance(time, Fraction) else time
+
+
+def time_from_data(data: Any) -> Any:
+    """Read what `time_to_data` has written."""
+    return Fraction(*data) if isinstance(data, list) else data
 
 
 def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
@@ -225,11 +240,14 @@ def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
 def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
     """Rebuild a problem, with a stand-in for each Python function that it had."""
     models = {mode: model_from_data(model, source) for mode, model in data["modes"]}
-    setup = Setup(
-        tuple(data["inputs"]), tuple(data["inhibit"]), tuple(data["activate"]), data["fixed"]
-    )
+    inputs, inhibit, activate = (tuple(data[key]) for key in ("inputs", "inhibit", "activate"))
+    drugs = read_drugs({drug: dict(aims) for drug, aims in data.get("drugs", ())})
+    setup = Setup(inputs, inhibit, activate, data["fixed"], drugs)
     cost, objective = data["cost"], dict(data.get("objective", {}))
     objective["terminal_cost"] = dict(objective.get("terminal_cost", ()))
+    objective |= {
+        key: time_from_data(objective.get(key)) for key in ("horizon", "interval", "washout")
+    }
     return build_problem(
         build_network(models, setup),
         initial=start_from_data(data["initial"])
@@ -259,8 +277,10 @@ class _AbsentFunction:
 def version_for(problem: ControlProblem) -> int:
     """Return the format version of the files that hold this problem.
 
-    It is 1 if release 1.0.0 could state the problem, and otherwise 2.
+    It is 1 if release 1.0.0 could state the problem, 2 if release 1.1.0 could, and otherwise 3.
     """
+    if problem.is_sampled_data or problem.objective.interval or problem.network.setup.drugs:
+        return 3
     keys = () if callable(problem.cost) else problem.cost
     has_levels = any(level_named_by(text, problem.network.names) for text in keys)
     is_new = problem.is_stochastic or problem.sensors is not None or problem.network.memory

@@ -47,7 +47,7 @@ def reduce(
     """Drop what never changes, and what influences neither cost nor constraints.
 
     `start` holds the bits on which all initial states agree. Inputs outside `inputs` stay at 0. The
-    `watched` bits count as mattering. Unlike merging, this is also valid for a system with moves.
+    `watched` bits and controls count as mattering. Unlike merging, this is also valid for a system with moves.
     """
     actions = system.actions if inputs is None else system.actions.using(inputs)
     controls = dict.fromkeys(set(system.actions.atoms()) - set(actions.atoms()), False)
@@ -135,7 +135,7 @@ def _influences(system: System, watched: Collection[Atom]) -> set[Atom]:
         system.allowed,
         system.may_end,
         *(literal for literal, _ in system.end_terms),
-        *(circuit.atom(bit) for bit in watched if bit in next_bit),
+        *(circuit.atom(bit) for bit in watched),
     ]
     roots += [literal for literal, weight in system.terms if not is_price(literal, weight)]
     pending = [root >> 1 for root in roots]

@@ -171,7 +171,7 @@ def cost_of_run(problem: ControlProblem, run: Run) -> Fraction:
 def terminal_cost_of(problem: ControlProblem, run: Run) -> Fraction:
     """Return the terminal cost of a run, checking that it ends where and when it must."""
     end, steps = TerminalCost(system_of(problem)).at(run.states[-1:]), len(run.actions)
-    if not end.is_feasible[0] or steps != (problem.objective.horizon or run.cycle_start):
+    if not end.is_feasible[0] or steps != (problem.objective.steps or run.cycle_start):
         raise failed_check("the controller's run does not end as it must")
     return Fraction(int(end.counts[0]), end.unit)
 

@@ -27,7 +27,6 @@ from ..errors import LimitError
 from ..logic.circuit import Atom, Evaluator
 from ..model.cubes import Cube
 from ..model.distributions import Distribution
-from ..model.objective import STEP
 from ..model.problem import ControlProblem
 from .machines import encoding_machine
 from .merging import Encoding
@@ -207,12 +206,11 @@ def sampled_starts(
     levels: dict[str, Any] = {
         n: o[0] for n, o in zip(problem.network.nodes, problem.cubes[0], strict=True)
     }
-    levels[STEP] = 0
     for nodes, joint in problem.distribution or ():
         if len(joint) > 1:
             picks = random.choice(len(joint), runs, p=[float(p) for p in joint.values()])
             levels |= zip(nodes, np.array(list(joint))[picks].T, strict=True)
     values = np.zeros((runs, len(bits)), np.bool_)
     for place, (node, level) in enumerate(bits):
-        values[:, place] = levels[node] >= level
+        values[:, place] = levels.get(node, -1) >= level  # what is no node starts off
     return pack(values)

@@ -126,10 +126,11 @@ def _after_trial_runs(
     return duration, False
 
 
-def to_cfg(problem: ControlProblem, duration: float) -> str:
+def to_cfg(problem: ControlProblem, duration: float, shows_all: bool = False) -> str:
     """Return the ``.cfg`` text, with the start and the settings of a run of this duration.
 
-    The problem must have one start, or a distribution.
+    The problem must have one start, or a distribution. Of many nodes only those that it names are
+    visible, unless another run has to go on from the states of this one, and it `shows_all`.
     """
     network, names = problem.network, maboss_names(problem.network)[0]
     start = zip(network.nodes, problem.cubes[0], strict=True)
@@ -152,7 +153,7 @@ def to_cfg(problem: ControlProblem, duration: float) -> str:
         lines.append(
             f"[{', '.join(names[nodes[i], k] for i, k in bits)}].istate = {', '.join(cases)};"
         )
-    if len(names) > _MOST_VISIBLE_NODES:
+    if len(names) > _MOST_VISIBLE_NODES and not shows_all:
         shown = problem.observed_nodes() or network.nodes[:1]
         lines += [
             f"{name}.is_internal = TRUE;" for (node, _), name in names.items() if node not in shown

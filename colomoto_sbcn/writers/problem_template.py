@@ -29,6 +29,7 @@ def problem_template(
         [
             *_comment(f"A control problem on {len(network.own_nodes):,} nodes. Edit it, then run"),
             "#   colomoto-sbcn solve FILE    or    colomoto-sbcn screen FILE --inhibit all",
+            "# or, for a schedule, give a horizon and run    colomoto-sbcn plan FILE",
             f"model = {_text(model_path)}",
             *[f"cfg = [{', '.join(map(_text, cfg))}]    # later settings win"] * bool(cfg),
             *["use_names = true    # in place of the file's ids"] * use_names,
@@ -44,8 +45,15 @@ def problem_template(
         [
             "# By default the cost is the long-run average. Other objectives:",
             f"# target = {_text(quote((outputs or [drug])[0]))}    # what is paid until this holds",
-            "# horizon = 20    # the sum over so many synchronous steps",
+            "# horizon = 20    # the sum up to this step or time",
             "# discount = 0.9    # the sum, with later steps counting less",
+        ],
+        [
+            "# For a schedule: how long each dose is held, and the untreated time after the horizon.",
+            "# interval = 5",
+            '# washout = 40    # or "settled"',
+            f"# terminal_cost = {{ {_term(network, (outputs or [drug])[0])} }}    # read at the end",
+            "# plan = { max_changes = 2, max_drugs = 2 }    # also max_time_on, doses and period",
         ],
         ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
         _cost_lines(network, outputs or [drug], drug),
@@ -85,6 +93,7 @@ def _control_lines(network: Network, free: list[str], drug: str) -> list[str]:
         "# What the controller can do. inhibit adds an input X_off, and activate an input X_on.",
         f"# inhibit = [{_text(drug)}]",
         f"# activate = [{_text(drug)}]",
+        f"# drugs = {{ MyDrug = {{ {_text(drug)} = 0 }} }}    # one input, with any number of targets",
         *[f"# inputs = [{_text(node)}]    # nodes that it sets directly" for node in free[:1]],
         "# max_active = 2    # the most inputs on at once",
         "",
@@ -122,21 +131,23 @@ def _dynamics_lines(network: Network) -> list[str]:
     return ["# By default all nodes update together.", '# updating = "asynchronous"']
 
 
-def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
-    def term(node: str) -> str:
-        is_wanted = bool(_WANTED.search(network.labels[node]))
-        if network.max_levels[node] > 1:
-            return f"{_text(f'level({node})')} = {-10 if is_wanted else 10}"
-        return f"{_text('!' * is_wanted + quote(node))} = 10"
+def _term(network: Network, node: str) -> str:
+    """Return a term of a cost that charges for a node's unwanted level, judging by its name."""
+    is_wanted = bool(_WANTED.search(network.labels[node]))
+    if network.max_levels[node] > 1:
+        return f"{_text(f'level({node})')} = {-10 if is_wanted else 10}"
+    return f"{_text('!' * is_wanted + quote(node))} = 10"
 
+
+def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
     return [
         *_comment(
             "A step costs the sum of the weights of the expressions that hold. Keep this table "
             "last. These terms are only guesses from the names; !X charges for X being off."
         ),
         "[cost]",
-        term(outputs[0]),
-        *(f"# {term(node)}" for node in outputs[1:4]),
+        _term(network, outputs[0]),
+        *(f"# {_term(network, node)}" for node in outputs[1:4]),
         f"# {_text(quote(drug + '_off'))} = 1    # the price of a dose",
     ]
 

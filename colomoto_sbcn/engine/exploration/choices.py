@@ -57,6 +57,8 @@ class Moves(NamedTuple):
     """How many of the lowest bits noise flips in synchronous steps."""
     keeps_loops: bool = False
     """Whether a synchronous step to the same state is stored, as a horizon needs."""
+    keeps_actions: bool = False
+    """Whether every allowed action is a choice, as it must be where actions are held."""
 
 
 class Evaluated(NamedTuple):
@@ -115,11 +117,11 @@ def copy_key(source: Keys, source_row: int, target: Keys, target_row: int) -> No
 
 @helper
 def close_choice_set(
-    choice_sets: Lists, row_of: Ints, least: Floats, costs: Grid, column: int
+    moves: Moves, choice_sets: Lists, row_of: Ints, least: Floats, costs: Grid, column: int
 ) -> int:
     """Store a state's choice set, and return its number.
 
-    Of the allowed actions that have the same row, only the cheapest become choices. `least` is
+    Of the allowed actions that have the same row, the cheapest are enough as choices. `least` is
     workspace with one entry per row.
     """
     for action in range(len(row_of)):
@@ -130,7 +132,7 @@ def close_choice_set(
             least[row_of[action]] = min(least[row_of[action]], costs[action, column])
     for action in range(len(row_of)):
         cost = costs[action, column]
-        if cost != FORBIDDEN and cost == least[row_of[action]]:
+        if cost != FORBIDDEN and (moves.keeps_actions or cost == least[row_of[action]]):
             append(choice_sets, int(row_of[action]) << ACTION_BITS | action, cost)
     return close(choice_sets)
 
@@ -290,7 +292,7 @@ def expand_synchronous(
                 known = _add_outcomes(count, skipped, first, known, table, scratch, draft)
             scratch.row_of[action] = _close_row(draft.rows, scratch.totals, known)
         draft.choice_set[state] = close_choice_set(
-            draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
+            moves, draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
         )
         draft.offsets[state + 1] = first + known
     return stop
@@ -392,7 +394,7 @@ def _choice_set(
     if pattern == known:
         _close_action_rows(moves, block, column, varying, scratch, draft)
         choice_set = close_choice_set(
-            draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
+            moves, draft.choice_sets, scratch.row_of, scratch.least, block.costs, column
         )
         scratch.choice_set_of[pattern] = choice_set
     return scratch.choice_set_of[pattern]  # type: ignore[no-any-return]

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,17 @@ STOP = -1
 """The entry of a policy for a state that takes no choice, and keeps the value that it is given."""
 
 
+class Kept(NamedTuple):
+    """Says which edges a matrix has besides those between two states."""
+
+    links: bool = False
+    """The edges that stand for noise."""
+    loops: bool = False
+
+
+_NEITHER = Kept()
+
+
 @helper
 def _copy_row(
     mdp: Mdp,
@@ -28,14 +39,14 @@ def _copy_row(
     first_edge: int,
     state: int,
     stand_in: Ints,
-    with_links: bool,
+    kept: Kept,
     into: Matrix,
 ) -> None:
     count = into.offsets[state + 1]
     for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
         target = mdp.targets[first_edge + mdp.rows.places[entry]]
         target = stand_in[target] if len(stand_in) else target
-        if target != state and (with_links or mdp.rows.weights[entry] > 0):
+        if (kept.loops or target != state) and (kept.links or mdp.rows.weights[entry] > 0):
             into.targets[count] = target
             if len(into.entries):
                 into.entries[count] = entry
@@ -44,21 +55,13 @@ def _copy_row(
 
 
 @Kernel
-def _fill_matrix(mdp: Mdp, policy: Ints, stand_in: Ints, with_links: bool, matrix: Matrix) -> None:
+def _fill_matrix(mdp: Mdp, policy: Ints, stand_in: Ints, kept: Kept, matrix: Matrix) -> None:
     for state in range(len(policy)):
         matrix.offsets[state + 1] = matrix.offsets[state]
         if policy[state] != STOP:
             row = choice_row(mdp, state, policy[state])
-            _copy_row(
-                mdp,
-                mdp.common[state],
-                mdp.offsets[state],
-                state,
-                stand_in,
-                with_links,
-                matrix,
-            )
-            _copy_row(mdp, row, own_edges(mdp, state), state, stand_in, with_links, matrix)
+            _copy_row(mdp, mdp.common[state], mdp.offsets[state], state, stand_in, kept, matrix)
+            _copy_row(mdp, row, own_edges(mdp, state), state, stand_in, kept, matrix)
 
 
 @Kernel
@@ -87,19 +90,18 @@ def _turn_round(matrix: Matrix, turned: Matrix, outflows: Floats) -> None:
 
 
 def matrix_of(
-    mdp: Mdp, policy: Ints, budget: Budget, stand_in: Ints | None, with_links: bool = False
+    mdp: Mdp, policy: Ints, budget: Budget, stand_in: Ints | None, kept: Kept = _NEITHER
 ) -> Matrix:
-    """Return the transition matrix of `policy`, without self-loops.
+    """Return the transition matrix of `policy`.
 
-    An edge to state s goes to ``stand_in[s]``, if that is given. `with_links` adds the edges that
-    stand for noise.
+    An edge to state s goes to ``stand_in[s]``, if that is given.
     """
     weights, targets = mdp.rows.weights, np.empty_like(mdp.targets)
     is_uniform = len(weights) > 0 and weights.min() == weights.max()
-    entries = np.empty(0 if with_links or is_uniform else len(targets), np.int32)
+    entries = np.empty(0 if kept.links or is_uniform else len(targets), np.int32)
     matrix = Matrix(np.zeros_like(mdp.offsets), targets, entries, weights, 1.0)
     stand_in = policy[:0] if stand_in is None else stand_in
-    budget.run(work_of(mdp), _fill_matrix, mdp, policy, stand_in, with_links, matrix)
+    budget.run(work_of(mdp), _fill_matrix, mdp, policy, stand_in, kept, matrix)
     edges = matrix.offsets[-1]
     return matrix._replace(targets=targets[:edges], entries=entries[:edges])
 

@@ -9,7 +9,7 @@ from ..arrays import EPSILON, Flags, Floats, Ints, Longs, owners
 from ..budget import Budget
 from ..sparse_graph import Predecessors, predecessors
 from ..sparse_mdp import Mdp, Noise, work_of
-from .chain import STOP, Chain, matrix_of
+from .chain import STOP, Chain, Kept, matrix_of
 from .regions import Links
 
 TIE = 1e-12
@@ -101,7 +101,8 @@ class MdpContext:
 
     def costs_of(self, policy: Ints) -> Floats:
         """Return each state's cost under `policy`, which is arbitrary where it stops."""
-        return self.mdp.state_costs + self.mdp.choice_sets.costs[self.chosen(policy)]
+        costs = self.mdp.choice_sets.costs
+        return self.mdp.state_costs + (costs[self.chosen(policy)] if len(costs) else 0.0)
 
     def noise_drift(self, values: Floats) -> Floats:
         """Return the drift of `values` under the noise, or an empty array if there is none."""
@@ -123,7 +124,7 @@ class MdpContext:
             return Chain(matrix, policy == STOP, budget)
         from .noisy_chain import NoisyChain
 
-        links = Links(*matrix_of(mdp, policy, budget, stand_in, with_links=True)[:2])
+        links = Links(*matrix_of(mdp, policy, budget, stand_in, Kept(links=True))[:2])
         share = np.ones(self.states) if share is None else share
         return NoisyChain(matrix, policy == STOP, budget, links, self.noise, share)
 

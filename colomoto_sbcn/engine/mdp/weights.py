@@ -35,8 +35,8 @@ class Weights:
         return Weights(rows, self._noise, self._bits, self._places[states], self._share[states])
 
     def times(self, x: Floats, is_transposed: bool = False) -> Floats:
-        """Return the product of the matrix of weights, or its transpose, and `x`."""
-        product: Floats = (self.rows.T if is_transposed else self.rows) @ x
+        """Return the product of the matrix of weights, or its transpose, and each row of `x`."""
+        product: Floats = ((self.rows.T if is_transposed else self.rows) @ x.T).T
         if not self._bits:
             return product
         if is_transposed:
@@ -63,9 +63,9 @@ class Weights:
         return self.rows + chain + chain.T
 
     def _noise_times(self, x: Floats) -> Floats:
-        ordered = np.zeros(self._width)
-        ordered[self._places] = x
-        return self._spread(ordered).take(self._places)
+        ordered = np.zeros((*x.shape[:-1], self._width))
+        ordered[..., self._places] = x
+        return self._spread(ordered.ravel()).reshape(ordered.shape).take(self._places, axis=-1)
 
     def _spread(self, x: Floats) -> Floats:
         """Sum `x` over all ways of flipping at least one bit, each with its probability."""

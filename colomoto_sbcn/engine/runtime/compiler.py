@@ -15,8 +15,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
+from . import lanes
 from .cache import Entry, report_unwritable
 
 Function = Callable[..., Any]
@@ -50,6 +51,7 @@ def compile_kernel(
     if getattr(numba.config, "DISABLE_JIT", False):
         return np.errstate(all="ignore")(kernel)
     _twins[prefetch] = _prefetch
+    _twins.update({lanes.scaled: _scaled, lanes.plus_scaled: _plus_scaled, lanes.store: _store})
     needed = _helpers_behind(kernel, helpers)
     for function, kind in helpers.items():
         if function in needed and function not in _twins:
@@ -132,3 +134,52 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.intp), generate
+
+
+class _LanesType(types.Type):
+    """Is the type of `lanes.LANES` floats that stay in vector registers."""
+
+
+_LANES, _VECTOR = _LanesType("lanes"), ir.VectorType(ir.DoubleType(), lanes.LANES)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _row_address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    first = builder.gep(data, [builder.mul(row, row.type(lanes.LANES))])
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _product(context: Any, builder: Any, kind: Any, weight: Any, array: Any, row: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), weight, cgutils.int32_t(0))
+    everywhere = ir.VectorType(cgutils.int32_t, lanes.LANES)(None)
+    values = builder.load(_row_address(context, builder, kind, array, row), align=8)
+    return builder.fmul(
+        builder.shuffle_vector(first, first, everywhere), values, flags=["contract"]
+    )
+
+
+@intrinsic
+def _scaled(_: Any, weight: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return _product(context, builder, array, *arguments)
+
+    return _LANES(types.float64, array, types.intp), generate
+
+
+@intrinsic
+def _plus_scaled(_: Any, total: Any, weight: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        product = _product(context, builder, array, *arguments[1:])
+        return builder.fadd(arguments[0], product, flags=["contract"])
+
+    return _LANES(_LANES, types.float64, array, types.intp), generate
+
+
+@intrinsic
+def _store(_: Any, array: Any, row: Any, total: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row_address(context, builder, array, *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, _LANES), generate

@@ -1,0 +1,65 @@
+"""Hold a plan: the best schedule, and what it is compared with."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from ..explicit.solution import Solution
+from ..model.actions import Action
+from ..model.plan_options import PlanOptions
+from ..search.schedules.outcome import Planned
+from .baselines import Baselines
+from .result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PlanResult:
+    """Pairs what a search has found with the options that it had."""
+
+    result: Result
+    """Of the best schedule."""
+    options: PlanOptions
+    found: Planned
+
+    @cached_property
+    def untreated(self) -> Result | None:
+        """Return the result of no treatment, unless that breaks a constraint."""
+        return self._beside(self.found.untreated)
+
+    @cached_property
+    def constant(self) -> Result | None:
+        """Return the result of the best constant treatment, unless each breaks a constraint."""
+        constant, untreated = self.found.constant, self.found.untreated
+        is_nothing = constant and untreated and constant.schedule == untreated.schedule
+        return self.untreated if is_nothing else self._beside(constant)
+
+    def _beside(self, solution: Solution | None) -> Result | None:
+        if solution is None or solution.schedule == self.found.best.schedule:
+            return self.result if solution else None
+        return replace(self.result, solution=solution)
+
+    @property
+    def baselines(self) -> Baselines:
+        """Return the costs of no treatment and of the best constant one."""
+        untreated, constant, problem = (
+            self.found.untreated,
+            self.found.constant,
+            self.result.problem,
+        )
+        shown, action = [solution for solution in (untreated, constant) if solution], None
+        if constant and constant.schedule:
+            dosing, network = constant.schedule.phases[0].dosing, problem.network
+            doses: dict[str, Any] = (
+                dict.fromkeys(network.inputs, 0) | dosing._replace(mode=None).as_written()
+            )
+            action = Action(
+                doses, None if problem.dynamics.switching else dosing.mode or network.modes[0]
+            )
+        return Baselines(
+            no_treatment=untreated.value.cost if untreated else None,
+            best_constant=constant.value.cost if constant else None,
+            best_constant_action=action,
+            simulated=not self.found.has_all_constants,
+            standard_error=max((solution.value.standard_error for solution in shown), default=0.0),
+            settled=all(s.estimate.is_settled for s in shown if s.estimate),
+        )

@@ -1,0 +1,264 @@
+"""Find the best schedule, and offer it as a `Plan`."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..analysis.baselines import Baselines
+from ..analysis.plan import PlanResult
+from ..analysis.result import Result
+from ..console import printable
+from ..display import wording
+from ..display.html import sheet_html
+from ..display.plan_report import (
+    ALTERNATIVE_COLUMNS,
+    alternative_rows,
+    as_text,
+    dosing_text,
+    plan_sheet,
+    proof_text,
+)
+from ..display.progress import Progress
+from ..engine.runtime.clock import CLOCK
+from ..errors import SBCNError
+from ..explicit.solution import read_method
+from ..model.arguments import read_path
+from ..model.numbers import read_count
+from ..model.plan_options import read_plan_options
+from ..solver import DEFAULT_SECONDS
+from .calls import check_made_by, public, public_methods
+from .limits import limited, read_memory_limit
+from .problem import Problem, problem_record, public_problem
+from .schedule import Schedule, public_schedule
+from .solve import Followed, warn_if_unsettled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+@public
+def plan(
+    problem: Problem,
+    *,
+    max_changes: int | None = None,
+    max_drugs: int | None = None,
+    max_time_on: float | Mapping[str, float] | None = None,
+    doses: Mapping[str, Iterable[float]] | Iterable[float] | None = None,
+    period: float | None = None,
+    method: str = "auto",
+    time_limit: float | None = DEFAULT_SECONDS,
+    memory_limit: int | str | None = None,
+    seed: int = 0,
+    progress: Progress = None,
+) -> "Plan":
+    """Find the schedule of least cost, among those that change only at multiples of the interval.
+
+    A schedule gives all cells the same doses, by the clock. Its cost is the mean over a
+    distribution of starts, and the worst over a set.
+
+    Parameters
+    ----------
+    problem
+        It needs a `horizon`, unless `period` is given. In continuous time it needs an `interval`.
+    max_changes
+        How often the doses may differ from those before. 0 leaves the constant treatments.
+    max_drugs
+        How many different inputs may ever be used.
+    max_time_on
+        The most that dose times time may sum to: a dict by input, or one number for each.
+    doses
+        The doses on offer besides 0, as in ``{"AKT_off": [0.4, 1]}``, or one list for each Boolean
+        input. By default a full dose, or every level.
+    period
+        The schedule repeats with this period, and its cost is the long-run average.
+    method
+        ``"exact"`` lists the states, and ``"simulate"`` never does. ``"auto"`` is exact where that
+        fits the limits.
+    time_limit
+        In seconds. At the limit or at Ctrl-C, the best schedule so far is returned.
+    memory_limit
+        In bytes, or as ``"4GB"``. By default, 70% of what is free.
+    seed
+        Of any simulation. Unless the time limit ends the search, a seed gives the same plan.
+    progress
+        Whether to show a bar, or a function that is given a dict several times a second.
+
+    Raises
+    ------
+    InfeasibleError
+        If it is proved that no schedule meets the constraints.
+    LimitError
+        If a limit is met before any schedule is found.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import load
+    >>> net = load({"Primed": "Primed", "Dead": "Dead | Primed & Toxin"}, inputs=["Toxin"], activate=["Primed"])
+    >>> problem = Problem(
+    ...     net, initial=[], updating="asynchronous", max_active=1,
+    ...     terminal_cost={"!Dead": 1}, interval=1, horizon=4,
+    ... )
+    >>> best = plan(problem, max_changes=1)
+    >>> best, best.schedule
+    (<Plan: expected total cost 0.2523549 (optimal)>, Schedule([(2, {'Primed_on': 1}), (2, {'Toxin': 1})]))
+    """
+    with CLOCK.paused():
+        from ..search.schedules.planning import plan_problem
+
+    record, seed, method = problem_record(problem), read_count(seed, "seed"), read_method(method)
+    options = read_plan_options(record, max_changes, max_drugs, max_time_on, doses, period)
+    with limited(
+        DEFAULT_SECONDS if time_limit is None else time_limit, memory_limit, progress
+    ) as budget:
+        found = plan_problem(record, options, method, seed, budget)
+    result = Result(record, found.best, seed, budget.seconds, read_memory_limit(memory_limit))
+    warn_if_unsettled(result)
+    return Plan(result, problem, PlanResult(result, options, found))
+
+
+@public_methods
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Followed):
+    """Holds the best schedule that was found, with its cost and what is proved about it.
+
+    Make one with `plan`. Its `lower_bound` holds for every schedule within the options.
+    """
+
+    problem: Problem
+    _plan: PlanResult
+
+    def __post_init__(self) -> None:
+        check_made_by("Plan", "plan", isinstance(self._plan, PlanResult))
+
+    @property
+    def schedule(self) -> Schedule:
+        """Return the schedule. Of equal costs, it has the least dose, then the fewest changes."""
+        assert self._result.solution.schedule is not None
+        return public_schedule(self._result.solution.schedule)
+
+    @property
+    def gap(self) -> Any:
+        """Return the upper bound minus the lower bound."""
+        return self._result.gap
+
+    @property
+    def optimal(self) -> bool:
+        """Tell whether the cost is proved least within the options, to one part in a million."""
+        return self._result.value.is_optimal
+
+    @property
+    def method(self) -> str:
+        """Return how the schedule was found: ``"exact"`` or ``"simulate"``."""
+        return self._result.solution.method
+
+    @property
+    def baselines(self) -> Baselines:
+        """Return the costs of no treatment, and of the best constant one within the options."""
+        return self._plan.baselines
+
+    @property
+    def alternatives(self) -> "DataFrame":
+        """Return the best schedule found for each smaller number of drugs and of changes.
+
+        A row has its ``changes``, ``drugs`` and ``cost``, its ``loss`` beside this plan, the
+        ``standard_error`` of that loss, whether it is proved ``optimal`` under its ``limit``, and
+        the ``schedule``.
+        """
+        from pandas import DataFrame
+
+        rows = [
+            row
+            | {
+                "schedule": public_schedule(row["schedule"]),
+                "cost": float(row["cost"]),
+                "loss": float(row["loss"]),
+            }
+            for row in alternative_rows(self._plan)
+        ]
+        return DataFrame(rows, columns=ALTERNATIVE_COLUMNS)
+
+    def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
+        """Draw the doses over time, and the cells beside untreated and constantly treated ones.
+
+        Parameters
+        ----------
+        nodes
+            One panel is drawn for each. By default there is one for each term of the cost.
+        duration
+            By default, until the end of the washout or until the cells settle.
+        """
+        from ..display.schedule_plot import plot_schedule
+
+        plan, problem = self._plan, self._result.problem
+        constant = None if plan.constant is plan.untreated else plan.constant
+        schedule = constant and constant.solution.schedule
+        given = dosing_text(problem, schedule.phases[0].dosing) if schedule else ""
+        untreated = "All inputs at 0" if problem.network.setup.inputs else "No treatment"
+        results = {
+            "This schedule": self._result,
+            f"Constant: {given}": constant,
+            untreated: plan.untreated,
+        }
+        title = f"{wording.cost_name(problem)} {wording.rough_cost(self._result)} ({proof_text(self._result)})"
+        return plot_schedule(results, title, *self._plot_options(nodes, duration))
+
+    def to_minibn(self) -> list[tuple[int | float, Any]]:
+        """Return a duration and a minibn network for each phase, and one more for a washout."""
+        from ..adapters.exports import phases_to_minibn
+
+        return phases_to_minibn(self._result)
+
+    def to_maboss(self) -> list[tuple[int | float, Any]]:
+        """Return a duration and a pyMaBoSS simulation for each phase, and one more for a washout.
+
+        Run them in turn, each from the last states of the one before.
+        """
+        from ..adapters.exports import phases_to_maboss
+
+        return phases_to_maboss(self._result)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything (``.json``) or the schedule (``.csv``) to `path`."""
+        from ..storage.plan import plan_to_json
+        from ..writers.files import write_atomically
+
+        if check_plan_path(path := read_path(path)) == ".csv":
+            self.schedule.save(path)
+        else:
+            write_atomically(path, plan_to_json(self._plan))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Plan":
+        """Read the plan that was saved as ``.json`` at `path`. It needs no other file."""
+        from ..storage.plan import read_plan
+
+        found = read_plan(read_path(path))
+        return Plan(found.result, public_problem(found.result.problem), found)
+
+    def __repr__(self) -> str:
+        result = self._result
+        cost = (
+            wording.cost_text(result) if self.standard_error else wording.brief(result.value.cost)
+        )
+        return f"<Plan: {wording.cost_name(result.problem).lower()} {cost} ({proof_text(result)})>"
+
+    def __str__(self) -> str:
+        return printable(as_text(plan_sheet(self._plan)))
+
+    def _repr_html_(self) -> str:
+        return sheet_html("Plan", plan_sheet(self._plan))
+
+
+def check_plan_path(path: str) -> str:
+    """Return the suffix of a path that a plan can be saved to, and refuse any other."""
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
+        raise SBCNError(f"{path}: a plan is saved as .json, or its schedule as .csv")
+    return suffix
+
+
+def plan_record(plan: Plan) -> PlanResult:
+    """Return the record behind a public plan."""
+    return plan._plan  # noqa: SLF001

@@ -1,0 +1,109 @@
+"""Define `Schedule`: which drugs to give, in which order, and for how long."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..console import printable
+from ..errors import SBCNError
+from ..model.arguments import read_path, read_truth
+from ..model.numbers import plain_number
+from ..model.schedule import Timetable, read_timetable
+from .calls import public_methods
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@public_methods
+class Schedule:
+    """Holds a treatment that goes by the clock, and is the same for every cell.
+
+    Parameters
+    ----------
+    phases
+        Each is a duration with a list of the inputs that are on, or with a dict from inputs to
+        doses or levels. A dose between 0 and 1 is the share of the cells in which the drug acts.
+        ``"@name"`` picks a mode.
+    repeat
+        Whether to start again after the last phase. If not, every input is 0 from then on.
+
+    Examples
+    --------
+    >>> Schedule([(5, ["A_off"]), (2, {"A_off": 1, "B_on": 0}), (10, {"B_on": 0.5})])
+    Schedule([(7, {'A_off': 1}), (10, {'B_on': 0.5})])
+    """
+
+    def __init__(self, phases: Iterable[tuple[Any, Any]], repeat: bool = False) -> None:
+        self._record = read_timetable(phases, read_truth(repeat, "repeat"))
+
+    @property
+    def phases(self) -> tuple[tuple[int | float, dict[str, int | float]], ...]:
+        """Return each duration with its doses, without zeros and with equal neighbours merged."""
+        return tuple(
+            (plain_number(time), dosing.as_written()) for time, dosing in self._record.phases
+        )
+
+    @property
+    def repeat(self) -> bool:
+        """Tell whether the schedule starts again after its last phase."""
+        return self._record.repeats
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return a table with the columns ``start`` and ``end``, and one for each input.
+
+        A schedule that repeats has a last column ``repeat``, with 1 in every row.
+
+        Examples
+        --------
+        >>> Schedule([(5, ["A_off"]), (15, ["B_on"])]).to_dataframe()
+           start  end  A_off  B_on
+        0      0    5      1     0
+        1      5   20      0     1
+        """
+        from pandas import DataFrame
+
+        from ..writers.schedule import schedule_rows
+
+        headings, rows = schedule_rows(self._record)
+        return DataFrame(rows, columns=headings)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table of `to_dataframe` to the ``.csv`` file at `path`."""
+        from ..writers.escaping import to_csv
+        from ..writers.files import write_atomically
+        from ..writers.schedule import schedule_rows
+
+        if Path(path := read_path(path)).suffix.lower() not in (".csv", ".txt", ""):
+            raise SBCNError(f"{path}: a schedule is saved as .csv")
+        headings, rows = schedule_rows(self._record)
+        write_atomically(path, to_csv([headings, *rows]))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Schedule":
+        """Read the ``.csv`` file at `path`, as `save` writes it or a spreadsheet does."""
+        from ..readers.schedule_file import read_schedule_file
+
+        return public_schedule(read_schedule_file(read_path(path)))
+
+    def __eq__(self, other: object) -> bool:
+        return self._record == other._record if isinstance(other, Schedule) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._record)
+
+    def __repr__(self) -> str:
+        return printable(f"Schedule({list(self.phases)!r}{', repeat=True' * self.repeat})")
+
+
+def schedule_record(schedule: Schedule) -> Timetable:
+    """Return the timetable behind a public schedule."""
+    return schedule._record  # noqa: SLF001
+
+
+def public_schedule(timetable: Timetable) -> Schedule:
+    """Wrap a timetable as a public schedule."""
+    schedule = Schedule.__new__(Schedule)
+    schedule._record = timetable  # noqa: SLF001
+    return schedule

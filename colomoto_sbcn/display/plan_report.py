@@ -1,0 +1,412 @@
+"""Write the reports of a plan and of an evaluation: as text to pin above a bench, and as data."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ..analysis.plan import PlanResult
+from ..analysis.result import Result
+from ..errors import LimitError, joined, shorten
+from ..explicit.solution import Final
+from ..model.numbers import plain_number
+from ..model.objective import SETTLED
+from ..model.problem import ControlProblem
+from ..model.schedule import NOTHING, Dose, Dosing, Timetable, timetable_of
+from ..model.stating import level_named_by, readouts
+from ..policy.timeline import timeline_of
+from ..search.schedules.outcome import Alternative
+from . import wording
+
+_MOST_PHASES = 60
+_MOST_READOUTS = 24
+_MOST_ALTERNATIVES = 12
+_STANDARD_ERRORS = 2
+
+
+class Table(NamedTuple):
+    """Holds a titled table, whose first row has the headings."""
+
+    title: str
+    rows: list[tuple[str, ...]]
+
+
+class Sheet(NamedTuple):
+    """Holds a report before it is laid out."""
+
+    schedule: Table | None
+    facts: list[tuple[str, str]]
+    tables: list[Table]
+    notes: list[str]
+
+
+def as_text(sheet: Sheet) -> str:
+    """Lay a report out as plain text."""
+    facts = _aligned([(f"{label}:", text) for label, text in sheet.facts], gap=1)
+    first, *rest = (
+        [table.title, *(f"  {line}" for line in _aligned(table.rows))] if table else []
+        for table in (sheet.schedule, *sheet.tables)
+    )
+    return "\n\n".join("\n".join(lines) for lines in (first, facts, *rest, sheet.notes) if lines)
+
+
+def _aligned(rows: Sequence[Sequence[str]], gap: int = 3) -> list[str]:
+    widths = [max(map(len, column)) + gap for column in zip(*rows, strict=True)]
+    return ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
+    """Say what is given: each input with its level or its share of the cells, and any mode."""
+    network = problem.network
+
+    def given(name: str, dose: Dose) -> str:
+        if network.max_levels[name] > 1:
+            return f"{network.labels[name]}={dose}"
+        return network.labels[name] + f" at {wording.time_text(dose)}" * (dose != 1)
+
+    doses = dict(dosing.doses)
+    text = " + ".join(given(name, doses[name]) for name in network.inputs if name in doses)
+    text = text or ("all inputs at 0" if network.setup.inputs else "nothing")
+    return f"{text}; mode {dosing.mode or network.modes[0]}" if problem.picks_mode else text
+
+
+def schedule_line(problem: ControlProblem, timetable: Timetable) -> str:
+    """Describe a whole schedule in one line."""
+    if not timetable.changes:
+        return f"{dosing_text(problem, timetable.phases[0].dosing)} throughout"
+    phases = (
+        f"{dosing_text(problem, dosing)} to {wording.time_text(end)}"
+        for _, end, dosing in timetable.timed()
+    )
+    return shorten(", then ".join(phases), 200)
+
+
+def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
+    """Tabulate what is given from when to when, with the washout and the reading."""
+    objective, time = problem.objective, wording.time_text
+    if objective.horizon:
+        paid = (stage for stage in timeline_of(problem, timetable).once if stage.is_paid)
+        timetable = timetable_of((stage.duration, stage.dosing or NOTHING) for stage in paid)
+    rows = [
+        (time(start), time(end), dosing_text(problem, dosing))
+        for start, end, dosing in timetable.timed()
+    ]
+    if len(rows) > _MOST_PHASES:
+        rows[_MOST_PHASES - 1 :] = [
+            (
+                rows[_MOST_PHASES - 1][0],
+                rows[-1][1],
+                f"{len(rows) - _MOST_PHASES + 1:,} more phases: see to_dataframe() of the schedule",
+            )
+        ]
+    if objective.horizon and objective.washout:
+        rows.append(
+            (
+                time(objective.horizon),
+                time(objective.end_time) if objective.end_time else SETTLED,
+                "washout",
+            )
+        )
+    if timetable.repeats and not timetable.changes:
+        return Table("The schedule:", [("From", "To", "Give"), ("0", "for good", rows[0][2])])
+    title = (
+        f"The schedule, repeated every {wording.span_text(problem, timetable.duration)}:"
+        if timetable.repeats
+        else "The schedule:"
+    )
+    return Table(title, [("From", "To", "Give"), *rows])
+
+
+def _outcome_table(columns: dict[str, Result | None]) -> Table:
+    """Tabulate the cost and the readouts of some treatments side by side."""
+    [problem, *_] = (result.problem for result in columns.values() if result)
+    outcomes = {title: result and _outcome(result) for title, result in columns.items()}
+    rows = [
+        ("", *columns),
+        ("Cost", *(wording.cost_text(r) if r else "breaks a constraint" for r in columns.values())),
+    ]
+    for text in list(readouts(problem))[:_MOST_READOUTS]:
+        is_level = level_named_by(text, problem.network.names) is not None
+        cells = (
+            _share(own, text, is_level) if own else "not worked out" if columns[title] else ""
+            for title, own in outcomes.items()
+        )
+        rows.append((shorten(f"Mean {text}" if is_level else f"Cells with {text}", 60), *cells))
+    return Table(f"The outcome, {_when_read(problem)}:", rows)
+
+
+def _outcome(result: Result) -> Final | None:
+    objective = result.problem.objective
+    with suppress(LimitError):
+        if objective.horizon or not objective.is_total:
+            return result.outcome
+    return None
+
+
+def _share(outcome: Final, text: str, is_level: bool) -> str:
+    share = outcome.readouts[text]
+    return "about " * bool(outcome.runs) + (f"{share:.3g}" if is_level else wording.percent(share))
+
+
+def _when_read(problem: ControlProblem) -> str:
+    if end := problem.objective.end_time:
+        return (
+            f"at {'time' if problem.dynamics.is_asynchronous else 'step'} {wording.time_text(end)}"
+        )
+    return "once the cells have settled" if problem.objective.horizon else "in the long run"
+
+
+def _origin(problem: ControlProblem) -> str:
+    unit = f" {wording.per_time(problem)}" * (not problem.objective.is_total)
+    if problem.distribution:
+        return f"{unit}, on average over the starts"
+    return unit + ", from the worst initial state" * (problem.initial_count > 1)
+
+
+def proof_text(result: Result) -> str:
+    """Say in a few words what is known of a plan's optimality."""
+    if result.solution.estimate:
+        return "simulated, not proved optimal"
+    return (
+        "optimal"
+        if result.value.is_optimal
+        else f"not proved optimal, lower bound {wording.bound_text(result.value.lower)}"
+    )
+
+
+def plan_sheet(plan: PlanResult) -> Sheet:
+    """Work out all parts of a plan's report."""
+    result, problem, solution = plan.result, plan.result.problem, plan.found.best
+    assert solution.schedule is not None
+    proof = "proved optimal" if result.value.is_optimal else "NOT proved optimal"
+    facts = [
+        (wording.cost_name(problem), f"{wording.cost_text(result)}{_origin(problem)}, {proof}"),
+        ("Among", _among(plan)),
+    ]
+    if runs := solution.estimate:
+        count = runs.final.runs if runs.final else 0
+        facts.append(
+            (
+                "Estimate",
+                f"from {count:,} fresh runs, with one standard error; no bound"
+                + ". The runs had NOT settled" * (not runs.is_settled),
+            )
+        )
+    elif not result.value.is_optimal:
+        facts.append(
+            (
+                "Proved bounds",
+                f"the least cost is {wording.interval(float(result.value.lower), float(result.value.upper))}",
+            )
+        )
+    if solution.stopped_by:
+        facts.append(("Search ended by", str(solution.stopped_by)))
+    if plan.constant and plan.constant.solution.schedule:
+        given = dosing_text(problem, plan.constant.solution.schedule.phases[0].dosing)
+        facts.append(
+            (
+                "Best constant treatment",
+                given + " (of those tried)" * (not plan.found.has_all_constants),
+            )
+        )
+    untreated = "all inputs at 0" if problem.network.setup.inputs else "no treatment"
+    with result.one_call(is_report=True):
+        tables = [
+            _outcome_table(
+                {"this schedule": result, "best constant": plan.constant, untreated: plan.untreated}
+            )
+        ]
+    tables += _alternative_tables(problem, plan.found.alternatives)
+    return Sheet(
+        schedule_table(problem, solution.schedule), facts, tables, _doubts(plan) + _notes(result)
+    )
+
+
+def _among(plan: PlanResult) -> str:
+    options, problem = plan.options, plan.result.problem
+    labels, time = problem.network.labels, wording.time_text
+    limits = [
+        f"at most {most} {what}"
+        for most, what in (
+            (options.max_changes, "change(s)"),
+            (options.max_drugs, "drug(s) in all"),
+            (problem.max_active, "drug(s) at once"),
+        )
+        if most is not None
+    ]
+    budgets = set(options.max_time_on.values())
+    if len(budgets) == 1 and len(options.max_time_on) == len(problem.network.inputs):
+        limits.append(f"each drug's dose times time at most {time(budgets.pop())}")
+    elif budgets:
+        limits.append(
+            f"dose times time at most {joined(f'{time(most)} for {labels[n]}' for n, most in options.max_time_on.items())}"
+        )
+    grid = f"schedules that may change every {wording.span_text(problem, options.interval)}"
+    return "; ".join([grid, *limits])
+
+
+def _alternative_tables(
+    problem: ControlProblem, alternatives: Sequence[Alternative]
+) -> list[Table]:
+    distinct = {other.schedule: other for other in reversed(alternatives)}.values()
+    rows = [
+        (
+            str(other.schedule.changes),
+            str(len(other.schedule.drugs)),
+            wording.estimated(other.loss, other.standard_error),
+            schedule_line(problem, other.schedule),
+        )
+        for other in sorted(distinct, key=lambda other: (other.loss, other.schedule.changes))[
+            :_MOST_ALTERNATIVES
+        ]
+    ]
+    found = " that were found" * (not all(other.is_optimal for other in alternatives))
+    return [
+        Table(f"The best simpler schedules{found}:", [("Changes", "Drugs", "Loses", "Give"), *rows])
+    ] * bool(rows)
+
+
+def _doubts(plan: PlanResult) -> list[str]:
+    """Warn if a simulated schedule is not clearly better than a simpler one."""
+    close = [
+        other
+        for other in plan.found.alternatives
+        if other.standard_error and other.loss <= _STANDARD_ERRORS * other.standard_error
+    ]
+    if not close:
+        return []
+    simplest = min(close, key=lambda other: (other.schedule.changes, len(other.schedule.drugs)))
+    return [
+        f"This schedule is not clearly better than a simpler one: {schedule_line(plan.result.problem, simplest.schedule)}."
+    ]
+
+
+def _notes(result: Result) -> list[str]:
+    problem, schedule = result.problem, result.solution.schedule
+    notes = [
+        f"The figures hold for {problem.dynamics.updating} updating, in the model's own units of time."
+    ]
+    if schedule and any(dose < 1 for _, dosing in schedule.phases for _, dose in dosing.doses):
+        notes.append("A dose below 1 is the share of the cells in which the drug acts.")
+    return notes + [wording.lost_constants(problem)] * bool(problem.lost_constants)
+
+
+def evaluation_sheet(result: Result, cost: str) -> Sheet:
+    """Work out all parts of the report of an evaluation, whose cost reads so."""
+    problem, solution = result.problem, result.solution
+    facts = [(wording.cost_name(problem), cost + _origin(problem))]
+    if problem.constraint_names or solution.violation:
+        facts.append(
+            (
+                "Breaks a constraint",
+                f"in {'about ' * bool(solution.estimate)}{wording.percent(solution.violation)} of the cells",
+            )
+        )
+    with result.one_call(is_report=True):
+        tables = [_outcome_table({"treated": result})] * bool(_outcome(result))
+    return Sheet(
+        schedule_table(problem, solution.schedule) if solution.schedule else None,
+        facts,
+        tables,
+        _notes(result),
+    )
+
+
+def schedule_data(timetable: Timetable) -> list[dict[str, Any]]:
+    """Return the phases of a schedule as data for JSON."""
+    return [
+        {"start": plain_number(start), "end": plain_number(end), "doses": dosing.as_written()}
+        for start, end, dosing in timetable.timed()
+    ]
+
+
+def _figures(result: Result) -> dict[str, Any]:
+    names = "total_cost", "average_cost", "standard_error", "lower_bound", "upper_bound"
+    runs, outcome = result.solution.estimate, _outcome(result)
+    return {name: finite_data(result.figures[name]) for name in names} | {
+        "settled": runs is None or runs.is_settled,
+        "readouts": outcome and outcome.readouts,
+    }
+
+
+def finite_data(figure: Any) -> Any:
+    """Return a figure for JSON, which has no infinity: None stands for it."""
+    return None if figure in (math.inf, -math.inf) else wording.as_data(figure)
+
+
+def plan_data(plan: PlanResult) -> dict[str, Any]:
+    """Return a plan as plain data, with fractions as strings."""
+    result, schedule, baselines = plan.result, plan.found.best.schedule, plan.baselines
+    assert schedule is not None
+    action = baselines.best_constant_action
+    return {
+        "schedule": schedule_data(schedule),
+        "repeat": schedule.repeats,
+        **_figures(result),
+        "gap": finite_data(result.gap),
+        "optimal": result.value.is_optimal,
+        "method": result.solution.method,
+        "stopped_by": result.solution.stopped_by,
+        "baselines": {
+            "no_treatment": finite_data(baselines.no_treatment),
+            "best_constant": finite_data(baselines.best_constant),
+            "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
+            "standard_error": baselines.standard_error,
+        },
+        "alternatives": [
+            row
+            | {"schedule": schedule_data(row["schedule"])}
+            | {key: finite_data(row[key]) for key in ("cost", "loss")}
+            for row in alternative_rows(plan)
+        ],
+    }
+
+
+ALTERNATIVE_COLUMNS = (
+    "changes",
+    "drugs",
+    "cost",
+    "loss",
+    "standard_error",
+    "optimal",
+    "limit",
+    "schedule",
+)
+
+
+def alternative_rows(plan: PlanResult) -> list[dict[str, Any]]:
+    """Return the simpler schedules, each by the names of `ALTERNATIVE_COLUMNS`."""
+    return [
+        dict(
+            zip(
+                ALTERNATIVE_COLUMNS,
+                (
+                    schedule.changes,
+                    len(schedule.drugs),
+                    cost,
+                    loss,
+                    error,
+                    is_optimal,
+                    f"{limit}={most}",
+                    schedule,
+                ),
+                strict=True,
+            )
+        )
+        for limit, most, schedule, cost, loss, error, is_optimal in plan.found.alternatives
+    ]
+
+
+def evaluation_data(result: Result) -> dict[str, Any]:
+    """Return an evaluation as plain data, with fractions as strings."""
+    solution, final = result.solution, None
+    with suppress(LimitError):
+        final = result.final if _outcome(result) else None
+    nodes = result.problem.network.nodes
+    return _figures(result) | {
+        "exact": result.value.lower == math.inf or result.value.is_optimal,
+        "violation": solution.violation,
+        "success": solution.success,
+        "final": final and {node: final.levels[node] for node in nodes},
+        "final_standard_error": final and {node: final.errors.get(node, 0.0) for node in nodes},
+    }

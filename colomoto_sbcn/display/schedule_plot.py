@@ -1,0 +1,157 @@
+"""Plot a schedule: its doses as bars over time, above what becomes of the cells."""
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..analysis.result import Result
+from ..explicit.solution import TimeCourse
+from ..model.problem import ControlProblem
+from ..model.schedule import Timetable
+from ..model.stating import level_named_by
+from ..policy.timeline import timeline_of
+from .figures import BLUE, ORANGE, RED, elided, new_figure
+from .wording import time_text
+
+_MOST_PANELS = 4
+_MOST_BARS = 2000
+_BAR = 0.72
+_WASHOUT = "#EDEDED"
+_STYLES: Sequence[dict[str, Any]] = (
+    {"color": BLUE, "linewidth": 2.2, "zorder": 3},
+    {"color": RED, "linewidth": 1.4, "linestyle": (0, (4, 2)), "zorder": 4},
+    {"color": "#555555", "linewidth": 1.4, "linestyle": (0, (1, 1.5)), "zorder": 5},
+)
+
+
+def plot_schedule(
+    results: Mapping[str, Result | None],
+    title: str,
+    nodes: Sequence[str] = (),
+    duration: float | None = None,
+) -> Figure:
+    """Draw the schedule of the first result, and one curve in each panel for each of them.
+
+    The panels are of `nodes`, or by default of what the cost reads.
+    """
+    first, *_ = results.values()
+    assert first is not None and first.solution.schedule is not None
+    problem = first.problem
+    own = first.course(None, duration, all_nodes=bool(nodes))
+    courses = {
+        label: own
+        if result is first
+        else result.course(own.times.tolist(), all_nodes=bool(nodes))
+        if result
+        else None
+        for label, result in results.items()
+    }
+    end = float(own.times[-1])
+    bars = _bars(problem, first.solution.schedule, end)
+    panels = list(nodes) or list(own.readouts)[:_MOST_PANELS]
+    heights = [0.3 + 0.27 * max(1, len(bars)), *[2.1 if len(panels) == 1 else 1.35] * len(panels)]
+    with new_figure(6.4, sum(heights) + 1.25) as figure:
+        doses, *rest = figure.subplots(
+            len(heights), sharex=True, height_ratios=heights, squeeze=False
+        )[:, 0]
+        _draw_bars(doses, bars)
+        for axes, name in zip(rest, panels, strict=True):
+            _draw_panel(axes, problem, courses, name, is_node=bool(nodes))
+        _mark_washout([doses, *rest], problem, end)
+        unit = "Time" if problem.dynamics.is_asynchronous else "Step"
+        [doses, *rest][-1].set(
+            xlabel=unit + f" (means of {own.runs:,} simulated cells)" * bool(own.runs),
+            xlim=(0, end),
+        )
+        if rest and len(results) > 1:
+            figure.legend(
+                *rest[0].get_legend_handles_labels(),
+                loc="outside lower center",
+                ncols=3,
+                frameon=False,
+            )
+        figure.suptitle(title, wrap=True, fontsize=10)
+    return figure
+
+
+def _bars(
+    problem: ControlProblem, timetable: Timetable, until: float
+) -> dict[str, list[tuple[float, float, float, str]]]:
+    """Return the bars of each input and mode that is used: start, end, height and label."""
+    network, start = problem.network, 0.0
+    bars: dict[str, list[tuple[float, float, float, str]]] = {}
+    for end, stage in islice(timeline_of(problem, timetable).timed(), _MOST_BARS):
+        assert stage.dosing is not None
+        given = {
+            network.labels[n]: (
+                float(d / network.max_levels[n]),
+                time_text(d) * (d != 1 or network.max_levels[n] > 1),
+            )
+            for n, d in stage.dosing.doses
+        }
+        given |= {f"mode {stage.dosing.mode}": (1.0, "")} if stage.dosing.mode else {}
+        for label, dose in given.items():
+            own = bars.setdefault(label, [])
+            goes_on = own and own[-1][1:] == (start, *dose)
+            own.append((own.pop()[0] if goes_on else start, min(end, until), *dose))
+        if (start := end) >= until:
+            break
+    return bars
+
+
+def _draw_bars(axes: Axes, bars: Mapping[str, list[tuple[float, float, float, str]]]) -> None:
+    for row, own in enumerate(bars.values()):
+        floor = -row - _BAR / 2
+        axes.axhline(floor, color="#CCCCCC", linewidth=0.6, zorder=1)
+        for start, end, height, label in own:
+            axes.bar(start, _BAR * height, end - start, floor, align="edge", color=ORANGE, zorder=2)
+            if label and len(own) <= 24:
+                axes.text((start + end) / 2, -row, label, ha="center", va="center", fontsize=7)
+    axes.set_yticks(
+        [-row for row in range(max(1, len(bars)))],
+        [elided(label, 28) for label in bars] or ["no drug"],
+    )
+    axes.set_ylim(0.4 - max(1, len(bars)), 0.6)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def _draw_panel(
+    axes: Axes,
+    problem: ControlProblem,
+    courses: Mapping[str, TimeCourse | None],
+    name: str,
+    is_node: bool,
+) -> None:
+    network = problem.network
+    node = name if is_node else level_named_by(name, network.names)
+    top = network.max_levels[network.names.find(node)] if node else 1
+    scale = 100 if top <= 1 else 1
+    for (label, course), style in zip(courses.items(), _STYLES, strict=False):
+        if course:
+            means = (course.levels if is_node else course.readouts)[name]
+            axes.plot(course.times, scale * means, label=elided(label, 44), clip_on=False, **style)
+    axes.set_title(elided(network.labels[name] if is_node else name, 70), loc="left", fontsize=9)
+    axes.set(ylabel="Cells (%)" if top <= 1 else "Mean level", ylim=(0, scale * max(1, top)))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_position(("outward", 4))
+
+
+def _mark_washout(panels: Sequence[Axes], problem: ControlProblem, end: float) -> None:
+    if not problem.objective.washout or (horizon := float(problem.objective.horizon or 0)) >= end:
+        return
+    for axes in panels:
+        axes.axvspan(horizon, end, color=_WASHOUT, linewidth=0, zorder=0)
+    place = panels[0].get_xaxis_transform()
+    panels[0].text(
+        (horizon + end) / 2,
+        1,
+        "washout",
+        ha="center",
+        va="bottom",
+        color="#555555",
+        transform=place,
+    )

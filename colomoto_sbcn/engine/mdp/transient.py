@@ -1,0 +1,485 @@
+"""Advance values and distributions through an MDP while an action is held, with proved errors.
+
+This is the transient analysis of a Markov chain. *Backward*, the values at the end of a time become
+the expected values at its start. *Forward*, a distribution at its start becomes that at its end.
+Both take many vectors at once, as the rows of an array.
+
+A state in which the action is not allowed has no edges, and keeps whatever reaches it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Longs, owners
+from ..budget import Budget, TimeLimitError
+from ..runtime.lanes import LANES
+from ..sparse_mdp import Rounding
+from .chain import STOP, Kept, matrix_of, turned_round
+from .context import MdpContext
+from .linear import Matrix, StiffError
+from .regions import Blocks, Links, blocks_of, least_reachable, reachable
+from .squaring import Squared, operations_to_square, squared
+from .uniformisation import (
+    OPERATIONS_OF_A_LARGE_STEP,
+    TAIL,
+    Series,
+    Step,
+    poisson_series,
+    power_sum,
+    power_sum_with_costs,
+    prepare,
+    step_series,
+    terms_for,
+)
+
+if TYPE_CHECKING:
+    from .weights import Weights
+
+_MOST_TERMS = 5_000_000
+_MOST_TERMS_IF_SMALL = 2_000
+"""With more terms than these, a chain that is small enough is squared where that is less work."""
+_FINE_TAIL = 1e-200
+_MOST_OPERATIONS_A_SECOND = 2e9
+"""More than one thread manages, so that no job is given up that could be finished."""
+_OPERATIONS_OF_A_JOB = 1_000_000
+_BYTES_PER_EDGE, _BYTES_PER_STATE = 16, 80
+_STATES_SORTED_TOGETHER = 512
+
+
+class Span(NamedTuple):
+    """Says for how long to advance, and at which rate later times count less."""
+
+    duration: float
+    decay: float = 0.0
+
+
+class Holding(ABC):
+    """Advances vectors under one way of acting."""
+
+    @abstractmethod
+    def backward(self, values: Grid, span: Span) -> Grid:
+        """Return the expected `values` at the end, from each state at the start."""
+
+    @abstractmethod
+    def total(self, values: Floats, span: Span, is_wanted: Flags | None = None) -> Floats:
+        """Return the cost over the time plus `values` at the end, from the wanted states."""
+
+    @abstractmethod
+    def accumulated(self, rewards: Grid, span: Span) -> Grid:
+        """Return the expected sums of `rewards` over the time, from each state at the start."""
+
+    @abstractmethod
+    def risk(self, risks: Grid, span: Span) -> Grid:
+        """Return the probability of breaking a constraint on the way, or later with `risks`."""
+
+    @abstractmethod
+    def least(self, values: Grid, span: Span) -> Grid:
+        """Return the least of `values` that can be met at the end, from each state at the start.
+
+        It is minus infinity where a constraint can be broken on the way.
+        """
+
+    def may_reach(self, is_marked: Flags, span: Span) -> Flags:
+        """Tell for each row where a run may break a constraint, or end in a marked state."""
+        return self.least(-is_marked.astype(np.float64), span) < 0
+
+
+class HeldChain(Holding):
+    """Holds the Markov chain of one choice in each state, which is STOP where none is allowed."""
+
+    def __init__(self, chains: "ActionChains", policy: Ints) -> None:
+        self._chains, context = chains, chains.context
+        self.policy, self.is_forbidden = policy, policy == STOP
+        mdp, states = context.mdp, np.flatnonzero(~self.is_forbidden)
+        self._matrix = matrix_of(mdp, policy, context.budget, None, Kept(loops=True))
+        chosen, totals = context.chosen(policy)[states], mdp.rows.totals
+        self.costs, self._outflows = np.zeros((2, len(policy)))
+        self.costs[states] = mdp.state_costs[states] + mdp.choice_sets.costs[chosen]
+        self._outflows[states] = totals[mdp.common[states]] + totals[mdp.choice_sets.rows[chosen]]
+        self._steps: dict[tuple[float, bool], Step] = {}
+        self._squared: dict[Span, Squared] = {}
+        self._blocks: dict[bool, Blocks] = {}
+
+    def backward(self, values: Grid, span: Span) -> Grid:
+        return self._sum(values, span, "at_end", is_forward=False)
+
+    def forward(self, shares: Grid, span: Span) -> Grid:
+        """Return the distributions at the end, from the `shares` at the start."""
+        return self._sum(shares, span, "at_end", is_forward=True)
+
+    def accumulated(self, rewards: Grid, span: Span) -> Grid:
+        return self._sum(rewards, span, "on_the_way", is_forward=False)
+
+    def occupancy(self, shares: Grid, span: Span) -> Grid:
+        """Return the expected time in each state, from the `shares` at the start."""
+        return self._sum(shares, span, "on_the_way", is_forward=True)
+
+    def total(self, values: Floats, span: Span, is_wanted: Flags | None = None) -> Floats:
+        if self._chains.context.noise or self._is_squared(span):
+            rows = self.backward(values[np.newaxis], span) + self.accumulated(
+                self.costs[None], span
+            )
+            return rows[0]  # type: ignore[no-any-return]
+        budget = self._chains.budget
+        if is_wanted is None:
+            step, series = self._uniformised(span, is_forward=False)
+        else:
+            is_wanted = reachable(Links(*self._matrix[:2]), is_wanted, budget)
+            rate = self._rate(span, is_wanted)
+            step, series = self._step(rate, False, is_wanted), self._series(span, rate)
+        self._chains.announce(span, step, series, 1)
+        return power_sum_with_costs(
+            step, series.at_end, values, series.on_the_way, self.costs, budget
+        )
+
+    def transition_rows(self, states: Longs, span: Span) -> tuple[Grid, float]:
+        """Return the distribution at the end from each of `states`, and its relative error.
+
+        Unlike that of `forward`, this error holds for each probability, however small it is.
+        """
+        shares = np.zeros((len(states), len(self.policy)))
+        shares[np.arange(len(states)), states] = 1
+        rate = 2 * self._rate(span)  # then no digits are lost in the probability of staying
+        terms = terms_for(rate * span.duration, _FINE_TAIL)
+        if not self._chains.is_continuous or self._is_squared(span):
+            rows = self.forward(shares, span)
+        else:
+            step, series = self._step(rate, True), self._series(span, rate, _FINE_TAIL)
+            self._chains.announce(span, step, series, len(states))
+            rows = power_sum(step, series.at_end, shares, self._chains.budget)
+        slip = self._chains.slip(self._turned) + self._is_squared(span) * len(self.policy) * EPSILON
+        return rows, 4 * terms * slip
+
+    def least(self, values: Grid, span: Span) -> Grid:
+        return self._least(
+            np.where(self.is_forbidden, -np.inf, values) if self._chains.is_continuous else values,
+            span,
+            False,
+        )
+
+    def may_ever_fail(self) -> Flags:
+        """Mark the states from which a constraint may be broken, at any time."""
+        context = self._chains.context
+        if not self.is_forbidden.any():
+            return np.zeros(context.states, np.bool_)
+        links = Links(
+            *matrix_of(context.mdp, self.policy, context.budget, None, Kept(links=True))[:2]
+        )
+        return (
+            least_reachable(
+                links, blocks_of(links, context.budget), -1.0 * self.is_forbidden, context.budget
+            )
+            < 0
+        )
+
+    def may_be_in(self, is_possible: Flags, span: Span) -> Flags:
+        """Mark for each row where a run may be at the end, if it `is_possible` at the start."""
+        return self._least(-is_possible.astype(np.float64), span, True) < 0
+
+    def risk(self, risks: Grid, span: Span) -> Grid:
+        if not self._chains.is_continuous:  # where the last step leads, the next action decides
+            risks, span = self.backward(risks, Span(1)), Span(span.duration - 1)
+        return self.backward(np.where(self.is_forbidden, 1.0, risks), span)
+
+    def operations(self, span: Span) -> float:
+        """Estimate the work of advancing one vector."""
+        states = len(self.policy)
+        if self._is_squared(span):
+            return states**2 / 10
+        return self._terms(span) * (2 * states + len(self._matrix.targets))
+
+    def _terms(self, span: Span) -> float:
+        if not self._chains.is_continuous:
+            return span.duration + 1
+        return terms_for((self._rate(span) + span.decay) * span.duration)
+
+    def _is_squared(self, span: Span) -> bool:
+        terms, states = self._terms(span), len(self.policy)
+        if not self._chains.is_continuous or terms <= _MOST_TERMS_IF_SMALL:
+            return False
+        sparse = LANES * terms * (2 * states + len(self._matrix.targets))
+        return operations_to_square(states, terms) < sparse
+
+    @cached_property
+    def _fastest(self) -> float:
+        return float(self._outflows.max())
+
+    def _rate(self, span: Span, is_wanted: Flags | None = None) -> float:
+        """Return the rate to uniformise at: that of the fastest state, or 1 in steps."""
+        if not self._chains.is_continuous:
+            return 1.0
+        fastest = self._fastest if is_wanted is None else float(self._outflows[is_wanted].max())
+        return fastest or 1 / span.duration
+
+    def _series(self, span: Span, rate: float, tail: float = TAIL) -> Series:
+        if (rate + span.decay) * span.duration > _MOST_TERMS:
+            raise StiffError
+        if not self._chains.is_continuous:
+            return step_series(round(span.duration), span.decay)
+        return poisson_series(rate, *span, tail)
+
+    def _uniformised(self, span: Span, is_forward: bool) -> tuple[Step, Series]:
+        key = self._rate(span), is_forward
+        if key not in self._steps:
+            self._steps[key] = self._step(*key)
+        return self._steps[key], self._series(span, key[0])
+
+    def _step(self, rate: float, is_forward: bool, is_wanted: Flags | None = None) -> Step:
+        matrix = self._turned if is_forward else self._matrix
+        stay = 1 - self._outflows / rate
+        if not self._chains.is_continuous:  # its loops are edges
+            stay = np.where(self.is_forbidden, 1.0, self._chains.idle)
+        states = np.arange(len(stay)) if is_wanted is None else np.flatnonzero(is_wanted)
+        # Among rows of equal length, the processor foresees where each one ends.
+        order = np.diff(matrix.offsets)[states] + (states // _STATES_SORTED_TOGETHER << 32)
+        ordered = states[np.argsort(order, kind="stable")].astype(np.int32)
+        return Step(stay, matrix._replace(weights=matrix.weights / rate), ordered)
+
+    @cached_property
+    def _turned(self) -> Matrix:
+        return turned_round(self._matrix, self._chains.budget)[0]
+
+    def _sum(self, vectors: Grid, span: Span, which: str, is_forward: bool) -> Grid:
+        """Apply the matrix that `which` names: "at_end" or "on_the_way"."""
+        chains = self._chains
+        if self._is_squared(span):
+            matrix = getattr(self._square(span), which)
+            return vectors @ (matrix if is_forward else matrix.T)  # type: ignore[no-any-return]
+        step, series = self._uniformised(span, is_forward)
+        chains.announce(span, step, series, len(vectors))
+        if not chains.context.noise:
+            return power_sum(step, getattr(series, which), vectors, chains.budget)
+        sums = np.zeros_like(vectors)
+        for weight in getattr(series, which)[::-1]:
+            chains.budget.check()
+            sums = weight * vectors + step.stay * sums + self._noisy.times(sums, is_forward)
+        return sums
+
+    @cached_property
+    def _noisy(self) -> "Weights":
+        from .weights import Weights, sparse_rows
+
+        noise = self._chains.context.noise
+        assert noise is not None
+        places, share = np.argsort(noise.layout), 1.0 * ~self.is_forbidden
+        return Weights(sparse_rows(self._matrix), noise.probability, noise.bits, places, share)
+
+    def _square(self, span: Span) -> Squared:
+        if span not in self._squared:
+            rate, chains = 2 * self._rate(span), self._chains
+            step = self._step(rate, False)
+            found = squared(step, rate, *span, 2 * chains.slip(step.matrix), chains.budget)
+            self._squared = {span: found}
+            chains.note_error(span, found.error)
+        return self._squared[span]
+
+    def _least(self, values: Grid, span: Span, is_forward: bool) -> Grid:
+        """Spread the least of `values` along the edges, once for each distinct row."""
+        budget, links = (
+            self._chains.budget,
+            Links(*(self._turned if is_forward else self._matrix)[:2]),
+        )
+        if self._chains.is_continuous:  # in any time at all, a run may take any path
+            if is_forward not in self._blocks:
+                self._blocks[is_forward] = blocks_of(links, budget)
+            spread = partial(least_reachable, links, self._blocks[is_forward], budget=budget)
+        else:
+            spread = partial(self._least_after_steps, links, round(span.duration), is_forward)
+        found = {key: spread(row) for key, row in {r.tobytes(): r for r in values}.items()}
+        return np.array([found[row.tobytes()] for row in values]).reshape(values.shape)
+
+    def _least_after_steps(
+        self, links: Links, steps: int, is_forward: bool, values: Floats
+    ) -> Floats:
+        has_edges, noise = np.diff(links.offsets) > 0, self._chains.context.noise
+        for _ in range(steps):
+            self._chains.budget.check()
+            least = values.copy() if self._chains.may_idle else np.full(len(values), np.inf)
+            ahead = np.minimum.reduceat(values[links.targets], links.offsets[:-1][has_edges])
+            least[has_edges] = np.minimum(least[has_edges], ahead)
+            if noise:
+                least = np.minimum(least, noise.least_of_others(values))
+            if not is_forward:
+                least[self.is_forbidden] = -np.inf
+            if np.array_equal(least, values):
+                break
+            values = least
+        return values
+
+
+class SampledRule(Holding):
+    """Picks an action by the state at the start, and holds it."""
+
+    def __init__(self, chains: "ActionChains", actions: Ints) -> None:
+        self._chains, self._actions = chains, actions
+
+    def backward(self, values: Grid, span: Span) -> Grid:
+        return self._selected(lambda chain: chain.backward(values, span))
+
+    def total(self, values: Floats, span: Span, is_wanted: Flags | None = None) -> Floats:
+        return self._selected(lambda chain: chain.total(values, span, is_wanted))
+
+    def accumulated(self, rewards: Grid, span: Span) -> Grid:
+        return self._selected(lambda chain: chain.accumulated(rewards, span))
+
+    def risk(self, risks: Grid, span: Span) -> Grid:
+        return self._selected(lambda chain: chain.risk(risks, span))
+
+    def least(self, values: Grid, span: Span) -> Grid:
+        return self._selected(lambda chain: chain.least(values, span))
+
+    def _selected(self, compute: Callable[[Holding], Grid]) -> Grid:
+        found = np.zeros(())
+        for action in np.unique(self._actions).tolist():
+            found = np.where(self._actions == action, compute(self._chains.held(action)), found)
+        return found
+
+
+class ActionChains:
+    """Holds the chain of each action of an MDP in which every allowed action is a choice.
+
+    In synchronous steps with noise, `idle` is the probability that the noise flips only nodes that
+    are not part of the state.
+    """
+
+    def __init__(
+        self, context: MdpContext, rounding: Rounding, is_continuous: bool, idle: float = 0.0
+    ) -> None:
+        self.context, self.rounding = context, rounding
+        self.is_continuous, self.idle, self.may_idle = is_continuous, idle, idle > 0
+        self.most_operations = math.inf
+        """The most work that advancing one vector may take."""
+        self._errors = defaultdict[float, float](float)
+        self._held: dict[int, HeldChain] = {}
+        self._rules: list[tuple[Ints, bool]] = []
+        self._bytes = _BYTES_PER_EDGE * len(context.mdp.targets) + _BYTES_PER_STATE * context.states
+
+    @property
+    def budget(self) -> Budget:
+        return self.context.budget
+
+    def choices(self, action: int) -> Ints:
+        """Return each state's choice that takes `action`, or STOP where it is not allowed."""
+        if action < 0:
+            actions, policy = self.actions_of(action), np.full(self.context.states, STOP, np.int32)
+            for own in np.unique(actions).tolist():
+                policy = np.where(actions == own, self.choices(own), policy)
+            return policy
+        sets = self.context.mdp.choice_sets
+        entries, by_set = np.flatnonzero(sets.actions == action), np.full(len(sets.starts), STOP)
+        by_set[self._set_of[entries]] = entries - sets.starts[self._set_of[entries]]
+        return by_set.astype(np.int32)[self.context.mdp.choice_set]
+
+    def held(self, action: int) -> HeldChain:
+        """Return the chain of one action. As many are kept as a part of the memory has room for."""
+        if (chain := self._held.get(action)) is None:
+            self.budget.reserve(self._bytes, f"a process of {self.context.states:,} states")
+            chain = HeldChain(self, self.choices(action))
+            if (len(self._held) + 1) * self._bytes <= self.budget.free_memory / 6 or not self._held:
+                self._held[action] = chain
+        return chain
+
+    def add_rule(self, actions: Ints, is_sampled: bool) -> int:
+        """Number one more action, by which each state takes its own of `actions`.
+
+        If the rule `is_sampled`, it looks only at the start of each time. Numbers count down from -1.
+        """
+        self.budget.reserve(self._bytes * (2 + len(self._rules)) / 8, "a time-dependent law")
+        self._rules.append((actions, is_sampled))
+        return -len(self._rules)
+
+    def actions_of(self, action: int) -> Ints:
+        """Return the action that each state takes under an action or a rule."""
+        if action < 0:
+            return self._rules[-1 - action][0]
+        return np.full(self.context.states, action, np.int32)
+
+    def is_sampled(self, action: int) -> bool:
+        """Tell whether an action is a rule that looks only at the start of each time."""
+        return action < 0 and self._rules[-1 - action][1]
+
+    def holding(self, action: int) -> Holding:
+        """Return what advances vectors under an action or a rule."""
+        if self.is_sampled(action):
+            return SampledRule(self, self.actions_of(action))
+        return self.held(action)
+
+    def by_action(
+        self, advance: Callable[[Any, Grid], Grid], vectors: Grid, actions: Longs, span: Span
+    ) -> Grid:
+        """Apply `advance` to each row of `vectors`, with the `holding` of that row's action."""
+        results, order = np.empty_like(vectors), np.argsort(actions, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(actions[order])) + 1) if len(order) else []
+        operations = self.operations(span)
+        prepare(operations * len(vectors), len(vectors), self.budget)
+
+        def job(rows: Longs) -> None:
+            results[rows] = advance(self.holding(int(actions[rows[0]])), vectors[rows])
+
+        size = LANES * (1 + int(_OPERATIONS_OF_A_JOB / operations))
+        jobs = [
+            partial(job, rows[i : i + size]) for rows in groups for i in range(0, len(rows), size)
+        ]
+        self.run(jobs, operations * len(vectors))
+        return results
+
+    def run(self, jobs: Sequence[Callable[[], None]], operations: float) -> None:
+        """Run jobs on the chains: on all threads, unless they are tiny or each uses all."""
+        is_large = len(self.context.mdp.targets) >= OPERATIONS_OF_A_LARGE_STEP
+        if is_large or operations < 2 * _OPERATIONS_OF_A_JOB:
+            for job in jobs:
+                job()
+        else:
+            jobs[0]()  # it loads the kernels that the others need
+            self.budget.share_out(jobs[1:])
+
+    def operations(self, span: Span) -> float:
+        """Estimate the work of advancing one vector under any action."""
+        return self.held(0).operations(span)
+
+    def error(self, span: Span) -> float:
+        """Bound the error of all that has been advanced so far for this time.
+
+        It is relative to the greatest value, or to the sum of a distribution.
+        """
+        return self._errors[span.duration]
+
+    def note_error(self, span: Span, error: float) -> None:
+        """Take note of the error of one more job."""
+        self._errors[span.duration] = max(self._errors[span.duration], error)
+
+    def slip(self, matrix: Matrix) -> float:
+        """Bound the relative error of one product with a chain's matrix or its transpose."""
+        longest = self._most_predecessors if not matrix.own_share else 0
+        noise = 8 * self.context.noise.bits if self.context.noise else 0
+        terms = longest + 2 * self.context.most_neighbours + noise + 8
+        return 2 * self.rounding.weights + terms * EPSILON
+
+    def announce(self, span: Span, step: Step, series: Series, rows: int) -> None:
+        """Get ready to advance so many vectors, or refuse at once if that cannot end in time."""
+        budget, operations = self.budget, step.operations * len(series.at_end)
+        seconds = (
+            operations * math.ceil(rows / LANES) / (_MOST_OPERATIONS_A_SECOND * budget.threads)
+        )
+        if operations > self.most_operations or (seconds > 1 and seconds > budget.remaining):
+            raise TimeLimitError(
+                f"{len(step.states):,} states take too long to follow for a time of "
+                f"{span.duration:g}, as the fastest has about {len(series.at_end):,} events in it",
+                remedy="Raise time_limit, or use a shorter time or slower rates.",
+            )
+        prepare(operations * rows, rows, budget)
+        self.note_error(span, series.error + len(series.at_end) * self.slip(step.matrix))
+
+    @cached_property
+    def _set_of(self) -> Longs:
+        return owners(self.context.mdp.choice_sets.starts)
+
+    @cached_property
+    def _most_predecessors(self) -> int:
+        return int(np.bincount(self.context.mdp.targets, minlength=1).max())

@@ -1,0 +1,175 @@
+"""Read and hold the options of `plan`, which say what schedules a lab can carry out."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+from ..errors import LimitError, ProblemError, errors_at
+from .actions import ActionSpace
+from .arguments import is_listing, items_of
+from .network import Network
+from .numbers import Time, read_count, read_time
+from .objective import check_steps, count_intervals
+from .problem import ControlProblem
+from .schedule import (
+    Dose,
+    Dosing,
+    Timetable,
+    checked_dose,
+    dosing_of,
+    input_named,
+    read_dose,
+    require_schedules,
+    target_refusal,
+    timetable_of,
+)
+
+MAX_INTERVALS = 1000
+MAX_DOSES = 20
+
+
+@dataclass(frozen=True)
+class PlanOptions:
+    """Holds the grid of times, the doses on offer and the limits of a schedule."""
+
+    interval: Time
+    intervals: int
+    repeats: bool
+    doses: Mapping[str, tuple[Dose, ...]]
+    """The doses above 0 of every input, from the lowest up."""
+    max_changes: int | None
+    max_drugs: int | None
+    max_time_on: Mapping[str, Time]
+
+    @property
+    def duration(self) -> Time:
+        """Return the horizon, or the period."""
+        return self.interval * self.intervals
+
+    def timetable(self, dosings: Collection[Dosing]) -> Timetable:
+        """Return the schedule with one of `dosings` in each interval."""
+        return timetable_of(((self.interval, dosing) for dosing in dosings), self.repeats)
+
+    def by_interval(self, timetable: Timetable) -> tuple[Dosing, ...]:
+        """Return the dosing of each interval of a schedule."""
+        return tuple(d for time, d in timetable.phases for _ in range(time // self.interval))
+
+    def constant(self, dosing: Dosing) -> Timetable:
+        """Return the schedule that never changes from this dosing."""
+        return timetable_of([(self.duration, dosing)], self.repeats)
+
+    def allows(self, timetable: Timetable) -> bool:
+        """Tell whether a schedule keeps to the limits on changes, drugs and time on."""
+        if self.max_changes is not None and timetable.changes > self.max_changes:
+            return False
+        if self.max_drugs is not None and len(timetable.drugs) > self.max_drugs:
+            return False
+        spent = dict.fromkeys(self.max_time_on, Fraction(0))
+        for duration, dosing in timetable.phases if spent else ():
+            spent |= {n: spent[n] + duration * dose for n, dose in dosing.doses if n in spent}
+        return all(spent[name] <= most for name, most in self.max_time_on.items())
+
+    def actions(self, offered: ActionSpace) -> ActionSpace:
+        """Return the actions in which level k of an input stands for its k-th affordable dose."""
+        counts = {name: len(self.affordable(name)) for name in offered.inputs}
+        limits = [most for most in (offered.max_active, self.max_drugs) if most is not None]
+        kept = offered.using([name for name, count in counts.items() if count])
+        return replace(kept, max_levels=counts, max_active=min(limits, default=None))
+
+    def affordable(self, name: str) -> list[Dose]:
+        """Return the doses of an input that `max_time_on` allows for one interval."""
+        most = self.max_time_on.get(name, math.inf)
+        return [dose for dose in self.doses[name] if dose * self.interval <= most]
+
+    def dosings(self, network: Network, offered: ActionSpace) -> list[Dosing]:
+        """Return every dosing that a schedule may use, those with fewer inputs first."""
+        doses = {name: self.affordable(name) for name in offered.inputs}
+        return [
+            dosing_of(
+                {n: doses[n][k - 1] for n, k in active}, None if mode == network.modes[0] else mode
+            )
+            for active, mode in self.actions(offered).choices()
+            if not (network.opposed_drugs and network.clash_among(dict(active)))
+        ]
+
+
+def read_plan_options(
+    problem: ControlProblem,
+    max_changes: object = None,
+    max_drugs: object = None,
+    max_time_on: object = None,
+    doses: object = None,
+    period: object = None,
+) -> PlanOptions:
+    """Check the options against the problem, and return them with ids in place of names."""
+    if problem.objective.target is not None:
+        raise target_refusal(problem, "plan")
+    require_schedules(problem, "plan")
+    network, intervals = problem.network, _intervals(problem, period)
+    offered = {name: tuple(range(1, network.max_levels[name] + 1)) for name in network.inputs}
+    for name, own in _by_input(network, doses, "doses", is_boolean_only=True).items():
+        with errors_at("doses"):
+            offered[name] = _read_doses(network, name, own)  # type: ignore[assignment]
+    return PlanOptions(
+        interval=problem.objective.interval or 1,
+        intervals=intervals,
+        repeats=period is not None,
+        doses=offered,
+        max_changes=None if max_changes is None else read_count(max_changes, "max_changes"),
+        max_drugs=None if max_drugs is None else read_count(max_drugs, "max_drugs"),
+        max_time_on={
+            name: read_time(most, "max_time_on", may_be_zero=True)
+            for name, most in _by_input(network, max_time_on, "max_time_on").items()
+        },
+    )
+
+
+def _intervals(problem: ControlProblem, period: object) -> int:
+    objective = problem.objective
+    if period is not None and objective.is_total:
+        raise ProblemError(
+            f"period cannot be used with {objective.kind}: a repeating schedule is judged by its "
+            "long-run average. Leave one of them out."
+        )
+    if period is None and objective.horizon is None:
+        raise ProblemError(
+            "plan needs a horizon in the problem, or for a schedule that repeats, period=. "
+            "For example, use problem.replace(horizon=20, interval=5)."
+        )
+    key, span = (
+        ("horizon", objective.horizon)
+        if objective.horizon
+        else ("period", read_time(period, "period"))
+    )
+    check_steps(span, key, problem.dynamics)
+    if (count := count_intervals(span, key, objective, problem.dynamics)) > MAX_INTERVALS:
+        raise LimitError(
+            f"the {key} has {count:,} intervals, above the limit of {MAX_INTERVALS:,} for plan",
+            remedy="Use a longer interval.",
+        )
+    return count
+
+
+def _by_input(
+    network: Network, written: object, key: str, is_boolean_only: bool = False
+) -> dict[str, Any]:
+    """Read a dict by input, or one value that then applies to each."""
+    if written is None:
+        return {}
+    if not isinstance(written, Mapping):
+        inputs = (n for n in network.inputs if network.max_levels[n] == 1 or not is_boolean_only)
+        return dict.fromkeys(inputs, written)
+    with errors_at(key):
+        return {input_named(network, name): value for name, value in written.items()}
+
+
+def _read_doses(network: Network, name: str, written: Any) -> tuple[Dose, ...]:
+    is_list = is_listing(written) and not isinstance(written, str | bytes | Mapping)
+    label = network.labels[name]
+    values = items_of(written, f'"{label}"', MAX_DOSES + 1) if is_list else [written]
+    doses = sorted({checked_dose(network, name, read_dose(value, label)) for value in values} - {0})
+    if len(doses) > MAX_DOSES:
+        raise LimitError(f'"{label}" has more than the limit of {MAX_DOSES} doses: offer fewer')
+    return tuple(doses)

@@ -1,0 +1,268 @@
+"""Hold a schedule, which doses all cells alike by the clock, and read one as users write it.
+
+A dose between 0 and 1 is the share of the cells in which a drug acts. Each cell has a threshold for
+each input, uniform between 0 and 1, and the input is on in it while the dose is above that.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import ProblemError, errors_at, shorten, unknown
+from .actions import Choice
+from .arguments import as_float, is_listing, items_of
+from .network import Network, as_names
+from .numbers import (
+    Time,
+    plain_number,
+    read_probability,
+    read_time,
+    read_weight,
+    shown,
+    whole_if_so,
+)
+from .objective import check_steps
+from .problem import ControlProblem
+from .rules import MAX_LEVEL
+
+MAX_PHASES = 10_000
+
+Dose = int | Fraction
+"""A level, or a share of the cells between 0 and 1."""
+
+
+class Dosing(NamedTuple):
+    """Holds what a dish is given at one time."""
+
+    doses: tuple[tuple[str, Dose], ...] = ()
+    """The inputs that are not 0, in the order of their names."""
+    mode: str | None = None
+    """None stands for the first mode."""
+
+    @property
+    def total(self) -> Dose:
+        """Return the sum of the doses."""
+        return sum(dose for _, dose in self.doses)
+
+    def as_written(self) -> dict[str, int | float]:
+        """Return the doses as users write them, with ``"@mode"`` for a mode."""
+        mode = {} if self.mode is None else {f"@{self.mode}": 1}
+        return {name: plain_number(dose) for name, dose in self.doses} | mode
+
+    def in_cell(self, network: Network, thresholds: Mapping[str, Fraction]) -> Choice:
+        """Return the action of a cell that needs at least these doses, and any dose of the rest."""
+        acting = ((n, dose) for n, dose in self.doses if dose >= thresholds.get(n, 0))
+        return Choice(
+            tuple((n, max(1, int(dose))) for n, dose in acting), self.mode or network.modes[0]
+        )
+
+
+NOTHING = Dosing()
+
+
+def dosing_of(doses: Mapping[str, Dose], mode: str | None = None) -> Dosing:
+    """Return the dosing with these doses, of which some may be 0."""
+    return Dosing(tuple(sorted((name, dose) for name, dose in doses.items() if dose)), mode)
+
+
+class Phase(NamedTuple):
+    """Holds one dosing, and the time for which it is given."""
+
+    duration: Time
+    dosing: Dosing
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """Holds the phases of a schedule, of which no two neighbours are equal."""
+
+    phases: tuple[Phase, ...]
+    repeats: bool = False
+    """Whether it starts again after its last phase. If not, nothing is given from then on."""
+
+    @property
+    def duration(self) -> Time:
+        """Return the time of all phases together."""
+        return whole_if_so(sum(phase.duration for phase in self.phases))
+
+    def timed(self) -> Iterator[tuple[Time, Time, Dosing]]:
+        """Yield the start, the end and the dosing of each phase."""
+        start: Time = 0
+        for duration, dosing in self.phases:
+            yield start, (start := whole_if_so(start + duration)), dosing
+
+    @property
+    def changes(self) -> int:
+        """Count the times at which one phase gives way to the next."""
+        return max(0, len(self.phases) - 1)
+
+    @property
+    def drugs(self) -> list[str]:
+        """Return the inputs that are ever given, in the order of their first use."""
+        return list(dict.fromkeys(name for _, dosing in self.phases for name, _ in dosing.doses))
+
+    @property
+    def total_dose(self) -> Dose:
+        """Return the sum over all inputs of dose times time."""
+        return sum(duration * dosing.total for duration, dosing in self.phases)
+
+
+def timetable_of(phases: Iterable[tuple[Time, Dosing]], repeats: bool = False) -> Timetable:
+    """Return the timetable of these phases, without empty ones and with equal neighbours merged."""
+    alike = groupby((phase for phase in phases if phase[0]), lambda phase: phase[1])
+    merged = (Phase(whole_if_so(sum(time for time, _ in same)), dosing) for dosing, same in alike)
+    return Timetable(tuple(merged), repeats)
+
+
+def held_for_ever(dosing: Dosing) -> Timetable:
+    """Return the timetable of a constant treatment."""
+    return Timetable((Phase(1, dosing),), repeats=True)
+
+
+def threshold_classes(dosings: Iterable[Dosing]) -> dict[str, dict[Fraction, Fraction]]:
+    """Return, for each input with a partial dose, the share of the cells that need each dose.
+
+    >>> threshold_classes([dosing_of({"u": Fraction(1, 4), "v": 1})])
+    {'u': {Fraction(1, 4): Fraction(1, 4), Fraction(1, 1): Fraction(3, 4)}}
+    """
+    cuts: dict[str, set[Fraction]] = {}
+    for name, dose in (pair for dosing in dosings for pair in dosing.doses if pair[1] < 1):
+        cuts.setdefault(name, {Fraction(0), Fraction(1)}).add(Fraction(dose))
+    return {n: {high: high - low for low, high in pairwise(sorted(own))} for n, own in cuts.items()}
+
+
+def read_timetable(written: object, repeats: bool) -> Timetable:
+    """Read a list of phases, each a duration with a list of inputs or a dict of doses."""
+    example = '[(5, ["A_off"]), (10, {"B_on": 0.5})]'
+    if (
+        not is_listing(written)
+        or isinstance(written, str | bytes | Mapping)
+        or hasattr(written, "columns")
+    ):
+        raise ProblemError(f"a schedule is a list of phases, as in {example}")
+    phases = []
+    for number, phase in enumerate(items_of(written, "the schedule", MAX_PHASES), start=1):  # type: ignore[arg-type]
+        with errors_at(f"phase {number}"):
+            if not (isinstance(phase, list | tuple) and len(phase) == 2):
+                raise ProblemError(f"give a duration and what is on, as in {example}")
+            phases.append(
+                (read_time(phase[0], "the duration", may_be_zero=True), read_dosing(phase[1]))
+            )
+    if repeats and not any(duration for duration, _ in phases):
+        raise ProblemError("a schedule that repeats needs a phase that lasts")
+    return timetable_of(phases, repeats)
+
+
+def read_dosing(written: object) -> Dosing:
+    """Read a list of the inputs that are on, or a dict of doses. ``"@name"`` picks a mode."""
+    if not isinstance(written, Mapping):
+        written = dict.fromkeys(as_names(written, "what is on", ProblemError), 1)
+    doses: dict[str, Dose] = {}
+    for name, value in written.items():
+        if not (isinstance(name, str) and name):
+            raise ProblemError(f"an input is named by text, not by {shorten(repr(name))}")
+        if name == "@mode" and isinstance(value, str):
+            name, value = f"@{value}", 1
+        doses[str(name)] = read_dose(value, name)
+    modes = {name[1:]: doses.pop(name) for name in list(doses) if name.startswith("@")}
+    chosen = [mode for mode, dose in modes.items() if dose]
+    if sum(modes.values()) > 1 or any(dose not in (0, 1) for dose in modes.values()):
+        raise ProblemError(f'all cells run one mode: give just one, as "@{shorten(chosen[0])}": 1')
+    return dosing_of(doses, chosen[0] if chosen else None)
+
+
+def read_dose(value: object, name: str) -> Dose:
+    """Read a share of the cells from 0 to 1, or a whole level."""
+    place = f'"{shorten(name)}"'
+    try:
+        dose = (
+            Fraction(int(value))
+            if isinstance(value, bool | np.bool_)
+            else read_weight(value, place)
+        )
+    except ProblemError:
+        raise ProblemError(f"{place}: the dose must be a number, not {shown(value)}") from None
+    if 0 < dose < 1:
+        return read_probability(value, place)
+    if dose < 0 or dose.denominator != 1 or dose > MAX_LEVEL:
+        raise _no_such_dose(place, value)
+    return int(dose)
+
+
+def _no_such_dose(place: str, value: object) -> ProblemError:
+    return ProblemError(
+        f"{place}: a dose is the share of the cells in which the drug acts, from 0 to 1, not "
+        f"{shown(value)}. Only an input with levels takes a higher, whole number."
+    )
+
+
+def input_named(network: Network, name: object) -> str:
+    """Return the id of the input that a user names."""
+    if isinstance(name, str) and name in network.names:
+        if (found := network.names.find(name)) in network.inputs:
+            return found
+    raise ProblemError(unknown("input", name, network.inputs))
+
+
+def checked_dose(network: Network, name: str, dose: Dose) -> Dose:
+    """Return `dose`, or refuse one that the input with this id cannot take."""
+    top, place = network.max_levels[name], f'"{network.labels[name]}"'
+    if top > 1 and not (dose <= top and dose == int(dose)):
+        raise ProblemError(f"{place} takes a whole level from 0 to {top}, not {plain_number(dose)}")
+    if dose > top:
+        raise _no_such_dose(place, dose)
+    return dose
+
+
+def fitted_dosing(problem: ControlProblem, dosing: Dosing) -> Dosing:
+    """Check a dosing against the problem's network, and return it with ids in place of names."""
+    network, doses = problem.network, dict[str, Dose]()
+    for written, dose in dosing.doses:
+        if (name := input_named(network, written)) in doses:
+            raise ProblemError(f'"{written}" is given twice')
+        doses[name] = checked_dose(network, name, dose)
+    if clash := network.clash_among(doses):
+        raise ProblemError(clash)
+    if dosing.mode is not None and dosing.mode not in network.modes:
+        raise ProblemError(unknown("mode", dosing.mode, network.modes))
+    if dosing.mode is not None and problem.dynamics.switching:
+        raise ProblemError(f'"@{dosing.mode}": with switching, chance draws the mode')
+    return dosing_of(doses, None if dosing.mode == network.modes[0] else dosing.mode)
+
+
+def fitted_timetable(problem: ControlProblem, timetable: Timetable) -> Timetable:
+    """Check a timetable against a problem, and return it with ids in place of names."""
+    phases = []
+    for start, end, dosing in timetable.timed():
+        with errors_at(f"the schedule, from time {float(start):g}"):
+            check_steps(end - start, "a duration", problem.dynamics)
+            phases.append((end - start, fitted_dosing(problem, dosing)))
+    return timetable_of(phases, timetable.repeats)
+
+
+def require_schedules(problem: ControlProblem, what: str) -> None:
+    """Refuse a problem for which a treatment by the clock has no meaning."""
+    if problem.objective.worst_case:
+        raise ProblemError(f"{what} cannot be used with worst_case: leave that out")
+    if problem.objective.stops_at_target:
+        raise target_refusal(problem, what)
+
+
+def target_refusal(problem: ControlProblem, what: str) -> ProblemError:
+    """Return the error that advises a terminal cost in place of the problem's target."""
+    missed = shorten(f"!({problem.objective.target})")
+    return ProblemError(
+        f"{what} cannot be used with target, as a dish is read at a set time. Give a horizon, and "
+        f"charge for the cells that miss it: terminal_cost={{{missed!r}: 1}}."
+    )
+
+
+def has_partial_dose(treatment: object) -> bool:
+    """Tell whether a treatment is a dict with a number that is no level, and so must be a dose."""
+    values = treatment.values() if isinstance(treatment, Mapping) else ()
+    return any(math.isfinite(dose) and dose % 1 for dose in map(as_float, values))

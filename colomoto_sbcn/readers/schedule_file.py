@@ -1,0 +1,147 @@
+"""Read a schedule from a table, as a person types it in a spreadsheet and saves it as CSV."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import islice, zip_longest
+from typing import NamedTuple
+
+from ..errors import LimitError, ProblemError, errors_at, shorten
+from ..model.numbers import Time, read_time, read_weight
+from ..model.schedule import MAX_PHASES, NOTHING, Dosing, Timetable, read_dosing, timetable_of
+from .files import PathLike, check_decoded, decode, read_bytes
+
+MAX_SCHEDULE_BYTES = 8 * 2**20
+START, END, REPEAT = OWN_COLUMNS = ("start", "end", "repeat")
+INPUT_SUFFIX = " (input)"
+"""What follows the name of an input that is also that of one of the table's own columns."""
+
+_DELIMITERS = ",;\t|"
+_MOST_LINES_ABOVE = 50
+_WORDS = {"": 0, "-": 0, "false": 0, "no": 0, "off": 0, "true": 1, "yes": 1, "on": 1, "x": 1}
+_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|\d+/\d+", re.ASCII)
+
+
+class _Row(NamedTuple):
+    """Holds one phase as a line gives it."""
+
+    start: Time
+    end: Time
+    line: int
+    dosing: Dosing
+    repeats: Fraction | None
+
+
+def read_schedule_file(path: PathLike) -> Timetable:
+    """Read a table with the columns start and end, and one for each input.
+
+    Times that no row covers are untreated, and an empty cell is a dose of 0.
+    """
+    data = read_bytes(path, ProblemError, MAX_SCHEDULE_BYTES)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ProblemError(f"{path}: this is a workbook. Save its sheet as CSV.")
+    text = decode(data, str(path), ProblemError)
+    with errors_at(path):
+        check_decoded(text, "the table", ProblemError)
+        try:
+            return _timetable(sorted(_rows(text), key=lambda row: row[:3]))
+        except csv.Error as fault:
+            raise ProblemError(f"not a table in CSV: {fault}") from None
+
+
+def _header(lines: list[str]) -> tuple[int, str]:
+    """Return the number of lines above the headings, and the character between the cells."""
+    for above, line in enumerate(islice(lines, _MOST_LINES_ABOVE)):
+        for delimiter in _DELIMITERS:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            if {START, END} <= {_plain(cell).lower() for cell in cells}:
+                return above, delimiter
+    raise ProblemError(
+        f'no line has the headings "{START}" and "{END}". A schedule has those two columns, and '
+        "one for each input."
+    )
+
+
+def _plain(cell: str) -> str:
+    """Strip spaces, and the apostrophe that keeps a spreadsheet from seeing a formula."""
+    return re.sub(r"^'(?=\s*[=+@-])", "", cell.strip())
+
+
+def _rows(text: str) -> Iterator[_Row]:
+    lines = text.split("\n")
+    above, delimiter = _header(lines)
+    reader = csv.reader(lines[above:], delimiter=delimiter, skipinitialspace=True)
+    headings = [h.lower() if h.lower() in OWN_COLUMNS else h for h in map(_plain, next(reader))]
+    if twice := [name for name, count in Counter(headings).items() if name and count > 1]:
+        raise ProblemError(f'line {above + 1}: there are two columns "{shorten(twice[0])}"')
+    filled = ((above + reader.line_num, cells) for cells in reader if "".join(cells).strip())
+    for count, (line, cells) in enumerate(filled):
+        if count == MAX_PHASES:
+            raise LimitError(f"the schedule has more than the limit of {MAX_PHASES:,} rows")
+        with errors_at(f"line {line}"):
+            yield _row(headings, [*map(_plain, cells)], line)
+
+
+def _row(headings: list[str], cells: list[str], line: int) -> _Row:
+    if strays := [cell for heading, cell in zip_longest(headings, cells) if cell and not heading]:
+        raise ProblemError(
+            f'"{shorten(strays[0])}" stands in a column without a heading. If it is part of a '
+            "number, write 0.5 and not 0,5."
+        )
+    named = {heading: cell or "" for heading, cell in zip_longest(headings, cells) if heading}
+    start, end = (
+        read_time(_number(named.pop(key), key), key, may_be_zero=True) for key in (START, END)
+    )
+    if end < start:
+        raise ProblemError(
+            f"the duration is negative: it ends at {float(end):g}, before its start at {float(start):g}"
+        )
+    repeat = named.pop(REPEAT, "")
+    doses = {_input_name(heading): _dose(cell, heading) for heading, cell in named.items()}
+    return _Row(start, end, line, read_dosing(doses), _dose(repeat, REPEAT) if repeat else None)
+
+
+def _input_name(heading: str) -> str:
+    name = heading.removesuffix(INPUT_SUFFIX)
+    return name if name.lower() in OWN_COLUMNS else heading
+
+
+def _dose(cell: str, heading: str) -> Fraction:
+    if cell.lower() in _WORDS:
+        return Fraction(_WORDS[cell.lower()])
+    if cell.endswith("%"):
+        return _number(cell[:-1].strip(), heading) / 100
+    return _number(cell, heading)
+
+
+def _number(cell: str, heading: str) -> Fraction:
+    """Read a number with a decimal point or a decimal comma, unless it could be a thousand."""
+    place = f'column "{shorten(heading)}"'
+    if not _NUMBER.fullmatch(cell := cell.lower().replace("\u2212", "-")):
+        found = f'"{shorten(cell)}"' if cell else "an empty cell"
+        raise ProblemError(f"{place}: expected a plain number, but found {found}")
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+        raise ProblemError(
+            f'{place}: "{cell}" may be {cell.replace(",", "")} or {cell.replace(",", ".")}: write one of those'
+        )
+    return read_weight(cell.replace(",", "."), place)
+
+
+def _timetable(rows: list[_Row]) -> Timetable:
+    phases, now, last = list[tuple[Time, Dosing]](), Fraction(0), 0
+    for row in rows:
+        if row.start < now:
+            raise ProblemError(
+                f"line {row.line}: it starts at {float(row.start):g}, before line {last} ends. Give "
+                "all that is on at one time in one row."
+            )
+        phases += [(row.start - now, NOTHING), (row.end - row.start, row.dosing)]
+        now, last = Fraction(row.end), row.line
+    repeats = {row.repeats for row in rows} - {None}
+    if repeats not in (set(), {0}, {1}):
+        raise ProblemError(
+            f'column "{REPEAT}": it is of the whole schedule, so give 1 or 0 throughout'
+        )
+    return timetable_of(phases, repeats == {1} and now > 0)

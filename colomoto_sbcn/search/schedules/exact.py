@@ -1,0 +1,203 @@
+"""Plan over the explored states: the constant treatments, the best schedule, and simpler ones."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...engine.budget import Budget, TimeLimitError
+from ...errors import InfeasibleError, LimitError, failed_check
+from ...explicit.population import MOST_COST, Population
+from ...explicit.solution import (
+    EXACT,
+    Solution,
+    Stop,
+    Value,
+    bounded_value,
+    bounds_meet,
+    in_fractions,
+    rounded,
+)
+from ...model.plan_options import PlanOptions
+from ...model.schedule import NOTHING, Dosing, Timetable
+from .branching import BranchAndBound
+from .outcome import Alternative, Planned, tighter_options
+from .repeating import RepeatingSearch
+from .shortlist import Shortlist
+
+_SHARE_FOR_ALTERNATIVES = 0.1
+_OPERATIONS_FOR_TIES = 2e8
+"""The work that may follow the proof of a cost, to find the least dose at that cost."""
+_OPERATIONS_FOR_AN_ALTERNATIVE = 2e9
+_MOST_SEARCHED_ALTERNATIVES = 24
+
+
+class ExactPlanner:
+    """Holds a population under every dosing on offer, of which `NOTHING` is the first."""
+
+    def __init__(
+        self, population: Population, dosings: Sequence[Dosing], options: PlanOptions
+    ) -> None:
+        self._population, self._dosings, self._options = population, dosings, options
+        self._budget = population.budget
+        self._shortlist = Shortlist(options, self._budget.status)
+        self._has_all_constants, self._stop = False, Stop.TIME_LIMIT
+        self._lower = -math.inf
+
+    def plan(self) -> Planned:
+        """Return the best schedule that is found by the limits, or by Ctrl-C."""
+        budget, options, bounds = self._budget, self._options, dict[tuple[str, int], float]()
+        try:
+            self._attempt(budget, self._try_constants)
+            budget.status.stage = "searching for a schedule"
+            main = budget.portion((1 - _SHARE_FOR_ALTERNATIVES) * budget.remaining)
+            self._attempt(main, lambda: self._search(options, is_main=True))
+            budget.status.stage = "finding simpler schedules"
+            for limit, most, tighter in self._tighter()[:_MOST_SEARCHED_ALTERNATIVES]:
+                part = budget.portion(budget.remaining / 2)
+                bounds[limit, most] = self._attempt(part, partial(self._search, tighter))
+        except KeyboardInterrupt:
+            self._stop = Stop.INTERRUPTED
+        if (best := self._shortlist.best(options)) is None:
+            raise self._nothing_found()
+        solution = self._solution(best, self._lower)
+        constant = self._shortlist.best(replace(options, max_changes=0))
+        untreated = options.constant(NOTHING)
+        return Planned(
+            solution if solution.value.is_optimal else replace(solution, stopped_by=self._stop),
+            self._solution(untreated) if untreated in self._shortlist.costs else None,
+            self._solution(constant) if constant else None,
+            tuple(self._alternatives(solution.value, bounds)),
+            self._has_all_constants,
+        )
+
+    def _tighter(self) -> list[tuple[str, int, PlanOptions]]:
+        best = self._shortlist.best(self._options)
+        return list(tighter_options(self._options, best)) if best else []
+
+    def _attempt(self, budget: Budget, work: Callable[[], float]) -> float:
+        """Return what `work` does within a budget, or minus infinity if it meets a limit."""
+        self._population.use_budget(budget)
+        try:
+            budget.check()
+            return work()
+        except (LimitError, MemoryError) as error:
+            if not self._shortlist.costs and not self._has_all_constants:
+                raise
+            if not isinstance(error, TimeLimitError):
+                self._stop = Stop.MEMORY_LIMIT
+            return -math.inf
+
+    def _try_constants(self) -> float:
+        """Evaluate every constant treatment over the whole time at once."""
+        population, options = self._population, self._options
+        self._budget.status.stage = "trying constant treatments"
+        terminal = population.terminal
+
+        def evaluate(number: int) -> None:
+            if options.repeats:
+                values, errors = population.joined(lambda member, _: np.array(member.gains(number)))
+                error = float(errors.max())
+            else:
+                values = population.joined(
+                    lambda m, own: m.total(terminal[own], number, m.span(options.duration), True)
+                )
+                error = population.error_of([options.duration])
+            found[number] = float(population.costs(values[np.newaxis])[0]), error
+
+        found: dict[int, tuple[float, float]] = {}
+        numbers = [
+            n for n, dosing in enumerate(self._dosings) if options.allows(options.constant(dosing))
+        ]
+        try:
+            population.run([partial(evaluate, number) for number in numbers], options.duration)
+        finally:
+            for number, (cost, error) in sorted(found.copy().items()):
+                if cost < MOST_COST:
+                    self._shortlist.add(options.constant(self._dosings[number]), cost, error)
+        self._has_all_constants = True
+        return 0.0
+
+    def _search(self, options: PlanOptions, is_main: bool = False) -> float:
+        """Search within `options`, and return a lower bound on the cost of all that they allow."""
+        shortlist, lower = self._shortlist, -math.inf
+        is_constant = options.max_changes == 0 or options.intervals == 1
+        if is_constant or (options.max_drugs == 0 and all(d.mode is None for d in self._dosings)):
+            allowed = [t for t in shortlist.costs if options.allows(t)]
+            if self._has_all_constants:
+                lower = min(
+                    (shortlist.costs[t] - shortlist.errors[t] for t in allowed), default=math.inf
+                )
+            self._lower = lower if is_main else self._lower
+            return lower
+        kind = RepeatingSearch if options.repeats else BranchAndBound
+        search = kind(self._population, self._dosings, options, shortlist)
+        until = math.inf if is_main else _OPERATIONS_FOR_AN_ALTERNATIVE
+        if is_main and options.repeats:
+            self._lower = lower = self._population.least_average_cost()
+        for bound in search.bounds():
+            error = self._population.error_of([options.interval] * options.intervals)
+            error = (
+                error / float(options.duration)
+                if options.repeats
+                else error + shortlist.most_trifles
+            )
+            lower = max(lower, math.inf if bound > MOST_COST else bound - error)
+            if is_main:
+                self._budget.status.lower_bound = self._lower = lower
+            if (best := shortlist.best(options)) and bounds_meet(
+                lower, shortlist.costs[best] + shortlist.errors[best]
+            ):
+                until = min(until, 2 * search.operations + _OPERATIONS_FOR_TIES)
+            if search.operations > until:
+                break
+        return lower
+
+    def _solution(self, timetable: Timetable, lower: float | None = None) -> Solution:
+        """Return a schedule's cost and its own bounds, or with `lower` that for all schedules."""
+        cost, error = self._shortlist.costs[timetable], self._shortlist.errors[timetable]
+        value = bounded_value(cost, error, {})
+        if lower is not None:
+            if lower > value.upper + error:
+                raise failed_check("the lower bound is above the cost of a schedule")
+            value = value._replace(lower=min(lower, value.cost))
+        problems = [member.problem for member in self._population.members]
+        return Solution(
+            EXACT,
+            in_fractions(problems[0], timetable, value) if len(problems) == 1 else value,
+            schedule=timetable,
+        )
+
+    def _alternatives(
+        self, value: Value, bounds: Mapping[tuple[str, int], float]
+    ) -> Iterator[Alternative]:
+        for limit, most, tighter in self._tighter():
+            if timetable := self._shortlist.best(tighter):
+                own = self._solution(
+                    timetable, max(self._lower, bounds.get((limit, most), -math.inf))
+                ).value
+                loss = max(own.cost - value.cost, 0 * value.cost)
+                error = own.standard_error + value.standard_error
+                yield Alternative(
+                    limit, most, timetable, own.cost, rounded(loss), error, own.is_optimal
+                )
+
+    def _nothing_found(self) -> BaseException:
+        if self._stop is Stop.INTERRUPTED:
+            return KeyboardInterrupt()
+        if self._lower < math.inf:
+            return LimitError(
+                f"{self._stop} was reached with no schedule found and no proof that none exists",
+                remedy=f"Raise {self._stop}, or loosen the constraints.",
+            )
+        problem = self._population.members[0].problem
+        names = dict.fromkeys(
+            n for m in self._population.members for n in m.problem.constraint_names
+        )
+        starts = " from every start" * (problem.initial_count > 1)
+        return InfeasibleError(
+            f"no schedule within the options surely meets {' and '.join(names)}{starts}. "
+            "Constraints hold in every cell and at every instant, also during a washout."
+        )

@@ -1,0 +1,79 @@
+"""Write and read the JSON files that hold a controller or a plan, each of which is a `kind`."""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ..errors import CheckError, LimitError, ProblemError, SBCNError
+from ..readers.files import PathLike, decode, read_bytes
+
+MAX_SAVED_BYTES = 2 * 2**30
+_KINDS = ("controller", "plan")
+
+T = TypeVar("T")
+
+
+def format_name(kind: str) -> str:
+    """Return what a file of this kind gives as its format."""
+    return f"colomoto-sbcn {kind}"
+
+
+def checksum_of(data: dict[str, Any]) -> str:
+    """Return a digest of the content, whatever the order of its keys and its spacing."""
+    content = {key: value for key, value in data.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def saved_text(data: dict[str, Any], kind: str) -> str:
+    """Return `data` as JSON with one line for each key, unless that is too long to be read back."""
+    lines = (f' "{key}": {json.dumps(value)}' for key, value in data.items())
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(text) > MAX_SAVED_BYTES:
+        raise LimitError(
+            f"the {kind} is above the limit of 2 GiB for .json: save it in another format"
+        )
+    return text
+
+
+def read_saved(
+    path: PathLike, kind: str, versions: Sequence[int], restore: Callable[[dict[str, Any], str], T]
+) -> T:
+    """Return what `restore` makes of a file, and refuse one that is damaged or of another version."""
+    text = decode(read_bytes(path, ProblemError, MAX_SAVED_BYTES), str(path), ProblemError)
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as fault:
+        raise ProblemError(
+            f"{path}: not valid JSON ({fault}). Only .json restores a {kind}."
+        ) from None
+    stated = data.get("format") if isinstance(data, dict) else None
+    if stated != format_name(kind):
+        hints = (
+            f". It is a {other}: use {other.title()}.load()"
+            for other in _KINDS
+            if stated == format_name(other)
+        )
+        raise ProblemError(f"{path}: not a {kind} saved by save() or --output{next(hints, '')}")
+    if data.get("version") not in versions:
+        raise ProblemError(
+            f"{path}: format version {data.get('version')!r} is not known to this release, which "
+            f"reads up to version {versions[-1]}. Upgrade colomoto-sbcn."
+        )
+    try:
+        return restore(data, str(path))
+    except LimitError as fault:
+        raise LimitError(f"{path}: {fault}") from None
+    except (
+        SBCNError,
+        LookupError,
+        TypeError,
+        ValueError,
+        ArithmeticError,
+        AttributeError,
+        zlib.error,
+    ) as fault:
+        cause = fault.cause if isinstance(fault, CheckError) else str(fault)
+        cause = f"{cause} is missing" if isinstance(fault, KeyError) else cause
+        raise ProblemError(f"{path}: the saved {kind} is damaged: {cause}") from None

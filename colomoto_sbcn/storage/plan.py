@@ -1,0 +1,157 @@
+"""Save a plan as JSON and read it back. docs/formats.md describes the layout.
+
+Checking the figures would take another search, so they are taken on trust once the checksum fits.
+"""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+from ..analysis.plan import PlanResult
+from ..analysis.result import Result
+from ..display.plan_report import finite_data, plan_data
+from ..errors import LimitError
+from ..explicit.solution import Cost, Estimate, Final, Solution, Value
+from ..model.numbers import read_stored, whole_if_so
+from ..model.plan_options import PlanOptions, read_plan_options
+from ..model.problem import ControlProblem
+from ..model.schedule import Timetable, fitted_timetable, read_timetable
+from ..readers.files import PathLike
+from ..search.schedules.outcome import Alternative, Planned
+from .files import checksum_of, format_name, read_saved, saved_text
+from .problem import problem_from_data, problem_to_data, time_from_data, time_to_data
+
+VERSIONS = (1,)
+
+
+def plan_to_json(plan: PlanResult) -> str:
+    """Return a plan as the text of a file. Its first keys are those of ``plan --json``."""
+    found = plan.found
+    data = {
+        "format": format_name("plan"),
+        "version": VERSIONS[-1],
+        **plan_data(plan),
+        "problem": problem_to_data(plan.result.problem),
+        "options": options_to_data(plan.options),
+        "seed": plan.result.seed,
+        "treatments": [
+            result and _result_to_data(result)
+            for result in (plan.result, plan.untreated, plan.constant)
+        ],
+        "simpler": [
+            [limit, most, timetable_to_data(schedule), finite_data(cost), finite_data(loss), *rest]
+            for limit, most, schedule, cost, loss, *rest in found.alternatives
+        ],
+        "has_all_constants": found.has_all_constants,
+    }
+    return saved_text(data | {"checksum": checksum_of(data)}, "plan")
+
+
+def read_plan(path: PathLike) -> PlanResult:
+    """Read a saved plan, and refuse one that is damaged or of an unknown version."""
+    return read_saved(path, "plan", VERSIONS, _restore)
+
+
+def _restore(data: dict[str, Any], source: str) -> PlanResult:
+    if data["checksum"] != checksum_of(data):
+        raise ValueError("its content does not match its checksum")
+    problem = problem_from_data(data["problem"], source)
+    options = options_from_data(data["options"], problem)
+    best, untreated, constant = (
+        own and _solution_from_data(own, problem, options) for own in data["treatments"]
+    )
+    alternatives = tuple(
+        Alternative(
+            limit,
+            most,
+            timetable_from_data(phases, problem, options.repeats),
+            _cost(cost),
+            _cost(loss),
+            *rest,
+        )
+        for limit, most, phases, cost, loss, *rest in data["simpler"]
+    )
+    found = Planned(best, untreated, constant, alternatives, data["has_all_constants"])
+    return PlanResult(Result(problem, best, data["seed"]), options, found)
+
+
+def options_to_data(options: PlanOptions) -> dict[str, Any]:
+    """Return the options of `plan` as plain data."""
+    return {
+        "max_changes": options.max_changes,
+        "max_drugs": options.max_drugs,
+        "max_time_on": [[name, time_to_data(most)] for name, most in options.max_time_on.items()],
+        "doses": [[name, [*map(time_to_data, own)]] for name, own in options.doses.items()],
+        "period": time_to_data(whole_if_so(options.duration)) if options.repeats else None,
+    }
+
+
+def options_from_data(data: dict[str, Any], problem: ControlProblem) -> PlanOptions:
+    """Read the options of `plan`, and check them against the problem."""
+    return read_plan_options(
+        problem,
+        data["max_changes"],
+        data["max_drugs"],
+        {name: time_from_data(most) for name, most in data["max_time_on"]},
+        {name: [*map(time_from_data, own)] for name, own in data["doses"]},
+        time_from_data(data["period"]),
+    )
+
+
+def timetable_to_data(timetable: Timetable) -> list[Any]:
+    """Return the phases of a schedule exactly, each as its duration, its doses and its mode."""
+    return [
+        [time_to_data(duration), [[name, time_to_data(dose)] for name, dose in doses], mode]
+        for duration, (doses, mode) in timetable.phases
+    ]
+
+
+def timetable_from_data(data: list[Any], problem: ControlProblem, repeats: bool) -> Timetable:
+    """Read the phases of a schedule, and check them against the problem."""
+    phases = [
+        (
+            time_from_data(duration),
+            {name: time_from_data(dose) for name, dose in doses}
+            | ({f"@{mode}": 1} if mode else {}),
+        )
+        for duration, doses, mode in data
+    ]
+    return fitted_timetable(problem, read_timetable(phases, repeats))
+
+
+def _result_to_data(result: Result) -> dict[str, Any]:
+    solution, runs, outcome = result.solution, result.solution.estimate, None
+    assert solution.schedule is not None
+    with suppress(LimitError):
+        outcome = result.outcome
+    return {
+        "phases": timetable_to_data(solution.schedule),
+        "method": solution.method,
+        "value": [*map(finite_data, solution.value[:3]), solution.value.standard_error],
+        "stopped_by": solution.stopped_by,
+        "runs": runs and [runs.violation, runs.is_settled, runs.duration],
+        "outcome": outcome and [*(list(own.items()) for own in outcome[:3]), outcome.runs],
+    }
+
+
+def _solution_from_data(
+    data: dict[str, Any], problem: ControlProblem, options: PlanOptions
+) -> Solution:
+    (cost, lower, upper, error), outcome = data["value"], data["outcome"]
+    value = Value(_cost(cost), _cost(lower, -math.inf), _cost(upper), {}, float(error))
+    final = outcome and Final(dict(outcome[0]), dict(outcome[1]), dict(outcome[2]), int(outcome[3]))
+    return Solution(
+        str(data["method"]),
+        value,
+        estimate=data["runs"]
+        and Estimate(float(value.cost), value.standard_error, *data["runs"])._replace(final=final),
+        stopped_by=data["stopped_by"],
+        schedule=timetable_from_data(data["phases"], problem, options.repeats),
+        final=final,
+    )
+
+
+def _cost(written: Any, infinite: float = math.inf) -> Cost:
+    if written is None:
+        return infinite
+    return read_stored(written, "a cost") if isinstance(written, str) else float(written)
