@@ -26,7 +26,7 @@ import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.api.solve import controller_record
 from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.evaluation.simulation import ClosedLoopRuns
+from colomoto_sbcn.evaluation.runs import ClosedLoopRuns
 from colomoto_sbcn.policy.reading import read_treatment
 
 RUNS, DURATION = 20_000, 50

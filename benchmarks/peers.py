@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,16 @@ from colomoto_sbcn.logic.circuit import Circuit
 from colomoto_sbcn.logic.printer import to_text
 from colomoto_sbcn.model.actions import Choice
 from colomoto_sbcn.model.problem import ControlProblem
+from colomoto_sbcn.policy.closing import close_loop
+from colomoto_sbcn.policy.policy import constant_policy
 from colomoto_sbcn.system.reduction import agreed_bits, reduce
-from colomoto_sbcn.system.system import System, columns_of, drawn_system_of, system_of
+from colomoto_sbcn.system.system import (
+    System,
+    columns_of,
+    drawn_system_of,
+    stochastic_system_of,
+    system_of,
+)
 
 _SCRATCH = tempfile.TemporaryDirectory()
 
@@ -144,3 +153,68 @@ def storm_on(stated: sbcn.Problem, updating: str = "synchronous") -> float:
     model = stormpy.build_model(program, properties)
     result = stormpy.model_checking(model, properties[0])
     return max(map(result.get_value, model.initial_states)) / scale
+
+
+def storm_at_horizon(stated: sbcn.Problem, inputs: Sequence[str]) -> float:
+    """Storm's whole job: build the chain under these inputs, and find the terminal cost's mean.
+
+    It is spared the nodes that never change. The first term of that cost must be all that can hold.
+    """
+    import stormpy
+
+    problem = problem_record(stated)
+    action, start = (
+        Choice(tuple((name, 1) for name in inputs), problem.network.modes[0]),
+        problem.initial[0],
+    )
+    closed = close_loop(
+        problem, constant_policy(problem.network, action), stochastic_system_of(problem)
+    )
+    system = reduce(closed, agreed_bits(problem), watched=closed.state)
+    *guards, read = _texts(
+        system, [*(move.literal for move in system.moves), system.end_terms[0][0]], action
+    )
+    bits = [system.state.index((move.node, move.level)) for move in system.moves]
+    lines = [
+        "ctmc",
+        "module net",
+        *(
+            f"x{bit} : bool init {str(start[node] >= level).lower()};"
+            for bit, (node, level) in enumerate(system.state)
+        ),
+        *(
+            f"[] {guard} -> {float(move.weight)} : (x{bit}'=!x{bit});"
+            for guard, move, bit in zip(guards, system.moves, bits, strict=True)
+        ),
+        "endmodule",
+        f'label "read" = {read};',
+    ]
+    (path := Path(_SCRATCH.name, "model.sm")).write_text("\n".join(lines))
+    program = stormpy.parse_prism_program(str(path), True)
+    properties = stormpy.parse_properties(
+        f'P=? [F[{stated.horizon},{stated.horizon}] "read"]', program
+    )
+    model = stormpy.build_model(program, properties)
+    result = stormpy.model_checking(model, properties[0], only_initial_states=True)
+    return result.at(model.initial_states[0]) * system.end_terms[0][1] / system.scale
+
+
+def maboss_run(
+    bnd: Path, cfg: Path, node: str, runs: int, time: float, points: int = 0
+) -> tuple[float, float]:
+    """The probability of a node at the end, and the seconds that MaBoSS ran for.
+
+    It gets that one output and no statistics of states, and with no `points` only the last states.
+    """
+    import cmaboss_256n
+
+    peer = cmaboss_256n.MaBoSSSim(network=str(bnd), config=str(cfg))
+    peer.network.set_output([node])
+    peer.update_parameters(
+        sample_count=runs, max_time=time, time_tick=time / (points or 1), thread_count=Budget().threads,
+        use_physrandgen=0, statdist_traj_count=0, discrete_time=0,
+    )  # fmt: skip
+    started = perf_counter()
+    result = peer.run(only_last_state=not points)
+    probabilities = result.get_last_nodes_probtraj()[0][0]
+    return float(probabilities[0]) if len(probabilities) else 0.0, perf_counter() - started

@@ -137,11 +137,15 @@ class Result(Limited):
         return self.solution.schedule or self.law()
 
     @property
+    def _is_exact(self) -> bool:
+        """Tell whether the cost was computed, even if something else had to be simulated."""
+        return self.value.lower > -math.inf or not self.solution.estimate
+
+    @property
     def following(self) -> Following:
         """Say how to follow the treatment over time. An adversary's picks are left to chance."""
         problem = self.shown_problem.with_objective(worst_case=False)
-        is_exact = not (self.solution.estimate and self.value.standard_error)
-        return Following(problem, self.treatment, is_exact, self.seed, self.wanted_runs)
+        return Following(problem, self.treatment, self._is_exact, self.seed, self.wanted_runs)
 
     def course(
         self, times: Any = None, duration: float | None = None, all_nodes: bool = True
@@ -158,7 +162,7 @@ class Result(Limited):
         if self.solution.final:
             return self.solution.final
         runs = self.solution.estimate
-        if runs and runs.final and self.value.standard_error:
+        if runs and runs.final and not self._is_exact:
             return runs.final
         return final_of(self.following, self.budget(), all_nodes=False)
 
@@ -173,9 +177,8 @@ class Result(Limited):
             )
         if not objective.horizon:
             return Final(self.activity.activity, self.activity.errors, {})
-        known = self.solution.final or (
-            self.solution.estimate and self.value.standard_error and self.solution.estimate.final
-        )
+        runs = self.solution.estimate
+        known = self.solution.final or (runs.final if runs and not self._is_exact else None)
         if known and known.levels.keys() >= set(self.problem.network.nodes):
             return known
         return final_of(self.following, self.budget())

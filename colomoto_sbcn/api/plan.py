@@ -106,14 +106,14 @@ def plan(
     (<Plan: expected total cost 0.2523549 (optimal)>, Schedule([(2, {'Primed_on': 1}), (2, {'Toxin': 1})]))
     """
     with CLOCK.paused():
-        from ..search.schedules.planning import plan_problem
+        from ..search.schedules.planning import plan_problems
 
     record, seed, method = problem_record(problem), read_count(seed, "seed"), read_method(method)
     options = read_plan_options(record, max_changes, max_drugs, max_time_on, doses, period)
     with limited(
         DEFAULT_SECONDS if time_limit is None else time_limit, memory_limit, progress
     ) as budget:
-        found = plan_problem(record, options, method, seed, budget)
+        found = plan_problems([record], [1.0], False, options, method, seed, budget)
     result = Result(record, found.best, seed, budget.seconds, read_memory_limit(memory_limit))
     warn_if_unsettled(result)
     return Plan(result, problem, PlanResult(result, options, found))

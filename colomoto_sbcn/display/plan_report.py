@@ -184,11 +184,10 @@ def plan_sheet(plan: PlanResult) -> Sheet:
         ("Among", _among(plan)),
     ]
     if runs := solution.estimate:
-        count = runs.final.runs if runs.final else 0
         facts.append(
             (
                 "Estimate",
-                f"from {count:,} fresh runs, with one standard error; no bound"
+                f"from {runs.runs:,} fresh runs, with one standard error; no bound"
                 + ". The runs had NOT settled" * (not runs.is_settled),
             )
         )

@@ -1,5 +1,6 @@
 """Show the progress of a long job, in a bar or through the user's function."""
 
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -52,9 +53,11 @@ class Reporter:
             self._bar = tqdm(bar_format="{desc}", leave=False)
         self._most_states = max(self._most_states, status.states)  # a search explores many graphs
         parts = [status.stage, f"{self._most_states:,} states", f"{memory / 1e6:,.0f} MB"]
-        if status.lower_bound is not None:
+        if status.lower_bound is not None and status.lower_bound > -math.inf:
             upper = "?" if status.upper_bound is None else f"{float(status.upper_bound):.4g}"
             parts.append(f"{float(status.lower_bound):.4g} <= optimum <= {upper}")
+        if status.best_estimate is not None:
+            parts.append(f"best so far about {status.best_estimate:.3g}")
         self._bar.set_description_str(f"[{now - self._started:.0f} s] {', '.join(parts)}")
 
     def close(self) -> None:

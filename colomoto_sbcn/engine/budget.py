@@ -58,6 +58,8 @@ class Status:
     states: int = 0
     lower_bound: Fraction | float | None = None
     upper_bound: Fraction | float | None = None
+    best_estimate: float | None = None
+    """The simulated cost of the best schedule so far."""
 
 
 @dataclass

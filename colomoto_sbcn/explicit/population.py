@@ -48,6 +48,7 @@ MAX_KINDS = 4096
 
 _LEAST_SHARE = 1e-100
 _VECTORS_AT_LEAST = 12
+_BYTES_PER_STATE, _BYTES_PER_EDGE = 150, 16
 
 
 class Member:
@@ -84,6 +85,11 @@ class Member:
         """What each state pays where runs end."""
         has_all = (np.diff(mdp.first_choice) == len(self.choices)).all()
         self.may_fail = not (has_all and ending.is_feasible.all())
+
+    @property
+    def bytes(self) -> int:
+        """Estimate the memory that the explored states hold."""
+        return _BYTES_PER_STATE * self.states + _BYTES_PER_EDGE * len(self.space.mdp.targets)
 
     def span(self, duration: Time | float, is_paid: bool = True) -> Span:
         """Return the span of a stage. Nothing is discounted after the horizon."""

@@ -138,6 +138,8 @@ class Estimate(NamedTuple):
     success: float = 1.0
     """The share of the runs that reached the target."""
     final: Final | None = None
+    runs: int = 0
+    """How many there were, if that has been kept."""
 
 
 class FairStages(NamedTuple):

@@ -71,6 +71,13 @@ class Model:
     """The node that counts the first steps, for rules that read the time."""
     cfg_files: tuple[str, ...] = ()
     """The ``.cfg`` files that a MaBoSS model was read with."""
+    rules_read: str | None = None
+    """The text of a ``.bnd``. Models with the same one differ only in their settings."""
+
+    @property
+    def origin(self) -> object:
+        """Return a key that is equal for models of the same rules, whatever their settings."""
+        return self.rules_read or id(self.circuit)
 
     def target(self, node: str) -> tuple[int, ...]:
         """Return the node's rule. A node without one aims at the level that it has."""

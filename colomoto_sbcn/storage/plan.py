@@ -129,7 +129,7 @@ def _result_to_data(result: Result) -> dict[str, Any]:
         "method": solution.method,
         "value": [*map(finite_data, solution.value[:3]), solution.value.standard_error],
         "stopped_by": solution.stopped_by,
-        "runs": runs and [runs.violation, runs.is_settled, runs.duration],
+        "runs": runs and [runs.violation, runs.is_settled, runs.duration, runs.runs],
         "outcome": outcome and [*(list(own.items()) for own in outcome[:3]), outcome.runs],
     }
 
@@ -140,11 +140,16 @@ def _solution_from_data(
     (cost, lower, upper, error), outcome = data["value"], data["outcome"]
     value = Value(_cost(cost), _cost(lower, -math.inf), _cost(upper), {}, float(error))
     final = outcome and Final(dict(outcome[0]), dict(outcome[1]), dict(outcome[2]), int(outcome[3]))
+    runs = None
+    if data["runs"]:
+        violation, is_settled, duration, count = data["runs"]
+        runs = Estimate(
+            float(value.cost), value.standard_error, violation, is_settled, duration, runs=count
+        )
     return Solution(
         str(data["method"]),
         value,
-        estimate=data["runs"]
-        and Estimate(float(value.cost), value.standard_error, *data["runs"])._replace(final=final),
+        estimate=runs,
         stopped_by=data["stopped_by"],
         schedule=timetable_from_data(data["phases"], problem, options.repeats),
         final=final,

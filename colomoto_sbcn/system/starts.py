@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import Floats, Keys, Longs, pack, pack_one
+from ..engine.arrays import Floats, Keys, Longs, pack_one, words_for
 from ..engine.budget import Budget
 from ..engine.exploration.counting import KeyCounter
 from ..engine.exploration.table import (
@@ -208,9 +208,17 @@ def sampled_starts(
     }
     for nodes, joint in problem.distribution or ():
         if len(joint) > 1:
-            picks = random.choice(len(joint), runs, p=[float(p) for p in joint.values()])
-            levels |= zip(nodes, np.array(list(joint))[picks].T, strict=True)
-    values = np.zeros((runs, len(bits)), np.bool_)
+            picks = _drawn([float(p) for p in joint.values()], runs, random)
+            levels |= zip(nodes, np.array(list(joint), np.int8).T.take(picks, axis=1), strict=True)
+    octets = np.zeros((8 * words_for(len(bits)), runs), np.uint8)
     for place, (node, level) in enumerate(bits):
-        values[:, place] = levels.get(node, -1) >= level  # what is no node starts off
-    return pack(values)
+        is_on = np.asarray(levels.get(node, -1) >= level)  # what is no node starts off
+        octets[place >> 3] |= is_on.view(np.uint8) << np.uint8(place & 7)
+    return np.ascontiguousarray(octets.T).view("<i8")
+
+
+def _drawn(probabilities: list[float], runs: int, random: np.random.Generator) -> NDArray[Any]:
+    """Draw an outcome for each run. Most factors have two, for which a comparison is far quicker."""
+    if len(probabilities) == 2:
+        return (random.random(runs) >= probabilities[0]).view(np.uint8)
+    return random.choice(len(probabilities), runs, p=probabilities)

@@ -6,7 +6,7 @@ may end, and what they pay there.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import product
@@ -108,11 +108,13 @@ def _system(problem: ControlProblem, with_draws: bool) -> System:
     )
 
 
-def stochastic_system_of(problem: ControlProblem) -> System:
+def stochastic_system_of(
+    problem: ControlProblem, moves_in: Callable[[ControlProblem, Circuit], list[Move]] = moves_of
+) -> System:
     """Return the unreduced system with its moves, in the modes that can be picked or drawn."""
     system = _system(problem, with_draws=False)
     circuit = system.circuit
-    moves = moves_of(problem, circuit)
+    moves = moves_in(problem, circuit)
     may_flip = dict.fromkeys(system.state, FALSE)
     for node, level, literal, _ in moves:
         if level:

@@ -108,20 +108,20 @@ def _after_trial_runs(
     result: Result, cover: str, duration: float, longest: float
 ) -> tuple[float, bool]:
     """Lengthen `duration` until simulated runs pay the average cost, and tell whether they do."""
-    from ..evaluation.simulation import ClosedLoopRuns
+    from ..evaluation.runs import ClosedLoopRuns
 
     problem, promised = result.shown_problem, result.average_cost
     if promised is None or not (problem.dynamics.is_asynchronous and problem.can_be_sampled):
         return duration, True
     law = result.law(cover)
     with suppress(LimitError):
-        runs = ClosedLoopRuns(problem, law, _TRIAL_RUNS, result.seed, result.budget())
+        runs = ClosedLoopRuns(problem, law, _TRIAL_RUNS, result.seed, result.budget()).start()
         runs.sampler.most_operations = 4 * _TRIAL_OPERATIONS
         runs.advance(duration / 64)
         while runs.time <= longest and runs.sampler.operations <= _TRIAL_OPERATIONS:
             costs = runs.advance(runs.time)[:, 0]
             error = costs.std() / runs.count**0.5 + result.value.standard_error
-            if abs(costs.mean() - float(promised)) <= 4 * error + runs.spans[0] / 50:
+            if abs(costs.mean() - float(promised)) <= 4 * error + runs.loop.spans[0] / 50:
                 return max(duration, 4 * runs.time), True
     return duration, False
 

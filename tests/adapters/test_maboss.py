@@ -17,7 +17,7 @@ from pytest import approx
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.evaluation.simulation import ClosedLoopRuns
+from colomoto_sbcn.evaluation.runs import ClosedLoopRuns
 from colomoto_sbcn.policy.reading import read_treatment
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")

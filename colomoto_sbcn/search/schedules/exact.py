@@ -1,7 +1,7 @@
 """Plan over the explored states: the constant treatments, the best schedule, and simpler ones."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -21,7 +21,7 @@ from ...explicit.solution import (
     rounded,
 )
 from ...model.plan_options import PlanOptions
-from ...model.schedule import NOTHING, Dosing, Timetable
+from ...model.schedule import NOTHING, Timetable
 from .branching import BranchAndBound
 from .outcome import Alternative, Planned, tighter_options
 from .repeating import RepeatingSearch
@@ -37,11 +37,15 @@ _MOST_SEARCHED_ALTERNATIVES = 24
 class ExactPlanner:
     """Holds a population under every dosing on offer, of which `NOTHING` is the first."""
 
-    def __init__(
-        self, population: Population, dosings: Sequence[Dosing], options: PlanOptions
-    ) -> None:
-        self._population, self._dosings, self._options = population, dosings, options
-        self._budget = population.budget
+    def __init__(self, population: Population, options: PlanOptions, budget: Budget) -> None:
+        self._population, self._dosings, self._options = (
+            population,
+            population.members[0].dosings,
+            options,
+        )
+        self._budget = budget.holding(
+            sum(member.bytes for member in population.members), "the explored states"
+        )
         self._shortlist = Shortlist(options, self._budget.status)
         self._has_all_constants, self._stop = False, Stop.TIME_LIMIT
         self._lower = -math.inf

@@ -1,0 +1,315 @@
+"""Schedules: proofs, the search by simulation, published cases, and speed beside Storm and MaBoSS.
+
+python benchmarks/schedules.py [proofs] [storm] [growth] [simulated] [published] [maboss] [scaling]
+"""
+
+import csv
+import json
+import statistics
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from common import (
+    SHARED,
+    agree,
+    heading,
+    measure,
+    published,
+    row,
+    run_sections,
+    warm_up,
+)
+from peers import maboss_run, storm_at_horizon
+
+import colomoto_sbcn as sbcn
+from colomoto_sbcn.api.problem import problem_record
+from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.evaluation.evaluator import follow
+from colomoto_sbcn.policy.reading import read_treatment
+
+CASES = SHARED / "schedules"
+PROSTATE = SHARED / "cohorts" / "prostate"
+HORIZON = 10
+
+
+def questions(*kinds: str) -> list[dict[str, Any]]:
+    lines = map(json.loads, (CASES / "questions.jsonl").read_text().splitlines())
+    return [line for line in lines if kind_of(line) in kinds]
+
+
+def kind_of(question: dict[str, Any]) -> str:
+    return question["name"].rpartition("-")[2]
+
+
+def problem_of(question: dict[str, Any]) -> sbcn.Problem:
+    return published(question["problem"]).replace(**question["with"])
+
+
+def known_cost(question: dict[str, Any]) -> float:
+    return next(
+        question[key] for key in ("total_cost", "average_cost", "at_most") if key in question
+    )
+
+
+def is_near(found: float, expected: float) -> bool:
+    return abs(found - expected) <= 1e-6 * max(1, abs(expected))
+
+
+def timed(call: Callable[..., Any], *arguments: Any, **keys: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return call(*arguments, **keys), time.perf_counter() - started
+
+
+def proofs() -> None:
+    """The time is that of `plan`, with its baselines and alternatives."""
+    warm_up()
+    heading("Exact plans", ["Questions", "Count", "Proved", "Median (s)", "Longest (s)"])
+    for kind in ("course", "limits", "washout", "steps", "doses", "period", "long"):
+        seconds, proved = [], 0
+        for question in questions(kind):
+            problem, known = problem_of(question), known_cost(question)
+            plan, time_taken = timed(sbcn.plan, problem, time_limit=30, **question["plan"])
+            is_right = is_near(plan.upper_bound, known) or (
+                kind == "long" and plan.upper_bound < known
+            )
+            is_right &= is_near(plan.baselines.best_constant, question["best_constant"])
+            if "with_feedback" in question:
+                is_right &= is_near(sbcn.solve(problem).upper_bound, question["with_feedback"])
+            agree(question["name"], True, is_right)
+            seconds.append(time_taken)
+            proved += plan.optimal
+        row(kind, len(seconds), proved, statistics.median(seconds), max(seconds))
+
+
+def whole_problem(name: str) -> sbcn.Problem:
+    """The published problem's first term, read at the horizon.
+
+    A second term never holds, but reads every node, so that none can be dropped.
+    """
+    problem = published(name)
+    nodes = problem.network.nodes
+    never = f"({' | '.join(nodes)}) & {' & '.join(f'!{node}' for node in nodes[::-1])}"
+    terms = {next(iter(problem.cost)): 1, never: 1}
+    return problem.replace(updating="asynchronous", horizon=HORIZON, cost={}, terminal_cost=terms)
+
+
+def storm_file(name: str) -> float:
+    problem = whole_problem(name)
+    return storm_at_horizon(problem, problem.network.inputs[:1])
+
+
+def evaluate_file(name: str) -> float:
+    problem = whole_problem(name)
+    found = sbcn.evaluate(problem, problem.network.inputs[:1], method="exact")
+    agree(name, True, found.exact)
+    return found.total_cost
+
+
+def states_of(name: str, most: int) -> int:
+    """How many states the first input leaves reachable, or 0 if they are over `most`."""
+    record = problem_record(whole_problem(name))
+    try:
+        return follow(
+            record, read_treatment(record, record.network.inputs[:1]), Budget(), most
+        ).member.states
+    except sbcn.LimitError:
+        return 0
+
+
+def beside_storm() -> None:
+    """The first ten problems, by name, that have 30,000 to 400,000 states under their first input."""
+    heading("Evaluating at a horizon", ["Problem", "States", "Ours (s)", "Storm (s)", "Ratio"])
+    ratios: list[float] = []
+    for path in sorted((SHARED / "problems").glob("*-three.toml")):
+        if len(ratios) < 10 and (states := states_of(path.stem, 400_000)) > 30_000:
+            ours, peer = (
+                measure(evaluate_file, path.stem, repeats=3),
+                measure(storm_file, path.stem),
+            )
+            agree(path.stem, True, abs(ours.result - peer.result) < 1e-3)
+            ratios.append(peer.seconds / ours.seconds)
+            row(path.stem, states, ours.seconds, peer.seconds, ratios[-1])
+    row("Geometric mean", "", "", "", statistics.geometric_mean(ratios))
+
+
+def ring(nodes: int, top: int = 1, **keys: Any) -> sbcn.Problem:
+    """A ring with a negative feedback and a graded output, from random starts. It visits all states."""
+    rules: dict[str, Any] = {f"x{i}": "!" * (i == 0) + f"x{(i - 1) % nodes}" for i in range(nodes)}
+    net = sbcn.load(rules | {"Out": {k: "x1" for k in range(1, top + 1)}}, inhibit=["x0", "x1"])
+    keys = {"horizon": HORIZON, "terminal_cost": {"level(Out)": 1}} | keys
+    return sbcn.Problem(net, initial="random", updating="asynchronous", **keys)
+
+
+def evaluate_ring(nodes: int, top: int) -> int:
+    agree("ring", True, sbcn.evaluate(ring(nodes, top), method="exact").exact)
+    return (top + 1) << nodes
+
+
+def growth() -> None:
+    heading(
+        "Growth of an exact evaluation",
+        ["States", "Seconds", "Peak (MB)", "Microseconds a state", "Bytes a state"],
+    )
+    for size in ((17, 1), (19, 4)):
+        states, seconds, megabytes = measure(evaluate_ring, *size)
+        row(states, seconds, megabytes, 1e6 * seconds / states, 1e6 * megabytes / states)
+
+
+def simulated(stride: int = 1) -> None:
+    """Each plan is judged by the exact evaluator, on the questions where a schedule gains over 3%."""
+    warm_up()
+    shares, is_within, seconds = defaultdict(list), defaultdict(list), defaultdict(list)
+    chosen = [
+        q
+        for q in questions("course", "limits", "doses", "long")
+        if q["best_constant"] - known_cost(q) > 0.03 * abs(q["best_constant"])
+    ]
+    for question in chosen[::stride]:
+        problem, constant = problem_of(question), question["best_constant"]
+        plan, time_taken = timed(
+            sbcn.plan, problem, method="simulate", time_limit=10, **question["plan"]
+        )
+        cost = sbcn.evaluate(problem, plan.schedule, method="exact").total_cost
+        for kind in (kind_of(question), "all"):
+            shares[kind].append(min(1.0, (constant - cost) / (constant - known_cost(question))))
+            is_within[kind].append(abs(plan.total_cost - cost) <= 2 * plan.standard_error)
+            seconds[kind].append(time_taken)
+    heading(
+        "Forced to simulate",
+        [
+            "Questions",
+            "Count",
+            "Mean share of the gain",
+            "Least share",
+            "Within two errors",
+            "Median (s)",
+        ],
+    )
+    for kind in sorted(shares, key=lambda kind: kind == "all"):
+        figures = statistics.mean(shares[kind]), min(shares[kind]), float(np.mean(is_within[kind]))
+        row(kind, len(shares[kind]), *figures, statistics.median(seconds[kind]))
+
+
+def published_cases() -> None:
+    warm_up()
+    tnf, collombet, lncap = (
+        sbcn.Problem.load(CASES / f"{name}.toml") for name in ("tnf", "collombet", "lncap")
+    )
+    heading("Published schedules", ["Case", "Figures", "Largest difference", "Mean difference"])
+    pulses = [[(105, ["TNF"])], [(30, ["TNF"]), (30, []), (30, ["TNF"])]]
+    finals = [sbcn.evaluate(tnf, sbcn.Schedule(phases), runs=50_000).final for phases in pulses]
+    differences = {
+        "TNF": np.array([[final["Apoptosis"], final["NonACD"]] for final in finals])
+        - [[0.828, 0.111], [0.874, 0.123]]
+    }
+    protocols = [
+        ([(10, ["Spi1_off", "Ebf1_on"])], 0.21),
+        ([(15, ["Spi1_off", "Ebf1_on"])], 0.70),
+        ([(10, ["Cebpa_off", "Pax5_on"])], 0.40),
+        ([(5, ["Spi1_off"]), (15, ["Ebf1_on"])], 0.87),
+        ([(10, ["Ebf1_on"]), (10, ["Spi1_off"])], 0),
+    ]
+    differences["Collombet"] = np.array(
+        [
+            1 - sbcn.evaluate(collombet, sbcn.Schedule(phases), runs=20_000).total_cost - share
+            for phases, share in protocols
+        ]
+    )
+    untreated = sbcn.evaluate(lncap, runs=50_000).total_cost
+    differences["LNCaP"] = np.array(
+        [
+            sbcn.evaluate(lncap, drugs, runs=10_000).total_cost - untreated - change
+            for drugs, change in full_doses()
+        ]
+    )
+    for name, own in differences.items():
+        row(name, own.size, float(abs(own).max()), float(abs(own).mean()))
+    heading("Plans", ["Case", "Share of the cells left", "Best constant", "Changes", "Seconds"])
+    for name, problem, keys in (
+        ("TNF", tnf, {}),
+        ("Collombet", collombet, {}),
+        ("LNCaP", lncap, {"max_drugs": 2}),
+    ):
+        plan, seconds = timed(sbcn.plan, problem, **keys)
+        row(
+            name,
+            plan.total_cost,
+            plan.baselines.best_constant,
+            len(plan.schedule.phases) - 1,
+            seconds,
+        )
+
+
+def full_doses() -> list[tuple[list[str], float]]:
+    with (CASES / "lncap_doses.csv").open(newline="") as file:
+        rows = [line for line in csv.DictReader(file) if line["dose1"] == line["dose2"] == "1"]
+    return [([f"{r['drug1']}_off", f"{r['drug2']}_off"], float(r["change"])) for r in rows]
+
+
+def patient(name: str, horizon: float = 50) -> sbcn.Problem:
+    net = sbcn.load(PROSTATE / "model.bnd", cfg=PROSTATE / "patients" / f"{name}.cfg")
+    return sbcn.Problem(net, initial="istate", horizon=horizon, terminal_cost={"Proliferation": 1})
+
+
+def beside_maboss(runs: int = 50_000) -> None:
+    """Both sides have read the model before the clock starts, and get all threads."""
+    warm_up()
+    heading(f"{runs:,} runs to time 50", ["Patient", "Result", "Ours (s)", "MaBoSS (s)", "Ratio"])
+    for name in ("000", "100", "200", "300"):
+        problem, files = (
+            patient(name),
+            (PROSTATE / "model.bnd", PROSTATE / "patients" / f"{name}.cfg"),
+        )
+        evaluation = sbcn.evaluate(problem, runs=runs)
+        calls = {
+            "outcome": lambda problem=problem: sbcn.evaluate(problem, runs=runs).final[
+                "Proliferation"
+            ],
+            "time course": lambda e=evaluation: e.to_dataframe(range(1, 51))["Proliferation"].iloc[
+                -1
+            ],
+            "both": lambda problem=problem: (
+                sbcn.evaluate(problem, runs=runs)
+                .to_dataframe(range(1, 51))["Proliferation"]
+                .iloc[-1]
+            ),
+        }
+        peers = {
+            points: maboss_run(*files, "Proliferation", runs, 50, points) for points in (0, 50)
+        }
+        for result, call in calls.items():
+            ours, seconds = min((timed(call) for _ in range(2)), key=lambda pair: pair[1])
+            theirs, peer_seconds = peers[0 if result == "outcome" else 50]
+            agree(name, True, abs(ours - theirs) < 0.015)
+            row(name, result, seconds, peer_seconds, peer_seconds / seconds)
+
+
+def simulate_ring(runs: int, nodes: int, horizon: int) -> None:
+    sbcn.evaluate(
+        ring(nodes, horizon=horizon), sbcn.Schedule([(2, ["x0_off"])]), method="simulate", runs=runs
+    )
+
+
+def scaling() -> None:
+    heading("Growth of a simulation", ["Runs", "Nodes", "Horizon", "Seconds", "Peak (MB)"])
+    for size in ((20_000, 100, 10), (200_000, 100, 10), (20_000, 1000, 10), (20_000, 100, 100)):
+        row(*size, *measure(simulate_ring, *size)[1:])
+
+
+SECTIONS = {
+    "proofs": proofs,
+    "storm": beside_storm,
+    "growth": growth,
+    "simulated": simulated,
+    "published": published_cases,
+    "maboss": beside_maboss,
+    "scaling": scaling,
+}
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*has no rule")
+    run_sections(SECTIONS, __doc__)

@@ -1,0 +1,255 @@
+"""Advance runs in continuous time, by Gillespie's direct method with groups of like rates.
+
+A group counts each of its channels at its highest rate, so picking one takes no search. A pick is
+then kept with the share of that rate which the channel really has (Slepoy, Thompson and Plimpton
+2008). After a flip only the tables that read it are looked up. So a transition costs what it
+changes, whatever the size of the network.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Bytes, Floats, Ints, Longs
+from ..runtime.kernels import Kernel, helper
+from .program import Figures, Runs, Tally, holds, uniform
+from .tables import Rates, Tables
+
+_PADDING = 16
+"""Entries that keep the workspaces of two threads off each other's cache lines."""
+
+
+class Cell(NamedTuple):
+    """Holds the run in hand."""
+
+    signals: Bytes
+    time_on: Floats
+    """For each signal, its time on in this advance if nothing more changes."""
+    indices: Ints
+    """For each table, the place of its present entry."""
+    cases: Ints
+    """For each table, its present entry."""
+    changed: Ints
+    queue: Ints
+    """A ring of the inner tables whose signals are out of date."""
+    is_queued: Bytes
+    counts: Ints
+    """The number of channels in each group."""
+    lists: Ints
+    """The channels of group g, from ``g * len(cases)`` on."""
+    places: Ints
+    """Where each channel is in `lists`."""
+    cumulative: Floats
+    seed: Longs
+
+
+def new_cell(tables: Tables, rates: Rates) -> Cell:
+    """Return the workspace of one thread."""
+    signals, count, groups = len(tables.starts) - 1, len(tables.bits), rates.highest.shape[1]
+
+    def zeros(size: int, kind: type) -> Any:
+        return np.zeros(size + 4 * _PADDING, kind)[:size]
+
+    return Cell(
+        signals=zeros(signals, np.uint8),
+        time_on=zeros(signals, np.float64),
+        indices=zeros(count, np.int32),
+        cases=zeros(count, np.int32),
+        changed=zeros(count + 1, np.int32),
+        queue=zeros(1 << (tables.inner + 1).bit_length(), np.int32),
+        is_queued=zeros(count, np.uint8),
+        counts=zeros(groups, np.int32),
+        lists=zeros(groups * count, np.int32),
+        places=zeros(count, np.int32),
+        cumulative=zeros(groups, np.float64),
+        seed=zeros(1, np.int64),
+    )
+
+
+@helper
+def _join(cell: Cell, channel: int, group: int) -> None:
+    place = np.uint32(group * len(cell.cases) + cell.counts[np.uint32(group)])
+    cell.lists[place], cell.places[np.uint32(channel)] = channel, place
+    cell.counts[np.uint32(group)] += 1
+
+
+@helper
+def _leave(cell: Cell, channel: int, group: int) -> None:
+    cell.counts[np.uint32(group)] -= 1
+    last = cell.lists[np.uint32(group * len(cell.cases) + cell.counts[np.uint32(group)])]
+    place = cell.places[np.uint32(channel)]
+    cell.lists[np.uint32(place)], cell.places[np.uint32(last)] = last, place
+
+
+@helper
+def _pass_on(tables: Tables, cell: Cell, first: int, last: int) -> None:
+    """Add the signals of some readers to the indices of their tables."""
+    for place in range(first, last):
+        reader = np.uint32(place)
+        is_on = cell.signals[np.uint32(tables.sources[reader])]
+        cell.indices[np.uint32(tables.readers[reader])] += tables.masks[reader] * is_on
+
+
+@helper
+def _load(tables: Tables, groups: Longs, state: Longs, cell: Cell) -> None:
+    """Work out every signal, every table and the groups, for a state."""
+    bits = len(cell.signals) - 1 - tables.inner
+    for table in range(len(cell.indices)):
+        cell.indices[table] = tables.first_entries[table]
+    for bit in range(bits):
+        cell.signals[bit] = (state[bit >> 6] >> (bit & 63)) & 1
+    _pass_on(tables, cell, 0, tables.starts[bits])
+    for table in range(tables.inner):
+        cell.signals[bits + table] = cell.cases[table] = tables.entries[cell.indices[table]]
+        _pass_on(tables, cell, tables.starts[bits + table], tables.starts[bits + table + 1])
+    for group in range(len(cell.counts)):
+        cell.counts[group] = 0
+    for channel in range(tables.inner, len(cell.cases)):
+        case = tables.entries[np.uint32(cell.indices[np.uint32(channel)])]
+        cell.cases[np.uint32(channel)] = case
+        _join(cell, channel, groups[np.uint32(case)])
+
+
+@helper
+def _store(bits: int, cell: Cell, state: Longs) -> None:
+    for word in range(len(state)):
+        packed = np.int64(0)
+        for bit in range(64 * word, min(bits, 64 * word + 64)):
+            packed |= np.int64(cell.signals[np.uint32(bit)]) << np.int64(bit & 63)
+        state[word] = packed
+
+
+@helper
+def _total_rate(highest: Floats, cell: Cell) -> float:
+    """Add up the groups, with each channel at its group's highest rate."""
+    total = 0.0
+    for group in range(1, len(cell.counts)):
+        total += cell.counts[np.uint32(group)] * highest[np.uint32(group)]
+        cell.cumulative[np.uint32(group)] = total
+    return total
+
+
+@helper
+def _pick(highest: Floats, shares: Floats, cell: Cell, point: float) -> int:
+    """Return the channel at which the cumulative rate passes `point`, or -1 if none is there."""
+    group, before = 1, 0.0
+    for lower in range(1, len(cell.counts) - 1):
+        is_past = point >= cell.cumulative[np.uint32(lower)]
+        group, before = group + is_past, cell.cumulative[np.uint32(lower)] if is_past else before
+    rank = (point - before) / highest[np.uint32(group)]
+    place = min(int(rank), cell.counts[np.uint32(group)] - 1)  # more only by rounding
+    channel = cell.lists[np.uint32(group * len(cell.cases) + place)]
+    is_kept = place >= 0 and rank - place < shares[np.uint32(cell.cases[np.uint32(channel)])]
+    return channel if is_kept else -1  # type: ignore[no-any-return]
+
+
+@helper
+def _next_move(highest: Floats, shares: Floats, cell: Cell) -> tuple[int, float]:
+    """Return the channel that moves next, and the wait until then, which may be infinite."""
+    total, channel, chance = _total_rate(highest, cell), -1, 1.0
+    if total == 0:
+        return channel, np.inf
+    while channel < 0:  # each pick has its own wait, and one logarithm adds them all up
+        chance *= 1 - uniform(cell.seed, 0)
+        channel = _pick(highest, shares, cell, total * uniform(cell.seed, 0))
+    return channel, -math.log(chance) / total
+
+
+@helper
+def _flip(tables: Tables, cell: Cell, signal: int, left: float) -> int:
+    """Flip a signal, list the tables whose entries change by that, and count them."""
+    is_on = cell.signals[np.uint32(signal)] = cell.signals[np.uint32(signal)] ^ 1
+    cell.time_on[np.uint32(signal)] += left * (2.0 * is_on - 1.0)
+    count = 0
+    for reader in range(tables.starts[np.uint32(signal)], tables.starts[np.uint32(signal + 1)]):
+        table = np.uint32(tables.readers[np.uint32(reader)])
+        index = cell.indices[table] = cell.indices[table] ^ tables.masks[np.uint32(reader)]
+        cell.changed[np.uint32(count)] = table
+        count += tables.entries[np.uint32(index)] != cell.cases[table]
+    return count
+
+
+@helper
+def _follow_flip(tables: Tables, groups: Longs, cell: Cell, bit: int, left: float) -> None:
+    """Flip a bit, and bring the inner signals and the groups up to date."""
+    bits, ring = len(cell.signals) - 1 - tables.inner, len(cell.queue) - 1
+    signal, head, tail = bit, 0, 0
+    while signal >= 0:
+        for place in range(_flip(tables, cell, signal, left)):
+            table = np.uint32(cell.changed[np.uint32(place)])
+            old, new = cell.cases[table], tables.entries[np.uint32(cell.indices[table])]
+            cell.cases[table] = new
+            if table >= tables.inner:
+                _leave(cell, int(table), groups[np.uint32(old)])
+                _join(cell, int(table), groups[np.uint32(new)])
+            elif not cell.is_queued[table]:
+                cell.is_queued[table], cell.queue[tail & ring], tail = 1, table, tail + 1
+        signal = -1
+        while signal < 0 and head < tail:
+            table = np.uint32(cell.queue[head & ring])
+            cell.is_queued[table], head = 0, head + 1
+            signal = bits + int(table) if cell.cases[table] != cell.signals[bits + table] else -1
+
+
+@helper
+def _count(tally: Tally, time: int, left: float, cell: Cell) -> int:
+    """Count the signals at each time from `time` on that has passed, and return the next."""
+    while tally.times_left[time] >= left:
+        counts = tally.counts[time]
+        for signal in range(len(cell.signals)):
+            counts[signal] += cell.signals[signal]
+        time += 1
+    return time
+
+
+@helper
+def _add_sums(
+    figures: Figures, literals: Ints, cell: Cell, began: float, left: float, sums: Floats
+) -> None:
+    """Add what the figures have come to, between the times left `began` and `left`."""
+    for entry in range(len(literals)):
+        signal = np.uint32(literals[entry] >> 1)
+        time_on = cell.time_on[signal] - left * cell.signals[signal]
+        time = began - left - time_on if literals[entry] & 1 else time_on
+        sums[np.uint32(figures.columns[entry])] += figures.weights[entry] * time
+
+
+@Kernel
+def advance_in_time(
+    tables: Tables,
+    rates: Rates,
+    figures: Figures,
+    runs: Runs,
+    first: int,
+    last: int,
+    most: int,
+    tally: Tally,
+    cell: Cell,
+) -> int:
+    """Advance runs `first` to `last` by up to `most` transitions, and return their number."""
+    transitions, bits = 0, len(cell.signals) - 1 - tables.inner
+    for run in range(first, last):
+        began = left = runs.time_left[run]
+        if left <= 0 or transitions == most:
+            continue
+        member, time, is_broken = runs.members[run], 0, runs.is_broken[run]
+        groups, shares, highest = rates.groups[member], rates.shares[member], rates.highest[member]
+        _load(tables, groups, runs.states[run], cell)
+        cell.seed[0] = runs.seeds[run]
+        for signal in range(len(cell.signals)):
+            cell.time_on[signal] = left * cell.signals[signal]
+        while tally.times_left[time] >= left:
+            time += 1
+        while transitions < most and left > 0:
+            is_broken |= holds(cell.signals, tables.breaks) != 0
+            channel, wait = _next_move(highest, shares, cell)
+            left = max(0.0, left - wait)
+            time = _count(tally, time, left, cell)
+            if left > 0:
+                _follow_flip(tables, groups, cell, tables.bits[np.uint32(channel)], left)
+                transitions += 1
+        _add_sums(figures, tables.watched, cell, began, left, runs.sums[run])
+        _store(bits, cell, runs.states[run])
+        runs.time_left[run], runs.is_broken[run], runs.seeds[run] = left, is_broken, cell.seed[0]
+    return transitions

@@ -1,0 +1,98 @@
+"""Hold a closed loop and its runs as flat arrays, and draw their random numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Bytes, Flags, Floats, Grid, Ints, Keys, Longs
+from ..runtime.kernels import helper
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+
+
+class Figures(NamedTuple):
+    """Holds weighted sums of literals: entry i adds its weight to its column where it holds."""
+
+    literals: Ints
+    columns: Ints
+    weights: Floats
+    width: int
+
+
+class Program(NamedTuple):
+    """Holds a closed loop as gates and moves, with signals and literals as in a `Machine`."""
+
+    state_bits: int
+    first_gate: int
+    left: Ints
+    right: Ints
+    conditions: Ints
+    """A move flips its bit, or none if that is -1, with its weight where its condition holds."""
+    weights: Grid
+    """One row for each member of a cohort. Synchronous steps take only one."""
+    bits: Ints
+    watched: Figures
+    """What is added up over time, for each run."""
+    shown: Ints
+    """The literals that are counted over all runs, at given times."""
+    breaks: Ints
+    """For each draw of the mode, the literal that holds where a constraint is broken."""
+
+
+class Runs(NamedTuple):
+    """Holds the current state of many runs, with one row or entry per run."""
+
+    states: Keys
+    seeds: Longs
+    members: Ints
+    """The row of weights that each run takes."""
+    is_broken: Flags
+    sums: Grid
+    """The integral of each watched figure over the latest advance."""
+    time_left: Floats
+    """What remains of the advance in hand. A kernel may leave off, so that limits are looked at."""
+
+
+class Tally(NamedTuple):
+    """Counts the runs in which each signal is on, at some times within an advance."""
+
+    times_left: Floats
+    """What remains of the advance at each of those times. A last entry is below all times."""
+    counts: Keys
+
+
+@helper
+def holds(signals: Bytes, literal: int) -> int:
+    """Return 1 if the literal is true, and 0 otherwise."""
+    return signals[np.uint32(literal >> 1)] ^ (literal & 1)  # type: ignore[no-any-return]
+
+
+@helper
+def load_run(program: Program, gates: Ints, runs: Runs, run: int, signals: Bytes) -> None:
+    """Load a run's state into `signals`, and evaluate some gates in their order."""
+    for bit in range(program.state_bits):
+        signals[1 + bit] = (runs.states[run, bit >> 6] >> (bit & 63)) & 1
+    for gate in gates:
+        left, right = program.left[np.uint32(gate)], program.right[np.uint32(gate)]
+        signals[np.uint32(program.first_gate + gate)] = holds(signals, left) & holds(signals, right)
+
+
+@helper
+def add_figures(figures: Figures, signals: Bytes, sums: Floats) -> None:
+    """Add the present value of each figure to `sums`."""
+    for entry in range(len(figures.literals)):
+        sums[figures.columns[entry]] += figures.weights[entry] * holds(
+            signals, figures.literals[entry]
+        )
+
+
+@helper
+def uniform(seeds: Longs, run: int) -> float:
+    """Draw a number in [0, 1) from the run's own random stream."""
+    seed = np.uint64(seeds[run]) + _INCREMENT
+    seeds[run] = np.int64(seed)
+    bits = (seed ^ (seed >> np.uint64(30))) * _FIRST_MULTIPLIER
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_MULTIPLIER
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,94 @@
+"""Advance runs by synchronous steps, in each of which every gate is evaluated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Bytes, Floats, Ints, Longs
+from ..runtime.kernels import Kernel, helper
+from .program import Program, Runs, add_figures, holds, load_run, uniform
+
+
+class Draws(NamedTuple):
+    """Holds the random draws of a synchronous step: the mode, the moves and the noise."""
+
+    modes: Floats
+    """The probability of each mode that may be drawn."""
+    first_group: Longs
+    """Where each mode's groups of moves begin. There is one group for each node."""
+    first_move: Longs
+    """Where each group's moves begin. At most one move of a group happens."""
+    noise: float
+    noisy_bits: Ints
+    """The bits that noise flips. -1 is a dropped node, whose flip still suspends the rules."""
+
+
+@helper
+def _draw_mode(modes: Floats, point: float) -> int:
+    mode = 0
+    while mode < len(modes) - 1 and point >= modes[mode]:
+        point, mode = point - modes[mode], mode + 1
+    return mode
+
+
+@helper
+def _draw_noise(draws: Draws, seeds: Longs, run: int, flips: Ints) -> int:
+    """Write the bits that noise flips into `flips`, and return their number."""
+    count = 0
+    for bit in draws.noisy_bits:
+        if uniform(seeds, run) < draws.noise:
+            flips[count] = bit
+            count += 1
+    return count
+
+
+@helper
+def _draw_move(
+    program: Program, first: int, last: int, signals: Bytes, seeds: Longs, run: int
+) -> int:
+    """Draw one of the moves `first` to `last`, and return the bit that it flips, or -1."""
+    point = -1.0
+    for move in range(first, last):
+        if holds(signals, program.conditions[move]):
+            if point < 0:
+                point = uniform(seeds, run) if program.weights[0, move] < 1 else 0.0
+            point -= program.weights[0, move]
+            if point < 0:
+                return program.bits[move]  # type: ignore[no-any-return]
+    return -1
+
+
+@Kernel
+def advance_in_steps(
+    program: Program,
+    gates: Ints,
+    draws: Draws,
+    runs: Runs,
+    first: int,
+    last: int,
+    most: int,
+    signals: Bytes,
+    flips: Ints,
+) -> int:
+    """Advance runs `first` to `last` by up to `most` steps in all, and count the flips."""
+    transitions = 0
+    for run in range(first, last):
+        while runs.time_left[run] > 0 and most > 0:
+            runs.time_left[run] -= 1
+            most -= 1
+            load_run(program, gates, runs, run, signals)
+            add_figures(program.watched, signals, runs.sums[run])
+            mode = _draw_mode(draws.modes, uniform(runs.seeds, run))
+            runs.is_broken[run] |= holds(signals, program.breaks[mode]) != 0
+            count = _draw_noise(draws, runs.seeds, run, flips)
+            for group in range(
+                draws.first_group[mode], draws.first_group[mode + 1] if count == 0 else 0
+            ):
+                moves = draws.first_move[group], draws.first_move[group + 1]
+                flips[count] = _draw_move(program, moves[0], moves[1], signals, runs.seeds, run)
+                count += flips[count] >= 0
+            for bit in flips[:count]:
+                if bit >= 0:
+                    runs.states[run, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
+            transitions += count
+    return transitions

@@ -1,0 +1,441 @@
+"""Plan by simulation: a local search, in which each step is a race among neighbouring schedules.
+
+It starts from the constant treatments. Races begin with few runs, and get more once those find
+nothing better. The figures that are reported come from fresh runs.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...engine.arrays import Grid, Longs
+from ...engine.budget import Budget, SizeLimitError, TimeLimitError
+from ...errors import LimitError
+from ...evaluation.dish import Costs, Dish, is_settled
+from ...explicit.solution import SIMULATE, Estimate, Final, Solution, Stop, Value
+from ...model.actions import ActionSpace
+from ...model.objective import SETTLED
+from ...model.plan_options import PlanOptions
+from ...model.problem import ControlProblem
+from ...model.schedule import Timetable
+from .neighbours import ScheduleSpace, changes_of
+from .outcome import Alternative, Planned, tighter_options
+from .racing import Race, Ranking
+
+_FIRST_RUNS, _RUNS_PER_FIRST = 32, 256
+_MOST_FIRST_RUNS = 1 << 13
+_NEIGHBOURS, _FEW_NEIGHBOURS = 256, 64
+_RUNS_OF_A_FIRST_HEAT = 1024
+_QUIET_RACES, _QUIET_RACES_WITHOUT_CHANCE = 1, 12
+_SHARES = {"constant": 0.3, "best": 0.7, "simpler": 0.82, "choice": 0.9}
+"""The part of the time limit by which each stage of the search must end."""
+_RUNS_TO_SETTLE = 128
+_FRESH_RUNS, _FEWEST_FRESH_RUNS = 20_000, 32
+_SECONDS_OF_GRACE = 1.0
+_MOST_ALTERNATIVES = 12
+_FEW_MEMBERS, _MOST_MEMBERS_ADDED = 8, 8
+
+
+class SimulatedPlanner:
+    """Searches for one schedule for some problems: by their weighted mean, or by their worst.
+
+    For the worst of many, only those race that have been the worst under some good schedule.
+    """
+
+    def __init__(
+        self,
+        problems: Sequence[ControlProblem],
+        weights: Sequence[float],
+        is_worst: bool,
+        offered: ActionSpace,
+        options: PlanOptions,
+        seed: int,
+        budget: Budget,
+    ) -> None:
+        self._problems, self._weights, self._is_worst, self._budget = (
+            problems,
+            np.array(weights),
+            is_worst,
+            budget,
+        )
+        self._space = space = ScheduleSpace(problems[0].network, offered, options)
+        shares = [name for name in space.inputs if options.affordable(name)[0] < 1]
+        durations = [float(options.interval)] * options.intervals
+        self._dish = Dish(
+            problems, space.inputs, shares, durations, seed, budget.overtime(_SECONDS_OF_GRACE)
+        )
+        self._random = np.random.default_rng([seed, 1])
+        self._is_random = bool(shares or problems[1:] or problems[0].has_draws)
+        self._suspects = list(range(len(problems) if len(problems) <= _FEW_MEMBERS else 0))
+        self._found: dict[tuple[str, int], Grid] = {}
+        """The best schedule so far under each tighter limit, and under ("", 0) the best of all."""
+        self._good = [space.nothing]
+        self._reference: float | None = None
+        """The cost of the best constant treatment."""
+        self._stop: Stop | None = None
+
+    def plan(self) -> Planned:
+        """Return the best schedule that is found, by the tolerance, the time limit or Ctrl-C."""
+        budget, seconds = self._budget, self._budget.remaining
+        stages = {
+            "constant": self._try_constants,
+            "best": self._search_all,
+            "simpler": self._search_simpler,
+            "choice": self._choose,
+        }
+        try:
+            for name, stage in stages.items():
+                is_last_search = name == "constant" and self._is_constant
+                share = _SHARES["best" if is_last_search else name]
+                self._attempt(
+                    stage,
+                    budget.portion(
+                        budget.remaining - (1 - share) * seconds if seconds < math.inf else seconds
+                    ),
+                )
+        except KeyboardInterrupt:
+            self._stop, budget = Stop.INTERRUPTED, budget.portion(_SECONDS_OF_GRACE / 2)
+        budget.status.stage = "simulating fresh runs"
+        return self._conclude(budget)
+
+    @property
+    def _is_constant(self) -> bool:
+        return self._space.options.max_changes == 0 or self._space.options.intervals == 1
+
+    def _attempt(self, stage: Callable[[], None], budget: Budget) -> None:
+        self._dish.use_budget(budget)
+        try:
+            stage()
+        except TimeLimitError:
+            self._stop = Stop.TIME_LIMIT
+        except (SizeLimitError, MemoryError):
+            self._stop = Stop.MEMORY_LIMIT
+
+    def _draw(self, count: int) -> Longs:
+        """Return the members of `count` cells in each group: the suspects, or all in proportion."""
+        if self._is_worst:
+            return np.repeat(self._suspects, count).reshape(-1, count)
+        points = (np.arange(count) + self._random.random()) / count
+        return np.searchsorted(np.cumsum(self._weights)[:-1], points, side="right")[np.newaxis]
+
+    def _try_constants(self) -> None:
+        self._budget.status.stage = "trying constant treatments"
+        space, key = (
+            self._space.within(replace(self._space.options, max_changes=0)),
+            ("max_changes", 0),
+        )
+        self._found[key] = self._found["", 0] = space.nothing
+        self._suspect(space.nothing)
+        self._settle([space.nothing, *space.near(space.nothing, [], 7, self._random)])
+        try:
+            self._search(space, key, is_thorough=True)
+        finally:
+            self._found["", 0] = self._found[key]
+
+    def _search_all(self) -> None:
+        self._budget.status.stage = "searching for a schedule"
+        if not self._is_constant:
+            self._search(self._space, ("", 0), is_thorough=True)
+
+    def _search_simpler(self) -> None:
+        self._budget.status.stage = "finding simpler schedules"
+        for limit, most, options in self._tighter():
+            if (limit, most) not in self._found:
+                self._found[limit, most] = self._found.get((limit, most - 1), self._space.nothing)
+                self._search(self._space.within(options), (limit, most), is_thorough=False)
+
+    def _tighter(self) -> list[tuple[str, int, PlanOptions]]:
+        """Return the tighter options, the tightest first."""
+        best = self._space.timetable(self._found.get(("", 0), self._space.nothing))
+        lowest = sorted(tighter_options(self._space.options, best), key=lambda own: own[1])
+        return lowest[:_MOST_ALTERNATIVES]
+
+    def _search(self, space: ScheduleSpace, key: tuple[str, int], is_thorough: bool) -> None:
+        """Improve the schedule that is found under `key`, until races show none better."""
+        listed, first_runs, quiet = space.listed(), _FIRST_RUNS, 0
+        others = [*self._found.values(), *self._good]
+        needed = (
+            _QUIET_RACES
+            if self._is_random or listed or not is_thorough
+            else _QUIET_RACES_WITHOUT_CHANCE
+        )
+        while quiet < needed:
+            best, count = self._found[key], _NEIGHBOURS if is_thorough else _FEW_NEIGHBOURS
+            rivals = (
+                space.near(best, others, count, self._random)
+                if listed is None
+                else [s for s in listed if (s != best).any()]
+            )
+            race = Race(
+                self._dish,
+                self._draw,
+                [best, *rivals],
+                None if key[0] and is_thorough else self._reference,
+                self._is_random,
+            )
+            try:
+                runs = max(first_runs, _RUNS_OF_A_FIRST_HEAT // (1 + len(rivals)))
+                race.run(runs, _RUNS_PER_FIRST * runs, may_force=first_runs < _MOST_FIRST_RUNS)
+            finally:
+                others = self._take(race.ranking, key, is_thorough)
+            ranking = race.ranking
+            is_over = ranking.is_conclusive or not is_thorough or first_runs >= _MOST_FIRST_RUNS
+            if ranking.gain > 1 and not (listed and is_over):
+                quiet = 0
+            elif is_over and not (is_thorough and self._suspect(self._found[key])):
+                quiet += 1
+            else:
+                first_runs = min(_MOST_FIRST_RUNS, 4 * first_runs)
+
+    def _take(self, ranking: Ranking, key: tuple[str, int], is_thorough: bool) -> list[Grid]:
+        """Take note of a race's winner, and return the schedules to go on from."""
+        if ranking.winner is not None:
+            self._found[key] = ranking.winner
+        if is_thorough and ranking.cost < math.inf:
+            self._budget.status.best_estimate = ranking.cost
+            self._reference = ranking.cost if key[0] else self._reference
+            self._good = [*ranking.runners_up[:4], *self._good][:12] if key[0] else self._good
+        return ranking.runners_up
+
+    def _settle(self, schedules: Sequence[Grid]) -> None:
+        members = self._draw(_RUNS_TO_SETTLE if self._is_random else 2)
+        self._dish.settle(np.array(schedules), self._dish.cells(members.ravel()))
+
+    def _suspect(self, schedule: Grid) -> bool:
+        """Add the member that is worst under a schedule to those that race, and tell if it is new."""
+        if not self._is_worst or len(self._suspects) >= min(
+            len(self._problems), _FEW_MEMBERS + _MOST_MEMBERS_ADDED
+        ):
+            return False
+        worst = worst_member(self._dish, schedule, len(self._problems))
+        self._suspects += [worst] * (is_new := worst not in self._suspects)
+        return is_new
+
+    def _choose(self) -> None:
+        """Keep the best constant treatment, unless another schedule is clearly better."""
+        self._budget.status.stage = "choosing among the best"
+        constant, finalists = self._found["max_changes", 0], _distinct(self._found.values())
+        self._settle(finalists)
+        if rivals := [schedule for schedule in finalists if (schedule != constant).any()]:
+            ranking = Race(self._dish, self._draw, [constant, *rivals], None, self._is_random).run(
+                _RUNS_OF_A_FIRST_HEAT, 2 * _FRESH_RUNS, False
+            )
+            self._found["", 0] = constant if ranking.winner is None else ranking.winner
+
+    def _conclude(self, budget: Budget) -> Planned:
+        """Work out the figures of the best schedule and its rivals, all on the same fresh cells."""
+        space, found = self._space, self._found
+        best = found.get(("", 0), space.nothing)
+        schedules = _distinct([best, *found.values(), space.nothing])
+        fresh = _FreshRuns(
+            self._dish, schedules, self._picked(schedules, budget), self._draw, budget
+        )
+        fresh.run(_FRESH_RUNS if self._is_random else 2)
+        safe = [row for row in range(len(schedules)) if not fresh.is_broken[row]]
+        if not safe:
+            raise (
+                KeyboardInterrupt
+                if self._stop is Stop.INTERRUPTED
+                else LimitError(
+                    "every schedule that was tried broke a constraint in some simulated cell",
+                    remedy='Loosen the constraints, raise time_limit, or use method="exact" for a proof.',
+                )
+            )
+        timetables = [space.timetable(schedule) for schedule in schedules]
+
+        def row_of(schedule: Grid | None) -> int | None:
+            return next(
+                (
+                    row
+                    for row in safe
+                    if schedule is not None and (schedules[row] == schedule).all()
+                ),
+                None,
+            )
+
+        def solution(row: int | None) -> Solution | None:
+            return (
+                None
+                if row is None
+                else fresh.solution(row, timetables[row], self._has_readouts, self._is_random)
+            )
+
+        first, alternatives = safe[0], []
+        for limit, most, options in tighter_options(space.options, timetables[first]):
+            rows = [row for row in safe if options.allows(timetables[row])]
+            row = row_of(found.get((limit, most)))
+            if rows:
+                row = row if row is not None else max(rows, key=lambda r: changes_of(schedules[r]))
+                loss, error = fresh.difference(row, first)
+                alternatives.append(
+                    Alternative(
+                        limit,
+                        most,
+                        timetables[row],
+                        fresh.cost(row),
+                        loss,
+                        error * self._is_random,
+                        False,
+                    )
+                )
+        constant = solution(row_of(found.get(("max_changes", 0), space.nothing)))
+        winner = fresh.solution(first, timetables[first], self._has_readouts, self._is_random)
+        return Planned(
+            replace(winner, stopped_by=self._stop),
+            solution(row_of(space.nothing)),
+            constant,
+            tuple(alternatives),
+            False,
+        )
+
+    @property
+    def _has_readouts(self) -> bool:
+        """Tell whether the last moment of the runs gives the readouts, and not a mean over time."""
+        problem = self._problems[0]
+        swings = problem.objective.washout == SETTLED and not problem.dynamics.is_asynchronous
+        return bool(problem.objective.horizon) and not swings
+
+    def _picked(self, schedules: Sequence[Grid], budget: Budget) -> list[int] | None:
+        """Pick each schedule's worst member by runs of their own, which leaves its figure unbiased."""
+        if not self._is_worst:
+            return None
+        picked = []
+        for place, schedule in enumerate(schedules):
+            self._dish.use_budget(budget.portion(budget.remaining / 2 / (len(schedules) - place)))
+            picked.append(
+                worst_member(self._dish, schedule, len(self._problems), self._suspects[-1:] or [0])
+            )
+        return picked
+
+
+def _distinct(schedules: Iterable[Grid]) -> list[Grid]:
+    return list({schedule.tobytes(): schedule for schedule in schedules}.values())
+
+
+def worst_member(
+    dish: Dish, schedule: Grid, count: int, fallback: Sequence[int] | None = None
+) -> int:
+    """Return the member that costs most, by successive halving (Karnin, Koren and Somekh 2013).
+
+    At a time limit it is the worst so far, if there is a `fallback` for when no run has ended.
+    """
+    alive, sums, runs = (
+        np.arange(count),
+        np.zeros(count),
+        max(_FIRST_RUNS, _FRESH_RUNS // count // 4),
+    )
+    try:
+        while len(alive) > 1:
+            costs = dish.costs(schedule[np.newaxis], dish.cells(np.repeat(alive, runs)))
+            sums[alive] += (
+                np.where(costs.is_broken, np.inf, costs.paid).reshape(len(alive), runs).sum(axis=1)
+            )
+            alive, runs = (
+                alive[np.argsort(-sums[alive], kind="stable")[: (len(alive) + 1) // 2]],
+                2 * runs,
+            )
+    except TimeLimitError:
+        if fallback is None:
+            raise
+        return int(alive[0]) if len(alive) < count else fallback[0]
+    return int(alive[0])
+
+
+class _FreshRuns:
+    """Runs some schedules on the same cells, or each on its own `picked` member."""
+
+    def __init__(
+        self,
+        dish: Dish,
+        schedules: Sequence[Grid],
+        picked: list[int] | None,
+        draw: Callable[[int], Longs],
+        budget: Budget,
+    ) -> None:
+        self._dish, self._schedules, self._picked, self._draw, self._budget = (
+            dish,
+            schedules,
+            picked,
+            draw,
+            budget,
+        )
+        self._readouts = [Counter[str]() for _ in schedules]
+        self._batches: list[list[Costs]] = []
+
+    def run(self, most: int) -> None:
+        """Run batches of cells up to `most` in all, and stop before one that would end too late."""
+        budget, done, count = self._budget, 0, min(most, _FEWEST_FRESH_RUNS)
+        self._dish.use_budget(budget.overtime(max(0, -budget.remaining) / 2 + _SECONDS_OF_GRACE))
+        try:
+            while count:
+                before = budget.remaining
+                self._batch(count)
+                done, pace = (
+                    done + count,
+                    (before - budget.remaining) / count if before < math.inf else 0,
+                )
+                count = min(most - done, 4 * done)
+                count *= pace * count < budget.remaining + _SECONDS_OF_GRACE / 2
+        except TimeLimitError:
+            if not done:
+                raise LimitError(
+                    f"not even {count} cells can be simulated to time {self._dish.duration:.3g} within time_limit",
+                    remedy="Raise time_limit, or use a shorter time or slower rates.",
+                ) from None
+        by_schedule = (
+            Costs(*map(np.hstack, zip(*own, strict=True)))
+            for own in zip(*self._batches, strict=True)
+        )
+        self._costs = list(by_schedule)
+        self.is_broken = [bool(costs.is_broken.any()) for costs in self._costs]
+
+    def _batch(self, count: int) -> None:
+        dish, picked = self._dish, self._picked
+        cells = [dish.cells(self._draw(count)[0])] * len(self._schedules) if picked is None else []
+        own = {member: dish.cells(np.full(count, member)) for member in dict.fromkeys(picked or ())}
+        cells += map(own.__getitem__, picked or ())
+        found = list(map(dish.costs_and_final, self._schedules, cells))
+        self._batches.append([costs for costs, _ in found])
+        for sums, (_, readouts) in zip(self._readouts, found, strict=True):
+            sums.update(readouts)
+
+    def cost(self, row: int) -> float:
+        """Return the mean cost of one schedule."""
+        return float(self._costs[row].paid.mean())
+
+    def difference(self, row: int, other: int | None = None) -> tuple[float, float]:
+        """Return how much more one schedule costs than another, or than nothing, with its error."""
+        paid = self._costs[row].paid[0] - (0 if other is None else self._costs[other].paid[0])
+        # Runs that all agree may still have missed a fate that one in their number would meet.
+        spread = max(float(np.ptp([costs.paid for costs in self._costs])), self._dish.span)
+        return float(paid.mean()), max(
+            float(paid.std(ddof=1)) / math.sqrt(len(paid)), spread / len(paid)
+        )
+
+    def solution(
+        self, row: int, timetable: Timetable, has_readouts: bool, is_random: bool
+    ) -> Solution:
+        """Return one schedule with its estimate."""
+        (cost, error), costs = self.difference(row), self._costs[row]
+        count, error = costs.paid.size, error * is_random
+        final = Final(
+            {},
+            {},
+            {text: float(total) / count for text, total in self._readouts[row].items()},
+            count,
+        )
+        runs = Estimate(
+            cost,
+            error,
+            0.0,
+            is_settled(costs),
+            self._dish.duration,
+            final=final if has_readouts else None,
+            runs=count,
+        )
+        return Solution(
+            SIMULATE, Value(cost, -math.inf, math.inf, {}, error), estimate=runs, schedule=timetable
+        )
