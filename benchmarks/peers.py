@@ -183,20 +183,20 @@ def storm_at_horizon(stated: sbcn.Problem, inputs: Sequence[str]) -> float:
             for bit, (node, level) in enumerate(system.state)
         ),
         *(
-            f"[] {guard} -> {float(move.weight)} : (x{bit}'=!x{bit});"
+            f"<> {guard} -> {float(move.weight)} : (x{bit}'=!x{bit});"
             for guard, move, bit in zip(guards, system.moves, bits, strict=True)
         ),
         "endmodule",
         f'label "read" = {read};',
     ]
     (path := Path(_SCRATCH.name, "model.sm")).write_text("\n".join(lines))
-    program = stormpy.parse_prism_program(str(path), True)
+    program = stormpy.parse_prism_program(str(path))
     properties = stormpy.parse_properties(
         f'P=? [F[{stated.horizon},{stated.horizon}] "read"]', program
     )
     model = stormpy.build_model(program, properties)
     result = stormpy.model_checking(model, properties[0], only_initial_states=True)
-    return result.at(model.initial_states[0]) * system.end_terms[0][1] / system.scale
+    return result.get_value(model.initial_states[0]) * system.end_terms[0][1] / system.scale
 
 
 def maboss_run(
@@ -211,8 +211,8 @@ def maboss_run(
     peer = cmaboss_256n.MaBoSSSim(network=str(bnd), config=str(cfg))
     peer.network.set_output([node])
     peer.update_parameters(
-        sample_count=runs, max_time=time, time_tick=time / (points or 1), thread_count=Budget().threads,
-        use_physrandgen=0, statdist_traj_count=0, discrete_time=0,
+        sample_count=runs, max_time=time, time_tick=time / (points or 1),
+        thread_count=Budget().threads, use_physrandgen=0, statdist_traj_count=0, discrete_time=0,
     )  # fmt: skip
     started = perf_counter()
     result = peer.run(only_last_state=not points)

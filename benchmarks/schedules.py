@@ -121,7 +121,7 @@ def states_of(name: str, most: int) -> int:
 
 
 def beside_storm() -> None:
-    """The first ten problems, by name, that have 30,000 to 400,000 states under their first input."""
+    """The first ten problems, by name, with 30,000 to 400,000 states under their first input."""
     heading("Evaluating at a horizon", ["Problem", "States", "Ours (s)", "Storm (s)", "Ratio"])
     ratios: list[float] = []
     for path in sorted((SHARED / "problems").glob("*-three.toml")):
@@ -137,9 +137,9 @@ def beside_storm() -> None:
 
 
 def ring(nodes: int, top: int = 1, **keys: Any) -> sbcn.Problem:
-    """A ring with a negative feedback and a graded output, from random starts. It visits all states."""
+    """A ring with a negative feedback and a graded output. Its random starts reach all states."""
     rules: dict[str, Any] = {f"x{i}": "!" * (i == 0) + f"x{(i - 1) % nodes}" for i in range(nodes)}
-    net = sbcn.load(rules | {"Out": {k: "x1" for k in range(1, top + 1)}}, inhibit=["x0", "x1"])
+    net = sbcn.load(rules | {"Out": dict.fromkeys(range(1, top + 1), "x1")}, inhibit=["x0", "x1"])
     keys = {"horizon": HORIZON, "terminal_cost": {"level(Out)": 1}} | keys
     return sbcn.Problem(net, initial="random", updating="asynchronous", **keys)
 
@@ -160,7 +160,7 @@ def growth() -> None:
 
 
 def simulated(stride: int = 1) -> None:
-    """Each plan is judged by the exact evaluator, on the questions where a schedule gains over 3%."""
+    """The exact evaluator judges each plan, on the questions where a schedule gains over 3%."""
     warm_up()
     shares, is_within, seconds = defaultdict(list), defaultdict(list), defaultdict(list)
     chosen = [

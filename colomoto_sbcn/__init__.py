@@ -1,4 +1,4 @@
-"""Find optimal drug schedules and feedback controllers for switched Boolean and multi-valued networks.
+"""Find optimal drug schedules and feedback controllers for logical models of gene networks.
 
 The names in ``__all__`` are the public interface. All modules below this one are private.
 """

@@ -155,7 +155,7 @@ class ScheduleCase:
         )
 
     def at_horizon(self):
-        """The matrix from the horizon to the reading, and where a constraint is broken until then."""
+        """The matrix from the horizon to the reading, and where a constraint breaks by then."""
         unsafe = ~self.is_safe()
         if not self.washout:
             return np.eye(len(self.states)), unsafe
@@ -226,7 +226,7 @@ class ScheduleCase:
         return values[(starts > 0) & counted].max() if self.free_nodes else starts @ values
 
     def cost(self, schedule):
-        """Infinite if a constraint may be broken. Starts of a set that are forbidden do not count."""
+        """Infinite if a constraint may be broken. Forbidden starts of a set do not count."""
         costs, fails = self.values(schedule)
         counted = (self.starts() > 0) & (self.is_safe() if self.free_nodes else True)
         return (
@@ -304,7 +304,7 @@ class ScheduleCase:
         return values, fails
 
     def sampled_options(self):
-        """For each state, the cost and the transitions of each action that is safe for an interval."""
+        """For each state, the cost and transitions of each action that is safe for an interval."""
         actions = [self.held(on, mode, self.interval) for on, mode in self.dosings({})]
         options = {
             row: [

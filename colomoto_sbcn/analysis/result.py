@@ -273,7 +273,8 @@ class Result(Limited):
         policy = self.treatment
         if isinstance(policy, Timetable) and problem.objective.horizon:
             raise ProblemError(
-                "a schedule ends at its horizon, so it has no long run. See final or to_dataframe()."
+                "a schedule ends at its horizon, so it has no long run. See final, or "
+                "to_dataframe()."
             )
         if isinstance(policy, RulePolicy) and policy.changes:
             raise ProblemError(
@@ -414,7 +415,7 @@ def assess(
     method: str = "auto",
     runs: int | None = None,
 ) -> Result:
-    """Evaluate a user's own treatment. By default that is exact in half of the time, or else simulated."""
+    """Evaluate a user's own treatment: by default exactly in half the time, or by simulation."""
     is_total, simulate = problem.objective.is_total, None
     watched = () if is_total else problem.bits_of(problem.observed_nodes())
     # Merging loses the phenotype, which is worth more unless the starts are a set.

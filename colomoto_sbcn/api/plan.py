@@ -96,14 +96,17 @@ def plan(
     Examples
     --------
     >>> from colomoto_sbcn import load
-    >>> net = load({"Primed": "Primed", "Dead": "Dead | Primed & Toxin"}, inputs=["Toxin"], activate=["Primed"])
+    >>> rules = {"Primed": "Primed", "Dead": "Dead | Primed & Toxin"}
+    >>> net = load(rules, inputs=["Toxin"], activate=["Primed"])
     >>> problem = Problem(
     ...     net, initial=[], updating="asynchronous", max_active=1,
     ...     terminal_cost={"!Dead": 1}, interval=1, horizon=4,
     ... )
     >>> best = plan(problem, max_changes=1)
-    >>> best, best.schedule
-    (<Plan: expected total cost 0.2523549 (optimal)>, Schedule([(2, {'Primed_on': 1}), (2, {'Toxin': 1})]))
+    >>> best
+    <Plan: expected total cost 0.2523549 (optimal)>
+    >>> best.schedule
+    Schedule([(2, {'Primed_on': 1}), (2, {'Toxin': 1})])
     """
     with CLOCK.paused():
         from ..search.schedules.planning import plan_problems
@@ -202,7 +205,8 @@ class Plan(Followed):
             f"Constant: {given}": constant,
             untreated: plan.untreated,
         }
-        title = f"{wording.cost_name(problem)} {wording.rough_cost(self._result)} ({proof_text(self._result)})"
+        cost, proof = wording.rough_cost(self._result), proof_text(self._result)
+        title = f"{wording.cost_name(problem)} {cost} ({proof})"
         return plot_schedule(results, title, *self._plot_options(nodes, duration))
 
     def to_minibn(self) -> list[tuple[int | float, Any]]:

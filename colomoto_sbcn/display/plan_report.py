@@ -192,12 +192,8 @@ def plan_sheet(plan: PlanResult) -> Sheet:
             )
         )
     elif not result.value.is_optimal:
-        facts.append(
-            (
-                "Proved bounds",
-                f"the least cost is {wording.interval(float(result.value.lower), float(result.value.upper))}",
-            )
-        )
+        bounds = wording.interval(float(result.value.lower), float(result.value.upper))
+        facts.append(("Proved bounds", f"the least cost is {bounds}"))
     if solution.stopped_by:
         facts.append(("Search ended by", str(solution.stopped_by)))
     if plan.constant and plan.constant.solution.schedule:
@@ -237,9 +233,8 @@ def _among(plan: PlanResult) -> str:
     if len(budgets) == 1 and len(options.max_time_on) == len(problem.network.inputs):
         limits.append(f"each drug's dose times time at most {time(budgets.pop())}")
     elif budgets:
-        limits.append(
-            f"dose times time at most {joined(f'{time(most)} for {labels[n]}' for n, most in options.max_time_on.items())}"
-        )
+        each = (f"{time(most)} for {labels[name]}" for name, most in options.max_time_on.items())
+        limits.append(f"dose times time at most {joined(each)}")
     grid = f"schedules that may change every {wording.span_text(problem, options.interval)}"
     return "; ".join([grid, *limits])
 
@@ -275,16 +270,14 @@ def _doubts(plan: PlanResult) -> list[str]:
     if not close:
         return []
     simplest = min(close, key=lambda other: (other.schedule.changes, len(other.schedule.drugs)))
-    return [
-        f"This schedule is not clearly better than a simpler one: {schedule_line(plan.result.problem, simplest.schedule)}."
-    ]
+    line = schedule_line(plan.result.problem, simplest.schedule)
+    return [f"This schedule is not clearly better than a simpler one: {line}."]
 
 
 def _notes(result: Result) -> list[str]:
     problem, schedule = result.problem, result.solution.schedule
-    notes = [
-        f"The figures hold for {problem.dynamics.updating} updating, in the model's own units of time."
-    ]
+    updating = problem.dynamics.updating
+    notes = [f"The figures hold for {updating} updating, in the model's own units of time."]
     if schedule and any(dose < 1 for _, dosing in schedule.phases for _, dose in dosing.doses):
         notes.append("A dose below 1 is the share of the cells in which the drug acts.")
     return notes + [wording.lost_constants(problem)] * bool(problem.lost_constants)
@@ -295,12 +288,8 @@ def evaluation_sheet(result: Result, cost: str) -> Sheet:
     problem, solution = result.problem, result.solution
     facts = [(wording.cost_name(problem), cost + _origin(problem))]
     if problem.constraint_names or solution.violation:
-        facts.append(
-            (
-                "Breaks a constraint",
-                f"in {'about ' * bool(solution.estimate)}{wording.percent(solution.violation)} of the cells",
-            )
-        )
+        share = "about " * bool(solution.estimate) + wording.percent(solution.violation)
+        facts.append(("Breaks a constraint", f"in {share} of the cells"))
     with result.one_call(is_report=True):
         tables = [_outcome_table({"treated": result})] * bool(_outcome(result))
     return Sheet(

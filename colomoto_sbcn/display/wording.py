@@ -55,7 +55,8 @@ def closing_notes(problem: ControlProblem) -> list[str]:
     notes = [updating_note(problem)]
     if problem.is_sampled_data and (interval := problem.objective.interval):
         notes.append(
-            f"The law is applied every {span_text(problem, interval)}, and its action is held in between."
+            f"The law is applied every {span_text(problem, interval)}, and its action is held "
+            "in between."
         )
     if problem.is_stochastic and problem.has_draws:
         notes.append("The law doses each cell by that cell's own state, not a population as one.")

@@ -1,8 +1,8 @@
 """Thin out a set of vectors by merging each into another that is nearly everywhere no higher.
 
 A merge takes the least of each entry. So for any weights that are not negative, the least weighted
-sum over the merged set is at most that over the whole set, and equal to it if only dominated vectors
-were merged.
+sum over the merged set is at most that over the whole set, and equal to it if only dominated
+vectors were merged.
 """
 
 from typing import NamedTuple

@@ -54,7 +54,7 @@ def alike_groups(problems: Sequence[ControlProblem]) -> list[list[int]]:
 
 
 class _SharedMoves:
-    """Joins the moves of several problems. The weight of a joint move is the number of its rates."""
+    """Joins the moves of several problems. A joint move's weight is the index of its rates."""
 
     def __init__(self, problems: Sequence[ControlProblem], budget: Budget) -> None:
         self._problems, self._budget = problems, budget
@@ -169,7 +169,7 @@ class ClosedLoop:
         return sums.T
 
     def errors_of(self, means: Grid, count: int) -> Floats:
-        """Return the greatest standard error of each level, among rows of means over `count` runs."""
+        """Return the greatest standard error of each level, in rows of means of `count` runs."""
         spreads = np.sqrt(abs(means * (self.spans - means)).max(axis=0) / count)
         return np.maximum(spreads, self.spans / count)  # type: ignore[no-any-return]
 

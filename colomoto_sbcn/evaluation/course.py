@@ -110,7 +110,7 @@ class Course:
         return dict.fromkeys(names if doubt(-error, error) else (), error)
 
     def _in_states(self, rows: slice) -> Grid:
-        """Return whether each literal of the figures holds, with one row for each of some states."""
+        """Return whether each literal of the figures holds, in one row for each state."""
         space = self._member.space
         bits = unpack(space.keys[rows], len(space.system.state))
         return evaluate_rows(self._evaluate, space.system.state, bits).astype(np.float64)

@@ -218,7 +218,7 @@ class Dish:
 
 
 def is_settled(costs: Costs) -> bool:
-    """Tell whether each schedule costs the same in the last two stretches, within sampling error."""
+    """Tell whether each schedule costs the same in the last two stretches, within noise."""
     return agree(costs.earlier.T, costs.paid.T)
 
 
@@ -279,7 +279,7 @@ class _Group:
 
 
 class _Runs:
-    """Advances some cells under several schedules, with one set of runs for each distinct beginning."""
+    """Advances cells under several schedules, with one set of runs for each distinct beginning."""
 
     def __init__(self, group: _Group, cells: Cells, schedules: int) -> None:
         self._group, self._cells, self._sampler = group, cells, group.loop.sampler
@@ -330,7 +330,7 @@ class _Runs:
         return paid
 
     def to_the_end(self, stages: Sequence[tuple[Grid, float]], quarter: float) -> Costs:
-        """Run to the horizon and through the washout, which lasts four quarters if it must settle."""
+        """Run to the horizon and through the washout: four quarters, if it must settle."""
         paid, objective = self.paid_over(stages), self._group.problem.objective
         if objective.washout:
             self._begin(0 * stages[0][0])

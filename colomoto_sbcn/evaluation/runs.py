@@ -60,7 +60,7 @@ class ClosedLoopRuns:
         self._needs_each_step = bool(objective.stops_at_target and has_noise)
 
     def start(self, count: int | None = None) -> "ClosedLoopRuns":
-        """Begin `count` fresh runs in place of the earlier ones: by default, as many as there may be."""
+        """Begin `count` fresh runs in place of the earlier ones: by default, the most allowed."""
         self.count = count = count or self.most_runs
         states = sampled_starts(self._problem, self.loop.system.state, count, self._random)
         self.sampler.start(states, self._random.integers(-(2**63), 2**63, count))
@@ -81,7 +81,7 @@ class ClosedLoopRuns:
         return self._stage_end == math.inf and self.sampler.is_at_rest
 
     def _stretches(self, end: float) -> Iterator[float]:
-        """Yield the end of each stretch up to `end` that lies within one stage, and then move on."""
+        """Yield the end of each stretch up to `end` that lies within one stage, then move on."""
         while self.time < end:
             is_over = self._stage_end <= end * (1 + SAME_TIME)
             yield (until := self._stage_end if self._stage_end < end * (1 - SAME_TIME) else end)
@@ -90,7 +90,7 @@ class ClosedLoopRuns:
                 self._begin_stage()
 
     def advance(self, duration: float) -> Grid:
-        """Advance by `duration`, and return the mean watched figures over it, with one row per run."""
+        """Advance by `duration`, and return the mean watched figures over it, one row a run."""
         if self._needs_each_step:
             return sum(self._one_step() for _ in range(int(duration))) / duration  # type: ignore[return-value]
         sums: Any = 0

@@ -424,7 +424,7 @@ def _totals(objective: Objective, runs: ClosedLoopRuns) -> _Totals:
 
 
 def _settled(runs: ClosedLoopRuns) -> tuple[Grid, bool]:
-    """Double the washout until the runs rest or stop changing, and return their last mean figures."""
+    """Double the washout until the runs rest or stop changing, and return their last figures."""
     before, stretch = runs.sampler.transitions, max(runs.first_stretch, runs.time)
     earlier = latest = runs.advance(stretch)
     for _ in range(MOST_STRETCHES):

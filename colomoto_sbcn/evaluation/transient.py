@@ -6,7 +6,7 @@ They are worked out backward, for every start at once.
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -221,7 +221,7 @@ class TransientAnalysis:
 
     def _chance(
         self,
-        operation: Callable[[Any, Grid, Span], Grid],
+        operation: Callable[..., Grid],
         stages: Sequence[Stage],
         chances: Floats,
         error: float,
@@ -231,9 +231,7 @@ class TransientAnalysis:
         member, spans = self.member, [Span(float(stage.duration)) for stage in stages]
         for stage, span in reversed([*zip(stages, spans, strict=True)]):
             dosings = np.array([self.dosing(stage)])
-            [chances] = member.each(
-                lambda h, rows: operation(h, rows, span), chances[None], dosings, span
-            )  # noqa: B023
+            [chances] = member.each(partial(operation, span=span), chances[None], dosings, span)
         [at_starts], weights = (
             member.at_starts(chances[np.newaxis]),
             member.space.start_probabilities,
@@ -268,7 +266,7 @@ def _risks_for_ever(member: Member, action: int) -> Enclosure:
 
 
 def _actions_of(problem: ControlProblem, law: RulePolicy) -> list[Choice]:
-    """Return the actions that a law may take: all on its inputs, if it reads too many bits to try."""
+    """Return the actions that a law may take: all on its inputs, if it reads too many bits."""
     if len(reads := law.reads) > _MOST_BITS_TRIED:
         used = {name for (name, level), literal in law.controls.items() if literal != FALSE}
         actions = problem.unconstrained().actions.using(used)

@@ -160,7 +160,7 @@ class _Means:
         self.upper = np.where(self._fails, INFEASIBLE, self._rewards.max(axis=1, keepdims=True))
 
     def narrow(self, rows: Longs, doublings: range, stepping: _Stepping) -> Longs:
-        """Narrow the bounds of `rows` once for each of `doublings`, and return the rows still open."""
+        """Narrow the bounds of `rows` once for each of `doublings`, and return those left open."""
         for doubling in doublings:
             if not len(rows := self._open(rows)):
                 break

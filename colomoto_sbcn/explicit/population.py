@@ -5,7 +5,7 @@ cell has a stretch of one long vector, so a dosing is one linear map of the whol
 
 Constraints must hold surely, which no probability in floats can show. So a value from which one
 may be broken is `INFEASIBLE`, and a share that is possible at all is kept above `_LEAST_SHARE`. The
-product of the two is still far above any cost, and so one dot product gives the cost and the verdict.
+product of the two is still far above any cost, so one dot product gives the cost and the verdict.
 """
 
 import math

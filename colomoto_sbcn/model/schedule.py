@@ -203,9 +203,9 @@ def _no_such_dose(place: str, value: object) -> ProblemError:
 
 def input_named(network: Network, name: object) -> str:
     """Return the id of the input that a user names."""
-    if isinstance(name, str) and name in network.names:
-        if (found := network.names.find(name)) in network.inputs:
-            return found
+    is_known = isinstance(name, str) and name in network.names
+    if is_known and (found := network.names.find(str(name))) in network.inputs:
+        return found
     raise ProblemError(unknown("input", name, network.inputs))
 
 

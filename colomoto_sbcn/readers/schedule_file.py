@@ -96,7 +96,8 @@ def _row(headings: list[str], cells: list[str], line: int) -> _Row:
     )
     if end < start:
         raise ProblemError(
-            f"the duration is negative: it ends at {float(end):g}, before its start at {float(start):g}"
+            f"the duration is negative: it ends at {float(end):g}, before its start at "
+            f"{float(start):g}"
         )
     repeat = named.pop(REPEAT, "")
     doses = {_input_name(heading): _dose(cell, heading) for heading, cell in named.items()}
@@ -124,7 +125,8 @@ def _number(cell: str, heading: str) -> Fraction:
         raise ProblemError(f"{place}: expected a plain number, but found {found}")
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
         raise ProblemError(
-            f'{place}: "{cell}" may be {cell.replace(",", "")} or {cell.replace(",", ".")}: write one of those'
+            f'{place}: "{cell}" may be {cell.replace(",", "")} or {cell.replace(",", ".")}: '
+            "write one of those"
         )
     return read_weight(cell.replace(",", "."), place)
 
@@ -134,8 +136,8 @@ def _timetable(rows: list[_Row]) -> Timetable:
     for row in rows:
         if row.start < now:
             raise ProblemError(
-                f"line {row.line}: it starts at {float(row.start):g}, before line {last} ends. Give "
-                "all that is on at one time in one row."
+                f"line {row.line}: it starts at {float(row.start):g}, before line {last} ends. "
+                "Give all that is on at one time in one row."
             )
         phases += [(row.start - now, NOTHING), (row.end - row.start, row.dosing)]
         now, last = Fraction(row.end), row.line

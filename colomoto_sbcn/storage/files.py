@@ -40,7 +40,7 @@ def saved_text(data: dict[str, Any], kind: str) -> str:
 def read_saved(
     path: PathLike, kind: str, versions: Sequence[int], restore: Callable[[dict[str, Any], str], T]
 ) -> T:
-    """Return what `restore` makes of a file, and refuse one that is damaged or of another version."""
+    """Return what `restore` makes of a file, unless it is damaged or of an unknown version."""
     text = decode(read_bytes(path, ProblemError, MAX_SAVED_BYTES), str(path), ProblemError)
     try:
         data = json.loads(text)

@@ -47,7 +47,8 @@ def reduce(
     """Drop what never changes, and what influences neither cost nor constraints.
 
     `start` holds the bits on which all initial states agree. Inputs outside `inputs` stay at 0. The
-    `watched` bits and controls count as mattering. Unlike merging, this is also valid for a system with moves.
+    `watched` bits and controls count as mattering. Unlike merging, this is also valid for a system
+    with moves.
     """
     actions = system.actions if inputs is None else system.actions.using(inputs)
     controls = dict.fromkeys(set(system.actions.atoms()) - set(actions.atoms()), False)

@@ -218,7 +218,7 @@ def sampled_starts(
 
 
 def _drawn(probabilities: list[float], runs: int, random: np.random.Generator) -> NDArray[Any]:
-    """Draw an outcome for each run. Most factors have two, for which a comparison is far quicker."""
+    """Draw an outcome for each run. Most factors have two, and then a comparison is quicker."""
     if len(probabilities) == 2:
         return (random.random(runs) >= probabilities[0]).view(np.uint8)
     return random.choice(len(probabilities), runs, p=probabilities)

@@ -25,8 +25,8 @@ def require_stationary(problem: ControlProblem, export: str) -> None:
     """Refuse a problem with a horizon or an interval, whose policy depends on the time."""
     if problem.is_sampled_data and not problem.objective.horizon:
         raise SBCNError(
-            f"{export} cannot hold a law whose actions are held for an interval. Save it as .csv or "
-            ".json, or read its law()."
+            f"{export} cannot hold a law whose actions are held for an interval. Save it as .csv "
+            "or .json, or read its law()."
         )
     if problem.objective.horizon:
         raise SBCNError(

@@ -388,7 +388,8 @@ class ActionChains:
     def add_rule(self, actions: Ints, is_sampled: bool) -> int:
         """Number one more action, by which each state takes its own of `actions`.
 
-        If the rule `is_sampled`, it looks only at the start of each time. Numbers count down from -1.
+        If the rule `is_sampled`, it looks only at the start of each time. Rules have the numbers
+        below 0.
         """
         self.budget.reserve(self._bytes * (2 + len(self._rules)) / 8, "a time-dependent law")
         self._rules.append((actions, is_sampled))

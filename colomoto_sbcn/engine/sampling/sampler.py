@@ -136,7 +136,7 @@ class Sampler:
         return self.runs.sums / duration
 
     def counts_at(self, times: Sequence[float]) -> Grid:
-        """Advance all runs to the last of some rising times above 0, and `count` at each of them."""
+        """Advance all runs through some rising times above 0, and `count` at each of them."""
         if self._tables is None:
             return np.array(
                 [(self.advance(b - a), self.count())[1] for a, b in pairwise([0, *times])]

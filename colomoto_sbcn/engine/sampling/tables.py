@@ -2,8 +2,8 @@
 
 A table reads a few *signals*: bits of the state, or the outputs of *inner* tables, which stand for
 the watched literals and for parts of rules too wide for one table. A *channel* is a table of the
-moves of one bit. Its entry is a *case*, which says which of those moves can happen, and so gives the
-bit's rate. Cases of like rates share a *group*.
+moves of one bit. Its entry is a *case*, which says which of those moves can happen, and so gives
+the bit's rate. Cases of like rates share a *group*.
 """
 
 from collections import defaultdict
@@ -51,7 +51,7 @@ class Tables(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Holds the rate of each case, in one row for each member, by groups. Group 0 has the rate 0."""
+    """Holds the rate of each case by groups, in one row for each member. Group 0 has rate 0."""
 
     groups: Keys
     shares: Grid

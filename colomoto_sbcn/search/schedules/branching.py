@@ -164,7 +164,7 @@ class BranchAndBound:
         ]
 
     def _branch(self, levels: list[_Ends]) -> Iterator[float]:
-        """Search depth first, a batch of nodes at a time, and yield the least bound that is open."""
+        """Search depth first, a batch of nodes at a time, and yield the least open bound."""
         size = max(len(level.values) for level in levels) + self._population.size
         stack, has_dived = [self._root(levels[0])], False
         while stack:
@@ -234,7 +234,7 @@ class BranchAndBound:
         )
 
     def _take(self, numbers: Longs, score: float) -> bool:
-        """Put a whole schedule on the shortlist, and tell whether its worst start was among ours."""
+        """Put a whole schedule on the shortlist, and tell whether its worst start was known."""
         population, values = self._population, self._terminal[np.newaxis]
         for number in numbers[::-1, np.newaxis]:
             values = (

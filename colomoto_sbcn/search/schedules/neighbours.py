@@ -93,7 +93,7 @@ class ScheduleSpace:
     def near(
         self, best: Grid, others: Sequence[Grid], count: int, random: np.random.Generator
     ) -> list[Grid]:
-        """Return up to `count` schedules: simpler ones, mixtures with `others`, and random changes."""
+        """Return up to `count` schedules: simpler ones, mixtures with `others`, and mutants."""
         changer = _Changer(self, [best, *others], random)
         found: dict[bytes, Grid] = {best.tobytes(): best}
         changed = (changer.changed() for _ in range(_TRIES_FOR_EACH * count))
@@ -105,7 +105,7 @@ class ScheduleSpace:
         return list(found.values())[1:]
 
     def _nearest(self, best: Grid) -> Iterator[Grid]:
-        """Yield the schedules that lack one drug, or have one change earlier, later or not at all."""
+        """Yield the schedules that lack one drug, or have one change moved or left out."""
         for column in np.flatnonzero(best.any(axis=0)):
             yield best * (np.arange(best.shape[1]) != column)
         cuts = cuts_of(best)

@@ -1,4 +1,4 @@
-"""Choose how to search for a schedule: over the explored states where they fit, or by simulation."""
+"""Choose how to search for a schedule: over the explored states if they fit, or by simulation."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _MOST_CHOICES_FIRST = 30_000_000
 _MOST_DOSINGS_FIRST = 20_000
 _SHARE_TO_EXPLORE = 0.25
 _OPERATIONS_A_SECOND = 4e8
-"""What one vector under every dosing may take, over the whole time, for each second of the limit."""
+"""What one vector under every dosing may take over the whole time, per second of the limit."""
 
 
 def plan_problems(

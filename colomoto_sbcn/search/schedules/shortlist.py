@@ -38,7 +38,7 @@ class Shortlist:
         )
 
     def add(self, timetable: Timetable, cost: float, error: float) -> None:
-        """Take note of a schedule that meets the constraints, and of a bound on its cost's error."""
+        """Take note of a schedule that meets the constraints, with its cost and error bound."""
         self.costs.setdefault(timetable, cost)
         self.errors.setdefault(timetable, error)
         if self._status.upper_bound is None or cost < self._status.upper_bound:

@@ -205,7 +205,7 @@ class SimulatedPlanner:
         self._dish.settle(np.array(schedules), self._dish.cells(members.ravel()))
 
     def _suspect(self, schedule: Grid) -> bool:
-        """Add the member that is worst under a schedule to those that race, and tell if it is new."""
+        """Add the worst member under a schedule to those that race, and tell if it is new."""
         if not self._is_worst or len(self._suspects) >= min(
             len(self._problems), _FEW_MEMBERS + _MOST_MEMBERS_ADDED
         ):
@@ -241,7 +241,7 @@ class SimulatedPlanner:
                 if self._stop is Stop.INTERRUPTED
                 else LimitError(
                     "every schedule that was tried broke a constraint in some simulated cell",
-                    remedy='Loosen the constraints, raise time_limit, or use method="exact" for a proof.',
+                    remedy='Loosen the constraints, raise time_limit, or use method="exact".',
                 )
             )
         timetables = [space.timetable(schedule) for schedule in schedules]
@@ -299,7 +299,7 @@ class SimulatedPlanner:
         return bool(problem.objective.horizon) and not swings
 
     def _picked(self, schedules: Sequence[Grid], budget: Budget) -> list[int] | None:
-        """Pick each schedule's worst member by runs of their own, which leaves its figure unbiased."""
+        """Pick each schedule's worst member by separate runs, which keeps its figure unbiased."""
         if not self._is_worst:
             return None
         picked = []
@@ -382,7 +382,8 @@ class _FreshRuns:
         except TimeLimitError:
             if not done:
                 raise LimitError(
-                    f"not even {count} cells can be simulated to time {self._dish.duration:.3g} within time_limit",
+                    f"not even {count} cells can be simulated to time {self._dish.duration:.3g} "
+                    "within time_limit",
                     remedy="Raise time_limit, or use a shorter time or slower rates.",
                 ) from None
         by_schedule = (

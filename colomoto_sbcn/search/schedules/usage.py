@@ -32,8 +32,8 @@ class Beginnings(NamedTuple):
 class Limits:
     """Applies the limits of some options to schedules that are made of numbered dosings.
 
-    The usage of an end has more columns in front: its changes after each dosing. So the least of two
-    usages, entry by entry, fits wherever either of them does.
+    The usage of an end has more columns in front: its changes after each dosing. So the least of
+    two usages, entry by entry, fits wherever either of them does.
     """
 
     def __init__(self, options: PlanOptions, dosings: Sequence[Dosing]) -> None:
@@ -99,7 +99,7 @@ class Limits:
         found, flags, own = [], slice(self._flags), ends[:, self._afters :]
         if self._afters and beginnings.dosings.shape[1]:
             left = self._most_changes - beginnings.changes
-            found.append(ends[:, beginnings.dosings[:, -1]].T > left[:, np.newaxis])
+            found.append(left[:, np.newaxis] < ends[:, beginnings.dosings[:, -1]].T)
         if self._flags:
             used = beginnings.usage[:, flags]
             found.append(
