@@ -5,11 +5,13 @@ python benchmarks/schedules.py [proofs] [storm] [growth] [simulated] [published]
 
 import csv
 import json
+import random
 import statistics
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -85,54 +87,60 @@ def proofs() -> None:
         row(kind, len(seconds), proved, statistics.median(seconds), max(seconds))
 
 
-def whole_problem(name: str) -> sbcn.Problem:
-    """The published problem's first term, read at the horizon.
+def whole_problem(name: str, seed: int) -> sbcn.Problem:
+    """The published problem's first term, read at the horizon, from a start that `seed` draws.
 
     A second term never holds, but reads every node, so that none can be dropped.
     """
     problem = published(name)
-    nodes = problem.network.nodes
+    nodes, draw = problem.network.nodes, random.Random(seed).random
     never = f"({' | '.join(nodes)}) & {' & '.join(f'!{node}' for node in nodes[::-1])}"
-    terms = {next(iter(problem.cost)): 1, never: 1}
-    return problem.replace(updating="asynchronous", horizon=HORIZON, cost={}, terminal_cost=terms)
+    return problem.replace(
+        initial=[node for node in nodes if draw() < 0.5],
+        updating="asynchronous",
+        horizon=HORIZON,
+        cost={},
+        terminal_cost={next(iter(problem.cost)): 1, never: 1},
+    )
 
 
-def storm_file(name: str) -> float:
-    problem = whole_problem(name)
+def storm_file(name: str, seed: int) -> float:
+    problem = whole_problem(name, seed)
     return storm_at_horizon(problem, problem.network.inputs[:1])
 
 
-def evaluate_file(name: str) -> float:
-    problem = whole_problem(name)
+def evaluate_file(name: str, seed: int) -> float:
+    problem = whole_problem(name, seed)
     found = sbcn.evaluate(problem, problem.network.inputs[:1], method="exact")
     agree(name, True, found.exact)
     return found.total_cost
 
 
-def states_of(name: str, most: int) -> int:
-    """How many states the first input leaves reachable, or 0 if they are over `most`."""
-    record = problem_record(whole_problem(name))
-    try:
-        return follow(
-            record, read_treatment(record, record.network.inputs[:1]), Budget(), most
-        ).member.states
-    except sbcn.LimitError:
-        return 0
+def large_problems() -> Iterator[tuple[str, int, int]]:
+    """Each problem with the first of five seeds that gives 30,000 to 400,000 states, and those."""
+    for path in sorted((SHARED / "problems").glob("*-three.toml")):
+        for seed in range(5):
+            record = problem_record(whole_problem(path.stem, seed))
+            policy = read_treatment(record, record.network.inputs[:1])
+            try:
+                states = follow(record, policy, Budget(), 400_000).member.states
+            except sbcn.LimitError:
+                break
+            if states > 30_000:
+                yield path.stem, seed, states
+                break
 
 
 def beside_storm() -> None:
-    """The first ten problems, by name, with 30,000 to 400,000 states under their first input."""
+    """The first ten large problems by name, each with its first input held on."""
     heading("Evaluating at a horizon", ["Problem", "States", "Ours (s)", "Storm (s)", "Ratio"])
     ratios: list[float] = []
-    for path in sorted((SHARED / "problems").glob("*-three.toml")):
-        if len(ratios) < 10 and (states := states_of(path.stem, 400_000)) > 30_000:
-            ours, peer = (
-                measure(evaluate_file, path.stem, repeats=3),
-                measure(storm_file, path.stem),
-            )
-            agree(path.stem, True, abs(ours.result - peer.result) < 1e-3)
-            ratios.append(peer.seconds / ours.seconds)
-            row(path.stem, states, ours.seconds, peer.seconds, ratios[-1])
+    for name, seed, states in islice(large_problems(), 10):
+        ours = measure(evaluate_file, name, seed, repeats=3)
+        peer = measure(storm_file, name, seed)
+        agree(name, True, abs(ours.result - peer.result) < 1e-3)
+        ratios.append(peer.seconds / ours.seconds)
+        row(name, states, ours.seconds, peer.seconds, ratios[-1])
     row("Geometric mean", "", "", "", statistics.geometric_mean(ratios))
 
 

@@ -3,6 +3,8 @@
 The names in ``__all__`` are the public interface. All modules below this one are private.
 """
 
+from .api.cohort import Cohort
+from .api.doses import dose_response
 from .api.evaluate import evaluate
 from .api.examples import example
 from .api.network import SwitchedNetwork, load
@@ -18,6 +20,7 @@ from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNE
 __version__ = "1.1.0"
 
 __all__ = [
+    "Cohort",
     "Controller",
     "InfeasibleError",
     "LimitError",
@@ -28,6 +31,7 @@ __all__ = [
     "SBCNError",
     "Schedule",
     "SwitchedNetwork",
+    "dose_response",
     "evaluate",
     "example",
     "load",

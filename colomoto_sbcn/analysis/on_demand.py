@@ -45,6 +45,15 @@ class Limited:
         return budget
 
     @contextmanager
+    def within(self, budget: Budget) -> Iterator[None]:
+        """Hold all that the block works out to `budget`, as a part of a larger call."""
+        token = _CALL.set(_Call(self, budget, False))
+        try:
+            yield
+        finally:
+            _CALL.reset(token)
+
+    @contextmanager
     def one_call(self, share: float = 1.0, is_report: bool = False) -> Iterator[bool]:
         """Give all that the block works out one deadline, and tell whether it is for a report.
 

@@ -4,12 +4,30 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from ..explicit.solution import Solution
+from ..explicit.solution import EXACT, SIMULATE, Solution
 from ..model.actions import Action
+from ..model.cohort import Members
 from ..model.plan_options import PlanOptions
 from ..search.schedules.outcome import Planned
 from .baselines import Baselines
+from .cohort import CohortResult
 from .result import Result
+
+
+def result_of_plan(
+    members: Members,
+    solution: Solution,
+    seed: int,
+    time_limit: float | None = None,
+    memory_limit: int | None = None,
+) -> Result:
+    """Return the result of a schedule that a search has found, for a problem or a cohort."""
+    if not members.is_cohort:
+        return Result(members.first, solution, seed, time_limit, memory_limit)
+    method = "auto" if solution.method == EXACT else SIMULATE
+    return CohortResult(
+        members.first, solution, seed, time_limit, memory_limit, members=members, method=method
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +38,12 @@ class PlanResult:
     """Of the best schedule."""
     options: PlanOptions
     found: Planned
+
+    @property
+    def members(self) -> Members:
+        """Return the cohort, or the one problem as its only member."""
+        result = self.result
+        return result.members if isinstance(result, CohortResult) else Members((result.problem,))
 
     @cached_property
     def untreated(self) -> Result | None:
@@ -41,11 +65,8 @@ class PlanResult:
     @property
     def baselines(self) -> Baselines:
         """Return the costs of no treatment and of the best constant one."""
-        untreated, constant, problem = (
-            self.found.untreated,
-            self.found.constant,
-            self.result.problem,
-        )
+        untreated, constant = self.found.untreated, self.found.constant
+        problem = self.result.problem
         shown, action = [solution for solution in (untreated, constant) if solution], None
         if constant and constant.schedule:
             dosing, network = constant.schedule.phases[0].dosing, problem.network

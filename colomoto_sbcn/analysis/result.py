@@ -12,6 +12,7 @@ from typing import Any
 
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
+from ..evaluation.closed_loop import SharedLoop
 from ..evaluation.evaluator import MAX_EVALUATED_STATES, assess_policy, follow, with_success
 from ..evaluation.simulation import RUNS, estimate, require_sampling, time_course
 from ..explicit.solution import (
@@ -414,6 +415,7 @@ def assess(
     budget: Budget,
     method: str = "auto",
     runs: int | None = None,
+    shared: SharedLoop | None = None,
 ) -> Result:
     """Evaluate a user's own treatment: by default exactly in half the time, or by simulation."""
     is_total, simulate = problem.objective.is_total, None
@@ -424,8 +426,18 @@ def assess(
     if method == SIMULATE:
         require_sampling(problem)
     if problem.can_be_sampled and not problem.is_game and method != EXACT:
-        patience = {"is_patient": True, "grace": _SECONDS_TO_GET_GOING, "needs_all": bool(runs)}
-        simulate = partial(estimate, problem, policy, seed, budget, 1, runs or RUNS, **patience)  # type: ignore[arg-type]
+        simulate = partial(
+            estimate,
+            problem,
+            policy,
+            seed,
+            budget,
+            count=runs or RUNS,
+            is_patient=True,
+            grace=_SECONDS_TO_GET_GOING,
+            needs_all=bool(runs),
+            shared=shared,
+        )
         budget = _for_exploring(problem, budget, budget.remaining / 2)
         most = MAX_EVALUATED_STATES * (method != SIMULATE)
     try:

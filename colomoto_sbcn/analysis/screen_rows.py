@@ -9,6 +9,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from ..explicit.solution import Cost, rounded
+from ..model.schedule import Timetable
 
 Targets = tuple[str, ...]
 
@@ -38,6 +39,8 @@ class Row(NamedTuple):
     """The cost when all of the targets are constantly on."""
     is_simulated: bool = False
     """Whether `constant_cost` or `held_cost` is an estimate."""
+    schedule: Timetable | None = None
+    """The best schedule, if the row was found by `plan`."""
 
     @property
     def is_proved(self) -> bool:

@@ -1,14 +1,20 @@
 """Evaluate a treatment that is already chosen."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.result import Result, assess
+from ..analysis.cohort import CohortResult, assess_members
+from ..analysis.result import Result
+from ..console import printable
 from ..display import wording
-from ..display.plan_report import Sheet, as_text, evaluation_sheet
+from ..display.html import sheet_html
+from ..display.plan_report import evaluation_sheet
+from ..display.sheet import Sheet, as_text
 from ..errors import LimitError, ProblemError, errors_at, joined
 from ..explicit.solution import read_method
+from ..model.arguments import items_of
+from ..model.cohort import Members
 from ..model.numbers import read_count
 from ..model.problem import ControlProblem
 from ..model.schedule import (
@@ -19,12 +25,14 @@ from ..model.schedule import (
     read_dosing,
     require_schedules,
 )
+from ..parallel.executors import check_executor
 from ..policy.reading import carried_over, read_treatment
 from ..policy.timeline import Treatment
 from .calls import public, public_methods
+from .cohort import Cohort, members_record
 from .limits import limited
 from .plan import Plan
-from .problem import Problem, problem_record
+from .problem import Problem
 from .schedule import Schedule, schedule_record
 from .solve import Controller, Followed, Law, checked, law_record, warn_if_unsettled
 
@@ -73,6 +81,8 @@ class Evaluation(Followed):
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Draw the mean levels, doses and cost over time.
 
+        For a cohort, it is a waterfall of the members' gains, unless an argument is given.
+
         Parameters
         ----------
         nodes
@@ -84,10 +94,13 @@ class Evaluation(Followed):
         from ..display.schedule_plot import plot_schedule
 
         record, (shown, duration) = self._result, self._plot_options(nodes, duration)
+        if waterfall := self._waterfall(shown, duration):
+            return waterfall
         title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
         if record.solution.schedule:
             return plot_schedule({"treated": record}, title, shown, duration)
-        course = record.time_course(duration)
+        is_cohort = isinstance(record, CohortResult)
+        course = record.course(None, duration) if is_cohort else record.time_course(duration)
         title += "; runs drawn by chance" * record.problem.is_game
         return plot_course(record.shown_problem, course, float(record.value.cost), title, shown)
 
@@ -98,6 +111,14 @@ class Evaluation(Followed):
             risk = f"; breaks a constraint with probability {chance}"
         name = wording.cost_name(self._result.problem).lower()
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
+
+    def __str__(self) -> str:
+        is_cohort = isinstance(self._result, CohortResult)
+        return printable(as_text(self._sheet())) if is_cohort else repr(self)
+
+    def _repr_html_(self) -> str | None:
+        is_cohort = isinstance(self._result, CohortResult)
+        return sheet_html("Evaluation", self._sheet()) if is_cohort else None
 
     def _sheet(self) -> Sheet:
         return evaluation_sheet(self._result, self._cost_text())
@@ -127,7 +148,7 @@ class Evaluation(Followed):
 
 @public
 def evaluate(
-    problem: Problem,
+    problem: Problem | Cohort,
     treatment: Any = None,
     *,
     time_limit: float | None = None,
@@ -135,6 +156,7 @@ def evaluate(
     memory_limit: int | str | None = None,
     method: str = "auto",
     runs: int | None = None,
+    executor: Any = None,
 ) -> Evaluation:
     """Work out the cost of a treatment, its node activities and its risk to the constraints.
 
@@ -143,7 +165,8 @@ def evaluate(
     Parameters
     ----------
     problem
-        Its dynamics and its objective apply, whatever the treatment was made for.
+        Its dynamics and its objective apply, whatever the treatment was made for. For a `Cohort`,
+        the figures are weighted means, and `members` has those of each.
     treatment
         A `Schedule`, or a `Plan` for its schedule; a law, or a `Controller` for its law; a dict
         from inputs to rules, levels or doses, with ``"@mode"`` for a mode; or a list of the inputs
@@ -158,7 +181,10 @@ def evaluate(
         ``"exact"`` lists the states, and ``"simulate"`` never does. ``"auto"`` is exact where that
         fits the limits.
     runs
-        How many cells to simulate, if any are. By default up to 4,096.
+        How many cells to simulate, if any are. By default up to 4,096. For a cohort it is for each
+        member, and by default fewer in a large one.
+    executor
+        For a cohort: a ``concurrent.futures`` executor or a Dask ``Client``, to share the members.
 
     Examples
     --------
@@ -168,11 +194,14 @@ def evaluate(
     >>> evaluate(problem), evaluate(problem, {"B_off": "A"})
     (<Evaluation: average cost 2 (exact)>, <Evaluation: average cost 1 (exact)>)
     """
-    record, seed, method = problem_record(problem), read_count(seed, "seed"), read_method(method)
-    policy, runs = treatment_record(record, treatment), read_runs(runs)
+    members, seed, method = members_record(problem), read_count(seed, "seed"), read_method(method)
+    treatments, runs = treatments_record(members, treatment), read_runs(runs)
+    check_executor(executor)
+    if executor is not None and not members.is_cohort:
+        raise ProblemError("executor shares out the members of a Cohort, and this is one problem")
     with limited(time_limit, memory_limit, None) as budget:
-        result = assess(record, policy, seed, budget, method, runs)
-    warn_if_unsettled(result)
+        result = assess_members(members, treatments, seed, budget, method, runs, executor)
+    warn_if_unsettled(result.solution.estimate)
     return Evaluation(result)
 
 
@@ -185,7 +214,18 @@ def read_runs(written: object) -> int | None:
     return runs
 
 
-def treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
+def treatments_record(members: Members, treatment: Any) -> list[Treatment]:
+    """Read a treatment for each member."""
+    if isinstance(treatment, Iterator):
+        treatment = items_of(treatment, "treatment")
+    treatments = []
+    for member, problem in enumerate(members.problems):
+        with members.errors_of(member):
+            treatments.append(_treatment_record(problem, treatment))
+    return treatments
+
+
+def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
     """Read any treatment that a user gives, and check it against the problem."""
     treatment = treatment.schedule if isinstance(treatment, Plan) else treatment
     if isinstance(treatment, Schedule):

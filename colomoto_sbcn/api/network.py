@@ -213,7 +213,7 @@ def load(
     >>> load({"wild": wild, "mutant": {"base": "wild", "rules": {"B": 0}}}, inhibit=["A"])
     <SwitchedNetwork: 2 nodes; inputs: A_off; modes: wild, mutant>
     """
-    models, setup = read_source(_with_records(model), reader, use_names, cfg)
+    models, setup = read_source(with_records(model), reader, use_names, cfg)
     added = Setup(
         as_names(inputs, "inputs"),
         as_names(inhibit, "inhibit"),
@@ -224,7 +224,7 @@ def load(
     return SwitchedNetwork(build_network(models, setup.joined(added)))
 
 
-def _with_records(written: Any) -> Any:
+def with_records(written: Any) -> Any:
     """Return what a user gave, with each public network replaced by its record."""
 
     def plain(value: Any) -> Any:

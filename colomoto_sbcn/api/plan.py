@@ -7,20 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.baselines import Baselines
-from ..analysis.plan import PlanResult
-from ..analysis.result import Result
+from ..analysis.plan import PlanResult, result_of_plan
 from ..console import printable
 from ..display import wording
 from ..display.html import sheet_html
-from ..display.plan_report import (
-    ALTERNATIVE_COLUMNS,
-    alternative_rows,
-    as_text,
-    dosing_text,
-    plan_sheet,
-    proof_text,
-)
+from ..display.plan_data import ALTERNATIVE_COLUMNS, alternative_rows
+from ..display.plan_report import dosing_text, plan_sheet, proof_text
 from ..display.progress import Progress
+from ..display.sheet import as_text
 from ..engine.runtime.clock import CLOCK
 from ..errors import SBCNError
 from ..explicit.solution import read_method
@@ -29,8 +23,9 @@ from ..model.numbers import read_count
 from ..model.plan_options import read_plan_options
 from ..solver import DEFAULT_SECONDS
 from .calls import check_made_by, public, public_methods
+from .cohort import Cohort, members_record, public_members
 from .limits import limited, read_memory_limit
-from .problem import Problem, problem_record, public_problem
+from .problem import Problem
 from .schedule import Schedule, public_schedule
 from .solve import Followed, warn_if_unsettled
 
@@ -41,13 +36,14 @@ if TYPE_CHECKING:
 
 @public
 def plan(
-    problem: Problem,
+    problem: Problem | Cohort,
     *,
     max_changes: int | None = None,
     max_drugs: int | None = None,
     max_time_on: float | Mapping[str, float] | None = None,
     doses: Mapping[str, Iterable[float]] | Iterable[float] | None = None,
     period: float | None = None,
+    worst: bool = False,
     method: str = "auto",
     time_limit: float | None = DEFAULT_SECONDS,
     memory_limit: int | str | None = None,
@@ -63,6 +59,7 @@ def plan(
     ----------
     problem
         It needs a `horizon`, unless `period` is given. In continuous time it needs an `interval`.
+        A `Cohort` gets one schedule for all its members.
     max_changes
         How often the doses may differ from those before. 0 leaves the constant treatments.
     max_drugs
@@ -74,6 +71,8 @@ def plan(
         input. By default a full dose, or every level.
     period
         The schedule repeats with this period, and its cost is the long-run average.
+    worst
+        Whether to judge a cohort by its worst member, and not by the weighted mean.
     method
         ``"exact"`` lists the states, and ``"simulate"`` never does. ``"auto"`` is exact where that
         fits the limits.
@@ -109,16 +108,16 @@ def plan(
     Schedule([(2, {'Primed_on': 1}), (2, {'Toxin': 1})])
     """
     with CLOCK.paused():
-        from ..search.schedules.planning import plan_problems
+        from ..search.schedules.planning import find_plan
 
-    record, seed, method = problem_record(problem), read_count(seed, "seed"), read_method(method)
-    options = read_plan_options(record, max_changes, max_drugs, max_time_on, doses, period)
-    with limited(
-        DEFAULT_SECONDS if time_limit is None else time_limit, memory_limit, progress
-    ) as budget:
-        found = plan_problems([record], [1.0], False, options, method, seed, budget)
-    result = Result(record, found.best, seed, budget.seconds, read_memory_limit(memory_limit))
-    warn_if_unsettled(result)
+    members, seed, method = members_record(problem), read_count(seed, "seed"), read_method(method)
+    options = read_plan_options(members, max_changes, max_drugs, max_time_on, doses, period, worst)
+    time_limit = DEFAULT_SECONDS if time_limit is None else time_limit
+    with limited(time_limit, memory_limit, progress) as budget:
+        found = find_plan(members, options, method, seed, budget)
+    limits = budget.seconds, read_memory_limit(memory_limit)
+    result = result_of_plan(members, found.best, seed, *limits)
+    warn_if_unsettled(result.solution.estimate)
     return Plan(result, problem, PlanResult(result, options, found))
 
 
@@ -130,7 +129,7 @@ class Plan(Followed):
     Make one with `plan`. Its `lower_bound` holds for every schedule within the options.
     """
 
-    problem: Problem
+    problem: Problem | Cohort
     _plan: PlanResult
 
     def __post_init__(self) -> None:
@@ -186,6 +185,8 @@ class Plan(Followed):
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Draw the doses over time, and the cells beside untreated and constantly treated ones.
 
+        For a cohort, it is a waterfall of the members' gains, unless an argument is given.
+
         Parameters
         ----------
         nodes
@@ -196,6 +197,9 @@ class Plan(Followed):
         from ..display.schedule_plot import plot_schedule
 
         plan, problem = self._plan, self._result.problem
+        shown, duration = self._plot_options(nodes, duration)
+        if waterfall := self._waterfall(shown, duration):
+            return waterfall
         constant = None if plan.constant is plan.untreated else plan.constant
         schedule = constant and constant.solution.schedule
         given = dosing_text(problem, schedule.phases[0].dosing) if schedule else ""
@@ -207,22 +211,7 @@ class Plan(Followed):
         }
         cost, proof = wording.rough_cost(self._result), proof_text(self._result)
         title = f"{wording.cost_name(problem)} {cost} ({proof})"
-        return plot_schedule(results, title, *self._plot_options(nodes, duration))
-
-    def to_minibn(self) -> list[tuple[int | float, Any]]:
-        """Return a duration and a minibn network for each phase, and one more for a washout."""
-        from ..adapters.exports import phases_to_minibn
-
-        return phases_to_minibn(self._result)
-
-    def to_maboss(self) -> list[tuple[int | float, Any]]:
-        """Return a duration and a pyMaBoSS simulation for each phase, and one more for a washout.
-
-        Run them in turn, each from the last states of the one before.
-        """
-        from ..adapters.exports import phases_to_maboss
-
-        return phases_to_maboss(self._result)
+        return plot_schedule(results, title, shown, duration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything (``.json``) or the schedule (``.csv``) to `path`."""
@@ -240,7 +229,7 @@ class Plan(Followed):
         from ..storage.plan import read_plan
 
         found = read_plan(read_path(path))
-        return Plan(found.result, public_problem(found.result.problem), found)
+        return Plan(found.result, public_members(found.members), found)
 
     def __repr__(self) -> str:
         result = self._result

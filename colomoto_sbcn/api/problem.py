@@ -162,7 +162,13 @@ class Problem:
 
         Model paths in it are relative to the file.
         """
-        return problem_in(read_problem_file(read_path(path)), path)
+        written = read_problem_file(read_path(path))
+        if written.cohort_keys:
+            warnings.warn(
+                f"{path}: the table [cohort] is left out. To have it, use Cohort.load().",
+                stacklevel=3,
+            )
+        return problem_in(written, path)
 
     @property
     def network(self) -> SwitchedNetwork:

@@ -4,10 +4,13 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ..errors import ProblemError
 from ..model.arguments import read_path
+from ..parallel.executors import check_executor
 from .calls import public
-from .limits import read_time_limit
-from .problem import Problem, problem_record
+from .cohort import Cohort, members_record
+from .limits import read_memory_limit, read_time_limit
+from .problem import Problem
 
 if TYPE_CHECKING:
     from .screen_table import ScreenTable
@@ -15,7 +18,7 @@ if TYPE_CHECKING:
 
 @public
 def screen(
-    problem: Problem,
+    problem: Problem | Cohort,
     *,
     inhibit: Iterable[str] | str = (),
     activate: Iterable[str] | str = (),
@@ -26,13 +29,15 @@ def screen(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    plan: Mapping[str, Any] | None = None,
 ) -> "ScreenTable":
     """Solve `problem` for every set of up to `size` candidate interventions, the empty one too.
 
     Parameters
     ----------
     problem
-        Its own inputs, modes, dynamics, sensors and `max_active` apply in every row.
+        Its own inputs, modes, dynamics, sensors and `max_active` apply in every row. A `Cohort`
+        needs `plan`.
     inhibit, activate
         Candidate nodes, or ``"all"``: every node that the cost does not read.
     exclude
@@ -41,18 +46,22 @@ def screen(
         The cost of an active intervention for one step: a number, or a dict by input name
         (``X_off``, ``X_on``), in which a missing candidate costs 1.
     time_limit
-        Seconds for each set. Under chance the default is 30.
+        Seconds for each set. The default is 60 with `plan`, and otherwise 30 under chance.
     executor
         A ``concurrent.futures`` executor or a Dask ``Client``. By default, this machine's cores.
     checkpoint
         A file that keeps each finished row, from which a screen resumes.
     progress
         Whether to show a bar. By default, for long screens in a terminal or notebook.
+    plan
+        Options of `plan`, which then finds each row in place of `solve`. With
+        ``{"max_changes": 0}``, it is the usual screen of constant treatments at a fixed time.
 
     Returns
     -------
     pandas.DataFrame
         One row a set, best first, with ``controller(row)``, ``plot_targets()`` and ``to_floats()``.
+        With `plan`, it has a column ``schedule``, and ``plan(row)`` in place of ``controller``.
 
     Examples
     --------
@@ -64,11 +73,23 @@ def screen(
     """
     from ..screening.candidates import read_candidates
     from ..screening.screen import run_screen
-    from ..screening.workers import check_executor
     from .screen_table import screen_table
 
-    record = problem_record(problem)
+    members, time_limit = members_record(problem), read_time_limit(time_limit)
+    if members.is_cohort and plan is None:
+        raise ProblemError(
+            "a cohort is screened by schedules, since a feedback law serves only one model. Give "
+            'plan={"max_changes": 0} for constant treatments, or plan={} for any schedule.'
+        )
     check_executor(executor)
     checkpoint = None if checkpoint is None else read_path(checkpoint, "checkpoint")
-    spec = read_candidates(record, inhibit, activate, exclude, price, read_time_limit(time_limit))
+    spec = read_candidates(members, inhibit, activate, exclude, price, time_limit)
+    if plan is not None:
+        from ..screening.plan_rows import check_plan_keys, with_planning
+
+        keys = check_plan_keys(plan)
+        if time_limit and keys.get("time_limit") is not None:
+            raise ProblemError("time_limit is given twice: leave it out of plan")
+        time_limit = time_limit or read_time_limit(keys.get("time_limit"))
+        spec = with_planning(spec, keys, time_limit, read_memory_limit(keys.get("memory_limit")))
     return screen_table(run_screen(spec, size, executor, checkpoint, progress))

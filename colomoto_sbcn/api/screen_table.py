@@ -4,11 +4,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
+from ..analysis.screen_rows import Targets
 from ..errors import ProblemError, shorten
 from ..model.arguments import is_listing, is_whole, items_of
 from ..screening.screen import Screen, ranked_columns
 from .calls import public_methods
+from .cohort import public_members
+from .plan import Plan, plan
 from .problem import public_problem
+from .schedule import public_schedule
 from .solve import Controller, solve
 
 if TYPE_CHECKING:
@@ -54,8 +58,45 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
     def controller(self, row: Any = 0, **options: Any) -> Controller:
         """Solve one row again, and return its controller.
 
-        The `row` is an index label or a set of targets. The `options` go to `solve`.
+        Parameters
+        ----------
+        row
+            An index label, or a set of targets.
+        **options
+            They go to `solve`.
         """
+        spec = self._known_screen().spec
+        if spec.planning:
+            raise ProblemError("this screen has schedules, and no controllers. Use plan(row).")
+        options.setdefault("time_limit", spec.time_limit)
+        return solve(public_problem(spec.problem_with(self._set_of(row))), **options)
+
+    def plan(self, row: Any = 0, **options: Any) -> Plan:
+        """Plan one row again, and return the whole plan.
+
+        Parameters
+        ----------
+        row
+            An index label, or a set of targets.
+        **options
+            They go to `plan`, in place of those of the screen.
+        """
+        spec = self._known_screen().spec
+        if spec.planning is None:
+            raise ProblemError(
+                "this screen had no plan=, so it has controllers. Use controller(row)."
+            )
+        members, (_, given, method, seed, memory) = (
+            spec.members_with(self._set_of(row)),
+            spec.planning,
+        )
+        keys = given.as_keywords(members.first.network.inputs)
+        keys |= {"method": method, "seed": seed, "memory_limit": memory}
+        keys["time_limit"] = spec.time_limit
+        return plan(public_members(members), **keys | options)
+
+    def _set_of(self, row: Any) -> Targets:
+        """Read an index label or a list of targets, and return those in the candidates' order."""
         spec = self._known_screen().spec
         targets = self._targets_at(row) if is_whole(row) else row
         if not is_listing(targets):
@@ -64,9 +105,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
             )
         names = [targets] if isinstance(targets, str) else items_of(targets, "row")
         targets = [*map(spec.candidate, names)]
-        problem = spec.problem_with(tuple(name for name in spec.prices if name in targets))
-        options.setdefault("time_limit", spec.time_limit)
-        return solve(public_problem(problem), **options)
+        return tuple(name for name in spec.prices if name in targets)
 
     def to_floats(self) -> "ScreenTable":
         """Return a copy with floats for fractions and NaN for None.
@@ -138,10 +177,13 @@ def screen_record(table: ScreenTable) -> Screen:
 
 def screen_table(screen: Screen) -> ScreenTable:
     """Wrap a screen as a public table, with the best row first."""
+    columns = ranked_columns(screen)
+    if "schedule" in columns:
+        columns["schedule"] = [own and public_schedule(own) for own in columns["schedule"]]
     table = ScreenTable(
         {
             name: pd.Series(values, dtype=object) if name in ("targets", *_FIGURES) else values
-            for name, values in ranked_columns(screen).items()
+            for name, values in columns.items()
         }
     )
     table._screen = screen  # noqa: SLF001

@@ -10,6 +10,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, SupportsFloat, TypeVar
 
 from ..analysis.baselines import Baselines
+from ..analysis.cohort import CohortResult
 from ..analysis.result import Result
 from ..analysis.trajectory import Step, feedback_gains
 from ..console import printable
@@ -27,7 +28,7 @@ from ..display.wording import (
     rule_texts,
 )
 from ..errors import ProblemError
-from ..explicit.solution import Fate
+from ..explicit.solution import Estimate, Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
 from ..model.arguments import as_float, read_path, read_truth
@@ -37,6 +38,7 @@ from ..solver import solve_problem
 from ..system.reduction import reduced_system
 from ..writers.capacity import require_stationary
 from .calls import check_made_by, public, public_methods
+from .cohort import refuse_cohort
 from .limits import limited, read_memory_limit
 from .problem import Problem, problem_record, public_problem
 
@@ -100,6 +102,7 @@ def solve(
     .. [1] Gao, Sun, Xiang, Qin and Lee, IEEE Trans. Cybernetics, 2020.
        doi:10.1109/TCYB.2020.3003552
     """
+    refuse_cohort(problem)
     record = problem_record(problem)
     with limited(time_limit, memory_limit, progress) as budget:
         solution = solve_problem(record, reduced_system(record), method, budget)
@@ -190,6 +193,20 @@ class Followed(Figures):
         runs = self._result.solution.estimate
         return runs is None or runs.is_settled
 
+    @property
+    def members(self) -> "DataFrame":
+        """Return what the treatment does to each member of a cohort.
+
+        A row has its ``cost`` and ``standard_error``, its ``untreated`` cost, and its ``gain`` with
+        a ``gain_error``. ``effect`` is ``"gains"``, ``"harmed"``, ``"unchanged"`` or, within three
+        standard errors of 0, ``"unclear"``. ``violation``, ``exact`` and ``weight`` come last.
+        """
+        from .tables import members_table
+
+        if not isinstance(self._result, CohortResult):
+            raise ProblemError("only the result for a Cohort has members, and this is one problem")
+        return members_table(self._result)
+
     def to_dataframe(self, times: Iterable[float] | None = None) -> "DataFrame":
         """Return the mean cost, doses and levels over time, which are exact where the cost is.
 
@@ -205,6 +222,31 @@ class Followed(Figures):
 
         return course_table(self._result, times)
 
+    def to_minibn(self) -> list[tuple[int | float, Any]]:
+        """Return a duration and a minibn network for each phase, and one more for a washout."""
+        from ..adapters.exports import phases_to_minibn
+
+        return phases_to_minibn(self._exported("to_minibn"))
+
+    def to_maboss(self) -> list[tuple[int | float, Any]]:
+        """Return a duration and a pyMaBoSS simulation for each phase, and one more for a washout.
+
+        Run them in turn, each from the last states of the one before.
+        """
+        from ..adapters.exports import phases_to_maboss
+
+        return phases_to_maboss(self._exported("to_maboss"))
+
+    def _exported(self, export: str) -> Result:
+        if isinstance(self._result, CohortResult):
+            raise ProblemError(
+                f"{export} gives one model, and this is for a cohort. For one member, use "
+                f"evaluate(cohort[name], treatment).{export}()."
+            )
+        if self._result.solution.schedule is None:
+            raise ProblemError(f"{export} gives the phases of a Schedule, and this is a law")
+        return self._result
+
     def _plot_options(self, nodes: object, duration: object) -> tuple[list[str], float | None]:
         from ..display.plots import chosen_nodes
 
@@ -213,13 +255,24 @@ class Followed(Figures):
         shown = chosen_nodes(self._result.problem.network, nodes) or []
         return shown, None if duration is None else as_float(duration)
 
+    def _waterfall(self, nodes: list[str], duration: float | None) -> "Figure | None":
+        """Draw the gains of a cohort's members, unless a course over time is asked for."""
+        from ..display.cohort_plot import plot_waterfall
+
+        is_wanted = not nodes and duration is None
+        return (
+            plot_waterfall(self._result)
+            if isinstance(self._result, CohortResult) and is_wanted
+            else None
+        )
+
 
 def _levels(
     name: str, levels: Mapping[str, float], errors: Mapping[str, float], names: Iterable[str]
 ) -> "Series":
     from pandas import Series
 
-    series = Series({name: levels[name] for name in names}, name=name, dtype=float)
+    series = Series({own: levels[own] for own in names if own in levels}, name=name, dtype=float)
     series.attrs["standard_error"] = {name: errors.get(name, 0.0) for name in series.index}
     return series
 
@@ -532,9 +585,9 @@ def public_controller(result: Result) -> Controller:
     return Controller(result, public_problem(result.problem))
 
 
-def warn_if_unsettled(result: Result) -> None:
+def warn_if_unsettled(runs: Estimate | None) -> None:
     """Warn the caller of a public function if its simulated runs had not settled."""
-    if (runs := result.solution.estimate) and not runs.is_settled:
+    if runs and not runs.is_settled:
         warnings.warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
             "off by more than their standard errors. A longer time_limit lets them run on.",

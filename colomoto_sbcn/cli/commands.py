@@ -4,27 +4,31 @@ import argparse
 import json
 import os
 import sys
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from ..adapters.tools import require
+from ..api.cohort import Cohort, members_record, stated_in
 from ..api.evaluate import evaluate, evaluation_record, evaluation_text
 from ..api.examples import example, write_example
 from ..api.network import load, network_record
 from ..api.plan import Plan, check_plan_path, plan, plan_record
-from ..api.problem import Problem, problem_in, problem_record
-from ..api.schedule import Schedule
+from ..api.problem import Problem, problem_record
+from ..api.schedule import Schedule, schedule_record
 from ..api.screen import screen
 from ..api.solve import controller_record, solve
 from ..console import show
 from ..display.json_report import as_json
-from ..display.plan_report import evaluation_data, plan_data
+from ..display.plan_data import evaluation_data, plan_data
+from ..display.plan_report import schedule_line
 from ..display.report import report
 from ..display.screen_text import screen_text
 from ..errors import ProblemError, SBCNError, errors_at
 from ..model.arguments import read_path
 from ..model.dynamics import SYNCHRONOUS
+from ..model.plan_options import PLAN_KEYS
 from ..readers.problem_file import read_problem_file
 from ..writers.escaping import to_csv
 from ..writers.files import is_stream, write_atomically
@@ -36,7 +40,7 @@ def tell(message: str) -> None:
         print(f"colomoto-sbcn: {message}", file=sys.stderr)
 
 
-def _check_output(path: str, problem: Problem, *others: str | None) -> None:
+def _check_output(path: str, problem: Problem | Cohort, *others: str | None) -> None:
     """Refuse an output path that cannot be written, or that is one of the job's own files.
 
     This is called before a long job, so that it does not fail at its end. The job's own files are
@@ -48,7 +52,8 @@ def _check_output(path: str, problem: Problem, *others: str | None) -> None:
             raise SBCNError(f"{path}: cannot be written")
     elif Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise SBCNError(f"{path}: cannot be written: its folder must exist and be writable")
-    models = problem_record(problem).network.models.values()
+    records = members_record(problem).problems
+    models = [model for record in records for model in record.network.models.values()]
     sources = [*(file for model in models for file in (model.source, *model.cfg_files)), *others]
     sources += [
         str(Path(s).with_suffix(".cfg")) for s in sources if s and s.lower().endswith(".bnd")
@@ -86,41 +91,61 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
             controller.save(options.output, cover)
 
 
+def _read(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]]:
+    """Return the problem or the cohort of the job's file, and the options in its ``[plan]``."""
+    written = read_problem_file(read_path(options.problem))
+    return stated_in(written, options.problem), written.plan_keys
+
+
+def _given(options: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
+    """Return those of `keys` that the command line sets."""
+    return {key: value for key in keys if (value := getattr(options, key, None)) is not None}
+
+
 def run_solve(options: argparse.Namespace) -> None:
     """Solve a problem file."""
-    _solve(Problem.load(options.problem), options)
+    problem, _ = _read(options)
+    if isinstance(problem, Cohort):
+        raise ProblemError(
+            f"{options.problem}: solve cannot take a [cohort], as a feedback law reads the state "
+            "of one model's cell. Use `colomoto-sbcn plan`, or leave that table out."
+        )
+    _solve(problem, options)
+
+
+def _check_members_output(
+    options: argparse.Namespace, problem: Problem | Cohort, *others: str | None
+) -> None:
+    if not options.members:
+        return
+    if not isinstance(problem, Cohort):
+        raise ProblemError(f"--members needs a table [cohort] in {options.problem}")
+    if Path(options.members).suffix.lower() != ".csv":
+        raise SBCNError(f"{options.members}: the members are written as .csv")
+    _check_output(options.members, problem, options.problem, options.output, *others)
 
 
 def run_plan(options: argparse.Namespace) -> None:
     """Find the best schedule for a problem file, with the options of its table ``[plan]``."""
-    written = read_problem_file(read_path(options.problem))
-    problem, keys = problem_in(written, options.problem), dict(written.plan_keys)
-    for key in (
-        "max_changes",
-        "max_drugs",
-        "max_time_on",
-        "period",
-        "method",
-        "seed",
-        "time_limit",
-        "memory_limit",
-    ):
-        keys |= {} if (value := getattr(options, key)) is None else {key: value}
+    problem, keys = _read(options)
     if options.output:
         check_plan_path(options.output)
         _check_output(options.output, problem, options.problem)
+    _check_members_output(options, problem)
     with errors_at(options.problem):
-        found = plan(problem, **keys)
+        found = plan(problem, **keys | _given(options, PLAN_KEYS))
     try:
         show(f"{json.dumps(plan_data(plan_record(found))) if options.json else found}\n")
     finally:  # a full standard output must not lose the search
         if options.output:
             found.save(options.output)
+        if options.members:
+            found.members.to_csv(options.members)
 
 
 def run_evaluate(options: argparse.Namespace) -> None:
     """Evaluate a schedule, or no treatment, on a problem file."""
-    problem, path = Problem.load(options.problem), options.schedule
+    (problem, _), path = _read(options), options.schedule
     treatment = path and (Plan if Path(path).suffix.lower() == ".json" else Schedule).load(path)
     suffix = Path(options.output or "").suffix.lower()
     if options.output:
@@ -129,25 +154,21 @@ def run_evaluate(options: argparse.Namespace) -> None:
                 f"{options.output}: give .csv for the time course, or .json for the figures"
             )
         _check_output(options.output, problem, options.problem, path)
-    keys = {
-        key: value
-        for key in ("method", "seed", "runs", "time_limit", "memory_limit")
-        if (value := getattr(options, key)) is not None
-    }
-    found = evaluate(problem, treatment, **keys)
-    data = (
-        json.dumps(evaluation_data(evaluation_record(found)))
-        if options.json or suffix == ".json"
-        else ""
-    )
+    _check_members_output(options, problem, path)
+    keys = _given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
+    with _cluster(options.scheduler) as executor:
+        found = evaluate(problem, treatment, executor=executor, **keys)
+    is_wanted = options.json or suffix == ".json"
+    data = json.dumps(evaluation_data(evaluation_record(found))) if is_wanted else ""
     try:
         show(f"{data if options.json else evaluation_text(found)}\n")
     finally:
+        if options.members:
+            found.members.to_csv(options.members)
         if suffix == ".csv":
             table = found.to_dataframe()
-            write_atomically(
-                options.output, to_csv([["time", *table.columns], *table.itertuples(name=None)])
-            )
+            rows = [["time", *table.columns], *table.itertuples(name=None)]
+            write_atomically(options.output, to_csv(rows))
         elif options.output:
             write_atomically(options.output, f"{data}\n")
 
@@ -191,14 +212,17 @@ def run_screen(options: argparse.Namespace) -> None:
     """Screen a problem file, and give the rows as CSV or, in a terminal, as a short table."""
     from ..api.screen_table import screen_record
 
-    problem = Problem.load(options.problem)
+    problem, keys = _read(options)
+    keys |= _given(options, ("max_changes",))
+    if options.time_limit is not None:
+        keys.pop("time_limit", None)
     if options.output:
         if Path(options.output).suffix.lower() not in (".csv", ".txt", ""):
             raise SBCNError(f"{options.output}: the table is written as .csv")
         _check_output(options.output, problem, options.problem, options.checkpoint)
 
     def nodes(words: list[str]) -> str | list[str]:
-        known = problem_record(problem).network.names
+        known = members_record(problem).first.network.names
         names = [name for word in words for name in ([word] if word in known else word.split(","))]
         return "all" if names == ["all"] else names
 
@@ -213,10 +237,17 @@ def run_screen(options: argparse.Namespace) -> None:
             time_limit=options.time_limit,
             executor=executor,
             checkpoint=options.checkpoint,
+            plan=keys if keys or options.plan or isinstance(problem, Cohort) else None,
         )
     if not options.output and sys.stdout is not None and sys.stdout.isatty():
         show(screen_text(table, screen_record(table).rows))
         return
+    if "schedule" in table.columns:
+        first = screen_record(table).spec.planning.members.first  # type: ignore[union-attr]
+        lines = [
+            own and schedule_line(first, schedule_record(own), None) for own in table["schedule"]
+        ]
+        table = table.assign(schedule=lines)
     rows = ([";".join(targets), *rest] for targets, *rest in table.itertuples(index=False))
     text = to_csv([table.columns, *rows])
     if options.output:

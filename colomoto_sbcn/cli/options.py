@@ -48,6 +48,12 @@ _PLAN_TABLE = """\
   max_time_on = { MEK_off = 10 }
   doses = { MEK_off = [0.5, 1] }
   period = 6                  for a problem without a horizon
+  worst = true                judge a cohort by its worst member
+
+  [cohort]                    one schedule for many members, from one of:
+  models = "patients"         a folder, a zip or a list, of models or .cfg files
+  perturbations = true        the mutants that the model's file stores
+  random_rates = { fold = 3, size = 20 }
 """
 _METHODS = """\
 methods:
@@ -93,6 +99,9 @@ def command_parser() -> argparse.ArgumentParser:
     command.add_argument("--max-drugs", type=int, metavar="N", help="different drugs in all")
     command.add_argument("--max-time-on", type=float, metavar="T", help="dose times time, for each")
     command.add_argument("--period", type=float, metavar="T", help="repeat, without a horizon")
+    command.add_argument(
+        "--worst", action="store_true", default=None, help="judge a cohort by its worst member"
+    )
     command.set_defaults(run=run_plan)
 
     command = commands.add_parser("evaluate", help="work out what a schedule does", epilog=_EPILOG)
@@ -104,6 +113,7 @@ def command_parser() -> argparse.ArgumentParser:
         "by default, no treatment",
     )
     command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run a cohort on this Dask cluster")
     command.set_defaults(run=run_evaluate)
 
     command = commands.add_parser(
@@ -146,6 +156,7 @@ def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> Non
     command.add_argument("--method", choices=TREATMENT_METHODS, help="default: auto")
     command.add_argument("--seed", type=int, metavar="N", help="of any simulation")
     command.add_argument("--output", metavar="FILE", help=output)
+    command.add_argument("--members", metavar="FILE", help="also save a cohort's members (.csv)")
 
 
 def _add_solve_options(command: argparse.ArgumentParser) -> None:
@@ -179,6 +190,14 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
         help="of an active input for one step: a number, or X_off=NUMBER ...",
     )
     command.add_argument("--time-limit", type=float, metavar="S", help="seconds for each set")
+    command.add_argument(
+        "--plan",
+        action="store_true",
+        help="rank by schedules and not by feedback, as a table [plan] or [cohort] also asks",
+    )
+    command.add_argument(
+        "--max-changes", type=int, metavar="N", help="rank by schedules; 0 leaves constant doses"
+    )
     command.add_argument("--checkpoint", metavar="FILE", help="keep finished rows here, and resume")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     command.add_argument(

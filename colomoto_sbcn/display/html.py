@@ -8,8 +8,8 @@ from ..errors import joined, shorten
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from . import wording
-from .plan_report import Sheet, Table
 from .report import contents
+from .sheet import Sheet, Table
 
 _MOST_NAMES = 24
 _CELL = 'style="text-align:left;vertical-align:top"'

@@ -1,15 +1,13 @@
-"""Write the reports of a plan and of an evaluation: as text to pin above a bench, and as data."""
+"""Write the reports of a plan and of an evaluation: as sheets to pin above a bench."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
 
+from ..analysis.cohort import CohortResult
 from ..analysis.plan import PlanResult
 from ..analysis.result import Result
 from ..errors import LimitError, joined, shorten
 from ..explicit.solution import Final
-from ..model.numbers import plain_number
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
 from ..model.schedule import NOTHING, Dose, Dosing, Timetable, timetable_of
@@ -17,42 +15,13 @@ from ..model.stating import level_named_by, readouts
 from ..policy.timeline import timeline_of
 from ..search.schedules.outcome import Alternative
 from . import wording
+from .cohort_report import cohort_parts
+from .sheet import Sheet, Table
 
 _MOST_PHASES = 60
 _MOST_READOUTS = 24
 _MOST_ALTERNATIVES = 12
 _STANDARD_ERRORS = 2
-
-
-class Table(NamedTuple):
-    """Holds a titled table, whose first row has the headings."""
-
-    title: str
-    rows: list[tuple[str, ...]]
-
-
-class Sheet(NamedTuple):
-    """Holds a report before it is laid out."""
-
-    schedule: Table | None
-    facts: list[tuple[str, str]]
-    tables: list[Table]
-    notes: list[str]
-
-
-def as_text(sheet: Sheet) -> str:
-    """Lay a report out as plain text."""
-    facts = _aligned([(f"{label}:", text) for label, text in sheet.facts], gap=1)
-    first, *rest = (
-        [table.title, *(f"  {line}" for line in _aligned(table.rows))] if table else []
-        for table in (sheet.schedule, *sheet.tables)
-    )
-    return "\n\n".join("\n".join(lines) for lines in (first, facts, *rest, sheet.notes) if lines)
-
-
-def _aligned(rows: Sequence[Sequence[str]], gap: int = 3) -> list[str]:
-    widths = [max(map(len, column)) + gap for column in zip(*rows, strict=True)]
-    return ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
@@ -70,15 +39,16 @@ def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
     return f"{text}; mode {dosing.mode or network.modes[0]}" if problem.picks_mode else text
 
 
-def schedule_line(problem: ControlProblem, timetable: Timetable) -> str:
-    """Describe a whole schedule in one line."""
+def schedule_line(problem: ControlProblem, timetable: Timetable, most: int | None = 200) -> str:
+    """Describe a whole schedule in one line, of at `most` so many letters."""
     if not timetable.changes:
         return f"{dosing_text(problem, timetable.phases[0].dosing)} throughout"
     phases = (
         f"{dosing_text(problem, dosing)} to {wording.time_text(end)}"
         for _, end, dosing in timetable.timed()
     )
-    return shorten(", then ".join(phases), 200)
+    line = ", then ".join(phases) + ", and again" * timetable.repeats
+    return shorten(line, most) if most else line
 
 
 def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
@@ -119,23 +89,30 @@ def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
 
 def _outcome_table(columns: dict[str, Result | None]) -> Table:
     """Tabulate the cost and the readouts of some treatments side by side."""
-    [problem, *_] = (result.problem for result in columns.values() if result)
-    outcomes = {title: result and _outcome(result) for title, result in columns.items()}
+    [first, *_] = filter(None, columns.values())
+    problem, outcomes = first.problem, dict[str, Final | None]()
+    for title, result in columns.items():
+        budget = first.budget()  # one report keeps to one limit
+        with (result or first).within(budget.portion(budget.remaining / 2)):
+            outcomes[title] = outcome_of(result) if result else None
+    shared = (t for t in readouts(problem) if all(t in o.readouts for o in outcomes.values() if o))
     rows = [
         ("", *columns),
         ("Cost", *(wording.cost_text(r) if r else "breaks a constraint" for r in columns.values())),
     ]
-    for text in list(readouts(problem))[:_MOST_READOUTS]:
+    for text in list(shared)[:_MOST_READOUTS]:
         is_level = level_named_by(text, problem.network.names) is not None
         cells = (
             _share(own, text, is_level) if own else "not worked out" if columns[title] else ""
             for title, own in outcomes.items()
         )
         rows.append((shorten(f"Mean {text}" if is_level else f"Cells with {text}", 60), *cells))
-    return Table(f"The outcome, {_when_read(problem)}:", rows)
+    pooled = ", with the cells of all members pooled" * isinstance(first, CohortResult)
+    return Table(f"The outcome, {_when_read(problem)}{pooled}:", rows)
 
 
-def _outcome(result: Result) -> Final | None:
+def outcome_of(result: Result) -> Final | None:
+    """Return the readouts at the end, or None if there is no end or a limit is met."""
     objective = result.problem.objective
     with suppress(LimitError):
         if objective.horizon or not objective.is_total:
@@ -156,8 +133,11 @@ def _when_read(problem: ControlProblem) -> str:
     return "once the cells have settled" if problem.objective.horizon else "in the long run"
 
 
-def _origin(problem: ControlProblem) -> str:
+def _origin(result: Result, is_worst: bool = False) -> str:
+    problem = result.problem
     unit = f" {wording.per_time(problem)}" * (not problem.objective.is_total)
+    if isinstance(result, CohortResult):
+        return unit + (", in the worst member" if is_worst else ", on average over the members")
     if problem.distribution:
         return f"{unit}, on average over the starts"
     return unit + ", from the worst initial state" * (problem.initial_count > 1)
@@ -179,10 +159,8 @@ def plan_sheet(plan: PlanResult) -> Sheet:
     result, problem, solution = plan.result, plan.result.problem, plan.found.best
     assert solution.schedule is not None
     proof = "proved optimal" if result.value.is_optimal else "NOT proved optimal"
-    facts = [
-        (wording.cost_name(problem), f"{wording.cost_text(result)}{_origin(problem)}, {proof}"),
-        ("Among", _among(plan)),
-    ]
+    cost = wording.cost_text(result) + _origin(result, plan.options.is_worst)
+    facts = [(wording.cost_name(problem), f"{cost}, {proof}"), ("Among", _among(plan))]
     if runs := solution.estimate:
         facts.append(
             (
@@ -205,16 +183,17 @@ def plan_sheet(plan: PlanResult) -> Sheet:
             )
         )
     untreated = "all inputs at 0" if problem.network.setup.inputs else "no treatment"
+    columns = {"this schedule": result, "best constant": plan.constant, untreated: plan.untreated}
     with result.one_call(is_report=True):
-        tables = [
-            _outcome_table(
-                {"this schedule": result, "best constant": plan.constant, untreated: plan.untreated}
-            )
-        ]
+        more_facts, members = _members(result, plan.options.is_worst)
+        tables = [_outcome_table(columns), *members]
     tables += _alternative_tables(problem, plan.found.alternatives)
-    return Sheet(
-        schedule_table(problem, solution.schedule), facts, tables, _doubts(plan) + _notes(result)
-    )
+    schedule = schedule_table(problem, solution.schedule)
+    return Sheet(schedule, facts + more_facts, tables, _doubts(plan) + _notes(result))
+
+
+def _members(result: Result, is_worst: bool = False) -> tuple[list[tuple[str, str]], list[Table]]:
+    return cohort_parts(result, is_worst) if isinstance(result, CohortResult) else ([], [])
 
 
 def _among(plan: PlanResult) -> str:
@@ -286,115 +265,12 @@ def _notes(result: Result) -> list[str]:
 def evaluation_sheet(result: Result, cost: str) -> Sheet:
     """Work out all parts of the report of an evaluation, whose cost reads so."""
     problem, solution = result.problem, result.solution
-    facts = [(wording.cost_name(problem), cost + _origin(problem))]
+    facts = [(wording.cost_name(problem), cost + _origin(result))]
     if problem.constraint_names or solution.violation:
         share = "about " * bool(solution.estimate) + wording.percent(solution.violation)
         facts.append(("Breaks a constraint", f"in {share} of the cells"))
     with result.one_call(is_report=True):
-        tables = [_outcome_table({"treated": result})] * bool(_outcome(result))
-    return Sheet(
-        schedule_table(problem, solution.schedule) if solution.schedule else None,
-        facts,
-        tables,
-        _notes(result),
-    )
-
-
-def schedule_data(timetable: Timetable) -> list[dict[str, Any]]:
-    """Return the phases of a schedule as data for JSON."""
-    return [
-        {"start": plain_number(start), "end": plain_number(end), "doses": dosing.as_written()}
-        for start, end, dosing in timetable.timed()
-    ]
-
-
-def _figures(result: Result) -> dict[str, Any]:
-    names = "total_cost", "average_cost", "standard_error", "lower_bound", "upper_bound"
-    runs, outcome = result.solution.estimate, _outcome(result)
-    return {name: finite_data(result.figures[name]) for name in names} | {
-        "settled": runs is None or runs.is_settled,
-        "readouts": outcome and outcome.readouts,
-    }
-
-
-def finite_data(figure: Any) -> Any:
-    """Return a figure for JSON, which has no infinity: None stands for it."""
-    return None if figure in (math.inf, -math.inf) else wording.as_data(figure)
-
-
-def plan_data(plan: PlanResult) -> dict[str, Any]:
-    """Return a plan as plain data, with fractions as strings."""
-    result, schedule, baselines = plan.result, plan.found.best.schedule, plan.baselines
-    assert schedule is not None
-    action = baselines.best_constant_action
-    return {
-        "schedule": schedule_data(schedule),
-        "repeat": schedule.repeats,
-        **_figures(result),
-        "gap": finite_data(result.gap),
-        "optimal": result.value.is_optimal,
-        "method": result.solution.method,
-        "stopped_by": result.solution.stopped_by,
-        "baselines": {
-            "no_treatment": finite_data(baselines.no_treatment),
-            "best_constant": finite_data(baselines.best_constant),
-            "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
-            "standard_error": baselines.standard_error,
-        },
-        "alternatives": [
-            row
-            | {"schedule": schedule_data(row["schedule"])}
-            | {key: finite_data(row[key]) for key in ("cost", "loss")}
-            for row in alternative_rows(plan)
-        ],
-    }
-
-
-ALTERNATIVE_COLUMNS = (
-    "changes",
-    "drugs",
-    "cost",
-    "loss",
-    "standard_error",
-    "optimal",
-    "limit",
-    "schedule",
-)
-
-
-def alternative_rows(plan: PlanResult) -> list[dict[str, Any]]:
-    """Return the simpler schedules, each by the names of `ALTERNATIVE_COLUMNS`."""
-    return [
-        dict(
-            zip(
-                ALTERNATIVE_COLUMNS,
-                (
-                    schedule.changes,
-                    len(schedule.drugs),
-                    cost,
-                    loss,
-                    error,
-                    is_optimal,
-                    f"{limit}={most}",
-                    schedule,
-                ),
-                strict=True,
-            )
-        )
-        for limit, most, schedule, cost, loss, error, is_optimal in plan.found.alternatives
-    ]
-
-
-def evaluation_data(result: Result) -> dict[str, Any]:
-    """Return an evaluation as plain data, with fractions as strings."""
-    solution, final = result.solution, None
-    with suppress(LimitError):
-        final = result.final if _outcome(result) else None
-    nodes = result.problem.network.nodes
-    return _figures(result) | {
-        "exact": result.value.lower == math.inf or result.value.is_optimal,
-        "violation": solution.violation,
-        "success": solution.success,
-        "final": final and {node: final.levels[node] for node in nodes},
-        "final_standard_error": final and {node: final.errors.get(node, 0.0) for node in nodes},
-    }
+        more_facts, members = _members(result)
+        tables = [_outcome_table({"treated": result})] * bool(outcome_of(result))
+    schedule = schedule_table(problem, solution.schedule) if solution.schedule else None
+    return Sheet(schedule, facts + more_facts, tables + members, _notes(result))

@@ -45,7 +45,9 @@ class Reporter:
         self._due = now + _SECONDS_BETWEEN_REPORTS
         memory = resident_memory()
         if self._function:
-            self._function(asdict(status) | {"memory": memory, "seconds": now - self._started})
+            shown = asdict(status) | {"memory": memory, "seconds": now - self._started}
+            shown["best_estimate"] = shown.pop("best_estimate")  # new keys go last
+            self._function(shown)
             return
         if self._bar is None:
             from tqdm import tqdm

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..analysis.result import Result
+from ..errors import ProblemError
 from ..explicit.solution import TimeCourse
 from ..model.problem import ControlProblem
 from ..model.schedule import Timetable
@@ -132,7 +133,8 @@ def _draw_panel(
     scale = 100 if top <= 1 else 1
     for (label, course), style in zip(courses.items(), _STYLES, strict=False):
         if course:
-            means = (course.levels if is_node else course.readouts)[name]
+            if (means := (course.levels if is_node else course.readouts).get(name)) is None:
+                raise ProblemError(f'nodes: not every member of the cohort has "{name}"')
             axes.plot(course.times, scale * means, label=elided(label, 44), clip_on=False, **style)
     axes.set_title(elided(network.labels[name] if is_node else name, 70), loc="left", fontsize=9)
     axes.set(ylabel="Cells (%)" if top <= 1 else "Mean level", ylim=(0, scale * max(1, top)))

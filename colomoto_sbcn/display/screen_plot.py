@@ -99,7 +99,8 @@ def _draw_gains(axes: Axes, bars: list[_Bar], untreated: Row) -> None:
     for place, (patch, bar) in enumerate(zip(drawn, bars, strict=True)):
         if not bar.row.is_proved:
             patch.set(facecolor="white", edgecolor=BLUE, hatch="///")
-        if not bar.row.is_proved and bar.gain is not None and bar.row.lower_bound is not None:
+        if not bar.row.is_proved and bar.gain is not None and _is_bounded(bar.row):
+            assert bar.row.lower_bound is not None
             most = float(bar.gain + bar.cost - bar.row.lower_bound)
             axes.plot(
                 [float(bar.gain), most],
@@ -118,6 +119,10 @@ def _draw_gains(axes: Axes, bars: list[_Bar], untreated: Row) -> None:
     base = "none is known" if untreated.cost is None else f"{float(untreated.cost):.4g}"
     base += " and not proved" * (not untreated.is_proved)
     axes.set(title="Single targets", xlabel=f"gain in cost (with no candidate: {base})")
+
+
+def _is_bounded(row: Row) -> bool:
+    return row.lower_bound is not None and row.lower_bound > -math.inf
 
 
 def _gain_label(bar: _Bar) -> str:
@@ -170,7 +175,9 @@ def _notes(bars: list[_Bar], shown: list[_Bar], singles: Mapping[str, Row]) -> s
     if unknown := [label for label, is_proved in unanswered.items() if not is_proved]:
         notes.append(f"No answer, and not proved infeasible: {shorten(joined(unknown, 3), 60)}.")
     if any(not bar.row.is_proved for bar in shown):
-        notes.append("Hatched: not proved; the line reaches the most that can be gained.")
+        has_line = any(_is_bounded(bar.row) and not bar.row.is_proved for bar in shown)
+        line = "; the line reaches the most that can be gained" * has_line
+        notes.append(f"Hatched: not proved{line}.")
     return " ".join(notes)
 
 

@@ -1,5 +1,6 @@
 """Compile a closed loop for the sampler, with the figures that are measured along its runs."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,7 +50,9 @@ def alike_groups(problems: Sequence[ControlProblem]) -> list[list[int]]:
         is_shared = is_timed and not (problem.dynamics.switching or problem.has_functions)
         rules = [(mode, model.origin) for mode, model in network.models.items()]
         asked = problem.cost, problem.constraints, problem.objective, problem.max_active
-        groups[(*rules, network.bits, repr(asked)) if is_shared else number].append(number)
+        groups[
+            (*rules, network.bits, *network.opposed_drugs, repr(asked)) if is_shared else number
+        ].append(number)
     return list(groups.values())
 
 
@@ -184,6 +187,24 @@ class ClosedLoop:
             {text: float(means[c]) for text, c in self.readouts.items()},
             count,
         )
+
+
+class SharedLoop:
+    """Compiles one closed loop for some alike problems, when the first of them needs it.
+
+    They must all get the same treatment.
+    """
+
+    def __init__(self, problems: Sequence[ControlProblem]) -> None:
+        self.problems, self._loops = problems, dict[bool, ClosedLoop]()
+
+    def loop(self, policy: RulePolicy, budget: Budget, watches_all: bool) -> ClosedLoop:
+        """Return the closed loop, with its sampler ready for work within `budget`."""
+        if watches_all not in self._loops:
+            self._loops[watches_all] = ClosedLoop(self.problems, policy, budget, watches_all)
+        loop = self._loops[watches_all]
+        loop.sampler.budget, loop.sampler.most_operations = budget, math.inf
+        return loop
 
 
 def _program(

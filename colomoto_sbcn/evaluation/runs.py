@@ -13,7 +13,7 @@ from ..model.problem import ControlProblem
 from ..policy.dosing import Doser
 from ..policy.timeline import Treatment, timeline_of
 from ..system.starts import sampled_starts
-from .closed_loop import AT_TARGET, ClosedLoop
+from .closed_loop import AT_TARGET, SharedLoop
 
 FEWEST_RUNS = 16
 OPERATIONS_PER_CALL = 50_000
@@ -28,6 +28,7 @@ class ClosedLoopRuns:
 
     Each run watches all figures, unless only their sums over the runs are wanted: by default, where
     the cost is a total. Where the memory is short, fewer runs are made at once than are `wanted`.
+    The problem may be one of several that have a `shared` closed loop.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class ClosedLoopRuns:
         seed: int,
         budget: Budget,
         watches_all: bool | None = None,
+        shared: SharedLoop | None = None,
     ) -> None:
         objective, timeline = problem.objective, timeline_of(problem, treatment)
         if watches_all is None:
@@ -46,7 +48,9 @@ class ClosedLoopRuns:
             watches_all = swings or not objective.is_total
         self._problem, self._timeline = problem, timeline
         self._doser = Doser(problem.network, treatment, timeline)
-        self.loop = ClosedLoop([problem], self._doser.policy, budget, watches_all)
+        shared = shared or SharedLoop([problem])
+        self.loop = shared.loop(self._doser.policy, budget, watches_all)
+        self._member = shared.problems.index(problem)
         self.sampler, self.watches_all = self.loop.sampler, watches_all
         per_run = _BYTES_PER_FIGURE * self.loop.watched_width + 3 * len(self.loop.system.state)
         budget.reserve(FEWEST_RUNS * per_run, "simulating this network")
@@ -63,7 +67,8 @@ class ClosedLoopRuns:
         """Begin `count` fresh runs in place of the earlier ones: by default, the most allowed."""
         self.count = count = count or self.most_runs
         states = sampled_starts(self._problem, self.loop.system.state, count, self._random)
-        self.sampler.start(states, self._random.integers(-(2**63), 2**63, count))
+        seeds = self._random.integers(-(2**63), 2**63, count)
+        self.sampler.start(states, seeds, np.full(count, self._member, np.int32))
         self._doser.start(count, self._random)
         self.time, self._stages = 0.0, self._timeline.timed()
         self._begin_stage()

@@ -22,7 +22,7 @@ from ..explicit.solution import Estimate, Fate, Phenotype, TimeCourse
 from ..model.objective import SETTLED, Objective
 from ..model.problem import ControlProblem
 from ..policy.timeline import Treatment
-from .closed_loop import AT_TARGET, IS_ALLOWED, TERMINAL_COST
+from .closed_loop import AT_TARGET, IS_ALLOWED, TERMINAL_COST, SharedLoop
 from .runs import FEWEST_RUNS, OPERATIONS_PER_CALL, SAME_TIME, ClosedLoopRuns
 
 OPERATIONS = 3e9
@@ -182,6 +182,7 @@ def estimate(
     duration: float | None = None,
     grace: float = _SECONDS_OF_GRACE,
     needs_all: bool = False,
+    shared: SharedLoop | None = None,
 ) -> Estimate:
     """Estimate the policy's cost under the problem's objective from up to `count` random runs.
 
@@ -197,11 +198,13 @@ def estimate(
         The seconds past the deadline by which the runs must be set up and under way.
     needs_all
         Whether the user has asked for `count` runs, so that only the limits may make them fewer.
+    shared
+        The closed loop, if other members of a cohort have the same.
     """
     budget.status.stage = "simulating"
     count = count if needs_all else _runs_for(problem, count)
     share *= max(1, count / RUNS)
-    runs = ClosedLoopRuns(problem, treatment, count, seed, budget.overtime(grace))
+    runs = ClosedLoopRuns(problem, treatment, count, seed, budget.overtime(grace), shared=shared)
     budget.expect(OPERATIONS)
     is_patient = is_patient and budget.remaining < math.inf
     if problem.objective.is_total:
@@ -303,6 +306,7 @@ def _summed_up(problem: ControlProblem, runs: ClosedLoopRuns, batches: list[_Dou
         ),
         is_at_rest=first.is_at_rest,
         final=runs.loop.final(means, errors, count),
+        runs=count,
     )
 
 
@@ -395,6 +399,7 @@ def _estimate_total(
         duration=duration,
         success=success,
         final=runs.loop.final(means, errors, len(paid)),
+        runs=len(paid),
     )
 
 

@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-from ..errors import LimitError, ProblemError, errors_at
+import numpy as np
+
+from ..errors import LimitError, ProblemError, errors_at, shorten
 from .actions import ActionSpace
 from .arguments import is_listing, items_of
+from .cohort import Members
 from .network import Network
 from .numbers import Time, read_count, read_time
 from .objective import check_steps, count_intervals
@@ -28,6 +31,9 @@ from .schedule import (
 
 MAX_INTERVALS = 1000
 MAX_DOSES = 20
+OPTION_KEYS = ("max_changes", "max_drugs", "max_time_on", "doses", "period", "worst")
+PLAN_KEYS = (*OPTION_KEYS, "method", "seed", "time_limit", "memory_limit")
+"""The keywords of `plan` that a problem file or a screen may give."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +48,26 @@ class PlanOptions:
     max_changes: int | None
     max_drugs: int | None
     max_time_on: Mapping[str, Time]
+    is_worst: bool = False
+    """Whether a cohort is judged by its worst member, and not by the weighted mean."""
 
     @property
     def duration(self) -> Time:
         """Return the horizon, or the period."""
         return self.interval * self.intervals
+
+    def as_keywords(self, inputs: Collection[str]) -> dict[str, Any]:
+        """Return the options as `plan` takes them, for a problem with only these inputs."""
+        return {
+            "max_changes": self.max_changes,
+            "max_drugs": self.max_drugs,
+            "max_time_on": {
+                name: most for name, most in self.max_time_on.items() if name in inputs
+            },
+            "doses": {name: own for name, own in self.doses.items() if name in inputs},
+            "period": self.duration if self.repeats else None,
+            "worst": self.is_worst,
+        }
 
     def timetable(self, dosings: Collection[Dosing]) -> Timetable:
         """Return the schedule with one of `dosings` in each interval."""
@@ -96,17 +117,28 @@ class PlanOptions:
 
 
 def read_plan_options(
-    problem: ControlProblem,
+    members: Members,
     max_changes: object = None,
     max_drugs: object = None,
     max_time_on: object = None,
     doses: object = None,
     period: object = None,
+    worst: object = False,
 ) -> PlanOptions:
-    """Check the options against the problem, and return them with ids in place of names."""
-    if problem.objective.target is not None:
-        raise target_refusal(problem, "plan")
-    require_schedules(problem, "plan")
+    """Check the options against the problems, and return them with ids in place of names."""
+    for member, problem in enumerate(members.problems):
+        with members.errors_of(member):
+            if problem.objective.target is not None:
+                raise target_refusal(problem, "plan")
+            require_schedules(problem, "plan")
+    if not isinstance(worst, bool | np.bool_ | None):
+        raise ProblemError(f"worst must be True or False, not {shorten(repr(worst))}")
+    if worst and not members.is_cohort:
+        raise ProblemError(
+            "worst=True picks the worst member of a Cohort, and this is one problem. For the worst "
+            "of several starts, give them as a set in initial."
+        )
+    problem = members.first
     network, intervals = problem.network, _intervals(problem, period)
     offered = {name: tuple(range(1, network.max_levels[name] + 1)) for name in network.inputs}
     for name, own in _by_input(network, doses, "doses", is_boolean_only=True).items():
@@ -123,6 +155,7 @@ def read_plan_options(
             name: read_time(most, "max_time_on", may_be_zero=True)
             for name, most in _by_input(network, max_time_on, "max_time_on").items()
         },
+        is_worst=bool(worst),
     )
 
 

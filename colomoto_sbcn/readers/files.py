@@ -125,6 +125,11 @@ class Archive:
         # macOS adds a shadow of each file.
         self.members = [name for name in self._zip.namelist() if not name.startswith("__MACOSX/")]
 
+    @property
+    def unpacked_bytes(self) -> int:
+        """Return the size of all members. None is ever unpacked beyond the size that it states."""
+        return sum(entry.file_size for entry in self._zip.infolist())
+
     def find(self, ending: str) -> str | None:
         """Return the one member with this name in any folder, or None. Several are an error."""
         found = [name for name in self.members if f"/{name}".endswith(f"/{ending}")]
@@ -137,7 +142,9 @@ class Archive:
         entry = self._zip.getinfo(member)
         # Only these two methods can be unpacked a bounded amount at a time.
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise ModelError(f"{self.source}: the archive is not compressed as GINsim does it")
+            raise ModelError(
+                f"{self.source}: only plain (deflate) compression is read: zip it anew"
+            )
         if entry.file_size > MAX_FILE_BYTES:
             raise LimitError(
                 f"{self.source}: unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB"

@@ -457,6 +457,8 @@ class Settings:
     def _number(self) -> float:
         """Read and evaluate an expression of numbers and parameters."""
         tokens = self._tokens
+        if tokens.peek().kind == "number" and tokens.peek(1).text in (";", ",", "[", "]"):
+            return _number_in(tokens.take().text)  # nearly always, and far quicker
 
         def look_up(token: Token) -> Cases:
             if token.kind != "parameter":
@@ -543,39 +545,53 @@ def read_bnd(
 
     `absence` ends the message for a parameter that has no value, if there is no ``.cfg``.
     """
-    check_gates(gates_written(text), source)
-    declared = _declarations(Tokens(text, source))
-    if not declared:
-        raise ModelError(f"{source}: no rules found")
-    files = tuple(file.source for file in cfg)
-    settings = Settings(cfg, declared, f" in {joined(files)}" if cfg else absence)
-    circuit = LimitedCircuit(source)
-    flips = {n: _NodeReader(n, declared, settings, circuit, source).read() for n in declared}
-    forced = _forced_levels(flips)
-    written = {rate for n, own in flips.items() if n not in forced for rate in (*own.up, *own.down)}
-    in_range = _rates_in_range(written - {0}, source)
-    targets, rates = {}, {}
-    for node, (logic, up, down) in flips.items():
-        if node in forced:
-            targets[node] = constant_target(forced[node], 1)
-            continue
-        pieces = _pieces(up, in_range), _pieces(down, in_range)
-        bound_for = circuit.choose(circuit.atom((node, 1)), truth_of(down) ^ 1, truth_of(up))
-        is_leaky = logic is not None and _leaks(logic, up, down)
-        if any(pieces) or logic is not None:
-            targets[node] = (logic if logic is not None and is_leaky else bound_for,)
-        if is_leaky or any(rate != 1 for some in pieces for _, rate in some):
-            rates[node] = pieces
-    return Model(
-        source,
-        circuit,
-        dict.fromkeys(declared, 1),
-        targets,
-        rates=rates,
-        defaults={"updating": ASYNCHRONOUS, "forced": forced},
-        named_states={"istate": _written_start(declared, settings.start)},
-        cfg_files=files,
-    )
+    return BndRules(text, source).model(cfg, absence)
+
+
+class BndRules:
+    """Holds a parsed ``.bnd`` file. The models that it gives all share one circuit."""
+
+    def __init__(self, text: str, source: str) -> None:
+        check_gates(gates_written(text), source)
+        self.text, self.source, self.declared = text, source, _declarations(Tokens(text, source))
+        if not self.declared:
+            raise ModelError(f"{source}: no rules found")
+        self.circuit = LimitedCircuit(source)
+        self.values: dict[tuple[str, str], Cases] = {}
+        """The value of each node's attributes that read no parameter."""
+
+    def model(self, cfg: Sequence[CfgFile], absence: str = "") -> Model:
+        """Return the model under the settings of these files, which are read in order."""
+        circuit, files = self.circuit, tuple(file.source for file in cfg)
+        settings = Settings(cfg, self.declared, f" in {joined(files)}" if cfg else absence)
+        flips = {node: _NodeReader(node, self, settings).read() for node in self.declared}
+        forced = _forced_levels(flips)
+        free = (own for node, own in flips.items() if node not in forced)
+        written = {rate for own in free for rate in (*own.up, *own.down)}
+        in_range = _rates_in_range(written - {0}, self.source)
+        targets, rates = {}, {}
+        for node, (logic, up, down) in flips.items():
+            if node in forced:
+                targets[node] = constant_target(forced[node], 1)
+                continue
+            pieces = _pieces(up, in_range), _pieces(down, in_range)
+            bound_for = circuit.choose(circuit.atom((node, 1)), truth_of(down) ^ 1, truth_of(up))
+            is_leaky = logic is not None and _leaks(logic, up, down)
+            if any(pieces) or logic is not None:
+                targets[node] = (logic if logic is not None and is_leaky else bound_for,)
+            if is_leaky or any(rate != 1 for some in pieces for _, rate in some):
+                rates[node] = pieces
+        return Model(
+            self.source,
+            circuit,
+            dict.fromkeys(self.declared, 1),
+            targets,
+            rates=rates,
+            defaults={"updating": ASYNCHRONOUS, "forced": forced},
+            named_states={"istate": _written_start(self.declared, settings.start)},
+            cfg_files=files,
+            rules_read=self.text,
+        )
 
 
 def _declarations(tokens: Tokens) -> dict[str, Attributes]:
@@ -637,16 +653,10 @@ class _Flips(NamedTuple):
 class _NodeReader:
     """Evaluates the attributes of one node."""
 
-    def __init__(
-        self,
-        node: str,
-        declared: Mapping[str, Attributes],
-        settings: Settings,
-        circuit: Circuit,
-        source: str,
-    ) -> None:
-        self._attributes, self._nodes, self._settings = declared[node], declared, settings
-        self._node, self._circuit, self._source = node, circuit, source
+    def __init__(self, node: str, rules: BndRules, settings: Settings) -> None:
+        self._attributes, self._nodes = rules.declared[node], rules.declared
+        self._node, self._circuit, self._source = node, rules.circuit, rules.source
+        self._settings, self._known = settings, rules.values
         self._values: dict[str, Cases] = {}
         self._depth = 0
 
@@ -702,9 +712,11 @@ class _NodeReader:
         if name not in self._values:
             self._depth += 1
             postfix = self._attributes[name]
-            self._values[name] = evaluate_postfix(
+            self._values[name] = self._known.get((self._node, name)) or evaluate_postfix(
                 postfix, self._circuit, self._look_up, self._source
             )
+            if not any(token.kind in ("parameter", "alias") for token in postfix):
+                self._known[self._node, name] = self._values[name]
             self._depth -= 1
         return self._values[name]
 

@@ -37,8 +37,13 @@ def read_model_file(path: PathLike, cfg: Sequence[CfgFile] = ()) -> Model | Netw
     Only the algebraic form, which has inputs and modes of its own, gives a `Network`. Only a
     MaBoSS model reads `cfg`.
     """
-    source, suffix = str(path), Path(path).suffix.lower()
-    data = read_bytes(path, ModelError)
+    return read_model_bytes(read_bytes(path, ModelError), str(path), cfg)
+
+
+def read_model_bytes(data: bytes, source: str, cfg: Sequence[CfgFile] = ()) -> Model | Network:
+    """Read the content of the model file that `source` names."""
+    path = Path(source)
+    suffix = path.suffix.lower()
     refuse_foreign_bytes(data, source)
     if data.startswith(b"PK\x03\x04") or suffix in (".zginml", ".zip"):
         return _read_archive(data, source)
@@ -53,12 +58,12 @@ def read_model_file(path: PathLike, cfg: Sequence[CfgFile] = ()) -> Model | Netw
     if suffix == ".cfg":
         raise ModelError(f"{source}: this is not a model. Load its .bnd file, with this as cfg=.")
     if source.endswith(EXPRESSIONS):
-        return read_expressions(data, externals_beside(Path(path)), source)
+        return read_expressions(data, externals_beside(path), source)
     text = decode(data, source, ModelError)
     del data  # the rules may need its memory
     _check_lines(text, source)
     if suffix == ".bnd" or looks_like_bnd(text):
-        return read_bnd_file(text, Path(path), cfg)
+        return read_bnd_file(text, path, cfg)
     return _READERS.get(suffix, read_model_text)(text, source)
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from ..errors import LimitError, ProblemError, errors_at, unknown
 from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from ..model.objective import OBJECTIVE_KEYS, SETTLED
+from ..model.plan_options import PLAN_KEYS
 from .files import PathLike, check_decoded, decode, read_bytes
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
@@ -32,18 +33,8 @@ _PROBLEM_KEYS = (
     *DYNAMICS_KEYS,
     *OBJECTIVE_KEYS,
 )
-_KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan")
-_PLAN_KEYS = (
-    "max_changes",
-    "max_drugs",
-    "max_time_on",
-    "doses",
-    "period",
-    "method",
-    "seed",
-    "time_limit",
-    "memory_limit",
-)
+_KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan", "cohort")
+_COHORT_SOURCES = ("models", "perturbations", "random_rates", "members")
 _SETTING_WORDS = {
     "washout": (SETTLED,),
     "updating": UPDATINGS,
@@ -61,6 +52,8 @@ class ProblemFile(NamedTuple):
     problem_keys: dict[str, Any]
     plan_keys: dict[str, Any]
     """The options of `plan`, which only the command line takes from the file."""
+    cohort_keys: dict[str, Any]
+    """How to make a cohort of the problem. It is empty if the file asks for none."""
 
 
 def read_problem_file(path: PathLike) -> ProblemFile:
@@ -128,7 +121,7 @@ def _hint(text: str, error: str) -> str:
 def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
     """Check the keys of a parsed file, and sort them into the model and the two sets of options."""
     for key in table:
-        if key in _PLAN_KEYS:
+        if key in PLAN_KEYS:
             raise ProblemError(f'"{key}" is an option of plan: move it below a line [plan]')
         if key not in _KEYS:
             raise ProblemError(unknown("key", key, _KEYS).replace("no key", "unknown key", 1))
@@ -158,7 +151,45 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
         {key: table[key] for key in NETWORK_KEYS if key in table},
         {key: table[key] for key in _PROBLEM_KEYS if key in table},
         _plan_keys(table.get("plan", {})),
+        _cohort_keys(table["cohort"], folder) if "cohort" in table else {},
     )
+
+
+def _cohort_keys(section: object, folder: Path) -> dict[str, Any]:
+    """Check the table ``[cohort]``, and make its paths relative to `folder`."""
+    if not isinstance(section, dict):
+        raise ProblemError('"cohort" must be a table, with a key such as models = "patients"')
+    for key in section:
+        if key in _KEYS and key not in ("model", "modes"):
+            raise _misplaced(key, "cohort")
+        if key not in (known := (*_COHORT_SOURCES, "weights")):
+            raise ProblemError(f"[cohort]: {unknown('key', key, known)}")
+    if len(given := [key for key in _COHORT_SOURCES if key in section]) != 1:
+        raise ProblemError(f"[cohort]: give one of {', '.join(_COHORT_SOURCES)}, and only one")
+    with errors_at("[cohort]"):
+        return section | {given[0]: _cohort_source(given[0], section[given[0]], folder)}
+
+
+def _cohort_source(key: str, value: Any, folder: Path) -> Any:
+    def located(written: Any) -> Any:
+        if isinstance(written, list):
+            return [_locate(path, folder, key) for path in written]
+        return _locate(written, folder, key)
+
+    if key == "models":
+        return {n: located(v) for n, v in value.items()} if type(value) is dict else located(value)
+    if key == "perturbations":
+        return None if value is True else value
+    if key == "random_rates":
+        if not isinstance(value, dict) or value.keys() - {"seed"} != {"fold", "size"}:
+            raise ProblemError("random_rates must be a table such as { fold = 3, size = 20 }")
+        return value | {"fold": float(f) if isinstance(f := value["fold"], Decimal) else f}
+    if not isinstance(value, dict) or not all(isinstance(own, dict) for own in value.values()):
+        raise ProblemError("members must give each name a table of keys, such as rates")
+    for name, own in value.items():
+        if strays := [key for key in own if key not in _PROBLEM_KEYS]:
+            raise ProblemError(f'member "{name}": {unknown("key", strays[0], _PROBLEM_KEYS)}')
+    return value
 
 
 def _plan_keys(section: object) -> dict[str, Any]:
@@ -167,8 +198,8 @@ def _plan_keys(section: object) -> dict[str, Any]:
     for key in section:
         if key in _KEYS:
             raise _misplaced(key, "plan")
-        if key not in _PLAN_KEYS:
-            raise ProblemError(f"[plan]: {unknown('key', key, _PLAN_KEYS)}")
+        if key not in PLAN_KEYS:
+            raise ProblemError(f"[plan]: {unknown('key', key, PLAN_KEYS)}")
     return {
         k: float(v) if k.endswith("_limit") and isinstance(v, Decimal) else v
         for k, v in section.items()
@@ -183,7 +214,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
     for name in ("cost", "terminal_cost", "modes", "fixed", "rates", "switching", "disturbances"):
         section = table.get(name)
         for key, value in section.items() if isinstance(section, dict) else ():
-            if key in ("drugs", "plan"):
+            if key in ("drugs", "plan", "cohort"):
                 is_misplaced = name != "modes" and isinstance(value, dict)
             elif key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
                 is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))

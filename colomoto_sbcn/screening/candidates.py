@@ -6,15 +6,17 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 from ..analysis.screen_rows import Targets
 from ..errors import LimitError, ProblemError, unknown
 from ..explicit.solution import Cost
 from ..logic.parser import quote
+from ..model.cohort import Members
 from ..model.network import Setup, activator, as_names, build_network, inhibitor, intervention_label
 from ..model.numbers import read_count, read_weight
+from ..model.plan_options import PlanOptions
 from ..model.problem import ControlProblem, StepFunction, read_step_cost
 from ..model.stating import build_problem
 from ..system.reduction import reduced_system
@@ -27,11 +29,21 @@ A search that finds no proof uses all of its time, which is more common for such
 """
 
 
+class Planning(NamedTuple):
+    """Holds what `plan` is asked in every row, for members that have all the candidates."""
+
+    members: Members
+    options: PlanOptions
+    method: str
+    seed: int
+    memory_limit: int | None
+
+
 @dataclass(frozen=True)
 class ScreenSpec:
     """Holds what a screen is asked: the problem, the candidates and the time limit for a set."""
 
-    problem: ControlProblem
+    members: Members
     inhibit: Mapping[str, str]
     """The node behind each candidate ``X_off``."""
     activate: Mapping[str, str]
@@ -39,8 +51,15 @@ class ScreenSpec:
     prices: Mapping[str, Fraction]
     """The price of every candidate, in the candidates' order."""
     time_limit: float | None
+    planning: Planning | None = None
+    """None if the rows are found by `solve`."""
     token: str = field(default_factory=lambda: uuid4().hex)
     """The key by which workers know this spec."""
+
+    @property
+    def problem(self) -> ControlProblem:
+        """Return the problem, or the first of a cohort's."""
+        return self.members.first
 
     def sets(self, size: object) -> list[Targets]:
         """Return every set of up to `size` candidates, from the empty one up."""
@@ -52,9 +71,23 @@ class ScreenSpec:
             )
         return [targets for k in sizes for targets in combinations(self.prices, k)]
 
-    def problem_with(self, targets: Targets) -> ControlProblem:
+    def members_with(self, targets: Targets) -> Members:
+        """Return every member as `problem_with` makes it."""
+        problems = []
+        for member in range(len(self.members)):
+            with self.members.errors_of(member):
+                problems.append(self.problem_with(targets, member))
+        return self.members.with_problems(problems)
+
+    def options_for(self, targets: Targets) -> PlanOptions:
+        """Return the options of `plan` under which no candidate is on offer but `targets`."""
+        assert self.planning is not None
+        options, others = self.planning.options, self.prices.keys() - set(targets)
+        return replace(options, doses={**options.doses, **dict.fromkeys(others, ())})
+
+    def problem_with(self, targets: Targets, member: int = 0) -> ControlProblem:
         """Return the problem with `targets` as further inputs, and their prices in its cost."""
-        base, prices = self.problem, {name: self.prices[name] for name in targets}
+        base, prices = self.members.problems[member], {name: self.prices[name] for name in targets}
         added = Setup(
             inhibit=tuple(self.inhibit[name] for name in targets if name in self.inhibit),
             activate=tuple(self.activate[name] for name in targets if name in self.activate),
@@ -80,7 +113,8 @@ class ScreenSpec:
 
     def allows_all_on(self, targets: Targets) -> bool:
         """Tell whether all `targets` may be on at once."""
-        most = self.problem.max_active
+        limits = (problem.max_active for problem in self.members.problems)
+        most = min((limit for limit in limits if limit is not None), default=None)
         nodes = {self.inhibit.get(name) or self.activate[name] for name in targets}
         return len(nodes) == len(targets) and (most is None or len(targets) <= most)
 
@@ -92,7 +126,9 @@ class ScreenSpec:
         price = sign * sum((self.prices[name] for name in names), Fraction(0))
         if cost is None or not price:
             return cost
-        duration = self.problem.objective.duration(self.problem.dynamics.is_asynchronous)
+        is_timed = self.problem.dynamics.is_asynchronous
+        duration, *others = {own.objective.duration(is_timed) for own in self.members.problems}
+        duration = None if others else duration
         return None if duration is None else cost + price * duration
 
     def candidate(self, written: object) -> str:
@@ -108,9 +144,11 @@ class ScreenSpec:
         """Return the candidates that cannot affect the cost or the constraints in any set."""
         if self.problem.objective.stops_at_target and any(self.prices.values()):
             return set()  # what holding one costs would still have to be found
-        return set(self.prices) - set(
-            reduced_system(self.problem_with(tuple(self.prices))).actions.inputs
-        )
+        idle = set(self.prices)
+        members = self.planning.members if self.planning else self.members_with(tuple(self.prices))
+        for problem in members.problems:
+            idle -= set(reduced_system(problem).actions.inputs if idle else ())
+        return idle
 
 
 def _priced(
@@ -126,7 +164,7 @@ def _priced(
 
 
 def read_candidates(
-    problem: ControlProblem,
+    members: Members,
     inhibit: Any,
     activate: Any,
     exclude: Any,
@@ -134,9 +172,11 @@ def read_candidates(
     time_limit: float | None,
 ) -> ScreenSpec:
     """Check the options of a screen as a user gives them, and return its spec."""
-    network = problem.network
+    problem, network = members.first, members.first.network
     excluded = set(_nodes(problem, exclude, "exclude"))
-    read = set(problem.cost_nodes())
+    # Of a cohort, "all" are the nodes that every member has and no member's cost reads.
+    shared = set(network.own_nodes).intersection(*(p.network.own_nodes for p in members.problems))
+    shared = shared.difference(*(own.cost_nodes() for own in members.problems))
     candidates = []
     for option, written, input_of in (
         ("inhibit", inhibit, inhibitor),
@@ -144,7 +184,7 @@ def read_candidates(
     ):
         if isinstance(written, str) and written == "all":
             nodes = [
-                n for n in network.own_nodes if n not in read and input_of(n) not in network.inputs
+                n for n in network.own_nodes if n in shared and input_of(n) not in network.inputs
             ]
         else:
             nodes = _nodes(problem, written, option)
@@ -159,7 +199,7 @@ def read_candidates(
     if not node_of:
         raise ProblemError('there are no candidates: give inhibit or activate some nodes, or "all"')
     return ScreenSpec(
-        problem, candidates[0], candidates[1], _prices(problem, price, node_of), time_limit
+        members, candidates[0], candidates[1], _prices(problem, price, node_of), time_limit
     )
 
 

@@ -1,54 +1,55 @@
-"""Solve one set of a screen into its row, in this process or on a worker.
+"""Solve one set of a screen into its row, in this process or on a worker."""
 
-A worker keeps the specs that it is sent. It exits if the screen's process is killed, as it would
-otherwise wait for ever.
-"""
-
-import functools
 import math
-import multiprocessing
-import os
-import time
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
-from typing import NamedTuple
-
-import psutil
+from dataclasses import dataclass
+from typing import ClassVar
 
 from ..analysis.baselines import Baselines, Comparison, compare
 from ..analysis.result import assess
 from ..analysis.screen_rows import FAILED, INFEASIBLE, LIMIT, NOT_PROVED, OPTIMAL, Row, Targets
 from ..engine.budget import Budget
-from ..engine.runtime import cache
-from ..engine.runtime.threads import in_background
 from ..errors import InfeasibleError, LimitError, SBCNError
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_constants
 from ..explicit.solution import Stop, Value
 from ..model.actions import Choice
 from ..model.problem import ControlProblem
+from ..parallel.tasks import Workplace
 from ..policy.policy import constant_policy
 from ..solver import solve_problem
 from ..system.reduction import reduced_system, whole_system
 from ..system.system import System
 from .candidates import ScreenSpec
+from .plan_rows import CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED, planned_row
 
-CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED = "constant_cost is simulated", "held_cost is simulated"
-_MOST_SPECS_KEPT = 4
 _CANDIDATES_WORTH_COMPILING = 8
-_SECONDS_BETWEEN_LOOKS = 0.5
-_specs: dict[str, ScreenSpec] = {}
 
 
-class Workplace(NamedTuple):
-    """Holds what a worker is told with each set."""
+@dataclass(frozen=True)
+class ScreenJob:
+    """Offers a screen as a job for `run_tasks`, whose tasks are its sets."""
 
-    memory: int | None = None
-    """The memory limit for one set, in bytes. None leaves it to the worker."""
-    cache: Path | None = None
-    """The folder in which machine code is shared, if that is not the usual one."""
-    screen_process: int | None = None
-    """The id of the process that runs the screen."""
+    name: ClassVar[str] = "screen"
+    task_name: ClassVar[str] = "set"
+
+    spec: ScreenSpec
+
+    @property
+    def token(self) -> str:
+        return self.spec.token
+
+    @property
+    def has_functions(self) -> bool:
+        return any(problem.has_functions for problem in self.spec.members.problems)
+
+    def answer(self, task: Targets, workplace: Workplace | None) -> Row:
+        """Return the row of one set."""
+        return solve_set(self.spec, task, workplace)
+
+    def failure(self, message: str) -> Row:
+        """Return the row of a set that has killed its worker."""
+        return Row(FAILED, message=message)
 
 
 def solve_set(spec: ScreenSpec, targets: Targets, workplace: Workplace | None = None) -> Row:
@@ -64,11 +65,14 @@ def solve_set(spec: ScreenSpec, targets: Targets, workplace: Workplace | None = 
 
 
 def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> Row:
-    problem = spec.problem_with(targets)
-    budget = Budget(spec.time_limit, workplace.memory if workplace else None)
+    memory = spec.planning.memory_limit if spec.planning else None
+    budget = Budget(spec.time_limit, memory or (workplace.memory if workplace else None))
     if workplace and len(spec.prices) >= _CANDIDATES_WORTH_COMPILING:
         budget.expect(math.inf)  # the sets may each be small, but they are many
     budget.threads = 1  # the cores go to other sets
+    if spec.planning:
+        return planned_row(spec, targets, budget)
+    problem = spec.problem_with(targets)
     system = reduced_system(problem)
     solution = solve_problem(problem, system, "auto", budget)
     if solution.stopped_by is Stop.INTERRUPTED:
@@ -149,49 +153,3 @@ def with_held_cost(
         note = f"held_cost is known only to within {value.standard_error:.2g}"
     cost = spec.with_prices(value.cost, set(targets) - set(kept)) if value else None
     return row._replace(held_cost=cost, message="; ".join(filter(None, [row.message, note])))
-
-
-def install(spec: ScreenSpec, workplace: Workplace) -> None:
-    """Keep the spec in this worker, so that tasks can name it by its token."""
-    end_with(workplace.screen_process)
-    _specs[spec.token] = spec
-    for stale in list(_specs)[:-_MOST_SPECS_KEPT]:
-        _specs.pop(stale, None)
-
-
-def work(spec: ScreenSpec | str, targets: Targets, workplace: Workplace) -> Row | None:
-    """Solve a set on a worker, given its spec or the token of one.
-
-    The result is None if no spec with that token is installed here.
-    """
-    end_with(workplace.screen_process)
-    known = _specs.get(spec) if isinstance(spec, str) else spec
-    if known is None:
-        return None
-    with cache.using(workplace.cache):
-        return solve_set(known, targets, workplace)
-
-
-def end_with(screen_process: int | None) -> None:
-    """Make this process exit soon after `screen_process`, if that is its parent."""
-    parent = multiprocessing.parent_process()
-    if parent is not None and parent.pid == screen_process:
-        _watch(parent.pid, os.getpid())
-
-
-@functools.cache
-def _watch(parent: int, _worker: int) -> None:
-    """Start a thread that ends this process once its parent is gone.
-
-    This happens once in each worker. The id `_worker` is part of the cache's key because a forked
-    worker inherits the cache, but not the thread.
-    """
-
-    def exit_after_parent() -> None:
-        with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(_SECONDS_BETWEEN_LOOKS)
-        os._exit(1)
-
-    in_background(exit_after_parent)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from ..analysis.screen_rows import OPTIMAL, Row, Targets, beats_subsets, gain_over
 from ..display.progress import wants_bar
 from ..explicit.solution import rounded
+from ..parallel.executors import run_tasks
 from ..readers.files import PathLike
 from .candidates import ScreenSpec
 from .checkpoint import open_checkpoint
-from .workers import run_sets
+from .rows import ScreenJob
 
 
 class Screen(NamedTuple):
@@ -45,7 +46,7 @@ def run_screen(
                 finished.add(targets, row)
                 bar.update()
 
-            run_sets(spec, needed, executor, record)
+            run_tasks(ScreenJob(spec), needed, executor, record)
     rows = {t: _with_idle(spec, t, finished.rows[core[t]], idle) for t in sets}
     return Screen(spec, rows, {targets for targets in sets if core[targets] != targets})
 
@@ -92,4 +93,5 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "standard_error": [row.standard_error for row in ranked],
         "held_cost": [row.held_cost for row in ranked],
         **({"total_cost": [row.cost for row in ranked]} if is_total else {}),
+        **({"schedule": [row.schedule for row in ranked]} if spec.planning else {}),
     }

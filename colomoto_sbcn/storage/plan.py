@@ -7,11 +7,13 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from ..analysis.plan import PlanResult
+from ..analysis.cohort import UNTREATED, CohortResult, Worst
+from ..analysis.plan import PlanResult, result_of_plan
 from ..analysis.result import Result
-from ..display.plan_report import finite_data, plan_data
+from ..display.plan_data import finite_data, plan_data
 from ..errors import LimitError
-from ..explicit.solution import Cost, Estimate, Final, Solution, Value
+from ..explicit.solution import BOUNDS, Cost, Estimate, Final, Solution, Value
+from ..model.cohort import Members, build_members, check_count
 from ..model.numbers import read_stored, whole_if_so
 from ..model.plan_options import PlanOptions, read_plan_options
 from ..model.problem import ControlProblem
@@ -43,6 +45,7 @@ def plan_to_json(plan: PlanResult) -> str:
             for limit, most, schedule, cost, loss, *rest in found.alternatives
         ],
         "has_all_constants": found.has_all_constants,
+        **(_cohort_to_data(plan.result) if isinstance(plan.result, CohortResult) else {}),
     }
     return saved_text(data | {"checksum": checksum_of(data)}, "plan")
 
@@ -56,7 +59,8 @@ def _restore(data: dict[str, Any], source: str) -> PlanResult:
     if data["checksum"] != checksum_of(data):
         raise ValueError("its content does not match its checksum")
     problem = problem_from_data(data["problem"], source)
-    options = options_from_data(data["options"], problem)
+    members = _members_from_data(data, problem, source)
+    options = options_from_data(data["options"], members)
     best, untreated, constant = (
         own and _solution_from_data(own, problem, options) for own in data["treatments"]
     )
@@ -65,14 +69,60 @@ def _restore(data: dict[str, Any], source: str) -> PlanResult:
             limit,
             most,
             timetable_from_data(phases, problem, options.repeats),
-            _cost(cost),
-            _cost(loss),
+            cost_from_data(cost),
+            cost_from_data(loss),
             *rest,
         )
         for limit, most, phases, cost, loss, *rest in data["simpler"]
     )
     found = Planned(best, untreated, constant, alternatives, data["has_all_constants"])
-    return PlanResult(Result(problem, best, data["seed"]), options, found)
+    result = result_of_plan(members, best, data["seed"])
+    if isinstance(result, CohortResult):
+        _restore_figures(data, result)
+    return PlanResult(result, options, found)
+
+
+def _cohort_to_data(result: CohortResult) -> dict[str, Any]:
+    """Return each member by the keys in which it differs from the first, with its figures."""
+    members, first = result.members, problem_to_data(result.problem)
+    cohort = []
+    for name, weight, problem in zip(members.names, members.weights, members.problems, strict=True):
+        own = problem_to_data(problem)
+        changed = {key: value for key, value in own.items() if value != first.get(key)}
+        cohort.append([name, str(weight), changed, sorted(first.keys() - own.keys())])
+    figures = [
+        [[*_value_to_data(own.value), own.violation, _runs_to_data(own.estimate)] for own in known]
+        for key in (result.key, UNTREATED)
+        for known in [result.assessed.get(key, ())]
+    ]
+    return {"cohort": cohort, "member_figures": figures}
+
+
+def _members_from_data(data: dict[str, Any], first: ControlProblem, source: str) -> Members:
+    if "cohort" not in data:
+        return Members((first,))
+    check_count(len(data["cohort"]))
+    problems, weights = dict[str, ControlProblem](), {}
+    for name, weight, changed, absent in data["cohort"]:
+        own = {key: value for key, value in data["problem"].items() if key not in absent} | changed
+        problems[str(name)] = problem_from_data(own, source) if problems else first
+        weights[str(name)] = read_stored(weight, "a weight")
+    return build_members(problems, weights)
+
+
+def _restore_figures(data: dict[str, Any], result: CohortResult) -> None:
+    """Give a cohort's result the figures of its members, as far as they were known."""
+    for key, rows in zip((result.key, UNTREATED), data["member_figures"], strict=True):
+        if len(rows) == len(result.members):
+            result.assessed[key] = [
+                Solution(BOUNDS, value, estimate=_runs_from_data(runs, value), violation=violation)
+                for *figures, violation, runs in rows
+                for value in [_value_from_data(figures)]
+            ]
+    if worst := data["worst_member"]:
+        member = result.members.names.index(worst["name"])
+        error = float(worst["standard_error"])
+        result.worst_known[result.key] = Worst(member, cost_from_data(worst["cost"]), error)
 
 
 def options_to_data(options: PlanOptions) -> dict[str, Any]:
@@ -83,18 +133,20 @@ def options_to_data(options: PlanOptions) -> dict[str, Any]:
         "max_time_on": [[name, time_to_data(most)] for name, most in options.max_time_on.items()],
         "doses": [[name, [*map(time_to_data, own)]] for name, own in options.doses.items()],
         "period": time_to_data(whole_if_so(options.duration)) if options.repeats else None,
+        "worst": options.is_worst,
     }
 
 
-def options_from_data(data: dict[str, Any], problem: ControlProblem) -> PlanOptions:
+def options_from_data(data: dict[str, Any], members: Members) -> PlanOptions:
     """Read the options of `plan`, and check them against the problem."""
     return read_plan_options(
-        problem,
+        members,
         data["max_changes"],
         data["max_drugs"],
         {name: time_from_data(most) for name, most in data["max_time_on"]},
         {name: [*map(time_from_data, own)] for name, own in data["doses"]},
         time_from_data(data["period"]),
+        data["worst"],
     )
 
 
@@ -127,9 +179,9 @@ def _result_to_data(result: Result) -> dict[str, Any]:
     return {
         "phases": timetable_to_data(solution.schedule),
         "method": solution.method,
-        "value": [*map(finite_data, solution.value[:3]), solution.value.standard_error],
+        "value": _value_to_data(solution.value),
         "stopped_by": solution.stopped_by,
-        "runs": runs and [runs.violation, runs.is_settled, runs.duration, runs.runs],
+        "runs": _runs_to_data(runs),
         "outcome": outcome and [*(list(own.items()) for own in outcome[:3]), outcome.runs],
     }
 
@@ -137,26 +189,47 @@ def _result_to_data(result: Result) -> dict[str, Any]:
 def _solution_from_data(
     data: dict[str, Any], problem: ControlProblem, options: PlanOptions
 ) -> Solution:
-    (cost, lower, upper, error), outcome = data["value"], data["outcome"]
-    value = Value(_cost(cost), _cost(lower, -math.inf), _cost(upper), {}, float(error))
+    value, outcome = _value_from_data(data["value"]), data["outcome"]
     final = outcome and Final(dict(outcome[0]), dict(outcome[1]), dict(outcome[2]), int(outcome[3]))
-    runs = None
-    if data["runs"]:
-        violation, is_settled, duration, count = data["runs"]
-        runs = Estimate(
-            float(value.cost), value.standard_error, violation, is_settled, duration, runs=count
-        )
     return Solution(
         str(data["method"]),
         value,
-        estimate=runs,
+        estimate=_runs_from_data(data["runs"], value),
         stopped_by=data["stopped_by"],
         schedule=timetable_from_data(data["phases"], problem, options.repeats),
         final=final,
     )
 
 
-def _cost(written: Any, infinite: float = math.inf) -> Cost:
+def _value_to_data(value: Value) -> list[Any]:
+    return [*map(finite_data, value[:3]), value.standard_error]
+
+
+def _value_from_data(data: list[Any]) -> Value:
+    cost, lower, upper, error = data
+    return Value(
+        cost_from_data(cost),
+        cost_from_data(lower, -math.inf),
+        cost_from_data(upper),
+        {},
+        float(error),
+    )
+
+
+def _runs_to_data(runs: Estimate | None) -> list[Any] | None:
+    return [runs.violation, runs.is_settled, runs.duration, runs.runs] if runs else None
+
+
+def _runs_from_data(data: list[Any] | None, value: Value) -> Estimate | None:
+    if not data:
+        return None
+    violation, is_settled, duration, count = data
+    cost = float(value.cost)
+    return Estimate(cost, value.standard_error, violation, is_settled, duration, runs=count)
+
+
+def cost_from_data(written: Any, infinite: float = math.inf) -> Cost:
+    """Read what `finite_data` has written."""
     if written is None:
         return infinite
     return read_stored(written, "a cost") if isinstance(written, str) else float(written)

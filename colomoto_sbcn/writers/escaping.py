@@ -19,11 +19,11 @@ def xml_safe(text: str) -> str:
 def to_csv(rows: Iterable[Iterable[object]]) -> str:
     """Return rows as CSV in which a user's text stays text, even in a spreadsheet."""
     text = io.StringIO()
-    csv.writer(text).writerows([_cell(value) for value in row] for row in rows)
+    csv.writer(text).writerows([csv_safe(value) for value in row] for row in rows)
     return text.getvalue()
 
 
-def _cell(value: object) -> object:
+def csv_safe(value: object) -> object:
     """Write a fraction exactly, and put an apostrophe before text that could pass for a formula."""
     if isinstance(value, Fraction):
         return exact_text(value)

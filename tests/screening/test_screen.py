@@ -19,7 +19,8 @@ from synthetic import counter
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.cli import main
-from colomoto_sbcn.screening import rows, workers
+from colomoto_sbcn.parallel import executors
+from colomoto_sbcn.screening import rows
 
 RULES = {"A": "1", "B": "!C", "C": "B & A", "Growth": "A | B", "Idle": "Growth"}
 PROBLEM = sbcn.Problem(sbcn.load(RULES), initial=[], cost={"Growth": 10})
@@ -43,7 +44,7 @@ def reference():
 def solved(monkeypatch):
     """The sets that this process solves."""
     sets, solve = [], rows._solve
-    monkeypatch.setattr(workers, "_SECONDS_BEFORE_A_POOL", 1000)
+    monkeypatch.setattr(executors, "_SECONDS_BEFORE_A_POOL", 1000)
     monkeypatch.setattr(rows, "_solve", lambda *args: sets.append(args[1]) or solve(*args))
     return sets
 
@@ -119,8 +120,8 @@ def test_the_default_pool_needs_no_main_guard(tmp_path):
     script = tmp_path / "unguarded.py"
     script.write_text(
         "import colomoto_sbcn as sbcn\n"
-        "from colomoto_sbcn.screening import workers\n"
-        "workers._SECONDS_BEFORE_A_POOL = 0\n"
+        "from colomoto_sbcn.parallel import executors\n"
+        "executors._SECONDS_BEFORE_A_POOL = 0\n"
         f"problem = sbcn.Problem(sbcn.load({RULES}), initial=[], cost={{'Growth': 10}})\n"
         "print(*sbcn.screen(problem, inhibit='all')['average_cost'])\n"
     )
@@ -272,9 +273,9 @@ SLOW_SCREEN = """
 import sys
 from concurrent.futures import ProcessPoolExecutor
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.screening import workers
+from colomoto_sbcn.parallel import executors
 
-workers._SECONDS_BEFORE_A_POOL = 0
+executors._SECONDS_BEFORE_A_POOL = 0
 executor = ProcessPoolExecutor(2) if sys.argv[2] == "standard" else None
 problem = sbcn.example("tlgl")
 nodes = problem.network.nodes
@@ -308,7 +309,7 @@ def test_workers_end_with_a_killed_screen(tmp_path, pool, how):
 
 
 def screen_with_a_pool_if_allowed():
-    workers._SECONDS_BEFORE_A_POOL = 0
+    executors._SECONDS_BEFORE_A_POOL = 0
     return sbcn.screen(PROBLEM, inhibit="all")
 
 

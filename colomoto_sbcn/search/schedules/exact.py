@@ -37,12 +37,11 @@ _MOST_SEARCHED_ALTERNATIVES = 24
 class ExactPlanner:
     """Holds a population under every dosing on offer, of which `NOTHING` is the first."""
 
-    def __init__(self, population: Population, options: PlanOptions, budget: Budget) -> None:
-        self._population, self._dosings, self._options = (
-            population,
-            population.members[0].dosings,
-            options,
-        )
+    def __init__(
+        self, population: Population, options: PlanOptions, budget: Budget, is_brief: bool
+    ) -> None:
+        self._population, self._dosings = population, population.members[0].dosings
+        self._options, self._is_brief = options, is_brief
         self._budget = budget.holding(
             sum(member.bytes for member in population.members), "the explored states"
         )
@@ -79,7 +78,7 @@ class ExactPlanner:
 
     def _tighter(self) -> list[tuple[str, int, PlanOptions]]:
         best = self._shortlist.best(self._options)
-        return list(tighter_options(self._options, best)) if best else []
+        return list(tighter_options(self._options, best)) if best and not self._is_brief else []
 
     def _attempt(self, budget: Budget, work: Callable[[], float]) -> float:
         """Return what `work` does within a budget, or minus infinity if it meets a limit."""

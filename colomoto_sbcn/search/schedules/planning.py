@@ -10,6 +10,7 @@ from ...evaluation.simulation import require_sampling
 from ...explicit.population import Member, Population
 from ...explicit.solution import EXACT, SIMULATE
 from ...model.actions import MAX_ACTIONS, ActionSpace
+from ...model.cohort import Members
 from ...model.plan_options import PlanOptions
 from ...model.problem import ControlProblem
 from ...system.reduction import reduced
@@ -27,47 +28,63 @@ _OPERATIONS_A_SECOND = 4e8
 """What one vector under every dosing may take over the whole time, per second of the limit."""
 
 
-def plan_problems(
-    problems: Sequence[ControlProblem],
-    weights: Sequence[float],
-    is_worst: bool,
+def find_plan(
+    cohort: Members,
     options: PlanOptions,
     method: str,
     seed: int,
     budget: Budget,
+    is_brief: bool = False,
 ) -> Planned:
-    """Find the best schedule for one problem, or for the weighted mean or the worst of several."""
-    for problem in problems if method == SIMULATE else ():
-        require_sampling(problem)
-    offered = _offered(problems, budget)
+    """Find the best schedule for one problem, or for the weighted mean or the worst of several.
+
+    If it `is_brief`, as for a row of a screen, only the best constant is compared with it.
+    """
+    problems, weights = cohort.problems, [*map(float, cohort.weights)]
+    for member, problem in enumerate(problems if method == SIMULATE else ()):
+        with cohort.errors_of(member):
+            require_sampling(problem)
+    offered = _offered(problems, options, budget)
     if method != SIMULATE:
         is_wary = method != EXACT and all(problem.can_be_sampled for problem in problems)
         try:
-            members = _explored(problems, offered, options, budget, is_wary)
-            return ExactPlanner(Population(members, weights, is_worst), options, budget).plan()
+            return ExactPlanner(
+                Population(
+                    _explored(cohort, offered, options, budget, is_wary), weights, options.is_worst
+                ),
+                options,
+                budget,
+                is_brief,
+            ).plan()
         except (LimitError, MemoryError) as error:
             if not is_wary:
                 raise _with_advice(error, problems) from None
-        members = []  # the runs need the memory
-    return SimulatedPlanner(problems, weights, is_worst, offered, options, seed, budget).plan()
+    return SimulatedPlanner(problems, weights, offered, options, seed, budget, is_brief).plan()
 
 
-def _offered(problems: Sequence[ControlProblem], budget: Budget) -> ActionSpace:
+def _offered(
+    problems: Sequence[ControlProblem], options: PlanOptions, budget: Budget
+) -> ActionSpace:
     """Return the actions without the inputs and the modes that can make no difference to any."""
-    first, inputs, has_modes = problems[0], set[str](), False
+    first, has_modes = problems[0], False
+    wanted = [name for name in first.actions.inputs if options.affordable(name)]
+    idle = set(wanted)
     for problem in problems:
-        if len(inputs) < len(first.actions.inputs) or (first.picks_mode and not has_modes):
+        if idle or (first.picks_mode and not has_modes):
             budget.check()
             actions = reduced(problem, stochastic_system_of(problem)).actions
-            inputs.update(actions.inputs)
+            idle -= set(actions.inputs)
             has_modes |= problem.picks_mode and len(actions.modes) > 1
+    limits = [problem.max_active for problem in problems if problem.max_active is not None]
     return replace(
-        first.actions.using(inputs), modes=first.network.modes[: None if has_modes else 1]
+        first.actions.using([name for name in wanted if name not in idle]),
+        modes=first.network.modes[: None if has_modes else 1],
+        max_active=min(limits, default=None),
     )
 
 
 def _explored(
-    problems: Sequence[ControlProblem],
+    cohort: Members,
     offered: ActionSpace,
     options: PlanOptions,
     budget: Budget,
@@ -80,12 +97,13 @@ def _explored(
             f"the inputs and doses on offer give more than the limit of {MAX_ACTIONS:,} dosings",
             remedy="Lower max_active or max_drugs.",
         )
-    dosings, members = options.dosings(problems[0].network, offered), []
+    dosings, members = options.dosings(cohort.first.network, offered), []
     states = min(_MOST_STATES_FIRST, _MOST_CHOICES_FIRST / count) if is_wary else math.inf
     operations = _OPERATIONS_A_SECOND * (budget.seconds or math.inf) if is_wary else math.inf
     exploring = budget.portion(_SHARE_TO_EXPLORE * budget.remaining) if is_wary else budget
-    for problem in problems:
-        members.append(member := Member(problem, dosings, exploring, states))
+    for number, problem in enumerate(cohort.problems):
+        with cohort.errors_of(number):
+            members.append(member := Member(problem, dosings, exploring, states))
         exploring = exploring.holding(member.bytes, "the members of the cohort")
         work = len(member.shares) * member.chains.operations(member.span(options.interval))
         member.chains.most_operations = operations

@@ -8,19 +8,22 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ...engine.arrays import Grid, Longs
+from ...engine.arrays import Floats, Grid, Longs
 from ...engine.budget import Budget, SizeLimitError, TimeLimitError
 from ...errors import LimitError
 from ...evaluation.dish import Costs, Dish, is_settled
+from ...evaluation.halving import halving
 from ...explicit.solution import SIMULATE, Estimate, Final, Solution, Stop, Value
 from ...model.actions import ActionSpace
 from ...model.objective import SETTLED
 from ...model.plan_options import PlanOptions
 from ...model.problem import ControlProblem
 from ...model.schedule import Timetable
+from ...model.stating import readouts
 from .neighbours import ScheduleSpace, changes_of
 from .outcome import Alternative, Planned, tighter_options
 from .racing import Race, Ranking
@@ -49,18 +52,14 @@ class SimulatedPlanner:
         self,
         problems: Sequence[ControlProblem],
         weights: Sequence[float],
-        is_worst: bool,
         offered: ActionSpace,
         options: PlanOptions,
         seed: int,
         budget: Budget,
+        is_brief: bool,
     ) -> None:
-        self._problems, self._weights, self._is_worst, self._budget = (
-            problems,
-            np.array(weights),
-            is_worst,
-            budget,
-        )
+        self._problems, self._weights, self._budget = problems, np.array(weights), budget
+        self._is_worst, self._is_brief = options.is_worst, is_brief
         self._space = space = ScheduleSpace(problems[0].network, offered, options)
         shares = [name for name in space.inputs if options.affordable(name)[0] < 1]
         durations = [float(options.interval)] * options.intervals
@@ -151,7 +150,7 @@ class SimulatedPlanner:
         """Return the tighter options, the tightest first."""
         best = self._space.timetable(self._found.get(("", 0), self._space.nothing))
         lowest = sorted(tighter_options(self._space.options, best), key=lambda own: own[1])
-        return lowest[:_MOST_ALTERNATIVES]
+        return [] if self._is_brief else lowest[:_MOST_ALTERNATIVES]
 
     def _search(self, space: ScheduleSpace, key: tuple[str, int], is_thorough: bool) -> None:
         """Improve the schedule that is found under `key`, until races show none better."""
@@ -229,7 +228,7 @@ class SimulatedPlanner:
         """Work out the figures of the best schedule and its rivals, all on the same fresh cells."""
         space, found = self._space, self._found
         best = found.get(("", 0), space.nothing)
-        schedules = _distinct([best, *found.values(), space.nothing])
+        schedules = _distinct([best, *found.values(), *[space.nothing] * (not self._is_brief)])
         fresh = _FreshRuns(
             self._dish, schedules, self._picked(schedules, budget), self._draw, budget
         )
@@ -291,12 +290,13 @@ class SimulatedPlanner:
             False,
         )
 
-    @property
+    @cached_property
     def _has_readouts(self) -> bool:
         """Tell whether the last moment of the runs gives the readouts, and not a mean over time."""
         problem = self._problems[0]
         swings = problem.objective.washout == SETTLED and not problem.dynamics.is_asynchronous
-        return bool(problem.objective.horizon) and not swings
+        is_shared = all(readouts(p).keys() == readouts(problem).keys() for p in self._problems)
+        return bool(problem.objective.horizon) and is_shared and not (swings or self._is_worst)
 
     def _picked(self, schedules: Sequence[Grid], budget: Budget) -> list[int] | None:
         """Pick each schedule's worst member by separate runs, which keeps its figure unbiased."""
@@ -305,9 +305,8 @@ class SimulatedPlanner:
         picked = []
         for place, schedule in enumerate(schedules):
             self._dish.use_budget(budget.portion(budget.remaining / 2 / (len(schedules) - place)))
-            picked.append(
-                worst_member(self._dish, schedule, len(self._problems), self._suspects[-1:] or [0])
-            )
+            latest = self._suspects[-1] if self._suspects else 0
+            picked.append(worst_member(self._dish, schedule, len(self._problems), latest))
         return picked
 
 
@@ -315,33 +314,23 @@ def _distinct(schedules: Iterable[Grid]) -> list[Grid]:
     return list({schedule.tobytes(): schedule for schedule in schedules}.values())
 
 
-def worst_member(
-    dish: Dish, schedule: Grid, count: int, fallback: Sequence[int] | None = None
-) -> int:
-    """Return the member that costs most, by successive halving (Karnin, Koren and Somekh 2013).
+def worst_member(dish: Dish, schedule: Grid, count: int, fallback: int | None = None) -> int:
+    """Return the member that costs most.
 
     At a time limit it is the worst so far, if there is a `fallback` for when no run has ended.
     """
-    alive, sums, runs = (
-        np.arange(count),
-        np.zeros(count),
-        max(_FIRST_RUNS, _FRESH_RUNS // count // 4),
-    )
+
+    def means_of(members: Longs, runs: int) -> Floats:
+        costs = dish.costs(schedule[np.newaxis], dish.cells(np.repeat(members, runs)))
+        return np.where(costs.is_broken, np.inf, costs.paid).reshape(-1, runs).mean(axis=1)  # type: ignore[no-any-return]
+
+    leaders, runs = [fallback or 0], max(_FIRST_RUNS, _FRESH_RUNS // count // 4)
     try:
-        while len(alive) > 1:
-            costs = dish.costs(schedule[np.newaxis], dish.cells(np.repeat(alive, runs)))
-            sums[alive] += (
-                np.where(costs.is_broken, np.inf, costs.paid).reshape(len(alive), runs).sum(axis=1)
-            )
-            alive, runs = (
-                alive[np.argsort(-sums[alive], kind="stable")[: (len(alive) + 1) // 2]],
-                2 * runs,
-            )
+        leaders.extend(halving(np.arange(count), means_of, runs))
     except TimeLimitError:
         if fallback is None:
             raise
-        return int(alive[0]) if len(alive) < count else fallback[0]
-    return int(alive[0])
+    return leaders[-1]
 
 
 class _FreshRuns:
@@ -355,13 +344,8 @@ class _FreshRuns:
         draw: Callable[[int], Longs],
         budget: Budget,
     ) -> None:
-        self._dish, self._schedules, self._picked, self._draw, self._budget = (
-            dish,
-            schedules,
-            picked,
-            draw,
-            budget,
-        )
+        self._dish, self._schedules, self._budget = dish, schedules, budget
+        self._picked, self._draw = picked, draw
         self._readouts = [Counter[str]() for _ in schedules]
         self._batches: list[list[Costs]] = []
 
@@ -400,8 +384,8 @@ class _FreshRuns:
         cells += map(own.__getitem__, picked or ())
         found = list(map(dish.costs_and_final, self._schedules, cells))
         self._batches.append([costs for costs, _ in found])
-        for sums, (_, readouts) in zip(self._readouts, found, strict=True):
-            sums.update(readouts)
+        for sums, (_, more) in zip(self._readouts, found, strict=True):
+            sums.update(more)
 
     def cost(self, row: int) -> float:
         """Return the mean cost of one schedule."""

@@ -1,0 +1,290 @@
+"""Define `Cohort`: the patients, cell lines, mutants or models that are to get one treatment."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from ..console import printable
+from ..errors import ProblemError, errors_at, joined, shorten, unknown
+from ..model.arguments import is_whole, read_path
+from ..model.cohort import Members, build_members, check_count, errors_of_member, with_random_rates
+from ..model.distributions import as_written, held_at
+from ..model.network import Setup, as_names, build_network
+from ..model.numbers import read_count
+from ..model.stating import read_fixed
+from ..readers.problem_file import ProblemFile, read_problem_file
+from .calls import public_methods
+from .network import SwitchedNetwork, network_record, with_records
+from .problem import Problem, problem_in, problem_record, public_problem
+
+
+@public_methods
+class Cohort(Mapping[str, Problem]):
+    """Holds several problems by name, which `plan`, `evaluate` and `screen` treat alike.
+
+    The members share their inputs, `updating`, `interval`, `horizon` and `washout`. Their rules,
+    nodes, rates, starts and costs may differ. A cohort can be read like a dict.
+
+    Parameters
+    ----------
+    members
+        A dict from names to problems.
+    weights
+        How much each member counts in a mean: a dict by name, or a list. They are scaled to sum
+        to 1, and are equal by default.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import evaluate, load
+    >>> net = load({"Growth": "1"}, inhibit=["Growth"])
+    >>> quick = Problem(
+    ...     net, initial=["Growth"], updating="asynchronous", horizon=1, terminal_cost={"Growth": 1}
+    ... )
+    >>> cohort = Cohort({"quick": quick, "slow": quick.replace(rates={"Growth": 0.1})})
+    >>> evaluate(cohort, ["Growth_off"]).members["gain"].round(3).to_dict()
+    {'quick': 0.632, 'slow': 0.095}
+    """
+
+    def __init__(self, members: Mapping[str, Problem], weights: Any = None) -> None:
+        if not isinstance(members, Mapping):
+            raise ProblemError(
+                f"a Cohort needs a dict from names to problems, not a {type(members).__name__}"
+            )
+        self._problems: dict[str, Problem] = _by_name(members)
+        records = {}
+        for name, problem in self._problems.items():
+            with errors_of_member(name):
+                records[name] = problem_record(problem)
+        self._record = build_members(records, weights)
+
+    @staticmethod
+    def from_models(problem: Problem, models: Any) -> "Cohort":
+        """Put the problem's inputs and keys on each of several models.
+
+        Parameters
+        ----------
+        problem
+            What all members have in common. With ``initial="istate"``, each has its own starts.
+        models
+            A folder, a zip archive, a list of paths, or a dict from names to anything that `load`
+            takes. A ``.cfg`` file goes with the problem's own ``.bnd``, in place of its settings.
+            In a dict, a member may be a list of ``.cfg`` files, in which later settings win.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import load
+        >>> problem = Problem(load({"A": "B", "B": "1"}, inhibit=["B"]), initial=[], cost={"A": 1})
+        >>> models = {"needs B": {"A": "B", "B": "1"}, "does not": {"A": "1", "B": "1"}}
+        >>> Cohort.from_models(problem, models)
+        <Cohort: 2 members (needs B, does not); inputs: B_off>
+        """
+        from ..adapters.cohorts import networks_like
+
+        network, members = problem_record(problem).network, {}
+        is_named = isinstance(models, Mapping)
+        for name, own in networks_like(network, _plain(_by_name(models)) if is_named else models):
+            with errors_of_member(name):
+                members[name] = problem.replace(net=SwitchedNetwork(own))
+        return Cohort(members)
+
+    @staticmethod
+    def from_perturbations(
+        problem: Problem, perturbations: Mapping[str, Any] | Iterable[str] | None = None
+    ) -> "Cohort":
+        """Make one member for each mutant, which has some nodes fixed from the start.
+
+        Parameters
+        ----------
+        problem
+            What all members have in common.
+        perturbations
+            A dict from names to the levels that they fix, with ``{}`` for the wild type. Or a list
+            of names from ``problem.network.perturbations``, which by default are all taken.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import load
+        >>> problem = Problem(load({"A": "B", "B": "1"}, inhibit=["B"]), initial=[], cost={"A": 1})
+        >>> Cohort.from_perturbations(problem, {"wild type": {}, "A gain": {"A": 1}})
+        <Cohort: 2 members (wild type, A gain); inputs: B_off>
+        """
+        network, members = problem_record(problem).network, {}
+        if perturbations is None and not (perturbations := problem.network.perturbations):
+            raise ProblemError(
+                "the model's file stores no perturbations. Give them as a dict, such as "
+                '{"wild type": {}, "p53 loss": {"p53": 0}}.'
+            )
+        if not isinstance(perturbations, Mapping):
+            perturbations = {n: n for n in as_names(perturbations, "perturbations", ProblemError)}
+        for name, levels in _by_name(perturbations).items():
+            with errors_of_member(name):
+                fixed = Setup(fixed=read_fixed(network.models, levels))
+                mutant = build_network(network.models, network.setup.joined(fixed))
+                members[name] = _on_mutant(problem, SwitchedNetwork(mutant))
+        return Cohort(members)
+
+    @staticmethod
+    def with_random_rates(problem: Problem, fold: float, size: int, seed: int = 0) -> "Cohort":
+        """Vary the rates at random, to see whether an answer depends on rates nobody has measured.
+
+        Parameters
+        ----------
+        problem
+            It must have asynchronous updating.
+        fold
+            Each node's rate up and rate down is multiplied by a factor of its own, which is
+            log-uniform between ``1 / fold`` and `fold`.
+        size
+            The number of members.
+        seed
+            A seed always gives the same members.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example
+        >>> problem = example("tlgl").replace(updating="asynchronous")
+        >>> list(Cohort.with_random_rates(problem, fold=3, size=3))
+        ['rates_1', 'rates_2', 'rates_3']
+        """
+        record, size = problem_record(problem), read_count(size, "size", least=1)
+        check_count(size)
+        drawn = with_random_rates(record, fold, size, read_count(seed, "seed"))
+        return Cohort({f"rates_{n}": public_problem(own) for n, own in enumerate(drawn, start=1)})
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Cohort":
+        """Read a TOML problem file that has a table ``[cohort]``.
+
+        Parameters
+        ----------
+        path
+            The file. Paths in it are relative to its folder.
+        """
+        written = read_problem_file(read_path(path))
+        if not isinstance(cohort := stated_in(written, path), Cohort):
+            raise ProblemError(f"{path} has no table [cohort]. Read it with Problem.load().")
+        return cohort
+
+    def replace(self, **keys: Any) -> "Cohort":
+        """Return a copy in which every member has some keywords changed.
+
+        Parameters
+        ----------
+        **keys
+            As for `Problem.replace`, such as ``horizon=20``.
+        """
+        members = {}
+        for name, problem in self.items():
+            with errors_of_member(name):
+                members[name] = problem.replace(**keys)
+        return Cohort(members, self._record.weights)
+
+    @property
+    def members(self) -> Mapping[str, Problem]:
+        """Return the problems by name."""
+        return MappingProxyType(self._problems)
+
+    @property
+    def weights(self) -> Mapping[str, float]:
+        """Return the weight of each member. They sum to 1."""
+        return MappingProxyType(dict(zip(self, map(float, self._record.weights), strict=True)))
+
+    def __getitem__(self, name: str) -> Problem:
+        if (name := str(name) if is_whole(name) else name) not in self._problems:
+            raise _NoMemberError(unknown("member", name, self._problems))
+        return self._problems[name]
+
+    def __contains__(self, name: object) -> bool:
+        return (str(name) if is_whole(name) else name) in self._problems
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._problems)
+
+    def __len__(self) -> int:
+        return len(self._problems)
+
+    def __repr__(self) -> str:
+        inputs = joined(self._record.first.network.inputs) or "none"
+        names = joined((shorten(name, 30) for name in self), 4)
+        return printable(f"<Cohort: {len(self):,} members ({names}); inputs: {inputs}>")
+
+
+class _NoMemberError(ProblemError, KeyError):
+    """Reports a name that no member has. It is a `KeyError` too, as a dict's own is."""
+
+    __str__ = Exception.__str__
+
+
+def _by_name(written: Mapping[Any, Any]) -> dict[str, Any]:
+    """Check the names of the members. Whole numbers become text."""
+    check_count(len(written))
+    named: dict[str, Any] = {}
+    for key, value in written.items():
+        if not isinstance(name := str(key) if is_whole(key) else key, str) or not name:
+            raise ProblemError(f"a member's name must be text, not {shorten(repr(key))}")
+        if name in named:
+            raise ProblemError(f'two members are named "{shorten(name)}"')
+        named[str(name)] = value
+    return named
+
+
+def _plain(models: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the models, with each public network replaced by its record."""
+    return {name: with_records(model) for name, model in models.items()}
+
+
+def _on_mutant(problem: Problem, mutant: SwitchedNetwork) -> Problem:
+    """Return the problem on a mutant, whose fixed nodes start at their own levels."""
+    record, fixed = problem_record(problem), network_record(mutant).setup.fixed
+    initial: Any = [{**cube, **fixed} for cube in record.initial]
+    if record.distribution:
+        initial = as_written(tuple(held_at(factor, fixed) for factor in record.distribution))
+    disturbances = {node: p for node, p in problem.disturbances.items() if node not in fixed}
+    return problem.replace(net=mutant, initial=initial, others=None, disturbances=disturbances)
+
+
+def stated_in(written: ProblemFile, path: object) -> Problem | Cohort:
+    """Make the problem that the file at `path` states, or the cohort if it has one."""
+    problem, keys = problem_in(written, path), written.cohort_keys
+    if not keys:
+        return problem
+    with errors_at(f"{path}: [cohort]"):
+        if "models" in keys:
+            cohort = Cohort.from_models(problem, keys["models"])
+        elif "perturbations" in keys:
+            cohort = Cohort.from_perturbations(problem, keys["perturbations"])
+        elif "random_rates" in keys:
+            cohort = Cohort.with_random_rates(problem, **keys["random_rates"])
+        else:
+            members = {}
+            for name, own in keys["members"].items():
+                with errors_of_member(name):
+                    members[name] = problem.replace(**own)
+            cohort = Cohort(members)
+        return Cohort(cohort, keys["weights"]) if "weights" in keys else cohort
+
+
+def members_record(problem: object) -> Members:
+    """Return the members of a cohort, or a problem as its only member."""
+    if isinstance(problem, Cohort):
+        return problem._record  # noqa: SLF001
+    return Members((problem_record(problem),))
+
+
+def public_members(members: Members) -> Problem | Cohort:
+    """Wrap a record as a public cohort, or as a problem if it has no names."""
+    problems = [public_problem(record) for record in members.problems]
+    if not members.is_cohort:
+        return problems[0]
+    return Cohort(dict(zip(members.names, problems, strict=True)), members.weights)
+
+
+def refuse_cohort(problem: object) -> None:
+    """Say why `solve` takes no cohort."""
+    if isinstance(problem, Cohort):
+        raise ProblemError(
+            "solve cannot take a cohort: a feedback law reads the state of one model's cell, so "
+            "each member needs its own. For one schedule for all, use plan(cohort). For one "
+            "member's law, use solve(cohort[name])."
+        )

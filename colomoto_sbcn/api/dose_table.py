@@ -1,0 +1,31 @@
+"""Offer the response to doses as a pandas table that can plot itself."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .tables import TextTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIGURES = ("share", "standard_error", "effect", "effect_error", "bliss_excess", "bliss_error")
+
+
+class DoseTable(TextTable):
+    """Holds the response at each dose, as a DataFrame. A part of it is a plain table."""
+
+    def plot(self) -> "Figure":
+        """Draw the curve of one drug, or for two the matrices of the share and the Bliss excess."""
+        from ..display.dose_plot import plot_doses
+
+        return plot_doses(pd.DataFrame(self), self.attrs["drugs"], self.attrs["readout"])
+
+
+def dose_table(rows: Sequence[Sequence[Any]], drugs: Sequence[str], readout: str) -> DoseTable:
+    """Name the columns: the drugs, and then the figures."""
+    headings = [f"{drug} (dose)" if drug in _FIGURES else drug for drug in drugs]
+    table = DoseTable(rows, columns=[*headings, *_FIGURES[: 2 + 2 * len(drugs)]], dtype=float)
+    table.attrs |= {"drugs": headings, "readout": readout}
+    return table

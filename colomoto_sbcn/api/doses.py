@@ -1,0 +1,159 @@
+"""Give the response to the doses of one drug or two, as a table."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..analysis.doses import corners_of, response_rows
+from ..errors import ProblemError, errors_at, joined, shorten
+from ..explicit.solution import read_method
+from ..model.arguments import as_float, is_listing, items_of
+from ..model.network import Network, as_names
+from ..model.numbers import read_count
+from ..model.problem import ControlProblem
+from ..model.schedule import input_named, require_schedules
+from ..model.stating import level_named_by, readouts
+from .calls import public
+from .cohort import Cohort, members_record
+from .evaluate import read_runs
+from .limits import limited
+from .problem import Problem
+from .solve import warn_if_unsettled
+
+if TYPE_CHECKING:
+    from .dose_table import DoseTable
+
+MAX_DOSES = 1000
+_USUAL_DOSES = (0, 0.2, 0.4, 0.6, 0.8, 1)
+_USUAL_RUNS = 20_000
+
+
+@public
+def dose_response(
+    problem: Problem | Cohort,
+    drugs: str | Iterable[str],
+    *,
+    doses: Iterable[float] = _USUAL_DOSES,
+    readout: str | None = None,
+    method: str = "auto",
+    runs: int | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    memory_limit: int | str | None = None,
+) -> "DoseTable":
+    """Tabulate the share of cells with a phenotype, at each dose of one drug or of two.
+
+    The doses are held from the start. The share is read after the horizon and the washout, or
+    without a horizon in the long run. The problem's costs and constraints play no part.
+
+    Parameters
+    ----------
+    problem
+        It needs one start, or a distribution. For a `Cohort`, the share is the weighted mean.
+    drugs
+        One input, or a list of two.
+    doses
+        From 0 to 1. Each is the share of the cells in which the drug acts.
+    readout
+        An expression for the cells that the drugs should make fewer, such as ``"Proliferation"``
+        or ``"!Apoptosis"``. By default, the one phenotype that the problem charges for.
+    method, seed, time_limit, memory_limit
+        As for `evaluate`.
+    runs
+        How many cells to simulate with and without each drug, if any are. By default 20,000.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each dose or pair of doses, with ``plot()``. It has the ``share``, and the
+        ``effect``: 1 minus its ratio to the untreated share. Two drugs have a ``bliss_excess``,
+        which is above 0 if they do more together than independent drugs would. Each figure is
+        followed by its standard error.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import load
+    >>> net = load({"A": "1", "B": "1", "Growth": "A | B"}, inhibit=["A", "B"])
+    >>> problem = Problem(net, initial=[], horizon=5, terminal_cost={"Growth": 1})
+    >>> table = dose_response(problem, ["A_off", "B_off"], doses=[0.5, 1])
+    >>> table[["A_off", "B_off", "share", "bliss_excess"]]
+       A_off  B_off  share  bliss_excess
+    0    0.5    0.5   0.75          0.25
+    1    0.5    1.0   0.50          0.50
+    2    1.0    0.5   0.50          0.50
+    3    1.0    1.0   0.00          1.00
+    """
+    from .dose_table import dose_table
+
+    given, seed, method = members_record(problem), read_count(seed, "seed"), read_method(method)
+    for member, record in enumerate(given.problems):
+        with given.errors_of(member):
+            _check_problem(record)
+    network, readout = given.first.network, _read_readout(given.first, readout)
+    offered = dict.fromkeys(_read_drugs(network, drugs), _read_doses(doses))
+    with errors_at("readout"):
+        members = members_record(problem.replace(**_keys_for(given.first, readout)))
+        if any(readout not in readouts(record) for record in members.problems):
+            raise ProblemError(f'"{shorten(readout)}" must read some nodes, and no input')
+    runs = read_runs(runs) or max(256, _USUAL_RUNS // len(members))
+    with limited(time_limit, memory_limit, None) as budget:
+        corners = corners_of(members, [*offered], seed, budget, method, runs)
+    warn_if_unsettled(corners.unsettled)
+    labels = [network.labels[drug] for drug in offered]
+    return dose_table(response_rows(corners, offered), labels, readout)
+
+
+def _check_problem(problem: ControlProblem) -> None:
+    require_schedules(problem.with_objective(target=None), "dose_response")
+    if problem.initial_count > 1 and not problem.distribution:
+        raise ProblemError(
+            "dose_response gives shares of a dish, which a set of starts does not define. Give one "
+            'start, or "random" ones.'
+        )
+
+
+def _keys_for(problem: ControlProblem, readout: str) -> dict[str, Any]:
+    """Return the keywords under which a problem's cost is the share of the cells with `readout`."""
+    share, is_timed = {readout: 1}, bool(problem.objective.horizon)
+    keys: dict[str, Any] = dict.fromkeys(("max_active", "target", "discount", "sensors"))
+    keys |= {"cost": {} if is_timed else share, "terminal_cost": share if is_timed else None}
+    return keys | {"constraints": ()}
+
+
+def _read_readout(problem: ControlProblem, written: object) -> str:
+    if written is not None and not isinstance(written, str):
+        raise ProblemError(f"readout must be an expression, not {shorten(repr(written))}")
+    weights = problem.objective.terminal_cost or problem.cost
+    if written is None and len(known := list(readouts(problem))) != 1:
+        raise ProblemError(
+            f"the problem charges for {joined(known) or 'no phenotype'}. Say which cells to count, "
+            'as in readout="Proliferation".'
+        )
+    text = known[0] if written is None else written
+    if level_named_by(text, problem.network.names) is not None:
+        raise ProblemError(f'"{text}" is no share of the cells. Give a readout such as "X >= 1".')
+    is_wanted = written is None and isinstance(weights, Mapping) and weights[text] < 0
+    return f"!({text})" if is_wanted else text
+
+
+def _read_drugs(network: Network, written: object) -> list[str]:
+    with errors_at("drugs"):
+        drugs = [input_named(network, name) for name in as_names(written, "it", ProblemError)]
+        if len(drugs) not in (1, 2) or len(set(drugs)) < len(drugs):
+            raise ProblemError("give one input, or two different ones")
+        if graded := [drug for drug in drugs if network.max_levels[drug] > 1]:
+            raise ProblemError(
+                f'"{graded[0]}" has levels, not doses. Use evaluate() on each level.'
+            )
+        if clash := network.clash_among(drugs):
+            raise ProblemError(clash)
+    return drugs
+
+
+def _read_doses(written: Any) -> list[float]:
+    is_list = is_listing(written) and not isinstance(written, str | bytes | Mapping)
+    doses = [as_float(dose) for dose in items_of(written, "doses", MAX_DOSES)] if is_list else []
+    if not doses or not all(0 <= dose <= 1 for dose in doses):
+        raise ProblemError(
+            f"doses must be a list of numbers from 0 to 1, not {shorten(repr(written))}"
+        )
+    return sorted(set(doses))

@@ -1,0 +1,38 @@
+"""Offer results as pandas tables, in whose CSV a user's text stays text."""
+
+import csv
+import os
+from typing import Any
+
+import pandas as pd
+
+from ..analysis.cohort import CohortResult, MemberRow
+from ..writers.escaping import csv_safe
+from ..writers.files import write_atomically
+
+
+class TextTable(pd.DataFrame):  # type: ignore[misc]
+    """Holds a DataFrame whose names stay text when it is saved as CSV."""
+
+    @property
+    def _constructor(self) -> type["TextTable"]:
+        return TextTable
+
+    def to_csv(self, path_or_buf: Any = None, **options: Any) -> str | None:
+        """Write CSV as pandas does, but with text in quotes, and never read as a formula."""
+        table = pd.DataFrame(self).map(csv_safe).rename(index=csv_safe, columns=csv_safe)
+        options = {"quoting": csv.QUOTE_NONNUMERIC} | options
+        is_plain_file = isinstance(path_or_buf, str | os.PathLike) and not (
+            options.keys() & {"mode", "encoding", "compression"}
+        )
+        if not (is_plain_file and os.fspath(path_or_buf).lower().endswith(".csv")):
+            return table.to_csv(path_or_buf, **options)  # type: ignore[no-any-return]
+        write_atomically(os.path.expanduser(path_or_buf), table.to_csv(**options))  # noqa: PTH111
+        return None
+
+
+def members_table(result: CohortResult) -> TextTable:
+    """Return one row for each member, in the cohort's order and with costs as floats."""
+    index = pd.Index(result.members.names, name="member")
+    table = TextTable(result.rows, index, MemberRow._fields)
+    return table.astype(dict.fromkeys(("cost", "untreated", "gain"), float))  # type: ignore[no-any-return]

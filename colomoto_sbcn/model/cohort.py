@@ -1,0 +1,196 @@
+"""Hold the members of a cohort, and check that they can all get the same treatment."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown
+from .arguments import as_float, is_listing, items_of
+from .numbers import LARGEST_RATE, SMALLEST, plain_number, read_weight
+from .problem import ControlProblem
+from .rules import Model, Pieces, usual_rates
+
+MAX_MEMBERS = 20_000
+MAX_FOLD = 10**6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Members:
+    """Holds the problems that get one treatment, with their names and weights.
+
+    A single problem is held as one member without a name, so that it needs no code of its own.
+    """
+
+    problems: tuple[ControlProblem, ...]
+    names: tuple[str, ...] = ()
+    weights: tuple[Fraction, ...] = (Fraction(1),)
+    """They sum to 1."""
+
+    def __len__(self) -> int:
+        return len(self.problems)
+
+    @property
+    def is_cohort(self) -> bool:
+        """Tell whether the user has given a cohort, and not just a problem."""
+        return bool(self.names)
+
+    @property
+    def first(self) -> ControlProblem:
+        """Return the problem that stands for all in what they share."""
+        return self.problems[0]
+
+    def errors_of(self, member: int) -> AbstractContextManager[None]:
+        """Put the member's name before the message of any error that the block raises."""
+        return errors_of_member(self.names[member]) if self.names else nullcontext()
+
+    def with_problems(self, problems: Sequence[ControlProblem]) -> "Members":
+        """Return the same names and weights with other problems."""
+        return replace(self, problems=tuple(problems))
+
+
+def errors_of_member(name: str) -> AbstractContextManager[None]:
+    """Put a member's name before the message of any error that the block raises."""
+    return errors_at(f'member "{shorten(name)}"')
+
+
+def check_count(count: int) -> None:
+    """Refuse a cohort of no members, or of too many."""
+    if not count:
+        raise ProblemError("a cohort needs at least one member")
+    if count > MAX_MEMBERS:
+        raise LimitError(
+            f"the cohort has more than the limit of {MAX_MEMBERS:,} members",
+            remedy="Take a sample of them, or split the cohort.",
+        )
+
+
+def build_members(problems: Mapping[str, ControlProblem], weights: Any = None) -> Members:
+    """Check the problems against each other, and read their weights as a user gives them."""
+    check_count(len(problems))
+    (first_name, first), *others = problems.items()
+    shared = _shared_by(first)
+    for name, problem in others:
+        with errors_of_member(name):
+            _check_inputs(problem, first, first_name)
+            for key, own in _shared_by(problem).items():
+                if own != shared[key]:
+                    raise ProblemError(
+                        f'its {key} is {own}, but that of "{shorten(first_name)}" is '
+                        f"{shared[key]}. All members must have the same."
+                    )
+    names = tuple(problems)
+    return Members(tuple(problems.values()), names, _read_weights(weights, names))
+
+
+def _shared_by(problem: ControlProblem) -> dict[str, object]:
+    """Return the settings in which members must agree, in the words of a message."""
+    objective = problem.objective
+    times = {
+        "horizon": objective.horizon,
+        "interval": objective.interval or (None if problem.dynamics.is_asynchronous else 1),
+        "washout": objective.washout,
+    }
+    return {
+        "updating": problem.dynamics.updating,
+        **{
+            key: plain_number(time) if isinstance(time, Fraction) else time or "not given"
+            for key, time in times.items()
+        },
+        "cost": "a total" if objective.is_total else "a long-run average",
+        "choice of modes": list(problem.network.modes) if problem.picks_mode else "none",
+    }
+
+
+def _check_inputs(problem: ControlProblem, first: ControlProblem, first_name: str) -> None:
+    own, theirs = ({n: p.network.max_levels[n] for n in p.network.inputs} for p in (problem, first))
+    other = f'"{shorten(first_name)}"'
+    if missing := [name for name in theirs if name not in own]:
+        raise ProblemError(f"it lacks the input(s) {joined(missing)}, which {other} has")
+    if extra := [name for name in own if name not in theirs]:
+        raise ProblemError(f"it has the input(s) {joined(extra)}, which {other} lacks")
+    if differing := [name for name in own if own[name] != theirs[name]]:
+        raise ProblemError(f"its input {differing[0]} has other levels than that of {other}")
+
+
+def _read_weights(written: Any, names: Sequence[str]) -> tuple[Fraction, ...]:
+    """Read a dict by name or a list in order, and scale the weights to sum to 1."""
+    if written is None:
+        return (Fraction(1, len(names)),) * len(names)
+    if hasattr(written, "items"):
+        by_name = {str(name): weight for name, weight in written.items()}
+        if strays := sorted(by_name.keys() - set(names)):
+            raise ProblemError(f"weights: {unknown('member', strays[0], names)}")
+        if missing := [name for name in names if name not in by_name]:
+            raise ProblemError(f"weights: none is given for {joined(missing)}")
+        written = [by_name[name] for name in names]
+    if not is_listing(written) or isinstance(written, str | bytes | set):
+        raise ProblemError("weights must be a dict by member, or a list in the members' order")
+    if len(values := items_of(written, "weights", MAX_MEMBERS)) != len(names):
+        raise ProblemError(f"weights: {len(values):,} are given for {len(names):,} member(s)")
+    pairs = zip(names, values, strict=True)
+    weights = {name: read_weight(value, f'weights: "{shorten(name)}"') for name, value in pairs}
+    least, total = SMALLEST * max(map(abs, weights.values())), sum(weights.values())
+    if slight := [name for name, weight in weights.items() if weight <= least]:
+        raise ProblemError(
+            f'weights: that of "{shorten(slight[0])}" must be above 0, and above 1e-15 of the '
+            "largest. Leave out a member that is not to count."
+        )
+    return tuple(weight / total for weight in weights.values())
+
+
+def with_random_rates(
+    problem: ControlProblem, fold: object, size: int, seed: int
+) -> Iterator[ControlProblem]:
+    """Yield copies of a problem, with each rate up and down times its own log-uniform factor."""
+    if not 1 <= (most := as_float(fold)) <= MAX_FOLD:
+        raise ProblemError(
+            f"fold must be a number from 1 to {MAX_FOLD:,}, not {shorten(repr(fold))}"
+        )
+    if not problem.dynamics.is_asynchronous:
+        raise ProblemError(
+            'random rates need updating="asynchronous", as a synchronous step has no rates'
+        )
+    network, random = problem.network, np.random.default_rng(seed)
+    in_files = {node for model in network.models.values() for node in model.rates}
+    in_files -= problem.dynamics.rates.keys()
+    for _ in range(size):
+        draws = most ** random.uniform(-1, 1, (len(network.nodes), 2))
+        factors = dict(zip(network.nodes, draws.tolist(), strict=True))
+        rates = {
+            node: (_scaled(up, factors[node][0]), _scaled(down, factors[node][1]))
+            for node in network.nodes
+            if node not in in_files
+            for up, down in [problem.dynamics.rates.get(node, (Fraction(1), Fraction(1)))]
+        }
+        own = {node: factors[node] for node in network.nodes if node in in_files}
+        models = {mode: _with_scaled_rates(model, own) for mode, model in network.models.items()}
+        yield replace(
+            problem,
+            network=replace(network, models=models) if own else network,
+            dynamics=replace(problem.dynamics, rates=rates),
+        )
+
+
+def _with_scaled_rates(model: Model, factors: Mapping[str, Sequence[float]]) -> Model:
+    """Scale the rates that a file gives, which may depend on the state."""
+
+    def scaled(pieces: Pieces, factor: float) -> Pieces:
+        return tuple((literal, _scaled(rate, factor)) for literal, rate in pieces)
+
+    rates = dict(model.rates)
+    for node, (up_factor, down_factor) in factors.items():
+        [rises], (up, down) = model.target(node), usual_rates(model, node)
+        ups, downs = model.rates.get(node, (((rises, up),), ((rises ^ 1, down),)))
+        rates[node] = scaled(ups, up_factor), scaled(downs, down_factor)
+    return replace(model, rates=rates)
+
+
+def _scaled(rate: Fraction, factor: float) -> Fraction:
+    """Return a rate times a factor, to six digits and within the range of rates. 0 stays 0."""
+    if not rate or factor == 1:
+        return rate
+    return min(max(Fraction(f"{float(rate) * factor:.6g}"), SMALLEST), Fraction(LARGEST_RATE))

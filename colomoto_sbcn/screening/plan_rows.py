@@ -1,0 +1,107 @@
+"""Find the row of one set of a screen by `plan`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..analysis.cohort import CohortResult, assess_members
+from ..analysis.screen_rows import NOT_PROVED, OPTIMAL, Row, Targets
+from ..engine.budget import Budget
+from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
+from ..evaluation.evaluator import MAX_CONSTANT_SECONDS
+from ..explicit.solution import SIMULATE, Cost, Solution, Stop, read_method
+from ..model.numbers import read_count
+from ..model.plan_options import OPTION_KEYS, PLAN_KEYS, read_plan_options
+from ..model.schedule import dosing_of
+from ..search.schedules.planning import find_plan
+from ..solver import DEFAULT_SECONDS
+from .candidates import Planning, ScreenSpec
+
+CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED = "constant_cost is simulated", "held_cost is simulated"
+_RUNS_OF_HELD_COST, _FEWEST_RUNS = 8192, 32
+
+
+def check_plan_keys(written: object) -> Mapping[str, Any]:
+    """Return the ``plan=`` of a screen, if it is a dict of the keywords of `plan`."""
+    if not isinstance(written, Mapping):
+        raise ProblemError(
+            'plan must be a dict of the options of plan(), such as {"max_changes": 0}, not '
+            f"{shorten(repr(written))}"
+        )
+    if strays := [key for key in written if key not in PLAN_KEYS]:
+        raise ProblemError(f"plan: {unknown('option', strays[0], PLAN_KEYS)}")
+    return written
+
+
+def with_planning(
+    spec: ScreenSpec, keys: Mapping[str, Any], time_limit: float | None, memory_limit: int | None
+) -> ScreenSpec:
+    """Return the spec whose rows are found by `plan` with these keywords."""
+    members = spec.members_with(tuple(spec.prices))
+    with errors_at("plan"):
+        options = read_plan_options(members, **{k: v for k, v in keys.items() if k in OPTION_KEYS})
+        method, seed = (
+            read_method(keys.get("method", "auto")),
+            read_count(keys.get("seed", 0), "seed"),
+        )
+    planning = Planning(members, options, method, seed, memory_limit)
+    return replace(spec, planning=planning, time_limit=time_limit or DEFAULT_SECONDS)
+
+
+def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
+    """Find the best schedule that uses no candidate but `targets`."""
+    assert spec.planning is not None
+    members, _, method, seed, _ = spec.planning
+    found = find_plan(members, spec.options_for(targets), method, seed, budget, is_brief=True)
+    best, value, notes = found.best, found.best.value, []
+    if best.stopped_by is Stop.INTERRUPTED:
+        raise KeyboardInterrupt
+    if best.stopped_by:
+        notes.append(f"stopped by {best.stopped_by}")
+    if best.estimate:
+        notes += ["the simulated runs had not settled"] * (not best.estimate.is_settled)
+        notes.append(CONSTANT_IS_SIMULATED)
+    elif value.standard_error:
+        notes.append(f"the cost is known only to within {value.standard_error:.2g}")
+    try:
+        held, is_simulated = _held_cost(spec, targets, best, budget.extended(MAX_CONSTANT_SECONDS))
+        notes += [HELD_IS_SIMULATED] * is_simulated
+    except LimitError:
+        held, is_simulated = None, False
+        notes.append("held_cost takes too long to find")
+    return Row(
+        OPTIMAL if value.is_optimal else NOT_PROVED,
+        cost=value.cost,
+        lower_bound=value.lower,
+        constant_cost=found.constant.value.cost if found.constant else None,
+        message="; ".join(notes),
+        infeasible_states=0,
+        upper_bound=value.upper,
+        standard_error=value.standard_error,
+        held_cost=held,
+        is_simulated=is_simulated or bool(best.estimate),
+        schedule=best.schedule,
+    )
+
+
+def _held_cost(
+    spec: ScreenSpec, targets: Targets, best: Solution, budget: Budget
+) -> tuple[Cost | None, bool]:
+    """Return the cost of all `targets` at full dose throughout, and whether it is simulated."""
+    assert spec.planning is not None
+    members, options, _, seed, _ = spec.planning
+    held = options.constant(dosing_of(dict.fromkeys(targets, 1)))
+    if held == best.schedule:
+        return best.value.cost, bool(best.estimate)
+    if not spec.allows_all_on(targets):
+        return None, False
+    method = SIMULATE if best.estimate else "auto"
+    runs = max(_FEWEST_RUNS, _RUNS_OF_HELD_COST // len(members))
+    result = assess_members(members, [held] * len(members), seed, budget, method, runs, None, False)
+    if result.solution.violation:
+        return None, False
+    cost = result.value.cost
+    if options.is_worst and isinstance(result, CohortResult):
+        with result.within(budget):
+            cost = result.worst.cost
+    return cost, bool(result.solution.estimate)
