@@ -102,7 +102,7 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
         raise ProblemError(
             f'{place}: a set of levels cannot be mixed with a distribution: use "random"'
         )
-    probabilities: dict[tuple[int, ...], Fraction] = {}
+    probabilities = []
     for written, probability in value.items() if isinstance(value, Mapping) else [(value, 1)]:
         given = written if isinstance(written, tuple) else (written,)
         if len(given) != len(nodes):
@@ -110,12 +110,14 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
         levels = tuple(
             read_level(level, top, place) for level, top in zip(given, tops, strict=True)
         )
-        probabilities[levels] = probabilities.get(levels, 0) + read_probability(probability, place)
-    return Factor(nodes, summing_to_one(probabilities, place))
+        probabilities.append((levels, read_probability(probability, place)))
+    return Factor(nodes, summing_to_one(summed_by_key(probabilities), place))
 
 
 def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
     """Return `factor` with the `held` nodes at their levels, and the others as before."""
+    if not any(node in held for node in factor.nodes):
+        return factor
     moved = ((tuple(map(held.get, factor.nodes, own)), p) for own, p in factor.chances.items())
     return Factor(factor.nodes, summed_by_key(moved))
 

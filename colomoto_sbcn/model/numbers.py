@@ -13,6 +13,8 @@ from .arguments import is_number, is_whole
 
 MAX_SCALED_COST = 10**15
 _MAX_EXPONENT = 400
+_LEAST_PLAIN = 1e-100
+"""A float from this size to its inverse needs none of the checks of other numbers."""
 
 K = TypeVar("K")
 Time = int | Fraction
@@ -35,6 +37,10 @@ def read_weight(value: object, place: str) -> Fraction:
     >>> read_weight(0.1, "cost"), read_weight("1/3", "cost")
     (Fraction(1, 10), Fraction(1, 3))
     """
+    if type(value) is Fraction:
+        return value
+    if type(value) is float and _LEAST_PLAIN < abs(value) < 1 / _LEAST_PLAIN:
+        return Fraction(Decimal(repr(value)))
     if is_number(value) and isinstance(value, Rational):
         return Fraction(int(value.numerator), int(value.denominator))
     if isinstance(value, str | Real | Decimal):
@@ -110,9 +116,11 @@ def _read_number(value: object, place: str, noun: str, error: type[SBCNError]) -
         number = None
     if number is None:
         raise error(f"{place}: the {noun} must be a number, not {shorten(repr(value))}")
-    neat = number.limit_denominator(_NEATEST_DENOMINATOR)
+    if number.denominator <= _NEATEST_DENOMINATOR:
+        return number
     is_rounded = isinstance(value, float | Decimal) and abs(number) < LARGEST_RATE
-    number = neat if is_rounded and float(neat) == float(number) else number  # 1 / 3 is a third
+    neat = number.limit_denominator(_NEATEST_DENOMINATOR) if is_rounded else number
+    number = neat if float(neat) == float(number) else number  # 1 / 3 is a third
     if number > 0 and number < SMALLEST:
         raise error(f"{place}: the {noun} {float(number):g} is below the limit of 1e-15")
     return number
@@ -125,7 +133,7 @@ def read_probability(value: object, place: str, error: type[SBCNError] = Problem
     (Fraction(3, 10), Fraction(1, 3))
     """
     probability = _read_number(value, place, "probability", error)
-    if not 0 <= probability <= 1:
+    if not 0 <= probability.numerator <= probability.denominator:
         raise error(f"{place}: the probability must be from 0 to 1, not {shorten(str(value))}")
     return probability
 
@@ -133,9 +141,9 @@ def read_probability(value: object, place: str, error: type[SBCNError] = Problem
 def read_rate(value: object, place: str, error: type[SBCNError] = ProblemError) -> Fraction:
     """Read a number from 0 to `LARGEST_RATE` as an exact fraction."""
     rate = _read_number(value, place, "rate", error)
-    if rate < 0:
+    if rate.numerator < 0:
         raise error(f"{place}: the rate must not be negative, but is {shorten(str(value))}")
-    if rate > LARGEST_RATE:
+    if rate.numerator > LARGEST_RATE * rate.denominator:
         raise error(f"{place}: the rate {shorten(str(value))} is above the limit of 1e15")
     return rate
 
@@ -179,7 +187,8 @@ def summing_to_one(
 
     Raise `error` if their sum is further from 1 than `tolerance`, which allows for rounding.
     """
-    total = sum(probabilities.values(), Fraction(0))
+    if (total := sum(probabilities.values())) == 1:
+        return {key: probability for key, probability in probabilities.items() if probability}
     if abs(total - 1) > tolerance:
         raise error(f"{place}: the probabilities must sum to 1, not {float(total):.10g}")
     return {key: probability / total for key, probability in probabilities.items() if probability}
@@ -202,5 +211,5 @@ def summed_by_key(pairs: Iterable[tuple[K, Fraction]]) -> dict[K, Fraction]:
     """Add up the weights of equal keys."""
     totals: dict[K, Fraction] = {}
     for key, weight in pairs:
-        totals[key] = totals.get(key, 0) + weight
+        totals[key] = totals[key] + weight if key in totals else weight
     return totals

@@ -41,11 +41,13 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
 _SPELLINGS = {"and": "&", "&&": "&", "or": "|", "||": "|", "xor": "^", "not": "!"}
-_CONSTANTS = {"true": "1", "false": "0"}
+_WORDS = {word: ("sign", sign) for word, sign in _SPELLINGS.items()}
+_WORDS |= {"true": ("number", "1"), "false": ("number", "0")}
 _BINARY = {"^": 2, "|": 3, "&": 4, "==": 5, "!=": 5, "<": 6, ">": 6, "<=": 6, ">=": 6}
 _BINARY |= {"+": 7, "-": 7, "*": 8, "/": 8}
 _BINDING = {"choice": 1, "unary": 9}
 
+_TOKENS_AT_ONCE = 64
 MAX_CASES = 256
 _MOST_CASES_UNCHECKED = 8
 
@@ -117,7 +119,7 @@ class Tokens:
     def peek(self, ahead: int = 0) -> Token:
         """Return the token `ahead` places after the next one, without consuming anything."""
         while len(self._ahead) <= ahead:
-            self._ahead.append(next(self._unread))
+            self._ahead.extend(islice(self._unread, _TOKENS_AT_ONCE))
         return self._ahead[ahead]
 
     def take(self, kind: str | None = None) -> Token:
@@ -154,17 +156,18 @@ def _tokens_of(text: str, source: str) -> Iterator[Token]:
     line = 1
     for found in _TOKEN.finditer(text):
         kind, word = found.lastgroup or "", found[0]
-        if word.lower() in _SPELLINGS:
-            kind, word = "sign", _SPELLINGS[word.lower()]
-        elif word.lower() in _CONSTANTS:
-            kind, word = "number", _CONSTANTS[word.lower()]
-        if kind == "sign" and not word.isascii():
-            check_decoded(word, f"{source}, line {line}", ModelError)
-        if word == "/*":
+        if kind == "skip":
+            line += word.count("\n")
+            continue
+        if word.lower() in _WORDS:
+            kind, word = _WORDS[word.lower()]
+        elif word == "/*":
             raise ModelError(f"{source}, line {line}: a comment is never closed")
-        if kind != "skip":
-            yield Token(kind, word, line)
-        line += word.count("\n")
+        elif kind == "sign" and not word.isascii():
+            check_decoded(word, f"{source}, line {line}", ModelError)
+        yield Token(kind, word, line)
+        if kind == "text":
+            line += word.count("\n")
     while True:
         yield Token("end", "the end of the file", line)
 
@@ -475,7 +478,7 @@ def _istate_weight(value: float, place: str) -> Fraction:
     """Return a weight as a fraction. It may have any size, since only the ratios count."""
     if not math.isfinite(value):
         raise ModelError(f"{place}: a weight divides by 0, or is no number for another reason")
-    is_in_range = 2 * SMALLEST < value < LARGEST_RATE
+    is_in_range = 2 * _SLOWEST < value < LARGEST_RATE
     return read_rate(value, place, ModelError) if is_in_range else Fraction(repr(value))
 
 
@@ -483,6 +486,8 @@ def _normalised(
     weights: Mapping[tuple[int, ...], Fraction], place: str
 ) -> dict[tuple[int, ...], Fraction]:
     """Scale weights to sum to 1, without those so small that they are left over from rounding."""
+    if min(map(float, weights.values())) > 2 * _SLOWEST and sum(weights.values()) == 1:
+        return dict(weights)
     least = SMALLEST * sum(map(abs, weights.values()))
     kept = {levels: weight for levels, weight in weights.items() if abs(weight) > least}
     if not kept:
