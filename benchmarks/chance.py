@@ -91,7 +91,7 @@ def simulator() -> None:
     )
     warm_up()
     started = time.perf_counter()
-    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget())
+    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget()).start()
     runs.advance(DURATION - 5)
     level = runs.advance(5)[:, 0].mean()
     ours = time.perf_counter() - started

@@ -20,6 +20,11 @@ def published_problem(name):
     return sbcn.Problem.load(SHARED / "problems" / f"{name}.toml")
 
 
+_questions = SHARED / "schedules" / "questions.jsonl"
+QUESTIONS = (
+    list(map(json.loads, _questions.read_text().splitlines())) if _questions.exists() else []
+)
+
 _variations = SHARED / "problems" / "variations.jsonl"
 VARIATIONS = (
     list(map(json.loads, _variations.read_text().splitlines())) if _variations.exists() else []

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from dishes import PROBLEM_FILE, in_turn, survivors
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.cli import main
@@ -206,3 +207,40 @@ def test_a_screen_is_a_short_table_on_a_terminal(write, capsys, monkeypatch):
         "4 sets, all proved"
     )
     assert best.split() == ["A_off", "+", "B_off", "2", "8", "0", "2", "synergy"]
+
+
+def test_plan_and_evaluate(write, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("p.toml", f"{PROBLEM_FILE}[plan]\nmax_time_on = {{ Toxin = 1 }}\ntime_limit = 20.5\n")
+    assert main(["plan", "p.toml", "--output", "s.csv"]) == 0
+    assert "proved optimal" in capsys.readouterr().out and sbcn.Schedule.load("s.csv") == in_turn(
+        3, 1
+    )
+    assert main(["plan", "p.toml", "--max-time-on", "2", "--json", "--output", "p.json"]) == 0
+    assert json.loads(capsys.readouterr().out)["total_cost"] == pytest.approx(survivors(2, 2))
+    assert main(["evaluate", "p.toml", "--schedule", "s.csv", "--json", "--output", "t.csv"]) == 0
+    assert json.loads(capsys.readouterr().out)["final"]["Dead"] == pytest.approx(
+        1 - survivors(3, 1)
+    )
+    assert (tmp_path / "t.csv").read_text().startswith("time,cost,Toxin,Primed_on,Primed")
+    assert main(["evaluate", "p.toml", "--schedule", "p.json", "--method", "simulate"]) == 0
+    assert "(simulated)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("more", "arguments", "code", "message"),
+    [
+        ("max_changes = 1", ["plan"], 4, "move it below a line [plan]"),
+        ("[plan]\nchanges = 1", ["plan"], 4, 'Did you mean "max_changes"'),
+        ("", ["plan", "--output", "p.sbml"], 1, "saved as .json"),
+        ("", ["plan", "--members", "m.csv"], 4, "needs a table [cohort]"),
+        ("", ["evaluate", "--schedule", "gone.csv"], 4, "no such file"),
+        ("", ["evaluate", "--schedule", "s.csv", "--output", "s.csv"], 1, "this job's own files"),
+    ],
+)
+def test_plan_and_evaluate_refuse(
+    write, capsys, tmp_path, monkeypatch, more, arguments, code, message
+):
+    monkeypatch.chdir(tmp_path)
+    write("p.toml", PROBLEM_FILE + more), in_turn().save("s.csv")
+    assert main([*arguments, "p.toml"]) == code and message in capsys.readouterr().err

@@ -15,6 +15,7 @@ DYNAMICS = {
     "Synchronous": (DynamicsKind.SYNCHRONOUS, {}),
     "With chance": (DynamicsKind.STOCHASTIC, {"disturbances": {"C": 0.5}}),
     "Asynchronous": (DynamicsKind.ASYNCHRONOUS, {"updating": "asynchronous"}),
+    "With an interval": (DynamicsKind.SAMPLED_DATA, {"updating": "asynchronous", "interval": 1}),
     "Worst case": (DynamicsKind.GAME, {"disturbances": {"C": 0.5}, "worst_case": True}),
 }
 OBJECTIVES = {
@@ -74,7 +75,7 @@ def test_what_the_manual_offers_is_solved_and_the_rest_refused(
         controller = solve()
         assert controller.optimal and controller.method == method.replace("auto", "bounds")
     else:
-        with pytest.raises(sbcn.ProblemError, match="cannot be used"):
+        with pytest.raises(sbcn.ProblemError, match=r"cannot be used|needs an interval"):
             solve()
 
 

@@ -26,8 +26,9 @@ from .result import assess
 
 _RUNS_OF_A_COHORT, _FEWEST_RUNS = 1 << 19, 256
 _LARGEST_BATCH, _BATCHES_WANTED = 32, 16
-_MOST_FAIR_SHARES = 1.5
-"""How much of the time that is left a member may take, in equal shares of it."""
+_USUAL_SHARES, _MOST_SHARES, _SECONDS_TO_SET_UP = 1.5, 20, 2.0
+"""What a member may take of the time that is left, in equal shares. Short shares are stretched,
+since a member that compiles the program for its batch would have no time for its runs."""
 _SECONDS_OF_GRACE = 0.5
 
 
@@ -129,7 +130,9 @@ class Assessment:
         for member in batch.members:
             self._check_time(budget)
             problem, treatment = problems[member], self.treatments[batch.treatment][member]
-            own = budget.portion(budget.remaining * _MOST_FAIR_SHARES / (left - len(found)))
+            share = budget.remaining / (left - len(found))
+            stretched = min(_MOST_SHARES * share, _SECONDS_TO_SET_UP)
+            own = budget.portion(max(_USUAL_SHARES * share, stretched))
             how = method if problem.can_be_sampled else self.method
             with self.members.errors_of(member):
                 seed = seed_of(self.seed, member)

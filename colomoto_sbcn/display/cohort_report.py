@@ -50,7 +50,11 @@ def cohort_parts(result: CohortResult, is_worst: bool) -> tuple[list[tuple[str, 
         facts.append(("Mean cost", wording.estimated(mean.cost, mean.standard_error)))
     if broken := sum(row.violation > 0 for row in rows):
         facts.append(("A constraint is broken", f"in {broken:,} member(s)"))
-    order = sorted(range(count), key=lambda member: rows[member].gain)[:_MOST_MEMBERS]
+    harmed = sorted(
+        (m for m in range(count) if rows[m].effect == HARMED), key=lambda m: rows[m].gain
+    )
+    costliest = sorted(range(count), key=lambda member: -rows[member].cost)
+    order = list(dict.fromkeys([*harmed[: _MOST_MEMBERS // 2], *costliest]))[:_MOST_MEMBERS]
     lines = [
         (
             member_name(result, member),
@@ -61,6 +65,8 @@ def cohort_parts(result: CohortResult, is_worst: bool) -> tuple[list[tuple[str, 
         for member in order
         for row in [rows[member]]
     ]
-    which = "The members" if count <= _MOST_MEMBERS else f"The {_MOST_MEMBERS} that gain least"
+    which = "The members"
+    if count > _MOST_MEMBERS:
+        which += " that " + "are harmed most, and those that " * bool(harmed) + "still cost most"
     headings = "Member", "Cost", "Untreated", "Gain", "", ""
     return facts, [Table(f"{which}:", [headings, *lines])]

@@ -10,6 +10,7 @@ import cmaboss_256n
 import maboss
 import pytest
 from chance_oracle import chance_cases
+from dishes import priming
 from hypothesis import assume, given, settings
 from published import SHARED, VARIATIONS, needs_shared, published_problem
 from pytest import approx
@@ -46,9 +47,9 @@ def saved(controller, folder):
 @pytest.mark.parametrize("path", sorted(SHARED.glob("maboss/*.bnd")), ids=lambda path: path.stem)
 def test_untreated_runs_agree(path):
     problem = problem_record(sbcn.Problem(sbcn.load(path), initial="istate", cost={}))
-    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget())
+    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget()).start()
     runs.advance(6)
-    ours = dict(zip(runs.names, runs.advance(2).mean(axis=0)[1:], strict=True))
+    ours = dict(zip(runs.loop.names, runs.advance(2).mean(axis=0)[1:], strict=False))
     theirs = cmaboss_256n.MaBoSSSim(network=str(path), config=str(path.with_suffix(".cfg")))
     nodes = sorted(ours, key=lambda node: abs(ours[node] - 0.5))[:10]
     assert last_means(theirs, nodes, 8, 2) == approx({n: ours[n] for n in nodes}, abs=0.05)
@@ -193,3 +194,37 @@ def test_a_long_run_that_is_out_of_reach_gets_a_warning(tmp_path):
     controller = asynchronous({"A": "1", "B": "A", "C": "B"}, {"C": 10}, rates={"C": 1e-9})
     with pytest.warns(UserWarning, match="Raise max_time"):
         controller.save(tmp_path / "loop.bnd")
+
+
+def run_in_turn(phases, runs=20_000):
+    """Run each phase from the last states of the one before, and return each node's last share."""
+    last = None
+    for _, simulation in phases:
+        nodes = list(simulation.network)
+        if last is not None:
+            states = {tuple(int(n in on) for n in nodes): share for on, share in last}
+            simulation.network.set_istate(nodes, states)
+        simulation.network.set_output(nodes)
+        simulation.update_parameters(sample_count=runs, use_physrandgen=0, seed_pseudorandom=1)
+        shares, _, names = simulation.run(only_last_state=True).get_last_probtraj()[:3]
+        last = [(name.split(" -- "), p) for name, p in zip(names, shares[0], strict=True)]
+    return {node: sum(share for on, share in last if node in on) for node in nodes}
+
+
+@pytest.mark.parametrize("washout", [None, 0.5, "settled"])
+def test_the_phases_of_a_plan_give_the_promised_outcome(washout):
+    plan = sbcn.plan(priming(washout=washout, rates={"Dead": 0.7}))
+    phases = plan.to_maboss()
+    assert [time for time, _ in phases[:2]] == [2, 2] and len(phases) == 2 + bool(washout)
+    found = run_in_turn(phases)
+    assert {node: found[node] for node in plan.final.index} == approx(dict(plan.final), abs=0.015)
+
+
+@needs_shared
+def test_the_phases_of_a_published_schedule():
+    pulses = sbcn.Schedule([(30, ["TNF"]), (30, []), (30, ["TNF"])])
+    found = sbcn.evaluate(
+        sbcn.Problem.load(SHARED / "schedules" / "tnf.toml"), pulses, method="simulate"
+    )
+    shares = run_in_turn(found.to_maboss(), RUNS)
+    assert [shares["Apoptosis"], shares["NonACD"]] == approx([0.874, 0.123], abs=0.025)

@@ -77,6 +77,20 @@ def table():
     return sbcn.screen(problem(), inhibit=["B"])
 
 
+def course():
+    return problem(horizon=2)
+
+
+@cache
+def plan():
+    return sbcn.plan(course())
+
+
+@cache
+def cohort():
+    return sbcn.Cohort({"a": course()})
+
+
 def methods_of(thing):
     """Return the public methods that this package gives to an object, by name."""
     own = [kind for kind in type(thing).__mro__ if kind.__module__.startswith("colomoto_sbcn")]
@@ -91,7 +105,8 @@ def methods_of(thing):
 @cache
 def public_calls():
     calls = {name: getattr(sbcn, name) for name in sbcn.__all__ if not name.endswith("Error")}
-    for thing in (network(), problem(), controller(), evaluation(), graph(), table()):
+    things = network(), problem(), controller(), evaluation(), graph(), table()
+    for thing in (*things, plan(), plan().schedule, cohort()):
         calls |= methods_of(thing)
     return calls
 
@@ -109,10 +124,18 @@ def needed_by(name):
         "matrices": MATRIX,
         "nodes": 2,
         "path": "saved.bnet",
+        "phases": [(1, ["A_off"])],
+        "members": {"a": problem()},
+        "models": {"a": RULES},
+        "drugs": "A_off",
+        "fold": 2,
+        "size": 2,
     }
     parameters = inspect.signature(public_calls()[name]).parameters.values()
     needed = (p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD)
     brief = {"screen": {"inhibit": "B", "size": 0}, "Evaluation.plot": {"duration": 1}}
+    brief |= {"plan": {"problem": course()}, "Plan.plot": {"duration": 1}}
+    brief["Cohort.with_random_rates"] = {"problem": asynchronous()}
     return {p.name: sound.get(p.name) for p in needed} | brief.get(name, {})
 
 
@@ -211,6 +234,23 @@ AS_VALUE = {
     "treatment": lambda v: sbcn.evaluate(problem(), {"A_off": v}),
     "treatment by level": lambda v: sbcn.evaluate(problem(), {"A_off": {1: v}}),
     "treatment's mode": lambda v: sbcn.evaluate(problem(True), {"@b": v}),
+    "drug": lambda v: sbcn.load(RULES, drugs={"D": v}),
+    "level of a drug": lambda v: sbcn.load(RULES, drugs={"D": {"A": v}}),
+    "phase": lambda v: sbcn.Schedule([v]),
+    "duration": lambda v: sbcn.evaluate(course(), sbcn.Schedule([(v, ["A_off"])])),
+    "what is on": lambda v: sbcn.evaluate(course(), sbcn.Schedule([(1, v)])),
+    "dose": lambda v: sbcn.evaluate(course(), sbcn.Schedule([(1, {"A_off": v})])),
+    "doses on offer": lambda v: sbcn.plan(course(), doses={"A_off": v}),
+    "dose on offer": lambda v: sbcn.plan(course(), doses={"A_off": [v]}),
+    "budget": lambda v: sbcn.plan(course(), max_time_on={"A_off": v}),
+    "time": lambda v: plan().to_dataframe([v]),
+    "dose of a response": lambda v: sbcn.dose_response(course(), "A_off", doses=[v]),
+    "member": lambda v: sbcn.Cohort({"a": v}),
+    "weight of a member": lambda v: sbcn.Cohort(cohort(), [v]),
+    "model of a member": lambda v: sbcn.Cohort.from_models(problem(), {"a": v}),
+    "path of a member": lambda v: sbcn.Cohort.from_models(problem(), [v]),
+    "mutant": lambda v: sbcn.Cohort.from_perturbations(problem(), {"a": v}),
+    "option of a screen": lambda v: sbcn.screen(course(), inhibit="B", size=0, plan={"seed": v}),
     "price": lambda v: sbcn.screen(problem(), inhibit="B", price={"B_off": v}),
     "target of a row": lambda v: table().controller([v]),
     "node of a plot": lambda v: controller().plot(nodes=[v, "no such node"]),
@@ -241,6 +281,13 @@ AS_KEY = {
     "input": lambda k: network().step(STATE, {k: 1}),
     "treatment": lambda k: sbcn.evaluate(problem(), {k: 1}),
     "level of a treatment": lambda k: sbcn.evaluate(problem(), {"A_off": {k: "A"}}),
+    "drug": lambda k: sbcn.load(RULES, drugs={k: {"A": 0}}),
+    "input of a phase": lambda k: sbcn.Schedule([(1, {k: 1})]),
+    "doses": lambda k: sbcn.plan(course(), doses={k: [1]}),
+    "member": lambda k: sbcn.Cohort({k: problem()}),
+    "weights": lambda k: sbcn.Cohort(cohort(), {k: 1}),
+    "looking up a member": lambda k: cohort()[k],
+    "option of a screen": lambda k: sbcn.screen(course(), inhibit="B", plan={k: 1}),
     "price": lambda k: sbcn.screen(problem(), inhibit="B", price={k: 1}),
     "mode of a matrix": lambda k: from_matrices({k: MATRIX}, nodes=2),
     "node of a matrix": lambda k: from_matrices(MATRIX, nodes={"A": 1, k: 1}),

@@ -9,8 +9,8 @@ from pytest import approx
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
-from colomoto_sbcn.engine import sampling
 from colomoto_sbcn.engine.budget import Budget
+from colomoto_sbcn.engine.sampling import sampler, tables
 from colomoto_sbcn.evaluation import simulation
 from colomoto_sbcn.policy.reading import read_treatment
 
@@ -94,8 +94,8 @@ def test_runs_are_the_same_however_the_work_is_cut_up(keys, monkeypatch):
     parts, found = untreated(BLINKING, cost={"A": 1}, **keys), []
     for threads, at_once in ((1, 10**8), (3, 2000)):
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
-        monkeypatch.setattr(sampling, "_OPERATIONS_AT_ONCE", at_once)
-        runs = simulation.ClosedLoopRuns(*parts, 8, 0, Budget())
+        monkeypatch.setattr(sampler, "_OPERATIONS_AT_ONCE", at_once)
+        runs = simulation.ClosedLoopRuns(*parts, 8, 0, Budget()).start()
         runs.sampler.budget.expect(math.inf)
         found.append(runs.advance(500).tolist())
     assert found[0] == found[1]
@@ -105,9 +105,9 @@ def test_a_rule_that_reads_many_nodes_is_followed(monkeypatch):
     names = [f"x{i}" for i in range(9)]
     net = sbcn.load({name: f"!{name}" for name in names} | {"Odd": " ^ ".join(names)})
     parts = untreated(net, cost={" ^ ".join(names[:7]): 1}, updating="asynchronous")
-    tracked = simulation.ClosedLoopRuns(*parts, 16, 0, Budget()).advance(20)
-    monkeypatch.setattr(sampling, "_WIDEST_TRACKED", 3)
-    assert simulation.ClosedLoopRuns(*parts, 16, 0, Budget()).advance(20) == approx(tracked)
+    tracked = simulation.ClosedLoopRuns(*parts, 16, 0, Budget()).start().advance(20)
+    monkeypatch.setattr(tables, "_WIDEST_TABLE", 3)
+    assert simulation.ClosedLoopRuns(*parts, 16, 0, Budget()).start().advance(20) == approx(tracked)
 
 
 def test_many_nodes_get_fewer_runs_within_the_memory_limit():

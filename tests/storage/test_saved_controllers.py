@@ -59,7 +59,7 @@ def test_version_1_files_still_open():
 
 
 DAMAGE = {
-    "newer version": (lambda data: data.update(version=3), "Upgrade"),
+    "newer version": (lambda data: data.update(version=4), "Upgrade"),
     "other file": (lambda data: data.pop("format"), "not a controller"),
     "missing part": (lambda data: data.pop("run"), "damaged: 'run' is missing"),
     "false cost": (lambda data: data.update(average_cost="3"), "does not cost what"),

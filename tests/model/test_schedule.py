@@ -1,0 +1,140 @@
+"""Schedules as users write them, in Python and in spreadsheets, and drugs with several targets."""
+
+import math
+
+import pytest
+from dishes import in_turn, priming, survivors
+from pytest import approx
+
+import colomoto_sbcn as sbcn
+
+SCHEDULE = sbcn.Schedule([(2.5, {"A_off": 0.5}), (1, []), (4, ["A_off", "B_on"])])
+
+
+def test_phases_are_merged_and_lose_their_zeros():
+    schedule = sbcn.Schedule([(1, ["A"]), (0, ["B"]), (2, {"A": 1, "B": 0}), (1, {"@m": 1})])
+    assert schedule.phases == ((3, {"A": 1}), (1, {"@m": 1})) and not schedule.repeat
+    assert sbcn.Schedule(schedule.phases) == schedule != sbcn.Schedule(schedule.phases, True)
+
+
+@pytest.mark.parametrize(
+    ("phases", "message"),
+    [
+        ([(-1, ["Toxin"])], "phase 1: the duration"),
+        ([(1, []), (math.nan, [])], "phase 2: the duration"),
+        ([(1, {"Toxin": 1.5})], "from 0 to 1, not 1.5"),
+        ([(1, {"Toxin": 2})], "from time 0: .*from 0 to 1, not 2"),
+        ([(1, []), (1, ["Toxxin"])], 'from time 1: no input "Toxxin". Did you mean "Toxin"'),
+        ([(1, ["Dead"])], 'no input "Dead"'),
+        ([(1, {"@other": 1})], 'no mode "other"'),
+        (["Toxin"], "phase 1: give a duration"),
+        ({"Toxin": 1}, "a list of phases"),
+    ],
+)
+def test_a_bad_phase_is_named(phases, message):
+    with pytest.raises(sbcn.ProblemError, match=message):
+        sbcn.evaluate(priming(), sbcn.Schedule(phases))
+
+
+def test_steps_are_whole():
+    with pytest.raises(sbcn.ProblemError, match="whole number"):
+        sbcn.evaluate(priming(updating="synchronous"), in_turn(1.5))
+
+
+@pytest.mark.parametrize("repeat", [False, True])
+def test_a_saved_schedule_comes_back(tmp_path, repeat):
+    phases = [(1 / 3, {"=SUM(1)": 0.1, "start": 1}), (2, {"a,b": 2, "@mode two": 1}), (1, [])]
+    (schedule := sbcn.Schedule(phases, repeat)).save(tmp_path / "s.csv")
+    assert sbcn.Schedule.load(tmp_path / "s.csv") == schedule
+    assert ",=SUM" not in (tmp_path / "s.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "start,end,A_off,B_on\n0,2.5,0.5,0\n2.5,3.5,0,0\n3.5,7.5,1,1\n",
+        "\ufeffStart;End;A_off;B_on\r\n0;2,5;0,5;\r\n\r\n3,5;7,5;1;1\r\n;;;\r\n",
+        "My protocol\n\nend\tstart\tA_off\tB_on\n7.5\t3.5\tyes\tx\n2.5\t0\t50%\tno".encode(
+            "utf-16"
+        ),
+        'sep=,\n"start", "end", "A_off", "B_on",\n0, 2.5, 1/2, -,\n3.5, 7.5, TRUE, 1.0,\n',
+    ],
+)
+def test_what_spreadsheets_write(write, content):
+    assert sbcn.Schedule.load(write("s.csv", content)) == SCHEDULE
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("from,to,A\n0,1,1\n", 'headings "start" and "end"'),
+        ("start,end,A\n0,2,1\n1,3,1\n", "line 3: it starts at 1, before line 2 ends"),
+        ("start,end,A\n2,1,1\n", "line 2: the duration is negative"),
+        ("start,end,A\n0,1,0,5\n", "line 2: .*without a heading"),
+        ("start,end,A\n0,1,1.5\n", "line 2: .*from 0 to 1"),
+        ("start,end,A\n0,1 h,1\n", 'line 2: column "end": expected a plain number'),
+        ("start;end;A\n0;1,000;1\n", "may be 1000 or 1.000"),
+        ("start,end,A,A\n0,1,1,0\n", 'two columns "A"'),
+        ("start,end,A,repeat\n0,1,1,1\n1,2,0,0\n", "1 or 0 throughout"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_a_bad_table_is_refused(write, content, message):
+    with pytest.raises(sbcn.ProblemError, match=rf"s\.csv: .*{message}"):
+        sbcn.Schedule.load(write("s.csv", content))
+
+
+def test_limits(write):
+    with pytest.raises(sbcn.LimitError, match="10,000"):
+        sbcn.Schedule([(1, [])] * 10_001)
+    with pytest.raises(sbcn.LimitError, match="10,000 rows"):
+        sbcn.Schedule.load(write("s.csv", "start,end\n" + "0,0\n" * 10_001))
+
+
+@pytest.mark.parametrize("method", ["exact", "simulate"])
+def test_a_dose_is_a_share_of_the_same_cells_for_life(method):
+    """Half a dose twice primes half of the cells, and not three quarters."""
+    halves = sbcn.Schedule([(1, {"Primed_on": 0.5}), (0.5, []), (1, {"Primed_on": 0.5})])
+    found = sbcn.evaluate(priming(), halves, method=method, runs=20_000)
+    error = found.final.attrs["standard_error"]["Primed"]
+    assert found.final["Primed"] == approx((1 - math.exp(-2)) / 2, abs=4 * error + 1e-9)
+    assert (error == 0) == (method == "exact")
+
+
+def test_phases_need_not_fit_the_interval_or_the_horizon():
+    found = sbcn.evaluate(priming(), in_turn(0.3, 50))
+    assert found.exact and found.total_cost == approx(survivors(0.3, 3.7))
+
+
+def test_the_time_course_has_doses_and_levels():
+    table = sbcn.evaluate(priming(washout=1), in_turn()).to_dataframe([3, 0, 1, 4.5])
+    assert list(table.index) == [3, 0, 1, 4.5] and list(table["Toxin"]) == [1, 0, 0, 0]
+    assert list(table["Dead"]) == approx([1 - survivors(2, 1), 0, 0, 1 - survivors(2, 2)])
+
+
+def with_drugs(**drugs):
+    net = sbcn.load({"A": "1", "B": "1", "Growth": "A | B"}, drugs=drugs)
+    return sbcn.Problem(net, initial=["A", "B"], horizon=3, terminal_cost={"Growth": 1})
+
+
+def test_a_drug_acts_on_all_its_targets():
+    problem = with_drugs(Both={"A": 0, "B": 0}, One={"A": 0})
+    assert problem.network.inputs == ("Both", "One")
+    assert sbcn.plan(problem).schedule == sbcn.Schedule([(1, []), (1, ["Both"]), (1, [])])
+    assert sbcn.solve(problem).total_cost == 0
+
+
+def test_drugs_that_pull_a_node_apart_are_never_on_together():
+    problem = with_drugs(First={"A": 0}, Second={"B": 0, "A": 1})
+    assert sbcn.plan(problem).total_cost == sbcn.solve(problem).total_cost == 1
+    with pytest.raises(sbcn.ProblemError, match="First and Second cannot be on together"):
+        sbcn.evaluate(problem, sbcn.Schedule([(1, ["First", "Second"])]))
+
+
+@pytest.mark.parametrize(
+    ("drugs", "message"),
+    [({"D": {"C": 0}}, 'no node "C"'), ({"D": {"A": 2}}, "0 or 1"), ({"A": {"B": 0}}, "Rename")],
+)
+def test_a_bad_drug_is_refused(drugs, message):
+    with pytest.raises(sbcn.ModelError, match=message):
+        with_drugs(**drugs)
