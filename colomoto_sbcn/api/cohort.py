@@ -191,12 +191,12 @@ class Cohort(Mapping[str, Problem]):
         return MappingProxyType(dict(zip(self, map(float, self._record.weights), strict=True)))
 
     def __getitem__(self, name: str) -> Problem:
-        if (name := str(name) if is_whole(name) else name) not in self._problems:
-            raise _NoMemberError(unknown("member", name, self._problems))
-        return self._problems[name]
+        if (text := _as_name(name)) not in self._problems:
+            raise _NoMemberError(unknown("member", text, self._problems))
+        return self._problems[text]
 
     def __contains__(self, name: object) -> bool:
-        return (str(name) if is_whole(name) else name) in self._problems
+        return _as_name(name) in self._problems
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._problems)
@@ -216,16 +216,21 @@ class _NoMemberError(ProblemError, KeyError):
     __str__ = Exception.__str__
 
 
+def _as_name(key: object) -> str:
+    """Return a member's name, which may be given as a whole number. Anything else gives none."""
+    return str(key) if isinstance(key, str) or (is_whole(key) and abs(int(key)) < 10**100) else ""
+
+
 def _by_name(written: Mapping[Any, Any]) -> dict[str, Any]:
-    """Check the names of the members. Whole numbers become text."""
+    """Check the names of the members."""
     check_count(len(written))
     named: dict[str, Any] = {}
     for key, value in written.items():
-        if not isinstance(name := str(key) if is_whole(key) else key, str) or not name:
+        if not (name := _as_name(key)):
             raise ProblemError(f"a member's name must be text, not {shorten(repr(key))}")
         if name in named:
             raise ProblemError(f'two members are named "{shorten(name)}"')
-        named[str(name)] = value
+        named[name] = value
     return named
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 from ..analysis.screen_rows import Targets
 from ..errors import ProblemError, shorten
 from ..model.arguments import is_listing, is_whole, items_of
+from ..model.plan_options import PLAN_KEYS
 from ..screening.screen import Screen, ranked_columns
-from .calls import public_methods
+from .calls import public_methods, stray_keyword
 from .cohort import public_members
 from .plan import Plan, plan
 from .problem import public_problem
@@ -82,6 +83,8 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
             They go to `plan`, in place of those of the screen.
         """
         spec = self._known_screen().spec
+        if strays := [key for key in options if key not in (*PLAN_KEYS, "progress")]:
+            raise stray_keyword("ScreenTable.plan", strays[0], PLAN_KEYS)
         if spec.planning is None:
             raise ProblemError(
                 "this screen had no plan=, so it has controllers. Use controller(row)."

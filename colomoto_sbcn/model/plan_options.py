@@ -201,7 +201,7 @@ def _by_input(
 def _read_doses(network: Network, name: str, written: Any) -> tuple[Dose, ...]:
     is_list = is_listing(written) and not isinstance(written, str | bytes | Mapping)
     label = network.labels[name]
-    values = items_of(written, f'"{label}"', MAX_DOSES + 1) if is_list else [written]
+    values = items_of(written, f'"{label}"') if is_list else [written]
     doses = sorted({checked_dose(network, name, read_dose(value, label)) for value in values} - {0})
     if len(doses) > MAX_DOSES:
         raise LimitError(f'"{label}" has more than the limit of {MAX_DOSES} doses: offer fewer')

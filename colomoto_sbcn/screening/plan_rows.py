@@ -28,7 +28,7 @@ def check_plan_keys(written: object) -> Mapping[str, Any]:
             'plan must be a dict of the options of plan(), such as {"max_changes": 0}, not '
             f"{shorten(repr(written))}"
         )
-    if strays := [key for key in written if key not in PLAN_KEYS]:
+    if strays := [key for key in written if not isinstance(key, str) or key not in PLAN_KEYS]:
         raise ProblemError(f"plan: {unknown('option', strays[0], PLAN_KEYS)}")
     return written
 

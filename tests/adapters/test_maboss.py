@@ -200,14 +200,14 @@ def run_in_turn(phases, runs=20_000):
     """Run each phase from the last states of the one before, and return each node's last share."""
     last = None
     for _, simulation in phases:
-        nodes = list(simulation.network)
+        nodes = list(simulation.network.keys())
         if last is not None:
             states = {tuple(int(n in on) for n in nodes): share for on, share in last}
             simulation.network.set_istate(nodes, states)
         simulation.network.set_output(nodes)
         simulation.update_parameters(sample_count=runs, use_physrandgen=0, seed_pseudorandom=1)
-        shares, _, names = simulation.run(only_last_state=True).get_last_probtraj()[:3]
-        last = [(name.split(" -- "), p) for name, p in zip(names, shares[0], strict=True)]
+        shares = simulation.run().get_last_states_probtraj().iloc[-1]
+        last = [(name.split(" -- "), share) for name, share in shares.items()]
     return {node: sum(share for on, share in last if node in on) for node in nodes}
 
 

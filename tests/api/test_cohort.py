@@ -123,7 +123,7 @@ def test_any_treatment_and_objective():
     cohort = mixed().replace(
         updating="synchronous", interval=None, horizon=None, terminal_cost=None, cost={"!Dead": 1}
     )
-    assert sbcn.evaluate(cohort, {"Toxin": "!Dead"}).average_cost == Fraction(2, 3)
+    assert sbcn.evaluate(cohort, {"Toxin": "!Dead"}).average_cost == Fraction(5, 6)
     assert sbcn.evaluate(cohort, sbcn.solve(cohort["killed"])).activity["Dead"] == approx(1 / 3)
     assert sbcn.evaluate(cohort, {"Toxin": 0.5}).average_cost == approx(2 / 3)
     reached = sbcn.evaluate(cohort.replace(target="Dead"), iter(["Toxin"]))
@@ -263,7 +263,7 @@ def test_a_pool_gives_the_same_figures():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         there = sbcn.evaluate(paced(), in_turn(), method="simulate", executor=pool)
         assert there.members.equals(here.members) and str(there) == str(here)
-        with pytest.raises(sbcn.ProblemError, match='member "slow to prime": .*set of starts'):
+        with pytest.raises(sbcn.ProblemError, match='member ".*": .*set of starts'):
             sbcn.evaluate(paced(initial="all"), method="simulate", executor=pool)
 
 

@@ -91,13 +91,14 @@ def test_the_estimate_says_when_the_long_run_is_reached():
 
 @pytest.mark.parametrize("keys", [{"noise": 0.1}, {"updating": "asynchronous"}])
 def test_runs_are_the_same_however_the_work_is_cut_up(keys, monkeypatch):
-    parts, found = untreated(BLINKING, cost={"A": 1}, **keys), []
+    net = sbcn.load({"A": "!A", "B": "!C", "C": "B", "D": "!D | A"})
+    parts, found = untreated(net, cost={"A": 1}, **keys), []
     for threads, at_once in ((1, 10**8), (3, 2000)):
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
         monkeypatch.setattr(sampler, "_OPERATIONS_AT_ONCE", at_once)
         runs = simulation.ClosedLoopRuns(*parts, 8, 0, Budget()).start()
         runs.sampler.budget.expect(math.inf)
-        found.append(runs.advance(500).tolist())
+        found.append(runs.advance(2000).tolist())
     assert found[0] == found[1]
 
 

@@ -85,10 +85,10 @@ def test_simulated_rows_say_so_and_resume(tmp_path, monkeypatch):
     ],
 )
 def test_a_checkpoint_tells_plans_and_cohorts_apart(tmp_path, first, second, what):
-    sbcn.screen(first[0], inhibit="A", plan=first[1], checkpoint=(path := tmp_path / "rows"))
+    sbcn.screen(first[0], inhibit="all", plan=first[1], checkpoint=(path := tmp_path / "rows"))
     before = path.read_text()
     with pytest.raises(sbcn.ProblemError, match=rf"different problem \({what}\)"):
-        sbcn.screen(second[0], inhibit="A", plan=second[1], checkpoint=path)
+        sbcn.screen(second[0], inhibit="all", plan=second[1], checkpoint=path)
     assert path.read_text() == before and json.loads(before.splitlines()[0])["version"] == 3
 
 

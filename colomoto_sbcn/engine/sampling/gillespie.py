@@ -18,6 +18,9 @@ from .tables import Rates, Tables
 
 _PADDING = 16
 """Entries that keep the workspaces of two threads off each other's cache lines."""
+_TRANSITIONS_A_LOAD = 2048
+"""Loading a run reorders its channels, and so changes its draws. Every run is loaded again after
+just so many transitions, and may pause only then, so its path does not depend on the threads."""
 
 
 class Cell(NamedTuple):
@@ -215,6 +218,34 @@ def _add_sums(
         sums[np.uint32(figures.columns[entry])] += figures.weights[entry] * time
 
 
+@helper
+def _advance_run(
+    tables: Tables, rates: Rates, figures: Figures, runs: Runs, run: int, tally: Tally, cell: Cell
+) -> int:
+    """Advance one run by up to `_TRANSITIONS_A_LOAD` transitions, and return their number."""
+    member, time, is_broken, transitions = runs.members[run], 0, runs.is_broken[run], 0
+    groups, shares, highest = rates.groups[member], rates.shares[member], rates.highest[member]
+    _load(tables, groups, runs.states[run], cell)
+    cell.seed[0] = runs.seeds[run]
+    began = left = runs.time_left[run]
+    for signal in range(len(cell.signals)):
+        cell.time_on[signal] = left * cell.signals[signal]
+    while tally.times_left[time] >= left:
+        time += 1
+    while transitions < _TRANSITIONS_A_LOAD and left > 0:
+        is_broken |= holds(cell.signals, tables.breaks) != 0
+        channel, wait = _next_move(highest, shares, cell)
+        left = max(0.0, left - wait)
+        time = _count(tally, time, left, cell)
+        if left > 0:
+            _follow_flip(tables, groups, cell, tables.bits[np.uint32(channel)], left)
+            transitions += 1
+    _add_sums(figures, tables.watched, cell, began, left, runs.sums[run])
+    _store(len(cell.signals) - 1 - tables.inner, cell, runs.states[run])
+    runs.time_left[run], runs.is_broken[run], runs.seeds[run] = left, is_broken, cell.seed[0]
+    return transitions
+
+
 @Kernel
 def advance_in_time(
     tables: Tables,
@@ -227,29 +258,9 @@ def advance_in_time(
     tally: Tally,
     cell: Cell,
 ) -> int:
-    """Advance runs `first` to `last` by up to `most` transitions, and return their number."""
-    transitions, bits = 0, len(cell.signals) - 1 - tables.inner
+    """Advance runs `first` to `last` by about `most` transitions, and return their number."""
+    transitions = 0
     for run in range(first, last):
-        began = left = runs.time_left[run]
-        if left <= 0 or transitions == most:
-            continue
-        member, time, is_broken = runs.members[run], 0, runs.is_broken[run]
-        groups, shares, highest = rates.groups[member], rates.shares[member], rates.highest[member]
-        _load(tables, groups, runs.states[run], cell)
-        cell.seed[0] = runs.seeds[run]
-        for signal in range(len(cell.signals)):
-            cell.time_on[signal] = left * cell.signals[signal]
-        while tally.times_left[time] >= left:
-            time += 1
-        while transitions < most and left > 0:
-            is_broken |= holds(cell.signals, tables.breaks) != 0
-            channel, wait = _next_move(highest, shares, cell)
-            left = max(0.0, left - wait)
-            time = _count(tally, time, left, cell)
-            if left > 0:
-                _follow_flip(tables, groups, cell, tables.bits[np.uint32(channel)], left)
-                transitions += 1
-        _add_sums(figures, tables.watched, cell, began, left, runs.sums[run])
-        _store(bits, cell, runs.states[run])
-        runs.time_left[run], runs.is_broken[run], runs.seeds[run] = left, is_broken, cell.seed[0]
+        while runs.time_left[run] > 0 and transitions < most:
+            transitions += _advance_run(tables, rates, figures, runs, run, tally, cell)
     return transitions

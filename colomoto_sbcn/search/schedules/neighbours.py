@@ -16,6 +16,7 @@ from ...model.plan_options import PlanOptions
 from ...model.schedule import Dosing, Timetable, dosing_of
 
 _MOST_LISTED = 1400
+_MOST_PAIRS = 4096
 _TRIES_FOR_EACH = 4
 _ROUNDING = 1 + 1e-12
 
@@ -89,6 +90,26 @@ class ScheduleSpace:
             ([row] for row in rows) if is_constant else product(rows, repeat=self.options.intervals)
         )
         return list(filter(self.allows, (self.nothing + pick for pick in picks)))
+
+    def in_turn(self, random: np.random.Generator) -> list[Grid]:
+        """Return the schedules that give one drug for the first half, and another for the rest.
+
+        No small change leads to such a schedule, if each of its drugs is useless alone.
+        """
+        half, singles = len(self.nothing) // 2, [(0, 0.0, math.inf)]
+        for column, (doses, time) in enumerate(zip(self._doses, self._most_time, strict=True)):
+            singles.append((column, max(doses), time * _ROUNDING / max(doses)))
+        singles += [(-1, float(mode), math.inf) for mode in self._modes if mode]
+        count, found = len(singles), []
+        for number in sorted(random.choice(count**2, min(count**2, _MOST_PAIRS), replace=False)):
+            (one, dose, time), (other, next_dose, next_time) = map(
+                singles.__getitem__, divmod(number, count)
+            )
+            schedule = self.nothing.copy()
+            schedule[half - int(min(half, time)) : half, one] = dose
+            schedule[half : half + int(min(len(schedule), next_time)), other] = next_dose
+            found += [schedule] * (changes_of(schedule) > 0 and self.allows(schedule))
+        return found
 
     def near(
         self, best: Grid, others: Sequence[Grid], count: int, random: np.random.Generator

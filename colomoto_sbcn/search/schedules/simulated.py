@@ -5,8 +5,7 @@ nothing better. The figures that are reported come from fresh runs.
 """
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,19 +14,21 @@ import numpy as np
 from ...engine.arrays import Floats, Grid, Longs
 from ...engine.budget import Budget, SizeLimitError, TimeLimitError
 from ...errors import LimitError
-from ...evaluation.dish import Costs, Dish, is_settled
+from ...evaluation.dish import Dish
 from ...evaluation.halving import halving
-from ...explicit.solution import SIMULATE, Estimate, Final, Solution, Stop, Value
+from ...explicit.solution import Stop
 from ...model.actions import ActionSpace
 from ...model.objective import SETTLED
 from ...model.plan_options import PlanOptions
 from ...model.problem import ControlProblem
 from ...model.schedule import Timetable
 from ...model.stating import readouts
-from .neighbours import ScheduleSpace, changes_of
+from .fresh_runs import SECONDS_OF_GRACE, FreshRuns
+from .neighbours import ScheduleSpace
 from .outcome import Alternative, Planned, tighter_options
 from .racing import Race, Ranking
 
+_BEST, _CONSTANT = ("", 0), ("max_changes", 0)
 _FIRST_RUNS, _RUNS_PER_FIRST = 32, 256
 _MOST_FIRST_RUNS = 1 << 13
 _NEIGHBOURS, _FEW_NEIGHBOURS = 256, 64
@@ -36,8 +37,7 @@ _QUIET_RACES, _QUIET_RACES_WITHOUT_CHANCE = 1, 12
 _SHARES = {"constant": 0.3, "best": 0.7, "simpler": 0.82, "choice": 0.9}
 """The part of the time limit by which each stage of the search must end."""
 _RUNS_TO_SETTLE = 128
-_FRESH_RUNS, _FEWEST_FRESH_RUNS = 20_000, 32
-_SECONDS_OF_GRACE = 1.0
+_FRESH_RUNS = 20_000
 _MOST_ALTERNATIVES = 12
 _FEW_MEMBERS, _MOST_MEMBERS_ADDED = 8, 8
 
@@ -64,13 +64,13 @@ class SimulatedPlanner:
         shares = [name for name in space.inputs if options.affordable(name)[0] < 1]
         durations = [float(options.interval)] * options.intervals
         self._dish = Dish(
-            problems, space.inputs, shares, durations, seed, budget.overtime(_SECONDS_OF_GRACE)
+            problems, space.inputs, shares, durations, seed, budget.overtime(SECONDS_OF_GRACE)
         )
         self._random = np.random.default_rng([seed, 1])
         self._is_random = bool(shares or problems[1:] or problems[0].has_draws)
         self._suspects = list(range(len(problems) if len(problems) <= _FEW_MEMBERS else 0))
         self._found: dict[tuple[str, int], Grid] = {}
-        """The best schedule so far under each tighter limit, and under ("", 0) the best of all."""
+        """The best schedule so far under each tighter limit, and under `_BEST` the best of all."""
         self._good = [space.nothing]
         self._reference: float | None = None
         """The cost of the best constant treatment."""
@@ -96,7 +96,7 @@ class SimulatedPlanner:
                     ),
                 )
         except KeyboardInterrupt:
-            self._stop, budget = Stop.INTERRUPTED, budget.portion(_SECONDS_OF_GRACE / 2)
+            self._stop, budget = Stop.INTERRUPTED, budget.portion(SECONDS_OF_GRACE / 2)
         budget.status.stage = "simulating fresh runs"
         return self._conclude(budget)
 
@@ -122,22 +122,31 @@ class SimulatedPlanner:
 
     def _try_constants(self) -> None:
         self._budget.status.stage = "trying constant treatments"
-        space, key = (
-            self._space.within(replace(self._space.options, max_changes=0)),
-            ("max_changes", 0),
-        )
-        self._found[key] = self._found["", 0] = space.nothing
+        space = self._space.within(replace(self._space.options, max_changes=0))
+        self._found[_CONSTANT] = self._found[_BEST] = space.nothing
         self._suspect(space.nothing)
         self._settle([space.nothing, *space.near(space.nothing, [], 7, self._random)])
         try:
-            self._search(space, key, is_thorough=True)
+            self._search(space, _CONSTANT, is_thorough=True)
         finally:
-            self._found["", 0] = self._found[key]
+            self._found[_BEST] = self._found[_CONSTANT]
 
     def _search_all(self) -> None:
         self._budget.status.stage = "searching for a schedule"
-        if not self._is_constant:
-            self._search(self._space, ("", 0), is_thorough=True)
+        if self._is_constant:
+            return
+        if self._space.listed() is None:
+            self._try_pairs()
+        self._search(self._space, _BEST, is_thorough=True)
+
+    def _try_pairs(self) -> None:
+        """Race the best constant treatment against two drugs in turn, to start the search from."""
+        schedules = [self._found[_BEST], *self._space.in_turn(self._random)]
+        race = Race(self._dish, self._draw, schedules, self._reference, self._is_random)
+        try:
+            race.run(_FIRST_RUNS // 2, _RUNS_OF_A_FIRST_HEAT)
+        finally:
+            self._good = [*self._take(race.ranking, _BEST, True)[:4], *self._good]
 
     def _search_simpler(self) -> None:
         self._budget.status.stage = "finding simpler schedules"
@@ -148,7 +157,7 @@ class SimulatedPlanner:
 
     def _tighter(self) -> list[tuple[str, int, PlanOptions]]:
         """Return the tighter options, the tightest first."""
-        best = self._space.timetable(self._found.get(("", 0), self._space.nothing))
+        best = self._space.timetable(self._found.get(_BEST, self._space.nothing))
         lowest = sorted(tighter_options(self._space.options, best), key=lambda own: own[1])
         return [] if self._is_brief else lowest[:_MOST_ALTERNATIVES]
 
@@ -216,79 +225,67 @@ class SimulatedPlanner:
     def _choose(self) -> None:
         """Keep the best constant treatment, unless another schedule is clearly better."""
         self._budget.status.stage = "choosing among the best"
-        constant, finalists = self._found["max_changes", 0], _distinct(self._found.values())
+        constant, finalists = self._found[_CONSTANT], _distinct(self._found.values())
         self._settle(finalists)
         if rivals := [schedule for schedule in finalists if (schedule != constant).any()]:
             ranking = Race(self._dish, self._draw, [constant, *rivals], None, self._is_random).run(
                 _RUNS_OF_A_FIRST_HEAT, 2 * _FRESH_RUNS, False
             )
-            self._found["", 0] = constant if ranking.winner is None else ranking.winner
+            self._found[_BEST] = constant if ranking.winner is None else ranking.winner
 
     def _conclude(self, budget: Budget) -> Planned:
         """Work out the figures of the best schedule and its rivals, all on the same fresh cells."""
         space, found = self._space, self._found
-        best = found.get(("", 0), space.nothing)
+        best = found.get(_BEST, space.nothing)
         schedules = _distinct([best, *found.values(), *[space.nothing] * (not self._is_brief)])
-        fresh = _FreshRuns(
+        fresh = FreshRuns(
             self._dish, schedules, self._picked(schedules, budget), self._draw, budget
         )
         fresh.run(_FRESH_RUNS if self._is_random else 2)
-        safe = [row for row in range(len(schedules)) if not fresh.is_broken[row]]
+        safe = {
+            space.timetable(schedule): row
+            for row, schedule in enumerate(schedules)
+            if not fresh.is_broken[row]
+        }
+        if not safe and self._stop is Stop.INTERRUPTED:
+            raise KeyboardInterrupt
         if not safe:
-            raise (
-                KeyboardInterrupt
-                if self._stop is Stop.INTERRUPTED
-                else LimitError(
-                    "every schedule that was tried broke a constraint in some simulated cell",
-                    remedy='Loosen the constraints, raise time_limit, or use method="exact".',
-                )
+            raise LimitError(
+                "every schedule that was tried broke a constraint in some simulated cell",
+                remedy='Loosen the constraints, raise time_limit, or use method="exact".',
             )
-        timetables = [space.timetable(schedule) for schedule in schedules]
-
-        def row_of(schedule: Grid | None) -> int | None:
-            return next(
-                (
-                    row
-                    for row in safe
-                    if schedule is not None and (schedules[row] == schedule).all()
-                ),
-                None,
-            )
-
-        def solution(row: int | None) -> Solution | None:
-            return (
-                None
-                if row is None
-                else fresh.solution(row, timetables[row], self._has_readouts, self._is_random)
-            )
-
-        first, alternatives = safe[0], []
-        for limit, most, options in tighter_options(space.options, timetables[first]):
-            rows = [row for row in safe if options.allows(timetables[row])]
-            row = row_of(found.get((limit, most)))
-            if rows:
-                row = row if row is not None else max(rows, key=lambda r: changes_of(schedules[r]))
-                loss, error = fresh.difference(row, first)
-                alternatives.append(
-                    Alternative(
-                        limit,
-                        most,
-                        timetables[row],
-                        fresh.cost(row),
-                        loss,
-                        error * self._is_random,
-                        False,
-                    )
-                )
-        constant = solution(row_of(found.get(("max_changes", 0), space.nothing)))
-        winner = fresh.solution(first, timetables[first], self._has_readouts, self._is_random)
+        solutions = {
+            timetable: fresh.solution(row, timetable, self._has_readouts, self._is_random)
+            for timetable, row in safe.items()
+        }
         return Planned(
-            replace(winner, stopped_by=self._stop),
-            solution(row_of(space.nothing)),
-            constant,
-            tuple(alternatives),
-            False,
+            replace(next(iter(solutions.values())), stopped_by=self._stop),
+            solutions.get(space.timetable(space.nothing)),
+            solutions.get(space.timetable(found.get(_CONSTANT, space.nothing))),
+            tuple(self._alternatives(safe, fresh)),
+            has_all_constants=False,
         )
+
+    def _alternatives(
+        self, rows: Mapping[Timetable, int], fresh: FreshRuns
+    ) -> Iterator[Alternative]:
+        """Yield the simpler schedules among `rows`, of which the first is the plan's own."""
+        space, best = self._space, next(iter(rows))
+        for limit, most, options in tighter_options(space.options, best):
+            allowed = [timetable for timetable in rows if options.allows(timetable)]
+            searched = [
+                space.timetable(own) for key, own in self._found.items() if key == (limit, most)
+            ]
+            # Picking by the fresh runs would bias their figures.
+            picks = [own for own in searched if own in allowed] or sorted(
+                allowed, key=lambda own: -own.changes
+            )
+            for timetable in picks[:1]:
+                loss, error = fresh.difference(rows[timetable], rows[best])
+                cost = fresh.cost(rows[timetable])
+                yield Alternative(
+                    limit, most, timetable, cost, loss, error * self._is_random, False
+                )
 
     @cached_property
     def _has_readouts(self) -> bool:
@@ -331,96 +328,3 @@ def worst_member(dish: Dish, schedule: Grid, count: int, fallback: int | None = 
         if fallback is None:
             raise
     return leaders[-1]
-
-
-class _FreshRuns:
-    """Runs some schedules on the same cells, or each on its own `picked` member."""
-
-    def __init__(
-        self,
-        dish: Dish,
-        schedules: Sequence[Grid],
-        picked: list[int] | None,
-        draw: Callable[[int], Longs],
-        budget: Budget,
-    ) -> None:
-        self._dish, self._schedules, self._budget = dish, schedules, budget
-        self._picked, self._draw = picked, draw
-        self._readouts = [Counter[str]() for _ in schedules]
-        self._batches: list[list[Costs]] = []
-
-    def run(self, most: int) -> None:
-        """Run batches of cells up to `most` in all, and stop before one that would end too late."""
-        budget, done, count = self._budget, 0, min(most, _FEWEST_FRESH_RUNS)
-        self._dish.use_budget(budget.overtime(max(0, -budget.remaining) / 2 + _SECONDS_OF_GRACE))
-        try:
-            while count:
-                before = budget.remaining
-                self._batch(count)
-                done, pace = (
-                    done + count,
-                    (before - budget.remaining) / count if before < math.inf else 0,
-                )
-                count = min(most - done, 4 * done)
-                count *= pace * count < budget.remaining + _SECONDS_OF_GRACE / 2
-        except TimeLimitError:
-            if not done:
-                raise LimitError(
-                    f"not even {count} cells can be simulated to time {self._dish.duration:.3g} "
-                    "within time_limit",
-                    remedy="Raise time_limit, or use a shorter time or slower rates.",
-                ) from None
-        by_schedule = (
-            Costs(*map(np.hstack, zip(*own, strict=True)))
-            for own in zip(*self._batches, strict=True)
-        )
-        self._costs = list(by_schedule)
-        self.is_broken = [bool(costs.is_broken.any()) for costs in self._costs]
-
-    def _batch(self, count: int) -> None:
-        dish, picked = self._dish, self._picked
-        cells = [dish.cells(self._draw(count)[0])] * len(self._schedules) if picked is None else []
-        own = {member: dish.cells(np.full(count, member)) for member in dict.fromkeys(picked or ())}
-        cells += map(own.__getitem__, picked or ())
-        found = list(map(dish.costs_and_final, self._schedules, cells))
-        self._batches.append([costs for costs, _ in found])
-        for sums, (_, more) in zip(self._readouts, found, strict=True):
-            sums.update(more)
-
-    def cost(self, row: int) -> float:
-        """Return the mean cost of one schedule."""
-        return float(self._costs[row].paid.mean())
-
-    def difference(self, row: int, other: int | None = None) -> tuple[float, float]:
-        """Return how much more one schedule costs than another, or than nothing, with its error."""
-        paid = self._costs[row].paid[0] - (0 if other is None else self._costs[other].paid[0])
-        # Runs that all agree may still have missed a fate that one in their number would meet.
-        spread = max(float(np.ptp([costs.paid for costs in self._costs])), self._dish.span)
-        return float(paid.mean()), max(
-            float(paid.std(ddof=1)) / math.sqrt(len(paid)), spread / len(paid)
-        )
-
-    def solution(
-        self, row: int, timetable: Timetable, has_readouts: bool, is_random: bool
-    ) -> Solution:
-        """Return one schedule with its estimate."""
-        (cost, error), costs = self.difference(row), self._costs[row]
-        count, error = costs.paid.size, error * is_random
-        final = Final(
-            {},
-            {},
-            {text: float(total) / count for text, total in self._readouts[row].items()},
-            count,
-        )
-        runs = Estimate(
-            cost,
-            error,
-            0.0,
-            is_settled(costs),
-            self._dish.duration,
-            final=final if has_readouts else None,
-            runs=count,
-        )
-        return Solution(
-            SIMULATE, Value(cost, -math.inf, math.inf, {}, error), estimate=runs, schedule=timetable
-        )

@@ -51,7 +51,7 @@ SIZES += [(3, 0.5), (2, 0), (2, 0), (3, 0.5), (2, 0), (1, 0)]
 @pytest.mark.parametrize(
     ("start", "goal", "size", "share"),
     [
-        pytest.param(*pair, *row, marks=[pytest.mark.slow] * (row[0] > 2 or pair[0] == "Meg"))
+        pytest.param(*pair, *row, marks=[pytest.mark.slow] * (row[0] > 1))
         for pair, row in zip(permutations(FATES, 2), SIZES, strict=True)
     ],
 )
