@@ -45,7 +45,7 @@ def proved(problem: sbcn.Problem, memory: int | None = None) -> tuple[float, flo
     controller = sbcn.solve(problem, method="howard", memory_limit=memory)
     if not controller.optimal:
         sys.exit(f"not proved: {controller!r}")
-    states = len(controller_record(controller).feedback.actions)
+    states = len(controller_record(controller).solution.table.actions)
     return controller.average_cost, controller.gap, states
 
 

@@ -18,7 +18,7 @@ from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.explicit.graph_exploration import explore_graph
 from colomoto_sbcn.explicit.model import Request
-from colomoto_sbcn.logic.circuit import Circuit
+from colomoto_sbcn.logic.circuit import FALSE, Circuit
 from colomoto_sbcn.logic.printer import to_text
 from colomoto_sbcn.model.actions import Choice
 from colomoto_sbcn.model.problem import ControlProblem
@@ -156,9 +156,9 @@ def storm_on(stated: sbcn.Problem, updating: str = "synchronous") -> float:
 
 
 def storm_at_horizon(stated: sbcn.Problem, inputs: Sequence[str]) -> float:
-    """Storm's whole job: build the chain under these inputs, and find the terminal cost's mean.
+    """Storm's whole job: build the chain under these inputs, and find its expected cost.
 
-    It is spared the nodes that never change. The first term of that cost must be all that can hold.
+    It is spared the nodes that never change. The terminal cost must have one term.
     """
     import stormpy
 
@@ -171,8 +171,10 @@ def storm_at_horizon(stated: sbcn.Problem, inputs: Sequence[str]) -> float:
         problem, constant_policy(problem.network, action), stochastic_system_of(problem)
     )
     system = reduce(closed, agreed_bits(problem), watched=closed.state)
-    *guards, read = _texts(
-        system, [*(move.literal for move in system.moves), system.end_terms[0][0]], action
+    guards = _texts(system, [move.literal for move in system.moves], action)
+    (read, final_weight), *terms = (
+        (_texts(system, [literal], action)[0], weight / system.scale)
+        for literal, weight in (*(system.end_terms or [(FALSE, 0)]), *system.terms)
     )
     bits = [system.state.index((move.node, move.level)) for move in system.moves]
     lines = [
@@ -186,17 +188,25 @@ def storm_at_horizon(stated: sbcn.Problem, inputs: Sequence[str]) -> float:
             f"<> {guard} -> {float(move.weight)} : (x{bit}'=!x{bit});"
             for guard, move, bit in zip(guards, system.moves, bits, strict=True)
         ),
+        "<> true -> 1 : true;",  # in a deadlock, Storm would pay no reward
         "endmodule",
         f'label "read" = {read};',
+        "rewards",
+        *(f"{holds} : {weight};" for holds, weight in terms),
+        "endrewards",
     ]
     (path := Path(_SCRATCH.name, "model.sm")).write_text("\n".join(lines))
     program = stormpy.parse_prism_program(str(path))
-    properties = stormpy.parse_properties(
-        f'P=? [F[{stated.horizon},{stated.horizon}] "read"]', program
-    )
+    end = stated.horizon
+    properties = stormpy.parse_properties(f'P=? [F[{end},{end}] "read"]; R=? [C<={end}]', program)
     model = stormpy.build_model(program, properties)
-    result = stormpy.model_checking(model, properties[0], only_initial_states=True)
-    return result.get_value(model.initial_states[0]) * system.end_terms[0][1] / system.scale
+    share, paid = (
+        stormpy.model_checking(model, own, only_initial_states=True).get_value(
+            model.initial_states[0]
+        )
+        for own in properties
+    )
+    return paid + final_weight * share
 
 
 def maboss_run(

@@ -87,30 +87,29 @@ def proofs() -> None:
         row(kind, len(seconds), proved, statistics.median(seconds), max(seconds))
 
 
-def whole_problem(name: str, seed: int) -> sbcn.Problem:
+def whole_problem(name: str, seed: int, horizon: int = HORIZON) -> sbcn.Problem:
     """The published problem's first term, read at the horizon, from a start that `seed` draws.
 
-    A second term never holds, but reads every node, so that none can be dropped.
+    On the way, every node costs 1 while it is on, so that none can be dropped.
     """
     problem = published(name)
     nodes, draw = problem.network.nodes, random.Random(seed).random
-    never = f"({' | '.join(nodes)}) & {' & '.join(f'!{node}' for node in nodes[::-1])}"
     return problem.replace(
         initial=[node for node in nodes if draw() < 0.5],
         updating="asynchronous",
-        horizon=HORIZON,
-        cost={},
-        terminal_cost={next(iter(problem.cost)): 1, never: 1},
+        horizon=horizon,
+        cost=dict.fromkeys(nodes, 1),
+        terminal_cost={next(iter(problem.cost)): 1},
     )
 
 
-def storm_file(name: str, seed: int) -> float:
-    problem = whole_problem(name, seed)
+def storm_file(name: str, seed: int, horizon: int = HORIZON) -> float:
+    problem = whole_problem(name, seed, horizon)
     return storm_at_horizon(problem, problem.network.inputs[:1])
 
 
-def evaluate_file(name: str, seed: int) -> float:
-    problem = whole_problem(name, seed)
+def evaluate_file(name: str, seed: int, horizon: int = HORIZON) -> float:
+    problem = whole_problem(name, seed, horizon)
     found = sbcn.evaluate(problem, problem.network.inputs[:1], method="exact")
     agree(name, True, found.exact)
     return found.total_cost
@@ -133,15 +132,18 @@ def large_problems() -> Iterator[tuple[str, int, int]]:
 
 def beside_storm() -> None:
     """The first ten large problems by name, each with its first input held on."""
-    heading("Evaluating at a horizon", ["Problem", "States", "Ours (s)", "Storm (s)", "Ratio"])
-    ratios: list[float] = []
+    warm_up()
+    columns = ["Problem", "States", "Ours (s)", "Storm (s)", "Ratio", "Ratio at horizon 2"]
+    heading(f"Evaluating at horizon {HORIZON}", columns)
+    ratios = defaultdict(list)
     for name, seed, states in islice(large_problems(), 10):
-        ours = measure(evaluate_file, name, seed, repeats=3)
-        peer = measure(storm_file, name, seed)
-        agree(name, True, abs(ours.result - peer.result) < 1e-3)
-        ratios.append(peer.seconds / ours.seconds)
-        row(name, states, ours.seconds, peer.seconds, ratios[-1])
-    row("Geometric mean", "", "", "", statistics.geometric_mean(ratios))
+        for horizon in (2, HORIZON):
+            tries = [timed(evaluate_file, name, seed, horizon) for _ in range(3)]
+            (ours, seconds), (theirs, peer) = min(tries), timed(storm_file, name, seed, horizon)
+            agree(name, True, abs(ours - theirs) < 1e-3)
+            ratios[horizon].append(peer / seconds)
+        row(name, states, seconds, peer, ratios[HORIZON][-1], ratios[2][-1])
+    row("Geometric mean", "", "", "", *(statistics.geometric_mean(ratios[h]) for h in (HORIZON, 2)))
 
 
 def ring(nodes: int, top: int = 1, **keys: Any) -> sbcn.Problem:

@@ -148,6 +148,10 @@ class Scratch(NamedTuple):
     """The conditions on which the actions differ, with one bit each."""
     varying: Ints
     """Room for a list of the moves that may depend on the action."""
+    move_of: Ints
+    """The move of each condition."""
+    candidates: Ints
+    """Room for a list of the moves that can happen under some action."""
     patterns: Lists
     choice_set_of: Ints
     """The choice set of each pattern."""
@@ -317,6 +321,23 @@ def _compare_actions(block: Evaluated, draws: int, column: int, differences: Lon
 
 
 @helper
+def _list_candidates(block: Evaluated, action: int, draws: int, column: int, into: Scratch) -> int:
+    """List the move of each condition that holds under `action` or differs under another.
+
+    Return their number. Most conditions are false, and this passes them without a branch.
+    """
+    count, words = 0, len(into.differences)
+    for word in range(words):
+        bits = into.differences[word]
+        for draw in range(draws):
+            bits |= block.conditions[(action * draws + draw) * words + word, column]
+        for output in range(64 * word, min(len(into.move_of), 64 * word + 64)):
+            into.candidates[np.uint64(count)] = into.move_of[np.uint64(output)]
+            count += (bits >> (output & 63)) & 1
+    return count
+
+
+@helper
 def _varies(moves: Moves, move: int, differences: Longs) -> bool:
     """Tell whether a condition of the move depends on the action, and if so mark them all."""
     differs = 0
@@ -415,14 +436,18 @@ def expand_asynchronous(
 
     Return the first state that was not added. State `base` is the block's first.
     """
-    actions, edges = len(block.costs), len(moves.bits)
+    actions, edges, draws = len(block.costs), len(moves.bits), len(moves.draws)
     entries = edges + actions * len(scratch.varying)
     for state in range(done, stop):
         if not has_room_for_state(draft, table, state, actions, edges, entries):
             return state
         column, common, varying = state - base, 0, 0
-        first = _compare_actions(block, len(moves.draws), column, scratch.differences)
-        for move in range(len(moves.bits) if first >= 0 else 0):
+        first = _compare_actions(block, draws, column, scratch.differences)
+        count = 0 if first < 0 else _list_candidates(block, first, draws, column, scratch)
+        for place in range(count):
+            move = scratch.candidates[np.uint64(place)]
+            if place > 0 and move == scratch.candidates[np.uint64(place - 1)]:
+                continue
             if _varies(moves, move, scratch.differences):
                 scratch.varying[varying] = move
                 varying += 1

@@ -48,8 +48,8 @@ _FINE_TAIL = 1e-200
 _MOST_OPERATIONS_A_SECOND = 2e9
 """More than one thread manages, so that no job is given up that could be finished."""
 _OPERATIONS_OF_A_JOB = 1_000_000
-_BYTES_PER_EDGE, _BYTES_PER_STATE = 16, 80
-_STATES_SORTED_TOGETHER = 512
+_BYTES_PER_EDGE, _BYTES_PER_STATE = 24, 100
+_STATES_SORTED_TOGETHER = 16_384
 
 
 class Span(NamedTuple):
@@ -237,8 +237,11 @@ class HeldChain(Holding):
             stay = np.where(self.is_forbidden, 1.0, self._chains.idle)
         states = np.arange(len(stay)) if is_wanted is None else np.flatnonzero(is_wanted)
         # Among rows of equal length, the processor foresees where each one ends.
-        order = np.diff(matrix.offsets)[states] + (states // _STATES_SORTED_TOGETHER << 32)
-        ordered = states[np.argsort(order, kind="stable")].astype(np.int32)
+        lengths = np.diff(matrix.offsets)[states].clip(max=255).astype(np.uint8)
+        ordered = states.astype(np.int32)
+        for first in range(0, len(states), _STATES_SORTED_TOGETHER):
+            some = slice(first, first + _STATES_SORTED_TOGETHER)
+            ordered[some] = ordered[some][np.argsort(lengths[some], kind="stable")]
         return Step(stay, matrix._replace(weights=matrix.weights / rate), ordered)
 
     @cached_property

@@ -15,7 +15,9 @@ from ..arrays import EPSILON, Floats, Grid, Ints
 from ..budget import Budget
 from ..runtime.kernels import Kernel
 from ..runtime.lanes import LANES, plus_scaled, scaled, store
+from ..runtime.lockstep import Turn, end_round, jobs_in_lockstep, may_begin
 from .linear import Matrix, weight_at
+from .sliced import ROWS, Slices, gather, slices_of
 
 TAIL = 1e-14
 """The Poisson probability that is usually cut off."""
@@ -24,7 +26,8 @@ OPERATIONS_OF_A_LARGE_STEP = 100_000
 
 _OPERATIONS_AT_ONCE = 20_000_000
 _OPERATIONS_AT_ONCE_IN_PYTHON = 50_000
-_FEWEST_FOR_LANES = 3
+_FEWEST_FOR_LANES = 4
+_SLICES_IN_THE_CACHE = 256
 _CACHE_LINE = 64
 
 
@@ -73,23 +76,35 @@ def step_series(steps: int, decay: float) -> Series:
     return Series(survives * is_last, survives * ~is_last, 4 * (1 + decay * steps) * EPSILON)
 
 
-class Step(NamedTuple):
-    """Holds a stochastic matrix or its transpose, as a diagonal and the other weights."""
+class Step:
+    """Holds a stochastic matrix or its transpose, as a diagonal and the other weights.
 
-    stay: Floats
-    matrix: Matrix
-    states: Ints
-    """The rows to work out. Their edges must lead to none but them."""
+    Only the rows of `states` are worked out. Their edges must lead to none but them.
+    """
 
-    @property
-    def operations(self) -> int:
-        """Estimate the work of one product with a vector."""
-        return len(self.states) * (2 + len(self.matrix.targets) // len(self.stay))
+    def __init__(self, stay: Floats, matrix: Matrix, states: Ints) -> None:
+        self.stay, self.matrix, self.states = stay, matrix, states
+        self.operations = len(states) * (2 + len(matrix.targets) // len(stay))
+        """The work of one product with a vector."""
+        self._sliced: tuple[Slices, Floats] | None = None
+
+    def sliced(self, budget: Budget) -> tuple[Slices, Floats]:
+        """Return the matrix and the diagonal, with the states `renumbered`."""
+        if self._sliced is None:
+            self._sliced = slices_of(self.matrix, self.states, budget), self.renumbered(self.stay)
+        return self._sliced
+
+    def renumbered(self, vector: Floats) -> Floats:
+        """Return the entries of `states`, and zeros up to the end of the last slice."""
+        entries = np.zeros((len(self.states) // ROWS + 1) * ROWS)
+        vector.take(self.states, out=entries[: len(self.states)], mode="clip")
+        return entries
 
 
 class _Horner(NamedTuple):
     """Holds a sum in progress. The partial sum from power k on is in ``sums[k % 2]``."""
 
+    stay: Floats
     vector: Floats
     weights: Floats
     costs: Floats
@@ -98,38 +113,41 @@ class _Horner(NamedTuple):
 
 
 @Kernel
-def _add_powers(step: Step, horner: _Horner, highest: int, lowest: int) -> None:
-    """Add the terms from `highest` down to `lowest`, for one vector and the costs."""
-    offsets, targets = step.matrix.offsets, step.matrix.targets
-    for power in range(highest, lowest - 1, -1):
+def _add_powers(slices: Slices, horner: _Horner, turn: Turn) -> None:
+    """Add one term a round, from the highest power down, for one vector and the costs."""
+    for number in range(turn.first_round, turn.last_round):
+        if not may_begin(turn, number):
+            return
+        power = len(horner.weights) - 1 - number
         later, sums = horner.sums[1 - (power & 1)], horner.sums[power & 1]
         weight, cost_weight = horner.weights[power], horner.cost_weights[power]
-        for place in range(len(step.states)):
-            state = np.uint32(step.states[place])
-            total = weight * horner.vector[state] + cost_weight * horner.costs[state]
-            total += step.stay[state] * later[state]
-            for edge in range(offsets[state], offsets[np.uint32(state + 1)]):
-                total += weight_at(step.matrix, edge) * later[np.uint32(targets[np.uint64(edge)])]
-            sums[state] = total
+        for start in range(turn.first, turn.last, _SLICES_IN_THE_CACHE):
+            end = min(turn.last, start + _SLICES_IN_THE_CACHE)
+            gather(slices, later, start, end, sums)
+            for row in range(np.uint64(ROWS * start), np.uint64(ROWS * end)):
+                own = weight * horner.vector[row] + cost_weight * horner.costs[row]
+                sums[row] = own + horner.stay[row] * later[row] + slices.scale * sums[row]
+        end_round(turn, number)
 
 
 @Kernel
-def _add_powers_in_lanes(step: Step, horner: _Horner, highest: int, lowest: int) -> None:
-    """Add the terms from `highest` down to `lowest`, for `LANES` vectors and no costs."""
-    offsets, targets = step.matrix.offsets, step.matrix.targets
-    for power in range(highest, lowest - 1, -1):
+def _add_powers_in_lanes(matrix: Matrix, states: Ints, horner: _Horner, turn: Turn) -> None:
+    """Add one term a round, from the highest power down, for `LANES` vectors and no costs."""
+    offsets, targets = matrix.offsets, matrix.targets
+    for number in range(turn.first_round, turn.last_round):
+        if not may_begin(turn, number):
+            return
+        power = len(horner.weights) - 1 - number
         later, sums = horner.sums[1 - (power & 1)], horner.sums[power & 1]
         weight = horner.weights[power]
-        for place in range(len(step.states)):
-            state = np.uint32(step.states[place])
-            total = plus_scaled(
-                scaled(weight, horner.vector, state), step.stay[state], later, state
-            )
+        for place in range(turn.first, turn.last):
+            state = np.uint32(states[np.uint64(place)])
+            total = scaled(weight, horner.vector, state)
+            total = plus_scaled(total, horner.stay[state], later, state)
             for edge in range(offsets[state], offsets[np.uint32(state + 1)]):
-                total = plus_scaled(
-                    total, weight_at(step.matrix, edge), later, targets[np.uint64(edge)]
-                )
+                total = plus_scaled(total, weight_at(matrix, edge), later, targets[np.uint64(edge)])
             store(sums, state, total)
+        end_round(turn, number)
 
 
 def prepare(operations: float, rows: int, budget: Budget) -> None:
@@ -150,12 +168,9 @@ def power_sum(step: Step, weights: Floats, vectors: Grid, budget: Budget) -> Gri
             break
         memory = _aligned_zeros(3 * size * LANES).reshape(3, -1)
         memory[2].reshape(size, LANES)[:, : len(some)] = some.T
-        _run(
-            _add_powers_in_lanes,
-            step,
-            _Horner(memory[2], weights, weights, weights, memory[:2]),
-            budget,
-        )
+        horner = _Horner(step.stay, memory[2], weights, weights, weights, memory[:2])
+        add = partial(_add_powers_in_lanes, step.matrix, step.states, horner)
+        _run(add, len(step.states), len(weights), step.operations, budget)
         sums[first : first + LANES] = memory[0].reshape(size, LANES)[:, : len(some)].T
     return sums
 
@@ -164,12 +179,13 @@ def power_sum_with_costs(
     step: Step, weights: Floats, vector: Floats, cost_weights: Floats, costs: Floats, budget: Budget
 ) -> Floats:
     """Return the `power_sum` of `vector` plus that of `costs`, in the time of one."""
-    sums = np.zeros((2, len(vector)))
-    horner = _Horner(
-        np.ascontiguousarray(vector), weights, np.ascontiguousarray(costs), cost_weights, sums
-    )
-    _run(_add_powers, step, horner, budget)
-    return sums[0]  # type: ignore[no-any-return]
+    (slices, stay), sums = step.sliced(budget), np.zeros(len(vector))
+    vector, costs = step.renumbered(vector), step.renumbered(costs)
+    horner = _Horner(stay, vector, weights, costs, cost_weights, np.zeros((2, len(stay))))
+    add = partial(_add_powers, slices, horner)
+    _run(add, len(stay) // ROWS, len(weights), step.operations, budget)
+    sums[step.states] = horner.sums[0, : len(step.states)]
+    return sums
 
 
 def _aligned_zeros(size: int) -> Floats:
@@ -178,19 +194,12 @@ def _aligned_zeros(size: int) -> Floats:
     return memory[-memory.ctypes.data % _CACHE_LINE // 8 :][:size]
 
 
-def _run(
-    kernel: "Kernel[[Step, _Horner, int, int], None]", step: Step, horner: _Horner, budget: Budget
-) -> None:
-    """Add all terms, a few at a time, so that the limits are looked at in between."""
-    operations, powers = step.operations, len(horner.weights)
-    if operations >= OPERATIONS_OF_A_LARGE_STEP and budget.threads > 1:
-        parts = [step._replace(states=some) for some in np.array_split(step.states, budget.threads)]
-        for power in reversed(range(powers)):
-            budget.check()
-            budget.run_together([partial(kernel, part, horner, power, power) for part in parts])
-        return
-    at_once = _OPERATIONS_AT_ONCE if kernel.compiled else _OPERATIONS_AT_ONCE_IN_PYTHON
+def _run(add: "partial[None]", parts: int, powers: int, operations: int, budget: Budget) -> None:
+    """Add all terms in all `parts`, a few at a time, with a look at the limits in between."""
+    is_compiled = getattr(add.func, "compiled", None) is not None
+    at_once = _OPERATIONS_AT_ONCE if is_compiled else _OPERATIONS_AT_ONCE_IN_PYTHON
+    threads = (
+        min(budget.threads, 1 + operations // OPERATIONS_OF_A_LARGE_STEP) if is_compiled else 1
+    )
     count = 1 + at_once // max(1, operations)
-    for highest in range(powers - 1, -1, -count):
-        budget.check()
-        kernel(step, horner, highest, max(0, highest - count + 1))
+    budget.run_together(jobs_in_lockstep(add, parts, powers, threads, count, budget.check))

@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from . import lanes
+from . import lanes, lockstep
 from .cache import Entry, report_unwritable
 
 Function = Callable[..., Any]
@@ -52,6 +52,7 @@ def compile_kernel(
         return np.errstate(all="ignore")(kernel)
     _twins[prefetch] = _prefetch
     _twins.update({lanes.scaled: _scaled, lanes.plus_scaled: _plus_scaled, lanes.store: _store})
+    _twins.update({lockstep.published: _published, lockstep.publish: _publish})
     needed = _helpers_behind(kernel, helpers)
     for function, kind in helpers.items():
         if function in needed and function not in _twins:
@@ -124,8 +125,8 @@ def _numba_type(hint: Any) -> Any:
 @intrinsic
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        entry = _entry_address(context, builder, array, *arguments)
+        address = builder.bitcast(entry, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         options = map(cgutils.int32_t, (_READ, _KEEP_IN_ALL_CACHES, _DATA))
@@ -134,6 +135,30 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.intp), generate
+
+
+def _entry_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
+@intrinsic
+def _published(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load_atomic(
+            _entry_address(context, builder, array, *arguments), "acquire", 8
+        )
+
+    return types.int64(array, types.intp), generate
+
+
+@intrinsic
+def _publish(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address = _entry_address(context, builder, array, *arguments[:2])
+        builder.store_atomic(arguments[2], address, "release", 8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.int64), generate
 
 
 class _LanesType(types.Type):
@@ -145,8 +170,7 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def _row_address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    first = builder.gep(data, [builder.mul(row, row.type(lanes.LANES))])
+    first = _entry_address(context, builder, kind, array, builder.mul(row, row.type(lanes.LANES)))
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
