@@ -1,4 +1,3 @@
-import os
 import signal
 
 import pytest
@@ -6,7 +5,6 @@ from hypothesis import HealthCheck, settings
 
 from colomoto_sbcn.engine.runtime.kernels import every_kernel
 
-os.environ["MPLBACKEND"] = "Agg"
 # A background job starts with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile(

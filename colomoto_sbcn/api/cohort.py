@@ -160,6 +160,15 @@ class Cohort(Mapping[str, Problem]):
         ----------
         path
             The file. Paths in it are relative to its folder.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> lines = ['model = { A = "!A" }', "initial = []", "cost = { A = 1 }"]
+        >>> lines += ["[cohort]", "perturbations = { wt = {}, ko = { A = 0 } }"]
+        >>> _ = Path("cohort.toml").write_text("\\n".join(lines))
+        >>> list(Cohort.load("cohort.toml"))
+        ['wt', 'ko']
         """
         written = read_problem_file(read_path(path))
         if not isinstance(cohort := stated_in(written, path), Cohort):
@@ -173,6 +182,12 @@ class Cohort(Mapping[str, Problem]):
         ----------
         **keys
             As for `Problem.replace`, such as ``horizon=20``.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example
+        >>> Cohort({"a": example("priming")}).replace(horizon=8)["a"].horizon
+        8
         """
         members = {}
         for name, problem in self.items():

@@ -14,10 +14,25 @@ _FIGURES = ("share", "standard_error", "effect", "effect_error", "bliss_excess",
 
 
 class DoseTable(TextTable):
-    """Holds the response at each dose, as a DataFrame. A part of it is a plain table."""
+    """Holds the response at each dose, as a DataFrame. A part of it is a plain table.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import dose_response, example
+    >>> table = dose_response(example("priming"), ["Primed_on", "Toxin"])
+    >>> len(table)
+    36
+    """
 
     def plot(self) -> "Figure":
-        """Draw the curve of one drug, or for two the matrices of the share and the Bliss excess."""
+        """Draw the curve of one drug, or for two the matrices of the share and the Bliss excess.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import dose_response, example
+        >>> table = dose_response(example("priming"), ["Primed_on", "Toxin"])
+        >>> table.plot().savefig("matrix.pdf")
+        """
         from ..display.dose_plot import plot_doses
 
         return plot_doses(pd.DataFrame(self), self.attrs["drugs"], self.attrs["readout"])

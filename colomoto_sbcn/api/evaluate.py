@@ -48,6 +48,13 @@ class Evaluation(Followed):
 
     Make one with `evaluate`. With a set of initial states, the figures are those of the worst one.
     Runs that break a constraint count too.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import evaluate, example
+    >>> result = evaluate(example("priming"), ["Primed_on"])
+    >>> result.exact, result.final.round(2).to_dict()
+    (True, {'Primed': 0.98, 'Dead': 0.0})
     """
 
     @property
@@ -89,6 +96,12 @@ class Evaluation(Followed):
             By default, what the problem names.
         duration
             By default, until the end of the washout or until the cells settle.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import evaluate, example
+        >>> result = evaluate(example("priming"), ["Primed_on"])
+        >>> result.plot(["Primed"]).savefig("course.pdf")
         """
         from ..display.plots import plot_course
         from ..display.schedule_plot import plot_schedule

@@ -1,4 +1,4 @@
-"""Provide the three problems of Gao et al. 2020."""
+"""Provide the three problems of Gao et al. 2020, and a small one about a schedule."""
 
 import tomllib
 from pathlib import Path
@@ -9,12 +9,18 @@ from ..writers.files import write_atomically
 from .calls import public
 from .problem import Problem
 
-EXAMPLES = ("example1", "tlgl", "ara_operon")
+EXAMPLES = ("example1", "tlgl", "ara_operon", "priming")
 
 
 @public
 def example(name: str) -> Problem:
-    """Return a problem of Gao et al. 2020: ``"example1"``, ``"tlgl"`` or ``"ara_operon"``.
+    """Return one of the problems that come with the package.
+
+    Parameters
+    ----------
+    name
+        ``"example1"``, ``"tlgl"`` and ``"ara_operon"`` are those of Gao et al. 2020. In
+        ``"priming"``, two drugs must be given in the right order.
 
     Examples
     --------

@@ -21,6 +21,12 @@ class SwitchedNetwork:
     """Holds the rules of a network, with its inputs and modes.
 
     A synchronous step is ``x(t+1) = f_mode(t)(x(t), u(t))``. Make one with `load`.
+
+    Examples
+    --------
+    >>> net = load({"A": "!B", "B": "A"}, inhibit=["B"])
+    >>> net.nodes, net.inputs
+    (('A', 'B'), ('B_off',))
     """
 
     def __init__(self, record: Network) -> None:
@@ -121,6 +127,8 @@ class SwitchedNetwork:
     def to_matrices(self) -> dict[str, algebra.DeltaMatrix]:
         """Return the transition matrix L of each mode, for a small network.
 
+        As in Gao et al. 2020, indices start at 1 and high levels come first.
+
         Examples
         --------
         >>> from colomoto_sbcn import load
@@ -139,6 +147,11 @@ class SwitchedNetwork:
             One matrix, a list, or a dict by mode. A matrix lists the row of each column, from 1.
         nodes, inputs
             Their number (named ``x1``... and ``u1``...), their names, or a dict of highest levels.
+
+        Examples
+        --------
+        >>> SwitchedNetwork.from_matrices([[1, 2, 2, 2], [2, 1, 1, 1]], nodes=1, inputs=1)
+        <SwitchedNetwork: 1 nodes; inputs: u1; modes: 1, 2>
         """
         return SwitchedNetwork(algebra.from_matrices(matrices, nodes, inputs))
 
@@ -146,6 +159,17 @@ class SwitchedNetwork:
         """Return the same dynamics with one mode, and the switch as a new first input.
 
         The input's highest level picks the first mode, so the one matrix is ``[L1, L2, ...]``.
+
+        Parameters
+        ----------
+        name
+            That of the new input.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example
+        >>> example("example1").network.to_unswitched().inputs
+        ('sigma', 'u')
         """
         return SwitchedNetwork(algebra.to_unswitched(self._record, name))
 

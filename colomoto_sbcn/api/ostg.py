@@ -22,6 +22,13 @@ class OSTG:
     """Holds the reachable states, and the cheapest action for each edge between them.
 
     Make one with `ostg`.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import example, ostg
+    >>> graph = ostg(example("example1"))
+    >>> graph.num_states, graph.num_edges
+    (7, 17)
     """
 
     def __init__(self, record: TransitionGraph) -> None:
@@ -43,11 +50,30 @@ class OSTG:
         Vertices are strings of levels, in the order of the network's nodes. They have the paper's
         ``index`` and say if they are ``initial``. Edges have an exact ``weight``, ``inputs`` and
         ``mode``.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, ostg
+        >>> graph = ostg(example("example1"))
+        >>> graph.to_networkx().nodes["111"]["index"]
+        1
         """
         return self._record.to_networkx()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the graph as ``.graphml``, or as ``.sif`` for Cytoscape."""
+        """Write the graph to a file.
+
+        Parameters
+        ----------
+        path
+            A ``.graphml``, or a ``.sif`` for Cytoscape.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, ostg
+        >>> graph = ostg(example("example1"))
+        >>> graph.save("graph.graphml")
+        """
         from ..writers.graphs import save_graph
 
         save_graph(self.to_networkx(), read_path(path))
@@ -56,6 +82,12 @@ class OSTG:
         """Draw the graph.
 
         ``controller.plot("ostg")`` also picks out the optimal run.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, ostg
+        >>> graph = ostg(example("example1"))
+        >>> graph.plot().savefig("graph.pdf")
         """
         from ..display.ostg_plot import plot_ostg
 
@@ -75,7 +107,14 @@ def ostg(
 ) -> OSTG:
     """Build the optimal state transition graph: Algorithm 1 of Gao et al. 2020.
 
-    The options are those of `solve`, which needs no call to this and works on a smaller graph.
+    `solve` needs no call to this, and works on a smaller graph.
+
+    Parameters
+    ----------
+    problem
+        It must be synchronous, without chance.
+    time_limit, memory_limit, progress
+        As for `solve`.
 
     Examples
     --------

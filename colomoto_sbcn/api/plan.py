@@ -126,7 +126,15 @@ def plan(
 class Plan(Followed):
     """Holds the best schedule that was found, with its cost and what is proved about it.
 
-    Make one with `plan`. Its `lower_bound` holds for every schedule within the options.
+    Make one with `plan`, and print it for the protocol. Its `lower_bound` holds for every schedule
+    within the options.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import example, plan
+    >>> best = plan(example("priming"))
+    >>> best.optimal, best.baselines.best_constant, round(float(best.final["Dead"]), 2)
+    (True, 1.0, 0.75)
     """
 
     problem: Problem | Cohort
@@ -193,6 +201,12 @@ class Plan(Followed):
             One panel is drawn for each. By default there is one for each term of the cost.
         duration
             By default, until the end of the washout or until the cells settle.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, plan
+        >>> best = plan(example("priming"))
+        >>> best.plot().savefig("schedule.pdf")
         """
         from ..display.schedule_plot import plot_schedule
 
@@ -214,7 +228,19 @@ class Plan(Followed):
         return plot_schedule(results, title, shown, duration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything (``.json``) or the schedule (``.csv``) to `path`."""
+        """Write the plan to a file.
+
+        Parameters
+        ----------
+        path
+            A ``.json`` holds everything, and a ``.csv`` the schedule.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, plan
+        >>> best = plan(example("priming"))
+        >>> best.save("schedule.csv")
+        """
         from ..storage.plan import plan_to_json
         from ..writers.files import write_atomically
 
@@ -225,7 +251,21 @@ class Plan(Followed):
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Plan":
-        """Read the plan that was saved as ``.json`` at `path`. It needs no other file."""
+        """Read a plan that was saved as ``.json``. It needs no other file.
+
+        Parameters
+        ----------
+        path
+            The file.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, plan
+        >>> best = plan(example("priming"))
+        >>> best.save("plan.json")
+        >>> Plan.load("plan.json").schedule == best.schedule
+        True
+        """
         from ..storage.plan import read_plan
 
         found = read_plan(read_path(path))

@@ -140,6 +140,11 @@ class Problem:
     def replace(self, **keys: Any) -> "Problem":
         """Return a copy with some of the keywords changed, each as a whole.
 
+        Parameters
+        ----------
+        **keys
+            Any keywords of `Problem`, or ``net``.
+
         Examples
         --------
         >>> from colomoto_sbcn import example
@@ -160,7 +165,18 @@ class Problem:
     def load(path: str | os.PathLike[str]) -> "Problem":
         """Read a TOML problem file.
 
-        Model paths in it are relative to the file.
+        Parameters
+        ----------
+        path
+            The file. Paths in it are relative to its folder.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> lines = ['model = { A = "!A" }', "initial = []", "cost = { A = 1 }"]
+        >>> _ = Path("problem.toml").write_text("\\n".join(lines))
+        >>> Problem.load("problem.toml").network.nodes
+        ('A',)
         """
         written = read_problem_file(read_path(path))
         if written.cohort_keys:

@@ -70,7 +70,18 @@ class Schedule:
         return DataFrame(rows, columns=headings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table of `to_dataframe` to the ``.csv`` file at `path`."""
+        """Write the table of `to_dataframe` as CSV.
+
+        Parameters
+        ----------
+        path
+            The file.
+
+        Examples
+        --------
+        >>> schedule = Schedule([(5, ["A_off"])])
+        >>> schedule.save("protocol.csv")
+        """
         from ..writers.escaping import to_csv
         from ..writers.files import write_atomically
         from ..writers.schedule import schedule_rows
@@ -82,7 +93,20 @@ class Schedule:
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Schedule":
-        """Read the ``.csv`` file at `path`, as `save` writes it or a spreadsheet does."""
+        """Read a ``.csv`` file, as `save` writes it or a spreadsheet does.
+
+        Parameters
+        ----------
+        path
+            The file.
+
+        Examples
+        --------
+        >>> schedule = Schedule([(5, ["A_off"])])
+        >>> schedule.save("protocol.csv")
+        >>> Schedule.load("protocol.csv") == schedule
+        True
+        """
         from ..readers.schedule_file import read_schedule_file
 
         return public_schedule(read_schedule_file(read_path(path)))

@@ -42,6 +42,8 @@ def screen(
         Candidate nodes, or ``"all"``: every node that the cost does not read.
     exclude
         Nodes to leave out.
+    size
+        The most candidates in a set.
     price
         The cost of an active intervention for one step: a number, or a dict by input name
         (``X_off``, ``X_on``), in which a missing candidate costs 1.

@@ -37,6 +37,14 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
     """Holds the rows of a screen, as a DataFrame that remembers its problem.
 
     It still does so after it is sliced, sorted or joined.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import Problem, load, screen
+    >>> problem = Problem(load({"A": "1", "B": "A"}), initial=[], cost={"B": 10}, horizon=4)
+    >>> table = screen(problem, inhibit=["A"])
+    >>> list(table["names"])
+    ['A_off', 'no candidate']
     """
 
     _metadata: ClassVar[list[str]] = ["_screen"]
@@ -65,6 +73,14 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
             An index label, or a set of targets.
         **options
             They go to `solve`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import Problem, load, screen
+        >>> problem = Problem(load({"A": "1", "B": "A"}), initial=[], cost={"B": 10}, horizon=4)
+        >>> table = screen(problem, inhibit=["A"])
+        >>> table.controller(["A_off"]).total_cost
+        Fraction(2, 1)
         """
         spec = self._known_screen().spec
         if spec.planning:
@@ -81,6 +97,13 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
             An index label, or a set of targets.
         **options
             They go to `plan`, in place of those of the screen.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import Problem, load, screen
+        >>> problem = Problem(load({"A": "1", "B": "A"}), initial=[], cost={"B": 10}, horizon=4)
+        >>> screen(problem, inhibit=["A"], plan={}).plan(0).schedule
+        Schedule([(2, {'A_off': 1}), (2, {})])
         """
         spec = self._known_screen().spec
         if strays := [key for key in options if key not in (*PLAN_KEYS, "progress")]:
@@ -114,14 +137,35 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         """Return a copy with floats for fractions and NaN for None.
 
         Plots and methods such as ``nsmallest`` need that.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import Problem, load, screen
+        >>> problem = Problem(load({"A": "1", "B": "A"}), initial=[], cost={"B": 10}, horizon=4)
+        >>> table = screen(problem, inhibit=["A"])
+        >>> table.to_floats().nlargest(1, "gain")["gain"].item()
+        18.0
         """
         return self.astype({name: float for name in _FIGURES if name in self.columns})  # type: ignore[no-any-return]
 
     def plot_targets(self, top: int = 15) -> "Figure":
         """Draw what single targets gain, their transient costs in a tie, and pairs' synergy.
 
-        The best `top` targets are shown, or more to show a tie whole. What is left out is counted
-        below the plot.
+        A pair's synergy is shown at its best use below the diagonal, and with both held on above
+        it, where antagonism is negative. What is not proved is marked, and what is left out is
+        counted.
+
+        Parameters
+        ----------
+        top
+            How many targets to show. More are shown to keep a tie whole.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import Problem, load, screen
+        >>> problem = Problem(load({"A": "1", "B": "A"}), initial=[], cost={"B": 10}, horizon=4)
+        >>> table = screen(problem, inhibit=["A"])
+        >>> table.plot_targets().savefig("targets.pdf")
         """
         from ..display.screen_plot import plot_screen
 

@@ -71,11 +71,14 @@ def solve(
         method takes only the plain average, without chance or sensors.
     time_limit
         In seconds. ``"bounds"``, and ``"auto"`` once it has turned to bounds, default to 60.
+        ``math.inf`` lifts that. Compiling is not counted.
     memory_limit
-        In bytes, or as ``"4GB"``. By default, 70% of what is free.
+        In bytes, or as ``"4GB"``. By default, 70% of what the machine, container or Dask worker
+        has free.
     progress
         Whether to show a bar (by default for long solves, in a terminal or notebook), or a
-        function that is given a dict several times a second.
+        function that is given a dict several times a second. That has ``stage``, ``states``,
+        ``lower_bound``, ``upper_bound``, ``memory``, ``seconds`` and ``best_estimate``.
 
     Returns
     -------
@@ -217,13 +220,28 @@ class Followed(Figures):
         ----------
         times
             By default about 80 times, from 0 to the end of the washout or until the cells settle.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, plan
+        >>> best = plan(example("priming"))
+        >>> best.to_dataframe([2, 4])["Dead"].round(2).tolist()
+        [0.0, 0.75]
         """
         from ..display.run_table import course_table
 
         return course_table(self._result, times)
 
     def to_minibn(self) -> list[tuple[int | float, Any]]:
-        """Return a duration and a minibn network for each phase, and one more for a washout."""
+        """Return a duration and a minibn network for each phase, and one more for a washout.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, plan
+        >>> best = plan(example("priming"))
+        >>> [duration for duration, network in best.to_minibn()]
+        [2, 2]
+        """
         from ..adapters.exports import phases_to_minibn
 
         return phases_to_minibn(self._exported("to_minibn"))
@@ -232,6 +250,13 @@ class Followed(Figures):
         """Return a duration and a pyMaBoSS simulation for each phase, and one more for a washout.
 
         Run them in turn, each from the last states of the one before.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, plan
+        >>> best = plan(example("priming"))
+        >>> (duration, simulation), _ = best.to_maboss()
+        >>> primed = simulation.run()
         """
         from ..adapters.exports import phases_to_maboss
 
@@ -281,6 +306,13 @@ class Law:
     """Holds a feedback law: one rule for each input and for the switch.
 
     It is only known to agree with its controller on the states that it covers.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import example, solve
+    >>> controller = solve(example("example1"))
+    >>> list(controller.law().rules)
+    ['u', '@a', '@b']
     """
 
     def __init__(self, problem: ControlProblem, policy: RulePolicy, cover: str) -> None:
@@ -315,9 +347,18 @@ class Law:
 class Controller(Figures):
     """Holds a feedback controller, with its cost and what is proved about it.
 
-    Make one with `solve`. With a set of initial states, the single figures and the run are those of
-    the worst one. With a distribution, the cost is the mean. Costs are fractions, or floats where
-    chance plays a part.
+    Make one with `solve`, and print it for the report. With a set of initial states, the single
+    figures and the run are those of the worst one. With a distribution, the cost is the mean. Costs
+    are fractions, or floats where chance plays a part.
+
+    A controller never changes. It can be copied, and sent to or from a process pool.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import example, solve
+    >>> controller = solve(example("example1"))
+    >>> controller.average_cost, controller.optimal, controller.baselines.best_constant
+    (Fraction(7, 2), True, Fraction(4, 1))
     """
 
     problem: Problem
@@ -360,7 +401,10 @@ class Controller(Figures):
 
     @property
     def average_costs(self) -> Mapping[Any, int]:
-        """Return the number of initial states with each cost, from the least up."""
+        """Return the number of initial states with each cost, from the least up.
+
+        The least cost is the J** of Gao et al. 2020.
+        """
         return MappingProxyType(self._result.value.start_costs)
 
     @property
@@ -385,7 +429,10 @@ class Controller(Figures):
 
     @cached_property
     def transient(self) -> tuple[Step, ...]:
-        """Return the steps before the cycle, or all those to a target or a horizon."""
+        """Return the steps before the cycle, or all those to a target or a horizon.
+
+        Each step has a `state`, `inputs`, a `mode` and a `cost`.
+        """
         return self._result.trajectory.transient()
 
     @cached_property
@@ -402,8 +449,24 @@ class Controller(Figures):
     def __call__(self, state: Any, step: int = 0) -> Action:
         """Return the action to take in `state`.
 
-        The state is a dict of levels, a list of the nodes that are on, or a string of levels. The
-        `step` counts steps or intervals from 0, and matters only over a horizon.
+        If the states were listed, the action is optimal in every reachable state, so a missed dose
+        has an answer. A law that a search has found under chance or over sensors answers in every
+        state, but is proved on its own runs only. Otherwise a state that is not covered is an
+        error: use `continue_from`.
+
+        Parameters
+        ----------
+        state
+            A dict of levels, a list of the nodes that are on, or a string of levels.
+        step
+            It counts steps or intervals from 0, and matters only over a horizon.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller("111")
+        Action(inputs={'u': 1}, mode='a')
         """
         return self._result.action_at(state, step)
 
@@ -419,7 +482,15 @@ class Controller(Figures):
     ) -> "Controller":
         """Solve again for the best controller from any `state`, such as after a missed dose.
 
-        Over a horizon it is for the steps that are left from `step`, which it counts from 0.
+        Parameters
+        ----------
+        state
+            A dict of levels, a list of the nodes that are on, or a string of levels.
+        step
+            Over a horizon, the new controller is for the steps that are left from this one. It
+            counts them from 0.
+        method, time_limit, memory_limit, progress
+            As for `solve`.
 
         Examples
         --------
@@ -440,20 +511,55 @@ class Controller(Figures):
         """Return the long-run cost of a step when the controller takes over in `state`.
 
         It is None under a target, a horizon or a discount.
+
+        Parameters
+        ----------
+        state
+            A dict of levels, a list of the nodes that are on, or a string of levels.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller.average_cost_from("010")
+        Fraction(7, 2)
         """
         cost = self._result.cost_from(state) if self.total_cost is None else None
         return checked(self._result, "cost_from", cost, stacklevel=4)
 
     def total_cost_from(self, state: Any) -> Any:
-        """Return the total cost when the controller starts in `state`, or None for an average."""
+        """Return the total cost when the controller starts in `state`, or None for an average.
+
+        Parameters
+        ----------
+        state
+            A dict of levels, a list of the nodes that are on, or a string of levels.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> round(solve(example("priming")).total_cost_from(["Primed"]), 4)
+        0.0183
+        """
         cost = None if self.total_cost is None else self._result.cost_from(state)
         return checked(self._result, "cost_from", cost, stacklevel=4)
 
     def law(self, cover: str = "runs") -> Law:
         """Return the controller as a law: one small rule for each input and for the switch.
 
-        With ``cover="runs"`` the rules are right on the controller's own runs. With ``"reachable"``
-        they are right after a missed dose too, and are usually longer.
+        Parameters
+        ----------
+        cover
+            With ``"runs"``, the rules are right on the controller's own runs, which keeps them
+            short. Off those runs they may do anything, even break a constraint. With
+            ``"reachable"``, they are right after a missed dose too.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller.law().sensors
+        ('x1', 'x2')
         """
         policy = self._result.law(cover)
         if cover not in self._laws:
@@ -462,13 +568,26 @@ class Controller(Figures):
 
     @property
     def baselines(self) -> Baselines:
-        """Return the costs of no treatment and of the best constant treatment."""
+        """Return the costs of no treatment and of the best constant treatment.
+
+        `no_treatment` has every input at 0, in the first mode. `best_constant` is the cost of
+        `best_constant_action`. A cost is None if a constraint breaks. If `simulated` is true,
+        simulation chose the best constant treatment, and `standard_error` and `settled` apply to
+        both costs.
+        """
         return self._result.baselines
 
     def feedback_gains(self) -> tuple[DeltaMatrix, DeltaMatrix]:
         """Return the feedback matrices K_u and K_σ of Gao et al. 2020.
 
-        The columns of states off the run are free.
+        A matrix has `rows`, a `width` and `columns`. Iterating gives the row of each column. That
+        is None for a state off the run, whose column is free and is shown as ``*``.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> solve(example("example1"), method="karp").feedback_gains()
+        (δ2[1 2 * * 2 * 2 2], δ2[1 1 * * 1 * 1 2])
         """
         require_stationary(self._result.problem, "a pair of matrices")
         return feedback_gains(self._result.trajectory)
@@ -477,6 +596,13 @@ class Controller(Figures):
         """Return the run as a table with one row a step.
 
         Under chance, the table holds the mean of simulated runs over time.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> list(controller.to_dataframe()["phase"])
+        ['transient', 'cycle', 'cycle', 'cycle', 'cycle']
         """
         from ..display.run_table import run_table
 
@@ -485,18 +611,46 @@ class Controller(Figures):
     def plot(self, kind: str = "run", nodes: Iterable[str] | str | None = None) -> "Figure":
         """Draw the run, or another view of the controller.
 
-        The `kind` is ``"run"``, ``"influence"`` for the influence graph, ``"classes"`` for the
-        initial states by cost, or ``"ostg"`` for the optimal state transition graph.
+        Parameters
+        ----------
+        kind
+            ``"run"`` shows the nodes, doses and cost over time. ``"influence"`` shows who regulates
+            whom, with blunt heads for inhibition and dotted lines from the sensors; it is laid out
+            by Graphviz if ``dot`` is installed. ``"classes"`` counts the initial states by cost.
+            ``"ostg"`` is the optimal state transition graph, with the run.
+        nodes
+            For the first two kinds: a list, or ``"all"``. By default a run shows up to 60 nodes
+            that change, or under chance those of the cost and the constraints. An influence graph
+            shows the shortest paths from the inputs to the cost, and then detours up to about 30
+            nodes.
 
-        The first two take `nodes`, or ``"all"``. By default the run leaves out those that never
-        change, and the influence graph shows the paths from the inputs to the cost.
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller.plot("ostg").savefig("graph.pdf")
         """
         from ..display.plots import plot_controller
 
         return plot_controller(self._result, kind, nodes)
 
     def to_minibn(self, cover: str = "runs", booleanize: bool = False) -> Any:
-        """Return the closed loop as a minibn network that carries the problem, law and costs."""
+        """Return the closed loop as a minibn network that carries the problem, law and costs.
+
+        Parameters
+        ----------
+        cover
+            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+        booleanize
+            Whether to split each multi-valued node into Boolean ones.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller.to_minibn().average_cost
+        Fraction(7, 2)
+        """
         from ..adapters.exports import to_minibn
 
         network = to_minibn(self._result, cover, read_truth(booleanize, "booleanize"))
@@ -504,38 +658,119 @@ class Controller(Figures):
         return network
 
     def to_pyboolnet(self, cover: str = "runs") -> dict[str, Any]:
-        """Return the closed loop as PyBoolNet's prime implicants."""
+        """Return the closed loop as PyBoolNet's prime implicants.
+
+        Parameters
+        ----------
+        cover
+            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> sorted(controller.to_pyboolnet())
+        ['x1', 'x2', 'x3']
+        """
         from ..adapters.exports import to_pyboolnet
 
         return to_pyboolnet(self._result, cover)
 
     def to_biolqm(self, cover: str = "runs") -> Any:
-        """Return the closed loop as a bioLQM model."""
+        """Return the closed loop as a bioLQM model.
+
+        This needs bioLQM's Java program.
+
+        Parameters
+        ----------
+        cover
+            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> model = controller.to_biolqm()  # doctest: +SKIP
+        """
         from ..adapters.exports import to_biolqm
 
         return to_biolqm(self._result, cover)
 
     def to_aeon(self, cover: str = "runs") -> Any:
-        """Return the closed loop as an AEON Boolean network."""
+        """Return the closed loop as an AEON Boolean network.
+
+        Parameters
+        ----------
+        cover
+            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller.to_aeon().variable_count()
+        3
+        """
         from ..adapters.exports import to_aeon
 
         return to_aeon(self._result, cover)
 
     def to_maboss(self, cover: str = "runs") -> Any:
-        """Return the closed loop, with its rates and start, as a pyMaBoSS simulation."""
+        """Return the closed loop, with its rates and start, as a pyMaBoSS simulation.
+
+        Parameters
+        ----------
+        cover
+            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1").replace(updating="asynchronous", constraints=[]))
+        >>> result = controller.to_maboss().run()
+        """
         from ..adapters.exports import to_maboss
 
         return to_maboss(self._result, cover)
 
     def save(self, path: str | os.PathLike[str], cover: str = "runs") -> None:
-        """Write the closed loop (.bnet, .sbml, .bnd), the run (.csv) or everything (.json)."""
+        """Write the controller to a file.
+
+        Parameters
+        ----------
+        path
+            Its suffix gives the content: the closed loop (``.bnet``, ``.sbml``, ``.bnd``), the run
+            (``.csv``) or everything (``.json``).
+        cover
+            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller.save("closed_loop.sbml")
+        """
         from ..writers.controller import save_controller
 
         save_controller(self._result, read_path(path), cover)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Controller":
-        """Read a controller that was saved as ``.json``. It needs no other file."""
+        """Read a controller that was saved as ``.json``. It needs no other file.
+
+        Parameters
+        ----------
+        path
+            The file.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example, solve
+        >>> controller = solve(example("example1"))
+        >>> controller.save("controller.json")
+        >>> Controller.load("controller.json")
+        <Controller: average cost 7/2 (optimal)>
+        """
         from ..storage.controller import read_controller
 
         return public_controller(read_controller(read_path(path)))

@@ -200,12 +200,13 @@ def _path_from(problem: Path, model: Path) -> str:
 
 
 def run_example(options: argparse.Namespace) -> None:
-    """Solve one of the paper's problems, or copy its files to a folder."""
+    """Solve a bundled problem, or copy its files to a folder."""
     if options.write is None:
         _solve(example(options.name), options)
         return
     paths = write_example(options.name, options.write)
-    show(f"Wrote {', '.join(map(str, paths))}. Solve it with:\n  colomoto-sbcn solve {paths[0]}\n")
+    verb = "plan" if example(options.name).interval else "solve"
+    show(f"Wrote {', '.join(map(str, paths))}. Solve it with:\n  colomoto-sbcn {verb} {paths[0]}\n")
 
 
 def run_screen(options: argparse.Namespace) -> None:

@@ -127,7 +127,7 @@ def command_parser() -> argparse.ArgumentParser:
     _add_solve_options(command)
     command.set_defaults(run=run_solve)
 
-    command = commands.add_parser("example", help="solve one of the paper's problems")
+    command = commands.add_parser("example", help="solve a problem that comes with the package")
     command.add_argument("name", choices=EXAMPLES)
     command.add_argument(
         "--write", metavar="FOLDER", help="copy its files there as a template, instead of solving"
