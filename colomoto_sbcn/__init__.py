@@ -3,19 +3,24 @@
 The names in ``__all__`` are the public interface. All modules below this one are private.
 """
 
-from .api.cohort import Cohort
-from .api.doses import dose_response
-from .api.evaluate import evaluate
-from .api.examples import example
-from .api.network import SwitchedNetwork, load
-from .api.ostg import ostg
-from .api.plan import Plan, plan
-from .api.problem import Problem
-from .api.schedule import Schedule
-from .api.screen import screen
-from .api.solve import Controller, solve
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
 from .display.menu import install_menu as _install_menu
 from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
+
+if TYPE_CHECKING:
+    from .api.cohort import Cohort
+    from .api.doses import dose_response
+    from .api.evaluate import evaluate
+    from .api.examples import example
+    from .api.network import SwitchedNetwork, load
+    from .api.ostg import ostg
+    from .api.plan import Plan, plan
+    from .api.problem import Problem
+    from .api.schedule import Schedule
+    from .api.screen import screen
+    from .api.solve import Controller, solve
 
 __version__ = "1.1.0"
 
@@ -40,5 +45,20 @@ __all__ = [
     "screen",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import a public name when it is first used, so that no job waits for those of another."""
+    from .api import MODULES
+
+    if name not in MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f".api.{MODULES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})
+
 
 _install_menu()

@@ -15,7 +15,6 @@ from ..evaluation.evaluator import (
     assess_policy,
     evaluate_constants,
 )
-from ..evaluation.simulation import estimate
 from ..explicit.solution import Cost, Estimate, Solution, Value, tidy
 from ..model.actions import Action, Choice
 from ..model.problem import ControlProblem
@@ -92,6 +91,8 @@ class Rivals:
         return self._runs[choice]
 
     def _simulated(self, policy: RulePolicy, budget: Budget) -> Estimate:
+        from ..evaluation.simulation import estimate
+
         def simulated(part: Budget, duration: float | None) -> Estimate:
             work, count = _WORK_FOR_A_CONSTANT, _RUNS_FOR_A_CONSTANT
             return estimate(self._problem, policy, self._seed, part, work, count, duration=duration)

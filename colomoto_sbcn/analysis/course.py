@@ -15,7 +15,6 @@ import numpy as np
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError, shorten
 from ..evaluation.evaluator import MAX_EVALUATED_STATES, follow
-from ..evaluation.simulation import RUNS, estimate, even_times, time_course, time_to_settle
 from ..explicit.solution import Final, TimeCourse
 from ..model.arguments import as_float, is_listing, items_of
 from ..model.problem import ControlProblem
@@ -48,6 +47,7 @@ def course_of(
     what: Following, times: Sequence[float], budget: Budget, all_nodes: bool = True
 ) -> TimeCourse:
     """Return the means at these rising times."""
+    from ..evaluation.simulation import time_course
 
     def simulate() -> TimeCourse:
         return time_course(what.problem, what.treatment, what.seed, None, budget, times, what.runs)
@@ -57,6 +57,7 @@ def course_of(
 
 def final_of(what: Following, budget: Budget, all_nodes: bool = True) -> Final:
     """Return the means when the terminal cost is read, or without a horizon in the long run."""
+    from ..evaluation.simulation import RUNS, estimate
 
     def simulate() -> Final:
         problem, count = what.problem, what.runs or RUNS
@@ -121,6 +122,8 @@ def read_times(problem: ControlProblem, written: Any) -> list[float]:
 
 def usual_times(what: Following, budget: Budget, duration: float | None = None) -> list[float]:
     """Return enough times for a plot, with each at which a schedule changes."""
+    from ..evaluation.simulation import even_times
+
     problem, timeline = what.problem, timeline_of(what.problem, what.treatment)
     duration = min(
         duration or _usual_duration(what, budget), float(problem.objective.end_time or math.inf)
@@ -140,6 +143,8 @@ def usual_times(what: Following, budget: Budget, duration: float | None = None) 
 
 def _usual_duration(what: Following, budget: Budget) -> float:
     """Return the time until the terminal cost is read, or until nothing changes any more."""
+    from ..evaluation.simulation import time_to_settle
+
     problem, timeline = what.problem, timeline_of(what.problem, what.treatment)
     if end := problem.objective.end_time:
         return float(end)

@@ -8,13 +8,11 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..engine.budget import Budget
 from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
-from ..evaluation.closed_loop import SharedLoop
 from ..evaluation.evaluator import MAX_EVALUATED_STATES, assess_policy, follow, with_success
-from ..evaluation.simulation import RUNS, estimate, require_sampling, time_course
 from ..explicit.solution import (
     EXACT,
     SIMULATE,
@@ -49,6 +47,9 @@ from .course import MOST_STATES_FOR_ALL_NODES, Following, course_of, final_of, u
 from .law import law_of
 from .on_demand import Limited, on_demand
 from .trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from ..evaluation.closed_loop import SharedLoop
 
 _MOST_UNTREATED_STEPS = 1 << 20
 _MOST_UNTREATED_STATES = 50_000
@@ -195,6 +196,8 @@ class Result(Limited):
 
     def time_course(self, duration: float | None = None) -> TimeCourse:
         """Return the means of simulated runs over time."""
+        from ..evaluation.simulation import time_course
+
         with self.one_call():
             return time_course(
                 self.shown_problem, self.treatment, self.seed, duration, self.budget()
@@ -244,6 +247,8 @@ class Result(Limited):
     @on_demand(0.4)
     def runs(self) -> Estimate | None:
         """Return simulated runs, if the solution has them or no other account of its long run."""
+        from ..evaluation.simulation import estimate
+
         solution = self.solution
         if (
             solution.estimate
@@ -268,6 +273,8 @@ class Result(Limited):
     @on_demand(0.5)
     def activity(self) -> Phenotype:
         """Return the long run of every node and input, also of those that the solver dropped."""
+        from ..evaluation.simulation import estimate
+
         known, problem = self.phenotype, self.shown_problem
         if known.covers(problem.network.max_levels):  # then no law is needed, which may be slow
             return known
@@ -415,9 +422,11 @@ def assess(
     budget: Budget,
     method: str = "auto",
     runs: int | None = None,
-    shared: SharedLoop | None = None,
+    shared: "SharedLoop | None" = None,
 ) -> Result:
     """Evaluate a user's own treatment: by default exactly in half the time, or by simulation."""
+    from ..evaluation.simulation import RUNS, estimate, require_sampling
+
     is_total, simulate = problem.objective.is_total, None
     watched = () if is_total else problem.bits_of(problem.observed_nodes())
     # Merging loses the phenotype, which is worth more unless the starts are a set.

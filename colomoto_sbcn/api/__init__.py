@@ -1,1 +1,19 @@
 """Define the public functions and classes, which wrap the records of the private modules."""
+
+MODULES = {
+    "Cohort": "cohort",
+    "Controller": "solve",
+    "Plan": "plan",
+    "Problem": "problem",
+    "Schedule": "schedule",
+    "SwitchedNetwork": "network",
+    "dose_response": "doses",
+    "evaluate": "evaluate",
+    "example": "examples",
+    "load": "network",
+    "ostg": "ostg",
+    "plan": "plan",
+    "screen": "screen",
+    "solve": "solve",
+}
+"""The module that defines each public name."""

@@ -4,9 +4,11 @@ import functools
 import inspect
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
+from importlib import import_module
 from typing import Any, ParamSpec, TypeVar
 
 from ..errors import ProblemError, joined, unknown
+from . import MODULES
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -59,7 +61,9 @@ def public_methods(cls: C) -> C:
 
 def stray_keyword(name: str, key: str, known: Collection[str]) -> CallError:
     """Return the error for a keyword that `name` does not take, saying where it belongs."""
-    if takers := _TAKERS.get(key):
+    for module in MODULES.values():  # each notes its keywords as it is imported
+        import_module(f".{module}", __package__)
+    if takers := sorted(_TAKERS.get(key, ())):
         return CallError(
             f"{name}(): {key} is a keyword of {' and of '.join(takers)}. Give it there."
         )

@@ -298,13 +298,3 @@ def public_members(members: Members) -> Problem | Cohort:
     if not members.is_cohort:
         return problems[0]
     return Cohort(dict(zip(members.names, problems, strict=True)), members.weights)
-
-
-def refuse_cohort(problem: object) -> None:
-    """Say why `solve` takes no cohort."""
-    if isinstance(problem, Cohort):
-        raise ProblemError(
-            "solve cannot take a cohort: a feedback law reads the state of one model's cell, so "
-            "each member needs its own. For one schedule for all, use plan(cohort). For one "
-            "member's law, use solve(cohort[name])."
-        )

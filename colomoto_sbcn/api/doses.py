@@ -15,9 +15,9 @@ from ..model.stating import level_named_by, readouts
 from .calls import public
 from .cohort import Cohort, members_record
 from .evaluate import read_runs
+from .followed import warn_if_unsettled
 from .limits import limited
 from .problem import Problem
-from .solve import warn_if_unsettled
 
 if TYPE_CHECKING:
     from .dose_table import DoseTable

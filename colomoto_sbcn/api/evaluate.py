@@ -30,11 +30,12 @@ from ..policy.reading import carried_over, read_treatment
 from ..policy.timeline import Treatment
 from .calls import public, public_methods
 from .cohort import Cohort, members_record
+from .followed import Followed, warn_if_unsettled
 from .limits import limited
 from .plan import Plan
 from .problem import Problem
 from .schedule import Schedule, schedule_record
-from .solve import Controller, Followed, Law, checked, law_record, warn_if_unsettled
+from .solve import Controller, Law, checked, law_record
 
 MAX_RUNS = 10**7
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from ..adapters.loading import read_source
 from ..console import printable
-from ..display.html import network_html
 from ..errors import joined
 from ..model import algebra
 from ..model.network import Network, Setup, as_names, build_network, read_drugs
@@ -180,6 +179,8 @@ class SwitchedNetwork:
         )
 
     def _repr_html_(self) -> str:
+        from ..display.html import network_html
+
         return network_html(self._record)
 
 

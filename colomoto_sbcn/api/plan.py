@@ -24,10 +24,10 @@ from ..model.plan_options import read_plan_options
 from ..solver import DEFAULT_SECONDS
 from .calls import check_made_by, public, public_methods
 from .cohort import Cohort, members_record, public_members
+from .followed import Followed, warn_if_unsettled
 from .limits import limited, read_memory_limit
 from .problem import Problem
 from .schedule import Schedule, public_schedule
-from .solve import Followed, warn_if_unsettled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,6 @@ from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
-from ..display.html import problem_html
 from ..display.wording import lost_constants
 from ..errors import ProblemError, errors_at
 from ..model.arguments import read_path
@@ -290,6 +289,8 @@ class Problem:
         )
 
     def _repr_html_(self) -> str:
+        from ..display.html import problem_html
+
         return problem_html(self._record)
 
 

@@ -1,6 +1,5 @@
 """Solve a problem, and offer the answer as a `Controller` with its `Law`."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
@@ -10,11 +9,9 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, SupportsFloat, TypeVar
 
 from ..analysis.baselines import Baselines
-from ..analysis.cohort import CohortResult
 from ..analysis.result import Result
 from ..analysis.trajectory import Step, feedback_gains
 from ..console import printable
-from ..display.html import controller_html
 from ..display.progress import Progress
 from ..display.report import report
 from ..display.wording import (
@@ -28,17 +25,16 @@ from ..display.wording import (
     rule_texts,
 )
 from ..errors import ProblemError
-from ..explicit.solution import Estimate, Fate
+from ..explicit.solution import Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
-from ..model.arguments import as_float, read_path, read_truth
+from ..model.arguments import read_path, read_truth
 from ..model.problem import ControlProblem
 from ..policy.policy import RulePolicy
 from ..solver import solve_problem
 from ..system.reduction import reduced_system
 from ..writers.capacity import require_stationary
 from .calls import check_made_by, public, public_methods
-from .cohort import refuse_cohort
 from .limits import limited, read_memory_limit
 from .problem import Problem, problem_record, public_problem
 
@@ -105,7 +101,12 @@ def solve(
     .. [1] Gao, Sun, Xiang, Qin and Lee, IEEE Trans. Cybernetics, 2020.
        doi:10.1109/TCYB.2020.3003552
     """
-    refuse_cohort(problem)
+    if isinstance(problem, Mapping) and all(isinstance(own, Problem) for own in problem.values()):
+        raise ProblemError(
+            "solve cannot take a cohort: a feedback law reads the state of one model's cell, so "
+            "each member needs its own. For one schedule for all, use plan(cohort). For one "
+            "member's law, use solve(cohort[name])."
+        )
     record = problem_record(problem)
     with limited(time_limit, memory_limit, progress) as budget:
         solution = solve_problem(record, reduced_system(record), method, budget)
@@ -170,131 +171,13 @@ class Figures:
             )
             warnings.warn(fault, stacklevel=2)
         _warn_of_rounding("activities", found.error_bound)
-        return _levels("activity", found.activity, found.errors, names)
+        return level_series("activity", found.activity, found.errors, names)
 
 
-@public_methods
-class Followed(Figures):
-    """Offers the course of a treatment, which an evaluation and a plan have in common."""
-
-    @property
-    def final(self) -> "Series":
-        """Return the mean level of each node at the end of the horizon and washout.
-
-        For an average cost it is the long-run mean. ``final.attrs["standard_error"]`` has the error
-        of each level, which is 0 where it is exact.
-        """
-        found = self._result.final
-        return _levels("final", found.levels, found.errors, self._result.problem.network.nodes)
-
-    @property
-    def settled(self) -> bool:
-        """Tell whether simulated runs had stopped changing when they ended.
-
-        It is true if nothing was simulated.
-        """
-        runs = self._result.solution.estimate
-        return runs is None or runs.is_settled
-
-    @property
-    def members(self) -> "DataFrame":
-        """Return what the treatment does to each member of a cohort.
-
-        A row has its ``cost`` and ``standard_error``, its ``untreated`` cost, and its ``gain`` with
-        a ``gain_error``. ``effect`` is ``"gains"``, ``"harmed"``, ``"unchanged"`` or, within three
-        standard errors of 0, ``"unclear"``. ``violation``, ``exact`` and ``weight`` come last.
-        """
-        from .tables import members_table
-
-        if not isinstance(self._result, CohortResult):
-            raise ProblemError("only the result for a Cohort has members, and this is one problem")
-        return members_table(self._result)
-
-    def to_dataframe(self, times: Iterable[float] | None = None) -> "DataFrame":
-        """Return the mean cost, doses and levels over time, which are exact where the cost is.
-
-        Nodes that the cost does not depend on are simulated if they have too many states.
-        ``attrs["standard_error"]`` has the greatest error in each column.
-
-        Parameters
-        ----------
-        times
-            By default about 80 times, from 0 to the end of the washout or until the cells settle.
-
-        Examples
-        --------
-        >>> from colomoto_sbcn import example, plan
-        >>> best = plan(example("priming"))
-        >>> best.to_dataframe([2, 4])["Dead"].round(2).tolist()
-        [0.0, 0.75]
-        """
-        from ..display.run_table import course_table
-
-        return course_table(self._result, times)
-
-    def to_minibn(self) -> list[tuple[int | float, Any]]:
-        """Return a duration and a minibn network for each phase, and one more for a washout.
-
-        Examples
-        --------
-        >>> from colomoto_sbcn import example, plan
-        >>> best = plan(example("priming"))
-        >>> [duration for duration, network in best.to_minibn()]
-        [2, 2]
-        """
-        from ..adapters.exports import phases_to_minibn
-
-        return phases_to_minibn(self._exported("to_minibn"))
-
-    def to_maboss(self) -> list[tuple[int | float, Any]]:
-        """Return a duration and a pyMaBoSS simulation for each phase, and one more for a washout.
-
-        Run them in turn, each from the last states of the one before.
-
-        Examples
-        --------
-        >>> from colomoto_sbcn import example, plan
-        >>> best = plan(example("priming"))
-        >>> (duration, simulation), _ = best.to_maboss()
-        >>> primed = simulation.run()
-        """
-        from ..adapters.exports import phases_to_maboss
-
-        return phases_to_maboss(self._exported("to_maboss"))
-
-    def _exported(self, export: str) -> Result:
-        if isinstance(self._result, CohortResult):
-            raise ProblemError(
-                f"{export} gives one model, and this is for a cohort. For one member, use "
-                f"evaluate(cohort[name], treatment).{export}()."
-            )
-        if self._result.solution.schedule is None:
-            raise ProblemError(f"{export} gives the phases of a Schedule, and this is a law")
-        return self._result
-
-    def _plot_options(self, nodes: object, duration: object) -> tuple[list[str], float | None]:
-        from ..display.plots import chosen_nodes
-
-        if duration is not None and not 1e-300 < as_float(duration) < math.inf:
-            raise ProblemError(f"duration must be a positive number, not {duration!r}")
-        shown = chosen_nodes(self._result.problem.network, nodes) or []
-        return shown, None if duration is None else as_float(duration)
-
-    def _waterfall(self, nodes: list[str], duration: float | None) -> "Figure | None":
-        """Draw the gains of a cohort's members, unless a course over time is asked for."""
-        from ..display.cohort_plot import plot_waterfall
-
-        is_wanted = not nodes and duration is None
-        return (
-            plot_waterfall(self._result)
-            if isinstance(self._result, CohortResult) and is_wanted
-            else None
-        )
-
-
-def _levels(
+def level_series(
     name: str, levels: Mapping[str, float], errors: Mapping[str, float], names: Iterable[str]
 ) -> "Series":
+    """Return the known levels of `names`, with their errors in ``attrs``."""
     from pandas import Series
 
     series = Series({own: levels[own] for own in names if own in levels}, name=name, dtype=float)
@@ -788,6 +671,8 @@ class Controller(Figures):
         return printable(report(self._result))
 
     def _repr_html_(self) -> str:
+        from ..display.html import controller_html
+
         return controller_html(self._result)
 
 
@@ -818,13 +703,3 @@ def controller_record(controller: Controller) -> Result:
 def public_controller(result: Result) -> Controller:
     """Wrap a result as a public controller."""
     return Controller(result, public_problem(result.problem))
-
-
-def warn_if_unsettled(runs: Estimate | None) -> None:
-    """Warn the caller of a public function if its simulated runs had not settled."""
-    if runs and not runs.is_settled:
-        warnings.warn(
-            f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
-            "off by more than their standard errors. A longer time_limit lets them run on.",
-            stacklevel=4,
-        )

@@ -3,11 +3,12 @@
 import argparse
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from ..console import show
 from ..errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
-from .commands import tell
 from .options import command_parser
+from .output import tell
 
 _EXIT_CODES = {ModelError: 3, ProblemError: 4, InfeasibleError: 5, LimitError: 6, SBCNError: 1}
 _INTERRUPTED = 130
@@ -19,7 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             options = _options(arguments)
-            options.run(options)
+            module, _, name = options.run.partition(":")  # only its own module is imported
+            getattr(import_module(f".{module}", __name__), name)(options)
     except SBCNError as error:
         tell(f"error: {error}")
         return next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))

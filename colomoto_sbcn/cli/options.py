@@ -9,7 +9,6 @@ from ..api.examples import EXAMPLES
 from ..explicit.solution import TREATMENT_METHODS
 from ..model.dynamics import UPDATINGS
 from ..solver import METHODS
-from .commands import run_evaluate, run_example, run_init, run_plan, run_screen, run_solve
 
 _EPILOG = (
     "exit codes: 0 a result, 1 another error, 2 bad usage, 3 bad model, 4 bad problem, "
@@ -66,7 +65,7 @@ methods:
 
 
 def command_parser() -> argparse.ArgumentParser:
-    """Build the argument parser, in which each subcommand sets ``run`` to its function."""
+    """Build the argument parser, in which each subcommand names its function as ``run``."""
     parser = argparse.ArgumentParser(
         prog="colomoto-sbcn",
         description="Optimal drug schedules and feedback control for logical models.",
@@ -85,7 +84,7 @@ def command_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="the .cfg files of a MaBoSS model, in which later settings win",
     )
-    command.set_defaults(run=run_init)
+    command.set_defaults(run="commands:run_init")
 
     command = commands.add_parser(
         "plan",
@@ -102,7 +101,7 @@ def command_parser() -> argparse.ArgumentParser:
     command.add_argument(
         "--worst", action="store_true", default=None, help="judge a cohort by its worst member"
     )
-    command.set_defaults(run=run_plan)
+    command.set_defaults(run="treatments:run_plan")
 
     command = commands.add_parser("evaluate", help="work out what a schedule does", epilog=_EPILOG)
     _add_treatment_options(command, "also save the time course (.csv) or the figures (.json)")
@@ -114,7 +113,7 @@ def command_parser() -> argparse.ArgumentParser:
     )
     command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run a cohort on this Dask cluster")
-    command.set_defaults(run=run_evaluate)
+    command.set_defaults(run="treatments:run_evaluate")
 
     command = commands.add_parser(
         "solve",
@@ -125,7 +124,7 @@ def command_parser() -> argparse.ArgumentParser:
     )
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_solve_options(command)
-    command.set_defaults(run=run_solve)
+    command.set_defaults(run="commands:run_solve")
 
     command = commands.add_parser("example", help="solve a problem that comes with the package")
     command.add_argument("name", choices=EXAMPLES)
@@ -133,14 +132,17 @@ def command_parser() -> argparse.ArgumentParser:
         "--write", metavar="FOLDER", help="copy its files there as a template, instead of solving"
     )
     _add_solve_options(command)
-    command.set_defaults(run=run_example)
+    command.set_defaults(run="commands:run_example")
 
     command = commands.add_parser(
         "screen", help="rank sets of candidate interventions", epilog=_EPILOG
     )
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_screen_options(command)
-    command.set_defaults(run=run_screen)
+    command.set_defaults(run="treatments:run_screen")
+
+    command = commands.add_parser("compile", help="compile the solver now, as for an image")
+    command.set_defaults(run="commands:run_compile")
     return parser
 
 

@@ -27,6 +27,12 @@ MENU = [
     ),
     _entry("Load the T-LGL example", 'problem = sbcn.example("tlgl")'),
     "---",
+    _entry(
+        "Plan a schedule",
+        'dish = problem.replace(updating="asynchronous", interval=5, horizon=20)',
+        "best = sbcn.plan(dish, max_changes=2)",
+        "best",
+    ),
     _entry("Solve", "controller = sbcn.solve(problem)", "controller"),
     _entry("Make it asynchronous", 'problem = problem.replace(updating="asynchronous")'),
     _entry("Evaluate a treatment", 'sbcn.evaluate(problem, ["A_off"])'),

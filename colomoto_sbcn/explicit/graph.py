@@ -23,7 +23,6 @@ from ..engine.game.discounted import discounted, require_printable, solve_discou
 from ..engine.game.finite import solve_horizon, solve_reach
 from ..engine.game.mean_payoff import solve_mean_payoff
 from ..engine.graph.bias import Biases
-from ..engine.graph.karp import minimum_mean_cycle
 from ..engine.graph.optimum import least_gains, solve_graph
 from ..engine.graph.policy import DEAD, GraphPolicy, lasso
 from ..errors import InfeasibleError, failed_check
@@ -35,7 +34,6 @@ from ..system.run import cost_of_run, replay, transient_cost_of
 from ..system.starts import start_probabilities
 from ..system.system import System, TerminalCost, stopping
 from .graph_exploration import GraphStateSpace, explore_graph
-from .infeasibility import explain, no_way
 from .model import Detail, ExplicitModel, LongRun, Request
 from .solution import Solution, Value
 
@@ -295,6 +293,8 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         return self.space.graph.offsets, self.space.graph.targets
 
     def _infeasibility(self) -> InfeasibleError:
+        from .infeasibility import explain, no_way
+
         if self.problem.is_total_or_game:
             return no_way(self.problem)
         return explain(self.problem, self.space, self.budget)
@@ -346,6 +346,8 @@ class KarpModel(GraphModel):
 
     @cached_property
     def _best_cycle(self) -> tuple[Fraction, list[int]] | None:
+        from ..engine.graph.karp import minimum_mean_cycle
+
         sources = np.arange(self.space.starts.count)
         return minimum_mean_cycle(self.space.graph, sources, self.budget)
 

@@ -200,7 +200,7 @@ def number_starts(
 
 
 def sampled_starts(
-    problem: ControlProblem, bits: Sequence[Atom], runs: int, random: np.random.Generator
+    problem: ControlProblem, bits: Sequence[Atom], runs: int, random: "np.random.Generator"
 ) -> Keys:
     """Draw an initial state for each run. The problem must have one start or a distribution."""
     levels: dict[str, Any] = {
@@ -217,7 +217,7 @@ def sampled_starts(
     return np.ascontiguousarray(octets.T).view("<i8")
 
 
-def _drawn(probabilities: list[float], runs: int, random: np.random.Generator) -> NDArray[Any]:
+def _drawn(probabilities: list[float], runs: int, random: "np.random.Generator") -> NDArray[Any]:
     """Draw an outcome for each run. Most factors have two, and then a comparison is quicker."""
     if len(probabilities) == 2:
         return (random.random(runs) >= probabilities[0]).view(np.uint8)

@@ -47,6 +47,24 @@ def has_been_used() -> bool:
     return os.access(_root() / _LAST_COMPILE, os.F_OK)
 
 
+def is_being_filled(kernel: str) -> bool:
+    """Tell whether another process has locked a kernel's folder."""
+    from fasteners import InterProcessLock
+
+    lock = InterProcessLock(_root() / f"{kernel}.lock")
+    with suppress(OSError, threading.ThreadError):
+        if not lock.acquire(blocking=False):
+            return True
+        lock.release()
+    return False
+
+
+def usual_folder() -> Path:
+    """Return the cache's folder, or raise `OSError` if it cannot be written."""
+    _check_writable(_usual_root())
+    return _usual_root()
+
+
 @contextmanager
 def opened(kernel: str) -> Iterator[Entry]:
     """Lock a kernel's folder and yield it, either intact or emptied.
@@ -122,7 +140,7 @@ def _usual_root() -> Path:
     # Numba would miss a change to a helper in another file, so the name covers all of them.
     digest = hashlib.sha256(f"{__file__} {sys.version} {version('numba')}".encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes() + str(source.stat().st_mtime).encode())
+        digest.update(source.read_bytes())
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("colomoto-sbcn")
     return Path(root).absolute() / f"kernels-{digest.hexdigest()[:16]}"
 

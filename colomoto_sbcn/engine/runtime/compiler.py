@@ -19,6 +19,7 @@ from numba.extending import intrinsic, models, register_model
 
 from . import lanes, lockstep
 from .cache import Entry, report_unwritable
+from .pipelines import HelperCompiler
 
 Function = Callable[..., Any]
 
@@ -29,9 +30,10 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_ONLY_CALLED = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 _HELPER_OPTIONS: dict[str, dict[str, Any]] = {
-    "inlined": _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True},
-    "separate": _OPTIONS | {"no_cpython_wrapper": True},
+    "inlined": _ONLY_CALLED | {"forceinline": True},
+    "separate": _ONLY_CALLED,
     "view": {"inline": "always"},
 }
 _READ, _KEEP_IN_ALL_CACHES, _DATA = 0, 3, 1

@@ -90,9 +90,13 @@ class Kernel(Generic[P, R]):
             if self.compiled is not None:
                 return
             before = resident_memory()
-            from .compiler import compile_kernel
-
             with cache.opened(self.name) as entry:
+                if entry.folder and not entry.is_filled:
+                    from .precompile import look_ahead
+
+                    look_ahead(self.name)
+                from .compiler import compile_kernel
+
                 self.compiled = compile_kernel(self.function, HELPERS, prefetch, entry)
             return_freed_memory()
             Kernel.memory_taken += resident_memory() - before
@@ -130,9 +134,12 @@ def prefetch(array: Any, index: Any) -> None:
     """Tell the processor that ``array[index]`` will soon be read, which is safe for any index."""
 
 
-def every_kernel() -> "list[Kernel[..., Any]]":
-    """Return all kernels, after importing the modules that no job has needed yet."""
+def every_kernel(within: str = "") -> "list[Kernel[..., Any]]":
+    """Return all kernels, or those `within` one module of the engine, after importing them."""
     engine = import_module(__name__.partition(".runtime")[0])
+    if within:
+        import_module(f".{within}", engine.__name__)
+        return [kernel for kernel in KERNELS if kernel.name.rpartition(".")[0] == within]
     for module in pkgutil.walk_packages(engine.__path__, f"{engine.__name__}."):
         if ".runtime" not in module.name:
             import_module(module.name)
