@@ -1,16 +1,14 @@
-"""Asynchronous updating: the solver beside Storm, the simulator beside MaBoSS, and growth.
+"""Asynchronous updating: the solver beside Storm, hard problems, and growth.
 
-python benchmarks/chance.py [storm] [hard] [simulator] [growth]
+python benchmarks/chance.py [storm] [hard] [growth]
 """
 
 import statistics
 import sys
-import time
 from typing import Any
 
 import psutil
 from common import (
-    SHARED,
     agree,
     heading,
     measure,
@@ -18,18 +16,11 @@ from common import (
     row,
     run_sections,
     variations,
-    warm_up,
 )
 from peers import storm
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.api.solve import controller_record
-from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.evaluation.runs import ClosedLoopRuns
-from colomoto_sbcn.policy.reading import read_treatment
-
-RUNS, DURATION = 20_000, 50
 
 
 def asynchronous_lines() -> list[dict[str, Any]]:
@@ -81,39 +72,6 @@ def hard() -> None:
         row(line["problem"], line["size"], f"{cost:.8g}", gap, seconds)
 
 
-def simulator() -> None:
-    """Both make the same runs of one model, so they make the same transitions on average."""
-    import cmaboss_256n
-
-    path, threads = SHARED / "maboss" / "prostate.bnd", Budget().threads
-    problem = problem_record(
-        sbcn.Problem(sbcn.load(path), initial="istate", cost={"Proliferation": 1})
-    )
-    warm_up()
-    started = time.perf_counter()
-    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget()).start()
-    runs.advance(DURATION - 5)
-    level = runs.advance(5)[:, 0].mean()
-    ours = time.perf_counter() - started
-
-    peer = cmaboss_256n.MaBoSSSim(network=str(path), config=str(path.with_suffix(".cfg")))
-    peer.network.set_output(["Proliferation"])
-    peer.update_parameters(
-        sample_count=RUNS, max_time=DURATION, time_tick=5, thread_count=threads,
-        use_physrandgen=0, statdist_traj_count=0, discrete_time=0,
-    )  # fmt: skip
-    started = time.perf_counter()
-    result = peer.run()
-    theirs = time.perf_counter() - started
-    agree("prostate", True, abs(level - result.get_last_nodes_probtraj()[0][0][0]) < 0.02)
-    heading(
-        f"{RUNS:,} runs of prostate on {threads} threads",
-        ["Transitions", "Ours (a second)", "MaBoSS (a second)", "Ratio"],
-    )
-    transitions = runs.sampler.transitions
-    row(transitions, transitions / ours, transitions / theirs, theirs / ours)
-
-
 def solve_cascade(nodes: int, top: int) -> tuple[float, float, int]:
     """A cascade with a negative feedback, three drugs and a graded output. It visits all."""
     rules: dict[str, Any] = {"x0": f"!x{nodes - 1}"} | {
@@ -136,7 +94,7 @@ def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4))) -> None:
         row(states, seconds, megabytes, 1e6 * seconds / states, 1e6 * megabytes / states)
 
 
-SECTIONS = {"storm": beside_storm, "hard": hard, "simulator": simulator, "growth": growth}
+SECTIONS = {"storm": beside_storm, "hard": hard, "growth": growth}
 
 if __name__ == "__main__":
     run_sections(SECTIONS, __doc__)

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from fractions import Fraction
+from pathlib import Path
 
 from common import SHARED, agree, expected_answers, heading, measure, published, row, run_sections
 from peers import lemon, storm
@@ -94,28 +95,45 @@ def beside_karp() -> None:
         row(name, ours.seconds, peer.seconds, peer.seconds / ours.seconds, peer.megabytes)
 
 
-def startup() -> None:
-    def seconds(*arguments: str, repeats: int = 7) -> float:
-        times = []
-        for _ in range(repeats):
-            with tempfile.TemporaryDirectory() as empty:
-                started = time.perf_counter()
-                environment = os.environ | {"NUMBA_CACHE_DIR": empty}
-                subprocess.run(
-                    [sys.executable, *arguments], env=environment, capture_output=True, check=True
-                )
-                times.append(time.perf_counter() - started)
-        return statistics.median(times)
+FIRST_JOBS = {
+    "Synchronous feedback": "sbcn.solve(published('005-eight'))",
+    "Asynchronous feedback": "sbcn.solve(published('056-three').replace(updating='asynchronous'))",
+    "An exact plan": "sbcn.plan(published('056-three').replace(**COURSE), method='exact')",
+    "A simulated plan": "sbcn.plan(published('056-three').replace(**COURSE), method='simulate')",
+}
+_PRELUDE = """
+import colomoto_sbcn as sbcn
+from common import published
+COURSE = dict(updating='asynchronous', interval=1, horizon=3)
+"""
 
-    heading("With an empty Numba cache", ["Command", "Seconds", "Times the import of minibn"])
-    peer = seconds("-c", "import colomoto.minibn")
-    small = seconds("-m", "colomoto_sbcn", "solve", str(SHARED / "paper" / "tlgl.toml"))
-    large = seconds(
-        "-m", "colomoto_sbcn", "solve", str(SHARED / "problems" / "005-eight.toml"), repeats=1
-    )
-    row("import colomoto.minibn", peer, 1.0)
-    row("solve T-LGL", small, small / peer)
-    row("solve 005-eight, compiling first", large, large / peer)
+
+def startup() -> None:
+    """Python's bytecode is kept for both sides, as it is after `pip install`."""
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+
+    def seconds(cache: str, *arguments: str) -> float:
+        own = environment | {"NUMBA_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": bytecode}
+        command, started = [sys.executable, *arguments], time.perf_counter()
+        subprocess.run(command, env=own, cwd=Path(__file__).parent, capture_output=True, check=True)
+        return time.perf_counter() - started
+
+    with tempfile.TemporaryDirectory() as bytecode, tempfile.TemporaryDirectory() as caches:
+        small = "-m", "colomoto_sbcn", "solve", str(SHARED / "paper" / "tlgl.toml")
+        pairs = [
+            (seconds(caches, "-c", "import colomoto.minibn"), seconds(caches, *small))
+            for _ in range(12)
+        ]
+        peer, ours = map(statistics.median, zip(*pairs[1:], strict=True))
+        heading("With an empty cache", ["Command", "Seconds", "Times the import of minibn"])
+        row("import colomoto.minibn", peer, 1.0)
+        row("solve T-LGL", ours, ours / peer)
+        whole = seconds(f"{caches}/all", "-m", "colomoto_sbcn", "compile")
+        row("compile", whole, whole / peer)
+        heading("The first large job", ["Job", "First (s)", "Again (s)", "Wait (s)"])
+        for name, job in FIRST_JOBS.items():
+            first, again = (seconds(f"{caches}/{name}", "-c", _PRELUDE + job) for _ in range(2))
+            row(name, first, again, first - again)
 
 
 def solve_synthetic(kind: str, bits: int) -> tuple[int, int]:

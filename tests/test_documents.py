@@ -1,8 +1,10 @@
 """The manual and the tutorials do what they say. pytest runs their ``>>>`` examples by itself."""
 
+import inspect
 import re
 import shlex
 from fractions import Fraction
+from importlib import import_module
 from pathlib import Path
 
 import nbclient
@@ -20,6 +22,19 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
+def shown_by(cell):
+    """The words and figures of a cell's outputs, unless the clock or another tool decides them."""
+    words = []
+    for output in () if "varies" in cell.metadata.get("tags", ()) else cell.get("outputs", ()):
+        data = output.get("data", {"text/plain": output.get("text")})
+        if "image/png" in data:
+            words.append("a picture")
+        elif output.get("name") != "stderr":
+            text = re.sub(r"<style.*?</style>|<.*?>", " ", data.get("text/html", ""), flags=re.S)
+            words += (text or data["text/plain"]).split()
+    return words
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
 def test_tutorial(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
@@ -27,7 +42,9 @@ def test_tutorial(path, tmp_path, monkeypatch):
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     stored = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert [output for output in stored if output.get("name") == "stderr"] == []
+    before = [*map(shown_by, notebook.cells)]
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    assert [*map(shown_by, notebook.cells)] == before, "stale: see docs/contributing.md"
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
 
@@ -45,6 +62,30 @@ def test_the_readmes_commands(tmp_path, monkeypatch, capsys):
 def test_the_manuals_problem_file(write):
     problem = sbcn.Problem.load(write("p.toml", blocks("docs/problem-file.md", "toml")[0]))
     assert sbcn.solve(problem).average_cost == Fraction(1, 2)
+
+
+def public_callables():
+    """The functions and classes of the reference page, and the methods that we give the classes."""
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module, name in re.findall(r"auto\w+:: (?:([\w.]+)::)?(\w+)", page):
+        yield name, (thing := getattr(import_module(module or "colomoto_sbcn"), name))
+        for kind in thing.__mro__ if inspect.isclass(thing) else ():
+            for key in vars(kind) if kind.__module__.startswith("colomoto_sbcn") else ():
+                if inspect.isfunction(getattr(kind, key, None)) and (
+                    key[0] != "_" or key == "__call__"
+                ):
+                    yield f"{name}.{key}", getattr(kind, key)
+
+
+def test_every_public_name_has_its_parameters_and_an_example():
+    found = dict(public_callables())
+    assert {name for name in sbcn.__all__ if not name.endswith("Error")} < found.keys()
+    is_made = re.findall(r"(\w+)\(\)\n", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    for name, thing in found.items():
+        text = inspect.getdoc(thing)
+        listed = re.findall(r"\w+", " ".join(re.findall(r"^([\w*, ]+)\n    \S", text, re.M)))
+        wanted = set() if name in is_made else set(inspect.signature(thing).parameters) - {"self"}
+        assert ">>>" in text and wanted <= set(listed), name
 
 
 def anchors(page):

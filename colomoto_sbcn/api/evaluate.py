@@ -10,6 +10,7 @@ from ..console import printable
 from ..display import wording
 from ..display.html import sheet_html
 from ..display.plan_report import evaluation_sheet
+from ..display.progress import Progress
 from ..display.sheet import Sheet, as_text
 from ..errors import LimitError, ProblemError, errors_at, joined
 from ..explicit.solution import read_method
@@ -171,6 +172,7 @@ def evaluate(
     method: str = "auto",
     runs: int | None = None,
     executor: Any = None,
+    progress: Progress = None,
 ) -> Evaluation:
     """Work out the cost of a treatment, its node activities and its risk to the constraints.
 
@@ -199,6 +201,8 @@ def evaluate(
         member, and by default fewer in a large one.
     executor
         For a cohort: a ``concurrent.futures`` executor or a Dask ``Client``, to share the members.
+    progress
+        As for `solve`.
 
     Examples
     --------
@@ -213,7 +217,7 @@ def evaluate(
     check_executor(executor)
     if executor is not None and not members.is_cohort:
         raise ProblemError("executor shares out the members of a Cohort, and this is one problem")
-    with limited(time_limit, memory_limit, None) as budget:
+    with limited(time_limit, memory_limit, progress) as budget:
         result = assess_members(members, treatments, seed, budget, method, runs, executor)
     warn_if_unsettled(result.solution.estimate)
     return Evaluation(result)

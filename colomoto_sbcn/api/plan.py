@@ -225,6 +225,7 @@ class Plan(Followed):
         }
         cost, proof = wording.rough_cost(self._result), proof_text(self._result)
         title = f"{wording.cost_name(problem)} {cost} ({proof})"
+        title += " in the worst member. The curves are of all." * plan.options.is_worst
         return plot_schedule(results, title, shown, duration)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -62,9 +62,9 @@ def solve(
         What is costly and what is forbidden.
     method
         ``"howard"`` lists the reachable states and solves their graph. ``"karp"`` does so with
-        Algorithm 2 of [1]_, for small graphs. ``"bounds"`` searches for a controller and proves a
-        lower bound without such a list. ``"auto"`` combines the first and the last. Karp's
-        method takes only the plain average, without chance or sensors.
+        Algorithm 2 of Gao et al., for small graphs. ``"bounds"`` searches for a controller and
+        proves a lower bound without such a list. ``"auto"`` combines the first and the last.
+        Karp's method takes only the plain average, without chance or sensors.
     time_limit
         In seconds. ``"bounds"``, and ``"auto"`` once it has turned to bounds, default to 60.
         ``math.inf`` lifts that. Compiling is not counted.
@@ -98,8 +98,8 @@ def solve(
 
     References
     ----------
-    .. [1] Gao, Sun, Xiang, Qin and Lee, IEEE Trans. Cybernetics, 2020.
-       doi:10.1109/TCYB.2020.3003552
+    Gao, Sun, Xiang, Qin and Lee, IEEE Trans. Cybernetics, 2020.
+    doi:10.1109/TCYB.2020.3003552
     """
     if isinstance(problem, Mapping) and all(isinstance(own, Problem) for own in problem.values()):
         raise ProblemError(

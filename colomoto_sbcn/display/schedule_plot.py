@@ -110,7 +110,8 @@ def _draw_bars(axes: Axes, bars: Mapping[str, list[tuple[float, float, float, st
         for start, end, height, label in own:
             axes.bar(start, _BAR * height, end - start, floor, align="edge", color=ORANGE, zorder=2)
             if label and len(own) <= 24:
-                axes.text((start + end) / 2, -row, label, ha="center", va="center", fontsize=7)
+                middle = floor + _BAR * (height / 2 if height > 0.5 else height + 0.25)
+                axes.text((start + end) / 2, middle, label, ha="center", va="center", fontsize=7)
     axes.set_yticks(
         [-row for row in range(max(1, len(bars)))],
         [elided(label, 28) for label in bars] or ["no drug"],

@@ -49,6 +49,24 @@ print(*(kernel.name for kernel in KERNELS if kernel.compiled))
     assert (first.stderr.count("compiling"), second.stderr) == (1, "")
 
 
+def test_a_second_process_compiles_ahead_and_ends(tmp_path):
+    script = """
+from colomoto_sbcn.engine.runtime import cache, precompile
+precompile._LIKELY_NEXT["first"], precompile._processes = "graph.pruning", lambda: 2
+precompile.look_ahead("first")
+print(precompile._running[0].wait(), cache.holds("graph.pruning._peel"))
+print(any(kernel.compiled for kernel in KERNELS))
+"""
+    assert run(script, tmp_path).stdout.split() == ["0", "True", "False"]
+
+
+def test_compile_says_if_the_cache_cannot_be_written(write):
+    command = [sys.executable, "-m", "colomoto_sbcn", "compile"]
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(write("a file", ""))}
+    process = subprocess.run(command, env=settings, capture_output=True, text=True)
+    assert process.returncode == 1 and "Set NUMBA_CACHE_DIR" in process.stderr
+
+
 @pytest.fixture(scope="module")
 def filled_cache(tmp_path_factory):
     cache = tmp_path_factory.mktemp("cache")

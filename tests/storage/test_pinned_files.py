@@ -1,5 +1,6 @@
-"""The files that release 1.1.0 stored still open, and still mean the same."""
+"""The files that releases have stored still open, and still mean the same."""
 
+import json
 import shutil
 from fractions import Fraction
 from pathlib import Path
@@ -81,3 +82,37 @@ def test_every_kind_of_checkpoint_gives_the_rows_of_a_new_screen(path, tmp_path,
     monkeypatch.delattr(rows, "_solve")
     stored = sbcn.screen(problem, **options, checkpoint=shutil.copy(path, tmp_path)).to_floats()
     assert_frame_equal(stored, fresh)
+
+
+def with_schedules(pattern):
+    paths = sorted((STORED / "schedules").glob(pattern))
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
+
+
+@with_schedules("plan_*.json")
+def test_every_kind_of_plan_opens_whole(path):
+    plan, stored = sbcn.Plan.load(path), json.loads(path.read_text())
+    name = "average_cost" if plan.total_cost is None else "total_cost"
+    assert str(getattr(plan, name)) == str(stored[name]) and "The schedule" in str(plan)
+    assert plan.schedule == sbcn.Schedule.load(path.with_suffix(".csv"))
+    assert len(plan.alternatives) == len(stored["alternatives"])
+    again = sbcn.evaluate(plan.problem, plan)
+    cost = again.members["cost"].max() if stored["options"]["worst"] else getattr(again, name)
+    assert cost == pytest.approx(getattr(plan, name), abs=4 * plan.standard_error + 1e-6)
+    if "members" in stored:
+        assert list(plan.members["gain"]) == [row["gain"] for row in stored["members"]]
+
+
+@with_schedules("controller_*.json")
+def test_a_controller_of_version_3(path):
+    controller = sbcn.Controller.load(path)
+    assert repr(controller) == repr(sbcn.solve(controller.problem))
+
+
+def test_a_checkpoint_of_a_cohort(tmp_path, monkeypatch):
+    cohort, folder = sbcn.Cohort.load(STORED / "schedules" / "cohort.toml"), STORED / "schedules"
+    options = {"activate": ["Dead"], "price": 0.1, "plan": {"max_changes": 1}}
+    fresh = sbcn.screen(cohort, **options).to_floats()
+    monkeypatch.delattr(rows, "_solve")
+    path = shutil.copy(folder / "checkpoint_cohort.jsonl", tmp_path)
+    assert_frame_equal(sbcn.screen(cohort, **options, checkpoint=path).to_floats(), fresh)
