@@ -21,6 +21,9 @@ INPUT_SUFFIX = " (input)"
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE = 50
 _WORDS = {"": 0, "-": 0, "false": 0, "no": 0, "off": 0, "true": 1, "yes": 1, "on": 1, "x": 1}
+_REMARKS = ("note", "remark", "comment", "description")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>[,. \xa0\u202f'])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
+"""A number whose decimal mark shows that the other mark separates its thousands."""
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|\d+/\d+", re.ASCII)
 
 
@@ -100,8 +103,18 @@ def _row(headings: list[str], cells: list[str], line: int) -> _Row:
             f"{float(start):g}"
         )
     repeat = named.pop(REPEAT, "")
-    doses = {_input_name(heading): _dose(cell, heading) for heading, cell in named.items()}
+    doses = {
+        _input_name(heading): _dose(cell, heading)
+        for heading, cell in named.items()
+        if not _is_remark(cell, heading)
+    }
     return _Row(start, end, line, read_dosing(doses), _dose(repeat, REPEAT) if repeat else None)
+
+
+def _is_remark(cell: str, heading: str) -> bool:
+    """Tell whether a cell is free text. What could be a dose counts as one, whatever its column."""
+    could_be_dose = cell.lower() in _WORDS or _NUMBER.fullmatch(cell.lower().rstrip("% "))
+    return heading.lower().removesuffix("s") in _REMARKS and not could_be_dose
 
 
 def _input_name(heading: str) -> str:
@@ -120,6 +133,8 @@ def _dose(cell: str, heading: str) -> Fraction:
 def _number(cell: str, heading: str) -> Fraction:
     """Read a number with a decimal point or a decimal comma, unless it could be a thousand."""
     place = f'column "{shorten(heading)}"'
+    if grouped := _GROUPED.fullmatch(cell):
+        cell = cell.replace(grouped["mark"], "")
     if not _NUMBER.fullmatch(cell := cell.lower().replace("\u2212", "-")):
         found = f'"{shorten(cell)}"' if cell else "an empty cell"
         raise ProblemError(f"{place}: expected a plain number, but found {found}")

@@ -57,6 +57,7 @@ def test_a_saved_schedule_comes_back(tmp_path, repeat):
         "My protocol\n\nend\tstart\tA_off\tB_on\n7.5\t3.5\tyes\tx\n2.5\t0\t50%\tno".encode(
             "utf-16"
         ),
+        "start,end,A_off,B_on,Notes\n0,2.5,0.5,0,thaw first\n3.5,7.5,1,1,\n",
         'sep=,\n"start", "end", "A_off", "B_on",\n0, 2.5, 1/2, -,\n3.5, 7.5, TRUE, 1.0,\n',
     ],
 )
@@ -82,6 +83,12 @@ def test_what_spreadsheets_write(write, content):
 def test_a_bad_table_is_refused(write, content, message):
     with pytest.raises(sbcn.ProblemError, match=rf"s\.csv: .*{message}"):
         sbcn.Schedule.load(write("s.csv", content))
+
+
+@pytest.mark.parametrize("number", ['"1,207.5"', '"1.207,5"', "1 207.5"])
+def test_thousands_that_cannot_be_mistaken(write, number):
+    path = write("s.csv", f"start,end,A,note\n0,{number},1,1\n")
+    assert sbcn.Schedule.load(path).phases == ((1207.5, {"A": 1, "note": 1}),)
 
 
 def test_limits(write):
