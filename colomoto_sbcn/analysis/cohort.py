@@ -336,9 +336,9 @@ def _row(treated: Solution, untreated: Solution, weight: Fraction) -> MemberRow:
     value, before = treated.value, untreated.value
     gain = rounded(before.cost - value.cost) if before.cost != value.cost else rounded(0.0)
     error = 0.0 if treated is untreated else math.hypot(value.standard_error, before.standard_error)
-    sizes = (abs(float(cost)) for cost in (value.cost, before.cost) if cost < math.inf)
+    sizes = [size for size in (abs(float(value.cost)), abs(float(before.cost))) if size < math.inf]
     effect = UNCLEAR if error else UNCHANGED
-    if abs(gain) > max(STANDARD_ERRORS * error, OPTIMALITY_GAP * max([1.0, *sizes])):
+    if abs(float(gain)) > max(STANDARD_ERRORS * error, OPTIMALITY_GAP * max([1.0, *sizes])):
         effect = GAINS if gain > 0 else HARMED
     return MemberRow(
         value.cost,

@@ -187,7 +187,7 @@ def summing_to_one(
 
     Raise `error` if their sum is further from 1 than `tolerance`, which allows for rounding.
     """
-    if (total := sum(probabilities.values())) == 1:
+    if (total := sum(probabilities.values(), Fraction(0))) == 1:
         return {key: probability for key, probability in probabilities.items() if probability}
     if abs(total - 1) > tolerance:
         raise error(f"{place}: the probabilities must sum to 1, not {float(total):.10g}")

@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from . import lanes, lockstep
+from . import atomics, lanes
 from .cache import Entry, report_unwritable
 from .pipelines import HelperCompiler
 
@@ -54,7 +54,7 @@ def compile_kernel(
         return np.errstate(all="ignore")(kernel)
     _twins[prefetch] = _prefetch
     _twins.update({lanes.scaled: _scaled, lanes.plus_scaled: _plus_scaled, lanes.store: _store})
-    _twins.update({lockstep.published: _published, lockstep.publish: _publish})
+    _twins.update({atomics.published: _published, atomics.publish: _publish})
     needed = _helpers_behind(kernel, helpers)
     for function, kind in helpers.items():
         if function in needed and function not in _twins:

@@ -8,26 +8,17 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Longs
+from .atomics import publish, published
 from .kernels import helper
 
 _CACHE_LINE = 16
 """In entries. Counts are kept so far apart."""
 _MOST_LOOKS = 200_000
-
-
-def published(array: Longs, index: Any) -> int:
-    """Read what `publish` has written. All that was written before that is then seen too."""
-    return int(array[index])
-
-
-def publish(array: Longs, index: Any, value: int) -> None:
-    """Write an entry for other threads to read. The compiler makes both of these atomic."""
-    array[index] = value
 
 
 class Turn(NamedTuple):
