@@ -163,10 +163,8 @@ def storm_at_horizon(stated: sbcn.Problem, inputs: Sequence[str]) -> float:
     import stormpy
 
     problem = problem_record(stated)
-    action, start = (
-        Choice(tuple((name, 1) for name in inputs), problem.network.modes[0]),
-        problem.initial[0],
-    )
+    action = Choice(tuple((name, 1) for name in inputs), problem.network.modes[0])
+    start = problem.initial[0]
     closed = close_loop(
         problem, constant_policy(problem.network, action), stochastic_system_of(problem)
     )

@@ -273,10 +273,8 @@ def beside_maboss(runs: int = 50_000) -> None:
     warm_up()
     heading(f"{runs:,} runs to time 50", ["Patient", "Result", "Ours (s)", "MaBoSS (s)", "Ratio"])
     for name in ("000", "100", "200", "300"):
-        problem, files = (
-            patient(name),
-            (PROSTATE / "model.bnd", PROSTATE / "patients" / f"{name}.cfg"),
-        )
+        problem = patient(name)
+        files = (PROSTATE / "model.bnd", PROSTATE / "patients" / f"{name}.cfg")
         evaluation = sbcn.evaluate(problem, runs=runs)
         calls = {
             "outcome": lambda problem=problem: sbcn.evaluate(problem, runs=runs).final[

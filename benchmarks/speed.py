@@ -87,10 +87,8 @@ def beside_storm() -> None:
 def beside_karp() -> None:
     heading("The paper's algorithm", ["Problem", "howard (s)", "karp (s)", "Ratio", "karp (MB)"])
     for name in ("tlgl", *BESIDE_KARP):
-        ours, peer = (
-            measure(solve_file, name, repeats=9),
-            measure(solve_file, name, "karp", repeats=2),
-        )
+        ours = measure(solve_file, name, repeats=9)
+        peer = measure(solve_file, name, "karp", repeats=2)
         agree(name, ours.result, peer.result)
         row(name, ours.seconds, peer.seconds, peer.seconds / ours.seconds, peer.megabytes)
 

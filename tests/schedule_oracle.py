@@ -338,10 +338,8 @@ def dose_of(schedule):
 @st.composite
 def schedule_cases(draw, repeats=None, shapes=((1, 1), (1, 1, 1), (2, 1), (2, 1, 1), (3,), (2, 2))):
     dynamics = draw(chance_cases(shapes))
-    case, repeats = (
-        dynamics.case,
-        draw(st.sampled_from([False, False, True])) if repeats is None else repeats,
-    )
+    case = dynamics.case
+    repeats = draw(st.sampled_from([False, False, True])) if repeats is None else repeats
     times = st.sampled_from([Fraction(1, 2), 1, Fraction(5, 2)] if dynamics.is_timed else [1, 2, 3])
     on_nodes = [f for rules in case.rules.values() for fs in rules.values() for f in fs]
     on_nodes = [f for f in on_nodes if names_in(f) <= case.tops.keys()]

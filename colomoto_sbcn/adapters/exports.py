@@ -111,11 +111,9 @@ def _untimed(problem: ControlProblem) -> ControlProblem:
 
 def _phases(result: Result, export: str) -> list[tuple[int | float, RulePolicy]]:
     """Return each phase as a constant policy. A washout is one more, until it has settled."""
-    network, objective, schedule = (
-        result.problem.network,
-        result.problem.objective,
-        result.solution.schedule,
-    )
+    network = result.problem.network
+    objective = result.problem.objective
+    schedule = result.solution.schedule
     assert schedule is not None
     if threshold_classes(phase.dosing for phase in schedule.phases):
         raise SBCNError(

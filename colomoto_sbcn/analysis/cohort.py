@@ -286,7 +286,7 @@ def assess_members(
         Solution(BOUNDS, Value(math.nan, -math.inf, math.inf, {})),
         seed,
         budget.seconds,
-        budget.memory if executor is None else None,
+        budget.memory,
         runs,
         members=members,
         method=method,
@@ -313,10 +313,8 @@ def _mean_solution(solutions: Sequence[Solution], weights: Sequence[Fraction]) -
     has_success = all(own.success is not None for own in solutions)
     estimate, simulated = None, [own.estimate for own in solutions if own.estimate]
     if simulated:
-        is_settled, duration = (
-            all(e.is_settled for e in simulated),
-            max(e.duration for e in simulated),
-        )
+        is_settled = all(e.is_settled for e in simulated)
+        duration = max(e.duration for e in simulated)
         count = sum(own.runs for own in simulated)
         estimate = Estimate(float(cost), error, violation, is_settled, duration, runs=count)
     return Solution(

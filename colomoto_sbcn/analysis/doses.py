@@ -40,10 +40,8 @@ def corners_of(
             constant_policy(problem.network, Choice(active, problem.network.modes[0]))
             for problem in members.problems
         ]
-        part, own_seed = (
-            budget.portion(budget.remaining / (len(cases) - number)),
-            seed_of(seed, number),
-        )
+        part = budget.portion(budget.remaining / (len(cases) - number))
+        own_seed = seed_of(seed, number)
         result = assess_members(members, treatments, own_seed, part, method, runs, None, False)
         solutions.append(result.solution)
     shares, errors = np.array([(s.value.cost, s.value.standard_error) for s in solutions], float).T

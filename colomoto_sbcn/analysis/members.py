@@ -5,6 +5,7 @@ depend only on the cohort, so the figures are the same wherever the batches run.
 """
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from uuid import uuid4
 import numpy as np
 
 from ..engine.budget import Budget, TimeLimitError
+from ..engine.memory import safe_memory
 from ..errors import LimitError, SBCNError
 from ..evaluation.closed_loop import SharedLoop, alike_groups
 from ..evaluation.simulation import RUNS
@@ -108,7 +110,8 @@ class Assessment:
         """Evaluate a batch on a worker, within its share of the time limit."""
         workplace = workplace or Workplace()
         share = min(1.0, workplace.workers * len(task.members) / self._count)
-        budget = Budget(self.time_limit, self.memory_limit or workplace.memory)
+        memory = min(self.memory_limit or sys.maxsize, workplace.memory or safe_memory())
+        budget = Budget(self.time_limit, memory)
         budget = budget.portion(share * budget.remaining)
         budget.threads = 1 if workplace.workers > 1 else budget.threads
         budget.expect(math.inf if len(self.members) > _BATCHES_WANTED else 0)

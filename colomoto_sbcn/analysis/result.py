@@ -506,10 +506,8 @@ def _phenotype_in(exact: Phenotype | None, runs: Estimate | None) -> Phenotype:
 
 def _overridden(phenotype: Phenotype, exact: Phenotype) -> Phenotype:
     errors = {name: error for name, error in phenotype.errors.items() if name not in exact.activity}
-    activity, is_settled = (
-        phenotype.activity | exact.activity,
-        phenotype.is_settled and exact.is_settled,
-    )
+    activity = phenotype.activity | exact.activity
+    is_settled = phenotype.is_settled and exact.is_settled
     return phenotype._replace(
         activity=activity,
         errors=errors | exact.errors,

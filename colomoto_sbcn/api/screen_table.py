@@ -112,10 +112,8 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
             raise ProblemError(
                 "this screen had no plan=, so it has controllers. Use controller(row)."
             )
-        members, (_, given, method, seed, memory) = (
-            spec.members_with(self._set_of(row)),
-            spec.planning,
-        )
+        members = spec.members_with(self._set_of(row))
+        (_, given, method, seed, memory) = spec.planning
         keys = given.as_keywords(members.first.network.inputs)
         keys |= {"method": method, "seed": seed, "memory_limit": memory}
         keys["time_limit"] = spec.time_limit

@@ -133,10 +133,8 @@ class ClosedLoop:
         """Lay out the figures, and return their entries."""
         network, system, first = problem.network, self.system, draws[0][1]
         circuit, known = first.circuit, {*system.state, *system.constants}
-        literal_of, doses = (
-            circuit.holding(system.constants),
-            policy.copied_into(circuit, system.constants),
-        )
+        literal_of = circuit.holding(system.constants)
+        doses = policy.copied_into(circuit, system.constants)
         if problem.objective.stops_at_target:
             doses = {atom: circuit.conj(rule, first.may_end ^ 1) for atom, rule in doses.items()}
         dropped = {node for node, level in network.bits if (node, level) not in known}

@@ -42,10 +42,8 @@ class Course:
             *(set(system.state) & set(system.state if watched is None else watched)),
         }
         bits = {node: level_atoms(node, network.max_levels[node]) for node in network.nodes}
-        self._nodes, self._readouts = (
-            [n for n, own in bits.items() if known.issuperset(own)],
-            readouts(problem),
-        )
+        self._nodes = [n for n, own in bits.items() if known.issuperset(own)]
+        self._readouts = readouts(problem)
         literal_of = circuit.holding(system.constants)
         figures = [[*map(literal_of, bits[node])] for node in self._nodes]
         figures += [
@@ -64,11 +62,9 @@ class Course:
         goes_on = np.ones(member.states)
         if self._analysis.problem.objective.stops_at_target:
             goes_on -= TerminalCost(member.space.system).at(member.space.keys).is_feasible
-        means, doses, costs = (
-            np.zeros((self._count, len(times))),
-            np.zeros((len(network.inputs), len(times))),
-            np.zeros(len(times)),
-        )
+        means = np.zeros((self._count, len(times)))
+        doses = np.zeros((len(network.inputs), len(times)))
+        costs = np.zeros(len(times))
         for place, (moment, is_paid) in enumerate(self._moments(times)):
             means[:, place] = self._means(moment.shares.sum(axis=0))
             for action, shares in (

@@ -71,10 +71,8 @@ class Dish:
         budget: Budget,
     ) -> None:
         self._problems, self._durations = problems, np.array(durations, np.float64)
-        self._partial, self._random = (
-            [inputs.index(name) for name in partial],
-            np.random.default_rng(seed),
-        )
+        self._partial = [inputs.index(name) for name in partial]
+        self._random = np.random.default_rng(seed)
         self._groups = [
             _Group([problems[m] for m in own], own, inputs, self._partial, budget)
             for own in alike_groups(problems)
@@ -192,10 +190,8 @@ class Dish:
                 runs.paid_over(laps * times) / (times * self.tail * span) for times in (1, 2)
             )
             costs = Costs(latest, earlier, runs.is_broken)
-        self.operations, self.transitions = (
-            self.operations + runs.operations,
-            self.transitions + runs.transitions,
-        )
+        self.operations = self.operations + runs.operations
+        self.transitions = self.transitions + runs.transitions
         return costs
 
     def settle(self, schedules: Grid, cells: Cells) -> None:
@@ -234,10 +230,8 @@ class _Group:
         budget: Budget,
     ) -> None:
         self.problem, self.members, self.has_run = problems[0], members, False
-        network, modes = (
-            self.problem.network,
-            self.problem.network.modes if self.problem.picks_mode else (),
-        )
+        network = self.problem.network
+        modes = self.problem.network.modes if self.problem.picks_mode else ()
         controls = [
             (c, atom)
             for c, n in enumerate(inputs)

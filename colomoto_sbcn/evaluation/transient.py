@@ -201,11 +201,9 @@ class TransientAnalysis:
             return np.concatenate([f.values for f in found]), max(
                 float(f.errors.max()) for f in found
             )
-        bounds, both, laps = (
-            np.vstack([0.0 * (fails := periods.fails()), fails]),
-            self.periods(2),
-            0,
-        )
+        bounds = np.vstack([0.0 * (fails := periods.fails()), fails])
+        both = self.periods(2)
+        laps = 0
         while laps < min(_MOST_PERIODS, 2**periods.most_doublings):
             bounds, laps = both.through(_risk, bounds), laps + 1
             if (
@@ -232,10 +230,8 @@ class TransientAnalysis:
         for stage, span in reversed([*zip(stages, spans, strict=True)]):
             dosings = np.array([self.dosing(stage)])
             [chances] = member.each(partial(operation, span=span), chances[None], dosings, span)
-        [at_starts], weights = (
-            member.at_starts(chances[np.newaxis]),
-            member.space.start_probabilities,
-        )
+        [at_starts] = member.at_starts(chances[np.newaxis])
+        weights = member.space.start_probabilities
         chance = float(worst(at_starts) if weights is None else weights @ at_starts)
         error += sum(
             member.chains.error(span) + member.chains.error(Span(span.duration - 1))
@@ -254,11 +250,9 @@ def _risk(holding: Holding, risks: Grid, span: Span) -> Grid:
 
 def _risks_for_ever(member: Member, action: int) -> Enclosure:
     """Return each state's probability of ever breaking a constraint under one action."""
-    held, context, zeros = (
-        member.chains.held(action),
-        member.chains.context,
-        np.zeros(member.states),
-    )
+    held = member.chains.held(action)
+    context = member.chains.context
+    zeros = np.zeros(member.states)
     is_free = held.may_ever_fail() & ~held.is_forbidden
     chain = context.chain(held.policy, share=1.0 * ~held.is_forbidden)
     absorbing = AbsorbingChain(chain, is_free, zeros, member.space.rounding.weights)

@@ -229,10 +229,8 @@ class GraphModel(ExplicitModel[GraphStateSpace]):
         (path, columns, cycle_start), choices = self._path(), space.choices
         if self.request.policy:
             columns, choices = table.actions[path], table.choices
-        start, relevant = (
-            space.starts.state(self._worst_start),
-            {*space.encoding.state, *table.constants},
-        )
+        start = space.starts.state(self._worst_start)
+        relevant = {*space.encoding.state, *table.constants}
         run = replay(problem, start, choices, columns, cycle_start, relevant, self.budget)
         if cost_of_run(problem, run) != max(solution.value.start_costs) or (
             optimum.biases

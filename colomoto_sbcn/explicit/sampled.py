@@ -107,11 +107,9 @@ class SampledAverage(MdpModel):
 
     def _phenotype(self) -> Phenotype:
         """Average over the time within the intervals too, and not only over their starts."""
-        sampled, (choices, [(_, actions)]), chains = (
-            self._long_run(),
-            self.decisions,
-            self._member.chains,
-        )
+        sampled = self._long_run()
+        (choices, [(_, actions)]) = self.decisions
+        chains = self._member.chains
         pairs, rows = np.unique(
             np.column_stack([sampled.classes, actions[sampled.states]]), axis=0, return_inverse=True
         )

@@ -40,10 +40,8 @@ def with_planning(
     members = spec.members_with(tuple(spec.prices))
     with errors_at("plan"):
         options = read_plan_options(members, **{k: v for k, v in keys.items() if k in OPTION_KEYS})
-        method, seed = (
-            read_method(keys.get("method", "auto")),
-            read_count(keys.get("seed", 0), "seed"),
-        )
+        method = read_method(keys.get("method", "auto"))
+        seed = read_count(keys.get("seed", 0), "seed")
     planning = Planning(members, options, method, seed, memory_limit)
     return replace(spec, planning=planning, time_limit=time_limit or DEFAULT_SECONDS)
 

@@ -182,10 +182,8 @@ class PathSearch(Search[FoundRun]):
         self._terminal_cost, self._tries = TerminalCost(system), 0
         [self._first_state] = pack_one(start[bit] for bit in system.state)
         self._unrolled = frozen_at_target(system) if objective.stops_at_target else system
-        self._runs, self._steps = (
-            Unrolling(self._unrolled, start),
-            objective.steps or _FIRST_STEPS,
-        )
+        self._runs = Unrolling(self._unrolled, start)
+        self._steps = objective.steps or _FIRST_STEPS
         self._unit = system.scale * objective.factor.denominator**self._steps
         self._bounds: list[CoreBound] = []
         """The bounds still open at this length: on the runs that arrive, then perhaps on all."""

@@ -268,10 +268,8 @@ def test_a_pool_gives_the_same_figures():
 
 
 def test_dask_with_a_worker_killed():
-    cohort, keys = (
-        sbcn.Cohort.with_random_rates(priming(), 3, 48),
-        {"method": "simulate", "runs": 10**5},
-    )
+    cohort = sbcn.Cohort.with_random_rates(priming(), 3, 48)
+    keys = {"method": "simulate", "runs": 10**5}
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,

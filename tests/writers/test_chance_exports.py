@@ -63,13 +63,11 @@ def test_an_export_that_would_lose_something_refuses(tmp_path, keys, lost, remed
 @settings(max_examples=30)
 @given(chance_cases(shapes=[(1, 1), (1, 1, 1), (1, 2)]))
 def test_boolnets_format_keeps_the_probabilities(tmp_path, case):
-    case.updating, case.rates, case.switching, case.noise, case.starts = (
-        "synchronous",
-        {},
-        {},
-        0,
-        {},
-    )
+    case.updating = "synchronous"
+    case.rates = {}
+    case.switching = {}
+    case.noise = 0
+    case.starts = {}
     assume(
         (case.disturbances or case.second_rules)
         and case.safe_options().keys() >= case.start_chances().keys()

@@ -149,10 +149,8 @@ class MdpExplorer:
                 arguments = self._done, until, self._table, self._scratch, self._draft
                 self._done = int(self._add_states(self._moves, block, base, *arguments))
                 self._check(max_states, last)
-            choice_sets, choice_set = (
-                self._draft.choice_sets.starts,
-                self._draft.choice_set[base:stop],
-            )
+            choice_sets = self._draft.choice_sets.starts
+            choice_set = self._draft.choice_set[base:stop]
             self._choices += int((choice_sets[choice_set + 1] - choice_sets[choice_set]).sum())
         self._leave_the_rest(budget)
         return ExploredMdp(self._finish(), self._table, layers.ends)

@@ -104,11 +104,9 @@ def _sweep(
             first += 1
         if first == len(mask):
             continue
-        choice_set, current, own = (
-            mdp.choice_sets.starts[mdp.choice_set[state]],
-            policy[state],
-            values[state],
-        )
+        choice_set = mdp.choice_sets.starts[mdp.choice_set[state]]
+        current = policy[state]
+        own = values[state]
         shared, moving, size = _common_part(mdp, prices, values, state, rises)
         shift = 0.0
         if current != STOP and moving + _row_total(mdp, choice_set + current) > 0:

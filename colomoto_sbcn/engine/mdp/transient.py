@@ -284,10 +284,8 @@ class HeldChain(Holding):
 
     def _least(self, values: Grid, span: Span, is_forward: bool) -> Grid:
         """Spread the least of `values` along the edges, once for each distinct row."""
-        budget, links = (
-            self._chains.budget,
-            Links(*(self._turned if is_forward else self._matrix)[:2]),
-        )
+        budget = self._chains.budget
+        links = Links(*(self._turned if is_forward else self._matrix)[:2])
         if self._chains.is_continuous:  # in any time at all, a run may take any path
             if is_forward not in self._blocks:
                 self._blocks[is_forward] = blocks_of(links, budget)

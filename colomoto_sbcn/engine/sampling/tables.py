@@ -89,10 +89,8 @@ class _Mapper:
         size = 1 << len(inputs)
         self._size += _BYTES_PER_ENTRY * size
         self._budget.reserve(self._size, "simulating this network")
-        everywhere, values = (
-            (1 << size) - 1,
-            dict(zip(inputs, truth_table_columns(len(inputs)), strict=True)),
-        )
+        everywhere = (1 << size) - 1
+        values = dict(zip(inputs, truth_table_columns(len(inputs)), strict=True))
         pending, cone = [literal >> 1 for literal in literals], set[int]()
         for signal in pending:
             if signal >= self._first_gate and signal not in values and signal not in cone:

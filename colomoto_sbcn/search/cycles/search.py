@@ -68,10 +68,8 @@ class CycleSearch(Search[Solution]):
         return min(_SECONDS_FOR_THE_TRANSIENT, self._budget.remaining / 20)
 
     def _turns(self, effort: int) -> Iterator[Turn]:
-        inputs, induction = (
-            "solving for a few inputs at a time",
-            "proving a lower bound by induction",
-        )
+        inputs = "solving for a few inputs at a time"
+        induction = "proving a lower bound by induction"
         lower = [
             Turn(3, "proving invariants", self._relaxations.learn_invariants),
             Turn(1, "raising the lower bound", partial(self._raise_lower_bound, effort)),

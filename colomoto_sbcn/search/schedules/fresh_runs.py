@@ -41,10 +41,8 @@ class FreshRuns:
             while count:
                 before = budget.remaining
                 self._batch(count)
-                done, pace = (
-                    done + count,
-                    (before - budget.remaining) / count if before < math.inf else 0,
-                )
+                done = done + count
+                pace = (before - budget.remaining) / count if before < math.inf else 0
                 count = min(most - done, 4 * done)
                 count *= pace * count < budget.remaining + SECONDS_OF_GRACE / 2
         except TimeLimitError:

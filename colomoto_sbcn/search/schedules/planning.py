@@ -107,10 +107,8 @@ def _explored(
         exploring = exploring.holding(member.bytes, "the members of the cohort")
         work = len(member.shares) * member.chains.operations(member.span(options.interval))
         member.chains.most_operations = operations
-        states, operations = (
-            states - member.size,
-            operations - len(dosings) * options.intervals * work,
-        )
+        states = states - member.size
+        operations = operations - len(dosings) * options.intervals * work
         if operations < 0:
             raise SizeLimitError("following the states takes too long")
     return members

@@ -100,10 +100,8 @@ class RepeatingSearch:
             to_beat = min(to_beat, float(high.min()))
             return (low <= to_beat) & (high - low > _PRECISION * np.maximum(1, abs(low)))  # type: ignore[no-any-return]
 
-        durations, paid = (
-            [options.interval] * options.intervals,
-            population.paid_by_all(options.interval),
-        )
+        durations = [options.interval] * options.intervals
+        paid = population.paid_by_all(options.interval)
         periods = Periods(population, numbers, durations)
         rewards = periods.summed(lambda stage: paid[numbers[:, stage]]) / float(options.duration)
         error = population.error_of(durations) / float(options.duration)

@@ -77,10 +77,8 @@ class Limits:
 
     def preceded(self, ends: Grid) -> tuple[Longs, Longs, Grid]:
         """Put each dosing before each end, and return the dosing, end and usage of all that fit."""
-        dosings, rows = (
-            np.repeat(self.offered, len(ends)),
-            np.tile(np.arange(len(ends)), len(self.offered)),
-        )
+        dosings = np.repeat(self.offered, len(ends))
+        rows = np.tile(np.arange(len(ends)), len(self.offered))
         if self._afters:
             is_within = ends[rows, dosings] <= self._most_changes
             dosings, rows = dosings[is_within], rows[is_within]

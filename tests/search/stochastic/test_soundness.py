@@ -139,9 +139,7 @@ def test_the_whole_search(case):
 )
 def test_published_variations(line):
     problem = published_problem(line["problem"]).replace(**line["with"])
-    controller, cost = (
-        sbcn.solve(problem, method="bounds", time_limit=5),
-        float(line["average_cost"]),
-    )
+    controller = sbcn.solve(problem, method="bounds", time_limit=5)
+    cost = float(line["average_cost"])
     error = 1e-7 * max(1, abs(cost))
     assert controller.lower_bound - error <= cost <= controller.upper_bound + error
