@@ -442,7 +442,7 @@ class Controller(Figures):
         >>> from colomoto_sbcn import example, solve
         >>> controller = solve(example("example1"))
         >>> controller.law().sensors
-        ('x1', 'x2')
+        ('x1', 'x3')
         """
         policy = self._result.law(cover)
         if cover not in self._laws:

@@ -19,7 +19,20 @@ class TextTable(pd.DataFrame):  # type: ignore[misc]
         return TextTable
 
     def to_csv(self, path_or_buf: Any = None, **options: Any) -> str | None:
-        """Write CSV as pandas does, but with text in quotes, and never read as a formula."""
+        """Write CSV as pandas does, but with text in quotes, and never read as a formula.
+
+        Parameters
+        ----------
+        path_or_buf
+            The file to write. Without one, the text is returned.
+        **options
+            Other options of `pandas.DataFrame.to_csv`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import dose_response, example
+        >>> dose_response(example("priming"), "Toxin").to_csv("toxin.csv", index=False)
+        """
         table = pd.DataFrame(self).map(csv_safe).rename(index=csv_safe, columns=csv_safe)
         options = {"quoting": csv.QUOTE_NONNUMERIC} | options
         is_plain_file = isinstance(path_or_buf, str | os.PathLike) and not (

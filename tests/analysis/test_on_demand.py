@@ -73,12 +73,13 @@ def test_one_treatment_has_one_figure(unlisted):
 
 def test_compared_runs_have_one_length_and_give_cost_and_column(unlisted, monkeypatch):
     controller, lengths = found_by_search(cycling(), {"B_off": "Sick"}), []
+    estimate = simulation.estimate
 
     def noted(*arguments, **keys):
-        lengths.append((runs := simulation.estimate(*arguments, **keys)).duration)
+        lengths.append((runs := estimate(*arguments, **keys)).duration)
         return runs
 
-    monkeypatch.setattr(baselines, "estimate", noted)
+    monkeypatch.setattr(simulation, "estimate", noted)
     record = controller_record(controller)
     found, sick = controller.baselines, record.untreated.activity["Sick"]
     assert found.no_treatment == approx(10 * sick, abs=3 * found.standard_error)

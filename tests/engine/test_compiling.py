@@ -128,8 +128,8 @@ def test_a_screen_compiles_each_kernel_once(tmp_path, write, is_writable):
     script = """
 import os
 os.environ |= {"NUMBA_DEBUG_CACHE": "1", "NUMBA_NUM_THREADS": "2", "PYTHONUNBUFFERED": "1"}
-from colomoto_sbcn.screening import workers
-workers._SECONDS_BEFORE_A_POOL = 0
+from colomoto_sbcn.parallel import executors
+executors._SECONDS_BEFORE_A_POOL = 0
 table = sbcn.screen(shift_register(10), inhibit=[f"s{i}" for i in range(8)], size=1)
 assert table["optimal"].all()
 """
