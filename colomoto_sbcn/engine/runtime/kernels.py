@@ -4,6 +4,7 @@ A kernel is compiled, or loaded from the cache, only when a large job is about t
 """
 
 import functools
+import logging  # noqa: F401  # see the note on forks
 import os
 import pkgutil
 import threading
@@ -161,7 +162,8 @@ def _release_after_fork() -> None:
 
 
 # A fork waits for the kernel in hand. Otherwise the child would inherit Numba's locks, held by a
-# thread that it does not have.
+# thread that it does not have. Importing Numba needs the lock of `logging`, which a fork takes too,
+# so that module must register first: the last to register is the first to run.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_compiling.acquire,
