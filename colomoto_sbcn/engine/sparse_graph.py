@@ -46,7 +46,7 @@ def size_of(graph: Graph) -> int:
 def fetch_through(values: Ints, indices: Ints, place: int, ahead: int) -> None:
     """Prefetch ``values[indices[place + ahead]]``, safely even past the end of `indices`."""
     if len(values) > CACHED:
-        prefetch(values, indices[min(np.uint64(place + ahead), np.uint64(len(indices) - 1))])
+        prefetch(values, indices[min(place + ahead, len(indices) - 1)])
 
 
 class Predecessors(NamedTuple):
@@ -81,6 +81,10 @@ def predecessors(offsets: Longs, targets: Ints, budget: Budget) -> Predecessors:
     reverse = Predecessors(np.zeros_like(offsets), np.empty_like(targets))
     budget.run(len(offsets) + len(targets), _fill_predecessors, offsets, targets, reverse)
     return reverse
+
+
+_WITHOUT_SIGN = np.int64(2**32 - 1)
+"""This mask puts the mark of a closed component above every low link, which saves a branch."""
 
 
 class _Search(NamedTuple):
@@ -120,16 +124,16 @@ def _search_from(
             height += 1
             low[state] = search.path_visit[depth] = height
             search.path_edge[depth] = offsets[state]
-        edge = search.path_edge[depth]
-        while edge < offsets[state + 1] and low[targets[edge]] != 0:
-            if 0 < low[targets[edge]] < low[state]:
-                low[state] = low[targets[edge]]
+        edge, last, least = search.path_edge[depth], offsets[state + 1], low[state]
+        while edge < last and low[targets[edge]] != 0:
+            least = min(least, low[targets[edge]] & _WITHOUT_SIGN)
             edge += 1
-        if edge < offsets[state + 1]:
+        low[state] = least
+        if edge < last:
             search.path_edge[depth] = edge  # met again on the way back, for its low link
             state = targets[edge]
             continue
-        if low[state] == search.path_visit[depth]:
+        if least == search.path_visit[depth]:
             height = _close_component(search, state, height, component)
         depth -= 1
         if depth < 0:

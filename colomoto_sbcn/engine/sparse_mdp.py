@@ -83,6 +83,15 @@ def choice_count(mdp: Mdp, state: int) -> int:
 
 
 @helper
+def has_marked_choice(mdp: Mdp, state: int, is_marked: Flags) -> bool:
+    """Tell whether a state has one of the choices that are marked among those of all states."""
+    for choice in range(mdp.first_choice[state], mdp.first_choice[state + 1]):
+        if is_marked[choice]:
+            return True
+    return False
+
+
+@helper
 def own_edges(mdp: Mdp, state: int) -> int:
     """Return the edge from which the rows of the state's choices count their places."""
     starts, row = mdp.rows.starts, mdp.common[state]

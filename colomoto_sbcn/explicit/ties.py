@@ -8,9 +8,8 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..engine.arrays import Flags, Ints, Keys, Longs, in_portions, pack_one, unpack
+from ..engine.arrays import Flags, Ints, Keys, Longs, in_portions, pack, pack_one, unpack
 from ..engine.mdp.chain import STOP
 from ..engine.mdp.context import MdpContext, choices_of
 from ..engine.mdp.outcome import visited_from
@@ -53,8 +52,8 @@ def simplest_policy(
     states, _, actions = _tied_choices(mdp, is_tied, examples)
     if len(states) == len(examples):
         return policy
-    is_good = np.zeros((len(examples), len(space.choices)), np.float32)
-    is_good[np.searchsorted(examples, states), actions] = 1
+    is_good = np.zeros((len(examples), len(space.choices)), np.bool_)
+    is_good[np.searchsorted(examples, states), actions] = True
     keys, simplest = space.keys, policy.copy()
     most_choices = int(np.diff(mdp.choice_sets.starts).max())
     for mask, pattern, action in _leaves(keys[examples], width, is_good):
@@ -86,24 +85,34 @@ def _tied_choices(mdp: Mdp, is_tied: Flags, states: Longs) -> tuple[Longs, Longs
     )
 
 
-def _leaves(keys: Keys, width: int, is_good: NDArray[np.float32]) -> list[_Leaf]:
+def _leaves(keys: Keys, width: int, is_good: Flags) -> list[_Leaf]:
     """Grow the decision tree, and return its leaves.
 
     Each split is on the bit after which one action on each side serves the most examples.
     """
-    bits = unpack(keys, width).astype(np.float32)
-    leaves: list[_Leaf] = []
-    pending = deque([(np.zeros_like(keys[:1]), np.zeros_like(keys[:1]), np.arange(len(keys)))])
+    # Each set of examples is a row of bits, so that counting them takes a few operations.
+    with_bit, served_by = pack(unpack(keys, width).T), pack(is_good.T)
+    leaves, nothing = list[_Leaf](), np.zeros_like(keys[:1])
+    pending = deque([(nothing, nothing, pack(np.ones((1, len(keys)), np.bool_))[0])])
     while pending:
-        mask, pattern, rows = pending.popleft()
-        served, ones = is_good[rows].sum(axis=0), bits[rows].sum(axis=0)
-        if served.max() == len(rows) or len(leaves) + len(pending) >= _MOST_LEAVES:
+        mask, pattern, examples = pending.popleft()
+        words, count = np.flatnonzero(examples), _sizes(examples)
+        good = served_by.take(words, axis=1) & examples[words]
+        served, ones = _sizes(good), _sizes(with_bit & examples)
+        if served.max() == count or len(leaves) + len(pending) >= _MOST_LEAVES:
             leaves.append(_Leaf(mask, pattern, int(np.argmax(served))))
             continue
-        above = bits[rows].T @ is_good[rows]
-        merits = above.max(axis=1) + (served - above).max(axis=1)
-        best = int(np.argmax(np.where((ones > 0) & (ones < len(rows)), merits, -1)))
+        merits = np.full(width, -1)
+        for place in np.flatnonzero((ones > 0) & (ones < count)):
+            above = _sizes(good & with_bit[place, words])
+            merits[place] = above.max() + (served - above).max()
+        best = int(np.argmax(merits))
         bit = pack_one(place == best for place in range(width))
-        pending.append((mask | bit, pattern, rows[bits[rows, best] == 0]))
-        pending.append((mask | bit, pattern | bit, rows[bits[rows, best] == 1]))
+        pending.append((mask | bit, pattern, examples & ~with_bit[best]))
+        pending.append((mask | bit, pattern | bit, examples & with_bit[best]))
     return leaves
+
+
+def _sizes(sets: Keys) -> Longs:
+    """Count the ones in each row of packed bits."""
+    return np.bitwise_count(sets.view(np.uint64)).sum(axis=-1, dtype=np.int64)  # type: ignore[no-any-return]

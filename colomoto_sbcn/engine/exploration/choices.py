@@ -332,7 +332,7 @@ def _list_candidates(block: Evaluated, action: int, draws: int, column: int, int
         for draw in range(draws):
             bits |= block.conditions[(action * draws + draw) * words + word, column]
         for output in range(64 * word, min(len(into.move_of), 64 * word + 64)):
-            into.candidates[np.uint64(count)] = into.move_of[np.uint64(output)]
+            into.candidates[count] = into.move_of[output]
             count += (bits >> (output & 63)) & 1
     return count
 
@@ -445,8 +445,8 @@ def expand_asynchronous(
         first = _compare_actions(block, draws, column, scratch.differences)
         count = 0 if first < 0 else _list_candidates(block, first, draws, column, scratch)
         for place in range(count):
-            move = scratch.candidates[np.uint64(place)]
-            if place > 0 and move == scratch.candidates[np.uint64(place - 1)]:
+            move = scratch.candidates[place]
+            if place > 0 and move == scratch.candidates[place - 1]:
                 continue
             if _varies(moves, move, scratch.differences):
                 scratch.varying[varying] = move

@@ -199,11 +199,11 @@ def _block_repeats(controls: Keys, block: Block, words: int, differences: Longs)
 def _twin_of(batch: Batch, edge: int, hashed: int, first_edge: int) -> int:
     """Return the state's earlier edge with the same successor, or `edge` if there is none."""
     mask = len(batch.recent) - 1
-    slot = np.uint64(hashed & mask)
+    slot = hashed & mask
     while batch.recent[slot] >= first_edge:
         if same_key(batch.keys, batch.recent[slot], batch.keys, edge):
             return batch.recent[slot]  # type: ignore[no-any-return]
-        slot = np.uint64((np.int64(slot) + 1) & mask)
+        slot = (slot + 1) & mask
     batch.recent[slot] = edge
     return edge
 
@@ -215,9 +215,9 @@ def _allowed(batch: Batch, column: int, first_action: int, last_action: int) -> 
     It has no branch, as one would often be mispredicted.
     """
     count = 0
-    for action in range(np.uint64(first_action), np.uint64(last_action)):
-        batch.kept[np.uint64(count)] = action
-        count += batch.block.costs[action, np.uint64(column)] != BLOCKED
+    for action in range(first_action, last_action):
+        batch.kept[count] = action
+        count += batch.block.costs[action, column] != BLOCKED
     return count
 
 
@@ -229,16 +229,16 @@ def _collect_some(
 
     The edge takes the action of least cost times `sign`, and the earliest among equals.
     """
-    block, words, edge, state = batch.block, batch.keys.shape[1], first_edge, np.uint64(column)
+    block, words, edge = batch.block, batch.keys.shape[1], first_edge
     for place in range(_allowed(batch, column, first_action, last_action)):
-        action, row = batch.kept[place], np.uint64(edge)
-        batch.keys[row, 0] = block.successors[np.uint64(action * words), state]
+        action = batch.kept[place]
+        batch.keys[edge, 0] = block.successors[action * words, column]
         for word in range(1, words):
-            batch.keys[row, word] = block.successors[action * words + word, state]
-        cost, hashed = block.costs[np.uint32(action), state], hash_key(batch.keys, edge)
+            batch.keys[edge, word] = block.successors[action * words + word, column]
+        cost, hashed = block.costs[action, column], hash_key(batch.keys, edge)
         twin = _twin_of(batch, edge, hashed, first_edge)
         if twin == edge:
-            batch.hashes[row], batch.costs[row], batch.actions[row] = hashed, cost, action
+            batch.hashes[edge], batch.costs[edge], batch.actions[edge] = hashed, cost, action
             edge += 1
         elif sign * cost < sign * batch.costs[twin]:
             batch.costs[twin], batch.actions[twin] = cost, action
@@ -375,7 +375,7 @@ def _copy_edges(batch: Batch, targets: Ints, labels: Ints) -> int:
     unknown = 0
     for edge in range(len(targets)):
         targets[edge], labels[edge] = batch.targets[edge], batch.actions[edge]
-        batch.pending[np.uint64(unknown)] = edge
+        batch.pending[unknown] = edge
         unknown += batch.targets[edge] == MISSING
     return unknown
 

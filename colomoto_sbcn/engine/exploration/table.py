@@ -43,14 +43,13 @@ class Table(NamedTuple):
         return self.keys[: self.size[0]]
 
 
-# Most keys have one word, so the first is taken before each loop. Unsigned indices spare the
-# compiler a test for negative ones.
+# Most keys have one word, so the first is taken before each loop.
 
 
 @helper
 def hash_key(keys: Keys, row: int) -> int:
     """Return a 32-bit hash of one row of `keys`."""
-    mixed = np.uint64(keys[np.uint64(row), 0]) * _MULTIPLIER
+    mixed = np.uint64(keys[row, 0]) * _MULTIPLIER
     for word in range(1, keys.shape[1]):
         mixed = (mixed ^ (mixed >> _HALF_WORD) ^ np.uint64(keys[row, word])) * _MULTIPLIER
     mixed = (mixed ^ (mixed >> _HALF_WORD)) * _MULTIPLIER
@@ -60,7 +59,7 @@ def hash_key(keys: Keys, row: int) -> int:
 @helper
 def same_key(keys: Keys, row: int, others: Keys, other_row: int) -> bool:
     """Tell whether a row of `keys` equals a row of `others`."""
-    difference = keys[np.uint64(row), 0] ^ others[np.uint64(other_row), 0]
+    difference = keys[row, 0] ^ others[other_row, 0]
     for word in range(1, keys.shape[1]):
         difference |= keys[row, word] ^ others[other_row, word]
     return difference == 0  # type: ignore[no-any-return]
@@ -73,7 +72,7 @@ def _tag(table: Table, hashed: int) -> int:
 
 @helper
 def _number_in(table: Table, slot: int) -> int:
-    entry = np.int64(table.slots[np.uint64(slot)])
+    entry = np.int64(table.slots[slot])
     return entry & (len(table.slots) - 1) if entry >= 0 else MISSING  # type: ignore[return-value]
 
 
@@ -82,7 +81,7 @@ def _next_candidate(table: Table, hashed: int, start: int) -> int:
     """Return the first slot from `start` on that is free, or whose tag fits."""
     mask, tag = len(table.slots) - 1, _tag(table, hashed)
     slot = start & mask
-    while np.int64(table.slots[np.uint64(slot)]) ^ tag > mask:
+    while np.int64(table.slots[slot]) ^ tag > mask:
         slot = (slot + 1) & mask
     return slot
 
@@ -133,10 +132,10 @@ def find_batch(table: Table, keys: Keys, hashes: Longs, numbers: Ints) -> None:
     """
     last = len(keys) - 1
     for row in range(len(keys)):
-        fetch_slot(table, hashes[np.uint64(min(row + AHEAD, last))])
+        fetch_slot(table, hashes[min(row + AHEAD, last)])
         numbers[row] = _number_in(table, _next_candidate(table, hashes[row], hashes[row]))
     for row in range(len(keys)):
-        _fetch_key(table, numbers[np.uint64(min(row + AHEAD, last))])
+        _fetch_key(table, numbers[min(row + AHEAD, last)])
         if (numbers[row] >= 0) & (not same_key(table.keys, max(numbers[row], 0), keys, row)):
             numbers[row] = _number_in(table, _slot_of(table, keys, row, hashes[row]))
 
@@ -270,7 +269,7 @@ def append(lists: Lists, number: int, value: float) -> None:
 @helper
 def _first_slot(lists: Lists, first: int, last: int) -> int:
     mixed = np.uint64(1)
-    for entry in range(np.uint64(first), np.uint64(last)):
+    for entry in range(first, last):
         value = np.uint64(lists.value_bits[entry])
         mixed = (
             mixed ^ np.uint64(lists.numbers[entry]) ^ (value >> _HALF_WORD) * _MULTIPLIER ^ value
@@ -286,9 +285,8 @@ def _equals(lists: Lists, known: int, first: int, last: int) -> bool:
         return False
     difference = 0
     for entry in range(first, last):
-        own, other = np.uint64(entry), np.uint64(entry + shift)
-        difference |= lists.numbers[own] ^ lists.numbers[other]
-        difference |= lists.value_bits[own] ^ lists.value_bits[other]
+        difference |= lists.numbers[entry] ^ lists.numbers[entry + shift]
+        difference |= lists.value_bits[entry] ^ lists.value_bits[entry + shift]
     return difference == 0
 
 

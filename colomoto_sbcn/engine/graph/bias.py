@@ -53,10 +53,10 @@ def _mark_tight(
         own = values.potential[state] - shared_excess(graph, values, state, rank)
         for edge in edges_of(graph, state):
             look_ahead(graph, values, edge, EDGES_AHEAD)
-            target = np.uint32(graph.targets[edge])
-            cost = graph.label_costs[np.uint32(graph.labels[edge])]
+            target = graph.targets[edge]
+            cost = graph.label_costs[graph.labels[edge]]
             is_level = denominator * cost + values.potential[target] == own
-            is_tight = keep[edge] = is_level & (rank_of(values, graph.targets[edge]) == rank)
+            is_tight = keep[edge] = is_level & (rank_of(values, target) == rank)
             degree += is_tight
         degrees[state] = degree
 
@@ -67,10 +67,10 @@ def _copy_kept(first: int, last: int, graph: Graph, keep: Flags, part: Graph) ->
 
     Each edge is written, and then overwritten unless it is kept, which takes no branch.
     """
-    edge, place = np.uint64(graph.offsets[first]), np.uint64(part.offsets[first])
-    while place < np.uint64(part.offsets[last]):
+    edge, place = graph.offsets[first], part.offsets[first]
+    while place < part.offsets[last]:
         part.targets[place], part.labels[place] = graph.targets[edge], graph.labels[edge]
-        edge, place = edge + np.uint64(1), place + np.uint64(keep[edge])
+        edge, place = edge + 1, place + keep[edge]
 
 
 def tight_edges(graph: Graph, values: Values, budget: Budget) -> Graph:

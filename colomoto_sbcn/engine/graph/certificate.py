@@ -7,8 +7,6 @@ policy's own edges meet this with equality, so its cycles have mean g.
 
 from itertools import pairwise
 
-import numpy as np
-
 from ...errors import failed_check
 from ..arrays import Ints
 from ..budget import Budget
@@ -46,10 +44,10 @@ def _is_optimal(graph: Graph, values: Values, policy: GraphPolicy, state: int) -
     successor, own_label = policy.successor[state], policy.label[state]
     for edge in edges_of(graph, state):
         look_ahead(graph, values, edge, EDGES_AHEAD)
-        target, label = np.uint32(graph.targets[edge]), np.uint32(graph.labels[edge])
+        target, label = graph.targets[edge], graph.labels[edge]
         drop = own_potential - values.potential[target]
         slack = denominator * (own_cost + graph.label_costs[label]) - numerator - drop
-        rank_there = rank_of(values, graph.targets[edge])
+        rank_there = rank_of(values, target)
         is_level = rank_there == rank
         is_beaten |= (rank_there < rank) | (is_level & (slack < 0))
         is_attained |= is_level & (slack == 0) & (target == successor) & (label == own_label)

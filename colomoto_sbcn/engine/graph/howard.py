@@ -90,17 +90,17 @@ def _note(changes: _Changes, state: int) -> int:
 def _pick_edges(targets: Ints, first: int, last: int, recent: Longs, picked: Longs) -> int:
     """Write the edges `first` to `last` into `recent` states to `picked`, and count them."""
     count = 0
-    for edge in range(np.uint64(first), np.uint64(last)):
-        target = np.uint32(targets[edge])
-        if recent[target >> np.uint32(6)] >> (np.int64(target) & 63) & 1:
-            picked[np.uint64(count)] = edge
+    for edge in range(first, last):
+        target = targets[edge]
+        if recent[target >> 6] >> (np.int64(target) & 63) & 1:
+            picked[count] = edge
             count += 1
     return count
 
 
 @hint_helper
 def _fetch_values(graph: Graph, values: Values, edge: int) -> None:
-    target = np.int64(graph.targets[np.uint64(edge)])
+    target = np.int64(graph.targets[edge])
     prefetch(values.rank, target & values.rank_mask)
     prefetch(values.potential, target)
     prefetch(graph.labels, edge)
@@ -110,10 +110,10 @@ def _fetch_values(graph: Graph, values: Values, edge: int) -> None:
 def _take_if_better(
     graph: Graph, policy: GraphPolicy, values: Values, state: int, edge: int
 ) -> bool:
-    target, label = graph.targets[np.uint64(edge)], graph.labels[np.uint64(edge)]
+    target, label = graph.targets[edge], graph.labels[edge]
     rank, own_rank = rank_of(values, target), rank_of(values, state)
-    potential = excess(graph, values, state, label, rank) + values.potential[np.uint32(target)]
-    if rank < np.int64(own_rank) + (potential < values.potential[np.uint64(state)]):
+    potential = excess(graph, values, state, label, rank) + values.potential[target]
+    if rank < np.int64(own_rank) + (potential < values.potential[state]):
         values.rank[state], values.potential[state] = rank, potential
         policy.successor[state], policy.label[state] = target, label
         return True
@@ -133,7 +133,7 @@ def _rescan(
         found = _pick_edges(graph.targets, max(0, last - len(picked)), last, changes.recent, picked)
         for place in range(found - 1, -1, -1):
             _fetch_values(graph, values, picked[max(place - AHEAD, 0)])
-            while graph.offsets[np.uint64(state)] > picked[place]:
+            while graph.offsets[state] > picked[place]:
                 state -= 1
             if _take_if_better(graph, policy, values, state, picked[place]):
                 count += _note(changes, state)
@@ -203,9 +203,9 @@ def _can_improve(graph: Graph, values: Values, state: int) -> bool:
     own = values.potential[state] - shared_excess(graph, values, state, rank)
     for edge in edges_of(graph, state):
         look_ahead(graph, values, edge, -EDGES_AHEAD)
-        target, label = np.uint32(graph.targets[edge]), np.uint32(graph.labels[edge])
+        target, label = graph.targets[edge], graph.labels[edge]
         is_cheaper = denominator * graph.label_costs[label] + values.potential[target] < own
-        found |= rank_of(values, graph.targets[edge]) < np.int64(rank) + is_cheaper
+        found |= rank_of(values, target) < np.int64(rank) + is_cheaper
     return found
 
 
@@ -360,10 +360,10 @@ def _damped(old: Ints, state: int, least: int) -> int:
 @helper
 def _shortlist(graph: Graph, rounded: _Rounded, state: int, bid: int, place: int) -> int:
     """Store the edge of `bid` at `place` among the best edges, and return that edge."""
-    edge = np.uint64(graph.offsets[state] + (bid & 0xFFFFFFFF))
-    weight = rounded.state_costs[state] + rounded.label_costs[np.uint32(graph.labels[edge])]
-    rounded.targets[np.uint64(place)] = graph.targets[edge]
-    rounded.weights[np.uint64(place)] = weight
+    edge = graph.offsets[state] + (bid & 0xFFFFFFFF)
+    weight = rounded.state_costs[state] + rounded.label_costs[graph.labels[edge]]
+    rounded.targets[place] = graph.targets[edge]
+    rounded.weights[place] = weight
     return edge  # type: ignore[return-value]
 
 
@@ -378,8 +378,8 @@ def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new
         least, second, first_edge = _NO_EDGE, _NO_EDGE, graph.offsets[state]
         for edge in edges_of(graph, state):
             fetch_through(old, graph.targets, edge, EDGES_AHEAD)
-            cost = np.int64(rounded.label_costs[np.uint32(graph.labels[edge])])
-            bid = cost + old[np.uint32(graph.targets[edge])] << 32 | np.int64(edge) - first_edge
+            cost = np.int64(rounded.label_costs[graph.labels[edge]])
+            bid = cost + old[graph.targets[edge]] << 32 | np.int64(edge) - first_edge
             least, second = min(least, bid), min(second, max(least, bid))
         new[state] = _damped(old, state, (least >> 32) + rounded.state_costs[state])
         if rounded.state_costs[state] != _DEAD_END:
@@ -394,8 +394,7 @@ def _pick(first: int, last: int, graph: Graph, rounded: _Rounded, old: Ints, new
 @helper
 def _value_by(rounded: _Rounded, old: Ints, place: int) -> int:
     fetch_through(old, rounded.targets, place, EDGES_AHEAD)
-    row = np.uint64(place)
-    return np.int64(rounded.weights[row]) + old[np.uint32(rounded.targets[row])]  # type: ignore[no-any-return]
+    return np.int64(rounded.weights[place]) + old[rounded.targets[place]]  # type: ignore[no-any-return]
 
 
 @Kernel
@@ -403,7 +402,7 @@ def _step(first: int, last: int, _: Graph, rounded: _Rounded, old: Ints, new: In
     """Take one step of value iteration over the two best edges of each state."""
     for state in range(first, last):
         least = min(_value_by(rounded, old, 2 * state), _value_by(rounded, old, 2 * state + 1))
-        new[np.uint64(state)] = _damped(old, np.uint64(state), least)  # type: ignore[arg-type]
+        new[state] = _damped(old, state, least)  # type: ignore[arg-type]
 
 
 def first_policy(graph: Graph, lifetime: Ints, budget: Budget) -> GraphPolicy:

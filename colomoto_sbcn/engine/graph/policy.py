@@ -92,19 +92,16 @@ def fits_64_bits(graph: Graph, weight: int, denominator: int) -> bool:
 
 @helper
 def edges_of(graph: Graph, state: int) -> range:
-    """Return the range of a state's edges.
-
-    It is unsigned, which spares the compiler a test for negative indices.
-    """
-    row = np.uint64(state)
-    return range(np.uint64(graph.offsets[row]), np.uint64(graph.offsets[row + np.uint64(1)]))
+    """Return the range of a state's edges."""
+    return range(graph.offsets[state], graph.offsets[state + 1])
 
 
 @hint_helper
 def look_ahead(graph: Graph, values: Values, edge: int, distance: int) -> None:
     """Prefetch the values of the target of the edge that is `distance` edges on."""
     if len(values.potential) > CACHED // 2:
-        target = graph.targets[min(np.uint64(edge + distance), np.uint64(len(graph.targets) - 1))]
+        ahead, last = edge + distance, len(graph.targets) - 1
+        target = graph.targets[min(ahead, last) if distance > 0 else max(ahead, 0)]
         prefetch(values.rank, np.int64(target) & values.rank_mask)
         prefetch(values.potential, target)
 
@@ -112,15 +109,14 @@ def look_ahead(graph: Graph, values: Values, edge: int, distance: int) -> None:
 @helper
 def rank_of(values: Values, state: int) -> int:
     """Return the rank of a state's gain."""
-    return values.rank[np.uint32(np.int64(state) & values.rank_mask)]  # type: ignore[no-any-return]
+    return values.rank[np.int64(state) & values.rank_mask]  # type: ignore[no-any-return]
 
 
 @helper
 def excess(graph: Graph, values: Values, state: int, label: int, rank: int) -> int:
     """Return an edge's weight less the gain of `rank`, in the units of its potentials."""
-    weight = graph.state_costs[np.uint32(state)] + graph.label_costs[np.uint32(label)]
-    gain = np.uint32(rank)
-    return values.denominators[gain] * weight - values.numerators[gain]  # type: ignore[no-any-return]
+    weight = graph.state_costs[state] + graph.label_costs[label]
+    return values.denominators[rank] * weight - values.numerators[rank]  # type: ignore[no-any-return]
 
 
 @helper
@@ -188,7 +184,7 @@ class Means(NamedTuple):
 @hint_helper
 def _fetch_entries(successor: Ints, entries: Ints, order: Ints, head: int, last: int) -> None:
     prefetch(successor, order[min(head + 2 * AHEAD, last)])
-    prefetch(entries, successor[np.uint32(order[min(head + AHEAD, last)])])
+    prefetch(entries, successor[order[min(head + AHEAD, last)]])
 
 
 @helper
@@ -197,11 +193,11 @@ def _order_trees(successor: Ints, entries: Ints, order: Ints) -> int:
     count_entries(successor, entries)
     head = tail = 0
     for state in range(len(successor)):
-        order[np.uint64(tail)] = state
+        order[tail] = state
         tail += (entries[state] == 0) & (successor[state] >= 0)
     while head < tail:
         _fetch_entries(successor, entries, order, head, tail - 1)
-        tail = release(successor[np.uint32(order[head])], entries, order, tail)
+        tail = release(successor[order[head]], entries, order, tail)
         head += 1
     return tail
 
@@ -297,18 +293,18 @@ def _fetch_ahead(
     prefetch(graph.state_costs, far)
     prefetch(values.rank, far)
     prefetch(values.potential, far)
-    prefetch(values.rank, policy.successor[np.uint32(near)])
-    prefetch(values.potential, policy.successor[np.uint32(near)])
+    prefetch(values.rank, policy.successor[near])
+    prefetch(values.potential, policy.successor[near])
 
 
 @Kernel
 def _spread(graph: Graph, policy: GraphPolicy, values: Values, order: Ints) -> None:
     for place in range(len(order) - 1, -1, -1):
         _fetch_ahead(graph, policy, values, order, place)
-        state = np.uint32(order[place])
-        target = np.uint32(policy.successor[state])
+        state = order[place]
+        target = policy.successor[state]
         rank = values.rank[state] = values.rank[target]
-        own = excess(graph, values, order[place], policy.label[state], rank)
+        own = excess(graph, values, state, policy.label[state], rank)
         values.potential[state] = own + values.potential[target]
 
 

@@ -62,15 +62,15 @@ def count_entries(targets: Ints, entries: Ints) -> None:
     """Add the number of edges into each state to `entries`, ignoring negative targets."""
     for edge in range(len(targets)):
         fetch_through(entries, targets, edge, AHEAD)
-        entries[np.uint32(max(targets[edge], 0))] += targets[edge] >= 0
+        entries[max(targets[edge], 0)] += targets[edge] >= 0
 
 
 @helper
 def release(state: int, entries: Ints, queue: Ints, tail: int) -> int:
     """Remove one edge into `state`, queue it if that was the last, and return the new tail."""
-    entries[np.uint32(state)] -= 1
-    queue[np.uint64(tail)] = state
-    return tail + (entries[np.uint32(state)] == 0)  # type: ignore[no-any-return]
+    entries[state] -= 1
+    queue[tail] = state
+    return tail + (entries[state] == 0)  # type: ignore[no-any-return]
 
 
 @hint_helper
@@ -89,7 +89,7 @@ def _peel(offsets: Longs, targets: Ints, entries: Ints, queue: Ints) -> int:
     count_entries(targets, entries)
     head = tail = 0
     for state in range(len(entries)):
-        queue[np.uint64(tail)] = state
+        queue[tail] = state
         tail += entries[state] == 0
     while head < tail:
         _fetch_ahead(offsets, targets, entries, queue, head, tail - 1)

@@ -69,10 +69,9 @@ def _offer(graph: Graph, ledger: _Ledger, state: int, offers: _Offers, count: in
     """
     saved = _saved(graph, ledger, state)
     for edge in edges_of(graph, state):
-        place = np.uint64(count)
-        left = saved - ledger.unit * graph.label_costs[np.uint32(graph.labels[edge])]
-        offers.sources[place], offers.targets[place] = state, graph.targets[edge]
-        offers.energy[place] = left
+        left = saved - ledger.unit * graph.label_costs[graph.labels[edge]]
+        offers.sources[count], offers.targets[count] = state, graph.targets[edge]
+        offers.energy[count] = left
         count += left > 0
     return count
 
@@ -82,7 +81,7 @@ def _accept(offers: _Offers, count: int, ledger: _Ledger) -> None:
     """Raise the energy of each target whose offer exceeds it."""
     for place in range(count):
         prefetch(ledger.energy, offers.targets[min(place + AHEAD, count - 1)])
-        target = np.uint32(offers.targets[place])
+        target = offers.targets[place]
         if offers.energy[place] > ledger.energy[target]:
             ledger.energy[target], ledger.is_due[target] = offers.energy[place], True
             ledger.donor[target] = offers.sources[place]

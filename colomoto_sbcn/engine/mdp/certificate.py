@@ -17,7 +17,16 @@ import numpy as np
 from ...errors import failed_check
 from ..arrays import EPSILON, Flags, Floats
 from ..runtime.kernels import Kernel, helper
-from ..sparse_mdp import Mdp, Rounding, choice_cost, choice_count, choice_row, own_edges, work_of
+from ..sparse_mdp import (
+    Mdp,
+    Rounding,
+    choice_cost,
+    choice_count,
+    choice_row,
+    has_marked_choice,
+    own_edges,
+    work_of,
+)
 from .average import Quotient, by_state, least_by_component, solve_shortest_path
 from .context import MdpContext, choices_of
 from .linear import StiffError
@@ -42,12 +51,26 @@ def _sum_row(
     return total, size
 
 
+@helper
+def _is_level(mdp: Mdp, state: int, values: Floats) -> bool:
+    """Tell whether all neighbours have the state's own value, so that every drift is exactly 0."""
+    for edge in range(mdp.offsets[state], mdp.offsets[state + 1]):
+        if values[mdp.targets[edge]] - values[state] != 0:
+            return False
+    return True
+
+
 @Kernel
 def _fill_least(
     mdp: Mdp, choices: Flags, sign: float, values: Floats, error: float, least: Floats
 ) -> None:
     for state in range(len(values)):
         first, own = mdp.offsets[state], own_edges(mdp, state)
+        if not has_marked_choice(mdp, state, choices):
+            continue
+        if sign == 0 and _is_level(mdp, state, values):
+            least[state] = 0
+            continue
         common, common_size = _sum_row(mdp, mdp.common[state], first, state, values)
         relative = error + (mdp.offsets[state + 1] - first + 8) * EPSILON
         for choice in range(choice_count(mdp, state)):

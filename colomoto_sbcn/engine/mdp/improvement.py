@@ -48,25 +48,25 @@ def _common_part(
     That size bounds the rounding error. `rises` gets the difference in value to each of the
     neighbours that depend on the choice.
     """
-    rows, row, own = mdp.rows, np.uint32(mdp.common[state]), values[state]
-    first, entry = np.uint64(mdp.offsets[state]), np.uint64(rows.starts[row])
-    middle = first + np.uint64(rows.starts[row + 1]) - entry
+    rows, row, own = mdp.rows, mdp.common[state], values[state]
+    first, entry = mdp.offsets[state], rows.starts[row]
+    middle = first + rows.starts[row + 1] - entry
     slack, size = prices.base[state], 0.0
     for edge in range(first, middle):
-        term = rows.weights[entry + edge - first] * (values[np.uint32(mdp.targets[edge])] - own)
+        term = rows.weights[entry + edge - first] * (values[mdp.targets[edge]] - own)
         slack, size = slack + term, size + abs(term)
-    for edge in range(middle, np.uint64(mdp.offsets[state + 1])):
-        rises[edge - middle] = values[np.uint32(mdp.targets[edge])] - own
+    for edge in range(middle, mdp.offsets[state + 1]):
+        rises[edge - middle] = values[mdp.targets[edge]] - own
     return slack, rows.totals[row] + prices.outflow, size + abs(prices.base[state])
 
 
 @helper
 def _own_part(mdp: Mdp, prices: Prices, choice: int, rises: Floats) -> float:
     """Return the rest of the slack of a choice, given by its place among all choice sets."""
-    rows, row = mdp.rows, np.uint32(mdp.choice_sets.rows[np.uint64(choice)])
-    slack = prices.choice_share * mdp.choice_sets.costs[np.uint64(choice)]
-    for entry in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
-        slack += rows.weights[entry] * rises[np.uint32(rows.places[entry])]
+    rows, row = mdp.rows, mdp.choice_sets.rows[choice]
+    slack = prices.choice_share * mdp.choice_sets.costs[choice]
+    for entry in range(rows.starts[row], rows.starts[row + 1]):
+        slack += rows.weights[entry] * rises[rows.places[entry]]
     return slack  # type: ignore[no-any-return]
 
 
@@ -78,7 +78,7 @@ def _margin(prices: Prices, size: float, slack: float, outflow: float, own: floa
 
 @helper
 def _row_total(mdp: Mdp, choice: int) -> float:
-    return mdp.rows.totals[np.uint32(mdp.choice_sets.rows[np.uint64(choice)])]  # type: ignore[no-any-return]
+    return mdp.rows.totals[mdp.choice_sets.rows[choice]]  # type: ignore[no-any-return]
 
 
 @Kernel

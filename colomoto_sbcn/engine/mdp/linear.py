@@ -84,8 +84,8 @@ class Workspace(NamedTuple):
 @helper
 def weight_at(matrix: Matrix, edge: int) -> float:
     """Return the weight of an edge."""
-    entry = matrix.entries[np.uint64(edge)] if len(matrix.entries) else 0
-    return matrix.weights[np.uint32(entry)]  # type: ignore[no-any-return]
+    entry = matrix.entries[edge] if len(matrix.entries) else 0
+    return matrix.weights[entry]  # type: ignore[no-any-return]
 
 
 @separate_helper
@@ -99,12 +99,9 @@ def sweep(
     for place in range(len(members)):
         work.swept[members[place]] = start[place] if len(start) else 0.0
     for place in range(len(members)):
-        state = members[place]
-        total = shift + (rhs[place] if len(rhs) else 0.0)
+        state, total = members[place], shift + (rhs[place] if len(rhs) else 0.0)
         for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
-            total += (
-                weight_at(matrix, edge) * work.swept[np.uint32(matrix.targets[np.uint64(edge)])]
-            )
+            total += weight_at(matrix, edge) * work.swept[matrix.targets[edge]]
         work.swept[state] = total / work.diagonal[place]
 
 

@@ -13,7 +13,7 @@ from ..arrays import Flags, Floats, Ints, Longs, queue_of
 from ..budget import Budget
 from ..runtime.kernels import Kernel, helper
 from ..sparse_graph import Predecessors, strong_components
-from ..sparse_mdp import Mdp, choice_count, choice_row, own_edges, work_of
+from ..sparse_mdp import Mdp, choice_count, choice_row, has_marked_choice, own_edges, work_of
 
 OUTSIDE = -1
 
@@ -107,9 +107,20 @@ def _keeps_label(mdp: Mdp, row: int, first_edge: int, labels: Ints, label: int) 
 
 
 @helper
+def _is_surrounded(mdp: Mdp, state: int, labels: Ints) -> bool:
+    """Tell whether all neighbours are in the state's region, as for most states they are."""
+    differences = 0
+    for edge in range(mdp.offsets[state], mdp.offsets[state + 1]):
+        differences |= labels[mdp.targets[edge]] ^ labels[state]
+    return differences == 0
+
+
+@helper
 def _can_stay(mdp: Mdp, state: int, labels: Ints, allowed: Flags) -> bool:
     """Forbid the choices that may leave the state's region, and tell whether any is left."""
     label, own, first = labels[state], own_edges(mdp, state), mdp.first_choice[state]
+    if label != OUTSIDE and _is_surrounded(mdp, state, labels):
+        return has_marked_choice(mdp, state, allowed)
     may_stay = label != OUTSIDE
     may_stay = may_stay and _keeps_label(mdp, mdp.common[state], mdp.offsets[state], labels, label)
     can_stay = False
@@ -169,9 +180,9 @@ def _fill_links(mdp: Mdp, allowed: Flags, is_used: Flags, links: Links) -> None:
                 for entry in range(rows.starts[row], rows.starts[row + 1]):
                     is_used[own - first + rows.places[entry]] = True
         for edge in range(first, mdp.offsets[state + 1] if has_choice else first):
-            if edge < own or is_used[edge - first]:
-                links.targets[count], is_used[edge - first] = mdp.targets[edge], False
-                count += 1
+            links.targets[count] = mdp.targets[edge]  # it is overwritten unless it is counted
+            count += int((edge < own) | is_used[edge - first])
+            is_used[edge - first] = False
         links.offsets[state + 1] = count
 
 

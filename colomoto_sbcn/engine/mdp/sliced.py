@@ -63,12 +63,12 @@ def slices_of(matrix: Matrix, states: Ints, budget: Budget) -> Slices:
 
 @helper
 def _at(slices: Slices, vector: Floats, edge: int) -> float:
-    return vector[np.uint32(slices.targets[np.uint64(edge)])]  # type: ignore[no-any-return]
+    return vector[slices.targets[edge]]  # type: ignore[no-any-return]
 
 
 @helper
 def _weighted(slices: Slices, vector: Floats, edge: int) -> float:
-    return slices.weights[np.uint64(edge)] * _at(slices, vector, edge)  # type: ignore[no-any-return]
+    return slices.weights[edge] * _at(slices, vector, edge)  # type: ignore[no-any-return]
 
 
 @helper
@@ -76,7 +76,7 @@ def gather(slices: Slices, vector: Floats, first: int, last: int, sums: Floats) 
     """Write the product with `vector`, but for the `scale`, in the slices `first` to `last`."""
     for number in range(first, last):
         one = two = three = four = 0.0
-        edge, end = slices.starts[np.uint64(number)], slices.starts[np.uint64(number + 1)]
+        edge, end = slices.starts[number], slices.starts[number + 1]
         while edge < end and len(slices.weights) == 0:
             one += _at(slices, vector, edge)
             two += _at(slices, vector, edge + 1)
@@ -90,5 +90,5 @@ def gather(slices: Slices, vector: Floats, first: int, last: int, sums: Floats) 
             four += _weighted(slices, vector, edge + 3)
             edge += ROWS
         row = ROWS * number
-        sums[np.uint64(row)], sums[np.uint64(row + 1)] = one, two
-        sums[np.uint64(row + 2)], sums[np.uint64(row + 3)] = three, four
+        sums[row], sums[row + 1] = one, two
+        sums[row + 2], sums[row + 3] = three, four

@@ -124,7 +124,7 @@ def _add_powers(slices: Slices, horner: _Horner, turn: Turn) -> None:
         for start in range(turn.first, turn.last, _SLICES_IN_THE_CACHE):
             end = min(turn.last, start + _SLICES_IN_THE_CACHE)
             gather(slices, later, start, end, sums)
-            for row in range(np.uint64(ROWS * start), np.uint64(ROWS * end)):
+            for row in range(ROWS * start, ROWS * end):
                 own = weight * horner.vector[row] + cost_weight * horner.costs[row]
                 sums[row] = own + horner.stay[row] * later[row] + slices.scale * sums[row]
         end_round(turn, number)
@@ -141,11 +141,11 @@ def _add_powers_in_lanes(matrix: Matrix, states: Ints, horner: _Horner, turn: Tu
         later, sums = horner.sums[1 - (power & 1)], horner.sums[power & 1]
         weight = horner.weights[power]
         for place in range(turn.first, turn.last):
-            state = np.uint32(states[np.uint64(place)])
+            state = states[place]
             total = scaled(weight, horner.vector, state)
             total = plus_scaled(total, horner.stay[state], later, state)
-            for edge in range(offsets[state], offsets[np.uint32(state + 1)]):
-                total = plus_scaled(total, weight_at(matrix, edge), later, targets[np.uint64(edge)])
+            for edge in range(offsets[state], offsets[state + 1]):
+                total = plus_scaled(total, weight_at(matrix, edge), later, targets[edge])
             store(sums, state, total)
         end_round(turn, number)
 

@@ -1,6 +1,6 @@
 """Compile a kernel to machine code.
 
-This is the only module that imports Numba.
+Only this module, and the two that it takes its pipelines from, import Numba.
 """
 
 import inspect
@@ -19,6 +19,7 @@ from numba.extending import intrinsic, models, register_model
 
 from . import atomics, lanes
 from .cache import Entry, report_unwritable
+from .indexing import KernelCompiler
 from .pipelines import HelperCompiler
 
 Function = Callable[..., Any]
@@ -29,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
 }
 _ONLY_CALLED = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 _HELPER_OPTIONS: dict[str, dict[str, Any]] = {

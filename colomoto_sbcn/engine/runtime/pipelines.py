@@ -9,7 +9,8 @@ from typing import Any
 
 from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+
+from .indexing import KernelCompiler
 
 
 class _HelperLibrary(JITCodeLibrary):  # type: ignore[misc]
@@ -31,7 +32,7 @@ class _HelperLibrary(JITCodeLibrary):  # type: ignore[misc]
         super()._finalize_final_module()
 
 
-class HelperCompiler(Compiler):  # type: ignore[misc]
+class HelperCompiler(KernelCompiler):
     """Compiles a helper, which Python never calls."""
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:

@@ -72,26 +72,25 @@ def new_cell(tables: Tables, rates: Rates) -> Cell:
 
 @helper
 def _join(cell: Cell, channel: int, group: int) -> None:
-    place = np.uint32(group * len(cell.cases) + cell.counts[np.uint32(group)])
-    cell.lists[place], cell.places[np.uint32(channel)] = channel, place
-    cell.counts[np.uint32(group)] += 1
+    place = group * len(cell.cases) + cell.counts[group]
+    cell.lists[place], cell.places[channel] = channel, place
+    cell.counts[group] += 1
 
 
 @helper
 def _leave(cell: Cell, channel: int, group: int) -> None:
-    cell.counts[np.uint32(group)] -= 1
-    last = cell.lists[np.uint32(group * len(cell.cases) + cell.counts[np.uint32(group)])]
-    place = cell.places[np.uint32(channel)]
-    cell.lists[np.uint32(place)], cell.places[np.uint32(last)] = last, place
+    cell.counts[group] -= 1
+    last = cell.lists[group * len(cell.cases) + cell.counts[group]]
+    place = cell.places[channel]
+    cell.lists[place], cell.places[last] = last, place
 
 
 @helper
 def _pass_on(tables: Tables, cell: Cell, first: int, last: int) -> None:
     """Add the signals of some readers to the indices of their tables."""
-    for place in range(first, last):
-        reader = np.uint32(place)
-        is_on = cell.signals[np.uint32(tables.sources[reader])]
-        cell.indices[np.uint32(tables.readers[reader])] += tables.masks[reader] * is_on
+    for reader in range(first, last):
+        is_on = cell.signals[tables.sources[reader]]
+        cell.indices[tables.readers[reader]] += tables.masks[reader] * is_on
 
 
 @helper
@@ -109,9 +108,9 @@ def _load(tables: Tables, groups: Longs, state: Longs, cell: Cell) -> None:
     for group in range(len(cell.counts)):
         cell.counts[group] = 0
     for channel in range(tables.inner, len(cell.cases)):
-        case = tables.entries[np.uint32(cell.indices[np.uint32(channel)])]
-        cell.cases[np.uint32(channel)] = case
-        _join(cell, channel, groups[np.uint32(case)])
+        case = tables.entries[cell.indices[channel]]
+        cell.cases[channel] = case
+        _join(cell, channel, groups[case])
 
 
 @helper
@@ -119,7 +118,7 @@ def _store(bits: int, cell: Cell, state: Longs) -> None:
     for word in range(len(state)):
         packed = np.int64(0)
         for bit in range(64 * word, min(bits, 64 * word + 64)):
-            packed |= np.int64(cell.signals[np.uint32(bit)]) << np.int64(bit & 63)
+            packed |= np.int64(cell.signals[bit]) << np.int64(bit & 63)
         state[word] = packed
 
 
@@ -128,8 +127,8 @@ def _total_rate(highest: Floats, cell: Cell) -> float:
     """Add up the groups, with each channel at its group's highest rate."""
     total = 0.0
     for group in range(1, len(cell.counts)):
-        total += cell.counts[np.uint32(group)] * highest[np.uint32(group)]
-        cell.cumulative[np.uint32(group)] = total
+        total += cell.counts[group] * highest[group]
+        cell.cumulative[group] = total
     return total
 
 
@@ -138,12 +137,12 @@ def _pick(highest: Floats, shares: Floats, cell: Cell, point: float) -> int:
     """Return the channel at which the cumulative rate passes `point`, or -1 if none is there."""
     group, before = 1, 0.0
     for lower in range(1, len(cell.counts) - 1):
-        is_past = point >= cell.cumulative[np.uint32(lower)]
-        group, before = group + is_past, cell.cumulative[np.uint32(lower)] if is_past else before
-    rank = (point - before) / highest[np.uint32(group)]
-    place = min(int(rank), cell.counts[np.uint32(group)] - 1)  # more only by rounding
-    channel = cell.lists[np.uint32(group * len(cell.cases) + place)]
-    is_kept = place >= 0 and rank - place < shares[np.uint32(cell.cases[np.uint32(channel)])]
+        is_past = point >= cell.cumulative[lower]
+        group, before = group + is_past, cell.cumulative[lower] if is_past else before
+    rank = (point - before) / highest[group]
+    place = min(int(rank), cell.counts[group] - 1)  # more only by rounding
+    channel = cell.lists[group * len(cell.cases) + place]
+    is_kept = place >= 0 and rank - place < shares[cell.cases[channel]]
     return channel if is_kept else -1  # type: ignore[no-any-return]
 
 
@@ -162,14 +161,14 @@ def _next_move(highest: Floats, shares: Floats, cell: Cell) -> tuple[int, float]
 @helper
 def _flip(tables: Tables, cell: Cell, signal: int, left: float) -> int:
     """Flip a signal, list the tables whose entries change by that, and count them."""
-    is_on = cell.signals[np.uint32(signal)] = cell.signals[np.uint32(signal)] ^ 1
-    cell.time_on[np.uint32(signal)] += left * (2.0 * is_on - 1.0)
+    is_on = cell.signals[signal] = cell.signals[signal] ^ 1
+    cell.time_on[signal] += left * (2.0 * is_on - 1.0)
     count = 0
-    for reader in range(tables.starts[np.uint32(signal)], tables.starts[np.uint32(signal + 1)]):
-        table = np.uint32(tables.readers[np.uint32(reader)])
-        index = cell.indices[table] = cell.indices[table] ^ tables.masks[np.uint32(reader)]
-        cell.changed[np.uint32(count)] = table
-        count += tables.entries[np.uint32(index)] != cell.cases[table]
+    for reader in range(tables.starts[signal], tables.starts[signal + 1]):
+        table = tables.readers[reader]
+        index = cell.indices[table] = cell.indices[table] ^ tables.masks[reader]
+        cell.changed[count] = table
+        count += tables.entries[index] != cell.cases[table]
     return count
 
 
@@ -180,19 +179,19 @@ def _follow_flip(tables: Tables, groups: Longs, cell: Cell, bit: int, left: floa
     signal, head, tail = bit, 0, 0
     while signal >= 0:
         for place in range(_flip(tables, cell, signal, left)):
-            table = np.uint32(cell.changed[np.uint32(place)])
-            old, new = cell.cases[table], tables.entries[np.uint32(cell.indices[table])]
+            table = cell.changed[place]
+            old, new = cell.cases[table], tables.entries[cell.indices[table]]
             cell.cases[table] = new
             if table >= tables.inner:
-                _leave(cell, int(table), groups[np.uint32(old)])
-                _join(cell, int(table), groups[np.uint32(new)])
+                _leave(cell, table, groups[old])
+                _join(cell, table, groups[new])
             elif not cell.is_queued[table]:
                 cell.is_queued[table], cell.queue[tail & ring], tail = 1, table, tail + 1
         signal = -1
         while signal < 0 and head < tail:
-            table = np.uint32(cell.queue[head & ring])
+            table = cell.queue[head & ring]
             cell.is_queued[table], head = 0, head + 1
-            signal = bits + int(table) if cell.cases[table] != cell.signals[bits + table] else -1
+            signal = bits + table if cell.cases[table] != cell.signals[bits + table] else -1
 
 
 @helper
@@ -212,10 +211,10 @@ def _add_sums(
 ) -> None:
     """Add what the figures have come to, between the times left `began` and `left`."""
     for entry in range(len(literals)):
-        signal = np.uint32(literals[entry] >> 1)
+        signal = literals[entry] >> 1
         time_on = cell.time_on[signal] - left * cell.signals[signal]
         time = began - left - time_on if literals[entry] & 1 else time_on
-        sums[np.uint32(figures.columns[entry])] += figures.weights[entry] * time
+        sums[figures.columns[entry]] += figures.weights[entry] * time
 
 
 @helper
@@ -238,7 +237,7 @@ def _advance_run(
         left = max(0.0, left - wait)
         time = _count(tally, time, left, cell)
         if left > 0:
-            _follow_flip(tables, groups, cell, tables.bits[np.uint32(channel)], left)
+            _follow_flip(tables, groups, cell, tables.bits[channel], left)
             transitions += 1
     _add_sums(figures, tables.watched, cell, began, left, runs.sums[run])
     _store(len(cell.signals) - 1 - tables.inner, cell, runs.states[run])

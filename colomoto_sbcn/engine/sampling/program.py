@@ -66,7 +66,7 @@ class Tally(NamedTuple):
 @helper
 def holds(signals: Bytes, literal: int) -> int:
     """Return 1 if the literal is true, and 0 otherwise."""
-    return signals[np.uint32(literal >> 1)] ^ (literal & 1)  # type: ignore[no-any-return]
+    return signals[literal >> 1] ^ (literal & 1)  # type: ignore[no-any-return]
 
 
 @helper
@@ -75,8 +75,8 @@ def load_run(program: Program, gates: Ints, runs: Runs, run: int, signals: Bytes
     for bit in range(program.state_bits):
         signals[1 + bit] = (runs.states[run, bit >> 6] >> (bit & 63)) & 1
     for gate in gates:
-        left, right = program.left[np.uint32(gate)], program.right[np.uint32(gate)]
-        signals[np.uint32(program.first_gate + gate)] = holds(signals, left) & holds(signals, right)
+        left, right = program.left[gate], program.right[gate]
+        signals[program.first_gate + gate] = holds(signals, left) & holds(signals, right)
 
 
 @helper
