@@ -1,6 +1,6 @@
 """Asynchronous updating: the solver beside Storm, hard problems, and growth.
 
-python benchmarks/chance.py [storm] [hard] [growth]
+python benchmarks/chance.py [storm] [unreduced] [hard] [growth]
 """
 
 import statistics
@@ -44,18 +44,18 @@ def solve_file(name: str) -> tuple[float, float, int]:
     return proved(published(name).replace(updating="asynchronous"))
 
 
-def beside_storm() -> None:
-    """Ten at even steps through those of this size, so that none is picked.
-
-    Storm has no constraints that hold surely, so problems that have any are left out.
-    """
+def comparable_lines() -> list[dict[str, Any]]:
+    """Storm has no constraints that hold surely, so problems that have any are left out."""
     lines = [
         v for v in asynchronous_lines() if 30_000 <= v["size"] <= 100_000 and not v.get("hard")
     ]
-    lines = [v for v in lines if not published(v["problem"]).constraints]
-    heading("Whole job", ["Problem", "States", "States we list", "Ours (s)", "Storm (s)", "Ratio"])
+    return [v for v in lines if not published(v["problem"]).constraints]
+
+
+def beside_storm(title: str, lines: list[dict[str, Any]]) -> None:
+    heading(title, ["Problem", "States", "States we list", "Ours (s)", "Storm (s)", "Ratio"])
     ratios = []
-    for line in (lines[place * len(lines) // 10] for place in range(10)):
+    for line in lines:
         name = line["problem"]
         ours, peer = measure(solve_file, name, repeats=3), measure(storm, name, "asynchronous")
         cost, _, states = ours.result
@@ -63,6 +63,18 @@ def beside_storm() -> None:
         ratios.append(peer.seconds / ours.seconds)
         row(name, line["size"], states, ours.seconds, peer.seconds, ratios[-1])
     row("Geometric mean", "", "", "", "", statistics.geometric_mean(ratios))
+
+
+def typical() -> None:
+    """Ten at even steps through those of this size, so that none is picked."""
+    lines = comparable_lines()
+    beside_storm("Whole job", [lines[place * len(lines) // 10] for place in range(10)])
+
+
+def unreduced() -> None:
+    """All of this size in which we list every state that Storm lists."""
+    lines = [v for v in comparable_lines() if solve_file(v["problem"])[2] == v["size"]]
+    beside_storm("Whole job, where no node can be dropped", lines)
 
 
 def hard() -> None:
@@ -94,7 +106,7 @@ def growth(sizes: tuple[tuple[int, int], ...] = ((19, 1), (21, 4))) -> None:
         row(states, seconds, megabytes, 1e6 * seconds / states, 1e6 * megabytes / states)
 
 
-SECTIONS = {"storm": beside_storm, "hard": hard, "growth": growth}
+SECTIONS = {"storm": typical, "unreduced": unreduced, "hard": hard, "growth": growth}
 
 if __name__ == "__main__":
     run_sections(SECTIONS, __doc__)

@@ -1,6 +1,6 @@
 """Time and peak memory beside the limits, on made-up problems of ten times the usual size.
 
-python benchmarks/limits.py [solve] [evaluate] [later] [refusals]
+python benchmarks/limits.py [solve] [evaluate] [plan] [later] [refusals]
 
 It exits with an error if a limit is broken. A `LimitError` in good time keeps the limits.
 The peak is read from /proc, so this needs Linux.
@@ -31,6 +31,9 @@ IMPORTED_LATER = [
     "colomoto_sbcn.search.paths",
     "colomoto_sbcn.search.stochastic.search",
     "colomoto_sbcn.explicit.mdp",
+    "colomoto_sbcn.api.plan",
+    "colomoto_sbcn.search.schedules.exact",
+    "colomoto_sbcn.search.schedules.simulated",
     "pysat.solvers",
     "scipy.sparse.csgraph",
     "scipy.sparse.linalg",
@@ -83,6 +86,28 @@ def many_starts(nodes: int) -> sbcn.Problem:
     return sbcn.Problem(net, initial="all", cost={"Growth": 10, "K_off": 1})
 
 
+def dish(nodes: int, inputs: int, horizon: int = 12, **options: Any) -> sbcn.Problem:
+    """A tangle that is treated by the clock."""
+    timing = {"updating": "asynchronous", "interval": 1, "horizon": horizon}
+    return tangle(nodes, inputs, **timing | options)
+
+
+def mutants(members: int) -> sbcn.Cohort:
+    problem = dish(200, 3)
+    starts = (
+        [f"x{bit + 10}" for bit in range(16) if number >> bit & 1] for number in range(members)
+    )
+    return sbcn.Cohort({str(n): problem.replace(initial=start) for n, start in enumerate(starts)})
+
+
+DISHES: dict[str, Callable[[], Any]] = {
+    "a dish of 3,000 nodes": lambda: dish(3000, 3),
+    "a dish with 200 drugs": lambda: dish(300, 200, max_active=2),
+    "500 intervals": lambda: dish(200, 3, horizon=500),
+    "500 intervals, 16 nodes": lambda: dish(16, 3, horizon=500),
+    "500 intervals, synchronous": lambda: dish(200, 3, horizon=500, updating="synchronous"),
+    "2,000 members": lambda: mutants(2000),
+}
 PROBLEMS: dict[str, Callable[[], sbcn.Problem]] = {
     "3,000 nodes": lambda: tangle(3000, 3),
     "3,000 nodes, asynchronous": lambda: tangle(3000, 3, updating="asynchronous"),
@@ -102,6 +127,7 @@ CALLS: dict[str, Callable[[sbcn.Problem], object]] = {
     "solve": lambda problem: sbcn.solve(problem, **LIMITS),
     "solve by listing": lambda problem: sbcn.solve(problem, method="howard", **LIMITS),
     "evaluate": lambda problem: sbcn.evaluate(problem, **LIMITS),
+    "plan": lambda problem: sbcn.plan(problem, **LIMITS),
 }
 LATER: dict[str, Callable[[sbcn.Controller], object]] = {
     "report": str,
@@ -159,7 +185,7 @@ def outcome_of(
 
 
 def run_call(call: str, name: str) -> Measured:
-    problem = PROBLEMS[name]()
+    problem = (PROBLEMS | DISHES)[name]()
     if call in LATER:
         return outcome_of(LATER[call], sbcn.solve(problem, **LIMITS), sbcn.LimitError)
     return outcome_of(CALLS[call], problem, sbcn.LimitError)
@@ -203,6 +229,10 @@ def evaluating() -> None:
     calls({"evaluate": [*list(PROBLEMS)[:5], "16,384 outcomes", "horizon 10,000"]})
 
 
+def planning() -> None:
+    calls({"plan": list(DISHES), "evaluate": list(DISHES)})
+
+
 def later() -> None:
     idle = ["16,384 outcomes that cost nothing", "3,000 nodes that cost nothing"]
     long = ["horizon 10,000", "4 million starts"]
@@ -218,7 +248,13 @@ def refusals() -> None:
 
 
 if __name__ == "__main__":
-    sections = {"solve": solving, "evaluate": evaluating, "later": later, "refusals": refusals}
+    sections = {
+        "solve": solving,
+        "evaluate": evaluating,
+        "plan": planning,
+        "later": later,
+        "refusals": refusals,
+    }
     if not set(sys.argv[1:]) <= sections.keys():
         sys.exit(__doc__)
     warm_up()

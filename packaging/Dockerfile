@@ -8,3 +8,4 @@ RUN pip install --no-cache-dir /tmp/colomoto-sbcn && rm -r /tmp/colomoto-sbcn
 COPY --chown=user tutorials /notebook/tutorials/colomoto-sbcn
 
 USER user
+RUN colomoto-sbcn compile
