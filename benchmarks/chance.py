@@ -3,8 +3,10 @@
 python benchmarks/chance.py [storm] [unreduced] [hard] [growth]
 """
 
+import signal
 import statistics
 import sys
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 import psutil
@@ -21,6 +23,8 @@ from peers import storm
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.solve import controller_record
+
+SECONDS_FOR_STORM = 60
 
 
 def asynchronous_lines() -> list[dict[str, Any]]:
@@ -52,13 +56,25 @@ def comparable_lines() -> list[dict[str, Any]]:
     return [v for v in lines if not published(v["problem"]).constraints]
 
 
+def storm_in_time(name: str) -> float:
+    """Storm cannot be interrupted, so the alarm ends its whole process."""
+    signal.alarm(SECONDS_FOR_STORM)
+    return storm(name, "asynchronous")
+
+
 def beside_storm(title: str, lines: list[dict[str, Any]]) -> None:
     heading(title, ["Problem", "States", "States we list", "Ours (s)", "Storm (s)", "Ratio"])
     ratios = []
     for line in lines:
         name = line["problem"]
-        ours, peer = measure(solve_file, name, repeats=3), measure(storm, name, "asynchronous")
+        ours = measure(solve_file, name, repeats=3)
         cost, _, states = ours.result
+        try:
+            peer = measure(storm_in_time, name)
+        except BrokenProcessPool:
+            agree(name, True, abs(cost - line["average_cost"]) < 1e-5)
+            row(name, line["size"], states, ours.seconds, f"over {SECONDS_FOR_STORM}", "left out")
+            continue
         agree(name, True, abs(cost - peer.result) < 1e-3, abs(cost - line["average_cost"]) < 1e-5)
         ratios.append(peer.seconds / ours.seconds)
         row(name, line["size"], states, ours.seconds, peer.seconds, ratios[-1])
