@@ -97,6 +97,9 @@ class CohortResult(Result):
     def treatment(self) -> Treatment:
         return self._treatment_of(0)
 
+    def without_treatment(self) -> Result:
+        return Result.without_treatment(replace(self, treatments=None))
+
     def _treatment_of(self, member: int) -> Treatment:
         treatment = self.treatments[member] if self.treatments else self.solution.schedule
         assert treatment is not None

@@ -8,7 +8,9 @@ from typing import Any
 
 import networkx as nx
 
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import polarities
+from ..logic.satisfiability import can_hold
 from ..model.moves import drawn_rules
 from ..model.problem import ControlProblem
 
@@ -22,21 +24,66 @@ _LONGEST_DETOUR = 6
 def influence_graph(problem: ControlProblem) -> Any:
     """Return the graph with an edge from each regulator to each node whose rule reads it.
 
-    Each edge has an ``effect``. A delayed value counts as its node.
+    Each edge has an ``effect``, judged by the text of the rule. A delayed value counts as its node.
     """
     network, circuit, graph = problem.network, problem.circuit.clone(), nx.DiGraph()
     graph.add_nodes_from([*network.own_nodes, *network.inputs])
     for node in network.own_nodes:
-        rules = (drawn_rules(problem, circuit, model, node) for model in network.models.values())
-        target = [literal for drawn in rules for _, rule in drawn for literal in rule]
         signs: dict[str, set[bool]] = defaultdict(set)
-        for (regulator, level), positive in polarities(circuit, target):
+        for (regulator, level), positive in polarities(circuit, _rules_of(problem, circuit, node)):
             if level and (regulator := network.memory.original(regulator)) in graph:
                 signs[regulator].add(positive)
         for regulator, seen in signs.items():
-            effect = BOTH if len(seen) > 1 else ACTIVATES if True in seen else INHIBITS
-            graph.add_edge(regulator, node, effect=effect)
+            graph.add_edge(regulator, node, effect=_effect_of(seen))
     return graph
+
+
+def with_true_signs(problem: ControlProblem, graph: Any) -> Any:
+    """Return `graph` with the effect of each edge that reads both ways decided by a SAT solver.
+
+    A rule such as ``A | !A & B`` names A with both signs, though A only activates. An edge that
+    has no effect at all is left out.
+    """
+    graph, network, circuit = graph.copy(), problem.network, problem.circuit.clone()
+    for regulator, node in [edge for edge, own in graph.edges.items() if own["effect"] == BOTH]:
+        rules, signs = _rules_of(problem, circuit, node), set[bool]()
+        for name, level in circuit.support(rules):
+            if level and network.memory.original(name) == regulator:
+                low, high = (_at_level(circuit, rules, name, k) for k in (level - 1, level))
+                changes = {True: _rises(circuit, low, high), False: _rises(circuit, high, low)}
+                signs |= {sign for sign, change in changes.items() if can_hold(circuit, change)}
+        if signs:
+            graph.edges[regulator, node]["effect"] = _effect_of(signs)
+        else:
+            graph.remove_edge(regulator, node)
+    return graph
+
+
+def _rules_of(problem: ControlProblem, circuit: Circuit, node: str) -> list[int]:
+    """Return the condition for each level of a node, under each rule that it may follow."""
+    models = problem.network.models.values()
+    drawn = (pair for model in models for pair in drawn_rules(problem, circuit, model, node))
+    return [literal for _, rule in drawn for literal in rule]
+
+
+def _at_level(circuit: Circuit, rules: list[int], name: str, level: int) -> list[int]:
+    """Return `rules` with one variable held at a level."""
+
+    def held(atom: Atom) -> int:
+        if atom[0] != name or not atom[1]:
+            return circuit.atom(atom)
+        return TRUE if atom[1] <= level else FALSE
+
+    return circuit.copy_from(circuit, rules, held)
+
+
+def _rises(circuit: Circuit, before: list[int], after: list[int]) -> int:
+    """Return the condition that some rule holds `after` that did not `before`."""
+    return circuit.any_of(circuit.conj(a ^ 1, b) for a, b in zip(before, after, strict=True))
+
+
+def _effect_of(signs: set[bool]) -> str:
+    return BOTH if len(signs) > 1 else ACTIVATES if True in signs else INHIBITS
 
 
 def paths_between(graph: Any, sources: Collection[str], sinks: Collection[str]) -> Any:

@@ -31,7 +31,7 @@ from ..model.actions import Action
 from ..model.arguments import is_whole
 from ..model.numbers import whole_if_so
 from ..model.problem import ControlProblem
-from ..model.schedule import Timetable
+from ..model.schedule import NOTHING, Timetable, held_for_ever
 from ..policy.policy import RulePolicy, constant_policy, no_action
 from ..policy.timeline import Treatment
 from ..system.reduction import reduced_system
@@ -148,6 +148,11 @@ class Result(Limited):
         """Say how to follow the treatment over time. An adversary's picks are left to chance."""
         problem = self.shown_problem.with_objective(worst_case=False)
         return Following(problem, self.treatment, self._is_exact, self.seed, self.wanted_runs)
+
+    def without_treatment(self) -> "Result":
+        """Return a result whose `course` is that of no treatment. Its cost is not worked out."""
+        value, nothing = self.value._replace(cost=math.nan), held_for_ever(NOTHING)
+        return replace(self, solution=replace(self.solution, value=value, schedule=nothing))
 
     def course(
         self, times: Any = None, duration: float | None = None, all_nodes: bool = True

@@ -1,6 +1,7 @@
 """Evaluate a treatment that is already chosen."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ from ..model.cohort import Members
 from ..model.numbers import read_count
 from ..model.problem import ControlProblem
 from ..model.schedule import (
+    NOTHING,
+    Timetable,
     fitted_dosing,
     fitted_timetable,
     has_partial_dose,
@@ -113,7 +116,7 @@ class Evaluation(Followed):
             return waterfall
         title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
         if record.solution.schedule:
-            return plot_schedule({"treated": record}, title, shown, duration)
+            return plot_schedule(record, None, record.without_treatment(), title, shown, duration)
         is_cohort = isinstance(record, CohortResult)
         course = record.course(None, duration) if is_cohort else record.time_course(duration)
         title += "; runs drawn by chance" * record.problem.is_game
@@ -214,6 +217,7 @@ def evaluate(
     """
     members, seed, method = members_record(problem), read_count(seed, "seed"), read_method(method)
     treatments, runs = treatments_record(members, treatment), read_runs(runs)
+    _warn_if_cut_off(members.first, treatments[0])
     check_executor(executor)
     if executor is not None and not members.is_cohort:
         raise ProblemError("executor shares out the members of a Cohort, and this is one problem")
@@ -221,6 +225,19 @@ def evaluate(
         result = assess_members(members, treatments, seed, budget, method, runs, executor)
     warn_if_unsettled(result.solution.estimate)
     return Evaluation(result)
+
+
+def _warn_if_cut_off(problem: ControlProblem, treatment: Treatment) -> None:
+    """Warn the caller of `evaluate` if a schedule has doses that the horizon leaves no time for."""
+    horizon = problem.objective.horizon
+    if horizon and isinstance(treatment, Timetable) and not treatment.repeats:
+        last = max((end for _, end, dosing in treatment.timed() if dosing != NOTHING), default=0)
+        if last > horizon:
+            warnings.warn(
+                f"the schedule goes on until {float(last):g}, but all treatment ends at the "
+                f"horizon of {float(horizon):g}. Raise horizon to give all of it.",
+                stacklevel=4,
+            )
 
 
 def read_runs(written: object) -> int | None:

@@ -12,7 +12,7 @@ from ..console import printable
 from ..display import wording
 from ..display.html import sheet_html
 from ..display.plan_data import ALTERNATIVE_COLUMNS, alternative_rows
-from ..display.plan_report import dosing_text, plan_sheet, proof_text
+from ..display.plan_report import plan_sheet, proof_text
 from ..display.progress import Progress
 from ..display.sheet import as_text
 from ..engine.runtime.clock import CLOCK
@@ -215,18 +215,10 @@ class Plan(Followed):
         if waterfall := self._waterfall(shown, duration):
             return waterfall
         constant = None if plan.constant is plan.untreated else plan.constant
-        schedule = constant and constant.solution.schedule
-        given = dosing_text(problem, schedule.phases[0].dosing) if schedule else ""
-        untreated = "All inputs at 0" if problem.network.setup.inputs else "No treatment"
-        results = {
-            "This schedule": self._result,
-            f"Constant: {given}": constant,
-            untreated: plan.untreated,
-        }
         cost, proof = wording.rough_cost(self._result), proof_text(self._result)
         title = f"{wording.cost_name(problem)} {cost} ({proof})"
         title += " in the worst member. The curves are of all." * plan.options.is_worst
-        return plot_schedule(results, title, shown, duration)
+        return plot_schedule(self._result, constant, plan.untreated, title, shown, duration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan to a file.

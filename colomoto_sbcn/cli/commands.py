@@ -17,7 +17,7 @@ from ..model.arguments import read_path
 from ..model.dynamics import SYNCHRONOUS
 from ..readers.problem_file import read_problem_file
 from ..writers.files import is_stream, write_atomically
-from .output import check_output, tell
+from .output import check_output, check_plot, save_plot, tell
 
 
 def _solve(problem: Problem, options: argparse.Namespace) -> None:
@@ -34,6 +34,7 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
 
         for path in writers_for(options.output, problem_record(problem)):
             check_output(str(path), [problem_record(problem)])
+    check_plot(options.plot, [problem_record(problem)])
     controller = solve(
         problem,
         method=options.method,
@@ -49,6 +50,7 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
     finally:  # a full standard output must not lose the solve
         if options.output:
             controller.save(options.output, cover)
+    save_plot(options.plot, controller.plot)
 
 
 def run_solve(options: argparse.Namespace) -> None:
@@ -105,7 +107,5 @@ def run_example(options: argparse.Namespace) -> None:
 def run_compile(_: argparse.Namespace) -> None:
     """Fill the cache with the machine code of the whole solver."""
     from ..engine.runtime.filling import compile_all
-
-    pass
 
     show(f"The solver is compiled, in {compile_all()}\n")

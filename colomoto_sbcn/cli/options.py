@@ -150,6 +150,11 @@ def _add_report_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print JSON instead of a report")
     command.add_argument("--time-limit", type=float, metavar="S", help="in seconds")
     command.add_argument("--memory-limit", metavar="SIZE", help="such as 4GB")
+    _add_plot_option(command)
+
+
+def _add_plot_option(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--plot", metavar="FILE", help="also save a figure: .pdf, .svg or .png")
 
 
 def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> None:
@@ -189,7 +194,7 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
         "--price",
         nargs="+",
         default=["1"],
-        help="of an active input for one step: a number, or X_off=NUMBER ...",
+        help="of an active input for one step: a number, or X_off=NUMBER ...; default: 1",
     )
     command.add_argument("--time-limit", type=float, metavar="S", help="seconds for each set")
     command.add_argument(
@@ -200,6 +205,7 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--max-changes", type=int, metavar="N", help="rank by schedules; 0 leaves constant doses"
     )
+    _add_plot_option(command)
     command.add_argument("--checkpoint", metavar="FILE", help="keep finished rows here, and resume")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     command.add_argument(

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..adapters.tools import require
 from ..api.cohort import Cohort, members_record, stated_in
@@ -25,13 +25,18 @@ from ..model.plan_options import PLAN_KEYS
 from ..readers.problem_file import read_problem_file
 from ..writers.escaping import to_csv
 from ..writers.files import write_atomically
-from .output import check_output
+from .output import check_output, check_plot, save_plot
+
+if TYPE_CHECKING:
+    from ..api.screen_table import ScreenTable
 
 
 def _read(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]]:
     """Return the problem or the cohort of the job's file, and the options in its ``[plan]``."""
     written = read_problem_file(read_path(options.problem))
-    return stated_in(written, options.problem), written.plan_keys
+    problem = stated_in(written, options.problem)
+    check_plot(options.plot, members_record(problem).problems)
+    return problem, written.plan_keys
 
 
 def _given(options: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
@@ -69,6 +74,7 @@ def run_plan(options: argparse.Namespace) -> None:
             found.save(options.output)
         if options.members:
             found.members.to_csv(options.members)
+    save_plot(options.plot, found.plot)
 
 
 def run_evaluate(options: argparse.Namespace) -> None:
@@ -99,12 +105,11 @@ def run_evaluate(options: argparse.Namespace) -> None:
             write_atomically(options.output, to_csv(rows))
         elif options.output:
             write_atomically(options.output, f"{data}\n")
+    save_plot(options.plot, found.plot)
 
 
 def run_screen(options: argparse.Namespace) -> None:
-    """Screen a problem file, and give the rows as CSV or, in a terminal, as a short table."""
-    from ..api.screen_table import screen_record
-
+    """Screen a problem file."""
     problem, keys = _read(options)
     keys |= _given(options, ("max_changes",))
     if options.time_limit is not None:
@@ -134,7 +139,15 @@ def run_screen(options: argparse.Namespace) -> None:
             checkpoint=options.checkpoint,
             plan=keys if keys or options.plan or isinstance(problem, Cohort) else None,
         )
-    if not options.output and sys.stdout is not None and sys.stdout.isatty():
+    _write_rows(table, options.output)
+    save_plot(options.plot, table.plot_targets)
+
+
+def _write_rows(table: "ScreenTable", path: str | None) -> None:
+    """Give the rows of a screen as CSV or, in a terminal, as a short table."""
+    from ..api.screen_table import screen_record
+
+    if not path and sys.stdout is not None and sys.stdout.isatty():
         show(screen_text(table, screen_record(table).rows))
         return
     if "schedule" in table.columns:
@@ -145,8 +158,8 @@ def run_screen(options: argparse.Namespace) -> None:
         table = table.assign(schedule=lines)
     rows = ([";".join(targets), *rest] for targets, *rest in table.itertuples(index=False))
     text = to_csv([table.columns, *rows])
-    if options.output:
-        write_atomically(options.output, text)
+    if path:
+        write_atomically(path, text)
     else:
         show(text.replace("\r\n", "\n"), as_data=True)
 

@@ -39,11 +39,15 @@ def plot_doses(table: pd.DataFrame, drugs: Sequence[str], readout: str) -> Figur
     return figure
 
 
+def _dose_label(drug: str) -> str:
+    return f"Dose of {elided(drug, 22)} (share of cells)"
+
+
 def _draw_curve(axes: Axes, table: pd.DataFrame, drug: str, label: str) -> None:
     shares, errors = 100 * table["share"], 100 * table["standard_error"]
     axes.plot(table[drug], shares, color=BLUE, marker="o", markersize=4, clip_on=False)
     axes.fill_between(table[drug], shares - errors, shares + errors, color=BLUE, alpha=0.25, lw=0)
-    axes.set(xlabel=f"Dose of {elided(drug, 30)}", ylabel=label, xlim=(0, 1), ylim=(0, 100))
+    axes.set(xlabel=_dose_label(drug), ylabel=label, xlim=(0, 1), ylim=(0, 100))
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_position(("outward", 6))
 
@@ -57,7 +61,7 @@ def _draw_matrix(
     for axis, doses in ((axes.xaxis, matrix.columns), (axes.yaxis, matrix.index)):
         places = range(0, len(doses), -(-len(doses) // _MOST_LABELLED))
         axis.set_ticks(places, [f"{doses[place]:.3g}" for place in places])
-        axis.set_label_text(f"Dose of {elided(doses.name, 30)}")
+        axis.set_label_text(_dose_label(doses.name))
     if len(values) <= _MOST_LABELLED:
         for (row, column), value in np.ndenumerate(values):
             colour = "white" if abs(value) > 0.6 * limits[1] else "black"

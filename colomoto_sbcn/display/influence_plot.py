@@ -21,7 +21,14 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 
-from ..analysis.influences import ACTIVATES, BOTH, INHIBITS, influence_graph, paths_between
+from ..analysis.influences import (
+    ACTIVATES,
+    BOTH,
+    INHIBITS,
+    influence_graph,
+    paths_between,
+    with_true_signs,
+)
 from ..analysis.result import Result
 from ..errors import LimitError
 from ..model.objective import STEP
@@ -187,7 +194,7 @@ def plot_influences(result: Result, nodes: Sequence[str] | None) -> Figure:
         raise LimitError(
             f"more than {MAX_DRAWN_NODES} nodes cannot be drawn: choose some with nodes="
         )
-    sensors = {sensor for sensor, _ in readings}
+    graph, sensors = with_true_signs(problem, graph), {sensor for sensor, _ in readings}
     loose = [edge for edge in readings if edge[0] in graph and len(sensors) <= _MOST_SENSORS]
     labels = {name: _wrapped(network.labels[name]) for name in graph}
     sizes = {name: _size_of(label) for name, label in labels.items()}

@@ -31,7 +31,7 @@ def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
     def given(name: str, dose: Dose) -> str:
         if network.max_levels[name] > 1:
             return f"{network.labels[name]}={dose}"
-        return network.labels[name] + f" at {wording.time_text(dose)}" * (dose != 1)
+        return network.labels[name] + f" (dose {wording.time_text(dose)})" * (dose != 1)
 
     doses = dict(dosing.doses)
     text = " + ".join(given(name, doses[name]) for name in network.inputs if name in doses)
@@ -87,7 +87,7 @@ def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
     return Table(title, [("From", "To", "Give"), *rows])
 
 
-def _outcome_table(columns: dict[str, Result | None]) -> Table:
+def _outcome_table(columns: dict[str, Result | None], is_worst: bool = False) -> Table:
     """Tabulate the cost and the readouts of some treatments side by side."""
     [first, *_] = filter(None, columns.values())
     problem, outcomes = first.problem, dict[str, Final | None]()
@@ -96,10 +96,8 @@ def _outcome_table(columns: dict[str, Result | None]) -> Table:
         with (result or first).within(budget.portion(budget.remaining / 2)):
             outcomes[title] = outcome_of(result) if result else None
     shared = (t for t in readouts(problem) if all(t in o.readouts for o in outcomes.values() if o))
-    rows = [
-        ("", *columns),
-        ("Cost", *(wording.cost_text(r) if r else "breaks a constraint" for r in columns.values())),
-    ]
+    costs = (wording.cost_text(r) if r else "breaks a constraint" for r in columns.values())
+    rows = [("", *columns), ("Cost in the worst member" if is_worst else "Cost", *costs)]
     for text in list(shared)[:_MOST_READOUTS]:
         is_level = level_named_by(text, problem.network.names) is not None
         cells = (
@@ -186,7 +184,7 @@ def plan_sheet(plan: PlanResult) -> Sheet:
     columns = {"this schedule": result, "best constant": plan.constant, untreated: plan.untreated}
     with result.one_call(is_report=True):
         more_facts, members = _members(result, plan.options.is_worst)
-        tables = [_outcome_table(columns), *members]
+        tables = [_outcome_table(columns, plan.options.is_worst), *members]
     tables += _alternative_tables(problem, plan.found.alternatives)
     schedule = schedule_table(problem, solution.schedule)
     return Sheet(schedule, facts + more_facts, tables, _doubts(plan) + _notes(result))
@@ -259,6 +257,10 @@ def _notes(result: Result) -> list[str]:
     notes = [f"The figures hold for {updating} updating, in the model's own units of time."]
     if schedule and any(dose < 1 for _, dosing in schedule.phases for _, dose in dosing.doses):
         notes.append("A dose below 1 is the share of the cells in which the drug acts.")
+    if problem.cost and problem.objective.terminal_cost:
+        notes.append("The cost includes what is paid until the horizon, besides the outcome.")
+    if not (problem.network.inputs or problem.picks_mode):
+        notes.append("The problem has no drug to give: add inhibit, activate, drugs or inputs.")
     return notes + [wording.lost_constants(problem)] * bool(problem.lost_constants)
 
 
@@ -268,7 +270,10 @@ def evaluation_sheet(result: Result, cost: str) -> Sheet:
     facts = [(wording.cost_name(problem), cost + _origin(result))]
     if problem.constraint_names or solution.violation:
         share = "about " * bool(solution.estimate) + wording.percent(solution.violation)
-        facts.append(("Breaks a constraint", f"in {share} of the cells"))
+        why = "" if problem.constraint_names else ", as more drugs are on at once than are allowed"
+        facts.append(
+            ("Breaks a constraint", f"in {share} of the cells{why * bool(solution.violation)}")
+        )
     with result.one_call(is_report=True):
         more_facts, members = _members(result)
         tables = [_outcome_table({"treated": result})] * bool(outcome_of(result))

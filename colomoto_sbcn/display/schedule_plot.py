@@ -15,6 +15,7 @@ from ..model.schedule import Timetable
 from ..model.stating import level_named_by
 from ..policy.timeline import timeline_of
 from .figures import BLUE, ORANGE, RED, elided, new_figure
+from .plan_report import dosing_text
 from .wording import time_text
 
 _MOST_PANELS = 4
@@ -29,18 +30,24 @@ _STYLES: Sequence[dict[str, Any]] = (
 
 
 def plot_schedule(
-    results: Mapping[str, Result | None],
+    first: Result,
+    constant: Result | None,
+    untreated: Result | None,
     title: str,
     nodes: Sequence[str] = (),
     duration: float | None = None,
 ) -> Figure:
-    """Draw the schedule of the first result, and one curve in each panel for each of them.
+    """Draw the schedule of the `first` result, and its curves beside those of the other two.
 
     The panels are of `nodes`, or by default of what the cost reads.
     """
-    first, *_ = results.values()
-    assert first is not None and first.solution.schedule is not None
-    problem = first.problem
+    assert first.solution.schedule is not None
+    problem, held = first.problem, constant and constant.solution.schedule
+    results = {
+        "This schedule": first,
+        f"Constant: {dosing_text(problem, held.phases[0].dosing) if held else ''}": constant,
+        "All inputs at 0" if problem.network.setup.inputs else "No treatment": untreated,
+    }
     own = first.course(None, duration, all_nodes=bool(nodes))
     courses = {
         label: own
@@ -67,7 +74,7 @@ def plot_schedule(
             xlabel=unit + f" (means of {own.runs:,} simulated cells)" * bool(own.runs),
             xlim=(0, end),
         )
-        if rest and len(results) > 1:
+        if rest:
             figure.legend(
                 *rest[0].get_legend_handles_labels(),
                 loc="outside lower center",

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import TwoSlopeNorm
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ..analysis.screen_rows import Row, gain_over
@@ -24,6 +24,7 @@ Outcomes = Mapping[tuple[str, ...], Row]
 
 _MOST_BARS = 40
 _FEWEST_BARS = 3
+_MOST_LABELLED = 8
 _UNPROVED, _MORE_STARTS = "?", "+"
 _MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than either member"}
 
@@ -239,15 +240,16 @@ def draw_synergy(
         [cell.at_best if x < y else cell.constant for x, cell in enumerate(row)]
         for y, row in enumerate(cells)
     ]
-    known = [0.0, *(gain for row in gains for gain in row if not math.isnan(gain))]
-    low, high = min(known), max(known)
-    scale = TwoSlopeNorm(0, low or -high or -1, high or -low or 1)
-    colours = colormaps["RdBu"].with_extremes(bad="#C8C8C8")
+    # One scale for both signs, or a trace of antagonism would be as dark as the best synergy.
+    most = max((abs(g) for row in gains for g in row if not math.isnan(g)), default=0) or 1
+    scale = Normalize(-most, most)
+    colours = colormaps["RdBu_r"].with_extremes(bad="#C8C8C8")
     image = axes.imshow(gains, cmap=colours, norm=scale)
     for y, x in product(range(len(names)), repeat=2):
-        if mark := cells[y][x].mark:
-            colour = "white" if abs(scale(gains[y][x]) - 0.5) > 0.25 else "black"
-            axes.text(x, y, mark, ha="center", va="center", color=colour)
+        is_labelled = len(names) <= _MOST_LABELLED and abs(gains[y][x]) > most / 200
+        if text := f"{gains[y][x]:.2g}" * is_labelled + cells[y][x].mark:
+            colour = "white" if abs(gains[y][x]) > most / 2 else "black"
+            axes.text(x, y, text, ha="center", va="center", color=colour, fontsize=7)
     shown = [elided(labels[name], 26) for name in names]
     axes.set_xticks(range(len(names)), shown, rotation=90, fontsize=8)
     axes.set_yticks(range(len(names)), shown, fontsize=8)

@@ -10,7 +10,7 @@ _MOST_ROWS = 20
 _COLUMNS = {
     "average_cost": "cost",
     "gain": "gain",
-    "transient_cost": "way in",
+    "transient_cost": "transient",
     "held_cost": "held on",
 }
 _TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held on"}
@@ -40,7 +40,7 @@ def screen_text(table: Any, found: Mapping[Targets, Row]) -> str:
 
 def _remarks(row: Any, found: Row) -> str:
     remarks = {
-        "synergy": row.beats_subsets and len(row.targets) > 1,
+        "beats its subsets": row.beats_subsets and len(row.targets) > 1,
         row.status: row.status != OPTIMAL,
         "simulated": row.standard_error or found.is_simulated,
         f"{row.infeasible_states or 0:,} start(s) infeasible": row.infeasible_states

@@ -290,7 +290,10 @@ def rough_cost(result: Result) -> str:
 
 def estimated(cost: Fraction | float, error: float) -> str:
     """Format a cost, with its standard `error` unless that is 0."""
-    return f"about {float(cost):.5g} +/- {error:.2g}" if error else number(cost)
+    if not 0 < error < math.inf:
+        return f"about {float(cost):.5g} +/- {error}" if error else number(cost)
+    places = 1 - math.floor(math.log10(error))  # later digits are noise
+    return f"about {round(float(cost), places) + 0.0:.10g} +/- {error:.2g}"
 
 
 def _estimate_facts(runs: Estimate) -> list[tuple[str, str]]:

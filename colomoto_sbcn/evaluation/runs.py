@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import Floats, Grid
+from ..engine.arrays import Floats, Grid, Keys
 from ..engine.budget import Budget
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
@@ -21,6 +21,7 @@ SAME_TIME = 1e-12
 """The relative difference within which two times are one."""
 
 _BYTES_PER_FIGURE = 140
+_STARTS_AT_ONCE = 1 << 14
 
 
 class ClosedLoopRuns:
@@ -59,20 +60,30 @@ class ClosedLoopRuns:
         stages = timeline.once or ([] if timeline.ends_constant else timeline.cycle)
         if stages and not objective.is_total:  # then the stretches are whole periods
             self.first_stretch = float(sum(stage.duration for stage in stages))
-        self._random = np.random.default_rng(seed)
+        # The clock may decide the sizes of the batches, which must not change what a run draws.
+        self._for_starts, self._for_seeds, self._for_doses = np.random.default_rng(seed).spawn(3)
+        self._spare_starts: list[Keys] = []
         has_noise = self.loop.is_in_steps and problem.dynamics.noise
         self._needs_each_step = bool(objective.stops_at_target and has_noise)
 
     def start(self, count: int | None = None) -> "ClosedLoopRuns":
         """Begin `count` fresh runs in place of the earlier ones: by default, the most allowed."""
         self.count = count = count or self.most_runs
-        states = sampled_starts(self._problem, self.loop.system.state, count, self._random)
-        seeds = self._random.integers(-(2**63), 2**63, count)
-        self.sampler.start(states, seeds, np.full(count, self._member, np.int32))
-        self._doser.start(count, self._random)
+        seeds = self._for_seeds.integers(-(2**63), 2**63, count)
+        self.sampler.start(self._starts(count), seeds, np.full(count, self._member, np.int32))
+        self._doser.start(count, self._for_doses)
         self.time, self._stages = 0.0, self._timeline.timed()
         self._begin_stage()
         return self
+
+    def _starts(self, count: int) -> Keys:
+        """Return the next `count` initial states, which are drawn in blocks of a fixed size."""
+        blocks, size = self._spare_starts, min(self.most_runs, _STARTS_AT_ONCE)
+        for _ in range(sum(map(len, blocks)), count, size):
+            bits = self.loop.system.state
+            blocks.append(sampled_starts(self._problem, bits, size, self._for_starts))
+        taken, *self._spare_starts = np.split(np.concatenate(blocks), [count])
+        return taken
 
     def _begin_stage(self) -> None:
         self._stage_end, stage = next(self._stages, (math.inf, None))

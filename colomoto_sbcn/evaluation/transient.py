@@ -276,12 +276,11 @@ def _actions_of(problem: ControlProblem, law: RulePolicy) -> list[Choice]:
 
 
 def _actions_in_states(law: RulePolicy, member: Member, step: int) -> Ints:
-    """Return the number of the law's action in each state, at this step."""
+    """Return the number of the law's action in each state at this step, or one number for all."""
     system = member.space.system
     clock = {(STEP, change): step >= change for change in law.changes}
-    controls = law.controls_at(
-        replace(system, constants={**system.constants, **clock}), member.space.keys
-    )
+    keys = member.space.keys if law.nodes_read else member.space.keys[:1]
+    controls = law.controls_at(replace(system, constants={**system.constants, **clock}), keys)
     examples, kinds = distinct_keys(pack(controls))
     number = {(frozenset(c.active), c.mode): action for action, c in enumerate(member.choices)}
     choices = (_choice_of(member.problem, law, row) for row in controls[examples])

@@ -97,7 +97,9 @@ class Member:
 
     def add_rule(self, actions: Ints, is_sampled: bool) -> int:
         """Number one more dosing, by which each state takes its own of `actions`."""
-        self.actions.append(np.full(len(self.shares), self.chains.add_rule(actions, is_sampled)))
+        is_constant = (actions == actions[0]).all()
+        action = int(actions[0]) if is_constant else self.chains.add_rule(actions, is_sampled)
+        self.actions.append(np.full(len(self.shares), action))
         return len(self.actions) - 1
 
     def each(
@@ -146,7 +148,8 @@ class Member:
         if self.may_fail or len(self.shares) > 2:
             dosings = np.array([dosing])
             return (self.backward(values[np.newaxis], dosings, span) + self.paid(dosings, span))[0]  # type: ignore[no-any-return]
-        is_wanted = np.arange(self.states) < self.space.starts.count if is_first else None
+        is_part = is_first and len(self.choices) > 1  # a single action reaches all that is explored
+        is_wanted = np.arange(self.states) < self.space.starts.count if is_part else None
         pairs = zip(self.actions[dosing].tolist(), values.reshape(-1, self.states), strict=True)
         return np.concatenate([self.chains.holding(a).total(v, span, is_wanted) for a, v in pairs])
 

@@ -231,6 +231,11 @@ class Evaluator:
         self._atoms = [(2 * g, circuit.atom_at[g]) for g in cone if g in circuit.atom_at]
         self._gates = [(2 * g, *operands) for g in cone if (operands := circuit.operands[g])]
 
+    @property
+    def reads(self) -> list[Atom]:
+        """Return the atoms that the roots read."""
+        return [atom for _, atom in self._atoms]
+
     def __call__(self, value_of: Callable[[Atom], int], points: int = 1) -> list[int]:
         """Return the bit set of each root. `value_of` gives the bit set of each atom."""
         everywhere = (1 << points) - 1

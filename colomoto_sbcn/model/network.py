@@ -61,6 +61,9 @@ class Setup:
         )
 
 
+OPTION_OF_SUFFIX = {"off": "inhibit", "on": "activate"}
+
+
 def inhibitor(node: str) -> str:
     """Return the name of the input that inhibits `node`."""
     return f"{node}_off"
@@ -226,6 +229,13 @@ class Network:
             ]
         return list(dict.fromkeys(pairs))
 
+    def unknown_input(self, name: object) -> str:
+        """Say that there is no such input, and how to add it or which one may be meant."""
+        node, _, suffix = str(name).rpartition("_")
+        if node in self.names and suffix in OPTION_OF_SUFFIX:
+            return f'no input "{name}". Add "{node}" to {OPTION_OF_SUFFIX[suffix]}.'
+        return unknown("input", name, self.inputs)
+
     def clash_among(self, inputs: Container[str]) -> str | None:
         """Say which of these inputs pull a node apart, or return None if none do."""
         for group in (*self.actions.groups, *self.opposed_drugs):
@@ -313,7 +323,7 @@ class Network:
         for written, value in inputs.items():
             name = self.names.find(written) if written in self.names else None
             if name is None or name not in self.inputs:
-                raise ProblemError(unknown("input", written, self.inputs))
+                raise ProblemError(self.unknown_input(written))
             if level := read_level(value, self.max_levels[name], f'input "{written}"'):
                 active[name] = level
         if clash := self.clash_among(active):

@@ -169,7 +169,7 @@ def _intervals(problem: ControlProblem, period: object) -> int:
     if period is None and objective.horizon is None:
         raise ProblemError(
             "plan needs a horizon in the problem, or for a schedule that repeats, period=. "
-            "For example, use problem.replace(horizon=20, interval=5)."
+            "For example, give the problem horizon=20 and interval=5."
         )
     key, span = (
         ("horizon", objective.horizon)

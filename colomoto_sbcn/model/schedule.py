@@ -206,7 +206,7 @@ def input_named(network: Network, name: object) -> str:
     is_known = isinstance(name, str) and name in network.names
     if is_known and (found := network.names.find(str(name))) in network.inputs:
         return found
-    raise ProblemError(unknown("input", name, network.inputs))
+    raise ProblemError(network.unknown_input(name))
 
 
 def checked_dose(network: Network, name: str, dose: Dose) -> Dose:

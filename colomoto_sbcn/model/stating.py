@@ -19,14 +19,13 @@ from .arguments import check_takes, is_listing, items_of
 from .cubes import Cube, with_levels
 from .distributions import Distribution, held_at, is_distribution, read_distribution, support_of
 from .dynamics import DYNAMICS_KEYS, read_dynamics
-from .network import Network, as_names
+from .network import OPTION_OF_SUFFIX, Network, as_names
 from .numbers import common_scale, read_count, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .problem import Constraint, ControlProblem, StepFunction
 from .rules import FILE_START, Model, level_atoms
 from .states import read_others
 
-_OPTION_OF = {"off": "inhibit", "on": "activate"}
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
 
 
@@ -200,8 +199,8 @@ def _cost_literals(parser: Parser, key: str, text: str) -> list[int]:
 def _variable(network: Network, name: str) -> tuple[str, int]:
     """Return the id and the highest level of a name, or raise an error with a hint."""
     node, _, suffix = name.rpartition("_")
-    if name not in network.names and node in network.names and suffix in _OPTION_OF:
-        raise _UnknownNameError(f'no input "{name}". Add "{node}" to {_OPTION_OF[suffix]}.')
+    if name not in network.names and node in network.names and suffix in OPTION_OF_SUFFIX:
+        raise _UnknownNameError(network.unknown_input(name))
     if name not in network.names and name in (*OBJECTIVE_KEYS, *DYNAMICS_KEYS):
         raise _UnknownNameError(
             f'no node "{name}". In a file, that key goes above the first table.'

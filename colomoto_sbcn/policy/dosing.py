@@ -5,18 +5,18 @@ the action that is being held, the step of a law, and whether the washout has be
 loop serves for the whole timeline, and each stage only rewrites those bits.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import Floats, Keys, bits_at
-from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, evaluate_rows, mode_atom
+from ..engine.arrays import Floats, Keys
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, mode_atom
 from ..model.network import Network
 from ..model.objective import STEP
 from ..model.schedule import Dosing
-from ..system.system import System
+from ..system.system import System, evaluate_keys
 from .policy import RulePolicy, completed
 from .timeline import Stage, Timeline, Treatment
 
@@ -80,7 +80,8 @@ class Doser:
     def start(self, count: int, random: np.random.Generator) -> None:
         """Draw the thresholds of `count` fresh cells, for the inputs that have partial doses."""
         partial = (n for d in self._timeline.dosings for n, dose in d.doses if dose < 1)
-        self._thresholds = {name: random.random(count) for name in dict.fromkeys(partial)}
+        names = list(dict.fromkeys(partial))
+        self._thresholds = dict(zip(names, random.random((count, len(names))).T, strict=True))
 
     def dose(self, stage: Stage, system: System, states: Keys) -> None:
         """Begin a stage in the runs that have these `states` of the closed `system`."""
@@ -105,7 +106,5 @@ class Doser:
         """Return the controls that the law gives in each state."""
         circuit, clock = Circuit(), {(STEP, change): step >= change for change in law.changes}
         rules = law.copied_into(circuit, {**system.constants, **clock})
-        reads: Sequence[Atom] = circuit.support(rules.values())
-        bits = bits_at(states, [system.state.index(bit) for bit in reads])
-        controls = evaluate_rows(Evaluator(circuit, list(rules.values())), reads, bits)
+        controls = evaluate_keys(Evaluator(circuit, list(rules.values())), system.state, states)
         return {held_bit(atom): controls[:, column] for column, atom in enumerate(rules)}

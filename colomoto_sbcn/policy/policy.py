@@ -24,7 +24,7 @@ from ..model.network import Network
 from ..model.objective import STEP
 from ..model.problem import ControlProblem
 from ..system.merging import Encoding
-from ..system.system import System
+from ..system.system import System, evaluate_keys
 
 INFEASIBLE, DONE = -1, -2
 """The entries of a table for a state from which no run is allowed, and for one at the target."""
@@ -105,7 +105,7 @@ class RulePolicy(Policy):
         """Return the control bits in some states of `system`: one row for each state."""
         circuit = Circuit()
         evaluate = Evaluator(circuit, [*self.copied_into(circuit, system.constants).values()])
-        return evaluate_rows(evaluate, system.state, unpack(keys, len(system.state)))
+        return evaluate_keys(evaluate, system.state, keys)
 
     @cached_property
     def _evaluate(self) -> Evaluator:

@@ -85,7 +85,7 @@ def _rules_for(problem: ControlProblem, key: object, value: object) -> list[tupl
     split = None if key in network.names else re.fullmatch(r"(.+):(\d+)", str(key))
     written = split[1] if split else key
     if written not in network.names or (name := network.names.find(written)) not in network.inputs:
-        raise ProblemError(f"treatment: {unknown('input', written, network.inputs)}")
+        raise ProblemError(f"treatment: {network.unknown_input(written)}")
     if split or isinstance(value, str):
         value = {split[2] if split else 1: value}
     level = value if np.isscalar(value) else str(value)

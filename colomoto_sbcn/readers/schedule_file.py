@@ -8,7 +8,7 @@ from fractions import Fraction
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
-from ..errors import LimitError, ProblemError, errors_at, shorten
+from ..errors import LimitError, ProblemError, errors_at, joined, shorten
 from ..model.numbers import Time, read_time, read_weight
 from ..model.schedule import MAX_PHASES, NOTHING, Dosing, Timetable, read_dosing, timetable_of
 from .files import PathLike, check_decoded, decode, read_bytes
@@ -22,6 +22,9 @@ _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE = 50
 _WORDS = {"": 0, "-": 0, "false": 0, "no": 0, "off": 0, "true": 1, "yes": 1, "on": 1, "x": 1}
 _REMARKS = ("note", "remark", "comment", "description")
+_TIME_HEADING = re.compile(
+    r"(?:(?P<start>start|from)|end|to)(?: time)?(?: ?[(\[](?!input)(?P<unit>[\w. ]+)[)\]])?", re.I
+)
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>[,. \xa0\u202f'])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 """A number whose decimal mark shows that the other mark separates its thousands."""
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|\d+/\d+", re.ASCII)
@@ -59,12 +62,23 @@ def _header(lines: list[str]) -> tuple[int, str]:
     for above, line in enumerate(islice(lines, _MOST_LINES_ABOVE)):
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            if {START, END} <= {_plain(cell).lower() for cell in cells}:
+            if {START, END} <= set(_headings(cells)):
                 return above, delimiter
     raise ProblemError(
         f'no line has the headings "{START}" and "{END}". A schedule has those two columns, and '
         "one for each input."
     )
+
+
+def _headings(cells: list[str]) -> list[str]:
+    """Return the headings, with those of the table's own columns spelt as `OWN_COLUMNS`."""
+    headings = [h.lower() if h.lower() in OWN_COLUMNS else h for h in map(_plain, cells)]
+    if {START, END} <= set(headings):
+        return headings
+    times = {h: found for h in headings if (found := _TIME_HEADING.fullmatch(h))}
+    if len({(found["unit"] or "").lower() for found in times.values()} - {""}) > 1:
+        raise ProblemError(f"the columns {joined(times)} have different units: use one")
+    return [(START if times[h]["start"] else END) if h in times else h for h in headings]
 
 
 def _plain(cell: str) -> str:
@@ -76,7 +90,7 @@ def _rows(text: str) -> Iterator[_Row]:
     lines = text.split("\n")
     above, delimiter = _header(lines)
     reader = csv.reader(lines[above:], delimiter=delimiter, skipinitialspace=True)
-    headings = [h.lower() if h.lower() in OWN_COLUMNS else h for h in map(_plain, next(reader))]
+    headings = _headings(next(reader))
     if twice := [name for name, count in Counter(headings).items() if name and count > 1]:
         raise ProblemError(f'line {above + 1}: there are two columns "{shorten(twice[0])}"')
     filled = ((above + reader.line_num, cells) for cells in reader if "".join(cells).strip())

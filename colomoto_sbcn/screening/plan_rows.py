@@ -1,5 +1,6 @@
 """Find the row of one set of a screen by `plan`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -42,8 +43,24 @@ def with_planning(
         options = read_plan_options(members, **{k: v for k, v in keys.items() if k in OPTION_KEYS})
         method = read_method(keys.get("method", "auto"))
         seed = read_count(keys.get("seed", 0), "seed")
+    _warn_if_too_dear(spec)
     planning = Planning(members, options, method, seed, memory_limit)
     return replace(spec, planning=planning, time_limit=time_limit or DEFAULT_SECONDS)
+
+
+def _warn_if_too_dear(spec: ScreenSpec) -> None:
+    """Warn if no candidate could earn its price by being on throughout, whatever it does."""
+    problem, price = spec.problem, min(spec.prices.values(), default=0)
+    objective = problem.objective
+    if problem.cost or not (objective.horizon and price > 0):
+        return
+    if price * objective.horizon >= (stake := sum(map(abs, objective.terminal_cost.values()))):
+        warnings.warn(
+            f"a candidate that is on throughout costs at least {float(price * objective.horizon):g}"
+            f", and the weights of the terminal cost are only {float(stake):g} in all, so the "
+            "prices decide this screen. To rank by the outcome, set the price to 0.",
+            stacklevel=5,
+        )
 
 
 def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:

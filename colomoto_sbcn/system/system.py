@@ -13,8 +13,9 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..engine.arrays import Keys, in_portions, unpack
+from ..engine.arrays import Keys, bits_at, in_portions
 from ..engine.game.arena import ValueFunction
 from ..errors import LimitError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, evaluate_rows, mode_atom
@@ -284,6 +285,12 @@ def stopping(problem: ControlProblem, system: System) -> System:
     return replace(system, allowed=system.circuit.conj(system.allowed, system.may_end ^ 1))
 
 
+def evaluate_keys(evaluator: Evaluator, state: Sequence[Atom], keys: Keys) -> NDArray[np.uint8]:
+    """Evaluate at each of `keys`, which pack the bits `state`, and return a column per root."""
+    place, reads = {bit: index for index, bit in enumerate(state)}, evaluator.reads
+    return evaluate_rows(evaluator, reads, bits_at(keys, [place[bit] for bit in reads]))
+
+
 class TerminalCost:
     """Evaluates the terminal cost, and whether a run may end in a state."""
 
@@ -300,7 +307,7 @@ class TerminalCost:
         bits = self._system.state
         counts, is_feasible = np.empty(len(keys), np.int64), np.empty(len(keys), np.bool_)
         for rows in in_portions(len(keys), len(bits) + 8 * len(self._weights)):
-            holds = evaluate_rows(self._evaluate, bits, unpack(keys[rows], len(bits)))
+            holds = evaluate_keys(self._evaluate, bits, keys[rows])
             is_feasible[rows] = holds[:, 0]
             counts[rows] = holds[:, 0] * (holds[:, 1:] @ self._weights)
         return ValueFunction(counts, self._system.scale, is_feasible)

@@ -13,17 +13,18 @@ from ..readers.files import PathLike
 _DESCRIPTOR = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/[^/]+/fd/\d+")
 
 
-def write_atomically(path: PathLike, text: str) -> None:
+def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Write beside the file and rename, so that a failure leaves the old file whole.
 
     A pipe or a device cannot be replaced like that, and is written through.
     """
+    data = content.encode() if isinstance(content, str) else content
     try:
         if is_stream(path):
-            with Path(path).open("a", encoding="utf-8", newline="") as stream:
-                stream.write(text)
+            with Path(path).open("ab") as stream:
+                stream.write(data)
         else:
-            _replace(Path(os.path.realpath(path)), text)
+            _replace(Path(os.path.realpath(path)), data)
     except OSError as fault:
         raise SBCNError(f"{path}: cannot be written: {fault.strerror}") from None
 
@@ -39,11 +40,11 @@ def is_stream(path: PathLike) -> bool:
     return not (stat.S_ISREG(kind) or stat.S_ISDIR(kind))
 
 
-def _replace(target: Path, text: str) -> None:
+def _replace(target: Path, data: bytes) -> None:
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("x", encoding="utf-8", newline="") as file:
-            file.write(text)
+        with draft.open("xb") as file:
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

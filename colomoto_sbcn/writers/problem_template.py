@@ -50,9 +50,10 @@ def problem_template(
         ],
         [
             "# For a schedule: how long a dose is held, and the untreated time after the horizon.",
+            "# To judge by the end alone, give terminal_cost and remove the table [cost] below.",
             "# interval = 5",
             '# washout = 40    # or "settled"',
-            f"# terminal_cost = {{ {_term(network, (outputs or [drug])[0])} }}    # at the end",
+            f"# terminal_cost = {{ {_term(network, (outputs or [drug])[0], 1)} }}    # at the end",
             "# plan = { max_changes = 2, max_drugs = 2 }    # also max_time_on, doses and period",
         ],
         ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
@@ -131,12 +132,12 @@ def _dynamics_lines(network: Network) -> list[str]:
     return ["# By default all nodes update together.", '# updating = "asynchronous"']
 
 
-def _term(network: Network, node: str) -> str:
+def _term(network: Network, node: str, weight: int = 10) -> str:
     """Return a term of a cost that charges for a node's unwanted level, judging by its name."""
     is_wanted = bool(_WANTED.search(network.labels[node]))
     if network.max_levels[node] > 1:
-        return f"{_text(f'level({node})')} = {-10 if is_wanted else 10}"
-    return f"{_text('!' * is_wanted + quote(node))} = 10"
+        return f"{_text(f'level({node})')} = {-weight if is_wanted else weight}"
+    return f"{_text('!' * is_wanted + quote(node))} = {weight}"
 
 
 def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
