@@ -270,10 +270,8 @@ def evaluation_sheet(result: Result, cost: str) -> Sheet:
     facts = [(wording.cost_name(problem), cost + _origin(result))]
     if problem.constraint_names or solution.violation:
         share = "about " * bool(solution.estimate) + wording.percent(solution.violation)
-        why = "" if problem.constraint_names else ", as more drugs are on at once than are allowed"
-        facts.append(
-            ("Breaks a constraint", f"in {share} of the cells{why * bool(solution.violation)}")
-        )
+        why = "" if problem.constraint_names else ", as too many drugs are on at once"
+        facts.append(("Breaks a constraint", f"in {share} of the cells{why}"))
     with result.one_call(is_report=True):
         more_facts, members = _members(result)
         tables = [_outcome_table({"treated": result})] * bool(outcome_of(result))

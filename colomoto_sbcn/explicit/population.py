@@ -310,7 +310,7 @@ def _chains_of(problem: ControlProblem, space: MdpStateSpace, budget: Budget) ->
         calm, seen = 1 - dynamics.noise, space.noise.bits if space.noise else 0
         idle = calm**seen - calm ** len(noisy_nodes(problem))
     return ActionChains(
-        space.context(budget), space.rounding, dynamics.is_asynchronous, float(idle)
+        space.context(budget), space.keys, space.rounding, dynamics.is_asynchronous, float(idle)
     )
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Grid, Ints, Keys, Longs
+from ..runtime.bits import trailing_zeros
 from ..runtime.kernels import Kernel, helper
 from .table import (
     COUNT,
@@ -111,7 +112,8 @@ def flip(keys: Keys, row: int, bit: int) -> None:
 @helper
 def copy_key(source: Keys, source_row: int, target: Keys, target_row: int) -> None:
     """Copy a row of `source` to a row of `target`."""
-    for word in range(source.shape[1]):
+    target[target_row, 0] = source[source_row, 0]  # most keys have no other word
+    for word in range(1, source.shape[1]):
         target[target_row, word] = source[source_row, word]
 
 
@@ -150,8 +152,8 @@ class Scratch(NamedTuple):
     """Room for a list of the moves that may depend on the action."""
     move_of: Ints
     """The move of each condition."""
-    candidates: Ints
-    """Room for a list of the moves that can happen under some action."""
+    flipped: Ints
+    """The bit in which each neighbour differs from the current state."""
     patterns: Lists
     choice_set_of: Ints
     """The choice set of each pattern."""
@@ -321,31 +323,25 @@ def _compare_actions(block: Evaluated, draws: int, column: int, differences: Lon
 
 
 @helper
-def _list_candidates(block: Evaluated, action: int, draws: int, column: int, into: Scratch) -> int:
-    """List the move of each condition that holds under `action` or differs under another.
+def _list_varying(moves: Moves, into: Scratch) -> int:
+    """List the moves with a condition that depends on the action, and return their number.
 
-    Return their number. Most conditions are false, and this passes them without a branch.
+    All their conditions are then marked among the differences.
     """
-    count, words = 0, len(into.differences)
-    for word in range(words):
-        bits = into.differences[word]
-        for draw in range(draws):
-            bits |= block.conditions[(action * draws + draw) * words + word, column]
-        for output in range(64 * word, min(len(into.move_of), 64 * word + 64)):
-            into.candidates[count] = into.move_of[output]
-            count += (bits >> (output & 63)) & 1
+    count, differences = 0, into.differences
+    for word in range(len(differences)):
+        unseen = differences[word]
+        while unseen:
+            move = into.move_of[64 * word + trailing_zeros(unseen)]
+            unseen ^= unseen & -unseen
+            if count == 0 or into.varying[count - 1] != move:
+                into.varying[count] = move
+                count += 1
+    for place in range(count):
+        move = into.varying[place]
+        for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
+            differences[output >> 6] |= np.int64(1) << np.int64(output & 63)
     return count
-
-
-@helper
-def _varies(moves: Moves, move: int, differences: Longs) -> bool:
-    """Tell whether a condition of the move depends on the action, and if so mark them all."""
-    differs = 0
-    for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
-        differs |= (differences[output >> 6] >> (output & 63)) & 1
-    for output in range(moves.first_condition[move], moves.first_condition[move + 1]):
-        differences[output >> 6] |= np.int64(differs) << np.int64(output & 63)
-    return differs != 0
 
 
 @helper
@@ -358,12 +354,36 @@ def _rate(moves: Moves, move: int, block: Evaluated, action: int, column: int) -
 
 
 @helper
-def _note_neighbour(table: Table, state: int, bit: int, scratch: Scratch, place: int) -> None:
-    """Write the key and hash of `state` with `bit` flipped to `place` in `scratch`."""
-    copy_key(table.keys, state, scratch.keys, place)
-    flip(scratch.keys, place, bit)
-    scratch.hashes[place] = hash_key(scratch.keys, place)
-    fetch_slot(table, scratch.hashes[place])
+def _list_common(
+    moves: Moves, block: Evaluated, action: int, column: int, into: Scratch, rows: Lists
+) -> int:
+    """List the other moves that can happen, write their rates to `rows`, and count them."""
+    count, latest, words, draws = 0, -1, len(into.differences), len(moves.draws)
+    is_plain = draws == 1 and len(moves.weights) == len(moves.bits)
+    for word in range(words):
+        unseen = block.conditions[action * draws * words + word, column]
+        for draw in range(1, draws):
+            unseen |= block.conditions[(action * draws + draw) * words + word, column]
+        unseen &= ~into.differences[word]
+        while unseen:
+            move = into.move_of[64 * word + trailing_zeros(unseen)]
+            unseen ^= unseen & -unseen
+            rate = moves.weights[move] if is_plain else _rate(moves, move, block, action, column)
+            if move != latest and rate > 0:
+                append(rows, count, rate)
+                into.flipped[count], latest = moves.bits[move], move
+                count += 1
+    return count
+
+
+@helper
+def _note_neighbours(table: Table, state: int, count: int, into: Scratch) -> None:
+    """Write the key and the hash of `state` with each of the first `count` bits flipped."""
+    for place in range(count):
+        copy_key(table.keys, state, into.keys, place)
+        flip(into.keys, place, into.flipped[place])
+        into.hashes[place] = hash_key(into.keys, place)
+        fetch_slot(table, into.hashes[place])
 
 
 @helper
@@ -441,29 +461,19 @@ def expand_asynchronous(
     for state in range(done, stop):
         if not has_room_for_state(draft, table, state, actions, edges, entries):
             return state
-        column, common, varying = state - base, 0, 0
-        first = _compare_actions(block, draws, column, scratch.differences)
-        count = 0 if first < 0 else _list_candidates(block, first, draws, column, scratch)
-        for place in range(count):
-            move = scratch.candidates[place]
-            if place > 0 and move == scratch.candidates[place - 1]:
-                continue
-            if _varies(moves, move, scratch.differences):
-                scratch.varying[varying] = move
-                varying += 1
-                continue
-            rate = _rate(moves, move, block, first, column)
-            if rate > 0:
-                append(draft.rows, common, rate)
-                _note_neighbour(table, state, moves.bits[move], scratch, common)
-                common += 1
-        draft.common[state] = close(draft.rows)
+        column, first_edge = state - base, draft.offsets[state]
+        action = _compare_actions(block, draws, column, scratch.differences)
+        varying = _list_varying(moves, scratch)
+        common = (
+            _list_common(moves, block, action, column, scratch, draft.rows) if action >= 0 else 0
+        )
         for place in range(varying):
-            bit = moves.bits[scratch.varying[place]]
-            _note_neighbour(table, state, bit, scratch, common + place)
+            scratch.flipped[common + place] = moves.bits[scratch.varying[place]]
+        _note_neighbours(table, state, common + varying, scratch)
+        draft.common[state] = close(draft.rows)
         draft.choice_set[state] = _choice_set(moves, block, column, varying, scratch, draft)
         for place in range(common + varying):
             number = intern(table, scratch.keys, place, scratch.hashes[place])
-            draft.targets[draft.offsets[state] + place] = number
-        draft.offsets[state + 1] = draft.offsets[state] + common + varying
+            draft.targets[first_edge + place] = number
+        draft.offsets[state + 1] = first_edge + common + varying
     return stop

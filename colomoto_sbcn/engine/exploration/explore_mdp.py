@@ -254,7 +254,7 @@ class MdpExplorer:
             differences=np.empty(words_for(len(self._moves.weights)), np.int64),
             varying=np.empty(_steered_moves(self._machine, self._moves), np.int32),
             move_of=owners(self._moves.first_condition).astype(np.int32),
-            candidates=np.empty(len(self._moves.weights) + 1, np.int32),
+            flipped=np.empty(len(self._moves.bits), np.int32),
             patterns=empty_lists(_MOST_PATTERNS, self._pattern_entries),
             choice_set_of=np.empty(_MOST_PATTERNS, np.int32),
             row_of=np.empty(self._actions, np.int32),

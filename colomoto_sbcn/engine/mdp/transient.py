@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Longs, owners
+from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Keys, Longs, owners
 from ..budget import Budget, TimeLimitError
 from ..runtime.lanes import LANES
 from ..sparse_mdp import Rounding
@@ -49,7 +49,6 @@ _MOST_OPERATIONS_A_SECOND = 2e9
 """More than one thread manages, so that no job is given up that could be finished."""
 _OPERATIONS_OF_A_JOB = 1_000_000
 _BYTES_PER_EDGE, _BYTES_PER_STATE = 24, 100
-_STATES_SORTED_TOGETHER = 16_384
 
 
 class Span(NamedTuple):
@@ -236,13 +235,8 @@ class HeldChain(Holding):
         if not self._chains.is_continuous:  # its loops are edges
             stay = np.where(self.is_forbidden, 1.0, self._chains.idle)
         states = np.arange(len(stay)) if is_wanted is None else np.flatnonzero(is_wanted)
-        # Among rows of equal length, the processor foresees where each one ends.
-        lengths = np.diff(matrix.offsets)[states].clip(max=255).astype(np.uint8)
-        ordered = states.astype(np.int32)
-        for first in range(0, len(states), _STATES_SORTED_TOGETHER):
-            some = slice(first, first + _STATES_SORTED_TOGETHER)
-            ordered[some] = ordered[some][np.argsort(lengths[some], kind="stable")]
-        return Step(stay, matrix._replace(weights=matrix.weights / rate), ordered)
+        matrix = matrix._replace(weights=matrix.weights / rate)
+        return Step(stay, matrix, states.astype(np.int32), self._chains.keys)
 
     @cached_property
     def _turned(self) -> Matrix:
@@ -350,9 +344,9 @@ class ActionChains:
     """
 
     def __init__(
-        self, context: MdpContext, rounding: Rounding, is_continuous: bool, idle: float = 0.0
+        self, context: MdpContext, keys: Keys, rounding: Rounding, is_continuous: bool, idle: float
     ) -> None:
-        self.context, self.rounding = context, rounding
+        self.context, self.keys, self.rounding = context, keys, rounding
         self.is_continuous, self.idle, self.may_idle = is_continuous, idle, idle > 0
         self.most_operations = math.inf
         """The most work that advancing one vector may take."""

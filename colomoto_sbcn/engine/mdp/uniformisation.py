@@ -6,18 +6,18 @@ Horner's rule, for one vector at a time or for `LANES` of them at once.
 """
 
 import math
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Floats, Grid, Ints
+from ..arrays import EPSILON, Floats, Grid, Ints, Keys
 from ..budget import Budget
-from ..runtime.kernels import Kernel
-from ..runtime.lanes import LANES, plus_scaled, scaled, store
+from ..runtime.kernels import Kernel, hint_helper, prefetch
+from ..runtime.lanes import LANES, multiplied, plus_masked, plus_scaled, scaled, store
 from ..runtime.lockstep import Turn, end_round, jobs_in_lockstep, may_begin
+from .diagonals import Diagonals, diagonals_of, in_subcubes, rows_for
 from .linear import Matrix, weight_at
-from .sliced import ROWS, Slices, gather, slices_of
 
 TAIL = 1e-14
 """The Poisson probability that is usually cut off."""
@@ -27,7 +27,8 @@ OPERATIONS_OF_A_LARGE_STEP = 100_000
 _OPERATIONS_AT_ONCE = 20_000_000
 _OPERATIONS_AT_ONCE_IN_PYTHON = 50_000
 _FEWEST_FOR_LANES = 4
-_SLICES_IN_THE_CACHE = 256
+_DIAGONALS_AHEAD = 128
+_STATES_SORTED_TOGETHER = 16_384
 _CACHE_LINE = 64
 
 
@@ -79,25 +80,42 @@ def step_series(steps: int, decay: float) -> Series:
 class Step:
     """Holds a stochastic matrix or its transpose, as a diagonal and the other weights.
 
-    Only the rows of `states` are worked out. Their edges must lead to none but them.
+    Only the rows of `states` are worked out. Their edges must lead to none but them. `keys` are the
+    packed bits of all states.
     """
 
-    def __init__(self, stay: Floats, matrix: Matrix, states: Ints) -> None:
-        self.stay, self.matrix, self.states = stay, matrix, states
+    def __init__(self, stay: Floats, matrix: Matrix, states: Ints, keys: Keys) -> None:
+        self.stay, self.matrix, self.states, self._keys = stay, matrix, states, keys
         self.operations = len(states) * (2 + len(matrix.targets) // len(stay))
         """The work of one product with a vector."""
-        self._sliced: tuple[Slices, Floats] | None = None
+        self._diagonals: tuple[Diagonals, Floats] | None = None
 
-    def sliced(self, budget: Budget) -> tuple[Slices, Floats]:
-        """Return the matrix and the diagonal, with the states `renumbered`."""
-        if self._sliced is None:
-            self._sliced = slices_of(self.matrix, self.states, budget), self.renumbered(self.stay)
-        return self._sliced
+    @cached_property
+    def by_length(self) -> Ints:
+        """Order the states for many vectors: among equal rows, the processor foresees each end."""
+        lengths = np.diff(self.matrix.offsets)[self.states].clip(max=255).astype(np.uint8)
+        ordered = self.states.copy()
+        for first in range(0, len(ordered), _STATES_SORTED_TOGETHER):
+            some = slice(first, first + _STATES_SORTED_TOGETHER)
+            ordered[some] = ordered[some][np.argsort(lengths[some], kind="stable")]
+        return ordered
+
+    @cached_property
+    def by_subcube(self) -> Ints:
+        """Order the states for one vector."""
+        return in_subcubes(self.matrix, self._keys, self.states)
+
+    def diagonals(self, budget: Budget) -> tuple[Diagonals, Floats]:
+        """Return the matrix and its main diagonal, with the states `renumbered`."""
+        if self._diagonals is None:
+            others = diagonals_of(self.matrix, self.by_subcube, budget)
+            self._diagonals = others, self.renumbered(self.stay)
+        return self._diagonals
 
     def renumbered(self, vector: Floats) -> Floats:
-        """Return the entries of `states`, and zeros up to the end of the last slice."""
-        entries = np.zeros((len(self.states) // ROWS + 1) * ROWS)
-        vector.take(self.states, out=entries[: len(self.states)], mode="clip")
+        """Return the entries of the states `by_subcube`, between slices of zeros."""
+        entries = _aligned_zeros(rows_for(len(self.states)))
+        vector.take(self.by_subcube, out=entries[LANES:][: len(self.states)], mode="clip")
         return entries
 
 
@@ -112,21 +130,30 @@ class _Horner(NamedTuple):
     sums: Grid
 
 
+@hint_helper
+def _fetch_ahead(matrix: Matrix, diagonal: int) -> None:
+    prefetch(matrix.targets, diagonal + _DIAGONALS_AHEAD)
+
+
 @Kernel
-def _add_powers(slices: Slices, horner: _Horner, turn: Turn) -> None:
+def _add_powers(diagonals: Diagonals, horner: _Horner, turn: Turn) -> None:
     """Add one term a round, from the highest power down, for one vector and the costs."""
+    matrix, masks = diagonals
     for number in range(turn.first_round, turn.last_round):
         if not may_begin(turn, number):
             return
         power = len(horner.weights) - 1 - number
         later, sums = horner.sums[1 - (power & 1)], horner.sums[power & 1]
         weight, cost_weight = horner.weights[power], horner.cost_weights[power]
-        for start in range(turn.first, turn.last, _SLICES_IN_THE_CACHE):
-            end = min(turn.last, start + _SLICES_IN_THE_CACHE)
-            gather(slices, later, start, end, sums)
-            for row in range(ROWS * start, ROWS * end):
-                own = weight * horner.vector[row] + cost_weight * horner.costs[row]
-                sums[row] = own + horner.stay[row] * later[row] + slices.scale * sums[row]
+        for own in range(turn.first, turn.last):
+            total = multiplied(horner.stay, later, own)
+            total = plus_scaled(total, weight, horner.vector, own)
+            total = plus_scaled(total, cost_weight, horner.costs, own)
+            for diagonal in range(matrix.offsets[own], matrix.offsets[own + 1]):
+                _fetch_ahead(matrix, diagonal)
+                column, mask = matrix.targets[diagonal], masks[diagonal]
+                total = plus_masked(total, weight_at(matrix, diagonal), later, column, mask)
+            store(sums, own, total)
         end_round(turn, number)
 
 
@@ -169,7 +196,7 @@ def power_sum(step: Step, weights: Floats, vectors: Grid, budget: Budget) -> Gri
         memory = _aligned_zeros(3 * size * LANES).reshape(3, -1)
         memory[2].reshape(size, LANES)[:, : len(some)] = some.T
         horner = _Horner(step.stay, memory[2], weights, weights, weights, memory[:2])
-        add = partial(_add_powers_in_lanes, step.matrix, step.states, horner)
+        add = partial(_add_powers_in_lanes, step.matrix, step.by_length, horner)
         _run(add, len(step.states), len(weights), step.operations, budget)
         sums[first : first + LANES] = memory[0].reshape(size, LANES)[:, : len(some)].T
     return sums
@@ -179,12 +206,13 @@ def power_sum_with_costs(
     step: Step, weights: Floats, vector: Floats, cost_weights: Floats, costs: Floats, budget: Budget
 ) -> Floats:
     """Return the `power_sum` of `vector` plus that of `costs`, in the time of one."""
-    (slices, stay), sums = step.sliced(budget), np.zeros(len(vector))
+    (diagonals, stay), sums = step.diagonals(budget), np.zeros(len(vector))
     vector, costs = step.renumbered(vector), step.renumbered(costs)
-    horner = _Horner(stay, vector, weights, costs, cost_weights, np.zeros((2, len(stay))))
-    add = partial(_add_powers, slices, horner)
-    _run(add, len(stay) // ROWS, len(weights), step.operations, budget)
-    sums[step.states] = horner.sums[0, : len(step.states)]
+    partial_sums = _aligned_zeros(2 * len(stay)).reshape(2, -1)
+    horner = _Horner(stay, vector, weights, costs, cost_weights, partial_sums)
+    slices, add = len(stay) // LANES, partial(_add_powers, diagonals, horner)
+    _run(add, slices, len(weights), slices + len(diagonals.masks), budget)
+    sums[step.by_subcube] = partial_sums[0, LANES:][: len(step.states)]
     return sums
 
 

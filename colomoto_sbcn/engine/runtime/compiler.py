@@ -1,6 +1,6 @@
 """Compile a kernel to machine code.
 
-Only this module, and the two that it takes its pipelines from, import Numba.
+Only this module, and the three that it takes its pipelines and intrinsics from, import Numba.
 """
 
 import inspect
@@ -12,12 +12,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
 
-from . import atomics, lanes
+from . import intrinsics
 from .cache import Entry, report_unwritable
 from .indexing import KernelCompiler
 from .pipelines import HelperCompiler
@@ -38,7 +35,6 @@ _HELPER_OPTIONS: dict[str, dict[str, Any]] = {
     "separate": _ONLY_CALLED,
     "view": {"inline": "always"},
 }
-_READ, _KEEP_IN_ALL_CACHES, _DATA = 0, 3, 1
 
 
 _twins: dict[Function, Any] = {}
@@ -54,9 +50,7 @@ def compile_kernel(
     """
     if getattr(numba.config, "DISABLE_JIT", False):
         return np.errstate(all="ignore")(kernel)
-    _twins[prefetch] = _prefetch
-    _twins.update({lanes.scaled: _scaled, lanes.plus_scaled: _plus_scaled, lanes.store: _store})
-    _twins.update({atomics.published: _published, atomics.publish: _publish})
+    _twins.update({prefetch: intrinsics.prefetch, **intrinsics.FOR_PYTHON_FORMS})
     needed = _helpers_behind(kernel, helpers)
     for function, kind in helpers.items():
         if function in needed and function not in _twins:
@@ -124,90 +118,3 @@ def _numba_type(hint: Any) -> Any:
         element, dimensions = hint.__metadata__
         return types.Array(getattr(types, element), dimensions, "C")
     return types.BaseTuple.from_types(_signature(hint), hint)
-
-
-@intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        entry = _entry_address(context, builder, array, *arguments)
-        address = builder.bitcast(entry, cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        options = map(cgutils.int32_t, (_READ, _KEEP_IN_ALL_CACHES, _DATA))
-        # This keeps the loop around it whole. Unrolled, a short one mispredicts its end twice.
-        builder.call(hint, [address, *options], attrs=["convergent"])
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp), generate
-
-
-def _entry_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-
-
-@intrinsic
-def _published(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.load_atomic(
-            _entry_address(context, builder, array, *arguments), "acquire", 8
-        )
-
-    return types.int64(array, types.intp), generate
-
-
-@intrinsic
-def _publish(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        address = _entry_address(context, builder, array, *arguments[:2])
-        builder.store_atomic(arguments[2], address, "release", 8)
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp, types.int64), generate
-
-
-class _LanesType(types.Type):
-    """Is the type of `lanes.LANES` floats that stay in vector registers."""
-
-
-_LANES, _VECTOR = _LanesType("lanes"), ir.VectorType(ir.DoubleType(), lanes.LANES)
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-
-
-def _row_address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
-    first = _entry_address(context, builder, kind, array, builder.mul(row, row.type(lanes.LANES)))
-    return builder.bitcast(first, _VECTOR.as_pointer())
-
-
-def _product(context: Any, builder: Any, kind: Any, weight: Any, array: Any, row: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), weight, cgutils.int32_t(0))
-    everywhere = ir.VectorType(cgutils.int32_t, lanes.LANES)(None)
-    values = builder.load(_row_address(context, builder, kind, array, row), align=8)
-    return builder.fmul(
-        builder.shuffle_vector(first, first, everywhere), values, flags=["contract"]
-    )
-
-
-@intrinsic
-def _scaled(_: Any, weight: Any, array: Any, row: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return _product(context, builder, array, *arguments)
-
-    return _LANES(types.float64, array, types.intp), generate
-
-
-@intrinsic
-def _plus_scaled(_: Any, total: Any, weight: Any, array: Any, row: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        product = _product(context, builder, array, *arguments[1:])
-        return builder.fadd(arguments[0], product, flags=["contract"])
-
-    return _LANES(_LANES, types.float64, array, types.intp), generate
-
-
-@intrinsic
-def _store(_: Any, array: Any, row: Any, total: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _row_address(context, builder, array, *arguments[:2]), align=8)
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp, _LANES), generate

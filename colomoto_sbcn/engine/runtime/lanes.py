@@ -6,9 +6,13 @@ would not find by itself in a loop over the edges of a sparse matrix.
 
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Floats
 
 LANES = 16
+
+_BIT_OF_LANE = 1 << np.arange(LANES)
 
 
 def scaled(weight: float, array: Floats, row: Any) -> Floats:
@@ -16,9 +20,19 @@ def scaled(weight: float, array: Floats, row: Any) -> Floats:
     return weight * array[row * LANES : (row + 1) * LANES]
 
 
+def multiplied(weights: Floats, array: Floats, row: Any) -> Floats:
+    """Return the product of one row of two arrays, lane by lane."""
+    return scaled(1.0, weights, row) * scaled(1.0, array, row)
+
+
 def plus_scaled(total: Floats, weight: float, array: Floats, row: Any) -> Floats:
     """Return `total` plus `weight` times the lanes of one row of `array`."""
     return total + scaled(weight, array, row)
+
+
+def plus_masked(total: Floats, weight: float, array: Floats, first: Any, mask: Any) -> Floats:
+    """Return `total` plus `weight` times the entries from `first` on, in the lanes of `mask`."""
+    return np.where(mask & _BIT_OF_LANE, total + weight * array[first : first + LANES], total)
 
 
 def store(array: Floats, row: Any, total: Floats) -> None:

@@ -1,0 +1,144 @@
+"""Give the machine instructions for the operations that Numba has no name for."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from . import atomics, bits, lanes
+
+_READ, _KEEP_IN_ALL_CACHES, _DATA = 0, 3, 1
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        entry = _entry_address(context, builder, array, *arguments)
+        address = builder.bitcast(entry, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        options = map(cgutils.int32_t, (_READ, _KEEP_IN_ALL_CACHES, _DATA))
+        # This keeps the loop around it whole. Unrolled, a short one mispredicts its end twice.
+        builder.call(hint, [address, *options], attrs=["convergent"])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
+def _trailing_zeros(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
+
+
+def _entry_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
+@intrinsic
+def _published(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load_atomic(
+            _entry_address(context, builder, array, *arguments), "acquire", 8
+        )
+
+    return types.int64(array, types.intp), generate
+
+
+@intrinsic
+def _publish(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address = _entry_address(context, builder, array, *arguments[:2])
+        builder.store_atomic(arguments[2], address, "release", 8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.int64), generate
+
+
+class _LanesType(types.Type):
+    """Is the type of `lanes.LANES` floats that stay in vector registers."""
+
+
+_LANES, _VECTOR = _LanesType("lanes"), ir.VectorType(ir.DoubleType(), lanes.LANES)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _row_address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    first = _entry_address(context, builder, kind, array, builder.mul(row, row.type(lanes.LANES)))
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _product(builder: Any, weight: Any, address: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), weight, cgutils.int32_t(0))
+    everywhere = ir.VectorType(cgutils.int32_t, lanes.LANES)(None)
+    values = builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+    return builder.fmul(
+        builder.shuffle_vector(first, first, everywhere), values, flags=["contract"]
+    )
+
+
+@intrinsic
+def _scaled(_: Any, weight: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address = _row_address(context, builder, array, *arguments[1:])
+        return _product(builder, arguments[0], address)
+
+    return _LANES(types.float64, array, types.intp), generate
+
+
+@intrinsic
+def _multiplied(_: Any, weights: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        addresses = (_row_address(context, builder, array, a, arguments[2]) for a in arguments[:2])
+        return builder.fmul(*(builder.load(own, align=8) for own in addresses), flags=["contract"])
+
+    return _LANES(weights, array, types.intp), generate
+
+
+@intrinsic
+def _plus_scaled(_: Any, total: Any, weight: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address = _row_address(context, builder, array, *arguments[2:])
+        product = _product(builder, arguments[1], address)
+        return builder.fadd(arguments[0], product, flags=["contract"])
+
+    return _LANES(_LANES, types.float64, array, types.intp), generate
+
+
+@intrinsic
+def _plus_masked(_: Any, total: Any, weight: Any, array: Any, first: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address = _entry_address(context, builder, array, *arguments[2:4])
+        product = _product(builder, arguments[1], address)
+        added = builder.fadd(arguments[0], product, flags=["contract"])
+        flags = builder.trunc(arguments[4], ir.IntType(lanes.LANES))
+        is_on = builder.bitcast(flags, ir.VectorType(ir.IntType(1), lanes.LANES))
+        return builder.select(is_on, added, arguments[0])
+
+    return _LANES(_LANES, types.float64, array, types.intp, types.int32), generate
+
+
+@intrinsic
+def _store(_: Any, array: Any, row: Any, total: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row_address(context, builder, array, *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, _LANES), generate
+
+
+FOR_PYTHON_FORMS: dict[Callable[..., Any], Any] = {
+    atomics.published: _published,
+    atomics.publish: _publish,
+    bits.trailing_zeros: _trailing_zeros,
+    lanes.scaled: _scaled,
+    lanes.multiplied: _multiplied,
+    lanes.plus_scaled: _plus_scaled,
+    lanes.plus_masked: _plus_masked,
+    lanes.store: _store,
+}
