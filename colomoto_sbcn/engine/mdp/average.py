@@ -60,7 +60,7 @@ class Staying(NamedTuple):
 
 def by_state(values: Floats, components: EndComponents, outside: float = 0.0) -> Floats:
     """Return the value of each state's component, or `outside` for a state that is in none."""
-    return np.append(values, outside)[components.numbers]  # type: ignore[no-any-return]
+    return np.append(values, outside).take(components.numbers)  # type: ignore[no-any-return]
 
 
 def least_by_component(values: Floats, components: EndComponents) -> Floats:
@@ -92,7 +92,7 @@ def least_gains_within(
     precise = _MOST_DRIFT * context.cost_unit / float(context.outflows()[is_due].max())
     height, goes_on = min(_HEIGHT_OF_A_STOP * span * context.longest_wait, precise), True
     while goes_on:
-        search.evaluate(policy, is_due, height, rounds.tolerance)
+        search.evaluate(policy, is_due, height, rounds)
         excess = state_costs - by_state(search.gains, components)
         goes_on = rounds.improve(allowed, excess, choice_share, policy, search.values)
         del excess
@@ -128,16 +128,18 @@ class _Search:
         costs[policy == STOP] = stopped
         return costs
 
-    def evaluate(self, policy: Ints, is_due: Flags, height: float, tolerance: float) -> None:
+    def evaluate(self, policy: Ints, is_due: Flags, height: float, rounds: Rounds) -> None:
         """Stop the classes that are worse than the best, and fit the values to `policy`."""
         costs = self.costs_of(policy, stopped=0.0)
         chain, values = self._context.chain(policy), self.values
-        is_best = self._keep_best(chain, policy, chain.solve_classes(costs, values, tolerance))
+        is_best = self._keep_best(
+            chain, policy, chain.solve_classes(costs, values, rounds.tolerance)
+        )
         values[is_best] -= chain.over_parts(np.maximum, values)[chain.parts.numbers[is_best]]
         policy[chain.is_recurrent & ~is_best] = STOP
         values[is_due & (policy == STOP)] = height
         costs -= by_state(self.gains, self._components)
-        chain.solve((policy != STOP) & ~is_best, costs, values, tolerance)
+        chain.solve((policy != STOP) & ~is_best, costs, values, rounds.rough_tolerance)
 
     def _keep_best(self, chain: Chain, policy: Ints, part_gains: Floats) -> Flags:
         """Record the classes that are as good as any so far, and mark their states."""
@@ -326,7 +328,7 @@ def least_bias(context: MdpContext, quotient: Quotient, goals: Goals) -> Refined
             policy[chain.is_recurrent] = STOP
             values[is_transient & (policy == STOP)] = highest
             values[is_goal] = np.where(policy[is_goal] == STOP, goal_biases, values[is_goal])
-            chain.solve(policy != STOP, excess, values, rounds.tolerance)
+            chain.solve(policy != STOP, excess, values, rounds.rough_tolerance)
             del chain, excess
             goes_on = rounds.improve(allowed, base, 1.0, policy, values)
         if not (is_transient & (policy == STOP)).any():

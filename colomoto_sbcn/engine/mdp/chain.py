@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 STOP = -1
 """The entry of a policy for a state that takes no choice, and keeps the value that it is given."""
 
+_MOST_EDGES_BRIEFLY, _OPERATIONS_BRIEFLY = 2_000_000, 100_000_000
+
 
 class Kept(NamedTuple):
     """Says which edges a matrix has besides those between two states."""
@@ -263,11 +265,12 @@ class Chain:
         gains = np.full(len(is_due), gains_from)
         equations = Equations(rhs, leak, is_due, gains, tolerance)
         budget.prepare(solve_blocks)
-        work = new_workspace(blocks, is_due)
-        operations, block = 40 * len(self.matrix.targets), -1
+        if (first := self._solve_briefly(equations, x)) < 0:
+            return gains
+        work, operations = new_workspace(blocks, is_due), 40 * len(self.matrix.targets)
         try:
             while True:
-                arguments = self.matrix, blocks, block + 1, equations, x, work
+                arguments = self.matrix, blocks, first, equations, x, work
                 if (block := budget.run(operations, solve_blocks, *arguments)) < 0:
                     return gains
                 from .fallback import solve_with_scipy
@@ -275,8 +278,23 @@ class Chain:
                 members = blocks.members[blocks.starts[block] : blocks.starts[block + 1]]
                 if not solve_with_scipy(self.matrix, members, equations, block, x, budget):
                     raise StiffError
+                first = block + 1
         finally:
             work.is_cancelled[0] = True  # a limit or Ctrl-C leaves the kernel running on its thread
+
+    def _solve_briefly(self, equations: Equations, x: Floats) -> int:
+        """Solve blocks for a moment, and return the first that is left, or -1.
+
+        That is enough for most chains, and needs no other thread, whose cache would be cold.
+        """
+        edges = len(self.matrix.targets)
+        if solve_blocks.compiled is None or edges > _MOST_EDGES_BRIEFLY:
+            return 0
+        updates = _OPERATIONS_BRIEFLY * len(x) // (edges + len(x))
+        work = new_workspace(self._blocks, equations.is_due, updates)
+        return self.budget.run(
+            edges, solve_blocks, self.matrix, self._blocks, 0, equations, x, work
+        )
 
 
 @Kernel

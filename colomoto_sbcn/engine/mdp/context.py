@@ -10,6 +10,7 @@ from ..budget import Budget
 from ..sparse_graph import Predecessors, predecessors
 from ..sparse_mdp import Mdp, Noise, work_of
 from .chain import STOP, Chain, Kept, matrix_of
+from .dense_choices import DenseChoices, dense_choices
 from .regions import Links
 
 TIE = 1e-12
@@ -66,6 +67,16 @@ class MdpContext:
         return int(np.diff(self.mdp.offsets).max())
 
     @cached_property
+    def most_choices(self) -> int:
+        """Return the largest number of choices that a state has."""
+        return int(np.diff(self.mdp.choice_sets.starts).max())
+
+    @cached_property
+    def dense_choices(self) -> DenseChoices:
+        """Return the choice sets in the form for vector instructions."""
+        return dense_choices(self.mdp)
+
+    @cached_property
     def has_choices(self) -> bool:
         """Tell whether some state has two choices with different weights."""
         starts, rows = self.mdp.choice_sets[:2]
@@ -93,11 +104,10 @@ class MdpContext:
 
         The place is valid but arbitrary where the state stops.
         """
-        choice_sets = self.mdp.choice_sets
-        return np.minimum(
-            choice_sets.starts[self.mdp.choice_set] + np.maximum(policy, 0),
-            len(choice_sets.rows) - 1,
-        )
+        sets = self.mdp.choice_sets
+        places = np.minimum(sets.starts, len(sets.rows) - 1).take(self.mdp.choice_set)
+        places += np.maximum(policy, 0)
+        return places  # type: ignore[no-any-return]
 
     def costs_of(self, policy: Ints) -> Floats:
         """Return each state's cost under `policy`, which is arbitrary where it stops."""

@@ -11,9 +11,11 @@ import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Ints
 from ..runtime.kernels import Kernel, helper
+from ..runtime.lanes import LANES
 from ..sparse_mdp import Mdp, choice_cost, choice_count, choice_row, own_edges, work_of
 from .chain import STOP
 from .context import MdpContext
+from .dense_choices import DenseChoices, price_choices
 
 IMPROVEMENT = 1e-9
 """The least gain in slack that justifies a change of choice, in units of cost."""
@@ -22,6 +24,9 @@ RESIDUAL = 1e-11
 
 _MOST_ROUNDS = 2_000
 _SWEEPS_A_ROUND = 2
+_ROUGH_RESIDUAL, _LEAST_ROUGH_GAIN = 0.1, 0.5
+"""In units of cost. Once a round gains less slack than that, the values must be precise."""
+_MOST_ROUGH_ROUNDS, _FEWEST_STATES_ROUGH = 8, 1000
 _WARM_START_SWEEPS = 4
 _DISCOUNT = 0.02
 _ROUNDING = 16 * EPSILON
@@ -37,6 +42,16 @@ class Prices(NamedTuple):
     outflow: float
     """The weight that leaves a state besides that of its rows: noise, or a discount."""
     tolerance: float
+
+
+class _Workspace(NamedTuple):
+    """Holds what a sweep works out about one state."""
+
+    rises: Floats
+    """The difference in value to each neighbour that depends on the choice."""
+    dense: DenseChoices
+    priced: Floats
+    """What `price_choices` gives, if there is a dense table. Otherwise minus infinity."""
 
 
 @helper
@@ -89,14 +104,14 @@ def _sweep(
     policy: Ints,
     values: Floats,
     better: Floats,
-    rises: Floats,
+    work: _Workspace,
 ) -> float:
     """Give each state its best allowed choice, and return the largest slack gained.
 
     The improved values go to `better`. If that is `values` itself, an improvement serves the states
     visited after it.
     """
-    largest = 0.0
+    largest, rises = 0.0, work.rises
     for state in range(len(policy) - 1, -1, -1):
         mask = allowed[mdp.first_choice[state] : mdp.first_choice[state + 1]]
         first = 0
@@ -112,9 +127,12 @@ def _sweep(
         if current != STOP and moving + _row_total(mdp, choice_set + current) > 0:
             slack = shared + _own_part(mdp, prices, choice_set + current, rises)
             shift = slack / (moving + _row_total(mdp, choice_set + current))
-        best = shift
+        if len(work.dense.first_row):
+            own_set = mdp.choice_set[state]
+            price_choices(work.dense, own_set, prices.choice_share, rises, shift, work.priced)
+        best, too_dear = shift, moving * shift - shared - prices.tolerance
         for choice in range(first, len(mask)):
-            if not mask[choice]:
+            if work.priced[choice] >= too_dear or not mask[choice]:
                 continue
             slack = shared + _own_part(mdp, prices, choice_set + choice, rises)
             outflow = moving + _row_total(mdp, choice_set + choice)
@@ -140,9 +158,9 @@ def improve(
     """
     arguments = allowed, _with_noise(context, prices, values), policy, values
     mdp, better = context.mdp, values if better is None else better
-    return context.budget.run(
-        work_of(mdp), _sweep, mdp, *arguments, better, np.empty(context.most_neighbours)
-    )
+    priced = np.full(context.most_choices + LANES, -np.inf)
+    work = _Workspace(np.empty(context.most_neighbours), context.dense_choices, priced)
+    return context.budget.run(work_of(mdp), _sweep, mdp, *arguments, better, work)
 
 
 def _with_noise(context: MdpContext, prices: Prices, values: Floats) -> Prices:
@@ -212,12 +230,21 @@ class Rounds:
     """Decides when policy iteration ends.
 
     Rounding can make tied policies take turns. Then the rounds end with `is_settled` false.
+
+    A policy that is about to be improved a lot needs only rough values, as in modified policy
+    iteration (Puterman 1994, section 6.5). The last rounds always have precise ones.
     """
 
     def __init__(self, context: MdpContext) -> None:
         self._context, self._policies_seen = context, set[int]()
         self.tolerance = RESIDUAL * context.cost_unit
         self.is_settled = False
+        self._rough_rounds_left = _MOST_ROUGH_ROUNDS * (context.states >= _FEWEST_STATES_ROUGH)
+
+    @property
+    def rough_tolerance(self) -> float:
+        """Return the residual that is enough for values that only the next `improve` reads."""
+        return (_ROUGH_RESIDUAL if self._rough_rounds_left else RESIDUAL) * self._context.cost_unit
 
     def improve(
         self, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
@@ -230,7 +257,11 @@ class Rounds:
             for _ in range(_SWEEPS_A_ROUND - 1):
                 improve(self._context, allowed, prices, policy, better)
             values[:] = better
-        return self.goes_on(policy, gained)
+        if not self._rough_rounds_left:
+            return self.goes_on(policy, gained)
+        is_far_off = gained > _LEAST_ROUGH_GAIN * self._context.cost_unit
+        self._rough_rounds_left = (self._rough_rounds_left - 1) * is_far_off
+        return True
 
     def goes_on(self, policy: Ints, gained: float) -> bool:
         """Record a round, and tell whether it gained and led to a new policy, within the cap."""

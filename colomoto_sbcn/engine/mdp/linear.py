@@ -7,6 +7,7 @@ accurate where a stiff chain makes x huge, so solving again for the residual ref
 """
 
 import math
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,8 @@ class Workspace(NamedTuple):
     second_image: Floats
     dense: Grid
     is_cancelled: Flags
+    updates_left: Longs
+    """How many more states may be swept, before the solver cancels itself."""
     most_iterations: int
 
 
@@ -96,6 +99,9 @@ def sweep(
 
     An empty vector stands for 0.
     """
+    work.updates_left[0] -= len(members)
+    if work.updates_left[0] < 0:
+        work.is_cancelled[0] = True
     for place in range(len(members)):
         work.swept[members[place]] = start[place] if len(start) else 0.0
     for place in range(len(members)):
@@ -309,11 +315,13 @@ def solve_blocks(
     return -1
 
 
-def new_workspace(blocks: Blocks, is_due: Flags) -> Workspace:
-    """Allocate a workspace for the largest block that is due."""
+def new_workspace(blocks: Blocks, is_due: Flags, updates: int = sys.maxsize) -> Workspace:
+    """Allocate a workspace for the largest block that is due, and for so many `updates`."""
     size = int(np.diff(blocks.starts)[is_due].max(initial=0))
     residual, correction, diagonal, *krylov = np.empty((7, size))
     dense, is_cancelled = np.empty((MOST_DENSE, MOST_DENSE + 1)), np.zeros(1, np.bool_)
-    swept = np.zeros(len(blocks.members))
+    swept, left = np.zeros(len(blocks.members)), np.array([updates])
     most = _MOST_ITERATIONS if solve_blocks.compiled else _MOST_ITERATIONS_IN_PYTHON
-    return Workspace(residual, correction, diagonal, swept, *krylov, dense, is_cancelled, most)  # type: ignore[call-arg, arg-type]
+    return Workspace(
+        residual, correction, diagonal, swept, *krylov, dense, is_cancelled, left, most
+    )  # type: ignore[call-arg, arg-type]
