@@ -51,6 +51,7 @@ print(*(kernel.name for kernel in KERNELS if kernel.compiled))
 
 def test_a_second_process_compiles_ahead_and_ends(tmp_path):
     script = """
+from colomoto_sbcn.engine.graph import pruning
 from colomoto_sbcn.engine.runtime import cache, precompile
 precompile._LIKELY_NEXT["first"], precompile._processes = "graph.pruning", lambda: 2
 precompile.look_ahead("first")

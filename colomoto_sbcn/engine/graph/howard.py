@@ -364,7 +364,7 @@ def _shortlist(graph: Graph, rounded: _Rounded, state: int, bid: int, place: int
     weight = rounded.state_costs[state] + rounded.label_costs[graph.labels[edge]]
     rounded.targets[place] = graph.targets[edge]
     rounded.weights[place] = weight
-    return edge  # type: ignore[return-value]
+    return edge  # type: ignore[no-any-return]
 
 
 @Kernel

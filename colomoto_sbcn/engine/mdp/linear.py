@@ -318,10 +318,18 @@ def solve_blocks(
 def new_workspace(blocks: Blocks, is_due: Flags, updates: int = sys.maxsize) -> Workspace:
     """Allocate a workspace for the largest block that is due, and for so many `updates`."""
     size = int(np.diff(blocks.starts)[is_due].max(initial=0))
-    residual, correction, diagonal, *krylov = np.empty((7, size))
-    dense, is_cancelled = np.empty((MOST_DENSE, MOST_DENSE + 1)), np.zeros(1, np.bool_)
-    swept, left = np.zeros(len(blocks.members)), np.array([updates])
-    most = _MOST_ITERATIONS if solve_blocks.compiled else _MOST_ITERATIONS_IN_PYTHON
+    residual, correction, diagonal, shadow, direction, image, second_image = np.empty((7, size))
     return Workspace(
-        residual, correction, diagonal, swept, *krylov, dense, is_cancelled, left, most
-    )  # type: ignore[call-arg, arg-type]
+        residual=residual,
+        correction=correction,
+        diagonal=diagonal,
+        swept=np.zeros(len(blocks.members)),
+        shadow=shadow,
+        direction=direction,
+        image=image,
+        second_image=second_image,
+        dense=np.empty((MOST_DENSE, MOST_DENSE + 1)),
+        is_cancelled=np.zeros(1, np.bool_),
+        updates_left=np.array([updates]),
+        most_iterations=_MOST_ITERATIONS if solve_blocks.compiled else _MOST_ITERATIONS_IN_PYTHON,
+    )

@@ -22,10 +22,10 @@ _MOST_PROCESSES = 8
 _LIKELY_NEXT = {
     "exploration.explore.expand": "exploration.explore graph.howard graph.policy graph.bias "
     "exploration.machine graph.certificate graph.pruning sparse_graph",
-    "exploration.explore_mdp._evaluate": "mdp.chain mdp.linear mdp.improvement mdp.certificate "
-    "mdp.regions",
+    "exploration.explore_mdp._evaluate": "mdp.chain mdp.uniformisation mdp.diagonals "
+    "mdp.linear mdp.improvement mdp.certificate mdp.regions",
 }
-"""The modules whose kernels usually follow a large one."""
+"""The modules whose kernels usually follow a large one, if the job has imported them."""
 
 _running: list["subprocess.Popen[bytes]"] = []
 
@@ -36,7 +36,8 @@ def look_ahead(kernel: str) -> None:
     if kernel in _LIKELY_NEXT and is_alone and _processes() > 1:
         with suppress(OSError):
             cache.usual_folder()
-            _running.append(_start(_LIKELY_NEXT[kernel].split()))
+            engine, modules = __name__.partition(".runtime")[0], _LIKELY_NEXT[kernel].split()
+            _running.append(_start([name for name in modules if f"{engine}.{name}" in sys.modules]))
 
 
 def start_for_all() -> list["subprocess.Popen[bytes]"]:
