@@ -244,3 +244,21 @@ def test_plan_and_evaluate_refuse(
     monkeypatch.chdir(tmp_path)
     write("p.toml", PROBLEM_FILE + more), in_turn().save("s.csv")
     assert main([*arguments, "p.toml"]) == code and message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "start"),
+    [
+        (["plan"], "plan.pdf", b"%PDF"),
+        (["evaluate"], "course.PNG", b"\x89PNG"),
+        (["solve"], "law.svg", b"<?xml"),
+        (["screen", "--inhibit", "Primed", "--plan", "--price", "0"], "screen.png", b"\x89PNG"),
+    ],
+)
+def test_every_job_saves_its_figure(write, tmp_path, capsys, command, name, start):
+    job = [command[0], str(write("p.toml", PROBLEM_FILE)), *command[1:], "--plot"]
+    assert main([*job, str(tmp_path / "figure.doc")]) == 1
+    refusal = capsys.readouterr()
+    assert "a figure is saved as" in refusal.err and not refusal.out
+    assert main([*job, str(tmp_path / name)]) == 0
+    assert (tmp_path / name).read_bytes().startswith(start)

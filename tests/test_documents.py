@@ -49,19 +49,22 @@ def test_tutorial(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", ()) for output in outputs)
 
 
-def test_the_readmes_commands(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", ["README.md", "docs/command-line.md"])
+def test_the_commands(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    commands = re.findall(r"colomoto-sbcn (.*)", "".join(blocks("README.md", "sh")))
+    commands = re.findall(r"colomoto-sbcn (.*)", "".join(blocks(page, "sh")))
     assert len(commands) >= 3
     assert [main(shlex.split(command, comments=True)) for command in commands] == [0] * len(
         commands
     )
-    assert "proved optimal" in capsys.readouterr().out and Path("closed_loop.sbml").exists()
+    assert "proved optimal" in capsys.readouterr().out and Path("protocol.pdf").exists()
 
 
 def test_the_manuals_problem_file(write):
-    problem = sbcn.Problem.load(write("p.toml", blocks("docs/problem-file.md", "toml")[0]))
-    assert sbcn.solve(problem).average_cost == Fraction(1, 2)
+    dish, modes = blocks("docs/problem-file.md", "toml")
+    write("cell.sbml", "AKT, EGF\nMEK, EGF\nApoptosis, !AKT & !MEK\n")
+    assert sbcn.plan(sbcn.Problem.load(write("dish.toml", dish))).total_cost < 0.01
+    assert sbcn.solve(sbcn.Problem.load(write("p.toml", modes))).average_cost == Fraction(1, 2)
 
 
 def public_callables():

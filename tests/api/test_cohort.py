@@ -289,3 +289,17 @@ def test_dask_with_a_worker_killed():
         finished_at_the_kill, found = finished(), running.result()
         assert finished_at_the_kill < 32 <= finished()
     assert found.members.equals(sbcn.evaluate(cohort, in_turn(), **keys).members)
+
+
+def test_a_report_by_the_worst_says_whose_cost_it_gives():
+    assert "Cost in the worst member" in str(sbcn.plan(paced(), worst=True))
+    assert "Cost in the worst member" not in str(sbcn.plan(paced()))
+
+
+def test_the_waterfall_shows_what_each_member_still_costs():
+    found = sbcn.evaluate(paced(), in_turn())
+    untreated, treated = found.plot().axes[1].lines
+    assert list(treated.get_ydata()) == approx(sorted(costs_of(2)))
+    assert list(untreated.get_ydata()) == approx([1, 1, 1])
+    _, untreated = found.plot(duration=4).axes[1].lines
+    assert untreated.get_ydata()[-1] == approx(100)

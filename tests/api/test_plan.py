@@ -193,3 +193,15 @@ def test_sampled_data_feedback_is_a_whole_controller(tmp_path):
     assert sbcn.screen(priming(), inhibit=["Marker"])["total_cost"][0] == approx(1 - dead)
     with pytest.raises(sbcn.SBCNError, match=r"\.json"):
         controller.to_minibn()
+
+
+def test_an_evaluation_is_drawn_beside_no_treatment():
+    treated, untreated = sbcn.evaluate(priming(), in_turn()).plot().axes[1].lines
+    assert treated.get_ydata()[-1] == approx(100 * BEST) and untreated.get_ydata()[-1] == approx(
+        100
+    )
+
+
+def test_a_problem_without_drugs_is_told_so():
+    problem = sbcn.Problem(sbcn.load({"A": "!A"}), initial=[], horizon=2, terminal_cost={"A": 1})
+    assert "no drug to give" in str(sbcn.plan(problem))

@@ -156,3 +156,18 @@ def test_doses_that_are_on_together_are_all_seen():
     x, y = doses.transData.transform((2, 1)).astype(int)
     for line in doses.lines:
         assert abs(pixels[y - 12 : y + 12, x] - to_rgb(line.get_color())).max(axis=1).min() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("rule", "effects"),
+    [
+        ("(!A & B) | A", ["activates", "activates"]),
+        ("!A & B | A & B", ["activates"]),
+        ("!A & !B | A & !B | !A & B", ["inhibits", "inhibits"]),
+        ("A ^ B", ["both", "both"]),
+    ],
+)
+def test_an_influence_has_the_sign_of_its_effect_and_not_of_its_spelling(rule, effects):
+    net = sbcn.load({"A": "1", "B": "1", "P": rule})
+    [axes] = sbcn.solve(sbcn.Problem(net, initial=[], cost={"P": 1})).plot("influence").axes
+    assert [patch.get_gid() for patch in axes.patches if patch.get_gid()] == effects

@@ -122,3 +122,19 @@ def test_many_nodes_get_fewer_runs_within_the_memory_limit():
     assert peak < 8_000_000 and found.cost == approx(0.5, abs=0.15)
     with pytest.raises(sbcn.LimitError, match="memory_limit"):
         simulation.estimate(*parts, 0, Budget(memory=100_000))
+
+
+def test_the_sizes_of_the_batches_do_not_change_the_figures(monkeypatch):
+    net = sbcn.load({"A": "!B", "B": "A", "C": "A & C"}, inhibit=["A", "B"])
+    keys = {"updating": "asynchronous", "horizon": 2, "terminal_cost": {"C": 1, "B": 2}}
+    problem, doses = sbcn.Problem(net, initial="random", **keys), {"A_off": 0.3, "B_off": 0.6}
+    whole = sbcn.evaluate(problem, doses, method="simulate", runs=1000)
+
+    def as_a_slow_clock_makes_them(runs, finish, *_):
+        for count in (16, 7, 300, 677):
+            runs.start(count)
+            yield finish()
+
+    monkeypatch.setattr(simulation, "_in_batches", as_a_slow_clock_makes_them)
+    split = sbcn.evaluate(problem, doses, method="simulate", runs=1000)
+    assert split.total_cost == approx(whole.total_cost, abs=1e-12) and split.standard_error > 0.01

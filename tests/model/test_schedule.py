@@ -68,7 +68,7 @@ def test_what_spreadsheets_write(write, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("from,to,A\n0,1,1\n", 'headings "start" and "end"'),
+        ("begin,stop,A\n0,1,1\n", 'headings "start" and "end"'),
         ("start,end,A\n0,2,1\n1,3,1\n", "line 3: it starts at 1, before line 2 ends"),
         ("start,end,A\n2,1,1\n", "line 2: the duration is negative"),
         ("start,end,A\n0,1,0,5\n", "line 2: .*without a heading"),
@@ -109,7 +109,9 @@ def test_a_dose_is_a_share_of_the_same_cells_for_life(method):
 
 
 def test_phases_need_not_fit_the_interval_or_the_horizon():
-    found = sbcn.evaluate(priming(), in_turn(0.3, 50))
+    with pytest.warns(UserWarning, match=r"until 50\.3, but all treatment ends at") as seen:
+        found = sbcn.evaluate(priming(), in_turn(0.3, 50))
+    assert seen[0].filename == __file__
     assert found.exact and found.total_cost == approx(survivors(0.3, 3.7))
 
 
@@ -145,3 +147,25 @@ def test_drugs_that_pull_a_node_apart_are_never_on_together():
 def test_a_bad_drug_is_refused(drugs, message):
     with pytest.raises(sbcn.ModelError, match=message):
         with_drugs(**drugs)
+
+
+@pytest.mark.parametrize("times", ["From,To", "Start (h),End (h)", "start time [d],END TIME"])
+def test_other_headings_for_the_times(write, times):
+    path = write("s.csv", f"{times},Primed_on,Toxin\n0,2,1,\n2,4,,1\n")
+    assert sbcn.Schedule.load(path) == in_turn()
+
+
+def test_the_times_must_have_one_unit(write):
+    with pytest.raises(sbcn.ProblemError, match="different units"):
+        sbcn.Schedule.load(write("s.csv", "Start (h),End (min),Toxin\n0,30,1\n"))
+
+
+def test_an_input_may_be_named_like_those_headings(write):
+    path = write("s.csv", "start,end,to,from\n0,2,1,0.5\n")
+    assert sbcn.Schedule.load(path).phases == ((2, {"to": 1, "from": 0.5}),)
+
+
+@pytest.mark.parametrize("treatment", [["Dead_off"], sbcn.Schedule([(1, ["Dead_off"])])])
+def test_a_drug_that_the_network_lacks_is_explained(treatment):
+    with pytest.raises(sbcn.ProblemError, match='Add "Dead" to inhibit'):
+        sbcn.evaluate(priming(), treatment)

@@ -130,3 +130,11 @@ def test_on_a_pool():
 def test_refusals(call, message):
     with pytest.raises(sbcn.SBCNError, match=message):
         call()
+
+
+def test_prices_that_outweigh_every_outcome_are_warned_of(recwarn):
+    sbcn.screen(growth(), inhibit=["A"], plan={}, price=0.1)
+    assert not recwarn
+    sbcn.screen(growth(), inhibit=["A"], plan={})
+    [warning] = recwarn
+    assert "the prices decide" in str(warning.message) and warning.filename == __file__
