@@ -110,6 +110,7 @@ def _control_lines(network: Network, free: list[str], drug: str) -> list[str]:
 def _start_lines(network: Network, free: list[str]) -> list[str]:
     stored = network.named_states
     lines = ['# The start: the nodes that are on, a table of levels, "all", or a stored state.']
+    lines.append('# In Python, load(model).attractors(where="...") finds states such as a disease.')
     if not stored:
         example = f"    # such as [{_text(free[0])}]" if free else ""
         return [*lines, f"initial = []{example}"]

@@ -45,6 +45,6 @@ test:
     - colomoto-sbcn example ara_operon --updating asynchronous
 
 about:
-  summary: Exact optimal feedback control of switched Boolean and multi-valued networks
+  summary: Optimal drug schedules and feedback control for logical models
   license: MIT
   license_file: LICENSE
