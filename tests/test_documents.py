@@ -62,7 +62,7 @@ def test_the_commands(page, tmp_path, monkeypatch, capsys):
 
 def test_the_manuals_problem_file(write):
     dish, modes = blocks("docs/problem-file.md", "toml")
-    write("cell.sbml", "AKT, EGF\nMEK, EGF\nApoptosis, !AKT & !MEK\n")
+    write("cell.bnet", "AKT, EGF\nMEK, EGF\nApoptosis, !AKT & !MEK\n")
     assert sbcn.plan(sbcn.Problem.load(write("dish.toml", dish))).total_cost < 0.01
     assert sbcn.solve(sbcn.Problem.load(write("p.toml", modes))).average_cost == Fraction(1, 2)
 

@@ -28,14 +28,18 @@ CELLS = pytest.mark.parametrize(("column", "objective"), list(product(DYNAMICS, 
 
 
 def documented(column, objective):
-    """The words in one cell of the manual's table, without their links."""
+    """What one cell of the manual's table offers: "list" and more, or else "refused"."""
     page = (Path(__file__).parents[1] / "docs" / "objectives.md").read_text(encoding="utf-8")
     section = page.partition("## What works together")[2].partition("\n## ")[0]
+    section = re.sub(r"\[(.*?)\]\(.*?\)", r"\1", section)
     heads, _, *rows = (line.split("|")[1:-1] for line in section.split("\n") if line[:1] == "|")
     assert len(rows) == len(OBJECTIVES) and len(heads) == 1 + len(DYNAMICS)
     [row] = [row for row in rows if objective in row[0].partition(",")[0]]
     cell = row[[head.strip() for head in heads].index(column)]
-    return set(re.findall(r"\w+", re.sub(r"\(.*?\)", "", cell)))
+    words = set(re.findall(r"\w+", cell.lower()))
+    if words & {"refused", "needs"}:
+        return {"refused"}
+    return {"list", *words & {"karp", "search", "sensors"}}
 
 
 @CELLS

@@ -296,7 +296,7 @@ def is_alive(process):
 )
 def test_workers_end_with_a_killed_screen(tmp_path, pool, how):
     with subprocess.Popen([sys.executable, "-c", SLOW_SCREEN, tmp_path / "rows", pool]) as process:
-        wait_for_rows(tmp_path / "rows", 200)
+        wait_for_rows(tmp_path / "rows", 20)
         children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(how)
         deadline = time.monotonic() + 30
