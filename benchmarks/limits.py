@@ -103,6 +103,7 @@ def mutants(members: int) -> sbcn.Cohort:
 DISHES: dict[str, Callable[[], Any]] = {
     "a dish of 3,000 nodes": lambda: dish(3000, 3),
     "a dish with 200 drugs": lambda: dish(300, 200, max_active=2),
+    "50 drugs, 500 intervals": lambda: dish(200, 50, horizon=500, max_active=2),
     "500 intervals": lambda: dish(200, 3, horizon=500),
     "500 intervals, 16 nodes": lambda: dish(16, 3, horizon=500),
     "500 intervals, synchronous": lambda: dish(200, 3, horizon=500, updating="synchronous"),

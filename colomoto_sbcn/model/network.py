@@ -236,6 +236,11 @@ class Network:
             return f'no input "{name}". Add "{node}" to {OPTION_OF_SUFFIX[suffix]}.'
         return unknown("input", name, self.inputs)
 
+    def rivals_of(self, name: str) -> set[str]:
+        """Return the inputs that cannot be on together with this one."""
+        groups = (*self.actions.groups, *self.opposed_drugs)
+        return {other for group in groups if name in group for other in group} - {name}
+
     def clash_among(self, inputs: Container[str]) -> str | None:
         """Say which of these inputs pull a node apart, or return None if none do."""
         for group in (*self.actions.groups, *self.opposed_drugs):

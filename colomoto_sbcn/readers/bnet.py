@@ -39,6 +39,8 @@ _OTHER_HEADER = re.compile(
 )
 _START_VALUES: dict[str, int | str] = {"true": 1, "1": 1, "false": 0, "0": 0, "random": "random"}
 _MARKS = re.compile(r"""'[^']*'|"[^"]*"|[()\[\],]""")
+_PLAIN_BRACKETS = re.compile(r"""\([^()\[\]'"]*\)""")
+_QUOTED_CELL = re.compile(r'\s*"([^"]*)"\s*')
 _IS_NO_NAME = re.compile(
     r"[&|!~^()<>=]|\[-\d+\]$|:\d|(^|\s)(and|or|xor|not)\s|^(0|1|true|false)$|^\s|\s$", re.I
 )
@@ -172,7 +174,7 @@ def _is_odd_head(head: re.Match[str]) -> bool:
 
 def _rule(code: str, head: _Head, place: str, defined: set[str]) -> Rule:
     text, probability = _split_probability(code[head.end :].rstrip(", \t\xa0\f"), defined, place)
-    cell = re.fullmatch(r'\s*"([^"]*)"\s*', text)
+    cell = _QUOTED_CELL.fullmatch(text)
     if cell and cell[1] not in defined and _IS_NO_NAME.search(cell[1]):
         text = text.replace('"', " ")  # a spreadsheet has quoted the whole cell
     if "*" in head.separator and re.search(r"\bRandom\b", text):
@@ -186,8 +188,8 @@ def _split_probability(text: str, defined: set[str], place: str) -> tuple[str, F
     No rule has a comma outside quotes, brackets and names, so the probability is all that follows
     such a comma.
     """
-    depth = 0
-    for mark in _MARKS.finditer(text) if "," in text else ():
+    depth, may_have_one = 0, "," in text and "," in _PLAIN_BRACKETS.sub("", text)
+    for mark in _MARKS.finditer(text) if may_have_one else ():
         depth += (mark[0] in "([") - (mark[0] in ")]")
         if mark[0] == "," and not depth and not _is_in_a_name(text, mark.start(), defined):
             written = text[mark.end() :].strip().strip('" ')

@@ -17,6 +17,8 @@ from ..model.rules import Model, check_size
 from .files import check_decoded, numbered_lines
 
 _NUMBERED_COMMENT = re.compile(r"#+\s*(\d{1,9})\s*=\s*(\S.*?)\s*")
+_END = re.compile(r"^[^\S\n]*\.e\b", re.M)
+_BLOCK_OR_ROW_OF_1 = re.compile(r"^[ \t]*+(?:\.n|(?P<values>[-01 \t]*)1[ \t]*+(?:#|$))", re.M)
 _NAME_COMMENT = re.compile(r"#+\s*([A-Za-z_]\w*)\s*", re.ASCII)
 
 
@@ -38,10 +40,9 @@ def looks_like_cnet(text: str) -> bool:
 
 def read_cnet(text: str, source: str) -> Model:
     """Read a CNET model. Nodes that share a label get their number added to it."""
-    file = _File()
+    file, text = _File(), _END.split(text, 1)[0]
+    _check_gates(text, source)
     for number, line in numbered_lines(text):
-        if re.match(r"\s*\.e\b", line):
-            break
         file.take(line.strip(), f"{source}, line {number}")
     if not file.tables:
         raise ModelError(f"{source}: no rules found")
@@ -66,6 +67,16 @@ def read_cnet(text: str, source: str) -> Model:
     return Model(source, circuit, dict.fromkeys(ids.values(), 1), targets, names)
 
 
+def _check_gates(text: str, source: str) -> None:
+    """Refuse huge tables unread. A row that gives 1 shares the gates of how the last began."""
+    gates, last = 0, ""
+    for found in _BLOCK_OR_ROW_OF_1.finditer(text):
+        row = "".join((found["values"] or "").split())
+        rest = row[len(commonprefix([row, last])) :]  # noqa: RUF071
+        gates, last = gates + len(rest) - rest.count("-"), row
+        check_gates(gates, source)
+
+
 class _File:
     """Collects the contents of a CNET file, line by line."""
 
@@ -77,7 +88,6 @@ class _File:
         self.tables: dict[int, _Table] = {}
         self._comment = ""
         self._open: _Table | None = None
-        self._gates, self._last_row = 0, ""
 
     def id_of(self, number: int) -> str:
         """Return the node's label, or else the name that bioLQM would give it."""
@@ -114,20 +124,11 @@ class _File:
             if len(row) != (needed := len(self._open.regulators)) + 1:
                 raise ModelError(f"{place}: the row needs {needed} value(s) and then a result")
             self._open.rows.append((row[:-1], row[-1] == "1"))
-            self._count_gates(row, place)
         else:
             raise ModelError(
                 f'{place}: expected .v once, .l, .n or a row such as "1-0 1", but found '
                 f"{shorten(code)!r}"
             )
-
-    def _count_gates(self, row: str, place: str) -> None:
-        """Refuse huge tables early. A row that gives 1 shares the gates of how the last began."""
-        if row[-1] == "1":
-            shared = commonprefix([row, self._last_row])  # noqa: RUF071
-            rest = row[len(shared) : -1]
-            self._gates, self._last_row = self._gates + len(rest) - rest.count("-"), row
-            check_gates(self._gates, place)
 
     def _open_table(self, words: list[str], place: str) -> None:
         number = self._number(words[0], place)
@@ -139,7 +140,6 @@ class _File:
             raise ModelError(f"{place}: node {number} is defined twice")
         regulators = [self._number(word, place) for word in words[2:]]
         self._open = self.tables[number] = _Table(place, regulators, self._comment)
-        self._last_row = ""
 
     def _number(self, word: str, place: str) -> int:
         if not (re.fullmatch(r"\d{1,9}", word) and 1 <= int(word) <= self.count):

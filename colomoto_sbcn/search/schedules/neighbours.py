@@ -17,15 +17,22 @@ from ...model.schedule import Dosing, Timetable, dosing_of
 
 _MOST_LISTED = 1400
 _MOST_PAIRS = 4096
+_FEWEST_RIVALS = 8
 _TRIES_FOR_EACH = 4
 _ROUNDING = 1 + 1e-12
 
 
 class ScheduleSpace:
-    """Holds the schedules over the `offered` inputs and modes that some options allow."""
+    """Holds the schedules over the `offered` inputs and modes that some options allow.
 
-    def __init__(self, network: Network, offered: ActionSpace, options: PlanOptions) -> None:
+    The rivals that it makes for one race are few enough to take about `memory` bytes.
+    """
+
+    def __init__(
+        self, network: Network, offered: ActionSpace, options: PlanOptions, memory: int
+    ) -> None:
         self._network, self._offered, self.options = network, offered, options
+        self._memory = memory
         self.inputs = [name for name in offered.inputs if options.affordable(name)]
         self._doses = [
             {float(dose): dose for dose in options.affordable(name)} for name in self.inputs
@@ -41,14 +48,15 @@ class ScheduleSpace:
             options.intervals if options.max_changes is None else options.max_changes
         )
         self._rivals = [
-            [c for c, other in enumerate(self.inputs) if network.clash_among({name, other})]
-            for name in self.inputs
+            [column for column, other in enumerate(self.inputs) if other in rivals]
+            for rivals in map(network.rivals_of, self.inputs)
         ]
         self.nothing = np.zeros((options.intervals, len(self.inputs) + 1))
+        self._most_rivals = max(_FEWEST_RIVALS, memory // self.nothing.nbytes)
 
     def within(self, options: PlanOptions) -> "ScheduleSpace":
         """Return the space of other limits on the changes and drugs."""
-        return ScheduleSpace(self._network, self._offered, options)
+        return ScheduleSpace(self._network, self._offered, options, self._memory)
 
     def timetable(self, schedule: Grid) -> Timetable:
         """Return a schedule as a timetable."""
@@ -74,9 +82,8 @@ class ScheduleSpace:
     def listed(self) -> list[Grid] | None:
         """Return every schedule, or None if they are too many to race."""
         count, is_constant = self.options.actions(self._offered).count(), self._most_changes == 0
-        if math.log(count) * (1 if is_constant else self.options.intervals) > math.log(
-            _MOST_LISTED
-        ):
+        choices = 1 if is_constant else self.options.intervals
+        if choices * math.log(count) > math.log(min(_MOST_LISTED, self._most_rivals)):
             return None
         modes = self._network.modes
         rows = [
@@ -101,7 +108,8 @@ class ScheduleSpace:
             singles.append((column, max(doses), time * _ROUNDING / max(doses)))
         singles += [(-1, float(mode), math.inf) for mode in self._modes if mode]
         count, found = len(singles), []
-        for number in sorted(random.choice(count**2, min(count**2, _MOST_PAIRS), replace=False)):
+        pairs = min(count**2, _MOST_PAIRS, self._most_rivals)
+        for number in sorted(random.choice(count**2, pairs, replace=False)):
             (one, dose, time), (other, next_dose, next_time) = map(
                 singles.__getitem__, divmod(number, count)
             )
@@ -115,7 +123,7 @@ class ScheduleSpace:
         self, best: Grid, others: Sequence[Grid], count: int, random: np.random.Generator
     ) -> list[Grid]:
         """Return up to `count` schedules: simpler ones, mixtures with `others`, and mutants."""
-        changer = _Changer(self, [best, *others], random)
+        changer, count = _Changer(self, [best, *others], random), min(count, self._most_rivals)
         found: dict[bytes, Grid] = {best.tobytes(): best}
         changed = (changer.changed() for _ in range(_TRIES_FOR_EACH * count))
         for schedule in chain(others, islice(self._nearest(best), count // 2), changed):

@@ -36,6 +36,8 @@ _RUNS_OF_A_FIRST_HEAT = 1024
 _QUIET_RACES, _QUIET_RACES_WITHOUT_CHANCE = 1, 12
 _SHARES = {"constant": 0.3, "best": 0.7, "simpler": 0.82, "choice": 0.9}
 """The part of the time limit by which each stage of the search must end."""
+_SHARE_FOR_RIVALS = 1 / 16
+"""The part of the memory for the schedules of one race, which makes several copies of them."""
 _RUNS_TO_SETTLE = 128
 _FRESH_RUNS = 20_000
 _MOST_ALTERNATIVES = 12
@@ -60,7 +62,8 @@ class SimulatedPlanner:
     ) -> None:
         self._problems, self._weights, self._budget = problems, np.array(weights), budget
         self._is_worst, self._is_brief = options.is_worst, is_brief
-        self._space = space = ScheduleSpace(problems[0].network, offered, options)
+        memory = int(_SHARE_FOR_RIVALS * budget.free_memory)
+        self._space = space = ScheduleSpace(problems[0].network, offered, options, memory)
         shares = [name for name in space.inputs if options.affordable(name)[0] < 1]
         durations = [float(options.interval)] * options.intervals
         self._dish = Dish(
