@@ -26,6 +26,7 @@ OPERATIONS_OF_A_LARGE_STEP = 100_000
 
 _OPERATIONS_AT_ONCE = 20_000_000
 _OPERATIONS_AT_ONCE_IN_PYTHON = 50_000
+_OPERATIONS_OF_A_DIAGONAL = 3
 _FEWEST_FOR_LANES = 4
 _DIAGONALS_AHEAD = 128
 _STATES_SORTED_TOGETHER = 16_384
@@ -211,7 +212,8 @@ def power_sum_with_costs(
     partial_sums = _aligned_zeros(2 * len(stay)).reshape(2, -1)
     horner = _Horner(stay, vector, weights, costs, cost_weights, partial_sums)
     slices, add = len(stay) // LANES, partial(_add_powers, diagonals, horner)
-    _run(add, slices, len(weights), slices + len(diagonals.masks), budget)
+    operations = min(step.operations, _OPERATIONS_OF_A_DIAGONAL * (slices + len(diagonals.masks)))
+    _run(add, slices, len(weights), operations, budget)
     sums[step.by_subcube] = partial_sums[0, LANES:][: len(step.states)]
     return sums
 

@@ -73,13 +73,17 @@ def _row_address(context: Any, builder: Any, kind: Any, array: Any, row: Any) ->
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
-def _product(builder: Any, weight: Any, address: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), weight, cgutils.int32_t(0))
-    everywhere = ir.VectorType(cgutils.int32_t, lanes.LANES)(None)
+def _in_every_lane(builder: Any, value: Any) -> Any:
+    empty = ir.VectorType(value.type, lanes.LANES)(None)
+    first = builder.insert_element(empty, value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, lanes.LANES)(None))
+
+
+def _product(builder: Any, weight: Any, address: Any, is_on: Any = None) -> Any:
     values = builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
-    return builder.fmul(
-        builder.shuffle_vector(first, first, everywhere), values, flags=["contract"]
-    )
+    if is_on is not None:
+        values = builder.select(is_on, values, _VECTOR(None))
+    return builder.fmul(_in_every_lane(builder, weight), values, flags=["contract"])
 
 
 @intrinsic
@@ -114,11 +118,12 @@ def _plus_scaled(_: Any, total: Any, weight: Any, array: Any, row: Any) -> Any:
 def _plus_masked(_: Any, total: Any, weight: Any, array: Any, first: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         address = _entry_address(context, builder, array, *arguments[2:4])
-        product = _product(builder, arguments[1], address)
-        added = builder.fadd(arguments[0], product, flags=["contract"])
-        flags = builder.trunc(arguments[4], ir.IntType(lanes.LANES))
-        is_on = builder.bitcast(flags, ir.VectorType(ir.IntType(1), lanes.LANES))
-        return builder.select(is_on, added, arguments[0])
+        # Without AVX-512, a mask is quickest to apply if its lanes are as wide as the floats.
+        masks = _in_every_lane(builder, builder.zext(arguments[4], ir.IntType(64)))
+        own_bits = masks.type([1 << lane for lane in range(lanes.LANES)])
+        is_on = builder.icmp_unsigned("!=", builder.and_(masks, own_bits), masks.type(None))
+        product = _product(builder, arguments[1], address, is_on)
+        return builder.fadd(arguments[0], product, flags=["contract"])
 
     return _LANES(_LANES, types.float64, array, types.intp, types.int32), generate
 
