@@ -111,9 +111,9 @@ def test_the_report_and_the_waterfall_say_who_is_harmed():
     assert list(found.members["effect"]) == ["gains", "unchanged", "harmed"]
     text = " ".join(str(found).split())
     assert "3: 1 gain, 1 harmed, 1 unchanged" in text and "Worst member: deaf, at 1" in text
-    [axes] = found.plot().axes
-    assert [bar.get_height() for bar in axes.patches] == approx(list(found.members["gain"]))
-    assert [label.get_text() for label in axes.get_xticklabels()] == list(mixed())
+    gains, costs = found.plot().axes
+    assert [bar.get_height() for bar in gains.patches] == approx(list(found.members["gain"]))
+    assert [label.get_text() for label in costs.get_xticklabels()] == list(mixed())
     assert len(sbcn.plan(mixed()).plot(nodes=["Dead"]).axes) == 2
     found.plot(duration=2)
     pyplot.close("all")

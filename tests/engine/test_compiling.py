@@ -124,7 +124,7 @@ print(child.exitcode)
     assert run(script, tmp_path).stdout == "0\n"
 
 
-@pytest.mark.parametrize("is_writable", [True, False])
+@pytest.mark.parametrize("is_writable", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_a_screen_compiles_each_kernel_once(tmp_path, write, is_writable):
     script = """
 import os

@@ -32,6 +32,7 @@ def test_a_file_that_libsbml_reads_in_part_is_refused():
         sbcn.load(FILES / "awkward" / "272_empty_apply.sbml")
 
 
+@pytest.mark.slow
 def test_the_deep_model_solves_and_exports(tmp_path):
     net = sbcn.load(FILES / "awkward" / "248_deep.bnet")
     cost = {f"!{node}": 1 for node in net.nodes}

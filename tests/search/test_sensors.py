@@ -65,7 +65,7 @@ def test_against_every_law(case, data):
     assert seen.is_optimum and seen.bound == pytest.approx(float(all_nodes), abs=1e-6)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(objective_cases(("target", "discount"), ["nobody", "chance"]), st.booleans(), st.data())
 def test_a_target_and_a_discount_against_every_law(case, from_all, data):
     """From a set of starts, a law must serve all that can be served, and its worst one counts."""

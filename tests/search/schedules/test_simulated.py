@@ -10,6 +10,7 @@ from schedule_oracle import schedule_cases
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.evaluation import dish
+from colomoto_sbcn.search.schedules import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no rule")
 
@@ -100,3 +101,19 @@ def test_a_simulated_course_agrees_with_the_exact_one():
     )
     assert simulated.to_numpy() == approx(exact.to_numpy(), abs=0.015)
     assert simulated.attrs["simulated_runs"] == 20_000 and not simulated.equals(exact)
+
+
+def test_a_race_among_many_drugs_keeps_to_its_memory(monkeypatch):
+    sizes, race = [], simulated.Race
+
+    def measured(dish, draw, schedules, *others):
+        sizes.append(sum(schedule.nbytes for schedule in schedules))
+        return race(dish, draw, schedules, *others)
+
+    monkeypatch.setattr(simulated, "Race", measured)
+    nodes = [f"x{number}" for number in range(40)]
+    net = sbcn.load(dict.fromkeys(nodes, "1"), inhibit=nodes)
+    keys = {"initial": nodes, "horizon": 50, "interval": 1, "max_active": 1}
+    problem = sbcn.Problem(net, cost=dict.fromkeys(nodes, 1), **keys)
+    sbcn.plan(problem, method="simulate", memory_limit="32MB")
+    assert 1e6 < max(sizes) < 2.1e6
