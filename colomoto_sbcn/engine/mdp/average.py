@@ -116,7 +116,7 @@ class _Search:
         costs = self.costs_of(self.best)
         self.gains = least_by_component(costs, components)
         self.best[costs != by_state(self.gains, components, -np.inf)] = STOP
-        self.values = np.zeros(context.states)
+        self.values, self._is_first = np.zeros(context.states), True
 
     def costs_of(self, policy: Ints, stopped: float = np.inf) -> Floats:
         """Return each state's cost under `policy`, or `stopped` where it stops."""
@@ -132,14 +132,27 @@ class _Search:
         """Stop the classes that are worse than the best, and fit the values to `policy`."""
         costs = self.costs_of(policy, stopped=0.0)
         chain, values = self._context.chain(policy), self.values
-        is_best = self._keep_best(
-            chain, policy, chain.solve_classes(costs, values, rounds.tolerance)
-        )
+        is_best = self._keep_best(chain, policy, self._class_gains(chain, costs, rounds))
         values[is_best] -= chain.over_parts(np.maximum, values)[chain.parts.numbers[is_best]]
         policy[chain.is_recurrent & ~is_best] = STOP
         values[is_due & (policy == STOP)] = height
         costs -= by_state(self.gains, self._components)
         chain.solve((policy != STOP) & ~is_best, costs, values, rounds.rough_tolerance)
+
+    def _class_gains(self, chain: Chain, costs: Floats, rounds: Rounds) -> Floats:
+        """Return the gain of each part that is a class, roughly if none can be the best.
+
+        The first policy often has a large class, which a steady state beats by far.
+        """
+        is_first, self._is_first = self._is_first, False
+        if is_first and rounds.rough_tolerance > rounds.tolerance:
+            to_beat = by_state(self.gains, self._components)[chain.is_moving]
+            if (to_beat < np.inf).all():
+                gains = chain.solve_classes(costs, self.values, rounds.rough_tolerance)
+                own = gains[chain.parts.numbers[chain.is_moving]]
+                if (own - rounds.rough_tolerance > to_beat).all():
+                    return gains
+        return chain.solve_classes(costs, self.values, rounds.tolerance)
 
     def _keep_best(self, chain: Chain, policy: Ints, part_gains: Floats) -> Flags:
         """Record the classes that are as good as any so far, and mark their states."""

@@ -263,6 +263,8 @@ class Chain:
         blocks, budget = self._blocks, self.budget
         is_due = is_free[blocks.members[blocks.starts[:-1]]]
         gains = np.full(len(is_due), gains_from)
+        if not is_due.any():
+            return gains
         equations = Equations(rhs, leak, is_due, gains, tolerance)
         budget.prepare(solve_blocks)
         if (first := self._solve_briefly(equations, x)) < 0:

@@ -24,8 +24,8 @@ RESIDUAL = 1e-11
 
 _MOST_ROUNDS = 2_000
 _SWEEPS_A_ROUND = 2
-_ROUGH_RESIDUAL, _LEAST_ROUGH_GAIN = 0.1, 0.5
-"""In units of cost. Once a round gains less slack than that, the values must be precise."""
+_ROUGH_RESIDUAL, _LEAST_ROUGH_GAIN = 0.1, 0.05
+"""In units of cost. Once a round's last sweep gains less slack, the values must be precise."""
 _MOST_ROUGH_ROUNDS, _FEWEST_STATES_ROUGH = 8, 1000
 _WARM_START_SWEEPS = 4
 _DISCOUNT = 0.02
@@ -252,14 +252,14 @@ class Rounds:
         """Improve `policy` and `values` in place, and tell whether another round is due."""
         prices = Prices(base, share, 0.0, IMPROVEMENT * self._context.cost_unit)
         better = values.copy()
-        gained = improve(self._context, allowed, prices, policy, better)
+        gained = gained_last = improve(self._context, allowed, prices, policy, better)
         if gained:
             for _ in range(_SWEEPS_A_ROUND - 1):
-                improve(self._context, allowed, prices, policy, better)
+                gained_last = improve(self._context, allowed, prices, policy, better)
             values[:] = better
         if not self._rough_rounds_left:
             return self.goes_on(policy, gained)
-        is_far_off = gained > _LEAST_ROUGH_GAIN * self._context.cost_unit
+        is_far_off = gained_last > _LEAST_ROUGH_GAIN * self._context.cost_unit
         self._rough_rounds_left = (self._rough_rounds_left - 1) * is_far_off
         return True
 
