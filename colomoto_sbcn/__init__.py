@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .api.screen import screen
     from .api.solve import Controller, solve
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "Cohort",
