@@ -45,6 +45,8 @@ class Factors:
 
     def solve(self, rhs: Floats, is_transposed: bool = False) -> Floats:
         """Return the solution of the equations, or of their transpose."""
+        if not len(rhs):  # SciPy 1.13 refuses an empty system
+            return rhs
         for is_lower in (not is_transposed, is_transposed):
             rhs = solve_triangular(
                 self._factors, rhs, int(is_transposed), is_lower, not is_lower, check_finite=False
