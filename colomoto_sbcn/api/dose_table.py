@@ -35,12 +35,15 @@ class DoseTable(TextTable):
         """
         from ..display.dose_plot import plot_doses
 
-        return plot_doses(pd.DataFrame(self), self.attrs["drugs"], self.attrs["readout"])
+        drugs, readout, when = (self.attrs[key] for key in ("drugs", "readout", "when"))
+        return plot_doses(pd.DataFrame(self), drugs, readout, when)
 
 
-def dose_table(rows: Sequence[Sequence[Any]], drugs: Sequence[str], readout: str) -> DoseTable:
+def dose_table(
+    rows: Sequence[Sequence[Any]], drugs: Sequence[str], readout: str, when: str
+) -> DoseTable:
     """Name the columns: the drugs, and then the figures."""
     headings = [f"{drug} (dose)" if drug in _FIGURES else drug for drug in drugs]
     table = DoseTable(rows, columns=[*headings, *_FIGURES[: 2 + 2 * len(drugs)]], dtype=float)
-    table.attrs |= {"drugs": headings, "readout": readout}
+    table.attrs |= {"drugs": headings, "readout": readout, "when": when}
     return table

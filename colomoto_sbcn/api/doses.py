@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.doses import corners_of, response_rows
+from ..display.wording import when_read
 from ..errors import ProblemError, errors_at, joined, shorten
 from ..explicit.solution import read_method
 from ..model.arguments import as_float, is_listing, items_of
@@ -99,7 +100,7 @@ def dose_response(
         corners = corners_of(members, [*offered], seed, budget, method, runs)
     warn_if_unsettled(corners.unsettled)
     labels = [network.labels[drug] for drug in offered]
-    return dose_table(response_rows(corners, offered), labels, readout)
+    return dose_table(response_rows(corners, offered), labels, readout, when_read(given.first))
 
 
 def _check_problem(problem: ControlProblem) -> None:

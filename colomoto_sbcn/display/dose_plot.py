@@ -14,9 +14,9 @@ _LEAST_EXCESS_SHOWN = 5
 """The colours span at least so many percentage points, so that noise does not look like synergy."""
 
 
-def plot_doses(table: pd.DataFrame, drugs: Sequence[str], readout: str) -> Figure:
-    """Draw a table of `dose_response`."""
-    cells = f"Cells with {elided(readout, 30)} (%)"
+def plot_doses(table: pd.DataFrame, drugs: Sequence[str], readout: str, when: str) -> Figure:
+    """Draw a table of `dose_response`. `when` says at which time its shares were read."""
+    cells = f"Cells with {elided(readout, 30)} (%)\n{when}"
     if len(drugs) == 1:
         with new_figure(3.8, 3.0) as figure:
             _draw_curve(figure.subplots(), table, drugs[0], cells)
@@ -31,7 +31,7 @@ def plot_doses(table: pd.DataFrame, drugs: Sequence[str], readout: str) -> Figur
         left, right = figure.subplots(1, 2)
         _draw_matrix(left, shares, cells, "Blues", (0, 100))
         _draw_matrix(
-            right, excess, "Bliss excess (points; synergy above 0)", "RdBu_r", (-most, most)
+            right, excess, "Bliss excess (points)\nsynergy above 0", "RdBu_r", (-most, most)
         )
         if error:
             note = f"Simulated. The standard error of the excess is at most {error:.2g} points."

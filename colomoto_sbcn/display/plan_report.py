@@ -106,7 +106,7 @@ def _outcome_table(columns: dict[str, Result | None], is_worst: bool = False) ->
         )
         rows.append((shorten(f"Mean {text}" if is_level else f"Cells with {text}", 60), *cells))
     pooled = ", with the cells of all members pooled" * isinstance(first, CohortResult)
-    return Table(f"The outcome, {_when_read(problem)}{pooled}:", rows)
+    return Table(f"The outcome, {wording.when_read(problem)}{pooled}:", rows)
 
 
 def outcome_of(result: Result) -> Final | None:
@@ -121,14 +121,6 @@ def outcome_of(result: Result) -> Final | None:
 def _share(outcome: Final, text: str, is_level: bool) -> str:
     share = outcome.readouts[text]
     return "about " * bool(outcome.runs) + (f"{share:.3g}" if is_level else wording.percent(share))
-
-
-def _when_read(problem: ControlProblem) -> str:
-    if end := problem.objective.end_time:
-        return (
-            f"at {'time' if problem.dynamics.is_asynchronous else 'step'} {wording.time_text(end)}"
-        )
-    return "once the cells have settled" if problem.objective.horizon else "in the long run"
 
 
 def _origin(result: Result, is_worst: bool = False) -> str:

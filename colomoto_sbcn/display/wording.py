@@ -88,6 +88,13 @@ def time_text(time: Time) -> str:
     return f"{time:,}" if isinstance(time, int) else f"{float(time):.6g}"
 
 
+def when_read(problem: ControlProblem) -> str:
+    """Say when the outcome of a treatment is read, as in "at time 12"."""
+    if end := problem.objective.end_time:
+        return f"at {'time' if problem.dynamics.is_asynchronous else 'step'} {time_text(end)}"
+    return "once the cells have settled" if problem.objective.horizon else "in the long run"
+
+
 def per_time(problem: ControlProblem) -> str:
     """Return what a running cost is paid for: "a step", or "a unit of time"."""
     return "a unit of time" if problem.dynamics.is_asynchronous else "a step"

@@ -62,6 +62,7 @@ def test_no_effect_is_measured_against_nothing():
 def test_plots():
     [curve] = sbcn.dose_response(growth("A"), "A_off").plot().axes
     assert curve.lines[0].get_ydata()[0] == 100
+    assert curve.get_ylabel() == "Cells with Growth (%)\nat time 2"
     table = sbcn.dose_response(growth("A | B"), DRUGS)
     excess = table.plot().axes[1].images[0].get_array()
     assert excess[-1, -1] == approx(100 * table["bliss_excess"].iloc[-1]) and excess[-1, -1] > 20
