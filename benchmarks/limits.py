@@ -71,6 +71,14 @@ def counter(bits: int, **options: Any) -> sbcn.Problem:
     return sbcn.Problem(net, initial=[], cost={f"c{bits - 1} & K": 3, "K_off": 1}, **options)
 
 
+def oscillator(nodes: int) -> sbcn.Problem:
+    """Drugs lead to all 2^nodes states. Proving the figures takes more memory than solving does."""
+    rules = {"x0": f"!x{nodes - 1}"} | {f"x{node}": f"x{node - 1}" for node in range(1, nodes)}
+    net = sbcn.load(rules, inhibit=["x0", f"x{nodes // 3}"], activate=[f"x{2 * nodes // 3}"])
+    cost = {"x0": 1} | dict.fromkeys(net.inputs, 10)
+    return sbcn.Problem(net, initial=[], cost=cost, updating="asynchronous")
+
+
 def idle_crowd(nodes: int) -> sbcn.Problem:
     """A switch that is quick to solve, beside many restless nodes that cost nothing."""
     rules = {f"x{node}": f"!x{(node - 1) % nodes} ^ x{node * 7 % nodes}" for node in range(nodes)}
@@ -123,6 +131,8 @@ PROBLEMS: dict[str, Callable[[], sbcn.Problem]] = {
     "16,384 outcomes that cost nothing": lambda: disturbed(14, "Growth"),
     "3,000 nodes that cost nothing": lambda: idle_crowd(3000),
     "4 million starts": lambda: many_starts(22),
+    "131,072 states that oscillate": lambda: oscillator(17),
+    "262,144 states that oscillate": lambda: oscillator(18),
 }
 CALLS: dict[str, Callable[[sbcn.Problem], object]] = {
     "solve": lambda problem: sbcn.solve(problem, **LIMITS),
@@ -223,6 +233,7 @@ def calls(names_by_call: dict[str, list[str]]) -> None:
 
 def solving() -> None:
     listed = ["3,000 nodes", "17 inputs", "17 inputs, asynchronous", "16,384 outcomes"]
+    listed += ["131,072 states that oscillate", "262,144 states that oscillate"]
     calls({"solve": list(PROBLEMS)[:10], "solve by listing": listed})
 
 

@@ -23,6 +23,9 @@ from .arrays import EPSILON, Flags, Floats, Ints, Keys, Longs
 from .budget import Budget
 from .runtime.kernels import Kernel, helper
 
+BYTES_PER_STATE, BYTES_PER_EDGE = 320, 12
+"""The memory for holding and solving an MDP. Proving the errors of its figures needs most."""
+
 
 class Rows(NamedTuple):
     """Holds rows of weights, where row r has the entries ``starts[r]`` to ``starts[r + 1]``."""

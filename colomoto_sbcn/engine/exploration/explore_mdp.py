@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats, Grid, Keys, Longs, grow, owners, words_for
 from ..budget import Budget
 from ..runtime.kernels import Kernel
-from ..sparse_mdp import ChoiceSets, Mdp, Rows
+from ..sparse_mdp import BYTES_PER_EDGE, BYTES_PER_STATE, ChoiceSets, Mdp, Rows
 from .choices import (
     ACTION_BITS,
     FORBIDDEN,
@@ -36,10 +36,8 @@ from .table import (
     with_room_for,
 )
 
-# The memory for exploring and solving an MDP, besides the packed states.
-_BYTES_PER_EDGE = 10
+# The memory for exploring and solving an MDP, besides that of its states and edges.
 _BYTES_PER_UNEQUAL_WEIGHT = 5
-_BYTES_PER_STATE = 175
 _BYTES_PER_CHOICE = 4
 _BYTES_PER_ENTRY = 48
 _BYTES_PER_COST = 32
@@ -120,7 +118,7 @@ class MdpExplorer:
             is_asynchronous and len(moves.draws) == 1 and len(moves.weights) == len(moves.bits)
         )
         is_uniform = is_uniform and len(np.unique(moves.weights)) == 1
-        self._bytes_per_edge = _BYTES_PER_EDGE + _BYTES_PER_UNEQUAL_WEIGHT * (not is_uniform)
+        self._bytes_per_edge = BYTES_PER_EDGE + _BYTES_PER_UNEQUAL_WEIGHT * (not is_uniform)
         self._scratch = self._new_scratch(len(moves.bits) + 1)
 
     @property
@@ -185,7 +183,7 @@ class MdpExplorer:
         budget.count_states(self._states, max_states, edges, words)
         entries = int(self._draft.rows.sizes[END] + self._draft.choice_sets.sizes[END])
         budget.reserve(
-            bytes_per_state(words, _BYTES_PER_STATE) * (self._states + more_edges)
+            bytes_per_state(words, BYTES_PER_STATE) * (self._states + more_edges)
             + self._bytes_per_edge * self._edges
             + _BYTES_PER_CHOICE * self._choices
             + _BYTES_PER_ENTRY * entries
@@ -230,7 +228,7 @@ class MdpExplorer:
                 self._scratch = self._new_scratch(2 * edges)
             budget.expect(operations * (stop - self._done))
             budget.prepare(expand_synchronous)
-        spare = min(_MOST_EDGES_OF_ROOM, budget.memory // (20 * _BYTES_PER_STATE))
+        spare = min(_MOST_EDGES_OF_ROOM, budget.memory // (20 * BYTES_PER_STATE))
         states = 1 + min(spare // max(1, entries), self._done, _STATES_OF_ROOM)
         edges, entries = states * edges, states * entries
         for array in (draft.offsets, draft.common, draft.choice_set):

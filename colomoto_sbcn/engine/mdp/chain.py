@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import EPSILON, Flags, Floats, Ints
 from ..budget import Budget, SizeLimitError
 from ..runtime.kernels import Kernel, helper
-from ..sparse_mdp import Mdp, choice_row, own_edges, work_of
+from ..sparse_mdp import BYTES_PER_EDGE, BYTES_PER_STATE, Mdp, choice_row, own_edges, work_of
 from .linear import Equations, Matrix, StiffError, new_workspace, solve_blocks, weight_at
 from .regions import Links, blocks_of, least_reachable
 
@@ -210,8 +210,10 @@ class Chain:
         """Return the solver of the free states' equations that stiffness does no harm to."""
         from .elimination import Elimination
 
+        held = BYTES_PER_STATE * len(leak) + BYTES_PER_EDGE * len(self.matrix.targets)
         try:
-            return Elimination(self._weights(), is_free, leak, self.budget)
+            budget = self.budget.holding(held, "solving a stiff chain")
+            return Elimination(self._weights(), is_free, leak, budget)
         except SizeLimitError:  # then callers make do with what iteration has proved
             raise StiffError from None
 
@@ -246,6 +248,10 @@ class Chain:
         """Return the chain of the transposed equations, and the leak that they need."""
         matrix, outflows = turned_round(self.matrix, self.budget)
         return Chain(matrix, self.is_stopped, self.budget), outflows
+
+    def drop_turned(self) -> None:
+        """Free the transposed chain, which is built again if it is asked for."""
+        vars(self).pop("turned", None)
 
     def _solve(
         self,

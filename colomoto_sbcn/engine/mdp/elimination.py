@@ -119,7 +119,7 @@ def _batches(weights: Weights, states: Longs, budget: Budget) -> tuple[Longs, li
 
 
 def _solver(weights: Weights, exits: Floats, budget: Budget) -> Factors | Aggregation:
-    fits = _BYTES_AN_ENTRY * weights.size**2 <= budget.memory / 2
+    fits = _BYTES_AN_ENTRY * weights.size**2 <= budget.free_memory / 2
     with np.errstate(all="ignore"):
         if weights.size <= (MOST_ELIMINATED if fits else _LEAST_BATCH):
             return Factors(weights.dense(), exits, budget)

@@ -158,7 +158,7 @@ class LongRunChain:
     def _sums(self, values: Floats) -> Floats:
         return self._chain.over_parts(np.add, values)[self._numbers]
 
-    @cached_property
+    @property
     def _summing(self) -> Floats:
         """Return the relative rounding error of a sum over each state's part."""
         return EPSILON * (np.diff(self._chain.parts.starts) + 2.0)[self._numbers]
@@ -177,6 +177,7 @@ class LongRunChain:
         if is_moving.any():
             with suppress(StiffError):
                 times = self._classes.times(leak, guess, 1e-14 * float(leak[leak > 0].min()))
+        self._chain.drop_turned()  # it would add to the peak of the biases
         totals = np.where(is_moving, self._sums(times.values), 1)
         errors = np.minimum(1, self._sums(times.errors) / totals + self._summing)
         shares = np.where(is_moving, times.values / totals, self._chain.is_recurrent)
@@ -200,7 +201,7 @@ class LongRunChain:
         highest = np.where(chain.is_moving, chain.over_parts(np.maximum, shares)[self._numbers], 1)
         return self._speeds * chain.peaks(shares), shares / highest
 
-    @cached_property
+    @property
     def _speeds(self) -> Floats:
         return self._chain.over_parts(np.maximum, self._context.outflows())[self._numbers]
 
