@@ -151,7 +151,8 @@ def solve_synthetic(kind: str, bits: int) -> tuple[int, int]:
             f"b{i} ^ b{(i + 4) % bits}": i % 5 - 2 for i in range(bits)
         }
     problem = sbcn.Problem(sbcn.load(rules, inputs=inputs), initial=[], cost=cost)
-    states = len(controller_record(sbcn.solve(problem, method="howard")).feedback.actions)
+    result = controller_record(sbcn.solve(problem, method="howard"))
+    states = len(result.solution.table.actions)
     return states, states << len(inputs)
 
 
