@@ -12,22 +12,25 @@ from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNE
 if TYPE_CHECKING:
     from .api.cohort import Cohort
     from .api.doses import dose_response
-    from .api.evaluate import evaluate
+    from .api.evaluate import Evaluation, evaluate
     from .api.examples import example
     from .api.network import SwitchedNetwork, load
-    from .api.ostg import ostg
+    from .api.ostg import OSTG, ostg
     from .api.plan import Plan, plan
     from .api.problem import Problem
     from .api.schedule import Schedule
     from .api.screen import screen
-    from .api.solve import Controller, solve
+    from .api.solve import Controller, Law, solve
 
 __version__ = "1.2.0"
 
 __all__ = [
+    "OSTG",
     "Cohort",
     "Controller",
+    "Evaluation",
     "InfeasibleError",
+    "Law",
     "LimitError",
     "ModelError",
     "Plan",

@@ -1,8 +1,13 @@
-"""Define the errors that users meet, and the wording that their messages share."""
+"""Define the errors and warnings that users meet, and the wording that their messages share."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from types import FrameType
+
+_NOT_THE_USERS = (__package__, "contextlib", "functools")
 
 
 class SBCNError(Exception):
@@ -48,6 +53,16 @@ def errors_at(place: object) -> Iterator[None]:
         placed = type(error)(f"{place}: {error}")
         vars(placed).update({key: value for key, value in vars(error).items() if key != "cause"})
         raise placed from None
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's program that has called this package."""
+    frame: FrameType = sys._getframe()  # noqa: SLF001
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USERS:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
 
 
 def failed_check(cause: str) -> CheckError:

@@ -1,6 +1,7 @@
 """Export a controller's closed loop as the objects of other tools."""
 
 import math
+from functools import partial
 from typing import Any
 
 from ..analysis.course import usual_times
@@ -15,6 +16,7 @@ from ..model.schedule import NOTHING, threshold_classes
 from ..policy.policy import RulePolicy, constant_policy
 from ..writers.capacity import require_no_steps, require_plain_rules
 from ..writers.controller import (
+    annotation_sheet,
     annotations,
     boolean_loop,
     closed_loop_bnd,
@@ -24,50 +26,61 @@ from ..writers.controller import (
 from ..writers.maboss import maboss_names, to_bnd, to_cfg
 from . import aeon, biolqm, maboss, minibn, pyboolnet
 
-_FIGURES: tuple[str, ...] = (
+_FIGURES = (
     "average_cost",
     "lower_bound",
     "gap",
     "optimal",
     "transient_cost",
     "updating",
+    "upper_bound",
+    "standard_error",
+    "total_cost",
 )
-_FIGURES += ("upper_bound", "standard_error", "total_cost")
 
 
-def to_minibn(result: Result, cover: str, booleanize: bool) -> Any:
-    """Return the closed loop as a minibn network, with figures and annotations as attributes."""
+def to_minibn(result: Result, cover: str | None, booleanize: bool) -> tuple[Any, str]:
+    """Return the closed loop as a minibn network with annotations, and the cover of its law."""
+
+    def network_with(cover: str) -> tuple[Any, str]:
+        model = closed_loop(result.problem.network, result.law(cover))
+        network = minibn.to_object(booleanized(model) if booleanize else model)
+        for name in _FIGURES:
+            setattr(network, name, result.figures[name])
+        network.sheet = annotation_sheet(result, cover, {})
+        network.annotations = "\n".join(annotations(network.sheet))
+        return network, cover
+
     require_plain_rules(result.problem, "minibn")
-    model = closed_loop(result.problem.network, result.law(cover))
-    network = minibn.to_object(booleanized(model) if booleanize else model)
-    for name in _FIGURES:
-        setattr(network, name, result.figures[name])
-    network.annotations = "\n".join(annotations(result, cover, {}))
-    return network
+    return result.with_cover(cover, network_with)
 
 
-def to_pyboolnet(result: Result, cover: str) -> dict[str, Any]:
+def to_pyboolnet(result: Result, cover: str | None) -> dict[str, Any]:
     """Return the closed loop, made Boolean, as PyBoolNet's prime implicants."""
     require_plain_rules(result.problem, "PyBoolNet")
-    return pyboolnet.to_object(boolean_loop(result, cover)[0])
+    return result.with_cover(cover, lambda own: pyboolnet.to_object(boolean_loop(result, own)[0]))
 
 
-def to_aeon(result: Result, cover: str) -> Any:
+def to_aeon(result: Result, cover: str | None) -> Any:
     """Return the closed loop, made Boolean, as an AEON network."""
     require_plain_rules(result.problem, "AEON")
-    return aeon.to_object(boolean_loop(result, cover)[0])
+    return result.with_cover(cover, lambda own: aeon.to_object(boolean_loop(result, own)[0]))
 
 
-def to_biolqm(result: Result, cover: str) -> Any:
+def to_biolqm(result: Result, cover: str | None) -> Any:
     """Return the closed loop as a bioLQM model."""
     require_plain_rules(result.problem, "bioLQM")
-    return biolqm.to_object(closed_loop_sbml(result, cover))
+    return biolqm.to_object(result.with_cover(cover, partial(closed_loop_sbml, result)))
 
 
-def to_maboss(result: Result, cover: str) -> Any:
+def to_maboss(result: Result, cover: str | None) -> Any:
     """Return the closed loop as a pyMaBoSS simulation."""
+    require_no_steps(result.problem, "MaBoSS")
     program = maboss.program_for(len(maboss_names(result.problem.network)[0]))
-    return maboss.to_object(closed_loop_bnd(result, cover), closed_loop_cfg(result, cover), program)
+    bnd, cfg = result.with_cover(
+        cover, lambda own: (closed_loop_bnd(result, own), closed_loop_cfg(result, own))
+    )
+    return maboss.to_object(bnd, cfg, program)
 
 
 def phases_to_minibn(result: Result) -> list[tuple[int | float, Any]]:

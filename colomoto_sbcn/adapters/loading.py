@@ -11,8 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, SBCNError, shorten, unknown
-from ..model.forms import with_names_as_ids
+from ..errors import ModelError, SBCNError, joined, shorten, unknown
+from ..model.arguments import is_listing, items_of, read_path
+from ..model.forms import identifiers_for, with_names_as_ids, with_shared_ids, with_shared_names
 from ..model.network import DEFAULT_MODE, Network, Setup
 from ..model.rules import Model
 from ..readers.files import read_bytes
@@ -82,11 +83,42 @@ def read_source(
             "cfg gives the settings of a MaBoSS model as it is read, and no .bnd is read here. "
             "Leave cfg out, or load the .bnd file."
         )
-    if not use_names:
-        return models, setup
-    renamed = {mode: with_names_as_ids(model) for mode, model in models.items()}
+    return with_names(models, setup) if use_names else (models, setup)
+
+
+def with_names(models: Mapping[str, Model], setup: Setup) -> tuple[Mapping[str, Model], Setup]:
+    """Return the modes and their setup with the nodes' display names as ids."""
+    renamed = {mode: with_names_as_ids(model) for mode, model in with_shared_names(models).items()}
     new_ids = {old: new for _, changed in renamed.values() for old, new in changed.items()}
     return {mode: model for mode, (model, _) in renamed.items()}, setup.renamed(new_ids)
+
+
+def as_modes(written: Any) -> Mapping[Any, Any]:
+    """Check ``modes=``: a dict of models by name, or a list of files, which gives the names."""
+    if is_listing(written) and not isinstance(written, Mapping | str | bytes):
+        items = items_of(written, "modes")
+        paths = [read_path(item, "each item in a list of modes", ModelError) for item in items]
+        paths = sorted(paths) if isinstance(written, set | frozenset) else paths
+        files = [path if is_url(path) else Path(path) for path in paths]
+        written = dict(zip(_mode_names(paths), files, strict=True))
+    if not lists_modes(written):
+        raise ModelError(
+            'modes must give a model for each name, as in {"wild": "wild.sbml", "mutant": '
+            f'"mutant.sbml"}}, or be a list of files, not {shorten(repr(written))}'
+        )
+    modes: Mapping[Any, Any] = written
+    return modes
+
+
+def _mode_names(paths: Sequence[str]) -> list[str]:
+    """Name a mode after each file, in a form that ``@name`` takes without quotes."""
+    from ..readers.collection import Entry, names_for
+
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise ModelError(f"each mode needs a file of its own, but these are given: {joined(paths)}")
+    names = names_for([Entry(path) for path in paths])
+    plain = identifiers_for(names)
+    return [plain.get(name, name) for name in names]
 
 
 def _read_cfg(written: Any) -> list[CfgFile]:
@@ -135,7 +167,7 @@ def _read_modes(
             models[mode] = found.models[found.modes[0]]
         else:
             models[mode] = found
-    return models
+    return with_shared_ids(models)
 
 
 def _read(written: Any, reader: str | None, cfg: Sequence[CfgFile], place: str) -> Model | Network:

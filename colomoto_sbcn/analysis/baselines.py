@@ -168,14 +168,10 @@ def compare(
 def under_asynchronous_updating(
     problem: ControlProblem, law: RulePolicy, budget: Budget
 ) -> Asynchronous | None:
-    """Evaluate `law` exactly in continuous time, if trap spaces settle that or it is small.
-
-    It ends compiling for `budget`.
-    """
+    """Evaluate `law` exactly in continuous time, if trap spaces settle that or it is small."""
     from ..evaluation.trap_spaces import bound_policy
 
     problem, baselines = problem.made_asynchronous(), None
-    budget.stop_compiling()
     system, most = reduced_system(problem), _MOST_STATES_IN_A_REPORT
     if (bounds := bound_policy(problem, law, budget=budget)) and tidy(bounds[0]) == tidy(bounds[1]):
         cost, violation = float(tidy(bounds[1])), 0.0

@@ -5,7 +5,7 @@ The network with those rules in place of its inputs is the closed loop.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from itertools import repeat
@@ -19,8 +19,8 @@ from ..engine.exploration.table import Table, empty_table, intern_all, with_room
 from ..errors import LimitError, ProblemError, unknown
 from ..explicit.graph_exploration import UNMERGED, explore_graph
 from ..explicit.solution import Solution
-from ..logic.circuit import Circuit, Evaluator, evaluate_rows
-from ..logic.minimisation import without_idle_atoms
+from ..logic.circuit import Atom, Circuit, Evaluator, evaluate_rows
+from ..logic.simplification import simplified
 from ..model.actions import Choice
 from ..model.moves import rules_in_any_mode
 from ..model.network import Network
@@ -31,30 +31,27 @@ from ..policy.policy import INFEASIBLE, RulePolicy, TablePolicy
 from ..system.machines import control_bits, holding_actions
 from ..system.run import Run
 from ..system.starts import project
-from ..system.system import System, columns_of, drawn_system_of, restrict
+from ..system.system import System, columns_of, drawn_system_of, gates_reading, restrict
 
 MAX_LAW_STATES = 1 << 24
-_TOO_MANY = (
-    "a law over more than 2^24 states is above the limit. Call the controller on a state, save it "
-    "as .json, or solve from fewer initial states."
-)
 _ROWS_AT_ONCE = 1 << 18
 
-COVERS = {
-    "runs": "the controller's own runs only",
-    "reachable": "every reachable state",
-}
+RUNS, REACHABLE = "runs", "reachable"
+COVERS = {RUNS: "the controller's own runs only", REACHABLE: "every reachable state"}
 """The sets of states on which a law can be made right, each with its words in a report."""
 
 
 def law_of(
-    problem: ControlProblem, solution: Solution, cover: str, budget: Budget | None = None
+    problem: ControlProblem,
+    solution: Solution,
+    cover: str,
+    budget: Budget | None = None,
+    max_states: int = MAX_LAW_STATES,
 ) -> RulePolicy:
     """Return the solution's policy as rules that are right on one of the `COVERS`."""
     if cover not in COVERS:
         raise ProblemError(unknown("cover", cover, COVERS))
-    is_reachable = cover == "reachable"
-    if is_reachable and solution.is_from_search:
+    if cover == REACHABLE and solution.is_from_search:
         raise ProblemError(
             'cover="reachable" needs every reachable state to be solved, and this controller was '
             'found by a search. Use cover="runs", or solve with method="howard" and without '
@@ -66,7 +63,10 @@ def law_of(
     assert table is not None
     budget = budget or Budget()
     budget.status.stage = "fitting the law"
-    covered = _covered_states(problem, table, solution.run, is_reachable, budget)
+    if cover == REACHABLE:
+        covered = _reachable_states(problem, table, budget, max_states)
+    else:
+        covered = _visited_states(problem, table, solution.run, budget)
     by_step = (
         (states[actions >= 0], actions[actions >= 0])
         for step, states in enumerate(covered)
@@ -79,20 +79,15 @@ def law_of(
     return fit_policy(problem.network, table.encoding.state, *next(by_step), table.choices, budget)
 
 
-def _covered_states(
-    problem: ControlProblem,
-    policy: TablePolicy,
-    run: Run | None,
-    is_reachable: bool,
-    budget: Budget,
+def _visited_states(
+    problem: ControlProblem, policy: TablePolicy, run: Run | None, budget: Budget
 ) -> Iterable[Keys]:
-    """Return the states to cover, over the table's bits: once, or over a horizon for each step."""
+    """Return the states of the policy's own runs: once, or over a horizon for each step."""
     horizon, atoms = problem.objective.steps, policy.encoding.state
-    is_covered = np.ones(len(policy.actions), np.bool_) if is_reachable else policy.is_visited
-    if is_covered is not None and not policy.encoding.delay:
-        _check_size(int(is_covered.sum()), len(atoms), budget)
-        return repeat(policy.states.filled[is_covered], horizon or 1)
-    if run and problem.initial_count == 1 and not (is_reachable or problem.is_game):
+    if policy.is_visited is not None and not policy.encoding.delay:
+        _check_size(int(policy.is_visited.sum()), len(atoms), budget)
+        return repeat(policy.states.filled[policy.is_visited], horizon or 1)
+    if run and problem.initial_count == 1 and not problem.is_game:
         column = {bit: index for index, bit in enumerate(problem.network.bits)}
         columns, steps = [column[bit] for bit in atoms], len(run.actions)
         _check_size(steps, len(atoms), budget)
@@ -100,23 +95,54 @@ def _covered_states(
         for rows in in_portions(steps, len(atoms)):
             states[rows] = pack(bits_at(run.states[rows], columns))
         return states[:, np.newaxis] if horizon else [states]
-    if is_reachable and not problem.is_total_or_game:  # the compiled explorer is much faster
-        _check_size(sum(part.size for part in project(problem, atoms)), len(atoms), budget)
-        try:
-            request = UNMERGED._replace(max_states=MAX_LAW_STATES)
-            return [explore_graph(problem, _system_behind(problem, policy), budget, request).keys]
-        except SizeLimitError:
-            if budget.status.states <= MAX_LAW_STATES:
-                raise
-            raise LimitError(_TOO_MANY) from None
-    retracing = Retracing(problem, policy, budget, tries_every_action=is_reachable)
+    retracing = Retracing(problem, policy, budget)
     return retracing.by_step(horizon) if horizon else [retracing.all_runs()]
 
 
-def _check_size(states: int, width: int, budget: Budget) -> None:
+def _reachable_states(
+    problem: ControlProblem, policy: TablePolicy, budget: Budget, max_states: int
+) -> Iterable[Keys]:
+    """Return the states that any actions lead to: once, or over a horizon for each step."""
+    horizon, atoms = problem.objective.steps, policy.encoding.state
+    if not horizon and _starts_anywhere(problem, atoms):
+        return [_starts(problem, atoms, budget, MAX_LAW_STATES)]  # the runs are no fewer
+    if not policy.encoding.delay:
+        _check_size(len(policy.actions), len(atoms), budget, max_states)
+        return repeat(policy.states.filled, horizon or 1)
+    if problem.is_total_or_game:
+        retracing = Retracing(problem, policy, budget, tries_every_action=True, most=max_states)
+        return retracing.by_step(horizon) if horizon else [retracing.all_runs()]
+    _check_size(sum(part.size for part in project(problem, atoms)), len(atoms), budget, max_states)
+    request = UNMERGED._replace(max_states=max_states)
+    try:  # the compiled explorer is much faster than retracing
+        return [explore_graph(problem, _system_behind(problem, policy), budget, request).keys]
+    except SizeLimitError:
+        _check_size(budget.status.states, len(atoms), budget, max_states)
+        raise
+
+
+def _starts_anywhere(problem: ControlProblem, atoms: Sequence[Atom]) -> bool:
+    """Tell whether every state of the nodes in `atoms` is an initial one."""
+    tops = problem.network.max_levels
+    whole = math.prod(tops[node] + 1 for node in {node for node, _ in atoms})
+    return len(problem.cubes) == 1 and sum(part.size for part in project(problem, atoms)) == whole
+
+
+def _starts(problem: ControlProblem, atoms: Sequence[Atom], budget: Budget, most: int) -> Keys:
+    """Return the initial states, over these bits."""
+    parts = project(problem, atoms)
+    _check_size(sum(part.size for part in parts), len(atoms), budget, most)
+    return np.concatenate([chunk() for part in parts for chunk in part.chunks(_ROWS_AT_ONCE)])
+
+
+def _check_size(states: int, width: int, budget: Budget, most: int = MAX_LAW_STATES) -> None:
     """Refuse a law over so many states of `width` bits if it is past any limit."""
-    if states > MAX_LAW_STATES:
-        raise LimitError(_TOO_MANY)
+    if states > most:
+        raise LimitError(
+            f"a law over more than 2^{most.bit_length() - 1} states is above the limit",
+            remedy="Call the controller on a state, save it as .json, or solve from fewer initial "
+            "states.",
+        )
     budget.status.states = states
     reserve_rows(states, words_for(width), budget)
 
@@ -156,7 +182,9 @@ class Retracing:
         policy: TablePolicy,
         budget: Budget,
         tries_every_action: bool = False,
+        most: int = MAX_LAW_STATES,
     ) -> None:
+        self._most = most
         self._problem, self._policy, self._tries_all = problem, policy, tries_every_action
         self._atoms, system = policy.encoding.state, _system_behind(problem, policy)
         self._budget = holding_actions(system, budget)
@@ -177,10 +205,9 @@ class Retracing:
 
     def all_runs(self) -> Keys:
         """Return the states that are reached at any step."""
-        starts, tops = self._starts(), self._problem.network.max_levels
-        whole = math.prod(tops[node] + 1 for node in {node for node, _ in self._atoms})
-        if len(self._problem.cubes) == 1 and len(starts) == whole:
-            return starts  # no run can leave the whole space
+        starts = _starts(self._problem, self._atoms, self._budget, self._most)
+        if _starts_anywhere(self._problem, self._atoms):
+            return starts
         table, done = self._add(empty_table(len(self._atoms)), starts), 0
         while done < table.size[0]:
             states = table.keys[done : min(done + _ROWS_AT_ONCE, table.size[0])].copy()
@@ -190,15 +217,10 @@ class Retracing:
 
     def by_step(self, steps: int) -> Iterator[Keys]:
         """Yield the states that are reached at each of the first `steps` steps."""
-        states = self._starts()
+        states = _starts(self._problem, self._atoms, self._budget, self._most)
         for step in range(steps):
             yield states
             states = self._with_successors(empty_table(len(self._atoms)), states, step).filled
-
-    def _starts(self) -> Keys:
-        parts = project(self._problem, self._atoms)
-        _check_size(sum(part.size for part in parts), len(self._atoms), self._budget)
-        return np.concatenate([chunk() for part in parts for chunk in part.chunks(_ROWS_AT_ONCE)])
 
     def _with_successors(self, table: Table, states: Keys, step: int) -> Table:
         """Add the successors of `states` at this step to `table`, and return it."""
@@ -219,7 +241,7 @@ class Retracing:
 
     def _add(self, table: Table, states: Keys) -> Table:
         """Add states to a table, which grows if need be, and return it."""
-        _check_size(int(table.size[0]), len(self._atoms), self._budget)
+        _check_size(int(table.size[0]), len(self._atoms), self._budget, self._most)
         table = with_room(table, len(states))
         intern_all(table, states, np.empty(len(states), np.int32))
         return table
@@ -256,20 +278,22 @@ def _with_law(
 ) -> Model:
     """Return the model of `rules`, which are in `source`, with the law setting the controls.
 
-    Regulators that have no effect are left out, because AEON refuses a model that names one.
+    The rules are simplified, which also drops regulators with no effect: AEON refuses those.
     """
     circuit = Circuit()
     controls = law.copied_into(circuit, {})
-    roots = [literal for target in rules.values() for literal in target]
-    copies = iter(
-        circuit.copy_from(
-            source, roots, lambda a: controls[a] if a in controls else circuit.atom(a)
-        )
+    controlled = gates_reading(source, range(1, len(source.operands)), controls)
+    # The rules that the law changes come first, as the effort of simplifying is limited.
+    changed = [node for node in rules if any(rule >> 1 in controlled for rule in rules[node])]
+    nodes = list(dict.fromkeys([*changed, *rules]))
+    copies = circuit.copy_from(
+        source,
+        [literal for node in nodes for literal in rules[node]],
+        lambda atom: controls[atom] if atom in controls else circuit.atom(atom),
     )
-    targets = {
-        node: tuple(without_idle_atoms(circuit, next(copies)) for _ in target)
-        for node, target in rules.items()
-    }
+    literals = iter(simplified(circuit, copies, urgent=sum(len(rules[node]) for node in changed)))
+    shorter = {node: tuple(next(literals) for _ in rules[node]) for node in nodes}
+    targets = {node: shorter[node] for node in rules}
     models = list(network.models.values())[::-1]
     return Model(
         "the closed loop",

@@ -8,10 +8,10 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..engine.budget import Budget
-from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten
+from ..errors import InfeasibleError, LimitError, ProblemError, SBCNError, shorten, warn
 from ..evaluation.evaluator import MAX_EVALUATED_STATES, assess_policy, follow, with_success
 from ..explicit.solution import (
     EXACT,
@@ -44,13 +44,17 @@ from .baselines import (
     under_asynchronous_updating,
 )
 from .course import MOST_STATES_FOR_ALL_NODES, Following, course_of, final_of, usual_times
-from .law import law_of
+from .law import MAX_LAW_STATES, REACHABLE, RUNS, law_of
 from .on_demand import Limited, on_demand
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:
     from ..evaluation.closed_loop import SharedLoop
 
+T = TypeVar("T")
+
+_MOST_STATES_BY_DEFAULT = 1 << 20
+_MOST_STATES_IN_A_REPORT = 1 << 12
 _MOST_UNTREATED_STEPS = 1 << 20
 _MOST_UNTREATED_STATES = 50_000
 _SECONDS_UNTREATED = 5
@@ -190,14 +194,40 @@ class Result(Limited):
             return known
         return final_of(self.following, self.budget())
 
-    def law(self, cover: str = "runs") -> RulePolicy:
+    def law(self, cover: str = RUNS, max_states: int = MAX_LAW_STATES) -> RulePolicy:
         """Return the policy as rules that are right on its own runs, or wherever it can get."""
         if not isinstance(cover, str):
             raise ProblemError(f'cover must be "runs" or "reachable", not {shorten(repr(cover))}')
         if cover not in self.laws:
             with self.one_call(0.5):
-                self.laws[cover] = law_of(self.problem, self.solution, cover, self.budget())
+                law = law_of(self.problem, self.solution, cover, self.budget(), max_states)
+            self.laws[cover] = law
         return self.laws[cover]
+
+    def with_cover(self, cover: str | None, use: Callable[[str], T]) -> T:
+        """Return what `use` makes of the law with this cover.
+
+        By default the law covers every reachable state. If that passes a limit, be it one of
+        `use`, it covers the controller's own runs, with a warning.
+        """
+        if cover is not None:
+            return use(cover)
+        if self.solution.is_from_search:
+            reason = "a search found it, and solved no other state"
+        else:
+            try:
+                budget = self.budget()
+                with self.within(budget.portion(budget.remaining / 2)):
+                    self.law(REACHABLE, _MOST_STATES_BY_DEFAULT)
+                return use(REACHABLE)
+            except LimitError as error:
+                reason = f"for every reachable state, {error.cause}"
+        made = use(RUNS)
+        warn(
+            f"the law covers only the controller's own runs, and may do anything elsewhere: "
+            f"{reason}"
+        )
+        return made
 
     def time_course(self, duration: float | None = None) -> TimeCourse:
         """Return the means of simulated runs over time."""
@@ -374,9 +404,13 @@ class Result(Limited):
         """Return what a synchronous law costs in continuous time, if that is quick to find."""
         if self.problem.has_functions:
             return None
-        law, shared = self.law(), self.budget()
+        shared = self.budget()
         # It has a budget of its own, so that the rest of the report may still compile.
         budget = Budget(memory=shared.memory).portion(shared.remaining)
+        budget.stop_compiling()
+        with self.within(budget):  # the law that `evaluate` and the exports take
+            cover = RUNS if self.solution.is_from_search else REACHABLE
+            law = self.law(cover, _MOST_STATES_IN_A_REPORT)
         return under_asynchronous_updating(self.shown_problem, law, budget)
 
     @on_demand()

@@ -35,6 +35,13 @@ class TransitionGraph:
         """Return the number of edges."""
         return len(self.space.graph.targets)
 
+    def name_of(self, state: int) -> str:
+        """Return the levels of the state with this number, as `state_name` writes them."""
+        network = self.network
+        [bits] = unpack(self.space.table.keys[state : state + 1], len(network.bits))
+        levels = network.levels_of(bits.tolist())
+        return state_name([*levels.values()], [network.max_levels[node] for node in levels])
+
     def to_networkx(self) -> "DiGraph":
         """Return the graph for NetworkX, with each vertex named by `state_name`."""
         import networkx
@@ -54,14 +61,14 @@ class TransitionGraph:
                 state_name(levels, tops), index=delta_index(levels, tops), initial=initial
             )
         names = list(graph)
-        for source, target, weight, choice in self._edges():
+        for source, target, weight, choice in self.edges():
             action = choice.spelled_out(network.inputs)
             graph.add_edge(
                 names[source], names[target], weight=weight, inputs=action.inputs, mode=action.mode
             )
         return graph
 
-    def _edges(self) -> Iterator[tuple[int, int, Fraction, Choice]]:
+    def edges(self) -> Iterator[tuple[int, int, Fraction, Choice]]:
         """Yield the source, target, weight and action of each edge."""
         space, graph = self.space, self.space.graph
         for source in range(self.num_states):

@@ -3,6 +3,9 @@
 MODULES = {
     "Cohort": "cohort",
     "Controller": "solve",
+    "Evaluation": "evaluate",
+    "Law": "solve",
+    "OSTG": "ostg",
     "Plan": "plan",
     "Problem": "problem",
     "Schedule": "schedule",

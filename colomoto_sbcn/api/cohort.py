@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Any
 
 from ..console import printable
+from ..display.html import as_html
 from ..errors import ProblemError, errors_at, joined, shorten, unknown
 from ..model.arguments import is_whole, read_path
 from ..model.cohort import Members, build_members, check_count, errors_of_member, with_random_rates
@@ -223,6 +224,11 @@ class Cohort(Mapping[str, Problem]):
         inputs = joined(self._record.first.network.inputs) or "none"
         names = joined((shorten(name, 30) for name in self), 4)
         return printable(f"<Cohort: {len(self):,} members ({names}); inputs: {inputs}>")
+
+    def _repr_html_(self) -> str:
+        from ..display.cards import cohort_sheet
+
+        return as_html(cohort_sheet(self._record))
 
 
 class _NoMemberError(ProblemError, KeyError):

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.cohort import CohortResult, assess_members
+from ..analysis.law import RUNS
 from ..analysis.result import Result
 from ..console import printable
 from ..display import wording
-from ..display.html import sheet_html
+from ..display.html import as_html
 from ..display.plan_report import evaluation_sheet
 from ..display.progress import Progress
 from ..display.sheet import Sheet, as_text
@@ -32,14 +33,14 @@ from ..model.schedule import (
 from ..parallel.executors import check_executor
 from ..policy.reading import carried_over, read_treatment
 from ..policy.timeline import Treatment
-from .calls import public, public_methods
+from .calls import check_made_by, public, public_methods
 from .cohort import Cohort, members_record
 from .followed import Followed, warn_if_unsettled
 from .limits import limited
 from .plan import Plan
 from .problem import Problem
 from .schedule import Schedule, schedule_record
-from .solve import Controller, Law, checked, law_record
+from .solve import Controller, Law, checked, controller_record, law_record
 
 MAX_RUNS = 10**7
 
@@ -61,6 +62,10 @@ class Evaluation(Followed):
     >>> result.exact, result.final.round(2).to_dict()
     (True, {'Primed': 0.98, 'Dead': 0.0})
     """
+
+    def __init__(self, result: Result) -> None:
+        check_made_by("Evaluation", "evaluate", isinstance(result, Result))
+        super().__init__(result)
 
     @property
     def violation(self) -> float:
@@ -136,7 +141,7 @@ class Evaluation(Followed):
 
     def _repr_html_(self) -> str | None:
         is_cohort = isinstance(self._result, CohortResult)
-        return sheet_html("Evaluation", self._sheet()) if is_cohort else None
+        return as_html(self._sheet()) if is_cohort else None
 
     def _sheet(self) -> Sheet:
         return evaluation_sheet(self._result, self._cost_text())
@@ -187,9 +192,9 @@ def evaluate(
         Its dynamics and its objective apply, whatever the treatment was made for. For a `Cohort`,
         the figures are weighted means, and `members` has those of each.
     treatment
-        A `Schedule`, or a `Plan` for its schedule; a law, or a `Controller` for its law; a dict
-        from inputs to rules, levels or doses, with ``"@mode"`` for a mode; or a list of the inputs
-        held on. The rest stay at 0.
+        A `Schedule`, or a `Plan` for its schedule; a `Law`, or a `Controller` for its law over
+        every reachable state; a dict from inputs to rules, levels or doses, with ``"@mode"`` for a
+        mode; or a list of the inputs held on. The rest stay at 0.
     time_limit
         In seconds. Without one, a simulation takes a fixed amount of work: a few seconds.
     seed
@@ -253,6 +258,11 @@ def treatments_record(members: Members, treatment: Any) -> list[Treatment]:
     """Read a treatment for each member."""
     if isinstance(treatment, Iterator):
         treatment = items_of(treatment, "treatment")
+    if isinstance(treatment, Controller):
+        result = controller_record(treatment)
+        # On its own problem a controller never leaves its runs, so the short law will do.
+        cover = RUNS if members.problems == (result.problem,) else None
+        treatment = result.with_cover(cover, treatment.law)
     treatments = []
     for member, problem in enumerate(members.problems):
         with members.errors_of(member):
@@ -270,9 +280,8 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
         require_schedules(problem, "a partial dose")
         with errors_at("treatment"):
             return held_for_ever(fitted_dosing(problem, read_dosing(treatment)))
-    if isinstance(treatment, Controller | Law):
-        law = treatment if isinstance(treatment, Law) else treatment.law()
-        policy = carried_over(law_record(law), problem.network)
+    if isinstance(treatment, Law):
+        policy = carried_over(law_record(treatment), problem.network)
     else:
         policy = read_treatment(problem, treatment)
     is_counted = problem.objective.interval or not problem.dynamics.is_asynchronous

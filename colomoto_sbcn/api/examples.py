@@ -1,33 +1,39 @@
-"""Provide the three problems of Gao et al. 2020, and a small one about a schedule."""
+"""Provide the three problems of Gao et al. 2020, and two small ones of our own."""
 
 import tomllib
 from pathlib import Path
 
 from ..errors import ProblemError, SBCNError, unknown
+from ..model.arguments import read_path
 from ..readers.files import PathLike
 from ..writers.files import write_atomically
 from .calls import public
 from .problem import Problem
 
-EXAMPLES = ("example1", "tlgl", "ara_operon", "priming")
+EXAMPLES = ("example1", "tlgl", "ara_operon", "arrest", "priming")
 
 
 @public
-def example(name: str) -> Problem:
+def example(name: str, *, write: PathLike | None = None) -> Problem:
     """Return one of the problems that come with the package.
 
     Parameters
     ----------
     name
-        ``"example1"``, ``"tlgl"`` and ``"ara_operon"`` are those of Gao et al. 2020. In
-        ``"priming"``, two drugs must be given in the right order.
+        ``"example1"``, ``"tlgl"`` and ``"ara_operon"`` are those of Gao et al. 2020. ``"arrest"``
+        is an SBML-qual model with levels and a knock-out as second mode. In ``"priming"``, two
+        drugs must be given in the right order.
+    write
+        A folder to copy the problem file and its models to, as a template.
 
     Examples
     --------
     >>> example("example1").network
     <SwitchedNetwork: 3 nodes; inputs: u; modes: a, b>
     """
-    return Problem.load(_problem_file(name))
+    if write is None:
+        return Problem.load(_problem_file(name))
+    return Problem.load(write_example(name, read_path(write, "write"))[0])
 
 
 def write_example(name: str, folder: PathLike) -> list[Path]:
@@ -38,6 +44,7 @@ def write_example(name: str, folder: PathLike) -> list[Path]:
     source = _problem_file(name)
     table = tomllib.loads(source.read_text(encoding="utf-8"))
     models = [table["model"]] if "model" in table else table["modes"].values()
+    models = [model for model in models if isinstance(model, str)]
     texts = {
         Path(folder, file): source.with_name(file).read_text(encoding="utf-8")
         for file in (source.name, *models)

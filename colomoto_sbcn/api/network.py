@@ -4,15 +4,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
-from ..adapters.loading import read_source
+from ..adapters.loading import as_modes, read_source
 from ..console import printable
+from ..display.html import as_html
 from ..errors import joined
 from ..model import algebra
 from ..model.network import Network, Setup, as_names, build_network, read_drugs
 from ..model.stating import perturbations_of, read_fixed
 from ..readers.files import PathLike
 from ..readers.sources import lists_modes
-from .calls import check_made_by, public, public_methods
+from .calls import CallError, check_made_by, public, public_methods
 
 
 @public_methods
@@ -179,9 +180,9 @@ class SwitchedNetwork:
         )
 
     def _repr_html_(self) -> str:
-        from ..display.html import network_html
+        from ..display.cards import network_sheet
 
-        return network_html(self._record)
+        return as_html(network_sheet(self._record))
 
 
 def network_record(network: SwitchedNetwork) -> Network:
@@ -191,8 +192,9 @@ def network_record(network: SwitchedNetwork) -> Network:
 
 @public
 def load(
-    model: Any,
+    model: Any = None,
     *,
+    modes: Mapping[str, Any] | Iterable[PathLike] | None = None,
     inputs: Iterable[str] = (),
     inhibit: Iterable[str] = (),
     activate: Iterable[str] = (),
@@ -208,8 +210,11 @@ def load(
     ----------
     model
         A path, a URL, rule text, a dict of rules, or an object of minibn, mpbn, PyBoolNet, bioLQM,
-        GINsim, AEON or pyMaBoSS. A dict of models gives the modes. In it,
-        ``{"base": mode, "rules": {...}}`` is an earlier mode with some rules changed.
+        GINsim, AEON or pyMaBoSS. A dict of models is taken as `modes`.
+    modes
+        In place of `model`: the switched subsystems, of which the controller picks one at each
+        step. A dict of models by name, in which ``{"base": mode, "rules": {...}}`` is an earlier
+        mode with some rules changed. Or a list of files, which gives the names.
     inputs
         Nodes that the controller sets at each step. They lose their rules and leave the state.
     inhibit, activate
@@ -235,9 +240,15 @@ def load(
     Examples
     --------
     >>> wild = {"A": "!B", "B": "A"}
-    >>> load({"wild": wild, "mutant": {"base": "wild", "rules": {"B": 0}}}, inhibit=["A"])
+    >>> load(modes={"wild": wild, "mutant": {"base": "wild", "rules": {"B": 0}}}, inhibit=["A"])
     <SwitchedNetwork: 2 nodes; inputs: A_off; modes: wild, mutant>
     """
+    if model is None and modes is None:
+        raise CallError("load() needs model= or modes=. See help(load).")
+    if modes is not None:
+        if model is not None:
+            raise CallError("load() takes model or modes, not both. Make the model the first mode.")
+        model = as_modes(modes)
     models, setup = read_source(with_records(model), reader, use_names, cfg)
     added = Setup(
         as_names(inputs, "inputs"),

@@ -4,11 +4,12 @@ import os
 from typing import TYPE_CHECKING
 
 from ..analysis.transition_graph import TransitionGraph
+from ..display.html import as_html
 from ..display.progress import Progress
 from ..explicit.graph_exploration import explore_graph
 from ..model.arguments import read_path
 from ..system.system import system_of
-from .calls import public, public_methods
+from .calls import check_made_by, public, public_methods
 from .limits import limited
 from .problem import Problem, problem_record
 
@@ -32,6 +33,7 @@ class OSTG:
     """
 
     def __init__(self, record: TransitionGraph) -> None:
+        check_made_by("OSTG", "ostg", isinstance(record, TransitionGraph))
         self._record = record
 
     @property
@@ -95,6 +97,11 @@ class OSTG:
 
     def __repr__(self) -> str:
         return f"<OSTG: {self.num_states:,} states, {self.num_edges:,} edges>"
+
+    def _repr_html_(self) -> str:
+        from ..display.cards import graph_sheet
+
+        return as_html(graph_sheet(self._record))
 
 
 @public

@@ -10,7 +10,7 @@ from ..analysis.baselines import Baselines
 from ..analysis.plan import PlanResult, result_of_plan
 from ..console import printable
 from ..display import wording
-from ..display.html import sheet_html
+from ..display.html import as_html
 from ..display.plan_data import ALTERNATIVE_COLUMNS, alternative_rows
 from ..display.plan_report import plan_sheet, proof_text
 from ..display.progress import Progress
@@ -275,7 +275,7 @@ class Plan(Followed):
         return printable(as_text(plan_sheet(self._plan)))
 
     def _repr_html_(self) -> str:
-        return sheet_html("Plan", plan_sheet(self._plan))
+        return as_html(plan_sheet(self._plan))
 
 
 def check_plan_path(path: str) -> str:

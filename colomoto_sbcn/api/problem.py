@@ -7,6 +7,7 @@ from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
+from ..display.html import as_html
 from ..display.wording import lost_constants
 from ..errors import ProblemError, errors_at
 from ..model.arguments import read_path
@@ -289,9 +290,9 @@ class Problem:
         )
 
     def _repr_html_(self) -> str:
-        from ..display.html import problem_html
+        from ..display.cards import problem_sheet
 
-        return problem_html(self._record)
+        return as_html(problem_sheet(self._record))
 
 
 def problem_in(written: ProblemFile, path: object) -> Problem:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..console import printable
+from ..display.html import as_html
 from ..errors import SBCNError
 from ..model.arguments import read_path, read_truth
 from ..model.numbers import plain_number
@@ -119,6 +120,11 @@ class Schedule:
 
     def __repr__(self) -> str:
         return printable(f"Schedule({list(self.phases)!r}{', repeat=True' * self.repeat})")
+
+    def _repr_html_(self) -> str:
+        from ..display.cards import schedule_sheet
+
+        return as_html(schedule_sheet(self._record))
 
 
 def schedule_record(schedule: Schedule) -> Timetable:

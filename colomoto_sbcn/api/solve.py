@@ -12,8 +12,10 @@ from ..analysis.baselines import Baselines
 from ..analysis.result import Result
 from ..analysis.trajectory import Step, feedback_gains
 from ..console import printable
+from ..display.html import as_html
 from ..display.progress import Progress
-from ..display.report import report
+from ..display.report import controller_sheet
+from ..display.sheet import Sheet, as_text, table_lines
 from ..display.wording import (
     TOO_STIFF,
     bound_text,
@@ -21,7 +23,7 @@ from ..display.wording import (
     cost_name,
     cost_text,
     interval,
-    law_text,
+    law_table,
     rule_texts,
 )
 from ..errors import ProblemError
@@ -185,10 +187,12 @@ def level_series(
     return series
 
 
+@public_methods
 class Law:
     """Holds a feedback law: one rule for each input and for the switch.
 
-    It is only known to agree with its controller on the states that it covers.
+    Make one with `Controller.law`. It is only known to agree with its controller on the states that
+    it covers.
 
     Examples
     --------
@@ -199,9 +203,10 @@ class Law:
     """
 
     def __init__(self, problem: ControlProblem, policy: RulePolicy, cover: str) -> None:
-        self._network, self._picks_mode = problem.network, problem.picks_mode
-        self._policy, self._cover = policy, cover
-        self._rules = rule_texts(self._network, policy, self._picks_mode)
+        check_made_by("Law", "controller.law", isinstance(policy, RulePolicy))
+        self._network, self._policy, self._cover = problem.network, policy, cover
+        self._rules = rule_texts(self._network, policy, problem.picks_mode)
+        self._table = law_table(problem, policy, cover)
 
     @property
     def rules(self) -> Mapping[str, str]:
@@ -222,7 +227,10 @@ class Law:
         return self._cover
 
     def __repr__(self) -> str:
-        return printable(law_text(self._network, self._policy, self._picks_mode, self._cover))
+        return printable("\n".join(table_lines(self._table)))
+
+    def _repr_html_(self) -> str:
+        return as_html(Sheet("Law", [self._table]))
 
 
 @public_methods
@@ -517,13 +525,13 @@ class Controller(Figures):
 
         return plot_controller(self._result, kind, nodes)
 
-    def to_minibn(self, cover: str = "runs", booleanize: bool = False) -> Any:
+    def to_minibn(self, cover: str | None = None, booleanize: bool = False) -> Any:
         """Return the closed loop as a minibn network that carries the problem, law and costs.
 
         Parameters
         ----------
         cover
-            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+            Where the law must be right, as for `save`.
         booleanize
             Whether to split each multi-valued node into Boolean ones.
 
@@ -536,17 +544,17 @@ class Controller(Figures):
         """
         from ..adapters.exports import to_minibn
 
-        network = to_minibn(self._result, cover, read_truth(booleanize, "booleanize"))
+        network, cover = to_minibn(self._result, cover, read_truth(booleanize, "booleanize"))
         network.problem, network.law = self.problem, self.law(cover)
         return network
 
-    def to_pyboolnet(self, cover: str = "runs") -> dict[str, Any]:
+    def to_pyboolnet(self, cover: str | None = None) -> dict[str, Any]:
         """Return the closed loop as PyBoolNet's prime implicants.
 
         Parameters
         ----------
         cover
-            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+            Where the law must be right, as for `save`.
 
         Examples
         --------
@@ -559,7 +567,7 @@ class Controller(Figures):
 
         return to_pyboolnet(self._result, cover)
 
-    def to_biolqm(self, cover: str = "runs") -> Any:
+    def to_biolqm(self, cover: str | None = None) -> Any:
         """Return the closed loop as a bioLQM model.
 
         This needs bioLQM's Java program.
@@ -567,7 +575,7 @@ class Controller(Figures):
         Parameters
         ----------
         cover
-            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+            Where the law must be right, as for `save`.
 
         Examples
         --------
@@ -579,13 +587,13 @@ class Controller(Figures):
 
         return to_biolqm(self._result, cover)
 
-    def to_aeon(self, cover: str = "runs") -> Any:
+    def to_aeon(self, cover: str | None = None) -> Any:
         """Return the closed loop as an AEON Boolean network.
 
         Parameters
         ----------
         cover
-            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+            Where the law must be right, as for `save`.
 
         Examples
         --------
@@ -598,13 +606,13 @@ class Controller(Figures):
 
         return to_aeon(self._result, cover)
 
-    def to_maboss(self, cover: str = "runs") -> Any:
+    def to_maboss(self, cover: str | None = None) -> Any:
         """Return the closed loop, with its rates and start, as a pyMaBoSS simulation.
 
         Parameters
         ----------
         cover
-            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+            Where the law must be right, as for `save`.
 
         Examples
         --------
@@ -616,7 +624,7 @@ class Controller(Figures):
 
         return to_maboss(self._result, cover)
 
-    def save(self, path: str | os.PathLike[str], cover: str = "runs") -> None:
+    def save(self, path: str | os.PathLike[str], cover: str | None = None) -> None:
         """Write the controller to a file.
 
         Parameters
@@ -625,7 +633,8 @@ class Controller(Figures):
             Its suffix gives the content: the closed loop (``.bnet``, ``.sbml``, ``.bnd``), the run
             (``.csv``) or everything (``.json``).
         cover
-            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`.
+            Where the law must be right: ``"runs"`` or ``"reachable"``, as for `law`. By default it
+            covers every reachable state. If that passes a limit it covers the runs, with a warning.
 
         Examples
         --------
@@ -668,12 +677,10 @@ class Controller(Figures):
         return f"<Controller: {cost_name(self._result.problem).lower()} {cost} ({proof})>"
 
     def __str__(self) -> str:
-        return printable(report(self._result))
+        return printable(as_text(controller_sheet(self._result)))
 
     def _repr_html_(self) -> str:
-        from ..display.html import controller_html
-
-        return controller_html(self._result)
+        return as_html(controller_sheet(self._result, leads_with_law=True))
 
 
 def checked(result: Result, name: str, figure: T, stacklevel: int = 3) -> T:

@@ -3,18 +3,25 @@
 import argparse
 import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from ..adapters.loading import as_modes, read_source, with_names
+from ..analysis.law import REACHABLE, RUNS
 from ..api.examples import example, write_example
-from ..api.network import load, network_record
+from ..api.ostg import ostg
 from ..api.problem import Problem, problem_in, problem_record
 from ..api.solve import controller_record, solve
 from ..console import show
-from ..display.report import report
+from ..display.report import controller_sheet
+from ..display.sheet import as_text
 from ..errors import ProblemError, SBCNError
 from ..model.arguments import read_path
 from ..model.dynamics import SYNCHRONOUS
+from ..model.network import Network, build_network
+from ..model.problem import ControlProblem
+from ..model.rules import Model
 from ..readers.problem_file import read_problem_file
 from ..writers.files import is_stream, write_atomically
 from .output import check_output, check_plot, save_plot, tell
@@ -29,11 +36,9 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
         if problem.rates and not rates:
             tell("warning: synchronous updating ignores the problem's rates")
         problem = problem.replace(updating=options.updating, rates=rates)
-    if options.output:
-        from ..writers.controller import writers_for
-
-        for path in writers_for(options.output, problem_record(problem)):
-            check_output(str(path), [problem_record(problem)])
+    for path in options.output:
+        for file in _files_written(path, problem_record(problem)):
+            check_output(file, [problem_record(problem)], options.problem)
     check_plot(options.plot, [problem_record(problem)])
     controller = solve(
         problem,
@@ -42,15 +47,37 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
         memory_limit=options.memory_limit,
     )
     result = controller_record(controller)
-    cover = "runs" if result.solution.is_from_search else options.cover
-    if cover != options.cover:
+    cover = options.cover
+    if cover == REACHABLE and result.solution.is_from_search:
         tell("warning: not every reachable state was solved, so the law covers its own runs only")
+        cover = RUNS
     try:
-        show(f"{json.dumps(as_json(result, cover)) if options.json else report(result, cover)}\n")
+        if options.json:
+            show(f"{json.dumps(as_json(result, cover or RUNS))}\n")
+        else:
+            show(f"{as_text(controller_sheet(result, cover or RUNS))}\n")
     finally:  # a full standard output must not lose the solve
-        if options.output:
-            controller.save(options.output, cover)
+        for path in sorted(options.output, key=_is_graph):  # nor must a graph that is too large
+            if _is_graph(path):
+                limits = {"time_limit": options.time_limit, "memory_limit": options.memory_limit}
+                ostg(problem, **limits).save(path)
+            else:
+                controller.save(path, cover)
     save_plot(options.plot, controller.plot)
+
+
+def _is_graph(path: str) -> bool:
+    return Path(path).suffix.lower() in (".graphml", ".sif")
+
+
+def _files_written(path: str, problem: ControlProblem) -> list[str]:
+    """Return the files that ``--output path`` writes, or refuse a format that cannot be written."""
+    from ..writers.controller import writers_for
+
+    if _is_graph(path):
+        problem.require_deterministic(f"{path}: the optimal state transition graph")
+        return [path]
+    return [str(file) for file in writers_for(path, problem)]
 
 
 def run_solve(options: argparse.Namespace) -> None:
@@ -68,22 +95,36 @@ def run_init(options: argparse.Namespace) -> None:
     """Write a commented problem file for a model."""
     from ..writers.problem_template import problem_template
 
-    model = Path(options.model)
-    path = Path(options.output or f"{model.stem}.toml")
+    path = Path(options.output or f"{Path(options.models[0]).stem}.toml")
     if os.path.lexists(path) and not is_stream(path):
         raise SBCNError(f"{path} already exists: choose another --output")
-    plain = load(model, cfg=options.cfg)
-    named = load(plain, use_names=True)
-    use_names = sum(node in plain.nodes for node in named.nodes) < len(plain.nodes) / 2
-    network = network_record(named if use_names else plain)
+    network, use_names = _network_of(options.models, options.cfg)
+    models = [_path_from(path, Path(file)) for file in options.models]
     cfg = [_path_from(path, Path(file)) for file in options.cfg or ()]
-    write_atomically(path, problem_template(network, _path_from(path, model), use_names, cfg))
+    write_atomically(path, problem_template(network, models, use_names, cfg))
     if not is_stream(path):
         show(
             f"Wrote {path}. Edit it, then run one of:\n"
-            f"  colomoto-sbcn plan {path}     # needs a horizon\n"
             f"  colomoto-sbcn solve {path}\n"
+            f"  colomoto-sbcn plan {path}     # needs a horizon\n"
         )
+
+
+def _network_of(files: list[str], cfg: list[str] | None) -> tuple[Network, bool]:
+    """Load the files as modes, and tell whether names have taken the place of the nodes' ids."""
+    source = Path(files[0]) if len(files) == 1 else as_modes(files)
+    models, setup = read_source(source, None, False, cfg)
+    renamed, renamed_setup = with_names(models, setup)
+    ids, names = (_nodes_by_mode(own) for own in (models, renamed))
+    says_little = len(ids[0] & names[0]) < len(ids[0]) / 2
+    agree_by_name_only = len(set(names)) == 1 < len(set(ids))
+    if says_little or agree_by_name_only:
+        return build_network(renamed, renamed_setup), True
+    return build_network(models, setup), False
+
+
+def _nodes_by_mode(models: Mapping[str, Model]) -> list[frozenset[str]]:
+    return [frozenset(model.max_levels) for model in models.values()]
 
 
 def _path_from(problem: Path, model: Path) -> str:

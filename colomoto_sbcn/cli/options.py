@@ -19,6 +19,7 @@ _EPILOG = (
 _PROBLEM_FILE = """\
 the problem file (`colomoto-sbcn init MODEL` writes one):
   model = "cell.sbml"         BNET, SBML-qual, GINML, MaBoSS, AEON and more
+  modes = { wild = "a.sbml", mutant = "b.sbml" }    or switched subsystems
   cfg = "run.cfg"             a MaBoSS model's settings, if not named like it
   inhibit = ["MEK"]           adds an input MEK_off; activate adds X_on
   drugs = { D = { A = 0, B = 0 } }    an input with several targets
@@ -75,8 +76,10 @@ def command_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
 
     command = commands.add_parser("init", help="write a commented problem file for a model")
-    command.add_argument("model", metavar="MODEL")
-    command.add_argument("--output", metavar="FILE", help="default: MODEL's name, with .toml")
+    command.add_argument(
+        "models", nargs="+", metavar="MODEL", help="several are the modes of a switched network"
+    )
+    command.add_argument("--output", metavar="FILE", help="default: named like the model")
     command.add_argument(
         "--cfg",
         nargs="+",
@@ -132,7 +135,7 @@ def command_parser() -> argparse.ArgumentParser:
         "--write", metavar="FOLDER", help="copy its files there as a template, instead of solving"
     )
     _add_solve_options(command)
-    command.set_defaults(run="commands:run_example")
+    command.set_defaults(run="commands:run_example", problem=None)
 
     command = commands.add_parser(
         "screen", help="rank sets of candidate interventions", epilog=_EPILOG
@@ -173,13 +176,16 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--cover",
         choices=COVERS,
-        default="runs",
-        help="where the law must be right: on its own runs (default), or after a missed dose too",
+        help="where the law must be right; by default the report has the short law of its own "
+        "runs, and a saved closed loop covers every reachable state",
     )
     command.add_argument(
         "--output",
+        action="append",
+        default=[],
         metavar="FILE",
-        help="also save the controller: .bnet, .sbml, .bnd, .csv or .json",
+        help="also save the closed loop (.sbml, .bnet, .bnd), the run (.csv), the controller "
+        "(.json) or the optimal state transition graph (.graphml, .sif); may be repeated",
     )
 
 

@@ -69,4 +69,4 @@ def cohort_parts(result: CohortResult, is_worst: bool) -> tuple[list[tuple[str, 
     if count > _MOST_MEMBERS:
         which += " that " + "are harmed most, and those that " * bool(harmed) + "still cost most"
     headings = "Member", "Cost", "Untreated", "Gain", "", ""
-    return facts, [Table(f"{which}:", [headings, *lines])]
+    return facts, [Table(f"{which}:", lines, headings)]

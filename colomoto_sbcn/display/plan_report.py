@@ -22,6 +22,7 @@ _MOST_PHASES = 60
 _MOST_READOUTS = 24
 _MOST_ALTERNATIVES = 12
 _STANDARD_ERRORS = 2
+_PHASE_HEADINGS = ("From", "To", "Give")
 
 
 def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
@@ -78,13 +79,13 @@ def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
             )
         )
     if timetable.repeats and not timetable.changes:
-        return Table("The schedule:", [("From", "To", "Give"), ("0", "for good", rows[0][2])])
+        return Table("The schedule:", [("0", "for good", rows[0][2])], _PHASE_HEADINGS)
     title = (
         f"The schedule, repeated every {wording.span_text(problem, timetable.duration)}:"
         if timetable.repeats
         else "The schedule:"
     )
-    return Table(title, [("From", "To", "Give"), *rows])
+    return Table(title, rows, _PHASE_HEADINGS)
 
 
 def _outcome_table(columns: dict[str, Result | None], is_worst: bool = False) -> Table:
@@ -97,7 +98,7 @@ def _outcome_table(columns: dict[str, Result | None], is_worst: bool = False) ->
             outcomes[title] = outcome_of(result) if result else None
     shared = (t for t in readouts(problem) if all(t in o.readouts for o in outcomes.values() if o))
     costs = (wording.cost_text(r) if r else "breaks a constraint" for r in columns.values())
-    rows = [("", *columns), ("Cost in the worst member" if is_worst else "Cost", *costs)]
+    rows = [("Cost in the worst member" if is_worst else "Cost", *costs)]
     for text in list(shared)[:_MOST_READOUTS]:
         is_level = level_named_by(text, problem.network.names) is not None
         cells = (
@@ -106,7 +107,7 @@ def _outcome_table(columns: dict[str, Result | None], is_worst: bool = False) ->
         )
         rows.append((shorten(f"Mean {text}" if is_level else f"Cells with {text}", 60), *cells))
     pooled = ", with the cells of all members pooled" * isinstance(first, CohortResult)
-    return Table(f"The outcome, {wording.when_read(problem)}{pooled}:", rows)
+    return Table(f"The outcome, {wording.when_read(problem)}{pooled}:", rows, ("", *columns))
 
 
 def outcome_of(result: Result) -> Final | None:
@@ -179,7 +180,7 @@ def plan_sheet(plan: PlanResult) -> Sheet:
         tables = [_outcome_table(columns, plan.options.is_worst), *members]
     tables += _alternative_tables(problem, plan.found.alternatives)
     schedule = schedule_table(problem, solution.schedule)
-    return Sheet(schedule, facts + more_facts, tables, _doubts(plan) + _notes(result))
+    return Sheet("Plan", [schedule], facts + more_facts, tables, _doubts(plan) + _notes(result))
 
 
 def _members(result: Result, is_worst: bool = False) -> tuple[list[tuple[str, str]], list[Table]]:
@@ -225,7 +226,7 @@ def _alternative_tables(
     ]
     found = " that were found" * (not all(other.is_optimal for other in alternatives))
     return [
-        Table(f"The best simpler schedules{found}:", [("Changes", "Drugs", "Loses", "Give"), *rows])
+        Table(f"The best simpler schedules{found}:", rows, ("Changes", "Drugs", "Loses", "Give"))
     ] * bool(rows)
 
 
@@ -267,5 +268,5 @@ def evaluation_sheet(result: Result, cost: str) -> Sheet:
     with result.one_call(is_report=True):
         more_facts, members = _members(result)
         tables = [_outcome_table({"treated": result})] * bool(outcome_of(result))
-    schedule = schedule_table(problem, solution.schedule) if solution.schedule else None
-    return Sheet(schedule, facts + more_facts, tables + members, _notes(result))
+    lead = [schedule_table(problem, solution.schedule)] if solution.schedule else []
+    return Sheet("Evaluation", lead, facts + more_facts, tables + members, _notes(result))

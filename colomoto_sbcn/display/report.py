@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
+from ..analysis.law import RUNS
 from ..analysis.result import Result
 from ..analysis.trajectory import Trajectory
 from ..errors import LimitError, joined, shorten
@@ -12,6 +13,7 @@ from ..logic.circuit import Atom
 from ..model.network import Network
 from ..model.problem import ControlProblem
 from . import wording
+from .sheet import Sheet, Table
 
 _MOST_NAMES = 12
 _MOST_ROWS = 24
@@ -22,31 +24,18 @@ _MOST_STATES_FOR_A_LAW = 1 << 20
 _MOST_VISITED_FOR_A_LAW = 1 << 14
 
 
-class Contents(NamedTuple):
-    """Holds a report before it is laid out."""
-
-    facts: list[tuple[str, str]]
-    sections: list[list[str]]
-    notes: list[str]
-
-
-def contents(result: Result, cover: str = "runs") -> Contents:
+def controller_sheet(result: Result, cover: str = RUNS, leads_with_law: bool = False) -> Sheet:
     """Work out all parts of a report within one deadline. Each says so if it does not fit."""
     with result.one_call(is_report=True):
-        law = law_lines(result, cover)  # the law and its course come first, as they matter most
-        course = course_lines(result)
+        law = _law_table(result, cover)  # the law and its course come first, as they matter most
+        course = _course_tables(result)
         facts = main_facts(result)
-        sections = [lines for lines in (phenotype_lines(result), course, law) if lines]
-    return Contents(facts, sections, wording.closing_notes(result.problem))
-
-
-def report(result: Result, cover: str = "runs") -> str:
-    """Return the whole report as plain text."""
-    facts, sections, notes = contents(result, cover)
+        tables = [*_phenotype_tables(result), *course]
     facts += wording.ruleless_facts(result.problem.network, _MOST_NAMES)
-    width = max(len(label) for label, _ in facts) + 1
-    lines = [f"{label + ':':<{width}} {text}" for label, text in facts]
-    return "\n\n".join("\n".join(section) for section in (lines, *sections, notes))
+    notes = wording.closing_notes(result.problem)
+    if leads_with_law:
+        return Sheet("Controller", [law], facts, tables, notes)
+    return Sheet("Controller", [], facts, [*tables, law], notes)
 
 
 def main_facts(result: Result) -> list[tuple[str, str]]:
@@ -67,7 +56,7 @@ def _timing_line(result: Result) -> str:
     """Say what the law and the best constant treatment cost under asynchronous updating."""
     problem, timed = result.problem, None
     with suppress(LimitError):
-        timed = None if law_is_slow(result, "runs") else result.if_asynchronous
+        timed = None if law_is_slow(result, RUNS) else result.if_asynchronous
     if timed is None:
         return "not worked out here: call evaluate() on the asynchronous problem"
     law = f"this law costs {wording.number(timed.cost)}"
@@ -83,18 +72,18 @@ def _timing_line(result: Result) -> str:
     return f"{law}; the best constant treatment {wording.number(cost)}, with {inputs}"
 
 
-def course_lines(result: Result) -> list[str]:
+def _course_tables(result: Result) -> list[Table]:
     """Describe the single run if there is one, and otherwise the long run."""
     if result.solution.run:
-        return run_lines(result)
+        return _run_tables(result)
     if result.problem.objective.is_total:
         if not result.problem.has_draws:
-            return ["plot() and to_dataframe() give the course."]
-        return ["Runs differ by chance: plot() and to_dataframe() give their mean course."]
+            return [Table("plot() and to_dataframe() give the course.")]
+        return [Table("Runs differ by chance: plot() and to_dataframe() give their mean course.")]
     try:
-        return long_run_lines(result)
+        return _long_run_tables(result)
     except LimitError as error:
-        return [f"The long run is not shown: {error}"]
+        return [Table(f"The long run is not shown: {error}")]
 
 
 def law_is_slow(result: Result, cover: str) -> bool:
@@ -103,7 +92,7 @@ def law_is_slow(result: Result, cover: str) -> bool:
     if cover in result.laws or result.solution.rules or table is None:
         return False
     if problem.is_stochastic or problem.is_game:
-        visited = table.is_visited if cover == "runs" else None
+        visited = table.is_visited if cover == RUNS else None
         if (len(table.actions) if visited is None else visited.sum()) > _MOST_VISITED_FOR_A_LAW:
             return True
         if result.solution.phenotype:  # its visited states are at hand, however many the starts
@@ -111,17 +100,21 @@ def law_is_slow(result: Result, cover: str) -> bool:
     return problem.initial_count > _MOST_STATES_FOR_A_LAW
 
 
-def law_lines(result: Result, cover: str = "runs") -> list[str]:
-    """Return the lines of the law, or one line that says why it is not shown."""
+def _law_table(result: Result, cover: str) -> Table:
+    """Tabulate the law, or say why it is not shown."""
     if law_is_slow(result, cover):
-        return ["The law covers too many states to show here: call law(), or save the closed loop."]
+        return Table(
+            "The law covers too many states to show here: call law(), or save the closed loop."
+        )
     try:
-        return [shorten(line, _LONGEST_RULE) for line in wording.law_lines_of(result, cover)]
+        table = wording.law_table(result.problem, result.law(cover), cover)
     except LimitError as error:
-        return [f"The law is not shown: {error}"]
+        return Table(f"The law is not shown: {error}")
+    rows = [tuple(shorten(cell, _LONGEST_RULE) for cell in row) for row in table.rows]
+    return table._replace(rows=rows)
 
 
-def phenotype_lines(result: Result) -> list[str]:
+def _phenotype_tables(result: Result) -> list[Table]:
     """Tabulate the long-run activity of the cost's nodes, with and without treatment.
 
     Of many nodes, it shows those that the treatment changes most.
@@ -129,24 +122,27 @@ def phenotype_lines(result: Result) -> list[str]:
     network, nodes = result.problem.network, result.problem.cost_nodes()
     if not nodes or result.problem.objective.is_total:
         return []
-    if (treated := result.treated) is None:
-        return [
-            "The time on of the cost's nodes is not worked out within the limits: see activity."
-        ]
+    treated = result.treated
+    if treated is None:
+        why = "The time on of the cost's nodes is not worked out within the limits: see activity."
+        return [Table(why)]
     untreated = result.untreated
     change = {
         n: abs(treated.activity[n] - (untreated.activity[n] if untreated else 0)) for n in nodes
     }
     shown = set(sorted(nodes, key=change.__getitem__, reverse=True)[:_MOST_ROWS])
-    heading = "all inputs at 0" if network.setup.inputs else "untreated"
-    rows = [("Time on, in the long run:", _title("treated", treated), _title(heading, untreated))]
+    rows: list[tuple[str, ...]] = []
     for node in filter(shown.__contains__, nodes):
         has_levels = network.max_levels[node] > 1
-        label = f"  {shorten(network.labels[node], 40)}{' (mean level)' * has_levels}"
+        label = shorten(network.labels[node], 40)
+        if has_levels:
+            label += " (mean level)"
         rows.append((label, _cell(treated, node, has_levels), _cell(untreated, node, has_levels)))
-    first, second, _ = (max(map(len, column)) + 2 for column in zip(*rows, strict=True))
-    lines = [f"{label:<{first}}{ours:<{second}}{theirs}" for label, ours, theirs in rows]
-    return lines + [f"  and {len(nodes) - len(shown):,} more"] * (len(shown) < len(nodes))
+    if len(shown) < len(nodes):
+        rows.append((f"and {len(nodes) - len(shown):,} more",))
+    heading = "all inputs at 0" if network.setup.inputs else "untreated"
+    headings = "", _title("treated", treated), _title(heading, untreated)
+    return [Table("Time on, in the long run:", rows, headings)]
 
 
 def phenotype_data(result: Result) -> dict[str, Any]:
@@ -178,59 +174,66 @@ def _cell(phenotype: Phenotype | None, node: str, has_levels: bool) -> str:
     )
 
 
-def run_lines(result: Result) -> list[str]:
+def _run_tables(result: Result) -> list[Table]:
     """Describe the single run: its start, its actions, and its cycle or its end."""
     try:
         run = result.trajectory
     except LimitError as error:
-        return [f"The run is not shown: {error}"]
+        return [Table(f"The run is not shown: {error}")]
     problem, period = result.problem, len(run) - run.cycle_start
 
     def on_at(time: int) -> str:
         on = wording.active(problem.network, run.state_after(time - 1))
         return joined(on, _MOST_NAMES) or "no node"
 
-    lines = ["The run, with the adversary's best replies:"] * problem.is_game
-    lines.append(f"{'The worst start' if problem.distribution else 'Start'}, with {on_at(0)} on.")
-    if run.ends:
-        paid = f", at a terminal cost of {run.terminal_cost(result.problem)}" * bool(
-            problem.end_terms
-        )
-        return [
-            *lines,
-            f"The course, {_steps(len(run))}:" if len(run) else "It is already at the target.",
-            *_spell_lines(problem, run, 0, len(run)),
-            f"It ends with {on_at(len(run))} on{paid}.",
+    start = f"{'The worst start' if problem.distribution else 'Start'}, with {on_at(0)} on."
+    opening = [Table(start)]
+    if problem.is_game:
+        opening = [
+            Table("The run, with the adversary's best replies:"),
+            Table(start, continues=True),
         ]
+    if run.ends:
+        course = f"The course, {_steps(len(run))}:" if len(run) else "It is already at the target."
+        end = f"It ends with {on_at(len(run))} on"
+        if problem.end_terms:
+            end += f", at a terminal cost of {run.terminal_cost(problem)}"
+        return [
+            *opening,
+            _spells(course, problem, run, 0, len(run)),
+            Table(f"{end}.", continues=True),
+        ]
+    way_in = "It is already on the cycle."
+    if run.cycle_start:
+        way_in = f"The way in, {_steps(run.cycle_start)}:"
+    entry = on_at(run.cycle_start)
+    cycle = f"The cycle, {_steps(period)} repeated for ever, entered with {entry} on:"
     return [
-        *lines,
-        f"The way in, {_steps(run.cycle_start)}:"
-        if run.cycle_start
-        else "It is already on the cycle.",
-        *_spell_lines(problem, run, 0, run.cycle_start),
-        f"The cycle, {_steps(period)} repeated for ever, entered with {on_at(run.cycle_start)} on:",
-        *_spell_lines(problem, run, run.cycle_start, len(run)),
+        *opening,
+        _spells(way_in, problem, run, 0, run.cycle_start),
+        _spells(cycle, problem, run, run.cycle_start, len(run)),
     ]
 
 
-def _spell_lines(problem: ControlProblem, run: Trajectory, first: int, last: int) -> list[str]:
-    """Describe the steps from `first` to before `last`, with a line for each change of action.
+def _spells(title: str, problem: ControlProblem, run: Trajectory, first: int, last: int) -> Table:
+    """Tabulate the steps from `first` to before `last`, with a row for each change of action.
 
-    In a game each step has its own line, as it has its own reply.
+    In a game each step has its own row, as it has its own reply.
     """
-    spells = (
-        [(t, t, run.choice(t)) for t in range(first, last)]
-        if problem.is_game
-        else run.spells(first, last)
-    )
-    lines = [
-        f"  {f'step {a}' if a == b else f'steps {a}-{b}':<13} "
-        + wording.treatment(problem.network, problem.action_of(choice))
-        + (_reply(problem, run, a) if problem.is_game else "")
-        for a, b, choice in spells[:_MOST_SPELLS]
-    ]
-    more = len(spells) - len(lines)
-    return lines + [f"  ... and {more:,} more changes"] * bool(more)
+    if problem.is_game:
+        spells = [(step, step, run.choice(step)) for step in range(first, last)]
+    else:
+        spells = run.spells(first, last)
+    rows = []
+    for begin, end, choice in spells[:_MOST_SPELLS]:
+        steps = f"step {begin}" if begin == end else f"steps {begin}-{end}"
+        given = wording.treatment(problem.network, problem.action_of(choice))
+        if problem.is_game:
+            given += _reply(problem, run, begin)
+        rows.append((f"{steps:<13}", given))
+    if len(spells) > len(rows):
+        rows.append(("...", f"and {len(spells) - len(rows):,} more changes"))
+    return Table(title, rows, is_aligned=False, continues=True)
 
 
 def _reply(problem: ControlProblem, run: Trajectory, time: int) -> str:
@@ -246,26 +249,26 @@ def _steps(count: int) -> str:
     return f"{count:,} step{'s' * (count != 1)}"
 
 
-def long_run_lines(result: Result) -> list[str]:
+def _long_run_tables(result: Result) -> list[Table]:
     """Describe the long run of a stochastic problem: the inputs used, the fates and any stages."""
     network, phenotype = result.problem.network, result.phenotype
     labels, percent = network.labels, wording.percent
-    observed = phenotype.fates[0].activity
     used = [f"{labels.get(n, n)} {percent(on)}" for n, on in phenotype.time_on.items() if on]
+    inputs = f"Inputs on: {joined(used, 2 * _MOST_NAMES) or wording.no_dose(network)}"
     digits = 3 if result.runs else 7
-    fates = [
-        f"  {percent(fate.probability):>10}  cost {fate.average_cost:.{digits}g}"
-        + f", with {_levels(labels, fate.activity)}" * bool(observed)
-        for fate in phenotype.fates[:_MOST_FATES]
-    ]
-    if rest := phenotype.fates[_MOST_FATES:]:
-        fates.append(f"  {percent(sum(f.probability for f in rest)):>10}  {len(rest):,} others")
+    fates = []
+    for fate in phenotype.fates[:_MOST_FATES]:
+        line = f"{percent(fate.probability):>10}  cost {fate.average_cost:.{digits}g}"
+        if fate.activity:
+            line += f", with {_levels(labels, fate.activity)}"
+        fates.append((line,))
+    rest = phenotype.fates[_MOST_FATES:]
+    if rest:
+        fates.append((f"{percent(sum(f.probability for f in rest)):>10}  {len(rest):,} others",))
     return [
-        _heading(result),
-        f"  Inputs on: {joined(used, 2 * _MOST_NAMES) or wording.no_dose(network)}",
-        "The chance of each fate:",
-        *fates,
-        *_stage_lines(result),
+        Table(_heading(result), [(inputs,)]),
+        Table("The chance of each fate:", fates, continues=True),
+        *_stage_tables(result),
     ]
 
 
@@ -281,25 +284,28 @@ def _heading(result: Result) -> str:
     )
 
 
-def _stage_lines(result: Result) -> list[str]:
+def _stage_tables(result: Result) -> list[Table]:
     """List the stages whose cost holds for every fair updating.
 
     Of the stages whose condition is met, the last one counts.
     """
     try:
-        if not (fair := result.fair_stages):
-            return []
+        fair = result.fair_stages
     except LimitError:
-        return ["", "A law that holds at any timing was not sought to the end, within the limits."]
-    network, lines = result.problem.network, list[str]()
+        return [
+            Table("A law that holds at any timing was not sought to the end, within the limits.")
+        ]
+    if not fair:
+        return []
+    network, rows = result.problem.network, list[tuple[str, str]]()
     for values, choice in fair.stages:
-        when = f"once {_condition(network, values)}" if lines else "first"
-        lines.append(f"  {when}: {wording.treatment(network, result.problem.action_of(choice))}")
-    heading = 'Another law has this average cost at any timing (method="bounds" seeks it):'
+        when = f"once {_condition(network, values)}" if rows else "first"
+        rows.append((f"{when}:", wording.treatment(network, result.problem.action_of(choice))))
+    title = 'Another law has this average cost at any timing (method="bounds" seeks it):'
     if result.solution.rules:
         cost = wording.number(fair.ceiling)
-        heading = f"Under every fair order of updates, this law costs at most {cost}:"
-    return ["", heading, *lines]
+        title = f"Under every fair order of updates, this law costs at most {cost}:"
+    return [Table(title, rows, is_aligned=False)]
 
 
 def _condition(network: Network, values: Mapping[Atom, bool]) -> str:

@@ -23,6 +23,7 @@ from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import FILE_START
 from ..model.stating import level_named_by
 from ..policy.policy import RulePolicy, no_action
+from .sheet import Table
 
 TOO_STIFF = "as some events are too much rarer than others for floating point"
 
@@ -212,6 +213,12 @@ def _term_texts(network: Network, weights: Mapping[str, Fraction]) -> list[str]:
     ]
 
 
+def fixed_levels(network: Network, most: int) -> str:
+    """List up to `most` of the fixed nodes, with their levels."""
+    fixed = network.setup.fixed
+    return joined((f"{network.labels[node]}={level}" for node, level in fixed.items()), most)
+
+
 def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     """Return labelled lines that state the problem, with lists cut at `most` items."""
     network, cost = problem.network, problem.cost
@@ -220,10 +227,8 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
         facts.append(("Most inputs at once", str(problem.max_active)))
     if len(network.modes) > 1:
         facts.append(("Modes", joined(network.modes, most)))
-    if fixed := network.setup.fixed:
-        facts.append(
-            ("Fixed", joined((f"{network.labels[n]}={v}" for n, v in fixed.items()), most))
-        )
+    if network.setup.fixed:
+        facts.append(("Fixed", fixed_levels(network, most)))
     for drug, aims in islice(network.setup.drugs.items(), most):
         targets = joined((f"{network.labels[node]}={level}" for node, level in aims.items()), most)
         facts.append(("Drug", f"{drug} aims at {targets}"))
@@ -417,30 +422,23 @@ def percent(share: float) -> str:
     return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.3g}%"
 
 
-def law_lines_of(result: Result, cover: str) -> list[str]:
-    """Return the lines of a result's law, which is fitted if it has not been yet."""
-    problem = result.problem
-    return law_text(problem.network, result.law(cover), problem.picks_mode, cover).split("\n")
-
-
-def law_text(network: Network, law: RulePolicy, picks_mode: bool, cover: str) -> str:
-    """Return a law as it is printed: its rules over the nodes' labels, and its sensors."""
-    labels = network.labels
-    if not (rules := rule_texts(network, law, picks_mode, labels)):
-        return "There is no law: the problem has no inputs, and no mode to choose."
+def law_table(problem: ControlProblem, law: RulePolicy, cover: str) -> Table:
+    """Tabulate a law: its rules over the nodes' labels, and its sensors."""
+    network = problem.network
+    rules = rule_texts(network, law, problem.picks_mode, network.labels)
+    if not rules:
+        return Table("There is no law: the problem has no inputs, and no mode to choose.")
+    rows = [(name, "=", rule) for name, rule in rules.items()]
     unused = [name for name, rule in rules.items() if rule == "0"]
-    unused = unused if len(unused) > _MOST_UNUSED_NAMED else []
+    if len(unused) > _MOST_UNUSED_NAMED:
+        rows = [row for row in rows if row[2] != "0"]
+        rows.append(("Never used:", "", ", ".join(unused)))
+    sensors = ", ".join(network.labels[node] for node in law.sensors(network))
+    rows.append(("Sensors:", "", sensors or "none"))
     kind = "Feedback law"
     if law.changes:
         kind = f"Time-dependent law, in which {step_name(network)} counts from 0"
-    return "\n".join(
-        [
-            f"{kind}, valid on {COVERS[cover]}:",
-            *(f"  {name} = {rule}" for name, rule in rules.items() if name not in unused),
-            *([f"  Never used: {', '.join(unused)}"] if unused else []),
-            f"  Sensors: {', '.join(labels[node] for node in law.sensors(network)) or 'none'}",
-        ]
-    )
+    return Table(f"{kind}, valid on {COVERS[cover]}:", rows, is_aligned=False)
 
 
 def rule_texts(

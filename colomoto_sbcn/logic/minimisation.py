@@ -5,6 +5,7 @@ is true at some sample points and false at the others, and `minimised` applies i
 `without_idle_atoms` removes the atoms that a formula names but does not depend on.
 """
 
+import itertools
 import random
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -17,7 +18,9 @@ from .circuit import FALSE, TRUE, Atom, Circuit, Evaluator, as_rows, to_bitsets,
 from .satisfiability import Formula
 
 MAX_PRIME_ATOMS = 24
+MAX_PRIME_PARTS = 1_000_000
 
+_OTHER_TOOLS = "Take the closed loop to minibn or AEON instead."
 _MOST_POINTS_AT_ONCE = 4096
 
 _Cube = list[int]
@@ -33,10 +36,12 @@ def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
     if len(atoms) > MAX_PRIME_ATOMS:
         raise LimitError(
             f"a rule has {len(atoms)} regulators, above the limit of {MAX_PRIME_ATOMS} for prime "
-            "implicants. Take the closed loop to minibn or AEON instead."
+            "implicants",
+            remedy=_OTHER_TOOLS,
         )
     value_of = dict(zip(atoms, truth_table_columns(len(atoms)), strict=True)).__getitem__
     [table] = Evaluator(circuit, [root])(value_of, 1 << len(atoms))
+    parts = itertools.count()
 
     @cache
     def primes(table: int, count: int) -> frozenset[int]:
@@ -47,6 +52,12 @@ def prime_implicants(circuit: Circuit, root: int) -> list[dict[Atom, int]]:
         """
         if table in (0, (1 << (1 << count)) - 1):
             return frozenset([0] if table else [])
+        if next(parts) > MAX_PRIME_PARTS:
+            raise LimitError(
+                f"the prime implicants of a rule with {len(atoms)} regulators take more than the "
+                f"limit of {MAX_PRIME_PARTS:,} steps",
+                remedy=_OTHER_TOOLS,
+            )
         halves = table & ((1 << (1 << count - 1)) - 1), table >> (1 << count - 1)
         shared = primes(halves[0] & halves[1], count - 1)
         return shared | {
@@ -92,14 +103,22 @@ def fit(
 
 def minimised(circuit: Circuit, literal: int) -> int:
     """Return an equivalent literal, refitted from a small truth table if that saves gates."""
-    atoms = circuit.support([literal])
-    if (size := 1 << len(atoms)) > _MOST_POINTS_AT_ONCE:
+    if 1 << len(circuit.support([literal])) > _MOST_POINTS_AT_ONCE:
         return literal
+    atoms, points, truth = truth_table(circuit, literal)
+    fitted = fit(circuit, [circuit.atom(atom) for atom in atoms], points, truth)
+    return min(fitted, literal, key=lambda root: len(circuit.cone([root])))
+
+
+def truth_table(
+    circuit: Circuit, literal: int
+) -> tuple[list[Atom], NDArray[np.uint8], NDArray[np.bool_]]:
+    """Return the atoms that a literal reads, all rows of their values, and its value in each."""
+    atoms = circuit.support([literal])
+    size = 1 << len(atoms)
     columns = dict(zip(atoms, truth_table_columns(len(atoms)), strict=True))
     [truth] = as_rows(Evaluator(circuit, [literal])(columns.__getitem__, size), size)
-    points = as_rows(list(columns.values()), size).T
-    fitted = fit(circuit, [circuit.atom(atom) for atom in atoms], points, truth.astype(np.bool_))
-    return min(fitted, literal, key=lambda root: len(circuit.cone([root])))
+    return atoms, as_rows(list(columns.values()), size).T, truth.astype(np.bool_)
 
 
 def _most_telling(points: NDArray[np.uint8], truth: NDArray[np.bool_]) -> int:

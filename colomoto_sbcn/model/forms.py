@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
-from ..logic.minimisation import without_idle_atoms
+from ..logic.simplification import simplified
 from .rules import Model, Target, level_atoms
 
 RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})
@@ -39,14 +39,15 @@ def booleanized(model: Model) -> Model:
     # As in bioLQM, a bit counts only if those below it are on, so no invalid pattern persists.
     valid = {atom: circuit.all_of(map(bit, level_atoms(*atom))) for atom in name_of}
     aims = _copy_targets(model, circuit, valid)
-    targets = {}
+    rules = []
     for node, level in name_of:
         top = model.max_levels[node]
         rule = aims[node][level - 1] if top else FALSE
         if level < top:
             rule = circuit.disj(rule, circuit.conj(bit((node, level)), bit((node, level + 1))))
-        rule = circuit.conj(rule, valid.get((node, level - 1), TRUE))
-        targets[name_of[node, level]] = (without_idle_atoms(circuit, rule),)
+        rules.append(circuit.conj(rule, valid.get((node, level - 1), TRUE)))
+    rules = simplified(circuit, rules)
+    targets = {name: (rule,) for name, rule in zip(name_of.values(), rules, strict=True)}
     return Model(model.source, circuit, dict.fromkeys(targets, 1), targets)
 
 
@@ -57,6 +58,48 @@ def with_identifiers(
     changed = identifiers_for(model.max_levels, reserved)
     names = {node: node for node in changed} | dict(model.names)
     return _renamed(replace(model, names=names), changed), changed
+
+
+def with_shared_ids(models: Mapping[str, Model]) -> dict[str, Model]:
+    """Give a mode back the prefix ``s_`` that bioLQM takes off ids, where another mode has it."""
+    prefixed = {
+        node.removeprefix("s_"): node
+        for model in models.values()
+        for node in model.max_levels
+        if node.startswith("s_") and node.removeprefix("s_") not in model.max_levels
+    }
+    shared = {}
+    for mode, model in models.items():
+        nodes = model.max_levels
+        lost = {
+            short: full for short, full in prefixed.items() if short in nodes and full not in nodes
+        }
+        shared[mode] = _renamed(model, lost)
+    return shared
+
+
+def with_shared_names(models: Mapping[str, Model]) -> dict[str, Model]:
+    """Give each node without a display name the one that its id has in another mode.
+
+    bioLQM writes a perturbed model without names. Two files may number the same nodes differently,
+    so nothing is taken from a mode whose names contradict a mode's own.
+    """
+    given = [{n: name for n, name in m.names.items() if name != n} for m in models.values()]
+    shared = {}
+    for (mode, model), own in zip(models.items(), given, strict=True):
+        names: dict[str, str] = {}
+        for other in given:
+            if _names_agree(own, other):
+                names |= {n: name for n, name in other.items() if n not in names}
+        names = {node: name for node, name in names.items() if node in model.max_levels}
+        shared[mode] = replace(model, names=names)
+    return shared
+
+
+def _names_agree(own: Mapping[str, str], other: Mapping[str, str]) -> bool:
+    """Tell whether no id has two names, and no name has gone to another id."""
+    used = set(other.values())
+    return all(other[n] == name if n in other else name not in used for n, name in own.items())
 
 
 def with_names_as_ids(model: Model) -> tuple[Model, dict[str, str]]:

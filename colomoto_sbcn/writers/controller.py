@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from ..analysis.law import closed_loop, drawn_closed_loops
+from ..analysis.law import REACHABLE, RUNS, closed_loop, drawn_closed_loops
 from ..analysis.result import Result
 from ..display import wording
+from ..display.sheet import Sheet, table_lines
 from ..errors import SBCNError
 from ..model.forms import RESERVED, booleanized, identifiers_for, with_identifiers
 from ..model.problem import ControlProblem
@@ -23,13 +24,22 @@ from .sbml import to_sbml
 
 Writer = Callable[[Result, str], str]
 
+_COVER_NOTES = {
+    REACHABLE: "every state that can be reached from the start, under any allowed inputs and modes",
+    RUNS: "only the states that the controller itself visits from the start",
+}
 
-def save_controller(result: Result, path: PathLike, cover: str) -> None:
+
+def save_controller(result: Result, path: PathLike, cover: str | None) -> None:
     """Write the controller in the format that the suffix of `path` names."""
-    texts = {
-        file: write(result, cover) for file, write in writers_for(path, result.problem).items()
-    }
-    for file, text in texts.items():
+    writers = writers_for(path, result.problem)
+
+    def texts_with(cover: str) -> dict[PathLike, str]:
+        return {file: write(result, cover) for file, write in writers.items()}
+
+    if Path(path).suffix.lower() in (".csv", ".json"):  # these hold no law
+        cover = RUNS
+    for file, text in result.with_cover(cover, texts_with).items():
         write_atomically(file, text)
 
 
@@ -83,7 +93,6 @@ def _boolnet(result: Result, cover: str) -> str:
 def closed_loop_bnd(result: Result, cover: str) -> str:
     """Return the closed loop as MaBoSS's ``.bnd``, and warn if the problem is synchronous."""
     problem = result.problem
-    require_no_steps(problem, "MaBoSS")
     notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
     notes.insert(1, "MaBoSS runs it under asynchronous updating, in continuous time.")
     if not problem.dynamics.is_asynchronous:
@@ -101,7 +110,8 @@ def closed_loop_cfg(result: Result, cover: str) -> str:
 
 
 def _boolean_notes(result: Result, cover: str, renamed: dict[str, str]) -> list[str]:
-    network, notes = result.problem.network, annotations(result, cover, renamed)
+    network = result.problem.network
+    notes = annotations(annotation_sheet(result, cover, renamed))
     if any(network.max_levels[node] > 1 for node in network.nodes):
         notes.append(
             "A multi-valued node X is written as X_b1, X_b2, ..., where X_bk means X >= k."
@@ -114,7 +124,7 @@ def closed_loop_sbml(result: Result, cover: str) -> str:
     model, renamed = with_identifiers(closed_loop(result.problem.network, result.law(cover)))
     start = result.problem.initial[0] if result.problem.initial_count == 1 else {}
     initial = {renamed.get(node, node): level for node, level in start.items()}
-    return to_sbml(model, annotations(result, cover, renamed), initial)
+    return to_sbml(model, annotations(annotation_sheet(result, cover, renamed)), initial)
 
 
 def _csv(result: Result) -> str:
@@ -131,13 +141,25 @@ def _csv(result: Result) -> str:
     return to_csv([[table.index.name, *table.columns, *facts], *rows])
 
 
-def annotations(result: Result, cover: str, renamed: dict[str, str]) -> list[str]:
-    """Return the lines that describe an exported closed loop: its figures, problem and law."""
-    facts = wording.result_facts(result) + wording.problem_facts(result.problem, sys.maxsize)
-    facts += [("Renamed", f"{old} to {new}") for old, new in renamed.items()]
+def annotation_sheet(result: Result, cover: str, renamed: dict[str, str]) -> Sheet:
+    """Describe an exported closed loop: its figures, its problem and its law."""
+    problem = result.problem
+    elsewhere = "An attractor outside them says nothing about the controller."
+    facts = [
+        *wording.result_facts(result),
+        ("The law covers", f"{_COVER_NOTES[cover]}. {elsewhere}"),
+        *wording.problem_facts(problem, sys.maxsize),
+        *(("Renamed", f"{old} to {new}") for old, new in renamed.items()),
+    ]
+    law = wording.law_table(problem, result.law(cover), cover)
+    return Sheet("Closed loop", facts=facts, tables=[law], notes=[wording.updating_note(problem)])
+
+
+def annotations(sheet: Sheet) -> list[str]:
+    """Return the description of a closed loop as lines, for the comments of a file."""
     return [
         "Closed loop of a feedback controller, written by colomoto-sbcn.",
-        wording.updating_note(result.problem),
-        *(f"{label}: {text}" for label, text in facts),
-        *wording.law_lines_of(result, cover),
+        *sheet.notes,
+        *(f"{label}: {text}" for label, text in sheet.facts),
+        *(line for table in sheet.tables for line in table_lines(table)),
     ]

@@ -9,6 +9,7 @@ from ..analysis.result import Result
 from ..errors import LimitError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import to_text
+from ..logic.simplification import simplified
 from ..model.distributions import Factor
 from ..model.forms import RESERVED, bit_names, identifiers_for
 from ..model.moves import Move, moves_of
@@ -48,12 +49,21 @@ def to_bnd(problem: ControlProblem, policy: RulePolicy, comments: Iterable[str])
     for move in merged_moves(draws):
         by_bit[move.node, move.level].append(move)
 
+    rates_of = {
+        bit: [_rates_while(circuit, bit, level, moves) for level in (FALSE, TRUE)]
+        for bit, moves in by_bit.items()
+    }
+    conditions = [holds for both in rates_of.values() for some in both for holds, _ in some]
+    shorter = dict(zip(conditions, simplified(circuit, conditions), strict=True))
+
+    def spell(atom: Atom, positive: bool) -> str:
+        return names[atom] if positive else f"!{names[atom]}"
+
     def text(literal: int) -> str:
-        return to_text(circuit, literal, lambda atom, positive: "!" * (not positive) + names[atom])
+        return to_text(circuit, shorter[literal], spell)
 
     lines = [f"// {one_line(comment)}".rstrip() for comment in comments]
-    for bit, moves in by_bit.items():
-        up, down = (_rates_while(circuit, bit, level, moves) for level in (FALSE, TRUE))
+    for bit, (up, down) in rates_of.items():
         lines += ["", f"Node {names[bit]} {{"]
         if len(up) == len(down) == 1 and up[0][0] == down[0][0] ^ 1:
             lines.append(f"  logic = {text(up[0][0])};")

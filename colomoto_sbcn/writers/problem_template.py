@@ -18,7 +18,7 @@ _PHENOTYPE = re.compile(
 
 
 def problem_template(
-    network: Network, model_path: str, use_names: bool, cfg: Sequence[str] = ()
+    network: Network, paths: Sequence[str], use_names: bool, cfg: Sequence[str] = ()
 ) -> str:
     """Return the TOML text of a problem on `network`, with the other keys as comments."""
     free = _free_inputs(network)
@@ -30,7 +30,7 @@ def problem_template(
             *_comment(f"A control problem on {len(network.own_nodes):,} nodes. Edit it, then run"),
             "#   colomoto-sbcn solve FILE    or    colomoto-sbcn screen FILE --inhibit all",
             "# or, for a schedule, give a horizon and run    colomoto-sbcn plan FILE",
-            f"model = {_text(model_path)}",
+            *_model_lines(network, paths, drug),
             *[f"cfg = [{', '.join(map(_text, cfg))}]    # later settings win"] * bool(cfg),
             *["use_names = true    # in place of the file's ids"] * use_names,
         ],
@@ -60,6 +60,22 @@ def problem_template(
         _cost_lines(network, outputs or [drug], drug),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def _model_lines(network: Network, paths: Sequence[str], drug: str) -> list[str]:
+    """Name the file of each mode, or name the one model and show how to add a mode."""
+    if len(paths) > 1:
+        pairs = zip(network.modes, paths, strict=True)
+        return [
+            "# The modes: switched subsystems, of which the controller picks one at each step.",
+            *(f"modes.{mode} = {_text(path)}" for mode, path in pairs),
+        ]
+    return [
+        f"model = {_text(paths[0])}",
+        "# For switched subsystems, give modes in place of model: files, or changed rules.",
+        f"# modes.wild = {_text(paths[0])}",
+        f'# modes.mutant = {{ base = "wild", rules = {{ {_text(drug)} = 0 }} }}',
+    ]
 
 
 def _free_inputs(network: Network) -> list[str]:
@@ -151,6 +167,10 @@ def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
         _term(network, outputs[0]),
         *(f"# {_term(network, node)}" for node in outputs[1:4]),
         f"# {_text(quote(drug + '_off'))} = 1    # the price of a dose",
+        *(
+            f"# {_text('@' + mode)} = 1    # that of a step in this mode"
+            for mode in network.modes[1:]
+        ),
     ]
 
 

@@ -4,12 +4,14 @@ That style has a default level of 0, disjoint terms and an explicit maxLevel.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
 from ..errors import LimitError
 from ..logic.circuit import FALSE, TRUE, Atom
 from ..logic.printer import walk
+from ..logic.simplification import simplified
 from ..model.rules import Model
 from ..readers.xml import MAX_XML_DEPTH
 from .escaping import xml_safe
@@ -114,7 +116,11 @@ def to_sbml(model: Model, notes: Iterable[str], initial: Mapping[str, int]) -> s
         *(line for node in model.max_levels for line in _species(model, node, own, initial)),
         "</qual:listOfQualitativeSpecies>",
         "<qual:listOfTransitions>",
-        *(line for node in model.max_levels for line in _transition(model, node, own)),
+        *(
+            line
+            for node, exactly in _conditions_by_level(model).items()
+            for line in _transition(model, node, exactly, own)
+        ),
         "</qual:listOfTransitions>",
         "</model>",
         "</sbml>",
@@ -151,9 +157,19 @@ def _species(model: Model, node: str, own: str, initial: Mapping[str, int]) -> I
     yield "</qual:qualitativeSpecies>"
 
 
-def _transition(model: Model, node: str, own: str) -> Iterator[str]:
-    circuit, target = model.circuit, model.target(node)
-    exactly = [circuit.conj(a, b ^ 1) for a, b in zip(target, [*target[1:], FALSE], strict=False)]
+def _conditions_by_level(model: Model) -> dict[str, list[int]]:
+    """Return, for each node and each level from 1, where it aims at just that level."""
+    circuit, exactly = model.circuit, {}
+    for node in model.max_levels:
+        levels = pairwise([*model.target(node), FALSE])
+        exactly[node] = [circuit.conj(aims, aims_higher ^ 1) for aims, aims_higher in levels]
+    new = [holds for conditions in exactly.values() for holds in conditions[:-1]]
+    shorter = dict(zip(new, simplified(circuit, new), strict=True))
+    return {node: [shorter.get(holds, holds) for holds in own] for node, own in exactly.items()}
+
+
+def _transition(model: Model, node: str, exactly: list[int], own: str) -> Iterator[str]:
+    circuit = model.circuit
     terms = {level: holds for level, holds in enumerate(exactly, start=1) if holds != FALSE}
     constant = next((level for level, holds in terms.items() if holds == TRUE), 0)
     terms = {} if constant else terms

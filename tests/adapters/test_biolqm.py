@@ -34,6 +34,17 @@ def test_biolqm_both_ways(biolqm, write):
     assert sbcn.load(controller.to_biolqm()).step(first.state) == second.state
 
 
+def test_a_mutant_that_biolqm_writes_is_a_mode(biolqm, tmp_path):
+    problem, mutant = sbcn.example("arrest", write=tmp_path), str(tmp_path / "mutant.sbml")
+    wild = biolqm.load(str(tmp_path / "arrest.sbml"))
+    biolqm.save(biolqm.perturbation(wild, "Mdm2%0"), mutant)
+    modes = {"wild": tmp_path / "arrest.sbml", "knockout": mutant}
+    net = sbcn.load(modes=modes, inputs=["EGF"], use_names=True)
+    assert net.to_matrices() == problem.network.to_matrices()
+    controller = sbcn.solve(problem)
+    assert list(biolqm.fixpoints(controller.to_biolqm())) == [controller.cycle[0].state]
+
+
 def test_a_missing_tool_comes_with_its_install_command(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "biolqm", None)
     with pytest.raises(sbcn.SBCNError, match="conda install -c colomoto ginsim-python"):

@@ -134,6 +134,7 @@ def needed_by(name):
     parameters = inspect.signature(public_calls()[name]).parameters.values()
     needed = (p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD)
     brief = {"screen": {"inhibit": "B", "size": 0}, "Evaluation.plot": {"duration": 1}}
+    brief["load"] = {"model": RULES}
     brief |= {"plan": {"problem": course()}, "Plan.plot": {"duration": 1}}
     brief["Cohort.with_random_rates"] = {"problem": asynchronous()}
     return {p.name: sound.get(p.name) for p in needed} | brief.get(name, {})

@@ -1,5 +1,6 @@
 import re
 import shutil
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -171,3 +172,43 @@ def test_an_influence_has_the_sign_of_its_effect_and_not_of_its_spelling(rule, e
     net = sbcn.load({"A": "1", "B": "1", "P": rule})
     [axes] = sbcn.solve(sbcn.Problem(net, initial=[], cost={"P": 1})).plot("influence").axes
     assert [patch.get_gid() for patch in axes.patches if patch.get_gid()] == effects
+
+
+def cells(thing):
+    """Return the rows of each table in a notebook's view, which must be well-formed."""
+    tables = ElementTree.fromstring(thing._repr_html_()).iter("table")
+    return [[[cell.text or "" for cell in row] for row in table] for table in tables]
+
+
+def test_a_controller_shows_its_law_first_as_a_table():
+    controller = sbcn.solve(sbcn.example("example1"))
+    assert cells(controller)[0] == cells(controller.law())[0]
+    assert cells(controller)[0][0] == ["u", "=", "x1 & x3"]
+    assert "<pre" not in controller._repr_html_()
+
+
+def test_a_closed_loop_shows_its_annotations():
+    rules, facts, law = cells(sbcn.solve(sbcn.example("arrest")).to_minibn())
+    assert ["Proliferation <- E2F"] in rules and law[0][0] == "EGF"
+    assert dict(facts)["Average cost"] == "1 a step, proved optimal"
+
+
+def test_graphs_schedules_and_cohorts_have_views():
+    odd = "<b>&"
+    assert ["010", "011", "7", "u; mode a"] in cells(sbcn.ostg(sbcn.example("example1")))[1]
+    schedule = sbcn.Schedule([(2, [odd]), (0.5, {"A": 0.25, "@m": 1}), (1, [])])
+    assert cells(schedule)[0][1:] == [
+        ["0", "2", odd],
+        ["2", "2.5", "A (0.25) + @m"],
+        ["2.5", "3.5", "nothing"],
+    ]
+    mutants = {odd: {"Dead": 1}} | {str(number): {} for number in range(99)}
+    members = cells(sbcn.Cohort.from_perturbations(sbcn.example("priming"), mutants))[1]
+    assert members[1] == [odd, "1%", "2", "Dead=1"] and len(members) == 25
+
+
+def test_the_classes_of_results_can_be_imported():
+    problem = sbcn.example("example1")
+    assert isinstance(sbcn.solve(problem).law(), sbcn.Law)
+    assert isinstance(sbcn.ostg(problem), sbcn.OSTG)
+    assert isinstance(sbcn.evaluate(problem), sbcn.Evaluation)
