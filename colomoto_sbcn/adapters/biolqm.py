@@ -14,7 +14,7 @@ from typing import Any
 
 from ..errors import ModelError, SBCNError, joined, shorten
 from ..model.rules import Model
-from ..readers.files import decode, read_bytes
+from ..readers.files import read_bytes, read_rule_text
 from ..readers.xml import parse_xml, xml_text
 from . import minibn
 from .tools import require
@@ -59,8 +59,8 @@ def staged(path: Path) -> Iterator[Path]:
     if suffix in (".sbml", ".xml", ".ginml"):  # Java must not meet entities either
         parse_xml(xml_text(data, str(path)), str(path))
     elif suffix != ".zginml":
-        text = decode(data, str(path), ModelError).removesuffix("\n") + "\n"
-        data = text.encode(errors="surrogateescape")
+        text = read_rule_text(path).removesuffix("\n") + "\n"
+        data = text.encode()
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, f"model{suffix}")
         copy.write_bytes(data)

@@ -10,7 +10,7 @@ from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import walk
 from ..logic.satisfiability import are_equivalent
 from ..model.rules import Model, check_max_level, highest_level, in_file_order, level_atoms
-from ..readers.files import decode, read_bytes
+from ..readers.files import read_rule_text
 from ..readers.rules import warn_if_out_of_order
 
 MAX_MINIBN_DEPTH = 150  # it prints and evaluates by recursion
@@ -28,7 +28,7 @@ def read_file(path: Path) -> Model:
     from colomoto import minibn
 
     kind = minibn.MultiValuedNetwork if path.suffix.lower() == ".mnet" else minibn.BooleanNetwork
-    network = kind(decode(read_bytes(path, ModelError), str(path), ModelError).split("\n"))
+    network = kind(read_rule_text(path).split("\n"))
     if header := [node for node in network if node.lower() == "targets"]:
         raise ModelError(f'{path}: minibn takes the header for a node "{header[0]}". Omit reader=.')
     return from_object(network, str(path))

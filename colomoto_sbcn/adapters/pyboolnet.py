@@ -15,7 +15,7 @@ from ..logic.circuit import Circuit
 from ..logic.minimisation import prime_implicants
 from ..model.arguments import is_number
 from ..model.rules import Model, in_file_order
-from ..readers.files import decode, read_bytes
+from ..readers.files import read_rule_text
 from ..writers.bnet import to_bnet
 from .tools import require
 
@@ -38,7 +38,7 @@ def recognises(thing: Any) -> bool:
 
 def read_file(path: Path) -> Model:
     """Read a BNET file through PyBoolNet."""
-    primes = _primes_of(decode(read_bytes(path, ModelError), str(path), ModelError))
+    primes = _primes_of(read_rule_text(path))
     if not primes:
         raise ModelError(f"{path}: pyboolnet finds no rules in it")
     return from_object(primes, str(path))

@@ -5,15 +5,14 @@ from pathlib import Path
 from ..errors import ModelError
 from ..model.rules import Model
 from .bnet import read_bnet
-from .files import check_decoded, decode, read_bytes
+from .files import decode, read_bytes
 
 EXPRESSIONS, EXTERNALS = "expressions.ALL.txt", "external_components.ALL.txt"
 
 
 def read_expressions(rules: bytes, externals: bytes, source: str) -> Model:
     """Read a model from the contents of the export's two files."""
-    names = decode(externals, f"{source} ({EXTERNALS})", ModelError)
-    check_decoded(names, f"{source} ({EXTERNALS})", ModelError)
+    names = decode(externals, f"{source} ({EXTERNALS})", ModelError, errors="strict")
     declared = tuple(filter(None, map(str.strip, names.split("\n"))))
     return read_bnet(decode(rules, source, ModelError), source, declared)
 

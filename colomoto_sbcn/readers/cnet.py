@@ -14,7 +14,7 @@ from ..errors import ModelError, joined, shorten
 from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, check_size
-from .files import check_decoded, numbered_lines
+from .files import UNDECODED, check_decoded, numbered_lines
 
 _NUMBERED_COMMENT = re.compile(r"#+\s*(\d{1,9})\s*=\s*(\S.*?)\s*")
 _END = re.compile(r"^[^\S\n]*\.e\b", re.M)
@@ -99,7 +99,8 @@ class _File:
         """Read one stripped line of the file."""
         if line.startswith("#"):
             self._comment = line
-            if (numbered := _NUMBERED_COMMENT.fullmatch(line)) and line.isprintable():
+            numbered = _NUMBERED_COMMENT.fullmatch(line)
+            if numbered and line.isprintable() and UNDECODED not in line:
                 self.names.setdefault(int(numbered[1]), numbered[2])
         elif line:
             code = line.partition("#")[0].strip()

@@ -1,7 +1,7 @@
 """Read text files in any usual encoding, and members of zip archives, within a size limit."""
 
-import codecs
 import io
+import json
 import os
 import re
 import zipfile
@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -19,17 +20,11 @@ MAX_FILE_BYTES = 32 * 2**20
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _FILLED = re.compile(r"\S.*")
+_CONTROL_CODE = re.compile(r"[\x00-\x08]")
 _BYTES_AT_ONCE = 1 << 20
-_UNDECODED = re.compile("[\udc80-\udcff]")
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
+"""What `decode` leaves in place of a byte that it cannot read."""
 
 
 def read_bytes(path: PathLike, error: type[SBCNError], limit: int = MAX_FILE_BYTES) -> bytes:
@@ -47,32 +42,42 @@ def read_bytes(path: PathLike, error: type[SBCNError], limit: int = MAX_FILE_BYT
     return data
 
 
-def marked_encoding(data: bytes) -> str | None:
-    """Return the encoding that a byte-order mark or the zero bytes of UTF-16 reveal, or None."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:200]
-    if head[1::2].count(0) > len(head) // 4:
-        return "utf-16-le"
-    return "utf-16-be" if head[::2].count(0) > len(head) // 4 else None
+def decode(
+    data: bytes,
+    source: str,
+    error: type[SBCNError],
+    *,
+    declared: str | None = None,
+    errors: Literal["replace", "strict"] = "replace",
+) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or the `declared` encoding into text with plain line ends.
 
-
-def decode(data: bytes, source: str, error: type[SBCNError], encoding: str = "utf-8") -> str:
-    """Decode `data` into text with plain line ends. A `marked_encoding` overrides `encoding`.
-
-    Bytes of an unknown code page are kept as surrogates. They do no harm in a comment; elsewhere
-    `check_decoded` refuses them.
+    A code page is never guessed, as a wrong guess would change a name. Its bytes become
+    `UNDECODED`, which does no harm in a comment, and which `check_decoded` refuses elsewhere. With
+    ``errors="strict"`` they are refused at once.
     """
-    encoding = marked_encoding(data) or encoding
+    encoding = declared or json.detect_encoding(data)
     try:
-        text = data.decode(encoding, "surrogateescape")
+        text = io.TextIOWrapper(io.BytesIO(data), encoding, errors).read()
+    except UnicodeDecodeError as fault:
+        line = fault.object.count(b"\n", 0, fault.start) + 1
+        raise error(
+            f"{source}, line {line}: byte 0x{fault.object[fault.start]:02X} is not "
+            f"{(declared or fault.encoding).upper()}. Save the file as UTF-8."
+        ) from None
     except (UnicodeError, LookupError):
         raise error(f"{source}: cannot be read as {encoding}. Save it as UTF-8.") from None
-    if "\0" in text:
-        raise error(f"{source}: not a text file (it holds zero bytes)")
-    text = re.sub(r"\r\r++(\n?)", lambda run: run[1] or "\n" * len(run[0]), text)
-    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if _CONTROL_CODE.search(text):
+        raise error(f"{source}: not a text file (it holds control codes). Save it as UTF-8 text.")
+    # Some editors add a second byte-order mark, and DOS's tools an end-of-file mark.
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def read_rule_text(path: PathLike) -> str:
+    """Return the text of a rule file for another tool, which would not notice a damaged name."""
+    text = decode(read_bytes(path, ModelError), str(path), ModelError)
+    check_decoded(re.sub(r"(#|//).*", "", text), str(path), ModelError)
+    return text
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -106,12 +111,12 @@ def check_nesting(text: str, source: str, error: type[SBCNError]) -> None:
 
 def check_decoded(text: str, place: str, error: type[SBCNError]) -> None:
     """Raise `error` if `text` holds a byte that `decode` could not decode."""
-    if not text.isascii() and (found := _UNDECODED.search(text)):
-        line = text.count("\n", 0, found.start()) + 1
+    if UNDECODED in text:
+        line = text.count("\n", 0, text.index(UNDECODED)) + 1
         where = f"{place}, line {line}" if "\n" in text else place
         raise error(
-            f"{where}: byte 0x{ord(found[0]) - 0xDC00:02X} is not UTF-8, and the file does not say "
-            "which code page it uses. Save it as UTF-8."
+            f"{where}: a character is not UTF-8, and the file does not say which code page it "
+            "uses. Save the file as UTF-8, or type that character again."
         )
 
 

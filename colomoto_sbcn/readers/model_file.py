@@ -13,7 +13,7 @@ from .assr import looks_like_assr, read_assr
 from .bnet import read_bnet
 from .cell_collective import EXPRESSIONS, EXTERNALS, externals_beside, read_expressions
 from .cnet import looks_like_cnet, read_cnet
-from .files import PathLike, decode, marked_encoding, read_bytes
+from .files import PathLike, decode, read_bytes
 from .foreign import foreign_archive, foreign_text, foreign_xml, refuse_foreign_bytes
 from .maboss import CfgFile, looks_like_bnd, read_bnd, read_bnd_file
 
@@ -47,8 +47,8 @@ def read_model_bytes(data: bytes, source: str, cfg: Sequence[CfgFile] = ()) -> M
     refuse_foreign_bytes(data, source)
     if data.startswith(b"PK\x03\x04") or suffix in (".zginml", ".zip"):
         return _read_archive(data, source)
-    head = data[:4096].decode(marked_encoding(data) or "utf-8", "ignore")
-    if re.match(r"[\s\ufeff]*<", head) or suffix in _XML_SUFFIXES:
+    head = decode(data[:4096], source, ModelError)
+    if head.lstrip().startswith("<") or suffix in _XML_SUFFIXES:
         from .xml import xml_text
 
         return _read_xml(xml_text(data, source), source)

@@ -9,11 +9,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import LimitError, ProblemError, errors_at, unknown
+from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
 from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from ..model.objective import OBJECTIVE_KEYS, SETTLED
 from ..model.plan_options import PLAN_KEYS
-from .files import PathLike, check_decoded, decode, read_bytes
+from .files import UNDECODED, PathLike, check_decoded, decode, read_bytes
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
 MAX_PROBLEM_BYTES = 8 * 2**20
@@ -82,7 +82,7 @@ def _parse(text: str) -> dict[str, Any]:
     while pending:
         item = pending.pop()
         if isinstance(item, str):
-            check_decoded(item, f"the text {item!a}", ProblemError)
+            check_decoded(item, f"the text {shorten(item)!r}", ProblemError)
         elif isinstance(item, dict | list):
             pending += [*item, *item.values()] if isinstance(item, dict) else item
     return table
@@ -112,6 +112,8 @@ def _hint(text: str, error: str) -> str:
         return ". In a path, write / for \\."
     number = re.search(r"\(at line (\d+), column \d+\)$", error)
     line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if UNDECODED in line.partition("#")[0]:
+        return ". That line has a character that is not UTF-8: save the file as UTF-8."
     if re.search("[\u201c\u201d\u2018\u2019\xa0]", line):
         return ". That line has curly quotes or a no-break space: use plain ones."
     is_expression = re.match(r"[^\"'=]*[!&|@(^][^=]*=", line)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..errors import LimitError, ProblemError, errors_at, joined, shorten
 from ..model.numbers import Time, read_time, read_weight
 from ..model.schedule import MAX_PHASES, NOTHING, Dosing, Timetable, read_dosing, timetable_of
-from .files import PathLike, check_decoded, decode, read_bytes
+from .files import PathLike, decode, read_bytes
 
 MAX_SCHEDULE_BYTES = 8 * 2**20
 START, END, REPEAT = OWN_COLUMNS = ("start", "end", "repeat")
@@ -48,9 +48,8 @@ def read_schedule_file(path: PathLike) -> Timetable:
     data = read_bytes(path, ProblemError, MAX_SCHEDULE_BYTES)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ProblemError(f"{path}: this is a workbook. Save its sheet as CSV.")
-    text = decode(data, str(path), ProblemError)
+    text = decode(data, str(path), ProblemError, errors="strict")
     with errors_at(path):
-        check_decoded(text, "the table", ProblemError)
         try:
             return _timetable(sorted(_rows(text), key=lambda row: row[:3]))
         except csv.Error as fault:

@@ -7,23 +7,22 @@ from xml.parsers import expat
 
 from ..errors import LimitError, ModelError
 from ..model.rules import check_max_level
-from .files import check_decoded, decode, line_nested_deeper
+from .files import decode, line_nested_deeper
 
 MAX_XML_DEPTH = 1_000
 
 _DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
 _NO_TAGS = re.compile(rb"<(?:!--.*?(?:-->|\Z)|!\[CDATA\[.*?(?:]]>|\Z)|\?.*?(?:\?>|\Z))", re.S)
 _HIGH_LEVEL = re.compile(rb"""max(?:Level|value)=["'](?!100\D)([1-9]\d{2,8})["']""")
-_ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
+# A declaration that reads as ASCII is not itself in UTF-16, whatever it says.
+_CODE_PAGE = re.compile(rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["'](?!(?i:utf))([\w.-]+)""")
 
 
 def xml_text(data: bytes, source: str) -> str:
     """Decode an XML document and remove its declaration, keeping its line numbers."""
-    declared = _ENCODING.match(data)
-    encoding = declared[1].decode() if declared else "utf-8"
-    # A declaration that reads as ASCII is not itself in UTF-16, whatever it says.
-    text = decode(data, source, ModelError, "utf-8" if "utf" in encoding.lower() else encoding)
-    check_decoded(text, source, ModelError)
+    code_page = _CODE_PAGE.match(data)
+    declared = code_page[1].decode() if code_page else None
+    text = decode(data, source, ModelError, declared=declared, errors="strict")
     return _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text, count=1)
 
 

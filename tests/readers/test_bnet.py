@@ -47,7 +47,7 @@ BAD_FILES = {
     "operator in a name": ("A & B, C\n", "expected a rule"),
     "random": ("A* = B or Random\n", "Random"),
     "late header": ("A, B\ntargets, factors\n", "header must come first"),
-    "code page": ("A, B\nB, Gène\n".encode("cp1252"), "line 2: byte 0xE8 is not UTF-8"),
+    "code page": ("A, B\nB, Gène\n".encode("cp1252"), "line 2: a character is not UTF-8"),
     "empty": ("# nothing\n", "no rules"),
     "binary": (bytes(range(256)), "not a text file"),
 }

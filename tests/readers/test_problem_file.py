@@ -47,7 +47,7 @@ BAD_FILES = {
     "URL": ('model = "http://127.0.0.1:9/m.bnet"\ninitial = []\n[cost]', "ever fetched"),
     "hidden URL": ('model = { a = "http://127.0.0.1:9/m.bnet" }\ninitial = []\n[cost]', "a path"),
     "nested URL": ('modes.a.b = "http://127.0.0.1:9/m.bnet"\ninitial = []\n[cost]', "column 5"),
-    "code page": ((HEAD + '[cost]\n"é" = 1').encode("cp1252"), "0xE9 is not UTF-8"),
+    "code page": ((HEAD + '[cost]\n"é" = 1').encode("cp1252"), "a character is not UTF-8"),
     "nesting": ("a = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
 }
 
