@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..errors import LimitError, ProblemError, joined
 from .cubes import MAX_CUBES, Cube, cube_size
-from .numbers import read_probability, summed_by_key, summing_to_one
+from .numbers import read_start_probability, summed_by_key, summing_to_one
 from .states import StateReader, read_level
 
 RANDOM = "random"
@@ -110,7 +110,7 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
         levels = tuple(
             read_level(level, top, place) for level, top in zip(given, tops, strict=True)
         )
-        probabilities.append((levels, read_probability(probability, place)))
+        probabilities.append((levels, read_start_probability(probability, place)))
     return Factor(nodes, summing_to_one(summed_by_key(probabilities), place))
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from numbers import Rational, Real
@@ -136,6 +137,22 @@ def read_probability(value: object, place: str, error: type[SBCNError] = Problem
     if not 0 <= probability.numerator <= probability.denominator:
         raise error(f"{place}: the probability must be from 0 to 1, not {shorten(str(value))}")
     return probability
+
+
+def read_start_probability(value: object, place: str) -> Fraction:
+    """Read the probability of a start, taking one below `SMALLEST` for 0.
+
+    Starts that are fitted to data have such tails. Unlike a rare flip, which happens in the end, a
+    rare start only ever counts for its own weight.
+
+    >>> read_start_probability(2e-96, "initial")
+    Fraction(0, 1)
+    """
+    if isinstance(value, str | Real | Decimal):
+        with suppress(ValueError, OverflowError):  # `read_probability` says what is wrong
+            if abs(float(value)) < float(SMALLEST) and not isinstance(value, bool):
+                return Fraction(0)
+    return read_probability(value, place)
 
 
 def read_rate(value: object, place: str, error: type[SBCNError] = ProblemError) -> Fraction:
