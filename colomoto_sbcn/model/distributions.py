@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..errors import LimitError, ProblemError, joined
 from .cubes import MAX_CUBES, Cube, cube_size
 from .numbers import read_start_probability, summed_by_key, summing_to_one
-from .states import StateReader, read_level
+from .states import StateReader, read_level, written_levels
 
 RANDOM = "random"
 
@@ -68,6 +68,38 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
     for node, younger in states.memory.past.items():
         factors = factors if node in given else _with_copy(factors, node, younger)
     return tuple(sorted(factors, key=lambda factor: order[factor.nodes[0]]))
+
+
+def completed_from(states: StateReader, initial: Any, stored: Mapping[Any, Any]) -> Any:
+    """Return `initial`, with the nodes that it leaves out as in the `stored` start.
+
+    If `initial` gives some nodes of a joint distribution, the others keep their own.
+    """
+    if isinstance(initial, str) and initial.strip() in ("all", "*", RANDOM):
+        return initial
+    if is_distribution(initial, None):
+        parts = [initial] if isinstance(initial, Mapping) else initial
+    else:
+        parts = [
+            {node: written_levels(levels, states.max_levels[node]) for node, levels in part.items()}
+            for part in states.stated(initial)
+        ]
+    if len(parts) > 1 and is_distribution([*parts], None):
+        return initial  # `read_distribution` refuses it
+    starts = [{**part, **without_nodes(stored, _nodes_in(states, part))} for part in parts]
+    if len(starts) > 1 and is_distribution(starts, None):
+        raise ProblemError(
+            "initial is a set of starts, which cannot be mixed with the file's random starts. "
+            'Give one start, or use others=0 or others="*".'
+        )
+    return starts
+
+
+def _nodes_in(states: StateReader, start: Mapping[Any, Any]) -> set[str]:
+    """Return the ids of the nodes that a start gives, alone or in a joint distribution."""
+    keys = states.with_levels_for_bits(start, "initial", 0)
+    names = (name for key in keys for name in (key if isinstance(key, tuple) else [key]))
+    return {states.names.find(name, ProblemError, "initial") for name in names}
 
 
 def _with_copy(factors: list[Factor], node: str, original: str) -> list[Factor]:

@@ -25,6 +25,8 @@ Pieces = tuple[tuple[int, Fraction], ...]
 
 FILE_START = "initial"
 """The name of the one initial state that an SBML or BooleanNet file can hold."""
+ISTATE = "istate"
+"""The name of the initial distribution of a MaBoSS model."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..errors import LimitError, ProblemError, joined, shorten
 from .arguments import is_listing, is_number, items_of
 from .cubes import MAX_CUBES, Cube, make_disjoint
 from .memory import Memory, Options
-from .rules import Names
+from .rules import ISTATE, Names
 
 
 class NoStates(list[Any]):
@@ -39,13 +39,18 @@ def read_level(value: object, top: int, place: str, error: type[Exception] = Pro
 
 
 def read_others(value: object) -> int | str | None:
-    """Read the level of the nodes that a start leaves out: None, 0, ``"*"`` or ``"random"``."""
-    if value is None or (isinstance(value, str) and (value == "*" or value.strip() == "random")):
-        return value
+    """Read how the nodes that a start leaves out begin: None, 0, "*", "random" or "istate"."""
+    if value is None:
+        return None
+    if isinstance(value, str) and value.strip() in ("*", "random", ISTATE):
+        return value.strip()
     is_finite = isinstance(value, Decimal) and value.is_finite()
     if (is_finite or is_number(value) or isinstance(value, np.bool_)) and value == 0:
         return 0
-    raise ProblemError(f'others must be 0, "*" or "random", not {shorten(repr(value))}')
+    raise ProblemError(
+        'others must be 0, "*" or "random" (or "istate", for a MaBoSS model), not '
+        f"{shorten(repr(value))}"
+    )
 
 
 def is_keyed(written: object) -> bool:

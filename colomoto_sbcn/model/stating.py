@@ -17,13 +17,20 @@ from ..logic.parser import ExpressionError, Parser, quote
 from ..logic.satisfiability import Formula, WeightedSum
 from .arguments import check_takes, is_listing, items_of
 from .cubes import Cube, with_levels
-from .distributions import Distribution, held_at, is_distribution, read_distribution, support_of
+from .distributions import (
+    Distribution,
+    completed_from,
+    held_at,
+    is_distribution,
+    read_distribution,
+    support_of,
+)
 from .dynamics import DYNAMICS_KEYS, read_dynamics
 from .network import OPTION_OF_SUFFIX, Network, as_names
 from .numbers import common_scale, read_count, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .problem import Constraint, ControlProblem, StepFunction
-from .rules import FILE_START, Model, level_atoms
+from .rules import FILE_START, ISTATE, Model, level_atoms
 from .states import read_others
 
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
@@ -52,6 +59,8 @@ def build_problem(
     most = None if max_active is None else read_count(max_active, "max_active")
     actions = replace(network.actions, max_active=most)
     initial, others = with_stored_start(network, initial, read_others(others))
+    if others == ISTATE:
+        initial, others = completed_from(network.states, initial, _istate_of(network)), None
     cubes, distribution = _read_starts(network, initial, others)
     parser = parser_for(network, circuit)
 
@@ -307,7 +316,7 @@ def with_stored_start(network: Network, initial: Any, others: Any) -> tuple[Any,
     """
     stored = network.stored_states
     if isinstance(initial, str) and not _has_own_meaning(network, initial):
-        if initial == "istate" and initial not in stored:
+        if initial == ISTATE and initial not in stored:
             raise ProblemError('initial="istate" needs a MaBoSS model, whose .cfg has the starts')
         if not stored:
             return initial, others
@@ -317,6 +326,17 @@ def with_stored_start(network: Network, initial: Any, others: Any) -> tuple[Any,
     ):
         return initial, others
     return initial, network.unstated_level if others is None else others
+
+
+def _istate_of(network: Network) -> Mapping[Any, Any]:
+    """Return the start from which ``others="istate"`` takes the nodes that are left out."""
+    stored = network.stored_states
+    if ISTATE not in stored:
+        raise ProblemError(
+            'others="istate" needs a MaBoSS model, whose .cfg has the starts, and this model has '
+            'no istate. Use others=0, others="*" or others="random".'
+        )
+    return stored[ISTATE]
 
 
 def file_constants(network: Network) -> dict[str, int]:

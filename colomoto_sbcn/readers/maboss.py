@@ -29,7 +29,7 @@ from ..logic.satisfiability import Formula
 from ..model.distributions import Factor, as_written
 from ..model.dynamics import ASYNCHRONOUS
 from ..model.numbers import INSTANT_RATE, LARGEST_RATE, SMALLEST, read_rate, summed_by_key
-from ..model.rules import Model, Pieces, check_size, constant_target
+from ..model.rules import ISTATE, Model, Pieces, check_size, constant_target
 from .files import PathLike, check_decoded, check_nesting, decode, read_bytes
 
 _TOKEN = re.compile(
@@ -593,7 +593,7 @@ class BndRules:
             targets,
             rates=rates,
             defaults={"updating": ASYNCHRONOUS, "forced": forced},
-            named_states={"istate": _written_start(self.declared, settings.start)},
+            named_states={ISTATE: _written_start(self.declared, settings.start)},
             cfg_files=files,
             rules_read=self.text,
         )

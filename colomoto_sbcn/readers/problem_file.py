@@ -39,7 +39,7 @@ _SETTING_WORDS = {
     "washout": (SETTLED,),
     "updating": UPDATINGS,
     "initial": ("all", "random", "istate"),
-    "others": ("random", "*"),
+    "others": ("random", "*", "istate"),
     "reader": ("biolqm", "minibn", "pyboolnet"),
 }
 
