@@ -8,25 +8,50 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import LimitError
+from ..errors import LimitError, ModelError
 from ..model.rules import Model
 from ..readers.maboss import CfgFile, read_bnd
 from .tools import require
 
 _PROGRAMS = {64: "MaBoSS"} | {nodes: f"MaBoSS_{nodes}n" for nodes in (128, 256, 512, 1024)}
 """The program that pyMaBoSS calls, by the most nodes that it takes."""
+_POPULATION = (
+    "PopMaBoSS simulations are not read: here cells do not divide, die or count each other. "
+    "Load the MaBoSS model of a single cell."
+)
+_REFUSALS = {
+    "Ensemble": (
+        "a pyMaBoSS Ensemble holds many models, and load takes one. State the problem on "
+        "load(ensemble.models_files[0]), and put it on all with "
+        "Cohort.from_models(problem, ensemble.models_files). The ensemble's own starts and "
+        "mutations are not in those files: give them as initial= and fixed=."
+    ),
+    "PopSimulation": _POPULATION,
+    "cPopMaBoSSSimObject": _POPULATION,
+    "UpdatePopulation": (
+        "UPMaBoSS simulations are not read: here cells do not divide, die or signal to each "
+        "other. For a single cell, load the simulation's .model."
+    ),
+}
+"""Why an object is not read, by the name of its class."""
 
 
 def recognises(thing: Any) -> bool:
-    """Tell whether `thing` is a simulation of pyMaBoSS, of either kind, or of cmaboss."""
-    is_theirs = any(
-        kind.__module__.startswith(("maboss", "cmaboss")) for kind in type(thing).__mro__
-    )
-    return is_theirs and hasattr(thing, "str_cfg")
+    """Tell whether `thing` is a simulation of pyMaBoSS or of cmaboss, whether or not it is read."""
+    return any(hasattr(thing, "str_cfg") or name in _REFUSALS for name in _their_classes(thing))
+
+
+def _their_classes(thing: Any) -> list[str]:
+    """Return the names of the classes of pyMaBoSS and cmaboss that `thing` is an instance of."""
+    kinds = type(thing).__mro__
+    return [kind.__name__ for kind in kinds if kind.__module__.startswith(("maboss", "cmaboss"))]
 
 
 def from_object(simulation: Any, source: str, cfg: Sequence[CfgFile] = ()) -> Model:
     """Convert a simulation to a model. `cfg` is read after its own settings."""
+    for name in _their_classes(simulation):
+        if name in _REFUSALS:
+            raise ModelError(f"{source}: {_REFUSALS[name]}")
     if hasattr(simulation, "str_bnd"):
         text = simulation.str_bnd()
     else:

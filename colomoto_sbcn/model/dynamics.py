@@ -48,7 +48,9 @@ def read_dynamics(
     If `updating` or `noise` is None, the model's file decides; if that is silent, updating is
     synchronous and there is no noise. For the other arguments, None means that none are given.
     """
-    updating = _default(network, "updating", SYNCHRONOUS) if updating is None else updating
+    if updating is None:
+        _check_time_is_continuous(network)
+        updating = _default(network, "updating", SYNCHRONOUS)
     if not isinstance(updating, str) or updating not in UPDATINGS:
         raise ProblemError(unknown("updating", updating, UPDATINGS))
     node_rates = {
@@ -79,6 +81,18 @@ def read_dynamics(
         noise=(read_rate if updating == ASYNCHRONOUS else read_probability)(noise, "noise"),
         noiseless=frozenset(spared),
     )
+
+
+def _check_time_is_continuous(network: Network) -> None:
+    """Refuse to choose the updating for a file that asks for MaBoSS's discrete time."""
+    for model in network.models.values():
+        if model.discrete_time_at:
+            raise ProblemError(
+                f"{model.discrete_time_at}: discrete_time makes MaBoSS flip one node at every "
+                "tick, however slow the rates are. No updating here does that, so MaBoSS's times "
+                "and averages would not be reproduced. To run the model in continuous time, as "
+                'with discrete_time = 0, give the problem updating="asynchronous".'
+            )
 
 
 def _default(network: Network, key: str, otherwise: object) -> Any:

@@ -41,6 +41,19 @@ class Unfixable:
 
 
 @dataclass(frozen=True)
+class NodeSchedule:
+    """Holds the times at which a MaBoSS ``.cfg`` sets a node, as in ``A.schedule = 1: 1, 3: 0``."""
+
+    place: str
+    chances: Mapping[Fraction, Fraction] | None
+    """From each time on, 0 included, the probability of level 1. None if it reads the state."""
+    can_flip: bool
+    """Whether the node's own rates can change it between those times."""
+    has_joint_start: bool
+    """Whether it starts in a joint distribution with other nodes."""
+
+
+@dataclass(frozen=True)
 class Model:
     """Holds a logical model with no inputs and no modes."""
 
@@ -75,6 +88,10 @@ class Model:
     """The ``.cfg`` files that a MaBoSS model was read with."""
     rules_read: str | None = None
     """The text of a ``.bnd``. Models with the same one differ only in their settings."""
+    discrete_time_at: str | None = None
+    """The file and line where a ``.cfg`` turns ``discrete_time`` on."""
+    schedules: Mapping[str, NodeSchedule] = field(default_factory=dict)
+    """The nodes that a ``.cfg`` sets by the clock. A problem must take them as inputs."""
 
     @property
     def origin(self) -> object:

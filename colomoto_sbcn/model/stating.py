@@ -31,6 +31,7 @@ from .numbers import common_scale, read_count, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .problem import Constraint, ControlProblem, StepFunction
 from .rules import FILE_START, ISTATE, Model, level_atoms
+from .scheduled_nodes import check_scheduled_nodes
 from .states import read_others
 
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
@@ -55,6 +56,8 @@ def build_problem(
 
     `dynamics` are the arguments of `read_dynamics`.
     """
+    objective = objective or Objective()
+    check_scheduled_nodes(network, objective)
     circuit = network.circuit.clone()
     most = None if max_active is None else read_count(max_active, "max_active")
     actions = replace(network.actions, max_active=most)
@@ -65,7 +68,6 @@ def build_problem(
     parser = parser_for(network, circuit)
 
     weights = {} if callable(cost) else read_weights(cost, "cost")
-    objective = objective or Objective()
     charges = _charges(parser, "cost", weights)
     end_charges = _charges(parser, "terminal_cost", objective.terminal_cost)
     scale = common_scale((place, weight) for place, _, weight in charges + end_charges)

@@ -1,15 +1,34 @@
 """Recognise formats that are not read, so that the error names the format and not its syntax."""
 
+import os
 import re
-from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
 
 from ..errors import ModelError
+from .files import Archive, numbered_lines
 
 _CONVERT = "Export the model as SBML-qual or BNET."
 _NO_RULES = "It has interactions, but no logical rules."
 _MAP = "CaSQ can derive an SBML-qual model from a CellDesigner or SBGN-ML map."
 _DOWNLOAD = "Download the raw file instead."
 _AS_CSV = 'Save the rules as CSV, with the header "targets, factors".'
+_TABULARQUAL = (
+    "TabularQual",
+    "Convert the workbook, or the folder of its CSV files, to SBML-qual with `to-sbml` "
+    "(pip install tabularqual), and load that.",
+)
+_TABULARQUAL_HEADINGS = (
+    {"Model_ID"},
+    {"Model_source"},
+    {"Species_ID"},
+    {"Name", "InitialLevel", "MaxLevel"},
+    {"Transitions_ID"},
+    {"Target", "Level", "Rule"},
+    {"Target", "Source", "Sign"},
+)
+"""Cells that only one of TabularQual's sheets has in one row, and no file of rules."""
+_MOST_LINES_ABOVE = 20
 
 _STARTS = {
     b"%PDF": ("PDF", _CONVERT),
@@ -35,6 +54,7 @@ _MEMBERS = {
     r"xl/workbook": ("Excel", _AS_CSV),
     r"word/document": ("Word", "Save the rules as plain text."),
     r"(^|/)manifest\.xml$": ("COMBINE archive", "Unpack it, and load the model inside."),
+    r"(^|[/_])Transitions\.csv$": _TABULARQUAL,
     r"(^|/)tt/.*\.csv$": ("Cell Collective truth table", "Export its expressions, or SBML."),
 }
 _TEXTS = {
@@ -61,6 +81,30 @@ def refuse_foreign_bytes(data: bytes, source: str) -> None:
         raise _refusal(source, *_XML_ROOTS["html"])
 
 
+def refuse_foreign_table(text: str, source: str) -> None:
+    """Raise `ModelError` for a sheet of TabularQual, whose two columns could pass for rules."""
+    for _, line in islice(numbered_lines(text[:_TEXT_SEARCHED]), _MOST_LINES_ABOVE):
+        cells = {cell.strip('" ') for cell in re.split(r"[,;\t]", line.partition("#")[0])}
+        is_edges = source.endswith("Interactions.csv") and {"Target", "Source"} <= cells
+        if is_edges or any(headings <= cells for headings in _TABULARQUAL_HEADINGS):
+            raise _refusal(source, *_TABULARQUAL)
+
+
+def refuse_foreign_folder(path: Path) -> None:
+    """Raise `ModelError` if `path` is a folder with the sheets of TabularQual."""
+    if os.path.isdir(path) and any(path.glob("*Transitions.csv")):  # noqa: PTH112
+        raise _refusal(str(path), *_TABULARQUAL)
+
+
+def popmaboss_refusal(place: str, sign: str) -> ModelError:
+    """Return the error for a model of PopMaBoSS, which `sign` gives away."""
+    return ModelError(
+        f"{place}: this has {sign}, and PopMaBoSS models are not read: here cells do not divide, "
+        "die or count each other. To control a single cell, leave out the death and division "
+        "blocks, #cell and pop_istate, and give death or division a node that the cost can name."
+    )
+
+
 def foreign_xml(tag: str, source: str) -> ModelError:
     """Return the error for XML whose root `tag` is neither SBML's nor GINML's."""
     if tag.lower() in _XML_ROOTS:
@@ -76,9 +120,13 @@ def foreign_sbml(text: str, source: str) -> ModelError:
     return ModelError(f"{source}: no qualitative species: this is not an SBML-qual model.{hint}")
 
 
-def foreign_archive(members: Iterable[str], source: str) -> ModelError:
+def foreign_archive(archive: Archive) -> ModelError:
     """Return the error for a zip archive that holds no model that can be read."""
-    for member in members:
+    source, workbook = archive.source, archive.find("xl/workbook.xml")
+    sheets = re.findall(rb'\sname="(\w+)"', archive.read(workbook)) if workbook else []
+    if {b"Species", b"Transitions"} <= set(sheets):
+        return _refusal(source, *_TABULARQUAL)
+    for member in archive.members:
         for pattern, kind in _MEMBERS.items():
             if re.search(pattern, member):
                 return _refusal(source, *kind)

@@ -1,7 +1,8 @@
 """Read MaBoSS's ``.bnd`` and ``.cfg`` files.
 
 In the ``.bnd`` file, a node flips at ``rate_up`` while off, and at ``rate_down`` while on. The
-``.cfg`` file gives the parameters and the initial states. Its simulation settings are not read.
+``.cfg`` file gives the parameters and the initial states. Of its simulation settings, only those
+that change the dynamics are noted: ``discrete_time`` and the nodes' schedules.
 
 An expression in either file is parsed into postfix order. Its value may depend on the state, so it
 evaluates to `Cases`: every value that it can take, with the condition for each.
@@ -16,6 +17,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import partial
 from itertools import accumulate, islice, pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,8 +31,11 @@ from ..logic.satisfiability import Formula
 from ..model.distributions import Factor, as_written
 from ..model.dynamics import ASYNCHRONOUS
 from ..model.numbers import INSTANT_RATE, LARGEST_RATE, SMALLEST, read_rate, summed_by_key
-from ..model.rules import ISTATE, Model, Pieces, check_size, constant_target
+from ..model.rules import ISTATE, Model, NodeSchedule, Pieces, check_size, constant_target
 from .files import PathLike, check_decoded, check_nesting, decode, read_bytes
+from .foreign import popmaboss_refusal
+
+BND_SUFFIXES = (".bnd", ".pbnd")
 
 _TOKEN = re.compile(
     r"""(?P<skip>(?u:\s)+|//[^\n]*|\#[^\n]*|/\*.*?\*/)
@@ -75,7 +80,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
     "exp": lambda power, base=math.e: np.power(base, power),
 }
 
-_NODE_SETTINGS = ("istate", "is_internal", "refstate", "in_graph")
+_NODE_SETTINGS = ("istate", "is_internal", "refstate", "in_graph", "schedule")
 
 Start = dict[tuple[str, ...], dict[tuple[int, ...], Fraction]]
 """The joint initial distribution of each group of nodes that has an istate."""
@@ -89,6 +94,8 @@ _DECADES_TRIED = range(12, 2, -1)
 _MOST_NESTED_ALIASES = 50
 _HEADER = ["targets", ",", "factors"]
 _OWN_ATTRIBUTES = ("logic", "rate_up", "rate_down")
+_POPULATION_BLOCKS = ("death", "division")
+_CELL_COUNT = re.compile(r"#cell\s*\(", re.I)
 
 
 class Token(NamedTuple):
@@ -153,10 +160,13 @@ class Tokens:
 
 def _tokens_of(text: str, source: str) -> Iterator[Token]:
     """Yield the tokens of a file, and then for ever one that marks its end."""
-    line = 1
+    line, needs_operand = 1, False
     for found in _TOKEN.finditer(text):
         kind, word = found.lastgroup or "", found[0]
         if kind == "skip":
+            # Where a value must follow, this is no comment but PopMaBoSS's count of cells.
+            if needs_operand and _CELL_COUNT.match(word):
+                raise popmaboss_refusal(f"{source}, line {line}", "#cell")
             line += word.count("\n")
             continue
         if word.lower() in _WORDS:
@@ -166,6 +176,7 @@ def _tokens_of(text: str, source: str) -> Iterator[Token]:
         elif kind == "sign" and not word.isascii():
             check_decoded(word, f"{source}, line {line}", ModelError)
         yield Token(kind, word, line)
+        needs_operand = kind == "sign" and word not in ";{})]"
         if kind == "text":
             line += word.count("\n")
     while True:
@@ -332,6 +343,14 @@ def _merged(circuit: Circuit, cases: Iterable[tuple[float, int]]) -> Cases:
     return dict.fromkeys(merged, TRUE) if len(merged) == 1 else merged
 
 
+class _Events(NamedTuple):
+    """Holds a node's schedule as it is written: an expression for each time."""
+
+    source: str
+    line: int
+    values: dict[Fraction, list[Token]]
+
+
 class Settings:
     """Reads ``.cfg`` files in order, into `parameters` and an initial distribution, `start`.
 
@@ -341,6 +360,8 @@ class Settings:
     def __init__(self, files: Sequence[CfgFile], nodes: Collection[str], absence: str) -> None:
         self.parameters: dict[str, float] = {}
         self.start: Start = {}
+        self.discrete_time_at: str | None = None
+        self.schedules: dict[str, _Events] = {}
         self._nodes, self._absence = nodes, absence
         self._group_of: dict[str, tuple[str, ...]] = {}
         for file in files:
@@ -374,12 +395,8 @@ class Settings:
                     f'{tokens.place(first)}: "{first.text}" has no effect. Did you mean "{meant}"?',
                     stacklevel=2,
                 )
-            elif first.text.lower() == "discrete_time" and value:
-                warnings.warn(
-                    f"{tokens.place(first)}: discrete_time is ignored. Time is continuous here, "
-                    "and averages differ from those of the chain of jumps.",
-                    stacklevel=2,
-                )
+            elif first.text.lower() == "discrete_time":
+                self.discrete_time_at = tokens.place(first) if value else None
         else:
             raise tokens.unexpected("a setting")
 
@@ -391,16 +408,31 @@ class Settings:
         if setting.text.lower() not in _NODE_SETTINGS:
             raise ModelError(f"{tokens.place(setting)}: {node}.{setting.text} is not supported")
         tokens.expect("=")
+        if setting.text.lower() == "schedule":
+            self.schedules[node] = _Events(tokens.source, setting.line, self._timed_values())
+            return
         value = self._number()
         if setting.text.lower() == "istate":
             on = _probability_of_on(node, value, tokens.place(setting))
             self._set_start((node,), {(0,): 1 - on, (1,): on}, setting)
+
+    def _timed_values(self) -> dict[Fraction, list[Token]]:
+        """Read a list such as ``1: 1, 2.5: $dose``. Of two equal times the last wins."""
+        tokens = self._tokens
+        values: dict[Fraction, list[Token]] = {}
+        while not values or tokens.skip(","):
+            time = Fraction(repr(_number_in(tokens.take("number").text)))
+            tokens.expect(":")
+            values[time] = read_expression(tokens)
+        return values
 
     def _read_joint_start(self) -> None:
         """Read a statement such as ``[A, B].istate = 0.7 [0, 0], 0.3 [1, 1]``."""
         tokens, first = self._tokens, self._tokens.peek()
         nodes = self._bracketed(self._node)
         tokens.expect(".")
+        if tokens.peek().text.lower() == "pop_istate":
+            raise popmaboss_refusal(tokens.place(first), "pop_istate")
         if tokens.peek().text.lower() != "istate":
             raise tokens.unexpected('"istate"')
         tokens.take()
@@ -528,14 +560,20 @@ def read_cfg_file(path: PathLike) -> CfgFile:
     return CfgFile(decode(read_bytes(path, ModelError), str(path), ModelError), str(path))
 
 
+def cfg_suffixes(suffix: str) -> tuple[str, ...]:
+    """Return what may stand for the `suffix` of a ``.bnd`` in the name of its own ``.cfg``."""
+    return ".cfg", ".CFG", f"{suffix}.cfg"
+
+
 def read_bnd_file(text: str, path: Path, cfg: Sequence[CfgFile]) -> Model:
     """Read the text of the ``.bnd`` file at `path`, with `cfg` or else the file of its name."""
-    beside = [path.with_suffix(suffix) for suffix in (".cfg", ".CFG", f"{path.suffix}.cfg")]
+    beside = [path.with_suffix(suffix) for suffix in cfg_suffixes(path.suffix)]
     if cfg := cfg or [read_cfg_file(other) for other in beside if other.is_file()][:1]:
         return read_bnd(text, str(path), cfg)
     others = sorted(other.name for other in path.parent.glob("*.[cC][fF][gG]"))
     remedy = "Name the model's .cfg with cfg= (in init, --cfg)."
-    remedy += f" Its folder has {joined(others, 20)}." * bool(others)
+    if others:
+        remedy += f" Its folder has {joined(others, 20)}."
     model = read_bnd(text, str(path), (), f" in {beside[0]}, which does not exist. {remedy}")
     warnings.warn(
         f"{beside[0]} does not exist, so the model has no starts of its own. {remedy}", stacklevel=2
@@ -596,7 +634,48 @@ class BndRules:
             named_states={ISTATE: _written_start(self.declared, settings.start)},
             cfg_files=files,
             rules_read=self.text,
+            discrete_time_at=settings.discrete_time_at,
+            schedules={
+                node: self._schedule(node, settings, flips[node])
+                for node in settings.schedules
+                if node not in forced
+            },
         )
+
+    def _schedule(self, node: str, settings: Settings, flips: "_Flips") -> NodeSchedule:
+        """Work out a node's schedule. MaBoSS takes each value as the probability of level 1."""
+        circuit, events = self.circuit, settings.schedules[node]
+        reader = _NodeReader(node, self, settings)
+        values = {
+            time: possible(circuit, reader.evaluate(postfix, events.source))
+            for time, postfix in events.values.items()
+        }
+        group = next((group for group in settings.start if node in group), ())
+        chances = None
+        if all(len(cases) == 1 for cases in values.values()):
+            chances = {Fraction(0): _chance_of_starting_on(node, group, settings.start)}
+            chances |= {time: _as_chance(*cases) for time, cases in values.items()}
+        is_on = circuit.atom((node, 1))
+        can_flip = circuit.choose(is_on, truth_of(flips.down), truth_of(flips.up))
+        return NodeSchedule(
+            place=f"{events.source}, line {events.line}",
+            chances=chances,
+            can_flip=1.0 in possible(circuit, cases_of(can_flip)),
+            has_joint_start=len(group) > 1 and 0 not in values,
+        )
+
+
+def _chance_of_starting_on(node: str, group: tuple[str, ...], start: Start) -> Fraction:
+    """Return the probability that `node` starts at 1. Its `group` is empty if it has no istate."""
+    if not group:
+        return Fraction(1, 2)
+    column = group.index(node)
+    return sum((p for levels, p in start[group].items() if levels[column]), Fraction(0))
+
+
+def _as_chance(value: float) -> Fraction:
+    """Return the probability that `value` is at least a uniform draw from 0 to 1."""
+    return Fraction(repr(min(value, 1.0))) if value >= _SLOWEST else Fraction(0)
 
 
 def _declarations(tokens: Tokens) -> dict[str, Attributes]:
@@ -614,6 +693,8 @@ def _declarations(tokens: Tokens) -> dict[str, Attributes]:
         if is_block:
             tokens.take()
         node = tokens.take("name")
+        if not is_block and node.text.lower() in _POPULATION_BLOCKS and tokens.peek().text == "{":
+            raise popmaboss_refusal(tokens.place(node), f"a {node.text.lower()} block")
         if node.text in declared:
             raise ModelError(f'{tokens.place(node)}: "{node.text}" is defined twice')
         if is_block:
@@ -680,6 +761,10 @@ class _NodeReader:
         self._warn_of_unused_attributes()
         return _Flips(logic, up, down)
 
+    def evaluate(self, postfix: list[Token], source: str) -> Cases:
+        """Evaluate an expression of the file `source`, which may read the node's attributes."""
+        return evaluate_postfix(postfix, self._circuit, partial(self._look_up, source), source)
+
     def _rate(self, name: str, level: int) -> Cases:
         """Return the rate at which the node leaves `level`, with 0 for a value below our range.
 
@@ -717,16 +802,16 @@ class _NodeReader:
         if name not in self._values:
             self._depth += 1
             postfix = self._attributes[name]
-            self._values[name] = self._known.get((self._node, name)) or evaluate_postfix(
-                postfix, self._circuit, self._look_up, self._source
+            self._values[name] = self._known.get((self._node, name)) or self.evaluate(
+                postfix, self._source
             )
             if not any(token.kind in ("parameter", "alias") for token in postfix):
                 self._known[self._node, name] = self._values[name]
             self._depth -= 1
         return self._values[name]
 
-    def _look_up(self, token: Token) -> Cases:
-        place, name = f"{self._source}, line {token.line}", token.text.removeprefix("@")
+    def _look_up(self, source: str, token: Token) -> Cases:
+        place, name = f"{source}, line {token.line}", token.text.removeprefix("@")
         if token.kind == "parameter":
             return self._settings.parameter(token, place)
         known: Collection[str] = self._attributes if token.kind == "alias" else self._nodes

@@ -14,16 +14,25 @@ from .bnet import read_bnet
 from .cell_collective import EXPRESSIONS, EXTERNALS, externals_beside, read_expressions
 from .cnet import looks_like_cnet, read_cnet
 from .files import PathLike, decode, read_bytes
-from .foreign import foreign_archive, foreign_text, foreign_xml, refuse_foreign_bytes
-from .maboss import CfgFile, looks_like_bnd, read_bnd, read_bnd_file
+from .foreign import (
+    foreign_archive,
+    foreign_text,
+    foreign_xml,
+    refuse_foreign_bytes,
+    refuse_foreign_folder,
+    refuse_foreign_table,
+)
+from .gitsbe import looks_like_gitsbe, read_gitsbe
+from .maboss import BND_SUFFIXES, CfgFile, looks_like_bnd, read_bnd, read_bnd_file
 
 MAX_LINES = 1_000_000
 
 _XML_SUFFIXES = (".sbml", ".xml", ".ginml")
 
 _Reader = Callable[[str, str], Model | Network]
-_READERS: dict[str, _Reader] = {".aeon": read_aeon, ".cnet": read_cnet}
+_READERS: dict[str, _Reader] = {".aeon": read_aeon, ".cnet": read_cnet, ".gitsbe": read_gitsbe}
 _BY_CONTENT: list[tuple[Callable[[str], bool], _Reader]] = [
+    (looks_like_gitsbe, read_gitsbe),
     (looks_like_assa, read_assa),
     (looks_like_assr, read_assr),
     (looks_like_cnet, read_cnet),
@@ -37,6 +46,7 @@ def read_model_file(path: PathLike, cfg: Sequence[CfgFile] = ()) -> Model | Netw
     Only the algebraic form, which has inputs and modes of its own, gives a `Network`. Only a
     MaBoSS model reads `cfg`.
     """
+    refuse_foreign_folder(Path(path))
     return read_model_bytes(read_bytes(path, ModelError), str(path), cfg)
 
 
@@ -62,7 +72,7 @@ def read_model_bytes(data: bytes, source: str, cfg: Sequence[CfgFile] = ()) -> M
     text = decode(data, source, ModelError)
     del data  # the rules may need its memory
     _check_lines(text, source)
-    if suffix == ".bnd" or looks_like_bnd(text):
+    if suffix in BND_SUFFIXES or looks_like_bnd(text):
         return read_bnd_file(text, path, cfg)
     return _READERS.get(suffix, read_model_text)(text, source)
 
@@ -74,6 +84,7 @@ def read_model_text(text: str, source: str, cfg: Sequence[CfgFile] = ()) -> Mode
     _check_lines(text, source)
     if looks_like_bnd(text):
         return read_bnd(text, source, cfg)
+    refuse_foreign_table(text, source)
     for looks_like, read in _BY_CONTENT:
         if looks_like(text):
             return read(text, source)
@@ -102,7 +113,7 @@ def _read_archive(data: bytes, source: str) -> Model:
         return read_expressions(
             archive.read(rules), archive.read(externals) if externals else b"", source
         )
-    raise foreign_archive(archive.members, source)
+    raise foreign_archive(archive)
 
 
 def _read_xml(text: str, source: str) -> Model:

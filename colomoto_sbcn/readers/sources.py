@@ -24,6 +24,7 @@ MODEL_SUFFIXES = (
     ".assa",
     ".aeon",
     ".cnet",
+    ".gitsbe",
     ".zip",
 )
 _SUFFIXES = (*MODEL_SUFFIXES, ".txt", ".csv")

@@ -103,7 +103,7 @@ def test_a_mutation_forces_its_node_from_the_start(load):
         (BND, CFG + "Q.istate = 1;", 'm.cfg, line 1: no node "Q"'),
         (BND, CFG + "[A, B].istate = 1 [0];", "needs 2 level"),
         (BND, CFG + "[A, D].istate = 1 [0, 0];", "two groups"),
-        (BND, CFG + "A.schedule = 1: 0;", "schedule is not supported"),
+        (BND, CFG + "A.speed = 1;", "A.speed is not supported"),
     ],
     ids=range(14),
 )
@@ -112,9 +112,7 @@ def test_bad_files(load, bnd, cfg, message):
         load(bnd, cfg)
 
 
-def test_what_is_not_followed_is_warned_of(load, write):
-    with pytest.warns(UserWarning, match="discrete_time is ignored"):
-        load(BND, CFG + "discrete_time = 1;")
+def test_a_missing_cfg_is_warned_of(write):
     with pytest.warns(UserWarning, match="alone.cfg does not exist"):
         sbcn.load(write("alone.bnd", "A : !A"))
 
@@ -151,6 +149,5 @@ def test_a_rate_that_is_no_number_is_not_taken_for_a_mutation(load, rate):
 
 def test_escapes_pasted_spaces_and_settings_in_any_case(load):
     bnd = 'Node\xa0A {\u2003description = "the \\"on\\" switch; \\\\"; }'
-    with pytest.warns(UserWarning, match="discrete_time is ignored"):
-        net = load(bnd, "[A].Istate = 1 [0], 3 [1]; Discrete_Time\xa0= 1;")
+    net = load(bnd, "[A].Istate = 1 [0], 3 [1]; Max_Time\xa0= 1;")
     assert activity(net)["A"] == approx(0.75)
