@@ -1,67 +1,127 @@
-"""Download models from URLs and Cell Collective links, through colomoto_jupyter's helper."""
+"""Download models from URLs and Cell Collective links."""
 
+import ftplib
 import json
+import re
+import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial, reduce
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import reduce
 from operator import getitem
 from pathlib import Path, PurePosixPath
 from typing import Any
+from urllib.error import HTTPError, URLError
 from urllib.parse import quote, urlparse
 from urllib.request import urlopen
 
 from ..errors import LimitError, ModelError, SBCNError
-from ..readers.files import MAX_FILE_BYTES
+from ..readers.files import MAX_FILE_BYTES, decode
+from ..readers.maboss import BND_SUFFIXES, CfgFile, cfg_suffixes, looks_like_bnd
 
 _SECONDS_OF_SILENCE = 60
 MAX_DOWNLOAD_SECONDS = 300
 _SECONDS_BETWEEN_POLLS = 1
+_STATUS_OF_NO_FILE = (403, 404, 410)
+"""Object stores answer 403 for a file that they do not have."""
+
+
+class _AbsentError(ModelError):
+    """Reports that a server has no file at an address."""
 
 
 @contextmanager
 def downloaded(url: str) -> Iterator[Path]:
-    """Download `url` and yield the path of a temporary copy.
-
-    The helper's persistent copies are keyed by file name alone, so two URLs that end alike would be
-    confused, and a file of the user's could be overwritten.
-    """
+    """Download `url` and yield the path of a temporary copy, alone in its folder."""
     import cellcollective
-    from colomoto_jupyter.io import download
 
-    retrieve: Any = _retrieve
-    address, suffix = url, PurePosixPath(urlparse(url).path).suffix
-    if cellcollective.url_matches(url):
-        address, suffix = cellcollective.connect(url).sbml_urls[0], ".sbml"
-        retrieve = partial(_retrieve_export, cellcollective.BASEURL_API)
+    with _failures_named(url):
+        if cellcollective.url_matches(url):
+            address = cellcollective.connect(url).sbml_urls[0]
+            data, suffix = _fetch_export(cellcollective.BASEURL_API, address), ".sbml"
+        else:
+            data, suffix = _fetch(url, _deadline()), _suffix_of(url)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"model{suffix}")
+        with _failures_named(url):
+            path.write_bytes(data)
+        # The readers name the file that they were given, but the user knows only the URL.
+        with _renamed({str(path.with_suffix(".cfg")): _beside(url, ".cfg"), str(path): url}):
+            yield path
+
+
+def cfg_beside(url: str, copy: Path) -> list[CfgFile]:
+    """Download the ``.cfg`` beside `url`, if there is one and `copy` holds a MaBoSS model."""
+    suffix = _suffix_of(url)
+    if suffix.lower() not in BND_SUFFIXES and not looks_like_bnd(copy.read_text("utf-8", "ignore")):
+        return []
+    for address in (_beside(url, other) for other in cfg_suffixes(suffix)):
+        # Any other failure is an error, or the model would quietly lose its settings.
+        with suppress(_AbsentError), _failures_named(address):
+            return [CfgFile(decode(_fetch(address, _deadline()), address, ModelError), address)]
+    return []
+
+
+def _suffix_of(url: str) -> str:
+    return PurePosixPath(urlparse(url).path).suffix
+
+
+def _beside(url: str, suffix: str) -> str:
+    """Return `url` with another suffix, and with the same query, such as ``?raw=true``."""
+    parts = urlparse(url)
+    return parts._replace(path=parts.path.removesuffix(_suffix_of(url)) + suffix).geturl()
+
+
+@contextmanager
+def _failures_named(url: str) -> Iterator[None]:
+    """Turn the many errors of urllib and http.client into `ModelError`."""
     try:
-        path = Path(download(address, suffix=suffix, retrieve=retrieve))
+        yield
     except SBCNError:
         raise
-    except Exception as fault:  # urllib and http.client have many kinds
-        raise ModelError(f"{url}: cannot be downloaded: {fault}") from fault
+    except Exception as fault:
+        error = _AbsentError if _means_no_file(fault) else ModelError
+        raise error(f"{url}: cannot be downloaded: {fault}") from fault
+
+
+def _means_no_file(fault: BaseException | None) -> bool:
+    """Tell whether a server has answered that it has no such file."""
+    if isinstance(fault, HTTPError):
+        return fault.code in _STATUS_OF_NO_FILE
+    while isinstance(fault, URLError):  # urllib wraps FTP's answer, in some releases twice
+        fault = fault.__cause__ or fault.__context__
+    return isinstance(fault, ftplib.error_perm)
+
+
+@contextmanager
+def _renamed(urls: Mapping[str, str]) -> Iterator[None]:
+    """Put each URL in place of its path, in the errors and the warnings of the block."""
+    paths = re.compile("|".join(map(re.escape, urls)))
+
+    def with_urls(message: object) -> str:
+        return paths.sub(lambda path: urls[path[0]], str(message))
+
     try:
-        yield path
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
     except SBCNError as error:
-        # The readers name the file that they were given, but the user knows only the URL.
-        raise type(error)(str(error).replace(str(path), url)) from None
-    finally:
-        path.unlink(missing_ok=True)
+        raise type(error)(with_urls(error)) from None
+    for warning in caught:
+        warnings.warn(with_urls(warning.message), warning.category, stacklevel=2)
 
 
-def _retrieve(url: str, filename: str) -> tuple[str, None]:
-    """Save `url` to `filename` like ``urlretrieve``, but within the limits of size and time."""
-    Path(filename).write_bytes(_fetch(url, time.monotonic() + MAX_DOWNLOAD_SECONDS))
-    return filename, None
+def _deadline() -> float:
+    return time.monotonic() + MAX_DOWNLOAD_SECONDS
 
 
-def _retrieve_export(api: str, url: str, filename: str) -> tuple[str, None]:
-    """Save a Cell Collective export to `filename`, within the limits of size and time.
+def _fetch_export(api: str, url: str) -> bytes:
+    """Return a Cell Collective export, within the limits of size and time.
 
     The server answers with the model, or with a ticket to poll until the model is ready. Its own
     client has no such limits.
     """
-    deadline = time.monotonic() + MAX_DOWNLOAD_SECONDS
+    deadline = _deadline()
     data = _fetch(url, deadline)
     if data.lstrip().startswith(b"{"):
         ticket = quote(str(_field(data, url, "ping")))
@@ -69,8 +129,7 @@ def _retrieve_export(api: str, url: str, filename: str) -> tuple[str, None]:
         while not _field(_fetch(status, deadline), url, "data", "ping"):
             time.sleep(_SECONDS_BETWEEN_POLLS)
         data = _fetch(f"{status}&download=true", deadline)
-    Path(filename).write_bytes(data)
-    return filename, None
+    return data
 
 
 def _field(reply: bytes, url: str, *keys: str) -> Any:

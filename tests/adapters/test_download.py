@@ -1,6 +1,7 @@
 """Downloads, from a server on this machine."""
 
 import http.server
+import tempfile
 import threading
 import time
 from contextlib import suppress
@@ -14,9 +15,24 @@ from colomoto_sbcn.adapters import download
 TEXT = "A, !B & C\nB, A | !C\nC, C\nD, 1\n"
 
 
+class Files(http.server.SimpleHTTPRequestHandler):
+    """Serves a folder, but fails on broken.cfg and breaks off in short.bnet."""
+
+    def do_GET(self):
+        if self.path == "/broken.cfg":
+            self.send_error(500)
+        elif self.path == "/short.bnet":
+            self.send_response(200)
+            self.send_header("Content-Length", "100")
+            self.end_headers()
+            self.wfile.write(b"A, B")
+        else:
+            super().do_GET()
+
+
 @pytest.fixture
 def server(tmp_path):
-    handler = partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    handler = partial(Files, directory=tmp_path)
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as running:
         threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
         yield f"http://127.0.0.1:{running.server_port}"
@@ -31,6 +47,55 @@ def test_urls(server, write):
         sbcn.load(f"{server}/net.bnet")
     with pytest.raises(sbcn.ModelError, match="404"):
         sbcn.load(f"{server}/absent.bnet")
+
+
+@pytest.mark.parametrize("query", ["", "?raw=true"])
+@pytest.mark.parametrize("cfg", ["m.cfg", "m.CFG", "m.bnd.cfg"])
+def test_the_cfg_beside_a_url_is_read(server, write, cfg, query):
+    write("m.bnd", "node A { rate_up = $up; rate_down = 1; }")
+    write(cfg, "$up = 3; A.istate = 1;")
+    problem = sbcn.Problem(sbcn.load(f"{server}/m.bnd{query}"), initial="istate", cost={"A": 1})
+    assert problem.initial == ({"A": 1},)
+    assert sbcn.evaluate(problem).average_cost == pytest.approx(0.75)
+
+
+def test_a_model_is_known_by_its_content_at_a_url_too(server, write):
+    write("m.txt", "node A {}")
+    write("m.cfg", "A.istate = 1;")
+    assert sbcn.load(f"{server}/m.txt").named_states["istate"] == {"A": 1}
+
+
+def test_a_missing_cfg_is_named_by_its_url(server, write):
+    write("m.bnd", "node A {}")
+    with pytest.warns(UserWarning, match=f"^{server}/m.cfg does not exist.*--cfg\\).$"):
+        sbcn.load(f"{server}/m.bnd")
+    write("m.bnd", "node A { rate_up = $up; }")
+    with pytest.raises(sbcn.ModelError, match=f"no value in {server}/m.cfg, which does not"):
+        sbcn.load(f"{server}/m.bnd")
+
+
+def test_a_cfg_that_fails_is_an_error_unless_another_is_named(server, write):
+    write("broken.bnd", "node A {}")
+    with pytest.raises(sbcn.ModelError, match=f"^{server}/broken.cfg: .*500"):
+        sbcn.load(f"{server}/broken.bnd")
+    write("other.cfg", "A.istate = 1;")
+    net = sbcn.load(f"{server}/broken.bnd", cfg=f"{server}/other.cfg")
+    assert net.named_states["istate"] == {"A": 1}
+
+
+@pytest.mark.parametrize("name", ["absent.bnet", "short.bnet", "bad.bnet", "broken.bnd"])
+def test_a_failed_download_leaves_no_file(server, write, tmp_path, monkeypatch, name):
+    from colomoto_jupyter import sessionfiles
+
+    write("bad.bnet", "A, &")
+    write("broken.bnd", "node A {}")
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    monkeypatch.setitem(sessionfiles.CFG, "output_dir", str(scratch))
+    with pytest.raises(sbcn.ModelError, match=f"^{server}"):
+        sbcn.load(f"{server}/{name}")
+    assert not any(scratch.iterdir())
 
 
 @pytest.fixture
