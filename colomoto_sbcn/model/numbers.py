@@ -149,7 +149,7 @@ def read_start_probability(value: object, place: str) -> Fraction:
     Fraction(0, 1)
     """
     if isinstance(value, str | Real | Decimal):
-        with suppress(ValueError, OverflowError):  # `read_probability` says what is wrong
+        with suppress(ValueError, TypeError, OverflowError):  # the next reading names the fault
             if abs(float(value)) < float(SMALLEST) and not isinstance(value, bool):
                 return Fraction(0)
     return read_probability(value, place)

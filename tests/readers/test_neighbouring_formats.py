@@ -109,4 +109,4 @@ def test_simulations_of_populations_are_refused(write):
         with pytest.raises(sbcn.ModelError, match="PopMaBoSS simulations are not read"):
             sbcn.load(thing)
     with pytest.raises(sbcn.ModelError, match="UPMaBoSS simulations are not read"):
-        sbcn.load(maboss.UpdatePopulation(maboss.load(bnd, cfg)))
+        sbcn.load(maboss.UpdatePopulation(maboss.load(bnd, cfg, cmaboss=True)))
