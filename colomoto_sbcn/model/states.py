@@ -44,6 +44,8 @@ def read_others(value: object) -> int | str | None:
         return None
     if isinstance(value, str) and value.strip() in ("*", "random", ISTATE):
         return value.strip()
+    if isinstance(value, str) and value.strip() == "0":  # levels may be written as digits too
+        return 0
     is_finite = isinstance(value, Decimal) and value.is_finite()
     if (is_finite or is_number(value) or isinstance(value, np.bool_)) and value == 0:
         return 0

@@ -112,6 +112,8 @@ def _hint(text: str, error: str) -> str:
         return ". In a path, write / for \\."
     number = re.search(r"\(at line (\d+), column \d+\)$", error)
     line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if line.lstrip().startswith("```"):
+        return ". That line is a fence of Markdown: remove it."
     if UNDECODED in line.partition("#")[0]:
         return ". That line has a character that is not UTF-8: save the file as UTF-8."
     if re.search("[\u201c\u201d\u2018\u2019\xa0]", line):

@@ -88,3 +88,10 @@ def test_a_node_may_have_the_name_of_a_key(write):
     rules = 'noise = [["1", 0.3], ["0", 0.7]]\nothers = "noise"\nreader = 1'
     path = write("p.toml", f"initial = []\n[model]\n{rules}\n[cost]\n")
     assert sbcn.Problem.load(path).network.nodes == ("noise", "others", "reader")
+
+
+def test_a_pasted_problem_file(write):
+    text = 'model = { A = "B", B = "A" }\ninitial = { A = "1" }\nothers = "0"\n[cost]\n'
+    assert sbcn.Problem.load(write("p.toml", text)).initial == ({"A": 1, "B": 0},)
+    with pytest.raises(sbcn.ProblemError, match="line 1.*fence of Markdown"):
+        sbcn.Problem.load(write("p.toml", f"```toml\n{text}```\n"))
