@@ -175,10 +175,10 @@ def _read(written: Any, reader: str | None, cfg: Sequence[CfgFile], place: str) 
     if isinstance(written, Network):
         return written
     if isinstance(written, str) and is_url(written):
-        from .download import downloaded
+        from .download import cfg_beside, downloaded
 
         with downloaded(written) as path:
-            found = _read_file(path, reader, cfg)
+            found = _read_file(path, reader, cfg or cfg_beside(written, path))
         return replace(found, source=written) if isinstance(found, Model) else found
     if isinstance(written, str) and is_rule_text(written):
         return read_model_text(re.sub(r"\r\n?", "\n", written.lstrip("\ufeff")), place, cfg)

@@ -44,9 +44,11 @@ class Problem:
         The most inputs that may be non-zero at once.
     others
         The level of the nodes that `initial` leaves out: 0, ``"*"`` for any, or ``"random"``.
+        With ``"istate"`` they start as a MaBoSS model's ``.cfg`` says.
     updating
         ``"synchronous"``, or ``"asynchronous"``: continuous time, as in MaBoSS. The default is
-        synchronous, except for a MaBoSS model.
+        synchronous, except for a MaBoSS model. If its ``.cfg`` sets ``discrete_time``, there is
+        no default.
     rates
         Under asynchronous updating, by node: one rate, or ``[up, down]``. The default is 1.
     switching

@@ -41,7 +41,9 @@ def read_saved(
     path: PathLike, kind: str, versions: Sequence[int], restore: Callable[[dict[str, Any], str], T]
 ) -> T:
     """Return what `restore` makes of a file, unless it is damaged or of an unknown version."""
-    text = decode(read_bytes(path, ProblemError, MAX_SAVED_BYTES), str(path), ProblemError)
+    text = decode(
+        read_bytes(path, ProblemError, MAX_SAVED_BYTES), str(path), ProblemError, errors="strict"
+    )
     try:
         data = json.loads(text)
     except (ValueError, RecursionError) as fault:

@@ -111,7 +111,7 @@ def _control_lines(network: Network, free: list[str], drug: str) -> list[str]:
         f"# inhibit = [{_text(drug)}]",
         f"# activate = [{_text(drug)}]",
         f"# drugs = {{ MyDrug = {{ {_text(drug)} = 0 }} }}    # one input, with several targets",
-        *[f"# inputs = [{_text(node)}]    # nodes that it sets directly" for node in free[:1]],
+        *_input_lines(network, free),
         "# max_active = 2    # the most inputs on at once",
         "",
         "# Nodes that are held at a level, such as mutations.",
@@ -121,6 +121,17 @@ def _control_lines(network: Network, free: list[str], drug: str) -> list[str]:
         ),
         f"# fixed = {fixed}",
     ]
+
+
+def _input_lines(network: Network, free: list[str]) -> list[str]:
+    scheduled = [node for model in network.models.values() for node in model.schedules]
+    if scheduled:
+        return [
+            "# The .cfg sets these nodes by the clock. Here only a treatment sets them.",
+            "# Without the next line, the error shows the file's times as a schedule.",
+            f"inputs = [{', '.join(map(_text, scheduled))}]",
+        ]
+    return [f"# inputs = [{_text(node)}]    # nodes that it sets directly" for node in free[:1]]
 
 
 def _start_lines(network: Network, free: list[str]) -> list[str]:
@@ -144,6 +155,11 @@ def _start_lines(network: Network, free: list[str]) -> list[str]:
 def _dynamics_lines(network: Network) -> list[str]:
     if network.memory:
         return ["# The rules have delays, so all nodes update together."]
+    if any(model.discrete_time_at for model in network.models.values()):
+        return [
+            "# The .cfg sets discrete_time. Here time is continuous, so MaBoSS's figures differ.",
+            'updating = "asynchronous"',
+        ]
     if any("updating" in model.defaults for model in network.models.values()):
         return ["# Updating is asynchronous, at the model's own rates."]
     return ["# By default all nodes update together.", '# updating = "asynchronous"']

@@ -43,10 +43,10 @@ def saved(controller, folder):
 
 
 @needs_shared
-@pytest.mark.filterwarnings("ignore:.*discrete_time is ignored")
 @pytest.mark.parametrize("path", sorted(SHARED.glob("maboss/*.bnd")), ids=lambda path: path.stem)
 def test_untreated_runs_agree(path):
-    problem = problem_record(sbcn.Problem(sbcn.load(path), initial="istate", cost={}))
+    stated = sbcn.Problem(sbcn.load(path), initial="istate", cost={}, updating="asynchronous")
+    problem = problem_record(stated)
     runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget()).start()
     runs.advance(6)
     ours = dict(zip(runs.loop.names, runs.advance(2).mean(axis=0)[1:], strict=False))

@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.cli import main
 
 CLOCK = "node A { rate_up = 1; rate_down = 3; }"
 RELAY = """
@@ -133,3 +134,11 @@ def test_the_advice_keeps_other_inputs_and_passes_over_fixed_nodes(load):
 def test_a_bad_schedule(load, values, message):
     with pytest.raises(sbcn.ModelError, match=f"m.cfg, line 1: {message}"):
         load(RELAY, f"Sig.schedule = {values};")
+
+
+@pytest.mark.parametrize("line", ["discrete_time = 1;", "Sig.schedule = 1: 1;"])
+def test_init_writes_a_file_that_runs(write, tmp_path, line):
+    write("m.cfg", START + line)
+    path = str(tmp_path / "p.toml")
+    assert main(["init", str(write("m.bnd", RELAY)), "--output", path]) == 0
+    assert main(["solve", path]) == 0
