@@ -80,11 +80,23 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """
     candidates = list(known)
     folded = {candidate.casefold(): candidate for candidate in candidates}
-    nearest = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.5)
+    written = str(name).casefold()[:200]
+    similar = difflib.get_close_matches(written, folded, n=3, cutoff=0.5)
+    nearest = [candidate for candidate in similar if _is_near_miss(written, candidate)]
     message = f'no {kind} "{shorten(str(name))}".'
     if nearest:
         return f'{message} Did you mean "{folded[nearest[0]]}"?'
     return f"{message} Choose from: {joined(candidates)}." if candidates else message
+
+
+def _is_near_miss(written: str, meant: str) -> bool:
+    """Tell whether two names differ by a slip or two, or by just an affix such as ``v_``."""
+    shorter, longer = sorted([written, meant], key=len)
+    if len(shorter) >= 3 and shorter in longer:
+        return True
+    blocks = difflib.SequenceMatcher(None, written, meant).get_matching_blocks()
+    slips = len(longer) - sum(block.size for block in blocks)
+    return slips <= max(1, len(longer) // 4)
 
 
 def joined(names: Iterable[str], most: int = 8) -> str:

@@ -19,7 +19,7 @@ def recognises(thing: Any) -> bool:
 def from_object(network: Any, source: str) -> Model:
     """Convert an AEON network to a model, refusing unknown functions.
 
-    A variable with neither a function nor regulators keeps its value.
+    A variable with neither a function nor regulators is an input.
     """
     names = {variable: network.get_variable_name(variable) for variable in network.variables()}
     arrows: dict[str, dict[str, str]] = {name: {} for name in names.values()}
@@ -29,9 +29,10 @@ def from_object(network: Any, source: str) -> Model:
     rules = []
     for variable, name in names.items():
         function = network.get_update_function(variable)
-        if function is not None or not arrows[name]:
-            text = name if function is None else str(function)
-            rules.append(Rule(name, 1, text, f'{source}: rule for "{name}"'))
+        if function is not None:
+            rules.append(Rule(name, 1, str(function), f'{source}: rule for "{name}"'))
+        elif not arrows[name]:
+            arrows[name][name] = _ARROWS["+"]
     return aeon_model(source, arrows, rules)
 
 

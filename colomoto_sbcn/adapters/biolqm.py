@@ -5,14 +5,13 @@ Models are passed as SBML, because bioLQM's other writers lose levels or the nod
 
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, SBCNError, joined, shorten
+from ..errors import ModelError, SBCNError, joined, shorten, warn
 from ..model.rules import Model
 from ..readers.files import read_bytes, read_rule_text
 from ..readers.xml import parse_xml, xml_text
@@ -75,10 +74,9 @@ def from_object(thing: Any, source: str) -> Model:
         outputs = [str(component.getNodeID()) for component in thing.getExtraComponents()]
         model = _through_sbml(thing, source)
     if outputs:
-        warnings.warn(
+        warn(
             f"{source}: bioLQM has taken {joined(outputs, 20)} out of the state. They load as "
-            "ordinary nodes, which follow their rules one step late.",
-            stacklevel=2,
+            "ordinary nodes, which follow their rules one step late."
         )
     return _with_rules_of_inputs(model, thing)
 
@@ -107,10 +105,9 @@ def _with_rules_of_inputs(model: Model, thing: Any) -> Model:
             network = require("biolqm").to_minibn(thing, simplify=False)
         return minibn.with_rules_from(network, model, inputs)
     except ModelError as error:
-        warnings.warn(
+        warn(
             f"{error}. The inputs {joined(inputs)} keep their level, even if they are perturbed: "
-            "use fixed= for that.",
-            stacklevel=2,
+            "use fixed= for that."
         )
         return model
 

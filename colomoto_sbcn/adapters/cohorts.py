@@ -1,17 +1,20 @@
 """Read the models of a cohort, and put each under the same control as a problem's own network."""
 
 import os
-from collections.abc import Iterator, Mapping
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-from ..errors import ModelError, shorten
+from ..errors import ModelError, SBCNError, joined, shorten, warn
 from ..model.arguments import is_listing, items_of, read_path
 from ..model.cohort import MAX_MEMBERS, check_count, errors_of_member
-from ..model.forms import with_names_as_ids
+from ..model.forms import with_ids, with_names_as_ids
 from ..model.network import DEFAULT_MODE, Network, build_network
 from ..model.rules import Model
-from ..readers.collection import Entry, Files, members_at, names_for
+from ..readers.collection import Entry, Files, entries_at, has_model_suffix, members_among
 from ..readers.maboss import BndRules
 from ..readers.model_file import read_model_bytes
 from ..readers.sources import BIOLQM_SUFFIXES
@@ -21,28 +24,36 @@ from .loading import read_source
 def networks_like(network: Network, written: Any) -> Iterator[tuple[str, Network]]:
     """Yield the name and the network of each model in a dict, a list, a folder or a zip archive."""
     reader = _MemberReader(network)
-    for name, source in _sources(written, reader.own_rules).items():
+    lacked_by_all = {*network.setup.inputs, *network.setup.targets}
+    for name, source in _sources(written, reader).items():
         with errors_of_member(name):
             member = reader.network(source)
+        lacked_by_all &= member.setup.absent.keys()
         yield name, member
+    if lacked_by_all:
+        raise ModelError(f"no member has {joined(sorted(lacked_by_all))}, which an input acts on")
 
 
-def _sources(written: Any, own_rules: str | None) -> Mapping[str, Any]:
-    if isinstance(written, str | os.PathLike):
-        return members_at(read_path(written, "models", ModelError), own_rules)
+def _sources(written: Any, reader: "_MemberReader") -> Mapping[str, Any]:
     if isinstance(written, Mapping):
-        check_count(len(written))
-        return written
-    if not is_listing(written) or isinstance(written, bytes):
+        members = written
+    elif isinstance(written, str | os.PathLike):
+        path = read_path(written, "models", ModelError)
+        members = members_among(reader.models_among(entries_at(path)), reader.own)
+        if not members:
+            raise ModelError(f"{path}: holds no model, and no .cfg file")
+    elif is_listing(written) and not isinstance(written, bytes):
+        items = items_of(written, "models", 2 * MAX_MEMBERS)
+        paths = [read_path(item, "each item in a list of models", ModelError) for item in items]
+        paths = sorted(paths) if isinstance(written, set | frozenset) else paths
+        members = members_among([*map(Entry, paths)], reader.own)
+    else:
         raise ModelError(
             "models must be a dict by name, a list of paths, a folder or a zip, not "
             f"{shorten(repr(written))}"
         )
-    items = items_of(written, "models", MAX_MEMBERS)
-    check_count(len(items))
-    paths = [read_path(item, "each item in a list of models", ModelError) for item in items]
-    paths = sorted(paths) if isinstance(written, set | frozenset) else paths
-    return dict(zip(names_for([*map(Entry, paths)]), paths, strict=True))
+    check_count(len(members))
+    return members
 
 
 class _MemberReader:
@@ -51,23 +62,57 @@ class _MemberReader:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._model, *other_modes = network.models.values()
-        self.own_rules = None if other_modes else self._model.rules_read
+        self.own = None if other_modes else self._model
+        """The model that a member's ``.cfg`` may be for."""
 
     def network(self, source: Any) -> Network:
         """Read one member, from its `Files` or from anything that `load` takes."""
         source = _as_settings(source) or source
         if isinstance(source, Files):
             source = self._read(source)
+        setup = self._network.setup
         if isinstance(source, Model):
-            return build_network({DEFAULT_MODE: self._named_alike(source)}, self._network.setup)
-        models, setup = read_source(source, None, False)
+            models: Mapping[str, Model] = {DEFAULT_MODE: source}
+        else:
+            models, added = read_source(source, None, False)
+            setup = setup.joined(added)
         models = {mode: self._named_alike(model) for mode, model in models.items()}
-        return build_network(models, self._network.setup.joined(setup))
+        return build_network(models, setup.for_member(models, self._network))
+
+    def models_among(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Return the files that are models or settings, and name the others in a warning."""
+        strays = {e: None for e in entries if not (has_model_suffix(e) or self._is_model(e))}
+        if strays:
+            warn(f"not taken as members, as they are no models: {joined(e.source for e in strays)}")
+        return [entry for entry in entries if entry not in strays]
+
+    def _is_model(self, entry: Entry) -> bool:
+        """Tell by its content whether a file, such as a ``.txt``, is a model like the problem's.
+
+        A table of weights may happen to read as rules, but it has none of the problem's nodes.
+        """
+        nodes = self._network.max_levels.keys()
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                model = read_model_bytes(entry.read(), entry.source, ())
+        except SBCNError:
+            return self._is_damaged_model(entry)
+        ruled = self._named_alike(model).targets if isinstance(model, Model) else model.nodes
+        return any(node in nodes for node in ruled)
+
+    def _is_damaged_model(self, entry: Entry) -> bool:
+        """Tell whether an unreadable file is so like the problem's that it must not be left out."""
+        if entry.suffix != Entry(self._model.source).suffix:
+            return False
+        with suppress(SBCNError):
+            first_words = set(re.findall(r"^\s*(\w+)\s*[*,=<]", entry.text(), re.M))
+            return 2 * len(first_words & self._model.targets.keys()) >= len(self._model.targets)
+        return False
 
     def _read(self, files: Files) -> Any:
         model, cfg = files.model, [entry.as_cfg() for entry in files.cfg]
-        if model is None or (cfg and model.text() == self.own_rules):
-            return self._rules.model(cfg)
+        if model is None or (cfg and self.own and model.text() == self.own.rules_read):
+            return self._rules.model([*self._model.cfg[:-1], *cfg])
         if model.archive is None and not cfg:
             return model.path
         if model.suffix in BIOLQM_SUFFIXES:
@@ -76,20 +121,22 @@ class _MemberReader:
 
     @cached_property
     def _rules(self) -> BndRules:
-        if self.own_rules is None:
+        if self.own is None or self.own.rules_read is None:
             raise ModelError(
                 "a .cfg file goes with the problem's own .bnd, but its network was not loaded from "
                 "one .bnd file"
             )
-        return BndRules(self.own_rules, self._model.source)
+        return BndRules(self.own.rules_read, self.own.source)
 
     def _named_alike(self, model: Model) -> Model:
         """Take the nodes' names as their ids, if the problem's network has done so."""
-        if not model.names:
-            return model
+        spellings = [model]
+        if model.names:
+            spellings.append(with_names_as_ids(model)[0])
+        if self._model.renamed and model.max_levels.keys().isdisjoint(self._model.renamed.values()):
+            spellings.append(with_ids(model, self._model.renamed))  # bioLQM writes no names
         known = self._network.max_levels.keys()
-        renamed, _ = with_names_as_ids(model)
-        return max(model, renamed, key=lambda own: len(known & own.max_levels.keys()))
+        return max(spellings, key=lambda own: len(known & own.max_levels.keys()))
 
 
 def _as_settings(source: Any) -> Files | None:

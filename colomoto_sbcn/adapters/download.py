@@ -16,9 +16,10 @@ from urllib.error import HTTPError, URLError
 from urllib.parse import quote, urlparse
 from urllib.request import urlopen
 
-from ..errors import LimitError, ModelError, SBCNError
+from ..errors import LimitError, ModelError, SBCNError, warn
+from ..model.rules import CfgFile
 from ..readers.files import MAX_FILE_BYTES, decode
-from ..readers.maboss import BND_SUFFIXES, CfgFile, cfg_suffixes, looks_like_bnd
+from ..readers.maboss import BND_SUFFIXES, cfg_suffixes, looks_like_bnd
 
 _SECONDS_OF_SILENCE = 60
 MAX_DOWNLOAD_SECONDS = 300
@@ -108,7 +109,7 @@ def _renamed(urls: Mapping[str, str]) -> Iterator[None]:
     except SBCNError as error:
         raise type(error)(with_urls(error)) from None
     for warning in caught:
-        warnings.warn(with_urls(warning.message), warning.category, stacklevel=2)
+        warn(with_urls(warning.message))
 
 
 def _deadline() -> float:

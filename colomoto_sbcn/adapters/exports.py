@@ -14,6 +14,7 @@ from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
 from ..model.schedule import NOTHING, threshold_classes
 from ..policy.policy import RulePolicy, constant_policy
+from ..policy.timeline import until_horizon
 from ..writers.capacity import require_no_steps, require_plain_rules
 from ..writers.controller import (
     annotation_sheet,
@@ -93,7 +94,7 @@ def phases_to_minibn(result: Result) -> list[tuple[int | float, Any]]:
     ]
 
 
-def phases_to_maboss(result: Result) -> list[tuple[int | float, Any]]:
+def phases_to_maboss(result: Result) -> maboss.Phases:
     """Return the duration of each phase of a schedule, with a simulation of that length."""
     problem, phases = _untimed(result.shown_problem), _phases(result, "MaBoSS")
     require_no_steps(problem, "MaBoSS")
@@ -102,20 +103,18 @@ def phases_to_maboss(result: Result) -> list[tuple[int | float, Any]]:
             "MaBoSS cannot hold this schedule, which counts synchronous steps. Use to_minibn(), or "
             'plan with updating="asynchronous".'
         )
-    program = maboss.program_for(len(maboss_names(problem.network)[0]))
-    repeats = not result.problem.objective.horizon
-    return [
-        (
-            time,
-            maboss.to_object(
-                bnd, to_cfg(result.shown_problem, time, repeats or number < len(phases)), program
-            ),
-        )
-        for number, (time, law) in enumerate(phases, start=1)
-        for bnd in [
-            to_bnd(problem, law, [f"Phase {number} of a schedule, written by colomoto-sbcn."])
-        ]
-    ]
+    names = maboss_names(problem.network)[0]
+    program, simulations = maboss.program_for(len(names)), []
+    for number, (time, law) in enumerate(phases, start=1):
+        bnd = to_bnd(problem, law, [f"Phase {number} of a schedule, written by colomoto-sbcn."])
+        is_followed = number < len(phases) or not result.problem.objective.horizon
+        cfg = to_cfg(result.shown_problem, time, shows_all=is_followed)
+        simulations.append((time, maboss.to_object(bnd, cfg, program)))
+    bits = {node: list[str]() for node in problem.network.as_loaded.nodes}
+    for (node, _), name in names.items():
+        if node in bits:
+            bits[node].append(name)
+    return maboss.Phases(simulations, bits)
 
 
 def _untimed(problem: ControlProblem) -> ControlProblem:
@@ -123,22 +122,27 @@ def _untimed(problem: ControlProblem) -> ControlProblem:
 
 
 def _phases(result: Result, export: str) -> list[tuple[int | float, RulePolicy]]:
-    """Return each phase as a constant policy. A washout is one more, until it has settled."""
-    network = result.problem.network
-    objective = result.problem.objective
-    schedule = result.solution.schedule
+    """Return the schedule as it was evaluated, with each phase as a constant policy.
+
+    A washout is one more phase, as is the time that untreated cells take to settle after a schedule
+    that has no horizon. One that repeats for ever is given once.
+    """
+    problem, schedule = result.problem, result.solution.schedule
     assert schedule is not None
-    if threshold_classes(phase.dosing for phase in schedule.phases):
+    given = until_horizon(problem, schedule)
+    if threshold_classes(phase.dosing for phase in given.phases):
         raise SBCNError(
             f"{export} cannot hold a partial dose, which acts in some of the cells only. Plan with "
             "full doses, or use evaluate()."
         )
-    phases = [(plain_number(time), dosing) for time, dosing in schedule.phases]
-    if objective.washout == SETTLED:
+    phases = [(plain_number(time), dosing) for time, dosing in given.phases]
+    washout = problem.objective.washout
+    if washout == SETTLED or not (problem.objective.horizon or schedule.repeats):
         with result.one_call():
             phases.append((math.ceil(usual_times(result.following, result.budget())[-1]), NOTHING))
-    elif objective.washout:
-        phases.append((plain_number(objective.washout), NOTHING))
+    elif washout:
+        phases.append((plain_number(washout), NOTHING))
+    network = problem.network
     return [
         (time, constant_policy(network, dosing.in_cell(network, {}))) for time, dosing in phases
     ]

@@ -15,9 +15,9 @@ from ..errors import ModelError, SBCNError, joined, shorten, unknown
 from ..model.arguments import is_listing, items_of, read_path
 from ..model.forms import identifiers_for, with_names_as_ids, with_shared_ids, with_shared_names
 from ..model.network import DEFAULT_MODE, Network, Setup
-from ..model.rules import Model
+from ..model.rules import CfgFile, Model
 from ..readers.files import read_bytes
-from ..readers.maboss import CfgFile, read_cfg_file
+from ..readers.maboss import read_cfg_file
 from ..readers.model_file import read_model_file, read_model_text
 from ..readers.rules import from_dict
 from ..readers.sources import (

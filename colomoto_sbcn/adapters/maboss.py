@@ -3,15 +3,19 @@
 import io
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import LimitError, ModelError
-from ..model.rules import Model
-from ..readers.maboss import CfgFile, read_bnd
+from ..model.numbers import read_count
+from ..model.rules import CfgFile, Model
+from ..readers.maboss import read_bnd
 from .tools import require
+
+if TYPE_CHECKING:
+    from pandas import Series
 
 _PROGRAMS = {64: "MaBoSS"} | {nodes: f"MaBoSS_{nodes}n" for nodes in (128, 256, 512, 1024)}
 """The program that pyMaBoSS calls, by the most nodes that it takes."""
@@ -86,3 +90,45 @@ def to_object(bnd: str, cfg: str, program: str) -> Any:
         for path, text in zip(paths, (bnd, cfg), strict=True):
             path.write_text(text, encoding="utf-8")
         return maboss.load(*map(str, paths), cmaboss=needs_cmaboss)
+
+
+class Phases(list[tuple[int | float, Any]]):
+    """Holds a duration and a pyMaBoSS simulation for each phase of a schedule."""
+
+    def __init__(
+        self, phases: Iterable[tuple[int | float, Any]], bits: Mapping[str, Sequence[str]]
+    ) -> None:
+        """`bits` has MaBoSS's names for the levels of each node."""
+        super().__init__(phases)
+        self._bits = bits
+
+    def run(self, runs: int = 10_000, seed: int = 0) -> "Series":
+        """Run the phases in MaBoSS, each from the whole states in which the one before has ended.
+
+        The result is the mean level of each node at the end, over so many `runs`.
+        """
+        from pandas import Series
+
+        require("cmaboss")  # only through it does pyMaBoSS give the states at the very end
+        runs, seed = read_count(runs, "runs", least=1), read_count(seed, "seed")
+        shares: dict[frozenset[str], float] = {}
+        for number, (_, phase) in enumerate(self):
+            simulation = phase.copy()
+            names = list(simulation.network.keys())
+            if shares:
+                starts = {tuple(int(name in on) for name in names): p for on, p in shares.items()}
+                # pyMaBoSS wants plain levels for a single node, and tuples for several.
+                if len(names) == 1:
+                    simulation.network.set_istate(names[0], [starts.get((k,), 0) for k in (0, 1)])
+                else:
+                    simulation.network.set_istate(names, starts)
+            simulation.network.set_output(names)
+            own_seed = (seed * len(self) + number) % 2**31
+            simulation.update_parameters(sample_count=runs, seed_pseudorandom=own_seed)
+            last = simulation.run(cmaboss=True, only_final_state=True).get_last_states_probtraj()
+            shares = {frozenset(state.split(" -- ")): p for state, p in last.iloc[-1].items()}
+        levels = {
+            node: sum(share * len(on.intersection(bits)) for on, share in shares.items())
+            for node, bits in self._bits.items()
+        }
+        return Series(levels, name="final", dtype=float)

@@ -57,7 +57,7 @@ class Comparison(NamedTuple):
 
 
 class Asynchronous(NamedTuple):
-    """Says what a synchronous controller's law costs under asynchronous updating."""
+    """Says what a treatment for synchronous steps costs under asynchronous updating."""
 
     cost: Cost
     violation: float

@@ -85,6 +85,10 @@ class CohortResult(Result):
     worst_known: dict[Hashable, Worst] = field(default_factory=dict)
 
     @property
+    def all_members(self) -> Members:
+        return self.members
+
+    @property
     def key(self) -> Hashable:
         """Return the key of this treatment in `assessed`."""
         treatment = self._treatment_of(0)

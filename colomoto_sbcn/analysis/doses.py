@@ -7,25 +7,28 @@ drug or without it, and the response at any doses is a weighted mean of those tw
 import math
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, Grid
 from ..engine.budget import Budget
-from ..explicit.solution import Estimate
+from ..explicit.solution import Estimate, tidy
 from ..model.actions import Choice
 from ..model.cohort import Members
 from ..policy.policy import constant_policy
-from .cohort import assess_members
+from .cohort import CohortResult, assess_members
 from .members import seed_of
+
+_ROWS_AT_ONCE = 1 << 15
 
 
 class Corners(NamedTuple):
-    """Holds the share of the cells with each drug off or on, in the order 00, 01, 10, 11."""
+    """Holds the share of each member's cells with each drug off or on: 00, 01, 10 and 11."""
 
-    shares: Floats
-    errors: Floats
+    shares: Grid
+    errors: Grid
+    weights: Floats
     unsettled: Estimate | None
 
 
@@ -43,36 +46,69 @@ def corners_of(
         part = budget.portion(budget.remaining / (len(cases) - number))
         own_seed = seed_of(seed, number)
         result = assess_members(members, treatments, own_seed, part, method, runs, None, False)
-        solutions.append(result.solution)
-    shares, errors = np.array([(s.value.cost, s.value.standard_error) for s in solutions], float).T
-    unsettled = (own.estimate for own in solutions if own.estimate and not own.estimate.is_settled)
-    return Corners(shares, errors, next(unsettled, None))
+        solutions.append(
+            result.solutions if isinstance(result, CohortResult) else [result.solution]
+        )
+    figures = [[(own.value.cost, own.value.standard_error) for own in case] for case in solutions]
+    shares, errors = np.array(figures, float).T
+    estimates = (own.estimate for case in solutions for own in case if own.estimate)
+    unsettled = next((runs for runs in estimates if not runs.is_settled), None)
+    return Corners(shares, errors, np.array(members.weights, float), unsettled)
 
 
-def response_rows(corners: Corners, doses: Mapping[str, Sequence[float]]) -> list[list[float]]:
+def response_rows(corners: Corners, doses: Mapping[str, Sequence[float]]) -> Grid:
     """Return, for each combination of doses, those doses and then each figure with its error.
 
     The figures are the share, the effect, and for two drugs the excess over Bliss independence.
     """
-    shares, errors, _ = corners
-    untreated, rows = float(shares[0]), []
-
-    def with_error(value: float, slopes: Floats) -> list[float]:
-        return [round(value, 10) + 0.0, math.hypot(*(slopes * errors))]
-
-    for given in product(*doses.values()):
-        mixture = np.array([*map(math.prod, product(*((1 - dose, dose) for dose in given)))])
-        share, is_untreated = float(mixture @ shares), np.arange(len(shares)) == 0
-        row = [*given, *with_error(share, mixture)]
-        if untreated <= 3 * errors[0] + 1e-9:  # no effect can be measured against nothing
-            rows.append(row + [math.nan] * 2 * len(given))
-            continue
-        left = share / untreated
-        row += with_error(1 - left, (mixture - left * is_untreated) / untreated)
-        if len(given) == 2:
-            # With the shares that are left, the excess at full doses is second * first - both.
-            _, second, first, both = shares / untreated
-            slopes = np.array([both - 2 * first * second, first, second, -1]) / untreated
-            row += with_error(math.prod(given) * (first * second - both), math.prod(given) * slopes)
-        rows.append(row)
+    count = math.prod(map(len, doses.values()))
+    rows = np.full((count, 2 + 3 * len(doses)), math.nan)
+    for column, axis in enumerate(np.meshgrid(*doses.values(), indexing="ij", copy=False)):
+        rows[:, column] = axis.flat
+    for first in range(0, count, _ROWS_AT_ONCE):
+        some = rows[first : first + _ROWS_AT_ONCE]
+        _fill_in(some[:, len(doses) :], some[:, : len(doses)].T, corners)
     return rows
+
+
+def _fill_in(figures: Grid, given: Grid, corners: Corners) -> None:
+    """Work out the figures at the doses `given`, which has a row for each drug."""
+    shares = corners.weights @ corners.shares
+    variances = corners.weights**2 @ corners.errors**2
+    kinds = product(*((1 - dose, dose) for dose in given))
+    mixture = np.column_stack([np.prod(kind, axis=0) for kind in kinds])
+    figures[:, 0] = mixture @ shares
+    figures[:, 1] = np.sqrt(mixture**2 @ variances)
+    if _is_measurable(shares[0], math.sqrt(variances[0])):
+        left = figures[:, 0] / shares[0]
+        mixture[:, 0] -= left  # which makes it the slopes of the effect, times the untreated share
+        figures[:, 2] = 1 - left
+        figures[:, 3] = np.sqrt(mixture**2 @ variances) / shares[0]
+    if len(given) == 2:
+        figures[:, 4:] = np.outer(given[0] * given[1], _bliss_excess(corners))
+    figures[:, ::2] = tidy(figures[:, ::2])
+
+
+def _is_measurable(untreated: Any, error: Any) -> Any:
+    """Tell whether there are cells without treatment, against which an effect can be measured."""
+    return untreated > 3 * error + 1e-9
+
+
+def _bliss_excess(corners: Corners) -> tuple[float, float]:
+    """Return the mean of the members' own excess at full doses, and its standard error.
+
+    Pooled cells would show synergy wherever each drug hits other members. Members without cells to
+    lose have no excess, and are left out.
+    """
+    counts = _is_measurable(corners.shares[:, 0], corners.errors[:, 0])
+    if not counts.any():
+        return math.nan, math.nan
+    shares, weights = (
+        corners.shares[counts],
+        corners.weights[counts] / corners.weights[counts].sum(),
+    )
+    # In terms of the shares that are left, the excess is first * second - both.
+    ones, second, first, both = shares.T / shares[:, 0]
+    slopes = np.array([both - 2 * first * second, first, second, -ones]) / shares[:, 0]
+    errors = weights * slopes * corners.errors[counts].T
+    return float(weights @ (first * second - both)), float(np.linalg.norm(errors))

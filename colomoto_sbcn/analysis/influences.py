@@ -61,7 +61,7 @@ def with_true_signs(problem: ControlProblem, graph: Any) -> Any:
 
 def _rules_of(problem: ControlProblem, circuit: Circuit, node: str) -> list[int]:
     """Return the condition for each level of a node, under each rule that it may follow."""
-    models = problem.network.models.values()
+    models = problem.network.rules.values()
     drawn = (pair for model in models for pair in drawn_rules(problem, circuit, model, node))
     return [literal for _, rule in drawn for literal in rule]
 

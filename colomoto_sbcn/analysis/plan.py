@@ -2,16 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import fmean
 from typing import Any
 
+from ..engine.budget import Budget
+from ..errors import LimitError
+from ..evaluation.evaluator import assess_policy
 from ..explicit.solution import EXACT, SIMULATE, Solution
 from ..model.actions import Action
 from ..model.cohort import Members
 from ..model.plan_options import PlanOptions
 from ..search.schedules.outcome import Planned
-from .baselines import Baselines
+from .baselines import Asynchronous, Baselines
 from .cohort import CohortResult
 from .result import Result
+
+_MOST_STATES_IN_A_REPORT = 4096
 
 
 def result_of_plan(
@@ -39,12 +45,6 @@ class PlanResult:
     options: PlanOptions
     found: Planned
 
-    @property
-    def members(self) -> Members:
-        """Return the cohort, or the one problem as its only member."""
-        result = self.result
-        return result.members if isinstance(result, CohortResult) else Members((result.problem,))
-
     @cached_property
     def untreated(self) -> Result | None:
         """Return the result of no treatment, unless that breaks a constraint."""
@@ -56,6 +56,27 @@ class PlanResult:
         constant, untreated = self.found.constant, self.found.untreated
         is_nothing = constant and untreated and constant.schedule == untreated.schedule
         return self.untreated if is_nothing else self._beside(constant)
+
+    @cached_property
+    def if_asynchronous(self) -> Asynchronous | None:
+        """Return the exact cost of the schedule in continuous time, if that is quick to find."""
+        members, schedule = self.result.all_members, self.found.best.schedule
+        assert schedule is not None
+        shared = self.result.budget()
+        # It has a budget of its own, since a report must not wait for the compiler.
+        budget = Budget(memory=shared.memory).portion(shared.remaining / 2)
+        budget.stop_compiling()
+        most = _MOST_STATES_IN_A_REPORT // len(members)
+        try:
+            timed = (problem.made_asynchronous() for problem in members.problems)
+            found = [assess_policy(problem, schedule, budget, most) for problem in timed]
+        except LimitError:
+            return None
+        if any(own.value.standard_error for own in found):  # the line has room for exact figures
+            return None
+        costs = [float(own.value.cost) for own in found]
+        cost = max(costs) if self.options.is_worst else fmean(costs, members.weights)
+        return Asynchronous(cost, fmean([own.violation for own in found], members.weights), None)
 
     def _beside(self, solution: Solution | None) -> Result | None:
         if solution is None or solution.schedule == self.found.best.schedule:

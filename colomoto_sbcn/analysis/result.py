@@ -29,9 +29,11 @@ from ..explicit.solution import (
 from ..logic.circuit import Atom
 from ..model.actions import Action
 from ..model.arguments import is_whole
+from ..model.cohort import Members
 from ..model.numbers import whole_if_so
 from ..model.problem import ControlProblem
 from ..model.schedule import NOTHING, Timetable, held_for_ever
+from ..model.stating import restated
 from ..policy.policy import RulePolicy, constant_policy, no_action
 from ..policy.timeline import Treatment
 from ..system.reduction import reduced_system
@@ -75,6 +77,8 @@ class Result(Limited):
     """The limits of the call that made it, which hold for what is worked out later too."""
     wanted_runs: int | None = None
     """How many runs to simulate, if the user has said."""
+    outdated: str | None = None
+    """Why the figures of a stored result would differ if it were solved again."""
     laws: dict[str, RulePolicy] = field(default_factory=dict, init=False)
     """Those that have been fitted so far, by cover."""
     failures: dict[str, LimitError] = field(default_factory=dict, init=False)
@@ -83,6 +87,11 @@ class Result(Limited):
     @property
     def value(self) -> Value:
         return self.solution.value
+
+    @property
+    def all_members(self) -> Members:
+        """Return the cohort, or the one problem as its only member."""
+        return Members((self.problem,))
 
     @property
     def average_cost(self) -> Cost | None:
@@ -107,6 +116,8 @@ class Result(Limited):
     @property
     def figures(self) -> dict[str, Any]:
         """Return the single figures by their public names, in the order that files have them."""
+        counts = {str(cost): count for cost, count in self.value.start_costs.items()}
+        is_total = self.problem.objective.is_total
         return {
             "average_cost": self.average_cost,
             "lower_bound": self.value.lower,
@@ -114,13 +125,14 @@ class Result(Limited):
             "optimal": self.value.is_optimal,
             "transient_cost": self.solution.transient_cost,
             "transient_optimal": self.transient_optimal,
-            "average_costs": {str(cost): count for cost, count in self.value.start_costs.items()},
+            "average_costs": {} if is_total else counts,
             "infeasible_states": self.infeasible_states,
             "method": self.solution.method,
             "updating": self.problem.dynamics.updating,
             "upper_bound": self.value.upper,
             "standard_error": self.value.standard_error,
             "total_cost": self.total_cost,
+            "total_costs": counts if is_total else None,
         }
 
     @property
@@ -264,9 +276,8 @@ class Result(Limited):
         left = objective.horizon and whole_if_so(
             objective.horizon - step * (objective.interval or 1)
         )
-        objective = replace(objective, horizon=left)
         problem = self.problem.starting_at(self._read_state(state))
-        return replace(problem, objective=objective, lost_constants={})
+        return restated(problem, objective=replace(objective, horizon=left))
 
     @cached_property
     def trajectory(self) -> Trajectory:

@@ -4,9 +4,10 @@ A row's cost is that of its worst feasible start, so two costs compare only if t
 same. A set serves every start that its subsets serve, so between those it is enough to count.
 """
 
+import math
 from collections.abc import Mapping
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..explicit.solution import Cost, rounded
 from ..model.schedule import Timetable
@@ -41,6 +42,7 @@ class Row(NamedTuple):
     """Whether `constant_cost` or `held_cost` is an estimate."""
     schedule: Timetable | None = None
     """The best schedule, if the row was found by `plan`."""
+    has_met_memory_limit: bool = False
 
     @property
     def is_proved(self) -> bool:
@@ -69,3 +71,29 @@ def beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
         return ours < (subset.infeasible_states, subset.lower_bound)
 
     return all(is_beaten(rows[subset]) for subset in combinations(targets, len(targets) - 1))
+
+
+def used_targets(rows: Mapping[Targets, Row]) -> dict[Targets, Targets]:
+    """Return the members of each set that its best treatment needs. Subsets must come first.
+
+    A schedule names them. Feedback does not need a member if the set without it does as well.
+    """
+    used: dict[Targets, Targets] = {}
+    for targets, row in rows.items():
+        used[targets] = targets
+        if row.schedule:
+            used[targets] = tuple(name for name in targets if name in row.schedule.drugs)
+        elif row.cost is not None and targets:
+            subsets = (
+                s for s in combinations(targets, len(targets) - 1) if rows[s].cost is not None
+            )
+            as_good = [used[subset] for subset in subsets if merit(rows[subset]) <= merit(row)]
+            used[targets] = min(as_good, key=len, default=targets)
+    return used
+
+
+def merit(row: Row) -> tuple[Any, ...]:
+    """Return what a row with a cost is ranked by: infeasible starts, cost and transient cost."""
+    assert row.cost is not None
+    transient = math.inf if row.transient_cost is None else rounded(row.transient_cost)
+    return row.infeasible_states, rounded(row.cost), transient

@@ -1,4 +1,4 @@
-"""Explain a call that does not fit its function: a misplaced, unknown or missing argument."""
+"""Explain a call that does not fit its function, where there is more to say than Python does."""
 
 import functools
 import inspect
@@ -26,7 +26,7 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
     """Make a function raise `CallError` for arguments that do not fit its signature.
 
     The arguments are looked at only after a failure, and an error that they do not explain passes
-    unchanged. This adds a frame, which the `stacklevel` of a warning has to count.
+    unchanged.
     """
     name = function.__qualname__.removesuffix(".__init__").removesuffix(".__call__")
     signature = inspect.signature(function)
@@ -78,8 +78,9 @@ def _fault_in(
     """Return the error that a failed call's arguments deserve, or None if they fit."""
     try:
         arguments = signature.bind(*values, **keywords).arguments
-    except TypeError:
-        return _misfit(name, signature, len(values), keywords)
+    except TypeError as fault:
+        advice = _misfit(name, signature, len(values), keywords)
+        return advice or CallError(f"{name}(): {fault}")
     for key, value in (arguments | dict(keywords)).items():
         if key != "self" and not _can_be_quoted(value):
             return ProblemError(
@@ -91,25 +92,19 @@ def _fault_in(
 
 def _misfit(
     name: str, signature: inspect.Signature, count: int, keywords: Mapping[str, Any]
-) -> CallError:
-    """Say why `count` values and these keywords do not fit a signature."""
+) -> CallError | None:
+    """Say where a stray keyword belongs, or by which names surplus values are to be given."""
     named = {k: p for k, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD}
-    in_order = [key for key, p in named.items() if p.kind is not p.KEYWORD_ONLY]
-    known = [key for key in named if key != "self"]
-    takes_any = len(named) < len(signature.parameters)
-    if not takes_any and (strays := [key for key in keywords if key not in known]):
-        return stray_keyword(name, strays[0], known)
-    if count > len(in_order):
-        first = joined(key for key in in_order if key != "self")
-        takes = f"only {first}" if first else "no argument"
-        rest = joined(f"{key}=" for key in named if key not in in_order)
-        remedy = f"Name the others: {rest}" if rest else "Name the others" * takes_any
-        return CallError(f"{name}() takes {takes} by position. {remedy or 'Give no more'}.")
-    if twice := [key for key in in_order[:count] if key in keywords]:
-        return CallError(f"{name}(): {twice[0]} is given both by position and by name. Drop one.")
-    given = {*in_order[:count], *keywords}
-    missing = [key for key, p in named.items() if p.default is p.empty and key not in given]
-    return CallError(f"{name}() needs {joined(f'{key}=' for key in missing)}. See help({name}).")
+    named.pop("self", None)
+    strays = [key for key in keywords if key not in named]
+    if strays and len(named) == len(signature.parameters.keys() - {"self"}):
+        return stray_keyword(name, strays[0], named)
+    by_name = [key for key, parameter in named.items() if parameter.kind is parameter.KEYWORD_ONLY]
+    if by_name and count > len(signature.parameters) - len(by_name):
+        first = joined(key for key in named if key not in by_name)
+        rest = joined(f"{key}=" for key in by_name)
+        return CallError(f"{name}() takes only {first} by position. Name the others: {rest}.")
+    return None
 
 
 def _can_be_quoted(value: object) -> bool:

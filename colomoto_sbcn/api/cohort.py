@@ -9,7 +9,14 @@ from ..console import printable
 from ..display.html import as_html
 from ..errors import ProblemError, errors_at, joined, shorten, unknown
 from ..model.arguments import is_whole, read_path
-from ..model.cohort import Members, build_members, check_count, errors_of_member, with_random_rates
+from ..model.cohort import (
+    Members,
+    build_members,
+    check_count,
+    errors_of_member,
+    with_idle_inputs,
+    with_random_rates,
+)
 from ..model.distributions import as_written, held_at
 from ..model.network import Setup, as_names, build_network
 from ..model.numbers import read_count
@@ -57,6 +64,10 @@ class Cohort(Mapping[str, Problem]):
         for name, problem in self._problems.items():
             with errors_of_member(name):
                 records[name] = problem_record(problem)
+        for name, network in with_idle_inputs(records).items():
+            with errors_of_member(name):
+                self._problems[name] = self._problems[name].replace(net=SwitchedNetwork(network))
+            records[name] = problem_record(self._problems[name])
         self._record = build_members(records, weights)
 
     @staticmethod
@@ -69,8 +80,8 @@ class Cohort(Mapping[str, Problem]):
             What all members have in common. With ``initial="istate"``, each has its own starts.
         models
             A folder, a zip archive, a list of paths, or a dict from names to anything that `load`
-            takes. A ``.cfg`` file goes with the problem's own ``.bnd``, in place of its settings.
-            In a dict, a member may be a list of ``.cfg`` files, in which later settings win.
+            takes. A ``.cfg`` file goes with the problem's own ``.bnd``, in place of the last of its
+            ``.cfg`` files. In a dict, a member may be a list of them, and later settings win.
 
         Examples
         --------
@@ -263,7 +274,7 @@ def _plain(models: Mapping[str, Any]) -> dict[str, Any]:
 def _on_mutant(problem: Problem, mutant: SwitchedNetwork) -> Problem:
     """Return the problem on a mutant, whose fixed nodes start at their own levels."""
     record, fixed = problem_record(problem), network_record(mutant).setup.fixed
-    initial: Any = [{**cube, **fixed} for cube in record.initial]
+    initial: Any = [{**cube, **fixed} for cube in record.whole_initial]
     if record.distribution:
         initial = as_written(tuple(held_at(factor, fixed) for factor in record.distribution))
     disturbances = {node: p for node, p in problem.disturbances.items() if node not in fixed}

@@ -1,10 +1,11 @@
 """Offer the response to doses as a pandas table that can plot itself."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..engine.arrays import Grid
 from .tables import TextTable
 
 if TYPE_CHECKING:
@@ -39,11 +40,9 @@ class DoseTable(TextTable):
         return plot_doses(pd.DataFrame(self), drugs, readout, when)
 
 
-def dose_table(
-    rows: Sequence[Sequence[Any]], drugs: Sequence[str], readout: str, when: str
-) -> DoseTable:
+def dose_table(rows: Grid, drugs: Sequence[str], readout: str, when: str) -> DoseTable:
     """Name the columns: the drugs, and then the figures."""
     headings = [f"{drug} (dose)" if drug in _FIGURES else drug for drug in drugs]
-    table = DoseTable(rows, columns=[*headings, *_FIGURES[: 2 + 2 * len(drugs)]], dtype=float)
+    table = DoseTable(rows, columns=[*headings, *_FIGURES[: 2 + 2 * len(drugs)]], copy=False)
     table.attrs |= {"drugs": headings, "readout": readout, "when": when}
     return table

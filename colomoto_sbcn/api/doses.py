@@ -1,5 +1,6 @@
 """Give the response to the doses of one drug or two, as a table."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 MAX_DOSES = 1000
 _USUAL_DOSES = (0, 0.2, 0.4, 0.6, 0.8, 1)
 _USUAL_RUNS = 20_000
+_BYTES_PER_ROW = 80
 
 
 @public
@@ -67,8 +69,8 @@ def dose_response(
     pandas.DataFrame
         One row for each dose or pair of doses, with ``plot()``. It has the ``share``, and the
         ``effect``: 1 minus its ratio to the untreated share. Two drugs have a ``bliss_excess``,
-        which is above 0 if they do more together than independent drugs would. Each figure is
-        followed by its standard error.
+        which is above 0 if they do more together than independent drugs would. For a cohort it is
+        the mean of the members' own. Each figure is followed by its standard error.
 
     Examples
     --------
@@ -97,6 +99,8 @@ def dose_response(
             raise ProblemError(f'"{shorten(readout)}" must read some nodes, and no input')
     runs = read_runs(runs) or max(256, _USUAL_RUNS // len(members))
     with limited(time_limit, memory_limit, None) as budget:
+        count = math.prod(map(len, offered.values()))
+        budget.reserve(count * _BYTES_PER_ROW, f"a table of {count:,} doses")
         corners = corners_of(members, [*offered], seed, budget, method, runs)
     warn_if_unsettled(corners.unsettled)
     labels = [network.labels[drug] for drug in offered]

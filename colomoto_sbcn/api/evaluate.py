@@ -1,7 +1,6 @@
 """Evaluate a treatment that is already chosen."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ from ..display.html import as_html
 from ..display.plan_report import evaluation_sheet
 from ..display.progress import Progress
 from ..display.sheet import Sheet, as_text
-from ..errors import LimitError, ProblemError, errors_at, joined
+from ..errors import LimitError, ProblemError, errors_at, joined, warn
 from ..explicit.solution import read_method
 from ..model.arguments import items_of
 from ..model.cohort import Members
@@ -136,12 +135,14 @@ class Evaluation(Followed):
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
 
     def __str__(self) -> str:
-        is_cohort = isinstance(self._result, CohortResult)
-        return printable(as_text(self._sheet())) if is_cohort else repr(self)
+        if isinstance(self._result, CohortResult):
+            return printable(as_text(self._sheet()))
+        lines = (f"{label}: {text}" for label, text in wording.caveats(self._result))
+        return printable("\n".join([repr(self), *lines]))
 
     def _repr_html_(self) -> str | None:
-        is_cohort = isinstance(self._result, CohortResult)
-        return as_html(self._sheet()) if is_cohort else None
+        has_more = isinstance(self._result, CohortResult) or wording.caveats(self._result)
+        return as_html(self._sheet()) if has_more else None
 
     def _sheet(self) -> Sheet:
         return evaluation_sheet(self._result, self._cost_text())
@@ -238,10 +239,9 @@ def _warn_if_cut_off(problem: ControlProblem, treatment: Treatment) -> None:
     if horizon and isinstance(treatment, Timetable) and not treatment.repeats:
         last = max((end for _, end, dosing in treatment.timed() if dosing != NOTHING), default=0)
         if last > horizon:
-            warnings.warn(
+            warn(
                 f"the schedule goes on until {float(last):g}, but all treatment ends at the "
-                f"horizon of {float(horizon):g}. Raise horizon to give all of it.",
-                stacklevel=4,
+                f"horizon of {float(horizon):g}. Raise horizon to give all of it."
             )
 
 

@@ -1,13 +1,12 @@
 """Offer what an evaluation and a plan have in common: a treatment's course and members."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.cohort import CohortResult
+from ..analysis.cohort import CohortResult, MemberRow
 from ..analysis.result import Result
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 from ..explicit.solution import Estimate
 from ..model.arguments import as_float
 from .calls import public_methods
@@ -16,6 +15,8 @@ from .solve import Figures, level_series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame, Series
+
+    from ..adapters.maboss import Phases
 
 
 @public_methods
@@ -30,7 +31,9 @@ class Followed(Figures):
         of each level, which is 0 where it is exact.
         """
         found = self._result.final
-        return level_series("final", found.levels, found.errors, self._result.problem.network.nodes)
+        return level_series(
+            "final", found.levels, found.errors, self._result.problem.network.as_loaded.nodes
+        )
 
     @property
     def settled(self) -> bool:
@@ -49,11 +52,15 @@ class Followed(Figures):
         a ``gain_error``. ``effect`` is ``"gains"``, ``"harmed"``, ``"unchanged"`` or, within three
         standard errors of 0, ``"unclear"``. ``violation``, ``exact`` and ``weight`` come last.
         """
-        from .tables import members_table
+        from pandas import Index
+
+        from .tables import TextTable
 
         if not isinstance(self._result, CohortResult):
             raise ProblemError("only the result for a Cohort has members, and this is one problem")
-        return members_table(self._result)
+        index = Index(self._result.members.names, name="member")
+        table = TextTable(self._result.rows, index, MemberRow._fields)
+        return table.astype(dict.fromkeys(("cost", "untreated", "gain"), float))
 
     def to_dataframe(self, times: Iterable[float] | None = None) -> "DataFrame":
         """Return the mean cost, doses and levels over time, which are exact where the cost is.
@@ -74,8 +81,9 @@ class Followed(Figures):
         [0.0, 0.75]
         """
         from ..display.run_table import course_table
+        from .tables import as_text_table
 
-        return course_table(self._result, times)
+        return as_text_table(course_table(self._result, times))
 
     def to_minibn(self) -> list[tuple[int | float, Any]]:
         """Return a duration and a minibn network for each phase, and one more for a washout.
@@ -91,17 +99,18 @@ class Followed(Figures):
 
         return phases_to_minibn(self._exported("to_minibn"))
 
-    def to_maboss(self) -> list[tuple[int | float, Any]]:
+    def to_maboss(self) -> "Phases":
         """Return a duration and a pyMaBoSS simulation for each phase, and one more for a washout.
 
-        Run them in turn, each from the last states of the one before.
+        The list's ``run(runs=10_000, seed=0)`` runs them in turn, each from the last states of the
+        one before, and returns MaBoSS's figures for `final`. Run alone, each starts at time 0.
 
         Examples
         --------
         >>> from colomoto_sbcn import example, plan
         >>> best = plan(example("priming"))
-        >>> (duration, simulation), _ = best.to_maboss()
-        >>> primed = simulation.run()
+        >>> best.to_maboss().run()[["Primed"]].round(1).to_dict()
+        {'Primed': 0.9}
         """
         from ..adapters.exports import phases_to_maboss
 
@@ -140,8 +149,7 @@ class Followed(Figures):
 def warn_if_unsettled(runs: Estimate | None) -> None:
     """Warn the caller of a public function if its simulated runs had not settled."""
     if runs and not runs.is_settled:
-        warnings.warn(
+        warn(
             f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
-            "off by more than their standard errors. A longer time_limit lets them run on.",
-            stacklevel=4,
+            "off by more than their standard errors. A longer time_limit lets them run on."
         )

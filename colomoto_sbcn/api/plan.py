@@ -177,7 +177,7 @@ class Plan(Followed):
         ``standard_error`` of that loss, whether it is proved ``optimal`` under its ``limit``, and
         the ``schedule``.
         """
-        from pandas import DataFrame
+        from .tables import TextTable
 
         rows = [
             row
@@ -188,7 +188,7 @@ class Plan(Followed):
             }
             for row in alternative_rows(self._plan)
         ]
-        return DataFrame(rows, columns=ALTERNATIVE_COLUMNS)
+        return TextTable(rows, columns=ALTERNATIVE_COLUMNS)
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Draw the doses over time, and the cells beside untreated and constantly treated ones.
@@ -262,7 +262,7 @@ class Plan(Followed):
         from ..storage.plan import read_plan
 
         found = read_plan(read_path(path))
-        return Plan(found.result, public_members(found.members), found)
+        return Plan(found.result, public_members(found.result.all_members), found)
 
     def __repr__(self) -> str:
         result = self._result

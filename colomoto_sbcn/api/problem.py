@@ -1,19 +1,19 @@
 """Define `Problem`: a network, where it starts, what is costly and what is forbidden."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
 from ..display.html import as_html
-from ..display.wording import lost_constants
-from ..errors import ProblemError, errors_at
+from ..display.wording import lasting_note
+from ..errors import ProblemError, errors_at, warn
 from ..model.arguments import read_path
-from ..model.dynamics import DYNAMICS_KEYS
+from ..model.dynamics import DYNAMICS_KEYS, read_dynamics
 from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
+from ..model.signals import lasting_changes
 from ..model.states import as_plain_data, is_keyed
 from ..model.stating import build_problem
 from ..readers.problem_file import NETWORK_KEYS, ProblemFile, read_problem_file
@@ -118,26 +118,27 @@ class Problem:
             "updating": updating,
             "noise": noise,
         }
+        network = network_record(net)
         self._record = build_problem(
-            network_record(net),
+            network,
+            initial=self._written["initial"],
             cost={} if cost is None else cost,
             constraints=constraints,
             max_active=max_active,
-            rates=rates,
-            switching=switching,
-            disturbances=disturbances,
+            dynamics=read_dynamics(network, updating, rates, switching, disturbances, noise),
+            others=others,
             sensors=sensors,
             objective=read_objective(
                 target, horizon, terminal_cost, discount, worst_case, interval, washout
             ),
-            **self._written,
         )
         check_sensors(self._record)
-        if self._record.lost_constants:
-            warnings.warn(lost_constants(self._record), stacklevel=3)
+        lasting = lasting_changes(self._record)
+        if lasting:
+            warn(lasting_note([network.labels[node] for node in lasting]))
         models = self._record.network.models.values()
         if not self._record.dynamics.is_asynchronous and any(model.rates for model in models):
-            warnings.warn("synchronous updating ignores the model's rates", stacklevel=3)
+            warn("synchronous updating ignores the model's rates")
 
     def replace(self, **keys: Any) -> "Problem":
         """Return a copy with some of the keywords changed, each as a whole.
@@ -182,10 +183,7 @@ class Problem:
         """
         written = read_problem_file(read_path(path))
         if written.cohort_keys:
-            warnings.warn(
-                f"{path}: the table [cohort] is left out. To have it, use Cohort.load().",
-                stacklevel=3,
-            )
+            warn(f"{path}: the table [cohort] is left out. To have it, use Cohort.load().")
         return problem_in(written, path)
 
     @property
@@ -325,9 +323,9 @@ def problem_record(problem: object) -> ControlProblem:
 def public_problem(record: ControlProblem) -> Problem:
     """Wrap a record as a public problem, without checking it again."""
     problem = Problem.__new__(Problem)
-    problem._network, problem._record = SwitchedNetwork(record.network), record  # noqa: SLF001
+    problem._network, problem._record = SwitchedNetwork(record.network.as_loaded), record  # noqa: SLF001
     problem._written = {  # noqa: SLF001
-        "initial": record.initial,
+        "initial": record.whole_initial,
         "others": None,
         "updating": record.dynamics.updating,
         "noise": None if record.dynamics.noiseless else record.dynamics.noise,

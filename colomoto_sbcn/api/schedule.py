@@ -5,12 +5,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..console import printable
 from ..display.html import as_html
 from ..errors import SBCNError
-from ..model.arguments import read_path, read_truth
+from ..model.arguments import read_path
 from ..model.numbers import plain_number
-from ..model.schedule import Timetable, read_timetable
+from ..model.schedule import Timetable, in_cycles, read_timetable
 from .calls import public_methods
 
 if TYPE_CHECKING:
@@ -28,7 +30,8 @@ class Schedule:
         doses or levels. A dose between 0 and 1 is the share of the cells in which the drug acts.
         ``"@name"`` picks a mode.
     repeat
-        Whether to start again after the last phase. If not, every input is 0 from then on.
+        True to start again after the last phase for ever, or the number of cycles in all. After
+        the last one, every input is 0.
 
     Examples
     --------
@@ -36,8 +39,11 @@ class Schedule:
     Schedule([(7, {'A_off': 1}), (10, {'B_on': 0.5})])
     """
 
-    def __init__(self, phases: Iterable[tuple[Any, Any]], repeat: bool = False) -> None:
-        self._record = read_timetable(phases, read_truth(repeat, "repeat"))
+    def __init__(self, phases: Iterable[tuple[Any, Any]], repeat: bool | int = False) -> None:
+        if isinstance(repeat, bool | np.bool_ | None):
+            self._record = read_timetable(phases, bool(repeat))
+        else:
+            self._record = in_cycles(read_timetable(phases, repeats=False), repeat)
 
     @property
     def phases(self) -> tuple[tuple[int | float, dict[str, int | float]], ...]:
@@ -48,7 +54,7 @@ class Schedule:
 
     @property
     def repeat(self) -> bool:
-        """Tell whether the schedule starts again after its last phase."""
+        """Tell whether the schedule starts again for ever. Counted cycles are in `phases`."""
         return self._record.repeats
 
     def to_dataframe(self) -> "DataFrame":
@@ -63,12 +69,11 @@ class Schedule:
         0      0    5      1     0
         1      5   20      0     1
         """
-        from pandas import DataFrame
-
         from ..writers.schedule import schedule_rows
+        from .tables import TextTable
 
         headings, rows = schedule_rows(self._record)
-        return DataFrame(rows, columns=headings)
+        return TextTable(rows, columns=headings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table of `to_dataframe` as CSV.

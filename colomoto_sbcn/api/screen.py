@@ -24,7 +24,7 @@ def screen(
     activate: Iterable[str] | str = (),
     exclude: Iterable[str] = (),
     size: int = 2,
-    price: Any | Mapping[str, Any] = 1,
+    price: Any | Mapping[str, Any] = 0,
     time_limit: float | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -46,7 +46,7 @@ def screen(
         The most candidates in a set.
     price
         The cost of an active intervention for one step: a number, or a dict by input name
-        (``X_off``, ``X_on``), in which a missing candidate costs 1.
+        (``X_off``, ``X_on``), in which a missing candidate costs nothing.
     time_limit
         Seconds for each set. The default is 60 with `plan`, and otherwise 30 under chance.
     executor
@@ -71,7 +71,7 @@ def screen(
     >>> net = load({"A": "1", "B": "1", "Growth": "A | B"})
     >>> table = screen(Problem(net, initial=[], cost={"Growth": 10}), inhibit="all")
     >>> table.loc[0, ["targets", "average_cost", "gain"]].tolist()
-    [('A_off', 'B_off'), Fraction(2, 1), Fraction(8, 1)]
+    [('A_off', 'B_off'), Fraction(0, 1), Fraction(10, 1)]
     """
     from ..screening.candidates import read_candidates
     from ..screening.screen import run_screen
@@ -86,6 +86,7 @@ def screen(
     check_executor(executor)
     checkpoint = None if checkpoint is None else read_path(checkpoint, "checkpoint")
     spec = read_candidates(members, inhibit, activate, exclude, price, time_limit)
+    spec.warn_of_targets()
     if plan is not None:
         from ..screening.plan_rows import check_plan_keys, with_planning
 

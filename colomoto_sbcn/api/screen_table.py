@@ -15,6 +15,7 @@ from .plan import Plan, plan
 from .problem import public_problem
 from .schedule import public_schedule
 from .solve import Controller, solve
+from .tables import TextTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ _FIGURES = (
 
 
 @public_methods
-class ScreenTable(pd.DataFrame):  # type: ignore[misc]
+class ScreenTable(TextTable):
     """Holds the rows of a screen, as a DataFrame that remembers its problem.
 
     It still does so after it is sliced, sorted or joined.
@@ -80,7 +81,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         >>> problem = Problem(load({"A": "1", "B": "A"}), initial=[], cost={"B": 10}, horizon=4)
         >>> table = screen(problem, inhibit=["A"])
         >>> table.controller(["A_off"]).total_cost
-        Fraction(2, 1)
+        Fraction(0, 1)
         """
         spec = self._known_screen().spec
         if spec.planning:
@@ -142,7 +143,7 @@ class ScreenTable(pd.DataFrame):  # type: ignore[misc]
         >>> problem = Problem(load({"A": "1", "B": "A"}), initial=[], cost={"B": 10}, horizon=4)
         >>> table = screen(problem, inhibit=["A"])
         >>> table.to_floats().nlargest(1, "gain")["gain"].item()
-        18.0
+        20.0
         """
         return self.astype({name: float for name in _FIGURES if name in self.columns})  # type: ignore[no-any-return]
 
@@ -227,7 +228,9 @@ def screen_table(screen: Screen) -> ScreenTable:
         columns["schedule"] = [own and public_schedule(own) for own in columns["schedule"]]
     table = ScreenTable(
         {
-            name: pd.Series(values, dtype=object) if name in ("targets", *_FIGURES) else values
+            name: pd.Series(values, dtype=object)
+            if name in ("targets", "unused", *_FIGURES)
+            else values
             for name, values in columns.items()
         }
     )

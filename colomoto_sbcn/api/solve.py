@@ -1,7 +1,6 @@
 """Solve a problem, and offer the answer as a `Controller` with its `Law`."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -26,7 +25,7 @@ from ..display.wording import (
     law_table,
     rule_texts,
 )
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 from ..explicit.solution import Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
@@ -166,12 +165,12 @@ class Figures:
 
         ``activity.attrs["standard_error"]`` has the error of each, which is 0 where it is exact.
         """
-        found, names = self._result.activity, self._result.problem.network.max_levels
+        found, names = self._result.activity, self._result.problem.network.as_loaded.max_levels
         if not found.is_settled:
             fault = (
                 "the simulated runs had not settled, so these may not be the long-run activities"
             )
-            warnings.warn(fault, stacklevel=2)
+            warn(fault)
         _warn_of_rounding("activities", found.error_bound)
         return level_series("activity", found.activity, found.errors, names)
 
@@ -180,9 +179,11 @@ def level_series(
     name: str, levels: Mapping[str, float], errors: Mapping[str, float], names: Iterable[str]
 ) -> "Series":
     """Return the known levels of `names`, with their errors in ``attrs``."""
-    from pandas import Series
+    from .tables import TextSeries
 
-    series = Series({own: levels[own] for own in names if own in levels}, name=name, dtype=float)
+    series = TextSeries(
+        {own: levels[own] for own in names if own in levels}, name=name, dtype=float
+    )
     series.attrs["standard_error"] = {name: errors.get(name, 0.0) for name in series.index}
     return series
 
@@ -294,14 +295,14 @@ class Controller(Figures):
     def average_costs(self) -> Mapping[Any, int]:
         """Return the number of initial states with each cost, from the least up.
 
-        The least cost is the J** of Gao et al. 2020.
+        The least cost is the J** of Gao et al. 2020. It is empty for a total cost.
         """
-        return MappingProxyType(self._result.value.start_costs)
+        return MappingProxyType(self._result.value.start_costs if self.total_cost is None else {})
 
     @property
     def total_costs(self) -> Mapping[Any, int] | None:
         """Return the number of initial states with each total cost, or None for an average."""
-        return None if self.total_cost is None else self.average_costs
+        return None if self.total_cost is None else MappingProxyType(self._result.value.start_costs)
 
     @property
     def infeasible_states(self) -> int:
@@ -416,7 +417,7 @@ class Controller(Figures):
         Fraction(7, 2)
         """
         cost = self._result.cost_from(state) if self.total_cost is None else None
-        return checked(self._result, "cost_from", cost, stacklevel=4)
+        return checked(self._result, "cost_from", cost)
 
     def total_cost_from(self, state: Any) -> Any:
         """Return the total cost when the controller starts in `state`, or None for an average.
@@ -433,7 +434,7 @@ class Controller(Figures):
         0.0183
         """
         cost = None if self.total_cost is None else self._result.cost_from(state)
-        return checked(self._result, "cost_from", cost, stacklevel=4)
+        return checked(self._result, "cost_from", cost)
 
     def law(self, cover: str = "runs") -> Law:
         """Return the controller as a law: one small rule for each input and for the switch.
@@ -496,8 +497,9 @@ class Controller(Figures):
         ['transient', 'cycle', 'cycle', 'cycle', 'cycle']
         """
         from ..display.run_table import run_table
+        from .tables import as_text_table
 
-        return run_table(self._result)
+        return as_text_table(run_table(self._result))
 
     def plot(self, kind: str = "run", nodes: Iterable[str] | str | None = None) -> "Figure":
         """Draw the run, or another view of the controller.
@@ -683,18 +685,18 @@ class Controller(Figures):
         return as_html(controller_sheet(self._result, leads_with_law=True))
 
 
-def checked(result: Result, name: str, figure: T, stacklevel: int = 3) -> T:
+def checked(result: Result, name: str, figure: T) -> T:
     """Return a figure of `result`, with a warning if rounding may have spoilt it."""
     if figure is not None and (error := result.solution.error_bounds.get(name)):
         span = interval(float(figure) - error, float(figure) + error)
         shown = "this cost" if name == "cost_from" else name
-        warnings.warn(f"{shown} is known only to lie {span}, {TOO_STIFF}", stacklevel=stacklevel)
+        warn(f"{shown} is known only to lie {span}, {TOO_STIFF}")
     return figure
 
 
 def _warn_of_rounding(name: str, error: float) -> None:
     if error:
-        warnings.warn(f"the {name} are known only to within {error:.2g}, {TOO_STIFF}", stacklevel=3)
+        warn(f"the {name} are known only to within {error:.2g}, {TOO_STIFF}")
 
 
 def law_record(law: Law) -> RulePolicy:

@@ -6,9 +6,20 @@ from typing import Any
 
 import pandas as pd
 
-from ..analysis.cohort import CohortResult, MemberRow
 from ..writers.escaping import csv_safe
-from ..writers.files import write_atomically
+from ..writers.files import check_writable, write_atomically
+
+
+class TextSeries(pd.Series):  # type: ignore[misc]
+    """Holds a Series whose names stay text when it is saved as CSV."""
+
+    @property
+    def _constructor(self) -> type["TextSeries"]:
+        return TextSeries
+
+    def to_csv(self, path_or_buf: Any = None, **options: Any) -> str | None:
+        """Write CSV as `TextTable.to_csv` does."""
+        return TextTable(self.to_frame()).to_csv(path_or_buf, **options)
 
 
 class TextTable(pd.DataFrame):  # type: ignore[misc]
@@ -38,14 +49,16 @@ class TextTable(pd.DataFrame):  # type: ignore[misc]
         is_plain_file = isinstance(path_or_buf, str | os.PathLike) and not (
             options.keys() & {"mode", "encoding", "compression"}
         )
+        if isinstance(path_or_buf, str | os.PathLike):
+            check_writable(os.path.expanduser(path_or_buf))  # noqa: PTH111
         if not (is_plain_file and os.fspath(path_or_buf).lower().endswith(".csv")):
             return table.to_csv(path_or_buf, **options)  # type: ignore[no-any-return]
         write_atomically(os.path.expanduser(path_or_buf), table.to_csv(**options))  # noqa: PTH111
         return None
 
 
-def members_table(result: CohortResult) -> TextTable:
-    """Return one row for each member, in the cohort's order and with costs as floats."""
-    index = pd.Index(result.members.names, name="member")
-    table = TextTable(result.rows, index, MemberRow._fields)
-    return table.astype(dict.fromkeys(("cost", "untreated", "gain"), float))  # type: ignore[no-any-return]
+def as_text_table(table: pd.DataFrame) -> TextTable:
+    """Return the same table, with its ``attrs``, as a `TextTable`."""
+    safe = TextTable(table)
+    safe.attrs = table.attrs
+    return safe

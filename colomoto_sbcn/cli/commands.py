@@ -24,7 +24,7 @@ from ..model.problem import ControlProblem
 from ..model.rules import Model
 from ..readers.problem_file import read_problem_file
 from ..writers.files import is_stream, write_atomically
-from .output import check_output, check_plot, save_plot, tell
+from .output import check_output, check_plots, save_plots, tell
 
 
 def _solve(problem: Problem, options: argparse.Namespace) -> None:
@@ -39,7 +39,7 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
     for path in options.output:
         for file in _files_written(path, problem_record(problem)):
             check_output(file, [problem_record(problem)], options.problem)
-    check_plot(options.plot, [problem_record(problem)])
+    check_plots(options.plot, [problem_record(problem)])
     controller = solve(
         problem,
         method=options.method,
@@ -63,7 +63,7 @@ def _solve(problem: Problem, options: argparse.Namespace) -> None:
                 ostg(problem, **limits).save(path)
             else:
                 controller.save(path, cover)
-    save_plot(options.plot, controller.plot)
+    save_plots(options.plot, controller.plot)
 
 
 def _is_graph(path: str) -> bool:
@@ -95,19 +95,21 @@ def run_init(options: argparse.Namespace) -> None:
     """Write a commented problem file for a model."""
     from ..writers.problem_template import problem_template
 
-    path = Path(options.output or f"{Path(options.models[0]).stem}.toml")
-    if os.path.lexists(path) and not is_stream(path):
-        raise SBCNError(f"{path} already exists: choose another --output")
+    paths = [Path(path) for path in options.output or [f"{Path(options.models[0]).stem}.toml"]]
+    for path in paths:
+        if os.path.lexists(path) and not is_stream(path):
+            raise SBCNError(f"{path} already exists: choose another --output")
     network, use_names = _network_of(options.models, options.cfg)
-    models = [_path_from(path, Path(file)) for file in options.models]
-    cfg = [_path_from(path, Path(file)) for file in options.cfg or ()]
-    write_atomically(path, problem_template(network, models, use_names, cfg))
-    if not is_stream(path):
-        show(
-            f"Wrote {path}. Edit it, then run one of:\n"
-            f"  colomoto-sbcn solve {path}\n"
-            f"  colomoto-sbcn plan {path}     # needs a horizon\n"
-        )
+    for path in paths:
+        models = [_path_from(path, Path(file)) for file in options.models]
+        cfg = [_path_from(path, Path(file)) for file in options.cfg or ()]
+        write_atomically(path, problem_template(network, models, use_names, cfg))
+        if not is_stream(path):
+            show(
+                f"Wrote {path}. Edit it, then run one of:\n"
+                f"  colomoto-sbcn solve {path}\n"
+                f"  colomoto-sbcn plan {path}     # needs a horizon\n"
+            )
 
 
 def _network_of(files: list[str], cfg: list[str] | None) -> tuple[Network, bool]:

@@ -79,7 +79,7 @@ def command_parser() -> argparse.ArgumentParser:
     command.add_argument(
         "models", nargs="+", metavar="MODEL", help="several are the modes of a switched network"
     )
-    command.add_argument("--output", metavar="FILE", help="default: named like the model")
+    _add_output_option(command, "--output", "default: named like the model")
     command.add_argument(
         "--cfg",
         nargs="+",
@@ -157,7 +157,12 @@ def _add_report_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_plot_option(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--plot", metavar="FILE", help="also save a figure: .pdf, .svg or .png")
+    _add_output_option(command, "--plot", "also save a figure: .pdf, .svg or .png")
+
+
+def _add_output_option(command: argparse.ArgumentParser, name: str, purpose: str) -> None:
+    text = f"{purpose}; may be repeated"
+    command.add_argument(name, action="append", default=[], metavar="FILE", help=text)
 
 
 def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> None:
@@ -165,8 +170,8 @@ def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> Non
     _add_report_options(command)
     command.add_argument("--method", choices=TREATMENT_METHODS, help="default: auto")
     command.add_argument("--seed", type=int, metavar="N", help="of any simulation")
-    command.add_argument("--output", metavar="FILE", help=output)
-    command.add_argument("--members", metavar="FILE", help="also save a cohort's members (.csv)")
+    _add_output_option(command, "--output", output)
+    _add_output_option(command, "--members", "also save a cohort's members (.csv)")
 
 
 def _add_solve_options(command: argparse.ArgumentParser) -> None:
@@ -179,13 +184,11 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
         help="where the law must be right; by default the report has the short law of its own "
         "runs, and a saved closed loop covers every reachable state",
     )
-    command.add_argument(
+    _add_output_option(
+        command,
         "--output",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="also save the closed loop (.sbml, .bnet, .bnd), the run (.csv), the controller "
-        "(.json) or the optimal state transition graph (.graphml, .sif); may be repeated",
+        "also save the closed loop (.sbml, .bnet, .bnd), the run (.csv), the controller (.json) or "
+        "the optimal state transition graph (.graphml, .sif)",
     )
 
 
@@ -199,8 +202,8 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--price",
         nargs="+",
-        default=["1"],
-        help="of an active input for one step: a number, or X_off=NUMBER ...; default: 1",
+        default=["0"],
+        help="of an active input for one step: a number, or X_off=NUMBER ...; default: 0",
     )
     command.add_argument("--time-limit", type=float, metavar="S", help="seconds for each set")
     command.add_argument(
@@ -214,8 +217,8 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
     _add_plot_option(command)
     command.add_argument("--checkpoint", metavar="FILE", help="keep finished rows here, and resume")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    command.add_argument(
+    _add_output_option(
+        command,
         "--output",
-        metavar="FILE",
-        help="write the CSV here; by default a terminal gets a short table, and a pipe the CSV",
+        "write the CSV here; by default a terminal gets a short table, and a pipe the CSV",
     )

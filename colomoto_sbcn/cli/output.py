@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import SBCNError
 from ..model.problem import ControlProblem
-from ..writers.files import is_stream, write_atomically
+from ..writers.files import check_writable, is_stream, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,25 +24,32 @@ def tell(message: str) -> None:
         print(f"colomoto-sbcn: {message}", file=sys.stderr)
 
 
-def check_plot(path: str | None, records: Sequence[ControlProblem]) -> None:
+def check_suffixes(paths: Sequence[str], suffixes: Sequence[str], advice: str) -> None:
+    """Refuse a path whose suffix names a format that cannot be written."""
+    for path in paths:
+        if Path(path).suffix.lower() not in suffixes:
+            raise SBCNError(f"{path}: {advice}")
+
+
+def check_plots(paths: Sequence[str], records: Sequence[ControlProblem]) -> None:
     """Refuse, before a long job, a path that its figure could not be saved to."""
-    if path is None:
-        return
-    if Path(path).suffix.lower() not in (".pdf", ".svg", ".png"):
-        raise SBCNError(f"{path}: a figure is saved as .pdf, .svg or .png")
-    check_output(path, records)
+    check_suffixes(paths, (".pdf", ".svg", ".png"), "a figure is saved as .pdf, .svg or .png")
+    for path in paths:
+        check_output(path, records)
 
 
-def save_plot(path: str | None, draw: "Callable[[], Figure]") -> None:
-    """Draw a figure and save it, if the command has been given a path for one."""
-    if path is None:
+def save_plots(paths: Sequence[str], draw: "Callable[[], Figure]") -> None:
+    """Draw a figure and save it to each of `paths`, if there are any."""
+    if not paths:
         return
     from matplotlib import pyplot
 
-    figure, picture = draw(), io.BytesIO()
-    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=_DOTS_PER_INCH)
+    figure = draw()
+    for path in paths:
+        picture = io.BytesIO()
+        figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=_DOTS_PER_INCH)
+        write_atomically(path, picture.getvalue())
     pyplot.close(figure)
-    write_atomically(path, picture.getvalue())
 
 
 def check_output(path: str, records: Sequence[ControlProblem], *others: str | None) -> None:
@@ -57,6 +64,7 @@ def check_output(path: str, records: Sequence[ControlProblem], *others: str | No
             raise SBCNError(f"{path}: cannot be written")
     elif Path(path).is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise SBCNError(f"{path}: cannot be written: its folder must exist and be writable")
+    check_writable(path)
     models = [model for record in records for model in record.network.models.values()]
     sources = [*(file for model in models for file in (model.source, *model.cfg_files)), *others]
     sources += [

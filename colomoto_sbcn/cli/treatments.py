@@ -25,7 +25,7 @@ from ..model.plan_options import PLAN_KEYS
 from ..readers.problem_file import read_problem_file
 from ..writers.escaping import to_csv
 from ..writers.files import write_atomically
-from .output import check_output, check_plot, save_plot
+from .output import check_output, check_plots, check_suffixes, save_plots
 
 if TYPE_CHECKING:
     from ..api.screen_table import ScreenTable
@@ -35,7 +35,7 @@ def _read(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]
     """Return the problem or the cohort of the job's file, and the options in its ``[plan]``."""
     written = read_problem_file(read_path(options.problem))
     problem = stated_in(written, options.problem)
-    check_plot(options.plot, members_record(problem).problems)
+    check_plots(options.plot, members_record(problem).problems)
     return problem, written.plan_keys
 
 
@@ -44,68 +44,64 @@ def _given(options: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
     return {key: value for key in keys if (value := getattr(options, key, None)) is not None}
 
 
-def _check_members_output(
-    options: argparse.Namespace, problem: Problem | Cohort, *others: str | None
+def _check_outputs(
+    options: argparse.Namespace, problem: Problem | Cohort, *own: str | None
 ) -> None:
-    if not options.members:
-        return
-    if not isinstance(problem, Cohort):
+    """Refuse an output that cannot be written, or that is among the job's `own` files."""
+    records, members = members_record(problem).problems, getattr(options, "members", [])
+    if members and not isinstance(problem, Cohort):
         raise ProblemError(f"--members needs a table [cohort] in {options.problem}")
-    if Path(options.members).suffix.lower() != ".csv":
-        raise SBCNError(f"{options.members}: the members are written as .csv")
-    check_output(
-        options.members, members_record(problem).problems, options.problem, options.output, *others
-    )
+    check_suffixes(members, [".csv"], "the members are written as .csv")
+    for path in options.output:
+        check_output(path, records, options.problem, *own)
+    for path in members:
+        check_output(path, records, options.problem, *options.output, *own)
 
 
 def run_plan(options: argparse.Namespace) -> None:
     """Find the best schedule for a problem file, with the options of its table ``[plan]``."""
     problem, keys = _read(options)
-    if options.output:
-        check_plan_path(options.output)
-        check_output(options.output, members_record(problem).problems, options.problem)
-    _check_members_output(options, problem)
+    for path in options.output:
+        check_plan_path(path)
+    _check_outputs(options, problem)
     with errors_at(options.problem):
         found = plan(problem, **keys | _given(options, PLAN_KEYS))
     try:
         show(f"{json.dumps(plan_data(plan_record(found))) if options.json else found}\n")
     finally:  # a full standard output must not lose the search
-        if options.output:
-            found.save(options.output)
-        if options.members:
-            found.members.to_csv(options.members)
-    save_plot(options.plot, found.plot)
+        for path in options.output:
+            found.save(path)
+        for path in options.members:
+            found.members.to_csv(path)
+    save_plots(options.plot, found.plot)
 
 
 def run_evaluate(options: argparse.Namespace) -> None:
     """Evaluate a schedule, or no treatment, on a problem file."""
     (problem, _), path = _read(options), options.schedule
     treatment = path and (Plan if Path(path).suffix.lower() == ".json" else Schedule).load(path)
-    suffix = Path(options.output or "").suffix.lower()
-    if options.output:
-        if suffix not in (".csv", ".json"):
-            raise SBCNError(
-                f"{options.output}: give .csv for the time course, or .json for the figures"
-            )
-        check_output(options.output, members_record(problem).problems, options.problem, path)
-    _check_members_output(options, problem, path)
+    advice = "give .csv for the time course, or .json for the figures"
+    check_suffixes(options.output, [".csv", ".json"], advice)
+    _check_outputs(options, problem, path)
+    for_figures = [output for output in options.output if output.lower().endswith(".json")]
     keys = _given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
     with _cluster(options.scheduler) as executor:
         found = evaluate(problem, treatment, executor=executor, **keys)
-    is_wanted = options.json or suffix == ".json"
+    is_wanted = options.json or for_figures
     data = json.dumps(evaluation_data(evaluation_record(found))) if is_wanted else ""
     try:
         show(f"{data if options.json else evaluation_text(found)}\n")
     finally:
-        if options.members:
-            found.members.to_csv(options.members)
-        if suffix == ".csv":
-            table = found.to_dataframe()
-            rows = [["time", *table.columns], *table.itertuples(name=None)]
-            write_atomically(options.output, to_csv(rows))
-        elif options.output:
-            write_atomically(options.output, f"{data}\n")
-    save_plot(options.plot, found.plot)
+        for output in options.members:
+            found.members.to_csv(output)
+        for output in options.output:
+            if output in for_figures:
+                write_atomically(output, f"{data}\n")
+            else:
+                table = found.to_dataframe()
+                rows = [["time", *table.columns], *table.itertuples(name=None)]
+                write_atomically(output, to_csv(rows))
+    save_plots(options.plot, found.plot)
 
 
 def run_screen(options: argparse.Namespace) -> None:
@@ -114,12 +110,8 @@ def run_screen(options: argparse.Namespace) -> None:
     keys |= _given(options, ("max_changes",))
     if options.time_limit is not None:
         keys.pop("time_limit", None)
-    if options.output:
-        if Path(options.output).suffix.lower() not in (".csv", ".txt", ""):
-            raise SBCNError(f"{options.output}: the table is written as .csv")
-        check_output(
-            options.output, members_record(problem).problems, options.problem, options.checkpoint
-        )
+    check_suffixes(options.output, [".csv", ".txt", ""], "the table is written as .csv")
+    _check_outputs(options, problem, options.checkpoint)
 
     def nodes(words: list[str]) -> str | list[str]:
         known = members_record(problem).first.network.names
@@ -140,15 +132,15 @@ def run_screen(options: argparse.Namespace) -> None:
             plan=keys if keys or options.plan or isinstance(problem, Cohort) else None,
         )
     _write_rows(table, options.output)
-    save_plot(options.plot, table.plot_targets)
+    save_plots(options.plot, table.plot_targets)
 
 
-def _write_rows(table: "ScreenTable", path: str | None) -> None:
+def _write_rows(table: "ScreenTable", paths: list[str]) -> None:
     """Give the rows of a screen as CSV or, in a terminal, as a short table."""
     from ..api.screen_table import screen_record
 
-    if not path and sys.stdout is not None and sys.stdout.isatty():
-        show(screen_text(table, screen_record(table).rows))
+    if not paths and sys.stdout is not None and sys.stdout.isatty():
+        show(screen_text(table, screen_record(table).rows, screen_record(table).spec.members))
         return
     if "schedule" in table.columns:
         first = screen_record(table).spec.planning.members.first  # type: ignore[union-attr]
@@ -156,11 +148,11 @@ def _write_rows(table: "ScreenTable", path: str | None) -> None:
             own and schedule_line(first, schedule_record(own), None) for own in table["schedule"]
         ]
         table = table.assign(schedule=lines)
-    rows = ([";".join(targets), *rest] for targets, *rest in table.itertuples(index=False))
-    text = to_csv([table.columns, *rows])
-    if path:
+    table = table.assign(**{name: table[name].map(";".join) for name in ("targets", "unused")})
+    text = to_csv([table.columns, *table.itertuples(index=False)])
+    for path in paths:
         write_atomically(path, text)
-    else:
+    if not paths:
         show(text.replace("\r\n", "\n"), as_data=True)
 
 

@@ -30,7 +30,7 @@ def network_sheet(network: Network) -> Sheet:
         (f"Nodes ({len(network.nodes):,})", names(network.nodes)),
         (f"Inputs ({len(network.inputs):,})", names(network.inputs)),
         (f"Modes ({len(network.modes):,})", joined(network.modes, _MOST_NAMES)),
-        *wording.ruleless_facts(network, _MOST_NAMES),
+        *wording.ruleless_facts([network.labels[node] for node in network.ruleless_nodes]),
     ]
     return Sheet("Network", facts=facts)
 

@@ -56,11 +56,15 @@ def _as_json(result: Result, cover: str) -> dict[str, Any]:
             else {}
         )
 
-    data = wording.headline(result) | {
-        "transient": _unless_too_large(lambda: steps("transient")),
-        "cycle": _unless_too_large(lambda: steps("cycle")),
-        "law": _unless_too_large(law),
-    }
+    data = (
+        wording.headline(result)
+        | wording.caveat_data(result)
+        | {
+            "transient": _unless_too_large(lambda: steps("transient")),
+            "cycle": _unless_too_large(lambda: steps("cycle")),
+            "law": _unless_too_large(law),
+        }
+    )
     runs = _unless_too_large(lambda: result.runs)  # before the baselines, which take their length
     data["baselines"] = _unless_too_large(baselines)
     if result.problem.is_stochastic and not result.problem.objective.is_total:

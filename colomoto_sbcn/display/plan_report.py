@@ -10,9 +10,9 @@ from ..errors import LimitError, joined, shorten
 from ..explicit.solution import Final
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
-from ..model.schedule import NOTHING, Dose, Dosing, Timetable, timetable_of
+from ..model.schedule import Dose, Dosing, Timetable
 from ..model.stating import level_named_by, readouts
-from ..policy.timeline import timeline_of
+from ..policy.timeline import until_horizon
 from ..search.schedules.outcome import Alternative
 from . import wording
 from .cohort_report import cohort_parts
@@ -55,9 +55,7 @@ def schedule_line(problem: ControlProblem, timetable: Timetable, most: int | Non
 def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
     """Tabulate what is given from when to when, with the washout and the reading."""
     objective, time = problem.objective, wording.time_text
-    if objective.horizon:
-        paid = (stage for stage in timeline_of(problem, timetable).once if stage.is_paid)
-        timetable = timetable_of((stage.duration, stage.dosing or NOTHING) for stage in paid)
+    timetable = until_horizon(problem, timetable)
     rows = [
         (time(start), time(end), dosing_text(problem, dosing))
         for start, end, dosing in timetable.timed()
@@ -178,9 +176,25 @@ def plan_sheet(plan: PlanResult) -> Sheet:
     with result.one_call(is_report=True):
         more_facts, members = _members(result, plan.options.is_worst)
         tables = [_outcome_table(columns, plan.options.is_worst), *members]
+        facts += _timing_facts(plan)
+    more_facts += wording.caveats(result)
     tables += _alternative_tables(problem, plan.found.alternatives)
     schedule = schedule_table(problem, solution.schedule)
     return Sheet("Plan", [schedule], facts + more_facts, tables, _doubts(plan) + _notes(result))
+
+
+def _timing_facts(plan: PlanResult) -> list[tuple[str, str]]:
+    """Say what a schedule for synchronous steps costs in continuous time."""
+    problems = plan.result.all_members.problems
+    if problems[0].dynamics.is_asynchronous or any(p.network.memory.has_delays for p in problems):
+        return []
+    if plan.if_asynchronous is None:
+        return [("If asynchronous", wording.TIMING_NOT_KNOWN)]
+    cost, violation, _ = plan.if_asynchronous
+    line = f"this schedule costs {wording.number(cost)}"
+    if violation:
+        line += f" and breaks a constraint in {wording.percent(violation)} of the cells"
+    return [("If asynchronous", line)]
 
 
 def _members(result: Result, is_worst: bool = False) -> tuple[list[tuple[str, str]], list[Table]]:
@@ -254,7 +268,7 @@ def _notes(result: Result) -> list[str]:
         notes.append("The cost includes what is paid until the horizon, besides the outcome.")
     if not (problem.network.inputs or problem.picks_mode):
         notes.append("The problem has no drug to give: add inhibit, activate, drugs or inputs.")
-    return notes + [wording.lost_constants(problem)] * bool(problem.lost_constants)
+    return notes
 
 
 def evaluation_sheet(result: Result, cost: str) -> Sheet:
@@ -269,4 +283,10 @@ def evaluation_sheet(result: Result, cost: str) -> Sheet:
         more_facts, members = _members(result)
         tables = [_outcome_table({"treated": result})] * bool(outcome_of(result))
     lead = [schedule_table(problem, solution.schedule)] if solution.schedule else []
-    return Sheet("Evaluation", lead, facts + more_facts, tables + members, _notes(result))
+    return Sheet(
+        "Evaluation",
+        lead,
+        facts + more_facts + wording.caveats(result),
+        tables + members,
+        _notes(result),
+    )

@@ -31,7 +31,6 @@ def controller_sheet(result: Result, cover: str = RUNS, leads_with_law: bool = F
         course = _course_tables(result)
         facts = main_facts(result)
         tables = [*_phenotype_tables(result), *course]
-    facts += wording.ruleless_facts(result.problem.network, _MOST_NAMES)
     notes = wording.closing_notes(result.problem)
     if leads_with_law:
         return Sheet("Controller", [law], facts, tables, notes)
@@ -47,7 +46,7 @@ def main_facts(result: Result) -> list[tuple[str, str]]:
         ]
     if result.problem.is_sampled_data:
         return facts + wording.objective_facts(result.problem)
-    if result.problem.dynamics.is_asynchronous or result.problem.network.memory:
+    if result.problem.dynamics.is_asynchronous or result.problem.network.memory.has_delays:
         return facts
     return [*facts, ("If asynchronous", _timing_line(result))]
 
@@ -58,7 +57,7 @@ def _timing_line(result: Result) -> str:
     with suppress(LimitError):
         timed = None if law_is_slow(result, RUNS) else result.if_asynchronous
     if timed is None:
-        return "not worked out here: call evaluate() on the asynchronous problem"
+        return wording.TIMING_NOT_KNOWN
     law = f"this law costs {wording.number(timed.cost)}"
     if timed.violation:
         broken = "a constraint" + " or max_active" * (problem.max_active is not None)

@@ -67,7 +67,7 @@ def course_table(result: Result, times: object) -> pd.DataFrame:
 
 def _table_of(problem: ControlProblem, course: TimeCourse) -> pd.DataFrame:
     network, taken = problem.network, _OWN_COLUMNS | _OBJECTIVE_COLUMNS | _COURSE_COLUMNS
-    names = [name for name in (*network.inputs, *network.nodes) if name in course.levels]
+    names = [name for name in (*network.inputs, *network.as_loaded.nodes) if name in course.levels]
     table = pd.DataFrame(
         np.column_stack([course.costs, *(course.levels[name] for name in names)]),
         pd.Index(course.times, name="time"),

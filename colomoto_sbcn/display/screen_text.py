@@ -5,6 +5,8 @@ from typing import Any
 
 from ..analysis.screen_rows import INFEASIBLE, OPTIMAL, Row, Targets
 from ..errors import shorten
+from ..model.cohort import Members
+from .wording import members_facts
 
 _MOST_ROWS = 20
 _COLUMNS = {
@@ -16,7 +18,7 @@ _COLUMNS = {
 _TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held on"}
 
 
-def screen_text(table: Any, found: Mapping[Targets, Row]) -> str:
+def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> str:
     """Return the first rows of a screen's `table` as aligned text, with a line that sums up."""
     columns = _TOTAL_COLUMNS if "total_cost" in table.columns else _COLUMNS
     rows = [["targets", *columns.values(), ""]]
@@ -33,14 +35,15 @@ def screen_text(table: Any, found: Mapping[Targets, Row]) -> str:
     unproved = sum(not row.is_proved for row in found.values())
     proof = f"{unproved:,} not proved" if unproved else "all proved"
     count = f"The best {_MOST_ROWS} of " * (len(table) > _MOST_ROWS) + f"{len(table):,} sets"
-    return "\n".join(
-        [*lines, "", f"{count}, {proof}. For the whole table, use --output FILE.csv.", ""]
-    )
+    summary = f"{count}, {proof}. For the whole table, use --output FILE.csv."
+    caveats = (f"{label}: {text}" for label, text in members_facts(members))
+    return "\n".join([*lines, "", summary, *caveats, ""])
 
 
 def _remarks(row: Any, found: Row) -> str:
     remarks = {
         "beats its subsets": row.beats_subsets and len(row.targets) > 1,
+        f"{len(row.unused)} unused": row.unused,
         row.status: row.status != OPTIMAL,
         "simulated": row.standard_error or found.is_simulated,
         f"{row.infeasible_states or 0:,} start(s) infeasible": row.infeasible_states

@@ -1,7 +1,8 @@
 """Word the figures, facts and laws that reports, notebook displays and exports share."""
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from itertools import islice
@@ -10,25 +11,28 @@ from typing import Any
 from ..analysis.baselines import held_choice
 from ..analysis.law import COVERS
 from ..analysis.result import Result
-from ..errors import LimitError, SBCNError, joined
+from ..errors import LimitError, SBCNError, joined, shorten
 from ..explicit.solution import Estimate
 from ..logic.circuit import Atom, mode_atom
 from ..logic.parser import quote
 from ..logic.printer import to_text
 from ..model.actions import Action
+from ..model.cohort import Members
 from ..model.network import Network
 from ..model.numbers import Time, exact_text
 from ..model.objective import SETTLED, STEP, step_name
 from ..model.problem import ControlProblem, StepFunction, name_of
-from ..model.rules import FILE_START
+from ..model.signals import lasting_changes, signals_that_matter
 from ..model.stating import level_named_by
 from ..policy.policy import RulePolicy, no_action
 from .sheet import Table
 
+TIMING_NOT_KNOWN = "not worked out here: call evaluate() on the asynchronous problem"
 TOO_STIFF = "as some events are too much rarer than others for floating point"
 
 _LARGEST_DENOMINATOR_SHOWN = 10**24
 _MOST_UNUSED_NAMED = 3
+_MOST_SIGNALS_NAMED = 40
 
 
 def cost_name(problem: ControlProblem) -> str:
@@ -151,23 +155,43 @@ def initial_states(problem: ControlProblem, most: int) -> str:
     return f"{joined(on, most)} on; all else 0" if on else "every node at 0"
 
 
-def ruleless_facts(network: Network, most: int) -> list[tuple[str, str]]:
-    """Return a labelled line with the nodes that have no rule, if there are any.
+def ruleless_facts(labels: Sequence[str]) -> list[tuple[str, str]]:
+    """Return a labelled line with these nodes, which have no rule, if there are any.
 
     Reports name them because a misspelt regulator becomes such a node.
     """
-    nodes = [network.labels[node] for node in network.ruleless_nodes]
-    return [("Nodes with no rule", f"{joined(nodes, most)} (they keep their level)")] * bool(nodes)
+    if not labels:
+        return []
+    return [
+        ("Nodes with no rule", f"{joined(labels, _MOST_SIGNALS_NAMED)} (they keep their level)")
+    ]
 
 
-def lost_constants(problem: ControlProblem) -> str:
-    """Return the warning that the start leaves out constants of the model, and sets them to 0."""
-    labels, lost = problem.network.labels, problem.lost_constants
+def lasting_note(labels: Sequence[str]) -> str:
+    """Say that what a drug does to these nodes, whose rule is themselves, outlasts it."""
     return (
-        f"the start leaves out {joined(labels[node] for node in lost)}, and so sets to 0 what the "
-        f"model's file holds at {joined(f'{labels[n]}={level}' for n, level in lost.items())}. "
-        f'Give each a level, or use initial="{FILE_START}".'
+        f"a drug's change to {joined(labels)} lasts after the drug is gone, as a node whose rule "
+        "is itself remembers. For a signal that washes out, use inputs=, or fixed= beside the drug."
     )
+
+
+def members_facts(members: Members) -> list[tuple[str, str]]:
+    """Return labelled lines on what the answer rests on, and a user may not expect of the model."""
+    signals, lasting = dict[str, Network](), dict[str, Network]()
+    lacking = defaultdict[str, list[str]](list)
+    for name, problem in zip(members.names, members.problems, strict=False):
+        for node in problem.network.setup.absent:
+            lacking[node].append(shorten(name, 40))
+    for problem in members.problems:
+        signals |= dict.fromkeys(signals_that_matter(problem), problem.network)
+        lasting |= dict.fromkeys(lasting_changes(problem), problem.network)
+    facts = ruleless_facts([network.labels[node] for node, network in signals.items()])
+    for node, names in lacking.items():
+        facts.append((f"Members that lack {node}", f"{joined(names)} (no drug acts on it there)"))
+    if lasting:
+        labels = [network.labels[node] for node, network in lasting.items()]
+        facts.append(("Warning", lasting_note(labels)))
+    return facts
 
 
 def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
@@ -285,8 +309,14 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
         classes = [f"{n:,} at {brief(cost)}" for cost, n in result.value.start_costs.items()]
         facts.append(("Initial states by cost", joined(classes, 20)))
         facts.append(("Infeasible initial states", f"{result.infeasible_states:,}"))
-    if problem.lost_constants:
-        facts.append(("Warning", lost_constants(problem)))
+    return facts + caveats(result)
+
+
+def caveats(result: Result) -> list[tuple[str, str]]:
+    """Return the labelled lines that every report of a result has, whatever else it holds."""
+    facts = members_facts(result.all_members)
+    if result.outdated:
+        facts.append(("Warning", result.outdated))
     return facts
 
 
@@ -405,16 +435,15 @@ def as_data(value: Fraction | float | None) -> str | float | None:
 
 
 def headline(result: Result) -> dict[str, Any]:
-    """Return the figures that apply to this kind of problem, as plain data."""
-    problem, seen = result.problem, result.solution.full_observation
+    """Return the single figures of a controller, as plain data."""
     figures = {name: as_data(figure) for name, figure in result.figures.items()}
-    if not (problem.is_stochastic or problem.is_total_or_game):  # as format version 1 has them
-        del figures["upper_bound"], figures["standard_error"]
-    if problem.objective.is_total:
-        figures["total_costs"] = figures["average_costs"]
-    else:
-        del figures["total_cost"]
+    seen = result.solution.full_observation
     return figures | ({"all_nodes_bound": as_data(seen.bound)} if seen else {})
+
+
+def caveat_data(result: Result) -> dict[str, Any]:
+    """Return the `caveats` for JSON, each after its label."""
+    return {"caveats": [f"{label}: {text}" for label, text in caveats(result)]}
 
 
 def percent(share: float) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown
 from .arguments import as_float, is_listing, items_of
+from .network import Network, build_network
 from .numbers import LARGEST_RATE, SMALLEST, plain_number, read_weight
 from .problem import ControlProblem
 from .rules import Model, Pieces, usual_rates
@@ -86,6 +87,25 @@ def build_members(problems: Mapping[str, ControlProblem], weights: Any = None) -
     return Members(tuple(problems.values()), names, _read_weights(weights, names))
 
 
+def with_idle_inputs(problems: Mapping[str, ControlProblem]) -> dict[str, Network]:
+    """Give each member the others' inputs whose targets it lacks, and return the changed networks.
+
+    A member that has a target but not its input is left as it is, since that may be an oversight.
+    """
+    networks = {name: problem.network for name, problem in problems.items()}
+    lenders = {name: own for own in reversed(networks.values()) for name in own.inputs}
+    changed = {}
+    for member, network in networks.items():
+        setup = network.setup
+        for name in [name for name in lenders if name not in network.inputs]:
+            added = lenders[name].setup.only([name]).for_member(network.models, lenders[name])
+            if len(added.absent) == len([*added.inputs, *added.targets]):
+                setup = setup.joined(added)
+        if setup != network.setup:
+            changed[member] = build_network(network.models, setup)
+    return changed
+
+
 def _shared_by(problem: ControlProblem) -> dict[str, object]:
     """Return the settings in which members must agree, in the words of a message."""
     objective = problem.objective
@@ -155,18 +175,19 @@ def with_random_rates(
             'random rates need updating="asynchronous", as a synchronous step has no rates'
         )
     network, random = problem.network, np.random.default_rng(seed)
+    nodes = network.own_nodes
     in_files = {node for model in network.models.values() for node in model.rates}
     in_files -= problem.dynamics.rates.keys()
     for _ in range(size):
-        draws = most ** random.uniform(-1, 1, (len(network.nodes), 2))
-        factors = dict(zip(network.nodes, draws.tolist(), strict=True))
+        draws = most ** random.uniform(-1, 1, (len(nodes), 2))
+        factors = dict(zip(nodes, draws.tolist(), strict=True))
         rates = {
             node: (_scaled(up, factors[node][0]), _scaled(down, factors[node][1]))
-            for node in network.nodes
+            for node in nodes
             if node not in in_files
             for up, down in [problem.dynamics.rates.get(node, (Fraction(1), Fraction(1)))]
         }
-        own = {node: factors[node] for node in network.nodes if node in in_files}
+        own = {node: factors[node] for node in nodes if node in in_files}
         models = {mode: _with_scaled_rates(model, own) for mode, model in network.models.items()}
         yield replace(
             problem,

@@ -49,6 +49,7 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
         raise ProblemError('others="*" makes a set of starts. With a distribution, use "random".')
     if not isinstance(initial, Mapping):
         initial = _named_levels(states, initial)
+    initial = without_nodes(initial, states.passed_over) if states.passed_over else initial
     initial = states.with_levels_for_bits(initial, "initial", 0 if others == 0 else None)
     factors = [_read_factor(states, key, value) for key, value in initial.items()]
     given = [node for factor in factors for node in factor.nodes]
@@ -58,14 +59,13 @@ def read_distribution(states: StateReader, initial: Any, others: object) -> Dist
     # The reader of sets checks the levels against fixed=, and that no node is left out by mistake.
     levels = {n: [pick[i] for pick in f.chances] for f in factors for i, n in enumerate(f.nodes)}
     states.initial_set(levels, "*" if _is_random(others) else others)
-    for node in states.max_levels.keys() - {*given, *states.memory.past}:
+    for node in states.max_levels.keys() - {*given, *states.memory.copies}:
         is_drawn = _is_random(others) and node not in states.memory
-        factors.append(
-            _read_factor(states, node, states.fixed.get(node, RANDOM if is_drawn else 0))
-        )
+        level = RANDOM if is_drawn else states.signal_levels.get(node, 0)
+        factors.append(_read_factor(states, node, states.fixed.get(node, level)))
     order = {node: place for place, node in enumerate(states.max_levels)}
     factors = [held_at(factor, states.fixed) for factor in factors]
-    for node, younger in states.memory.past.items():
+    for node, younger in states.memory.copies.items():
         factors = factors if node in given else _with_copy(factors, node, younger)
     return tuple(sorted(factors, key=lambda factor: order[factor.nodes[0]]))
 
@@ -99,7 +99,8 @@ def _nodes_in(states: StateReader, start: Mapping[Any, Any]) -> set[str]:
     """Return the ids of the nodes that a start gives, alone or in a joint distribution."""
     keys = states.with_levels_for_bits(start, "initial", 0)
     names = (name for key in keys for name in (key if isinstance(key, tuple) else [key]))
-    return {states.names.find(name, ProblemError, "initial") for name in names}
+    known = (name for name in names if name not in states.passed_over)
+    return {states.names.find(name, ProblemError, "initial") for name in known}
 
 
 def _with_copy(factors: list[Factor], node: str, original: str) -> list[Factor]:

@@ -68,7 +68,7 @@ def read_dynamics(
     spared: set[str] = set()
     if noise is None and (noise := _default(network, "noise", 0)):
         spared.update(*(model.defaults.get("noiseless", ()) for model in network.models.values()))
-    if network.memory and (updating == ASYNCHRONOUS or read_rate(noise, "noise")):
+    if network.memory.has_delays and (updating == ASYNCHRONOUS or read_rate(noise, "noise")):
         raise ProblemError(
             "this model's rules read the past or the time, which needs synchronous updating "
             "without noise"
@@ -109,6 +109,8 @@ def _by_node(network: Network, written: object, key: str, example: str) -> dict[
         raise ProblemError(f"{key} must be a table by node, as in {example}")
     values = {}
     for name, value in (written or {}).items():
+        if name in network.setup.absent:
+            continue
         node = network.names.find(name, ProblemError, key)
         if node in network.inputs:
             raise ProblemError(f'{key}: "{name}" is an input, which the controller sets')

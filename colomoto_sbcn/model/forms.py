@@ -57,7 +57,7 @@ def with_identifiers(
     """Return the model with ids that every tool accepts, and the new id of each renamed node."""
     changed = identifiers_for(model.max_levels, reserved)
     names = {node: node for node in changed} | dict(model.names)
-    return _renamed(replace(model, names=names), changed), changed
+    return with_ids(replace(model, names=names), changed), changed
 
 
 def with_shared_ids(models: Mapping[str, Model]) -> dict[str, Model]:
@@ -74,7 +74,7 @@ def with_shared_ids(models: Mapping[str, Model]) -> dict[str, Model]:
         lost = {
             short: full for short, full in prefixed.items() if short in nodes and full not in nodes
         }
-        shared[mode] = _renamed(model, lost)
+        shared[mode] = with_ids(model, lost)
     return shared
 
 
@@ -112,10 +112,10 @@ def with_names_as_ids(model: Model) -> tuple[Model, dict[str, str]]:
     taken = model.max_levels.keys() - named.keys()
     plain = identifiers_for(named.values())
     changed = {node: _unused(plain.get(name, name), taken) for node, name in named.items()}
-    return _renamed(model, changed), changed
+    return replace(with_ids(model, changed), renamed=changed), changed
 
 
-def _renamed(model: Model, changed: Mapping[str, str]) -> Model:
+def with_ids(model: Model, changed: Mapping[str, str]) -> Model:
     """Return the model with the ids in `changed` replaced."""
     if not changed:
         return model
@@ -161,6 +161,7 @@ def _renamed(model: Model, changed: Mapping[str, str]) -> Model:
         named_states={name: by_new_id(state) for name, state in model.named_states.items()},
         perturbations={name: by_new_id(held) for name, held in model.perturbations.items()},
         past={n: changed.get(younger, younger) for n, younger in by_new_id(model.past).items()},
+        slips=by_new_id(model.slips),
         clock=model.clock and changed.get(model.clock, model.clock),
     )
 

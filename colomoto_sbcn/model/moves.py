@@ -48,7 +48,7 @@ def moves_of(problem: ControlProblem, circuit: Circuit) -> list[Move]:
     for node in network.nodes:
         by_mode = {
             mode: _moves_in_mode(problem, circuit, model, node)
-            for mode, model in network.models.items()
+            for mode, model in network.rules.items()
         }
         own = by_mode[network.modes[0]]
         if any(others != own for others in by_mode.values()):
@@ -67,7 +67,7 @@ def moves_of(problem: ControlProblem, circuit: Circuit) -> list[Move]:
 def noisy_nodes(problem: ControlProblem) -> list[str]:
     """Return the nodes that noise can flip."""
     network, dynamics = problem.network, problem.dynamics
-    booleans = (node for node in network.nodes if network.max_levels[node] == 1)
+    booleans = (node for node in network.own_nodes if network.max_levels[node] == 1)
     return [node for node in booleans if dynamics.noise and node not in dynamics.noiseless]
 
 
@@ -98,7 +98,7 @@ def rules_in_any_mode(
     """
     by_mode = {
         mode: drawn_rules(problem, circuit, model, node)
-        for mode, model in problem.network.models.items()
+        for mode, model in problem.network.rules.items()
     }
     ends = {mode: list(accumulate(chance for chance, _ in own)) for mode, own in by_mode.items()}
     rules = []
@@ -113,29 +113,45 @@ def rules_in_any_mode(
     return rules
 
 
+def drug_rate(problem: ControlProblem, model: Model, node: str) -> Fraction:
+    """Return the rate at which an input moves a node: the fastest of its own, up or down.
+
+    A mutation that keeps a node on has a rate down of 0, and must not make it immune to drugs.
+    """
+    own = (rate for pieces in model.rates.get(node, ()) for _, rate in pieces)
+    return max(problem.dynamics.rates.get(node) or own, default=ONE) or ONE
+
+
 def _moves_in_mode(
     problem: ControlProblem, circuit: Circuit, model: Model, node: str
 ) -> list[Move]:
-    dynamics, setup = problem.dynamics, problem.network.setup
-    up, down = ONE, ONE
+    dynamics, network = problem.dynamics, problem.network
+    up = down = by_drug = ONE
+    is_pulled = FALSE
     if dynamics.is_asynchronous:
-        is_overridden = any(
-            node in keys for keys in (dynamics.rates, dynamics.disturbances, setup.fixed)
-        )
-        if node in model.rates and not is_overridden:
-            return _moves_at_own_rates(circuit, setup, model, node)
+        by_drug = drug_rate(problem, model, node)
+        overriding = dynamics.rates, dynamics.disturbances, network.setup.fixed
+        if node in model.rates and not any(node in keys for keys in overriding):
+            return _moves_at_own_rates(circuit, network.setup, model, node, by_drug)
         up, down = dynamics.rates.get(node) or usual_rates(model, node)
+        if node in network.returning:  # a signal comes back even if it has no rate of its own
+            up, down = up or by_drug, down or by_drug
+        if not up == down == by_drug:
+            pulls = network.setup.pulls_on(node, network.max_levels[node])
+            is_pulled = circuit.any_of(circuit.atom((name, 1)) for name in pulls)
     moves = []
     for probability, target in drawn_rules(problem, circuit, model, node):
         flips = _flips(circuit, node, target)
         for level, (rises, falls) in enumerate(flips, start=1):
-            if up == down:
-                moves.append(Move(node, level, circuit.disj(rises, falls), probability * up))
-            else:
-                moves += [
-                    Move(node, level, rises, probability * up),
-                    Move(node, level, falls, probability * down),
-                ]
+            ways = (
+                [(circuit.disj(rises, falls), up)] if up == down else [(rises, up), (falls, down)]
+            )
+            for holds, rate in ways:
+                pulled = FALSE if rate == by_drug else circuit.conj(holds, is_pulled)
+                free = holds if pulled == FALSE else circuit.conj(holds, is_pulled ^ 1)
+                moves.append(Move(node, level, free, probability * rate))
+                if pulled != FALSE:
+                    moves.append(Move(node, level, pulled, probability * by_drug))
         if not dynamics.is_asynchronous:
             stays = circuit.all_of(circuit.disj(*pair) ^ 1 for pair in flips)
             moves.append(Move(node, 0, stays, probability))
@@ -154,10 +170,12 @@ def _flips(circuit: Circuit, node: str, target: Target) -> list[tuple[int, int]]
     ]
 
 
-def _moves_at_own_rates(circuit: Circuit, setup: Setup, model: Model, node: str) -> list[Move]:
+def _moves_at_own_rates(
+    circuit: Circuit, setup: Setup, model: Model, node: str, by_drug: Fraction
+) -> list[Move]:
     """Return the moves of a node whose file gives its rates.
 
-    An active intervention replaces those rates, and moves the node at its `usual_rates`.
+    An active intervention replaces those rates, and moves the node at the rate `by_drug`.
     """
     is_on = circuit.atom((node, 1))
     pulls = setup.pulls_on(node, 1)
@@ -166,15 +184,9 @@ def _moves_at_own_rates(circuit: Circuit, setup: Setup, model: Model, node: str)
         for level in (1, 0)
     )
     is_free, moves = circuit.disj(pushed, blocked) ^ 1, []
-    directions = zip(
-        model.rates[node],
-        usual_rates(model, node),
-        (is_on ^ 1, is_on),
-        (pushed, blocked),
-        strict=True,
-    )
-    for pieces, usual, can_move, is_forced in directions:
-        conditions = {usual: is_forced}
+    directions = zip(model.rates[node], (is_on ^ 1, is_on), (pushed, blocked), strict=True)
+    for pieces, can_move, is_forced in directions:
+        conditions = {by_drug: is_forced}
         for literal, rate in pieces:
             [holds] = circuit.copy_from(model.circuit, [literal])
             conditions[rate] = circuit.disj(

@@ -6,7 +6,7 @@ checked against them first.
 
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -16,8 +16,18 @@ from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
 from .actions import ActionSpace, Choice
 from .arguments import is_listing, items_of
 from .distributions import without_nodes
-from .memory import Memory, with_shared_memory
-from .rules import Model, Names, Target, Unfixable, constant_target, level_atoms, step_toward
+from .memory import Memory, start_node, with_returning_signals, with_shared_memory
+from .rules import (
+    FILE_START,
+    ISTATE,
+    Model,
+    Names,
+    Target,
+    Unfixable,
+    constant_target,
+    level_atoms,
+    step_toward,
+)
 from .states import StateReader, read_level
 
 DEFAULT_MODE = "default"
@@ -33,6 +43,14 @@ class Setup:
     fixed: Mapping[str, int] = field(default_factory=dict)
     drugs: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     """For each drug, the level at which it makes each of its targets aim."""
+    absent: Mapping[str, int] = field(default_factory=dict)
+    """The inputs and targets that this member of a cohort lacks, with their highest levels."""
+
+    @property
+    def targets(self) -> list[str]:
+        """Return the nodes that some input acts on."""
+        aimed_at = (node for aims in self.drugs.values() for node in aims)
+        return list(dict.fromkeys([*self.inhibit, *self.activate, *aimed_at]))
 
     def pulls_on(self, node: str, top: int) -> dict[str, int]:
         """Map each input that overrides the rule of `node` to the level that it aims it at."""
@@ -48,7 +66,8 @@ class Setup:
             {new.get(n, n): level for n, level in levels.items()}
             for levels in (self.fixed, *self.drugs.values())
         )
-        return Setup(inputs, inhibit, activate, fixed, dict(zip(self.drugs, aims, strict=True)))
+        drugs = dict(zip(self.drugs, aims, strict=True))
+        return Setup(inputs, inhibit, activate, fixed, drugs, self.absent)
 
     def joined(self, more: "Setup") -> "Setup":
         """Return the setup extended by `more`, whose fixed levels and drugs take precedence."""
@@ -58,6 +77,25 @@ class Setup:
             self.activate + more.activate,
             {**self.fixed, **more.fixed},
             {**self.drugs, **more.drugs},
+            {**self.absent, **more.absent},
+        )
+
+    def for_member(self, models: Mapping[str, Model], lender: "Network") -> "Setup":
+        """Return the setup for the `models` of a member, which may lack some inputs and targets.
+
+        The highest level of each of those is taken from the `lender`.
+        """
+        known = {n for model in models.values() for n in Names(model.max_levels, model.names)}
+        absent = {n: lender.top_of(n) for n in (*self.inputs, *self.targets) if n not in known}
+        return replace(self, absent=absent)
+
+    def only(self, inputs: Container[str]) -> "Setup":
+        """Return the part of the setup that makes these inputs."""
+        return Setup(
+            tuple(name for name in self.inputs if name in inputs),
+            tuple(node for node in self.inhibit if inhibitor(node) in inputs),
+            tuple(node for node in self.activate if activator(node) in inputs),
+            drugs={drug: aims for drug, aims in self.drugs.items() if drug in inputs},
         )
 
 
@@ -133,7 +171,8 @@ def resolve(setup: Setup, names: Names, levels: Mapping[str, int], memory: Memor
         for name, value in aims.items():
             node = names.find(name, ModelError, place := f'drugs: "{drug}"')
             drugs[drug][node] = read_level(value, levels[node], f'{place}: "{name}"', ModelError)
-    resolved = Setup(ids("inputs"), ids("inhibit"), ids("activate"), fixed, drugs)
+    fixed = {node: level for node, level in fixed.items() if node not in setup.absent}
+    resolved = Setup(ids("inputs"), ids("inhibit"), ids("activate"), fixed, drugs, setup.absent)
     changed = {option: getattr(resolved, option) for option in ("inhibit", "activate", "fixed")}
     changed |= {f'drugs: "{drug}"': aims for drug, aims in drugs.items()}
     for option, nodes in ({"inputs": resolved.inputs} | changed).items():
@@ -201,6 +240,18 @@ class Network:
     """The atoms that encode a state, node by node."""
     next_bits: tuple[int, ...]
     """The literal of each of `bits` after a synchronous step."""
+    returning: Mapping[str, int | None]
+    """The signals that a problem can move, each with its start, or None if the starts differ."""
+
+    @cached_property
+    def rules(self) -> dict[str, Model]:
+        """Return the model of each mode, with rules for the `returning` signals."""
+        return {mode: with_returning_signals(m, self.returning) for mode, m in self.models.items()}
+
+    @cached_property
+    def as_loaded(self) -> "Network":
+        """Return the network without what it has taken from a problem's start."""
+        return build_network(self.models, self.setup) if self.returning else self
 
     @property
     def modes(self) -> tuple[str, ...]:
@@ -223,11 +274,15 @@ class Network:
         """Return the pairs of inputs that pull a node apart, other than ``X_off`` and ``X_on``."""
         drugs, pairs = self.setup.drugs, list[tuple[str, str]]()
         for node in dict.fromkeys(node for aims in drugs.values() for node in aims):
-            pulls = self.setup.pulls_on(node, self.max_levels[node])
+            pulls = self.setup.pulls_on(node, self.top_of(node))
             pairs += [
                 (a, b) for a, b in combinations(pulls, 2) if pulls[a] != pulls[b] and b in drugs
             ]
         return list(dict.fromkeys(pairs))
+
+    def top_of(self, node: str) -> int:
+        """Return the highest level of a node or an input, even of one that is absent."""
+        return self.setup.absent.get(node) or self.max_levels[node]
 
     def unknown_input(self, name: object) -> str:
         """Say that there is no such input, and how to add it or which one may be meant."""
@@ -280,7 +335,7 @@ class Network:
     def ruleless_nodes(self) -> list[str]:
         """Return the nodes that have no rule in any mode and are not fixed."""
         ruled = {*self.setup.fixed, *(n for model in self.models.values() for n in model.targets)}
-        return [node for node in self.nodes if node not in ruled]
+        return [node for node in self.own_nodes if node not in ruled]
 
     @property
     def forced(self) -> dict[str, int]:
@@ -340,13 +395,18 @@ class Network:
         return Evaluator(self.circuit, self.next_bits)
 
 
-def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
+def build_network(
+    models: Mapping[str, Model], setup: Setup, returning: Mapping[str, int | None] | None = None
+) -> Network:
     """Check `setup` against the model of each mode, and combine them into a network."""
     models, memory = with_shared_memory(models)
-    levels = {node: top for model in models.values() for node, top in model.max_levels.items()}
+    returning = returning or {}
+    rules = {mode: with_returning_signals(model, returning) for mode, model in models.items()}
+    starts = {start_node(signal): signal for signal, level in returning.items() if level is None}
+    levels = {node: top for model in rules.values() for node, top in model.max_levels.items()}
     display_names = {n: name for m in reversed([*models.values()]) for n, name in m.names.items()}
-    model_names = Names(levels, display_names)
-    setup = resolve(setup, model_names, levels, memory)
+    model_names = Names({**levels, **setup.absent}, display_names)
+    setup = resolve(setup, model_names, {**levels, **setup.absent}, memory)
     check_modes_agree(models, setup.inputs)
     node_levels = {node: top for node, top in levels.items() if node not in setup.inputs}
     if not node_levels:
@@ -359,7 +419,7 @@ def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
     }
     if taken := [drug for drug in setup.drugs if drug in model_names or drug in interventions]:
         raise ModelError(f'drugs: "{taken[0]}" already names a node or an input. Rename the drug.')
-    input_levels = {name: levels[name] for name in setup.inputs}
+    input_levels = {name: setup.absent.get(name) or levels[name] for name in setup.inputs}
     input_levels |= dict.fromkeys([*interventions, *setup.drugs], 1)
     max_levels = node_levels | input_levels
     names = Names(max_levels, display_names)
@@ -369,7 +429,7 @@ def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
     groups |= {drug: (drug,) for drug in setup.drugs}
 
     circuit = Circuit()
-    targets = _controlled_targets(circuit, models, setup, node_levels)
+    targets = _controlled_targets(circuit, rules, setup, node_levels)
     return Network(
         models=dict(models),
         setup=setup,
@@ -377,13 +437,40 @@ def build_network(models: Mapping[str, Model], setup: Setup) -> Network:
         inputs=tuple(input_levels),
         max_levels=max_levels,
         names=names,
-        states=StateReader(node_levels, names, setup.fixed, memory),
+        states=StateReader(
+            node_levels,
+            names,
+            setup.fixed,
+            replace(memory, starts=starts),
+            _signal_levels(models, node_levels),
+            _passed_over(models, setup, levels),
+        ),
         actions=ActionSpace(max_levels, tuple(groups.values()), tuple(models)),
         circuit=circuit,
         targets=targets,
         bits=_bits_of(node_levels),
         next_bits=tuple(bit for n in node_levels for bit in step_toward(circuit, n, targets[n])),
+        returning=returning,
     )
+
+
+def _signal_levels(models: Mapping[str, Model], nodes: Container[str]) -> dict[str, int]:
+    """Return the nodes without a rule that the files start above 0, with their levels."""
+    ruled = {node for model in models.values() for node in model.targets}
+    stated = {
+        node: level
+        for model in reversed([*models.values()])
+        for name in (FILE_START, ISTATE)
+        for node, level in model.named_states.get(name, {}).items()
+        if isinstance(level, int) and node in nodes and node not in ruled
+    }
+    return {node: level for node, level in stated.items() if level}
+
+
+def _passed_over(models: Mapping[str, Model], setup: Setup, nodes: Container[str]) -> set[str]:
+    """Return the names that the states of a kindred problem have, and that mean nothing here."""
+    signals = (n for model in models.values() for n in model.max_levels if n not in model.targets)
+    return {name for name in (*setup.absent, *map(start_node, signals)) if name not in nodes}
 
 
 def _bits_of(levels: Mapping[str, int]) -> tuple[Atom, ...]:

@@ -16,6 +16,7 @@ from .arguments import read_truth
 from .cubes import Cube, cube_size
 from .distributions import Distribution, as_written
 from .dynamics import ASYNCHRONOUS, Dynamics
+from .memory import start_node
 from .network import Network
 from .numbers import read_weight
 from .objective import Objective
@@ -66,8 +67,6 @@ class ControlProblem:
     """The distribution of the initial states, if the start is drawn from several."""
     sensors: tuple[str, ...] | None = None
     """The nodes that the law may read, or None for all."""
-    lost_constants: Mapping[str, int] = field(default_factory=dict)
-    """The file's level of each constant that the start leaves out, and so sets to 0."""
     objective: Objective = field(default_factory=Objective)
     may_end: int = TRUE
     """The literal of the target."""
@@ -184,6 +183,16 @@ class ControlProblem:
                 for node, levels in zip(self.network.nodes, cube, strict=True)
             }
             for cube in self.cubes
+        )
+
+    @property
+    def whole_initial(self) -> tuple[dict[str, Any], ...]:
+        """Return `initial`, with the level that a signal returns to where it starts at another."""
+        returning = self.network.returning.items()
+        return tuple(
+            start
+            | {start_node(n): level for n, level in returning if level not in (None, start.get(n))}
+            for start in self.initial
         )
 
     @property

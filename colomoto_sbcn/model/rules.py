@@ -5,12 +5,12 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import LimitError, ModelError, SBCNError, joined, unknown
-from ..logic.circuit import FALSE, TRUE, Atom, Circuit
+from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator
 
 MAX_LEVEL = 100
 MAX_SIZE = 200_000
@@ -27,6 +27,20 @@ FILE_START = "initial"
 """The name of the one initial state that an SBML or BooleanNet file can hold."""
 ISTATE = "istate"
 """The name of the initial distribution of a MaBoSS model."""
+
+
+class CfgFile(NamedTuple):
+    """Holds the text of a MaBoSS ``.cfg`` file, and what messages call it."""
+
+    text: str
+    source: str
+
+
+class Slip(NamedTuple):
+    """Says where a name without a rule is first read, and what was probably meant."""
+
+    place: str
+    meant: str
 
 
 @dataclass(frozen=True)
@@ -84,7 +98,7 @@ class Model:
     """Each delayed value, such as ``X[-3]``, with the node that it copies, ``X[-2]``."""
     clock: str | None = None
     """The node that counts the first steps, for rules that read the time."""
-    cfg_files: tuple[str, ...] = ()
+    cfg: tuple[CfgFile, ...] = ()
     """The ``.cfg`` files that a MaBoSS model was read with."""
     rules_read: str | None = None
     """The text of a ``.bnd``. Models with the same one differ only in their settings."""
@@ -92,6 +106,15 @@ class Model:
     """The file and line where a ``.cfg`` turns ``discrete_time`` on."""
     schedules: Mapping[str, NodeSchedule] = field(default_factory=dict)
     """The nodes that a ``.cfg`` sets by the clock. A problem must take them as inputs."""
+    slips: Mapping[str, Slip] = field(default_factory=dict)
+    """The nodes without a rule that look like a misspelling."""
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    """The id that ``use_names`` has given to each id of the file."""
+
+    @property
+    def cfg_files(self) -> list[str]:
+        """Return the names of the ``.cfg`` files."""
+        return [file.source for file in self.cfg]
 
     @property
     def origin(self) -> object:
@@ -103,6 +126,26 @@ class Model:
         if node in self.targets:
             return self.targets[node]
         return tuple(self.circuit.atom(atom) for atom in level_atoms(node, self.max_levels[node]))
+
+    def rule_is_itself(self, node: str) -> bool:
+        """Tell whether the node has a rule, and that is to keep whatever level it has."""
+        if node not in self.targets or node in self.alternatives:
+            return False
+        rule = Evaluator(self.circuit, self.targets[node])
+        if any(name != node for name, _ in rule.reads):
+            return False
+        # Point i is the node at level i, so the bit set of "at least k" has the points from k on.
+        top = self.max_levels[node]
+        at_least = [(1 << top + 1) - (1 << level) for level in range(top + 1)]
+        return rule(lambda atom: at_least[atom[1]], top + 1) == at_least[1:]
+
+    def with_own_levels(self, nodes: Iterable[str]) -> "Model":
+        """Return the model in which those of `nodes` that lack a rule have themselves as one."""
+        circuit, targets = self.circuit.clone(), dict(self.targets)
+        for node in nodes:
+            own = level_atoms(node, self.max_levels[node])
+            targets.setdefault(node, tuple(map(circuit.atom, own)))
+        return replace(self, circuit=circuit, targets=targets)
 
 
 def level_atoms(name: str, max_level: int) -> list[Atom]:

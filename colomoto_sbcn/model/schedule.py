@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ProblemError, errors_at, shorten, unknown
+from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
 from .actions import Choice
 from .arguments import as_float, is_listing, items_of
 from .network import Network, as_names
@@ -117,6 +117,21 @@ def timetable_of(phases: Iterable[tuple[Time, Dosing]], repeats: bool = False) -
     alike = groupby((phase for phase in phases if phase[0]), lambda phase: phase[1])
     merged = (Phase(whole_if_so(sum(time for time, _ in same)), dosing) for dosing, same in alike)
     return Timetable(tuple(merged), repeats)
+
+
+def in_cycles(timetable: Timetable, count: object) -> Timetable:
+    """Return the phases so many times in a row, as a user's ``repeat`` asks. 0 leaves them once."""
+    cycles = as_float(count)
+    if not (0 <= cycles < math.inf and cycles == int(cycles)):
+        raise ProblemError(
+            f"repeat must be True, False or a whole number of cycles, not {shown(count)}"
+        )
+    if max(1, len(timetable.phases)) * cycles > MAX_PHASES:
+        raise LimitError(
+            f"{cycles:,.0f} cycles have more than the limit of {MAX_PHASES:,} phases",
+            remedy="Let the schedule repeat for ever, and end it by the horizon.",
+        )
+    return timetable_of(timetable.phases * max(1, int(cycles)))
 
 
 def held_for_ever(dosing: Dosing) -> Timetable:

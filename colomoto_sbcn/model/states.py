@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
@@ -68,12 +68,16 @@ class StateReader:
     names: Names
     fixed: Mapping[str, int]
     memory: Memory
+    signal_levels: Mapping[str, int]
+    """The level that the file gives to each node without a rule, if that is above 0."""
+    passed_over: Collection[str]
+    """The names that a state may give, though they are no nodes here."""
 
     def state(self, written: Any, place: str = "state") -> dict[str, int]:
-        """Read exactly one state. A fixed node that is left out has its fixed level."""
-        levels = {node: (level,) for node, level in self.fixed.items()} | self._given(
-            written, place
-        )
+        """Read exactly one state, in which fixed nodes and the file's signals may be left out."""
+        known = {**self.signal_levels, **self.fixed}
+        levels: Options = {node: (level,) for node, level in known.items()}
+        levels |= self._given(written, place)
         missing = self._left_out(levels)
         if missing and isinstance(written, Mapping):
             raise ProblemError(f"{place}: no level for {joined(missing)}")
@@ -86,7 +90,8 @@ class StateReader:
         """Read a set of initial states as disjoint cubes.
 
         `others` is the level of the nodes that are left out: 0, or ``"*"`` for any. If it is None,
-        a mapping must give every node, and a list of nodes leaves the rest at 0.
+        a mapping must give every node, and a list of nodes leaves the rest at 0. Unless it is
+        ``"*"``, a signal that is left out has the level that the file gives it.
         """
         if isinstance(written, str) and written.strip() in ("all", "*"):
             written, others = {}, "*"
@@ -162,6 +167,8 @@ class StateReader:
                     f"initial gives {node} the level {levels[node][0]}, but it is fixed at {level}"
                 )
             levels[node] = (level,)
+        if others != "*":
+            levels = {node: (level,) for node, level in self.signal_levels.items()} | levels
         missing = self._left_out(levels)
         if missing and others is None and isinstance(written, Mapping):
             raise ProblemError(
@@ -176,7 +183,7 @@ class StateReader:
     def _given(self, written: Any, place: str, others: object = None) -> Options:
         """Return the levels that one written state or hypercube allows for the nodes it gives."""
         levels: Options = {}
-        pairs = list(self._pairs(written, place))
+        pairs = [pair for pair in self._pairs(written, place) if pair[0] not in self.passed_over]
         if any(self._bit_named(name) for name, _ in pairs):
             others = 0 if others is None and not isinstance(written, Mapping) else others
             pairs = list(self.with_levels_for_bits(dict(pairs), place, others).items())

@@ -4,7 +4,7 @@ This includes looking up by name the states and perturbations that a model's fil
 """
 
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -18,20 +18,24 @@ from ..logic.satisfiability import Formula, WeightedSum
 from .arguments import check_takes, is_listing, items_of
 from .cubes import Cube, with_levels
 from .distributions import (
+    RANDOM,
     Distribution,
+    as_written,
     completed_from,
     held_at,
     is_distribution,
     read_distribution,
     support_of,
 )
-from .dynamics import DYNAMICS_KEYS, read_dynamics
-from .network import OPTION_OF_SUFFIX, Network, as_names
+from .dynamics import DYNAMICS_KEYS, Dynamics
+from .memory import start_node
+from .network import OPTION_OF_SUFFIX, Network, as_names, build_network
 from .numbers import common_scale, read_count, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .problem import Constraint, ControlProblem, StepFunction
-from .rules import FILE_START, ISTATE, Model, level_atoms
+from .rules import ISTATE, Model, level_atoms
 from .scheduled_nodes import check_scheduled_nodes
+from .signals import moved_signals, signals_that_matter
 from .states import read_others
 
 _LEVEL = re.compile(r"""\s*level\s*\(\s*(["']?)((?:(?!\)\s*[&|^+*-]).)+?)\1\s*\)\s*""")
@@ -47,24 +51,29 @@ def build_problem(
     cost: Mapping[str, Any] | StepFunction,
     constraints: Any,
     max_active: int | None,
+    dynamics: Dynamics,
+    *,
     others: int | str | None = None,
     sensors: Any = None,
     objective: Objective | None = None,
-    **dynamics: Any,
+    acting: Collection[str] | None = None,
 ) -> ControlProblem:
     """Check and parse the parts of a problem, and return the `ControlProblem`.
 
-    `dynamics` are the arguments of `read_dynamics`.
+    `acting` names the inputs that may ever be on, if not all may.
     """
-    objective = objective or Objective()
+    objective, network = objective or Objective(), network.as_loaded
     check_scheduled_nodes(network, objective)
-    circuit = network.circuit.clone()
     most = None if max_active is None else read_count(max_active, "max_active")
-    actions = replace(network.actions, max_active=most)
     initial, others = with_stored_start(network, initial, read_others(others))
+    named = _named_slips(network, initial)
     if others == ISTATE:
         initial, others = completed_from(network.states, initial, _istate_of(network)), None
+    signals = moved_signals(network, dynamics, network.inputs if acting is None else acting)
+    if signals:
+        network, initial, others = _with_returning(network, signals, initial, others)
     cubes, distribution = _read_starts(network, initial, others)
+    circuit, actions = network.circuit.clone(), replace(network.actions, max_active=most)
     parser = parser_for(network, circuit)
 
     weights = {} if callable(cost) else read_weights(cost, "cost")
@@ -97,18 +106,33 @@ def build_problem(
             Constraint(text, literal, controls.isdisjoint(circuit.support([literal])))
             for text, literal in literals
         ),
-        dynamics=read_dynamics(network, **dynamics),
+        dynamics=dynamics,
         distribution=distribution,
         sensors=_read_sensors(network, sensors),
-        lost_constants=_lost_constants(network, initial, others),
         objective=objective,
         may_end=may_end,
         end_terms=tuple(charge[1:] for charge in end_charges),
     )
     _check_objective(problem)
+    _check_slips(problem, named)
     if problem.initial_count == 1 and (text := problem.forbidding(problem.initial[0])):
         raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
     return problem
+
+
+def restated(problem: ControlProblem, **changes: Any) -> ControlProblem:
+    """Build a problem anew, with some arguments of `build_problem` changed."""
+    arguments: dict[str, Any] = {
+        "network": problem.network,
+        "initial": problem.whole_initial,
+        "cost": problem.cost,
+        "constraints": problem.constraints,
+        "max_active": problem.max_active,
+        "dynamics": problem.dynamics,
+        "sensors": problem.sensors,
+        "objective": problem.objective,
+    }
+    return build_problem(**arguments | changes)
 
 
 def _check_objective(problem: ControlProblem) -> None:
@@ -140,18 +164,47 @@ def _read_starts(
     return support_of(distribution, network.nodes), None if is_certain else distribution
 
 
-def _lost_constants(network: Network, initial: Any, others: object) -> dict[str, int]:
-    """Return the file's constants that the start leaves out, and so sets to 0."""
-    constants = file_constants(network)
-    if not constants or isinstance(initial, str) or isinstance(others, str):
-        return {}
-    if is_distribution(initial, others):
-        [written] = [initial] if isinstance(initial, Mapping) else initial
-        names = (name for key in written for name in (key if isinstance(key, tuple) else [key]))
-        stated: list[Any] = network.states.stated(list(names))
+def _with_returning(
+    network: Network, signals: Sequence[str], initial: Any, others: Any
+) -> tuple[Network, Any, Any]:
+    """Return the network in which `signals` return to their start, with `initial` and `others`."""
+    keeping = build_network(network.models, network.setup, dict.fromkeys(signals))
+    cubes, distribution = _read_starts(keeping, initial, others)
+    returning = {}
+    for signal in signals:
+        column = keeping.nodes.index(start_node(signal))
+        level, *more = {level for cube in cubes for level in cube[column]}
+        returning[signal] = None if more else level
+    if distribution:
+        initial = as_written(distribution)
     else:
-        stated = network.states.stated(initial)
-    return {n: level for n, level in constants.items() if any(n not in part for part in stated)}
+        initial = [dict(zip(keeping.nodes, cube, strict=True)) for cube in cubes]
+    return build_network(network.models, network.setup, returning), initial, None
+
+
+def _named_slips(network: Network, initial: Any) -> set[str]:
+    """Return the nodes that look like a misspelling, and that the user has given a start."""
+    slips = {node for model in network.models.values() for node in model.slips}
+    if not slips or (isinstance(initial, str) and initial.strip() in ("all", "*", RANDOM)):
+        return set()
+    if is_distribution(initial, None):
+        parts = [initial] if isinstance(initial, Mapping) else initial
+        keys = (key for part in parts if isinstance(part, Mapping) for key in part)
+        initial = [name for key in keys for name in (key if isinstance(key, tuple) else [key])]
+    return slips & {node for part in network.states.stated(initial) for node in part}
+
+
+def _check_slips(problem: ControlProblem, named: Collection[str]) -> None:
+    """Refuse a problem whose answer may rest on a misspelt regulator."""
+    models = problem.network.models.values()
+    slips = {node: slip for m in models for node, slip in m.slips.items() if node not in named}
+    for node in signals_that_matter(problem) if slips else ():
+        if node in slips:
+            raise ProblemError(
+                f'{slips[node].place}: "{node}" has no rule, and the cost depends on it. Did you '
+                f'mean "{slips[node].meant}"? If it is a signal from outside, name it in initial, '
+                "fixed or inputs."
+            )
 
 
 def parser_for(network: Network, circuit: Circuit) -> Parser:
@@ -339,13 +392,6 @@ def _istate_of(network: Network) -> Mapping[Any, Any]:
             'no istate. Use others=0, others="*" or others="random".'
         )
     return stored[ISTATE]
-
-
-def file_constants(network: Network) -> dict[str, int]:
-    """Return the nodes without a rule that the file starts above 0, with the level they keep."""
-    start = network.named_states.get(FILE_START, {})
-    levels = {node: start.get(node) for node in network.ruleless_nodes}
-    return {node: level for node, level in levels.items() if isinstance(level, int) and level}
 
 
 def _same(written: dict[Any, Any], state: Mapping[Any, Any]) -> bool:

@@ -9,7 +9,7 @@ from ..errors import LimitError
 from ..model.numbers import Time
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
-from ..model.schedule import NOTHING, Dosing, Timetable
+from ..model.schedule import NOTHING, Dosing, Timetable, timetable_of
 from .policy import RulePolicy
 
 MAX_STAGES = 100_000
@@ -82,6 +82,14 @@ def timeline_of(problem: ControlProblem, treatment: Treatment) -> Timeline:
         return Timeline(once, [Stage(1, NOTHING, is_paid=False)], whole.is_sampled)
     once += [Stage(objective.washout, NOTHING, is_paid=False)] if objective.washout else []
     return Timeline(once, [], whole.is_sampled)
+
+
+def until_horizon(problem: ControlProblem, timetable: Timetable) -> Timetable:
+    """Return the schedule as it is given up to any horizon: repeated, cut off or filled up."""
+    if not problem.objective.horizon:
+        return timetable
+    paid = (stage for stage in timeline_of(problem, timetable).once if stage.is_paid)
+    return timetable_of((stage.duration, stage.dosing or NOTHING) for stage in paid)
 
 
 def _until(timeline: Timeline, left: Time) -> Iterator[Stage]:

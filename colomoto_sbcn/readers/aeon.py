@@ -71,7 +71,10 @@ def aeon_model(source: str, arrows: Mapping[str, Mapping[str, str]], rules: list
         if own and node not in ruled
     ]
     model = build_model(source, rules, tuple(arrows), _BINDING)
-    return replace(model, max_levels=dict.fromkeys(arrows, 1))
+    # An input is written as a node that regulates itself, and has no function.
+    inputs = {node for node in arrows if node not in ruled and model.rule_is_itself(node)}
+    targets = {node: rule for node, rule in model.targets.items() if node not in inputs}
+    return replace(model, max_levels=dict.fromkeys(arrows, 1), targets=targets)
 
 
 def _only_function(node: str, arrows: Mapping[str, str], source: str) -> str:

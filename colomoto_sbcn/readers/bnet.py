@@ -4,13 +4,12 @@ A rule may end in its probability, as BoolNet and BNMPy write it.
 """
 
 import re
-import warnings
 from dataclasses import replace
 from fractions import Fraction
 from itertools import islice
 from typing import NamedTuple
 
-from ..errors import ModelError, shorten
+from ..errors import ModelError, shorten, warn
 from ..logic.parser import NAME, is_odd_name, reads_as_expression
 from ..model.numbers import read_probability
 from ..model.rules import FILE_START, MAX_SIZE, Model, check_size
@@ -88,9 +87,7 @@ def read_bnet(text: str, source: str, declared: tuple[str, ...] = ()) -> Model:
         else:
             rules.append(_rule(code, head, place, defined))
     if len({head.rank for head in heads if head.rank}) > 1:
-        warnings.warn(
-            f"{source}: update ranks are ignored: the problem chooses the updating", stacklevel=2
-        )
+        warn(f"{source}: update ranks are ignored: the problem chooses the updating")
     model = build_model(
         source, rules, (*declared, *start), is_mnet=any(head.separator == "<-" for head in heads)
     )
@@ -112,10 +109,7 @@ def _without_header(lines: list[Line]) -> list[Line]:
     if re.sub(r'^\s*[,;\t][\s"]*[^\W\d][^,;"]*"?', "", rest).strip(",; \t\xa0"):
         return lines
     if header.re is _OTHER_HEADER:
-        warnings.warn(
-            f'{place}: {shorten(first.strip())!r} is taken for a header, like "targets, factors"',
-            stacklevel=2,
-        )
+        warn(f'{place}: {shorten(first.strip())!r} is taken for a header, like "targets, factors"')
     return _with_commas(lines[1:], delimiter)
 
 

@@ -5,12 +5,11 @@ has, and their numbers. Rows such as ``1-0 1`` follow. A state that no row cover
 """
 
 import re
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from os.path import commonprefix
 
-from ..errors import ModelError, joined, shorten
+from ..errors import ModelError, joined, shorten, warn
 from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, check_size
@@ -47,10 +46,9 @@ def read_cnet(text: str, source: str) -> Model:
     if not file.tables:
         raise ModelError(f"{source}: no rules found")
     if missing := [str(n) for n in range(1, file.count + 1) if n not in file.tables]:
-        warnings.warn(
+        warn(
             f"{source}: no .n block for node(s) {joined(missing)}, which keep their level. Is the "
-            "file cut short?",
-            stacklevel=2,
+            "file cut short?"
         )
     called = {number: file.id_of(number) for number in range(1, file.count + 1)}
     uses = Counter(called.values())

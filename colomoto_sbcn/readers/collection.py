@@ -1,21 +1,20 @@
 """Find the models of a cohort among the files of a folder, of a zip archive or of a list.
 
-Nothing is extracted to disk. Every file is a member, or is named in a warning.
+Nothing is extracted to disk.
 """
 
 import os
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice, takewhile
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from ..errors import LimitError, ModelError, joined
-from ..model.cohort import MAX_MEMBERS, check_count
+from ..errors import LimitError, ModelError
+from ..model.cohort import MAX_MEMBERS
+from ..model.rules import CfgFile, Model
 from .files import Archive, decode, read_bytes
-from .maboss import CfgFile
 from .sources import BIOLQM_SUFFIXES, MODEL_SUFFIXES
 
 MAX_ZIP_BYTES = 128 * 2**20
@@ -44,6 +43,14 @@ class Entry(NamedTuple):
         """Return the path without its suffix. For ``a.bnd.cfg`` it is that of ``a.bnd``."""
         return re.sub(r"(\.bnd)?\.[^./\\]*$", "", self.path, flags=re.I)
 
+    @property
+    def folder(self) -> PurePath:
+        return PurePath(self.path).parent
+
+    @property
+    def name(self) -> str:
+        return PurePath(self.path).name
+
     def read(self) -> bytes:
         """Return the content of the file."""
         return self.archive.read(self.path) if self.archive else read_bytes(self.path, ModelError)
@@ -64,38 +71,59 @@ class Files(NamedTuple):
     cfg: tuple[Entry, ...] = ()
 
 
-def members_at(path: str, own_rules: str | None) -> dict[str, Files]:
-    """Return the members in a folder or a zip archive, subfolders included, by their names.
-
-    A ``.bnd`` goes with the ``.cfg`` of its name. One that has none, and whose text is `own_rules`,
-    is there for the other ``.cfg`` files and is no member.
-    """
+def entries_at(path: str) -> list[Entry]:
+    """Return the files in a folder or a zip archive, subfolders included."""
     entries = _in_folder(path) if os.path.isdir(path) else _in_archive(path)  # noqa: PTH112
-    entries.sort(key=lambda entry: _natural_order(entry.path))
-    if strays := [entry.source for entry in entries if entry.suffix not in _SUFFIXES]:
-        warnings.warn(
-            f"not taken as members, since no model has such a suffix: {joined(strays)}",
-            stacklevel=2,
-        )
-    rules = {entry.stem for entry in entries if entry.suffix == ".bnd"}
+    return sorted(entries, key=lambda entry: _natural_order(entry.path))
+
+
+def has_model_suffix(entry: Entry) -> bool:
+    """Tell whether a file's name alone says that it is a model, or the settings of one."""
+    return entry.suffix in _SUFFIXES
+
+
+def members_among(entries: Sequence[Entry], own: Model | None) -> dict[str, Files]:
+    """Return the members that these files make, by their names.
+
+    A ``.bnd`` goes with the ``.cfg`` of its name, and any other ``.cfg`` with the problem's `own`
+    model. Files that are there only for those others are no members.
+    """
+    own_rules = own.rules_read if own else None
+    shared = {file.text for file in own.cfg[:-1]} if own else set()
+    rules = {entry.stem: entry for entry in entries if entry.suffix == ".bnd"}
     settings = {entry.stem: entry for entry in entries if entry.suffix == ".cfg"}
-    found: dict[Entry, Files] = {}
+    foreign = {entry.folder: entry for entry in rules.values() if entry.text() != own_rules}
+    found: list[tuple[Entry, Files]] = []
     for entry in entries:
-        if entry.suffix == ".cfg":
-            if entry.stem not in rules or settings[entry.stem] != entry:
-                found[entry] = Files(None, (entry,))
-        elif entry.suffix == ".bnd" and entry.stem in settings:
-            found[entry] = Files(entry, (settings[entry.stem],))
-        elif entry.suffix in _SUFFIXES and not _holds_only_rules(entry, settings, own_rules):
-            found[entry] = Files(entry)
-    if not found:
-        raise ModelError(f"{path}: holds no model, and no .cfg file")
-    check_count(len(found))
-    return dict(zip(names_for([*found]), found.values(), strict=True))
+        if entry.suffix == ".bnd" and entry.stem in settings:
+            found.append((entry, Files(entry, (settings[entry.stem],))))
+        elif entry.suffix != ".cfg":
+            if not (entry.suffix == ".bnd" and settings and entry.text() == own_rules):
+                found.append((entry, Files(entry)))
+        elif entry.stem not in rules or settings[entry.stem] != entry:
+            _check_whose(entry, foreign.get(entry.folder), own_rules)
+            if not (shared and entry.text() in shared and entry.name in _names_of(own)):
+                found.append((entry, Files(None, (entry,))))
+    names = names_for([entry for entry, _ in found])
+    return {name: files for name, (_, files) in zip(names, found, strict=True)}
 
 
-def _holds_only_rules(entry: Entry, settings: dict[str, Entry], own_rules: str | None) -> bool:
-    return entry.suffix == ".bnd" and bool(settings) and entry.text() == own_rules
+def _names_of(model: Model | None) -> set[str]:
+    return {PurePath(file).name for file in model.cfg_files[:-1]} if model else set()
+
+
+def _check_whose(cfg: Entry, beside: Entry | None, own_rules: str | None) -> None:
+    """Refuse a ``.cfg`` that may be for other rules than the problem's, which lie `beside` it."""
+    namesake = Entry(f"{cfg.stem}.bnd")
+    is_on_disk = cfg.archive is None and os.path.isfile(namesake.path)  # noqa: PTH113
+    if is_on_disk and namesake.text() != own_rules:
+        beside = namesake
+    if beside:
+        raise ModelError(
+            f"{cfg.source} is ambiguous: it may be for the problem's own rules, or for "
+            f"{beside.source} beside it. Give it a .bnd of its name, move it to another folder, "
+            "or name each member in a dict."
+        )
 
 
 def names_for(entries: Sequence[Entry]) -> list[str]:

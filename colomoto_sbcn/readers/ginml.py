@@ -1,14 +1,13 @@
 """Read GINsim's regulatory graphs, and the states and perturbations in a ``.zginml`` archive."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
-from ..errors import ModelError, SBCNError, shorten, unknown
+from ..errors import ModelError, SBCNError, shorten, unknown, warn
 from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit, check_gates
 from ..logic.parser import ExpressionError, Parser, gates_written
 from ..logic.satisfiability import overlap
@@ -134,10 +133,9 @@ class _NodeReader:
         levels = sorted({*parameters, *formulas})
         either = [circuit.disj(parameters[level], formulas[level]) for level in levels]
         if overlap(circuit, either):
-            warnings.warn(
+            warn(
                 f'{self._source}: the rules of "{self._node}" conflict; a parameter beats a '
-                "formula, and otherwise the highest level wins",
-                stacklevel=2,
+                "formula, and otherwise the highest level wins"
             )
             decided = circuit.any_of(parameters.values())
             either = [
@@ -240,7 +238,7 @@ def with_stored_states(model: Model, archive: Archive) -> Model:
             text = xml_text(archive.read(member), source) if member else ""
             return read(parse_xml(text, source), model.max_levels, source) if text.strip() else {}
         except SBCNError as error:
-            warnings.warn(f"{error}. The model is loaded without that part.", stacklevel=2)
+            warn(f"{error}. The model is loaded without that part.")
             return {}
 
     return replace(
@@ -270,7 +268,7 @@ def _states(root: Element, levels: Levels, source: str) -> dict[str, Any]:
             try:
                 given = dict(_entry(word, levels) for word in element.get("value", "").split())
             except ModelError as error:
-                warnings.warn(f'{source}: the state "{name}" is left out: {error}', stacklevel=2)
+                warn(f'{source}: the state "{name}" is left out: {error}')
                 continue
             states[name] = states.get(name, {}) | given
     return {name: {n: state[n] for n in levels if n in state} for name, state in states.items()}

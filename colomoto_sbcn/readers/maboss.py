@@ -13,7 +13,6 @@ import math
 import operator
 import re
 import sys
-import warnings
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
@@ -24,14 +23,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import LimitError, ModelError, joined, shorten, unknown
+from ..errors import LimitError, ModelError, joined, shorten, unknown, warn
 from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit, check_gates
 from ..logic.parser import MAX_NESTING, gates_written
 from ..logic.satisfiability import Formula
 from ..model.distributions import Factor, as_written
 from ..model.dynamics import ASYNCHRONOUS
 from ..model.numbers import INSTANT_RATE, LARGEST_RATE, SMALLEST, read_rate, summed_by_key
-from ..model.rules import ISTATE, Model, NodeSchedule, Pieces, check_size, constant_target
+from ..model.rules import ISTATE, CfgFile, Model, NodeSchedule, Pieces, check_size, constant_target
 from .files import PathLike, check_decoded, check_nesting, decode, read_bytes
 from .foreign import popmaboss_refusal
 
@@ -104,13 +103,6 @@ class Token(NamedTuple):
     kind: str
     text: str
     line: int
-
-
-class CfgFile(NamedTuple):
-    """Holds the text of a ``.cfg`` file, and its origin."""
-
-    text: str
-    source: str
 
 
 class Tokens:
@@ -391,9 +383,8 @@ class Settings:
                 self.parameters[first.text] = value
             elif first.text in self._nodes or f"${first.text}" in self.parameters:
                 meant = f"{first.text}.istate" if first.text in self._nodes else f"${first.text}"
-                warnings.warn(
-                    f'{tokens.place(first)}: "{first.text}" has no effect. Did you mean "{meant}"?',
-                    stacklevel=2,
+                warn(
+                    f'{tokens.place(first)}: "{first.text}" has no effect. Did you mean "{meant}"?'
                 )
             elif first.text.lower() == "discrete_time":
                 self.discrete_time_at = tokens.place(first) if value else None
@@ -538,10 +529,9 @@ def _probability_of_on(node: str, value: float, place: str) -> Fraction:
     if not math.isfinite(value):
         raise ModelError(f"{place}: {node}.istate divides by 0, or is no number for another reason")
     if value > 0 and value != 1:
-        warnings.warn(
+        warn(
             f"{place}: {node}.istate = {value:g} starts {node} at 1, as in MaBoSS. For a "
-            f"probability, write [{node}].istate = 0.7 [0], 0.3 [1];",
-            stacklevel=2,
+            f"probability, write [{node}].istate = 0.7 [0], 0.3 [1];"
         )
     return Fraction(1, 2) if value < 0 else Fraction(value > 0)
 
@@ -575,9 +565,7 @@ def read_bnd_file(text: str, path: Path, cfg: Sequence[CfgFile]) -> Model:
     if others:
         remedy += f" Its folder has {joined(others, 20)}."
     model = read_bnd(text, str(path), (), f" in {beside[0]}, which does not exist. {remedy}")
-    warnings.warn(
-        f"{beside[0]} does not exist, so the model has no starts of its own. {remedy}", stacklevel=2
-    )
+    warn(f"{beside[0]} does not exist, so the model has no starts of its own. {remedy}")
     return model
 
 
@@ -632,7 +620,7 @@ class BndRules:
             rates=rates,
             defaults={"updating": ASYNCHRONOUS, "forced": forced},
             named_states={ISTATE: _written_start(self.declared, settings.start)},
-            cfg_files=files,
+            cfg=tuple(cfg),
             rules_read=self.text,
             discrete_time_at=settings.discrete_time_at,
             schedules={
@@ -716,9 +704,8 @@ def _attributes(tokens: Tokens) -> Attributes:
         name = tokens.take("name")
         tokens.expect("=")
         if name.text in attributes:
-            warnings.warn(
-                f'{tokens.place(name)}: "{name.text}" is given twice. As in MaBoSS, the last wins.',
-                stacklevel=2,
+            warn(
+                f'{tokens.place(name)}: "{name.text}" is given twice. As in MaBoSS, the last wins.'
             )
         if tokens.peek().kind == "text" and name.text not in _OWN_ATTRIBUTES:
             tokens.take()
@@ -792,10 +779,9 @@ class _NodeReader:
             if name in self._values:
                 continue
             for meant in difflib.get_close_matches(name.lower()[:200], missing, n=1, cutoff=0.75):
-                warnings.warn(
+                warn(
                     f'{self._source}, line {postfix[0].line}: "{name}" has no effect. '
-                    f'Did you mean "{meant}"?',
-                    stacklevel=2,
+                    f'Did you mean "{meant}"?'
                 )
 
     def _value(self, name: str) -> Cases:
@@ -835,9 +821,7 @@ def _check_odd_rate(rate: float, place: str) -> None:
     if rate <= -_SLOWEST:
         raise ModelError(f"{place}: the rate must not be negative, but is {rate}")
     if rate < _SLOWEST:
-        warnings.warn(
-            f'{place}: the rate {rate:g} is below 1e-15, so it is read as "never"', stacklevel=2
-        )
+        warn(f'{place}: the rate {rate:g} is below 1e-15, so it is read as "never"')
 
 
 def _forced_levels(flips: Mapping[str, _Flips]) -> dict[str, int]:
@@ -878,11 +862,10 @@ def _narrowed(ladder: list[float], source: str) -> list[float]:
         if narrowed[-1] > LARGEST_RATE:
             continue
         if decades < _SAFE_DECADES:
-            warnings.warn(
+            warn(
                 f"{source}: to fit the limit of 1e15, the fastest rates are brought to within a "
                 f"factor of 1e{decades} of each other. A slower flip then wins a race about once "
-                f"in {10**decades:,}.",
-                stacklevel=2,
+                f"in {10**decades:,}."
             )
         return narrowed
     raise ModelError(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import LimitError, ModelError
 from ..model.network import Network
-from ..model.rules import Model
+from ..model.rules import CfgFile, Model
 from .aeon import looks_like_aeon, read_aeon
 from .assa import looks_like_assa, read_assa
 from .assr import looks_like_assr, read_assr
@@ -23,7 +23,7 @@ from .foreign import (
     refuse_foreign_table,
 )
 from .gitsbe import looks_like_gitsbe, read_gitsbe
-from .maboss import BND_SUFFIXES, CfgFile, looks_like_bnd, read_bnd, read_bnd_file
+from .maboss import BND_SUFFIXES, looks_like_bnd, read_bnd, read_bnd_file
 
 MAX_LINES = 1_000_000
 

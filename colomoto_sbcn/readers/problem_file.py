@@ -2,14 +2,13 @@
 
 import re
 import tomllib
-import warnings
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
+from ..errors import LimitError, ProblemError, errors_at, shorten, unknown, warn
 from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from ..model.objective import OBJECTIVE_KEYS, SETTLED
 from ..model.plan_options import PLAN_KEYS
@@ -237,10 +236,9 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
             if _is_setting(key, value):
                 raise _misplaced(key, name)
             if key == "target" and name != "initial" and key not in table:
-                warnings.warn(
+                warn(
                     f'"target" stands below [{name}], so it is taken for a name there. If it is '
-                    "the problem's target, move it above the first table.",
-                    stacklevel=6,
+                    "the problem's target, move it above the first table."
                 )
 
 

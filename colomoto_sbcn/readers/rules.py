@@ -8,14 +8,14 @@ names that look like such slips.
 """
 
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
+from itertools import islice
 from typing import Any, NamedTuple
 
-from ..errors import ModelError, shorten
+from ..errors import ModelError, shorten, warn
 from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
 from ..logic.parser import BINDING, ExpressionError, Parser, gates_written, is_odd_name
 from ..logic.satisfiability import overlap
@@ -23,6 +23,7 @@ from ..model.numbers import read_probability, summing_to_one
 from ..model.rules import (
     Model,
     Names,
+    Slip,
     Target,
     check_max_level,
     check_size,
@@ -42,6 +43,9 @@ _HIGHEST_USUAL_LEVEL = 3
 Alternatives = dict[str, tuple[tuple[Fraction, Target], ...]]
 
 _SHORTEST_FOR_A_TYPO = 5
+_SHORTEST_FOR_A_LOOKALIKE = 3
+_LOOKALIKES = {"0": "o", "o": "0"}
+"""1 and L or I are left out, since BCL2L and BCL21, or CDK1 and CDKI, may well both be meant."""
 _LONGEST_CHECKED = 60
 _MOST_WARNINGS = 20
 _CONSTANTS = {"on": "1", "off": "0"}
@@ -94,16 +98,20 @@ def build_model(
         return name, levels.setdefault(name, 1)
 
     def warn_of_level(fault: str) -> None:
-        warnings.warn(f"{reader.place}: {fault}, so that test is always false", stacklevel=2)
+        warn(f"{reader.place}: {fault}, so that test is always false")
 
     past_top = warn_of_level if is_mnet else None
     reader = RuleReader(Parser(circuit, variable, frozenset(known), None, binding, past_top))
     targets, alternatives = reader.read(rules, levels, source)
     _warn_of_lone_levels(rules)
-    warn_of_slips(first_use, known)
-    model = Model(
-        source, circuit, in_file_order(levels, targets), targets, alternatives=alternatives
-    )
+    slips = _slips(first_use, known)
+    for name, (place, meant) in islice(slips.items(), _MOST_WARNINGS):
+        warn(
+            f'{place}: "{name}" has no rule, so it becomes a node that keeps its level. '
+            f'Did you mean "{meant}"?'
+        )
+    levels = in_file_order(levels, targets)
+    model = Model(source, circuit, levels, targets, alternatives=alternatives, slips=slips)
     return reader.with_memory(model)
 
 
@@ -115,10 +123,9 @@ def _warn_of_lone_levels(rules: list[Rule]) -> None:
     counts = Counter(rule.node for rule in rules)
     for node, level, _, place, *_ in rules:
         if level > _HIGHEST_USUAL_LEVEL and counts[node] == 1:
-            warnings.warn(
+            warn(
                 f'{place}: "{node}" gets the levels 0 to {level}. If "{node}:{level}" is a name, '
-                "put it in quotes.",
-                stacklevel=2,
+                "put it in quotes."
             )
 
 
@@ -127,10 +134,9 @@ def warn_if_out_of_order(
 ) -> None:
     """Warn if a node's conditions overlap and are not in rising order of level."""
     if list(conditions) != sorted(conditions) and overlap(circuit, list(conditions.values())):
-        warnings.warn(
+        warn(
             f'{source}: the rules for "{node}" overlap and are out of order; the highest level '
-            "wins here, but other tools may let the last rule win",
-            stacklevel=2,
+            "wins here, but other tools may let the last rule win"
         )
 
 
@@ -189,10 +195,7 @@ class RuleReader:
             i: rule.probability for i, rule in enumerate(own) if rule.probability is not None
         }
         if len(own) == 1 and chances.get(0, 1) != 1:
-            warnings.warn(
-                f'{own[0].place}: "{node}" has one rule, so its probability is ignored',
-                stacklevel=2,
-            )
+            warn(f'{own[0].place}: "{node}" has one rule, so its probability is ignored')
         if len(own) == 1 or not chances:
             return ()
         place = f'{own[-1].place}: "{node}"'
@@ -245,31 +248,27 @@ def _odd_name_hint(text: str, offset: int) -> str:
     return f'. If "{name}" is one name, give it a rule or put it in quotes.'
 
 
-def warn_of_slips(first_use: Mapping[str, str], known: Collection[str]) -> None:
-    """Warn of each undefined name that looks like a misspelling.
+def _slips(first_use: Mapping[str, str], known: Collection[str]) -> dict[str, Slip]:
+    """Return each undefined name that looks like a misspelling.
 
     `first_use` has the place of each name that the file reads but never defines, and `known` has
     the names that it does define.
     """
     if not first_use:
-        return
+        return {}
     spellings: dict[str, str] = {}
     for name in known:
         spellings.setdefault(_folded(name), name)
     # The rule may be for Ca2+ or B', and the regulator Ca2 or B.
     for folded, name in list(spellings.items()):
         spellings.setdefault(folded.rstrip("+'*"), name)
-    everything, found = {*known, *first_use}, 0
+    everything, slips = {*known, *first_use}, {}
     for name, place in first_use.items():
-        if len(name) <= _LONGEST_CHECKED and (meant := _meant(name, spellings, everything)):
-            warnings.warn(
-                f'{place}: "{name}" has no rule, so it becomes a node that keeps its level. '
-                f'Did you mean "{meant}"?',
-                stacklevel=2,
-            )
-            if (found := found + 1) == _MOST_WARNINGS:
-                return
+        meant = _meant(name, spellings, everything) if len(name) <= _LONGEST_CHECKED else None
+        if meant:
+            slips[name] = Slip(place, meant)
         spellings.setdefault(_folded(name), name)
+    return slips
 
 
 def _folded(name: str) -> str:
@@ -287,13 +286,16 @@ def _meant(name: str, spellings: Mapping[str, str], names: Collection[str]) -> s
 
 
 def _typos(name: str) -> Iterator[str]:
-    """Yield `name` with two adjacent letters swapped.
+    """Yield `name` with two adjacent letters swapped, or with one sign for another of its shape.
 
     Other small differences are not tried, as they often distinguish related genes.
     """
     for place in range(1, len(name) - 1) if len(name) >= _SHORTEST_FOR_A_TYPO else ():
         if (pair := name[place : place + 2]).isalpha():
             yield name[:place] + pair[::-1] + name[place + 2 :]
+    for place in range(len(name)) if len(name) >= _SHORTEST_FOR_A_LOOKALIKE else ():
+        if name[place] in _LOOKALIKES:
+            yield name[:place] + _LOOKALIKES[name[place]] + name[place + 1 :]
 
 
 def _unglued(name: str, names: Collection[str]) -> str | None:

@@ -7,9 +7,9 @@ missing, the file is read again with its namespaces rewritten as libsbml needs t
 
 import operator
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -17,7 +17,7 @@ from xml.etree.ElementTree import Element
 
 import libsbml
 
-from ..errors import ModelError, joined, unknown
+from ..errors import ModelError, joined, unknown, warn
 from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.satisfiability import overlap
 from ..model.rules import FILE_START, Model, check_max_level, check_size, highest_level
@@ -59,8 +59,7 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
         raise foreign_sbml(text, source)
     _check_xml(root, source)
     document = _whole_document(text, root, source)
-    model = document.getModel()
-    qual = model.getPlugin("qual")
+    qual = document.getModel().getPlugin("qual")
     species = list(qual.getListOfQualitativeSpecies())
     ids = [item.getId() for item in species]
     if bad := [name or '""' for name, uses in Counter(ids).items() if uses > 1 or not name]:
@@ -77,9 +76,10 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
         for node, (index, transition) in transitions.items()
     } | {node: (FALSE,) for node, top in stated.items() if not top}
     names = {item.getId(): item.getName().strip() for item in species if item.getName().strip()}
-    terms = {item.getId(): _miriam_terms(item) for item in species} | {"": _miriam_terms(model)}
+    terms = {item.getId(): _miriam_terms(item) for item in species}
+    terms[""] = _miriam_terms(document.getModel())
     start = _initial_levels(species, levels, source)
-    return Model(
+    model = Model(
         source,
         circuit,
         levels,
@@ -88,6 +88,10 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
         {node: own for node, own in terms.items() if own},
         named_states={FILE_START: start} if start else {},
     )
+    # Some tools mark an input as constant, and also write it a rule that keeps its level.
+    constants = {item.getId() for item in species if item.isSetConstant() and item.getConstant()}
+    inputs = set(filter(model.rule_is_itself, constants))
+    return replace(model, targets={n: rule for n, rule in targets.items() if n not in inputs})
 
 
 def _whole_document(text: str, root: Element, source: str) -> Any:
@@ -115,10 +119,9 @@ def _initial_levels(species: list[Any], levels: dict[str, int], source: str) -> 
     """Return the species' initial levels, or warn and return none if any is out of range."""
     start = {item.getId(): item.getInitialLevel() for item in species if item.isSetInitialLevel()}
     if wrong := [node for node, level in start.items() if not 0 <= level <= levels[node]]:
-        warnings.warn(
+        warn(
             f"{source}: the initialLevel of {joined(wrong)} is not one of its levels, so the "
-            "file's start is left out",
-            stacklevel=2,
+            "file's start is left out"
         )
     return {} if wrong else start
 
@@ -253,10 +256,7 @@ def _target(
         conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
         unmatched = circuit.conj(unmatched, holds ^ 1)
     if overlap(circuit, list(conditions.values())):
-        warnings.warn(
-            f'{source}: terms for different levels of "{node}" overlap; the highest level wins',
-            stacklevel=2,
-        )
+        warn(f'{source}: terms for different levels of "{node}" overlap; the highest level wins')
     conditions[default] = circuit.disj(conditions.get(default, FALSE), unmatched)
     return highest_level(circuit, conditions, levels[node])
 

@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 from ..errors import LimitError, ProblemError, errors_at, joined, shorten
 from ..model.numbers import Time, read_time, read_weight
-from ..model.schedule import MAX_PHASES, NOTHING, Dosing, Timetable, read_dosing, timetable_of
+from ..model.schedule import (
+    MAX_PHASES,
+    NOTHING,
+    Dosing,
+    Timetable,
+    in_cycles,
+    read_dosing,
+    timetable_of,
+)
 from .files import PathLike, decode, read_bytes
 
 MAX_SCHEDULE_BYTES = 8 * 2**20
@@ -88,16 +96,40 @@ def _plain(cell: str) -> str:
 def _rows(text: str) -> Iterator[_Row]:
     lines = text.split("\n")
     above, delimiter = _header(lines)
-    reader = csv.reader(lines[above:], delimiter=delimiter, skipinitialspace=True)
-    headings = _headings(next(reader))
+    whole_lines = (f"{line}\n" for line in lines[above:])
+    reader = csv.reader(whole_lines, delimiter=delimiter, skipinitialspace=True)
+    cells = next(reader)
+    _check_quotes(cells, delimiter, above + 1)
+    headings = _headings(cells)
     if twice := [name for name, count in Counter(headings).items() if name and count > 1]:
         raise ProblemError(f'line {above + 1}: there are two columns "{shorten(twice[0])}"')
-    filled = ((above + reader.line_num, cells) for cells in reader if "".join(cells).strip())
-    for count, (line, cells) in enumerate(filled):
-        if count == MAX_PHASES:
-            raise LimitError(f"the schedule has more than the limit of {MAX_PHASES:,} rows")
-        with errors_at(f"line {line}"):
-            yield _row(headings, [*map(_plain, cells)], line)
+    count, line = 0, above + reader.line_num + 1
+    for cells in reader:
+        _check_quotes(cells, delimiter, line)
+        if "".join(cells).strip():
+            count += 1
+            if count > MAX_PHASES:
+                raise LimitError(f"the schedule has more than the limit of {MAX_PHASES:,} rows")
+            with errors_at(f"line {line}"):
+                yield _row(headings, [*map(_plain, cells)], line)
+        line = above + reader.line_num + 1
+    if not count and set(headings) - {"", *OWN_COLUMNS}:
+        raise ProblemError(
+            f"line {above + 1}: the headings name inputs, but no row below them gives a dose. For "
+            "no treatment, give no schedule."
+        )
+
+
+def _check_quotes(cells: list[str], delimiter: str, line: int) -> None:
+    """Refuse a cell that has swallowed the rows below it. A note may have several lines, though."""
+    between = re.escape(delimiter)
+    time = rf'(?:^|{between}) *"*\d[\d./e]*+(?:,\d+)??"* *(?={between}|$)'
+    for cell in cells:
+        if any(len(re.findall(time, later)) > 1 for later in cell.split("\n")[1:]):
+            raise ProblemError(
+                f"line {line}: a quote is opened and not closed, so the rows below it would be "
+                "taken for its text. Close the quote, or remove it."
+            )
 
 
 def _row(headings: list[str], cells: list[str], line: int) -> _Row:
@@ -121,7 +153,13 @@ def _row(headings: list[str], cells: list[str], line: int) -> _Row:
         for heading, cell in named.items()
         if not _is_remark(cell, heading)
     }
-    return _Row(start, end, line, read_dosing(doses), _dose(repeat, REPEAT) if repeat else None)
+    dosing = read_dosing(doses)
+    if start == end and dosing != NOTHING:
+        raise ProblemError(
+            f"it starts and ends at {float(start):g}, so its doses would never be given. A row "
+            f"lasts from its start until its end: for one unit of time, end at {float(end + 1):g}."
+        )
+    return _Row(start, end, line, dosing, _dose(repeat, REPEAT) if repeat else None)
 
 
 def _is_remark(cell: str, heading: str) -> bool:
@@ -170,8 +208,12 @@ def _timetable(rows: list[_Row]) -> Timetable:
         phases += [(row.start - now, NOTHING), (row.end - row.start, row.dosing)]
         now, last = Fraction(row.end), row.line
     repeats = {row.repeats for row in rows} - {None}
-    if repeats not in (set(), {0}, {1}):
+    if len(repeats) > 1:
         raise ProblemError(
-            f'column "{REPEAT}": it is of the whole schedule, so give 1 or 0 throughout'
+            f'column "{REPEAT}": it is of the whole schedule, so give 1 or 0 throughout, or one '
+            "number of cycles"
         )
-    return timetable_of(phases, repeats == {1} and now > 0)
+    if repeats == {1}:  # as `Schedule.save` writes it
+        return timetable_of(phases, repeats=now > 0)
+    with errors_at(f'column "{REPEAT}"'):
+        return in_cycles(timetable_of(phases), repeats.pop() if repeats else 1)

@@ -4,21 +4,31 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 from ..analysis.screen_rows import Targets
-from ..errors import LimitError, ProblemError, unknown
+from ..display.wording import lasting_note
+from ..errors import LimitError, ProblemError, joined, unknown, warn
 from ..explicit.solution import Cost
 from ..logic.parser import quote
 from ..model.cohort import Members
-from ..model.network import Setup, activator, as_names, build_network, inhibitor, intervention_label
+from ..model.network import (
+    Network,
+    Setup,
+    activator,
+    as_names,
+    build_network,
+    inhibitor,
+    intervention_label,
+)
 from ..model.numbers import read_count, read_weight
-from ..model.plan_options import PlanOptions
+from ..model.plan_options import PlanOptions, read_plan_options
 from ..model.problem import ControlProblem, StepFunction, read_step_cost
-from ..model.stating import build_problem
+from ..model.signals import lasting_changes
+from ..model.stating import restated
 from ..system.reduction import reduced_system
 
 MAX_SETS = 2_000_000
@@ -71,45 +81,74 @@ class ScreenSpec:
             )
         return [targets for k in sizes for targets in combinations(self.prices, k)]
 
-    def members_with(self, targets: Targets) -> Members:
+    def members_with(self, targets: Targets, may_act: bool = True) -> Members:
         """Return every member as `problem_with` makes it."""
         problems = []
         for member in range(len(self.members)):
             with self.members.errors_of(member):
-                problems.append(self.problem_with(targets, member))
+                problems.append(self.problem_with(targets, member, may_act))
         return self.members.with_problems(problems)
 
-    def options_for(self, targets: Targets) -> PlanOptions:
-        """Return the options of `plan` under which no candidate is on offer but `targets`."""
+    def planning_for(self, targets: Targets) -> tuple[Members, PlanOptions]:
+        """Return the members and the options of `plan`, with `targets` as the only candidates."""
         assert self.planning is not None
-        options, others = self.planning.options, self.prices.keys() - set(targets)
-        return replace(options, doses={**options.doses, **dict.fromkeys(others, ())})
+        members, options = self.planning.members, self.planning.options
+        nodes = self.setup_of(targets).targets
+        models = (model for p in self.members.problems for model in p.network.models.values())
+        if any(n in m.max_levels and n not in m.targets for m in models for n in nodes):
+            members = self.members_with(targets)  # in which those signals return to their start
+            return members, read_plan_options(
+                members, **options.as_keywords(members.first.network.inputs)
+            )
+        others = self.prices.keys() - set(targets)
+        return members, replace(options, doses={**options.doses, **dict.fromkeys(others, ())})
 
-    def problem_with(self, targets: Targets, member: int = 0) -> ControlProblem:
-        """Return the problem with `targets` as further inputs, and their prices in its cost."""
-        base, prices = self.members.problems[member], {name: self.prices[name] for name in targets}
-        added = Setup(
+    def setup_of(self, targets: Iterable[str]) -> Setup:
+        """Return the inputs that these candidates add to a network."""
+        return Setup(
             inhibit=tuple(self.inhibit[name] for name in targets if name in self.inhibit),
             activate=tuple(self.activate[name] for name in targets if name in self.activate),
         )
-        network = build_network(base.network.models, base.network.setup.joined(added))
+
+    def problem_with(
+        self, targets: Targets, member: int = 0, may_act: bool = True
+    ) -> ControlProblem:
+        """Return the problem with `targets` as further inputs, and their prices in its cost.
+
+        Unless they `may_act`, no signal is made to return on their account, which would take a
+        further node for each whose start is open.
+        """
+        base, prices = self.members.problems[member], {name: self.prices[name] for name in targets}
+        added = self.setup_of(targets)
+        absent = {
+            n: self._networks[n].max_levels[n] for n in added.targets if n not in base.network.names
+        }
+        setup = base.network.setup.joined(replace(added, absent=absent))
         cost: Any = base.cost
         if callable(cost):
             cost = partial(_priced, cost, prices)
         else:
             cost = {**cost, **{quote(name): price for name, price in prices.items()}}
-        problem = build_problem(
-            network,
-            base.initial,
-            cost,
-            base.constraints,
-            base.max_active,
-            sensors=base.sensors,
-            objective=base.objective,
-            updating=base.dynamics.updating,
-            noise=0,
-        )
-        return replace(problem, dynamics=base.dynamics, lost_constants=base.lost_constants)
+        network = build_network(base.network.models, setup)
+        acting = None if may_act else base.network.inputs
+        return restated(base, network=network, cost=cost, acting=acting)
+
+    @cached_property
+    def _networks(self) -> dict[str, Network]:
+        return _networks_by_node(self.members)
+
+    def warn_of_targets(self) -> None:
+        """Warn of candidates that some members lack, and of those whose effect outlasts them."""
+        setup, lasting, lacking = self.setup_of(self.prices), dict[str, None](), dict[str, None]()
+        for problem in self.members.problems:
+            lasting |= dict.fromkeys(lasting_changes(problem, setup))
+            lacking |= dict.fromkeys(n for n in setup.targets if n not in problem.network.names)
+        if lasting:
+            warn(lasting_note([self._networks[node].labels[node] for node in lasting]))
+        for node in lacking:
+            members = zip(self.members.names, self.members.problems, strict=True)
+            names = [name for name, problem in members if node not in problem.network.names]
+            warn(f"no drug acts on {node} in the members that lack it: {joined(names)}")
 
     def allows_all_on(self, targets: Targets) -> bool:
         """Tell whether all `targets` may be on at once."""
@@ -133,19 +172,23 @@ class ScreenSpec:
 
     def candidate(self, written: object) -> str:
         """Return the candidate that a user names, by its node's id or label."""
-        return _candidate(self.problem, {**self.inhibit, **self.activate}, written, "targets")
+        return _candidate(self._networks, {**self.inhibit, **self.activate}, written, "targets")
 
     def label(self, name: str) -> str:
         """Return what tables and plots call a candidate."""
         node = self.inhibit.get(name) or self.activate[name]
-        return intervention_label(name, node, self.problem.network.labels)
+        return intervention_label(name, node, self._networks[node].labels)
 
     def idle_candidates(self) -> set[str]:
         """Return the candidates that cannot affect the cost or the constraints in any set."""
         if self.problem.objective.stops_at_target and any(self.prices.values()):
             return set()  # what holding one costs would still have to be found
         idle = set(self.prices)
-        members = self.planning.members if self.planning else self.members_with(tuple(self.prices))
+        members = (
+            self.planning.members
+            if self.planning
+            else self.members_with(tuple(self.prices), may_act=False)
+        )
         for problem in members.problems:
             idle -= set(reduced_system(problem).actions.inputs if idle else ())
         return idle
@@ -173,7 +216,7 @@ def read_candidates(
 ) -> ScreenSpec:
     """Check the options of a screen as a user gives them, and return its spec."""
     problem, network = members.first, members.first.network
-    excluded = set(_nodes(problem, exclude, "exclude"))
+    excluded = set(_nodes(members, exclude, "exclude"))
     # Of a cohort, "all" are the nodes that every member has and no member's cost reads.
     shared = set(network.own_nodes).intersection(*(p.network.own_nodes for p in members.problems))
     shared = shared.difference(*(own.cost_nodes() for own in members.problems))
@@ -187,7 +230,7 @@ def read_candidates(
                 n for n in network.own_nodes if n in shared and input_of(n) not in network.inputs
             ]
         else:
-            nodes = _nodes(problem, written, option)
+            nodes = _nodes(members, written, option)
         candidates.append({input_of(node): node for node in nodes if node not in excluded})
         if taken := [name for name in candidates[-1] if name in network.inputs]:
             raise ProblemError(
@@ -199,40 +242,58 @@ def read_candidates(
     if not node_of:
         raise ProblemError('there are no candidates: give inhibit or activate some nodes, or "all"')
     return ScreenSpec(
-        members, candidates[0], candidates[1], _prices(problem, price, node_of), time_limit
+        members,
+        candidates[0],
+        candidates[1],
+        _prices(_networks_by_node(members), price, node_of),
+        time_limit,
     )
 
 
-def _nodes(problem: ControlProblem, written: Any, option: str) -> list[str]:
+def _networks_by_node(members: Members) -> dict[str, Network]:
+    """Return each node of any member, with the first network that has it."""
+    networks = [problem.network for problem in reversed(members.problems)]
+    return {node: network for network in networks for node in network.own_nodes}
+
+
+def _nodes(members: Members, written: Any, option: str) -> list[str]:
     """Return the ids of the nodes that an option names, refusing those that cannot be targets."""
-    network = problem.network
-    nodes = [
-        network.names.find(n, ProblemError, option) for n in as_names(written, option, ProblemError)
-    ]
-    if inputs := [node for node in nodes if node in network.inputs]:
-        raise ProblemError(f'{option}: "{inputs[0]}" is an input, not a node')
-    if remembered := [node for node in nodes if node in network.memory]:
-        raise ProblemError(f'{option}: "{remembered[0]}" only records the past or the time')
+    nodes = []
+    for name in as_names(written, option, ProblemError):
+        networks = (
+            problem.network for problem in members.problems if name in problem.network.names
+        )
+        network = next(networks, members.first.network)
+        node = network.names.find(name, ProblemError, option)
+        if node in network.inputs:
+            raise ProblemError(f'{option}: "{node}" is an input, not a node')
+        if node in network.memory:
+            raise ProblemError(f'{option}: "{node}" only records the past or the time')
+        nodes.append(node)
     return nodes
 
 
 def _candidate(
-    problem: ControlProblem, node_of: Mapping[str, str], written: object, place: str
+    networks: Mapping[str, Network], node_of: Mapping[str, str], written: object, place: str
 ) -> str:
     """Return the candidate that a user names, by its node's id or label."""
-    labels = problem.network.labels
-    known = {intervention_label(name, node, labels): name for name, node in node_of.items()}
+    known = {
+        intervention_label(name, node, networks[node].labels): name
+        for name, node in node_of.items()
+    }
     known |= {name: name for name in node_of}
     if not isinstance(written, str) or written not in known:
         raise ProblemError(f"{place}: {unknown('candidate', written, known)}")
     return known[written]
 
 
-def _prices(problem: ControlProblem, price: Any, node_of: Mapping[str, str]) -> dict[str, Fraction]:
-    """Return the price of each candidate, which is 1 for one that a dict leaves out."""
+def _prices(
+    networks: Mapping[str, Network], price: Any, node_of: Mapping[str, str]
+) -> dict[str, Fraction]:
+    """Return the price of each candidate, which is 0 for one that a dict leaves out."""
     if not isinstance(price, Mapping):
         return dict.fromkeys(node_of, read_weight(price, "price"))
-    return dict.fromkeys(node_of, Fraction(1)) | {
-        _candidate(problem, node_of, name, "price"): read_weight(value, f'price of "{name}"')
+    return dict.fromkeys(node_of, Fraction(0)) | {
+        _candidate(networks, node_of, name, "price"): read_weight(value, f'price of "{name}"')
         for name, value in price.items()
     }

@@ -7,42 +7,44 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
-from ..analysis.screen_rows import FAILED, INFEASIBLE, Row, Targets
+from ..analysis.screen_rows import FAILED, INFEASIBLE, LIMIT, NOT_PROVED, OPTIMAL, Row, Targets
 from ..display.plan_data import finite_data
 from ..engine.budget import Budget
 from ..errors import ProblemError, SBCNError
-from ..explicit.solution import Cost
+from ..explicit.solution import Cost, bounds_meet
 from ..model.numbers import read_stored, read_weight
 from ..model.problem import ControlProblem
 from ..readers.files import PathLike, read_bytes
 from ..solver import DEFAULT_SECONDS
-from ..storage.files import checksum_of
+from ..storage.files import check_checksum, checksum_of, with_checksum
+from ..storage.migration import as_once_solved, has_changed_meaning
 from ..storage.plan import cost_from_data, options_to_data, timetable_from_data, timetable_to_data
 from ..storage.problem import (
-    VERSIONS,
     problem_from_data,
     problem_to_data,
     time_to_data,
-    version_for,
 )
 from ..system.reduction import reduced_system
-from ..writers.files import is_stream, write_atomically
+from ..writers.files import check_writable, is_stream, write_atomically
 from .candidates import Planning, ScreenSpec
 from .plan_rows import CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED
 from .rows import with_held_cost
 
 FORMAT = "colomoto-sbcn screen"
+VERSIONS = (1, 2, 3, 4)
 MAX_CHECKPOINT_BYTES = 2 * 2**30
 
 _COSTS = ("cost", "lower_bound", "transient_cost", "constant_cost", "upper_bound")
 _SECONDS_BETWEEN_SYNCS = 1.0
-_VERSION_WITH_PLANS = 3
+_DAMAGE = (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError)
+_STATUSES = (OPTIMAL, NOT_PROVED, INFEASIBLE, LIMIT)
 
 
 class Checkpoint:
@@ -60,15 +62,16 @@ class Checkpoint:
         record = {
             "prices": {name: str(self._spec.prices[name]) for name in targets},
             "time_limit": self._spec.time_limit or DEFAULT_SECONDS,
+            "memory_limit": self._spec.planning and self._spec.planning.memory_limit,
             **{_stored_name(key, self._spec): value for key, value in row._asdict().items()},
         }
-        del record["is_simulated"], record["schedule"]  # the former is in the message
+        del record["schedule"]
         if self._spec.planning:
             record |= {key: finite_data(record[key]) for key in ("lower_bound", "upper_bound")}
             record["offers"] = _offers(self._spec, targets)
             record["schedule"] = row.schedule and timetable_to_data(row.schedule)
         try:
-            line = json.dumps(record, default=str).encode() + b"\n"
+            line = _line(record)
             while line:  # unbuffered, or a full disk would fail once more as the file closes
                 line = line[self._file.write(line) :]
             if time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
@@ -76,6 +79,12 @@ class Checkpoint:
                 self._synced = time.monotonic()
         except OSError as fault:
             raise SBCNError(f"{self._file.name}: cannot be written: {fault.strerror}") from None
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    """Return a line of the file, with fractions as strings and with its checksum."""
+    plain = {key: str(own) if isinstance(own, Fraction) else own for key, own in record.items()}
+    return json.dumps(with_checksum(plain)).encode() + b"\n"
 
 
 @contextmanager
@@ -93,23 +102,22 @@ def open_checkpoint(path: PathLike | None, spec: ScreenSpec) -> Iterator[Checkpo
         )
     if is_stream(path):
         raise ProblemError(f"{path}: a checkpoint is read back, so it cannot be a pipe or a device")
+    header = {"format": FORMAT, "version": VERSIONS[-1], "problem": problem_to_data(spec.problem)}
+    first_line = _line(header | _planning_to_data(spec))
     # Unlike Path.exists, this does not raise for a name that is too long.
     if not os.path.exists(path) or Path(path).stat().st_size == 0:  # noqa: PTH110
-        header = {
-            "format": FORMAT,
-            "version": _VERSION_WITH_PLANS if spec.planning else version_for(spec.problem),
-            "problem": problem_to_data(spec.problem),
-            **_planning_to_data(spec),
-        }
-        write_atomically(path, json.dumps(header) + "\n")
+        write_atomically(path, first_line)
     data = read_bytes(path, ProblemError, MAX_CHECKPOINT_BYTES)
     *lines, torn = data.split(b"\n")
-    _check_header(lines[0] if lines else b"", spec, path)
-    rows = dict(_read_rows(lines, spec, path))
-    if not os.access(path, os.W_OK):
-        raise SBCNError(f"{path}: cannot be written")
+    version = _check_header(lines[0] if lines else b"", spec, path)
+    records = dict(_records(lines, version, path))
+    rows = dict(_read_rows(records, spec, path))
+    check_writable(path)
+    if version < VERSIONS[-1]:  # new rows are about to join the old ones
+        write_atomically(path, b"".join([first_line, *map(_line, records.values())]))
+    elif torn:
+        os.truncate(path, len(data) - len(torn))  # the part of a line that a kill cut short
     with Path(path).open("ab", buffering=0) as file:
-        file.truncate(len(data) - len(torn))  # the part of a line that a kill cut short
         yield Checkpoint(spec, rows, file)
 
 
@@ -125,7 +133,7 @@ def _planning_to_data(spec: ScreenSpec) -> dict[str, Any]:
     keys |= {"offers": _offers(spec, spec.problem.network.inputs), "method": method, "seed": seed}
     members = spec.members
     cohort = [
-        [name, str(weight), checksum_of(problem_to_data(problem))]
+        [name, str(weight), checksum_of(_as_compared(problem_to_data(problem)))]
         for name, weight, problem in zip(
             members.names, members.weights, members.problems, strict=False
         )
@@ -140,80 +148,144 @@ def _offers(spec: ScreenSpec, inputs: Iterable[str]) -> dict[str, Any]:
     return {n: [[*map(time_to_data, doses[n])], time_to_data(budgets.get(n))] for n in inputs}
 
 
-def _different(path: PathLike, what: str) -> ProblemError:
-    return ProblemError(
-        f"{path} is the checkpoint of a different problem ({what}). Choose another path."
-    )
+def _as_compared(problem: dict[str, Any]) -> dict[str, Any]:
+    """Return a problem's data without the start in its models' files, which no row depends on."""
+    modes = [
+        [mode, {key: value for key, value in model.items() if key != "start"}]
+        for mode, model in problem["modes"]
+    ]
+    return problem | {"modes": modes}
 
 
-def _check_header(line: bytes, spec: ScreenSpec, path: PathLike) -> None:
-    """Refuse a file whose first line is not that of a checkpoint of this problem."""
+def _different(path: PathLike, what: str, remedy: str = "Choose another path.") -> ProblemError:
+    return ProblemError(f"{path} is the checkpoint of a different problem ({what}). {remedy}")
+
+
+def _check_header(line: bytes, spec: ScreenSpec, path: PathLike) -> int:
+    """Return a file's version, and refuse it unless it is a checkpoint of this problem."""
     try:
         header = json.loads(line)
         is_checkpoint = header["format"] == FORMAT
         version = header["version"]
-        stored = problem_from_data(header["problem"], str(path)) if version in VERSIONS else None
-    except (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
+        is_old = version != VERSIONS[-1]
+        stored = None
+        if version in VERSIONS:
+            stored = problem_from_data(header["problem"], str(path), is_old)
+    except _DAMAGE:
         is_checkpoint = False
     if not is_checkpoint:
         raise ProblemError(f"{path}: not a screen checkpoint. Choose another path.")
     if stored is None:
         raise ProblemError(f"{path}: format version {version!r} needs a later colomoto-sbcn")
-    theirs = problem_to_data(stored) | {key: header.get(key) for key in ("plan", "cohort")}
-    ours = problem_to_data(spec.problem) | _planning_to_data(spec)
+    theirs = {key: header.get(key) for key in ("plan", "cohort")}
+    ours = _planning_to_data(spec)
+    for data, problem in ((theirs, stored), (ours, spec.problem)):
+        data |= _as_compared(problem_to_data(as_once_solved(problem) if is_old else problem))
     if different := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
         raise _different(path, ", ".join(different).replace("modes", "rules"))
+    return int(version)
+
+
+@contextmanager
+def _reading_line(number: int, path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE:
+        raise ProblemError(f"{path}, line {number}: damaged. Remove that line to go on.") from None
+
+
+def _records(lines: list[bytes], version: int, path: PathLike) -> Iterator[tuple[int, Any]]:
+    """Yield the number and the content of each row's line. An old row says which version it has."""
+    for number, line in enumerate(lines[1:], start=2):
+        if line.strip():
+            with _reading_line(number, path):
+                record = json.loads(line)
+                if version == VERSIONS[-1]:
+                    check_checksum(record)
+                else:
+                    record["version"] = version
+            yield number, record
 
 
 def _read_rows(
-    lines: list[bytes], spec: ScreenSpec, path: PathLike
+    records: Mapping[int, Any], spec: ScreenSpec, path: PathLike
 ) -> Iterator[tuple[Targets, Row]]:
-    """Yield the stored rows that belong to this screen and need no solving again.
-
-    A set that met its time limit is solved again only under a longer one.
-    """
+    """Yield the stored rows that belong to this screen and need no solving again."""
     order = {name: place for place, name in enumerate(spec.prices)}
-    for number, line in enumerate(lines[1:], start=2):
-        if not line.strip():
-            continue
-        try:
-            record: dict[str, Any] = json.loads(line)
+
+    @cache
+    def has_changed(*targets: str) -> bool:
+        added = spec.setup_of(targets)
+        return any(has_changed_meaning(problem, added) for problem in spec.members.problems)
+
+    for number, record in records.items():
+        with _reading_line(number, path):
             prices = {name: read_weight(price, name) for name, price in record["prices"].items()}
-            record["cost"] = record[_stored_name("cost", spec)]
-            if not (spec.problem.is_stochastic or spec.planning):  # release 1.0.0 stored neither
-                record |= {"upper_bound": record["cost"], "standard_error": 0}
-            costs: dict[str, Any] = {key: _read_cost(record[key], key, spec) for key in _COSTS}
-            costs["held_cost"] = _read_cost(record.get("held_cost"), "held_cost", spec)
-            costs["standard_error"] = float(record["standard_error"])
-            notes = (CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED)
-            costs["is_simulated"] = any(note in record["message"] for note in notes)
-            unserved = _infeasible_states(record, spec.problem)
-            row = Row(
-                record["status"], message=record["message"], infeasible_states=unserved, **costs
-            )
-            is_offered_alike = True
-            if spec.planning and prices.keys() <= order.keys():
+            is_wanted = prices.keys() <= order.keys()
+            row, is_offered_alike = _row_in(record, spec), True
+            if spec.planning and is_wanted:
                 is_offered_alike = record["offers"] == _offers(spec, prices)
                 row = _with_schedule(row, record["schedule"], spec.planning)
-            had_less_time = record["time_limit"] < (spec.time_limit or DEFAULT_SECONDS)
-        except (SBCNError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
-            raise ProblemError(
-                f"{path}, line {number}: damaged. Remove that line to go on."
-            ) from None
-        if any(spec.prices.get(name, price) != price for name, price in prices.items()):
-            raise _different(path, "price")
+            is_final = row.is_proved or not (_may_get_further(record, row, spec) or _is_beaten(row))
+        for name, price in prices.items():
+            if spec.prices.get(name, price) != price:
+                remedy = f"To go on with it, give {name} the price {price}, or choose another path."
+                raise _different(path, "price", remedy)
         if not is_offered_alike:
             raise _different(path, "plan")
-        is_final = row.is_proved or not (had_less_time or _is_beaten(row))
         is_whole = row.cost is None or row.infeasible_states is not None
-        if prices.keys() <= order.keys() and is_final and is_whole:
-            targets = tuple(sorted(prices, key=order.__getitem__))
-            if "held_cost" not in record:  # release 1.0.0 did not store it
-                problem = spec.problem_with(targets)
-                row = with_held_cost(
-                    row, spec, targets, problem, reduced_system(problem), {}, Budget()
-                )
-            yield targets, row
+        if not (is_wanted and is_final and is_whole):
+            continue
+        targets = tuple(sorted(prices, key=order.__getitem__))
+        if "version" in record and (has_changed() or any(map(has_changed, targets))):
+            continue
+        if "held_cost" not in record:  # release 1.0.0 did not store it
+            problem = spec.problem_with(targets)
+            row = with_held_cost(row, spec, targets, problem, reduced_system(problem), {}, Budget())
+        yield targets, row
+
+
+def _row_in(record: dict[str, Any], spec: ScreenSpec) -> Row:
+    """Read a row of any version, without its schedule."""
+    record = record | {"cost": record[_stored_name("cost", spec)]}
+    message = record["message"]
+    if "version" in record:  # an old row has these facts only in its message
+        record["is_simulated"] = CONSTANT_IS_SIMULATED in message or HELD_IS_SIMULATED in message
+        record["has_met_memory_limit"] = "memory" in message
+        if not (spec.problem.is_stochastic or spec.planning):  # release 1.0.0 stored neither
+            record |= {"upper_bound": record["cost"], "standard_error": 0}
+    costs: dict[str, Any] = {key: _read_cost(record[key], key, spec) for key in _COSTS}
+    row = Row(
+        record["status"],
+        message=message,
+        infeasible_states=_infeasible_states(record, spec.problem),
+        standard_error=float(record["standard_error"]),
+        held_cost=_read_cost(record.get("held_cost"), "held_cost", spec),
+        is_simulated=record["is_simulated"],
+        has_met_memory_limit=record["has_met_memory_limit"],
+        **costs,
+    )
+    # An old row has no checksum, so this is all that can show damage to it.
+    if row.status not in _STATUSES or (row.status == OPTIMAL and not _costs_its_bound(row)):
+        raise ValueError("the row contradicts itself")
+    return row
+
+
+def _costs_its_bound(row: Row) -> bool:
+    if row.cost is None or row.lower_bound is None:
+        return False
+    return bool(row.standard_error) or bounds_meet(*sorted([row.lower_bound, row.cost]))
+
+
+def _may_get_further(record: dict[str, Any], row: Row, spec: ScreenSpec) -> bool:
+    """Tell whether a row that is not proved may have more time or memory now than it had."""
+    if record["time_limit"] < (spec.time_limit or DEFAULT_SECONDS):
+        return True
+    had = record.get("memory_limit")
+    if had is None:  # it had what was free, and more may be free now
+        return row.has_met_memory_limit
+    has = spec.planning.memory_limit if spec.planning else None
+    return has is None or has > had
 
 
 def _with_schedule(row: Row, phases: list[Any] | None, planning: Planning) -> Row:

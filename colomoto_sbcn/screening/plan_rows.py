@@ -1,6 +1,5 @@
 """Find the row of one set of a screen by `plan`."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 from ..analysis.cohort import CohortResult, assess_members
 from ..analysis.screen_rows import NOT_PROVED, OPTIMAL, Row, Targets
 from ..engine.budget import Budget
-from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
+from ..errors import LimitError, ProblemError, errors_at, shorten, unknown, warn
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS
 from ..explicit.solution import SIMULATE, Cost, Solution, Stop, read_method
+from ..model.cohort import Members
 from ..model.numbers import read_count
 from ..model.plan_options import OPTION_KEYS, PLAN_KEYS, read_plan_options
 from ..model.schedule import dosing_of
@@ -38,7 +38,7 @@ def with_planning(
     spec: ScreenSpec, keys: Mapping[str, Any], time_limit: float | None, memory_limit: int | None
 ) -> ScreenSpec:
     """Return the spec whose rows are found by `plan` with these keywords."""
-    members = spec.members_with(tuple(spec.prices))
+    members = spec.members_with(tuple(spec.prices), may_act=False)
     with errors_at("plan"):
         options = read_plan_options(members, **{k: v for k, v in keys.items() if k in OPTION_KEYS})
         method = read_method(keys.get("method", "auto"))
@@ -55,19 +55,19 @@ def _warn_if_too_dear(spec: ScreenSpec) -> None:
     if problem.cost or not (objective.horizon and price > 0):
         return
     if price * objective.horizon >= (stake := sum(map(abs, objective.terminal_cost.values()))):
-        warnings.warn(
+        warn(
             f"a candidate that is on throughout costs at least {float(price * objective.horizon):g}"
             f", and the weights of the terminal cost are only {float(stake):g} in all, so the "
-            "prices decide this screen. To rank by the outcome, set the price to 0.",
-            stacklevel=5,
+            "prices decide this screen. To rank by the outcome, set the price to 0."
         )
 
 
 def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
     """Find the best schedule that uses no candidate but `targets`."""
     assert spec.planning is not None
-    members, _, method, seed, _ = spec.planning
-    found = find_plan(members, spec.options_for(targets), method, seed, budget, is_brief=True)
+    members, options = spec.planning_for(targets)
+    method, seed = spec.planning.method, spec.planning.seed
+    found = find_plan(members, options, method, seed, budget, is_brief=True)
     best, value, notes = found.best, found.best.value, []
     if best.stopped_by is Stop.INTERRUPTED:
         raise KeyboardInterrupt
@@ -79,7 +79,9 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
     elif value.standard_error:
         notes.append(f"the cost is known only to within {value.standard_error:.2g}")
     try:
-        held, is_simulated = _held_cost(spec, targets, best, budget.extended(MAX_CONSTANT_SECONDS))
+        held, is_simulated = _held_cost(
+            spec, members, targets, best, budget.extended(MAX_CONSTANT_SECONDS)
+        )
         notes += [HELD_IS_SIMULATED] * is_simulated
     except LimitError:
         held, is_simulated = None, False
@@ -96,15 +98,16 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
         held_cost=held,
         is_simulated=is_simulated or bool(best.estimate),
         schedule=best.schedule,
+        has_met_memory_limit=best.stopped_by is Stop.MEMORY_LIMIT,
     )
 
 
 def _held_cost(
-    spec: ScreenSpec, targets: Targets, best: Solution, budget: Budget
+    spec: ScreenSpec, members: Members, targets: Targets, best: Solution, budget: Budget
 ) -> tuple[Cost | None, bool]:
     """Return the cost of all `targets` at full dose throughout, and whether it is simulated."""
     assert spec.planning is not None
-    members, options, _, seed, _ = spec.planning
+    options, seed = spec.planning.options, spec.planning.seed
     held = options.constant(dosing_of(dict.fromkeys(targets, 1)))
     if held == best.schedule:
         return best.value.cost, bool(best.estimate)

@@ -9,7 +9,7 @@ from typing import ClassVar
 from ..analysis.baselines import Baselines, Comparison, compare
 from ..analysis.result import assess
 from ..analysis.screen_rows import FAILED, INFEASIBLE, LIMIT, NOT_PROVED, OPTIMAL, Row, Targets
-from ..engine.budget import Budget
+from ..engine.budget import Budget, SizeLimitError
 from ..errors import InfeasibleError, LimitError, SBCNError
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_constants
 from ..explicit.solution import Stop, Value
@@ -59,7 +59,8 @@ def solve_set(spec: ScreenSpec, targets: Targets, workplace: Workplace | None = 
     except InfeasibleError as error:
         return Row(INFEASIBLE, message=str(error), infeasible_states=spec.problem.initial_count)
     except (LimitError, MemoryError) as error:
-        return Row(LIMIT, message=str(error) or "out of memory")
+        is_of_size = isinstance(error, SizeLimitError | MemoryError)
+        return Row(LIMIT, message=str(error) or "out of memory", has_met_memory_limit=is_of_size)
     except Exception as error:
         return Row(FAILED, message=str(error) if isinstance(error, SBCNError) else repr(error))
 
@@ -107,6 +108,7 @@ def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> R
         value.upper,
         value.standard_error,
         is_simulated=baselines.simulated,
+        has_met_memory_limit=solution.stopped_by is Stop.MEMORY_LIMIT,
     )
     return with_held_cost(row, spec, targets, problem, system, known, budget)
 

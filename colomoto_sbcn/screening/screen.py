@@ -1,12 +1,18 @@
 """Run a whole screen: solve the sets that need it, infer the rest, and rank the rows."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..analysis.screen_rows import OPTIMAL, Row, Targets, beats_subsets, gain_over
+from ..analysis.screen_rows import (
+    OPTIMAL,
+    Row,
+    Targets,
+    beats_subsets,
+    gain_over,
+    merit,
+    used_targets,
+)
 from ..display.progress import wants_bar
-from ..explicit.solution import rounded
 from ..parallel.executors import run_tasks
 from ..readers.files import PathLike
 from .candidates import ScreenSpec
@@ -62,16 +68,23 @@ def _with_idle(spec: ScreenSpec, targets: Targets, row: Row, idle: set[str]) -> 
 def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
     """Return the columns of the screen's table, with the best set first.
 
-    Sets rank by infeasible starts, cost, transient cost and size. Those without a cost come last.
+    Sets that use all of their members come first, and those without a cost last. Within those
+    groups they rank by their merit, and then by size.
     """
     spec, rows, inferred = screen
+    used = used_targets(rows)
+    unused = {targets: tuple(n for n in targets if n not in used[targets]) for targets in rows}
 
     def rank(targets: Targets) -> tuple[Any, ...]:
-        row = rows[targets]
-        if row.cost is None:
+        if rows[targets].cost is None:
             return True, len(targets)
-        transient = math.inf if row.transient_cost is None else rounded(row.transient_cost)
-        return False, row.infeasible_states, rounded(row.cost), transient, len(targets)
+        return False, bool(unused[targets]), merit(rows[targets]), len(targets)
+
+    def message(targets: Targets) -> str:
+        notes = [rows[targets].message]
+        if unused[targets]:
+            notes.insert(0, f"leaves {', '.join(map(spec.label, unused[targets]))} unused")
+        return "; ".join(filter(None, notes))
 
     order = sorted(rows, key=rank)
     ranked, is_total = [rows[targets] for targets in order], spec.problem.objective.is_total
@@ -87,11 +100,12 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "beats_subsets": [beats_subsets(targets, rows) for targets in order],
         "inferred": [targets in inferred for targets in order],
         "status": [row.status for row in ranked],
-        "message": [row.message for row in ranked],
+        "message": [message(targets) for targets in order],
         "infeasible_states": [row.infeasible_states for row in ranked],
         "upper_bound": [row.upper_bound for row in ranked],
         "standard_error": [row.standard_error for row in ranked],
         "held_cost": [row.held_cost for row in ranked],
+        "unused": [unused[targets] for targets in order],
         **({"total_cost": [row.cost for row in ranked]} if is_total else {}),
         **({"schedule": [row.schedule for row in ranked]} if spec.planning else {}),
     }

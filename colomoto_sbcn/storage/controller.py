@@ -20,6 +20,7 @@ from ..display.wording import as_data, headline, updating_note
 from ..engine.arrays import words_for
 from ..engine.budget import Budget
 from ..engine.exploration.table import table_of
+from ..errors import warn
 from ..explicit.solution import (
     Cost,
     Estimate,
@@ -39,53 +40,56 @@ from ..readers.files import PathLike
 from ..solver import algorithms_for
 from ..system.merging import Encoding
 from ..system.run import Run, cost_of_run, follow, replay, transient_cost_of
-from .files import checksum_of, format_name, read_saved, saved_text
+from .files import check_checksum, format_name, read_saved, saved_text
+from .migration import outdated_note
 from .problem import (
-    VERSIONS,
     circuit_from_data,
     circuit_to_data,
     problem_from_data,
     problem_to_data,
-    version_for,
 )
+
+VERSIONS = (1, 2, 3, 4)
 
 
 def to_json(result: Result) -> str:
-    """Return a result as the text of a saved controller.
-
-    A problem that release 1.0.0 could state is written in version 1, which that release reads.
-    """
+    """Return a result as the text of a saved controller."""
     data = {
         "format": format_name("controller"),
-        "version": version_for(result.problem),
+        "version": VERSIONS[-1],
         "note": updating_note(result.problem),
+        "outdated": result.outdated,
         **headline(result),
         "stopped_by": result.solution.stopped_by,
         "problem": problem_to_data(result.problem),
         **solution_to_data(result.problem, result.solution),
     }
-    if data["version"] > 1:
-        data["checksum"] = checksum_of(data)
     return saved_text(data, "controller")
 
 
 def read_controller(path: PathLike) -> Result:
     """Read a saved controller, and refuse one that is damaged or of an unknown version."""
-    return read_saved(path, "controller", VERSIONS, _restore)
+    result = read_saved(path, "controller", VERSIONS, _restore)
+    if result.outdated:
+        warn(f"{path}: {result.outdated}")
+    return result
 
 
 def _restore(data: dict[str, Any], source: str) -> Result:
     """Rebuild a result from a file's data, and check that the data is consistent."""
-    problem = problem_from_data(data["problem"], source)
+    is_old = data["version"] < 4
+    problem = problem_from_data(data["problem"], source, is_old)
     algorithms_for(problem)
-    if data["version"] != version_for(problem):
-        raise ValueError(f"its problem is not one of format version {data['version']}")
-    if data["version"] > 1 and data["checksum"] != checksum_of(data):
-        raise ValueError("its content does not match its checksum")
-    result = Result(problem, restore_solution(data, problem, Budget()))
-    if data["version"] == 1:  # it has no checksum, but its run gives every figure
+    # Version 1 has no checksum, but only plain problems, whose run gives every figure.
+    is_plain = not (problem.is_stochastic or problem.is_total_or_game)
+    has_checksum = data["version"] > 1 or "checksum" in data or not is_plain
+    if has_checksum:
+        check_checksum(data)
+    outdated = outdated_note([problem]) if is_old else data["outdated"]
+    result = Result(problem, restore_solution(data, problem, Budget()), outdated=outdated)
+    if not has_checksum:
         is_consistent = result.gap >= 0 and result.value.cost == max(result.value.start_costs)
-        if not is_consistent or any(data[key] != own for key, own in headline(result).items()):
+        if not is_consistent or any(data.get(k, own) != own for k, own in headline(result).items()):
             raise ValueError("its run does not cost what the file says")
     return result
 
@@ -125,8 +129,9 @@ def restore_solution(data: dict[str, Any], problem: ControlProblem, budget: Budg
     def read_cost(written: Any) -> Cost:
         return float(written) if problem.is_stochastic else read_stored(written, "a cost")
 
-    cost = read_cost(data["total_cost" if problem.objective.is_total else "average_cost"])
-    counts = dict(sorted((read_cost(c), int(n)) for c, n in data["average_costs"].items()))
+    name = "total_cost" if problem.objective.is_total else "average_cost"
+    cost = read_cost(data[name])
+    counts = dict(sorted((read_cost(c), int(n)) for c, n in data[f"{name}s"].items()))
     upper, error = read_cost(data.get("upper_bound", str(cost))), data.get("standard_error", 0.0)
     is_average = problem.is_stochastic and not problem.objective.is_total
     law, rest = data.get("law"), data["long_run"] if is_average else data
@@ -205,7 +210,7 @@ def _check_run(problem: ControlProblem, table: TablePolicy, run: Run, worst: Cos
     """Check that the run costs `worst`, and for a plain average that it follows the table."""
     if cost_of_run(problem, run) != worst:
         raise ValueError("its run does not cost what the file says")
-    if problem.is_total_or_game:  # version 2, which has a checksum
+    if problem.is_total_or_game:  # its file has a checksum
         return
     rows = table.find(problem.network.bits, run.states[:-1])
     pairs = np.unique(np.column_stack([table.actions[rows], run.actions]), axis=0)

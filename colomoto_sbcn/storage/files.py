@@ -26,9 +26,20 @@ def checksum_of(data: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
+def with_checksum(data: dict[str, Any]) -> dict[str, Any]:
+    """Return the content, and last its checksum."""
+    return data | {"checksum": checksum_of(data)}
+
+
+def check_checksum(data: dict[str, Any]) -> None:
+    """Raise `ValueError` unless the content is that which was written."""
+    if data["checksum"] != checksum_of(data):
+        raise ValueError("its content does not match its checksum")
+
+
 def saved_text(data: dict[str, Any], kind: str) -> str:
-    """Return `data` as JSON with one line for each key, unless that is too long to be read back."""
-    lines = (f' "{key}": {json.dumps(value)}' for key, value in data.items())
+    """Return `data` and its checksum as JSON, with a line for each key, unless that is too long."""
+    lines = (f' "{key}": {json.dumps(value)}' for key, value in with_checksum(data).items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > MAX_SAVED_BYTES:
         raise LimitError(

@@ -5,13 +5,14 @@ Checking the figures would take another search, so they are taken on trust once 
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from ..analysis.cohort import UNTREATED, CohortResult, Worst
 from ..analysis.plan import PlanResult, result_of_plan
 from ..analysis.result import Result
 from ..display.plan_data import finite_data, plan_data
-from ..errors import LimitError
+from ..errors import LimitError, warn
 from ..explicit.solution import BOUNDS, Cost, Estimate, Final, Solution, Value
 from ..model.cohort import Members, build_members, check_count
 from ..model.numbers import read_stored, whole_if_so
@@ -20,10 +21,11 @@ from ..model.problem import ControlProblem
 from ..model.schedule import Timetable, fitted_timetable, read_timetable
 from ..readers.files import PathLike
 from ..search.schedules.outcome import Alternative, Planned
-from .files import checksum_of, format_name, read_saved, saved_text
+from .files import check_checksum, format_name, read_saved, saved_text
+from .migration import outdated_note
 from .problem import problem_from_data, problem_to_data, time_from_data, time_to_data
 
-VERSIONS = (1,)
+VERSIONS = (1, 2)
 
 
 def plan_to_json(plan: PlanResult) -> str:
@@ -33,6 +35,7 @@ def plan_to_json(plan: PlanResult) -> str:
         "format": format_name("plan"),
         "version": VERSIONS[-1],
         **plan_data(plan),
+        "outdated": plan.result.outdated,
         "problem": problem_to_data(plan.result.problem),
         "options": options_to_data(plan.options),
         "seed": plan.result.seed,
@@ -47,19 +50,22 @@ def plan_to_json(plan: PlanResult) -> str:
         "has_all_constants": found.has_all_constants,
         **(_cohort_to_data(plan.result) if isinstance(plan.result, CohortResult) else {}),
     }
-    return saved_text(data | {"checksum": checksum_of(data)}, "plan")
+    return saved_text(data, "plan")
 
 
 def read_plan(path: PathLike) -> PlanResult:
     """Read a saved plan, and refuse one that is damaged or of an unknown version."""
-    return read_saved(path, "plan", VERSIONS, _restore)
+    plan = read_saved(path, "plan", VERSIONS, _restore)
+    if plan.result.outdated:
+        warn(f"{path}: {plan.result.outdated}")
+    return plan
 
 
 def _restore(data: dict[str, Any], source: str) -> PlanResult:
-    if data["checksum"] != checksum_of(data):
-        raise ValueError("its content does not match its checksum")
-    problem = problem_from_data(data["problem"], source)
-    members = _members_from_data(data, problem, source)
+    check_checksum(data)
+    is_old = data["version"] < 2
+    problem = problem_from_data(data["problem"], source, is_old)
+    members = _members_from_data(data, problem, source, is_old)
     options = options_from_data(data["options"], members)
     best, untreated, constant = (
         own and _solution_from_data(own, problem, options) for own in data["treatments"]
@@ -76,7 +82,8 @@ def _restore(data: dict[str, Any], source: str) -> PlanResult:
         for limit, most, phases, cost, loss, *rest in data["simpler"]
     )
     found = Planned(best, untreated, constant, alternatives, data["has_all_constants"])
-    result = result_of_plan(members, best, data["seed"])
+    outdated = outdated_note(members.problems) if is_old else data["outdated"]
+    result = replace(result_of_plan(members, best, data["seed"]), outdated=outdated)
     if isinstance(result, CohortResult):
         _restore_figures(data, result)
     return PlanResult(result, options, found)
@@ -98,14 +105,16 @@ def _cohort_to_data(result: CohortResult) -> dict[str, Any]:
     return {"cohort": cohort, "member_figures": figures}
 
 
-def _members_from_data(data: dict[str, Any], first: ControlProblem, source: str) -> Members:
+def _members_from_data(
+    data: dict[str, Any], first: ControlProblem, source: str, is_old: bool
+) -> Members:
     if "cohort" not in data:
         return Members((first,))
     check_count(len(data["cohort"]))
     problems, weights = dict[str, ControlProblem](), {}
     for name, weight, changed, absent in data["cohort"]:
         own = {key: value for key, value in data["problem"].items() if key not in absent} | changed
-        problems[str(name)] = problem_from_data(own, source) if problems else first
+        problems[str(name)] = problem_from_data(own, source, is_old) if problems else first
         weights[str(name)] = read_stored(weight, "a weight")
     return build_members(problems, weights)
 

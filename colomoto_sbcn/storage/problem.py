@@ -12,15 +12,14 @@ from typing import Any, NoReturn
 
 from ..errors import LimitError
 from ..logic.circuit import Atom, Circuit
-from ..model.dynamics import SYNCHRONOUS
+from ..model.dynamics import SYNCHRONOUS, read_dynamics
 from ..model.network import Setup, build_network, read_drugs
 from ..model.numbers import read_probability, read_rate
 from ..model.objective import Objective, read_objective
 from ..model.problem import ControlProblem, StepFunction, name_of
-from ..model.rules import Model, check_max_level, level_atoms
-from ..model.stating import build_problem, level_named_by
-
-VERSIONS = (1, 2, 3)
+from ..model.rules import FILE_START, Model, check_max_level, level_atoms
+from ..model.stating import build_problem
+from .migration import with_lasting_signals
 
 
 def circuit_to_data(circuit: Circuit, roots: Sequence[int]) -> dict[str, Any]:
@@ -71,14 +70,12 @@ def model_to_data(model: Model) -> dict[str, Any]:
             if model.past or model.clock
             else {}
         ),
+        **({"start": model.named_states[FILE_START]} if FILE_START in model.named_states else {}),
     } | _stochastic_to_data(model)
 
 
 def _stochastic_to_data(model: Model) -> dict[str, Any]:
-    """Return a model's alternative rules, rates, defaults and MaBoSS start as plain data.
-
-    The result is empty for a model that release 1.0.0 could have read.
-    """
+    """Return a model's alternative rules, rates, defaults and MaBoSS start as plain data."""
     if not (model.alternatives or model.rates or model.defaults):
         return {}
     drawn = [(node, p, target) for node, own in model.alternatives.items() for p, target in own]
@@ -123,7 +120,10 @@ def _with_stochastic(model: Model, data: dict[str, Any], atoms: set[Atom]) -> Mo
         defaults={
             k: read_probability(v, k) if k == "noise" else v for k, v in data["defaults"].items()
         },
-        named_states={name: start_from_data(start) for name, start in data["named_states"].items()},
+        named_states={
+            **model.named_states,
+            **{name: start_from_data(start) for name, start in data["named_states"].items()},
+        },
     )
 
 
@@ -170,6 +170,8 @@ def model_from_data(data: dict[str, Any], source: str) -> Model:
     names = {node: str(name) for node, name in data["names"].items()}
     model = Model(source, circuit, levels, dict(reversed(targets.items())), names, terms)
     model = replace(model, past=dict(data.get("past", ())), clock=data.get("clock"))
+    if "start" in data:
+        model = replace(model, named_states={FILE_START: dict(data["start"])})
     return _with_stochastic(model, data["chance"], atoms) if "chance" in data else model
 
 
@@ -188,9 +190,9 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
         "inhibit": list(network.setup.inhibit),
         "activate": list(network.setup.activate),
         "fixed": dict(network.setup.fixed),
-        "initial": start_to_data(problem.initial[0])
+        "initial": start_to_data(problem.whole_initial[0])
         if problem.distribution
-        else list(problem.initial),
+        else list(problem.whole_initial),
         "cost": named(cost) if callable(cost) else [[text, str(w)] for text, w in cost.items()],
         "constraints": [
             item if isinstance(item, str) else named(item) for item in problem.constraints
@@ -200,6 +202,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
         **(_dynamics_to_data(problem) if problem.is_stochastic or problem.is_game else {}),
         **(_objective_to_data(problem.objective) if problem.objective != Objective() else {}),
         **({"drugs": drugs} if drugs else {}),
+        **({"absent": dict(network.setup.absent)} if network.setup.absent else {}),
     }
 
 
@@ -237,19 +240,24 @@ def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
     return {"dynamics": keys, "is_distribution": bool(problem.distribution)}
 
 
-def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
-    """Rebuild a problem, with a stand-in for each Python function that it had."""
+def problem_from_data(data: dict[str, Any], source: str, is_old: bool = False) -> ControlProblem:
+    """Rebuild a problem, with a stand-in for each Python function that it had.
+
+    A problem that `is_old` was stored by release 1.2.0 or an earlier one.
+    """
     models = {mode: model_from_data(model, source) for mode, model in data["modes"]}
     inputs, inhibit, activate = (tuple(data[key]) for key in ("inputs", "inhibit", "activate"))
     drugs = read_drugs({drug: dict(aims) for drug, aims in data.get("drugs", ())})
-    setup = Setup(inputs, inhibit, activate, data["fixed"], drugs)
+    setup = Setup(inputs, inhibit, activate, data["fixed"], drugs, data.get("absent", {}))
+    network = build_network(models, setup)
+    dynamics = read_dynamics(network, **data.get("dynamics", {"updating": SYNCHRONOUS, "noise": 0}))
     cost, objective = data["cost"], dict(data.get("objective", {}))
     objective["terminal_cost"] = dict(objective.get("terminal_cost", ()))
     objective |= {
         key: time_from_data(objective.get(key)) for key in ("horizon", "interval", "washout")
     }
     return build_problem(
-        build_network(models, setup),
+        with_lasting_signals(network, dynamics) if is_old else network,
         initial=start_from_data(data["initial"])
         if data.get("is_distribution")
         else data["initial"],
@@ -260,7 +268,7 @@ def problem_from_data(data: dict[str, Any], source: str) -> ControlProblem:
         max_active=data["max_active"],
         sensors=data.get("sensors"),
         objective=read_objective(**objective),
-        **data.get("dynamics", {"updating": SYNCHRONOUS, "noise": 0}),
+        dynamics=dynamics,
     )
 
 
@@ -272,16 +280,3 @@ class _AbsentFunction:
 
     def __call__(self, *_: object) -> NoReturn:
         raise LimitError(f"the Python function {self.__name__} is not saved with a controller")
-
-
-def version_for(problem: ControlProblem) -> int:
-    """Return the format version of the files that hold this problem.
-
-    It is 1 if release 1.0.0 could state the problem, 2 if release 1.1.0 could, and otherwise 3.
-    """
-    if problem.is_sampled_data or problem.objective.interval or problem.network.setup.drugs:
-        return 3
-    keys = () if callable(problem.cost) else problem.cost
-    has_levels = any(level_named_by(text, problem.network.names) for text in keys)
-    is_new = problem.is_stochastic or problem.sensors is not None or problem.network.memory
-    return 2 if is_new or has_levels or problem.objective != Objective() else 1

@@ -38,7 +38,7 @@ def require_stationary(problem: ControlProblem, export: str) -> None:
 def require_no_steps(problem: ControlProblem, export: str) -> None:
     """Refuse a closed loop that needs synchronous steps: one with a horizon or with delays."""
     require_stationary(problem, export)
-    if problem.network.memory:
+    if problem.network.memory.has_delays:
         raise SBCNError(
             f"{export} cannot hold delays, which need synchronous steps. Save it as .bnet or .json."
         )

@@ -1,7 +1,6 @@
 """Save a controller: as its closed loop with annotations, as its run, or whole."""
 
 import sys
-import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from ..analysis.law import REACHABLE, RUNS, closed_loop, drawn_closed_loops
 from ..analysis.result import Result
 from ..display import wording
 from ..display.sheet import Sheet, table_lines
-from ..errors import SBCNError
+from ..errors import SBCNError, warn
 from ..model.forms import RESERVED, booleanized, identifiers_for, with_identifiers
 from ..model.problem import ControlProblem
 from ..model.rules import Model
@@ -18,8 +17,8 @@ from ..storage.controller import to_json
 from .bnet import RESERVED_IN_BNET, to_bnet, to_boolnet
 from .capacity import draws_rules, require_boolnet, require_no_steps, require_plain_rules
 from .escaping import to_csv
-from .files import write_atomically
-from .maboss import end_time, maboss_names, to_bnd, to_cfg
+from .files import check_writable, write_atomically
+from .maboss import check_is_ours, end_time, maboss_names, to_bnd, to_cfg
 from .sbml import to_sbml
 
 Writer = Callable[[Result, str], str]
@@ -33,6 +32,8 @@ _COVER_NOTES = {
 def save_controller(result: Result, path: PathLike, cover: str | None) -> None:
     """Write the controller in the format that the suffix of `path` names."""
     writers = writers_for(path, result.problem)
+    for file in writers:
+        check_writable(file)
 
     def texts_with(cover: str) -> dict[PathLike, str]:
         return {file: write(result, cover) for file, write in writers.items()}
@@ -57,7 +58,9 @@ def writers_for(path: PathLike, problem: ControlProblem) -> dict[PathLike, Write
         return {path: closed_loop_sbml}
     if suffix == ".bnd":
         require_no_steps(problem, f"{path}: MaBoSS")
-        return {Path(path).with_suffix(".cfg"): closed_loop_cfg, path: closed_loop_bnd}
+        companion = Path(path).with_suffix(".cfg")
+        check_is_ours(companion)
+        return {companion: closed_loop_cfg, path: closed_loop_bnd}
     if suffix == ".csv":
         return {path: lambda result, _: _csv(result)}
     if suffix == ".json":
@@ -96,10 +99,9 @@ def closed_loop_bnd(result: Result, cover: str) -> str:
     notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
     notes.insert(1, "MaBoSS runs it under asynchronous updating, in continuous time.")
     if not problem.dynamics.is_asynchronous:
-        warnings.warn(
+        warn(
             "this controller is for synchronous updating, and MaBoSS is asynchronous: its costs do "
-            'not hold there. Solve problem.replace(updating="asynchronous") instead.',
-            stacklevel=6,
+            'not hold there. Solve problem.replace(updating="asynchronous") instead.'
         )
     return to_bnd(problem, result.law(cover), notes)
 

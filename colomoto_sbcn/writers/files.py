@@ -19,6 +19,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     A pipe or a device cannot be replaced like that, and is written through.
     """
     data = content.encode() if isinstance(content, str) else content
+    check_writable(path)
     try:
         if is_stream(path):
             with Path(path).open("ab") as stream:
@@ -27,6 +28,17 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             _replace(Path(os.path.realpath(path)), data)
     except OSError as fault:
         raise SBCNError(f"{path}: cannot be written: {fault.strerror}") from None
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse a file that is write-protected, which renaming another over it would not notice."""
+    try:
+        mode = Path(path).stat().st_mode
+    except OSError:  # it is new, or writing will say what is wrong
+        return
+    has_write_bit = mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH)  # root needs none
+    if stat.S_ISREG(mode) and not (has_write_bit and os.access(path, os.W_OK)):
+        raise SBCNError(f"{path}: cannot be written: it is write-protected")
 
 
 def is_stream(path: PathLike) -> bool:

@@ -1,12 +1,14 @@
 """Write a closed loop as MaBoSS's ``.bnd`` and ``.cfg``, where each bit of a node is a node."""
 
-import warnings
+import hashlib
+import os
 from collections.abc import Iterable
 from contextlib import suppress
 from fractions import Fraction
+from pathlib import Path
 
 from ..analysis.result import Result
-from ..errors import LimitError
+from ..errors import LimitError, SBCNError, warn
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.printer import to_text
 from ..logic.simplification import simplified
@@ -18,6 +20,7 @@ from ..model.numbers import INSTANT_RATE
 from ..model.problem import ControlProblem
 from ..policy.closing import close_loop
 from ..policy.policy import RulePolicy
+from ..readers.files import read_bytes
 from ..system.system import in_each_draw, merged_moves, stochastic_system_of
 from .bnet import one_line
 
@@ -106,10 +109,9 @@ def end_time(result: Result, cover: str) -> float:
     duration = needed if needed <= longest else _WAITS_SIMULATED * wait
     duration, is_reached = _after_trial_runs(result, cover, duration, longest)
     if needed > duration or not is_reached:
-        warnings.warn(
+        warn(
             f"the closed loop changes so slowly that at max_time = {duration:.2g} MaBoSS may not "
-            "show its long run. Raise max_time to see the controller's figures.",
-            stacklevel=5,
+            "show its long run. Raise max_time to see the controller's figures."
         )
     return float(f"{duration:.2g}")
 
@@ -169,6 +171,25 @@ def to_cfg(problem: ControlProblem, duration: float, shows_all: bool = False) ->
             f"{name}.is_internal = TRUE;" for (node, _), name in names.items() if node not in shown
         ]
     lines += [f"max_time = {_number(duration)};", f"time_tick = {_number(duration / 200)};"]
-    return "\n".join(
-        [*lines, "sample_count = 10000;", "discrete_time = 0;", "use_physrandgen = 0;", ""]
+    lines += ["sample_count = 10000;", "discrete_time = 0;", "use_physrandgen = 0;", ""]
+    settings = "\n".join(lines)
+    return _signature(settings.encode()) + settings
+
+
+def _signature(settings: bytes) -> str:
+    """Return the first line of a ``.cfg`` of ours, which also shows whether it has been edited."""
+    return (
+        f"// Written by colomoto-sbcn, with checksum {hashlib.sha256(settings).hexdigest()[:16]}\n"
     )
+
+
+def check_is_ours(cfg: Path) -> None:
+    """Refuse to replace a ``.cfg`` that the user has written or edited, and has not named."""
+    if not os.path.lexists(cfg):
+        return
+    first, _, rest = read_bytes(cfg, SBCNError).partition(b"\n")
+    if first + b"\n" != _signature(rest).encode():
+        raise SBCNError(
+            f"{cfg} would be replaced by the closed loop's settings, but colomoto-sbcn did not "
+            "write it so. Choose another name for the .bnd, or move that file."
+        )

@@ -153,7 +153,7 @@ def _start_lines(network: Network, free: list[str]) -> list[str]:
 
 
 def _dynamics_lines(network: Network) -> list[str]:
-    if network.memory:
+    if network.memory.has_delays:
         return ["# The rules have delays, so all nodes update together."]
     if any(model.discrete_time_at for model in network.models.values()):
         return [

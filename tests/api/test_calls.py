@@ -25,7 +25,7 @@ from_matrices = sbcn.SwitchedNetwork.from_matrices
         (lambda: sbcn.Problem(NET, **KEYS, horizn=3), 'Did you mean "horizon"'),
         (lambda: sbcn.Problem(NET, initial=[]), r"Problem\(\) needs cost="),
         (lambda: sbcn.Problem(NET, [], {}), "only net by position.*initial=, cost="),
-        (lambda: sbcn.example("tlgl", name="tlgl"), "name is given both"),
+        (lambda: sbcn.example("tlgl", name="tlgl"), "multiple values for argument 'name'"),
     ],
 )
 def test_a_call_that_does_not_fit_is_also_a_type_error(call, message):
