@@ -17,6 +17,7 @@ from ..engine.runtime import cache
 from ..engine.runtime.clock import CLOCK
 from ..engine.runtime.threads import thread_count
 from ..errors import ProblemError
+from .cluster import Cluster, Reply, answer_in
 from .tasks import Job, Task, Workplace, install, work
 
 _MOST_MISSES = 8
@@ -159,10 +160,14 @@ def _run_on_users_executor(
 ) -> deque[Task]:
     """Carry out tasks on the user's executor, and return those that are left to this machine."""
     if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
-        # As a task's result the job reaches each worker once, and survives the loss of them all.
-        shared = executor.submit(_same, job, pure=False)
+        cluster = Cluster(executor)
+        cluster.check_workers()
+
+        def record_reply(task: Task, reply: Reply) -> None:
+            record(task, answer_in(reply))
+
         workplace = workplace._replace(workers=max(1, sum(executor.nthreads().values())))
-        feeder = Feeder(executor.get_executor(pure=False), job, shared, workplace, record)
+        feeder = Feeder(cluster, job, cluster.share(job), workplace, record_reply)
         window = _DASK_WINDOW
     else:
         workers = getattr(executor, "_max_workers", 32)
@@ -204,8 +209,3 @@ def _run_pool(
 def _divided(workplace: Workplace, workers: int) -> Workplace:
     """Return the workplace with one worker's share of the memory."""
     return workplace._replace(memory=safe_memory() // workers, workers=workers)
-
-
-def _same(job: Job) -> Job:
-    """Return the job, which as a task puts it on a Dask cluster."""
-    return job
