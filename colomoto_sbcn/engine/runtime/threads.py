@@ -63,13 +63,16 @@ def _run(job: Callable[[], R], future: Future[R]) -> None:
 
 
 def thread_count() -> int:
-    """Return ``NUMBA_NUM_THREADS`` if it is set, or else the number of usable cores."""
+    """Return ``NUMBA_NUM_THREADS`` if it is set, or else the cores that this process may use.
+
+    Those are limited by its affinity and by its container's CPU quota.
+    """
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    import loky
+
+    return int(loky.cpu_count())
 
 
 if hasattr(os, "register_at_fork"):
