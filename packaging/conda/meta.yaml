@@ -27,7 +27,7 @@ requirements:
     - loky >=3.4
     - matplotlib-base >=3.8.4
     - networkx >=3.3
-    - numba >=0.61
+    - numba <0.69,>=0.62
     - numpy >=2.0
     - pandas >=2.2.2
     - platformdirs >=4

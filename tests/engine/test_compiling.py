@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -24,10 +25,10 @@ print(table_of(np.arange(200_000).reshape(-1, 1) // 2).size[0])
 """
 
 
-def run(script, cache):
-    settings = {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(__file__).parents[1])}
+def run(script, cache, launcher=(), **settings):
+    settings |= {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(__file__).parents[1])}
     process = subprocess.run(
-        [sys.executable, "-c", PRELUDE + script],
+        [*launcher, sys.executable, "-c", PRELUDE + script],
         env=os.environ | settings,
         capture_output=True,
         text=True,
@@ -90,6 +91,97 @@ def test_a_damaged_cache_is_compiled_again(filled_cache, tmp_path, pattern, dama
     mending, after = run(NUMBER_KEYS, cache), run(NUMBER_KEYS, cache)
     assert mending.stdout == after.stdout == "100000\n"
     assert "is damaged" in mending.stderr and after.stderr == ""
+
+
+@pytest.fixture
+def read_only_cache(filled_cache):
+    """A copy of the filled cache that every user can read, and only root can write."""
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(filled_cache, folder, dirs_exist_ok=True)
+        for path in [Path(folder), *Path(folder).rglob("*")]:
+            path.chmod(0o555)
+        yield Path(folder)
+
+
+@pytest.fixture
+def run_as_reader(read_only_cache):
+    """Runs a script as a user whom permissions bind, and has Numba say what it loads and saves."""
+    if os.name != "posix":
+        pytest.skip("folders have no permission bits here")
+    launcher = []
+    if os.geteuid() == 0:
+        # The user may still read every file, since Python may be installed in root's home.
+        launcher = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
+        launcher += ["--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
+        if not shutil.which("setpriv") or subprocess.run([*launcher, "true"]).returncode:
+            pytest.skip("root cannot become another user here")
+
+    def run_script(script, **settings):
+        is_bound = f"import os; assert not os.access({str(read_only_cache)!r}, os.W_OK)\n"
+        settings |= {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"}
+        return run(is_bound + script, read_only_cache, launcher, **settings)
+
+    return run_script
+
+
+WITHOUT_COMPILING = """
+from numba.core import event
+with event.install_recorder("numba:compile") as compiles:
+    exec({!r})
+assert not compiles.buffer
+"""
+
+IN_A_STAND_IN = """
+from colomoto_sbcn.engine.runtime import cache
+with cache.stand_in() as folder:
+    assert folder and cache.has_been_used() and cache.holds("exploration.table._intern_all")
+    exec({!r})
+"""
+
+
+@pytest.mark.parametrize("script", [NUMBER_KEYS, IN_A_STAND_IN.format(NUMBER_KEYS)])
+def test_a_read_only_cache_is_read(run_as_reader, script):
+    process = run_as_reader(WITHOUT_COMPILING.format(script))
+    assert "data loaded" in process.stdout and process.stdout.endswith("100000\n")
+    assert process.stderr == ""
+
+
+def test_a_read_only_cache_is_read_with_no_temporary_folder(run_as_reader):
+    no_folder = "import tempfile; tempfile.tempdir = os.environ['NUMBA_CACHE_DIR']\n"
+    process = run_as_reader(no_folder + WITHOUT_COMPILING.format(NUMBER_KEYS))
+    assert "data loaded" in process.stdout and process.stderr == ""
+
+
+def test_a_kernel_that_a_read_only_cache_lacks_is_compiled(run_as_reader):
+    script = """
+from colomoto_sbcn.engine.graph.pruning import _peel
+_peel.load()
+print(len(_peel.compiled.signatures))
+"""
+    process = run_as_reader(script + NUMBER_KEYS)
+    assert process.stdout.startswith("1\n") and "data loaded" in process.stdout
+    assert process.stderr.count("Set NUMBA_CACHE_DIR") == 1
+
+
+def test_a_damaged_read_only_cache_is_not_read(run_as_reader, read_only_cache):
+    for file in read_only_cache.rglob("*.nbc"):
+        file.chmod(0o644)
+        file.write_bytes(file.read_bytes()[:500])
+    process = run_as_reader(NUMBER_KEYS)
+    assert process.stdout == "100000\n" and "is damaged" in process.stderr
+
+
+def test_a_read_only_cache_for_another_processor_is_done_without(run_as_reader):
+    process = run_as_reader(NUMBER_KEYS, NUMBA_CPU_NAME="generic")
+    assert process.stdout.endswith("100000\n") and "data loaded" not in process.stdout
+    assert process.stderr.count("Set NUMBA_CACHE_DIR") == 1
+
+
+def test_a_stand_in_keeps_the_code_for_another_processor(run_as_reader):
+    again = "\nfor kernel in KERNELS: kernel.compiled = None\n"
+    script = IN_A_STAND_IN.format(NUMBER_KEYS + again + WITHOUT_COMPILING.format(NUMBER_KEYS))
+    printed = run_as_reader(script, NUMBA_CPU_NAME="generic").stdout
+    assert printed.count("data saved") == printed.count("data loaded") > 0
 
 
 def test_a_cache_with_no_room_is_done_without(tmp_path):

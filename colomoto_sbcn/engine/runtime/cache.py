@@ -2,6 +2,7 @@
 
 A folder is read only if it matches its checksum, since damaged machine code could do anything. It
 is locked while it is filled, so of several processes one compiles and the others wait and load.
+A cache that cannot be written, such as that of a container's image, is still read.
 """
 
 import hashlib
@@ -33,18 +34,18 @@ class Entry(NamedTuple):
     """Holds a kernel's cache folder, and whether it has valid machine code."""
 
     folder: Path | None
-    """The folder, or None if the cache cannot be written."""
+    """The folder, or None if it has no machine code and cannot be written."""
     is_filled: bool
 
 
 def holds(kernel: str) -> bool:
     """Tell whether the cache has an entry for a kernel, without checking its contents."""
-    return os.access(_root() / kernel / _CHECKSUM, os.F_OK)
+    return any(os.access(root / kernel / _CHECKSUM, os.F_OK) for root in {_root(), _usual_root()})
 
 
 def has_been_used() -> bool:
     """Tell whether any kernel has been compiled with this cache."""
-    return os.access(_root() / _LAST_COMPILE, os.F_OK)
+    return any(os.access(root / _LAST_COMPILE, os.F_OK) for root in {_root(), _usual_root()})
 
 
 def is_being_filled(kernel: str) -> bool:
@@ -69,7 +70,8 @@ def usual_folder() -> Path:
 def opened(kernel: str) -> Iterator[Entry]:
     """Lock a kernel's folder and yield it, either intact or emptied.
 
-    The checksum of its contents is written on exit.
+    The checksum of its contents is written on exit. A folder that cannot be written is neither
+    locked nor changed, and is yielded only if it is intact.
     """
     folder = _root() / kernel
     with ExitStack() as stack:
@@ -77,15 +79,18 @@ def opened(kernel: str) -> Iterator[Entry]:
             _check_writable(folder.parent)
             stack.enter_context(_locked(folder.with_name(f"{kernel}.lock")))
             _check_writable(folder)
-            entry = Entry(folder, _is_whole(folder))
+            if _stand_ins and not (folder / _CHECKSUM).exists():
+                _copy_entry(_usual_root() / kernel, folder)
+            entry, is_writable = Entry(folder, _is_whole(folder)), True
             if not entry.is_filled:
                 _empty(folder)
                 _announce_compiling()
         except OSError as fault:
-            report_unwritable(fault)
-            entry = Entry(None, False)
+            entry, is_writable = _read_only_entry(folder), False
+            if not entry.is_filled:
+                report_unwritable(fault)
         yield entry
-        if entry.folder:
+        if is_writable:
             _seal(folder)
 
 
@@ -166,6 +171,23 @@ def _locked(path: Path) -> Iterator[None]:
     finally:
         if is_held:
             lock.release()
+
+
+def _read_only_entry(folder: Path) -> Entry:
+    with suppress(OSError):
+        if _is_whole(folder):
+            return Entry(folder, True)
+    return Entry(None, False)
+
+
+def _copy_entry(source: Path, folder: Path) -> None:
+    """Copy a kernel from the read-only cache into a stand-in, if it is there and intact.
+
+    If its machine code is for another processor, one worker can then add to it for all.
+    """
+    if _read_only_entry(source).is_filled:
+        for file in source.iterdir():
+            shutil.copyfile(file, folder / file.name)
 
 
 def _checksum(folder: Path) -> bytes:

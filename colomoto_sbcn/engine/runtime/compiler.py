@@ -13,6 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
+from numba.core.caching import UserProvidedCacheLocator
 
 from . import intrinsics
 from .cache import Entry, report_unwritable
@@ -36,7 +37,7 @@ _HELPER_OPTIONS: dict[str, dict[str, Any]] = {
     "view": {"inline": "always"},
 }
 
-
+_config: Any = numba.config
 _twins: dict[Function, Any] = {}
 """The compiled form of each helper, which all kernels share."""
 
@@ -86,14 +87,33 @@ def _calling_twins(function: Function) -> Function:
     return FunctionType(function.__code__, function.__globals__ | twins)
 
 
+class _Locator(UserProvidedCacheLocator):  # type: ignore[misc]
+    """Points Numba at a kernel's folder. Its own locators pass over one that is read-only."""
+
+    def __init__(self, function: Function, source: str) -> None:
+        super().__init__(function, source)
+        self._folder: str = _config.CACHE_DIR
+
+    def get_cache_path(self) -> str:
+        return self._folder
+
+    def ensure_cache_path(self) -> None:
+        """Do nothing, as `cache.opened` has made the folder."""
+
+    def get_source_stamp(self) -> int:
+        """Return a constant, as the cache's name covers the sources and images alter file times."""
+        return 0
+
+
 def _dispatcher(function: Function, folder: Path | None) -> Any:
-    # Numba reads this setting when it wraps a function, and has no such option per function.
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    # Numba reads these settings when it wraps a function, and has no such options per function.
+    previous = _config.CACHE_DIR, _config.CACHE_LOCATOR_CLASSES
+    _config.CACHE_DIR = str(folder)
+    _config.CACHE_LOCATOR_CLASSES = f"{__name__}.{_Locator.__name__}"
     try:
         return numba.njit(cache=bool(folder), **_OPTIONS)(function)
     finally:
-        config.CACHE_DIR = previous
+        _config.CACHE_DIR, _config.CACHE_LOCATOR_CLASSES = previous
 
 
 def _fix_signature(dispatcher: Any, function: Function) -> None:
