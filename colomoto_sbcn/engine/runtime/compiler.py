@@ -1,6 +1,7 @@
 """Compile a kernel to machine code.
 
-Only this module, and the three that it takes its pipelines and intrinsics from, import Numba.
+Only this module, `indexing` and `intrinsics` import Numba. They use parts of it that may change in
+any release, so the package allows only the releases that it has been tested with.
 """
 
 import inspect
@@ -18,7 +19,6 @@ from numba.core.caching import UserProvidedCacheLocator
 from . import intrinsics
 from .cache import Entry, report_unwritable
 from .indexing import KernelCompiler
-from .pipelines import HelperCompiler
 
 Function = Callable[..., Any]
 
@@ -30,7 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "pipeline_class": KernelCompiler,
 }
-_ONLY_CALLED = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+_ONLY_CALLED = _OPTIONS | {"no_cpython_wrapper": True}
 _HELPER_OPTIONS: dict[str, dict[str, Any]] = {
     "inlined": _ONLY_CALLED | {"forceinline": True},
     "separate": _ONLY_CALLED,
