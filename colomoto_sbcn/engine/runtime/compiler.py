@@ -1,7 +1,7 @@
 """Compile a kernel to machine code.
 
-Only this module, `indexing` and `intrinsics` import Numba. They use parts of it that may change in
-any release, so the package allows only the releases that it has been tested with.
+Only this module and `intrinsics` import Numba. The private option ``_nrt``, the cache's locator and
+the intrinsics may break in any release of it, so the package allows only those that were tested.
 """
 
 import inspect
@@ -18,7 +18,7 @@ from numba.core.caching import UserProvidedCacheLocator
 
 from . import intrinsics
 from .cache import Entry, report_unwritable
-from .indexing import KernelCompiler
+from .indexing import with_unsigned_indices
 
 Function = Callable[..., Any]
 
@@ -28,7 +28,6 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
-    "pipeline_class": KernelCompiler,
 }
 _ONLY_CALLED = _OPTIONS | {"no_cpython_wrapper": True}
 _HELPER_OPTIONS: dict[str, dict[str, Any]] = {
@@ -81,9 +80,9 @@ def _helpers_behind(function: Function, helpers: Mapping[Function, str]) -> set[
 
 
 def _calling_twins(function: Function) -> Function:
-    """Return a copy of `function` that calls compiled helpers instead of the plain ones."""
+    """Return a copy of `function` for Numba, which calls compiled helpers, not plain ones."""
     twins = {name: _twins[callee] for name, callee in _called_by(function).items()}
-    function = inspect.unwrap(function)
+    function = with_unsigned_indices(inspect.unwrap(function))
     return FunctionType(function.__code__, function.__globals__ | twins)
 
 
