@@ -93,6 +93,8 @@ class ChanceCase:
     def _jumps(self, state, levels, mode):
         for place, (node, top) in enumerate(self.case.tops.items()):
             up, down = self.rates.get(node, (1, 1))
+            if levels.get(f"{node}_off") or levels.get(f"{node}_on"):
+                up = down = max(up, down) or 1
             for way, chance in self._directions(node, levels, mode).items():
                 rate = chance * {1: up, 0: 0, -1: down}[way]
                 yield (*state[:place], state[place] + way, *state[place + 1 :]), rate

@@ -20,10 +20,11 @@ def published_problem(name):
     return sbcn.Problem.load(SHARED / "problems" / f"{name}.toml")
 
 
-_questions = SHARED / "schedules" / "questions.jsonl"
-QUESTIONS = (
-    list(map(json.loads, _questions.read_text().splitlines())) if _questions.exists() else []
-)
+QUESTIONS = [
+    json.loads(line)
+    for path in sorted(SHARED.glob("schedules/*.jsonl"), reverse=True)
+    for line in path.read_text().splitlines()
+]
 
 _variations = SHARED / "problems" / "variations.jsonl"
 VARIATIONS = (

@@ -75,7 +75,8 @@ class StiffCase:
         if self.rates:
             for place, rates in enumerate(self.rates.values()):
                 other = (*state[:place], 1 - state[place], *state[place + 1 :])
-                weights[other] = self.noise + rates[state[place]] * (aims[place] != state[place])
+                rate = max(rates) if is_dosed and place == 0 else rates[state[place]]
+                weights[other] = self.noise + rate * (aims[place] != state[place])
         else:
             for other in self.states:
                 flips = [a != b for a, b in zip(state, other, strict=True)]

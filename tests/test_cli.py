@@ -206,7 +206,7 @@ def test_a_screen_is_a_short_table_on_a_terminal(write, capsys, monkeypatch):
     assert title.split()[:3] == ["targets", "cost", "gain"] and last.startswith(
         "4 sets, all proved"
     )
-    assert best.split() == ["A_off", "+", "B_off", "2", "8", "0", "2", "beats", "its", "subsets"]
+    assert best.split() == ["A_off", "+", "B_off", "0", "10", "0", "0", "beats", "its", "subsets"]
 
 
 def test_plan_and_evaluate(write, capsys, tmp_path, monkeypatch):

@@ -73,10 +73,11 @@ def beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
     return all(is_beaten(rows[subset]) for subset in combinations(targets, len(targets) - 1))
 
 
-def used_targets(rows: Mapping[Targets, Row]) -> dict[Targets, Targets]:
-    """Return the members of each set that its best treatment needs. Subsets must come first.
+def unused_targets(rows: Mapping[Targets, Row]) -> dict[Targets, Targets]:
+    """Return the members of each set that its best treatment leaves out.
 
-    A schedule names them. Feedback does not need a member if the set without it does as well.
+    A schedule shows them. Feedback does not need a member if the set without it does as well. Each
+    set must come after its subsets.
     """
     used: dict[Targets, Targets] = {}
     for targets, row in rows.items():
@@ -89,7 +90,7 @@ def used_targets(rows: Mapping[Targets, Row]) -> dict[Targets, Targets]:
             )
             as_good = [used[subset] for subset in subsets if merit(rows[subset]) <= merit(row)]
             used[targets] = min(as_good, key=len, default=targets)
-    return used
+    return {targets: tuple(n for n in targets if n not in used[targets]) for targets in rows}
 
 
 def merit(row: Row) -> tuple[Any, ...]:

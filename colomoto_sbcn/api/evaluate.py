@@ -137,8 +137,7 @@ class Evaluation(Followed):
     def __str__(self) -> str:
         if isinstance(self._result, CohortResult):
             return printable(as_text(self._sheet()))
-        lines = (f"{label}: {text}" for label, text in wording.caveats(self._result))
-        return printable("\n".join([repr(self), *lines]))
+        return printable("\n".join([repr(self), *wording.caveat_lines(self._result)]))
 
     def _repr_html_(self) -> str | None:
         has_more = isinstance(self._result, CohortResult) or wording.caveats(self._result)

@@ -228,9 +228,7 @@ def screen_table(screen: Screen) -> ScreenTable:
         columns["schedule"] = [own and public_schedule(own) for own in columns["schedule"]]
     table = ScreenTable(
         {
-            name: pd.Series(values, dtype=object)
-            if name in ("targets", "unused", *_FIGURES)
-            else values
+            name: pd.Series(values, dtype=object) if name in ("targets", *_FIGURES) else values
             for name, values in columns.items()
         }
     )

@@ -148,7 +148,7 @@ def _write_rows(table: "ScreenTable", paths: list[str]) -> None:
             own and schedule_line(first, schedule_record(own), None) for own in table["schedule"]
         ]
         table = table.assign(schedule=lines)
-    table = table.assign(**{name: table[name].map(";".join) for name in ("targets", "unused")})
+    table = table.assign(targets=table["targets"].map(";".join))
     text = to_csv([table.columns, *table.itertuples(index=False)])
     for path in paths:
         write_atomically(path, text)

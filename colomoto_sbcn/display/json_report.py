@@ -58,7 +58,7 @@ def _as_json(result: Result, cover: str) -> dict[str, Any]:
 
     data = (
         wording.headline(result)
-        | wording.caveat_data(result)
+        | {"caveats": wording.caveat_lines(result)}
         | {
             "transient": _unless_too_large(lambda: steps("transient")),
             "cycle": _unless_too_large(lambda: steps("cycle")),

@@ -67,7 +67,7 @@ def _figures(result: Result) -> dict[str, Any]:
     return {name: finite_data(result.figures[name]) for name in names} | {
         "settled": runs is None or runs.is_settled,
         "readouts": outcome and outcome.readouts,
-        **wording.caveat_data(result),
+        "caveats": wording.caveat_lines(result),
     }
 
 

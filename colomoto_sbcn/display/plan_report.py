@@ -177,7 +177,6 @@ def plan_sheet(plan: PlanResult) -> Sheet:
         more_facts, members = _members(result, plan.options.is_worst)
         tables = [_outcome_table(columns, plan.options.is_worst), *members]
         facts += _timing_facts(plan)
-    more_facts += wording.caveats(result)
     tables += _alternative_tables(problem, plan.found.alternatives)
     schedule = schedule_table(problem, solution.schedule)
     return Sheet("Plan", [schedule], facts + more_facts, tables, _doubts(plan) + _notes(result))
@@ -268,7 +267,7 @@ def _notes(result: Result) -> list[str]:
         notes.append("The cost includes what is paid until the horizon, besides the outcome.")
     if not (problem.network.inputs or problem.picks_mode):
         notes.append("The problem has no drug to give: add inhibit, activate, drugs or inputs.")
-    return notes
+    return notes + wording.caveat_lines(result)
 
 
 def evaluation_sheet(result: Result, cost: str) -> Sheet:
@@ -286,7 +285,7 @@ def evaluation_sheet(result: Result, cost: str) -> Sheet:
     return Sheet(
         "Evaluation",
         lead,
-        facts + more_facts + wording.caveats(result),
+        facts + more_facts,
         tables + members,
         _notes(result),
     )

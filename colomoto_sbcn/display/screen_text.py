@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..analysis.screen_rows import INFEASIBLE, OPTIMAL, Row, Targets
+from ..analysis.screen_rows import INFEASIBLE, OPTIMAL, Row, Targets, unused_targets
 from ..errors import shorten
 from ..model.cohort import Members
 from .wording import members_facts
@@ -21,12 +21,13 @@ _TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held
 def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> str:
     """Return the first rows of a screen's `table` as aligned text, with a line that sums up."""
     columns = _TOTAL_COLUMNS if "total_cost" in table.columns else _COLUMNS
+    unused = unused_targets(found)
     rows = [["targets", *columns.values(), ""]]
     for row in table.head(_MOST_ROWS).itertuples():
         figures = (getattr(row, column) for column in columns)
         cells = ["-" if figure is None else f"{float(figure):.4g}" for figure in figures]
         name = "".join(c if c.isprintable() else "?" for c in shorten(row.names, 40))
-        rows.append([name, *cells, _remarks(row, found[row.targets])])
+        rows.append([name, *cells, _remarks(row, found[row.targets], unused[row.targets])])
     first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths), remarks]).rstrip()
@@ -40,10 +41,10 @@ def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> s
     return "\n".join([*lines, "", summary, *caveats, ""])
 
 
-def _remarks(row: Any, found: Row) -> str:
+def _remarks(row: Any, found: Row, unused: Targets) -> str:
     remarks = {
         "beats its subsets": row.beats_subsets and len(row.targets) > 1,
-        f"{len(row.unused)} unused": row.unused,
+        f"{len(unused)} unused": unused,
         row.status: row.status != OPTIMAL,
         "simulated": row.standard_error or found.is_simulated,
         f"{row.infeasible_states or 0:,} start(s) infeasible": row.infeasible_states

@@ -170,13 +170,16 @@ def ruleless_facts(labels: Sequence[str]) -> list[tuple[str, str]]:
 def lasting_note(labels: Sequence[str]) -> str:
     """Say that what a drug does to these nodes, whose rule is themselves, outlasts it."""
     return (
-        f"a drug's change to {joined(labels)} lasts after the drug is gone, as a node whose rule "
+        f"the change lasts after a drug on {joined(labels)} is gone, as a node whose rule "
         "is itself remembers. For a signal that washes out, use inputs=, or fixed= beside the drug."
     )
 
 
-def members_facts(members: Members) -> list[tuple[str, str]]:
-    """Return labelled lines on what the answer rests on, and a user may not expect of the model."""
+def members_facts(members: Members, names_all: bool = False) -> list[tuple[str, str]]:
+    """Return labelled lines on what the answer rests on, and a user may not expect of the model.
+
+    The nodes without a rule are those that reach the cost, and with `names_all` then the others.
+    """
     signals, lasting = dict[str, Network](), dict[str, Network]()
     lacking = defaultdict[str, list[str]](list)
     for name, problem in zip(members.names, members.problems, strict=False):
@@ -184,6 +187,8 @@ def members_facts(members: Members) -> list[tuple[str, str]]:
             lacking[node].append(shorten(name, 40))
     for problem in members.problems:
         signals |= dict.fromkeys(signals_that_matter(problem), problem.network)
+        if names_all:
+            signals |= dict.fromkeys(problem.network.ruleless_nodes, problem.network)
         lasting |= dict.fromkeys(lasting_changes(problem), problem.network)
     facts = ruleless_facts([network.labels[node] for node, network in signals.items()])
     for node, names in lacking.items():
@@ -309,12 +314,12 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
         classes = [f"{n:,} at {brief(cost)}" for cost, n in result.value.start_costs.items()]
         facts.append(("Initial states by cost", joined(classes, 20)))
         facts.append(("Infeasible initial states", f"{result.infeasible_states:,}"))
-    return facts + caveats(result)
+    return facts + caveats(result, names_all=True)  # a closed loop has every node
 
 
-def caveats(result: Result) -> list[tuple[str, str]]:
+def caveats(result: Result, names_all: bool = False) -> list[tuple[str, str]]:
     """Return the labelled lines that every report of a result has, whatever else it holds."""
-    facts = members_facts(result.all_members)
+    facts = members_facts(result.all_members, names_all)
     if result.outdated:
         facts.append(("Warning", result.outdated))
     return facts
@@ -441,9 +446,9 @@ def headline(result: Result) -> dict[str, Any]:
     return figures | ({"all_nodes_bound": as_data(seen.bound)} if seen else {})
 
 
-def caveat_data(result: Result) -> dict[str, Any]:
-    """Return the `caveats` for JSON, each after its label."""
-    return {"caveats": [f"{label}: {text}" for label, text in caveats(result)]}
+def caveat_lines(result: Result) -> list[str]:
+    """Return the `caveats`, each after its label."""
+    return [f"{label}: {text}" for label, text in caveats(result)]
 
 
 def percent(share: float) -> str:

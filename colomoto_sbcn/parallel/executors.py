@@ -6,7 +6,6 @@ A task that an executor loses is noticed, and tried again on this machine.
 import multiprocessing
 import os
 import sys
-import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -16,7 +15,7 @@ from ..engine.memory import safe_memory
 from ..engine.runtime import cache
 from ..engine.runtime.clock import CLOCK
 from ..engine.runtime.threads import thread_count
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 from .cluster import Cluster, Reply, answer_in
 from .tasks import Job, Task, Workplace, install, work
 
@@ -174,10 +173,9 @@ def _run_on_users_executor(
         feeder = Feeder(executor, job, job.token, _divided(workplace, workers), record)
         window = 2 * workers
     if lost := feeder.run(pending, window):
-        warnings.warn(
+        warn(
             f"the executor lost {len(lost)} {job.task_name}(s) to {feeder.last_error!r}; "
             f"the {job.name} continues on this machine",
-            stacklevel=6,
         )
     return deque([*lost, *pending])
 

@@ -92,7 +92,13 @@ def members_among(entries: Sequence[Entry], own: Model | None) -> dict[str, File
     shared = {file.text for file in own.cfg[:-1]} if own else set()
     rules = {entry.stem: entry for entry in entries if entry.suffix == ".bnd"}
     settings = {entry.stem: entry for entry in entries if entry.suffix == ".cfg"}
-    foreign = {entry.folder: entry for entry in rules.values() if entry.text() != own_rules}
+    # Beside the problem's own .bnd, another one claims no .cfg but that of its name.
+    at_home = {entry.folder for entry in rules.values() if entry.text() == own_rules}
+    foreign = {
+        entry.folder: entry
+        for entry in rules.values()
+        if entry.text() != own_rules and not (entry.folder in at_home and entry.stem in settings)
+    }
     found: list[tuple[Entry, Files]] = []
     for entry in entries:
         if entry.suffix == ".bnd" and entry.stem in settings:

@@ -10,7 +10,7 @@ from ..analysis.screen_rows import (
     beats_subsets,
     gain_over,
     merit,
-    used_targets,
+    unused_targets,
 )
 from ..display.progress import wants_bar
 from ..parallel.executors import run_tasks
@@ -72,8 +72,7 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
     groups they rank by their merit, and then by size.
     """
     spec, rows, inferred = screen
-    used = used_targets(rows)
-    unused = {targets: tuple(n for n in targets if n not in used[targets]) for targets in rows}
+    unused = unused_targets(rows)
 
     def rank(targets: Targets) -> tuple[Any, ...]:
         if rows[targets].cost is None:
@@ -105,7 +104,6 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "upper_bound": [row.upper_bound for row in ranked],
         "standard_error": [row.standard_error for row in ranked],
         "held_cost": [row.held_cost for row in ranked],
-        "unused": [unused[targets] for targets in order],
         **({"total_cost": [row.cost for row in ranked]} if is_total else {}),
         **({"schedule": [row.schedule for row in ranked]} if spec.planning else {}),
     }

@@ -146,6 +146,7 @@ def _csv(result: Result) -> str:
 def annotation_sheet(result: Result, cover: str, renamed: dict[str, str]) -> Sheet:
     """Describe an exported closed loop: its figures, its problem and its law."""
     problem = result.problem
+    law = wording.law_table(problem, result.law(cover), cover)
     elsewhere = "An attractor outside them says nothing about the controller."
     facts = [
         *wording.result_facts(result),
@@ -153,7 +154,6 @@ def annotation_sheet(result: Result, cover: str, renamed: dict[str, str]) -> She
         *wording.problem_facts(problem, sys.maxsize),
         *(("Renamed", f"{old} to {new}") for old, new in renamed.items()),
     ]
-    law = wording.law_table(problem, result.law(cover), cover)
     return Sheet("Closed loop", facts=facts, tables=[law], notes=[wording.updating_note(problem)])
 
 

@@ -196,28 +196,12 @@ def test_a_long_run_that_is_out_of_reach_gets_a_warning(tmp_path):
         controller.save(tmp_path / "loop.bnd")
 
 
-def run_in_turn(phases, runs=20_000):
-    """Run each phase from the last states of the one before, and return each node's last share."""
-    last = None
-    for _, simulation in phases:
-        nodes = list(simulation.network.keys())
-        if last is not None:
-            states = {tuple(int(n in on) for n in nodes): share for on, share in last}
-            simulation.network.set_istate(nodes, states)
-        simulation.network.set_output(nodes)
-        simulation.update_parameters(sample_count=runs, use_physrandgen=0, seed_pseudorandom=1)
-        shares = simulation.run().get_last_states_probtraj().iloc[-1]
-        last = [(name.split(" -- "), share) for name, share in shares.items()]
-    return {node: sum(share for on, share in last if node in on) for node in nodes}
-
-
 @pytest.mark.parametrize("washout", [None, 0.5, "settled"])
 def test_the_phases_of_a_plan_give_the_promised_outcome(washout):
     plan = sbcn.plan(priming(washout=washout, rates={"Dead": 0.7}))
     phases = plan.to_maboss()
     assert [time for time, _ in phases[:2]] == [2, 2] and len(phases) == 2 + bool(washout)
-    found = run_in_turn(phases)
-    assert {node: found[node] for node in plan.final.index} == approx(dict(plan.final), abs=0.015)
+    assert dict(phases.run(runs=20_000)) == approx(dict(plan.final), abs=0.015)
 
 
 @needs_shared
@@ -226,5 +210,15 @@ def test_the_phases_of_a_published_schedule():
     found = sbcn.evaluate(
         sbcn.Problem.load(SHARED / "schedules" / "tnf.toml"), pulses, method="simulate"
     )
-    shares = run_in_turn(found.to_maboss(), RUNS)
+    shares = found.to_maboss().run(RUNS)
     assert [shares["Apoptosis"], shares["NonACD"]] == approx([0.874, 0.123], abs=0.025)
+
+
+def test_the_phases_of_the_readmes_plan():
+    from pyboolnet.repository import get_primes
+
+    net = sbcn.load(get_primes("krumsiek_myeloid"), activate=["GATA1"], inhibit=["Fli1"])
+    keys = {"updating": "asynchronous", "horizon": 12, "washout": 6, "terminal_cost": {"EKLF": 1}}
+    problem = sbcn.Problem(net, initial=["PU1", "cJun", "EgrNab"], **keys)
+    found = sbcn.evaluate(problem, sbcn.Schedule([(6, ["GATA1_on"]), (6, ["Fli1_off"])]))
+    assert found.to_maboss().run()["EKLF"] == approx(0.985, abs=0.005)

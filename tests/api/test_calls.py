@@ -84,3 +84,28 @@ def test_a_warning_points_at_the_users_line(write):
     with pytest.warns(UserWarning, match="ignores the model's rates") as caught:
         sbcn.Problem(net, initial=[], cost={"A": 1}, updating="synchronous")
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "call", [sbcn.load, lambda rules: sbcn.load(modes={"a": rules, "b": rules})]
+)
+def test_so_does_one_from_deep_within_a_reader(call):
+    with pytest.warns(UserWarning, match="has no rule") as caught:
+        call({"Kinase": "1", "Growth": "kinase"})
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.parametrize(
+    ("written", "known", "meant"),
+    [
+        ("death", ["net", "cost"], None),
+        ("time", ["TAM", "Growth"], None),
+        ("p35", ["p53", "Mdm2"], "p53"),
+        ("akt", ["v_Akt1", "Erk"], "v_Akt1"),
+        ("Apoptsis", ["Apoptosis"], "Apoptosis"),
+    ],
+)
+def test_only_near_misses_are_suggested(written, known, meant):
+    with pytest.raises(sbcn.ModelError) as caught:
+        sbcn.load(dict.fromkeys(known, "1"), inhibit=[written])
+    assert (f'Did you mean "{meant}"' if meant else "Choose from") in str(caught.value)

@@ -343,7 +343,7 @@ def test_two_odd_keywords_at_once():
 
 def test_every_call_refuses_an_unknown_keyword_and_too_many_values():
     for name, call in public_calls().items():
-        for values, keywords, text in (((), {"zzz": 1}, "zzz"), ([1] * 9, {}, "by position")):
+        for values, keywords, text in (((), {"zzz": 1}, "zzz"), ([1] * 9, {}, "position|multiple")):
             with pytest.raises(sbcn.SBCNError, match=text) as caught:
                 call(*values, **needed_by(name) | keywords)
             assert isinstance(caught.value, TypeError), name

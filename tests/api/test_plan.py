@@ -152,7 +152,7 @@ def test_a_saved_plan_comes_back_whole(tmp_path, keys, options):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "Upgrade"), ({"seed": 1}, "checksum"), ({"format": "x"}, "not a plan")],
+    [({"version": 3}, "Upgrade"), ({"seed": 1}, "checksum"), ({"format": "x"}, "not a plan")],
 )
 def test_a_damaged_plan_is_refused(tmp_path, change, message):
     sbcn.plan(priming()).save(path := tmp_path / "plan.json")
@@ -188,7 +188,7 @@ def test_sampled_data_feedback_is_a_whole_controller(tmp_path):
     assert controller.continue_from(["Primed"], 3).total_cost == approx(survivors(math.inf, 1))
     controller.plot()
     controller.save(tmp_path / "c.json")
-    assert json.loads((tmp_path / "c.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "c.json").read_text())["version"] == 4
     assert str(sbcn.Controller.load(tmp_path / "c.json")) == str(controller)
     assert sbcn.screen(priming(), inhibit=["Marker"])["total_cost"][0] == approx(1 - dead)
     with pytest.raises(sbcn.SBCNError, match=r"\.json"):

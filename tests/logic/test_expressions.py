@@ -56,6 +56,9 @@ def test_deep_nesting_needs_no_recursion(tmp_path):
     controller = sbcn.solve(sbcn.Problem(net, initial=[], cost={"c": 1}))
     controller.save(tmp_path / "deep.bnet")
     assert sbcn.load(tmp_path / "deep.bnet").to_matrices() == net.to_matrices()
+    assert str(controller.to_minibn()["c"]) == "a&(b|c)"
+    wide = "".join(f"(a{i} & (b{i} | " for i in range(200)) + "c" + "))" * 200
+    controller = sbcn.solve(sbcn.Problem(sbcn.load({"c": wide}), initial=[], cost={"c": 1}))
     with pytest.raises(sbcn.LimitError, match="minibn cannot follow"):
         controller.to_minibn()
 

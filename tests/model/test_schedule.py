@@ -1,6 +1,7 @@
 """Schedules as users write them, in Python and in spreadsheets, and drugs with several targets."""
 
 import math
+import re
 
 import pytest
 from dishes import in_turn, priming, survivors
@@ -111,7 +112,7 @@ def test_a_dose_is_a_share_of_the_same_cells_for_life(method):
 def test_phases_need_not_fit_the_interval_or_the_horizon():
     with pytest.warns(UserWarning, match=r"until 50\.3, but all treatment ends at") as seen:
         found = sbcn.evaluate(priming(), in_turn(0.3, 50))
-    assert seen[0].filename == __file__
+    assert seen[-1].filename == __file__
     assert found.exact and found.total_cost == approx(survivors(0.3, 3.7))
 
 
@@ -169,3 +170,61 @@ def test_an_input_may_be_named_like_those_headings(write):
 def test_a_drug_that_the_network_lacks_is_explained(treatment):
     with pytest.raises(sbcn.ProblemError, match='Add "Dead" to inhibit'):
         sbcn.evaluate(priming(), treatment)
+
+
+def test_repeat_counts_cycles(write):
+    phases = [(2, ["Toxin"]), (5, [])]
+    thrice = sbcn.Schedule(phases, repeat=3)
+    table = write("s.csv", "start,end,Toxin,repeat\n0,2,1,3\n2,7,0,3\n")
+    assert thrice == sbcn.Schedule(phases * 3) == sbcn.Schedule.load(table)
+    assert sbcn.Schedule(phases, repeat=1) == sbcn.Schedule(phases)
+    problem = priming(initial=["Primed"], rates={"Dead": 0.1}, horizon=40)
+    assert sbcn.evaluate(problem, thrice).total_cost == approx(math.exp(-0.6))
+    for odd in ("no", 2.5, -1, [3]):
+        with pytest.raises(sbcn.ProblemError, match="repeat must be True, False or a whole"):
+            sbcn.Schedule(phases, repeat=odd)
+    with pytest.raises(sbcn.LimitError, match="10,000 phases"):
+        sbcn.Schedule(phases, repeat=10**9)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("start,end,A\n0,0,1\n1,1,1\n", "line 2: it starts and ends at 0"),
+        ("Plan\nstart;end;A\n;;\n", "line 2: the headings name inputs, but no row"),
+        ('start,end,A,notes\n0,2,1,"prime\n2,4,1,kill\n', "line 2: a quote is opened"),
+        ('start;end;A;notes\n0;2;1;x\n2;4;1;"a\n4,5;6;1;b"\n', "line 3: a quote is opened"),
+        ('start,end,A,"notes\n0,2,1,prime\n', "line 1: a quote is opened"),
+    ],
+)
+def test_no_dose_vanishes_from_a_table(write, text, message):
+    with pytest.raises(sbcn.ProblemError, match=message):
+        sbcn.Schedule.load(write("s.csv", text))
+
+
+def test_a_note_may_have_several_lines(write):
+    text = 'start,end,A,notes\n0,2,1,"prime,\n2 wells"\n2,4,0.5,\n'
+    assert sbcn.Schedule.load(write("s.csv", text)).phases == ((2, {"A": 1}), (2, {"A": 0.5}))
+
+
+@pytest.mark.parametrize(
+    ("schedule", "durations"),
+    [
+        (sbcn.Schedule([(1, ["Primed_on"])]), [1, 3]),
+        (sbcn.Schedule([(1, ["Primed_on"]), (1, ["Toxin"])], repeat=True), [1, 1, 1, 1]),
+        (sbcn.Schedule([(3, ["Primed_on"]), (3, ["Toxin"])]), [3, 1]),
+    ],
+)
+def test_exports_have_the_schedule_as_it_was_evaluated(schedule, durations):
+    found = sbcn.evaluate(priming(), schedule)
+    for phases in (found.to_maboss(), found.to_minibn()):
+        assert [duration for duration, _ in phases] == durations
+
+
+def test_a_synchronous_plan_says_what_it_costs_under_random_timing():
+    for subject in (priming(), sbcn.Cohort({"a": priming(), "b": priming(initial=["Primed"])})):
+        best = sbcn.plan(subject.replace(updating="synchronous"))
+        cost = sbcn.evaluate(subject, best).total_cost
+        assert best.total_cost == 0 < cost
+        assert re.search(f"If asynchronous: +this schedule costs {cost:.7g}\n", str(best))
+    assert "If asynchronous" not in str(sbcn.plan(priming()))

@@ -74,7 +74,6 @@ def test_no_file_is_dropped_in_silence(packed):
     ("name", "text", "message"),
     [
         ("b.bnet", "Dead, (Toxin\n", r"b\.bnet, line 1"),
-        ("b.bnet", "Dead, Toxin\n", 'activate: no node "Primed"'),
         ("b.bnet", "Primed, Toxin\n", 'terminal_cost "!Dead": no node'),
         ("b.cfg", "$x = 1;", "goes with the problem's own .bnd"),
     ],

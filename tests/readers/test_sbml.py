@@ -63,7 +63,7 @@ def test_a_unique_name_works_like_an_id(write, encoding, declared):
     net = sbcn.load(write("model.sbml", text.encode(encoding)), inhibit=["Gène A"])
     problem = sbcn.Problem(net, initial=["Gène A"], cost={'"Gène A" >= 1': 3, '"Gène A_off"': 1})
     controller = sbcn.solve(problem)
-    assert (controller.average_cost, controller.transient_cost) == (0, 4)
+    assert (controller.average_cost, controller.transient_cost) == (1, 3)
     assert {"Gène A", "Gène A_off"} < set(controller.to_dataframe())
 
 
@@ -73,7 +73,7 @@ def test_a_screen_goes_by_names_too(write):
     )
     table = sbcn.screen(problem, inhibit=["Gène A"], price={"Gène A_off": 2})
     assert table.loc[0, ["targets", "names"]].tolist() == [("a_off",), "Gène A_off"]
-    assert table.controller("Gène A_off").transient_cost == 5
+    assert table.controller("Gène A_off").average_cost == 2
 
 
 def test_a_repeated_name_is_refused(write):

@@ -28,12 +28,14 @@ COST = {"Growth": 10, "Growth_off": 3}
 
 
 @pytest.mark.parametrize("text", [SBML, BOOLEANNET], ids=["SBML", "BooleanNet"])
-def test_a_constant_is_not_turned_off_silently(text):
+def test_a_signal_keeps_the_files_level_unless_the_start_names_it(text, recwarn, tmp_path):
     net = sbcn.load(text, inhibit=["Growth"])
     for start in ({"initial": []}, {"initial": {"Growth": {0: 0.5, 1: 0.5}}, "others": 0}):
-        with pytest.warns(UserWarning, match="the start leaves out (Ca2|S_1)"):
-            problem = sbcn.Problem(net, cost=COST, **start)
-        assert "the start leaves out" in str(sbcn.solve(problem))
+        controller = sbcn.solve(sbcn.Problem(net, cost=COST, **start))
+        assert controller.average_cost == 3 and controller([]).inputs == {net.inputs[0]: 1}
+    controller.save(tmp_path / "c.json")
+    stored = sbcn.Controller.load(tmp_path / "c.json").problem
+    assert sbcn.solve(stored.replace(initial=[])).average_cost == 3 and not recwarn
     for start in ("initial", net.named_states["initial"], ["S_1"], "all"):
         assert sbcn.solve(sbcn.Problem(net, initial=start, cost=COST)).average_cost == 3
     assert sbcn.solve(sbcn.Problem(net, initial={"S_1": 0}, others=0, cost=COST)).average_cost == 0
@@ -80,7 +82,7 @@ def test_use_names(write, tmp_path):
     for suffix in ("bnet", "sbml", "csv"):
         controller.save(tmp_path / f"loop.{suffix}")
         assert "S_" not in (tmp_path / f"loop.{suffix}").read_text()
-    assert list(sbcn.screen(problem, inhibit="Growth")["targets"]) == [(), ("Growth_off",)]
+    assert list(sbcn.screen(problem, inhibit="Growth", price=1)["targets"]) == [(), ("Growth_off",)]
     again = sbcn.load(sbcn.load(SBML, fixed={"S_1": 0}, inhibit=["S_2"]), use_names=True)
     assert again.inputs == ("Growth_off",) and not again.step(["Growth"])["Growth"]
 

@@ -53,13 +53,14 @@ def test_every_row_equals_a_separate_solve():
     prices = {"A_off": 0.5, "C_on": 3, "Idle_off": -1}
     table = sbcn.screen(PROBLEM, inhibit="all", activate=["C", "Idle"], price=prices)
     assert isinstance(table, pd.DataFrame) and len(table) == 1 + 6 + 15
-    assert list(table["average_cost"]) == sorted(table["average_cost"])
+    ranks = list(zip(table["message"].str.contains("unused"), table["average_cost"], strict=True))
+    assert ranks == sorted(ranks)
     costs = dict(zip(table["targets"], table["average_cost"], strict=True))
     for row in table.itertuples():
         off, on = (
             [t.removesuffix(s) for t in row.targets if t.endswith(s)] for s in ("_off", "_on")
         )
-        cost = {"Growth": 10} | {name: prices.get(name, 1) for name in row.targets}
+        cost = {"Growth": 10} | {name: prices.get(name, 0) for name in row.targets}
         alone = sbcn.solve(
             sbcn.Problem(sbcn.load(RULES, inhibit=off, activate=on), initial=[], cost=cost)
         )
@@ -266,7 +267,7 @@ def test_the_command_writes_csv(write, tmp_path):
     assert main(["screen", str(problem_file(write)), *arguments]) == 0
     with (tmp_path / "out.csv").open(newline="") as file:
         best = next(csv.DictReader(file))
-    assert (best["targets"], best["average_cost"], best["gain"]) == ("A_off;B_off", "1.5", "8.5")
+    assert (best["targets"], best["average_cost"], best["gain"]) == ("A_off;B_off", "0.5", "9.5")
 
 
 SLOW_SCREEN = """

@@ -32,7 +32,7 @@ def texts(table):
 
 
 def test_a_set_that_serves_more_starts_ranks_first():
-    table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1)
+    table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1, price=1)
     assert list(table.columns[12:]) == [
         "infeasible_states",
         "upper_bound",
@@ -65,8 +65,9 @@ def test_the_plot_marks_what_is_not_proved():
 
 def as_release_1_0_0_wrote_it(path, **changes):
     header, *records = map(json.loads, path.read_text().splitlines())
+    header["version"] = 1
     for record in records:
-        del record["infeasible_states"]
+        del record["infeasible_states"], record["checksum"]
     records[-1] |= changes
     path.write_text("".join(json.dumps(record) + "\n" for record in [header, *records]))
 
@@ -81,7 +82,7 @@ def as_release_1_0_0_wrote_it(path, **changes):
     ],
 )
 def test_old_checkpoints_gain_what_they_lack(tmp_path, monkeypatch, problem, changes, solved_again):
-    options = {"inhibit": problem.network.nodes[1], "checkpoint": tmp_path / "rows"}
+    options = {"inhibit": problem.network.nodes[1], "price": 1, "checkpoint": tmp_path / "rows"}
     table = sbcn.screen(problem, **options)
     as_release_1_0_0_wrote_it(tmp_path / "rows", **changes)
     sets, solve = [], rows._solve
@@ -103,7 +104,7 @@ def test_old_checkpoints_gain_what_they_lack(tmp_path, monkeypatch, problem, cha
     ],
 )
 def test_a_reshaped_table_keeps_its_problem(reshape):
-    table = reshape(sbcn.screen(EITHER, inhibit="all"))
+    table = reshape(sbcn.screen(EITHER, inhibit="all", price=1))
     assert table.controller(0).average_cost == 2 and "Synergy of pairs" in texts(table)
 
 
@@ -126,7 +127,8 @@ RELIEF = {"Drive": "1", "Brake": "1", "Growth": "Drive | !Brake", "Idle": "Idle"
 @pytest.mark.parametrize("updating", ["synchronous", "asynchronous"])
 def test_held_cost_shows_antagonism(updating):
     problem = sbcn.Problem(sbcn.load(RELIEF), initial=[], cost={"Growth": 10}, updating=updating)
-    table = sbcn.screen(problem, inhibit="all", price={"Idle_off": 3}).set_index("names")
+    prices = {"Drive_off": 1, "Brake_off": 1, "Idle_off": 3}
+    table = sbcn.screen(problem, inhibit="all", price=prices).set_index("names")
     assert table["held_cost"].to_dict() == {
         "no candidate": 10,
         "Drive_off": 1,
@@ -163,7 +165,7 @@ def chain_to_death(length):
 
 
 def test_ties_are_ranked_and_drawn_by_their_way_in():
-    table = sbcn.screen(chain_to_death(20), inhibit="all", size=1)
+    table = sbcn.screen(chain_to_death(20), inhibit="all", size=1, price=1)
     assert list(table["names"][:20]) == [f"k{i}_off" for i in reversed(range(20))]
     gains, ways_in = table.plot_targets(top=5).axes
     assert [bar.get_width() for bar in gains.patches] == [10] * 20
@@ -176,7 +178,7 @@ def test_what_is_not_drawn_is_counted():
 
 
 def test_the_float_view():
-    table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1)
+    table = sbcn.screen(MUTANT, inhibit=["Kinase", "Idle"], size=1, price=1)
     floats = table.to_floats()
     assert list(floats.nlargest(1, "average_cost")["names"]) == ["Kinase_off"]
     assert floats["gain"].isna().tolist() == [True, False, False]
@@ -195,3 +197,22 @@ def test_flobaks_five_pairs():
     assert found == {frozenset(pair.split()) for pair in pairs}
     row = table.loc[[frozenset({"TAK1", "betacatenin"})]]
     assert row[["constant_cost", "held_cost"]].to_numpy().tolist() == [[-1, 3]]
+
+
+def test_by_default_drugs_are_free_and_ties_go_to_the_smaller_set():
+    net = sbcn.load({"A": "1", "B": "A", "Growth": "B"})
+    table = sbcn.screen(sbcn.Problem(net, initial=["A"], cost={"Growth": 1}), inhibit=["B", "A"])
+    assert table.loc[0, ["names", "gain"]].tolist() == ["B_off", 1]
+
+
+@pytest.mark.parametrize("plan", [None, {"max_changes": 0}])
+def test_a_set_that_leaves_a_member_out_is_marked_and_ranks_below_all_others(plan):
+    net = sbcn.load({"A": "1", "B": "1", "Growth": "A | !B"})
+    problem = sbcn.Problem(net, initial=["A", "B"], horizon=4, terminal_cost={"Growth": 1})
+    table = sbcn.screen(problem, inhibit=["A", "B"], plan=plan)
+    assert table[["names", "total_cost", "message"]].to_numpy().tolist() == [
+        ["A_off", 0, ""],
+        ["no candidate", 1, ""],
+        ["A_off + B_off", 0, "leaves B_off unused"],
+        ["B_off", 1, "leaves B_off unused"],
+    ]

@@ -26,7 +26,7 @@ def problem(**keys):
 @pytest.mark.parametrize("keys", KINDS, ids=lambda keys: "+".join(keys))
 def test_rows_are_those_of_solve_and_resume(keys, tmp_path, monkeypatch):
     path = tmp_path / "rows.jsonl"
-    table = sbcn.screen(problem(**keys), inhibit=["A", "B"], checkpoint=path)
+    table = sbcn.screen(problem(**keys), inhibit=["A", "B"], price=1, checkpoint=path)
     net = sbcn.load(NET, inhibit=["A", "B"])
     alone = sbcn.solve(
         problem(**keys).replace(net=net, cost={"Growth": 10, "A_off": 1, "B_off": 1})
@@ -35,12 +35,12 @@ def test_rows_are_those_of_solve_and_resume(keys, tmp_path, monkeypatch):
     assert table.loc[0, "average_cost"] == approx(alone.average_cost)
     assert table.controller(0).average_cost == approx(alone.average_cost)
     assert table.loc[0, "beats_subsets"] and table.plot_targets().axes
-    assert json.loads(path.read_text().split("\n")[0])["version"] == 2
+    assert json.loads(path.read_text().split("\n")[0])["version"] == 4
 
     monkeypatch.setattr(rows, "_solve", None)
-    assert sbcn.screen(problem(**keys), inhibit=["A", "B"], checkpoint=path).equals(table)
+    assert sbcn.screen(problem(**keys), inhibit=["A", "B"], price=1, checkpoint=path).equals(table)
     with pytest.raises(sbcn.ProblemError, match="different problem"):
-        sbcn.screen(problem(), inhibit=["A", "B"], checkpoint=path)
+        sbcn.screen(problem(), inhibit=["A", "B"], price=1, checkpoint=path)
 
 
 def test_an_estimate_proves_nothing(monkeypatch):

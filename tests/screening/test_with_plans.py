@@ -44,7 +44,12 @@ def test_each_row_is_a_plan_and_resumes(subject, keys, tmp_path, monkeypatch):
     table = sbcn.screen(subject, **OPTIONS, plan=keys, checkpoint=tmp_path / "rows")
     name = "average_cost" if "period" in keys else "total_cost"
     assert len(table) == 7 and table["optimal"].all() and table.columns[-1] == "schedule"
-    assert table[name].is_monotonic_increasing and table["inferred"].sum() == 3
+    leaves_out = [
+        len(row.schedule.to_dataframe().filter(like="_off").T) < len(row.targets)
+        for row in table.itertuples()
+    ]
+    ranks = list(zip(leaves_out, table[name], strict=True))
+    assert ranks == sorted(ranks) and table["inferred"].sum() == 3
     for label, row in table.iterrows():
         plan = table.plan(label)
         assert (row[name], row["schedule"]) == (approx(getattr(plan, name)), plan.schedule)
@@ -89,7 +94,7 @@ def test_a_checkpoint_tells_plans_and_cohorts_apart(tmp_path, first, second, wha
     before = path.read_text()
     with pytest.raises(sbcn.ProblemError, match=rf"different problem \({what}\)"):
         sbcn.screen(second[0], inhibit="all", plan=second[1], checkpoint=path)
-    assert path.read_text() == before and json.loads(before.splitlines()[0])["version"] == 3
+    assert path.read_text() == before and json.loads(before.splitlines()[0])["version"] == 4
 
 
 def test_more_candidates_reuse_the_rows(tmp_path):
@@ -120,10 +125,10 @@ def test_on_a_pool():
                 sbcn.Cohort.from_models(
                     growth().replace(initial=[]), {"a": RULES, "b": {"Growth": "1"}}
                 ),
-                inhibit="A",
+                inhibit="Z",
                 plan={},
             ),
-            'member "b": inhibit: no node "A"',
+            'inhibit: no node "Z"',
         ),
     ],
 )
@@ -135,6 +140,6 @@ def test_refusals(call, message):
 def test_prices_that_outweigh_every_outcome_are_warned_of(recwarn):
     sbcn.screen(growth(), inhibit=["A"], plan={}, price=0.1)
     assert not recwarn
-    sbcn.screen(growth(), inhibit=["A"], plan={})
+    sbcn.screen(growth(), inhibit=["A"], plan={}, price=1)
     [warning] = recwarn
     assert "the prices decide" in str(warning.message) and warning.filename == __file__

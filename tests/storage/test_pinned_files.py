@@ -39,14 +39,28 @@ def test_a_problem_file():
     assert sbcn.solve(problem).average_cost == pytest.approx(51 / 23)
 
 
-def test_a_checkpoint_is_not_solved_again(tmp_path, monkeypatch):
+@pytest.fixture
+def solved(monkeypatch):
+    """The sets that a screen solves."""
+    sets, solve = [], rows.solve_set
+    monkeypatch.setattr(rows, "solve_set", lambda *args: sets.append(args[1]) or solve(*args))
+    return sets
+
+
+def resumed(problem, name, folder, solved, **options):
+    """Resume a copy of a stored checkpoint twice, and return the sets that are solved again."""
+    fresh = sbcn.screen(problem, **options).to_floats()
+    path = shutil.copy(STORED / name, folder)
+    solved.clear()
+    for _ in range(2):
+        assert_frame_equal(sbcn.screen(problem, **options, checkpoint=path).to_floats(), fresh)
+    return solved
+
+
+def test_a_checkpoint_of_version_2(tmp_path, solved):
     problem = sbcn.Problem.load(STORED / "problem_v2.toml")
-    fresh = sbcn.screen(problem, inhibit=["Bypass", "Growth"])
-    monkeypatch.delattr(rows, "_solve")
-    path = shutil.copy(STORED / "checkpoint_v2.jsonl", tmp_path)
-    table = sbcn.screen(problem, inhibit=["Bypass", "Growth"], checkpoint=path)
-    assert list(table["average_cost"]) == pytest.approx(list(fresh["average_cost"]))
-    assert list(table["status"]) == list(fresh["status"])
+    options = {"inhibit": ["Bypass", "Growth"], "price": 1}
+    assert resumed(problem, "checkpoint_v2.jsonl", tmp_path, solved, **options) == []
 
 
 def of_release(suffix):
@@ -62,7 +76,13 @@ def figures(controller):
 @of_release(".json")
 def test_every_kind_of_controller_opens_whole(path, tmp_path):
     sbcn.Controller.load(path).save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == path.read_text()
+    stored, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+    del stored["version"]
+    stored.pop("checksum", None)
+    if "total_costs" in stored:
+        stored["average_costs"] = {}
+    assert {key: again[key] for key in stored} == stored
+    assert repr(sbcn.Controller.load(tmp_path / "again.json")) == repr(sbcn.Controller.load(path))
 
 
 @of_release(".toml")
@@ -76,12 +96,9 @@ def test_every_kind_of_problem_has_its_stored_answer(path):
 
 
 @of_release(".jsonl")
-def test_every_kind_of_checkpoint_gives_the_rows_of_a_new_screen(path, tmp_path, monkeypatch):
-    problem, options = sbcn.Problem.load(path.with_suffix(".toml")), {"inhibit": ["Bypass"]}
-    fresh = sbcn.screen(problem, **options).to_floats()
-    monkeypatch.delattr(rows, "_solve")
-    stored = sbcn.screen(problem, **options, checkpoint=shutil.copy(path, tmp_path)).to_floats()
-    assert_frame_equal(stored, fresh)
+def test_every_kind_of_checkpoint_gives_the_rows_of_a_new_screen(path, tmp_path, solved):
+    problem = sbcn.Problem.load(path.with_suffix(".toml"))
+    assert resumed(problem, path, tmp_path, solved, inhibit=["Bypass"], price=1) == []
 
 
 def with_schedules(pattern):
@@ -109,10 +126,84 @@ def test_a_controller_of_version_3(path):
     assert repr(controller) == repr(sbcn.solve(controller.problem))
 
 
-def test_a_checkpoint_of_a_cohort(tmp_path, monkeypatch):
-    cohort, folder = sbcn.Cohort.load(STORED / "schedules" / "cohort.toml"), STORED / "schedules"
+def test_a_checkpoint_of_a_cohort(tmp_path, solved):
+    cohort = sbcn.Cohort.load(STORED / "schedules" / "cohort.toml")
     options = {"activate": ["Dead"], "price": 0.1, "plan": {"max_changes": 1}}
-    fresh = sbcn.screen(cohort, **options).to_floats()
-    monkeypatch.delattr(rows, "_solve")
-    path = shutil.copy(folder / "checkpoint_cohort.jsonl", tmp_path)
-    assert_frame_equal(sbcn.screen(cohort, **options, checkpoint=path).to_floats(), fresh)
+    assert resumed(cohort, "schedules/checkpoint_cohort.jsonl", tmp_path, solved, **options) == []
+
+
+LAST = STORED / "release_1.2.0"
+
+
+def opened(path):
+    return (sbcn.Plan if path.name.startswith("plan") else sbcn.Controller).load(path)
+
+
+@pytest.mark.filterwarnings("error:.*solve the problem again")
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"controller_{name}" for name in ("signal", "signal_course", "signal_noise", "level")),
+        "controller_slip",
+        "plan_signal_course",
+    ],
+)
+def test_a_stored_node_without_a_rule_keeps_its_meaning(name, tmp_path):
+    stored = json.loads((LAST / f"{name}.json").read_text())
+    key = "average_cost" if stored["average_cost"] is not None else "total_cost"
+    opened(LAST / f"{name}.json").save(tmp_path / f"{name}.json")
+    for answer in map(opened, (LAST / f"{name}.json", tmp_path / f"{name}.json")):
+        again = (sbcn.plan if name.startswith("plan") else sbcn.solve)(answer.problem)
+        costs = [
+            getattr(own, key) for own in (answer, again, sbcn.evaluate(answer.problem, answer))
+        ]
+        assert costs == pytest.approx([Fraction(stored[key])] * 3)
+
+
+def test_the_same_problem_file_now_has_a_signal_that_washes_out():
+    assert sbcn.solve(sbcn.Problem.load(LAST / "signal.toml")).average_cost == 1
+
+
+@pytest.mark.parametrize("path", sorted(LAST.glob("*_speed*.json")), ids=lambda path: path.stem)
+def test_figures_at_the_old_drug_speed_are_shown_as_stored_with_a_warning(path, tmp_path):
+    stored = json.loads(path.read_text())["total_cost"]
+    for source in (path, tmp_path / path.name):
+        with pytest.warns(UserWarning, match="shown as they were stored.*solve the problem again"):
+            answer = opened(source)
+        assert answer.total_cost == stored and "solve the problem again" in str(answer)
+        answer.save(tmp_path / path.name)
+    fresh = (sbcn.plan if path.name.startswith("plan") else sbcn.solve)(answer.problem)
+    assert fresh.total_cost < 0.9 * stored and "again" not in str(fresh)
+
+
+def test_rows_at_the_old_drug_speed_are_solved_again(tmp_path, solved):
+    problem = sbcn.Problem.load(LAST / "speed_screen.toml")
+    options = {"inhibit": ["Braf", "Mek"], "plan": {}}
+    again = resumed(problem, LAST / "checkpoint_speed.jsonl", tmp_path, solved, **options)
+    assert again == [("Braf_off",), ("Braf_off", "Mek_off")]
+
+
+def test_rows_in_which_a_signal_stayed_are_solved_again(tmp_path, solved):
+    problem = sbcn.Problem.load(LAST / "signal_screen.toml")
+    options = {"inhibit": ["Ligand", "Kinase"], "price": 1}
+    again = resumed(problem, LAST / "checkpoint_signal.jsonl", tmp_path, solved, **options)
+    assert again == [("Ligand_off",), ("Ligand_off", "Kinase_off")]
+
+
+def test_a_checkpoint_at_the_old_default_price_says_how_to_go_on(tmp_path):
+    path = Path(shutil.copy(LAST / "checkpoint_signal.jsonl", tmp_path))
+    with pytest.raises(sbcn.ProblemError, match="give Ligand_off the price 1"):
+        sbcn.screen(sbcn.Problem.load(LAST / "signal_screen.toml"), inhibit="all", checkpoint=path)
+    assert path.read_bytes() == (LAST / path.name).read_bytes()
+
+
+def test_old_rows_that_met_the_memory_limit_are_solved_again(tmp_path, solved):
+    problem = sbcn.Problem.load(LAST / "signal_screen.toml").replace(horizon=3)
+    options = {"inhibit": ["Kinase"], "plan": {"method": "exact"}}
+    assert len(resumed(problem, LAST / "checkpoint_memory.jsonl", tmp_path, solved, **options)) == 2
+
+
+def test_stored_schedules():
+    assert sbcn.Schedule.load(LAST / "schedule_empty.csv") == sbcn.Schedule([])
+    endless = sbcn.Schedule([(1, ["A"]), (2, [])], repeat=True)
+    assert sbcn.Schedule.load(LAST / "schedule_repeat.csv") == endless

@@ -59,7 +59,7 @@ def test_version_1_files_still_open():
 
 
 DAMAGE = {
-    "newer version": (lambda data: data.update(version=4), "Upgrade"),
+    "newer version": (lambda data: data.update(version=5), "Upgrade"),
     "other file": (lambda data: data.pop("format"), "not a controller"),
     "missing part": (lambda data: data.pop("run"), "damaged: 'run' is missing"),
     "false cost": (lambda data: data.update(average_cost="3"), "does not cost what"),
@@ -69,10 +69,11 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("name", DAMAGE)
-def test_a_damaged_file_is_refused(tmp_path, name):
+def test_a_damaged_file_without_a_checksum_is_refused(tmp_path, name):
     path, (damage, message) = tmp_path / "controller.json", DAMAGE[name]
     sbcn.solve(sbcn.example("example1")).save(path)
-    data = json.loads(path.read_text())
+    data = json.loads(path.read_text()) | {"version": 1}
+    del data["checksum"]
     damage(data)
     path.write_text(json.dumps(data))
     with pytest.raises(sbcn.ProblemError, match=message):
@@ -104,15 +105,17 @@ def test_a_maboss_models_rates_and_starts_are_kept(tmp_path, write):
     assert sbcn.evaluate(copy).average_cost == pytest.approx(0.25 / 4 + 0.75 * 2 / 3)
 
 
-def test_version_2_is_for_chance_and_notices_damage(tmp_path):
-    path, versions = tmp_path / "c.json", []
-    for updating in ("synchronous", "asynchronous"):
-        sbcn.solve(sbcn.example("ara_operon").replace(updating=updating)).save(path)
-        versions.append((data := json.loads(path.read_text()))["version"])
-    path.write_text(json.dumps(data | {"lower_bound": 0}))
+@pytest.mark.parametrize("updating", ["synchronous", "asynchronous"])
+@pytest.mark.parametrize("damage", [{"lower_bound": "-5"}, {"version": 1}])
+def test_every_file_has_the_newest_version_and_a_checksum(tmp_path, updating, damage):
+    sbcn.solve(sbcn.example("ara_operon").replace(updating=updating)).save(
+        path := tmp_path / "c.json"
+    )
+    data = json.loads(path.read_text())
+    assert data["version"] == 4 and {"upper_bound", "standard_error", "total_cost"} < data.keys()
+    path.write_text(json.dumps(data | damage))
     with pytest.raises(sbcn.ProblemError, match="damaged.*checksum"):
         sbcn.Controller.load(path)
-    assert versions == [1, 2]
 
 
 def test_version_2_files_still_open():
