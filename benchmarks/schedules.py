@@ -231,14 +231,12 @@ def published_cases() -> None:
     )
     untreated = sbcn.evaluate(lncap, runs=50_000).total_cost
 
-    def lncap_under(drugs: list[str], starts_off: bool) -> float:
-        targets = {drug.removesuffix("_off"): 0 for drug in drugs if starts_off}
-        problem = lncap.replace(initial=lncap.initial[0] | targets)
-        return sbcn.evaluate(problem, drugs, runs=10_000).total_cost - untreated
-
-    for name, starts_off in (("LNCaP, targets off at the start", True), ("LNCaP as it is", False)):
-        own = [lncap_under(drugs, starts_off) - change for drugs, change in full_doses()]
-        differences[name] = np.array(own)
+    differences["LNCaP"] = np.array(
+        [
+            sbcn.evaluate(lncap, drugs, runs=10_000).total_cost - untreated - change
+            for drugs, change in full_doses()
+        ]
+    )
     for name, own in differences.items():
         row(name, own.size, float(abs(own).max()), float(abs(own).mean()))
     heading("Plans", ["Case", "Share of the cells left", "Best constant", "Changes", "Seconds"])

@@ -23,14 +23,14 @@ def main(name: str = "002-three") -> None:
     problem = sbcn.Problem(network, initial=source.initial, cost=cost)
     warm_up()
     # Rows that can be inferred would flatter the timing, so nodes that matter come first.
-    singles = sbcn.screen(problem, inhibit="all", size=1).itertuples()
+    singles = sbcn.screen(problem, inhibit="all", size=1, price=1).itertuples()
     ranked = sorted((single.inferred, *single.targets) for single in singles if single.targets)
     candidates = [target.removesuffix("_off") for _, target in ranked[:60]]
 
     def timed(workers: int | None) -> tuple[float, list[object]]:
         started = time.perf_counter()
         pool = workers and ProcessPoolExecutor(workers, get_context("spawn"))
-        table = sbcn.screen(problem, inhibit=candidates, executor=pool)
+        table = sbcn.screen(problem, inhibit=candidates, price=1, executor=pool)
         seconds = time.perf_counter() - started
         if pool:
             pool.shutdown()

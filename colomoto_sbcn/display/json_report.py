@@ -46,25 +46,17 @@ def _as_json(result: Result, cover: str) -> dict[str, Any]:
             "no_treatment": wording.as_data(found.no_treatment),
             "best_constant": wording.as_data(found.best_constant),
             "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
-        } | (
-            {
-                "simulated": found.simulated,
-                "standard_error": found.standard_error,
-                "settled": found.settled,
-            }
-            if found.simulated or found.standard_error
-            else {}
-        )
-
-    data = (
-        wording.headline(result)
-        | {"caveats": wording.caveat_lines(result)}
-        | {
-            "transient": _unless_too_large(lambda: steps("transient")),
-            "cycle": _unless_too_large(lambda: steps("cycle")),
-            "law": _unless_too_large(law),
+            "simulated": found.simulated,
+            "standard_error": found.standard_error,
+            "settled": found.settled,
         }
-    )
+
+    data = wording.headline(result) | {
+        "caveats": wording.caveat_lines(result),
+        "transient": _unless_too_large(lambda: steps("transient")),
+        "cycle": _unless_too_large(lambda: steps("cycle")),
+        "law": _unless_too_large(law),
+    }
     runs = _unless_too_large(lambda: result.runs)  # before the baselines, which take their length
     data["baselines"] = _unless_too_large(baselines)
     if result.problem.is_stochastic and not result.problem.objective.is_total:
