@@ -5,7 +5,13 @@ from importlib.metadata import version as version_of
 project = "colomoto-sbcn"
 version = release = version_of(project)
 root_doc = "docs/index"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "tutorials/*.ipynb", "packaging/README.md"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "docs/*.md",
+    "tutorials/*.ipynb",
+    "packaging/README.md",
+]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 default_role = "code"

@@ -64,7 +64,7 @@ def read_path(value: object, name: str = "path", error: type[Exception] = Proble
     """Return the text of a path, and refuse what cannot name a file."""
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(text, str) and text and "\0" not in text and _can_be_encoded(text):
-        return text
+        return str(text)
     raise error(f"{name} must name a file, as text or a Path, not {shorten(repr(value))}")
 
 

@@ -64,7 +64,7 @@ def test_every_start_is_counted(case, merged, cover):
     if controller:
         counts = Counter(round(float(cost), 6) for cost in least.values())
         found = Counter()
-        for cost, count in controller.average_costs.items():
+        for cost, count in (controller.total_costs or controller.average_costs).items():
             found[min(counts, key=lambda known, cost=cost: abs(known - cost))] += count
         assert found == counts and same(cost_of(controller), max(least.values()))
         assert controller.infeasible_states == len(case.dynamics.case.states()) - len(least)

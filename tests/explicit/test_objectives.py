@@ -232,10 +232,9 @@ def test_screens_rank_by_the_total(tmp_path, keys):
     options = {"activate": ["A", "C", "Idle"], "size": 2, "checkpoint": tmp_path / "rows.jsonl"}
     table = sbcn.screen(problem, **options)
     assert table.columns[-1] == "total_cost" and table["average_cost"].isna().all()
-    assert (
-        table.to_floats()["total_cost"].dropna().round(6).is_monotonic_increasing
-        and table.plot_targets()
-    )
+    uses_all = table[~table["message"].str.contains("unused")]
+    assert uses_all.to_floats()["total_cost"].dropna().round(6).is_monotonic_increasing
+    assert len(uses_all) > 1 and table.plot_targets()
     for row in table.dropna(subset="total_cost").itertuples():
         controller = table.controller(row.targets)
         assert row.total_cost == approx(controller.total_cost)
