@@ -30,7 +30,7 @@ from peers import maboss_run, storm_at_horizon
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.evaluation.evaluator import follow
+from colomoto_sbcn.evaluation.evaluator import explore_treatments
 from colomoto_sbcn.policy.reading import read_treatment
 
 CASES = SHARED / "schedules"
@@ -122,7 +122,7 @@ def large_problems() -> Iterator[tuple[str, int, int]]:
             record = problem_record(whole_problem(path.stem, seed))
             policy = read_treatment(record, record.network.inputs[:1])
             try:
-                states = follow(record, policy, Budget(), 400_000).member.states
+                states = explore_treatments(record, [policy], Budget(), 400_000)[0].member.states
             except sbcn.LimitError:
                 break
             if states > 30_000:

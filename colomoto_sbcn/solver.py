@@ -113,7 +113,7 @@ def solve_problem(problem: ControlProblem, system: System, method: str, budget: 
     if method == HOWARD or obstacle:
         return _exactly(problem, system, budget, obstacle)
 
-    exploring, solving = (budget.portion(s * budget.remaining) for s in algorithms.first_shares)
+    exploring, solving = (budget.share(s) for s in algorithms.first_shares)
     try:
         model = explore(problem, system, exploring, Request(_most_states_first(problem, system)))
         model.use_budget(solving)
@@ -130,6 +130,10 @@ def _exactly(
 ) -> Solution:
     """Explore and solve every reachable state. At a limit, say whether a search could help."""
     try:
+        if problem.is_sampled_data:
+            from .search.sampled_data import explore_sampled
+
+            return explore_sampled(problem, system, budget, Request()).solution()
         return explore(problem, system, budget, Request()).solution()
     except (SizeLimitError, TimeLimitError) as error:
         advice = 'With method="auto" or "bounds", a search returns its best so far'
@@ -162,7 +166,7 @@ def _with_sensors(
         from .search.sensors import RELAXED, SensorSearch
 
     most = math.inf if must_explore else _most_states_first(problem, system)
-    first = budget if must_explore else budget.portion(0.3 * budget.remaining)
+    first = budget if must_explore else budget.share(0.3)
     try:
         root = explore(problem, system, first, RELAXED._replace(max_states=most))
         all_nodes = root.solution().value
@@ -175,10 +179,10 @@ def _with_sensors(
     if problem.is_stochastic:  # its search keeps to the sensors by itself
         return _search(problem, system, budget, may_explore=True)
     budget, seeing = _with_a_limit(budget), replace(problem, sensors=None)
-    half = budget.portion(budget.remaining / 2)
+    half = budget.share(1 / 2)
     seen = solve_problem(seeing, reduced_system(seeing), "auto", half)
     if seen.stopped_by is Stop.INTERRUPTED:
-        budget = budget.portion(0)
+        budget = budget.at_most(0)
     return SensorSearch(problem, system, budget, seen.value, None).run()
 
 

@@ -1,8 +1,10 @@
+import itertools
 import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from colomoto_sbcn.engine.runtime.clock import CLOCK
 from colomoto_sbcn.engine.runtime.kernels import every_kernel
 
 # A background job starts with Ctrl-C ignored, and some tests press it.
@@ -35,3 +37,10 @@ def write(tmp_path):
         return path
 
     return write_file
+
+
+@pytest.fixture
+def ticking_clock(monkeypatch):
+    """Moves the clock by a millisecond at each look, so that no machine is faster than another."""
+    ticks = itertools.count()
+    monkeypatch.setattr(CLOCK, "now", lambda: next(ticks) / 1000)

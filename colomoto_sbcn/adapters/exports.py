@@ -4,17 +4,18 @@ import math
 from functools import partial
 from typing import Any
 
-from ..analysis.course import usual_times
 from ..analysis.law import closed_loop
 from ..analysis.result import Result
 from ..errors import SBCNError
+from ..evaluation.outcome import Outcome
+from ..experiment.exposure import action_in_cell, partial_doses
+from ..experiment.treatment import until_horizon
 from ..model.forms import booleanized
 from ..model.numbers import plain_number
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
-from ..model.schedule import NOTHING, threshold_classes
+from ..model.schedule import NOTHING
 from ..policy.policy import RulePolicy, constant_policy
-from ..policy.timeline import until_horizon
 from ..writers.capacity import require_no_steps, require_plain_rules
 from ..writers.controller import (
     annotation_sheet,
@@ -84,7 +85,7 @@ def to_maboss(result: Result, cover: str | None) -> Any:
     return maboss.to_object(bnd, cfg, program)
 
 
-def phases_to_minibn(result: Result) -> list[tuple[int | float, Any]]:
+def phases_to_minibn(result: Outcome) -> list[tuple[int | float, Any]]:
     """Return the duration of each phase of a schedule, with the model under its doses."""
     require_plain_rules(_untimed(result.problem), "minibn")
     network = result.problem.network
@@ -94,9 +95,10 @@ def phases_to_minibn(result: Result) -> list[tuple[int | float, Any]]:
     ]
 
 
-def phases_to_maboss(result: Result) -> maboss.Phases:
+def phases_to_maboss(result: Outcome) -> maboss.Phases:
     """Return the duration of each phase of a schedule, with a simulation of that length."""
-    problem, phases = _untimed(result.shown_problem), _phases(result, "MaBoSS")
+    shown = result.each[0].shown_problem(result.budget())
+    problem, phases = _untimed(shown), _phases(result, "MaBoSS")
     require_no_steps(problem, "MaBoSS")
     if not problem.dynamics.is_asynchronous:
         raise SBCNError(
@@ -108,7 +110,7 @@ def phases_to_maboss(result: Result) -> maboss.Phases:
     for number, (time, law) in enumerate(phases, start=1):
         bnd = to_bnd(problem, law, [f"Phase {number} of a schedule, written by colomoto-sbcn."])
         is_followed = number < len(phases) or not result.problem.objective.horizon
-        cfg = to_cfg(result.shown_problem, time, shows_all=is_followed)
+        cfg = to_cfg(shown, time, shows_all=is_followed)
         simulations.append((time, maboss.to_object(bnd, cfg, program)))
     bits = {node: list[str]() for node in problem.network.as_loaded.nodes}
     for (node, _), name in names.items():
@@ -121,16 +123,16 @@ def _untimed(problem: ControlProblem) -> ControlProblem:
     return problem.in_the_long_run().with_objective(interval=None)
 
 
-def _phases(result: Result, export: str) -> list[tuple[int | float, RulePolicy]]:
+def _phases(result: Outcome, export: str) -> list[tuple[int | float, RulePolicy]]:
     """Return the schedule as it was evaluated, with each phase as a constant policy.
 
     A washout is one more phase, as is the time that untreated cells take to settle after a schedule
     that has no horizon. One that repeats for ever is given once.
     """
-    problem, schedule = result.problem, result.solution.schedule
+    problem, schedule = result.problem, result.schedule
     assert schedule is not None
     given = until_horizon(problem, schedule)
-    if threshold_classes(phase.dosing for phase in given.phases):
+    if partial_doses(phase.dosing for phase in given.phases):
         raise SBCNError(
             f"{export} cannot hold a partial dose, which acts in some of the cells only. Plan with "
             "full doses, or use evaluate()."
@@ -138,11 +140,11 @@ def _phases(result: Result, export: str) -> list[tuple[int | float, RulePolicy]]
     phases = [(plain_number(time), dosing) for time, dosing in given.phases]
     washout = problem.objective.washout
     if washout == SETTLED or not (problem.objective.horizon or schedule.repeats):
-        with result.one_call():
-            phases.append((math.ceil(usual_times(result.following, result.budget())[-1]), NOTHING))
+        phases.append((math.ceil(result.times()[-1]), NOTHING))
     elif washout:
         phases.append((plain_number(washout), NOTHING))
     network = problem.network
     return [
-        (time, constant_policy(network, dosing.in_cell(network, {}))) for time, dosing in phases
+        (time, constant_policy(network, action_in_cell(network, dosing, {})))
+        for time, dosing in phases
     ]

@@ -1,26 +1,31 @@
-"""Work out what a controller is compared with: constant treatments, and other updating."""
+"""Work out the baselines of a controller or a plan: constant treatments, and other updating."""
 
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from ..engine.budget import Budget, SizeLimitError, TimeLimitError
 from ..errors import LimitError
+from ..evaluation.choosing import explore_or_simulate
 from ..evaluation.evaluator import (
     MAX_CONSTANT_ACTIONS,
     MAX_CONSTANT_SECONDS,
-    assess_policy,
     evaluate_constants,
 )
-from ..explicit.solution import Cost, Estimate, Solution, Value, tidy
+from ..explicit.solution import EXACT, Cost, Estimate, Solution, Value, tidy
 from ..model.actions import Action, Choice
 from ..model.problem import ControlProblem
-from ..policy.policy import RulePolicy, constant_policy
+from ..policy.policy import RulePolicy, constant_policy, no_action
 from ..system.reduction import reduced_system
 from ..system.system import System, mode_draws
+
+if TYPE_CHECKING:
+    from ..search.schedules.outcome import Planned
 
 _FINALISTS = 3
 _SECONDS_FOR_A_FINALIST = 6
@@ -31,6 +36,7 @@ _MOST_BITS_IN_A_REPORT = 12
 _MOST_STATES_IN_A_REPORT = 128
 _MOST_STATES_OF_ALL_CONSTANTS = 1600
 _MOST_ACTIONS_IN_A_REPORT = 128
+_MOST_STATES_OF_A_PLAN = 4096
 
 
 @dataclass(frozen=True)
@@ -65,16 +71,14 @@ class Asynchronous(NamedTuple):
     """None if they take too long to find."""
 
 
-class Rivals:
+class ConstantRuns:
     """Simulates the treatments of one report: each once, and all for the same time.
 
     `found` is the solution that they are compared with, with its runs if it has any.
     """
 
-    def __init__(
-        self, problem: ControlProblem, seed: int = 0, found: Solution | None = None
-    ) -> None:
-        self._problem, self._seed = problem, seed
+    def __init__(self, problem: ControlProblem, found: Solution | None = None) -> None:
+        self._problem = problem
         self._model = found.estimate if found else None
         """The runs whose length the others take."""
         self._runs: dict[Choice | None, Estimate] = {}
@@ -91,26 +95,27 @@ class Rivals:
         return self._runs[choice]
 
     def _simulated(self, policy: RulePolicy, budget: Budget) -> Estimate:
-        from ..evaluation.simulation import estimate
+        from ..experiment.sampled.simulation import Effort, Simulation
+
+        simulation = Simulation(self._problem, policy, seed=0)
+        effort = Effort(_RUNS_FOR_A_CONSTANT, work=_WORK_FOR_A_CONSTANT)
 
         def simulated(part: Budget, duration: float | None) -> Estimate:
-            work, count = _WORK_FOR_A_CONSTANT, _RUNS_FOR_A_CONSTANT
-            return estimate(self._problem, policy, self._seed, part, work, count, duration=duration)
+            return simulation.estimate(part, effort, duration=duration)
 
         budget.check()
-        if (model := self._model) is None:
+        model = self._model
+        if model is None:
             self._model = simulated(budget, None)
             return self._model
         try:
-            runs = simulated(budget.portion(budget.remaining / 2), model.duration)
+            runs = simulated(budget.share(1 / 2), model.duration)
         except LimitError:
-            # Quiet runs can go on for longer than busy ones could ever follow. Shorter ones will
-            # do if they have settled too, and by their end the quiet ones had long done so.
-            if model.is_settled and model.settling_time is not None:
-                runs = simulated(budget, None)
-                if runs.is_settled and runs.duration >= 4 * model.settling_time:
-                    return runs
-            raise
+            # Quiet runs can go on for longer than busy ones could ever follow. Shorter ones count
+            # as settled only if by their end the quiet ones had long done so.
+            runs = simulated(budget, None)
+            is_long = model.is_settled and runs.duration >= 4 * (model.settling_time or 0)
+            return runs._replace(is_settled=runs.is_settled and is_long)
         if model.is_at_rest:  # its figures hold for any greater length, so these may go further
             with suppress(LimitError):
                 runs = max(runs, simulated(budget, None), key=lambda some: some.duration)
@@ -138,7 +143,7 @@ def compare(
     system: System,
     feasible_starts: int,
     budget: Budget,
-    rivals: Callable[[], Rivals] | None = None,
+    rivals: Callable[[], ConstantRuns] | None = None,
 ) -> Comparison:
     """Find the baselines exactly, or else by simulation if the problem allows that.
 
@@ -148,16 +153,17 @@ def compare(
         raise LimitError(
             f"{count:,} constant treatments are above the limit of {MAX_CONSTANT_ACTIONS:,}"
         )
-    can_simulate = (
-        problem.is_stochastic and problem.can_be_sampled and not problem.objective.is_total
-    )
-    seconds = min(MAX_CONSTANT_SECONDS, budget.remaining / (4 if can_simulate else 1))
+
+    def explore(part: Budget, _: float) -> Comparison:
+        return _exactly(problem, system, feasible_starts, part.at_most(MAX_CONSTANT_SECONDS))
+
+    def simulate() -> Comparison:
+        runs = rivals() if rivals else ConstantRuns(problem)
+        return _by_simulation(problem, system, budget.at_most(3 * MAX_CONSTANT_SECONDS), runs)
+
+    method = "auto" if problem.is_stochastic and not problem.objective.is_total else EXACT
     try:
-        with suppress(*[LimitError] * can_simulate):
-            return _exactly(problem, system, feasible_starts, budget.portion(seconds))
-        simulated = rivals() if rivals else Rivals(problem)
-        patience = budget.portion(3 * MAX_CONSTANT_SECONDS)
-        return Comparison(_by_simulation(problem, system, patience, simulated), {})
+        return explore_or_simulate([problem], budget, explore, simulate, method=method, share=1 / 4)
     except (SizeLimitError, TimeLimitError) as error:
         if isinstance(error, TimeLimitError) and budget.remaining < 0:
             cause = "constant treatments cannot be compared within time_limit"
@@ -169,6 +175,7 @@ def under_asynchronous_updating(
     problem: ControlProblem, law: RulePolicy, budget: Budget
 ) -> Asynchronous | None:
     """Evaluate `law` exactly in continuous time, if trap spaces settle that or it is small."""
+    from ..evaluation.member import MemberOutcome
     from ..evaluation.trap_spaces import bound_policy
 
     problem, baselines = problem.made_asynchronous(), None
@@ -176,7 +183,7 @@ def under_asynchronous_updating(
     if (bounds := bound_policy(problem, law, budget=budget)) and tidy(bounds[0]) == tidy(bounds[1]):
         cost, violation = float(tidy(bounds[1])), 0.0
     elif len({*system.state, *law.reads}) <= _MOST_BITS_IN_A_REPORT:
-        assessed = assess_policy(problem, law, budget, most)
+        assessed = MemberOutcome(problem, law).assess_exactly(budget, most)
         if assessed.value.standard_error:  # the line has room for exact figures only
             return None
         cost, violation = float(assessed.value.cost), assessed.violation
@@ -199,20 +206,60 @@ def _exactly(
     budget.check()
     choices = system.actions.choices()[:: len(mode_draws(problem, system))]
     values = evaluate_constants(problem, system, choices, feasible_starts, budget, max_states)
+    return Comparison(baselines_among(problem, values, choices[0]), values)
+
+
+def baselines_among(
+    problem: ControlProblem, values: Mapping[Choice, Value | None], untreated: Choice
+) -> Baselines:
+    """Pick the best of some constant actions. Those without a value break a constraint."""
     feasible = {choice: value for choice, value in values.items() if value}
     if not feasible:
-        return Comparison(Baselines(None, None, None), values)
-    best, untreated = min(feasible, key=lambda choice: feasible[choice].cost), values[choices[0]]
-    # The best is in doubt by as much as any rival that rounding leaves within its reach.
-    rivals = [v for v in feasible.values() if v.cost - feasible[best].cost <= v.standard_error]
-    error = max(value.standard_error for value in [*rivals, untreated] if value)
-    costs = untreated.cost if untreated else None, feasible[best].cost
-    return Comparison(Baselines(*costs, problem.action_of(best), standard_error=error), values)
+        return Baselines(None, None, None)
+    best = min(feasible, key=lambda choice: feasible[choice].cost)
+    least, nothing = feasible[best].cost, values.get(untreated)
+    # The best is uncertain by as much as any other whose error leaves it within reach.
+    close = [value for value in feasible.values() if value.cost - least <= value.standard_error]
+    error = max(value.standard_error for value in [*close, nothing] if value)
+    return Baselines(nothing and nothing.cost, least, problem.action_of(best), standard_error=error)
+
+
+def baselines_of_plan(plan: "Planned") -> Baselines:
+    """Return the costs of no treatment, and of the best constant one within a plan's options."""
+    problem, values = plan.best.problem, dict[Choice, Value | None]()
+    for outcome in (plan.constant, plan.untreated):
+        if outcome and outcome.schedule:
+            dosing = outcome.schedule.phases[0].dosing
+            doses: Any = tuple(dosing._replace(mode=None).as_written().items())
+            values[Choice(doses, dosing.mode or problem.network.modes[0])] = outcome.value
+    found = baselines_among(problem, values, no_action(problem.network))
+    runs = [own.solution.estimate for own in (plan.constant, plan.untreated) if own]
+    is_settled = all(own.is_settled for own in runs if own)
+    return replace(found, simulated=not plan.has_all_constants, settled=is_settled)
+
+
+def plan_if_asynchronous(plan: "Planned") -> Asynchronous | None:
+    """Return the exact cost of a plan for steps in continuous time, if that is quick to find."""
+    from ..evaluation.member import MemberOutcome
+
+    members, schedule = plan.best.members, plan.best.schedule
+    assert schedule is not None
+    budget = plan.best.budget().without_compiling().share(1 / 2)
+    most = _MOST_STATES_OF_A_PLAN // len(members)
+    try:
+        timed = [MemberOutcome(own.made_asynchronous(), schedule) for own in members.problems]
+        found = [outcome.assess_exactly(budget, most) for outcome in timed]
+    except LimitError:
+        return None
+    if any(own.value.standard_error for own in found):  # the line has room for exact figures
+        return None
+    cost = members.judged(np.array([own.value.cost for own in found], np.float64))
+    return Asynchronous(float(cost), members.mean(own.violation for own in found), None)
 
 
 def _by_simulation(
-    problem: ControlProblem, system: System, budget: Budget, rivals: Rivals
-) -> Baselines:
+    problem: ControlProblem, system: System, budget: Budget, rivals: ConstantRuns
+) -> Comparison:
     """Judge no treatment and the constant treatments that a search would pick, or has picked.
 
     Rough runs miss a treatment that is slow to act, so the best by trap spaces is judged too.
@@ -240,23 +287,15 @@ def _by_simulation(
         if choice not in solutions and (choice in untreated or ranges[choice][0] < least):
             policy = constant_policy(problem.network, choice)
             seconds = min(_SECONDS_FOR_A_FINALIST, 1.5 * budget.remaining / (len(picked) - place))
-            solution = finalists.best_of(None, [policy], -math.inf, budget.portion(seconds))
+            solution = finalists.best_of(None, [policy], -math.inf, budget.at_most(seconds))
             if solution is None or not _has_a_figure(solution):
                 budget.check()
                 raise LimitError("a constant treatment cannot be judged within the limits")
             solutions[choice] = solution
-    if not solutions:
-        return Baselines(None, None, None)
-    best = min(solutions, key=lambda choice: solutions[choice].value.cost)
-    shown = [solutions[choice] for choice in (choices[0], best) if choice in solutions]
-    return Baselines(
-        no_treatment=shown[0].value.cost if choices[0] in solutions else None,
-        best_constant=solutions[best].value.cost,
-        best_constant_action=problem.action_of(best),
-        simulated=True,
-        standard_error=max(solution.value.standard_error for solution in shown),
-        settled=all(s.estimate.is_settled for s in shown if s.estimate and s.value.standard_error),
-    )
+    values = {choice: solution.value for choice, solution in solutions.items()}
+    found = baselines_among(problem, values, choices[0])
+    is_settled = found.standard_error < math.inf
+    return Comparison(replace(found, simulated=bool(values), settled=is_settled), {})
 
 
 def _has_a_figure(solution: Solution) -> bool:

@@ -13,12 +13,11 @@ import numpy as np
 
 from ..engine.arrays import Floats, Grid
 from ..engine.budget import Budget
-from ..explicit.solution import Estimate, tidy
-from ..model.actions import Choice
+from ..evaluation.outcome import Outcome, Settings, seed_of
+from ..experiment.exposure import mixtures
+from ..explicit.solution import tidy
 from ..model.cohort import Members
-from ..policy.policy import constant_policy
-from .cohort import CohortResult, assess_members
-from .members import seed_of
+from ..model.schedule import dosing_of, held_for_ever
 
 _ROWS_AT_ONCE = 1 << 15
 
@@ -29,31 +28,21 @@ class Corners(NamedTuple):
     shares: Grid
     errors: Grid
     weights: Floats
-    unsettled: Estimate | None
 
 
 def corners_of(
-    members: Members, drugs: Sequence[str], seed: int, budget: Budget, method: str, runs: int
+    members: Members, drugs: Sequence[str], settings: Settings, budget: Budget
 ) -> Corners:
     """Evaluate the problems, whose cost is a share of the cells, under each set of the drugs."""
-    cases, solutions = list(product((0, 1), repeat=len(drugs))), []
+    cases, figures = list(product((0, 1), repeat=len(drugs))), []
     for number, case in enumerate(cases):
-        active = tuple((drug, 1) for drug, is_on in zip(drugs, case, strict=True) if is_on)
-        treatments = [
-            constant_policy(problem.network, Choice(active, problem.network.modes[0]))
-            for problem in members.problems
-        ]
-        part = budget.portion(budget.remaining / (len(cases) - number))
-        own_seed = seed_of(seed, number)
-        result = assess_members(members, treatments, own_seed, part, method, runs, None, False)
-        solutions.append(
-            result.solutions if isinstance(result, CohortResult) else [result.solution]
-        )
-    figures = [[(own.value.cost, own.value.standard_error) for own in case] for case in solutions]
+        held = held_for_ever(dosing_of(dict(zip(drugs, case, strict=True))))
+        outcome = Outcome(members, held, settings._replace(seed=seed_of(settings.seed, number)))
+        outcome.assess(budget.share(1 / (len(cases) - number)))
+        outcome.require_settled()
+        figures.append([(own.value.cost, own.value.standard_error) for own in outcome.solutions])
     shares, errors = np.array(figures, float).T
-    estimates = (own.estimate for case in solutions for own in case if own.estimate)
-    unsettled = next((runs for runs in estimates if not runs.is_settled), None)
-    return Corners(shares, errors, np.array(members.weights, float), unsettled)
+    return Corners(shares, errors, members.shares)
 
 
 def response_rows(corners: Corners, doses: Mapping[str, Sequence[float]]) -> Grid:
@@ -75,8 +64,7 @@ def _fill_in(figures: Grid, given: Grid, corners: Corners) -> None:
     """Work out the figures at the doses `given`, which has a row for each drug."""
     shares = corners.weights @ corners.shares
     variances = corners.weights**2 @ corners.errors**2
-    kinds = product(*((1 - dose, dose) for dose in given))
-    mixture = np.column_stack([np.prod(kind, axis=0) for kind in kinds])
+    mixture = mixtures(list(given))
     figures[:, 0] = mixture @ shares
     figures[:, 1] = np.sqrt(mixture**2 @ variances)
     if _is_measurable(shares[0], math.sqrt(variances[0])):

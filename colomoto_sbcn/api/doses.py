@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..analysis.doses import corners_of, response_rows
 from ..display.wording import when_read
 from ..errors import ProblemError, errors_at, joined, shorten
+from ..evaluation.outcome import Settings
 from ..explicit.solution import read_method
 from ..model.arguments import as_float, is_listing, items_of
 from ..model.network import Network, as_names
@@ -16,8 +17,7 @@ from ..model.schedule import input_named, require_schedules
 from ..model.stating import level_named_by, readouts
 from .calls import public
 from .cohort import Cohort, members_record
-from .evaluate import read_runs
-from .followed import warn_if_unsettled
+from .evaluate import read_effort
 from .limits import limited
 from .problem import Problem
 
@@ -97,12 +97,12 @@ def dose_response(
         members = members_record(problem.replace(**_keys_for(given.first, readout)))
         if any(readout not in readouts(record) for record in members.problems):
             raise ProblemError(f'"{shorten(readout)}" must read some nodes, and no input')
-    runs = read_runs(runs) or max(256, _USUAL_RUNS // len(members))
+    effort = read_effort(runs, max(256, _USUAL_RUNS // len(members)))
     with limited(time_limit, memory_limit, None) as budget:
         count = math.prod(map(len, offered.values()))
         budget.reserve(count * _BYTES_PER_ROW, f"a table of {count:,} doses")
-        corners = corners_of(members, [*offered], seed, budget, method, runs)
-    warn_if_unsettled(corners.unsettled)
+        settings = Settings(seed, method, effort, all_nodes=False)
+        corners = corners_of(members, [*offered], settings, budget)
     labels = [network.labels[drug] for drug in offered]
     return dose_table(response_rows(corners, offered), labels, readout, when_read(given.first))
 

@@ -4,9 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.cohort import CohortResult, assess_members
 from ..analysis.law import RUNS
-from ..analysis.result import Result
 from ..console import printable
 from ..display import wording
 from ..display.html import as_html
@@ -14,7 +12,11 @@ from ..display.plan_report import evaluation_sheet
 from ..display.progress import Progress
 from ..display.sheet import Sheet, as_text
 from ..errors import LimitError, ProblemError, errors_at, joined, warn
-from ..explicit.solution import read_method
+from ..evaluation.outcome import Outcome, Settings, usual_runs
+from ..experiment.exposure import dosing_for, partial_doses
+from ..experiment.sampled.simulation import Effort
+from ..experiment.treatment import Treatment, constant_dosing
+from ..explicit.solution import SIMULATE, read_method
 from ..model.arguments import items_of
 from ..model.cohort import Members
 from ..model.numbers import read_count
@@ -31,11 +33,10 @@ from ..model.schedule import (
 )
 from ..parallel.executors import check_executor
 from ..policy.reading import carried_over, read_treatment
-from ..policy.timeline import Treatment
 from .calls import check_made_by, public, public_methods
 from .cohort import Cohort, members_record
-from .followed import Followed, warn_if_unsettled
 from .limits import limited
+from .outcome import Treated
 from .plan import Plan
 from .problem import Problem
 from .schedule import Schedule, schedule_record
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
 
 
 @public_methods
-class Evaluation(Followed):
+class Evaluation(Treated):
     """Holds the cost and the effects of one treatment.
 
     Make one with `evaluate`. With a set of initial states, the figures are those of the worst one.
@@ -62,8 +63,8 @@ class Evaluation(Followed):
     (True, {'Primed': 0.98, 'Dead': 0.0})
     """
 
-    def __init__(self, result: Result) -> None:
-        check_made_by("Evaluation", "evaluate", isinstance(result, Result))
+    def __init__(self, result: Outcome) -> None:
+        check_made_by("Evaluation", "evaluate", isinstance(result, Outcome))
         super().__init__(result)
 
     @property
@@ -95,7 +96,7 @@ class Evaluation(Followed):
         return self.lower_bound == math.inf or self._result.value.is_optimal
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
-        """Draw the mean levels, doses and cost over time.
+        """Draw the doses and the cells over time: under a schedule, beside untreated cells.
 
         For a cohort, it is a waterfall of the members' gains, unless an argument is given.
 
@@ -104,7 +105,8 @@ class Evaluation(Followed):
         nodes
             By default, what the problem names.
         duration
-            By default, until the end of the washout or until the cells settle.
+            By default, until the end of the washout or until the cells settle. Past the end, the
+            cells go on untreated.
 
         Examples
         --------
@@ -115,58 +117,64 @@ class Evaluation(Followed):
         from ..display.plots import plot_course
         from ..display.schedule_plot import plot_schedule
 
-        record, (shown, duration) = self._result, self._plot_options(nodes, duration)
-        if waterfall := self._waterfall(shown, duration):
+        outcome = self._result
+        shown, duration = self._plot_options(nodes, duration)
+        waterfall = self._waterfall(shown, duration)
+        if waterfall:
             return waterfall
-        title = f"{wording.cost_name(record.problem)} {self._cost_text()}"
-        if record.solution.schedule:
-            return plot_schedule(record, None, record.without_treatment(), title, shown, duration)
-        is_cohort = isinstance(record, CohortResult)
-        course = record.course(None, duration) if is_cohort else record.time_course(duration)
-        title += "; runs drawn by chance" * record.problem.is_game
-        return plot_course(record.shown_problem, course, float(record.value.cost), title, shown)
+        title = f"{wording.cost_name(outcome.problem)} {self._cost_text()}"
+        if outcome.problem.is_game:
+            title += "; runs drawn by chance"
+        if outcome.schedule:
+            return plot_schedule(outcome, None, outcome.untreated, title, shown, duration)
+        course = outcome.course(outcome.times(duration))
+        return plot_course(outcome.problem, course, float(outcome.value.cost), title, shown)
 
     def __repr__(self) -> str:
-        risk = ""
-        if violation := self._result.solution.violation:
+        violation, risk = self._result.solution.violation, ""
+        if violation:
             chance = self._chance_text("violation", violation)
             risk = f"; breaks a constraint with probability {chance}"
         name = wording.cost_name(self._result.problem).lower()
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
 
     def __str__(self) -> str:
-        if isinstance(self._result, CohortResult):
+        if self._result.members.is_cohort:
             return printable(as_text(self._sheet()))
         return printable("\n".join([repr(self), *wording.caveat_lines(self._result)]))
 
     def _repr_html_(self) -> str | None:
-        has_more = isinstance(self._result, CohortResult) or wording.caveats(self._result)
+        has_more = self._result.members.is_cohort or wording.caveats(self._result)
         return as_html(self._sheet()) if has_more else None
 
     def _sheet(self) -> Sheet:
         return evaluation_sheet(self._result, self._cost_text())
 
     def _cost_text(self) -> str:
-        if (cost := self._result.value.cost) == math.inf:
-            text, success = "infinite, as the target may be missed", self._result.solution.success
-            if success is None:
+        solution, cost = self._result.solution, self._result.value.cost
+        if cost == math.inf:
+            text = "infinite, as the target may be missed"
+            if solution.success is None:
                 return text
-            return f"{text}: it is reached with probability {self._chance_text('success', success)}"
+            chance = self._chance_text("success", solution.success)
+            return f"{text}: it is reached with probability {chance}"
         if self.exact:
             return f"{wording.brief(cost)} (exact)"
-        if self.lower_bound > -math.inf:
-            return (
-                f"{wording.interval(self.lower_bound, self.upper_bound)} (rounding allows no more)"
-            )
-        runs = self._result.solution.estimate
-        doubt = wording.settling(runs) if runs and runs.is_settled else "NOT settled"
-        return f"{cost:.5g} +/- {self.standard_error:.2g} (simulated{', ' * bool(doubt)}{doubt})"
+        if solution.method != SIMULATE:
+            bounds = wording.interval(self.lower_bound, self.upper_bound)
+            return f"{bounds} (rounding allows no more)"
+        notes = filter(
+            None, ["simulated", solution.estimate and wording.settling(solution.estimate)]
+        )
+        return f"{cost:.5g} +/- {self.standard_error:.2g} ({', '.join(notes)})"
 
     def _chance_text(self, name: str, chance: float) -> str:
         solution = self._result.solution
-        if error := solution.error_bounds.get(name):
+        error = solution.error_bounds.get(name)
+        if error:
             return wording.interval(max(0.0, chance - error), min(1.0, chance + error))
-        return "about " * bool(solution.estimate) + f"{chance:.{10 if chance > 0.999 else 3}g}"
+        text = f"{chance:.{10 if chance > 0.999 else 3}g}"
+        return f"about {text}" if solution.estimate else text
 
 
 @public
@@ -196,7 +204,8 @@ def evaluate(
         every reachable state; a dict from inputs to rules, levels or doses, with ``"@mode"`` for a
         mode; or a list of the inputs held on. The rest stay at 0.
     time_limit
-        In seconds. Without one, a simulation takes a fixed amount of work: a few seconds.
+        In seconds. Without one, a simulation takes a fixed amount of work: a few seconds, or up to
+        a minute for cells that are slow to settle.
     seed
         Of the simulation. Unless the time limit ends it, a seed always gives the same figures.
     memory_limit
@@ -212,6 +221,11 @@ def evaluate(
     progress
         As for `solve`.
 
+    Raises
+    ------
+    LimitError
+        If a limit is met, also by simulated cells that have not settled into their long run.
+
     Examples
     --------
     >>> from colomoto_sbcn import load
@@ -221,15 +235,18 @@ def evaluate(
     (<Evaluation: average cost 2 (exact)>, <Evaluation: average cost 1 (exact)>)
     """
     members, seed, method = members_record(problem), read_count(seed, "seed"), read_method(method)
-    treatments, runs = treatments_record(members, treatment), read_runs(runs)
+    treatments = treatments_record(members, treatment)
+    effort = read_effort(runs, usual_runs(members))
     _warn_if_cut_off(members.first, treatments[0])
     check_executor(executor)
     if executor is not None and not members.is_cohort:
         raise ProblemError("executor shares out the members of a Cohort, and this is one problem")
     with limited(time_limit, memory_limit, progress) as budget:
-        result = assess_members(members, treatments, seed, budget, method, runs, executor)
-    warn_if_unsettled(result.solution.estimate)
-    return Evaluation(result)
+        settings = Settings(seed, method, effort, budget.seconds, budget.memory)
+        outcome = Outcome(members, treatments, settings)
+        outcome.assess(budget, [outcome.untreated] if members.is_cohort else [], executor)
+    outcome.require_settled()
+    return Evaluation(outcome)
 
 
 def _warn_if_cut_off(problem: ControlProblem, treatment: Treatment) -> None:
@@ -244,13 +261,14 @@ def _warn_if_cut_off(problem: ControlProblem, treatment: Treatment) -> None:
             )
 
 
-def read_runs(written: object) -> int | None:
-    """Read the number of runs that a user asks for."""
+def read_effort(written: object, usual: int) -> Effort:
+    """Read the number of runs that a user asks for, if any."""
     if written is None:
-        return None
-    if not 2 <= (runs := read_count(written, "runs", least=1)) <= MAX_RUNS:
+        return Effort(usual, goes_on=True)
+    runs = read_count(written, "runs", least=1)
+    if not 2 <= runs <= MAX_RUNS:
         raise LimitError(f"runs must lie between 2 and the limit of {MAX_RUNS:,}")
-    return runs
+    return Effort(runs, is_asked=True, goes_on=True)
 
 
 def treatments_record(members: Members, treatment: Any) -> list[Treatment]:
@@ -273,8 +291,11 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
     """Read any treatment that a user gives, and check it against the problem."""
     treatment = treatment.schedule if isinstance(treatment, Plan) else treatment
     if isinstance(treatment, Schedule):
-        require_schedules(problem, "a schedule")
-        return fitted_timetable(problem, schedule_record(treatment))
+        timetable = fitted_timetable(problem, schedule_record(treatment))
+        dosing = constant_dosing(problem, timetable)
+        if dosing is None or partial_doses([dosing]):
+            require_schedules(problem, "a schedule")
+        return timetable
     if has_partial_dose(treatment):
         require_schedules(problem, "a partial dose")
         with errors_at("treatment"):
@@ -283,13 +304,16 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
         policy = carried_over(law_record(treatment), problem.network)
     else:
         policy = read_treatment(problem, treatment)
+    if not policy.reads:
+        return held_for_ever(dosing_for(problem.network, policy.choice_at(problem.network, {})))
     is_counted = problem.objective.interval or not problem.dynamics.is_asynchronous
     if policy.changes and not (problem.objective.horizon and is_counted):
         raise ProblemError(
             "the treatment depends on the step, so the problem needs a horizon, and synchronous "
             "updating or an interval"
         )
-    if unseen := sorted(node for node in policy.nodes_read if not problem.may_read(node)):
+    unseen = sorted(node for node in policy.nodes_read if not problem.may_read(node))
+    if unseen:
         raise ProblemError(
             f"the treatment reads {joined(unseen)}, beyond the problem's sensors. To allow that, "
             "use problem.replace(sensors=None)."
@@ -297,7 +321,7 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
     return policy
 
 
-def evaluation_record(evaluation: Evaluation) -> Result:
+def evaluation_record(evaluation: Evaluation) -> Outcome:
     """Return the result behind a public evaluation."""
     return evaluation._result  # noqa: SLF001
 

@@ -6,26 +6,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.baselines import Baselines
-from ..analysis.plan import PlanResult, result_of_plan
+from ..analysis.baselines import Baselines, baselines_of_plan
 from ..console import printable
 from ..display import wording
 from ..display.html import as_html
-from ..display.plan_data import ALTERNATIVE_COLUMNS, alternative_rows
+from ..display.json_report import ALTERNATIVE_COLUMNS, alternative_rows
 from ..display.plan_report import plan_sheet, proof_text
 from ..display.progress import Progress
 from ..display.sheet import as_text
 from ..engine.runtime.clock import CLOCK
 from ..errors import SBCNError
+from ..evaluation.outcome import Settings
 from ..explicit.solution import read_method
 from ..model.arguments import read_path
 from ..model.numbers import read_count
 from ..model.plan_options import read_plan_options
+from ..search.schedules.outcome import Planned
 from ..solver import DEFAULT_SECONDS
 from .calls import check_made_by, public, public_methods
 from .cohort import Cohort, members_record, public_members
-from .followed import Followed, warn_if_unsettled
 from .limits import limited, read_memory_limit
+from .outcome import Treated
 from .problem import Problem
 from .schedule import Schedule, public_schedule
 
@@ -90,7 +91,7 @@ def plan(
     InfeasibleError
         If it is proved that no schedule meets the constraints.
     LimitError
-        If a limit is met before any schedule is found.
+        If a limit is met before any schedule is found, or its simulated cells do not settle.
 
     Examples
     --------
@@ -114,16 +115,16 @@ def plan(
     options = read_plan_options(members, max_changes, max_drugs, max_time_on, doses, period, worst)
     time_limit = DEFAULT_SECONDS if time_limit is None else time_limit
     with limited(time_limit, memory_limit, progress) as budget:
-        found = find_plan(members, options, method, seed, budget)
-    limits = budget.seconds, read_memory_limit(memory_limit)
-    result = result_of_plan(members, found.best, seed, *limits)
-    warn_if_unsettled(result.solution.estimate)
-    return Plan(result, problem, PlanResult(result, options, found))
+        settings = Settings(
+            seed, method, time_limit=budget.seconds, memory_limit=read_memory_limit(memory_limit)
+        )
+        found = find_plan(members, options, settings, budget)
+    return Plan(found.best, problem, found)
 
 
 @public_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Followed):
+class Plan(Treated):
     """Holds the best schedule that was found, with its cost and what is proved about it.
 
     Make one with `plan`, and print it for the protocol. Its `lower_bound` holds for every schedule
@@ -138,16 +139,16 @@ class Plan(Followed):
     """
 
     problem: Problem | Cohort
-    _plan: PlanResult
+    _plan: Planned
 
     def __post_init__(self) -> None:
-        check_made_by("Plan", "plan", isinstance(self._plan, PlanResult))
+        check_made_by("Plan", "plan", isinstance(self._plan, Planned))
 
     @property
     def schedule(self) -> Schedule:
         """Return the schedule. Of equal costs, it has the least dose, then the fewest changes."""
-        assert self._result.solution.schedule is not None
-        return public_schedule(self._result.solution.schedule)
+        assert self._result.schedule is not None
+        return public_schedule(self._result.schedule)
 
     @property
     def gap(self) -> Any:
@@ -167,7 +168,7 @@ class Plan(Followed):
     @property
     def baselines(self) -> Baselines:
         """Return the costs of no treatment, and of the best constant one within the options."""
-        return self._plan.baselines
+        return baselines_of_plan(self._plan)
 
     @property
     def alternatives(self) -> "DataFrame":
@@ -179,15 +180,10 @@ class Plan(Followed):
         """
         from .tables import TextTable
 
-        rows = [
-            row
-            | {
-                "schedule": public_schedule(row["schedule"]),
-                "cost": float(row["cost"]),
-                "loss": float(row["loss"]),
-            }
-            for row in alternative_rows(self._plan)
-        ]
+        rows = alternative_rows(self._plan)
+        for row in rows:
+            row["schedule"] = public_schedule(row["schedule"])
+            row["cost"], row["loss"] = float(row["cost"]), float(row["loss"])
         return TextTable(rows, columns=ALTERNATIVE_COLUMNS)
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
@@ -212,12 +208,14 @@ class Plan(Followed):
 
         plan, problem = self._plan, self._result.problem
         shown, duration = self._plot_options(nodes, duration)
-        if waterfall := self._waterfall(shown, duration):
+        waterfall = self._waterfall(shown, duration)
+        if waterfall:
             return waterfall
         constant = None if plan.constant is plan.untreated else plan.constant
         cost, proof = wording.rough_cost(self._result), proof_text(self._result)
         title = f"{wording.cost_name(problem)} {cost} ({proof})"
-        title += " in the worst member. The curves are of all." * plan.options.is_worst
+        if plan.options.is_worst:
+            title += " in the worst member. The curves are of all."
         return plot_schedule(self._result, constant, plan.untreated, title, shown, duration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -237,7 +235,8 @@ class Plan(Followed):
         from ..storage.plan import plan_to_json
         from ..writers.files import write_atomically
 
-        if check_plan_path(path := read_path(path)) == ".csv":
+        path = read_path(path)
+        if check_plan_path(path) == ".csv":
             self.schedule.save(path)
         else:
             write_atomically(path, plan_to_json(self._plan))
@@ -262,7 +261,7 @@ class Plan(Followed):
         from ..storage.plan import read_plan
 
         found = read_plan(read_path(path))
-        return Plan(found.result, public_members(found.result.all_members), found)
+        return Plan(found.best, public_members(found.best.members), found)
 
     def __repr__(self) -> str:
         result = self._result
@@ -285,6 +284,6 @@ def check_plan_path(path: str) -> str:
     return suffix
 
 
-def plan_record(plan: Plan) -> PlanResult:
+def plan_record(plan: Plan) -> Planned:
     """Return the record behind a public plan."""
     return plan._plan  # noqa: SLF001

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, SupportsFloat, TypeVar
 
 from ..analysis.baselines import Baselines
 from ..analysis.result import Result
-from ..analysis.trajectory import Step, feedback_gains
 from ..console import printable
 from ..display.html import as_html
 from ..display.progress import Progress
@@ -26,6 +25,9 @@ from ..display.wording import (
     rule_texts,
 )
 from ..errors import ProblemError, warn
+from ..evaluation.answer import Answer
+from ..evaluation.long_run import fates_in
+from ..evaluation.trajectory import Step, feedback_gains
 from ..explicit.solution import Fate
 from ..model.actions import Action
 from ..model.algebra import DeltaMatrix
@@ -112,7 +114,7 @@ def solve(
     with limited(time_limit, memory_limit, progress) as budget:
         solution = solve_problem(record, reduced_system(record), method, budget)
     return Controller(
-        Result(record, solution, 0, budget.seconds, read_memory_limit(memory_limit)), problem
+        Result(record, solution, budget.seconds, read_memory_limit(memory_limit)), problem
     )
 
 
@@ -120,7 +122,7 @@ def solve(
 class Figures:
     """Offers the figures that a controller and an evaluation have in common."""
 
-    _result: Result
+    _result: Answer
 
     @property
     def average_cost(self) -> Any:
@@ -155,7 +157,8 @@ class Figures:
     def standard_error(self) -> float:
         """Return the standard error of a simulated cost, or 0 for one that is exact.
 
-        Where rounding leaves a computed cost in doubt, it is a proved bound on the error.
+        Where rounding leaves a computed cost in doubt, it is a proved bound on the error. It is
+        infinite if a law's runs did not settle, and the cost is then the upper bound.
         """
         return self._result.value.standard_error
 
@@ -173,6 +176,16 @@ class Figures:
             warn(fault)
         _warn_of_rounding("activities", found.error_bound)
         return level_series("activity", found.activity, found.errors, names)
+
+    @property
+    def fates(self) -> tuple[Fate, ...]:
+        """Return where runs end up, with the likeliest fate first.
+
+        Each fate has a `probability`, an `average_cost` and an `activity`.
+        """
+        fates = fates_in(self._result.problem, self._result.phenotype)
+        _warn_of_rounding("fates", self._result.phenotype.error_bound)
+        return fates
 
 
 def level_series(
@@ -253,6 +266,7 @@ class Controller(Figures):
     (Fraction(7, 2), True, Fraction(4, 1))
     """
 
+    _result: Result
     problem: Problem
     _laws: dict[str, Law] = field(default_factory=dict, init=False)
 
@@ -308,16 +322,6 @@ class Controller(Figures):
     def infeasible_states(self) -> int:
         """Return how many initial states are forbidden, or have only runs that get stuck."""
         return self._result.infeasible_states
-
-    @property
-    def fates(self) -> tuple[Fate, ...]:
-        """Return where runs end up, with the likeliest fate first.
-
-        Each fate has a `probability`, an `average_cost` and an `activity`.
-        """
-        fates = self._result.fates
-        _warn_of_rounding("fates", self._result.phenotype.error_bound)
-        return fates
 
     @cached_property
     def transient(self) -> tuple[Step, ...]:
@@ -487,7 +491,7 @@ class Controller(Figures):
     def to_dataframe(self) -> "DataFrame":
         """Return the run as a table with one row a step.
 
-        Under chance, the table holds the mean of simulated runs over time.
+        Under chance, the table holds the means over time, which are exact for few states.
 
         Examples
         --------
@@ -685,7 +689,7 @@ class Controller(Figures):
         return as_html(controller_sheet(self._result, leads_with_law=True))
 
 
-def checked(result: Result, name: str, figure: T) -> T:
+def checked(result: Answer, name: str, figure: T) -> T:
     """Return a figure of `result`, with a warning if rounding may have spoilt it."""
     if figure is not None and (error := result.solution.error_bounds.get(name)):
         span = interval(float(figure) - error, float(figure) + error)

@@ -16,7 +16,7 @@ from ..api.problem import Problem
 from ..api.schedule import Schedule, schedule_record
 from ..api.screen import screen
 from ..console import show
-from ..display.plan_data import evaluation_data, plan_data
+from ..display.json_report import evaluation_data, plan_data
 from ..display.plan_report import schedule_line
 from ..display.screen_text import screen_text
 from ..errors import ProblemError, SBCNError, errors_at

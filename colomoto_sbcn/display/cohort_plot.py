@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..analysis.cohort import GAINS, HARMED, UNCHANGED, UNCLEAR, CohortResult, MemberRow
 from ..errors import ProblemError
+from ..evaluation.outcome import GAINS, HARMED, UNCHANGED, UNCLEAR, MemberRow, Outcome
 from .cohort_report import member_name
 from .figures import BLUE, GREY, RED, elided, new_figure
 from .plan_report import schedule_line
@@ -20,7 +20,7 @@ _COLOURS = {GAINS: BLUE, HARMED: RED, UNCLEAR: GREY, UNCHANGED: GREY}
 _LEGEND = {GAINS: "gain", HARMED: "harmed", UNCLEAR: "no clear change", UNCHANGED: "unchanged"}
 
 
-def plot_waterfall(result: CohortResult) -> Figure:
+def plot_waterfall(result: Outcome) -> Figure:
     """Draw one bar for each member, from the greatest gain down, above what it still costs."""
     rows = result.rows
     order = [m for m, row in enumerate(rows) if math.isfinite(row.gain)]
@@ -64,7 +64,7 @@ def plot_waterfall(result: CohortResult) -> Figure:
             style = {"color": "black", "linewidth": 0.8, "linestyle": (0, (4, 2))}
             handles.append(axes.axhline(mean, label=f"mean {mean:.3g}", **style))  # type: ignore[arg-type]
         figure.legend(handles=handles + markers, loc="outside lower center", ncols=3, frameon=False)
-        if schedule := result.solution.schedule:
+        if schedule := result.schedule:
             title = schedule_line(result.problem, schedule)
             figure.suptitle(textwrap.fill(title, int(13 * figure.get_figwidth())), fontsize=9)
     return figure

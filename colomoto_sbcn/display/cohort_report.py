@@ -3,8 +3,8 @@
 from collections import Counter
 from contextlib import suppress
 
-from ..analysis.cohort import GAINS, HARMED, STANDARD_ERRORS, UNCHANGED, UNCLEAR, CohortResult
 from ..errors import LimitError, shorten
+from ..evaluation.outcome import GAINS, HARMED, STANDARD_ERRORS, UNCHANGED, UNCLEAR, Outcome
 from . import wording
 from .sheet import Table
 
@@ -17,56 +17,57 @@ _EFFECTS = {
 }
 
 
-def member_name(result: CohortResult, member: int) -> str:
+def member_name(result: Outcome, member: int) -> str:
     """Return a member's name, short and on one line."""
     name = shorten(result.members.names[member], 40)
     return "".join(letter if letter.isprintable() else "?" for letter in name)
 
 
-def effects_text(result: CohortResult) -> str:
+def effects_text(result: Outcome) -> str:
     """Count the members that gain, and those that are harmed."""
     counts = Counter(row.effect for row in result.rows)
     shown = (effect for effect in _EFFECTS if counts[effect] or effect in (GAINS, HARMED))
     return ", ".join(f"{counts[effect]:,} {_EFFECTS[effect]}" for effect in shown)
 
 
-def cohort_parts(result: CohortResult, is_worst: bool) -> tuple[list[tuple[str, str]], list[Table]]:
-    """Return the facts and the tables about the members.
-
-    If the report's own cost `is_worst`, the mean is given in place of a second figure for that.
-    """
+def cohort_parts(result: Outcome) -> tuple[list[tuple[str, str]], list[Table]]:
+    """Return the facts and the tables about the members, of which a single problem has none."""
     count = len(result.members)
+    if not result.members.is_cohort:
+        return [], []
     try:
         rows = result.rows
     except LimitError as error:
         return [("Members", f"{count:,}, not evaluated one by one: {error.cause}")], []
     facts = [("Members", f"{count:,}: {effects_text(result)}")]
     with suppress(LimitError):
-        member, cost, doubt = result.worst
-        figure = f", at {wording.estimated(cost, doubt)}" * (not is_worst)
-        facts.append(("Worst member", member_name(result, member) + figure))
-    if is_worst:
-        mean = result.mean
+        worst = result.worst
+        name = member_name(result, worst.member)
+        if not result.members.by_worst:  # else its cost heads the report
+            name += f", at {wording.estimated(worst.cost, worst.standard_error)}"
+        facts.append(("Worst member", name))
+    if result.members.by_worst:
+        mean = result.mean.value
         facts.append(("Mean cost", wording.estimated(mean.cost, mean.standard_error)))
-    if broken := sum(row.violation > 0 for row in rows):
+    broken = sum(row.violation > 0 for row in rows)
+    if broken:
         facts.append(("A constraint is broken", f"in {broken:,} member(s)"))
-    harmed = sorted(
-        (m for m in range(count) if rows[m].effect == HARMED), key=lambda m: rows[m].gain
-    )
-    costliest = sorted(range(count), key=lambda member: -rows[member].cost)
-    order = list(dict.fromkeys([*harmed[: _MOST_MEMBERS // 2], *costliest]))[:_MOST_MEMBERS]
-    lines = [
-        (
-            member_name(result, member),
-            *(f"{float(figure):.4g}" for figure in (row.cost, row.untreated, row.gain)),
-            f"+/- {row.gain_error:.2g}" if row.gain_error else "",
-            row.effect,
-        )
-        for member in order
-        for row in [rows[member]]
-    ]
-    which = "The members"
-    if count > _MOST_MEMBERS:
-        which += " that " + "are harmed most, and those that " * bool(harmed) + "still cost most"
-    headings = "Member", "Cost", "Untreated", "Gain", "", ""
-    return facts, [Table(f"{which}:", lines, headings)]
+    return facts, [_members_table(result)]
+
+
+def _members_table(result: Outcome) -> Table:
+    rows, everyone = result.rows, range(len(result.members))
+    harmed = sorted((m for m in everyone if rows[m].effect == HARMED), key=lambda m: rows[m].gain)
+    costliest = sorted(everyone, key=lambda member: -rows[member].cost)
+    lines = []
+    for member in list(dict.fromkeys([*harmed[: _MOST_MEMBERS // 2], *costliest]))[:_MOST_MEMBERS]:
+        row = rows[member]
+        figures = (f"{float(figure):.4g}" for figure in (row.cost, row.untreated, row.gain))
+        error = f"+/- {row.gain_error:.2g}" if row.gain_error else ""
+        lines.append((member_name(result, member), *figures, error, row.effect))
+    title = "The members:"
+    if len(rows) > _MOST_MEMBERS and harmed:
+        title = "The members that are harmed most, and those that still cost most:"
+    elif len(rows) > _MOST_MEMBERS:
+        title = "The members that still cost most:"
+    return Table(title, lines, ("Member", "Cost", "Untreated", "Gain", "", ""))

@@ -1,22 +1,34 @@
-"""Report a controller as JSON, for programs to read."""
+"""Report a controller, a plan or an evaluation as plain data, for programs to read.
 
+Fractions are strings. What is too large, or does not fit within the limits, is None.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ..analysis.baselines import Baselines, baselines_of_plan
 from ..analysis.result import Result
 from ..errors import LimitError
+from ..model.numbers import plain_number
+from ..model.schedule import Timetable
 from . import wording
+from .plan_report import readouts_of
 from .report import law_is_slow, phenotype_data
 
+if TYPE_CHECKING:
+    from ..evaluation.outcome import Outcome
+    from ..search.schedules.outcome import Planned
+
+ALTERNATIVE_COLUMNS = (
+    "changes", "drugs", "cost", "loss", "standard_error", "optimal", "limit", "schedule",
+)  # fmt: skip
 _MOST_JSON_LEVELS = 20_000_000
 
 
 def as_json(result: Result, cover: str = "runs") -> dict[str, Any]:
-    """Return the controller's attributes as plain data, with fractions as strings.
-
-    A part that is too large, or does not fit within the result's limits, is None.
-    """
+    """Return the attributes of a controller."""
     with result.one_call(is_report=True):
         return _as_json(result, cover)
 
@@ -40,17 +52,6 @@ def _as_json(result: Result, cover: str) -> dict[str, Any]:
         rules = wording.rule_texts(network, found, result.problem.picks_mode)
         return {"rules": rules, "sensors": found.sensors(network), "cover": cover}
 
-    def baselines() -> dict[str, Any]:
-        found, action = result.baselines, result.baselines.best_constant_action
-        return {
-            "no_treatment": wording.as_data(found.no_treatment),
-            "best_constant": wording.as_data(found.best_constant),
-            "best_constant_action": action and {"inputs": action.inputs, "mode": action.mode},
-            "simulated": found.simulated,
-            "standard_error": found.standard_error,
-            "settled": found.settled,
-        }
-
     data = wording.headline(result) | {
         "caveats": wording.caveat_lines(result),
         "transient": _unless_too_large(lambda: steps("transient")),
@@ -58,7 +59,7 @@ def _as_json(result: Result, cover: str) -> dict[str, Any]:
         "law": _unless_too_large(law),
     }
     runs = _unless_too_large(lambda: result.runs)  # before the baselines, which take their length
-    data["baselines"] = _unless_too_large(baselines)
+    data["baselines"] = _unless_too_large(lambda: _baselines_data(result.baselines))
     if result.problem.is_stochastic and not result.problem.objective.is_total:
         found = _unless_too_large(lambda: result.phenotype)
         data["activity"], data["time_on"] = found and found.activity, found and found.time_on
@@ -78,3 +79,95 @@ def _unless_too_large(compute: Callable[[], Any]) -> Any:
         return compute()
     except LimitError:
         return None
+
+
+def finite_data(figure: Any) -> Any:
+    """Return a figure for JSON, which has no infinity: None stands for it."""
+    return None if figure in (math.inf, -math.inf) else wording.as_data(figure)
+
+
+def _baselines_data(found: Baselines) -> dict[str, Any]:
+    figures = ("no_treatment", "best_constant", "standard_error")
+    return asdict(found) | {name: finite_data(getattr(found, name)) for name in figures}
+
+
+def alternative_rows(plan: "Planned") -> list[dict[str, Any]]:
+    """Return the simpler schedules, each by the names of `ALTERNATIVE_COLUMNS`."""
+    rows = []
+    for limit, most, schedule, *figures in plan.alternatives:
+        values = schedule.changes, len(schedule.drugs), *figures, f"{limit}={most}", schedule
+        rows.append(dict(zip(ALTERNATIVE_COLUMNS, values, strict=True)))
+    return rows
+
+
+def _schedule_data(timetable: Timetable) -> list[dict[str, Any]]:
+    return [
+        {"start": plain_number(start), "end": plain_number(end), "doses": dosing.as_written()}
+        for start, end, dosing in timetable.timed()
+    ]
+
+
+def _outcome_data(outcome: "Outcome") -> dict[str, Any]:
+    value, runs = outcome.value, outcome.solution.estimate
+    of_members = _members_data(outcome) if outcome.members.is_cohort else {}
+    found = readouts_of(outcome)
+    return {
+        "total_cost": finite_data(outcome.total_cost),
+        "average_cost": finite_data(outcome.average_cost),
+        "standard_error": finite_data(value.standard_error),
+        "lower_bound": finite_data(value.lower),
+        "upper_bound": finite_data(value.upper),
+        "settled": runs is None or runs.is_settled,
+        "readouts": found and found.readouts,
+        "caveats": wording.caveat_lines(outcome),
+        **of_members,
+    }
+
+
+def _members_data(outcome: "Outcome") -> dict[str, Any]:
+    names = outcome.members.names
+
+    def members() -> list[dict[str, Any]]:
+        return [
+            {"name": name} | {key: finite_data(figure) for key, figure in row._asdict().items()}
+            for name, row in zip(names, outcome.rows, strict=True)
+        ]
+
+    def worst() -> dict[str, Any]:
+        member, cost, error = outcome.worst
+        return {"name": names[member], "cost": finite_data(cost), "standard_error": error}
+
+    return {"members": _unless_too_large(members), "worst_member": _unless_too_large(worst)}
+
+
+def plan_data(plan: "Planned") -> dict[str, Any]:
+    """Return the attributes of a plan."""
+    best, alternatives = plan.best, alternative_rows(plan)
+    assert best.schedule is not None
+    for row in alternatives:
+        row["schedule"] = _schedule_data(row["schedule"])
+        row["cost"], row["loss"] = finite_data(row["cost"]), finite_data(row["loss"])
+    return {
+        "schedule": _schedule_data(best.schedule),
+        "repeat": best.schedule.repeats,
+        **_outcome_data(best),
+        "gap": finite_data(best.gap),
+        "optimal": best.value.is_optimal,
+        "method": best.solution.method,
+        "stopped_by": best.solution.stopped_by,
+        "baselines": _baselines_data(baselines_of_plan(plan)),
+        "alternatives": alternatives,
+    }
+
+
+def evaluation_data(outcome: "Outcome") -> dict[str, Any]:
+    """Return the attributes of an evaluation."""
+    final = _unless_too_large(lambda: outcome.final) if readouts_of(outcome) else None
+    nodes = [node for node in outcome.problem.network.nodes if final and node in final.levels]
+    return _outcome_data(outcome) | {
+        "exact": outcome.value.lower == math.inf or outcome.value.is_optimal,
+        "violation": outcome.solution.violation,
+        "success": outcome.solution.success,
+        "final": final and {node: final.levels[node] for node in nodes},
+        "final_standard_error": final and {node: final.errors.get(node, 0.0) for node in nodes},
+    }

@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..analysis.result import Result
-from ..analysis.trajectory import Step, Trajectory
 from ..errors import ProblemError, shorten, unknown
-from ..explicit.solution import TimeCourse
+from ..evaluation.trajectory import Step, Trajectory
+from ..explicit.solution import Readings
 from ..model.network import Network, as_names
 from ..model.problem import ControlProblem
 from .figures import BLUE, GREEN, GREY, ORANGE, RED, elided, new_figure
@@ -65,7 +65,7 @@ def chosen_nodes(network: Network, written: Any) -> list[str] | None:
 
 
 def _plot_mean_run(result: Result, nodes: list[str] | None) -> Figure:
-    course = result.time_course()
+    course = result.course()
     return plot_course(
         result.problem, course, float(result.value.cost), _title(result), nodes or ()
     )
@@ -227,12 +227,12 @@ def _plot_classes(result: Result) -> Figure:
 
 def plot_course(
     problem: ControlProblem,
-    course: TimeCourse,
+    course: Readings,
     average_cost: float,
     title: str,
     nodes: Sequence[str] = (),
 ) -> Figure:
-    """Draw the mean levels, doses and cost of simulated runs over time.
+    """Draw the mean levels, doses and cost over time.
 
     By default, `nodes` are those that the problem names, or else those that change the most.
     """
@@ -256,7 +256,7 @@ def plot_course(
             cost.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         unit = "time" if problem.dynamics.is_asynchronous else "step"
         cost.set(
-            xlabel=f"{unit} (means of {course.runs:,} simulated runs)",
+            xlabel=f"{unit} (means of {course.runs:,} simulated runs)" if course.runs else unit,
             ylabel="cost",
             xlim=(0, None),
         )
@@ -264,7 +264,7 @@ def plot_course(
     return figure
 
 
-def _draw_levels(axes: Axes, network: Network, course: TimeCourse, names: Sequence[str]) -> None:
+def _draw_levels(axes: Axes, network: Network, course: Readings, names: Sequence[str]) -> None:
     lines, widths = [], _line_widths([course.levels[name] for name in names])
     for place, name in enumerate(names):
         lap, colour = divmod(place, len(_COLOURS))

@@ -6,8 +6,8 @@ from typing import Any
 
 from ..analysis.law import RUNS
 from ..analysis.result import Result
-from ..analysis.trajectory import Trajectory
 from ..errors import LimitError, joined, shorten
+from ..evaluation.trajectory import Trajectory
 from ..explicit.solution import Phenotype
 from ..logic.circuit import Atom
 from ..model.network import Network

@@ -1,14 +1,15 @@
-"""Tabulate a controller's run, or the mean of many simulated runs."""
+"""Tabulate a controller's run, or the means of the cells over time."""
 
 from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.course import read_times
 from ..analysis.result import Result
-from ..analysis.trajectory import Step
-from ..explicit.solution import TimeCourse
+from ..evaluation.outcome import Outcome
+from ..evaluation.times import read_times
+from ..evaluation.trajectory import Step
+from ..explicit.solution import Readings
 from ..model.network import Network
 from ..model.problem import ControlProblem
 
@@ -24,8 +25,8 @@ _COURSE_COLUMNS = frozenset({"time", "upper_bound", "standard_error", "simulated
 def run_table(result: Result) -> pd.DataFrame:
     """Return the run with one row a step, or for a stochastic problem the mean of many runs."""
     if result.problem.is_stochastic:
-        simulated = result.time_course()
-        return _table_of(result.problem, simulated).assign(simulated_runs=simulated.runs)
+        means = result.course()
+        return _table_of(result.problem, means).assign(simulated_runs=means.runs)
     network, run = result.problem.network, result.trajectory
     steps = [Step(run, time) for time in range(len(run))]
 
@@ -52,20 +53,14 @@ def run_table(result: Result) -> pd.DataFrame:
     return table
 
 
-def course_table(result: Result, times: object) -> pd.DataFrame:
+def course_table(result: Outcome, times: object) -> pd.DataFrame:
     """Return the mean cost, doses and levels at the times that a user asks for."""
     asked = None if times is None else read_times(result.problem, times)
-    course = result.course(asked)
-    table = _table_of(result.problem, course)
-    labels = result.problem.network.labels
-    errors = {labels[name]: course.errors.get(name, 0.0) for name in course.levels}
-    if asked:
-        table = table.loc[asked]
-    table.attrs |= {"standard_error": errors, "simulated_runs": course.runs}
-    return table
+    table = _table_of(result.problem, result.course(asked))
+    return table.loc[asked] if asked else table
 
 
-def _table_of(problem: ControlProblem, course: TimeCourse) -> pd.DataFrame:
+def _table_of(problem: ControlProblem, course: Readings) -> pd.DataFrame:
     network, taken = problem.network, _OWN_COLUMNS | _OBJECTIVE_COLUMNS | _COURSE_COLUMNS
     names = [name for name in (*network.inputs, *network.as_loaded.nodes) if name in course.levels]
     table = pd.DataFrame(
@@ -74,6 +69,8 @@ def _table_of(problem: ControlProblem, course: TimeCourse) -> pd.DataFrame:
         ["cost", *_headings(network, names, taken)],
     )
     table.attrs["note"] = f"{problem.dynamics.updating} updating"
+    table.attrs["standard_error"] = {network.labels[n]: course.errors.get(n, 0.0) for n in names}
+    table.attrs["simulated_runs"] = course.runs
     return table
 
 

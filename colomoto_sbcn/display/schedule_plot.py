@@ -7,13 +7,13 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.result import Result
 from ..errors import ProblemError
-from ..explicit.solution import TimeCourse
+from ..evaluation.outcome import Outcome
+from ..experiment.treatment import protocol_of
+from ..explicit.solution import Readings
 from ..model.problem import ControlProblem
-from ..model.schedule import Timetable
-from ..model.stating import level_named_by
-from ..policy.timeline import timeline_of
+from ..model.schedule import Dosing, Timetable
+from ..model.stating import level_named_by, readouts
 from .figures import BLUE, ORANGE, RED, elided, new_figure
 from .plan_report import dosing_text
 from .wording import time_text
@@ -30,9 +30,9 @@ _STYLES: Sequence[dict[str, Any]] = (
 
 
 def plot_schedule(
-    first: Result,
-    constant: Result | None,
-    untreated: Result | None,
+    first: Outcome,
+    constant: Outcome | None,
+    untreated: Outcome | None,
     title: str,
     nodes: Sequence[str] = (),
     duration: float | None = None,
@@ -41,24 +41,26 @@ def plot_schedule(
 
     The panels are of `nodes`, or by default of what the cost reads.
     """
-    assert first.solution.schedule is not None
-    problem, held = first.problem, constant and constant.solution.schedule
-    results = {
+    problem = first.problem
+    assert first.schedule is not None
+    if not (nodes or readouts(problem)):
+        nodes = (problem.observed_nodes() or problem.network.as_loaded.nodes)[:_MOST_PANELS]
+    held = ""
+    if constant and constant.schedule:
+        held = dosing_text(problem, constant.schedule.phases[0].dosing)
+    outcomes = {
         "This schedule": first,
-        f"Constant: {dosing_text(problem, held.phases[0].dosing) if held else ''}": constant,
+        f"Constant: {held}": constant,
         "All inputs at 0" if problem.network.setup.inputs else "No treatment": untreated,
     }
-    own = first.course(None, duration, all_nodes=bool(nodes))
+    times = first.times(duration)
     courses = {
-        label: own
-        if result is first
-        else result.course(own.times.tolist(), all_nodes=bool(nodes))
-        if result
-        else None
-        for label, result in results.items()
+        label: outcome.course(times, all_nodes=bool(nodes)) if outcome else None
+        for label, outcome in outcomes.items()
     }
-    end = float(own.times[-1])
-    bars = _bars(problem, first.solution.schedule, end)
+    own, end = courses["This schedule"], times[-1]
+    assert own is not None
+    bars = _bars(problem, first.schedule, end)
     panels = list(nodes) or list(own.readouts)[:_MOST_PANELS]
     heights = [0.3 + 0.27 * max(1, len(bars)), *[2.1 if len(panels) == 1 else 1.35] * len(panels)]
     with new_figure(6.4, sum(heights) + 1.25) as figure:
@@ -70,10 +72,9 @@ def plot_schedule(
             _draw_panel(axes, problem, courses, name, is_node=bool(nodes))
         _mark_washout([doses, *rest], problem, end)
         unit = "Time" if problem.dynamics.is_asynchronous else "Step"
-        [doses, *rest][-1].set(
-            xlabel=unit + f" (means of {own.runs:,} simulated cells)" * bool(own.runs),
-            xlim=(0, end),
-        )
+        if own.runs:
+            unit += f" (means of {own.runs:,} simulated cells)"
+        [doses, *rest][-1].set(xlabel=unit, xlim=(0, end))
         if rest:
             figure.legend(
                 *rest[0].get_legend_handles_labels(),
@@ -91,21 +92,22 @@ def _bars(
     """Return the bars of each input and mode that is used: start, end, height and label."""
     network, start = problem.network, 0.0
     bars: dict[str, list[tuple[float, float, float, str]]] = {}
-    for end, stage in islice(timeline_of(problem, timetable).timed(), _MOST_BARS):
-        assert stage.dosing is not None
-        given = {
-            network.labels[n]: (
-                float(d / network.max_levels[n]),
-                time_text(d) * (d != 1 or network.max_levels[n] > 1),
-            )
-            for n, d in stage.dosing.doses
-        }
-        given |= {f"mode {stage.dosing.mode}": (1.0, "")} if stage.dosing.mode else {}
+    protocol = protocol_of(problem, timetable)
+    for end, stage in islice(protocol.timed(), _MOST_BARS):
+        dosing, given = protocol.given[stage.arms[0]], {}
+        assert isinstance(dosing, Dosing)
+        for name, amount in dosing.doses:
+            top = network.max_levels[name]
+            text = "" if amount == top == 1 else time_text(amount)
+            given[network.labels[name]] = float(amount / top), text
+        if dosing.mode:
+            given[f"mode {dosing.mode}"] = 1.0, ""
         for label, dose in given.items():
             own = bars.setdefault(label, [])
             goes_on = own and own[-1][1:] == (start, *dose)
             own.append((own.pop()[0] if goes_on else start, min(end, until), *dose))
-        if (start := end) >= until:
+        start = end
+        if start >= until:
             break
     return bars
 
@@ -131,7 +133,7 @@ def _draw_bars(axes: Axes, bars: Mapping[str, list[tuple[float, float, float, st
 def _draw_panel(
     axes: Axes,
     problem: ControlProblem,
-    courses: Mapping[str, TimeCourse | None],
+    courses: Mapping[str, Readings | None],
     name: str,
     is_node: bool,
 ) -> None:
@@ -151,7 +153,8 @@ def _draw_panel(
 
 
 def _mark_washout(panels: Sequence[Axes], problem: ControlProblem, end: float) -> None:
-    if not problem.objective.washout or (horizon := float(problem.objective.horizon or 0)) >= end:
+    horizon = float(problem.objective.horizon or end)
+    if horizon >= end:
         return
     for axes in panels:
         axes.axvspan(horizon, end, color=_WASHOUT, linewidth=0, zorder=0)

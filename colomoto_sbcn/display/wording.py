@@ -12,6 +12,7 @@ from ..analysis.baselines import held_choice
 from ..analysis.law import COVERS
 from ..analysis.result import Result
 from ..errors import LimitError, SBCNError, joined, shorten
+from ..evaluation.answer import Answer
 from ..explicit.solution import Estimate
 from ..logic.circuit import Atom, mode_atom
 from ..logic.parser import quote
@@ -283,11 +284,17 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     return facts
 
 
+def of_the_starts(problem: ControlProblem) -> str:
+    """Return the words after a cost that say which starts it is of, if there are several."""
+    if problem.distribution:
+        return ", on average over the starts"
+    return ", from the worst initial state" if problem.initial_count > 1 else ""
+
+
 def result_facts(result: Result) -> list[tuple[str, str]]:
     """Return labelled lines that say what the controller costs, and what is proved."""
     problem, solution = result.problem, result.solution
-    origin = ", from the worst initial state" if problem.initial_count > 1 else ""
-    origin = ", on average over the starts" if problem.distribution else origin
+    origin = of_the_starts(problem)
     proof = "proved optimal" if result.value.is_optimal else "NOT proved optimal"
     proof += " for these sensors" * (problem.sensors is not None)
     unit = f" {per_time(problem)}" * (not problem.objective.is_total)
@@ -317,20 +324,23 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
     return facts + caveats(result, names_all=True)  # a closed loop has every node
 
 
-def caveats(result: Result, names_all: bool = False) -> list[tuple[str, str]]:
+def caveats(result: Answer, names_all: bool = False) -> list[tuple[str, str]]:
     """Return the labelled lines that every report of a result has, whatever else it holds."""
-    facts = members_facts(result.all_members, names_all)
+    facts = members_facts(result.members, names_all)
     if result.outdated:
         facts.append(("Warning", result.outdated))
     return facts
 
 
-def cost_text(result: Result) -> str:
+def cost_text(result: Answer) -> str:
     """Format a result's cost, with its standard error if it was simulated."""
-    return estimated(result.value.cost, result.value.standard_error)
+    value = result.value
+    if value.standard_error == math.inf and value.cost == value.upper:
+        return f"at most {number(value.cost)}"
+    return estimated(value.cost, value.standard_error)
 
 
-def rough_cost(result: Result) -> str:
+def rough_cost(result: Answer) -> str:
     """Format a result's cost to the few digits that the title of a figure has room for."""
     return cost_text(result) if result.value.standard_error else f"{float(result.value.cost):.4g}"
 
@@ -344,8 +354,10 @@ def estimated(cost: Fraction | float, error: float) -> str:
 
 
 def _estimate_facts(runs: Estimate) -> list[tuple[str, str]]:
-    text = f"simulated to time {runs.duration:.3g} on fresh runs, with one standard error; no bound"
-    return [("Estimate", text + ". The runs had NOT settled" * (not runs.is_settled))]
+    text = f"simulated to time {runs.duration:.3g} on fresh runs"
+    if runs.is_settled:
+        return [("Estimate", f"{text}, with one standard error; no bound")]
+    return [("Estimate", f"none: {text}, the cells had NOT settled, and were at {runs.cost:.3g}")]
 
 
 def _doubt_facts(result: Result) -> list[tuple[str, str]]:
@@ -446,7 +458,7 @@ def headline(result: Result) -> dict[str, Any]:
     return figures | ({"all_nodes_bound": as_data(seen.bound)} if seen else {})
 
 
-def caveat_lines(result: Result) -> list[str]:
+def caveat_lines(result: Answer) -> list[str]:
     """Return the `caveats`, each after its label."""
     return [f"{label}: {text}" for label, text in caveats(result)]
 

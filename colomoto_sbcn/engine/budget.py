@@ -26,8 +26,10 @@ R = TypeVar("R")
 MAX_STATES = 2**31 - 2**24
 """The most that 32-bit numbers can tell apart, with room for one more batch."""
 
+GRACE = 0.8
+"""The seconds past a time limit that the least work which gives any answer may take."""
 LAST_OVERTIME = 1.7
-"""The seconds past a time limit at which even the work that any answer needs is given up."""
+"""The seconds past a time limit at which even that work is given up."""
 
 _POLL_SECONDS = 0.1
 _OPERATIONS_WORTH_A_THREAD = 4_000_000
@@ -64,7 +66,7 @@ class Status:
 
 @dataclass
 class _Job:
-    """Holds what a budget and all its portions share: large circuits, and the need to compile."""
+    """Holds what a budget and all its parts share: large circuits, and the need to compile."""
 
     patience: float
     """The seconds of plain Python that the time limit can afford."""
@@ -121,7 +123,11 @@ class Budget:
         """Return the bytes that the limit leaves beside those that are being held."""
         return self.memory - int(self._held) - self._job.circuit_bytes
 
-    def portion(self, seconds: float) -> "Budget":
+    def share(self, fraction: float) -> "Budget":
+        """Return a budget with this fraction of the time that is left."""
+        return self.at_most(fraction * self.remaining)
+
+    def at_most(self, seconds: float) -> "Budget":
         """Return a budget that ends after `seconds`, or with this one if that is sooner."""
         part = copy.copy(self)
         part.deadline = min(self.deadline, CLOCK.now() + seconds)
@@ -137,13 +143,13 @@ class Budget:
         """Return a budget with no limit of time or memory, for short jobs that must finish."""
         return self.extended(math.inf).watched(sys.maxsize, None)
 
-    def overtime(self, seconds: float) -> "Budget":
+    def overtime(self, seconds: float = GRACE) -> "Budget":
         """Return a budget that ends `seconds` after this one. Its errors name the user's limit."""
         part = copy.copy(self)
         part.deadline += seconds
         return part
 
-    def with_grace(self, seconds: float) -> "Budget":
+    def with_grace(self, seconds: float = GRACE) -> "Budget":
         """Return a budget for the work without which there is no answer at all.
 
         It has `seconds` of overtime however late it is, and a few megabytes however low the limit.
@@ -212,6 +218,12 @@ class Budget:
     def expect(self, operations: float) -> None:
         """Announce the size of the job in hand, which decides if its kernels are compiled."""
         self._job.operations = max(self._job.operations, operations)
+
+    def without_compiling(self) -> "Budget":
+        """Return the same limits for a side job, which must not wait for the compiler."""
+        side = Budget(memory=self.memory).at_most(self.remaining)
+        side.stop_compiling()
+        return side
 
     def stop_compiling(self) -> None:
         """Make do with the machine code that exists, as the work left after Ctrl-C must."""

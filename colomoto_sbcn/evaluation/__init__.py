@@ -1,1 +1,1 @@
-"""Answer the question "what does this policy cost?", exactly or by simulation."""
+"""Answer what a given treatment costs and does, in one problem or in a cohort."""

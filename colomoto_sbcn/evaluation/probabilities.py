@@ -15,16 +15,18 @@ from ..engine.mdp.context import MdpContext
 from ..engine.mdp.horizon import chance_of_ending_within
 from ..engine.mdp.reach import chance_of_ending
 from ..errors import ProblemError
+from ..explicit.graph import GraphModel
 from ..explicit.mdp import MdpModel
 from ..explicit.mdp_exploration import MdpStateSpace, explore_mdp
-from ..explicit.model import Request, explore_phases
-from ..explicit.solution import doubt
+from ..explicit.model import Detail, Request, explore_phases
+from ..explicit.solution import open_error
 from ..logic.circuit import FALSE, TRUE
 from ..model.problem import ControlProblem, StepFunction, allows
 from ..policy.closing import close_loop
 from ..policy.policy import RulePolicy
 from ..system.reduction import reduced
 from ..system.system import System, frozen_at_target, stochastic_system_of
+from .evaluator import closed_loop_model
 
 
 def violation_probability(
@@ -56,8 +58,15 @@ def success_probability(
 ) -> tuple[float, float]:
     """Return the probability of the target, and its error, in a problem without constraints.
 
-    It is from the start, the worst of a set, or over a distribution.
+    It is from the start, the worst of a set, or over a distribution. The policy must be one that
+    may miss the target.
     """
+    if not problem.is_stochastic:
+        if not problem.distribution:  # the worst start fails for certain
+            return 0.0, 0.0
+        model = closed_loop_model(problem, policy, budget, Request(max_states, Detail.VALUE))
+        assert isinstance(model, GraphModel)
+        return float(model.probability_of_feasible_start), 0.0
     problem = replace(problem, cost={})
     system = close_loop(problem, policy, stochastic_system_of(problem))
     if problem.objective.stops_at_target:
@@ -104,7 +113,7 @@ def _from_start(
     low, chance, high = (
         float(worst(side) if weights is None else weights @ side) for side in sides
     )
-    error = doubt(low, high)
+    error = open_error(low, high)
     return float(f"{low + error if error else chance:.10g}"), error
 
 

@@ -15,10 +15,6 @@ def explore(
     """Explore `system` into an MDP if it is stochastic, and otherwise into a graph or a game."""
     if not problem.is_stochastic:
         return GraphModel.explore(problem, system, budget, request)
-    if problem.is_sampled_data:
-        from .sampled import explore_sampled
-
-        return explore_sampled(problem, system, budget, request)
     from .mdp import MdpModel
 
     return MdpModel.explore(problem, system, budget, request)

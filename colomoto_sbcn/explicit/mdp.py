@@ -36,7 +36,7 @@ from ..system.system import System, TerminalCost, drawn_system_of, outcomes_of, 
 from .infeasibility import explain_risk, no_way
 from .mdp_exploration import MdpStateSpace, explore_mdp, explore_merged_mdp
 from .model import ExplicitModel, LongRun, Request
-from .solution import OPTIMALITY_GAP, Solution, Value, doubt, tidy
+from .solution import OPTIMALITY_GAP, Solution, Value, open_error, tidy
 from .ties import simplest_policy, visited_states
 
 _MOST_STATES_UNMERGED = 20_000
@@ -91,7 +91,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
             if own_lower is None
             else max(low, self._bounds_at_start(is_feasible, own_lower, upper)[0])
         )
-        if error := doubt(own_low, high):
+        if error := open_error(own_low, high):
             return Value(high - error, low, high, start_costs, error)
         weights, count = self.space.start_probabilities, self.space.starts.count
         cost = (
@@ -221,7 +221,7 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
         if not problem.objective.is_total:
             with suppress(StiffError):
                 transient, error = (_mean(self._origin, side) for side in self._runs.biases)
-                errors["transient_cost"] = error = doubt(transient - error, transient + error)
+                errors["transient_cost"] = error = open_error(transient - error, transient + error)
                 is_least = (
                     self._average.has_least_bias(self._policy) and not solution.is_from_search
                 )

@@ -205,14 +205,14 @@ def _add_function_costs(
     costs: Grid,
 ) -> None:
     """Add to `costs` what the Python functions charge, or FORBIDDEN where they forbid a step."""
-    for state, levels in enumerate(_levels_at(problem.network, system, keys)):
+    for state, levels in enumerate(levels_at(problem.network, system, keys)):
         budget.check()
         for action in np.flatnonzero(costs[:, state] != FORBIDDEN).tolist():
             cost = function_cost(problem, levels, columns[action])
             costs[action, state] += FORBIDDEN if cost is None else float(cost)
 
 
-def _levels_at(network: Network, system: System, keys: Keys) -> Iterator[dict[str, int]]:
+def levels_at(network: Network, system: System, keys: Keys) -> Iterator[dict[str, int]]:
     """Yield the levels of the states `keys`, with dropped nodes at 0 unless they are constants."""
     for bits in unpack(keys, len(system.state)).tolist():
         values = {**system.constants, **dict(zip(system.state, bits, strict=True))}

@@ -15,7 +15,7 @@ from ..engine.arrays import Flags, Floats, Grid, Ints, Keys, Longs, owners, pack
 from ..engine.budget import Budget
 from ..engine.exploration.table import Table
 from ..errors import InfeasibleError
-from ..logic.circuit import Atom
+from ..logic.circuit import Atom, Circuit, Evaluator
 from ..model.actions import Choice
 from ..model.objective import STEP
 from ..model.problem import ControlProblem
@@ -26,7 +26,7 @@ from ..policy.policy import RulePolicy, TablePolicy
 from ..system.machines import control_bits
 from ..system.merging import Encoding
 from ..system.starts import Starts
-from ..system.system import System, rebuild
+from ..system.system import System, evaluate_keys, readouts_in, rebuild
 from .solution import HOWARD, Fate, Phenotype, Solution, Value, bounds_meet, tidy
 
 
@@ -273,9 +273,12 @@ def phenotype_of(
     fates = _fates(masses / masses.sum(), looks / masses[:, np.newaxis], observed)
     error *= max(network.max_levels.values())
     error = 0.0 if bounds_meet(-error, error) else error
-    return Phenotype(
-        activity, time_on, fates, dict.fromkeys(activity if error else (), error), True, error
-    )
+    errors = dict.fromkeys(activity if error else (), error)
+    circuit, shares = Circuit(), {}
+    for text, literals in readouts_in(problem, system, circuit).items():
+        holds = evaluate_keys(Evaluator(circuit, literals), system.state, keys)
+        shares[text] = mean(weights @ holds)
+    return Phenotype(activity, time_on, fates, errors, error_bound=error, readouts=shares)
 
 
 def _fates(probabilities: Floats, looks: Grid, observed: list[str]) -> tuple[Fate, ...]:

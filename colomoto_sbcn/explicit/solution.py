@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Floats
 from ..errors import ProblemError, unknown
 from ..logic.circuit import Atom
 from ..model.actions import Choice
@@ -20,9 +19,10 @@ from ..system.run import Run
 
 OPTIMALITY_GAP = 1e-6
 HOWARD, KARP, BOUNDS = "howard", "karp", "bounds"
-"""The methods, by their public names. The first two solve every reachable state."""
+"""The methods of `solve`, by their public names. The first two solve every reachable state."""
 
 EXACT, SIMULATE = "exact", "simulate"
+"""How the cost of a given treatment or of a plan was found."""
 TREATMENT_METHODS = ("auto", EXACT, SIMULATE)
 
 Cost = Fraction | float
@@ -84,36 +84,26 @@ class Phenotype(NamedTuple):
     is_settled: bool = True
     error_bound: float = 0.0
     """A bound on the error of the levels and fates, if rounding may exceed the tolerance."""
+    readouts: Mapping[str, float] = {}
 
     def covers(self, names: Iterable[str]) -> bool:
         """Tell whether the activity of all these nodes and inputs is known."""
         return self.activity.keys() >= set(names)
 
 
-class Final(NamedTuple):
-    """Describes the cells when the terminal cost is read, or without one in the long run."""
+class Readings(NamedTuple):
+    """Holds means over the cells: floats for one moment, or arrays over the `times` of a course."""
 
-    levels: dict[str, float]
+    levels: dict[str, Any]
     """The mean level of the inputs, and of the nodes that were not dropped."""
     errors: dict[str, float]
-    """The standard error of each level that is not exact."""
-    readouts: dict[str, float]
+    """The greatest standard error of each level that is not exact."""
+    readouts: dict[str, Any]
     """The share of the cells that meet each of the problem's `readouts`."""
     runs: int = 0
-    """How many runs the readouts were simulated with, or 0 if they are exact."""
-
-
-class TimeCourse(NamedTuple):
-    """Holds the mean cost, levels and readouts at each of `times`."""
-
-    times: Floats
-    costs: Floats
-    levels: dict[str, Floats]
-    runs: int
     """How many runs the costs and readouts were simulated with, or 0 if they are exact."""
-    readouts: dict[str, Floats]
-    errors: dict[str, float]
-    """The greatest standard error of each level that is not exact."""
+    costs: Any = 0.0
+    times: Any = None
 
 
 class Estimate(NamedTuple):
@@ -125,7 +115,7 @@ class Estimate(NamedTuple):
     violation: float
     """The share of the runs that broke a constraint."""
     is_settled: bool
-    """False if the runs were still changing, or were cut short."""
+    """False if the cost or a node that it depends on may still have been changing."""
     duration: float
     phenotype: Phenotype | None = None
     """None for a total cost."""
@@ -137,7 +127,7 @@ class Estimate(NamedTuple):
     """Whether no run could move any more, so that longer ones would give the same figures."""
     success: float = 1.0
     """The share of the runs that reached the target."""
-    final: Final | None = None
+    final: Readings | None = None
     runs: int = 0
     """How many there were, if that has been kept."""
 
@@ -187,9 +177,7 @@ class Solution:
     """The probability of reaching the target, for a user's own policy."""
     error_bounds: Mapping[str, float] = field(default_factory=dict)
     """A bound on the error of each other figure whose rounding may exceed the tolerance."""
-    schedule: Timetable | None = None
-    """The treatment, if it goes by the clock alone."""
-    final: Final | None = None
+    final: Readings | None = None
 
     @property
     def policy(self) -> Policy:
@@ -213,7 +201,7 @@ def bounds_meet(lower: Cost, upper: Cost) -> bool:
     return gap < math.inf and gap <= OPTIMALITY_GAP * max(1, min(abs(lower), abs(upper)))
 
 
-def doubt(lower: float, upper: float) -> float:
+def open_error(lower: float, upper: float) -> float:
     """Return half the distance between two bounds, or 0 if they meet within the tolerance."""
     return 0.0 if bounds_meet(lower, upper) else (upper - lower) / 2
 
@@ -221,8 +209,8 @@ def doubt(lower: float, upper: float) -> float:
 def bounded_value(cost: float, error: float, start_costs: Mapping[Any, int]) -> Value:
     """Return the value of a cost that is within `error` of the true one."""
     lower, upper = cost - error, cost + error
-    if in_doubt := doubt(lower, upper):
-        return Value(cost, lower, upper, start_costs, in_doubt)
+    if not bounds_meet(lower, upper):
+        return Value(cost, lower, upper, start_costs, error)
     cost = float(tidy(cost))
     return Value(cost, min(lower, cost), max(upper, cost), start_costs)
 

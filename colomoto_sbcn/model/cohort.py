@@ -1,12 +1,16 @@
 """Hold the members of a cohort, and check that they can all get the same treatment."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
+from operator import mul
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown
 from .arguments import as_float, is_listing, items_of
@@ -30,6 +34,8 @@ class Members:
     names: tuple[str, ...] = ()
     weights: tuple[Fraction, ...] = (Fraction(1),)
     """They sum to 1."""
+    by_worst: bool = False
+    """Whether a treatment is judged by the member that costs most, and not by the mean."""
 
     def __len__(self) -> int:
         return len(self.problems)
@@ -44,9 +50,37 @@ class Members:
         """Return the problem that stands for all in what they share."""
         return self.problems[0]
 
+    @cached_property
+    def shares(self) -> NDArray[np.float64]:
+        """Return the weights as floats."""
+        return np.array(self.weights, np.float64)
+
+    def mean(self, figures: Iterable[Any]) -> Any:
+        """Return the weighted mean of one figure of each member. That of fractions is exact."""
+        figures = list(figures)
+        if len(figures) == 1:
+            return figures[0]
+        if all(isinstance(figure, Fraction) for figure in figures):
+            return sum(map(mul, self.weights, figures))
+        return sum(map(mul, self.shares.tolist(), figures))
+
+    def error_of_mean(self, errors: Iterable[float]) -> float:
+        """Return the standard error of a `mean`, whose members are sampled independently."""
+        return math.hypot(*map(mul, self.shares.tolist(), errors))
+
+    def judged(self, costs: NDArray[np.float64]) -> Any:
+        """Return the cohort's cost, from those of its members along the last axis."""
+        return costs.max(axis=-1) if self.by_worst else costs @ self.shares
+
     def errors_of(self, member: int) -> AbstractContextManager[None]:
         """Put the member's name before the message of any error that the block raises."""
         return errors_of_member(self.names[member]) if self.names else nullcontext()
+
+    def some(self, members: Sequence[int]) -> "Members":
+        """Return some of the members of a cohort, with equal weights."""
+        problems = tuple(self.problems[member] for member in members)
+        names = tuple(self.names[member] for member in members)
+        return Members(problems, names, (Fraction(1, len(members)),) * len(members))
 
     def with_problems(self, problems: Sequence[ControlProblem]) -> "Members":
         """Return the same names and weights with other problems."""

@@ -6,10 +6,10 @@ to set.
 """
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from itertools import accumulate, pairwise
-from typing import NamedTuple
+from itertools import accumulate, pairwise, product
+from typing import NamedTuple, TypeVar
 
 from ..logic.circuit import FALSE, TRUE, Circuit, mode_atom
 from .network import Setup, intervened
@@ -36,32 +36,86 @@ class Move(NamedTuple):
     weight: Fraction
 
 
+class Rate(NamedTuple):
+    """Names one of a node's `node_rates` by its place, or with no mode the rate of noise."""
+
+    node: str = ""
+    mode: str | None = None
+    place: int = 0
+
+
+R = TypeVar("R", Fraction, Rate)
+_Way = tuple[int, int, Fraction, R]
+"""A level, the literal under which its bit flips, and the probability and the rate of that."""
+
+
 def moves_of(problem: ControlProblem, circuit: Circuit) -> list[Move]:
     """Return the moves of all nodes, built in `circuit`, a clone of the problem's.
 
     Synchronous noise is left out, unless its probability is 1.
     """
-    network, dynamics, moves = problem.network, problem.dynamics, []
+    dynamics, moves = problem.dynamics, []
     noisy = noisy_nodes(problem)
     if noisy and not dynamics.is_asynchronous and dynamics.noise == 1:
         return [Move(node, 1, TRUE, ONE) for node in noisy]
-    for node in network.nodes:
-        by_mode = {
-            mode: _moves_in_mode(problem, circuit, model, node)
-            for mode, model in network.rules.items()
-        }
-        own = by_mode[network.modes[0]]
-        if any(others != own for others in by_mode.values()):
-            own = [
-                move._replace(literal=circuit.conj(move.literal, circuit.atom(mode_atom(mode))))
-                for mode, others in by_mode.items()
-                for move in others
-            ]
+    for node in problem.network.nodes:
+        rates = {mode: node_rates(problem, mode, node) for mode in problem.network.modes}
+        ways = _ways_in_any_mode(problem, circuit, node, rates)
+        own = [Move(node, level, literal, chance * rate) for level, literal, chance, rate in ways]
         is_sure = all(move.weight == 1 for move in own)
         moves += [m for m in own if m.weight and m.literal != FALSE and (m.level or not is_sure)]
     if dynamics.is_asynchronous:
         moves += [Move(node, 1, TRUE, dynamics.noise) for node in noisy]
     return moves
+
+
+def moves_by_rate(problem: ControlProblem, circuit: Circuit) -> list[tuple[Move, Rate]]:
+    """Return moves in continuous time that hold whatever the rates are.
+
+    Each happens at its weight times the rate that is named beside it.
+    """
+    moves = [(Move(node, 1, TRUE, ONE), Rate()) for node in noisy_nodes(problem)]
+    for node in problem.network.nodes:
+        names = {
+            mode: [Rate(node, mode, place) for place in range(len(node_rates(problem, mode, node)))]
+            for mode in problem.network.modes
+        }
+        for level, literal, chance, rate in _ways_in_any_mode(problem, circuit, node, names):
+            if literal != FALSE:
+                moves.append((Move(node, level, literal, chance), rate))
+    return moves
+
+
+def named_rates(problem: ControlProblem) -> dict[Rate, Fraction]:
+    """Return every rate that `moves_by_rate` can name."""
+    rates = {Rate(): problem.dynamics.noise}
+    for node, mode in product(problem.network.nodes, problem.network.modes):
+        for place, rate in enumerate(node_rates(problem, mode, node)):
+            rates[Rate(node, mode, place)] = rate
+    return rates
+
+
+def node_rates(problem: ControlProblem, mode: str, node: str) -> list[Fraction]:
+    """Return the rate at which a drug moves a node, and then its rates up and its rates down."""
+    if not problem.dynamics.is_asynchronous:
+        return [ONE, ONE, ONE]
+    model = problem.network.rules[mode]
+    by_drug = drug_rate(problem, model, node)
+    if _has_own_rates(problem, model, node):
+        return [by_drug, *(rate for pieces in model.rates[node] for _, rate in pieces)]
+    up, down = problem.dynamics.rates.get(node) or usual_rates(model, node)
+    if node in problem.network.returning:  # a signal comes back even without a rate of its own
+        return [by_drug, up or by_drug, down or by_drug]
+    return [by_drug, up, down]
+
+
+def _has_own_rates(problem: ControlProblem, model: Model, node: str) -> bool:
+    """Tell whether a node moves at the rates that its file gives."""
+    dynamics = problem.dynamics
+    if not dynamics.is_asynchronous or node not in model.rates:
+        return False
+    overriding = dynamics.rates, dynamics.disturbances, problem.network.setup.fixed
+    return not any(node in keys for keys in overriding)
 
 
 def noisy_nodes(problem: ControlProblem) -> list[str]:
@@ -122,40 +176,52 @@ def drug_rate(problem: ControlProblem, model: Model, node: str) -> Fraction:
     return max(problem.dynamics.rates.get(node) or own, default=ONE) or ONE
 
 
-def _moves_in_mode(
-    problem: ControlProblem, circuit: Circuit, model: Model, node: str
-) -> list[Move]:
-    dynamics, network = problem.dynamics, problem.network
-    up = down = by_drug = ONE
+def _ways_in_any_mode(
+    problem: ControlProblem, circuit: Circuit, node: str, rates: Mapping[str, Sequence[R]]
+) -> list[_Way[R]]:
+    """Return the ways in which a node moves, given its `node_rates` or their names by mode."""
+    by_mode = {}
+    for mode, model in problem.network.rules.items():
+        if _has_own_rates(problem, model, node):
+            by_mode[mode] = _ways_of_file(circuit, problem.network.setup, model, node, rates[mode])
+        else:
+            by_mode[mode] = _ways_of_rules(problem, circuit, model, node, rates[mode])
+    first = by_mode[problem.network.modes[0]]
+    if all(ways == first for ways in by_mode.values()):
+        return first
+    return [
+        (level, circuit.conj(literal, circuit.atom(mode_atom(mode))), chance, rate)
+        for mode, ways in by_mode.items()
+        for level, literal, chance, rate in ways
+    ]
+
+
+def _ways_of_rules(
+    problem: ControlProblem, circuit: Circuit, model: Model, node: str, rates: Sequence[R]
+) -> list[_Way[R]]:
+    """Return the ways in which a node follows its rules. Ways of equal rates are joined."""
+    by_drug, up, down = rates
     is_pulled = FALSE
-    if dynamics.is_asynchronous:
-        by_drug = drug_rate(problem, model, node)
-        overriding = dynamics.rates, dynamics.disturbances, network.setup.fixed
-        if node in model.rates and not any(node in keys for keys in overriding):
-            return _moves_at_own_rates(circuit, network.setup, model, node, by_drug)
-        up, down = dynamics.rates.get(node) or usual_rates(model, node)
-        if node in network.returning:  # a signal comes back even if it has no rate of its own
-            up, down = up or by_drug, down or by_drug
-        if not up == down == by_drug:
-            pulls = network.setup.pulls_on(node, network.max_levels[node])
-            is_pulled = circuit.any_of(circuit.atom((name, 1)) for name in pulls)
-    moves = []
-    for probability, target in drawn_rules(problem, circuit, model, node):
+    if not up == down == by_drug:
+        pulls = problem.network.setup.pulls_on(node, problem.network.max_levels[node])
+        is_pulled = circuit.any_of(circuit.atom((name, 1)) for name in pulls)
+    ways = []
+    for chance, target in drawn_rules(problem, circuit, model, node):
         flips = _flips(circuit, node, target)
         for level, (rises, falls) in enumerate(flips, start=1):
-            ways = (
-                [(circuit.disj(rises, falls), up)] if up == down else [(rises, up), (falls, down)]
-            )
-            for holds, rate in ways:
+            directions = [(rises, up), (falls, down)]
+            if up == down:
+                directions = [(circuit.disj(rises, falls), up)]
+            for holds, rate in directions:
                 pulled = FALSE if rate == by_drug else circuit.conj(holds, is_pulled)
                 free = holds if pulled == FALSE else circuit.conj(holds, is_pulled ^ 1)
-                moves.append(Move(node, level, free, probability * rate))
+                ways.append((level, free, chance, rate))
                 if pulled != FALSE:
-                    moves.append(Move(node, level, pulled, probability * by_drug))
-        if not dynamics.is_asynchronous:
+                    ways.append((level, pulled, chance, by_drug))
+        if not problem.dynamics.is_asynchronous:
             stays = circuit.all_of(circuit.disj(*pair) ^ 1 for pair in flips)
-            moves.append(Move(node, 0, stays, probability))
-    return moves
+            ways.append((0, stays, chance, up))
+    return ways
 
 
 def _flips(circuit: Circuit, node: str, target: Target) -> list[tuple[int, int]]:
@@ -170,12 +236,12 @@ def _flips(circuit: Circuit, node: str, target: Target) -> list[tuple[int, int]]
     ]
 
 
-def _moves_at_own_rates(
-    circuit: Circuit, setup: Setup, model: Model, node: str, by_drug: Fraction
-) -> list[Move]:
-    """Return the moves of a node whose file gives its rates.
+def _ways_of_file(
+    circuit: Circuit, setup: Setup, model: Model, node: str, rates: Sequence[R]
+) -> list[_Way[R]]:
+    """Return the ways of a node whose file gives its rates.
 
-    An active intervention replaces those rates, and moves the node at the rate `by_drug`.
+    An active intervention replaces those rates by that of a drug.
     """
     is_on = circuit.atom((node, 1))
     pulls = setup.pulls_on(node, 1)
@@ -183,19 +249,19 @@ def _moves_at_own_rates(
         circuit.any_of(circuit.atom((name, 1)) for name, aim in pulls.items() if aim == level)
         for level in (1, 0)
     )
-    is_free, moves = circuit.disj(pushed, blocked) ^ 1, []
+    is_free = circuit.disj(pushed, blocked) ^ 1
+    own_rates = iter(rates[1:])
     directions = zip(model.rates[node], (is_on ^ 1, is_on), (pushed, blocked), strict=True)
+    ways = []
     for pieces, can_move, is_forced in directions:
-        conditions = {by_drug: is_forced}
-        for literal, rate in pieces:
-            [holds] = circuit.copy_from(model.circuit, [literal])
-            conditions[rate] = circuit.disj(
-                conditions.get(rate, FALSE), circuit.conj(holds, is_free)
-            )
-        moves += [
-            Move(node, 1, circuit.conj(can_move, holds), rate) for rate, holds in conditions.items()
-        ]
-    return moves
+        conditions = {rates[0]: is_forced}
+        for holds in circuit.copy_from(model.circuit, [literal for literal, _ in pieces]):
+            rate = next(own_rates)
+            so_far = conditions.get(rate, FALSE)
+            conditions[rate] = circuit.disj(so_far, circuit.conj(holds, is_free))
+        for rate, holds in conditions.items():
+            ways.append((1, circuit.conj(can_move, holds), ONE, rate))
+    return ways
 
 
 def next_bits_by_draw(

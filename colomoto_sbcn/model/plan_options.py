@@ -17,6 +17,7 @@ from .numbers import Time, read_count, read_time
 from .objective import check_steps, count_intervals
 from .problem import ControlProblem
 from .schedule import (
+    NOTHING,
     Dose,
     Dosing,
     Timetable,
@@ -31,6 +32,7 @@ from .schedule import (
 
 MAX_INTERVALS = 1000
 MAX_DOSES = 20
+_MOST_LENGTHS = 16
 OPTION_KEYS = ("max_changes", "max_drugs", "max_time_on", "doses", "period", "worst")
 PLAN_KEYS = (*OPTION_KEYS, "method", "seed", "time_limit", "memory_limit")
 """The keywords of `plan` that a problem file or a screen may give."""
@@ -80,6 +82,19 @@ class PlanOptions:
     def constant(self, dosing: Dosing) -> Timetable:
         """Return the schedule that never changes from this dosing."""
         return timetable_of([(self.duration, dosing)], self.repeats)
+
+    def single_stretches(self, dosings: Collection[Dosing]) -> list[Timetable]:
+        """Under a budget, return the schedules that give one dosing from time 0 and then stop."""
+        if self.repeats or all(most >= self.duration for most in self.max_time_on.values()):
+            return []
+        found = []
+        for dosing in dosings:
+            times = (self.max_time_on.get(name, math.inf) / dose for name, dose in dosing.doses)
+            longest = int(min(self.duration, *times, math.inf) // self.interval)
+            for count in range(longest, 0, -(1 + longest // _MOST_LENGTHS)):
+                rest = (self.intervals - count) * self.interval
+                found.append(timetable_of([(count * self.interval, dosing), (rest, NOTHING)]))
+        return [schedule for schedule in dict.fromkeys(found) if self.allows(schedule)]
 
     def allows(self, timetable: Timetable) -> bool:
         """Tell whether a schedule keeps to the limits on changes, drugs and time on."""

@@ -1,20 +1,15 @@
-"""Hold a schedule, which doses all cells alike by the clock, and read one as users write it.
-
-A dose between 0 and 1 is the share of the cells in which a drug acts. Each cell has a threshold for
-each input, uniform between 0 and 1, and the input is on in it while the dose is above that.
-"""
+"""Hold a schedule, which doses all cells alike by the clock, and read one as users write it."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import groupby, pairwise
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
-from .actions import Choice
 from .arguments import as_float, is_listing, items_of
 from .network import Network, as_names
 from .numbers import (
@@ -53,13 +48,6 @@ class Dosing(NamedTuple):
         """Return the doses as users write them, with ``"@mode"`` for a mode."""
         mode = {} if self.mode is None else {f"@{self.mode}": 1}
         return {name: plain_number(dose) for name, dose in self.doses} | mode
-
-    def in_cell(self, network: Network, thresholds: Mapping[str, Fraction]) -> Choice:
-        """Return the action of a cell that needs at least these doses, and any dose of the rest."""
-        acting = ((n, dose) for n, dose in self.doses if dose >= thresholds.get(n, 0))
-        return Choice(
-            tuple((n, max(1, int(dose))) for n, dose in acting), self.mode or network.modes[0]
-        )
 
 
 NOTHING = Dosing()
@@ -137,18 +125,6 @@ def in_cycles(timetable: Timetable, count: object) -> Timetable:
 def held_for_ever(dosing: Dosing) -> Timetable:
     """Return the timetable of a constant treatment."""
     return Timetable((Phase(1, dosing),), repeats=True)
-
-
-def threshold_classes(dosings: Iterable[Dosing]) -> dict[str, dict[Fraction, Fraction]]:
-    """Return, for each input with a partial dose, the share of the cells that need each dose.
-
-    >>> threshold_classes([dosing_of({"u": Fraction(1, 4), "v": 1})])
-    {'u': {Fraction(1, 4): Fraction(1, 4), Fraction(1, 1): Fraction(3, 4)}}
-    """
-    cuts: dict[str, set[Fraction]] = {}
-    for name, dose in (pair for dosing in dosings for pair in dosing.doses if pair[1] < 1):
-        cuts.setdefault(name, {Fraction(0), Fraction(1)}).add(Fraction(dose))
-    return {n: {high: high - low for low, high in pairwise(sorted(own))} for n, own in cuts.items()}
 
 
 def read_timetable(written: object, repeats: bool) -> Timetable:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..analysis.screen_rows import FAILED, INFEASIBLE, LIMIT, NOT_PROVED, OPTIMAL, Row, Targets
-from ..display.plan_data import finite_data
+from ..display.json_report import finite_data
 from ..engine.budget import Budget
 from ..errors import ProblemError, SBCNError
 from ..explicit.solution import Cost, bounds_meet

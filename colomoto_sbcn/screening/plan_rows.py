@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..analysis.cohort import CohortResult, assess_members
 from ..analysis.screen_rows import NOT_PROVED, OPTIMAL, Row, Targets
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown, warn
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS
-from ..explicit.solution import SIMULATE, Cost, Solution, Stop, read_method
-from ..model.cohort import Members
+from ..evaluation.outcome import Outcome, Settings
+from ..explicit.solution import Cost, Stop, read_method
 from ..model.numbers import read_count
 from ..model.plan_options import OPTION_KEYS, PLAN_KEYS, read_plan_options
 from ..model.schedule import dosing_of
@@ -19,7 +18,6 @@ from ..solver import DEFAULT_SECONDS
 from .candidates import Planning, ScreenSpec
 
 CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED = "constant_cost is simulated", "held_cost is simulated"
-_RUNS_OF_HELD_COST, _FEWEST_RUNS = 8192, 32
 
 
 def check_plan_keys(written: object) -> Mapping[str, Any]:
@@ -66,26 +64,24 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
     """Find the best schedule that uses no candidate but `targets`."""
     assert spec.planning is not None
     members, options = spec.planning_for(targets)
-    method, seed = spec.planning.method, spec.planning.seed
-    found = find_plan(members, options, method, seed, budget, is_brief=True)
-    best, value, notes = found.best, found.best.value, []
+    settings = Settings(spec.planning.seed, spec.planning.method, all_nodes=False)
+    found = find_plan(members, options, settings, budget)
+    best, value, notes = found.best.solution, found.best.value, []
     if best.stopped_by is Stop.INTERRUPTED:
         raise KeyboardInterrupt
     if best.stopped_by:
         notes.append(f"stopped by {best.stopped_by}")
     if best.estimate:
-        notes += ["the simulated runs had not settled"] * (not best.estimate.is_settled)
         notes.append(CONSTANT_IS_SIMULATED)
     elif value.standard_error:
         notes.append(f"the cost is known only to within {value.standard_error:.2g}")
     try:
-        held, is_simulated = _held_cost(
-            spec, members, targets, best, budget.extended(MAX_CONSTANT_SECONDS)
-        )
-        notes += [HELD_IS_SIMULATED] * is_simulated
+        held, is_simulated = _held_cost(spec, targets, found.best, budget)
     except LimitError:
         held, is_simulated = None, False
         notes.append("held_cost takes too long to find")
+    if is_simulated:
+        notes.append(HELD_IS_SIMULATED)
     return Row(
         OPTIMAL if value.is_optimal else NOT_PROVED,
         cost=value.cost,
@@ -97,29 +93,23 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
         standard_error=value.standard_error,
         held_cost=held,
         is_simulated=is_simulated or bool(best.estimate),
-        schedule=best.schedule,
+        schedule=found.best.schedule,
         has_met_memory_limit=best.stopped_by is Stop.MEMORY_LIMIT,
     )
 
 
 def _held_cost(
-    spec: ScreenSpec, members: Members, targets: Targets, best: Solution, budget: Budget
+    spec: ScreenSpec, targets: Targets, best: Outcome, budget: Budget
 ) -> tuple[Cost | None, bool]:
     """Return the cost of all `targets` at full dose throughout, and whether it is simulated."""
     assert spec.planning is not None
-    options, seed = spec.planning.options, spec.planning.seed
-    held = options.constant(dosing_of(dict.fromkeys(targets, 1)))
-    if held == best.schedule:
-        return best.value.cost, bool(best.estimate)
-    if not spec.allows_all_on(targets):
+    held, outcome = spec.planning.options.constant(dosing_of(dict.fromkeys(targets, 1))), best
+    if held != best.schedule:
+        if not spec.allows_all_on(targets):
+            return None, False
+        outcome = best.beside(held)
+        outcome.assess(budget.extended(MAX_CONSTANT_SECONDS))
+        outcome.require_settled()
+    if outcome.solution.violation:
         return None, False
-    method = SIMULATE if best.estimate else "auto"
-    runs = max(_FEWEST_RUNS, _RUNS_OF_HELD_COST // len(members))
-    result = assess_members(members, [held] * len(members), seed, budget, method, runs, None, False)
-    if result.solution.violation:
-        return None, False
-    cost = result.value.cost
-    if options.is_worst and isinstance(result, CohortResult):
-        with result.within(budget):
-            cost = result.worst.cost
-    return cost, bool(result.solution.estimate)
+    return outcome.value.cost, bool(outcome.solution.estimate)

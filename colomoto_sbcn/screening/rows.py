@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..analysis.baselines import Baselines, Comparison, compare
-from ..analysis.result import assess
 from ..analysis.screen_rows import FAILED, INFEASIBLE, LIMIT, NOT_PROVED, OPTIMAL, Row, Targets
 from ..engine.budget import Budget, SizeLimitError
 from ..errors import InfeasibleError, LimitError, SBCNError
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_constants
-from ..explicit.solution import Stop, Value
+from ..evaluation.member import MemberOutcome
+from ..explicit.solution import SIMULATE, Stop, Value
 from ..model.actions import Choice
 from ..model.problem import ControlProblem
 from ..parallel.tasks import Workplace
@@ -141,11 +141,12 @@ def with_held_cost(
         if choice in known:
             value = known[choice]
         elif problem.is_stochastic and not problem.objective.is_total:
-            found = assess(problem, constant_policy(problem.network, choice), 0, budget).solution
+            found = MemberOutcome(problem, constant_policy(problem.network, choice)).assess(budget)
             value = None if found.violation else found.value
-            if found.estimate and value and value.standard_error:
-                note = HELD_IS_SIMULATED + ", and had not settled" * (not found.estimate.is_settled)
-                row = row._replace(is_simulated=True)
+            if value and value.standard_error == math.inf:
+                value, note = None, "the runs for held_cost had not settled"
+            elif value and found.method == SIMULATE:
+                row, note = row._replace(is_simulated=True), HELD_IS_SIMULATED
         else:
             feasible = problem.initial_count - unserved
             value = evaluate_constants(problem, system, [choice], feasible, budget)[choice]

@@ -472,7 +472,7 @@ class GeneticSearch:
         It stops after `patience` more generations without gain, when a policy costs at most
         `enough`, or when its share of the time is spent.
         """
-        evolution, most_stalled = budget.portion(0.6 * budget.remaining), self.stalled + patience
+        evolution, most_stalled = budget.share(0.6), self.stalled + patience
         with suppress(LimitError):
             while self.stalled < most_stalled and self.least_cost > enough:
                 self.generation(evolution)

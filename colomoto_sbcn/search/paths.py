@@ -36,7 +36,7 @@ from ..model.problem import ControlProblem
 from ..system.machines import to_machine
 from ..system.reduction import agreed_bits
 from ..system.system import System, TerminalCost, frozen_at_target
-from .search import SECONDS_TO_FIND, Search, Turn, some_choices
+from .search import Search, Turn, some_choices
 from .unrolling import BYTES_PER_UNROLLED_GATE, Unrolling
 
 _FIRST_STEPS = 16
@@ -189,14 +189,14 @@ class PathSearch(Search[FoundRun]):
         """The bounds still open at this length: on the runs that arrive, then perhaps on all."""
         self._proof: CoreBound | None = None
         """The bound that holds for runs of every length."""
-        self._before_exploring = budget.portion(
+        self._before_exploring = budget.at_most(
             budget.remaining / 3 if self._may_explore else math.inf
         )
-        self._overtime = budget.with_grace(SECONDS_TO_FIND)
+        self._overtime = budget.with_grace()
         self._incumbent.raise_lower(self._least_conceivable())
 
     def _start(self) -> float:
-        self._try_constants(self._budget.portion(self._budget.remaining / 5))
+        self._try_constants(self._budget.share(1 / 5))
         return 0
 
     def _turns(self, effort: int) -> Iterator[Turn]:
@@ -210,16 +210,16 @@ class PathSearch(Search[FoundRun]):
         """Cut a turn short if it would put off the attempt to explore every state."""
         if not self._may_explore:
             return run
-        return lambda budget: run(budget.portion(self._before_exploring.remaining))
+        return lambda budget: run(budget.at_most(self._before_exploring.remaining))
 
     def _explore_all(self, budget: Budget) -> None:
         with suppress(SizeLimitError, MemoryError):
-            half = budget.portion(budget.remaining / 2)
+            half = budget.share(1 / 2)
             self._exact = explore(self._problem, self._system, half, Request()).solution()
 
     def _finish(self, stop: Stop) -> Solution | None:
         if self._incumbent.best is None:
-            self._try_constants(self._budget.portion(0))
+            self._try_constants(self._budget.at_most(0))
         if (best := self._incumbent.best) is None:
             return None
         # This is a few passes over one run, and a deadline would only lose the answer.
@@ -284,7 +284,7 @@ class PathSearch(Search[FoundRun]):
         seconds = budget.remaining / len(self._bounds)
         for bound in list(self._bounds):
             try:
-                part = budget.portion(seconds)
+                part = budget.at_most(seconds)
                 bound.settle(self._take_run, part)
             except TimeLimitError:
                 continue

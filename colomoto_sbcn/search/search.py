@@ -24,11 +24,6 @@ from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
 from ..model.problem import ControlProblem
 from ..system.system import System
 
-SECONDS_TO_FIND = 1.0
-"""How long past the time limit a search may try constant treatments, or look for any policy."""
-SECONDS_TO_FINISH = 1.7
-"""How long past the time limit it may take to turn what was found into a solution."""
-
 _FIRST_TURN_SECONDS = 0.5
 _HIGHEST_EFFORT = 16
 _ROUNDS_DESPITE_MEMORY = 3
@@ -135,13 +130,13 @@ class Search(ABC, Generic[Found]):
 
     def _take_turns(self) -> Stop:
         kept = self._start()
-        budget = self._for_turns = self._budget.portion(self._budget.remaining - kept)
+        budget = self._for_turns = self._budget.at_most(self._budget.remaining - kept)
         for effort in (min(lap, _HIGHEST_EFFORT) for lap in itertools.count()):
             for share, stage, run in self._turns(effort):
                 if budget.remaining <= 0 or self._is_over:
                     break
                 budget.status.stage = stage
-                self._attempt(run, budget.portion(share * _FIRST_TURN_SECONDS * 2**effort))
+                self._attempt(run, budget.at_most(share * _FIRST_TURN_SECONDS * 2**effort))
             if budget.remaining <= 0:
                 return Stop.TIME_LIMIT
             if self._is_over or (self._met_memory_limit and effort >= _ROUNDS_DESPITE_MEMORY):

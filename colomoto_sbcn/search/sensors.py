@@ -19,7 +19,7 @@ import numpy as np
 
 from ..bounds.flows import flows_of
 from ..engine.arrays import pack, unpack
-from ..engine.budget import Budget
+from ..engine.budget import GRACE, Budget
 from ..engine.runtime.clock import CLOCK
 from ..errors import InfeasibleError, LimitError, SBCNError, joined
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS, evaluate_policy
@@ -40,7 +40,6 @@ _WEIGHT_OF_RECURRENT = 1000
 _MOST_CONSTANTS_SOLVED = 64
 _MOST_STATES_OF_A_POLICY = 2_000_000
 _GENERATIONS_WITHOUT_GAIN = 20
-_SECONDS_OF_GRACE = 1.0
 _QUICK_SECONDS = 0.2
 """A policy whose value takes no longer can be worked out in full after the deadline."""
 RELAXED = Request(detail=Detail.VALUE, may_merge=False)
@@ -90,7 +89,7 @@ class SensorSearch(Search[RulePolicy]):
         self._incumbent.raise_lower(all_nodes.lower)
 
     def _start(self) -> float:
-        seconds = min(MAX_CONSTANT_SECONDS, max(self._budget.remaining, 0) + _SECONDS_OF_GRACE)
+        seconds = min(MAX_CONSTANT_SECONDS, max(self._budget.remaining, 0) + GRACE)
         self._attempt(self._try_constants, self._budget.extended(seconds))
         return self._budget.remaining / 10
 

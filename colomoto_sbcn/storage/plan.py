@@ -8,19 +8,18 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ..analysis.cohort import UNTREATED, CohortResult, Worst
-from ..analysis.plan import PlanResult, result_of_plan
-from ..analysis.result import Result
-from ..display.plan_data import finite_data, plan_data
+from ..display.json_report import finite_data, plan_data
 from ..errors import LimitError, warn
-from ..explicit.solution import BOUNDS, Cost, Estimate, Final, Solution, Value
+from ..evaluation.outcome import Outcome, Settings, Worst, usual_runs
+from ..experiment.sampled.simulation import Effort
+from ..explicit.solution import EXACT, SIMULATE, Cost, Estimate, Readings, Solution, Value
 from ..model.cohort import Members, build_members, check_count
 from ..model.numbers import read_stored, whole_if_so
 from ..model.plan_options import PlanOptions, read_plan_options
 from ..model.problem import ControlProblem
 from ..model.schedule import Timetable, fitted_timetable, read_timetable
 from ..readers.files import PathLike
-from ..search.schedules.outcome import Alternative, Planned
+from ..search.schedules.outcome import Alternative, Planned, outcomes_beside
 from .files import check_checksum, format_name, read_saved, saved_text
 from .migration import outdated_note
 from .problem import problem_from_data, problem_to_data, time_from_data, time_to_data
@@ -28,80 +27,89 @@ from .problem import problem_from_data, problem_to_data, time_from_data, time_to
 VERSIONS = (1, 2)
 
 
-def plan_to_json(plan: PlanResult) -> str:
+def plan_to_json(plan: Planned) -> str:
     """Return a plan as the text of a file. Its first keys are those of ``plan --json``."""
-    found = plan.found
+    best = plan.best
+    outcomes = best, plan.untreated, plan.constant, plan.stretch
     data = {
         "format": format_name("plan"),
         "version": VERSIONS[-1],
         **plan_data(plan),
-        "outdated": plan.result.outdated,
-        "problem": problem_to_data(plan.result.problem),
+        "outdated": best.outdated,
+        "problem": problem_to_data(best.problem),
         "options": options_to_data(plan.options),
-        "seed": plan.result.seed,
-        "treatments": [
-            result and _result_to_data(result)
-            for result in (plan.result, plan.untreated, plan.constant)
-        ],
+        "seed": best.settings.seed,
+        "treatments": [outcome and _outcome_to_data(outcome) for outcome in outcomes],
         "simpler": [
             [limit, most, timetable_to_data(schedule), finite_data(cost), finite_data(loss), *rest]
-            for limit, most, schedule, cost, loss, *rest in found.alternatives
+            for limit, most, schedule, cost, loss, *rest in plan.alternatives
         ],
-        "has_all_constants": found.has_all_constants,
-        **(_cohort_to_data(plan.result) if isinstance(plan.result, CohortResult) else {}),
+        "has_all_constants": plan.has_all_constants,
+        **(_cohort_to_data(best) if best.members.is_cohort else {}),
     }
     return saved_text(data, "plan")
 
 
-def read_plan(path: PathLike) -> PlanResult:
+def read_plan(path: PathLike) -> Planned:
     """Read a saved plan, and refuse one that is damaged or of an unknown version."""
     plan = read_saved(path, "plan", VERSIONS, _restore)
-    if plan.result.outdated:
-        warn(f"{path}: {plan.result.outdated}")
+    if plan.best.outdated:
+        warn(f"{path}: {plan.best.outdated}")
     return plan
 
 
-def _restore(data: dict[str, Any], source: str) -> PlanResult:
+def _restore(data: dict[str, Any], source: str) -> Planned:
     check_checksum(data)
     is_old = data["version"] < 2
     problem = problem_from_data(data["problem"], source, is_old)
     members = _members_from_data(data, problem, source, is_old)
     options = options_from_data(data["options"], members)
-    best, untreated, constant = (
-        own and _solution_from_data(own, problem, options) for own in data["treatments"]
-    )
+    members = replace(members, by_worst=options.is_worst)
+
+    def schedule_of(phases: list[Any]) -> Timetable:
+        return timetable_from_data(phases, problem, options.repeats)
+
+    treatments: list[Any] = [*data["treatments"], None] if is_old else data["treatments"]
+    schedules: list[Any] = [own and schedule_of(own["phases"]) for own in treatments]
+    method = SIMULATE if treatments[0]["method"] == SIMULATE else "auto"
+    effort = Effort(usual_runs(members), goes_on=True)
+    best = Outcome(members, schedules[0], Settings(data["seed"], method, effort))
+    best.outdated = outdated_note(members.problems) if is_old else data["outdated"]
+    outcomes = outcomes_beside(best, options, schedules)
+    for schedule, own in reversed([*zip(schedules, treatments, strict=True)]):
+        if own:
+            outcomes[schedule].take(_solution_from_data(own))
+    if members.is_cohort:
+        _restore_figures(data, best)
     alternatives = tuple(
         Alternative(
-            limit,
-            most,
-            timetable_from_data(phases, problem, options.repeats),
-            cost_from_data(cost),
-            cost_from_data(loss),
-            *rest,
+            limit, most, schedule_of(phases), cost_from_data(cost), cost_from_data(loss), *rest
         )
         for limit, most, phases, cost, loss, *rest in data["simpler"]
     )
-    found = Planned(best, untreated, constant, alternatives, data["has_all_constants"])
-    outdated = outdated_note(members.problems) if is_old else data["outdated"]
-    result = replace(result_of_plan(members, best, data["seed"]), outdated=outdated)
-    if isinstance(result, CohortResult):
-        _restore_figures(data, result)
-    return PlanResult(result, options, found)
+    untreated, constant, stretch = map(outcomes.get, schedules[1:])
+    return Planned(
+        options, best, untreated, constant, stretch, alternatives, data["has_all_constants"]
+    )
 
 
-def _cohort_to_data(result: CohortResult) -> dict[str, Any]:
+def _cohort_to_data(outcome: Outcome) -> dict[str, Any]:
     """Return each member by the keys in which it differs from the first, with its figures."""
-    members, first = result.members, problem_to_data(result.problem)
+    members, first = outcome.members, problem_to_data(outcome.problem)
     cohort = []
     for name, weight, problem in zip(members.names, members.weights, members.problems, strict=True):
         own = problem_to_data(problem)
         changed = {key: value for key, value in own.items() if value != first.get(key)}
         cohort.append([name, str(weight), changed, sorted(first.keys() - own.keys())])
-    figures = [
-        [[*_value_to_data(own.value), own.violation, _runs_to_data(own.estimate)] for own in known]
-        for key in (result.key, UNTREATED)
-        for known in [result.assessed.get(key, ())]
-    ]
+    figures = []
+    for treated in (outcome, outcome.untreated):
+        known = treated.solutions if treated.is_assessed else []
+        figures.append(
+            [
+                [*_value_to_data(own.value), own.violation, _runs_to_data(own.estimate)]
+                for own in known
+            ]
+        )
     return {"cohort": cohort, "member_figures": figures}
 
 
@@ -119,19 +127,18 @@ def _members_from_data(
     return build_members(problems, weights)
 
 
-def _restore_figures(data: dict[str, Any], result: CohortResult) -> None:
-    """Give a cohort's result the figures of its members, as far as they were known."""
-    for key, rows in zip((result.key, UNTREATED), data["member_figures"], strict=True):
-        if len(rows) == len(result.members):
-            result.assessed[key] = [
-                Solution(BOUNDS, value, estimate=_runs_from_data(runs, value), violation=violation)
-                for *figures, violation, runs in rows
-                for value in [_value_from_data(figures)]
-            ]
-    if worst := data["worst_member"]:
-        member = result.members.names.index(worst["name"])
-        error = float(worst["standard_error"])
-        result.worst_known[result.key] = Worst(member, cost_from_data(worst["cost"]), error)
+def _restore_figures(data: dict[str, Any], outcome: Outcome) -> None:
+    """Give a cohort's outcome the figures of its members, as far as they were known."""
+    for treated, rows in zip((outcome, outcome.untreated), data["member_figures"], strict=True):
+        for member, (*figures, violation, runs) in zip(treated.each, rows, strict=bool(rows)):
+            value = _value_from_data(figures)
+            method = SIMULATE if value.lower == -math.inf else EXACT
+            estimate = _runs_from_data(runs, value)
+            member.solution = Solution(method, value, estimate=estimate, violation=violation)
+    worst = data["worst_member"]
+    if worst:
+        number = outcome.members.names.index(worst["name"])
+        outcome.worst = Worst(number, cost_from_data(worst["cost"]), float(worst["standard_error"]))
 
 
 def options_to_data(options: PlanOptions) -> dict[str, Any]:
@@ -180,32 +187,31 @@ def timetable_from_data(data: list[Any], problem: ControlProblem, repeats: bool)
     return fitted_timetable(problem, read_timetable(phases, repeats))
 
 
-def _result_to_data(result: Result) -> dict[str, Any]:
-    solution, runs, outcome = result.solution, result.solution.estimate, None
-    assert solution.schedule is not None
+def _outcome_to_data(outcome: Outcome) -> dict[str, Any]:
+    solution, found = outcome.solution, None
+    assert outcome.schedule is not None
     with suppress(LimitError):
-        outcome = result.outcome
+        found = outcome.readouts
     return {
-        "phases": timetable_to_data(solution.schedule),
+        "phases": timetable_to_data(outcome.schedule),
         "method": solution.method,
         "value": _value_to_data(solution.value),
         "stopped_by": solution.stopped_by,
-        "runs": _runs_to_data(runs),
-        "outcome": outcome and [*(list(own.items()) for own in outcome[:3]), outcome.runs],
+        "runs": _runs_to_data(solution.estimate),
+        "outcome": found and [*(list(own.items()) for own in found[:3]), found.runs],
     }
 
 
-def _solution_from_data(
-    data: dict[str, Any], problem: ControlProblem, options: PlanOptions
-) -> Solution:
-    value, outcome = _value_from_data(data["value"]), data["outcome"]
-    final = outcome and Final(dict(outcome[0]), dict(outcome[1]), dict(outcome[2]), int(outcome[3]))
+def _solution_from_data(data: dict[str, Any]) -> Solution:
+    value, final = _value_from_data(data["value"]), None
+    if data["outcome"]:
+        levels, errors, readouts, runs = data["outcome"]
+        final = Readings(dict(levels), dict(errors), dict(readouts), int(runs))
     return Solution(
         str(data["method"]),
         value,
         estimate=_runs_from_data(data["runs"], value),
         stopped_by=data["stopped_by"],
-        schedule=timetable_from_data(data["phases"], problem, options.repeats),
         final=final,
     )
 

@@ -219,6 +219,8 @@ def sampled_starts(
 
 def _drawn(probabilities: list[float], runs: int, random: "np.random.Generator") -> NDArray[Any]:
     """Draw an outcome for each run. Most factors have two, and then a comparison is quicker."""
+    if probabilities == [0.5, 0.5]:
+        return np.unpackbits(np.frombuffer(random.bytes(runs // 8 + 1), np.uint8), count=runs)
     if len(probabilities) == 2:
         return (random.random(runs) >= probabilities[0]).view(np.uint8)
     return random.choice(len(probabilities), runs, p=probabilities)

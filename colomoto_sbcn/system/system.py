@@ -23,6 +23,7 @@ from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
 from ..model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
 from ..model.numbers import summed_by_key
 from ..model.problem import ControlProblem
+from ..model.stating import readouts
 
 
 @dataclass(frozen=True)
@@ -330,3 +331,13 @@ def frozen_at_target(system: System) -> System:
             for move in system.moves
         ),
     )
+
+
+def readouts_in(problem: ControlProblem, system: System, circuit: Circuit) -> dict[str, list[int]]:
+    """Copy into `circuit` those of the problem's `readouts` that read no dropped node."""
+    literal_of, found = circuit.holding(system.constants), {}
+    for text, literals in readouts(problem).items():
+        copies = circuit.copy_from(problem.circuit, literals, literal_of)
+        if set(circuit.support(copies)) <= set(system.state):
+            found[text] = copies
+    return found

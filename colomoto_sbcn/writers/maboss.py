@@ -120,21 +120,23 @@ def _after_trial_runs(
     result: Result, cover: str, duration: float, longest: float
 ) -> tuple[float, bool]:
     """Lengthen `duration` until simulated runs pay the average cost, and tell whether they do."""
-    from ..evaluation.runs import ClosedLoopRuns
+    from ..experiment.cells import COST
+    from ..experiment.sampled.simulation import Simulation
 
     problem, promised = result.shown_problem, result.average_cost
     if promised is None or not (problem.dynamics.is_asynchronous and problem.can_be_sampled):
         return duration, True
     law = result.law(cover)
     with suppress(LimitError):
-        runs = ClosedLoopRuns(problem, law, _TRIAL_RUNS, result.seed, result.budget()).start()
-        runs.sampler.most_operations = 4 * _TRIAL_OPERATIONS
-        runs.advance(duration / 64)
-        while runs.time <= longest and runs.sampler.operations <= _TRIAL_OPERATIONS:
-            costs = runs.advance(runs.time)[:, 0]
-            error = costs.std() / runs.count**0.5 + result.value.standard_error
-            if abs(costs.mean() - float(promised)) <= 4 * error + runs.loop.spans[0] / 50:
-                return max(duration, 4 * runs.time), True
+        cells = Simulation(problem, law, seed=0).cells(_TRIAL_RUNS, result.budget())
+        experiment, sampler = cells.experiment, cells.sampler
+        sampler.most_operations = 4 * _TRIAL_OPERATIONS
+        experiment.advance_to(duration / 64)
+        while experiment.time <= longest and sampler.operations <= _TRIAL_OPERATIONS:
+            costs = cells.means_over(experiment.time)[0, :, COST]
+            error = costs.std() / cells.count**0.5 + result.value.standard_error
+            if abs(costs.mean() - float(promised)) <= 4 * error + cells.loop.spans[COST] / 50:
+                return max(duration, 4 * experiment.time), True
     return duration, False
 
 

@@ -18,7 +18,8 @@ from pytest import approx
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.evaluation.runs import ClosedLoopRuns
+from colomoto_sbcn.experiment.cells import named
+from colomoto_sbcn.experiment.sampled.simulation import Simulation
 from colomoto_sbcn.policy.reading import read_treatment
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -47,9 +48,9 @@ def saved(controller, folder):
 def test_untreated_runs_agree(path):
     stated = sbcn.Problem(sbcn.load(path), initial="istate", cost={}, updating="asynchronous")
     problem = problem_record(stated)
-    runs = ClosedLoopRuns(problem, read_treatment(problem, None), RUNS, 0, Budget()).start()
-    runs.advance(6)
-    ours = dict(zip(runs.loop.names, runs.advance(2).mean(axis=0)[1:], strict=False))
+    cells = Simulation(problem, read_treatment(problem, None), 0).cells(RUNS, Budget(), True)
+    cells.experiment.advance_to(6)
+    ours = named(cells.loop.figures.levels, cells.means_over(2)[0].mean(axis=0))
     theirs = cmaboss_256n.MaBoSSSim(network=str(path), config=str(path.with_suffix(".cfg")))
     nodes = sorted(ours, key=lambda node: abs(ours[node] - 0.5))[:10]
     assert last_means(theirs, nodes, 8, 2) == approx({n: ours[n] for n in nodes}, abs=0.05)

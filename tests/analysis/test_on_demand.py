@@ -15,7 +15,8 @@ from colomoto_sbcn.api.solve import controller_record, public_controller
 from colomoto_sbcn.display.json_report import as_json
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.engine.runtime.clock import CLOCK
-from colomoto_sbcn.evaluation import simulation
+from colomoto_sbcn.evaluation.long_run import overridden
+from colomoto_sbcn.experiment.sampled import simulation
 from colomoto_sbcn.explicit.solution import Phenotype
 from colomoto_sbcn.policy.reading import read_treatment
 from colomoto_sbcn.search.stochastic.finalists import Finalists
@@ -73,13 +74,13 @@ def test_one_treatment_has_one_figure(unlisted):
 
 def test_compared_runs_have_one_length_and_give_cost_and_column(unlisted, monkeypatch):
     controller, lengths = found_by_search(cycling(), {"B_off": "Sick"}), []
-    estimate = simulation.estimate
+    estimate = simulation.Simulation.estimate
 
     def noted(*arguments, **keys):
         lengths.append((runs := estimate(*arguments, **keys)).duration)
         return runs
 
-    monkeypatch.setattr(simulation, "estimate", noted)
+    monkeypatch.setattr(simulation.Simulation, "estimate", noted)
     record = controller_record(controller)
     found, sick = controller.baselines, record.untreated.activity["Sick"]
     assert found.no_treatment == approx(10 * sick, abs=3 * found.standard_error)
@@ -93,13 +94,17 @@ def test_runs_that_have_come_to_rest_are_never_compared_with_shorter_ones(monkey
     keys = {"initial": ["B"], "updating": "asynchronous", "rates": {"B": 0.01}}
     controller = found_by_search(sbcn.Problem(net, cost={"A": 1, "B": 1}, **keys), list(net.inputs))
     record = controller_record(controller)
-    rivals = baselines.Rivals(record.problem, 0, replace(record.solution, estimate=resting(record)))
+    rivals = baselines.ConstantRuns(
+        record.problem, replace(record.solution, estimate=resting(record))
+    )
     untreated = rivals.runs_of(read_treatment(record.problem, None), Budget())
     assert untreated.duration >= resting(record).duration
 
 
 def resting(record):
-    runs = simulation.estimate(record.problem, record.law(), 0, Budget(), count=64)
+    runs = simulation.Simulation(record.problem, record.law(), 0).estimate(
+        Budget(), simulation.Effort(64)
+    )
     assert runs.is_at_rest
     return runs
 
@@ -148,4 +153,4 @@ def test_the_memory_limit_holds_later(ask):
 def test_the_error_of_a_listed_activity_is_passed_on():
     simulated = Phenotype({"A": 0.4, "B": 0.4, "C": 0.4}, {}, (), dict.fromkeys("ABC", 0.1))
     listed = Phenotype({"A": 0.5, "B": 0.5}, {}, (), {"A": 0.01})
-    assert result._overridden(simulated, listed).errors == {"A": 0.01, "C": 0.1}
+    assert overridden(simulated, listed).errors == {"A": 0.01, "C": 0.1}

@@ -20,7 +20,7 @@ from published import SHARED, needs_shared
 from pytest import approx
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.evaluation import closed_loop
+from colomoto_sbcn.experiment.sampled import closed_loop
 
 RATES = {"slow to prime": (0.2, 3), "slow to die": (3, 0.5), "plain": (1, 1)}
 
@@ -283,11 +283,11 @@ def test_dask_with_a_worker_killed():
             return groups["work"].state_counts["memory"] if "work" in groups else 0
 
         running = aside.submit(sbcn.evaluate, cohort, in_turn(), executor=client, **keys)
-        while finished() < 8 and not running.done():
+        while finished() < 4 and not running.done():
             time.sleep(0.002)
         os.kill(victim, signal.SIGKILL)
         finished_at_the_kill, found = finished(), running.result()
-        assert finished_at_the_kill < 32 <= finished()
+        assert finished_at_the_kill < 16 <= finished()
     assert found.members.equals(sbcn.evaluate(cohort, in_turn(), **keys).members)
 
 

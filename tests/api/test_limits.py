@@ -1,10 +1,9 @@
 """The options of a long job: limits, Ctrl-C and progress."""
 
-import _thread
 import math
+import signal
 import subprocess
 import sys
-import threading
 import tracemalloc
 from importlib import import_module
 
@@ -57,9 +56,12 @@ def test_bad_options(options):
 
 
 def test_ctrl_c_stops_a_solve():
-    threading.Timer(0.3, _thread.interrupt_main).start()
+    def press_while_listing(status):
+        if status["stage"] == "listing states":
+            signal.raise_signal(signal.SIGINT)
+
     with pytest.raises(KeyboardInterrupt):
-        sbcn.solve(shift_register(30), method="howard", time_limit=60)
+        sbcn.solve(shift_register(30), method="howard", progress=press_while_listing)
 
 
 def test_progress(capsys):
@@ -194,7 +196,7 @@ def test_a_law_keeps_to_its_budget(cover, options):
     with pytest.raises(SizeLimitError, match="memory_limit"):
         law_of(*arguments, Budget(memory=50_000))
     with pytest.raises(TimeLimitError):
-        law_of(*arguments, Budget(1).portion(-1))
+        law_of(*arguments, Budget(1).at_most(-1))
 
 
 def test_listing_a_run_keeps_to_its_budget():

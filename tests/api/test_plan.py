@@ -89,7 +89,7 @@ def test_a_search_that_is_ended_gives_its_best_so_far(monkeypatch, error, cause)
 
 
 def test_auto_turns_to_simulation_and_exact_does_not(monkeypatch):
-    monkeypatch.setattr(planning, "_MOST_STATES_FIRST", 2)
+    monkeypatch.setattr(planning, "MOST_STATES", 2)
     assert [sbcn.plan(priming(), method=m).method for m in ("auto", "exact")] == [
         "simulate",
         "exact",

@@ -16,7 +16,7 @@ def chain_of_gates(circuit, gates):
 
 def test_building_a_circuit_ends_at_the_deadline():
     circuit = Circuit()
-    with pytest.raises(TimeLimitError), Budget(1).portion(-1).watching_circuits():
+    with pytest.raises(TimeLimitError), Budget(1).at_most(-1).watching_circuits():
         chain_of_gates(circuit, 100_000)
     assert len(circuit.operands) < 5000
 

@@ -2,6 +2,7 @@
 
 import re
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,8 +15,7 @@ from pytest import approx
 from synthetic import counter
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.analysis import result
-from colomoto_sbcn.evaluation import simulation as estimates
+from colomoto_sbcn.experiment.sampled import simulation
 
 RULES = {"Signal": "1", "Kinase": "Signal", "Growth": "Kinase & Signal", "Marker": "!Growth"}
 PROBLEM = sbcn.Problem(
@@ -63,9 +63,9 @@ def treated_cases(draw):
 
 
 @pytest.fixture
-def simulated(monkeypatch):
-    monkeypatch.setattr(result, "MAX_EVALUATED_STATES", 0)
-    monkeypatch.setattr(estimates, "OPERATIONS", 2e8)
+def simulate(monkeypatch):
+    monkeypatch.setattr(simulation, "OPERATIONS", 2e8)
+    return partial(sbcn.evaluate, method="simulate")
 
 
 @settings(max_examples=120)
@@ -77,17 +77,14 @@ def test_exact_figures_match_brute_force(case):
     assert found.activity.to_dict() == approx(activity, abs=1e-7) and found.standard_error == 0
 
 
-@pytest.mark.filterwarnings("ignore:the simulated runs")
 @settings(max_examples=60)
 @given(treated_cases())
-def test_simulated_figures_match_brute_force(simulated, case):
+def test_simulated_figures_match_brute_force(simulate, case):
     problem, treatment, cost, violation, activity = case
-    found = sbcn.evaluate(problem, treatment)
-    assert found.standard_error > 0 and found.violation <= violation + 0.04
-    if found.settled:
-        assert found.average_cost == approx(cost, abs=6 * found.standard_error + 0.01)
-        assert found.activity.to_dict() == approx(activity, abs=0.05)
-        assert found.violation == approx(violation, abs=0.04)
+    found = simulate(problem, treatment)
+    assert not found.exact and found.violation == approx(violation, abs=0.04)
+    assert found.average_cost == approx(cost, abs=6 * found.standard_error + 1e-3)
+    assert found.activity.to_dict() == approx(activity, abs=0.05)
 
 
 def test_a_timed_law_does_not_survive_asynchronous_updating():
@@ -157,24 +154,24 @@ def oscillators(count, **options):
     )
 
 
-def test_a_seed_gives_the_same_runs_on_any_number_of_threads(simulated, monkeypatch):
+def test_a_seed_gives_the_same_runs_on_any_number_of_threads(simulate, monkeypatch):
     problem, costs = oscillators(40, cost={f"x{i}": 1 for i in range(40)}), []
     for threads, seed in ((1, 0), (3, 0), (3, 1)):
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
-        found = sbcn.evaluate(problem, seed=seed)
+        found = simulate(problem, seed=seed)
         costs.append(found.average_cost)
         assert found.average_cost == approx(20, abs=5 * found.standard_error) and found.settled
     assert costs[0] == costs[1] != costs[2] and "simulated" in repr(found)
 
 
-def test_a_limit_that_passes_while_runs_rest_is_no_error(simulated):
+def test_a_limit_that_passes_while_runs_rest_is_no_error(simulate):
     net = sbcn.load({"A": "A", "B": "B"})
     problem = sbcn.Problem(net, initial="random", cost={"A": 2}, updating="asynchronous")
-    assert sbcn.evaluate(problem, time_limit=1e-9).average_cost == approx(1, abs=0.1)
+    assert simulate(problem, time_limit=1e-9).average_cost == approx(1, abs=0.1)
 
 
 def test_dropped_nodes_are_simulated_if_they_are_too_many(monkeypatch):
-    monkeypatch.setattr(estimates, "OPERATIONS", 2e8)
+    monkeypatch.setattr(simulation, "OPERATIONS", 2e8)
     found = sbcn.evaluate(oscillators(40, cost={"x0": 1}))
     errors = found.activity.attrs["standard_error"]
     assert (found.average_cost, found.standard_error, errors["x0"]) == (0.5, 0, 0) and errors[
@@ -183,14 +180,31 @@ def test_dropped_nodes_are_simulated_if_they_are_too_many(monkeypatch):
     assert list(found.activity) == approx([0.5] * 40, abs=0.03)
 
 
-def test_runs_that_have_not_settled_say_so(simulated):
+def slowly_rising(rate):
     net = sbcn.load({"Tick": "!Tick", "Slow": "1"})
-    problem = sbcn.Problem(
-        net, initial=[], cost={"Slow": 1}, updating="asynchronous", rates={"Slow": 1e-3}
-    )
-    with pytest.warns(UserWarning, match="had not settled"):
-        found = sbcn.evaluate(problem)
-    assert not found.settled and "NOT settled" in repr(found)
+    keys = {"cost": {"Slow": 1}, "updating": "asynchronous", "rates": {"Slow": rate}}
+    return sbcn.Problem(net, initial=[], **keys)
+
+
+def test_runs_go_on_until_they_have_settled(simulate):
+    found = simulate(slowly_rising(1e-3))
+    assert found.settled and found.average_cost == approx(1, abs=3 * found.standard_error + 0.002)
+
+
+@pytest.mark.parametrize("rate", [1e-6, 1e-12])
+def test_the_mean_of_runs_that_have_not_settled_is_no_cost(simulate, rate):
+    with pytest.raises(sbcn.LimitError, match="had not settled by time"):
+        simulate(slowly_rising(rate))
+
+
+@pytest.mark.parametrize("method", ["exact", "simulate"])
+@pytest.mark.parametrize("treatment", [None, sbcn.Schedule([(2, [])])])
+def test_an_evaluation_has_fates(method, treatment):
+    net = sbcn.load({"A": "!B", "B": "!A"})
+    problem = sbcn.Problem(net, initial=[], cost={"A": 1}, rates={"A": 3}, updating="asynchronous")
+    fates = sbcn.evaluate(problem, treatment, method=method).fates
+    assert [fate.probability for fate in fates] == approx([0.75, 0.25], abs=0.02)
+    assert [fate.activity for fate in fates] == [{"A": 1}, {"A": 0}]
 
 
 def test_what_can_be_neither_listed_nor_simulated():
@@ -203,9 +217,9 @@ def test_the_plot_follows_the_exact_course():
     problem = sbcn.Problem(
         sbcn.load({"A": "1"}, inhibit=["A"]), initial=["A"], cost={"A": 2}, updating="asynchronous"
     )
-    figure = sbcn.evaluate(problem, ["A_off"]).plot(duration=4)
+    figure = sbcn.evaluate(problem, {"A_off": "A"}).plot(duration=4)
     times, levels = figure.axes[0].lines[0].get_data()
-    assert levels == approx(np.exp(-times), abs=0.04) and times[0] == 0 and times[-1] > 3.9
+    assert levels == approx(0.5 + np.exp(-2 * times) / 2) and times[[0, -1]].tolist() == [0, 4]
     assert [axes.get_ylabel() for axes in figure.axes] == ["mean level", "mean dose", "cost"]
     pyplot.close(figure)
 

@@ -7,7 +7,6 @@ import pytest
 from pytest import approx
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.analysis import result
 
 RACE = sbcn.load({"Win": "Win | !Lose", "Lose": "Lose | !Win"})
 LATCH = sbcn.load({"A": "A", "B": "A"}, inhibit=["B"])
@@ -50,16 +49,14 @@ def test_without_chance_the_bounds_are_the_cost_and_success_is_all_or_nothing():
     assert sbcn.evaluate(problem.replace(target=None)).success is None
 
 
-def test_a_simulation_estimates_success_and_proves_nothing(monkeypatch):
-    monkeypatch.setattr(result, "MAX_EVALUATED_STATES", 1)
-    found = sbcn.evaluate(race())
+def test_a_simulation_estimates_success_and_proves_nothing():
+    found = sbcn.evaluate(race(), method="simulate")
     assert found.success == approx(0.75, abs=0.03) and not found.exact
     assert (found.lower_bound, found.upper_bound) == (-math.inf, math.inf)
 
 
-def test_a_standard_error_is_that_of_the_number_of_runs(monkeypatch):
-    monkeypatch.setattr(result, "MAX_EVALUATED_STATES", 1)
-    found = sbcn.evaluate(race(target=None, cost={"Win": 1}))
+def test_a_standard_error_is_that_of_the_number_of_runs():
+    found = sbcn.evaluate(race(target=None, cost={"Win": 1}), method="simulate")
     assert found.standard_error == approx(math.sqrt(0.75 * 0.25 / 4096), rel=0.05)
 
 

@@ -8,7 +8,6 @@ import pytest
 from pytest import approx
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.analysis import result
 from colomoto_sbcn.cli import main
 
 RULES = {"A": "u", "B": "A", "C": "B & !S", "S": "S"}
@@ -184,12 +183,11 @@ def test_python_functions_agree_with_expressions(keys):
         {"horizon": 7, "terminal_cost": {"C": 9}, "discount": 0.9, "noise": 0.05},
     ],
 )
-def test_simulated_totals_agree_with_exact_ones(monkeypatch, keys):
+def test_simulated_totals_agree_with_exact_ones(keys):
     controller = sbcn.solve(chain(**keys))
     problem = controller.problem.replace(constraints=["!(B & C)"])
     exact = sbcn.evaluate(problem, controller)
-    monkeypatch.setattr(result, "MAX_EVALUATED_STATES", 0)
-    rough = sbcn.evaluate(problem, controller)
+    rough = sbcn.evaluate(problem, controller, method="simulate")
     assert 0 < rough.standard_error < 0.05 * rough.total_cost and rough.settled
     assert rough.total_cost == approx(controller.total_cost, abs=4 * rough.standard_error)
     assert rough.violation == approx(exact.violation, abs=0.04)
@@ -211,7 +209,7 @@ def test_the_search_proves_what_cannot_be_listed(keys, cost):
         controller(["x5", "x6", "x7"])
 
 
-def test_a_search_that_is_cut_short_says_so():
+def test_a_search_that_is_cut_short_says_so(ticking_clock):
     problem = shift_register(60, horizon=400, cost={"u": 1, "x59 ^ x20": -3})
     controller = sbcn.solve(problem, method="bounds", time_limit=0.01)
     assert controller.lower_bound < controller.total_cost and "NOT proved" in str(controller)

@@ -7,6 +7,7 @@ Both take many vectors at once, as the rows of an array.
 A state in which the action is not allowed has no edges, and keeps whatever reaches it.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -58,7 +59,7 @@ class Span(NamedTuple):
     decay: float = 0.0
 
 
-class Holding(ABC):
+class Transient(ABC):
     """Advances vectors under one way of acting."""
 
     @abstractmethod
@@ -89,7 +90,7 @@ class Holding(ABC):
         return self.least(-is_marked.astype(np.float64), span) < 0
 
 
-class HeldChain(Holding):
+class HeldChain(Transient):
     """Holds the Markov chain of one choice in each state, which is STOP where none is allowed."""
 
     def __init__(self, chains: "ActionChains", policy: Ints) -> None:
@@ -308,7 +309,7 @@ class HeldChain(Holding):
         return values
 
 
-class SampledRule(Holding):
+class SampledRule(Transient):
     """Picks an action by the state at the start, and holds it."""
 
     def __init__(self, chains: "ActionChains", actions: Ints) -> None:
@@ -329,7 +330,7 @@ class SampledRule(Holding):
     def least(self, values: Grid, span: Span) -> Grid:
         return self._selected(lambda chain: chain.least(values, span))
 
-    def _selected(self, compute: Callable[[Holding], Grid]) -> Grid:
+    def _selected(self, compute: Callable[[Transient], Grid]) -> Grid:
         found = np.zeros(())
         for action in np.unique(self._actions).tolist():
             found = np.where(self._actions == action, compute(self._chains.held(action)), found)
@@ -353,6 +354,7 @@ class ActionChains:
         self._errors = defaultdict[float, float](float)
         self._held: dict[int, HeldChain] = {}
         self._rules: list[tuple[Ints, bool]] = []
+        self._is_forbidden: Callable[[int], Flags] | None = None
         self._bytes = _BYTES_PER_EDGE * len(context.mdp.targets) + _BYTES_PER_STATE * context.states
 
     @property
@@ -369,7 +371,16 @@ class ActionChains:
         sets = self.context.mdp.choice_sets
         entries, by_set = np.flatnonzero(sets.actions == action), np.full(len(sets.starts), STOP)
         by_set[self._set_of[entries]] = entries - sets.starts[self._set_of[entries]]
-        return by_set.astype(np.int32)[self.context.mdp.choice_set]
+        policy = by_set.astype(np.int32)[self.context.mdp.choice_set]
+        if self._is_forbidden:
+            policy[self._is_forbidden(action)] = STOP
+        return policy
+
+    def forbidding(self, is_forbidden: Callable[[int], Flags]) -> "ActionChains":
+        """Return the same chains, but with each action not allowed in the marked states."""
+        chains = copy.copy(self)
+        vars(chains).update(_held={}, _is_forbidden=is_forbidden)
+        return chains
 
     def held(self, action: int) -> HeldChain:
         """Return the chain of one action. As many are kept as a part of the memory has room for."""
@@ -400,7 +411,7 @@ class ActionChains:
         """Tell whether an action is a rule that looks only at the start of each time."""
         return action < 0 and self._rules[-1 - action][1]
 
-    def holding(self, action: int) -> Holding:
+    def transient(self, action: int) -> Transient:
         """Return what advances vectors under an action or a rule."""
         if self.is_sampled(action):
             return SampledRule(self, self.actions_of(action))
@@ -409,14 +420,14 @@ class ActionChains:
     def by_action(
         self, advance: Callable[[Any, Grid], Grid], vectors: Grid, actions: Longs, span: Span
     ) -> Grid:
-        """Apply `advance` to each row of `vectors`, with the `holding` of that row's action."""
+        """Apply `advance` to each row of `vectors`, with the `transient` of that row's action."""
         results, order = np.empty_like(vectors), np.argsort(actions, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(actions[order])) + 1) if len(order) else []
         operations = self.operations(span)
         prepare(operations * len(vectors), len(vectors), self.budget)
 
         def job(rows: Longs) -> None:
-            results[rows] = advance(self.holding(int(actions[rows[0]])), vectors[rows])
+            results[rows] = advance(self.transient(int(actions[rows[0]])), vectors[rows])
 
         size = LANES * (1 + int(_OPERATIONS_OF_A_JOB / operations))
         jobs = [

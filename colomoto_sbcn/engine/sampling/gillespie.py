@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Bytes, Floats, Ints, Longs
 from ..runtime.kernels import Kernel, helper
-from .program import Figures, Runs, Tally, holds, uniform
+from .program import Advance, Figures, Runs, holds, uniform
 from .tables import Rates, Tables
 
 _PADDING = 16
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 
     signals: Bytes
     time_on: Floats
-    """For each signal, its time on in this advance if nothing more changes."""
+    """For each signal, the weighted times at which it went off, less those at which it went on."""
     indices: Ints
     """For each table, the place of its present entry."""
     cases: Ints
@@ -159,10 +159,12 @@ def _next_move(highest: Floats, shares: Floats, cell: Cell) -> tuple[int, float]
 
 
 @helper
-def _flip(tables: Tables, cell: Cell, signal: int, left: float) -> int:
+def _flip(tables: Tables, cell: Cell, signal: int, clock: float, changes: Longs) -> int:
     """Flip a signal, list the tables whose entries change by that, and count them."""
     is_on = cell.signals[signal] = cell.signals[signal] ^ 1
-    cell.time_on[signal] += left * (2.0 * is_on - 1.0)
+    change = 2 * np.int64(is_on) - 1
+    cell.time_on[signal] -= clock * change
+    changes[signal] += change
     count = 0
     for reader in range(tables.starts[signal], tables.starts[signal + 1]):
         table = tables.readers[reader]
@@ -173,12 +175,14 @@ def _flip(tables: Tables, cell: Cell, signal: int, left: float) -> int:
 
 
 @helper
-def _follow_flip(tables: Tables, groups: Longs, cell: Cell, bit: int, left: float) -> None:
+def _follow_flip(
+    tables: Tables, groups: Longs, cell: Cell, bit: int, clock: float, changes: Longs
+) -> None:
     """Flip a bit, and bring the inner signals and the groups up to date."""
     bits, ring = len(cell.signals) - 1 - tables.inner, len(cell.queue) - 1
     signal, head, tail = bit, 0, 0
     while signal >= 0:
-        for place in range(_flip(tables, cell, signal, left)):
+        for place in range(_flip(tables, cell, signal, clock, changes)):
             table = cell.changed[place]
             old, new = cell.cases[table], tables.entries[cell.indices[table]]
             cell.cases[table] = new
@@ -195,53 +199,65 @@ def _follow_flip(tables: Tables, groups: Longs, cell: Cell, bit: int, left: floa
 
 
 @helper
-def _count(tally: Tally, time: int, left: float, cell: Cell) -> int:
-    """Count the signals at each time from `time` on that has passed, and return the next."""
-    while tally.times_left[time] >= left:
-        counts = tally.counts[time]
+def _count(advance: Advance, time: int, cell: Cell, sign: int) -> None:
+    """Let the signals that are on enter or leave the counts, from one time on."""
+    if len(advance.counts) > 1:
+        changes = advance.counts[time]
         for signal in range(len(cell.signals)):
-            counts[signal] += cell.signals[signal]
-        time += 1
-    return time
+            changes[signal] += sign * np.int64(cell.signals[signal])
 
 
 @helper
-def _add_sums(
-    figures: Figures, literals: Ints, cell: Cell, began: float, left: float, sums: Floats
-) -> None:
-    """Add what the figures have come to, between the times left `began` and `left`."""
-    for entry in range(len(literals)):
+def _add_sums(figures: Figures, literals: Ints, cell: Cell, clock: float, sums: Floats) -> None:
+    """Add what the figures have come to, by the weighted time `clock`."""
+    for entry in range(len(figures.columns)):
         signal = literals[entry] >> 1
-        time_on = cell.time_on[signal] - left * cell.signals[signal]
-        time = began - left - time_on if literals[entry] & 1 else time_on
+        time_on = cell.time_on[signal] + clock * cell.signals[signal]
+        time = clock - time_on if literals[entry] & 1 else time_on
         sums[figures.columns[entry]] += figures.weights[entry] * time
 
 
 @helper
 def _advance_run(
-    tables: Tables, rates: Rates, figures: Figures, runs: Runs, run: int, tally: Tally, cell: Cell
+    tables: Tables, rates: Rates, runs: Runs, run: int, advance: Advance, cell: Cell
 ) -> int:
     """Advance one run by up to `_TRANSITIONS_A_LOAD` transitions, and return their number."""
-    member, time, is_broken, transitions = runs.members[run], 0, runs.is_broken[run], 0
+    member = runs.members[run]
     groups, shares, highest = rates.groups[member], rates.shares[member], rates.highest[member]
     _load(tables, groups, runs.states[run], cell)
     cell.seed[0] = runs.seeds[run]
-    began = left = runs.time_left[run]
     for signal in range(len(cell.signals)):
-        cell.time_on[signal] = left * cell.signals[signal]
-    while tally.times_left[time] >= left:
+        cell.time_on[signal] = 0
+    left, weight, is_broken = runs.time_left[run], runs.weights[run], runs.is_broken[run]
+    time = 0
+    while advance.times_left[time] > left:
         time += 1
+    _count(advance, time, cell, 1)
+
+    clock = 0.0  # the integral of the weight over time
+    transitions = 0
     while transitions < _TRANSITIONS_A_LOAD and left > 0:
         is_broken |= holds(cell.signals, tables.breaks) != 0
         channel, wait = _next_move(highest, shares, cell)
-        left = max(0.0, left - wait)
-        time = _count(tally, time, left, cell)
+        wait = min(wait, left)
+        left -= wait
+        if advance.decay:
+            loss = -math.expm1(-advance.decay * wait)
+            clock += weight * loss / advance.decay
+            weight -= weight * loss
+        else:
+            clock += weight * wait
+        while advance.times_left[time] >= left:
+            time += 1
         if left > 0:
-            _follow_flip(tables, groups, cell, tables.bits[channel], left)
+            _follow_flip(tables, groups, cell, tables.bits[channel], clock, advance.counts[time])
             transitions += 1
-    _add_sums(figures, tables.watched, cell, began, left, runs.sums[run])
+
+    _count(advance, time, cell, -1)
+    _add_sums(advance.figures, tables.figures, cell, clock, runs.sums[run])
     _store(len(cell.signals) - 1 - tables.inner, cell, runs.states[run])
-    runs.time_left[run], runs.is_broken[run], runs.seeds[run] = left, is_broken, cell.seed[0]
+    runs.time_left[run], runs.weights[run], runs.is_broken[run] = left, weight, is_broken
+    runs.seeds[run] = cell.seed[0]
     return transitions
 
 
@@ -249,17 +265,19 @@ def _advance_run(
 def advance_in_time(
     tables: Tables,
     rates: Rates,
-    figures: Figures,
     runs: Runs,
     first: int,
     last: int,
     most: int,
-    tally: Tally,
+    advance: Advance,
     cell: Cell,
 ) -> int:
-    """Advance runs `first` to `last` by about `most` transitions, and return their number."""
+    """Advance runs `first` to `last` by about `most` transitions, and return their number.
+
+    The counts of the `advance` say how many more runs have each signal on than at the time before.
+    """
     transitions = 0
     for run in range(first, last):
         while runs.time_left[run] > 0 and transitions < most:
-            transitions += _advance_run(tables, rates, figures, runs, run, tally, cell)
+            transitions += _advance_run(tables, rates, runs, run, advance, cell)
     return transitions

@@ -29,16 +29,15 @@ class Program(NamedTuple):
     left: Ints
     right: Ints
     conditions: Ints
-    """A move flips its bit, or none if that is -1, with its weight where its condition holds."""
-    weights: Grid
+    """A move flips its bit, or none if that is -1, at its rate where its condition holds."""
+    rates: Grid
     """One row for each member of a cohort. Synchronous steps take only one."""
     bits: Ints
-    watched: Figures
-    """What is added up over time, for each run."""
-    shown: Ints
-    """The literals that are counted over all runs, at given times."""
+    figures: Figures
     breaks: Ints
     """For each draw of the mode, the literal that holds where a constraint is broken."""
+    ends: int
+    """The literal that holds where a run has ended, so that not even noise moves it."""
 
 
 class Runs(NamedTuple):
@@ -47,20 +46,27 @@ class Runs(NamedTuple):
     states: Keys
     seeds: Longs
     members: Ints
-    """The row of weights that each run takes."""
+    """The row of rates that each run takes."""
+    weights: Floats
+    """How much each run counts."""
     is_broken: Flags
     sums: Grid
-    """The integral of each watched figure over the latest advance."""
+    """The integral of the first few figures, each times the run's weight."""
     time_left: Floats
     """What remains of the advance in hand. A kernel may leave off, so that limits are looked at."""
 
 
-class Tally(NamedTuple):
-    """Counts the runs in which each signal is on, at some times within an advance."""
+class Advance(NamedTuple):
+    """Says what to measure while runs advance, and holds what is counted over all of them."""
 
+    figures: Figures
+    """The first entries of the program's figures, which each run adds up."""
+    decay: float
+    """The rate at which weights shrink."""
     times_left: Floats
-    """What remains of the advance at each of those times. A last entry is below all times."""
+    """What remains of the advance at each time of a count. A last entry is below all times."""
     counts: Keys
+    """One row for each of `times_left`."""
 
 
 @helper
@@ -80,12 +86,18 @@ def load_run(program: Program, gates: Ints, runs: Runs, run: int, signals: Bytes
 
 
 @helper
-def add_figures(figures: Figures, signals: Bytes, sums: Floats) -> None:
-    """Add the present value of each figure to `sums`."""
+def add_figures(figures: Figures, signals: Bytes, weight: float, sums: Floats) -> None:
+    """Add the present value of each figure, times `weight`, to `sums`."""
     for entry in range(len(figures.literals)):
-        sums[figures.columns[entry]] += figures.weights[entry] * holds(
-            signals, figures.literals[entry]
-        )
+        value = figures.weights[entry] * holds(signals, figures.literals[entry])
+        sums[figures.columns[entry]] += weight * value
+
+
+@helper
+def count_literals(figures: Figures, signals: Bytes, counts: Longs) -> None:
+    """Add 1 to the count of each literal of the figures that holds."""
+    for entry in range(len(counts)):
+        counts[entry] += holds(signals, figures.literals[entry])
 
 
 @helper

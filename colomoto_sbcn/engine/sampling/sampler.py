@@ -9,11 +9,11 @@ from itertools import pairwise
 import numpy as np
 
 from ...errors import LimitError
-from ..arrays import Bytes, Floats, Grid, Ints, Keys, Longs
+from ..arrays import Bytes, Flags, Floats, Grid, Ints, Keys
 from ..budget import Budget
 from ..runtime.kernels import Kernel
 from .gillespie import advance_in_time, new_cell
-from .program import Program, Runs, Tally, add_figures, holds, load_run
+from .program import Advance, Figures, Program, Runs, add_figures, count_literals, holds, load_run
 from .steps import Draws, advance_in_steps
 from .tables import tables_of
 
@@ -30,184 +30,196 @@ class WorkLimitError(LimitError):
 
 
 @Kernel
-def _can_move(program: Program, gates: Ints, runs: Runs, signals: Bytes) -> bool:
+def _mark_moves(program: Program, gates: Ints, runs: Runs, signals: Bytes, can_move: Flags) -> None:
+    """Mark the moves whose condition holds in a run, with one stretch for each member."""
+    moves = len(program.conditions)
     for run in range(len(runs.seeds)):
         load_run(program, gates, runs, run, signals)
-        for move in range(len(program.conditions)):
-            if (
-                holds(signals, program.conditions[move])
-                and program.weights[runs.members[run], move]
-            ):
-                return True
-    return False
+        for move in range(moves):
+            if holds(signals, program.conditions[move]):
+                can_move[runs.members[run] * moves + move] = True
 
 
 @Kernel
-def _look(program: Program, gates: Ints, runs: Runs, signals: Bytes, counts: Floats) -> int:
-    """Add the watched figures as they are now to `sums`, and the shown literals to `counts`."""
+def _look(program: Program, gates: Ints, runs: Runs, signals: Bytes, advance: Advance) -> None:
+    """Add the figures as they are now to the runs' sums, and their literals to the counts."""
     for run in range(len(runs.seeds)):
         load_run(program, gates, runs, run, signals)
-        add_figures(program.watched, signals, runs.sums[run])
-        for place in range(len(counts)):
-            counts[place] += holds(signals, program.shown[place])
-    return 0
+        add_figures(advance.figures, signals, 1.0, runs.sums[run])
+        count_literals(program.figures, signals, advance.counts[0])
 
 
-class Sampler:
-    """Simulates runs of `program`, from the states that `start` is given.
+class Compiled:
+    """Holds a program with all that is worked out once for its runs.
 
     `draws` is None in continuous time.
     """
 
     def __init__(self, program: Program, draws: Draws | None, budget: Budget) -> None:
-        self._program, self._draws, self.budget = program, draws, budget
-        self._tables = None if draws else tables_of(program, budget)
-        self._gates = np.arange(len(program.left), dtype=np.int32)
-        self._whole = 1 + program.state_bits
-        self._whole += len(program.left) + len(program.conditions) + len(program.watched.literals)
+        self.program = program
+        self.draws = draws
+        self.tables = None if draws else tables_of(program, budget)
+        self.gates = np.arange(len(program.left), dtype=np.int32)
+        self.per_load = 1 + program.state_bits + len(program.left) + len(program.conditions)
         """The operations of evaluating everything once."""
-        self._per_transition = _OPERATIONS_PER_TRANSITION
-        if self._tables:
-            self._per_transition += int(np.diff(self._tables[0].starts).max())
-        self.most_operations = math.inf
-        """The work since `start` at which `advance` raises `WorkLimitError`."""
-        self._pace = float(program.weights.sum(axis=1).max())
-        """The transitions of one run per unit of time. At first it is the most possible."""
-        self._highest_pace = self._pace
-
-    def start(self, states: Keys, seeds: Longs, members: Ints | None = None) -> None:
-        """Begin one run from each of `states`, in place of any earlier ones."""
-        count = len(states)
-        members = np.zeros(count, np.int32) if members is None else members
-        sums = np.zeros((count, self._program.watched.width))
-        self.runs = Runs(
-            states.copy(), seeds, members, np.zeros(count, np.bool_), sums, np.zeros(count)
-        )
-        self.transitions, self._pace = 0, self._highest_pace
-        self.operations = 0.0
-        """The work so far, by a measure that does not depend on the machine."""
-
-    @property
-    def is_at_rest(self) -> bool:
-        """Tell whether no run can ever move again."""
-        if self._pace > 0 or (self._draws and len(self._draws.noisy_bits)):
-            return False
-        arguments = self._program, self._gates, self.runs, self._signals()
-        return not self.budget.unlimited().run(self.operations_for(0), _can_move, *arguments)
-
-    def operations_for(self, duration: float) -> float:
-        """Estimate the operations needed to advance all runs by `duration`."""
-        moving = self._whole if self._draws else self._per_transition * self._pace
-        return len(self.runs.seeds) * (self._whole + duration * moving)
-
-    def look(self) -> Grid:
-        """Return the watched figures as they are now, with one row per run."""
-        self._look(np.zeros(0))
-        return self.runs.sums.copy()
-
-    def count(self) -> Floats:
-        """Count the runs in which each shown literal holds now."""
-        self._look(counts := np.zeros(len(self._program.shown)))
-        return counts
-
-    def _look(self, counts: Floats) -> None:
-        self.runs.sums[:] = 0
-        arguments = self._program, self._gates_looked_at, self.runs, self._signals(), counts
-        self.budget.unlimited().run(0, _look, *arguments)
-        self.operations += self.operations_for(0)
+        self.per_transition = _OPERATIONS_PER_TRANSITION
+        if self.tables:
+            self.per_transition += int(np.diff(self.tables[0].starts).max())
 
     @cached_property
-    def _gates_looked_at(self) -> Ints:
-        program = self._program
+    def is_deterministic(self) -> bool:
+        """Tell whether a run's state decides its next state."""
+        draws = self.draws
+        if draws is None or len(draws.modes) > 1 or len(draws.noisy_bits):
+            return False
+        return bool((self.program.rates == 1).all())
+
+    @cached_property
+    def gates_of_figures(self) -> Ints:
+        """Return the gates that the figures read."""
+        program = self.program
         is_read = np.zeros(program.first_gate + len(program.left), np.bool_)
-        is_read[program.watched.literals >> 1] = is_read[program.shown >> 1] = True
+        is_read[program.figures.literals >> 1] = True
         for gate in reversed(range(len(program.left))):
             if is_read[program.first_gate + gate]:
                 is_read[program.left[gate] >> 1] = is_read[program.right[gate] >> 1] = True
         return np.flatnonzero(is_read[program.first_gate :]).astype(np.int32)
 
-    def advance(self, duration: float) -> Grid:
-        """Advance all runs, and return the mean of each watched figure over that time.
+    def first_figures(self, width: int) -> Figures:
+        """Return the figures of the first columns. The entries must be sorted by column."""
+        literals, columns, weights, _ = self.program.figures
+        count = np.searchsorted(columns, width)
+        return Figures(literals[:count], columns[:count], weights[:count], width)
 
-        The result has one row per run. After a `LimitError` the runs are at different times, and of
-        no more use.
+    def sums_of(self, counts: Keys) -> Grid:
+        """Turn rows of counts of literals into rows with the sum of each figure over the runs."""
+        figures = self.program.figures
+        sums = np.zeros((figures.width, len(counts)))
+        np.add.at(sums, figures.columns, (counts * figures.weights).T)
+        return sums.T
+
+    def new_signals(self) -> Bytes:
+        """Return the workspace in which one thread evaluates the gates."""
+        return np.zeros(self.program.first_gate + len(self.gates) + _CACHE_LINE, np.uint8)
+
+
+class Sampler:
+    """Advances `runs` of a program. Each adds up as many figures as its `sums` have columns."""
+
+    def __init__(self, compiled: Compiled, runs: Runs, budget: Budget) -> None:
+        self._compiled = compiled
+        self.runs = runs
+        self.budget = budget
+        self.transitions = 0
+        self.operations = 0.0
+        """The work so far, by a measure that does not depend on the machine."""
+        self.most_operations = math.inf
+        """The work at which `advance` raises `WorkLimitError`."""
+        self.pace = float(compiled.program.rates.sum(axis=1).max())
+        """The transitions of one run per unit of time. At first it is the most possible."""
+
+    def possible_rates(self) -> Floats:
+        """Return the least rate at which each move can happen in a run now, or else infinity."""
+        compiled, rates = self._compiled, self._compiled.program.rates
+        can_move = np.zeros(rates.size, np.bool_)
+        arguments = compiled.program, compiled.gates, self.runs, compiled.new_signals(), can_move
+        self.budget.unlimited().run(self.operations_for(0), _mark_moves, *arguments)
+        is_possible = can_move.reshape(rates.shape) & (rates > 0)
+        return np.where(is_possible, rates, np.inf).min(axis=0)  # type: ignore[no-any-return]
+
+    def operations_for(self, duration: float) -> float:
+        """Estimate the operations needed to advance all runs by `duration`."""
+        compiled = self._compiled
+        moving = compiled.per_load if compiled.draws else compiled.per_transition * self.pace
+        return len(self.runs.seeds) * (compiled.per_load + duration * moving)
+
+    def look(self) -> tuple[Grid, Floats]:
+        """Return the first figures of each run as they are now, and the sums of all figures."""
+        compiled = self._compiled
+        runs = self.runs._replace(sums=np.zeros_like(self.runs.sums))
+        advance = self._advance_of(0.0, np.zeros(1), len(compiled.program.figures.literals))
+        arguments = compiled.program, compiled.gates_of_figures, runs, compiled.new_signals()
+        self.budget.unlimited().run(0, _look, *arguments, advance)
+        self.operations += self.operations_for(0)
+        return runs.sums, compiled.sums_of(advance.counts)[0]
+
+    def advance(self, duration: float, times: Sequence[float] = (), decay: float = 0.0) -> Grid:
+        """Advance all runs, and return the sum of each figure over them at each of `times`.
+
+        The times rise, from 0 to before `duration`. After a `LimitError` the runs are at different
+        times, and of no more use.
         """
-        self._advance(duration, ())
-        return self.runs.sums / duration
+        compiled = self._compiled
+        times_left = np.append(duration - np.array(times), -1)
+        if compiled.tables is None:
+            width = len(compiled.program.figures.literals)
+            counts = self._share_out(duration, decay, times_left, width)
+            return compiled.sums_of(counts[:-1])
+        tables = compiled.tables[0]
+        changes = self._share_out(duration, decay, times_left, len(tables.starts))
+        counts = np.cumsum(changes[:-1], axis=0)[:, tables.figures >> 1]
+        return compiled.sums_of(np.where(tables.figures & 1, len(self.runs.seeds) - counts, counts))
 
-    def counts_at(self, times: Sequence[float]) -> Grid:
-        """Advance all runs through some rising times above 0, and `count` at each of them."""
-        if self._tables is None:
-            return np.array(
-                [(self.advance(b - a), self.count())[1] for a, b in pairwise([0, *times])]
-            )
-        shown, counts = self._tables[0].shown, self._advance(times[-1], times)
-        return np.where(
-            shown & 1, len(self.runs.seeds) - counts[:, shown >> 1], counts[:, shown >> 1]
-        ).astype(np.float64)
+    def _advance_of(self, decay: float, times_left: Floats, width: int) -> Advance:
+        figures = self._compiled.first_figures(self.runs.sums.shape[1])
+        counts = np.zeros((len(times_left) + 1, width), np.int64)[:-1]  # padded for other threads
+        return Advance(figures, decay, times_left, counts)
 
-    def _advance(self, duration: float, times: Sequence[float]) -> Keys:
-        """Advance all runs, and return how many have each signal on at each of `times`."""
-        budget, runs, count = self.budget, self.runs, len(self.runs.seeds)
-        kernel = advance_in_steps if self._draws else advance_in_time
+    def _share_out(self, duration: float, decay: float, times_left: Floats, width: int) -> Keys:
+        """Advance all runs on all threads, and add up the threads' counts."""
+        budget, runs, compiled = self.budget, self.runs, self._compiled
+        kernel = advance_in_steps if compiled.draws else advance_in_time
         expected = self.operations_for(duration)
         # Steps have a known cost, so too many are refused before the first.
-        before = self.operations + (expected if self._draws else self.operations_for(0))
-        runs.time_left[:], runs.sums[:] = duration, 0
-        times_left = np.append(
-            np.minimum(duration - np.array(times), np.nextafter(duration, 0)), -1
-        )
-        total = np.zeros(
-            (len(times), len(self._tables[0].starts) - 1 if self._tables else 0), np.int64
-        )
-        jobs = max(
-            1,
-            int(min(count, budget.threads * _JOBS_A_THREAD, expected / _OPERATIONS_WORTH_A_THREAD)),
-        )
-        blocks = list(pairwise(np.linspace(0, count, jobs + 1).astype(int).tolist()))
-        done, lock, is_over = [0], threading.Lock(), threading.Event()
+        before = self.operations + (expected if compiled.draws else self.operations_for(0))
+        per_transition = 0 if compiled.draws else compiled.per_transition
+        runs.time_left[:] = duration
+        counts = np.zeros((len(times_left), width), np.int64)
+        transitions = 0
+        lock, is_over = threading.Lock(), threading.Event()
 
-        def spent() -> float:
-            return before + (0 if self._draws else self._per_transition * done[0])
+        def check_work() -> float:
+            spent = before + per_transition * transitions
+            if spent > self.most_operations:
+                raise WorkLimitError("the runs take too much work")
+            return spent
 
         def finish(first: int, last: int) -> None:
-            tally = Tally(times_left, np.zeros_like(total))
+            nonlocal transitions
+            advance = self._advance_of(decay, times_left, width)
             while runs.time_left[first:last].max() > 0 and not is_over.is_set():
-                if spent() > self.most_operations:
-                    raise WorkLimitError("the runs take too much work")
-                budget.expect(max(spent(), self.operations + expected))
+                budget.expect(check_work())
                 budget.prepare(kernel)
                 budget.check()
                 work = _OPERATIONS_AT_ONCE if kernel.compiled else _OPERATIONS_AT_ONCE_IN_PYTHON
-                transitions = self._advance_some(first, last, work, tally)
+                done = self._advance_some(first, last, work, advance)
                 with lock:
-                    done[0] += transitions
+                    transitions += done
             with lock:
-                total[:] += tally.counts
+                counts[:] += advance.counts
 
+        count = len(runs.seeds)
+        jobs = min(count, budget.threads * _JOBS_A_THREAD, expected / _OPERATIONS_WORTH_A_THREAD)
+        blocks = pairwise(np.linspace(0, count, max(1, int(jobs)) + 1).astype(int).tolist())
         budget.expect(self.operations + expected)
         budget.prepare(kernel)
         try:
             budget.share_out(partial(finish, *block) for block in blocks)
         finally:
             is_over.set()  # after Ctrl-C, the other threads stop too
-        if spent() > self.most_operations:
-            raise WorkLimitError("the runs take too much work")
-        self.transitions += done[0]
-        self._pace, self.operations = done[0] / (count * duration), spent()
-        return total
+        self.operations = check_work()
+        self.transitions += transitions
+        self.pace = transitions / (count * duration)
+        return counts
 
-    def _signals(self) -> Bytes:
-        return np.zeros(self._program.first_gate + len(self._program.left) + _CACHE_LINE, np.uint8)
-
-    def _advance_some(self, first: int, last: int, operations: int, tally: Tally) -> int:
-        program, runs = self._program, self.runs
-        if draws := self._draws:
+    def _advance_some(self, first: int, last: int, operations: int, advance: Advance) -> int:
+        compiled, draws = self._compiled, self._compiled.draws
+        if draws:
             flips = np.empty(len(draws.noisy_bits) + len(draws.first_move) + _CACHE_LINE, np.int32)
-            most = 1 + operations // self._whole
-            return advance_in_steps(
-                program, self._gates, draws, runs, first, last, most, self._signals(), flips
-            )
-        assert self._tables is not None
-        most, cell = 1 + operations // self._per_transition, new_cell(*self._tables)
-        return advance_in_time(*self._tables, program.watched, runs, first, last, most, tally, cell)
+            most = 1 + operations // compiled.per_load
+            arguments = compiled.program, compiled.gates, draws, self.runs, first, last, most
+            return advance_in_steps(*arguments, advance, compiled.new_signals(), flips)
+        assert compiled.tables is not None
+        most = 1 + operations // compiled.per_transition
+        cell = new_cell(*compiled.tables)
+        return advance_in_time(*compiled.tables, self.runs, first, last, most, advance, cell)

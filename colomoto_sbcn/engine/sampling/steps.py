@@ -1,12 +1,13 @@
 """Advance runs by synchronous steps, in each of which every gate is evaluated."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Bytes, Floats, Ints, Longs
 from ..runtime.kernels import Kernel, helper
-from .program import Program, Runs, add_figures, holds, load_run, uniform
+from .program import Advance, Program, Runs, add_figures, count_literals, holds, load_run, uniform
 
 
 class Draws(NamedTuple):
@@ -51,11 +52,25 @@ def _draw_move(
     for move in range(first, last):
         if holds(signals, program.conditions[move]):
             if point < 0:
-                point = uniform(seeds, run) if program.weights[0, move] < 1 else 0.0
-            point -= program.weights[0, move]
+                point = uniform(seeds, run) if program.rates[0, move] < 1 else 0.0
+            point -= program.rates[0, move]
             if point < 0:
                 return program.bits[move]  # type: ignore[no-any-return]
     return -1
+
+
+@helper
+def _draw_flips(
+    program: Program, draws: Draws, mode: int, signals: Bytes, seeds: Longs, run: int, flips: Ints
+) -> int:
+    """Write the bits that one step flips into `flips`, and return their number."""
+    count = _draw_noise(draws, seeds, run, flips)
+    if count == 0:  # noise suspends the rules
+        for group in range(draws.first_group[mode], draws.first_group[mode + 1]):
+            first, last = draws.first_move[group], draws.first_move[group + 1]
+            flips[count] = _draw_move(program, first, last, signals, seeds, run)
+            count += flips[count] >= 0
+    return count
 
 
 @Kernel
@@ -67,28 +82,34 @@ def advance_in_steps(
     first: int,
     last: int,
     most: int,
+    advance: Advance,
     signals: Bytes,
     flips: Ints,
 ) -> int:
-    """Advance runs `first` to `last` by up to `most` steps in all, and count the flips."""
+    """Advance runs `first` to `last` by up to `most` steps in all, and count the flips.
+
+    The counts of the `advance` are of the runs in which each literal of the figures holds.
+    """
     transitions = 0
+    factor = math.exp(-advance.decay)
     for run in range(first, last):
+        time = 0
         while runs.time_left[run] > 0 and most > 0:
+            load_run(program, gates, runs, run, signals)
+            while advance.times_left[time] > runs.time_left[run]:
+                time += 1
+            if advance.times_left[time] == runs.time_left[run]:
+                count_literals(program.figures, signals, advance.counts[time])
+            add_figures(advance.figures, signals, runs.weights[run], runs.sums[run])
+            runs.weights[run] *= factor
             runs.time_left[run] -= 1
             most -= 1
-            load_run(program, gates, runs, run, signals)
-            add_figures(program.watched, signals, runs.sums[run])
             mode = _draw_mode(draws.modes, uniform(runs.seeds, run))
             runs.is_broken[run] |= holds(signals, program.breaks[mode]) != 0
-            count = _draw_noise(draws, runs.seeds, run, flips)
-            for group in range(
-                draws.first_group[mode], draws.first_group[mode + 1] if count == 0 else 0
-            ):
-                moves = draws.first_move[group], draws.first_move[group + 1]
-                flips[count] = _draw_move(program, moves[0], moves[1], signals, runs.seeds, run)
-                count += flips[count] >= 0
-            for bit in flips[:count]:
-                if bit >= 0:
-                    runs.states[run, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
-            transitions += count
+            if not holds(signals, program.ends):
+                count = _draw_flips(program, draws, mode, signals, runs.seeds, run, flips)
+                for bit in flips[:count]:
+                    if bit >= 0:
+                        runs.states[run, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
+                transitions += count
     return transitions

@@ -1,7 +1,7 @@
 """Turn a gate program into truth tables, so that a flip costs one look-up for each rule it is in.
 
 A table reads a few *signals*: bits of the state, or the outputs of *inner* tables, which stand for
-the watched literals and for parts of rules too wide for one table. A *channel* is a table of the
+the literals of figures and for parts of rules too wide for one table. A *channel* is a table of the
 moves of one bit. Its entry is a *case*, which says which of those moves can happen, and so gives
 the bit's rate. Cases of like rates share a *group*.
 """
@@ -44,9 +44,8 @@ class Tables(NamedTuple):
     inner: int
     bits: Ints
     """The bit that each channel flips, by the number of its table."""
-    watched: Ints
-    """The literals of `Program.watched` over these signals, as are the next two."""
-    shown: Ints
+    figures: Ints
+    """The literals of `Program.figures` over these signals, as is the next."""
     breaks: int
 
 
@@ -110,9 +109,7 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
     """Compile a program in continuous time."""
     mapper, bits = _Mapper(program, budget), program.state_bits
     channels = _channels(program, mapper)
-    for literal in chain(
-        program.watched.literals.tolist(), program.shown.tolist(), program.breaks.tolist()
-    ):
+    for literal in chain(program.figures.literals.tolist(), program.breaks.tolist()):
         mapper.cut(literal >> 1)
     inner = sorted(mapper.cuts)
     number = {bit + 1: bit for bit in range(bits)} | {
@@ -122,16 +119,14 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
         sorted(reads) for reads, _ in channels
     ]
     entries = [mapper.truth([2 * gate], reads) for gate, reads in zip(inner, inputs, strict=False)]
-    rates, cases = [np.zeros((len(program.weights), 0))], 0
+    rates, cases = [np.zeros((len(program.rates), 0))], 0
     for (_, moves), reads in zip(channels, inputs[len(inner) :], strict=True):
         budget.check()
         masks, own = np.unique(
             mapper.truth(program.conditions[moves].tolist(), reads), return_inverse=True
         )
         entries.append(cases + own)
-        rates.append(
-            program.weights[:, moves] @ (masks >> np.arange(len(moves))[:, np.newaxis] & 1)
-        )
+        rates.append(program.rates[:, moves] @ (masks >> np.arange(len(moves))[:, np.newaxis] & 1))
         cases += len(masks)
 
     def renumbered(literals: Ints) -> Ints:
@@ -153,8 +148,7 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
         masks=places,
         inner=len(inner),
         bits=np.array(flipped, np.int32),
-        watched=renumbered(program.watched.literals),
-        shown=renumbered(program.shown),
+        figures=renumbered(program.figures.literals),
         breaks=int(renumbered(program.breaks)[0]),
     ), _grouped(np.hstack(rates))
 

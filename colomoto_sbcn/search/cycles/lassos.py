@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine.arrays import pack_one, unpack
-from ...engine.budget import Budget
+from ...engine.budget import LAST_OVERTIME, Budget
 from ...engine.exploration.machine import BLOCKED, simulate
 from ...explicit.graph import GraphModel
 from ...explicit.graph_exploration import GraphStateSpace, explore_graph, graph_of_run
@@ -19,7 +19,7 @@ from ...system.machines import to_machine
 from ...system.reduction import agreed_bits
 from ...system.run import Run
 from ...system.system import Columns, System
-from ..search import SECONDS_TO_FINISH, Incumbent
+from ..search import Incumbent
 
 MAX_LASSO_STEPS = 200_000
 _MOST_LAPS = 1024
@@ -45,7 +45,7 @@ class Lassos:
         budget: Budget,
     ) -> None:
         self._problem, self._system = problem, system
-        self._budget = budget.with_grace(SECONDS_TO_FINISH)
+        self._budget = budget.with_grace(LAST_OVERTIME)
         self.incumbent, self.start = incumbent, agreed_bits(problem)
 
     @property

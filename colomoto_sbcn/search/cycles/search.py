@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ...engine.budget import Budget, SizeLimitError, TimeLimitError
+from ...engine.budget import GRACE, LAST_OVERTIME, Budget, SizeLimitError, TimeLimitError
 from ...engine.memory import return_freed_memory
 from ...errors import InfeasibleError, LimitError
 from ...evaluation.evaluator import MAX_CONSTANT_ACTIONS, MAX_CONSTANT_SECONDS, evaluate_constants
@@ -19,7 +19,7 @@ from ...logic.circuit import Atom, as_rows
 from ...model.actions import Choice
 from ...model.problem import ControlProblem
 from ...system.system import System
-from ..search import SECONDS_TO_FIND, SECONDS_TO_FINISH, Search, Turn, some_choices
+from ..search import Search, Turn, some_choices
 from .induction import EnergySearch
 from .lassos import Lasso, Lassos
 from .local_search import PeriodicGeneticSearch, shorten_transient
@@ -29,7 +29,6 @@ from .sat import SatSearch
 from .simulation import Simulator, differences
 
 _SECONDS_FOR_THE_TRANSIENT = 3.0
-_SECONDS_OF_GRACE = 1.0
 _FIRST_SUBSET_STATES = 5_000
 _SHARE_FOR_EXPLORING = 0.9
 _SOLVE_PER_EXPLORATION = 5
@@ -55,8 +54,8 @@ class CycleSearch(Search[Solution]):
         self._genetic = PeriodicGeneticSearch(self._simulator, lassos)
         self._sat = SatSearch(problem, system, lassos)
         self._energy = EnergySearch(system, lassos)
-        self._for_constants = budget.with_grace(SECONDS_TO_FIND)
-        self._for_any = budget.with_grace(SECONDS_TO_FINISH)
+        self._for_constants = budget.with_grace()
+        self._for_any = budget.with_grace(LAST_OVERTIME)
 
     @property
     def _lower(self) -> Fraction:
@@ -107,13 +106,13 @@ class CycleSearch(Search[Solution]):
         budget, is_interrupted = self._budget, stop is Stop.INTERRUPTED
         if is_interrupted:
             budget.stop_compiling()
-        self._try_constants(_SECONDS_OF_GRACE if is_interrupted else MAX_CONSTANT_SECONDS)
+        self._try_constants(GRACE if is_interrupted else MAX_CONSTANT_SECONDS)
         if self._incumbent.best is None:
-            self._attempt(self._sat.find_any, self._for_any.portion(_SECONDS_OF_GRACE))
+            self._attempt(self._sat.find_any, self._for_any.at_most(GRACE))
         elif not is_interrupted:
             budget.status.stage = "improving the way in"
             shorten = partial(shorten_transient, self._lassos, self._simulator)
-            self._attempt(shorten, budget.portion(_SECONDS_FOR_THE_TRANSIENT))
+            self._attempt(shorten, budget.at_most(_SECONDS_FOR_THE_TRANSIENT))
         return self._incumbent.best
 
     def _try_constants(self, seconds: float, one_by_one: bool = True) -> None:
@@ -126,14 +125,14 @@ class CycleSearch(Search[Solution]):
         if len(self._untried) == len(choices) and not self._incumbent.is_proved:
             with suppress(SizeLimitError, TimeLimitError):
                 costs = _settled_costs(
-                    self._simulator, self._lassos.start, overtime.portion(seconds)
+                    self._simulator, self._lassos.start, overtime.at_most(seconds)
                 )
                 self._offer_best({choices[action]: cost for action, cost in costs.items()})
         is_due = one_by_one and self._untried and len(choices) <= MAX_CONSTANT_ACTIONS
         if is_due and not self._incumbent.is_proved:
             rest, self._untried = self._untried, []
             with suppress(LimitError):  # then the report has no baselines either
-                budget = overtime.portion(seconds)
+                budget = overtime.at_most(seconds)
                 values = evaluate_constants(self._problem, self._system, rest, 1, budget)
                 self._offer_best({choice: value.cost for choice, value in values.items() if value})
 
@@ -184,10 +183,10 @@ class CycleSearch(Search[Solution]):
             merged = merged_for_cycles(self._system, self._lassos.start, is_large=True)
             seconds, cost = budget.remaining, self._lassos.cost
             share = 1 / 3 if cost is None else _SHARE_FOR_EXPLORING
-            cycles, is_whole = explore_while_hopeful(merged, budget.portion(share * seconds))
+            cycles, is_whole = explore_while_hopeful(merged, budget.at_most(share * seconds))
             spent = seconds - budget.remaining
             if cost is not None and not is_whole:
-                cycles.undercut(cost, self._take_early, budget.portion(spent / 2))
+                cycles.undercut(cost, self._take_early, budget.at_most(spent / 2))
             elif cost is not None and budget.remaining < _SOLVE_PER_EXPLORATION * spent:
                 least = cycles.undercut(cost, self._take_early, budget)
                 self._incumbent.raise_lower(-math.inf if least is None else least)

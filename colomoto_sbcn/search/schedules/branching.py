@@ -17,7 +17,10 @@ import numpy as np
 
 from ...engine.arrays import Floats, Grid, Longs
 from ...engine.dominance import merged
-from ...explicit.population import INFEASIBLE, MOST_COST, Population
+from ...experiment.explored.population import Population
+from ...experiment.explored.stages import Stages
+from ...experiment.explored.states import INFEASIBLE, MOST_COST
+from ...experiment.treatment import Stage
 from ...model.plan_options import PlanOptions
 from ...model.schedule import Dosing
 from .shortlist import Shortlist
@@ -235,13 +238,16 @@ class BranchAndBound:
 
     def _take(self, numbers: Longs, score: float) -> bool:
         """Put a whole schedule on the shortlist, and tell whether its worst start was known."""
-        population, values = self._population, self._terminal[np.newaxis]
-        for number in numbers[::-1, np.newaxis]:
-            values = (
-                population.backward(values, number, self._options.interval) + self._paid[number]
-            )
+        population, interval = self._population, self._options.interval
+
+        def step(later: Grid, stage: Stage) -> Grid:
             self._count_work(1)
-        if (cost := float(population.costs(values)[0])) < MOST_COST:
+            return population.backward(later, stage.arms, interval) + self._paid[stage.arms]  # type: ignore[no-any-return]
+
+        stages = Stages(population, [Stage(interval, arms) for arms in numbers[:, np.newaxis]])
+        values = stages.back(step, self._terminal[np.newaxis])
+        cost = float(population.costs(values)[0])
+        if cost < MOST_COST:
             timetable = self._options.timetable([self._dosings[number] for number in numbers])
             self._shortlist.add(
                 timetable, cost, population.error_of([self._options.interval] * len(numbers))

@@ -1,7 +1,8 @@
 """Plan over the explored states: the constant treatments, the best schedule, and simpler ones."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +10,11 @@ import numpy as np
 
 from ...engine.budget import Budget, TimeLimitError
 from ...errors import InfeasibleError, LimitError, failed_check
-from ...explicit.population import MOST_COST, Population
+from ...evaluation.outcome import Outcome, Settings, usual_runs
+from ...experiment.explored.population import Population
+from ...experiment.explored.stages import Stages
+from ...experiment.explored.states import MOST_COST
+from ...experiment.treatment import Stage
 from ...explicit.solution import (
     EXACT,
     Solution,
@@ -23,7 +28,7 @@ from ...explicit.solution import (
 from ...model.plan_options import PlanOptions
 from ...model.schedule import NOTHING, Timetable
 from .branching import BranchAndBound
-from .outcome import Alternative, Planned, tighter_options
+from .outcome import Alternative, Planned, outcomes_beside, tighter_options
 from .repeating import RepeatingSearch
 from .shortlist import Shortlist
 
@@ -32,16 +37,20 @@ _OPERATIONS_FOR_TIES = 2e8
 """The work that may follow the proof of a cost, to find the least dose at that cost."""
 _OPERATIONS_FOR_AN_ALTERNATIVE = 2e9
 _MOST_SEARCHED_ALTERNATIVES = 24
+_FEW_STATES, _ARMS_AT_ONCE = 4096, 64
 
 
 class ExactPlanner:
     """Holds a population under every dosing on offer, of which `NOTHING` is the first."""
 
     def __init__(
-        self, population: Population, options: PlanOptions, budget: Budget, is_brief: bool
+        self, population: Population, options: PlanOptions, settings: Settings, budget: Budget
     ) -> None:
-        self._population, self._dosings = population, population.members[0].dosings
-        self._options, self._is_brief = options, is_brief
+        self._population = population
+        self._dosings = population.members[0].dosings
+        self._options = options
+        self._settings = settings
+        self._is_brief = not settings.all_nodes
         self._budget = budget.holding(
             sum(member.bytes for member in population.members), "the explored states"
         )
@@ -52,28 +61,47 @@ class ExactPlanner:
     def plan(self) -> Planned:
         """Return the best schedule that is found by the limits, or by Ctrl-C."""
         budget, options, bounds = self._budget, self._options, dict[tuple[str, int], float]()
+        stretches = []
         try:
             self._attempt(budget, self._try_constants)
             budget.status.stage = "searching for a schedule"
-            main = budget.portion((1 - _SHARE_FOR_ALTERNATIVES) * budget.remaining)
+            main = budget.share(1 - _SHARE_FOR_ALTERNATIVES)
             self._attempt(main, lambda: self._search(options, is_main=True))
             budget.status.stage = "finding simpler schedules"
+            stretches = [] if self._is_brief else options.single_stretches(self._dosings)
+            self._attempt(budget.share(1 / 2), partial(self._try, stretches))
             for limit, most, tighter in self._tighter()[:_MOST_SEARCHED_ALTERNATIVES]:
-                part = budget.portion(budget.remaining / 2)
+                part = budget.share(1 / 2)
                 bounds[limit, most] = self._attempt(part, partial(self._search, tighter))
         except KeyboardInterrupt:
             self._stop = Stop.INTERRUPTED
-        if (best := self._shortlist.best(options)) is None:
+        return self._conclude(stretches, bounds)
+
+    def _conclude(
+        self, stretches: list[Timetable], bounds: Mapping[tuple[str, int], float]
+    ) -> Planned:
+        options, shortlist, members = self._options, self._shortlist, self._population.cohort
+        best = shortlist.best(options)
+        if best is None:
             raise self._nothing_found()
         solution = self._solution(best, self._lower)
-        constant = self._shortlist.best(replace(options, max_changes=0))
-        untreated = options.constant(NOTHING)
+        if not solution.value.is_optimal:
+            solution = replace(solution, stopped_by=self._stop)
+        others = [
+            options.constant(NOTHING) if options.constant(NOTHING) in shortlist.costs else None,
+            shortlist.best(replace(options, max_changes=0)),
+            min(filter(shortlist.costs.__contains__, stretches), key=shortlist.score, default=None),
+        ]
+        effort = self._settings.effort._replace(runs=usual_runs(members))
+        outcome = Outcome(members, best, self._settings._replace(method="auto", effort=effort))
+        outcomes = outcomes_beside(outcome, options, others)
+        for schedule, own in outcomes.items():
+            assert schedule is not None
+            own.take(solution if own is outcome else self._solution(schedule))
+        untreated, constant, stretch = map(outcomes.get, others)
+        alternatives = tuple(self._alternatives(solution.value, bounds))
         return Planned(
-            solution if solution.value.is_optimal else replace(solution, stopped_by=self._stop),
-            self._solution(untreated) if untreated in self._shortlist.costs else None,
-            self._solution(constant) if constant else None,
-            tuple(self._alternatives(solution.value, bounds)),
-            self._has_all_constants,
+            options, outcome, untreated, constant, stretch, alternatives, self._has_all_constants
         )
 
     def _tighter(self) -> list[tuple[str, int, PlanOptions]]:
@@ -94,33 +122,50 @@ class ExactPlanner:
             return -math.inf
 
     def _try_constants(self) -> float:
-        """Evaluate every constant treatment over the whole time at once."""
-        population, options = self._population, self._options
         self._budget.status.stage = "trying constant treatments"
+        constants = map(self._options.constant, self._dosings)
+        self._try(list(filter(self._options.allows, constants)))
+        self._has_all_constants = True
+        return 0.0
+
+    def _try(self, schedules: Sequence[Timetable]) -> float:
+        """Put on the shortlist some schedules of a phase or two, each phase advanced at once."""
+        population, options = self._population, self._options
         terminal = population.terminal
+        number = {dosing: place for place, dosing in enumerate(self._dosings)}
+        found: dict[Timetable, tuple[float, float]] = {}
 
-        def evaluate(number: int) -> None:
+        def evaluate(arms: list[Timetable]) -> None:
+            stages = [
+                Stage(phases[0].duration, np.array([number[phase.dosing] for phase in phases]))
+                for phases in zip(*(arm.phases for arm in arms), strict=True)
+            ]
             if options.repeats:
-                values, errors = population.joined(lambda member, _: np.array(member.gains(number)))
-                error = float(errors.max())
+                [[dosing]] = [stage.arms for stage in stages]
+                gains, errors = population.joined(lambda m, _: np.array(m.gains(dosing)))
+                values, error = gains[np.newaxis], float(errors.max())
             else:
-                values = population.joined(
-                    lambda m, own: m.total(terminal[own], number, m.span(options.duration), True)
-                )
-                error = population.error_of([options.duration])
-            found[number] = float(population.costs(values[np.newaxis])[0]), error
+                values = Stages(population, stages).totals(terminal)
+                error = population.error_of([stage.duration for stage in stages])
+            for arm, cost in zip(arms, population.costs(values).tolist(), strict=True):
+                found[arm] = cost, error
 
-        found: dict[int, tuple[float, float]] = {}
-        numbers = [
-            n for n, dosing in enumerate(self._dosings) if options.allows(options.constant(dosing))
+        alike = defaultdict(list)
+        for schedule in schedules:
+            alike[schedule.phases[0].duration].append(schedule)
+        # Alone, an arm is advanced only over the states that it reaches.
+        size = 1 if options.repeats or population.size > _FEW_STATES else _ARMS_AT_ONCE
+        jobs = [
+            partial(evaluate, arms[first : first + size])
+            for arms in alike.values()
+            for first in range(0, len(arms), size)
         ]
         try:
-            population.run([partial(evaluate, number) for number in numbers], options.duration)
+            population.run(jobs, options.duration)
         finally:
-            for number, (cost, error) in sorted(found.copy().items()):
-                if cost < MOST_COST:
-                    self._shortlist.add(options.constant(self._dosings[number]), cost, error)
-        self._has_all_constants = True
+            for schedule in schedules:
+                if schedule in found and found[schedule][0] < MOST_COST:
+                    self._shortlist.add(schedule, *found[schedule])
         return 0.0
 
     def _search(self, options: PlanOptions, is_main: bool = False) -> float:
@@ -167,11 +212,9 @@ class ExactPlanner:
                 raise failed_check("the lower bound is above the cost of a schedule")
             value = value._replace(lower=min(lower, value.cost))
         problems = [member.problem for member in self._population.members]
-        return Solution(
-            EXACT,
-            in_fractions(problems[0], timetable, value) if len(problems) == 1 else value,
-            schedule=timetable,
-        )
+        if len(problems) == 1:
+            value = in_fractions(problems[0], timetable, value)
+        return Solution(EXACT, value)
 
     def _alternatives(
         self, value: Value, bounds: Mapping[tuple[str, int], float]
@@ -199,7 +242,7 @@ class ExactPlanner:
         names = dict.fromkeys(
             n for m in self._population.members for n in m.problem.constraint_names
         )
-        starts = " from every start" * (problem.initial_count > 1)
+        starts = " from every start" if problem.initial_count > 1 else ""
         return InfeasibleError(
             f"no schedule within the options surely meets {' and '.join(names)}{starts}. "
             "Constraints hold in every cell and at every instant, also during a washout."

@@ -5,18 +5,19 @@ A schedule is an array by interval, of the dose of each input and then the numbe
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice, product
+from itertools import chain, islice, pairwise, product
 
 import numpy as np
 
-from ...engine.arrays import Grid
+from ...engine.arrays import Grid, Longs
 from ...model.actions import ActionSpace
 from ...model.network import Network
 from ...model.plan_options import PlanOptions
-from ...model.schedule import Dosing, Timetable, dosing_of
+from ...model.schedule import NOTHING, Dosing, Timetable, dosing_of
 
 _MOST_LISTED = 1400
 _MOST_PAIRS = 4096
+_MOST_DOSINGS_IN_STRETCHES = 200
 _FEWEST_RIVALS = 8
 _TRIES_FOR_EACH = 4
 _ROUNDING = 1 + 1e-12
@@ -62,6 +63,50 @@ class ScheduleSpace:
         """Return a schedule as a timetable."""
         return self.options.timetable([self._dosing(row) for row in schedule.tolist()])
 
+    def array(self, timetable: Timetable) -> Grid:
+        """Return a timetable as a schedule."""
+        return np.array([self._row(dosing) for dosing in self.options.by_interval(timetable)])
+
+    def _row(self, dosing: Dosing) -> list[float]:
+        doses, modes = dict(dosing.doses), self._network.modes
+        mode = modes.index(dosing.mode or modes[0])
+        return [*(float(doses.get(name, 0)) for name in self.inputs), mode]
+
+    def numbered(self, schedules: Grid) -> tuple[list[Dosing], Longs]:
+        """Return the distinct dosings of some schedules, and their numbers by interval."""
+        rows = np.ascontiguousarray(schedules.reshape(-1, schedules.shape[2]))
+        keys = rows.view(f"V{rows[0].nbytes}").ravel()
+        _, examples, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        dosings = [self._dosing(row) for row in rows[examples].tolist()]
+        return dosings, numbers.reshape(schedules.shape[:2])
+
+    def single_dosings(self) -> list[Dosing]:
+        """Return no treatment, each dose of each input alone, and each mode alone."""
+        doses = [{name: dose} for name in self.inputs for dose in self.options.affordable(name)]
+        modes = [self._network.modes[mode] for mode in self._modes if mode]
+        return [NOTHING, *map(dosing_of, doses), *(Dosing((), mode) for mode in modes)]
+
+    def single_stretches(self, best: Grid) -> list[Grid]:
+        """Return the options' `single_stretches`: of all dosings if few, or else of likely ones."""
+        dosings = [*self.single_dosings(), *(dosing for _, dosing in self.timetable(best).phases)]
+        if self.options.actions(self._offered).count() <= _MOST_DOSINGS_IN_STRETCHES:
+            dosings = self.options.dosings(self._network, self._offered)
+        stretches = self.options.single_stretches(dosings)[: self._most_rivals]
+        return [self.array(timetable) for timetable in stretches]
+
+    def with_less(self, schedule: Grid) -> list[Grid]:
+        """Return the schedules that lack one drug, one phase, or one drug in one phase."""
+        columns = np.flatnonzero(schedule.any(axis=0)).tolist()
+        phases = [slice(*ends) for ends in pairwise(cuts_of(schedule))]
+        parts = [*product([slice(None), *phases], columns), *product(phases, [slice(None)])]
+        found = []
+        for part in parts[: self._most_rivals]:
+            less = schedule.copy()
+            less[part] = 0
+            if schedule[part].any() and self.allows(less):
+                found.append(less)
+        return found
+
     def _dosing(self, row: list[float]) -> Dosing:
         doses = {
             name: own[dose]
@@ -85,14 +130,7 @@ class ScheduleSpace:
         choices = 1 if is_constant else self.options.intervals
         if choices * math.log(count) > math.log(min(_MOST_LISTED, self._most_rivals)):
             return None
-        modes = self._network.modes
-        rows = [
-            [
-                *(float(dict(doses).get(name, 0)) for name in self.inputs),
-                modes.index(mode or modes[0]),
-            ]
-            for doses, mode in self.options.dosings(self._network, self._offered)
-        ]
+        rows = [self._row(dosing) for dosing in self.options.dosings(self._network, self._offered)]
         picks = (
             ([row] for row in rows) if is_constant else product(rows, repeat=self.options.intervals)
         )
@@ -116,7 +154,8 @@ class ScheduleSpace:
             schedule = self.nothing.copy()
             schedule[half - int(min(half, time)) : half, one] = dose
             schedule[half : half + int(min(len(schedule), next_time)), other] = next_dose
-            found += [schedule] * (changes_of(schedule) > 0 and self.allows(schedule))
+            if changes_of(schedule) > 0 and self.allows(schedule):
+                found.append(schedule)
         return found
 
     def near(

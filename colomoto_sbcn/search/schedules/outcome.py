@@ -1,12 +1,13 @@
 """Define what a search for a schedule returns, whether it was exact or simulated."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...explicit.solution import Cost, Solution
+from ...evaluation.outcome import Outcome
+from ...explicit.solution import Cost
 from ...model.plan_options import PlanOptions
-from ...model.schedule import Timetable
+from ...model.schedule import NOTHING, Timetable
 
 
 class Alternative(NamedTuple):
@@ -25,16 +26,32 @@ class Alternative(NamedTuple):
 
 
 class Planned(NamedTuple):
-    """Holds the best schedule, and those that it is compared with."""
+    """Holds the outcome of the best schedule, and of those that it is compared with."""
 
-    best: Solution
-    untreated: Solution | None
+    options: PlanOptions
+    best: Outcome
+    untreated: Outcome | None
     """None if no treatment breaks a constraint."""
-    constant: Solution | None
+    constant: Outcome | None
     """The best constant treatment, or None if each breaks a constraint."""
+    stretch: Outcome | None
+    """Under a budget, the best treatment that is given from time 0 and then stopped."""
     alternatives: tuple[Alternative, ...]
-    has_all_constants: bool = True
+    has_all_constants: bool
     """Whether every constant treatment was compared exactly."""
+
+
+def outcomes_beside(
+    best: Outcome, options: PlanOptions, schedules: Iterable[Timetable | None]
+) -> dict[Timetable | None, Outcome]:
+    """Return the outcome of the best schedule and one for each other, none of them assessed."""
+    outcomes = {best.schedule: best}
+    for schedule in schedules:
+        if schedule and schedule not in outcomes:
+            outcomes[schedule] = best.beside(schedule)
+    if options.constant(NOTHING) in outcomes:
+        best.untreated = outcomes[options.constant(NOTHING)]
+    return outcomes
 
 
 def tighter_options(

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...engine.budget import Budget, SizeLimitError, TimeLimitError
-from ...errors import LimitError
-from ...evaluation.simulation import require_sampling
-from ...explicit.population import Member, Population
-from ...explicit.solution import EXACT, SIMULATE
+from ...evaluation.batches import too_many_members
+from ...evaluation.choosing import explore_or_simulate
+from ...evaluation.outcome import Settings
+from ...experiment.explored.population import Population
+from ...experiment.explored.states import Member
 from ...model.actions import MAX_ACTIONS, ActionSpace
 from ...model.cohort import Members
 from ...model.plan_options import PlanOptions
@@ -20,46 +21,47 @@ from .outcome import Planned
 from .simulated import SimulatedPlanner
 
 # What `auto` explores before it turns to simulation: a few seconds' work.
-_MOST_STATES_FIRST = 500_000
-_MOST_CHOICES_FIRST = 30_000_000
-_MOST_DOSINGS_FIRST = 20_000
+MOST_STATES = 500_000
+_MOST_CHOICES = 30_000_000
+_MOST_DOSINGS = 20_000
 _SHARE_TO_EXPLORE = 0.25
+_FEW_MEMBERS = 8
 _OPERATIONS_A_SECOND = 4e8
 """What one vector under every dosing may take over the whole time, per second of the limit."""
 
 
 def find_plan(
-    cohort: Members,
-    options: PlanOptions,
-    method: str,
-    seed: int,
-    budget: Budget,
-    is_brief: bool = False,
+    members: Members, options: PlanOptions, settings: Settings, budget: Budget
 ) -> Planned:
     """Find the best schedule for one problem, or for the weighted mean or the worst of several.
 
-    If it `is_brief`, as for a row of a screen, only the best constant is compared with it.
+    Without `all_nodes` in the settings, as for a row of a screen, only the best constant treatment
+    is compared with it.
     """
-    problems, weights = cohort.problems, [*map(float, cohort.weights)]
-    for member, problem in enumerate(problems if method == SIMULATE else ()):
-        with cohort.errors_of(member):
-            require_sampling(problem)
-    offered = _offered(problems, options, budget)
-    if method != SIMULATE:
-        is_wary = method != EXACT and all(problem.can_be_sampled for problem in problems)
-        try:
-            return ExactPlanner(
-                Population(
-                    _explored(cohort, offered, options, budget, is_wary), weights, options.is_worst
-                ),
-                options,
-                budget,
-                is_brief,
-            ).plan()
-        except (LimitError, MemoryError) as error:
-            if not is_wary:
-                raise _with_advice(error, problems) from None
-    return SimulatedPlanner(problems, weights, offered, options, seed, budget, is_brief).plan()
+    members = replace(members, by_worst=options.is_worst)
+
+    def explore(part: Budget, max_states: float) -> Planned:
+        population = _explored(members, offered, options, part, max_states)
+        return ExactPlanner(population, options, settings, budget).plan()
+
+    def simulate() -> Planned:
+        return SimulatedPlanner(members, offered, options, settings, budget).plan()
+
+    try:
+        offered = _offered(members.problems, options, budget)
+        return explore_or_simulate(
+            members.problems,
+            budget,
+            explore,
+            simulate,
+            method=settings.method,
+            most_states=MOST_STATES,
+            share=_SHARE_TO_EXPLORE,
+        )
+    except TimeLimitError:
+        if len(members) > _FEW_MEMBERS:
+            raise too_many_members(members, budget) from None
+        raise
 
 
 def _offered(
@@ -84,46 +86,30 @@ def _offered(
 
 
 def _explored(
-    cohort: Members,
-    offered: ActionSpace,
-    options: PlanOptions,
-    budget: Budget,
-    is_wary: bool,
-) -> list[Member]:
-    """Explore each problem under every dosing. If wary, give up where a search would be slow."""
+    cohort: Members, offered: ActionSpace, options: PlanOptions, budget: Budget, max_states: float
+) -> Population:
+    """Explore each problem under every dosing. With `max_states`, refuse a slow search too."""
     count = options.actions(offered).count()
-    if count > (_MOST_DOSINGS_FIRST if is_wary else MAX_ACTIONS):
+    most_dosings, operations = MAX_ACTIONS, math.inf
+    if max_states < math.inf:
+        most_dosings = _MOST_DOSINGS
+        max_states = min(max_states, _MOST_CHOICES / count)
+        operations = _OPERATIONS_A_SECOND * (budget.seconds or math.inf)
+    if count > most_dosings:
         raise SizeLimitError(
             f"the inputs and doses on offer give more than the limit of {MAX_ACTIONS:,} dosings",
             remedy="Lower max_active or max_drugs.",
         )
     dosings, members = options.dosings(cohort.first.network, offered), []
-    states = min(_MOST_STATES_FIRST, _MOST_CHOICES_FIRST / count) if is_wary else math.inf
-    operations = _OPERATIONS_A_SECOND * (budget.seconds or math.inf) if is_wary else math.inf
-    exploring = budget.portion(_SHARE_TO_EXPLORE * budget.remaining) if is_wary else budget
     for number, problem in enumerate(cohort.problems):
         with cohort.errors_of(number):
-            members.append(member := Member(problem, dosings, exploring, states))
-        exploring = exploring.holding(member.bytes, "the members of the cohort")
+            member = Member(problem, dosings, budget, max_states)
+        members.append(member)
+        budget = budget.holding(member.bytes, "the members of the cohort")
         work = len(member.shares) * member.chains.operations(member.span(options.interval))
         member.chains.most_operations = operations
-        states = states - member.size
-        operations = operations - len(dosings) * options.intervals * work
+        max_states -= member.size
+        operations -= len(dosings) * options.intervals * work
         if operations < 0:
             raise SizeLimitError("following the states takes too long")
-    return members
-
-
-def _with_advice(error: Exception, problems: Sequence[ControlProblem]) -> Exception:
-    if not isinstance(error, LimitError):
-        return error
-    advice = 'With method="auto" or "simulate", the cells are simulated instead.'
-    if not all(problem.can_be_sampled for problem in problems):
-        advice = (
-            'To have the cells simulated instead, use expressions, and one start or "random" ones.'
-        )
-    return (
-        type(error)(f"{error} {advice}")
-        if type(error) in (SizeLimitError, TimeLimitError)
-        else LimitError(f"{error} {advice}")
-    )
+    return Population(members, cohort)

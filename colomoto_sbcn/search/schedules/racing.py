@@ -5,13 +5,13 @@ once it is unlikely to beat the leader by more than the tolerance.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.arrays import Grid, Longs
-from ...evaluation.dish import Dish
+from ...engine.arrays import Floats, Grid, Longs
+from .trials import Trials
 
 STANDARD_ERRORS = 2.0
 SHARE_OF_THE_RANGE = 0.0005
@@ -21,6 +21,7 @@ SHARE_OF_THE_GAIN = 0.02
 cost between cells, and of what the schedule gains over the best constant treatment."""
 
 _FEWEST_KEPT = 4
+_STANDARD_ERRORS_TO_STOP = 10
 _PRICE_OF_A_CHANGE = 0.1
 """In tolerances. It is also that of a full dose throughout, and keeps noise from adding either."""
 
@@ -42,83 +43,126 @@ class Ranking(NamedTuple):
 class Race:
     """Races schedules against the first of them.
 
-    `draw` gives the members of so many cells, in one row for each group whose highest mean counts.
     `reference` is the cost that gains are measured from. Without chance, one run is enough.
     """
 
     def __init__(
-        self,
-        dish: Dish,
-        draw: Callable[[int], Longs],
-        schedules: Sequence[Grid],
-        reference: float | None,
-        is_random: bool,
+        self, trials: Trials, schedules: Sequence[Grid], reference: float | None = None
     ) -> None:
-        self._dish, self._draw, self._schedules = dish, draw, np.array(schedules)
-        self._reference, self._is_random = reference, is_random
-        changes = (self._schedules[:, 1:] != self._schedules[:, :-1]).any(axis=2).sum(axis=1)
-        self._burdens = changes + self._schedules[:, :, :-1].sum(axis=2).mean(axis=1)
-        self._alive, self._dropped = np.arange(len(schedules)), list[int]()
-        self._paid = np.zeros((len(schedules), len(draw(1)), 0))
-        self._spread, self._is_forced = 0.0, False
+        self._trials = trials
+        self._schedules = schedules
+        self._reference = reference
+        self._protocol = trials.protocol(schedules)
+        doses = np.array(schedules)
+        changes = (doses[:, 1:] != doses[:, :-1]).any(axis=2).sum(axis=1)
+        self._burdens = changes + doses[:, :, :-1].sum(axis=2).mean(axis=1)
+        self._alive = np.arange(len(schedules))
+        self._dropped: list[int] = []
+        self._paid = np.zeros((len(schedules), 0, 0))
+        """The costs so far, by schedule that is alive, by group and by cell."""
+        self._spread = 0.0
+        self._is_forced = False
         self.ranking = Ranking(None, [], math.inf, 0.0, False)
         """The outcome so far, which stays valid after a limit."""
 
     def run(self, first_runs: int, most_runs: int, may_force: bool = True) -> Ranking:
         """Race in heats that double from `first_runs`. With `may_force`, each heat drops half."""
-        count = first_runs if self._is_random else 1
-        while self._heat(count, may_force) and self._is_random and self._paid.shape[2] < most_runs:
-            count = self._paid.shape[2]
-        return self.ranking
-
-    def _heat(self, count: int, may_force: bool) -> bool:
-        """Run `count` more cells of each group, and tell whether the race is still open."""
-        members = self._draw(count)
-        costs = self._dish.costs(self._schedules[self._alive], self._dish.cells(members.ravel()))
-        self._paid = np.concatenate([self._paid, costs.paid.reshape(-1, *members.shape)], axis=2)
-        self._spread = max(self._spread, float(np.ptp(costs.paid)))
-        self._keep(np.flatnonzero(~costs.is_broken.any(axis=1)))
+        for _ in self._heats(first_runs, most_runs):
+            if not self._rank(may_force):
+                break
         if not len(self._alive):
             self.ranking = Ranking(None, [], math.inf, 0.0, True)
-            return False
-        paid = self._paid[np.arange(len(self._alive)), self._paid.mean(axis=2).argmax(axis=1)]
-        means, runs = paid.mean(axis=1), paid.shape[1]
+        return self.ranking
+
+    def losses(self, first_runs: int, most_runs: int) -> Iterator[dict[int, tuple[float, float]]]:
+        """After each heat, yield how much more than the first each costs, with a standard error.
+
+        Those that break a constraint are left out. One that is sure to lose gets no more runs.
+        """
+        found: dict[int, tuple[float, float]] = {}
+        dropped = set[int]()
+        for _ in self._heats(first_runs, most_runs):
+            if self._alive[0] != 0:
+                return
+            paid = self._costliest_groups()
+            losses, errors = (paid - paid[0]).mean(axis=1), self._errors(paid, 0)
+            found = {number: found[number] for number in dropped}
+            found |= zip(
+                self._alive.tolist(),
+                zip(losses.tolist(), errors.tolist(), strict=True),
+                strict=True,
+            )
+            yield found
+            is_sure = losses > _STANDARD_ERRORS_TO_STOP * errors
+            dropped.update(self._alive[is_sure].tolist())
+            self._keep(np.flatnonzero(~is_sure))
+            if len(self._alive) == 1:
+                return
+
+    def _heats(self, first_runs: int, most_runs: int) -> Iterator[None]:
+        """Run those that are alive on twice as many cells each time, as long as any is safe."""
+        trials = self._trials
+        self._keep(trials.safe_arms(self._schedules, self._protocol))
+        count, most_runs = (first_runs, most_runs) if trials.is_random else (1, 1)
+        while len(self._alive) and self._paid.shape[2] < most_runs:
+            paid, is_broken = trials.costs(self._protocol.with_arms(self._alive), count)
+            self._spread = max(self._spread, float(np.ptp(paid)))
+            self._paid = np.concatenate([self._paid, paid], axis=2) if self._paid.size else paid
+            self._keep(np.flatnonzero(~is_broken))
+            count = self._paid.shape[2]
+            if len(self._alive):
+                yield
+
+    def _costliest_groups(self) -> Grid:
+        groups = self._paid.mean(axis=2).argmax(axis=1)
+        return self._paid[np.arange(len(self._alive)), groups]  # type: ignore[no-any-return]
+
+    def _errors(self, paid: Grid, row: int) -> Floats:
+        """Return the standard error of each row's difference from one of them."""
+        if not self._trials.is_random:
+            return np.zeros(len(paid))
+        runs = paid.shape[1]
+        # Runs that all agree may still have missed a fate that one in their number would meet.
+        least = self._spread / runs / 2
+        return np.maximum((paid - paid[row]).std(axis=1) / math.sqrt(runs), least)  # type: ignore[no-any-return]
+
+    def _rank(self, may_force: bool) -> bool:
+        """Rank those that are alive, drop those that cannot win, and tell if the race is open."""
+        paid = self._costliest_groups()
+        means = paid.mean(axis=1)
         noise = SHARE_OF_THE_SPREAD * float(paid[np.argmin(means)].std())
         gain = 0.0 if self._reference is None else self._reference - means.min()
         least = max(SHARE_OF_THE_RANGE * self._spread, 1e-6 * max(1, abs(means.min())))
         tolerance = max(noise, SHARE_OF_THE_GAIN * gain, least)
-        scores = (
-            means
-            + _PRICE_OF_A_CHANGE
-            * max(noise, least * (1 if self._is_random else 1e-6))
-            * self._burdens[self._alive]
-        )
+        price = _PRICE_OF_A_CHANGE * max(noise, least if self._trials.is_random else 1e-6 * least)
+        scores = means + price * self._burdens[self._alive]
         leader = int(np.argmin(scores))
-        # Runs that all agree may still have missed a fate that one in their number would meet.
-        errors = np.maximum(
-            (paid - paid[leader]).std(axis=1) / math.sqrt(runs), self._spread / runs / 2
-        )
-        gaps, margins = scores - scores[leader], STANDARD_ERRORS * errors * self._is_random
+        gaps = scores - scores[leader]
+        margins = STANDARD_ERRORS * self._errors(paid, leader)
+
         has_first = self._alive[0] == 0
-        is_open = gaps - margins < -tolerance
-        is_open[leader] = False
         has_won = not has_first or (leader != 0 and gaps[0] > margins[0])
         is_decided = has_won or leader == 0 or gaps[0] + margins[0] < tolerance
-        order = [row for row in np.argsort(gaps, kind="stable").tolist() if is_open[row]]
-        most = max(_FEWEST_KEPT, len(self._alive) // 2) if may_force else len(order)
-        self._is_forced |= len(order) > most
+        is_open = gaps - margins < -tolerance
+        is_open[leader] = False
+        order = np.argsort(gaps, kind="stable")
+        still_open = order[is_open[order]].tolist()
+        most = max(_FEWEST_KEPT, len(self._alive) // 2) if may_force else len(still_open)
+        self._is_forced |= len(still_open) > most
+
         winner = self._alive[leader] if has_won else 0
-        ranked = [*self._alive[np.argsort(gaps, kind="stable")].tolist(), *self._dropped]
+        ranked = [*self._alive[order].tolist(), *self._dropped][: 4 * _FEWEST_KEPT]
+        lead = float(gaps[0] / tolerance) if has_first else math.inf
         self.ranking = Ranking(
-            self._schedules[winner] if has_won else None,
-            [self._schedules[number] for number in ranked[: 4 * _FEWEST_KEPT] if number != winner],
-            float(means[leader if has_won else 0]),
-            float(gaps[0] / tolerance) if has_first and has_won else math.inf if has_won else 0.0,
-            is_decided and not order and not self._is_forced,
+            winner=self._schedules[winner] if has_won else None,
+            runners_up=[self._schedules[number] for number in ranked if number != winner],
+            cost=float(means[leader if has_won else 0]),
+            gain=lead if has_won else 0.0,
+            is_conclusive=is_decided and not still_open and not self._is_forced,
         )
-        self._keep(np.unique([leader, *order[:most], *[0] * int(has_first)]))
-        self._dropped = [n for n in ranked[: 4 * _FEWEST_KEPT] if n not in self._alive]
-        return bool(order) or not is_decided
+        self._keep(np.unique([leader, *still_open[:most], 0 if has_first else leader]))
+        self._dropped = [number for number in ranked if number not in self._alive]
+        return bool(still_open) or not is_decided
 
     def _keep(self, rows: Longs) -> None:
         self._alive, self._paid = self._alive[rows], self._paid[rows]

@@ -10,8 +10,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ...engine.arrays import Flags, Grid, Longs
-from ...explicit.periodic import Periods, long_run_means
-from ...explicit.population import MOST_COST, Population
+from ...experiment.explored.periodic import long_run_means
+from ...experiment.explored.population import Population
+from ...experiment.explored.stages import Stages
+from ...experiment.explored.states import MOST_COST
+from ...experiment.treatment import Stage
 from ...model.plan_options import PlanOptions
 from ...model.schedule import Dosing
 from .shortlist import Shortlist
@@ -69,7 +72,8 @@ class RepeatingSearch:
                 if len(batch) == self._at_once:
                     yield np.array(batch)
                     batch = []
-        yield from [np.array(batch)] * bool(batch)
+        if batch:
+            yield np.array(batch)
 
     def _all(self) -> Iterator[Longs]:
         """Yield every period that keeps to the limits, in batches."""
@@ -102,8 +106,8 @@ class RepeatingSearch:
 
         durations = [options.interval] * options.intervals
         paid = population.paid_by_all(options.interval)
-        periods = Periods(population, numbers, durations)
-        rewards = periods.summed(lambda stage: paid[numbers[:, stage]]) / float(options.duration)
+        periods = Stages(population, [Stage(options.interval, arms) for arms in numbers.T])
+        rewards = periods.summed(lambda stage: paid[stage.arms]) / float(options.duration)
         error = population.error_of(durations) / float(options.duration)
         lows, highs = map(population.costs, long_run_means(periods, rewards, goes_on))
         self.operations += (

@@ -1,79 +1,74 @@
 """Plan by simulation: a local search, in which each step is a race among neighbouring schedules.
 
 It starts from the constant treatments. Races begin with few runs, and get more once those find
-nothing better. The figures that are reported come from fresh runs.
+nothing better. What is found is then judged as `evaluate` would, on runs that played no part.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from ...engine.arrays import Floats, Grid, Longs
-from ...engine.budget import Budget, SizeLimitError, TimeLimitError
+from ...engine.arrays import Grid
+from ...engine.budget import GRACE, Budget, SizeLimitError, TimeLimitError
+from ...engine.runtime.clock import CLOCK
 from ...errors import LimitError
-from ...evaluation.dish import Dish
-from ...evaluation.halving import halving
-from ...explicit.solution import Stop
+from ...evaluation.outcome import Outcome, Settings, usual_runs
+from ...experiment.sampled.simulation import Effort
+from ...explicit.solution import SIMULATE, Stop
 from ...model.actions import ActionSpace
-from ...model.objective import SETTLED
+from ...model.cohort import Members
 from ...model.plan_options import PlanOptions
-from ...model.problem import ControlProblem
 from ...model.schedule import Timetable
-from ...model.stating import readouts
-from .fresh_runs import SECONDS_OF_GRACE, FreshRuns
 from .neighbours import ScheduleSpace
-from .outcome import Alternative, Planned, tighter_options
-from .racing import Race, Ranking
+from .outcome import Alternative, Planned, outcomes_beside, tighter_options
+from .racing import STANDARD_ERRORS, Race, Ranking
+from .trials import Trials
 
-_BEST, _CONSTANT = ("", 0), ("max_changes", 0)
+_Key = tuple[str, int]
+_BEST, _CONSTANT, _STRETCH = ("", 0), ("max_changes", 0), ("stretch", 0)
 _FIRST_RUNS, _RUNS_PER_FIRST = 32, 256
 _MOST_FIRST_RUNS = 1 << 13
 _NEIGHBOURS, _FEW_NEIGHBOURS = 256, 64
 _RUNS_OF_A_FIRST_HEAT = 1024
 _QUIET_RACES, _QUIET_RACES_WITHOUT_CHANCE = 1, 12
-_SHARES = {"constant": 0.3, "best": 0.7, "simpler": 0.82, "choice": 0.9}
-"""The part of the time limit by which each stage of the search must end."""
 _SHARE_FOR_RIVALS = 1 / 16
 """The part of the memory for the schedules of one race, which makes several copies of them."""
-_RUNS_TO_SETTLE = 128
 _FRESH_RUNS = 20_000
 _MOST_ALTERNATIVES = 12
-_FEW_MEMBERS, _MOST_MEMBERS_ADDED = 8, 8
+_SECONDS_TO_JUDGE_A_MEMBER = 0.01
 
 
 class SimulatedPlanner:
-    """Searches for one schedule for some problems: by their weighted mean, or by their worst.
-
-    For the worst of many, only those race that have been the worst under some good schedule.
-    """
+    """Searches for one schedule for a cohort: by its weighted mean, or by its worst member."""
 
     def __init__(
         self,
-        problems: Sequence[ControlProblem],
-        weights: Sequence[float],
+        members: Members,
         offered: ActionSpace,
         options: PlanOptions,
-        seed: int,
+        settings: Settings,
         budget: Budget,
-        is_brief: bool,
     ) -> None:
-        self._problems, self._weights, self._budget = problems, np.array(weights), budget
-        self._is_worst, self._is_brief = options.is_worst, is_brief
+        self._members = members
+        self._budget = budget
+        self._is_brief = not settings.all_nodes
+        fewest = _FIRST_RUNS if self._is_brief else usual_runs(members)
+        effort = Effort(max(fewest, _FRESH_RUNS // len(members)), goes_on=True, stops_early=True)
+        self._settings = settings._replace(method=SIMULATE, effort=effort)
         memory = int(_SHARE_FOR_RIVALS * budget.free_memory)
-        self._space = space = ScheduleSpace(problems[0].network, offered, options, memory)
-        shares = [name for name in space.inputs if options.affordable(name)[0] < 1]
-        durations = [float(options.interval)] * options.intervals
-        self._dish = Dish(
-            problems, space.inputs, shares, durations, seed, budget.overtime(SECONDS_OF_GRACE)
+        self._space = space = ScheduleSpace(members.first.network, offered, options, memory)
+        began = CLOCK.now()
+        self._trials = Trials(members, space, settings.seed, budget.overtime())
+        self._seconds_to_judge = 2 * (CLOCK.now() - began) + _SECONDS_TO_JUDGE_A_MEMBER * len(
+            members
         )
-        self._random = np.random.default_rng([seed, 1])
-        self._is_random = bool(shares or problems[1:] or problems[0].has_draws)
-        self._suspects = list(range(len(problems) if len(problems) <= _FEW_MEMBERS else 0))
-        self._found: dict[tuple[str, int], Grid] = {}
-        """The best schedule so far under each tighter limit, and under `_BEST` the best of all."""
+        self._random = np.random.default_rng([settings.seed, 1])
+        self._found = {_BEST: space.nothing, _CONSTANT: space.nothing}
+        """The best schedule so far: of all, and under each tighter limit."""
+        self._losses: dict[Timetable, tuple[float, float]] = {}
+        """How much more than the best some simpler schedules cost, with a standard error."""
         self._good = [space.nothing]
         self._reference: float | None = None
         """The cost of the best constant treatment."""
@@ -81,34 +76,31 @@ class SimulatedPlanner:
 
     def plan(self) -> Planned:
         """Return the best schedule that is found, by the tolerance, the time limit or Ctrl-C."""
-        budget, seconds = self._budget, self._budget.remaining
-        stages = {
-            "constant": self._try_constants,
-            "best": self._search_all,
-            "simpler": self._search_simpler,
-            "choice": self._choose,
-        }
+        planned = None
         try:
-            for name, stage in stages.items():
-                is_last_search = name == "constant" and self._is_constant
-                share = _SHARES["best" if is_last_search else name]
-                self._attempt(
-                    stage,
-                    budget.portion(
-                        budget.remaining - (1 - share) * seconds if seconds < math.inf else seconds
-                    ),
-                )
+            while planned is None:  # the search goes on without what has broken a constraint
+                self._search_in_stages()
+                planned = self._judge(self._budget)
         except KeyboardInterrupt:
-            self._stop, budget = Stop.INTERRUPTED, budget.portion(SECONDS_OF_GRACE / 2)
-        budget.status.stage = "simulating fresh runs"
-        return self._conclude(budget)
+            self._stop = Stop.INTERRUPTED
+            while planned is None:
+                planned = self._judge(self._budget.at_most(GRACE / 2 + self._seconds_to_judge))
+        return planned
 
-    @property
-    def _is_constant(self) -> bool:
-        return self._space.options.max_changes == 0 or self._space.options.intervals == 1
+    def _search_in_stages(self) -> None:
+        budget, options = self._budget, self._space.options
+        kept = min(self._seconds_to_judge, budget.remaining / 2)
+        searching = budget.share(0.9).overtime(-max(0, kept))
+        if options.max_changes == 0 or options.intervals == 1:
+            self._attempt(self._try_constants, searching.share(0.8))
+        else:
+            self._attempt(self._try_constants, searching.share(0.3))
+            self._attempt(self._search_all, searching.share(0.6))
+        self._attempt(self._search_simpler, searching.share(0.5))
+        self._attempt(self._simplify, searching)
 
     def _attempt(self, stage: Callable[[], None], budget: Budget) -> None:
-        self._dish.use_budget(budget)
+        self._trials.use_budget(budget)
         try:
             stage()
         except TimeLimitError:
@@ -116,19 +108,11 @@ class SimulatedPlanner:
         except (SizeLimitError, MemoryError):
             self._stop = Stop.MEMORY_LIMIT
 
-    def _draw(self, count: int) -> Longs:
-        """Return the members of `count` cells in each group: the suspects, or all in proportion."""
-        if self._is_worst:
-            return np.repeat(self._suspects, count).reshape(-1, count)
-        points = (np.arange(count) + self._random.random()) / count
-        return np.searchsorted(np.cumsum(self._weights)[:-1], points, side="right")[np.newaxis]
-
     def _try_constants(self) -> None:
         self._budget.status.stage = "trying constant treatments"
         space = self._space.within(replace(self._space.options, max_changes=0))
-        self._found[_CONSTANT] = self._found[_BEST] = space.nothing
-        self._suspect(space.nothing)
-        self._settle([space.nothing, *space.near(space.nothing, [], 7, self._random)])
+        self._trials.add_worst_member(space.nothing)
+        self._trials.settle([space.nothing, *space.near(space.nothing, [], 7, self._random)])
         try:
             self._search(space, _CONSTANT, is_thorough=True)
         finally:
@@ -136,8 +120,6 @@ class SimulatedPlanner:
 
     def _search_all(self) -> None:
         self._budget.status.stage = "searching for a schedule"
-        if self._is_constant:
-            return
         if self._space.listed() is None:
             self._try_pairs()
         self._search(self._space, _BEST, is_thorough=True)
@@ -145,48 +127,44 @@ class SimulatedPlanner:
     def _try_pairs(self) -> None:
         """Race the best constant treatment against two drugs in turn, to start the search from."""
         schedules = [self._found[_BEST], *self._space.in_turn(self._random)]
-        race = Race(self._dish, self._draw, schedules, self._reference, self._is_random)
+        race = Race(self._trials, schedules, self._reference)
         try:
             race.run(_FIRST_RUNS // 2, _RUNS_OF_A_FIRST_HEAT)
         finally:
             self._good = [*self._take(race.ranking, _BEST, True)[:4], *self._good]
 
     def _search_simpler(self) -> None:
+        if self._is_brief:
+            return
         self._budget.status.stage = "finding simpler schedules"
-        for limit, most, options in self._tighter():
+        space = self._space
+        stretches = space.single_stretches(self._found[_BEST])
+        if stretches:
+            race = Race(self._trials, [space.nothing, *stretches], self._reference)
+            self._found[_STRETCH] = space.nothing
+            self._take(race.run(_FIRST_RUNS, _RUNS_PER_FIRST * _FIRST_RUNS), _STRETCH, False)
+        tighter = tighter_options(space.options, space.timetable(self._found[_BEST]))
+        for limit, most, options in sorted(tighter, key=lambda own: own[1])[:_MOST_ALTERNATIVES]:
             if (limit, most) not in self._found:
-                self._found[limit, most] = self._found.get((limit, most - 1), self._space.nothing)
-                self._search(self._space.within(options), (limit, most), is_thorough=False)
+                self._found[limit, most] = self._found.get((limit, most - 1), space.nothing)
+                self._search(space.within(options), (limit, most), is_thorough=False)
 
-    def _tighter(self) -> list[tuple[str, int, PlanOptions]]:
-        """Return the tighter options, the tightest first."""
-        best = self._space.timetable(self._found.get(_BEST, self._space.nothing))
-        lowest = sorted(tighter_options(self._space.options, best), key=lambda own: own[1])
-        return [] if self._is_brief else lowest[:_MOST_ALTERNATIVES]
-
-    def _search(self, space: ScheduleSpace, key: tuple[str, int], is_thorough: bool) -> None:
+    def _search(self, space: ScheduleSpace, key: _Key, is_thorough: bool) -> None:
         """Improve the schedule that is found under `key`, until races show none better."""
         listed, first_runs, quiet = space.listed(), _FIRST_RUNS, 0
         others = [*self._found.values(), *self._good]
-        needed = (
-            _QUIET_RACES
-            if self._is_random or listed or not is_thorough
-            else _QUIET_RACES_WITHOUT_CHANCE
-        )
+        needed = _QUIET_RACES
+        if is_thorough and not (self._trials.is_random or listed):
+            needed = _QUIET_RACES_WITHOUT_CHANCE
         while quiet < needed:
-            best, count = self._found[key], _NEIGHBOURS if is_thorough else _FEW_NEIGHBOURS
-            rivals = (
-                space.near(best, others, count, self._random)
-                if listed is None
-                else [s for s in listed if (s != best).any()]
-            )
-            race = Race(
-                self._dish,
-                self._draw,
-                [best, *rivals],
-                None if key[0] and is_thorough else self._reference,
-                self._is_random,
-            )
+            best = self._found[key]
+            if listed is None:
+                count = _NEIGHBOURS if is_thorough else _FEW_NEIGHBOURS
+                rivals = space.near(best, others, count, self._random)
+            else:
+                rivals = [schedule for schedule in listed if (schedule != best).any()]
+            reference = None if key == _CONSTANT and is_thorough else self._reference
+            race = Race(self._trials, [best, *rivals], reference)
             try:
                 runs = max(first_runs, _RUNS_OF_A_FIRST_HEAT // (1 + len(rivals)))
                 race.run(runs, _RUNS_PER_FIRST * runs, may_force=first_runs < _MOST_FIRST_RUNS)
@@ -196,138 +174,119 @@ class SimulatedPlanner:
             is_over = ranking.is_conclusive or not is_thorough or first_runs >= _MOST_FIRST_RUNS
             if ranking.gain > 1 and not (listed and is_over):
                 quiet = 0
-            elif is_over and not (is_thorough and self._suspect(self._found[key])):
+            elif is_over and not (is_thorough and self._trials.add_worst_member(self._found[key])):
                 quiet += 1
             else:
                 first_runs = min(_MOST_FIRST_RUNS, 4 * first_runs)
 
-    def _take(self, ranking: Ranking, key: tuple[str, int], is_thorough: bool) -> list[Grid]:
+    def _take(self, ranking: Ranking, key: _Key, is_thorough: bool) -> list[Grid]:
         """Take note of a race's winner, and return the schedules to go on from."""
         if ranking.winner is not None:
             self._found[key] = ranking.winner
         if is_thorough and ranking.cost < math.inf:
             self._budget.status.best_estimate = ranking.cost
-            self._reference = ranking.cost if key[0] else self._reference
-            self._good = [*ranking.runners_up[:4], *self._good][:12] if key[0] else self._good
+            if key == _CONSTANT:
+                self._reference = ranking.cost
+                self._good = [*ranking.runners_up[:4], *self._good][:12]
         return ranking.runners_up
 
-    def _settle(self, schedules: Sequence[Grid]) -> None:
-        members = self._draw(_RUNS_TO_SETTLE if self._is_random else 2)
-        self._dish.settle(np.array(schedules), self._dish.cells(members.ravel()))
+    def _simplify(self) -> None:
+        """Try the best without each drug and phase, and keep only what clearly helps.
 
-    def _suspect(self, schedule: Grid) -> bool:
-        """Add the worst member under a schedule to those that race, and tell if it is new."""
-        if not self._is_worst or len(self._suspects) >= min(
-            len(self._problems), _FEW_MEMBERS + _MOST_MEMBERS_ADDED
-        ):
-            return False
-        worst = worst_member(self._dish, schedule, len(self._problems))
-        self._suspects += [worst] * (is_new := worst not in self._suspects)
-        return is_new
-
-    def _choose(self) -> None:
-        """Keep the best constant treatment, unless another schedule is clearly better."""
+        The best constant treatment is kept likewise, and any other schedule that costs less.
+        """
         self._budget.status.stage = "choosing among the best"
-        constant, finalists = self._found[_CONSTANT], _distinct(self._found.values())
-        self._settle(finalists)
-        if rivals := [schedule for schedule in finalists if (schedule != constant).any()]:
-            ranking = Race(self._dish, self._draw, [constant, *rivals], None, self._is_random).run(
-                _RUNS_OF_A_FIRST_HEAT, 2 * _FRESH_RUNS, False
-            )
-            self._found[_BEST] = constant if ranking.winner is None else ranking.winner
+        self._trials.settle(_distinct(self._found.values()))
+        given_up: list[Timetable] = []
+        while self._space.timetable(self._found[_BEST]) not in given_up:
+            best = self._found[_BEST]
+            given_up.append(self._space.timetable(best))
+            simpler = _distinct([best, self._found[_CONSTANT], *self._space.with_less(best)])
+            schedules = _distinct([*simpler, *self._found.values(), self._space.nothing])
+            timetables = [self._space.timetable(schedule) for schedule in schedules]
+            for losses in Race(self._trials, schedules).losses(_RUNS_OF_A_FIRST_HEAT, _FRESH_RUNS):
+                as_good = [
+                    number
+                    for number, (loss, error) in losses.items()
+                    if (loss <= STANDARD_ERRORS * error if number < len(simpler) else loss < 0)
+                    and timetables[number] not in given_up
+                ]
+                chosen = min(as_good, key=losses.__getitem__, default=0)
+                self._losses = {
+                    timetables[number]: (loss - losses[chosen][0], error)
+                    for number, (loss, error) in losses.items()
+                }
+                self._found[_BEST] = schedules[chosen]
 
-    def _conclude(self, budget: Budget) -> Planned:
-        """Work out the figures of the best schedule and its rivals, all on the same fresh cells."""
+    def _judge(self, budget: Budget) -> Planned | None:
+        """Evaluate what was found, or rule out the best and return None if it proves unsafe."""
+        budget.status.stage = "simulating fresh runs"
         space, found = self._space, self._found
-        best = found.get(_BEST, space.nothing)
-        schedules = _distinct([best, *found.values(), *[space.nothing] * (not self._is_brief)])
-        fresh = FreshRuns(
-            self._dish, schedules, self._picked(schedules, budget), self._draw, budget
-        )
-        fresh.run(_FRESH_RUNS if self._is_random else 2)
-        safe = {
-            space.timetable(schedule): row
-            for row, schedule in enumerate(schedules)
-            if not fresh.is_broken[row]
-        }
-        if not safe and self._stop is Stop.INTERRUPTED:
-            raise KeyboardInterrupt
-        if not safe:
-            raise LimitError(
-                "every schedule that was tried broke a constraint in some simulated cell",
-                remedy='Loosen the constraints, raise time_limit, or use method="exact".',
-            )
-        solutions = {
-            timetable: fresh.solution(row, timetable, self._has_readouts, self._is_random)
-            for timetable, row in safe.items()
-        }
-        return Planned(
-            replace(next(iter(solutions.values())), stopped_by=self._stop),
-            solutions.get(space.timetable(space.nothing)),
-            solutions.get(space.timetable(found.get(_CONSTANT, space.nothing))),
-            tuple(self._alternatives(safe, fresh)),
-            has_all_constants=False,
+        if self._trials.is_unsafe(found[_BEST]):
+            self._rule_out(found[_BEST])
+            return None
+        nothing = None if self._is_brief else space.nothing
+        schedules = [found[_BEST], nothing, found[_CONSTANT], found.get(_STRETCH)]
+        timetables = [
+            None if own is None or self._trials.is_unsafe(own) else space.timetable(own)
+            for own in schedules
+        ]
+        first = Outcome(self._members, space.timetable(found[_BEST]), self._settings)
+        outcomes = outcomes_beside(first, space.options, timetables)
+        first.assess(budget, list(outcomes.values()))
+        if first.solution.violation:
+            self._rule_out(found[_BEST])
+            return None
+        first.require_settled()
+        safe = {own: outcome for own, outcome in outcomes.items() if not outcome.solution.violation}
+        _, untreated, constant, stretch = map(safe.get, timetables)
+        # Noise may put a simpler schedule first after all, and then the plan is that one.
+        settled = [own for own in safe.values() if own.value.standard_error < math.inf]
+        best = min(settled, key=lambda outcome: outcome.value.cost)
+        best.take(replace(best.solution, stopped_by=self._stop))
+        best.untreated = first.untreated
+        alternatives = tuple(self._alternatives(best, first, settled))
+        return Planned(space.options, best, untreated, constant, stretch, alternatives, False)
+
+    def _rule_out(self, schedule: Grid) -> None:
+        """Drop an unsafe schedule wherever it was the best, and what was compared with it."""
+        if not schedule.any() and self._trials.is_unsafe(schedule):
+            raise self._nothing_is_safe()
+        self._trials.rule_out(schedule)
+        constant = self._found[_CONSTANT]
+        if self._trials.is_unsafe(constant):
+            constant = self._space.nothing
+        self._found = {_BEST: constant, _CONSTANT: constant}
+        self._losses = {}
+
+    def _nothing_is_safe(self) -> BaseException:
+        if self._stop is Stop.INTERRUPTED:
+            return KeyboardInterrupt()
+        return LimitError(
+            "every schedule that was tried broke a constraint in some simulated cell",
+            remedy='Loosen the constraints, raise time_limit, or use method="exact".',
         )
 
     def _alternatives(
-        self, rows: Mapping[Timetable, int], fresh: FreshRuns
+        self, best: Outcome, compared: Outcome, judged: list[Outcome]
     ) -> Iterator[Alternative]:
-        """Yield the simpler schedules among `rows`, of which the first is the plan's own."""
-        space, best = self._space, next(iter(rows))
-        for limit, most, options in tighter_options(space.options, best):
-            allowed = [timetable for timetable in rows if options.allows(timetable)]
-            searched = [
-                space.timetable(own) for key, own in self._found.items() if key == (limit, most)
-            ]
-            # Picking by the fresh runs would bias their figures.
-            picks = [own for own in searched if own in allowed] or sorted(
-                allowed, key=lambda own: -own.changes
-            )
-            for timetable in picks[:1]:
-                loss, error = fresh.difference(rows[timetable], rows[best])
-                cost = fresh.cost(rows[timetable])
-                yield Alternative(
-                    limit, most, timetable, cost, loss, error * self._is_random, False
-                )
-
-    @cached_property
-    def _has_readouts(self) -> bool:
-        """Tell whether the last moment of the runs gives the readouts, and not a mean over time."""
-        problem = self._problems[0]
-        swings = problem.objective.washout == SETTLED and not problem.dynamics.is_asynchronous
-        is_shared = all(readouts(p).keys() == readouts(problem).keys() for p in self._problems)
-        return bool(problem.objective.horizon) and is_shared and not (swings or self._is_worst)
-
-    def _picked(self, schedules: Sequence[Grid], budget: Budget) -> list[int] | None:
-        """Pick each schedule's worst member by separate runs, which keeps its figure unbiased."""
-        if not self._is_worst:
-            return None
-        picked = []
-        for place, schedule in enumerate(schedules):
-            self._dish.use_budget(budget.portion(budget.remaining / 2 / (len(schedules) - place)))
-            latest = self._suspects[-1] if self._suspects else 0
-            picked.append(worst_member(self._dish, schedule, len(self._problems), latest))
-        return picked
+        """Yield the best simpler schedules, from their losses beside the one `compared`."""
+        figures = {}
+        for schedule, (loss, error) in self._losses.items():
+            figures[schedule] = float(compared.value.cost) + loss, error
+        for outcome in judged:
+            assert outcome.schedule is not None
+            error = math.hypot(outcome.value.standard_error, best.value.standard_error)
+            figures[outcome.schedule] = float(outcome.value.cost), error
+        assert best.schedule is not None
+        least = float(best.value.cost)
+        for limit, most, options in tighter_options(self._space.options, best.schedule):
+            allowed = [own for own in figures if options.allows(own) and figures[own][0] >= least]
+            if allowed and not self._is_brief:
+                schedule = min(allowed, key=figures.__getitem__)
+                cost, error = figures[schedule]
+                yield Alternative(limit, most, schedule, cost, cost - least, error, False)
 
 
 def _distinct(schedules: Iterable[Grid]) -> list[Grid]:
     return list({schedule.tobytes(): schedule for schedule in schedules}.values())
-
-
-def worst_member(dish: Dish, schedule: Grid, count: int, fallback: int | None = None) -> int:
-    """Return the member that costs most.
-
-    At a time limit it is the worst so far, if there is a `fallback` for when no run has ended.
-    """
-
-    def means_of(members: Longs, runs: int) -> Floats:
-        costs = dish.costs(schedule[np.newaxis], dish.cells(np.repeat(members, runs)))
-        return np.where(costs.is_broken, np.inf, costs.paid).reshape(-1, runs).mean(axis=1)  # type: ignore[no-any-return]
-
-    leaders, runs = [fallback or 0], max(_FIRST_RUNS, _FRESH_RUNS // count // 4)
-    try:
-        leaders.extend(halving(np.arange(count), means_of, runs))
-    except TimeLimitError:
-        if fallback is None:
-            raise
-    return leaders[-1]

@@ -1,5 +1,6 @@
 """Choose among the policies that a search has found, and compute or estimate the winner's cost."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,8 +9,8 @@ from typing import NamedTuple
 from ...engine.budget import Budget
 from ...errors import LimitError, failed_check
 from ...evaluation.evaluator import evaluate_policy
-from ...evaluation.simulation import RUNS, estimate
 from ...evaluation.trap_spaces import bound_policy
+from ...experiment.sampled.simulation import RUNS, Effort, Simulation
 from ...explicit.model import Request
 from ...explicit.solution import BOUNDS, Estimate, FairStages, Solution, Value, bounds_meet, tidy
 from ...model.problem import ControlProblem
@@ -68,7 +69,7 @@ class Finalists:
         share = budget.remaining / (5 * (1 + len(others)))
         if proved:
             proved = self._refined(
-                proved._replace(floor=max(proved.floor, lower)), budget.portion(share)
+                proved._replace(floor=max(proved.floor, lower)), budget.at_most(share)
             )
         distinct = {policy.fingerprint: policy for policy in others}.values()
         judged = (self._judged(policy, budget, share) for policy in distinct)
@@ -79,7 +80,7 @@ class Finalists:
         rivals = [c for c in candidates if c is surest or c.floor < surest.ceiling]
         if len(rivals) > 1 and not bounds_meet(lower, surest.ceiling):
             share = budget.remaining / (2 * len(rivals))
-            best = min(rivals, key=lambda c: self._at_worst(c, budget.portion(share)))
+            best = min(rivals, key=lambda c: self._at_worst(c, budget.at_most(share)))
         solution = self._solution(best, lower, budget)
         if solution.value.cost > surest.ceiling:
             return self._solution(surest, lower, budget)
@@ -95,8 +96,8 @@ class Finalists:
             bounds = bound_policy(self._problem, policy, budget=budget)
             rough = bounds and Candidate(policy, *bounds)
             if rough and rough.is_exact:
-                return self._refined(rough, budget.portion(seconds))
-            return self._explored(policy, _MOST_STATES, budget.portion(seconds))
+                return self._refined(rough, budget.at_most(seconds))
+            return self._explored(policy, _MOST_STATES, budget.at_most(seconds))
         return rough
 
     def _refined(self, candidate: Candidate, budget: Budget) -> Candidate:
@@ -128,21 +129,19 @@ class Finalists:
             return candidate.ceiling
         try:
             budget.check()
-            policy = candidate.policy
-            runs = estimate(
-                self._problem, policy, _CHOOSING_SEED, budget, _WORK_TO_CHOOSE, _FEW_RUNS
-            )
+            simulation = Simulation(self._problem, candidate.policy, _CHOOSING_SEED)
+            runs = simulation.estimate(budget, Effort(_FEW_RUNS, work=_WORK_TO_CHOOSE))
         except LimitError:
             return candidate.ceiling
-        doubt = 2 * runs.standard_error + max(0, runs.rise) * (not runs.is_settled)
-        return min(candidate.ceiling, runs.cost + doubt)
+        rise = 0 if runs.is_settled else max(0, runs.rise)
+        return min(candidate.ceiling, runs.cost + 2 * runs.standard_error + rise)
 
     def _fresh_runs(self, policy: RulePolicy, budget: Budget) -> Estimate:
         count = RUNS
         if len(self._system.state) > _MOST_BITS_FOR_ALL_RUNS:
             count = _RUNS_IN_HASTE if budget.remaining < _SECONDS_OF_HASTE else _FEW_RUNS
-        budget = budget.portion(_LONGEST_ESTIMATE)
-        return estimate(self._problem, policy, _FRESH_SEED, budget, 1, count, is_patient=True)
+        simulation = Simulation(self._problem, policy, _FRESH_SEED)
+        return simulation.estimate(budget.at_most(_LONGEST_ESTIMATE), Effort(count, goes_on=True))
 
     def _solution(self, candidate: Candidate, lower: float, budget: Budget) -> Solution:
         """Give the candidate a figure: solved, simulated, or else the middle of its bounds."""
@@ -155,7 +154,7 @@ class Finalists:
         else:
             budget.status.stage = "simulating"
             with suppress(LimitError):
-                quarter = budget.portion(budget.remaining / 4)
+                quarter = budget.share(1 / 4)
                 tighter = bound_policy(problem, candidate.policy, quarter, quarter)
                 ceiling = min(ceiling, tighter[1]) if tighter else ceiling
             cost, error = (floor + ceiling) / 2, abs(ceiling - floor) / 2
@@ -165,6 +164,8 @@ class Finalists:
         cost = min(max(cost, floor), ceiling)
         if runs and abs(cost - runs.cost) > _STANDARD_ERRORS * runs.standard_error:
             runs = runs._replace(is_settled=False)  # the runs are outside what is proved
+        if runs and not runs.is_settled:
+            error = math.inf
         value = Value(cost, lower, ceiling, {cost: problem.initial_count}, error)
         start = None if problem.distribution else problem.initial[0]
         return replace(

@@ -8,8 +8,8 @@ from functools import cached_property, partial
 
 from ...bounds.flows import flows_of
 from ...bounds.subspaces import Subspaces
-from ...engine.budget import Budget, SizeLimitError
-from ...evaluation.simulation import estimate
+from ...engine.budget import GRACE, Budget, SizeLimitError
+from ...experiment.sampled.simulation import Effort, Simulation
 from ...explicit.mdp import MdpModel
 from ...explicit.model import Request
 from ...explicit.solution import FullObservation, Solution, Stop, Value
@@ -26,8 +26,6 @@ from .steering import Synthesiser
 
 _SECONDS_TO_FINISH = 12.0
 _LEAST_SECONDS_TO_FINISH = 2.0
-_SECONDS_OF_GRACE = 0.8
-"""How far past the deadline the first bounds and the finish may go."""
 _SECONDS_TO_SPARE = 3.0
 _SECONDS_TO_HASTEN = 10.0
 _EVOLVED_FINALISTS = 2
@@ -54,7 +52,7 @@ class StochasticSearch(Search[Candidate]):
         self._flows = flows_of(problem, system)
         self._spaces = Subspaces(self._flows)
         self._choices = some_choices(self._flows.actions)
-        graced = budget.with_grace(_SECONDS_OF_GRACE)
+        graced = budget.with_grace()
         self._relaxations = FrequencyBound(problem, self._spaces, self._incumbent, graced)
         parts = problem, system, self._spaces, self._choices, self._incumbent
         self._synthesiser, self._goals = Synthesiser(*parts), Goals(*parts)
@@ -96,16 +94,21 @@ class StochasticSearch(Search[Candidate]):
         incumbent, is_calm = self._incumbent, stop is not Stop.INTERRUPTED
         spare = min(_SECONDS_TO_SPARE, (self._budget.seconds or 0) / 20)
         left = self._budget.remaining - spare if is_calm else 0
-        least = min(_LEAST_SECONDS_TO_FINISH, self._budget.remaining + _SECONDS_OF_GRACE)
+        least = min(_LEAST_SECONDS_TO_FINISH, self._budget.remaining + GRACE)
         budget, others = self._budget.extended(max(left, least)), list[RulePolicy]()
         if not incumbent.is_proved:
-            gathering = budget.portion(budget.remaining / 3)
+            gathering = budget.share(1 / 3)
             self._attempt(lambda part: others.extend(self._unproved_policies(part)), gathering)
         elif is_calm and len(self._flows.state) > _FEW_BITS:
             seconds = min(_SECONDS_TO_HASTEN, 0.8 * budget.remaining)
-            self._attempt(self._hasten, budget.portion(seconds))
+            self._attempt(self._hasten, budget.at_most(seconds))
         finalists = Finalists(self._problem, self._system, may_explore=is_calm)
         solution = finalists.best_of(incumbent.best, others, float(incumbent.lower), budget)
+        if solution and solution.value.standard_error == math.inf:
+            # The mean of runs that have not settled is no cost, so the proved one stands for it.
+            upper, starts = solution.value.upper, self._problem.initial_count
+            value = solution.value._replace(cost=upper, start_costs={upper: starts})
+            solution = replace(solution, value=value)
         if solution is None or self._problem.sensors is None:
             return solution
         is_optimum = any(value and value.is_optimal for value in (self._all_nodes, solution.value))
@@ -118,7 +121,9 @@ class StochasticSearch(Search[Candidate]):
         budget.status.stage = "improving the way in"
 
         def early_cost(policy: RulePolicy) -> float:
-            runs = estimate(self._problem, policy, 1, budget, _SHARE_OF_AN_ESTIMATE)
+            runs = Simulation(self._problem, policy, 1).estimate(
+                budget, Effort(work=_SHARE_OF_AN_ESTIMATE)
+            )
             return runs.cost + runs.standard_error * (3 if policy is slow else 0)
 
         slow = proved.policy
@@ -186,7 +191,7 @@ class StochasticSearch(Search[Candidate]):
             self._incumbent.stop_if_proved()  # the least bias can take longer than all the rest
 
         with suppress(SizeLimitError):
-            exploring = budget.portion(budget.remaining / 5)
+            exploring = budget.share(1 / 5)
             model = MdpModel.explore(self._problem, self._system, exploring, Request(most))
             model.use_budget(budget)
             model.on_lower_bound = take_bound

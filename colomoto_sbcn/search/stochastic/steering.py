@@ -218,7 +218,7 @@ class Synthesiser(SubspaceSearch):
             return
         _, goal, required = self._from_proofs[id(policy)]
         steering = Steering(self._problem, self._system, self._choices, goal)
-        for outside in steering.evolve(budget.portion(0.7 * budget.remaining))[:1]:
+        for outside in steering.evolve(budget.share(0.7))[:1]:
             with suppress(TimeLimitError):
                 if steering.arrives_almost_surely(
                     short := steering.whole_policy(outside), 0, budget

@@ -9,7 +9,6 @@ from pytest import approx
 from schedule_oracle import schedule_cases
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.evaluation import dish
 from colomoto_sbcn.search.schedules import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no rule")
@@ -25,7 +24,6 @@ def test_a_simulation_finds_the_schedule_and_proves_nothing():
 
 @settings(max_examples=30)
 @given(schedule_cases())
-@pytest.mark.filterwarnings("ignore:.*had not settled")
 def test_estimates_and_choices_on_random_problems(case):
     assume(not case.free_nodes)
     problem = case.problem()
@@ -35,10 +33,10 @@ def test_estimates_and_choices_on_random_problems(case):
     true = float(sbcn.evaluate(problem, plan, method="exact").upper_bound)
     estimate = plan.average_cost if case.repeats else plan.total_cost
     assert case.read(plan.schedule) in [list(schedule) for schedule in case.schedules()]
-    if plan.settled:
-        assert estimate == approx(true, abs=5 * plan.standard_error + 0.02 * (1 + abs(true)))
-        gain = exact.baselines.best_constant - exact.upper_bound
-        assert true <= exact.upper_bound + 0.1 * gain + 8 * plan.standard_error + 0.02
+    assert estimate == approx(true, abs=5 * plan.standard_error + 1e-3 * (1 + abs(true)))
+    gain = exact.baselines.best_constant - exact.upper_bound
+    assert true <= exact.upper_bound + 0.1 * gain + 8 * plan.standard_error + 0.02
+    assert (plan.alternatives["loss"] >= 0).all()
 
 
 def test_a_seed_gives_the_same_plan_on_any_threads(monkeypatch):
@@ -59,16 +57,13 @@ def test_fifty_drugs_and_twelve_intervals():
         net=net, initial={"Primed": 0, "Dead": 0}, others="random", interval=0.5, horizon=6,
         cost={"x0": 0.001},
     )  # fmt: skip
-    plan = sbcn.plan(problem, time_limit=30)
+    plan = sbcn.plan(problem, time_limit=math.inf)
     assert plan.method == "simulate" and plan.total_cost < 0.14  # the best is 0.1
 
 
-def test_drugs_that_cannot_reach_the_cost_are_dropped(monkeypatch):
-    offered, make = [], dish.Dish.__init__
-    monkeypatch.setattr(dish.Dish, "__init__", lambda *a: (offered.extend(a[2]), make(*a))[1])
+def test_drugs_that_cannot_reach_the_cost_change_nothing():
     net = sbcn.load(RULES, inputs=["Toxin"], activate=["Primed", "Marker"])
-    sbcn.plan(priming().replace(net=net), method="simulate")
-    assert offered == ["Toxin", "Primed_on"]
+    assert sbcn.plan(priming().replace(net=net), method="simulate").schedule == in_turn()
 
 
 def test_no_phases_are_added_for_noise():
@@ -81,16 +76,102 @@ def test_constraints_hold_in_every_run():
     assert plan.total_cost == 1 and sbcn.evaluate(plan.problem, plan).violation == 0
 
 
-def test_a_washout_that_does_not_settle_gives_a_warning():
-    rules = RULES | {"Dead": "Dead | Primed", "Blink": "!Blink"}
-    net = sbcn.load(rules | {"Toxin": "Toxin"}, inputs=["Toxin"])
-    problem = priming(washout="settled").replace(
-        net=net, initial=["Primed"], rates={"Dead": 1e-4}, terminal_cost={"!Dead": 1, "Blink": 1e-3}
+def slow_to_die(rate):
+    rules = {"Primed": "Primed", "Dead": "Dead | Primed", "Blink": "!Blink"}
+    keys = {"initial": [], "updating": "asynchronous", "horizon": 4, "interval": 4}
+    keys |= {"washout": "settled", "terminal_cost": {"!Dead": 1, "Blink": 1e-3}}
+    return sbcn.Problem(sbcn.load(rules, activate=["Primed"]), rates={"Dead": rate}, **keys)
+
+
+def test_a_slow_washout_is_followed_to_its_end():
+    plan, true = sbcn.plan(slow_to_die(1e-4), method="simulate"), math.exp(-4) + 5e-4
+    again = sbcn.evaluate(plan.problem, plan, method="simulate")
+    for found in (plan, again):
+        assert found.total_cost == approx(true, abs=4 * found.standard_error) and found.settled
+        assert 1 - found.final["Dead"] == approx(found.total_cost, abs=1e-3)
+
+
+def test_a_washout_that_cannot_settle_is_refused():
+    problem = slow_to_die(1e-9).replace(initial=["Primed"])
+    with pytest.raises(sbcn.LimitError, match="had not settled"):
+        sbcn.plan(problem, method="simulate")
+
+
+@pytest.mark.parametrize(
+    ("rules", "node", "cost"),
+    [
+        ({f"c{i}": f"c{(i - 1) % 13}" for i in range(13)}, "c0", 1 / 13),
+        ({"c0": "1"} | {f"c{i}": f"c{i - 1}" for i in range(1, 700)}, "c699", 1),
+    ],
+)
+def test_without_chance_a_settled_cost_is_the_true_one(rules, node, cost):
+    net = sbcn.load(rules | {"K": "1"}, inhibit=["K"])
+    problem = sbcn.Problem(
+        net, initial=["c0"], horizon=2, washout="settled", terminal_cost={node: 1}
     )
-    with pytest.warns(UserWarning, match="had not settled"):
-        assert not sbcn.plan(problem, method="simulate").settled
-    with pytest.warns(UserWarning, match="had not settled"):
-        assert not sbcn.evaluate(problem, method="simulate").settled
+    plan = sbcn.plan(problem, method="simulate")
+    assert (plan.total_cost, plan.standard_error) == (approx(cost, abs=1e-12), 0)
+
+
+def toxic(**keys):
+    """Inhibiting K works faster than inhibiting L, but may poison a cell."""
+    rules = {"K": "1", "L": "1", "G": "K & L", "Tox": "Tox | !K"}
+    stated = {"initial": ["K", "L", "G"], "horizon": 6, "interval": 2, "max_active": 1}
+    stated |= {"updating": "asynchronous", "terminal_cost": {"G": 1}, "constraints": ["!Tox"]}
+    return sbcn.Problem(sbcn.load(rules, inhibit=["K", "L"]), **stated | keys)
+
+
+@pytest.mark.parametrize("rate", [1e-4, 1e-9])
+def test_the_search_goes_on_without_what_is_rarely_toxic(rate):
+    plan = sbcn.plan(toxic(rates={"Tox": rate, "L": 0.5}), method="simulate")
+    assert plan.schedule == sbcn.Schedule([(6, ["L_off"])])
+    assert "held in all 20,000 runs" in str(plan)
+
+
+def test_a_rare_start_that_is_poisoned_is_found_by_the_fresh_runs():
+    net = sbcn.load(
+        {"K": "1", "L": "1", "G": "K & L", "Frail": "Frail", "Tox": "Frail & !K"},
+        inhibit=["K", "L"],
+    )
+    start = {"K": 1, "L": 1, "G": 1, "Tox": 0, "Frail": {0: 0.998, 1: 0.002}}
+    plan = sbcn.plan(toxic().replace(net=net, initial=start, rates={"L": 0.5}), method="simulate")
+    assert plan.schedule == sbcn.Schedule([(6, ["L_off"])])
+
+
+def test_the_constraints_of_a_member_of_tiny_weight_hold():
+    members = {"usual": toxic(rates={"L": 0.5}, constraints=[]), "frail": toxic(rates={"L": 0.5})}
+    plan = sbcn.plan(sbcn.Cohort(members, [1, 1e-9]), method="simulate")
+    assert plan.schedule == sbcn.Schedule([(6, ["L_off"])])
+
+
+@pytest.mark.parametrize("seconds", [0.05, 0.5, 3])
+def test_a_short_search_for_the_worst_member_ends_well(ticking_clock, seconds):
+    cohort = sbcn.Cohort.with_random_rates(priming(), fold=3, size=100)
+    try:
+        plan = sbcn.plan(cohort, worst=True, method="simulate", time_limit=seconds)
+    except sbcn.LimitError as error:
+        assert "too short for all 100 members" in str(error)
+    else:
+        assert 0 < plan.total_cost <= 1
+
+
+@pytest.mark.parametrize("method", ["exact", "simulate"])
+def test_under_a_budget_no_drug_is_idle_and_one_stretch_is_compared(method):
+    rules = {
+        "A": "1",
+        "Idle": "1",
+        "Lost": "Lost | !A",
+        "G": "!Lost | Idle & !A & Rare",
+        "Rare": "0",
+    }
+    problem = sbcn.Problem(
+        sbcn.load(rules, inhibit=["A", "Idle"], activate=["Rare"]),
+        initial=["A", "Idle", "G"], updating="asynchronous", horizon=6, interval=1,
+        terminal_cost={"G": 1},
+    )  # fmt: skip
+    plan = sbcn.plan(problem, max_time_on=2, method=method)
+    assert {name for _, doses in plan.schedule.phases for name in doses} == {"A_off"}
+    assert "Best single stretch: A_off to 2, then nothing to 6" in " ".join(str(plan).split())
 
 
 def test_a_simulated_course_agrees_with_the_exact_one():
@@ -106,9 +187,9 @@ def test_a_simulated_course_agrees_with_the_exact_one():
 def test_a_race_among_many_drugs_keeps_to_its_memory(monkeypatch):
     sizes, race = [], simulated.Race
 
-    def measured(dish, draw, schedules, *others):
+    def measured(trials, schedules, *others):
         sizes.append(sum(schedule.nbytes for schedule in schedules))
-        return race(dish, draw, schedules, *others)
+        return race(trials, schedules, *others)
 
     monkeypatch.setattr(simulated, "Race", measured)
     nodes = [f"x{number}" for number in range(40)]

@@ -6,96 +6,22 @@ extremes are advanced by k periods in turn. As k doubles, P^k r levels out withi
 class, runs arrive in their classes, and the two bounds meet.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from ..engine.arrays import EPSILON, Flags, Grid, Longs
-from ..engine.mdp.squaring import MOST_STATES
-from ..engine.mdp.transient import Holding, Span
-from ..model.numbers import Time
-from .population import INFEASIBLE, Population
+from ...engine.arrays import Flags, Grid, Longs
+from ...engine.mdp.squaring import MOST_STATES
+from .stages import MOST_DOUBLINGS, Stages
+from .states import INFEASIBLE
 
-_MOST_DOUBLINGS = 25
 _FEWEST_PERIODS_SQUARED = 32
-_MOST_OPERATIONS = 1e10
 
 Judge = Callable[[Longs, Grid, Grid], Flags]
 """A function of some rows with their lower and upper bounds, which marks those to go on with."""
-Operation = Callable[[Holding, Grid, Span], Grid]
 
 
-class Periods:
-    """Holds one period for each of several rows: stages of the same durations, and own dosings."""
-
-    def __init__(self, population: Population, dosings: Longs, durations: Sequence[Time]) -> None:
-        self.population, self.dosings, self._durations = population, dosings, durations
-
-    def rows(self, rows: Longs) -> "Periods":
-        """Return the periods of some of the rows, which may come more than once."""
-        return Periods(self.population, self.dosings[rows], self._durations)
-
-    def through(self, operation: Operation, values: Grid) -> Grid:
-        """Apply an operation for each stage, from the last back to the first."""
-        for stage, duration in reversed([*enumerate(self._durations)]):
-            values = self.population.each(operation, values, self.dosings[:, stage], duration)
-        return values
-
-    def summed(self, rewards: Callable[[int], Grid]) -> Grid:
-        """Return the expected sum over one period, given the `rewards` of each stage."""
-        *earlier, (last, _) = enumerate(self._durations)
-        total = rewards(last)
-        for stage, duration in reversed(earlier):
-            later = self.population.each(_backward, total, self.dosings[:, stage], duration)
-            total = rewards(stage) + later
-        return total
-
-    def paid(self) -> Grid:
-        """Return the cost of one period."""
-        return self.summed(lambda s: self.population.paid(self.dosings[:, s], self._durations[s]))
-
-    def advanced(self, values: Grid) -> Grid:
-        """Return the expected values after one period."""
-        return self.through(_backward, values)
-
-    @property
-    def error(self) -> float:
-        """Bound the relative error of advancing by one period, also by a dense matrix."""
-        size = self.population.size
-        return max(
-            sum(member.chains.error(member.span(duration)) for duration in self._durations)
-            for member in self.population.members
-        ) + EPSILON * (size if size <= MOST_STATES else 2)
-
-    @property
-    def most_doublings(self) -> int:
-        """Return how often the number of periods may double before the work is too much."""
-        work = sum(self.population.operations(duration) for duration in self._durations)
-        return min(_MOST_DOUBLINGS, max(1, int(math.log2(_MOST_OPERATIONS / work))))
-
-    def least_ever(self, values: Grid) -> Grid:
-        """Return the least of `values` after any periods, or minus infinity if a run may fail."""
-        while (values > (least := np.minimum(values, self.through(_least, values)))).any():
-            values = least
-        return values
-
-    def fails(self) -> Flags:
-        """Mark, for each row, the states from which a constraint may ever be broken."""
-        zeros = np.zeros((len(self.dosings), self.population.size))
-        may_fail = any(member.may_fail for member in self.population.members)
-        return (self.least_ever(zeros) if may_fail else zeros) < 0
-
-
-def _backward(holding: Holding, values: Grid, span: Span) -> Grid:
-    return holding.backward(values, span)
-
-
-def _least(holding: Holding, values: Grid, span: Span) -> Grid:
-    return holding.least(values, span)
-
-
-def long_run_means(periods: Periods, rewards: Grid, goes_on: Judge) -> tuple[Grid, Grid]:
+def long_run_means(periods: Stages, rewards: Grid, goes_on: Judge) -> tuple[Grid, Grid]:
     """Bound each row's long-run mean of `rewards`, from each state at the start of a period.
 
     The bounds are `INFEASIBLE` where a constraint may be broken.
@@ -106,8 +32,9 @@ def long_run_means(periods: Periods, rewards: Grid, goes_on: Judge) -> tuple[Gri
         last = max(_FEWEST_PERIODS_SQUARED, size // 4).bit_length()
     rows = means.narrow(rows, range(0, last, 2), _Stepping(periods))
     while len(rows) and size <= MOST_STATES:  # the few that mix slowly, one period at a time
-        is_alike = (periods.dosings[rows] == periods.dosings[rows[0]]).all(axis=1)
-        means.narrow(rows[is_alike], range(last, _MOST_DOUBLINGS), _Squaring(periods))
+        dosings = periods.dosings[rows]
+        is_alike = (dosings == dosings[0]).all(axis=1)
+        means.narrow(rows[is_alike], range(last, MOST_DOUBLINGS), _Squaring(periods))
         rows = rows[~is_alike]
     return means.lower, means.upper
 
@@ -115,7 +42,7 @@ def long_run_means(periods: Periods, rewards: Grid, goes_on: Judge) -> tuple[Gri
 class _Stepping:
     """Advances values by many periods, one after another."""
 
-    def __init__(self, periods: Periods) -> None:
+    def __init__(self, periods: Stages) -> None:
         self._periods = periods
         # Skipping each period with probability 1/2 keeps the means, and ends the swings of a cycle.
         self._is_lazy = not all(
@@ -152,7 +79,7 @@ class _Squaring(_Stepping):
 class _Means:
     """Holds the bounds on the long-run means, and the rewards as far as they have been advanced."""
 
-    def __init__(self, periods: Periods, rewards: Grid, goes_on: Judge) -> None:
+    def __init__(self, periods: Stages, rewards: Grid, goes_on: Judge) -> None:
         self._periods, self._goes_on, self._fails = periods, goes_on, periods.fails()
         self._rewards = np.where(self._fails, 0.0, rewards)
         self._largest = float(abs(self._rewards).max())

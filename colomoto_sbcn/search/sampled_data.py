@@ -17,6 +17,11 @@ from ..engine.mdp.linear import StiffError
 from ..engine.mdp.transient import Span
 from ..engine.sparse_mdp import ChoiceSets, Mdp, Rounding, Rows
 from ..errors import InfeasibleError
+from ..experiment.explored.states import MOST_COST, Member
+from ..explicit.infeasibility import no_way
+from ..explicit.mdp import MdpModel
+from ..explicit.model import LongRun, Request, phenotype_of
+from ..explicit.solution import Phenotype, Solution
 from ..model.actions import Choice
 from ..model.objective import count_intervals
 from ..model.problem import ControlProblem
@@ -24,11 +29,6 @@ from ..model.schedule import NOTHING, Dosing, dosing_of
 from ..policy.policy import INFEASIBLE as NO_ACTION
 from ..system.machines import control_bits, holding_actions
 from ..system.system import System, mode_draws
-from .infeasibility import no_way
-from .mdp import MdpModel
-from .model import LongRun, Request, phenotype_of
-from .population import MOST_COST, Member
-from .solution import Phenotype, Solution
 
 _BYTES_PER_ENTRY = 80
 _LEAST_PROBABILITY = 1e-180

@@ -1,6 +1,6 @@
-"""Keep what a result works out later within the limits of the call that made it.
+"""Hold what a controller and an outcome have in common: a cost, and the limits of their call.
 
-The limits hold anew for each public call. A whole report is one such call.
+Those limits hold anew for each public call that works out more. A whole report is one such call.
 """
 
 import copy
@@ -10,10 +10,11 @@ from contextvars import ContextVar
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar
 
-from ..engine.budget import LAST_OVERTIME, Budget
+from ..engine.budget import GRACE, LAST_OVERTIME, Budget
 from ..errors import LimitError
-
-_SECONDS_OF_GRACE = 0.7
+from ..explicit.solution import Cost, Phenotype, Solution, Value
+from ..model.cohort import Members
+from ..model.problem import ControlProblem
 
 T = TypeVar("T")
 
@@ -21,7 +22,7 @@ T = TypeVar("T")
 class _Call(NamedTuple):
     """Holds the budget of the public call in hand."""
 
-    result: "Limited"
+    result: "Answer"
     budget: Budget
     is_report: bool
 
@@ -29,18 +30,44 @@ class _Call(NamedTuple):
 _CALL = ContextVar[_Call | None]("call", default=None)
 
 
-class Limited:
-    """Hands out budgets within a result's `time_limit` and `memory_limit`."""
+class Answer:
+    """Gives the figures of a solution, and budgets within `time_limit` and `memory_limit`."""
 
+    members: Members
+    solution: Solution
     time_limit: float | None
     memory_limit: int | None
+    outdated: str | None
+    """Why the figures of a stored answer would differ if it were solved again."""
     failures: dict[str, LimitError]
+    """The limit that each property has met, if it has."""
+    problem: ControlProblem
+    """In a cohort it is the first member's, for what all share."""
+    phenotype: Phenotype
+    activity: Phenotype
+
+    @property
+    def value(self) -> Value:
+        return self.solution.value
+
+    @property
+    def average_cost(self) -> Cost | None:
+        return None if self.problem.objective.is_total else self.value.cost
+
+    @property
+    def total_cost(self) -> Cost | None:
+        return self.value.cost if self.problem.objective.is_total else None
+
+    @property
+    def gap(self) -> Cost:
+        return self.value.upper - self.value.lower
 
     def budget(self) -> Budget:
         """Return the budget of the public call in hand, or outside `one_call` a fresh one."""
-        if (call := _CALL.get()) and call.result is self:
+        call = _CALL.get()
+        if call and call.result is self:
             return call.budget
-        budget = Budget(self.time_limit, self.memory_limit).overtime(_SECONDS_OF_GRACE)
+        budget = Budget(self.time_limit, self.memory_limit).overtime()
         budget.status.stage = "working out a result's figures"
         return budget
 
@@ -60,10 +87,10 @@ class Limited:
         Within a report, the block may take `share` of the time that is left.
         """
         budget, outer = self.budget(), _CALL.get()
-        last = budget.overtime(LAST_OVERTIME - _SECONDS_OF_GRACE)
+        last = budget.overtime(LAST_OVERTIME - GRACE)
         is_nested = outer is not None and outer.result is self
         if is_nested and outer and outer.is_report:
-            budget, is_report = budget.portion(share * budget.remaining), True
+            budget, is_report = budget.share(share), True
         token = _CALL.set(_Call(self, budget, is_report))
         try:
             with nullcontext() if is_nested else last.watching_circuits():
@@ -84,7 +111,7 @@ def on_demand(share: float = 1.0) -> "Callable[[Callable[[Any], T]], cached_prop
 
     def decorate(compute: Callable[[Any], T]) -> "cached_property[T]":
         @wraps(compute)
-        def limited(result: Limited) -> T:
+        def limited(result: Answer) -> T:
             with result.one_call(share) as is_report:
                 if is_report and (failure := result.failures.get(compute.__name__)):
                     raise copy.copy(failure)

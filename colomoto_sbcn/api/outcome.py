@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.cohort import CohortResult, MemberRow
-from ..analysis.result import Result
-from ..errors import ProblemError, warn
-from ..explicit.solution import Estimate
+from ..errors import ProblemError
+from ..evaluation.outcome import MemberRow, Outcome
 from ..model.arguments import as_float
 from .calls import public_methods
 from .solve import Figures, level_series
@@ -20,8 +19,11 @@ if TYPE_CHECKING:
 
 
 @public_methods
-class Followed(Figures):
+@dataclass(frozen=True, eq=False, repr=False)
+class Treated(Figures):
     """Offers the course of a treatment, which an evaluation and a plan have in common."""
+
+    _result: Outcome
 
     @property
     def final(self) -> "Series":
@@ -39,7 +41,8 @@ class Followed(Figures):
     def settled(self) -> bool:
         """Tell whether simulated runs had stopped changing when they ended.
 
-        It is true if nothing was simulated.
+        It is true if nothing was simulated. A cost is never given for runs that had not, except in
+        a plan that an earlier release has saved.
         """
         runs = self._result.solution.estimate
         return runs is None or runs.is_settled
@@ -56,7 +59,7 @@ class Followed(Figures):
 
         from .tables import TextTable
 
-        if not isinstance(self._result, CohortResult):
+        if not self._result.members.is_cohort:
             raise ProblemError("only the result for a Cohort has members, and this is one problem")
         index = Index(self._result.members.names, name="member")
         table = TextTable(self._result.rows, index, MemberRow._fields)
@@ -116,13 +119,13 @@ class Followed(Figures):
 
         return phases_to_maboss(self._exported("to_maboss"))
 
-    def _exported(self, export: str) -> Result:
-        if isinstance(self._result, CohortResult):
+    def _exported(self, export: str) -> Outcome:
+        if self._result.members.is_cohort:
             raise ProblemError(
                 f"{export} gives one model, and this is for a cohort. For one member, use "
                 f"evaluate(cohort[name], treatment).{export}()."
             )
-        if self._result.solution.schedule is None:
+        if self._result.schedule is None:
             raise ProblemError(f"{export} gives the phases of a Schedule, and this is a law")
         return self._result
 
@@ -138,18 +141,6 @@ class Followed(Figures):
         """Draw the gains of a cohort's members, unless a course over time is asked for."""
         from ..display.cohort_plot import plot_waterfall
 
-        is_wanted = not nodes and duration is None
-        return (
-            plot_waterfall(self._result)
-            if isinstance(self._result, CohortResult) and is_wanted
-            else None
-        )
-
-
-def warn_if_unsettled(runs: Estimate | None) -> None:
-    """Warn the caller of a public function if its simulated runs had not settled."""
-    if runs and not runs.is_settled:
-        warn(
-            f"the simulated runs had not settled by time {runs.duration:.3g}, so estimates may be "
-            "off by more than their standard errors. A longer time_limit lets them run on."
-        )
+        if nodes or duration or not self._result.members.is_cohort:
+            return None
+        return plot_waterfall(self._result)

@@ -1,0 +1,388 @@
+"""Hold what a treatment does to a cohort: to each member, and to all in the mean or at worst.
+
+A problem is a cohort of one. Levels are weighted means, of the nodes that all members have.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..engine.arrays import Floats, Longs
+from ..engine.budget import Budget
+from ..errors import LimitError
+from ..experiment.sampled.closed_loop import AlikeProblems
+from ..experiment.sampled.simulation import RUNS, Effort
+from ..experiment.treatment import Treatment, constant_dosing
+from ..explicit.solution import (
+    EXACT,
+    OPTIMALITY_GAP,
+    SIMULATE,
+    Cost,
+    Estimate,
+    Fate,
+    Phenotype,
+    Readings,
+    Solution,
+    Value,
+    rounded,
+)
+from ..model.cohort import Members
+from ..model.schedule import NOTHING, Timetable, held_for_ever
+from .answer import Answer, on_demand
+from .batches import Assessment, batches_of, share_of_one
+from .member import MemberOutcome
+from .worst import costliest
+
+GAINS, HARMED, UNCHANGED, UNCLEAR = "gains", "harmed", "unchanged", "unclear"
+STANDARD_ERRORS = 3
+"""How far from 0 a simulated gain must be to count. Among hundreds, 2 would make false alarms."""
+
+_RUNS_OF_A_COHORT, _FEWEST_RUNS = 1 << 19, 256
+_MOST_MEMBERS_KEPT = 16
+_RUNS_OF_THE_WORST = 4
+"""As a multiple of each member's runs."""
+
+T = TypeVar("T")
+
+
+def usual_runs(members: Members) -> int:
+    """Return how many runs each member gets by default: fewer in a large cohort."""
+    return min(RUNS, max(_FEWEST_RUNS, _RUNS_OF_A_COHORT // len(members)))
+
+
+def seed_of(seed: int, *streams: int) -> int:
+    """Return the seed of a stream of random numbers that is independent of all others."""
+    return int(np.random.SeedSequence([seed, *streams]).generate_state(1, np.uint64)[0])
+
+
+class Settings(NamedTuple):
+    """Says how treatments are evaluated."""
+
+    seed: int = 0
+    method: str = "auto"
+    effort: Effort = Effort(goes_on=True)
+    time_limit: float | None = None
+    memory_limit: int | None = None
+    all_nodes: bool = True
+    """Whether simulated cells have the nodes that the cost does not depend on."""
+
+
+class MemberRow(NamedTuple):
+    """Holds what a treatment does to one member. The fields are the public columns."""
+
+    cost: Cost
+    standard_error: float
+    untreated: Cost
+    gain: Cost
+    gain_error: float
+    effect: str
+    violation: float
+    exact: bool
+    weight: float
+
+
+class Worst(NamedTuple):
+    """Names the member with the highest cost, and gives a figure for it that is not biased."""
+
+    member: int
+    cost: Cost
+    standard_error: float
+
+
+class Outcome(Answer):
+    """Holds a treatment of each member: one schedule for all, or a law for each.
+
+    What is not known yet is worked out when it is asked for, within the limits of the `settings`.
+    """
+
+    def __init__(
+        self, members: Members, treatments: Timetable | Sequence[Treatment], settings: Settings
+    ) -> None:
+        self.members = members
+        self.problem = members.first
+        self.settings = settings
+        self.time_limit, self.memory_limit = settings.time_limit, settings.memory_limit
+        self.outdated = None
+        self.failures = {}
+        if isinstance(treatments, Timetable):
+            treatments = [treatments] * len(members)
+        self.schedule = treatments[0] if isinstance(treatments[0], Timetable) else None
+        self.each = [
+            MemberOutcome(problem, treatment, settings.seed, settings.method, settings.effort)
+            for problem, treatment in zip(members.problems, treatments, strict=True)
+        ]
+        self._batches = batches_of(members)
+        for batch in self._batches:
+            alike = AlikeProblems([members.problems[m] for m in batch], settings.all_nodes)
+            for member in batch:
+                self.each[member].alike = alike
+                if members.is_cohort:
+                    self.each[member].seed = seed_of(settings.seed, member)
+
+    def beside(self, schedule: Timetable) -> "Outcome":
+        """Return the outcome of another schedule on the same cells, which is not assessed yet."""
+        other = Outcome(self.members, schedule, self.settings)
+        for own, theirs in zip(self.each, other.each, strict=True):
+            theirs.alike = own.alike
+        return other
+
+    @cached_property
+    def untreated(self) -> "Outcome":
+        """Return the outcome of no treatment."""
+        if self.schedule and constant_dosing(self.problem, self.schedule) == NOTHING:
+            return self
+        return self.beside(held_for_ever(NOTHING))
+
+    def take(self, solution: Solution) -> "Outcome":
+        """Take the cost that a search has found or a file has stored, and return the outcome."""
+        self.solution = solution
+        if not self.members.is_cohort:
+            self.each[0].solution = solution
+        return self
+
+    def assess(
+        self, budget: Budget, others: Sequence["Outcome"] = (), executor: Any = None
+    ) -> None:
+        """Find each member's cost under this treatment and `others`, where that is still to do."""
+        outcomes = list(dict.fromkeys([self, *others]))
+        missing = [outcome.each for outcome in outcomes if not outcome.is_assessed]
+        for own in (own for each in missing for own in each):
+            own.solution = None
+        if missing:
+            job = Assessment(self.members, missing, self.time_limit, self.memory_limit)
+            job.run(self._batches, budget, executor)
+        for outcome in outcomes:
+            if "solution" not in vars(outcome):
+                outcome.solution = outcome._judged(budget)  # noqa: SLF001
+
+    @property
+    def is_assessed(self) -> bool:
+        """Tell whether the cost of every member is known."""
+        return all(own.solution for own in self.each)
+
+    @property
+    def solutions(self) -> list[Solution]:
+        """Return the solution of each member."""
+        self.assess(self.budget())
+        return [own.solution for own in self.each if own.solution]
+
+    def _judged(self, budget: Budget) -> Solution:
+        solution = self.mean
+        if not self.members.by_worst or solution.value.standard_error == math.inf:
+            return solution
+        with self.within(budget):
+            member, cost, error = self.worst
+        value = self.solutions[member].value._replace(cost=cost, standard_error=error)
+        return replace(solution, value=value)
+
+    @property
+    def mean(self) -> Solution:
+        """Return the weighted mean of the members' own solutions, which must be known."""
+        solutions = [own.solution for own in self.each if own.solution]
+        return _mean_solution(self.members, solutions) if len(solutions) > 1 else solutions[0]
+
+    def require_settled(self) -> None:
+        """Refuse to give the mean of runs that were still changing as a cost."""
+        runs = self.solution.estimate
+        if runs and self.value.standard_error == math.inf:
+            raise LimitError(
+                f"the simulated cells had not settled by time {runs.duration:.3g}, so their mean "
+                "is not the cost",
+                remedy='Raise time_limit, use method="exact", or read the dish at a set time.',
+            )
+
+    @on_demand(0.8)
+    def rows(self) -> list[MemberRow]:
+        """Compare each member with itself, untreated."""
+        self.assess(self.budget(), [self.untreated])
+        return list(map(_row, self.solutions, self.untreated.solutions, self.members.shares))
+
+    @on_demand(0.5)
+    def worst(self) -> Worst:
+        """Return the member that costs most.
+
+        The highest of many noisy figures is too high. So those who may be worst get more runs, and
+        the one that is picked gets fresh ones.
+        """
+        if not self.is_assessed:
+            self.assess(self.budget())
+        values = [own.solution.value for own in self.each if own.solution]
+        costs = np.array([float(value.cost) for value in values])
+        margins = STANDARD_ERRORS * np.array([value.standard_error for value in values])
+        order = np.argsort(-costs, kind="stable")
+        suspects = order[(costs + margins >= (costs - margins).max())[order]]
+        runs, budget = self.settings.effort.runs, self.budget()
+
+        def fresh(members: Longs, count: int, stream: int) -> list[Value]:
+            noisy = [member for member in members.tolist() if self.each[member].is_simulated]
+            seed = seed_of(self.settings.seed, len(values) + stream, count)
+            found = dict(zip(noisy, self._again(noisy, seed, count, budget), strict=True))
+            return [found.get(member, values[member]) for member in members.tolist()]
+
+        def costs_of(members: Longs, count: int) -> Floats:
+            return np.array([float(value.cost) for value in fresh(members, count, 0)])
+
+        member, value = int(order[0]), values[order[0]]
+        if len(suspects) > 1 and value.cost < math.inf:
+            first_runs = max(16, runs * min(len(suspects), 32) // len(suspects))
+            member = costliest(suspects, costs_of, first_runs)
+            [value] = fresh(np.array([member]), _RUNS_OF_THE_WORST * runs, 1)
+        return Worst(member, value.cost, value.standard_error)
+
+    def _again(self, some: list[int], seed: int, runs: int, budget: Budget) -> list[Value]:
+        """Simulate some of the members anew, in half of the time that is left."""
+        if not some:
+            return []
+        effort = self.settings.effort._replace(runs=runs)
+        settings = self.settings._replace(
+            seed=seed, method=SIMULATE, effort=effort, all_nodes=False
+        )
+        treatments = [self.each[member].treatment for member in some]
+        outcome = Outcome(self.members.some(some), treatments, settings)
+        outcome.assess(budget.share(1 / 2))
+        return [solution.value for solution in outcome.solutions]
+
+    def _of_each(self, read: Callable[[MemberOutcome, Budget], T]) -> list[T]:
+        """Read each member's outcome, all within the limits of this call."""
+        budget, found = self.budget(), dict[int, T]()
+        for batch in self._batches:
+            for member in batch:
+                budget.check()
+                own, part = self.each[member], share_of_one(budget, len(self.each) - len(found))
+                was_kept = own.bytes > 0
+                with self.members.errors_of(member):
+                    found[member] = read(own, part)
+                if len(self.each) > _MOST_MEMBERS_KEPT and not was_kept:
+                    own.release(part)
+            if own.alike and self.members.is_cohort:
+                own.alike.forget()
+        return [found[member] for member in range(len(found))]
+
+    @on_demand(0.3)
+    def readouts(self) -> Readings:
+        """Return the readouts when the dish is read."""
+        return self.solution.final or _mean_readings(
+            self.members, self._of_each(MemberOutcome.readouts)
+        )
+
+    @on_demand()
+    def final(self) -> Readings:
+        """Return the level of every node at the end, or for an average cost in the long run."""
+        return _mean_readings(self.members, self._of_each(MemberOutcome.final))
+
+    def times(self, duration: float | None = None) -> list[float]:
+        """Return enough times for a plot."""
+        with self.one_call():
+            return self.each[0].times(self.budget(), duration)
+
+    def course(self, times: Sequence[float] | None = None, all_nodes: bool = True) -> Readings:
+        """Return the means at some times, or by default at enough for a plot."""
+        with self.one_call():
+            rising = self.times() if times is None else sorted(set(times))
+            courses = self._of_each(lambda own, part: own.course(rising, part, all_nodes))
+        return _mean_readings(self.members, courses)
+
+    @on_demand()
+    def activity(self) -> Phenotype:
+        """Return the long run of every node and input."""
+        return _mean_phenotype(self.members, self._of_each(MemberOutcome.activity))
+
+    @on_demand()
+    def phenotype(self) -> Phenotype:
+        """Return the long run of the nodes that the cost depends on."""
+        return _mean_phenotype(self.members, self._of_each(MemberOutcome.phenotype))
+
+
+def _mean_solution(members: Members, solutions: Sequence[Solution]) -> Solution:
+    values = [own.value for own in solutions]
+    cost = members.mean(value.cost for value in values)
+    lower = members.mean(value.lower for value in values)
+    upper = members.mean(value.upper for value in values)
+    if any(value.lower == math.inf for value in values):
+        lower = math.inf
+    is_simulated = any(own.method == SIMULATE for own in solutions)
+    errors = [value.standard_error for value in values]
+    # Errors of sampling are independent, and bounds on rounding are not.
+    error = members.error_of_mean(errors) if is_simulated else members.mean(errors)
+    violation = min(1.0, members.mean(own.violation for own in solutions))
+    successes = [own.success for own in solutions]
+    runs, estimate = [own.estimate for own in solutions if own.estimate], None
+    if runs:
+        is_settled = all(own.is_settled for own in runs)
+        duration, count = max(own.duration for own in runs), sum(own.runs for own in runs)
+        estimate = Estimate(float(cost), error, violation, is_settled, duration, runs=count)
+    names = dict.fromkeys(name for own in solutions for name in own.error_bounds)
+    return Solution(
+        SIMULATE if is_simulated else EXACT,
+        Value(cost, min(lower, cost), max(upper, cost), {}, error),
+        estimate=estimate,
+        violation=violation,
+        success=None if None in successes else min(1.0, members.mean(successes)),
+        error_bounds={
+            name: members.mean(own.error_bounds.get(name, 0.0) for own in solutions)
+            for name in names
+        },
+    )
+
+
+def _means(members: Members, figures: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Return the weighted mean of each figure that all members have."""
+    shared = (name for name in figures[0] if all(name in own for own in figures))
+    return {name: members.mean(own[name] for own in figures) for name in shared}
+
+
+def _errors(members: Members, errors: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    names = dict.fromkeys(name for own in errors for name in own)
+    return {name: members.error_of_mean(own.get(name, 0.0) for own in errors) for name in names}
+
+
+def _mean_readings(members: Members, each: Sequence[Readings]) -> Readings:
+    return each[0]._replace(
+        levels=_means(members, [own.levels for own in each]),
+        errors=_errors(members, [own.errors for own in each]),
+        readouts=_means(members, [own.readouts for own in each]),
+        runs=sum(own.runs for own in each),
+        costs=members.mean(own.costs for own in each),
+    )
+
+
+def _mean_phenotype(members: Members, each: Sequence[Phenotype]) -> Phenotype:
+    chances = defaultdict[tuple[float, tuple[tuple[str, float], ...]], float](float)
+    for share, own in zip(members.shares.tolist(), each, strict=True):
+        for fate in own.fates:
+            chances[fate.average_cost, tuple(fate.activity.items())] += share * fate.probability
+    fates = [Fate(chance, cost, dict(levels)) for (cost, levels), chance in chances.items()]
+    return Phenotype(
+        activity=_means(members, [own.activity for own in each]),
+        time_on=_means(members, [own.time_on for own in each]),
+        fates=tuple(sorted(fates, key=lambda fate: -fate.probability)),
+        errors=_errors(members, [own.errors for own in each]),
+        is_settled=all(own.is_settled for own in each),
+        error_bound=max(own.error_bound for own in each),
+    )
+
+
+def _row(treated: Solution, untreated: Solution, weight: float) -> MemberRow:
+    value, before = treated.value, untreated.value
+    gain = rounded(before.cost - value.cost) if before.cost != value.cost else rounded(0.0)
+    error = 0.0 if treated is untreated else math.hypot(value.standard_error, before.standard_error)
+    sizes = [size for size in (abs(float(value.cost)), abs(float(before.cost))) if size < math.inf]
+    effect = UNCLEAR if error else UNCHANGED
+    if abs(float(gain)) > max(STANDARD_ERRORS * error, OPTIMALITY_GAP * max([1.0, *sizes])):
+        effect = GAINS if gain > 0 else HARMED
+    return MemberRow(
+        cost=value.cost,
+        standard_error=value.standard_error,
+        untreated=before.cost,
+        gain=gain,
+        gain_error=error,
+        effect=effect,
+        violation=treated.violation,
+        exact=value.lower == math.inf or value.is_optimal,
+        weight=float(weight),
+    )

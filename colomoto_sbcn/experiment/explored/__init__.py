@@ -1,0 +1,1 @@
+"""Hold cells as a vector over explored states, which gives figures with a proved error."""

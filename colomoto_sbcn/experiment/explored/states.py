@@ -1,0 +1,280 @@
+"""Hold the explored states of one problem, and advance vectors over them under each dosing.
+
+Cells differ in their thresholds for partial doses. Each kind of cell has a stretch of one vector.
+
+Constraints must hold surely, which no probability in floats can show. So a value from which one
+may be broken is `INFEASIBLE`, and a share that is possible at all is kept above `_LEAST_SHARE`. The
+product of the two is still far above any cost, so one dot product gives the cost and the verdict.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...engine.arrays import EPSILON, Flags, Floats, Grid, Ints, Longs
+from ...engine.budget import Budget
+from ...engine.mdp.absorbing import Enclosure
+from ...engine.mdp.chain import STOP
+from ...engine.mdp.context import MdpContext
+from ...engine.mdp.long_run import LongRunChain
+from ...engine.mdp.transient import Span
+from ...logic.circuit import TRUE, Atom
+from ...model.actions import Choice
+from ...model.numbers import Time
+from ...model.objective import SETTLED
+from ...model.problem import ControlProblem
+from ...model.schedule import NOTHING, Dosing
+from ...system.system import TerminalCost
+from ..exposure import action_in_cell, kinds_of_cell
+from .exploration import chains_of, explore_actions, forbidden_states
+
+INFEASIBLE = 1e280
+MOST_COST = 1e90
+"""A cost above this stands for a broken constraint."""
+
+_LEAST_SHARE = 1e-100
+_FEW_STATES = 4096
+_VECTORS_AT_LEAST = 12
+_BYTES_AT_LEAST, _BYTES_PER_STATE, _BYTES_PER_EDGE = 20_000, 150, 16
+
+
+class Member:
+    """Holds the cells of one problem under some dosings, which are numbered in their order.
+
+    The states are explored once, for all actions that any of these cells gets, and for `choices`.
+    The `watched` bits are kept even if the cost does not depend on them. Unless the member
+    `obeys` the constraints, its cells go on after they have broken one.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        dosings: Sequence[Dosing],
+        budget: Budget,
+        max_states: float = math.inf,
+        *,
+        watched: Collection[Atom] = (),
+        choices: Sequence[Choice] = (),
+        obeys: bool = True,
+    ) -> None:
+        self.problem = problem
+        self.dosings = list(dosings)
+        self.shares, kinds = kinds_of_cell(dosings)
+        budget.reserve(100 * len(dosings) * len(kinds), "a list of the doses in each cell")
+        taken = [[action_in_cell(problem.network, d, kind) for kind in kinds] for d in dosings]
+        self.choices = list(dict.fromkeys([*choices, *(c for some in taken for c in some)]))
+        number = {choice: action for action, choice in enumerate(self.choices)}
+        self.actions = [np.array([number[choice] for choice in some]) for some in taken]
+        """For each dosing, the action of each kind of cell."""
+
+        self.system, self.space = explore_actions(
+            problem, self.choices, budget, max_states / len(kinds), watched=watched, obeys=obeys
+        )
+        self.states = len(self.space.keys)
+        self.size = self.states * len(kinds)
+        budget.reserve(8 * _VECTORS_AT_LEAST * self.size, f"{len(kinds):,} kinds of cell")
+        self.chains = chains_of(problem, self.space, budget)
+        ending = TerminalCost(self.space.system).at(self.space.keys)
+        self.end_costs = np.where(ending.is_feasible, ending.counts / ending.unit, INFEASIBLE)
+        """What each state pays where runs end."""
+        has_all = (np.diff(self.space.mdp.first_choice) == len(self.choices)).all()
+        self.may_fail = not (has_all and ending.is_feasible.all())
+
+    @property
+    def bytes(self) -> int:
+        """Estimate the memory that the explored states hold."""
+        edges = len(self.space.mdp.targets)
+        return _BYTES_AT_LEAST + _BYTES_PER_STATE * self.states + _BYTES_PER_EDGE * edges
+
+    def use_budget(self, budget: Budget) -> None:
+        """Do all further work within another budget."""
+        self.chains.context.budget = budget
+
+    def stopping_at_violations(self) -> "Member":
+        """Return the same states, in which cells stay where they break a constraint."""
+        member = copy.copy(self)
+        budget = self.chains.budget
+        is_forbidden = forbidden_states(self.problem, self.system, self.space, self.choices, budget)
+        member.chains = self.chains.forbidding(is_forbidden)
+        member.may_fail = True
+        return member
+
+    @cached_property
+    def is_safe(self) -> Flags:
+        """Mark the states that no constraint forbids outright."""
+        system = replace(self.system, state=self.space.system.state, may_end=TRUE)
+        return TerminalCost(system).at(self.space.keys).is_feasible
+
+    def span(self, duration: Time | float, is_paid: bool = True) -> Span:
+        """Return the span of a stage. Nothing is discounted after the horizon."""
+        return Span(float(duration), self.problem.objective.decay if is_paid else 0.0)
+
+    def add_rule(self, actions: Ints, is_sampled: bool) -> int:
+        """Number one more dosing, by which each state takes its own of `actions`."""
+        is_constant = (actions == actions[0]).all()
+        action = int(actions[0]) if is_constant else self.chains.add_rule(actions, is_sampled)
+        self.actions.append(np.full(len(self.shares), action))
+        return len(self.actions) - 1
+
+    def each(
+        self, advance: Callable[[Any, Grid], Grid], vectors: Grid, dosings: Longs, span: Span
+    ) -> Grid:
+        """Apply `advance` to each kind's stretch of each row, under that row's dosing."""
+        actions = np.array(self.actions)[dosings].ravel()
+        rows = np.ascontiguousarray(vectors).reshape(-1, self.states)
+        return self.chains.by_action(advance, rows, actions, span).reshape(vectors.shape)
+
+    def backward(self, values: Grid, dosings: Longs, span: Span) -> Grid:
+        """Return the expected `values` at the end of `span`, from each state at its start."""
+
+        def advance(transient: Any, rows: Grid) -> Grid:
+            if not self.may_fail:
+                return transient.backward(rows, span)  # type: ignore[no-any-return]
+            fails = rows > MOST_COST
+            expected = transient.backward(np.where(fails, 0.0, rows), span)
+            return np.where(transient.may_reach(fails, span), INFEASIBLE, expected)
+
+        return self.each(advance, values, dosings, span)
+
+    def forward(self, shares: Grid, dosings: Longs, span: Span) -> Grid:
+        """Return the discounted distributions at the end of `span`."""
+
+        def advance(chain: Any, rows: Grid) -> Grid:
+            later = chain.forward(rows, span)
+            if not self.may_fail:
+                return later  # type: ignore[no-any-return]
+            return chain.may_be_in(rows > 0, span) * np.maximum(later, _LEAST_SHARE)  # type: ignore[no-any-return]
+
+        return self.each(advance, shares, dosings, span)
+
+    def paid(self, dosings: Longs, span: Span) -> Grid:
+        """Return what each dosing costs over `span`, from each state at its start."""
+        actions, places = np.unique(np.array(self.actions)[dosings], return_inverse=True)
+
+        def advance(transient: Any, zeros: Grid) -> Grid:
+            return transient.total(zeros[0], span)[np.newaxis] if self.largest_cost else zeros
+
+        costs = self.chains.by_action(advance, np.zeros((len(actions), self.states)), actions, span)
+        return costs[places.ravel()].reshape(len(dosings), self.size)
+
+    def total(self, values: Grid, dosings: Longs, span: Span, is_first: bool) -> Grid:
+        """Return the cost of one stage plus `values`. That of the first is only right at starts."""
+        if self.may_fail or len(values) * len(self.shares) > 2:
+            return self.backward(values, dosings, span) + self.paid(dosings, span)
+        is_wanted = None
+        if is_first and len(self.choices) > 1 and self.states > _FEW_STATES:
+            is_wanted = np.arange(self.states) < self.space.starts.count
+        actions = np.array(self.actions)[dosings].ravel().tolist()
+        pairs = zip(actions, values.reshape(-1, self.states), strict=True)
+        totals = [
+            self.chains.transient(action).total(own, span, is_wanted) for action, own in pairs
+        ]
+        return np.reshape(totals, values.shape)
+
+    def long_run(self, action: int, rewards: Floats | None = None) -> tuple[LongRunChain, Flags]:
+        """Return the chain of an action that is kept for ever, and where that breaks a constraint.
+
+        With `rewards`, the chain has those in place of its costs.
+        """
+        context, chain = self.chains.context, self.chains.held(action)
+        fails = chain.may_ever_fail()
+        if rewards is not None:
+            mdp = context.mdp
+            free = mdp.choice_sets._replace(costs=0 * mdp.choice_sets.costs)
+            mdp = mdp._replace(state_costs=np.where(fails, 0.0, rewards), choice_sets=free)
+            context = MdpContext(mdp, context.noise, context.budget)
+        policy = np.where(fails, np.int32(STOP), chain.policy)
+        return LongRunChain(context, policy, self.space.rounding), fails
+
+    def gains(self, dosing: int, rewards: Floats | None = None) -> Enclosure:
+        """Return the long-run mean of the cost, or of `rewards`, if a dosing is kept for ever."""
+        found = {}
+        for action in np.unique(self.actions[dosing]).tolist():
+            chain, fails = self.long_run(action, rewards)
+            values, errors = (0 * fails, 0 * fails) if fails.all() else chain.gains
+            found[action] = np.where(fails, INFEASIBLE, values), np.where(fails, 0.0, errors)
+        return Enclosure(*np.hstack([found[action] for action in self.actions[dosing].tolist()]))
+
+    @cached_property
+    def terminal(self) -> tuple[Floats, float]:
+        """Return what is paid from the horizon on, with a bound on its error.
+
+        With a washout, `NOTHING` must be among the dosings.
+        """
+        washout, costs = self.problem.objective.washout, np.tile(self.end_costs, len(self.shares))
+        error = 2 * EPSILON * self._largest_end_cost
+        if washout is None:
+            return costs, error
+        nothing = self.dosings.index(NOTHING)
+        if washout == SETTLED:
+            values, errors = self.gains(nothing, self.end_costs)
+            return values, error + float(errors.max())
+        span = self.span(washout, is_paid=False)
+        [values] = self.backward(costs[np.newaxis], np.array([nothing]), span)
+        return values, error + self.chains.error(span) * self._largest_end_cost
+
+    def error_of(
+        self, spans: Sequence[Span], largest_later: float | None = None, is_paid: bool = True
+    ) -> float:
+        """Bound the error of a cost that has been added up over these spans, and the terminal cost.
+
+        With `largest_later`, values of that size follow the spans in place of the terminal cost.
+        """
+        time, rounding = is_paid * sum(span.duration for span in spans), self.space.rounding
+        if spans and spans[0].decay:
+            time = min(time, 1 + 1 / spans[0].decay)
+        later, error = largest_later, 0.0
+        if later is None:
+            later, error = self._largest_end_cost, self.terminal[1]
+        relative = sum(map(self.chains.error, spans))
+        relative += (self.size + 4 * len(self.space.system.state) + 4 * len(spans) + 32) * EPSILON
+        return error + relative * (later + time * self.largest_cost) + time * rounding.costs
+
+    @cached_property
+    def largest_cost(self) -> float:
+        """Return a bound on the size of the cost of a step, or of a unit of time."""
+        mdp = self.space.mdp
+        return float(sum(abs(c).max(initial=0) for c in (mdp.state_costs, mdp.choice_sets.costs)))
+
+    @cached_property
+    def _largest_end_cost(self) -> float:
+        return float(abs(self.end_costs[self.end_costs < MOST_COST]).max(initial=0))
+
+    @cached_property
+    def is_start(self) -> Flags:
+        """Mark the starts that count: of a set, those that no constraint forbids outright."""
+        count = self.space.starts.count
+        if self.problem.distribution or self.space.system.safe == TRUE:
+            return np.ones(count, np.bool_)
+        return self.is_safe[:count]
+
+    def at_starts(self, values: Grid) -> Grid:
+        """Return, for each row, the mean over the kinds of cell at each start."""
+        by_kind = values.reshape(len(values), -1, self.states)[:, :, : self.space.starts.count]
+        return np.einsum("k,rks->rs", self.shares, by_kind)  # type: ignore[no-any-return]
+
+    def costs(self, values: Grid) -> Floats:
+        """Return each row's mean over a distribution of starts, or its value at the worst start."""
+        if (chances := self.space.start_probabilities) is not None:
+            return self.at_starts(values) @ np.maximum(chances, _LEAST_SHARE)
+        if not self.is_start.any():
+            return np.full(len(values), INFEASIBLE)
+        return self.at_starts(values)[:, self.is_start].max(axis=1)  # type: ignore[no-any-return]
+
+    def worst_start(self, values: Floats) -> int:
+        """Return the number of the start with the highest of `values`."""
+        return int(np.argmax(np.where(self.is_start, self.at_starts(values[None])[0], -np.inf)))
+
+    def start_behind(self, values: Floats) -> Floats:
+        """Return the distribution at time 0 at which `values` give their `costs`."""
+        first, chances = np.zeros(self.states), self.space.start_probabilities
+        if chances is None:
+            first[self.worst_start(values)] = 1
+        else:
+            first[: len(chances)] = np.maximum(chances, _LEAST_SHARE)
+        return np.outer(self.shares, first).ravel()

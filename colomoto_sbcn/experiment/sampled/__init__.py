@@ -1,0 +1,1 @@
+"""Hold cells as random runs, which gives figures with a standard error."""

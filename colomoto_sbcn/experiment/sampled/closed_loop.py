@@ -1,0 +1,237 @@
+"""Compile a closed loop for the sampler, with the figures that are measured along its runs."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+from itertools import accumulate, groupby
+from typing import Any
+
+import numpy as np
+
+from ...engine.arrays import Flags, Floats, Grid
+from ...engine.budget import Budget
+from ...engine.sampling import program as flat
+from ...engine.sampling.sampler import Compiled
+from ...engine.sampling.steps import Draws
+from ...errors import LimitError
+from ...logic.circuit import FALSE, TRUE
+from ...model.moves import Move, noisy_nodes
+from ...model.problem import ControlProblem
+from ...policy.closing import close_loop
+from ...policy.policy import RulePolicy
+from ...system.machines import to_machine
+from ...system.rates import Structure
+from ...system.reduction import agreed_bits, reduce
+from ...system.system import (
+    System,
+    frozen_at_target,
+    in_each_draw,
+    merged_moves,
+    stochastic_system_of,
+)
+from ..cells import AT_TARGET, COST, IS_ALLOWED, TERMINAL_COST, Figures
+from ..exposure import partial_doses
+from ..treatment import Protocol
+from .dosing import Doser, holding_policy
+
+_Entry = tuple[int, int, float]
+"""A literal, the column of a figure, and what the literal adds to it."""
+
+
+class AlikeProblems:
+    """Holds one of the `alike_groups`, and compiles its closed loops when they are first needed.
+
+    Without `all_nodes`, the nodes that do not matter are dropped.
+    """
+
+    def __init__(self, problems: Sequence[ControlProblem], all_nodes: bool = True) -> None:
+        self.problems = problems
+        self.all_nodes = all_nodes
+        self.forget()
+
+    def forget(self) -> None:
+        """Free the memory of what has been compiled."""
+        self._structure: Structure | None = None
+        self._loops: dict[Hashable, ClosedLoop] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AlikeProblems, (self.problems, self.all_nodes)
+
+    def closed_loop(self, protocol: Protocol, budget: Budget) -> "ClosedLoop":
+        """Return a closed loop that can give all that the protocol does."""
+        first = self.problems[0]
+        if first.has_functions:
+            raise LimitError(
+                "a closed loop with Python functions cannot be simulated: use expressions"
+            )
+        policy = holding_policy(first.network, protocol)
+        key = policy.fingerprint, *partial_doses(protocol.dosings)
+        if key not in self._loops:
+            budget.check()
+            if len(self.problems) > 1 and self._structure is None:
+                self._structure = Structure(self.problems, budget)
+            self._loops[key] = ClosedLoop(self, self._structure, protocol, policy, budget)
+        return self._loops[key]
+
+
+class ClosedLoop:
+    """Holds alike problems under the `holding_policy` of a protocol, as a sampler's program."""
+
+    def __init__(
+        self,
+        alike: AlikeProblems,
+        structure: Structure | None,
+        protocol: Protocol,
+        policy: RulePolicy,
+        budget: Budget,
+    ) -> None:
+        self.problem = problem = alike.problems[0]
+        system = structure.system if structure else stochastic_system_of(problem)
+        budget.check()
+        system = close_loop(problem, policy, system)
+        if problem.objective.stops_at_target:
+            system = frozen_at_target(system)
+        first, *others = (agreed_bits(member).items() for member in alike.problems)
+        agreed = dict(set(first).intersection(*others))
+        self.system = reduce(system, agreed, watched=system.state if alike.all_nodes else ())
+        self.doser = Doser(problem.network, self.system, protocol)
+        budget.check()
+
+        draws = in_each_draw(problem, self.system)
+        self.figures = Figures(problem, self.system, draws[0][1].circuit)
+        entries = sorted(self._entries(policy, draws), key=lambda entry: entry[1])
+        self.spans: Floats = np.zeros(self.figures.width)
+        """The most by which each figure can differ between two states."""
+        for literal, column, weight in entries:
+            if literal > TRUE:
+                self.spans[column] += abs(weight)
+
+        steps = None
+        if not problem.dynamics.is_asynchronous:
+            self._moves, steps = _steps_of(problem, draws)
+        elif structure:
+            self._moves = list(draws[0][1].moves)
+        else:
+            self._moves = merged_moves(draws)
+        rates = np.array([[float(move.weight) for move in self._moves]], np.float64)
+        if structure:
+            rates = structure.rates[:, rates[0].astype(np.int64)].copy()
+        budget.check()
+        self.compiled = Compiled(self._program(draws, entries, rates), steps, budget)
+
+    def _entries(self, policy: RulePolicy, draws: list[tuple[Fraction, System]]) -> list[_Entry]:
+        system, first = self.system, draws[0][1]
+        circuit = first.circuit
+        entries = [(literal, column, 1.0) for literal, column in self.figures.entries]
+        entries += [(first.may_end, AT_TARGET, 1.0), (first.safe, IS_ALLOWED, 1.0)]
+        for literal, weight in first.end_terms:
+            entries.append((literal, TERMINAL_COST, weight / system.scale))
+        for chance, drawn in draws:
+            for literal, weight in drawn.terms:
+                entries.append((literal, COST, float(chance * weight / system.scale)))
+        rules, state = policy.copied_into(circuit, system.constants), set(system.state)
+        for atom, column in self.figures.controls:
+            if state.issuperset(circuit.support([rules[atom]])):
+                entries.append((circuit.conj(rules[atom], self._ends(first) ^ 1), column, 1.0))
+        return entries
+
+    def _ends(self, system: System) -> int:
+        return system.may_end if self.problem.objective.stops_at_target else FALSE
+
+    def _program(
+        self, draws: list[tuple[Fraction, System]], entries: list[_Entry], rates: Grid
+    ) -> flat.Program:
+        system, moves = draws[0][1], self._moves
+        place = {bit: index for index, bit in enumerate(system.state)}
+        breaks = [drawn.allowed ^ 1 for _, drawn in draws]
+        if self.problem.dynamics.is_asynchronous:
+            breaks = [system.circuit.any_of(breaks)]
+        literals, columns, weights = zip(*entries, strict=True)
+        outputs = (*(move.literal for move in moves), *literals, *breaks, self._ends(system))
+        machine = to_machine(
+            replace(system, next_state=outputs, terms=()), system.actions.choices()[:1]
+        )
+        cuts = list(accumulate([len(moves), len(entries), len(breaks)]))
+        conditions, measured, broken, [ends] = np.split(machine.outputs, cuts)
+        return flat.Program(
+            state_bits=len(system.state),
+            first_gate=machine.first_gate,
+            left=machine.left,
+            right=machine.right,
+            conditions=conditions,
+            rates=rates,
+            bits=np.array([place[move.node, move.level] for move in moves], np.int32),
+            figures=flat.Figures(
+                measured, np.array(columns, np.int32), np.array(weights), self.figures.width
+            ),
+            breaks=broken,
+            ends=int(ends),
+        )
+
+    def with_even_rates(self, least: float, budget: Budget) -> "ClosedLoop":
+        """Return the loop in continuous time with one rate, of at least `least`, for all moves.
+
+        Its runs can take the same paths, but none is rare for being slow.
+        """
+        loop, program = copy.copy(self), self.compiled.program
+        is_possible = program.rates > 0
+        rate = max(least, np.median(program.rates[is_possible])) if is_possible.any() else least
+        loop.compiled = Compiled(
+            program._replace(rates=np.where(is_possible, rate, 0.0)), None, budget
+        )
+        return loop
+
+    @property
+    def has_chance(self) -> bool:
+        """Tell whether two runs can differ. Problems that share a loop are in continuous time."""
+        return (
+            bool(self.problem.distribution or self.doser.partial)
+            or not self.compiled.is_deterministic
+        )
+
+    @property
+    def shortest_wait(self) -> float:
+        """Return the mean wait for the fastest move, or one step."""
+        if self.compiled.draws:
+            return 1.0
+        return 1 / float(self.compiled.program.rates.max(initial=1e-15))
+
+    @cached_property
+    def nodes_that_matter(self) -> set[str]:
+        """Return the nodes that can influence the cost or a constraint."""
+        return {node for node, _ in reduce(self.system, {}).state}
+
+    @cached_property
+    def is_move_that_matters(self) -> Flags:
+        """Mark the moves of the `nodes_that_matter`."""
+        return np.array([move.node in self.nodes_that_matter for move in self._moves], np.bool_)
+
+    def errors_of(self, means: Grid, count: int) -> Floats:
+        """Return the greatest standard error of each figure, in rows of means of `count` runs."""
+        spreads = np.sqrt(abs(means * (self.spans - means)).max(axis=0) / count)
+        return np.maximum(spreads, self.spans / count) * self.has_chance  # type: ignore[no-any-return]
+
+
+def _steps_of(
+    problem: ControlProblem, draws: list[tuple[Fraction, System]]
+) -> tuple[list[Move], Draws]:
+    """Return the moves of a synchronous step by mode and by node, and what a step draws."""
+    moves, first_move, first_group = list[Move](), [0], [0]
+    for _, drawn in draws:
+        flips = [move for move in drawn.moves if move.level]
+        for _, of_node in groupby(flips, lambda move: move.node):
+            moves += of_node
+            first_move.append(len(moves))
+        first_group.append(len(first_move) - 1)
+    place = {bit: index for index, bit in enumerate(draws[0][1].state)}
+    noise = problem.dynamics.noise
+    noisy = noisy_nodes(problem) if noise < 1 else []
+    return moves, Draws(
+        modes=np.array([float(chance) for chance, _ in draws]),
+        first_group=np.array(first_group),
+        first_move=np.array(first_move),
+        noise=float(noise),
+        noisy_bits=np.array([place.get((node, 1), -1) for node in noisy], np.int32),
+    )

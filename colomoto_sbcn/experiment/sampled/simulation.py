@@ -1,0 +1,264 @@
+"""Simulate one treatment of one problem, for an estimate of its cost and for its time course.
+
+Runs that must reach a given end go in batches, so that a limit makes them fewer and never shorter.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...engine.arrays import Grid
+from ...engine.budget import Budget, TimeLimitError
+from ...engine.sampling.sampler import WorkLimitError
+from ...explicit.solution import Estimate, Readings
+from ...model.problem import ControlProblem
+from ..cells import FIRST_LEVEL
+from ..treatment import Treatment, protocol_of
+from .cells import SampledCells, Stock
+from .closed_loop import AlikeProblems, ClosedLoop
+from .costs import Ending, run_to_the_end
+from .estimates import estimate_of
+from .settling import MOST_DOUBLINGS, Work, judged, run_for, settle
+
+OPERATIONS = 3e9
+"""The usual work of an estimate, a few seconds. Counting work, not time, keeps it repeatable."""
+RUNS = 4096
+
+_FEWEST_RUNS = 16
+_RUNS_TO_SETTLE = 512
+_MOST_LEVELS_OF_ALL_RUNS = 1 << 21
+_BYTES_PER_FIGURE = 140
+_WORK_OF_ALL_BATCHES, _MOST_WORK_OF_A_BATCH = 1.5, 3
+_MOST_WORK_IF_ASKED, _MOST_WORK_TO_SETTLE = 100, 20
+
+T = TypeVar("T")
+
+
+class Effort(NamedTuple):
+    """Says how much to simulate."""
+
+    runs: int = RUNS
+    is_asked: bool = False
+    """Whether a user has asked for so many runs, so that only the limits may make them fewer."""
+    work: float = 1.0
+    """A multiple of the usual work. With the same work, fewer runs go further."""
+    goes_on: bool = False
+    """Whether runs that need more work than that go on while time allows."""
+    stops_early: bool = False
+    """Whether an average is taken once it has settled, and not only when the work is spent."""
+
+
+class Simulation:
+    """Simulates a treatment. The same seed gives the same cells, however often they are run.
+
+    The problem may be one of several `alike` ones, which share their closed loop.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        treatment: Treatment,
+        seed: int,
+        alike: AlikeProblems | None = None,
+    ) -> None:
+        self._problem = problem
+        self._protocol = protocol_of(problem, treatment)
+        self._seed = seed
+        self._alike = alike or AlikeProblems([problem])
+        self._course: Readings | None = None
+
+    def cells(self, count: int, budget: Budget, reads_all: bool = False) -> SampledCells:
+        """Return the first `count` cells at time 0."""
+        loop = self._loop(budget)
+        sample = self._stock(loop).take(count)
+        return SampledCells(loop, self._protocol, sample, budget, reads_all=reads_all)
+
+    def _loop(self, budget: Budget) -> ClosedLoop:
+        budget.status.stage = "simulating"
+        return self._alike.closed_loop(self._protocol, budget.overtime())
+
+    def _stock(self, loop: ClosedLoop) -> Stock:
+        return Stock(loop, self._problem, self._alike.problems.index(self._problem), self._seed)
+
+    def estimate(
+        self,
+        budget: Budget,
+        effort: Effort = Effort(),  # noqa: B008
+        *,
+        duration: float | None = None,
+        times: Sequence[float] = (),
+    ) -> Estimate:
+        """Estimate the cost under the problem's objective.
+
+        A long run lasts for `duration`, or by default as `settle` decides. A protocol that ends is
+        observed at `times` on the way, and that course is kept.
+        """
+        loop, protocol, objective = self._loop(budget), self._protocol, self._problem.objective
+        budget.expect(OPERATIONS)
+        has_long_run = bool(protocol.cycle) and (objective.horizon or not objective.is_total)
+        if has_long_run and duration is None:
+            return estimate_of(loop, [self._settled(budget, effort)])
+        if effort.goes_on and budget.remaining < math.inf:
+            effort = effort._replace(work=math.inf)
+        elif effort.is_asked and objective.end_time:
+            effort = effort._replace(work=_MOST_WORK_IF_ASKED)
+        length = (duration or 0) - protocol.duration
+        courses = []
+
+        def finish(cells: SampledCells) -> Ending:
+            ending = run_to_the_end(cells, lambda own: judged(own, run_for(own, length)))
+            if times:
+                courses.append(cells.count * cells.experiment.course(ending.means))
+            return ending
+
+        endings = self._finished(finish, budget, effort, times=times, reads_all=bool(has_long_run))
+        found = estimate_of(loop, endings)
+        if times:
+            self._course = _course_of(loop, times, courses, found.runs)
+        return found
+
+    def _settled(self, budget: Budget, effort: Effort) -> Ending:
+        """Run one batch into the long run. A few runs first show how many can get there."""
+        loop, protocol = self._loop(budget), self._protocol
+        count = min(self._wanted(loop, effort), self._room(loop, budget, reads_all=True))
+        usual = self._work(loop, effort)
+        with self._refusals():
+            if protocol.once:
+                before, first = budget.remaining, self.cells(_FEWEST_RUNS, budget.overtime())
+                first.sampler.most_operations = _MOST_WORK_TO_SETTLE * usual
+                first.experiment.advance_to(protocol.duration)
+                work = math.inf if effort.is_asked else usual
+                growth = _growth(first.sampler.operations, work, budget, before)
+                count = int(min(count, _FEWEST_RUNS * max(1, growth)))
+            most = usual
+            if effort.goes_on:
+                most = math.inf if budget.remaining < math.inf else _MOST_WORK_TO_SETTLE * usual
+            least = 0 if effort.stops_early or self._problem.objective.is_total else usual
+            may_thin = effort.goes_on and not effort.is_asked
+            cells = self.cells(count, budget.overtime(), reads_all=True)
+            work_to_settle = Work(least, usual, most, may_thin)
+            return run_to_the_end(cells, partial(settle, work=work_to_settle, budget=budget))
+
+    def course(self, times: Sequence[float], budget: Budget, effort: Effort) -> Readings:
+        """Return the means at some rising times."""
+        if self._course and self._course.times.tolist() == list(times):
+            return self._course
+        if effort.is_asked:
+            effort = effort._replace(work=_MOST_WORK_IF_ASKED)
+        budget.expect(effort.runs * len(times) * len(self._problem.network.bits))
+        found = self._finished(
+            lambda cells: (cells.count, cells.count * cells.experiment.course()),
+            budget,
+            effort,
+            times=times,
+        )
+        counts, sums = zip(*found, strict=True)
+        return _course_of(self._loop(budget), times, sums, sum(counts))
+
+    def _wanted(self, loop: ClosedLoop, effort: Effort) -> int:
+        """Return how many runs to make: fewer of a large network, so that they get somewhere."""
+        if effort.is_asked:
+            return effort.runs
+        most = _MOST_LEVELS_OF_ALL_RUNS // loop.figures.width if loop.has_chance else 0
+        return min(effort.runs, max(_FEWEST_RUNS, most))
+
+    def _work(self, loop: ClosedLoop, effort: Effort) -> float:
+        return effort.work * OPERATIONS * max(1, self._wanted(loop, effort) / RUNS)
+
+    @staticmethod
+    def _room(loop: ClosedLoop, budget: Budget, reads_all: bool) -> int:
+        """Return how many runs fit the memory at once."""
+        figures = loop.figures.width if reads_all else FIRST_LEVEL
+        per_run = _BYTES_PER_FIGURE * figures + 3 * len(loop.system.state)
+        budget.reserve(_FEWEST_RUNS * per_run, "simulating this network")
+        return budget.free_memory // per_run
+
+    def _finished(
+        self,
+        finish: Callable[[SampledCells], T],
+        budget: Budget,
+        effort: Effort,
+        *,
+        times: Sequence[float],
+        reads_all: bool = False,
+    ) -> list[T]:
+        """Return what `finish` makes of batches of cells: a few first, then what limits afford."""
+        loop = self._loop(budget)
+        work, wanted = self._work(loop, effort), self._wanted(loop, effort)
+        stock, room = self._stock(loop), self._room(loop, budget, reads_all)
+        found, longest = list[T](), 0.0
+        done, spent, before = 0, 0.0, budget.remaining
+        count = min(_FEWEST_RUNS, wanted)
+        with self._refusals():
+            while count:
+                sample, graced = stock.take(count), budget.overtime()
+                cells = SampledCells(
+                    loop, self._protocol, sample, graced, times=times, reads_all=reads_all
+                )
+                cells.sampler.most_operations = _MOST_WORK_OF_A_BATCH * work
+                try:
+                    found.append(finish(cells))
+                except (TimeLimitError, WorkLimitError):
+                    # To drop runs for being slow to reach the target would drop the costliest.
+                    is_open_ended = self._problem.objective.stops_at_target and not times
+                    if not found or (is_open_ended and cells.experiment.time >= longest):
+                        raise
+                    break
+                done += count
+                spent += cells.sampler.operations
+                longest = max(longest, cells.experiment.time)
+                growth = _growth(spent, work, budget, before)
+                count = int(min(wanted - done, room, growth * done)) if growth > 0.5 else 0
+        return found
+
+    @contextmanager
+    def _refusals(self) -> Iterator[None]:
+        """Explain a limit that has left the block with no runs to speak of."""
+        try:
+            yield
+        except (TimeLimitError, WorkLimitError) as error:
+            limit = "time_limit" if isinstance(error, TimeLimitError) else "a few seconds"
+            cause = f"not even a few runs can be simulated to their end within {limit}"
+            if self._problem.objective.stops_at_target:
+                cause += ", and they may never reach the target"
+            remedy = "Give a longer time_limit, a shorter duration or horizon, or a lower discount."
+            raise TimeLimitError(cause, remedy=remedy) from None
+
+    def time_to_settle(self, budget: Budget) -> float:
+        """Return 2.5 times the last time at which the means were still far from where they end."""
+        count = self._wanted(self._loop(budget), Effort(_RUNS_TO_SETTLE))
+        cells = self.cells(count, budget, reads_all=True)
+        experiment, sampler, protocol = cells.experiment, cells.sampler, self._protocol
+        stretch = max(cells.shortest_stretch, protocol.duration)
+        sampler.most_operations = OPERATIONS
+        budget.expect(OPERATIONS)
+        means, ends = list[Grid](), list[float]()
+        with suppress(TimeLimitError, WorkLimitError):
+            while len(ends) < MOST_DOUBLINGS and sampler.operations < OPERATIONS / 20:
+                latest = cells.means_over(experiment.time or stretch)
+                means.append(latest[0, :, FIRST_LEVEL:].mean(axis=0))
+                ends.append(experiment.time)
+                if cells.is_at_rest:
+                    break
+        pairs = zip(ends, means, strict=True)
+        far = [end for end, mean in pairs if abs(mean - means[-1]).max(initial=0) > 0.08]
+        return max(8 * stretch, 2.5 * max(far, default=0))
+
+
+def _growth(spent: float, work: float, budget: Budget, before: float) -> float:
+    """Return how many times the runs so far the rest of the work and of the time affords."""
+    growth = _WORK_OF_ALL_BATCHES * work / max(spent, 1) - 1
+    if before < math.inf:  # half of what is left, as a batch may be slower than the last
+        growth = min(growth, budget.remaining / 2 / max(before - budget.remaining, 1e-9))
+    return growth
+
+
+def _course_of(
+    loop: ClosedLoop, times: Sequence[float], sums: Sequence[Grid], runs: int
+) -> Readings:
+    means = np.sum(sums, axis=0) / runs
+    return loop.figures.course(times, means, loop.errors_of(means, runs), runs)
