@@ -1,6 +1,7 @@
 """Schedules: proofs, the search by simulation, published cases, and speed beside Storm and MaBoSS.
 
-python benchmarks/schedules.py [proofs] [storm] [growth] [simulated] [published] [maboss] [scaling]
+python benchmarks/schedules.py [proofs] [storm] [growth] [simulated] [published] [maboss]
+    [rates] [scaling]
 """
 
 import csv
@@ -269,32 +270,39 @@ def patient(name: str, horizon: float = 50) -> sbcn.Problem:
 def beside_maboss(runs: int = 50_000) -> None:
     """Both sides have read the model before the clock starts, and get all threads."""
     warm_up()
-    heading(f"{runs:,} runs to time 50", ["Patient", "Result", "Ours (s)", "MaBoSS (s)", "Ratio"])
+    heading(f"{runs:,} runs to time 50", ["Patient", "Ours (s)", "MaBoSS (s)", "Ratio"])
+
+    def cost_end_and_course(problem: sbcn.Problem) -> list[float]:
+        found = sbcn.evaluate(problem, runs=runs)
+        course = found.to_dataframe()["Proliferation"]
+        return [found.total_cost, found.final["Proliferation"], course.iloc[-1]]
+
     for name in ("000", "100", "200", "300"):
-        problem = patient(name)
         files = (PROSTATE / "model.bnd", PROSTATE / "patients" / f"{name}.cfg")
-        evaluation = sbcn.evaluate(problem, runs=runs)
-        calls = {
-            "outcome": lambda problem=problem: sbcn.evaluate(problem, runs=runs).final[
-                "Proliferation"
-            ],
-            "time course": lambda e=evaluation: e.to_dataframe(range(1, 51))["Proliferation"].iloc[
-                -1
-            ],
-            "both": lambda problem=problem: (
-                sbcn.evaluate(problem, runs=runs)
-                .to_dataframe(range(1, 51))["Proliferation"]
-                .iloc[-1]
-            ),
-        }
-        peers = {
-            points: maboss_run(*files, "Proliferation", runs, 50, points) for points in (0, 50)
-        }
-        for result, call in calls.items():
-            ours, seconds = min((timed(call) for _ in range(2)), key=lambda pair: pair[1])
-            theirs, peer_seconds = peers[0 if result == "outcome" else 50]
-            agree(name, True, abs(ours - theirs) < 0.015)
-            row(name, result, seconds, peer_seconds, peer_seconds / seconds)
+        theirs, peer_seconds = maboss_run(*files, "Proliferation", runs, 50, 50)
+        tries = [timed(cost_end_and_course, patient(name)) for _ in range(3)]
+        ours, seconds = min(tries, key=lambda pair: pair[1])
+        agree(name, True, max(abs(own - theirs) for own in ours) < 0.015)
+        row(name, seconds, peer_seconds, peer_seconds / seconds)
+
+
+def other_rates(count: int = 100) -> None:
+    """A ring of 10 nodes, with new rates each time. A network that is loaded anew shares nothing."""
+    warm_up()
+    heading("Other rates", ["Treatment", "Again (ms)", "Explored anew (ms)", "Ratio"])
+    schedule = sbcn.Schedule([(5, ["x0_off"]), (5, ["x1_off"])])
+    draws = np.random.default_rng(0).uniform(0.5, 2, (count, 9, 2)).round(4).tolist()
+    rates = [{f"x{node}": pair for node, pair in enumerate(draw)} for draw in draws]
+
+    def costs(problems: list[sbcn.Problem], treatment: Any) -> list[float]:
+        pairs = zip(problems, rates, strict=True)
+        return [sbcn.evaluate(p.replace(rates=own), treatment).total_cost for p, own in pairs]
+
+    for name, treatment in (("A schedule", schedule), ("Constant", ["x0_off"])):
+        anew, peer = timed(costs, [ring(9) for _ in range(count)], treatment)
+        again, seconds = timed(costs, [ring(9)] * count, treatment)
+        agree(name, anew, again)
+        row(name, 1000 * seconds / count, 1000 * peer / count, peer / seconds)
 
 
 def simulate_ring(runs: int, nodes: int, horizon: int) -> None:
@@ -316,6 +324,7 @@ SECTIONS = {
     "simulated": simulated,
     "published": published_cases,
     "maboss": beside_maboss,
+    "rates": other_rates,
     "scaling": scaling,
 }
 

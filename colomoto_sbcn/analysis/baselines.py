@@ -72,55 +72,30 @@ class Asynchronous(NamedTuple):
 
 
 class ConstantRuns:
-    """Simulates the treatments of one report: each once, and all for the same time.
+    """Simulates each constant treatment of a report once.
 
     `found` is the solution that they are compared with, with its runs if it has any.
     """
 
     def __init__(self, problem: ControlProblem, found: Solution | None = None) -> None:
         self._problem = problem
-        self._model = found.estimate if found else None
-        """The runs whose length the others take."""
-        self._runs: dict[Choice | None, Estimate] = {}
-        self.solved: dict[Choice, Solution] = {}
+        choice = found and held_choice(problem, found)
+        self.solved = {choice: found} if choice and found else {}
         """The solution, under its treatment if that is a constant one."""
-        if found and (choice := held_choice(problem, found)):
-            self.solved[choice] = found
-            self._runs |= {choice: found.estimate} if found.estimate else {}
+        self._runs = {
+            own: solved.estimate for own, solved in self.solved.items() if solved.estimate
+        }
 
     def runs_of(self, policy: RulePolicy, budget: Budget) -> Estimate:
         """Return the runs of a constant policy."""
-        if (choice := _held(self._problem, policy)) not in self._runs:
-            self._runs[choice] = self._simulated(policy, budget)
-        return self._runs[choice]
-
-    def _simulated(self, policy: RulePolicy, budget: Budget) -> Estimate:
         from ..experiment.sampled.simulation import Effort, Simulation
 
-        simulation = Simulation(self._problem, policy, seed=0)
-        effort = Effort(_RUNS_FOR_A_CONSTANT, work=_WORK_FOR_A_CONSTANT)
-
-        def simulated(part: Budget, duration: float | None) -> Estimate:
-            return simulation.estimate(part, effort, duration=duration)
-
-        budget.check()
-        model = self._model
-        if model is None:
-            self._model = simulated(budget, None)
-            return self._model
-        try:
-            runs = simulated(budget.share(1 / 2), model.duration)
-        except LimitError:
-            # Quiet runs can go on for longer than busy ones could ever follow. Shorter ones count
-            # as settled only if by their end the quiet ones had long done so.
-            runs = simulated(budget, None)
-            is_long = model.is_settled and runs.duration >= 4 * (model.settling_time or 0)
-            return runs._replace(is_settled=runs.is_settled and is_long)
-        if model.is_at_rest:  # its figures hold for any greater length, so these may go further
-            with suppress(LimitError):
-                runs = max(runs, simulated(budget, None), key=lambda some: some.duration)
-            self._model = runs
-        return runs
+        choice = policy.choice_at(self._problem.network, {})
+        if choice not in self._runs:
+            budget.check()
+            effort = Effort(_RUNS_FOR_A_CONSTANT, work=_WORK_FOR_A_CONSTANT)
+            self._runs[choice] = Simulation(self._problem, policy, seed=0).estimate(budget, effort)
+        return self._runs[choice]
 
 
 def held_choice(problem: ControlProblem, solution: Solution) -> Choice | None:

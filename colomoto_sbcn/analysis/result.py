@@ -189,13 +189,13 @@ class Result(Answer):
     @on_demand(0.4)
     def runs(self) -> Estimate | None:
         """Return simulated runs, if the solution has them or no other account of its long run."""
-        from ..experiment.sampled.simulation import Simulation
+        from ..experiment.sampled.simulation import Effort, Simulation
 
         solution, problem = self.solution, self.problem
         has_long_run = problem.is_stochastic and not problem.objective.is_total
         if solution.estimate or solution.phenotype or not has_long_run:
             return solution.estimate
-        runs = Simulation(problem, self.law(), seed=0).estimate(self.budget())
+        runs = Simulation(problem, self.law(), seed=0).estimate(self.budget(), Effort())
         return _checked_against(runs, self.value.cost, self.value.standard_error)
 
     @on_demand()

@@ -1,7 +1,9 @@
 """Define `Problem`: a network, where it starts, what is costly and what is forbidden."""
 
+import copy
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
@@ -10,7 +12,7 @@ from ..display.html import as_html
 from ..display.wording import lasting_note
 from ..errors import ProblemError, errors_at, warn
 from ..model.arguments import read_path
-from ..model.dynamics import DYNAMICS_KEYS, read_dynamics
+from ..model.dynamics import DYNAMICS_KEYS, read_dynamics, read_rates
 from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.signals import lasting_changes
@@ -162,7 +164,13 @@ class Problem:
                 raise CallError(f"{key} is a keyword of load(). Use replace(net=load(...)).")
             if key not in current:
                 raise stray_keyword("Problem.replace", key, current)
-        return Problem(**current | keys)
+        if keys.keys() != {"rates"}:
+            return Problem(**current | keys)
+        # Nothing else depends on the rates, and a fit changes them many times.
+        changed, record = copy.copy(self), self._record
+        rates = read_rates(record.network.as_loaded, keys["rates"], record.dynamics.updating)
+        changed._record = replace(record, dynamics=replace(record.dynamics, rates=rates))  # noqa: SLF001
+        return changed
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Problem":

@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 from weakref import WeakSet
 
@@ -104,7 +104,7 @@ class Budget:
     ) -> None:
         self.seconds = seconds
         self.deadline = math.inf if seconds is None else CLOCK.now() + seconds
-        self.memory = safe_memory() if memory is None else memory
+        self.memory = _safe_memory_at(round(CLOCK.now(), 1)) if memory is None else memory
         self.threads = thread_count()
         self.status = Status()
         self._held = 0.0
@@ -273,6 +273,12 @@ class Budget:
         while not ends_within(future, _POLL_SECONDS):
             self.check()
         return future.result()
+
+
+@lru_cache(maxsize=1)
+def _safe_memory_at(_: float) -> int:
+    """Return `safe_memory`, which takes longer to measure than a small job takes to do."""
+    return safe_memory()
 
 
 def _popped(queue: "deque[R]") -> Iterator[R]:

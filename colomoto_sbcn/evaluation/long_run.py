@@ -53,7 +53,7 @@ def activity_of(
     problem: ControlProblem, treatment: Treatment, known: Phenotype, seed: int, budget: Budget
 ) -> Phenotype:
     """Add to what is `known` the long run of the nodes that the cost does not depend on."""
-    from ..experiment.sampled.simulation import Simulation
+    from ..experiment.sampled.simulation import Effort, Simulation
 
     if isinstance(treatment, Timetable) and problem.objective.horizon:
         dosing = constant_dosing(problem, treatment)
@@ -76,7 +76,7 @@ def activity_of(
         treatment,
         problem.network.bits,
         budget,
-        lambda: simulation.estimate(budget),
+        lambda: simulation.estimate(budget, Effort()),
         most_states=MOST_STATES_OF_ALL_NODES,
         share=1 / 2,
     )

@@ -177,8 +177,9 @@ class Outcome(Answer):
             return solution
         with self.within(budget):
             member, cost, error = self.worst
-        value = self.solutions[member].value._replace(cost=cost, standard_error=error)
-        return replace(solution, value=value)
+        own = self.each[member].solution
+        assert own is not None
+        return replace(solution, value=own.value._replace(cost=cost, standard_error=error))
 
     @property
     def mean(self) -> Solution:

@@ -123,8 +123,6 @@ class Estimate(NamedTuple):
     """How much the average cost rose from the stretch of time before the last."""
     settling_time: float | None = None
     """About when the cost, its nodes and the doses came to their last means, if that is known."""
-    is_at_rest: bool = False
-    """Whether no run could move any more, so that longer ones would give the same figures."""
     success: float = 1.0
     """The share of the runs that reached the target."""
     final: Readings | None = None

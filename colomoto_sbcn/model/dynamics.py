@@ -53,14 +53,7 @@ def read_dynamics(
         updating = _default(network, "updating", SYNCHRONOUS)
     if not isinstance(updating, str) or updating not in UPDATINGS:
         raise ProblemError(unknown("updating", updating, UPDATINGS))
-    node_rates = {
-        node: _up_and_down(value, f'rates: "{node}"')
-        for node, value in _by_node(network, rates, "rates", '{"X": 10, "Y": [2, 0.5]}').items()
-    }
-    if node_rates and updating != ASYNCHRONOUS:
-        raise ProblemError(
-            'rates need updating="asynchronous": a synchronous step has none. Or set rates=None.'
-        )
+    node_rates = read_rates(network, rates, updating)
     disturbed = _by_node(network, disturbances, "disturbances", '{"Stress": 0.3}')
     for node in disturbed:
         if node in network.setup.fixed or not network.max_levels[node]:
@@ -81,6 +74,21 @@ def read_dynamics(
         noise=(read_rate if updating == ASYNCHRONOUS else read_probability)(noise, "noise"),
         noiseless=frozenset(spared),
     )
+
+
+def read_rates(
+    network: Network, rates: object, updating: str
+) -> dict[str, tuple[Fraction, Fraction]]:
+    """Read the rates up and down that a user gives to some nodes."""
+    node_rates = {
+        node: _up_and_down(value, f'rates: "{node}"')
+        for node, value in _by_node(network, rates, "rates", '{"X": 10, "Y": [2, 0.5]}').items()
+    }
+    if node_rates and updating != ASYNCHRONOUS:
+        raise ProblemError(
+            'rates need updating="asynchronous": a synchronous step has none. Or set rates=None.'
+        )
+    return node_rates
 
 
 def _check_time_is_continuous(network: Network) -> None:

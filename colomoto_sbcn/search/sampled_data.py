@@ -18,6 +18,7 @@ from ..engine.mdp.transient import Span
 from ..engine.sparse_mdp import ChoiceSets, Mdp, Rounding, Rows
 from ..errors import InfeasibleError
 from ..experiment.explored.states import MOST_COST, Member
+from ..experiment.exposure import dosing_for
 from ..explicit.infeasibility import no_way
 from ..explicit.mdp import MdpModel
 from ..explicit.model import LongRun, Request, phenotype_of
@@ -25,7 +26,7 @@ from ..explicit.solution import Phenotype, Solution
 from ..model.actions import Choice
 from ..model.objective import count_intervals
 from ..model.problem import ControlProblem
-from ..model.schedule import NOTHING, Dosing, dosing_of
+from ..model.schedule import NOTHING
 from ..policy.policy import INFEASIBLE as NO_ACTION
 from ..system.machines import control_bits, holding_actions
 from ..system.system import System, mode_draws
@@ -43,14 +44,11 @@ def explore_sampled(
         count_intervals(horizon, "horizon", problem.objective, problem.dynamics)
     budget = holding_actions(system, budget)
     choices = system.actions.choices()[:: len(mode_draws(problem, system))]
-    dosings = [_dosing_of(problem, choice) for choice in choices]
+    dosings = [dosing_for(problem.network, choice) for choice in choices]
+    if problem.dynamics.switching:
+        dosings = [dosing._replace(mode=None) for dosing in dosings]
     member = Member(problem, list(dict.fromkeys([*dosings, NOTHING])), budget, request.max_states)
     return (SampledHorizon if horizon else SampledAverage)(member, request)
-
-
-def _dosing_of(problem: ControlProblem, choice: Choice) -> Dosing:
-    is_first = choice.mode == problem.network.modes[0] or problem.dynamics.switching
-    return dosing_of(dict(choice.active), None if is_first else choice.mode)
 
 
 class SampledHorizon(MdpModel):

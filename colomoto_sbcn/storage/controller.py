@@ -259,11 +259,7 @@ def _estimate_to_data(runs: Estimate) -> dict[str, Any]:
         "is_settled": runs.is_settled,
         "duration": runs.duration,
         "rise": runs.rise,
-        **(
-            {}
-            if runs.settling_time is None
-            else {"settling_time": runs.settling_time, "is_at_rest": runs.is_at_rest}
-        ),
+        "settling_time": runs.settling_time,
     }
 
 
@@ -271,7 +267,7 @@ def _restore_estimate(data: dict[str, Any]) -> Estimate:
     keys = "average_cost", "standard_error", "violation", "is_settled", "duration"
     cost, error, violation, is_settled, duration = (data[key] for key in keys)
     phenotype = _restore_phenotype(data["phenotype"], data["activity_error"])
-    rest = data["rise"], data.get("settling_time"), data.get("is_at_rest", False)
+    rest = data["rise"], data.get("settling_time")
     return Estimate(cost, error, violation, is_settled, duration, phenotype, *rest)
 
 

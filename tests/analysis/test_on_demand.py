@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import re
 from dataclasses import replace
 
@@ -72,41 +73,19 @@ def test_one_treatment_has_one_figure(unlisted):
     assert re.search(r"Sick +(about [\d.]+%) +\1\n", report)
 
 
-def test_compared_runs_have_one_length_and_give_cost_and_column(unlisted, monkeypatch):
-    controller, lengths = found_by_search(cycling(), {"B_off": "Sick"}), []
-    estimate = simulation.Simulation.estimate
-
-    def noted(*arguments, **keys):
-        lengths.append((runs := estimate(*arguments, **keys)).duration)
-        return runs
-
-    monkeypatch.setattr(simulation.Simulation, "estimate", noted)
-    record = controller_record(controller)
-    found, sick = controller.baselines, record.untreated.activity["Sick"]
-    assert found.no_treatment == approx(10 * sick, abs=3 * found.standard_error)
-    assert lengths == [record.runs.duration]
+def test_the_same_runs_give_a_baseline_and_its_column(unlisted):
+    controller = found_by_search(cycling(), {"B_off": "Sick"})
+    found, sick = controller.baselines, controller_record(controller).untreated.activity["Sick"]
+    assert found.no_treatment == approx(10 * sick) and found.settled
     assert "reached by about time" in str(controller)
 
 
-def test_runs_that_have_come_to_rest_are_never_compared_with_shorter_ones(monkeypatch):
-    monkeypatch.setattr(simulation, "OPERATIONS", 1e7)
-    net = sbcn.load({"A": "!A", "B": "B"}, inhibit=["A", "B"])
-    keys = {"initial": ["B"], "updating": "asynchronous", "rates": {"B": 0.01}}
-    controller = found_by_search(sbcn.Problem(net, cost={"A": 1, "B": 1}, **keys), list(net.inputs))
-    record = controller_record(controller)
-    rivals = baselines.ConstantRuns(
-        record.problem, replace(record.solution, estimate=resting(record))
-    )
-    untreated = rivals.runs_of(read_treatment(record.problem, None), Budget())
-    assert untreated.duration >= resting(record).duration
-
-
-def resting(record):
-    runs = simulation.Simulation(record.problem, record.law(), 0).estimate(
-        Budget(), simulation.Effort(64)
-    )
-    assert runs.is_at_rest
-    return runs
+def test_runs_that_have_not_settled_have_an_infinite_error(unlisted):
+    net = sbcn.load({"Tick": "!Tick", "Slow": "Tick | Slow & Tock", "Tock": "!Tock"})
+    keys = {"cost": {"Slow": 1}, "updating": "asynchronous", "rates": {"Slow": 1e-9}}
+    controller = found_by_search(sbcn.Problem(net, initial=[], **keys), [])
+    assert controller.standard_error == math.inf and "NOT settled" in str(controller)
+    assert controller.lower_bound <= 0.6 <= controller.upper_bound
 
 
 def test_a_report_says_what_its_figures_are_not():

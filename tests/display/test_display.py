@@ -150,7 +150,7 @@ def test_the_influence_graph_shows_the_paths_from_drug_to_cost(monkeypatch, has_
 def test_doses_that_are_on_together_are_all_seen():
     net = sbcn.load(dict.fromkeys("ABC", "1"), inhibit=list("ABC"))
     problem = sbcn.Problem(net, initial=[], cost={"A": 1}, updating="asynchronous")
-    figure = sbcn.evaluate(problem, list(net.inputs)).plot(duration=4)
+    figure = sbcn.evaluate(problem, dict.fromkeys(net.inputs, "!A")).plot(duration=4)
     doses = figure.axes[1]
     figure.canvas.draw()
     pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3] / 255

@@ -44,7 +44,9 @@ def course_of(evaluation, duration):
     ],
 )
 def test_a_total_gets_fewer_runs_and_is_never_cut_short(keys, total):
-    found = untreated(BLINKING, cost={"1": 1, "A": 1}, **keys).estimate(Budget())
+    found = untreated(BLINKING, cost={"1": 1, "A": 1}, **keys).estimate(
+        Budget(), simulation.Effort()
+    )
     assert found.cost == approx(total, rel=0.01) and found.is_settled
     assert found.cost == approx(total, abs=4 * found.standard_error + 0.5)
 
@@ -59,7 +61,7 @@ def test_a_total_gets_fewer_runs_and_is_never_cut_short(keys, total):
 )
 def test_a_total_that_cannot_be_finished_is_refused(keys):
     with pytest.raises(sbcn.LimitError, match="runs can be simulated to their end"):
-        untreated(BLINKING, cost={"1": 1}, **keys).estimate(Budget())
+        untreated(BLINKING, cost={"1": 1}, **keys).estimate(Budget(), simulation.Effort())
 
 
 def test_runs_that_are_slow_to_reach_the_target_are_not_dropped():
@@ -67,7 +69,7 @@ def test_runs_that_are_slow_to_reach_the_target_are_not_dropped():
     starts = {"Stuck": {0: 0.99, 1: 0.01}, "Done": 0, "A": 0}
     keys = {"initial": starts, "updating": "asynchronous", "target": "Done", "cost": {"1": 1}}
     with pytest.raises(sbcn.LimitError, match="may never reach the target"):
-        untreated(net, **keys).estimate(Budget())
+        untreated(net, **keys).estimate(Budget(), simulation.Effort())
 
 
 def test_a_course_in_steps_has_the_value_at_each_time():
@@ -93,7 +95,9 @@ def test_an_endless_course_is_refused(keys, duration):
 
 def test_the_estimate_says_when_the_long_run_is_reached():
     keys = {"cost": {"A": 1}, "updating": "asynchronous", "rates": {"A": 0.01}}
-    found = untreated(sbcn.load({"A": "1", "B": "1"}), **keys).estimate(Budget())
+    found = untreated(sbcn.load({"A": "1", "B": "1"}), **keys).estimate(
+        Budget(), simulation.Effort()
+    )
     assert found.is_settled and 200 < found.settling_time < 1000  # 1% are left at time 460
 
 
@@ -126,14 +130,14 @@ def test_a_rule_that_reads_many_nodes_is_followed(monkeypatch):
 def test_many_nodes_get_fewer_runs_within_the_memory_limit():
     net = sbcn.load({f"x{i}": f"!x{i}" for i in range(400)})
     simulated = untreated(net, cost={"x0": 1}, updating="asynchronous")
-    untreated(BLINKING, cost={}, updating="asynchronous").estimate(Budget())
+    untreated(BLINKING, cost={}, updating="asynchronous").estimate(Budget(), simulation.Effort())
     tracemalloc.start()
-    found = simulated.estimate(Budget(memory=8_000_000))
+    found = simulated.estimate(Budget(memory=8_000_000), simulation.Effort())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8_000_000 and found.cost == approx(0.5, abs=0.15)
     with pytest.raises(sbcn.LimitError, match="memory_limit"):
-        simulated.estimate(Budget(memory=100_000))
+        simulated.estimate(Budget(memory=100_000), simulation.Effort())
 
 
 def test_the_sizes_of_the_batches_do_not_change_the_figures():

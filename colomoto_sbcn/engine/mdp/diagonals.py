@@ -16,7 +16,7 @@ from ..runtime.lanes import LANES
 from .linear import Matrix, weight_at
 
 _LANE_BITS = LANES.bit_length() - 1
-_EDGES_SAMPLED = 1024
+_EDGES_SAMPLED = _FEW_STATES = 1024
 _ODD_MULTIPLIER = np.int64(0x2545F4914F6CDD1D)
 
 
@@ -39,8 +39,8 @@ def rows_for(states: int) -> int:
 
 def in_subcubes(matrix: Matrix, keys: Keys, states: Ints) -> Ints:
     """Order `states` so that as many slices as can be are subcubes of the busiest bits."""
-    if len(states) <= LANES:
-        return states
+    if len(states) <= _FEW_STATES:  # then the lowest bits will do
+        return states[np.argsort(keys[states, 0])]
     bits, keys = _busiest_bits(matrix, keys), keys[states]
     others = keys & ~pack_one(bit in bits for bit in range(64 * keys.shape[1]))
     ranks = others[:, 0]

@@ -29,7 +29,9 @@ class Ending(NamedTuple):
     long_run: LongRun | None
 
 
-def run_to_the_end(cells: SampledCells, settle: Callable[[SampledCells], LongRun]) -> Ending:
+def run_to_the_end(
+    cells: SampledCells, settle: Callable[[SampledCells], LongRun] | None = None
+) -> Ending:
     """Carry out the whole protocol. If the cost is of the long run, `settle` finds that."""
     experiment, objective = cells.experiment, cells.loop.problem.objective
     protocol, long_run = experiment.protocol, None
@@ -42,7 +44,7 @@ def run_to_the_end(cells: SampledCells, settle: Callable[[SampledCells], LongRun
         experiment.advance_to(math.ceil(-math.log(_NEGLIGIBLE_WEIGHT) / objective.decay))
     else:
         experiment.advance_to(protocol.duration)
-        if protocol.cycle:
+        if protocol.cycle and settle:
             long_run = settle(cells)
 
     if long_run:

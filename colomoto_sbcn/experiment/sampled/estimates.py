@@ -32,7 +32,7 @@ def standard_error(values: Floats, span: float) -> float:
 
 
 def estimate_of(loop: ClosedLoop, endings: Sequence[Ending]) -> Estimate:
-    """Sum up batches of runs of one arm."""
+    """Sum up batches of runs of one arm. Runs that went into the long run are one batch."""
     paid = np.concatenate([ending.costs.paid[0] for ending in endings])
     is_broken = np.concatenate([ending.costs.is_broken[0] for ending in endings])
     counts = [ending.costs.paid.size for ending in endings]
@@ -48,28 +48,26 @@ def estimate_of(loop: ClosedLoop, endings: Sequence[Ending]) -> Estimate:
         final=loop.figures.readings(means, loop.errors_of(means[np.newaxis], len(paid)), len(paid)),
         runs=len(paid),
     )
-    long_runs = [ending.long_run for ending in endings if ending.long_run]
-    return _with_long_run(loop, found, long_runs) if long_runs else found
+    long_run = endings[0].long_run
+    return _with_long_run(loop, found, long_run) if long_run else found
 
 
-def _with_long_run(loop: ClosedLoop, found: Estimate, batches: list[LongRun]) -> Estimate:
-    earlier = np.concatenate([batch.earlier[0] for batch in batches])
-    latest = np.concatenate([batch.latest[0] for batch in batches])
-    figures, largest = loop.figures, max(batches, key=lambda batch: batch.latest.size)
+def _with_long_run(loop: ClosedLoop, found: Estimate, long_run: LongRun) -> Estimate:
+    figures, earlier, latest = loop.figures, long_run.earlier[0], long_run.latest[0]
     means = latest.mean(axis=0)
     errors = np.maximum(latest.std(axis=0, ddof=1) / math.sqrt(found.runs), 1 / found.runs)
-    if largest.is_final and not loop.has_chance:
+    if long_run.is_final and not loop.has_chance:
         errors[:] = 0
     final = figures.readings(means, errors, found.runs)
-    found = found._replace(is_settled=largest.is_settled, is_at_rest=largest.is_final, final=final)
-    if loop.compiled.is_deterministic and not largest.is_final:
+    found = found._replace(is_settled=long_run.is_settled, final=final)
+    if loop.compiled.is_deterministic and not long_run.is_final:
         # All runs may have been cut at the same point of a cycle, which no spread shows.
         column = TERMINAL_COST if loop.problem.objective.horizon else COST
-        swing = abs(means[column] - earlier[:, column].mean()) + span_of(loop, 1) / largest.length
+        swing = abs(means[column] - earlier[:, column].mean()) + span_of(loop, 1) / long_run.length
         found = found._replace(standard_error=max(found.standard_error, float(swing)))
     if loop.problem.objective.is_total:
         return found
-    is_steady = agree(earlier[np.newaxis], latest[np.newaxis])
+    is_steady = agree(long_run.earlier, long_run.latest)
     return found._replace(
         phenotype=Phenotype(
             activity=final.levels,
@@ -80,25 +78,23 @@ def _with_long_run(loop: ClosedLoop, found: Estimate, batches: list[LongRun]) ->
             readouts=final.readouts,
         ),
         rise=float(means[COST] - earlier[:, COST].mean()),
-        settling_time=_settling_time(loop, largest, means, errors),
+        settling_time=settling_time(loop, long_run),
     )
 
 
-def _settling_time(
-    loop: ClosedLoop, long_run: LongRun, means: Floats, errors: Floats
-) -> float | None:
+def settling_time(loop: ClosedLoop, long_run: LongRun) -> float:
     """Return the end of the last stretch in which the cost, its nodes or a dose was far off."""
-    if not long_run.course:
-        return None
+    means = long_run.latest[0].mean(axis=0)
     ends, course = map(np.array, zip(*long_run.course, strict=True))
     spans = np.ones(len(means))
     spans[COST] = loop.spans[COST] or 1.0
     # The earlier stretches are shorter, so their means are as noisy as those of single states.
     spreads = np.sqrt(abs(course * (spans - course)))
     spreads[:, COST] = spans[COST] / 2
-    noise = errors + spreads / math.sqrt(long_run.latest.shape[1])
+    noise = (long_run.latest[0].std(axis=0) + spreads) / math.sqrt(long_run.latest.shape[1])
     is_far = abs(course - means) > _NEAR_ENOUGH * spans + STANDARD_ERRORS * noise
-    shown = [*loop.problem.observed_nodes(), *loop.problem.network.inputs]
+    network = loop.problem.network
+    shown = [*(loop.problem.observed_nodes() or network.nodes), *network.inputs]
     levels = loop.figures.levels
     columns = [COST, *(levels[name] for name in shown if name in levels)]
     return float(ends[is_far[:, columns].any(axis=1)].max(initial=ends[0]))

@@ -78,7 +78,7 @@ def settle(cells: SampledCells, work: Work, budget: Budget) -> LongRun:
             transitions = (sampler.transitions - first_transitions) / len(sampler.runs.seeds)
             if transitions > _ENOUGH_TRANSITIONS or operations > work.usual:
                 sampler.budget = budget
-                found = judged(cells, found)
+                found = _judged(cells, found)
                 if found.is_settled and operations > work.least:
                     break
                 if not found.is_settled and not _goes_on(cells, work, found.length):
@@ -88,7 +88,7 @@ def settle(cells: SampledCells, work: Work, budget: Budget) -> LongRun:
     return found._replace(earlier=found.earlier[:, kept], latest=found.latest[:, kept])
 
 
-def judged(cells: SampledCells, found: LongRun) -> LongRun:
+def _judged(cells: SampledCells, found: LongRun) -> LongRun:
     """Say whether the cost has settled, and so has each node that it depends on."""
     columns = [TERMINAL_COST if cells.loop.problem.objective.horizon else COST]
     for node, column in cells.loop.figures.levels.items():
@@ -96,7 +96,7 @@ def judged(cells: SampledCells, found: LongRun) -> LongRun:
             columns.append(column)
     is_steady = agree(found.earlier[:, :, columns], found.latest[:, :, columns])
     is_long = found.length >= _WAITS_TO_SEE * _longest_wait(cells)
-    return found._replace(is_settled=found.is_final or (is_steady and is_long))
+    return found._replace(is_settled=is_steady and is_long)
 
 
 def _doubled(cells: SampledCells, so_far: LongRun) -> LongRun:

@@ -5,7 +5,7 @@ Runs that must reach a given end go in batches, so that a limit makes them fewer
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -15,14 +15,15 @@ from ...engine.arrays import Grid
 from ...engine.budget import Budget, TimeLimitError
 from ...engine.sampling.sampler import WorkLimitError
 from ...explicit.solution import Estimate, Readings
+from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ..cells import FIRST_LEVEL
 from ..treatment import Treatment, protocol_of
 from .cells import SampledCells, Stock
 from .closed_loop import AlikeProblems, ClosedLoop
 from .costs import Ending, run_to_the_end
-from .estimates import estimate_of
-from .settling import MOST_DOUBLINGS, Work, judged, run_for, settle
+from .estimates import estimate_of, settling_time
+from .settling import Work, settle
 
 OPERATIONS = 3e9
 """The usual work of an estimate, a few seconds. Counting work, not time, keeps it repeatable."""
@@ -84,38 +85,28 @@ class Simulation:
     def _stock(self, loop: ClosedLoop) -> Stock:
         return Stock(loop, self._problem, self._alike.problems.index(self._problem), self._seed)
 
-    def estimate(
-        self,
-        budget: Budget,
-        effort: Effort = Effort(),  # noqa: B008
-        *,
-        duration: float | None = None,
-        times: Sequence[float] = (),
-    ) -> Estimate:
+    def estimate(self, budget: Budget, effort: Effort, times: Sequence[float] = ()) -> Estimate:
         """Estimate the cost under the problem's objective.
 
-        A long run lasts for `duration`, or by default as `settle` decides. A protocol that ends is
-        observed at `times` on the way, and that course is kept.
+        A protocol that ends is observed at `times` on the way, and that course is kept.
         """
-        loop, protocol, objective = self._loop(budget), self._protocol, self._problem.objective
+        loop, objective = self._loop(budget), self._problem.objective
         budget.expect(OPERATIONS)
-        has_long_run = bool(protocol.cycle) and (objective.horizon or not objective.is_total)
-        if has_long_run and duration is None:
+        if objective.washout == SETTLED or not objective.is_total:
             return estimate_of(loop, [self._settled(budget, effort)])
         if effort.goes_on and budget.remaining < math.inf:
             effort = effort._replace(work=math.inf)
         elif effort.is_asked and objective.end_time:
             effort = effort._replace(work=_MOST_WORK_IF_ASKED)
-        length = (duration or 0) - protocol.duration
         courses = []
 
         def finish(cells: SampledCells) -> Ending:
-            ending = run_to_the_end(cells, lambda own: judged(own, run_for(own, length)))
+            ending = run_to_the_end(cells)
             if times:
                 courses.append(cells.count * cells.experiment.course(ending.means))
             return ending
 
-        endings = self._finished(finish, budget, effort, times=times, reads_all=bool(has_long_run))
+        endings = self._finished(finish, budget, effort, times)
         found = estimate_of(loop, endings)
         if times:
             self._course = _course_of(loop, times, courses, found.runs)
@@ -150,12 +141,11 @@ class Simulation:
         if effort.is_asked:
             effort = effort._replace(work=_MOST_WORK_IF_ASKED)
         budget.expect(effort.runs * len(times) * len(self._problem.network.bits))
-        found = self._finished(
-            lambda cells: (cells.count, cells.count * cells.experiment.course()),
-            budget,
-            effort,
-            times=times,
-        )
+
+        def finish(cells: SampledCells) -> tuple[int, Grid]:
+            return cells.count, cells.count * cells.experiment.course()
+
+        found = self._finished(finish, budget, effort, times)
         counts, sums = zip(*found, strict=True)
         return _course_of(self._loop(budget), times, sums, sum(counts))
 
@@ -182,23 +172,18 @@ class Simulation:
         finish: Callable[[SampledCells], T],
         budget: Budget,
         effort: Effort,
-        *,
         times: Sequence[float],
-        reads_all: bool = False,
     ) -> list[T]:
         """Return what `finish` makes of batches of cells: a few first, then what limits afford."""
         loop = self._loop(budget)
         work, wanted = self._work(loop, effort), self._wanted(loop, effort)
-        stock, room = self._stock(loop), self._room(loop, budget, reads_all)
+        stock, room = self._stock(loop), self._room(loop, budget, reads_all=False)
         found, longest = list[T](), 0.0
         done, spent, before = 0, 0.0, budget.remaining
-        count = min(_FEWEST_RUNS, wanted)
+        count, graced = min(_FEWEST_RUNS, wanted), budget.overtime()
         with self._refusals():
             while count:
-                sample, graced = stock.take(count), budget.overtime()
-                cells = SampledCells(
-                    loop, self._protocol, sample, graced, times=times, reads_all=reads_all
-                )
+                cells = SampledCells(loop, self._protocol, stock.take(count), graced, times=times)
                 cells.sampler.most_operations = _MOST_WORK_OF_A_BATCH * work
                 try:
                     found.append(finish(cells))
@@ -229,24 +214,13 @@ class Simulation:
             raise TimeLimitError(cause, remedy=remedy) from None
 
     def time_to_settle(self, budget: Budget) -> float:
-        """Return 2.5 times the last time at which the means were still far from where they end."""
+        """Return about how long the cells take to come to their last means, whatever the cost."""
         count = self._wanted(self._loop(budget), Effort(_RUNS_TO_SETTLE))
         cells = self.cells(count, budget, reads_all=True)
-        experiment, sampler, protocol = cells.experiment, cells.sampler, self._protocol
-        stretch = max(cells.shortest_stretch, protocol.duration)
-        sampler.most_operations = OPERATIONS
         budget.expect(OPERATIONS)
-        means, ends = list[Grid](), list[float]()
-        with suppress(TimeLimitError, WorkLimitError):
-            while len(ends) < MOST_DOUBLINGS and sampler.operations < OPERATIONS / 20:
-                latest = cells.means_over(experiment.time or stretch)
-                means.append(latest[0, :, FIRST_LEVEL:].mean(axis=0))
-                ends.append(experiment.time)
-                if cells.is_at_rest:
-                    break
-        pairs = zip(ends, means, strict=True)
-        far = [end for end, mean in pairs if abs(mean - means[-1]).max(initial=0) > 0.08]
-        return max(8 * stretch, 2.5 * max(far, default=0))
+        cells.experiment.advance_to(self._protocol.duration)
+        long_run = settle(cells, Work(0, OPERATIONS / 20, OPERATIONS / 20), budget)
+        return max(8 * cells.shortest_stretch, 2 * settling_time(cells.loop, long_run))
 
 
 def _growth(spent: float, work: float, budget: Budget, before: float) -> float:

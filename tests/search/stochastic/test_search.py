@@ -12,7 +12,6 @@ from published import SHARED, VARIATIONS, needs_shared, published_problem
 from pytest import approx
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.analysis import result
 from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.api.solve import controller_record
 from colomoto_sbcn.display.json_report import as_json
@@ -152,8 +151,7 @@ def test_an_estimate_stays_apart_from_the_bounds(estimated):
         baselines = estimated.baselines
     assert estimated.average_cost < baselines.best_constant
     assert baselines.simulated and baselines.standard_error > 0
-    with patch.object(result, "MAX_EVALUATED_STATES", 0):
-        again = sbcn.evaluate(estimated.problem, estimated, seed=5)
+    again = sbcn.evaluate(estimated.problem, estimated, seed=5, method="simulate")
     assert again.average_cost == approx(estimated.average_cost, abs=6 * estimated.standard_error)
     assert estimated.standard_error < 10 * again.standard_error  # it has hundreds of runs
     assert "about" in repr(estimated) and "on fresh runs" in str(estimated)
