@@ -287,7 +287,7 @@ def beside_maboss(runs: int = 50_000) -> None:
 
 
 def other_rates(count: int = 100) -> None:
-    """A ring of 10 nodes, with new rates each time. A network that is loaded anew shares nothing."""
+    """A ring of 10 nodes, with new rates each time. A network loaded anew shares nothing."""
     warm_up()
     heading("Other rates", ["Treatment", "Again (ms)", "Explored anew (ms)", "Ratio"])
     schedule = sbcn.Schedule([(5, ["x0_off"]), (5, ["x1_off"])])

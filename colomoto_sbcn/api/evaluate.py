@@ -35,7 +35,7 @@ from ..parallel.executors import check_executor
 from ..policy.reading import carried_over, read_treatment
 from .calls import check_made_by, public, public_methods
 from .cohort import Cohort, members_record
-from .limits import limited
+from .limits import limited, read_memory_limit
 from .outcome import Treated
 from .plan import Plan
 from .problem import Problem
@@ -242,7 +242,7 @@ def evaluate(
     if executor is not None and not members.is_cohort:
         raise ProblemError("executor shares out the members of a Cohort, and this is one problem")
     with limited(time_limit, memory_limit, progress) as budget:
-        settings = Settings(seed, method, effort, budget.seconds, budget.memory)
+        settings = Settings(seed, method, effort, budget.seconds, read_memory_limit(memory_limit))
         outcome = Outcome(members, treatments, settings)
         outcome.assess(budget, [outcome.untreated] if members.is_cohort else [], executor)
     outcome.require_settled()

@@ -262,12 +262,13 @@ def evaluation_sheet(outcome: Outcome, cost: str) -> Sheet:
     """Work out all parts of the report of an evaluation, whose cost reads so."""
     problem, solution = outcome.problem, outcome.solution
     facts = [(wording.cost_name(problem), cost + _origin(outcome))]
-    if problem.constraint_names or solution.violation:
+    has_constraints = any(own.constraint_names for own in outcome.members.problems)
+    if has_constraints or solution.violation:
         share = wording.percent(solution.violation)
         text = f"in {share} of the cells"
         if solution.estimate:
             text = f"in {share} of {solution.estimate.runs:,} simulated cells"
-        if not problem.constraint_names:
+        if not has_constraints:
             text += ", as too many drugs are on at once"
         facts.append(("Breaks a constraint", text))
     with outcome.one_call(is_report=True):

@@ -4,6 +4,7 @@ import copy
 import math
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
@@ -19,7 +20,7 @@ from ..logic.circuit import Circuit, watching_growth
 from .memory import safe_memory
 from .runtime.clock import CLOCK
 from .runtime.kernels import SECONDS_AN_OPERATION, Kernel, seconds_interpreted
-from .runtime.threads import ends_within, in_background, thread_count
+from .runtime.threads import core_count, ends_within, in_background, thread_count
 
 R = TypeVar("R")
 
@@ -104,8 +105,9 @@ class Budget:
     ) -> None:
         self.seconds = seconds
         self.deadline = math.inf if seconds is None else CLOCK.now() + seconds
-        self.memory = _safe_memory_at(round(CLOCK.now(), 1)) if memory is None else memory
-        self.threads = thread_count()
+        free, cores = _machine_at(round(time.monotonic(), 1))
+        self.memory = free if memory is None else memory
+        self.threads = thread_count(cores)
         self.status = Status()
         self._held = 0.0
         self._report = report
@@ -276,9 +278,9 @@ class Budget:
 
 
 @lru_cache(maxsize=1)
-def _safe_memory_at(_: float) -> int:
-    """Return `safe_memory`, which takes longer to measure than a small job takes to do."""
-    return safe_memory()
+def _machine_at(_: float) -> tuple[int, int]:
+    """Return the safe memory and the cores, which take longer to measure than a small job takes."""
+    return safe_memory(), core_count()
 
 
 def _popped(queue: "deque[R]") -> Iterator[R]:

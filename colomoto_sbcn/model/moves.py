@@ -86,12 +86,12 @@ def moves_by_rate(problem: ControlProblem, circuit: Circuit) -> list[tuple[Move,
     return moves
 
 
-def named_rates(problem: ControlProblem) -> dict[Rate, Fraction]:
+def named_rates(problem: ControlProblem) -> dict[Rate, float]:
     """Return every rate that `moves_by_rate` can name."""
-    rates = {Rate(): problem.dynamics.noise}
+    rates = {Rate(): float(problem.dynamics.noise)}
     for node, mode in product(problem.network.nodes, problem.network.modes):
         for place, rate in enumerate(node_rates(problem, mode, node)):
-            rates[Rate(node, mode, place)] = rate
+            rates[Rate(node, mode, place)] = rate.numerator / rate.denominator
     return rates
 
 

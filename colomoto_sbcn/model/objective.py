@@ -103,6 +103,8 @@ class Objective:
     @property
     def decay(self) -> float:
         """Return the discount as a rate in continuous time."""
+        if not self.discount:
+            return 0.0
         return -math.log1p(-float(1 - self.factor)) if self.factor > 0.5 else -math.log(self.factor)
 
 

@@ -82,5 +82,5 @@ class Structure:
         """Return the rate of each move, in a problem that moves as one of the first ones does."""
         values, rates = named_rates(problem), [0.0] * len(self._numbers)
         for number, chance, rate in self._terms[motion_of(problem)]:
-            rates[number] += chance * float(values[rate])
+            rates[number] += chance * values[rate]
         return np.array(rates)

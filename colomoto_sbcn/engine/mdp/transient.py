@@ -96,12 +96,14 @@ class HeldChain(Transient):
     def __init__(self, chains: "ActionChains", policy: Ints) -> None:
         self._chains, context = chains, chains.context
         self.policy, self.is_forbidden = policy, policy == STOP
-        mdp, states = context.mdp, np.flatnonzero(~self.is_forbidden)
+        mdp, is_allowed = context.mdp, ~self.is_forbidden
         self._matrix = matrix_of(mdp, policy, context.budget, None, Kept(loops=True))
-        chosen, totals = context.chosen(policy)[states], mdp.rows.totals
+        chosen, totals = context.chosen(policy), mdp.rows.totals
         self.costs, self._outflows = np.zeros((2, len(policy)))
-        self.costs[states] = mdp.state_costs[states] + mdp.choice_sets.costs[chosen]
-        self._outflows[states] = totals[mdp.common[states]] + totals[mdp.choice_sets.rows[chosen]]
+        if len(mdp.choice_sets.rows):
+            self.costs = (mdp.state_costs + mdp.choice_sets.costs.take(chosen)) * is_allowed
+            own_rows = mdp.choice_sets.rows.take(chosen)
+            self._outflows = (totals.take(mdp.common) + totals.take(own_rows)) * is_allowed
         self._steps: dict[tuple[float, bool], Step] = {}
         self._squared: dict[Span, Squared] = {}
         self._blocks: dict[bool, Blocks] = {}

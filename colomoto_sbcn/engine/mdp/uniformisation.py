@@ -228,8 +228,8 @@ def _run(add: "partial[None]", parts: int, powers: int, operations: int, budget:
     """Add all terms in all `parts`, a few at a time, with a look at the limits in between."""
     is_compiled = getattr(add.func, "compiled", None) is not None
     at_once = _OPERATIONS_AT_ONCE if is_compiled else _OPERATIONS_AT_ONCE_IN_PYTHON
-    threads = (
-        min(budget.threads, 1 + operations // OPERATIONS_OF_A_LARGE_STEP) if is_compiled else 1
-    )
+    threads = 1
+    if is_compiled:
+        threads = min(budget.threads, 1 + operations // OPERATIONS_OF_A_LARGE_STEP)
     count = 1 + at_once // max(1, operations)
     budget.run_together(jobs_in_lockstep(add, parts, powers, threads, count, budget.check))

@@ -62,14 +62,16 @@ def _run(job: Callable[[], R], future: Future[R]) -> None:
         future.set_exception(error)
 
 
-def thread_count() -> int:
-    """Return ``NUMBA_NUM_THREADS`` if it is set, or else the cores that this process may use.
-
-    Those are limited by its affinity and by its container's CPU quota.
-    """
+def thread_count(cores: int | None = None) -> int:
+    """Return ``NUMBA_NUM_THREADS`` if it is set, or else the `core_count`, if that is not given."""
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
+    return cores or core_count()
+
+
+def core_count() -> int:
+    """Return the cores that this process's affinity and its container's CPU quota allow."""
     import loky
 
     return int(loky.cpu_count())

@@ -1,7 +1,7 @@
 """Plan by simulation: a local search, in which each step is a race among neighbouring schedules.
 
 It starts from the constant treatments. Races begin with few runs, and get more once those find
-nothing better. What is found is then judged as `evaluate` would, on runs that played no part.
+nothing better. What is found is then judged as `evaluate` would, on fresh runs.
 """
 
 import math
