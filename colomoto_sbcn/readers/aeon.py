@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..errors import ModelError, joined, shorten
+from ..errors import ModelError, joined
 from ..logic.parser import BINDING
 from ..model.rules import Model, check_size
-from .files import check_decoded, check_nesting, numbered_lines
+from .files import check_decoded, code_lines, unexpected
 from .rules import Rule, build_model
 
 _REGULATION = re.compile(r"\s*(\w+)\s*(-[>|?]\??)\s*(\w+)\s*")
@@ -29,10 +29,8 @@ def read_aeon(text: str, source: str) -> Model:
     """Read an AEON model, with its nodes sorted by name as in AEON."""
     arrows: dict[str, dict[str, str]] = defaultdict(dict)
     rules: list[Rule] = []
-    check_nesting(text, source, ModelError)
-    for number, line in numbered_lines(text):
+    for place, code in code_lines(text, source, "#"):
         check_size(max(len(arrows), len(rules)), source)
-        place, code = f"{source}, line {number}", line.partition("#")[0]
         check_decoded(code, place, ModelError)
         if regulation := _REGULATION.fullmatch(code):
             regulator, arrow, target = regulation.groups()
@@ -42,10 +40,7 @@ def read_aeon(text: str, source: str) -> Model:
             rules.append(Rule(function[1], 1, code[function.end() :], place, function.end()))
             arrows.setdefault(function[1], {})
         elif code.strip():
-            raise ModelError(
-                f'{place}: expected a regulation ("A -> B") or a function ("$B: A"), but found '
-                f"{shorten(code.strip())!r}"
-            )
+            raise unexpected(place, 'a regulation ("A -> B") or a function ("$B: A")', code)
     return aeon_model(source, {node: arrows[node] for node in sorted(arrows)}, rules)
 
 

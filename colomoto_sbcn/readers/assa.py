@@ -5,17 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..errors import ModelError, shorten, unknown
+from ..errors import ModelError, unknown
 from ..model.dynamics import SYNCHRONOUS
 from ..model.numbers import read_probability, read_rate
 from ..model.rules import Model, check_size
-from .files import check_decoded, check_nesting, numbered_lines
+from .files import Line, check_decoded, check_known, code_lines, unexpected
 from .rules import Rule, build_model
 
 _BLOCKS = {"nodenames": "endnodenames", "node": "endnode", "npnode": "endnpnode"}
-
-Line = tuple[str, str]
-"""A line's place, for error messages, and its text."""
 
 
 def looks_like_assa(text: str) -> bool:
@@ -25,11 +22,8 @@ def looks_like_assa(text: str) -> bool:
 
 def read_assa(text: str, source: str) -> Model:
     """Read an ASSA-PBN model, whose perturbation rate becomes the default noise."""
-    check_nesting(text, source, ModelError)
     lines = (
-        (f"{source}, line {number}", code)
-        for number, line in numbered_lines(text)
-        if (code := line.partition("//")[0].strip())
+        (place, code.strip()) for place, code in code_lines(text, source, "//") if code.strip()
     )
     settings: dict[str, Line] = {}
     listed: dict[str, list[Line]] = {"nodenames": [], "npnode": []}
@@ -51,13 +45,10 @@ def read_assa(text: str, source: str) -> Model:
         elif word.lower() in listed and not rest:
             listed[word.lower()] += _block(lines, word, place)
         else:
-            raise ModelError(
-                f"{place}: expected a setting or a block of ASSA-PBN, but found {shorten(code)!r}"
-            )
+            raise unexpected(place, "a setting or a block of ASSA-PBN", code)
     names = [name for _, name in listed["nodenames"]]
     for place, name in [*listed["npnode"], *((rule.place, rule.node) for rule in rules)]:
-        if name not in names:
-            raise ModelError(f"{place}: {unknown('node', name, names)}")
+        check_known("node", name, names, place)
     model = build_model(source, rules, tuple(names))
     if strangers := [node for node in model.max_levels if node not in names]:
         raise ModelError(f"{source}: a rule reads {unknown('node', strangers[0], names)}")

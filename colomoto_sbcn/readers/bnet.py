@@ -13,7 +13,7 @@ from ..errors import ModelError, shorten, warn
 from ..logic.parser import NAME, is_odd_name, reads_as_expression
 from ..model.numbers import read_probability
 from ..model.rules import FILE_START, MAX_SIZE, Model, check_size
-from .files import check_decoded, check_nesting, numbered_lines
+from .files import Line, check_decoded, code_lines, unexpected
 from .rules import Rule, build_model
 
 _HEADER = re.compile(r"""[\s"]*targets?[ "]*([,;\t])[\s"]*(?:factors?|functions?) *"?(.*)""", re.I)
@@ -48,8 +48,6 @@ _IS_NO_NAME = re.compile(
 
 _OTHER_NOTATION = re.compile(r"\s\W+$|:$|\(\s*t\s*\+\s*1\s*\)$|^\d+[.)]\s|\s(AND|OR|XOR|NOT)\s")
 """The left side of ``A := B``, ``A(t+1) = B``, ``1. A = B``, or of a rule with its target last."""
-Line = tuple[str, str]
-"""A line's place, for error messages, and its text."""
 
 
 class _Head(NamedTuple):
@@ -64,12 +62,7 @@ class _Head(NamedTuple):
 
 def read_bnet(text: str, source: str, declared: tuple[str, ...] = ()) -> Model:
     """Read a model with one rule a line. `declared` names nodes that are known to have no rule."""
-    check_nesting(text, source, ModelError)
-    written = (
-        (f"{source}, line {number}", code)
-        for number, line in numbered_lines(text)
-        if (code := line.partition("#")[0]).strip(", \t\xa0\f")
-    )
+    written = (line for line in code_lines(text, source, "#") if line[1].strip(", \t\xa0\f"))
     lines = _without_header(list(islice(written, MAX_SIZE + 2)))
     check_size(len(lines), source)
     for place, code in lines:
@@ -150,10 +143,8 @@ def _head(code: str, place: str) -> _Head:
     head = odd[0] if odd and (not plain or odd[0]["separator"] != ",") else plain
     if head is None:
         name = re.match(rf"\s*(?:{NAME}\s*)?", code)
-        raise ModelError(
-            f"{place}, column {name.end() + 1 if name else 1}: expected a rule such as "
-            f'"A, B & !C", but found {shorten(code.strip())!r}'
-        )
+        column = name.end() + 1 if name else 1
+        raise unexpected(f"{place}, column {column}", 'a rule such as "A, B & !C"', code)
     level = int(head["level"] or 1)
     return _Head(head["node"].strip('"'), level, head["rank"], head["separator"], head.end())
 

@@ -13,7 +13,7 @@ from ..errors import ModelError, joined, shorten, warn
 from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, check_size
-from .files import UNDECODED, check_decoded, numbered_lines
+from .files import UNDECODED, check_decoded, numbered_lines, unexpected
 
 _NUMBERED_COMMENT = re.compile(r"#+\s*(\d{1,9})\s*=\s*(\S.*?)\s*")
 _END = re.compile(r"^[^\S\n]*\.e\b", re.M)
@@ -124,10 +124,7 @@ class _File:
                 raise ModelError(f"{place}: the row needs {needed} value(s) and then a result")
             self._open.rows.append((row[:-1], row[-1] == "1"))
         else:
-            raise ModelError(
-                f'{place}: expected .v once, .l, .n or a row such as "1-0 1", but found '
-                f"{shorten(code)!r}"
-            )
+            raise unexpected(place, '.v once, .l, .n or a row such as "1-0 1"', code)
 
     def _open_table(self, words: list[str], place: str) -> None:
         number = self._number(words[0], place)

@@ -1,4 +1,7 @@
-"""Read text files in any usual encoding, and members of zip archives, within a size limit."""
+"""Read text files in any usual encoding, and members of zip archives, within a size limit.
+
+The readers also share here how lines are numbered, and how a fault in one is worded.
+"""
 
 import io
 import json
@@ -6,19 +9,21 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from ..errors import LimitError, ModelError, SBCNError
+from ..errors import LimitError, ModelError, SBCNError, shorten, unknown
 from ..logic.parser import MAX_NESTING, TOO_DEEP
 
 MAX_FILE_BYTES = 32 * 2**20
 
 PathLike = str | os.PathLike[str]
+Line = tuple[str, str]
+"""A line's place, for error messages, and its text."""
 
 _FILLED = re.compile(r"\S.*")
 _CONTROL_CODE = re.compile(r"[\x00-\x08]")
@@ -87,6 +92,24 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
         number += text.count("\n", start, filled.start())
         first, start = text.rfind("\n", 0, filled.start()) + 1, filled.end()
         yield number, text[first:start]
+
+
+def code_lines(text: str, source: str, comment: str) -> Iterator[Line]:
+    """Yield the lines of a file of rules without their comments, once its nesting is checked."""
+    check_nesting(text, source, ModelError)
+    for number, line in numbered_lines(text):
+        yield f"{source}, line {number}", line.partition(comment)[0]
+
+
+def unexpected(place: str, wanted: str, found: str) -> ModelError:
+    """Return the error for finding this text where `wanted` should be."""
+    return ModelError(f"{place}: expected {wanted}, but found {shorten(found.strip())!r}")
+
+
+def check_known(kind: str, name: str, known: Collection[str], place: str) -> None:
+    """Raise `ModelError` unless `name` is among the `known` names of its kind."""
+    if name not in known:
+        raise ModelError(f"{place}: {unknown(kind, name, known)}")
 
 
 def line_nested_deeper(data: bytes, limit: int) -> int | None:

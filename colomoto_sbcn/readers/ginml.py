@@ -12,7 +12,7 @@ from ..logic.circuit import FALSE, TRUE, Circuit, LimitedCircuit, check_gates
 from ..logic.parser import ExpressionError, Parser, gates_written
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, Unfixable, check_max_level, check_size, highest_level
-from .files import Archive
+from .files import Archive, check_known
 from .xml import parse_xml, place_of, xml_text
 
 _REFERENCE = re.compile(r"[^\s&|!()]+")
@@ -45,8 +45,7 @@ def read_ginml(root: Element, source: str) -> Model:
     edges = defaultdict(list)
     for edge in graph.iterfind("edge"):
         for end in (edge.get("from", ""), edge.get("to", "")):
-            if end not in nodes:
-                raise ModelError(f"{place_of(edge, source)}: {unknown('node', end, nodes)}")
+            check_known("node", end, nodes, place_of(edge, source))
         edges[edge.get("to")].append(edge)
     check_size(sum(levels.values()), source)
     check_gates(sum(gates_written(rule.get("str", "")) for rule in root.iter("exp")), source)
@@ -175,9 +174,7 @@ class _NodeReader:
     def _active_set(self, parameter: Element) -> set[_Interaction]:
         names = parameter.get("idActiveInteractions", "").split()
         for name in names:
-            if name not in self._by_edge_id:
-                fault = unknown("interaction", name, self._by_edge_id)
-                raise ModelError(f"{place_of(parameter, self._source)}: {fault}")
+            check_known("interaction", name, self._by_edge_id, place_of(parameter, self._source))
         return {self._by_edge_id[name] for name in names}
 
     def _level(self, element: Element, attribute: str) -> int:

@@ -5,9 +5,9 @@ The other lines hold a name, short names for the nodes, and results, which the r
 
 import re
 
-from ..errors import ModelError, shorten
 from ..model.rules import Model
 from .bnet import read_bnet
+from .files import unexpected
 
 _KEYS = ("equation", "modelname", "fitness", "stablestate", "trapspace", "mapping")
 _KEY = re.compile(rf"\s*({'|'.join(_KEYS)})\s*:", re.I)
@@ -25,10 +25,8 @@ def read_gitsbe(text: str, source: str) -> Model:
     for number, line in enumerate(text.split("\n"), start=1):
         key = _KEY.match(line)
         if key is None and line.partition("#")[0].strip():
-            raise ModelError(
-                f'{source}, line {number}: expected a line of Gitsbe, such as "equation: A *= B", '
-                f"but found {shorten(line.strip())!r}"
-            )
+            place = f"{source}, line {number}"
+            raise unexpected(place, 'a line of Gitsbe, such as "equation: A *= B"', line)
         # Blanks keep the lines and columns of the messages right.
         if key and key[1].lower() == "equation":
             rules.append(" " * key.end() + line[key.end() :])

@@ -31,7 +31,7 @@ from ..model.distributions import Factor, as_written
 from ..model.dynamics import ASYNCHRONOUS
 from ..model.numbers import INSTANT_RATE, LARGEST_RATE, SMALLEST, read_rate, summed_by_key
 from ..model.rules import ISTATE, CfgFile, Model, NodeSchedule, Pieces, check_size, constant_target
-from .files import PathLike, check_decoded, check_nesting, decode, read_bytes
+from .files import PathLike, check_decoded, check_known, check_nesting, decode, read_bytes
 from .foreign import popmaboss_refusal
 
 BND_SUFFIXES = (".bnd", ".pbnd")
@@ -474,10 +474,7 @@ class Settings:
 
     def _node(self) -> str:
         token = self._tokens.take("name")
-        if token.text not in self._nodes:
-            raise ModelError(
-                f"{self._tokens.place(token)}: {unknown('node', token.text, self._nodes)}"
-            )
+        check_known("node", token.text, self._nodes, self._tokens.place(token))
         return token.text
 
     def _number(self) -> float:
@@ -801,10 +798,7 @@ class _NodeReader:
         if token.kind == "parameter":
             return self._settings.parameter(token, place)
         known: Collection[str] = self._attributes if token.kind == "alias" else self._nodes
-        if name not in known:
-            raise ModelError(
-                f"{place}: {unknown('attribute' if token.kind == 'alias' else 'node', name, known)}"
-            )
+        check_known("attribute" if token.kind == "alias" else "node", name, known, place)
         if self._depth > _MOST_NESTED_ALIASES:
             raise ModelError(
                 f"{place}: {token.text} refers to itself, or nests over {_MOST_NESTED_ALIASES} deep"

@@ -13,7 +13,7 @@ from .assr import looks_like_assr, read_assr
 from .bnet import read_bnet
 from .cell_collective import EXPRESSIONS, EXTERNALS, externals_beside, read_expressions
 from .cnet import looks_like_cnet, read_cnet
-from .files import PathLike, decode, read_bytes
+from .files import Archive, PathLike, decode, read_bytes
 from .foreign import (
     foreign_archive,
     foreign_text,
@@ -101,7 +101,6 @@ def _check_lines(text: str, source: str) -> None:
 
 def _read_archive(data: bytes, source: str) -> Model:
     """Read a zip archive of GINsim or of Cell Collective."""
-    from .files import Archive
     from .ginml import with_stored_states
     from .xml import xml_text
 
