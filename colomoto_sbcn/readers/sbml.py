@@ -21,6 +21,7 @@ from ..errors import ModelError, joined, unknown, warn
 from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.satisfiability import overlap
 from ..model.rules import FILE_START, Model, check_max_level, check_size, highest_level
+from .files import check_known
 from .foreign import foreign_sbml
 from .xml import place_of
 
@@ -70,9 +71,10 @@ def read_sbml(text: str, root: Element, source: str) -> Model:
     levels = {node: max(top, 1) for node, top in stated.items()}
     check_size(sum(levels.values()), source)
     circuit = Circuit()  # MathML is so wordy that the size of the file bounds the gates
+    reader = TransitionReader(circuit, levels, source)
     written = _qual_elements(root, "transition")
     targets = {
-        node: _target(circuit, transition, written[index], node, levels, source)
+        node: reader.target(transition, written[index], node)
         for node, (index, transition) in transitions.items()
     } | {node: (FALSE,) for node, top in stated.items() if not top}
     names = {item.getId(): item.getName().strip() for item in species if item.getName().strip()}
@@ -188,8 +190,7 @@ def _transitions_by_output(qual: Any, ids: list[str], source: str) -> dict[str, 
             raise ModelError(f"{place}: production and consumption (Petri nets) are not supported")
         for output in transition.getListOfOutputs():
             node = output.getQualitativeSpecies()
-            if node not in ids:
-                raise ModelError(f"{place}: {unknown('species', node, ids)}")
+            check_known("species", node, ids, place)
             if transitions.setdefault(node, (index, transition))[0] != index:
                 raise ModelError(
                     f'{place}: "{node}" is set by two transitions, here and at line '
@@ -228,37 +229,6 @@ def _max_levels(
                 f"{max(results)}"
             )
     return levels
-
-
-def _target(
-    circuit: Circuit,
-    transition: Any,
-    written: Element,
-    node: str,
-    levels: dict[str, int],
-    source: str,
-) -> tuple[int, ...]:
-    """Return the target that a transition gives to `node`.
-
-    The terms should be disjoint. Where they are not, the highest level wins.
-    """
-    thresholds = {
-        item.getId(): item.getThresholdLevel()
-        for item in transition.getListOfInputs()
-        if item.isSetId() and item.isSetThresholdLevel()
-    }
-    reader = ConditionReader(circuit, levels, thresholds, source)
-    conditions: dict[int, int] = {}
-    unmatched = TRUE
-    *results, default = _result_levels(transition)
-    for level, term in zip(results, written.iter("functionTerm"), strict=True):
-        holds = reader.read(term)
-        conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
-        unmatched = circuit.conj(unmatched, holds ^ 1)
-    if overlap(circuit, list(conditions.values())):
-        warn(f'{source}: terms for different levels of "{node}" overlap; the highest level wins')
-    conditions[default] = circuit.disj(conditions.get(default, FALSE), unmatched)
-    return highest_level(circuit, conditions, levels[node])
 
 
 def _miriam_terms(item: Any) -> tuple[tuple[str, str], ...]:
@@ -362,23 +332,43 @@ def thresholds_compared(transitions: Iterable[Element]) -> dict[str, int]:
     return highest
 
 
-class ConditionReader:
+class TransitionReader:
     """Turns MathML formulas into literals, from the XML: libsbml's trees are many times slower."""
 
-    def __init__(
-        self,
-        circuit: Circuit,
-        levels: Mapping[str, int],
-        thresholds: Mapping[str, int],
-        source: str,
-    ) -> None:
+    def __init__(self, circuit: Circuit, levels: Mapping[str, int], source: str) -> None:
         self._circuit = circuit
         self._levels = levels
-        self._thresholds = thresholds
         self._source = source
+        self._thresholds: dict[str, int] = {}
+        """The thresholds that the inputs of the current transition name."""
         self._comparisons: dict[tuple[str | float, ...], int] = {}
 
-    def read(self, term: Element) -> int:
+    def target(self, transition: Any, written: Element, node: str) -> tuple[int, ...]:
+        """Return the target that a transition gives to `node`.
+
+        The terms should be disjoint. Where they are not, the highest level wins.
+        """
+        circuit, source = self._circuit, self._source
+        self._thresholds = {
+            item.getId(): item.getThresholdLevel()
+            for item in transition.getListOfInputs()
+            if item.isSetId() and item.isSetThresholdLevel()
+        }
+        conditions: dict[int, int] = {}
+        unmatched = TRUE
+        *results, default = _result_levels(transition)
+        for level, term in zip(results, written.iter("functionTerm"), strict=True):
+            holds = self._condition(term)
+            conditions[level] = circuit.disj(conditions.get(level, FALSE), holds)
+            unmatched = circuit.conj(unmatched, holds ^ 1)
+        if overlap(circuit, list(conditions.values())):
+            warn(
+                f'{source}: terms for different levels of "{node}" overlap; the highest level wins'
+            )
+        conditions[default] = circuit.disj(conditions.get(default, FALSE), unmatched)
+        return highest_level(circuit, conditions, self._levels[node])
+
+    def _condition(self, term: Element) -> int:
         """Return the condition of a function term that has passed `check_math`."""
         values: list[int] = []
         pending = [(term.findall("math")[0][0], False)]
