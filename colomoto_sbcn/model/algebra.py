@@ -17,7 +17,7 @@ from ..errors import LimitError, ModelError, shorten
 from ..logic.circuit import FALSE, TRUE, Circuit, Evaluator, evaluate_rows, mode_atom
 from .arguments import is_listing, is_whole, items_of
 from .network import DEFAULT_MODE, Network, Setup, build_network
-from .rules import Model, check_max_level, level_atoms
+from .rules import Model, bits_of, check_max_level
 
 MAX_MATRIX_COLUMNS = 1 << 22
 _MOST_COLUMNS_SHOWN = 4096
@@ -85,9 +85,7 @@ def to_matrices(network: Network) -> dict[str, DeltaMatrix]:
     width = _check_width(math.prod(top + 1 for top in tops))
     rows = math.prod(network.max_levels[node] + 1 for node in network.nodes)
     levels = dict(zip(variables, _levels_at(np.arange(width), tops), strict=True))
-    atoms = [
-        atom for name, top in zip(variables, tops, strict=True) for atom in level_atoms(name, top)
-    ]
+    atoms = list(bits_of({name: network.max_levels[name] for name in variables}))
     bits = [levels[name] >= level for name, level in atoms]
     atoms += [mode_atom(mode) for mode in network.modes]
     evaluator = Evaluator(network.circuit, network.next_bits)

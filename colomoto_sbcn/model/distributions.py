@@ -187,11 +187,8 @@ def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[An
     kept: dict[Any, Any] = {}
     for key, value in state.items():
         if not isinstance(key, tuple):
-            kept |= (
-                {}
-                if key in dropped
-                else {key: dict(value) if isinstance(value, Mapping) else value}
-            )
+            if key not in dropped:
+                kept[key] = dict(value) if isinstance(value, Mapping) else value
         elif places := [place for place, node in enumerate(key) if node not in dropped]:
             rest = ((tuple(levels[place] for place in places), p) for levels, p in value.items())
             kept[tuple(key[place] for place in places)] = summed_by_key(rest)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.simplification import simplified
-from .rules import Model, Target, level_atoms
+from .rules import Model, Target, bits_of, level_atoms
 
 RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})
 
@@ -130,11 +130,7 @@ def with_ids(model: Model, changed: Mapping[str, str]) -> Model:
     def copied(target: Target) -> Target:
         return tuple(circuit.copy_from(model.circuit, target, bits.__getitem__))
 
-    bits = {
-        atom: circuit.atom((changed.get(node, node), atom[1]))
-        for node, top in model.max_levels.items()
-        for atom in level_atoms(node, top)
-    }
+    bits = {atom: circuit.atom((new_id(atom[0]), atom[1])) for atom in bits_of(model.max_levels)}
     targets = _copy_targets(model, circuit, bits)
     drawn = {
         n: tuple((p, copied(rule)) for p, rule in own) for n, own in model.alternatives.items()

@@ -24,6 +24,7 @@ from .rules import (
     Names,
     Target,
     Unfixable,
+    bits_of,
     constant_target,
     level_atoms,
     step_toward,
@@ -448,7 +449,7 @@ def build_network(
         actions=ActionSpace(max_levels, tuple(groups.values()), tuple(models)),
         circuit=circuit,
         targets=targets,
-        bits=_bits_of(node_levels),
+        bits=bits_of(node_levels),
         next_bits=tuple(bit for n in node_levels for bit in step_toward(circuit, n, targets[n])),
         returning=returning,
     )
@@ -473,10 +474,6 @@ def _passed_over(models: Mapping[str, Model], setup: Setup, nodes: Container[str
     return {name for name in (*setup.absent, *map(start_node, signals)) if name not in nodes}
 
 
-def _bits_of(levels: Mapping[str, int]) -> tuple[Atom, ...]:
-    return tuple(atom for node, top in levels.items() for atom in level_atoms(node, top))
-
-
 def _controlled_targets(
     circuit: Circuit, models: Mapping[str, Model], setup: Setup, levels: Mapping[str, int]
 ) -> dict[str, tuple[int, ...]]:
@@ -484,7 +481,7 @@ def _controlled_targets(
 
     def copied(model: Model) -> dict[Atom, int]:
         roots = [literal for node in levels for literal in model.target(node)]
-        return dict(zip(_bits_of(levels), circuit.copy_from(model.circuit, roots), strict=True))
+        return dict(zip(bits_of(levels), circuit.copy_from(model.circuit, roots), strict=True))
 
     (_, targets), *other_modes = [(mode, copied(model)) for mode, model in models.items()]
     for mode, others in other_modes:

@@ -141,16 +141,18 @@ class Model:
 
     def with_own_levels(self, nodes: Iterable[str]) -> "Model":
         """Return the model in which those of `nodes` that lack a rule have themselves as one."""
-        circuit, targets = self.circuit.clone(), dict(self.targets)
-        for node in nodes:
-            own = level_atoms(node, self.max_levels[node])
-            targets.setdefault(node, tuple(map(circuit.atom, own)))
-        return replace(self, circuit=circuit, targets=targets)
+        copy = replace(self, circuit=self.circuit.clone())
+        return replace(copy, targets={node: copy.target(node) for node in (*self.targets, *nodes)})
 
 
 def level_atoms(name: str, max_level: int) -> list[Atom]:
     """Return the bits that encode a variable: ``name >= 1``, ``name >= 2``, and so on."""
     return [(name, level) for level in range(1, max_level + 1)]
+
+
+def bits_of(max_levels: Mapping[str, int]) -> tuple[Atom, ...]:
+    """Return the bits that encode these variables, one variable after another."""
+    return tuple(atom for name, top in max_levels.items() for atom in level_atoms(name, top))
 
 
 def in_file_order(levels: Mapping[str, int], ruled: Iterable[str]) -> dict[str, int]:

@@ -19,6 +19,7 @@ from ..errors import ModelError, shorten, warn
 from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
 from ..logic.parser import BINDING, ExpressionError, Parser, gates_written, is_odd_name
 from ..logic.satisfiability import overlap
+from ..model.distributions import without_nodes
 from ..model.numbers import read_probability, summing_to_one
 from ..model.rules import (
     Model,
@@ -361,19 +362,15 @@ def _with_targets(model: Model, targets: Mapping[str, Target], alternatives: Alt
             )
         rates[node] = (((targets[node][0], up),), ((targets[node][0] ^ 1, down),))
     kept = {node: drawn for node, drawn in model.alternatives.items() if node not in targets}
-    forced = {
-        node: level
-        for node, level in model.defaults.get("forced", {}).items()
-        if node not in targets
-    }
+    defaults = dict(model.defaults)
+    if "forced" in defaults:
+        defaults["forced"] = without_nodes(defaults["forced"], targets)
     return replace(
         model,
         targets={**model.targets, **targets},
         alternatives=kept | alternatives,
         rates=rates,
-        defaults={**model.defaults, "forced": forced}
-        if "forced" in model.defaults
-        else model.defaults,
+        defaults=defaults,
     )
 
 
