@@ -24,14 +24,13 @@ class Cluster:
     """Offers a Dask client as an executor, whose results are replies for `answer_in`."""
 
     def __init__(self, client: Any) -> None:
+        """Refuse the cluster if a worker that has already joined has another version."""
         self._client = client
         self._executor = client.get_executor(pure=False)
-        self._version_there, self._work = _portable_functions(_VERSION)
+        version_there, self._work = _portable_functions(_VERSION)
 
-    def check_workers(self) -> None:
-        """Refuse the cluster if a worker that has already joined has another version."""
         # A worker that is dying does not answer, and is no reason to stop.
-        for worker, version in self._client.run(self._version_there, on_error="ignore").items():
+        for worker, version in client.run(version_there, on_error="ignore").items():
             _check_version(worker, version)
 
     def share(self, job: Job) -> Any:

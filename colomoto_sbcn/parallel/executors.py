@@ -160,7 +160,6 @@ def _run_on_users_executor(
     """Carry out tasks on the user's executor, and return those that are left to this machine."""
     if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
         cluster = Cluster(executor)
-        cluster.check_workers()
 
         def record_reply(task: Task, reply: Reply) -> None:
             record(task, answer_in(reply))
