@@ -81,6 +81,8 @@ def test_every_kind_of_controller_opens_whole(path, tmp_path):
     stored.pop("checksum", None)
     if "total_costs" in stored:
         stored["average_costs"] = {}
+    if "sample" in stored.get("long_run", {}):
+        stored["long_run"]["sample"].setdefault("settling_time", None)
     assert {key: again[key] for key in stored} == stored
     assert repr(sbcn.Controller.load(tmp_path / "again.json")) == repr(sbcn.Controller.load(path))
 
