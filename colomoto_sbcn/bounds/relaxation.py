@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from ..engine.budget import Budget
 from ..logic.circuit import TRUE, Atom, Circuit, Evaluator, as_rows, mode_atom, truth_table_columns
 from ..model.actions import ActionSpace
-from ..model.rules import level_atoms
+from ..system.machines import input_limits
 from ..system.system import System, substitute
 from .programme import Programme, proved_bound, solve_roughly
 
@@ -173,19 +173,10 @@ def _conjuncts(circuit: Circuit, literals: Iterable[int]) -> list[int]:
 
 def _action_limits(circuit: Circuit, actions: ActionSpace) -> list[Limit]:
     """Return the limits that allow one input of a group, one mode, and `max_active` inputs."""
-    groups = [
-        tuple(
-            circuit.atom(bit)
-            for name in group
-            for bit in level_atoms(name, actions.max_levels[name])[:1]
-        )
-        for group in actions.groups
-    ]
+    limits = [Limit(tuple(map(circuit.atom, bits)), most) for bits, most in input_limits(actions)]
     modes = tuple(circuit.atom(mode_atom(mode)) for mode in actions.modes)
-    limits = [Limit(group, 1) for group in [*groups, modes]]
-    limits.append(Limit(tuple(mode ^ 1 for mode in modes), len(modes) - 1))
-    if actions.max_active is not None:
-        limits.append(Limit(sum(groups, ()), actions.max_active))
+    one_mode = [Limit(modes, 1), Limit(tuple(mode ^ 1 for mode in modes), len(modes) - 1)]
+    limits[len(actions.groups) : len(actions.groups)] = one_mode
     return [limit for limit in limits if len(limit.literals) > limit.most]
 
 

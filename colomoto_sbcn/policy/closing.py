@@ -8,6 +8,7 @@ from typing import Any
 from ..logic.circuit import FALSE, Atom, Circuit
 from ..model.actions import ActionSpace
 from ..model.problem import ControlProblem, StepFunction
+from ..system.machines import input_limits
 from ..system.system import System, rewired
 from .policy import RulePolicy
 
@@ -34,13 +35,10 @@ def close_loop(problem: ControlProblem, policy: RulePolicy, system: System) -> S
 
 def within_limits(problem: ControlProblem, circuit: Circuit, controls: Mapping[Atom, int]) -> int:
     """Return the literal under which the inputs with these `controls` may be on together."""
-    groups = [
-        [controls.get((name, 1), FALSE) for name in group] for group in problem.actions.groups
-    ]
-    limits = [(group, 1) for group in groups]
-    if problem.max_active is not None:
-        limits.append(([literal for group in groups for literal in group], problem.max_active))
-    return circuit.all_of(circuit.count_at_least(some, most + 1) ^ 1 for some, most in limits)
+    return circuit.all_of(
+        circuit.count_at_least([controls.get(bit, FALSE) for bit in bits], most + 1) ^ 1
+        for bits, most in input_limits(problem.actions)
+    )
 
 
 def chosen_controls(

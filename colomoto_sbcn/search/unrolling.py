@@ -6,7 +6,7 @@ from ..engine.budget import Budget
 from ..logic.circuit import Atom, mode_atom
 from ..logic.satisfiability import Formula
 from ..model.actions import Choice
-from ..model.rules import level_atoms
+from ..system.machines import input_limits
 from ..system.system import System
 
 BYTES_PER_UNROLLED_GATE = 600
@@ -98,20 +98,8 @@ class Unrolling:
         modes = [controls[mode_atom(mode)] for mode in actions.modes]
         formula.require(*modes)
         _at_most(formula, modes, 1)
-        groups = [
-            [
-                controls[bit]
-                for name in group
-                for bit in level_atoms(name, actions.max_levels[name])[:1]
-            ]
-            for group in actions.groups
-        ]
-        for group in groups:
-            _at_most(formula, group, 1)
-        if actions.max_active is not None:
-            _at_most(
-                formula, [literal for group in groups for literal in group], actions.max_active
-            )
+        for bits, most in input_limits(actions):
+            _at_most(formula, [controls[bit] for bit in bits], most)
         return controls
 
 

@@ -28,6 +28,18 @@ def holding_actions(system: System, budget: Budget) -> Budget:
     return budget.holding(size, f"a list of {count:,} input combinations")
 
 
+def input_limits(actions: ActionSpace) -> list[tuple[list[Atom], int]]:
+    """Return lists of control bits, each with the most of them that may be on together.
+
+    There is one for each group of inputs, and then one for `max_active` if that is set.
+    """
+    groups = [[(name, 1) for name in group if actions.max_levels[name]] for group in actions.groups]
+    limits = [(group, 1) for group in groups]
+    if actions.max_active is not None:
+        limits.append(([bit for group in groups for bit in group], actions.max_active))
+    return limits
+
+
 def to_machine(system: System, choices: Sequence[Choice]) -> Machine:
     """Compile `system` into the engine's gate program, with `choices` as its actions."""
     circuit, controls = system.circuit, system.actions.atoms()
