@@ -126,16 +126,9 @@ class Signals:
 
     def _piece(self, root: int, leaves: frozenset[int], lag: int) -> Definition:
         """Copy the gates between `leaves` and `root` into a definition."""
-        piece, inside, pending = Circuit(), set(), [root >> 1]
-        image = {0: 0} | {leaf: piece.atom(("", leaf)) for leaf in leaves}
-        while pending:
-            if (gate := pending.pop()) not in image and gate not in inside:
-                inside.add(gate)
-                pending += [operand >> 1 for operand in self.circuit.operands[gate] or ()]
-        for gate in sorted(inside):
-            left, right = (image[v >> 1] ^ (v & 1) for v in self.circuit.operands[gate] or ())
-            image[gate] = piece.conj(left, right)
-        evaluate = Evaluator(piece, [image[root >> 1] ^ (root & 1)])
+        piece = Circuit()
+        cuts = {leaf: piece.atom(("", leaf)) for leaf in leaves}
+        evaluate = Evaluator(piece, piece.copy_from(self.circuit, [root], cuts=cuts))
         return Definition(tuple(sorted(leaves)), lag, evaluate)
 
 

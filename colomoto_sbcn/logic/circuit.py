@@ -8,7 +8,7 @@ too deeply for recursion.
 arrays of zeros and ones.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
@@ -141,10 +141,14 @@ class Circuit:
             ]
         return reached[-1]
 
-    def cone(self, roots: Iterable[int]) -> list[int]:
-        """Return the gates that `roots` read, atoms included, with operands first."""
-        seen = {root >> 1 for root in roots}
+    def cone(self, roots: Iterable[int], cuts: Collection[int] = ()) -> list[int]:
+        """Return the gates that `roots` read, atoms included, with operands first.
+
+        The walk stops short of the gates in `cuts`.
+        """
+        seen = {root >> 1 for root in roots}.difference(cuts)
         pending, operands = list(seen), self.operands
+        seen.update(cuts)
         for gate in pending:
             if pair := operands[gate]:
                 left, right = pair[0] >> 1, pair[1] >> 1
@@ -154,7 +158,7 @@ class Circuit:
                 if right not in seen:
                     seen.add(right)
                     pending.append(right)
-        seen.discard(0)
+        seen.difference_update(cuts, [0])
         return sorted(seen)
 
     def support(self, roots: Iterable[int]) -> list[Atom]:
@@ -166,11 +170,15 @@ class Circuit:
         source: "Circuit",
         roots: Sequence[int],
         substitute: Callable[[Atom], int] | None = None,
+        cuts: Mapping[int, int] | None = None,
     ) -> list[int]:
-        """Rebuild `roots` of `source` here, with each atom replaced by ``substitute(atom)``."""
+        """Rebuild `roots` of `source` here, with each atom replaced by ``substitute(atom)``.
+
+        `cuts` gives literals to stand for some gates, behind which nothing is copied.
+        """
         substitute = substitute or self.atom
-        image = {0: FALSE}
-        for gate in source.cone(roots):
+        image = {0: FALSE, **(cuts or {})}
+        for gate in source.cone(roots, cuts or ()):
             if operands := source.operands[gate]:
                 left, right = operands
                 image[gate] = self.conj(

@@ -86,36 +86,34 @@ def _merge(system: System, encoding: Encoding) -> tuple[System, Encoding]:
     signature = [2 * gate for gate in sorted(read - dynamic - {0})]
 
     circuit = Circuit()
-    state = tuple(("", index) for index in range(len(signature)))
-    image = {0: FALSE} | {
-        s >> 1: circuit.atom(bit) for s, bit in zip(signature, state, strict=True)
-    }
+    cuts = {s >> 1: circuit.atom(("", index)) for index, s in enumerate(signature)}
+    results = circuit.copy_from(source, roots, cuts=cuts)
+    return _over_signature(system, encoding, source, signature, circuit, results)
 
-    def copied(literal: int) -> int:
-        return image[literal >> 1] ^ (literal & 1)
 
-    for gate in sorted(dynamic):
-        if operands := source.operands[gate]:
-            image[gate] = circuit.conj(copied(operands[0]), copied(operands[1]))
-        else:
-            image[gate] = circuit.atom(source.atom_at[gate])
-    successor = dict(zip(system.state, map(copied, system.next_state), strict=True))
+def _over_signature(
+    system: System,
+    encoding: Encoding,
+    source: Circuit,
+    signature: Sequence[int],
+    circuit: Circuit,
+    results: Sequence[int],
+) -> tuple[System, Encoding]:
+    """Return the system whose state is a `signature` in `source`, and the encoding into it.
+
+    `results` are the observed literals and then the next state of `system`, rebuilt in `circuit`.
+    """
+    observed = len(system.observed)
+    successor = dict(zip(system.state, results[observed:], strict=True))
     merged = replace(
-        system.observing(map(copied, system.observed)),
+        system.observing(results[:observed]),
         circuit=circuit,
-        state=state,
+        state=tuple(("", index) for index in range(len(signature))),
         next_state=tuple(circuit.copy_from(source, signature, successor.__getitem__)),
     )
-    return merged, composed(encoding, system.state, source, signature)
-
-
-def composed(
-    encoding: Encoding, state: Sequence[Atom], source: Circuit, signature: Sequence[int]
-) -> Encoding:
-    """Extend `encoding`, whose key has the bits `state`, by a `signature` of those bits."""
-    encoder, old_key = encoding.circuit.clone(), dict(zip(state, encoding.key, strict=True))
+    encoder, old_key = encoding.circuit.clone(), dict(zip(system.state, encoding.key, strict=True))
     key = tuple(encoder.copy_from(source, signature, old_key.__getitem__))
-    return replace(encoding, circuit=encoder, key=key, delay=encoding.delay + 1)
+    return merged, replace(encoding, circuit=encoder, key=key, delay=encoding.delay + 1)
 
 
 def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encoding]:
@@ -133,8 +131,8 @@ def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encod
     if words_for(len(signature)) > _MOST_WORDS_BY_OUTCOME:
         return system, encoding
 
-    circuit, state = Circuit(), tuple(("", index) for index in range(len(signature)))
-    image = {FALSE: FALSE} | dict(zip(signature, map(circuit.atom, state), strict=True))
+    circuit = Circuit()
+    image = {FALSE: FALSE} | {s: circuit.atom(("", index)) for index, s in enumerate(signature)}
     results = []
     for root, literals in zip(roots, zip(*outcomes, strict=True), strict=True):
         read = sorted(controls.intersection(source.support([root])))
@@ -143,15 +141,7 @@ def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encod
             for on, literal in zip(actions, literals, strict=True)
         }
         results.append(_selected(circuit, read, cases))
-    observed = len(system.observed)
-    successor = dict(zip(system.state, results[observed:], strict=True))
-    merged = replace(
-        system.observing(results[:observed]),
-        circuit=circuit,
-        state=state,
-        next_state=tuple(circuit.copy_from(fixed, signature, successor.__getitem__)),
-    )
-    return merged, composed(encoding, system.state, fixed, signature)
+    return _over_signature(system, encoding, fixed, signature, circuit, results)
 
 
 def _under(circuit: Circuit, controls: set[Atom], on: frozenset[Atom]) -> Callable[[Atom], int]:
