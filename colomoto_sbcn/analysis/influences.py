@@ -8,7 +8,7 @@ from typing import Any
 
 import networkx as nx
 
-from ..logic.circuit import FALSE, TRUE, Atom, Circuit
+from ..logic.circuit import Circuit
 from ..logic.printer import polarities
 from ..logic.satisfiability import can_hold
 from ..model.moves import drawn_rules
@@ -68,13 +68,8 @@ def _rules_of(problem: ControlProblem, circuit: Circuit, node: str) -> list[int]
 
 def _at_level(circuit: Circuit, rules: list[int], name: str, level: int) -> list[int]:
     """Return `rules` with one variable held at a level."""
-
-    def held(atom: Atom) -> int:
-        if atom[0] != name or not atom[1]:
-            return circuit.atom(atom)
-        return TRUE if atom[1] <= level else FALSE
-
-    return circuit.copy_from(circuit, rules, held)
+    held = {(own, k): k <= level for own, k in circuit.support(rules) if own == name and k}
+    return circuit.copy_from(circuit, rules, circuit.holding(held))
 
 
 def _rises(circuit: Circuit, before: list[int], after: list[int]) -> int:

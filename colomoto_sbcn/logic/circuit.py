@@ -130,6 +130,10 @@ class Circuit:
         """Return the disjunction of `literals`, which is false if there are none."""
         return reduce(self.disj, literals, FALSE)
 
+    def cube(self, values: Iterable[tuple[Atom, bool]]) -> int:
+        """Return the literal that holds where each of some atoms has its given value."""
+        return self.all_of(self.atom(atom) ^ (not is_on) for atom, is_on in values)
+
     def count_at_least(self, literals: Sequence[int], count: int) -> int:
         """Return the literal that holds where at least `count` of `literals` hold."""
         if len(literals) < count:

@@ -201,10 +201,7 @@ def _effect(flows: Flows, option: Atom, readable: Collection[Atom]) -> int:
     idle = dict.fromkeys(controls, FALSE) | {mode_atom(flows.actions.modes[0]): TRUE}
     dosed = idle | dict.fromkeys(level_atoms(*option), TRUE)
     leaves = [flows.leaves(bit, value) for bit in _bits_set_by(flows, option) for value in (0, 1)]
-    before, after = (
-        circuit.copy_from(circuit, leaves, lambda a, fixed=fixed: fixed.get(a, circuit.atom(a)))  # type: ignore[misc]
-        for fixed in (idle, dosed)
-    )
+    before, after = (circuit.copy_from(circuit, leaves, circuit.holding(v)) for v in (idle, dosed))
     effect = circuit.any_of(dict.fromkeys(map(circuit.xor, before, after)))
     read = circuit.support([effect])
     return effect if 0 < len(read) <= _WIDEST_EFFECT and all(a in readable for a in read) else TRUE

@@ -221,8 +221,7 @@ class SensorSearch(Search[RulePolicy]):
             return self._root
         circuit, allowed = self._system.circuit.clone(), [self._system.allowed]
         for reading, control, is_on in decisions:
-            differs = (circuit.atom(bit) ^ on for bit, on in reading)
-            allowed.append(circuit.any_of([*differs, circuit.atom(control) ^ (not is_on)]))
+            allowed.append(circuit.cube([*reading, (control, not is_on)]) ^ 1)
         system = replace(self._system, circuit=circuit, allowed=circuit.all_of(allowed))
         return explore(self._problem, system, budget, RELAXED)
 

@@ -126,7 +126,8 @@ def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encod
         return system, encoding
     fixed, controls = Circuit(), set(system.actions.atoms())
     actions = [frozenset(choice.atoms()) for choice in system.actions.choices()]
-    outcomes = [fixed.copy_from(source, roots, _under(fixed, controls, on)) for on in actions]
+    settings = ({control: control in on for control in controls} for on in actions)
+    outcomes = [fixed.copy_from(source, roots, fixed.holding(values)) for values in settings]
     signature = sorted({literal & ~1 for outcome in outcomes for literal in outcome} - {FALSE})
     if words_for(len(signature)) > _MOST_WORDS_BY_OUTCOME:
         return system, encoding
@@ -144,18 +145,12 @@ def merged_by_outcome(system: System, encoding: Encoding) -> tuple[System, Encod
     return _over_signature(system, encoding, fixed, signature, circuit, results)
 
 
-def _under(circuit: Circuit, controls: set[Atom], on: frozenset[Atom]) -> Callable[[Atom], int]:
-    """Return the substitution that sets the controls in `on` to 1, and the other controls to 0."""
-    return lambda atom: int(atom in on) if atom in controls else circuit.atom(atom)
-
-
 def _selected(circuit: Circuit, controls: list[Atom], cases: dict[tuple[bool, ...], int]) -> int:
     """Return a literal that equals the entry of `cases` for the values of the controls."""
     result = usual = next(iter(cases.values()))
     for values, literal in cases.items():
         if literal != usual:
-            pairs = zip(controls, values, strict=True)
-            applies = circuit.all_of(circuit.atom(control) ^ (not on) for control, on in pairs)
+            applies = circuit.cube(zip(controls, values, strict=True))
             result = circuit.choose(applies, literal, result)
     return result
 

@@ -73,11 +73,10 @@ def as_policy(network: Network, rules: Sequence[Rule]) -> RulePolicy:
     """Return the policy that follows the first rule that applies, and the last one otherwise."""
     circuit, controls = Circuit(), dict[Atom, int]()
     for rule in reversed(rules):
-        applies, policy = any_applies(circuit, [rule]), rule.policy
-        own = circuit.copy_from(policy.circuit, list(policy.controls.values()))
+        applies = any_applies(circuit, [rule])
         controls = {
             atom: _choose(circuit, applies, literal, controls.get(atom, literal))
-            for atom, literal in zip(policy.controls, own, strict=True)
+            for atom, literal in rule.policy.copied_into(circuit, {}).items()
         }
     return completed(network, circuit, {a: minimised(circuit, t) for a, t in controls.items()})
 
@@ -85,12 +84,7 @@ def as_policy(network: Network, rules: Sequence[Rule]) -> RulePolicy:
 def any_applies(circuit: Circuit, rules: Sequence[Rule]) -> int:
     """Return the literal of `circuit` that holds where at least one of the rules applies."""
     return circuit.any_of(
-        circuit.all_of(
-            [
-                *(circuit.atom(bit) ^ (not on) for bit, on in values.items()),
-                *circuit.copy_from(policy.circuit, [guard]),
-            ]
-        )
+        circuit.conj(circuit.cube(values.items()), *circuit.copy_from(policy.circuit, [guard]))
         for values, policy, guard in rules
     )
 
@@ -270,13 +264,9 @@ def _bits_behind(spaces: Subspaces, literal: int, entries: Subspace, kept: set[i
         if (reasons := spaces.reasons(polarity, entries, kept)) is not None:
             return set(reasons)
     circuit = spaces.flows.circuit
-
-    def literal_of(atom: Atom) -> int:
-        entry = entries[spaces.place[atom]]
-        return circuit.atom(atom) if entry == FREE else int(entry == ON)
-
-    fixed = (place for place in spaces.places_read([literal]) if entries[place] != FREE)
-    free = spaces.places_read(circuit.copy_from(circuit, [literal], literal_of))
+    fixed = [place for place in spaces.places_read([literal]) if entries[place] != FREE]
+    values = {spaces.variables[place]: entries[place] == ON for place in fixed}
+    free = spaces.places_read(circuit.copy_from(circuit, [literal], circuit.holding(values)))
     return {place for place in (*fixed, *free) if place < len(spaces.bits)}
 
 
