@@ -21,7 +21,7 @@ from ..model.actions import Choice
 from ..model.network import Network
 from ..model.objective import STEP
 from ..system.machines import control_bits
-from .policy import RulePolicy, constant_policy, make_consistent, no_action
+from .policy import RulePolicy, completed, constant_policy, no_action
 
 _PAIRS_PER_ROUND = 1024
 _BYTES_PER_ROW = 40
@@ -112,8 +112,7 @@ def fit_policy(
     for control, truth in zip(controls, wanted, strict=True):
         is_idle = control == mode_atom(network.modes[0]) or not truth.any()
         literals[control] = FALSE if is_idle else fit_literal(circuit, atoms, states, truth, budget)
-    make_consistent(network, circuit, literals)
-    return RulePolicy(circuit, literals)
+    return completed(network, circuit, literals)
 
 
 def fit_literal(

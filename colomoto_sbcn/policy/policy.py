@@ -4,7 +4,6 @@ Searches and users give rules. The exact algorithms give a table, to which rules
 demand. Either may depend on the step.
 """
 
-from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -31,18 +30,8 @@ INFEASIBLE, DONE = -1, -2
 _ROWS_AT_ONCE = 1 << 16
 
 
-class Policy(ABC):
-    """Chooses an action from the levels of the nodes and the step."""
-
-    @abstractmethod
-    def choice_at(
-        self, network: Network, levels: Mapping[str, int], step: int = 0
-    ) -> Choice | None:
-        """Return the action in this state, or None if the policy does not cover it."""
-
-
 @dataclass(frozen=True)
-class RulePolicy(Policy):
+class RulePolicy:
     """Sets each control bit by a rule over the nodes, and perhaps the step."""
 
     circuit: Circuit
@@ -113,7 +102,7 @@ class RulePolicy(Policy):
 
 
 @dataclass(frozen=True)
-class TablePolicy(Policy):
+class TablePolicy:
     """Looks up the action and the cost of each explored state by its key."""
 
     encoding: Encoding
@@ -184,13 +173,21 @@ class TablePolicy(Policy):
         return Evaluator(self.encoding.circuit, self.encoding.key)
 
 
+Policy = RulePolicy | TablePolicy
+"""Chooses an action from the levels of the nodes and the step, by `choice_at`."""
+
+
 def no_action(network: Network) -> Choice:
     """Return the action with every input at 0, in the first mode."""
     return Choice((), network.modes[0])
 
 
-def make_consistent(network: Network, circuit: Circuit, literals: dict[Atom, int]) -> None:
-    """Adjust `literals` so that in every state one mode runs and each input's levels are nested."""
+def completed(network: Network, circuit: Circuit, given: Mapping[Atom, int]) -> RulePolicy:
+    """Return the policy with the `given` rules, and otherwise inputs at 0 and the first mode.
+
+    The rules are adjusted so that in every state one mode runs and each input's levels are nested.
+    """
+    literals = {atom: given.get(atom, FALSE) for atom in network.actions.atoms()}
     unclaimed = TRUE
     for mode in reversed(network.modes[1:]):
         claim = literals[mode_atom(mode)]
@@ -200,13 +197,7 @@ def make_consistent(network: Network, circuit: Circuit, literals: dict[Atom, int
     for name in network.inputs:
         for level in range(2, network.max_levels[name] + 1):
             literals[name, level] = circuit.conj(literals[name, level - 1], literals[name, level])
-
-
-def completed(network: Network, circuit: Circuit, given: Mapping[Atom, int]) -> RulePolicy:
-    """Return the policy with the `given` rules, and otherwise inputs at 0 and the first mode."""
-    controls = {atom: given.get(atom, FALSE) for atom in network.actions.atoms()}
-    make_consistent(network, circuit, controls)
-    return RulePolicy(circuit, controls)
+    return RulePolicy(circuit, literals)
 
 
 def constant_policy(network: Network, choice: Choice) -> RulePolicy:
