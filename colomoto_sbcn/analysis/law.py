@@ -45,7 +45,7 @@ def law_of(
     problem: ControlProblem,
     solution: Solution,
     cover: str,
-    budget: Budget | None = None,
+    budget: Budget,
     max_states: int = MAX_LAW_STATES,
 ) -> RulePolicy:
     """Return the solution's policy as rules that are right on one of the `COVERS`."""
@@ -61,7 +61,6 @@ def law_of(
         return solution.rules
     table = solution.table
     assert table is not None
-    budget = budget or Budget()
     budget.status.stage = "fitting the law"
     if cover == REACHABLE:
         covered = _reachable_states(problem, table, budget, max_states)

@@ -4,7 +4,6 @@ The rules read few nodes: just enough to tell apart the states that need differe
 time-dependent policy is fitted to one table for each step, and changes its rules seldom.
 """
 
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
@@ -95,7 +94,7 @@ def fit_policy(
     states: Keys,
     actions: Ints,
     choices: Sequence[Choice],
-    budget: Budget | None = None,
+    budget: Budget,
 ) -> RulePolicy:
     """Return rules that take the given action in each of `states`, whose bits are `atoms`.
 
@@ -103,7 +102,6 @@ def fit_policy(
     """
     if not len(states):
         return constant_policy(network, no_action(network))
-    budget = budget or Budget(memory=sys.maxsize)
     _, states, rows = choose_sensors(atoms, states, actions, budget)
     used, places = np.unique(actions[rows], return_inverse=True)
     controls = network.actions.atoms()
@@ -116,14 +114,9 @@ def fit_policy(
 
 
 def fit_literal(
-    circuit: Circuit,
-    atoms: Sequence[Atom],
-    states: Keys,
-    truth: Flags,
-    budget: Budget | None = None,
+    circuit: Circuit, atoms: Sequence[Atom], states: Keys, truth: Flags, budget: Budget
 ) -> int:
     """Return a small rule, built in `circuit`, that has the value `truth` in each of `states`."""
-    budget = budget or Budget(memory=sys.maxsize)
     columns, seen, firsts = choose_sensors(atoms, states, truth, budget)
     size = 2 * states.nbytes + _COPIES_OF_A_POINT * len(seen) * len(columns)
     budget.reserve(size, f"a law for {len(states):,} states")
