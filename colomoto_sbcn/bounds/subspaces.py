@@ -55,18 +55,15 @@ class Subspaces:
         self._possibility = Possibility(flows.circuit, self.variables)
         self._evaluators: dict[tuple[int, ...], Evaluator] = {}
         self.leaves = [(flows.leaves(bit, 0), flows.leaves(bit, 1)) for bit in self.bits]
-        self._readers: list[list[int]] = [[] for _ in self.variables]
+        self.readers: list[list[int]] = [[] for _ in self.variables]
+        """For each place, the bits whose moves depend on the variable there."""
         for bit, literals in enumerate(self.leaves):
             for place in self.places_read(literals):
-                self._readers[place].append(bit)
+                self.readers[place].append(bit)
 
     def places_read(self, literals: Iterable[int]) -> list[int]:
         """Return the places of the variables that the literals read."""
         return [self.place[atom] for atom in self.flows.circuit.support(literals)]
-
-    def readers(self, place: int) -> list[int]:
-        """Return the bits whose moves depend on the variable at `place`."""
-        return self._readers[place]
 
     def may_hold(self, lanes: Lanes, *literals: int) -> list[int]:
         """Return, for each literal, the lanes in which it is not ruled out."""
@@ -141,7 +138,7 @@ class Subspaces:
                 old = may[2 * bit : 2 * bit + 2]
                 if (new := updated(bit, *old)) != old:
                     may[2 * bit : 2 * bit + 2] = new
-                    due.update(self._readers[bit])
+                    due.update(self.readers[bit])
 
     def is_safe(self, lanes: Lanes) -> NDArray[np.bool_]:
         """Tell for each lane whether the constraints hold throughout it."""

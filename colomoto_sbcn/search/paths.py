@@ -37,7 +37,7 @@ from ..system.machines import to_machine
 from ..system.reduction import agreed_bits
 from ..system.system import System, TerminalCost, frozen_at_target
 from .search import Search, Turn, some_choices
-from .unrolling import BYTES_PER_UNROLLED_GATE, Unrolling
+from .unrolling import Unrolling, reserve_steps
 
 _FIRST_STEPS = 16
 _STEPS_OF_A_CONSTANT = 256
@@ -320,8 +320,7 @@ class PathSearch(Search[FoundRun]):
         """Unroll the rules, twice as far each time if runs may be of any length."""
         system, runs, objective = self._unrolled, self._runs, self._problem.objective
         steps = 2 * self._steps if self._proof else self._steps
-        gates = steps * len(system.circuit.operands)
-        budget.reserve(gates * BYTES_PER_UNROLLED_GATE, "unrolling the rules")
+        reserve_steps(system, steps, budget)
         runs.extend_to(steps, budget)
         roots = [system.may_end, *(literal for literal, _ in system.end_terms)]
         has_arrived, *holds = self._at_step(steps, roots)

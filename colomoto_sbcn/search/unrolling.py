@@ -9,8 +9,13 @@ from ..model.actions import Choice
 from ..system.machines import input_limits
 from ..system.system import System
 
-BYTES_PER_UNROLLED_GATE = 600
+_BYTES_PER_GATE = 600
 _CONFLICTS_BETWEEN_CHECKS = 1000
+
+
+def reserve_steps(system: System, steps: int, budget: Budget) -> None:
+    """Raise if so many copies of the system's circuit would not fit in the memory limit."""
+    budget.reserve(steps * len(system.circuit.operands) * _BYTES_PER_GATE, "unrolling the rules")
 
 
 class Unrolling:
@@ -30,7 +35,8 @@ class Unrolling:
         """For each step, the (literal, weight) pairs of its cost."""
         self.controls: list[dict[Atom, int]] = []
         self.allowed: list[int] = []
-        self._model: list[int] = []
+        self.model: list[int] = []
+        """The last run found. Whoever asks the solver without `solve` sets it."""
 
     def extend_to(self, steps: int, budget: Budget) -> None:
         """Add copies of the circuit until the runs have at least `steps` steps."""
@@ -55,20 +61,16 @@ class Unrolling:
             budget.check()
             answer = self.formula.solve(assumptions, _CONFLICTS_BETWEEN_CHECKS)
             if answer is not None:
-                self._model = self.formula.solver.get_model() if answer else self._model
+                self.model = self.formula.solver.get_model() if answer else self.model
                 return answer
         return None
-
-    def take_model(self, model: list[int]) -> None:
-        """Take a model that the solver has found without `solve` as the last run found."""
-        self._model = model
 
     def holds(self, literal: int) -> bool:
         """Tell whether a literal holds in the last run found.
 
         The solver omits variables that no clause has. They count as false.
         """
-        is_on = abs(literal) <= len(self._model) and self._model[abs(literal) - 1] > 0
+        is_on = abs(literal) <= len(self.model) and self.model[abs(literal) - 1] > 0
         return is_on == (literal > 0)
 
     def sequence(self, steps: int) -> list[Choice]:

@@ -140,7 +140,7 @@ class EnergySteps(_Step):
 
     def last_action(self) -> Choice:
         """Return the action of the last step found."""
-        self.run.take_model(self.formula.solver.get_model())
+        self.run.model = self.formula.solver.get_model()
         return self.run.sequence(1)[0]
 
     def last_origin(self, region: Region, score: Mapping[int, float]) -> Region:
@@ -467,17 +467,13 @@ class EnergySearch:
     def narrow_gap(self, budget: Budget) -> None:
         """Prove bounds below the incumbent's cost, which is often far easier."""
         while self._has_gap:
-            low, high = self._lower, self._upper
+            low, high = self._lassos.lower, self._upper
             begun = [mean for mean in self._attempts if low < mean < high]
             self._try(min(begun, default=_step_from(low, high, self._system.scale)), budget)
 
     def forget(self) -> None:
         """Drop the unfinished proofs to free their memory."""
         self._attempts.clear()
-
-    @property
-    def _lower(self) -> Fraction:
-        return Fraction(self._incumbent.lower)
 
     @property
     def _upper(self) -> Fraction:
@@ -494,7 +490,7 @@ class EnergySearch:
 
     def _try(self, mean: Fraction, budget: Budget) -> None:
         """Start or resume the proof of `mean`, and pass on the bound or lasso that it gives."""
-        low, high = self._lower, self._upper
+        low, high = self._lassos.lower, self._upper
         self._attempts = {m: attempt for m, attempt in self._attempts.items() if low < m <= high}
         try:
             if mean not in self._attempts:

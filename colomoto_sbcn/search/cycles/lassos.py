@@ -54,6 +54,11 @@ class Lassos:
         return self._run.average_cost if self.incumbent.best else None
 
     @property
+    def lower(self) -> Fraction:
+        """Return the proved lower bound on the average cost."""
+        return Fraction(self.incumbent.lower)
+
+    @property
     def lasso(self) -> Lasso:
         """Return the incumbent's run."""
         run = self._run

@@ -12,7 +12,7 @@ from ...logic.satisfiability import WeightedSum
 from ...model.actions import MAX_ACTIONS, Choice
 from ...model.problem import ControlProblem
 from ...system.system import System
-from ..unrolling import BYTES_PER_UNROLLED_GATE, Unrolling
+from ..unrolling import Unrolling, reserve_steps
 from .lassos import Lasso, Lassos
 
 _PERIODS = (1, 2, 3, 4, 6, 5, 8, 10, 12, 7, 9, 14, 16, 11, 13, 15, 18, 20, 24)
@@ -77,7 +77,7 @@ class SatSearch:
         runs = Unrolling(self._system, self._lassos.start)
         longest: list[Choice] = []
         for steps in count(1):
-            self._reserve(steps, budget)
+            reserve_steps(self._system, steps, budget)
             runs.extend_to(steps, budget)
             if not runs.solve([], math.inf, budget):
                 actions, start = self._system.actions, self._problem.initial[0]
@@ -91,7 +91,7 @@ class SatSearch:
     def meet(self, effort: int, budget: Budget) -> None:
         """Look for a cycle that costs the lower bound, in periods that its denominator divides."""
         finder = self._finder_for(effort, budget)
-        mean = Fraction(self._lassos.incumbent.lower) * self._system.scale
+        mean = self._lassos.lower * self._system.scale
         for period in dict.fromkeys([*_PERIODS, mean.denominator]):
             fits = period % mean.denominator == 0 and period <= _LONGEST_PERIOD
             if fits and (lasso := finder.find(period, mean, 2000 << effort, budget)):
@@ -116,10 +116,6 @@ class SatSearch:
     def _finder_for(self, effort: int, budget: Budget) -> LassoFinder:
         lead = 32 << min(effort // 2, 3)
         if self._finder is None or self._finder.lead != lead:
-            self._reserve(lead + max(_PERIODS), budget)
+            reserve_steps(self._system, lead + max(_PERIODS), budget)
             self._finder = LassoFinder(self._system, self._lassos.start, lead)
         return self._finder
-
-    def _reserve(self, steps: int, budget: Budget) -> None:
-        gates = steps * len(self._system.circuit.operands)
-        budget.reserve(gates * BYTES_PER_UNROLLED_GATE, "unrolling the rules")

@@ -57,10 +57,6 @@ class CycleSearch(Search[Solution]):
         self._for_constants = budget.with_grace()
         self._for_any = budget.with_grace(LAST_OVERTIME)
 
-    @property
-    def _lower(self) -> Fraction:
-        return Fraction(self._incumbent.lower)
-
     def _start(self) -> float:
         self._try_constants(MAX_CONSTANT_SECONDS, one_by_one=False)
         # The transient matters to the user even if a gap remains.
@@ -151,7 +147,7 @@ class CycleSearch(Search[Solution]):
 
     def _evolve(self, budget: Budget) -> None:
         while self._incumbent.best and not self._is_over:
-            self._genetic.run(self._lower, budget)
+            self._genetic.run(self._lassos.lower, budget)
 
     def _seeds(self) -> list[frozenset[str]]:
         """Return the sets of inputs that the relaxation and the incumbent's cycle use."""
@@ -168,14 +164,16 @@ class CycleSearch(Search[Solution]):
         max_states = _FIRST_SUBSET_STATES << 2 * effort
         if (cost := self._subsets.cost(every_input, max_states, budget)) is not None:
             self._accept_optimum(cost)  # the whole problem has turned out to be small
-        self._subsets.run(self._seeds(), max_states, self._lower, budget)
+        self._subsets.run(self._seeds(), max_states, self._lassos.lower, budget)
 
     def _try_subsets_from_the_cycle(self, effort: int, budget: Budget) -> None:
         """Try subsets from the incumbent's cycle, since other inputs may be needed to get there."""
         if self._incumbent.best:
             lassos, (sequence, cycle_start) = self._lassos, self._lassos.lasso
             search = SubsetSearch(self._system, lassos, lassos.cycle_state, sequence[:cycle_start])
-            search.run(self._seeds(), _FIRST_SUBSET_STATES << 2 * effort, self._lower, budget)
+            search.run(
+                self._seeds(), _FIRST_SUBSET_STATES << 2 * effort, self._lassos.lower, budget
+            )
 
     def _explore_all(self, budget: Budget) -> None:
         """Explore as much as there is time for. Even a part may hold a cheaper cycle."""

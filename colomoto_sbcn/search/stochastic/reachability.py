@@ -108,7 +108,7 @@ class ReachabilityProof:
             return None
         self._splits_left -= 1
         bit = max(
-            free, key=lambda b: (subspace[spaces.readers(b)] == FREE).sum() + self._random.random()
+            free, key=lambda b: (subspace[spaces.readers[b]] == FREE).sum() + self._random.random()
         )
         both = np.full_like(subspace, FREE)
         for entry in (OFF, ON):
