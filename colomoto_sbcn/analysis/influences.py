@@ -90,11 +90,7 @@ def paths_between(graph: Any, sources: Collection[str], sinks: Collection[str]) 
     if len(graph) <= _MOST_NODES // 2 and len(graph.edges) <= _MOST_EDGES:
         return graph.copy()
     detours = _detours(graph, sources, sinks) if sources and sinks else {}
-    detours = detours or _distances(
-        graph.reverse(copy=False) if sinks else graph,
-        sinks or sources or [next(iter(graph))],
-        bool(sinks),
-    )
+    detours = detours or _distances(graph, sources, sinks)
     part = nx.DiGraph()
     part.add_nodes_from([*sources, *sinks])
     for detour in sorted({d for d in detours.values() if d <= _LONGEST_DETOUR}):
@@ -124,16 +120,16 @@ def _detours(graph: Any, sources: Collection[str], sinks: Collection[str]) -> di
     return detours
 
 
-def _distances(graph: Any, origins: Collection[str], is_reversed: bool) -> dict[Any, float]:
-    """Return, for each edge, how many steps from `origins` it starts.
+def _distances(graph: Any, sources: Collection[str], sinks: Collection[str]) -> dict[Any, float]:
+    """Return, for each edge, how many steps before `sinks` it ends.
 
-    If `graph` is a reversed one, the edges are turned back.
+    Without sinks, it is how many steps after `sources` it starts.
     """
-    steps = nx.multi_source_dijkstra_path_length(graph, set(origins))
-    return {
-        (head, tail) if is_reversed else (tail, head): steps[tail]
-        for tail, head in graph.edges(steps)
-    }
+    if sinks:
+        steps = nx.multi_source_dijkstra_path_length(graph.reverse(copy=False), set(sinks))
+        return {(tail, head): steps[head] for tail, head in graph.in_edges(steps)}
+    steps = nx.multi_source_dijkstra_path_length(graph, set(sources or [next(iter(graph))]))
+    return {(tail, head): steps[tail] for tail, head in graph.edges(steps)}
 
 
 def _one_path_each(graph: Any, sources: Collection[str], sinks: Collection[str]) -> Any:

@@ -28,7 +28,7 @@ from ...engine.mdp.linear import StiffError
 from ...engine.mdp.optimum import safe_choices, solve_average
 from ...engine.mdp.outcome import visited_from
 from ...explicit.mdp_exploration import explore_mdp
-from ...explicit.solution import Cost, FairStages
+from ...explicit.solution import FairStages
 from ...explicit.ties import simplest_policy
 from ...logic.circuit import TRUE, Atom, Circuit
 from ...logic.minimisation import minimised
@@ -270,53 +270,6 @@ def _bits_behind(spaces: Subspaces, literal: int, entries: Subspace, kept: set[i
     return {place for place in (*fixed, *free) if place < len(spaces.bits)}
 
 
-def best_within(
-    problem: ControlProblem,
-    system: System,
-    spaces: Subspaces,
-    bits: tuple[dict[Atom, bool], list[Atom]],
-    choices: Sequence[Choice],
-    below: Cost,
-    budget: Budget,
-) -> Goal | None:
-    """Return the cheapest goal within a subspace, by solving the MDP over its free bits.
-
-    `bits` come from `bits_that_matter`. Return None unless runs can be kept in some part of the
-    subspace at a cost under `below`.
-    """
-    constants, free = bits
-    if any(system.circuit.atom(bit) == after ^ 1 for bit, after in _next_bits(system, constants)):
-        return None  # noise flips it, or nothing stops it
-    drawn = system.actions.modes if problem.dynamics.switching else ()
-    columns = [c._replace(mode=mode) for c in choices for mode in drawn or [c.mode]]
-    inside = _starting_anywhere(problem, constants, free)
-    space = explore_mdp(inside, _confined(system, constants, free), budget, columns=columns)
-    context = space.context(budget)
-    allowed, is_feasible = safe_choices(context)
-    if not is_feasible.any():
-        return None
-    ties = partial(simplest_policy, space, context)
-    solved = solve_average(context, allowed, space.rounding, ties)
-    least = solved.upper[is_feasible].min()
-    if least >= below:
-        return None
-    is_best = is_feasible & (solved.upper <= least + 1e-8 * max(1, abs(least)))
-    is_kept, atoms = visited_from(context, solved.policy, is_best), space.system.state
-    actions = space.mdp.choice_sets.actions[context.chosen(solved.policy)][is_kept]
-    policy = fit_policy(problem.network, atoms, space.keys[is_kept], actions, space.choices, budget)
-    guard = fit_literal(policy.circuit, atoms, space.keys, is_kept, budget)
-    entrance = dict(constants)
-    if not is_kept.all():
-        nearest = int(np.argmin(np.where(is_kept, solved.biases, np.inf)))
-        entrance |= zip(atoms, map(bool, unpack(space.keys[[nearest]], len(atoms))[0]), strict=True)
-    return Goal(
-        (Rule(constants, policy, guard),),
-        (spaces.of_values(entrance),),
-        float(solved.lower[is_kept].min()),
-        float(solved.upper[is_kept].max()),
-    )
-
-
 def _next_bits(system: System, bits: dict[Atom, bool]) -> list[tuple[Atom, int]]:
     return [pair for pair in zip(system.state, system.next_state, strict=True) if pair[0] in bits]
 
@@ -385,13 +338,12 @@ class Goals(SubspaceSearch):
         fits = is_inside(self._spaces.doses(self._choices), dose)
         if not (choices := [c for c, fit in zip(self._choices, fits, strict=True) if fit]):
             return
-        constants, free = bits = bits_that_matter(self._spaces, subspace, choices)
+        constants, free = bits_that_matter(self._spaces, subspace, choices)
         key = frozenset(constants.items()), tuple(free), tuple(choices)
         if key in self._solved or len(free) > min(_FIRST_FREE_BITS + 2 * effort, _MOST_FREE_BITS):
             return
         with suppress(SizeLimitError, StiffError):
-            arguments = self._problem, self._system, self._spaces, bits, choices
-            if goal := best_within(*arguments, self._incumbent.to_beat, budget):
+            if goal := self._best_within(constants, free, choices, budget):
                 self._found.append(goal)
         self._solved.add(key)
 
@@ -406,3 +358,53 @@ class Goals(SubspaceSearch):
         for place in np.argsort(ceilings, kind="stable")[: _FIRST_ENDS << effort]:
             dose = spaces.any_dose([self._choices[0], stages[place].choice])
             self.solve_within(ends[place], dose, effort, budget)
+
+    def _best_within(
+        self,
+        constants: dict[Atom, bool],
+        free: list[Atom],
+        choices: Sequence[Choice],
+        budget: Budget,
+    ) -> Goal | None:
+        """Return the cheapest goal within a subspace, by solving the MDP over its free bits.
+
+        The bits come from `bits_that_matter`. Return None unless runs can be kept in some part of
+        the subspace at a cost that beats the incumbent.
+        """
+        problem, system = self._problem, self._system
+        if any(
+            system.circuit.atom(bit) == after ^ 1 for bit, after in _next_bits(system, constants)
+        ):
+            return None  # noise flips it, or nothing stops it
+        drawn = system.actions.modes if problem.dynamics.switching else ()
+        columns = [c._replace(mode=mode) for c in choices for mode in drawn or [c.mode]]
+        inside = _starting_anywhere(problem, constants, free)
+        space = explore_mdp(inside, _confined(system, constants, free), budget, columns=columns)
+        context = space.context(budget)
+        allowed, is_feasible = safe_choices(context)
+        if not is_feasible.any():
+            return None
+        ties = partial(simplest_policy, space, context)
+        solved = solve_average(context, allowed, space.rounding, ties)
+        least = solved.upper[is_feasible].min()
+        if least >= self._incumbent.to_beat:
+            return None
+        is_best = is_feasible & (solved.upper <= least + 1e-8 * max(1, abs(least)))
+        is_kept, atoms = visited_from(context, solved.policy, is_best), space.system.state
+        actions = space.mdp.choice_sets.actions[context.chosen(solved.policy)][is_kept]
+        policy = fit_policy(
+            problem.network, atoms, space.keys[is_kept], actions, space.choices, budget
+        )
+        guard = fit_literal(policy.circuit, atoms, space.keys, is_kept, budget)
+        entrance = dict(constants)
+        if not is_kept.all():
+            nearest = int(np.argmin(np.where(is_kept, solved.biases, np.inf)))
+            entrance |= zip(
+                atoms, map(bool, unpack(space.keys[[nearest]], len(atoms))[0]), strict=True
+            )
+        return Goal(
+            (Rule(constants, policy, guard),),
+            (self._spaces.of_values(entrance),),
+            float(solved.lower[is_kept].min()),
+            float(solved.upper[is_kept].max()),
+        )
