@@ -168,8 +168,8 @@ def test_no_time_limit_leaves_a_controller_worse_than_its_baselines(case):
 @pytest.mark.parametrize("bits", [10, 18])
 def test_a_constant_treatment_that_is_slow_to_settle_counts_too(bits, monkeypatch):
     # On a busy machine, the real second past the limit would make this a race.
-    monkeypatch.setattr("colomoto_sbcn.search.cycles.search.SECONDS_TO_FIND", 30)
-    monkeypatch.setattr("colomoto_sbcn.search.cycles.lassos.SECONDS_TO_FINISH", 30)
+    with_grace = Budget.with_grace
+    monkeypatch.setattr(Budget, "with_grace", lambda budget, seconds=0: with_grace(budget, 30))
     net = sbcn.load(counter(bits, "u"), inputs=["u"])
     problem = sbcn.Problem(net, initial=[], cost={f"!b{bits - 1}": 8, "u": 1})
     controller = sbcn.solve(problem, time_limit=1e-9)
