@@ -72,6 +72,12 @@ ALGORITHMS: Mapping[tuple[DynamicsKind, ObjectiveKind], Algorithms] = {
 
 def algorithms_for(problem: ControlProblem) -> Algorithms:
     """Return the problem's row of the table, or refuse a problem that no method takes."""
+    if problem.is_cultured:
+        raise ProblemError(
+            f"solve cannot take {'division or death' if problem.grows else 'a preculture'}: a "
+            "feedback law is for one cell, and these keys are for a dish. Use plan() for a "
+            "schedule, or leave them out."
+        )
     check_sensors(problem)
     algorithms = ALGORITHMS.get((problem.dynamics_kind, problem.objective.kind))
     if algorithms is None:
@@ -85,7 +91,7 @@ def algorithms_for(problem: ControlProblem) -> Algorithms:
 def check_sensors(problem: ControlProblem) -> None:
     """Refuse sensors where no method takes them."""
     algorithms = ALGORITHMS.get((problem.dynamics_kind, problem.objective.kind), Algorithms())
-    if problem.sensors is not None and not algorithms.takes_sensors:
+    if problem.sensors is not None and not (algorithms.takes_sensors or problem.is_cultured):
         raise _refusal("sensors", problem, lambda row: row.takes_sensors)
 
 

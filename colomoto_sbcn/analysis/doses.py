@@ -1,11 +1,11 @@
 """Work out the response of a dish to the doses of one drug or two, which are held throughout.
 
-A dose is the share of the cells in which a drug acts. So the dish is a mixture of cells with each
-drug or without it, and the response at any doses is a weighted mean of those two or four cases.
+If a dose is the share of the cells in which a drug acts, the dish is a mixture of cells with the
+drug and without it. Then only those two cases are evaluated, and otherwise each dose is a case.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -13,90 +13,176 @@ import numpy as np
 
 from ..engine.arrays import Floats, Grid
 from ..engine.budget import Budget
+from ..evaluation.batches import share_of_one
 from ..evaluation.outcome import Outcome, Settings, seed_of
-from ..experiment.exposure import mixtures
 from ..explicit.solution import tidy
 from ..model.cohort import Members
-from ..model.schedule import dosing_of, held_for_ever
-
-_ROWS_AT_ONCE = 1 << 15
+from ..model.schedule import Dose, dosing_of, held_for_ever
 
 
-class Corners(NamedTuple):
-    """Holds the share of each member's cells with each drug off or on: 00, 01, 10 and 11."""
+class Axis(NamedTuple):
+    """Holds the doses of one drug, each as a mixture of the `cases`, of which the first is 0."""
 
-    shares: Grid
-    errors: Grid
-    weights: Floats
-
-
-def corners_of(
-    members: Members, drugs: Sequence[str], settings: Settings, budget: Budget
-) -> Corners:
-    """Evaluate the problems, whose cost is a share of the cells, under each set of the drugs."""
-    cases, figures = list(product((0, 1), repeat=len(drugs))), []
-    for number, case in enumerate(cases):
-        held = held_for_ever(dosing_of(dict(zip(drugs, case, strict=True))))
-        outcome = Outcome(members, held, settings._replace(seed=seed_of(settings.seed, number)))
-        outcome.assess(budget.share(1 / (len(cases) - number)))
-        outcome.require_settled()
-        figures.append([(own.value.cost, own.value.standard_error) for own in outcome.solutions])
-    shares, errors = np.array(figures, float).T
-    return Corners(shares, errors, members.shares)
+    drug: str
+    doses: Floats
+    cases: Sequence[Dose]
+    mixtures: Grid
 
 
-def response_rows(corners: Corners, doses: Mapping[str, Sequence[float]]) -> Grid:
-    """Return, for each combination of doses, those doses and then each figure with its error.
+def axis_of_shares(drug: str, doses: Sequence[float]) -> Axis:
+    """Return the axis of doses that are shares of the cells."""
+    shares = np.array(doses, np.float64)
+    return Axis(drug, shares, (0, 1), np.column_stack([1 - shares, shares]))
 
-    The figures are the share, the effect, and for two drugs the excess over Bliss independence.
+
+def axis_of_cases(drug: str, doses: Sequence[Dose]) -> Axis:
+    """Return the axis of doses that must each be evaluated."""
+    cases = sorted({0, *doses})
+    return Axis(drug, np.array(doses, np.float64), cases, np.eye(len(cases))[-len(doses) :])
+
+
+_NO_DRUG = Axis("", np.zeros(1), (0,), np.ones((1, 1)))
+
+
+class Figure(NamedTuple):
+    """Holds a figure and its standard error: by member, and by the case of each of two drugs."""
+
+    values: Floats
+    errors: Floats
+
+
+class Response:
+    """Evaluates problems whose cost is the readout, and tabulates that at every pair of doses.
+
+    With growth the cost is a sum over the living cells, which is divided by their count unless the
+    readout `is_count`.
     """
-    count = math.prod(map(len, doses.values()))
-    rows = np.full((count, 2 + 3 * len(doses)), math.nan)
-    for column, axis in enumerate(np.meshgrid(*doses.values(), indexing="ij", copy=False)):
-        rows[:, column] = axis.flat
-    for first in range(0, count, _ROWS_AT_ONCE):
-        some = rows[first : first + _ROWS_AT_ONCE]
-        _fill_in(some[:, len(doses) :], some[:, : len(doses)].T, corners)
-    return rows
+
+    def __init__(
+        self,
+        members: Members,
+        axes: Sequence[Axis],
+        is_count: bool,
+        settings: Settings,
+        budget: Budget,
+    ) -> None:
+        self._is_pair = len(axes) == 2
+        self._first, self._second = (*axes, _NO_DRUG)[:2]
+        self._weights = members.shares
+        self._is_count = is_count
+        cases, found = list(product(self._first.cases, self._second.cases)), []
+        for number, case in enumerate(cases):
+            held = held_for_ever(dosing_of({a.drug: d for a, d in zip(axes, case, strict=False)}))
+            outcome = Outcome(members, held, settings._replace(seed=seed_of(settings.seed, number)))
+            found.append(self._figures_of(outcome, share_of_one(budget, len(cases) - number)))
+        shape = -1, len(members), len(self._first.cases), len(self._second.cases)
+        figures = np.transpose(found).reshape(shape)
+        self._costs = Figure(*figures[:2])
+        self._cells = Figure(*figures[-2:]) if members.first.grows else None
+
+    def _figures_of(self, outcome: Outcome, budget: Budget) -> list[list[float]]:
+        outcome.assess(budget)
+        outcome.require_settled()
+        rows = [[float(own.value.cost), own.value.standard_error] for own in outcome.solutions]
+        if outcome.problem.grows and not self._is_count:
+            with outcome.within(budget):
+                for row, own in zip(rows, outcome.readouts_of_each, strict=True):
+                    row += [own.cells, own.cells_error]
+        return rows
+
+    def columns(self) -> Iterator[tuple[str, Grid]]:
+        """Yield the name of each figure, with its value at every pair of doses."""
+        each, pooled = self._costs, self._pooled(self._costs)
+        if self._cells and not self._is_count:
+            each = _per_cell(each, self._cells.values)
+            pooled = _per_cell(pooled, self._pooled(self._cells).values)
+        neat = (lambda figures: figures) if self._is_count else tidy
+        values, errors = self._mixed(pooled)
+        yield "cells" if self._is_count else "share", neat(values)
+        yield "standard_error", errors
+        yield from zip(
+            ("effect", "effect_error"), self._effect(pooled, values, errors), strict=True
+        )
+        if self._is_pair:
+            excess, error = _bliss_excess(each, self._weights, self._is_count)
+            yield "bliss_excess", tidy(self._at_the_doses(excess))
+            yield "bliss_error", self._at_the_doses(error)
+            excess, error = self._hsa_excess(pooled, values, errors)
+            yield "hsa_excess", neat(excess)
+            yield "hsa_error", error
+        if self._cells:
+            yield from self._growth_columns(self._pooled(self._cells).values)
+
+    def _pooled(self, figure: Figure) -> Figure:
+        errors = np.hypot.reduce(self._weights[:, None, None] * figure.errors, axis=0, initial=0)
+        return Figure(np.tensordot(self._weights, figure.values, 1), errors)
+
+    def _at_the_doses(self, by_case: Grid) -> Grid:
+        return self._first.mixtures @ by_case @ self._second.mixtures.T
+
+    def _mixed(self, pooled: Figure) -> Figure:
+        unit = pooled.errors.max() or 1.0  # the squares of counts might overflow
+        variances = (
+            self._first.mixtures**2 @ (pooled.errors / unit) ** 2 @ self._second.mixtures.T**2
+        )
+        return Figure(self._at_the_doses(pooled.values), unit * np.sqrt(variances))
+
+    def _effect(self, pooled: Figure, values: Grid, errors: Grid) -> tuple[Grid, Grid]:
+        untreated, error = pooled.values[0, 0], pooled.errors[0, 0]
+        if not _is_measurable(untreated, error, self._is_count):
+            return np.full(values.shape, math.nan), np.full(values.shape, math.nan)
+        left = values / untreated
+        # The untreated cells are a part of each mixture, so that part of their error cancels.
+        variances = left - np.outer(2 * self._first.mixtures[:, 0], self._second.mixtures[:, 0])
+        variances *= left * (error / untreated) ** 2
+        variances += (errors / untreated) ** 2
+        return tidy(1 - left), np.sqrt(variances.clip(0))
+
+    def _hsa_excess(self, pooled: Figure, values: Grid, errors: Grid) -> tuple[Grid, Grid]:
+        """Return by how much a pair leaves less than the better of its drugs does alone."""
+        first, second = self._first.mixtures, self._second.mixtures
+        alone = (first @ pooled.values[:, :1]), (second @ pooled.values[0])
+        its_errors = np.where(
+            alone[0] < alone[1], first @ pooled.errors[:, :1], second @ pooled.errors[0]
+        )
+        return np.minimum(*alone) - values, np.hypot(errors, its_errors)
+
+    def _growth_columns(self, by_case: Grid) -> Iterator[tuple[str, Grid]]:
+        """Yield the viability, and the GR of Hafner et al. (2016) if the untreated cells grow."""
+        cells, untreated = self._at_the_doses(by_case), by_case[0, 0]
+        if not self._is_count:
+            yield "cells", cells
+        yield "viability", cells / (untreated or math.nan)
+        doublings = math.log2(untreated) if untreated > 1 + 1e-9 else math.nan
+        yield "gr", tidy(cells ** (1 / doublings) - 1) if doublings > 0 else cells * math.nan
 
 
-def _fill_in(figures: Grid, given: Grid, corners: Corners) -> None:
-    """Work out the figures at the doses `given`, which has a row for each drug."""
-    shares = corners.weights @ corners.shares
-    variances = corners.weights**2 @ corners.errors**2
-    mixture = mixtures(list(given))
-    figures[:, 0] = mixture @ shares
-    figures[:, 1] = np.sqrt(mixture**2 @ variances)
-    if _is_measurable(shares[0], math.sqrt(variances[0])):
-        left = figures[:, 0] / shares[0]
-        mixture[:, 0] -= left  # which makes it the slopes of the effect, times the untreated share
-        figures[:, 2] = 1 - left
-        figures[:, 3] = np.sqrt(mixture**2 @ variances) / shares[0]
-    if len(given) == 2:
-        figures[:, 4:] = np.outer(given[0] * given[1], _bliss_excess(corners))
-    figures[:, ::2] = tidy(figures[:, ::2])
+def _per_cell(figure: Figure, cells: Floats) -> Figure:
+    living = np.where(cells > 0, cells, 1)
+    return Figure(figure.values / living, figure.errors / living)
 
 
-def _is_measurable(untreated: Any, error: Any) -> Any:
+def _is_measurable(untreated: Any, error: Any, is_count: bool) -> Any:
     """Tell whether there are cells without treatment, against which an effect can be measured."""
-    return untreated > 3 * error + 1e-9
+    return untreated > 3 * error + (0 if is_count else 1e-9)
 
 
-def _bliss_excess(corners: Corners) -> tuple[float, float]:
-    """Return the mean of the members' own excess at full doses, and its standard error.
+def _bliss_excess(each: Figure, weights: Floats, is_count: bool) -> tuple[Grid, Grid]:
+    """Return the mean of the members' own excess in each pair of cases, and its standard error.
 
     Pooled cells would show synergy wherever each drug hits other members. Members without cells to
     lose have no excess, and are left out.
     """
-    counts = _is_measurable(corners.shares[:, 0], corners.errors[:, 0])
+    counts = _is_measurable(each.values[:, 0, 0], each.errors[:, 0, 0], is_count)
     if not counts.any():
-        return math.nan, math.nan
-    shares, weights = (
-        corners.shares[counts],
-        corners.weights[counts] / corners.weights[counts].sum(),
-    )
+        return np.full((2, *each.values.shape[1:]), math.nan)  # type: ignore[return-value]
+    weights = (weights[counts] / weights[counts].sum())[:, None, None]
+    both, errors = (figure[counts] / each.values[counts, :1, :1] for figure in each)
     # In terms of the shares that are left, the excess is first * second - both.
-    ones, second, first, both = shares.T / shares[:, 0]
-    slopes = np.array([both - 2 * first * second, first, second, -ones]) / shares[:, 0]
-    errors = weights * slopes * corners.errors[counts].T
-    return float(weights @ (first * second - both)), float(np.linalg.norm(errors))
+    first, second = both[:, :, :1], both[:, :1]
+    variances = ((both - 2 * first * second) * errors[:, :1, :1]) ** 2 + errors**2
+    variances += (second * errors[:, :, :1]) ** 2 + (first * errors[:, :1]) ** 2
+    variances[:, 0] = variances[:, :, 0] = 0
+    return (weights * (first * second - both)).sum(axis=0), np.sqrt(
+        (weights**2 * variances).sum(axis=0)
+    )

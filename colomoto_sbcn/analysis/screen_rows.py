@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from itertools import combinations
 from typing import Any, NamedTuple
 
-from ..explicit.solution import Cost, rounded
+from ..explicit.solution import Cost, difference, rounded
 from ..model.schedule import Timetable
 
 Targets = tuple[str, ...]
@@ -43,6 +43,10 @@ class Row(NamedTuple):
     schedule: Timetable | None = None
     """The best schedule, if the row was found by `plan`."""
     has_met_memory_limit: bool = False
+    cells: float | None = None
+    viability: float | None = None
+    unit: float = 1.0
+    """The `cost_unit` of the problem."""
 
     @property
     def is_proved(self) -> bool:
@@ -55,7 +59,7 @@ def gain_over(untreated: Row, row: Row) -> Cost | None:
     if untreated.cost is None or row.cost is None:
         return None
     same_starts = row.infeasible_states == untreated.infeasible_states
-    return rounded(untreated.cost - row.cost) if same_starts else None
+    return difference(untreated.cost, row.cost, row.unit) if same_starts else None
 
 
 def beats_subsets(targets: Targets, rows: Mapping[Targets, Row]) -> bool:
@@ -97,4 +101,4 @@ def merit(row: Row) -> tuple[Any, ...]:
     """Return what a row with a cost is ranked by: infeasible starts, cost and transient cost."""
     assert row.cost is not None
     transient = math.inf if row.transient_cost is None else rounded(row.transient_cost)
-    return row.infeasible_states, rounded(row.cost), transient
+    return row.infeasible_states, rounded(row.cost, row.unit), transient

@@ -24,15 +24,16 @@ from ..model.stating import read_fixed
 from ..readers.problem_file import ProblemFile, read_problem_file
 from .calls import public_methods
 from .network import SwitchedNetwork, network_record, with_records
-from .problem import Problem, problem_in, problem_record, public_problem
+from .problem import Problem, problem_in, problem_record, public_problem, warn_of_spare
 
 
 @public_methods
 class Cohort(Mapping[str, Problem]):
     """Holds several problems by name, which `plan`, `evaluate` and `screen` treat alike.
 
-    The members share their inputs, `updating`, `interval`, `horizon` and `washout`. Their rules,
-    nodes, rates, starts and costs may differ. A cohort can be read like a dict.
+    The members share their inputs, `updating`, `interval`, `horizon`, `washout` and `preculture`.
+    Their rules, nodes, rates, starts and costs may differ. A cohort can be read like a dict. With
+    `division` or `death` it is also a dish of clones, whose weights are their shares at time 0.
 
     Parameters
     ----------
@@ -185,6 +186,7 @@ class Cohort(Mapping[str, Problem]):
         written = read_problem_file(read_path(path))
         if not isinstance(cohort := stated_in(written, path), Cohort):
             raise ProblemError(f"{path} has no table [cohort]. Read it with Problem.load().")
+        warn_of_spare(written, path)
         return cohort
 
     def replace(self, **keys: Any) -> "Cohort":
@@ -307,6 +309,12 @@ def members_record(problem: object) -> Members:
     if isinstance(problem, Cohort):
         return problem._record  # noqa: SLF001
     return Members((problem_record(problem),))
+
+
+def spare_record(spare: object) -> Members | None:
+    """Return the members of the cells to spare, if any are given."""
+    with errors_at("spare"):
+        return None if spare is None else members_record(spare)
 
 
 def public_members(members: Members) -> Problem | Cohort:

@@ -1,17 +1,16 @@
 """Offer the response to doses as a pandas table that can plot itself."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Grid
+from ..engine.arrays import Floats, Grid
 from .tables import TextTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_FIGURES = ("share", "standard_error", "effect", "effect_error", "bliss_excess", "bliss_error")
 
 
 class DoseTable(TextTable):
@@ -40,9 +39,13 @@ class DoseTable(TextTable):
         return plot_doses(pd.DataFrame(self), drugs, readout, when)
 
 
-def dose_table(rows: Grid, drugs: Sequence[str], readout: str, when: str) -> DoseTable:
-    """Name the columns: the drugs, and then the figures."""
-    headings = [f"{drug} (dose)" if drug in _FIGURES else drug for drug in drugs]
-    table = DoseTable(rows, columns=[*headings, *_FIGURES[: 2 + 2 * len(drugs)]], copy=False)
+def dose_table(
+    doses: Mapping[str, Floats], figures: Iterable[tuple[str, Grid]], readout: str, when: str
+) -> DoseTable:
+    """Make a row of each combination of the drugs' doses, with the figures after them."""
+    columns = {name: values.ravel() for name, values in figures}
+    headings = [f"{drug} (dose)" if drug in columns else drug for drug in doses]
+    grids = (grid.ravel() for grid in np.meshgrid(*doses.values(), indexing="ij"))
+    table = DoseTable(dict(zip(headings, grids, strict=True)) | columns, copy=False)
     table.attrs |= {"drugs": headings, "readout": readout, "when": when}
     return table

@@ -4,16 +4,17 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.doses import corners_of, response_rows
+from ..analysis.doses import Axis, Response, axis_of_cases, axis_of_shares
 from ..display.wording import when_read
 from ..errors import ProblemError, errors_at, joined, shorten
 from ..evaluation.outcome import Settings
 from ..explicit.solution import read_method
 from ..model.arguments import as_float, is_listing, items_of
+from ..model.culture import CELLS
 from ..model.network import Network, as_names
 from ..model.numbers import read_count
 from ..model.problem import ControlProblem
-from ..model.schedule import input_named, require_schedules
+from ..model.schedule import checked_dose, input_named, read_dose, require_schedules
 from ..model.stating import level_named_by, readouts
 from .calls import public
 from .cohort import Cohort, members_record
@@ -25,9 +26,9 @@ if TYPE_CHECKING:
     from .dose_table import DoseTable
 
 MAX_DOSES = 1000
-_USUAL_DOSES = (0, 0.2, 0.4, 0.6, 0.8, 1)
+_USUAL_SHARES = (0, 0.2, 0.4, 0.6, 0.8, 1)
 _USUAL_RUNS = 20_000
-_BYTES_PER_ROW = 80
+_BYTES_PER_ROW = 100
 
 
 @public
@@ -35,7 +36,7 @@ def dose_response(
     problem: Problem | Cohort,
     drugs: str | Iterable[str],
     *,
-    doses: Iterable[float] = _USUAL_DOSES,
+    doses: Iterable[float] | None = None,
     readout: str | None = None,
     method: str = "auto",
     runs: int | None = None,
@@ -55,10 +56,12 @@ def dose_response(
     drugs
         One input, or a list of two.
     doses
-        From 0 to 1. Each is the share of the cells in which the drug acts.
+        From 0 to 1, by default in steps of 0.2. Each is the share of the cells in which the drug
+        acts. With growth they are 0 and 1.
     readout
         An expression for the cells that the drugs should make fewer, such as ``"Proliferation"``
-        or ``"!Apoptosis"``. By default, the one phenotype that the problem charges for.
+        or ``"!Apoptosis"``. By default, the one phenotype that the problem charges for, or with
+        growth the living cells.
     method, seed, time_limit, memory_limit
         As for `evaluate`.
     runs
@@ -70,7 +73,9 @@ def dose_response(
         One row for each dose or pair of doses, with ``plot()``. It has the ``share``, and the
         ``effect``: 1 minus its ratio to the untreated share. Two drugs have a ``bliss_excess``,
         which is above 0 if they do more together than independent drugs would. For a cohort it is
-        the mean of the members' own. Each figure is followed by its standard error.
+        the mean of the members' own. Their ``hsa_excess`` is by how much they leave less than the
+        better one alone. Each figure is followed by its standard error. With growth there are
+        ``cells``, ``viability`` and ``gr``, and a ``share`` of the living only for a `readout`.
 
     Examples
     --------
@@ -92,23 +97,36 @@ def dose_response(
         with given.errors_of(member):
             _check_problem(record)
     network, readout = given.first.network, _read_readout(given.first, readout)
-    offered = dict.fromkeys(_read_drugs(network, drugs), _read_doses(doses))
+    axes = [_axis(given.first, drug, doses) for drug in _read_drugs(network, drugs)]
+    is_count = given.first.grows and readout == CELLS
     with errors_at("readout"):
         members = members_record(problem.replace(**_keys_for(given.first, readout)))
-        if any(readout not in readouts(record) for record in members.problems):
+        if not is_count and any(readout not in readouts(own) for own in members.problems):
             raise ProblemError(f'"{shorten(readout)}" must read some nodes, and no input')
     effort = read_effort(runs, max(256, _USUAL_RUNS // len(members)))
     with limited(time_limit, memory_limit, None) as budget:
-        count = math.prod(map(len, offered.values()))
+        count = math.prod(len(axis.doses) for axis in axes)
         budget.reserve(count * _BYTES_PER_ROW, f"a table of {count:,} doses")
         settings = Settings(seed, method, effort, all_nodes=False)
-        corners = corners_of(members, [*offered], settings, budget)
-    labels = [network.labels[drug] for drug in offered]
-    return dose_table(response_rows(corners, offered), labels, readout, when_read(given.first))
+        response = Response(members, axes, is_count, settings, budget)
+    by_label = {network.labels[axis.drug]: axis.doses for axis in axes}
+    return dose_table(by_label, response.columns(), readout, when_read(given.first))
+
+
+def _axis(problem: ControlProblem, drug: str, written: Any) -> Axis:
+    if not problem.grows:
+        return axis_of_shares(drug, _read_doses(_USUAL_SHARES if written is None else written))
+    doses = _read_doses((0, 1) if written is None else written)
+    with errors_at("doses"):
+        return axis_of_cases(drug, [checked_dose(problem, drug, read_dose(d, drug)) for d in doses])
 
 
 def _check_problem(problem: ControlProblem) -> None:
     require_schedules(problem.with_objective(target=None), "dose_response")
+    if problem.is_growth_rate:
+        raise ProblemError(
+            "dose_response counts the cells at a set time: give the problem a horizon"
+        )
     if problem.initial_count > 1 and not problem.distribution:
         raise ProblemError(
             "dose_response gives shares of a dish, which a set of starts does not define. Give one "
@@ -127,6 +145,8 @@ def _keys_for(problem: ControlProblem, readout: str) -> dict[str, Any]:
 def _read_readout(problem: ControlProblem, written: object) -> str:
     if written is not None and not isinstance(written, str):
         raise ProblemError(f"readout must be an expression, not {shorten(repr(written))}")
+    if written is None and problem.grows:
+        return CELLS
     weights = problem.objective.terminal_cost or problem.cost
     if written is None and len(known := list(readouts(problem))) != 1:
         raise ProblemError(

@@ -98,7 +98,8 @@ class Evaluation(Treated):
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Draw the doses and the cells over time: under a schedule, beside untreated cells.
 
-        For a cohort, it is a waterfall of the members' gains, unless an argument is given.
+        With growth, it has the counts on a log scale. For any other cohort it is a waterfall of the
+        members' gains, unless an argument is given.
 
         Parameters
         ----------
@@ -125,7 +126,7 @@ class Evaluation(Treated):
         title = f"{wording.cost_name(outcome.problem)} {self._cost_text()}"
         if outcome.problem.is_game:
             title += "; runs drawn by chance"
-        if outcome.schedule:
+        if outcome.schedule or outcome.problem.grows:
             return plot_schedule(outcome, None, outcome.untreated, title, shown, duration)
         course = outcome.course(outcome.times(duration))
         return plot_course(outcome.problem, course, float(outcome.value.cost), title, shown)
@@ -139,12 +140,13 @@ class Evaluation(Treated):
         return f"<Evaluation: {name} {self._cost_text()}{risk}>"
 
     def __str__(self) -> str:
-        if self._result.members.is_cohort:
+        if self._result.members.is_cohort or self._result.problem.grows:
             return printable(as_text(self._sheet()))
         return printable("\n".join([repr(self), *wording.caveat_lines(self._result)]))
 
     def _repr_html_(self) -> str | None:
-        has_more = self._result.members.is_cohort or wording.caveats(self._result)
+        outcome = self._result
+        has_more = outcome.members.is_cohort or outcome.problem.grows or wording.caveats(outcome)
         return as_html(self._sheet()) if has_more else None
 
     def _sheet(self) -> Sheet:
@@ -306,6 +308,11 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
         policy = read_treatment(problem, treatment)
     if not policy.reads:
         return held_for_ever(dosing_for(problem.network, policy.choice_at(problem.network, {})))
+    if problem.prices:
+        raise ProblemError(
+            "a law gives each cell its own dose, so a growing dish has no one price for it. Charge "
+            "each treated cell instead, with a term that also reads a node, or give a Schedule."
+        )
     is_counted = problem.objective.interval or not problem.dynamics.is_asynchronous
     if policy.changes and not (problem.objective.horizon and is_counted):
         raise ProblemError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ProblemError
-from ..evaluation.outcome import MemberRow, Outcome
+from ..evaluation.outcome import Outcome
 from ..model.arguments import as_float
 from .calls import public_methods
 from .solve import Figures, level_series
@@ -29,13 +29,31 @@ class Treated(Figures):
     def final(self) -> "Series":
         """Return the mean level of each node at the end of the horizon and washout.
 
-        For an average cost it is the long-run mean. ``final.attrs["standard_error"]`` has the error
-        of each level, which is 0 where it is exact.
+        For an average cost it is the long-run mean, and with growth it is over the living cells.
+        ``final.attrs["standard_error"]`` has the error of each level, which is 0 where it is exact.
         """
         found = self._result.final
         return level_series(
             "final", found.levels, found.errors, self._result.problem.network.as_loaded.nodes
         )
+
+    @property
+    def cells(self) -> float | None:
+        """Return the expected living cells when the dish is read, for each that lived at time 0.
+
+        It is None unless the problem has a horizon, and `division` or `death`.
+        """
+        return float(self._result.readouts.cells) if self._result.problem.counts_cells else None
+
+    @property
+    def cells_error(self) -> float | None:
+        """Return the standard error of `cells`, which is 0 if they are exact."""
+        return self._result.readouts.cells_error if self._result.problem.counts_cells else None
+
+    @property
+    def viability(self) -> float | None:
+        """Return `cells` over those of no treatment, or None if the cells are not counted."""
+        return self._result.viability.ratio if self._result.problem.counts_cells else None
 
     @property
     def settled(self) -> bool:
@@ -53,7 +71,8 @@ class Treated(Figures):
 
         A row has its ``cost`` and ``standard_error``, its ``untreated`` cost, and its ``gain`` with
         a ``gain_error``. ``effect`` is ``"gains"``, ``"harmed"``, ``"unchanged"`` or, within three
-        standard errors of 0, ``"unclear"``. ``violation``, ``exact`` and ``weight`` come last.
+        standard errors of 0, ``"unclear"``. ``violation``, ``exact`` and ``weight`` follow.
+        Counted clones also have their own ``cells``, and their ``share`` of all that live.
         """
         from pandas import Index
 
@@ -62,12 +81,13 @@ class Treated(Figures):
         if not self._result.members.is_cohort:
             raise ProblemError("only the result for a Cohort has members, and this is one problem")
         index = Index(self._result.members.names, name="member")
-        table = TextTable(self._result.rows, index, MemberRow._fields)
+        table = TextTable(self._result.member_table(), index)
         return table.astype(dict.fromkeys(("cost", "untreated", "gain"), float))
 
     def to_dataframe(self, times: Iterable[float] | None = None) -> "DataFrame":
         """Return the mean cost, doses and levels over time, which are exact where the cost is.
 
+        With growth it has the column ``cells``, and the levels are means over the living.
         Nodes that the cost does not depend on are simulated if they have too many states.
         ``attrs["standard_error"]`` has the greatest error in each column.
 
@@ -125,6 +145,12 @@ class Treated(Figures):
                 f"{export} gives one model, and this is for a cohort. For one member, use "
                 f"evaluate(cohort[name], treatment).{export}()."
             )
+        if self._result.problem.is_cultured:
+            what = "division and death" if self._result.problem.grows else "a preculture"
+            raise ProblemError(
+                f"{export} cannot hold {what}. For the rules of each phase, evaluate the schedule "
+                "on the problem without division, death and preculture, and export that."
+            )
         if self._result.schedule is None:
             raise ProblemError(f"{export} gives the phases of a Schedule, and this is a law")
         return self._result
@@ -141,6 +167,6 @@ class Treated(Figures):
         """Draw the gains of a cohort's members, unless a course over time is asked for."""
         from ..display.cohort_plot import plot_waterfall
 
-        if nodes or duration or not self._result.members.is_cohort:
+        if nodes or duration or not self._result.members.is_cohort or self._result.problem.grows:
             return None
         return plot_waterfall(self._result)

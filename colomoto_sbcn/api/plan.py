@@ -24,7 +24,7 @@ from ..model.plan_options import read_plan_options
 from ..search.schedules.outcome import Planned
 from ..solver import DEFAULT_SECONDS
 from .calls import check_made_by, public, public_methods
-from .cohort import Cohort, members_record, public_members
+from .cohort import Cohort, members_record, public_members, spare_record
 from .limits import limited, read_memory_limit
 from .outcome import Treated
 from .problem import Problem
@@ -45,6 +45,8 @@ def plan(
     doses: Mapping[str, Iterable[float]] | Iterable[float] | None = None,
     period: float | None = None,
     worst: bool = False,
+    spare: Problem | Cohort | None = None,
+    min_viability: float | None = None,
     method: str = "auto",
     time_limit: float | None = DEFAULT_SECONDS,
     memory_limit: int | str | None = None,
@@ -74,6 +76,11 @@ def plan(
         The schedule repeats with this period, and its cost is the long-run average.
     worst
         Whether to judge a cohort by its worst member, and not by the weighted mean.
+    spare
+        Cells that get the same schedule and are to live, such as those of normal tissue. Both they
+        and the problem need `division` or `death`.
+    min_viability
+        The least viability of `spare`, or of each of its members. By default 0.9.
     method
         ``"exact"`` lists the states, and ``"simulate"`` never does. ``"auto"`` is exact where that
         fits the limits.
@@ -112,7 +119,8 @@ def plan(
         from ..search.schedules.planning import find_plan
 
     members, seed, method = members_record(problem), read_count(seed, "seed"), read_method(method)
-    options = read_plan_options(members, max_changes, max_drugs, max_time_on, doses, period, worst)
+    limits = max_changes, max_drugs, max_time_on, doses, period, worst
+    options = read_plan_options(members, *limits, spare_record(spare), min_viability)
     time_limit = DEFAULT_SECONDS if time_limit is None else time_limit
     with limited(time_limit, memory_limit, progress) as budget:
         settings = Settings(
@@ -171,6 +179,12 @@ class Plan(Treated):
         return baselines_of_plan(self._plan)
 
     @property
+    def spared_viability(self) -> float | None:
+        """Return the viability of the cells to spare, or None. Of a cohort, it is the least."""
+        spared = self._plan.spared
+        return min(spared.viability_of_each).ratio if spared else None
+
+    @property
     def alternatives(self) -> "DataFrame":
         """Return the best schedule found for each smaller number of drugs and of changes.
 
@@ -189,7 +203,8 @@ class Plan(Treated):
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":
         """Draw the doses over time, and the cells beside untreated and constantly treated ones.
 
-        For a cohort, it is a waterfall of the members' gains, unless an argument is given.
+        With growth, it has the counts on a log scale, of each clone and of the cells to spare. For
+        any other cohort it is a waterfall of the members' gains, unless an argument is given.
 
         Parameters
         ----------
@@ -216,7 +231,9 @@ class Plan(Treated):
         title = f"{wording.cost_name(problem)} {cost} ({proof})"
         if plan.options.is_worst:
             title += " in the worst member. The curves are of all."
-        return plot_schedule(self._result, constant, plan.untreated, title, shown, duration)
+        return plot_schedule(
+            self._result, constant, plan.untreated, title, shown, duration, plan.spared
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan to a file.

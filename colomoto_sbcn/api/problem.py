@@ -12,6 +12,7 @@ from ..display.html import as_html
 from ..display.wording import lasting_note
 from ..errors import ProblemError, errors_at, warn
 from ..model.arguments import read_path
+from ..model.culture import CELLS, CULTURE_KEYS, RatesOrEvent, read_culture
 from ..model.dynamics import DYNAMICS_KEYS, read_dynamics, read_rates
 from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
@@ -22,6 +23,10 @@ from ..readers.problem_file import NETWORK_KEYS, ProblemFile, read_problem_file
 from ..solver import check_sensors
 from .calls import CallError, public_methods, stray_keyword
 from .network import SwitchedNetwork, load, network_record
+
+_KEPT_KEYS = (
+    "cost", "constraints", "max_active", "sensors", *DYNAMICS_KEYS, *OBJECTIVE_KEYS, *CULTURE_KEYS,
+)  # fmt: skip
 
 
 @public_methods
@@ -77,6 +82,15 @@ class Problem:
     washout
         How long the cells go untreated after the horizon, before `terminal_cost` is read. With
         ``"settled"``, its long-run mean is read.
+    division, death
+        Each maps expressions to rates, and a cell divides or dies at the sum of those that hold.
+        Or it is one expression: a cell divides each time that it turns true, or dies as soon as it
+        is true. Each living cell then pays the term ``"cells"`` and the terms on its nodes. The
+        default cost is the count at the end, or without a horizon the growth rate.
+    preculture
+        How long the cells grow in plain medium before time 0, or ``"settled"``.
+    time_unit
+        A label for reports and plots, such as ``"h"``. Nothing is converted.
 
     Examples
     --------
@@ -108,11 +122,17 @@ class Problem:
         worst_case: bool = False,
         interval: Any = None,
         washout: Any = None,
+        division: Mapping[str, Any] | str | None = None,
+        death: Mapping[str, Any] | str | None = None,
+        preculture: Any = None,
+        time_unit: str | None = None,
     ) -> None:
         if not isinstance(net, SwitchedNetwork):
             raise ProblemError(f"Problem needs a network from load(), not a {type(net).__name__}")
-        if cost is None and terminal_cost is None:
+        culture = read_culture(division, death, preculture, time_unit)
+        if cost is None and terminal_cost is None and not culture.grows:
             raise CallError("Problem() needs cost= or terminal_cost=. See help(Problem).")
+        is_default = culture.grows and not any(map(_has_terms, (cost, terminal_cost)))
         self._network = net
         self._written = {
             "initial": _snapshot(as_plain_data(initial)),
@@ -120,6 +140,9 @@ class Problem:
             "updating": updating,
             "noise": noise,
         }
+        if is_default:  # a copy without a horizon must not inherit the count
+            self._written["terminal_cost"] = None
+            terminal_cost = None if horizon is None else {CELLS: 1}
         network = network_record(net)
         self._record = build_problem(
             network,
@@ -133,6 +156,7 @@ class Problem:
             objective=read_objective(
                 target, horizon, terminal_cost, discount, worst_case, interval, washout
             ),
+            culture=culture,
         )
         check_sensors(self._record)
         lasting = lasting_changes(self._record)
@@ -156,8 +180,7 @@ class Problem:
         >>> example("tlgl").replace(updating="asynchronous").updating
         'asynchronous'
         """
-        keywords = ("cost", "constraints", "max_active", "sensors", *DYNAMICS_KEYS, *OBJECTIVE_KEYS)
-        current: dict[str, Any] = {key: getattr(self, key) for key in keywords}
+        current: dict[str, Any] = {key: getattr(self, key) for key in _KEPT_KEYS}
         current |= {"net": self.network, **self._written}
         for key in keys:
             if key in NETWORK_KEYS:
@@ -192,6 +215,7 @@ class Problem:
         written = read_problem_file(read_path(path))
         if written.cohort_keys:
             warn(f"{path}: the table [cohort] is left out. To have it, use Cohort.load().")
+        warn_of_spare(written, path)
         return problem_in(written, path)
 
     @property
@@ -289,6 +313,26 @@ class Problem:
         """Return the untreated time after the horizon, ``"settled"``, or None."""
         return self._record.objective.washout
 
+    @property
+    def division(self) -> RatesOrEvent | None:
+        """Return the rate of division that each expression adds, the event, or None."""
+        return _read_only(self._record.culture.division)
+
+    @property
+    def death(self) -> RatesOrEvent | None:
+        """Return the rate of death that each expression adds, the event, or None."""
+        return _read_only(self._record.culture.death)
+
+    @property
+    def preculture(self) -> int | Fraction | str | None:
+        """Return the time in plain medium before time 0, ``"settled"``, or None."""
+        return self._record.culture.preculture
+
+    @property
+    def time_unit(self) -> str | None:
+        """Return the label of the unit of time, or None."""
+        return self._record.culture.time_unit
+
     def __repr__(self) -> str:
         network, is_timed = self.network, self._record.dynamics.is_asynchronous
         return (
@@ -303,10 +347,27 @@ class Problem:
         return as_html(problem_sheet(self._record))
 
 
+def warn_of_spare(written: ProblemFile, path: object) -> None:
+    """Warn that a problem does not hold its file's cells to spare, so that no plan ignores them."""
+    if written.spare:
+        warn(
+            f"{path}: the table [spare] is for the command. In Python, give "
+            "plan(problem, spare=problem.replace(...))."
+        )
+
+
 def problem_in(written: ProblemFile, path: object) -> Problem:
     """Make the problem that the file at `path` states."""
     with errors_at(path):
         return Problem(load(written.model, **written.network_keys), **written.problem_keys)
+
+
+def _has_terms(cost: object) -> bool:
+    return cost is not None and not (isinstance(cost, Mapping) and not cost)
+
+
+def _read_only(written: RatesOrEvent | None) -> RatesOrEvent | None:
+    return MappingProxyType(written) if isinstance(written, Mapping) else written
 
 
 def _snapshot(written: Any, depth: int = 3) -> Any:

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ProblemError
 from ..model.arguments import read_path
 from ..parallel.executors import check_executor
 from .calls import public
-from .cohort import Cohort, members_record
+from .cohort import Cohort, members_record, spare_record
 from .limits import read_memory_limit, read_time_limit
 from .problem import Problem
 
@@ -58,6 +59,7 @@ def screen(
     plan
         Options of `plan`, which then finds each row in place of `solve`. With
         ``{"max_changes": 0}``, it is the usual screen of constant treatments at a fixed time.
+        With `division`, `death` or `preculture`, the default is ``{}``.
 
     Returns
     -------
@@ -78,6 +80,8 @@ def screen(
     from .screen_table import screen_table
 
     members, time_limit = members_record(problem), read_time_limit(time_limit)
+    if members.first.is_cultured and plan is None:  # no feedback law is for a whole dish
+        plan = {}
     if members.is_cohort and plan is None:
         raise ProblemError(
             "a cohort is screened by schedules, since a feedback law serves only one model. Give "
@@ -94,5 +98,6 @@ def screen(
         if time_limit and keys.get("time_limit") is not None:
             raise ProblemError("time_limit is given twice: leave it out of plan")
         time_limit = time_limit or read_time_limit(keys.get("time_limit"))
+        spec = replace(spec, spare=spare_record(keys.get("spare")))
         spec = with_planning(spec, keys, time_limit, read_memory_limit(keys.get("memory_limit")))
     return screen_table(run_screen(spec, size, executor, checkpoint, progress))

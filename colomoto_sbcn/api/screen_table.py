@@ -118,6 +118,8 @@ class ScreenTable(TextTable):
         keys = given.as_keywords(members.first.network.inputs)
         keys |= {"method": method, "seed": seed, "memory_limit": memory}
         keys["time_limit"] = spec.time_limit
+        spare = spec.spare_with(self._set_of(row))
+        keys["spare"] = spare and public_members(spare)
         return plan(public_members(members), **keys | options)
 
     def _set_of(self, row: Any) -> Targets:

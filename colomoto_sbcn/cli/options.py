@@ -31,6 +31,10 @@ the problem file (`colomoto-sbcn init MODEL` writes one):
   horizon = 20                or least cost up to this time, with a table [terminal_cost]
   interval = 5                each action is held for so long
   washout = 40                untreated time before the terminal cost is read, or "settled"
+  division = { Proliferation = 0.02 }    rates, or one expression for an event
+  death = "Apoptosis"         likewise; the cost is then by default the living cells
+  preculture = 100            time in plain medium before time 0, or "settled"
+  time_unit = "h"             a label for reports and plots
   discount = 0.9              or least sum, with later steps counting less
   worst_case = true           an adversary picks among the outcomes of chance
   constraints = ["!Necrosis"] what must hold at every step
@@ -49,6 +53,10 @@ _PLAN_TABLE = """\
   doses = { MEK_off = [0.5, 1] }
   period = 6                  for a problem without a horizon
   worst = true                judge a cohort by its worst member
+  min_viability = 0.9         of the cells to spare
+
+  [spare]                     cells that are to live: the keys in which they differ
+  division = { Proliferation = 0.005 }
 
   [cohort]                    one schedule for many members, from one of:
   models = "patients"         a folder, a zip or a list, of models or .cfg files
@@ -104,6 +112,7 @@ def command_parser() -> argparse.ArgumentParser:
     command.add_argument(
         "--worst", action="store_true", default=None, help="judge a cohort by its worst member"
     )
+    command.add_argument("--min-viability", type=float, metavar="V", help="of the cells in [spare]")
     command.set_defaults(run="treatments:run_plan")
 
     command = commands.add_parser("evaluate", help="work out what a schedule does", epilog=_EPILOG)

@@ -36,7 +36,11 @@ def _read(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]
     written = read_problem_file(read_path(options.problem))
     problem = stated_in(written, options.problem)
     check_plots(options.plot, members_record(problem).problems)
-    return problem, written.plan_keys
+    if written.spare is None:
+        return problem, written.plan_keys
+    return problem, written.plan_keys | {
+        "spare": stated_in(written.spare, f"{options.problem}: [spare]")
+    }
 
 
 def _given(options: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
@@ -45,10 +49,11 @@ def _given(options: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
 
 
 def _check_outputs(
-    options: argparse.Namespace, problem: Problem | Cohort, *own: str | None
+    options: argparse.Namespace, problem: Problem | Cohort, *own: str | None, spare: Any = None
 ) -> None:
     """Refuse an output that cannot be written, or that is among the job's `own` files."""
     records, members = members_record(problem).problems, getattr(options, "members", [])
+    records += members_record(spare).problems if spare is not None else ()
     if members and not isinstance(problem, Cohort):
         raise ProblemError(f"--members needs a table [cohort] in {options.problem}")
     check_suffixes(members, [".csv"], "the members are written as .csv")
@@ -63,7 +68,7 @@ def run_plan(options: argparse.Namespace) -> None:
     problem, keys = _read(options)
     for path in options.output:
         check_plan_path(path)
-    _check_outputs(options, problem)
+    _check_outputs(options, problem, spare=keys.get("spare"))
     with errors_at(options.problem):
         found = plan(problem, **keys | _given(options, PLAN_KEYS))
     try:
@@ -78,11 +83,11 @@ def run_plan(options: argparse.Namespace) -> None:
 
 def run_evaluate(options: argparse.Namespace) -> None:
     """Evaluate a schedule, or no treatment, on a problem file."""
-    (problem, _), path = _read(options), options.schedule
+    (problem, in_file), path = _read(options), options.schedule
     treatment = path and (Plan if Path(path).suffix.lower() == ".json" else Schedule).load(path)
     advice = "give .csv for the time course, or .json for the figures"
     check_suffixes(options.output, [".csv", ".json"], advice)
-    _check_outputs(options, problem, path)
+    _check_outputs(options, problem, path, spare=in_file.get("spare"))
     for_figures = [output for output in options.output if output.lower().endswith(".json")]
     keys = _given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
     with _cluster(options.scheduler) as executor:
@@ -111,7 +116,7 @@ def run_screen(options: argparse.Namespace) -> None:
     if options.time_limit is not None:
         keys.pop("time_limit", None)
     check_suffixes(options.output, [".csv", ".txt", ""], "the table is written as .csv")
-    _check_outputs(options, problem, options.checkpoint)
+    _check_outputs(options, problem, options.checkpoint, spare=keys.get("spare"))
 
     def nodes(words: list[str]) -> str | list[str]:
         known = members_record(problem).first.network.names

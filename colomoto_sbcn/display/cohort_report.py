@@ -6,6 +6,7 @@ from contextlib import suppress
 from ..errors import LimitError, shorten
 from ..evaluation.outcome import GAINS, HARMED, STANDARD_ERRORS, UNCHANGED, UNCLEAR, Outcome
 from . import wording
+from .growth_report import count_text, viability_text
 from .sheet import Table
 
 _MOST_MEMBERS = 12
@@ -43,16 +44,32 @@ def cohort_parts(result: Outcome) -> tuple[list[tuple[str, str]], list[Table]]:
     with suppress(LimitError):
         worst = result.worst
         name = member_name(result, worst.member)
-        if not result.members.by_worst:  # else its cost heads the report
+        if not result.members.goes_by_highest:  # else its cost heads the report
             name += f", at {wording.estimated(worst.cost, worst.standard_error)}"
         facts.append(("Worst member", name))
-    if result.members.by_worst:
+    if result.members.by_worst and not result.problem.is_growth_rate:
         mean = result.mean.value
         facts.append(("Mean cost", wording.estimated(mean.cost, mean.standard_error)))
     broken = sum(row.violation > 0 for row in rows)
     if broken:
         facts.append(("A constraint is broken", f"in {broken:,} member(s)"))
+    with suppress(LimitError):
+        if result.problem.counts_cells:
+            return facts, [_clones_table(result)]
     return facts, [_members_table(result)]
+
+
+def _clones_table(result: Outcome) -> Table:
+    table, lines = result.member_table(), []
+    for member in sorted(range(len(table)), key=lambda m: -table[m]["share"])[:_MOST_MEMBERS]:
+        row, viability = table[member], viability_text(*result.viability_of_each[member])
+        cells = count_text(row["cells"], result.readouts_of_each[member].cells_error)
+        shares = map(wording.percent, (row["weight"], row["share"]))
+        lines.append((member_name(result, member), *shares, cells, viability))
+    title = "The clones:" if len(table) <= _MOST_MEMBERS else "The largest clones at the end:"
+    return Table(
+        title, lines, ("Clone", "Share at 0", "Share at the end", "Its cells", "Viability")
+    )
 
 
 def _members_table(result: Outcome) -> Table:

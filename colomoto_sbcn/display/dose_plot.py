@@ -16,7 +16,10 @@ _LEAST_EXCESS_SHOWN = 5
 
 def plot_doses(table: pd.DataFrame, drugs: Sequence[str], readout: str, when: str) -> Figure:
     """Draw a table of `dose_response`. `when` says at which time its shares were read."""
-    cells = f"Cells with {elided(readout, 30)} (%)\n{when}"
+    cells = f"Cells with {elided(readout, 30)} (%)\n{elided(when, 40)}"
+    if "share" not in table:
+        cells = f"Viability (%)\n{elided(when, 40)}"
+        table = table.assign(share=table["viability"], standard_error=table["effect_error"])
     if len(drugs) == 1:
         with new_figure(3.8, 3.0) as figure:
             _draw_curve(figure.subplots(), table, drugs[0], cells)
@@ -47,7 +50,7 @@ def _draw_curve(axes: Axes, table: pd.DataFrame, drug: str, label: str) -> None:
     shares, errors = 100 * table["share"], 100 * table["standard_error"]
     axes.plot(table[drug], shares, color=BLUE, marker="o", markersize=4, clip_on=False)
     axes.fill_between(table[drug], shares - errors, shares + errors, color=BLUE, alpha=0.25, lw=0)
-    axes.set(xlabel=_dose_label(drug), ylabel=label, xlim=(0, 1), ylim=(0, 100))
+    axes.set(xlabel=_dose_label(drug), ylabel=label, xlim=(0, 1), ylim=(0, max(100, shares.max())))
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_position(("outward", 6))
 

@@ -120,7 +120,16 @@ def _outcome_data(outcome: "Outcome") -> dict[str, Any]:
         "settled": runs is None or runs.is_settled,
         "readouts": found and found.readouts,
         "caveats": wording.caveat_lines(outcome),
+        **(_counts_data(outcome) if outcome.problem.counts_cells else {}),
         **of_members,
+    }
+
+
+def _counts_data(outcome: "Outcome") -> dict[str, Any]:
+    return {
+        "cells": _unless_too_large(lambda: outcome.readouts.cells),
+        "cells_error": _unless_too_large(lambda: outcome.readouts.cells_error),
+        "viability": _unless_too_large(lambda: finite_data(outcome.viability.ratio)),
     }
 
 
@@ -129,8 +138,8 @@ def _members_data(outcome: "Outcome") -> dict[str, Any]:
 
     def members() -> list[dict[str, Any]]:
         return [
-            {"name": name} | {key: finite_data(figure) for key, figure in row._asdict().items()}
-            for name, row in zip(names, outcome.rows, strict=True)
+            {"name": name} | {key: finite_data(figure) for key, figure in row.items()}
+            for name, row in zip(names, outcome.member_table(), strict=True)
         ]
 
     def worst() -> dict[str, Any]:
@@ -147,10 +156,16 @@ def plan_data(plan: "Planned") -> dict[str, Any]:
     for row in alternatives:
         row["schedule"] = _schedule_data(row["schedule"])
         row["cost"], row["loss"] = finite_data(row["cost"]), finite_data(row["loss"])
+    spared, of_spared = plan.spared, {}
+    if spared:
+        of_spared["spared_viability"] = _unless_too_large(
+            lambda: finite_data(min(spared.viability_of_each).ratio)
+        )
     return {
         "schedule": _schedule_data(best.schedule),
         "repeat": best.schedule.repeats,
         **_outcome_data(best),
+        **of_spared,
         "gap": finite_data(best.gap),
         "optimal": best.value.is_optimal,
         "method": best.solution.method,

@@ -16,13 +16,13 @@ from ..model.stating import level_named_by, readouts
 from ..search.schedules.outcome import Alternative, Planned
 from . import wording
 from .cohort_report import cohort_parts
+from .growth_report import count_rows, growth_notes, spared_facts, trend_facts
 from .sheet import Sheet, Table
 
 _MOST_PHASES = 60
 _MOST_READOUTS = 24
 _MOST_ALTERNATIVES = 12
 _STANDARD_ERRORS = 2
-_PHASE_HEADINGS = ("From", "To", "Give")
 
 
 def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
@@ -71,12 +71,16 @@ def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
     if objective.horizon and objective.washout:
         end = time(objective.end_time) if objective.end_time else SETTLED
         rows.append((time(objective.horizon), end, "washout"))
-    title = "The schedule:"
+    title, preculture = "The schedule:", problem.culture.preculture
     if timetable.repeats and timetable.changes:
         title = f"The schedule, repeated every {wording.span_text(problem, timetable.duration)}:"
     elif timetable.repeats:
         rows = [("0", "for good", rows[0][2])]
-    return Table(title, rows, _PHASE_HEADINGS)
+    if preculture:
+        start = "until settled" if preculture == SETTLED else time(-preculture)
+        rows.insert(0, (start, "0", "preculture, in plain medium"))
+    headings = (wording.with_time_unit(problem, heading) for heading in ("From", "To"))
+    return Table(title, rows, (*headings, "Give"))
 
 
 def _outcome_table(columns: dict[str, Outcome | None]) -> Table:
@@ -87,18 +91,22 @@ def _outcome_table(columns: dict[str, Outcome | None]) -> Table:
         with (outcome or first).within(first.budget().share(1 / 2)):  # one limit for the report
             found[title] = readouts_of(outcome) if outcome else None
     costs = (wording.cost_text(own) if own else "breaks a constraint" for own in columns.values())
-    rows = [("Cost in the worst member" if first.members.by_worst else "Cost", *costs)]
+    name = wording.cost_name(problem) if problem.is_growth_rate else "Cost"
+    rows = count_rows(columns) if problem.counts_cells else []
+    if not problem.cost_is_count or first.members.by_worst or None in columns.values():
+        rows.append((name + " in the worst member" * first.members.by_worst, *costs))
     known = [own.readouts for own in found.values() if own]
     shared = [text for text in readouts(problem) if all(text in own for own in known)]
     for text in shared[:_MOST_READOUTS]:
         is_level = level_named_by(text, problem.network.names) is not None
-        label = shorten(f"Mean {text}" if is_level else f"Cells with {text}", 60)
+        cells_with = "Share of the living with" if problem.grows else "Cells with"
+        label = shorten(f"Mean {text}" if is_level else f"{cells_with} {text}", 60)
         cells = (
             _share(found[title], text, is_level) if own else "" for title, own in columns.items()
         )
         rows.append((label, *cells))
     title = f"The outcome, {wording.when_read(problem)}"
-    if first.members.is_cohort:
+    if first.members.is_cohort and not problem.is_growth_rate:
         title += ", with the cells of all members pooled"
     return Table(f"{title}:", rows, ("", *columns))
 
@@ -125,6 +133,10 @@ def _origin(outcome: Outcome) -> str:
     unit = "" if problem.objective.is_total else f" {wording.per_time(problem)}"
     if members.by_worst:
         return f"{unit}, in the worst member"
+    if members.is_cohort and problem.grows:
+        return f"{unit}, in the fastest clone" if problem.is_growth_rate else ", in the whole dish"
+    if problem.grows and problem.distribution:
+        return unit
     if members.is_cohort:
         return f"{unit}, on average over the members"
     return unit + wording.of_the_starts(problem)
@@ -152,14 +164,21 @@ def plan_sheet(plan: Planned) -> Sheet:
     if plan.stretch and plan.stretch.schedule:
         facts.append(("Best single stretch", schedule_line(problem, plan.stretch.schedule) + tried))
         columns["best stretch"] = plan.stretch
-    columns["all inputs at 0" if problem.network.setup.inputs else "no treatment"] = plan.untreated
+    columns[_untreated_title(problem)] = plan.untreated
     with best.one_call(is_report=True):
         member_facts, members = cohort_parts(best)
         tables = [_outcome_table(columns), *members]
+        facts += trend_facts(best)
+        with (plan.spared or best).within(best.budget().share(1 / 2)):
+            facts += spared_facts(plan.spared, float(plan.options.min_viability or 0))
         facts += _timing_facts(plan) + member_facts
     tables += _alternative_tables(problem, plan.alternatives)
-    lead = [schedule_table(problem, best.schedule)]
+    lead = [*([tables.pop(0)] if problem.grows else []), schedule_table(problem, best.schedule)]
     return Sheet("Plan", lead, facts, tables, _close_calls(plan) + _notes(best))
+
+
+def _untreated_title(problem: ControlProblem) -> str:
+    return "all inputs at 0" if problem.network.setup.inputs else "no treatment"
 
 
 def _proof_facts(plan: Planned) -> list[tuple[str, str]]:
@@ -248,7 +267,9 @@ def _close_calls(plan: Planned) -> list[str]:
 def _notes(outcome: Outcome) -> list[str]:
     problem, schedule = outcome.problem, outcome.schedule
     updating = problem.dynamics.updating
-    notes = [f"The figures hold for {updating} updating, in the model's own units of time."]
+    unit = problem.culture.time_unit
+    clock = f"with one unit of time as 1 {unit}" if unit else "in the model's own units of time"
+    notes = [f"The figures hold for {updating} updating, {clock}.", *growth_notes(problem)]
     if schedule and partial_doses(dosing for _, dosing in schedule.phases):
         notes.append("A dose below 1 is the share of the cells in which the drug acts.")
     if problem.cost and problem.objective.terminal_cost:
@@ -273,7 +294,20 @@ def evaluation_sheet(outcome: Outcome, cost: str) -> Sheet:
         facts.append(("Breaks a constraint", text))
     with outcome.one_call(is_report=True):
         member_facts, tables = cohort_parts(outcome)
-        if readouts_of(outcome):
+        lead = [schedule_table(problem, outcome.schedule)] if outcome.schedule else []
+        if problem.grows:
+            lead.insert(0, _outcome_table(_beside_untreated(outcome)))
+            facts += trend_facts(outcome)
+        elif readouts_of(outcome):
             tables.insert(0, _outcome_table({"treated": outcome}))
-    lead = [schedule_table(problem, outcome.schedule)] if outcome.schedule else []
     return Sheet("Evaluation", lead, facts + member_facts, tables, _notes(outcome))
+
+
+def _beside_untreated(outcome: Outcome) -> dict[str, Outcome | None]:
+    columns: dict[str, Outcome | None] = (
+        {} if outcome.untreated is outcome else {"treated": outcome}
+    )
+    with suppress(LimitError):
+        outcome.untreated.assess(outcome.budget().share(1 / 2))
+        columns[_untreated_title(outcome.problem)] = outcome.untreated
+    return columns

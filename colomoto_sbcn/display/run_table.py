@@ -63,13 +63,16 @@ def course_table(result: Outcome, times: object) -> pd.DataFrame:
 def _table_of(problem: ControlProblem, course: Readings) -> pd.DataFrame:
     network, taken = problem.network, _OWN_COLUMNS | _OBJECTIVE_COLUMNS | _COURSE_COLUMNS
     names = [name for name in (*network.inputs, *network.as_loaded.nodes) if name in course.levels]
+    own = {"cost": course.costs} | ({"cells": course.cells} if problem.grows else {})
     table = pd.DataFrame(
-        np.column_stack([course.costs, *(course.levels[name] for name in names)]),
+        np.column_stack([*own.values(), *(course.levels[name] for name in names)]),
         pd.Index(course.times, name="time"),
-        ["cost", *_headings(network, names, taken)],
+        [*own, *_headings(network, names, taken | own.keys())],
     )
     table.attrs["note"] = f"{problem.dynamics.updating} updating"
     table.attrs["standard_error"] = {network.labels[n]: course.errors.get(n, 0.0) for n in names}
+    if problem.grows:
+        table.attrs["standard_error"]["cells"] = course.cells_error
     table.attrs["simulated_runs"] = course.runs
     return table
 

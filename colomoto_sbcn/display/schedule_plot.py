@@ -8,15 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import ProblemError
-from ..evaluation.outcome import Outcome
+from ..evaluation.outcome import Outcome, pooled
 from ..experiment.treatment import protocol_of
 from ..explicit.solution import Readings
 from ..model.problem import ControlProblem
 from ..model.schedule import Dosing, Timetable
 from ..model.stating import level_named_by, readouts
 from .figures import BLUE, ORANGE, RED, elided, new_figure
+from .growth_plot import draw_clones, draw_counts, draw_spared
 from .plan_report import dosing_text
-from .wording import time_text
+from .wording import time_text, with_time_unit
 
 _MOST_PANELS = 4
 _MOST_BARS = 2000
@@ -36,45 +37,53 @@ def plot_schedule(
     title: str,
     nodes: Sequence[str] = (),
     duration: float | None = None,
+    spared: Outcome | None = None,
 ) -> Figure:
     """Draw the schedule of the `first` result, and its curves beside those of the other two.
 
-    The panels are of `nodes`, or by default of what the cost reads.
+    The panels are of `nodes`, or by default of what the cost reads. Counts come before them.
     """
     problem = first.problem
-    assert first.schedule is not None
-    if not (nodes or readouts(problem)):
+    if not (nodes or readouts(problem) or problem.grows):
         nodes = (problem.observed_nodes() or problem.network.as_loaded.nodes)[:_MOST_PANELS]
     held = ""
     if constant and constant.schedule:
         held = dosing_text(problem, constant.schedule.phases[0].dosing)
     outcomes = {
-        "This schedule": first,
+        "This schedule" if first.schedule else "This law": first,
         f"Constant: {held}": constant,
         "All inputs at 0" if problem.network.setup.inputs else "No treatment": untreated,
     }
     times = first.times(duration)
-    courses = {
-        label: outcome.course(times, all_nodes=bool(nodes)) if outcome else None
+    each = {
+        label: outcome.course_of_each(times, all_nodes=bool(nodes)) if outcome else None
         for label, outcome in outcomes.items()
     }
-    own, end = courses["This schedule"], times[-1]
-    assert own is not None
-    bars = _bars(problem, first.schedule, end)
+    courses = {label: pooled(first.members, own) if own else None for label, own in each.items()}
+    (own, *_), (clones, *_), end = courses.values(), each.values(), times[-1]
+    assert own is not None and clones is not None
+    bars = _bars(problem, first.schedule, end) if first.schedule else {"by the law": []}
     panels = list(nodes) or list(own.readouts)[:_MOST_PANELS]
-    heights = [0.3 + 0.27 * max(1, len(bars)), *[2.1 if len(panels) == 1 else 1.35] * len(panels)]
+    counts = [2.3] * problem.grows + [1.5] * bool(spared)
+    heights = [0.3 + 0.27 * max(1, len(bars)), *counts]
+    heights += [2.1 if len(panels) == 1 and not counts else 1.35] * len(panels)
     with new_figure(6.4, sum(heights) + 1.25) as figure:
         doses, *rest = figure.subplots(
             len(heights), sharex=True, height_ratios=heights, squeeze=False
         )[:, 0]
         _draw_bars(doses, bars)
-        for axes, name in zip(rest, panels, strict=True):
+        if problem.grows:
+            draw_counts(rest[0], courses, _STYLES)
+            draw_clones(rest[0], first, clones)
+        if spared:
+            draw_spared(rest[1], spared, times, _STYLES)
+        for axes, name in zip(rest[len(counts) :], panels, strict=True):
             _draw_panel(axes, problem, courses, name, is_node=bool(nodes))
         _mark_washout([doses, *rest], problem, end)
-        unit = "Time" if problem.dynamics.is_asynchronous else "Step"
+        unit = with_time_unit(problem, "Time" if problem.dynamics.is_asynchronous else "Step")
         if own.runs:
-            unit += f" (means of {own.runs:,} simulated cells)"
-        [doses, *rest][-1].set(xlabel=unit, xlim=(0, end))
+            unit += f", from {own.runs:,} simulated cells"
+        [doses, *rest][-1].set(xlabel=elided(unit, 70), xlim=(0, end))
         if rest:
             figure.legend(
                 *rest[0].get_legend_handles_labels(),
@@ -147,7 +156,10 @@ def _draw_panel(
                 raise ProblemError(f'nodes: not every member of the cohort has "{name}"')
             axes.plot(course.times, scale * means, label=elided(label, 44), clip_on=False, **style)
     axes.set_title(elided(network.labels[name] if is_node else name, 70), loc="left", fontsize=9)
-    axes.set(ylabel="Cells (%)" if top <= 1 else "Mean level", ylim=(0, scale * max(1, top)))
+    axes.set(
+        ylabel=f"{'Of the living' if problem.grows else 'Cells'} (%)" if top <= 1 else "Mean level",
+        ylim=(0, scale * max(1, top)),
+    )
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_position(("outward", 4))
 

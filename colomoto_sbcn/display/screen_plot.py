@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.screen_rows import Row, gain_over
 from ..errors import ProblemError, joined, shorten
-from ..explicit.solution import Cost, rounded
+from ..explicit.solution import Cost, difference, rounded
 from .figures import BLUE, GREY, ORANGE, elided, new_figure
 
 Outcomes = Mapping[tuple[str, ...], Row]
@@ -41,7 +41,7 @@ class _Bar(NamedTuple):
     @property
     def standing(self) -> tuple[int | None, Cost]:
         """Return the key by which targets rank and tie: the infeasible starts, then the cost."""
-        return self.row.infeasible_states, rounded(self.cost)
+        return self.row.infeasible_states, rounded(self.cost, self.row.unit)
 
     @property
     def transient(self) -> float:
@@ -216,8 +216,10 @@ def _synergy(pair: Row, members: list[Row]) -> Synergy:
     held = [row.held_cost for row in peers if row.held_cost is not None]
     if not costs:
         return Synergy(mark=mark or _MORE_STARTS)
-    when_held = min(held) - pair.held_cost if held and pair.held_cost is not None else math.nan
-    return Synergy(float(rounded(min(costs) - pair.cost)), float(rounded(when_held)), mark)
+    when_held: Cost = math.nan
+    if held and pair.held_cost is not None:
+        when_held = difference(min(held), pair.held_cost, pair.unit)
+    return Synergy(float(difference(min(costs), pair.cost, pair.unit)), float(when_held), mark)
 
 
 def draw_synergy(

@@ -19,9 +19,10 @@ from ..logic.parser import quote
 from ..logic.printer import to_text
 from ..model.actions import Action
 from ..model.cohort import Members
+from ..model.culture import CELLS, RatesOrEvent
 from ..model.network import Network
 from ..model.numbers import Time, exact_text
-from ..model.objective import SETTLED, STEP, step_name
+from ..model.objective import STEP, step_name
 from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.signals import lasting_changes, signals_that_matter
 from ..model.stating import level_named_by
@@ -39,6 +40,10 @@ _MOST_SIGNALS_NAMED = 40
 def cost_name(problem: ControlProblem) -> str:
     """Return what the problem's cost is called, such as "Expected discounted cost"."""
     objective, name = problem.objective, "average cost"
+    if problem.is_growth_rate:
+        return "Growth rate plus price" if problem.prices else "Growth rate"
+    if problem.cost_is_count:
+        return "Living cells"
     if objective.horizon:
         span = "total" if problem.dynamics.is_asynchronous else f"{objective.horizon:,}-step"
         name = f"{'discounted ' * bool(objective.discount)}{span} cost"
@@ -84,12 +89,23 @@ def settling(runs: Estimate) -> str:
 
 def span_text(problem: ControlProblem, time: Time) -> str:
     """Format a span of time, with its unit."""
-    return (
-        f"{time_text(time)} {'unit(s) of time' if problem.dynamics.is_asynchronous else 'step(s)'}"
-    )
+    usual = "unit(s) of time" if problem.dynamics.is_asynchronous else "step(s)"
+    return f"{time_text(time)} {problem.culture.time_unit or usual}"
 
 
-def time_text(time: Time) -> str:
+def moment_text(problem: ControlProblem, time: Time | float) -> str:
+    """Name a moment, as in "time 12", "step 12" or "12 h"."""
+    if problem.culture.time_unit:
+        return f"{time_text(time)} {problem.culture.time_unit}"
+    return f"{'time' if problem.dynamics.is_asynchronous else 'step'} {time_text(time)}"
+
+
+def with_time_unit(problem: ControlProblem, heading: str) -> str:
+    """Return the heading of a column or an axis of times, with their unit if they have one."""
+    return f"{heading} ({problem.culture.time_unit})" if problem.culture.time_unit else heading
+
+
+def time_text(time: Time | float) -> str:
     """Format a time or a dose."""
     return f"{time:,}" if isinstance(time, int) else f"{float(time):.6g}"
 
@@ -97,12 +113,14 @@ def time_text(time: Time) -> str:
 def when_read(problem: ControlProblem) -> str:
     """Say when the outcome of a treatment is read, as in "at time 12"."""
     if end := problem.objective.end_time:
-        return f"at {'time' if problem.dynamics.is_asynchronous else 'step'} {time_text(end)}"
+        return f"at {moment_text(problem, end)}"
     return "once the cells have settled" if problem.objective.horizon else "in the long run"
 
 
 def per_time(problem: ControlProblem) -> str:
-    """Return what a running cost is paid for: "a step", or "a unit of time"."""
+    """Return what a running cost is paid for: "a step", "a unit of time" or such as "per h"."""
+    if problem.culture.time_unit:
+        return f"per {problem.culture.time_unit}"
     return "a unit of time" if problem.dynamics.is_asynchronous else "a step"
 
 
@@ -222,14 +240,26 @@ def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]
 
 def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
     """Return labelled lines for the keys of the objective that are given."""
-    objective = problem.objective
+    objective, culture = problem.objective, problem.culture
+
+    def untreated(time: Time | str | None) -> str | None:
+        if isinstance(time, str):
+            return "until the cells have settled"
+        return span_text(problem, time) if time else None
+
+    def fate(written: RatesOrEvent | None, when: str) -> str | None:
+        if not isinstance(written, Mapping):
+            return written and when.format(written)
+        return "at the rate " + (", plus ".join(_term_texts(problem.network, written)) or "0")
+
     facts = {
+        "Division": fate(culture.division, "each time that {} turns true"),
+        "Death": fate(culture.death, "as soon as {} is true"),
+        "Preculture": untreated(culture.preculture),
         "Target": objective.target,
         "Horizon": objective.horizon and span_text(problem, objective.horizon),
         "Interval": objective.interval and span_text(problem, objective.interval),
-        "Washout": "until the cells have settled"
-        if objective.washout == SETTLED
-        else objective.washout and span_text(problem, objective.washout),
+        "Washout": untreated(objective.washout),
         "Discount": objective.discount and exact_text(objective.discount),
         "Worst case": objective.worst_case and "an adversary picks among the outcomes of chance",
     }
@@ -237,10 +267,12 @@ def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
 
 
 def _term_texts(network: Network, weights: Mapping[str, Fraction]) -> list[str]:
-    return [
-        f"{exact_text(weight)} {'times' if level_named_by(text, network.names) else 'if'} {text}"
-        for text, weight in weights.items()
-    ]
+    def term(text: str) -> str:
+        if text == CELLS and CELLS not in network.names:
+            return "for each living cell"
+        return f"{'times' if level_named_by(text, network.names) else 'if'} {text}"
+
+    return [f"{exact_text(weight)} {term(text)}" for text, weight in weights.items()]
 
 
 def fixed_levels(network: Network, most: int) -> str:
@@ -275,7 +307,7 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     terms = [function_name(cost)] if callable(cost) else _term_texts(network, cost)
     constraints = [c if isinstance(c, str) else function_name(c) for c in problem.constraints]
     for label, lines in (
-        (f"Cost of {per_time(problem)}", terms),
+        (f"Cost {'of ' * (not problem.culture.time_unit)}{per_time(problem)}", terms),
         ("Terminal cost", _term_texts(network, problem.objective.terminal_cost)),
         ("Constraint", constraints),
     ):
@@ -335,6 +367,8 @@ def caveats(result: Answer, names_all: bool = False) -> list[tuple[str, str]]:
 def cost_text(result: Answer) -> str:
     """Format a result's cost, with its standard error if it was simulated."""
     value = result.value
+    if value.lower < value.cost == math.inf and result.problem.grows:
+        return f"over {value.lower:g}"
     if value.standard_error == math.inf and value.cost == value.upper:
         return f"at most {number(value.cost)}"
     return estimated(value.cost, value.standard_error)
@@ -395,17 +429,18 @@ def brief(value: Fraction | float) -> str:
 
 def bound_text(lower: Fraction | float) -> str:
     """Format a lower bound, and round it down if it is a float."""
-    return _outward(lower, ROUND_FLOOR) if isinstance(lower, float) else brief(lower)
+    return _outward(lower, ROUND_FLOOR, lower > 0) if isinstance(lower, float) else brief(lower)
 
 
 def interval(lower: float, upper: float) -> str:
     """Say between which bounds a figure lies, rounding them outwards."""
-    return f"between {_outward(lower, ROUND_FLOOR)} and {_outward(upper, ROUND_CEILING)}"
+    low, high = _outward(lower, ROUND_FLOOR, lower > 0), _outward(upper, ROUND_CEILING, lower > 0)
+    return f"between {low} and {high}"
 
 
-def _outward(bound: float, rounding: str) -> str:
-    """Round a bound to eight decimals in the given direction, so that it stays a bound."""
-    if abs(bound) >= 1e15:
+def _outward(bound: float, rounding: str, may_be_tiny: bool = False) -> str:
+    """Round a bound to eight decimals or digits in the given direction, so that it stays one."""
+    if abs(bound) >= 1e15 or (may_be_tiny and bound < 1e-4):
         return (
             f"{Context(8, rounding).create_decimal(bound):g}"
             if math.isfinite(bound)

@@ -74,6 +74,8 @@ def closed_loop_law(problem: ControlProblem, treatment: Treatment) -> RulePolicy
     Under a constant treatment, an interval makes no difference.
     """
     objective = problem.objective
+    if problem.is_cultured:
+        return None
     if isinstance(treatment, RulePolicy):
         is_timed = problem.is_sampled_data and (objective.horizon or treatment.reads)
         return None if is_timed else treatment

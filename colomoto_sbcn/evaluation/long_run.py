@@ -90,6 +90,10 @@ def fates_in(problem: ControlProblem, phenotype: Phenotype) -> tuple[Fate, ...]:
             f"fates are of the long run, which {problem.objective.kind} leaves out. See final, "
             "final_state, plot() or to_dataframe()."
         )
+    if problem.grows:
+        raise ProblemError(
+            "fates are not told apart among cells that divide and die. See activity."
+        )
     if not phenotype.fates:
         raise ProblemError("fates are not told apart under a treatment that cycles. See activity.")
     return tuple(replace(fate, activity=dict(fate.activity)) for fate in phenotype.fates)

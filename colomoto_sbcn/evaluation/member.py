@@ -153,7 +153,9 @@ class MemberOutcome:
         runs = self._simulation_of(budget).estimate(budget, self.effort, times=times)
         error = runs.standard_error if runs.is_settled else math.inf
         found = self.solution or Solution(
-            SIMULATE, Value(runs.cost, -math.inf, math.inf, {}, error), final=runs.final
+            SIMULATE,
+            Value(runs.cost, -math.inf, math.inf, {}, error, self.problem.cost_unit),
+            final=runs.final,
         )
         self.solution = replace(
             found,

@@ -5,16 +5,17 @@ A problem is a cohort of one. Levels are weighted means, of the nodes that all m
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from fractions import Fraction
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..engine.arrays import Floats, Longs
 from ..engine.budget import Budget
-from ..errors import LimitError
+from ..errors import LimitError, ProblemError
 from ..experiment.sampled.closed_loop import AlikeProblems
 from ..experiment.sampled.simulation import RUNS, Effort
 from ..experiment.treatment import Treatment, constant_dosing
@@ -29,7 +30,8 @@ from ..explicit.solution import (
     Readings,
     Solution,
     Value,
-    rounded,
+    difference,
+    to_digits,
 )
 from ..model.cohort import Members
 from ..model.schedule import NOTHING, Timetable, held_for_ever
@@ -84,6 +86,13 @@ class MemberRow(NamedTuple):
     violation: float
     exact: bool
     weight: float
+
+
+class Ratio(NamedTuple):
+    """Holds one count over another."""
+
+    ratio: float
+    standard_error: float
 
 
 class Worst(NamedTuple):
@@ -173,7 +182,8 @@ class Outcome(Answer):
 
     def _judged(self, budget: Budget) -> Solution:
         solution = self.mean
-        if not self.members.by_worst or solution.value.standard_error == math.inf:
+        is_highest = self.members.is_cohort and self.members.goes_by_highest
+        if not is_highest or solution.value.standard_error == math.inf:
             return solution
         with self.within(budget):
             member, cost, error = self.worst
@@ -201,7 +211,19 @@ class Outcome(Answer):
     def rows(self) -> list[MemberRow]:
         """Compare each member with itself, untreated."""
         self.assess(self.budget(), [self.untreated])
-        return list(map(_row, self.solutions, self.untreated.solutions, self.members.shares))
+        row = partial(_row, unit=self.problem.cost_unit)
+        return list(map(row, self.solutions, self.untreated.solutions, self.members.shares))
+
+    def member_table(self) -> list[dict[str, Any]]:
+        """Return the `rows` by their columns. A dish that is counted has two more."""
+        with self.one_call():
+            table = [row._asdict() for row in self.rows]
+            if self.problem.counts_cells:
+                counts = [own.cells for own in self.readouts_of_each]
+                total = self.members.mean(counts) or 1.0
+                for row, count in zip(table, counts, strict=True):
+                    row |= {"cells": count, "share": row["weight"] * count / total}
+        return table
 
     @on_demand(0.5)
     def worst(self) -> Worst:
@@ -265,16 +287,55 @@ class Outcome(Answer):
         return [found[member] for member in range(len(found))]
 
     @on_demand(0.3)
+    def readouts_of_each(self) -> list[Readings]:
+        """Return each member's readouts when the dish is read."""
+        if self.problem.grows and not self.is_assessed and self.settings.method == SIMULATE:
+            self.assess(self.budget())  # so that the count is of the same cells as the cost
+        return self._of_each(MemberOutcome.readouts)
+
+    @on_demand(0.3)
     def readouts(self) -> Readings:
         """Return the readouts when the dish is read."""
-        return self.solution.final or _mean_readings(
-            self.members, self._of_each(MemberOutcome.readouts)
-        )
+        known = vars(self).get("solution")
+        return (known and known.final) or self._pooled(self.readouts_of_each)
 
     @on_demand()
     def final(self) -> Readings:
         """Return the level of every node at the end, or for an average cost in the long run."""
-        return _mean_readings(self.members, self._of_each(MemberOutcome.final))
+        return self._pooled(self._of_each(MemberOutcome.final))
+
+    def _pooled(self, each: Sequence[Readings]) -> Readings:
+        if self.problem.is_growth_rate:
+            return self._of_the_fastest(each)
+        return pooled(self.members, each)
+
+    def _of_the_fastest(self, each: Sequence[T]) -> T:
+        """Pick the figures of the clone that the whole dish comes to consist of."""
+        return each[self.worst.member if self.members.is_cohort else 0]
+
+    @on_demand(0.5)
+    def viability(self) -> Ratio:
+        """Return the count at the end over that without treatment."""
+        with self.untreated.within(self.budget()):
+            return _ratio(self.readouts, self.untreated.readouts)
+
+    @on_demand(0.5)
+    def viability_of_each(self) -> list[Ratio]:
+        """Return the viability of each member. From a set of starts, it is that of the worst."""
+        with self.untreated.within(self.budget()):
+            return list(map(_ratio, self.readouts_of_each, self.untreated.readouts_of_each))
+
+    def falls_short_of(self, least: Fraction | None, budget: Budget) -> bool:
+        """Tell whether the viability of some member is clearly below the `least`."""
+        self.assess(budget, [self.untreated])
+        with self.within(budget):
+            each = self.viability_of_each
+        return any(ratio + 2 * error < float(least or 0) - 1e-9 for ratio, error in each)
+
+    @on_demand(0.5)
+    def growth_curves(self) -> list[Readings]:
+        """Return the course of each member, at the default times."""
+        return self.course_of_each(self.times(), all_nodes=False)
 
     def times(self, duration: float | None = None) -> list[float]:
         """Return enough times for a plot."""
@@ -285,18 +346,44 @@ class Outcome(Answer):
         """Return the means at some times, or by default at enough for a plot."""
         with self.one_call():
             rising = self.times() if times is None else sorted(set(times))
-            courses = self._of_each(lambda own, part: own.course(rising, part, all_nodes))
-        return _mean_readings(self.members, courses)
+            return pooled(self.members, self.course_of_each(rising, all_nodes))
+
+    def course_of_each(self, times: Sequence[float], all_nodes: bool) -> list[Readings]:
+        """Return the means of each member at some rising times."""
+        with self.one_call():
+            return self._of_each(lambda own, part: own.course(times, part, all_nodes))
 
     @on_demand()
     def activity(self) -> Phenotype:
         """Return the long run of every node and input."""
-        return _mean_phenotype(self.members, self._of_each(MemberOutcome.activity))
+        return self._long_run(self._of_each(MemberOutcome.activity))
 
     @on_demand()
     def phenotype(self) -> Phenotype:
         """Return the long run of the nodes that the cost depends on."""
-        return _mean_phenotype(self.members, self._of_each(MemberOutcome.phenotype))
+        return self._long_run(self._of_each(MemberOutcome.phenotype))
+
+    def _long_run(self, each: Sequence[Phenotype]) -> Phenotype:
+        if self.problem.grows and self.members.is_cohort and self.problem.objective.horizon:
+            raise ProblemError(
+                "which clone is left in the long run is not worked out under a horizon. See final, "
+                "or leave the horizon out."
+            )
+        return (
+            self._of_the_fastest(each)
+            if self.problem.grows
+            else _mean_phenotype(self.members, each)
+        )
+
+
+def _ratio(treated: Readings, untreated: Readings) -> Ratio:
+    if treated is untreated or treated.cells == untreated.cells:
+        return Ratio(1.0, 0.0)
+    if not untreated.cells:
+        return Ratio(math.inf, 0.0)
+    ratio = treated.cells / untreated.cells
+    error = math.hypot(treated.cells_error, ratio * untreated.cells_error) / untreated.cells
+    return Ratio(to_digits(ratio, 10), error)
 
 
 def _mean_solution(members: Members, solutions: Sequence[Solution]) -> Solution:
@@ -320,7 +407,7 @@ def _mean_solution(members: Members, solutions: Sequence[Solution]) -> Solution:
     names = dict.fromkeys(name for own in solutions for name in own.error_bounds)
     return Solution(
         SIMULATE if is_simulated else EXACT,
-        Value(cost, min(lower, cost), max(upper, cost), {}, error),
+        Value(cost, min(lower, cost), max(upper, cost), {}, error, values[0].unit),
         estimate=estimate,
         violation=violation,
         success=None if None in successes else min(1.0, members.mean(successes)),
@@ -342,13 +429,33 @@ def _errors(members: Members, errors: Sequence[Mapping[str, float]]) -> dict[str
     return {name: members.error_of_mean(own.get(name, 0.0) for own in errors) for name in names}
 
 
-def _mean_readings(members: Members, each: Sequence[Readings]) -> Readings:
-    return each[0]._replace(
-        levels=_means(members, [own.levels for own in each]),
-        errors=_errors(members, [own.errors for own in each]),
-        readouts=_means(members, [own.readouts for own in each]),
-        runs=sum(own.runs for own in each),
-        costs=members.mean(own.costs for own in each),
+def pooled(members: Members, each: Sequence[Readings]) -> Readings:
+    """Return the readings of all members' cells together."""
+    found = each[0]._replace(
+        runs=sum(own.runs for own in each), costs=members.mean(own.costs for own in each)
+    )
+    if found.cells is None or len(each) == 1:
+        return found._replace(
+            levels=_means(members, [own.levels for own in each]),
+            errors=_errors(members, [own.errors for own in each]),
+            readouts=_means(members, [own.readouts for own in each]),
+        )
+    # Each clone counts by its living cells, so its figures are first scaled by its growth.
+    cells = members.mean(own.cells for own in each)
+    growths = [own.cells / np.where(cells > 0, cells, 1)[()] for own in each]
+
+    def scaled(
+        figures: Iterable[Mapping[str, Any]], factors: Iterable[Any]
+    ) -> list[dict[str, Any]]:
+        pairs = zip(figures, factors, strict=True)
+        return [{name: figure * factor for name, figure in own.items()} for own, factor in pairs]
+
+    return found._replace(
+        levels=_means(members, scaled((own.levels for own in each), growths)),
+        errors=_errors(members, scaled((own.errors for own in each), map(np.max, growths))),
+        readouts=_means(members, scaled((own.readouts for own in each), growths)),
+        cells=cells,
+        cells_error=members.error_of_mean(own.cells_error for own in each),
     )
 
 
@@ -368,13 +475,13 @@ def _mean_phenotype(members: Members, each: Sequence[Phenotype]) -> Phenotype:
     )
 
 
-def _row(treated: Solution, untreated: Solution, weight: float) -> MemberRow:
+def _row(treated: Solution, untreated: Solution, weight: float, unit: float) -> MemberRow:
     value, before = treated.value, untreated.value
-    gain = rounded(before.cost - value.cost) if before.cost != value.cost else rounded(0.0)
+    gain = difference(before.cost, value.cost, unit)
     error = 0.0 if treated is untreated else math.hypot(value.standard_error, before.standard_error)
     sizes = [size for size in (abs(float(value.cost)), abs(float(before.cost))) if size < math.inf]
     effect = UNCLEAR if error else UNCHANGED
-    if abs(float(gain)) > max(STANDARD_ERRORS * error, OPTIMALITY_GAP * max([1.0, *sizes])):
+    if abs(float(gain)) > max(STANDARD_ERRORS * error, OPTIMALITY_GAP * max([unit, *sizes])):
         effect = GAINS if gain > 0 else HARMED
     return MemberRow(
         cost=value.cost,

@@ -25,7 +25,7 @@ from ..model.problem import ControlProblem, StepFunction, allows
 from ..policy.closing import close_loop
 from ..policy.policy import RulePolicy
 from ..system.reduction import reduced
-from ..system.system import System, frozen_at_target, stochastic_system_of
+from ..system.system import System, frozen_where, stochastic_system_of
 from .evaluator import closed_loop_model
 
 
@@ -41,7 +41,7 @@ def violation_probability(
     cost: Any = partial(_any_fails, functions) if functions else {}
     risk = replace(problem, cost=cost, constraints=())
     system = close_loop(problem, policy, stochastic_system_of(problem))
-    system = frozen_at_target(system) if objective.stops_at_target else system
+    system = frozen_where(system, system.may_end) if objective.stops_at_target else system
     has_ended = system.may_end if objective.stops_at_target else TRUE
     is_over = system.circuit.conj(has_ended, system.safe) if objective.ends else TRUE
     system = reduced(risk, _hazard_system(system, system.allowed ^ 1, is_over))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..engine.arrays import Floats, Grid
-from ..explicit.solution import Readings
-from ..logic.circuit import Atom, Circuit
+from ..explicit.solution import Readings, tidy
+from ..logic.circuit import TRUE, Atom, Circuit
 from ..model.problem import ControlProblem
 from ..model.rules import level_atoms
 from ..system.system import System, readouts_in
@@ -17,7 +17,7 @@ from .treatment import Stage
 
 COST, TERMINAL_COST, AT_TARGET, IS_ALLOWED = range(4)
 FIRST_LEVEL = 4
-"""The columns of the figures that come before the levels."""
+"""The columns of the figures that come before the levels. With growth, the target is to live."""
 
 
 class Cells(ABC):
@@ -33,7 +33,7 @@ class Cells(ABC):
 
     @abstractmethod
     def observe(self) -> Floats:
-        """Return the mean of each of the `Figures` over the cells, as they are now."""
+        """Return the sum of each of the `Figures` over the cells, for each cell at time 0."""
 
 
 class Figures:
@@ -41,7 +41,7 @@ class Figures:
 
     After `FIRST_LEVEL` come the level of each node that the system has kept, or of those among
     `nodes`, and that of each input. Then come whether each input or mode is in use, and the
-    problem's readouts. The literals are built in `circuit`.
+    problem's readouts, and with growth last the count. The literals are built in `circuit`.
     """
 
     def __init__(
@@ -78,6 +78,9 @@ class Figures:
         for text, literals in readouts_in(problem, system, circuit).items():
             self.readouts[text] = self._new_column()
             self.entries += [(literal, self.readouts[text]) for literal in literals]
+        self.cells = self._new_column() if problem.grows else None
+        if self.cells:
+            self.entries.append((TRUE, self.cells))
 
     def _new_column(self) -> int:
         self.width += 1
@@ -85,10 +88,23 @@ class Figures:
 
     def readings(self, means: Floats, errors: Floats, runs: int = 0) -> Readings:
         """Name the figures of one moment, or with one more axis those of a course."""
+        means = self.of_the_living(means)
         figures = means.tolist() if means.ndim == 1 else means.T
         level_errors = {name: e for name, e in named(self.levels, errors.tolist()).items() if e}
         levels, readouts = named(self.levels, figures), named(self.readouts, figures)
-        return Readings(levels, level_errors, readouts, runs, figures[COST])
+        found = Readings(levels, level_errors, readouts, runs, figures[COST])
+        if self.cells:
+            return found._replace(cells=figures[self.cells], cells_error=float(errors[self.cells]))
+        return found
+
+    def of_the_living(self, sums: Floats) -> Floats:
+        """Turn levels that are summed over a growing dish into means, which are 0 if it is dead."""
+        if not self.cells:
+            return sums
+        means, counts = sums.copy(), sums[..., self.cells, np.newaxis]
+        levels = slice(FIRST_LEVEL, self.cells)
+        means[..., levels] = tidy(sums[..., levels] / np.where(counts > 0, counts, 1))
+        return means
 
     def course(self, times: Sequence[float], means: Grid, errors: Floats, runs: int) -> Readings:
         """Name the figures at some times. From the horizon on, nothing is given or paid."""

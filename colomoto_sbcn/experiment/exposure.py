@@ -6,17 +6,18 @@ each input, uniform between 0 and 1, and the input is on in it while the dose is
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from itertools import pairwise, product
 
 import numpy as np
 
-from ..engine.arrays import Floats, Grid
+from ..engine.arrays import Floats
 from ..engine.budget import SizeLimitError
-from ..logic.circuit import Atom, mode_atom
+from ..logic.circuit import Atom, Evaluator, mode_atom
 from ..model.actions import Choice
 from ..model.network import Network
+from ..model.problem import ControlProblem
 from ..model.rules import level_atoms
 from ..model.schedule import Dosing, dosing_of
 
@@ -74,10 +75,22 @@ def shares_of_controls(network: Network, dosing: Dosing) -> dict[Atom, float]:
     return shares
 
 
-def mixtures(doses: Sequence[Floats]) -> Grid:
-    """Return the shares of the cells with each drug off or on, in the order 00, 01, 10 and 11.
+def modes_under(problem: ControlProblem, mode: str | None) -> dict[str, float]:
+    """Return the share of each mode if this one is asked for. Switching draws it instead."""
+    drawn = {name: float(chance) for name, chance in problem.dynamics.switching.items()}
+    return drawn or {mode or problem.network.modes[0]: 1.0}
 
-    `doses` has an array for each drug, and the result has a row for each entry of those.
-    """
-    kinds = product(*((1 - dose, dose) for dose in doses))
-    return np.column_stack([np.prod(kind, axis=0) for kind in kinds])
+
+def price_of(problem: ControlProblem, dosing: Dosing) -> float:
+    """Return what a growing dish pays for a dosing, in a step or in a unit of time."""
+    if not problem.prices:
+        return 0.0
+    evaluate, price = Evaluator(problem.circuit, [literal for literal, _ in problem.prices]), 0.0
+    for mode, chance in modes_under(problem, dosing.mode).items():
+        holds = evaluate(
+            shares_of_controls(problem.network, dosing._replace(mode=mode)).__contains__
+        )
+        price += chance * float(
+            sum(w for on, (_, w) in zip(holds, problem.prices, strict=True) if on)
+        )
+    return price

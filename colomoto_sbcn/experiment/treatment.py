@@ -48,11 +48,18 @@ class Protocol(NamedTuple):
     law: RulePolicy | None = None
     is_sampled: bool = False
     """Whether the law looks only at the start of each stage."""
+    preculture: Stage | None = None
+    """What comes before time 0. If it lasts until the cells have settled, its length is 0 here."""
 
     @property
     def dosings(self) -> list[Dosing]:
         """Return what is given to all cells alike."""
         return [given for given in self.given if isinstance(given, Dosing)]
+
+    @property
+    def arms(self) -> int:
+        """Count the arms."""
+        return len((self.once or self.cycle)[0].arms)
 
     @property
     def duration(self) -> float:
@@ -75,7 +82,14 @@ class Protocol(NamedTuple):
         """Return the protocol of some of the arms."""
         once = [stage._replace(arms=stage.arms[arms]) for stage in self.once]
         repeated = [stage._replace(arms=stage.arms[arms]) for stage in self.cycle]
-        return self._replace(once=once, cycle=repeated)
+        before = self.preculture and self.preculture._replace(arms=self.preculture.arms[arms])
+        return self._replace(once=once, cycle=repeated, preculture=before)
+
+    def settled_after(self, time: Time) -> "Protocol":
+        """Return the protocol with this length for a preculture that has none yet."""
+        if self.preculture is None or self.preculture.duration:
+            return self
+        return self._replace(preculture=self.preculture._replace(duration=time))
 
     def timed(self) -> Iterator[tuple[float, Stage]]:
         """Yield each stage after the time at which it ends, which is infinite if it never does."""
@@ -101,20 +115,21 @@ def protocol_of(problem: ControlProblem, treatment: Treatment) -> Protocol:
             protocol = Protocol([], [], stages)
         elif not problem.objective.horizon:
             protocol = Protocol([], stages, [stage_of(1, NOTHING)])
-        return _with_washout(problem, protocol._replace(given=list(numbers)))
+        return _with_plain_medium(problem, protocol._replace(given=list(numbers)))
 
     interval, horizon = problem.objective.interval, problem.objective.horizon
     is_sampled = problem.is_sampled_data and bool(interval and treatment.reads)
     unit, changes = interval or 1, [0, *treatment.changes]
     if not horizon:
-        return Protocol([Feedback(0)], [], [stage_of(unit, Feedback(0))], treatment, is_sampled)
+        protocol = Protocol([Feedback(0)], [], [stage_of(unit, Feedback(0))], treatment, is_sampled)
+        return _with_plain_medium(problem, protocol)
     count = math.ceil(horizon / unit)
     stages, latest = [], 0
     steps = range(count) if is_sampled else [step for step in changes if step < count]
     for step, after in pairwise([*steps, count]):
         latest = step if step in changes else latest
         stages.append(stage_of(min(after * unit, horizon) - step * unit, Feedback(latest)))
-    return _with_washout(problem, Protocol(list(numbers), stages, [], treatment, is_sampled))
+    return _with_plain_medium(problem, Protocol(list(numbers), stages, [], treatment, is_sampled))
 
 
 def protocol_of_arms(problem: ControlProblem, dosings: Sequence[Dosing], arms: Longs) -> Protocol:
@@ -127,20 +142,26 @@ def protocol_of_arms(problem: ControlProblem, dosings: Sequence[Dosing], arms: L
     cuts = pairwise([0, *changes.tolist(), arms.shape[1]])
     stages = [Stage((after - first) * interval, arms[:, first]) for first, after in cuts]
     if problem.objective.horizon:
-        return _with_washout(problem, Protocol(dosings, stages, []))
-    return Protocol(dosings, [], stages)
+        return _with_plain_medium(problem, Protocol(dosings, stages, []))
+    return _with_plain_medium(problem, Protocol(dosings, [], stages))
 
 
-def _with_washout(problem: ControlProblem, protocol: Protocol) -> Protocol:
-    washout = problem.objective.washout
-    if not washout:
+def _with_plain_medium(problem: ControlProblem, protocol: Protocol) -> Protocol:
+    """Add the problem's preculture and its washout."""
+    preculture, washout = problem.culture.preculture, problem.objective.washout
+    if not (preculture or washout):
         return protocol
     given = protocol.given if NOTHING in protocol.given else [*protocol.given, NOTHING]
-    arms = np.full(len(protocol.once[0].arms), given.index(NOTHING))
+    arms = np.full(protocol.arms, given.index(NOTHING))
+    protocol = protocol._replace(given=given)
+    if preculture:
+        length = 0 if preculture == SETTLED else preculture
+        protocol = protocol._replace(preculture=Stage(length, arms, is_paid=False))
     if washout == SETTLED:
-        return protocol._replace(given=given, cycle=[Stage(1, arms, is_paid=False)])
-    stages = [*protocol.once, Stage(washout, arms, is_paid=False)]
-    return protocol._replace(given=given, once=stages)
+        return protocol._replace(cycle=[Stage(1, arms, is_paid=False)])
+    if washout:
+        return protocol._replace(once=[*protocol.once, Stage(washout, arms, is_paid=False)])
+    return protocol
 
 
 def until_horizon(problem: ControlProblem, timetable: Timetable) -> Timetable:

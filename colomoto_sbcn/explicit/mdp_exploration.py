@@ -97,7 +97,7 @@ def explore_mdp(
     explorer = MdpExplorer(machine, moves, is_asynchronous, system.scale, table, budget, pricing)
     del table, keys  # the explorer replaces them as it grows
     # Noise needs all states of a block, and continuous time can take any number of moves.
-    depth = None if noisy or is_asynchronous else problem.objective.end_time
+    depth = None if noisy or is_asynchronous else problem.time_in_dish
     mdp, table, layer_ends = explorer.run(max_states, int(depth) if depth else None)
     keys = table.filled
     return MdpStateSpace(

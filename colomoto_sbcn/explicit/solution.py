@@ -50,6 +50,8 @@ class Value(NamedTuple):
     """The number of feasible initial states at each cost, from the least up."""
     standard_error: float = 0.0
     """Above 0 if the cost is simulated. If rounding leaves it in doubt, a bound on its error."""
+    unit: float = 1.0
+    """The size below which the tolerance of a proof is absolute, and above which it is relative."""
 
     @property
     def feasible_starts(self) -> int:
@@ -57,7 +59,7 @@ class Value(NamedTuple):
 
     @property
     def is_optimal(self) -> bool:
-        return bounds_meet(self.lower, self.upper)
+        return bounds_meet(self.lower, self.upper, self.unit)
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,10 @@ class Readings(NamedTuple):
     """How many runs the costs and readouts were simulated with, or 0 if they are exact."""
     costs: Any = 0.0
     times: Any = None
+    cells: Any = None
+    """With growth, the living cells for each at time 0. The levels are then means over those."""
+    cells_error: float = 0.0
+    """The standard error of the count, or in a course the greatest."""
 
 
 class Estimate(NamedTuple):
@@ -190,13 +196,15 @@ class Solution:
         return self.method == BOUNDS
 
 
-def bounds_meet(lower: Cost, upper: Cost) -> bool:
+def bounds_meet(lower: Cost, upper: Cost, unit: float = 1.0) -> bool:
     """Tell whether two bounds prove optimality: exactly, or for floats within the tolerance."""
     if isinstance(lower, Fraction) and isinstance(upper, Fraction):
         return lower >= upper
     lower, upper = float(lower), float(upper)
+    if upper == -math.inf:  # the growth rate of a dish that dies out
+        return True
     gap = upper - lower
-    return gap < math.inf and gap <= OPTIMALITY_GAP * max(1, min(abs(lower), abs(upper)))
+    return gap < math.inf and gap <= OPTIMALITY_GAP * max(unit, min(abs(lower), abs(upper)))
 
 
 def open_error(lower: float, upper: float) -> float:
@@ -204,18 +212,34 @@ def open_error(lower: float, upper: float) -> float:
     return 0.0 if bounds_meet(lower, upper) else (upper - lower) / 2
 
 
-def bounded_value(cost: float, error: float, start_costs: Mapping[Any, int]) -> Value:
+def bounded_value(
+    cost: float, error: float, start_costs: Mapping[Any, int], unit: float = 1.0
+) -> Value:
     """Return the value of a cost that is within `error` of the true one."""
     lower, upper = cost - error, cost + error
-    if not bounds_meet(lower, upper):
-        return Value(cost, lower, upper, start_costs, error)
-    cost = float(tidy(cost))
-    return Value(cost, min(lower, cost), max(upper, cost), start_costs)
+    if not bounds_meet(lower, upper, unit):
+        return Value(cost, lower, upper, start_costs, error, unit)
+    cost = float(tidy(cost)) if unit == 1 else to_digits(cost, 11)
+    return Value(cost, min(lower, cost), max(upper, cost), start_costs, unit=unit)
 
 
-def rounded(cost: Cost) -> Cost:
+def rounded(cost: Cost, unit: float = 1.0) -> Cost:
     """Round a float so that costs that differ only in their last digits tie."""
-    return round(cost, 8) + 0.0 if isinstance(cost, float) else cost
+    if not isinstance(cost, float):
+        return cost
+    return round(cost, 8) + 0.0 if unit == 1 else to_digits(cost, 9)
+
+
+def difference(one: Cost, other: Cost, unit: float = 1.0) -> Cost:
+    """Return one cost less another, which is 0 if they differ only in their last digits."""
+    if one == other or (unit != 1 and rounded(one, unit) == rounded(other, unit)):
+        return one - other if isinstance(one, Fraction) else 0.0
+    return rounded(one - other, unit)
+
+
+def to_digits(count: float, digits: int) -> float:
+    """Round a figure of any size to so many significant digits."""
+    return float(f"{count:.{digits}g}")
 
 
 def tidy(value: Any) -> Any:
@@ -231,7 +255,8 @@ def in_fractions(problem: ControlProblem, timetable: Timetable, value: Value) ->
     objective, unit = problem.objective, Fraction(1, problem.scale)
     is_whole = all(dose >= 1 for _, dosing in timetable.phases for _, dose in dosing.doses)
     is_whole &= objective.end_time is not None and not (objective.discount or problem.has_draws)
-    if not is_whole or problem.cost_function or value.upper - value.cost > unit / 4:
+    is_whole &= not (problem.cost_function or problem.is_cultured)
+    if not is_whole or value.upper - value.cost > unit / 4:
         return value
     cost = round(value.cost / unit) * unit
     lower = math.ceil(value.lower / unit - 1e-3) * unit if value.lower > -math.inf else value.lower

@@ -1,7 +1,7 @@
 """Hold the members of a cohort, and check that they can all get the same treatment."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -55,6 +55,11 @@ class Members:
         """Return the weights as floats."""
         return np.array(self.weights, np.float64)
 
+    @property
+    def goes_by_highest(self) -> bool:
+        """Tell whether the highest cost is the cohort's. In the end, the fastest clone is all."""
+        return self.by_worst or self.first.is_growth_rate
+
     def mean(self, figures: Iterable[Any]) -> Any:
         """Return the weighted mean of one figure of each member. That of fractions is exact."""
         figures = list(figures)
@@ -70,7 +75,7 @@ class Members:
 
     def judged(self, costs: NDArray[np.float64]) -> Any:
         """Return the cohort's cost, from those of its members along the last axis."""
-        return costs.max(axis=-1) if self.by_worst else costs @ self.shares
+        return costs.max(axis=-1) if self.goes_by_highest else costs @ self.shares
 
     def errors_of(self, member: int) -> AbstractContextManager[None]:
         """Put the member's name before the message of any error that the block raises."""
@@ -107,18 +112,25 @@ def build_members(problems: Mapping[str, ControlProblem], weights: Any = None) -
     """Check the problems against each other, and read their weights as a user gives them."""
     check_count(len(problems))
     (first_name, first), *others = problems.items()
-    shared = _shared_by(first)
     for name, problem in others:
         with errors_of_member(name):
-            _check_inputs(problem, first, first_name)
-            for key, own in _shared_by(problem).items():
-                if own != shared[key]:
-                    raise ProblemError(
-                        f'its {key} is {own}, but that of "{shorten(first_name)}" is '
-                        f"{shared[key]}. All members must have the same."
-                    )
+            check_treated_alike(problem, first, f'"{shorten(first_name)}"')
     names = tuple(problems)
     return Members(tuple(problems.values()), names, _read_weights(weights, names))
+
+
+def check_treated_alike(
+    problem: ControlProblem, first: ControlProblem, first_name: str, own_keys: Container[str] = ()
+) -> None:
+    """Refuse a problem that cannot get the treatments of the first. It may differ in `own_keys`."""
+    _check_inputs(problem, first, first_name)
+    shared = _shared_by(first)
+    for key, own in _shared_by(problem).items():
+        if own != shared[key] and key not in own_keys:
+            raise ProblemError(
+                f"its {key} is {own}, but that of {first_name} is {shared[key]}. All members must "
+                "have the same."
+            )
 
 
 def with_idle_inputs(problems: Mapping[str, ControlProblem]) -> dict[str, Network]:
@@ -147,6 +159,7 @@ def _shared_by(problem: ControlProblem) -> dict[str, object]:
         "horizon": objective.horizon,
         "interval": objective.interval or (None if problem.dynamics.is_asynchronous else 1),
         "washout": objective.washout,
+        "preculture": problem.culture.preculture,
     }
     return {
         "updating": problem.dynamics.updating,
@@ -155,13 +168,14 @@ def _shared_by(problem: ControlProblem) -> dict[str, object]:
             for key, time in times.items()
         },
         "cost": "a total" if objective.is_total else "a long-run average",
+        "division or death": "given" if problem.grows else "not given",
+        "time_unit": problem.culture.time_unit or "not given",
         "choice of modes": list(problem.network.modes) if problem.picks_mode else "none",
     }
 
 
-def _check_inputs(problem: ControlProblem, first: ControlProblem, first_name: str) -> None:
+def _check_inputs(problem: ControlProblem, first: ControlProblem, other: str) -> None:
     own, theirs = ({n: p.network.max_levels[n] for n in p.network.inputs} for p in (problem, first))
-    other = f'"{shorten(first_name)}"'
     if missing := [name for name in theirs if name not in own]:
         raise ProblemError(f"it lacks the input(s) {joined(missing)}, which {other} has")
     if extra := [name for name in own if name not in theirs]:

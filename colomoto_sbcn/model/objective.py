@@ -96,9 +96,16 @@ class Objective:
         if not self.discount:
             return Fraction(self.horizon or 1)
         if is_asynchronous:
-            return -math.expm1(-self.decay * (self.horizon or math.inf)) / self.decay
+            return self.weight_of(float(self.horizon or math.inf), is_asynchronous)
         steps = int(self.horizon or 0)
         return (1 - self.discount**steps if steps else 1) / (1 - self.discount)
+
+    def weight_of(self, duration: float, is_asynchronous: bool) -> float:
+        """Return what a cost of 1 comes to, from now until `duration` has passed."""
+        if not self.discount:
+            return duration
+        loss_in_a_unit = self.decay if is_asynchronous else float(1 - self.discount)
+        return -math.expm1(-self.decay * duration) / loss_in_a_unit
 
     @property
     def decay(self) -> float:
@@ -137,7 +144,7 @@ def read_objective(
         _read_discount(discount),
         bool(worst_case),
         None if interval is None else read_time(interval, "interval"),
-        _read_washout(washout),
+        read_untreated_time(washout, "washout"),
     )
     if objective.washout and not objective.horizon:
         raise ProblemError("washout needs a horizon, at which the treatment ends")
@@ -203,12 +210,13 @@ def count_intervals(span: Time, key: str, objective: Objective, dynamics: Dynami
     return int(count)
 
 
-def _read_washout(value: object) -> Time | Literal["settled"] | None:
+def read_untreated_time(value: object, key: str) -> Time | Literal["settled"] | None:
+    """Read the length of a washout or a preculture, which is None if it is 0."""
     if isinstance(value, str) and value.isalpha():
         if value != SETTLED:
-            raise ProblemError(f'washout must be a time or "{SETTLED}", not {shown(value)}')
+            raise ProblemError(f'{key} must be a time or "{SETTLED}", not {shown(value)}')
         return SETTLED
-    return None if value is None else read_time(value, "washout", may_be_zero=True) or None
+    return None if value is None else read_time(value, key, may_be_zero=True) or None
 
 
 def _read_discount(value: object) -> Fraction | None:

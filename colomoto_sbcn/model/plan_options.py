@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -11,9 +12,9 @@ import numpy as np
 from ..errors import LimitError, ProblemError, errors_at, shorten
 from .actions import ActionSpace
 from .arguments import is_listing, items_of
-from .cohort import Members
+from .cohort import Members, check_treated_alike
 from .network import Network
-from .numbers import Time, read_count, read_time
+from .numbers import Time, read_count, read_time, read_weight, shown
 from .objective import check_steps, count_intervals
 from .problem import ControlProblem
 from .schedule import (
@@ -29,11 +30,22 @@ from .schedule import (
     target_refusal,
     timetable_of,
 )
+from .stating import counted
 
 MAX_INTERVALS = 1000
 MAX_DOSES = 20
 _MOST_LENGTHS = 16
-OPTION_KEYS = ("max_changes", "max_drugs", "max_time_on", "doses", "period", "worst")
+_USUAL_VIABILITY = Fraction(9, 10)
+OPTION_KEYS = (
+    "max_changes",
+    "max_drugs",
+    "max_time_on",
+    "doses",
+    "period",
+    "worst",
+    "spare",
+    "min_viability",
+)
 PLAN_KEYS = (*OPTION_KEYS, "method", "seed", "time_limit", "memory_limit")
 """The keywords of `plan` that a problem file or a screen may give."""
 
@@ -52,6 +64,14 @@ class PlanOptions:
     max_time_on: Mapping[str, Time]
     is_worst: bool = False
     """Whether a cohort is judged by its worst member, and not by the weighted mean."""
+    spare: Members | None = None
+    """The cells to spare, as problems whose cost is their count at the end."""
+    min_viability: Fraction | None = None
+
+    @property
+    def spared(self) -> tuple[ControlProblem, ...]:
+        """Return the problem of each kind of cell to spare."""
+        return self.spare.problems if self.spare else ()
 
     @property
     def duration(self) -> Time:
@@ -59,7 +79,7 @@ class PlanOptions:
         return self.interval * self.intervals
 
     def as_keywords(self, inputs: Collection[str]) -> dict[str, Any]:
-        """Return the options as `plan` takes them, for a problem with only these inputs."""
+        """Return the options but `spare` as `plan` takes them, for only these inputs."""
         return {
             "max_changes": self.max_changes,
             "max_drugs": self.max_drugs,
@@ -69,6 +89,7 @@ class PlanOptions:
             "doses": {name: own for name, own in self.doses.items() if name in inputs},
             "period": self.duration if self.repeats else None,
             "worst": self.is_worst,
+            "min_viability": self.min_viability,
         }
 
     def timetable(self, dosings: Collection[Dosing]) -> Timetable:
@@ -139,6 +160,8 @@ def read_plan_options(
     doses: object = None,
     period: object = None,
     worst: object = False,
+    spare: Members | None = None,
+    min_viability: object = None,
 ) -> PlanOptions:
     """Check the options against the problems, and return them with ids in place of names."""
     for member, problem in enumerate(members.problems):
@@ -158,7 +181,7 @@ def read_plan_options(
     offered = {name: tuple(range(1, network.max_levels[name] + 1)) for name in network.inputs}
     for name, own in _by_input(network, doses, "doses", is_boolean_only=True).items():
         with errors_at("doses"):
-            offered[name] = _read_doses(network, name, own)  # type: ignore[assignment]
+            offered[name] = _read_doses(problem, name, own)  # type: ignore[assignment]
     return PlanOptions(
         interval=problem.objective.interval or 1,
         intervals=intervals,
@@ -171,7 +194,41 @@ def read_plan_options(
             for name, most in _by_input(network, max_time_on, "max_time_on").items()
         },
         is_worst=bool(worst),
+        spare=spare and _read_spare(spare, problem),
+        min_viability=_read_viability(min_viability, spare),
     )
+
+
+def _read_spare(spare: Members, treated: ControlProblem) -> Members:
+    """Check the cells to spare. Of their problems, only the count at the end matters."""
+    if not treated.counts_cells:
+        raise ProblemError(
+            "spare keeps to a viability at the end, so the problem needs a horizon, and division "
+            "or death"
+        )
+    problems = []
+    for member, problem in enumerate(spare.problems):
+        with errors_at("spare"), spare.errors_of(member):
+            if not problem.grows:
+                raise ProblemError("it has no division or death, so it has no viability")
+            check_treated_alike(problem, treated, "the problem", ("preculture", "time_unit"))
+            problems.append(counted(problem))
+    return spare.with_problems(problems)
+
+
+def _read_viability(written: object, spare: Members | None) -> Fraction | None:
+    if spare is None and written is not None:
+        raise ProblemError("min_viability needs spare: the problem of the cells that are to live")
+    if written is None:
+        return _USUAL_VIABILITY if spare else None
+    viability = None
+    with suppress(ProblemError):
+        viability = None if isinstance(written, bool) else read_weight(written, "")
+    if viability is None or not 0 <= viability <= 1:
+        raise ProblemError(
+            f"min_viability must be a share from 0 to 1, such as 0.9, not {shown(written)}"
+        )
+    return viability
 
 
 def _intervals(problem: ControlProblem, period: object) -> int:
@@ -213,11 +270,11 @@ def _by_input(
         return {input_named(network, name): value for name, value in written.items()}
 
 
-def _read_doses(network: Network, name: str, written: Any) -> tuple[Dose, ...]:
+def _read_doses(problem: ControlProblem, name: str, written: Any) -> tuple[Dose, ...]:
     is_list = is_listing(written) and not isinstance(written, str | bytes | Mapping)
-    label = network.labels[name]
+    label = problem.network.labels[name]
     values = items_of(written, f'"{label}"') if is_list else [written]
-    doses = sorted({checked_dose(network, name, read_dose(value, label)) for value in values} - {0})
+    doses = sorted({checked_dose(problem, name, read_dose(value, label)) for value in values} - {0})
     if len(doses) > MAX_DOSES:
         raise LimitError(f'"{label}" has more than the limit of {MAX_DOSES} doses: offer fewer')
     return tuple(doses)

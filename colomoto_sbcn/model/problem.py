@@ -14,12 +14,13 @@ from ..logic.circuit import TRUE, Atom, Circuit, Evaluator, mode_atom
 from .actions import Action, ActionSpace, Choice
 from .arguments import read_truth
 from .cubes import Cube, cube_size
+from .culture import CELLS, LEAST_COUNT, Culture, Growth
 from .distributions import Distribution, as_written
 from .dynamics import ASYNCHRONOUS, Dynamics
 from .memory import start_node
 from .network import Network
-from .numbers import read_weight
-from .objective import Objective
+from .numbers import Time, read_weight
+from .objective import SETTLED, Objective
 from .states import written_levels
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
@@ -72,6 +73,49 @@ class ControlProblem:
     """The literal of the target."""
     end_terms: tuple[tuple[int, Fraction], ...] = ()
     """The terminal cost, in the form of `terms`."""
+    culture: Culture = field(default_factory=Culture)
+    growth: Growth = field(default_factory=Growth)
+    prices: tuple[tuple[int, Fraction], ...] = ()
+    """With growth, the terms that the dish pays once. In `terms`, FALSE stands in their place."""
+    end_price: Fraction = Fraction(0)
+    """The same of the terminal cost, which cannot read an input."""
+
+    @property
+    def grows(self) -> bool:
+        """Tell whether the cells divide or die, so that the living are counted."""
+        return self.culture.grows
+
+    @property
+    def is_growth_rate(self) -> bool:
+        """Tell whether the cost is the limit of log(cells) over time, plus the mean price."""
+        return self.grows and not self.objective.horizon
+
+    @property
+    def counts_cells(self) -> bool:
+        """Tell whether the cost is paid by living cells, so that it may span many decades."""
+        return self.grows and bool(self.objective.horizon)
+
+    @property
+    def cost_is_count(self) -> bool:
+        """Tell whether the cost is just the living cells at the end."""
+        is_plain = self.objective.terminal_cost == {CELLS: 1} and not self.objective.discount
+        return self.grows and is_plain and not any(weight for _, weight in self.terms + self.prices)
+
+    @property
+    def cost_unit(self) -> float:
+        """Return the size of cost below which errors are absolute, and above which relative."""
+        return LEAST_COUNT if self.counts_cells else 1.0
+
+    @property
+    def time_in_dish(self) -> Time | None:
+        """Return the time from the start of any preculture to the reading, if that is fixed."""
+        end, before = self.objective.end_time, self.culture.preculture
+        return None if end is None or before == SETTLED else end + (before or 0)
+
+    @property
+    def is_cultured(self) -> bool:
+        """Tell whether the problem is of a whole dish, so that no closed loop gives its cost."""
+        return self.grows or bool(self.culture.preculture)
 
     @property
     def can_be_sampled(self) -> bool:
@@ -110,8 +154,10 @@ class ControlProblem:
 
     @property
     def is_sampled_data(self) -> bool:
-        """Tell whether actions go by the clock: held over an interval, or ended at a set time."""
+        """Tell whether actions go by the clock: held for an interval, or begun or ended on time."""
         objective = self.objective
+        if self.is_cultured:
+            return True
         if self.dynamics.is_asynchronous:
             return bool(objective.interval or objective.horizon)
         return bool(objective.washout) or objective.interval not in (None, 1)
@@ -234,6 +280,8 @@ class ControlProblem:
             "a distribution of starts": self.distribution,
             "interval": self.is_sampled_data and self.objective.interval,
             "washout": self.objective.washout,
+            "division or death": self.grows,
+            "preculture": self.culture.preculture,
         }
         return " or ".join(source for source, is_present in sources.items() if is_present)
 
@@ -263,16 +311,17 @@ class ControlProblem:
         return {name: (name, 1) for name in self.network.inputs} | modes
 
     def observed_nodes(self) -> list[str]:
-        """Return the nodes that a cost, the target or a constraint reads."""
+        """Return the `cost_nodes`, and those that a constraint reads."""
         return self._nodes_in(self._cost_literals + [c.literal for c in self.expressions])
 
     def cost_nodes(self) -> list[str]:
-        """Return the nodes that a cost or the target reads."""
+        """Return the nodes that a cost, the target, division or death reads."""
         return self._nodes_in(self._cost_literals)
 
     @property
     def _cost_literals(self) -> list[int]:
-        return [self.may_end, *(literal for literal, _ in self.terms + self.end_terms)]
+        charged = (literal for literal, _ in self.terms + self.end_terms)
+        return [self.may_end, *charged, *self.growth.literals]
 
     def _nodes_in(self, literals: list[int]) -> list[str]:
         read = {name for name, level in self.circuit.support(literals) if level}

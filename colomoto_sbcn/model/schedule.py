@@ -200,13 +200,18 @@ def input_named(network: Network, name: object) -> str:
     raise ProblemError(network.unknown_input(name))
 
 
-def checked_dose(network: Network, name: str, dose: Dose) -> Dose:
+def checked_dose(problem: ControlProblem, name: str, dose: Dose) -> Dose:
     """Return `dose`, or refuse one that the input with this id cannot take."""
-    top, place = network.max_levels[name], f'"{network.labels[name]}"'
+    top, place = problem.network.max_levels[name], f'"{problem.network.labels[name]}"'
     if top > 1 and not (dose <= top and dose == int(dose)):
         raise ProblemError(f"{place} takes a whole level from 0 to {top}, not {plain_number(dose)}")
     if dose > top:
         raise _no_such_dose(place, dose)
+    if 0 < dose < 1 and problem.grows:
+        raise ProblemError(
+            f"{place}: a dose of {plain_number(dose)} is a share of the cells, and with growth the "
+            "others would pass on their resistance. Give 0 or 1, or give the drug for less time."
+        )
     return dose
 
 
@@ -216,7 +221,7 @@ def fitted_dosing(problem: ControlProblem, dosing: Dosing) -> Dosing:
     for written, dose in dosing.doses:
         if (name := input_named(network, written)) in doses:
             raise ProblemError(f'"{written}" is given twice')
-        doses[name] = checked_dose(network, name, dose)
+        doses[name] = checked_dose(problem, name, dose)
     if clash := network.clash_among(doses):
         raise ProblemError(clash)
     if dosing.mode is not None and dosing.mode not in network.modes:

@@ -9,14 +9,15 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from itertools import combinations, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import ModelError, ProblemError, SBCNError, joined, shorten, unknown
-from ..logic.circuit import TRUE, Circuit
+from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.parser import ExpressionError, Parser, quote
-from ..logic.satisfiability import Formula, WeightedSum
+from ..logic.satisfiability import Formula, WeightedSum, overlap
 from .arguments import check_takes, is_listing, items_of
 from .cubes import Cube, with_levels
+from .culture import CELLS, CULTURE_KEYS, Culture, Growth, check_culture
 from .distributions import (
     RANDOM,
     Distribution,
@@ -45,6 +46,20 @@ class _UnknownNameError(ExpressionError):
     """Reports that an expression names a node, an input or a mode that the network lacks."""
 
 
+class _Charge(NamedTuple):
+    """Holds a term of a cost, with its place for messages."""
+
+    place: str
+    literal: int
+    weight: Fraction
+    is_price: bool
+    """Whether a growing dish pays it once, and not for each cell."""
+
+    @property
+    def term(self) -> tuple[int, Fraction]:
+        return FALSE if self.is_price else self.literal, self.weight
+
+
 def build_problem(
     network: Network,
     initial: Any,
@@ -56,13 +71,15 @@ def build_problem(
     others: int | str | None = None,
     sensors: Any = None,
     objective: Objective | None = None,
+    culture: Culture | None = None,
     acting: Collection[str] | None = None,
 ) -> ControlProblem:
     """Check and parse the parts of a problem, and return the `ControlProblem`.
 
     `acting` names the inputs that may ever be on, if not all may.
     """
-    objective, network = objective or Objective(), network.as_loaded
+    objective, culture, network = objective or Objective(), culture or Culture(), network.as_loaded
+    check_culture(culture, objective, dynamics)
     check_scheduled_nodes(network, objective)
     most = None if max_active is None else read_count(max_active, "max_active")
     initial, others = with_stored_start(network, initial, read_others(others))
@@ -77,9 +94,9 @@ def build_problem(
     parser = parser_for(network, circuit)
 
     weights = {} if callable(cost) else read_weights(cost, "cost")
-    charges = _charges(parser, "cost", weights)
-    end_charges = _charges(parser, "terminal_cost", objective.terminal_cost)
-    scale = common_scale((place, weight) for place, _, weight in charges + end_charges)
+    charges = _charges(network, parser, "cost", weights, culture.grows)
+    end_charges = _charges(network, parser, "terminal_cost", objective.terminal_cost, culture.grows)
+    scale = common_scale((charge.place, charge.weight) for charge in charges + end_charges)
     may_end = TRUE if objective.target is None else parse(parser, "target", objective.target)
 
     constraints, controls = _read_constraints(constraints), set(actions.atoms())
@@ -99,7 +116,7 @@ def build_problem(
         actions=actions,
         cubes=cubes,
         cost=cost if callable(cost) else weights,
-        terms=tuple(charge[1:] for charge in charges),
+        terms=tuple(charge.term for charge in charges),
         scale=scale,
         constraints=constraints,
         expressions=tuple(
@@ -111,9 +128,17 @@ def build_problem(
         sensors=_read_sensors(network, sensors),
         objective=objective,
         may_end=may_end,
-        end_terms=tuple(charge[1:] for charge in end_charges),
+        end_terms=tuple(charge.term for charge in end_charges),
+        culture=culture,
+        growth=_growth_of(network, parser, culture),
+        prices=tuple((own.literal, own.weight) for own in charges if own.is_price),
+        end_price=sum(
+            (own.weight for own in end_charges if own.is_price and own.literal == TRUE), Fraction(0)
+        ),
     )
-    _check_objective(problem)
+    _check_objective(problem, end_charges)
+    if culture.grows:
+        _check_growth(problem, charges)
     _check_slips(problem, named)
     if problem.initial_count == 1 and (text := problem.forbidding(problem.initial[0])):
         raise ProblemError(f'the initial state is forbidden by the constraint "{text}"')
@@ -131,24 +156,101 @@ def restated(problem: ControlProblem, **changes: Any) -> ControlProblem:
         "dynamics": problem.dynamics,
         "sensors": problem.sensors,
         "objective": problem.objective,
+        "culture": problem.culture,
     }
     return build_problem(**arguments | changes)
 
 
-def _check_objective(problem: ControlProblem) -> None:
+def counted(problem: ControlProblem) -> ControlProblem:
+    """Return a problem with growth and a horizon, with nothing but its count at the end as cost."""
+    objective = replace(problem.objective, terminal_cost={CELLS: Fraction(1)}, discount=None)
+    free: dict[str, Any] = {"constraints": (), "max_active": None, "sensors": None}
+    return restated(problem, cost={}, objective=objective, **free)
+
+
+def _check_objective(problem: ControlProblem, end_charges: list[_Charge]) -> None:
     objective, circuit = problem.objective, problem.circuit
     check_goes_with(objective, problem.dynamics)
     if problem.is_game and problem.has_functions:
         raise ProblemError("worst_case cannot be used with Python functions: use expressions")
-    ends = {"target": [problem.may_end], "terminal_cost": [term[0] for term in problem.end_terms]}
-    for key, literals in ends.items():
-        if controls := sorted(set(circuit.support(literals)) & set(problem.actions.atoms())):
-            raise ProblemError(
-                f'{key} speaks of a state, so it cannot read the input or mode "{controls[0][0]}"'
-            )
+    _require_state_alone(problem, "target", [problem.may_end])
+    _require_state_alone(problem, "terminal_cost", [charge.literal for charge in end_charges])
     if objective.target is not None:
         require_no_negative_sum(circuit, problem.terms, problem.scale, "the cost of a step")
         require_no_negative_sum(circuit, problem.end_terms, problem.scale, "terminal_cost")
+
+
+def _require_state_alone(
+    problem: ControlProblem, key: str, literals: list[int], advice: str = ""
+) -> None:
+    controls = sorted(set(problem.circuit.support(literals)) & set(problem.actions.atoms()))
+    if controls:
+        fault = f'{key} speaks of a state, so it cannot read the input or mode "{controls[0][0]}"'
+        raise ProblemError(fault + advice)
+
+
+def _growth_of(network: Network, parser: Parser, culture: Culture) -> Growth:
+    rates, events = [], []
+    for key, written, sign in (("division", culture.division, 1), ("death", culture.death, -1)):
+        events.append(parse(parser, key, written) if isinstance(written, str) else FALSE)
+        if isinstance(written, Mapping):
+            charges = _charges(network, parser, key, written, grows=True)
+            rates += [(charge.literal, sign * charge.weight) for charge in charges if charge.weight]
+    return Growth(tuple(rates), *events)
+
+
+def _check_growth(problem: ControlProblem, charges: list[_Charge]) -> None:
+    growth, dynamics = problem.growth, problem.dynamics
+    if problem.has_functions:
+        raise ProblemError(
+            "division and death cannot be used with Python functions: use expressions"
+        )
+    advice = '. A rate can, as in {"X & Drug": 0.1}.'
+    _require_state_alone(problem, "division as an event", [growth.divides], advice)
+    _require_state_alone(problem, "death as an event", [growth.dies], advice)
+    reads_mode = any(not level for _, level in problem.circuit.support(growth.literals))
+    if reads_mode and dynamics.switching and not dynamics.is_asynchronous:
+        raise ProblemError(
+            "in synchronous steps, division and death cannot read a mode that switching draws"
+        )
+    by_cell = [charge for charge in charges if not charge.is_price]
+    if by_cell and problem.is_growth_rate:
+        raise ProblemError(
+            f"{by_cell[0].place}: without a horizon the cost is the growth rate, to which only "
+            "prices can be added. Give a horizon, or leave this term out."
+        )
+    _require_a_living_start(problem)
+
+
+def _require_a_living_start(problem: ControlProblem) -> None:
+    """Refuse a problem all of whose starts are dead. Joint distributions are checked later."""
+    circuit, dies = problem.circuit.clone(), problem.growth.dies
+    if dies == FALSE:
+        return
+    read = {node for node, _ in circuit.support([dies])}
+    columns = [(place, node) for place, node in enumerate(problem.network.nodes) if node in read]
+
+    def is_at(node: str, level: int) -> int:
+        atoms = level_atoms(node, problem.network.max_levels[node])
+        return circuit.cube((atom, atom[1] <= level) for atom in atoms)
+
+    starts = circuit.any_of(
+        circuit.all_of(
+            circuit.any_of(is_at(node, level) for level in cube[place]) for place, node in columns
+        )
+        for cube in problem.cubes
+    )
+    if not overlap(circuit, [starts, dies ^ 1]):
+        raise no_living_cell(problem)
+
+
+def no_living_cell(problem: ControlProblem) -> ProblemError:
+    """Return the error for a dish in which every cell is dead at time 0."""
+    when = "after the preculture" if problem.culture.preculture else "at the start"
+    cause = ""
+    if isinstance(problem.culture.death, str):
+        cause = f', as death "{shorten(problem.culture.death)}" holds in all'
+    return ProblemError(f"no cell is alive {when}{cause}. Change initial or death.")
 
 
 def _read_starts(
@@ -237,14 +339,31 @@ def readouts(problem: ControlProblem) -> dict[str, list[int]]:
 
 
 def _charges(
-    parser: Parser, key: str, weights: Mapping[str, Fraction]
-) -> list[tuple[str, int, Fraction]]:
-    """Return each term of a cost as its place for messages, its literal and its weight."""
-    return [
-        (_place(key, text), literal, weight)
-        for text, weight in weights.items()
-        for literal in _cost_literals(parser, key, text)
-    ]
+    network: Network, parser: Parser, key: str, weights: Mapping[str, Fraction], grows: bool
+) -> list[_Charge]:
+    """Parse the terms of a cost, or the rates of division or death."""
+    charges = []
+    for text, weight in weights.items():
+        if grows and text.strip() == CELLS:
+            charges.append(_Charge(_place(key, text), TRUE, weight, is_price=False))
+            continue
+        for literal in _cost_literals(parser, key, text):
+            is_price = grows and not _names_a_node(network, key, text)
+            charges.append(_Charge(_place(key, text), literal, weight, is_price))
+    return charges
+
+
+def _names_a_node(network: Network, key: str, text: str) -> bool:
+    """Tell whether a term names a node. Its literal need not, as with ``A | !A``."""
+    named = set()
+
+    def variable(name: str) -> tuple[str, int]:
+        found = _variable(network, name)
+        named.add(found[0])
+        return found
+
+    _cost_literals(Parser(Circuit(), variable, network.names, partial(_mode, network)), key, text)
+    return not named <= set(network.inputs)
 
 
 def _cost_literals(parser: Parser, key: str, text: str) -> list[int]:
@@ -265,9 +384,14 @@ def _variable(network: Network, name: str) -> tuple[str, int]:
     node, _, suffix = name.rpartition("_")
     if name not in network.names and node in network.names and suffix in OPTION_OF_SUFFIX:
         raise _UnknownNameError(network.unknown_input(name))
-    if name not in network.names and name in (*OBJECTIVE_KEYS, *DYNAMICS_KEYS):
+    if name not in network.names and name in (*OBJECTIVE_KEYS, *DYNAMICS_KEYS, *CULTURE_KEYS):
         raise _UnknownNameError(
             f'no node "{name}". In a file, that key goes above the first table.'
+        )
+    if name not in network.names and name == CELLS:
+        raise _UnknownNameError(
+            f'"{CELLS}" counts the living cells. It must be a term of its own, and the problem '
+            "needs division or death."
         )
     if name not in network.names and name == "level":
         raise _UnknownNameError("to test a level, write X == 2")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown, warn
+from ..model.culture import CULTURE_KEYS
 from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from ..model.objective import OBJECTIVE_KEYS, SETTLED
 from ..model.plan_options import PLAN_KEYS
@@ -31,11 +32,13 @@ _PROBLEM_KEYS = (
     "sensors",
     *DYNAMICS_KEYS,
     *OBJECTIVE_KEYS,
+    *CULTURE_KEYS,
 )
-_KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan", "cohort")
+_KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan", "cohort", "spare")
 _COHORT_SOURCES = ("models", "perturbations", "random_rates", "members")
 _SETTING_WORDS = {
     "washout": (SETTLED,),
+    "preculture": (SETTLED,),
     "updating": UPDATINGS,
     "initial": ("all", "random", "istate"),
     "others": ("random", "*", "istate"),
@@ -53,6 +56,8 @@ class ProblemFile(NamedTuple):
     """The options of `plan`, which only the command line takes from the file."""
     cohort_keys: dict[str, Any]
     """How to make a cohort of the problem. It is empty if the file asks for none."""
+    spare: "ProblemFile | None" = None
+    """The problem of the cells to spare."""
 
 
 def read_problem_file(path: PathLike) -> ProblemFile:
@@ -124,16 +129,18 @@ def _hint(text: str, error: str) -> str:
 def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
     """Check the keys of a parsed file, and sort them into the model and the two sets of options."""
     for key in table:
-        if key in PLAN_KEYS:
+        if key in PLAN_KEYS and key != "spare":
             raise ProblemError(f'"{key}" is an option of plan: move it below a line [plan]')
         if key not in _KEYS:
             raise ProblemError(unknown("key", key, _KEYS).replace("no key", "unknown key", 1))
     _check_no_key_is_misplaced(table)
     if ("model" in table) == ("modes" in table):
         raise ProblemError('give either "model" or "modes"')
-    for key in ("initial", "terminal_cost" if "terminal_cost" in table else "cost"):
-        if key not in table:
-            raise ProblemError(f'the key "{key}" is missing')
+    if "initial" not in table:
+        raise ProblemError('the key "initial" is missing')
+    if table.keys().isdisjoint(("cost", "terminal_cost", "division", "death")):
+        raise ProblemError('the key "cost" is missing')
+    spare = _spare_in(table, folder) if "spare" in table else None
     if "model" in table:
         if isinstance(table["model"], dict) and lists_modes(table["model"]):
             raise ProblemError(
@@ -155,7 +162,26 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
         {key: table[key] for key in _PROBLEM_KEYS if key in table},
         _plan_keys(table.get("plan", {})),
         _cohort_keys(table["cohort"], folder) if "cohort" in table else {},
+        spare,
     )
+
+
+def _spare_in(table: dict[str, Any], folder: Path) -> ProblemFile:
+    """Read the table ``[spare]``, which has the keys in which those cells differ."""
+    own = table["spare"]
+    if not isinstance(own, dict) or not own:
+        raise ProblemError(
+            '"spare" must be a table of the keys that differ, such as division = { X = 0.01 }'
+        )
+    for key in own:
+        if key in (*PLAN_KEYS, "plan"):
+            raise ProblemError(f'"{key}" stands below [spare]: it belongs below a line [plan]')
+    left_out = {"spare", "plan", "cohort", "cost", "terminal_cost", "constraints", "sensors"}
+    if own.keys() & {"model", "modes"}:
+        left_out |= {"model", "modes", "cfg"}
+    with errors_at("[spare]"):
+        inherited = {key: value for key, value in table.items() if key not in left_out}
+        return _arguments({"cost": {}} | inherited | own, folder)
 
 
 def _cohort_keys(section: object, folder: Path) -> dict[str, Any]:
@@ -214,22 +240,35 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
 
     In TOML, such a key belongs to that table.
     """
-    for name in ("cost", "terminal_cost", "modes", "fixed", "rates", "switching", "disturbances"):
+    for name in (
+        "cost",
+        "terminal_cost",
+        "modes",
+        "fixed",
+        "rates",
+        "switching",
+        "disturbances",
+        "division",
+        "death",
+    ):
         section = table.get(name)
         for key, value in section.items() if isinstance(section, dict) else ():
-            if key in ("drugs", "plan", "cohort"):
+            if key in ("drugs", "plan", "cohort", "spare"):
                 is_misplaced = name != "modes" and isinstance(value, dict)
             elif key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
                 is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))
             elif key == "cfg":
                 is_misplaced = _is_setting(key, value)
-            elif key in OBJECTIVE_KEYS:  # so may these, but then the value is a weight or a level
+            elif key in (
+                *OBJECTIVE_KEYS,
+                *CULTURE_KEYS,
+            ):  # so may these, but then the value is a weight or a level
                 is_misplaced = name != "modes" and _suits_only_the_key(key, value)
             else:
                 is_misplaced = key in _KEYS and (name != "modes" or isinstance(value, list | int))
             if is_misplaced:
                 raise _misplaced(key, name)
-            if name.endswith("cost") and isinstance(value, dict):
+            if name.endswith(("cost", "division", "death")) and isinstance(value, dict):
                 raise ProblemError(f'{name} "{key}": a name with a dot needs quotes round it')
     for name, section in _tables_by_node(table):
         for key, value in section.items():
@@ -244,7 +283,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
 
 def _suits_only_the_key(key: str, value: Any) -> bool:
     """Tell whether `value` suits this key of the objective, and is not a weight or a level."""
-    if key in ("target", "washout"):
+    if key in ("target", "washout", *CULTURE_KEYS) and not isinstance(value, dict):
         return isinstance(value, str) and not re.fullmatch(r"[-+\d\s./eE]+", value)
     return isinstance(value, dict) or (key == "worst_case" and isinstance(value, bool))
 
@@ -264,13 +303,14 @@ def _is_setting(key: str, value: Any) -> bool:
         return key in _KEYS and all(isinstance(item, str) for item in value)
     if key == "cfg":
         return isinstance(value, str) and value.lower().endswith(".cfg")
-    if key in ("noise", "discount", "horizon", "interval", "washout") and isinstance(
-        value, Decimal
-    ):
+    times = ("horizon", "interval", "washout", "preculture")
+    if key in ("noise", "discount", *times) and isinstance(value, Decimal):
         return True
-    if key in ("horizon", "interval", "washout", "worst_case") and not isinstance(value, str):
+    if key in ("division", "death"):
+        return isinstance(value, dict) and not all(level.isdigit() for level in value)
+    if key in (*times, "worst_case") and not isinstance(value, str):
         return value is True if key == "worst_case" else type(value) is int and value > 3
-    return key in ("max_active", "use_names") or value in _SETTING_WORDS.get(key, ())
+    return key in ("max_active", "use_names", "time_unit") or value in _SETTING_WORDS.get(key, ())
 
 
 def _misplaced(key: str, table: str) -> ProblemError:

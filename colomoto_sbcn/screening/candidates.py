@@ -11,7 +11,7 @@ from uuid import uuid4
 
 from ..analysis.screen_rows import Targets
 from ..display.wording import lasting_note
-from ..errors import LimitError, ProblemError, joined, unknown, warn
+from ..errors import LimitError, ProblemError, errors_at, joined, unknown, warn
 from ..explicit.solution import Cost
 from ..logic.parser import quote
 from ..model.cohort import Members
@@ -63,6 +63,8 @@ class ScreenSpec:
     time_limit: float | None
     planning: Planning | None = None
     """None if the rows are found by `solve`."""
+    spare: Members | None = None
+    """The cells to spare, as they were given."""
     token: str = field(default_factory=lambda: uuid4().hex)
     """The key by which workers know this spec."""
 
@@ -83,23 +85,30 @@ class ScreenSpec:
 
     def members_with(self, targets: Targets, may_act: bool = True) -> Members:
         """Return every member as `problem_with` makes it."""
+        return self._with(self.members, targets, may_act)
+
+    def spare_with(self, targets: Targets, may_act: bool = True) -> Members | None:
+        """Return the cells to spare with `targets` as further inputs."""
+        with errors_at("spare"):
+            return self.spare and self._with(self.spare, targets, may_act)
+
+    def _with(self, members: Members, targets: Targets, may_act: bool) -> Members:
         problems = []
-        for member in range(len(self.members)):
-            with self.members.errors_of(member):
-                problems.append(self.problem_with(targets, member, may_act))
-        return self.members.with_problems(problems)
+        for member, base in enumerate(members.problems):
+            with members.errors_of(member):
+                problems.append(self.problem_with(targets, base, may_act))
+        return members.with_problems(problems)
 
     def planning_for(self, targets: Targets) -> tuple[Members, PlanOptions]:
         """Return the members and the options of `plan`, with `targets` as the only candidates."""
         assert self.planning is not None
         members, options = self.planning.members, self.planning.options
-        nodes = self.setup_of(targets).targets
-        models = (model for p in self.members.problems for model in p.network.models.values())
+        nodes, problems = self.setup_of(targets).targets, (*members.problems, *options.spared)
+        models = (model for problem in problems for model in problem.network.models.values())
         if any(n in m.max_levels and n not in m.targets for m in models for n in nodes):
             members = self.members_with(targets)  # in which those signals return to their start
-            return members, read_plan_options(
-                members, **options.as_keywords(members.first.network.inputs)
-            )
+            keys = options.as_keywords(members.first.network.inputs)
+            return members, read_plan_options(members, spare=self.spare_with(targets), **keys)
         others = self.prices.keys() - set(targets)
         return members, replace(options, doses={**options.doses, **dict.fromkeys(others, ())})
 
@@ -111,14 +120,14 @@ class ScreenSpec:
         )
 
     def problem_with(
-        self, targets: Targets, member: int = 0, may_act: bool = True
+        self, targets: Targets, base: ControlProblem | None = None, may_act: bool = True
     ) -> ControlProblem:
         """Return the problem with `targets` as further inputs, and their prices in its cost.
 
         Unless they `may_act`, no signal is made to return on their account, which would take a
         further node for each whose start is open.
         """
-        base, prices = self.members.problems[member], {name: self.prices[name] for name in targets}
+        base, prices = base or self.problem, {name: self.prices[name] for name in targets}
         added = self.setup_of(targets)
         absent = {
             n: self._networks[n].max_levels[n] for n in added.targets if n not in base.network.names
@@ -189,7 +198,8 @@ class ScreenSpec:
             if self.planning
             else self.members_with(tuple(self.prices), may_act=False)
         )
-        for problem in members.problems:
+        spared = self.planning.options.spared if self.planning else ()
+        for problem in (*members.problems, *spared):
             idle -= set(reduced_system(problem).actions.inputs if idle else ())
         return idle
 

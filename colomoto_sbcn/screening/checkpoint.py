@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
@@ -65,9 +66,12 @@ class Checkpoint:
             "memory_limit": self._spec.planning and self._spec.planning.memory_limit,
             **{_stored_name(key, self._spec): value for key, value in row._asdict().items()},
         }
-        del record["schedule"]
+        del record["schedule"], record["unit"], record["cells"], record["viability"]
+        if self._spec.problem.counts_cells:
+            record |= {"cells": row.cells, "viability": finite_data(row.viability)}
         if self._spec.planning:
-            record |= {key: finite_data(record[key]) for key in ("lower_bound", "upper_bound")}
+            for key in (*_COSTS, "held_cost"):
+                record[_stored_name(key, self._spec)] = finite_data(getattr(row, key))
             record["offers"] = _offers(self._spec, targets)
             record["schedule"] = row.schedule and timetable_to_data(row.schedule)
         try:
@@ -129,6 +133,7 @@ def _planning_to_data(spec: ScreenSpec) -> dict[str, Any]:
     if spec.planning is None:
         return {}
     _, options, method, seed, _ = spec.planning
+    options = replace(options, spare=spec.spare)  # without the candidates
     keys = {k: v for k, v in options_to_data(options).items() if k not in ("doses", "max_time_on")}
     keys |= {"offers": _offers(spec, spec.problem.network.inputs), "method": method, "seed": seed}
     members = spec.members
@@ -255,6 +260,8 @@ def _row_in(record: dict[str, Any], spec: ScreenSpec) -> Row:
         if not (spec.problem.is_stochastic or spec.planning):  # release 1.0.0 stored neither
             record |= {"upper_bound": record["cost"], "standard_error": 0}
     costs: dict[str, Any] = {key: _read_cost(record[key], key, spec) for key in _COSTS}
+    if spec.problem.is_growth_rate and record["schedule"] and costs["cost"] is None:
+        costs |= dict.fromkeys(("cost", "lower_bound", "upper_bound"), -math.inf)  # all cells die
     row = Row(
         record["status"],
         message=message,
@@ -263,6 +270,9 @@ def _row_in(record: dict[str, Any], spec: ScreenSpec) -> Row:
         held_cost=_read_cost(record.get("held_cost"), "held_cost", spec),
         is_simulated=record["is_simulated"],
         has_met_memory_limit=record["has_met_memory_limit"],
+        cells=record.get("cells"),
+        viability=record.get("viability"),
+        unit=spec.problem.cost_unit,
         **costs,
     )
     # An old row has no checksum, so this is all that can show damage to it.
@@ -274,7 +284,9 @@ def _row_in(record: dict[str, Any], spec: ScreenSpec) -> Row:
 def _costs_its_bound(row: Row) -> bool:
     if row.cost is None or row.lower_bound is None:
         return False
-    return bool(row.standard_error) or bounds_meet(*sorted([row.lower_bound, row.cost]))
+    return bool(row.standard_error) or bounds_meet(
+        min(row.lower_bound, row.cost), max(row.lower_bound, row.cost), row.unit
+    )
 
 
 def _may_get_further(record: dict[str, Any], row: Row, spec: ScreenSpec) -> bool:

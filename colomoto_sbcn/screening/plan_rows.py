@@ -1,6 +1,7 @@
 """Find the row of one set of a screen by `plan`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -38,7 +39,9 @@ def with_planning(
     """Return the spec whose rows are found by `plan` with these keywords."""
     members = spec.members_with(tuple(spec.prices), may_act=False)
     with errors_at("plan"):
-        options = read_plan_options(members, **{k: v for k, v in keys.items() if k in OPTION_KEYS})
+        given = {key: value for key, value in keys.items() if key in OPTION_KEYS}
+        given["spare"] = spec.spare_with(tuple(spec.prices), may_act=False)
+        options = read_plan_options(members, **given)
         method = read_method(keys.get("method", "auto"))
         seed = read_count(keys.get("seed", 0), "seed")
     _warn_if_too_dear(spec)
@@ -50,7 +53,7 @@ def _warn_if_too_dear(spec: ScreenSpec) -> None:
     """Warn if no candidate could earn its price by being on throughout, whatever it does."""
     problem, price = spec.problem, min(spec.prices.values(), default=0)
     objective = problem.objective
-    if problem.cost or not (objective.horizon and price > 0):
+    if problem.cost or problem.grows or not (objective.horizon and price > 0):
         return
     if price * objective.horizon >= (stake := sum(map(abs, objective.terminal_cost.values()))):
         warn(
@@ -95,7 +98,17 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
         is_simulated=is_simulated or bool(best.estimate),
         schedule=found.best.schedule,
         has_met_memory_limit=best.stopped_by is Stop.MEMORY_LIMIT,
+        unit=members.first.cost_unit,
+        **(_counts(found.best, budget) if members.first.counts_cells else {}),
     )
+
+
+def _counts(best: Outcome, budget: Budget) -> dict[str, Any]:
+    counts = {}
+    with suppress(LimitError), best.within(budget.extended(MAX_CONSTANT_SECONDS)):
+        counts["cells"] = best.readouts.cells
+        counts["viability"] = best.viability.ratio
+    return counts
 
 
 def _held_cost(

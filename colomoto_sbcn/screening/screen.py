@@ -105,5 +105,10 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
         "standard_error": [row.standard_error for row in ranked],
         "held_cost": [row.held_cost for row in ranked],
         **({"total_cost": [row.cost for row in ranked]} if is_total else {}),
+        **{
+            name: [getattr(row, name) for row in ranked]
+            for name in ("cells", "viability")
+            if spec.problem.counts_cells
+        },
         **({"schedule": [row.schedule for row in ranked]} if spec.planning else {}),
     }

@@ -35,7 +35,7 @@ from ..model.actions import Choice
 from ..model.problem import ControlProblem
 from ..system.machines import to_machine
 from ..system.reduction import agreed_bits
-from ..system.system import System, TerminalCost, frozen_at_target
+from ..system.system import System, TerminalCost, frozen_where
 from .search import Search, Turn, some_choices
 from .unrolling import Unrolling, reserve_steps
 
@@ -181,7 +181,9 @@ class PathSearch(Search[FoundRun]):
         self._choices, self._random = some_choices(system.actions), random.Random(0)
         self._terminal_cost, self._tries = TerminalCost(system), 0
         [self._first_state] = pack_one(start[bit] for bit in system.state)
-        self._unrolled = frozen_at_target(system) if objective.stops_at_target else system
+        self._unrolled = (
+            frozen_where(system, system.may_end) if objective.stops_at_target else system
+        )
         self._runs = Unrolling(self._unrolled, start)
         self._steps = objective.steps or _FIRST_STEPS
         self._unit = system.scale * objective.factor.denominator**self._steps

@@ -63,7 +63,7 @@ def _restore(data: dict[str, Any], source: str) -> Planned:
     is_old = data["version"] < 2
     problem = problem_from_data(data["problem"], source, is_old)
     members = _members_from_data(data, problem, source, is_old)
-    options = options_from_data(data["options"], members)
+    options = options_from_data(data["options"], members, source)
     members = replace(members, by_worst=options.is_worst)
 
     def schedule_of(phases: list[Any]) -> Timetable:
@@ -78,7 +78,7 @@ def _restore(data: dict[str, Any], source: str) -> Planned:
     outcomes = outcomes_beside(best, options, schedules)
     for schedule, own in reversed([*zip(schedules, treatments, strict=True)]):
         if own:
-            outcomes[schedule].take(_solution_from_data(own))
+            outcomes[schedule].take(_solution_from_data(own, problem))
     if members.is_cohort:
         _restore_figures(data, best)
     alternatives = tuple(
@@ -93,14 +93,17 @@ def _restore(data: dict[str, Any], source: str) -> Planned:
     )
 
 
-def _cohort_to_data(outcome: Outcome) -> dict[str, Any]:
-    """Return each member by the keys in which it differs from the first, with its figures."""
-    members, first = outcome.members, problem_to_data(outcome.problem)
-    cohort = []
+def _members_to_data(members: Members) -> list[Any]:
+    """Return each member by the keys in which it differs from the first."""
+    first, cohort = problem_to_data(members.first), []
     for name, weight, problem in zip(members.names, members.weights, members.problems, strict=True):
         own = problem_to_data(problem)
         changed = {key: value for key, value in own.items() if value != first.get(key)}
         cohort.append([name, str(weight), changed, sorted(first.keys() - own.keys())])
+    return cohort
+
+
+def _cohort_to_data(outcome: Outcome) -> dict[str, Any]:
     figures = []
     for treated in (outcome, outcome.untreated):
         known = treated.solutions if treated.is_assessed else []
@@ -110,7 +113,7 @@ def _cohort_to_data(outcome: Outcome) -> dict[str, Any]:
                 for own in known
             ]
         )
-    return {"cohort": cohort, "member_figures": figures}
+    return {"cohort": _members_to_data(outcome.members), "member_figures": figures}
 
 
 def _members_from_data(
@@ -131,7 +134,7 @@ def _restore_figures(data: dict[str, Any], outcome: Outcome) -> None:
     """Give a cohort's outcome the figures of its members, as far as they were known."""
     for treated, rows in zip((outcome, outcome.untreated), data["member_figures"], strict=True):
         for member, (*figures, violation, runs) in zip(treated.each, rows, strict=bool(rows)):
-            value = _value_from_data(figures)
+            value = _value_from_data(figures, outcome.problem)
             method = SIMULATE if value.lower == -math.inf else EXACT
             estimate = _runs_from_data(runs, value)
             member.solution = Solution(method, value, estimate=estimate, violation=violation)
@@ -150,11 +153,25 @@ def options_to_data(options: PlanOptions) -> dict[str, Any]:
         "doses": [[name, [*map(time_to_data, own)]] for name, own in options.doses.items()],
         "period": time_to_data(whole_if_so(options.duration)) if options.repeats else None,
         "worst": options.is_worst,
+        **(_spare_to_data(options) if options.spare else {}),
     }
 
 
-def options_from_data(data: dict[str, Any], members: Members) -> PlanOptions:
+def _spare_to_data(options: PlanOptions) -> dict[str, Any]:
+    assert options.spare is not None
+    spare: dict[str, Any] = {"problem": problem_to_data(options.spare.first)}
+    if options.spare.is_cohort:
+        spare["cohort"] = _members_to_data(options.spare)
+    return {"spare": spare, "min_viability": str(options.min_viability)}
+
+
+def options_from_data(data: dict[str, Any], members: Members, source: str) -> PlanOptions:
     """Read the options of `plan`, and check them against the problem."""
+    spare = data.get("spare")
+    if spare:
+        spare = _members_from_data(
+            spare, problem_from_data(spare["problem"], source), source, False
+        )
     return read_plan_options(
         members,
         data["max_changes"],
@@ -163,6 +180,8 @@ def options_from_data(data: dict[str, Any], members: Members) -> PlanOptions:
         {name: [*map(time_from_data, own)] for name, own in data["doses"]},
         time_from_data(data["period"]),
         data["worst"],
+        spare,
+        data.get("min_viability"),
     )
 
 
@@ -199,14 +218,21 @@ def _outcome_to_data(outcome: Outcome) -> dict[str, Any]:
         "stopped_by": solution.stopped_by,
         "runs": _runs_to_data(solution.estimate),
         "outcome": found and [*(list(own.items()) for own in found[:3]), found.runs],
+        **(
+            {"cells": [found.cells, found.cells_error]} if found and found.cells is not None else {}
+        ),
     }
 
 
-def _solution_from_data(data: dict[str, Any]) -> Solution:
-    value, final = _value_from_data(data["value"]), None
+def _solution_from_data(data: dict[str, Any], problem: ControlProblem) -> Solution:
+    value, final = _value_from_data(data["value"], problem), None
     if data["outcome"]:
         levels, errors, readouts, runs = data["outcome"]
         final = Readings(dict(levels), dict(errors), dict(readouts), int(runs))
+        if "cells" in data:
+            final = final._replace(
+                cells=float(data["cells"][0]), cells_error=float(data["cells"][1])
+            )
     return Solution(
         str(data["method"]),
         value,
@@ -220,15 +246,12 @@ def _value_to_data(value: Value) -> list[Any]:
     return [*map(finite_data, value[:3]), value.standard_error]
 
 
-def _value_from_data(data: list[Any]) -> Value:
+def _value_from_data(data: list[Any], problem: ControlProblem) -> Value:
     cost, lower, upper, error = data
-    return Value(
-        cost_from_data(cost),
-        cost_from_data(lower, -math.inf),
-        cost_from_data(upper),
-        {},
-        float(error),
-    )
+    if cost is None and problem.is_growth_rate:  # the dish dies out
+        return Value(-math.inf, -math.inf, -math.inf, {})
+    bounds = cost_from_data(lower, -math.inf), cost_from_data(upper)
+    return Value(cost_from_data(cost), *bounds, {}, float(error), problem.cost_unit)
 
 
 def _runs_to_data(runs: Estimate | None) -> list[Any] | None:

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from ..errors import LimitError
 from ..logic.circuit import Atom, Circuit
+from ..model.culture import Culture, read_culture
 from ..model.dynamics import SYNCHRONOUS, read_dynamics
 from ..model.network import Setup, build_network, read_drugs
 from ..model.numbers import read_probability, read_rate
@@ -201,6 +202,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
         **sensors,
         **(_dynamics_to_data(problem) if problem.is_stochastic or problem.is_game else {}),
         **(_objective_to_data(problem.objective) if problem.objective != Objective() else {}),
+        **({"culture": _culture_to_data(problem.culture)} if problem.culture != Culture() else {}),
         **({"drugs": drugs} if drugs else {}),
         **({"absent": dict(network.setup.absent)} if network.setup.absent else {}),
     }
@@ -216,6 +218,14 @@ def _objective_to_data(objective: Objective) -> dict[str, Any]:
     }
     times = {"interval": objective.interval, "washout": objective.washout}
     return {"objective": keys | {key: time_to_data(time) for key, time in times.items() if time}}
+
+
+def _culture_to_data(culture: Culture) -> dict[str, Any]:
+    data = {"preculture": time_to_data(culture.preculture), "time_unit": culture.time_unit}
+    for key, written in (("division", culture.division), ("death", culture.death)):
+        is_table = isinstance(written, Mapping)
+        data[key] = {text: str(rate) for text, rate in written.items()} if is_table else written  # type: ignore[union-attr]
+    return data
 
 
 def time_to_data(time: object) -> object:
@@ -256,6 +266,8 @@ def problem_from_data(data: dict[str, Any], source: str, is_old: bool = False) -
     objective |= {
         key: time_from_data(objective.get(key)) for key in ("horizon", "interval", "washout")
     }
+    culture = dict(data.get("culture", {}))
+    culture["preculture"] = time_from_data(culture.get("preculture"))
     return build_problem(
         with_lasting_signals(network, dynamics) if is_old else network,
         initial=start_from_data(data["initial"])
@@ -269,6 +281,7 @@ def problem_from_data(data: dict[str, Any], source: str, is_old: bool = False) -
         sensors=data.get("sensors"),
         objective=read_objective(**objective),
         dynamics=dynamics,
+        culture=read_culture(**culture),
     )
 
 

@@ -24,7 +24,7 @@ def question_of(problem: ControlProblem) -> tuple[object, ...]:
     """Return all that a system takes from a problem, besides the way in which its nodes move."""
     objective = problem.objective
     ending = objective.target, objective.stops_at_target, objective.terminal_cost
-    return problem.cost, problem.constraints, problem.actions, *ending
+    return problem.cost, problem.constraints, problem.actions, problem.culture, *ending
 
 
 def motion_of(problem: ControlProblem) -> Hashable:

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from fractions import Fraction
 
-from ..logic.circuit import FALSE, Atom, mode_atom
+from ..logic.circuit import FALSE, Atom, Circuit, mode_atom
 from ..model.problem import ControlProblem
 from .system import System, rebuild, restrict, stochastic_system_of, system_of
 
@@ -23,7 +24,15 @@ def reduced(problem: ControlProblem, system: System, watched: Collection[Atom] =
     """Reduce `system` for the problem's starts, unless a Python function might read anything."""
     if problem.has_functions:
         return system
+    rewards = [term[0] for term in problem.prices if not _is_paid_for(problem.circuit, *term)]
+    watched = [*watched, *problem.circuit.support(rewards)]
     return reduce(system, agreed_bits(problem), watched=watched)
+
+
+def _is_paid_for(circuit: Circuit, literal: int, weight: Fraction | int) -> bool:
+    """Tell whether a term only charges for a level. An input that does no more is best at 0."""
+    atom = circuit.atom_at.get(literal >> 1)
+    return atom is not None and atom[1] > 0 and weight >= 0 and not literal & 1
 
 
 def agreed_bits(problem: ControlProblem) -> dict[Atom, bool]:
@@ -122,11 +131,8 @@ def _influences(system: System, watched: Collection[Atom]) -> set[Atom]:
     next_bit = dict(zip(system.state, system.next_state, strict=True))
 
     def is_price(literal: int, weight: int) -> bool:
-        # An input whose only effect is to be paid for is best left at 0.
-        atom = circuit.atom_at.get(literal >> 1)
-        return (
-            atom is not None and atom not in next_bit and atom[1] > 0 and weight > 0 == literal & 1
-        )
+        is_node = circuit.atom_at.get(literal >> 1) in next_bit
+        return not is_node and _is_paid_for(circuit, literal, weight)
 
     conditions = defaultdict(list)
     for move in system.moves:
@@ -136,6 +142,7 @@ def _influences(system: System, watched: Collection[Atom]) -> set[Atom]:
         system.allowed,
         system.may_end,
         *(literal for literal, _ in system.end_terms),
+        *system.growth.literals,
         *(circuit.atom(bit) for bit in watched),
     ]
     roots += [literal for literal, weight in system.terms if not is_price(literal, weight)]

@@ -20,6 +20,7 @@ from ..engine.game.arena import ValueFunction
 from ..errors import LimitError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, evaluate_rows, mode_atom
 from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
+from ..model.culture import Growth
 from ..model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
 from ..model.numbers import summed_by_key
 from ..model.problem import ControlProblem
@@ -53,23 +54,30 @@ class System:
     """The literal of the target."""
     end_terms: tuple[tuple[int, int], ...] = ()
     """The terminal cost, in the form of `terms`."""
+    growth: Growth = Growth()  # noqa: RUF009
 
     @property
     def observed(self) -> list[int]:
-        """Return the literals of the constraints, the target and the costs."""
+        """Return the literals of the constraints, the target, the costs, division and death."""
         charged = (literal for literal, _ in self.terms + self.end_terms)
-        return [self.safe, self.allowed, self.may_end, *charged]
+        return [self.safe, self.allowed, self.may_end, *charged, *self.growth.literals]
 
     def observing(self, literals: Iterable[int]) -> "System":
         """Return the system with `literals` in place of `observed`, dropping FALSE terms."""
-        safe, allowed, may_end, *rest = literals
-        charged = iter(rest)
+        safe, allowed, may_end, *others = literals
+        rest = iter(others)
         terms, end_terms = (
-            tuple((literal, weight) for _, weight in some if (literal := next(charged)) != FALSE)
+            tuple((literal, weight) for _, weight in some if (literal := next(rest)) != FALSE)
             for some in (self.terms, self.end_terms)
         )
         return replace(
-            self, safe=safe, allowed=allowed, may_end=may_end, terms=terms, end_terms=end_terms
+            self,
+            safe=safe,
+            allowed=allowed,
+            may_end=may_end,
+            terms=terms,
+            end_terms=end_terms,
+            growth=self.growth.with_literals(list(rest)),
         )
 
 
@@ -107,6 +115,7 @@ def _system(problem: ControlProblem, with_draws: bool) -> System:
         constants={},
         may_end=problem.may_end,
         end_terms=end_terms,
+        growth=problem.growth,
     )
 
 
@@ -314,12 +323,12 @@ class TerminalCost:
         return ValueFunction(counts, self._system.scale, is_feasible)
 
 
-def frozen_at_target(system: System) -> System:
-    """Return `system` with no move, cost or constraint on the action once the target holds.
+def frozen_where(system: System, has_ended: int) -> System:
+    """Return `system` with no move, cost or constraint on the action once a literal holds.
 
     Synchronous noise goes on.
     """
-    circuit, has_ended = system.circuit, system.may_end
+    circuit = system.circuit
     bits = zip(system.state, system.next_state, strict=True)
     return replace(
         system,
@@ -331,6 +340,16 @@ def frozen_at_target(system: System) -> System:
             for move in system.moves
         ),
     )
+
+
+def without_the_dead(system: System) -> System:
+    """Return `system` in which the dead do not move, pay or break a constraint."""
+    circuit, dies = system.circuit, system.growth.dies
+    if dies == FALSE:
+        return system
+    end_terms = tuple((circuit.conj(dies ^ 1, literal), w) for literal, w in system.end_terms)
+    system = replace(system, safe=circuit.disj(dies, system.safe), end_terms=end_terms)
+    return frozen_where(system, dies)
 
 
 def readouts_in(problem: ControlProblem, system: System, circuit: Circuit) -> dict[str, list[int]]:

@@ -6,11 +6,12 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from ..logic.parser import quote
+from ..model.culture import CELLS, LIKE_DEATH, LIKE_DIVISION
 from ..model.network import Network
 from ..model.rules import Unfixable
 from ..model.stating import perturbations_of
 
-_MOST_LISTED = 200
+_MOST_LISTED, _MOST_PROPOSED = 200, 3
 _WANTED = re.compile("apopto(?!some)|death|arrest|senesc|antisurv", re.I)
 _PHENOTYPE = re.compile(
     f"{_WANTED.pattern}|prolifer|surviv|growth|necro|metasta|invasi|migrat|phenotype", re.I
@@ -56,6 +57,7 @@ def problem_template(
             f"# terminal_cost = {{ {_term(network, (outputs or [drug])[0], 1)} }}    # at the end",
             "# plan = { max_changes = 2, max_drugs = 2 }    # also max_time_on, doses and period",
         ],
+        _growth_lines(network, outputs or [drug]),
         ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
         _cost_lines(network, outputs or [drug], drug),
     ]
@@ -163,6 +165,26 @@ def _dynamics_lines(network: Network) -> list[str]:
     if any("updating" in model.defaults for model in network.models.values()):
         return ["# Updating is asynchronous, at the model's own rates."]
     return ["# By default all nodes update together.", '# updating = "asynchronous"']
+
+
+def _growth_lines(network: Network, outputs: list[str]) -> list[str]:
+    """Show the keys of growth, on the nodes whose names suggest them."""
+
+    def rates(pattern: re.Pattern[str], rate: float, otherwise: str) -> str:
+        nodes = [node for node in network.own_nodes if pattern.search(network.labels[node])]
+        terms = [f"{_text(quote(node))} = {rate}" for node in nodes[:_MOST_PROPOSED]]
+        note = "a guess from the names" if nodes else "no node's name suggests one"
+        return f"{{ {', '.join(terms) or f'{_text(otherwise)} = {rate}'} }}    # {note}"
+
+    return [
+        "# To count living cells, give the rates at which they divide and die, or for an event one",
+        "# expression. Then give a horizon, remove the table [cost], and run plan.",
+        f"# division = {rates(LIKE_DIVISION, 0.02, CELLS)}",
+        f"# death = {rates(LIKE_DEATH, 0.1, quote(outputs[0]))}",
+        '# preculture = 100    # the time in plain medium before time 0, or "settled"',
+        '# time_unit = "h"    # a label',
+        "# spare = { division = { cells = 0.005 } }    # cells that are to live, by what differs",
+    ]
 
 
 def _term(network: Network, node: str, weight: int = 10) -> str:

@@ -8,6 +8,7 @@ import loky
 import pytest
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.engine import budget
 from colomoto_sbcn.engine.budget import Budget
 from colomoto_sbcn.parallel import executors
 
@@ -30,7 +31,9 @@ def set_quota(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
     monkeypatch.setattr(os.path, "exists", lambda path: real_exists(redirected(path)))
     monkeypatch.setattr(builtins, "open", lambda p, *a, **k: real_open(redirected(p), *a, **k))
-    return file.write_text
+    budget._machine_at.cache_clear()
+    yield file.write_text
+    budget._machine_at.cache_clear()
 
 
 @pytest.mark.parametrize(("quota", "threads"), [("max", 64), ("250000", 3), ("10000", 1)])

@@ -67,6 +67,10 @@ class Transient(ABC):
         """Return the expected `values` at the end, from each state at the start."""
 
     @abstractmethod
+    def forward(self, shares: Grid, span: Span) -> Grid:
+        """Return the distributions at the end, from the `shares` at the start."""
+
+    @abstractmethod
     def total(self, values: Floats, span: Span, is_wanted: Flags | None = None) -> Floats:
         """Return the cost over the time plus `values` at the end, from the wanted states."""
 
@@ -112,7 +116,6 @@ class HeldChain(Transient):
         return self._sum(values, span, "at_end", is_forward=False)
 
     def forward(self, shares: Grid, span: Span) -> Grid:
-        """Return the distributions at the end, from the `shares` at the start."""
         return self._sum(shares, span, "at_end", is_forward=True)
 
     def accumulated(self, rewards: Grid, span: Span) -> Grid:
@@ -128,16 +131,11 @@ class HeldChain(Transient):
                 self.costs[None], span
             )
             return rows[0]  # type: ignore[no-any-return]
-        budget = self._chains.budget
-        if is_wanted is None:
-            step, series = self._uniformised(span, is_forward=False)
-        else:
-            is_wanted = reachable(Links(*self._matrix[:2]), is_wanted, budget)
-            rate = self._rate(span, is_wanted)
-            step, series = self._step(rate, False, is_wanted), self._series(span, rate)
+        step, rate = self._step_for(span, False, is_wanted)
+        series = self._series(span, rate)
         self._chains.announce(span, step, series, 1)
         return power_sum_with_costs(
-            step, series.at_end, values, series.on_the_way, self.costs, budget
+            step, series.at_end, values, series.on_the_way, self.costs, self._chains.budget
         )
 
     def transition_rows(self, states: Longs, span: Span) -> tuple[Grid, float]:
@@ -219,18 +217,29 @@ class HeldChain(Transient):
         fastest = self._fastest if is_wanted is None else float(self._outflows[is_wanted].max())
         return fastest or 1 / span.duration
 
-    def _series(self, span: Span, rate: float, tail: float = TAIL) -> Series:
+    @staticmethod
+    def _check_terms(span: Span, rate: float) -> None:
         if (rate + span.decay) * span.duration > _MOST_TERMS:
             raise StiffError
+
+    def _series(self, span: Span, rate: float, tail: float = TAIL) -> Series:
+        self._check_terms(span, rate)
         if not self._chains.is_continuous:
             return step_series(round(span.duration), span.decay)
         return poisson_series(rate, *span, tail)
 
-    def _uniformised(self, span: Span, is_forward: bool) -> tuple[Step, Series]:
+    def _step_for(
+        self, span: Span, is_forward: bool, is_wanted: Flags | None = None
+    ) -> tuple[Step, float]:
+        """Return the uniformised matrix, over all that the wanted states reach, and its rate."""
+        if is_wanted is not None:
+            is_wanted = reachable(Links(*self._matrix[:2]), is_wanted, self._chains.budget)
+            rate = self._rate(span, is_wanted)
+            return self._step(rate, is_forward, is_wanted), rate
         key = self._rate(span), is_forward
         if key not in self._steps:
             self._steps[key] = self._step(*key)
-        return self._steps[key], self._series(span, key[0])
+        return self._steps[key], key[0]
 
     def _step(self, rate: float, is_forward: bool, is_wanted: Flags | None = None) -> Step:
         matrix = self._turned if is_forward else self._matrix
@@ -251,7 +260,8 @@ class HeldChain(Transient):
         if self._is_squared(span):
             matrix = getattr(self._square(span), which)
             return vectors @ (matrix if is_forward else matrix.T)  # type: ignore[no-any-return]
-        step, series = self._uniformised(span, is_forward)
+        step, rate = self._step_for(span, is_forward)
+        series = self._series(span, rate)
         chains.announce(span, step, series, len(vectors))
         if not chains.context.noise:
             return power_sum(step, getattr(series, which), vectors, chains.budget)
@@ -319,6 +329,12 @@ class SampledRule(Transient):
 
     def backward(self, values: Grid, span: Span) -> Grid:
         return self._selected(lambda chain: chain.backward(values, span))
+
+    def forward(self, shares: Grid, span: Span) -> Grid:
+        later = np.zeros_like(shares)
+        for action in np.unique(self._actions).tolist():
+            later += self._chains.held(action).forward(shares * (self._actions == action), span)
+        return later
 
     def total(self, values: Floats, span: Span, is_wanted: Flags | None = None) -> Floats:
         return self._selected(lambda chain: chain.total(values, span, is_wanted))
@@ -388,10 +404,13 @@ class ActionChains:
         """Return the chain of one action. As many are kept as a part of the memory has room for."""
         if (chain := self._held.get(action)) is None:
             self.budget.reserve(self._bytes, f"a process of {self.context.states:,} states")
-            chain = HeldChain(self, self.choices(action))
+            chain = self._chain_of(action)
             if (len(self._held) + 1) * self._bytes <= self.budget.free_memory / 6 or not self._held:
                 self._held[action] = chain
         return chain
+
+    def _chain_of(self, action: int) -> HeldChain:
+        return HeldChain(self, self.choices(action))
 
     def add_rule(self, actions: Ints, is_sampled: bool) -> int:
         """Number one more action, by which each state takes its own of `actions`.
@@ -470,9 +489,9 @@ class ActionChains:
         terms = longest + 2 * self.context.most_neighbours + noise + 8
         return 2 * self.rounding.weights + terms * EPSILON
 
-    def announce(self, span: Span, step: Step, series: Series, rows: int) -> None:
+    def announce(self, span: Span, step: Step, series: Series, rows: int, times: int = 1) -> None:
         """Get ready to advance so many vectors, or refuse at once if that cannot end in time."""
-        budget, operations = self.budget, step.operations * len(series.at_end)
+        budget, operations = self.budget, step.operations * len(series.at_end) * times
         seconds = (
             operations * math.ceil(rows / LANES) / (_MOST_OPERATIONS_A_SECOND * budget.threads)
         )

@@ -59,14 +59,17 @@ def poisson_series(rate: float, duration: float, decay: float, tail: float = TAI
 
     The probabilities are built outwards from the mode, so that none that matters underflows (Fox
     and Glynn 1988). A discount at the rate `decay` is one more kind of jump, which ends the run.
+    Below 0 it is growth, and then `tail` is a share of the grown weights.
     """
     mean = (rate + decay) * duration
-    mode, last = int(mean), terms_for(mean, tail / 1000)
+    mode, last = int(mean), terms_for(max(mean, rate * duration), tail / 1000)
     below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1]
     chances = np.concatenate([below, [1.0], np.cumprod(mean / np.arange(mode + 1, last + 1))])
     chances /= chances.sum()
     beyond = np.append(np.cumsum(chances[:0:-1])[::-1], 0)
     count = 1 + int(np.argmax(np.cumsum(beyond[::-1])[::-1] < tail * min(1, mean)))
+    if decay < 0:
+        count = len(poisson_series(rate, duration, 0.0, tail).at_end)
     survives = np.exp(-math.log1p(decay / rate) * np.arange(count))
     on_the_way = survives * beyond[:count] / (rate + decay)
     return Series(survives * chances[:count], on_the_way, 2 * tail + 4 * last * EPSILON)

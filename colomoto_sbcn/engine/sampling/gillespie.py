@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Bytes, Floats, Ints, Longs
 from ..runtime.kernels import Kernel, helper
-from .program import Advance, Figures, Runs, holds, uniform
+from .program import Advance, Figures, Runs, cells_after, holds, rate_of_growth, uniform
 from .tables import Rates, Tables
 
 _PADDING = 16
@@ -201,10 +201,18 @@ def _follow_flip(
 @helper
 def _count(advance: Advance, time: int, cell: Cell, sign: int) -> None:
     """Let the signals that are on enter or leave the counts, from one time on."""
-    if len(advance.counts) > 1:
+    if len(advance.counts) > 1 and not len(advance.tallies):
         changes = advance.counts[time]
         for signal in range(len(cell.signals)):
             changes[signal] += sign * np.int64(cell.signals[signal])
+
+
+@helper
+def _tally(tallies: Floats, signals: Bytes, weight: float) -> None:
+    """Add a run's weight to each signal that is on, and to one more entry."""
+    for signal in range(len(signals)):
+        tallies[signal] += weight * signals[signal]
+    tallies[len(signals)] += weight
 
 
 @helper
@@ -234,24 +242,34 @@ def _advance_run(
         time += 1
     _count(advance, time, cell, 1)
 
+    growth, signals = tables.growth, cell.signals
+    rate = rate_of_growth(growth, signals) - advance.decay
     clock = 0.0  # the integral of the weight over time
     transitions = 0
     while transitions < _TRANSITIONS_A_LOAD and left > 0:
-        is_broken |= holds(cell.signals, tables.breaks) != 0
+        is_broken |= holds(signals, tables.breaks) != 0
         channel, wait = _next_move(highest, shares, cell)
         wait = min(wait, left)
+        while advance.times_left[time] >= left - wait:
+            if growth.is_counted:
+                grown = weight * math.exp(rate * (left - advance.times_left[time]))
+                _tally(advance.tallies[time], signals, grown)
+            time += 1
         left -= wait
-        if advance.decay:
-            loss = -math.expm1(-advance.decay * wait)
-            clock += weight * loss / advance.decay
-            weight -= weight * loss
+        if rate:
+            gain = weight * math.expm1(rate * wait)
+            clock += gain / rate
+            weight += gain
         else:
             clock += weight * wait
-        while advance.times_left[time] >= left:
-            time += 1
         if left > 0:
+            was_dividing = holds(signals, growth.divides)
             _follow_flip(tables, groups, cell, tables.bits[channel], clock, advance.counts[time])
             transitions += 1
+            if growth.is_counted:
+                rate = rate_of_growth(growth, signals) - advance.decay
+                weight *= cells_after(growth, signals, was_dividing)
+                left = left if weight else 0.0
 
     _count(advance, time, cell, -1)
     _add_sums(advance.figures, tables.figures, cell, clock, runs.sums[run])

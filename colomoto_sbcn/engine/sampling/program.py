@@ -21,6 +21,19 @@ class Figures(NamedTuple):
     width: int
 
 
+class Growth(NamedTuple):
+    """Says how the weight of a run changes, if it `is_counted` as a number of cells."""
+
+    is_counted: bool
+    literals: Ints
+    rates: Floats
+    """The weight grows at the sum of the rates of the literals that hold."""
+    divides: int
+    """The weight doubles each time that this literal turns true."""
+    dies: int
+    """Where this literal holds, the run ends with the weight 0."""
+
+
 class Program(NamedTuple):
     """Holds a closed loop as gates and moves, with signals and literals as in a `Machine`."""
 
@@ -38,6 +51,7 @@ class Program(NamedTuple):
     """For each draw of the mode, the literal that holds where a constraint is broken."""
     ends: int
     """The literal that holds where a run has ended, so that not even noise moves it."""
+    growth: Growth
 
 
 class Runs(NamedTuple):
@@ -67,6 +81,8 @@ class Advance(NamedTuple):
     """What remains of the advance at each time of a count. A last entry is below all times."""
     counts: Keys
     """One row for each of `times_left`."""
+    tallies: Grid
+    """With growth, these take the place of the counts, and add up the runs' weights."""
 
 
 @helper
@@ -98,6 +114,23 @@ def count_literals(figures: Figures, signals: Bytes, counts: Longs) -> None:
     """Add 1 to the count of each literal of the figures that holds."""
     for entry in range(len(counts)):
         counts[entry] += holds(signals, figures.literals[entry])
+
+
+@helper
+def rate_of_growth(growth: Growth, signals: Bytes) -> float:
+    """Return the rate of division less that of death."""
+    rate = 0.0
+    for term in range(len(growth.literals)):
+        rate += growth.rates[term] * holds(signals, growth.literals[term])
+    return rate
+
+
+@helper
+def cells_after(growth: Growth, signals: Bytes, was_dividing: int) -> int:
+    """Return how many cells one has become by the events of the move that led here."""
+    if holds(signals, growth.dies):
+        return 0
+    return 2 if holds(signals, growth.divides) > was_dividing else 1
 
 
 @helper

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -42,11 +43,14 @@ def _mark_moves(program: Program, gates: Ints, runs: Runs, signals: Bytes, can_m
 
 @Kernel
 def _look(program: Program, gates: Ints, runs: Runs, signals: Bytes, advance: Advance) -> None:
-    """Add the figures as they are now to the runs' sums, and their literals to the counts."""
+    """Add the figures as they are now to the runs' sums, and to the counts or the tallies."""
     for run in range(len(runs.seeds)):
         load_run(program, gates, runs, run, signals)
         add_figures(advance.figures, signals, 1.0, runs.sums[run])
-        count_literals(program.figures, signals, advance.counts[0])
+        if program.growth.is_counted:
+            add_figures(program.figures, signals, runs.weights[run], advance.tallies[0])
+        else:
+            count_literals(program.figures, signals, advance.counts[0])
 
 
 class Compiled:
@@ -91,7 +95,7 @@ class Compiled:
         count = np.searchsorted(columns, width)
         return Figures(literals[:count], columns[:count], weights[:count], width)
 
-    def sums_of(self, counts: Keys) -> Grid:
+    def sums_of(self, counts: Keys | Grid) -> Grid:
         """Turn rows of counts of literals into rows with the sum of each figure over the runs."""
         figures = self.program.figures
         sums = np.zeros((figures.width, len(counts)))
@@ -141,40 +145,59 @@ class Sampler:
         arguments = compiled.program, compiled.gates_of_figures, runs, compiled.new_signals()
         self.budget.unlimited().run(0, _look, *arguments, advance)
         self.operations += self.operations_for(0)
+        if compiled.program.growth.is_counted:
+            return runs.sums, advance.tallies[0, : compiled.program.figures.width]
         return runs.sums, compiled.sums_of(advance.counts)[0]
 
-    def advance(self, duration: float, times: Sequence[float] = (), decay: float = 0.0) -> Grid:
+    def advance(
+        self, duration: float | Floats, times: Sequence[float] = (), decay: float = 0.0
+    ) -> Grid:
         """Advance all runs, and return the sum of each figure over them at each of `times`.
 
-        The times rise, from 0 to before `duration`. After a `LimitError` the runs are at different
-        times, and of no more use.
+        The times rise, from 0 to before `duration`. Without any, each run may have a duration of
+        its own. After a `LimitError` the runs are at different times, and of no more use.
         """
-        compiled = self._compiled
-        times_left = np.append(duration - np.array(times), -1)
+        compiled, runs = self._compiled, self.runs
+        is_weighted, longest = compiled.program.growth.is_counted, float(np.max(duration))
+        times_left = np.append(longest - np.array(times), -1)
+        runs.time_left[:] = duration * (runs.weights > 0) if is_weighted else duration
         if compiled.tables is None:
-            width = len(compiled.program.figures.literals)
-            counts = self._share_out(duration, decay, times_left, width)
-            return compiled.sums_of(counts[:-1])
+            counts = self._share_out(
+                longest, decay, times_left, len(compiled.program.figures.literals)
+            )[:-1]
+            return (
+                counts[:, : compiled.program.figures.width]
+                if is_weighted
+                else compiled.sums_of(counts)
+            )
         tables = compiled.tables[0]
-        changes = self._share_out(duration, decay, times_left, len(tables.starts))
-        counts = np.cumsum(changes[:-1], axis=0)[:, tables.figures >> 1]
-        return compiled.sums_of(np.where(tables.figures & 1, len(self.runs.seeds) - counts, counts))
+        counts = self._share_out(longest, decay, times_left, len(tables.starts))[:-1]
+        all_runs = (
+            counts[:, len(tables.starts) - 1 : len(tables.starts)]
+            if is_weighted
+            else len(runs.seeds)
+        )
+        counts = (counts if is_weighted else np.cumsum(counts, axis=0))[:, tables.figures >> 1]
+        return compiled.sums_of(np.where(tables.figures & 1, all_runs - counts, counts))
 
     def _advance_of(self, decay: float, times_left: Floats, width: int) -> Advance:
+        program = self._compiled.program
         figures = self._compiled.first_figures(self.runs.sums.shape[1])
         counts = np.zeros((len(times_left) + 1, width), np.int64)[:-1]  # padded for other threads
-        return Advance(figures, decay, times_left, counts)
+        rows = len(times_left) * program.growth.is_counted
+        return Advance(
+            figures, decay, times_left, counts, np.zeros((rows, max(width, program.figures.width)))
+        )
 
-    def _share_out(self, duration: float, decay: float, times_left: Floats, width: int) -> Keys:
-        """Advance all runs on all threads, and add up the threads' counts."""
+    def _share_out(self, duration: float, decay: float, times_left: Floats, width: int) -> Any:
+        """Advance all runs on all threads, and add up the threads' counts or tallies."""
         budget, runs, compiled = self.budget, self.runs, self._compiled
         kernel = advance_in_steps if compiled.draws else advance_in_time
         expected = self.operations_for(duration)
         # Steps have a known cost, so too many are refused before the first.
         before = self.operations + (expected if compiled.draws else self.operations_for(0))
         per_transition = 0 if compiled.draws else compiled.per_transition
-        runs.time_left[:] = duration
-        counts = np.zeros((len(times_left), width), np.int64)
+        counts: dict[int, Any] = {}
         transitions = 0
         lock, is_over = threading.Lock(), threading.Event()
 
@@ -195,8 +218,7 @@ class Sampler:
                 done = self._advance_some(first, last, work, advance)
                 with lock:
                     transitions += done
-            with lock:
-                counts[:] += advance.counts
+            counts[first] = advance.tallies if len(advance.tallies) else advance.counts
 
         count = len(runs.seeds)
         jobs = min(count, budget.threads * _JOBS_A_THREAD, expected / _OPERATIONS_WORTH_A_THREAD)
@@ -210,7 +232,7 @@ class Sampler:
         self.operations = check_work()
         self.transitions += transitions
         self.pace = transitions / (count * duration)
-        return counts
+        return sum(counts[first] for first in sorted(counts))
 
     def _advance_some(self, first: int, last: int, operations: int, advance: Advance) -> int:
         compiled, draws = self._compiled, self._compiled.draws

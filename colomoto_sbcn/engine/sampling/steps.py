@@ -7,7 +7,18 @@ import numpy as np
 
 from ..arrays import Bytes, Floats, Ints, Longs
 from ..runtime.kernels import Kernel, helper
-from .program import Advance, Program, Runs, add_figures, count_literals, holds, load_run, uniform
+from .program import (
+    Advance,
+    Program,
+    Runs,
+    add_figures,
+    cells_after,
+    count_literals,
+    holds,
+    load_run,
+    rate_of_growth,
+    uniform,
+)
 
 
 class Draws(NamedTuple):
@@ -91,17 +102,24 @@ def advance_in_steps(
     The counts of the `advance` are of the runs in which each literal of the figures holds.
     """
     transitions = 0
-    factor = math.exp(-advance.decay)
+    growth, discount = program.growth, math.exp(-advance.decay)
+    has_events = growth.divides > 0 or growth.dies > 0
     for run in range(first, last):
-        time = 0
+        time, is_loaded = 0, False
         while runs.time_left[run] > 0 and most > 0:
-            load_run(program, gates, runs, run, signals)
+            if not is_loaded:
+                load_run(program, gates, runs, run, signals)
             while advance.times_left[time] > runs.time_left[run]:
                 time += 1
-            if advance.times_left[time] == runs.time_left[run]:
+            is_observed = advance.times_left[time] == runs.time_left[run]
+            if is_observed and growth.is_counted:
+                add_figures(program.figures, signals, runs.weights[run], advance.tallies[time])
+            elif is_observed:
                 count_literals(program.figures, signals, advance.counts[time])
             add_figures(advance.figures, signals, runs.weights[run], runs.sums[run])
-            runs.weights[run] *= factor
+            runs.weights[run] *= discount
+            if growth.is_counted:
+                runs.weights[run] *= math.exp(rate_of_growth(growth, signals))
             runs.time_left[run] -= 1
             most -= 1
             mode = _draw_mode(draws.modes, uniform(runs.seeds, run))
@@ -112,4 +130,9 @@ def advance_in_steps(
                     if bit >= 0:
                         runs.states[run, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
                 transitions += count
+            if has_events:  # they are told by the next state
+                was_dividing, is_loaded = holds(signals, growth.divides), True
+                load_run(program, gates, runs, run, signals)
+                runs.weights[run] *= cells_after(growth, signals, was_dividing)
+                runs.time_left[run] *= runs.weights[run] > 0
     return transitions

@@ -8,7 +8,7 @@ the bit's rate. Cases of like rates share a *group*.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import accumulate, chain
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from ...logic.circuit import as_rows, truth_table_columns
 from ..arrays import Floats, Grid, Ints, Keys, Longs
 from ..budget import Budget
-from .program import Program
+from .program import Growth, Program
 
 _WIDEST_TABLE = 10
 _MOST_MOVES_OF_A_CHANNEL = 60
@@ -45,8 +45,9 @@ class Tables(NamedTuple):
     bits: Ints
     """The bit that each channel flips, by the number of its table."""
     figures: Ints
-    """The literals of `Program.figures` over these signals, as is the next."""
+    """The literals of `Program.figures` over these signals, as are those of the next two."""
     breaks: int
+    growth: Growth
 
 
 class Rates(NamedTuple):
@@ -109,7 +110,10 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
     """Compile a program in continuous time."""
     mapper, bits = _Mapper(program, budget), program.state_bits
     channels = _channels(program, mapper)
-    for literal in chain(program.figures.literals.tolist(), program.breaks.tolist()):
+    growth, events = program.growth, np.array([program.growth.divides, program.growth.dies])
+    for literal in np.concatenate(
+        [program.figures.literals, program.breaks, growth.literals, events]
+    ).tolist():
         mapper.cut(literal >> 1)
     inner = sorted(mapper.cuts)
     number = {bit + 1: bit for bit in range(bits)} | {
@@ -150,6 +154,12 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
         bits=np.array(flipped, np.int32),
         figures=renumbered(program.figures.literals),
         breaks=int(renumbered(program.breaks)[0]),
+        growth=Growth(
+            growth.is_counted,
+            renumbered(growth.literals),
+            growth.rates,
+            *renumbered(events).tolist(),
+        ),
     ), _grouped(np.hstack(rates))
 
 

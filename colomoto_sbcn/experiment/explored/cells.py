@@ -7,16 +7,20 @@ import numpy as np
 from ...engine.arrays import Floats, Grid, in_portions
 from ...engine.mdp.transient import Span
 from ...explicit.model import LongRun, phenotype_of
-from ...explicit.solution import Phenotype, Readings, open_error, tidy
+from ...explicit.solution import Phenotype, Readings, open_error, tidy, to_digits
 from ...logic.circuit import Circuit, Evaluator
+from ...model.culture import too_many_cells
+from ...model.schedule import Dosing
 from ...system.machines import control_bits
 from ...system.system import TerminalCost, evaluate_keys
-from ..cells import COST, Cells, Figures, named
+from ..cells import COST, FIRST_LEVEL, Cells, Figures, named
 from ..experiment import Experiment
+from ..exposure import price_of
 from ..treatment import Stage
-from .costs import ExploredProtocol
+from .costs import ExploredProtocol, GrowingForEver
 
 _BYTES_PER_MEAN = 120
+_POINTS = 32
 
 
 class ExploredCells(Cells):
@@ -40,13 +44,17 @@ class ExploredCells(Cells):
         if explored.problem.objective.stops_at_target:
             self._goes_on -= TerminalCost(member.space.system).at(member.space.keys).is_feasible
 
-        self._shares = explored.first_shares().reshape(-1, member.states)
+        first = explored.first_shares()[: len(member.shares) * member.states]
+        self._shares = first.reshape(-1, member.states)
         """The distribution, in parts that each follow one of `_actions`."""
         self._actions = np.zeros(len(self._shares), np.int64)
-        self._error = 0.0
+        self._error = member.origin_error
+        self._price = 0.0
 
     def give(self, stage: Stage) -> None:
         member, chains = self._member, self._member.chains
+        given = self._explored.protocol.given[stage.arms[0]]
+        self._price = price_of(member.problem, given) if isinstance(given, Dosing) else 0.0
         if len(self._shares) > len(member.shares):
             self._shares = self._shares.sum(axis=0, keepdims=True)
         self._actions = member.actions[self._explored.numbers[stage.arms[0]]]
@@ -83,7 +91,13 @@ class ExploredCells(Cells):
             taken = member.chains.actions_of(action)
             means += np.bincount(taken, shares * self._goes_on, len(self._doses)) @ self._doses
             means[COST] += member.chains.held(action).costs @ shares
-        return tidy(means)  # type: ignore[no-any-return]
+        if not self._figures.cells:
+            return tidy(means)  # type: ignore[no-any-return]
+        if means[self._figures.cells] > member.most_count:
+            raise too_many_cells("time", member.most_count)
+        means[COST] += self._price
+        means[self._figures.cells] = to_digits(means[self._figures.cells], 11)
+        return means
 
     def _literals_in(self, rows: slice) -> Grid:
         """Return whether each literal of the figures holds, in one row for each state."""
@@ -94,7 +108,10 @@ class ExploredCells(Cells):
     @property
     def _errors(self) -> Floats:
         error = self._error * max(self._explored.problem.network.max_levels.values())
-        return np.full(self._figures.width, open_error(-error, error))
+        errors = np.full(self._figures.width, open_error(-error, error))
+        if self._figures.cells:
+            errors[self._figures.cells] *= self._shares.sum()
+        return errors
 
     def course(self, times: Sequence[float]) -> Readings:
         """Return the means at some rising times."""
@@ -113,6 +130,8 @@ class ExploredCells(Cells):
     def long_run(self) -> Phenotype:
         """Return the long run of a protocol that never ends. If it has a period, without fates."""
         protocol, member = self._explored.protocol, self._member
+        if isinstance(self._explored, GrowingForEver):
+            return self._among_the_living(self._explored)
         if not protocol.ends_constant:
             return self._periodic_means()
         Experiment(protocol, self).advance_to(protocol.duration)
@@ -158,6 +177,40 @@ class ExploredCells(Cells):
         by_start, error = explored.long_run(period, period.summed(rewards))
         self._error += error + period.error
         means = tidy(np.bincount(columns, by_start @ explored.first_shares(), figures.width))
-        levels, errors, readouts, *_ = figures.readings(means, self._errors)
-        time_on, bound = named(figures.in_use, means.tolist()), float(self._errors[0])
+        return self._phenotype_with(means)
+
+    def _among_the_living(self, explored: GrowingForEver) -> Phenotype:
+        """Average over a period. In time, the error is what half as many points would change."""
+        protocol, figures = explored.protocol, self._figures
+        self._shares = explored.settled()[np.newaxis]
+        sums = np.zeros((2, figures.width))
+        for stage in protocol.cycle:
+            times, weights = _points_in(stage, self._member.chains.is_continuous)
+            self.give(stage)
+            if protocol.ends_constant:
+                sums += protocol.period * figures.of_the_living(self.observe())
+            else:
+                observed = np.array(self.advance(float(stage.duration), times))
+                sums += weights @ figures.of_the_living(observed)
+        means, rougher = tidy(sums / protocol.period)
+        self._error += float(abs(means - rougher)[FIRST_LEVEL : figures.cells].max(initial=0))
+        means[figures.cells] = 1
+        return self._phenotype_with(means)
+
+    def _phenotype_with(self, means: Floats) -> Phenotype:
+        levels, errors, readouts, *_ = self._figures.readings(means, self._errors)
+        time_on, bound = named(self._figures.in_use, means.tolist()), float(self._errors[0])
         return Phenotype(levels, time_on, (), errors, error_bound=bound, readouts=readouts)
+
+
+def _points_in(stage: Stage, is_continuous: bool) -> tuple[list[float], Grid]:
+    """Return times in a stage, with their weights in a finer and in a rougher integral over it."""
+    duration = float(stage.duration)
+    if not is_continuous:
+        return np.arange(duration).tolist(), np.ones((2, int(duration)))
+    rules = [np.polynomial.legendre.leggauss(count) for count in (_POINTS, _POINTS // 2)]
+    points = np.concatenate([rules[0][0], rules[1][0]])
+    weights = np.zeros((2, len(points)))
+    weights[0, :_POINTS], weights[1, _POINTS:] = rules[0][1], rules[1][1]
+    order = np.argsort(points)
+    return (duration * (points[order] + 1) / 2).tolist(), duration / 2 * weights[:, order]

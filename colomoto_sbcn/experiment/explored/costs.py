@@ -1,7 +1,7 @@
 """Work out exactly what a protocol costs and risks, backward over the explored states."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,17 +12,21 @@ from ...engine.arrays import Flags, Floats, Grid, Ints, Longs, pack
 from ...engine.budget import Budget
 from ...engine.mdp.absorbing import AbsorbingChain, Enclosure, exactly
 from ...engine.mdp.linear import StiffError
+from ...engine.mdp.perron import settled_shares
 from ...engine.mdp.transient import Span, Transient
 from ...explicit.mdp import counts_by_cost
 from ...explicit.solution import OPTIMALITY_GAP, Value, bounded_value, open_error
 from ...logic.circuit import FALSE, Atom, Evaluator, as_rows, truth_table_columns
 from ...model.actions import Choice
+from ...model.culture import too_many_cells
 from ...model.objective import STEP
 from ...model.problem import ControlProblem
 from ...model.schedule import Dosing
 from ...policy.fitting import distinct_keys
 from ...policy.policy import RulePolicy
 from ..treatment import Protocol, Stage
+from .growth_rate import advance_of, growth_rates, shortened
+from .living import GrowingMember, explore_member
 from .periodic import long_run_means
 from .population import Population
 from .stages import Operation, Stages
@@ -47,7 +51,7 @@ def explore_protocols(
     """Explore at once the states that some protocols reach. `max_states` limits the work too."""
     dosings = dict.fromkeys(dosing for protocol in protocols for dosing in protocol.dosings)
     laws = [protocol.law for protocol in protocols if protocol.law]
-    member = Member(
+    member = explore_member(
         problem,
         list(dosings),
         budget,
@@ -58,7 +62,8 @@ def explore_protocols(
     )
     member.chains.most_operations = _OPERATIONS_A_STATE * max_states
     budget.status.stage = "following the cells"
-    return [ExploredProtocol(member, protocol) for protocol in protocols]
+    kind = GrowingForEver if problem.is_growth_rate else ExploredProtocol
+    return [kind(member, protocol) for protocol in protocols]
 
 
 class ExploredProtocol:
@@ -95,10 +100,15 @@ class ExploredProtocol:
         member = self.member
         values, error = self._values
         [at_starts] = member.at_starts(values[np.newaxis])
-        is_feasible = member.is_start & (at_starts < MOST_COST)
-        if is_feasible.all():
-            [cost] = member.costs(values[np.newaxis])
-            return bounded_value(float(cost), error, {float(cost): self.problem.initial_count})
+        is_feasible = member.is_start & (at_starts < member.most_cost)
+        if (is_feasible | member.is_dead).all():
+            cost = float(member.costs(values[np.newaxis])[0])
+            if abs(cost) > member.most_count:
+                raise too_many_cells("horizon", member.most_count)
+            spans = self._spans([stage for stage in self.protocol.once if stage.is_paid])
+            error += member.relative_error_of(spans) * abs(cost)
+            start_costs = {cost: self.problem.initial_count}
+            return bounded_value(cost, error, start_costs, self.problem.cost_unit)
         if self.problem.distribution or not is_feasible.any():
             return None
         start_costs = counts_by_cost(member.space.starts, is_feasible, at_starts)
@@ -109,6 +119,8 @@ class ExploredProtocol:
         """Return the start with the highest cost, or None for a distribution."""
         if self.problem.distribution:
             return None
+        if self.problem.initial_count == 1:
+            return self.member.space.starts.state(0)
         return self.member.space.starts.state(self.member.worst_start(self._values[0]))
 
     def first_shares(self) -> Floats:
@@ -217,13 +229,65 @@ class ExploredProtocol:
         chances, error = at_end
         stages = self.stages(self.protocol.once, member)
         [at_starts] = member.at_starts(stages.through(operation, chances[np.newaxis]))
-        weights = member.space.start_probabilities
+        weights = member.chances
         chance = float(worst(at_starts) if weights is None else weights @ at_starts)
         for span in self._spans(self.protocol.once):
             error += member.chains.error(span) + member.chains.error(Span(span.duration - 1))
         return float(f"{min(1.0, max(0.0, chance)):.10g}"), open_error(
             chance - error, chance + error
         )
+
+
+class GrowingForEver(ExploredProtocol):
+    """Holds a protocol that never ends, of cells that divide and die. Its cost is a growth rate."""
+
+    member: GrowingMember
+
+    @cached_property
+    def value(self) -> Value | None:
+        first = self._after_the_first_stages(self.member.all_starts())
+        [lower], [upper] = growth_rates(self.stages(self.protocol.cycle), first=first)
+        if lower > MOST_COST:
+            return None
+        return growth_value(lower, upper, {upper: self.problem.initial_count})
+
+    def _after_the_first_stages(self, shares: Floats) -> Floats:
+        for stage in self.stages(self.protocol.once).stages:
+            [shares] = advance_of(self.member, [stage])(shares[np.newaxis])
+            shares /= shares.sum() or 1
+        return shares
+
+    @property
+    def period(self) -> Sequence[Stage]:
+        """Return the stages that repeat, with the member's numbers of the dosings."""
+        return shortened(self.member, self.stages(self.protocol.cycle).stages)
+
+    def settled(self) -> Floats:
+        """Return the shares of the living at the start of a period, in the long run."""
+        first = self._after_the_first_stages(self.first_shares()[:-1])
+        advance = advance_of(self.member, self.period)
+        return settled_shares(advance, first, self.member.chains.budget)
+
+    @cached_property
+    def _values(self) -> tuple[Floats, float]:
+        """Return figures by which to rank the starts: their descendants after a long time."""
+        member, period = self.member, Stages(Population([self.member]), self.period)
+
+        def advance(rows: Grid) -> Grid:
+            return period.rows(np.zeros(len(rows), np.int64)).advanced(rows)
+
+        counts = np.append(1.0 * member.living.is_alive, 0.0)
+        counts = settled_shares(advance, counts, member.chains.budget)
+        return self.stages(self.protocol.once).advanced(counts[np.newaxis])[0], 0.0
+
+
+def growth_value(lower: float, upper: float, start_costs: Mapping[Any, int]) -> Value:
+    """Return the value of a growth rate that lies within these bounds."""
+    if upper < -MOST_COST:
+        return Value(-math.inf, -math.inf, -math.inf, start_costs)
+    if lower < -MOST_COST:
+        raise StiffError
+    return bounded_value(float(lower + upper) / 2, float(upper - lower) / 2, start_costs)
 
 
 def _expected(transient: Transient, values: Grid, span: Span) -> Grid:

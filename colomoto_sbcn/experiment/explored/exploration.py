@@ -27,9 +27,10 @@ from ...system.reduction import reduced
 from ...system.system import (
     System,
     evaluate_keys,
-    frozen_at_target,
+    frozen_where,
     stochastic_system_of,
     substitute,
+    without_the_dead,
 )
 
 _MOST_BITS_KEPT = 14
@@ -139,7 +140,8 @@ def _reduced_under(
     agreed = {a: bool(on[0]) for a, on in zip(atoms, is_on, strict=True) if on.all() == on.any()}
     system = substitute(system, agreed)
     if problem.objective.stops_at_target:
-        system = frozen_at_target(system)
+        system = frozen_where(system, system.may_end)
+    system = without_the_dead(system)
     return reduced(problem, system, [*watched, *(a for a in atoms if a not in agreed)])
 
 

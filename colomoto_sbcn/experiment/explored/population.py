@@ -4,7 +4,7 @@ So a dosing is one linear map of the whole population, and a search needs to kno
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -20,13 +20,23 @@ from ...model.cohort import Members
 from ...model.numbers import Time
 from .states import INFEASIBLE, MOST_COST, Member
 
+VIABILITY_TOLERANCE = 1e-9
+"""By how much a viability may seem to fall short through rounding."""
+
 
 class Population:
-    """Holds the explored `members` of a cohort, or just one problem."""
+    """Holds the explored `members` of a cohort, or just one problem.
+
+    Any more members than the cohort has are cells to spare, whose costs must not be above 0.
+    """
 
     def __init__(self, members: Sequence[Member], cohort: Members | None = None) -> None:
         self.members = members
         self.cohort = cohort or Members((members[0].problem,))
+        self._treated = members[: len(self.cohort)]
+        self.most_cost = min(member.most_cost for member in self._treated)
+        """A cost above this stands for a broken constraint."""
+        self.most_count = min(member.most_count for member in self._treated)
         self._paid: dict[Time, Grid] = {}
         ends = [0, *accumulate(member.size for member in members)]
         self._stretches, self.size = [slice(*pair) for pair in pairwise(ends)], ends[-1]
@@ -61,6 +71,8 @@ class Population:
             found = criterion.optimum(lambda policy, _: policy, lambda _: None)
             return np.tile(np.where(found.is_feasible, found.lower, INFEASIBLE), len(member.shares))
 
+        if self.cohort.first.grows:
+            return -math.inf
         try:
             least = float(self.costs(self.joined(of_member)[np.newaxis])[0])
         except StiffError:
@@ -121,9 +133,12 @@ class Population:
         """Return what is paid from the horizon on."""
         return self.joined(lambda member, _: member.terminal[0])
 
-    def error_of(self, durations: Sequence[Time]) -> float:
-        """Bound the error of a cost that has been added up over stages of these durations."""
-        return max(m.error_of([m.span(time) for time in durations]) for m in self.members)
+    def error_of(self, durations: Sequence[Time], cost: float = 0.0) -> float:
+        """Bound the error of a `cost` that has been added up over stages of these durations."""
+        spans = [self.members[0].span(time) for time in durations]
+        relative = max(member.relative_error_of(spans) for member in self._treated)
+        error = max(m.error_of([m.span(time) for time in durations]) for m in self._treated)
+        return error + relative * abs(cost) if relative else error
 
     def member_costs(self, values: Grid) -> Grid:
         """Return the cost of each member, in one column each, for each row of values at time 0."""
@@ -131,7 +146,9 @@ class Population:
 
     def costs(self, values: Grid) -> Floats:
         """Return the cost for each row of values at time 0."""
-        return self.cohort.judged(self.member_costs(values))  # type: ignore[no-any-return]
+        treated, spared = np.hsplit(self.member_costs(values), [len(self.cohort)])
+        is_too_toxic = (spared > VIABILITY_TOLERANCE).any(axis=1)
+        return np.where(is_too_toxic, INFEASIBLE, self.cohort.judged(treated))
 
     def start_behind(self, values: Floats) -> Floats:
         """Return the distribution at time 0 at which `values` give their cost.
@@ -140,6 +157,25 @@ class Population:
         """
         weights = self.cohort.shares
         if self.cohort.by_worst:
-            weights = np.eye(1, len(weights), int(np.argmax(self.member_costs(values[None]))))[0]
-        weight_of = dict(zip(self.members, weights.tolist(), strict=True))
-        return self.joined(lambda m, own: weight_of[m] * m.start_behind(values[own]))
+            costs = self.member_costs(values[np.newaxis])[0, : len(weights)]
+            weights = np.eye(1, len(weights), int(np.argmax(costs)))[0]
+        return self._start_of(values, dict(zip(self._treated, weights.tolist(), strict=True)))
+
+    def start_not_spared(self, values: Floats) -> Floats | None:
+        """Return the start of the cells to spare that fall shortest at `values`, if any do."""
+        if len(self.members) == len(self.cohort):
+            return None
+        shortfalls = self.member_costs(values[np.newaxis])[0, len(self.cohort) :]
+        if shortfalls.max() <= VIABILITY_TOLERANCE:
+            return None
+        return self._start_of(
+            values, {self.members[len(self.cohort) + int(shortfalls.argmax())]: 1.0}
+        )
+
+    def _start_of(self, values: Floats, weights: Mapping[Member, float]) -> Floats:
+        def of_member(member: Member, own: slice) -> Floats:
+            if member not in weights:
+                return np.zeros(member.size)
+            return weights[member] * member.start_behind(values[own])
+
+        return self.joined(of_member)

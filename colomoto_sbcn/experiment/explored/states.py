@@ -11,7 +11,7 @@ import copy
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,9 @@ from ...engine.budget import Budget
 from ...engine.mdp.absorbing import Enclosure
 from ...engine.mdp.chain import STOP
 from ...engine.mdp.context import MdpContext
+from ...engine.mdp.linear import StiffError
 from ...engine.mdp.long_run import LongRunChain
-from ...engine.mdp.transient import Span
+from ...engine.mdp.transient import ActionChains, Span
 from ...logic.circuit import TRUE, Atom
 from ...model.actions import Choice
 from ...model.numbers import Time
@@ -38,6 +39,7 @@ MOST_COST = 1e90
 """A cost above this stands for a broken constraint."""
 
 _LEAST_SHARE = 1e-100
+_MOST_ERROR_OF_AN_ORIGIN = 1e-7
 _FEW_STATES = 4096
 _VECTORS_AT_LEAST = 12
 _BYTES_AT_LEAST, _BYTES_PER_STATE, _BYTES_PER_EDGE = 20_000, 150, 16
@@ -48,8 +50,15 @@ class Member:
 
     The states are explored once, for all actions that any of these cells gets, and for `choices`.
     The `watched` bits are kept even if the cost does not depend on them. Unless the member
-    `obeys` the constraints, its cells go on after they have broken one.
+    `obeys` the constraints, its cells go on after they have broken one. With a preculture or a
+    washout, `NOTHING` must be among the dosings.
     """
+
+    most_cost = MOST_COST
+    """A value above this stands for a broken constraint."""
+    most_count = math.inf
+    """A cost above this has not been followed to its end."""
+    _least_share = _LEAST_SHARE
 
     def __init__(
         self,
@@ -72,18 +81,69 @@ class Member:
         self.actions = [np.array([number[choice] for choice in some]) for some in taken]
         """For each dosing, the action of each kind of cell."""
 
+        preculture = problem.culture.preculture
         self.system, self.space = explore_actions(
-            problem, self.choices, budget, max_states / len(kinds), watched=watched, obeys=obeys
+            problem,
+            self.choices,
+            budget,
+            max_states / len(kinds),
+            watched=watched,
+            obeys=obeys and not preculture,  # the constraints hold only from time 0
         )
         self.states = len(self.space.keys)
         self.size = self.states * len(kinds)
         budget.reserve(8 * _VECTORS_AT_LEAST * self.size, f"{len(kinds):,} kinds of cell")
-        self.chains = chains_of(problem, self.space, budget)
         ending = TerminalCost(self.space.system).at(self.space.keys)
         self.end_costs = np.where(ending.is_feasible, ending.counts / ending.unit, INFEASIBLE)
         """What each state pays where runs end."""
         has_all = (np.diff(self.space.mdp.first_choice) == len(self.choices)).all()
         self.may_fail = not (has_all and ending.is_feasible.all())
+        self.chances = self.space.start_probabilities
+        """The probability of each start, or None for one start or a set of them."""
+        self._origins: Grid | None = None
+        """After a preculture, the distribution at time 0 that each start has become."""
+        self.origin_error = 0.0
+        self._set_up(chains_of(problem, self.space, budget))
+        if preculture:
+            self._preculture()
+        if preculture and obeys and problem.constraint_names:
+            self._stop_at_violations()
+            self.end_costs[np.flatnonzero(~self.is_safe)] = INFEASIBLE
+
+    def _set_up(self, plain: ActionChains) -> None:
+        self.chains = plain
+
+    def _preculture(self) -> None:
+        count = self.space.starts.count
+        if self.chances is None:
+            self.chains.budget.reserve(32 * count * self.states, "the preculture of every start")
+            first = np.eye(count, self.states)
+        else:
+            first = np.append(self.chances, np.zeros(self.states - count))[np.newaxis]
+            self.chances = np.ones(1)
+        self._origins = self._precultured(first)
+
+    def _precultured(self, first: Grid) -> Grid:
+        """Return what each row of shares has become at time 0."""
+        time, action = self.problem.culture.preculture, self.actions[self.dosings.index(NOTHING)][0]
+        if time == SETTLED:
+            return np.array([self._settled(shares, action) for shares in first])
+        span = self.span(time or 0, is_paid=False)
+        later = self.chains.by_action(
+            partial(self._forward, span=span),
+            first,
+            np.full(len(first), action),
+            span,
+        )
+        self.origin_error = self.chains.error(span)
+        return later
+
+    def _settled(self, first: Floats, action: int) -> Floats:
+        shares, _, error = self.long_run(action)[0].distribution(first)
+        if error > _MOST_ERROR_OF_AN_ORIGIN:
+            raise StiffError
+        self.origin_error = max(self.origin_error, error)
+        return shares
 
     @property
     def bytes(self) -> int:
@@ -98,11 +158,14 @@ class Member:
     def stopping_at_violations(self) -> "Member":
         """Return the same states, in which cells stay where they break a constraint."""
         member = copy.copy(self)
+        member._stop_at_violations()  # noqa: SLF001
+        return member
+
+    def _stop_at_violations(self) -> None:
         budget = self.chains.budget
         is_forbidden = forbidden_states(self.problem, self.system, self.space, self.choices, budget)
-        member.chains = self.chains.forbidding(is_forbidden)
-        member.may_fail = True
-        return member
+        self.chains = self.chains.forbidding(is_forbidden)
+        self.may_fail = True
 
     @cached_property
     def is_safe(self) -> Flags:
@@ -135,7 +198,7 @@ class Member:
         def advance(transient: Any, rows: Grid) -> Grid:
             if not self.may_fail:
                 return transient.backward(rows, span)  # type: ignore[no-any-return]
-            fails = rows > MOST_COST
+            fails = rows > self.most_cost
             expected = transient.backward(np.where(fails, 0.0, rows), span)
             return np.where(transient.may_reach(fails, span), INFEASIBLE, expected)
 
@@ -143,14 +206,13 @@ class Member:
 
     def forward(self, shares: Grid, dosings: Longs, span: Span) -> Grid:
         """Return the discounted distributions at the end of `span`."""
+        return self.each(partial(self._forward, span=span), shares, dosings, span)
 
-        def advance(chain: Any, rows: Grid) -> Grid:
-            later = chain.forward(rows, span)
-            if not self.may_fail:
-                return later  # type: ignore[no-any-return]
-            return chain.may_be_in(rows > 0, span) * np.maximum(later, _LEAST_SHARE)  # type: ignore[no-any-return]
-
-        return self.each(advance, shares, dosings, span)
+    def _forward(self, chain: Any, shares: Grid, span: Span) -> Grid:
+        later = chain.forward(shares, span)
+        if not (self.may_fail or (self.problem.culture.preculture and self.problem.expressions)):
+            return later  # type: ignore[no-any-return]
+        return chain.may_be_in(shares > 0, span) * np.maximum(later, self._least_share)  # type: ignore[no-any-return]
 
     def paid(self, dosings: Longs, span: Span) -> Grid:
         """Return what each dosing costs over `span`, from each state at its start."""
@@ -160,12 +222,15 @@ class Member:
             return transient.total(zeros[0], span)[np.newaxis] if self.largest_cost else zeros
 
         costs = self.chains.by_action(advance, np.zeros((len(actions), self.states)), actions, span)
-        return costs[places.ravel()].reshape(len(dosings), self.size)
+        return costs[places.ravel()].reshape(len(dosings), -1)
 
     def total(self, values: Grid, dosings: Longs, span: Span, is_first: bool) -> Grid:
         """Return the cost of one stage plus `values`. That of the first is only right at starts."""
         if self.may_fail or len(values) * len(self.shares) > 2:
             return self.backward(values, dosings, span) + self.paid(dosings, span)
+        return self._few_totals(values, dosings, span, is_first and self._origins is None)
+
+    def _few_totals(self, values: Grid, dosings: Longs, span: Span, is_first: bool) -> Grid:
         is_wanted = None
         if is_first and len(self.choices) > 1 and self.states > _FEW_STATES:
             is_wanted = np.arange(self.states) < self.space.starts.count
@@ -202,10 +267,7 @@ class Member:
 
     @cached_property
     def terminal(self) -> tuple[Floats, float]:
-        """Return what is paid from the horizon on, with a bound on its error.
-
-        With a washout, `NOTHING` must be among the dosings.
-        """
+        """Return what is paid from the horizon on, with a bound on its error."""
         washout, costs = self.problem.objective.washout, np.tile(self.end_costs, len(self.shares))
         error = 2 * EPSILON * self._largest_end_cost
         if washout is None:
@@ -231,9 +293,13 @@ class Member:
         later, error = largest_later, 0.0
         if later is None:
             later, error = self._largest_end_cost, self.terminal[1]
-        relative = sum(map(self.chains.error, spans))
+        relative = sum(map(self.chains.error, spans)) + self.origin_error
         relative += (self.size + 4 * len(self.space.system.state) + 4 * len(spans) + 32) * EPSILON
         return error + relative * (later + time * self.largest_cost) + time * rounding.costs
+
+    def relative_error_of(self, spans: Sequence[Span]) -> float:
+        """Bound the further error of such a cost, as a share of itself."""
+        return 0.0
 
     @cached_property
     def largest_cost(self) -> float:
@@ -246,22 +312,32 @@ class Member:
         return float(abs(self.end_costs[self.end_costs < MOST_COST]).max(initial=0))
 
     @cached_property
+    def is_dead(self) -> Flags:
+        """Mark the starts from which no cell lives at time 0."""
+        return np.zeros(
+            self.space.starts.count if self._origins is None else len(self._origins), np.bool_
+        )
+
+    @cached_property
     def is_start(self) -> Flags:
-        """Mark the starts that count: of a set, those that no constraint forbids outright."""
-        count = self.space.starts.count
+        """Mark the starts that count: of a set, the living that no constraint forbids outright."""
         if self.problem.distribution or self.space.system.safe == TRUE:
-            return np.ones(count, np.bool_)
-        return self.is_safe[:count]
+            return ~self.is_dead
+        return ~self.is_dead & self.is_safe[: len(self.is_dead)]
 
     def at_starts(self, values: Grid) -> Grid:
         """Return, for each row, the mean over the kinds of cell at each start."""
-        by_kind = values.reshape(len(values), -1, self.states)[:, :, : self.space.starts.count]
+        by_kind = values.reshape(len(values), -1, self.states)
+        if self._origins is None:
+            by_kind = by_kind[:, :, : self.space.starts.count]
+        else:
+            by_kind = by_kind @ self._origins.T
         return np.einsum("k,rks->rs", self.shares, by_kind)  # type: ignore[no-any-return]
 
     def costs(self, values: Grid) -> Floats:
         """Return each row's mean over a distribution of starts, or its value at the worst start."""
-        if (chances := self.space.start_probabilities) is not None:
-            return self.at_starts(values) @ np.maximum(chances, _LEAST_SHARE)
+        if self.chances is not None:
+            return self.at_starts(values) @ np.maximum(self.chances, self._least_share)
         if not self.is_start.any():
             return np.full(len(values), INFEASIBLE)
         return self.at_starts(values)[:, self.is_start].max(axis=1)  # type: ignore[no-any-return]
@@ -272,9 +348,20 @@ class Member:
 
     def start_behind(self, values: Floats) -> Floats:
         """Return the distribution at time 0 at which `values` give their `costs`."""
-        first, chances = np.zeros(self.states), self.space.start_probabilities
-        if chances is None:
-            first[self.worst_start(values)] = 1
+        if self.chances is None:
+            weights = 1.0 * (np.arange(len(self.is_dead)) == self.worst_start(values))
         else:
-            first[: len(chances)] = np.maximum(chances, _LEAST_SHARE)
-        return np.outer(self.shares, first).ravel()
+            weights = np.maximum(self.chances, self._least_share)
+        return np.outer(self.shares, self._mixed(weights)).ravel()
+
+    def all_starts(self) -> Floats:
+        """Return shares of the states at time 0, in which every start that counts has a part."""
+        return self._mixed(
+            np.where(self.is_start, 1.0 if self.chances is None else self.chances, 0.0)
+        )
+
+    def _mixed(self, weights: Floats) -> Floats:
+        """Return the shares of the states at time 0, given a weight for each start."""
+        if self._origins is None:
+            return np.append(weights * ~self.is_dead, np.zeros(self.states - len(weights)))
+        return weights @ self._origins

@@ -14,6 +14,7 @@ from ...engine.arrays import Flags, Floats, Grid, Keys, Longs
 from ...engine.budget import Budget
 from ...engine.sampling.program import Runs
 from ...engine.sampling.sampler import Sampler
+from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ...system.starts import sampled_starts
 from ..cells import COST, FIRST_LEVEL, Cells
@@ -42,6 +43,19 @@ class Sample(NamedTuple):
     def joined(samples: Sequence["Sample"]) -> "Sample":
         """Return the cells of several samples."""
         return Sample(*map(np.concatenate, zip(*samples, strict=True)))
+
+
+class Census(NamedTuple):
+    """Holds the counts of the groups of a growing dish, under the first arm."""
+
+    seeded: Floats
+    """The cells of each group at time 0, which a preculture or a dead start makes differ."""
+    counts: Floats
+    """The cells of each group now, for each at time 0."""
+    lineages: float
+    """The effective number of first runs from which the cells descend."""
+    unseen: float
+    """A bound on the count that descends from moves and starts too rare for the runs to show."""
 
 
 class Stock:
@@ -76,7 +90,8 @@ class SampledCells(Cells):
     """Advances a sample of cells. The figures of single runs are given by arm and then by cell.
 
     Each run keeps only the figures before the `FIRST_LEVEL`, unless it `reads_all`. Means over the
-    cells are of all figures, and of a protocol with one arm.
+    cells are of all figures, and of a protocol with one arm. With growth, `size` runs in a row make
+    a group, and the sample is a part of `all_runs`.
     """
 
     def __init__(
@@ -88,9 +103,13 @@ class SampledCells(Cells):
         *,
         times: Sequence[float] = (),
         reads_all: bool = False,
+        size: int = 1,
+        all_runs: int = 0,
     ) -> None:
         self.loop = loop
-        self.count = count = len(sample.seeds)
+        count, self.size = len(sample.seeds), size
+        self.count = count // size
+        self._all_runs = all_runs or count
         self._sample = sample
         self._given = protocol.given
         self._shares = loop.doser.shares_under(protocol.given)
@@ -104,16 +123,35 @@ class SampledCells(Cells):
             time_left=np.zeros(count),
         )
         self.sampler = Sampler(loop.compiled, runs, budget)
-        arms = len((protocol.once or protocol.cycle)[0].arms)
-        self._rows = np.zeros(arms, np.int64)
+        self._rows = np.zeros(protocol.arms, np.int64)
         """For each arm, which of the distinct beginnings it has. Each has one run of each cell."""
-        self.paid = np.zeros((arms, count))
+        self.paid = np.zeros((protocol.arms, self.count))
         """The discounted cost so far."""
         self.discount = 1.0
         """The weight of what is paid from now on."""
         self._decay = 0.0
         self._is_paid = True
+        self._set_up()
+        if protocol.preculture:
+            self._preculture(protocol.preculture)
+        self._start_the_clock()
         self.experiment = Experiment(protocol, self, times)
+
+    def _set_up(self) -> None:
+        """Do what must come before the first stage."""
+
+    def _preculture(self, stage: Stage) -> None:
+        self.give(stage)
+        if self.loop.problem.culture.preculture != SETTLED or not self.loop.compiled.draws:
+            self.advance(float(stage.duration), ())
+            return
+        # Cells that skip steps at random lose their synchrony, and end up all round any cycle.
+        random = np.random.default_rng(self._sample.seeds[:1].view(np.uint64))
+        for _ in range(int(stage.duration)):
+            self.advance(random.integers(0, 2, len(self._sample.seeds)).astype(np.float64), ())
+
+    def _start_the_clock(self) -> None:
+        self.sampler.runs.is_broken[:] = False  # the constraints hold from time 0
 
     def give(self, stage: Stage) -> None:
         pairs = self._rows * len(self._given) + stage.arms
@@ -132,33 +170,41 @@ class SampledCells(Cells):
         self._decay = self.loop.problem.objective.decay if stage.is_paid else 0.0
 
     def _by_row(self, array: NDArray[Any]) -> NDArray[Any]:
-        return array.reshape(-1, self.count, *array.shape[1:])
+        return array.reshape(-1, self.count * self.size, *array.shape[1:])
 
     def _by_arm(self, array: NDArray[Any]) -> NDArray[Any]:
         return self._by_row(array)[self._rows]
 
     def _keep(self, rows: Longs, count: int) -> None:
         """Go on with the first `count` cells of these rows, which may come more than once."""
-        kept = (self._by_row(array)[rows, :count] for array in self.sampler.runs)
+        kept = (self._by_row(array)[rows, : count * self.size] for array in self.sampler.runs)
         self.sampler.runs = Runs(*(own.reshape(-1, *own.shape[2:]) for own in kept))
         self.count = count
 
     def thin(self, count: int) -> None:
         """Go on with only the first `count` cells."""
         self._keep(np.arange(self._rows.max() + 1), count)
-        self._sample = self._sample.some(slice(count))
+        self._sample = self._sample.some(slice(count * self.size))
         self.paid = self.paid[:, :count]
 
-    def advance(self, duration: float, times: Sequence[float]) -> Any:
+    def advance(self, duration: Any, times: Sequence[float]) -> Any:
         runs = self.sampler.runs
         before = runs.sums[:, COST].copy()
         runs.weights[:] = 1
-        sums = self.sampler.advance(duration, times, self._decay)
-        self.sampler.operations += _OPERATIONS_PER_CALL
+        sums = self._advance_runs(duration, times)
         if self._is_paid:
             self.paid += self.discount * self._by_arm(runs.sums[:, COST] - before)
             self.discount *= np.exp(-self._decay * duration)
         return sums / self.count
+
+    def _advance_runs(self, duration: float | Floats, times: Sequence[float]) -> Grid:
+        sums = self.sampler.advance(duration, times, self._decay)
+        self.sampler.operations += _OPERATIONS_PER_CALL
+        return sums
+
+    def census(self) -> Census | None:
+        """Count the living, if the cells divide or die."""
+        return None
 
     def observe(self) -> Floats:
         return self.look()[1]
@@ -189,6 +235,11 @@ class SampledCells(Cells):
     def is_broken(self) -> Flags:
         """Mark the runs that have broken a constraint."""
         return self._by_arm(self.sampler.runs.is_broken)
+
+    @property
+    def may_end_for_good(self) -> bool:
+        """Tell whether runs that rest or go round a cycle have their last means."""
+        return True
 
     @property
     def is_at_rest(self) -> bool:

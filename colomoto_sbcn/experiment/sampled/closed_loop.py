@@ -1,6 +1,7 @@
 """Compile a closed loop for the sampler, with the figures that are measured along its runs."""
 
 import copy
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -13,7 +14,7 @@ import numpy as np
 from ...engine.arrays import Flags, Floats, Grid
 from ...engine.budget import Budget
 from ...engine.sampling import program as flat
-from ...engine.sampling.sampler import Compiled
+from ...engine.sampling.sampler import Compiled, Sampler
 from ...engine.sampling.steps import Draws
 from ...errors import LimitError
 from ...logic.circuit import FALSE, TRUE
@@ -26,7 +27,7 @@ from ...system.rates import Structure
 from ...system.reduction import agreed_bits, reduce
 from ...system.system import (
     System,
-    frozen_at_target,
+    frozen_where,
     in_each_draw,
     merged_moves,
     stochastic_system_of,
@@ -35,6 +36,8 @@ from ..cells import AT_TARGET, COST, IS_ALLOWED, TERMINAL_COST, Figures
 from ..exposure import partial_doses
 from ..treatment import Protocol
 from .dosing import Doser, holding_policy
+
+_LOG_SPREAD = 3
 
 _Entry = tuple[int, int, float]
 """A literal, the column of a figure, and what the literal adds to it."""
@@ -92,7 +95,7 @@ class ClosedLoop:
         budget.check()
         system = close_loop(problem, policy, system)
         if problem.objective.stops_at_target:
-            system = frozen_at_target(system)
+            system = frozen_where(system, system.may_end)
         first, *others = (agreed_bits(member).items() for member in alike.problems)
         agreed = dict(set(first).intersection(*others))
         self.system = reduce(system, agreed, watched=system.state if alike.all_nodes else ())
@@ -125,7 +128,8 @@ class ClosedLoop:
         system, first = self.system, draws[0][1]
         circuit = first.circuit
         entries = [(literal, column, 1.0) for literal, column in self.figures.entries]
-        entries += [(first.may_end, AT_TARGET, 1.0), (first.safe, IS_ALLOWED, 1.0)]
+        at_target = circuit.conj(first.may_end, first.growth.dies ^ 1)
+        entries += [(at_target, AT_TARGET, 1.0), (first.safe, IS_ALLOWED, 1.0)]
         for literal, weight in first.end_terms:
             entries.append((literal, TERMINAL_COST, weight / system.scale))
         for chance, drawn in draws:
@@ -149,12 +153,17 @@ class ClosedLoop:
         if self.problem.dynamics.is_asynchronous:
             breaks = [system.circuit.any_of(breaks)]
         literals, columns, weights = zip(*entries, strict=True)
-        outputs = (*(move.literal for move in moves), *literals, *breaks, self._ends(system))
+        rates_of_growth = [(t, float(p * rate)) for p, own in draws for t, rate in own.growth.rates]
+        outputs = (*(move.literal for move in moves), *literals, *breaks)
+        outputs += (*(literal for literal, _ in rates_of_growth),)
+        outputs += (self._ends(system), system.growth.divides, system.growth.dies)
         machine = to_machine(
             replace(system, next_state=outputs, terms=()), system.actions.choices()[:1]
         )
-        cuts = list(accumulate([len(moves), len(entries), len(breaks)]))
-        conditions, measured, broken, [ends] = np.split(machine.outputs, cuts)
+        cuts = list(accumulate([len(moves), len(entries), len(breaks), len(rates_of_growth)]))
+        conditions, measured, broken, growing, events = np.split(machine.outputs, cuts)
+        ends, divides, dies = events.tolist()
+        growth_rates = np.array([rate for _, rate in rates_of_growth], np.float64)
         return flat.Program(
             state_bits=len(system.state),
             first_gate=machine.first_gate,
@@ -167,7 +176,8 @@ class ClosedLoop:
                 measured, np.array(columns, np.int32), np.array(weights), self.figures.width
             ),
             breaks=broken,
-            ends=int(ends),
+            ends=ends,
+            growth=flat.Growth(self.problem.grows, growing, growth_rates, divides, dies),
         )
 
     def with_even_rates(self, least: float, budget: Budget) -> "ClosedLoop":
@@ -208,8 +218,56 @@ class ClosedLoop:
         """Mark the moves of the `nodes_that_matter`."""
         return np.array([move.node in self.nodes_that_matter for move in self._moves], np.bool_)
 
-    def errors_of(self, means: Grid, count: int) -> Floats:
+    @cached_property
+    def _pace_of_events(self) -> float:
+        """Return about how often a cell can divide or die by an event, at the most."""
+        system = self.system
+        nodes = {
+            node for node, _ in system.circuit.support([system.growth.divides, system.growth.dies])
+        }
+        if not nodes or self.compiled.draws:
+            return float(bool(nodes))
+        rates = self.compiled.program.rates
+        own = rates[:, [move.node in nodes for move in self._moves]]
+        return min(own.max(initial=0), np.median(rates[rates > 0])) if own.any() else 0.0  # type: ignore[no-any-return]
+
+    @cached_property
+    def fastest_growth(self) -> float:
+        """Return about the highest rate at which the descendants of a cell can multiply."""
+        growth = self.compiled.program.growth
+        by_events = self._pace_of_events / 2 if growth.divides else 0.0
+        return float(growth.rates[growth.rates > 0].sum()) + by_events
+
+    @cached_property
+    def time_between_resamplings(self) -> float:
+        """Return a time in which the weights of two runs seldom part by more than a few times."""
+        pace = abs(self.compiled.program.growth.rates).sum() + self._pace_of_events
+        time = _LOG_SPREAD / max(float(pace), self.problem.objective.decay / 100, 1e-12)
+        return max(1, math.floor(time)) if self.compiled.draws else time
+
+    def rate_of_moves_below(self, least: float, sampler: Sampler) -> float:
+        """Add up the rates below `least` of the moves that matter, and that some run can make."""
+        rates, draws = self.compiled.program.rates, self.compiled.draws
+        noise = draws.noise * len(draws.noisy_bits) if draws and draws.noise < least else 0.0
+        if not ((rates > 0) & (rates < least)).any():
+            return noise
+        possible = sampler.possible_rates()[self.is_move_that_matters]
+        return noise + float(possible[possible < least].sum())
+
+    def chance_of_starts_below(self, least: float) -> float:
+        """Add up the probabilities below `least` of the starts of nodes that matter."""
+        chances = (
+            (nodes, float(chance))
+            for nodes, joint in self.problem.distribution or ()
+            for chance in joint.values()
+        )
+        return sum(p for nodes, p in chances if p < least and self.nodes_that_matter & {*nodes})
+
+    def errors_of(self, means: Grid, count: float) -> Floats:
         """Return the greatest standard error of each figure, in rows of means of `count` runs."""
+        means = self.figures.of_the_living(means)
+        if self.figures.cells:  # the cost and the count are no shares, and have their own errors
+            means[:, [COST, TERMINAL_COST, self.figures.cells]] = 0
         spreads = np.sqrt(abs(means * (self.spans - means)).max(axis=0) / count)
         return np.maximum(spreads, self.spans / count) * self.has_chance  # type: ignore[no-any-return]
 

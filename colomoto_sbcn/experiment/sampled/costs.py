@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ...engine.arrays import Flags, Floats, Grid
 from ..cells import AT_TARGET, COST, IS_ALLOWED, TERMINAL_COST
-from .cells import SampledCells
+from .cells import Census, SampledCells
 from .settling import LongRun
 
 _NEGLIGIBLE_WEIGHT = 1e-6
@@ -27,6 +27,27 @@ class Ending(NamedTuple):
     """The mean of each figure when the cells are read, in the first arm."""
     time: float
     long_run: LongRun | None
+    census: Census | None
+
+    @property
+    def weight(self) -> float:
+        """Return for how many cells at time 0 the `means` stand."""
+        return weight_of(self.census, self.costs.paid.shape[1])
+
+
+def weight_of(census: Census | None, count: int) -> float:
+    """Return for how many cells at time 0 so many runs stand, or groups with this census."""
+    return float(census.seeded.sum()) if census else count
+
+
+def of_all_seeded(figures: Grid, seeded: Floats) -> Grid:
+    """Turn figures for each cell of a group at time 0 into some that may be averaged plainly.
+
+    Their mean is the ratio of the sums over all groups, and their spread gives its standard error.
+    """
+    weights = seeded / (seeded.mean() or 1)
+    mean = (figures * weights).mean(axis=-1, keepdims=True)
+    return mean + weights * (figures - mean)  # type: ignore[no-any-return]
 
 
 def run_to_the_end(
@@ -63,4 +84,4 @@ def run_to_the_end(
         paid = paid + cells.discount * weight * last[:, :, COST]
     else:
         paid = last[:, :, COST]
-    return Ending(Costs(paid, is_broken), means, time, long_run)
+    return Ending(Costs(paid, is_broken), means, time, long_run, cells.census())

@@ -5,19 +5,23 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...engine.arrays import Longs
 from ...engine.budget import Budget
+from ...model.numbers import Time
+from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ...model.schedule import Dosing
 from ...system.rates import alike_groups
 from ..treatment import Protocol
 from .cells import Sample, SampledCells, Stock
 from .closed_loop import AlikeProblems
-from .costs import Costs, run_to_the_end
-from .settling import Work, run_for, settle
+from .costs import Costs, of_all_seeded, run_to_the_end
+from .growing import sampled_cells
+from .settling import Work, length_of_preculture, run_for, settle
 
 _MOST_RUNS_AT_ONCE = 1 << 17
 _BYTES_PER_RUN = 500
@@ -43,7 +47,7 @@ class Dish:
         self._stocks: dict[int, Stock] = {}
         self._group_of = np.zeros(len(problems), np.int64)
         self._lengths: dict[int, float] = {}
-        """For how long the long run of each group is followed."""
+        """For how long the long run of each group of alike members is followed."""
         free = [replace(problem, actions=problem.unconstrained().actions) for problem in problems]
         for group, members in enumerate(alike_groups(free)):
             alike = AlikeProblems([free[member] for member in members], all_nodes=False)
@@ -51,6 +55,11 @@ class Dish:
             self._group_of[members] = group
             for row, member in enumerate(members):
                 self._stocks[member] = Stock(self._loops[-1], free[member], row, [seed, 2, member])
+        self._precultures: list[Time] = [0] * len(self._loops)
+        if problems[0].culture.preculture == SETTLED:
+            for group, loop in enumerate(self._loops):
+                stocks = [self._stocks[m] for m in np.flatnonzero(self._group_of == group).tolist()]
+                self._precultures[group] = length_of_preculture(loop, stocks, budget)
         self.has_chance = any(loop.has_chance for loop in self._loops)
 
     def with_even_rates(self, least: float) -> "Dish":
@@ -60,27 +69,29 @@ class Dish:
         vars(dish).update(_loops=loops, _lengths={})
         return dish
 
-    def costs(self, protocol: Protocol, members: Longs) -> Costs:
-        """Run every arm on the same fresh cells, of which there is one of each of `members`."""
-        shape = len((protocol.once or protocol.cycle)[0].arms), len(members)
+    def costs(self, protocol: Protocol, members: Longs, size: int = 1) -> Costs:
+        """Run every arm on the same fresh cells: a group of `size` for each of `members`."""
+        shape = protocol.arms, len(members)
         self.budget.reserve(24 * math.prod(shape), "comparing schedules")
-        found = Costs(np.empty(shape), np.empty(shape, np.bool_))
-        for group, columns, sample in self._samples(members, shape[0]):
-            loop = self._loops[group]
+        found, seeded = Costs(np.empty(shape), np.empty(shape, np.bool_)), np.ones(len(members))
+        for group, columns, cells in self._cells(protocol, members, size):
             length = self._lengths.get(group, 4 * max(protocol.duration, protocol.period))
-            cells = SampledCells(loop, protocol, sample, self.budget)
-            costs = run_to_the_end(cells, partial(run_for, length=length)).costs
-            found.paid[:, columns], found.is_broken[:, columns] = costs
+            ending = run_to_the_end(cells, partial(run_for, length=length))
+            found.paid[:, columns], found.is_broken[:, columns] = ending.costs
+            if ending.census and not ending.long_run:
+                seeded[columns] = ending.census.seeded
+        for member in np.unique(members[seeded != 1]):
+            own = members == member
+            found.paid[:, own] = of_all_seeded(found.paid[:, own], seeded[own])
         return found
 
-    def settle(self, protocol: Protocol, members: Longs) -> None:
+    def settle(self, protocol: Protocol, members: Longs, size: int = 1) -> None:
         """Lengthen the long run, if there is one, until these arms seem to have reached it."""
         if not protocol.cycle:
             return
         work = _OPERATIONS_TO_SETTLE / len(self._loops)
         settled = partial(settle, work=Work(0, work, work), budget=self.budget)
-        for group, _, sample in self._samples(members, len(protocol.cycle[0].arms)):
-            cells = SampledCells(self._loops[group], protocol, sample, self.budget, reads_all=True)
+        for group, _, cells in self._cells(protocol, members, size, reads_all=True):
             long_run = run_to_the_end(cells, settled).long_run
             assert long_run is not None
             length = long_run.length
@@ -92,16 +103,21 @@ class Dish:
                 length = laps * protocol.period
             self._lengths[group] = max(length, self._lengths.get(group, 0))
 
-    def _samples(self, members: Longs, arms: int) -> Iterator[tuple[int, Longs, Sample]]:
+    def _cells(
+        self, protocol: Protocol, members: Longs, size: int, reads_all: bool = False
+    ) -> Iterator[tuple[int, Longs, SampledCells]]:
         """Yield each group with a few fresh cells at a time, and their places in `members`."""
         order = np.lexsort([members, self._group_of[members]])
         cuts = 1 + np.flatnonzero(np.diff(self._group_of[members[order]]))
+        keys: dict[str, Any] = {"size": size, "reads_all": reads_all}
         for columns in np.split(order, cuts):
             group = int(self._group_of[members[columns[0]]])
-            per_run = _BYTES_PER_RUN + len(self._loops[group].system.state)
-            size = max(2, min(_MOST_RUNS_AT_ONCE, self.budget.free_memory // per_run) // arms)
-            for first in range(0, len(columns), size):
-                some = columns[first : first + size]
+            loop, timed = self._loops[group], protocol.settled_after(self._precultures[group])
+            room = self.budget.free_memory // (_BYTES_PER_RUN + len(loop.system.state))
+            at_once = max(2, min(_MOST_RUNS_AT_ONCE, room) // (protocol.arms * size))
+            for first in range(0, len(columns), at_once):
+                some = columns[first : first + at_once]
                 own, counts = np.unique(members[some], return_counts=True)
                 pairs = zip(own.tolist(), counts.tolist(), strict=True)
-                yield group, some, Sample.joined([self._stocks[m].take(n) for m, n in pairs])
+                sample = Sample.joined([self._stocks[m].take(n * size) for m, n in pairs])
+                yield group, some, sampled_cells(loop, timed, sample, self.budget, **keys)

@@ -6,13 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...engine.arrays import Floats, Grid
+from ...errors import LimitError
 from ...explicit.solution import Estimate, Fate, Phenotype
+from ...model.culture import MOST_COUNT, too_many_cells
 from ..cells import COST, TERMINAL_COST, named
+from .cells import Census
 from .closed_loop import ClosedLoop
-from .costs import Ending
+from .costs import Ending, of_all_seeded
 from .settling import STANDARD_ERRORS, LongRun, agree
 
 _NEAR_ENOUGH = 0.01
+_MORE_RUNS = 'Use more runs, or method="exact".'
 
 
 def span_of(loop: ClosedLoop, time: float) -> float:
@@ -31,12 +35,14 @@ def standard_error(values: Floats, span: float) -> float:
     return max(spread / math.sqrt(len(values)), span / len(values))
 
 
-def estimate_of(loop: ClosedLoop, endings: Sequence[Ending]) -> Estimate:
-    """Sum up batches of runs of one arm. Runs that went into the long run are one batch."""
+def estimate_of(loop: ClosedLoop, endings: Sequence[Ending], size: int) -> Estimate:
+    """Sum up batches of one arm, in groups of `size`. Runs into the long run are one batch."""
     paid = np.concatenate([ending.costs.paid[0] for ending in endings])
     is_broken = np.concatenate([ending.costs.is_broken[0] for ending in endings])
-    counts = [ending.costs.paid.size for ending in endings]
-    means = np.average([ending.means for ending in endings], axis=0, weights=counts)
+    weights = [ending.weight for ending in endings]
+    if not any(weights):
+        raise LimitError("no simulated cell was alive at time 0", remedy=_MORE_RUNS)
+    means = np.average([ending.means for ending in endings], axis=0, weights=weights)
     time = max(ending.time for ending in endings)
     found = Estimate(
         cost=float(paid.mean()),
@@ -46,16 +52,59 @@ def estimate_of(loop: ClosedLoop, endings: Sequence[Ending]) -> Estimate:
         duration=time,
         success=float(np.isfinite(paid).mean()),
         final=loop.figures.readings(means, loop.errors_of(means[np.newaxis], len(paid)), len(paid)),
-        runs=len(paid),
+        runs=len(paid) * size,
     )
     long_run = endings[0].long_run
+    if loop.problem.counts_cells:
+        return _with_counts(loop, found, paid, means, [own.census for own in endings if own.census])
+    if loop.problem.is_growth_rate and long_run:
+        found = _with_growth_rate(loop, found, paid, long_run)
     return _with_long_run(loop, found, long_run) if long_run else found
+
+
+def _with_counts(
+    loop: ClosedLoop, found: Estimate, paid: Floats, means: Floats, censuses: Sequence[Census]
+) -> Estimate:
+    """Take the errors from the spread of the groups, and from what may not have been seen."""
+    seeded = np.concatenate([census.seeded for census in censuses])
+    counts = np.concatenate([census.counts for census in censuses])
+    if counts.max() > MOST_COUNT:
+        raise too_many_cells("horizon", MOST_COUNT)
+    unseen = max(census.unseen for census in censuses)
+
+    def mean_and_error(figures: Floats, most_for_a_cell: float) -> tuple[float, float]:
+        size = float(abs(figures).max()) or 1.0  # their squares might overflow
+        figures = of_all_seeded(figures / size, seeded)
+        error = standard_error(figures, abs(figures.mean()) * len(figures) / found.runs)
+        error = math.hypot(size * error, unseen * most_for_a_cell) if loop.has_chance else 0.0
+        return size * float(figures.mean()), error
+
+    weights = [weight for _, weight in loop.problem.end_terms]
+    weights += [weight * (loop.problem.objective.horizon or 0) for _, weight in loop.problem.terms]
+    cost, error = mean_and_error(paid, float(sum(map(abs, weights))))
+    errors = loop.errors_of(means[np.newaxis], sum(census.lineages for census in censuses))
+    errors[loop.figures.cells] = mean_and_error(counts, 1.0)[1]
+    final = loop.figures.readings(means, errors, found.runs)
+    return found._replace(cost=cost, standard_error=error, final=final)
+
+
+def _with_growth_rate(
+    loop: ClosedLoop, found: Estimate, rates: Floats, long_run: LongRun
+) -> Estimate:
+    if not long_run.latest[0, :, -1].any():
+        if not loop.compiled.draws:  # in continuous time, some cell always lives a little longer
+            raise LimitError("all simulated cells have died", remedy=_MORE_RUNS)
+        return found._replace(cost=-math.inf, standard_error=0.0)
+    # The mean of the logs of counts is below the log of their mean, by half of their variance.
+    bias = float(rates.var()) * long_run.length / 4
+    error = math.hypot(standard_error(rates, 0.0), bias)
+    return found._replace(cost=found.cost + bias, standard_error=error)
 
 
 def _with_long_run(loop: ClosedLoop, found: Estimate, long_run: LongRun) -> Estimate:
     figures, earlier, latest = loop.figures, long_run.earlier[0], long_run.latest[0]
     means = latest.mean(axis=0)
-    errors = np.maximum(latest.std(axis=0, ddof=1) / math.sqrt(found.runs), 1 / found.runs)
+    errors = np.maximum(latest.std(axis=0, ddof=1) / math.sqrt(len(latest)), 1 / found.runs)
     if long_run.is_final and not loop.has_chance:
         errors[:] = 0
     final = figures.readings(means, errors, found.runs)
@@ -72,7 +121,7 @@ def _with_long_run(loop: ClosedLoop, found: Estimate, long_run: LongRun) -> Esti
         phenotype=Phenotype(
             activity=final.levels,
             time_on=named(figures.in_use, means.tolist()),
-            fates=_fates(loop, earlier, latest),
+            fates=() if loop.problem.grows else _fates(loop, earlier, latest),
             errors=final.errors,
             is_settled=found.is_settled and is_steady,
             readouts=final.readouts,

@@ -5,7 +5,9 @@ quarter before agrees, and if every move that they can make has had the time to 
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,14 @@ import numpy as np
 from ...engine.arrays import Floats, Grid
 from ...engine.budget import Budget, TimeLimitError
 from ...engine.sampling.sampler import WorkLimitError
+from ...errors import LimitError
+from ...model.numbers import Time
+from ...model.schedule import NOTHING
 from ..cells import COST, TERMINAL_COST
-from .cells import SampledCells
+from ..treatment import Protocol, Stage
+from .cells import Sample, SampledCells, Stock
+from .closed_loop import ClosedLoop
+from .growing import group_size, sampled_cells
 
 MOST_DOUBLINGS = 120
 STANDARD_ERRORS = 3.5
@@ -24,6 +32,8 @@ _WAITS_TO_SEE, _WAITS_TO_SETTLE = 2, 16
 """For how many mean waits of the slowest move the runs must last, and may well have to."""
 _FEWEST_RUNS_KEPT = 1024
 _LONGEST_CYCLE = 256
+_RUNS_OF_A_PRECULTURE, _WORK_OF_A_PRECULTURE = 1024, 1e8
+_FEWEST_STEPS_OF_A_PRECULTURE = 512
 _MOST_OPERATIONS_A_SECOND = 1e10
 
 
@@ -88,6 +98,24 @@ def settle(cells: SampledCells, work: Work, budget: Budget) -> LongRun:
     return found._replace(earlier=found.earlier[:, kept], latest=found.latest[:, kept])
 
 
+def length_of_preculture(loop: ClosedLoop, stocks: Sequence[Stock], budget: Budget) -> Time:
+    """Return how long the cells of some members take to settle in plain medium."""
+    size = group_size(loop, _RUNS_OF_A_PRECULTURE)
+    count = size * math.ceil(_RUNS_OF_A_PRECULTURE / size / len(stocks))
+    sample = Sample.joined([stock.take(count) for stock in stocks])
+    protocol = Protocol([NOTHING], [], [Stage(1, np.zeros(1, np.int64), is_paid=False)])
+    cells = sampled_cells(loop, protocol, sample, budget.overtime(), reads_all=True, size=size)
+    long_run = settle(cells, Work(0, _WORK_OF_A_PRECULTURE, 100 * _WORK_OF_A_PRECULTURE), budget)
+    if not long_run.is_settled:
+        raise LimitError(
+            f"the simulated cells had not settled after a preculture of {long_run.length:.3g}",
+            remedy='Give the preculture a length, raise time_limit, or use method="exact".',
+        )
+    if cells.loop.compiled.draws:  # half of the steps are skipped
+        return max(_FEWEST_STEPS_OF_A_PRECULTURE, 2 * round(long_run.length))
+    return Fraction(long_run.length)
+
+
 def _judged(cells: SampledCells, found: LongRun) -> LongRun:
     """Say whether the cost has settled, and so has each node that it depends on."""
     columns = [TERMINAL_COST if cells.loop.problem.objective.horizon else COST]
@@ -130,6 +158,8 @@ def _longest_wait(cells: SampledCells) -> float:
 
 def _if_final(cells: SampledCells, found: LongRun) -> LongRun:
     """Take the means for ever of runs that are at rest, or that without chance close a cycle."""
+    if not cells.may_end_for_good:
+        return found
     means = cells.look()[0] if cells.is_at_rest else _means_of_cycles(cells, found.length)
     if means is None:
         return found

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,21 +15,23 @@ from ...engine.arrays import Grid
 from ...engine.budget import Budget, TimeLimitError
 from ...engine.sampling.sampler import WorkLimitError
 from ...explicit.solution import Estimate, Readings
+from ...model.culture import MOST_COUNT, too_many_cells
 from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ..cells import FIRST_LEVEL
 from ..treatment import Treatment, protocol_of
 from .cells import SampledCells, Stock
 from .closed_loop import AlikeProblems, ClosedLoop
-from .costs import Ending, run_to_the_end
+from .costs import Ending, run_to_the_end, weight_of
 from .estimates import estimate_of, settling_time
-from .settling import Work, settle
+from .growing import group_size, sampled_cells
+from .settling import Work, length_of_preculture, settle
 
 OPERATIONS = 3e9
 """The usual work of an estimate, a few seconds. Counting work, not time, keeps it repeatable."""
 RUNS = 4096
 
-_FEWEST_RUNS = 16
+_FEWEST_RUNS, _FEWEST_GROUPS = 16, 4
 _RUNS_TO_SETTLE = 512
 _MOST_LEVELS_OF_ALL_RUNS = 1 << 21
 _BYTES_PER_FIGURE = 140
@@ -53,6 +55,20 @@ class Effort(NamedTuple):
     """Whether an average is taken once it has settled, and not only when the work is spent."""
 
 
+class _Course(NamedTuple):
+    """Holds the course of one batch, and for how many cells, runs and lineages it stands."""
+
+    means: Grid
+    weight: float
+    runs: int
+    lineages: float
+
+    @staticmethod
+    def of(cells: SampledCells, means: Grid) -> "_Course":
+        census, runs = cells.census(), cells.count * cells.size
+        return _Course(means, weight_of(census, runs), runs, census.lineages if census else runs)
+
+
 class Simulation:
     """Simulates a treatment. The same seed gives the same cells, however often they are run.
 
@@ -72,15 +88,22 @@ class Simulation:
         self._alike = alike or AlikeProblems([problem])
         self._course: Readings | None = None
 
-    def cells(self, count: int, budget: Budget, reads_all: bool = False) -> SampledCells:
-        """Return the first `count` cells at time 0."""
+    def cells(
+        self, count: int, budget: Budget, reads_all: bool = False, size: int | None = None
+    ) -> SampledCells:
+        """Return about the first `count` cells at time 0, with growth in groups of `size`."""
         loop = self._loop(budget)
-        sample = self._stock(loop).take(count)
-        return SampledCells(loop, self._protocol, sample, budget, reads_all=reads_all)
+        size = size or group_size(loop, count)
+        sample = self._stock(loop).take(count - count % size)
+        return sampled_cells(loop, self._protocol, sample, budget, reads_all=reads_all, size=size)
 
     def _loop(self, budget: Budget) -> ClosedLoop:
         budget.status.stage = "simulating"
-        return self._alike.closed_loop(self._protocol, budget.overtime())
+        loop = self._alike.closed_loop(self._protocol, budget.overtime())
+        if self._protocol.preculture and not self._protocol.preculture.duration:
+            time = length_of_preculture(loop, [self._stock(loop)], budget)
+            self._protocol = self._protocol.settled_after(time)
+        return loop
 
     def _stock(self, loop: ClosedLoop) -> Stock:
         return Stock(loop, self._problem, self._alike.problems.index(self._problem), self._seed)
@@ -90,10 +113,30 @@ class Simulation:
 
         A protocol that ends is observed at `times` on the way, and that course is kept.
         """
-        loop, objective = self._loop(budget), self._problem.objective
         budget.expect(OPERATIONS)
+        if not (self._problem.grows and self._problem.constraint_names):
+            return self._estimate(budget, effort, times)
+        # Resampling neglects the cells that dwindle, and they too must keep to the constraints.
+        lineages = self._endings(budget.share(1 / 3), effort, (), size=1)[0]
+        violation = float(np.mean(np.hstack([own.costs.is_broken for own in lineages])))
+        found = self._estimate(budget, effort, times)
+        return found._replace(violation=violation or bool(found.violation) / found.runs)
+
+    def _estimate(self, budget: Budget, effort: Effort, times: Sequence[float]) -> Estimate:
+        loop = self._loop(budget)
+        size = group_size(loop, self._wanted(loop, effort))
+        endings, courses = self._endings(budget, effort, times, size)
+        found = estimate_of(loop, endings, size)
+        if courses:
+            self._course = _course_of(loop, times, courses)
+        return found
+
+    def _endings(
+        self, budget: Budget, effort: Effort, times: Sequence[float], size: int
+    ) -> tuple[list[Ending], list[_Course]]:
+        objective = self._problem.objective
         if objective.washout == SETTLED or not objective.is_total:
-            return estimate_of(loop, [self._settled(budget, effort)])
+            return [self._settled(budget, effort, size)], []
         if effort.goes_on and budget.remaining < math.inf:
             effort = effort._replace(work=math.inf)
         elif effort.is_asked and objective.end_time:
@@ -103,16 +146,12 @@ class Simulation:
         def finish(cells: SampledCells) -> Ending:
             ending = run_to_the_end(cells)
             if times:
-                courses.append(cells.count * cells.experiment.course(ending.means))
+                courses.append(_Course.of(cells, cells.experiment.course(ending.means)))
             return ending
 
-        endings = self._finished(finish, budget, effort, times)
-        found = estimate_of(loop, endings)
-        if times:
-            self._course = _course_of(loop, times, courses, found.runs)
-        return found
+        return self._finished(finish, budget, effort, times, size), courses
 
-    def _settled(self, budget: Budget, effort: Effort) -> Ending:
+    def _settled(self, budget: Budget, effort: Effort, size: int) -> Ending:
         """Run one batch into the long run. A few runs first show how many can get there."""
         loop, protocol = self._loop(budget), self._protocol
         count = min(self._wanted(loop, effort), self._room(loop, budget, reads_all=True))
@@ -130,7 +169,8 @@ class Simulation:
                 most = math.inf if budget.remaining < math.inf else _MOST_WORK_TO_SETTLE * usual
             least = 0 if effort.stops_early or self._problem.objective.is_total else usual
             may_thin = effort.goes_on and not effort.is_asked
-            cells = self.cells(count, budget.overtime(), reads_all=True)
+            count = max(count, _FEWEST_GROUPS * size) if size > 1 else count
+            cells = self.cells(count, budget.overtime(), reads_all=True, size=size)
             work_to_settle = Work(least, usual, most, may_thin)
             return run_to_the_end(cells, partial(settle, work=work_to_settle, budget=budget))
 
@@ -142,12 +182,12 @@ class Simulation:
             effort = effort._replace(work=_MOST_WORK_IF_ASKED)
         budget.expect(effort.runs * len(times) * len(self._problem.network.bits))
 
-        def finish(cells: SampledCells) -> tuple[int, Grid]:
-            return cells.count, cells.count * cells.experiment.course()
+        def finish(cells: SampledCells) -> _Course:
+            return _Course.of(cells, cells.experiment.course())
 
-        found = self._finished(finish, budget, effort, times)
-        counts, sums = zip(*found, strict=True)
-        return _course_of(self._loop(budget), times, sums, sum(counts))
+        loop = self._loop(budget)
+        size = group_size(loop, self._wanted(loop, effort))
+        return _course_of(loop, times, self._finished(finish, budget, effort, times, size))
 
     def _wanted(self, loop: ClosedLoop, effort: Effort) -> int:
         """Return how many runs to make: fewer of a large network, so that they get somewhere."""
@@ -173,6 +213,7 @@ class Simulation:
         budget: Budget,
         effort: Effort,
         times: Sequence[float],
+        size: int,
     ) -> list[T]:
         """Return what `finish` makes of batches of cells: a few first, then what limits afford."""
         loop = self._loop(budget)
@@ -180,10 +221,11 @@ class Simulation:
         stock, room = self._stock(loop), self._room(loop, budget, reads_all=False)
         found, longest = list[T](), 0.0
         done, spent, before = 0, 0.0, budget.remaining
-        count, graced = min(_FEWEST_RUNS, wanted), budget.overtime()
+        count, graced = min(max(_FEWEST_RUNS, _FEWEST_GROUPS * size), wanted), budget.overtime()
+        keys: dict[str, Any] = {"times": times, "size": size, "all_runs": wanted}
         with self._refusals():
-            while count:
-                cells = SampledCells(loop, self._protocol, stock.take(count), graced, times=times)
+            while count := count - count % size:
+                cells = sampled_cells(loop, self._protocol, stock.take(count), graced, **keys)
                 cells.sampler.most_operations = _MOST_WORK_OF_A_BATCH * work
                 try:
                     found.append(finish(cells))
@@ -197,7 +239,9 @@ class Simulation:
                 spent += cells.sampler.operations
                 longest = max(longest, cells.experiment.time)
                 growth = _growth(spent, work, budget, before)
-                count = int(min(wanted - done, room, growth * done)) if growth > 0.5 else 0
+                count = (
+                    int(min(wanted - done, max(room, size), growth * done)) if growth > 0.5 else 0
+                )
         return found
 
     @contextmanager
@@ -231,8 +275,13 @@ def _growth(spent: float, work: float, budget: Budget, before: float) -> float:
     return growth
 
 
-def _course_of(
-    loop: ClosedLoop, times: Sequence[float], sums: Sequence[Grid], runs: int
-) -> Readings:
-    means = np.sum(sums, axis=0) / runs
-    return loop.figures.course(times, means, loop.errors_of(means, runs), runs)
+def _course_of(loop: ClosedLoop, times: Sequence[float], batches: Sequence[_Course]) -> Readings:
+    courses, weights, runs, lineages = zip(*batches, strict=True)
+    means = np.average(courses, axis=0, weights=weights if any(weights) else None)
+    if loop.figures.cells and means[:, loop.figures.cells].max() > MOST_COUNT:
+        raise too_many_cells("time", MOST_COUNT)
+    errors = loop.errors_of(means, sum(lineages))
+    if loop.figures.cells:  # the fewer the lineages, the more the groups differ
+        doubt = math.sqrt(max(1 / sum(lineages) - 1 / sum(runs), 0)) + 1 / sum(runs)
+        errors[loop.figures.cells] = loop.has_chance * doubt * means[:, loop.figures.cells].max()
+    return loop.figures.course(times, means, errors, sum(runs))

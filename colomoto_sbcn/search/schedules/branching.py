@@ -17,9 +17,9 @@ import numpy as np
 
 from ...engine.arrays import Floats, Grid, Longs
 from ...engine.dominance import merged
-from ...experiment.explored.population import Population
+from ...experiment.explored.population import VIABILITY_TOLERANCE, Population
 from ...experiment.explored.stages import Stages
-from ...experiment.explored.states import INFEASIBLE, MOST_COST
+from ...experiment.explored.states import INFEASIBLE
 from ...experiment.treatment import Stage
 from ...model.plan_options import PlanOptions
 from ...model.schedule import Dosing
@@ -77,7 +77,8 @@ class BranchAndBound:
     """Searches the schedules over the numbered `dosings` of a population that `options` allow.
 
     For the worst of many starts or members, only those count that have been the worst under some
-    schedule so far. That can only lower a bound, and each whole schedule is checked against all.
+    schedule so far. So it is with the cells to spare. That can only lower a bound, and each whole
+    schedule is checked against all.
     """
 
     def __init__(
@@ -92,6 +93,8 @@ class BranchAndBound:
         self._terminal = population.terminal
         self._paid = population.paid_by_all(options.interval)
         self._starts = population.start_behind(self._terminal)[np.newaxis]
+        self._is_spared = np.zeros(1, np.bool_)
+        """Which of the starts are of cells to spare, whose cost only says what is allowed."""
         self._samples: dict[int, Grid] = {}
         """Some distributions at each depth, which tell the merging what states matter."""
         self._to_beat = shortlist.score(shortlist.best(options))
@@ -146,7 +149,9 @@ class BranchAndBound:
         """Merge ends into at most `width`, with about the least loss at the usual distributions."""
         weights = np.full(values.shape[1], _SMOOTHING / values.shape[1])
         weights += 0 if samples is None else samples.mean(axis=0)
-        scores = np.minimum(values, values[values < MOST_COST].max(initial=0)) @ weights
+        scores = (
+            np.minimum(values, values[values < self._population.most_cost].max(initial=0)) @ weights
+        )
         rows, columns = np.argsort(scores, kind="stable"), np.argsort(-weights, kind="stable")
         spread, least = float(np.ptp(scores)) or 1.0, self._shortlist.change_price / 100
         vectors = np.ascontiguousarray(np.hstack([usage[rows], values[rows].take(columns, axis=1)]))
@@ -219,18 +224,23 @@ class BranchAndBound:
         """Bound the score of each node with each next dosing, and keep those that may win."""
         (beginnings, shares, paid), prices, limits = nodes, self._shortlist, self._limits
         self._population.budget.check()
-        scores = shares.reshape(-1, shares.shape[2]) @ ends.values.T
+        with np.errstate(over="ignore"):
+            scores = shares.reshape(-1, shares.shape[2]) @ ends.values.T
         self.operations += scores.size * (_OPERATIONS_A_PAIR + shares.shape[2] / _DENSE_PER_SPARSE)
         scores += paid.reshape(-1, 1)
         if shares.shape[1] > 1:
-            scores = scores.reshape(*paid.shape, -1).max(axis=1)
-        scores += prices.dose_price * limits.total_doses(ends.usage)
+            scores = scores.reshape(*paid.shape, -1)
+            is_too_toxic = (scores[:, self._is_spared] > VIABILITY_TOLERANCE).any(axis=1)
+            scores = np.where(is_too_toxic, INFEASIBLE, scores[:, ~self._is_spared].max(axis=1))
+        np.minimum(scores, INFEASIBLE, out=scores)
+        scores += prices.size_of(scores) * (prices.dose_price * limits.total_doses(ends.usage))
         if (misfits := limits.misfits(beginnings, ends.usage)) is not None:
             scores[misfits] = INFEASIBLE
         bounds = np.minimum.reduceat(scores, ends.firsts, axis=1)
-        bounds += prices.dose_price * limits.total_doses(beginnings.usage)[:, np.newaxis]
-        bounds += prices.change_price * limits.changes_with(beginnings, ends.dosings)
-        rows, columns = np.nonzero(bounds < min(self._to_beat, MOST_COST))
+        trifles = prices.change_price * limits.changes_with(beginnings, ends.dosings)
+        trifles = trifles + prices.dose_price * limits.total_doses(beginnings.usage)[:, np.newaxis]
+        bounds += prices.size_of(bounds) * trifles
+        rows, columns = np.nonzero(bounds < min(self._to_beat, self._population.most_cost))
         order = np.argsort(bounds[rows, columns], kind="stable")
         return _Branches(
             nodes, rows[order], ends.dosings[columns[order]], bounds[rows, columns][order]
@@ -247,15 +257,18 @@ class BranchAndBound:
         stages = Stages(population, [Stage(interval, arms) for arms in numbers[:, np.newaxis]])
         values = stages.back(step, self._terminal[np.newaxis])
         cost = float(population.costs(values)[0])
-        if cost < MOST_COST:
+        if cost < population.most_cost:
             timetable = self._options.timetable([self._dosings[number] for number in numbers])
             self._shortlist.add(
-                timetable, cost, population.error_of([self._options.interval] * len(numbers))
+                timetable, cost, population.error_of([interval] * len(numbers), cost)
             )
             self._to_beat = min(self._to_beat, self._shortlist.score(timetable))
-        start = population.start_behind(values[0])
+        not_spared = population.start_not_spared(values[0])
+        start = population.start_behind(values[0]) if not_spared is None else not_spared
         if cost <= score or (self._starts == start).all(axis=1).any():
-            self._to_beat = min(self._to_beat, score)
+            if not_spared is None:
+                self._to_beat = min(self._to_beat, score)
             return True
         self._starts = np.vstack([self._starts, start])
+        self._is_spared = np.append(self._is_spared, not_spared is not None)
         return False

@@ -11,9 +11,10 @@ import numpy as np
 from ...engine.budget import Budget, TimeLimitError
 from ...errors import InfeasibleError, LimitError, failed_check
 from ...evaluation.outcome import Outcome, Settings, usual_runs
+from ...experiment.explored.costs import growth_value
+from ...experiment.explored.growth_rate import growth_rates
 from ...experiment.explored.population import Population
 from ...experiment.explored.stages import Stages
-from ...experiment.explored.states import MOST_COST
 from ...experiment.treatment import Stage
 from ...explicit.solution import (
     EXACT,
@@ -22,9 +23,10 @@ from ...explicit.solution import (
     Value,
     bounded_value,
     bounds_meet,
+    difference,
     in_fractions,
-    rounded,
 )
+from ...model.culture import too_many_cells
 from ...model.plan_options import PlanOptions
 from ...model.schedule import NOTHING, Timetable
 from .branching import BranchAndBound
@@ -54,7 +56,7 @@ class ExactPlanner:
         self._budget = budget.holding(
             sum(member.bytes for member in population.members), "the explored states"
         )
-        self._shortlist = Shortlist(options, self._budget.status)
+        self._shortlist = Shortlist(options, self._budget.status, population.cohort.first.cost_unit)
         self._has_all_constants, self._stop = False, Stop.TIME_LIMIT
         self._lower = -math.inf
 
@@ -84,6 +86,8 @@ class ExactPlanner:
         best = shortlist.best(options)
         if best is None:
             raise self._nothing_found()
+        if shortlist.costs[best] > self._population.most_count:
+            raise too_many_cells("horizon", self._population.most_count)
         solution = self._solution(best, self._lower)
         if not solution.value.is_optimal:
             solution = replace(solution, stopped_by=self._stop)
@@ -140,15 +144,18 @@ class ExactPlanner:
                 Stage(phases[0].duration, np.array([number[phase.dosing] for phase in phases]))
                 for phases in zip(*(arm.phases for arm in arms), strict=True)
             ]
-            if options.repeats:
+            durations = [stage.duration for stage in stages]
+            if population.cohort.first.is_growth_rate:
+                [lower], [upper] = growth_rates(Stages(population, stages))
+                found[arms[0]] = (lower + upper) / 2, (upper - lower) / 2
+            elif options.repeats:
                 [[dosing]] = [stage.arms for stage in stages]
                 gains, errors = population.joined(lambda m, _: np.array(m.gains(dosing)))
-                values, error = gains[np.newaxis], float(errors.max())
+                found[arms[0]] = float(population.costs(gains[np.newaxis])[0]), float(errors.max())
             else:
-                values = Stages(population, stages).totals(terminal)
-                error = population.error_of([stage.duration for stage in stages])
-            for arm, cost in zip(arms, population.costs(values).tolist(), strict=True):
-                found[arm] = cost, error
+                costs = population.costs(Stages(population, stages).totals(terminal))
+                for arm, cost in zip(arms, costs.tolist(), strict=True):
+                    found[arm] = cost, population.error_of(durations, cost)
 
         alike = defaultdict(list)
         for schedule in schedules:
@@ -164,7 +171,7 @@ class ExactPlanner:
             population.run(jobs, options.duration)
         finally:
             for schedule in schedules:
-                if schedule in found and found[schedule][0] < MOST_COST:
+                if schedule in found and found[schedule][0] < population.most_cost:
                     self._shortlist.add(schedule, *found[schedule])
         return 0.0
 
@@ -186,28 +193,38 @@ class ExactPlanner:
         if is_main and options.repeats:
             self._lower = lower = self._population.least_average_cost()
         for bound in search.bounds():
-            error = self._population.error_of([options.interval] * options.intervals)
-            error = (
-                error / float(options.duration)
-                if options.repeats
-                else error + shortlist.most_trifles
-            )
-            lower = max(lower, math.inf if bound > MOST_COST else bound - error)
+            lower = max(lower, self._less_its_error(bound, options))
             if is_main:
                 self._budget.status.lower_bound = self._lower = lower
             if (best := shortlist.best(options)) and bounds_meet(
-                lower, shortlist.costs[best] + shortlist.errors[best]
+                lower, shortlist.costs[best] + shortlist.errors[best], shortlist.unit
             ):
                 until = min(until, 2 * search.operations + _OPERATIONS_FOR_TIES)
             if search.operations > until:
                 break
         return lower
 
+    def _less_its_error(self, bound: float, options: PlanOptions) -> float:
+        """Turn a search's bound on the score into one on the true cost."""
+        population, shortlist = self._population, self._shortlist
+        if bound > population.most_cost:
+            return math.inf
+        if population.cohort.first.is_growth_rate:  # its bounds allow for rounding
+            return bound
+        error = population.error_of([options.interval] * options.intervals, bound)
+        if options.repeats:
+            return bound - error / float(options.duration)
+        return bound - error - shortlist.most_trifles * shortlist.size_of(bound)  # type: ignore[no-any-return]
+
     def _solution(self, timetable: Timetable, lower: float | None = None) -> Solution:
         """Return a schedule's cost and its own bounds, or with `lower` that for all schedules."""
         cost, error = self._shortlist.costs[timetable], self._shortlist.errors[timetable]
-        value = bounded_value(cost, error, {})
-        if lower is not None:
+        value = bounded_value(cost, error, {}, self._shortlist.unit)
+        if self._population.cohort.first.is_growth_rate:
+            value = growth_value(cost - error, cost + error, {})
+        elif cost > self._population.most_count:
+            value = Value(math.inf, self._population.most_count, math.inf, {})
+        if lower is not None and value.cost > -math.inf:
             if lower > value.upper + error:
                 raise failed_check("the lower bound is above the cost of a schedule")
             value = value._replace(lower=min(lower, value.cost))
@@ -224,11 +241,9 @@ class ExactPlanner:
                 own = self._solution(
                     timetable, max(self._lower, bounds.get((limit, most), -math.inf))
                 ).value
-                loss = max(own.cost - value.cost, 0 * value.cost)
+                loss = difference(max(own.cost, value.cost), value.cost, value.unit)
                 error = own.standard_error + value.standard_error
-                yield Alternative(
-                    limit, most, timetable, own.cost, rounded(loss), error, own.is_optimal
-                )
+                yield Alternative(limit, most, timetable, own.cost, loss, error, own.is_optimal)
 
     def _nothing_found(self) -> BaseException:
         if self._stop is Stop.INTERRUPTED:
@@ -242,6 +257,8 @@ class ExactPlanner:
         names = dict.fromkeys(
             n for m in self._population.members for n in m.problem.constraint_names
         )
+        if self._options.spare:
+            names["min_viability"] = None
         starts = " from every start" if problem.initial_count > 1 else ""
         return InfeasibleError(
             f"no schedule within the options surely meets {' and '.join(names)}{starts}. "

@@ -94,6 +94,11 @@ class ScheduleSpace:
         stretches = self.options.single_stretches(dosings)[: self._most_rivals]
         return [self.array(timetable) for timetable in stretches]
 
+    def without_a_drug(self, schedule: Grid) -> list[Grid]:
+        """Return the schedules that lack one drug, or the other modes."""
+        columns = np.arange(schedule.shape[1])
+        return [schedule * (columns != column) for column in np.flatnonzero(schedule.any(axis=0))]
+
     def with_less(self, schedule: Grid) -> list[Grid]:
         """Return the schedules that lack one drug, one phase, or one drug in one phase."""
         columns = np.flatnonzero(schedule.any(axis=0)).tolist()
@@ -174,8 +179,7 @@ class ScheduleSpace:
 
     def _nearest(self, best: Grid) -> Iterator[Grid]:
         """Yield the schedules that lack one drug, or have one change moved or left out."""
-        for column in np.flatnonzero(best.any(axis=0)):
-            yield best * (np.arange(best.shape[1]) != column)
+        yield from self.without_a_drug(best)
         cuts = cuts_of(best)
         for before, cut, after in zip(cuts, cuts[1:], cuts[2:], strict=False):
             for first, last, source in (

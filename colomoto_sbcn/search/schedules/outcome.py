@@ -1,7 +1,8 @@
 """Define what a search for a schedule returns, whether it was exact or simulated."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from ...evaluation.outcome import Outcome
@@ -25,7 +26,8 @@ class Alternative(NamedTuple):
     is_optimal: bool
 
 
-class Planned(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Planned:
     """Holds the outcome of the best schedule, and of those that it is compared with."""
 
     options: PlanOptions
@@ -39,6 +41,14 @@ class Planned(NamedTuple):
     alternatives: tuple[Alternative, ...]
     has_all_constants: bool
     """Whether every constant treatment was compared exactly."""
+
+    @cached_property
+    def spared(self) -> Outcome | None:
+        """Return the outcome of the schedule in the cells to spare, which is not assessed yet."""
+        if self.options.spare is None:
+            return None
+        assert self.best.schedule is not None
+        return Outcome(self.options.spare, self.best.schedule, self.best.settings)
 
 
 def outcomes_beside(

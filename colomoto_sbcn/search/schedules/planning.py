@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...engine.budget import Budget, SizeLimitError, TimeLimitError
+from ...errors import errors_at
 from ...evaluation.batches import too_many_members
 from ...evaluation.choosing import explore_or_simulate
 from ...evaluation.outcome import Settings
+from ...experiment.explored.living import SparedMember, explore_member
 from ...experiment.explored.population import Population
-from ...experiment.explored.states import Member
 from ...model.actions import MAX_ACTIONS, ActionSpace
 from ...model.cohort import Members
 from ...model.plan_options import PlanOptions
@@ -39,6 +40,7 @@ def find_plan(
     is compared with it.
     """
     members = replace(members, by_worst=options.is_worst)
+    problems = (*members.problems, *options.spared)
 
     def explore(part: Budget, max_states: float) -> Planned:
         population = _explored(members, offered, options, part, max_states)
@@ -48,9 +50,9 @@ def find_plan(
         return SimulatedPlanner(members, offered, options, settings, budget).plan()
 
     try:
-        offered = _offered(members.problems, options, budget)
+        offered = _offered(problems, options, budget)
         return explore_or_simulate(
-            members.problems,
+            problems,
             budget,
             explore,
             simulate,
@@ -101,9 +103,14 @@ def _explored(
             remedy="Lower max_active or max_drugs.",
         )
     dosings, members = options.dosings(cohort.first.network, offered), []
-    for number, problem in enumerate(cohort.problems):
-        with cohort.errors_of(number):
-            member = Member(problem, dosings, budget, max_states)
+    for number, problem in enumerate((*cohort.problems, *options.spared)):
+        if number < len(cohort):
+            with cohort.errors_of(number):
+                member = explore_member(problem, dosings, budget, max_states)
+        else:
+            with errors_at("spare"):
+                least = float(options.min_viability or 0)
+                member = SparedMember(problem, dosings, budget, max_states, least)
         members.append(member)
         budget = budget.holding(member.bytes, "the members of the cohort")
         work = len(member.shares) * member.chains.operations(member.span(options.interval))

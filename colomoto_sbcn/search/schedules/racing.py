@@ -6,12 +6,12 @@ once it is unlikely to beat the leader by more than the tolerance.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine.arrays import Floats, Grid, Longs
-from .trials import Trials
+from .trials import FEWEST_GROUPS, Trials
 
 STANDARD_ERRORS = 2.0
 SHARE_OF_THE_RANGE = 0.0005
@@ -21,6 +21,7 @@ SHARE_OF_THE_GAIN = 0.02
 cost between cells, and of what the schedule gains over the best constant treatment."""
 
 _FEWEST_KEPT = 4
+_MOST_RATIO = 1e100
 _STANDARD_ERRORS_TO_STOP = 10
 _PRICE_OF_A_CHANGE = 0.1
 """In tolerances. It is also that of a full dose throughout, and keeps noise from adding either."""
@@ -59,8 +60,10 @@ class Race:
         self._alive = np.arange(len(schedules))
         self._dropped: list[int] = []
         self._paid = np.zeros((len(schedules), 0, 0))
-        """The costs so far, by schedule that is alive, by group and by cell."""
+        """The costs so far, by schedule that is alive, by row and by cell."""
         self._spread = 0.0
+        self._size = 1
+        """How many runs each cell stands for."""
         self._is_forced = False
         self.ranking = Ranking(None, [], math.inf, 0.0, False)
         """The outcome so far, which stays valid after a limit."""
@@ -84,8 +87,10 @@ class Race:
         for _ in self._heats(first_runs, most_runs):
             if self._alive[0] != 0:
                 return
-            paid = self._costliest_groups()
-            losses, errors = (paid - paid[0]).mean(axis=1), self._errors(paid, 0)
+            paid = self._costliest_rows()
+            unit = abs(paid[0].mean()) or 1.0 if self._trials.counts_cells else 1.0
+            losses = (paid - paid[0]).mean(axis=1)
+            errors = unit * self._errors(np.clip(paid / unit, -_MOST_RATIO, _MOST_RATIO), 0)
             found = {number: found[number] for number in dropped}
             found |= zip(
                 self._alive.tolist(),
@@ -104,34 +109,40 @@ class Race:
         trials = self._trials
         self._keep(trials.safe_arms(self._schedules, self._protocol))
         count, most_runs = (first_runs, most_runs) if trials.is_random else (1, 1)
-        while len(self._alive) and self._paid.shape[2] < most_runs:
-            paid, is_broken = trials.costs(self._protocol.with_arms(self._alive), count)
-            self._spread = max(self._spread, float(np.ptp(paid)))
+        self._size = size = trials.group_size(first_runs)
+        if size > 1:
+            count = max(FEWEST_GROUPS, count // size)
+        while len(self._alive) and self._paid.shape[2] * size < most_runs:
+            paid, is_broken = trials.costs(self._protocol.with_arms(self._alive), count, size)
+            self._spread = 1.0 if trials.counts_cells else max(self._spread, float(np.ptp(paid)))
             self._paid = np.concatenate([self._paid, paid], axis=2) if self._paid.size else paid
             self._keep(np.flatnonzero(~is_broken))
             count = self._paid.shape[2]
             if len(self._alive):
                 yield
 
-    def _costliest_groups(self) -> Grid:
-        groups = self._paid.mean(axis=2).argmax(axis=1)
-        return self._paid[np.arange(len(self._alive)), groups]  # type: ignore[no-any-return]
+    def _costliest_rows(self) -> Grid:
+        rows = self._paid.mean(axis=2).argmax(axis=1)
+        return self._paid[np.arange(len(self._alive)), rows]  # type: ignore[no-any-return]
 
     def _errors(self, paid: Grid, row: int) -> Floats:
         """Return the standard error of each row's difference from one of them."""
         if not self._trials.is_random:
             return np.zeros(len(paid))
-        runs = paid.shape[1]
+        cells = paid.shape[1]
         # Runs that all agree may still have missed a fate that one in their number would meet.
-        least = self._spread / runs / 2
-        return np.maximum((paid - paid[row]).std(axis=1) / math.sqrt(runs), least)  # type: ignore[no-any-return]
+        least = self._spread / (cells * self._size) / 2
+        return np.maximum((paid - paid[row]).std(axis=1) / math.sqrt(cells), least)  # type: ignore[no-any-return]
 
     def _rank(self, may_force: bool) -> bool:
         """Rank those that are alive, drop those that cannot win, and tell if the race is open."""
-        paid = self._costliest_groups()
+        paid, reference = self._costliest_rows(), self._reference
+        costs = paid.mean(axis=1)
+        if self._trials.counts_cells:
+            paid, reference = _on_a_log_scale(paid, reference)
         means = paid.mean(axis=1)
-        noise = SHARE_OF_THE_SPREAD * float(paid[np.argmin(means)].std())
-        gain = 0.0 if self._reference is None else self._reference - means.min()
+        noise = SHARE_OF_THE_SPREAD * float(paid[np.argmin(means)].std()) * math.sqrt(self._size)
+        gain = 0.0 if reference is None else reference - means.min()
         least = max(SHARE_OF_THE_RANGE * self._spread, 1e-6 * max(1, abs(means.min())))
         tolerance = max(noise, SHARE_OF_THE_GAIN * gain, least)
         price = _PRICE_OF_A_CHANGE * max(noise, least if self._trials.is_random else 1e-6 * least)
@@ -156,7 +167,7 @@ class Race:
         self.ranking = Ranking(
             winner=self._schedules[winner] if has_won else None,
             runners_up=[self._schedules[number] for number in ranked if number != winner],
-            cost=float(means[leader if has_won else 0]),
+            cost=float(costs[leader if has_won else 0]),
             gain=lead if has_won else 0.0,
             is_conclusive=is_decided and not still_open and not self._is_forced,
         )
@@ -166,3 +177,18 @@ class Race:
 
     def _keep(self, rows: Longs) -> None:
         self._alive, self._paid = self._alive[rows], self._paid[rows]
+
+
+def _on_a_log_scale(paid: Grid, reference: float | None) -> tuple[Grid, float | None]:
+    """Give each row the log of its mean as its mean, and its relative spread as its spread.
+
+    The inverse of sinh stands for the log, since a cost may be 0 or less.
+    """
+    means = paid.mean(axis=1, keepdims=True)
+    unit = min(abs(means[means != 0]).tolist(), default=1.0) / 8
+
+    def log(costs: Any) -> Any:
+        return np.arcsinh(np.clip(costs, -_MOST_RATIO * unit, _MOST_RATIO * unit) / unit)
+
+    logs = log(means) + (paid - means) / np.hypot(means, unit)
+    return logs, None if reference is None else float(log(reference))

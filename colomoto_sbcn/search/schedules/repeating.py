@@ -9,7 +9,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ...engine.arrays import Flags, Grid, Longs
+from ...engine.arrays import Flags, Floats, Grid, Longs
+from ...experiment.explored.growth_rate import growth_rates
 from ...experiment.explored.periodic import long_run_means
 from ...experiment.explored.population import Population
 from ...experiment.explored.stages import Stages
@@ -98,18 +99,13 @@ class RepeatingSearch:
         best = shortlist.best(options)
         to_beat = shortlist.costs[best] + shortlist.errors[best] if best else MOST_COST
 
-        def goes_on(_: Longs, lower: Grid, upper: Grid) -> Flags:
-            nonlocal to_beat
-            low, high = population.costs(lower), population.costs(upper)
-            to_beat = min(to_beat, float(high.min()))
-            return (low <= to_beat) & (high - low > _PRECISION * np.maximum(1, abs(low)))  # type: ignore[no-any-return]
-
-        durations = [options.interval] * options.intervals
-        paid = population.paid_by_all(options.interval)
         periods = Stages(population, [Stage(options.interval, arms) for arms in numbers.T])
-        rewards = periods.summed(lambda stage: paid[stage.arms]) / float(options.duration)
-        error = population.error_of(durations) / float(options.duration)
-        lows, highs = map(population.costs, long_run_means(periods, rewards, goes_on))
+        if population.cohort.first.is_growth_rate:
+            (lows, highs), error = growth_rates(periods, to_beat), 0.0
+        else:
+            lows, highs = self._average_costs(periods, to_beat)
+            durations = [options.interval] * options.intervals
+            error = population.error_of(durations) / float(options.duration)
         self.operations += (
             _OPERATIONS_A_SCHEDULE * numbers.size * population.operations(options.interval)
         )
@@ -123,3 +119,18 @@ class RepeatingSearch:
             if best and abs(cost - shortlist.costs[best]) <= _PRECISION * max(1, abs(low)):
                 cost = shortlist.costs[best]
             shortlist.add(timetable, cost, max(cost - low, high - cost) + error)
+
+    def _average_costs(self, periods: Stages, to_beat: float) -> tuple[Floats, Floats]:
+        """Bound the cost of each arm: closely, unless it is above `to_beat` or another's."""
+        population, options = self._population, self._options
+
+        def goes_on(_: Longs, lower: Grid, upper: Grid) -> Flags:
+            nonlocal to_beat
+            low, high = population.costs(lower), population.costs(upper)
+            to_beat = min(to_beat, float(high.min()))
+            return (low <= to_beat) & (high - low > _PRECISION * np.maximum(1, abs(low)))  # type: ignore[no-any-return]
+
+        paid = population.paid_by_all(options.interval)
+        rewards = periods.summed(lambda stage: paid[stage.arms]) / float(options.duration)
+        lower, upper = long_run_means(periods, rewards, goes_on)
+        return population.costs(lower), population.costs(upper)

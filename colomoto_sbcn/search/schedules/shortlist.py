@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from ...engine.budget import Status
 from ...model.plan_options import PlanOptions
@@ -17,25 +18,22 @@ class Shortlist:
     within the tolerance of a proof.
     """
 
-    def __init__(self, options: PlanOptions, status: Status) -> None:
+    def __init__(self, options: PlanOptions, status: Status, unit: float) -> None:
         self._options, self._status = options, status
+        self.unit = unit
+        """The `cost_unit` of the problem."""
         self.costs: dict[Timetable, float] = {}
         self.errors: dict[Timetable, float] = {}
         doses: Sequence[float] = [float(dose) for own in options.doses.values() for dose in own]
-        self._most_dose = (
-            options.intervals * sum(float(own[-1]) for own in options.doses.values() if own) or 1
-        )
-        self._dose_of_a_change = min(doses, default=1) / (10 * options.intervals)
-        self.set_scale(1.0)
-
-    def set_scale(self, size: float) -> None:
-        """Make the trifles suit a best cost of at least this size."""
-        self.dose_price = _SHARE_FOR_TIES * max(1.0, size) / self._most_dose
+        most_dose = sum(float(own[-1]) for own in options.doses.values() if own)
+        self.dose_price = _SHARE_FOR_TIES / (options.intervals * most_dose or 1)
         """The trifle for a dose of 1 in one interval."""
-        self.change_price = self.dose_price * self._dose_of_a_change
-        self.most_trifles = (
-            self.dose_price * self._most_dose + self.change_price * self._options.intervals
-        )
+        self.change_price = self.dose_price * min(doses, default=1) / (10 * options.intervals)
+        self.most_trifles = _SHARE_FOR_TIES + self.change_price * options.intervals
+
+    def size_of(self, costs: Any) -> Any:
+        """Return what the trifles are shares of: 1, or a count itself, which may be of any size."""
+        return 1.0 if self.unit == 1 else abs(costs) + self.unit
 
     def add(self, timetable: Timetable, cost: float, error: float) -> None:
         """Take note of a schedule that meets the constraints, with its cost and error bound."""
@@ -49,9 +47,11 @@ class Shortlist:
         if timetable is None:
             return math.inf
         dose = float(timetable.total_dose / self._options.interval)
-        return (
-            self.costs[timetable] + self.dose_price * dose + self.change_price * timetable.changes
+        cost, trifles = (
+            self.costs[timetable],
+            self.dose_price * dose + self.change_price * timetable.changes,
         )
+        return cost + trifles * self.size_of(cost)  # type: ignore[no-any-return]
 
     def best(self, options: PlanOptions) -> Timetable | None:
         """Return the schedule of least score that these options allow, if there is one."""

@@ -196,13 +196,27 @@ class SimulatedPlanner:
         The best constant treatment is kept likewise, and any other schedule that costs less.
         """
         self._budget.status.stage = "choosing among the best"
-        self._trials.settle(_distinct(self._found.values()))
-        given_up: list[Timetable] = []
-        while self._space.timetable(self._found[_BEST]) not in given_up:
-            best = self._found[_BEST]
+        space, found = self._space, self._found
+        self._trials.settle(_distinct(found.values()))
+        others = [*found.values(), space.nothing]
+        self._losses = self._simplified(_BEST, space.with_less, [found[_CONSTANT]], others)
+        for key in (_CONSTANT, _STRETCH):  # either may yet become the plan
+            if key in found and len(space.timetable(found[key]).drugs) > 1:
+                self._simplified(key, space.without_a_drug, [], [])
+
+    def _simplified(
+        self, key: _Key, less: Callable[[Grid], list[Grid]], simple: list[Grid], others: list[Grid]
+    ) -> dict[Timetable, tuple[float, float]]:
+        """Replace a schedule by `less` of it or a `simple` one, until each is clearly worse.
+
+        Return the losses beside it of the last that were tried, with their standard errors.
+        """
+        given_up, found = list[Timetable](), {}
+        while self._space.timetable(self._found[key]) not in given_up:
+            best = self._found[key]
             given_up.append(self._space.timetable(best))
-            simpler = _distinct([best, self._found[_CONSTANT], *self._space.with_less(best)])
-            schedules = _distinct([*simpler, *self._found.values(), self._space.nothing])
+            simpler = _distinct([best, *simple, *less(best)])
+            schedules = _distinct([*simpler, *others])
             timetables = [self._space.timetable(schedule) for schedule in schedules]
             for losses in Race(self._trials, schedules).losses(_RUNS_OF_A_FIRST_HEAT, _FRESH_RUNS):
                 as_good = [
@@ -212,11 +226,12 @@ class SimulatedPlanner:
                     and timetables[number] not in given_up
                 ]
                 chosen = min(as_good, key=losses.__getitem__, default=0)
-                self._losses = {
+                found = {
                     timetables[number]: (loss - losses[chosen][0], error)
                     for number, (loss, error) in losses.items()
                 }
-                self._found[_BEST] = schedules[chosen]
+                self._found[key] = schedules[chosen]
+        return found
 
     def _judge(self, budget: Budget) -> Planned | None:
         """Evaluate what was found, or rule out the best and return None if it proves unsafe."""
@@ -246,7 +261,12 @@ class SimulatedPlanner:
         best.take(replace(best.solution, stopped_by=self._stop))
         best.untreated = first.untreated
         alternatives = tuple(self._alternatives(best, first, settled))
-        return Planned(space.options, best, untreated, constant, stretch, alternatives, False)
+        planned = Planned(space.options, best, untreated, constant, stretch, alternatives, False)
+        if planned.spared and planned.spared.falls_short_of(space.options.min_viability, budget):
+            assert best.schedule is not None
+            self._rule_out(space.array(best.schedule))
+            return None
+        return planned
 
     def _rule_out(self, schedule: Grid) -> None:
         """Drop an unsafe schedule wherever it was the best, and what was compared with it."""
