@@ -20,6 +20,7 @@ _MOST_SQUARINGS, _FEWEST_SQUARINGS = 50, 6
 _MOST_DOUBLINGS_OF_STEPS = 16
 _NEGLIGIBLE = 1e-150
 _SETTLED, _SETTLED_RISE, _DRIFT = 1e-9, 1e-6, 1e-14
+_DWINDLING = 0.75
 
 Advance = Callable[[Grid], Grid]
 """A function that advances each row of numbers of cells by one period."""
@@ -131,7 +132,7 @@ def settled_shares(advance: Advance, shares: Floats, budget: Budget) -> Floats:
         drift = _DRIFT * 2**doubling  # rounding parts states that grow alike
         is_rising = (later > before * (1 + _SETTLED_RISE + drift) + _NEGLIGIBLE).any()
         if not is_rising and abs(later - before).sum() < _SETTLED + drift:
-            return later
+            return _as_shares(later * (later > _DWINDLING * before))  # those would come to nothing
         before = later
     raise StiffError
 

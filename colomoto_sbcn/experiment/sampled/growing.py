@@ -117,6 +117,8 @@ class GrowingCells(SampledCells):
         sums = self._by_group(runs.sums).mean(axis=2) / scales[:, :, np.newaxis]
         weights = self._by_group(runs.weights) * (math.exp(self._decay * time) / scales[:, :, None])
         logs = self._reweigh(weights)
+        if not weights.any():  # a fate that one in their number would meet may have been missed
+            self._unseen += float(counts.mean()) / self._all_runs
         if self._is_paid:
             price = self._price * objective.weight_of(time, self.loop.compiled.draws is None)
             self.paid += self.discount * ((counts * sums[:, :, COST])[self._rows] + price[:, None])
