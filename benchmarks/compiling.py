@@ -47,7 +47,7 @@ JOBS = {
 
 
 def set_up(variant: str) -> None:
-    warnings.filterwarnings("ignore", ".*has no rule")
+    warnings.filterwarnings("ignore", ".*(has no rule|the change lasts)")
     every_kernel()
     if variant == "With signed indices":
         compiler.with_unsigned_indices = lambda function: function

@@ -329,5 +329,5 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*has no rule")
+    warnings.filterwarnings("ignore", ".*(has no rule|the change lasts)")
     run_sections(SECTIONS, __doc__)
