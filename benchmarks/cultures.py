@@ -46,7 +46,9 @@ def proofs() -> None:
             problem, options = asked(question)
             plan, time_taken = timed(sbcn.plan, problem, **options)
             known = question.get("total_cost", question.get("average_cost"))
-            is_right = math.isclose(plan.upper_bound, known, rel_tol=1e-6, abs_tol=1e-7 * (kind == "rate"))
+            is_right = math.isclose(
+                plan.upper_bound, known, rel_tol=1e-6, abs_tol=1e-7 * (kind == "rate")
+            )
             agree(question["name"], True, is_right)
             seconds.append(time_taken)
             proved += plan.optimal
@@ -118,7 +120,12 @@ def lncap() -> None:
     cases = [
         ("None", problem, None, 4.175),
         ("Both throughout", problem, both, 1.825),
-        ("Both for 24, then HSPs_off", problem, sbcn.Schedule([(24, both), (24, ["HSPs_off"])]), 1.957),
+        (
+            "Both for 24, then HSPs_off",
+            problem,
+            sbcn.Schedule([(24, both), (24, ["HSPs_off"])]),
+            1.957,
+        ),
         ("Both for 672", long, both, 160),
         ("The same, with AR_off idle", long, ["PI3K_off"], 615_000),
     ]

@@ -123,7 +123,7 @@ class CultureCase:
         return self.held((), self.plain.first_mode, duration)
 
     def origins(self):
-        """The cells at time 0: one row for a distribution, or one for each living start of a set."""
+        """The cells at time 0: one row, or one for each living start of a set."""
         starts = self.plain.starts()
         rows = np.eye(len(starts))[starts > 0] if self.plain.free_nodes else starts[np.newaxis]
         rows = rows * self.alive
@@ -168,14 +168,19 @@ class CultureCase:
         plain, origins = self.plain, self.origins()
         matrix, reach, fails = self.whole(schedule, plain.discount)
         if plain.repeats:
-            period, is_reached = float(plain.interval * plain.intervals), (origins > 0) @ closure(reach)
+            period, is_reached = (
+                float(plain.interval * plain.intervals),
+                (origins > 0) @ closure(reach),
+            )
             with np.errstate(divide="ignore"):
                 rates = np.log([radius(matrix[:-2, :-2] * own[:, None]) for own in is_reached])
             return (rates + matrix[-2, -1]) / period, is_reached @ fails
         at_end, unsafe = np.zeros(len(matrix)), ~plain.is_safe() & self.alive
         for formula, weight in plain.terminal:
             mean = self.mean_of([(formula, weight)], (), plain.first_mode)
-            at_end[: len(mean) + 1] += [*0 * mean, mean[0]] if self.is_price(formula) else [*mean, 0]
+            at_end[: len(mean) + 1] += (
+                [*0 * mean, mean[0]] if self.is_price(formula) else [*mean, 0]
+            )
         at_end[:-2] = (at_end[:-2] + self.grows) * self.alive
         if plain.washout:
             washout, links, broken = self.untreated(plain.washout)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..engine.arrays import Floats
 from ..evaluation.outcome import Outcome
@@ -14,6 +15,9 @@ from .figures import GREY, elided
 
 _CLONE_COLOURS = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31", "#7B5EA7")
 _MOST_CURVES = 60
+_PLAIN = 1e-4, 1e5
+_NARROW = 20
+"""Below this ratio of its ends, an axis needs ticks between the powers of 10."""
 
 Styles = Sequence[Mapping[str, Any]]
 
@@ -60,6 +64,12 @@ def _draw_curve(axes: Axes, times: Floats, counts: Floats, **style: Any) -> None
 def _finish(axes: Axes, label: str) -> None:
     axes.set_yscale("log")
     axes.axhline(1, color="#DDDDDD", linewidth=0.8, zorder=0)
+    low, high = axes.get_ylim()
+    if high < _NARROW * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    if high < _NARROW * low or _PLAIN[0] < low < high < _PLAIN[1]:
+        axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set_ylabel(f"{label}\n(1 at time 0)")
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_position(("outward", 4))

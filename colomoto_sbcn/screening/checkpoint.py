@@ -135,6 +135,8 @@ def _planning_to_data(spec: ScreenSpec) -> dict[str, Any]:
     _, options, method, seed, _ = spec.planning
     options = replace(options, spare=spec.spare)  # without the candidates
     keys = {k: v for k, v in options_to_data(options).items() if k not in ("doses", "max_time_on")}
+    if spec.spare:
+        keys["spare"] = checksum_of(keys["spare"])
     keys |= {"offers": _offers(spec, spec.problem.network.inputs), "method": method, "seed": seed}
     members = spec.members
     cohort = [

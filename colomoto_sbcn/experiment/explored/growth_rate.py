@@ -78,10 +78,12 @@ def advance_of(member: GrowingMember, stages: Sequence[Stage], arm: int = 0) -> 
     """Return the function that advances numbers of cells by one arm's period."""
 
     def advance(counts: Grid) -> Grid:
+        has_cells = counts.any()
         for stage in stages:
             [action] = member.actions[stage.arms[arm]]
             counts = member.chains.transient(action).forward(counts, Span(float(stage.duration)))
-        _check_range(member, counts[np.newaxis])
+        if has_cells:
+            _check_range(member, counts[np.newaxis])
         return counts
 
     return advance

@@ -55,7 +55,7 @@ class Census(NamedTuple):
     lineages: float
     """The effective number of first runs from which the cells descend."""
     unseen: float
-    """A bound on the count that descends from moves and starts too rare for the runs to show."""
+    """A bound on the count that descends from moves too rare for the runs to show."""
 
 
 class Stock:
@@ -131,13 +131,13 @@ class SampledCells(Cells):
         """The weight of what is paid from now on."""
         self._decay = 0.0
         self._is_paid = True
-        self._set_up()
+        self._set_up(protocol)
         if protocol.preculture:
             self._preculture(protocol.preculture)
         self._start_the_clock()
         self.experiment = Experiment(protocol, self, times)
 
-    def _set_up(self) -> None:
+    def _set_up(self, protocol: Protocol) -> None:
         """Do what must come before the first stage."""
 
     def _preculture(self, stage: Stage) -> None:
@@ -201,6 +201,10 @@ class SampledCells(Cells):
         sums = self.sampler.advance(duration, times, self._decay)
         self.sampler.operations += _OPERATIONS_PER_CALL
         return sums
+
+    def operations_for(self, duration: float) -> float:
+        """Estimate the work of advancing all runs by `duration`."""
+        return self.sampler.operations_for(duration)
 
     def census(self) -> Census | None:
         """Count the living, if the cells divide or die."""

@@ -1,7 +1,6 @@
 """Compile a closed loop for the sampler, with the figures that are measured along its runs."""
 
 import copy
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -32,7 +31,7 @@ from ...system.system import (
     merged_moves,
     stochastic_system_of,
 )
-from ..cells import AT_TARGET, COST, IS_ALLOWED, TERMINAL_COST, Figures
+from ..cells import AT_TARGET, COST, FIRST_LEVEL, IS_ALLOWED, TERMINAL_COST, Figures
 from ..exposure import partial_doses
 from ..treatment import Protocol
 from .dosing import Doser, holding_policy
@@ -242,8 +241,7 @@ class ClosedLoop:
     def time_between_resamplings(self) -> float:
         """Return a time in which the weights of two runs seldom part by more than a few times."""
         pace = abs(self.compiled.program.growth.rates).sum() + self._pace_of_events
-        time = _LOG_SPREAD / max(float(pace), self.problem.objective.decay / 100, 1e-12)
-        return max(1, math.floor(time)) if self.compiled.draws else time
+        return _LOG_SPREAD / max(float(pace), self.problem.objective.decay / 100, 1e-12)
 
     def rate_of_moves_below(self, least: float, sampler: Sampler) -> float:
         """Add up the rates below `least` of the moves that matter, and that some run can make."""
@@ -254,20 +252,11 @@ class ClosedLoop:
         possible = sampler.possible_rates()[self.is_move_that_matters]
         return noise + float(possible[possible < least].sum())
 
-    def chance_of_starts_below(self, least: float) -> float:
-        """Add up the probabilities below `least` of the starts of nodes that matter."""
-        chances = (
-            (nodes, float(chance))
-            for nodes, joint in self.problem.distribution or ()
-            for chance in joint.values()
-        )
-        return sum(p for nodes, p in chances if p < least and self.nodes_that_matter & {*nodes})
-
     def errors_of(self, means: Grid, count: float) -> Floats:
         """Return the greatest standard error of each figure, in rows of means of `count` runs."""
         means = self.figures.of_the_living(means)
         if self.figures.cells:  # the cost and the count are no shares, and have their own errors
-            means[:, [COST, TERMINAL_COST, self.figures.cells]] = 0
+            means[:, :FIRST_LEVEL] = means[:, self.figures.cells :] = 0
         spreads = np.sqrt(abs(means * (self.spans - means)).max(axis=0) / count)
         return np.maximum(spreads, self.spans / count) * self.has_chance  # type: ignore[no-any-return]
 

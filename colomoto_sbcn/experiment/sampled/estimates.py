@@ -35,8 +35,11 @@ def standard_error(values: Floats, span: float) -> float:
     return max(spread / math.sqrt(len(values)), span / len(values))
 
 
-def estimate_of(loop: ClosedLoop, endings: Sequence[Ending], size: int) -> Estimate:
-    """Sum up batches of one arm, in groups of `size`. Runs into the long run are one batch."""
+def estimate_of(loop: ClosedLoop, endings: Sequence[Ending], size: int, unseen: float) -> Estimate:
+    """Sum up batches of one arm, in groups of `size`. Runs into the long run are one batch.
+
+    `unseen` is a count of cells that the runs may have missed, which adds to the error.
+    """
     paid = np.concatenate([ending.costs.paid[0] for ending in endings])
     is_broken = np.concatenate([ending.costs.is_broken[0] for ending in endings])
     weights = [ending.weight for ending in endings]
@@ -56,21 +59,27 @@ def estimate_of(loop: ClosedLoop, endings: Sequence[Ending], size: int) -> Estim
     )
     long_run = endings[0].long_run
     if loop.problem.counts_cells:
-        return _with_counts(loop, found, paid, means, [own.census for own in endings if own.census])
+        censuses = [ending.census for ending in endings if ending.census]
+        return _with_counts(loop, found, paid, means, censuses, unseen)
     if loop.problem.is_growth_rate and long_run:
         found = _with_growth_rate(loop, found, paid, long_run)
     return _with_long_run(loop, found, long_run) if long_run else found
 
 
 def _with_counts(
-    loop: ClosedLoop, found: Estimate, paid: Floats, means: Floats, censuses: Sequence[Census]
+    loop: ClosedLoop,
+    found: Estimate,
+    paid: Floats,
+    means: Floats,
+    censuses: Sequence[Census],
+    unseen: float,
 ) -> Estimate:
     """Take the errors from the spread of the groups, and from what may not have been seen."""
     seeded = np.concatenate([census.seeded for census in censuses])
     counts = np.concatenate([census.counts for census in censuses])
     if counts.max() > MOST_COUNT:
         raise too_many_cells("horizon", MOST_COUNT)
-    unseen = max(census.unseen for census in censuses)
+    unseen += max(census.unseen for census in censuses)
 
     def mean_and_error(figures: Floats, most_for_a_cell: float) -> tuple[float, float]:
         size = float(abs(figures).max()) or 1.0  # their squares might overflow

@@ -6,15 +6,17 @@ Moral 2004). That leaves each group's count without bias, so the groups give the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...engine.arrays import Flags, Floats, Grid, Longs
 from ...engine.budget import Budget
+from ...model.problem import ControlProblem
 from ...model.schedule import Dosing
-from ..cells import AT_TARGET, COST, IS_ALLOWED, TERMINAL_COST
+from ..cells import AT_TARGET, COST, FIRST_LEVEL, IS_ALLOWED, TERMINAL_COST
 from ..exposure import price_of
 from ..treatment import Protocol, Stage
 from .cells import Census, Sample, SampledCells
@@ -24,6 +26,8 @@ _USUAL_GROUPS, _FEWEST_GROUPS = 32, 8
 _USUAL_SIZE, _LARGEST_SIZE = 32, 4096
 _EVEN_ENOUGH = 0.8
 """The effective share of a group's runs above which they are not drawn anew."""
+_OPERATIONS_A_PAUSE, _OPERATIONS_A_RUN = 300_000, 100
+_PARTS_FOR_LEVELS = 8
 _LARGEST_LOG = 640
 _LEAST_IN_A_TALLY = 1e-100
 _TIMES_SEEN = 10
@@ -36,6 +40,23 @@ def group_size(loop: ClosedLoop, runs: int) -> int:
         return 1
     size = max(runs // _USUAL_GROUPS, min(_USUAL_SIZE, runs // _FEWEST_GROUPS))
     return min(_LARGEST_SIZE, max(1, size))
+
+
+def rare_starts(
+    problem: ControlProblem, loop: ClosedLoop, runs: int
+) -> Iterator[tuple[float, ControlProblem]]:
+    """Yield each start of some nodes that so many runs may miss, as its chance and its problem."""
+    factors = problem.distribution or ()
+    for place, (nodes, joint) in enumerate(factors):
+        for levels, chance in joint.items():
+            if chance < _TIMES_SEEN / runs and loop.nodes_that_matter.intersection(nodes):
+                cube = dict(zip(problem.network.nodes, problem.cubes[0], strict=True))
+                cube |= {node: (level,) for node, level in zip(nodes, levels, strict=True)}
+                others = *factors[:place], *factors[place + 1 :]
+                yield (
+                    float(chance),
+                    replace(problem, cubes=((*cube.values(),),), distribution=others),
+                )
 
 
 def sampled_cells(
@@ -52,7 +73,8 @@ class GrowingCells(SampledCells):
     A group of one run is never drawn anew, and so is a plain line of descent.
     """
 
-    def _set_up(self) -> None:
+    def _set_up(self, protocol: Protocol) -> None:
+        self._has_period = bool(protocol.cycle) and not protocol.ends_constant
         runs = len(self._sample.seeds)
         self._weights = np.ones((1, self.count, self.size))
         """By row, group and run. Their mean in a group is 1, or 0 if it has died out."""
@@ -67,7 +89,7 @@ class GrowingCells(SampledCells):
         self._price = np.zeros(1)
         self._stretch: Grid | None = None
         """What `means_over` has added up so far."""
-        self._unseen = self.loop.chance_of_starts_below(_TIMES_SEEN / self._all_runs)
+        self._unseen = 0.0
         if self.loop.compiled.program.growth.dies:
             self._reweigh(self._by_group(self.sampler.look()[0][:, AT_TARGET]))
 
@@ -93,10 +115,8 @@ class GrowingCells(SampledCells):
         self._ancestors, self._seeded = self._ancestors[rows, :count], self._seeded[:count]
 
     def advance(self, duration: Any, times: Sequence[float]) -> Any:
-        longest, length = float(np.max(duration)), self.loop.time_between_resamplings
-        if not longest:
-            return []
-        if self.loop.compiled.draws is None:
+        longest, length = float(np.max(duration)), self._time_between_pauses
+        if longest and not self.loop.compiled.draws:
             length = longest / math.ceil(longest / length)
         observed, start = list[Floats](), 0.0
         while start < longest * (1 - 1e-12):
@@ -106,6 +126,16 @@ class GrowingCells(SampledCells):
             start = end
         return observed + [self.observe() for _ in times[len(observed) :]]
 
+    @property
+    def _time_between_pauses(self) -> float:
+        time, reads_all = (
+            self.loop.time_between_resamplings,
+            self.sampler.runs.sums.shape[1] > FIRST_LEVEL,
+        )
+        if reads_all and self._has_period:  # a mean over a time leans to when the cells are many
+            time /= _PARTS_FOR_LEVELS
+        return max(1, math.floor(time)) if self.loop.compiled.draws else time
+
     def _advance_a_little(self, duration: Any, times: Sequence[float]) -> Grid:
         runs, objective = self.sampler.runs, self.loop.problem.objective
         counts, time = self._counts(), float(np.max(duration))
@@ -114,6 +144,8 @@ class GrowingCells(SampledCells):
         runs.sums[:] = 0
         self._note_rare_moves(time, counts)
         tallies = self._advance_runs(duration, times)
+        self.sampler.operations += self._operations_to_reweigh
+        self.sampler.transitions += len(runs.seeds)  # selection changes the dish as moves do
         sums = self._by_group(runs.sums).mean(axis=2) / scales[:, :, np.newaxis]
         weights = self._by_group(runs.weights) * (math.exp(self._decay * time) / scales[:, :, None])
         logs = self._reweigh(weights)
@@ -128,6 +160,14 @@ class GrowingCells(SampledCells):
         tallies *= unit * np.exp(self._decay * np.array(times))[:, np.newaxis]
         tallies[:, COST] += self._price[0]
         return tallies
+
+    @property
+    def _operations_to_reweigh(self) -> int:
+        return _OPERATIONS_A_PAUSE + _OPERATIONS_A_RUN * len(self.sampler.runs.seeds)
+
+    def operations_for(self, duration: float) -> float:
+        pause = self.sampler.operations_for(0) + self._operations_to_reweigh
+        return super().operations_for(duration) + pause * duration / self._time_between_pauses
 
     def _scales(self) -> tuple[Grid, float]:
         """Return what the runs of each group count for in a sum over all, and that sum's unit."""
@@ -173,7 +213,7 @@ class GrowingCells(SampledCells):
     def _add_to_stretch(self, sums: Floats, logs: Grid, duration: float) -> None:
         """Add the means over the living, and as the cost the growth. Refill what has died out."""
         assert self._stretch is not None
-        if sums.shape[2] == self.loop.figures.width:
+        if sums.shape[2] > FIRST_LEVEL:
             counts = sums[:, :, -1:]
             self._stretch += duration * (sums / np.where(counts > 0, counts, 1))[self._rows]
         is_extinct = logs == -np.inf
@@ -218,6 +258,12 @@ class GrowingCells(SampledCells):
     @property
     def is_broken(self) -> Flags:
         return self._by_group(self.sampler.runs.is_broken).any(axis=2)[self._rows]  # type: ignore[no-any-return]
+
+    @property
+    def shortest_stretch(self) -> float:
+        if self.experiment.protocol.ends_constant:
+            return min(super().shortest_stretch, self._time_between_pauses)
+        return super().shortest_stretch
 
     @property
     def may_end_for_good(self) -> bool:

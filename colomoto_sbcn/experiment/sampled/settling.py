@@ -32,6 +32,7 @@ _WAITS_TO_SEE, _WAITS_TO_SETTLE = 2, 16
 """For how many mean waits of the slowest move the runs must last, and may well have to."""
 _FEWEST_RUNS_KEPT = 1024
 _LONGEST_CYCLE = 256
+_ROUNDING = 1e-12
 _RUNS_OF_A_PRECULTURE, _WORK_OF_A_PRECULTURE = 1024, 1e8
 _FEWEST_STEPS_OF_A_PRECULTURE = 512
 _MOST_OPERATIONS_A_SECOND = 1e10
@@ -84,12 +85,14 @@ def settle(cells: SampledCells, work: Work, budget: Budget) -> LongRun:
             found = _if_final(cells, found)
             if found.is_final:
                 break
-            operations = sampler.operations + sampler.operations_for(found.length)
+            operations = sampler.operations + cells.operations_for(found.length)
             transitions = (sampler.transitions - first_transitions) / len(sampler.runs.seeds)
             if transitions > _ENOUGH_TRANSITIONS or operations > work.usual:
                 sampler.budget = budget
                 found = _judged(cells, found)
-                if found.is_settled and operations > work.least:
+                has_spread = np.ptp(found.latest[:, :, COST], axis=1).max() > _ROUNDING
+                is_sure = cells.loop.problem.grows and not has_spread
+                if found.is_settled and (operations > work.least or is_sure):
                     break
                 if not found.is_settled and not _goes_on(cells, work, found.length):
                     break
@@ -137,12 +140,12 @@ def _goes_on(cells: SampledCells, work: Work, length: float) -> bool:
     """Tell whether runs that have not settled can go on. Make them fewer if that lets them."""
     sampler, wait = cells.sampler, _longest_wait(cells)
     while work.may_thin and cells.count >= 2 * _FEWEST_RUNS_KEPT:
-        if sampler.operations_for(max(length, _WAITS_TO_SETTLE * wait)) <= work.usual:
+        if cells.operations_for(max(length, _WAITS_TO_SETTLE * wait)) <= work.usual:
             break
         cells.thin(cells.count // 2)
-    if sampler.operations + sampler.operations_for(length) <= work.usual:
+    if sampler.operations + cells.operations_for(length) <= work.usual:
         return True
-    needed = sampler.operations_for(max(length, _WAITS_TO_SEE * wait))
+    needed = cells.operations_for(max(length, _WAITS_TO_SEE * wait))
     is_in_time = needed < _MOST_OPERATIONS_A_SECOND * sampler.budget.remaining
     return is_in_time and sampler.operations + needed <= work.most
 

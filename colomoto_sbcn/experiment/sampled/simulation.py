@@ -20,11 +20,11 @@ from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ..cells import FIRST_LEVEL
 from ..treatment import Treatment, protocol_of
-from .cells import SampledCells, Stock
+from .cells import Sample, SampledCells, Stock
 from .closed_loop import AlikeProblems, ClosedLoop
 from .costs import Ending, run_to_the_end, weight_of
 from .estimates import estimate_of, settling_time
-from .growing import group_size, sampled_cells
+from .growing import group_size, rare_starts, sampled_cells
 from .settling import Work, length_of_preculture, settle
 
 OPERATIONS = 3e9
@@ -105,8 +105,9 @@ class Simulation:
             self._protocol = self._protocol.settled_after(time)
         return loop
 
-    def _stock(self, loop: ClosedLoop) -> Stock:
-        return Stock(loop, self._problem, self._alike.problems.index(self._problem), self._seed)
+    def _stock(self, loop: ClosedLoop, with_starts_of: ControlProblem | None = None) -> Stock:
+        member = self._alike.problems.index(self._problem)
+        return Stock(loop, with_starts_of or self._problem, member, self._seed)
 
     def estimate(self, budget: Budget, effort: Effort, times: Sequence[float] = ()) -> Estimate:
         """Estimate the cost under the problem's objective.
@@ -126,10 +127,29 @@ class Simulation:
         loop = self._loop(budget)
         size = group_size(loop, self._wanted(loop, effort))
         endings, courses = self._endings(budget, effort, times, size)
-        found = estimate_of(loop, endings, size)
+        unseen = 0.0
+        if self._problem.counts_cells:
+            unseen = self._from_rare_starts(endings, size, budget)
+        found = estimate_of(loop, endings, size, unseen)
         if courses:
             self._course = _course_of(loop, times, courses)
         return found
+
+    def _from_rare_starts(self, endings: Sequence[Ending], size: int, budget: Budget) -> float:
+        """Estimate, by one more group, the count that descends from starts which runs may miss."""
+        loop, groups = self._loop(budget), sum(own.costs.paid.size for own in endings)
+        rare = list(rare_starts(self._problem, loop, groups * size))
+        if not rare:
+            return 0.0
+        chances = np.array([chance for chance, _ in rare])
+        counts = np.random.default_rng(self._seed).multinomial(size, chances / chances.sum())
+        stocks = (self._stock(loop, problem) for _, problem in rare)
+        sample = Sample.joined([own.take(n) for own, n in zip(stocks, counts, strict=True) if n])
+        cells = sampled_cells(loop, self._protocol, sample, budget.overtime(), size=size)
+        census = run_to_the_end(cells).census
+        assert census is not None
+        seeded = sum(ending.weight for ending in endings) / groups or 1.0
+        return float(chances.sum() * census.counts[0] * (census.seeded[0] / seeded))
 
     def _endings(
         self, budget: Budget, effort: Effort, times: Sequence[float], size: int

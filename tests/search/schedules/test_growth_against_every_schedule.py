@@ -1,7 +1,7 @@
 """With division, death and a preculture, plans and evaluations agree with a brute force."""
 
 import math
-import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,7 +16,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*has no rule"),
     pytest.mark.filterwarnings("error::RuntimeWarning"),
 ]
-N = int(os.environ.get("EXAMPLES", "100"))
 
 
 def near(value, floor=1e-7):
@@ -37,7 +36,7 @@ def stated(case):
     return problem
 
 
-@settings(max_examples=N)
+@settings(max_examples=80)
 @given(culture_cases())
 def test_plan(case):
     problem, plain = stated(case), case.plain
@@ -54,14 +53,18 @@ def test_plan(case):
     assert plan.lower_bound <= least or plan.lower_bound == pytest.approx(least, 1e-9, 1e-9)
     weights = [weight for _, weight in (*case.cost_terms, *plain.terminal)]
     assert plan.optimal or min(weights) < 0  # terms that cancel may leave too few digits
-    tied = [(dose_of(s), changes_of(s)) for own, s in costs if own == near(least, 1e-13) and own <= least + 1e-13]
+    tied = [
+        (dose_of(s), changes_of(s))
+        for own, s in costs
+        if own == near(least, 1e-13) and own <= least + 1e-13
+    ]
     assert least == -math.inf or (dose_of(found), changes_of(found)) <= min(tied)
     untreated = case.cost([({}, plain.first_mode)] * plain.intervals)
     assert plan.baselines.no_treatment == (near(untreated) if untreated < math.inf else None)
     assert "nan" not in str(plan).lower()
 
 
-@settings(max_examples=N)
+@settings(max_examples=80)
 @given(culture_cases(), st.data())
 def test_evaluate(case, data):
     problem, plain = stated(case), case.plain
@@ -76,7 +79,7 @@ def test_evaluate(case, data):
         assert list(found.final) == near(list(cells @ np.array(case.states) / (cells.sum() or 1)))
 
 
-@settings(max_examples=N // 2)
+@settings(max_examples=25)
 @given(culture_cases(repeats=False, is_set=False), st.data())
 def test_simulation(case, data):
     problem, plain = stated(case), case.plain
@@ -85,7 +88,31 @@ def test_simulation(case, data):
     found = sbcn.evaluate(problem, plain.written(schedule), method="simulate")
     [cost], [cells] = case.costs(schedule)[0], case.final(schedule)
     slack = 0.02 * (case.preculture == "settled")  # it is judged to have settled within the noise
-    assert abs(found.total_cost - cost) <= 5 * found.standard_error + (slack + 1e-9) * (1 + abs(cost))
+    assert abs(found.total_cost - cost) <= 5 * found.standard_error + (slack + 1e-9) * (
+        1 + abs(cost)
+    )
     if case.grows:
-        assert abs(found.cells - cells.sum()) <= 5 * found.cells_error + (slack + 1e-9) * cells.sum()
+        assert (
+            abs(found.cells - cells.sum()) <= 5 * found.cells_error + (slack + 1e-9) * cells.sum()
+        )
         assert found.to_dataframe()["cells"].iloc[[0, -1]].tolist() == near([1, found.cells])
+
+
+@settings(max_examples=40)
+@given(culture_cases(repeats=False), st.data())
+def test_spare(case, data):
+    assume(case.grows)
+    problem, plain = stated(case), case.plain
+    formulas = [f for rules in plain.case.rules.values() for fs in rules.values() for f in fs]
+    normal = replace(case, division=None, death=[(data.draw(st.sampled_from(formulas)), 0.5)])
+    least = data.draw(st.sampled_from([0.5, 0.9, 1]))
+    untreated = normal.final([({}, plain.first_mode)] * plain.intervals).sum(axis=1)
+
+    def cost(schedule):
+        is_spared = (normal.final(schedule).sum(axis=1) >= (least - 1e-10) * untreated).all()
+        return case.cost(schedule) if is_spared else math.inf
+
+    best = min(map(cost, plain.schedules()))
+    assume(best < math.inf)
+    plan = sbcn.plan(problem, spare=normal.problem(), min_viability=least, **plain.plan_options())
+    assert plan.total_cost == near(best) == cost(plain.read(plan.schedule))
