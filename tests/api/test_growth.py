@@ -181,7 +181,7 @@ def test_a_rare_clone_takes_over(method):
 @both_methods
 def test_a_growth_rate_is_that_of_the_fastest_clone_plus_the_price(method):
     cohort = clones().replace(horizon=None, cost={"Drug": 0.05})
-    plan = sbcn.plan(cohort, period=8, max_time_on=4, method=method)
+    plan = sbcn.plan(cohort, period=8, max_time_on=4, method=method, time_limit=4)
     assert plan.average_cost == approx(0.3 - 0.05 + 0.025) and plan.cells is None
 
 
@@ -259,7 +259,7 @@ def test_a_screen_ranks_tiny_counts_and_resumes(tmp_path):
     assert np.log(table["viability"][:2].tolist()) == approx([-80, -60])
     assert sbcn.screen(problem, plan=spare, **keys).equals(table)
     assert table.plan(0).spared_viability == approx(math.exp(-0.2))
-    assert sbcn.screen(problem, inhibit=["A"])["cells"][0] == approx(math.exp(-60), abs=0)
+    assert sbcn.screen(problem, inhibit=["A"])["cells"][0] == approx(math.exp(-60), rel=1e-6, abs=0)
 
 
 def test_dose_response_counts_the_cells():
@@ -284,7 +284,7 @@ def test_the_command(write, capsys):
 
 def test_init_proposes_nodes(write, tmp_path):
     model = write("cell.bnet", "Proliferation, !Apoptosis\nApoptosis, Apoptosome\nApoptosome, 0\n")
-    assert main(["init", str(model), "-o", str(tmp_path / "cell.toml")]) == 0
+    assert main(["init", str(model), "--output", str(tmp_path / "cell.toml")]) == 0
     text = (tmp_path / "cell.toml").read_text()
     assert '# division = { "Proliferation" = 0.02 }' in text
     assert '# death = { "Apoptosis" = 0.1 }' in text

@@ -90,7 +90,7 @@ class Race:
             paid = self._costliest_rows()
             unit = abs(paid[0].mean()) or 1.0 if self._trials.counts_cells else 1.0
             losses = (paid - paid[0]).mean(axis=1)
-            errors = unit * self._errors(np.clip(paid / unit, -_MOST_RATIO, _MOST_RATIO), 0)
+            errors = unit * self._errors(_in_units_of(paid, unit), 0)
             found = {number: found[number] for number in dropped}
             found |= zip(
                 self._alive.tolist(),
@@ -188,7 +188,13 @@ def _on_a_log_scale(paid: Grid, reference: float | None) -> tuple[Grid, float | 
     unit = min(abs(means[means != 0]).tolist(), default=1.0) / 8
 
     def log(costs: Any) -> Any:
-        return np.arcsinh(np.clip(costs, -_MOST_RATIO * unit, _MOST_RATIO * unit) / unit)
+        return np.arcsinh(_in_units_of(costs, unit))
 
     logs = log(means) + (paid - means) / np.hypot(means, unit)
     return logs, None if reference is None else float(log(reference))
+
+
+def _in_units_of(costs: Any, unit: float) -> Any:
+    """Divide costs by a unit, and keep them small enough to be squared."""
+    most = _MOST_RATIO * float(unit)
+    return np.clip(costs, -most, most) / unit
