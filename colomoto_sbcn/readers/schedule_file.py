@@ -1,15 +1,14 @@
 """Read a schedule from a table, as a person types it in a spreadsheet and saves it as CSV."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
 from fractions import Fraction
-from itertools import islice, zip_longest
+from itertools import zip_longest
 from typing import NamedTuple
 
 from ..errors import LimitError, ProblemError, errors_at, joined, shorten
-from ..model.numbers import Time, read_time, read_weight
+from ..model.numbers import Time, read_time
 from ..model.schedule import (
     MAX_PHASES,
     NOTHING,
@@ -19,23 +18,19 @@ from ..model.schedule import (
     read_dosing,
     timetable_of,
 )
-from .files import PathLike, decode, read_bytes
+from .csv_file import NUMBER, csv_lines, numbered_rows, plain_cell, possible_headers, read_number
+from .files import PathLike
 
 MAX_SCHEDULE_BYTES = 8 * 2**20
 START, END, REPEAT = OWN_COLUMNS = ("start", "end", "repeat")
 INPUT_SUFFIX = " (input)"
 """What follows the name of an input that is also that of one of the table's own columns."""
 
-_DELIMITERS = ",;\t|"
-_MOST_LINES_ABOVE = 50
 _WORDS = {"": 0, "-": 0, "false": 0, "no": 0, "off": 0, "true": 1, "yes": 1, "on": 1, "x": 1}
 _REMARKS = ("note", "remark", "comment", "description")
 _TIME_HEADING = re.compile(
     r"(?:(?P<start>start|from)|end|to)(?: time)?(?: ?[(\[](?!input)(?P<unit>[\w. ]+)[)\]])?", re.I
 )
-_GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>[,. \xa0\u202f'])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
-"""A number whose decimal mark shows that the other mark separates its thousands."""
-_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|\d+/\d+", re.ASCII)
 
 
 class _Row(NamedTuple):
@@ -53,24 +48,15 @@ def read_schedule_file(path: PathLike) -> Timetable:
 
     Times that no row covers are untreated, and an empty cell is a dose of 0.
     """
-    data = read_bytes(path, ProblemError, MAX_SCHEDULE_BYTES)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ProblemError(f"{path}: this is a workbook. Save its sheet as CSV.")
-    text = decode(data, str(path), ProblemError, errors="strict")
-    with errors_at(path):
-        try:
-            return _timetable(sorted(_rows(text), key=lambda row: row[:3]))
-        except csv.Error as fault:
-            raise ProblemError(f"not a table in CSV: {fault}") from None
+    with csv_lines(path, MAX_SCHEDULE_BYTES) as lines:
+        return _timetable(sorted(_rows(lines), key=lambda row: row[:3]))
 
 
 def _header(lines: list[str]) -> tuple[int, str]:
     """Return the number of lines above the headings, and the character between the cells."""
-    for above, line in enumerate(islice(lines, _MOST_LINES_ABOVE)):
-        for delimiter in _DELIMITERS:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            if {START, END} <= set(_headings(cells)):
-                return above, delimiter
+    for above, delimiter, cells in possible_headers(lines):
+        if {START, END} <= set(_headings(cells)):
+            return above, delimiter
     raise ProblemError(
         f'no line has the headings "{START}" and "{END}". A schedule has those two columns, and '
         "one for each input."
@@ -79,7 +65,7 @@ def _header(lines: list[str]) -> tuple[int, str]:
 
 def _headings(cells: list[str]) -> list[str]:
     """Return the headings, with those of the table's own columns spelt as `OWN_COLUMNS`."""
-    headings = [h.lower() if h.lower() in OWN_COLUMNS else h for h in map(_plain, cells)]
+    headings = [h.lower() if h.lower() in OWN_COLUMNS else h for h in map(plain_cell, cells)]
     if {START, END} <= set(headings):
         return headings
     times = {h: found for h in headings if (found := _TIME_HEADING.fullmatch(h))}
@@ -88,31 +74,23 @@ def _headings(cells: list[str]) -> list[str]:
     return [(START if times[h]["start"] else END) if h in times else h for h in headings]
 
 
-def _plain(cell: str) -> str:
-    """Strip spaces, and the apostrophe that keeps a spreadsheet from seeing a formula."""
-    return re.sub(r"^'(?=\s*[=+@-])", "", cell.strip())
-
-
-def _rows(text: str) -> Iterator[_Row]:
-    lines = text.split("\n")
+def _rows(lines: list[str]) -> Iterator[_Row]:
     above, delimiter = _header(lines)
-    whole_lines = (f"{line}\n" for line in lines[above:])
-    reader = csv.reader(whole_lines, delimiter=delimiter, skipinitialspace=True)
-    cells = next(reader)
+    rows = numbered_rows(lines, above, delimiter)
+    _, cells = next(rows)
     _check_quotes(cells, delimiter, above + 1)
     headings = _headings(cells)
     if twice := [name for name, count in Counter(headings).items() if name and count > 1]:
         raise ProblemError(f'line {above + 1}: there are two columns "{shorten(twice[0])}"')
-    count, line = 0, above + reader.line_num + 1
-    for cells in reader:
+    count = 0
+    for line, cells in rows:
         _check_quotes(cells, delimiter, line)
         if "".join(cells).strip():
             count += 1
             if count > MAX_PHASES:
                 raise LimitError(f"the schedule has more than the limit of {MAX_PHASES:,} rows")
             with errors_at(f"line {line}"):
-                yield _row(headings, [*map(_plain, cells)], line)
-        line = above + reader.line_num + 1
+                yield _row(headings, [*map(plain_cell, cells)], line)
     if not count and set(headings) - {"", *OWN_COLUMNS}:
         raise ProblemError(
             f"line {above + 1}: the headings name inputs, but no row below them gives a dose. For "
@@ -140,7 +118,7 @@ def _row(headings: list[str], cells: list[str], line: int) -> _Row:
         )
     named = {heading: cell or "" for heading, cell in zip_longest(headings, cells) if heading}
     start, end = (
-        read_time(_number(named.pop(key), key), key, may_be_zero=True) for key in (START, END)
+        read_time(read_number(named.pop(key), key), key, may_be_zero=True) for key in (START, END)
     )
     if end < start:
         raise ProblemError(
@@ -164,7 +142,7 @@ def _row(headings: list[str], cells: list[str], line: int) -> _Row:
 
 def _is_remark(cell: str, heading: str) -> bool:
     """Tell whether a cell is free text. What could be a dose counts as one, whatever its column."""
-    could_be_dose = cell.lower() in _WORDS or _NUMBER.fullmatch(cell.lower().rstrip("% "))
+    could_be_dose = cell.lower() in _WORDS or NUMBER.fullmatch(cell.lower().rstrip("% "))
     return heading.lower().removesuffix("s") in _REMARKS and not could_be_dose
 
 
@@ -177,24 +155,8 @@ def _dose(cell: str, heading: str) -> Fraction:
     if cell.lower() in _WORDS:
         return Fraction(_WORDS[cell.lower()])
     if cell.endswith("%"):
-        return _number(cell[:-1].strip(), heading) / 100
-    return _number(cell, heading)
-
-
-def _number(cell: str, heading: str) -> Fraction:
-    """Read a number with a decimal point or a decimal comma, unless it could be a thousand."""
-    place = f'column "{shorten(heading)}"'
-    if grouped := _GROUPED.fullmatch(cell):
-        cell = cell.replace(grouped["mark"], "")
-    if not _NUMBER.fullmatch(cell := cell.lower().replace("\u2212", "-")):
-        found = f'"{shorten(cell)}"' if cell else "an empty cell"
-        raise ProblemError(f"{place}: expected a plain number, but found {found}")
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
-        raise ProblemError(
-            f'{place}: "{cell}" may be {cell.replace(",", "")} or {cell.replace(",", ".")}: '
-            "write one of those"
-        )
-    return read_weight(cell.replace(",", "."), place)
+        return read_number(cell[:-1].strip(), heading) / 100
+    return read_number(cell, heading)
 
 
 def _timetable(rows: list[_Row]) -> Timetable:
