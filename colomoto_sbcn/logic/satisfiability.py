@@ -1,12 +1,13 @@
 """Encode circuits and weighted sums as clauses, and answer questions with a SAT solver."""
 
-import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations, pairwise
 from typing import Any
 
 from .circuit import FALSE, Atom, Circuit
+
+_CONFLICTS_BETWEEN_INTERRUPTS = 10_000
 
 
 class Formula:
@@ -82,24 +83,28 @@ class Formula:
     def solve(self, assumptions: Sequence[int], conflicts: int) -> bool | None:
         """Tell whether the formula is satisfiable under `assumptions`.
 
-        Return None if the solver has not decided within its budget of `conflicts`.
+        Return None if the solver has not decided within its budget of `conflicts`. Ctrl-C waits
+        for the solver to return, so keep that budget small.
         """
         import pysolvers
+        from pysat.solvers import Cadical195
 
+        # Left to itself, PySAT answers Ctrl-C by jumping out of the solver, which can corrupt the
+        # heap. MiniSat has an option against that; CaDiCaL is told that it is off the main thread.
         self.solver.conf_budget(conflicts)
-        try:
-            answer: bool | None = self.solver.solve_limited(assumptions=assumptions)
-        except pysolvers.error:  # during a search, PySAT raises this only for Ctrl-C
-            # PySAT jumps out of a signal handler of its own, and leaves it installed and blocked.
-            signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
-            if hasattr(signal, "pthread_sigmask"):
-                signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
-            raise KeyboardInterrupt from None
+        inner = self.solver.solver
+        if isinstance(inner, Cadical195):
+            status = pysolvers.cadical195_solve_lim(inner.cadical, assumptions, 0)
+            inner.status = status > 0 if status else None
+            inner.prev_assumps = assumptions
+        else:
+            inner.solve_limited(assumptions, expect_interrupt=True)
+        answer: bool | None = inner.status
         return answer
 
     def is_satisfiable(self, *assumptions: int) -> bool:
         """Tell whether the formula is satisfiable under `assumptions`, however long it takes."""
-        while (answer := self.solve(assumptions, 100_000)) is None:
+        while (answer := self.solve(assumptions, _CONFLICTS_BETWEEN_INTERRUPTS)) is None:
             pass
         return answer
 

@@ -22,4 +22,5 @@ def test_ctrl_c_gets_through_the_sat_solver(solver):
             formula.require(-one, -other)
     press = f"import os, time; time.sleep(0.5); os.kill({os.getpid()}, {int(signal.SIGINT)})"
     with pytest.raises(KeyboardInterrupt), subprocess.Popen([sys.executable, "-c", press]):
-        formula.solve([], 10**9)
+        formula.is_satisfiable()
+    assert formula.solve([pigeons[0][0], pigeons[1][0]], 1000) is False, "the solver is still whole"
