@@ -181,7 +181,7 @@ def test_a_rare_clone_takes_over(method):
 @both_methods
 def test_a_growth_rate_is_that_of_the_fastest_clone_plus_the_price(method):
     cohort = clones().replace(horizon=None, cost={"Drug": 0.05})
-    plan = sbcn.plan(cohort, period=8, max_time_on=4, method=method, time_limit=4)
+    plan = sbcn.plan(cohort, period=8, max_time_on=4, method=method)
     assert plan.average_cost == approx(0.3 - 0.05 + 0.025) and plan.cells is None
 
 
