@@ -73,8 +73,9 @@ ALGORITHMS: Mapping[tuple[DynamicsKind, ObjectiveKind], Algorithms] = {
 def algorithms_for(problem: ControlProblem) -> Algorithms:
     """Return the problem's row of the table, or refuse a problem that no method takes."""
     if problem.is_cultured:
+        key = "pharmacology" if problem.pharmacology else "a preculture"
         raise ProblemError(
-            f"solve cannot take {'division or death' if problem.grows else 'a preculture'}: a "
+            f"solve cannot take {'division or death' if problem.grows else key}: a "
             "feedback law is for one cell, and these keys are for a dish. Use plan() for a "
             "schedule, or leave them out."
         )

@@ -11,10 +11,10 @@ from ..evaluation.outcome import Settings
 from ..explicit.solution import read_method
 from ..model.arguments import as_float, is_listing, items_of
 from ..model.culture import CELLS
-from ..model.network import Network, as_names
+from ..model.network import Network, as_names, input_named
 from ..model.numbers import read_count
 from ..model.problem import ControlProblem
-from ..model.schedule import checked_dose, input_named, read_dose, require_schedules
+from ..model.schedule import checked_dose, read_dose, require_schedules
 from ..model.stating import level_named_by, readouts
 from .calls import public
 from .cohort import Cohort, members_record

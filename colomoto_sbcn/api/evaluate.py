@@ -17,6 +17,7 @@ from ..experiment.exposure import dosing_for, partial_doses
 from ..experiment.sampled.simulation import Effort
 from ..experiment.treatment import Treatment, constant_dosing
 from ..explicit.solution import SIMULATE, read_method
+from ..logic.circuit import FALSE
 from ..model.arguments import items_of
 from ..model.cohort import Members
 from ..model.numbers import read_count
@@ -26,8 +27,9 @@ from ..model.schedule import (
     Timetable,
     fitted_dosing,
     fitted_timetable,
-    has_partial_dose,
     held_for_ever,
+    is_by_doses,
+    no_concentration,
     read_dosing,
     require_schedules,
 )
@@ -298,7 +300,7 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
         if dosing is None or partial_doses([dosing]):
             require_schedules(problem, "a schedule")
         return timetable
-    if has_partial_dose(treatment):
+    if is_by_doses(problem, treatment):
         require_schedules(problem, "a partial dose")
         with errors_at("treatment"):
             return held_for_ever(fitted_dosing(problem, read_dosing(treatment)))
@@ -306,6 +308,15 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
         policy = carried_over(law_record(treatment), problem.network)
     else:
         policy = read_treatment(problem, treatment)
+    for name, own in problem.pharmacology.items():
+        is_used = policy.controls.get((name, 1), FALSE) != FALSE
+        if is_used and own.ec50 and not policy.reads:
+            raise no_concentration(problem, name)
+        if is_used and policy.reads:
+            raise ProblemError(
+                f'"{problem.network.labels[name]}" has pharmacology, so all cells get it alike, '
+                "and a law cannot set it. Give a Schedule, or leave out its pharmacology."
+            )
     if not policy.reads:
         return held_for_ever(dosing_for(problem.network, policy.choice_at(problem.network, {})))
     if problem.prices:

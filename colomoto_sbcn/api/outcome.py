@@ -147,9 +147,11 @@ class Treated(Figures):
             )
         if self._result.problem.is_cultured:
             what = "division and death" if self._result.problem.grows else "a preculture"
+            what = "concentrations" if self._result.problem.pharmacology else what
             raise ProblemError(
                 f"{export} cannot hold {what}. For the rules of each phase, evaluate the schedule "
-                "on the problem without division, death and preculture, and export that."
+                "on the problem without division, death, preculture and pharmacology, and export "
+                "that."
             )
         if self._result.schedule is None:
             raise ProblemError(f"{export} gives the phases of a Schedule, and this is a law")

@@ -26,6 +26,7 @@ from .network import SwitchedNetwork, load, network_record
 
 _KEPT_KEYS = (
     "cost", "constraints", "max_active", "sensors", *DYNAMICS_KEYS, *OBJECTIVE_KEYS, *CULTURE_KEYS,
+    "pharmacology",
 )  # fmt: skip
 
 
@@ -91,6 +92,10 @@ class Problem:
         How long the cells grow in plain medium before time 0, or ``"settled"``.
     time_unit
         A label for reports and plots, such as ``"h"``. Nothing is converted.
+    pharmacology
+        A table by Boolean input, as in ``{"X_off": {"ec50": 2, "half_life": 8, "unit": "uM"}}``,
+        which may also have ``hill`` and ``max_effect``. The dose of such an input is a
+        concentration, which sets the share of the time for which it is on in each cell.
 
     Examples
     --------
@@ -126,6 +131,7 @@ class Problem:
         death: Mapping[str, Any] | str | None = None,
         preculture: Any = None,
         time_unit: str | None = None,
+        pharmacology: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         if not isinstance(net, SwitchedNetwork):
             raise ProblemError(f"Problem needs a network from load(), not a {type(net).__name__}")
@@ -157,6 +163,7 @@ class Problem:
                 target, horizon, terminal_cost, discount, worst_case, interval, washout
             ),
             culture=culture,
+            pharmacology=pharmacology,
         )
         check_sensors(self._record)
         lasting = lasting_changes(self._record)
@@ -332,6 +339,12 @@ class Problem:
     def time_unit(self) -> str | None:
         """Return the label of the unit of time, or None."""
         return self._record.culture.time_unit
+
+    @property
+    def pharmacology(self) -> Mapping[str, Mapping[str, Any]]:
+        """Return the keys of each input with pharmacology, without those at their defaults."""
+        table = self._record.pharmacology
+        return MappingProxyType({n: MappingProxyType(own.as_written()) for n, own in table.items()})
 
     def __repr__(self) -> str:
         network, is_timed = self.network, self._record.dynamics.is_asynchronous

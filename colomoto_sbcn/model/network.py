@@ -507,3 +507,11 @@ def intervened(circuit: Circuit, setup: Setup, node: str, target: Sequence[int])
             )
         literals.append(literal)
     return tuple(literals)
+
+
+def input_named(network: Network, name: object) -> str:
+    """Return the id of the input that a user names."""
+    is_known = isinstance(name, str) and name in network.names
+    if is_known and (found := network.names.find(str(name))) in network.inputs:
+        return found
+    raise ProblemError(network.unknown_input(name))

@@ -13,7 +13,7 @@ from ..errors import LimitError, ProblemError, errors_at, shorten
 from .actions import ActionSpace
 from .arguments import is_listing, items_of
 from .cohort import Members, check_treated_alike
-from .network import Network
+from .network import Network, input_named
 from .numbers import Time, read_count, read_time, read_weight, shown
 from .objective import check_steps, count_intervals
 from .problem import ControlProblem
@@ -24,7 +24,6 @@ from .schedule import (
     Timetable,
     checked_dose,
     dosing_of,
-    input_named,
     read_dose,
     require_schedules,
     target_refusal,
@@ -178,10 +177,18 @@ def read_plan_options(
         )
     problem = members.first
     network, intervals = problem.network, _intervals(problem, period)
-    offered = {name: tuple(range(1, network.max_levels[name] + 1)) for name in network.inputs}
-    for name, own in _by_input(network, doses, "doses", is_boolean_only=True).items():
+    offered: dict[str, tuple[Dose, ...]] = {
+        name: tuple(range(1, network.max_levels[name] + 1)) for name in network.inputs
+    }
+    written = _by_input(network, doses, "doses", is_boolean_only=True)
+    for name, own in written.items():
         with errors_at("doses"):
-            offered[name] = _read_doses(problem, name, own)  # type: ignore[assignment]
+            offered[name] = _read_doses(problem, name, own)
+    given = {name: offered[name] for name in written}
+    for member, own in enumerate(members.problems):
+        with members.errors_of(member):
+            _check_doses(own, given)
+    spare = spare and _read_spare(spare, problem, given)
     return PlanOptions(
         interval=problem.objective.interval or 1,
         intervals=intervals,
@@ -194,12 +201,29 @@ def read_plan_options(
             for name, most in _by_input(network, max_time_on, "max_time_on").items()
         },
         is_worst=bool(worst),
-        spare=spare and _read_spare(spare, problem),
+        spare=spare,
         min_viability=_read_viability(min_viability, spare),
     )
 
 
-def _read_spare(spare: Members, treated: ControlProblem) -> Members:
+def _check_doses(problem: ControlProblem, given: Mapping[str, tuple[Dose, ...]]) -> None:
+    """Refuse doses that a problem cannot take, and an input with an ec50 that is given none."""
+    for name, own in problem.pharmacology.items():
+        if own.ec50 and name not in given:
+            label, doses = problem.network.labels[name], [float(own.ec50), float(10 * own.ec50)]
+            raise ProblemError(
+                f'"{label}" has an ec50, so doses must list the concentrations on offer, as in '
+                f'doses={{"{label}": [{doses[0]:g}, {doses[1]:g}]}}'
+            )
+    with errors_at("doses"):
+        for name, own_doses in given.items():
+            for dose in own_doses:
+                checked_dose(problem, name, dose)
+
+
+def _read_spare(
+    spare: Members, treated: ControlProblem, doses: Mapping[str, tuple[Dose, ...]]
+) -> Members:
     """Check the cells to spare. Of their problems, only the count at the end matters."""
     if not treated.counts_cells:
         raise ProblemError(
@@ -212,6 +236,7 @@ def _read_spare(spare: Members, treated: ControlProblem) -> Members:
             if not problem.grows:
                 raise ProblemError("it has no division or death, so it has no viability")
             check_treated_alike(problem, treated, "the problem", ("preculture", "time_unit"))
+            _check_doses(problem, doses)
             problems.append(counted(problem))
     return spare.with_problems(problems)
 

@@ -21,6 +21,7 @@ from .memory import start_node
 from .network import Network
 from .numbers import Time, read_weight
 from .objective import SETTLED, Objective
+from .pharmacology import Pharmacology
 from .states import written_levels
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
@@ -79,6 +80,7 @@ class ControlProblem:
     """With growth, the terms that the dish pays once. In `terms`, FALSE stands in their place."""
     end_price: Fraction = Fraction(0)
     """The same of the terminal cost, which cannot read an input."""
+    pharmacology: Mapping[str, Pharmacology] = field(default_factory=dict)
 
     @property
     def grows(self) -> bool:
@@ -115,7 +117,7 @@ class ControlProblem:
     @property
     def is_cultured(self) -> bool:
         """Tell whether the problem is of a whole dish, so that no closed loop gives its cost."""
-        return self.grows or bool(self.culture.preculture)
+        return self.grows or bool(self.culture.preculture or self.pharmacology)
 
     @property
     def can_be_sampled(self) -> bool:
@@ -282,6 +284,7 @@ class ControlProblem:
             "washout": self.objective.washout,
             "division or death": self.grows,
             "preculture": self.culture.preculture,
+            "pharmacology": self.pharmacology,
         }
         return " or ".join(source for source, is_present in sources.items() if is_present)
 

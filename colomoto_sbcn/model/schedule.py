@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
 from .arguments import as_float, is_listing, items_of
-from .network import Network, as_names
+from .network import as_names, input_named
 from .numbers import (
     Time,
     plain_number,
@@ -22,13 +22,20 @@ from .numbers import (
     whole_if_so,
 )
 from .objective import check_steps
+from .pharmacology import MOST_CONCENTRATION
 from .problem import ControlProblem
-from .rules import MAX_LEVEL
 
 MAX_PHASES = 10_000
 
 Dose = int | Fraction
-"""A level, or a share of the cells between 0 and 1."""
+"""A level, a share of the cells between 0 and 1, or a concentration."""
+
+
+class _On(int):
+    """Marks the dose of an input that is only said to be on, which is no concentration."""
+
+
+ON = _On(1)
 
 
 class Dosing(NamedTuple):
@@ -38,6 +45,8 @@ class Dosing(NamedTuple):
     """The inputs that are not 0, in the order of their names."""
     mode: str | None = None
     """None stands for the first mode."""
+    residues: tuple[tuple[str, float], ...] = ()
+    """In a protocol, the concentrations that earlier doses have left above these ones."""
 
     @property
     def total(self) -> Dose:
@@ -152,7 +161,7 @@ def read_timetable(written: object, repeats: bool) -> Timetable:
 def read_dosing(written: object) -> Dosing:
     """Read a list of the inputs that are on, or a dict of doses. ``"@name"`` picks a mode."""
     if not isinstance(written, Mapping):
-        written = dict.fromkeys(as_names(written, "what is on", ProblemError), 1)
+        written = dict.fromkeys(as_names(written, "what is on", ProblemError), ON)
     doses: dict[str, Dose] = {}
     for name, value in written.items():
         if not (isinstance(name, str) and name):
@@ -168,51 +177,57 @@ def read_dosing(written: object) -> Dosing:
 
 
 def read_dose(value: object, name: str) -> Dose:
-    """Read a share of the cells from 0 to 1, or a whole level."""
+    """Read a share of the cells, a level or a concentration. Only a problem can tell which."""
     place = f'"{shorten(name)}"'
+    if value is ON or isinstance(value, bool | np.bool_):
+        return ON if value else 0
     try:
-        dose = (
-            Fraction(int(value))
-            if isinstance(value, bool | np.bool_)
-            else read_weight(value, place)
-        )
+        dose = read_weight(value, place)
     except ProblemError:
         raise ProblemError(f"{place}: the dose must be a number, not {shown(value)}") from None
     if 0 < dose < 1:
         return read_probability(value, place)
-    if dose < 0 or dose.denominator != 1 or dose > MAX_LEVEL:
+    if not 0 <= dose <= MOST_CONCENTRATION:
         raise _no_such_dose(place, value)
-    return int(dose)
+    return whole_if_so(dose)
 
 
 def _no_such_dose(place: str, value: object) -> ProblemError:
     return ProblemError(
         f"{place}: a dose is the share of the cells in which the drug acts, from 0 to 1, not "
-        f"{shown(value)}. Only an input with levels takes a higher, whole number."
+        f"{shown(value)}. An input with levels takes a whole number, and one with an ec50 in "
+        "pharmacology a concentration up to 1e15."
     )
-
-
-def input_named(network: Network, name: object) -> str:
-    """Return the id of the input that a user names."""
-    is_known = isinstance(name, str) and name in network.names
-    if is_known and (found := network.names.find(str(name))) in network.inputs:
-        return found
-    raise ProblemError(network.unknown_input(name))
 
 
 def checked_dose(problem: ControlProblem, name: str, dose: Dose) -> Dose:
     """Return `dose`, or refuse one that the input with this id cannot take."""
     top, place = problem.network.max_levels[name], f'"{problem.network.labels[name]}"'
+    own = problem.pharmacology.get(name)
+    if own and own.ec50 and isinstance(dose, _On):
+        raise no_concentration(problem, name)
+    if own and (own.ec50 or not own.max_effect or dose <= 1):
+        return whole_if_so(dose)
     if top > 1 and not (dose <= top and dose == int(dose)):
         raise ProblemError(f"{place} takes a whole level from 0 to {top}, not {plain_number(dose)}")
     if dose > top:
-        raise _no_such_dose(place, dose)
+        raise _no_such_dose(place, plain_number(dose))
     if 0 < dose < 1 and problem.grows:
         raise ProblemError(
             f"{place}: a dose of {plain_number(dose)} is a share of the cells, and with growth the "
-            "others would pass on their resistance. Give 0 or 1, or give the drug for less time."
+            "others would pass on their resistance. Give 0 or 1, give the drug for less time, or "
+            "give it an ec50 in pharmacology."
         )
-    return dose
+    return whole_if_so(dose)
+
+
+def no_concentration(problem: ControlProblem, name: str) -> ProblemError:
+    """Return the error for an input with an ec50 that is only said to be on."""
+    label, ec50 = problem.network.labels[name], problem.pharmacology[name].ec50
+    return ProblemError(
+        f'"{label}" has an ec50, so it needs a concentration, as in '
+        f'{{"{label}": {float(ec50 or 1):g}}}'
+    )
 
 
 def fitted_dosing(problem: ControlProblem, dosing: Dosing) -> Dosing:
@@ -258,7 +273,11 @@ def target_refusal(problem: ControlProblem, what: str) -> ProblemError:
     )
 
 
-def has_partial_dose(treatment: object) -> bool:
+def is_by_doses(problem: ControlProblem, treatment: object) -> bool:
     """Tell whether a treatment is a dict with a number that is no level, and so must be a dose."""
-    values = treatment.values() if isinstance(treatment, Mapping) else ()
-    return any(math.isfinite(dose) and dose % 1 for dose in map(as_float, values))
+    names = problem.network.names
+    for name, value in treatment.items() if isinstance(treatment, Mapping) else ():
+        is_graded = name in names and names.find(name) in problem.pharmacology
+        if math.isfinite(as_float(value)) and (is_graded or as_float(value) % 1):
+            return True
+    return False

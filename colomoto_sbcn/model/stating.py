@@ -33,6 +33,7 @@ from .memory import start_node
 from .network import OPTION_OF_SUFFIX, Network, as_names, build_network
 from .numbers import common_scale, read_count, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
+from .pharmacology import check_pharmacology, read_pharmacology
 from .problem import Constraint, ControlProblem, StepFunction
 from .rules import ISTATE, Model, level_atoms
 from .scheduled_nodes import check_scheduled_nodes
@@ -72,6 +73,7 @@ def build_problem(
     sensors: Any = None,
     objective: Objective | None = None,
     culture: Culture | None = None,
+    pharmacology: Any = None,
     acting: Collection[str] | None = None,
 ) -> ControlProblem:
     """Check and parse the parts of a problem, and return the `ControlProblem`.
@@ -81,6 +83,9 @@ def build_problem(
     objective, culture, network = objective or Objective(), culture or Culture(), network.as_loaded
     check_culture(culture, objective, dynamics)
     check_scheduled_nodes(network, objective)
+    pharmacology = read_pharmacology(network, pharmacology)
+    if pharmacology:
+        check_pharmacology(objective)
     most = None if max_active is None else read_count(max_active, "max_active")
     initial, others = with_stored_start(network, initial, read_others(others))
     named = _named_slips(network, initial)
@@ -130,6 +135,7 @@ def build_problem(
         may_end=may_end,
         end_terms=tuple(charge.term for charge in end_charges),
         culture=culture,
+        pharmacology=pharmacology,
         growth=_growth_of(network, parser, culture),
         prices=tuple((own.literal, own.weight) for own in charges if own.is_price),
         end_price=sum(
@@ -157,6 +163,10 @@ def restated(problem: ControlProblem, **changes: Any) -> ControlProblem:
         "sensors": problem.sensors,
         "objective": problem.objective,
         "culture": problem.culture,
+    }
+    inputs = changes.get("network", problem.network).inputs
+    arguments["pharmacology"] = {
+        name: own.as_written() for name, own in problem.pharmacology.items() if name in inputs
     }
     return build_problem(**arguments | changes)
 

@@ -33,6 +33,7 @@ _PROBLEM_KEYS = (
     *DYNAMICS_KEYS,
     *OBJECTIVE_KEYS,
     *CULTURE_KEYS,
+    "pharmacology",
 )
 _KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan", "cohort", "spare")
 _COHORT_SOURCES = ("models", "perturbations", "random_rates", "members")
@@ -253,7 +254,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
     ):
         section = table.get(name)
         for key, value in section.items() if isinstance(section, dict) else ():
-            if key in ("drugs", "plan", "cohort", "spare"):
+            if key in ("drugs", "plan", "cohort", "spare", "pharmacology"):
                 is_misplaced = name != "modes" and isinstance(value, dict)
             elif key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
                 is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))
@@ -306,7 +307,7 @@ def _is_setting(key: str, value: Any) -> bool:
     times = ("horizon", "interval", "washout", "preculture")
     if key in ("noise", "discount", *times) and isinstance(value, Decimal):
         return True
-    if key in ("division", "death"):
+    if key in ("division", "death", "pharmacology"):
         return isinstance(value, dict) and not all(level.isdigit() for level in value)
     if key in (*times, "worst_case") and not isinstance(value, str):
         return value is True if key == "worst_case" else type(value) is int and value > 3

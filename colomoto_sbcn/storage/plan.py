@@ -189,7 +189,7 @@ def timetable_to_data(timetable: Timetable) -> list[Any]:
     """Return the phases of a schedule exactly, each as its duration, its doses and its mode."""
     return [
         [time_to_data(duration), [[name, time_to_data(dose)] for name, dose in doses], mode]
-        for duration, (doses, mode) in timetable.phases
+        for duration, (doses, mode, _) in timetable.phases
     ]
 
 

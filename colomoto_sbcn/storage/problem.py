@@ -203,6 +203,7 @@ def problem_to_data(problem: ControlProblem) -> dict[str, Any]:
         **(_dynamics_to_data(problem) if problem.is_stochastic or problem.is_game else {}),
         **(_objective_to_data(problem.objective) if problem.objective != Objective() else {}),
         **({"culture": _culture_to_data(problem.culture)} if problem.culture != Culture() else {}),
+        **({"pharmacology": _pharmacology_to_data(problem)} if problem.pharmacology else {}),
         **({"drugs": drugs} if drugs else {}),
         **({"absent": dict(network.setup.absent)} if network.setup.absent else {}),
     }
@@ -226,6 +227,13 @@ def _culture_to_data(culture: Culture) -> dict[str, Any]:
         is_table = isinstance(written, Mapping)
         data[key] = {text: str(rate) for text, rate in written.items()} if is_table else written  # type: ignore[union-attr]
     return data
+
+
+def _pharmacology_to_data(problem: ControlProblem) -> dict[str, Any]:
+    return {
+        name: {key: time_to_data(value) for key, value in own.as_written().items()}
+        for name, own in problem.pharmacology.items()
+    }
 
 
 def time_to_data(time: object) -> object:
@@ -282,6 +290,10 @@ def problem_from_data(data: dict[str, Any], source: str, is_old: bool = False) -
         objective=read_objective(**objective),
         dynamics=dynamics,
         culture=read_culture(**culture),
+        pharmacology={
+            name: {key: time_from_data(value) for key, value in own.items()}
+            for name, own in data.get("pharmacology", {}).items()
+        },
     )
 
 

@@ -24,7 +24,8 @@ def question_of(problem: ControlProblem) -> tuple[object, ...]:
     """Return all that a system takes from a problem, besides the way in which its nodes move."""
     objective = problem.objective
     ending = objective.target, objective.stops_at_target, objective.terminal_cost
-    return problem.cost, problem.constraints, problem.actions, problem.culture, *ending
+    dish = problem.culture, problem.pharmacology
+    return problem.cost, problem.constraints, problem.actions, *dish, *ending
 
 
 def motion_of(problem: ControlProblem) -> Hashable:
