@@ -1,13 +1,17 @@
 """Cohorts: proofs, the published patients beside MaBoSS, an ensemble, a screen and a plan for all.
 
-python benchmarks/cohorts.py [proofs] [patients] [ensemble] [screen] [plan] [growth]
+python benchmarks/cohorts.py [proofs] [patients] [ensemble] [screen] [plan] [growth] [tables]
 """
 
 import csv
 import statistics
+import tempfile
 import warnings
 import zipfile
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from common import SHARED, agree, heading, measure, row, run_sections, warm_up
 from peers import maboss_run
 from schedules import CASES, PROSTATE, is_near, problem_of, questions, timed
@@ -123,6 +127,41 @@ def growth() -> None:
         row(count, *measure(evaluate_patients, count)[1:])
 
 
+def tables(size: int = 2000) -> None:
+    """The published BRAF scores, and the time to read patients of whom hardly two are alike."""
+    folder = SHARED / "lab" / "braf"
+    problem = sbcn.Problem(
+        sbcn.load(folder / "BRAF_Model.bnd", inhibit=["BRAF"]),
+        initial="random",
+        horizon=49,
+        terminal_cost={"Proliferation_b1": 0.5, "Proliferation_b2": 0.5},
+    )
+    cohort = sbcn.Cohort.from_profiles(
+        problem,
+        mutations=folder / "BRAF_Model_CL_mut.csv",
+        expression=folder / "BRAF_Model_CL_RNA_norm.csv",
+    )
+    warm_up()
+    members, seconds = timed(lambda: sbcn.evaluate(cohort, ["BRAF_off"]).members)
+    published = pd.read_csv(folder / "measured.csv").groupby("Patient_ID")["Score"].first()
+    correlation = published.corr(members["cost"] / members["untreated"])
+    agree("BRAF scores", True, correlation >= 0.99)
+    heading("BRAF inhibition", ["Members", "Published scores", "r", "Seconds"])
+    row(len(cohort), len(published), f"{correlation:.4f}", seconds)
+
+    random, nodes = np.random.default_rng(0), problem.network.nodes
+    shape, names = (size, len(nodes)), [f"patient {n}" for n in range(size)]
+    levels = random.choice([0, 1, np.nan], shape, p=[0.05, 0.05, 0.9])
+    with tempfile.TemporaryDirectory() as scratch:
+        mutations, expression = Path(scratch, "mutations.csv"), Path(scratch, "expression.csv")
+        pd.DataFrame(levels, names, nodes).to_csv(mutations)
+        pd.DataFrame(random.random(shape), names, nodes).to_csv(expression)
+        _, alone = timed(sbcn.Cohort.from_perturbations, problem, mutations)
+        _, both = timed(sbcn.Cohort.from_profiles, problem, mutations, expression)
+    heading(f"{size:,} patients by {len(nodes)} nodes", ["Mutations (s)", "With expression (s)"])
+    row(alone, both)
+
+
 SECTIONS = {
     "proofs": proofs,
     "patients": patients,
@@ -130,8 +169,9 @@ SECTIONS = {
     "screen": screen,
     "plan": plan,
     "growth": growth,
+    "tables": tables,
 }
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*(has no rule|the change lasts)")
+    warnings.filterwarnings("ignore", ".*(has no rule|the change lasts|has no row)")
     run_sections(SECTIONS, __doc__)

@@ -1,29 +1,39 @@
 """Define `Cohort`: the patients, cell lines, mutants or models that are to get one treatment."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 from ..console import printable
 from ..display.html import as_html
-from ..errors import ProblemError, errors_at, joined, shorten, unknown
+from ..errors import ProblemError, errors_at, joined, shorten, unknown, warn
 from ..model.arguments import is_whole, read_path
 from ..model.cohort import (
     Members,
     build_members,
     check_count,
     errors_of_member,
+    with_expressed_rates,
     with_idle_inputs,
     with_random_rates,
 )
-from ..model.distributions import as_written, held_at
+from ..model.distributions import as_written, held_at, without_nodes
+from ..model.memory import start_node
 from ..model.network import Setup, as_names, build_network
-from ..model.numbers import read_count
+from ..model.numbers import read_count, read_start_probability
+from ..model.signals import unregulated_nodes
 from ..model.stating import read_fixed
+from ..readers.member_table import (
+    MemberTable,
+    is_frame,
+    is_table_name,
+    read_expression,
+    read_mutations,
+)
 from ..readers.problem_file import ProblemFile, read_problem_file
 from .calls import public_methods
-from .network import SwitchedNetwork, network_record, with_records
+from .network import SwitchedNetwork, with_records
 from .problem import Problem, problem_in, problem_record, public_problem, warn_of_spare
 
 
@@ -102,9 +112,7 @@ class Cohort(Mapping[str, Problem]):
         return Cohort(members)
 
     @staticmethod
-    def from_perturbations(
-        problem: Problem, perturbations: Mapping[str, Any] | Iterable[str] | None = None
-    ) -> "Cohort":
+    def from_perturbations(problem: Problem, perturbations: Any = None) -> "Cohort":
         """Make one member for each mutant, which has some nodes fixed from the start.
 
         Parameters
@@ -113,7 +121,9 @@ class Cohort(Mapping[str, Problem]):
             What all members have in common.
         perturbations
             A dict from names to the levels that they fix, with ``{}`` for the wild type. Or a list
-            of names from ``problem.network.perturbations``, which by default are all taken.
+            of names from ``problem.network.perturbations``, which by default are all taken. Or a
+            DataFrame or the path of a CSV file, with a row for each member and a column for each
+            node, in which an empty cell or NA leaves the node unaltered.
 
         Examples
         --------
@@ -123,6 +133,10 @@ class Cohort(Mapping[str, Problem]):
         <Cohort: 2 members (wild type, A gain); inputs: B_off>
         """
         network, members = problem_record(problem).network, {}
+        if _is_table(perturbations, problem):
+            table = read_mutations(perturbations, network)
+            _warn_of_strays(table.strays)
+            perturbations = table.members
         if perturbations is None and not (perturbations := problem.network.perturbations):
             raise ProblemError(
                 "the model's file stores no perturbations. Give them as a dict, such as "
@@ -130,11 +144,63 @@ class Cohort(Mapping[str, Problem]):
             )
         if not isinstance(perturbations, Mapping):
             perturbations = {n: n for n in as_names(perturbations, "perturbations", ProblemError)}
+        mutants = _Mutants(problem)
         for name, levels in _by_name(perturbations).items():
             with errors_of_member(name):
-                fixed = Setup(fixed=read_fixed(network.models, levels))
-                mutant = build_network(network.models, network.setup.joined(fixed))
-                members[name] = _on_mutant(problem, SwitchedNetwork(mutant))
+                members[name] = mutants.member(read_fixed(network.models, levels), {})
+        return Cohort(members)
+
+    @staticmethod
+    def from_profiles(problem: Problem, mutations: Any = None, expression: Any = None) -> "Cohort":
+        """Tailor the problem to each patient or cell line, as PROFILE does (Béal et al. 2019).
+
+        Each table is a DataFrame or the path of a CSV file, with a row for each member and a column
+        for each node. An empty cell or NA leaves the node unaltered, and so does a missing row.
+
+        Parameters
+        ----------
+        problem
+            What all members have in common. For `expression` its updating must be asynchronous.
+        mutations
+            The levels at which nodes are fixed: 0 for a loss of function, and 1 for a gain.
+        expression
+            Numbers x from 0 to 1. A node's rate up is multiplied by ``100 ** (2 * x - 1)``, and its
+            rate down is divided by that. If nothing else regulates the node, x is also the
+            probability that it starts on.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from colomoto_sbcn import load
+        >>> net = load({"A": "B", "B": "!A"})
+        >>> problem = Problem(net, initial=[], cost={"A": 1}, updating="asynchronous")
+        >>> table = pd.DataFrame({"A": [0.75, 0.5]}, index=["high", "typical"])
+        >>> Cohort.from_profiles(problem, expression=table)["high"].rates["A"]
+        (Fraction(10, 1), Fraction(1, 10))
+        """
+        record = problem_record(problem)
+        if mutations is None and expression is None:
+            raise ProblemError("from_profiles needs a table: give mutations=, expression= or both")
+        if expression is not None and not record.dynamics.is_asynchronous:
+            raise ProblemError(
+                'expression needs updating="asynchronous", as a synchronous step has no rates'
+            )
+        fixed, expressed = MemberTable[int]({}, []), MemberTable[float]({}, [])
+        if mutations is not None:
+            with errors_at("mutations"):
+                fixed = read_mutations(mutations, record.network)
+        if expression is not None:
+            with errors_at("expression"):
+                expressed = read_expression(expression, record.network)
+        names = [*{**fixed.members, **expressed.members}]
+        check_count(len(names))
+        _warn_of_strays([*fixed.strays, *expressed.strays])
+        _warn_of_missing_rows(names, mutations=fixed.members, expression=expressed.members)
+        mutants, members = _Mutants(problem), {}
+        for name in names:
+            with errors_of_member(name):
+                own = expressed.members.get(name, {})
+                members[name] = mutants.member(fixed.members.get(name, {}), own)
         return Cohort(members)
 
     @staticmethod
@@ -273,14 +339,77 @@ def _plain(models: Mapping[str, Any]) -> dict[str, Any]:
     return {name: with_records(model) for name, model in models.items()}
 
 
-def _on_mutant(problem: Problem, mutant: SwitchedNetwork) -> Problem:
-    """Return the problem on a mutant, whose fixed nodes start at their own levels."""
-    record, fixed = problem_record(problem), network_record(mutant).setup.fixed
-    initial: Any = [{**cube, **fixed} for cube in record.whole_initial]
-    if record.distribution:
-        initial = as_written(tuple(held_at(factor, fixed) for factor in record.distribution))
-    disturbances = {node: p for node, p in problem.disturbances.items() if node not in fixed}
-    return problem.replace(net=mutant, initial=initial, others=None, disturbances=disturbances)
+def _is_table(written: object, problem: Problem) -> bool:
+    """Tell a table or its path from the other forms of perturbations, such as a stored name."""
+    if isinstance(written, str) and written not in problem.network.perturbations:
+        return is_table_name(written) or os.path.isfile(written)  # noqa: PTH113 (it never raises)
+    return isinstance(written, os.PathLike) or is_frame(written)
+
+
+def _warn_of_strays(headings: Iterable[str]) -> None:
+    strays = [shorten(heading) for heading in dict.fromkeys(headings)]
+    if strays:
+        warn(f"these columns are no nodes, and are left out: {joined(strays, 30)}")
+
+
+def _warn_of_missing_rows(names: Sequence[str], **tables: Mapping[str, object]) -> None:
+    """Name the members that one table lacks, since the other may just spell them differently."""
+    lacks = []
+    for key, members in tables.items():
+        missing = [shorten(name) for name in names if name not in members]
+        if members and missing:
+            lacks.append(f"{key} has no row for {joined(missing)}")
+    if lacks:
+        warn(f"{', and '.join(lacks)}. They are taken as unaltered there.")
+
+
+class _Mutants:
+    """Makes the members that differ from a problem in their fixed nodes and their expression."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._record = problem_record(problem)
+        self._unregulated = set(unregulated_nodes(self._record.network))
+
+    def member(self, levels: Mapping[str, Any], expression: Mapping[str, float]) -> Problem:
+        """Return the problem on a mutant, whose fixed nodes start at their own levels."""
+        network = self._record.network
+        mutant = network.as_loaded
+        if levels:
+            mutant = build_network(network.models, network.setup.joined(Setup(fixed=levels)))
+        fixed = mutant.setup.fixed
+        drawn = self._unregulated - fixed.keys()
+        chances = {node: x for node, x in expression.items() if node in drawn}
+        disturbances = self._problem.disturbances
+        member = self._problem.replace(
+            net=SwitchedNetwork(mutant),
+            initial=self._start(fixed, chances),
+            others=None,
+            disturbances={node: p for node, p in disturbances.items() if node not in fixed},
+        )
+        if not expression:
+            return member
+        return public_problem(with_expressed_rates(problem_record(member), expression))
+
+    def _start(self, fixed: Mapping[str, int], chances: Mapping[str, float]) -> Any:
+        """Return the start with the `fixed` levels, and with the `chances` that nodes are on."""
+        record = self._record
+        if record.distribution:
+            start = as_written(tuple(held_at(factor, fixed) for factor in record.distribution))
+        elif not chances:
+            return [{**cube, **fixed} for cube in record.whole_initial]
+        elif record.initial_count == 1:
+            start = {**record.whole_initial[0], **fixed}
+        else:
+            raise ProblemError(
+                f"its expression gives the probability that {joined(chances)} start(s) on, which "
+                'cannot be mixed with a set of starts. Give one start, or initial="random".'
+            )
+        start = without_nodes(start, {*chances, *map(start_node, chances)})
+        for node, chance in chances.items():
+            on = read_start_probability(chance, node)
+            start[node] = {0: 1 - on, record.network.max_levels[node]: on}
+        return start
 
 
 def stated_in(written: ProblemFile, path: object) -> Problem | Cohort:
@@ -293,6 +422,8 @@ def stated_in(written: ProblemFile, path: object) -> Problem | Cohort:
             cohort = Cohort.from_models(problem, keys["models"])
         elif "perturbations" in keys:
             cohort = Cohort.from_perturbations(problem, keys["perturbations"])
+        elif "profiles" in keys:
+            cohort = Cohort.from_profiles(problem, **keys["profiles"])
         elif "random_rates" in keys:
             cohort = Cohort.with_random_rates(problem, **keys["random_rates"])
         else:

@@ -61,6 +61,7 @@ _PLAN_TABLE = """\
   [cohort]                    one schedule for many members, from one of:
   models = "patients"         a folder, a zip or a list, of models or .cfg files
   perturbations = true        the mutants that the model's file stores
+  profiles = { mutations = "mutations.csv", expression = "rna.csv" }
   random_rates = { fold = 3, size = 20 }
 """
 _METHODS = """\

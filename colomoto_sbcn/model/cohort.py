@@ -4,6 +4,7 @@ import math
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
 from operator import mul
@@ -21,6 +22,10 @@ from .rules import Model, Pieces, usual_rates
 
 MAX_MEMBERS = 20_000
 MAX_FOLD = 10**6
+EXPRESSION_FOLD = 100
+"""The factor by which the highest expression speeds a node's rise, as in PROFILE."""
+_PLAIN_RATES = Fraction(1), Fraction(1)
+_RATE_RANGE = float(SMALLEST), float(LARGEST_RATE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -222,26 +227,37 @@ def with_random_rates(
         raise ProblemError(
             'random rates need updating="asynchronous", as a synchronous step has no rates'
         )
-    network, random = problem.network, np.random.default_rng(seed)
-    nodes = network.own_nodes
-    in_files = {node for model in network.models.values() for node in model.rates}
-    in_files -= problem.dynamics.rates.keys()
+    nodes, random = problem.network.own_nodes, np.random.default_rng(seed)
     for _ in range(size):
         draws = most ** random.uniform(-1, 1, (len(nodes), 2))
-        factors = dict(zip(nodes, draws.tolist(), strict=True))
-        rates = {
-            node: (_scaled(up, factors[node][0]), _scaled(down, factors[node][1]))
-            for node in nodes
-            if node not in in_files
-            for up, down in [problem.dynamics.rates.get(node, (Fraction(1), Fraction(1)))]
-        }
-        own = {node: factors[node] for node in nodes if node in in_files}
+        yield _with_factors(problem, dict(zip(nodes, draws.tolist(), strict=True)))
+
+
+def with_expressed_rates(
+    problem: ControlProblem, expression: Mapping[str, float]
+) -> ControlProblem:
+    """Return the problem in which nodes of high expression rise faster and fall more slowly."""
+    folds = {node: EXPRESSION_FOLD ** (2 * x - 1) for node, x in expression.items()}
+    return _with_factors(problem, {node: (fold, 1 / fold) for node, fold in folds.items()})
+
+
+def _with_factors(
+    problem: ControlProblem, factors: Mapping[str, Sequence[float]]
+) -> ControlProblem:
+    """Return the problem with the rates up and down of some nodes times their two factors."""
+    network = problem.network
+    in_files = {node for model in network.models.values() for node in model.rates}
+    in_files -= problem.dynamics.rates.keys()
+    rates = dict(problem.dynamics.rates)
+    for node, (up_factor, down_factor) in factors.items():
+        if node not in in_files:
+            up, down = rates.get(node, _PLAIN_RATES)
+            rates[node] = _scaled(up, up_factor), _scaled(down, down_factor)
+    own = {node: pair for node, pair in factors.items() if node in in_files}
+    if own:
         models = {mode: _with_scaled_rates(model, own) for mode, model in network.models.items()}
-        yield replace(
-            problem,
-            network=replace(network, models=models) if own else network,
-            dynamics=replace(problem.dynamics, rates=rates),
-        )
+        network = replace(network, models=models)
+    return replace(problem, network=network, dynamics=replace(problem.dynamics, rates=rates))
 
 
 def _with_scaled_rates(model: Model, factors: Mapping[str, Sequence[float]]) -> Model:
@@ -262,4 +278,6 @@ def _scaled(rate: Fraction, factor: float) -> Fraction:
     """Return a rate times a factor, to six digits and within the range of rates. 0 stays 0."""
     if not rate or factor == 1:
         return rate
-    return min(max(Fraction(f"{float(rate) * factor:.6g}"), SMALLEST), Fraction(LARGEST_RATE))
+    least, most = _RATE_RANGE
+    scaled = min(max(rate.numerator / rate.denominator * factor, least), most)
+    return Fraction(*Decimal(f"{scaled:.6g}").as_integer_ratio())

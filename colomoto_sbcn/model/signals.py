@@ -54,18 +54,23 @@ def signals_that_matter(problem: ControlProblem) -> list[str]:
     pending = list(reached)
     for node in pending:
         if node not in network.setup.fixed and node not in problem.dynamics.disturbances:
-            regulators = _regulators(network, node) - reached
+            regulators = _regulators(network, node) - {*network.inputs} - reached
             reached |= regulators
             pending += regulators
     return [node for node in signals if node in reached]
 
 
+def unregulated_nodes(network: Network) -> list[str]:
+    """Return the nodes whose rules and rates read no other node and no input."""
+    return [node for node in network.own_nodes if _regulators(network, node) <= {node}]
+
+
 def _regulators(network: Network, node: str) -> set[str]:
-    """Return the nodes that any rule or rate of `node` reads, in any mode."""
+    """Return the nodes and inputs that any rule or rate of `node` reads, in any mode."""
     names = set()
     for model in network.models.values():
         roots = [*model.targets.get(node, ())]
         roots += [literal for _, rule in model.alternatives.get(node, ()) for literal in rule]
         roots += [literal for pieces in model.rates.get(node, ()) for literal, _ in pieces]
         names |= {name for name, _ in model.circuit.support(roots)}
-    return names - set(network.inputs)
+    return names

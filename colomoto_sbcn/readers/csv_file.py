@@ -31,12 +31,18 @@ def csv_lines(path: PathLike, limit: int) -> Iterator[list[str]]:
             raise ProblemError(f"not a table in CSV: {fault}") from None
 
 
-def possible_headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
+def possible_headers(
+    lines: list[str], delimiters: str = _DELIMITERS
+) -> Iterator[tuple[int, str, list[str]]]:
     """Yield each first line split in each way: the lines above it, the delimiter and the cells."""
     for above, line in enumerate(lines[:_MOST_LINES_ABOVE]):
-        for delimiter in _DELIMITERS:
+        for delimiter in delimiters:
             reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-            yield above, delimiter, next(reader, [])
+            try:
+                cells = next(reader, [])
+            except csv.Error:  # with the wrong delimiter, a long header is one overlong cell
+                continue
+            yield above, delimiter, cells
 
 
 def numbered_rows(lines: list[str], above: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -14,6 +14,7 @@ from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from ..model.objective import OBJECTIVE_KEYS, SETTLED
 from ..model.plan_options import PLAN_KEYS
 from .files import UNDECODED, PathLike, check_decoded, decode, read_bytes
+from .member_table import is_table_name
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
 MAX_PROBLEM_BYTES = 8 * 2**20
@@ -36,7 +37,7 @@ _PROBLEM_KEYS = (
     "pharmacology",
 )
 _KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan", "cohort", "spare")
-_COHORT_SOURCES = ("models", "perturbations", "random_rates", "members")
+_COHORT_SOURCES = ("models", "perturbations", "profiles", "random_rates", "members")
 _SETTING_WORDS = {
     "washout": (SETTLED,),
     "preculture": (SETTLED,),
@@ -209,7 +210,16 @@ def _cohort_source(key: str, value: Any, folder: Path) -> Any:
     if key == "models":
         return {n: located(v) for n, v in value.items()} if type(value) is dict else located(value)
     if key == "perturbations":
+        if isinstance(value, str) and is_table_name(value):
+            return located(value)
         return None if value is True else value
+    if key == "profiles":
+        is_known = isinstance(value, dict) and value.keys() <= {"mutations", "expression"}
+        if not (is_known and value and all(isinstance(p, str) and p for p in value.values())):
+            raise ProblemError(
+                'profiles must be a table such as { mutations = "a.csv", expression = "b.csv" }'
+            )
+        return {name: located(path) for name, path in value.items()}
     if key == "random_rates":
         if not isinstance(value, dict) or value.keys() - {"seed"} != {"fold", "size"}:
             raise ProblemError("random_rates must be a table such as { fold = 3, size = 20 }")
