@@ -21,6 +21,7 @@ from ..explicit.solution import read_method
 from ..model.arguments import read_path
 from ..model.numbers import read_count
 from ..model.plan_options import read_plan_options
+from ..model.schedule import with_units
 from ..search.schedules.outcome import Planned
 from ..solver import DEFAULT_SECONDS
 from .calls import check_made_by, public, public_methods
@@ -156,7 +157,7 @@ class Plan(Treated):
     def schedule(self) -> Schedule:
         """Return the schedule. Of equal costs, it has the least dose, then the fewest changes."""
         assert self._result.schedule is not None
-        return public_schedule(self._result.schedule)
+        return public_schedule(with_units(self._result.members.problems, self._result.schedule))
 
     @property
     def gap(self) -> Any:
@@ -196,7 +197,8 @@ class Plan(Treated):
 
         rows = alternative_rows(self._plan)
         for row in rows:
-            row["schedule"] = public_schedule(row["schedule"])
+            timetable = with_units(self._result.members.problems, row["schedule"])
+            row["schedule"] = public_schedule(timetable)
             row["cost"], row["loss"] = float(row["cost"]), float(row["loss"])
         return TextTable(rows, columns=ALTERNATIVE_COLUMNS)
 

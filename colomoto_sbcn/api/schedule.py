@@ -12,7 +12,7 @@ from ..display.html import as_html
 from ..errors import SBCNError
 from ..model.arguments import read_path
 from ..model.numbers import plain_number
-from ..model.schedule import Timetable, in_cycles, read_timetable
+from ..model.schedule import Timetable, in_cycles, read_timetable, units_agree
 from .calls import public_methods
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ class Schedule:
     ----------
     phases
         Each is a duration with a list of the inputs that are on, or with a dict from inputs to
-        doses or levels. A dose between 0 and 1 is the share of the cells in which the drug acts.
-        ``"@name"`` picks a mode.
+        doses or levels. A dose between 0 and 1 is the share of the cells in which the drug acts,
+        but for an input with an ``ec50`` it is a concentration. ``"@name"`` picks a mode.
     repeat
         True to start again after the last phase for ever, or the number of cycles in all. After
         the last one, every input is 0.
@@ -57,10 +57,16 @@ class Schedule:
         """Tell whether the schedule starts again for ever. Counted cycles are in `phases`."""
         return self._record.repeats
 
+    @property
+    def units(self) -> dict[str, str]:
+        """Return the unit of each concentration, as a plan or the headings of a file give it."""
+        return {name: unit for name, unit in self._record.units.items() if unit}
+
     def to_dataframe(self) -> "DataFrame":
         """Return a table with the columns ``start`` and ``end``, and one for each input.
 
-        A schedule that repeats has a last column ``repeat``, with 1 in every row.
+        A schedule that repeats has a last column ``repeat``, with 1 in every row. A concentration
+        has its unit in the heading, as in ``X_off [uM]``.
 
         Examples
         --------
@@ -118,7 +124,12 @@ class Schedule:
         return public_schedule(read_schedule_file(read_path(path)))
 
     def __eq__(self, other: object) -> bool:
-        return self._record == other._record if isinstance(other, Schedule) else NotImplemented
+        if not isinstance(other, Schedule):
+            return NotImplemented
+        theirs = other.units
+        return self._record == other._record and all(
+            units_agree(unit, theirs.get(name, "")) for name, unit in self.units.items()
+        )
 
     def __hash__(self) -> int:
         return hash(self._record)

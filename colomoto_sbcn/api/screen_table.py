@@ -8,6 +8,7 @@ from ..analysis.screen_rows import Targets
 from ..errors import ProblemError, shorten
 from ..model.arguments import is_listing, is_whole, items_of
 from ..model.plan_options import PLAN_KEYS
+from ..model.schedule import with_units
 from ..screening.screen import Screen, ranked_columns
 from .calls import public_methods, stray_keyword
 from .cohort import public_members
@@ -227,7 +228,11 @@ def screen_table(screen: Screen) -> ScreenTable:
     """Wrap a screen as a public table, with the best row first."""
     columns = ranked_columns(screen)
     if "schedule" in columns:
-        columns["schedule"] = [own and public_schedule(own) for own in columns["schedule"]]
+        assert screen.spec.planning is not None
+        problems = screen.spec.planning.members.problems
+        columns["schedule"] = [
+            own and public_schedule(with_units(problems, own)) for own in columns["schedule"]
+        ]
     table = ScreenTable(
         {
             name: pd.Series(values, dtype=object) if name in ("targets", *_FIGURES) else values

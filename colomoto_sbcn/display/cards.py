@@ -68,7 +68,7 @@ def schedule_sheet(timetable: Timetable) -> Sheet:
     rows = []
     for start, end, dosing in islice(timetable.timed(), _MOST_ROWS):
         doses = dosing.as_written().items()
-        given = [name if dose == 1 else f"{name} ({dose:.6g})" for name, dose in doses]
+        given = [_dose_text(name, dose, timetable.units.get(name)) for name, dose in doses]
         times = wording.time_text(start), wording.time_text(end)
         rows.append((*times, " + ".join(given) or "nothing"))
     table = Table(
@@ -76,6 +76,12 @@ def schedule_sheet(timetable: Timetable) -> Sheet:
     )
     ending = "Then it starts again." if timetable.repeats else "Then every input is 0."
     return Sheet("Schedule", tables=[table], notes=[ending])
+
+
+def _dose_text(name: str, dose: float, unit: str | None) -> str:
+    if unit is not None:
+        return f"{name} ({wording.concentration_text(dose, unit)})"
+    return name if dose == 1 else f"{name} ({dose:.6g})"
 
 
 def graph_sheet(graph: TransitionGraph) -> Sheet:

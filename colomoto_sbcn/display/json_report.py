@@ -12,7 +12,7 @@ from ..analysis.baselines import Baselines, baselines_of_plan
 from ..analysis.result import Result
 from ..errors import LimitError
 from ..model.numbers import plain_number
-from ..model.schedule import Timetable
+from ..model.schedule import Timetable, with_units
 from . import wording
 from .plan_report import readouts_of
 from .report import law_is_slow, phenotype_data
@@ -156,6 +156,7 @@ def plan_data(plan: "Planned") -> dict[str, Any]:
     for row in alternatives:
         row["schedule"] = _schedule_data(row["schedule"])
         row["cost"], row["loss"] = finite_data(row["cost"]), finite_data(row["loss"])
+    units = with_units(best.members.problems, best.schedule).units
     spared, of_spared = plan.spared, {}
     if spared:
         of_spared["spared_viability"] = _unless_too_large(
@@ -164,6 +165,7 @@ def plan_data(plan: "Planned") -> dict[str, Any]:
     return {
         "schedule": _schedule_data(best.schedule),
         "repeat": best.schedule.repeats,
+        **({"units": units} if units else {}),
         **_outcome_data(best),
         **of_spared,
         "gap": finite_data(best.gap),

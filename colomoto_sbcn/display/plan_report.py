@@ -6,12 +6,11 @@ from contextlib import suppress
 from ..analysis.baselines import plan_if_asynchronous
 from ..errors import LimitError, joined, shorten
 from ..evaluation.outcome import Outcome
-from ..experiment.exposure import partial_doses
 from ..experiment.treatment import until_horizon
 from ..explicit.solution import Readings
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
-from ..model.schedule import Dose, Dosing, Timetable
+from ..model.schedule import Dose, Dosing, Timetable, concentration_unit
 from ..model.stating import level_named_by, readouts
 from ..search.schedules.outcome import Alternative, Planned
 from . import wording
@@ -26,12 +25,15 @@ _STANDARD_ERRORS = 2
 
 
 def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
-    """Say what is given: each input with its level or its share of the cells, and any mode."""
+    """Say what is given: each input with its level, concentration or dose, and any mode."""
     network = problem.network
 
     def given(name: str, dose: Dose) -> str:
         if network.max_levels[name] > 1:
             return f"{network.labels[name]}={dose}"
+        unit = concentration_unit(problem, name)
+        if unit is not None:
+            return f"{network.labels[name]} ({wording.concentration_text(dose, unit)})"
         if dose != 1:
             return f"{network.labels[name]} (dose {wording.time_text(dose)})"
         return network.labels[name]
@@ -270,13 +272,31 @@ def _notes(outcome: Outcome) -> list[str]:
     unit = problem.culture.time_unit
     clock = f"with one unit of time as 1 {unit}" if unit else "in the model's own units of time"
     notes = [f"The figures hold for {updating} updating, {clock}.", *growth_notes(problem)]
-    if schedule and partial_doses(dosing for _, dosing in schedule.phases):
-        notes.append("A dose below 1 is the share of the cells in which the drug acts.")
+    if schedule:
+        notes += _dose_notes(problem, schedule)
     if problem.cost and problem.objective.terminal_cost:
         notes.append("The cost includes what is paid until the horizon, besides the outcome.")
     if not (problem.network.inputs or problem.picks_mode):
         notes.append("The problem has no drug to give: add inhibit, activate, drugs or inputs.")
     return notes + wording.caveat_lines(outcome)
+
+
+def _dose_notes(problem: ControlProblem, schedule: Timetable) -> list[str]:
+    """Say what the doses that are no concentrations stand for, and which drugs linger."""
+    labels, drugs, notes = problem.network.labels, problem.pharmacology, []
+    partial = {name for _, own in schedule.phases for name, dose in own.doses if 0 < dose < 1}
+    shares = [labels[name] for name in schedule.drugs if name in partial and name not in drugs]
+    if shares:
+        which = f" of {joined(shares)}" if drugs else ""
+        notes.append(f"A dose{which} below 1 is the share of the cells in which the drug acts.")
+    for name in schedule.drugs:
+        if name in drugs and name in partial and not drugs[name].ec50:
+            notes.append(f"A dose of {labels[name]} is a part of its full effect, in every cell.")
+        half_life = drugs[name].half_life if name in drugs else None
+        if half_life:
+            span = wording.span_text(problem, half_life)
+            notes.append(f"When its dose is lowered, {labels[name]} halves every {span}.")
+    return notes
 
 
 def evaluation_sheet(outcome: Outcome, cost: str) -> Sheet:

@@ -23,6 +23,7 @@ from ..model.culture import CELLS, RatesOrEvent
 from ..model.network import Network
 from ..model.numbers import Time, exact_text
 from ..model.objective import STEP, step_name
+from ..model.pharmacology import Pharmacology
 from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.signals import lasting_changes, signals_that_matter
 from ..model.stating import level_named_by
@@ -108,6 +109,32 @@ def with_time_unit(problem: ControlProblem, heading: str) -> str:
 def time_text(time: Time | float) -> str:
     """Format a time or a dose."""
     return f"{time:,}" if isinstance(time, int) else f"{float(time):.6g}"
+
+
+def concentration_text(dose: Time | float, unit: str) -> str:
+    """Format a concentration, which is called one if it has no unit."""
+    return f"{time_text(dose)} {unit}" if unit else f"concentration {time_text(dose)}"
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    """Return the heading of a column of doses, with their unit in brackets if they have one."""
+    if not unit:
+        return name
+    return f"{name} [{unit.replace('[', '(').replace(']', ')')}]"
+
+
+def weighted_sum(weights: Mapping[str, Fraction]) -> str:
+    """Write weighted terms as one sum.
+
+    >>> weighted_sum({"A": Fraction(1), "B | C": Fraction(-2)})
+    'A - 2 (B | C)'
+    """
+    terms = []
+    for text, weight in weights.items():
+        factor = "" if abs(weight) == 1 else f"{float(abs(weight)):g} "
+        term = f"({text})" if " " in text else text
+        terms.append(f"{'-' if weight < 0 else '+'} {factor}{term}")
+    return " ".join(terms).removeprefix("+ ")
 
 
 def when_read(problem: ControlProblem) -> str:
@@ -281,6 +308,17 @@ def fixed_levels(network: Network, most: int) -> str:
     return joined((f"{network.labels[node]}={level}" for node, level in fixed.items()), most)
 
 
+def _drug_text(problem: ControlProblem, drug: Pharmacology) -> str:
+    parts = []
+    if drug.ec50:
+        parts.append(f"EC50 {time_text(drug.ec50)} {drug.unit or ''}".rstrip())
+        parts.append(f"Hill slope {time_text(drug.hill)}")
+    parts.append(f"greatest effect {time_text(drug.max_effect)}")
+    if drug.half_life:
+        parts.append(f"half-life {span_text(problem, drug.half_life)}")
+    return ", ".join(parts)
+
+
 def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     """Return labelled lines that state the problem, with lists cut at `most` items."""
     network, cost = problem.network, problem.cost
@@ -294,6 +332,8 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     for drug, aims in islice(network.setup.drugs.items(), most):
         targets = joined((f"{network.labels[node]}={level}" for node, level in aims.items()), most)
         facts.append(("Drug", f"{drug} aims at {targets}"))
+    for name, own in islice(problem.pharmacology.items(), most):
+        facts.append(("Pharmacology", f"{network.labels[name]}: {_drug_text(problem, own)}"))
     if problem.sensors is not None:
         facts.append(
             (

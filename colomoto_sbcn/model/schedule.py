@@ -1,8 +1,8 @@
 """Hold a schedule, which doses all cells alike by the clock, and read one as users write it."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import groupby
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
 from .arguments import as_float, is_listing, items_of
-from .network import as_names, input_named
+from .network import Network, as_names, input_named
 from .numbers import (
     Time,
     plain_number,
@@ -81,6 +81,10 @@ class Timetable:
     phases: tuple[Phase, ...]
     repeats: bool = False
     """Whether it starts again after its last phase. If not, nothing is given from then on."""
+    units: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """The inputs whose doses are known to be concentrations, each with a unit that may be empty."""
+    percentages: frozenset[str] = field(default=frozenset(), compare=False)
+    """The inputs whose doses a file gave with "%", which are no concentrations."""
 
     @property
     def duration(self) -> Time:
@@ -92,6 +96,16 @@ class Timetable:
         start: Time = 0
         for duration, dosing in self.phases:
             yield start, (start := whole_if_so(start + duration)), dosing
+
+    def renamed(self, names: Mapping[str, str]) -> "Timetable":
+        """Return the timetable with other names for some inputs, which lose their units."""
+        phases = []
+        for duration, dosing in self.phases:
+            own = {names.get(name, name): dose for name, dose in dosing.doses}
+            phases.append(Phase(duration, dosing_of(own, dosing.mode)))
+        units = {name: unit for name, unit in self.units.items() if name not in names}
+        percentages = frozenset(names.get(name, name) for name in self.percentages)
+        return Timetable(tuple(phases), self.repeats, units, percentages)
 
     @property
     def changes(self) -> int:
@@ -128,7 +142,8 @@ def in_cycles(timetable: Timetable, count: object) -> Timetable:
             f"{cycles:,.0f} cycles have more than the limit of {MAX_PHASES:,} phases",
             remedy="Let the schedule repeat for ever, and end it by the horizon.",
         )
-    return timetable_of(timetable.phases * max(1, int(cycles)))
+    phases = timetable_of(timetable.phases * max(1, int(cycles))).phases
+    return replace(timetable, phases=phases, repeats=False)
 
 
 def held_for_ever(dosing: Dosing) -> Timetable:
@@ -246,8 +261,83 @@ def fitted_dosing(problem: ControlProblem, dosing: Dosing) -> Dosing:
     return dosing_of(doses, None if dosing.mode == network.modes[0] else dosing.mode)
 
 
+def concentration_unit(problem: ControlProblem, name: str) -> str | None:
+    """Return the unit of the input with this id, or None unless its doses are concentrations."""
+    drug = problem.pharmacology.get(name)
+    if drug and (drug.ec50 or (drug.unit and _is_inert(problem, name))):
+        return drug.unit or ""
+    return None
+
+
+def _is_inert(problem: ControlProblem, name: str) -> bool:
+    """Tell whether a drug does nothing, as in a resistant clone, and so takes any kind of dose."""
+    return name in problem.pharmacology and not problem.pharmacology[name].max_effect
+
+
+def shared_unit(problems: Iterable[ControlProblem], name: str) -> str | None:
+    """Return `concentration_unit` for a cohort. It is empty if the members name several units."""
+    units = set()
+    for problem in problems:
+        unit = concentration_unit(problem, name)
+        if unit is not None:
+            units.add(unit)
+        elif not _is_inert(problem, name):
+            return None
+    named = sorted(units - {""})
+    if named and all(units_agree(named[0], unit) for unit in named):
+        return named[0]
+    return "" if units else None
+
+
+def with_units(problems: Sequence[ControlProblem], timetable: Timetable) -> Timetable:
+    """Return a timetable that fits the problems, with the units of its concentrations."""
+    units = {name: shared_unit(problems, name) for name in timetable.drugs}
+    return replace(timetable, units={n: unit for n, unit in units.items() if unit is not None})
+
+
+def units_agree(first: str, second: str) -> bool:
+    """Tell whether two units are spellings of one, as uM and µM are. An empty one fits any."""
+    plain = str.maketrans("\u03bc[]", "u()", " ")
+    spellings = {unit.casefold().translate(plain) for unit in (first, second)}
+    return len(spellings - {""}) < 2
+
+
+def _with_whole_names(network: Network, timetable: Timetable) -> Timetable:
+    """Give back to its name what was read as a unit, if an input is called such as "Ca [ER]"."""
+    whole = {name: f"{name} [{unit}]" for name, unit in timetable.units.items()}
+    whole = {name: own for name, own in whole.items() if own in network.names}
+    return timetable.renamed(whole) if whole else timetable
+
+
+def _check_units(problem: ControlProblem, timetable: Timetable) -> None:
+    """Refuse doses that the problem would take for something other than was meant."""
+    for name in timetable.drugs:
+        if name not in problem.network.names:
+            continue  # its phase is named when that is fitted
+        drug = problem.network.names.find(name)
+        own = concentration_unit(problem, drug)
+        unit, place = timetable.units.get(name), f'the schedule gives "{shorten(name)}"'
+        if own is not None and name in timetable.percentages:
+            raise ProblemError(
+                f"{place} as a percentage, but it has an ec50. Give a concentration."
+            )
+        if unit is not None and own is None and not _is_inert(problem, drug):
+            how = f"in {shorten(unit)}" if unit else "as a concentration"
+            raise ProblemError(
+                f"{place} {how}, but the problem has no ec50 for it. Add one to pharmacology, or "
+                "give doses from 0 to 1 without a unit."
+            )
+        if unit and own and not units_agree(unit, own):
+            raise ProblemError(
+                f"{place} in {shorten(unit)}, but the problem has it in {shorten(own)}. Nothing "
+                f"is converted, so give the doses in {shorten(own)}."
+            )
+
+
 def fitted_timetable(problem: ControlProblem, timetable: Timetable) -> Timetable:
     """Check a timetable against a problem, and return it with ids in place of names."""
+    timetable = _with_whole_names(problem.network, timetable)
+    _check_units(problem, timetable)
     phases = []
     for start, end, dosing in timetable.timed():
         with errors_at(f"the schedule, from time {float(start):g}"):

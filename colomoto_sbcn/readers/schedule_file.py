@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from itertools import zip_longest
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from ..model.numbers import Time, read_time
 from ..model.schedule import (
     MAX_PHASES,
     NOTHING,
+    ON,
+    Dose,
     Dosing,
     Timetable,
     in_cycles,
@@ -24,13 +27,18 @@ from .files import PathLike
 MAX_SCHEDULE_BYTES = 8 * 2**20
 START, END, REPEAT = OWN_COLUMNS = ("start", "end", "repeat")
 INPUT_SUFFIX = " (input)"
-"""What follows the name of an input that is also that of one of the table's own columns."""
+"""What follows the name of an input that could pass for an own column, or for having a unit."""
 
 _WORDS = {"": 0, "-": 0, "false": 0, "no": 0, "off": 0, "true": 1, "yes": 1, "on": 1, "x": 1}
 _REMARKS = ("note", "remark", "comment", "description")
 _TIME_HEADING = re.compile(
     r"(?:(?P<start>start|from)|end|to)(?: time)?(?: ?[(\[](?!input)(?P<unit>[\w. ]+)[)\]])?", re.I
 )
+_UNIT = re.compile(
+    r"(?: \[(?P<any>[^\[\]]+)\]"
+    r"| ?[(\[] ?(?P<usual>[fpnuµμm]?M|[fpnuµμm]?(?:g|mol|I?U)/[umµμ]?[lL]) ?[)\]])\Z"
+)
+"""Any unit in square brackets, or a usual one in round brackets, which names often have too."""
 
 
 class _Row(NamedTuple):
@@ -40,16 +48,46 @@ class _Row(NamedTuple):
     end: Time
     line: int
     dosing: Dosing
-    repeats: Fraction | None
+    repeats: Dose | None
+    percentages: frozenset[str]
 
 
 def read_schedule_file(path: PathLike) -> Timetable:
     """Read a table with the columns start and end, and one for each input.
 
-    Times that no row covers are untreated, and an empty cell is a dose of 0.
+    Times that no row covers are untreated, and an empty cell is a dose of 0. A heading may end in
+    the unit of its concentrations, as in ``X_off [uM]``.
     """
     with csv_lines(path, MAX_SCHEDULE_BYTES) as lines:
-        return _timetable(sorted(_rows(lines), key=lambda row: row[:3]))
+        rows = sorted(_rows(lines), key=lambda row: row[:3])
+        timetable = _timetable(rows)
+        percentages = frozenset().union(*(row.percentages for row in rows))
+        return _with_inputs(replace(timetable, percentages=percentages))
+
+
+def needs_suffix(name: str) -> bool:
+    """Tell whether the name of an input would be misread as a heading, without `INPUT_SUFFIX`."""
+    return name.lower() in OWN_COLUMNS or bool(_UNIT.search(name))
+
+
+def _input_and_unit(heading: str) -> tuple[str, str]:
+    found, unit = _UNIT.search(heading), ""
+    if found and found.start():
+        heading, unit = heading[: found.start()].rstrip(), found["any"] or found["usual"]
+    name = heading.removesuffix(INPUT_SUFFIX)
+    return name if needs_suffix(name) else heading, unit.strip()
+
+
+def _with_inputs(by_heading: Timetable) -> Timetable:
+    """Return the timetable with inputs in place of the headings, and with their units."""
+    parts = {heading: _input_and_unit(heading) for heading in by_heading.drugs}
+    counts = Counter(name for name, _ in parts.values())
+    # Of "Ca [ER]" and "Ca [cytosol]", the brackets can only be a part of the names.
+    names = {
+        heading: name if counts[name] == 1 else heading for heading, (name, _) in parts.items()
+    }
+    units = {name: unit for name, unit in parts.values() if unit and counts[name] == 1}
+    return replace(by_heading.renamed(names), units=units)
 
 
 def _header(lines: list[str]) -> tuple[int, str]:
@@ -126,18 +164,15 @@ def _row(headings: list[str], cells: list[str], line: int) -> _Row:
             f"{float(start):g}"
         )
     repeat = named.pop(REPEAT, "")
-    doses = {
-        _input_name(heading): _dose(cell, heading)
-        for heading, cell in named.items()
-        if not _is_remark(cell, heading)
-    }
-    dosing = read_dosing(doses)
+    given = {heading: cell for heading, cell in named.items() if not _is_remark(cell, heading)}
+    dosing = read_dosing({heading: _dose(cell, heading) for heading, cell in given.items()})
+    percentages = frozenset(heading for heading, cell in given.items() if cell.endswith("%"))
     if start == end and dosing != NOTHING:
         raise ProblemError(
             f"it starts and ends at {float(start):g}, so its doses would never be given. A row "
             f"lasts from its start until its end: for one unit of time, end at {float(end + 1):g}."
         )
-    return _Row(start, end, line, dosing, _dose(repeat, REPEAT) if repeat else None)
+    return _Row(start, end, line, dosing, _dose(repeat, REPEAT) if repeat else None, percentages)
 
 
 def _is_remark(cell: str, heading: str) -> bool:
@@ -146,14 +181,9 @@ def _is_remark(cell: str, heading: str) -> bool:
     return heading.lower().removesuffix("s") in _REMARKS and not could_be_dose
 
 
-def _input_name(heading: str) -> str:
-    name = heading.removesuffix(INPUT_SUFFIX)
-    return name if name.lower() in OWN_COLUMNS else heading
-
-
-def _dose(cell: str, heading: str) -> Fraction:
+def _dose(cell: str, heading: str) -> Dose:
     if cell.lower() in _WORDS:
-        return Fraction(_WORDS[cell.lower()])
+        return ON if _WORDS[cell.lower()] else 0
     if cell.endswith("%"):
         return read_number(cell[:-1].strip(), heading) / 100
     return read_number(cell, heading)

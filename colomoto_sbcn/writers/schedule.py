@@ -1,8 +1,9 @@
 """Write a schedule as the table that `read_schedule_file` reads."""
 
+from ..display.wording import with_unit
 from ..model.numbers import plain_number
 from ..model.schedule import Timetable
-from ..readers.schedule_file import END, INPUT_SUFFIX, OWN_COLUMNS, REPEAT, START
+from ..readers.schedule_file import END, INPUT_SUFFIX, REPEAT, START, needs_suffix
 
 
 def schedule_rows(timetable: Timetable) -> tuple[list[str], list[list[int | float]]]:
@@ -14,5 +15,9 @@ def schedule_rows(timetable: Timetable) -> tuple[list[str], list[list[int | floa
         for start, end, dosing in timetable.timed()
         for given in [dosing.as_written()]
     ]
-    inputs = [name + INPUT_SUFFIX * (name.lower() in OWN_COLUMNS) for name in names]
+    inputs = [_heading(name, timetable.units.get(name)) for name in names]
     return [START, END, *inputs, *[REPEAT] * timetable.repeats], rows
+
+
+def _heading(name: str, unit: str | None) -> str:
+    return with_unit(name + INPUT_SUFFIX if needs_suffix(name) else name, unit)

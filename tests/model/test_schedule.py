@@ -73,7 +73,7 @@ def test_what_spreadsheets_write(write, content):
         ("start,end,A\n0,2,1\n1,3,1\n", "line 3: it starts at 1, before line 2 ends"),
         ("start,end,A\n2,1,1\n", "line 2: the duration is negative"),
         ("start,end,A\n0,1,0,5\n", "line 2: .*without a heading"),
-        ("start,end,A\n0,1,1.5\n", "line 2: .*from 0 to 1"),
+        ("start,end,A\n0,1,-1.5\n", "line 2: .*from 0 to 1"),
         ("start,end,A\n0,1 h,1\n", 'line 2: column "end": expected a plain number'),
         ("start;end;A\n0;1,000;1\n", "may be 1000 or 1.000"),
         ("start,end,A,A\n0,1,1,0\n", 'two columns "A"'),
