@@ -1,20 +1,32 @@
 """Give the response to the doses of one drug or two, as a table."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.doses import Axis, Response, axis_of_cases, axis_of_shares
-from ..display.wording import when_read
+from ..analysis.doses import (
+    SCORE,
+    SHARE,
+    Axis,
+    Readout,
+    Response,
+    axis_of_cases,
+    axis_of_shares,
+    doses_around,
+)
+from ..display.wording import weighted_sum, when_read
 from ..errors import ProblemError, errors_at, joined, shorten
 from ..evaluation.outcome import Settings
 from ..explicit.solution import read_method
 from ..model.arguments import as_float, is_listing, items_of
+from ..model.cohort import Members
 from ..model.culture import CELLS
 from ..model.network import Network, as_names, input_named
-from ..model.numbers import read_count
+from ..model.numbers import read_count, read_weights
 from ..model.problem import ControlProblem
-from ..model.schedule import checked_dose, read_dose, require_schedules
+from ..model.schedule import checked_dose, read_dose, require_schedules, shared_unit
 from ..model.stating import level_named_by, readouts
 from .calls import public
 from .cohort import Cohort, members_record
@@ -30,14 +42,16 @@ _USUAL_SHARES = (0, 0.2, 0.4, 0.6, 0.8, 1)
 _USUAL_RUNS = 20_000
 _BYTES_PER_ROW = 100
 
+Weights = dict[str, Fraction]
+
 
 @public
 def dose_response(
     problem: Problem | Cohort,
     drugs: str | Iterable[str],
     *,
-    doses: Iterable[float] | None = None,
-    readout: str | None = None,
+    doses: Iterable[float] | Mapping[str, Iterable[float]] | None = None,
+    readout: str | Mapping[str, Any] | None = None,
     method: str = "auto",
     runs: int | None = None,
     seed: int = 0,
@@ -56,12 +70,14 @@ def dose_response(
     drugs
         One input, or a list of two.
     doses
-        From 0 to 1, by default in steps of 0.2. Each is the share of the cells in which the drug
-        acts. With growth they are 0 and 1.
+        One list, or a dict with a list for each drug. For a drug with an ``ec50`` they are
+        concentrations, by default 0 and a log series around it. Otherwise they go from 0 to 1, by
+        default in steps of 0.2. Without `pharmacology` each is the share of the cells in which the
+        drug acts, and with growth 0 or 1.
     readout
         An expression for the cells that the drugs should make fewer, such as ``"Proliferation"``
-        or ``"!Apoptosis"``. By default, the one phenotype that the problem charges for, or with
-        growth the living cells.
+        or ``"!Apoptosis"``, or a dict of weights like `terminal_cost`. By default, the one
+        phenotype that the problem charges for, or with growth the living cells.
     method, seed, time_limit, memory_limit
         As for `evaluate`.
     runs
@@ -76,6 +92,8 @@ def dose_response(
         the mean of the members' own. Their ``hsa_excess`` is by how much they leave less than the
         better one alone. Each figure is followed by its standard error. With growth there are
         ``cells``, ``viability`` and ``gr``, and a ``share`` of the living only for a `readout`.
+        A dict of weights gives a ``score`` in place of the share. Drugs with a `pharmacology` are
+        in the table's ``ic50`` and ``gr50``.
 
     Examples
     --------
@@ -97,28 +115,52 @@ def dose_response(
         with given.errors_of(member):
             _check_problem(record)
     network, readout = given.first.network, _read_readout(given.first, readout)
-    axes = [_axis(given.first, drug, doses) for drug in _read_drugs(network, drugs)]
-    is_count = given.first.grows and readout == CELLS
+    names = _read_drugs(network, drugs)
+    by_drug = _doses_by_drug(network, names, doses)
+    axes = [_axis(given, drug, by_drug.get(drug)) for drug in names]
     with errors_at("readout"):
         members = members_record(problem.replace(**_keys_for(given.first, readout)))
-        if not is_count and any(readout not in readouts(own) for own in members.problems):
-            raise ProblemError(f'"{shorten(readout)}" must read some nodes, and no input')
+        _check_terms(members, readout)
     effort = read_effort(runs, max(256, _USUAL_RUNS // len(members)))
     with limited(time_limit, memory_limit, None) as budget:
         count = math.prod(len(axis.doses) for axis in axes)
         budget.reserve(count * _BYTES_PER_ROW, f"a table of {count:,} doses")
         settings = Settings(seed, method, effort, all_nodes=False)
-        response = Response(members, axes, is_count, settings, budget)
-    by_label = {network.labels[axis.drug]: axis.doses for axis in axes}
-    return dose_table(by_label, response.columns(), readout, when_read(given.first))
+        response = Response(members, axes, _kind_of(given.first, readout), settings, budget)
+    text = readout if isinstance(readout, str) else weighted_sum(readout)
+    return dose_table(network.labels, axes, response, text, when_read(given.first))
 
 
-def _axis(problem: ControlProblem, drug: str, written: Any) -> Axis:
-    if not problem.grows:
-        return axis_of_shares(drug, _read_doses(_USUAL_SHARES if written is None else written))
-    doses = _read_doses((0, 1) if written is None else written)
+def _doses_by_drug(network: Network, drugs: list[str], written: Any) -> dict[str, Any]:
+    if not isinstance(written, Mapping):
+        return dict.fromkeys(drugs, written)
     with errors_at("doses"):
-        return axis_of_cases(drug, [checked_dose(problem, drug, read_dose(d, drug)) for d in doses])
+        by_drug = {input_named(network, name): own for name, own in written.items()}
+        others = [network.labels[name] for name in by_drug if name not in drugs]
+        if others:
+            raise ProblemError(f'"{others[0]}" is not among the drugs')
+    return by_drug
+
+
+def _axis(members: Members, drug: str, written: Any) -> Axis:
+    """Return the doses of a drug, which every member must be able to take."""
+    graded = [own.pharmacology[drug] for own in members.problems if drug in own.pharmacology]
+    ec50s = [float(own.ec50) for own in graded if own.ec50]
+    if written is None and ec50s:
+        written = doses_around(ec50s)
+    elif written is None:
+        written = (0, 1) if members.first.grows and not graded else _USUAL_SHARES
+    numbers = _read_doses(written, are_concentrations=bool(ec50s))
+    if not (graded or members.first.grows):
+        return axis_of_shares(drug, numbers)
+    with errors_at("doses"):
+        doses = [read_dose(number, drug) for number in numbers]
+        for member, problem in enumerate(members.problems):
+            with members.errors_of(member):
+                for dose in doses:
+                    checked_dose(problem, drug, dose)
+    unit = shared_unit(members.problems, drug)
+    return axis_of_cases(drug, doses)._replace(unit=unit, is_graded=bool(graded))
 
 
 def _check_problem(problem: ControlProblem) -> None:
@@ -134,24 +176,52 @@ def _check_problem(problem: ControlProblem) -> None:
         )
 
 
-def _keys_for(problem: ControlProblem, readout: str) -> dict[str, Any]:
-    """Return the keywords under which a problem's cost is the share of the cells with `readout`."""
-    share, is_timed = {readout: 1}, bool(problem.objective.horizon)
+def _keys_for(problem: ControlProblem, readout: str | Weights) -> dict[str, Any]:
+    """Return the keywords under which a problem's cost is the `readout`."""
+    share = {readout: 1} if isinstance(readout, str) else readout
+    is_timed = bool(problem.objective.horizon)
     keys: dict[str, Any] = dict.fromkeys(("max_active", "target", "discount", "sensors"))
     keys |= {"cost": {} if is_timed else share, "terminal_cost": share if is_timed else None}
     return keys | {"constraints": ()}
 
 
-def _read_readout(problem: ControlProblem, written: object) -> str:
+def _check_terms(members: Members, readout: str | Weights) -> None:
+    for problem in members.problems:
+        known = readouts(problem)
+        for text in [readout] if isinstance(readout, str) else readout:
+            if text not in known and not (problem.grows and text == CELLS):
+                raise ProblemError(f'"{shorten(text)}" must read some nodes, and no input')
+
+
+def _kind_of(problem: ControlProblem, readout: str | Weights) -> Readout:
+    if isinstance(readout, str):
+        return Readout(CELLS if problem.grows and readout == CELLS else SHARE)
+    network, least = problem.network, 0.0
+    for text, weight in readout.items():
+        node = level_named_by(text, network.names)
+        top = 1 if node is None else network.max_levels[network.names.find(node)]
+        least += top * min(0, float(weight))
+    # A sum over cells that divide has no least value, if some of them count against it.
+    return Readout(SCORE, math.nan if problem.grows and least else least)
+
+
+def _read_readout(problem: ControlProblem, written: object) -> str | Weights:
+    if isinstance(written, Mapping):
+        table = read_weights(written, "readout")
+        if not any(table.values()):
+            raise ProblemError("readout needs a weight that is not 0")
+        return table
     if written is not None and not isinstance(written, str):
-        raise ProblemError(f"readout must be an expression, not {shorten(repr(written))}")
+        raise ProblemError(
+            f"readout must be an expression or a dict of weights, not {shorten(repr(written))}"
+        )
     if written is None and problem.grows:
         return CELLS
     weights = problem.objective.terminal_cost or problem.cost
     if written is None and len(known := list(readouts(problem))) != 1:
         raise ProblemError(
             f"the problem charges for {joined(known) or 'no phenotype'}. Say which cells to count, "
-            'as in readout="Proliferation".'
+            'as in readout="Proliferation", or give a dict of weights.'
         )
     text = known[0] if written is None else written
     if level_named_by(text, problem.network.names) is not None:
@@ -174,11 +244,12 @@ def _read_drugs(network: Network, written: object) -> list[str]:
     return drugs
 
 
-def _read_doses(written: Any) -> list[float]:
+def _read_doses(written: Any, are_concentrations: bool) -> list[float]:
     is_list = is_listing(written) and not isinstance(written, str | bytes | Mapping)
     doses = [as_float(dose) for dose in items_of(written, "doses", MAX_DOSES)] if is_list else []
-    if not doses or not all(0 <= dose <= 1 for dose in doses):
-        raise ProblemError(
-            f"doses must be a list of numbers from 0 to 1, not {shorten(repr(written))}"
-        )
+    top = sys.float_info.max if are_concentrations else 1
+    if not doses or not all(0 <= dose <= top for dose in doses):
+        kind = "concentrations of 0 or more" if are_concentrations else "numbers from 0 to 1"
+        advice = "" if are_concentrations else ". For concentrations, give the drug an ec50."
+        raise ProblemError(f"doses must be a list of {kind}, not {shorten(repr(written))}{advice}")
     return sorted(set(doses))

@@ -154,6 +154,12 @@ def command_parser() -> argparse.ArgumentParser:
     _add_screen_options(command)
     command.set_defaults(run="treatments:run_screen")
 
+    command = commands.add_parser(
+        "dose-response", help="tabulate the response to one drug or two", epilog=_EPILOG
+    )
+    _add_dose_options(command)
+    command.set_defaults(run="treatments:run_dose_response")
+
     command = commands.add_parser("compile", help="compile the solver now, as for an image")
     command.set_defaults(run="commands:run_compile")
     return parser
@@ -176,12 +182,37 @@ def _add_output_option(command: argparse.ArgumentParser, name: str, purpose: str
 
 
 def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> None:
+    _add_dish_options(command, output)
+    _add_output_option(command, "--members", "also save a cohort's members (.csv)")
+
+
+def _add_dish_options(command: argparse.ArgumentParser, output: str) -> None:
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_report_options(command)
     command.add_argument("--method", choices=TREATMENT_METHODS, help="default: auto")
     command.add_argument("--seed", type=int, metavar="N", help="of any simulation")
     _add_output_option(command, "--output", output)
-    _add_output_option(command, "--members", "also save a cohort's members (.csv)")
+
+
+def _add_dose_options(command: argparse.ArgumentParser) -> None:
+    _add_dish_options(command, "also save the table (.csv) or all figures (.json)")
+    command.add_argument("drugs", nargs="+", metavar="DRUG", help="one input, or two")
+    command.add_argument(
+        "--doses",
+        nargs="+",
+        type=float,
+        action="append",
+        metavar="DOSE",
+        help="give it twice for a list for each drug; by default around its ec50, or from 0 to 1",
+    )
+    command.add_argument(
+        "--readout",
+        nargs="+",
+        action="extend",
+        metavar="TERM",
+        help="an expression for the cells to count, or weights as in Growth=1 Apoptosis=-1",
+    )
+    command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
 
 
 def _add_solve_options(command: argparse.ArgumentParser) -> None:

@@ -1,7 +1,8 @@
-"""Carry out the subcommands that take a problem or a cohort: plan, evaluate and screen."""
+"""Carry out the subcommands that take a problem or a cohort: all but those for feedback."""
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -10,15 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 from ..adapters.tools import require
 from ..api.cohort import Cohort, members_record, stated_in
+from ..api.doses import dose_response
 from ..api.evaluate import evaluate, evaluation_record, evaluation_text
 from ..api.plan import Plan, check_plan_path, plan, plan_record
 from ..api.problem import Problem
 from ..api.schedule import Schedule, schedule_record
 from ..api.screen import screen
 from ..console import show
+from ..display.dose_report import dose_data, dose_headings, dose_sheet
 from ..display.json_report import evaluation_data, plan_data
 from ..display.plan_report import schedule_line
 from ..display.screen_text import screen_text
+from ..display.sheet import as_text
 from ..errors import ProblemError, SBCNError, errors_at
 from ..model.arguments import read_path
 from ..model.plan_options import PLAN_KEYS
@@ -29,6 +33,9 @@ from .output import check_output, check_plots, check_suffixes, save_plots
 
 if TYPE_CHECKING:
     from ..api.screen_table import ScreenTable
+
+_WEIGHTED = re.compile(r"(.*[^<>=!])=([^=]+)")
+"""A term with its weight. The "=" of a comparison is none."""
 
 
 def _read(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]]:
@@ -107,6 +114,53 @@ def run_evaluate(options: argparse.Namespace) -> None:
                 rows = [["time", *table.columns], *table.itertuples(name=None)]
                 write_atomically(output, to_csv(rows))
     save_plots(options.plot, found.plot)
+
+
+def run_dose_response(options: argparse.Namespace) -> None:
+    """Tabulate the response of a problem file's cells to the doses of one drug or two."""
+    problem, in_file = _read(options)
+    advice = "give .csv for the table, or .json for all figures"
+    check_suffixes(options.output, [".csv", ".json"], advice)
+    _check_outputs(options, problem, spare=in_file.get("spare"))
+    keys = _given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
+    doses = _doses(options.drugs, options.doses)
+    table = dose_response(
+        problem, options.drugs, doses=doses, readout=_readout(options.readout), **keys
+    )
+    data = json.dumps(dose_data(table))
+    try:
+        show(f"{data if options.json else as_text(dose_sheet(table))}\n")
+    finally:
+        for output in options.output:
+            if output.lower().endswith(".json"):
+                write_atomically(output, f"{data}\n")
+            else:
+                rows = table.astype(object).where(table.notna(), None).itertuples(index=False)
+                write_atomically(output, to_csv([dose_headings(table), *rows]))
+    save_plots(options.plot, table.plot)
+
+
+def _doses(drugs: list[str], lists: list[list[float]] | None) -> Any:
+    """Read ``--doses``: one list for all drugs, or one for each."""
+    if lists is None or len(lists) == 1:
+        return lists and lists[0]
+    if len(lists) != len(drugs):
+        raise ProblemError("give --doses once, or once for each drug")
+    return dict(zip(drugs, lists, strict=True))
+
+
+def _readout(words: list[str] | None) -> str | dict[str, str] | None:
+    """Read ``--readout``: one expression, or pairs such as ``Apoptosis=-1``."""
+    if words is None:
+        return None
+    pairs = [found.groups() for found in map(_WEIGHTED.fullmatch, words) if found]
+    if len(pairs) == len(words):
+        return {term.strip(): weight for term, weight in pairs}
+    if len(words) > 1:
+        raise ProblemError(
+            "--readout takes one expression, in quotes if it has spaces, or pairs such as Growth=1"
+        )
+    return words[0]
 
 
 def run_screen(options: argparse.Namespace) -> None:

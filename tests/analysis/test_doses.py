@@ -59,6 +59,25 @@ def test_no_effect_is_measured_against_nothing():
     pyplot.close("all")
 
 
+def test_a_weighted_readout_is_a_terminal_cost():
+    weights = {"Growth": 2, "!A": -1}
+    table = sbcn.dose_response(growth("A | B"), DRUGS, doses=[0, 0.4, 1], readout=weights)
+    scored = growth("A | B", terminal_cost=weights)
+    scores = [sbcn.evaluate(scored, row).total_cost for row in table[DRUGS].to_dict("records")]
+    assert table["score"].tolist() == approx(scores)
+    assert table["effect"].tolist() == approx([(2 - score) / 3 for score in scores])
+    assert table["hsa_excess"].iloc[-1] == approx(min(scores[2], scores[6]) - scores[-1])
+    assert "follows from its corners" in table.plot().get_supxlabel()
+    pyplot.close("all")
+
+
+def test_a_weighted_readout_is_paid_by_each_living_cell():
+    growing = growth("A", terminal_cost=None, division={"A": 1})
+    table = sbcn.dose_response(growing, "A_off", readout={"cells": 2, "B": 1})
+    assert table["score"].tolist() == approx((3 * table["cells"]).tolist())
+    assert table["effect"].tolist() == approx((1 - table["viability"]).tolist())
+
+
 def test_plots():
     [curve] = sbcn.dose_response(growth("A"), "A_off").plot().axes
     assert curve.lines[0].get_ydata()[0] == 100
@@ -79,6 +98,9 @@ def test_plots():
         ({}, DRUGS, {"readout": "Grwth"}, 'readout: .*Did you mean "Growth"'),
         ({}, DRUGS, {"readout": "level(A)"}, "no share"),
         ({"terminal_cost": {"A": 1, "B": 1}}, DRUGS, {}, "Say which cells to count"),
+        ({}, DRUGS, {"readout": {}}, "a weight that is not 0"),
+        ({}, DRUGS, {"readout": {"A": 1, "B_off": 1}}, "readout: .*input"),
+        ({}, DRUGS, {"readout": ["A"]}, "an expression or a dict"),
         ({"initial": "all"}, DRUGS, {}, "a set of starts"),
     ],
 )
