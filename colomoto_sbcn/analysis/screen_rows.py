@@ -5,7 +5,7 @@ same. A set serves every start that its subsets serve, so between those it is en
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -19,6 +19,8 @@ NOT_PROVED = "not proved"
 INFEASIBLE = "infeasible"
 LIMIT = "limit"
 FAILED = "failed"
+
+_STANDARD_ERRORS = 3
 
 
 class Row(NamedTuple):
@@ -45,6 +47,8 @@ class Row(NamedTuple):
     has_met_memory_limit: bool = False
     cells: float | None = None
     viability: float | None = None
+    held_error: float | None = 0.0
+    """The standard error of `held_cost`, or None if a checkpoint has not kept it."""
     unit: float = 1.0
     """The `cost_unit` of the problem."""
 
@@ -52,6 +56,66 @@ class Row(NamedTuple):
     def is_proved(self) -> bool:
         """Tell whether the row is proved optimal or proved infeasible."""
         return self.status in (OPTIMAL, INFEASIBLE)
+
+
+class Excess(NamedTuple):
+    """Holds what a set that is held throughout gains over the best of its largest subsets."""
+
+    excess: float = math.nan
+    error: float = math.nan
+
+
+def hsa_excess(targets: Targets, rows: Mapping[Targets, Row]) -> Excess:
+    """Return the excess over the highest single agent, or for more drugs over any with one fewer.
+
+    It is NaN for fewer than two drugs, and unless the set and all those subsets have a `held_cost`.
+    """
+    if len(targets) < 2:
+        return Excess()
+    row = rows[targets]
+    subsets = [rows[subset] for subset in combinations(targets, len(targets) - 1)]
+    costs = [subset.held_cost for subset in subsets if subset.held_cost is not None]
+    if row.held_cost is None or len(costs) < len(subsets):
+        return Excess()
+    best = subsets[costs.index(min(costs))]
+    excess = float(difference(min(costs), row.held_cost, row.unit))
+    if row.held_error is None or best.held_error is None:
+        return Excess(excess)
+    return Excess(excess, math.hypot(row.held_error, best.held_error))
+
+
+def best_of_held(own: Row, subsets: Sequence[Row]) -> Row:
+    """Return the row of a set, from the row of holding it all and those of its largest subsets.
+
+    A further drug is kept only if it clearly helps, so that noise does not pass for a gain.
+    """
+    if own.status in (LIMIT, FAILED) or not subsets:
+        return own
+    rivals = [*subsets, own]
+    is_proved = all(row.is_proved for row in rivals)
+    best = min(subsets, key=lambda row: math.inf if row.cost is None else row.cost)
+    if best.cost is None or _is_clearly_better(own, best):
+        best = own
+    if best.cost is None:
+        return own if is_proved else own._replace(status=LIMIT, message="a subset has no answer")
+    bounds = [row.lower_bound for row in rivals if row.status != INFEASIBLE]
+    notes = [note for note in best.message.split("; ") if not note.startswith("held_cost")]
+    notes += [note for note in own.message.split("; ") if note.startswith("held_cost")]
+    return best._replace(
+        status=OPTIMAL if is_proved else NOT_PROVED,
+        lower_bound=min(-math.inf if bound is None else bound for bound in bounds),
+        message="; ".join(filter(None, notes)),
+        held_cost=own.held_cost,
+        held_error=own.held_error,
+        is_simulated=any(row.is_simulated for row in rivals),
+    )
+
+
+def _is_clearly_better(row: Row, other: Row) -> bool:
+    if row.cost is None or other.cost is None:
+        return False
+    error = math.hypot(row.standard_error, other.standard_error)
+    return difference(other.cost, row.cost, row.unit) > _STANDARD_ERRORS * error
 
 
 def gain_over(untreated: Row, row: Row) -> Cost | None:

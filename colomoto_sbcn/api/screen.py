@@ -23,6 +23,7 @@ def screen(
     *,
     inhibit: Iterable[str] | str = (),
     activate: Iterable[str] | str = (),
+    drugs: Iterable[str] | str = (),
     exclude: Iterable[str] = (),
     size: int = 2,
     price: Any | Mapping[str, Any] = 0,
@@ -37,17 +38,21 @@ def screen(
     Parameters
     ----------
     problem
-        Its own inputs, modes, dynamics, sensors and `max_active` apply in every row. A `Cohort`
-        needs `plan`.
+        Its own inputs, modes, dynamics, sensors and `max_active` apply in every row, but see
+        `drugs`. A `Cohort` needs `plan`.
     inhibit, activate
         Candidate nodes, or ``"all"``: every node that the cost does not read.
+    drugs
+        Candidates that are inputs of the network already, or ``"all"``. Every input that is not in
+        a set then stays at 0.
     exclude
-        Nodes to leave out.
+        Nodes or drugs to leave out.
     size
         The most candidates in a set.
     price
         The cost of an active intervention for one step: a number, or a dict by input name
-        (``X_off``, ``X_on``), in which a missing candidate costs nothing.
+        (``X_off``, ``X_on``), in which a missing candidate costs nothing. It is added to what
+        the problem charges for a drug.
     time_limit
         Seconds for each set. The default is 60 with `plan`, and otherwise 30 under chance.
     executor
@@ -65,7 +70,8 @@ def screen(
     -------
     pandas.DataFrame
         One row a set, best first, with ``controller(row)``, ``plot_targets()`` and ``to_floats()``.
-        With `plan`, it has a column ``schedule``, and ``plan(row)`` in place of ``controller``.
+        With `plan`, it has the columns ``hsa_excess``, ``hsa_error`` and ``schedule``, and
+        ``plan(row)`` in place of ``controller``.
 
     Examples
     --------
@@ -89,7 +95,15 @@ def screen(
         )
     check_executor(executor)
     checkpoint = None if checkpoint is None else read_path(checkpoint, "checkpoint")
-    spec = read_candidates(members, inhibit, activate, exclude, price, time_limit)
+    spec = read_candidates(
+        members,
+        inhibit=inhibit,
+        activate=activate,
+        drugs=drugs,
+        exclude=exclude,
+        price=price,
+        time_limit=time_limit,
+    )
     spec.warn_of_targets()
     if plan is not None:
         from ..screening.plan_rows import check_plan_keys, with_planning

@@ -114,12 +114,13 @@ class ScreenTable(TextTable):
             raise ProblemError(
                 "this screen had no plan=, so it has controllers. Use controller(row)."
             )
-        members = spec.members_with(self._set_of(row))
-        (_, given, method, seed, memory) = spec.planning
-        keys = given.as_keywords(members.first.network.inputs)
+        targets = self._set_of(row)
+        members = spec.members_with(targets)
+        (_, _, method, seed, memory) = spec.planning
+        keys = spec.options_for(targets).as_keywords(members.first.network.inputs)
         keys |= {"method": method, "seed": seed, "memory_limit": memory}
         keys["time_limit"] = spec.time_limit
-        spare = spec.spare_with(self._set_of(row))
+        spare = spec.spare_with(targets)
         keys["spare"] = spare and public_members(spare)
         return plan(public_members(members), **keys | options)
 

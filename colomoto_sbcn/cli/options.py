@@ -239,6 +239,14 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
         command.add_argument(
             option, nargs="+", action="extend", default=[], metavar="NODE", help=f"nodes{every}"
         )
+    command.add_argument(
+        "--drugs",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="INPUT",
+        help='inputs of the problem, or "all"; those outside a set stay at 0',
+    )
     command.add_argument("--size", type=int, default=2, help="most candidates in a set; default: 2")
     command.add_argument(
         "--price",

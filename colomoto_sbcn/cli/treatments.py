@@ -182,6 +182,7 @@ def run_screen(options: argparse.Namespace) -> None:
             problem,
             inhibit=nodes(options.inhibit),
             activate=nodes(options.activate),
+            drugs=nodes(options.drugs),
             exclude=nodes(options.exclude),
             size=options.size,
             price=_price(options.price),

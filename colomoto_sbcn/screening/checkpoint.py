@@ -66,12 +66,14 @@ class Checkpoint:
             "memory_limit": self._spec.planning and self._spec.planning.memory_limit,
             **{_stored_name(key, self._spec): value for key, value in row._asdict().items()},
         }
-        del record["schedule"], record["unit"], record["cells"], record["viability"]
+        for key in ("schedule", "unit", "cells", "viability", "held_error"):
+            del record[key]
         if self._spec.problem.counts_cells:
             record |= {"cells": row.cells, "viability": finite_data(row.viability)}
         if self._spec.planning:
             for key in (*_COSTS, "held_cost"):
                 record[_stored_name(key, self._spec)] = finite_data(getattr(row, key))
+            record["held_error"] = row.held_error
             record["offers"] = _offers(self._spec, targets)
             record["schedule"] = row.schedule and timetable_to_data(row.schedule)
         try:
@@ -107,7 +109,7 @@ def open_checkpoint(path: PathLike | None, spec: ScreenSpec) -> Iterator[Checkpo
     if is_stream(path):
         raise ProblemError(f"{path}: a checkpoint is read back, so it cannot be a pipe or a device")
     header = {"format": FORMAT, "version": VERSIONS[-1], "problem": problem_to_data(spec.problem)}
-    first_line = _line(header | _planning_to_data(spec))
+    first_line = _line(header | _screen_to_data(spec))
     # Unlike Path.exists, this does not raise for a name that is too long.
     if not os.path.exists(path) or Path(path).stat().st_size == 0:  # noqa: PTH110
         write_atomically(path, first_line)
@@ -125,6 +127,14 @@ def open_checkpoint(path: PathLike | None, spec: ScreenSpec) -> Iterator[Checkpo
         yield Checkpoint(spec, rows, file)
 
 
+def _screen_to_data(spec: ScreenSpec) -> dict[str, Any]:
+    """Return what tells one screen of a problem from another, whatever their candidates."""
+    data = _planning_to_data(spec)
+    if spec.drugs:  # the rows of a panel lack the other inputs
+        data["drugs"] = "held" if spec.holds_each_set else "best use"
+    return data
+
+
 def _planning_to_data(spec: ScreenSpec) -> dict[str, Any]:
     """Return what tells one screen by `plan` from another: its options, and its members.
 
@@ -137,7 +147,8 @@ def _planning_to_data(spec: ScreenSpec) -> dict[str, Any]:
     keys = {k: v for k, v in options_to_data(options).items() if k not in ("doses", "max_time_on")}
     if spec.spare:
         keys["spare"] = checksum_of(keys["spare"])
-    keys |= {"offers": _offers(spec, spec.problem.network.inputs), "method": method, "seed": seed}
+    in_every_row = () if spec.drugs else spec.problem.network.inputs
+    keys |= {"offers": _offers(spec, in_every_row), "method": method, "seed": seed}
     members = spec.members
     cohort = [
         [name, str(weight), checksum_of(_as_compared(problem_to_data(problem)))]
@@ -184,8 +195,8 @@ def _check_header(line: bytes, spec: ScreenSpec, path: PathLike) -> int:
         raise ProblemError(f"{path}: not a screen checkpoint. Choose another path.")
     if stored is None:
         raise ProblemError(f"{path}: format version {version!r} needs a later colomoto-sbcn")
-    theirs = {key: header.get(key) for key in ("plan", "cohort")}
-    ours = _planning_to_data(spec)
+    theirs = {key: header.get(key) for key in ("plan", "cohort", "drugs")}
+    ours = _screen_to_data(spec)
     for data, problem in ((theirs, stored), (ours, spec.problem)):
         data |= _as_compared(problem_to_data(as_once_solved(problem) if is_old else problem))
     if different := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
@@ -270,6 +281,7 @@ def _row_in(record: dict[str, Any], spec: ScreenSpec) -> Row:
         infeasible_states=_infeasible_states(record, spec.problem),
         standard_error=float(record["standard_error"]),
         held_cost=_read_cost(record.get("held_cost"), "held_cost", spec),
+        held_error=record.get("held_error", None if record["is_simulated"] else 0.0),
         is_simulated=record["is_simulated"],
         has_met_memory_limit=record["has_met_memory_limit"],
         cells=record.get("cells"),

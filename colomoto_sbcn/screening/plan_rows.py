@@ -5,20 +5,25 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ..analysis.screen_rows import NOT_PROVED, OPTIMAL, Row, Targets
+from ..analysis.screen_rows import INFEASIBLE, NOT_PROVED, OPTIMAL, Row, Targets
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown, warn
+from ..evaluation.choosing import explore_or_simulate
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS
-from ..evaluation.outcome import Outcome, Settings
-from ..explicit.solution import Cost, Stop, read_method
+from ..evaluation.outcome import Outcome, Settings, usual_runs
+from ..experiment.sampled.simulation import Effort
+from ..explicit.solution import SIMULATE, Stop, read_method
+from ..model.cohort import Members
 from ..model.numbers import read_count
 from ..model.plan_options import OPTION_KEYS, PLAN_KEYS, read_plan_options
-from ..model.schedule import dosing_of
+from ..model.schedule import Timetable
 from ..search.schedules.planning import find_plan
 from ..solver import DEFAULT_SECONDS
 from .candidates import Planning, ScreenSpec
 
 CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED = "constant_cost is simulated", "held_cost is simulated"
+MOST_STATES_OF_A_HELD_SET = 20_000
+"""What `auto` explores for one set of a panel: about as much work as simulating it."""
 
 
 def check_plan_keys(written: object) -> Mapping[str, Any]:
@@ -41,6 +46,9 @@ def with_planning(
     with errors_at("plan"):
         given = {key: value for key, value in keys.items() if key in OPTION_KEYS}
         given["spare"] = spec.spare_with(tuple(spec.prices), may_act=False)
+        if spec.drugs and isinstance(given.get("doses"), Mapping | None):
+            unused = dict.fromkeys(spec.left_out(tuple(spec.prices)), ())  # these need no doses
+            given["doses"] = {**unused, **(given.get("doses") or {})}
         options = read_plan_options(members, **given)
         method = read_method(keys.get("method", "auto"))
         seed = read_count(keys.get("seed", 0), "seed")
@@ -69,38 +77,100 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
     members, options = spec.planning_for(targets)
     settings = Settings(spec.planning.seed, spec.planning.method, all_nodes=False)
     found = find_plan(members, options, settings, budget)
-    best, value, notes = found.best.solution, found.best.value, []
-    if best.stopped_by is Stop.INTERRUPTED:
+    if found.best.solution.stopped_by is Stop.INTERRUPTED:
         raise KeyboardInterrupt
+    row = _row_of(found.best, budget)
+    row = row._replace(constant_cost=found.constant.value.cost if found.constant else None)
+    try:
+        return _with_held(row, _held(spec, targets, found.best, budget))
+    except LimitError:
+        return _noted(row, "held_cost takes too long to find")
+
+
+def held_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
+    """Return the row of holding all `targets` throughout, for `best_of_held` to complete."""
+    assert spec.planning is not None
+    refused = Row(INFEASIBLE, infeasible_states=spec.problem.initial_count)
+    members, options = spec.planning_for(targets)
+    members = replace(members, by_worst=options.is_worst)
+    held = options.constant(spec.held(targets))
+    outcome = (
+        _assessed(members, held, spec.planning, budget) if spec.allows_all_on(targets) else None
+    )
+    if outcome is None or outcome.solution.violation:
+        return refused._replace(message="no constant treatment meets the constraints")
+    if not options.allows(held):
+        return _with_held(refused, outcome)
+    row = _row_of(outcome, budget)
+    return _with_held(row._replace(constant_cost=row.cost), outcome)
+
+
+def _assessed(members: Members, held: Timetable, planning: Planning, budget: Budget) -> Outcome:
+    """Evaluate one schedule: exactly if its states are few, and otherwise by simulation."""
+    effort = Effort(usual_runs(members), goes_on=True, stops_early=True)
+    settings = Settings(planning.seed, planning.method, effort, all_nodes=False)
+
+    def explore(part: Budget, max_states: float) -> Outcome:
+        outcome = Outcome(members, held, settings)
+        for member, own in enumerate(outcome.each):
+            with members.errors_of(member):
+                own.assess_exactly(part, max_states)
+            if members.is_cohort:
+                own.release(part)
+        return outcome
+
+    def simulate() -> Outcome:
+        return Outcome(members, held, settings._replace(method=SIMULATE))
+
+    outcome = explore_or_simulate(
+        members.problems,
+        budget,
+        explore,
+        simulate,
+        method=planning.method,
+        most_states=MOST_STATES_OF_A_HELD_SET,
+    )
+    outcome.assess(budget)
+    outcome.require_settled()
+    return outcome
+
+
+def _row_of(outcome: Outcome, budget: Budget) -> Row:
+    """Return the row whose best treatment has this outcome."""
+    best, value, notes = outcome.solution, outcome.value, []
     if best.stopped_by:
         notes.append(f"stopped by {best.stopped_by}")
     if best.estimate:
         notes.append(CONSTANT_IS_SIMULATED)
     elif value.standard_error:
         notes.append(f"the cost is known only to within {value.standard_error:.2g}")
-    try:
-        held, is_simulated = _held_cost(spec, targets, found.best, budget)
-    except LimitError:
-        held, is_simulated = None, False
-        notes.append("held_cost takes too long to find")
-    if is_simulated:
-        notes.append(HELD_IS_SIMULATED)
     return Row(
         OPTIMAL if value.is_optimal else NOT_PROVED,
         cost=value.cost,
         lower_bound=value.lower,
-        constant_cost=found.constant.value.cost if found.constant else None,
         message="; ".join(notes),
         infeasible_states=0,
         upper_bound=value.upper,
         standard_error=value.standard_error,
-        held_cost=held,
-        is_simulated=is_simulated or bool(best.estimate),
-        schedule=found.best.schedule,
+        is_simulated=bool(best.estimate),
+        schedule=outcome.schedule,
         has_met_memory_limit=best.stopped_by is Stop.MEMORY_LIMIT,
-        unit=members.first.cost_unit,
-        **(_counts(found.best, budget) if members.first.counts_cells else {}),
+        unit=outcome.problem.cost_unit,
+        **(_counts(outcome, budget) if outcome.problem.counts_cells else {}),
     )
+
+
+def _with_held(row: Row, held: Outcome | None) -> Row:
+    if held is None:
+        return row
+    row = row._replace(held_cost=held.value.cost, held_error=held.value.standard_error)
+    if held.solution.estimate:
+        return _noted(row._replace(is_simulated=True), HELD_IS_SIMULATED)
+    return row
+
+
+def _noted(row: Row, note: str) -> Row:
+    return row._replace(message="; ".join(filter(None, [row.message, note])))
 
 
 def _counts(best: Outcome, budget: Budget) -> dict[str, Any]:
@@ -111,18 +181,14 @@ def _counts(best: Outcome, budget: Budget) -> dict[str, Any]:
     return counts
 
 
-def _held_cost(
-    spec: ScreenSpec, targets: Targets, best: Outcome, budget: Budget
-) -> tuple[Cost | None, bool]:
-    """Return the cost of all `targets` at full dose throughout, and whether it is simulated."""
+def _held(spec: ScreenSpec, targets: Targets, best: Outcome, budget: Budget) -> Outcome | None:
+    """Return the outcome of holding all `targets` throughout, or None if that is not allowed."""
     assert spec.planning is not None
-    held, outcome = spec.planning.options.constant(dosing_of(dict.fromkeys(targets, 1))), best
+    held, outcome = spec.planning.options.constant(spec.held(targets)), best
     if held != best.schedule:
         if not spec.allows_all_on(targets):
-            return None, False
+            return None
         outcome = best.beside(held)
         outcome.assess(budget.extended(MAX_CONSTANT_SECONDS))
         outcome.require_settled()
-    if outcome.solution.violation:
-        return None, False
-    return outcome.value.cost, bool(outcome.solution.estimate)
+    return None if outcome.solution.violation else outcome

@@ -21,7 +21,7 @@ from ..solver import solve_problem
 from ..system.reduction import reduced_system, whole_system
 from ..system.system import System
 from .candidates import ScreenSpec
-from .plan_rows import CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED, planned_row
+from .plan_rows import CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED, held_row, planned_row
 
 _CANDIDATES_WORTH_COMPILING = 8
 
@@ -71,6 +71,8 @@ def _solve(spec: ScreenSpec, targets: Targets, workplace: Workplace | None) -> R
     if workplace and len(spec.prices) >= _CANDIDATES_WORTH_COMPILING:
         budget.expect(math.inf)  # the sets may each be small, but they are many
     budget.threads = 1  # the cores go to other sets
+    if spec.holds_each_set:
+        return held_row(spec, targets, budget)
     if spec.planning:
         return planned_row(spec, targets, budget)
     problem = spec.problem_with(targets)
@@ -132,10 +134,13 @@ def with_held_cost(
         or not spec.allows_all_on(targets)
     ):
         return row
-    if problem.objective.stops_at_target:  # what a dropped input costs depends on the run
+    # What a dropped input costs may depend on the run, or on the problem's own cost.
+    dropped = set(targets) - set(system.actions.inputs)
+    if problem.objective.stops_at_target or dropped & spec.charged:
         system = whole_system(problem)
     kept = [name for name in system.actions.inputs if name in targets]
-    choice = Choice(tuple((name, 1) for name in kept), system.actions.modes[0])
+    levels = tuple((name, problem.network.max_levels[name]) for name in kept)
+    choice = Choice(levels, system.actions.modes[0])
     budget, note = budget.extended(MAX_CONSTANT_SECONDS), ""
     try:
         if choice in known:

@@ -1,6 +1,7 @@
 """Run a whole screen: solve the sets that need it, infer the rest, and rank the rows."""
 
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any, NamedTuple
 
 from ..analysis.screen_rows import (
@@ -8,7 +9,9 @@ from ..analysis.screen_rows import (
     Row,
     Targets,
     beats_subsets,
+    best_of_held,
     gain_over,
+    hsa_excess,
     merit,
     unused_targets,
 )
@@ -53,7 +56,12 @@ def run_screen(
                 bar.update()
 
             run_tasks(ScreenJob(spec), needed, executor, record)
-    rows = {t: _with_idle(spec, t, finished.rows[core[t]], idle) for t in sets}
+    found = finished.rows
+    if spec.holds_each_set:
+        for targets in (t for t in sets if t and core[t] == t):
+            subsets = [found[subset] for subset in combinations(targets, len(targets) - 1)]
+            found[targets] = best_of_held(found[targets], subsets)
+    rows = {t: _with_idle(spec, t, found[core[t]], idle) for t in sets}
     return Screen(spec, rows, {targets for targets in sets if core[targets] != targets})
 
 
@@ -87,7 +95,7 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
 
     order = sorted(rows, key=rank)
     ranked, is_total = [rows[targets] for targets in order], spec.problem.objective.is_total
-    return {
+    columns: dict[str, list[Any]] = {
         "targets": order,
         "names": [" + ".join(map(spec.label, targets)) or "no candidate" for targets in order],
         "average_cost": [None if is_total else row.cost for row in ranked],
@@ -110,5 +118,10 @@ def ranked_columns(screen: Screen) -> dict[str, list[Any]]:
             for name in ("cells", "viability")
             if spec.problem.counts_cells
         },
-        **({"schedule": [row.schedule for row in ranked]} if spec.planning else {}),
     }
+    if spec.planning:
+        excesses = [hsa_excess(targets, rows) for targets in order]
+        columns["hsa_excess"] = [own.excess for own in excesses]
+        columns["hsa_error"] = [own.error for own in excesses]
+        columns["schedule"] = [row.schedule for row in ranked]
+    return columns
