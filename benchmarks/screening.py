@@ -1,19 +1,20 @@
-"""A screen of all single and paired inhibitions of 60 nodes, and its speed-up on two workers.
+"""A screen of 60 nodes, singly and in pairs, on one and two workers; and a published drug panel.
 
-python benchmarks/screening.py [PROBLEM]
+python benchmarks/screening.py [nodes] [panel]
 """
 
-import sys
+import csv
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from common import SHARED, agree, expected_answers, heading, published, row, warm_up
+from common import SHARED, agree, expected_answers, heading, published, row, run_sections, warm_up
 
 import colomoto_sbcn as sbcn
 
 
-def main(name: str = "002-three") -> None:
+def node_screen(name: str = "002-three") -> None:
     nodes = expected_answers()[name]["nodes"]
     source = published(name)
     network = sbcn.load(SHARED / "models" / f"{name[:3]}.bnet")
@@ -50,5 +51,27 @@ def main(name: str = "002-three") -> None:
     print(f"\nTwo workers are {one / two:.2f} times as fast as one.")
 
 
+def panel() -> None:
+    folder = SHARED / "lab" / "synergy"
+    warnings.filterwarnings("ignore", ".*the rules of .* conflict")
+    warm_up()
+    columns = ["Cell line", "Sets", "Proved", "Published calls", "The same", "Seconds"]
+    heading("All pairs of 18 drugs", columns)
+    for line in ("AGS", "COLO205", "DU145", "SW620"):
+        started = time.perf_counter()
+        problem = sbcn.Problem.load(folder / f"{line}.toml")
+        table = sbcn.screen(problem, drugs="all", plan={"max_changes": 0})
+        seconds = time.perf_counter() - started
+        excess = {frozenset(own.targets): own.hsa_excess for own in table.itertuples()}
+        calls = csv.DictReader((folder / f"{line}_WT.txt").read_text().splitlines(), delimiter="\t")
+        same = [
+            (excess[frozenset(call["drugs"].split("-"))] > 0.1) == (call["prediction"] == "synergy")
+            for call in calls
+            if call["classification"] != "n/a"
+        ]
+        row(line, len(table), int(table["optimal"].sum()), len(same), sum(same), seconds)
+        agree(line, len(same), sum(same))
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:2])
+    run_sections({"nodes": node_screen, "panel": panel}, __doc__)

@@ -48,7 +48,7 @@ class Row(NamedTuple):
     cells: float | None = None
     viability: float | None = None
     held_error: float | None = 0.0
-    """The standard error of `held_cost`, or None if a checkpoint has not kept it."""
+    """The standard error of `held_cost`, or None if that is not known."""
     unit: float = 1.0
     """The `cost_unit` of the problem."""
 
@@ -63,25 +63,32 @@ class Excess(NamedTuple):
 
     excess: float = math.nan
     error: float = math.nan
+    is_simulated: bool = False
 
 
 def hsa_excess(targets: Targets, rows: Mapping[Targets, Row]) -> Excess:
     """Return the excess over the highest single agent, or for more drugs over any with one fewer.
 
-    It is NaN for fewer than two drugs, and unless the set and all those subsets have a `held_cost`.
+    It is NaN for fewer than two drugs, and where a `held_cost` is not known. A subset that may not
+    be held is passed over.
     """
     if len(targets) < 2:
         return Excess()
     row = rows[targets]
     subsets = [rows[subset] for subset in combinations(targets, len(targets) - 1)]
     costs = [subset.held_cost for subset in subsets if subset.held_cost is not None]
-    if row.held_cost is None or len(costs) < len(subsets):
+    if row.held_cost is None or not costs or any(map(_has_unknown_held_cost, subsets)):
         return Excess()
-    best = subsets[costs.index(min(costs))]
+    best = next(subset for subset in subsets if subset.held_cost == min(costs))
     excess = float(difference(min(costs), row.held_cost, row.unit))
-    if row.held_error is None or best.held_error is None:
-        return Excess(excess)
-    return Excess(excess, math.hypot(row.held_error, best.held_error))
+    error = math.nan
+    if row.held_error is not None and best.held_error is not None:
+        error = math.hypot(row.held_error, best.held_error)
+    return Excess(excess, error, row.is_simulated or best.is_simulated)
+
+
+def _has_unknown_held_cost(row: Row) -> bool:
+    return row.held_cost is None and (row.status in (LIMIT, FAILED) or row.held_error is None)
 
 
 def best_of_held(own: Row, subsets: Sequence[Row]) -> Row:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from ..analysis.screen_rows import Targets
+from ..analysis.screen_rows import Targets, hsa_excess
 from ..errors import ProblemError, shorten
 from ..model.arguments import is_listing, is_whole, items_of
 from ..model.plan_options import PLAN_KEYS
@@ -151,17 +151,18 @@ class ScreenTable(TextTable):
         """
         return self.astype({name: float for name in _FIGURES if name in self.columns})  # type: ignore[no-any-return]
 
-    def plot_targets(self, top: int = 15) -> "Figure":
+    def plot_targets(self, top: int | None = None) -> "Figure":
         """Draw what single targets gain, their transient costs in a tie, and pairs' synergy.
 
         A pair's synergy is shown at its best use below the diagonal, and with both held on above
         it, where antagonism is negative. What is not proved is marked, and what is left out is
-        counted.
+        counted. A panel that was screened with `plan` shows each pair's ``hsa_excess`` instead.
 
         Parameters
         ----------
         top
-            How many targets to show. More are shown to keep a tie whole.
+            How many targets to show: by default 15, or 30 of a panel. More are
+            shown to keep a tie whole.
 
         Examples
         --------
@@ -172,16 +173,23 @@ class ScreenTable(TextTable):
         """
         from ..display.screen_plot import plot_screen
 
+        spec, rows, _ = self._known_screen()
+        if top is None:
+            top = 30 if spec.drugs else 15
         if not is_whole(top) or top < 1:
             raise ProblemError(f"top must be a whole number, 1 or more, not {shorten(repr(top))}")
-        spec, rows, _ = self._known_screen()
         shown = [targets for targets in self._column("targets") if isinstance(targets, tuple)]
         outcomes = {
             targets: row._replace(held_cost=spec.with_prices(row.held_cost, targets, sign=-1))
             for targets in [(), *shown]
             if (row := rows.get(targets))
         }
-        return plot_screen(outcomes, {name: spec.label(name) for name in spec.prices}, top)
+        excesses = None
+        if spec.drugs and spec.planning:
+            pairs: list[Targets] = [targets for targets in outcomes if len(targets) == 2]
+            excesses = {pair: hsa_excess(pair, rows) for pair in pairs}
+        labels = {name: spec.label(name) for name in spec.prices}
+        return plot_screen(outcomes, labels, top, excesses)
 
     def _known_screen(self) -> Screen:
         if self._screen is None:

@@ -208,6 +208,8 @@ def _write_rows(table: "ScreenTable", paths: list[str]) -> None:
             own and schedule_line(first, schedule_record(own), None) for own in table["schedule"]
         ]
         table = table.assign(schedule=lines)
+        for name in ("hsa_excess", "hsa_error"):  # a figure that is missing is an empty cell
+            table[name] = table[name].astype(object).where(table[name].notna(), None)
     table = table.assign(targets=table["targets"].map(";".join))
     text = to_csv([table.columns, *table.itertuples(index=False)])
     for path in paths:

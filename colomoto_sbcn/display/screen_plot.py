@@ -10,12 +10,14 @@ from collections.abc import Mapping
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
-from ..analysis.screen_rows import Row, gain_over
+from ..analysis.screen_rows import Excess, Row, gain_over
 from ..errors import ProblemError, joined, shorten
 from ..explicit.solution import Cost, difference, rounded
 from .figures import BLUE, GREY, ORANGE, elided, new_figure
@@ -25,6 +27,7 @@ Outcomes = Mapping[tuple[str, ...], Row]
 _MOST_BARS = 40
 _FEWEST_BARS = 3
 _MOST_LABELLED = 8
+_INCHES_A_CELL = 0.36
 _UNPROVED, _MORE_STARTS = "?", "+"
 _MEANINGS = {_UNPROVED: "not proved", _MORE_STARTS: "serves more starts than either member"}
 
@@ -49,8 +52,16 @@ class _Bar(NamedTuple):
         return math.inf if self.row.transient_cost is None else float(self.row.transient_cost)
 
 
-def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figure:
-    """Draw the gains of about `top` single targets, with panels for any ties and pairs."""
+def plot_screen(
+    outcomes: Outcomes,
+    labels: Mapping[str, str],
+    top: int,
+    excesses: Mapping[tuple[str, ...], Excess] | None = None,
+) -> Figure:
+    """Draw the gains of about `top` single targets, with panels for any ties and pairs.
+
+    The pairs of a panel of drugs are drawn by their `excesses`.
+    """
     untreated = outcomes[()]
     singles = {labels[targets[0]]: row for targets, row in outcomes.items() if len(targets) == 1}
     bars = [
@@ -64,14 +75,18 @@ def plot_screen(outcomes: Outcomes, labels: Mapping[str, str], top: int) -> Figu
     shown, pairs = _worth_showing(bars, top), synergies(outcomes)
     standings = [bar.standing for bar in shown if bar.gain != 0 and bar.transient < math.inf]
     has_ties = len(set(standings)) < len(standings)
-    widths = [3.6, *[2.2] * has_ties, *[4.6] * bool(pairs)]
-    height = max(1.9 + 0.21 * len(shown), 4.8 * bool(pairs))
+    drugs = _drugs_to_map(excesses or {}, labels, top)
+    side = max(4.6, 1.4 + _INCHES_A_CELL * len(drugs)) if pairs or drugs else 0
+    widths = [width for width in (3.6, 2.2 if has_ties else 0, side) if width]
+    height = max(1.9 + 0.21 * len(shown), side + 0.2)
     with new_figure(sum(widths) + 1.3, height) as figure:
         panels = figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0]
         _draw_gains(panels[0], shown, untreated)
         if has_ties:
             _draw_transients(panels[1], shown)
-        if pairs:
+        if excesses and drugs:
+            _draw_excess(figure, panels[-1], excesses, {name: labels[name] for name in drugs})
+        elif pairs:
             draw_synergy(figure, panels[-1], pairs, labels, top)
         notes = _notes(bars, shown, singles)
         figure.supxlabel(textwrap.fill(notes, int(17 * figure.get_figwidth())), fontsize=8)
@@ -242,19 +257,12 @@ def draw_synergy(
         [cell.at_best if x < y else cell.constant for x, cell in enumerate(row)]
         for y, row in enumerate(cells)
     ]
-    # One scale for both signs, or a trace of antagonism would be as dark as the best synergy.
-    most = max((abs(g) for row in gains for g in row if not math.isnan(g)), default=0) or 1
-    scale = Normalize(-most, most)
-    colours = colormaps["RdBu_r"].with_extremes(bad="#C8C8C8")
-    image = axes.imshow(gains, cmap=colours, norm=scale)
+    image, most = _draw_matrix(axes, gains, [labels[name] for name in names])
     for y, x in product(range(len(names)), repeat=2):
         is_labelled = len(names) <= _MOST_LABELLED and abs(gains[y][x]) > most / 200
         if text := f"{gains[y][x]:.2g}" * is_labelled + cells[y][x].mark:
             colour = "white" if abs(gains[y][x]) > most / 2 else "black"
             axes.text(x, y, text, ha="center", va="center", color=colour, fontsize=7)
-    shown = [elided(labels[name], 26) for name in names]
-    axes.set_xticks(range(len(names)), shown, rotation=90, fontsize=8)
-    axes.set_yticks(range(len(names)), shown, fontsize=8)
     marks = sorted({cell.mark for row in cells for cell in row} - {""})
     legend = ["below the diagonal: at their best use", "above: both held on, prices aside"]
     legend.append("grey: no figure to compare")
@@ -262,3 +270,62 @@ def draw_synergy(
     axes.set_title(f"Synergy of pairs{some}")
     axes.set_xlabel("\n".join([*legend, *(f"{m} {_MEANINGS[m]}" for m in marks)]), fontsize=8)
     figure.colorbar(image, ax=axes, label="gain over the better member alone", shrink=0.7)
+
+
+def _draw_matrix(
+    axes: Axes, gains: list[list[float]], labels: list[str]
+) -> tuple[AxesImage, float]:
+    """Colour a square of gains, and return its image and the gain at the end of its scale."""
+    # One scale for both signs, or a trace of antagonism would be as dark as the best synergy.
+    most = max((abs(g) for row in gains for g in row if math.isfinite(g)), default=0) or 1
+    colours = colormaps["RdBu_r"].with_extremes(bad="#C8C8C8")
+    image = axes.imshow(np.clip(gains, -most, most), cmap=colours, norm=Normalize(-most, most))
+    shown = [elided(label, 26) for label in labels]
+    axes.set_xticks(range(len(shown)), shown, rotation=90, fontsize=8)
+    axes.set_yticks(range(len(shown)), shown, fontsize=8)
+    return image, most
+
+
+def _drugs_to_map(
+    excesses: Mapping[tuple[str, ...], Excess], labels: Mapping[str, str], top: int
+) -> list[str]:
+    """Pick up to `top` drugs from the pairs with the largest excess, in the panel's order."""
+    pairs = sorted(excesses, key=lambda pair: -abs(np.nan_to_num(excesses[pair].excess)))
+    picked = list(dict.fromkeys(name for pair in pairs for name in pair))[: max(top, 2)]
+    return [name for name in labels if name in picked]
+
+
+def _draw_excess(
+    figure: Figure,
+    axes: Axes,
+    excesses: Mapping[tuple[str, ...], Excess],
+    labels: Mapping[str, str],
+) -> None:
+    """Draw the excess of each pair of the drugs in `labels`, with its error if it is simulated."""
+    names = list(labels)
+    cells = [[excesses.get((a, b)) or excesses.get((b, a), Excess()) for b in names] for a in names]
+    gains = [[cell.excess for cell in row] for row in cells]
+    image, most = _draw_matrix(axes, gains, list(labels.values()))
+    legend = "both held on; red: synergy, blue: antagonism, grey: no figure"
+    has_errors = False
+    for y, x in product(range(len(names)), repeat=2):
+        excess, error, is_simulated = cells[y][x]
+        is_visible = abs(excess) > most / 200
+        text = f"{excess:.2g}" if is_visible else "0"
+        if is_simulated and error > 0:
+            text += f"\n±{error:.1g}"
+            has_errors = True
+        elif not is_visible:
+            continue
+        colour = "white" if abs(excess) > most / 2 else "black"
+        size = 8 if len(names) <= _MOST_LABELLED else 5.5
+        axes.text(x, y, text, ha="center", va="center", color=colour, fontsize=size)
+    title = "Excess over the highest single agent"
+    count = len({name for pair in excesses for name in pair})
+    if len(names) < count:
+        title += f" ({len(names)} of {count:,} drugs)"
+    if has_errors:
+        legend += "\n±: the standard error of a simulated excess"
+    axes.set_title(title)
+    axes.set_xlabel(legend, fontsize=8)
+    figure.colorbar(image, ax=axes, label="hsa_excess", shrink=0.7)

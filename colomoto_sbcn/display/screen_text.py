@@ -1,5 +1,6 @@
 """Format the best rows of a screen for a terminal."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,11 +22,12 @@ _TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held
 def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> str:
     """Return the first rows of a screen's `table` as aligned text, with a line that sums up."""
     columns = _TOTAL_COLUMNS if "total_cost" in table.columns else _COLUMNS
+    if "hsa_excess" in table.columns and table["hsa_excess"].notna().any():
+        columns = columns | {"hsa_excess": "excess"}
     unused = unused_targets(found)
     rows = [["targets", *columns.values(), ""]]
     for row in table.head(_MOST_ROWS).itertuples():
-        figures = (getattr(row, column) for column in columns)
-        cells = ["-" if figure is None else f"{float(figure):.4g}" for figure in figures]
+        cells = [_cell(row, column, found[row.targets]) for column in columns]
         name = "".join(c if c.isprintable() else "?" for c in shorten(row.names, 40))
         rows.append([name, *cells, _remarks(row, found[row.targets], unused[row.targets])])
     first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
@@ -39,6 +41,18 @@ def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> s
     summary = f"{count}, {proof}. For the whole table, use --output FILE.csv."
     caveats = (f"{label}: {text}" for label, text in members_facts(members))
     return "\n".join([*lines, "", summary, *caveats, ""])
+
+
+def _cell(row: Any, column: str, found: Row) -> str:
+    """Return one figure of a row. A simulated plan's figures have their standard errors."""
+    figure = getattr(row, column)
+    if figure is None or math.isnan(figure):
+        return "-"
+    error = 0.0
+    if found.schedule and found.is_simulated:
+        errors = dict.fromkeys(("average_cost", "total_cost"), row.standard_error)
+        error = (errors | {"hsa_excess": row.hsa_error}).get(column, 0.0)
+    return f"{float(figure):.4g} ± {error:.1g}" if error > 0 else f"{float(figure):.4g}"
 
 
 def _remarks(row: Any, found: Row, unused: Targets) -> str:

@@ -23,13 +23,14 @@ from ..model.network import (
     as_names,
     build_network,
     inhibitor,
+    input_named,
     intervention_label,
     interventions_of,
 )
 from ..model.numbers import read_count, read_weight
 from ..model.plan_options import PlanOptions, read_plan_options
 from ..model.problem import ControlProblem, StepFunction, read_step_cost
-from ..model.schedule import Dosing, dosing_of, input_named
+from ..model.schedule import Dosing, dosing_of
 from ..model.signals import lasting_changes
 from ..model.stating import restated
 from ..system.reduction import reduced_system
@@ -78,7 +79,7 @@ class ScreenSpec:
         """Return the problem, or the first of a cohort's."""
         return self.members.first
 
-    @property
+    @cached_property
     def holds_each_set(self) -> bool:
         """Tell whether the only choice in a row is which of its drugs to hold throughout.
 
@@ -105,7 +106,7 @@ class ScreenSpec:
 
     def left_out(self, targets: Targets) -> list[str]:
         """Return the inputs that stay at 0 in the row of `targets`."""
-        own = self.problem.actions.inputs if self.drugs else ()
+        own = self.problem.network.inputs if self.drugs else ()
         return [name for name in dict.fromkeys([*own, *self.prices]) if name not in targets]
 
     def sets(self, size: object) -> list[Targets]:
@@ -170,7 +171,7 @@ class ScreenSpec:
         """
         base, prices = base or self.problem, {name: self.prices[name] for name in targets}
         if self.drugs and may_act:
-            base = self._without(base, self.left_out(targets))
+            base = self._with_only(base, targets)
         added = self.setup_of(targets)
         absent = {
             n: self._networks[n].max_levels[n] for n in added.targets if n not in base.network.names
@@ -187,13 +188,13 @@ class ScreenSpec:
         acting = None if may_act else base.network.inputs
         return restated(base, network=network, cost=cost, acting=acting)
 
-    def _without(self, base: ControlProblem, unused: Collection[str]) -> ControlProblem:
-        """Return a problem in which the `unused` inputs are gone, or else cannot be on.
+    def _with_only(self, base: ControlProblem, targets: Targets) -> ControlProblem:
+        """Return a problem whose inputs other than `targets` are gone, or else cannot be on.
 
         An input stays if it is a node of the model, or if more than its own price reads it.
         """
         network, cost = base.network, base.cost
-        unused = [name for name in base.actions.inputs if name in unused]
+        unused = [name for name in network.inputs if name not in targets]
         if not callable(cost):
             own_prices = {*unused, *map(quote, unused)}
             cost = {term: weight for term, weight in cost.items() if term not in own_prices}
@@ -209,6 +210,8 @@ class ScreenSpec:
         }
         if staying and self.planning is None:  # a plan is offered no dose of them instead
             changes["constraints"] = (*base.constraints, *(f"!{quote(n)}" for n in staying))
+            if base.max_active is None or base.max_active > len(targets):
+                changes["max_active"] = len(targets)  # so that few actions have to be listed
         return restated(base, **changes)
 
     @cached_property
@@ -307,7 +310,7 @@ class ScreenSpec:
 
 
 def _inputs_read(problem: ControlProblem) -> set[str]:
-    """Return the inputs that an expression or the dynamics of a problem name."""
+    """Return the inputs that the cost, the constraints, division or death read."""
     literals = [literal for literal, _ in (*problem.terms, *problem.prices)]
     literals += [own.literal for own in problem.expressions if own.text in problem.constraints]
     literals += problem.growth.literals
@@ -378,14 +381,14 @@ def _panel(
     problem: ControlProblem, drugs: Any, exclude: Collection[str]
 ) -> tuple[tuple[str, ...], list[str]]:
     """Return the inputs that `drugs` names less those in `exclude`, and the rest of `exclude`."""
-    network, inputs = problem.network, problem.actions.inputs
+    network, inputs = problem.network, problem.network.inputs
     if isinstance(drugs, str) and drugs == "all":
         if not inputs:
             raise ProblemError(
                 "drugs: the network has no inputs. Give load() some drugs, or screen nodes with "
                 "inhibit or activate."
             )
-        named = [name for name in network.inputs if name in inputs]
+        named = list(inputs)
     elif isinstance(drugs, str | None) or (is_listing(drugs) and not isinstance(drugs, Mapping)):
         names = as_names(drugs, "drugs", ProblemError)
         with errors_at("drugs"):
@@ -397,8 +400,6 @@ def _panel(
         )
     if not named:
         return (), list(exclude)
-    if drawn := [name for name in named if name not in inputs]:
-        raise ProblemError(f'drugs: "{drawn[0]}" is a disturbance, so no treatment can set it')
     ids = {name: network.names.find(name) for name in exclude if name in network.names}
     panel = tuple(name for name in dict.fromkeys(named) if name not in ids.values())
     return panel, [name for name in exclude if ids.get(name) not in inputs]

@@ -74,6 +74,8 @@ class Checkpoint:
             for key in (*_COSTS, "held_cost"):
                 record[_stored_name(key, self._spec)] = finite_data(getattr(row, key))
             record["held_error"] = row.held_error
+            if self._spec.holds_each_set:
+                record["held_only"] = True
             record["offers"] = _offers(self._spec, targets)
             record["schedule"] = row.schedule and timetable_to_data(row.schedule)
         try:
@@ -131,7 +133,7 @@ def _screen_to_data(spec: ScreenSpec) -> dict[str, Any]:
     """Return what tells one screen of a problem from another, whatever their candidates."""
     data = _planning_to_data(spec)
     if spec.drugs:  # the rows of a panel lack the other inputs
-        data["drugs"] = "held" if spec.holds_each_set else "best use"
+        data["panel"] = True
     return data
 
 
@@ -195,7 +197,7 @@ def _check_header(line: bytes, spec: ScreenSpec, path: PathLike) -> int:
         raise ProblemError(f"{path}: not a screen checkpoint. Choose another path.")
     if stored is None:
         raise ProblemError(f"{path}: format version {version!r} needs a later colomoto-sbcn")
-    theirs = {key: header.get(key) for key in ("plan", "cohort", "drugs")}
+    theirs = {key: header.get(key) for key in ("plan", "cohort", "panel")}
     ours = _screen_to_data(spec)
     for data, problem in ((theirs, stored), (ours, spec.problem)):
         data |= _as_compared(problem_to_data(as_once_solved(problem) if is_old else problem))
@@ -254,6 +256,8 @@ def _read_rows(
         is_whole = row.cost is None or row.infeasible_states is not None
         if not (is_wanted and is_final and is_whole):
             continue
+        if record.get("held_only", False) != spec.holds_each_set:
+            continue  # a further candidate has brought a choice of doses, or has taken it away
         targets = tuple(sorted(prices, key=order.__getitem__))
         if "version" in record and (has_changed() or any(map(has_changed, targets))):
             continue

@@ -84,7 +84,7 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
     try:
         return _with_held(row, _held(spec, targets, found.best, budget))
     except LimitError:
-        return _noted(row, "held_cost takes too long to find")
+        return _noted(row._replace(held_error=None), "held_cost takes too long to find")
 
 
 def held_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
