@@ -18,10 +18,10 @@ from ..model.cohort import (
     with_idle_inputs,
     with_random_rates,
 )
-from ..model.distributions import as_written, held_at, without_nodes
+from ..model.distributions import as_initial, held_at, on_or_off, without_nodes
 from ..model.memory import start_node
-from ..model.network import Setup, as_names, build_network
-from ..model.numbers import read_count, read_start_probability
+from ..model.network import Network, Setup, as_names, build_network
+from ..model.numbers import read_count
 from ..model.signals import unregulated_nodes
 from ..model.stating import read_fixed
 from ..readers.member_table import (
@@ -370,13 +370,17 @@ class _Mutants:
         self._problem = problem
         self._record = problem_record(problem)
         self._unregulated = set(unregulated_nodes(self._record.network))
+        self._networks: dict[str, Network] = {}
+        """The mutants so far. Many patients have the same mutations, and can share one."""
 
     def member(self, levels: Mapping[str, Any], expression: Mapping[str, float]) -> Problem:
         """Return the problem on a mutant, whose fixed nodes start at their own levels."""
         network = self._record.network
-        mutant = network.as_loaded
-        if levels:
-            mutant = build_network(network.models, network.setup.joined(Setup(fixed=levels)))
+        key = repr(dict(levels))
+        if key not in self._networks:
+            setup = network.setup.joined(Setup(fixed=levels))
+            self._networks[key] = build_network(network.models, setup)
+        mutant = self._networks[key]
         fixed = mutant.setup.fixed
         drawn = self._unregulated - fixed.keys()
         chances = {node: x for node, x in expression.items() if node in drawn}
@@ -395,7 +399,7 @@ class _Mutants:
         """Return the start with the `fixed` levels, and with the `chances` that nodes are on."""
         record = self._record
         if record.distribution:
-            start = as_written(tuple(held_at(factor, fixed) for factor in record.distribution))
+            start = as_initial(tuple(held_at(factor, fixed) for factor in record.distribution))
         elif not chances:
             return [{**cube, **fixed} for cube in record.whole_initial]
         elif record.initial_count == 1:
@@ -405,11 +409,9 @@ class _Mutants:
                 f"its expression gives the probability that {joined(chances)} start(s) on, which "
                 'cannot be mixed with a set of starts. Give one start, or initial="random".'
             )
-        start = without_nodes(start, {*chances, *map(start_node, chances)})
-        for node, chance in chances.items():
-            on = read_start_probability(chance, node)
-            start[node] = {0: 1 - on, record.network.max_levels[node]: on}
-        return start
+        tops = record.network.max_levels
+        drawn = tuple(on_or_off(node, tops[node], chance) for node, chance in chances.items())
+        return without_nodes(start, {*chances, *map(start_node, chances)}) | as_initial(drawn)
 
 
 def stated_in(written: ProblemFile, path: object) -> Problem | Cohort:

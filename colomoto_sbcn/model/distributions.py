@@ -32,7 +32,7 @@ def is_distribution(initial: Any, others: object) -> bool:
     if isinstance(initial, list | tuple):
         return any(isinstance(part, Mapping) and is_distribution(part, None) for part in initial)
     values = initial.values() if isinstance(initial, Mapping) else ()
-    return any(isinstance(value, Mapping) or _is_random(value) for value in values)
+    return any(isinstance(value, Factor | Mapping) or _is_random(value) for value in values)
 
 
 def _is_random(value: object) -> bool:
@@ -123,6 +123,8 @@ def _named_levels(states: StateReader, initial: Any) -> dict[str, Any]:
 
 def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
     """Read one entry of `initial`, whose key is a node or a tuple of nodes."""
+    if isinstance(value, Factor):  # from `as_initial`
+        return value
     names = key if isinstance(key, tuple) else (key,)
     nodes = tuple(states.names.find(name, ProblemError, "initial") for name in names)
     place = f'initial: "{", ".join(nodes)}"'
@@ -149,7 +151,7 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
 
 def held_at(factor: Factor, held: Mapping[str, int]) -> Factor:
     """Return `factor` with the `held` nodes at their levels, and the others as before."""
-    if not any(node in held for node in factor.nodes):
+    if held.keys().isdisjoint(factor.nodes):
         return factor
     moved = ((tuple(map(held.get, factor.nodes, own)), p) for own, p in factor.chances.items())
     return Factor(factor.nodes, summed_by_key(moved))
@@ -180,6 +182,22 @@ def as_written(distribution: Distribution) -> dict[Any, Any]:
         else:
             written[nodes] = dict(chances)
     return written
+
+
+def as_initial(distribution: Distribution) -> dict[Any, Any]:
+    """Return `as_written`, but keep the factors of single nodes, which then need no reading.
+
+    Reading them again for each member would be most of the time that a large cohort takes.
+    """
+    joint = tuple(factor for factor in distribution if len(factor.nodes) > 1)
+    alone = {factor.nodes[0]: factor for factor in distribution if len(factor.nodes) == 1}
+    return alone | as_written(joint)
+
+
+def on_or_off(node: str, top: int, chance: float) -> Factor:
+    """Return the factor in which a node has its highest level with this chance, and is else 0."""
+    on = read_start_probability(chance, node)
+    return Factor((node,), summing_to_one(summed_by_key([((0,), 1 - on), ((top,), on)]), node))
 
 
 def without_nodes(state: Mapping[Any, Any], dropped: Collection[str]) -> dict[Any, Any]:

@@ -338,7 +338,7 @@ class Network:
         ruled = {*self.setup.fixed, *(n for model in self.models.values() for n in model.targets)}
         return [node for node in self.own_nodes if node not in ruled]
 
-    @property
+    @cached_property
     def forced(self) -> dict[str, int]:
         """Return the levels that every mode's file sets at once, whatever the initial state."""
         first, *others = (model.defaults.get("forced", {}) for model in self.models.values())

@@ -26,6 +26,8 @@ class NoStates(list[Any]):
 
 def read_level(value: object, top: int, place: str, error: type[Exception] = ProblemError) -> int:
     """Read a level from 0 to `top`, given as a number or as digits."""
+    if type(value) is int and 0 <= value <= top:  # nearly every call, and the test below is slow
+        return value
     if isinstance(value, str) and value.strip().isdecimal() and len(value) < 9:
         value = int(value)
     if (is_number(value) or isinstance(value, np.bool_)) and value in range(top + 1):

@@ -241,7 +241,7 @@ def _file_rows(lines: list[str], nodes: _Nodes) -> tuple[list[str], list[_Row]]:
     if below and nodes.find(headings[first]):
         raise ProblemError(
             f'line {header_line}: the first column must name the members, but "{headings[first]}" '
-            "is a node. Add a column of names, or move the headings one cell to the right."
+            "is a node. Put a column of names first, and each heading above its own column."
         )
     _check_headed(headings, below, first)
     kept = [first, *(n for n in range(first + 1, len(headings)) if nodes.find(headings[n]))]
