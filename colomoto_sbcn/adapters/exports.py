@@ -132,7 +132,7 @@ def _phases(result: Outcome, export: str) -> list[tuple[int | float, RulePolicy]
     problem, schedule = result.problem, result.schedule
     assert schedule is not None
     given = until_horizon(problem, schedule)
-    if partial_doses(phase.dosing for phase in given.phases):
+    if partial_doses(problem, (phase.dosing for phase in given.phases)):
         raise SBCNError(
             f"{export} cannot hold a partial dose, which acts in some of the cells only. Plan with "
             "full doses, or use evaluate()."

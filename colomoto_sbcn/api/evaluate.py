@@ -297,7 +297,7 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
     if isinstance(treatment, Schedule):
         timetable = fitted_timetable(problem, schedule_record(treatment))
         dosing = constant_dosing(problem, timetable)
-        if dosing is None or partial_doses([dosing]):
+        if dosing is None or partial_doses(problem, [dosing]):
             require_schedules(problem, "a schedule")
         return timetable
     if is_by_doses(problem, treatment):

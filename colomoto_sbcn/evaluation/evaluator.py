@@ -80,7 +80,7 @@ def closed_loop_law(problem: ControlProblem, treatment: Treatment) -> RulePolicy
         is_timed = problem.is_sampled_data and (objective.horizon or treatment.reads)
         return None if is_timed else treatment
     dosing = constant_dosing(problem, treatment)
-    if dosing is None or partial_doses([dosing]):
+    if dosing is None or partial_doses(problem, [dosing]):
         return None
     # Only a closed loop gives fractions, plays an adversary and merges many starts.
     is_plain = problem.is_stochastic and problem.initial_count <= _MOST_STARTS_UNMERGED

@@ -15,6 +15,7 @@ from ..engine.budget import Budget, SizeLimitError
 from ..errors import LimitError, ProblemError
 from ..experiment.explored.cells import ExploredCells
 from ..experiment.explored.costs import ExploredProtocol
+from ..experiment.residues import course_of_concentrations
 from ..experiment.sampled.closed_loop import AlikeProblems
 from ..experiment.sampled.simulation import Effort, Simulation
 from ..experiment.treatment import Treatment, protocol_of
@@ -230,7 +231,10 @@ class MemberOutcome:
         def simulate(simulation: Simulation, part: Budget) -> Readings:
             return simulation.course(times, part, self._effort_of_replay)
 
-        return self._read(lambda cells: cells.course(times), simulate, budget, all_nodes)
+        found = self._read(lambda cells: cells.course(times), simulate, budget, all_nodes)
+        protocol = protocol_of(self.problem, self.treatment)
+        levels = course_of_concentrations(self.problem, protocol, times)
+        return found._replace(levels=found.levels | levels)
 
     @property
     def _effort_of_replay(self) -> Effort:

@@ -223,6 +223,12 @@ def bounded_value(
     return Value(cost, min(lower, cost), max(upper, cost), start_costs, unit=unit)
 
 
+def without_bounds(value: Value) -> Value:
+    """Return the value of a cost that was integrated, whose error is controlled but not proved."""
+    cost = to_digits(float(value.cost), 9)
+    return value._replace(cost=cost, lower=-math.inf, upper=math.inf)
+
+
 def rounded(cost: Cost, unit: float = 1.0) -> Cost:
     """Round a float so that costs that differ only in their last digits tie."""
     if not isinstance(cost, float):

@@ -119,6 +119,10 @@ class ControlProblem:
         """Tell whether the problem is of a whole dish, so that no closed loop gives its cost."""
         return self.grows or bool(self.culture.preculture or self.pharmacology)
 
+    def half_life(self, name: str) -> Time | None:
+        """Return the half-life of an input, if it lingers after its dose is lowered."""
+        return self.pharmacology[name].half_life if name in self.pharmacology else None
+
     @property
     def can_be_sampled(self) -> bool:
         """Tell whether random runs can estimate the cost.

@@ -43,6 +43,8 @@ class Living(NamedTuple):
 class GrowingChains(ActionChains):
     """Holds the chains of cells that divide and die. No entry of a result passes the `ceiling`."""
 
+    is_counted = True
+
     def __init__(self, plain: ActionChains, living: Living, ceiling: float) -> None:
         vars(self).update(vars(plain), _held={})
         self.living = living
@@ -120,6 +122,7 @@ class _InTime(HeldChain):
         if chains.living.is_dividing.any() or not chains.living.is_alive.all():
             self._matrix, gains = _with_events(self._matrix, chains.living)
         self.fastest_growth = max(0.0, float((rates + gains).max()))
+        self.fastest_change = max(self.fastest_growth, float(-rates.min()))
         self._outflows = self._outflows - rates + self.fastest_growth
         self._dense: dict[Span, Grid] = {}
 

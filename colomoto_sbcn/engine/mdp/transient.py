@@ -11,7 +11,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +19,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Keys, Longs, owners
 from ..budget import Budget, TimeLimitError
+from ..runtime.clock import CLOCK
 from ..runtime.lanes import LANES
 from ..sparse_mdp import Rounding
 from .chain import STOP, Kept, matrix_of, turned_round
@@ -59,8 +60,25 @@ class Span(NamedTuple):
     decay: float = 0.0
 
 
+class Fading(NamedTuple):
+    """Describes an action whose rates change as concentrations fall."""
+
+    curves: Floats
+    """The curve of each input, as `engine.occupancy` takes them."""
+    corners: Mapping[frozenset[int], int]
+    """For some sets of these inputs and all their subsets, the action with just those on."""
+
+
 class Transient(ABC):
     """Advances vectors under one way of acting."""
+
+    def aged(self, age: float) -> "Transient":
+        """Return the same way of acting, as it is some time after it began."""
+        return self
+
+    def paid(self, zeros: Grid, span: Span) -> Grid:
+        """Return the cost over the time, in the place of rows of zeros."""
+        return self.total(zeros[0], span)[np.newaxis]
 
     @abstractmethod
     def backward(self, values: Grid, span: Span) -> Grid:
@@ -96,6 +114,10 @@ class Transient(ABC):
 
 class HeldChain(Transient):
     """Holds the Markov chain of one choice in each state, which is STOP where none is allowed."""
+
+    fastest_growth = 0.0
+    fastest_change = 0.0
+    """The highest rate of division less that of death, or the reverse."""
 
     def __init__(self, chains: "ActionChains", policy: Ints) -> None:
         self._chains, context = chains, chains.context
@@ -207,14 +229,24 @@ class HeldChain(Transient):
         return operations_to_square(states, terms) < sparse
 
     @cached_property
-    def _fastest(self) -> float:
+    def fastest(self) -> float:
+        """Return the highest rate at which a state is left."""
         return float(self._outflows.max())
+
+    @cached_property
+    def generator(self) -> Any:
+        """Return the matrix of rates in continuous time, in SciPy's form."""
+        from scipy import sparse
+
+        from .weights import sparse_rows
+
+        return sparse_rows(self._matrix) - sparse.diags_array(self._outflows - self.fastest_growth)
 
     def _rate(self, span: Span, is_wanted: Flags | None = None) -> float:
         """Return the rate to uniformise at: that of the fastest state, or 1 in steps."""
         if not self._chains.is_continuous:
             return 1.0
-        fastest = self._fastest if is_wanted is None else float(self._outflows[is_wanted].max())
+        fastest = self.fastest if is_wanted is None else float(self._outflows[is_wanted].max())
         return fastest or 1 / span.duration
 
     @staticmethod
@@ -362,6 +394,9 @@ class ActionChains:
     are not part of the state.
     """
 
+    is_counted = False
+    """Whether vectors hold numbers of cells that divide and die."""
+
     def __init__(
         self, context: MdpContext, keys: Keys, rounding: Rounding, is_continuous: bool, idle: float
     ) -> None:
@@ -369,6 +404,8 @@ class ActionChains:
         self.is_continuous, self.idle, self.may_idle = is_continuous, idle, idle > 0
         self.most_operations = math.inf
         """The most work that advancing one vector may take."""
+        self.fading: Mapping[int, Fading] = {}
+        """The actions whose rates change with time. Their held chains only have the right edges."""
         self._errors = defaultdict[float, float](float)
         self._held: dict[int, HeldChain] = {}
         self._rules: list[tuple[Ints, bool]] = []
@@ -393,6 +430,14 @@ class ActionChains:
         if self._is_forbidden:
             policy[self._is_forbidden(action)] = STOP
         return policy
+
+    def is_allowed(self, action: int) -> Flags:
+        """Mark the states in which an action is allowed."""
+        return self.choices(action) != STOP  # type: ignore[no-any-return]
+
+    def limited(self, vectors: Grid) -> Grid:
+        """Hold `vectors` within what can be followed, in place."""
+        return vectors
 
     def forbidding(self, is_forbidden: Callable[[int], Flags]) -> "ActionChains":
         """Return the same chains, but with each action not allowed in the marked states."""
@@ -436,13 +481,29 @@ class ActionChains:
         """Return what advances vectors under an action or a rule."""
         if self.is_sampled(action):
             return SampledRule(self, self.actions_of(action))
+        if action in self.fading:
+            return self._fading_chain([action])
         return self.held(action)
+
+    def _fading_chain(self, actions: Sequence[int]) -> Transient:
+        with CLOCK.paused():
+            from .fading import FadingChain
+
+        return FadingChain(self, actions)
 
     def by_action(
         self, advance: Callable[[Any, Grid], Grid], vectors: Grid, actions: Longs, span: Span
     ) -> Grid:
         """Apply `advance` to each row of `vectors`, with the `transient` of that row's action."""
         results, order = np.empty_like(vectors), np.argsort(actions, kind="stable")
+        if self.fading:  # one integration serves many rows, whatever their concentrations
+            alike = defaultdict(list)
+            for row, action in enumerate(actions.tolist()):
+                if action in self.fading:
+                    alike[self.fading[action].corners[frozenset()]].append(row)
+            for own in alike.values():
+                results[own] = advance(self._fading_chain(actions[own].tolist()), vectors[own])
+            order = order[~np.isin(actions[order], list(self.fading))]
         groups = np.split(order, np.flatnonzero(np.diff(actions[order])) + 1) if len(order) else []
         operations = self.operations(span)
         prepare(operations * len(vectors), len(vectors), self.budget)
@@ -454,7 +515,7 @@ class ActionChains:
         jobs = [
             partial(job, rows[i : i + size]) for rows in groups for i in range(0, len(rows), size)
         ]
-        self.run(jobs, operations * len(vectors))
+        self.run(jobs, operations * len(order))
         return results
 
     def run(self, jobs: Sequence[Callable[[], None]], operations: float) -> None:

@@ -4,6 +4,9 @@ A group counts each of its channels at its highest rate, so picking one takes no
 then kept with the share of that rate which the channel really has (Slepoy, Thompson and Plimpton
 2008). After a flip only the tables that read it are looked up. So a transition costs what it
 changes, whatever the size of the network.
+
+A move that needs a drug to be on or off is proposed at its full rate, and thinned by the drug's
+occupancy at that instant (Lewis and Shedler 1979).
 """
 
 import math
@@ -12,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Bytes, Floats, Ints, Longs
+from ..occupancy import occupancy
 from ..runtime.kernels import Kernel, helper
-from .program import Advance, Figures, Runs, cells_after, holds, rate_of_growth, uniform
+from .program import Advance, Exposure, Figures, Runs, cells_after, holds, rate_of_growth, uniform
 from .tables import Rates, Tables
 
 _PADDING = 16
@@ -216,13 +220,29 @@ def _tally(tallies: Floats, signals: Bytes, weight: float) -> None:
 
 
 @helper
-def _add_sums(figures: Figures, literals: Ints, cell: Cell, clock: float, sums: Floats) -> None:
+def _add_sums(
+    figures: Figures, literals: Ints, cell: Cell, clock: float, chances: Floats, sums: Floats
+) -> None:
     """Add what the figures have come to, by the weighted time `clock`."""
     for entry in range(len(figures.columns)):
         signal = literals[entry] >> 1
         time_on = cell.time_on[signal] + clock * cell.signals[signal]
         time = clock - time_on if literals[entry] & 1 else time_on
-        sums[figures.columns[entry]] += figures.weights[entry] * time
+        sums[figures.columns[entry]] += (
+            figures.weights[entry] * time * chances[figures.cases[entry]]
+        )
+
+
+@helper
+def _is_turned_down(exposure: Exposure, row: int, case: int, left: float, cell: Cell) -> bool:
+    """Draw the inputs that a move reads, and tell whether any is not as its case needs."""
+    chance, curves = 1.0, exposure.curves[row]
+    for number in range(exposure.case_table.shape[1]):
+        need = exposure.case_table[case, number]
+        if need:
+            on = occupancy(curves, number, exposure.duration - left)
+            chance *= on if need > 0 else 1 - on
+    return chance < 1 and uniform(cell.seed, 0) >= chance
 
 
 @helper
@@ -243,7 +263,9 @@ def _advance_run(
     _count(advance, time, cell, 1)
 
     growth, signals = tables.growth, cell.signals
-    rate = rate_of_growth(growth, signals) - advance.decay
+    row = run // advance.exposure.runs_a_row
+    chances = advance.exposure.chances[row]
+    rate = rate_of_growth(growth, signals, chances) - advance.decay
     clock = 0.0  # the integral of the weight over time
     transitions = 0
     while transitions < _TRANSITIONS_A_LOAD and left > 0:
@@ -263,16 +285,19 @@ def _advance_run(
         else:
             clock += weight * wait
         if left > 0:
+            transitions += 1
+            case = tables.cases[channel]
+            if case and _is_turned_down(advance.exposure, row, case, left, cell):
+                continue
             was_dividing = holds(signals, growth.divides)
             _follow_flip(tables, groups, cell, tables.bits[channel], clock, advance.counts[time])
-            transitions += 1
             if growth.is_counted:
-                rate = rate_of_growth(growth, signals) - advance.decay
+                rate = rate_of_growth(growth, signals, chances) - advance.decay
                 weight *= cells_after(growth, signals, was_dividing)
                 left = left if weight else 0.0
 
     _count(advance, time, cell, -1)
-    _add_sums(advance.figures, tables.figures, cell, clock, runs.sums[run])
+    _add_sums(advance.figures, tables.figures, cell, clock, chances, runs.sums[run])
     _store(len(cell.signals) - 1 - tables.inner, cell, runs.states[run])
     runs.time_left[run], runs.weights[run], runs.is_broken[run] = left, weight, is_broken
     runs.seeds[run] = cell.seed[0]

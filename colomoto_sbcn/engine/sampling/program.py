@@ -19,6 +19,8 @@ class Figures(NamedTuple):
     columns: Ints
     weights: Floats
     width: int
+    cases: Ints
+    """Each entry counts with the probability of its case of the `Exposure`."""
 
 
 class Growth(NamedTuple):
@@ -32,6 +34,8 @@ class Growth(NamedTuple):
     """The weight doubles each time that this literal turns true."""
     dies: int
     """Where this literal holds, the run ends with the weight 0."""
+    cases: Ints
+    """Each rate counts with the probability of its case of the `Exposure`."""
 
 
 class Program(NamedTuple):
@@ -52,6 +56,21 @@ class Program(NamedTuple):
     ends: int
     """The literal that holds where a run has ended, so that not even noise moves it."""
     growth: Growth
+    cases: Ints
+    """A move is made only if the inputs are drawn as its case of the `Exposure` says."""
+    case_table: Keys
+
+
+class Exposure(NamedTuple):
+    """Holds the occupancies of the inputs with pharmacology, during one advance."""
+
+    case_table: Keys
+    curves: Grid
+    """One row for each `runs_a_row` runs in turn. `engine.occupancy` has the form of both."""
+    runs_a_row: int
+    chances: Grid
+    """The mean probability of each case, in the same rows."""
+    duration: float
 
 
 class Runs(NamedTuple):
@@ -83,6 +102,7 @@ class Advance(NamedTuple):
     """One row for each of `times_left`."""
     tallies: Grid
     """With growth, these take the place of the counts, and add up the runs' weights."""
+    exposure: Exposure
 
 
 @helper
@@ -102,11 +122,13 @@ def load_run(program: Program, gates: Ints, runs: Runs, run: int, signals: Bytes
 
 
 @helper
-def add_figures(figures: Figures, signals: Bytes, weight: float, sums: Floats) -> None:
+def add_figures(
+    figures: Figures, signals: Bytes, chances: Floats, weight: float, sums: Floats
+) -> None:
     """Add the present value of each figure, times `weight`, to `sums`."""
     for entry in range(len(figures.literals)):
         value = figures.weights[entry] * holds(signals, figures.literals[entry])
-        sums[figures.columns[entry]] += weight * value
+        sums[figures.columns[entry]] += weight * value * chances[figures.cases[entry]]
 
 
 @helper
@@ -117,11 +139,12 @@ def count_literals(figures: Figures, signals: Bytes, counts: Longs) -> None:
 
 
 @helper
-def rate_of_growth(growth: Growth, signals: Bytes) -> float:
+def rate_of_growth(growth: Growth, signals: Bytes, chances: Floats) -> float:
     """Return the rate of division less that of death."""
     rate = 0.0
     for term in range(len(growth.literals)):
-        rate += growth.rates[term] * holds(signals, growth.literals[term])
+        chance = chances[growth.cases[term]]
+        rate += growth.rates[term] * chance * holds(signals, growth.literals[term])
     return rate
 
 

@@ -12,9 +12,20 @@ import numpy as np
 from ...errors import LimitError
 from ..arrays import Bytes, Flags, Floats, Grid, Ints, Keys
 from ..budget import Budget
+from ..occupancy import CURVE, chances_of
 from ..runtime.kernels import Kernel
 from .gillespie import advance_in_time, new_cell
-from .program import Advance, Figures, Program, Runs, add_figures, count_literals, holds, load_run
+from .program import (
+    Advance,
+    Exposure,
+    Figures,
+    Program,
+    Runs,
+    add_figures,
+    count_literals,
+    holds,
+    load_run,
+)
 from .steps import Draws, advance_in_steps
 from .tables import tables_of
 
@@ -24,6 +35,7 @@ _OPERATIONS_AT_ONCE_IN_PYTHON = 100_000
 _OPERATIONS_WORTH_A_THREAD = 500_000
 _JOBS_A_THREAD = 16
 _CACHE_LINE = 64
+_GAUSS_POINTS = (1 + np.polynomial.legendre.leggauss(2)[0]) / 2
 
 
 class WorkLimitError(LimitError):
@@ -46,9 +58,10 @@ def _look(program: Program, gates: Ints, runs: Runs, signals: Bytes, advance: Ad
     """Add the figures as they are now to the runs' sums, and to the counts or the tallies."""
     for run in range(len(runs.seeds)):
         load_run(program, gates, runs, run, signals)
-        add_figures(advance.figures, signals, 1.0, runs.sums[run])
+        chances = advance.exposure.chances[run // advance.exposure.runs_a_row]
+        add_figures(advance.figures, signals, chances, 1.0, runs.sums[run])
         if program.growth.is_counted:
-            add_figures(program.figures, signals, runs.weights[run], advance.tallies[0])
+            add_figures(program.figures, signals, chances, runs.weights[run], advance.tallies[0])
         else:
             count_literals(program.figures, signals, advance.counts[0])
 
@@ -76,7 +89,7 @@ class Compiled:
         draws = self.draws
         if draws is None or len(draws.modes) > 1 or len(draws.noisy_bits):
             return False
-        return bool((self.program.rates == 1).all())
+        return bool((self.program.rates == 1).all() and not self.program.cases.any())
 
     @cached_property
     def gates_of_figures(self) -> Ints:
@@ -91,13 +104,14 @@ class Compiled:
 
     def first_figures(self, width: int) -> Figures:
         """Return the figures of the first columns. The entries must be sorted by column."""
-        literals, columns, weights, _ = self.program.figures
+        literals, columns, weights, _, cases = self.program.figures
         count = np.searchsorted(columns, width)
-        return Figures(literals[:count], columns[:count], weights[:count], width)
+        return Figures(literals[:count], columns[:count], weights[:count], width, cases[:count])
 
-    def sums_of(self, counts: Keys | Grid) -> Grid:
-        """Turn rows of counts of literals into rows with the sum of each figure over the runs."""
+    def sums_of(self, counts: Keys | Grid, chances: Grid) -> Grid:
+        """Turn rows of counts of literals, and of `chances` of cases, into sums of the figures."""
         figures = self.program.figures
+        counts = counts * chances[:, figures.cases]
         sums = np.zeros((figures.width, len(counts)))
         np.add.at(sums, figures.columns, (counts * figures.weights).T)
         return sums.T
@@ -121,6 +135,28 @@ class Sampler:
         """The work at which `advance` raises `WorkLimitError`."""
         self.pace = float(compiled.program.rates.sum(axis=1).max())
         """The transitions of one run per unit of time. At first it is the most possible."""
+        self.expose(np.zeros((1, CURVE * compiled.program.case_table.shape[1])))
+
+    def expose(self, curves: Grid) -> None:
+        """Give the inputs with pharmacology these curves, in one row for each part of the runs."""
+        self._curves = curves.copy()
+
+    def _chances_at(self, times: Sequence[float]) -> Grid:
+        """Return the probability of each case at some times from now, in the first row."""
+        table = self._compiled.program.case_table
+        if len(table) == 1 or not len(times):
+            return np.ones((len(times), len(table)))
+        return np.array([chances_of(table, self._curves[:1], time)[0] for time in times])
+
+    def _exposure_over(self, duration: float) -> Exposure:
+        table, curves = self._compiled.program.case_table, self._curves
+        chances = np.ones((len(curves), 1))
+        if len(table) > 1:
+            times = [0.0] if self._compiled.draws else duration * _GAUSS_POINTS
+            chances = np.mean([chances_of(table, curves, time) for time in times], axis=0)
+        return Exposure(
+            table, curves, max(1, len(self.runs.seeds) // len(curves)), chances, duration
+        )
 
     def possible_rates(self) -> Floats:
         """Return the least rate at which each move can happen in a run now, or else infinity."""
@@ -141,13 +177,14 @@ class Sampler:
         """Return the first figures of each run as they are now, and the sums of all figures."""
         compiled = self._compiled
         runs = self.runs._replace(sums=np.zeros_like(self.runs.sums))
-        advance = self._advance_of(0.0, np.zeros(1), len(compiled.program.figures.literals))
+        width = len(compiled.program.figures.literals)
+        advance = self._advance_of(self._exposure_over(0.0), 0.0, np.zeros(1), width)
         arguments = compiled.program, compiled.gates_of_figures, runs, compiled.new_signals()
         self.budget.unlimited().run(0, _look, *arguments, advance)
         self.operations += self.operations_for(0)
         if compiled.program.growth.is_counted:
             return runs.sums, advance.tallies[0, : compiled.program.figures.width]
-        return runs.sums, compiled.sums_of(advance.counts)[0]
+        return runs.sums, compiled.sums_of(advance.counts, advance.exposure.chances[:1])[0]
 
     def advance(
         self, duration: float | Floats, times: Sequence[float] = (), decay: float = 0.0
@@ -161,6 +198,7 @@ class Sampler:
         is_weighted, longest = compiled.program.growth.is_counted, float(np.max(duration))
         times_left = np.append(longest - np.array(times), -1)
         runs.time_left[:] = duration * (runs.weights > 0) if is_weighted else duration
+        chances = self._chances_at(times)
         if compiled.tables is None:
             counts = self._share_out(
                 longest, decay, times_left, len(compiled.program.figures.literals)
@@ -168,7 +206,7 @@ class Sampler:
             return (
                 counts[:, : compiled.program.figures.width]
                 if is_weighted
-                else compiled.sums_of(counts)
+                else compiled.sums_of(counts, chances)
             )
         tables = compiled.tables[0]
         counts = self._share_out(longest, decay, times_left, len(tables.starts))[:-1]
@@ -178,15 +216,22 @@ class Sampler:
             else len(runs.seeds)
         )
         counts = (counts if is_weighted else np.cumsum(counts, axis=0))[:, tables.figures >> 1]
-        return compiled.sums_of(np.where(tables.figures & 1, all_runs - counts, counts))
+        return compiled.sums_of(np.where(tables.figures & 1, all_runs - counts, counts), chances)
 
-    def _advance_of(self, decay: float, times_left: Floats, width: int) -> Advance:
+    def _advance_of(
+        self, exposure: Exposure, decay: float, times_left: Floats, width: int
+    ) -> Advance:
         program = self._compiled.program
         figures = self._compiled.first_figures(self.runs.sums.shape[1])
         counts = np.zeros((len(times_left) + 1, width), np.int64)[:-1]  # padded for other threads
         rows = len(times_left) * program.growth.is_counted
         return Advance(
-            figures, decay, times_left, counts, np.zeros((rows, max(width, program.figures.width)))
+            figures,
+            decay,
+            times_left,
+            counts,
+            np.zeros((rows, max(width, program.figures.width))),
+            exposure,
         )
 
     def _share_out(self, duration: float, decay: float, times_left: Floats, width: int) -> Any:
@@ -197,6 +242,7 @@ class Sampler:
         # Steps have a known cost, so too many are refused before the first.
         before = self.operations + (expected if compiled.draws else self.operations_for(0))
         per_transition = 0 if compiled.draws else compiled.per_transition
+        exposure = self._exposure_over(duration)
         counts: dict[int, Any] = {}
         transitions = 0
         lock, is_over = threading.Lock(), threading.Event()
@@ -209,7 +255,7 @@ class Sampler:
 
         def finish(first: int, last: int) -> None:
             nonlocal transitions
-            advance = self._advance_of(decay, times_left, width)
+            advance = self._advance_of(exposure, decay, times_left, width)
             while runs.time_left[first:last].max() > 0 and not is_over.is_set():
                 budget.expect(check_work())
                 budget.prepare(kernel)
@@ -231,6 +277,7 @@ class Sampler:
             is_over.set()  # after Ctrl-C, the other threads stop too
         self.operations = check_work()
         self.transitions += transitions
+        self._curves[:, ::CURVE] *= np.exp(-duration * self._curves[:, 2::CURVE])
         self.pace = transitions / (count * duration)
         return sum(counts[first] for first in sorted(counts))
 
@@ -240,7 +287,8 @@ class Sampler:
             flips = np.empty(len(draws.noisy_bits) + len(draws.first_move) + _CACHE_LINE, np.int32)
             most = 1 + operations // compiled.per_load
             arguments = compiled.program, compiled.gates, draws, self.runs, first, last, most
-            return advance_in_steps(*arguments, advance, compiled.new_signals(), flips)
+            is_met = np.zeros(len(compiled.program.case_table) + _CACHE_LINE, np.uint8)
+            return advance_in_steps(*arguments, advance, compiled.new_signals(), is_met, flips)
         assert compiled.tables is not None
         most = 1 + operations // compiled.per_transition
         cell = new_cell(*compiled.tables)

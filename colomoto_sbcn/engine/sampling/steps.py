@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Bytes, Floats, Ints, Longs
+from ..occupancy import occupancy
 from ..runtime.kernels import Kernel, helper
 from .program import (
     Advance,
+    Exposure,
     Program,
     Runs,
     add_figures,
@@ -55,13 +57,26 @@ def _draw_noise(draws: Draws, seeds: Longs, run: int, flips: Ints) -> int:
 
 
 @helper
+def _draw_cases(exposure: Exposure, seeds: Longs, run: int, is_met: Bytes) -> None:
+    """Draw the inputs with pharmacology for one step, and mark the cases that they meet."""
+    table, curves = exposure.case_table, exposure.curves[run // exposure.runs_a_row]
+    for case in range(len(table)):
+        is_met[case] = 1
+    for number in range(table.shape[1]):
+        unmet = -1 if uniform(seeds, run) < occupancy(curves, number, 0.0) else 1
+        for case in range(len(table)):
+            if table[case, number] == unmet:
+                is_met[case] = 0
+
+
+@helper
 def _draw_move(
-    program: Program, first: int, last: int, signals: Bytes, seeds: Longs, run: int
+    program: Program, first: int, last: int, signals: Bytes, is_met: Bytes, seeds: Longs, run: int
 ) -> int:
     """Draw one of the moves `first` to `last`, and return the bit that it flips, or -1."""
     point = -1.0
     for move in range(first, last):
-        if holds(signals, program.conditions[move]):
+        if holds(signals, program.conditions[move]) and is_met[program.cases[move]]:
             if point < 0:
                 point = uniform(seeds, run) if program.rates[0, move] < 1 else 0.0
             point -= program.rates[0, move]
@@ -72,14 +87,21 @@ def _draw_move(
 
 @helper
 def _draw_flips(
-    program: Program, draws: Draws, mode: int, signals: Bytes, seeds: Longs, run: int, flips: Ints
+    program: Program,
+    draws: Draws,
+    mode: int,
+    signals: Bytes,
+    is_met: Bytes,
+    seeds: Longs,
+    run: int,
+    flips: Ints,
 ) -> int:
     """Write the bits that one step flips into `flips`, and return their number."""
     count = _draw_noise(draws, seeds, run, flips)
     if count == 0:  # noise suspends the rules
         for group in range(draws.first_group[mode], draws.first_group[mode + 1]):
             first, last = draws.first_move[group], draws.first_move[group + 1]
-            flips[count] = _draw_move(program, first, last, signals, seeds, run)
+            flips[count] = _draw_move(program, first, last, signals, is_met, seeds, run)
             count += flips[count] >= 0
     return count
 
@@ -95,6 +117,7 @@ def advance_in_steps(
     most: int,
     advance: Advance,
     signals: Bytes,
+    is_met: Bytes,
     flips: Ints,
 ) -> int:
     """Advance runs `first` to `last` by up to `most` steps in all, and count the flips.
@@ -106,6 +129,7 @@ def advance_in_steps(
     has_events = growth.divides > 0 or growth.dies > 0
     for run in range(first, last):
         time, is_loaded = 0, False
+        chances = advance.exposure.chances[run // advance.exposure.runs_a_row]
         while runs.time_left[run] > 0 and most > 0:
             if not is_loaded:
                 load_run(program, gates, runs, run, signals)
@@ -113,19 +137,22 @@ def advance_in_steps(
                 time += 1
             is_observed = advance.times_left[time] == runs.time_left[run]
             if is_observed and growth.is_counted:
-                add_figures(program.figures, signals, runs.weights[run], advance.tallies[time])
+                add_figures(
+                    program.figures, signals, chances, runs.weights[run], advance.tallies[time]
+                )
             elif is_observed:
                 count_literals(program.figures, signals, advance.counts[time])
-            add_figures(advance.figures, signals, runs.weights[run], runs.sums[run])
+            add_figures(advance.figures, signals, chances, runs.weights[run], runs.sums[run])
             runs.weights[run] *= discount
             if growth.is_counted:
-                runs.weights[run] *= math.exp(rate_of_growth(growth, signals))
+                runs.weights[run] *= math.exp(rate_of_growth(growth, signals, chances))
             runs.time_left[run] -= 1
             most -= 1
             mode = _draw_mode(draws.modes, uniform(runs.seeds, run))
             runs.is_broken[run] |= holds(signals, program.breaks[mode]) != 0
             if not holds(signals, program.ends):
-                count = _draw_flips(program, draws, mode, signals, runs.seeds, run, flips)
+                _draw_cases(advance.exposure, runs.seeds, run, is_met)
+                count = _draw_flips(program, draws, mode, signals, is_met, runs.seeds, run, flips)
                 for bit in flips[:count]:
                     if bit >= 0:
                         runs.states[run, bit >> 6] ^= np.int64(1) << np.int64(bit & 63)

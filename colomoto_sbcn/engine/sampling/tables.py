@@ -44,6 +44,8 @@ class Tables(NamedTuple):
     inner: int
     bits: Ints
     """The bit that each channel flips, by the number of its table."""
+    cases: Ints
+    """Likewise, the case of the exposure that its moves need."""
     figures: Ints
     """The literals of `Program.figures` over these signals, as are those of the next two."""
     breaks: int
@@ -144,6 +146,8 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
     )
     signals, tables, places = np.array(readers, np.int32).reshape(-1, 3).T.copy()
     flipped = [-1] * len(inner) + [program.bits[moves[0]] for _, moves in channels]
+    divides, dies = renumbered(events).tolist()
+    needed = [0] * len(inner) + [program.cases[moves[0]] for _, moves in channels]
     return Tables(
         *_laid_out(entries),
         starts=np.searchsorted(signals, np.arange(bits + len(inner) + 2)).astype(np.int32),
@@ -152,23 +156,25 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
         masks=places,
         inner=len(inner),
         bits=np.array(flipped, np.int32),
+        cases=np.array(needed, np.int32),
         figures=renumbered(program.figures.literals),
         breaks=int(renumbered(program.breaks)[0]),
         growth=Growth(
             growth.is_counted,
             renumbered(growth.literals),
             growth.rates,
-            *renumbered(events).tolist(),
+            divides,
+            dies,
+            growth.cases,
         ),
     ), _grouped(np.hstack(rates))
 
 
 def _channels(program: Program, mapper: _Mapper) -> list[tuple[frozenset[int], list[int]]]:
     """Gather the moves of each bit into as few tables as they fit, with what each table reads."""
-    by_bit = defaultdict[int, list[tuple[frozenset[int], list[int]]]](list)
-    for move, (bit, literal) in enumerate(
-        zip(program.bits.tolist(), program.conditions.tolist(), strict=True)
-    ):
+    by_bit = defaultdict[tuple[int, int], list[tuple[frozenset[int], list[int]]]](list)
+    bits = zip(program.bits.tolist(), program.cases.tolist(), strict=True)
+    for move, (bit, literal) in enumerate(zip(bits, program.conditions.tolist(), strict=True)):
         own, reads = by_bit[bit], mapper.reads[literal >> 1]
         if (
             own

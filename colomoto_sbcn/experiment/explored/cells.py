@@ -1,6 +1,7 @@
 """Follow the distribution of the cells forward in time exactly, and read their means."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,13 @@ from ...explicit.model import LongRun, phenotype_of
 from ...explicit.solution import Phenotype, Readings, open_error, tidy, to_digits
 from ...logic.circuit import Circuit, Evaluator
 from ...model.culture import too_many_cells
-from ...model.schedule import Dosing
+from ...model.schedule import NOTHING, Dosing
 from ...system.machines import control_bits
 from ...system.system import TerminalCost, evaluate_keys
 from ..cells import COST, FIRST_LEVEL, Cells, Figures, named
 from ..experiment import Experiment
-from ..exposure import price_of
-from ..treatment import Stage
+from ..exposure import aged, price_of
+from ..treatment import Feedback, Stage
 from .costs import ExploredProtocol, GrowingForEver
 
 _BYTES_PER_MEAN = 120
@@ -49,12 +50,13 @@ class ExploredCells(Cells):
         """The distribution, in parts that each follow one of `_actions`."""
         self._actions = np.zeros(len(self._shares), np.int64)
         self._error = member.origin_error
-        self._price = 0.0
+        self._given: Dosing | Feedback = NOTHING
+        self._age = 0.0
+        """The time since the stage began."""
 
     def give(self, stage: Stage) -> None:
         member, chains = self._member, self._member.chains
-        given = self._explored.protocol.given[stage.arms[0]]
-        self._price = price_of(member.problem, given) if isinstance(given, Dosing) else 0.0
+        self._given, self._age = self._explored.protocol.given[stage.arms[0]], 0.0
         if len(self._shares) > len(member.shares):
             self._shares = self._shares.sum(axis=0, keepdims=True)
         self._actions = member.actions[self._explored.numbers[stage.arms[0]]]
@@ -78,8 +80,12 @@ class ExploredCells(Cells):
             # than the rounding of the steps in between.
             span, chains = Span(float(f"{duration:.15g}")), self._member.chains
             self._shares = chains.by_action(
-                lambda chain, rows: chain.forward(rows, span), self._shares, self._actions, span
+                lambda chain, rows: chain.aged(self._age).forward(rows, span),
+                self._shares,
+                self._actions,
+                span,
             )
+            self._age += duration
             self._error += chains.error(span)
 
     def observe(self) -> Floats:
@@ -90,12 +96,14 @@ class ExploredCells(Cells):
         for action, shares in zip(self._actions.tolist(), self._shares, strict=True):
             taken = member.chains.actions_of(action)
             means += np.bincount(taken, shares * self._goes_on, len(self._doses)) @ self._doses
-            means[COST] += member.chains.held(action).costs @ shares
+            chain: Any = member.chains.transient(action).aged(self._age)
+            means[COST] += chain.costs @ shares
         if not self._figures.cells:
             return tidy(means)  # type: ignore[no-any-return]
         if means[self._figures.cells] > member.most_count:
             raise too_many_cells("time", member.most_count)
-        means[COST] += self._price
+        if isinstance(self._given, Dosing):
+            means[COST] += price_of(member.problem, aged(member.problem, self._given, self._age))
         means[self._figures.cells] = to_digits(means[self._figures.cells], 11)
         return means
 

@@ -15,7 +15,7 @@ from ...engine.mdp.linear import StiffError
 from ...engine.mdp.perron import settled_shares
 from ...engine.mdp.transient import Span, Transient
 from ...explicit.mdp import counts_by_cost
-from ...explicit.solution import OPTIMALITY_GAP, Value, bounded_value, open_error
+from ...explicit.solution import OPTIMALITY_GAP, Value, bounded_value, open_error, without_bounds
 from ...logic.circuit import FALSE, Atom, Evaluator, as_rows, truth_table_columns
 from ...model.actions import Choice
 from ...model.culture import too_many_cells
@@ -24,6 +24,7 @@ from ...model.problem import ControlProblem
 from ...model.schedule import Dosing
 from ...policy.fitting import distinct_keys
 from ...policy.policy import RulePolicy
+from ..residues import with_residues
 from ..treatment import Protocol, Stage
 from .growth_rate import advance_of, growth_rates, shortened
 from .living import GrowingMember, explore_member
@@ -49,6 +50,7 @@ def explore_protocols(
     obeys: bool = False,
 ) -> list["ExploredProtocol"]:
     """Explore at once the states that some protocols reach. `max_states` limits the work too."""
+    protocols = [with_residues(problem, protocol) for protocol in protocols]
     dosings = dict.fromkeys(dosing for protocol in protocols for dosing in protocol.dosings)
     laws = [protocol.law for protocol in protocols if protocol.law]
     member = explore_member(
@@ -94,9 +96,19 @@ class ExploredProtocol:
     def _last_dosing(self) -> int:
         return int(self.numbers[self.protocol.cycle[0].arms[0]])
 
+    @property
+    def is_integrated(self) -> bool:
+        """Tell whether a concentration falls in continuous time, so that no error is proved."""
+        has_residues = any(dosing.residues for dosing in self.protocol.dosings)
+        return has_residues and self.problem.dynamics.is_asynchronous
+
     @cached_property
     def value(self) -> Value | None:
         """Return the cost, from the starts at which it is finite."""
+        value = self._bounded_value()
+        return without_bounds(value) if value and self.is_integrated else value
+
+    def _bounded_value(self) -> Value | None:
         member = self.member
         values, error = self._values
         [at_starts] = member.at_starts(values[np.newaxis])
@@ -132,9 +144,10 @@ class ExploredProtocol:
     def _values(self) -> tuple[Floats, float]:
         """Return the cost from each start, and a bound on its error."""
         member, objective = self.member, self.problem.objective
-        stages = [stage for stage in self.protocol.once if stage.is_paid]
+        stages = self.protocol.once
         if objective.horizon:
-            [values] = self.stages(stages).totals(member.terminal[0])
+            stages, later = member.after_the_stages(self.protocol)
+            [values] = self.stages(stages).totals(later)
             return values, member.error_of(self._spans(stages))
         if objective.discount:
             return self._discounted()
@@ -243,8 +256,7 @@ class GrowingForEver(ExploredProtocol):
 
     member: GrowingMember
 
-    @cached_property
-    def value(self) -> Value | None:
+    def _bounded_value(self) -> Value | None:
         first = self._after_the_first_stages(self.member.all_starts())
         [lower], [upper] = growth_rates(self.stages(self.protocol.cycle), first=first)
         if lower > MOST_COST:

@@ -53,8 +53,9 @@ def _rates_of(
     stages, budget = shortened(member, periods.stages), member.chains.budget
     time = float(sum(stage.duration for stage in stages))
     prices = np.zeros(len(periods.dosings))
-    for stage in stages if member.problem.prices else ():
-        prices += member.prices[stage.arms] * float(stage.duration) / time
+    for stage in stages:
+        duration = float(stage.duration)
+        prices += member.mean_prices(stage.arms, duration) * duration / time
     if member.states <= MOST_DENSE_STATES:
         matrices, most = _matrices(member, stages), (of_interest - prices) * time
         lower, upper = log_radii(matrices, cells > 0, _PRECISION * time, most, budget)

@@ -6,7 +6,7 @@ more entry stands for the dish itself, which neither grows nor dies, and pays th
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ class GrowingMember(Member):
         self.chains = GrowingChains(plain, self.living, self.most_count * _BEYOND_A_COUNT)
         self.size += 1
         self.end_costs = np.append(self.end_costs, float(self.problem.end_price))
-        self.prices = np.array([price_of(self.problem, dosing) for dosing in self.dosings])
+        self._price_of = cache(partial(price_of, self.problem))
         is_alive = self.living.is_alive[: self.space.starts.count]
         if self.chances is not None:
             self.chances = self._of_the_living(self.chances * is_alive)
@@ -73,12 +73,14 @@ class GrowingMember(Member):
         return evaluate_keys(Evaluator(circuit, copies), system.state, self.space.keys)
 
     def _rates_under(self, action: int) -> Floats:
-        system, choice = self.space.system, self.choices[action]
+        system, explored = self.space.system, list(self._numbered.explored)
         read = sorted({*system.circuit.support(system.growth.literals)} - {*system.state})
         rates = np.zeros(self.states)
-        for mode, chance in modes_under(self.problem, choice.mode).items():
-            is_on = set(choice._replace(mode=mode).atoms())
-            rates += chance * self._rates_by_controls(*((atom, atom in is_on) for atom in read))
+        for number, share in self._numbered.parts[action]:
+            for mode, chance in modes_under(self.problem, explored[number].mode).items():
+                is_on = set(explored[number]._replace(mode=mode).atoms())
+                own = self._rates_by_controls(*((atom, atom in is_on) for atom in read))
+                rates += float(share) * chance * own
         return rates
 
     def _rates_with(self, *controls: Any) -> Floats:
@@ -139,11 +141,16 @@ class GrowingMember(Member):
         later = values[:, -1] * math.exp(-span.decay * span.duration)
         return np.column_stack([cells, later + self._prices_over(dosings, span)])
 
-    def _prices_over(self, dosings: Longs, span: Span) -> Floats:
+    def mean_prices(self, dosings: Longs, duration: float) -> Floats:
+        """Return what the dish pays for each of `dosings` in a unit of time, or in a step."""
         if not self.problem.prices:  # then the dosings may be laws
             return np.zeros(len(dosings))
-        is_timed = self.chains.is_continuous
-        return self.prices[dosings] * self.problem.objective.weight_of(span.duration, is_timed)  # type: ignore[no-any-return]
+        distinct, places = np.unique(dosings, return_inverse=True)
+        return np.array([self._price_of(self.dosings[own], duration) for own in distinct])[places]  # type: ignore[no-any-return]
+
+    def _prices_over(self, dosings: Longs, span: Span) -> Floats:
+        weight = self.problem.objective.weight_of(span.duration, self.chains.is_continuous)
+        return weight * self.mean_prices(dosings, span.duration)
 
     def at_starts(self, values: Grid) -> Grid:
         return super().at_starts(values[:, :-1]) + values[:, -1:]  # type: ignore[no-any-return]

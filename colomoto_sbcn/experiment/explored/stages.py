@@ -54,6 +54,11 @@ class Stages:
         """Return what each arm pays from each start, if it pays `later` after the last stage."""
 
         def step(values: Grid, stage: Stage) -> Grid:
+            if not stage.is_paid:
+                span = Span(float(stage.duration))
+                return self.population.joined(
+                    lambda member, own: member.backward(values[:, own], stage.arms, span)
+                )
             is_first = stage is self.stages[0]
             return self.population.total(values, stage.arms, stage.duration, is_first)
 

@@ -11,7 +11,7 @@ import copy
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,10 @@ from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ...model.schedule import NOTHING, Dosing
 from ...system.system import TerminalCost
-from ..exposure import action_in_cell, kinds_of_cell
+from ..exposure import kinds_of_cell
+from ..treatment import Protocol, Stage
 from .exploration import chains_of, explore_actions, forbidden_states
+from .mixtures import Actions
 
 INFEASIBLE = 1e280
 MOST_COST = 1e90
@@ -73,23 +75,28 @@ class Member:
     ) -> None:
         self.problem = problem
         self.dosings = list(dosings)
-        self.shares, kinds = kinds_of_cell(dosings)
+        self.shares, kinds = kinds_of_cell(problem, dosings)
         budget.reserve(100 * len(dosings) * len(kinds), "a list of the doses in each cell")
-        taken = [[action_in_cell(problem.network, d, kind) for kind in kinds] for d in dosings]
-        self.choices = list(dict.fromkeys([*choices, *(c for some in taken for c in some)]))
-        number = {choice: action for action, choice in enumerate(self.choices)}
-        self.actions = [np.array([number[choice] for choice in some]) for some in taken]
+        self._numbered = numbered = Actions(problem, dosings, budget)
+        for choice in choices:
+            numbered.of_choice(choice)
+        self.actions = [np.array([numbered.of_dosing(d, kind) for kind in kinds]) for d in dosings]
         """For each dosing, the action of each kind of cell."""
+        self.choices = numbered.choices
 
-        preculture = problem.culture.preculture
+        # The constraints hold only from time 0, and read the doses that are given.
+        preculture, is_mixed = problem.culture.preculture, numbered.is_mixed
+        obeys_later = obeys and bool(preculture or is_mixed)
         self.system, self.space = explore_actions(
             problem,
-            self.choices,
+            list(numbered.explored),
             budget,
             max_states / len(kinds),
             watched=watched,
-            obeys=obeys and not preculture,  # the constraints hold only from time 0
+            obeys=obeys and not obeys_later,
         )
+        if is_mixed:
+            self.space = numbered.mixed(self.space)
         self.states = len(self.space.keys)
         self.size = self.states * len(kinds)
         budget.reserve(8 * _VECTORS_AT_LEAST * self.size, f"{len(kinds):,} kinds of cell")
@@ -103,10 +110,12 @@ class Member:
         self._origins: Grid | None = None
         """After a preculture, the distribution at time 0 that each start has become."""
         self.origin_error = 0.0
-        self._set_up(chains_of(problem, self.space, budget))
+        plain = chains_of(problem, self.space, budget)
+        plain.fading = numbered.fading
+        self._set_up(plain)
         if preculture:
             self._preculture()
-        if preculture and obeys and problem.constraint_names:
+        if obeys_later and problem.constraint_names:
             self._stop_at_violations()
             self.end_costs[np.flatnonzero(~self.is_safe)] = INFEASIBLE
 
@@ -164,7 +173,14 @@ class Member:
     def _stop_at_violations(self) -> None:
         budget = self.chains.budget
         is_forbidden = forbidden_states(self.problem, self.system, self.space, self.choices, budget)
-        self.chains = self.chains.forbidding(is_forbidden)
+        by_choice = {choice: action for action, choice in enumerate(self.choices)}
+        known, corners = cache(is_forbidden), self._numbered.corners
+        if self.chains.fading:
+            self.chains = self.chains.forbidding(
+                lambda action: known(by_choice[self.choices[action]]) & (action not in corners)
+            )
+        else:
+            self.chains = self.chains.forbidding(is_forbidden)
         self.may_fail = True
 
     @cached_property
@@ -219,7 +235,7 @@ class Member:
         actions, places = np.unique(np.array(self.actions)[dosings], return_inverse=True)
 
         def advance(transient: Any, zeros: Grid) -> Grid:
-            return transient.total(zeros[0], span)[np.newaxis] if self.largest_cost else zeros
+            return transient.paid(zeros, span) if self.largest_cost else zeros
 
         costs = self.chains.by_action(advance, np.zeros((len(actions), self.states)), actions, span)
         return costs[places.ravel()].reshape(len(dosings), -1)
@@ -279,6 +295,16 @@ class Member:
         span = self.span(washout, is_paid=False)
         [values] = self.backward(costs[np.newaxis], np.array([nothing]), span)
         return values, error + self.chains.error(span) * self._largest_end_cost
+
+    def after_the_stages(self, protocol: Protocol) -> tuple[list[Stage], Floats]:
+        """Return the stages to go back through from a horizon, and what is paid after them.
+
+        A washout is part of the `terminal` cost, unless drugs linger in it.
+        """
+        lingers = any(dosing.residues for dosing in protocol.dosings)
+        if lingers and not protocol.cycle:
+            return protocol.once, np.tile(self.end_costs, len(self.shares))
+        return [stage for stage in protocol.once if stage.is_paid or lingers], self.terminal[0]
 
     def error_of(
         self, spans: Sequence[Span], largest_later: float | None = None, is_paid: bool = True

@@ -19,6 +19,7 @@ from ...model.problem import ControlProblem
 from ...system.starts import sampled_starts
 from ..cells import COST, FIRST_LEVEL, Cells
 from ..experiment import Experiment
+from ..residues import with_residues
 from ..treatment import Protocol, Stage
 from .closed_loop import ClosedLoop
 
@@ -111,7 +112,9 @@ class SampledCells(Cells):
         self.count = count // size
         self._all_runs = all_runs or count
         self._sample = sample
+        protocol = with_residues(loop.problem, protocol, is_sampled=True)
         self._given = protocol.given
+        self._curves = loop.doser.curves_under(protocol.given)
         self._shares = loop.doser.shares_under(protocol.given)
         runs = Runs(
             states=sample.starts.copy(),
@@ -165,6 +168,7 @@ class SampledCells(Cells):
         self._by_row(runs.seeds)[:] = self._sample.seeds
         shares = self._shares[stage.arms[examples]]
         self.loop.doser.give(self._by_row(runs.states), shares, self._sample.thresholds)
+        self.sampler.expose(self._curves[stage.arms[examples]])
         self.loop.doser.decide(runs.states, self._given[stage.arms[0]])
         self._is_paid = stage.is_paid
         self._decay = self.loop.problem.objective.decay if stage.is_paid else 0.0

@@ -34,7 +34,8 @@ from ...system.system import (
 from ..cells import AT_TARGET, COST, FIRST_LEVEL, IS_ALLOWED, TERMINAL_COST, Figures
 from ..exposure import partial_doses
 from ..treatment import Protocol
-from .dosing import Doser, holding_policy
+from .cases import Cases, with_present_bits
+from .dosing import Doser, graded_inputs, holding_policy
 
 _LOG_SPREAD = 3
 
@@ -68,8 +69,8 @@ class AlikeProblems:
             raise LimitError(
                 "a closed loop with Python functions cannot be simulated: use expressions"
             )
-        policy = holding_policy(first.network, protocol)
-        key = policy.fingerprint, *partial_doses(protocol.dosings)
+        policy = holding_policy(first, protocol)
+        key = policy.fingerprint, *partial_doses(first, protocol.dosings)
         if key not in self._loops:
             budget.check()
             if len(self.problems) > 1 and self._structure is None:
@@ -92,17 +93,19 @@ class ClosedLoop:
         self.problem = problem = alike.problems[0]
         system = structure.system if structure else stochastic_system_of(problem)
         budget.check()
-        system = close_loop(problem, policy, system)
+        graded = graded_inputs(problem, protocol)
+        system = close_loop(problem, policy, with_present_bits(system, graded))
         if problem.objective.stops_at_target:
             system = frozen_where(system, system.may_end)
         first, *others = (agreed_bits(member).items() for member in alike.problems)
         agreed = dict(set(first).intersection(*others))
         self.system = reduce(system, agreed, watched=system.state if alike.all_nodes else ())
-        self.doser = Doser(problem.network, self.system, protocol)
+        self.doser = Doser(problem, self.system, protocol)
         budget.check()
 
         draws = in_each_draw(problem, self.system)
         self.figures = Figures(problem, self.system, draws[0][1].circuit)
+        self._cases = cases = Cases(draws[0][1].circuit, graded)
         entries = sorted(self._entries(policy, draws), key=lambda entry: entry[1])
         self.spans: Floats = np.zeros(self.figures.width)
         """The most by which each figure can differ between two states."""
@@ -112,11 +115,11 @@ class ClosedLoop:
 
         steps = None
         if not problem.dynamics.is_asynchronous:
-            self._moves, steps = _steps_of(problem, draws)
+            self._moves, steps = _steps_of(problem, draws, cases)
         elif structure:
-            self._moves = list(draws[0][1].moves)
+            self._moves = cases.split_moves(draws[0][1].moves)
         else:
-            self._moves = merged_moves(draws)
+            self._moves = cases.split_moves(merged_moves(draws))
         rates = np.array([[float(move.weight) for move in self._moves]], np.float64)
         if structure:
             rates = structure.rates[:, rates[0].astype(np.int64)].copy()
@@ -151,18 +154,26 @@ class ClosedLoop:
         breaks = [drawn.allowed ^ 1 for _, drawn in draws]
         if self.problem.dynamics.is_asynchronous:
             breaks = [system.circuit.any_of(breaks)]
-        literals, columns, weights = zip(*entries, strict=True)
-        rates_of_growth = [(t, float(p * rate)) for p, own in draws for t, rate in own.growth.rates]
+        split = self._cases.split
+        figures = [(*own, *rest) for literal, *rest in entries for own in split(literal)]
+        literals, cases, columns, weights = zip(*figures, strict=True)
+        rates_of_growth = [
+            (*own, float(chance * rate))
+            for chance, drawn in draws
+            for literal, rate in drawn.growth.rates
+            for own in split(literal)
+        ]
         outputs = (*(move.literal for move in moves), *literals, *breaks)
-        outputs += (*(literal for literal, _ in rates_of_growth),)
+        outputs += (*(literal for literal, _, _ in rates_of_growth),)
         outputs += (self._ends(system), system.growth.divides, system.growth.dies)
         machine = to_machine(
             replace(system, next_state=outputs, terms=()), system.actions.choices()[:1]
         )
-        cuts = list(accumulate([len(moves), len(entries), len(breaks), len(rates_of_growth)]))
+        cuts = list(accumulate([len(moves), len(figures), len(breaks), len(rates_of_growth)]))
         conditions, measured, broken, growing, events = np.split(machine.outputs, cuts)
         ends, divides, dies = events.tolist()
-        growth_rates = np.array([rate for _, rate in rates_of_growth], np.float64)
+        growth_rates = np.array([rate for _, _, rate in rates_of_growth], np.float64)
+        growth_cases = np.array([case for _, case, _ in rates_of_growth], np.int32)
         return flat.Program(
             state_bits=len(system.state),
             first_gate=machine.first_gate,
@@ -172,11 +183,19 @@ class ClosedLoop:
             rates=rates,
             bits=np.array([place[move.node, move.level] for move in moves], np.int32),
             figures=flat.Figures(
-                measured, np.array(columns, np.int32), np.array(weights), self.figures.width
+                measured,
+                np.array(columns, np.int32),
+                np.array(weights),
+                self.figures.width,
+                np.array(cases, np.int32),
             ),
             breaks=broken,
             ends=ends,
-            growth=flat.Growth(self.problem.grows, growing, growth_rates, divides, dies),
+            growth=flat.Growth(
+                self.problem.grows, growing, growth_rates, divides, dies, growth_cases
+            ),
+            cases=np.array(self._cases.of_moves, np.int32),
+            case_table=self._cases.table,
         )
 
     def with_even_rates(self, least: float, budget: Budget) -> "ClosedLoop":
@@ -262,14 +281,14 @@ class ClosedLoop:
 
 
 def _steps_of(
-    problem: ControlProblem, draws: list[tuple[Fraction, System]]
+    problem: ControlProblem, draws: list[tuple[Fraction, System]], cases: Cases
 ) -> tuple[list[Move], Draws]:
     """Return the moves of a synchronous step by mode and by node, and what a step draws."""
     moves, first_move, first_group = list[Move](), [0], [0]
     for _, drawn in draws:
         flips = [move for move in drawn.moves if move.level]
         for _, of_node in groupby(flips, lambda move: move.node):
-            moves += of_node
+            moves += cases.split_moves(list(of_node))
             first_move.append(len(moves))
         first_group.append(len(first_move) - 1)
     place = {bit: index for index, bit in enumerate(draws[0][1].state)}

@@ -15,7 +15,6 @@ import numpy as np
 from ...engine.arrays import Flags, Floats, Grid, Longs
 from ...engine.budget import Budget
 from ...model.problem import ControlProblem
-from ...model.schedule import Dosing
 from ..cells import AT_TARGET, COST, FIRST_LEVEL, IS_ALLOWED, TERMINAL_COST
 from ..exposure import price_of
 from ..treatment import Protocol, Stage
@@ -83,9 +82,6 @@ class GrowingCells(SampledCells):
         self._ancestors = np.arange(runs).reshape(self._weights.shape)
         self._seeded = np.ones(self.count)
         self._random = np.random.default_rng(self._sample.seeds[:4].view(np.uint64))
-        self._prices = np.array(
-            [price_of(self.loop.problem, g) if isinstance(g, Dosing) else 0 for g in self._given]
-        )
         self._price = np.zeros(1)
         self._stretch: Grid | None = None
         """What `means_over` has added up so far."""
@@ -107,7 +103,12 @@ class GrowingCells(SampledCells):
 
     def give(self, stage: Stage) -> None:
         super().give(stage)
-        self._price = self._prices[stage.arms] * stage.is_paid
+        self._price = np.zeros(len(stage.arms))
+        if self.loop.problem.prices and stage.is_paid:  # then no law is given
+            numbers, places = np.unique(stage.arms, return_inverse=True)
+            given: list[Any] = [self._given[number] for number in numbers]
+            prices = [price_of(self.loop.problem, own, float(stage.duration)) for own in given]
+            self._price = np.array(prices)[places]
 
     def _keep(self, rows: Longs, count: int) -> None:
         super()._keep(rows, count)

@@ -180,7 +180,7 @@ class Simulation:
             if protocol.once:
                 before, first = budget.remaining, self.cells(_FEWEST_RUNS, budget.overtime())
                 first.sampler.most_operations = _MOST_WORK_TO_SETTLE * usual
-                first.experiment.advance_to(protocol.duration)
+                first.experiment.advance_to(first.experiment.protocol.duration)
                 work = math.inf if effort.is_asked else usual
                 growth = _growth(first.sampler.operations, work, budget, before)
                 count = int(min(count, _FEWEST_RUNS * max(1, growth)))
@@ -282,7 +282,7 @@ class Simulation:
         count = self._wanted(self._loop(budget), Effort(_RUNS_TO_SETTLE))
         cells = self.cells(count, budget, reads_all=True)
         budget.expect(OPERATIONS)
-        cells.experiment.advance_to(self._protocol.duration)
+        cells.experiment.advance_to(cells.experiment.protocol.duration)
         long_run = settle(cells, Work(0, OPERATIONS / 20, OPERATIONS / 20), budget)
         return max(8 * cells.shortest_stretch, 2 * settling_time(cells.loop, long_run))
 

@@ -90,7 +90,7 @@ class ExactPlanner:
             raise too_many_cells("horizon", self._population.most_count)
         solution = self._solution(best, self._lower)
         if not solution.value.is_optimal:
-            solution = replace(solution, stopped_by=self._stop)
+            solution = replace(solution, stopped_by=self._stopped_by)
         others = [
             options.constant(NOTHING) if options.constant(NOTHING) in shortlist.costs else None,
             shortlist.best(replace(options, max_changes=0)),
@@ -107,6 +107,11 @@ class ExactPlanner:
         return Planned(
             options, outcome, untreated, constant, stretch, alternatives, self._has_all_constants
         )
+
+    @property
+    def _stopped_by(self) -> Stop | None:
+        """Return what ended a search that has no proof."""
+        return self._stop
 
     def _tighter(self) -> list[tuple[str, int, PlanOptions]]:
         best = self._shortlist.best(self._options)

@@ -18,6 +18,7 @@ from ...model.problem import ControlProblem
 from ...system.reduction import reduced
 from ...system.system import stochastic_system_of
 from .exact import ExactPlanner
+from .lingering import LingeringPlanner
 from .outcome import Planned
 from .simulated import SimulatedPlanner
 
@@ -44,6 +45,8 @@ def find_plan(
 
     def explore(part: Budget, max_states: float) -> Planned:
         population = _explored(members, offered, options, part, max_states)
+        if any(problem.half_life(name) for problem in problems for name in offered.inputs):
+            return LingeringPlanner(population, offered, options, settings, budget).plan()
         return ExactPlanner(population, options, settings, budget).plan()
 
     def simulate() -> Planned:

@@ -56,7 +56,7 @@ class Race:
         self._protocol = trials.protocol(schedules)
         doses = np.array(schedules)
         changes = (doses[:, 1:] != doses[:, :-1]).any(axis=2).sum(axis=1)
-        self._burdens = changes + doses[:, :, :-1].sum(axis=2).mean(axis=1)
+        self._burdens = changes + (doses[:, :, :-1] / trials.full_doses).sum(axis=2).mean(axis=1)
         self._alive = np.arange(len(schedules))
         self._dropped: list[int] = []
         self._paid = np.zeros((len(schedules), 0, 0))

@@ -38,6 +38,11 @@ class Trials:
         self._dish = self._dish_for_safety = Dish(members.problems, dosings, seed, budget)
         self.is_random = self._dish.has_chance or (len(members) > 1 and not first.grows)
         self.counts_cells = first.counts_cells
+        self.full_doses = np.ones(len(space.inputs))
+        """What counts as a full dose of each input: of a concentration, the highest on offer."""
+        for column, name in enumerate(space.inputs):
+            if name in first.pharmacology:
+                self.full_doses[column] = space.options.doses[name][-1]
         spared = space.options.spared
         self._spared = Dish(spared, dosings, seed + 1, budget) if spared else None
         self._is_spared: set[int] = set()
