@@ -16,7 +16,7 @@ from ..evaluation.outcome import Outcome, Settings, usual_runs
 from ..experiment.exposure import dosing_for, partial_doses
 from ..experiment.sampled.simulation import Effort
 from ..experiment.treatment import Treatment, constant_dosing
-from ..explicit.solution import SIMULATE, read_method
+from ..explicit.solution import INTEGRATE, SIMULATE, read_method
 from ..logic.circuit import FALSE
 from ..model.arguments import items_of
 from ..model.cohort import Members
@@ -164,6 +164,8 @@ class Evaluation(Treated):
             return f"{text}: it is reached with probability {chance}"
         if self.exact:
             return f"{wording.brief(cost)} (exact)"
+        if solution.method == INTEGRATE:
+            return f"{wording.brief(cost)} ({wording.INTEGRATED})"
         if solution.method != SIMULATE:
             bounds = wording.interval(self.lower_bound, self.upper_bound)
             return f"{bounds} (rounding allows no more)"

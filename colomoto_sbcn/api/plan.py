@@ -171,7 +171,7 @@ class Plan(Treated):
 
     @property
     def method(self) -> str:
-        """Return how the schedule was found: ``"exact"`` or ``"simulate"``."""
+        """Return how the schedule was found: ``"exact"``, ``"integrate"`` or ``"simulate"``."""
         return self._result.solution.method
 
     @property

@@ -7,7 +7,7 @@ from ..analysis.baselines import plan_if_asynchronous
 from ..errors import LimitError, joined, shorten
 from ..evaluation.outcome import Outcome
 from ..experiment.treatment import until_horizon
-from ..explicit.solution import Readings
+from ..explicit.solution import INTEGRATE, Readings
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
 from ..model.schedule import Dose, Dosing, Timetable, concentration_unit
@@ -150,6 +150,8 @@ def proof_text(outcome: Outcome) -> str:
         return "simulated, not proved optimal"
     if outcome.value.is_optimal:
         return "optimal"
+    if outcome.solution.method == INTEGRATE:
+        return "integrated, not proved optimal"
     return f"not proved optimal, lower bound {wording.bound_text(outcome.value.lower)}"
 
 
@@ -194,6 +196,9 @@ def _proof_facts(plan: Planned) -> list[tuple[str, str]]:
         facts.append(("Estimate", text if runs.is_settled else f"{text}. The runs had NOT settled"))
         if any(problem.constraint_names for problem in best.members.problems):
             facts.append(("Constraints", f"held in all {runs.runs:,} runs, which is no proof"))
+    elif best.solution.method == INTEGRATE:
+        facts.append(("Estimate", f"{wording.INTEGRATED}; no bound"))
+        facts.append(("Search", "local, as a drug with a half-life ties each interval to the last"))
     elif not value.is_optimal:
         bounds = wording.interval(float(value.lower), float(value.upper))
         facts.append(("Proved bounds", f"the least cost is {bounds}"))

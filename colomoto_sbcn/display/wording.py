@@ -31,6 +31,7 @@ from ..policy.policy import RulePolicy, no_action
 from .sheet import Table
 
 TIMING_NOT_KNOWN = "not worked out here: call evaluate() on the asynchronous problem"
+INTEGRATED = "integrated to about one part in a million"
 TOO_STIFF = "as some events are too much rarer than others for floating point"
 
 _LARGEST_DENOMINATOR_SHOWN = 10**24

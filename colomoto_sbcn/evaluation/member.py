@@ -20,7 +20,16 @@ from ..experiment.sampled.closed_loop import AlikeProblems
 from ..experiment.sampled.simulation import Effort, Simulation
 from ..experiment.treatment import Treatment, protocol_of
 from ..explicit.model import Detail, Request
-from ..explicit.solution import EXACT, SIMULATE, Phenotype, Readings, Solution, Value, in_fractions
+from ..explicit.solution import (
+    EXACT,
+    INTEGRATE,
+    SIMULATE,
+    Phenotype,
+    Readings,
+    Solution,
+    Value,
+    in_fractions,
+)
 from ..logic.circuit import Circuit
 from ..model.problem import ControlProblem
 from ..model.schedule import Timetable
@@ -78,7 +87,8 @@ class MemberOutcome:
             value = explored.value
             if value and isinstance(self.treatment, Timetable):
                 value = in_fractions(problem, self.treatment, value)
-            found = Solution(EXACT, value or _MISSES_THE_TARGET, explored.start)
+            method = INTEGRATE if value and explored.is_integrated else EXACT
+            found = Solution(method, value or _MISSES_THE_TARGET, explored.start)
             violation, success = self._violation_in_cells, explored.success
         else:
             is_total = problem.objective.is_total

@@ -21,6 +21,7 @@ from ..experiment.sampled.simulation import RUNS, Effort
 from ..experiment.treatment import Treatment, constant_dosing
 from ..explicit.solution import (
     EXACT,
+    INTEGRATE,
     OPTIMALITY_GAP,
     SIMULATE,
     Cost,
@@ -393,10 +394,11 @@ def _mean_solution(members: Members, solutions: Sequence[Solution]) -> Solution:
     upper = members.mean(value.upper for value in values)
     if any(value.lower == math.inf for value in values):
         lower = math.inf
-    is_simulated = any(own.method == SIMULATE for own in solutions)
+    methods = {own.method for own in solutions}
+    method = next((own for own in (SIMULATE, INTEGRATE) if own in methods), EXACT)
     errors = [value.standard_error for value in values]
     # Errors of sampling are independent, and bounds on rounding are not.
-    error = members.error_of_mean(errors) if is_simulated else members.mean(errors)
+    error = members.error_of_mean(errors) if method == SIMULATE else members.mean(errors)
     violation = min(1.0, members.mean(own.violation for own in solutions))
     successes = [own.success for own in solutions]
     runs, estimate = [own.estimate for own in solutions if own.estimate], None
@@ -406,7 +408,7 @@ def _mean_solution(members: Members, solutions: Sequence[Solution]) -> Solution:
         estimate = Estimate(float(cost), error, violation, is_settled, duration, runs=count)
     names = dict.fromkeys(name for own in solutions for name in own.error_bounds)
     return Solution(
-        SIMULATE if is_simulated else EXACT,
+        method,
         Value(cost, min(lower, cost), max(upper, cost), {}, error, values[0].unit),
         estimate=estimate,
         violation=violation,

@@ -21,8 +21,8 @@ OPTIMALITY_GAP = 1e-6
 HOWARD, KARP, BOUNDS = "howard", "karp", "bounds"
 """The methods of `solve`, by their public names. The first two solve every reachable state."""
 
-EXACT, SIMULATE = "exact", "simulate"
-"""How the cost of a given treatment or of a plan was found."""
+EXACT, INTEGRATE, SIMULATE = "exact", "integrate", "simulate"
+"""How the cost of a given treatment or of a plan was found. Integration proves no bounds."""
 TREATMENT_METHODS = ("auto", EXACT, SIMULATE)
 
 Cost = Fraction | float

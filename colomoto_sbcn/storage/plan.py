@@ -12,7 +12,16 @@ from ..display.json_report import finite_data, plan_data
 from ..errors import LimitError, warn
 from ..evaluation.outcome import Outcome, Settings, Worst, usual_runs
 from ..experiment.sampled.simulation import Effort
-from ..explicit.solution import EXACT, SIMULATE, Cost, Estimate, Readings, Solution, Value
+from ..explicit.solution import (
+    EXACT,
+    INTEGRATE,
+    SIMULATE,
+    Cost,
+    Estimate,
+    Readings,
+    Solution,
+    Value,
+)
 from ..model.cohort import Members, build_members, check_count
 from ..model.numbers import read_stored, whole_if_so
 from ..model.plan_options import PlanOptions, read_plan_options
@@ -135,8 +144,10 @@ def _restore_figures(data: dict[str, Any], outcome: Outcome) -> None:
     for treated, rows in zip((outcome, outcome.untreated), data["member_figures"], strict=True):
         for member, (*figures, violation, runs) in zip(treated.each, rows, strict=bool(rows)):
             value = _value_from_data(figures, outcome.problem)
-            method = SIMULATE if value.lower == -math.inf else EXACT
             estimate = _runs_from_data(runs, value)
+            method = SIMULATE if value.lower == -math.inf else EXACT
+            if method == SIMULATE and member.problem.pharmacology and not estimate:
+                method = INTEGRATE
             member.solution = Solution(method, value, estimate=estimate, violation=violation)
     worst = data["worst_member"]
     if worst:

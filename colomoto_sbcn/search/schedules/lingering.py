@@ -6,7 +6,6 @@ Whole schedules are worked out side by side instead, and nothing is proved of th
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ...experiment.explored.stages import Stages
 from ...experiment.explored.states import Member
 from ...experiment.residues import with_residues
 from ...experiment.treatment import protocol_of, protocol_of_arms
-from ...explicit.solution import Solution, Stop, without_bounds
+from ...explicit.solution import INTEGRATE, Solution, Stop, without_bounds
 from ...model.actions import ActionSpace
 from ...model.plan_options import PlanOptions
 from ...model.schedule import NOTHING, Timetable
@@ -112,7 +111,7 @@ class LingeringPlanner(ExactPlanner):
 
     def _solution(self, timetable: Timetable, lower: float | None = None) -> Solution:
         solution = super()._solution(timetable)
-        return replace(solution, value=without_bounds(solution.value))
+        return Solution(INTEGRATE, without_bounds(solution.value))
 
     @property
     def _stopped_by(self) -> Stop | None:

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(has no rule|the change lasts)
 
 CASES = SHARED / "cultures"
 LINES = (CASES / "questions.jsonl").read_text().splitlines() if CASES.is_dir() else []
-QUESTIONS = [q for q in map(json.loads, LINES) if not q["name"].endswith(("graded", "linger"))]
+QUESTIONS = list(map(json.loads, LINES))
 
 
 @needs_shared
@@ -35,6 +35,12 @@ def test_question(question):
     plan = sbcn.plan(sbcn.Cohort(members, question["weights"]) if members else problem, **options)
     known = [question.get("total_cost", question.get("average_cost")), question["no_treatment"]]
     floor = 1e-7 * ("average_cost" in question)
+    if question["name"].endswith("linger"):
+        assert not plan.optimal and plan.total_cost <= 1.01 * known[0]
+        best = sbcn.Schedule([(problem.interval, doses) for doses in question["schedule"]])
+        assert sbcn.evaluate(problem, best).total_cost == approx(known[0], rel=1e-6)
+        assert sbcn.evaluate(problem, plan).total_cost == approx(plan.total_cost, rel=1e-6)
+        return
     assert plan.optimal
     assert [plan.upper_bound, plan.baselines.no_treatment] == approx(known, rel=1e-6, abs=floor)
 
@@ -75,3 +81,13 @@ def test_counts_of_lncap(horizon, drugs, cells, doubt):
 @pytest.mark.slow
 def test_a_plan_for_lncap():
     assert sbcn.plan(sbcn.Problem.load(CASES / "lncap_growth.toml"), max_time_on=24).cells < 1.96
+
+
+@needs_shared
+@pytest.mark.parametrize(("half_life", "cells"), [(None, 2.461), (8, 1.861)])
+def test_counts_of_lncap_at_a_concentration(half_life, cells):
+    drugs = {name: {"ec50": 0.1, "half_life": half_life} for name in ("PI3K_off", "AR_off")}
+    problem = sbcn.Problem.load(CASES / "lncap_growth.toml").replace(pharmacology=drugs)
+    schedule = sbcn.Schedule([(12, dict.fromkeys(drugs, 2))])
+    found = sbcn.evaluate(problem, schedule, method="simulate", runs=16_000)
+    assert found.cells == approx(cells, abs=0.015 * cells + 2 * found.cells_error)
