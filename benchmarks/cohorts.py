@@ -156,8 +156,8 @@ def tables(size: int = 2000) -> None:
         mutations, expression = Path(scratch, "mutations.csv"), Path(scratch, "expression.csv")
         pd.DataFrame(levels, names, nodes).to_csv(mutations)
         pd.DataFrame(random.random(shape), names, nodes).to_csv(expression)
-        _, alone = timed(sbcn.Cohort.from_perturbations, problem, mutations)
-        _, both = timed(sbcn.Cohort.from_profiles, problem, mutations, expression)
+        alone = timed(sbcn.Cohort.from_perturbations, problem, mutations)[1]
+        both = timed(sbcn.Cohort.from_profiles, problem, mutations, expression)[1]
     heading(f"{size:,} patients by {len(nodes)} nodes", ["Mutations (s)", "With expression (s)"])
     row(alone, both)
 
