@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .dose_report import mixture_note
+from .dose_report import mixture_note, rounded
 from .figures import BLUE, GREY, RED, elided, new_figure
 
 _MOST_LABELLED = 10
@@ -117,7 +117,7 @@ def _draw_matrix(
     axes.figure.colorbar(image, ax=axes, shrink=0.8).outline.set_visible(False)  # type: ignore[operator]
     for axis, doses in ((axes.xaxis, matrix.columns), (axes.yaxis, matrix.index)):
         places = range(0, len(doses), -(-len(doses) // _MOST_LABELLED))
-        axis.set_ticks(places, [f"{doses[place]:.3g}" for place in places])
+        axis.set_ticks(places, [rounded(doses[place], 3) for place in places])
     if len(matrix.columns) > 6:
         axes.tick_params("x", labelrotation=45)
     if max(values.shape) <= _MOST_LABELLED:

@@ -12,11 +12,17 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+def rounded(figure: float, digits: int) -> str:
+    """Format a figure to so many digits, without an exponent for mere thousands."""
+    short = float(f"{figure:.{digits}g}")
+    return f"{short:g}"
+
+
 def midpoint_text(found: Midpoint, unit: str | None) -> str:
     """Say where a curve falls to one half, or why that is not known."""
 
     def amount(dose: float) -> str:
-        return f"{float(f'{dose:.3g}'):g} {unit or ''}".rstrip()
+        return f"{rounded(dose, 3)} {unit or ''}".rstrip()
 
     if math.isfinite(found.dose):
         return amount(found.dose)
@@ -52,7 +58,7 @@ def dose_sheet(table: "DataFrame") -> Sheet:
         if name in attrs["drugs"] or not (is_exact and name.endswith("_error"))
     ]
     rows = [
-        tuple("-" if math.isnan(row[place]) else f"{row[place]:.4g}" for place in kept)
+        tuple("-" if math.isnan(row[place]) else rounded(row[place], 4) for place in kept)
         for row in table.itertuples(index=False, name=None)
     ]
     title = f"The readout is {attrs['readout']}, {attrs['when']}:"

@@ -1,11 +1,14 @@
 """A protocol gives concentrations with their units, reads back, and is drawn with its decay."""
 
+import json
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from pytest import approx
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.cli import main
 
 
 def dish(**drug):
@@ -32,6 +35,23 @@ def test_a_plan_keeps_its_concentrations(tmp_path, dose):
     for schedule in (sbcn.Schedule.load(tmp_path / "plan.csv"), saved):
         assert (schedule, schedule.units) == (best.schedule, {"A_off": "uM"})
         assert sbcn.evaluate(dish(), schedule).total_cost == approx(best.total_cost)
+
+
+def test_the_command_reads_its_protocol_back(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.bnet").write_text("A, 1\n")
+    for unit in ("uM", "nM"):
+        (tmp_path / f"{unit}.toml").write_text(
+            'model = "m.bnet"\ninhibit = ["A"]\ninitial = []\nhorizon = 2\n'
+            "terminal_cost = { A = 1 }\nplan = { doses = [6] }\n"
+            f'pharmacology = {{ A_off = {{ ec50 = 2, unit = "{unit}" }} }}\n'
+        )
+    assert main(["plan", "uM.toml", "--json", "--output", "p.csv"]) == 0
+    assert json.loads(capsys.readouterr().out)["units"] == {"A_off": "uM"}
+    assert main(["evaluate", "uM.toml", "--json", "--schedule", "p.csv"]) == 0
+    assert json.loads(capsys.readouterr().out)["total_cost"] == approx(0.25)
+    assert main(["evaluate", "nM.toml", "--schedule", "p.csv"]) == 4
+    assert "in uM, but the problem has it in nM" in capsys.readouterr().err
 
 
 def test_a_problem_states_its_pharmacology():
