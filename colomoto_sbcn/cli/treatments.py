@@ -20,7 +20,7 @@ from ..api.screen import screen
 from ..console import show
 from ..display.dose_report import dose_data, dose_headings, dose_sheet
 from ..display.json_report import evaluation_data, plan_data
-from ..display.plan_report import schedule_line
+from ..display.plan_report import as_dosed, schedule_line
 from ..display.screen_text import screen_text
 from ..display.sheet import as_text
 from ..errors import ProblemError, SBCNError, errors_at
@@ -203,7 +203,7 @@ def _write_rows(table: "ScreenTable", paths: list[str]) -> None:
         show(screen_text(table, screen_record(table).rows, screen_record(table).spec.members))
         return
     if "schedule" in table.columns:
-        first = screen_record(table).spec.planning.members.first  # type: ignore[union-attr]
+        first = as_dosed(screen_record(table).spec.planning.members)  # type: ignore[union-attr]
         lines = [
             own and schedule_line(first, schedule_record(own), None) for own in table["schedule"]
         ]

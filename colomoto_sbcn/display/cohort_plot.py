@@ -13,7 +13,7 @@ from ..errors import ProblemError
 from ..evaluation.outcome import GAINS, HARMED, UNCHANGED, UNCLEAR, MemberRow, Outcome
 from .cohort_report import member_name
 from .figures import BLUE, GREY, RED, elided, new_figure
-from .plan_report import schedule_line
+from .plan_report import as_dosed, schedule_line
 
 _MOST_NAMED = 40
 _COLOURS = {GAINS: BLUE, HARMED: RED, UNCLEAR: GREY, UNCHANGED: GREY}
@@ -65,7 +65,7 @@ def plot_waterfall(result: Outcome) -> Figure:
             handles.append(axes.axhline(mean, label=f"mean {mean:.3g}", **style))  # type: ignore[arg-type]
         figure.legend(handles=handles + markers, loc="outside lower center", ncols=3, frameon=False)
         if schedule := result.schedule:
-            title = schedule_line(result.problem, schedule)
+            title = schedule_line(as_dosed(result.members), schedule)
             figure.suptitle(textwrap.fill(title, int(13 * figure.get_figwidth())), fontsize=9)
     return figure
 

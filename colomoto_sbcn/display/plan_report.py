@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from ..analysis.baselines import plan_if_asynchronous
 from ..errors import LimitError, joined, shorten
 from ..evaluation.outcome import Outcome
 from ..experiment.treatment import until_horizon
 from ..explicit.solution import INTEGRATE, Readings
+from ..model.cohort import Members
 from ..model.objective import SETTLED
 from ..model.problem import ControlProblem
 from ..model.schedule import Dose, Dosing, Timetable, concentration_unit
@@ -22,6 +24,18 @@ _MOST_PHASES = 60
 _MOST_READOUTS = 24
 _MOST_ALTERNATIVES = 12
 _STANDARD_ERRORS = 2
+
+
+def as_dosed(members: Members) -> ControlProblem:
+    """Return the problem by which doses are worded, as the first member may lack an EC50."""
+    drugs = dict(members.first.pharmacology)
+    for problem in members.problems:
+        for name, own in problem.pharmacology.items():
+            if own.ec50 and not (name in drugs and drugs[name].ec50):
+                drugs[name] = own
+    if drugs == members.first.pharmacology:
+        return members.first
+    return replace(members.first, pharmacology=drugs)
 
 
 def dosing_text(problem: ControlProblem, dosing: Dosing) -> str:
@@ -157,7 +171,7 @@ def proof_text(outcome: Outcome) -> str:
 
 def plan_sheet(plan: Planned) -> Sheet:
     """Work out all parts of a plan's report."""
-    best, problem = plan.best, plan.best.problem
+    best, problem = plan.best, as_dosed(plan.best.members)
     assert best.schedule is not None
     facts = _proof_facts(plan)
     columns = {"this schedule": best, "best constant": plan.constant}
@@ -267,12 +281,12 @@ def _close_calls(plan: Planned) -> list[str]:
     if not close:
         return []
     simplest = min(close, key=lambda other: (other.schedule.changes, len(other.schedule.drugs)))
-    line = schedule_line(plan.best.problem, simplest.schedule)
+    line = schedule_line(as_dosed(plan.best.members), simplest.schedule)
     return [f"This schedule is not clearly better than a simpler one: {line}."]
 
 
 def _notes(outcome: Outcome) -> list[str]:
-    problem, schedule = outcome.problem, outcome.schedule
+    problem, schedule = as_dosed(outcome.members), outcome.schedule
     updating = problem.dynamics.updating
     unit = problem.culture.time_unit
     clock = f"with one unit of time as 1 {unit}" if unit else "in the model's own units of time"
@@ -306,7 +320,7 @@ def _dose_notes(problem: ControlProblem, schedule: Timetable) -> list[str]:
 
 def evaluation_sheet(outcome: Outcome, cost: str) -> Sheet:
     """Work out all parts of the report of an evaluation, whose cost reads so."""
-    problem, solution = outcome.problem, outcome.solution
+    problem, solution = as_dosed(outcome.members), outcome.solution
     facts = [(wording.cost_name(problem), cost + _origin(outcome))]
     has_constraints = any(own.constraint_names for own in outcome.members.problems)
     if has_constraints or solution.violation:

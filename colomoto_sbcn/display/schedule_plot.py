@@ -19,7 +19,7 @@ from ..model.schedule import Dosing, Timetable, concentration_unit
 from ..model.stating import level_named_by, readouts
 from .figures import BLUE, ORANGE, RED, elided, new_figure
 from .growth_plot import draw_clones, draw_counts, draw_spared
-from .plan_report import dosing_text
+from .plan_report import as_dosed, dosing_text
 from .wording import time_text, with_time_unit
 
 _MOST_PANELS = 4
@@ -51,7 +51,7 @@ def plot_schedule(
 
     The panels are of `nodes`, or by default of what the cost reads. Counts come before them.
     """
-    problem = first.problem
+    problem = as_dosed(first.members)
     if not (nodes or readouts(problem) or problem.grows):
         nodes = (problem.observed_nodes() or problem.network.as_loaded.nodes)[:_MOST_PANELS]
     held = ""

@@ -54,6 +54,14 @@ def test_the_command_reads_its_protocol_back(tmp_path, monkeypatch, capsys):
     assert "in uM, but the problem has it in nM" in capsys.readouterr().err
 
 
+def test_a_cohort_has_units_that_its_first_member_lacks():
+    resistant = dish().replace(pharmacology={"A_off": {"max_effect": 0}})
+    found = sbcn.evaluate(sbcn.Cohort({"resistant": resistant, "other": dish()}), {"A_off": 1})
+    assert "A_off (1 uM)" in found._repr_html_()
+    assert found.plot(duration=4).axes[0].get_ylabel() == "uM"
+    pyplot.close("all")
+
+
 def test_a_problem_states_its_pharmacology():
     text = "A_off: EC50 2 uM, Hill slope 1, greatest effect 1, half-life 8 unit(s) of time"
     assert text in dish(half_life=8)._repr_html_()
