@@ -355,3 +355,11 @@ def test_a_key_of_growth_below_a_table_is_named(write):
     text = DISH_FILE.partition("[spare]")[0] + '[cost]\nDrug = 1\npreculture = "settled"\n'
     with pytest.raises(sbcn.ProblemError, match=r"below \[cost\]"):
         sbcn.Problem.load(write("dish.toml", text))
+
+
+def test_constraints_leave_no_dead_cell_in_a_preculture():
+    net = sbcn.load({"Dead": "1"})
+    problem = sbcn.Problem(
+        net, initial=[], updating="asynchronous", death="Dead", preculture=1, constraints=["!Dead"]
+    )
+    assert sbcn.evaluate(problem, method="exact").average_cost == pytest.approx(-1)

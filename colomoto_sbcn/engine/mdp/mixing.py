@@ -15,9 +15,13 @@ _BYTES_PER_ENTRY = 100
 
 
 def mixed(mdp: Mdp, mixtures: Sequence[Mixture], budget: Budget) -> Mdp:
-    """Return the MDP whose actions are these mixtures. Every state must have every old action."""
+    """Return the MDP whose actions are these mixtures.
+
+    A choice set must have every old action, or none.
+    """
     rows, sets, count = mdp.rows, mdp.choice_sets, len(mixtures)
-    set_count = len(sets.starts) - 1
+    sizes = count * (np.diff(sets.starts) > 0)
+    set_count = np.count_nonzero(sizes)
     actions = np.array([action for mixture in mixtures for action in mixture])
     chances = np.array([chance for mixture in mixtures for chance in mixture.values()])
     mixture_of = np.repeat(np.arange(count), [len(mixture) for mixture in mixtures])
@@ -47,12 +51,12 @@ def mixed(mdp: Mdp, mixtures: Sequence[Mixture], budget: Budget) -> Mdp:
             totals=np.append(rows.totals, totals),
         ),
         choice_sets=ChoiceSets(
-            starts=count * np.arange(set_count + 1),
+            starts=np.append(0, np.cumsum(sizes)),
             rows=(len(rows.totals) + np.arange(len(costs))).astype(np.int32),
             actions=np.tile(np.arange(count, dtype=np.int32), set_count),
             costs=costs.astype(np.float64),
         ),
-        first_choice=count * np.arange(len(mdp.choice_set) + 1),
+        first_choice=np.append(0, np.cumsum(sizes[mdp.choice_set])),
     )
 
 

@@ -106,7 +106,8 @@ class GrowingMember(Member):
         )
 
     def _precultured(self, first: Grid) -> Grid:
-        origins = super()._precultured(first * self.living.is_alive)
+        # With constraints, every state that can be reached keeps a share, and the dead must not.
+        origins = super()._precultured(first * self.living.is_alive) * self.living.is_alive
         counts = origins.sum(axis=1, keepdims=True)
         self._of_the_living(counts)
         if counts.max() > self.most_count:

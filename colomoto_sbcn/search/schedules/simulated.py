@@ -37,7 +37,7 @@ _SHARE_FOR_RIVALS = 1 / 16
 """The part of the memory for the schedules of one race, which makes several copies of them."""
 _FRESH_RUNS = 20_000
 _MOST_ALTERNATIVES = 12
-_SECONDS_TO_JUDGE_A_MEMBER = 0.01
+_SECONDS_TO_JUDGE_A_MEMBER, _SECONDS_TO_JUDGE_A_GROWTH_RATE = 0.01, 2.0
 
 
 class SimulatedPlanner:
@@ -61,9 +61,10 @@ class SimulatedPlanner:
         self._space = space = ScheduleSpace(members.first.network, offered, options, memory)
         began = CLOCK.now()
         self._trials = Trials(members, space, settings.seed, budget.overtime())
-        self._seconds_to_judge = 2 * (CLOCK.now() - began) + _SECONDS_TO_JUDGE_A_MEMBER * len(
-            members
-        )
+        each = _SECONDS_TO_JUDGE_A_MEMBER
+        if members.first.is_growth_rate:
+            each = _SECONDS_TO_JUDGE_A_GROWTH_RATE
+        self._seconds_to_judge = 2 * (CLOCK.now() - began) + each * len(members)
         self._random = np.random.default_rng([settings.seed, 1])
         self._found = {_BEST: space.nothing, _CONSTANT: space.nothing}
         """The best schedule so far: of all, and under each tighter limit."""

@@ -5,7 +5,7 @@ that falls in continuous time is held at its value in the middle of each of many
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from fractions import Fraction
 from itertools import product
 
@@ -133,7 +133,7 @@ def dosed_cases(draw, lingers, **keys):
             own |= {"ec50": 2, "hill": draw(st.sampled_from([1, 2]))}
         if lingers and not plain.problem()._record.network.rivals_of(name):
             own["half_life"] = draw(st.sampled_from([1, 3]))
-    plain = Mixed(**vars(replace(plain, options={}, known={})))
+    plain = Mixed(*(getattr(plain, own.name) for own in fields(plain)[:-2]), options={})
     case = Dosed(plain, case.division, case.death, case.preculture, case.burden, drugs)
     assume(len(case.origins()))
     return case
