@@ -205,6 +205,8 @@ class Synergy(NamedTuple):
     constant: float = math.nan
     """The gain when the targets are constantly on, prices aside."""
     mark: str = ""
+    errors: tuple[float, float] = (0.0, 0.0)
+    """The standard errors of the two gains, where they are those of simulated schedules."""
 
     @property
     def interest(self) -> tuple[bool, float, float, bool]:
@@ -234,7 +236,14 @@ def _synergy(pair: Row, members: list[Row]) -> Synergy:
     when_held: Cost = math.nan
     if held and pair.held_cost is not None:
         when_held = difference(min(held), pair.held_cost, pair.unit)
-    return Synergy(float(difference(min(costs), pair.cost, pair.unit)), float(when_held), mark)
+    found = Synergy(float(difference(min(costs), pair.cost, pair.unit)), float(when_held), mark)
+    unproved = [row for row in (pair, *members) if not row.is_proved]
+    if not unproved or not all(row.schedule and row.is_simulated for row in unproved):
+        return found
+    # Either member may be the better one, so the larger of their errors counts.
+    error = math.hypot(pair.standard_error, max(row.standard_error for row in peers))
+    held_error = math.hypot(pair.held_error or 0, max(row.held_error or 0 for row in peers))
+    return found._replace(mark="", errors=(error, held_error)) if error else found
 
 
 def draw_synergy(
@@ -260,12 +269,19 @@ def draw_synergy(
     image, most = _draw_matrix(axes, gains, [labels[name] for name in names])
     for y, x in product(range(len(names)), repeat=2):
         is_labelled = len(names) <= _MOST_LABELLED and abs(gains[y][x]) > most / 200
-        if text := f"{gains[y][x]:.2g}" * is_labelled + cells[y][x].mark:
+        lines = [f"{gains[y][x]:.2g}{cells[y][x].mark}" if is_labelled else cells[y][x].mark]
+        error = cells[y][x].errors[0 if x < y else 1]
+        if error and not math.isnan(gains[y][x]):
+            lines.append(f"±{error:.1g}")
+        if text := "\n".join(filter(None, lines)):
             colour = "white" if abs(gains[y][x]) > most / 2 else "black"
-            axes.text(x, y, text, ha="center", va="center", color=colour, fontsize=7)
+            size = 4.5 if error and len(names) > _MOST_LABELLED else 7
+            axes.text(x, y, text, ha="center", va="center", color=colour, fontsize=size)
     marks = sorted({cell.mark for row in cells for cell in row} - {""})
     legend = ["below the diagonal: at their best use", "above: both held on, prices aside"]
     legend.append("grey: no figure to compare")
+    if any(any(cell.errors) for row in cells for cell in row):
+        legend.append("±: the standard error of a simulated gain")
     some = f" ({len(names)} of {len(every_name):,} targets)" * (len(names) < len(every_name))
     axes.set_title(f"Synergy of pairs{some}")
     axes.set_xlabel("\n".join([*legend, *(f"{m} {_MEANINGS[m]}" for m in marks)]), fontsize=8)

@@ -200,6 +200,80 @@ def test_a_stored_row_without_the_error_of_its_held_cost_gives_none(tmp_path):
     assert resumed["hsa_error"].isna().all()
 
 
+GRADED = {"a": {"ec50": 2, "unit": "uM"}, "b": {"ec50": 10, "hill": 2}, "harm": {"ec50": 1}}
+LINGERING = GRADED | {"a": {"ec50": 2, "half_life": 1}}
+
+
+def clones():
+    resistant = growing(pharmacology=GRADED | {"a": {"ec50": 50}})
+    return sbcn.Cohort({"sensitive": growing(pharmacology=GRADED), "resistant": resistant})
+
+
+@pytest.mark.parametrize(
+    "subject",
+    [
+        dish(pharmacology=GRADED),
+        dish(pharmacology=LINGERING, washout=1),
+        growing(pharmacology=GRADED),
+        clones(),
+    ],
+)
+@pytest.mark.parametrize("doses", [{"a": [6], "b": [30]}, {"a": [0.5, 6], "b": [30]}])
+@pytest.mark.parametrize("method", ["auto", "simulate"])
+def test_drugs_with_an_ec50_are_held_at_their_highest_concentration(
+    subject, doses, method, tmp_path, monkeypatch
+):
+    keys = HELD | {"doses": doses, "method": method}
+    options = {"drugs": ["a", "b"], "plan": keys, "checkpoint": tmp_path / "rows"}
+    table = sbcn.screen(subject, **options)
+    both, *alone = (
+        sbcn.evaluate(subject, held).total_cost for held in ({"a": 6, "b": 30}, {"a": 6}, {"b": 30})
+    )
+    pair = by_targets(table)["a", "b"]
+    assert pair.held_cost == approx(both, abs=1e-5 + 4 * pair.hsa_error)
+    assert pair.hsa_excess == approx(min(alone) - both, abs=1e-5 + 4 * pair.hsa_error)
+    assert pair.total_cost == approx(both, abs=1e-5 + 4 * pair.standard_error)
+    monkeypatch.delattr(rows, "_solve")
+    assert sbcn.screen(subject, **options).equals(table)
+
+
+def test_a_row_keeps_the_pharmacology_of_its_own_drugs():
+    keys = {"doses": {"a": [0.5, 6], "b": [30], "harm": [3]}}
+    table = sbcn.screen(dish(pharmacology=GRADED), drugs=["a", "b"], plan=keys)
+    best = table.plan(["a"])
+    assert best.problem.pharmacology == {"a": GRADED["a"]}
+    assert best.schedule == by_targets(table)["a",].schedule == sbcn.Schedule([(4, {"a": 6})])
+
+
+@pytest.mark.parametrize("keys", [None, HELD, {"doses": {"a": [1]}}])
+def test_missing_doses_are_refused_before_any_row(keys, tmp_path):
+    with pytest.raises(sbcn.ProblemError, match=r'plan: "[ab]" has an ec50, so doses must list'):
+        sbcn.screen(
+            dish(pharmacology=GRADED), drugs=["a", "b"], plan=keys, checkpoint=tmp_path / "rows"
+        )
+    assert not (tmp_path / "rows").exists()
+
+
+def test_a_checkpoint_tells_pharmacologies_apart(tmp_path):
+    options = {"drugs": "a", "plan": HELD | {"doses": {"a": [6]}}}
+    path = tmp_path / "rows"
+    sbcn.screen(dish(pharmacology=GRADED), **options, checkpoint=path)
+    with pytest.raises(sbcn.ProblemError, match=r"different problem \(pharmacology\)"):
+        sbcn.screen(dish(pharmacology=LINGERING), **options, checkpoint=path)
+    path = tmp_path / "cohort"
+    sbcn.screen(clones(), **options, checkpoint=path)
+    alike = sbcn.Cohort(dict.fromkeys(clones(), growing(pharmacology=GRADED)))
+    with pytest.raises(sbcn.ProblemError, match=r"different problem \(cohort\)"):
+        sbcn.screen(alike, **options, checkpoint=path)
+
+
+def test_cells_to_spare_limit_each_row():
+    normal = growing().replace(division={"B": 0.3}, death={"!B": 0.1})
+    table = sbcn.screen(growing(), drugs=["a", "b"], plan=HELD | {"spare": normal})
+    assert by_targets(table)["a", "b"].schedule == sbcn.Schedule([(4, {"a": 1})])
+    assert table.plan(["a"]).schedule == table["schedule"][0]
+
+
 def test_on_a_pool():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         table = sbcn.screen(lines(), drugs="all", plan=HELD, executor=pool)

@@ -70,7 +70,10 @@ def test_simulated_rows_say_so_and_resume(tmp_path, monkeypatch):
         exact["total_cost"][0], abs=4 * table["standard_error"][0]
     )
     assert set(table["status"]) == {"not proved"} and "simulated" in table["message"][0]
-    table.plot_targets().canvas.draw()
+    figure = table.plot_targets()
+    figure.canvas.draw()
+    texts = "".join(text.get_text() for text in figure.axes[1].texts)
+    assert "±" in texts and "?" not in texts
     pyplot.close("all")
     assert "Infinity" not in (tmp_path / "rows").read_text()
     monkeypatch.delattr(rows, "_solve")
