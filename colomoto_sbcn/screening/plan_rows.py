@@ -12,7 +12,7 @@ from ..evaluation.choosing import explore_or_simulate
 from ..evaluation.evaluator import MAX_CONSTANT_SECONDS
 from ..evaluation.outcome import Outcome, Settings, usual_runs
 from ..experiment.sampled.simulation import Effort
-from ..explicit.solution import SIMULATE, Stop, read_method
+from ..explicit.solution import INTEGRATE, SIMULATE, Stop, read_method
 from ..model.cohort import Members
 from ..model.numbers import read_count
 from ..model.plan_options import OPTION_KEYS, PLAN_KEYS, read_plan_options
@@ -142,6 +142,8 @@ def _row_of(outcome: Outcome, budget: Budget) -> Row:
         notes.append(f"stopped by {best.stopped_by}")
     if best.estimate:
         notes.append(CONSTANT_IS_SIMULATED)
+    elif best.method == INTEGRATE:
+        notes.append("the cost is integrated, which proves no bounds")
     elif value.standard_error:
         notes.append(f"the cost is known only to within {value.standard_error:.2g}")
     return Row(

@@ -237,6 +237,14 @@ def test_drugs_with_an_ec50_are_held_at_their_highest_concentration(
     assert sbcn.screen(subject, **options).equals(table)
 
 
+@pytest.mark.parametrize("keys", [HELD, {}])
+def test_a_row_with_a_half_life_says_why_it_is_not_proved(keys):
+    problem = dish(pharmacology=LINGERING, washout=1)
+    table = sbcn.screen(problem, drugs=["a"], plan=keys | {"doses": {"a": [6]}})
+    assert table["status"].tolist() == ["not proved", "optimal"]
+    assert "integrated" in table["message"][0]
+
+
 def test_a_row_keeps_the_pharmacology_of_its_own_drugs():
     keys = {"doses": {"a": [0.5, 6], "b": [30], "harm": [3]}}
     table = sbcn.screen(dish(pharmacology=GRADED), drugs=["a", "b"], plan=keys)
