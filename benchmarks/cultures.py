@@ -1,6 +1,7 @@
 """Cells that divide and die: proofs, a published optimum, simulation, and what growth costs.
 
 python benchmarks/cultures.py [proofs] [tolerance] [simulated] [lncap] [overhead] [scaling]
+                              [concentrations] [graded]
 """
 
 import json
@@ -176,6 +177,54 @@ def scaling() -> None:
             row(method, *size, *measure(dish, method, *size)[1:])
 
 
+def concentrations() -> None:
+    warm_up()
+    columns = [
+        "Questions",
+        "Count",
+        "Proved",
+        "Most above the optimum",
+        "Median (s)",
+        "Longest (s)",
+    ]
+    heading("Plans with concentrations", columns)
+    for kind in ("graded", "linger"):
+        seconds, excesses, proved = [], [], 0
+        for question in questions(kind):
+            problem, options = asked(question)
+            plan, time_taken = timed(sbcn.plan, problem, **options)
+            seconds.append(time_taken)
+            excesses.append(abs(plan.total_cost / question["total_cost"] - 1))
+            proved += plan.optimal
+        row(kind, len(seconds), proved, max(excesses), statistics.median(seconds), max(seconds))
+
+
+def six_drugs(method: str, pharmacology: dict[str, float] | None) -> None:
+    """Give six drugs to a ring, from random starts, for the first half of the time."""
+    size = 16 if method == "exact" else 40
+    rules = {f"x{n}": f"x{n - 1} & !x{(n + 2) % size}" for n in range(1, size)}
+    net = sbcn.load({"x0": f"!x{size - 1}"} | rules, inhibit=[f"x{2 * n}" for n in range(6)])
+    doses = {name: 1 + number * bool(pharmacology) for number, name in enumerate(net.inputs)}
+    problem = sbcn.Problem(
+        net,
+        initial="random",
+        updating="asynchronous",
+        horizon=10,
+        terminal_cost={f"x{size - 1}": 1},
+        pharmacology=pharmacology and dict.fromkeys(net.inputs, pharmacology),
+    )
+    sbcn.evaluate(problem, sbcn.Schedule([(5, doses)]), method=method, runs=50_000)
+
+
+def graded() -> None:
+    columns = ["Method", "Full doses (s)", "Graded (s)", "Ratio", "With a half-life (s)"]
+    heading("Six drugs at once", columns)
+    for method in ("exact", "simulate"):
+        drugs = None, {"ec50": 1}, {"ec50": 1, "half_life": 2}
+        full, mixed, fading = (measure(six_drugs, method, own, repeats=3).seconds for own in drugs)
+        row(method, full, mixed, mixed / full, fading)
+
+
 SECTIONS = {
     "proofs": proofs,
     "tolerance": tolerance,
@@ -183,6 +232,8 @@ SECTIONS = {
     "lncap": lncap,
     "overhead": overhead,
     "scaling": scaling,
+    "concentrations": concentrations,
+    "graded": graded,
 }
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*has no rule")
 
 def dish(**keys):
     """Cells that die at the rate 1 while the drug is on."""
-    net = sbcn.load({"A": "1"}, inputs=["D"])
+    net = sbcn.load({"A": "1", "D": "D"}, inputs=["D"])
     usual = {"death": {"A & D": 1}, "horizon": 4, "interval": 1, "updating": "asynchronous"}
     return sbcn.Problem(net, initial=["A"], **usual | keys)
 
@@ -111,7 +111,9 @@ def test_a_plan_gives_a_lingering_drug_first(method, tmp_path):
 
 @pytest.mark.parametrize("half_life", [None, 0.01])
 def test_a_plan_spares_cells_with_a_higher_ec50(half_life):
-    tumour, normal = (dish(pharmacology={"D": {"ec50": e, "half_life": half_life}}) for e in (1, 99))
+    tumour, normal = (
+        dish(pharmacology={"D": {"ec50": e, "half_life": half_life}}) for e in (1, 99)
+    )
     plan = sbcn.plan(tumour, doses=[1, 99], spare=normal, min_viability=0.95)
     assert plan.schedule.phases == sbcn.Schedule([(4, {"D": 1})]).phases
     assert plan.cells == approx(math.exp(-2))
@@ -131,7 +133,7 @@ def test_clones_differ_in_their_pharmacology(method, tmp_path):
 
 def test_many_drugs_are_mixed_without_every_combination():
     inputs = [f"D{number}" for number in range(16)]
-    net = sbcn.load({"A": "1"}, inputs=inputs)
+    net = sbcn.load({"A": "1"} | {name: name for name in inputs}, inputs=inputs)
     problem = sbcn.Problem(
         net, initial=["A"], death={f"A & {name}": 0.1 for name in inputs}, horizon=1,
         updating="asynchronous", pharmacology={name: {"ec50": 1} for name in inputs},
