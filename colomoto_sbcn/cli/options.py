@@ -35,6 +35,8 @@ the problem file (`colomoto-sbcn init MODEL` writes one):
   death = "Apoptosis"         likewise; the cost is then by default the living cells
   preculture = 100            time in plain medium before time 0, or "settled"
   time_unit = "h"             a label for reports and plots
+  pharmacology = { MEK_off = { ec50 = 2, half_life = 8, unit = "uM" } }
+                              doses of these inputs are concentrations
   discount = 0.9              or least sum, with later steps counting less
   worst_case = true           an adversary picks among the outcomes of chance
   constraints = ["!Necrosis"] what must hold at every step

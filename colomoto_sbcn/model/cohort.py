@@ -136,6 +136,13 @@ def check_treated_alike(
                 f"its {key} is {own}, but that of {first_name} is {shared[key]}. All members must "
                 "have the same."
             )
+    for name in problem.pharmacology.keys() & first.pharmacology.keys():
+        unit, other = problem.pharmacology[name].unit, first.pharmacology[name].unit
+        if unit and other and unit != other:
+            raise ProblemError(
+                f'its unit of "{name}" is {unit}, but that of {first_name} is {other}. All get the '
+                "same doses, so give each ec50 in one unit."
+            )
 
 
 def with_idle_inputs(problems: Mapping[str, ControlProblem]) -> dict[str, Network]:

@@ -19,7 +19,8 @@ LEAST_CONCENTRATION, MOST_CONCENTRATION = Fraction(1, 10**15), 10**15
 
 _MOST_HILL = 100
 _MOST_ODDS = 1e60
-_NEGLIGIBLE_OCCUPANCY = 1e-12
+_NEGLIGIBLE_OCCUPANCY = 1e-22
+"""Even a move at the highest rate that a model may have is then very rare."""
 _DIGITS = Context(prec=30)
 
 Concentration = int | Fraction | float

@@ -190,3 +190,9 @@ def test_an_ec50_needs_a_concentration():
         sbcn.evaluate(problem, {"D": "!A"})
     with pytest.raises(sbcn.ProblemError, match="solve cannot take pharmacology"):
         sbcn.solve(problem)
+
+
+def test_members_have_one_unit():
+    members = {unit: switch(pharmacology={"D": {"ec50": 2, "unit": unit}}) for unit in ("uM", "nM")}
+    with pytest.raises(sbcn.ProblemError, match='its unit of "D" is nM'):
+        sbcn.Cohort(members)

@@ -21,7 +21,7 @@ def mixed(mdp: Mdp, mixtures: Sequence[Mixture], budget: Budget) -> Mdp:
     """
     rows, sets, count = mdp.rows, mdp.choice_sets, len(mixtures)
     sizes = count * (np.diff(sets.starts) > 0)
-    set_count = np.count_nonzero(sizes)
+    set_count = int(np.count_nonzero(sizes))
     actions = np.array([action for mixture in mixtures for action in mixture])
     chances = np.array([chance for mixture in mixtures for chance in mixture.values()])
     mixture_of = np.repeat(np.arange(count), [len(mixture) for mixture in mixtures])

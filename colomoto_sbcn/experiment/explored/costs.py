@@ -98,9 +98,8 @@ class ExploredProtocol:
 
     @property
     def is_integrated(self) -> bool:
-        """Tell whether a concentration falls in continuous time, so that no error is proved."""
-        has_residues = any(dosing.residues for dosing in self.protocol.dosings)
-        return has_residues and self.problem.dynamics.is_asynchronous
+        """Tell whether a concentration falls, so that no error is proved."""
+        return any(dosing.residues for dosing in self.protocol.dosings)
 
     @cached_property
     def value(self) -> Value | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...engine.arrays import Floats, Grid
 from ...engine.budget import Budget
+from ...errors import LimitError
 from ...evaluation.outcome import Settings
 from ...experiment.explored.costs import explore_protocols
 from ...experiment.explored.living import SparedMember, explore_member
@@ -116,3 +117,11 @@ class LingeringPlanner(ExactPlanner):
     @property
     def _stopped_by(self) -> Stop | None:
         return None if self._is_over and self._stop is Stop.TIME_LIMIT else self._stop
+
+    def _nothing_found(self) -> BaseException:
+        if self._stopped_by:
+            return super()._nothing_found()
+        return LimitError(
+            "no schedule that was tried surely meets the constraints and spares enough cells",
+            remedy="Loosen the constraints or min_viability, or offer other doses.",
+        )
