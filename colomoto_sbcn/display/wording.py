@@ -266,16 +266,6 @@ def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]
     return [(label, text) for label, text in facts.items() if text]
 
 
-def _drug_text(problem: ControlProblem, name: str) -> str:
-    keys = problem.pharmacology[name].as_written()
-    unit = keys.pop("unit", "")
-    texts = {key: f"{float(value):g}" for key, value in keys.items()}
-    if "ec50" in texts:
-        texts["ec50"] = f"{texts['ec50']} {unit}".rstrip()
-    listed = ", ".join(f"{key} {text}" for key, text in texts.items())
-    return f"{problem.network.labels[name]} ({listed or 'in proportion to the dose'})"
-
-
 def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
     """Return labelled lines for the keys of the objective that are given."""
     objective, culture = problem.objective, problem.culture
@@ -293,8 +283,6 @@ def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
     facts = {
         "Division": fate(culture.division, "each time that {} turns true"),
         "Death": fate(culture.death, "as soon as {} is true"),
-        "Pharmacology": "; ".join(_drug_text(problem, name) for name in problem.pharmacology)
-        or None,
         "Preculture": untreated(culture.preculture),
         "Target": objective.target,
         "Horizon": objective.horizon and span_text(problem, objective.horizon),

@@ -19,7 +19,6 @@ import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Keys, Longs, owners
 from ..budget import Budget, TimeLimitError
-from ..runtime.clock import CLOCK
 from ..runtime.lanes import LANES
 from ..sparse_mdp import Rounding
 from .chain import STOP, Kept, matrix_of, turned_round
@@ -396,6 +395,8 @@ class ActionChains:
 
     is_counted = False
     """Whether vectors hold numbers of cells that divide and die."""
+    integrator: Callable[["ActionChains", Sequence[int]], Transient]
+    """What advances vectors under actions that are `fading`, if any are."""
 
     def __init__(
         self, context: MdpContext, keys: Keys, rounding: Rounding, is_continuous: bool, idle: float
@@ -482,14 +483,8 @@ class ActionChains:
         if self.is_sampled(action):
             return SampledRule(self, self.actions_of(action))
         if action in self.fading:
-            return self._fading_chain([action])
+            return self.integrator(self, [action])
         return self.held(action)
-
-    def _fading_chain(self, actions: Sequence[int]) -> Transient:
-        with CLOCK.paused():
-            from .fading import FadingChain
-
-        return FadingChain(self, actions)
 
     def by_action(
         self, advance: Callable[[Any, Grid], Grid], vectors: Grid, actions: Longs, span: Span
@@ -502,7 +497,7 @@ class ActionChains:
                 if action in self.fading:
                     alike[self.fading[action].corners[frozenset()]].append(row)
             for own in alike.values():
-                results[own] = advance(self._fading_chain(actions[own].tolist()), vectors[own])
+                results[own] = advance(self.integrator(self, actions[own].tolist()), vectors[own])
             order = order[~np.isin(actions[order], list(self.fading))]
         groups = np.split(order, np.flatnonzero(np.diff(actions[order])) + 1) if len(order) else []
         operations = self.operations(span)

@@ -24,6 +24,7 @@ from ...engine.mdp.context import MdpContext
 from ...engine.mdp.linear import StiffError
 from ...engine.mdp.long_run import LongRunChain
 from ...engine.mdp.transient import ActionChains, Span
+from ...engine.runtime.clock import CLOCK
 from ...logic.circuit import TRUE, Atom
 from ...model.actions import Choice
 from ...model.numbers import Time
@@ -111,7 +112,11 @@ class Member:
         """After a preculture, the distribution at time 0 that each start has become."""
         self.origin_error = 0.0
         plain = chains_of(problem, self.space, budget)
-        plain.fading = numbered.fading
+        if numbered.fading:
+            with CLOCK.paused():  # SciPy's integrators are slow to import
+                from ...engine.mdp.fading import FadingChain
+
+            plain.fading, plain.integrator = numbered.fading, FadingChain
         self._set_up(plain)
         if preculture:
             self._preculture()
