@@ -57,7 +57,7 @@ def problem_template(
             f"# terminal_cost = {{ {_term(network, (outputs or [drug])[0], 1)} }}    # at the end",
             "# plan = { max_changes = 2, max_drugs = 2 }    # also max_time_on, doses and period",
         ],
-        _growth_lines(network, outputs or [drug]),
+        _growth_lines(network, outputs or [drug], drug),
         ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
         _cost_lines(network, outputs or [drug], drug),
     ]
@@ -167,7 +167,7 @@ def _dynamics_lines(network: Network) -> list[str]:
     return ["# By default all nodes update together.", '# updating = "asynchronous"']
 
 
-def _growth_lines(network: Network, outputs: list[str]) -> list[str]:
+def _growth_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
     """Show the keys of growth, on the nodes whose names suggest them."""
 
     def rates(pattern: re.Pattern[str], rate: float, otherwise: str) -> str:
@@ -176,6 +176,7 @@ def _growth_lines(network: Network, outputs: list[str]) -> list[str]:
         note = "a guess from the names" if nodes else "no node's name suggests one"
         return f"{{ {', '.join(terms) or f'{_text(otherwise)} = {rate}'} }}    # {note}"
 
+    name = _text(f"{drug}_off")
     return [
         "# To count living cells, give the rates at which they divide and die, or for an event one",
         "# expression. Then give a horizon, remove the table [cost], and run plan.",
@@ -184,6 +185,8 @@ def _growth_lines(network: Network, outputs: list[str]) -> list[str]:
         '# preculture = 100    # the time in plain medium before time 0, or "settled"',
         '# time_unit = "h"    # a label',
         "# spare = { division = { cells = 0.005 } }    # cells that are to live, by what differs",
+        "# To give an input as a concentration, state its ec50, and its half-life if it lingers.",
+        f'# pharmacology = {{ {name} = {{ ec50 = 2, half_life = 8, unit = "uM" }} }}',
     ]
 
 

@@ -26,6 +26,7 @@ _LEAST_SHARE_OF_A_COUNT = 1e-20
 _MOST_LOG_GROWTH = 20
 _EVENTS_IF_STIFF, _MOST_STATES_IF_STIFF = 3000, 2000
 _OPERATIONS_AN_EVENT = 20
+_MOST_STATES_KEPT_DENSE = 64
 
 
 class FadingChain(Transient):
@@ -69,10 +70,24 @@ class FadingChain(Transient):
         return self._factors(0)[0] @ self._costs * self._is_allowed[0]  # type: ignore[no-any-return]
 
     def backward(self, values: Grid, span: Span) -> Grid:
-        return self._integrated(values, span)
+        return self._advanced(values, span, is_forward=False)
 
     def forward(self, shares: Grid, span: Span) -> Grid:
-        return self._integrated(shares, span, is_forward=True)
+        return self._advanced(shares, span, is_forward=True)
+
+    def _advanced(self, vectors: Grid, span: Span, is_forward: bool) -> Grid:
+        """Integrate the vectors. A small matrix is kept instead, as a period comes many times."""
+        chains, states = self._chains, vectors.shape[1]
+        if states > _MOST_STATES_KEPT_DENSE or self._age or len(set(self._actions)) > 1:
+            return self._integrated(vectors, span, is_forward)
+        held = chains.held(self._actions[0])
+        matrix = held.dense.get(span)
+        if matrix is None:
+            alone = FadingChain(chains, self._actions[:1])
+            matrix = alone._integrated(np.eye(states), span, is_forward=True)
+            held.dense = {span: matrix}
+        with np.errstate(over="ignore"):
+            return chains.limited(vectors @ (matrix if is_forward else matrix.T))
 
     def total(self, values: Floats, span: Span, is_wanted: Flags | None = None) -> Floats:
         return self._integrated(values[np.newaxis], span, is_paid=True)[0]  # type: ignore[no-any-return]

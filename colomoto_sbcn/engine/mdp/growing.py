@@ -124,7 +124,6 @@ class _InTime(HeldChain):
         self.fastest_growth = max(0.0, float((rates + gains).max()))
         self.fastest_change = max(self.fastest_growth, float(-rates.min()))
         self._outflows = self._outflows - rates + self.fastest_growth
-        self._dense: dict[Span, Grid] = {}
 
     def _rate(self, span: Span, is_wanted: Flags | None = None) -> float:
         return max(super()._rate(span, is_wanted), 2 * self.fastest_growth)
@@ -136,11 +135,11 @@ class _InTime(HeldChain):
         states = len(self.policy)
         if self._is_squared(span):
             matrix = self._square(span).at_end
-        elif span in self._dense:
-            matrix = self._dense[span]
+        elif span in self.dense:
+            matrix = self.dense[span]
         elif states <= min(len(vectors), _MOST_STATES_KEPT_DENSE):
             matrix = self._by_series(np.eye(states), span, is_forward=True)
-            self._dense = {span: matrix}
+            self.dense = {span: matrix}
         else:
             return self._by_series(vectors, span, is_forward)
         with np.errstate(over="ignore"):

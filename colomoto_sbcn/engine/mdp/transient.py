@@ -132,6 +132,8 @@ class HeldChain(Transient):
         self._steps: dict[tuple[float, bool], Step] = {}
         self._squared: dict[Span, Squared] = {}
         self._blocks: dict[bool, Blocks] = {}
+        self.dense: dict[Span, Grid] = {}
+        """The whole matrix of the latest span, if a small one is worth keeping."""
 
     def backward(self, values: Grid, span: Span) -> Grid:
         return self._sum(values, span, "at_end", is_forward=False)

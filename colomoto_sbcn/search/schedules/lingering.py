@@ -30,7 +30,7 @@ from .neighbours import ScheduleSpace
 _NEIGHBOURS, _FEW_NEIGHBOURS = 256, 64
 _QUIET_ROUNDS = 4
 _KEPT = 8
-_ENTRIES_AT_ONCE = 100_000
+_ENTRIES_AT_ONCE, _PERIODS_AT_ONCE = 100_000, 8
 _SHARE_FOR_RIVALS = 1 / 16
 
 
@@ -76,6 +76,8 @@ class LingeringPlanner(ExactPlanner):
         population = self._population
         new = [own for own in dict.fromkeys(schedules) if own not in self._tried]
         size = 1 + _ENTRIES_AT_ONCE // max(member.size for member in population.members)
+        if self._options.repeats:  # each is worked out alone, and a limit must not lose many
+            size = min(size, _PERIODS_AT_ONCE)
         for first in range(0, len(new), size):
             some = new[first : first + size]
             costs = np.column_stack([self._costs(own, some) for own in population.members])
