@@ -287,4 +287,4 @@ def _scaled(rate: Fraction, factor: float) -> Fraction:
         return rate
     least, most = _RATE_RANGE
     scaled = min(max(rate.numerator / rate.denominator * factor, least), most)
-    return Fraction(Decimal(f"{scaled:.6g}"))
+    return Fraction(*Decimal(f"{scaled:.6g}").as_integer_ratio())
