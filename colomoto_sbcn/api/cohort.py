@@ -229,7 +229,9 @@ class Cohort(Mapping[str, Problem]):
         record, size = problem_record(problem), read_count(size, "size", least=1)
         check_count(size)
         drawn = with_random_rates(record, fold, size, read_count(seed, "seed"))
-        return Cohort({f"rates_{n}": public_problem(own) for n, own in enumerate(drawn, start=1)})
+        return Cohort(
+            {f"rates_{n}": public_problem(own, problem) for n, own in enumerate(drawn, start=1)}
+        )
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Cohort":
@@ -393,7 +395,7 @@ class _Mutants:
         )
         if not expression:
             return member
-        return public_problem(with_expressed_rates(problem_record(member), expression))
+        return public_problem(with_expressed_rates(problem_record(member), expression), member)
 
     def _start(self, fixed: Mapping[str, int], chances: Mapping[str, float]) -> Any:
         """Return the start with the `fixed` levels, and with the `chances` that nodes are on."""

@@ -402,8 +402,11 @@ def problem_record(problem: object) -> ControlProblem:
     return problem._record  # noqa: SLF001
 
 
-def public_problem(record: ControlProblem) -> Problem:
-    """Wrap a record as a public problem, without checking it again."""
+def public_problem(record: ControlProblem, made_from: Problem | None = None) -> Problem:
+    """Wrap a record as a public problem, without checking it again.
+
+    If the count is only the default cost of the problem that it was `made_from`, it stays so.
+    """
     problem = Problem.__new__(Problem)
     problem._network, problem._record = SwitchedNetwork(record.network.as_loaded), record  # noqa: SLF001
     problem._written = {  # noqa: SLF001
@@ -412,4 +415,6 @@ def public_problem(record: ControlProblem) -> Problem:
         "updating": record.dynamics.updating,
         "noise": None if record.dynamics.noiseless else record.dynamics.noise,
     }
+    if made_from and "terminal_cost" in made_from._written:  # noqa: SLF001
+        problem._written["terminal_cost"] = None  # noqa: SLF001
     return problem

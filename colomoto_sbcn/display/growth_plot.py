@@ -13,6 +13,7 @@ from ..explicit.solution import Readings
 from .cohort_report import member_name
 from .figures import GREY, elided
 
+_FEW_DECADES = 300
 _CLONE_COLOURS = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31", "#7B5EA7")
 _MOST_CURVES = 60
 _PLAIN = 1e-4, 1e5
@@ -67,7 +68,9 @@ def _finish(axes: Axes, label: str) -> None:
     low, high = axes.get_ylim()
     if high < _NARROW * low:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-    if high < _NARROW * low or _PLAIN[0] < low < high < _PLAIN[1]:
+    elif high < _FEW_DECADES * low:  # or the 1 may be the only label
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    if high < _FEW_DECADES * low or _PLAIN[0] < low < high < _PLAIN[1]:
         axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set_ylabel(f"{label}\n(1 at time 0)")

@@ -363,3 +363,12 @@ def test_constraints_leave_no_dead_cell_in_a_preculture():
         net, initial=[], updating="asynchronous", death="Dead", preculture=1, constraints=["!Dead"]
     )
     assert sbcn.evaluate(problem, method="exact").average_cost == pytest.approx(-1)
+
+
+def test_a_member_without_its_horizon_has_a_growth_rate():
+    net = sbcn.load({"A": "1"})
+    problem = sbcn.Problem(
+        net, initial=["A"], updating="asynchronous", division={"A": 0.5}, horizon=1
+    )
+    member = sbcn.Cohort.with_random_rates(problem, fold=2, size=1)["rates_1"]
+    assert sbcn.evaluate(member.replace(horizon=None)).average_cost == pytest.approx(0.5)
