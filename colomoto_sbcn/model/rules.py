@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from ..errors import LimitError, ModelError, SBCNError, joined, unknown
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator
+from .updates import Updates
 
 MAX_LEVEL = 100
 MAX_SIZE = 200_000
@@ -110,6 +111,8 @@ class Model:
     """The nodes without a rule that look like a misspelling."""
     renamed: Mapping[str, str] = field(default_factory=dict)
     """The id that ``use_names`` has given to each id of the file."""
+    updates: Updates | None = None
+    """What a ``.upp`` file does to the population."""
 
     @property
     def cfg_files(self) -> list[str]:
