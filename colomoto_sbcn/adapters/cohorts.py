@@ -15,7 +15,8 @@ from ..model.forms import with_ids, with_names_as_ids
 from ..model.network import DEFAULT_MODE, Network, build_network
 from ..model.rules import Model
 from ..readers.collection import Entry, Files, entries_at, has_model_suffix, members_among
-from ..readers.maboss import BndRules
+from ..readers.maboss.bnd import BndRules
+from ..readers.maboss.companions import Companions
 from ..readers.model_file import read_model_bytes
 from ..readers.sources import BIOLQM_SUFFIXES
 from .loading import read_source
@@ -94,7 +95,7 @@ class _MemberReader:
         nodes = self._network.max_levels.keys()
         try:
             with warnings.catch_warnings(action="ignore"):
-                model = read_model_bytes(entry.read(), entry.source, ())
+                model = read_model_bytes(entry.read(), entry.source)
         except SBCNError:
             return self._is_damaged_model(entry)
         ruled = self._named_alike(model).targets if isinstance(model, Model) else model.nodes
@@ -112,12 +113,12 @@ class _MemberReader:
     def _read(self, files: Files) -> Any:
         model, cfg = files.model, [entry.as_cfg() for entry in files.cfg]
         if model is None or (cfg and self.own and model.text() == self.own.rules_read):
-            return self._rules.model([*self._model.cfg[:-1], *cfg])
+            return self._rules.model([*self._model.cfg[:-1], *cfg], self._model.upp)
         if model.archive is None and not cfg:
             return model.path
         if model.suffix in BIOLQM_SUFFIXES:
             raise ModelError(f"{model.source}: bioLQM reads only files on disk. Unpack the zip.")
-        return read_model_bytes(model.read(), model.source, cfg)
+        return read_model_bytes(model.read(), model.source, Companions(cfg))
 
     @cached_property
     def _rules(self) -> BndRules:

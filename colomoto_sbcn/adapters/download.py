@@ -17,9 +17,10 @@ from urllib.parse import quote, urlparse
 from urllib.request import urlopen
 
 from ..errors import LimitError, ModelError, SBCNError, warn
-from ..model.rules import CfgFile
+from ..model.rules import CfgFile, UppFile
 from ..readers.files import MAX_FILE_BYTES, decode
-from ..readers.maboss import BND_SUFFIXES, cfg_suffixes, looks_like_bnd
+from ..readers.maboss.bnd import looks_like_bnd
+from ..readers.maboss.companions import BND_SUFFIXES, UPP_SUFFIX, Companions, suffixes_beside
 
 _SECONDS_OF_SILENCE = 60
 MAX_DOWNLOAD_SECONDS = 300
@@ -52,16 +53,40 @@ def downloaded(url: str) -> Iterator[Path]:
             yield path
 
 
-def cfg_beside(url: str, copy: Path) -> list[CfgFile]:
-    """Download the ``.cfg`` beside `url`, if there is one and `copy` holds a MaBoSS model."""
+def model_address(url: str, given: Companions) -> tuple[str, Companions]:
+    """Return the address of a model's rules, and its files. A ``.upp`` stands for its ``.bnd``."""
+    if _suffix_of(url).lower() != UPP_SUFFIX:
+        return url, given
+    named = _beside(url, "")
+    rules = named if _suffix_of(named).lower() in BND_SUFFIXES else _beside(url, ".bnd")
+    return rules, given.following(UppFile(text_at(url), url))
+
+
+def with_companions(url: str, copy: Path, given: Companions) -> Companions:
+    """Add the ``.cfg`` and the ``.upp`` beside `url`, if `copy` holds a MaBoSS model."""
     suffix = _suffix_of(url)
     if suffix.lower() not in BND_SUFFIXES and not looks_like_bnd(copy.read_text("utf-8", "ignore")):
-        return []
-    for address in (_beside(url, other) for other in cfg_suffixes(suffix)):
+        return given
+    if given.seeks_cfg and (cfg := _file_beside(url, ".cfg")):
+        given = given._replace(cfg=[CfgFile(*cfg), *given.cfg])
+    if given.upp is None and given.seeks_upp and (upp := _file_beside(url, UPP_SUFFIX)):
+        given = given._replace(upp=UppFile(*upp))
+    return given
+
+
+def _file_beside(url: str, wanted: str) -> tuple[str, str] | None:
+    """Return the text and the address of the `wanted` file of a ``.bnd``, if it has one."""
+    for address in (_beside(url, other) for other in suffixes_beside(wanted, _suffix_of(url))):
         # Any other failure is an error, or the model would quietly lose its settings.
-        with suppress(_AbsentError), _failures_named(address):
-            return [CfgFile(decode(_fetch(address, _deadline()), address, ModelError), address)]
-    return []
+        with suppress(_AbsentError):
+            return text_at(address), address
+    return None
+
+
+def text_at(url: str) -> str:
+    """Download a text file."""
+    with _failures_named(url):
+        return decode(_fetch(url, _deadline()), url, ModelError)
 
 
 def _suffix_of(url: str) -> str:

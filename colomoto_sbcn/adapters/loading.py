@@ -15,9 +15,9 @@ from ..errors import ModelError, SBCNError, joined, shorten, unknown
 from ..model.arguments import is_listing, items_of, read_path
 from ..model.forms import identifiers_for, with_names_as_ids, with_shared_ids, with_shared_names
 from ..model.network import DEFAULT_MODE, Network, Setup
-from ..model.rules import CfgFile, Model
+from ..model.rules import Model
 from ..readers.files import read_bytes
-from ..readers.maboss import read_cfg_file
+from ..readers.maboss.companions import NO_COMPANIONS, Companions
 from ..readers.model_file import read_model_file, read_model_text
 from ..readers.rules import from_dict
 from ..readers.sources import (
@@ -29,6 +29,7 @@ from ..readers.sources import (
     read_variant,
 )
 from . import aeon, biolqm, maboss, minibn, pyboolnet
+from .companions import check_all_read, read_companions
 
 READERS = {"biolqm": biolqm, "minibn": minibn, "pyboolnet": pyboolnet}
 
@@ -45,7 +46,7 @@ def read_with(reader: str, path: Path) -> Model:
     return model
 
 
-def model_from_object(thing: Any, source: str, cfg: Sequence[CfgFile] = ()) -> Model | None:
+def model_from_object(thing: Any, source: str, given: Companions = NO_COMPANIONS) -> Model | None:
     """Convert another tool's object to a model, or return None if no adapter recognises it.
 
     No tool is imported to find out, since only one that is already imported can have made the
@@ -60,29 +61,25 @@ def model_from_object(thing: Any, source: str, cfg: Sequence[CfgFile] = ()) -> M
             model: Model = adapter.from_object(thing, source)
             return model
     if maboss.recognises(thing):
-        return maboss.from_object(thing, source, cfg)
+        return maboss.from_object(thing, source, given)
     return pyboolnet.from_object(thing, source) if pyboolnet.recognises(thing) else None
 
 
 def read_source(
-    written: Any, reader: str | None, use_names: bool, cfg: Any = None
+    written: Any, reader: str | None, use_names: bool, cfg: Any = None, upp: Any = None
 ) -> tuple[Mapping[str, Model], Setup]:
     """Return the model of each mode, and the setup that the source itself already has.
 
     `reader` names the tool that reads files; with None, this package's readers are preferred. With
-    `use_names`, display names become the nodes' ids. `cfg` serves every MaBoSS model.
+    `use_names`, display names become the nodes' ids. `cfg` and `upp` serve every MaBoSS model.
     """
     if reader is not None and not (isinstance(reader, str) and reader in READERS):
         raise ModelError(unknown("reader", reader, READERS))
     if not isinstance(use_names, bool):
         raise ModelError(f"use_names must be true or false, not {shorten(repr(use_names))}")
-    files = _read_cfg(cfg)
-    models, setup = _models_and_setup(written, reader, files)
-    if files and not any(files[-1].source in model.cfg_files for model in models.values()):
-        raise ModelError(
-            "cfg gives the settings of a MaBoSS model as it is read, and no .bnd is read here. "
-            "Leave cfg out, or load the .bnd file."
-        )
+    given = read_companions(cfg, upp)
+    models, setup = _models_and_setup(written, reader, given)
+    check_all_read(given, models.values())
     return with_names(models, setup) if use_names else (models, setup)
 
 
@@ -121,37 +118,18 @@ def _mode_names(paths: Sequence[str]) -> list[str]:
     return [plain.get(name, name) for name in names]
 
 
-def _read_cfg(written: Any) -> list[CfgFile]:
-    """Read the files that ``cfg=`` names: none, one or a list, each a path or a URL."""
-    paths = [] if written is None else written if isinstance(written, list | tuple) else [written]
-    files = []
-    for path in paths:
-        if not isinstance(path, str | os.PathLike) or not str(path):
-            raise ModelError(
-                f"cfg must be the path of a .cfg file, or a list of them, not {shorten(repr(path))}"
-            )
-        if isinstance(path, str) and is_url(path):
-            from .download import downloaded
-
-            with downloaded(path) as copy:
-                files.append(read_cfg_file(copy)._replace(source=path))
-        else:
-            files.append(read_cfg_file(path))
-    return files
-
-
 def _models_and_setup(
-    written: Any, reader: str | None, cfg: Sequence[CfgFile]
+    written: Any, reader: str | None, given: Companions
 ) -> tuple[Mapping[str, Model], Setup]:
     if lists_modes(written):
-        return _read_modes(written, reader, cfg), Setup()
-    if isinstance(found := _read(written, reader, cfg, "rules"), Network):
+        return _read_modes(written, reader, given), Setup()
+    if isinstance(found := _read(written, reader, given, "rules"), Network):
         return found.models, found.setup
     return {DEFAULT_MODE: found}, Setup()
 
 
 def _read_modes(
-    written: Mapping[Any, Any], reader: str | None, cfg: Sequence[CfgFile]
+    written: Mapping[Any, Any], reader: str | None, given: Companions
 ) -> dict[str, Model]:
     """Read a dict of modes, each a source of its own or a variant of an earlier mode."""
     models: dict[str, Model] = {}
@@ -161,7 +139,7 @@ def _read_modes(
             raise ModelError(f"{place}: a mode's name must be text")
         if is_variant(value, models):
             models[mode] = read_variant(value, models, place)
-        elif isinstance(found := _read(value, reader, cfg, place), Network):
+        elif isinstance(found := _read(value, reader, given, place), Network):
             if len(found.modes) > 1 or found.setup != Setup():
                 raise ModelError(f"{place}: a mode must be a plain model, with no modes or inputs")
             models[mode] = found.models[found.modes[0]]
@@ -170,21 +148,22 @@ def _read_modes(
     return with_shared_ids(models)
 
 
-def _read(written: Any, reader: str | None, cfg: Sequence[CfgFile], place: str) -> Model | Network:
+def _read(written: Any, reader: str | None, given: Companions, place: str) -> Model | Network:
     """Read one source: a network, a URL, rule text, a path, a tool's object or a dict of rules."""
     if isinstance(written, Network):
         return written
     if isinstance(written, str) and is_url(written):
-        from .download import cfg_beside, downloaded
+        from .download import downloaded, model_address, with_companions
 
-        with downloaded(written) as path:
-            found = _read_file(path, reader, cfg or cfg_beside(written, path))
-        return replace(found, source=written) if isinstance(found, Model) else found
+        url, given = model_address(written, given)
+        with downloaded(url) as path:
+            found = _read_file(path, reader, with_companions(url, path, given))
+        return replace(found, source=url) if isinstance(found, Model) else found
     if isinstance(written, str) and is_rule_text(written):
-        return read_model_text(re.sub(r"\r\n?", "\n", written.lstrip("\ufeff")), place, cfg)
+        return read_model_text(re.sub(r"\r\n?", "\n", written.lstrip("\ufeff")), place, given)
     if isinstance(written, str | os.PathLike):
-        return _read_file(Path(written), reader, cfg)
-    if (model := model_from_object(written, place, cfg)) is not None:
+        return _read_file(Path(written), reader, given)
+    if (model := model_from_object(written, place, given)) is not None:
         return model
     if isinstance(written, Mapping):
         return from_dict(written, place)
@@ -194,10 +173,10 @@ def _read(written: Any, reader: str | None, cfg: Sequence[CfgFile], place: str) 
     )
 
 
-def _read_file(path: Path, reader: str | None, cfg: Sequence[CfgFile]) -> Model | Network:
+def _read_file(path: Path, reader: str | None, given: Companions) -> Model | Network:
     if path.suffix.lower() == ".ltt":
         raise ModelError(
             f"{path}: .ltt tables are read neither here nor by bioLQM: use .tt or SBML"
         )
     reader = reader or ("biolqm" if path.suffix.lower() in BIOLQM_SUFFIXES else None)
-    return read_with(reader, path) if reader else read_model_file(path, cfg)
+    return read_with(reader, path) if reader else read_model_file(path, given)

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from ..errors import LimitError, ModelError
 from ..model.numbers import read_count
 from ..model.rules import CfgFile, Model
-from ..readers.maboss import read_bnd
+from ..readers.maboss.bnd import read_bnd
+from ..readers.maboss.companions import NO_COMPANIONS, Companions
 from .tools import require
 
 if TYPE_CHECKING:
@@ -51,8 +52,8 @@ def _their_classes(thing: Any) -> list[str]:
     return [kind.__name__ for kind in kinds if kind.__module__.startswith(("maboss", "cmaboss"))]
 
 
-def from_object(simulation: Any, source: str, cfg: Sequence[CfgFile] = ()) -> Model:
-    """Convert a simulation to a model. `cfg` is read after its own settings."""
+def from_object(simulation: Any, source: str, given: Companions = NO_COMPANIONS) -> Model:
+    """Convert a simulation to a model. The `given` files are read after its own settings."""
     for name in _their_classes(simulation):
         if name in _REFUSALS:
             raise ModelError(f"{source}: {_REFUSALS[name]}")
@@ -62,7 +63,7 @@ def from_object(simulation: Any, source: str, cfg: Sequence[CfgFile] = ()) -> Mo
         simulation.print_bnd(out=(written := io.StringIO()))
         text = written.getvalue()
     own = CfgFile(simulation.str_cfg(), f"{source} (as a .cfg)")
-    model = read_bnd(text, f"{source} (as a .bnd)", [own, *cfg])
+    model = read_bnd(text, f"{source} (as a .bnd)", [own, *given.cfg], given.upp)
     return replace(model, source=source)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 from ..adapters.loading import as_modes, read_source
 from ..console import printable
@@ -201,8 +201,9 @@ def load(
     fixed: Mapping[str, int] | str | Iterable[str] | None = None,
     reader: str | None = None,
     use_names: bool = False,
-    cfg: PathLike | Sequence[PathLike] | None = None,
+    cfg: PathLike | Mapping[str, float] | Sequence[PathLike | Mapping[str, float]] | None = None,
     drugs: Mapping[str, Mapping[str, int]] | None = None,
+    upp: PathLike | Literal[False] | None = None,
 ) -> SwitchedNetwork:
     """Read a model, and say how it can be controlled.
 
@@ -227,10 +228,14 @@ def load(
         Replace ids such as ``S_48`` by the nodes' names, made into identifiers, where unique.
     cfg
         The ``.cfg`` file of a MaBoSS model, or a list of them, in which later settings win. By
-        default, the one that is named like the ``.bnd``.
+        default, the one that is named like the ``.bnd``. A dict such as ``{"$k": 2}``, alone or in
+        the list, changes parameters, and those that are derived from them.
     drugs
         Inputs with several targets, as in ``{"Lapatinib": {"EGFR": 0, "ERBB2": 0}}``. Each makes
         its targets aim at these levels. Two inputs that pull a node apart are never on together.
+    upp
+        The ``.upp`` file of an UPMaBoSS model, whose cells divide, die and signal to each other. By
+        default, the one that is named like the ``.bnd``. With False, the model is of single cells.
 
     Raises
     ------
@@ -249,7 +254,7 @@ def load(
         if model is not None:
             raise CallError("load() takes model or modes, not both. Make the model the first mode.")
         model = as_modes(modes)
-    models, setup = read_source(with_records(model), reader, use_names, cfg)
+    models, setup = read_source(with_records(model), reader, use_names, cfg, upp)
     added = Setup(
         as_names(inputs, "inputs"),
         as_names(inhibit, "inhibit"),

@@ -35,6 +35,16 @@ class CfgFile(NamedTuple):
 
     text: str
     source: str
+    parameters: tuple[tuple[str, float], ...] = ()
+    """What a dict among the files gives, in place of text."""
+    is_file: bool = True
+
+
+class UppFile(NamedTuple):
+    """Holds the text of an UPMaBoSS ``.upp`` file, and what messages call it."""
+
+    text: str
+    source: str
 
 
 class Slip(NamedTuple):
@@ -101,6 +111,8 @@ class Model:
     """The node that counts the first steps, for rules that read the time."""
     cfg: tuple[CfgFile, ...] = ()
     """The ``.cfg`` files that a MaBoSS model was read with."""
+    upp: UppFile | None = None
+    """The ``.upp`` file that it was read with."""
     rules_read: str | None = None
     """The text of a ``.bnd``. Models with the same one differ only in their settings."""
     discrete_time_at: str | None = None
@@ -117,7 +129,7 @@ class Model:
     @property
     def cfg_files(self) -> list[str]:
         """Return the names of the ``.cfg`` files."""
-        return [file.source for file in self.cfg]
+        return [file.source for file in self.cfg if file.is_file]
 
     @property
     def origin(self) -> object:
@@ -215,7 +227,7 @@ def usual_rates(model: Model, node: str) -> tuple[Fraction, Fraction]:
     Each is the highest of its own rates in that direction, or 1 if it has none.
     """
     up, down = (
-        max((r for _, r in pieces), default=Fraction(1))
+        max((r for _, r in pieces if r), default=Fraction(1))
         for pieces in model.rates.get(node, ((), ()))
     )
     return up, down

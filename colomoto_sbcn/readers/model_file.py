@@ -1,12 +1,12 @@
 """Recognise the format of a model by its content or suffix, and hand it to its reader."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import LimitError, ModelError
 from ..model.network import Network
-from ..model.rules import CfgFile, Model
+from ..model.rules import Model
 from .aeon import looks_like_aeon, read_aeon
 from .assa import looks_like_assa, read_assa
 from .assr import looks_like_assr, read_assr
@@ -23,7 +23,16 @@ from .foreign import (
     refuse_foreign_table,
 )
 from .gitsbe import looks_like_gitsbe, read_gitsbe
-from .maboss import BND_SUFFIXES, looks_like_bnd, read_bnd, read_bnd_file
+from .maboss.bnd import looks_like_bnd, read_bnd
+from .maboss.companions import (
+    BND_SUFFIXES,
+    NO_COMPANIONS,
+    UPP_SUFFIX,
+    Companions,
+    bnd_of,
+    read_bnd_file,
+    read_upp_file,
+)
 
 MAX_LINES = 1_000_000
 
@@ -40,17 +49,22 @@ _BY_CONTENT: list[tuple[Callable[[str], bool], _Reader]] = [
 ]
 
 
-def read_model_file(path: PathLike, cfg: Sequence[CfgFile] = ()) -> Model | Network:
+def read_model_file(path: PathLike, given: Companions = NO_COMPANIONS) -> Model | Network:
     """Read a model file in any format that needs no other tool.
 
     Only the algebraic form, which has inputs and modes of its own, gives a `Network`. Only a
-    MaBoSS model reads `cfg`.
+    MaBoSS model reads the `given` files. A ``.upp`` stands for the ``.bnd`` of its name.
     """
     refuse_foreign_folder(Path(path))
-    return read_model_bytes(read_bytes(path, ModelError), str(path), cfg)
+    if Path(path).suffix.lower() == UPP_SUFFIX:
+        given = given.following(read_upp_file(path))
+        path = bnd_of(Path(path))
+    return read_model_bytes(read_bytes(path, ModelError), str(path), given)
 
 
-def read_model_bytes(data: bytes, source: str, cfg: Sequence[CfgFile] = ()) -> Model | Network:
+def read_model_bytes(
+    data: bytes, source: str, given: Companions = NO_COMPANIONS
+) -> Model | Network:
     """Read the content of the model file that `source` names."""
     path = Path(source)
     suffix = path.suffix.lower()
@@ -73,17 +87,17 @@ def read_model_bytes(data: bytes, source: str, cfg: Sequence[CfgFile] = ()) -> M
     del data  # the rules may need its memory
     _check_lines(text, source)
     if suffix in BND_SUFFIXES or looks_like_bnd(text):
-        return read_bnd_file(text, path, cfg)
+        return read_bnd_file(text, path, given)
     return _READERS.get(suffix, read_model_text)(text, source)
 
 
-def read_model_text(text: str, source: str, cfg: Sequence[CfgFile] = ()) -> Model | Network:
+def read_model_text(text: str, source: str, given: Companions = NO_COMPANIONS) -> Model | Network:
     """Read a model from text, recognising the format by its content and defaulting to BNET."""
     if text.lstrip().startswith("<"):
         return _read_xml(re.sub(r"^\s*<\?xml\s[^>]*\?>", "", text), source)
     _check_lines(text, source)
     if looks_like_bnd(text):
-        return read_bnd(text, source, cfg)
+        return read_bnd(text, source, given.cfg, given.upp)
     refuse_foreign_table(text, source)
     for looks_like, read in _BY_CONTENT:
         if looks_like(text):

@@ -27,7 +27,7 @@ MODEL_SUFFIXES = (
     ".gitsbe",
     ".zip",
 )
-_SUFFIXES = (*MODEL_SUFFIXES, ".txt", ".csv")
+_SUFFIXES = (*MODEL_SUFFIXES, ".upp", ".txt", ".csv")
 _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
 _MARKS = re.compile(rf'"[^"\n]*"|[()\[\]]|(?P<separator>{_RULE_TEXT.pattern})')
 

@@ -10,7 +10,8 @@ import colomoto_sbcn as sbcn
 from colomoto_sbcn.api.network import SwitchedNetwork
 from colomoto_sbcn.model.forms import with_names_as_ids
 from colomoto_sbcn.model.network import Setup, build_network
-from colomoto_sbcn.readers.maboss import CfgFile, read_bnd
+from colomoto_sbcn.model.rules import CfgFile
+from colomoto_sbcn.readers.maboss.bnd import read_bnd
 from colomoto_sbcn.readers.sbml import thresholds_compared
 
 

@@ -1,0 +1,1 @@
+"""Read MaBoSS's ``.bnd`` and ``.cfg`` files, and UPMaBoSS's ``.upp`` files."""
