@@ -79,18 +79,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     'no node "Apoptosys". Did you mean "Apoptosis"?'
     """
     candidates = list(known)
-    message = f'no {kind} "{shorten(str(name))}".'
-    if meant := nearest(str(name), candidates):
-        return f'{message} Did you mean "{meant}"?'
-    return f"{message} Choose from: {joined(candidates)}." if candidates else message
-
-
-def nearest(name: str, known: Iterable[str]) -> str | None:
-    """Return the known name of which `name` may be a misspelling, or None."""
-    folded = {candidate.casefold(): candidate for candidate in known}
-    written = name.casefold()[:200]
+    folded = {candidate.casefold(): candidate for candidate in candidates}
+    written = str(name).casefold()[:200]
     similar = difflib.get_close_matches(written, folded, n=3, cutoff=0.5)
-    return next((folded[other] for other in similar if _is_near_miss(written, other)), None)
+    nearest = [candidate for candidate in similar if _is_near_miss(written, candidate)]
+    message = f'no {kind} "{shorten(str(name))}".'
+    if nearest:
+        return f'{message} Did you mean "{folded[nearest[0]]}"?'
+    return f"{message} Choose from: {joined(candidates)}." if candidates else message
 
 
 def _is_near_miss(written: str, meant: str) -> bool:

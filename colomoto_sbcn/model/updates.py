@@ -1,12 +1,10 @@
 """Hold what UPMaBoSS does to a population between two runs of its cells, as a ``.upp`` says it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fractions import Fraction
 
-from .formulas import Formula, names_in
-
-MAX_STEPS = 10_000
+from .formulas import Formula
 
 
 @dataclass(frozen=True)
@@ -42,17 +40,3 @@ class Updates:
     """
     redraws: Mapping[str, Assignment] = field(default_factory=dict)
     """The nodes that each update draws anew, with the probability of level 1."""
-
-
-def without_unread_parameters(updates: Updates) -> Updates:
-    """Return the updates without the parameters on which no rate and no redraw depends."""
-    formulas = [*updates.rates.values(), *(own.formula for own in updates.redraws.values())]
-    read = {name for formula in formulas for name in names_in(formula)}
-    for name, own in reversed(list(updates.parameters.items())):
-        if name in read:
-            read.update(names_in(own.formula))
-    return replace(
-        updates,
-        parameters={name: own for name, own in updates.parameters.items() if name in read},
-        first_values={name: own for name, own in updates.first_values.items() if name in read},
-    )

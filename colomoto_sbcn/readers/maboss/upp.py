@@ -3,17 +3,19 @@
 Each line holds a statement, which need not end in a semicolon.
 """
 
+import difflib
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
-from ...errors import LimitError, ModelError, nearest, shorten
+from ...errors import LimitError, ModelError, shorten
 from ...logic.circuit import check_gates
 from ...model.formulas import Share
 from ...model.rules import UppFile, check_size
-from ...model.updates import MAX_STEPS
 from ..files import check_decoded, check_known, check_nesting, numbered_lines, unexpected
 from .tokens import Token, Tokens, read_expression
+
+MAX_STEPS = 10_000
 
 _COMMENT = re.compile(
     r"/\*.*?(?P<closed>\*/)|/\*.*|//[^\n]*|^[^\S\n]*+#[^\n]*|#(?!(?:pop_ratio|rand)\b)[^\n]*",
@@ -118,8 +120,11 @@ def _fate_node(fate: str, name: str, nodes: Collection[str], place: str) -> str 
     """
     if not name:
         return None
-    if name not in nodes and name.lower() == fate and nearest(name, nodes) is None:
-        return None
+    if name.lower() == fate:
+        plain = [node.lower() for node in nodes]
+        alike = difflib.get_close_matches(fate, plain, n=1, cutoff=0.75)
+        if not (alike or any(fate in node for node in plain)):
+            return None
     check_known("node", name, nodes, place)
     return name
 
