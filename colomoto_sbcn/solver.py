@@ -16,6 +16,7 @@ from .explicit.graph_exploration import UNMERGED
 from .explicit.model import Request
 from .explicit.solution import BOUNDS, HOWARD, KARP, Solution, Stop
 from .model.objective import ObjectiveKind
+from .model.populations import WITHOUT_UPDATES
 from .model.problem import ControlProblem, DynamicsKind
 from .system.reduction import reduced_system
 from .system.system import System
@@ -72,6 +73,11 @@ ALGORITHMS: Mapping[tuple[DynamicsKind, ObjectiveKind], Algorithms] = {
 
 def algorithms_for(problem: ControlProblem) -> Algorithms:
     """Return the problem's row of the table, or refuse a problem that no method takes."""
+    if problem.updates:
+        raise ProblemError(
+            f"solve cannot take the population that {problem.updates.source} updates: a feedback "
+            f"law is for one cell. Use plan() for a schedule. {WITHOUT_UPDATES}"
+        )
     if problem.is_cultured:
         key = "pharmacology" if problem.pharmacology else "a preculture"
         raise ProblemError(

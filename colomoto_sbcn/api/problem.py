@@ -72,6 +72,7 @@ class Problem:
         With `horizon`, it must hold at the last step.
     horizon
         A number of steps, or under asynchronous updating a time. The cost is summed up to it.
+        For a UPMaBoSS model the default is its ``steps`` times its ``max_time``.
     terminal_cost
         As `cost`, paid once in the state where a run ends.
     discount
@@ -80,6 +81,7 @@ class Problem:
         Whether an adversary, who sees the action, picks among the outcomes of chance.
     interval
         The steps or the time for which each action is held, such as between changes of medium.
+        For a UPMaBoSS model the default is its ``max_time``.
     washout
         How long the cells go untreated after the horizon, before `terminal_cost` is read. With
         ``"settled"``, its long-run mean is read.
@@ -135,7 +137,10 @@ class Problem:
     ) -> None:
         if not isinstance(net, SwitchedNetwork):
             raise ProblemError(f"Problem needs a network from load(), not a {type(net).__name__}")
+        network = network_record(net)
+        updates = next(iter(network.updates.values()), None)
         culture = read_culture(division, death, preculture, time_unit)
+        culture = replace(culture, is_updated=bool(updates))
         if cost is None and terminal_cost is None and not culture.grows:
             raise CallError("Problem() needs cost= or terminal_cost=. See help(Problem).")
         is_default = culture.grows and not any(map(_has_terms, (cost, terminal_cost)))
@@ -146,10 +151,13 @@ class Problem:
             "updating": updating,
             "noise": noise,
         }
+        if updates:  # a copy on another network takes that one's times
+            self._written |= {"horizon": horizon, "interval": interval}
+            horizon = updates.steps * updates.max_time if horizon is None else horizon
+            interval = updates.max_time if interval is None else interval
         if is_default:  # a copy without a horizon must not inherit the count
             self._written["terminal_cost"] = None
             terminal_cost = None if horizon is None else {CELLS: 1}
-        network = network_record(net)
         self._record = build_problem(
             network,
             initial=self._written["initial"],
@@ -194,7 +202,7 @@ class Problem:
                 raise CallError(f"{key} is a keyword of load(). Use replace(net=load(...)).")
             if key not in current:
                 raise stray_keyword("Problem.replace", key, current)
-        if keys.keys() != {"rates"}:
+        if keys.keys() != {"rates"} or self._record.updates:
             return Problem(**current | keys)
         # Nothing else depends on the rates, and a fit changes them many times.
         changed, record = copy.copy(self), self._record

@@ -100,7 +100,7 @@ def explore_treatments(
 ) -> "list[ExploredProtocol]":
     """Explore at once the states that some treatments reach."""
     with CLOCK.paused():
-        from ..experiment.explored.costs import explore_protocols
+        from ..experiment.explored.protocols import explore_protocols
 
     protocols = [protocol_of(problem, treatment) for treatment in treatments]
     return explore_protocols(problem, protocols, budget, max_states, watched=watched, obeys=obeys)

@@ -55,6 +55,11 @@ def activity_of(
     """Add to what is `known` the long run of the nodes that the cost does not depend on."""
     from ..experiment.sampled.simulation import Effort, Simulation
 
+    if problem.updates:
+        raise ProblemError(
+            "a UPMaBoSS model is followed up to its horizon, so it has no long run. See final, or "
+            "to_dataframe()."
+        )
     if isinstance(treatment, Timetable) and problem.objective.horizon:
         dosing = constant_dosing(problem, treatment)
         if dosing is None:

@@ -15,6 +15,7 @@ from ..engine.budget import Budget, SizeLimitError
 from ..errors import LimitError, ProblemError
 from ..experiment.explored.cells import ExploredCells
 from ..experiment.explored.costs import ExploredProtocol
+from ..experiment.explored.protocols import cells_of
 from ..experiment.residues import course_of_concentrations
 from ..experiment.sampled.closed_loop import AlikeProblems
 from ..experiment.sampled.simulation import Effort, Simulation
@@ -266,7 +267,7 @@ class MemberOutcome:
 
         def exactly(with_all: bool, part: Budget, max_states: float) -> Readings:
             explored = self._explored_to_read(with_all, part, max_states)
-            return read(ExploredCells(explored, None if all_nodes else self.problem.cost_nodes()))
+            return read(cells_of(explored, None if all_nodes else self.problem.cost_nodes()))
 
         def simulated() -> Readings:
             return simulate(self._simulation_of(budget), budget)
@@ -340,7 +341,7 @@ class MemberOutcome:
         known = combined(solution.phenotype, solution.estimate)
         if known is not UNKNOWN or self.is_simulated:
             return known
-        return ExploredCells(self._explored_to_read(False, budget, math.inf)).long_run()
+        return cells_of(self._explored_to_read(False, budget, math.inf)).long_run()
 
     def activity(self, budget: Budget) -> Phenotype:
         """Return the long run of every node and input."""

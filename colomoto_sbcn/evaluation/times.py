@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import ProblemError, shorten
 from ..experiment.treatment import Protocol
 from ..model.arguments import as_float, is_listing, items_of
+from ..model.objective import check_at_update
 from ..model.problem import ControlProblem
 
 MAX_TIMES = 10_000
@@ -29,11 +30,16 @@ def read_times(problem: ControlProblem, written: Any) -> list[float]:
         )
     if not problem.dynamics.is_asynchronous and any(time != int(time) for time in times):
         raise ProblemError("times must be whole numbers of steps, under synchronous updating")
+    for time in times:
+        check_at_update(time, "times", problem.dynamics)
     return [min(end, float(f"{time:.14g}")) for time in times]
 
 
 def usual_times(problem: ControlProblem, protocol: Protocol, duration: float) -> list[float]:
     """Return enough times for a plot, with each at which a schedule changes."""
+    period = problem.dynamics.update_period
+    if period:
+        return [float(step * period) for step in range(1 + math.ceil(duration / period - 1e-9))]
     stretch = duration / _PLOTTED_TIMES
     if not problem.dynamics.is_asynchronous:
         duration, stretch = float(math.ceil(duration)), float(math.ceil(stretch))

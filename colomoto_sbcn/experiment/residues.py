@@ -49,6 +49,8 @@ def with_residues(
 def _longest_stage(problem: ControlProblem, fading: list[str], is_sampled: bool) -> Time | float:
     if not problem.dynamics.is_asynchronous:
         return 1
+    if problem.updates:  # then costs are only read at updates
+        return math.inf
     literals = [literal for literal, _ in (*problem.terms, *problem.growth.rates)]
     read = {name for name, _ in problem.circuit.support(literals)}
     drugs = [problem.pharmacology[name] for name in fading if is_sampled and name in read]
@@ -124,6 +126,9 @@ class _Residues:
             ),
             default=0,
         )
+        period = self._problem.dynamics.update_period
+        if period:
+            return math.ceil(1.01 * time / period) * period
         if self._problem.dynamics.is_asynchronous:
             return Fraction(f"{1.01 * time:.3g}")
         return math.ceil(time)

@@ -181,6 +181,7 @@ def _shared_by(problem: ControlProblem) -> dict[str, object]:
         },
         "cost": "a total" if objective.is_total else "a long-run average",
         "division or death": "given" if problem.grows else "not given",
+        "time between updates": plain_number(problem.dynamics.update_period or Fraction(0)),
         "time_unit": problem.culture.time_unit or "not given",
         "choice of modes": list(problem.network.modes) if problem.picks_mode else "none",
     }

@@ -37,11 +37,13 @@ class Culture:
     death: RatesOrEvent | None = None
     preculture: Time | Literal["settled"] | None = None
     time_unit: str | None = None
+    is_updated: bool = False
+    """Whether the model's own updates let the cells divide and die, as in UPMaBoSS."""
 
     @property
     def grows(self) -> bool:
         """Tell whether the living cells are counted."""
-        return self.division is not None or self.death is not None
+        return self.is_updated or self.division is not None or self.death is not None
 
 
 class Growth(NamedTuple):
@@ -53,17 +55,20 @@ class Growth(NamedTuple):
     """A cell divides each time that this turns true."""
     dies: int = FALSE
     """A cell is dead as soon as this is true."""
+    at_updates: tuple[int, ...] = ()
+    """The `literals_read` by the updates of a UPMaBoSS model."""
 
     @property
     def literals(self) -> list[int]:
         """Return all literals, in the order that `with_literals` takes."""
-        return [self.divides, self.dies, *(literal for literal, _ in self.rates)]
+        return [self.divides, self.dies, *(literal for literal, _ in self.rates), *self.at_updates]
 
     def with_literals(self, literals: list[int]) -> "Growth":
         """Return the same growth over the literals of another circuit."""
-        divides, dies, *conditions = literals
+        divides, dies, *others = literals
+        conditions, at_updates = others[: len(self.rates)], tuple(others[len(self.rates) :])
         rates = zip(conditions, (rate for _, rate in self.rates), strict=True)
-        return Growth(tuple(pair for pair in rates if pair[0] != FALSE), divides, dies)
+        return Growth(tuple(pair for pair in rates if pair[0] != FALSE), divides, dies, at_updates)
 
 
 def read_culture(
@@ -112,6 +117,8 @@ def check_culture(culture: Culture, objective: Objective, dynamics: Dynamics) ->
     if not (culture.grows or culture.preculture):
         return
     key = "division or death" if culture.grows else "preculture"
+    if culture.is_updated:
+        key = "a UPMaBoSS model"
     if objective.worst_case:
         raise ProblemError(f"{key} cannot be used with worst_case: leave that out")
     if objective.stops_at_target or (culture.grows and objective.target is not None):

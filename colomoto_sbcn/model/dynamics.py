@@ -28,6 +28,8 @@ class Dynamics:
     """The probability of a flip in a synchronous step, or its rate under asynchronous updating."""
     noiseless: frozenset[str] = frozenset()
     """The nodes that the model's file exempts from its own noise."""
+    update_period: Fraction | None = None
+    """The time from one update of the population to the next, in a UPMaBoSS model."""
 
     @property
     def is_asynchronous(self) -> bool:
@@ -73,7 +75,13 @@ def read_dynamics(
         disturbances={n: read_probability(p, f'disturbances: "{n}"') for n, p in disturbed.items()},
         noise=(read_rate if updating == ASYNCHRONOUS else read_probability)(noise, "noise"),
         noiseless=frozenset(spared),
+        update_period=update_period_of(network),
     )
+
+
+def update_period_of(network: Network) -> Fraction | None:
+    """Return the time from one update to the next, or None if the network has no updates."""
+    return next((updates.max_time for updates in network.updates.values()), None)
 
 
 def read_rates(

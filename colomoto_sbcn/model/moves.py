@@ -12,6 +12,7 @@ from itertools import accumulate, pairwise, product
 from typing import NamedTuple, TypeVar
 
 from ..logic.circuit import FALSE, TRUE, Circuit, mode_atom
+from .formulas import Formula
 from .network import Setup, intervened
 from .problem import ControlProblem
 from .rules import Model, Target, constant_target, step_toward, usual_rates
@@ -96,17 +97,41 @@ def named_rates(problem: ControlProblem) -> dict[Rate, float]:
 
 
 def node_rates(problem: ControlProblem, mode: str, node: str) -> list[Fraction]:
-    """Return the rate at which a drug moves a node, and then its rates up and its rates down."""
+    """Return the rate at which a drug moves a node, and then its rates up and its rates down.
+
+    1 stands for each of the `varying_rates`.
+    """
     if not problem.dynamics.is_asynchronous:
         return [ONE, ONE, ONE]
     model = problem.network.rules[mode]
     by_drug = drug_rate(problem, model, node)
     if _has_own_rates(problem, model, node):
-        return [by_drug, *(rate for pieces in model.rates[node] for _, rate in pieces)]
+        varying = model.updates.rates if model.updates else {}
+        own = enumerate(rate for pieces in model.rates[node] for _, rate in pieces)
+        return [by_drug, *(ONE if (node, place) in varying else rate for place, rate in own)]
     up, down = problem.dynamics.rates.get(node) or usual_rates(model, node)
     if node in problem.network.returning:  # a signal comes back even without a rate of its own
         return [by_drug, up or by_drug, down or by_drug]
     return [by_drug, up, down]
+
+
+def varying_rates(problem: ControlProblem) -> dict[Rate, Formula]:
+    """Return the rates that each update of the population sets anew."""
+    return {
+        Rate(node, mode, 1 + place): formula
+        for mode, updates in problem.network.updates.items()
+        for (node, place), formula in updates.rates.items()
+    }
+
+
+def flips_at_updates(problem: ControlProblem, circuit: Circuit) -> list[Move]:
+    """Return the flips that an update of the population may make, each with the weight 1."""
+    if problem.updates is None:
+        return []
+    division, moves = problem.updates.division, []
+    if division:
+        moves.append(Move(division, 1, circuit.atom((division, 1)), ONE))
+    return moves + [Move(node, 1, TRUE, ONE) for node in problem.updates.redraws]
 
 
 def _has_own_rates(problem: ControlProblem, model: Model, node: str) -> bool:

@@ -30,6 +30,7 @@ from .rules import (
     step_toward,
 )
 from .states import StateReader, read_level
+from .updates import Updates
 
 DEFAULT_MODE = "default"
 
@@ -248,6 +249,12 @@ class Network:
     def rules(self) -> dict[str, Model]:
         """Return the model of each mode, with rules for the `returning` signals."""
         return {mode: with_returning_signals(m, self.returning) for mode, m in self.models.items()}
+
+    @cached_property
+    def updates(self) -> dict[str, Updates]:
+        """Return the updates of each mode that has any. They leave inputs and fixed nodes alone."""
+        held = {*self.inputs, *self.setup.fixed}
+        return {mode: m.updates.without(held) for mode, m in self.models.items() if m.updates}
 
     @cached_property
     def as_loaded(self) -> "Network":

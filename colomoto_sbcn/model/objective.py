@@ -179,7 +179,10 @@ def check_goes_with(objective: Objective, dynamics: Dynamics) -> None:
 
 
 def check_steps(time: Time, place: str, dynamics: Dynamics) -> None:
-    """Refuse a time that synchronous updating cannot take: a part of a step, or too many steps."""
+    """Refuse a time that ends within a synchronous step or between updates, or has too many."""
+    if dynamics.update_period and time > MAX_HORIZON * dynamics.update_period:
+        raise LimitError(f"{place} is above the limit of {MAX_HORIZON:,} updates")
+    check_at_update(time, place, dynamics)
     if dynamics.is_asynchronous:
         return
     if time != int(time):
@@ -191,6 +194,17 @@ def check_steps(time: Time, place: str, dynamics: Dynamics) -> None:
         raise LimitError(
             f"{place} is above the limit of {MAX_HORIZON:,} steps. For so long a course, use "
             "discount, or the long-run average."
+        )
+
+
+def check_at_update(time: Time | float, place: str, dynamics: Dynamics) -> None:
+    """Refuse a time that falls between two updates of a population."""
+    period = dynamics.update_period
+    steps = float(time) / float(period) if period else 0.0
+    if period and not math.isclose(steps, round(steps), rel_tol=1e-12):
+        raise ProblemError(
+            f"{place}: {float(time):.10g} falls between two updates of the population. Use a "
+            f"multiple of max_time, which is {float(period):.10g}."
         )
 
 

@@ -23,6 +23,7 @@ from .numbers import Time, read_weight
 from .objective import SETTLED, Objective
 from .pharmacology import Pharmacology
 from .states import written_levels
+from .updates import Updates
 
 StepFunction = Callable[[dict[str, int], dict[str, int], str], Any]
 """A cost or a constraint in Python: a function of ``(state, inputs, mode)``."""
@@ -86,6 +87,16 @@ class ControlProblem:
     def grows(self) -> bool:
         """Tell whether the cells divide or die, so that the living are counted."""
         return self.culture.grows
+
+    @property
+    def updates(self) -> Updates | None:
+        """Return the updates of a UPMaBoSS model. Other modes differ from these only in rates."""
+        return self.network.updates.get(self.network.modes[0])
+
+    @property
+    def is_coupled(self) -> bool:
+        """Tell whether the cells act on one another, so that the dish is no linear system."""
+        return any(updates.is_coupled for updates in self.network.updates.values())
 
     @property
     def is_growth_rate(self) -> bool:
@@ -322,7 +333,7 @@ class ControlProblem:
         return self._nodes_in(self._cost_literals + [c.literal for c in self.expressions])
 
     def cost_nodes(self) -> list[str]:
-        """Return the nodes that a cost, the target, division or death reads."""
+        """Return the nodes that a cost, the target, division, death or an update reads."""
         return self._nodes_in(self._cost_literals)
 
     @property

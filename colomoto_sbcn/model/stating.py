@@ -28,12 +28,13 @@ from .distributions import (
     read_distribution,
     support_of,
 )
-from .dynamics import DYNAMICS_KEYS, Dynamics
+from .dynamics import DYNAMICS_KEYS, Dynamics, update_period_of
 from .memory import start_node
 from .network import OPTION_OF_SUFFIX, Network, as_names, build_network
 from .numbers import common_scale, read_count, read_weights
 from .objective import OBJECTIVE_KEYS, Objective, check_goes_with
 from .pharmacology import check_pharmacology, read_pharmacology
+from .populations import check_updates, literals_read
 from .problem import Constraint, ControlProblem, StepFunction
 from .rules import ISTATE, Model, level_atoms
 from .scheduled_nodes import check_scheduled_nodes
@@ -81,6 +82,10 @@ def build_problem(
     `acting` names the inputs that may ever be on, if not all may.
     """
     objective, culture, network = objective or Objective(), culture or Culture(), network.as_loaded
+    culture = replace(culture, is_updated=bool(network.updates))
+    dynamics = replace(dynamics, update_period=update_period_of(network))
+    if network.updates:
+        check_updates(network, dynamics, culture)
     check_culture(culture, objective, dynamics)
     check_scheduled_nodes(network, objective)
     pharmacology = read_pharmacology(network, pharmacology)
@@ -206,7 +211,8 @@ def _growth_of(network: Network, parser: Parser, culture: Culture) -> Growth:
         if isinstance(written, Mapping):
             charges = _charges(network, parser, key, written, grows=True)
             rates += [(charge.literal, sign * charge.weight) for charge in charges if charge.weight]
-    return Growth(tuple(rates), *events)
+    divides, dies = events
+    return Growth(tuple(rates), divides, dies, literals_read(network, parser.circuit))
 
 
 def _check_growth(problem: ControlProblem, charges: list[_Charge]) -> None:
@@ -215,6 +221,13 @@ def _check_growth(problem: ControlProblem, charges: list[_Charge]) -> None:
         raise ProblemError(
             "division and death cannot be used with Python functions: use expressions"
         )
+    if problem.updates and problem.initial_count > 1 and not problem.distribution:
+        raise ProblemError(
+            "initial: the cells of a UPMaBoSS model share one dish, so they need one start or a "
+            'distribution, and not a set. Use "istate", or "random" in place of "*".'
+        )
+    if problem.updates and not problem.objective.horizon:
+        raise ProblemError("a UPMaBoSS model is followed up to a horizon, and this one has none")
     advice = '. A rate can, as in {"X & Drug": 0.1}.'
     _require_state_alone(problem, "division as an event", [growth.divides], advice)
     _require_state_alone(problem, "death as an event", [growth.dies], advice)

@@ -1,10 +1,10 @@
 """Hold what UPMaBoSS does to a population between two runs of its cells, as a ``.upp`` says it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
-from .formulas import Formula
+from .formulas import Formula, Share, names_in
 
 
 @dataclass(frozen=True)
@@ -40,3 +40,44 @@ class Updates:
     """
     redraws: Mapping[str, Assignment] = field(default_factory=dict)
     """The nodes that each update draws anew, with the probability of level 1."""
+
+    @property
+    def is_coupled(self) -> bool:
+        """Tell whether a rate or a redraw can differ from one update to the next."""
+        return bool(self.rates) or any(names_in(own.formula) for own in self.redraws.values())
+
+    def without(self, nodes: Container[str]) -> "Updates":
+        """Return the updates that leave these nodes alone, with only the parameters still read."""
+        rates = {key: formula for key, formula in self.rates.items() if key[0] not in nodes}
+        redraws = {node: own for node, own in self.redraws.items() if node not in nodes}
+        return without_unread_parameters(replace(self, rates=rates, redraws=redraws))
+
+    def parameters_behind(self, formulas: Iterable[Formula]) -> list[str]:
+        """Return the parameters on which some formulas depend, in their order."""
+        read = {name for formula in formulas for name in names_in(formula)}
+        for name, own in reversed([*self.parameters.items()]):
+            if name in read:
+                read.update(names_in(own.formula))
+        return [name for name in self.parameters if name in read]
+
+    @property
+    def shares(self) -> dict[Share, str]:
+        """Return the shares of the population that are read, each with a place that reads it."""
+        assignments = [*self.parameters.values(), *self.redraws.values()]
+        return {
+            name: own.place
+            for own in assignments
+            for name in names_in(own.formula)
+            if isinstance(name, Share)
+        }
+
+
+def without_unread_parameters(updates: Updates) -> Updates:
+    """Return the updates without the parameters on which no rate and no redraw depends."""
+    formulas = [*updates.rates.values(), *(own.formula for own in updates.redraws.values())]
+    read = updates.parameters_behind(formulas)
+    return replace(
+        updates,
+        parameters={name: updates.parameters[name] for name in read},
+        first_values={name: updates.first_values[name] for name in read},
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.arrays import Floats, Grid
 from ..engine.budget import Budget
 from ..logic.circuit import Circuit
-from ..model.moves import Move, Rate, moves_by_rate, named_rates
+from ..model.moves import Move, Rate, moves_by_rate, named_rates, varying_rates
 from ..model.problem import ControlProblem
 from .system import stochastic_system_of
 
@@ -42,7 +42,7 @@ def alike_groups(problems: Sequence[ControlProblem]) -> list[list[int]]:
     groups = defaultdict[object, list[int]](list)
     for number, problem in enumerate(problems):
         network, key = problem.network, (number,)
-        if has_plain_rates(problem):
+        if has_plain_rates(problem) and not problem.updates:
             rules = [(mode, model.origin) for mode, model in network.models.items()]
             asked = repr([question_of(problem), problem.objective])
             key = (*rules, network.bits, *network.opposed_drugs, asked)  # type: ignore[assignment]
@@ -85,3 +85,19 @@ class Structure:
         for number, chance, rate in self._terms[motion_of(problem)]:
             rates[number] += chance * values[rate]
         return np.array(rates)
+
+    def varying(self) -> tuple[Floats, Grid]:
+        """Split the first problem's rates into a constant, and multiples of its `varying_rates`."""
+        problem = self._problems[0]
+        rows = {rate: row for row, rate in enumerate(varying_rates(problem))}
+        values = named_rates(problem)
+        constant, multiples = (
+            np.zeros(len(self._numbers)),
+            np.zeros((len(rows), len(self._numbers))),
+        )
+        for number, chance, rate in self._terms[motion_of(problem)]:
+            if rate in rows:
+                multiples[rows[rate], number] += chance
+            else:
+                constant[number] += chance * values[rate]
+        return constant, multiples

@@ -21,7 +21,7 @@ from ..errors import LimitError
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator, evaluate_rows, mode_atom
 from ..model.actions import MAX_ACTIONS, ActionSpace, Choice
 from ..model.culture import Growth
-from ..model.moves import Move, moves_of, next_bits_by_draw, noisy_nodes
+from ..model.moves import Move, flips_at_updates, moves_of, next_bits_by_draw, noisy_nodes
 from ..model.numbers import summed_by_key
 from ..model.problem import ControlProblem
 from ..model.stating import readouts
@@ -127,7 +127,7 @@ def stochastic_system_of(
     circuit = system.circuit
     moves = moves_in(problem, circuit)
     may_flip = dict.fromkeys(system.state, FALSE)
-    for node, level, literal, _ in moves:
+    for node, level, literal, _ in (*moves, *flips_at_updates(problem, circuit)):
         if level:
             may_flip[node, level] = circuit.disj(may_flip[node, level], literal)
     may_flip |= {(node, 1): TRUE for node in noisy_nodes(problem)}

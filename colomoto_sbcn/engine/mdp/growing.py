@@ -170,13 +170,13 @@ class _InTime(HeldChain):
             sizes = abs(vectors)
             most = (sizes.sum(axis=1) if is_forward else sizes.max(axis=1)) + most_paid
             most *= math.exp(self.fastest_growth * piece.duration)
-            tail, needed = math.inf, _tail_for(sizes, most)
+            tail, needed = math.inf, tail_for(sizes, most)
             while needed < tail:
                 tail = max(_LEAST_TAIL, needed / 1000)
                 series = self._series(piece, rate, tail)
                 chains.announce(span, step, series, len(vectors), pieces)
                 later = self._summed(step, series, vectors, is_paid)
-                needed = _tail_for(abs(later), most)
+                needed = tail_for(abs(later), most)
             vectors = chains.limited(later)
             error += series.error + len(series.at_end) * chains.slip(step.matrix) + _TRUNCATION
         chains.note_error(span, error)
@@ -230,7 +230,7 @@ def _with_events(matrix: Matrix, living: Living) -> tuple[Matrix, Floats]:
     return matrix._replace(entries=entries, weights=np.outer([0, 1, 2], weights).ravel()), gains
 
 
-def _tail_for(sizes: Grid, most: Floats) -> float:
+def tail_for(sizes: Grid, most: Floats) -> float:
     """Return the power of 10 that may be cut off sums of at `most` this, to keep these entries."""
     least = sizes.min(axis=1, where=sizes > 0, initial=np.inf)
     ratios = np.minimum(least, most)[most > 0] / most[most > 0]

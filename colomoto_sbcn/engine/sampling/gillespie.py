@@ -234,13 +234,13 @@ def _add_sums(
 
 
 @helper
-def _is_turned_down(exposure: Exposure, row: int, case: int, left: float, cell: Cell) -> bool:
+def _is_turned_down(exposure: Exposure, row: int, case: int, time: float, cell: Cell) -> bool:
     """Draw the inputs that a move reads, and tell whether any is not as its case needs."""
     chance, curves = 1.0, exposure.curves[row]
     for number in range(exposure.case_table.shape[1]):
         need = exposure.case_table[case, number]
         if need:
-            on = occupancy(curves, number, exposure.duration - left)
+            on = occupancy(curves, number, time)
             chance *= on if need > 0 else 1 - on
     return chance < 1 and uniform(cell.seed, 0) >= chance
 
@@ -264,7 +264,7 @@ def _advance_run(
 
     growth, signals = tables.growth, cell.signals
     row = run // advance.exposure.runs_a_row
-    chances = advance.exposure.chances[row]
+    chances, duration = advance.exposure.chances[row], advance.exposure.durations[run]
     rate = rate_of_growth(growth, signals, chances) - advance.decay
     clock = 0.0  # the integral of the weight over time
     transitions = 0
@@ -287,7 +287,7 @@ def _advance_run(
         if left > 0:
             transitions += 1
             case = tables.cases[channel]
-            if case and _is_turned_down(advance.exposure, row, case, left, cell):
+            if case and _is_turned_down(advance.exposure, row, case, duration - left, cell):
                 continue
             was_dividing = holds(signals, growth.divides)
             _follow_flip(tables, groups, cell, tables.bits[channel], clock, advance.counts[time])

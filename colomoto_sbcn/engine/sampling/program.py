@@ -70,7 +70,8 @@ class Exposure(NamedTuple):
     runs_a_row: int
     chances: Grid
     """The mean probability of each case, in the same rows."""
-    duration: float
+    durations: Floats
+    """For how long each run advances."""
 
 
 class Runs(NamedTuple):

@@ -1,5 +1,6 @@
 """Share runs among the threads, count their work, and keep them within the limits."""
 
+import copy
 import math
 import threading
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ from .program import (
     load_run,
 )
 from .steps import Draws, advance_in_steps
-from .tables import tables_of
+from .tables import Rates, Tables, tables_of
 
 _OPERATIONS_PER_TRANSITION = 100
 _OPERATIONS_AT_ONCE = 100_000_000
@@ -75,13 +76,24 @@ class Compiled:
     def __init__(self, program: Program, draws: Draws | None, budget: Budget) -> None:
         self.program = program
         self.draws = draws
-        self.tables = None if draws else tables_of(program, budget)
+        self.tables: tuple[Tables, Rates] | None = None
+        if draws is None:
+            tables, self._cases = tables_of(program, budget)
+            self.tables = tables, self._cases.rates_from(program.rates)
         self.gates = np.arange(len(program.left), dtype=np.int32)
         self.per_load = 1 + program.state_bits + len(program.left) + len(program.conditions)
         """The operations of evaluating everything once."""
         self.per_transition = _OPERATIONS_PER_TRANSITION
         if self.tables:
             self.per_transition += int(np.diff(self.tables[0].starts).max())
+
+    def with_rates(self, rates: Grid) -> "Compiled":
+        """Return the same program in continuous time, at other rates."""
+        assert self.tables is not None
+        other = copy.copy(self)
+        other.program = self.program._replace(rates=rates)
+        other.tables = self.tables[0], self._cases.rates_from(rates)
+        return other
 
     @cached_property
     def is_deterministic(self) -> bool:
@@ -137,6 +149,10 @@ class Sampler:
         """The transitions of one run per unit of time. At first it is the most possible."""
         self.expose(np.zeros((1, CURVE * compiled.program.case_table.shape[1])))
 
+    def use_rates(self, rates: Grid) -> None:
+        """Go on in continuous time at other rates, with one row for each member of the runs."""
+        self._compiled = self._compiled.with_rates(rates)
+
     def expose(self, curves: Grid) -> None:
         """Give the inputs with pharmacology these curves, in one row for each part of the runs."""
         self._curves = curves.copy()
@@ -154,9 +170,8 @@ class Sampler:
         if len(table) > 1:
             times = [0.0] if self._compiled.draws else duration * _GAUSS_POINTS
             chances = np.mean([chances_of(table, curves, time) for time in times], axis=0)
-        return Exposure(
-            table, curves, max(1, len(self.runs.seeds) // len(curves)), chances, duration
-        )
+        runs_a_row = max(1, len(self.runs.seeds) // len(curves))
+        return Exposure(table, curves, runs_a_row, chances, self.runs.time_left.copy())
 
     def possible_rates(self) -> Floats:
         """Return the least rate at which each move can happen in a run now, or else infinity."""
@@ -187,17 +202,24 @@ class Sampler:
         return runs.sums, compiled.sums_of(advance.counts, advance.exposure.chances[:1])[0]
 
     def advance(
-        self, duration: float | Floats, times: Sequence[float] = (), decay: float = 0.0
+        self,
+        duration: float | Floats,
+        times: Sequence[float] = (),
+        decay: float = 0.0,
+        early: float | Floats = 0.0,
     ) -> Grid:
         """Advance all runs, and return the sum of each figure over them at each of `times`.
 
         The times rise, from 0 to before `duration`. Without any, each run may have a duration of
-        its own. After a `LimitError` the runs are at different times, and of no more use.
+        its own, or stop `early` by its own time while the concentrations go on falling. After a
+        `LimitError` the runs are at different times, and of no more use.
         """
         compiled, runs = self._compiled, self.runs
         is_weighted, longest = compiled.program.growth.is_counted, float(np.max(duration))
         times_left = np.append(longest - np.array(times), -1)
-        runs.time_left[:] = duration * (runs.weights > 0) if is_weighted else duration
+        runs.time_left[:] = duration - early
+        if is_weighted:
+            runs.time_left[runs.weights <= 0] = 0
         chances = self._chances_at(times)
         if compiled.tables is None:
             counts = self._share_out(

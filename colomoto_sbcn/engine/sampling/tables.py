@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...logic.circuit import as_rows, truth_table_columns
-from ..arrays import Floats, Grid, Ints, Keys, Longs
+from ..arrays import Grid, Ints, Keys, Longs
 from ..budget import Budget
 from .program import Growth, Program
 
@@ -59,6 +59,20 @@ class Rates(NamedTuple):
     shares: Grid
     """The rate of each case, as a share of the highest in its group."""
     highest: Grid
+
+
+class Cases(NamedTuple):
+    """Lists the moves that can happen in each of `size` cases, as pairs."""
+
+    size: int
+    cases: Longs
+    moves: Longs
+
+    def rates_from(self, rates: Grid) -> Rates:
+        """Return the rates of the cases, given those of the moves in one row for each member."""
+        sums = np.zeros((self.size, len(rates)))
+        np.add.at(sums, self.cases, rates.T[self.moves])
+        return _grouped(np.ascontiguousarray(sums.T))
 
 
 class _Mapper:
@@ -108,7 +122,7 @@ class _Mapper:
         return (1 << np.arange(len(literals))) @ as_rows([*map(value, literals)], size)  # type: ignore[no-any-return]
 
 
-def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
+def tables_of(program: Program, budget: Budget) -> tuple[Tables, Cases]:
     """Compile a program in continuous time."""
     mapper, bits = _Mapper(program, budget), program.state_bits
     channels = _channels(program, mapper)
@@ -125,14 +139,15 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
         sorted(reads) for reads, _ in channels
     ]
     entries = [mapper.truth([2 * gate], reads) for gate, reads in zip(inner, inputs, strict=False)]
-    rates, cases = [np.zeros((len(program.rates), 0))], 0
+    pairs, cases = [np.zeros((2, 0), np.int64)], 0
     for (_, moves), reads in zip(channels, inputs[len(inner) :], strict=True):
         budget.check()
         masks, own = np.unique(
             mapper.truth(program.conditions[moves].tolist(), reads), return_inverse=True
         )
         entries.append(cases + own)
-        rates.append(program.rates[:, moves] @ (masks >> np.arange(len(moves))[:, np.newaxis] & 1))
+        case, place = np.nonzero(masks[:, np.newaxis] >> np.arange(len(moves)) & 1)
+        pairs.append(np.array([cases + case, np.array(moves)[place]]))
         cases += len(masks)
 
     def renumbered(literals: Ints) -> Ints:
@@ -167,7 +182,7 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Rates]:
             dies,
             growth.cases,
         ),
-    ), _grouped(np.hstack(rates))
+    ), Cases(cases, *np.hstack(pairs))
 
 
 def _channels(program: Program, mapper: _Mapper) -> list[tuple[frozenset[int], list[int]]]:
@@ -198,24 +213,21 @@ def _laid_out(entries: list[Longs]) -> tuple[Ints, Ints]:
 
 
 def _grouped(rates: Grid) -> Rates:
-    """Put each member's rates into groups."""
-    tops = [_highest_of_groups(np.unique(own[own > 0])) for own in rates]
-    highest = np.ones((len(rates), 1 + max(map(len, tops))))
-    groups = np.empty(rates.shape, np.int64)
-    for member, own in enumerate(tops):
-        highest[member, : 1 + len(own)] = [0, *own]
-        groups[member] = np.searchsorted(highest[member, : 1 + len(own)], rates[member])
+    """Put each member's rates into groups, by the least of the `_RATIOS` that leaves it few."""
+    ranks = np.zeros(rates.shape, np.int64)  # of each rate's group, from the fastest down
+    rows = np.arange(len(rates))
+    for ratio in _RATIOS:
+        left, own = rates[rows], np.zeros((len(rows), rates.shape[1]), np.int64)
+        rank = 0
+        while left.any() and (rank < _USUAL_GROUPS or ratio == _RATIOS[-1]):
+            rank += 1
+            joins = (left >= left.max(axis=1, keepdims=True) / ratio) & (left > 0)
+            own[joins], left[joins] = rank, 0
+        ranks[rows] = own
+        rows = rows[left.any(axis=1)]
+    counts = ranks.max(axis=1, initial=0, keepdims=True)
+    groups = np.where(ranks > 0, counts + 1 - ranks, 0)
+    highest = 1.0 * (np.arange(1 + counts.max()) > counts)
+    np.maximum.at(highest, (np.arange(len(rates))[:, np.newaxis], groups), rates)
     shares = rates / np.maximum(np.take_along_axis(highest, groups, axis=1), 1e-300)
     return Rates(groups, shares, highest)
-
-
-def _highest_of_groups(rates: Floats) -> list[float]:
-    """Return the highest of each group of these distinct, rising rates."""
-    for ratio in _RATIOS:
-        tops, count = list[float](), len(rates)
-        while count and (len(tops) <= _USUAL_GROUPS or ratio == _RATIOS[-1]):
-            tops.append(float(rates[count - 1]))
-            count = int(np.searchsorted(rates, tops[-1] / ratio))
-        if not count and len(tops) <= _USUAL_GROUPS:
-            break
-    return tops[::-1]

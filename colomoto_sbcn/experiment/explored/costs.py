@@ -1,7 +1,7 @@
 """Work out exactly what a protocol costs and risks, backward over the explored states."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from ...engine.arrays import Flags, Floats, Grid, Ints, Longs, pack
-from ...engine.budget import Budget
 from ...engine.mdp.absorbing import AbsorbingChain, Enclosure, exactly
 from ...engine.mdp.linear import StiffError
 from ...engine.mdp.perron import settled_shares
 from ...engine.mdp.transient import Span, Transient
 from ...explicit.mdp import counts_by_cost
 from ...explicit.solution import OPTIMALITY_GAP, Value, bounded_value, open_error, without_bounds
-from ...logic.circuit import FALSE, Atom, Evaluator, as_rows, truth_table_columns
 from ...model.actions import Choice
 from ...model.culture import too_many_cells
 from ...model.objective import STEP
@@ -24,48 +22,16 @@ from ...model.problem import ControlProblem
 from ...model.schedule import Dosing
 from ...policy.fitting import distinct_keys
 from ...policy.policy import RulePolicy
-from ..residues import with_residues
 from ..treatment import Protocol, Stage
 from .growth_rate import advance_of, growth_rates, shortened
-from .living import GrowingMember, explore_member
+from .living import GrowingMember
 from .periodic import long_run_means
 from .population import Population
 from .stages import Operation, Stages
 from .states import INFEASIBLE, MOST_COST, Member
 
-_MOST_BITS_TRIED = 16
 _NEGLIGIBLE_DISCOUNT = 1e-13
 _MOST_PERIODS = 100_000
-_OPERATIONS_A_STATE = 10_000
-"""The work that following a stage may take, for each state that may be explored."""
-
-
-def explore_protocols(
-    problem: ControlProblem,
-    protocols: Sequence[Protocol],
-    budget: Budget,
-    max_states: float,
-    *,
-    watched: Collection[Atom] = (),
-    obeys: bool = False,
-) -> list["ExploredProtocol"]:
-    """Explore at once the states that some protocols reach. `max_states` limits the work too."""
-    protocols = [with_residues(problem, protocol) for protocol in protocols]
-    dosings = dict.fromkeys(dosing for protocol in protocols for dosing in protocol.dosings)
-    laws = [protocol.law for protocol in protocols if protocol.law]
-    member = explore_member(
-        problem,
-        list(dosings),
-        budget,
-        max_states,
-        watched=[*watched, *(bit for law in laws for bit in law.reads)],
-        choices=[choice for law in laws for choice in _actions_of(problem, law)],
-        obeys=obeys,
-    )
-    member.chains.most_operations = _OPERATIONS_A_STATE * max_states
-    budget.status.stage = "following the cells"
-    kind = GrowingForEver if problem.is_growth_rate else ExploredProtocol
-    return [kind(member, protocol) for protocol in protocols]
 
 
 class ExploredProtocol:
@@ -320,23 +286,6 @@ def _risks_for_ever(member: Member, action: int) -> Enclosure:
     return absorbing.totals(exactly(zeros), exactly(1.0 * held.is_forbidden))
 
 
-def _actions_of(problem: ControlProblem, law: RulePolicy) -> list[Choice]:
-    """Return the actions that a law may take: all on its inputs, if it reads too many bits."""
-    reads = law.reads
-    if len(reads) > _MOST_BITS_TRIED:
-        used = {name for (name, level), literal in law.controls.items() if literal != FALSE}
-        actions = problem.unconstrained().actions.using(used)
-        if problem.dynamics.switching:
-            actions = replace(actions, modes=actions.modes[:1])
-        return actions.choices()
-    columns = dict(zip(reads, truth_table_columns(len(reads)), strict=True))
-    values = Evaluator(law.circuit, list(law.controls.values()))(
-        columns.__getitem__, 2 ** len(reads)
-    )
-    rows = np.unique(as_rows(values, 2 ** len(reads)).T, axis=0)
-    return list(dict.fromkeys(_choice_of(problem, law, row) for row in rows))
-
-
 def _actions_in_states(law: RulePolicy, member: Member, step: int) -> Ints:
     """Return the number of the law's action in each state at this step, or one number for all."""
     system = member.space.system
@@ -345,11 +294,11 @@ def _actions_in_states(law: RulePolicy, member: Member, step: int) -> Ints:
     controls = law.controls_at(replace(system, constants={**system.constants, **clock}), keys)
     examples, kinds = distinct_keys(pack(controls))
     number = {(frozenset(c.active), c.mode): action for action, c in enumerate(member.choices)}
-    choices = (_choice_of(member.problem, law, row) for row in controls[examples])
+    choices = (choice_of(member.problem, law, row) for row in controls[examples])
     return np.array([number[frozenset(c.active), c.mode] for c in choices], np.int32)[kinds]
 
 
-def _choice_of(problem: ControlProblem, law: RulePolicy, controls: Iterable[int]) -> Choice:
+def choice_of(problem: ControlProblem, law: RulePolicy, controls: Iterable[int]) -> Choice:
     """Return the action with these controls, which names the first mode if the mode is drawn."""
     choice = law.choice_of(problem.network, controls)
     return choice._replace(mode=problem.network.modes[0]) if problem.dynamics.switching else choice

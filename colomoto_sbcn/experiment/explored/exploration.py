@@ -18,7 +18,7 @@ from ...engine.mdp.transient import ActionChains
 from ...explicit.mdp_exploration import MdpStateSpace, explore_mdp, levels_at
 from ...logic.circuit import TRUE, Atom, Circuit, Evaluator
 from ...model.actions import Choice
-from ...model.moves import noisy_nodes
+from ...model.moves import flips_at_updates, noisy_nodes
 from ...model.problem import ControlProblem, function_cost
 from ...policy.closing import within_limits
 from ...system.machines import control_bits
@@ -44,6 +44,8 @@ class Explored(NamedTuple):
 
     system: System
     space: MdpStateSpace
+    structure: Structure | None = None
+    """With updates, it has the rates of the system's moves. In the space all rates are 1."""
 
 
 def explore_actions(
@@ -61,11 +63,16 @@ def explore_actions(
     def explore(system: System) -> Explored:
         system = _reduced_under(problem, system, choices, watched)
         explored = system if obeys else replace(system, safe=TRUE, allowed=TRUE)
+        if problem.updates:
+            explored = _with_flips_at_updates(problem, explored)
         stated = problem if obeys else problem.unconstrained()
         columns = _columns(problem, system, choices)
         space = explore_mdp(stated, explored, budget, max_states, columns, holds_actions=True)
         return Explored(system, space)
 
+    if problem.updates:
+        structure = Structure([problem], budget)
+        return explore(structure.system)._replace(structure=structure)
     if has_plain_rates(problem) and len(problem.network.bits) <= _MOST_BITS_KEPT:
         starts = problem.cubes, problem.distribution
         key = motion_of(problem), question_of(problem), starts, [*choices], {*watched}, obeys
@@ -81,6 +88,13 @@ def explore_actions(
             _LATEST.appendleft(known)
             return known.with_rates_of(problem)  # type: ignore[return-value]
     return explore(stochastic_system_of(problem))
+
+
+def _with_flips_at_updates(problem: ControlProblem, system: System) -> System:
+    """Return a system that reaches all that its moves and the updates do."""
+    flips = [move for move in flips_at_updates(problem, system.circuit) if move[:2] in system.state]
+    moves = (move._replace(weight=Fraction(1)) for move in system.moves)
+    return replace(system, moves=(*moves, *flips))
 
 
 class _StatesForAnyRates:
@@ -118,7 +132,7 @@ class _StatesForAnyRates:
         rates = self._structure.rates_of(problem)
         if ((rates > 0) != (self._structure.rates[0] > 0)).any():
             return None
-        system, space = self._explored
+        system, space, _ = self._explored
         weights: Floats = (self._has_move @ rates)[self._cases]
         totals = np.bincount(self._row_of, weights, len(space.mdp.rows.totals)).astype(np.float64)
         mdp = space.mdp._replace(rows=space.mdp.rows._replace(weights=weights, totals=totals))

@@ -7,7 +7,7 @@ more entry stands for the dish itself, which neither grows nor dies, and pays th
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,14 +16,16 @@ from ...engine.budget import Budget
 from ...engine.mdp.growing import GrowingChains, Living
 from ...engine.mdp.perron import settled_shares
 from ...engine.mdp.transient import ActionChains, Span
-from ...logic.circuit import Circuit, Evaluator
+from ...engine.runtime.clock import CLOCK
 from ...model.culture import MOST_COUNT, too_many_cells
 from ...model.problem import ControlProblem
 from ...model.schedule import NOTHING, Dosing
 from ...model.stating import no_living_cell
-from ...system.system import evaluate_keys
 from ..exposure import modes_under, price_of
 from .states import MOST_COST, Member
+
+if TYPE_CHECKING:
+    from .updated import UpdatedStates
 
 _BEYOND_A_COUNT = 1e20
 """How far above the limit of a count the entries of a vector are still followed."""
@@ -41,6 +43,8 @@ class GrowingMember(Member):
     """Holds the cells of one problem with division or death. There is only one kind of cell."""
 
     chains: GrowingChains
+    updated: "UpdatedStates"
+    """The moves and the updates, if the problem has those."""
 
     def _set_up(self, plain: ActionChains) -> None:
         # A broken constraint is told by the size of a product, which leaves less room for counts.
@@ -50,10 +54,17 @@ class GrowingMember(Member):
             self.most_count, self._least_share = MOST_COUNT, 0.0
             self.most_cost = MOST_COUNT * _BEYOND_A_COUNT * 1e5
         growth = self.space.system.growth
-        divides, dies = self._holds([growth.divides, growth.dies], {}).T > 0
+        divides, dies = self.holds(self.space.system, [growth.divides, growth.dies], {}).T
         self.living = Living(~dies, divides, self._rates_under)
         self._plain = plain
-        self.chains = GrowingChains(plain, self.living, self.most_count * _BEYOND_A_COUNT)
+        ceiling = self.most_count * _BEYOND_A_COUNT
+        self.chains = GrowingChains(plain, self.living, ceiling)
+        if self._structure:
+            with CLOCK.paused():  # SciPy is slow to import
+                from .updated import UpdatedStates
+
+            self.updated = UpdatedStates(self, self._structure, plain.budget)
+            self.chains = self.updated.chains(plain, ceiling)
         self.size += 1
         self.end_costs = np.append(self.end_costs, float(self.problem.end_price))
         self._price_of = cache(partial(price_of, self.problem))
@@ -66,11 +77,6 @@ class GrowingMember(Member):
         if not counts.any():
             raise no_living_cell(self.problem)
         return counts / counts.sum()  # type: ignore[no-any-return]
-
-    def _holds(self, literals: list[int], controls: dict[Any, bool]) -> Any:
-        circuit, system = Circuit(), self.space.system
-        copies = circuit.copy_from(system.circuit, literals, circuit.holding(controls))
-        return evaluate_keys(Evaluator(circuit, copies), system.state, self.space.keys)
 
     def _rates_under(self, action: int) -> Floats:
         system, explored = self.space.system, list(self._numbered.explored)
@@ -87,7 +93,7 @@ class GrowingMember(Member):
         terms = self.space.system.growth.rates
         if not terms:
             return np.zeros(self.states)
-        holds = self._holds([literal for literal, _ in terms], dict(controls))
+        holds = self.holds(self.space.system, [literal for literal, _ in terms], dict(controls))
         return holds @ np.array([float(rate) for _, rate in terms])  # type: ignore[no-any-return]
 
     @cached_property

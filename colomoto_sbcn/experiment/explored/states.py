@@ -9,7 +9,7 @@ product of the two is still far above any cost, so one dot product gives the cos
 
 import copy
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -25,13 +25,13 @@ from ...engine.mdp.linear import StiffError
 from ...engine.mdp.long_run import LongRunChain
 from ...engine.mdp.transient import ActionChains, Span
 from ...engine.runtime.clock import CLOCK
-from ...logic.circuit import TRUE, Atom
+from ...logic.circuit import TRUE, Atom, Circuit, Evaluator
 from ...model.actions import Choice
 from ...model.numbers import Time
 from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ...model.schedule import NOTHING, Dosing
-from ...system.system import TerminalCost
+from ...system.system import System, TerminalCost, evaluate_keys
 from ..exposure import kinds_of_cell
 from ..treatment import Protocol, Stage
 from .exploration import chains_of, explore_actions, forbidden_states
@@ -87,8 +87,8 @@ class Member:
 
         # The constraints hold only from time 0, and read the doses that are given.
         preculture, is_mixed = problem.culture.preculture, numbered.is_mixed
-        obeys_later = obeys and bool(preculture or is_mixed)
-        self.system, self.space = explore_actions(
+        obeys_later = obeys and bool(preculture or is_mixed or problem.updates)
+        self.system, self.space, self._structure = explore_actions(
             problem,
             list(numbered.explored),
             budget,
@@ -118,7 +118,7 @@ class Member:
 
             plain.fading, plain.integrator = numbered.fading, FadingChain
         self._set_up(plain)
-        if preculture:
+        if preculture and not problem.is_coupled:  # coupled cells are only followed forward
             self._preculture()
         if obeys_later and problem.constraint_names:
             self._stop_at_violations()
@@ -126,6 +126,13 @@ class Member:
 
     def _set_up(self, plain: ActionChains) -> None:
         self.chains = plain
+
+    def holds(self, system: System, literals: list[int], controls: Mapping[Atom, bool]) -> Flags:
+        """Tell in one row for each state which of a system's literals hold under some controls."""
+        circuit = Circuit()
+        copies = circuit.copy_from(system.circuit, literals, circuit.holding(controls))
+        evaluator = Evaluator(circuit, copies)
+        return evaluate_keys(evaluator, self.space.system.state, self.space.keys) > 0
 
     def _preculture(self) -> None:
         count = self.space.starts.count

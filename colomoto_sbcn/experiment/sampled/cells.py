@@ -92,7 +92,8 @@ class SampledCells(Cells):
 
     Each run keeps only the figures before the `FIRST_LEVEL`, unless it `reads_all`. Means over the
     cells are of all figures, and of a protocol with one arm. With growth, `size` runs in a row make
-    a group, and the sample is a part of `all_runs`.
+    a group, and the sample is a part of `all_runs`. Coupled cells signal within their group, unless
+    the whole sample `is_one_dish`.
     """
 
     def __init__(
@@ -106,8 +107,10 @@ class SampledCells(Cells):
         reads_all: bool = False,
         size: int = 1,
         all_runs: int = 0,
+        is_one_dish: bool = False,
     ) -> None:
         self.loop = loop
+        self._is_one_dish = is_one_dish or size == 1
         count, self.size = len(sample.seeds), size
         self.count = count // size
         self._all_runs = all_runs or count

@@ -1,6 +1,7 @@
 """Compile a closed loop for the sampler, with the figures that are measured along its runs."""
 
 import copy
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -73,7 +74,7 @@ class AlikeProblems:
         key = policy.fingerprint, *partial_doses(first, protocol.dosings)
         if key not in self._loops:
             budget.check()
-            if len(self.problems) > 1 and self._structure is None:
+            if (len(self.problems) > 1 or first.updates) and self._structure is None:
                 self._structure = Structure(self.problems, budget)
             self._loops[key] = ClosedLoop(self, self._structure, protocol, policy, budget)
         return self._loops[key]
@@ -121,8 +122,14 @@ class ClosedLoop:
         else:
             self._moves = cases.split_moves(merged_moves(draws))
         rates = np.array([[float(move.weight) for move in self._moves]], np.float64)
+        self.is_varying = np.zeros(len(self._moves), np.bool_)
+        """Marks the moves whose rates the updates of a population set."""
         if structure:
-            rates = structure.rates[:, rates[0].astype(np.int64)].copy()
+            numbers = rates[0].astype(np.int64)
+            rates = structure.rates[:, numbers].copy()
+            if problem.is_coupled:
+                self._constant, self._multiples = (own[..., numbers] for own in structure.varying())
+                self.is_varying[:] = self._multiples.any(axis=0)
         budget.check()
         self.compiled = Compiled(self._program(draws, entries, rates), steps, budget)
 
@@ -198,7 +205,11 @@ class ClosedLoop:
             case_table=self._cases.table,
         )
 
-    def with_even_rates(self, least: float, budget: Budget) -> "ClosedLoop":
+    def rates_with(self, varying: Grid) -> Grid:
+        """Return the rates of the moves, for each row of values of the `varying_rates`."""
+        return self._constant + varying @ self._multiples  # type: ignore[no-any-return]
+
+    def with_even_rates(self, least: float) -> "ClosedLoop":
         """Return the loop in continuous time with one rate, of at least `least`, for all moves.
 
         Its runs can take the same paths, but none is rare for being slow.
@@ -206,9 +217,7 @@ class ClosedLoop:
         loop, program = copy.copy(self), self.compiled.program
         is_possible = program.rates > 0
         rate = max(least, np.median(program.rates[is_possible])) if is_possible.any() else least
-        loop.compiled = Compiled(
-            program._replace(rates=np.where(is_possible, rate, 0.0)), None, budget
-        )
+        loop.compiled = self.compiled.with_rates(np.where(is_possible, rate, 0.0))
         return loop
 
     @property
@@ -252,7 +261,11 @@ class ClosedLoop:
     @cached_property
     def fastest_growth(self) -> float:
         """Return about the highest rate at which the descendants of a cell can multiply."""
-        growth = self.compiled.program.growth
+        growth, updates = self.compiled.program.growth, self.problem.updates
+        if updates:
+            divides = [move.node == updates.division for move in self._moves]
+            pace = float(self.compiled.program.rates[:, divides].sum())
+            return min(pace, math.log(2) / updates.max_time)
         by_events = self._pace_of_events / 2 if growth.divides else 0.0
         return float(growth.rates[growth.rates > 0].sum()) + by_events
 
@@ -268,7 +281,7 @@ class ClosedLoop:
         noise = draws.noise * len(draws.noisy_bits) if draws and draws.noise < least else 0.0
         if not ((rates > 0) & (rates < least)).any():
             return noise
-        possible = sampler.possible_rates()[self.is_move_that_matters]
+        possible = sampler.possible_rates()[self.is_move_that_matters & ~self.is_varying]
         return noise + float(possible[possible < least].sum())
 
     def errors_of(self, means: Grid, count: float) -> Floats:

@@ -20,7 +20,7 @@ from ..treatment import Protocol
 from .cells import Sample, SampledCells, Stock
 from .closed_loop import AlikeProblems
 from .costs import Costs, of_all_seeded, run_to_the_end
-from .growing import sampled_cells
+from .kinds import sampled_cells
 from .settling import Work, length_of_preculture, run_for, settle
 
 _MOST_RUNS_AT_ONCE = 1 << 17
@@ -65,7 +65,7 @@ class Dish:
     def with_even_rates(self, least: float) -> "Dish":
         """Return the dish in continuous time in which no path is rare for being slow."""
         dish = copy.copy(self)
-        loops = [loop.with_even_rates(least, self.budget) for loop in self._loops]
+        loops = [loop.with_even_rates(least) for loop in self._loops]
         vars(dish).update(_loops=loops, _lengths={})
         return dish
 
@@ -109,7 +109,7 @@ class Dish:
         """Yield each group with a few fresh cells at a time, and their places in `members`."""
         order = np.lexsort([members, self._group_of[members]])
         cuts = 1 + np.flatnonzero(np.diff(self._group_of[members[order]]))
-        keys: dict[str, Any] = {"size": size, "reads_all": reads_all}
+        keys: dict[str, Any] = {"size": size, "reads_all": reads_all, "is_one_dish": True}
         for columns in np.split(order, cuts):
             group = int(self._group_of[members[columns[0]]])
             loop, timed = self._loops[group], protocol.settled_after(self._precultures[group])

@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 
 from ...engine.arrays import Flags, Floats, Grid, Longs
-from ...engine.budget import Budget
 from ...model.problem import ControlProblem
 from ..cells import AT_TARGET, COST, FIRST_LEVEL, IS_ALLOWED, TERMINAL_COST
 from ..exposure import price_of
 from ..treatment import Protocol, Stage
-from .cells import Census, Sample, SampledCells
+from .cells import Census, SampledCells
 from .closed_loop import ClosedLoop
 
 _USUAL_GROUPS, _FEWEST_GROUPS = 32, 8
 _USUAL_SIZE, _LARGEST_SIZE = 32, 4096
+_DISHES, _LARGEST_DISH = 16, 1 << 17
 _EVEN_ENOUGH = 0.8
 """The effective share of a group's runs above which they are not drawn anew."""
 _OPERATIONS_A_PAUSE, _OPERATIONS_A_RUN = 300_000, 100
@@ -37,6 +37,8 @@ def group_size(loop: ClosedLoop, runs: int) -> int:
     """Return how many of so many runs make one group. Without growth, each stands alone."""
     if not loop.problem.grows:
         return 1
+    if loop.problem.is_coupled:  # each group is a dish, and a small one is biased
+        return min(_LARGEST_DISH, max(1, runs // _DISHES))
     size = max(runs // _USUAL_GROUPS, min(_USUAL_SIZE, runs // _FEWEST_GROUPS))
     return min(_LARGEST_SIZE, max(1, size))
 
@@ -56,14 +58,6 @@ def rare_starts(
                     float(chance),
                     replace(problem, cubes=((*cube.values(),),), distribution=others),
                 )
-
-
-def sampled_cells(
-    loop: ClosedLoop, protocol: Protocol, sample: Sample, budget: Budget, **keys: Any
-) -> SampledCells:
-    """Return the cells of a sample at time 0, of the kind that the problem needs."""
-    kind = GrowingCells if loop.problem.grows else SampledCells
-    return kind(loop, protocol, sample, budget, **keys)
 
 
 class GrowingCells(SampledCells):

@@ -22,7 +22,8 @@ from ..cells import COST, TERMINAL_COST
 from ..treatment import Protocol, Stage
 from .cells import Sample, SampledCells, Stock
 from .closed_loop import ClosedLoop
-from .growing import group_size, sampled_cells
+from .growing import group_size
+from .kinds import sampled_cells
 
 MOST_DOUBLINGS = 120
 STANDARD_ERRORS = 3.5

@@ -24,7 +24,8 @@ from .cells import Sample, SampledCells, Stock
 from .closed_loop import AlikeProblems, ClosedLoop
 from .costs import Ending, run_to_the_end, weight_of
 from .estimates import estimate_of, settling_time
-from .growing import group_size, rare_starts, sampled_cells
+from .growing import group_size, rare_starts
+from .kinds import sampled_cells
 from .settling import Work, length_of_preculture, settle
 
 OPERATIONS = 3e9
@@ -33,6 +34,7 @@ RUNS = 4096
 
 _FEWEST_RUNS, _FEWEST_GROUPS = 16, 4
 _RUNS_TO_SETTLE = 512
+_RUNS_IF_COUPLED = 16_384
 _MOST_LEVELS_OF_ALL_RUNS = 1 << 21
 _BYTES_PER_FIGURE = 140
 _WORK_OF_ALL_BATCHES, _MOST_WORK_OF_A_BATCH = 1.5, 3
@@ -139,7 +141,7 @@ class Simulation:
         """Estimate, by one more group, the count that descends from starts which runs may miss."""
         loop, groups = self._loop(budget), sum(own.costs.paid.size for own in endings)
         rare = list(rare_starts(self._problem, loop, groups * size))
-        if not rare:
+        if not rare or self._problem.is_coupled:  # on their own they would be another dish
             return 0.0
         chances = np.array([chance for chance, _ in rare])
         counts = np.random.default_rng(self._seed).multinomial(size, chances / chances.sum())
@@ -213,6 +215,8 @@ class Simulation:
         """Return how many runs to make: fewer of a large network, so that they get somewhere."""
         if effort.is_asked:
             return effort.runs
+        if self._problem.is_coupled:
+            return max(effort.runs, min(4 * effort.runs, _RUNS_IF_COUPLED))
         most = _MOST_LEVELS_OF_ALL_RUNS // loop.figures.width if loop.has_chance else 0
         return min(effort.runs, max(_FEWEST_RUNS, most))
 

@@ -18,7 +18,7 @@ from ...model.problem import ControlProblem
 from ...system.reduction import reduced
 from ...system.system import stochastic_system_of
 from .exact import ExactPlanner
-from .lingering import LingeringPlanner
+from .integrated import IntegratedPlanner
 from .outcome import Planned
 from .simulated import SimulatedPlanner
 
@@ -28,6 +28,8 @@ _MOST_CHOICES = 30_000_000
 _MOST_DOSINGS = 20_000
 _SHARE_TO_EXPLORE = 0.25
 _FEW_MEMBERS = 8
+_SCHEDULES_IF_COUPLED = 1000
+"""About how many a local search tries, each of which is followed on its own."""
 _OPERATIONS_A_SECOND = 4e8
 """What one vector under every dosing may take over the whole time, per second of the limit."""
 
@@ -45,8 +47,9 @@ def find_plan(
 
     def explore(part: Budget, max_states: float) -> Planned:
         population = _explored(members, offered, options, part, max_states)
-        if any(problem.half_life(name) for problem in problems for name in offered.inputs):
-            return LingeringPlanner(population, offered, options, settings, budget).plan()
+        lingers = any(problem.half_life(name) for problem in problems for name in offered.inputs)
+        if lingers or any(problem.is_coupled for problem in problems):
+            return IntegratedPlanner(population, offered, options, settings, budget).plan()
         return ExactPlanner(population, options, settings, budget).plan()
 
     def simulate() -> Planned:
@@ -119,7 +122,8 @@ def _explored(
         work = len(member.shares) * member.chains.operations(member.span(options.interval))
         member.chains.most_operations = operations
         max_states -= member.size
-        operations -= len(dosings) * options.intervals * work
+        arms = max(len(dosings), _SCHEDULES_IF_COUPLED if problem.is_coupled else 0)
+        operations -= arms * options.intervals * work
         if operations < 0:
             raise SizeLimitError("following the states takes too long")
     return Population(members, cohort)

@@ -48,7 +48,7 @@ class Trials:
         self._is_spared: set[int] = set()
         self._suspects = list(range(len(members))) if len(members) <= _FEW_MEMBERS else [0]
         self._constrained = np.flatnonzero([bool(p.constraint_names) for p in members.problems])
-        if len(self._constrained) and first.dynamics.is_asynchronous:
+        if len(self._constrained) and first.dynamics.is_asynchronous and not first.is_coupled:
             self._dish_for_safety = self._dish.with_even_rates(2 / float(space.options.interval))
         self._runs_for_safety = _FIRST_RUNS_FOR_SAFETY if self.is_random else 1
         self._unsafe: set[int] = set()

@@ -1,4 +1,4 @@
-"""Plan over the explored states with drugs that linger, by a local search.
+"""Plan over the explored states by a local search, if drugs linger or the cells are coupled.
 
 What an interval does then depends on the doses before it, so the branch and bound does not apply.
 Whole schedules are worked out side by side instead, and nothing is proved of the others.
@@ -13,9 +13,9 @@ from ...engine.arrays import Floats, Grid
 from ...engine.budget import Budget
 from ...errors import LimitError
 from ...evaluation.outcome import Settings
-from ...experiment.explored.costs import explore_protocols
-from ...experiment.explored.living import SparedMember, explore_member
+from ...experiment.explored.living import GrowingMember, SparedMember, explore_member
 from ...experiment.explored.population import VIABILITY_TOLERANCE, Population
+from ...experiment.explored.protocols import explore_protocols
 from ...experiment.explored.stages import Stages
 from ...experiment.explored.states import Member
 from ...experiment.residues import with_residues
@@ -34,7 +34,7 @@ _ENTRIES_AT_ONCE, _PERIODS_AT_ONCE = 100_000, 8
 _SHARE_FOR_RIVALS = 1 / 16
 
 
-class LingeringPlanner(ExactPlanner):
+class IntegratedPlanner(ExactPlanner):
     """Improves the best constant treatment, until several rounds of neighbours are no better."""
 
     def __init__(
@@ -101,6 +101,8 @@ class LingeringPlanner(ExactPlanner):
             pairs = zip(values, is_feasible, strict=True)
             return np.array([float(own.cost) if own and ok else math.inf for own, ok in pairs])
         arrays: list[Grid] = [self._space.array(schedule) for schedule in schedules]
+        if problem.updates:
+            return self._costs_in_dishes(member, arrays)
         dosings, arms = self._space.numbered(np.array(arrays))
         protocol = with_residues(problem, protocol_of_arms(problem, dosings, arms))
         dosings = [*protocol.dosings, NOTHING]
@@ -111,6 +113,23 @@ class LingeringPlanner(ExactPlanner):
             member = explore_member(problem, dosings, budget)
         stages, later = member.after_the_stages(protocol)
         return member.costs(Stages(Population([member]), stages).totals(later))
+
+    def _costs_in_dishes(self, member: Member, schedules: list[Grid]) -> Floats:
+        """Follow a UPMaBoSS model forward under some schedules, and under no treatment."""
+        from ...experiment.explored.dishes import Dishes
+
+        problem, is_spared = member.problem, isinstance(member, SparedMember)
+        dosings, arms = self._space.numbered(np.array([self._space.nothing, *schedules]))
+        protocol = with_residues(problem, protocol_of_arms(problem, dosings, arms))
+        if not set(protocol.dosings) <= set(member.dosings):
+            member = explore_member(problem, protocol.dosings, self._population.budget)
+        assert isinstance(member, GrowingMember)
+        dishes = Dishes(member, protocol).finished()
+        if is_spared:
+            untreated, *counts = dishes.living()
+            least = float(self._options.min_viability or 0)
+            return least - np.array(counts) / untreated if untreated else np.zeros(len(counts))
+        return np.where(dishes.violations() > 0, math.inf, dishes.costs()[0])[1:]
 
     def _solution(self, timetable: Timetable, lower: float | None = None) -> Solution:
         solution = super()._solution(timetable)
