@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Bytes, Floats, Ints, Longs
+from ..arrays import Bytes, Floats, Ints, Longs, words_for
 from ..occupancy import occupancy
+from ..runtime.bits import trailing_zeros
 from ..runtime.kernels import Kernel, helper
 from .program import Advance, Exposure, Figures, Runs, cells_after, holds, rate_of_growth, uniform
 from .tables import Rates, Tables
@@ -30,6 +31,9 @@ just so many transitions, and may pause only then, so its path does not depend o
 class Cell(NamedTuple):
     """Holds the run in hand."""
 
+    state: Longs
+    member: Longs
+    """The member for which the groups are as `_load` has left them, or -1 after a move."""
     signals: Bytes
     time_on: Floats
     """For each signal, the weighted times at which it went off, less those at which it went on."""
@@ -58,10 +62,14 @@ def new_cell(tables: Tables, rates: Rates) -> Cell:
     def zeros(size: int, kind: type) -> Any:
         return np.zeros(size + 4 * _PADDING, kind)[:size]
 
+    indices = zeros(count, np.int32)
+    indices[:] = tables.first_entries
     return Cell(
+        state=zeros(words_for(signals - 1 - tables.inner), np.int64),
+        member=np.full(4 * _PADDING, -1, np.int64)[:1],
         signals=zeros(signals, np.uint8),
         time_on=zeros(signals, np.float64),
-        indices=zeros(count, np.int32),
+        indices=indices,
         cases=zeros(count, np.int32),
         changed=zeros(count + 1, np.int32),
         queue=zeros(1 << (tables.inner + 1).bit_length(), np.int32),
@@ -76,54 +84,58 @@ def new_cell(tables: Tables, rates: Rates) -> Cell:
 
 @helper
 def _join(cell: Cell, channel: int, group: int) -> None:
+    """Add a channel to a group. Group 0 keeps no list, but a write costs less than a branch."""
     place = group * len(cell.cases) + cell.counts[group]
     cell.lists[place], cell.places[channel] = channel, place
-    cell.counts[group] += 1
+    cell.counts[group] += group > 0
 
 
 @helper
 def _leave(cell: Cell, channel: int, group: int) -> None:
-    cell.counts[group] -= 1
+    cell.counts[group] -= group > 0
     last = cell.lists[group * len(cell.cases) + cell.counts[group]]
-    place = cell.places[channel]
-    cell.lists[place], cell.places[last] = last, place
+    place = cell.places[channel] if group else 0
+    cell.lists[place] = last
+    cell.places[last if group else channel] = place
 
 
 @helper
-def _pass_on(tables: Tables, cell: Cell, first: int, last: int) -> None:
-    """Add the signals of some readers to the indices of their tables."""
-    for reader in range(first, last):
-        is_on = cell.signals[tables.sources[reader]]
-        cell.indices[tables.readers[reader]] += tables.masks[reader] * is_on
+def _toggle(tables: Tables, cell: Cell, signal: int) -> None:
+    """Flip a signal, in the indices of the tables that read it too."""
+    cell.signals[signal] ^= 1
+    for reader in range(tables.starts[signal], tables.starts[signal + 1]):
+        cell.indices[tables.readers[reader]] ^= tables.masks[reader]
 
 
 @helper
-def _load(tables: Tables, groups: Longs, state: Longs, cell: Cell) -> None:
-    """Work out every signal, every table and the groups, for a state."""
+def _load(tables: Tables, groups: Longs, state: Longs, member: int, cell: Cell) -> None:
+    """Work out every signal, every table and the groups, from the bits that differ from before."""
     bits = len(cell.signals) - 1 - tables.inner
-    for table in range(len(cell.indices)):
-        cell.indices[table] = tables.first_entries[table]
-    for bit in range(bits):
-        cell.signals[bit] = (state[bit >> 6] >> (bit & 63)) & 1
-    _pass_on(tables, cell, 0, tables.starts[bits])
+    is_loaded = cell.member[0] == member
+    for word in range(len(state)):
+        differing = state[word] ^ cell.state[word]
+        cell.state[word] = state[word]
+        is_loaded &= differing == 0
+        while differing:
+            place = trailing_zeros(differing)
+            _toggle(tables, cell, 64 * word + place)
+            differing ^= np.int64(1) << np.int64(place)
+    if is_loaded:
+        return
+    cell.member[0] = member
     for table in range(tables.inner):
-        cell.signals[bits + table] = cell.cases[table] = tables.entries[cell.indices[table]]
-        _pass_on(tables, cell, tables.starts[bits + table], tables.starts[bits + table + 1])
-    for group in range(len(cell.counts)):
-        cell.counts[group] = 0
+        cell.cases[table] = tables.entries[cell.indices[table]]
+        if cell.cases[table] != cell.signals[bits + table]:
+            _toggle(tables, cell, bits + table)
+    count = 0
     for channel in range(tables.inner, len(cell.cases)):
         case = tables.entries[cell.indices[channel]]
-        cell.cases[channel] = case
-        _join(cell, channel, groups[case])
-
-
-@helper
-def _store(bits: int, cell: Cell, state: Longs) -> None:
-    for word in range(len(state)):
-        packed = np.int64(0)
-        for bit in range(64 * word, min(bits, 64 * word + 64)):
-            packed |= np.int64(cell.signals[bit]) << np.int64(bit & 63)
-        state[word] = packed
+        cell.cases[channel], cell.changed[count] = case, channel
+        count += groups[case] > 0
+    for group in range(len(cell.counts)):
+        cell.counts[group] = 0
+    for channel in cell.changed[:count]:
+        _join(cell, channel, groups[cell.cases[channel]])
 
 
 @helper
@@ -151,14 +163,19 @@ def _pick(highest: Floats, shares: Floats, cell: Cell, point: float) -> int:
 
 
 @helper
-def _next_move(highest: Floats, shares: Floats, cell: Cell) -> tuple[int, float]:
-    """Return the channel that moves next, and the wait until then, which may be infinite."""
+def _next_move(highest: Floats, shares: Floats, cell: Cell, left: float) -> tuple[int, float]:
+    """Return the channel that moves next, and the wait until then. Past `left`, it is infinite."""
     total, channel, chance = _total_rate(highest, cell), -1, 1.0
     if total == 0:
         return channel, np.inf
+    mean = total * left
+    surely_none = 1 - mean * (1 - mean * (0.5 - mean * (1 / 6)))  # this is below exp(-mean)
     while channel < 0:  # each pick has its own wait, and one logarithm adds them all up
         chance *= 1 - uniform(cell.seed, 0)
-        channel = _pick(highest, shares, cell, total * uniform(cell.seed, 0))
+        point = total * uniform(cell.seed, 0)
+        if chance < surely_none:
+            return channel, np.inf
+        channel = _pick(highest, shares, cell, point)
     return channel, -math.log(chance) / total
 
 
@@ -184,6 +201,8 @@ def _follow_flip(
 ) -> None:
     """Flip a bit, and bring the inner signals and the groups up to date."""
     bits, ring = len(cell.signals) - 1 - tables.inner, len(cell.queue) - 1
+    cell.state[bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
+    cell.member[0] = -1
     signal, head, tail = bit, 0, 0
     while signal >= 0:
         for place in range(_flip(tables, cell, signal, clock, changes)):
@@ -252,7 +271,7 @@ def _advance_run(
     """Advance one run by up to `_TRANSITIONS_A_LOAD` transitions, and return their number."""
     member = runs.members[run]
     groups, shares, highest = rates.groups[member], rates.shares[member], rates.highest[member]
-    _load(tables, groups, runs.states[run], cell)
+    _load(tables, groups, runs.states[run], member, cell)
     cell.seed[0] = runs.seeds[run]
     for signal in range(len(cell.signals)):
         cell.time_on[signal] = 0
@@ -270,7 +289,7 @@ def _advance_run(
     transitions = 0
     while transitions < _TRANSITIONS_A_LOAD and left > 0:
         is_broken |= holds(signals, tables.breaks) != 0
-        channel, wait = _next_move(highest, shares, cell)
+        channel, wait = _next_move(highest, shares, cell, left)
         wait = min(wait, left)
         while advance.times_left[time] >= left - wait:
             if growth.is_counted:
@@ -298,7 +317,8 @@ def _advance_run(
 
     _count(advance, time, cell, -1)
     _add_sums(advance.figures, tables.figures, cell, clock, chances, runs.sums[run])
-    _store(len(cell.signals) - 1 - tables.inner, cell, runs.states[run])
+    for word in range(len(cell.state)):
+        runs.states[run, word] = cell.state[word]
     runs.time_left[run], runs.weights[run], runs.is_broken[run] = left, weight, is_broken
     runs.seeds[run] = cell.seed[0]
     return transitions

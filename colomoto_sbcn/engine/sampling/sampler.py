@@ -14,7 +14,7 @@ from ...errors import LimitError
 from ..arrays import Bytes, Flags, Floats, Grid, Ints, Keys
 from ..budget import Budget
 from ..occupancy import CURVE, chances_of
-from ..runtime.kernels import Kernel
+from ..runtime.kernels import Kernel, helper
 from .gillespie import advance_in_time, new_cell
 from .program import (
     Advance,
@@ -33,7 +33,7 @@ from .tables import Rates, Tables, tables_of
 _OPERATIONS_PER_TRANSITION = 100
 _OPERATIONS_AT_ONCE = 100_000_000
 _OPERATIONS_AT_ONCE_IN_PYTHON = 100_000
-_OPERATIONS_WORTH_A_THREAD = 500_000
+_OPERATIONS_WORTH_A_THREAD = 1_000_000
 _JOBS_A_THREAD = 16
 _CACHE_LINE = 64
 _GAUSS_POINTS = (1 + np.polynomial.legendre.leggauss(2)[0]) / 2
@@ -54,17 +54,33 @@ def _mark_moves(program: Program, gates: Ints, runs: Runs, signals: Bytes, can_m
                 can_move[runs.members[run] * moves + move] = True
 
 
+@helper
+def _is_like_next(runs: Runs, run: int, runs_a_row: int) -> bool:
+    """Tell whether the next run has the same state and the same exposure."""
+    if (run + 1) % runs_a_row == 0 or run + 1 == len(runs.seeds):
+        return False
+    differing = 0
+    for word in range(runs.states.shape[1]):
+        differing |= runs.states[run, word] ^ runs.states[run + 1, word]
+    return differing == 0
+
+
 @Kernel
 def _look(program: Program, gates: Ints, runs: Runs, signals: Bytes, advance: Advance) -> None:
     """Add the figures as they are now to the runs' sums, and to the counts or the tallies."""
+    is_loaded, weight = False, 0.0
     for run in range(len(runs.seeds)):
-        load_run(program, gates, runs, run, signals)
+        if not is_loaded:
+            load_run(program, gates, runs, run, signals)
+        is_loaded = _is_like_next(runs, run, advance.exposure.runs_a_row)
         chances = advance.exposure.chances[run // advance.exposure.runs_a_row]
         add_figures(advance.figures, signals, chances, 1.0, runs.sums[run])
-        if program.growth.is_counted:
-            add_figures(program.figures, signals, chances, runs.weights[run], advance.tallies[0])
-        else:
+        weight += runs.weights[run]
+        if not program.growth.is_counted:
             count_literals(program.figures, signals, advance.counts[0])
+        elif not is_loaded:
+            add_figures(program.figures, signals, chances, weight, advance.tallies[0])
+            weight = 0.0
 
 
 class Compiled:
@@ -188,12 +204,17 @@ class Sampler:
         moving = compiled.per_load if compiled.draws else compiled.per_transition * self.pace
         return len(self.runs.seeds) * (compiled.per_load + duration * moving)
 
-    def look(self) -> tuple[Grid, Floats]:
-        """Return the first figures of each run as they are now, and the sums of all figures."""
+    def look(self, width: int | None = None) -> tuple[Grid, Floats]:
+        """Return the first figures of each run as they are now, and the sums of all figures.
+
+        By default they are as many as the runs add up.
+        """
         compiled = self._compiled
-        runs = self.runs._replace(sums=np.zeros_like(self.runs.sums))
-        width = len(compiled.program.figures.literals)
-        advance = self._advance_of(self._exposure_over(0.0), 0.0, np.zeros(1), width)
+        width = self.runs.sums.shape[1] if width is None else width
+        runs = self.runs._replace(sums=np.zeros((len(self.runs.seeds), width)))
+        entries = len(compiled.program.figures.literals)
+        advance = self._advance_of(self._exposure_over(0.0), 0.0, np.zeros(1), entries)
+        advance = advance._replace(figures=compiled.first_figures(width))
         arguments = compiled.program, compiled.gates_of_figures, runs, compiled.new_signals()
         self.budget.unlimited().run(0, _look, *arguments, advance)
         self.operations += self.operations_for(0)

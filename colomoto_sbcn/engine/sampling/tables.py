@@ -37,7 +37,6 @@ class Tables(NamedTuple):
     """Where each table begins, which is a multiple of its size."""
     starts: Ints
     """The readers of signal s are ``starts[s]`` to ``starts[s + 1]``."""
-    sources: Ints
     readers: Ints
     masks: Ints
     """The bit of its table's index that each reader gives to the signal."""
@@ -166,7 +165,6 @@ def tables_of(program: Program, budget: Budget) -> tuple[Tables, Cases]:
     return Tables(
         *_laid_out(entries),
         starts=np.searchsorted(signals, np.arange(bits + len(inner) + 2)).astype(np.int32),
-        sources=signals,
         readers=tables,
         masks=places,
         inner=len(inner),

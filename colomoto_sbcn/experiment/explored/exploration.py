@@ -4,6 +4,7 @@ A small problem in continuous time is explored apart from its rates, and the lat
 So the same problem with other rates needs no new circuit and no new exploration.
 """
 
+import math
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -33,6 +34,7 @@ from ...system.system import (
     without_the_dead,
 )
 
+_MOST_STATES_UPDATED, _MOST_UPDATES_OF_STATES = 150_000, 10_000_000
 _MOST_BITS_KEPT = 14
 _MOST_MOVES_OF_A_BIT = 30
 _PLACES = 1 << 10
@@ -59,6 +61,9 @@ def explore_actions(
 ) -> Explored:
     """Explore under these actions alone. What they all agree on is a constant, and reduces more."""
     budget.check()
+    if problem.updates and max_states < math.inf:  # every state takes work at every update
+        steps = float((problem.time_in_dish or 0) / problem.updates.max_time)
+        max_states = min(max_states, _MOST_STATES_UPDATED, _MOST_UPDATES_OF_STATES / steps)
 
     def explore(system: System) -> Explored:
         system = _reduced_under(problem, system, choices, watched)

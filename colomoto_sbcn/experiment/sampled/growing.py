@@ -230,18 +230,25 @@ class GrowingCells(SampledCells):
         means, self._stretch = self._stretch / duration, None
         return means
 
-    def look(self) -> tuple[Grid, Floats]:
+    def observe(self) -> Floats:
+        return self._look_at_runs(width=0)[1]
+
+    def _look_at_runs(self, width: int | None = None) -> tuple[Grid, Floats]:
         scales, unit = self._scales()
         self.sampler.runs.weights[:] = (self._weights * scales[:, :, np.newaxis]).ravel()
-        figures, tallies = self.sampler.look()
+        figures, tallies = self.sampler.look(width)
+        tallies *= unit
+        tallies[COST] += self._price[0]
+        return figures, tallies
+
+    def look(self) -> tuple[Grid, Floats]:
+        figures, tallies = self._look_at_runs()
         figures = self._by_group(figures)
         own = np.einsum("rgs,rgsf->rgf", self._weights, figures) / self.size
         own *= self._counts()[:, :, np.newaxis]
         own[:, :, TERMINAL_COST] += float(self.loop.problem.end_price)
         own[:, :, AT_TARGET] = 1
         own[:, :, IS_ALLOWED] = ((figures[..., IS_ALLOWED] > 0) | (self._weights == 0)).all(axis=2)
-        tallies *= unit
-        tallies[COST] += self._price[0]
         return own[self._rows], tallies
 
     def census(self) -> Census:

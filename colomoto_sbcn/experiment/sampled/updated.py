@@ -19,6 +19,8 @@ from ..treatment import Protocol
 from .cells import Census
 from .growing import GrowingCells
 
+_FEWEST_RUNS_SORTED = 512
+
 
 class UpdatedCells(GrowingCells):
     """Advances by whole steps, each of which ends with an update."""
@@ -100,6 +102,20 @@ class UpdatedCells(GrowingCells):
             mask = pack_one(bit[0] == node for bit in bits)
             is_on = self._alike_in_all_rows().reshape(len(chances), -1) < chances[:, np.newaxis]
             states[:] = np.where(is_on.reshape(-1, 1), states | mask, states & ~mask)
+        if len(self._rows) == 1 and self.size >= _FEWEST_RUNS_SORTED:  # arms must stay in pairs
+            self._sort()
+
+    def _sort(self) -> None:
+        """Put like runs side by side, as the sampler only works out what differs between two."""
+        runs = self.sampler.runs
+        shift, places = self.size.bit_length(), np.arange(self.size)
+        # Sorting numbers that end in their place is several times as fast as argsort.
+        keys = np.sort(runs.states[:, 0].reshape(-1, self.size) << shift | places, axis=1)
+        order = (
+            (keys & (1 << shift) - 1) + self.size * np.arange(self.count)[:, np.newaxis]
+        ).ravel()
+        for array in (runs.states, self._weights.reshape(-1), self._ancestors.reshape(-1)):
+            array[:] = array.take(order, axis=0)
 
     def census(self) -> Census:
         """Count the living. With coupling, dishes can differ more than their lineages explain."""
