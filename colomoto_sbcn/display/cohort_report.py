@@ -6,7 +6,7 @@ from contextlib import suppress
 from ..errors import LimitError, shorten
 from ..evaluation.outcome import GAINS, HARMED, STANDARD_ERRORS, UNCHANGED, UNCLEAR, Outcome
 from . import wording
-from .growth_report import count_text, viability_text
+from .growth_report import count_text, shows_count, viability_text
 from .sheet import Table
 
 _MOST_MEMBERS = 12
@@ -54,7 +54,7 @@ def cohort_parts(result: Outcome) -> tuple[list[tuple[str, str]], list[Table]]:
     if broken:
         facts.append(("A constraint is broken", f"in {broken:,} member(s)"))
     with suppress(LimitError):
-        if result.problem.counts_cells:
+        if result.problem.counts_cells and shows_count(result.problem):
             return facts, [_clones_table(result)]
     return facts, [_members_table(result)]
 
@@ -66,10 +66,9 @@ def _clones_table(result: Outcome) -> Table:
         cells = count_text(row["cells"], result.readouts_of_each[member].cells_error)
         shares = map(wording.percent, (row["weight"], row["share"]))
         lines.append((member_name(result, member), *shares, cells, viability))
-    title = "The clones:" if len(table) <= _MOST_MEMBERS else "The largest clones at the end:"
-    return Table(
-        title, lines, ("Clone", "Share at 0", "Share at the end", "Its cells", "Viability")
-    )
+    kind, kinds = ("Dish", "separate dishes") if result.problem.updates else ("Clone", "clones")
+    title = f"The {kinds}:" if len(table) <= _MOST_MEMBERS else f"The largest {kinds} at the end:"
+    return Table(title, lines, (kind, "Share at 0", "Share at the end", "Its cells", "Viability"))
 
 
 def _members_table(result: Outcome) -> Table:

@@ -37,10 +37,11 @@ def draw_clones(axes: Axes, outcome: Outcome, courses: Sequence[Readings]) -> No
         return
     counts = [share * own.cells for share, own in zip(outcome.members.shares, courses, strict=True)]
     order = sorted(range(len(counts)), key=lambda member: -counts[member][-1])
+    kind = "Dish" if outcome.problem.updates else "Clone"
     for place, member in enumerate(order[:_MOST_CURVES]):
         style: dict[str, Any] = {"color": GREY, "linewidth": 0.4, "zorder": 1}
         if place < len(_CLONE_COLOURS):
-            label = f"Clone {elided(member_name(outcome, member), 22)}"
+            label = f"{kind} {elided(member_name(outcome, member), 22)}"
             style = {"color": _CLONE_COLOURS[place], "linewidth": 1, "zorder": 6, "label": label}
         _draw_curve(axes, courses[0].times, counts[member], **style)
 

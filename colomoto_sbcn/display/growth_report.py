@@ -13,6 +13,14 @@ _MOST_SPARED_NAMED = 6
 _CLEAR_RISE = 1e-6
 
 
+def shows_count(problem: ControlProblem) -> bool:
+    """Tell whether the count is worth showing. Under a ``.upp`` it may be 1 throughout."""
+    updates = problem.updates
+    if updates and not (updates.death or updates.division):
+        return problem.cost_is_count
+    return problem.grows
+
+
 def count_rows(columns: Mapping[str, Outcome | None]) -> list[tuple[str, ...]]:
     """Return the rows of a table with the count and the viability under some treatments."""
     [first, *_] = filter(None, columns.values())
@@ -45,7 +53,7 @@ def viability_text(viability: float, error: float) -> str:
 
 def trend_facts(outcome: Outcome) -> list[tuple[str, str]]:
     """Say whether the cells are growing again when the dish is read."""
-    if not outcome.problem.counts_cells:
+    if not (outcome.problem.counts_cells and shows_count(outcome.problem)):
         return []
     with suppress(LimitError):
         course = pooled(outcome.members, outcome.growth_curves)
@@ -80,6 +88,8 @@ def spared_facts(spared: Outcome | None, least: float) -> list[tuple[str, str]]:
 
 def growth_notes(problem: ControlProblem) -> list[str]:
     """Say what a count is, or point to growth if the cost seems to stand for it."""
+    if problem.grows and not shows_count(problem):
+        return []
     if problem.counts_cells:
         return ["Counts are expected values, for each cell that lives at time 0."]
     if problem.grows:

@@ -17,7 +17,7 @@ from ..model.stating import level_named_by, readouts
 from ..search.schedules.outcome import Alternative, Planned
 from . import wording
 from .cohort_report import cohort_parts
-from .growth_report import count_rows, growth_notes, spared_facts, trend_facts
+from .growth_report import count_rows, growth_notes, shows_count, spared_facts, trend_facts
 from .sheet import Sheet, Table
 
 _MOST_PHASES = 60
@@ -108,14 +108,14 @@ def _outcome_table(columns: dict[str, Outcome | None]) -> Table:
             found[title] = readouts_of(outcome) if outcome else None
     costs = (wording.cost_text(own) if own else "breaks a constraint" for own in columns.values())
     name = wording.cost_name(problem) if problem.is_growth_rate else "Cost"
-    rows = count_rows(columns) if problem.counts_cells else []
+    rows = count_rows(columns) if problem.counts_cells and shows_count(problem) else []
     if not problem.cost_is_count or first.members.by_worst or None in columns.values():
         rows.append((name + " in the worst member" * first.members.by_worst, *costs))
     known = [own.readouts for own in found.values() if own]
     shared = [text for text in readouts(problem) if all(text in own for own in known)]
     for text in shared[:_MOST_READOUTS]:
         is_level = level_named_by(text, problem.network.names) is not None
-        cells_with = "Share of the living with" if problem.grows else "Cells with"
+        cells_with = "Share of the living with" if shows_count(problem) else "Cells with"
         label = shorten(f"Mean {text}" if is_level else f"{cells_with} {text}", 60)
         cells = (
             _share(found[title], text, is_level) if own else "" for title, own in columns.items()
@@ -149,12 +149,12 @@ def _origin(outcome: Outcome) -> str:
     unit = "" if problem.objective.is_total else f" {wording.per_time(problem)}"
     if members.by_worst:
         return f"{unit}, in the worst member"
-    if members.is_cohort and problem.grows:
+    if members.is_cohort and problem.grows and not problem.updates:
         return f"{unit}, in the fastest clone" if problem.is_growth_rate else ", in the whole dish"
-    if problem.grows and problem.distribution:
-        return unit
     if members.is_cohort:
         return f"{unit}, on average over the members"
+    if problem.grows and problem.distribution:
+        return unit
     return unit + wording.of_the_starts(problem)
 
 
@@ -189,10 +189,16 @@ def plan_sheet(plan: Planned) -> Sheet:
         facts += trend_facts(best)
         with (plan.spared or best).within(best.budget().share(1 / 2)):
             facts += spared_facts(plan.spared, float(plan.options.min_viability or 0))
-        facts += _timing_facts(plan) + member_facts
+        facts += _timing_facts(plan) + _update_facts(best.members) + member_facts
     tables += _alternative_tables(problem, plan.alternatives)
     lead = [*([tables.pop(0)] if problem.grows else []), schedule_table(problem, best.schedule)]
     return Sheet("Plan", lead, facts, tables, _close_calls(plan) + _notes(best))
+
+
+def _update_facts(members: Members) -> list[tuple[str, str]]:
+    """Say how the population is updated: in a member with coupled cells, if there is one."""
+    coupled = (problem for problem in members.problems if problem.is_coupled)
+    return wording.update_facts(next(coupled, members.first))
 
 
 def _untreated_title(problem: ControlProblem) -> str:
@@ -212,7 +218,10 @@ def _proof_facts(plan: Planned) -> list[tuple[str, str]]:
             facts.append(("Constraints", f"held in all {runs.runs:,} runs, which is no proof"))
     elif best.solution.method == INTEGRATE:
         facts.append(("Estimate", f"{wording.INTEGRATED}; no bound"))
-        facts.append(("Search", "local, as a drug with a half-life ties each interval to the last"))
+        cause = "a drug with a half-life ties each interval to the last"
+        if any(problem.is_coupled for problem in best.members.problems):
+            cause = "the cells are coupled; it started from the constant treatments"
+        facts.append(("Search", f"local, as {cause}"))
     elif not value.is_optimal:
         bounds = wording.interval(float(value.lower), float(value.upper))
         facts.append(("Proved bounds", f"the least cost is {bounds}"))
@@ -339,7 +348,8 @@ def evaluation_sheet(outcome: Outcome, cost: str) -> Sheet:
             facts += trend_facts(outcome)
         elif readouts_of(outcome):
             tables.insert(0, _outcome_table({"treated": outcome}))
-    return Sheet("Evaluation", lead, facts + member_facts, tables, _notes(outcome))
+    facts += _update_facts(outcome.members) + member_facts
+    return Sheet("Evaluation", lead, facts, tables, _notes(outcome))
 
 
 def _beside_untreated(outcome: Outcome) -> dict[str, Outcome | None]:

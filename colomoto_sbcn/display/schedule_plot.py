@@ -19,6 +19,7 @@ from ..model.schedule import Dosing, Timetable, concentration_unit
 from ..model.stating import level_named_by, readouts
 from .figures import BLUE, ORANGE, RED, elided, new_figure
 from .growth_plot import draw_clones, draw_counts, draw_spared
+from .growth_report import shows_count
 from .plan_report import as_dosed, dosing_text
 from .wording import time_text, with_time_unit
 
@@ -52,7 +53,7 @@ def plot_schedule(
     The panels are of `nodes`, or by default of what the cost reads. Counts come before them.
     """
     problem = as_dosed(first.members)
-    if not (nodes or readouts(problem) or problem.grows):
+    if not (nodes or readouts(problem) or shows_count(problem)):
         nodes = (problem.observed_nodes() or problem.network.as_loaded.nodes)[:_MOST_PANELS]
     held = ""
     if constant and constant.schedule:
@@ -75,7 +76,7 @@ def plot_schedule(
     bars = _bars(problem, phases, graded) if first.schedule else {"by the law": []}
     has_bars = bool(bars) or not graded
     panels = list(nodes) or list(own.readouts)[:_MOST_PANELS]
-    counts = [2.3] * problem.grows + [1.5] * bool(spared)
+    counts = [2.3] * shows_count(problem) + [1.5] * bool(spared)
     heights = [0.3 + 0.27 * max(1, len(bars))] if has_bars else []
     heights += [0.85] * len(graded) + counts
     heights += [2.1 if len(panels) == 1 and not counts else 1.35] * len(panels)
@@ -88,11 +89,11 @@ def plot_schedule(
             _draw_bars(every[0], bars)
         for axes, (name, kinds) in zip(every[has_bars:], graded.items(), strict=False):
             _draw_concentration(axes, problem, name, kinds, phases)
-        if problem.grows:
+        if shows_count(problem):
             draw_counts(rest[0], courses, _STYLES)
             draw_clones(rest[0], first, clones)
         if spared:
-            draw_spared(rest[1], spared, times, _STYLES)
+            draw_spared(rest[len(counts) - 1], spared, times, _STYLES)
         for axes, name in zip(rest[len(counts) :], panels, strict=True):
             _draw_panel(axes, problem, courses, name, is_node=bool(nodes))
         _mark_washout(every, problem, end)
@@ -232,6 +233,7 @@ def _draw_panel(
     node = name if is_node else level_named_by(name, network.names)
     top = network.max_levels[network.names.find(node)] if node else 1
     scale = 100 if top <= 1 else 1
+    among = "Of the living" if shows_count(problem) else "Cells"
     for (label, course), style in zip(courses.items(), _STYLES, strict=False):
         if course:
             if (means := (course.levels if is_node else course.readouts).get(name)) is None:
@@ -239,7 +241,7 @@ def _draw_panel(
             axes.plot(course.times, scale * means, label=elided(label, 44), clip_on=False, **style)
     axes.set_title(elided(network.labels[name] if is_node else name, 70), loc="left", fontsize=9)
     axes.set(
-        ylabel=f"{'Of the living' if problem.grows else 'Cells'} (%)" if top <= 1 else "Mean level",
+        ylabel=f"{among} (%)" if top <= 1 else "Mean level",
         ylim=(0, scale * max(1, top)),
     )
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,6 +1,7 @@
 """Word the figures, facts and laws that reports, notebook displays and exports share."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
@@ -294,6 +295,27 @@ def objective_facts(problem: ControlProblem) -> list[tuple[str, str]]:
     return [(label, text) for label, text in facts.items() if isinstance(text, str)]
 
 
+def update_facts(problem: ControlProblem) -> list[tuple[str, str]]:
+    """Return labelled lines on what a ``.upp`` file does to the population, if there is one."""
+    updates, labels = problem.updates, problem.network.labels
+    if updates is None:
+        return []
+    source = re.split(r"[/\\]", updates.source)[-1]
+    parts = [f"updated every {span_text(problem, updates.max_time)} by {source}"]
+    if updates.death:
+        parts.append(f"cells with {labels[updates.death]} are removed")
+    if updates.division:
+        parts.append(f"cells with {labels[updates.division]} are doubled")
+    if not (updates.death or updates.division):
+        parts.append("no cell divides or dies")
+    if updates.redraws:
+        parts.append(f"drawn anew: {joined((labels[node] for node in updates.redraws), 6)}")
+    coupling = "none, so no cell affects another"
+    if problem.is_coupled:
+        coupling = "the cells are coupled, as each responds to the whole population"
+    return [("Population", "; ".join(parts)), ("Coupling", coupling)]
+
+
 def _term_texts(network: Network, weights: Mapping[str, Fraction]) -> list[str]:
     def term(text: str) -> str:
         if text == CELLS and CELLS not in network.names:
@@ -344,7 +366,7 @@ def problem_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
         )
     facts += _dynamics_facts(problem, most)
     facts.append(("Initial state", initial_states(problem, most)))
-    facts += objective_facts(problem)
+    facts += update_facts(problem) + objective_facts(problem)
     terms = [function_name(cost)] if callable(cost) else _term_texts(network, cost)
     constraints = [c if isinstance(c, str) else function_name(c) for c in problem.constraints]
     for label, lines in (
