@@ -13,12 +13,13 @@ from ..model.arguments import is_listing, items_of, read_path
 from ..model.cohort import MAX_MEMBERS, check_count, errors_of_member
 from ..model.forms import with_ids, with_names_as_ids
 from ..model.network import DEFAULT_MODE, Network, build_network
-from ..model.rules import Model
+from ..model.rules import Model, UppChoice
 from ..readers.collection import Entry, Files, entries_at, has_model_suffix, members_among
 from ..readers.maboss.bnd import BndRules
-from ..readers.maboss.companions import Companions
+from ..readers.maboss.companions import BND_SUFFIXES, UPP_SUFFIX, Companions
 from ..readers.model_file import read_model_bytes
-from ..readers.sources import BIOLQM_SUFFIXES
+from ..readers.sources import BIOLQM_SUFFIXES, is_url
+from .companions import read_companions
 from .loading import read_source
 
 
@@ -68,15 +69,27 @@ class _MemberReader:
 
     def network(self, source: Any) -> Network:
         """Read one member, from its `Files` or from anything that `load` takes."""
-        source = _as_settings(source) or source
-        if isinstance(source, Files):
+        if self._is_settings(source):
+            cfg = read_companions(source, None).cfg
+            files = [Entry(file.source) for file in cfg if file.is_file]
+            upp = self._upp_of(Files(None, tuple(files)))
+            source = self._rules.model(self._model.cfg_with(cfg), upp)
+        elif _is_file(source, BND_SUFFIXES):
+            source = self._read(Files(Entry(os.fspath(source))))
+        elif isinstance(source, Files):
             source = self._read(source)
         setup = self._network.setup
         if isinstance(source, Model):
             models: Mapping[str, Model] = {DEFAULT_MODE: source}
         else:
-            models, added = read_source(source, None, False)
+            upp = False if self._model.upp is False and isinstance(source, str) else None
+            models, added = read_source(source, None, False, upp=upp)
             setup = setup.joined(added)
+        if self._model.updates and not all(model.updates for model in models.values()):
+            raise ModelError(
+                f"the problem's cells are updated by {self._model.updates.source}, but this model "
+                "has no .upp. Load it with upp=, or the problem's own with upp=False."
+            )
         models = {mode: self._named_alike(model) for mode, model in models.items()}
         return build_network(models, setup.for_member(models, self._network))
 
@@ -110,15 +123,39 @@ class _MemberReader:
             return 2 * len(first_words & self._model.targets.keys()) >= len(self._model.targets)
         return False
 
+    def _is_settings(self, source: Any) -> bool:
+        """Tell whether a member is a ``.cfg``, a dict of parameters, or a list of them."""
+
+        def is_one(item: Any) -> bool:
+            if type(item) is not dict:
+                return _is_file(item, (".cfg",))
+            names = [name for name in item if str(name).startswith("$")]
+            return bool(names or (self._model.rules_read and not item))
+
+        items = source if type(source) in (list, tuple) else [source]
+        return bool(items) and all(map(is_one, items))
+
     def _read(self, files: Files) -> Any:
         model, cfg = files.model, [entry.as_cfg() for entry in files.cfg]
+        upp = self._upp_of(files)
         if model is None or (cfg and self.own and model.text() == self.own.rules_read):
-            return self._rules.model([*self._model.cfg[:-1], *cfg], self._model.upp)
-        if model.archive is None and not cfg:
+            return self._rules.model(self._model.cfg_with(cfg), upp)
+        if model.archive is None and model.suffix not in BND_SUFFIXES:
             return model.path
         if model.suffix in BIOLQM_SUFFIXES:
             raise ModelError(f"{model.source}: bioLQM reads only files on disk. Unpack the zip.")
-        return read_model_bytes(model.read(), model.source, Companions(cfg))
+        return read_model_bytes(model.read(), model.source, Companions(cfg, upp))
+
+    def _upp_of(self, files: Files) -> UppChoice:
+        """Return the ``.upp`` of a member's own name, or else the problem's."""
+        named = files.model or next(reversed(files.cfg), None)
+        entry = files.upp or (named and named.beside(UPP_SUFFIX))
+        if not entry or self._model.upp is False:
+            return self._model.upp
+        # For the problem's own files, load has already chosen.
+        own, found = Entry(self._model.source), Entry(entry.source)
+        is_own = os.path.realpath(found.stem) == os.path.realpath(own.stem)
+        return self._model.upp if is_own else entry.as_upp()
 
     @cached_property
     def _rules(self) -> BndRules:
@@ -140,11 +177,7 @@ class _MemberReader:
         return max(spellings, key=lambda own: len(known & own.max_levels.keys()))
 
 
-def _as_settings(source: Any) -> Files | None:
-    """Return the files of a member that is given as a ``.cfg`` or a list of them, or else None."""
-    paths = source if type(source) in (list, tuple) else [source]
-    if paths and all(
-        isinstance(path, str | os.PathLike) and str(path).lower().endswith(".cfg") for path in paths
-    ):
-        return Files(None, tuple(Entry(os.fspath(path)) for path in paths))
-    return None
+def _is_file(source: Any, suffixes: tuple[str, ...]) -> bool:
+    """Tell whether `source` is a path on disk with one of these suffixes."""
+    is_path = isinstance(source, str | os.PathLike) and not is_url(str(source))
+    return is_path and str(source).lower().endswith(suffixes)

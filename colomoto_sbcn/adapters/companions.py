@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Collection, Mapping
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -17,7 +18,7 @@ def read_companions(cfg: Any, upp: Any) -> Companions:
     items = [] if cfg is None else cfg if isinstance(cfg, list | tuple) else [cfg]
     files = [_read_cfg(item) for item in items]
     if upp is None or upp is False:
-        return Companions(files, seeks_upp=upp is None)
+        return Companions(files, upp)
     if not _is_path(upp):
         raise ModelError(f"upp must be the path of a .upp file, or false, not {shorten(repr(upp))}")
     return Companions(files, UppFile(_downloaded(upp), upp) if _is_url(upp) else read_upp_file(upp))
@@ -42,8 +43,8 @@ def parameters_as_cfg(written: Mapping[Any, Any]) -> CfgFile:
         if name in parameters:
             raise ModelError(f"cfg: {shorten(name)} is given twice")
         try:
-            parameters[name] = float(value) if isinstance(value, Real) else math.nan
-        except OverflowError:
+            parameters[name] = float(value) if isinstance(value, Real | Decimal) else math.nan
+        except (OverflowError, ValueError):
             parameters[name] = math.inf
         if not math.isfinite(parameters[name]):
             raise ModelError(f"cfg: {shorten(name)} must be a number, not {shorten(repr(value))}")
@@ -76,7 +77,7 @@ def check_all_read(given: Companions, models: Collection[Model]) -> None:
             "upp gives the updates of a MaBoSS model as it is read, and no .bnd is read here. "
             "Leave upp out, or load the .bnd file."
         )
-    if not (given.upp or given.seeks_upp) and any(model.updates for model in models):
+    if given.upp is False and any(model.updates for model in models):
         raise ModelError(
             "upp=False leaves the updates out as a model is read, and this network has them "
             "already. Load its .bnd file again."

@@ -69,7 +69,7 @@ def with_companions(url: str, copy: Path, given: Companions) -> Companions:
         return given
     if given.seeks_cfg and (cfg := _file_beside(url, ".cfg")):
         given = given._replace(cfg=[CfgFile(*cfg), *given.cfg])
-    if given.upp is None and given.seeks_upp and (upp := _file_beside(url, UPP_SUFFIX)):
+    if given.upp is None and (upp := _file_beside(url, UPP_SUFFIX)):
         given = given._replace(upp=UppFile(*upp))
     return given
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import LimitError, ModelError
 from ..model.numbers import read_count
-from ..model.rules import CfgFile, Model
+from ..model.rules import CfgFile, Model, UppFile
 from ..readers.maboss.bnd import read_bnd
 from ..readers.maboss.companions import NO_COMPANIONS, Companions
 from .tools import require
@@ -20,9 +20,10 @@ if TYPE_CHECKING:
 
 _PROGRAMS = {64: "MaBoSS"} | {nodes: f"MaBoSS_{nodes}n" for nodes in (128, 256, 512, 1024)}
 """The program that pyMaBoSS calls, by the most nodes that it takes."""
+_UPDATED = "UpdatePopulation"
 _POPULATION = (
-    "PopMaBoSS simulations are not read: here cells do not divide, die or count each other. "
-    "Load the MaBoSS model of a single cell."
+    "PopMaBoSS simulations are not read: here no rate counts cells one by one. "
+    "Load the MaBoSS model of a single cell, with a .upp if its cells signal to each other."
 )
 _REFUSALS = {
     "Ensemble": (
@@ -33,17 +34,14 @@ _REFUSALS = {
     ),
     "PopSimulation": _POPULATION,
     "cPopMaBoSSSimObject": _POPULATION,
-    "UpdatePopulation": (
-        "UPMaBoSS simulations are not read: here cells do not divide, die or signal to each "
-        "other. For a single cell, load the simulation's .model."
-    ),
 }
 """Why an object is not read, by the name of its class."""
 
 
 def recognises(thing: Any) -> bool:
     """Tell whether `thing` is a simulation of pyMaBoSS or of cmaboss, whether or not it is read."""
-    return any(hasattr(thing, "str_cfg") or name in _REFUSALS for name in _their_classes(thing))
+    others = (*_REFUSALS, _UPDATED)
+    return any(hasattr(thing, "str_cfg") or name in others for name in _their_classes(thing))
 
 
 def _their_classes(thing: Any) -> list[str]:
@@ -57,6 +55,15 @@ def from_object(simulation: Any, source: str, given: Companions = NO_COMPANIONS)
     for name in _their_classes(simulation):
         if name in _REFUSALS:
             raise ModelError(f"{source}: {_REFUSALS[name]}")
+    if _UPDATED in _their_classes(simulation):
+        upp = _upp_of(simulation, source) if given.upp is None else given.upp
+        return from_object(simulation.model, source, given._replace(upp=upp))
+    if given.upp and "Simulation" not in _their_classes(simulation):
+        raise ModelError(
+            f"{source}: cmaboss keeps the values of parameters, but not how the .cfg derives one "
+            "from another, which updates must follow. Load the .bnd file itself, or a simulation "
+            "made without cmaboss=True."
+        )
     if hasattr(simulation, "str_bnd"):
         text = simulation.str_bnd()
     else:
@@ -65,6 +72,25 @@ def from_object(simulation: Any, source: str, given: Companions = NO_COMPANIONS)
     own = CfgFile(simulation.str_cfg(), f"{source} (as a .cfg)")
     model = read_bnd(text, f"{source} (as a .bnd)", [own, *given.cfg], given.upp)
     return replace(model, source=source)
+
+
+def _upp_of(population: Any, source: str) -> UppFile:
+    """Write out the updates of an ``UpdatePopulation``, with what was changed since it was made."""
+    if population.previous_run or population.nodes_init:
+        raise ModelError(
+            f"{source}: previous_run and nodes_init are not read. Load the first simulation, and "
+            "give the later treatment as a phase of a schedule, and any start as initial=."
+        )
+    statements = [
+        f"death = {population.death_node or ''}",
+        f"division = {population.division_node or ''}",
+        *(f"{name} u= {formula}" for name, formula in population.update_var.items()),
+        *(f"@{node} u= {formula}" for node, formula in population.nodes_formula.items()),
+    ]
+    if population.step_number != -1:
+        statements.append(f"steps = {population.step_number}")
+    text = "\n".join(statement.replace("\n", " ") for statement in statements)
+    return UppFile(text, f"{source} (as a .upp)")
 
 
 def program_for(nodes: int) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -22,6 +23,7 @@ from ..model.distributions import as_initial, held_at, on_or_off, without_nodes
 from ..model.memory import start_node
 from ..model.network import Network, Setup, as_names, build_network
 from ..model.numbers import read_count
+from ..model.problem import ControlProblem
 from ..model.signals import unregulated_nodes
 from ..model.stating import read_fixed
 from ..readers.member_table import (
@@ -93,6 +95,8 @@ class Cohort(Mapping[str, Problem]):
             A folder, a zip archive, a list of paths, or a dict from names to anything that `load`
             takes. A ``.cfg`` file goes with the problem's own ``.bnd``, in place of the last of its
             ``.cfg`` files. In a dict, a member may be a list of them, and later settings win.
+            It may also be a dict of parameters, such as ``{"$k": 2}``. A member follows the
+            ``.upp`` of its own name, or else the problem's.
 
         Examples
         --------
@@ -196,6 +200,7 @@ class Cohort(Mapping[str, Problem]):
         check_count(len(names))
         _warn_of_strays([*fixed.strays, *expressed.strays])
         _warn_of_missing_rows(names, mutations=fixed.members, expression=expressed.members)
+        _warn_of_varying(record, (node for own in expressed.members.values() for node in own))
         mutants, members = _Mutants(problem), {}
         for name in names:
             with errors_of_member(name):
@@ -213,7 +218,8 @@ class Cohort(Mapping[str, Problem]):
             It must have asynchronous updating.
         fold
             Each node's rate up and rate down is multiplied by a factor of its own, which is
-            log-uniform between ``1 / fold`` and `fold`.
+            log-uniform between ``1 / fold`` and `fold`. A node whose rates follow the population,
+            in a UPMaBoSS model, keeps them.
         size
             The number of members.
         seed
@@ -229,6 +235,7 @@ class Cohort(Mapping[str, Problem]):
         record, size = problem_record(problem), read_count(size, "size", least=1)
         check_count(size)
         drawn = with_random_rates(record, fold, size, read_count(seed, "seed"))
+        drawn = (_with_varying_nodes_of(record, own) for own in drawn)
         return Cohort(
             {f"rates_{n}": public_problem(own, problem) for n, own in enumerate(drawn, start=1)}
         )
@@ -365,6 +372,31 @@ def _warn_of_missing_rows(names: Sequence[str], **tables: Mapping[str, object]) 
         warn(f"{', and '.join(lacks)}. They are taken as unaltered there.")
 
 
+def _varying_nodes(problem: ControlProblem) -> set[str]:
+    """Return the nodes that have a rate which follows the population, in any mode."""
+    models = problem.network.models.values()
+    return {node for model in models if model.updates for node, _ in model.updates.rates}
+
+
+def _warn_of_varying(problem: ControlProblem, nodes: Iterable[str]) -> None:
+    if varying := sorted(_varying_nodes(problem).intersection(nodes)):
+        warn(f"the rates of {joined(varying)} follow the population, so expression leaves them")
+
+
+def _with_varying_nodes_of(problem: ControlProblem, scaled: ControlProblem) -> ControlProblem:
+    """Return the `scaled` problem, with the former rates of the `_varying_nodes`."""
+    varying = _varying_nodes(problem)
+    if not varying:
+        return scaled
+    models = {}
+    for mode, model in scaled.network.models.items():
+        rates = {node: own for node, own in model.rates.items() if node not in varying}
+        former = problem.network.models[mode].rates
+        rates |= {node: own for node, own in former.items() if node in varying}
+        models[mode] = replace(model, rates=rates)
+    return replace(scaled, network=replace(scaled.network, models=models))
+
+
 class _Mutants:
     """Makes the members that differ from a problem in their fixed nodes and their expression."""
 
@@ -395,7 +427,8 @@ class _Mutants:
         )
         if not expression:
             return member
-        return public_problem(with_expressed_rates(problem_record(member), expression), member)
+        scaled = with_expressed_rates(problem_record(member), expression)
+        return public_problem(_with_varying_nodes_of(problem_record(member), scaled), member)
 
     def _start(self, fixed: Mapping[str, int], chances: Mapping[str, float]) -> Any:
         """Return the start with the `fixed` levels, and with the `chances` that nodes are on."""

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from ..adapters.loading import as_modes, read_source
 from ..console import printable
 from ..display.html import as_html
-from ..errors import joined
+from ..errors import ModelError, joined
 from ..model import algebra
 from ..model.network import Network, Setup, as_names, build_network, read_drugs
 from ..model.stating import perturbations_of, read_fixed
@@ -171,6 +171,11 @@ class SwitchedNetwork:
         >>> example("example1").network.to_unswitched().inputs
         ('sigma', 'u')
         """
+        if any(model.updates for model in self._record.models.values()):
+            raise ModelError(
+                "to_unswitched() would lose the updates of the population. For single cells, load "
+                "the model with upp=False."
+            )
         return SwitchedNetwork(algebra.to_unswitched(self._record, name))
 
     def __repr__(self) -> str:

@@ -99,12 +99,17 @@ def run_init(options: argparse.Namespace) -> None:
     for path in paths:
         if os.path.lexists(path) and not is_stream(path):
             raise SBCNError(f"{path} already exists: choose another --output")
-    network, use_names = _network_of(options.models, options.cfg)
+    network, use_names = _network_of(options.models, options.cfg, options.upp)
     for path in paths:
         models = [_path_from(path, Path(file)) for file in options.models]
         cfg = [_path_from(path, Path(file)) for file in options.cfg or ()]
-        write_atomically(path, problem_template(network, models, use_names, cfg))
-        if not is_stream(path):
+        upp = options.upp and _path_from(path, Path(options.upp))
+        write_atomically(path, problem_template(network, models, use_names, cfg, upp))
+        if is_stream(path):
+            continue
+        if any(model.updates for model in network.models.values()):
+            show(f"Wrote {path}. Give it drugs, then run:\n  colomoto-sbcn plan {path}\n")
+        else:
             show(
                 f"Wrote {path}. Edit it, then run one of:\n"
                 f"  colomoto-sbcn solve {path}\n"
@@ -112,10 +117,12 @@ def run_init(options: argparse.Namespace) -> None:
             )
 
 
-def _network_of(files: list[str], cfg: list[str] | None) -> tuple[Network, bool]:
+def _network_of(
+    files: list[str], cfg: list[str] | None, upp: str | bool | None
+) -> tuple[Network, bool]:
     """Load the files as modes, and tell whether names have taken the place of the nodes' ids."""
     source = Path(files[0]) if len(files) == 1 else as_modes(files)
-    models, setup = read_source(source, None, False, cfg)
+    models, setup = read_source(source, None, False, cfg, upp)
     renamed, renamed_setup = with_names(models, setup)
     ids, names = (_nodes_by_mode(own) for own in (models, renamed))
     says_little = len(ids[0] & names[0]) < len(ids[0]) / 2

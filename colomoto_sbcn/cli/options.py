@@ -21,6 +21,7 @@ the problem file (`colomoto-sbcn init MODEL` writes one):
   model = "cell.sbml"         BNET, SBML-qual, GINML, MaBoSS, AEON and more
   modes = { wild = "a.sbml", mutant = "b.sbml" }    or switched subsystems
   cfg = "run.cfg"             a MaBoSS model's settings, if not named like it
+  upp = "dish.upp"            its UPMaBoSS updates likewise, or false for none
   inhibit = ["MEK"]           adds an input MEK_off; activate adds X_on
   drugs = { D = { A = 0, B = 0 } }    an input with several targets
   inputs = ["Drug"]           nodes that the controller sets directly
@@ -97,6 +98,13 @@ def command_parser() -> argparse.ArgumentParser:
         action="extend",
         metavar="FILE",
         help="the .cfg files of a MaBoSS model, in which later settings win",
+    )
+    updates = command.add_mutually_exclusive_group()
+    updates.add_argument(
+        "--upp", metavar="FILE", help="the .upp file of a UPMaBoSS model, if not named like it"
+    )
+    updates.add_argument(
+        "--no-upp", dest="upp", action="store_const", const=False, help="follow no .upp file"
     )
     command.set_defaults(run="commands:run_init")
 

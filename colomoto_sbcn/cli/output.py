@@ -67,6 +67,7 @@ def check_output(path: str, records: Sequence[ControlProblem], *others: str | No
     check_writable(path)
     models = [model for record in records for model in record.network.models.values()]
     sources = [*(file for model in models for file in (model.source, *model.cfg_files)), *others]
+    sources += [model.upp.source for model in models if model.upp]
     sources += [
         str(Path(s).with_suffix(".cfg")) for s in sources if s and s.lower().endswith(".bnd")
     ]

@@ -9,7 +9,9 @@ from typing import Any
 
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit
 from ..logic.simplification import simplified
+from .formulas import Share
 from .rules import Model, Target, bits_of, level_atoms
+from .updates import Assignment, Updates
 
 RESERVED = frozenset({"true", "false", "and", "or", "not", "xor", "targets", "factors"})
 
@@ -159,6 +161,28 @@ def with_ids(model: Model, changed: Mapping[str, str]) -> Model:
         past={n: changed.get(younger, younger) for n, younger in by_new_id(model.past).items()},
         slips=by_new_id(model.slips),
         clock=model.clock and changed.get(model.clock, model.clock),
+        updates=model.updates and _updates_with_ids(model.updates, changed),
+    )
+
+
+def _updates_with_ids(updates: Updates, changed: Mapping[str, str]) -> Updates:
+    def new_id(node: str) -> str:
+        return changed.get(node, node)
+
+    def share(old: Share) -> Share:
+        return Share(tuple(sorted((new_id(node), level) for node, level in old.levels)))
+
+    def assignment(old: Assignment) -> Assignment:
+        items = (share(item) if isinstance(item, Share) else item for item in old.formula)
+        return replace(old, formula=tuple(items))
+
+    return replace(
+        updates,
+        division=updates.division and new_id(updates.division),
+        death=updates.death and new_id(updates.death),
+        parameters={name: assignment(own) for name, own in updates.parameters.items()},
+        rates={(new_id(node), place): own for (node, place), own in updates.rates.items()},
+        redraws={new_id(node): assignment(own) for node, own in updates.redraws.items()},
     )
 
 

@@ -4,10 +4,10 @@
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ..errors import LimitError, ModelError, SBCNError, joined, unknown
 from ..logic.circuit import FALSE, TRUE, Atom, Circuit, Evaluator
@@ -45,6 +45,10 @@ class UppFile(NamedTuple):
 
     text: str
     source: str
+
+
+UppChoice = UppFile | Literal[False] | None
+"""A ``.upp`` file, False if the user wants none, or None if nothing is said."""
 
 
 class Slip(NamedTuple):
@@ -111,7 +115,7 @@ class Model:
     """The node that counts the first steps, for rules that read the time."""
     cfg: tuple[CfgFile, ...] = ()
     """The ``.cfg`` files that a MaBoSS model was read with."""
-    upp: UppFile | None = None
+    upp: UppChoice = None
     """The ``.upp`` file that it was read with."""
     rules_read: str | None = None
     """The text of a ``.bnd``. Models with the same one differ only in their settings."""
@@ -130,6 +134,15 @@ class Model:
     def cfg_files(self) -> list[str]:
         """Return the names of the ``.cfg`` files."""
         return [file.source for file in self.cfg if file.is_file]
+
+    def cfg_with(self, others: Sequence[CfgFile]) -> list[CfgFile]:
+        """Return the settings with other files in place of the last, and other dicts on top."""
+        files = [place for place, own in enumerate(self.cfg) if own.is_file]
+        if not files or not any(other.is_file for other in others):
+            return [*self.cfg, *others]
+        end = max(place for place, other in enumerate(others) if other.is_file) + 1
+        before, after = self.cfg[: files[-1]], self.cfg[files[-1] + 1 :]
+        return [*before, *others[:end], *after, *others[end:]]
 
     @property
     def origin(self) -> object:

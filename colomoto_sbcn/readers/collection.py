@@ -13,14 +13,15 @@ from typing import NamedTuple
 
 from ..errors import LimitError, ModelError
 from ..model.cohort import MAX_MEMBERS
-from ..model.rules import CfgFile, Model
+from ..model.rules import CfgFile, Model, UppFile
 from .files import Archive, decode, read_bytes
+from .maboss.companions import UPP_SUFFIX, file_beside
 from .sources import BIOLQM_SUFFIXES, MODEL_SUFFIXES
 
 MAX_ZIP_BYTES = 128 * 2**20
 MAX_UNPACKED_BYTES = 1024 * 2**20
 _MOST_FILES = 3 * MAX_MEMBERS
-_SUFFIXES = (*MODEL_SUFFIXES, *BIOLQM_SUFFIXES, ".cfg")
+_SUFFIXES = (*MODEL_SUFFIXES, *BIOLQM_SUFFIXES, ".cfg", UPP_SUFFIX)
 
 
 class Entry(NamedTuple):
@@ -63,12 +64,22 @@ class Entry(NamedTuple):
         """Return the content of the file as the settings of a MaBoSS model."""
         return CfgFile(self.text(), self.source)
 
+    def as_upp(self) -> UppFile:
+        """Return the content of the file as the updates of a UPMaBoSS model."""
+        return UppFile(self.text(), self.source)
+
+    def beside(self, suffix: str) -> "Entry | None":
+        """Return the file on disk that has this one's name and another suffix, if there is one."""
+        found = None if self.archive else file_beside(Path(f"{self.stem}.bnd"), suffix)
+        return Entry(str(found)) if found else None
+
 
 class Files(NamedTuple):
     """Holds the files of one member. Without a `model`, it has the problem's own ``.bnd``."""
 
     model: Entry | None
     cfg: tuple[Entry, ...] = ()
+    upp: Entry | None = None
 
 
 def entries_at(path: str) -> list[Entry]:
@@ -86,10 +97,10 @@ def members_among(entries: Sequence[Entry], own: Model | None) -> dict[str, File
     """Return the members that these files make, by their names.
 
     A ``.bnd`` goes with the ``.cfg`` of its name, and any other ``.cfg`` with the problem's `own`
-    model. Files that are there only for those others are no members.
+    model. So does a ``.upp``. Files that are there only for those others are no members.
     """
     own_rules = own.rules_read if own else None
-    shared = {file.text for file in own.cfg[:-1]} if own else set()
+    shared = {file.text for file in [f for f in own.cfg if f.is_file][:-1]} if own else set()
     rules = {entry.stem: entry for entry in entries if entry.suffix == ".bnd"}
     settings = {entry.stem: entry for entry in entries if entry.suffix == ".cfg"}
     # Beside the problem's own .bnd, another one claims no .cfg but that of its name.
@@ -101,7 +112,10 @@ def members_among(entries: Sequence[Entry], own: Model | None) -> dict[str, File
     }
     found: list[tuple[Entry, Files]] = []
     for entry in entries:
-        if entry.suffix == ".bnd" and entry.stem in settings:
+        if entry.suffix == UPP_SUFFIX:
+            if entry.stem not in rules and entry.stem not in settings:
+                found += [(entry, files) for files in _members_of_upp(entry, own)]
+        elif entry.suffix == ".bnd" and entry.stem in settings:
             found.append((entry, Files(entry, (settings[entry.stem],))))
         elif entry.suffix != ".cfg":
             if not (entry.suffix == ".bnd" and settings and entry.text() == own_rules):
@@ -111,7 +125,19 @@ def members_among(entries: Sequence[Entry], own: Model | None) -> dict[str, File
             if not (shared and entry.text() in shared and entry.name in _names_of(own)):
                 found.append((entry, Files(None, (entry,))))
     names = names_for([entry for entry, _ in found])
-    return {name: files for name, (_, files) in zip(names, found, strict=True)}
+    updates = {entry.stem: entry for entry in entries if entry.suffix == UPP_SUFFIX}
+    return {
+        name: files._replace(upp=updates.get(entry.stem))
+        for name, (entry, files) in zip(names, found, strict=True)
+    }
+
+
+def _members_of_upp(upp: Entry, own: Model | None) -> list[Files]:
+    """Return the member that a ``.upp`` alone makes, unless it is just the problem's own."""
+    if rules := upp.beside(".bnd"):
+        return [Files(rules)]
+    is_own = own and (own.upp is False or (own.upp and own.upp.text == upp.text()))
+    return [] if is_own else [Files(None)]
 
 
 def _names_of(model: Model | None) -> set[str]:

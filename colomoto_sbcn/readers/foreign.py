@@ -99,9 +99,9 @@ def refuse_foreign_folder(path: Path) -> None:
 def popmaboss_refusal(place: str, sign: str) -> ModelError:
     """Return the error for a model of PopMaBoSS, which `sign` gives away."""
     return ModelError(
-        f"{place}: this has {sign}, and PopMaBoSS models are not read: here cells do not divide, "
-        "die or count each other. To control a single cell, leave out the death and division "
-        "blocks, #cell and pop_istate, and give death or division a node that the cost can name."
+        f"{place}: this has {sign}, and PopMaBoSS models are not read: here no rate counts cells "
+        "one by one. Leave out the death and division blocks, #cell and pop_istate, and give death "
+        "or division a node that the problem or a .upp file can name."
     )
 
 

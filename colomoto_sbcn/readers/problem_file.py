@@ -14,6 +14,7 @@ from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from ..model.objective import OBJECTIVE_KEYS, SETTLED
 from ..model.plan_options import PLAN_KEYS
 from .files import UNDECODED, PathLike, check_decoded, decode, read_bytes
+from .maboss.companions import UPP_SUFFIX, file_beside
 from .member_table import is_table_name
 from .sources import MODEL_SUFFIXES, is_url, lists_modes
 
@@ -23,7 +24,17 @@ MAX_INNER_KEY_PARTS = 100_000
 
 _KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 
-NETWORK_KEYS = ("inputs", "inhibit", "activate", "fixed", "reader", "use_names", "cfg", "drugs")
+NETWORK_KEYS = (
+    "inputs",
+    "inhibit",
+    "activate",
+    "fixed",
+    "reader",
+    "use_names",
+    "cfg",
+    "drugs",
+    "upp",
+)
 _PROBLEM_KEYS = (
     "initial",
     "cost",
@@ -64,7 +75,7 @@ class ProblemFile(NamedTuple):
 
 def read_problem_file(path: PathLike) -> ProblemFile:
     """Read a problem file and check its keys. Paths of models are relative to its folder."""
-    if Path(path).suffix.lower() in MODEL_SUFFIXES:
+    if Path(path).suffix.lower() in (*MODEL_SUFFIXES, UPP_SUFFIX):
         raise ProblemError(
             f"{path} is a model. Name it in a problem file, with a start and a cost; "
             f"`colomoto-sbcn init {path}` writes one."
@@ -140,7 +151,8 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
         raise ProblemError('give either "model" or "modes"')
     if "initial" not in table:
         raise ProblemError('the key "initial" is missing')
-    if table.keys().isdisjoint(("cost", "terminal_cost", "division", "death")):
+    has_cost = not table.keys().isdisjoint(("cost", "terminal_cost", "division", "death"))
+    if not (has_cost or _has_updates(table, folder)):
         raise ProblemError('the key "cost" is missing')
     spare = _spare_in(table, folder) if "spare" in table else None
     if "model" in table:
@@ -154,10 +166,17 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
     else:
         raise ProblemError('"modes" must be a table, such as { wild = "wild.bnet" }')
     if "cfg" in table:
-        paths = table["cfg"] if isinstance(table["cfg"], list) else [table["cfg"]]
-        if not all(isinstance(path, str) and path for path in paths):
-            raise ProblemError('cfg must be a path or a list of paths, as in cfg = "run.cfg"')
-        table["cfg"] = [_locate(path, folder, "cfg") for path in paths]
+        items = table["cfg"] if isinstance(table["cfg"], list) else [table["cfg"]]
+        if not all(isinstance(item, dict) or (isinstance(item, str) and item) for item in items):
+            raise ProblemError(
+                "cfg must be a path or a list of paths and of tables of parameters, as in "
+                'cfg = ["run.cfg", { "$k" = 2 }]'
+            )
+        table["cfg"] = [_locate(item, folder, "cfg") for item in items]
+    if table.get("upp", False) is not False:
+        if not (isinstance(table["upp"], str) and table["upp"]):
+            raise ProblemError('upp must be a path, as in upp = "dish.upp", or false')
+        table["upp"] = _locate(table["upp"], folder, "upp")
     return ProblemFile(
         model,
         {key: table[key] for key in NETWORK_KEYS if key in table},
@@ -166,6 +185,16 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
         _cohort_keys(table["cohort"], folder) if "cohort" in table else {},
         spare,
     )
+
+
+def _has_updates(table: dict[str, Any], folder: Path) -> bool:
+    """Tell whether the model has a ``.upp``, so that the cost is by default its living cells."""
+    if "upp" in table:
+        return table["upp"] is not False
+    modes = table.get("modes")
+    sources = modes.values() if isinstance(modes, dict) else [table.get("model")]
+    paths = [_locate(own, folder, "model") for own in sources if isinstance(own, str) and own]
+    return any(p.suffix.lower() == UPP_SUFFIX or file_beside(p, UPP_SUFFIX) for p in paths)
 
 
 def _spare_in(table: dict[str, Any], folder: Path) -> ProblemFile:
@@ -180,7 +209,7 @@ def _spare_in(table: dict[str, Any], folder: Path) -> ProblemFile:
             raise ProblemError(f'"{key}" stands below [spare]: it belongs below a line [plan]')
     left_out = {"spare", "plan", "cohort", "cost", "terminal_cost", "constraints", "sensors"}
     if own.keys() & {"model", "modes"}:
-        left_out |= {"model", "modes", "cfg"}
+        left_out |= {"model", "modes", "cfg", "upp"}
     with errors_at("[spare]"):
         inherited = {key: value for key, value in table.items() if key not in left_out}
         return _arguments({"cost": {}} | inherited | own, folder)
@@ -268,7 +297,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
                 is_misplaced = name != "modes" and isinstance(value, dict)
             elif key in DYNAMICS_KEYS:  # a node or a mode may be called "noise" too
                 is_misplaced = value in UPDATINGS or (name != "modes" and isinstance(value, dict))
-            elif key == "cfg":
+            elif key in ("cfg", "upp"):
                 is_misplaced = _is_setting(key, value)
             elif key in (
                 *OBJECTIVE_KEYS,
@@ -312,8 +341,12 @@ def _is_setting(key: str, value: Any) -> bool:
     """Tell whether `value` suits the top-level `key`, and is unlikely for a node of that name."""
     if isinstance(value, list):
         return key in _KEYS and all(isinstance(item, str) for item in value)
-    if key == "cfg":
-        return isinstance(value, str) and value.lower().endswith(".cfg")
+    if key == "upp" and value is False:
+        return True
+    if key == "cfg" and isinstance(value, dict):
+        return any(name.startswith("$") for name in value)
+    if key in ("cfg", "upp"):
+        return isinstance(value, str) and value.lower().endswith(f".{key}")
     times = ("horizon", "interval", "washout", "preculture")
     if key in ("noise", "discount", *times) and isinstance(value, Decimal):
         return True

@@ -351,7 +351,8 @@ def with_changed_rules(base: Model, written: Mapping[Any, Any], source: str) -> 
 def _with_targets(model: Model, targets: Mapping[str, Target], alternatives: Alternatives) -> Model:
     """Return the model with new rules for the nodes of `targets`.
 
-    A node with rates of its own moves toward its new rule at its `usual_rates`.
+    A node with rates of its own moves toward its new rule at its `usual_rates`, which no
+    update of the population changes.
     """
     rates = dict(model.rates)
     for node in targets.keys() & rates.keys():
@@ -365,8 +366,13 @@ def _with_targets(model: Model, targets: Mapping[str, Target], alternatives: Alt
     defaults = dict(model.defaults)
     if "forced" in defaults:
         defaults["forced"] = without_nodes(defaults["forced"], targets)
+    updates = model.updates
+    if updates:
+        varying = {key: own for key, own in updates.rates.items() if key[0] not in targets}
+        updates = replace(updates, rates=varying)
     return replace(
         model,
+        updates=updates,
         targets={**model.targets, **targets},
         alternatives=kept | alternatives,
         rates=rates,

@@ -21,6 +21,7 @@ from ..model.problem import ControlProblem, StepFunction, name_of
 from ..model.rules import FILE_START, Model, check_max_level, level_atoms
 from ..model.stating import build_problem
 from .migration import with_lasting_signals
+from .updates import updates_from_data, updates_to_data
 
 
 def circuit_to_data(circuit: Circuit, roots: Sequence[int]) -> dict[str, Any]:
@@ -72,6 +73,7 @@ def model_to_data(model: Model) -> dict[str, Any]:
             else {}
         ),
         **({"start": model.named_states[FILE_START]} if FILE_START in model.named_states else {}),
+        **({"updates": updates_to_data(model.updates)} if model.updates else {}),
     } | _stochastic_to_data(model)
 
 
@@ -173,7 +175,11 @@ def model_from_data(data: dict[str, Any], source: str) -> Model:
     model = replace(model, past=dict(data.get("past", ())), clock=data.get("clock"))
     if "start" in data:
         model = replace(model, named_states={FILE_START: dict(data["start"])})
-    return _with_stochastic(model, data["chance"], atoms) if "chance" in data else model
+    if "chance" in data:
+        model = _with_stochastic(model, data["chance"], atoms)
+    if "updates" in data:
+        model = replace(model, updates=updates_from_data(data["updates"], model))
+    return model
 
 
 def problem_to_data(problem: ControlProblem) -> dict[str, Any]:

@@ -4,12 +4,15 @@ import json
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 from ..logic.parser import quote
 from ..model.culture import CELLS, LIKE_DEATH, LIKE_DIVISION
 from ..model.network import Network
+from ..model.numbers import plain_number
 from ..model.rules import Unfixable
 from ..model.stating import perturbations_of
+from ..model.updates import Updates
 
 _MOST_LISTED, _MOST_PROPOSED = 200, 3
 _WANTED = re.compile("apopto(?!some)|death|arrest|senesc|antisurv", re.I)
@@ -19,20 +22,26 @@ _PHENOTYPE = re.compile(
 
 
 def problem_template(
-    network: Network, paths: Sequence[str], use_names: bool, cfg: Sequence[str] = ()
+    network: Network,
+    paths: Sequence[str],
+    use_names: bool,
+    cfg: Sequence[str] = (),
+    upp: str | Literal[False] | None = None,
 ) -> str:
     """Return the TOML text of a problem on `network`, with the other keys as comments."""
     free = _free_inputs(network)
     outputs = _likely_outputs(network, free)
     inner = [node for node in network.own_nodes if node not in (*free, *outputs)]
+    updates = network.models[network.modes[0]].updates
+    if updates:
+        inner = [node for node in inner if node not in (updates.death, updates.division)]
     drug = (inner or network.own_nodes)[0]
     sections = [
         [
-            *_comment(f"A control problem on {len(network.own_nodes):,} nodes. Edit it, then run"),
-            "#   colomoto-sbcn solve FILE    or    colomoto-sbcn screen FILE --inhibit all",
-            "# or, for a schedule, give a horizon and run    colomoto-sbcn plan FILE",
+            *_title_lines(network, updates),
             *_model_lines(network, paths, drug),
             *[f"cfg = [{', '.join(map(_text, cfg))}]    # later settings win"] * bool(cfg),
+            *([] if upp is None else [f"upp = {_text(upp) if upp else 'false'}"]),
             *["use_names = true    # in place of the file's ids"] * use_names,
         ],
         [
@@ -43,9 +52,66 @@ def problem_template(
         _control_lines(network, free, drug),
         _start_lines(network, free),
         _dynamics_lines(network),
+    ]
+    if updates:
+        sections += _population_sections(network, updates, outputs or [drug], drug)
+    else:
+        sections += _objective_sections(network, outputs or [drug], drug)
+    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def _title_lines(network: Network, updates: Updates | None) -> list[str]:
+    count = len(network.own_nodes)
+    if updates:
+        return [
+            f"# A population of cells with {count:,} nodes, as in UPMaBoSS. Edit it, then run",
+            "#   colomoto-sbcn plan FILE    or    colomoto-sbcn screen FILE --inhibit all --plan",
+            "# For single cells, run init with --no-upp.",
+        ]
+    return [
+        f"# A control problem on {count:,} nodes. Edit it, then run",
+        "#   colomoto-sbcn solve FILE    or    colomoto-sbcn screen FILE --inhibit all",
+        "# or, for a schedule, give a horizon and run    colomoto-sbcn plan FILE",
+    ]
+
+
+def _population_sections(
+    network: Network, updates: Updates, outputs: list[str], drug: str
+) -> list[list[str]]:
+    """Show the keys that go with a ``.upp`` file."""
+    step = updates.max_time
+    term = f"terminal_cost = {{ {_term(network, outputs[0], 1)} }}    # a guess from the names"
+    if updates.death or updates.division:
+        cost = ["# By default the cost is the living cells at the end.", f"# {term}"]
+    else:
+        cost = ["# The cost at the end. No cell divides or dies, so their count stays 1.", term]
+    return [
+        [
+            "# Times are multiples of the time between two updates. These are the defaults.",
+            f"# horizon = {plain_number(updates.steps * step)}",
+            f"# interval = {plain_number(step)}    # how long a dose is held",
+            "# plan = { max_changes = 2, max_drugs = 2 }    # also max_time_on and doses",
+            '# time_unit = "h"    # a label',
+            *_pharmacology_lines(drug),
+        ],
+        [*cost, f"# cost = {{ {_text(quote(drug + '_off'))} = 0.01 }}    # the price of a dose"],
+    ]
+
+
+def _pharmacology_lines(drug: str) -> list[str]:
+    name = _text(f"{drug}_off")
+    return [
+        "# To give an input as a concentration, state its ec50, and its half-life if it lingers.",
+        f'# pharmacology = {{ {name} = {{ ec50 = 2, half_life = 8, unit = "uM" }} }}',
+    ]
+
+
+def _objective_sections(network: Network, outputs: list[str], drug: str) -> list[list[str]]:
+    """Show the objectives, growth and constraints of single cells, and last the cost."""
+    return [
         [
             "# By default the cost is the long-run average. Other objectives:",
-            f"# target = {_text(quote((outputs or [drug])[0]))}    # what is paid until this holds",
+            f"# target = {_text(quote(outputs[0]))}    # what is paid until this holds",
             "# horizon = 20    # the sum up to this step or time",
             "# discount = 0.9    # the sum, with later steps counting less",
         ],
@@ -54,14 +120,13 @@ def problem_template(
             "# To judge by the end alone, give terminal_cost and remove the table [cost] below.",
             "# interval = 5",
             '# washout = 40    # or "settled"',
-            f"# terminal_cost = {{ {_term(network, (outputs or [drug])[0], 1)} }}    # at the end",
+            f"# terminal_cost = {{ {_term(network, outputs[0], 1)} }}    # at the end",
             "# plan = { max_changes = 2, max_drugs = 2 }    # also max_time_on, doses and period",
         ],
-        _growth_lines(network, outputs or [drug], drug),
+        _growth_lines(network, outputs, drug),
         ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
-        _cost_lines(network, outputs or [drug], drug),
+        _cost_lines(network, outputs, drug),
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
 
 
 def _model_lines(network: Network, paths: Sequence[str], drug: str) -> list[str]:
@@ -176,7 +241,6 @@ def _growth_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
         note = "a guess from the names" if nodes else "no node's name suggests one"
         return f"{{ {', '.join(terms) or f'{_text(otherwise)} = {rate}'} }}    # {note}"
 
-    name = _text(f"{drug}_off")
     return [
         "# To count living cells, give the rates at which they divide and die, or for an event one",
         "# expression. Then give a horizon, remove the table [cost], and run plan.",
@@ -185,8 +249,7 @@ def _growth_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
         '# preculture = 100    # the time in plain medium before time 0, or "settled"',
         '# time_unit = "h"    # a label',
         "# spare = { division = { cells = 0.005 } }    # cells that are to live, by what differs",
-        "# To give an input as a concentration, state its ec50, and its half-life if it lingers.",
-        f'# pharmacology = {{ {name} = {{ ec50 = 2, half_life = 8, unit = "uM" }} }}',
+        *_pharmacology_lines(drug),
     ]
 
 

@@ -156,3 +156,17 @@ def test_a_download_has_a_deadline(cell_collective, monkeypatch):
     for reply in (export([], polls=1000), export(dripping, polls=0)):
         with pytest.raises(sbcn.LimitError, match="no model after the limit"):
             cell_collective(reply)
+
+
+def test_the_upp_beside_a_url(server, write):
+    write("m.bnd", "node A { rate_up = $k; }")
+    write("m.cfg", "$k = 1; A.istate = 0; max_time = 2;")
+    write("m.upp", "$k u= p[(A) = 0]; steps = 3")
+    for name in ("m.bnd", "m.upp"):
+        net = sbcn.load(f"{server}/{name}", cfg={"$k": 2})
+        assert sbcn.Problem(net, initial="istate").horizon == 6
+    net = sbcn.load(f"{server}/m.bnd", upp=False)
+    assert sbcn.Problem(net, initial="istate", cost={"A": 1}).horizon is None
+    write("m.upp", "$k u= p[(B) = 0]")
+    with pytest.raises(sbcn.ModelError, match=f'^{server}/m.upp, line 1: no node "B"'):
+        sbcn.load(f"{server}/m.bnd")

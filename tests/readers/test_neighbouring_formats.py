@@ -108,5 +108,3 @@ def test_simulations_of_populations_are_refused(write):
     for thing in (maboss.PopSimulation(bnd, cfg), cmaboss.PopMaBoSSSim(bnd, config=cfg)):
         with pytest.raises(sbcn.ModelError, match="PopMaBoSS simulations are not read"):
             sbcn.load(thing)
-    with pytest.raises(sbcn.ModelError, match="UPMaBoSS simulations are not read"):
-        sbcn.load(maboss.UpdatePopulation(maboss.load(bnd, cfg, cmaboss=True)))

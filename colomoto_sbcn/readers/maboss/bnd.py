@@ -19,7 +19,7 @@ from ...model.rules import (
     Model,
     NodeSchedule,
     Pieces,
-    UppFile,
+    UppChoice,
     check_size,
     constant_target,
 )
@@ -49,7 +49,7 @@ def looks_like_bnd(text: str) -> bool:
     return re.search(block, text, re.I | re.M) is not None
 
 
-def read_bnd(text: str, source: str, cfg: Sequence[CfgFile], upp: UppFile | None = None) -> Model:
+def read_bnd(text: str, source: str, cfg: Sequence[CfgFile], upp: UppChoice = None) -> Model:
     """Read a model from the text of its ``.bnd``, its ``.cfg`` files in order, and any ``.upp``."""
     return BndRules(text, source).model(cfg, upp)
 
@@ -69,7 +69,7 @@ class BndRules:
     def model(
         self,
         cfg: Sequence[CfgFile],
-        upp: UppFile | None = None,
+        upp: UppChoice = None,
         absence: str = ". Give a .cfg file with cfg=.",
     ) -> Model:
         """Return the model under the settings of these files, which are read in order.
@@ -113,9 +113,7 @@ class BndRules:
             updates=updates,
         )
 
-    def _check_overridden(
-        self, cfg: Sequence[CfgFile], settings: Settings, upp: UppFile | None
-    ) -> None:
+    def _check_overridden(self, cfg: Sequence[CfgFile], settings: Settings, upp: UppChoice) -> None:
         """Refuse a parameter in a dict that none of the files has."""
         overridden = [(name, file.source) for file in cfg for name, _ in file.parameters]
         if not overridden:

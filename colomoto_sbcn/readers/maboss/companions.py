@@ -1,5 +1,6 @@
 """Find and read the ``.cfg`` and ``.upp`` files that go with a ``.bnd``."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from ...errors import ModelError, joined, warn
 from ...model.rules import (
     CfgFile,
     Model,
+    UppChoice,
     UppFile,
 )
 from ..files import PathLike, decode, read_bytes
@@ -21,9 +23,8 @@ class Companions(NamedTuple):
     """Holds the files that the user has given for a MaBoSS model."""
 
     cfg: Sequence[CfgFile] = ()
-    upp: UppFile | None = None
-    seeks_upp: bool = True
-    """Whether a model without `upp` follows the file of its own name."""
+    upp: UppChoice = None
+    """With None, a model follows the file of its own name."""
 
     @property
     def seeks_cfg(self) -> bool:
@@ -34,7 +35,7 @@ class Companions(NamedTuple):
         """Return the files for a model that is named by its ``.upp``."""
         if self.upp and self.upp.text != upp.text:
             raise ModelError(f"{upp.source}: upp= names another .upp. Load the .bnd file instead.")
-        return self._replace(upp=self.upp or upp) if self.upp or self.seeks_upp else self
+        return self._replace(upp=upp) if self.upp is None else self
 
 
 NO_COMPANIONS = Companions()
@@ -59,9 +60,12 @@ def suffixes_beside(wanted: str, suffix: str) -> tuple[str, ...]:
     return wanted, wanted.upper(), f"{suffix}{wanted}"
 
 
-def _beside(path: Path, wanted: str) -> Path | None:
+def file_beside(path: Path, wanted: str) -> Path | None:
+    """Return the file with the `wanted` suffix that is named like `path`, if there is one."""
+    if not path.name:
+        return None
     others = (path.with_suffix(suffix) for suffix in suffixes_beside(wanted, path.suffix))
-    return next((other for other in others if other.is_file()), None)
+    return next((other for other in others if os.path.isfile(other)), None)  # noqa: PTH113
 
 
 def _in_folder_of(path: Path, suffix: str) -> str:
@@ -74,7 +78,7 @@ def _in_folder_of(path: Path, suffix: str) -> str:
 def bnd_of(upp: Path) -> Path:
     """Return the ``.bnd`` that is named like a ``.upp`` file."""
     named = upp.with_suffix("") if upp.stem.lower().endswith(".bnd") else upp
-    found = _beside(named, ".bnd")
+    found = file_beside(named, ".bnd")
     if found is None:
         raise ModelError(
             f"{upp}: its rules, {named.with_suffix('.bnd')}, do not exist. Load the .bnd file, "
@@ -86,11 +90,11 @@ def bnd_of(upp: Path) -> Path:
 def read_bnd_file(text: str, path: Path, given: Companions) -> Model:
     """Read the text of the ``.bnd`` at `path`, with the `given` files or else those of its name."""
     rules, cfg, upp = BndRules(text, str(path)), given.cfg, given.upp
-    if upp is None and given.seeks_upp and (own_upp := _beside(path, UPP_SUFFIX)):
+    if upp is None and (own_upp := file_beside(path, UPP_SUFFIX)):
         upp = read_upp_file(own_upp)
     if not given.seeks_cfg:
         return rules.model(cfg, upp)
-    if own_cfg := _beside(path, ".cfg"):
+    if own_cfg := file_beside(path, ".cfg"):
         return rules.model([read_cfg_file(own_cfg), *cfg], upp)
     absent = path.with_suffix(".cfg")
     remedy = f"Name the model's .cfg with cfg= (in init, --cfg).{_in_folder_of(path, '.cfg')}"

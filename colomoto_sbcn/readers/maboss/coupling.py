@@ -6,14 +6,13 @@ changes too.
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from fractions import Fraction
 from graphlib import CycleError, TopologicalSorter
 
 from ...errors import ModelError, joined
-from ...model.formulas import COUNT, Share, names_in
+from ...model.formulas import COUNT, Share
 from ...model.numbers import LARGEST_RATE, read_time
-from ...model.updates import Assignment, Updates
+from ...model.updates import Assignment, Updates, without_unread_parameters
 from ..files import check_known, unexpected
 from .cases import value_without_nodes
 from .cfg import SLOWEST, Definition, Settings
@@ -66,7 +65,7 @@ class Coupling:
             rates=of_rates,
             redraws=redraws,
         )
-        return _without_unread_parameters(updates)
+        return without_unread_parameters(updates)
 
     def _definition(self, name: str, postfix: list[Token]) -> Definition:
         """Return the definition that an update gives to a parameter of the settings."""
@@ -169,17 +168,3 @@ def _times(settings: Settings) -> tuple[Fraction, Fraction]:
             f"is {float(max_time):g}"
         )
     return max_time, time_tick
-
-
-def _without_unread_parameters(updates: Updates) -> Updates:
-    """Return the updates without the parameters on which no rate and no redraw depends."""
-    formulas = [*updates.rates.values(), *(own.formula for own in updates.redraws.values())]
-    read = {name for formula in formulas for name in names_in(formula)}
-    for name, own in reversed(list(updates.parameters.items())):
-        if name in read:
-            read.update(names_in(own.formula))
-    return replace(
-        updates,
-        parameters={name: own for name, own in updates.parameters.items() if name in read},
-        first_values={name: own for name, own in updates.first_values.items() if name in read},
-    )
