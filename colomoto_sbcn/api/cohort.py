@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -23,6 +22,7 @@ from ..model.distributions import as_initial, held_at, on_or_off, without_nodes
 from ..model.memory import start_node
 from ..model.network import Network, Setup, as_names, build_network
 from ..model.numbers import read_count
+from ..model.populations import varying_nodes
 from ..model.problem import ControlProblem
 from ..model.signals import unregulated_nodes
 from ..model.stating import read_fixed
@@ -235,7 +235,6 @@ class Cohort(Mapping[str, Problem]):
         record, size = problem_record(problem), read_count(size, "size", least=1)
         check_count(size)
         drawn = with_random_rates(record, fold, size, read_count(seed, "seed"))
-        drawn = (_with_varying_nodes_of(record, own) for own in drawn)
         return Cohort(
             {f"rates_{n}": public_problem(own, problem) for n, own in enumerate(drawn, start=1)}
         )
@@ -372,29 +371,10 @@ def _warn_of_missing_rows(names: Sequence[str], **tables: Mapping[str, object]) 
         warn(f"{', and '.join(lacks)}. They are taken as unaltered there.")
 
 
-def _varying_nodes(problem: ControlProblem) -> set[str]:
-    """Return the nodes that have a rate which follows the population, in any mode."""
-    models = problem.network.models.values()
-    return {node for model in models if model.updates for node, _ in model.updates.rates}
-
-
 def _warn_of_varying(problem: ControlProblem, nodes: Iterable[str]) -> None:
-    if varying := sorted(_varying_nodes(problem).intersection(nodes)):
+    varying = sorted(varying_nodes(problem.network).intersection(nodes))
+    if varying:
         warn(f"the rates of {joined(varying)} follow the population, so expression leaves them")
-
-
-def _with_varying_nodes_of(problem: ControlProblem, scaled: ControlProblem) -> ControlProblem:
-    """Return the `scaled` problem, with the former rates of the `_varying_nodes`."""
-    varying = _varying_nodes(problem)
-    if not varying:
-        return scaled
-    models = {}
-    for mode, model in scaled.network.models.items():
-        rates = {node: own for node, own in model.rates.items() if node not in varying}
-        former = problem.network.models[mode].rates
-        rates |= {node: own for node, own in former.items() if node in varying}
-        models[mode] = replace(model, rates=rates)
-    return replace(scaled, network=replace(scaled.network, models=models))
 
 
 class _Mutants:
@@ -428,7 +408,7 @@ class _Mutants:
         if not expression:
             return member
         scaled = with_expressed_rates(problem_record(member), expression)
-        return public_problem(_with_varying_nodes_of(problem_record(member), scaled), member)
+        return public_problem(scaled, member)
 
     def _start(self, fixed: Mapping[str, int], chances: Mapping[str, float]) -> Any:
         """Return the start with the `fixed` levels, and with the `chances` that nodes are on."""

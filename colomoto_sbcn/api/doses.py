@@ -215,7 +215,9 @@ def _read_readout(problem: ControlProblem, written: object) -> str | Weights:
         raise ProblemError(
             f"readout must be an expression or a dict of weights, not {shorten(repr(written))}"
         )
-    if written is None and problem.grows:
+    updates = problem.updates
+    only_signals = updates and not (updates.death or updates.division or problem.cost_is_count)
+    if written is None and problem.grows and not only_signals:
         return CELLS
     weights = problem.objective.terminal_cost or problem.cost
     if written is None and len(known := list(readouts(problem))) != 1:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import ProblemError
 from ..evaluation.outcome import Outcome
 from ..model.arguments import as_float
+from ..model.populations import WITHOUT_UPDATES
 from .calls import public_methods
 from .solve import Figures, level_series
 
@@ -144,6 +145,11 @@ class Treated(Figures):
             raise ProblemError(
                 f"{export} gives one model, and this is for a cohort. For one member, use "
                 f"evaluate(cohort[name], treatment).{export}()."
+            )
+        updates = self._result.problem.updates
+        if updates:
+            raise ProblemError(
+                f"{export} cannot hold the updates of {updates.source}. {WITHOUT_UPDATES}"
             )
         if self._result.problem.is_cultured:
             what = "division and death" if self._result.problem.grows else "a preculture"

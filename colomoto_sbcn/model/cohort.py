@@ -17,6 +17,7 @@ from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unkno
 from .arguments import as_float, is_listing, items_of
 from .network import Network, build_network
 from .numbers import LARGEST_RATE, SMALLEST, plain_number, read_weight
+from .populations import varying_nodes
 from .problem import ControlProblem
 from .rules import Model, Pieces, usual_rates
 
@@ -252,8 +253,12 @@ def with_expressed_rates(
 def _with_factors(
     problem: ControlProblem, factors: Mapping[str, Sequence[float]]
 ) -> ControlProblem:
-    """Return the problem with the rates up and down of some nodes times their two factors."""
-    network = problem.network
+    """Return the problem with the rates up and down of some nodes times their two factors.
+
+    Rates that follow the population are left alone.
+    """
+    network, varying = problem.network, varying_nodes(problem.network)
+    factors = {node: pair for node, pair in factors.items() if node not in varying}
     in_files = {node for model in network.models.values() for node in model.rates}
     in_files -= problem.dynamics.rates.keys()
     rates = dict(problem.dynamics.rates)

@@ -128,9 +128,9 @@ def flips_at_updates(problem: ControlProblem, circuit: Circuit) -> list[Move]:
     """Return the flips that an update of the population may make, each with the weight 1."""
     if problem.updates is None:
         return []
-    division, moves = problem.updates.division, []
-    if division:
-        moves.append(Move(division, 1, circuit.atom((division, 1)), ONE))
+    cleared, moves = problem.updates.cleared, []
+    if cleared:
+        moves.append(Move(cleared, 1, circuit.atom((cleared, 1)), ONE))
     return moves + [Move(node, 1, TRUE, ONE) for node in problem.updates.redraws]
 
 

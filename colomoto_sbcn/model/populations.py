@@ -17,6 +17,11 @@ def shares_read(network: Network) -> dict[Share, str]:
     return {share: at for own in network.updates.values() for share, at in own.shares.items()}
 
 
+def varying_nodes(network: Network) -> set[str]:
+    """Return the nodes that have a rate which follows the population, in any mode."""
+    return {node for updates in network.updates.values() for node, _ in updates.rates}
+
+
 def literals_read(network: Network, circuit: Circuit) -> tuple[int, ...]:
     """Return what an update reads of a cell: death, division, and then each of `shares_read`."""
     if not network.updates:
@@ -27,7 +32,7 @@ def literals_read(network: Network, circuit: Circuit) -> tuple[int, ...]:
         return circuit.atom((node, 1)) if node else FALSE
 
     def is_at(node: str, level: int) -> int:
-        if node == updates.division:  # it has been cleared by then
+        if node == updates.cleared:
             return FALSE if level else TRUE
         return is_on(node) if level else is_on(node) ^ 1
 
@@ -52,9 +57,8 @@ def check_updates(network: Network, dynamics: Dynamics, culture: Culture) -> Non
                 f"{key} cannot be used with the population that {updates.source} updates. Leave "
                 f"it out. {WITHOUT_UPDATES}"
             )
-    varying = {node for own in network.updates.values() for node, _ in own.rates}
     for key, table in (("rates", dynamics.rates), ("disturbances", dynamics.disturbances)):
-        for node in varying.intersection(table):
+        for node in varying_nodes(network).intersection(table):
             raise ProblemError(
                 f'{key}: the rates of "{node}" follow the population, as {updates.source} says, '
                 'and this would cut that link. Change its parameters with cfg={"$name": value}.'

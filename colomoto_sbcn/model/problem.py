@@ -297,7 +297,8 @@ class ControlProblem:
             "a distribution of starts": self.distribution,
             "interval": self.is_sampled_data and self.objective.interval,
             "washout": self.objective.washout,
-            "division or death": self.grows,
+            "division or death": self.grows and not self.updates,
+            "a .upp (which upp=False leaves out)": self.updates,
             "preculture": self.culture.preculture,
             "pharmacology": self.pharmacology,
         }
@@ -333,13 +334,14 @@ class ControlProblem:
         return self._nodes_in(self._cost_literals + [c.literal for c in self.expressions])
 
     def cost_nodes(self) -> list[str]:
-        """Return the nodes that a cost, the target, division, death or an update reads."""
+        """Return the nodes that a cost, the target, division or death reads."""
         return self._nodes_in(self._cost_literals)
 
     @property
     def _cost_literals(self) -> list[int]:
         charged = (literal for literal, _ in self.terms + self.end_terms)
-        return [self.may_end, *charged, *self.growth.literals]
+        fates = self.growth._replace(at_updates=self.growth.at_updates[:2])
+        return [self.may_end, *charged, *fates.literals]
 
     def _nodes_in(self, literals: list[int]) -> list[str]:
         read = {name for name, level in self.circuit.support(literals) if level}

@@ -40,6 +40,13 @@ class Updates:
     """
     redraws: Mapping[str, Assignment] = field(default_factory=dict)
     """The nodes that each update draws anew, with the probability of level 1."""
+    holds_division: bool = False
+    """Whether the division node is fixed, so that no update clears it."""
+
+    @property
+    def cleared(self) -> str | None:
+        """Return the node that each update sets to 0."""
+        return None if self.holds_division else self.division
 
     @property
     def is_coupled(self) -> bool:
@@ -50,7 +57,9 @@ class Updates:
         """Return the updates that leave these nodes alone, with only the parameters still read."""
         rates = {key: formula for key, formula in self.rates.items() if key[0] not in nodes}
         redraws = {node: own for node, own in self.redraws.items() if node not in nodes}
-        return without_unread_parameters(replace(self, rates=rates, redraws=redraws))
+        is_held = self.division is not None and self.division in nodes
+        changed = replace(self, rates=rates, redraws=redraws, holds_division=is_held)
+        return without_unread_parameters(changed)
 
     def parameters_behind(self, formulas: Iterable[Formula]) -> list[str]:
         """Return the parameters on which some formulas depend, in their order."""

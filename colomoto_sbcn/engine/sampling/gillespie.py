@@ -273,8 +273,9 @@ def _advance_run(
     groups, shares, highest = rates.groups[member], rates.shares[member], rates.highest[member]
     _load(tables, groups, runs.states[run], member, cell)
     cell.seed[0] = runs.seeds[run]
-    for signal in range(len(cell.signals)):
-        cell.time_on[signal] = 0
+    if len(advance.figures.columns):
+        for signal in range(len(cell.signals)):
+            cell.time_on[signal] = 0
     left, weight, is_broken = runs.time_left[run], runs.weights[run], runs.is_broken[run]
     time = 0
     while advance.times_left[time] > left:

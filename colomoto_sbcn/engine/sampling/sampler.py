@@ -33,7 +33,8 @@ from .tables import Rates, Tables, tables_of
 _OPERATIONS_PER_TRANSITION = 100
 _OPERATIONS_AT_ONCE = 100_000_000
 _OPERATIONS_AT_ONCE_IN_PYTHON = 100_000
-_OPERATIONS_WORTH_A_THREAD = 1_000_000
+_OPERATIONS_WORTH_A_THREAD = 500_000
+_OPERATIONS_OF_A_JOB = 4_000_000
 _JOBS_A_THREAD = 16
 _CACHE_LINE = 64
 _GAUSS_POINTS = (1 + np.polynomial.legendre.leggauss(2)[0]) / 2
@@ -55,10 +56,7 @@ def _mark_moves(program: Program, gates: Ints, runs: Runs, signals: Bytes, can_m
 
 
 @helper
-def _is_like_next(runs: Runs, run: int, runs_a_row: int) -> bool:
-    """Tell whether the next run has the same state and the same exposure."""
-    if (run + 1) % runs_a_row == 0 or run + 1 == len(runs.seeds):
-        return False
+def _is_like_next(runs: Runs, run: int) -> bool:
     differing = 0
     for word in range(runs.states.shape[1]):
         differing |= runs.states[run, word] ^ runs.states[run + 1, word]
@@ -68,19 +66,20 @@ def _is_like_next(runs: Runs, run: int, runs_a_row: int) -> bool:
 @Kernel
 def _look(program: Program, gates: Ints, runs: Runs, signals: Bytes, advance: Advance) -> None:
     """Add the figures as they are now to the runs' sums, and to the counts or the tallies."""
-    is_loaded, weight = False, 0.0
-    for run in range(len(runs.seeds)):
-        if not is_loaded:
-            load_run(program, gates, runs, run, signals)
-        is_loaded = _is_like_next(runs, run, advance.exposure.runs_a_row)
-        chances = advance.exposure.chances[run // advance.exposure.runs_a_row]
-        add_figures(advance.figures, signals, chances, 1.0, runs.sums[run])
-        weight += runs.weights[run]
-        if not program.growth.is_counted:
-            count_literals(program.figures, signals, advance.counts[0])
-        elif not is_loaded:
-            add_figures(program.figures, signals, chances, weight, advance.tallies[0])
-            weight = 0.0
+    is_loaded, weight, size = False, 0.0, advance.exposure.runs_a_row
+    for row in range(len(runs.seeds) // size):
+        chances, end = advance.exposure.chances[row], (row + 1) * size
+        for run in range(end - size, end):
+            if not is_loaded:
+                load_run(program, gates, runs, run, signals)
+            is_loaded = run + 1 < end and _is_like_next(runs, run)
+            add_figures(advance.figures, signals, chances, 1.0, runs.sums[run])
+            weight += runs.weights[run]
+            if not program.growth.is_counted:
+                count_literals(program.figures, signals, advance.counts[0])
+            elif not is_loaded:
+                add_figures(program.figures, signals, chances, weight, advance.tallies[0])
+                weight = 0.0
 
 
 class Compiled:
@@ -310,7 +309,8 @@ class Sampler:
             counts[first] = advance.tallies if len(advance.tallies) else advance.counts
 
         count = len(runs.seeds)
-        jobs = min(count, budget.threads * _JOBS_A_THREAD, expected / _OPERATIONS_WORTH_A_THREAD)
+        jobs = np.clip(expected / _OPERATIONS_OF_A_JOB / budget.threads, 1, _JOBS_A_THREAD)
+        jobs = min(count, budget.threads * int(jobs), expected / _OPERATIONS_WORTH_A_THREAD)
         blocks = pairwise(np.linspace(0, count, max(1, int(jobs)) + 1).astype(int).tolist())
         budget.expect(self.operations + expected)
         budget.prepare(kernel)

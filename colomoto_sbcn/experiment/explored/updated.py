@@ -67,8 +67,9 @@ class UpdatedStates:
         dies, divides, *shares = member.holds(member.system, at_updates, {}).T
         self.in_shares = np.array(shares, np.float64).reshape(-1, member.states).T
         """Whether each state counts for each of the `shares_read`."""
-        division = (problem.updates.division or "", 1)
-        cleared = np.where(divides, neighbours.get(division, 0), np.arange(member.states))
+        cleared, bit = np.arange(member.states), (problem.updates.cleared or "", 1)
+        if bit in neighbours:
+            cleared[divides] = neighbours[bit][divides]
         self._redrawn = [node for node in problem.updates.redraws if (node, 1) in neighbours]
         levels = [(self._is_on((node, 1)), neighbours[node, 1]) for node in self._redrawn]
         self.update = Update(1.0 * ~dies * (1 + divides), cleared, levels)

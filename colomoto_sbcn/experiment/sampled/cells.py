@@ -184,8 +184,8 @@ class SampledCells(Cells):
 
     def _keep(self, rows: Longs, count: int) -> None:
         """Go on with the first `count` cells of these rows, which may come more than once."""
-        kept = (self._by_row(array)[rows, : count * self.size] for array in self.sampler.runs)
-        self.sampler.runs = Runs(*(own.reshape(-1, *own.shape[2:]) for own in kept))
+        kept = (self.count * self.size * rows[:, np.newaxis] + np.arange(count * self.size)).ravel()
+        self.sampler.runs = Runs._make(array.take(kept, axis=0) for array in self.sampler.runs)
         self.count = count
 
     def thin(self, count: int) -> None:

@@ -153,6 +153,15 @@ class ClosedLoop:
     def _ends(self, system: System) -> int:
         return system.may_end if self.problem.objective.stops_at_target else FALSE
 
+    def _dies(self, system: System) -> int:
+        """Return where a run ends. A cell that the next update surely removes need not go on."""
+        updates, circuit = self.problem.updates, system.circuit
+        if not (updates and updates.death) or self.problem.constraint_names:
+            return system.growth.dies
+        own = [move.literal for move in system.moves if move.node == updates.death]
+        revivals = circuit.copy_from(circuit, own, circuit.holding({(updates.death, 1): True}))
+        return system.growth.at_updates[0] if set(revivals) <= {FALSE} else FALSE
+
     def _program(
         self, draws: list[tuple[Fraction, System]], entries: list[_Entry], rates: Grid
     ) -> flat.Program:
@@ -172,7 +181,7 @@ class ClosedLoop:
         ]
         outputs = (*(move.literal for move in moves), *literals, *breaks)
         outputs += (*(literal for literal, _, _ in rates_of_growth),)
-        outputs += (self._ends(system), system.growth.divides, system.growth.dies)
+        outputs += (self._ends(system), system.growth.divides, self._dies(system))
         machine = to_machine(
             replace(system, next_state=outputs, terms=()), system.actions.choices()[:1]
         )

@@ -233,7 +233,7 @@ class GrowingCells(SampledCells):
     def observe(self) -> Floats:
         return self._look_at_runs(width=0)[1]
 
-    def _look_at_runs(self, width: int | None = None) -> tuple[Grid, Floats]:
+    def _look_at_runs(self, width: int) -> tuple[Grid, Floats]:
         scales, unit = self._scales()
         self.sampler.runs.weights[:] = (self._weights * scales[:, :, np.newaxis]).ravel()
         figures, tallies = self.sampler.look(width)
@@ -242,7 +242,7 @@ class GrowingCells(SampledCells):
         return figures, tallies
 
     def look(self) -> tuple[Grid, Floats]:
-        figures, tallies = self._look_at_runs()
+        figures, tallies = self._look_at_runs(max(FIRST_LEVEL, self.sampler.runs.sums.shape[1]))
         figures = self._by_group(figures)
         own = np.einsum("rgs,rgsf->rgf", self._weights, figures) / self.size
         own *= self._counts()[:, :, np.newaxis]

@@ -33,6 +33,8 @@ class UpdatedCells(GrowingCells):
         self._evaluator = Evaluator(system.circuit, system.growth.at_updates)
         self._coupling = Coupling(problem, self._dishes_a_row)
         self._shares_by_dish = np.zeros((1, 0))
+        runs = self.sampler.runs  # nothing is added up between two updates
+        self.sampler.runs = runs._replace(sums=np.zeros((len(runs.seeds), 0)))
 
     @property
     def _dishes_a_row(self) -> int:
@@ -83,7 +85,7 @@ class UpdatedCells(GrowingCells):
         states, bits = self.sampler.runs.states, self.loop.system.state
         dies, divides, *shares = evaluate_keys(self._evaluator, bits, states).T
         weights = self._weights * self._by_group((1 - dies) * (1 + divides))
-        states &= ~pack_one(bit[0] == self._updates.division for bit in bits)
+        states &= ~pack_one(bit[0] == self._updates.cleared for bit in bits)
 
         before = self._counts() * self._seeded
         sums = [weights.sum(axis=2)]
