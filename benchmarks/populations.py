@@ -22,6 +22,7 @@ from common import SHARED, agree, heading, measure, row, run_sections, warm_up
 from schedules import timed
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.engine.budget import Budget
 
 MODELS = SHARED / "cultures" / "upmaboss"
 RUNS = 100_000
@@ -43,7 +44,7 @@ def peer_of(name: str, runs: int) -> Any:
     import maboss
 
     model = maboss.load(str(MODELS / f"{name}.bnd"), str(MODELS / f"{name}.cfg"))
-    model.update_parameters(thread_count=1, sample_count=runs)
+    model.update_parameters(thread_count=Budget().threads, sample_count=runs)
     return maboss.UpdatePopulation(model, str(MODELS / f"{name}.upp"))
 
 
