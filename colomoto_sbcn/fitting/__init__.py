@@ -1,0 +1,1 @@
+"""Set a model beside measurements, and fit its parameters to them."""
