@@ -215,6 +215,24 @@ def test_a_dose_response(dish, model):
     assert table["viability"].tolist() == close([cells / known[0] for cells in known])
 
 
+def test_a_screen_offers_the_nodes_that_formulas_read(dish):
+    table = sbcn.screen(dish(COUPLED, inhibit=[]), inhibit="all", size=1, plan={"max_changes": 0})
+    assert set(table["targets"]) == {(), ("Signal_off",), ("Shield_off",)}
+
+
+def test_a_dose_response_reads_the_cost_if_the_count_cannot_change(dish):
+    model = MODELS["neither"]
+    table = sbcn.dose_response(dish(model, terminal_cost={"Shield": 1}), "Shield_off")
+    known = [follow(model, [doses] * 6).course["Shield"][-1] for doses in ({}, {"Shield_off": 1})]
+    assert table["share"].tolist() == close(known)
+
+
+@both_methods
+def test_a_fixed_division_node_doubles_the_cells_at_every_update(tmp_path, method):
+    net = sbcn.load(MODELS["only division"].save(tmp_path), inputs=["Toxin"], fixed={"Division": 1})
+    assert sbcn.evaluate(sbcn.Problem(net, initial="istate"), method=method).cells == close(2**6)
+
+
 def test_a_feedback_law_is_simulated(dish):
     known = Dish(COUPLED)
     for _ in range(6):
