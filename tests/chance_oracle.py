@@ -18,6 +18,7 @@ import colomoto_sbcn as sbcn
 TINY = Fraction(1, 10**30)
 CHANCES = st.sampled_from([Fraction(1, 10), Fraction(1, 3), Fraction(1, 2), Fraction(4, 5)])
 RATES = st.sampled_from([Fraction(0), Fraction(1, 10), Fraction(1), Fraction(2), Fraction(25)])
+NODE_NOISE = [(Fraction(1, 4), 0), (Fraction(1, 2), 3)]
 
 
 @dataclass
@@ -27,7 +28,7 @@ class ChanceCase:
     rates: dict
     switching: dict
     disturbances: dict
-    noise: Fraction
+    noise: Fraction | dict
     second_rules: dict
     """second_rules[mode, node] is another rule of a Boolean node, with its probability."""
     starts: dict
@@ -99,7 +100,10 @@ class ChanceCase:
                 rate = chance * {1: up, 0: 0, -1: down}[way]
                 yield (*state[:place], state[place] + way, *state[place + 1 :]), rate
             if top == 1:
-                yield (*state[:place], 1 - state[place], *state[place + 1 :]), self.noise
+                flip = self.noise
+                if isinstance(flip, dict):
+                    flip = flip.get(node, (0, 0))[state[place]]
+                yield (*state[:place], 1 - state[place], *state[place + 1 :]), flip
 
     def steps(self, state, levels, mode):
         flips = [
@@ -210,7 +214,7 @@ def chance_cases(draw, shapes=((1, 1), (1, 1, 1), (2, 1), (2, 1, 1), (3,), (2, 2
     formulas = st.sampled_from(
         [f for rules in case.rules.values() for fs in rules.values() for f in fs]
     )
-    return ChanceCase(
+    drawn = ChanceCase(
         case=case,
         updating="asynchronous" if is_timed else "synchronous",
         rates=some(nodes, st.tuples(RATES, RATES)) if is_timed else {},
@@ -222,6 +226,10 @@ def chance_cases(draw, shapes=((1, 1), (1, 1, 1), (2, 1), (2, 1, 1), (3,), (2, 2
         second_rules=some(booleans, st.tuples(formulas, CHANCES)),
         starts={node: split(0, case.tops[node], p) for node, p in some(nodes, CHANCES).items()},
     )
+    if is_timed and drawn.noise == 1:  # a rate of 1 is nothing special, so it stands for these
+        flipping = [node for node in nodes if case.tops[node] == 1]
+        drawn.noise = dict(zip(flipping, NODE_NOISE, strict=False))
+    return drawn
 
 
 def cost_of_law(case, action_at):

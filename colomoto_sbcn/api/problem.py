@@ -14,6 +14,7 @@ from ..errors import ProblemError, errors_at, warn
 from ..model.arguments import read_path
 from ..model.culture import CELLS, CULTURE_KEYS, RatesOrEvent, read_culture
 from ..model.dynamics import DYNAMICS_KEYS, read_dynamics, read_rates
+from ..model.moves import stated_noise
 from ..model.objective import OBJECTIVE_KEYS, read_objective
 from ..model.problem import ControlProblem, StepFunction
 from ..model.signals import lasting_changes
@@ -64,7 +65,8 @@ class Problem:
     disturbances
         By node: the probability that its rule is 1 at an update, and not 0.
     noise
-        The probability that each Boolean node flips in a step, or its rate of flipping.
+        The probability that each Boolean node flips in a step, or its rate of flipping. Under
+        asynchronous updating it may also go by node: one rate, or ``[up, down]``.
     sensors
         The only nodes that the law may read. ``[]`` leaves constant treatments.
     target
@@ -149,7 +151,7 @@ class Problem:
             "initial": _snapshot(as_plain_data(initial)),
             "others": others,
             "updating": updating,
-            "noise": noise,
+            "noise": _snapshot(noise),
         }
         if updates:  # a copy on another network takes that one's times
             self._written |= {"horizon": horizon, "interval": interval}
@@ -284,9 +286,10 @@ class Problem:
         return MappingProxyType(self._record.dynamics.disturbances)
 
     @property
-    def noise(self) -> Fraction:
-        """Return the probability that a Boolean node flips in a step, or its rate of flipping."""
-        return self._record.dynamics.noise
+    def noise(self) -> Fraction | Mapping[str, tuple[Fraction, Fraction]]:
+        """Return the probability or the rate of a Boolean node's flips, or the rates by node."""
+        noise = stated_noise(self._record)
+        return MappingProxyType(noise) if isinstance(noise, dict) else noise
 
     @property
     def sensors(self) -> tuple[str, ...] | None:
@@ -421,7 +424,7 @@ def public_problem(record: ControlProblem, made_from: Problem | None = None) -> 
         "initial": record.whole_initial,
         "others": None,
         "updating": record.dynamics.updating,
-        "noise": None if record.dynamics.noiseless else record.dynamics.noise,
+        "noise": None if record.dynamics.noiseless else stated_noise(record),
     }
     if made_from and "terminal_cost" in made_from._written:  # noqa: SLF001
         problem._written["terminal_cost"] = None  # noqa: SLF001

@@ -250,10 +250,16 @@ def members_facts(members: Members, names_all: bool = False) -> list[tuple[str, 
 def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]:
     network, dynamics = problem.network, problem.dynamics
     labels, own = network.labels, any(model.rates for model in network.models.values())
-    rates = [
-        f"{labels[n]} up {exact_text(up)} down {exact_text(down)}"
-        for n, (up, down) in dynamics.rates.items()
-    ]
+
+    def by_node(table: Mapping[str, tuple[Fraction, Fraction]]) -> list[str]:
+        return [
+            f"{labels[node]} up {exact_text(up)} down {exact_text(down)}"
+            for node, (up, down) in table.items()
+        ]
+
+    rates, noise = by_node(dynamics.rates), by_node(dynamics.node_noise)
+    if dynamics.noise:
+        noise.insert(0, exact_text(dynamics.noise))
     facts = {
         "Updating": dynamics.updating * dynamics.is_asynchronous,
         "Rates": joined(rates + ["the model's own"] * (own and dynamics.is_asynchronous), most),
@@ -262,7 +268,7 @@ def _dynamics_facts(problem: ControlProblem, most: int) -> list[tuple[str, str]]
             (f"{labels[n]} {exact_text(p)}" for n, p in dynamics.disturbances.items()), most
         ),
         "Nodes that draw their rule": joined((labels[node] for node in network.random_nodes), most),
-        "Noise": exact_text(dynamics.noise) * bool(dynamics.noise),
+        "Noise": joined(noise, most),
     }
     return [(label, text) for label, text in facts.items() if text]
 

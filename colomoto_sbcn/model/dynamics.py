@@ -26,6 +26,8 @@ class Dynamics:
     """The probability that each disturbed node aims at level 1 rather than 0."""
     noise: Fraction = Fraction(0)
     """The probability of a flip in a synchronous step, or its rate under asynchronous updating."""
+    node_noise: Mapping[str, tuple[Fraction, Fraction]] = field(default_factory=dict)
+    """The rates at which a Boolean node flips up and down whatever its rule, on top of `noise`."""
     noiseless: frozenset[str] = frozenset()
     """The nodes that the model's file exempts from its own noise."""
     update_period: Fraction | None = None
@@ -35,6 +37,11 @@ class Dynamics:
     def is_asynchronous(self) -> bool:
         """Tell whether nodes are updated one at a time."""
         return self.updating == ASYNCHRONOUS
+
+    @property
+    def has_noise(self) -> bool:
+        """Tell whether any node can flip whatever its rule."""
+        return bool(self.noise) or any(map(any, self.node_noise.values()))
 
 
 def read_dynamics(
@@ -60,6 +67,10 @@ def read_dynamics(
     for node in disturbed:
         if node in network.setup.fixed or not network.max_levels[node]:
             raise ProblemError(f'disturbances: "{node}" is fixed, so it cannot be disturbed')
+    node_noise = {}
+    if isinstance(noise, Mapping):
+        node_noise = _read_node_noise(network, noise, updating)
+        noise = 0
     spared: set[str] = set()
     if noise is None and (noise := _default(network, "noise", 0)):
         spared.update(*(model.defaults.get("noiseless", ()) for model in network.models.values()))
@@ -74,6 +85,7 @@ def read_dynamics(
         switching=_read_switching(network, switching),
         disturbances={n: read_probability(p, f'disturbances: "{n}"') for n, p in disturbed.items()},
         noise=(read_rate if updating == ASYNCHRONOUS else read_probability)(noise, "noise"),
+        node_noise=node_noise,
         noiseless=frozenset(spared),
         update_period=update_period_of(network),
     )
@@ -97,6 +109,23 @@ def read_rates(
             'rates need updating="asynchronous": a synchronous step has none. Or set rates=None.'
         )
     return node_rates
+
+
+def _read_node_noise(
+    network: Network, noise: Mapping[str, Any], updating: str
+) -> dict[str, tuple[Fraction, Fraction]]:
+    """Read the rates at which some Boolean nodes flip up and down by themselves."""
+    if noise and updating != ASYNCHRONOUS:
+        raise ProblemError(
+            'noise by node needs updating="asynchronous", since it is given as rates. For '
+            "synchronous steps, give one probability for all nodes, as in noise=0.01."
+        )
+    node_noise = {}
+    for node, value in _by_node(network, noise, "noise", '{"X": [0.1, 0.02]}').items():
+        if network.max_levels[node] != 1:
+            raise ProblemError(f'noise: "{node}" is not Boolean, and only a Boolean node can flip')
+        node_noise[node] = _up_and_down(value, f'noise: "{node}"')
+    return node_noise
 
 
 def _check_time_is_continuous(network: Network) -> None:

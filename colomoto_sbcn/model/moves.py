@@ -38,7 +38,10 @@ class Move(NamedTuple):
 
 
 class Rate(NamedTuple):
-    """Names one of a node's `node_rates` by its place, or with no mode the rate of noise."""
+    """Names one of a node's `node_rates` by its place, or with no mode a rate of noise.
+
+    A node's own noise has the place 0 for up and 1 for down. The noise of all has no node.
+    """
 
     node: str = ""
     mode: str | None = None
@@ -59,6 +62,10 @@ def moves_of(problem: ControlProblem, circuit: Circuit) -> list[Move]:
     noisy = noisy_nodes(problem)
     if noisy and not dynamics.is_asynchronous and dynamics.noise == 1:
         return [Move(node, 1, TRUE, ONE) for node in noisy]
+    for move, name in _flips_by_node_noise(problem, circuit):
+        weight = dynamics.node_noise[name.node][name.place]
+        if weight:
+            moves.append(move._replace(weight=weight))
     for node in problem.network.nodes:
         rates = {mode: node_rates(problem, mode, node) for mode in problem.network.modes}
         ways = _ways_in_any_mode(problem, circuit, node, rates)
@@ -76,6 +83,7 @@ def moves_by_rate(problem: ControlProblem, circuit: Circuit) -> list[tuple[Move,
     Each happens at its weight times the rate that is named beside it.
     """
     moves = [(Move(node, 1, TRUE, ONE), Rate()) for node in noisy_nodes(problem)]
+    moves += _flips_by_node_noise(problem, circuit)
     for node in problem.network.nodes:
         names = {
             mode: [Rate(node, mode, place) for place in range(len(node_rates(problem, mode, node)))]
@@ -87,9 +95,22 @@ def moves_by_rate(problem: ControlProblem, circuit: Circuit) -> list[tuple[Move,
     return moves
 
 
+def _flips_by_node_noise(problem: ControlProblem, circuit: Circuit) -> list[tuple[Move, Rate]]:
+    """Return the flip up and the flip down of each node that has its own noise."""
+    flips = []
+    for node in problem.dynamics.node_noise:
+        is_on = circuit.atom((node, 1))
+        flips.append((Move(node, 1, is_on ^ 1, ONE), Rate(node, None, 0)))
+        flips.append((Move(node, 1, is_on, ONE), Rate(node, None, 1)))
+    return flips
+
+
 def named_rates(problem: ControlProblem) -> dict[Rate, float]:
     """Return every rate that `moves_by_rate` can name."""
     rates = {Rate(): float(problem.dynamics.noise)}
+    for node, (up, down) in problem.dynamics.node_noise.items():
+        rates[Rate(node, None, 0)] = float(up)
+        rates[Rate(node, None, 1)] = float(down)
     for node, mode in product(problem.network.nodes, problem.network.modes):
         for place, rate in enumerate(node_rates(problem, mode, node)):
             rates[Rate(node, mode, place)] = rate.numerator / rate.denominator
@@ -144,10 +165,22 @@ def _has_own_rates(problem: ControlProblem, model: Model, node: str) -> bool:
 
 
 def noisy_nodes(problem: ControlProblem) -> list[str]:
-    """Return the nodes that noise can flip."""
+    """Return the nodes that the one noise for all can flip. Noise by node is among the moves."""
     network, dynamics = problem.network, problem.dynamics
     booleans = (node for node in network.own_nodes if network.max_levels[node] == 1)
     return [node for node in booleans if dynamics.noise and node not in dynamics.noiseless]
+
+
+def stated_noise(problem: ControlProblem) -> Fraction | dict[str, tuple[Fraction, Fraction]]:
+    """Return the noise as a user gives it: one number, or the rates up and down by node."""
+    dynamics = problem.dynamics
+    if not dynamics.node_noise:
+        return dynamics.noise
+    table = dict(dynamics.node_noise)
+    for node in noisy_nodes(problem):
+        up, down = table.get(node, (0, 0))
+        table[node] = up + dynamics.noise, down + dynamics.noise
+    return table
 
 
 def drawn_rules(

@@ -147,7 +147,7 @@ class ControlProblem:
         """Tell whether updating is asynchronous, and nothing else is random but the start."""
         dynamics = self.dynamics
         draws = self.network.random_nodes or dynamics.switching or dynamics.disturbances
-        return dynamics.is_asynchronous and not (draws or dynamics.noise)
+        return dynamics.is_asynchronous and not (draws or dynamics.has_noise)
 
     def readable(self, bits: Iterable[Atom]) -> list[Atom]:
         """Return those of `bits` that a policy may read."""
@@ -292,7 +292,7 @@ class ControlProblem:
             'updating="asynchronous"': dynamics.is_asynchronous,
             "switching": dynamics.switching,
             "disturbances": dynamics.disturbances,
-            "noise": dynamics.noise,
+            "noise": dynamics.has_noise,
             "probabilistic rules": self.network.random_nodes,
             "a distribution of starts": self.distribution,
             "interval": self.is_sampled_data and self.objective.interval,

@@ -21,6 +21,7 @@ def moved_signals(network: Network, dynamics: Dynamics, inputs: Collection[str])
             continue
         top = network.max_levels[node]
         is_noisy = dynamics.noise and top == 1 and node not in dynamics.noiseless
+        is_noisy = is_noisy or node in dynamics.node_noise
         if any(has_rule) or is_noisy or any(name in inputs for name in setup.pulls_on(node, top)):
             moved.append(node)
     return moved

@@ -288,6 +288,7 @@ def _check_no_key_is_misplaced(table: Mapping[str, Any]) -> None:
         "rates",
         "switching",
         "disturbances",
+        "noise",
         "division",
         "death",
     ):
@@ -350,6 +351,8 @@ def _is_setting(key: str, value: Any) -> bool:
     times = ("horizon", "interval", "washout", "preculture")
     if key in ("noise", "discount", *times) and isinstance(value, Decimal):
         return True
+    if key == "noise" and isinstance(value, dict):
+        return not all(level.isdigit() for level in value)
     if key in ("division", "death", "pharmacology"):
         return isinstance(value, dict) and not all(level.isdigit() for level in value)
     if key in (*times, "worst_case") and not isinstance(value, str):

@@ -14,6 +14,7 @@ from ..errors import LimitError
 from ..logic.circuit import Atom, Circuit
 from ..model.culture import Culture, read_culture
 from ..model.dynamics import SYNCHRONOUS, read_dynamics
+from ..model.moves import stated_noise
 from ..model.network import Setup, build_network, read_drugs
 from ..model.numbers import read_probability, read_rate
 from ..model.objective import Objective, read_objective
@@ -253,14 +254,16 @@ def time_from_data(data: Any) -> Any:
 
 
 def _dynamics_to_data(problem: ControlProblem) -> dict[str, Any]:
-    dynamics = problem.dynamics
-    keys = {
+    dynamics, noise = problem.dynamics, stated_noise(problem)
+    keys: dict[str, Any] = {
         "updating": dynamics.updating,
         "rates": {node: [*map(str, both)] for node, both in dynamics.rates.items()},
         "switching": {mode: str(p) for mode, p in dynamics.switching.items()},
         "disturbances": {node: str(p) for node, p in dynamics.disturbances.items()},
         "noise": None if dynamics.noiseless else str(dynamics.noise),
     }
+    if isinstance(noise, dict):
+        keys["noise"] = {node: [*map(str, both)] for node, both in noise.items()}
     return {"dynamics": keys, "is_distribution": bool(problem.distribution)}
 
 

@@ -33,7 +33,7 @@ def motion_of(problem: ControlProblem) -> Hashable:
     network, dynamics = problem.network, problem.dynamics
     in_files = {node for model in network.models.values() for node in model.rates}
     overridden = frozenset(in_files.intersection(dynamics.rates))
-    noisy = bool(dynamics.noise), dynamics.noiseless
+    noisy = bool(dynamics.noise), dynamics.noiseless, frozenset(dynamics.node_noise)
     return network, overridden, noisy, *dynamics.disturbances.items()
 
 

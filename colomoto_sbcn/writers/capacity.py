@@ -61,7 +61,7 @@ def _beyond_boolnet(problem: ControlProblem) -> list[str]:
     features = {
         "rates": dynamics.is_asynchronous and has_rates,
         "switching by chance": len(network.modes) > 1 and dynamics.switching,
-        "noise": dynamics.noise,
+        "noise": dynamics.has_noise,
         "probabilities in continuous time": dynamics.is_asynchronous and drawing,
         "probabilities of multi-valued nodes": any(
             network.max_levels[node] > 1 for node in drawing
