@@ -60,9 +60,21 @@ class Measurements:
     values: Floats
     notes: tuple[str, ...] = ()
     """What a report should say about how the table was read."""
+    positions: tuple[int, ...] = ()
+    """Where each entry's row stands in the table. The labels of a DataFrame's rows may repeat."""
+    row_count: int = 0
+    """The rows of the table, with those that have given no entry."""
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def row_positions(self) -> tuple[int, ...]:
+        """Return `positions`, or for entries that come from no table, the order of their rows."""
+        if self.positions:
+            return self.positions
+        order = {row: position for position, row in enumerate(dict.fromkeys(self.rows))}
+        return tuple(order[row] for row in self.rows)
 
     def some(self, entries: Longs) -> "Measurements":
         """Return some of the entries."""
@@ -72,4 +84,5 @@ class Measurements:
             conditions=tuple(self.conditions[entry] for entry in entries),
             readouts=tuple(self.readouts[entry] for entry in entries),
             values=self.values[np.asarray(entries)],
+            positions=tuple(self.positions[entry] for entry in entries) if self.positions else (),
         )
