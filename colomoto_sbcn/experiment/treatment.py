@@ -194,3 +194,18 @@ def constant_dosing(problem: ControlProblem, treatment: Treatment) -> Dosing | N
     if not (treatment.repeats or problem.objective.horizon):
         dosings.add(NOTHING)
     return dosings.pop() if len(dosings) == 1 else None
+
+
+def side_by_side(protocols: Sequence[Protocol]) -> Protocol:
+    """Return the protocol whose arms are these schedules, whose stages must have the same times."""
+    numbers: dict[Dosing | Feedback, int] = {}
+
+    def joined(stages: Sequence[Stage]) -> Stage:
+        given = (own.given[stage.arms[0]] for own, stage in zip(protocols, stages, strict=True))
+        arms = [numbers.setdefault(own, len(numbers)) for own in given]
+        return stages[0]._replace(arms=np.array(arms))
+
+    once = [joined(stages) for stages in zip(*(own.once for own in protocols), strict=True)]
+    before = [own.preculture for own in protocols if own.preculture]
+    preculture = joined(before) if before else None
+    return Protocol(list(numbers), once, [], preculture=preculture)

@@ -239,7 +239,7 @@ def with_random_rates(
     nodes, random = problem.network.own_nodes, np.random.default_rng(seed)
     for _ in range(size):
         draws = most ** random.uniform(-1, 1, (len(nodes), 2))
-        yield _with_factors(problem, dict(zip(nodes, draws.tolist(), strict=True)))
+        yield with_rate_factors(problem, dict(zip(nodes, draws.tolist(), strict=True)))
 
 
 def with_expressed_rates(
@@ -247,10 +247,10 @@ def with_expressed_rates(
 ) -> ControlProblem:
     """Return the problem in which nodes of high expression rise faster and fall more slowly."""
     folds = {node: EXPRESSION_FOLD ** (2 * x - 1) for node, x in expression.items()}
-    return _with_factors(problem, {node: (fold, 1 / fold) for node, fold in folds.items()})
+    return with_rate_factors(problem, {node: (fold, 1 / fold) for node, fold in folds.items()})
 
 
-def _with_factors(
+def with_rate_factors(
     problem: ControlProblem, factors: Mapping[str, Sequence[float]]
 ) -> ControlProblem:
     """Return the problem with the rates up and down of some nodes times their two factors.
@@ -265,7 +265,7 @@ def _with_factors(
     for node, (up_factor, down_factor) in factors.items():
         if node not in in_files:
             up, down = rates.get(node, _PLAIN_RATES)
-            rates[node] = _scaled(up, up_factor), _scaled(down, down_factor)
+            rates[node] = scaled_rate(up, up_factor), scaled_rate(down, down_factor)
     own = {node: pair for node, pair in factors.items() if node in in_files}
     if own:
         models = {mode: _with_scaled_rates(model, own) for mode, model in network.models.items()}
@@ -277,7 +277,7 @@ def _with_scaled_rates(model: Model, factors: Mapping[str, Sequence[float]]) -> 
     """Scale the rates that a file gives, which may depend on the state."""
 
     def scaled(pieces: Pieces, factor: float) -> Pieces:
-        return tuple((literal, _scaled(rate, factor)) for literal, rate in pieces)
+        return tuple((literal, scaled_rate(rate, factor)) for literal, rate in pieces)
 
     rates = dict(model.rates)
     for node, (up_factor, down_factor) in factors.items():
@@ -287,7 +287,7 @@ def _with_scaled_rates(model: Model, factors: Mapping[str, Sequence[float]]) -> 
     return replace(model, rates=rates)
 
 
-def _scaled(rate: Fraction, factor: float) -> Fraction:
+def scaled_rate(rate: Fraction, factor: float) -> Fraction:
     """Return a rate times a factor, to six digits and within the range of rates. 0 stays 0."""
     if not rate or factor == 1:
         return rate

@@ -82,7 +82,8 @@ class Structure:
     def rates_of(self, problem: ControlProblem) -> Floats:
         """Return the rate of each move, in a problem that moves as one of the first ones does."""
         values, rates = named_rates(problem), [0.0] * len(self._numbers)
-        for number, chance, rate in self._terms[motion_of(problem)]:
+        moves_as = self._problems[0] if len(self._problems) == 1 else problem
+        for number, chance, rate in self._terms[motion_of(moves_as)]:
             rates[number] += chance * values[rate]
         return np.array(rates)
 

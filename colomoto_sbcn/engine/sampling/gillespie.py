@@ -18,7 +18,18 @@ from ..arrays import Bytes, Floats, Ints, Longs, words_for
 from ..occupancy import occupancy
 from ..runtime.bits import trailing_zeros
 from ..runtime.kernels import Kernel, helper
-from .program import Advance, Exposure, Figures, Runs, cells_after, holds, rate_of_growth, uniform
+from .program import (
+    Advance,
+    Exposure,
+    Figures,
+    Growth,
+    Runs,
+    Slopes,
+    cells_after,
+    holds,
+    rate_of_growth,
+    uniform,
+)
 from .tables import Rates, Tables
 
 _PADDING = 16
@@ -53,6 +64,9 @@ class Cell(NamedTuple):
     """Where each channel is in `lists`."""
     cumulative: Floats
     seed: Longs
+    moves_in: Floats
+    times_in: Floats
+    """For the scores, the moves that were made in each event, and the time for which it held."""
 
 
 def new_cell(tables: Tables, rates: Rates) -> Cell:
@@ -62,6 +76,7 @@ def new_cell(tables: Tables, rates: Rates) -> Cell:
     def zeros(size: int, kind: type) -> Any:
         return np.zeros(size + 4 * _PADDING, kind)[:size]
 
+    events = rates.groups.shape[1] + len(tables.growth.literals)
     indices = zeros(count, np.int32)
     indices[:] = tables.first_entries
     return Cell(
@@ -79,6 +94,8 @@ def new_cell(tables: Tables, rates: Rates) -> Cell:
         places=zeros(count, np.int32),
         cumulative=zeros(groups, np.float64),
         seed=zeros(1, np.int64),
+        moves_in=zeros(events, np.float64),
+        times_in=zeros(events, np.float64),
     )
 
 
@@ -197,9 +214,12 @@ def _flip(tables: Tables, cell: Cell, signal: int, clock: float, changes: Longs)
 
 @helper
 def _follow_flip(
-    tables: Tables, groups: Longs, cell: Cell, bit: int, clock: float, changes: Longs
+    tables: Tables, groups: Longs, cell: Cell, bit: int, clock: float, changes: Longs, now: float
 ) -> None:
-    """Flip a bit, and bring the inner signals and the groups up to date."""
+    """Flip a bit, and bring the inner signals and the groups up to date.
+
+    `now` is the time since the run was loaded, or 0 if it is not scored.
+    """
     bits, ring = len(cell.signals) - 1 - tables.inner, len(cell.queue) - 1
     cell.state[bit >> 6] ^= np.int64(1) << np.int64(bit & 63)
     cell.member[0] = -1
@@ -212,6 +232,9 @@ def _follow_flip(
             if table >= tables.inner:
                 _leave(cell, table, groups[old])
                 _join(cell, table, groups[new])
+                if now:
+                    cell.times_in[old] += now
+                    cell.times_in[new] -= now
             elif not cell.is_queued[table]:
                 cell.is_queued[table], cell.queue[tail & ring], tail = 1, table, tail + 1
         signal = -1
@@ -253,6 +276,29 @@ def _add_sums(
 
 
 @helper
+def _time_growth(growth: Growth, cell: Cell, wait: float) -> None:
+    first = len(cell.times_in) - len(growth.literals)
+    for term in range(len(growth.literals)):
+        cell.times_in[first + term] += wait * holds(cell.signals, growth.literals[term])
+
+
+@helper
+def _add_scores(
+    tables: Tables, slopes: Slopes, row: int, cell: Cell, now: float, scores: Floats
+) -> None:
+    """Add what the events have come to by `now`, and clear them."""
+    for channel in range(tables.inner, len(cell.cases)):
+        cell.times_in[cell.cases[channel]] += now
+    per_move, per_time = slopes.per_move[row], slopes.per_time[row]
+    for entry in range(len(slopes.events)):
+        event = slopes.events[entry]
+        change = per_move[entry] * cell.moves_in[event] + per_time[entry] * cell.times_in[event]
+        scores[slopes.parameters[entry]] += change
+    for event in range(len(cell.times_in)):
+        cell.moves_in[event] = cell.times_in[event] = 0
+
+
+@helper
 def _is_turned_down(exposure: Exposure, row: int, case: int, time: float, cell: Cell) -> bool:
     """Draw the inputs that a move reads, and tell whether any is not as its case needs."""
     chance, curves = 1.0, exposure.curves[row]
@@ -288,6 +334,7 @@ def _advance_run(
     rate = rate_of_growth(growth, signals, chances) - advance.decay
     clock = 0.0  # the integral of the weight over time
     transitions = 0
+    is_scored, now = len(advance.slopes.events) > 0, 0.0
     while transitions < _TRANSITIONS_A_LOAD and left > 0:
         is_broken |= holds(signals, tables.breaks) != 0
         channel, wait = _next_move(highest, shares, cell, left)
@@ -298,6 +345,9 @@ def _advance_run(
                 _tally(advance.tallies[time], signals, grown)
             time += 1
         left -= wait
+        if is_scored:
+            now += wait
+            _time_growth(growth, cell, wait)
         if rate:
             gain = weight * math.expm1(rate * wait)
             clock += gain / rate
@@ -310,13 +360,18 @@ def _advance_run(
             if case and _is_turned_down(advance.exposure, row, case, duration - left, cell):
                 continue
             was_dividing = holds(signals, growth.divides)
-            _follow_flip(tables, groups, cell, tables.bits[channel], clock, advance.counts[time])
+            if is_scored:
+                cell.moves_in[cell.cases[channel]] += 1
+            bit = tables.bits[channel]
+            _follow_flip(tables, groups, cell, bit, clock, advance.counts[time], now)
             if growth.is_counted:
                 rate = rate_of_growth(growth, signals, chances) - advance.decay
                 weight *= cells_after(growth, signals, was_dividing)
                 left = left if weight else 0.0
 
     _count(advance, time, cell, -1)
+    if is_scored:
+        _add_scores(tables, advance.slopes, row, cell, now, runs.scores[run])
     _add_sums(advance.figures, tables.figures, cell, clock, chances, runs.sums[run])
     for word in range(len(cell.state)):
         runs.states[run, word] = cell.state[word]

@@ -88,6 +88,26 @@ class Runs(NamedTuple):
     """The integral of the first few figures, each times the run's weight."""
     time_left: Floats
     """What remains of the advance in hand. A kernel may leave off, so that limits are looked at."""
+    scores: Grid
+    """The derivative of the log of each run's probability and weight, by some parameters."""
+
+
+class Slopes(NamedTuple):
+    """Says what the *events* of runs in continuous time add to their scores.
+
+    The events are the cases of `tables`, and then the terms of growth. Each entry is of one event
+    and one parameter. The rows are those of the `Exposure`.
+    """
+
+    events: Longs
+    parameters: Longs
+    per_move: Grid
+    """What each move that is made in a case adds."""
+    per_time: Grid
+    """What each unit of time adds, in which the event holds."""
+
+
+NO_SLOPES = Slopes(*np.zeros((2, 0), np.int64), *np.zeros((2, 0, 0)))
 
 
 class Advance(NamedTuple):
@@ -104,6 +124,7 @@ class Advance(NamedTuple):
     tallies: Grid
     """With growth, these take the place of the counts, and add up the runs' weights."""
     exposure: Exposure
+    slopes: Slopes
 
 
 @helper

@@ -17,11 +17,13 @@ from ..occupancy import CURVE, chances_of
 from ..runtime.kernels import Kernel, helper
 from .gillespie import advance_in_time, new_cell
 from .program import (
+    NO_SLOPES,
     Advance,
     Exposure,
     Figures,
     Program,
     Runs,
+    Slopes,
     add_figures,
     count_literals,
     holds,
@@ -93,8 +95,8 @@ class Compiled:
         self.draws = draws
         self.tables: tuple[Tables, Rates] | None = None
         if draws is None:
-            tables, self._cases = tables_of(program, budget)
-            self.tables = tables, self._cases.rates_from(program.rates)
+            tables, self.cases = tables_of(program, budget)
+            self.tables = tables, self.cases.rates_from(program.rates)
         self.gates = np.arange(len(program.left), dtype=np.int32)
         self.per_load = 1 + program.state_bits + len(program.left) + len(program.conditions)
         """The operations of evaluating everything once."""
@@ -107,7 +109,15 @@ class Compiled:
         assert self.tables is not None
         other = copy.copy(self)
         other.program = self.program._replace(rates=rates)
-        other.tables = self.tables[0], self._cases.rates_from(rates)
+        other.tables = self.tables[0], self.cases.rates_from(rates)
+        return other
+
+    def with_growth(self, rates: Floats) -> "Compiled":
+        """Return the same program in continuous time, with other rates for the terms of growth."""
+        assert self.tables is not None
+        other, (tables, of_moves) = copy.copy(self), self.tables
+        other.program = self.program._replace(growth=self.program.growth._replace(rates=rates))
+        other.tables = tables._replace(growth=tables.growth._replace(rates=rates)), of_moves
         return other
 
     @cached_property
@@ -162,6 +172,7 @@ class Sampler:
         """The work at which `advance` raises `WorkLimitError`."""
         self.pace = float(compiled.program.rates.sum(axis=1).max())
         """The transitions of one run per unit of time. At first it is the most possible."""
+        self.slopes: Slopes = NO_SLOPES
         self.expose(np.zeros((1, CURVE * compiled.program.case_table.shape[1])))
 
     def use_rates(self, rates: Grid) -> None:
@@ -274,6 +285,7 @@ class Sampler:
             counts,
             np.zeros((rows, max(width, program.figures.width))),
             exposure,
+            self.slopes,
         )
 
     def _share_out(self, duration: float, decay: float, times_left: Floats, width: int) -> Any:

@@ -67,11 +67,15 @@ class Cases(NamedTuple):
     cases: Longs
     moves: Longs
 
+    def sums(self, figures: Grid) -> Grid:
+        """Add up each row of figures of the moves, for each case."""
+        sums = np.zeros((self.size, len(figures)))
+        np.add.at(sums, self.cases, figures.T[self.moves])
+        return np.ascontiguousarray(sums.T)
+
     def rates_from(self, rates: Grid) -> Rates:
         """Return the rates of the cases, given those of the moves in one row for each member."""
-        sums = np.zeros((self.size, len(rates)))
-        np.add.at(sums, self.cases, rates.T[self.moves])
-        return _grouped(np.ascontiguousarray(sums.T))
+        return _grouped(self.sums(rates))
 
 
 class _Mapper:

@@ -14,14 +14,17 @@ from ...engine.arrays import Flags, Floats, Grid, Keys, Longs
 from ...engine.budget import Budget
 from ...engine.sampling.program import Runs
 from ...engine.sampling.sampler import Sampler
+from ...logic.circuit import Evaluator
 from ...model.objective import SETTLED
 from ...model.problem import ControlProblem
 from ...system.starts import sampled_starts
+from ...system.system import evaluate_keys
 from ..cells import COST, FIRST_LEVEL, Cells
 from ..experiment import Experiment
 from ..residues import with_residues
 from ..treatment import Protocol, Stage
 from .closed_loop import ClosedLoop
+from .scores import Scoring
 
 _OPERATIONS_PER_CALL = 50_000
 _FIRST_BLOCK, _LARGEST_BLOCK = 256, 1 << 14
@@ -59,6 +62,15 @@ class Census(NamedTuple):
     """A bound on the count that descends from moves too rare for the runs to show."""
 
 
+class Sums(NamedTuple):
+    """Holds sums of some figures over the cells, for each cell at time 0."""
+
+    by_group: Floats
+    """By arm, group and figure."""
+    slopes: Floats
+    """The same of all groups, times each score: by arm, figure and score."""
+
+
 class Stock:
     """Draws the cells of one member of a closed loop.
 
@@ -93,7 +105,7 @@ class SampledCells(Cells):
     Each run keeps only the figures before the `FIRST_LEVEL`, unless it `reads_all`. Means over the
     cells are of all figures, and of a protocol with one arm. With growth, `size` runs in a row make
     a group, and the sample is a part of `all_runs`. Coupled cells signal within their group, unless
-    the whole sample `is_one_dish`.
+    the whole sample `is_one_dish`. With `scoring`, the runs add up their scores.
     """
 
     def __init__(
@@ -108,7 +120,9 @@ class SampledCells(Cells):
         size: int = 1,
         all_runs: int = 0,
         is_one_dish: bool = False,
+        scoring: Scoring | None = None,
     ) -> None:
+        self._scoring = scoring
         self.loop = loop
         self._is_one_dish = is_one_dish or size == 1
         count, self.size = len(sample.seeds), size
@@ -127,6 +141,7 @@ class SampledCells(Cells):
             is_broken=np.zeros(count, np.bool_),
             sums=np.zeros((count, loop.figures.width if reads_all else FIRST_LEVEL)),
             time_left=np.zeros(count),
+            scores=scoring.of_starts(sample.starts) if scoring else np.zeros((count, 0)),
         )
         self.sampler = Sampler(loop.compiled, runs, budget)
         self._rows = np.zeros(protocol.arms, np.int64)
@@ -172,12 +187,17 @@ class SampledCells(Cells):
         shares = self._shares[stage.arms[examples]]
         self.loop.doser.give(self._by_row(runs.states), shares, self._sample.thresholds)
         self.sampler.expose(self._curves[stage.arms[examples]])
+        if self._scoring:
+            self.sampler.slopes = self._scoring.slopes(
+                [self._given[n] for n in stage.arms[examples]]
+            )
         self.loop.doser.decide(runs.states, self._given[stage.arms[0]])
         self._is_paid = stage.is_paid
         self._decay = self.loop.problem.objective.decay if stage.is_paid else 0.0
 
     def _by_row(self, array: NDArray[Any]) -> NDArray[Any]:
-        return array.reshape(-1, self.count * self.size, *array.shape[1:])
+        runs = self.count * self.size
+        return array.reshape(len(array) // runs, runs, *array.shape[1:])
 
     def _by_arm(self, array: NDArray[Any]) -> NDArray[Any]:
         return self._by_row(array)[self._rows]
@@ -241,6 +261,20 @@ class SampledCells(Cells):
     def states(self) -> Keys:
         """Return the state of each run."""
         return self._by_arm(self.sampler.runs.states)
+
+    @property
+    def run_weights(self) -> Grid:
+        """Return for how many cells each run stands, by row. A row's mean is its count."""
+        return np.ones(self._by_row(self.sampler.runs.seeds).shape)
+
+    def sums_of(self, evaluator: Evaluator, columns: Grid) -> Sums:
+        """Add up some figures over the cells: the literals of `evaluator`, times the `columns`."""
+        runs, weights = self.sampler.runs, self.run_weights
+        holds = evaluate_keys(evaluator, self.loop.system.state, runs.states)
+        figures = self._by_row(holds @ columns) * weights[:, :, np.newaxis]
+        by_group = figures.reshape(len(figures), self.count, self.size, -1).mean(axis=2)
+        slopes = figures.transpose(0, 2, 1) @ self._by_row(runs.scores) / weights.shape[1]
+        return Sums(by_group[self._rows], slopes[self._rows])
 
     @property
     def is_broken(self) -> Flags:

@@ -116,16 +116,17 @@ class ClosedLoop:
 
         steps = None
         if not problem.dynamics.is_asynchronous:
-            self._moves, steps = _steps_of(problem, draws, cases)
+            self.moves, steps = _steps_of(problem, draws, cases)
         elif structure:
-            self._moves = cases.split_moves(draws[0][1].moves)
+            self.moves = cases.split_moves(draws[0][1].moves)
         else:
-            self._moves = cases.split_moves(merged_moves(draws))
-        rates = np.array([[float(move.weight) for move in self._moves]], np.float64)
-        self.is_varying = np.zeros(len(self._moves), np.bool_)
+            self.moves = cases.split_moves(merged_moves(draws))
+        rates = np.array([[float(move.weight) for move in self.moves]], np.float64)
+        self.is_varying = np.zeros(len(self.moves), np.bool_)
         """Marks the moves whose rates the updates of a population set."""
         if structure:
-            numbers = rates[0].astype(np.int64)
+            self.numbers = numbers = rates[0].astype(np.int64)
+            """The number of each move in the structure."""
             rates = structure.rates[:, numbers].copy()
             if problem.is_coupled:
                 self._constant, self._multiples = (own[..., numbers] for own in structure.varying())
@@ -165,7 +166,7 @@ class ClosedLoop:
     def _program(
         self, draws: list[tuple[Fraction, System]], entries: list[_Entry], rates: Grid
     ) -> flat.Program:
-        system, moves = draws[0][1], self._moves
+        system, moves = draws[0][1], self.moves
         place = {bit: index for index, bit in enumerate(system.state)}
         breaks = [drawn.allowed ^ 1 for _, drawn in draws]
         if self.problem.dynamics.is_asynchronous:
@@ -252,7 +253,7 @@ class ClosedLoop:
     @cached_property
     def is_move_that_matters(self) -> Flags:
         """Mark the moves of the `nodes_that_matter`."""
-        return np.array([move.node in self.nodes_that_matter for move in self._moves], np.bool_)
+        return np.array([move.node in self.nodes_that_matter for move in self.moves], np.bool_)
 
     @cached_property
     def _pace_of_events(self) -> float:
@@ -264,7 +265,7 @@ class ClosedLoop:
         if not nodes or self.compiled.draws:
             return float(bool(nodes))
         rates = self.compiled.program.rates
-        own = rates[:, [move.node in nodes for move in self._moves]]
+        own = rates[:, [move.node in nodes for move in self.moves]]
         return min(own.max(initial=0), np.median(rates[rates > 0])) if own.any() else 0.0  # type: ignore[no-any-return]
 
     @cached_property
@@ -272,7 +273,7 @@ class ClosedLoop:
         """Return about the highest rate at which the descendants of a cell can multiply."""
         growth, updates = self.compiled.program.growth, self.problem.updates
         if updates:
-            divides = [move.node == updates.division for move in self._moves]
+            divides = [move.node == updates.division for move in self.moves]
             pace = float(self.compiled.program.rates[:, divides].sum())
             return min(pace, math.log(2) / updates.max_time)
         by_events = self._pace_of_events / 2 if growth.divides else 0.0

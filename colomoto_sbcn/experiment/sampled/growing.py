@@ -88,6 +88,28 @@ class GrowingCells(SampledCells):
         [self._seeded] = self._counts()
         self._unseen /= self._seeded.mean() or 1
         self._logs = np.where(self._logs > -np.inf, 0.0, -np.inf)
+        if self._scoring:  # counts are for each cell that lives now, whatever the parameters
+            self.sampler.runs.scores[:] -= self._mean_scores(self.run_weights)
+
+    @property
+    def run_weights(self) -> Grid:
+        counts = self._counts() * self._seeded / (self._seeded.mean() or 1)
+        return (self._weights * counts[:, :, np.newaxis]).reshape(len(counts), -1)
+
+    def _mean_scores(self, weights: Grid) -> Grid:
+        totals = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        return ((weights / totals)[:, np.newaxis] @ self._by_row(self.sampler.runs.scores))[:, 0]  # type: ignore[no-any-return]
+
+    def _advance_runs(self, duration: float | Floats, times: Sequence[float]) -> Grid:
+        if not self._scoring:
+            return super()._advance_runs(duration, times)
+        weights, of_paths = self.run_weights, slice(self._scoring.size)
+        before = self._mean_scores(weights)
+        tallies = super()._advance_runs(duration, times)
+        # What the paths add to the scores has the mean 0, so all of its sample mean is noise.
+        noise = (self._mean_scores(weights) - before)[:, np.newaxis, of_paths]
+        self._by_row(self.sampler.runs.scores)[:, :, of_paths] -= noise
+        return tallies
 
     def _by_group(self, array: Any) -> Any:
         return array.reshape(-1, self.count, self.size, *array.shape[1:])
@@ -195,6 +217,8 @@ class GrowingCells(SampledCells):
     def _copy(self, sources: Longs, places: Longs) -> None:
         states, ancestors = self.sampler.runs.states, self._ancestors.reshape(-1)
         states[places], ancestors[places] = states[sources], ancestors[sources]
+        if self._scoring:
+            self.sampler.runs.scores[places] = self.sampler.runs.scores[sources]
 
     def _note_rare_moves(self, duration: float, counts: Grid) -> None:
         """Bound the cells that descend from a move which the runs may never have made."""

@@ -1,0 +1,254 @@
+"""Read which parameters are free, and make a problem ready to have them changed."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown
+from ..model.cohort import Members, with_rate_factors
+from ..model.measurements import Measurements
+from ..model.memory import start_node
+from ..model.moves import noisy_nodes
+from ..model.network import as_names, input_named
+from ..model.numbers import INSTANT_RATE
+from ..model.pharmacology import Pharmacology
+from ..model.populations import varying_nodes
+from ..model.problem import ControlProblem
+from ..model.signals import unregulated_nodes
+from ..model.stating import restated
+from ..system.reduction import reduce
+from ..system.system import stochastic_system_of
+from .parameters import (
+    GROWTH,
+    KINDS,
+    NOISE,
+    PHARMACOLOGY,
+    RATES,
+    STARTS,
+    Parameter,
+    Parameters,
+    value_in,
+)
+from .predictions import Plate
+
+MAX_PARAMETERS = 1000
+
+_PHARMACOLOGY_KEYS = ("ec50", "hill", "max_effect", "half_life")
+_FEWEST_DOSES_FOR_HILL = 3
+# A value of 0 or 1 cannot be moved by a factor, so the fit starts a little off it.
+_FIRST_NOISE, _FIRST_START, _FIRST_EFFECT = Fraction(1, 50), Fraction(1, 20), Fraction(9, 10)
+_FIRST_GROWTH = Fraction(1, 10)
+"""As a share of the highest rate of division or death."""
+
+
+def free_parameters(members: Members, data: Measurements, written: object) -> Parameters:
+    """Return the parameters that `free` names, with the members at their first values."""
+    named = list(dict.fromkeys(_listed(members, data, written)))
+    if not named:
+        raise ProblemError("free: the problem has no such parameter to fit")
+    ready = members.with_problems([_made_ready(own, named) for own in members.problems])
+    nodes, inputs = _what_matters(ready, data)
+
+    def matters(own: Parameter) -> bool:
+        return own.kind == GROWTH or own.name in (inputs if own.kind == PHARMACOLOGY else nodes)
+
+    moving = [own for own in named if matters(own)]
+    if not moving:
+        raise ProblemError("free: none of these parameters can influence what was measured")
+    if len(moving) > MAX_PARAMETERS:
+        raise LimitError(
+            f"free: {len(moving):,} parameters can influence what was measured, above the limit "
+            f"of {MAX_PARAMETERS:,}",
+            remedy='Name some, as in free={"rates": ["A", "B"]}.',
+        )
+    ready = members.with_problems([_made_ready(own, moving) for own in members.problems])
+    return Parameters(members, ready, moving, [own for own in named if not matters(own)])
+
+
+def _listed(members: Members, data: Measurements, written: object) -> Iterator[Parameter]:
+    if isinstance(written, list | tuple) and any(isinstance(own, Mapping) for own in written):
+        for own in written:
+            yield from _listed(members, data, own)
+        return
+    if not isinstance(written, Mapping):
+        written = dict.fromkeys(as_names(written, "free", ProblemError), True)
+    if not written:
+        raise ProblemError(f"free must name some of {joined(KINDS)}")
+    for kind, names in written.items():
+        if kind not in KINDS:
+            raise ProblemError(f"free: {unknown('kind of parameter', kind, KINDS)}")
+        is_all = names is True or names is None or (isinstance(names, str) and names == "all")
+        for member, problem in enumerate(members.problems if names is not False else ()):
+            with errors_at(f'free: "{kind}"'), members.errors_of(member):
+                if kind == PHARMACOLOGY:
+                    yield from _of_pharmacology(problem, data, None if is_all else names)
+                elif kind == GROWTH:
+                    yield from _of_growth(problem, None if is_all else names)
+                else:
+                    yield from _of_nodes(problem, kind, None if is_all else names)
+
+
+def _of_nodes(problem: ControlProblem, kind: str, written: object) -> Iterator[Parameter]:
+    network = problem.network
+    if kind != STARTS and not problem.dynamics.is_asynchronous:
+        raise ProblemError('it needs updating="asynchronous", as a synchronous step has no rates')
+    held = {*network.setup.fixed, *network.forced}
+    nodes = [node for node in network.own_nodes if node not in held and network.max_levels[node]]
+    if kind == RATES:
+        idle = set(network.ruleless_nodes) - set(network.setup.targets)
+        idle -= problem.dynamics.disturbances.keys()
+        nodes = [node for node in nodes if node not in idle | varying_nodes(network)]
+    elif kind == NOISE:
+        nodes = [node for node in nodes if network.max_levels[node] == 1]
+    if written is not None:
+        names = as_names(written, "it", ProblemError)
+        named = [network.names.find(name, ProblemError) for name in names]
+        for node in set(named).difference(nodes):
+            raise ProblemError(f'"{node}" has no {kind} that could be fitted')
+        nodes = named
+    elif kind == STARTS:  # the other nodes soon forget their starts
+        open_ = {n for factor in problem.distribution or () for n in factor.nodes}
+        open_ = {node for node in open_ if 0 < value_in(problem, Parameter(kind, node, "on")) < 1}
+        open_.update(unregulated_nodes(network))
+        nodes = [node for node in nodes if node in open_] or nodes
+    for node in nodes:
+        for key in ["on"] if kind == STARTS else ["up", "down"]:
+            own = Parameter(kind, node, key)
+            if kind != RATES or 0 < value_in(problem, own) < INSTANT_RATE:
+                yield own
+
+
+def _of_growth(problem: ControlProblem, written: object) -> Iterator[Parameter]:
+    tables = {"division": problem.culture.division, "death": problem.culture.death}
+    terms = [
+        Parameter(GROWTH, text, key)
+        for key, table in tables.items()
+        if isinstance(table, Mapping)
+        for text in table
+    ]
+    if not terms:
+        raise ProblemError(
+            'the problem has no rates of division or death, as in division={"X": 0.02}. An event '
+            'happens at the "rates" of its nodes.'
+        )
+    if written is None:
+        yield from terms
+        return
+    for name in as_names(written, "it", ProblemError):
+        named = [own for own in terms if name in (own.name, own.key)]
+        if not named:
+            raise ProblemError(unknown("term", name, [own.name for own in terms] + list(tables)))
+        yield from named
+
+
+def _of_pharmacology(
+    problem: ControlProblem, data: Measurements, written: Any
+) -> Iterator[Parameter]:
+    network, doses = problem.network, _doses_in(data)
+    if written is None:
+        given = (name for name in network.inputs if name in doses or name in problem.pharmacology)
+        written = [name for name in given if network.max_levels[name] == 1]
+    if not isinstance(written, Mapping):
+        written = dict.fromkeys(as_names(written, "it", ProblemError))
+    for label, keys in written.items():
+        name = input_named(network, label)
+        own = problem.pharmacology.get(name, Pharmacology())
+        if keys is None:
+            keys = ["ec50"] if own.ec50 else []
+            if own.ec50 and len(doses.get(name, ())) >= _FEWEST_DOSES_FOR_HILL:
+                keys.append("hill")
+            if own.max_effect > 0 and (own.max_effect < 1 or not own.ec50):
+                keys.append("max_effect")
+            if own.half_life and _is_ever_lowered(problem, data, name):
+                keys.append("half_life")
+        for key in as_names(keys, f'"{label}"', ProblemError):
+            if key not in _PHARMACOLOGY_KEYS:
+                raise ProblemError(f'"{label}": {unknown("key", key, _PHARMACOLOGY_KEYS)}')
+            needed = "ec50" if key == "hill" else key
+            if getattr(own, needed) is None:
+                raise ProblemError(
+                    f'"{shorten(str(label))}" has no {needed} to start from. Give the problem a '
+                    "guess in pharmacology."
+                )
+            yield Parameter(PHARMACOLOGY, name, key)
+
+
+def _doses_in(data: Measurements) -> dict[str, set[Any]]:
+    doses: dict[str, set[Any]] = {}
+    for treatment in {condition.treatment for condition in data.conditions}:
+        for name, dose in (pair for phase in treatment.phases for pair in phase.dosing.doses):
+            doses.setdefault(name, set()).add(dose)
+    return doses
+
+
+def _is_ever_lowered(problem: ControlProblem, data: Measurements, name: str) -> bool:
+    treatments = {own.treatment for own in data.conditions if name in own.treatment.drugs}
+    is_stopped = any(own.changes or not own.repeats for own in treatments)
+    return is_stopped or bool(treatments and problem.objective.washout)
+
+
+def _what_matters(members: Members, data: Measurements) -> tuple[set[str], Collection[str]]:
+    """Return the nodes and the inputs that can influence what was measured."""
+    given, nodes, inputs = _doses_in(data), set[str](), set[str]()
+    for wells in Plate(members, data).wells:
+        system = reduce(stochastic_system_of(wells.problem), {}, inputs=given)
+        nodes.update(node for node, _ in system.state)
+        inputs.update(system.actions.inputs)
+    return nodes, inputs
+
+
+def _made_ready(problem: ControlProblem, parameters: Sequence[Parameter]) -> ControlProblem:
+    """Return the problem in which each of the parameters that it has can be moved by a factor."""
+    network, changes = problem.network, dict[str, Any]()
+    by_kind: dict[str, list[Parameter]] = {kind: [] for kind in KINDS}
+    for own in parameters:
+        if own.kind == GROWTH or own.name in network.max_levels:
+            by_kind[own.kind].append(own)
+    if by_kind[NOISE]:
+        changes["dynamics"] = _with_noise(problem, by_kind[NOISE])
+    if by_kind[STARTS]:
+        changes["initial"] = _with_open_starts(problem, by_kind[STARTS])
+    table = dict(problem.pharmacology)
+    for own in by_kind[PHARMACOLOGY]:
+        drug = table.setdefault(own.name, Pharmacology())
+        if own.key == "max_effect" and drug.max_effect == 1:
+            table[own.name] = replace(drug, max_effect=_FIRST_EFFECT)
+    changes["pharmacology"] = {name: drug.as_written() for name, drug in table.items()}
+    changes["culture"] = _with_growth(problem, by_kind[GROWTH])
+    ready = restated(problem, **changes)
+    return with_rate_factors(ready, {own.name: (1, 1) for own in by_kind[RATES]})
+
+
+def _with_noise(problem: ControlProblem, parameters: Sequence[Parameter]) -> Any:
+    dynamics = problem.dynamics
+    noise = dict.fromkeys(noisy_nodes(problem), (dynamics.noise,) * 2) | {**dynamics.node_noise}
+    for node in dict.fromkeys(own.name for own in parameters):
+        rates = (value_in(problem, Parameter(RATES, node, key)) for key in ("up", "down"))
+        first = _FIRST_NOISE * Fraction(f"{min(filter(None, rates), default=1):.3g}")
+        up, down = noise.get(node, (Fraction(0), Fraction(0)))
+        noise[node] = up or first, down or first
+    return replace(dynamics, noise=Fraction(0), noiseless=frozenset(), node_noise=noise)
+
+
+def _with_open_starts(problem: ControlProblem, parameters: Sequence[Parameter]) -> Any:
+    [initial] = problem.whole_initial
+    for own in parameters:
+        chance = value_in(problem, own)
+        if own.name in initial and chance in (0, 1):
+            level = initial[own.name]
+            other = 0 if level else problem.network.max_levels[own.name]
+            initial[own.name] = {level: 1 - _FIRST_START, other: _FIRST_START}
+            initial.pop(start_node(own.name), None)
+    return initial
+
+
+def _with_growth(problem: ControlProblem, parameters: Sequence[Parameter]) -> Any:
+    culture = problem.culture
+    first = _FIRST_GROWTH * max((abs(rate) for _, rate in problem.growth.rates), default=1)
+    for own in parameters:
+        table = getattr(culture, own.key)
+        if isinstance(table, Mapping) and table.get(own.name) == 0:
+            changes: dict[str, Any] = {own.key: {**table, own.name: first}}
+            culture = replace(culture, **changes)
+    return culture
