@@ -22,6 +22,7 @@ from ..readers.model_file import read_model_file, read_model_text
 from ..readers.rules import from_dict
 from ..readers.sources import (
     BIOLQM_SUFFIXES,
+    StoredModels,
     is_rule_text,
     is_url,
     is_variant,
@@ -121,6 +122,10 @@ def _mode_names(paths: Sequence[str]) -> list[str]:
 def _models_and_setup(
     written: Any, reader: str | None, given: Companions
 ) -> tuple[Mapping[str, Model], Setup]:
+    if isinstance(written, StoredModels):
+        from ..storage.models import models_from_text
+
+        return models_from_text(written.text)
     if lists_modes(written):
         return _read_modes(written, reader, given), Setup()
     if isinstance(found := _read(written, reader, given, "rules"), Network):

@@ -35,7 +35,7 @@ from ..readers.member_table import (
 )
 from ..readers.problem_file import ProblemFile, read_problem_file
 from .calls import public_methods
-from .network import SwitchedNetwork, with_records
+from .network import SwitchedNetwork, load, with_records
 from .problem import Problem, problem_in, problem_record, public_problem, warn_of_spare
 
 
@@ -447,9 +447,20 @@ def stated_in(written: ProblemFile, path: object) -> Problem | Cohort:
             members = {}
             for name, own in keys["members"].items():
                 with errors_of_member(name):
-                    members[name] = problem.replace(**own)
+                    members[name] = _member_in(written, problem, own)
             cohort = Cohort(members)
         return Cohort(cohort, keys["weights"]) if "weights" in keys else cohort
+
+
+def _member_in(written: ProblemFile, problem: Problem, own: Mapping[str, Any]) -> Problem:
+    """Return the file's `problem` with the keys in which a member differs."""
+    keys = dict(own)
+    if "model" in keys or "fixed" in keys:
+        network_keys = dict(written.network_keys)
+        if "fixed" in keys:
+            network_keys["fixed"] = keys.pop("fixed")
+        keys["net"] = load(keys.pop("model", written.model), **network_keys)
+    return problem.replace(**keys)
 
 
 def members_record(problem: object) -> Members:

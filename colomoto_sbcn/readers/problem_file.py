@@ -1,5 +1,6 @@
 """Read TOML problem files."""
 
+import csv
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -16,7 +17,7 @@ from ..model.plan_options import PLAN_KEYS
 from .files import UNDECODED, PathLike, check_decoded, decode, read_bytes
 from .maboss.companions import UPP_SUFFIX, file_beside
 from .member_table import is_table_name
-from .sources import MODEL_SUFFIXES, is_url, lists_modes
+from .sources import MODEL_SUFFIXES, StoredModels, is_url, lists_modes
 
 MAX_PROBLEM_BYTES = 8 * 2**20
 MAX_KEY_PARTS = 16
@@ -48,6 +49,9 @@ _PROBLEM_KEYS = (
     "pharmacology",
 )
 _KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan", "cohort", "spare")
+MEMBER_KEYS = ("model", "modes", "fixed", *_PROBLEM_KEYS)
+STORED = "stored"
+"""The one key of a table ``[model]`` that holds the models of a saved problem."""
 _COHORT_SOURCES = ("models", "perturbations", "profiles", "random_rates", "members")
 _SETTING_WORDS = {
     "washout": (SETTLED,),
@@ -82,7 +86,12 @@ def read_problem_file(path: PathLike) -> ProblemFile:
         )
     text = decode(read_bytes(path, ProblemError, MAX_PROBLEM_BYTES), str(path), ProblemError)
     with errors_at(path):
-        return _arguments(_parse(text), Path(path).parent)
+        return read_problem_text(text, Path(path).parent)
+
+
+def read_problem_text(text: str, folder: Path) -> ProblemFile:
+    """Read the content of a problem file that lies in `folder`."""
+    return _arguments(_parse(text), folder)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -155,16 +164,7 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
     if not (has_cost or _has_updates(table, folder)):
         raise ProblemError('the key "cost" is missing')
     spare = _spare_in(table, folder) if "spare" in table else None
-    if "model" in table:
-        if isinstance(table["model"], dict) and lists_modes(table["model"]):
-            raise ProblemError(
-                '"model" must be a path or a table of rules. For several, use "modes".'
-            )
-        model = _locate(table["model"], folder, "model")
-    elif isinstance(table["modes"], dict) and table["modes"]:
-        model = {name: _locate(v, folder, f'mode "{name}"') for name, v in table["modes"].items()}
-    else:
-        raise ProblemError('"modes" must be a table, such as { wild = "wild.bnet" }')
+    model = _model_in(table, folder)
     if "cfg" in table:
         items = table["cfg"] if isinstance(table["cfg"], list) else [table["cfg"]]
         if not all(isinstance(item, dict) or (isinstance(item, str) and item) for item in items):
@@ -180,11 +180,48 @@ def _arguments(table: dict[str, Any], folder: Path) -> ProblemFile:
     return ProblemFile(
         model,
         {key: table[key] for key in NETWORK_KEYS if key in table},
-        {key: table[key] for key in _PROBLEM_KEYS if key in table},
+        _problem_keys(table),
         _plan_keys(table.get("plan", {})),
         _cohort_keys(table["cohort"], folder) if "cohort" in table else {},
         spare,
     )
+
+
+def _model_in(table: dict[str, Any], folder: Path) -> Any:
+    """Return what `load` takes for the key ``model`` or ``modes``."""
+    if "model" not in table:
+        modes = table["modes"]
+        if not (isinstance(modes, dict) and modes):
+            raise ProblemError('"modes" must be a table, such as { wild = "wild.bnet" }')
+        return {name: _locate(own, folder, f'mode "{name}"') for name, own in modes.items()}
+    model = table["model"]
+    if isinstance(model, dict) and str(model.get(STORED)).lstrip().startswith("{"):
+        for key in model:
+            if key != STORED:
+                raise _misplaced(key, "model")
+        return StoredModels(str(model[STORED]))
+    if isinstance(model, dict) and lists_modes(model):
+        raise ProblemError('"model" must be a path or a table of rules. For several, use "modes".')
+    return _locate(model, folder, "model")
+
+
+def _problem_keys(table: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys that `Problem` takes."""
+    keys = {key: table[key] for key in _PROBLEM_KEYS if key in table}
+    if isinstance(keys.get("initial"), dict):
+        keys["initial"] = dict(_start_entry(*item) for item in keys["initial"].items())
+    return keys
+
+
+def _start_entry(key: str, value: Any) -> tuple[Any, Any]:
+    """Read a joint distribution such as ``"A, B" = { "0, 1" = 1 }`` with tuples for its keys."""
+    if not (isinstance(value, dict) and any("," in levels for levels in value)):
+        return key, value
+    try:
+        [nodes] = csv.reader([key], skipinitialspace=True)
+    except csv.Error:
+        raise ProblemError(f"initial: {shorten(key)!r} is no list of nodes") from None
+    return tuple(nodes), {tuple(levels.split(",")): chance for levels, chance in value.items()}
 
 
 def _has_updates(table: dict[str, Any], folder: Path) -> bool:
@@ -255,10 +292,26 @@ def _cohort_source(key: str, value: Any, folder: Path) -> Any:
         return value | {"fold": float(f) if isinstance(f := value["fold"], Decimal) else f}
     if not isinstance(value, dict) or not all(isinstance(own, dict) for own in value.values()):
         raise ProblemError("members must give each name a table of keys, such as rates")
+    members = {}
     for name, own in value.items():
-        if strays := [key for key in own if key not in _PROBLEM_KEYS]:
-            raise ProblemError(f'member "{name}": {unknown("key", strays[0], _PROBLEM_KEYS)}')
-    return value
+        with errors_at(f'member "{name}"'):
+            members[name] = _member_keys(own, folder)
+    return members
+
+
+def _member_keys(own: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Return the keys in which a member differs, with any modes of its own as ``model``."""
+    for key in own:
+        if key not in MEMBER_KEYS:
+            raise ProblemError(unknown("key", key, MEMBER_KEYS))
+    if "model" in own and "modes" in own:
+        raise ProblemError('give either "model" or "modes"')
+    keys = _problem_keys(own)
+    if "model" in own or "modes" in own:
+        keys["model"] = _model_in(own, folder)
+    if "fixed" in own:
+        keys["fixed"] = own["fixed"]
+    return keys
 
 
 def _plan_keys(section: object) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from ..errors import ModelError, unknown
@@ -30,6 +31,13 @@ MODEL_SUFFIXES = (
 _SUFFIXES = (*MODEL_SUFFIXES, ".upp", ".txt", ".csv")
 _RULE_TEXT = re.compile(r"\n|,|<-(?!>)|(?<![<>=!])=(?!=)|^\s*<")
 _MARKS = re.compile(rf'"[^"\n]*"|[()\[\]]|(?P<separator>{_RULE_TEXT.pattern})')
+
+
+@dataclass(frozen=True)
+class StoredModels:
+    """Holds the text in which a saved problem keeps the models of all its modes."""
+
+    text: str
 
 
 def is_url(text: str) -> bool:

@@ -55,6 +55,17 @@ def read_saved(
     text = decode(
         read_bytes(path, ProblemError, MAX_SAVED_BYTES), str(path), ProblemError, errors="strict"
     )
+    return restored(text, str(path), kind, versions, restore)
+
+
+def restored(
+    text: str,
+    path: str,
+    kind: str,
+    versions: Sequence[int],
+    restore: Callable[[dict[str, Any], str], T],
+) -> T:
+    """Do as `read_saved` does, with the text that was found at `path`."""
     try:
         data = json.loads(text)
     except (ValueError, RecursionError) as fault:
@@ -75,7 +86,7 @@ def read_saved(
             f"reads up to version {versions[-1]}. Upgrade colomoto-sbcn."
         )
     try:
-        return restore(data, str(path))
+        return restore(data, path)
     except LimitError as fault:
         raise LimitError(f"{path}: {fault}") from None
     except (

@@ -1,6 +1,5 @@
 """Write a commented problem file for a model, which can be solved as it stands."""
 
-import json
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -13,6 +12,7 @@ from ..model.numbers import plain_number
 from ..model.rules import Unfixable
 from ..model.stating import perturbations_of
 from ..model.updates import Updates
+from .toml import quoted
 
 _MOST_LISTED, _MOST_PROPOSED = 200, 3
 _WANTED = re.compile("apopto(?!some)|death|arrest|senesc|antisurv", re.I)
@@ -40,8 +40,8 @@ def problem_template(
         [
             *_title_lines(network, updates),
             *_model_lines(network, paths, drug),
-            *[f"cfg = [{', '.join(map(_text, cfg))}]    # later settings win"] * bool(cfg),
-            *([] if upp is None else [f"upp = {_text(upp) if upp else 'false'}"]),
+            *[f"cfg = [{', '.join(map(quoted, cfg))}]    # later settings win"] * bool(cfg),
+            *([] if upp is None else [f"upp = {quoted(upp) if upp else 'false'}"]),
             *["use_names = true    # in place of the file's ids"] * use_names,
         ],
         [
@@ -94,12 +94,12 @@ def _population_sections(
             '# time_unit = "h"    # a label',
             *_pharmacology_lines(drug),
         ],
-        [*cost, f"# cost = {{ {_text(quote(drug + '_off'))} = 0.01 }}    # the price of a dose"],
+        [*cost, f"# cost = {{ {quoted(quote(drug + '_off'))} = 0.01 }}    # the price of a dose"],
     ]
 
 
 def _pharmacology_lines(drug: str) -> list[str]:
-    name = _text(f"{drug}_off")
+    name = quoted(f"{drug}_off")
     return [
         "# To give an input as a concentration, state its ec50, and its half-life if it lingers.",
         f'# pharmacology = {{ {name} = {{ ec50 = 2, half_life = 8, unit = "uM" }} }}',
@@ -111,7 +111,7 @@ def _objective_sections(network: Network, outputs: list[str], drug: str) -> list
     return [
         [
             "# By default the cost is the long-run average. Other objectives:",
-            f"# target = {_text(quote(outputs[0]))}    # what is paid until this holds",
+            f"# target = {quoted(quote(outputs[0]))}    # what is paid until this holds",
             "# horizon = 20    # the sum up to this step or time",
             "# discount = 0.9    # the sum, with later steps counting less",
         ],
@@ -124,7 +124,7 @@ def _objective_sections(network: Network, outputs: list[str], drug: str) -> list
             "# plan = { max_changes = 2, max_drugs = 2 }    # also max_time_on, doses and period",
         ],
         _growth_lines(network, outputs, drug),
-        ["# What must hold at every step.", f"# constraints = [{_text('!' + quote(drug))}]"],
+        ["# What must hold at every step.", f"# constraints = [{quoted('!' + quote(drug))}]"],
         _cost_lines(network, outputs, drug),
     ]
 
@@ -135,13 +135,13 @@ def _model_lines(network: Network, paths: Sequence[str], drug: str) -> list[str]
         pairs = zip(network.modes, paths, strict=True)
         return [
             "# The modes: switched subsystems, of which the controller picks one at each step.",
-            *(f"modes.{mode} = {_text(path)}" for mode, path in pairs),
+            *(f"modes.{mode} = {quoted(path)}" for mode, path in pairs),
         ]
     return [
-        f"model = {_text(paths[0])}",
+        f"model = {quoted(paths[0])}",
         "# For switched subsystems, give modes in place of model: files, or changed rules.",
-        f"# modes.wild = {_text(paths[0])}",
-        f'# modes.mutant = {{ base = "wild", rules = {{ {_text(drug)} = 0 }} }}',
+        f"# modes.wild = {quoted(paths[0])}",
+        f'# modes.mutant = {{ base = "wild", rules = {{ {quoted(drug)} = 0 }} }}',
     ]
 
 
@@ -172,19 +172,19 @@ def _control_lines(network: Network, free: list[str], drug: str) -> list[str]:
     usable = [
         n for n, own in stored.items() if not any(isinstance(v, Unfixable) for v in own.values())
     ]
-    fixed = _text(usable[0]) if usable else f"{{ {_text((free or [drug])[0])} = 1 }}"
+    fixed = quoted(usable[0]) if usable else f"{{ {quoted((free or [drug])[0])} = 1 }}"
     return [
         "# What the controller can do. inhibit adds an input X_off, and activate an input X_on.",
-        f"# inhibit = [{_text(drug)}]",
-        f"# activate = [{_text(drug)}]",
-        f"# drugs = {{ MyDrug = {{ {_text(drug)} = 0 }} }}    # one input, with several targets",
+        f"# inhibit = [{quoted(drug)}]",
+        f"# activate = [{quoted(drug)}]",
+        f"# drugs = {{ MyDrug = {{ {quoted(drug)} = 0 }} }}    # one input, with several targets",
         *_input_lines(network, free),
         "# max_active = 2    # the most inputs on at once",
         "",
         "# Nodes that are held at a level, such as mutations.",
-        *_listed("Stored perturbations", map(_text, usable)),
+        *_listed("Stored perturbations", map(quoted, usable)),
         *_listed(
-            "Stored, but beyond fixed", (_text(name) for name in stored if name not in usable)
+            "Stored, but beyond fixed", (quoted(name) for name in stored if name not in usable)
         ),
         f"# fixed = {fixed}",
     ]
@@ -196,9 +196,9 @@ def _input_lines(network: Network, free: list[str]) -> list[str]:
         return [
             "# The .cfg sets these nodes by the clock. Here only a treatment sets them.",
             "# Without the next line, the error shows the file's times as a schedule.",
-            f"inputs = [{', '.join(map(_text, scheduled))}]",
+            f"inputs = [{', '.join(map(quoted, scheduled))}]",
         ]
-    return [f"# inputs = [{_text(node)}]    # nodes that it sets directly" for node in free[:1]]
+    return [f"# inputs = [{quoted(node)}]    # nodes that it sets directly" for node in free[:1]]
 
 
 def _start_lines(network: Network, free: list[str]) -> list[str]:
@@ -206,14 +206,14 @@ def _start_lines(network: Network, free: list[str]) -> list[str]:
     lines = ['# The start: the nodes that are on, a table of levels, "all", or a stored state.']
     lines.append('# In Python, load(model).attractors(where="...") finds states such as a disease.')
     if not stored:
-        example = f"    # such as [{_text(free[0])}]" if free else ""
+        example = f"    # such as [{quoted(free[0])}]" if free else ""
         return [*lines, f"initial = []{example}"]
     name, state = next(iter(stored.items()))
     is_partial = len(state) < len(network.own_nodes) and network.unstated_level
     return [
         *lines,
-        *_listed('Stored states, which " + " joins', map(_text, stored)),
-        f"initial = {_text(name)}",
+        *_listed('Stored states, which " + " joins', map(quoted, stored)),
+        f"initial = {quoted(name)}",
         *['others = 0    # for the nodes that it leaves out; "*" allows any level']
         * bool(is_partial),
     ]
@@ -237,9 +237,9 @@ def _growth_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
 
     def rates(pattern: re.Pattern[str], rate: float, otherwise: str) -> str:
         nodes = [node for node in network.own_nodes if pattern.search(network.labels[node])]
-        terms = [f"{_text(quote(node))} = {rate}" for node in nodes[:_MOST_PROPOSED]]
+        terms = [f"{quoted(quote(node))} = {rate}" for node in nodes[:_MOST_PROPOSED]]
         note = "a guess from the names" if nodes else "no node's name suggests one"
-        return f"{{ {', '.join(terms) or f'{_text(otherwise)} = {rate}'} }}    # {note}"
+        return f"{{ {', '.join(terms) or f'{quoted(otherwise)} = {rate}'} }}    # {note}"
 
     return [
         "# To count living cells, give the rates at which they divide and die, or for an event one",
@@ -257,8 +257,8 @@ def _term(network: Network, node: str, weight: int = 10) -> str:
     """Return a term of a cost that charges for a node's unwanted level, judging by its name."""
     is_wanted = bool(_WANTED.search(network.labels[node]))
     if network.max_levels[node] > 1:
-        return f"{_text(f'level({node})')} = {-weight if is_wanted else weight}"
-    return f"{_text('!' * is_wanted + quote(node))} = {weight}"
+        return f"{quoted(f'level({node})')} = {-weight if is_wanted else weight}"
+    return f"{quoted('!' * is_wanted + quote(node))} = {weight}"
 
 
 def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
@@ -270,9 +270,9 @@ def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:
         "[cost]",
         _term(network, outputs[0]),
         *(f"# {_term(network, node)}" for node in outputs[1:4]),
-        f"# {_text(quote(drug + '_off'))} = 1    # the price of a dose",
+        f"# {quoted(quote(drug + '_off'))} = 1    # the price of a dose",
         *(
-            f"# {_text('@' + mode)} = 1    # that of a step in this mode"
+            f"# {quoted('@' + mode)} = 1    # that of a step in this mode"
             for mode in network.modes[1:]
         ),
     ]
@@ -292,8 +292,3 @@ def _comment(text: str) -> list[str]:
         plain, 96, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
     return [f"# {line}".replace("\0", " ") for line in lines]
-
-
-def _text(value: str) -> str:
-    """Return `value` as a TOML string."""
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
