@@ -8,11 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 from uuid import uuid4
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..engine.arrays import Floats, Longs
 from ..engine.budget import Budget, TimeLimitError
 from ..engine.memory import safe_memory
-from ..engine.runtime.clock import CLOCK
 from ..errors import LimitError, SBCNError
 from ..evaluation.outcome import Settings, seed_of
 from ..explicit.solution import EXACT, INTEGRATE, SIMULATE, Stop
@@ -148,9 +148,6 @@ class Fitted:
 
     def estimates(self) -> list[Estimated]:
         """Return each parameter with its interval, from the curvature at the optimum."""
-        with CLOCK.paused():
-            from scipy.special import stdtrit
-
         parameters, optimum = self.fitting.parameters, self.optimum
         quantile = float(stdtrit(1 + optimum.freedom, (1 + CONFIDENCE) / 2))
         fitted, found = parameters.members_at(optimum.shifts), []

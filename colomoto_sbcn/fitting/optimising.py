@@ -10,13 +10,14 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from ..engine.arrays import Floats, Grid
 from ..engine.budget import Budget, TimeLimitError
-from ..engine.runtime.clock import CLOCK
 from ..evaluation.outcome import seed_of
 from ..explicit.solution import Stop
 from ..model.measurements import Quantity
+from .predictions import one_blas_thread
 from .response import Response
 
 FURTHEST = 4
@@ -69,6 +70,7 @@ class Optimiser:
         self._target = Target(measured, np.zeros(len(self._priors)))
         self._best: Optimum | None = None
 
+    @one_blas_thread()
     def fit(self) -> Optimum:
         """Fit from the first values."""
         try:
@@ -84,6 +86,7 @@ class Optimiser:
         assert self._best is not None
         return self._best
 
+    @one_blas_thread()
     def refit(self, optimum: Optimum) -> Floats:
         """Fit again, to resampled residuals and with a pull toward shifts drawn from their spreads.
 
@@ -148,9 +151,6 @@ class Optimiser:
     def _least_squares(
         self, start: Optimum, evaluations: int, keeps_slopes: bool = False
     ) -> Floats:
-        with CLOCK.paused():
-            from scipy.optimize import least_squares
-
         (measured, centre), least = self._target, math.inf
 
         def misfits(shifts: Floats) -> Floats:

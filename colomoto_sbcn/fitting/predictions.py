@@ -5,10 +5,12 @@ without treatment, and a count or a cost over 1.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..engine.arrays import Floats, Grid, Longs
 from ..engine.budget import Budget
@@ -185,6 +187,14 @@ def every_treatment(wells: Wells) -> Longs:
     return np.arange(len(wells.treatments))
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread. Our matrices are small, and its idle threads would spin."""
+    with threadpool_limits(1, "blas"):
+        yield
+
+
+@one_blas_thread()
 def predict(members: Members, data: Measurements, settings: Settings, budget: Budget) -> Predicted:
     """Predict the entries: exactly where that fits the limits, or else by simulation."""
     plate = Plate(members, data)

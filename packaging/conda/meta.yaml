@@ -35,6 +35,7 @@ requirements:
     - python-libsbml >=5.20
     - python-sat >=1.8.dev14
     - scipy >=1.13
+    - threadpoolctl >=3.2
     - tqdm >=4.66
 
 test:
