@@ -11,6 +11,7 @@ from .errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNE
 
 if TYPE_CHECKING:
     from .api.cohort import Cohort
+    from .api.compare import Comparison, compare
     from .api.doses import dose_response
     from .api.evaluate import Evaluation, evaluate
     from .api.examples import example
@@ -27,6 +28,7 @@ __version__ = "1.2.0"
 __all__ = [
     "OSTG",
     "Cohort",
+    "Comparison",
     "Controller",
     "Evaluation",
     "InfeasibleError",
@@ -39,6 +41,7 @@ __all__ = [
     "SBCNError",
     "Schedule",
     "SwitchedNetwork",
+    "compare",
     "dose_response",
     "evaluate",
     "example",

@@ -2,6 +2,7 @@
 
 MODULES = {
     "Cohort": "cohort",
+    "Comparison": "compare",
     "Controller": "solve",
     "Evaluation": "evaluate",
     "Law": "solve",
@@ -10,6 +11,7 @@ MODULES = {
     "Problem": "problem",
     "Schedule": "schedule",
     "SwitchedNetwork": "network",
+    "compare": "compare",
     "dose_response": "doses",
     "evaluate": "evaluate",
     "example": "examples",
