@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .api.doses import dose_response
     from .api.evaluate import Evaluation, evaluate
     from .api.examples import example
+    from .api.fit import Fit, fit
     from .api.network import SwitchedNetwork, load
     from .api.ostg import OSTG, ostg
     from .api.plan import Plan, plan
@@ -31,6 +32,7 @@ __all__ = [
     "Comparison",
     "Controller",
     "Evaluation",
+    "Fit",
     "InfeasibleError",
     "Law",
     "LimitError",
@@ -45,6 +47,7 @@ __all__ = [
     "dose_response",
     "evaluate",
     "example",
+    "fit",
     "load",
     "ostg",
     "plan",

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 from uuid import uuid4
 
@@ -21,6 +22,7 @@ from ..model.measurements import Measurements
 from ..model.stating import restated
 from ..parallel.executors import run_tasks
 from ..parallel.tasks import Workplace
+from .comparison import Compared
 from .optimising import FURTHEST, Optimiser, Optimum
 from .parameters import Parameter, Parameters, value_in
 from .predictions import Predicted, predict
@@ -34,7 +36,7 @@ _FOLD, _DRAW = range(2)
 
 
 class Estimated(NamedTuple):
-    """Holds what the data say about one parameter. The fields are the public columns."""
+    """Holds what the data say about one parameter."""
 
     parameter: Parameter
     given: float
@@ -140,6 +142,19 @@ class Fitted:
     held_out: Predicted | None
     """The prediction of each entry by a fit that has not seen it. It is NaN in no fold."""
     stopped_by: Stop | None
+
+    @cached_property
+    def members(self) -> Members:
+        """Return the fitted members."""
+        return self.members_at(self.optimum.shifts)
+
+    @cached_property
+    def compared(self) -> Compared | None:
+        """Return the held-out predictions beside the measurements and the baselines."""
+        if self.held_out is None:
+            return None
+        data, folds, seed = self.fitting.data, self.fitting.folds, self.fitting.settings.seed
+        return Compared(self.members, data, self.held_out, folds, seed, is_held_out=True)
 
     def members_at(self, shifts: Floats) -> Members:
         """Return the members with these shifts, stated anew and so checked."""
