@@ -1,5 +1,6 @@
 """Split measurements into folds, so that none is predicted from its own replicates."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Set
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..engine.arrays import Longs
 from ..errors import LimitError, ProblemError, shorten
 from ..model.arguments import is_listing, is_whole, items_of
-from ..model.measurements import Measurements
+from ..model.measurements import Condition, Measurements
 from ..model.numbers import shown
 
 ALWAYS_TRAINED_ON = -1
@@ -44,8 +45,28 @@ def folds_of(data: Measurements, written: Any, seed: int) -> Longs:
     _check_count(written)
     courses = course_numbers(data)
     units = courses if courses.max() + 1 >= written else conditions
-    order = np.random.default_rng(seed).permutation(int(units.max()) + 1)
-    return (order % int(written))[units].astype(np.int64)
+    firsts = np.unique(units, return_index=True)[1]
+    return _dealt([data.conditions[entry] for entry in firsts], int(written), seed)[units]
+
+
+def _dealt(conditions: list[Condition], count: int, seed: int) -> Longs:
+    """Deal conditions at random to folds of equal size, and spread each drug and member over them.
+
+    A fold with most of a drug's rows could not be predicted, and the error would be a lottery.
+    """
+    folds, sizes = np.zeros(len(conditions), np.int64), np.zeros(count, np.int64)
+    uses: dict[Hashable, Longs] = defaultdict(lambda: np.zeros(count, np.int64))
+    usual, larger = divmod(len(conditions), count)
+    for place in np.random.default_rng(seed).permutation(len(conditions)):
+        traits = [*conditions[place].treatment.drugs, conditions[place].member]
+        room = usual + 1 if (sizes > usual).sum() < larger else usual
+        overlaps = np.sum([uses[trait] for trait in traits], axis=0)
+        fold = np.lexsort((sizes, overlaps, sizes >= room))[0]
+        folds[place] = fold
+        sizes[fold] += 1
+        for trait in traits:
+            uses[trait][fold] += 1
+    return folds
 
 
 def course_numbers(data: Measurements) -> Longs:
@@ -92,7 +113,7 @@ def _labelled(data: Measurements, conditions: Longs, labels: list[Any]) -> Longs
         try:
             if pd.isna(label) is not True:
                 folds[entry] = numbers.setdefault(label, len(numbers))
-        except TypeError:
+        except (TypeError, ArithmeticError):
             raise ProblemError(
                 f"folds: a label is a name or a number, not {shorten(repr(label))}"
             ) from None

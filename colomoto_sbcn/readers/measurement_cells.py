@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..errors import LimitError, ProblemError, shorten
 from .csv_file import NUMBER, numbered_rows, plain_cell, possible_headers
 from .member_table import MAX_LINES, _check_quotes, is_frame
@@ -78,13 +80,20 @@ def frame_cells(frame: Any, is_heading: Callable[[str], bool]) -> Cells:
 def _column_cells(column: Any) -> list[Any]:
     """Spell the values of a column as a file would have them."""
     values = column.to_numpy() if column.dtype.kind == "f" else column.tolist()
+    try:
+        gaps = column.isna()
+    except ArithmeticError:  # pandas cannot test a signalling NaN
+        raise ProblemError(
+            f'column "{shorten(str(column.name))}" holds what is no number'
+        ) from None
     return [
-        "" if is_missing else _frame_cell(value)
-        for value, is_missing in zip(values, column.isna(), strict=True)
+        "" if is_gap else _frame_cell(value) for value, is_gap in zip(values, gaps, strict=True)
     ]
 
 
 def _frame_cell(value: Any) -> Any:
+    if isinstance(value, float | np.floating):
+        return str(value).removesuffix(".0")  # pandas makes floats of whole numbers beside a gap
     is_schedule = hasattr(value, "phases") or hasattr(type(value), "schedule")
     return value if is_schedule else plain_cell(str(value))
 

@@ -13,7 +13,7 @@ from ..model.measurements import Quantity, Readout
 from ..model.network import Network, activator, inhibitor
 from ..model.schedule import shared_unit, units_agree
 from ..model.stating import level_named_by, parse, parser_for
-from .schedule_file import _REMARKS, _input_and_unit
+from .schedule_file import _REMARKS
 
 
 class Role(Enum):
@@ -47,10 +47,10 @@ MIDAS = re.compile(r"(?P<kind>TR|DA|DV|ID) *: *(?P<name>.+)", re.I | re.S)
 
 _ROLES = {"time": Role.TIME, "member": Role.MEMBER, "schedule": Role.SCHEDULE, "mode": Role.MODE}
 _QUANTITIES = {"cells": Quantity.CELLS, "viability": Quantity.VIABILITY, "cost": Quantity.COST}
-_TIME = re.compile(r"time ?[(\[] ?(?P<unit>[\w. ]+?) ?[)\]]", re.I)
+_WITH_UNIT = re.compile(r"(?P<name>.*\S) ?[(\[](?P<unit>[^()\[\]]+)[)\]]")
 _IN_PERCENT = re.compile(r"(?P<name>.*?\S) ?(?:%|\(%\)|\[%\])|% ?(?P<later>.+)")
 _TREATMENT = re.compile(
-    r"(?P<name>.+?)(?: *: *(?P<kind>cellline|stimuli|cytokines?|inhibitors?))?", re.I | re.S
+    r"(?P<name>.+?)(?: *: *(?P<kind>cell ?line|stimuli|cytokines?|inhibitors?))?", re.I | re.S
 )
 _NO_TREATMENT = re.compile(r"NO-?(?:INHIB|CYTO|LIG)", re.I)
 _TIME_UNITS = (("s", "sec", "second"), ("min", "minute"), ("h", "hr", "hour"), ("d", "day"))
@@ -93,18 +93,15 @@ class Headings:
         found = self._named(heading)
         if found:
             return found
-        time = _TIME.fullmatch(heading)
-        if time:
-            return Column(Role.TIME, unit=time["unit"])
         percent = _IN_PERCENT.fullmatch(heading)
         if percent:
             found = self._plain((percent["name"] or percent["later"]).strip(PERCENT))
             if found.role in (Role.DOSE, Role.READOUT) and not found.unit:
                 return found._replace(unit=PERCENT)
-        name, unit = _input_and_unit(heading)
-        found = self._named(name)
-        if found and found.role is Role.DOSE:
-            return found._replace(unit=unit)
+        parts = _WITH_UNIT.fullmatch(heading)
+        found = self._named(parts["name"]) if parts else None
+        if parts and found and found.role in (Role.DOSE, Role.TIME):
+            return found._replace(unit=parts["unit"].strip())
         return self._expression(heading)
 
     def _named(self, heading: str) -> Column | None:
@@ -179,7 +176,7 @@ class Headings:
         """Read ``x`` as a stimulus and ``xi`` as an inhibitor, unless the model allows both."""
         parts = _TREATMENT.fullmatch(written)
         assert parts
-        name, kind = parts["name"], (parts["kind"] or "").lower()
+        name, kind = parts["name"], (parts["kind"] or "").lower().replace(" ", "")
         if kind == "cellline":
             return Column(Role.CELL_LINE, name)
         stem = name[:-1] if name[-1] in "iI" else ""

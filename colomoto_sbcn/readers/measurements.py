@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -36,6 +37,8 @@ from .schedule_file import read_schedule_file
 MAX_TREATMENTS = 10_000
 _MOST_CELLS_AT_START = 5
 """At time 0, `cells` is 1 but for noise. A higher one is a raw count."""
+_MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+_DECIMAL_COMMA = re.compile(r"\d,\d+(?![.\d])")
 
 T = TypeVar("T")
 ScheduleReader = Callable[[Any], Timetable]
@@ -68,7 +71,7 @@ def read_measurements(
 
 def _check_no_names(labels: list[str], cells: Cells, members: Members, place: str) -> None:
     """Refuse rows that are labelled by members, which would be taken for the whole cohort's."""
-    has_members = any(re.search("^member$|cellline$", h, re.I) for h in cells.headings)
+    has_members = any(re.search("^member$|cell ?line$", h, re.I) for h in cells.headings)
     is_named = any(not label.isdecimal() for label in labels)
     if is_named and not has_members and set(labels) <= set(members.names):
         raise ProblemError(f'{place} has the names of members: call it "member"')
@@ -99,6 +102,7 @@ class _Reader:
         self._times = {self._columns[n].name: n for n in self._with_role[Role.TIME]}
         self._check_readouts()
         self._check_cell_lines()
+        self._check_decimal_marks()
 
     def read(self, source: str) -> Measurements:
         """Return the entries of all rows."""
@@ -195,6 +199,22 @@ class _Reader:
             )
         if lines and self._with_role[Role.MEMBER]:
             raise ProblemError('give the column "member" or columns of cell lines, and not both')
+
+    def _check_decimal_marks(self) -> None:
+        """Refuse a number such as 1.000 in a table whose other numbers have decimal commas."""
+        roles = Role.DOSE, Role.TIME, Role.READOUT
+        numbers = [number for role in roles for number in self._with_role[role]]
+        texts = {str(row.cells[number]) for row in self._cells.rows for number in numbers}
+        doubtful = set(filter(_MAY_BE_THOUSANDS.fullmatch, texts))
+        if not (doubtful and any(map(_DECIMAL_COMMA.search, texts))):
+            return
+        for row, number in product(self._cells.rows, numbers):
+            cell = str(row.cells[number])
+            if cell in doubtful:
+                raise ProblemError(
+                    f"{row.place}, {self._place(number)}: other numbers have a decimal comma, so "
+                    f'"{cell}" may be {cell.replace(".", "")}. Write it without the point.'
+                )
 
     def _readout(self, number: int) -> Readout:
         readout = self._columns[number].readout
@@ -406,7 +426,7 @@ def _is_marked(cell: str, _: int) -> bool:
 
 
 def _spelt(written: str, names: tuple[str, ...]) -> str | None:
-    """Return the one name that is meant, in another letter case or as pandas makes 1 into 1.0."""
+    """Return the one name that is meant, in another letter case or as pandas saves 1 as 1.0."""
     if written in names:
         return written
     spellings = written.casefold(), re.sub(r"^(\d+)\.0$", r"\1", written)

@@ -132,6 +132,7 @@ def needed_by(name):
         "drugs": "A_off",
         "fold": 2,
         "size": 2,
+        "data": {"A_off": [0, 1], "B": [0.5, 0]},
     }
     parameters = inspect.signature(public_calls()[name]).parameters.values()
     needed = (p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD)
@@ -194,6 +195,10 @@ def asynchronous(**keys):
     return problem(updating="asynchronous", **keys)
 
 
+def compared(folds=None, **columns):
+    return sbcn.compare(course(), {"A_off": [0, 1], "B": [0.5, 0]} | columns, folds=folds)
+
+
 from_matrices = sbcn.SwitchedNetwork.from_matrices
 
 AS_VALUE = {
@@ -208,6 +213,12 @@ AS_VALUE = {
     "changed rule": lambda v: sbcn.load({"a": RULES, "b": {"base": "a", "rules": {"A": v}}}),
     "inhibit": lambda v: sbcn.load(RULES, inhibit=[v]),
     "fixed": lambda v: sbcn.load(RULES, fixed={"A": v}),
+    "measured value": lambda v: compared(B=[v, 0]),
+    "measured dose": lambda v: compared(A_off=[v, 0]),
+    "measured time": lambda v: compared(time=[v, 1]),
+    "measured member": lambda v: compared(member=[v, None]),
+    "measured schedule": lambda v: compared(schedule=[v, None]),
+    "label of a fold": lambda v: compared(folds=[v, "a"]),
     "start": lambda v: problem(initial=[v]),
     "second start": lambda v: problem(initial=[STATE, v]),
     "level in order": lambda v: problem(initial=[v, 0]),
