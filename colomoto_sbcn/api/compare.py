@@ -186,7 +186,7 @@ def compare(
     members, seed, method = members_record(problem), read_count(seed, "seed"), read_method(method)
     effort = read_effort(runs, usual_runs(members))
     with limited(time_limit, memory_limit, progress) as budget:
-        measurements = measurements_record(data, members)
+        measurements = measurements_record(data, members, budget)
         numbers = folds_of(measurements, folds, seed)
         settings = Settings(seed, method, effort, budget.seconds, read_memory_limit(memory_limit))
         predicted = predict(members, measurements, settings, budget)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ..engine.budget import Budget
 from ..errors import ProblemError
 from ..model.cohort import Members
 from ..model.measurements import Measurements
@@ -12,9 +13,9 @@ from .plan import Plan
 from .schedule import Schedule, schedule_record
 
 
-def measurements_record(data: Any, members: Members) -> Measurements:
+def measurements_record(data: Any, members: Members, budget: Budget | None = None) -> Measurements:
     """Read the `data` of `compare` and `fit`."""
-    return read_measurements(data, members, _timetable_of)
+    return read_measurements(data, members, _timetable_of, budget)
 
 
 def _timetable_of(written: Any) -> Timetable:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError, SBCNError, errors_at, joined, shorten, unknown
 from ..model.arguments import read_path
 from ..model.cohort import Members
@@ -35,6 +36,7 @@ from .measurement_values import checked_time, dose_in, is_empty, time_in, value_
 from .schedule_file import read_schedule_file
 
 MAX_TREATMENTS = 10_000
+_ROWS_BETWEEN_CHECKS = 1_000
 _MOST_CELLS_AT_START = 5
 """At time 0, `cells` is 1 but for noise. A higher one is a raw count."""
 _MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
@@ -46,7 +48,10 @@ ScheduleReader = Callable[[Any], Timetable]
 
 
 def read_measurements(
-    written: Any, members: Members, read_schedule: ScheduleReader = read_schedule_file
+    written: Any,
+    members: Members,
+    read_schedule: ScheduleReader = read_schedule_file,
+    budget: Budget | None = None,
 ) -> Measurements:
     """Read a table, and check it against the problem or the cohort.
 
@@ -58,7 +63,9 @@ def read_measurements(
         with errors_at("data"):
             cells = frame_cells(frame, headings.is_known)
             _check_no_names(list(map(str, frame.index)), cells, members, "the index")
-            return _Reader(cells, headings, members, Path(), read_schedule).read("the table")
+            return _Reader(cells, headings, members, Path(), read_schedule).read(
+                "the table", budget
+            )
     if not isinstance(written, str | os.PathLike):
         raise ProblemError(
             f"data must be a DataFrame or the path of a CSV file, not a {type(written).__name__}"
@@ -66,7 +73,9 @@ def read_measurements(
     path = read_path(written, "data")
     with csv_lines(path, MAX_FILE_BYTES) as lines:
         cells = file_cells(lines, headings.is_known)
-        return _Reader(cells, headings, members, Path(path).parent, read_schedule).read(path)
+        return _Reader(cells, headings, members, Path(path).parent, read_schedule).read(
+            path, budget
+        )
 
 
 def _check_no_names(labels: list[str], cells: Cells, members: Members, place: str) -> None:
@@ -104,9 +113,13 @@ class _Reader:
         self._check_cell_lines()
         self._check_decimal_marks()
 
-    def read(self, source: str) -> Measurements:
+    def read(self, source: str, budget: Budget | None) -> Measurements:
         """Return the entries of all rows."""
-        entries = [(row, *entry) for row in self._cells.rows for entry in self._entries(row)]
+        entries = []
+        for count, row in enumerate(self._cells.rows, start=1):
+            if budget and count % _ROWS_BETWEEN_CHECKS == 0:
+                budget.check()
+            entries += [(row, *entry) for entry in self._entries(row)]
         if not entries:
             raise ProblemError("no row has a measured value")
         rows, conditions, readouts, values = zip(*entries, strict=True)

@@ -20,6 +20,8 @@ from colomoto_sbcn.fitting.comparison import Compared
 from colomoto_sbcn.fitting.folds import folds_of
 from colomoto_sbcn.fitting.predictions import Predicted
 
+pytestmark = pytest.mark.filterwarnings("ignore:the change lasts")
+
 
 def plate(noise=0.0, times=(0.25, 1, 6)):
     rows = product([0, 0.2, 0.4, 0.6, 0.8, 1], times)

@@ -13,6 +13,8 @@ from colomoto_sbcn.api.cohort import members_record
 from colomoto_sbcn.api.measurements import measurements_record
 from colomoto_sbcn.readers import measurement_cells, measurements
 
+pytestmark = pytest.mark.filterwarnings("ignore:the change lasts")
+
 
 def read(data, problem=None):
     return measurements_record(data, members_record(problem or priming()))
@@ -196,6 +198,8 @@ def test_midas_times():
 def test_limits(saved, monkeypatch):
     with pytest.raises(sbcn.LimitError, match="100,000 rows"):
         read(pd.DataFrame({"Dead": 0}, index=range(measurement_cells.MAX_ROWS + 1)))
+    with pytest.raises(sbcn.LimitError, match="data: time_limit"):
+        sbcn.compare(priming(), {"Dead": [0] * 2000}, time_limit=1e-6)
     monkeypatch.setattr(measurement_cells, "MAX_ROWS", 3)
     with pytest.raises(sbcn.LimitError, match="3 rows"):
         read(saved("Dead\n1\n1\n1\n1"))
