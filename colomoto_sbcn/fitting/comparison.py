@@ -152,9 +152,10 @@ class Compared:
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
-        """Judge the model by each baseline, in a paired t test of the squared `misses`.
+        """Judge the model by each baseline, in a paired t test of their errors in each of `units`.
 
-        To be better, it must have the lower plain error too.
+        It takes roots, as squares are so skewed that even a perfect model would fail on a small
+        table. To be better, the model must also have the lower error over all.
         """
         entries = self.held_out
         if not len(entries):
@@ -164,9 +165,10 @@ class Compared:
         for name, rival in self.rivals.items():
             misses = np.array([self.misses(own, entries) for own in (rival, self.predicted.values)])
             theirs, ours = (misses / (misses.max() or 1)) ** 2
+            each = np.sqrt([np.bincount(units, own) / np.bincount(units) for own in (theirs, ours)])
             if rmse >= self.baselines[name].rmse * (1 - _ROUNDING) or ours.sum() >= theirs.sum():
                 found[name] = Verdict.NO_BETTER
-            elif _is_above_zero(np.bincount(units, theirs - ours)):
+            elif _is_above_zero(each[0] - each[1]):
                 found[name] = Verdict.BETTER
             else:
                 found[name] = Verdict.UNCLEAR

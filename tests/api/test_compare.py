@@ -67,6 +67,7 @@ def test_the_table_and_its_figures():
 def test_the_verdicts():
     table = plate(0.01)
     assert "better than the mean of the data, and than a" in str(sbcn.compare(priming(), table))
+    assert str(judged(plate().head(15))).startswith("The model predicts better than the mean")
     wrong = judged(table, 1 - table["Primed"])
     assert str(wrong).startswith("The model predicts no better than the mean of the data or a")
     assert "The model cannot be told from the mean" in str(
