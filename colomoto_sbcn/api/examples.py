@@ -1,4 +1,4 @@
-"""Provide the three problems of Gao et al. 2020, and two small ones of our own."""
+"""Provide the three problems of Gao et al. 2020, and three small ones of our own."""
 
 import tomllib
 from pathlib import Path
@@ -10,7 +10,7 @@ from ..writers.files import write_atomically
 from .calls import public
 from .problem import Problem
 
-EXAMPLES = ("example1", "tlgl", "ara_operon", "arrest", "priming")
+EXAMPLES = ("example1", "tlgl", "ara_operon", "arrest", "priming", "plate")
 
 
 @public
@@ -22,9 +22,10 @@ def example(name: str, *, write: PathLike | None = None) -> Problem:
     name
         ``"example1"``, ``"tlgl"`` and ``"ara_operon"`` are those of Gao et al. 2020. ``"arrest"``
         is an SBML-qual model with levels and a knock-out as second mode. In ``"priming"``, two
-        drugs must be given in the right order.
+        drugs must be given in the right order. ``"plate"`` comes with made-up counts of cells in
+        ``plate.csv``, for `compare` and `fit`.
     write
-        A folder to copy the problem file and its models to, as a template.
+        A folder to copy the problem file, its models and any table to, as a template.
 
     Examples
     --------
@@ -37,17 +38,18 @@ def example(name: str, *, write: PathLike | None = None) -> Problem:
 
 
 def write_example(name: str, folder: PathLike) -> list[Path]:
-    """Copy an example's problem file and models into `folder`, and return their paths.
+    """Copy an example's problem file, models and table into `folder`, and return their paths.
 
     A file that is already there with other content is an error.
     """
     source = _problem_file(name)
     table = tomllib.loads(source.read_text(encoding="utf-8"))
     models = [table["model"]] if "model" in table else table["modes"].values()
-    models = [model for model in models if isinstance(model, str)]
+    files = [source.name, *(model for model in models if isinstance(model, str))]
+    if source.with_suffix(".csv").exists():
+        files.append(f"{name}.csv")
     texts = {
-        Path(folder, file): source.with_name(file).read_text(encoding="utf-8")
-        for file in (source.name, *models)
+        Path(folder, file): source.with_name(file).read_text(encoding="utf-8") for file in files
     }
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)

@@ -147,11 +147,19 @@ def _path_from(problem: Path, model: Path) -> str:
 def run_example(options: argparse.Namespace) -> None:
     """Solve a bundled problem, or copy its files to a folder."""
     if options.write is None:
+        if example(options.name).division:
+            raise SBCNError(
+                f"{options.name} is an example for compare and fit. Copy its files with "
+                f"`colomoto-sbcn example {options.name} --write FOLDER`."
+            )
         _solve(example(options.name), options)
         return
     paths = write_example(options.name, options.write)
     verb = "plan" if example(options.name).interval else "solve"
-    show(f"Wrote {', '.join(map(str, paths))}. Solve it with:\n  colomoto-sbcn {verb} {paths[0]}\n")
+    advice = f"Solve it with:\n  colomoto-sbcn {verb} {paths[0]}"
+    if paths[-1].suffix == ".csv":
+        advice = f"Compare the two with:\n  colomoto-sbcn compare {paths[0]} {paths[-1]}"
+    show(f"Wrote {', '.join(map(str, paths))}. {advice}\n")
 
 
 def run_compile(_: argparse.Namespace) -> None:

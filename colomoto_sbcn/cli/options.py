@@ -67,6 +67,16 @@ _PLAN_TABLE = """\
   profiles = { mutations = "mutations.csv", expression = "rna.csv" }
   random_rates = { fold = 3, size = 20 }
 """
+_TABLE = """\
+the table is a CSV or MIDAS file, with a row for each well, and these headings:
+  an input        its dose, held from time 0; empty is 0
+  time            when the row was read; by default as the problem says
+  member          whose row it is, in a cohort
+  schedule        the file of a schedule, in place of doses
+  a node, an expression, cells, viability or cost
+                  what was measured; empty is not measured
+for an example, run `colomoto-sbcn example plate --write FOLDER`
+"""
 _METHODS = """\
 methods:
   auto     howard for what is small, then bounds and howard in turn
@@ -170,6 +180,27 @@ def command_parser() -> argparse.ArgumentParser:
     _add_dose_options(command)
     command.set_defaults(run="treatments:run_dose_response")
 
+    command = commands.add_parser(
+        "compare",
+        help="set a model's predictions beside measurements",
+        description="Predict a table of measurements, and tell whether that beats two baselines.",
+        epilog=f"{_TABLE}\n{textwrap.fill(_EPILOG, 78)}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    _add_table_options(command, "also save each value with its prediction (.csv), or all (.json)")
+    command.add_argument("--folds", type=int, metavar="N", help="for the baselines; default: 5")
+    command.set_defaults(run="measurements:run_compare")
+
+    command = commands.add_parser(
+        "fit",
+        help="fit a model's numbers to measurements",
+        description="Fit and cross-validate. At the time limit or Ctrl-C, give the best so far.",
+        epilog=f"{_TABLE}\n{textwrap.fill(_EPILOG, 78)}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    _add_fit_options(command)
+    command.set_defaults(run="measurements:run_fit")
+
     command = commands.add_parser("compile", help="compile the solver now, as for an image")
     command.set_defaults(run="commands:run_compile")
     return parser
@@ -196,11 +227,13 @@ def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> Non
     _add_output_option(command, "--members", "also save a cohort's members (.csv)")
 
 
-def _add_dish_options(command: argparse.ArgumentParser, output: str) -> None:
+def _add_dish_options(
+    command: argparse.ArgumentParser, output: str, seeded: str = "any simulation"
+) -> None:
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_report_options(command)
     command.add_argument("--method", choices=TREATMENT_METHODS, help="default: auto")
-    command.add_argument("--seed", type=int, metavar="N", help="of any simulation")
+    command.add_argument("--seed", type=int, metavar="N", help=f"of {seeded}")
     _add_output_option(command, "--output", output)
 
 
@@ -223,6 +256,33 @@ def _add_dose_options(command: argparse.ArgumentParser) -> None:
         help="an expression for the cells to count, or weights as in Growth=1 Apoptosis=-1",
     )
     command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
+
+
+def _add_table_options(command: argparse.ArgumentParser, output: str) -> None:
+    _add_dish_options(command, output, seeded="the folds, the bootstrap and any simulation")
+    command.add_argument("data", metavar="TABLE.csv")
+    command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
+
+
+def _add_fit_options(command: argparse.ArgumentParser) -> None:
+    _add_table_options(
+        command, "also save the fitted problem (.toml), its parameters (.csv), or all (.json)"
+    )
+    command.add_argument(
+        "--free",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="KIND",
+        help="rates, starts, noise, pharmacology or growth; rates=AKT,ERK frees only those",
+    )
+    command.add_argument(
+        "--folds", type=int, metavar="N", help="0 skips the cross-validation; default: 5"
+    )
+    _add_output_option(command, "--held-out", "also save the held-out predictions (.csv)")
+    _add_output_option(command, "--cohort", "also save a bootstrap of the fit, to plan for (.toml)")
+    command.add_argument("--cohort-size", type=int, default=50, metavar="N", help="default: 50")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run folds on this Dask cluster")
 
 
 def _add_solve_options(command: argparse.ArgumentParser) -> None:

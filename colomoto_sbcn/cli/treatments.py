@@ -1,4 +1,4 @@
-"""Carry out the subcommands that take a problem or a cohort: all but those for feedback."""
+"""Carry out the subcommands that take a problem or a cohort: all that give it a treatment."""
 
 import argparse
 import json
@@ -38,7 +38,7 @@ _WEIGHTED = re.compile(r"(.*[^<>=!])=([^=]+)")
 """A term with its weight. The "=" of a comparison is none."""
 
 
-def _read(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]]:
+def read_job(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]]:
     """Return the problem or the cohort of the job's file, and the options in its ``[plan]``."""
     written = read_problem_file(read_path(options.problem))
     problem = stated_in(written, options.problem)
@@ -50,7 +50,7 @@ def _read(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, Any]
     }
 
 
-def _given(options: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
+def given(options: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
     """Return those of `keys` that the command line sets."""
     return {key: value for key in keys if (value := getattr(options, key, None)) is not None}
 
@@ -72,12 +72,12 @@ def _check_outputs(
 
 def run_plan(options: argparse.Namespace) -> None:
     """Find the best schedule for a problem file, with the options of its table ``[plan]``."""
-    problem, keys = _read(options)
+    problem, keys = read_job(options)
     for path in options.output:
         check_plan_path(path)
     _check_outputs(options, problem, spare=keys.get("spare"))
     with errors_at(options.problem):
-        found = plan(problem, **keys | _given(options, PLAN_KEYS))
+        found = plan(problem, **keys | given(options, PLAN_KEYS))
     try:
         show(f"{json.dumps(plan_data(plan_record(found))) if options.json else found}\n")
     finally:  # a full standard output must not lose the search
@@ -90,14 +90,14 @@ def run_plan(options: argparse.Namespace) -> None:
 
 def run_evaluate(options: argparse.Namespace) -> None:
     """Evaluate a schedule, or no treatment, on a problem file."""
-    (problem, in_file), path = _read(options), options.schedule
+    (problem, in_file), path = read_job(options), options.schedule
     treatment = path and (Plan if Path(path).suffix.lower() == ".json" else Schedule).load(path)
     advice = "give .csv for the time course, or .json for the figures"
     check_suffixes(options.output, [".csv", ".json"], advice)
     _check_outputs(options, problem, path, spare=in_file.get("spare"))
     for_figures = [output for output in options.output if output.lower().endswith(".json")]
-    keys = _given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
-    with _cluster(options.scheduler) as executor:
+    keys = given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
+    with cluster(options.scheduler) as executor:
         found = evaluate(problem, treatment, executor=executor, **keys)
     is_wanted = options.json or for_figures
     data = json.dumps(evaluation_data(evaluation_record(found))) if is_wanted else ""
@@ -118,11 +118,11 @@ def run_evaluate(options: argparse.Namespace) -> None:
 
 def run_dose_response(options: argparse.Namespace) -> None:
     """Tabulate the response of a problem file's cells to the doses of one drug or two."""
-    problem, in_file = _read(options)
+    problem, in_file = read_job(options)
     advice = "give .csv for the table, or .json for all figures"
     check_suffixes(options.output, [".csv", ".json"], advice)
     _check_outputs(options, problem, spare=in_file.get("spare"))
-    keys = _given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
+    keys = given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
     doses = _doses(options.drugs, options.doses)
     table = dose_response(
         problem, options.drugs, doses=doses, readout=_readout(options.readout), **keys
@@ -165,8 +165,8 @@ def _readout(words: list[str] | None) -> str | dict[str, str] | None:
 
 def run_screen(options: argparse.Namespace) -> None:
     """Screen a problem file."""
-    problem, keys = _read(options)
-    keys |= _given(options, ("max_changes",))
+    problem, keys = read_job(options)
+    keys |= given(options, ("max_changes",))
     if options.time_limit is not None:
         keys.pop("time_limit", None)
     check_suffixes(options.output, [".csv", ".txt", ""], "the table is written as .csv")
@@ -177,7 +177,7 @@ def run_screen(options: argparse.Namespace) -> None:
         names = [name for word in words for name in ([word] if word in known else word.split(","))]
         return "all" if names == ["all"] else names
 
-    with _cluster(options.scheduler) as executor:
+    with cluster(options.scheduler) as executor:
         table = screen(
             problem,
             inhibit=nodes(options.inhibit),
@@ -227,7 +227,7 @@ def _price(words: list[str]) -> str | dict[str, str]:
     return words[0]
 
 
-def _cluster(address: str | None) -> AbstractContextManager[Any]:
+def cluster(address: str | None) -> AbstractContextManager[Any]:
     """Connect to the Dask scheduler at `address`, or without one return a context of None."""
     if address is None:
         return nullcontext()

@@ -37,7 +37,7 @@ from .toml import Verbatim, comment_lines, section_lines, table_lines
 _FIRST_LINE = "# A problem saved by colomoto-sbcn. It needs no other file, and you may edit it."
 _ABOUT_A_STORED_MODEL = (
     "The model is more than plain rules, so it is stored whole below, with any rates of its own.",
-    "Leave it as it is. To change the rates of a node, give them in a table [rates].",
+    "Leave it as it is. To replace the rates of a node, give them in a table [rates].",
 )
 _MOST_CHARACTERS_OF_A_RULE = 20_000
 _AMBIGUOUS_NODES = ("target", "base")

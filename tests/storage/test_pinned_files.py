@@ -39,6 +39,18 @@ def test_a_problem_file():
     assert sbcn.solve(problem).average_cost == pytest.approx(51 / 23)
 
 
+@pytest.mark.parametrize(
+    ("name", "doses", "cells", "share"),
+    [
+        ("rules", {"Drug": 2}, 1.633081, 0.316005),
+        ("stored_model", {"B_off": 1}, 2.082391, 0.325492),
+    ],
+)
+def test_a_saved_fit_predicts_what_it_did(name, doses, cells, share):
+    outcome = sbcn.evaluate(sbcn.Problem.load(STORED / "fits" / f"{name}.toml"), doses)
+    assert (outcome.cells, outcome.final["A"]) == pytest.approx((cells, share), rel=1e-5)
+
+
 @pytest.fixture
 def solved(monkeypatch):
     """The sets that a screen solves."""
