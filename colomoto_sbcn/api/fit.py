@@ -229,7 +229,7 @@ def fit(
     effort = read_effort(runs, usual_runs(members))
     check_executor(executor)
     with limited(time_limit, memory_limit, progress) as budget:
-        measurements = measurements_record(data, members)
+        measurements = measurements_record(data, members, budget)
         numbers = np.full(len(measurements), ALWAYS_TRAINED_ON)
         if not (is_whole(folds) and folds == 0):
             numbers = folds_of(measurements, folds, seed)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import LimitError, ProblemError, shorten
 from .csv_file import NUMBER, numbered_rows, plain_cell, possible_headers
-from .member_table import MAX_LINES, _check_quotes, is_frame
+from .member_table import MAX_LINES, check_quotes, is_frame
 
 MAX_ROWS = 100_000
 MAX_COLUMNS = 2_000
@@ -105,11 +105,11 @@ def file_cells(lines: list[str], is_heading: Callable[[str], bool]) -> Cells:
     above, delimiter = _header(lines, is_heading)
     numbered = numbered_rows(lines, above, delimiter)
     header_line, headings = next(numbered)
-    _check_quotes(headings, delimiter, header_line)
+    check_quotes(headings, delimiter, header_line)
     rows, count = list[Row](), 0
     for line, cells in numbered:
         if "".join(cells).strip():
-            _check_quotes(cells, delimiter, line)
+            check_quotes(cells, delimiter, line)
             _check_size(len(rows) + 1, max(len(headings), len(cells)))
             rows.append(Row(f"line {line}", count, count, [plain_cell(cell) for cell in cells]))
         if len(cells) > 1 or "".join(cells).strip():

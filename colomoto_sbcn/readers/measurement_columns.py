@@ -13,7 +13,7 @@ from ..model.measurements import Quantity, Readout
 from ..model.network import Network, activator, inhibitor
 from ..model.schedule import shared_unit, units_agree
 from ..model.stating import level_named_by, parse, parser_for
-from .schedule_file import _REMARKS
+from .schedule_file import REMARKS
 
 
 class Role(Enum):
@@ -113,7 +113,7 @@ class Headings:
                 return Column(Role.READOUT, readout=Readout(word, _QUANTITIES[word]))
         name = self._spelling(heading)
         if name is None:
-            return Column(Role.REMARK) if word.removesuffix("s") in _REMARKS else None
+            return Column(Role.REMARK) if word.removesuffix("s") in REMARKS else None
         network = self._owners[name]
         variable = network.names.find(name)
         if variable in network.inputs:

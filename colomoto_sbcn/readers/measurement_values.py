@@ -12,8 +12,8 @@ from ..model.problem import ControlProblem
 from ..model.schedule import Dose, read_dose, shared_unit
 from .csv_file import with_point
 from .measurement_columns import PERCENT, Column
-from .member_table import _UNALTERED
-from .schedule_file import _WORDS, _dose
+from .member_table import NOT_GIVEN
+from .schedule_file import DOSE_WORDS, read_dose_cell
 
 MOST_END_TIMES = 100
 """How many times the problem's own end time a measurement may lie at."""
@@ -29,7 +29,7 @@ _TRUTHS = {"true": "1", "false": "0"}
 
 def is_empty(cell: object) -> bool:
     """Tell whether a cell is empty, or says that it has no value."""
-    return isinstance(cell, str) and cell.lower() in _UNALTERED
+    return isinstance(cell, str) and cell.lower() in NOT_GIVEN
 
 
 def dose_in(cell: str, column: Column, members: Members) -> Dose:
@@ -37,8 +37,8 @@ def dose_in(cell: str, column: Column, members: Members) -> Dose:
     if is_empty(cell):
         return 0
     label = members.first.network.labels[column.name]
-    if cell.lower() in _WORDS:
-        return _dose(cell, label)
+    if cell.lower() in DOSE_WORDS:
+        return read_dose_cell(cell, label)
     dose = read_weight(with_point(cell.removesuffix(PERCENT).strip(), "the dose"), "the dose")
     if cell.endswith(PERCENT) or column.unit == PERCENT:
         if shared_unit(members.problems, column.name) is not None:

@@ -19,7 +19,7 @@ MAX_LINES = 1_100_000
 """A spreadsheet may save all of its 1,048,576 rows, though most are empty."""
 
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xls", ".ods")
-_UNALTERED = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
+NOT_GIVEN = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
 _QUOTED_WORDS = re.compile(r'"[^"]*"(?: "[^"]*")+ *')
 _FIRST_CELL = re.compile(r'[ "]*([^,;\t|"]*)')
 
@@ -149,7 +149,7 @@ def _members(
         places[name] = place
         members[name] = {}
         for (node, heading), cell in zip(columns.items(), cells, strict=True):
-            if cell.lower() in _UNALTERED:
+            if cell.lower() in NOT_GIVEN:
                 continue
             try:
                 members[name][node] = value_of(cell, node)
@@ -224,10 +224,10 @@ def _file_rows(lines: list[str], nodes: _Nodes) -> tuple[list[str], list[_Row]]:
     above, delimiter = _header(lines, nodes)
     rows = _filled_rows(lines, above, delimiter)
     header_line, headings = next(rows)
-    _check_quotes(headings, delimiter, header_line)
+    check_quotes(headings, delimiter, header_line)
     below: list[tuple[int, list[str]]] = []
     for line, cells in rows:
-        _check_quotes(cells, delimiter, line)
+        check_quotes(cells, delimiter, line)
         below.append((line, cells))
         check_count(len(below))
     headings = [plain_cell(heading) for heading in headings]
@@ -295,7 +295,7 @@ def _lacks_first_heading(headings: list[str], rows: list[list[str]], nodes: _Nod
     return True
 
 
-def _check_quotes(cells: list[str], delimiter: str, line: int) -> None:
+def check_quotes(cells: list[str], delimiter: str, line: int) -> None:
     """Refuse a cell that has swallowed the rows below it. A note may have several lines, though."""
     if "\n" not in "".join(cells):
         return

@@ -29,8 +29,8 @@ START, END, REPEAT = OWN_COLUMNS = ("start", "end", "repeat")
 INPUT_SUFFIX = " (input)"
 """What follows the name of an input that could pass for an own column, or for having a unit."""
 
-_WORDS = {"": 0, "-": 0, "false": 0, "no": 0, "off": 0, "true": 1, "yes": 1, "on": 1, "x": 1}
-_REMARKS = ("note", "remark", "comment", "description")
+DOSE_WORDS = {"": 0, "-": 0, "false": 0, "no": 0, "off": 0, "true": 1, "yes": 1, "on": 1, "x": 1}
+REMARKS = ("note", "remark", "comment", "description")
 _TIME_HEADING = re.compile(
     r"(?:(?P<start>start|from)|end|to)(?: time)?(?: ?[(\[](?!input)(?P<unit>[\w. ]+)[)\]])?", re.I
 )
@@ -165,25 +165,29 @@ def _row(headings: list[str], cells: list[str], line: int) -> _Row:
         )
     repeat = named.pop(REPEAT, "")
     given = {heading: cell for heading, cell in named.items() if not _is_remark(cell, heading)}
-    dosing = read_dosing({heading: _dose(cell, heading) for heading, cell in given.items()})
+    dosing = read_dosing(
+        {heading: read_dose_cell(cell, heading) for heading, cell in given.items()}
+    )
     percentages = frozenset(heading for heading, cell in given.items() if cell.endswith("%"))
     if start == end and dosing != NOTHING:
         raise ProblemError(
             f"it starts and ends at {float(start):g}, so its doses would never be given. A row "
             f"lasts from its start until its end: for one unit of time, end at {float(end + 1):g}."
         )
-    return _Row(start, end, line, dosing, _dose(repeat, REPEAT) if repeat else None, percentages)
+    return _Row(
+        start, end, line, dosing, read_dose_cell(repeat, REPEAT) if repeat else None, percentages
+    )
 
 
 def _is_remark(cell: str, heading: str) -> bool:
     """Tell whether a cell is free text. What could be a dose counts as one, whatever its column."""
-    could_be_dose = cell.lower() in _WORDS or NUMBER.fullmatch(cell.lower().rstrip("% "))
-    return heading.lower().removesuffix("s") in _REMARKS and not could_be_dose
+    could_be_dose = cell.lower() in DOSE_WORDS or NUMBER.fullmatch(cell.lower().rstrip("% "))
+    return heading.lower().removesuffix("s") in REMARKS and not could_be_dose
 
 
-def _dose(cell: str, heading: str) -> Dose:
-    if cell.lower() in _WORDS:
-        return ON if _WORDS[cell.lower()] else 0
+def read_dose_cell(cell: str, heading: str) -> Dose:
+    if cell.lower() in DOSE_WORDS:
+        return ON if DOSE_WORDS[cell.lower()] else 0
     if cell.endswith("%"):
         return read_number(cell[:-1].strip(), heading) / 100
     return read_number(cell, heading)
