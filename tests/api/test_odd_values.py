@@ -91,6 +91,14 @@ def cohort():
     return sbcn.Cohort({"a": course()})
 
 
+FIT = {"data": {"B": [1]}, "free": {"starts": "B"}, "folds": 0}
+
+
+@cache
+def fitted():
+    return sbcn.fit(course(), **FIT)
+
+
 def methods_of(thing):
     """Return the public methods that this package gives to an object, by name."""
     own = [kind for kind in type(thing).__mro__ if kind.__module__.startswith("colomoto_sbcn")]
@@ -108,7 +116,7 @@ def methods_of(thing):
 def public_calls():
     calls = {name: getattr(sbcn, name) for name in sbcn.__all__ if not name.endswith("Error")}
     things = network(), problem(), controller(), evaluation(), graph(), table()
-    for thing in (*things, plan(), plan().schedule, cohort()):
+    for thing in (*things, plan(), plan().schedule, cohort(), fitted()):
         calls |= methods_of(thing)
     return calls
 
@@ -139,6 +147,7 @@ def needed_by(name):
     brief = {"screen": {"inhibit": "B", "size": 0}, "Evaluation.plot": {"duration": 1}}
     brief["load"] = {"model": RULES}
     brief |= {"plan": {"problem": course()}, "Plan.plot": {"duration": 1}}
+    brief |= {"fit": {"problem": course(), **FIT}, "Fit.save": {"path": "saved.toml"}}
     brief["Cohort.with_random_rates"] = {"problem": asynchronous()}
     return {p.name: sound.get(p.name) for p in needed} | brief.get(name, {})
 
