@@ -41,6 +41,14 @@ class Fit:
     """Holds a fitted problem, what the data say of each parameter, and how well it predicts.
 
     Make one with `fit`, and print it for a report.
+
+    Examples
+    --------
+    >>> from colomoto_sbcn import example
+    >>> data = {"Primed_on": [1, 1, 1], "time": [1, 2, 4], "Primed": [0.4, 0.63, 0.86]}
+    >>> fitted = fit(example("priming"), data, free={"rates": ["Primed"]}, folds=3)
+    >>> fitted.held_out.rmse < fitted.held_out.baselines["mean"]
+    True
     """
 
     def __init__(self, record: Fitted, given: Problem | Cohort, executor: Any = None) -> None:
@@ -116,6 +124,14 @@ class Fit:
             In seconds.
         progress
             As for `solve`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example
+        >>> data = {"Primed_on": [1, 1, 1], "time": [1, 2, 4], "Primed": [0.4, 0.63, 0.86]}
+        >>> fitted = fit(example("priming"), data, free={"rates": ["Primed"]}, folds=3)
+        >>> list(fitted.cohort(2))
+        ['fit_1', 'fit_2']
         """
         size, record = read_count(size, "size", least=1), self._record
         check_count(size * len(record.members))
@@ -132,7 +148,15 @@ class Fit:
         return Cohort(problems, list(record.members.weights) * size)
 
     def plot(self) -> "Figure":
-        """Draw the measured values against their held-out predictions."""
+        """Draw the measured values against their held-out predictions.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example
+        >>> data = {"Primed_on": [1, 1, 1], "time": [1, 2, 4], "Primed": [0.4, 0.63, 0.86]}
+        >>> fitted = fit(example("priming"), data, free={"rates": ["Primed"]}, folds=3)
+        >>> fitted.plot().savefig("held_out.pdf")
+        """
         if self.held_out is None:
             raise ProblemError(
                 "this fit has no held-out predictions. Give it folds, or plot "
@@ -147,6 +171,13 @@ class Fit:
         ----------
         path
             A ``.toml`` file, which `Problem.load` reads, or for a cohort `Cohort.load`.
+
+        Examples
+        --------
+        >>> from colomoto_sbcn import example
+        >>> data = {"Primed_on": [1, 1, 1], "time": [1, 2, 4], "Primed": [0.4, 0.63, 0.86]}
+        >>> fitted = fit(example("priming"), data, free={"rates": ["Primed"]}, folds=3)
+        >>> fitted.save("fitted.toml")
         """
         write_problem(self._record.members, read_path(path), fit_text(self).splitlines())
 
