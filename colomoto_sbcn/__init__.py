@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .api.screen import screen
     from .api.solve import Controller, Law, solve
 
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "OSTG",

@@ -76,8 +76,8 @@ def dose_response(
         drug acts, and with growth 0 or 1.
     readout
         An expression for the cells that the drugs should make fewer, such as ``"Proliferation"``
-        or ``"!Apoptosis"``, or a dict of weights like `terminal_cost`. By default, the one
-        phenotype that the problem charges for, or with growth the living cells.
+        or ``"!Apoptosis & !Necrosis"``, or a dict of weights like `terminal_cost`. By default, the
+        one phenotype that the problem charges for, or with growth the living cells.
     method, seed, time_limit, memory_limit
         As for `evaluate`.
     runs
