@@ -140,7 +140,7 @@ def planning() -> None:
     for most in (2, 1):
         problem = sbcn.Problem(net, initial="istate", interval=INTERVAL, max_active=most)
         plan, seconds = timed(sbcn.plan, problem, time_limit=55)
-        title = f"Cell fate, {most} drug(s) at once, planned in {seconds:.1f} s: {plan.schedule}"
+        title = f"Cell fate, drugs at once: {most}, planned in {seconds:.1f} s: {plan.schedule}"
         heading(title, ["Treatment", "Cells", "Standard error"])
         held = [list(own) for n in range(most + 1) for own in itertools.combinations(DRUG_RATES, n)]
         grid = list(pulses(held))

@@ -106,6 +106,20 @@ def joined(names: Iterable[str], most: int = 8) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
+def agreeing(count: float, one: str, several: str | None = None) -> str:
+    """Return the form of a word that goes with `count`. By default, the plural adds an s."""
+    return one if count == 1 else several or f"{one}s"
+
+
+def count_of(count: int, one: str, several: str | None = None) -> str:
+    """Write a count with the words that agree with it.
+
+    >>> count_of(1, "drug"), count_of(2000, "node is", "nodes are")
+    ('1 drug', '2,000 nodes are')
+    """
+    return f"{count:,} {agreeing(count, one, several)}"
+
+
 def shorten(text: str, most: int = 80) -> str:
     """Cut `text` to at most `most` characters, ending it with dots if it was longer."""
     return text if len(text) <= most else text[: most - 3] + "..."

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..console import printable
 from ..display.html import as_html
-from ..errors import ProblemError, errors_at, joined, shorten, unknown, warn
+from ..errors import ProblemError, agreeing, count_of, errors_at, joined, shorten, unknown, warn
 from ..model.arguments import is_whole, read_path
 from ..model.cohort import (
     Members,
@@ -310,7 +310,7 @@ class Cohort(Mapping[str, Problem]):
     def __repr__(self) -> str:
         inputs = joined(self._record.first.network.inputs) or "none"
         names = joined((shorten(name, 30) for name in self), 4)
-        return printable(f"<Cohort: {len(self):,} members ({names}); inputs: {inputs}>")
+        return printable(f"<Cohort: {count_of(len(self), 'member')} ({names}); inputs: {inputs}>")
 
     def _repr_html_(self) -> str:
         from ..display.cards import cohort_sheet
@@ -421,8 +421,9 @@ class _Mutants:
             start = {**record.whole_initial[0], **fixed}
         else:
             raise ProblemError(
-                f"its expression gives the probability that {joined(chances)} start(s) on, which "
-                'cannot be mixed with a set of starts. Give one start, or initial="random".'
+                f"its expression gives the probability that {joined(chances)} "
+                f"{agreeing(len(chances), 'starts', 'start')} on, which cannot be mixed with a set "
+                'of starts. Give one start, or initial="random".'
             )
         tops = record.network.max_levels
         drawn = tuple(on_or_off(node, tops[node], chance) for node, chance in chances.items())

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from ..adapters.loading import as_modes, read_source
 from ..console import printable
 from ..display.html import as_html
-from ..errors import ModelError, joined
+from ..errors import ModelError, count_of, joined
 from ..model import algebra
 from ..model.network import Network, Setup, as_names, build_network, read_drugs
 from ..model.stating import perturbations_of, read_fixed
@@ -180,7 +180,8 @@ class SwitchedNetwork:
 
     def __repr__(self) -> str:
         return printable(
-            f"<SwitchedNetwork: {len(self.nodes):,} nodes; inputs: {joined(self.inputs) or 'none'}"
+            f"<SwitchedNetwork: {count_of(len(self.nodes), 'node')}; "
+            f"inputs: {joined(self.inputs) or 'none'}"
             f"; modes: {joined(self.modes)}>"
         )
 

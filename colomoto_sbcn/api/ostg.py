@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from ..analysis.transition_graph import TransitionGraph
 from ..display.html import as_html
 from ..display.progress import Progress
+from ..errors import count_of
 from ..explicit.graph_exploration import explore_graph
 from ..model.arguments import read_path
 from ..system.system import system_of
@@ -96,7 +97,7 @@ class OSTG:
         return plot_ostg(self._record)
 
     def __repr__(self) -> str:
-        return f"<OSTG: {self.num_states:,} states, {self.num_edges:,} edges>"
+        return f"<OSTG: {count_of(self.num_states, 'state')}, {count_of(self.num_edges, 'edge')}>"
 
     def _repr_html_(self) -> str:
         from ..display.cards import graph_sheet

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..display.html import as_html
 from ..display.wording import lasting_note
-from ..errors import ProblemError, errors_at, warn
+from ..errors import ProblemError, count_of, errors_at, warn
 from ..model.arguments import read_path
 from ..model.culture import CELLS, CULTURE_KEYS, RatesOrEvent, read_culture
 from ..model.dynamics import DYNAMICS_KEYS, read_dynamics, read_rates
@@ -359,11 +359,16 @@ class Problem:
 
     def __repr__(self) -> str:
         network, is_timed = self.network, self._record.dynamics.is_asynchronous
-        return (
-            f"<Problem: {len(network.nodes):,} nodes, {len(network.inputs)} inputs, "
-            f"{len(network.modes)} mode(s), {len(self.constraints)} constraint(s), "
-            f"{self._record.initial_count:,} initial state(s){', asynchronous' * is_timed}>"
-        )
+        facts = [
+            count_of(len(network.nodes), "node"),
+            count_of(len(network.inputs), "input"),
+            count_of(len(network.modes), "mode"),
+            count_of(len(self.constraints), "constraint"),
+            count_of(self._record.initial_count, "initial state"),
+        ]
+        if is_timed:
+            facts.append("asynchronous")
+        return f"<Problem: {', '.join(facts)}>"
 
     def _repr_html_(self) -> str:
         from ..display.cards import problem_sheet

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 from ..analysis.transition_graph import TransitionGraph
-from ..errors import joined
+from ..errors import count_of, joined
 from ..model.cohort import Members
 from ..model.network import Network
 from ..model.problem import ControlProblem
@@ -37,7 +37,7 @@ def network_sheet(network: Network) -> Sheet:
 
 def problem_sheet(problem: ControlProblem) -> Sheet:
     """State the problem."""
-    title = f"Control problem on {len(problem.network.nodes):,} nodes"
+    title = f"Control problem on {count_of(len(problem.network.nodes), 'node')}"
     return Sheet(title, facts=wording.problem_facts(problem, _MOST_NAMES))
 
 

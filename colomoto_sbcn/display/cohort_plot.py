@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..errors import ProblemError
+from ..errors import ProblemError, agreeing, count_of
 from ..evaluation.outcome import GAINS, HARMED, UNCHANGED, UNCLEAR, MemberRow, Outcome
 from .cohort_report import member_name
 from .figures import BLUE, GREY, RED, elided, new_figure
@@ -35,7 +35,7 @@ def plot_waterfall(result: Outcome) -> Figure:
         axes.bar(range(len(order)), gains, 0.8 if is_named else 1.0, color=colours, linewidth=0)
         axes.axhline(0, color="black", linewidth=0.6)
         errors = [rows[member].gain_error for member in order]
-        label = f"{len(order):,} members, by gain"
+        label = f"{count_of(len(order), 'member')}, by gain"
         if is_named:
             names = [elided(member_name(result, member), 22) for member in order]
             below.set_xticks(
@@ -48,7 +48,8 @@ def plot_waterfall(result: Outcome) -> Figure:
             below.set_xticks([])
             label += f" (each to a standard error of at most {max(errors):.2g})" * any(errors)
         if left_out := len(rows) - len(order):
-            label += f"\n{left_out:,} member(s) with an infinite gain or loss are left out"
+            members, are = count_of(left_out, "member"), agreeing(left_out, "is", "are")
+            label += f"\n{members} with an infinite gain or loss {are} left out"
         axes.set_ylabel("Gain (fall in cost)")
         below.set(xlabel=label, xlim=(-0.7, len(order) - 0.3))
         axes.spines[["top", "right", "bottom"]].set_visible(False)

@@ -3,7 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 
-from ..errors import LimitError, shorten
+from ..errors import LimitError, agreeing, count_of, shorten
 from ..evaluation.outcome import GAINS, HARMED, STANDARD_ERRORS, UNCHANGED, UNCLEAR, Outcome
 from . import wording
 from .growth_report import count_text, shows_count, viability_text
@@ -28,7 +28,8 @@ def effects_text(result: Outcome) -> str:
     """Count the members that gain, and those that are harmed."""
     counts = Counter(row.effect for row in result.rows)
     shown = (effect for effect in _EFFECTS if counts[effect] or effect in (GAINS, HARMED))
-    return ", ".join(f"{counts[effect]:,} {_EFFECTS[effect]}" for effect in shown)
+    words = _EFFECTS | {GAINS: agreeing(counts[GAINS], "gains", "gain")}
+    return ", ".join(f"{counts[effect]:,} {words[effect]}" for effect in shown)
 
 
 def cohort_parts(result: Outcome) -> tuple[list[tuple[str, str]], list[Table]]:
@@ -52,21 +53,21 @@ def cohort_parts(result: Outcome) -> tuple[list[tuple[str, str]], list[Table]]:
         facts.append(("Mean cost", wording.estimated(mean.cost, mean.standard_error)))
     broken = sum(row.violation > 0 for row in rows)
     if broken:
-        facts.append(("A constraint is broken", f"in {broken:,} member(s)"))
+        facts.append(("A constraint is broken", f"in {count_of(broken, 'member')}"))
     with suppress(LimitError):
         if result.problem.counts_cells and shows_count(result.problem):
-            return facts, [_clones_table(result)]
+            return facts, [_counts_table(result)]
     return facts, [_members_table(result)]
 
 
-def _clones_table(result: Outcome) -> Table:
+def _counts_table(result: Outcome) -> Table:
     table, lines = result.member_table(), []
     for member in sorted(range(len(table)), key=lambda m: -table[m]["share"])[:_MOST_MEMBERS]:
         row, viability = table[member], viability_text(*result.viability_of_each[member])
         cells = count_text(row["cells"], result.readouts_of_each[member].cells_error)
         shares = map(wording.percent, (row["weight"], row["share"]))
         lines.append((member_name(result, member), *shares, cells, viability))
-    kind, kinds = ("Dish", "separate dishes") if result.problem.updates else ("Clone", "clones")
+    kind, kinds = ("Dish", "separate dishes") if result.problem.updates else ("Member", "members")
     title = f"The {kinds}:" if len(table) <= _MOST_MEMBERS else f"The largest {kinds} at the end:"
     return Table(title, lines, (kind, "Share at 0", "Share at the end", "Its cells", "Viability"))
 

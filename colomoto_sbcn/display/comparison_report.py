@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import joined, shorten
+from ..errors import count_of, joined, shorten
 from ..explicit.solution import INTEGRATE, SIMULATE
 from ..fitting.baselines import LINEAR, MEAN, entries_by_readout
 from ..fitting.comparison import Compared, Interval, Score, Verdict
@@ -108,11 +108,9 @@ def _score_text(score: Score) -> str:
 
 def _data_fact(compared: Compared) -> tuple[str, str]:
     conditions = len(np.unique(compared.conditions[compared.entries]))
-    held = " held-out" if compared.is_held_out else ""
-    return "Data", (
-        f"{len(compared.entries):,}{held} value(s) under {conditions:,} condition(s), from "
-        f"{compared.data.source}"
-    )
+    values = count_of(len(compared.entries), "held-out value" if compared.is_held_out else "value")
+    under = count_of(conditions, "condition")
+    return "Data", f"{values} under {under}, from {compared.data.source}"
 
 
 def _method_fact(compared: Compared) -> tuple[str, str]:

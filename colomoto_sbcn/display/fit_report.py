@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..errors import joined
+from ..errors import count_of, joined
 from ..fitting.fitted import CONFIDENCE, Estimated, Fitted
 from ..fitting.parameters import GROWTH, NOISE, PHARMACOLOGY, RATES, STARTS
 from .comparison_report import comparison_data, comparison_sheet, figure_text
@@ -52,7 +52,8 @@ def fit_sheet(fitted: Fitted) -> Sheet:
         *sheet.facts,
         (
             "Fitted",
-            f"{_count(len(estimates))} to {len(fitted.fitting.data):,} values, on {method} figures",
+            f"{count_of(len(estimates), 'parameter')} to "
+            f"{count_of(len(fitted.fitting.data), 'value')}, on {method} figures",
         ),
         ("Not pinned down", joined(loose, _MOST_NAMES) or "none"),
     ]
@@ -62,10 +63,6 @@ def fit_sheet(fitted: Fitted) -> Sheet:
         facts.append(("Stopped by", f"{fitted.stopped_by}, so this is the best fit so far"))
     tables = [*_parameter_tables(fitted, estimates), *sheet.tables]
     return Sheet("Fit", sheet.lead, facts, tables, [*_notes(fitted, bool(loose)), *sheet.notes])
-
-
-def _count(parameters: int) -> str:
-    return "1 parameter" if parameters == 1 else f"{parameters:,} parameters"
 
 
 def _why_not_judged(fitted: Fitted) -> str:

@@ -37,7 +37,7 @@ def draw_clones(axes: Axes, outcome: Outcome, courses: Sequence[Readings]) -> No
         return
     counts = [share * own.cells for share, own in zip(outcome.members.shares, courses, strict=True)]
     order = sorted(range(len(counts)), key=lambda member: -counts[member][-1])
-    kind = "Dish" if outcome.problem.updates else "Clone"
+    kind = "Dish" if outcome.problem.updates else "Member"
     for place, member in enumerate(order[:_MOST_CURVES]):
         style: dict[str, Any] = {"color": GREY, "linewidth": 0.4, "zorder": 1}
         if place < len(_CLONE_COLOURS):

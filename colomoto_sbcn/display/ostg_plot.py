@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..analysis.result import Result
 from ..analysis.transition_graph import TransitionGraph, state_name
 from ..engine.budget import SizeLimitError
-from ..errors import LimitError, shorten
+from ..errors import LimitError, count_of, shorten
 from ..explicit.graph_exploration import explore_graph
 from ..explicit.model import Request
 from ..model.numbers import exact_text
@@ -59,7 +59,7 @@ def plot_ostg(ostg: TransitionGraph, path: Sequence[str] = (), cycle_start: int 
     with new_figure(*((6.5, 6) if small else (10, 6))) as figure:
         axes = figure.subplots()
         (_draw_in_full if small else _draw_in_layers)(axes, graph, on_path)
-        size = f"{ostg.num_states:,} states, {ostg.num_edges:,} edges"
+        size = f"{count_of(ostg.num_states, 'state')}, {count_of(ostg.num_edges, 'edge')}"
         axes.set_title(f"Optimal state transition graph: {size}")
         if path:
             keys = [(ORANGE, "way in"), (GREEN, "cycle")][: 1 + (cycle_start < len(path) - 1)]

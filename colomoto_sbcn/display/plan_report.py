@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..analysis.baselines import plan_if_asynchronous
-from ..errors import LimitError, joined, shorten
+from ..errors import LimitError, count_of, joined, shorten
 from ..evaluation.outcome import Outcome
 from ..experiment.treatment import until_horizon
 from ..explicit.solution import INTEGRATE, Readings
@@ -82,7 +82,7 @@ def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
     ]
     if len(rows) > _MOST_PHASES:
         rest = rows[_MOST_PHASES - 1 :]
-        note = f"{len(rest):,} more phases: see to_dataframe() of the schedule"
+        note = f"{count_of(len(rest), 'more phase')}: see to_dataframe() of the schedule"
         rows[_MOST_PHASES - 1 :] = [(rest[0][0], rest[-1][1], note)]
     if objective.horizon and objective.washout:
         end = time(objective.end_time) if objective.end_time else SETTLED
@@ -150,7 +150,9 @@ def _origin(outcome: Outcome) -> str:
     if members.by_worst:
         return f"{unit}, in the worst member"
     if members.is_cohort and problem.grows and not problem.updates:
-        return f"{unit}, in the fastest clone" if problem.is_growth_rate else ", in the whole dish"
+        if problem.is_growth_rate:
+            return f"{unit}, in the member that grows fastest"
+        return ", over all members together"
     if members.is_cohort:
         return f"{unit}, on average over the members"
     if problem.grows and problem.distribution:
@@ -247,12 +249,14 @@ def _timing_facts(plan: Planned) -> list[tuple[str, str]]:
 def _among(plan: Planned) -> str:
     options, problem = plan.options, plan.best.problem
     labels, time = problem.network.labels, wording.time_text
-    counts = {
-        "change(s)": options.max_changes,
-        "drug(s) in all": options.max_drugs,
-        "drug(s) at once": problem.max_active,
-    }
-    limits = [f"at most {most} {what}" for what, most in counts.items() if most is not None]
+    counts = [
+        (options.max_changes, "change", ""),
+        (options.max_drugs, "drug", " in all"),
+        (problem.max_active, "drug", " at once"),
+    ]
+    limits = [
+        f"at most {count_of(most, noun)}{when}" for most, noun, when in counts if most is not None
+    ]
     budgets = set(options.max_time_on.values())
     if len(budgets) == 1 and len(options.max_time_on) == len(problem.network.inputs):
         limits.append(f"each drug's dose times time at most {time(budgets.pop())}")

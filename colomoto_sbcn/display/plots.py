@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..analysis.result import Result
-from ..errors import ProblemError, shorten, unknown
+from ..errors import ProblemError, count_of, shorten, unknown
 from ..evaluation.trajectory import Step, Trajectory
 from ..explicit.solution import Readings
 from ..model.network import Network, as_names
@@ -150,8 +150,11 @@ def _left_out(changes: NDArray[np.int64], rows: list[int]) -> str:
     """Return the caption that counts the nodes that are not drawn."""
     others = np.delete(changes, rows)
     moving = int(np.count_nonzero(others))
-    counts = {"that never change": len(others) - moving, "that change": moving}
-    parts = [f"{count:,} node(s) {what}" for what, count in counts.items() if count]
+    still, parts = len(others) - moving, []
+    if still:
+        parts.append(count_of(still, "node that never changes", "nodes that never change"))
+    if moving:
+        parts.append(count_of(moving, "node that changes", "nodes that change"))
     return f"Not shown: {' and '.join(parts)}." * bool(parts)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..analysis.law import RUNS
 from ..analysis.result import Result
-from ..errors import LimitError, joined, shorten
+from ..errors import LimitError, count_of, joined, shorten
 from ..evaluation.trajectory import Trajectory
 from ..explicit.solution import Phenotype
 from ..logic.circuit import Atom
@@ -231,7 +231,7 @@ def _spells(title: str, problem: ControlProblem, run: Trajectory, first: int, la
             given += _reply(problem, run, begin)
         rows.append((f"{steps:<13}", given))
     if len(spells) > len(rows):
-        rows.append(("...", f"and {len(spells) - len(rows):,} more changes"))
+        rows.append(("...", f"and {count_of(len(spells) - len(rows), 'more change')}"))
     return Table(title, rows, is_aligned=False, continues=True)
 
 
@@ -263,7 +263,8 @@ def _long_run_tables(result: Result) -> list[Table]:
         fates.append((line,))
     rest = phenotype.fates[_MOST_FATES:]
     if rest:
-        fates.append((f"{percent(sum(f.probability for f in rest)):>10}  {len(rest):,} others",))
+        share = percent(sum(fate.probability for fate in rest))
+        fates.append((f"{share:>10}  {count_of(len(rest), 'other')}",))
     return [
         Table(_heading(result), [(inputs,)]),
         Table("The chance of each fate:", fates, continues=True),
@@ -325,5 +326,5 @@ def _levels(labels: Mapping[str, str], activity: Mapping[str, float]) -> str:
     if len(activity) <= _MOST_NAMES:
         return ", ".join(f"{labels[node]} {mean:.3g}" for node, mean in activity.items())
     at_zero = len(activity) - len(shown)
-    zeros = f"{at_zero:,} {'other ' * bool(shown)}node(s) at 0" * bool(at_zero)
+    zeros = f"{count_of(at_zero, 'other node' if shown else 'node')} at 0" if at_zero else ""
     return "; ".join(filter(None, [joined(shown, 2 * _MOST_NAMES), zeros]))

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from ..analysis.screen_rows import Excess, Row, gain_over
-from ..errors import ProblemError, joined, shorten
+from ..errors import ProblemError, count_of, joined, shorten
 from ..explicit.solution import Cost, difference, rounded
 from .figures import BLUE, GREY, ORANGE, elided, new_figure
 
@@ -148,7 +148,9 @@ def _gain_label(bar: _Bar) -> str:
         text += f" ± {row.standard_error:.1g}, simulated"
     elif not row.is_proved:
         text += ", not proved"
-    return text + f", {row.infeasible_states:,} start(s) infeasible" * bool(row.infeasible_states)
+    if row.infeasible_states:
+        text += f", {count_of(row.infeasible_states, 'start')} infeasible"
+    return text
 
 
 def _draw_transients(axes: Axes, bars: list[_Bar]) -> None:

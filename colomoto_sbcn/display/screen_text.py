@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..analysis.screen_rows import INFEASIBLE, OPTIMAL, Row, Targets, unused_targets
-from ..errors import shorten
+from ..errors import count_of, shorten
 from ..model.cohort import Members
 from .wording import members_facts
 
@@ -37,7 +37,7 @@ def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> s
     ]
     unproved = sum(not row.is_proved for row in found.values())
     proof = f"{unproved:,} not proved" if unproved else "all proved"
-    count = f"The best {_MOST_ROWS} of " * (len(table) > _MOST_ROWS) + f"{len(table):,} sets"
+    count = f"The best {_MOST_ROWS} of " * (len(table) > _MOST_ROWS) + count_of(len(table), "set")
     summary = f"{count}, {proof}. For the whole table, use --output FILE.csv."
     caveats = (f"{label}: {text}" for label, text in members_facts(members))
     return "\n".join([*lines, "", summary, *caveats, ""])
@@ -61,7 +61,7 @@ def _remarks(row: Any, found: Row, unused: Targets) -> str:
         f"{len(unused)} unused": unused,
         row.status: row.status != OPTIMAL,
         "simulated": row.standard_error or found.is_simulated,
-        f"{row.infeasible_states or 0:,} start(s) infeasible": row.infeasible_states
+        f"{count_of(row.infeasible_states or 0, 'start')} infeasible": row.infeasible_states
         and row.status != INFEASIBLE,
     }
     return ", ".join(remark for remark, applies in remarks.items() if applies)

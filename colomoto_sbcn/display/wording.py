@@ -12,7 +12,7 @@ from typing import Any
 from ..analysis.baselines import held_choice
 from ..analysis.law import COVERS
 from ..analysis.result import Result
-from ..errors import LimitError, SBCNError, joined, shorten
+from ..errors import LimitError, SBCNError, agreeing, joined, shorten
 from ..evaluation.answer import Answer
 from ..explicit.solution import Estimate
 from ..logic.circuit import Atom, mode_atom
@@ -92,7 +92,10 @@ def settling(runs: Estimate) -> str:
 
 def span_text(problem: ControlProblem, time: Time) -> str:
     """Format a span of time, with its unit."""
-    usual = "unit(s) of time" if problem.dynamics.is_asynchronous else "step(s)"
+    if problem.dynamics.is_asynchronous:
+        usual = agreeing(float(time), "unit of time", "units of time")
+    else:
+        usual = agreeing(float(time), "step")
     return f"{time_text(time)} {problem.culture.time_unit or usual}"
 
 

@@ -367,8 +367,8 @@ class Outcome(Answer):
     def _long_run(self, each: Sequence[Phenotype]) -> Phenotype:
         if self.problem.grows and self.members.is_cohort and self.problem.objective.horizon:
             raise ProblemError(
-                "which clone is left in the long run is not worked out under a horizon. See final, "
-                "or leave the horizon out."
+                "which member is left in the long run is not worked out under a horizon. See "
+                "final, or leave the horizon out."
             )
         return (
             self._of_the_fastest(each)

@@ -7,7 +7,7 @@ import numpy as np
 from ..engine.arrays import Flags, Floats, unpack
 from ..engine.budget import Budget
 from ..engine.graph.pruning import lifetimes
-from ..errors import InfeasibleError, joined, shorten
+from ..errors import InfeasibleError, count_of, joined, shorten
 from ..logic.circuit import Evaluator, evaluate_rows
 from ..model.actions import Choice
 from ..model.problem import ControlProblem, name_of
@@ -55,8 +55,9 @@ def explain_run(
     every_constraint = " or ".join(f'"{shorten(item.text)}"' for item in problem.expressions)
     culprits = _culprits(problem, choices, bits) if choices else every_constraint
     return InfeasibleError(
-        f"no infinite run meets the constraints. The longest run takes {len(longest):,} step(s), "
-        f"to the state with {on} on. There every action breaks {culprits}."
+        "no infinite run meets the constraints. The longest run takes "
+        f"{count_of(len(longest), 'step')}, to the state with {on} on. There every action breaks "
+        f"{culprits}."
     )
 
 
@@ -98,7 +99,7 @@ def no_way(problem: ControlProblem, best_probability: float | None = None) -> In
     if names and best_probability is None:
         aims.append(f"meets {' and '.join(names)}")
     surely = "surely " * (problem.is_stochastic or problem.is_game)
-    steps = f" in {objective.steps:,} step(s)" if objective.horizon else ""
+    steps = f" in {count_of(objective.steps or 0, 'step')}" if objective.horizon else ""
     if objective.horizon and problem.is_sampled_data:
         steps = f" at every instant{', the washout included' * bool(objective.washout)}"
     starts = " from every start that may be drawn" * bool(problem.distribution)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.arrays import Longs
-from ..errors import LimitError, ProblemError, shorten
+from ..errors import LimitError, ProblemError, count_of, shorten
 from ..model.arguments import is_listing, is_whole, items_of
 from ..model.measurements import Condition, Measurements
 from ..model.numbers import shown
@@ -39,8 +39,9 @@ def folds_of(data: Measurements, written: Any, seed: int) -> Longs:
     if written > available:
         advice = f"Use folds={available}, or add rows." if available > 1 else "Add rows."
         raise ProblemError(
-            f"too few rows for {written:,} folds: {data.source} has {available:,} different "
-            f"condition(s), and replicates stay in one fold. {advice}"
+            f"too few rows for {written:,} folds: {data.source} has "
+            f"{count_of(available, 'different condition')}, and replicates stay in one fold. "
+            f"{advice}"
         )
     _check_count(written)
     courses = course_numbers(data)
@@ -103,8 +104,9 @@ def _labelled(data: Measurements, conditions: Longs, labels: list[Any]) -> Longs
     rows = data.row_count or max(data.row_positions) + 1
     if len(labels) != rows:
         raise ProblemError(
-            f"folds has {len(labels):,} label(s), but {data.source} has {rows:,} row(s). Give one "
-            "for each row, with None for a row that is never held out."
+            f"folds has {count_of(len(labels), 'label')}, but {data.source} has "
+            f"{count_of(rows, 'row')}. Give one for each row, with None for a row that is never "
+            "held out."
         )
     numbers: dict[Hashable, int] = {}
     folds = np.full(len(data), ALWAYS_TRAINED_ON, np.int64)

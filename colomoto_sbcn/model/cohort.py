@@ -13,7 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown
+from ..errors import (
+    LimitError,
+    ProblemError,
+    agreeing,
+    count_of,
+    errors_at,
+    joined,
+    shorten,
+    unknown,
+)
 from .arguments import as_float, is_listing, items_of
 from .network import Network, build_network
 from .numbers import LARGEST_RATE, SMALLEST, plain_number, read_weight
@@ -191,9 +200,11 @@ def _shared_by(problem: ControlProblem) -> dict[str, object]:
 def _check_inputs(problem: ControlProblem, first: ControlProblem, other: str) -> None:
     own, theirs = ({n: p.network.max_levels[n] for n in p.network.inputs} for p in (problem, first))
     if missing := [name for name in theirs if name not in own]:
-        raise ProblemError(f"it lacks the input(s) {joined(missing)}, which {other} has")
+        inputs = agreeing(len(missing), "input")
+        raise ProblemError(f"it lacks the {inputs} {joined(missing)}, which {other} has")
     if extra := [name for name in own if name not in theirs]:
-        raise ProblemError(f"it has the input(s) {joined(extra)}, which {other} lacks")
+        inputs = agreeing(len(extra), "input")
+        raise ProblemError(f"it has the {inputs} {joined(extra)}, which {other} lacks")
     if differing := [name for name in own if own[name] != theirs[name]]:
         raise ProblemError(f"its input {differing[0]} has other levels than that of {other}")
 
@@ -212,7 +223,8 @@ def _read_weights(written: Any, names: Sequence[str]) -> tuple[Fraction, ...]:
     if not is_listing(written) or isinstance(written, str | bytes | set):
         raise ProblemError("weights must be a dict by member, or a list in the members' order")
     if len(values := items_of(written, "weights", MAX_MEMBERS)) != len(names):
-        raise ProblemError(f"weights: {len(values):,} are given for {len(names):,} member(s)")
+        given, members = count_of(len(values), "is", "are"), count_of(len(names), "member")
+        raise ProblemError(f"weights: {given} given for {members}")
     pairs = zip(names, values, strict=True)
     weights = {name: read_weight(value, f'weights: "{shorten(name)}"') for name, value in pairs}
     least, total = SMALLEST * max(map(abs, weights.values())), sum(weights.values())

@@ -6,7 +6,7 @@ from fractions import Fraction
 from itertools import product
 from typing import Any, NamedTuple
 
-from ..errors import LimitError, ProblemError, joined
+from ..errors import LimitError, ProblemError, count_of, joined
 from .cubes import MAX_CUBES, Cube, cube_size
 from .numbers import read_start_probability, summed_by_key, summing_to_one
 from .states import StateReader, read_level, written_levels
@@ -141,7 +141,8 @@ def _read_factor(states: StateReader, key: Any, value: Any) -> Factor:
     for written, probability in value.items() if isinstance(value, Mapping) else [(value, 1)]:
         given = written if isinstance(written, tuple) else (written,)
         if len(given) != len(nodes):
-            raise ProblemError(f"{place}: {len(given)} level(s) are given for {len(nodes)} node(s)")
+            levels_are = count_of(len(given), "level is", "levels are")
+            raise ProblemError(f"{place}: {levels_are} given for {count_of(len(nodes), 'node')}")
         levels = tuple(
             read_level(level, top, place) for level, top in zip(given, tops, strict=True)
         )

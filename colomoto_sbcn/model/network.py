@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any
 
-from ..errors import ModelError, ProblemError, joined, shorten, unknown
+from ..errors import ModelError, ProblemError, agreeing, joined, shorten, unknown
 from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
 from .actions import ActionSpace, Choice
 from .arguments import is_listing, items_of
@@ -359,7 +359,8 @@ class Network:
         if self.random_nodes:
             raise ModelError(
                 f"{what} needs one successor for each state, but {joined(self.random_nodes)} "
-                "draw(s) one of several rules. Use solve() or evaluate()."
+                f"{agreeing(len(self.random_nodes), 'draws', 'draw')} one of several rules. "
+                "Use solve() or evaluate()."
             )
 
     def step(self, levels: Mapping[str, int], choice: Choice) -> dict[str, int]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import LimitError, ProblemError, joined, shorten
+from ..errors import LimitError, ProblemError, count_of, joined, shorten
 from .arguments import is_listing, is_number, items_of
 from .cubes import MAX_CUBES, Cube, make_disjoint
 from .memory import Memory, Options
@@ -225,7 +225,8 @@ class StateReader:
         """Pair `levels` with all nodes in order, or with all but the past and the time."""
         nodes = self.max_levels if len(levels) == len(self.max_levels) else self._left_out({})
         if len(levels) != len(nodes):
-            raise ProblemError(f"{place}: {len(levels)} levels are given for {len(nodes)} nodes")
+            levels_are = count_of(len(levels), "level is", "levels are")
+            raise ProblemError(f"{place}: {levels_are} given for {count_of(len(nodes), 'node')}")
         return zip(nodes, levels, strict=True)
 
 

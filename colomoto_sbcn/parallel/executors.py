@@ -15,7 +15,7 @@ from ..engine.memory import safe_memory
 from ..engine.runtime import cache
 from ..engine.runtime.clock import CLOCK
 from ..engine.runtime.threads import thread_count
-from ..errors import ProblemError, warn
+from ..errors import ProblemError, count_of, warn
 from .cluster import Cluster, Reply, answer_in
 from .tasks import Job, Task, Workplace, install, work
 
@@ -173,7 +173,7 @@ def _run_on_users_executor(
         window = 2 * workers
     if lost := feeder.run(pending, window):
         warn(
-            f"the executor lost {len(lost)} {job.task_name}(s) to {feeder.last_error!r}; "
+            f"the executor lost {count_of(len(lost), job.task_name)} to {feeder.last_error!r}; "
             f"the {job.name} continues on this machine",
         )
     return deque([*lost, *pending])

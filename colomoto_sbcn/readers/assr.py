@@ -2,7 +2,7 @@
 
 import re
 
-from ..errors import LimitError, ModelError, shorten
+from ..errors import LimitError, ModelError, count_of, shorten
 from ..model.algebra import MAX_MATRIX_COLUMNS, from_matrices
 from ..model.network import Network
 
@@ -35,5 +35,6 @@ def read_assr(text: str, source: str) -> Network:
         )
     [nodes], [inputs], [modes], *matrices = rows
     if len(matrices) != modes:
-        raise ModelError(f"{source}: {modes} subsystem(s) announced, but {len(matrices)} given")
+        announced = count_of(modes, "subsystem")
+        raise ModelError(f"{source}: {announced} announced, but {len(matrices)} given")
     return from_matrices(matrices, nodes, inputs, source)

@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from os.path import commonprefix
 
-from ..errors import ModelError, joined, shorten, warn
+from ..errors import ModelError, agreeing, count_of, joined, shorten, warn
 from ..logic.circuit import FALSE, Circuit, LimitedCircuit, check_gates
 from ..logic.satisfiability import overlap
 from ..model.rules import Model, check_size
@@ -46,8 +46,10 @@ def read_cnet(text: str, source: str) -> Model:
     if not file.tables:
         raise ModelError(f"{source}: no rules found")
     if missing := [str(n) for n in range(1, file.count + 1) if n not in file.tables]:
+        nodes = agreeing(len(missing), "node")
+        keep = agreeing(len(missing), "keeps its", "keep their")
         warn(
-            f"{source}: no .n block for node(s) {joined(missing)}, which keep their level. Is the "
+            f"{source}: no .n block for {nodes} {joined(missing)}, which {keep} level. Is the "
             "file cut short?"
         )
     called = {number: file.id_of(number) for number in range(1, file.count + 1)}
@@ -121,7 +123,9 @@ class _File:
             self._open_table(rest, place)
         elif self._open and re.fullmatch(r"[-01]*[01]", row := "".join(code.split())):
             if len(row) != (needed := len(self._open.regulators)) + 1:
-                raise ModelError(f"{place}: the row needs {needed} value(s) and then a result")
+                raise ModelError(
+                    f"{place}: the row needs {count_of(needed, 'value')} and then a result"
+                )
             self._open.rows.append((row[:-1], row[-1] == "1"))
         else:
             raise unexpected(place, '.v once, .l, .n or a row such as "1-0 1"', code)
@@ -129,9 +133,8 @@ class _File:
     def _open_table(self, words: list[str], place: str) -> None:
         number = self._number(words[0], place)
         if words[1] != str(len(words) - 2):
-            raise ModelError(
-                f"{place}: {words[1]} regulator(s) announced, but {len(words) - 2} given"
-            )
+            noun = "regulator" if words[1] == "1" else "regulators"
+            raise ModelError(f"{place}: {words[1]} {noun} announced, but {len(words) - 2} given")
         if number in self.tables:
             raise ModelError(f"{place}: node {number} is defined twice")
         regulators = [self._number(word, place) for word in words[2:]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import LimitError, ProblemError, shorten
+from ..errors import LimitError, ProblemError, count_of, shorten
 from .csv_file import NUMBER, numbered_rows, plain_cell, possible_headers
 from .member_table import MAX_LINES, check_quotes, is_frame
 
@@ -165,8 +165,8 @@ def _aligned(headings: list[str], rows: list[Row]) -> list[str]:
             advice = "In a number, write 0.5 and not 0,5. Give each column a heading."
             advice = "Write NA for an empty cell." if is_short else advice
             raise ProblemError(
-                f"{row.place}: the row has {len(row.cells):,} cell(s), but the table has "
-                f"{len(headings):,} column(s). {advice}"
+                f"{row.place}: the row has {count_of(len(row.cells), 'cell')}, but the table has "
+                f"{count_of(len(headings), 'column')}. {advice}"
             )
         row.cells[len(headings) :] = []
         row.cells.extend([""] * (len(headings) - len(row.cells)))

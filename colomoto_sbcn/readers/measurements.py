@@ -11,7 +11,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..engine.budget import Budget
-from ..errors import LimitError, ProblemError, SBCNError, errors_at, joined, shorten, unknown
+from ..errors import (
+    LimitError,
+    ProblemError,
+    SBCNError,
+    agreeing,
+    errors_at,
+    joined,
+    shorten,
+    unknown,
+)
 from ..model.arguments import read_path
 from ..model.cohort import Members
 from ..model.measurements import Condition, Measurements, Quantity, Readout
@@ -404,10 +413,13 @@ class _Reader:
             return data
         if at_start.all():
             raise ProblemError("all values are zeros at time 0, so nothing was measured")
-        self._notes.append(
-            f"The {at_start.sum():,} value(s) at time 0 are all 0, as normalising makes them, and "
-            "are left out."
+        zeros = int(at_start.sum())
+        one = "The value at time 0 is 0, as normalising makes it, and is left out."
+        several = (
+            f"The {zeros:,} values at time 0 are all 0, as normalising makes them, and are "
+            "left out."
         )
+        self._notes.append(agreeing(zeros, one, several))
         return data.some(np.flatnonzero(~at_start))
 
     def _note_gaps(self, data: Measurements) -> None:

@@ -7,7 +7,7 @@ from itertools import chain, islice
 from pathlib import PurePath
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from ..errors import LimitError, ProblemError, errors_at, joined, shorten
+from ..errors import LimitError, ProblemError, count_of, errors_at, joined, shorten
 from ..model.arguments import read_path
 from ..model.cohort import check_count
 from ..model.network import Network
@@ -316,8 +316,8 @@ def _check_cells(cells: list[str], headings: list[str], line: int) -> None:
             "Write NA for an empty cell." if is_short else "In a number, write 0.5 and not 0,5."
         )
         raise ProblemError(
-            f'line {line}: the row "{shorten(cells[0])}" has {len(cells):,} cell(s), but the table '
-            f"has {len(headings):,} columns. {advice}"
+            f'line {line}: the row "{shorten(cells[0])}" has {count_of(len(cells), "cell")}, but '
+            f"the table has {count_of(len(headings), 'column')}. {advice}"
         )
     cells += [""] * (len(headings) - len(cells))
 

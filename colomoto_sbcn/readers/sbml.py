@@ -17,7 +17,7 @@ from xml.etree.ElementTree import Element
 
 import libsbml
 
-from ..errors import ModelError, joined, unknown, warn
+from ..errors import ModelError, count_of, joined, unknown, warn
 from ..logic.circuit import FALSE, TRUE, Circuit
 from ..logic.satisfiability import overlap
 from ..model.rules import FILE_START, Model, check_max_level, check_size, highest_level
@@ -307,7 +307,7 @@ def _fault_in(element: Element) -> str | None:
     if name not in _RELATIONS and name not in _CONNECTIVES:
         return f"<apply> starts with <{name}>, which is not a logical operator or a comparison"
     if count != _ARGUMENTS.get(name, count) or count < (2 if name in _RELATIONS else 1):
-        return f"<{name}> cannot take {count} argument(s)"
+        return f"<{name}> cannot take {count_of(count, 'argument')}"
     return None
 
 

@@ -110,7 +110,7 @@ def test_the_report_and_the_waterfall_say_who_is_harmed():
     found = sbcn.evaluate(mixed(), ["Toxin"])
     assert list(found.members["effect"]) == ["gains", "unchanged", "harmed"]
     text = " ".join(str(found).split())
-    assert "3: 1 gain, 1 harmed, 1 unchanged" in text and "Worst member: deaf, at 1" in text
+    assert "3: 1 gains, 1 harmed, 1 unchanged" in text and "Worst member: deaf, at 1" in text
     gains, costs = found.plot().axes
     assert [bar.get_height() for bar in gains.patches] == approx(list(found.members["gain"]))
     assert [label.get_text() for label in costs.get_xticklabels()] == list(mixed())
@@ -173,7 +173,7 @@ def test_a_saved_plan_has_its_cohort(tmp_path, method):
         (priming(updating="synchronous"), "its updating is synchronous"),
         (
             priming().replace(net=sbcn.load(RULES, inputs=["Toxin"])),
-            r"it lacks the input\(s\) Primed_on",
+            r"it lacks the input Primed_on",
         ),
         ("model.bnet", "a Problem is needed"),
     ],

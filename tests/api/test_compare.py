@@ -157,7 +157,7 @@ def test_folds_keep_replicates_and_courses_together_and_spread_the_drugs():
         (3, "too few rows for 3 folds: the table has 2 different"),
         (1, "2 or more"),
         (2.0, "2 or more"),
-        ([1, 2], r"2 label\(s\), but the table has 3 row"),
+        ([1, 2], r"2 labels, but the table has 3 row"),
         ([1, 1, 1], "none to train on"),
         ([None] * 3, "holds out no row"),
         (["a", "b", None], "the rows 1 and 2 are replicates"),

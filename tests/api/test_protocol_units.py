@@ -63,7 +63,7 @@ def test_a_cohort_has_units_that_its_first_member_lacks():
 
 
 def test_a_problem_states_its_pharmacology():
-    text = "A_off: EC50 2 uM, Hill slope 1, greatest effect 1, half-life 8 unit(s) of time"
+    text = "A_off: EC50 2 uM, Hill slope 1, greatest effect 1, half-life 8 units of time"
     assert text in dish(half_life=8)._repr_html_()
 
 

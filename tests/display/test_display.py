@@ -119,7 +119,7 @@ def test_the_untreated_phenotype_of_levels_and_modes():
 
 def test_the_run_plot_leaves_out_what_never_changes():
     controller = bypass()
-    assert {"Growth", "Not shown: 1 node(s) that never change."} <= texts(controller.plot())
+    assert {"Growth", "Not shown: 1 node that never changes."} <= texts(controller.plot())
     chosen = controller.plot(nodes=["Still", "Kinase"]).axes[0]
     assert [label.get_text() for label in chosen.get_yticklabels()] == ["Still", "Kinase"]
     assert "Still" in texts(bypass(updating="asynchronous").plot(nodes="Still"))

@@ -312,7 +312,7 @@ def test_the_reports(dish, model):
     best = sbcn.plan(problem)
     for report in (str(best), str(sbcn.evaluate(problem, TOXIN)), problem._repr_html_()):
         text = " ".join(report.split())
-        assert "updated every 0.5 unit(s) of time by dish0.upp" in text
+        assert "updated every 0.5 units of time by dish0.upp" in text
         assert "Death are removed" in text and "Division are doubled" in text
         assert ("the cells are coupled" in text) == (model is COUPLED)
     assert ("local, as the cells are coupled" in str(best)) == (model is COUPLED)

@@ -45,7 +45,7 @@ def test_a_set_that_serves_more_starts_ranks_first():
         [(), 1, 0, 0, False],
         [("Idle_off",), 1, 0, 0, False],
     ]
-    assert "0, 1 start(s) infeasible" in texts(table)
+    assert "0, 1 start infeasible" in texts(table)
 
 
 def test_a_pair_that_serves_more_starts_is_marked():

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from ...errors import ModelError, warn
+from ...errors import ModelError, count_of, warn
 from ...model.distributions import Factor, as_written
 from ...model.numbers import LARGEST_RATE, SMALLEST, read_rate, summed_by_key
 from ...model.rules import CfgFile
@@ -183,7 +183,8 @@ class Settings:
             levels = self._bracketed(self._number)
             if len(levels) != len(nodes) or not set(levels) <= {0, 1}:
                 raise ModelError(
-                    f"{tokens.place(first)}: each start needs {len(nodes)} level(s), 0 or 1"
+                    f"{tokens.place(first)}: each start needs {count_of(len(nodes), 'level')}, "
+                    "0 or 1"
                 )
             weights.append((tuple(map(int, levels)), weight))
         self._set_start(nodes, summed_by_key(weights), first)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
-from ...errors import LimitError, ModelError, shorten
+from ...errors import LimitError, ModelError, count_of, shorten
 from ...logic.circuit import check_gates
 from ...model.formulas import Share
 from ...model.rules import UppFile, check_size
@@ -143,5 +143,5 @@ def read_share(text: str, nodes: Collection[str], place: str) -> Share:
     if len(set(names)) < len(names):
         raise ModelError(f"{place}: {shorten(text)} names a node twice")
     if len(levels) != len(names) or not all(re.fullmatch(r"[01](\.0*)?", k) for k in levels):
-        raise ModelError(f"{place}: {shorten(text)} needs {len(names)} level(s), 0 or 1")
+        raise ModelError(f"{place}: {shorten(text)} needs {count_of(len(names), 'level')}, 0 or 1")
     return Share(tuple(sorted(zip(names, (int(level[0]) for level in levels), strict=True))))
