@@ -191,7 +191,7 @@ def test_another_notation_makes_no_node(tmp_path, line):
         ("m.bnet", "A = 1\nB' = A\nC = B\n", 'Did you mean "B\'"'),
         ("m.bnet", "Ca2+, 1\nC, Ca2\n", 'Did you mean "Ca2\\+"'),
         ("m.bnet", "Cdk4:6, !p21\n", "gets the levels 0 to 6"),
-        ("m.cnet", ".v 2\n.n 1 1 2\n1 1\n", "no .n block for node.s. 2"),
+        ("m.cnet", ".v 2\n.n 1 1 2\n1 1\n", "no .n block for node 2"),
     ],
 )
 def test_what_may_be_misread_is_warned_of(tmp_path, name, text, warning):
