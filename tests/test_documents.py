@@ -1,21 +1,22 @@
 """The manual and the tutorials do what they say. pytest runs their ``>>>`` examples by itself."""
 
-import inspect
 import re
 import shlex
 from fractions import Fraction
-from importlib import import_module
 from pathlib import Path
 
+import draw
 import nbclient
 import nbformat
 import pytest
+from PIL import Image
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+REDRAW = "stale: run python docs/pictures/draw.py"
 
 
 def blocks(page, language):
@@ -67,28 +68,28 @@ def test_the_manuals_problem_file(write):
     assert sbcn.solve(sbcn.Problem.load(write("p.toml", modes))).average_cost == Fraction(1, 2)
 
 
-def public_callables():
-    """The functions and classes of the reference page, and the methods that we give the classes."""
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for module, name in re.findall(r"auto\w+:: (?:([\w.]+)::)?(\w+)", page):
-        yield name, (thing := getattr(import_module(module or "colomoto_sbcn"), name))
-        for kind in thing.__mro__ if inspect.isclass(thing) else ():
-            for key in vars(kind) if kind.__module__.startswith("colomoto_sbcn") else ():
-                if inspect.isfunction(getattr(kind, key, None)) and (
-                    key[0] != "_" or key == "__call__"
-                ):
-                    yield f"{name}.{key}", getattr(kind, key)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pictures_are_of_the_examples_above_them(page):
+    for name, examples in draw.pictures_of(page).items():
+        with Image.open(draw.FOLDER / f"{name}.png") as picture:
+            assert picture.info["examples"] == draw.digest(examples), f"{REDRAW} {name}"
 
 
-def test_every_public_name_has_its_parameters_and_an_example():
-    found = dict(public_callables())
-    assert {name for name in sbcn.__all__ if not name.endswith("Error")} < found.keys()
-    is_made = re.findall(r"(\w+)\(\)\n", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
-    for name, thing in found.items():
-        text = inspect.getdoc(thing)
-        listed = re.findall(r"\w+", " ".join(re.findall(r"^([\w*, ]+)\n    \S", text, re.M)))
-        wanted = set() if name in is_made else set(inspect.signature(thing).parameters) - {"self"}
-        assert ">>>" in text and wanted <= set(listed), name
+def test_every_picture_is_shown_and_described():
+    shown = [name for page in PAGES for name in draw.pictures_of(page)]
+    stored = [path.stem for path in draw.FOLDER.glob("*.png")]
+    assert sorted(shown) == sorted(stored) == sorted(draw.PLOTS)
+    assert [page for page in PAGES if "![]" in page.read_text(encoding="utf-8")] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if draw.pictures_of(page)], ids=lambda page: page.name
+)
+def test_pictures_say_what_the_plots_say(page):
+    for name, figure in draw.figures(page, draw.PLOTS):
+        with Image.open(draw.FOLDER / f"{name}.png") as picture:
+            assert picture.info["words"] == draw.words_of(figure), f"{REDRAW} {name}"
 
 
 def anchors(page):

@@ -94,7 +94,7 @@ class Evaluation(Treated):
 
     @property
     def exact(self) -> bool:
-        """Tell whether the bounds on the cost meet: under chance, to one part in a million."""
+        """Tell whether the bounds on the cost meet, under chance to one part in a million."""
         return self.lower_bound == math.inf or self._result.value.is_optimal
 
     def plot(self, nodes: Iterable[str] = (), duration: float | None = None) -> "Figure":

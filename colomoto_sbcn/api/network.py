@@ -40,7 +40,7 @@ class SwitchedNetwork:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """Return the control inputs: those of `inputs`, each ``X_off`` and ``X_on``, the drugs."""
+        """Return the controls, which are `inputs`, each ``X_off`` and ``X_on``, and the drugs."""
         return self._record.inputs
 
     @property
@@ -55,7 +55,7 @@ class SwitchedNetwork:
 
     @property
     def labels(self) -> Mapping[str, str]:
-        """Return what tables and plots call each node and input: its name if unique, or its id."""
+        """Return the label of each node and input, which is its name if unique, or else its id."""
         return MappingProxyType(self._record.labels)
 
     @property

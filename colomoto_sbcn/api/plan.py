@@ -148,6 +148,7 @@ class Plan(Treated):
     """
 
     problem: Problem | Cohort
+    """The problem or the cohort that was planned for."""
     _plan: Planned
 
     def __post_init__(self) -> None:
@@ -171,7 +172,7 @@ class Plan(Treated):
 
     @property
     def method(self) -> str:
-        """Return how the schedule was found: ``"exact"``, ``"integrate"`` or ``"simulate"``."""
+        """Return ``"exact"``, ``"integrate"`` or ``"simulate"``, for how the schedule was found."""
         return self._result.solution.method
 
     @property

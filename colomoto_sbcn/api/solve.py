@@ -142,7 +142,7 @@ class Figures:
 
     @property
     def lower_bound(self) -> Any:
-        """Return a proved lower bound: on any controller's cost, or on the evaluated treatment's.
+        """Return a proved lower bound on any controller's cost, or on the evaluated treatment's.
 
         A simulated evaluation proves nothing, so its bounds are infinite.
         """
@@ -237,7 +237,7 @@ class Law:
 
     @property
     def cover(self) -> str:
-        """Return which states the law covers: ``"runs"`` or ``"reachable"``."""
+        """Return ``"runs"`` or ``"reachable"``, for the states that the law covers."""
         return self._cover
 
     def __repr__(self) -> str:
@@ -268,6 +268,7 @@ class Controller(Figures):
 
     _result: Result
     problem: Problem
+    """The problem that was solved."""
     _laws: dict[str, Law] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -281,7 +282,7 @@ class Controller(Figures):
 
     @property
     def optimal(self) -> bool:
-        """Tell whether the cost is proved least: under chance, to one part in a million."""
+        """Tell whether the cost is proved least, under chance to one part in a million."""
         return self._result.value.is_optimal
 
     @property
@@ -302,7 +303,7 @@ class Controller(Figures):
 
     @property
     def method(self) -> str:
-        """Return the method that found the controller: ``"howard"``, ``"karp"`` or ``"bounds"``."""
+        """Return ``"howard"``, ``"karp"`` or ``"bounds"``, for how the controller was found."""
         return self._result.solution.method
 
     @property
