@@ -1,13 +1,14 @@
 """Settings of the site, which is built from the project's root: see contributing.md."""
 
 import sys
-from importlib.metadata import version as version_of
 from pathlib import Path
+
+import colomoto_sbcn
 
 sys.path.insert(0, str(Path(__file__).parent / "theme"))
 
 project = "colomoto-sbcn"
-version = release = version_of(project)
+version = release = colomoto_sbcn.__version__
 root_doc = "docs/index"
 include_patterns = [
     "README.md",

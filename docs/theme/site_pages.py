@@ -9,6 +9,8 @@ from typing import Any
 
 from PIL import Image
 
+import colomoto_sbcn as sbcn
+
 REFERENCE = ["problems", "schedules", "measurements", "feedback", "screens", "records", "errors"]
 
 
@@ -44,6 +46,11 @@ def gallery(folder: Path) -> str:
     return f"````{{container}} gallery\n{cards}````\n\n{pages}"
 
 
+def link_to_entry(link: re.Match[str]) -> str:
+    prefix = "~colomoto_sbcn" if link[1] in sbcn.__all__ else ""
+    return f"{{py:obj}}`{prefix}.{link[1]}`"
+
+
 def complete(app: Any, name: str, source: list[str]) -> None:
     text = source[0]
     if name == "docs/tutorials":
@@ -53,7 +60,7 @@ def complete(app: Any, name: str, source: list[str]) -> None:
         text = re.sub(r"(?s)<!-- gallery -->.*", lambda _: cards, text)
     if name == "docs/api":
         # On GitHub a name links to its source, and here to its entry.
-        text = re.sub(r"\[`(\w+)`\]\(\.\./colomoto_sbcn/\S+\.py\)", r"{py:obj}`.\1`", text)
+        text = re.sub(r"\[`(\w+)`\]\(\.\./colomoto_sbcn/\S+\.py\)", link_to_entry, text)
         text += "\n" + toctree([f"reference/{page}" for page in REFERENCE])
     source[0] = text
 
