@@ -16,6 +16,8 @@ from .toml import quoted
 
 _MOST_LISTED, _MOST_PROPOSED = 200, 3
 _WANTED = re.compile("apopto(?!some)|death|arrest|senesc|antisurv", re.I)
+_APOPTOSIS = re.compile("apopto(?!some)", re.I)
+_NECROSIS = re.compile("necro(p?to)?sis$|nonacd", re.I)
 _PHENOTYPE = re.compile(
     f"{_WANTED.pattern}|prolifer|surviv|growth|necro|metasta|invasi|migrat|phenotype", re.I
 )
@@ -258,7 +260,13 @@ def _term(network: Network, node: str, weight: int = 10) -> str:
     is_wanted = bool(_WANTED.search(network.labels[node]))
     if network.max_levels[node] > 1:
         return f"{quoted(f'level({node})')} = {-weight if is_wanted else weight}"
-    return f"{quoted('!' * is_wanted + quote(node))} = {weight}"
+    if not is_wanted:
+        return f"{quoted(quote(node))} = {weight}"
+    wanted = [node]
+    if _APOPTOSIS.search(network.labels[node]):  # a necrotic cell is no survivor
+        others = [other for other in network.own_nodes if other != node]
+        wanted += [other for other in others if _NECROSIS.search(network.labels[other])]
+    return f"{quoted(' & '.join('!' + quote(name) for name in wanted))} = {weight}"
 
 
 def _cost_lines(network: Network, outputs: list[str], drug: str) -> list[str]:

@@ -290,6 +290,13 @@ def test_init_proposes_nodes(write, tmp_path):
     assert '# death = { "Apoptosis" = 0.1 }' in text
 
 
+@pytest.mark.parametrize("necrosis", ["Necrosis", "NonACD"])
+def test_init_does_not_charge_necrotic_cells_as_survivors(necrosis, write, tmp_path):
+    model = write("cell.bnet", f"Apoptosis, 0\n{necrosis}, 1\n")
+    assert main(["init", str(model), "--output", str(tmp_path / "cell.toml")]) == 0
+    assert sbcn.solve(sbcn.Problem.load(tmp_path / "cell.toml")).average_cost == 0
+
+
 def test_a_report_points_to_growth_if_a_cost_stands_for_it():
     assert "give the problem division and death" in str(sbcn.plan(sbcn.example("priming")))
     assert "division" not in str(sbcn.plan(decaying(terminal_cost={"A": 1}, interval=1)))
