@@ -7,6 +7,7 @@ residuals, less the degrees of freedom that the fit has used (MacKay 1992).
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..engine.budget import Budget, TimeLimitError
 from ..evaluation.outcome import seed_of
 from ..explicit.solution import Stop
 from ..model.measurements import Quantity
+from .parameters import NOISE, RATES
 from .predictions import one_blas_thread
 from .response import Response
 
@@ -26,11 +28,20 @@ FURTHEST = 4
 _USUAL_SPREAD = 0.05
 """The spread of a level or of the log of a count, which counts as one more residual."""
 _ROUNDS, _EVALUATIONS_A_ROUND, _EVALUATIONS_OF_A_REFIT = 4, 25, 8
-_STEPS, _STEPS_OF_A_REFIT = 40, 12
-_SHARE_AVERAGED = 1 / 3
-_DAMPING, _LONGEST_STEP = 0.5, 0.35
-"""The share of a Gauss-Newton step that is taken, and the most that any shift moves, in spreads."""
-_MEMORY = 0.6
+_FEWEST_STEPS, _MOST_STEPS, _STEPS_OF_A_REFIT = 40, 80, 12
+"""Between the first two, a simulated fit takes a step for each parameter."""
+_SHARE_AVERAGED, _STEPS_A_REPORT = 1 / 3, 5
+_LONGEST_STEP, _LAST_SHARE_OF_A_STEP = 0.7, 0.15
+_STIFFNESS = 3
+"""What is added to the curvature of each shift, so that chance alone does not move it far."""
+_MEMORY = 0.85
+"""The share of the curvature that is kept from one step to the next."""
+_WIDEST_SPREAD, _SHARE_TO_NARROW = 1.5, 0.6
+"""Residuals beyond so many usual spreads are mostly the model's fault, and would make the pull too
+strong. The spreads narrow to that over a share of the steps, as a weak pull from the start drives
+nodes to where they never move, and no slope leads back."""
+_FASTEST = {RATES: 2.5, NOISE: 6.0}
+"""The highest shifts of a simulated fit, since a run takes as long as it has moves."""
 
 
 class Optimum(NamedTuple):
@@ -61,7 +72,8 @@ class Optimiser:
 
     def __init__(self, response: Response, budget: Budget, seed: int) -> None:
         self._response, self._budget, self._seed = response, budget, seed
-        self._priors = response.parameters.spreads
+        self._priors, self._root = response.parameters.spreads, response.parameters.root
+        self._pull = np.linalg.inv(self._root)
         readouts, measured = response.data.readouts, response.measured
         is_cost = np.array([own.quantity is Quantity.COST for own in readouts])
         self._kinds = np.array([own.is_count for own in readouts]) + 2 * is_cost
@@ -75,7 +87,8 @@ class Optimiser:
         """Fit from the first values."""
         try:
             if self._response.is_simulated:
-                self._descend(self._target.centre, _STEPS)
+                steps = min(_MOST_STEPS, max(_FEWEST_STEPS, len(self._priors)))
+                self._descend(self._target.centre, steps)
             else:
                 self._alternate()
         except (TimeLimitError, KeyboardInterrupt) as stop:
@@ -104,7 +117,7 @@ class Optimiser:
             )
             size = math.sqrt(np.mean(optimum.residuals[own] ** 2))
             errors[own] = drawn * optimum.spreads[own] / (size or 1)
-        self._target = Target(fitted + errors, random.normal(0, self._priors))
+        self._target = Target(fitted + errors, self._root @ random.normal(size=len(self._root)))
         if not self._response.is_simulated:
             return self._least_squares(optimum, _EVALUATIONS_OF_A_REFIT, keeps_slopes=True)
         self._descend(optimum.shifts, _STEPS_OF_A_REFIT, optimum.spreads)
@@ -118,7 +131,7 @@ class Optimiser:
         """
         spreads = self._best.spreads if self._best else 2 * self._usual
         for _ in range(3):
-            one, other = (own * self._priors / spreads[:, np.newaxis] for own in (slopes, others))
+            one, other = (own @ self._root / spreads[:, np.newaxis] for own in (slopes, others))
             sizes, axes = np.linalg.eigh((one.T @ other + other.T @ one) / 2)
             covariance = (axes / (1 + np.maximum(sizes, 0))) @ axes.T
             used = np.einsum("ij,ij->i", one @ covariance, other)
@@ -126,7 +139,7 @@ class Optimiser:
             left = counts - np.clip(np.bincount(self._kinds, used), 0, counts)
             squares = np.bincount(self._kinds, residuals**2)[self._kinds] + self._usual**2
             spreads = np.sqrt(squares / (1 + left[self._kinds]))
-        covariance *= np.outer(self._priors, self._priors)
+        covariance = self._root @ covariance @ self._root.T
         return Optimum(shifts, residuals, spreads, (slopes + others) / 2, covariance, left.sum())
 
     def _report(self, optimum: Optimum) -> None:
@@ -158,7 +171,7 @@ class Optimiser:
             residuals = start.residuals + self._response.measured - measured
             if (shifts != start.shifts).any():
                 residuals = self._response.values(shifts, self._budget) - measured
-            found = np.append(residuals / start.spreads, (shifts - centre) / self._priors)
+            found = np.append(residuals / start.spreads, self._pull @ (shifts - centre))
             if found @ found < least:
                 least = float(found @ found)
                 self._report(start._replace(shifts=shifts.copy(), residuals=residuals))
@@ -168,7 +181,7 @@ class Optimiser:
             slopes = start.slopes
             if not keeps_slopes and (shifts != start.shifts).any():
                 slopes = self._response.linearised(shifts, self._budget)[1]
-            return np.vstack([slopes / start.spreads[:, np.newaxis], np.diag(1 / self._priors)])
+            return np.vstack([slopes / start.spreads[:, np.newaxis], self._pull])
 
         bounds = -FURTHEST * self._priors, FURTHEST * self._priors
         keys = {"x_scale": self._priors, "max_nfev": evaluations, "ftol": 1e-3, "xtol": 1e-4}
@@ -176,26 +189,51 @@ class Optimiser:
 
     def _descend(self, shifts: Floats, steps: int, spreads: Floats | None = None) -> None:
         """Take damped Gauss-Newton steps on fresh runs, and average the last (Polyak 1990)."""
-        (measured, centre), priors = self._target, self._priors
-        latest = deque[tuple[Floats, Floats, Grid]](maxlen=max(2, round(_SHARE_AVERAGED * steps)))
-        curvature = np.zeros((len(priors), len(priors)))
+        (measured, centre), pull = self._target, self._pull.T @ self._pull
+        furthest = FURTHEST * self._priors
+        fastest = [_FASTEST.get(own.kind, math.inf) for own in self._response.parameters.moving]
+        latest = deque[tuple[Floats, Floats, Grid]](maxlen=round(_SHARE_AVERAGED * steps))
         for step in range(steps):
-            values, slopes = self._response.linearised(
-                shifts, self._budget, seed_of(self._seed, step)
-            )
+            seed, done = seed_of(self._seed, step), step / steps
+            values, slopes = self._response.linearised(shifts, self._budget, seed)
             latest.append((shifts, values - measured, slopes))
-            recent = list(latest)[-max(2, (step + 1) // 3) :]
-            points, residuals, each = map(np.array, zip(*recent, strict=True))
-            halves = each[::2].mean(axis=0), each[1::2].mean(axis=0) if step else slopes
-            optimum = self._around(points.mean(axis=0), residuals.mean(axis=0), *halves)
-            self._report(optimum)
+            if step % _STEPS_A_REPORT == 0 or step == steps - 1:
+                self._report(self._averaged(list(latest)[-max(2, (step + 1) // 3) :]))
+            assert self._best is not None
+            if spreads is None:
+                weights = self._weights(self._best.spreads, min(1, done / _SHARE_TO_NARROW))
+            else:
+                weights = self._weights(spreads, 1)
 
-            weights = 1 / (optimum.spreads if spreads is None else spreads)
-            scaled = slopes * priors * weights[:, np.newaxis]
-            curvature = scaled.T @ scaled + (_MEMORY if step else 0) * (
-                curvature - scaled.T @ scaled
-            )
-            gradient = scaled.T @ (weights * (values - measured)) + (shifts - centre) / priors
-            move = _DAMPING * np.linalg.solve(curvature + np.eye(len(priors)), gradient)
-            move *= min(1, _LONGEST_STEP / max(abs(move).max(), 1e-12))
-            shifts = np.clip(shifts - priors * move, -FURTHEST * priors, FURTHEST * priors)
+            # The curvature is from earlier runs. Noise that it shared with the gradient would bias
+            # the steps toward the first values.
+            weighted, size = slopes * weights[:, np.newaxis], np.mean(weights**2)
+            newest = weighted.T @ weighted / size
+            if step == 0:
+                curvature = newest
+            gradient = weighted.T @ (weights * (values - measured)) + pull @ (shifts - centre)
+            move = _newton_step(size * curvature + pull, gradient)
+            curvature = _MEMORY * curvature + (1 - _MEMORY) * newest
+            share = np.interp(done, [0.5, 1], [1, _LAST_SHARE_OF_A_STEP])
+            shifts = np.clip(shifts + share * move, -furthest, np.minimum(furthest, fastest))
+
+    def _averaged(self, steps: Sequence[tuple[Floats, Floats, Grid]]) -> Optimum:
+        """Return the mean of some steps, each with its shifts, its residuals and its slopes."""
+        shifts, residuals, slopes = map(np.array, zip(*steps, strict=True))
+        halves = slopes[::2], slopes[1::2] if len(steps) > 1 else slopes
+        means = (own.mean(axis=0) for own in (shifts, residuals, *halves))
+        return self._around(*means)
+
+    def _weights(self, spreads: Floats, narrowed: float) -> Floats:
+        """Return the weights of the residuals, with wide spreads `narrowed` part of the way."""
+        excess = np.maximum(1, spreads / (_WIDEST_SPREAD * self._usual))
+        return excess**narrowed / spreads  # type: ignore[no-any-return]
+
+
+def _newton_step(curvature: Grid, gradient: Floats) -> Floats:
+    """Return a step downhill in which no shift moves far."""
+    move = -np.linalg.solve(curvature + _STIFFNESS * np.eye(len(gradient)), gradient)
+    # Cutting each shift alone is quicker among many, but leaves the floor of a narrow valley.
+    cut = np.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
+    scaled = move * _LONGEST_STEP / max(abs(move).max(), _LONGEST_STEP)
+    return min(cut, scaled, key=lambda own: gradient @ own + own @ curvature @ own / 2)  # type: ignore[no-any-return]

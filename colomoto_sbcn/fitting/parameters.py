@@ -27,10 +27,12 @@ RATES, STARTS, NOISE, PHARMACOLOGY, GROWTH = KINDS = (
 STEP = 3e-3
 """The shift that stands for a small change. Values are kept to six digits."""
 
-SPREADS = {RATES: 1.5, STARTS: 2.0, NOISE: 2.0, GROWTH: 1.5}
+SPREADS = {RATES: 1.5, STARTS: 2.0, NOISE: 3.0, GROWTH: 1.5}
 SPREADS |= {"ec50": 2.5, "hill": 0.5, "max_effect": 2.0, "half_life": 1.0}
 """The standard deviation of each shift before the data, which sets the pull toward 0."""
 
+_CORRELATION_OF_RATES = 0.8
+"""Between a node's shifts up and down, as a node that is quick one way is mostly quick both."""
 _DIRECTIONS = ("up", "down")
 _FINEST_CHANCE = 10**9
 
@@ -95,6 +97,11 @@ class Parameters:
         self.given, self.ready = given, ready
         self.moving, self.idle = moving, idle
         self.spreads = np.array([own.spread for own in moving])
+        nodes = np.array([own.name if own.kind == RATES else "" for own in moving])
+        correlations = _CORRELATION_OF_RATES * ((nodes[:, np.newaxis] == nodes) & (nodes != ""))
+        np.fill_diagonal(correlations, 1)
+        self.root = self.spreads[:, np.newaxis] * np.linalg.cholesky(correlations)
+        """Turns independent standard normal numbers into shifts as they are before the data."""
 
     def __len__(self) -> int:
         return len(self.moving)
@@ -113,14 +120,14 @@ class Parameters:
             problem = _CHANGES[kind](problem, own)
         return problem
 
-    def nudges(self, problem: ControlProblem, shifts: Floats) -> Iterator[Nudge]:
+    def nudges(self, problem: ControlProblem) -> Iterator[Nudge]:
         """Nudge every parameter once. Those of one kind and key never move the same thing."""
         alike = defaultdict[tuple[str, str], dict[str, int]](dict)
         for number, (kind, name, key) in enumerate(self.moving):
             alike[kind, key][name] = number
         for (kind, key), numbers in alike.items():
-            nudged = shifts.copy()
-            nudged[list(numbers.values())] += STEP
+            nudged = np.zeros(len(self))
+            nudged[list(numbers.values())] = STEP
             if kind == STARTS:
                 yield Nudge(problem, STEP, of_starts=numbers)
             elif kind == PHARMACOLOGY:

@@ -14,7 +14,7 @@ from .parameters import PHARMACOLOGY, STEP, Parameters
 from .predictions import Plate, every_treatment
 from .wells import Figures, TimedWells, Wells
 
-_RUNS_IN_ALL, _FEWEST_RUNS, _MOST_RUNS = 16_384, 256, 4096
+_RUNS_IN_ALL, _FEWEST_RUNS, _MOST_RUNS = 4096, 128, 1024
 _FEWEST_RUNS_IF_GROWING = 1024
 _STEP_IF_SIMULATED = 0.25
 _STATES_FOR_ALL_SLOPES = 2_000_000
@@ -95,7 +95,7 @@ class Response:
                 own = self._all_figures(shifts, budget)[number]
             elif isinstance(wells, TimedWells) and wells.can_be_scored:
                 problem = self.parameters.at(wells.problem, shifts)
-                nudges = list(self.parameters.nudges(wells.problem, shifts))
+                nudges = list(self.parameters.nudges(problem))
                 own = wells.simulated(
                     problem,
                     every,

@@ -226,7 +226,8 @@ def test_ctrl_c_gives_the_best_so_far(method, monkeypatch):
 
 
 def test_the_time_limit_gives_the_best_so_far(monkeypatch):
-    monkeypatch.setattr("colomoto_sbcn.fitting.optimising._STEPS", 10**6)
+    monkeypatch.setattr("colomoto_sbcn.fitting.optimising._FEWEST_STEPS", 10**6)
+    monkeypatch.setattr("colomoto_sbcn.fitting.optimising._MOST_STEPS", 10**6)
     began = time.monotonic()
     fitted = sbcn.fit(rising(), curve(), free=["rates"], method="simulate", folds=2, time_limit=1.5)
     assert time.monotonic() - began < 60
