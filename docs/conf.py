@@ -46,3 +46,4 @@ html_title = f"{project} {version}"
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 html_static_path = ["theme/static"]
 html_css_files = ["site.css"]
+html_search_scorer = "theme/scorer.js"

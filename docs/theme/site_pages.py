@@ -12,6 +12,14 @@ from PIL import Image
 import colomoto_sbcn as sbcn
 
 REFERENCE = ["problems", "schedules", "measurements", "feedback", "screens", "records", "errors"]
+# Words that people search for, and that the manual spells or says otherwise.
+KEYWORDS = {
+    "docs/command-line": "CLI, terminal, shell",
+    "docs/concentrations": "pharmacokinetics, pharmacodynamics, PK, PD",
+    "docs/growth": "tumor, cancer, relapse, toxicity",
+    "docs/measurements": "calibration, calibrate, training, validation",
+    "docs/problem-file": "knockdown, overexpression, perturbation",
+}
 
 
 def toctree(names: list[str]) -> str:
@@ -62,6 +70,11 @@ def complete(app: Any, name: str, source: list[str]) -> None:
         # On GitHub a name links to its source, and here to its entry.
         text = re.sub(r"\[`(\w+)`\]\(\.\./colomoto_sbcn/\S+\.py\)", link_to_entry, text)
         text += "\n" + toctree([f"reference/{page}" for page in REFERENCE])
+    if name == "README":
+        # Its own title is that of the landing page too.
+        text = text.replace("# colomoto-sbcn\n", "# Overview\n", 1)
+    if name in KEYWORDS:
+        text += f"\n```{{eval-rst}}\n.. meta::\n   :keywords: {KEYWORDS[name]}\n```\n"
     source[0] = text
 
 
