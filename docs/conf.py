@@ -5,7 +5,8 @@ from pathlib import Path
 
 import colomoto_sbcn
 
-sys.path.insert(0, str(Path(__file__).parent / "theme"))
+THEME = Path(__file__).parent / "theme"
+sys.path.insert(0, str(THEME))
 
 project = "colomoto-sbcn"
 version = release = colomoto_sbcn.__version__
@@ -46,4 +47,4 @@ html_title = f"{project} {version}"
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 html_static_path = ["theme/static"]
 html_css_files = ["site.css"]
-html_search_scorer = "theme/scorer.js"
+html_search_scorer = str(THEME / "scorer.js")
