@@ -7,6 +7,7 @@ from importlib import import_module
 from pkgutil import resolve_name
 from typing import NamedTuple
 
+from .advice import call, option
 from .engine.budget import Budget, SizeLimitError, TimeLimitError
 from .engine.runtime.clock import CLOCK
 from .errors import LimitError, ProblemError, unknown
@@ -16,7 +17,7 @@ from .explicit.graph_exploration import UNMERGED
 from .explicit.model import Request
 from .explicit.solution import BOUNDS, HOWARD, KARP, Solution, Stop
 from .model.objective import ObjectiveKind
-from .model.populations import WITHOUT_UPDATES
+from .model.populations import without_updates
 from .model.problem import ControlProblem, DynamicsKind
 from .system.reduction import reduced_system
 from .system.system import System
@@ -76,14 +77,14 @@ def algorithms_for(problem: ControlProblem) -> Algorithms:
     if problem.updates:
         raise ProblemError(
             f"solve cannot take the population that {problem.updates.source} updates: a feedback "
-            f"law is for one cell. Use plan() for a schedule. {WITHOUT_UPDATES}"
+            f"law is for one cell. Use {call('plan')} for a schedule. {without_updates()}"
         )
     if problem.is_cultured:
         key = "pharmacology" if problem.pharmacology else "a preculture"
         raise ProblemError(
             f"solve cannot take {'division or death' if problem.grows else key}: a "
-            "feedback law is for one cell, and these keys are for a dish. Use plan() for a "
-            "schedule, or leave them out."
+            f"feedback law is for one cell, and these keys are for a dish. Use {call('plan')} for "
+            "a schedule, or leave them out."
         )
     check_sensors(problem)
     algorithms = ALGORITHMS.get((problem.dynamics_kind, problem.objective.kind))
@@ -111,7 +112,7 @@ def solve_problem(problem: ControlProblem, system: System, method: str, budget: 
         if algorithms.karp is None:
             raise _refusal('method="karp"', problem, lambda row: row.karp)
         if problem.sensors is not None:
-            raise ProblemError('method="karp" cannot be used with sensors')
+            raise ProblemError(f"{option('method', 'karp')} cannot be used with sensors")
         return algorithms.karp.explore(problem, system, budget, UNMERGED).solution(KARP)
 
     obstacle = _why_no_search(problem, algorithms)
@@ -121,7 +122,10 @@ def solve_problem(problem: ControlProblem, system: System, method: str, budget: 
         )
     if method == BOUNDS:
         if obstacle:
-            raise ProblemError(f'method="bounds" cannot be used: {obstacle}. Use method="howard".')
+            raise ProblemError(
+                f"{option('method', 'bounds')} cannot be used: {obstacle}. Use "
+                f"{option('method', 'howard')}."
+            )
         return _search(problem, system, budget, may_explore=False)
     if method == HOWARD or obstacle:
         return _exactly(problem, system, budget, obstacle)
@@ -149,7 +153,10 @@ def _exactly(
             return explore_sampled(problem, system, budget, Request()).solution()
         return explore(problem, system, budget, Request()).solution()
     except (SizeLimitError, TimeLimitError) as error:
-        advice = 'With method="auto" or "bounds", a search returns its best so far'
+        advice = (
+            f"With {option('method', 'auto')} or {option('method', 'bounds')}, a search returns "
+            "its best so far"
+        )
         if obstacle:
             advice = f"This problem needs its states listed: {obstacle}"
         raise type(error)(f"{error} {advice}.") from None

@@ -53,8 +53,8 @@ def test_a_template_solves_and_is_never_overwritten(tmp_path, capsys):
         ("A, !A", "colour = 1", [], 4),
         ("A, !A", 'constraints = ["!A"]', [], 5),
         ("A, !A", "", ["--memory-limit", "1B", "--method", "howard"], 6),
-        ("A, !A", "", ["--memory-limit", "4"], 4),
-        ("A, !A", "", ["--output", "loop.pdf"], 1),
+        ("A, !A", "", ["--memory-limit", "4"], 2),
+        ("A, !A", "", ["--output", "loop.pdf"], 2),
     ],
 )
 def test_exit_codes(write, capsys, model, line, options, code):
@@ -232,7 +232,7 @@ def test_plan_and_evaluate(write, capsys, tmp_path, monkeypatch):
     [
         ("max_changes = 1", ["plan"], 4, "move it below a line [plan]"),
         ("[plan]\nchanges = 1", ["plan"], 4, 'Did you mean "max_changes"'),
-        ("", ["plan", "--output", "p.sbml"], 1, "saved as .json"),
+        ("", ["plan", "--output", "p.sbml"], 2, "ends in .csv or .json"),
         ("", ["plan", "--members", "m.csv"], 4, "needs a table [cohort]"),
         ("", ["evaluate", "--schedule", "gone.csv"], 4, "no such file"),
         ("", ["evaluate", "--schedule", "s.csv", "--output", "s.csv"], 1, "this job's own files"),
@@ -257,8 +257,8 @@ def test_plan_and_evaluate_refuse(
 )
 def test_every_job_saves_its_figure(write, tmp_path, capsys, command, name, start):
     job = [command[0], str(write("p.toml", PROBLEM_FILE)), *command[1:], "--plot"]
-    assert main([*job, str(tmp_path / "figure.doc")]) == 1
+    assert main([*job, str(tmp_path / "figure.doc")]) == 2
     refusal = capsys.readouterr()
-    assert "a figure is saved as" in refusal.err and not refusal.out
+    assert "ends in .pdf, .svg or .png" in refusal.err and not refusal.out
     assert main([*job, str(tmp_path / name)]) == 0
     assert (tmp_path / name).read_bytes().startswith(start)

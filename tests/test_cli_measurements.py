@@ -33,9 +33,11 @@ def study(tmp_path, monkeypatch):
 
 
 def test_the_bundled_plate_is_made_as_it_says(capsys):
-    assert main(["example", "plate"]) == 1
     assert main(["example", "plate", "--write", "."]) == 0
-    assert "colomoto-sbcn compare plate.toml plate.csv" in capsys.readouterr().out
+    assert (
+        "colomoto-sbcn fit plate.toml plate.csv --free growth pharmacology"
+        in capsys.readouterr().out
+    )
     made = made_up_plate()
     pd.testing.assert_frame_equal(pd.read_csv("plate.csv"), made, check_dtype=False, rtol=0.01)
 
@@ -93,9 +95,9 @@ def test_ctrl_c_saves_the_best_fit_so_far(monkeypatch, capsys):
         (["--output", "mine.toml"], "a problem file of your own"),
         (["--output", "x.csv", "--held-out", "x.csv"], "one of this job's own files"),
         (["--output", "s.csv"], "a schedule that the table names"),
-        (["--output", "x.bnet"], "give .toml for the fitted problem"),
+        (["--output", "x.bnet"], "ends in .toml, .csv or .json"),
         (["--folds", "0", "--plot", "x.pdf"], "they need folds"),
-        (["--cohort", "c.toml", "--cohort-size", "0"], "--cohort-size must be a positive"),
+        (["--cohort", "c.toml", "--cohort-size", "0"], "--cohort-size: give a whole number of 1"),
         (["--free", "speed"], '"speed"'),
     ],
 )

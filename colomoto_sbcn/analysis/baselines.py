@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..advice import call, option
 from ..engine.budget import Budget, SizeLimitError, TimeLimitError
 from ..errors import LimitError
 from ..evaluation.choosing import explore_or_simulate
@@ -141,8 +142,9 @@ def compare(
         return explore_or_simulate([problem], budget, explore, simulate, method=method, share=1 / 4)
     except (SizeLimitError, TimeLimitError) as error:
         if isinstance(error, TimeLimitError) and budget.remaining < 0:
-            cause = "constant treatments cannot be compared within time_limit"
-            raise TimeLimitError(cause, remedy="Raise it, or evaluate() each one.") from None
+            cause = f"constant treatments cannot be compared within {option('time_limit')}"
+            remedy = f"Raise it, or use {call('evaluate')} on each one."
+            raise TimeLimitError(cause, remedy=remedy) from None
         raise LimitError("constant treatments take too long to settle to be compared") from None
 
 

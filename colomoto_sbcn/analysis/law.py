@@ -13,6 +13,7 @@ from itertools import repeat
 import numpy as np
 from numpy.typing import NDArray
 
+from ..advice import option
 from ..engine.arrays import Ints, Keys, bits_at, in_portions, pack, unpack, words_for
 from ..engine.budget import Budget, SizeLimitError
 from ..engine.exploration.table import Table, empty_table, intern_all, with_room
@@ -53,9 +54,9 @@ def law_of(
         raise ProblemError(unknown("cover", cover, COVERS))
     if cover == REACHABLE and solution.is_from_search:
         raise ProblemError(
-            'cover="reachable" needs every reachable state to be solved, and this controller was '
-            'found by a search. Use cover="runs", or solve with method="howard" and without '
-            "sensors."
+            f"{option('cover', 'reachable')} needs every reachable state to be solved, and this "
+            f"controller was found by a search. Use {option('cover', 'runs')}, or solve with "
+            f"{option('method', 'howard')} and without sensors."
         )
     if solution.rules:
         return solution.rules

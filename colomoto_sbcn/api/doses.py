@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
+from ..advice import call, either
 from ..analysis.doses import (
     SCORE,
     SHARE,
@@ -16,6 +17,7 @@ from ..analysis.doses import (
     axis_of_shares,
     doses_around,
 )
+from ..display.progress import Progress
 from ..display.wording import weighted_sum, when_read
 from ..errors import ProblemError, errors_at, joined, shorten
 from ..evaluation.outcome import Settings
@@ -57,6 +59,7 @@ def dose_response(
     seed: int = 0,
     time_limit: float | None = None,
     memory_limit: int | str | None = None,
+    progress: Progress = None,
 ) -> "DoseTable":
     """Tabulate the share of cells with a phenotype, at each dose of one drug or of two.
 
@@ -78,7 +81,7 @@ def dose_response(
         An expression for the cells that the drugs should make fewer, such as ``"Proliferation"``
         or ``"!Apoptosis & !Necrosis"``, or a dict of weights like `terminal_cost`. By default, the
         one phenotype that the problem charges for, or with growth the living cells.
-    method, seed, time_limit, memory_limit
+    method, seed, time_limit, memory_limit, progress
         As for `evaluate`.
     runs
         How many cells to simulate with and without each drug, if any are. By default 20,000.
@@ -122,7 +125,7 @@ def dose_response(
         members = members_record(problem.replace(**_keys_for(given.first, readout)))
         _check_terms(members, readout)
     effort = read_effort(runs, max(256, _USUAL_RUNS // len(members)))
-    with limited(time_limit, memory_limit, None) as budget:
+    with limited(time_limit, memory_limit, progress) as budget:
         count = math.prod(len(axis.doses) for axis in axes)
         budget.reserve(count * _BYTES_PER_ROW, f"a table of {count:,} doses")
         settings = Settings(seed, method, effort, all_nodes=False)
@@ -221,9 +224,13 @@ def _read_readout(problem: ControlProblem, written: object) -> str | Weights:
         return CELLS
     weights = problem.objective.terminal_cost or problem.cost
     if written is None and len(known := list(readouts(problem))) != 1:
+        example = either(
+            python='readout="Proliferation", or give a dict of weights',
+            command="--readout Proliferation, or give weights as in --readout Growth=1 Death=-1",
+        )
         raise ProblemError(
             f"the problem charges for {joined(known) or 'no phenotype'}. Say which cells to count, "
-            'as in readout="Proliferation", or give a dict of weights.'
+            f"as in {example}."
         )
     text = known[0] if written is None else written
     if level_named_by(text, problem.network.names) is not None:
@@ -239,7 +246,7 @@ def _read_drugs(network: Network, written: object) -> list[str]:
             raise ProblemError("give one input, or two different ones")
         if graded := [drug for drug in drugs if network.max_levels[drug] > 1]:
             raise ProblemError(
-                f'"{graded[0]}" has levels, not doses. Use evaluate() on each level.'
+                f'"{graded[0]}" has levels, not doses. Use {call("evaluate")} on each level.'
             )
         if clash := network.clash_among(drugs):
             raise ProblemError(clash)

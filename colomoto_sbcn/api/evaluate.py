@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from ..advice import either, option
 from ..analysis.law import RUNS
 from ..console import printable
 from ..display import wording
@@ -88,7 +89,10 @@ class Evaluation(Treated):
         if (success := self._result.solution.success) is None:
             raise LimitError(
                 "the target may be missed, but its probability cannot be found within the limits",
-                remedy="Raise time_limit or memory_limit, or use fewer initial states.",
+                remedy=(
+                    f"Raise {option('time_limit')} or {option('memory_limit')}, or use fewer "
+                    "initial states."
+                ),
             )
         return checked(self._result, "success", success)
 
@@ -246,7 +250,10 @@ def evaluate(
     _warn_if_cut_off(members.first, treatments[0])
     check_executor(executor)
     if executor is not None and not members.is_cohort:
-        raise ProblemError("executor shares out the members of a Cohort, and this is one problem")
+        executors = either(python="executor", command="--scheduler")
+        raise ProblemError(
+            f"{executors} shares out the members of a cohort, and this is one problem"
+        )
     with limited(time_limit, memory_limit, progress) as budget:
         settings = Settings(seed, method, effort, budget.seconds, read_memory_limit(memory_limit))
         outcome = Outcome(members, treatments, settings)
@@ -317,14 +324,14 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
         if is_used and policy.reads:
             raise ProblemError(
                 f'"{problem.network.labels[name]}" has pharmacology, so all cells get it alike, '
-                "and a law cannot set it. Give a Schedule, or leave out its pharmacology."
+                "and a law cannot set it. Give a schedule, or leave out its pharmacology."
             )
     if not policy.reads:
         return held_for_ever(dosing_for(problem.network, policy.choice_at(problem.network, {})))
     if problem.prices:
         raise ProblemError(
             "a law gives each cell its own dose, so a growing dish has no one price for it. Charge "
-            "each treated cell instead, with a term that also reads a node, or give a Schedule."
+            "each treated cell instead, with a term that also reads a node, or give a schedule."
         )
     is_counted = problem.objective.interval or not problem.dynamics.is_asynchronous
     if policy.changes and not (problem.objective.horizon and is_counted):
@@ -334,9 +341,12 @@ def _treatment_record(problem: ControlProblem, treatment: Any) -> Treatment:
         )
     unseen = sorted(node for node in policy.nodes_read if not problem.may_read(node))
     if unseen:
+        remedy = either(
+            python="use problem.replace(sensors=None)", command="leave sensors out of the file"
+        )
         raise ProblemError(
             f"the treatment reads {joined(unseen)}, beyond the problem's sensors. To allow that, "
-            "use problem.replace(sensors=None)."
+            f"{remedy}."
         )
     return policy
 

@@ -33,7 +33,7 @@ def example(name: str, *, write: PathLike | None = None) -> Problem:
     <SwitchedNetwork: 3 nodes; inputs: u; modes: a, b>
     """
     if write is None:
-        return Problem.load(_problem_file(name))
+        return Problem.load(example_file(name))
     return Problem.load(write_example(name, read_path(write, "write"))[0])
 
 
@@ -42,7 +42,7 @@ def write_example(name: str, folder: PathLike) -> list[Path]:
 
     A file that is already there with other content is an error.
     """
-    source = _problem_file(name)
+    source = example_file(name)
     table = tomllib.loads(source.read_text(encoding="utf-8"))
     models = [table["model"]] if "model" in table else table["modes"].values()
     files = [source.name, *(model for model in models if isinstance(model, str))]
@@ -63,7 +63,8 @@ def write_example(name: str, folder: PathLike) -> list[Path]:
     return list(texts)
 
 
-def _problem_file(name: str) -> Path:
+def example_file(name: str) -> Path:
+    """Return the path of an example's problem file, within the package."""
     if not isinstance(name, str) or name not in EXAMPLES:
         raise ProblemError(unknown("example", name, EXAMPLES))
     return Path(__file__).parents[1] / "examples" / f"{name}.toml"

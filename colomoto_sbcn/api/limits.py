@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ..advice import option
 from ..display.progress import Progress, Reporter, wants_bar
 from ..engine.budget import LAST_OVERTIME, Budget
 from ..errors import LimitError, ProblemError, shorten
@@ -58,7 +59,7 @@ def limited(time_limit: object, memory_limit: object, progress: Progress) -> Ite
     except MemoryError:
         raise LimitError(
             "the system has run out of memory. Use fewer inputs, a lower max_active or fewer "
-            "initial states, or set memory_limit to what is really free."
+            f"initial states, or set {option('memory_limit')} to what is really free."
         ) from None
     finally:
         if reporter:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import ProblemError
 from ..evaluation.outcome import Outcome
 from ..model.arguments import as_float
-from ..model.populations import WITHOUT_UPDATES
+from ..model.populations import without_updates
 from .calls import public_methods
 from .solve import Figures, level_series
 
@@ -149,7 +149,7 @@ class Treated(Figures):
         updates = self._result.problem.updates
         if updates:
             raise ProblemError(
-                f"{export} cannot hold the updates of {updates.source}. {WITHOUT_UPDATES}"
+                f"{export} cannot hold the updates of {updates.source}. {without_updates()}"
             )
         if self._result.problem.is_cultured:
             what = "division and death" if self._result.problem.grows else "a preculture"

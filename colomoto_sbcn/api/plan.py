@@ -256,7 +256,7 @@ class Plan(Treated):
         from ..writers.files import write_atomically
 
         path = read_path(path)
-        if check_plan_path(path) == ".csv":
+        if _suffix_to_save(path) == ".csv":
             self.schedule.save(path)
         else:
             write_atomically(path, plan_to_json(self._plan))
@@ -297,7 +297,7 @@ class Plan(Treated):
         return as_html(plan_sheet(self._plan))
 
 
-def check_plan_path(path: str) -> str:
+def _suffix_to_save(path: str) -> str:
     """Return the suffix of a path that a plan can be saved to, and refuse any other."""
     if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
         raise SBCNError(f"{path}: a plan is saved as .json, or its schedule as .csv")

@@ -1,66 +1,56 @@
 """Carry out the subcommands init, solve, example and compile."""
 
 import argparse
-import json
 import os
+import shlex
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from ..adapters.loading import as_modes, read_source, with_names
 from ..analysis.law import REACHABLE, RUNS
-from ..api.examples import example, write_example
+from ..api.examples import write_example
 from ..api.ostg import ostg
 from ..api.problem import Problem, problem_in, problem_record
 from ..api.solve import controller_record, solve
-from ..console import show
 from ..display.report import controller_sheet
 from ..display.sheet import as_text
 from ..errors import ProblemError, SBCNError
-from ..model.arguments import read_path
-from ..model.dynamics import SYNCHRONOUS
 from ..model.network import Network, build_network
 from ..model.problem import ControlProblem
 from ..model.rules import Model
-from ..readers.problem_file import read_problem_file
 from ..writers.files import is_stream, write_atomically
-from .output import check_output, check_plots, save_plots, tell
+from .job import given, progress, read_file
+from .options import example_job
+from .output import check_output, print_result, save_plots, say, tell
 
 
 def _solve(problem: Problem, options: argparse.Namespace) -> None:
     """Solve a problem, print its report, and save the controller if the options ask for that."""
     from ..display.json_report import as_json
 
-    if options.updating:
-        rates = None if options.updating == SYNCHRONOUS else problem.rates
-        if problem.rates and not rates:
-            tell("warning: synchronous updating ignores the problem's rates")
-        problem = problem.replace(updating=options.updating, rates=rates)
     for path in options.output:
         for file in _files_written(path, problem_record(problem)):
             check_output(file, [problem_record(problem)], options.problem)
-    check_plots(options.plot, [problem_record(problem)])
-    controller = solve(
-        problem,
-        method=options.method,
-        time_limit=options.time_limit,
-        memory_limit=options.memory_limit,
-    )
+    for path in options.plot:
+        check_output(path, [problem_record(problem)])
+    keys = given(options, ("time_limit", "memory_limit"))
+    controller = solve(problem, method=options.method, progress=progress(options), **keys)
     result = controller_record(controller)
     cover = options.cover
     if cover == REACHABLE and result.solution.is_from_search:
         tell("warning: not every reachable state was solved, so the law covers its own runs only")
         cover = RUNS
     try:
-        if options.json:
-            show(f"{json.dumps(as_json(result, cover or RUNS))}\n")
-        else:
-            show(f"{as_text(controller_sheet(result, cover or RUNS))}\n")
+        print_result(
+            options,
+            text=lambda: as_text(controller_sheet(result, cover or RUNS)),
+            data=lambda: as_json(result, cover or RUNS),
+        )
     finally:  # a full standard output must not lose the solve
         for path in sorted(options.output, key=_is_graph):  # nor must a graph that is too large
             if _is_graph(path):
-                limits = {"time_limit": options.time_limit, "memory_limit": options.memory_limit}
-                ostg(problem, **limits).save(path)
+                ostg(problem, progress=progress(options), **keys).save(path)
             else:
                 controller.save(path, cover)
     save_plots(options.plot, controller.plot)
@@ -82,7 +72,7 @@ def _files_written(path: str, problem: ControlProblem) -> list[str]:
 
 def run_solve(options: argparse.Namespace) -> None:
     """Solve a problem file."""
-    written = read_problem_file(read_path(options.problem))
+    written = read_file(options)
     if written.cohort_keys:
         raise ProblemError(
             f"{options.problem}: solve cannot take a [cohort], as a feedback law reads the state "
@@ -108,12 +98,13 @@ def run_init(options: argparse.Namespace) -> None:
         if is_stream(path):
             continue
         if any(model.updates for model in network.models.values()):
-            show(f"Wrote {path}. Give it drugs, then run:\n  colomoto-sbcn plan {path}\n")
+            say(options, f"Wrote {path}. Give it drugs, then run:\n  colomoto-sbcn plan {path}")
         else:
-            show(
+            say(
+                options,
                 f"Wrote {path}. Edit it, then run one of:\n"
                 f"  colomoto-sbcn solve {path}\n"
-                f"  colomoto-sbcn plan {path}     # needs a horizon\n"
+                f"  colomoto-sbcn plan {path}     # needs a horizon",
             )
 
 
@@ -145,25 +136,14 @@ def _path_from(problem: Path, model: Path) -> str:
 
 
 def run_example(options: argparse.Namespace) -> None:
-    """Solve a bundled problem, or copy its files to a folder."""
-    if options.write is None:
-        if example(options.name).division:
-            raise SBCNError(
-                f"{options.name} is an example for compare and fit. Copy its files with "
-                f"`colomoto-sbcn example {options.name} --write FOLDER`."
-            )
-        _solve(example(options.name), options)
-        return
+    """Copy the files of a bundled problem to a folder."""
     paths = write_example(options.name, options.write)
-    verb = "plan" if example(options.name).interval else "solve"
-    advice = f"Solve it with:\n  colomoto-sbcn {verb} {paths[0]}"
-    if paths[-1].suffix == ".csv":
-        advice = f"Compare the two with:\n  colomoto-sbcn compare {paths[0]} {paths[-1]}"
-    show(f"Wrote {', '.join(map(str, paths))}. {advice}\n")
+    line = shlex.join(example_job(options.name, paths[0]))
+    say(options, f"Wrote {', '.join(map(str, paths))}. Now run:\n  colomoto-sbcn {line}")
 
 
-def run_compile(_: argparse.Namespace) -> None:
+def run_compile(options: argparse.Namespace) -> None:
     """Fill the cache with the machine code of the whole solver."""
     from ..engine.runtime.filling import compile_all
 
-    show(f"The solver is compiled, in {compile_all()}\n")
+    say(options, f"The solver is compiled, in {compile_all()}")

@@ -1,25 +1,26 @@
 """Carry out the subcommands that take a table of measurements."""
 
 import argparse
-import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..advice import option
 from ..api.cohort import Cohort, members_record
 from ..api.compare import compare, comparison_record, comparison_text
 from ..api.fit import Fit, fit, fit_record, fit_text
 from ..api.problem import Problem
-from ..console import show
 from ..display.comparison_report import comparison_data
 from ..display.fit_report import fit_data
-from ..errors import ProblemError, SBCNError
+from ..errors import ProblemError, SBCNError, count_of, unknown
+from ..fitting.parameters import KINDS
 from ..model.cohort import check_count
-from ..model.numbers import read_count
 from ..readers.files import read_bytes
 from ..writers.files import write_atomically
 from ..writers.problem import check_problem_path, problem_text, write_problem
-from .output import check_output, check_suffixes, save_plots, tell
-from .treatments import cluster, given, read_job
+from .job import cluster, given, progress, read_job
+from .output import check_output, is_json, json_text, print_result, save_plots, tell
+from .values import UsageError
 
 _SHARED_KEYS = ("folds", "method", "seed", "runs", "time_limit", "memory_limit")
 
@@ -27,17 +28,17 @@ _SHARED_KEYS = ("folds", "method", "seed", "runs", "time_limit", "memory_limit")
 def run_compare(options: argparse.Namespace) -> None:
     """Compare a problem file with a table of measurements."""
     problem, in_file = read_job(options)
-    advice = "give .csv for the table, or .json for all figures"
-    check_suffixes(options.output, [".csv", ".json"], advice)
     _check_outputs(options, options.output, problem, in_file.get("spare"))
-    found = compare(problem, options.data, **given(options, _SHARED_KEYS))
-    data = json.dumps(comparison_data(comparison_record(found)))
+    found = compare(
+        problem, options.data, progress=progress(options), **given(options, _SHARED_KEYS)
+    )
+    data = partial(comparison_data, comparison_record(found))
     try:
-        show(f"{data if options.json else comparison_text(found)}\n")
+        print_result(options, text=partial(comparison_text, found), data=data)
     finally:
         for path in options.output:
-            if _suffix(path) == ".json":
-                write_atomically(path, f"{data}\n")
+            if is_json(path):
+                write_atomically(path, json_text(options, data()))
             else:
                 found.table.to_csv(path, index=False)
     save_plots(options.plot, found.plot)
@@ -45,27 +46,33 @@ def run_compare(options: argparse.Namespace) -> None:
 
 def run_fit(options: argparse.Namespace) -> None:
     """Fit a problem file to a table of measurements."""
+    free = _free(options.free)
+    if options.folds == 0 and (options.held_out or options.plot):
+        raise UsageError("--plot and --held-out show held-out predictions, so they need folds")
     problem, plan_keys = read_job(options)
     spare = plan_keys.pop("spare", None)
     _check_fit_outputs(options, problem, spare)
     with cluster(options.scheduler) as executor:
         keys = given(options, _SHARED_KEYS)
-        found = fit(problem, options.data, free=_free(options.free), executor=executor, **keys)
-        data = json.dumps(fit_data(fit_record(found)))
+        found = fit(
+            problem, options.data, free=free, executor=executor, progress=progress(options), **keys
+        )
         try:
-            show(f"{data if options.json else fit_text(found)}\n")
+            print_result(
+                options, text=partial(fit_text, found), data=partial(fit_data, fit_record(found))
+            )
         finally:  # a full standard output must not lose the fit
             for path in options.output:
-                _save(found, path, data, plan_keys)
+                _save(found, path, options, plan_keys)
         _save_held_out(found, options)
         _save_cohort(found, options, plan_keys)
 
 
-def _save(found: Fit, path: str, data: str, plan_keys: dict[str, Any]) -> None:
+def _save(found: Fit, path: str, options: argparse.Namespace, plan_keys: dict[str, Any]) -> None:
     if _suffix(path) == ".toml":
         write_problem(fit_record(found).members, path, [fit_text(found)], plan_keys)
-    elif _suffix(path) == ".json":
-        write_atomically(path, f"{data}\n")
+    elif is_json(path):
+        write_atomically(path, json_text(options, fit_data(fit_record(found))))
     else:
         found.parameters.to_csv(path)
 
@@ -85,25 +92,27 @@ def _save_held_out(found: Fit, options: argparse.Namespace) -> None:
 def _save_cohort(found: Fit, options: argparse.Namespace, plan_keys: dict[str, Any]) -> None:
     if found.stopped_by:
         for path in options.cohort:
-            tell(f"warning: {path} is not written, as {found.stopped_by} has stopped the fit")
+            tell(
+                f"warning: {path} is not written, as {option(found.stopped_by)} has stopped the fit"
+            )
     elif options.cohort:
-        cohort = found.cohort(options.cohort_size, time_limit=options.time_limit)
-        comments = [f"The members are {options.cohort_size:,} refits of this fit.", fit_text(found)]
+        cohort = found.cohort(
+            options.cohort_size, time_limit=options.time_limit, progress=progress(options)
+        )
+        comments = [
+            f"The cohort holds {count_of(options.cohort_size, 'refit')} of this fit.",
+            fit_text(found),
+        ]
         for path in options.cohort:
             write_problem(members_record(cohort), path, comments, plan_keys)
 
 
 def _check_fit_outputs(options: argparse.Namespace, problem: Problem | Cohort, spare: Any) -> None:
     """Refuse, before the fit, whatever could not be saved after it."""
-    advice = "give .toml for the fitted problem, .csv for its parameters, or .json for all figures"
-    check_suffixes(options.output, [".toml", ".csv", ".json"], advice)
-    check_suffixes(options.held_out, [".csv"], "the held-out predictions are written as .csv")
-    if options.folds == 0 and (options.held_out or options.plot):
-        raise ProblemError("--plot and --held-out show held-out predictions, so they need folds")
     _check_outputs(options, [*options.output, *options.held_out, *options.cohort], problem, spare)
     members = members_record(problem)
     if options.cohort:
-        check_count(len(members) * read_count(options.cohort_size, "--cohort-size", least=1))
+        check_count(len(members) * options.cohort_size)
     problem_files = [*(p for p in options.output if _suffix(p) == ".toml"), *options.cohort]
     for path in problem_files:
         check_problem_path(path)
@@ -139,6 +148,9 @@ def _free(words: list[str]) -> list[Any]:
     free: list[Any] = []
     for word in words:
         kind, equals, names = word.partition("=")
+        for own in [kind] if equals else word.split(","):
+            if own not in KINDS:
+                raise UsageError(f"--free: {unknown('kind of parameter', own, KINDS)}")
         if equals:
             free.append({kind: [name.strip() for name in names.split(",")]})
         else:

@@ -2,97 +2,75 @@
 
 import argparse
 import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
 
 from .. import __version__
+from ..advice import PROGRAM, Spellings
 from ..analysis.law import COVERS
-from ..api.examples import EXAMPLES
+from ..api.examples import EXAMPLES, example_file
 from ..explicit.solution import TREATMENT_METHODS
 from ..model.dynamics import UPDATINGS
 from ..solver import METHODS
+from . import texts
+from .values import UsageError, file_of, memory, not_negative, positive, seconds, share, whole
 
-_EPILOG = (
-    "exit codes: 0 a result, 1 another error, 2 bad usage, 3 bad model, 4 bad problem, "
-    "5 infeasible, 6 a limit was met, 130 interrupted"
+_TABLE_OR_JSON = (".csv", ".json")
+_EXAMPLE_OPTIONS = (
+    "output",
+    "plot",
+    "updating",
+    "method",
+    "cover",
+    "json",
+    "time_limit",
+    "memory_limit",
 )
 
 
-_PROBLEM_FILE = """\
-the problem file (`colomoto-sbcn init MODEL` writes one):
-  model = "cell.sbml"         BNET, SBML-qual, GINML, MaBoSS, AEON and more
-  modes = { wild = "a.sbml", mutant = "b.sbml" }    or switched subsystems
-  cfg = "run.cfg"             a MaBoSS model's settings, if not named like it
-  upp = "dish.upp"            its UPMaBoSS updates likewise, or false for none
-  inhibit = ["MEK"]           adds an input MEK_off; activate adds X_on
-  drugs = { D = { A = 0, B = 0 } }    an input with several targets
-  inputs = ["Drug"]           nodes that the controller sets directly
-  fixed = { p53 = 0 }         nodes held at a level, or a stored perturbation
-  initial = ["EGF", "RAS"]    the nodes that are on, "all", or a stored state
-  updating = "asynchronous"   by default, all nodes update together
-  target = "Apoptosis"        least cost until this holds; by default, the long-run average
-  horizon = 20                or least cost up to this time, with a table [terminal_cost]
-  interval = 5                each action is held for so long
-  washout = 40                untreated time before the terminal cost is read, or "settled"
-  division = { Proliferation = 0.02 }    rates, or one expression for an event
-  death = "Apoptosis"         likewise; the cost is then by default the living cells
-  preculture = 100            time in plain medium before time 0, or "settled"
-  time_unit = "h"             a label for reports and plots
-  pharmacology = { MEK_off = { ec50 = 2, half_life = 8, unit = "uM" } }
-                              doses of these inputs are concentrations
-  discount = 0.9              or least sum, with later steps counting less
-  worst_case = true           an adversary picks among the outcomes of chance
-  constraints = ["!Necrosis"] what must hold at every step
-  max_active = 2              the most inputs on at once
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message.removeprefix('argument ')}\nSee `{self.prog} --help`.")
 
-  [cost]                      paid for each expression that holds; keep it last
-  "!Apoptosis" = 10
-  "level(Growth)" = 2
-  MEK_off = 1
-"""
-_PLAN_TABLE = """\
-  [plan]                      the options of plan; those on the command line win
-  max_changes = 2
-  max_drugs = 2
-  max_time_on = { MEK_off = 10 }
-  doses = { MEK_off = [0.5, 1] }
-  period = 6                  for a problem without a horizon
-  worst = true                judge a cohort by its worst member
-  min_viability = 0.9         of the cells to spare
 
-  [spare]                     cells that are to live: the keys in which they differ
-  division = { Proliferation = 0.005 }
+def read_options(arguments: Sequence[str]) -> argparse.Namespace:
+    """Parse a command line. That of an example becomes the line of the job that it is for."""
+    parser = command_parser()
+    options, unknown = parser.parse_known_args(arguments)
+    if options.command != "example":
+        return parser.parse_args(arguments)
+    others = list(arguments[1:])
+    others.remove(options.name)
+    if options.write is not None:
+        if unknown or any(getattr(options, name) for name in _EXAMPLE_OPTIONS):
+            raise UsageError("--write only copies the files, so it takes no option of a job")
+        return options
+    job = example_job(options.name, example_file(options.name))
+    if "--free" in job and any(word.startswith("--free") for word in others):
+        del job[job.index("--free") :]
+    return parser.parse_args([*job, *others])
 
-  [cohort]                    one schedule for many members, from one of:
-  models = "patients"         a folder, a zip or a list, of models or .cfg files
-  perturbations = true        the mutants that the model's file stores
-  profiles = { mutations = "mutations.csv", expression = "rna.csv" }
-  random_rates = { fold = 3, size = 20 }
-"""
-_TABLE = """\
-the table is a CSV or MIDAS file, with a row for each well, and these headings:
-  an input        its dose, held from time 0; empty is 0
-  time            when the row was read; by default as the problem says
-  member          whose row it is, in a cohort
-  schedule        the file of a schedule, in place of doses
-  a node, an expression, cells, viability or cost
-                  what was measured; empty is not measured
-for an example, run `colomoto-sbcn example plate --write FOLDER`
-"""
-_METHODS = """\
-methods:
-  auto     howard for what is small, then bounds and howard in turn
-  howard   lists every reachable state; exact, or an error at a limit
-  karp     the same by the paper's Algorithm 2, for small problems
-  bounds   searches without a list; at the time limit (60 s by default) it
-           gives the best controller found, and a proved lower bound
-"""
+
+def example_job(name: str, problem: Path) -> list[str]:
+    """Return the command line that an example is for, given where its problem file lies."""
+    if name == "plate":
+        table = problem.with_suffix(".csv")
+        return ["fit", str(problem), str(table), "--free", "growth", "pharmacology"]
+    return ["plan" if name == "priming" else "solve", str(problem)]
+
+
+def spellings_of(options: argparse.Namespace) -> Spellings:
+    """Return how the subcommand writes each of its options."""
+    return {name: f"--{name.replace('_', '-')}" for name in vars(options)}
 
 
 def command_parser() -> argparse.ArgumentParser:
     """Build the argument parser, in which each subcommand names its function as ``run``."""
-    parser = argparse.ArgumentParser(
-        prog="colomoto-sbcn",
+    parser = _Parser(
+        prog=PROGRAM,
         description="Optimal drug schedules and feedback control for logical models.",
-        epilog=_EPILOG,
+        epilog=texts.EXIT_CODES,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
@@ -101,7 +79,15 @@ def command_parser() -> argparse.ArgumentParser:
     command.add_argument(
         "models", nargs="+", metavar="MODEL", help="several are the modes of a switched network"
     )
-    _add_output_option(command, "--output", "default: named like the model")
+    command.add_argument(
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="default: named like the model; may be repeated",
+    )
+    _add_quiet_option(command)
     command.add_argument(
         "--cfg",
         nargs="+",
@@ -122,29 +108,36 @@ def command_parser() -> argparse.ArgumentParser:
         "plan",
         help="find the best schedule for a dish",
         description="Find the schedule of least cost, and print it as a table.",
-        epilog=f"{_PROBLEM_FILE}\n{_PLAN_TABLE}\n{textwrap.fill(_EPILOG, 78)}",
+        epilog=f"{texts.PROBLEM_FILE}\n{texts.PLAN_TABLE}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     _add_treatment_options(command, "also save the plan (.json) or its schedule (.csv)")
-    command.add_argument("--max-changes", type=int, metavar="N", help="0 leaves constant doses")
-    command.add_argument("--max-drugs", type=int, metavar="N", help="different drugs in all")
-    command.add_argument("--max-time-on", type=float, metavar="T", help="dose times time, for each")
-    command.add_argument("--period", type=float, metavar="T", help="repeat, without a horizon")
+    command.add_argument(
+        "--max-changes", type=whole(0), metavar="N", help="0 leaves constant doses"
+    )
+    command.add_argument("--max-drugs", type=whole(0), metavar="N", help="different drugs in all")
+    command.add_argument(
+        "--max-time-on", type=not_negative, metavar="T", help="dose times time, for each"
+    )
+    command.add_argument("--period", type=positive, metavar="T", help="repeat, without a horizon")
     command.add_argument(
         "--worst", action="store_true", default=None, help="judge a cohort by its worst member"
     )
-    command.add_argument("--min-viability", type=float, metavar="V", help="of the cells in [spare]")
+    command.add_argument("--min-viability", type=share, metavar="V", help="of the cells in [spare]")
     command.set_defaults(run="treatments:run_plan")
 
-    command = commands.add_parser("evaluate", help="work out what a schedule does", epilog=_EPILOG)
+    command = commands.add_parser(
+        "evaluate", help="work out what a schedule or a controller does", epilog=texts.EXIT_CODES
+    )
     _add_treatment_options(command, "also save the time course (.csv) or the figures (.json)")
     command.add_argument(
         "--schedule",
+        "--controller",
         metavar="FILE",
-        help="a .csv with the columns start, end and one for each input, or a saved plan; "
-        "by default, no treatment",
+        help="a .csv with the columns start, end and one for each input, or the .json of a "
+        "plan or a controller; by default, no treatment",
     )
-    command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
+    command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run a cohort on this Dask cluster")
     command.set_defaults(run="treatments:run_evaluate")
 
@@ -152,30 +145,38 @@ def command_parser() -> argparse.ArgumentParser:
         "solve",
         help="solve a problem file",
         description="Find the feedback controller of least cost, and print a report.",
-        epilog=f"{_PROBLEM_FILE}\n{_METHODS}\n{textwrap.fill(_EPILOG, 78)}",
+        epilog=f"{texts.PROBLEM_FILE}\n{texts.METHODS}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_solve_options(command)
     command.set_defaults(run="commands:run_solve")
 
-    command = commands.add_parser("example", help="solve a problem that comes with the package")
+    command = commands.add_parser(
+        "example",
+        help="run a problem that comes with the package",
+        description="Plan for priming, fit plate, or solve any other, with that command's options.",
+    )
     command.add_argument("name", choices=EXAMPLES)
     command.add_argument(
-        "--write", metavar="FOLDER", help="copy its files there as a template, instead of solving"
+        "--write", metavar="FOLDER", help="copy its files there as a template, and run nothing"
     )
-    _add_solve_options(command)
-    command.set_defaults(run="commands:run_example", problem=None)
+    _add_report_options(command)
+    _add_limit_options(command)
+    command.add_argument("--method", help="default: auto")
+    command.add_argument("--cover", help="as for solve")
+    command.add_argument("-o", "--output", metavar="FILE", help="also save the result")
+    command.set_defaults(run="commands:run_example")
 
     command = commands.add_parser(
-        "screen", help="rank sets of candidate interventions", epilog=_EPILOG
+        "screen", help="rank sets of candidate interventions", epilog=texts.EXIT_CODES
     )
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_screen_options(command)
     command.set_defaults(run="treatments:run_screen")
 
     command = commands.add_parser(
-        "dose-response", help="tabulate the response to one drug or two", epilog=_EPILOG
+        "dose-response", help="tabulate the response to one drug or two", epilog=texts.EXIT_CODES
     )
     _add_dose_options(command)
     command.set_defaults(run="treatments:run_dose_response")
@@ -184,57 +185,81 @@ def command_parser() -> argparse.ArgumentParser:
         "compare",
         help="set a model's predictions beside measurements",
         description="Predict a table of measurements, and tell whether that beats two baselines.",
-        epilog=f"{_TABLE}\n{textwrap.fill(_EPILOG, 78)}",
+        epilog=f"{texts.TABLE}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     _add_table_options(command, "also save each value with its prediction (.csv), or all (.json)")
-    command.add_argument("--folds", type=int, metavar="N", help="for the baselines; default: 5")
+    command.add_argument(
+        "--folds", type=whole(2), metavar="N", help="for the baselines; default: 5"
+    )
     command.set_defaults(run="measurements:run_compare")
 
     command = commands.add_parser(
         "fit",
         help="fit a model's numbers to measurements",
         description="Fit and cross-validate. At the time limit or Ctrl-C, give the best so far.",
-        epilog=f"{_TABLE}\n{textwrap.fill(_EPILOG, 78)}",
+        epilog=f"{texts.TABLE}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     _add_fit_options(command)
     command.set_defaults(run="measurements:run_fit")
 
     command = commands.add_parser("compile", help="compile the solver now, as for an image")
+    _add_quiet_option(command)
     command.set_defaults(run="commands:run_compile")
     return parser
 
 
+def _add_quiet_option(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "-q", "--quiet", action="store_true", help="print no report and no progress"
+    )
+
+
 def _add_report_options(command: argparse.ArgumentParser) -> None:
+    """Add the options of every subcommand that works on a problem."""
+    command.add_argument("--updating", choices=UPDATINGS, help="instead of the problem's own")
     command.add_argument("--json", action="store_true", help="print JSON instead of a report")
-    command.add_argument("--time-limit", type=float, metavar="S", help="in seconds")
-    command.add_argument("--memory-limit", metavar="SIZE", help="such as 4GB")
-    _add_plot_option(command)
+    _add_quiet_option(command)
+    purpose = "also save a figure: .pdf, .svg or .png"
+    _add_output_option(command, "--plot", purpose, [".pdf", ".svg", ".png"])
 
 
-def _add_plot_option(command: argparse.ArgumentParser) -> None:
-    _add_output_option(command, "--plot", "also save a figure: .pdf, .svg or .png")
+def _add_limit_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--time-limit", type=seconds, metavar="S", help="in seconds")
+    command.add_argument("--memory-limit", type=memory, metavar="SIZE", help="such as 4GB")
 
 
-def _add_output_option(command: argparse.ArgumentParser, name: str, purpose: str) -> None:
-    text = f"{purpose}; may be repeated"
-    command.add_argument(name, action="append", default=[], metavar="FILE", help=text)
+def _add_output_option(
+    command: argparse.ArgumentParser, name: str, purpose: str, suffixes: Sequence[str]
+) -> None:
+    command.add_argument(
+        *(["-o", name] if name == "--output" else [name]),
+        action="append",
+        type=file_of(*suffixes),
+        default=[],
+        metavar="FILE",
+        help=f"{purpose}; may be repeated",
+    )
 
 
 def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> None:
     _add_dish_options(command, output)
-    _add_output_option(command, "--members", "also save a cohort's members (.csv)")
+    _add_output_option(command, "--members", "also save a cohort's members (.csv)", [".csv"])
 
 
 def _add_dish_options(
-    command: argparse.ArgumentParser, output: str, seeded: str = "any simulation"
+    command: argparse.ArgumentParser,
+    output: str,
+    seeded: str = "any simulation",
+    suffixes: Sequence[str] = _TABLE_OR_JSON,
 ) -> None:
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_report_options(command)
+    _add_limit_options(command)
     command.add_argument("--method", choices=TREATMENT_METHODS, help="default: auto")
-    command.add_argument("--seed", type=int, metavar="N", help=f"of {seeded}")
-    _add_output_option(command, "--output", output)
+    command.add_argument("--seed", type=whole(0), metavar="N", help=f"of {seeded}")
+    _add_output_option(command, "--output", output, suffixes)
 
 
 def _add_dose_options(command: argparse.ArgumentParser) -> None:
@@ -243,7 +268,7 @@ def _add_dose_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--doses",
         nargs="+",
-        type=float,
+        type=not_negative,
         action="append",
         metavar="DOSE",
         help="give it twice for a list for each drug; by default around its ec50, or from 0 to 1",
@@ -255,18 +280,22 @@ def _add_dose_options(command: argparse.ArgumentParser) -> None:
         metavar="TERM",
         help="an expression for the cells to count, or weights as in Growth=1 Apoptosis=-1",
     )
-    command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
+    command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
 
 
-def _add_table_options(command: argparse.ArgumentParser, output: str) -> None:
-    _add_dish_options(command, output, seeded="the folds, the bootstrap and any simulation")
+def _add_table_options(
+    command: argparse.ArgumentParser, output: str, suffixes: Sequence[str] = _TABLE_OR_JSON
+) -> None:
+    _add_dish_options(command, output, "the folds, the bootstrap and any simulation", suffixes)
     command.add_argument("data", metavar="TABLE.csv")
-    command.add_argument("--runs", type=int, metavar="N", help="cells to simulate, if any are")
+    command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
 
 
 def _add_fit_options(command: argparse.ArgumentParser) -> None:
     _add_table_options(
-        command, "also save the fitted problem (.toml), its parameters (.csv), or all (.json)"
+        command,
+        "also save the fitted problem (.toml), its parameters (.csv), or all (.json)",
+        [".toml", *_TABLE_OR_JSON],
     )
     command.add_argument(
         "--free",
@@ -277,17 +306,24 @@ def _add_fit_options(command: argparse.ArgumentParser) -> None:
         help="rates, starts, noise, pharmacology or growth; rates=AKT,ERK frees only those",
     )
     command.add_argument(
-        "--folds", type=int, metavar="N", help="0 skips the cross-validation; default: 5"
+        "--folds",
+        type=whole(2, also=0),
+        metavar="N",
+        help="0 skips the cross-validation; default: 5",
     )
-    _add_output_option(command, "--held-out", "also save the held-out predictions (.csv)")
-    _add_output_option(command, "--cohort", "also save a bootstrap of the fit, to plan for (.toml)")
-    command.add_argument("--cohort-size", type=int, default=50, metavar="N", help="default: 50")
+    _add_output_option(command, "--held-out", "also save the held-out predictions (.csv)", [".csv"])
+    _add_output_option(
+        command, "--cohort", "also save a bootstrap of the fit, to plan for (.toml)", [".toml"]
+    )
+    command.add_argument(
+        "--cohort-size", type=whole(1), default=50, metavar="N", help="default: 50"
+    )
     command.add_argument("--scheduler", metavar="ADDRESS", help="run folds on this Dask cluster")
 
 
 def _add_solve_options(command: argparse.ArgumentParser) -> None:
     _add_report_options(command)
-    command.add_argument("--updating", choices=UPDATINGS, help="instead of the problem's own")
+    _add_limit_options(command)
     command.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     command.add_argument(
         "--cover",
@@ -300,6 +336,7 @@ def _add_solve_options(command: argparse.ArgumentParser) -> None:
         "--output",
         "also save the closed loop (.sbml, .bnet, .bnd), the run (.csv), the controller (.json) or "
         "the optimal state transition graph (.graphml, .sif)",
+        [".sbml", ".xml", ".bnet", ".bn", ".bnd", *_TABLE_OR_JSON, ".graphml", ".sif"],
     )
 
 
@@ -317,27 +354,34 @@ def _add_screen_options(command: argparse.ArgumentParser) -> None:
         metavar="INPUT",
         help='inputs of the problem, or "all"; those outside a set stay at 0',
     )
-    command.add_argument("--size", type=int, default=2, help="most candidates in a set; default: 2")
+    command.add_argument(
+        "--size", type=whole(0), default=2, help="most candidates in a set; default: 2"
+    )
     command.add_argument(
         "--price",
         nargs="+",
         default=["0"],
         help="of an active input for one step: a number, or X_off=NUMBER ...; default: 0",
     )
-    command.add_argument("--time-limit", type=float, metavar="S", help="seconds for each set")
+    command.add_argument("--time-limit", type=seconds, metavar="S", help="seconds for each set")
     command.add_argument(
         "--plan",
         action="store_true",
         help="rank by schedules and not by feedback, as a table [plan] or [cohort] also asks",
     )
     command.add_argument(
-        "--max-changes", type=int, metavar="N", help="rank by schedules; 0 leaves constant doses"
+        "--max-changes",
+        type=whole(0),
+        metavar="N",
+        help="rank by schedules; 0 leaves constant doses",
     )
-    _add_plot_option(command)
+    _add_report_options(command)
     command.add_argument("--checkpoint", metavar="FILE", help="keep finished rows here, and resume")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _add_output_option(
         command,
         "--output",
-        "write the CSV here; by default a terminal gets a short table, and a pipe the CSV",
+        "write the table (.csv or .json) here; by default a terminal gets its best rows, and a "
+        "pipe the CSV",
+        [*_TABLE_OR_JSON, ".txt", ""],
     )

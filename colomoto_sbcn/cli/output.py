@@ -1,13 +1,17 @@
-"""Print the command's messages, and check where its results are to go."""
+"""Print the command's results and messages, and check where its results are to go."""
 
+import argparse
 import io
+import json
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from ..advice import PROGRAM
+from ..console import show
 from ..errors import SBCNError
 from ..model.problem import ControlProblem
 from ..writers.files import check_writable, is_stream, write_atomically
@@ -16,26 +20,41 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 300
+_JSON_VERSION = 1
+"""It rises when a key of ``--json`` is removed or changes its meaning, not when one is added."""
 
 
 def tell(message: str) -> None:
     """Print a message on standard error, after the name of the command."""
     with suppress(OSError):  # the exit code still tells
-        print(f"colomoto-sbcn: {message}", file=sys.stderr)
+        print(f"{PROGRAM}: {message}", file=sys.stderr)
 
 
-def check_suffixes(paths: Sequence[str], suffixes: Sequence[str], advice: str) -> None:
-    """Refuse a path whose suffix names a format that cannot be written."""
-    for path in paths:
-        if Path(path).suffix.lower() not in suffixes:
-            raise SBCNError(f"{path}: {advice}")
+def say(options: argparse.Namespace, text: str) -> None:
+    """Print some lines for a person to read, unless the command is to be quiet."""
+    if not options.quiet:
+        show(f"{text}\n")
 
 
-def check_plots(paths: Sequence[str], records: Sequence[ControlProblem]) -> None:
-    """Refuse, before a long job, a path that its figure could not be saved to."""
-    check_suffixes(paths, (".pdf", ".svg", ".png"), "a figure is saved as .pdf, .svg or .png")
-    for path in paths:
-        check_output(path, records)
+def json_text(options: argparse.Namespace, data: Mapping[str, Any]) -> str:
+    """Return the figures of a result as a line of JSON, which opens with what it is."""
+    head = {"format": f"{PROGRAM} report", "version": _JSON_VERSION, "command": options.command}
+    return f"{json.dumps({**head, **data})}\n"
+
+
+def print_result(
+    options: argparse.Namespace, text: Callable[[], str], data: Callable[[], Mapping[str, Any]]
+) -> None:
+    """Print the report or the JSON, and work out only the one that is asked for."""
+    if options.json:
+        show(json_text(options, data()))
+    elif not options.quiet:
+        show(f"{text()}\n")
+
+
+def is_json(path: str) -> bool:
+    """Tell whether a path names a JSON file."""
+    return Path(path).suffix.lower() == ".json"
 
 
 def save_plots(paths: Sequence[str], draw: "Callable[[], Figure]") -> None:

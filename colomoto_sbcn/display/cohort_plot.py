@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from ..advice import option
 from ..errors import ProblemError, agreeing, count_of
 from ..evaluation.outcome import GAINS, HARMED, UNCHANGED, UNCLEAR, MemberRow, Outcome
 from .cohort_report import member_name
@@ -25,7 +26,8 @@ def plot_waterfall(result: Outcome) -> Figure:
     rows = result.rows
     order = [m for m, row in enumerate(rows) if math.isfinite(row.gain)]
     if not order:
-        raise ProblemError("every gain is infinite, as the target may be missed. See members.")
+        members = option("members")
+        raise ProblemError(f"every gain is infinite, as the target may be missed. See {members}.")
     order.sort(key=lambda member: -rows[member].gain)
     gains, is_named = [float(rows[m].gain) for m in order], len(order) <= _MOST_NAMED
     with new_figure(min(7.0, 3.8 + 0.2 * len(order)), 5.0) as figure:

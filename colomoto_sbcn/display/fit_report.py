@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ..advice import either, option
 from ..errors import count_of, joined
 from ..fitting.fitted import CONFIDENCE, Estimated, Fitted
 from ..fitting.parameters import GROWTH, NOISE, PHARMACOLOGY, RATES, STARTS
@@ -60,7 +61,7 @@ def fit_sheet(fitted: Fitted) -> Sheet:
     if fitted.compared:
         facts.insert(len(sheet.facts), ("Training error", _training_error(fitted)))
     if fitted.stopped_by:
-        facts.append(("Stopped by", f"{fitted.stopped_by}, so this is the best fit so far"))
+        facts.append(("Stopped by", f"{option(fitted.stopped_by)}, so this is the best fit so far"))
     tables = [*_parameter_tables(fitted, estimates), *sheet.tables]
     return Sheet("Fit", sheet.lead, facts, tables, [*_notes(fitted, bool(loose)), *sheet.notes])
 
@@ -68,7 +69,7 @@ def fit_sheet(fitted: Fitted) -> Sheet:
 def _why_not_judged(fitted: Fitted) -> str:
     cause = "It was NOT cross-validated"
     if (fitted.fitting.folds >= 0).any():
-        cause = f"{fitted.stopped_by} came before the cross-validation was done"
+        cause = f"{option(str(fitted.stopped_by))} came before the cross-validation was done"
     return f"{cause}, so nothing shows how well this fit predicts."
 
 
@@ -90,7 +91,8 @@ def _parameter_tables(fitted: Fitted, estimates: list[Estimated]) -> list[Table]
     shown, title = estimates, "The parameters:"
     if len(estimates) > _MOST_ROWS:
         shown = [own for own in estimates if own.is_pinned][:_MOST_ROWS]
-        title = f"{len(shown)} of the parameters, which the data pin down (see parameters for all):"
+        every = either(python="see parameters for all", command="--output FILE.csv saves all")
+        title = f"{len(shown)} of the parameters, which the data pin down ({every}):"
     rows = [
         (
             parameter_name(fitted, own),
@@ -113,9 +115,10 @@ def _notes(fitted: Fitted, has_loose: bool) -> list[str]:
             "trust the timing of a schedule."
         )
     if has_loose:
+        cohort = either(python="cohort(50)", command="the file that --cohort saves")
         notes.append(
             "Where a parameter is not pinned down, its value leans on the given one. Plan for "
-            "cohort(50), which holds across what the data leave open."
+            f"{cohort}, which holds across what the data leave open."
         )
     if fitted.members.is_cohort:
         notes.append(

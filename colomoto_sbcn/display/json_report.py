@@ -1,15 +1,16 @@
-"""Report a controller, a plan or an evaluation as plain data, for programs to read.
+"""Report a controller, a plan, an evaluation or a screen as plain data, for programs.
 
 Fractions are strings. What is too large, or does not fit within the limits, is None.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from ..analysis.baselines import Baselines, baselines_of_plan
 from ..analysis.result import Result
+from ..analysis.screen_rows import Row, Targets
 from ..errors import LimitError
 from ..model.numbers import plain_number
 from ..model.schedule import Timetable, with_units
@@ -188,3 +189,14 @@ def evaluation_data(outcome: "Outcome") -> dict[str, Any]:
         "final": final and {node: final.levels[node] for node in nodes},
         "final_standard_error": final and {node: final.errors.get(node, 0.0) for node in nodes},
     }
+
+
+def screen_data(table: Any, found: Mapping[Targets, Row]) -> dict[str, Any]:
+    """Return the rows of a screen's `table`, with any schedule as in a plan."""
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    for row in rows:
+        schedule = found[row["targets"]].schedule
+        row.update({column: finite_data(cell) for column, cell in row.items()})
+        if "schedule" in row:
+            row["schedule"] = schedule and _schedule_data(schedule)
+    return {"rows": rows}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from ..advice import either, option
 from ..analysis.baselines import plan_if_asynchronous
 from ..errors import LimitError, count_of, joined, shorten
 from ..evaluation.outcome import Outcome
@@ -82,7 +83,10 @@ def schedule_table(problem: ControlProblem, timetable: Timetable) -> Table:
     ]
     if len(rows) > _MOST_PHASES:
         rest = rows[_MOST_PHASES - 1 :]
-        note = f"{count_of(len(rest), 'more phase')}: see to_dataframe() of the schedule"
+        every = either(
+            python="see to_dataframe() of the schedule", command="plan saves all to a .csv"
+        )
+        note = f"{count_of(len(rest), 'more phase')}: {every}"
         rows[_MOST_PHASES - 1 :] = [(rest[0][0], rest[-1][1], note)]
     if objective.horizon and objective.washout:
         end = time(objective.end_time) if objective.end_time else SETTLED
@@ -228,7 +232,7 @@ def _proof_facts(plan: Planned) -> list[tuple[str, str]]:
         bounds = wording.interval(float(value.lower), float(value.upper))
         facts.append(("Proved bounds", f"the least cost is {bounds}"))
     if best.solution.stopped_by:
-        facts.append(("Search ended by", str(best.solution.stopped_by)))
+        facts.append(("Search ended by", option(best.solution.stopped_by)))
     return facts
 
 
@@ -239,7 +243,7 @@ def _timing_facts(plan: Planned) -> list[tuple[str, str]]:
         return []
     timed = plan_if_asynchronous(plan)
     if timed is None:
-        return [("If asynchronous", wording.TIMING_NOT_KNOWN)]
+        return [("If asynchronous", wording.timing_not_known())]
     line = f"this schedule costs {wording.number(timed.cost)}"
     if timed.violation:
         line += f" and breaks a constraint in {wording.percent(timed.violation)} of the cells"
@@ -351,7 +355,8 @@ def evaluation_sheet(outcome: Outcome, cost: str) -> Sheet:
             lead.insert(0, _outcome_table(_beside_untreated(outcome)))
             facts += trend_facts(outcome)
         elif readouts_of(outcome):
-            tables.insert(0, _outcome_table({"treated": outcome}))
+            title = _untreated_title(outcome.problem) if outcome.untreated is outcome else "treated"
+            tables.insert(0, _outcome_table({title: outcome}))
     facts += _update_facts(outcome.members) + member_facts
     return Sheet("Evaluation", lead, facts, tables, _notes(outcome))
 

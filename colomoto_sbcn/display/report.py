@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from ..advice import either, option
 from ..analysis.law import RUNS
 from ..analysis.result import Result
 from ..errors import LimitError, count_of, joined, shorten
@@ -57,7 +58,7 @@ def _timing_line(result: Result) -> str:
     with suppress(LimitError):
         timed = None if law_is_slow(result, RUNS) else result.if_asynchronous
     if timed is None:
-        return wording.TIMING_NOT_KNOWN
+        return wording.timing_not_known()
     law = f"this law costs {wording.number(timed.cost)}"
     if timed.violation:
         broken = "a constraint" + " or max_active" * (problem.max_active is not None)
@@ -76,9 +77,10 @@ def _course_tables(result: Result) -> list[Table]:
     if result.solution.run:
         return _run_tables(result)
     if result.problem.objective.is_total:
+        both = either(python="plot() and to_dataframe()", command="--plot and --output FILE.csv")
         if not result.problem.has_draws:
-            return [Table("plot() and to_dataframe() give the course.")]
-        return [Table("Runs differ by chance: plot() and to_dataframe() give their mean course.")]
+            return [Table(f"{both} give the course.")]
+        return [Table(f"Runs differ by chance: {both} give their mean course.")]
     try:
         return _long_run_tables(result)
     except LimitError as error:
@@ -102,9 +104,8 @@ def law_is_slow(result: Result, cover: str) -> bool:
 def _law_table(result: Result, cover: str) -> Table:
     """Tabulate the law, or say why it is not shown."""
     if law_is_slow(result, cover):
-        return Table(
-            "The law covers too many states to show here: call law(), or save the closed loop."
-        )
+        how = either(python="call law(), or save the closed loop", command="save it with --output")
+        return Table(f"The law covers too many states to show here: {how}.")
     try:
         table = wording.law_table(result.problem, result.law(cover), cover)
     except LimitError as error:
@@ -123,8 +124,8 @@ def _phenotype_tables(result: Result) -> list[Table]:
         return []
     treated = result.treated
     if treated is None:
-        why = "The time on of the cost's nodes is not worked out within the limits: see activity."
-        return [Table(why)]
+        why = "The time on of the cost's nodes is not worked out within the limits"
+        return [Table(why + either(python=": see activity.", command="."))]
     untreated = result.untreated
     change = {
         n: abs(treated.activity[n] - (untreated.activity[n] if untreated else 0)) for n in nodes
@@ -301,7 +302,9 @@ def _stage_tables(result: Result) -> list[Table]:
     for values, choice in fair.stages:
         when = f"once {_condition(network, values)}" if rows else "first"
         rows.append((f"{when}:", wording.treatment(network, result.problem.action_of(choice))))
-    title = 'Another law has this average cost at any timing (method="bounds" seeks it):'
+    title = (
+        f"Another law has this average cost at any timing ({option('method', 'bounds')} seeks it):"
+    )
     if result.solution.rules:
         cost = wording.number(fair.ceiling)
         title = f"Under every fair order of updates, this law costs at most {cost}:"

@@ -40,7 +40,7 @@ def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> s
     count = f"The best {_MOST_ROWS} of " * (len(table) > _MOST_ROWS) + count_of(len(table), "set")
     summary = f"{count}, {proof}. For the whole table, use --output FILE.csv."
     caveats = (f"{label}: {text}" for label, text in members_facts(members))
-    return "\n".join([*lines, "", summary, *caveats, ""])
+    return "\n".join([*lines, "", summary, *caveats])
 
 
 def _cell(row: Any, column: str, found: Row) -> str:

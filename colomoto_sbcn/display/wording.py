@@ -9,6 +9,7 @@ from fractions import Fraction
 from itertools import islice
 from typing import Any
 
+from ..advice import call, either, option
 from ..analysis.baselines import held_choice
 from ..analysis.law import COVERS
 from ..analysis.result import Result
@@ -31,7 +32,6 @@ from ..model.stating import level_named_by
 from ..policy.policy import RulePolicy, no_action
 from .sheet import Table
 
-TIMING_NOT_KNOWN = "not worked out here: call evaluate() on the asynchronous problem"
 INTEGRATED = "integrated to about one part in a million"
 TOO_STIFF = "as some events are too much rarer than others for floating point"
 
@@ -88,6 +88,15 @@ def settling(runs: Estimate) -> str:
     if not runs.is_settled or runs.settling_time is None:
         return ""
     return f"reached by about time {float(f'{runs.settling_time:.2g}'):,g}"
+
+
+def timing_not_known() -> str:
+    """Say how to find what a treatment costs under asynchronous updating."""
+    how = either(
+        python="call evaluate() on the asynchronous problem",
+        command=f"save it, and use {call('evaluate')} with --updating asynchronous",
+    )
+    return f"not worked out here: {how}"
 
 
 def span_text(problem: ControlProblem, time: Time) -> str:
@@ -414,7 +423,7 @@ def result_facts(result: Result) -> list[tuple[str, str]]:
     elif not result.value.is_optimal:
         facts += [("Lower bound", number(result.value.lower)), ("Gap", number(result.gap))]
     if not result.value.is_optimal and solution.is_from_search:
-        facts.append(("Search ended by", str(solution.stopped_by or "its limits")))
+        facts.append(("Search ended by", option(solution.stopped_by or "its limits")))
     facts += _sensor_facts(result)
     if (transient := result.solution.transient_cost) is not None:
         error = result.solution.error_bounds.get("transient_cost")

@@ -15,6 +15,7 @@ from functools import lru_cache, partial
 from typing import Any, TypeVar
 from weakref import WeakSet
 
+from ..advice import option
 from ..errors import LimitError
 from ..logic.circuit import Circuit, watching_growth
 from .memory import safe_memory
@@ -190,18 +191,18 @@ class Budget:
             self._watch()
         if self.remaining < 0:
             raise TimeLimitError(
-                f"time_limit ({self.seconds} s) reached while {self.status.stage}, with "
-                f"{self.status.states:,} states found",
-                remedy="Raise time_limit, or use fewer inputs or a lower max_active.",
+                f"{option('time_limit')} ({self.seconds} s) reached while {self.status.stage}, "
+                f"with {self.status.states:,} states found",
+                remedy=f"Raise {option('time_limit')}, or use fewer inputs or a lower max_active.",
             )
 
     def reserve(self, size: float, purpose: str) -> None:
         """Refuse, before anything is allocated, a job that needs `size` bytes in all."""
         if size > self.free_memory:
             raise SizeLimitError(
-                f"{purpose} needs more than memory_limit ({self.memory / 1e6:,.1f} MB)",
-                remedy="Raise memory_limit, or use fewer inputs, a lower max_active or fewer "
-                "initial states.",
+                f"{purpose} needs more than {option('memory_limit')} ({self.memory / 1e6:,.1f} MB)",
+                remedy=f"Raise {option('memory_limit')}, or use fewer inputs, a lower max_active "
+                "or fewer initial states.",
             )
 
     def count_states(self, states: int, most: float, edges: float = 0, words: int = 1) -> None:

@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar
 
+from ..advice import option
 from ..engine.budget import GRACE, LAST_OVERTIME, Budget
 from ..errors import LimitError
 from ..explicit.solution import Cost, Phenotype, Solution, Value
@@ -96,7 +97,7 @@ class Answer:
             with nullcontext() if is_nested else last.watching_circuits():
                 yield is_report
         except MemoryError:
-            remedy = "Set memory_limit to what is really free."
+            remedy = f"Set {option('memory_limit')} to what is really free."
             raise LimitError("the system has run out of memory", remedy=remedy) from None
         finally:
             _CALL.reset(token)

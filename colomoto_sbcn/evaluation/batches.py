@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 from uuid import uuid4
 
+from ..advice import option
 from ..engine.budget import Budget, TimeLimitError
 from ..engine.memory import safe_memory
 from ..errors import LimitError, SBCNError
@@ -52,8 +53,9 @@ def share_of_one(budget: Budget, left: int) -> Budget:
 def too_many_members(members: Members, budget: Budget) -> LimitError:
     """Return the error for a time limit that a cohort's size has used up."""
     return TimeLimitError(
-        f"time_limit ({budget.seconds} s) is too short for all {len(members):,} members",
-        remedy="Raise time_limit, or use fewer members or runs.",
+        f"{option('time_limit')} ({budget.seconds} s) is too short for all {len(members):,} "
+        "members",
+        remedy=f"Raise {option('time_limit')}, or use fewer members or runs.",
     )
 
 
@@ -108,7 +110,7 @@ class Assessment:
         try:
             self._assess(task, budget, len(task), room=0)
         except MemoryError:
-            return LimitError("a worker has run out of memory. Set memory_limit.")
+            return LimitError(f"a worker has run out of memory. Set {option('memory_limit')}.")
         except Exception as error:
             return error
         return [outcome.solution for outcome in self._in(task) if outcome.solution]

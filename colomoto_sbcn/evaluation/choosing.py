@@ -5,6 +5,7 @@ from contextlib import suppress
 from math import inf
 from typing import TypeVar
 
+from ..advice import option
 from ..engine.budget import Budget, SizeLimitError, TimeLimitError
 from ..errors import LimitError, ProblemError
 from ..explicit.solution import EXACT, SIMULATE
@@ -37,7 +38,8 @@ def explore_or_simulate(
     obstacle = next(filter(None, map(_why_not_simulated, problems)), None)
     if method == SIMULATE and obstacle:
         raise ProblemError(
-            f'method="simulate" cannot be used with {obstacle}. Use method="exact", or expressions '
+            f"{option('method', 'simulate')} cannot be used with {obstacle}. Use "
+            f"{option('method', 'exact')}, or expressions "
             'and one start or "random" ones.'
         )
     if method == SIMULATE:
@@ -64,7 +66,10 @@ def _why_not_simulated(problem: ControlProblem) -> str | None:
 
 
 def _with_advice(error: LimitError, obstacle: str | None) -> LimitError:
-    advice = 'With method="auto" or "simulate", the cells are simulated instead.'
+    advice = (
+        f"With {option('method', 'auto')} or {option('method', 'simulate')}, the cells are "
+        "simulated instead."
+    )
     if obstacle:
         advice = f"The states must be listed, as {obstacle} cannot be simulated."
     kind = type(error) if isinstance(error, SizeLimitError | TimeLimitError) else LimitError

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..advice import option
 from ..engine.arrays import Floats, Longs
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError
@@ -205,7 +206,10 @@ class Outcome(Answer):
             raise LimitError(
                 f"the simulated cells had not settled by time {runs.duration:.3g}, so their mean "
                 "is not the cost",
-                remedy='Raise time_limit, use method="exact", or read the dish at a set time.',
+                remedy=(
+                    f"Raise {option('time_limit')}, use {option('method', 'exact')}, or read the "
+                    "dish at a set time."
+                ),
             )
 
     @on_demand(0.8)

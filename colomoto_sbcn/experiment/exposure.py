@@ -15,6 +15,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from ..advice import option
 from ..engine.arrays import Floats
 from ..engine.budget import SizeLimitError
 from ..engine.runtime.clock import CLOCK
@@ -48,7 +49,7 @@ def kinds_of_cell(
     if math.prod(len(doses) + 1 for doses in partial.values()) > MAX_KINDS:
         raise SizeLimitError(
             f"the partial doses tell apart more than the limit of {MAX_KINDS:,} kinds of cell",
-            remedy='Use fewer different doses, or method="simulate".',
+            remedy=f"Use fewer different doses, or {option('method', 'simulate')}.",
         )
     ranges = [pairwise([Fraction(0), *sorted(doses), Fraction(1)]) for doses in partial.values()]
     shares, kinds = [], []

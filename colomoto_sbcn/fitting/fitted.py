@@ -11,6 +11,7 @@ from uuid import uuid4
 import numpy as np
 from scipy.special import stdtrit
 
+from ..advice import option
 from ..engine.arrays import Floats, Longs
 from ..engine.budget import Budget, TimeLimitError
 from ..engine.memory import safe_memory
@@ -102,7 +103,7 @@ class Fitting:
         try:
             return self._carry_out(task, budget)
         except MemoryError:
-            return LimitError("a worker has run out of memory. Set memory_limit.")
+            return LimitError(f"a worker has run out of memory. Set {option('memory_limit')}.")
         except Exception as error:
             return error
 
@@ -193,8 +194,8 @@ class Fitted:
             ]
         except TimeLimitError:
             raise TimeLimitError(
-                f"time_limit ({budget.seconds} s) is too short for {size:,} refits",
-                remedy="Raise time_limit, or draw a smaller cohort.",
+                f"{option('time_limit')} ({budget.seconds} s) is too short for {size:,} refits",
+                remedy=f"Raise {option('time_limit')}, or draw a smaller cohort.",
             ) from None
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import option
 from ..engine.arrays import Longs
 from ..errors import LimitError, ProblemError, count_of, shorten
 from ..model.arguments import is_listing, is_whole, items_of
@@ -37,7 +38,7 @@ def folds_of(data: Measurements, written: Any, seed: int) -> Longs:
             f"{shown(written)}"
         )
     if written > available:
-        advice = f"Use folds={available}, or add rows." if available > 1 else "Add rows."
+        advice = f"Use {option('folds', available)}, or add rows." if available > 1 else "Add rows."
         raise ProblemError(
             f"too few rows for {written:,} folds: {data.source} has "
             f"{count_of(available, 'different condition')}, and replicates stay in one fold. "

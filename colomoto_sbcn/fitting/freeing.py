@@ -5,6 +5,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
+from ..advice import either, setting
 from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown
 from ..model.cohort import Members, with_rate_factors
 from ..model.measurements import Measurements
@@ -60,7 +61,10 @@ def free_parameters(members: Members, data: Measurements, written: object) -> Pa
         raise LimitError(
             f"free: {len(moving):,} parameters can influence what was measured, above the limit "
             f"of {MAX_PARAMETERS:,}",
-            remedy='Name some, as in free={"rates": ["A", "B"]}.',
+            remedy=either(
+                python='Name some, as in free={"rates": ["A", "B"]}.',
+                command="Name some, as in --free rates=A,B.",
+            ),
         )
     ready = members.with_problems([_made_ready(own, moving) for own in members.problems])
     return Parameters(members, ready, moving, [own for own in named if not matters(own)])
@@ -128,8 +132,9 @@ def _of_growth(problem: ControlProblem, written: object) -> Iterator[Parameter]:
         for text in table
     ]
     if not terms:
+        example = setting("division", {"X": 0.02})
         raise ProblemError(
-            'the problem has no rates of division or death, as in division={"X": 0.02}. An event '
+            f"the problem has no rates of division or death, as in {example}. An event "
             'happens at the "rates" of its nodes.'
         )
     if written is None:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from itertools import combinations, product
 from typing import NamedTuple
 
+from ..advice import option
 from ..console import printable
 from ..errors import LimitError
 from ..logic.circuit import Atom, mode_atom
@@ -95,7 +96,7 @@ class ActionSpace:
             raise LimitError(
                 f"{len(self.inputs)} inputs give {shown} input combinations, above the limit of "
                 f"{MAX_ACTIONS:,} for listing states",
-                remedy='Lower max_active, or use method="bounds".',
+                remedy=f"Lower max_active, or use {option('method', 'bounds')}.",
             )
         settings = self._settings()
         return [

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
+from ..advice import either
 from ..errors import ProblemError, unknown
 from .network import Network
 from .numbers import read_probability, read_rate, summing_to_one
@@ -105,8 +106,9 @@ def read_rates(
         for node, value in _by_node(network, rates, "rates", '{"X": 10, "Y": [2, 0.5]}').items()
     }
     if node_rates and updating != ASYNCHRONOUS:
+        without = either(python="set rates=None", command="leave rates out")
         raise ProblemError(
-            'rates need updating="asynchronous": a synchronous step has none. Or set rates=None.'
+            f'rates need updating="asynchronous": a synchronous step has none. Or {without}.'
         )
     return node_rates
 

@@ -11,6 +11,7 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any
 
+from ..advice import call
 from ..errors import ModelError, ProblemError, agreeing, joined, shorten, unknown
 from ..logic.circuit import Atom, Circuit, Evaluator, mode_atom
 from .actions import ActionSpace, Choice
@@ -360,7 +361,7 @@ class Network:
             raise ModelError(
                 f"{what} needs one successor for each state, but {joined(self.random_nodes)} "
                 f"{agreeing(len(self.random_nodes), 'draws', 'draw')} one of several rules. "
-                "Use solve() or evaluate()."
+                f"Use {call('solve')} or {call('evaluate')}."
             )
 
     def step(self, levels: Mapping[str, int], choice: Choice) -> dict[str, int]:

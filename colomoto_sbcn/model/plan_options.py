@@ -1,5 +1,6 @@
 """Read and hold the options of `plan`, which say what schedules a lab can carry out."""
 
+import json
 import math
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import either, option, setting
 from ..errors import LimitError, ProblemError, errors_at, shorten
 from .actions import ActionSpace
 from .arguments import is_listing, items_of
@@ -171,8 +173,9 @@ def read_plan_options(
     if not isinstance(worst, bool | np.bool_ | None):
         raise ProblemError(f"worst must be True or False, not {shorten(repr(worst))}")
     if worst and not members.is_cohort:
+        asked = either(python="worst=True", command=option("worst"))
         raise ProblemError(
-            "worst=True picks the worst member of a Cohort, and this is one problem. For the worst "
+            f"{asked} picks the worst member of a cohort, and this is one problem. For the worst "
             "of several starts, give them as a set in initial."
         )
     problem = members.first
@@ -211,9 +214,11 @@ def _check_doses(problem: ControlProblem, given: Mapping[str, tuple[Dose, ...]])
     for name, own in problem.pharmacology.items():
         if own.ec50 and name not in given:
             label, doses = problem.network.labels[name], [float(own.ec50), float(10 * own.ec50)]
+            example = setting("doses", {label: [json.loads(f"{dose:g}") for dose in doses[:2]]})
+            where = either(python="", command=" in the table [plan]")
             raise ProblemError(
                 f'"{label}" has an ec50, so doses must list the concentrations on offer, as in '
-                f'doses={{"{label}": [{doses[0]:g}, {doses[1]:g}]}}'
+                f"{example}{where}"
             )
     with errors_at("doses"):
         for name, own_doses in given.items():
@@ -243,7 +248,10 @@ def _read_spare(
 
 def _read_viability(written: object, spare: Members | None) -> Fraction | None:
     if spare is None and written is not None:
-        raise ProblemError("min_viability needs spare: the problem of the cells that are to live")
+        needed = either(python="spare", command="a table [spare]")
+        raise ProblemError(
+            f"min_viability needs {needed}: the problem of the cells that are to live"
+        )
     if written is None:
         return _USUAL_VIABILITY if spare else None
     viability = None
@@ -264,9 +272,10 @@ def _intervals(problem: ControlProblem, period: object) -> int:
             "long-run average. Leave one of them out."
         )
     if period is None and objective.horizon is None:
+        repeating = either(python="period=", command=option("period"))
         raise ProblemError(
-            "plan needs a horizon in the problem, or for a schedule that repeats, period=. "
-            "For example, give the problem horizon=20 and interval=5."
+            f"plan needs a horizon in the problem, or for a schedule that repeats, {repeating}. "
+            f"For example, give the problem {setting('horizon', 20)} and {setting('interval', 5)}."
         )
     key, span = (
         ("horizon", objective.horizon)

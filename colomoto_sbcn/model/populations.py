@@ -1,5 +1,6 @@
 """Check that a problem suits the updates of a UPMaBoSS model, and find what those read."""
 
+from ..advice import setting
 from ..errors import ModelError, ProblemError
 from ..logic.circuit import FALSE, TRUE, Circuit
 from .culture import Culture
@@ -9,7 +10,10 @@ from .network import Network
 from .objective import SETTLED
 from .updates import Updates
 
-WITHOUT_UPDATES = "For single cells, load the model with upp=False."
+
+def without_updates() -> str:
+    """Say how to have the cells of a UPMaBoSS model without its updates."""
+    return f"For single cells, load the model with {setting('upp', False)}."
 
 
 def shares_read(network: Network) -> dict[Share, str]:
@@ -55,13 +59,14 @@ def check_updates(network: Network, dynamics: Dynamics, culture: Culture) -> Non
         if is_given:
             raise ProblemError(
                 f"{key} cannot be used with the population that {updates.source} updates. Leave "
-                f"it out. {WITHOUT_UPDATES}"
+                f"it out. {without_updates()}"
             )
     for key, table in (("rates", dynamics.rates), ("disturbances", dynamics.disturbances)):
         for node in varying_nodes(network).intersection(table):
+            example = setting("cfg", {"$name": 0.5})
             raise ProblemError(
                 f'{key}: the rates of "{node}" follow the population, as {updates.source} says, '
-                'and this would cut that link. Change its parameters with cfg={"$name": value}.'
+                f"and this would cut that link. Change its parameters, as in {example}."
             )
     read = {node: at for share, at in shares_read(network).items() for node, _ in share.levels}
     read |= {node: updates.source for node in (updates.death, updates.division) if node}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..advice import setting
 from ..errors import ProblemError, shorten
 from ..logic.circuit import TRUE, Atom, Circuit, Evaluator, mode_atom
 from .actions import Action, ActionSpace, Choice
@@ -298,7 +299,7 @@ class ControlProblem:
             "interval": self.is_sampled_data and self.objective.interval,
             "washout": self.objective.washout,
             "division or death": self.grows and not self.updates,
-            "a .upp (which upp=False leaves out)": self.updates,
+            f"a .upp (which {setting('upp', False)} leaves out)": self.updates,
             "preculture": self.culture.preculture,
             "pharmacology": self.pharmacology,
         }

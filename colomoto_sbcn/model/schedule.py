@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..advice import setting
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown
 from .arguments import as_float, is_listing, items_of
 from .network import Network, as_names, input_named
@@ -359,7 +360,7 @@ def target_refusal(problem: ControlProblem, what: str) -> ProblemError:
     missed = shorten(f"!({problem.objective.target})")
     return ProblemError(
         f"{what} cannot be used with target, as a dish is read at a set time. Give a horizon, and "
-        f"charge for the cells that miss it: terminal_cost={{{missed!r}: 1}}."
+        f"charge for the cells that miss it: {setting('terminal_cost', {missed: 1})}."
     )
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from itertools import pairwise
 
+from ..advice import either
 from ..errors import ModelError, joined
 from .network import Network
 from .numbers import plain_number
@@ -37,13 +38,17 @@ def _advice(schedules: Mapping[str, NodeSchedule], objective: Objective) -> Iter
     chances = {node: own.chances for node, own in schedules.items() if own.chances is not None}
     if len(chances) < len(schedules):
         yield (
-            "and evaluate a Schedule or a law of your own. None can be worked out from the file, "
+            "and evaluate a schedule or a law of your own. None can be worked out from the file, "
             f"as the values of {joined(n for n in schedules if n not in chances)} read the state."
         )
         return
     last_time = max(max(own) for own in chances.values())
     end = Fraction(objective.horizon or last_time + 1)
-    yield f"and pass Schedule([{', '.join(_phases(chances, end))}]) to evaluate."
+    phases = ", ".join(_phases(chances, end))
+    yield either(
+        python=f"and pass Schedule([{phases}]) to evaluate.",
+        command=f"and evaluate a --schedule whose phases have these lengths and doses: {phases}.",
+    )
     lasting = [node for node, own in chances.items() if _is_on_after(own, end)]
     if lasting and (objective.washout or not objective.horizon):
         yield (

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
+from ..advice import spellings
 from ..engine.memory import safe_memory
 from ..engine.runtime import cache
 from ..engine.runtime.clock import CLOCK
@@ -109,7 +110,7 @@ def run_tasks(job: Job, tasks: Iterable[Task], executor: Any, record: Record) ->
     """Carry out each task, on the user's `executor` if any, and pass its answer to `record`."""
     pending = deque(tasks)
     with cache.stand_in() as folder:
-        workplace = Workplace(cache=folder, caller=os.getpid())
+        workplace = Workplace(cache=folder, caller=os.getpid(), spellings=spellings())
         if executor is not None:
             pending = _run_on_users_executor(job, pending, executor, workplace, record)
         # A task that an executor has lost may have killed its worker, so a pool is safer for it.

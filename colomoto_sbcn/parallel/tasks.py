@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import psutil
 
+from ..advice import Spellings, spelled
 from ..engine.runtime import cache
 from ..engine.runtime.threads import in_background
 
@@ -35,6 +36,8 @@ class Workplace(NamedTuple):
     """The id of the process that hands out the tasks."""
     workers: int = 1
     """How many tasks run at once."""
+    spellings: Spellings | None = None
+    """How the caller's messages spell their advice."""
 
 
 class Job(Protocol):
@@ -79,7 +82,7 @@ def work(job: Job | str, task: Task, workplace: Workplace) -> Any:
     known = _jobs.get(job) if isinstance(job, str) else job
     if known is None:
         return None
-    with cache.using(workplace.cache):
+    with cache.using(workplace.cache), spelled(workplace.spellings):
         return known.answer(task, workplace)
 
 

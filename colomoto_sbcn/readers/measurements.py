@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..advice import either
 from ..engine.budget import Budget
 from ..errors import (
     LimitError,
@@ -382,8 +383,9 @@ class _Reader:
         if self._members.is_cohort:
             return ProblemError(unknown("member", name, self._members.names))
         return ProblemError(
-            f'"{shorten(name)}" would be a member of a Cohort, and this is one problem. Give a '
-            "Cohort, or keep the rows of one member and leave out the column."
+            f'"{shorten(name)}" would be a member of a cohort, and this is one problem. Give a '
+            f"{either(python='Cohort', command='table [cohort]')}, or keep the rows of one member "
+            "and leave out the column."
         )
 
     def _with_end_times(

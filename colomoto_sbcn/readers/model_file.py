@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from ..advice import either
 from ..errors import LimitError, ModelError
 from ..model.network import Network
 from ..model.rules import Model
@@ -78,7 +79,10 @@ def read_model_bytes(
         return _read_xml(xml_text(data, source), source)
     if suffix == ".toml" or (head.lstrip().startswith("{") and "colomoto-sbcn controller" in head):
         loader = "Problem" if suffix == ".toml" else "Controller"
-        raise ModelError(f"{source}: this is not a model. Read it with {loader}.load().")
+        remedy = either(
+            python=f"Read it with {loader}.load()", command="Name a file such as .sbml or .bnet"
+        )
+        raise ModelError(f"{source}: this is not a model. {remedy}.")
     if suffix == ".cfg":
         raise ModelError(f"{source}: this is not a model. Load its .bnd file, with this as cfg=.")
     if source.endswith(EXPRESSIONS):

@@ -9,6 +9,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 from uuid import uuid4
 
+from ..advice import either
 from ..analysis.screen_rows import Targets
 from ..display.wording import lasting_note
 from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown, warn
@@ -115,7 +116,7 @@ class ScreenSpec:
         if sum(math.comb(len(self.prices), k) for k in sizes) > MAX_SETS:
             raise LimitError(
                 f"{len(self.prices):,} candidates give more than the limit of {MAX_SETS:,} sets. "
-                "Lower size, or name fewer candidates."
+                f"Lower {either(python='size', command='--size')}, or name fewer candidates."
             )
         return [targets for k in sizes for targets in combinations(self.prices, k)]
 
@@ -385,7 +386,8 @@ def _panel(
     if isinstance(drugs, str) and drugs == "all":
         if not inputs:
             raise ProblemError(
-                "drugs: the network has no inputs. Give load() some drugs, or screen nodes with "
+                "drugs: the network has no inputs. Give "
+                f"{either(python='load()', command='the file')} some drugs, or screen nodes with "
                 "inhibit or activate."
             )
         named = list(inputs)

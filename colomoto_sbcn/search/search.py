@@ -15,6 +15,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from ..advice import option
 from ..engine.budget import Budget, SizeLimitError, Status
 from ..engine.memory import resident_memory, return_freed_memory
 from ..engine.runtime.kernels import Kernel
@@ -217,7 +218,7 @@ class Footprint:
     def _check(self) -> None:
         if time.monotonic() > self._next_look:
             if self._free() < 0:
-                raise SizeLimitError("the search has filled memory_limit")
+                raise SizeLimitError(f"the search has filled {option('memory_limit')}")
             self._next_look = time.monotonic() + _SECONDS_BETWEEN_LOOKS
 
     def _free(self) -> int:

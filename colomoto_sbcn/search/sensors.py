@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..advice import option
 from ..bounds.flows import flows_of
 from ..engine.arrays import pack, unpack
 from ..engine.budget import GRACE, Budget
@@ -130,7 +131,7 @@ class SensorSearch(Search[RulePolicy]):
         if self._open:
             return LimitError(
                 f"no law that reads only {sensors} was found, and no proof that none exists",
-                remedy="Raise time_limit, add sensors, or loosen the constraints.",
+                remedy=f"Raise {option('time_limit')}, add sensors, or loosen the constraints.",
             )
         aim = "reaches the target" if self._problem.objective.ends else "meets the constraints"
         return InfeasibleError(

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from ..advice import either
 from ..errors import CheckError, LimitError, ProblemError, SBCNError
 from ..readers.files import PathLike, decode, read_bytes
 
@@ -58,6 +59,20 @@ def read_saved(
     return restored(text, str(path), kind, versions, restore)
 
 
+def kind_saved_in(path: PathLike) -> str:
+    """Return the kind that a file says it holds."""
+    try:
+        data = json.loads(read_bytes(path, ProblemError, MAX_SAVED_BYTES))
+    except (ValueError, RecursionError) as fault:
+        raise ProblemError(f"{path}: not valid JSON ({fault})") from None
+    for kind in _KINDS:
+        if isinstance(data, dict) and data.get("format") == format_name(kind):
+            return kind
+    raise ProblemError(
+        f"{path}: not a plan or a controller. --output saves one, and --json does not."
+    )
+
+
 def restored(
     text: str,
     path: str,
@@ -75,11 +90,12 @@ def restored(
     stated = data.get("format") if isinstance(data, dict) else None
     if stated != format_name(kind):
         hints = (
-            f". It is a {other}: use {other.title()}.load()"
+            f". It is a {other}" + either(python=f": use {other.title()}.load()", command="")
             for other in _KINDS
             if stated == format_name(other)
         )
-        raise ProblemError(f"{path}: not a {kind} saved by save() or --output{next(hints, '')}")
+        saver = either(python="save() or --output", command="--output")
+        raise ProblemError(f"{path}: not a {kind} saved by {saver}{next(hints, '')}")
     if data.get("version") not in versions:
         raise ProblemError(
             f"{path}: format version {data.get('version')!r} is not known to this release, which "

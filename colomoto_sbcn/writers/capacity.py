@@ -3,6 +3,7 @@
 In each check, `export` is the name of the format for the error message.
 """
 
+from ..advice import either
 from ..errors import SBCNError
 from ..model.problem import ControlProblem
 
@@ -25,13 +26,12 @@ def require_stationary(problem: ControlProblem, export: str) -> None:
     """Refuse a problem with a horizon or an interval, whose policy depends on the time."""
     if problem.is_sampled_data and not problem.objective.horizon:
         raise SBCNError(
-            f"{export} cannot hold a law whose actions are held for an interval. Save it as .csv "
-            "or .json, or read its law()."
+            f"{export} cannot hold a law whose actions are held for an interval. {_other_formats()}"
         )
     if problem.objective.horizon:
         raise SBCNError(
             f"{export} cannot hold a time-dependent law, whose actions depend on the step as well "
-            "as the state. Save it as .csv or .json, or read its law()."
+            f"as the state. {_other_formats()}"
         )
 
 
@@ -77,7 +77,11 @@ def _refuse(problem: ControlProblem, export: str, lost: list[str]) -> None:
         return
     remedy = "Save it as .json"
     if problem.dynamics.is_asynchronous:
-        remedy = "Save it as .bnd or .json, or use to_maboss()"
+        remedy = "Save it as .bnd or .json" + either(python=", or use to_maboss()", command="")
     elif not _beyond_boolnet(problem):
         remedy = "Save it as .bnet, which is then BoolNet's probabilistic network, or as .json"
     raise SBCNError(f"{export} cannot hold the closed loop's {lost[0]}. {remedy}.")
+
+
+def _other_formats() -> str:
+    return "Save it as .csv or .json" + either(python=", or read its law().", command=".")

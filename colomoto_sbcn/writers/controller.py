@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Collection
 from pathlib import Path
 
+from ..advice import either
 from ..analysis.law import REACHABLE, RUNS, closed_loop, drawn_closed_loops
 from ..analysis.result import Result
 from ..display import wording
@@ -99,9 +100,13 @@ def closed_loop_bnd(result: Result, cover: str) -> str:
     notes = _boolean_notes(result, cover, maboss_names(problem.network)[1])
     notes.insert(1, "MaBoSS runs it under asynchronous updating, in continuous time.")
     if not problem.dynamics.is_asynchronous:
+        timed = either(
+            python='problem.replace(updating="asynchronous")',
+            command="with --updating asynchronous",
+        )
         warn(
             "this controller is for synchronous updating, and MaBoSS is asynchronous: its costs do "
-            'not hold there. Solve problem.replace(updating="asynchronous") instead.'
+            f"not hold there. Solve {timed} instead."
         )
     return to_bnd(problem, result.law(cover), notes)
 

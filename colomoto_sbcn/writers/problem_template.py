@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
+from ..errors import count_of
 from ..logic.parser import quote
 from ..model.culture import CELLS, LIKE_DEATH, LIKE_DIVISION
 from ..model.network import Network
@@ -63,15 +64,15 @@ def problem_template(
 
 
 def _title_lines(network: Network, updates: Updates | None) -> list[str]:
-    count = len(network.own_nodes)
+    nodes = count_of(len(network.own_nodes), "node")
     if updates:
         return [
-            f"# A population of cells with {count:,} nodes, as in UPMaBoSS. Edit it, then run",
+            f"# A population of cells with {nodes}, as in UPMaBoSS. Edit it, then run",
             "#   colomoto-sbcn plan FILE    or    colomoto-sbcn screen FILE --inhibit all --plan",
             "# For single cells, run init with --no-upp.",
         ]
     return [
-        f"# A control problem on {count:,} nodes. Edit it, then run",
+        f"# A control problem on {nodes}. Edit it, then run",
         "#   colomoto-sbcn solve FILE    or    colomoto-sbcn screen FILE --inhibit all",
         "# or, for a schedule, give a horizon and run    colomoto-sbcn plan FILE",
     ]

@@ -129,5 +129,5 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert main([*pair, "--readout", "A=4", "B == 0=-1"]) == 0
     data = json.loads(capsys.readouterr().out)
     assert (data["rows"][0]["score"], data["units"]) == (approx(0), {"A_off": "uM"})
-    assert main([*pair, "--readout", "A", "B"]) == 4
+    assert main([*pair, "--readout", "A", "B"]) == 2
     assert "one expression" in capsys.readouterr().err

@@ -44,7 +44,7 @@ def test_without_chance_the_cost_is_a_fraction():
         ({"interval": 3}, {}, "interval .* does not divide"),
         ({"interval": None}, {}, "needs an interval"),
         ({"horizon": None, "terminal_cost": None, "cost": {}}, {}, "needs a horizon"),
-        ({"target": "Dead"}, {}, "terminal_cost={'!\\(Dead\\)': 1}"),
+        ({"target": "Dead"}, {}, r'terminal_cost={"!\(Dead\)": 1}'),
         ({"updating": "synchronous", "worst_case": True}, {}, "worst_case"),
         ({}, {"period": 2}, "period cannot be used with horizon"),
         ({}, {"doses": {"Toxin": [1.5]}}, "doses: .*from 0 to 1"),

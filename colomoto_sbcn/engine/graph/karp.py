@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...advice import option
 from ...errors import LimitError
 from ..arrays import Ints, Longs, owners
 from ..budget import Budget
@@ -28,9 +29,10 @@ def minimum_mean_cycle(
     fits = 4 * infinity * V < 2**63
     table_bytes = (12 if fits else 48) * (V + 1) * V
     if table_bytes > budget.memory:
+        limit, howard = option("memory_limit"), option("method", "howard")
         raise LimitError(
-            f"Karp's table for {V:,} states takes {table_bytes / 1e6:,.0f} MB, above memory_limit "
-            f'({budget.memory / 1e6:,.0f} MB). Use method="howard", which needs no such table.'
+            f"Karp's table for {V:,} states takes {table_bytes / 1e6:,.0f} MB, above {limit} "
+            f"({budget.memory / 1e6:,.0f} MB). Use {howard}, which needs no such table."
         )
     budget.status.stage = "filling Karp's table"
     F = np.full((V + 1, V), infinity, np.int64 if fits else object)

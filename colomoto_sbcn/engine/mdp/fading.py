@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853, Radau
 
+from ...advice import option
 from ..arrays import Flags, Floats, Grid
 from ..budget import TimeLimitError
 from ..occupancy import CURVE, chances_of
@@ -193,7 +194,7 @@ class FadingChain(Transient):
             raise TimeLimitError(
                 f"{self._chains.context.states:,} states take too long to follow while a "
                 "concentration falls",
-                remedy="Raise time_limit, or use a shorter time or slower rates.",
+                remedy=f"Raise {option('time_limit')}, or use a shorter time or slower rates.",
             )
         return False
 

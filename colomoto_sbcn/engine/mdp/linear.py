@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...advice import option
 from ...errors import LimitError
 from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Longs
 from ..runtime.kernels import Kernel, helper, separate_helper
@@ -35,7 +36,10 @@ class StiffError(LimitError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             "the process is too stiff for floating point: some events are far rarer than others",
-            remedy="Bring the rates or probabilities closer together, or raise memory_limit.",
+            remedy=(
+                "Bring the rates or probabilities closer together, or raise "
+                f"{option('memory_limit')}."
+            ),
         )
 
 

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ...advice import option
 from ..arrays import EPSILON, Flags, Floats, Grid, Ints, Keys, Longs, owners
 from ..budget import Budget, TimeLimitError
 from ..runtime.lanes import LANES
@@ -557,7 +558,7 @@ class ActionChains:
             raise TimeLimitError(
                 f"{len(step.states):,} states take too long to follow for a time of "
                 f"{span.duration:g}, as the fastest has about {len(series.at_end):,} events in it",
-                remedy="Raise time_limit, or use a shorter time or slower rates.",
+                remedy=f"Raise {option('time_limit')}, or use a shorter time or slower rates.",
             )
         prepare(operations * rows, rows, budget)
         self.note_error(span, series.error + len(series.at_end) * self.slip(step.matrix))

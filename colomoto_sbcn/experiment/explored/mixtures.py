@@ -12,6 +12,7 @@ from fractions import Fraction
 from functools import cached_property
 from itertools import combinations, pairwise, product
 
+from ...advice import option
 from ...engine.arrays import EPSILON
 from ...engine.budget import Budget, SizeLimitError
 from ...engine.mdp.mixing import mixed
@@ -172,5 +173,5 @@ def _check_parts(count: int) -> None:
         raise SizeLimitError(
             f"the inputs with pharmacology are on and off in more than the limit of {MAX_PARTS:,} "
             "ways at once",
-            remedy='Give fewer at a time, or use method="simulate".',
+            remedy=f"Give fewer at a time, or use {option('method', 'simulate')}.",
         )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...advice import option
 from ...engine.arrays import Floats, Grid
 from ...errors import LimitError
 from ...explicit.solution import Estimate, Fate, Phenotype
@@ -16,7 +17,10 @@ from .costs import Ending, of_all_seeded
 from .settling import STANDARD_ERRORS, LongRun, agree
 
 _NEAR_ENOUGH = 0.01
-_MORE_RUNS = 'Use more runs, or method="exact".'
+
+
+def _more_runs() -> str:
+    return f"Use more runs, or {option('method', 'exact')}."
 
 
 def span_of(loop: ClosedLoop, time: float) -> float:
@@ -44,7 +48,7 @@ def estimate_of(loop: ClosedLoop, endings: Sequence[Ending], size: int, unseen: 
     is_broken = np.concatenate([ending.costs.is_broken[0] for ending in endings])
     weights = [ending.weight for ending in endings]
     if not any(weights):
-        raise LimitError("no simulated cell was alive at time 0", remedy=_MORE_RUNS)
+        raise LimitError("no simulated cell was alive at time 0", remedy=_more_runs())
     means = np.average([ending.means for ending in endings], axis=0, weights=weights)
     time = max(ending.time for ending in endings)
     found = Estimate(
@@ -102,7 +106,7 @@ def _with_growth_rate(
 ) -> Estimate:
     if not long_run.latest[0, :, -1].any():
         if not loop.compiled.draws:  # in continuous time, some cell always lives a little longer
-            raise LimitError("all simulated cells have died", remedy=_MORE_RUNS)
+            raise LimitError("all simulated cells have died", remedy=_more_runs())
         return found._replace(cost=-math.inf, standard_error=0.0)
     # The mean of the logs of counts is below the log of their mean, by half of their variance.
     bias = float(rates.var()) * long_run.length / 4

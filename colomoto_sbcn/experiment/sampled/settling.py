@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...advice import option
 from ...engine.arrays import Floats, Grid
 from ...engine.budget import Budget, TimeLimitError
 from ...engine.sampling.sampler import WorkLimitError
@@ -113,7 +114,10 @@ def length_of_preculture(loop: ClosedLoop, stocks: Sequence[Stock], budget: Budg
     if not long_run.is_settled:
         raise LimitError(
             f"the simulated cells had not settled after a preculture of {long_run.length:.3g}",
-            remedy='Give the preculture a length, raise time_limit, or use method="exact".',
+            remedy=(
+                f"Give the preculture a length, raise {option('time_limit')}, or use "
+                f"{option('method', 'exact')}."
+            ),
         )
     if cells.loop.compiled.draws:  # half of the steps are skipped
         return max(_FEWEST_STEPS_OF_A_PRECULTURE, 2 * round(long_run.length))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ...advice import option
 from ...engine.arrays import Grid
 from ...engine.budget import Budget, TimeLimitError
 from ...engine.sampling.sampler import WorkLimitError
@@ -278,7 +279,10 @@ class Simulation:
             cause = f"not even a few runs can be simulated to their end within {limit}"
             if self._problem.objective.stops_at_target:
                 cause += ", and they may never reach the target"
-            remedy = "Give a longer time_limit, a shorter duration or horizon, or a lower discount."
+            remedy = (
+                f"Give a longer {option('time_limit')}, a shorter duration or horizon, or a lower "
+                "discount."
+            )
             raise TimeLimitError(cause, remedy=remedy) from None
 
     def time_to_settle(self, budget: Budget) -> float:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
+from ...advice import either
 from ...errors import LimitError, ModelError, count_of, shorten
 from ...logic.circuit import check_gates
 from ...model.formulas import Share
@@ -69,7 +70,10 @@ def read_upp(file: UppFile, nodes: Collection[str]) -> Statements:
         lines[name] = line
         check_size(len(lines), file.source)
     if not lines:
-        raise ModelError(f"{file.source}: no updates found. To do without it, give upp=False.")
+        raise ModelError(
+            f"{file.source}: no updates found. To do without it, give "
+            f"{either(python='upp=False', command='upp = false')}."
+        )
     if read.death and read.death == read.division:
         raise ModelError(
             f'{file.source}, line {lines["division"]}: "{read.death}" is also the death node'

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...advice import option
 from ...engine.arrays import Grid
 from ...engine.budget import GRACE, Budget, SizeLimitError, TimeLimitError
 from ...engine.runtime.clock import CLOCK
@@ -285,7 +286,10 @@ class SimulatedPlanner:
             return KeyboardInterrupt()
         return LimitError(
             "every schedule that was tried broke a constraint in some simulated cell",
-            remedy='Loosen the constraints, raise time_limit, or use method="exact".',
+            remedy=(
+                f"Loosen the constraints, raise {option('time_limit')}, or use "
+                f"{option('method', 'exact')}."
+            ),
         )
 
     def _alternatives(
