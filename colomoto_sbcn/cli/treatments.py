@@ -188,7 +188,9 @@ def _write_rows(table: "ScreenTable", options: argparse.Namespace) -> None:
     for path in options.output:
         write_atomically(path, json_text(options, data()) if is_json(path) else _csv_of(table))
     if options.json or (sys.stdout is not None and sys.stdout.isatty()):
-        text = partial(screen_text, table, record.rows, record.spec.members)
+        text = partial(
+            screen_text, table, record.rows, record.spec.members, is_saved=bool(options.output)
+        )
         print_result(options, text=text, data=data)
     elif not (options.output or options.quiet):
         show(_csv_of(table).replace("\r\n", "\n"), as_data=True)

@@ -19,7 +19,9 @@ _COLUMNS = {
 _TOTAL_COLUMNS = {"total_cost": "total cost", "gain": "gain", "held_cost": "held on"}
 
 
-def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> str:
+def screen_text(
+    table: Any, found: Mapping[Targets, Row], members: Members, is_saved: bool = False
+) -> str:
     """Return the first rows of a screen's `table` as aligned text, with a line that sums up."""
     columns = _TOTAL_COLUMNS if "total_cost" in table.columns else _COLUMNS
     if "hsa_excess" in table.columns and table["hsa_excess"].notna().any():
@@ -38,7 +40,9 @@ def screen_text(table: Any, found: Mapping[Targets, Row], members: Members) -> s
     unproved = sum(not row.is_proved for row in found.values())
     proof = f"{unproved:,} not proved" if unproved else "all proved"
     count = f"The best {_MOST_ROWS} of " * (len(table) > _MOST_ROWS) + count_of(len(table), "set")
-    summary = f"{count}, {proof}. For the whole table, use --output FILE.csv."
+    summary = f"{count}, {proof}."
+    if not is_saved:
+        summary += " For the whole table, use --output FILE.csv."
     caveats = (f"{label}: {text}" for label, text in members_facts(members))
     return "\n".join([*lines, "", summary, *caveats])
 
