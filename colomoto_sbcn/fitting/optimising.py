@@ -40,6 +40,9 @@ _WIDEST_SPREAD, _SHARE_TO_NARROW = 1.5, 0.6
 """Residuals beyond so many usual spreads are mostly the model's fault, and would make the pull too
 strong. The spreads narrow to that over a share of the steps, as a weak pull from the start drives
 nodes to where they never move, and no slope leads back."""
+_SHARE_AT_FULL_EFFECT = 0.3
+"""For this share of the steps, no drug's effect is lowered. The fit would switch a drug off to hide
+what the network has not learnt yet, and then never learn it."""
 _FASTEST = {RATES: 2.5, NOISE: 6.0}
 """The highest shifts of a simulated fit, since a run takes as long as it has moves."""
 
@@ -191,7 +194,9 @@ class Optimiser:
         """Take damped Gauss-Newton steps on fresh runs, and average the last (Polyak 1990)."""
         (measured, centre), pull = self._target, self._pull.T @ self._pull
         furthest = FURTHEST * self._priors
-        fastest = [_FASTEST.get(own.kind, math.inf) for own in self._response.parameters.moving]
+        moving = self._response.parameters.moving
+        highest = np.minimum(furthest, [_FASTEST.get(own.kind, math.inf) for own in moving])
+        is_effect = np.array([own.key == "max_effect" for own in moving])
         latest = deque[tuple[Floats, Floats, Grid]](maxlen=round(_SHARE_AVERAGED * steps))
         for step in range(steps):
             seed, done = seed_of(self._seed, step), step / steps
@@ -212,10 +217,13 @@ class Optimiser:
             if step == 0:
                 curvature = newest
             gradient = weighted.T @ (weights * (values - measured)) + pull @ (shifts - centre)
-            move = _newton_step(size * curvature + pull, gradient)
+            is_early = spreads is None and done < _SHARE_AT_FULL_EFFECT
+            [free] = np.nonzero(~(is_early & is_effect & (shifts <= 0) & (gradient > 0)))
+            move = np.zeros(len(shifts))
+            move[free] = _newton_step((size * curvature + pull)[np.ix_(free, free)], gradient[free])
             curvature = _MEMORY * curvature + (1 - _MEMORY) * newest
             share = np.interp(done, [0.5, 1], [1, _LAST_SHARE_OF_A_STEP])
-            shifts = np.clip(shifts + share * move, -furthest, np.minimum(furthest, fastest))
+            shifts = np.clip(shifts + share * move, -furthest, highest)
 
     def _averaged(self, steps: Sequence[tuple[Floats, Floats, Grid]]) -> Optimum:
         """Return the mean of some steps, each with its shifts, its residuals and its slopes."""
@@ -235,5 +243,5 @@ def _newton_step(curvature: Grid, gradient: Floats) -> Floats:
     move = -np.linalg.solve(curvature + _STIFFNESS * np.eye(len(gradient)), gradient)
     # Cutting each shift alone is quicker among many, but leaves the floor of a narrow valley.
     cut = np.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
-    scaled = move * _LONGEST_STEP / max(abs(move).max(), _LONGEST_STEP)
+    scaled = move * _LONGEST_STEP / abs(move).max(initial=_LONGEST_STEP)
     return min(cut, scaled, key=lambda own: gradient @ own + own @ curvature @ own / 2)  # type: ignore[no-any-return]
