@@ -24,7 +24,7 @@ from ..model.stating import restated
 from ..parallel.executors import run_tasks
 from ..parallel.tasks import Workplace
 from .comparison import Compared
-from .optimising import FURTHEST, Optimiser, Optimum
+from .optimising import FURTHEST, Optimiser, Optimum, range_of
 from .parameters import Parameter, Parameters, value_in
 from .predictions import Predicted, predict
 from .response import Response, is_simulated
@@ -32,6 +32,7 @@ from .response import Response, is_simulated
 CONFIDENCE = 0.95
 _WIDEST_IF_PINNED = math.log(3)
 _MOST_OF_THE_SPREAD_IF_PINNED = 0.7
+_NEAR_AN_END = 0.05
 _SHARE_TO_PREDICT = 0.15
 _FOLD, _DRAW = range(2)
 
@@ -167,17 +168,18 @@ class Fitted:
         parameters, optimum = self.fitting.parameters, self.optimum
         quantile = float(stdtrit(1 + optimum.freedom, (1 + CONFIDENCE) / 2))
         fitted, found = parameters.members_at(optimum.shifts), []
-        for own, error in zip(parameters.moving, np.sqrt(np.diag(optimum.covariance)), strict=True):
-            value, width = _first_value(fitted, own), min(quantile * error, FURTHEST * own.spread)
-            is_pinned = (
-                width < _WIDEST_IF_PINNED and error < _MOST_OF_THE_SPREAD_IF_PINNED * own.spread
-            )
-            interval = own.shifted(value, -width), own.shifted(value, width)
-            found.append(
-                Estimated(
-                    own, _first_value(parameters.given, own), value, *interval, bool(is_pinned)
-                )
-            )
+        lowest, highest = range_of(parameters, self.fitting.is_simulated)
+        at_an_end = np.minimum(optimum.shifts - lowest, highest - optimum.shifts) < _NEAR_AN_END
+        errors = np.sqrt(np.diag(optimum.covariance))
+        for own, error, is_at_end in zip(parameters.moving, errors, at_an_end, strict=True):
+            given, value = _first_value(parameters.given, own), _first_value(fitted, own)
+            # At an end of its range, the data may ask for any more.
+            width = FURTHEST * own.spread
+            width = width if is_at_end else min(quantile * error, width)
+            is_narrowed = error < _MOST_OF_THE_SPREAD_IF_PINNED * own.spread
+            is_pinned = bool(is_narrowed and width < _WIDEST_IF_PINNED)
+            lower, upper = own.shifted(value, -width), own.shifted(value, width)
+            found.append(Estimated(own, given, value, lower, upper, is_pinned))
         for own in parameters.idle:
             given, most = _first_value(parameters.given, own), own.shifted(0.5, 100)
             found.append(Estimated(own, given, given, 0.0, 1.0 if most <= 1 else math.inf, False))

@@ -18,7 +18,7 @@ from ..engine.budget import Budget, TimeLimitError
 from ..evaluation.outcome import seed_of
 from ..explicit.solution import Stop
 from ..model.measurements import Quantity
-from .parameters import NOISE, RATES
+from .parameters import NOISE, RATES, Parameters
 from .predictions import one_blas_thread
 from .response import Response
 
@@ -70,6 +70,15 @@ class Target(NamedTuple):
     centre: Floats
 
 
+def range_of(parameters: Parameters, is_simulated: bool) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest shifts that a fit tries."""
+    furthest = FURTHEST * parameters.spreads
+    if not is_simulated:
+        return -furthest, furthest
+    fastest = [_FASTEST.get(own.kind, math.inf) for own in parameters.moving]
+    return -furthest, np.minimum(furthest, fastest)
+
+
 class Optimiser:
     """Fits one table. What it has found so far stays valid after a limit or Ctrl-C."""
 
@@ -108,16 +117,13 @@ class Optimiser:
 
         The first is a bootstrap. The second lets parameters vary on which the data are silent.
         """
-        random, fitted = (
-            np.random.default_rng(self._seed),
-            self._target.measured + optimum.residuals,
-        )
+        random = np.random.default_rng(self._seed)
+        fitted = self._target.measured + optimum.residuals
         errors = np.empty(len(fitted))
         for kind in np.unique(self._kinds):
             own = self._kinds == kind
-            drawn = random.choice(optimum.residuals[own], own.sum()) * random.choice(
-                [-1, 1], own.sum()
-            )
+            signs = random.choice([-1, 1], own.sum())
+            drawn = signs * random.choice(optimum.residuals[own], own.sum())
             size = math.sqrt(np.mean(optimum.residuals[own] ** 2))
             errors[own] = drawn * optimum.spreads[own] / (size or 1)
         self._target = Target(fitted + errors, self._root @ random.normal(size=len(self._root)))
@@ -186,17 +192,16 @@ class Optimiser:
                 slopes = self._response.linearised(shifts, self._budget)[1]
             return np.vstack([slopes / start.spreads[:, np.newaxis], self._pull])
 
-        bounds = -FURTHEST * self._priors, FURTHEST * self._priors
+        bounds = range_of(self._response.parameters, is_simulated=False)
         keys = {"x_scale": self._priors, "max_nfev": evaluations, "ftol": 1e-3, "xtol": 1e-4}
         return least_squares(misfits, start.shifts, jacobian, bounds, **keys).x  # type: ignore[no-any-return]
 
     def _descend(self, shifts: Floats, steps: int, spreads: Floats | None = None) -> None:
         """Take damped Gauss-Newton steps on fresh runs, and average the last (Polyak 1990)."""
         (measured, centre), pull = self._target, self._pull.T @ self._pull
-        furthest = FURTHEST * self._priors
-        moving = self._response.parameters.moving
-        highest = np.minimum(furthest, [_FASTEST.get(own.kind, math.inf) for own in moving])
-        is_effect = np.array([own.key == "max_effect" for own in moving])
+        parameters = self._response.parameters
+        lowest, highest = range_of(parameters, is_simulated=True)
+        is_effect = np.array([own.key == "max_effect" for own in parameters.moving])
         latest = deque[tuple[Floats, Floats, Grid]](maxlen=round(_SHARE_AVERAGED * steps))
         for step in range(steps):
             seed, done = seed_of(self._seed, step), step / steps
@@ -223,7 +228,7 @@ class Optimiser:
             move[free] = _newton_step((size * curvature + pull)[np.ix_(free, free)], gradient[free])
             curvature = _MEMORY * curvature + (1 - _MEMORY) * newest
             share = np.interp(done, [0.5, 1], [1, _LAST_SHARE_OF_A_STEP])
-            shifts = np.clip(shifts + share * move, -furthest, highest)
+            shifts = np.clip(shifts + share * move, lowest, highest)
 
     def _averaged(self, steps: Sequence[tuple[Floats, Floats, Grid]]) -> Optimum:
         """Return the mean of some steps, each with its shifts, its residuals and its slopes."""

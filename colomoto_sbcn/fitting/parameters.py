@@ -28,7 +28,7 @@ STEP = 3e-3
 """The shift that stands for a small change. Values are kept to six digits."""
 
 SPREADS = {RATES: 1.5, STARTS: 2.0, NOISE: 3.0, GROWTH: 1.5}
-SPREADS |= {"ec50": 2.5, "hill": 0.5, "max_effect": 2.0, "half_life": 1.0}
+SPREADS |= {"ec50": 2.5, "hill": 0.5, "max_effect": 2.5, "half_life": 1.0}
 """The standard deviation of each shift before the data, which sets the pull toward 0."""
 
 _CORRELATION_OF_RATES = 0.8
