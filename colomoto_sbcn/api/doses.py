@@ -64,7 +64,8 @@ def dose_response(
     """Tabulate the share of cells with a phenotype, at each dose of one drug or of two.
 
     The doses are held from the start. The share is read after the horizon and the washout, or
-    without a horizon in the long run. The problem's costs and constraints play no part.
+    without a horizon in the long run. The problem's costs, constraints and `max_active` play no
+    part.
 
     Parameters
     ----------

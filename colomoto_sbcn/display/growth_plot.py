@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..engine.arrays import Floats
 from ..evaluation.outcome import Outcome
@@ -17,8 +17,8 @@ _FEW_DECADES = 300
 _CLONE_COLOURS = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31", "#7B5EA7")
 _MOST_CURVES = 60
 _PLAIN = 1e-4, 1e5
-_NARROW = 20
-"""Below this ratio of its ends, an axis needs ticks between the powers of 10."""
+_NEARLY_LEVEL, _NARROW = 3, 20
+"""Below these ratios of its ends, an axis needs even ticks, or some between the powers of 10."""
 
 Styles = Sequence[Mapping[str, Any]]
 
@@ -28,7 +28,6 @@ def draw_counts(axes: Axes, courses: Mapping[str, Readings | None], styles: Styl
     for (label, course), style in zip(courses.items(), styles, strict=False):
         if course:
             _draw_curve(axes, course.times, course.cells, label=elided(label, 44), **style)
-    _finish(axes, "Living cells")
 
 
 def draw_clones(axes: Axes, outcome: Outcome, courses: Sequence[Readings]) -> None:
@@ -37,11 +36,10 @@ def draw_clones(axes: Axes, outcome: Outcome, courses: Sequence[Readings]) -> No
         return
     counts = [share * own.cells for share, own in zip(outcome.members.shares, courses, strict=True)]
     order = sorted(range(len(counts)), key=lambda member: -counts[member][-1])
-    kind = "Dish" if outcome.problem.updates else "Member"
     for place, member in enumerate(order[:_MOST_CURVES]):
         style: dict[str, Any] = {"color": GREY, "linewidth": 0.4, "zorder": 1}
         if place < len(_CLONE_COLOURS):
-            label = f"{kind} {elided(member_name(outcome, member), 22)}"
+            label = f"of which {elided(member_name(outcome, member), 22)}"
             style = {"color": _CLONE_COLOURS[place], "linewidth": 1, "zorder": 6, "label": label}
         _draw_curve(axes, courses[0].times, counts[member], **style)
 
@@ -51,7 +49,7 @@ def draw_spared(axes: Axes, spared: Outcome, times: Sequence[float], styles: Sty
     for outcome, style in ((spared, styles[0]), (spared.untreated, styles[-1])):
         for course in outcome.course_of_each(times, all_nodes=False)[:_MOST_CURVES]:
             _draw_curve(axes, course.times, course.cells, **style)
-    _finish(axes, "Spared cells")
+    label_counts(axes, "Spared cells")
 
 
 def _draw_curve(axes: Axes, times: Floats, counts: Floats, **style: Any) -> None:
@@ -63,11 +61,14 @@ def _draw_curve(axes: Axes, times: Floats, counts: Floats, **style: Any) -> None
         axes.plot(times[last], counts[last], "x", color=style["color"], clip_on=False)
 
 
-def _finish(axes: Axes, label: str) -> None:
+def label_counts(axes: Axes, label: str) -> None:
+    """Give the axes a log scale, with ticks that suit all the curves that have been drawn."""
     axes.set_yscale("log")
     axes.axhline(1, color="#DDDDDD", linewidth=0.8, zorder=0)
     low, high = axes.get_ylim()
-    if high < _NARROW * low:
+    if high < _NEARLY_LEVEL * low:
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+    elif high < _NARROW * low:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     elif high < _FEW_DECADES * low:  # or the 1 may be the only label
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))

@@ -18,7 +18,7 @@ from ..model.problem import ControlProblem
 from ..model.schedule import Dosing, Timetable, concentration_unit
 from ..model.stating import level_named_by, readouts
 from .figures import BLUE, ORANGE, RED, elided, new_figure
-from .growth_plot import draw_clones, draw_counts, draw_spared
+from .growth_plot import draw_clones, draw_counts, draw_spared, label_counts
 from .growth_report import shows_count
 from .plan_report import as_dosed, dosing_text
 from .wording import time_text, with_time_unit
@@ -92,6 +92,7 @@ def plot_schedule(
         if shows_count(problem):
             draw_counts(rest[0], courses, _STYLES)
             draw_clones(rest[0], first, clones)
+            label_counts(rest[0], "Living cells")
         if spared:
             draw_spared(rest[len(counts) - 1], spared, times, _STYLES)
         for axes, name in zip(rest[len(counts) :], panels, strict=True):

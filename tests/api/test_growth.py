@@ -175,7 +175,7 @@ def test_a_rare_clone_takes_over(method):
     assert "growing again" in str(found) and "resistant" in str(found)
     axes = found.plot().axes[1]
     assert axes.get_yscale() == "log"
-    assert "Member resistant" in axes.get_legend_handles_labels()[1]
+    assert "of which resistant" in axes.get_legend_handles_labels()[1]
 
 
 @both_methods
