@@ -20,7 +20,6 @@ from ..engine.mdp.criteria import Average, Criterion, Discounted, Reach
 from ..engine.mdp.horizon import solve_horizon
 from ..engine.mdp.linear import StiffError
 from ..engine.mdp.long_run import LongRunChain
-from ..engine.mdp.outcome import visited_from
 from ..engine.mdp.reach import best_chances, resting_at
 from ..errors import InfeasibleError
 from ..logic.circuit import TRUE
@@ -159,11 +158,12 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
         return Average(self.context, self.space.rounding)
 
     @cached_property
-    def _runs(self) -> LongRunChain:
-        """Return the policy's chain, on the states that it visits from the `_origin`."""
-        is_start = np.pad(self._origin, (0, self.context.states - len(self._origin))) > 0
-        is_visited = visited_from(self.context, self._policy, is_start)
-        return self._average.chain_of(np.where(is_visited, self._policy, np.int32(STOP)))
+    def _runs(self) -> tuple[LongRunChain, Longs | slice]:
+        """Return the policy's chain on the states that it visits from the `_origin`, and those."""
+        return self._average.visited_chain(self._policy, self._origin_of_all() > 0)
+
+    def _origin_of_all(self) -> Floats:
+        return np.pad(self._origin, (0, self.context.states - len(self._origin)))
 
     def _over_the_horizon(
         self, context: MdpContext, end: BoundedValues, discount: float
@@ -212,15 +212,13 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
 
     def _with_table(self, solution: Solution) -> Solution:
         problem, costs = self.problem, self._optimum.costs
-        can_be_retraced = self.space.encoding.delay or (
-            problem.objective.steps and _has_plain_draws(problem) and not problem.is_sampled_data
-        )
-        is_visited = None if can_be_retraced else self.visited()
-        table = self._table(np.arange(len(costs), dtype=np.int32), tidy(costs), is_visited)
         errors = {"cost_from": self._error_of_table()}
-        if not problem.objective.is_total:
+        if not problem.objective.is_total:  # before the table, which would add to the peak
             with suppress(StiffError):
-                transient, error = (_mean(self._origin, side) for side in self._runs.biases)
+                chain, states = self._runs
+                transient, error = (
+                    _mean(self._origin_of_all()[states], side) for side in chain.biases
+                )
                 errors["transient_cost"] = error = open_error(transient - error, transient + error)
                 is_least = (
                     self._average.has_least_bias(self._policy) and not solution.is_from_search
@@ -230,6 +228,11 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
                     transient_cost=float(tidy(transient)),
                     is_transient_least=is_least and not error,
                 )
+        can_be_retraced = self.space.encoding.delay or (
+            problem.objective.steps and _has_plain_draws(problem) and not problem.is_sampled_data
+        )
+        is_visited = None if can_be_retraced else self.visited()
+        table = self._table(np.arange(len(costs), dtype=np.int32), tidy(costs), is_visited)
         return replace(solution, table=table, error_bounds={k: e for k, e in errors.items() if e})
 
     def _error_of_table(self) -> float:
@@ -251,11 +254,12 @@ class MdpModel(ExplicitModel[MdpStateSpace]):
 
     def _long_run(self) -> LongRun:
         self.budget.status.stage = "finding the long run"
-        origin = np.pad(self._origin, (0, self.context.states - len(self._origin)))
-        shares, classes, error = self._runs.distribution(origin)
-        states = np.flatnonzero(shares)
-        numbers = np.unique(classes[states], return_inverse=True)[1]
-        return LongRun(states, shares[states], numbers, self._optimum.costs[states], error)
+        chain, visited = self._runs
+        shares, classes, error = chain.distribution(self._origin_of_all()[visited])
+        places = np.flatnonzero(shares)
+        states = np.arange(self.context.states)[visited][places]
+        numbers = np.unique(classes[places], return_inverse=True)[1]
+        return LongRun(states, shares[places], numbers, self._optimum.costs[states], error)
 
     def visited(self) -> Flags:
         """Mark the states that the policy reaches, or all for a horizon or a noisy total."""

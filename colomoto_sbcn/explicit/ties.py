@@ -12,6 +12,7 @@ import numpy as np
 from ..engine.arrays import Flags, Ints, Keys, Longs, in_portions, pack, pack_one, unpack
 from ..engine.mdp.chain import STOP
 from ..engine.mdp.context import MdpContext, choices_of
+from ..engine.mdp.improvement import cheapest_choices
 from ..engine.mdp.outcome import visited_from
 from ..engine.sparse_mdp import Mdp
 from .mdp_exploration import MdpStateSpace
@@ -40,7 +41,8 @@ def simplest_policy(
     `is_tied` marks the choices that are as good as those of `policy`.
     """
     mdp = context.mdp
-    is_tied = is_tied | choices_of(context, policy)
+    is_taken = choices_of(context, policy)
+    is_tied = is_tied | is_taken
     if np.count_nonzero(is_tied) == np.count_nonzero(policy != STOP):
         return policy
     visited = np.flatnonzero(visited_states(space, context, policy))
@@ -49,15 +51,17 @@ def simplest_policy(
     most = min(_MOST_EXAMPLES, _MOST_CELLS // len(space.choices), affordable)
     visited = visited[policy[visited] != STOP]
     examples = visited[:: 1 + len(visited) // most]
-    states, _, actions = _tied_choices(mdp, is_tied, examples)
-    if len(states) == len(examples):
+    may_change = cheapest_choices(context, is_tied & ~is_taken) != STOP
+    if not may_change[examples].any():
         return policy
+    states, _, actions = _tied_choices(mdp, is_tied, examples)
     is_good = np.zeros((len(examples), len(space.choices)), np.bool_)
     is_good[np.searchsorted(examples, states), actions] = True
     keys, simplest = space.keys, policy.copy()
     most_choices = int(np.diff(mdp.choice_sets.starts).max())
     for mask, pattern, action in _leaves(keys[examples], width, is_good):
         inside = np.flatnonzero(((keys & mask) == pattern).all(axis=1))
+        inside = inside[may_change[inside]]
         for rows in in_portions(len(inside), _BYTES_PER_CHOICE * most_choices):
             budget.check()
             states, places, actions = _tied_choices(mdp, is_tied, inside[rows])
@@ -103,9 +107,11 @@ def _leaves(keys: Keys, width: int, is_good: Flags) -> list[_Leaf]:
             leaves.append(_Leaf(mask, pattern, int(np.argmax(served))))
             continue
         merits = np.full(width, -1)
-        for place in np.flatnonzero((ones > 0) & (ones < count)):
-            above = _sizes(good & with_bit[place, words])
-            merits[place] = above.max() + (served - above).max()
+        places = np.flatnonzero((ones > 0) & (ones < count))
+        good, served = good[served > 0], served[served > 0]
+        for rows in in_portions(len(places), good.nbytes):
+            above = _sizes(good & with_bit[places[rows]].take(words, axis=1)[:, np.newaxis])
+            merits[places[rows]] = above.max(axis=1) + (served - above).max(axis=1)
         best = int(np.argmax(merits))
         bit = pack_one(place == best for place in range(width))
         pending.append((mask | bit, pattern, examples & ~with_bit[best]))

@@ -11,7 +11,8 @@ from oracle import holds
 from pytest import approx
 
 import colomoto_sbcn as sbcn
-from colomoto_sbcn.engine.mdp import linear
+from colomoto_sbcn.api.solve import controller_record
+from colomoto_sbcn.engine.mdp import improvement, linear, sharing
 
 SLACK = Fraction(1, 10**20)  # what the brute force's discount leaves
 
@@ -83,6 +84,33 @@ def test_iterating_gives_what_eliminating_does(monkeypatch, case):
     monkeypatch.setattr(linear.solve_blocks, "compiled", linear.solve_blocks.interpreted)
     monkeypatch.setattr(linear, "MOST_DENSE", 2)
     check_optimum(case)
+
+
+@settings(max_examples=60)
+@given(chance_cases())
+def test_the_shortcuts_for_large_problems_change_no_answer(monkeypatch, case):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    monkeypatch.setattr(sharing, "_LEAST_WORK_A_THREAD", 1)
+    monkeypatch.setattr(improvement, "_FEWEST_STATES_SPLIT", 2)
+    monkeypatch.setattr(improvement, "_FEWEST_STATES_ROUGH", 1)
+    check_optimum(case)
+
+
+def test_threads_change_no_digit(monkeypatch):
+    rules = {"x0": "!x12"} | {f"x{i}": f"x{i - 1}" for i in range(1, 13)}
+    net = sbcn.load(rules, inhibit=["x0", "x4"], activate=["x8"])
+    cost = {"!x6": 10, "x12": 3} | dict.fromkeys(net.inputs, 4)
+    problem = sbcn.Problem(net, initial=[], cost=cost, updating="asynchronous")
+    monkeypatch.setattr(sharing, "_LEAST_WORK_A_THREAD", 1000)
+    found = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        controller = sbcn.solve(problem, method="howard")
+        actions = controller_record(controller).solution.table.actions.tolist()
+        found.append(
+            (controller.lower_bound, controller.upper_bound, controller.transient_cost, actions)
+        )
+    assert len(found[0][-1]) == 2**13 and found[0] == found[1]
 
 
 @settings(max_examples=40)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Flags, Floats
+from ..arrays import EPSILON, Flags, Floats, Ints
 from .chain import Chain
 from .linear import StiffError
 
@@ -50,6 +50,10 @@ class Enclosure(NamedTuple):
         """Return these entries where `is_own` holds, and those of `other` elsewhere."""
         return Enclosure(*(np.where(is_own, *pair) for pair in zip(self, other, strict=True)))
 
+    def take(self, places: Ints) -> "Enclosure":
+        """Return the entries at `places`."""
+        return Enclosure(self.values.take(places), self.errors.take(places))
+
 
 def exactly(values: Floats) -> Enclosure:
     """Return an enclosure of values that have no error."""
@@ -69,7 +73,7 @@ class AbsorbingChain:
     """
 
     def __init__(self, chain: Chain, is_free: Flags, leak: Floats, rounding: float) -> None:
-        self._chain, self._is_free, self._leak, self._rounding = chain, is_free, leak, rounding
+        self._chain, self._is_free, self.leak, self._rounding = chain, is_free, leak, rounding
 
     def totals(self, rewards: Enclosure, values: Enclosure, tolerance: float = 0.0) -> Enclosure:
         """Return the expected sum of `rewards` until a run leaves, plus the value that it finds.
@@ -82,7 +86,7 @@ class AbsorbingChain:
             lambda: self._iterated_totals(rewards, values, tolerance),
             lambda: self._eliminated_totals(rewards, values),
         )
-        return found.where(self._is_free, values)
+        return found if self._is_free.all() else found.where(self._is_free, values)
 
     def exits(self, start: Floats) -> tuple[Floats, float]:
         """Return the probability of leaving into each state, and a bound on all errors together."""
@@ -113,6 +117,7 @@ class AbsorbingChain:
 
         def iterate() -> tuple[Enclosure, bool]:
             times, residuals = self._iterated_times(start, guess, tolerance)
+            self._chain.drop_turned()  # it would add to the peak of the durations
             errors = residuals * self._chain.over_parts(np.maximum, self._durations)[numbers]
             is_precise = np.bincount(numbers, errors) <= PRECISION * np.bincount(numbers, times)
             return Enclosure(times, errors), bool(is_precise.all())
@@ -126,20 +131,22 @@ class AbsorbingChain:
 
     @cached_property
     def elimination(self) -> "Elimination":
-        return self._chain.elimination(self._is_free, self._leak)
+        return self._chain.elimination(self._is_free, self.leak)
 
     def _iterated_totals(
         self, rewards: Enclosure, values: Enclosure, tolerance: float
     ) -> tuple[Enclosure, bool]:
         chain, is_free, x = self._chain, self._is_free, values.values.copy()
-        chain.iterate(is_free, rewards.values, x, tolerance, self._leak)
-        residuals, errors = chain.residuals(rewards.values, self._leak, x, self._rounding)
-        errors = (abs(residuals) + errors + rewards.errors)[is_free].max() * self._durations
-        found = Enclosure(x, errors + is_free * values.errors[~is_free].max(initial=0))
+        chain.iterate(is_free, rewards.values, x, tolerance, self.leak)
+        residuals, errors = chain.residuals(rewards.values, self.leak, x, self._rounding)
+        largest = (abs(residuals) + errors + rewards.errors)[is_free].max()
+        del residuals, errors
+        errors = largest * self._durations + is_free * values.errors[~is_free].max(initial=0)
+        found = Enclosure(x, errors)
         return found, bool(found.is_precise.all())
 
     def _eliminated_totals(self, rewards: Enclosure, values: Enclosure) -> Enclosure:
-        elimination, fixed = self.elimination, exactly(0 * self._leak).where(self._is_free, values)
+        elimination, fixed = self.elimination, exactly(0 * self.leak).where(self._is_free, values)
         x, size = elimination.solve_signed(rewards.values, fixed.values)
         inherited, _ = elimination.solve_signed(rewards.errors, fixed.errors)
         return Enclosure(x, inherited + elimination.errors(size + inherited, self._rounding))
@@ -149,18 +156,18 @@ class AbsorbingChain:
     ) -> tuple[Floats, Floats]:
         """Return the time in each state, and bounds on the residuals that hold in sum."""
         (turned, outflows), times = self._chain.turned, guess * self._is_free
-        turned.iterate(self._is_free, start, times, tolerance, outflows + self._leak)
-        times = np.maximum(times, 0)
+        turned.iterate(self._is_free, start, times, tolerance, outflows + self.leak)
+        np.maximum(times, 0, out=times)
         rounding = self._rounding + EPSILON * int(np.diff(self._chain.matrix.offsets).max())
-        residuals, errors = turned.residuals(start, outflows + self._leak, times, rounding)
+        residuals, errors = turned.residuals(start, outflows + self.leak, times, rounding)
         return times, (abs(residuals) + errors) * self._is_free
 
     @cached_property
     def _durations(self) -> Floats:
         """Return a proved upper bound on the expected time until a run leaves, from each state."""
-        chain, ones, durations = self._chain, np.ones(len(self._leak)), np.zeros(len(self._leak))
-        chain.iterate(self._is_free, ones, durations, 0.01, self._leak)
-        residuals, errors = chain.residuals(ones, self._leak, durations, self._rounding)
+        chain, ones, durations = self._chain, np.ones(len(self.leak)), np.zeros(len(self.leak))
+        chain.iterate(self._is_free, ones, durations, 0.01, self.leak)
+        residuals, errors = chain.residuals(ones, self.leak, durations, self._rounding)
         if not (shortfall := (residuals + errors)[self._is_free].max()) < 0.9:
             raise StiffError
         return durations * (1.001 / (1 - shortfall))  # type: ignore[no-any-return]

@@ -27,12 +27,11 @@ from .chain import STOP, Chain
 from .context import MdpContext
 from .improvement import (
     IMPROVEMENT,
+    Improver,
     Prices,
     Rounds,
     cheapest_choices,
-    improve,
     tight_choices,
-    warm_start,
 )
 from .linear import StiffError
 from .regions import OUTSIDE, EndComponents, attract, confine, end_components
@@ -77,6 +76,22 @@ def least_gains_within(
 
     The cost of a choice is its state's, plus `choice_share` times its own.
     """
+    is_inside = components.numbers != OUTSIDE
+    inside, states = context.among(is_inside)
+    if inside is context:
+        return _least_gains(context, components, state_costs, choice_share)
+    inner = components.inner[context.of_choices(is_inside)]
+    own = EndComponents(components.numbers[states], components.total, inner)
+    found = _least_gains(inside, own, state_costs[states], choice_share)
+    potential = np.zeros(context.states)
+    policy, best = np.full((2, context.states), STOP, np.int32)
+    potential[states], policy[states], best[states] = found.potential, found.policy, found.best
+    return found._replace(potential=potential, policy=policy, best=best)
+
+
+def _least_gains(
+    context: MdpContext, components: EndComponents, state_costs: Floats, choice_share: float
+) -> Staying:
     search = _Search(context, components, state_costs, choice_share)
     policy = cheapest_choices(context, components.inner)
     # A steady state that costs no more than any other step needs no iteration.
@@ -84,17 +99,18 @@ def least_gains_within(
     if not is_open.any():
         return Staying(search.gains, search.values, search.best, search.best, True)
 
-    is_due = np.append(is_open, False)[components.numbers]
-    allowed, rounds = components.inner & context.of_choices(is_due), Rounds(context)
+    is_due = np.append(is_open, False).take(components.numbers)
+    improver = Improver(context, components.inner & context.of_choices(is_due))
+    rounds = Rounds(context)
     policy[~is_due] = STOP
-    warm_start(context, allowed, state_costs, choice_share, policy, np.zeros(context.states))
+    improver.warm_start(state_costs, choice_share, policy, np.zeros(context.states))
     span = np.ptp(search.costs_of(policy)[is_due]) + context.cost_unit
     precise = _MOST_DRIFT * context.cost_unit / float(context.outflows()[is_due].max())
     height, goes_on = min(_HEIGHT_OF_A_STOP * span * context.longest_wait, precise), True
     while goes_on:
         search.evaluate(policy, is_due, height, rounds)
         excess = state_costs - by_state(search.gains, components)
-        goes_on = rounds.improve(allowed, excess, choice_share, policy, search.values)
+        goes_on = rounds.improve(improver, excess, choice_share, policy, search.values)
         del excess
     policy = np.where(is_due, policy, search.best)
     return Staying(search.gains, search.values, policy, search.best, rounds.is_settled)
@@ -120,11 +136,7 @@ class _Search:
 
     def costs_of(self, policy: Ints, stopped: float = np.inf) -> Floats:
         """Return each state's cost under `policy`, or `stopped` where it stops."""
-        context = self._context
-        costs = (
-            self._state_costs
-            + self._choice_share * context.mdp.choice_sets.costs[context.chosen(policy)]
-        )
+        costs = self._context.costs_of(policy, self._state_costs, self._choice_share)
         costs[policy == STOP] = stopped
         return costs
 
@@ -133,36 +145,38 @@ class _Search:
         costs = self.costs_of(policy, stopped=0.0)
         chain, values = self._context.chain(policy), self.values
         is_best = self._keep_best(chain, policy, self._class_gains(chain, costs, rounds))
-        values[is_best] -= chain.over_parts(np.maximum, values)[chain.parts.numbers[is_best]]
+        best = np.flatnonzero(is_best)
+        highest = np.full(len(chain.is_class), -np.inf)
+        np.maximum.at(highest, chain.parts.numbers[best], values[best])
+        values[best] -= highest[chain.parts.numbers[best]]
         policy[chain.is_recurrent & ~is_best] = STOP
         values[is_due & (policy == STOP)] = height
         costs -= by_state(self.gains, self._components)
         chain.solve((policy != STOP) & ~is_best, costs, values, rounds.rough_tolerance)
 
     def _class_gains(self, chain: Chain, costs: Floats, rounds: Rounds) -> Floats:
-        """Return the gain of each part that is a class, roughly if none can be the best.
+        """Return the gain of each part that is a class, or infinity for one that is passed over.
 
-        The first policy often has a large class, which a steady state beats by far.
+        The first policy often has a large class, which a steady state beats by far. So it stops
+        unsolved, and if it is the better one, a later round comes back to it.
         """
         is_first, self._is_first = self._is_first, False
         if is_first and rounds.rough_tolerance > rounds.tolerance:
             to_beat = by_state(self.gains, self._components)[chain.is_moving]
             if (to_beat < np.inf).all():
-                gains = chain.solve_classes(costs, self.values, rounds.rough_tolerance)
-                own = gains[chain.parts.numbers[chain.is_moving]]
-                if (own - rounds.rough_tolerance > to_beat).all():
-                    return gains
+                members, starts = chain.parts.members, chain.parts.starts
+                return np.where(np.diff(starts) > 1, np.inf, costs[members[starts[:-1]]])
         return chain.solve_classes(costs, self.values, rounds.tolerance)
 
     def _keep_best(self, chain: Chain, policy: Ints, part_gains: Floats) -> Flags:
         """Record the classes that are as good as any so far, and mark their states."""
         components, tie = self._components, self._context.tie
-        own = np.where(chain.is_class, part_gains, np.inf)[chain.parts.numbers]
+        own = np.where(chain.is_class, part_gains, np.inf).take(chain.parts.numbers)
         found = least_by_component(own, components)
         is_new = (found <= self.gains + tie) & (found < np.inf)
         self.gains = np.where(is_new, found, self.gains)
         is_best = chain.is_recurrent & (own <= by_state(self.gains, components) + tie)
-        is_renewed = np.append(is_new, False)[components.numbers]
+        is_renewed = np.append(is_new, False).take(components.numbers)
         self.best[is_renewed] = np.where(is_best, policy, STOP)[is_renewed]
         return is_best
 
@@ -262,19 +276,20 @@ def solve_shortest_path(
     if state_costs is not None:
         prices = Prices(prices.base + state_costs, 1.0, 0.0, 0.0)
     rounds, stand_in = Rounds(context), np.arange(context.states, dtype=np.int32)
+    improver = Improver(context, leaving)
     while True:
         chain = context.chain(policy, stand_in, share=1.0 - is_inside)
-        own_costs = prices.choice_share * context.mdp.choice_sets.costs[context.chosen(policy)]
-        chain.solve(policy != STOP, prices.base + own_costs, values, 0.0)
-        del chain, own_costs
-        values[:] = values[stand_in]
+        costs = context.costs_of(policy, prices.base, prices.choice_share)
+        chain.solve(policy != STOP, costs, values, 0.0)
+        del chain, costs
+        values[:] = values.take(stand_in)
         better, earlier = values.copy(), policy.copy()
-        gained = improve(context, leaving, prices, policy, values, better)
+        gained = improver.sweep(prices, policy, values, better)
         changed = np.flatnonzero(is_merged & (policy != earlier))
         changed = changed[np.argsort(-better[changed], kind="stable")]
         exit_of = np.full(components.total + 1, -1, np.int32)
         exit_of[numbers[changed]] = changed  # the last is the best
-        is_rerouted = exit_of[numbers] >= 0
+        is_rerouted = exit_of.take(numbers) >= 0
         stand_in[is_rerouted] = exit_of[numbers[is_rerouted]]
         policy[stand_in != np.arange(context.states)] = STOP
         if not rounds.goes_on(policy, gained):
@@ -307,7 +322,7 @@ def best_classes(
 ) -> Goals:
     """Return the recurrent classes of least bias among those of least gain."""
     mdp, tolerance = context.mdp, IMPROVEMENT * context.cost_unit
-    is_resting = np.append(quotient.is_resting, False)[components.numbers]
+    is_resting = np.append(quotient.is_resting, False).take(components.numbers)
     prices = Prices(mdp.state_costs - by_state(staying.gains, components), 1.0, 0.0, tolerance)
     tight = components.inner & context.of_choices(is_resting)
     tight = tight_choices(context, tight, prices, staying.potential)
@@ -317,7 +332,11 @@ def best_classes(
     optimal = end_components(mdp, context.reverse, tight, context.budget)
     means = least_gains_within(context, optimal, -staying.potential, 0.0)
     is_goal = means.best != STOP
-    hints = np.where(is_resting & ~is_goal, staying.policy, np.int32(STOP))
+    # Where some states still stop, the potential tells how to avoid those, and misleads.
+    is_telling = quotient.is_resting.copy()
+    is_telling[components.numbers[is_resting & (staying.policy == STOP)]] = False
+    is_hinted = np.append(is_telling, False).take(components.numbers) & ~is_goal
+    hints = np.where(is_hinted, staying.policy, np.int32(STOP))
     values = staying.potential + by_state(means.gains, optimal)
     values[~is_goal & (hints == STOP)] = 0
     return Goals(means.best, values, hints, means.is_settled and staying.is_settled)
@@ -331,19 +350,19 @@ def least_bias(context: MdpContext, quotient: Quotient, goals: Goals) -> Refined
     allowed, is_goal, values = quotient.keeps_gain, goals.policy != STOP, goals.values
     base, goal_biases = context.mdp.state_costs - quotient.gains, values[is_goal]
     policy = _first_policy(context, allowed & context.of_choices(~is_goal), base, goals)
-    is_transient = policy != STOP
+    is_transient, improver = policy != STOP, Improver(context, allowed)
     for height in _HEIGHTS_OF_A_STOP:
         highest = height * context.largest_cost * context.longest_wait + abs(goal_biases).max()
         rounds, goes_on = Rounds(context), True
         while goes_on:
-            excess = context.costs_of(policy) - quotient.gains
+            excess = context.costs_of(policy, base)
             chain = context.chain(policy)
             policy[chain.is_recurrent] = STOP
             values[is_transient & (policy == STOP)] = highest
             values[is_goal] = np.where(policy[is_goal] == STOP, goal_biases, values[is_goal])
             chain.solve(policy != STOP, excess, values, rounds.rough_tolerance)
             del chain, excess
-            goes_on = rounds.improve(allowed, base, 1.0, policy, values)
+            goes_on = rounds.improve(improver, base, 1.0, policy, values)
         if not (is_transient & (policy == STOP)).any():
             policy = np.where(policy == STOP, goals.policy, policy)
             return Refined(policy, values, rounds.is_settled and goals.is_settled)
@@ -353,5 +372,6 @@ def least_bias(context: MdpContext, quotient: Quotient, goals: Goals) -> Refined
 def _first_policy(context: MdpContext, transient: Flags, base: Floats, goals: Goals) -> Ints:
     is_known = goals.hints != STOP
     policy = np.where(is_known, goals.hints, cheapest_choices(context, transient))
-    warm_start(context, transient & context.of_choices(~is_known), base, 1.0, policy, goals.values)
+    improver = Improver(context, transient & context.of_choices(~is_known))
+    improver.warm_start(base, 1.0, policy, goals.values)
     return policy

@@ -31,7 +31,8 @@ from .average import Quotient, by_state, least_by_component, solve_shortest_path
 from .context import MdpContext, choices_of
 from .linear import StiffError
 from .outcome import Outcome
-from .regions import OUTSIDE, EndComponents, least_reachable
+from .regions import OUTSIDE, EndComponents
+from .sharing import run_all, spans_of
 
 _BONUSES = (1e-11, 1e-13, 2e-14)
 """The relative slacks to try. A large one survives rounding, but adds up over a long transient."""
@@ -62,9 +63,16 @@ def _is_level(mdp: Mdp, state: int, values: Floats) -> bool:
 
 @Kernel
 def _fill_least(
-    mdp: Mdp, choices: Flags, sign: float, values: Floats, error: float, least: Floats
+    mdp: Mdp,
+    choices: Flags,
+    sign: float,
+    values: Floats,
+    error: float,
+    least: Floats,
+    start: int,
+    stop: int,
 ) -> None:
-    for state in range(len(values)):
+    for state in range(start, stop):
         first, own = mdp.offsets[state], own_edges(mdp, state)
         if not has_marked_choice(mdp, state, choices):
             continue
@@ -87,7 +95,12 @@ def least_slacks(
     """Return, for each state, a lower bound on ``sign * cost + drift`` over its `choices`."""
     mdp, least = context.mdp, np.full(context.states, np.inf)
     arguments = mdp, choices, sign, values, rounding.weights, least
-    context.budget.run(work_of(mdp), _fill_least, *arguments)
+    run_all(
+        context.budget,
+        work_of(mdp),
+        _fill_least,
+        [(*arguments, *span) for span in spans_of(mdp, context.budget)],
+    )
     if context.noise:
         least += context.noise_drift(values) - 2 * context.noise.rounding(values)
         least -= 2 * EPSILON * np.where(least < np.inf, abs(least), 0)
@@ -96,6 +109,8 @@ def least_slacks(
 
 def never_falls(context: MdpContext, choices: Flags, values: Floats, rounding: Rounding) -> bool:
     """Tell whether the drift of `values` is provably at least 0 under all `choices`."""
+    if -np.inf < values.min() == values.max() < np.inf:  # every drift is exactly 0
+        return True
     return bool((least_slacks(context, choices, 0.0, values, rounding) >= 0).all())
 
 
@@ -143,8 +158,7 @@ def upper_bounds(context: MdpContext, outcome: Outcome, rounding: Rounding) -> F
     slacks = least_slacks(context, choices, -1.0, -outcome.biases, rounding)
     floors = np.maximum(chain.over_parts(np.minimum, slacks), -2 * context.largest_cost)
     floors = np.where(chain.is_class, floors, np.inf)[chain.parts.numbers]
-    plain = least_reachable(chain.links, chain.parts, floors, context.budget)
-    plain[plain == np.inf] = 0
+    plain = chain.least_ahead(floors)
 
     def is_valid(candidate: Floats) -> bool:
         return bool((candidate <= floors).all()) and never_falls(

@@ -12,6 +12,7 @@ from ..runtime.kernels import Kernel, helper
 from ..sparse_mdp import BYTES_PER_EDGE, BYTES_PER_STATE, Mdp, choice_row, own_edges, work_of
 from .linear import Equations, Matrix, StiffError, new_workspace, solve_blocks, weight_at
 from .regions import Links, blocks_of, least_reachable
+from .sharing import run_all, spans_of
 
 if TYPE_CHECKING:
     from .elimination import Elimination
@@ -43,32 +44,40 @@ def _copy_row(
     stand_in: Ints,
     kept: Kept,
     into: Matrix,
-) -> None:
-    count = into.offsets[state + 1]
+    end: int,
+) -> int:
+    """Write a row's edges from `end` on, and return their new end."""
     for entry in range(mdp.rows.starts[row], mdp.rows.starts[row + 1]):
         target = mdp.targets[first_edge + mdp.rows.places[entry]]
         target = stand_in[target] if len(stand_in) else target
         if (kept.loops or target != state) and (kept.links or mdp.rows.weights[entry] > 0):
-            into.targets[count] = target
+            into.targets[end] = target
             if len(into.entries):
-                into.entries[count] = entry
-            count += 1
-    into.offsets[state + 1] = count
+                into.entries[end] = entry
+            end += 1
+    return end
 
 
 @Kernel
-def _fill_matrix(mdp: Mdp, policy: Ints, stand_in: Ints, kept: Kept, matrix: Matrix) -> None:
-    for state in range(len(policy)):
-        matrix.offsets[state + 1] = matrix.offsets[state]
+def _fill_matrix(
+    mdp: Mdp, policy: Ints, stand_in: Ints, kept: Kept, matrix: Matrix, start: int, stop: int
+) -> int:
+    """Write the edges of some states from where the MDP has theirs, and return their end."""
+    end = mdp.offsets[start]
+    for state in range(start, stop):
         if policy[state] != STOP:
-            row = choice_row(mdp, state, policy[state])
-            _copy_row(mdp, mdp.common[state], mdp.offsets[state], state, stand_in, kept, matrix)
-            _copy_row(mdp, row, own_edges(mdp, state), state, stand_in, kept, matrix)
+            common, row = mdp.common[state], choice_row(mdp, state, policy[state])
+            end = _copy_row(mdp, common, mdp.offsets[state], state, stand_in, kept, matrix, end)
+            end = _copy_row(mdp, row, own_edges(mdp, state), state, stand_in, kept, matrix, end)
+        matrix.offsets[state + 1] = end
+    return end  # type: ignore[no-any-return]
 
 
 @Kernel
 def _mark_open(links: Links, numbers: Ints, is_closed: Flags) -> None:
     for state in range(len(numbers)):
+        if not is_closed[numbers[state]]:
+            continue
         for edge in range(links.offsets[state], links.offsets[state + 1]):
             if numbers[links.targets[edge]] != numbers[state]:
                 is_closed[numbers[state]] = False
@@ -103,8 +112,16 @@ def matrix_of(
     entries = np.empty(0 if kept.links or is_uniform else len(targets), np.int32)
     matrix = Matrix(np.zeros_like(mdp.offsets), targets, entries, weights, 1.0)
     stand_in = policy[:0] if stand_in is None else stand_in
-    budget.run(work_of(mdp), _fill_matrix, mdp, policy, stand_in, kept, matrix)
-    edges = matrix.offsets[-1]
+    spans, edges = spans_of(mdp, budget), 0
+    calls = [(mdp, policy, stand_in, kept, matrix, *span) for span in spans]
+    ends = run_all(budget, work_of(mdp), _fill_matrix, calls)
+    for (start, stop), end in zip(spans, ends, strict=True):
+        first = mdp.offsets[start]
+        if gap := first - edges:
+            matrix.offsets[start + 1 : stop + 1] -= gap
+            for array in (targets, entries):
+                array[first - gap : end - gap] = array[first:end]
+        edges = end - gap
     return matrix._replace(targets=targets[:edges], entries=entries[:edges])
 
 
@@ -142,12 +159,12 @@ class Chain:
     @cached_property
     def is_recurrent(self) -> Flags:
         """Tell, for each state, whether it lies in a recurrent class."""
-        return self.is_class[self.parts.numbers]
+        return self.is_class.take(self.parts.numbers)
 
     @cached_property
     def is_moving(self) -> Flags:
         """Tell, for each state, whether it lies in a recurrent class with other states."""
-        return (self.is_class & (np.diff(self.parts.starts) > 1))[self.parts.numbers]
+        return (self.is_class & (np.diff(self.parts.starts) > 1)).take(self.parts.numbers)
 
     def peaks(self, values: Floats) -> Flags:
         """Mark one state with the greatest of `values` in each class that has several states."""
@@ -159,13 +176,20 @@ class Chain:
         return is_peak
 
     def least_ahead(self, values: Floats) -> Floats:
-        """Return, for each state, the least of `values` at the recurrent states it can reach."""
+        """Return, for each state, the least of `values` at the recurrent states it can reach.
+
+        No edge may lead to a state that stops, and those get 0.
+        """
+        own = values[self.is_recurrent]
+        if len(own) and (own.min() == own.max() or np.count_nonzero(self.is_class) == 1):
+            return np.where(self.is_stopped, 0, own.min())
         values = np.where(self.is_recurrent, values, np.inf)
-        return least_reachable(self.links, self.parts, values, self.budget)
+        least = least_reachable(self.links, self.parts, values, self.budget)
+        return np.where(least == np.inf, 0, least)
 
     def over_parts(self, combine: np.ufunc, values: Floats) -> Floats:
         """Reduce `values` over the states of each part, with `combine`."""
-        return combine.reduceat(values[self.parts.members], self.parts.starts[:-1])  # type: ignore[no-any-return]
+        return combine.reduceat(values.take(self.parts.members), self.parts.starts[:-1])  # type: ignore[no-any-return]
 
     def solve(
         self, is_free: Flags, rhs: Floats, x: Floats, tolerance: float, leak: Floats | None = None
@@ -224,18 +248,15 @@ class Chain:
 
         `rounding` is the relative error of the weights and the leak.
         """
-        drift, sizes = self._drift_and_sizes(x)
-        relative = rounding + (np.diff(self.matrix.offsets) + 8) * EPSILON
-        return rhs - leak * x + drift, relative * (sizes + abs(rhs) + abs(leak * x))
+        residuals, errors = np.empty(len(x)), np.empty(len(x))
+        arguments = self.matrix, rhs, leak, x, rounding, residuals, errors
+        self.budget.run(len(self.matrix.targets), _fill_residuals, *arguments)
+        return residuals, errors
 
     def drift(self, x: Floats) -> Floats:
         """Return the drift of x at each state."""
-        return self._drift_and_sizes(x)[0]
-
-    def _drift_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
-        drift, sizes = np.empty((2, len(x)))
-        self.budget.run(len(self.matrix.targets), _fill_drift, self.matrix, x, drift, sizes)
-        return drift, sizes
+        zeros = np.zeros(len(x))
+        return Chain.residuals(self, zeros, zeros, x, 0.0)[0]
 
     def _weights(self) -> "Weights":
         from .weights import Weights, sparse_rows
@@ -267,10 +288,10 @@ class Chain:
         `gains_from` is 0 if the blocks have gains, and otherwise NaN.
         """
         blocks, budget = self._blocks, self.budget
-        is_due = is_free[blocks.members[blocks.starts[:-1]]]
-        gains = np.full(len(is_due), gains_from)
-        if not is_due.any():
+        gains = np.full(len(blocks.starts) - 1, gains_from)
+        if not is_free.any():
             return gains
+        is_due = is_free.take(blocks.members.take(blocks.starts[:-1]))
         equations = Equations(rhs, leak, is_due, gains, tolerance)
         budget.prepare(solve_blocks)
         if (first := self._solve_briefly(equations, x)) < 0:
@@ -306,11 +327,21 @@ class Chain:
 
 
 @Kernel
-def _fill_drift(matrix: Matrix, x: Floats, drift: Floats, sizes: Floats) -> None:
-    """Write each state's drift, and the sum of the absolute values of its terms."""
+def _fill_residuals(
+    matrix: Matrix,
+    rhs: Floats,
+    leak: Floats,
+    x: Floats,
+    rounding: float,
+    residuals: Floats,
+    errors: Floats,
+) -> None:
     for state in range(len(x)):
-        total, size, own = 0.0, 0.0, matrix.own_share * x[state]
-        for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
+        first, last = matrix.offsets[state], matrix.offsets[state + 1]
+        drift, size, own = 0.0, 0.0, matrix.own_share * x[state]
+        for edge in range(first, last):
             term = weight_at(matrix, edge) * (x[matrix.targets[edge]] - own)
-            total, size = total + term, size + abs(term)
-        drift[state], sizes[state] = total, size
+            drift, size = drift + term, size + abs(term)
+        leaked, relative = leak[state] * x[state], rounding + (last - first + 8) * EPSILON
+        residuals[state] = rhs[state] - leaked + drift
+        errors[state] = relative * (size + abs(rhs[state]) + abs(leaked))

@@ -1,5 +1,6 @@
 """Hold what the stages of solving an MDP share, and the result of the total-cost solvers."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,17 +8,27 @@ import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Ints, Longs, owners
 from ..budget import Budget
+from ..runtime.kernels import Kernel
 from ..sparse_graph import Predecessors, predecessors
-from ..sparse_mdp import Mdp, Noise, work_of
+from ..sparse_mdp import Mdp, Noise, choice_cost, choice_count, work_of
 from .chain import STOP, Chain, Kept, matrix_of
 from .dense_choices import DenseChoices, dense_choices
-from .regions import Links
+from .regions import Links, restricted
 
 TIE = 1e-12
 """The slack that may be given up for a shorter control law, in units of cost."""
 
 _OPERATIONS_PER_PASS = 150
 _LEAST_WORK_DROPPED = 4_000_000
+_MOST_SHARE_RESTRICTED = 0.6
+
+
+@Kernel
+def _add_choice_costs(mdp: Mdp, policy: Ints, base: Floats, share: float, costs: Floats) -> None:
+    for state in range(len(costs)):
+        has_choice = 0 <= policy[state] < choice_count(mdp, state)
+        own = choice_cost(mdp, state, policy[state]) if has_choice else 0.0
+        costs[state] = base[state] + share * own
 
 
 class MdpContext:
@@ -34,6 +45,25 @@ class MdpContext:
         if self._reverse is None:
             self._reverse = predecessors(self.mdp.offsets, self.mdp.targets, self.budget)
         return self._reverse
+
+    def among(self, is_kept: Flags) -> "tuple[MdpContext, Longs | slice]":
+        """Return the MDP of the marked states with the same tolerances, and those states.
+
+        Only the choices that keep to them may be taken. Where little would be saved, or noise
+        needs every state in its place, all are kept.
+        """
+        if self.noise or not 0 < np.count_nonzero(is_kept) <= _MOST_SHARE_RESTRICTED * self.states:
+            return self, slice(None)
+        self._drop_reverse()
+        states, part = np.flatnonzero(is_kept), copy.copy(self)
+        part.largest_cost, part.dense_choices = self.largest_cost, self.dense_choices
+        part.mdp, part.states = restricted(self.mdp, states, self.budget), len(states)
+        part._reverse = None  # noqa: SLF001
+        return part, states
+
+    def _drop_reverse(self) -> None:
+        if work_of(self.mdp) > _LEAST_WORK_DROPPED:
+            self._reverse = None  # they are quickly made again, and would add to the peak
 
     @cached_property
     def largest_cost(self) -> float:
@@ -87,7 +117,8 @@ class MdpContext:
         mdp, totals, choice_sets = self.mdp, self.mdp.rows.totals, self.mdp.choice_sets
         most = np.zeros(len(choice_sets.starts) - 1)
         np.maximum.at(most, owners(choice_sets.starts), totals[choice_sets.rows])
-        return totals[mdp.common] + most[mdp.choice_set] + (self.noise.outflow if self.noise else 0)
+        of_noise = self.noise.outflow if self.noise else 0
+        return totals.take(mdp.common) + most.take(mdp.choice_set) + of_noise
 
     def of_choices(self, is_marked: Flags) -> Flags:
         """Repeat each state's flag for each of its choices."""
@@ -109,10 +140,14 @@ class MdpContext:
         places += np.maximum(policy, 0)
         return places  # type: ignore[no-any-return]
 
-    def costs_of(self, policy: Ints) -> Floats:
-        """Return each state's cost under `policy`, which is arbitrary where it stops."""
-        costs = self.mdp.choice_sets.costs
-        return self.mdp.state_costs + (costs[self.chosen(policy)] if len(costs) else 0.0)
+    def costs_of(self, policy: Ints, base: Floats | None = None, share: float = 1.0) -> Floats:
+        """Return each state's cost under `policy`, which is arbitrary where it stops.
+
+        It is the state's own cost, or else `base`, plus `share` times that of its choice.
+        """
+        base, costs = self.mdp.state_costs if base is None else base, np.empty(self.states)
+        self.budget.run(self.states, _add_choice_costs, self.mdp, policy, base, share, costs)
+        return costs
 
     def noise_drift(self, values: Floats) -> Floats:
         """Return the drift of `values` under the noise, or an empty array if there is none."""
@@ -127,8 +162,7 @@ class MdpContext:
         noise that each state gets: by default all.
         """
         mdp, budget = self.mdp, self.budget
-        if work_of(mdp) > _LEAST_WORK_DROPPED:
-            self._reverse = None  # they are quickly made again, and would add to the peak
+        self._drop_reverse()
         matrix = matrix_of(mdp, policy, budget, stand_in)
         if self.noise is None:
             return Chain(matrix, policy == STOP, budget)

@@ -13,18 +13,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import EPSILON, Flags, Floats, Ints
+from ..arrays import EPSILON, Flags, Floats, Ints, Longs
 from ..sparse_mdp import Rounding
 from .absorbing import PRECISION, AbsorbingChain, Enclosure, between, exactly
 from .certificate import least_slacks
 from .chain import STOP
 from .context import BoundedValues, MdpContext
 from .discounted import solve_discounted
-from .improvement import IMPROVEMENT, RESIDUAL, Prices, cheapest_choices, improve, tight_choices
+from .improvement import IMPROVEMENT, RESIDUAL, Improver, Prices, cheapest_choices, tight_choices
 from .linear import StiffError
 from .long_run import LongRunChain
 from .optimum import Solved, TieBreak, safe_choices, solve_average
-from .outcome import outcome_of
+from .outcome import outcome_of, visited_from
 from .reach import feasible_part, solve_reach
 from .regions import attract
 
@@ -58,7 +58,8 @@ class Criterion(ABC):
             found = self._solve(break_ties, tell_lower)
             size = np.maximum(1, np.minimum(abs(found.lower), abs(found.upper)))
             if (found.upper - found.lower <= 10 * PRECISION * size)[is_feasible].all():
-                return found._replace(costs=np.clip(found.costs, found.lower, found.upper))
+                np.clip(found.costs, found.lower, found.upper, out=found.costs)
+                return found
         policy, costs = self._improved(found.phases[0][1] if found else self._first_policy())
         # A change that is tiny in one visit is lost to rounding, though it may add up over many.
         for held in self._held_policies():
@@ -105,7 +106,7 @@ class Criterion(ABC):
         return float(least) - 2 * self._rounding.costs
 
     def _step(self, allowed: Flags, prices: Prices, policy: Ints, values: Floats) -> bool:
-        return bool(improve(self._context, allowed, prices, policy, values, values.copy()))
+        return bool(Improver(self._context, allowed).sweep(prices, policy, values, values.copy()))
 
     @abstractmethod
     def _solve(self, break_ties: TieBreak, tell_lower: Listener) -> BoundedValues:
@@ -141,6 +142,16 @@ class Average(Criterion):
             chain = LongRunChain(self._context, policy, self._rounding, *guesses)
             self._latest = policy.copy(), chain
         return self._latest[1]
+
+    def visited_chain(self, policy: Ints, is_start: Flags) -> tuple[LongRunChain, Longs | slice]:
+        """Return the chain of `policy` as far as it is visited from the starts, and its states."""
+        is_visited = visited_from(self._context, policy, is_start)
+        context, states = self._context.among(is_visited)
+        if context is self._context:
+            return self.chain_of(np.where(is_visited, policy, np.int32(STOP))), states
+        solved = self._solved
+        guesses = (solved.gains[states], solved.biases[states]) if solved else ()
+        return LongRunChain(context, policy[states], self._rounding, *guesses), states
 
     def rough_biases(self, policy: Ints) -> Floats:
         """Return the biases of `policy` without a proof, which is enough to rank states by."""

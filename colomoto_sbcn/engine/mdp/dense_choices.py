@@ -49,7 +49,9 @@ def dense_choices(mdp: Mdp) -> DenseChoices:
         return empty
     group, lane = np.divmod(np.arange(len(set_of)) - sets.starts[set_of], LANES)
     own_row = first_row[set_of] + group * (1 + neighbours[set_of])
-    numbers = np.zeros((first_row[-1], LANES))
+    room = np.zeros((first_row[-1] + 1) * LANES)
+    skipped = -(room.ctypes.data // room.itemsize) % LANES  # no vector then spans two cache lines
+    numbers = room[skipped : skipped + first_row[-1] * LANES].reshape(-1, LANES)
     numbers[own_row, lane] = sets.costs
     numbers[own_row[choice_of] + 1 + rows.places[entries], lane[choice_of]] = rows.weights[entries]
     return DenseChoices(first_row, neighbours, numbers.ravel())

@@ -11,7 +11,7 @@ from ..sparse_mdp import Rounding
 from .certificate import least_slacks
 from .chain import STOP
 from .context import TIE, BoundedValues, MdpContext, choices_of
-from .improvement import IMPROVEMENT, Prices, Rounds, cheapest_choices, improve, tight_choices
+from .improvement import IMPROVEMENT, Improver, Prices, Rounds, cheapest_choices, tight_choices
 from .optimum import TieBreak
 
 
@@ -32,13 +32,12 @@ def solve_discounted(
     policy, x = cheapest_choices(context, allowed), np.zeros(context.states)
     rounds, fineness = Rounds(context), min(1.0, leak)
     leaks, goes_on = np.full(context.states, leak), bool(is_feasible.any())
+    improver = Improver(context, allowed)
     while goes_on:
         costs, tolerance = context.costs_of(policy), fineness * rounds.tolerance
         context.chain(policy).solve(policy != STOP, costs, x, tolerance, leaks)
         base, enough = context.mdp.state_costs - leak * x, IMPROVEMENT * context.cost_unit
-        gained = improve(
-            context, allowed, Prices(base, 1.0, leak, fineness * enough), policy, x, x.copy()
-        )
+        gained = improver.sweep(Prices(base, 1.0, leak, fineness * enough), policy, x, x.copy())
         goes_on = rounds.goes_on(policy, gained)
     if is_feasible.any():
         prices = Prices(

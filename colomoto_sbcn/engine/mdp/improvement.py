@@ -12,10 +12,19 @@ import numpy as np
 from ..arrays import EPSILON, Flags, Floats, Ints
 from ..runtime.kernels import Kernel, helper
 from ..runtime.lanes import LANES
-from ..sparse_mdp import Mdp, choice_cost, choice_count, choice_row, own_edges, work_of
+from ..sparse_mdp import (
+    Mdp,
+    choice_cost,
+    choice_count,
+    choice_row,
+    has_marked_choice,
+    own_edges,
+    work_of,
+)
 from .chain import STOP
 from .context import MdpContext
 from .dense_choices import DenseChoices, price_choices
+from .sharing import run_all, scratch, spans_of
 
 IMPROVEMENT = 1e-9
 """The least gain in slack that justifies a change of choice, in units of cost."""
@@ -23,13 +32,21 @@ RESIDUAL = 1e-11
 """The residual to which each equation is solved, in units of cost."""
 
 _MOST_ROUNDS = 2_000
-_SWEEPS_A_ROUND = 2
+_MOST_SWEEPS_A_ROUND = 4
+_MANY_CHANGES, _FEW_CHANGES = 0.03, 0.003
+"""In shares of the states. After a sweep that changes many, another costs less than a round. After
+one that changes few, the policy is nearly the best."""
 _ROUGH_RESIDUAL, _LEAST_ROUGH_GAIN = 0.1, 0.05
 """In units of cost. Once a round's last sweep gains less slack, the values must be precise."""
 _MOST_ROUGH_ROUNDS, _FEWEST_STATES_ROUGH = 8, 1000
 _WARM_START_SWEEPS = 4
 _DISCOUNT = 0.02
 _ROUNDING = 16 * EPSILON
+_PARTS, _FEWEST_STATES_SPLIT = 2, 4096
+"""A sweep is split by these alone, so that its result does not depend on the threads.
+
+A part does not see what another has just improved, so more parts would cost more rounds.
+"""
 
 
 class Prices(NamedTuple):
@@ -44,12 +61,15 @@ class Prices(NamedTuple):
     tolerance: float
 
 
-class _Workspace(NamedTuple):
-    """Holds what a sweep works out about one state."""
+class _Part(NamedTuple):
+    """Holds what one thread needs to sweep some of the states."""
 
+    states: Ints
+    """In falling order. Each has an allowed choice."""
+    values: Floats
+    better: Floats
     rises: Floats
     """The difference in value to each neighbour that depends on the choice."""
-    dense: DenseChoices
     priced: Floats
     """What `price_choices` gives, if there is a dense table. Otherwise minus infinity."""
 
@@ -98,69 +118,96 @@ def _row_total(mdp: Mdp, choice: int) -> float:
 
 @Kernel
 def _sweep(
-    mdp: Mdp,
-    allowed: Flags,
-    prices: Prices,
-    policy: Ints,
-    values: Floats,
-    better: Floats,
-    work: _Workspace,
+    mdp: Mdp, dense: DenseChoices, allowed: Flags, prices: Prices, policy: Ints, part: _Part
 ) -> float:
-    """Give each state its best allowed choice, and return the largest slack gained.
+    """Give each state of a part its best allowed choice, and return the largest slack gained.
 
-    The improved values go to `better`. If that is `values` itself, an improvement serves the states
-    visited after it.
+    The improved values go to ``part.better``. If that is ``part.values`` itself, an improvement
+    serves the states visited after it.
     """
-    largest, rises = 0.0, work.rises
-    for state in range(len(policy) - 1, -1, -1):
-        mask = allowed[mdp.first_choice[state] : mdp.first_choice[state + 1]]
-        first = 0
-        while first < len(mask) and not mask[first]:
-            first += 1
-        if first == len(mask):
-            continue
-        choice_set = mdp.choice_sets.starts[mdp.choice_set[state]]
-        current = policy[state]
-        own = values[state]
+    largest, rises, values = 0.0, part.rises, part.values
+    for place in range(len(part.states)):
+        state = part.states[place]
+        own_set, choices = mdp.choice_set[state], choice_count(mdp, state)
+        first, current, own = mdp.choice_sets.starts[own_set], policy[state], values[state]
         shared, moving, size = _common_part(mdp, prices, values, state, rises)
         shift = 0.0
-        if current != STOP and moving + _row_total(mdp, choice_set + current) > 0:
-            slack = shared + _own_part(mdp, prices, choice_set + current, rises)
-            shift = slack / (moving + _row_total(mdp, choice_set + current))
-        if len(work.dense.first_row):
-            own_set = mdp.choice_set[state]
-            price_choices(work.dense, own_set, prices.choice_share, rises, shift, work.priced)
+        if current != STOP and moving + _row_total(mdp, first + current) > 0:
+            slack = shared + _own_part(mdp, prices, first + current, rises)
+            shift = slack / (moving + _row_total(mdp, first + current))
         best, too_dear = shift, moving * shift - shared - prices.tolerance
-        for choice in range(first, len(mask)):
-            if work.priced[choice] >= too_dear or not mask[choice]:
+        mask = allowed[mdp.first_choice[state] : mdp.first_choice[state + 1]]
+        if len(dense.first_row):
+            price_choices(dense, own_set, prices.choice_share, rises, shift, part.priced)
+        for choice in range(choices):
+            if part.priced[choice] >= too_dear or not mask[choice] or choice == current:
                 continue
-            slack = shared + _own_part(mdp, prices, choice_set + choice, rises)
-            outflow = moving + _row_total(mdp, choice_set + choice)
-            if slack + prices.tolerance < outflow * best and choice != current:
+            slack = shared + _own_part(mdp, prices, first + choice, rises)
+            outflow = moving + _row_total(mdp, first + choice)
+            if slack + prices.tolerance < outflow * best:
                 gained = outflow * shift - slack
                 if gained > _margin(prices, size, slack, outflow, own):
                     best, policy[state], largest = slack / outflow, choice, max(largest, gained)
-        better[state] = own + (best if best > -np.inf else shift)  # -inf: a cheaper steady state
+        # Minus infinity is a cheaper steady state.
+        part.better[state] = own + (best if best > -np.inf else shift)
     return largest
 
 
-def improve(
-    context: MdpContext,
-    allowed: Flags,
-    prices: Prices,
-    policy: Ints,
-    values: Floats,
-    better: Floats | None = None,
-) -> float:
-    """Improve `policy` in place, and return the largest slack gained, or 0 if nothing changed.
+@Kernel
+def _list_choosing(mdp: Mdp, allowed: Flags, states: Ints) -> int:
+    """List the states that have an allowed choice, and return their number."""
+    count = 0
+    for state in range(len(states)):
+        states[count] = state
+        count += int(has_marked_choice(mdp, state, allowed))
+    return count
 
-    The improved values are written to `better`, or to `values` if that is None.
-    """
-    arguments = allowed, _with_noise(context, prices, values), policy, values
-    mdp, better = context.mdp, values if better is None else better
-    priced = np.full(context.most_choices + LANES, -np.inf)
-    work = _Workspace(np.empty(context.most_neighbours), context.dense_choices, priced)
-    return context.budget.run(work_of(mdp), _sweep, mdp, *arguments, better, work)
+
+class Improver:
+    """Improves policies among the `allowed` choices. `states` counts those that have one."""
+
+    def __init__(self, context: MdpContext, allowed: Flags) -> None:
+        self._context, self._allowed = context, allowed
+        mdp, states = context.mdp, np.empty(context.states, np.int32)
+        self.states = context.budget.run(work_of(mdp), _list_choosing, mdp, allowed, states)
+        parts = _PARTS if self.states >= _FEWEST_STATES_SPLIT else 1
+        self._parts = np.array_split(states[: self.states][::-1].copy(), parts)
+
+    def sweep(
+        self, prices: Prices, policy: Ints, values: Floats, better: Floats | None = None
+    ) -> float:
+        """Improve `policy` in place, and return the largest slack gained, or 0 if nothing changed.
+
+        The improved values are written to `better`, or to `values` if that is None. Then each
+        serves the states that are visited after it in the same part.
+        """
+        if not self.states:
+            return 0.0
+        context = self._context
+        prices = _with_noise(context, prices, values)
+        arguments = context.mdp, context.dense_choices, self._allowed, prices, policy
+        parts = []
+        for states in self._parts:
+            own = values.copy() if better is None else values
+            rises = scratch(context.most_neighbours)
+            priced = scratch(context.most_choices + LANES)
+            parts.append(_Part(states, own, own if better is None else better, rises, priced))
+        work = work_of(context.mdp) * self.states // context.states
+        gains = run_all(context.budget, work, _sweep, [(*arguments, part) for part in parts])
+        for part in parts if better is None else ():
+            span = slice(part.states[-1], part.states[0] + 1)
+            values[span] = part.better[span]
+        return max(gains)
+
+    def warm_start(self, base: Floats, share: float, policy: Ints, values: Floats) -> None:
+        """Improve `policy` and `values` in place by a few sweeps of discounted value iteration.
+
+        This gives a first policy whose chain is seldom stiff.
+        """
+        discount = _DISCOUNT / self._context.longest_wait
+        tolerance = IMPROVEMENT * self._context.cost_unit
+        for _ in range(_WARM_START_SWEEPS if self.states else 0):
+            self.sweep(Prices(base - discount * values, share, discount, tolerance), policy, values)
 
 
 def _with_noise(context: MdpContext, prices: Prices, values: Floats) -> Prices:
@@ -175,8 +222,12 @@ def _with_noise(context: MdpContext, prices: Prices, values: Floats) -> Prices:
 
 
 @Kernel
-def _keep_tight(mdp: Mdp, prices: Prices, values: Floats, allowed: Flags, rises: Floats) -> None:
-    for state in range(len(values)):
+def _keep_tight(
+    mdp: Mdp, prices: Prices, values: Floats, allowed: Flags, rises: Floats, start: int, stop: int
+) -> None:
+    for state in range(start, stop):
+        if not has_marked_choice(mdp, state, allowed):
+            continue
         first, choice_set = mdp.first_choice[state], mdp.choice_sets.starts[mdp.choice_set[state]]
         shared, moving, size = _common_part(mdp, prices, values, state, rises)
         for choice in range(choice_count(mdp, state)):
@@ -191,16 +242,12 @@ def _keep_tight(mdp: Mdp, prices: Prices, values: Floats, allowed: Flags, rises:
 def tight_choices(context: MdpContext, allowed: Flags, prices: Prices, values: Floats) -> Flags:
     """Mark the allowed choices whose slack is not positive, within the tolerance."""
     mdp, tight = context.mdp, allowed.copy()
-    prices = _with_noise(context, prices, values)
-    context.budget.run(
-        work_of(mdp),
-        _keep_tight,
-        mdp,
-        prices,
-        values,
-        tight,
-        np.empty(context.most_neighbours),
-    )
+    arguments = mdp, _with_noise(context, prices, values), values, tight
+    calls = [
+        (*arguments, scratch(context.most_neighbours), *span)
+        for span in spans_of(mdp, context.budget)
+    ]
+    run_all(context.budget, work_of(mdp), _keep_tight, calls)
     return tight
 
 
@@ -247,19 +294,25 @@ class Rounds:
         return (_ROUGH_RESIDUAL if self._rough_rounds_left else RESIDUAL) * self._context.cost_unit
 
     def improve(
-        self, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
+        self, improver: Improver, base: Floats, share: float, policy: Ints, values: Floats
     ) -> bool:
         """Improve `policy` and `values` in place, and tell whether another round is due."""
         prices = Prices(base, share, 0.0, IMPROVEMENT * self._context.cost_unit)
         better = values.copy()
-        gained = gained_last = improve(self._context, allowed, prices, policy, better)
+        gained = gained_last = improver.sweep(prices, policy, better)
+        changed = 0.0
+        for _ in range(_MOST_SWEEPS_A_ROUND - 1 if gained else 0):
+            earlier = policy.copy()
+            gained_last = improver.sweep(prices, policy, better)
+            changed = np.count_nonzero(policy != earlier) / improver.states
+            if changed < _MANY_CHANGES:
+                break
         if gained:
-            for _ in range(_SWEEPS_A_ROUND - 1):
-                gained_last = improve(self._context, allowed, prices, policy, better)
             values[:] = better
         if not self._rough_rounds_left:
             return self.goes_on(policy, gained)
         is_far_off = gained_last > _LEAST_ROUGH_GAIN * self._context.cost_unit
+        is_far_off = is_far_off and changed > _FEW_CHANGES
         self._rough_rounds_left = (self._rough_rounds_left - 1) * is_far_off
         return True
 
@@ -269,16 +322,3 @@ class Rounds:
         is_repeat, self.is_settled = signature in seen or len(seen) > _MOST_ROUNDS, not gained
         seen.add(signature)
         return bool(gained) and not is_repeat
-
-
-def warm_start(
-    context: MdpContext, allowed: Flags, base: Floats, share: float, policy: Ints, values: Floats
-) -> None:
-    """Improve `policy` and `values` in place by a few sweeps of discounted value iteration.
-
-    This gives a first policy whose chain is seldom stiff.
-    """
-    discount = _DISCOUNT / context.longest_wait
-    for _ in range(_WARM_START_SWEEPS if allowed.any() else 0):
-        prices = Prices(base - discount * values, share, discount, IMPROVEMENT * context.cost_unit)
-        improve(context, allowed, prices, policy, values)

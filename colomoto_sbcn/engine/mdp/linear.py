@@ -106,13 +106,22 @@ def sweep(
     work.updates_left[0] -= len(members)
     if work.updates_left[0] < 0:
         work.is_cancelled[0] = True
+    swept, offsets, targets = work.swept, matrix.offsets, matrix.targets
     for place in range(len(members)):
-        work.swept[members[place]] = start[place] if len(start) else 0.0
+        swept[members[place]] = start[place] if len(start) else 0.0
+    if len(matrix.entries) or len(rhs):
+        for place in range(len(members)):
+            state, total = members[place], shift + (rhs[place] if len(rhs) else 0.0)
+            for edge in range(offsets[state], offsets[state + 1]):
+                total += weight_at(matrix, edge) * swept[targets[edge]]
+            swept[state] = total / work.diagonal[place]
+        return
+    weight = matrix.weights[0]  # most sweeps are of this kind, and far quicker with no tests
     for place in range(len(members)):
-        state, total = members[place], shift + (rhs[place] if len(rhs) else 0.0)
-        for edge in range(matrix.offsets[state], matrix.offsets[state + 1]):
-            total += weight_at(matrix, edge) * work.swept[matrix.targets[edge]]
-        work.swept[state] = total / work.diagonal[place]
+        state, total, scale = members[place], 0.0, 1 / work.diagonal[place]
+        for edge in range(offsets[state], offsets[state + 1]):
+            total += swept[targets[edge]]
+        swept[state] = (shift + weight * total) * scale
 
 
 @helper
@@ -130,11 +139,15 @@ def _apply(
 
 @separate_helper
 def _dot(first: Floats, second: Floats, size: int) -> float:
-    even = odd = 0.0
-    for place in range(0, size - 1, 2):
-        even += first[place] * second[place]
-        odd += first[place + 1] * second[place + 1]
-    return even + odd + (first[size - 1] * second[size - 1] if size & 1 else 0.0)
+    a = b = c = d = 0.0  # so that an addition need not wait for the one before
+    for place in range(0, size - 3, 4):
+        a += first[place] * second[place]
+        b += first[place + 1] * second[place + 1]
+        c += first[place + 2] * second[place + 2]
+        d += first[place + 3] * second[place + 3]
+    for place in range(size - size % 4, size):
+        a += first[place] * second[place]
+    return (a + b) + (c + d)
 
 
 @separate_helper

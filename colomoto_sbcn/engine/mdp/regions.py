@@ -14,6 +14,7 @@ from ..budget import Budget
 from ..runtime.kernels import Kernel, helper
 from ..sparse_graph import Predecessors, strong_components
 from ..sparse_mdp import Mdp, choice_count, choice_row, has_marked_choice, own_edges, work_of
+from .sharing import run_all, spans_of
 
 OUTSIDE = -1
 
@@ -133,10 +134,16 @@ def _can_stay(mdp: Mdp, state: int, labels: Ints, allowed: Flags) -> bool:
 
 
 @Kernel
-def _forbid_leaving(mdp: Mdp, labels: Ints, allowed: Flags, queue: Ints) -> int:
-    """Remove and queue, in one pass, the states that cannot stay, and return their number."""
+def _forbid_leaving(
+    mdp: Mdp, labels: Ints, allowed: Flags, queue: Ints, start: int, stop: int
+) -> int:
+    """Remove and queue, in one pass, the states that cannot stay, and return their number.
+
+    A state may miss that another thread has removed its neighbour. `_follow_losses` comes back to
+    it, so the end is the same.
+    """
     tail = 0
-    for state in range(len(labels) - 1, -1, -1):
+    for state in range(stop - 1, start - 1, -1):
         if not _can_stay(mdp, state, labels, allowed) and labels[state] != OUTSIDE:
             labels[state], queue[tail] = OUTSIDE, state
             tail += 1
@@ -162,7 +169,11 @@ def _follow_losses(
 def confine(mdp: Mdp, reverse: Reverse, labels: Ints, allowed: Flags, budget: Budget) -> None:
     """Shrink each region, in place, to the states and choices that can keep to it for ever."""
     queue, work = np.empty_like(labels), work_of(mdp)
-    lost = budget.run(work, _forbid_leaving, mdp, labels, allowed, queue)
+    spans, lost = spans_of(mdp, budget), 0
+    calls = [(mdp, labels, allowed, queue[start:stop], start, stop) for start, stop in spans]
+    for (start, _), own in zip(spans, run_all(budget, work, _forbid_leaving, calls), strict=True):
+        queue[lost : lost + own] = queue[start : start + own]
+        lost += own
     if lost and (labels != OUTSIDE).any():
         budget.run(work, _follow_losses, mdp, reverse(), labels, allowed, queue, lost)
     elif lost:
@@ -174,11 +185,15 @@ def _fill_links(mdp: Mdp, allowed: Flags, is_used: Flags, links: Links) -> None:
     count, rows = 0, mdp.rows
     for state in range(len(mdp.choice_set)):
         first, own, has_choice = mdp.offsets[state], own_edges(mdp, state), False
+        unused = mdp.offsets[state + 1] - own
         for choice in range(choice_count(mdp, state)):
             if allowed[mdp.first_choice[state] + choice]:
                 row, has_choice = choice_row(mdp, state, choice), True
                 for entry in range(rows.starts[row], rows.starts[row + 1]):
+                    unused -= int(not is_used[own - first + rows.places[entry]])
                     is_used[own - first + rows.places[entry]] = True
+                if not unused:
+                    break
         for edge in range(first, mdp.offsets[state + 1] if has_choice else first):
             links.targets[count] = mdp.targets[edge]  # it is overwritten unless it is counted
             count += int((edge < own) | is_used[edge - first])
@@ -285,3 +300,32 @@ def attract(
     arguments = mdp, reverse(), allowed, is_reached, policy, *queue_of(is_goal)
     budget.run(work_of(mdp), _attract, *arguments)
     return is_reached
+
+
+@Kernel
+def _copy_edges(mdp: Mdp, states: Longs, numbers: Ints, offsets: Longs, targets: Ints) -> None:
+    for place in range(len(states)):
+        shift = mdp.offsets[states[place]] - offsets[place]
+        for edge in range(offsets[place], offsets[place + 1]):
+            number = numbers[mdp.targets[edge + shift]]
+            targets[edge] = number if number >= 0 else place
+
+
+def restricted(mdp: Mdp, states: Longs, budget: Budget) -> Mdp:
+    """Return the MDP of some states, numbered anew. An edge to any other becomes a loop."""
+    numbers = np.full(len(mdp.choice_set), -1, np.int32)
+    numbers[states] = np.arange(len(states))
+    offsets, first_choice = (
+        np.append(0, np.cumsum(starts[states + 1] - starts[states]))
+        for starts in (mdp.offsets, mdp.first_choice)
+    )
+    targets = np.empty(offsets[-1], np.int32)
+    budget.run(len(targets), _copy_edges, mdp, states, numbers, offsets, targets)
+    return mdp._replace(
+        offsets=offsets,
+        targets=targets,
+        state_costs=mdp.state_costs[states],
+        common=mdp.common[states],
+        choice_set=mdp.choice_set[states],
+        first_choice=first_choice,
+    )
