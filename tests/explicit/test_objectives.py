@@ -155,7 +155,7 @@ def test_with_nothing_to_pick_the_worst_case_is_the_plain_one():
 
 
 def test_the_best_probability_at_a_horizon():
-    with pytest.raises(sbcn.InfeasibleError, match=r"in 4 step.s.: the best probability is 0.7\."):
+    with pytest.raises(sbcn.InfeasibleError, match=r"in 4 steps: the best probability is 0.7\."):
         sbcn.solve(chain(target="C", horizon=4, disturbances={"S": 0.3}))
 
 
