@@ -7,7 +7,8 @@ from pytest import approx
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.arrays import pack
 from colomoto_sbcn.engine.budget import Budget
-from colomoto_sbcn.engine.mdp import chain, dense_choices, improvement
+from colomoto_sbcn.engine.mdp import chain, dense_choices, improvement, uniformisation
+from colomoto_sbcn.engine.mdp.diagonals import distinct_slices
 from colomoto_sbcn.engine.mdp.linear import Matrix
 from colomoto_sbcn.engine.mdp.uniformisation import Step, power_sum_with_costs
 
@@ -42,9 +43,33 @@ def test_powers_by_diagonals(kernels, weights, bits, fill, spread):
     assert found == approx(expected, rel=1e-13)
 
 
+@pytest.mark.parametrize("weights", [[0.1], [0.02, 0.05, 0.1]])
+@pytest.mark.parametrize("fill", [1, 0.4])
+def test_a_sum_past_the_cache_is_the_same(monkeypatch, kernels, weights, fill):
+    def total():
+        random = np.random.default_rng(0)
+        step, _ = cube(random, 7, fill, weights)
+        vector, (at_end, on_the_way) = random.random(len(step.stay)), random.random((2, 32))
+        costs = np.full(len(vector), 3.0)
+        return power_sum_with_costs(step, at_end, vector, on_the_way, costs, Budget())
+
+    expected = total()
+    monkeypatch.setattr(uniformisation, "_MOST_STATES_IN_CACHE", 0)
+    assert total() == approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize(("kinds", "stored"), [(3, 3), (60, 100)])
+def test_equal_slices_are_stored_once_if_most_repeat(kinds, stored):
+    rows = np.ones((100, 16))
+    rows[:, 5] += np.arange(100) % kinds * 2.0**-52
+    entries, numbers = distinct_slices(rows.ravel())
+    assert len(entries) == 16 * stored
+    assert np.array_equal(entries.reshape(-1, 16)[numbers], rows)
+
+
 def test_a_move_of_a_whole_subcube_is_one_diagonal():
     step, _ = cube(np.random.default_rng(0), 9, 1, [0.1])
-    diagonals, _ = step.diagonals(Budget())
+    diagonals = step.diagonals(Budget())
     assert len(diagonals.masks) <= (5 + 2 * 4) * 2**9 / 16
 
 

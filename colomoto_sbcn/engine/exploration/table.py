@@ -119,6 +119,11 @@ def fetch_slot(table: Table, hashed: int) -> None:
 
 
 @hint_helper
+def _fetch_slot_of(table: Table, keys: Keys, row: int) -> None:
+    fetch_slot(table, hash_key(keys, row))
+
+
+@hint_helper
 def _fetch_key(table: Table, number: int) -> None:
     prefetch(table.keys, number * table.keys.shape[1])
     prefetch(table.keys, (number + 1) * table.keys.shape[1] - 1)
@@ -169,6 +174,7 @@ def _rehash(table: Table) -> None:
 @Kernel
 def _intern_all(table: Table, keys: Keys, numbers: Ints) -> None:
     for row in range(len(keys)):
+        _fetch_slot_of(table, keys, min(row + AHEAD, len(keys) - 1))
         numbers[row] = intern(table, keys, row, hash_key(keys, row))
 
 

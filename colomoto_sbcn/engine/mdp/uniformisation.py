@@ -16,7 +16,16 @@ from ..budget import Budget
 from ..runtime.kernels import Kernel, hint_helper, prefetch
 from ..runtime.lanes import LANES, multiplied, plus_masked, plus_scaled, scaled, store
 from ..runtime.lockstep import Turn, end_round, jobs_in_lockstep, may_begin
-from .diagonals import Diagonals, diagonals_of, in_subcubes, rows_for
+from .diagonals import (
+    SPARE_TARGETS,
+    Diagonals,
+    Slices,
+    diagonals_of,
+    distinct_slices,
+    every_slice,
+    in_subcubes,
+    rows_for,
+)
 from .linear import Matrix, weight_at
 
 TAIL = 1e-14
@@ -29,6 +38,9 @@ _OPERATIONS_AT_ONCE_IN_PYTHON = 50_000
 _OPERATIONS_OF_A_DIAGONAL = 3
 _FEWEST_FOR_LANES = 4
 _DIAGONALS_AHEAD = 128
+_MOST_STATES_IN_CACHE = 1_000_000
+"""Past this, the vectors of a sum outgrow most caches, and a product mostly waits for memory."""
+_FEWEST_TERMS_TO_SHARE_SLICES = 32
 _STATES_SORTED_TOGETHER = 16_384
 _CACHE_LINE = 64
 
@@ -92,7 +104,7 @@ class Step:
         self.stay, self.matrix, self.states, self._keys = stay, matrix, states, keys
         self.operations = len(states) * (2 + len(matrix.targets) // len(stay))
         """The work of one product with a vector."""
-        self._diagonals: tuple[Diagonals, Floats] | None = None
+        self._diagonals: Diagonals | None = None
 
     @cached_property
     def by_length(self) -> Ints:
@@ -109,12 +121,22 @@ class Step:
         """Order the states for one vector."""
         return in_subcubes(self.matrix, self._keys, self.states)
 
-    def diagonals(self, budget: Budget) -> tuple[Diagonals, Floats]:
-        """Return the matrix and its main diagonal, with the states `renumbered`."""
+    def diagonals(self, budget: Budget) -> Diagonals:
+        """Return the matrix without its main diagonal, with the states `renumbered`."""
         if self._diagonals is None:
-            others = diagonals_of(self.matrix, self.by_subcube, budget)
-            self._diagonals = others, self.renumbered(self.stay)
+            self._diagonals = diagonals_of(self.matrix, self.by_subcube, budget)
         return self._diagonals
+
+    @property
+    def fits_in_cache(self) -> bool:
+        """Tell whether the vectors of a sum are likely to stay in the processor's cache."""
+        return len(self.states) <= _MOST_STATES_IN_CACHE
+
+    @cached_property
+    def stay_slices(self) -> Slices:
+        """Return the main diagonal, with the states `renumbered`."""
+        stay = self.renumbered(self.stay)
+        return every_slice(stay) if self.fits_in_cache else distinct_slices(stay)
 
     def renumbered(self, vector: Floats) -> Floats:
         """Return the entries of the states `by_subcube`, between slices of zeros."""
@@ -132,6 +154,21 @@ class _Horner(NamedTuple):
     costs: Floats
     cost_weights: Floats
     sums: Grid
+
+
+class _SliceNumbers(NamedTuple):
+    """Tells where a `_Horner` has each slice of its vectors, if equal ones are stored once."""
+
+    stay: Ints
+    vector: Ints
+    costs: Ints
+
+
+@hint_helper
+def _fetch_columns_ahead(matrix: Matrix, diagonal: int, later: Floats) -> None:
+    column = matrix.targets[diagonal + SPARE_TARGETS]
+    prefetch(later, column)
+    prefetch(later, column + _CACHE_LINE // 8)
 
 
 @hint_helper
@@ -155,6 +192,30 @@ def _add_powers(diagonals: Diagonals, horner: _Horner, turn: Turn) -> None:
             total = plus_scaled(total, cost_weight, horner.costs, own)
             for diagonal in range(matrix.offsets[own], matrix.offsets[own + 1]):
                 _fetch_ahead(matrix, diagonal)
+                column, mask = matrix.targets[diagonal], masks[diagonal]
+                total = plus_masked(total, weight_at(matrix, diagonal), later, column, mask)
+            store(sums, own, total)
+        end_round(turn, number)
+
+
+@Kernel
+def _add_powers_from_memory(
+    diagonals: Diagonals, horner: _Horner, numbers: _SliceNumbers, turn: Turn
+) -> None:
+    """Do as `_add_powers`, but read less and fetch it ahead. Within the cache, that is slower."""
+    matrix, masks = diagonals
+    for number in range(turn.first_round, turn.last_round):
+        if not may_begin(turn, number):
+            return
+        power = len(horner.weights) - 1 - number
+        later, sums = horner.sums[1 - (power & 1)], horner.sums[power & 1]
+        weight, cost_weight = horner.weights[power], horner.cost_weights[power]
+        for own in range(turn.first, turn.last):
+            total = multiplied(horner.stay[LANES * numbers.stay[own] :], later[LANES * own :], 0)
+            total = plus_scaled(total, weight, horner.vector, numbers.vector[own])
+            total = plus_scaled(total, cost_weight, horner.costs, numbers.costs[own])
+            for diagonal in range(matrix.offsets[own], matrix.offsets[own + 1]):
+                _fetch_columns_ahead(matrix, diagonal, later)
                 column, mask = matrix.targets[diagonal], masks[diagonal]
                 total = plus_masked(total, weight_at(matrix, diagonal), later, column, mask)
             store(sums, own, total)
@@ -210,13 +271,26 @@ def power_sum_with_costs(
     step: Step, weights: Floats, vector: Floats, cost_weights: Floats, costs: Floats, budget: Budget
 ) -> Floats:
     """Return the `power_sum` of `vector` plus that of `costs`, in the time of one."""
-    (diagonals, stay), sums = step.diagonals(budget), np.zeros(len(vector))
-    vector, costs = step.renumbered(vector), step.renumbered(costs)
-    partial_sums = _aligned_zeros(2 * len(stay)).reshape(2, -1)
-    horner = _Horner(stay, vector, weights, costs, cost_weights, partial_sums)
-    slices, add = len(stay) // LANES, partial(_add_powers, diagonals, horner)
+    diagonals, stay = step.diagonals(budget), step.stay_slices
+    slices = len(stay.numbers)
+    partial_sums = _aligned_zeros(2 * slices * LANES).reshape(2, -1)
+    if step.fits_in_cache:
+        vector, costs = step.renumbered(vector), step.renumbered(costs)
+        horner = _Horner(stay.entries, vector, weights, costs, cost_weights, partial_sums)
+        add = partial(_add_powers, diagonals, horner)
+    else:
+        sliced = distinct_slices if len(weights) >= _FEWEST_TERMS_TO_SHARE_SLICES else every_slice
+        end = sliced(step.renumbered(vector))
+        way = end if costs is vector else sliced(step.renumbered(costs))
+        horner = _Horner(
+            stay.entries, end.entries, weights, way.entries, cost_weights, partial_sums
+        )
+        numbers = _SliceNumbers(stay.numbers, end.numbers, way.numbers)
+        add = partial(_add_powers_from_memory, diagonals, horner, numbers)
+        budget.prepare(_add_powers_from_memory)
     operations = min(step.operations, _OPERATIONS_OF_A_DIAGONAL * (slices + len(diagonals.masks)))
     _run(add, slices, len(weights), operations, budget)
+    sums = np.zeros(len(step.stay))
     sums[step.by_subcube] = partial_sums[0, LANES:][: len(step.states)]
     return sums
 
