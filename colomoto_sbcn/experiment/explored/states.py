@@ -44,6 +44,8 @@ MOST_COST = 1e90
 _LEAST_SHARE = 1e-100
 _MOST_ERROR_OF_AN_ORIGIN = 1e-7
 _FEW_STATES = 4096
+_BYTES_PER_FADING_ENTRY, _BYTES_TO_INTEGRATE = 45, 300
+"""SciPy holds several forms of each corner's matrix, and the stages of a step for each state."""
 _VECTORS_AT_LEAST = 12
 _BYTES_AT_LEAST, _BYTES_PER_STATE, _BYTES_PER_EDGE = 20_000, 150, 16
 
@@ -113,6 +115,12 @@ class Member:
         self.origin_error = 0.0
         plain = chains_of(problem, self.space, budget)
         if numbered.fading:
+            corners = max(len(own.corners) for own in numbered.fading.values())
+            entries = len(self.space.mdp.targets) + self.states
+            budget.reserve(
+                _BYTES_PER_FADING_ENTRY * corners * entries + _BYTES_TO_INTEGRATE * self.states,
+                f"following {self.states:,} states while a concentration falls",
+            )
             with CLOCK.paused():  # SciPy's integrators are slow to import
                 from ...engine.mdp.fading import FadingChain
 

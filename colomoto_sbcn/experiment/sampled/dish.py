@@ -25,6 +25,8 @@ from .settling import Work, length_of_preculture, run_for, settle
 
 _MOST_RUNS_AT_ONCE = 1 << 17
 _BYTES_PER_RUN = 500
+_BYTES_PER_CASE_AND_INPUT = 64
+"""For each arm. This leaves the chances of the cases a quarter of the memory."""
 _OPERATIONS_TO_SETTLE = 3e8
 _FEWEST_LAPS = 32
 
@@ -74,10 +76,10 @@ class Dish:
         shape = protocol.arms, len(members)
         self.budget.reserve(24 * math.prod(shape), "comparing schedules")
         found, seeded = Costs(np.empty(shape), np.empty(shape, np.bool_)), np.ones(len(members))
-        for group, columns, cells in self._cells(protocol, members, size):
+        for group, arms, columns, cells in self._cells(protocol, members, size):
             length = self._lengths.get(group, 4 * max(protocol.duration, protocol.period))
             ending = run_to_the_end(cells, partial(run_for, length=length))
-            found.paid[:, columns], found.is_broken[:, columns] = ending.costs
+            found.paid[arms, columns], found.is_broken[arms, columns] = ending.costs
             if ending.census and not ending.long_run:
                 seeded[columns] = ending.census.seeded
         for member in np.unique(members[seeded != 1]):
@@ -91,7 +93,7 @@ class Dish:
             return
         work = _OPERATIONS_TO_SETTLE / len(self._loops)
         settled = partial(settle, work=Work(0, work, work), budget=self.budget)
-        for group, _, cells in self._cells(protocol, members, size, reads_all=True):
+        for group, _, _, cells in self._cells(protocol, members, size, reads_all=True):
             long_run = run_to_the_end(cells, settled).long_run
             assert long_run is not None
             length = long_run.length
@@ -105,8 +107,8 @@ class Dish:
 
     def _cells(
         self, protocol: Protocol, members: Longs, size: int, reads_all: bool = False
-    ) -> Iterator[tuple[int, Longs, SampledCells]]:
-        """Yield each group with a few fresh cells at a time, and their places in `members`."""
+    ) -> Iterator[tuple[int, slice, Longs, SampledCells]]:
+        """Yield each group with some arms, and a few fresh cells with their places in `members`."""
         order = np.lexsort([members, self._group_of[members]])
         cuts = 1 + np.flatnonzero(np.diff(self._group_of[members[order]]))
         keys: dict[str, Any] = {"size": size, "reads_all": reads_all, "is_one_dish": True}
@@ -114,10 +116,15 @@ class Dish:
             group = int(self._group_of[members[columns[0]]])
             loop, timed = self._loops[group], protocol.settled_after(self._precultures[group])
             room = self.budget.free_memory // (_BYTES_PER_RUN + len(loop.system.state))
+            per_arm = _BYTES_PER_CASE_AND_INPUT * max(1, loop.compiled.program.case_table.size)
+            most_arms = max(1, self.budget.free_memory // per_arm)
             at_once = max(2, min(_MOST_RUNS_AT_ONCE, room) // (protocol.arms * size))
             for first in range(0, len(columns), at_once):
                 some = columns[first : first + at_once]
                 own, counts = np.unique(members[some], return_counts=True)
                 pairs = zip(own.tolist(), counts.tolist(), strict=True)
                 sample = Sample.joined([self._stocks[m].take(n * size) for m, n in pairs])
-                yield group, some, sampled_cells(loop, timed, sample, self.budget, **keys)
+                for arm in range(0, protocol.arms, most_arms):
+                    arms = slice(arm, arm + most_arms)
+                    part = timed.with_arms(np.arange(protocol.arms)[arms])
+                    yield group, arms, some, sampled_cells(loop, part, sample, self.budget, **keys)
