@@ -1,24 +1,38 @@
 """Time and peak memory beside the limits, on made-up problems of ten times the usual size.
 
-python benchmarks/limits.py [solve] [evaluate] [plan] [later] [refusals]
+python benchmarks/limits.py [solve] [evaluate] [plan] [growth] [doses] [populations] [cohorts]
+    [measurements] [later] [refusals]
 
 It exits with an error if a limit is broken. A `LimitError` in good time keeps the limits.
 The peak is read from /proc, so this needs Linux.
 """
 
 import multiprocessing
-import random
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from common import Measured, heading, row, warm_up
+from large_inputs import (
+    COHORTS,
+    CONCENTRATIONS,
+    CULTURES,
+    DISHES,
+    GROWTH_RATES,
+    INPUTS,
+    OVERSIZED,
+    POPULATIONS,
+    PROBLEMS,
+    STUDIES,
+    dosed,
+)
 
 import colomoto_sbcn as sbcn
 from colomoto_sbcn.engine.memory import return_freed_memory
@@ -26,7 +40,11 @@ from colomoto_sbcn.engine.memory import return_freed_memory
 SECONDS, MEGABYTES, SECONDS_OF_GRACE = 2, 100, 2
 LIMITS: dict[str, Any] = {"time_limit": SECONDS, "memory_limit": f"{MEGABYTES}MB"}
 SECONDS_TO_REFUSE, MEGABYTES_TO_REFUSE = 5, 300
+SECONDS_TO_FIT = 15
 IMPORTED_LATER = [
+    "colomoto_sbcn.api.doses",
+    "colomoto_sbcn.api.fit",
+    "scipy.integrate",
     "colomoto_sbcn.search.cycles.search",
     "colomoto_sbcn.search.paths",
     "colomoto_sbcn.search.stochastic.search",
@@ -42,137 +60,44 @@ IMPORTED_LATER = [
 broken: list[str] = []
 
 
-def tangle(nodes: int, inputs: int, **options: Any) -> sbcn.Problem:
-    """Random rules round a ring, so that every node matters and runs do not settle."""
-    generator, rules = random.Random(0), {}
-    for node in range(nodes):
-        one, other, third = (f"x{generator.randrange(nodes)}" for _ in range(3))
-        rules[f"x{node}"] = f"!x{(node - 1) % nodes} ^ ({one} & {other} | {third})"
-    net = sbcn.load(rules, inhibit=[f"x{node + 1}" for node in range(inputs)])
-    return sbcn.Problem(net, **{"initial": [], "cost": {"x0": 10}} | options)
+def pulses(problem: sbcn.Problem) -> sbcn.Schedule:
+    """All drugs at once, and then a pause in which they wear off."""
+    return sbcn.Schedule([(2, dict.fromkeys(problem.network.inputs, 1)), (2, {})], repeat=True)
 
 
-def disturbed(nodes: int, cost: str) -> sbcn.Problem:
-    """Each step has 2^nodes outcomes, of which Parity reads all, and Growth one."""
-    names = [f"d{node}" for node in range(nodes)]
-    rules = {"K": "1", "Growth": "d0 & K", "Parity": " ^ ".join(names)}
-    net = sbcn.load(rules | {name: name for name in names}, inhibit=["K"])
-    costs = {cost: 10, "K_off": 1}
-    return sbcn.Problem(net, initial=[], cost=costs, disturbances=dict.fromkeys(names, 0.3))
+def screen_a_drug(problem: sbcn.Problem) -> object:
+    """The time is for each of two sets. They run in this process, so that their memory shows."""
+    options = {"max_changes": 0, "memory_limit": LIMITS["memory_limit"]}
+    keys: dict[str, Any] = {"drugs": problem.network.inputs[:1], "plan": options}
+    with ThreadPoolExecutor(1) as executor:
+        return sbcn.screen(problem, time_limit=SECONDS, executor=executor, **keys)
 
 
-def counter(bits: int, **options: Any) -> sbcn.Problem:
-    """One run of 2^bits steps."""
-    rules = {
-        f"c{bit}": f"c{bit} ^ ({' & '.join(['1', *(f'c{low}' for low in range(bit))])})"
-        for bit in range(bits)
-    }
-    net = sbcn.load(rules | {"K": "1"}, inhibit=["K"])
-    return sbcn.Problem(net, initial=[], cost={f"c{bits - 1} & K": 3, "K_off": 1}, **options)
-
-
-def oscillator(nodes: int) -> sbcn.Problem:
-    """Drugs lead to all 2^nodes states. Proving the figures takes more memory than solving does."""
-    rules = {"x0": f"!x{nodes - 1}"} | {f"x{node}": f"x{node - 1}" for node in range(1, nodes)}
-    net = sbcn.load(rules, inhibit=["x0", f"x{nodes // 3}"], activate=[f"x{2 * nodes // 3}"])
-    cost = {"x0": 1} | dict.fromkeys(net.inputs, 10)
-    return sbcn.Problem(net, initial=[], cost=cost, updating="asynchronous")
-
-
-def idle_crowd(nodes: int) -> sbcn.Problem:
-    """A switch that is quick to solve, beside many restless nodes that cost nothing."""
-    rules = {f"x{node}": f"!x{(node - 1) % nodes} ^ x{node * 7 % nodes}" for node in range(nodes)}
-    net = sbcn.load(rules | {"K": "1", "Growth": "K"}, inhibit=["K"])
-    return sbcn.Problem(net, initial=[], cost={"Growth": 10, "K_off": 1}, updating="asynchronous")
-
-
-def many_starts(nodes: int) -> sbcn.Problem:
-    """A law has to cover 2^nodes starts, of which few differ to the solver."""
-    names = [f"x{node}" for node in range(nodes)]
-    rules = dict.fromkeys(names, "K") | {"K": "1", "Growth": f"K & ({' ^ '.join(names)})"}
-    net = sbcn.load(rules, inhibit=["K"])
-    return sbcn.Problem(net, initial="all", cost={"Growth": 10, "K_off": 1})
-
-
-def dish(nodes: int, inputs: int, horizon: int = 12, **options: Any) -> sbcn.Problem:
-    """A tangle that is treated by the clock."""
-    timing = {"updating": "asynchronous", "interval": 1, "horizon": horizon}
-    return tangle(nodes, inputs, **timing | options)
-
-
-def mutants(members: int) -> sbcn.Cohort:
-    problem = dish(200, 3)
-    starts = (
-        [f"x{bit + 10}" for bit in range(16) if number >> bit & 1] for number in range(members)
-    )
-    return sbcn.Cohort({str(n): problem.replace(initial=start) for n, start in enumerate(starts)})
-
-
-DISHES: dict[str, Callable[[], Any]] = {
-    "a dish of 3,000 nodes": lambda: dish(3000, 3),
-    "a dish with 200 drugs": lambda: dish(300, 200, max_active=2),
-    "50 drugs, 500 intervals": lambda: dish(200, 50, horizon=500, max_active=2),
-    "500 intervals": lambda: dish(200, 3, horizon=500),
-    "500 intervals, 16 nodes": lambda: dish(16, 3, horizon=500),
-    "500 intervals, synchronous": lambda: dish(200, 3, horizon=500, updating="synchronous"),
-    "2,000 members": lambda: mutants(2000),
-}
-PROBLEMS: dict[str, Callable[[], sbcn.Problem]] = {
-    "3,000 nodes": lambda: tangle(3000, 3),
-    "3,000 nodes, asynchronous": lambda: tangle(3000, 3, updating="asynchronous"),
-    "3,000 nodes, horizon 10,000": lambda: tangle(3000, 3, horizon=10_000),
-    "10,000 nodes": lambda: tangle(10_000, 3),
-    "10,000 nodes, asynchronous": lambda: tangle(10_000, 3, updating="asynchronous"),
-    "17 inputs": lambda: tangle(200, 17),
-    "17 inputs, asynchronous": lambda: tangle(200, 17, updating="asynchronous"),
-    "200 inputs": lambda: tangle(300, 200),
-    "16,384 outcomes": lambda: disturbed(14, "Parity"),
-    "horizon 10,000": lambda: counter(14, horizon=10_000),
-    "16,384 outcomes that cost nothing": lambda: disturbed(14, "Growth"),
-    "3,000 nodes that cost nothing": lambda: idle_crowd(3000),
-    "4 million starts": lambda: many_starts(22),
-    "131,072 states that oscillate": lambda: oscillator(17),
-    "262,144 states that oscillate": lambda: oscillator(18),
-}
-CALLS: dict[str, Callable[[sbcn.Problem], object]] = {
+CALLS: dict[str, Callable[[Any], object]] = {
     "solve": lambda problem: sbcn.solve(problem, **LIMITS),
     "solve by listing": lambda problem: sbcn.solve(problem, method="howard", **LIMITS),
     "evaluate": lambda problem: sbcn.evaluate(problem, **LIMITS),
     "plan": lambda problem: sbcn.plan(problem, **LIMITS),
+    "evaluate a schedule": lambda problem: sbcn.evaluate(problem, pulses(problem), **LIMITS),
+    "plan with cells to spare": lambda problem: sbcn.plan(
+        problem, spare=problem, min_viability=0.9, **LIMITS
+    ),
+    "plan a period": lambda problem: sbcn.plan(problem, period=6, **LIMITS),
+    "plan doses": lambda problem: sbcn.plan(problem, doses=[0.5, 2], max_drugs=2, **LIMITS),
+    "dose_response": lambda problem: sbcn.dose_response(
+        problem, problem.network.inputs[:2], **LIMITS
+    ),
+    "dose_response, 100 by 100": lambda problem: sbcn.dose_response(
+        problem, problem.network.inputs[:2], doses=range(100), **LIMITS
+    ),
+    "screen a drug": screen_a_drug,
+    "compare": lambda study: sbcn.compare(study.problem, study.data, **LIMITS),
+    "fit": lambda study: sbcn.fit(study.problem, study.data, free=study.free, **LIMITS),
 }
 LATER: dict[str, Callable[[sbcn.Controller], object]] = {
     "report": str,
     "activity": lambda controller: dict(controller.activity),
     "law": lambda controller: controller.law(),
-}
-OVERSIZED: dict[str, tuple[str, Callable[[], str]]] = {
-    "a file of 40 MB": ("large.bnet", lambda: "A, A\n" + "#" * 40_000_000),
-    "200,000 brackets": ("deep.bnet", lambda: f"A, {'(' * 200_000}A{')' * 200_000}"),
-    "200,000 brackets, MaBoSS": (
-        "deep.bnd",
-        lambda: f"node A {{ logic = {'(' * 200_000}A{')' * 200_000}; }}",
-    ),
-    "190,000 rules of five operators": (
-        "many.bnet",
-        lambda: "".join(f"x{i}, x{i} & !a | x{i} & !b | x{i} & !c\n" for i in range(190_000)),
-    ),
-    "190,000 votes": (
-        "votes.bnet",
-        lambda: "".join(f"x{i}, maj(x{i}, a, b, c, d)\n" for i in range(190_000)),
-    ),
-    "190,000 exclusive ors, MaBoSS": (
-        "many.bnd",
-        lambda: "".join(f"node x{i} {{ logic = x{i} ^ x1 ^ x2; }}\n" for i in range(190_000)),
-    ),
-    "190,000 truth tables": (
-        "many.cnet",
-        lambda: (
-            ".v 190000\n"
-            + "".join(f".n {i} 4 {i} 1 2 3\n1010 1\n0101 1\n" for i in range(1, 190_001))
-        ),
-    ),
-    "10,000 levels of XML": ("deep.sbml", lambda: "<a>" * 10_000 + "</a>" * 10_000),
-    "a key with 40,000 dots": ("dotted.toml", lambda: "a." * 40_000 + "a = 1"),
 }
 
 
@@ -196,13 +121,27 @@ def outcome_of(
 
 
 def run_call(call: str, name: str) -> Measured:
-    problem = (PROBLEMS | DISHES)[name]()
+    problem = INPUTS[name]()
     if call in LATER:
         return outcome_of(LATER[call], sbcn.solve(problem, **LIMITS), sbcn.LimitError)
     return outcome_of(CALLS[call], problem, sbcn.LimitError)
 
 
+def run_bootstrap(name: str) -> Measured:
+    """The fit itself gets the time that it needs to give an answer."""
+    problem, data, free = STUDIES[name]()
+    keys = LIMITS | {"time_limit": SECONDS_TO_FIT, "free": free, "folds": 0}
+    fitted = sbcn.fit(problem, data, **keys)
+    return outcome_of(partial(fitted.cohort, time_limit=SECONDS), 1000, sbcn.LimitError)
+
+
 def run_reader(path: Path) -> Measured:
+    if path.suffix == ".csv":
+        return outcome_of(partial(sbcn.compare, dosed(6, 3)), path, sbcn.SBCNError)
+    if path.suffix == ".upp":
+        (model := path.with_suffix(".bnd")).write_text("Node A { rate_up = $k; rate_down = 1; }")
+        path.with_suffix(".cfg").write_text("$k = 1;")
+        return outcome_of(sbcn.load, model, sbcn.LimitError)
     read = sbcn.Problem.load if path.suffix == ".toml" else sbcn.load
     return outcome_of(read, path, sbcn.SBCNError)
 
@@ -228,7 +167,10 @@ def calls(names_by_call: dict[str, list[str]]) -> None:
     table(f"time_limit={SECONDS}, memory_limit={MEGABYTES} MB")
     for call, names in names_by_call.items():
         for name in names:
-            judge(call, name, (SECONDS + SECONDS_OF_GRACE, MEGABYTES), run_call, call, name)
+            sets = 2 if CALLS.get(call) is screen_a_drug else 1
+            judge(
+                call, name, (sets * (SECONDS + SECONDS_OF_GRACE), MEGABYTES), run_call, call, name
+            )
 
 
 def solving() -> None:
@@ -243,6 +185,46 @@ def evaluating() -> None:
 
 def planning() -> None:
     calls({"plan": list(DISHES), "evaluate": list(DISHES)})
+
+
+def growing() -> None:
+    calls(
+        {
+            "evaluate": [*CULTURES, *GROWTH_RATES],
+            "plan": list(CULTURES),
+            "plan with cells to spare": list(CULTURES),
+            "plan a period": list(GROWTH_RATES),
+        }
+    )
+
+
+def dosing() -> None:
+    names = list(CONCENTRATIONS)
+    calls(
+        {
+            "evaluate a schedule": names,
+            "plan doses": names,
+            "dose_response": names,
+            "dose_response, 100 by 100": names[:3],
+            "screen a drug": list(CULTURES),
+        }
+    )
+
+
+def populations() -> None:
+    calls({"evaluate": list(POPULATIONS), "plan": list(POPULATIONS)})
+
+
+def cohorts() -> None:
+    calls({"evaluate": list(COHORTS), "plan": list(COHORTS)})
+
+
+def measurements() -> None:
+    calls({"compare": list(STUDIES), "fit": list(STUDIES)})
+    for name in ("100,000 rows", "a plate for 16 nodes"):
+        judge(
+            "Fit.cohort(1000)", name, (SECONDS + SECONDS_OF_GRACE, MEGABYTES), run_bootstrap, name
+        )
 
 
 def later() -> None:
@@ -264,6 +246,11 @@ if __name__ == "__main__":
         "solve": solving,
         "evaluate": evaluating,
         "plan": planning,
+        "growth": growing,
+        "doses": dosing,
+        "populations": populations,
+        "cohorts": cohorts,
+        "measurements": measurements,
         "later": later,
         "refusals": refusals,
     }
