@@ -18,15 +18,18 @@ NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|\d+/\d+", re.AS
 
 
 @contextmanager
-def csv_lines(path: PathLike, limit: int) -> Iterator[list[str]]:
-    """Give the lines of a file of up to `limit` bytes, and name the file in the block's errors."""
+def csv_lines(path: PathLike, limit: int, most_lines: int = -1) -> Iterator[list[str]]:
+    """Give the lines of a file of up to `limit` bytes, and name the file in the block's errors.
+
+    Any lines past `most_lines` stay together as one more, for the caller to refuse.
+    """
     data = read_bytes(path, ProblemError, limit)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ProblemError(f"{path}: this is a workbook. Save its sheet as CSV.")
     text = decode(data, str(path), ProblemError, errors="strict")
     with errors_at(path):
         try:
-            yield text.split("\n")
+            yield text.split("\n", most_lines)
         except csv.Error as fault:
             raise ProblemError(f"not a table in CSV: {fault}") from None
 

@@ -13,6 +13,7 @@ from .member_table import MAX_LINES, check_quotes, is_frame
 MAX_ROWS = 100_000
 MAX_COLUMNS = 2_000
 MAX_CELLS = 2_000_000
+_LINES_NEAR_THE_TOP = 50
 
 _PANDAS_UNHEADED = re.compile(r"Unnamed: \d+")
 _LINES_TO_JUDGE_BY = 100
@@ -57,7 +58,9 @@ def as_frame(written: object) -> Any:
         ) from None
 
 
-def frame_cells(frame: Any, is_heading: Callable[[str], bool]) -> Cells:
+def frame_cells(
+    frame: Any, is_heading: Callable[[str], bool], check: Callable[[], None] = lambda: None
+) -> Cells:
     """Return the cells of a DataFrame. An index that has the name of a column counts as one."""
     if frame.columns.nlevels > 1:
         raise ProblemError("the columns have a MultiIndex. Give each column one name.")
@@ -68,7 +71,11 @@ def frame_cells(frame: Any, is_heading: Callable[[str], bool]) -> Cells:
         if isinstance(name, str) and name not in headings and is_heading(plain_cell(name)):
             headings.append(name)
             columns.append(frame.index.get_level_values(level))
-    by_row = zip(*map(_column_cells, columns), strict=True)
+    by_column = []
+    for column in columns:
+        check()
+        by_column.append(_column_cells(column))
+    by_row = zip(*by_column, strict=True)
     rows = [
         Row(f"row {shorten(str(label))}", label, position, list(cells))
         for position, (label, cells) in enumerate(zip(frame.index, by_row, strict=False))
@@ -102,6 +109,9 @@ def file_cells(lines: list[str], is_heading: Callable[[str], bool]) -> Cells:
     """Return the cells of a file, below the line in which most cells are headings."""
     if len(lines) > MAX_LINES:
         raise LimitError(f"the table has more than the limit of {MAX_LINES:,} lines")
+    for line_text in lines[:_LINES_NEAR_THE_TOP]:  # splitting such a line takes much memory
+        if len(line_text) > MAX_CELLS:
+            _check_size(1, sum(map(line_text.count, ",;\t|")))
     above, delimiter = _header(lines, is_heading)
     numbered = numbered_rows(lines, above, delimiter)
     header_line, headings = next(numbered)

@@ -40,13 +40,15 @@ from ..model.schedule import (
 )
 from .csv_file import csv_lines, with_point
 from .files import MAX_FILE_BYTES
-from .measurement_cells import Cells, Row, as_frame, file_cells, frame_cells
+from .measurement_cells import MAX_CELLS, Cells, Row, as_frame, file_cells, frame_cells
 from .measurement_columns import MIDAS, Column, Headings, Role, check_key
 from .measurement_values import checked_time, dose_in, is_empty, time_in, value_in
+from .member_table import MAX_LINES
 from .schedule_file import read_schedule_file
 
 MAX_TREATMENTS = 10_000
-_ROWS_BETWEEN_CHECKS = 1_000
+_CELLS_BETWEEN_CHECKS = 5_000
+_BYTES_PER_CELL = 150
 _MOST_CELLS_AT_START = 5
 """At time 0, `cells` is 1 but for noise. A higher one is a raw count."""
 _MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
@@ -71,7 +73,9 @@ def read_measurements(
     headings, frame = Headings(members), as_frame(written)
     if frame is not None:
         with errors_at("data"):
-            cells = frame_cells(frame, headings.is_known)
+            if budget:
+                budget.reserve(_BYTES_PER_CELL * min(frame.size, MAX_CELLS), "reading the table")
+            cells = frame_cells(frame, headings.is_known, budget.check if budget else lambda: None)
             _check_no_names(list(map(str, frame.index)), cells, members, "the index")
             return _Reader(cells, headings, members, Path(), read_schedule).read(
                 "the table", budget
@@ -81,7 +85,7 @@ def read_measurements(
             f"data must be a DataFrame or the path of a CSV file, not a {type(written).__name__}"
         )
     path = read_path(written, "data")
-    with csv_lines(path, MAX_FILE_BYTES) as lines:
+    with csv_lines(path, MAX_FILE_BYTES, MAX_LINES) as lines:
         cells = file_cells(lines, headings.is_known)
         return _Reader(cells, headings, members, Path(path).parent, read_schedule).read(
             path, budget
@@ -125,9 +129,9 @@ class _Reader:
 
     def read(self, source: str, budget: Budget | None) -> Measurements:
         """Return the entries of all rows."""
-        entries = []
+        entries, stride = [], 1 + _CELLS_BETWEEN_CHECKS // len(self._cells.headings)
         for count, row in enumerate(self._cells.rows, start=1):
-            if budget and count % _ROWS_BETWEEN_CHECKS == 0:
+            if budget and count % stride == 0:
                 budget.check()
             entries += [(row, *entry) for entry in self._entries(row)]
         if not entries:

@@ -163,7 +163,10 @@ def start_probabilities(
     probabilities: NDArray[Any] = np.ones(len(keys), kind)
     for nodes, joint in distribution:
         mask = pack_one(node in nodes for node, _ in bits)
-        if len(joint) > 1 and mask.any():
+        is_coin = list(joint.values()) == [0.5, 0.5] and set(joint) == {(0,), (1,)}
+        if is_coin and (nodes[0], 1) in bits:  # as for most random starts, no key needs a look
+            probabilities *= np.array(joint[0,], kind)
+        elif len(joint) > 1 and mask.any():
             seen, factor = keys & mask, np.zeros_like(probabilities)
             for levels, probability in joint.items():
                 level_of = dict(zip(nodes, levels, strict=True))
