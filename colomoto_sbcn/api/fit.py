@@ -78,9 +78,10 @@ class Fit:
     def parameters(self) -> "DataFrame":
         """Return a row for each parameter, under a name such as ``"ec50 of X_off"``.
 
-        ``kind``, ``name`` and ``key`` say which it is. ``given`` and ``value`` are from before and
-        after the fit, and ``lower`` and ``upper`` are its 95% interval. ``pinned`` tells whether
-        the data have narrowed it down to within a factor of 3 each way.
+        ``kind``, ``name``, ``key`` and, in a cohort, ``member`` say which it is. ``given`` and
+        ``value`` are from before and after the fit, and ``lower`` and ``upper`` are its 95%
+        interval. ``pinned`` tells whether the data have narrowed it down to within a factor of 3
+        each way.
         """
         from .tables import TextTable
 
@@ -216,7 +217,8 @@ def fit(
     Parameters
     ----------
     problem
-        A `Problem`, or a `Cohort` whose members then all move by the same factors.
+        A `Problem` or a `Cohort`. Members with rows of their own each get their own growth and
+        pharmacology. Every other number moves by the same factor in all.
     data
         As for `compare`.
     free

@@ -15,22 +15,33 @@ _MOST_ROWS, _MOST_NAMES = 30, 12
 
 def parameter_name(fitted: Fitted, estimated: Estimated) -> str:
     """Name a parameter, as in "ec50 of PI3K_off"."""
-    kind, name, key = estimated.parameter
+    kind, name, key, _ = estimated.parameter
     label = fitted.members.first.network.labels.get(name, name)
-    return {
+    words = {
         RATES: f"rate {key} of {label}",
         NOISE: f"noise {key} of {label}",
         STARTS: f"start of {label}",
         PHARMACOLOGY: f"{key} of {label}",
         GROWTH: f"{key} with {name}",
     }[kind]
+    owner = _owner(fitted, estimated)
+    return f"{words} in {owner}" if owner else words
+
+
+def _owner(fitted: Fitted, estimated: Estimated) -> str:
+    """Name the member whose parameter it is, or nobody if all share it."""
+    names = [fitted.members.names[member] for member in estimated.parameter.members]
+    return f"{names[0]} and {count_of(len(names) - 1, 'other')}" if names[1:] else "".join(names)
 
 
 def parameter_columns(fitted: Fitted) -> dict[str, dict[str, Any]]:
     """Return the columns of `Fit.parameters`, by the name of each parameter."""
     return {
         parameter_name(fitted, own): {
-            **own.parameter._asdict(),
+            "kind": own.parameter.kind,
+            "name": own.parameter.name,
+            "key": own.parameter.key,
+            **({"member": _owner(fitted, own)} if fitted.members.is_cohort else {}),
             "given": own.given,
             "value": own.value,
             "lower": own.lower,
@@ -120,9 +131,13 @@ def _notes(fitted: Fitted, has_loose: bool) -> list[str]:
             "Where a parameter is not pinned down, its value leans on the given one. Plan for "
             f"{cohort}, which holds across what the data leave open."
         )
-    if fitted.members.is_cohort:
+    if fitted.optimum.stopped_by:
+        notes.append("A fit that is cut short has wider intervals than the data would give.")
+    shared = [own for own in fitted.fitting.parameters.moving if not own.members]
+    if fitted.members.is_cohort and shared:
         notes.append(
-            "All members move by the same factors. The values shown are the first member's."
+            "A parameter that names no member moves by the same factor in all. It is shown as in "
+            f'"{fitted.members.names[0]}", or else in the first member that has it.'
         )
     notes.append("The intervals hold only as far as the model itself is right.")
     return notes

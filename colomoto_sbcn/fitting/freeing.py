@@ -67,7 +67,28 @@ def free_parameters(members: Members, data: Measurements, written: object) -> Pa
             ),
         )
     ready = members.with_problems([_made_ready(own, moving) for own in members.problems])
-    return Parameters(members, ready, moving, [own for own in named if not matters(own)])
+    idle = [own for own in named if not matters(own)]
+    by_member = list(_by_member(ready, data, moving))
+    return Parameters(
+        members, ready, moving if len(by_member) > MAX_PARAMETERS else by_member, idle
+    )
+
+
+def _by_member(
+    members: Members, data: Measurements, parameters: Sequence[Parameter]
+) -> Iterator[Parameter]:
+    """Give members that were measured apart their own growth and their own response to drugs."""
+    apart = {own.member for own in data.conditions if own.member is not None}
+    others = [member for member in range(len(members)) if member not in apart]
+    groups = [*([member] for member in sorted(apart)), others]
+    for own in parameters:
+        if len(apart) < 2 or own.kind not in (GROWTH, PHARMACOLOGY):
+            yield own
+            continue
+        for group in groups:
+            values = {member: value_in(members.problems[member], own) for member in group}
+            if having := [member for member, value in values.items() if value > 0]:
+                yield own._replace(members=tuple(having))
 
 
 def _listed(members: Members, data: Measurements, written: object) -> Iterator[Parameter]:

@@ -1,7 +1,7 @@
 """Move the free parameters of a problem off their first values.
 
 A *shift* is the log of the factor by which a value is multiplied, or for a probability its odds.
-The members of a cohort all get the same shifts, so they keep their differences.
+Members of a cohort that share a parameter get the same shift, so they keep their differences.
 """
 
 import math
@@ -33,6 +33,8 @@ SPREADS |= {"ec50": 2.5, "hill": 0.5, "max_effect": 2.5, "half_life": 1.0}
 
 _CORRELATION_OF_RATES = 0.8
 """Between a node's shifts up and down, as a node that is quick one way is mostly quick both."""
+_CORRELATION_OF_MEMBERS = 0.5
+"""Between two members' shifts of one number, as a guess is often off for all alike."""
 _DIRECTIONS = ("up", "down")
 _FINEST_CHANCE = 10**9
 
@@ -44,6 +46,12 @@ class Parameter(NamedTuple):
     name: str
     """A node, an input, or a term of division or death."""
     key: str
+    members: tuple[int, ...] = ()
+    """The members of a cohort whose number it is. If there are none, all share it."""
+
+    def moves(self, member: int) -> bool:
+        """Tell whether its shift changes a member."""
+        return not self.members or member in self.members
 
     @property
     def spread(self) -> float:
@@ -58,7 +66,7 @@ class Parameter(NamedTuple):
 
 def value_in(problem: ControlProblem, parameter: Parameter) -> float:
     """Return a parameter's value. Of rates that depend on the state, it is the highest."""
-    kind, name, key = parameter
+    kind, name, key, _ = parameter
     if kind == GROWTH:
         table = getattr(problem.culture, key)
         return float(table.get(name, math.nan)) if isinstance(table, Mapping) else math.nan
@@ -99,6 +107,8 @@ class Parameters:
         self.spreads = np.array([own.spread for own in moving])
         nodes = np.array([own.name if own.kind == RATES else "" for own in moving])
         correlations = _CORRELATION_OF_RATES * ((nodes[:, np.newaxis] == nodes) & (nodes != ""))
+        numbers = np.array([repr((own.kind, own.name, own.key)) for own in moving])
+        correlations += _CORRELATION_OF_MEMBERS * (numbers[:, np.newaxis] == numbers)
         np.fill_diagonal(correlations, 1)
         self.root = self.spreads[:, np.newaxis] * np.linalg.cholesky(correlations)
         """Turns independent standard normal numbers into shifts as they are before the data."""
@@ -108,38 +118,40 @@ class Parameters:
 
     def members_at(self, shifts: Floats) -> Members:
         """Return the members with these shifts."""
-        return self.ready.with_problems([self.at(own, shifts) for own in self.ready.problems])
+        problems = enumerate(self.ready.problems)
+        return self.ready.with_problems([self.at(own, member, shifts) for member, own in problems])
 
-    def at(self, problem: ControlProblem, shifts: Floats) -> ControlProblem:
-        """Return a problem that is `ready` with these shifts. Nothing is parsed again."""
+    def at(self, problem: ControlProblem, member: int, shifts: Floats) -> ControlProblem:
+        """Return a member's problem that is `ready` with these shifts. Nothing is parsed again."""
         factors = defaultdict[str, dict[tuple[str, str], float]](dict)
-        for (kind, name, key), factor in zip(self.moving, np.exp(shifts).tolist(), strict=True):
-            if factor != 1:
-                factors[kind][name, key] = factor
-        for kind, own in factors.items():
-            problem = _CHANGES[kind](problem, own)
+        for own, factor in zip(self.moving, np.exp(shifts).tolist(), strict=True):
+            if factor != 1 and own.moves(member):
+                factors[own.kind][own.name, own.key] = factor
+        for kind, of_kind in factors.items():
+            problem = _CHANGES[kind](problem, of_kind)
         return problem
 
-    def nudges(self, problem: ControlProblem) -> Iterator[Nudge]:
-        """Nudge every parameter once. Those of one kind and key never move the same thing."""
+    def nudges(self, problem: ControlProblem, member: int) -> Iterator[Nudge]:
+        """Nudge a member's parameters once. Those of one kind and key never move the same thing."""
         alike = defaultdict[tuple[str, str], dict[str, int]](dict)
-        for number, (kind, name, key) in enumerate(self.moving):
-            alike[kind, key][name] = number
+        for number, own in enumerate(self.moving):
+            if own.moves(member):
+                alike[own.kind, own.key][own.name] = number
         for (kind, key), numbers in alike.items():
             nudged = np.zeros(len(self))
             nudged[list(numbers.values())] = STEP
             if kind == STARTS:
                 yield Nudge(problem, STEP, of_starts=numbers)
             elif kind == PHARMACOLOGY:
-                yield Nudge(self.at(problem, nudged), STEP, of_inputs=numbers)
+                yield Nudge(self.at(problem, member, nudged), STEP, of_inputs=numbers)
             elif kind == GROWTH:
                 terms = enumerate(_terms_of_growth(problem))
                 places = {
                     i: numbers[text] for i, (text, of) in terms if of == key and text in numbers
                 }
-                yield Nudge(self.at(problem, nudged), STEP, of_growth=places)
+                yield Nudge(self.at(problem, member, nudged), STEP, of_growth=places)
             else:
-                yield Nudge(self.at(problem, nudged), STEP, of_nodes=numbers)
+                yield Nudge(self.at(problem, member, nudged), STEP, of_nodes=numbers)
 
 
 _Factors = Mapping[tuple[str, str], float]

@@ -93,6 +93,7 @@ class Plate:
         for (member, way), figures in groups.items():
             with members.errors_of(member):
                 self._add_wells(members.problems[member], way, figures)
+            self.wells[-1].member = member
         self._above, self._below = self._sum_of(above), self._sum_of(below)
         self._has_base = np.isin(np.arange(len(data)), self._below.entries)
 

@@ -27,9 +27,10 @@ _FEW_PARAMETERS, _FEW_STATES = 16, 2000
 def is_simulated(parameters: Parameters, data: Measurements, method: str, budget: Budget) -> bool:
     """Tell whether to fit simulated figures, as is quicker for many states or many parameters."""
     plate = Plate(parameters.ready, data)
-    most_states = _STATES_FOR_ALL_SLOPES // (plate.treatments * (1 + len(parameters)))
+    count = max(sum(own.moves(wells.member) for own in parameters.moving) for wells in plate.wells)
+    most_states = _STATES_FOR_ALL_SLOPES // (plate.treatments * (1 + count))
     most_states -= _STATES_OF_THE_SETUP
-    if len(parameters) <= _FEW_PARAMETERS or not all(own.can_be_scored for own in plate.wells):
+    if count <= _FEW_PARAMETERS or not all(own.can_be_scored for own in plate.wells):
         most_states = max(most_states, _FEW_STATES)
 
     def explore(part: Budget, max_states: float) -> bool:
@@ -69,7 +70,7 @@ class Response:
     def _figures(
         self, wells: Wells, shifts: Floats, some: Longs, budget: Budget, seed: int
     ) -> Figures:
-        problem = self.parameters.at(wells.problem, shifts)
+        problem = self.parameters.at(wells.problem, wells.member, shifts)
         if self.is_simulated:
             return wells.simulated(problem, some, budget, seed, self.runs)
         return wells.explored(problem, some, budget, math.inf)
@@ -94,8 +95,8 @@ class Response:
             if not self.is_simulated:
                 own = self._all_figures(shifts, budget)[number]
             elif isinstance(wells, TimedWells) and wells.can_be_scored:
-                problem = self.parameters.at(wells.problem, shifts)
-                nudges = list(self.parameters.nudges(problem))
+                problem = self.parameters.at(wells.problem, wells.member, shifts)
+                nudges = list(self.parameters.nudges(problem, wells.member))
                 own = wells.simulated(
                     problem,
                     every,
@@ -121,7 +122,9 @@ class Response:
         """Yield the derivatives by each parameter. Simulations share their random numbers."""
         for parameter, unit in zip(self.parameters.moving, np.eye(len(shifts)), strict=True):
             some, slopes = every_treatment(wells), np.zeros_like(values)
-            if parameter.kind == PHARMACOLOGY:
+            if not parameter.moves(wells.member):
+                some = some[:0]
+            elif parameter.kind == PHARMACOLOGY:
                 some = np.flatnonzero([parameter.name in own.drugs for own in wells.treatments])
             if len(some) and self.is_simulated:
                 step = _STEP_IF_SIMULATED * unit

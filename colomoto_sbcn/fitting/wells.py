@@ -57,6 +57,8 @@ class Wells(ABC):
     """Holds some treatments of a `problem`. Any problem with other numbers may take its place."""
 
     can_be_scored = False
+    member = 0
+    """The number of the problem in its cohort."""
 
     def __init__(self, problem: ControlProblem, treatments: Sequence[Timetable]) -> None:
         self.problem = problem

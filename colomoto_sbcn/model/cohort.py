@@ -26,6 +26,7 @@ from ..errors import (
 from .arguments import as_float, is_listing, items_of
 from .network import Network, build_network
 from .numbers import LARGEST_RATE, SMALLEST, plain_number, read_weight
+from .pharmacology import Pharmacology
 from .populations import varying_nodes
 from .problem import ControlProblem
 from .rules import Model, Pieces, usual_rates
@@ -130,6 +131,7 @@ def build_members(problems: Mapping[str, ControlProblem], weights: Any = None) -
     for name, problem in others:
         with errors_of_member(name):
             check_treated_alike(problem, first, f'"{shorten(first_name)}"')
+    check_dosed_alike({f'"{shorten(name)}"': problem for name, problem in problems.items()})
     names = tuple(problems)
     return Members(tuple(problems.values()), names, _read_weights(weights, names))
 
@@ -146,13 +148,35 @@ def check_treated_alike(
                 f"its {key} is {own}, but that of {first_name} is {shared[key]}. All members must "
                 "have the same."
             )
-    for name in problem.pharmacology.keys() & first.pharmacology.keys():
-        unit, other = problem.pharmacology[name].unit, first.pharmacology[name].unit
-        if unit and other and unit != other:
+
+
+def check_dosed_alike(problems: Mapping[str, ControlProblem]) -> None:
+    """Refuse problems, each under its name in a message, to which a dose means different things."""
+    for drug in dict.fromkeys(name for own in problems.values() for name in own.pharmacology):
+        tables = {
+            name: own.pharmacology.get(drug, Pharmacology()) for name, own in problems.items()
+        }
+        units = {own.unit: name for name, own in tables.items() if own.unit}
+        if len(units) > 1:
+            (unit, name), (other_unit, other), *_ = units.items()
             raise ProblemError(
-                f'its unit of "{name}" is {unit}, but that of {first_name} is {other}. All get the '
-                "same doses, so give each ec50 in one unit."
+                f'the unit of "{drug}" is {unit} in {name}, but {other_unit} in {other}. All get '
+                "the same doses, so give each ec50 in one unit."
             )
+        having = [name for name, own in tables.items() if own.ec50]
+        lacking = [name for name, own in tables.items() if not own.ec50 and own.max_effect]
+        lacking = [name for name in lacking if _has_target(problems[name].network, drug)]
+        if having and lacking:
+            raise ProblemError(
+                f'"{drug}" has an ec50 in {having[0]}, but none in {lacking[0]}, which would take '
+                "a concentration for a share of the full dose. A member's pharmacology replaces "
+                "the whole table, so list every drug in it."
+            )
+
+
+def _has_target(network: Network, drug: str) -> bool:
+    setup = network.setup.only([drug])
+    return any(node not in setup.absent for node in (*setup.inputs, *setup.targets))
 
 
 def with_idle_inputs(problems: Mapping[str, ControlProblem]) -> dict[str, Network]:

@@ -14,7 +14,7 @@ from ..advice import either, option, setting
 from ..errors import LimitError, ProblemError, errors_at, shorten
 from .actions import ActionSpace
 from .arguments import is_listing, items_of
-from .cohort import Members, check_treated_alike
+from .cohort import Members, check_dosed_alike, check_treated_alike
 from .network import Network, input_named
 from .numbers import Time, read_count, read_time, read_weight, shown
 from .objective import check_steps, count_intervals
@@ -241,6 +241,7 @@ def _read_spare(
             if not problem.grows:
                 raise ProblemError("it has no division or death, so it has no viability")
             check_treated_alike(problem, treated, "the problem", ("preculture", "time_unit"))
+            check_dosed_alike({"the problem": treated, "the cells to spare": problem})
             _check_doses(problem, doses)
             problems.append(counted(problem))
     return spare.with_problems(problems)

@@ -192,7 +192,15 @@ def test_an_ec50_needs_a_concentration():
         sbcn.solve(problem)
 
 
+def test_a_dose_is_a_concentration_for_all_members_or_for_none():
+    deaf = switch(pharmacology={"D": {"max_effect": 0}})
+    members = {"deaf": deaf, "known": switch(pharmacology={"D": {"ec50": 2}})}
+    assert len(sbcn.Cohort(members)) == 2
+    with pytest.raises(sbcn.ProblemError, match='ec50 in "known", but none in "forgotten"'):
+        sbcn.Cohort(members | {"forgotten": switch()})
+
+
 def test_members_have_one_unit():
     members = {unit: switch(pharmacology={"D": {"ec50": 2, "unit": unit}}) for unit in ("uM", "nM")}
-    with pytest.raises(sbcn.ProblemError, match='its unit of "D" is nM'):
+    with pytest.raises(sbcn.ProblemError, match='"D" is uM in "uM", but nM in "nM"'):
         sbcn.Cohort(members)

@@ -154,6 +154,27 @@ def test_the_members_of_a_cohort_keep_their_ratio():
     assert len(fitted.cohort(2)) == 4
 
 
+@pytest.mark.parametrize("method", ["exact", "simulate"])
+def test_each_cell_line_gets_its_own_growth_and_ec50(method):
+    truths = {"weak": (0.02, 0.3), "tough": (0.04, 3)}
+    rows = [
+        (line, dose, hours, math.exp(hours * (division - 0.1 * dose / (dose + ec50))))
+        for line, (division, ec50) in truths.items()
+        for dose in (0, 0.3, 3, 30)
+        for hours in (24, 48)
+    ]
+    data = pd.DataFrame(rows, columns=["member", "Toxin", "time", "cells"])
+    panel = sbcn.Cohort(dict.fromkeys(["unseen", *truths], poisoned()))
+    free = {"growth": ["division"], "pharmacology": {"Toxin": ["ec50"]}}
+    fitted = sbcn.fit(panel, data, free=free, folds=0, method=method, runs=64)
+    for line, (division, ec50) in truths.items():
+        assert float(fitted.problem[line].division["A"]) == pytest.approx(division, rel=0.05)
+        assert fitted.parameters.loc[f"ec50 of Toxin in {line}", "value"] == pytest.approx(
+            ec50, rel=0.05
+        )
+    assert 0.02 < fitted.problem["unseen"].division["A"] < 0.04
+
+
 def test_the_rates_of_a_maboss_file_are_scaled(write):
     text = "node A { rate_up = B ? $k : 0; rate_down = 0; }\nnode B { rate_up = 0; rate_down = 0; }"
     write("m.cfg", "$k = 2; A.istate = 0; B.istate = 1;")
