@@ -27,7 +27,7 @@ def draw_counts(axes: Axes, courses: Mapping[str, Readings | None], styles: Styl
     """Draw the count of the whole dish under each treatment."""
     for (label, course), style in zip(courses.items(), styles, strict=False):
         if course:
-            _draw_curve(axes, course.times, course.cells, label=elided(label, 44), **style)
+            _draw_curve(axes, course.times, course.cells, label=label, **style)
 
 
 def draw_clones(axes: Axes, outcome: Outcome, courses: Sequence[Readings]) -> None:
@@ -67,7 +67,7 @@ def label_counts(axes: Axes, label: str) -> None:
     axes.axhline(1, color="#DDDDDD", linewidth=0.8, zorder=0)
     low, high = axes.get_ylim()
     if high < _NEARLY_LEVEL * low:
-        axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))  # each has a tick at 1
     elif high < _NARROW * low:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     elif high < _FEW_DECADES * low:  # or the 1 may be the only label

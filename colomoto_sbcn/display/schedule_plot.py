@@ -17,7 +17,7 @@ from ..model.pharmacology import Pharmacology
 from ..model.problem import ControlProblem
 from ..model.schedule import Dosing, Timetable, concentration_unit
 from ..model.stating import level_named_by, readouts
-from .figures import BLUE, ORANGE, RED, elided, new_figure
+from .figures import BLUE, ORANGE, RED, elided, legend_below, new_figure
 from .growth_plot import draw_clones, draw_counts, draw_spared, label_counts
 from .growth_report import shows_count
 from .plan_report import as_dosed, dosing_text
@@ -26,6 +26,8 @@ from .wording import time_text, with_time_unit
 _MOST_PANELS = 4
 _MOST_BARS = 2000
 _BAR = 0.72
+_MARGIN = 0.15
+"""The inches that stay free at the left and the right."""
 _POINTS_OF_DECAY = 60
 _MOST_HALF_LIVES = 6
 _DARK_ORANGE = "#9A6200"
@@ -103,12 +105,9 @@ def plot_schedule(
             unit += f", from {own.runs:,} simulated cells"
         every[-1].set(xlabel=elided(unit, 70), xlim=(0, end))
         if rest:
-            figure.legend(
-                *rest[0].get_legend_handles_labels(),
-                loc="outside lower center",
-                ncols=3,
-                frameon=False,
-            )
+            handles, labels = rest[0].get_legend_handles_labels()
+            legend_below(figure, handles, labels, most_columns=3)
+        figure.set_layout_engine("constrained", w_pad=_MARGIN)
         figure.suptitle(title, wrap=True, fontsize=10)
     return figure
 
@@ -239,7 +238,7 @@ def _draw_panel(
         if course:
             if (means := (course.levels if is_node else course.readouts).get(name)) is None:
                 raise ProblemError(f'nodes: not every member of the cohort has "{name}"')
-            axes.plot(course.times, scale * means, label=elided(label, 44), clip_on=False, **style)
+            axes.plot(course.times, scale * means, label=label, clip_on=False, **style)
     axes.set_title(elided(network.labels[name] if is_node else name, 70), loc="left", fontsize=9)
     axes.set(
         ylabel=f"{among} (%)" if top <= 1 else "Mean level",
