@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from contextlib import nullcontext
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from ..logic.parser import quote
 from ..model.cohort import Members
 from ..model.measurements import Quantity, Readout
 from ..model.network import Network, activator, inhibitor
-from ..model.schedule import shared_unit, units_agree
+from ..model.schedule import concentration_unit, shared_unit, units_agree
 from ..model.stating import level_named_by, parse, parser_for
 from .schedule_file import REMARKS
 
@@ -46,6 +47,7 @@ PERCENT = "%"
 MIDAS = re.compile(r"(?P<kind>TR|DA|DV|ID) *: *(?P<name>.+)", re.I | re.S)
 
 _ROLES = {"time": Role.TIME, "member": Role.MEMBER, "schedule": Role.SCHEDULE, "mode": Role.MODE}
+_MEMBER = re.compile(r"member|patient|cell[ _.-]?line", re.I)
 _QUANTITIES = {"cells": Quantity.CELLS, "viability": Quantity.VIABILITY, "cost": Quantity.COST}
 _WITH_UNIT = re.compile(r"(?P<name>.*\S) ?[(\[](?P<unit>[^()\[\]]+)[)\]]")
 _IN_PERCENT = re.compile(r"(?P<name>.*?\S) ?(?:%|\(%\)|\[%\])|% ?(?P<later>.+)")
@@ -62,6 +64,7 @@ class Headings:
 
     def __init__(self, members: Members) -> None:
         self._members = members
+        self._lacks_members = False
         self._network = members.first.network
         self._networks = list({p.network.nodes: p.network for p in members.problems}.values())
         self._owners = {name: own for own in reversed(self._networks) for name in own.names}
@@ -87,7 +90,19 @@ class Headings:
 
     def shadows(self, heading: str) -> bool:
         """Tell whether a heading is the name of a node or an input, and also a word of tables."""
-        return heading in self._owners and heading.lower() in (*_ROLES, *_QUANTITIES)
+        is_word = heading.lower() in (*_ROLES, *_QUANTITIES) or bool(_MEMBER.fullmatch(heading))
+        return heading in self._owners and is_word
+
+    def note_all(self, headings: list[str]) -> None:
+        """Take note of a table's headings, for the advice on one that is unknown."""
+        self._lacks_members = self._members.is_cohort and not any(map(self.names_members, headings))
+
+    def names_members(self, heading: str) -> bool:
+        """Tell whether a heading is that of the members' names, or of a MIDAS cell line."""
+        try:
+            return self.column(heading).role in (Role.MEMBER, Role.CELL_LINE)
+        except ProblemError:
+            return False
 
     def _plain(self, heading: str) -> Column:
         found = self._named(heading)
@@ -112,6 +127,8 @@ class Headings:
             if word in _QUANTITIES:
                 return Column(Role.READOUT, readout=Readout(word, _QUANTITIES[word]))
         name = self._spelling(heading)
+        if name is None and _MEMBER.fullmatch(heading):
+            return Column(Role.MEMBER)
         if name is None:
             return Column(Role.REMARK) if word.removesuffix("s") in REMARKS else None
         network = self._owners[name]
@@ -154,7 +171,9 @@ class Headings:
         if '". Add "' in advice:
             return advice
         known = [*self._network.inputs, *self._owners, *_ROLES, *_QUANTITIES]
+        first = 'if it names the members of the cohort, head it "member". Otherwise, '
         return (
+            f"{first if self._lacks_members else ''}"
             f"{unknown('input or node', heading, dict.fromkeys(known))} A column is headed by an "
             f"input, a node, an expression, or one of {joined([*_ROLES, *_QUANTITIES])}. To keep "
             'one for your own use, put "ID:" before its heading.'
@@ -222,15 +241,27 @@ class Headings:
             own = self._members.first.culture.time_unit
             if own and _time_unit(own) != _time_unit(column.unit):
                 raise _other_unit(column.unit, own)
-        if column.role is Role.DOSE and column.unit:
-            own = shared_unit(self._members.problems, column.name)
-            if own is None and column.unit != PERCENT:
-                raise ProblemError(
+        if column.role is Role.DOSE and column.unit not in ("", PERCENT):
+            self._check_concentration(column)
+
+    def _check_concentration(self, column: Column) -> None:
+        """Refuse a concentration that is not in each member's unit, and name the first at fault."""
+        problems = self._members.problems
+        units = [concentration_unit(problem, column.name) for problem in problems]
+        with_ec50 = [own for own, unit in zip(problems, units, strict=True) if unit is not None]
+        for member, (problem, unit) in enumerate(zip(problems, units, strict=True)):
+            # Beside one that has an ec50, a member that the drug does not act on needs none.
+            if shared_unit([*with_ec50[:1], problem], column.name) is None:
+                fault = ProblemError(
                     f"it is in {shorten(column.unit)}, but the problem has no ec50 for it. Add one "
                     "to pharmacology, or give doses from 0 to 1 without a unit."
                 )
-            if own and column.unit != PERCENT and not units_agree(own, column.unit):
-                raise _other_unit(column.unit, own)
+            elif unit and not units_agree(unit, column.unit):
+                fault = _other_unit(column.unit, unit)
+            else:
+                continue
+            with self._members.errors_of(member) if len(set(units)) > 1 else nullcontext():
+                raise fault
 
 
 def check_key(network: Network, key: str) -> None:

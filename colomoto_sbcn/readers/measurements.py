@@ -94,9 +94,8 @@ def read_measurements(
 
 def _check_no_names(labels: list[str], cells: Cells, members: Members, place: str) -> None:
     """Refuse rows that are labelled by members, which would be taken for the whole cohort's."""
-    has_members = any(re.search("^member$|cell ?line$", h, re.I) for h in cells.headings)
-    is_named = any(not label.isdecimal() for label in labels)
-    if is_named and not has_members and set(labels) <= set(members.names):
+    is_named = any(not label.isdecimal() for label in labels) and set(labels) <= set(members.names)
+    if is_named and not any(map(Headings(members).names_members, cells.headings)):
         raise ProblemError(f'{place} has the names of members: call it "member"')
 
 
@@ -152,6 +151,7 @@ class _Reader:
 
     def _read_headings(self, headings: Headings) -> Iterator[tuple[int, Column]]:
         seen: dict[Hashable, str] = {}
+        headings.note_all(self._cells.headings)
         for number, heading in enumerate(self._cells.headings):
             if not heading:
                 self._check_unheaded(number)

@@ -218,3 +218,36 @@ def test_published_midas_files_equal_their_plain_tables(folder, midas, plain):
     problem = sbcn.Problem.load(lab / "problem.toml")
     timed, untimed = (entries(read(lab / f"{name}.csv", problem)) for name in (midas, plain))
     assert timed == [(doses, 30, *rest) for doses, _, *rest in untimed]
+
+
+@pytest.mark.parametrize("heading", ["Cell line", "cell_line", "CellLine", "PATIENT"])
+def test_other_headings_of_the_members(saved, heading):
+    cohort = sbcn.Cohort({"a": priming(), "b": priming()})
+    frame = pd.DataFrame({heading: ["b", "a"], "Dead": [1, 0]})
+    for table in (frame, frame.set_index(heading), saved(frame.to_csv(index=False))):
+        assert [own.member for own in read(table, cohort).conditions] == [1, 0]
+
+
+@pytest.mark.parametrize("heading", ["Patient", "patient"])
+def test_a_node_keeps_a_heading_of_the_members(heading):
+    problem = sbcn.Problem(sbcn.load({"Patient": "1"}), initial=[], cost={})
+    assert read({heading: [1]}, sbcn.Cohort({"a": problem})).readouts[0].heading == "Patient"
+
+
+def test_an_unknown_heading_may_be_that_of_the_members():
+    cohort = sbcn.Cohort({"a": priming(), "b": priming()})
+    table = {"Donor": ["a"], "Dead": [1]}
+    with pytest.raises(sbcn.ProblemError, match=r'"Donor": if it names .* head it "member"'):
+        read(table, cohort)
+    for data, problem in ((table, priming()), ({**table, "member": ["a"]}, cohort)):
+        with pytest.raises(sbcn.ProblemError, match='"Donor": no input or node'):
+            read(data, problem)
+
+
+def test_a_unit_that_does_not_suit_one_member_names_it():
+    table = {"Toxin (uM)": [1], "Dead": [1]}
+    other = growing().replace(pharmacology={})
+    with pytest.raises(sbcn.ProblemError, match=r'member "b": it is in uM.*no ec50'):
+        read(table, sbcn.Cohort({"a": growing(), "b": other}))
+    with pytest.raises(sbcn.ProblemError, match=r'\(uM\)": it is in uM.*no ec50'):
+        read(table, sbcn.Cohort({"a": other, "b": other}))
