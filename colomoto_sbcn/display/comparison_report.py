@@ -158,9 +158,10 @@ def _readout_tables(compared: Compared) -> list[Table]:
 def worst_table(compared: Compared) -> Table:
     """Return the conditions that are predicted worst, each with its worst value."""
     data = compared.data
+    places = data.lines or data.rows
     rows = [
         (
-            shorten(str(data.rows[entry]), 20),
+            shorten(str(places[entry]), 20),
             shorten(data.readouts[entry].heading, 30),
             figure_text(data.values[entry]),
             figure_text(compared.predicted.values[entry]),
@@ -168,7 +169,7 @@ def worst_table(compared: Compared) -> Table:
         )
         for entry in compared.worst(_MOST_WORST)
     ]
-    headings = "row", "readout", "measured", "predicted", "condition"
+    headings = "line" if data.lines else "row", "readout", "measured", "predicted", "condition"
     return Table("The worst conditions:", rows, headings)
 
 

@@ -64,6 +64,8 @@ class Measurements:
     """Where each entry's row stands in the table. The labels of a DataFrame's rows may repeat."""
     row_count: int = 0
     """The rows of the table, with those that have given no entry."""
+    lines: tuple[int, ...] = ()
+    """If the table is a file, the line of each entry, as errors and spreadsheets number it."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -85,4 +87,5 @@ class Measurements:
             readouts=tuple(self.readouts[entry] for entry in entries),
             values=self.values[np.asarray(entries)],
             positions=tuple(self.positions[entry] for entry in entries) if self.positions else (),
+            lines=tuple(self.lines[entry] for entry in entries) if self.lines else (),
         )

@@ -29,6 +29,8 @@ class Row(NamedTuple):
     position: int
     cells: list[Any]
     """Text, but for the objects in a DataFrame's column of schedules."""
+    line: int | None = None
+    """In a file, its line, from 1."""
 
 
 class Cells(NamedTuple):
@@ -121,7 +123,8 @@ def file_cells(lines: list[str], is_heading: Callable[[str], bool]) -> Cells:
         if "".join(cells).strip():
             check_quotes(cells, delimiter, line)
             _check_size(len(rows) + 1, max(len(headings), len(cells)))
-            rows.append(Row(f"line {line}", count, count, [plain_cell(cell) for cell in cells]))
+            plain = [plain_cell(cell) for cell in cells]
+            rows.append(Row(f"line {line}", count, count, plain, line=line))
         if len(cells) > 1 or "".join(cells).strip():
             count += 1
     return Cells(_aligned([plain_cell(heading) for heading in headings], rows), rows, count)

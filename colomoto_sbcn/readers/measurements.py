@@ -144,6 +144,7 @@ class _Reader:
             values=np.array(values, np.float64),
             positions=tuple(row.position for row in rows),
             row_count=self._cells.row_count,
+            lines=tuple(row.line for row in rows if row.line is not None),
         )
         data = self._without_zeros_at_start(data)
         self._note_gaps(data)

@@ -251,3 +251,14 @@ def test_a_unit_that_does_not_suit_one_member_names_it():
         read(table, sbcn.Cohort({"a": growing(), "b": other}))
     with pytest.raises(sbcn.ProblemError, match=r'\(uM\)": it is in uM.*no ec50'):
         read(table, sbcn.Cohort({"a": other, "b": other}))
+
+
+def test_the_report_and_errors_give_a_row_the_same_place(saved):
+    text = "My plate\n\nToxin,Dead\n0,0\n\n1,{}\n"
+    with pytest.raises(sbcn.ProblemError, match="line 6"):
+        read(saved(text.format("x")))
+    comparison = sbcn.compare(priming(), saved(text.format(1)))
+    assert re.search(r"line +readout.*\n +6 +Dead", str(comparison))
+    assert list(comparison.table["row"]) == [0, 1]
+    frame = pd.DataFrame({"Toxin": [0, 1], "Dead": [0, 1]}, index=["A1", "A2"])
+    assert re.search(r"row +readout.*\n +A2 +Dead", str(sbcn.compare(priming(), frame)))
