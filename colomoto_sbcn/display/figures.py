@@ -50,9 +50,7 @@ def legend_below(
     room, heights = _LEGEND_WIDTH * figure.bbox.width, []
     columns = most_columns
     while True:
-        legend = figure.legend(
-            handles, labels, ncols=columns, fontsize=fontsize, title_fontsize=fontsize, **style
-        )
+        legend = figure.legend(handles, labels, ncols=columns, fontsize=fontsize, **style)
         box = legend.get_window_extent()
         heights.append(box.height / figure.dpi)
         if box.width <= room or fontsize <= 1:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..engine.arrays import Floats
@@ -65,16 +66,21 @@ def label_counts(axes: Axes, label: str) -> None:
     """Give the axes a log scale, with ticks that suit all the curves that have been drawn."""
     axes.set_yscale("log")
     axes.axhline(1, color="#DDDDDD", linewidth=0.8, zorder=0)
-    low, high = axes.get_ylim()
-    if high < _NEARLY_LEVEL * low:
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))  # each has a tick at 1
-    elif high < _NARROW * low:
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-    elif high < _FEW_DECADES * low:  # or the 1 may be the only label
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-    if high < _FEW_DECADES * low or _PLAIN[0] < low < high < _PLAIN[1]:
-        axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    tick_counts(axes.yaxis)
     axes.set_ylabel(f"{label}\n(1 at time 0)")
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_position(("outward", 4))
+
+
+def tick_counts(axis: Axis) -> None:
+    """Give a log axis ticks that suit its range, once all has been drawn."""
+    low, high = axis.get_view_interval()
+    if high < _NEARLY_LEVEL * low:
+        axis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))  # each has a tick at 1
+    elif high < _NARROW * low:
+        axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    elif high < _FEW_DECADES * low:  # or the 1 may be the only label
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+    if high < _FEW_DECADES * low or _PLAIN[0] < low < high < _PLAIN[1]:
+        axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
