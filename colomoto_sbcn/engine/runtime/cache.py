@@ -237,7 +237,7 @@ def _announce_compiling() -> None:
         when = f"for this screen, as {_usual_root().parent} cannot be written (set NUMBA_CACHE_DIR)"
         _say_once(
             "compiling",
-            f"compiling the solver for large problems, {when if _stand_ins else 'once'}.",
+            f"compiling the solver to machine code, {when if _stand_ins else 'once'}.",
         )
 
 
