@@ -245,12 +245,12 @@ def test_an_unknown_heading_may_be_that_of_the_members():
 
 
 def test_a_unit_that_does_not_suit_one_member_names_it():
-    table = {"Toxin (uM)": [1], "Dead": [1]}
-    other = growing().replace(pharmacology={})
-    with pytest.raises(sbcn.ProblemError, match=r'member "b": it is in uM.*no ec50'):
-        read(table, sbcn.Cohort({"a": growing(), "b": other}))
-    with pytest.raises(sbcn.ProblemError, match=r'\(uM\)": it is in uM.*no ec50'):
-        read(table, sbcn.Cohort({"a": other, "b": other}))
+    table = {"Toxin (nM)": [1], "Dead": [1]}
+    without_unit = growing().replace(pharmacology={"Toxin": {"ec50": 2}})
+    with pytest.raises(sbcn.ProblemError, match=r'member "b": it is in nM.*has it in uM'):
+        read(table, sbcn.Cohort({"a": without_unit, "b": growing()}))
+    with pytest.raises(sbcn.ProblemError, match=r'\(nM\)": it is in nM.*has it in uM'):
+        read(table, sbcn.Cohort({"a": growing(), "b": growing()}))
 
 
 def test_the_report_and_errors_give_a_row_the_same_place(saved):
