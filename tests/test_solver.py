@@ -13,9 +13,9 @@ from colomoto_sbcn.solver import ALGORITHMS
 
 DYNAMICS = {
     "Synchronous": (DynamicsKind.SYNCHRONOUS, {}),
-    "With chance": (DynamicsKind.STOCHASTIC, {"disturbances": {"C": 0.5}}),
+    "Synchronous, with chance": (DynamicsKind.STOCHASTIC, {"disturbances": {"C": 0.5}}),
     "Asynchronous": (DynamicsKind.ASYNCHRONOUS, {"updating": "asynchronous"}),
-    "With an interval": (DynamicsKind.SAMPLED_DATA, {"updating": "asynchronous", "interval": 1}),
+    "With an `interval`": (DynamicsKind.SAMPLED_DATA, {"updating": "asynchronous", "interval": 1}),
     "Worst case": (DynamicsKind.GAME, {"disturbances": {"C": 0.5}, "worst_case": True}),
 }
 OBJECTIVES = {
@@ -32,14 +32,22 @@ def documented(column, objective):
     page = (Path(__file__).parents[1] / "docs" / "objectives.md").read_text(encoding="utf-8")
     section = page.partition("## What works together")[2].partition("\n## ")[0]
     section = re.sub(r"\[(.*?)\]\(.*?\)", r"\1", section)
-    heads, _, *rows = (line.split("|")[1:-1] for line in section.split("\n") if line[:1] == "|")
+    table = next(paragraph for paragraph in section.split("\n\n") if paragraph[:1] == "|")
+    heads, _, *rows = (line.split("|")[1:-1] for line in table.split("\n"))
     assert len(rows) == len(OBJECTIVES) and len(heads) == 1 + len(DYNAMICS)
     [row] = [row for row in rows if objective in row[0].partition(",")[0]]
     cell = row[[head.strip() for head in heads].index(column)]
     words = set(re.findall(r"\w+", cell.lower()))
     if words & {"refused", "needs"}:
         return {"refused"}
-    return {"list", *words & {"karp", "search", "sensors"}}
+    assert "only for the long-run average of a synchronous problem without chance" in section
+    offers = {
+        "list": True,
+        "karp": (column, objective) == ("Synchronous", ObjectiveKind.AVERAGE),
+        "search": "large" in words,
+        "sensors": "sensors" in words,
+    }
+    return {word for word, is_offered in offers.items() if is_offered}
 
 
 @CELLS

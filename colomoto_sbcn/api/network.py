@@ -151,7 +151,7 @@ class SwitchedNetwork:
         Examples
         --------
         >>> SwitchedNetwork.from_matrices([[1, 2, 2, 2], [2, 1, 1, 1]], nodes=1, inputs=1)
-        <SwitchedNetwork: 1 nodes; inputs: u1; modes: 1, 2>
+        <SwitchedNetwork: 1 node; inputs: u1; modes: 1, 2>
         """
         return SwitchedNetwork(algebra.from_matrices(matrices, nodes, inputs))
 

@@ -204,3 +204,25 @@ def test_listing_a_run_keeps_to_its_budget():
     run = controller_record(sbcn.solve(sbcn.Problem(net, initial=[], cost={"K": 1}))).solution.run
     with pytest.raises(SizeLimitError, match="memory_limit"):
         run.until_all_nodes_repeat(Budget(memory=50_000))
+
+
+@pytest.mark.parametrize("rates", [None, {"X0": 3}])
+def test_the_chain_of_one_dosing_does_not_copy_the_rates_of_all(rates):
+    nodes = [f"X{i}" for i in range(7)]
+    rules = {node: f"!{nodes[i - 1]}" for i, node in enumerate(nodes)}
+    problem = sbcn.Problem(
+        sbcn.load(rules, inhibit=nodes, activate=nodes),
+        initial=[],
+        updating="asynchronous",
+        rates=rates,
+        horizon=1,
+        interval=1,
+        terminal_cost=dict.fromkeys(nodes, 1),
+    )
+    sbcn.plan(problem, max_drugs=1)  # loads the kernels
+    tracemalloc.start()
+    try:
+        assert sbcn.plan(problem, max_drugs=3).optimal
+        assert tracemalloc.get_traced_memory()[1] < 60e6
+    finally:
+        tracemalloc.stop()

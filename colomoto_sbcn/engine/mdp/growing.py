@@ -191,9 +191,10 @@ class _InTime(HeldChain):
 
     def _square(self, span: Span) -> Squared:
         """Square the matrix of a short time. Each square doubles the relative error."""
-        if span in self._squared:
-            return self._squared[span]
+        if (found := self._squared.get(span)) is not None:
+            return found
         chains, states, budget = self._chains, len(self.policy), self._chains.budget
+        chains.make_room_to_square()
         budget.reserve(8 * _DENSE_MATRICES * states**2, f"a stiff process of {states:,} states")
         step, rate = self._step_for(span, is_forward=False)
         squarings = max(0, math.ceil(math.log2((rate + span.decay) * span.duration)))
@@ -209,9 +210,10 @@ class _InTime(HeldChain):
                 matrix = chains.limited(matrix @ matrix)
         # The short time has at most one jump on average, and later terms count for little.
         error = 2**squarings * (2 * chains.slip(step.matrix) + (states + 64) * EPSILON)
-        self._squared = {span: Squared(matrix, times, error)}
+        found = Squared(matrix, times, error)
+        self._squared = {span: found}
         chains.note_error(span, math.expm1(min(error, 100)))
-        return self._squared[span]
+        return found
 
 
 def _with_events(matrix: Matrix, living: Living) -> tuple[Matrix, Floats]:

@@ -50,7 +50,7 @@ _FINE_TAIL = 1e-200
 _MOST_OPERATIONS_A_SECOND = 2e9
 """More than one thread manages, so that no job is given up that could be finished."""
 _OPERATIONS_OF_A_JOB = 1_000_000
-_BYTES_PER_EDGE, _BYTES_PER_STATE = 24, 100
+_BYTES_PER_EDGE, _BYTES_PER_STATE, _BYTES_PER_SQUARED_PAIR = 24, 100, 16
 
 
 class Span(NamedTuple):
@@ -123,7 +123,8 @@ class HeldChain(Transient):
         self._chains, context = chains, chains.context
         self.policy, self.is_forbidden = policy, policy == STOP
         mdp, is_allowed = context.mdp, ~self.is_forbidden
-        self._matrix = matrix_of(mdp, policy, context.budget, None, Kept(loops=True))
+        matrix = matrix_of(mdp, policy, context.budget, None, Kept(loops=True))
+        self._matrix = _with_own_weights(matrix)
         chosen, totals = context.chosen(policy), mdp.rows.totals
         self.costs, self._outflows = np.zeros((2, len(policy)))
         if len(mdp.choice_sets.rows):
@@ -315,13 +316,23 @@ class HeldChain(Transient):
         return Weights(sparse_rows(self._matrix), noise.probability, noise.bits, places, share)
 
     def _square(self, span: Span) -> Squared:
-        if span not in self._squared:
+        if (found := self._squared.get(span)) is None:
             rate, chains = 2 * self._rate(span), self._chains
+            chains.make_room_to_square()
             step = self._step(rate, False)
             found = squared(step, rate, *span, 2 * chains.slip(step.matrix), chains.budget)
             self._squared = {span: found}
             chains.note_error(span, found.error)
-        return self._squared[span]
+        return found
+
+    def forget_square(self) -> None:
+        """Free the dense matrices of the latest span, which can be worked out again."""
+        self._squared = {}
+
+    @property
+    def has_square(self) -> bool:
+        """Tell whether it keeps such matrices."""
+        return bool(self._squared)
 
     def _least(self, values: Grid, span: Span, is_forward: bool) -> Grid:
         """Spread the least of `values` along the edges, once for each distinct row."""
@@ -353,6 +364,16 @@ class HeldChain(Transient):
                 break
             values = least
         return values
+
+
+def _with_own_weights(matrix: Matrix) -> Matrix:
+    """Drop the weights of other actions if they are many, as each chain makes a scaled copy."""
+    if not len(matrix.entries):
+        return matrix._replace(weights=matrix.weights[:1])
+    if len(matrix.weights) <= len(matrix.entries):
+        return matrix
+    weights, entries = np.unique(matrix.weights[matrix.entries], return_inverse=True)
+    return matrix._replace(entries=entries.astype(np.int32), weights=weights)
 
 
 class SampledRule(Transient):
@@ -457,6 +478,12 @@ class ActionChains:
             if (len(self._held) + 1) * self._bytes <= self.budget.free_memory / 6 or not self._held:
                 self._held[action] = chain
         return chain
+
+    def make_room_to_square(self) -> None:
+        """Keep the dense matrices of only as many chains as a part of the memory has room for."""
+        room = int(self.budget.free_memory / 6 / (_BYTES_PER_SQUARED_PAIR * self.context.states**2))
+        for chain in [own for own in list(self._held.values()) if own.has_square][room:]:
+            chain.forget_square()
 
     def _chain_of(self, action: int) -> HeldChain:
         return HeldChain(self, self.choices(action))
