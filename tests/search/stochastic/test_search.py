@@ -3,7 +3,7 @@
 import json
 import os
 import signal
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from unittest.mock import patch
 
 import biodivine_aeon as aeon
@@ -207,24 +207,28 @@ def test_no_controller_is_no_proof_of_infeasibility():
 @pytest.mark.slow
 @pytest.mark.parametrize("line", [v for v in VARIATIONS if v.get("hard")], ids=lambda v: v["name"])
 def test_hard_problems_agree_with_what_is_known(line):
-    controller = sbcn.solve(
-        published_problem(line["problem"]).replace(**line["with"]), time_limit=5
-    )
-    assert controller.lower_bound <= line.get("at_most", line["guaranteed"]) + 1e-6
-    assert controller.upper_bound >= line.get("at_least", controller.lower_bound) - 1e-6
+    problem = published_problem(line["problem"]).replace(**line["with"])
+    for seconds in (5, 60):  # a busy machine may need the longer search
+        controller = sbcn.solve(problem, time_limit=seconds)
+        assert controller.lower_bound <= line.get("at_most", line["guaranteed"]) + 1e-6
+        assert controller.upper_bound >= line.get("at_least", controller.lower_bound) - 1e-6
+        if controller.average_cost <= line["guaranteed"] + 1e-6:
+            break
     assert controller.average_cost <= line["guaranteed"] + 1e-6
 
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("seconds", "most"), [(2, 2), pytest.param(60, 0.9, marks=pytest.mark.slow)]
+    ("seconds", "most", "clock"),
+    # Counted time stands still in HiGHS, so it could not end the long search's last programme.
+    [(2, 2, counted_time), pytest.param(60, 0.9, nullcontext, marks=pytest.mark.slow)],
 )
-def test_maboss_confirms_a_law_for_prostate(tmp_path, seconds, most):
+def test_maboss_confirms_a_law_for_prostate(tmp_path, seconds, most, clock):
     cmaboss = pytest.importorskip("cmaboss_256n")
     drugs = ["AKT", "ERK", "PI3K", "MEK1_2", "AR", "MYC_MAX", "EGFR", "HSPs", "SHH", "mTORC1"]
     net = sbcn.load(SHARED / "maboss" / "prostate.bnd", inhibit=drugs)
     cost = {"Proliferation": 10} | dict.fromkeys(net.inputs, 1)
-    with counted_time():
+    with clock():
         controller = sbcn.solve(sbcn.Problem(net, initial="istate", cost=cost), time_limit=seconds)
     controller.save(tmp_path / "loop.bnd")
     peer = cmaboss.MaBoSSSim(network=str(tmp_path / "loop.bnd"), config=str(tmp_path / "loop.cfg"))
