@@ -131,7 +131,7 @@ def build_members(problems: Mapping[str, ControlProblem], weights: Any = None) -
     for name, problem in others:
         with errors_of_member(name):
             check_treated_alike(problem, first, f'"{shorten(first_name)}"')
-    check_dosed_alike({f'"{shorten(name)}"': problem for name, problem in problems.items()})
+    check_dosed_alike([(f'"{shorten(name)}"', problem) for name, problem in problems.items()])
     names = tuple(problems)
     return Members(tuple(problems.values()), names, _read_weights(weights, names))
 
@@ -150,28 +150,25 @@ def check_treated_alike(
             )
 
 
-def check_dosed_alike(problems: Mapping[str, ControlProblem]) -> None:
-    """Refuse problems, each under its name in a message, to which a dose means different things."""
-    for drug in dict.fromkeys(name for own in problems.values() for name in own.pharmacology):
-        tables = {
-            name: own.pharmacology.get(drug, Pharmacology()) for name, own in problems.items()
-        }
-        units = {own.unit: name for name, own in tables.items() if own.unit}
+def check_dosed_alike(problems: Sequence[tuple[str, ControlProblem]]) -> None:
+    """Refuse problems, each after its name in a message, to which a dose means different things."""
+    for drug in dict.fromkeys(name for _, own in problems for name in own.pharmacology):
+        tables = [(name, own.pharmacology.get(drug, Pharmacology())) for name, own in problems]
+        units = {own.unit: name for name, own in tables if own.unit}
         if len(units) > 1:
             (unit, name), (other_unit, other), *_ = units.items()
             raise ProblemError(
                 f'the unit of "{drug}" is {unit} in {name}, but {other_unit} in {other}. All get '
                 "the same doses, so give each ec50 in one unit."
             )
-        having = [name for name, own in tables.items() if own.ec50]
-        lacking = [name for name, own in tables.items() if not own.ec50 and own.max_effect]
-        lacking = [name for name in lacking if _has_target(problems[name].network, drug)]
-        if having and lacking:
-            raise ProblemError(
-                f'"{drug}" has an ec50 in {having[0]}, but none in {lacking[0]}, which would take '
-                "a concentration for a share of the full dose. A member's pharmacology replaces "
-                "the whole table, so list every drug in it."
-            )
+        having = [name for name, own in tables if own.ec50]
+        for (name, own), (_, problem) in zip(tables, problems, strict=True):
+            if having and not own.ec50 and own.max_effect and _has_target(problem.network, drug):
+                raise ProblemError(
+                    f'"{drug}" has an ec50 in {having[0]}, but none in {name}, which would take a '
+                    "concentration for a share of the full dose. A member's pharmacology replaces "
+                    "the whole table, so list every drug in it."
+                )
 
 
 def _has_target(network: Network, drug: str) -> bool:

@@ -214,7 +214,7 @@ def _check_doses(problem: ControlProblem, given: Mapping[str, tuple[Dose, ...]])
     for name, own in problem.pharmacology.items():
         if own.ec50 and name not in given:
             label, doses = problem.network.labels[name], [float(own.ec50), float(10 * own.ec50)]
-            example = setting("doses", {label: [json.loads(f"{dose:g}") for dose in doses[:2]]})
+            example = setting("doses", {label: [json.loads(f"{dose:g}") for dose in doses]})
             where = either(python="", command=" in the table [plan]")
             raise ProblemError(
                 f'"{label}" has an ec50, so doses must list the concentrations on offer, as in '
@@ -241,7 +241,7 @@ def _read_spare(
             if not problem.grows:
                 raise ProblemError("it has no division or death, so it has no viability")
             check_treated_alike(problem, treated, "the problem", ("preculture", "time_unit"))
-            check_dosed_alike({"the problem": treated, "the cells to spare": problem})
+            check_dosed_alike([("the problem", treated), ("the cells to spare", problem)])
             _check_doses(problem, doses)
             problems.append(counted(problem))
     return spare.with_problems(problems)

@@ -200,6 +200,12 @@ def test_a_dose_is_a_concentration_for_all_members_or_for_none():
         sbcn.Cohort(members | {"forgotten": switch()})
 
 
+def test_members_whose_names_are_shortened_alike_are_each_checked():
+    first, second = (f"{'patient ' * 50}{number}{' again' * 50}" for number in (1, 2))
+    with pytest.raises(sbcn.ProblemError, match="but none in"):
+        sbcn.Cohort({first: switch(), second: switch(pharmacology={"D": {"ec50": 2}})})
+
+
 def test_members_have_one_unit():
     members = {unit: switch(pharmacology={"D": {"ec50": 2, "unit": unit}}) for unit in ("uM", "nM")}
     with pytest.raises(sbcn.ProblemError, match='"D" is uM in "uM", but nM in "nM"'):
