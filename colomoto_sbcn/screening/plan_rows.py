@@ -9,7 +9,6 @@ from ..analysis.screen_rows import INFEASIBLE, NOT_PROVED, OPTIMAL, Row, Targets
 from ..engine.budget import Budget
 from ..errors import LimitError, ProblemError, errors_at, shorten, unknown, warn
 from ..evaluation.choosing import explore_or_simulate
-from ..evaluation.evaluator import MAX_CONSTANT_SECONDS
 from ..evaluation.outcome import Outcome, Settings, usual_runs
 from ..experiment.sampled.simulation import Effort
 from ..explicit.solution import INTEGRATE, SIMULATE, Stop, read_method
@@ -24,6 +23,8 @@ from .candidates import Planning, ScreenSpec
 CONSTANT_IS_SIMULATED, HELD_IS_SIMULATED = "constant_cost is simulated", "held_cost is simulated"
 MOST_STATES_OF_A_HELD_SET = 20_000
 """What `auto` explores for one set of a panel: about as much work as simulating it."""
+_SHARE_FOR_THE_COST = 0.8
+"""The rest of a set's time is for its other columns."""
 
 
 def check_plan_keys(written: object) -> Mapping[str, Any]:
@@ -76,7 +77,7 @@ def planned_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
     assert spec.planning is not None
     members, options = spec.planning_for(targets)
     settings = Settings(spec.planning.seed, spec.planning.method, all_nodes=False)
-    found = find_plan(members, options, settings, budget)
+    found = find_plan(members, options, settings, budget.share(_SHARE_FOR_THE_COST))
     if found.best.solution.stopped_by is Stop.INTERRUPTED:
         raise KeyboardInterrupt
     row = _row_of(found.best, budget)
@@ -94,9 +95,9 @@ def held_row(spec: ScreenSpec, targets: Targets, budget: Budget) -> Row:
     members, options = spec.planning_for(targets)
     members = replace(members, by_worst=options.is_worst)
     held = options.constant(spec.held(targets))
-    outcome = (
-        _assessed(members, held, spec.planning, budget) if spec.allows_all_on(targets) else None
-    )
+    outcome = None
+    if spec.allows_all_on(targets):
+        outcome = _assessed(members, held, spec.planning, budget.share(_SHARE_FOR_THE_COST))
     if outcome is None or outcome.solution.violation:
         return refused._replace(message="no constant treatment meets the constraints")
     if not options.allows(held):
@@ -177,7 +178,7 @@ def _noted(row: Row, note: str) -> Row:
 
 def _counts(best: Outcome, budget: Budget) -> dict[str, Any]:
     counts = {}
-    with suppress(LimitError), best.within(budget.extended(MAX_CONSTANT_SECONDS)):
+    with suppress(LimitError), best.within(budget.overtime()):
         counts["cells"] = best.readouts.cells
         counts["viability"] = best.viability.ratio
     return counts
@@ -191,6 +192,6 @@ def _held(spec: ScreenSpec, targets: Targets, best: Outcome, budget: Budget) -> 
         if not spec.allows_all_on(targets):
             return None
         outcome = best.beside(held)
-        outcome.assess(budget.extended(MAX_CONSTANT_SECONDS))
+        outcome.assess(budget.overtime())
         outcome.require_settled()
     return None if outcome.solution.violation else outcome
