@@ -4,7 +4,7 @@ import argparse
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..advice import PROGRAM, Spellings
@@ -108,8 +108,7 @@ def command_parser() -> argparse.ArgumentParser:
         "plan",
         help="find the best schedule for a dish",
         description="Find the schedule of least cost, and print it as a table.",
-        epilog=f"{texts.PROBLEM_FILE}\n{texts.PLAN_TABLE}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        **_ending_with(texts.PROBLEM_FILE, texts.PLAN_TABLE),
     )
     _add_treatment_options(command, "also save the plan (.json) or its schedule (.csv)")
     command.add_argument(
@@ -127,7 +126,7 @@ def command_parser() -> argparse.ArgumentParser:
     command.set_defaults(run="treatments:run_plan")
 
     command = commands.add_parser(
-        "evaluate", help="work out what a schedule or a controller does", epilog=texts.EXIT_CODES
+        "evaluate", help="work out what a schedule or a controller does", **_ending_with()
     )
     _add_treatment_options(command, "also save the time course (.csv) or the figures (.json)")
     command.add_argument(
@@ -137,7 +136,7 @@ def command_parser() -> argparse.ArgumentParser:
         help="a .csv with the columns start, end and one for each input, or the .json of a "
         "plan or a controller; by default, no treatment",
     )
-    command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
+    _add_runs_option(command)
     command.add_argument("--scheduler", metavar="ADDRESS", help="run a cohort on this Dask cluster")
     command.set_defaults(run="treatments:run_evaluate")
 
@@ -145,8 +144,7 @@ def command_parser() -> argparse.ArgumentParser:
         "solve",
         help="solve a problem file",
         description="Find the feedback controller of least cost, and print a report.",
-        epilog=f"{texts.PROBLEM_FILE}\n{texts.METHODS}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        **_ending_with(texts.PROBLEM_FILE, texts.METHODS),
     )
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_solve_options(command)
@@ -169,14 +167,14 @@ def command_parser() -> argparse.ArgumentParser:
     command.set_defaults(run="commands:run_example")
 
     command = commands.add_parser(
-        "screen", help="rank sets of candidate interventions", epilog=texts.EXIT_CODES
+        "screen", help="rank sets of candidate interventions", **_ending_with()
     )
     command.add_argument("problem", metavar="PROBLEM.toml")
     _add_screen_options(command)
     command.set_defaults(run="treatments:run_screen")
 
     command = commands.add_parser(
-        "dose-response", help="tabulate the response to one drug or two", epilog=texts.EXIT_CODES
+        "dose-response", help="tabulate the response to one drug or two", **_ending_with()
     )
     _add_dose_options(command)
     command.set_defaults(run="treatments:run_dose_response")
@@ -185,8 +183,7 @@ def command_parser() -> argparse.ArgumentParser:
         "compare",
         help="set a model's predictions beside measurements",
         description="Predict a table of measurements, and tell whether that beats two baselines.",
-        epilog=f"{texts.TABLE}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        **_ending_with(texts.TABLE),
     )
     _add_table_options(command, "also save each value with its prediction (.csv), or all (.json)")
     command.add_argument(
@@ -198,8 +195,7 @@ def command_parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a model's numbers to measurements",
         description="Fit and cross-validate. At the time limit or Ctrl-C, give the best so far.",
-        epilog=f"{texts.TABLE}\n{textwrap.fill(texts.EXIT_CODES, 78)}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        **_ending_with(texts.TABLE),
     )
     _add_fit_options(command)
     command.set_defaults(run="measurements:run_fit")
@@ -208,6 +204,16 @@ def command_parser() -> argparse.ArgumentParser:
     _add_quiet_option(command)
     command.set_defaults(run="commands:run_compile")
     return parser
+
+
+def _ending_with(*sections: str) -> dict[str, Any]:
+    """Return the keywords that end a subcommand's help with these texts and the exit codes."""
+    epilog = "\n".join([*sections, textwrap.fill(texts.EXIT_CODES, 78)])
+    return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def _add_runs_option(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
 
 
 def _add_quiet_option(command: argparse.ArgumentParser) -> None:
@@ -280,7 +286,7 @@ def _add_dose_options(command: argparse.ArgumentParser) -> None:
         metavar="TERM",
         help="an expression for the cells to count, or weights as in Growth=1 Apoptosis=-1",
     )
-    command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
+    _add_runs_option(command)
 
 
 def _add_table_options(
@@ -288,7 +294,7 @@ def _add_table_options(
 ) -> None:
     _add_dish_options(command, output, "the folds, the bootstrap and any simulation", suffixes)
     command.add_argument("data", metavar="TABLE.csv")
-    command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
+    _add_runs_option(command)
 
 
 def _add_fit_options(command: argparse.ArgumentParser) -> None:
