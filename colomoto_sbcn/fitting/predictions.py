@@ -92,21 +92,21 @@ class Plate:
             groups[figure.member, figure.way].append(figure)
         for (member, way), figures in groups.items():
             with members.errors_of(member):
-                self._add_wells(members.problems[member], way, figures)
-            self.wells[-1].member = member
+                self._add_wells(members.problems[member], member, way, figures)
         self._above, self._below = self._sum_of(above), self._sum_of(below)
         self._has_base = np.isin(np.arange(len(data)), self._below.entries)
 
-    def _add_wells(self, problem: ControlProblem, way: int, figures: Sequence[_Figure]) -> None:
-        treatments = _numbered(figure.treatment for figure in figures)
-        times = _numbered(sorted(figure.time or 0 for figure in figures))
-        keys = _numbered(figure.key for figure in figures if figure.key is not None)
+    def _add_wells(
+        self, problem: ControlProblem, member: int, way: int, figures: Sequence[_Figure]
+    ) -> None:
+        treatments = _places_of(figure.treatment for figure in figures)
+        times = _places_of(sorted(figure.time or 0 for figure in figures))
+        keys = _places_of(figure.key for figure in figures if figure.key is not None)
         if way == _TIMED:
-            self.wells.append(TimedWells(problem, list(treatments), list(times), list(keys)))
+            self.wells.append(TimedWells(problem, member, [*treatments], [*times], [*keys]))
         else:
-            self.wells.append(
-                FinalWells(problem, list(treatments), [] if way == _COST else [*keys])
-            )
+            read = [] if way == _COST else [*keys]
+            self.wells.append(FinalWells(problem, member, [*treatments], read))
         for figure in figures:
             row = treatments[figure.treatment] * len(times) + times[figure.time or 0]
             place = row * (len(keys) + 1) + keys.get(figure.key, len(keys))
@@ -124,6 +124,12 @@ class Plate:
     def treatments(self) -> int:
         """Count the treatments of all members."""
         return sum(len(own.treatments) for own in self.wells)
+
+    def explored(self, budget: Budget, max_states: float) -> list[Figures]:
+        """Return the exact figures of all wells, each from at most so many states."""
+        return [
+            own.explored(own.problem, own.every_treatment, budget, max_states) for own in self.wells
+        ]
 
     def _ratios(self, figures: Sequence[Figures]) -> tuple[Floats, Floats]:
         """Return each entry, and what it is divided by. Where no cell is left, a level is 0."""
@@ -143,15 +149,15 @@ class Plate:
         method = INTEGRATE if any(own.is_integrated for own in figures) else EXACT
         return Predicted(ratios, np.sqrt(variances) / bases, SIMULATE if is_simulated else method)
 
-    def slopes(self, figures: Sequence[Figures]) -> Grid:
-        """Return the derivatives of the entries, with one column for each parameter."""
+    def linearised(self, figures: Sequence[Figures]) -> tuple[Floats, Grid]:
+        """Return the entries, and their derivatives with one column for each parameter."""
         (ratios, bases), count = self._ratios(figures), len(self.data)
         each = [
             own.slopes.reshape(own.values.size, -1) for own in figures if own.slopes is not None
         ]
         slopes = np.vstack(each)
         changes = self._above.of(slopes, count) - ratios[:, None] * self._below.of(slopes, count)
-        return changes / bases[:, np.newaxis]  # type: ignore[no-any-return]
+        return ratios, changes / bases[:, np.newaxis]
 
 
 def _members_in(members: Members, condition: Condition) -> Iterable[tuple[int, float]]:
@@ -175,17 +181,12 @@ def _figures_for(
     return count, None
 
 
-def _numbered(items: Iterable[Any]) -> dict[Any, int]:
+def _places_of(items: Iterable[Any]) -> dict[Any, int]:
     return {item: number for number, item in enumerate(dict.fromkeys(items))}
 
 
 def _flat(arrays: Iterable[Floats]) -> Floats:
     return np.concatenate([array.ravel() for array in arrays])
-
-
-def every_treatment(wells: Wells) -> Longs:
-    """Return the numbers of all treatments of some wells."""
-    return np.arange(len(wells.treatments))
 
 
 @contextmanager
@@ -199,23 +200,21 @@ def one_blas_thread() -> Iterator[None]:
 def predict(members: Members, data: Measurements, settings: Settings, budget: Budget) -> Predicted:
     """Predict the entries: exactly where that fits the limits, or else by simulation."""
     plate = Plate(members, data)
-    pairs = [(wells, wells.problem) for wells in plate.wells]
 
     def explore(part: Budget, max_states: float) -> Predicted:
-        figures = [w.explored(own, every_treatment(w), part, max_states) for w, own in pairs]
-        return plate.predicted(figures, is_simulated=False)
+        return plate.predicted(plate.explored(part, max_states), is_simulated=False)
 
     def simulate() -> Predicted:
         budget.status.stage = "simulating"
         runs = min(_MOST_RUNS, max(_FEWEST_RUNS, _RUNS_IN_ALL // plate.treatments))
         runs = settings.effort.runs if settings.effort.is_asked else runs
         figures = [
-            wells.simulated(own, every_treatment(wells), budget, seed_of(settings.seed, n), runs)
-            for n, (wells, own) in enumerate(pairs)
+            own.simulated(own.problem, own.every_treatment, budget, seed_of(settings.seed, n), runs)
+            for n, own in enumerate(plate.wells)
         ]
         return plate.predicted(figures, is_simulated=True)
 
     most_states = max(_FEWEST_STATES, MOST_STATES // plate.treatments)
-    problems = [problem for _, problem in pairs]
+    problems = [wells.problem for wells in plate.wells]
     keys: dict[str, Any] = {"method": settings.method, "most_states": most_states}
     return explore_or_simulate(problems, budget, explore, simulate, **keys)

@@ -11,7 +11,7 @@ from ..evaluation.choosing import explore_or_simulate
 from ..evaluation.outcome import Settings, seed_of
 from ..model.measurements import Measurements
 from .parameters import PHARMACOLOGY, STEP, Parameters
-from .predictions import Plate, every_treatment
+from .predictions import Plate
 from .wells import Figures, TimedWells, Wells
 
 _RUNS_IN_ALL, _FEWEST_RUNS, _MOST_RUNS = 4096, 128, 1024
@@ -34,8 +34,7 @@ def is_simulated(parameters: Parameters, data: Measurements, method: str, budget
         most_states = max(most_states, _FEW_STATES)
 
     def explore(part: Budget, max_states: float) -> bool:
-        for wells in plate.wells:
-            wells.explored(wells.problem, every_treatment(wells), part, max_states)
+        plate.explored(part, max_states)
         return False
 
     problems = [wells.problem for wells in plate.wells]
@@ -78,7 +77,7 @@ class Response:
     def _all_figures(self, shifts: Floats, budget: Budget) -> list[Figures]:
         if self._latest[0] != shifts.tobytes():
             wells = self._plate.wells
-            figures = [self._figures(w, shifts, every_treatment(w), budget, 0) for w in wells]
+            figures = [self._figures(w, shifts, w.every_treatment, budget, 0) for w in wells]
             self._latest = shifts.tobytes(), figures
         return self._latest[1]
 
@@ -91,7 +90,7 @@ class Response:
         """Return the predictions, and their derivatives with one column for each parameter."""
         figures = []
         for number, wells in enumerate(self._plate.wells):
-            own_seed, every = seed_of(seed, number), every_treatment(wells)
+            own_seed, every = seed_of(seed, number), wells.every_treatment
             if not self.is_simulated:
                 own = self._all_figures(shifts, budget)[number]
             elif isinstance(wells, TimedWells) and wells.can_be_scored:
@@ -112,16 +111,16 @@ class Response:
                 slopes = self._differences(wells, shifts, own.values, budget, own_seed)
                 own = own._replace(slopes=np.stack(list(slopes), axis=-1))
             figures.append(own)
-        values = self._plate.predicted(figures, self.is_simulated).values
+        values, derivatives = self._plate.linearised(figures)
         scales = np.where(self._is_count, abs(values) + self._floor, 1.0)
-        return self._scaled(values), self._plate.slopes(figures) / scales[:, np.newaxis]
+        return self._scaled(values), derivatives / scales[:, np.newaxis]
 
     def _differences(
         self, wells: Wells, shifts: Floats, values: Floats, budget: Budget, seed: int
     ) -> Iterator[Floats]:
         """Yield the derivatives by each parameter. Simulations share their random numbers."""
         for parameter, unit in zip(self.parameters.moving, np.eye(len(shifts)), strict=True):
-            some, slopes = every_treatment(wells), np.zeros_like(values)
+            some, slopes = wells.every_treatment, np.zeros_like(values)
             if not parameter.moves(wells.member):
                 some = some[:0]
             elif parameter.kind == PHARMACOLOGY:

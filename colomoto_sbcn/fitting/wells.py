@@ -57,12 +57,19 @@ class Wells(ABC):
     """Holds some treatments of a `problem`. Any problem with other numbers may take its place."""
 
     can_be_scored = False
-    member = 0
-    """The number of the problem in its cohort."""
 
-    def __init__(self, problem: ControlProblem, treatments: Sequence[Timetable]) -> None:
+    def __init__(
+        self, problem: ControlProblem, member: int, treatments: Sequence[Timetable]
+    ) -> None:
         self.problem = problem
+        self.member = member
+        """The number of the problem in its cohort."""
         self.treatments = treatments
+
+    @property
+    def every_treatment(self) -> Longs:
+        """Return the numbers of all treatments."""
+        return np.arange(len(self.treatments))
 
     @abstractmethod
     def explored(
@@ -89,6 +96,7 @@ class TimedWells(Wells):
     def __init__(
         self,
         problem: ControlProblem,
+        member: int,
         treatments: Sequence[Timetable],
         times: Sequence[Time],
         keys: Sequence[str],
@@ -99,7 +107,8 @@ class TimedWells(Wells):
         else:
             objective = Objective(horizon=times[-1] or problem.dynamics.update_period or 1)
         charged = dict.fromkeys([*keys, *([CELLS] if problem.grows else [])], Fraction(1))
-        super().__init__(_asking(problem, replace(objective, terminal_cost=charged)), treatments)
+        problem = _asking(problem, replace(objective, terminal_cost=charged))
+        super().__init__(problem, member, treatments)
         self._times, self._keys = [float(time) for time in times], keys
         self._protocols = [protocol_of(self.problem, own) for own in treatments]
         dosings = dict.fromkeys(dosing for own in self._protocols for dosing in own.dosings)
@@ -206,7 +215,11 @@ class FinalWells(Wells):
     """Reads the problem's own cost, or else some `keys` once the cells are in their long run."""
 
     def __init__(
-        self, problem: ControlProblem, treatments: Sequence[Timetable], keys: Sequence[str] = ()
+        self,
+        problem: ControlProblem,
+        member: int,
+        treatments: Sequence[Timetable],
+        keys: Sequence[str],
     ) -> None:
         weights, objective = dict.fromkeys(keys, Fraction(1)), problem.objective
         if keys and problem.grows:
@@ -216,7 +229,7 @@ class FinalWells(Wells):
             problem = _asking(problem, objective)
         elif keys:
             problem = _asking(problem, Objective(), cost=weights)
-        super().__init__(problem, treatments)
+        super().__init__(problem, member, treatments)
         self._keys = keys
 
     def explored(
