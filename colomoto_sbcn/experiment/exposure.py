@@ -116,7 +116,7 @@ def curves_of(problem: ControlProblem, dosing: Dosing, names: Sequence[str]) -> 
             hill = float(own.hill) if own.ec50 else 0.0
             curves += [residues[name] / unit, dose / unit, rate, hill, float(own.max_effect)]
         else:
-            curves += [float(own.occupancy(dose)), 0, 0, 0, 1]
+            curves += [float(own.occupancy(dose)) if dose else 0, 0, 0, 0, 1]
     return np.array(curves, np.float64)
 
 

@@ -34,6 +34,8 @@ _WIDEST_IF_PINNED = math.log(3)
 _MOST_OF_THE_SPREAD_IF_PINNED = 0.7
 _NEAR_AN_END = 0.05
 _SHARE_TO_PREDICT = 0.15
+_RUNS_TO_PREDICT = 4096
+"""These give a share of the cells to within 0.008, which is below the noise of a plate."""
 _FOLD, _DRAW = range(2)
 
 
@@ -78,7 +80,8 @@ class Fitting:
     def predicted(self, shifts: Floats, data: Measurements, budget: Budget) -> Predicted:
         """Predict some entries, on other runs than were fitted."""
         settings = self.settings._replace(method=SIMULATE) if self.is_simulated else self.settings
-        return predict(self.parameters.members_at(shifts), data, settings, budget)
+        members = self.parameters.members_at(shifts)
+        return predict(members, data, settings, budget, _RUNS_TO_PREDICT)
 
     def _carry_out(self, task: tuple[int, int], budget: Budget) -> Any:
         kind, number = task

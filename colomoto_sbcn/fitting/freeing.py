@@ -38,7 +38,8 @@ MAX_PARAMETERS = 1000
 _PHARMACOLOGY_KEYS = ("ec50", "hill", "max_effect", "half_life")
 _FEWEST_DOSES_FOR_HILL = 3
 # A value of 0 or 1 cannot be moved by a factor, so the fit starts a little off it.
-_FIRST_NOISE, _FIRST_START, _FIRST_EFFECT = Fraction(1, 50), Fraction(1, 20), Fraction(9, 10)
+# With less noise, the runs seldom leave the model's own paths, and show no slope toward others.
+_FIRST_NOISE, _FIRST_START, _FIRST_EFFECT = Fraction(1, 20), Fraction(1, 20), Fraction(9, 10)
 _FIRST_GROWTH = Fraction(1, 10)
 """As a share of the highest rate of division or death."""
 

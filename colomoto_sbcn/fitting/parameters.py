@@ -31,7 +31,7 @@ SPREADS = {RATES: 1.5, STARTS: 2.0, NOISE: 3.0, GROWTH: 1.5}
 SPREADS |= {"ec50": 2.5, "hill": 0.5, "max_effect": 2.5, "half_life": 1.0}
 """The standard deviation of each shift before the data, which sets the pull toward 0."""
 
-_CORRELATION_OF_RATES = 0.8
+_CORRELATION_OF_RATES = 0.7
 """Between a node's shifts up and down, as a node that is quick one way is mostly quick both."""
 _CORRELATION_OF_MEMBERS = 0.5
 """Between two members' shifts of one number, as a guess is often off for all alike."""

@@ -197,8 +197,17 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @one_blas_thread()
-def predict(members: Members, data: Measurements, settings: Settings, budget: Budget) -> Predicted:
-    """Predict the entries: exactly where that fits the limits, or else by simulation."""
+def predict(
+    members: Members,
+    data: Measurements,
+    settings: Settings,
+    budget: Budget,
+    most_runs: int = _MOST_RUNS,
+) -> Predicted:
+    """Predict the entries: exactly where that fits the limits, or else by simulation.
+
+    Unless the settings ask for a number of runs, a treatment gets at most `most_runs`.
+    """
     plate = Plate(members, data)
 
     def explore(part: Budget, max_states: float) -> Predicted:
@@ -206,7 +215,7 @@ def predict(members: Members, data: Measurements, settings: Settings, budget: Bu
 
     def simulate() -> Predicted:
         budget.status.stage = "simulating"
-        runs = min(_MOST_RUNS, max(_FEWEST_RUNS, _RUNS_IN_ALL // plate.treatments))
+        runs = min(most_runs, max(_FEWEST_RUNS, _RUNS_IN_ALL // plate.treatments))
         runs = settings.effort.runs if settings.effort.is_asked else runs
         figures = [
             own.simulated(own.problem, own.every_treatment, budget, seed_of(settings.seed, n), runs)
