@@ -16,6 +16,7 @@ from ..runtime.bits import trailing_zeros
 from ..runtime.kernels import Kernel, helper
 from .table import (
     COUNT,
+    END,
     Lists,
     Table,
     append,
@@ -307,19 +308,19 @@ def expand_synchronous(
 @helper
 def _compare_actions(block: Evaluated, draws: int, column: int, differences: Longs) -> int:
     """Mark the conditions on which allowed actions differ, and return the first action or -1."""
-    words, first = len(differences), -1
+    words, actions, first = len(differences), len(block.costs), 0
+    while first < actions and block.costs[first, column] == FORBIDDEN:
+        first += 1
+    rows = draws * words
     for word in range(words):
-        differences[word] = 0
-    for action in range(len(block.costs)):
-        if block.costs[action, column] == FORBIDDEN:
-            continue
-        first = action if first < 0 else first
-        for draw in range(draws):
-            for word in range(words):
-                own = block.conditions[(action * draws + draw) * words + word, column]
-                other = block.conditions[(first * draws + draw) * words + word, column]
-                differences[word] |= own ^ other
-    return first
+        differing = 0
+        for row in range(word, rows if first < actions else 0, words):
+            other = block.conditions[first * rows + row, column]
+            for action in range(first + 1, actions):
+                own = block.conditions[action * rows + row, column]
+                differing |= own ^ other if block.costs[action, column] != FORBIDDEN else 0
+        differences[word] = differing
+    return first if first < actions else -1
 
 
 @helper
@@ -406,16 +407,18 @@ def _pattern(moves: Moves, block: Evaluated, column: int, scratch: Scratch, patt
 
     A pattern consists of each action's varying conditions and its cost.
     """
-    words = len(scratch.differences)
+    words, actions = len(scratch.differences), len(block.costs)
     rows = words * len(moves.draws)
-    for action in range(len(block.costs)):
-        cost = block.costs[action, column]
-        append(patterns, block.conditions[action * rows, column] & scratch.differences[0], cost)
-        for row in range(1, rows):
-            word = block.conditions[action * rows + row, column]
-            append(patterns, word & scratch.differences[row % words], cost)
     for word in range(words):
-        append(patterns, scratch.differences[word], 0.0)
+        differing = scratch.differences[word]
+        append(patterns, differing, 0.0)
+        for row in range(word, rows, words):
+            end = patterns.sizes[END]  # `append` would store this anew for each action
+            for action in range(actions):
+                own = block.conditions[action * rows + row, column]
+                patterns.numbers[end + action] = own & differing
+                patterns.values[end + action] = block.costs[action, column]
+            patterns.sizes[END] = end + actions
     return close(patterns)
 
 

@@ -108,6 +108,8 @@ class MdpExplorer:
             f"trying {self._actions:,} input combinations",
         )
         self._block = new_block(machine, self._block_states)
+        # Padded as the block is, since rows a power of two apart would share their cache lines.
+        self._costs = np.empty(self._block.costs.shape)
         self._state_costs = np.zeros(0)
         targets, common, choice_set = (np.zeros(0, np.int32) for _ in range(3))
         self._draft = Draft(
@@ -199,13 +201,15 @@ class MdpExplorer:
         _evaluate(self._machine, keys, block, state_costs)
         grow(self._state_costs, stop)
         self._state_costs[base:stop] = state_costs[: len(keys)] / self._scale
-        whole = block.costs[:, : len(keys)]
-        costs = np.where(whole == BLOCKED, FORBIDDEN, whole / self._scale)
+        whole, costs = block.costs[:, : len(keys)], self._costs[:, : len(keys)]
+        np.divide(whole, self._scale, out=costs)
+        np.copyto(costs, FORBIDDEN, where=whole == BLOCKED)
         if self._pricing:
             self._pricing(keys, costs)
         if len(draws) > 1:
-            costs = (costs.reshape(-1, len(draws), len(keys)) * draws[:, np.newaxis]).sum(axis=1)
-        return Evaluated(block.successors, np.ascontiguousarray(costs))
+            by_draw = costs.reshape(-1, len(draws), len(keys)) * draws[:, np.newaxis]
+            costs[: self._actions] = by_draw.sum(axis=1)
+        return Evaluated(block.successors, self._costs[: self._actions])
 
     def _most_for_a_state(self, block: Evaluated, column: int) -> tuple[int, int]:
         """Return upper bounds on the edges of a state, and on the entries of its rows."""

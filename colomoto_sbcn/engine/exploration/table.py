@@ -274,14 +274,16 @@ def append(lists: Lists, number: int, value: float) -> None:
 
 @helper
 def _first_slot(lists: Lists, first: int, last: int) -> int:
-    mixed = np.uint64(1)
+    """Hash a list. Its entries are mixed apart and then added, so none waits for another."""
+    total = np.uint64(0)
     for entry in range(first, last):
-        value = np.uint64(lists.value_bits[entry])
-        mixed = (
-            mixed ^ np.uint64(lists.numbers[entry]) ^ (value >> _HALF_WORD) * _MULTIPLIER ^ value
-        ) * _MULTIPLIER
-        mixed ^= mixed >> _HALF_WORD
-    return np.int64(mixed >> np.uint64(1)) & (len(lists.slots) - 1)  # type: ignore[return-value]
+        value, place = np.uint64(lists.value_bits[entry]), np.uint64(entry - first + 1)
+        mixed = (value ^ (value >> _HALF_WORD) ^ place) * _MULTIPLIER
+        mixed += np.uint64(lists.numbers[entry])
+        mixed = (mixed ^ (mixed >> _HALF_WORD)) * _MULTIPLIER
+        total += mixed ^ (mixed >> _HALF_WORD)
+    total = (total ^ (total >> _HALF_WORD)) * _MULTIPLIER
+    return np.int64(total >> _HALF_WORD) & (len(lists.slots) - 1)  # type: ignore[return-value]
 
 
 @helper

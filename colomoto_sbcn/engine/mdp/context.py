@@ -97,11 +97,6 @@ class MdpContext:
         return int(np.diff(self.mdp.offsets).max())
 
     @cached_property
-    def most_choices(self) -> int:
-        """Return the largest number of choices that a state has."""
-        return int(np.diff(self.mdp.choice_sets.starts).max())
-
-    @cached_property
     def dense_choices(self) -> DenseChoices:
         """Return the choice sets in the form for vector instructions."""
         return dense_choices(self.mdp)

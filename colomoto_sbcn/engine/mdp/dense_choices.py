@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats, Longs, owners
 from ..runtime.kernels import helper
-from ..runtime.lanes import LANES, plus_scaled, scaled, store
+from ..runtime.lanes import LANES, lanes_below, plus_scaled, scaled
 from ..sparse_mdp import Mdp
 
 _FEWEST_CHOICES = 6
@@ -58,14 +58,24 @@ def dense_choices(mdp: Mdp) -> DenseChoices:
 
 
 @helper
-def price_choices(
-    table: DenseChoices, choice_set: int, share: float, rises: Floats, shift: float, into: Floats
-) -> None:
-    """Write each choice's `share` of its cost, plus its weights times `rises` less `shift`."""
-    row, group = table.first_row[choice_set], 0
-    while row < table.first_row[choice_set + 1]:
-        total = scaled(share, table.numbers, row)
-        for place in range(table.neighbours[choice_set]):
-            total = plus_scaled(total, rises[place] - shift, table.numbers, row + 1 + place)
-        store(into, group, total)
-        row, group = row + 1 + table.neighbours[choice_set], group + 1
+def choices_below(
+    table: DenseChoices,
+    choice_set: int,
+    group: int,
+    share: float,
+    rises: Floats,
+    shift: float,
+    bound: float,
+) -> int:
+    """Return a mask of the choices in one group whose price may be below `bound`.
+
+    The price is a choice's `share` of its cost, plus its weights times `rises` less `shift`.
+    Without a table, all lanes are marked.
+    """
+    if not len(table.first_row):
+        return (1 << LANES) - 1
+    row = table.first_row[choice_set] + group * (1 + table.neighbours[choice_set])
+    total = scaled(share, table.numbers, row)
+    for place in range(table.neighbours[choice_set]):
+        total = plus_scaled(total, rises[place] - shift, table.numbers, row + 1 + place)
+    return lanes_below(total, bound)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Ints
+from ..runtime.bits import trailing_zeros
 from ..runtime.kernels import Kernel, helper
 from ..runtime.lanes import LANES
 from ..sparse_mdp import (
@@ -23,7 +24,7 @@ from ..sparse_mdp import (
 )
 from .chain import STOP
 from .context import MdpContext
-from .dense_choices import DenseChoices, price_choices
+from .dense_choices import DenseChoices, choices_below
 from .sharing import run_all, scratch, spans_of
 
 IMPROVEMENT = 1e-9
@@ -70,8 +71,6 @@ class _Part(NamedTuple):
     better: Floats
     rises: Floats
     """The difference in value to each neighbour that depends on the choice."""
-    priced: Floats
-    """What `price_choices` gives, if there is a dense table. Otherwise minus infinity."""
 
 
 @helper
@@ -125,7 +124,7 @@ def _sweep(
     The improved values go to ``part.better``. If that is ``part.values`` itself, an improvement
     serves the states visited after it.
     """
-    largest, rises, values = 0.0, part.rises, part.values
+    largest, rises, values, share = 0.0, part.rises, part.values, prices.choice_share
     for place in range(len(part.states)):
         state = part.states[place]
         own_set, choices = mdp.choice_set[state], choice_count(mdp, state)
@@ -136,18 +135,20 @@ def _sweep(
             slack = shared + _own_part(mdp, prices, first + current, rises)
             shift = slack / (moving + _row_total(mdp, first + current))
         best, too_dear = shift, moving * shift - shared - prices.tolerance
-        mask = allowed[mdp.first_choice[state] : mdp.first_choice[state + 1]]
-        if len(dense.first_row):
-            price_choices(dense, own_set, prices.choice_share, rises, shift, part.priced)
-        for choice in range(choices):
-            if part.priced[choice] >= too_dear or not mask[choice] or choice == current:
-                continue
-            slack = shared + _own_part(mdp, prices, first + choice, rises)
-            outflow = moving + _row_total(mdp, first + choice)
-            if slack + prices.tolerance < outflow * best:
-                gained = outflow * shift - slack
-                if gained > _margin(prices, size, slack, outflow, own):
-                    best, policy[state], largest = slack / outflow, choice, max(largest, gained)
+        for group in range((choices + LANES - 1) // LANES):
+            cheap = choices_below(dense, own_set, group, share, rises, shift, too_dear)
+            cheap &= (1 << min(LANES, choices - LANES * group)) - 1
+            while cheap:
+                choice = LANES * group + trailing_zeros(cheap)
+                cheap &= cheap - 1
+                if choice == current or not allowed[mdp.first_choice[state] + choice]:
+                    continue
+                slack = shared + _own_part(mdp, prices, first + choice, rises)
+                outflow = moving + _row_total(mdp, first + choice)
+                if slack + prices.tolerance < outflow * best:
+                    gained = outflow * shift - slack
+                    if gained > _margin(prices, size, slack, outflow, own):
+                        best, policy[state], largest = slack / outflow, choice, max(largest, gained)
         # Minus infinity is a cheaper steady state.
         part.better[state] = own + (best if best > -np.inf else shift)
     return largest
@@ -190,8 +191,7 @@ class Improver:
         for states in self._parts:
             own = values.copy() if better is None else values
             rises = scratch(context.most_neighbours)
-            priced = scratch(context.most_choices + LANES)
-            parts.append(_Part(states, own, own if better is None else better, rises, priced))
+            parts.append(_Part(states, own, own if better is None else better, rises))
         work = work_of(context.mdp) * self.states // context.states
         gains = run_all(context.budget, work, _sweep, [(*arguments, part) for part in parts])
         for part in parts if better is None else ():

@@ -44,5 +44,5 @@ def run_all(
 
 
 def scratch(size: int) -> Floats:
-    """Return `size` floats of minus infinity, in cache lines that no other thread writes to."""
-    return np.full(size + 2 * _CACHE_LINE, -np.inf)[_CACHE_LINE:-_CACHE_LINE]
+    """Return `size` floats in cache lines that no other thread writes to."""
+    return np.zeros(size + 2 * _CACHE_LINE)[_CACHE_LINE:-_CACHE_LINE]

@@ -129,6 +129,15 @@ def _plus_masked(_: Any, total: Any, weight: Any, array: Any, first: Any, mask: 
 
 
 @intrinsic
+def _lanes_below(_: Any, total: Any, bound: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        is_below = builder.fcmp_unordered("<", arguments[0], _in_every_lane(builder, arguments[1]))
+        return builder.zext(builder.bitcast(is_below, ir.IntType(lanes.LANES)), ir.IntType(64))
+
+    return types.int64(_LANES, types.float64), generate
+
+
+@intrinsic
 def _store(_: Any, array: Any, row: Any, total: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _row_address(context, builder, array, *arguments[:2]), align=8)
@@ -145,5 +154,6 @@ FOR_PYTHON_FORMS: dict[Callable[..., Any], Any] = {
     lanes.multiplied: _multiplied,
     lanes.plus_scaled: _plus_scaled,
     lanes.plus_masked: _plus_masked,
+    lanes.lanes_below: _lanes_below,
     lanes.store: _store,
 }

@@ -35,6 +35,11 @@ def plus_masked(total: Floats, weight: float, array: Floats, first: Any, mask: A
     return np.where(mask & _BIT_OF_LANE, total + weight * array[first : first + LANES], total)
 
 
+def lanes_below(total: Floats, bound: float) -> int:
+    """Return a mask of the lanes of `total` that are below `bound`, or cannot be compared to it."""
+    return int(_BIT_OF_LANE[~(total >= bound)].sum())
+
+
 def store(array: Floats, row: Any, total: Floats) -> None:
     """Write `total` to the lanes of one row of `array`."""
     array[row * LANES : (row + 1) * LANES] = total

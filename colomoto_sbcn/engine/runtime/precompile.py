@@ -23,7 +23,7 @@ _LIKELY_NEXT = {
     "exploration.explore.expand": "exploration.explore graph.howard graph.policy graph.bias "
     "exploration.machine graph.certificate graph.pruning sparse_graph",
     "exploration.explore_mdp._evaluate": "mdp.chain mdp.uniformisation mdp.diagonals "
-    "mdp.linear mdp.improvement mdp.certificate mdp.regions",
+    "mdp.linear mdp.improvement mdp.certificate mdp.regions mdp.context mdp.outcome",
 }
 """The modules whose kernels usually follow a large one, if the job has imported them."""
 
