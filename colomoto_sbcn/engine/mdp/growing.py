@@ -189,12 +189,9 @@ class _InTime(HeldChain):
         at_end, on_the_way, _ = series
         return power_sum_with_costs(step, at_end, vectors[0], on_the_way, self.costs, budget)[None]
 
-    def _square(self, span: Span) -> Squared:
+    def _squared_anew(self, span: Span) -> Squared:
         """Square the matrix of a short time. Each square doubles the relative error."""
-        if (found := self._squared.get(span)) is not None:
-            return found
         chains, states, budget = self._chains, len(self.policy), self._chains.budget
-        chains.make_room_to_square()
         budget.reserve(8 * _DENSE_MATRICES * states**2, f"a stiff process of {states:,} states")
         step, rate = self._step_for(span, is_forward=False)
         squarings = max(0, math.ceil(math.log2((rate + span.decay) * span.duration)))
@@ -210,10 +207,7 @@ class _InTime(HeldChain):
                 matrix = chains.limited(matrix @ matrix)
         # The short time has at most one jump on average, and later terms count for little.
         error = 2**squarings * (2 * chains.slip(step.matrix) + (states + 64) * EPSILON)
-        found = Squared(matrix, times, error)
-        self._squared = {span: found}
-        chains.note_error(span, math.expm1(min(error, 100)))
-        return found
+        return Squared(matrix, times, math.expm1(min(error, 100)))
 
 
 def _with_events(matrix: Matrix, living: Living) -> tuple[Matrix, Floats]:
@@ -223,7 +217,7 @@ def _with_events(matrix: Matrix, living: Living) -> tuple[Matrix, Floats]:
     cells = (1 + divides) * living.is_alive[targets]
     weights, entries = matrix.weights, matrix.entries
     if not len(entries):
-        weights, entries = weights[:1], np.zeros(len(targets), np.int32)
+        entries = np.zeros(len(targets), np.int32)
     twice = np.flatnonzero(cells == 2)
     gains = np.bincount(sources[twice], weights[entries[twice]], len(living.is_alive)).astype(
         np.float64

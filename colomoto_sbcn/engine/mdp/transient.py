@@ -317,13 +317,16 @@ class HeldChain(Transient):
 
     def _square(self, span: Span) -> Squared:
         if (found := self._squared.get(span)) is None:
-            rate, chains = 2 * self._rate(span), self._chains
-            chains.make_room_to_square()
-            step = self._step(rate, False)
-            found = squared(step, rate, *span, 2 * chains.slip(step.matrix), chains.budget)
+            self._chains.make_room_to_square()
+            found = self._squared_anew(span)
             self._squared = {span: found}
-            chains.note_error(span, found.error)
+            self._chains.note_error(span, found.error)
         return found
+
+    def _squared_anew(self, span: Span) -> Squared:
+        rate, chains = 2 * self._rate(span), self._chains
+        step = self._step(rate, False)
+        return squared(step, rate, *span, 2 * chains.slip(step.matrix), chains.budget)
 
     def forget_square(self) -> None:
         """Free the dense matrices of the latest span, which can be worked out again."""
