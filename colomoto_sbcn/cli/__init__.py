@@ -8,6 +8,7 @@ from importlib import import_module
 
 from ..advice import spelled
 from ..console import show
+from ..engine.runtime.cache import keep_quiet
 from ..errors import InfeasibleError, LimitError, ModelError, ProblemError, SBCNError
 from .options import read_options, spellings_of
 from .output import tell
@@ -30,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             options = _options(sys.argv[1:] if arguments is None else arguments)
+            if options.quiet:
+                keep_quiet()
             module, _, name = options.run.partition(":")  # only its own module is imported
             with spelled(spellings_of(options)):
                 getattr(import_module(f".{module}", __name__), name)(options)

@@ -241,6 +241,11 @@ def _announce_compiling() -> None:
         )
 
 
+def keep_quiet() -> None:
+    """Give no notice of compiling in this process. Faults of the cache are still told."""
+    _said.add("compiling")
+
+
 def _say_once(topic: str, message: str) -> None:
     if topic not in _said and sys.stderr is not None:
         _said.add(topic)
