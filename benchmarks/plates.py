@@ -1,6 +1,6 @@
 """Fit made-up plates of single drugs, and check the intervals and the plan against the truth.
 
-Usage: python benchmarks/plates.py [coverage] [planning]
+Usage: python benchmarks/plates.py [coverage] [comparing] [planning]
 """
 
 import time
@@ -24,7 +24,7 @@ NAMES = ["division with Growth", "death with Apoptosis", *(f"ec50 of {drug}" for
 GUESS = np.array([0.03, 0.08, 1, 1, 1])
 FOLDS_OFF = np.array([2, 2, 10, 10, 10])
 """How far each true value may be from the guess."""
-PLATES, PLANS, NOISE = 40, 6, 0.05
+PLATES, COMPARISONS, PLANS, NOISE = 40, 200, 6, 0.05
 FREE = ["growth", "pharmacology"]
 OPTIONS = {"doses": {drug: [1, 4] for drug in DRUGS}, "max_time_on": 48}
 
@@ -79,6 +79,20 @@ def coverage() -> None:
     print(f"\nA fit takes {np.median(seconds):.2g} s.")
 
 
+def comparing() -> None:
+    """The true problem errs by the noise alone, so its RMSE on endless plates is known."""
+    warm_up()
+    variance = np.exp(2 * NOISE**2) - 2 * np.exp(NOISE**2 / 2) + 1
+    held = 0
+    for seed in range(COMPARISONS):
+        truth, plate = made_up(seed)
+        found = sbcn.compare(problem_with(truth), plate)
+        lower, upper = found.rmse_interval
+        held += lower <= np.sqrt(variance * np.mean(found.table["predicted"] ** 2)) <= upper
+    heading("The RMSE of compare", ["Plates", "95% intervals that hold it"])
+    row(COMPARISONS, int(held))
+
+
 def planning() -> None:
     warm_up()
     columns = ["Plate", "From the guess", "From the fit", "From cohort(50)", "Seconds to draw it"]
@@ -100,4 +114,4 @@ def planning() -> None:
 
 
 if __name__ == "__main__":
-    run_sections({"coverage": coverage, "planning": planning}, __doc__)
+    run_sections({"coverage": coverage, "comparing": comparing, "planning": planning}, __doc__)

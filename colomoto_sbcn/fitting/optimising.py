@@ -7,7 +7,7 @@ residuals, less the degrees of freedom that the fit has used (MacKay 1992).
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ _ROUNDS, _EVALUATIONS_A_ROUND, _EVALUATIONS_OF_A_REFIT = 4, 25, 8
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_OF_A_REFIT = 40, 80, 12
 """Between the first two, a simulated fit takes a step for each parameter."""
 _SHARE_AVERAGED, _STEPS_A_REPORT = 1 / 3, 5
+_MOST_AVERAGED = round(_SHARE_AVERAGED * _MOST_STEPS)
 _LONGEST_STEP, _LAST_SHARE_OF_A_STEP = 0.7, 0.15
 _STIFFNESS = 3
 """What is added to the curvature of each shift, so that chance alone does not move it far."""
@@ -43,6 +44,10 @@ nodes to where they never move, and no slope leads back."""
 _SHARE_AT_FULL_EFFECT = 0.3
 """For this share of the steps, no drug's effect is lowered. The fit would switch a drug off to hide
 what the network has not learnt yet, and then never learn it."""
+_MOST_SLOPES_KEPT = 2_000_000
+"""How many derivatives of earlier steps are kept for their mean. Two steps always are."""
+_SQUARES_HELD, _SLOPES_HELD = 8, 8
+"""How many arrays a step holds at once: of parameters by parameters, and by values."""
 _FASTEST = {RATES: 2.5, NOISE: 6.0}
 """The highest shifts of a simulated fit, since a run takes as long as it has moves."""
 
@@ -83,7 +88,13 @@ class Optimiser:
     """Fits one table. What it has found so far stays valid after a limit or Ctrl-C."""
 
     def __init__(self, response: Response, budget: Budget, seed: int) -> None:
-        self._response, self._budget, self._seed = response, budget, seed
+        self._response, self._seed = response, seed
+        count, entries = len(response.parameters), len(response.measured)
+        self._slopes_kept = max(2, min(_MOST_AVERAGED, _MOST_SLOPES_KEPT // (count * entries)))
+        numbers = count * (_SQUARES_HELD * count + (_SLOPES_HELD + self._slopes_kept) * entries)
+        self._budget = budget.holding(
+            8 * numbers, f"fitting {count:,} parameters to {entries:,} values"
+        )
         self._priors, self._root = response.parameters.spreads, response.parameters.root
         self._pull = np.linalg.inv(self._root)
         readouts, measured = response.data.readouts, response.measured
@@ -202,13 +213,16 @@ class Optimiser:
         parameters = self._response.parameters
         lowest, highest = range_of(parameters, is_simulated=True)
         is_effect = np.array([own.key == "max_effect" for own in parameters.moving])
-        latest = deque[tuple[Floats, Floats, Grid]](maxlen=round(_SHARE_AVERAGED * steps))
+        latest = deque[tuple[Floats, Floats]](maxlen=round(_SHARE_AVERAGED * steps))
+        latest_slopes = deque[Grid](maxlen=min(self._slopes_kept, round(_SHARE_AVERAGED * steps)))
         for step in range(steps):
             seed, done = seed_of(self._seed, step), step / steps
             values, slopes = self._response.linearised(shifts, self._budget, seed)
-            latest.append((shifts, values - measured, slopes))
+            latest.append((shifts, values - measured))
+            latest_slopes.append(slopes)
             if step % _STEPS_A_REPORT == 0 or step == steps - 1:
-                self._report(self._averaged(list(latest)[-max(2, (step + 1) // 3) :]))
+                last = slice(-max(2, (step + 1) // 3), None)
+                self._report(self._averaged(list(latest)[last], list(latest_slopes)[last]))
             assert self._best is not None
             if spreads is None:
                 weights = self._weights(self._best.spreads, min(1, done / _SHARE_TO_NARROW))
@@ -230,11 +244,11 @@ class Optimiser:
             share = np.interp(done, [0.5, 1], [1, _LAST_SHARE_OF_A_STEP])
             shifts = np.clip(shifts + share * move, lowest, highest)
 
-    def _averaged(self, steps: Sequence[tuple[Floats, Floats, Grid]]) -> Optimum:
-        """Return the mean of some steps, each with its shifts, its residuals and its slopes."""
-        shifts, residuals, slopes = map(np.array, zip(*steps, strict=True))
-        halves = slopes[::2], slopes[1::2] if len(steps) > 1 else slopes
-        means = (own.mean(axis=0) for own in (shifts, residuals, *halves))
+    def _averaged(self, steps: list[tuple[Floats, Floats]], slopes: list[Grid]) -> Optimum:
+        """Return the mean of some steps' shifts and residuals, and of the slopes of the last."""
+        shifts, residuals = zip(*steps, strict=True)
+        halves = slopes[::2], slopes[1::2] or slopes
+        means = (reduce(np.add, own) / len(own) for own in (shifts, residuals, *halves))
         return self._around(*means)
 
     def _weights(self, spreads: Floats, narrowed: float) -> Floats:

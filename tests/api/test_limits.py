@@ -1,5 +1,6 @@
 """The options of a long job: limits, Ctrl-C and progress."""
 
+import gc
 import math
 import signal
 import subprocess
@@ -18,6 +19,9 @@ from colomoto_sbcn.api.problem import problem_record
 from colomoto_sbcn.api.solve import controller_record
 from colomoto_sbcn.engine.budget import Budget, SizeLimitError, TimeLimitError
 from colomoto_sbcn.engine.exploration.machine import simulate
+from colomoto_sbcn.engine.mdp.context import MdpContext
+from colomoto_sbcn.engine.mdp.transient import ActionChains
+from colomoto_sbcn.engine.sampling.sampler import Sampler
 from colomoto_sbcn.explicit.graph import RunModel
 from colomoto_sbcn.explicit.graph_exploration import graph_of_run
 from colomoto_sbcn.explicit.mdp_exploration import explore_mdp
@@ -226,3 +230,57 @@ def test_the_chain_of_one_dosing_does_not_copy_the_rates_of_all(rates):
         assert tracemalloc.get_traced_memory()[1] < 60e6
     finally:
         tracemalloc.stop()
+
+
+def test_stiff_chains_keep_only_as_many_dense_matrices_as_fit(monkeypatch):
+    nodes = [f"X{i}" for i in range(7)]
+    problem = sbcn.Problem(
+        sbcn.load({node: f"!{nodes[i - 1]}" for i, node in enumerate(nodes)}, inhibit=nodes),
+        initial="random",
+        updating="asynchronous",
+        rates={"X0": 1e6},
+        horizon=2,
+        interval=1,
+        max_active=2,
+        terminal_cost=dict.fromkeys(nodes, 1),
+    )
+    kept, make_room = [], ActionChains.make_room_to_square
+
+    def counting(chains):
+        make_room(chains)
+        kept.append(sum(chain.has_square for chain in chains._held.values()))
+
+    monkeypatch.setattr(ActionChains, "make_room_to_square", counting)
+    ample = sbcn.plan(problem, method="exact")
+    most, kept[:] = max(kept), []
+    scarce = sbcn.plan(problem, method="exact", memory_limit="20MB")
+    assert max(kept) <= 12 < most
+    assert scarce.total_cost == pytest.approx(ample.total_cost)
+
+
+@pytest.mark.parametrize("method", ["exact", "simulate"])
+@pytest.mark.parametrize("half_life", [None, 3])
+def test_states_and_runs_are_freed_without_the_garbage_collector(method, half_life):
+    """Otherwise each dose of a dose response, and each step of a fit, would add to the memory."""
+    drug = {"ec50": 1, "half_life": half_life} if half_life else {"ec50": 1}
+    problem = sbcn.example("plate").replace(pharmacology={"Toxin": drug})
+    pulse = sbcn.Schedule([(24, {"Toxin": 2}), (48, {})])
+
+    def held():
+        return sum(type(own) in (MdpContext, Sampler) for own in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = held()
+        assert sbcn.evaluate(problem, pulse, method=method, runs=500).cells > 0
+        assert held() == before
+    finally:
+        gc.enable()
+
+
+def test_a_fit_counts_its_derivatives_against_the_memory_limit():
+    data = {"Primed_on": [1] * 30_000, "time": [1, 2, 3] * 10_000, "Primed": [0.5] * 30_000}
+    keys = {"free": ["rates", "noise", "starts"], "folds": 0}
+    with pytest.raises(sbcn.LimitError, match=r"parameters to 30,000 values needs more than"):
+        sbcn.fit(sbcn.example("priming"), data, memory_limit="20MB", **keys)

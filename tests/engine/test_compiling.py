@@ -50,6 +50,12 @@ print(*(kernel.name for kernel in KERNELS if kernel.compiled))
     assert (first.stderr.count("compiling"), second.stderr) == (1, "")
 
 
+def test_a_quiet_command_gives_no_notice_of_compiling(tmp_path):
+    quiet = "from colomoto_sbcn.cli import main\nmain(['example', 'tlgl', '--quiet'])"
+    assert run(quiet + NUMBER_KEYS, tmp_path).stderr == ""
+    assert list(tmp_path.rglob("*.nbc"))
+
+
 def test_a_second_process_compiles_ahead_and_ends(tmp_path):
     script = """
 from colomoto_sbcn.engine.graph import pruning

@@ -167,6 +167,7 @@ class FadingChain(Transient):
             if solver.status == "failed":
                 raise StiffError
             later = solver.y.reshape(shape)
+            vars(solver).clear()  # it refers to itself, and so would keep its many vectors
             if is_forward:  # an error must not make a share negative
                 later = np.maximum(later, 0)
             vectors = chains.limited(later)

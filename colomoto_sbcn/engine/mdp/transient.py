@@ -9,6 +9,7 @@ A state in which the action is not allowed has no edges, and keeps whatever reac
 
 import copy
 import math
+import weakref
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -120,7 +121,9 @@ class HeldChain(Transient):
     """The highest rate of division less that of death, or the reverse."""
 
     def __init__(self, chains: "ActionChains", policy: Ints) -> None:
-        self._chains, context = chains, chains.context
+        # The chains keep this one. A cycle would hold all their memory until a full collection.
+        self._chains: ActionChains = weakref.proxy(chains)
+        context = chains.context
         self.policy, self.is_forbidden = policy, policy == STOP
         mdp, is_allowed = context.mdp, ~self.is_forbidden
         matrix = matrix_of(mdp, policy, context.budget, None, Kept(loops=True))

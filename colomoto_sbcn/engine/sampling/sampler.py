@@ -158,6 +158,22 @@ class Compiled:
         return np.zeros(self.program.first_gate + len(self.gates) + _CACHE_LINE, np.uint8)
 
 
+class _SumInOrder:
+    """Adds up arrays by their numbers, so that rounding does not depend on which comes first."""
+
+    def __init__(self) -> None:
+        self.total: Any = 0
+        self._added = 0
+        self._waiting: dict[int, Any] = {}
+
+    def add(self, number: int, array: Any) -> None:
+        """Add an array, as soon as all those with lower numbers have been."""
+        self._waiting[number] = array
+        while self._added in self._waiting:
+            self.total += self._waiting.pop(self._added)
+            self._added += 1
+
+
 class Sampler:
     """Advances `runs` of a program. Each adds up as many figures as its `sums` have columns."""
 
@@ -297,8 +313,7 @@ class Sampler:
         before = self.operations + (expected if compiled.draws else self.operations_for(0))
         per_transition = 0 if compiled.draws else compiled.per_transition
         exposure = self._exposure_over(duration)
-        counts: dict[int, Any] = {}
-        transitions = 0
+        counts, transitions = _SumInOrder(), 0
         lock, is_over = threading.Lock(), threading.Event()
 
         def check_work() -> float:
@@ -307,7 +322,7 @@ class Sampler:
                 raise WorkLimitError("the runs take too much work")
             return spent
 
-        def finish(first: int, last: int) -> None:
+        def finish(job: int, first: int, last: int) -> None:
             nonlocal transitions
             advance = self._advance_of(exposure, decay, times_left, width)
             while runs.time_left[first:last].max() > 0 and not is_over.is_set():
@@ -318,7 +333,8 @@ class Sampler:
                 done = self._advance_some(first, last, work, advance)
                 with lock:
                     transitions += done
-            counts[first] = advance.tallies if len(advance.tallies) else advance.counts
+            with lock:
+                counts.add(job, advance.tallies if len(advance.tallies) else advance.counts)
 
         count = len(runs.seeds)
         jobs = np.clip(expected / _OPERATIONS_OF_A_JOB / budget.threads, 1, _JOBS_A_THREAD)
@@ -327,14 +343,14 @@ class Sampler:
         budget.expect(self.operations + expected)
         budget.prepare(kernel)
         try:
-            budget.share_out(partial(finish, *block) for block in blocks)
+            budget.share_out(partial(finish, job, *own) for job, own in enumerate(blocks))
         finally:
             is_over.set()  # after Ctrl-C, the other threads stop too
         self.operations = check_work()
         self.transitions += transitions
         self._curves[:, ::CURVE] *= np.exp(-duration * self._curves[:, 2::CURVE])
         self.pace = transitions / (count * duration)
-        return sum(counts[first] for first in sorted(counts))
+        return counts.total
 
     def _advance_some(self, first: int, last: int, operations: int, advance: Advance) -> int:
         compiled, draws = self._compiled, self._compiled.draws

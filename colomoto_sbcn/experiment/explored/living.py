@@ -17,12 +17,15 @@ from ...engine.mdp.growing import GrowingChains, Living
 from ...engine.mdp.perron import settled_shares
 from ...engine.mdp.transient import ActionChains, Span
 from ...engine.runtime.clock import CLOCK
+from ...explicit.mdp_exploration import MdpStateSpace
+from ...logic.circuit import Atom
 from ...model.culture import MOST_COUNT, too_many_cells
 from ...model.problem import ControlProblem
 from ...model.schedule import NOTHING, Dosing
 from ...model.stating import no_living_cell
 from ..exposure import modes_under, price_of
-from .states import MOST_COST, Member
+from .mixtures import Actions
+from .states import MOST_COST, Member, holds_in
 
 if TYPE_CHECKING:
     from .updated import UpdatedStates
@@ -37,6 +40,35 @@ def explore_member(
 ) -> Member:
     """Return the `Member` of a problem, of the kind that its cells need."""
     return (GrowingMember if problem.grows else Member)(problem, dosings, budget, *limits, **keys)
+
+
+class _RatesOfGrowth:
+    """Works out the rate of division less that of death, in each explored state."""
+
+    def __init__(self, problem: ControlProblem, space: MdpStateSpace, actions: Actions) -> None:
+        self._problem, self._space, self._actions = problem, space, actions
+        self._known: dict[tuple[tuple[Atom, bool], ...], Floats] = {}
+
+    def under(self, action: int) -> Floats:
+        """Return the rates under an action, which may be a mixture of those that were explored."""
+        system, explored = self._space.system, list(self._actions.explored)
+        read = sorted({*system.circuit.support(system.growth.literals)} - {*system.state})
+        rates = np.zeros(len(self._space.keys))
+        for number, share in self._actions.parts[action]:
+            for mode, chance in modes_under(self._problem, explored[number].mode).items():
+                is_on = set(explored[number]._replace(mode=mode).atoms())
+                own = self._with(tuple((atom, atom in is_on) for atom in read))
+                rates += float(share) * chance * own
+        return rates
+
+    def _with(self, controls: tuple[tuple[Atom, bool], ...]) -> Floats:
+        system, terms = self._space.system, self._space.system.growth.rates
+        if not terms:
+            return np.zeros(len(self._space.keys))
+        if controls not in self._known:
+            holds = holds_in(self._space, system, [own for own, _ in terms], dict(controls))
+            self._known[controls] = holds @ np.array([float(rate) for _, rate in terms])
+        return self._known[controls]
 
 
 class GrowingMember(Member):
@@ -54,8 +86,9 @@ class GrowingMember(Member):
             self.most_count, self._least_share = MOST_COUNT, 0.0
             self.most_cost = MOST_COUNT * _BEYOND_A_COUNT * 1e5
         growth = self.space.system.growth
-        divides, dies = self.holds(self.space.system, [growth.divides, growth.dies], {}).T
-        self.living = Living(~dies, divides, self._rates_under)
+        divides, dies = holds_in(self.space, self.space.system, [growth.divides, growth.dies], {}).T
+        rates = _RatesOfGrowth(self.problem, self.space, self._numbered)
+        self.living = Living(~dies, divides, rates.under)
         self._plain = plain
         ceiling = self.most_count * _BEYOND_A_COUNT
         self.chains = GrowingChains(plain, self.living, ceiling)
@@ -71,30 +104,11 @@ class GrowingMember(Member):
         is_alive = self.living.is_alive[: self.space.starts.count]
         if self.chances is not None:
             self.chances = self._of_the_living(self.chances * is_alive)
-        self._rates_by_controls = cache(self._rates_with)
 
     def _of_the_living(self, counts: Floats) -> Floats:
         if not counts.any():
             raise no_living_cell(self.problem)
         return counts / counts.sum()  # type: ignore[no-any-return]
-
-    def _rates_under(self, action: int) -> Floats:
-        system, explored = self.space.system, list(self._numbered.explored)
-        read = sorted({*system.circuit.support(system.growth.literals)} - {*system.state})
-        rates = np.zeros(self.states)
-        for number, share in self._numbered.parts[action]:
-            for mode, chance in modes_under(self.problem, explored[number].mode).items():
-                is_on = set(explored[number]._replace(mode=mode).atoms())
-                own = self._rates_by_controls(*((atom, atom in is_on) for atom in read))
-                rates += float(share) * chance * own
-        return rates
-
-    def _rates_with(self, *controls: Any) -> Floats:
-        terms = self.space.system.growth.rates
-        if not terms:
-            return np.zeros(self.states)
-        holds = self.holds(self.space.system, [literal for literal, _ in terms], dict(controls))
-        return holds @ np.array([float(rate) for _, rate in terms])  # type: ignore[no-any-return]
 
     @cached_property
     def usual_span(self) -> Span:

@@ -25,6 +25,7 @@ from ...engine.mdp.linear import StiffError
 from ...engine.mdp.long_run import LongRunChain
 from ...engine.mdp.transient import ActionChains, Span
 from ...engine.runtime.clock import CLOCK
+from ...explicit.mdp_exploration import MdpStateSpace
 from ...logic.circuit import TRUE, Atom, Circuit, Evaluator
 from ...model.actions import Choice
 from ...model.numbers import Time
@@ -135,13 +136,6 @@ class Member:
     def _set_up(self, plain: ActionChains) -> None:
         self.chains = plain
 
-    def holds(self, system: System, literals: list[int], controls: Mapping[Atom, bool]) -> Flags:
-        """Tell in one row for each state which of a system's literals hold under some controls."""
-        circuit = Circuit()
-        copies = circuit.copy_from(system.circuit, literals, circuit.holding(controls))
-        evaluator = Evaluator(circuit, copies)
-        return evaluate_keys(evaluator, self.space.system.state, self.space.keys) > 0
-
     def _preculture(self) -> None:
         count = self.space.starts.count
         if self.chances is None:
@@ -193,11 +187,12 @@ class Member:
     def _stop_at_violations(self) -> None:
         budget = self.chains.budget
         is_forbidden = forbidden_states(self.problem, self.system, self.space, self.choices, budget)
-        by_choice = {choice: action for action, choice in enumerate(self.choices)}
+        choices = self.choices
+        by_choice = {choice: action for action, choice in enumerate(choices)}
         known, corners = cache(is_forbidden), self._numbered.corners
         if self.chains.fading:
             self.chains = self.chains.forbidding(
-                lambda action: known(by_choice[self.choices[action]]) & (action not in corners)
+                lambda action: known(by_choice[choices[action]]) & (action not in corners)
             )
         else:
             self.chains = self.chains.forbidding(is_forbidden)
@@ -411,3 +406,12 @@ class Member:
         if self._origins is None:
             return np.append(weights * ~self.is_dead, np.zeros(self.states - len(weights)))
         return weights @ self._origins
+
+
+def holds_in(
+    space: MdpStateSpace, system: System, literals: list[int], controls: Mapping[Atom, bool]
+) -> Flags:
+    """Tell in one row for each state which of a system's literals hold under some controls."""
+    circuit = Circuit()
+    copies = circuit.copy_from(system.circuit, literals, circuit.holding(controls))
+    return evaluate_keys(Evaluator(circuit, copies), space.system.state, space.keys) > 0

@@ -22,7 +22,7 @@ from ...system.machines import control_bits
 from ...system.rates import Structure
 from ..coupling import Coupling
 from ..exposure import curves_of
-from .states import Member
+from .states import Member, holds_in
 
 _BYTES_PER_EDGE = 80
 
@@ -46,7 +46,7 @@ class UpdatedStates:
             budget.check()
             targets = neighbours[move.node, move.level]
             for controls, is_given in self._settings(move.literal):
-                holds = member.holds(member.system, [move.literal], controls)[:, 0]
+                holds = holds_in(member.space, member.system, [move.literal], controls)[:, 0]
                 sources = np.flatnonzero(holds & (targets >= 0))
                 count += len(sources)
                 budget.reserve(_BYTES_PER_EDGE * count, f"a process of {member.states:,} states")
@@ -64,7 +64,7 @@ class UpdatedStates:
         self._cases = np.array(cases, np.int64).reshape(len(moves), len(self._graded))
 
         at_updates = list(member.system.growth.at_updates)
-        dies, divides, *shares = member.holds(member.system, at_updates, {}).T
+        dies, divides, *shares = holds_in(member.space, member.system, at_updates, {}).T
         self.in_shares = np.array(shares, np.float64).reshape(-1, member.states).T
         """Whether each state counts for each of the `shares_read`."""
         cleared, bit = np.arange(member.states), (problem.updates.cleared or "", 1)
@@ -79,7 +79,7 @@ class UpdatedStates:
 
     def _is_on(self, bit: Atom) -> Flags:
         system = self._member.system
-        return self._member.holds(system, [system.circuit.atom(bit)], {})[:, 0]
+        return holds_in(self._member.space, system, [system.circuit.atom(bit)], {})[:, 0]
 
     def _flipped(self, bit: Atom) -> Ints:
         """Return the state that differs from each in one bit, or below 0 if that is not reached."""

@@ -4,6 +4,7 @@ Every arm gets the same starts, thresholds and random numbers, so that arms can 
 cell. Arms that begin alike share the runs of that beginning.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -156,7 +157,8 @@ class SampledCells(Cells):
         if protocol.preculture:
             self._preculture(protocol.preculture)
         self._start_the_clock()
-        self.experiment = Experiment(protocol, self, times)
+        # A cycle would hold the memory of all runs until a full collection.
+        self.experiment = Experiment(protocol, weakref.proxy(self), times)
 
     def _set_up(self, protocol: Protocol) -> None:
         """Do what must come before the first stage."""
