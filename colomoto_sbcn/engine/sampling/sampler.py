@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import LimitError
+from ...errors import LimitError, count_of
 from ..arrays import Bytes, Flags, Floats, Grid, Ints, Keys
 from ..budget import Budget
 from ..occupancy import CURVE, chances_of
@@ -39,6 +39,7 @@ _OPERATIONS_WORTH_A_THREAD = 500_000
 _OPERATIONS_OF_A_JOB = 4_000_000
 _JOBS_A_THREAD = 16
 _CACHE_LINE = 64
+_BYTES_TO_GROUP_A_RATE = 64
 _GAUSS_POINTS = (1 + np.polynomial.legendre.leggauss(2)[0]) / 2
 
 
@@ -96,6 +97,9 @@ class Compiled:
         self.tables: tuple[Tables, Rates] | None = None
         if draws is None:
             tables, self.cases = tables_of(program, budget)
+            members = len(program.rates)
+            size = _BYTES_TO_GROUP_A_RATE * members * max(self.cases.size, len(self.cases.moves))
+            budget.reserve(size, f"simulating {count_of(members, 'member')} at once")
             self.tables = tables, self.cases.rates_from(program.rates)
         self.gates = np.arange(len(program.left), dtype=np.int32)
         self.per_load = 1 + program.state_bits + len(program.left) + len(program.conditions)

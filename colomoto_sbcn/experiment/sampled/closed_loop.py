@@ -98,9 +98,10 @@ class ClosedLoop:
         system = close_loop(problem, policy, with_present_bits(system, graded))
         if problem.objective.stops_at_target:
             system = frozen_where(system, system.may_end)
-        first, *others = (agreed_bits(member).items() for member in alike.problems)
-        agreed = dict(set(first).intersection(*others))
-        self.system = reduce(system, agreed, watched=system.state if alike.all_nodes else ())
+        agreed = set(agreed_bits(problem).items())
+        for member in alike.problems[1:]:
+            agreed.intersection_update(agreed_bits(member).items())
+        self.system = reduce(system, dict(agreed), watched=system.state if alike.all_nodes else ())
         self.doser = Doser(problem, self.system, protocol)
         budget.check()
 
