@@ -109,3 +109,81 @@ def test_nothing_is_lost_by_a_bad_option(more, message, capsys):
     assert main([*FIT, "--folds", "0", *more] if "--free" in more else [*FIT, *more]) != 0
     assert message in capsys.readouterr().err
     assert before == {path: path.read_bytes() for path in Path().iterdir()}
+
+
+PANEL = """\
+model = { Cycling = "!Drug" }
+inputs = ["Drug"]
+initial = ["Cycling"]
+updating = "asynchronous"
+division = { Cycling = 0.5 }
+pharmacology = { Drug = { ec50 = 1 } }
+horizon = 4
+interval = 2
+[plan]
+doses = [2]
+[cohort]
+members = { weak = {}, tough = { pharmacology = { Drug = { ec50 = 30 } } } }
+"""
+SPARE = "[spare]\ndivision = { Cycling = 0.01 }\n"
+
+
+def printed_json(capsys, *arguments):
+    assert main([*arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def fit_the_panel(*options):
+    Path("panel.toml").write_text(PANEL)
+    Path("panel.csv").write_text("member,Drug,cells\nweak,0,7.4\nweak,3,2.5\ntough,3,6.5\n")
+    return main(["fit", "panel.toml", "panel.csv", "--free=pharmacology", "--folds=0", *options])
+
+
+def test_cells_to_spare_do_not_take_the_numbers_of_the_first_fitted_line(capsys):
+    assert fit_the_panel("-q", "-o", "f.toml") == 0
+    saved = Path("f.toml").read_text()
+    Path("f.toml").write_text(saved + SPARE)
+    assert main(["plan", "f.toml"]) == 4
+    assert "each have their own pharmacology" in capsys.readouterr().err
+    Path("f.toml").write_text(saved + SPARE + "pharmacology = { Drug = { ec50 = 2 } }\n")
+    assert 0.9 < printed_json(capsys, "plan", "f.toml")["spared_viability"] < 1
+
+
+def test_a_saved_fit_is_replaced_only_until_it_is_edited(capsys):
+    assert fit_the_panel("-q", "-o", "f.toml") == 0
+    Path("f.toml").write_bytes(Path("f.toml").read_bytes().replace(b"\n", b"\r\n"))
+    assert fit_the_panel("-q", "-o", "f.toml") == 0
+    edited = Path("f.toml").read_text().replace("horizon = 4", "horizon = 6")
+    Path("f.toml").write_text(edited)
+    assert fit_the_panel("-q", "-o", "f.toml") == 1
+    assert "has been edited since" in capsys.readouterr().err
+    assert Path("f.toml").read_text() == edited
+
+
+def test_one_member_of_a_file_can_be_taken_alone(capsys):
+    Path("panel.toml").write_text(PANEL)
+    tough = sbcn.plan(sbcn.Cohort.load("panel.toml")["tough"], doses=[2])
+    found = printed_json(capsys, "plan", "panel.toml", "--member", "tough")
+    assert found["cells"] == pytest.approx(tough.cells) and "members" not in found
+    assert main(["dose-response", "panel.toml", "Drug", "--member", "tuogh"]) == 4
+    assert main(["evaluate", "p.toml", "--member", "tough"]) == 4
+    errors = capsys.readouterr().err
+    assert 'mean "tough"' in errors and "--member needs a table [cohort]" in errors
+
+
+def test_evaluate_tells_how_the_cells_to_spare_fare(capsys):
+    Path("panel.toml").write_text(PANEL + SPARE)
+    planned = printed_json(capsys, "plan", "panel.toml", "-o", "best.csv")
+    evaluating = ["evaluate", "panel.toml", "--schedule", "best.csv"]
+    found = printed_json(capsys, *evaluating)
+    assert found["spared_viability"] == pytest.approx(planned["spared_viability"])
+    assert main(evaluating) == 0
+    assert "(at least 90% is asked)" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("default")
+def test_raw_counts_are_warned_of_even_without_a_report(capsys):
+    Path("panel.toml").write_text(PANEL)
+    Path("raw.csv").write_text("Drug,cells\n0,7400\n3,2500\n")
+    assert main(["fit", "panel.toml", "raw.csv", "--free=growth", "--folds=0", "-q"]) == 0
+    assert "warning: The values of cells look like raw counts" in capsys.readouterr().err

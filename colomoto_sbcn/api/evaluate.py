@@ -1,7 +1,7 @@
 """Evaluate a treatment that is already chosen."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..advice import either, option
@@ -356,6 +356,7 @@ def evaluation_record(evaluation: Evaluation) -> Outcome:
     return evaluation._result  # noqa: SLF001
 
 
-def evaluation_text(evaluation: Evaluation) -> str:
+def evaluation_text(evaluation: Evaluation, more_facts: Sequence[tuple[str, str]] = ()) -> str:
     """Return the report that the command prints."""
-    return as_text(evaluation._sheet())  # noqa: SLF001
+    sheet = evaluation._sheet()  # noqa: SLF001
+    return as_text(sheet._replace(facts=[*sheet.facts, *more_facts]))

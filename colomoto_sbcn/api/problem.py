@@ -231,7 +231,10 @@ class Problem:
         """
         written = read_problem_file(read_path(path))
         if written.cohort_keys:
-            warn(f"{path}: the table [cohort] is left out. To have it, use Cohort.load().")
+            warn(
+                f"{path}: the table [cohort] is left out, with all that its members have of their "
+                "own. To have it, use Cohort.load()."
+            )
         warn_of_spare(written, path)
         return problem_in(written, path)
 

@@ -8,7 +8,7 @@ from typing import Any
 from ..adapters.tools import require
 from ..api.cohort import Cohort, members_record, stated_in
 from ..api.problem import Problem
-from ..errors import SBCNError
+from ..errors import ProblemError, SBCNError
 from ..model.arguments import read_path
 from ..model.dynamics import SYNCHRONOUS
 from ..readers.problem_file import ProblemFile, read_problem_file
@@ -50,6 +50,10 @@ def read_job(options: argparse.Namespace) -> tuple[Problem | Cohort, dict[str, A
     problem = stated_in(written, options.problem)
     for path in options.plot:
         check_output(path, members_record(problem).problems)
+    if (member := getattr(options, "member", None)) is not None:
+        if not isinstance(problem, Cohort):
+            raise ProblemError(f"--member needs a table [cohort] in {options.problem}")
+        problem = problem[member]
     if written.spare is None:
         return problem, written.plan_keys
     return problem, written.plan_keys | {

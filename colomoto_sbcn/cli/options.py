@@ -216,6 +216,10 @@ def _add_runs_option(command: argparse.ArgumentParser) -> None:
     command.add_argument("--runs", type=whole(2), metavar="N", help="cells to simulate, if any are")
 
 
+def _add_member_option(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--member", metavar="NAME", help="take just this member of the cohort")
+
+
 def _add_quiet_option(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "-q", "--quiet", action="store_true", help="print no report and no progress"
@@ -251,6 +255,7 @@ def _add_output_option(
 
 def _add_treatment_options(command: argparse.ArgumentParser, output: str) -> None:
     _add_dish_options(command, output)
+    _add_member_option(command)
     _add_output_option(command, "--members", "also save a cohort's members (.csv)", [".csv"])
 
 
@@ -270,6 +275,7 @@ def _add_dish_options(
 
 def _add_dose_options(command: argparse.ArgumentParser) -> None:
     _add_dish_options(command, "also save the table (.csv) or all figures (.json)")
+    _add_member_option(command)
     command.add_argument("drugs", nargs="+", metavar="DRUG", help="one input, or two")
     command.add_argument(
         "--doses",

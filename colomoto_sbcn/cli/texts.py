@@ -56,6 +56,8 @@ PLAN_TABLE = """\
   perturbations = true        the mutants that the model's file stores
   profiles = { mutations = "mutations.csv", expression = "rna.csv" }
   random_rates = { fold = 3, size = 20 }
+  members = { usual = {}, slow = { rates = { AKT = 0.1 } } }
+  weights = { usual = 99, slow = 1 }        for any of them; by default equal
 """
 TABLE = """\
 the table is a CSV or MIDAS file, with a row for each well, and these headings:

@@ -16,13 +16,14 @@ from ..api.screen import screen
 from ..api.solve import Controller
 from ..console import show
 from ..display.dose_report import dose_data, dose_headings, dose_sheet
-from ..display.json_report import evaluation_data, plan_data, screen_data
+from ..display.growth_report import spared_facts
+from ..display.json_report import evaluation_data, plan_data, screen_data, spared_data
 from ..display.plan_report import as_dosed, schedule_line
 from ..display.screen_text import screen_text
 from ..display.sheet import as_text
 from ..errors import ProblemError, errors_at
 from ..model.numbers import read_weight
-from ..model.plan_options import PLAN_KEYS
+from ..model.plan_options import PLAN_KEYS, read_viability
 from ..storage.files import kind_saved_in
 from ..writers.escaping import to_csv
 from ..writers.files import write_atomically
@@ -75,9 +76,16 @@ def run_evaluate(options: argparse.Namespace) -> None:
     keys = given(options, ("method", "seed", "runs", "time_limit", "memory_limit"))
     with cluster(options.scheduler) as executor:
         found = evaluate(problem, treatment, executor=executor, progress=progress(options), **keys)
-    data = cache(lambda: evaluation_data(evaluation_record(found)))
+    spared, least = None, 0.0
+    if "spare" in in_file and members_record(problem).first.counts_cells:
+        with errors_at(f"{options.problem}: [spare]"):
+            spared = evaluation_record(evaluate(in_file["spare"], treatment, **keys))
+            least = float(read_viability(in_file.get("min_viability"), spared.members) or 0)
+    data = cache(lambda: evaluation_data(evaluation_record(found)) | spared_data(spared))
     try:
-        print_result(options, text=lambda: evaluation_text(found), data=data)
+        print_result(
+            options, text=lambda: evaluation_text(found, spared_facts(spared, least)), data=data
+        )
     finally:
         for output in options.members:
             found.members.to_csv(output)

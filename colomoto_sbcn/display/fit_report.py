@@ -54,7 +54,7 @@ def parameter_columns(fitted: Fitted) -> dict[str, dict[str, Any]]:
 
 def fit_sheet(fitted: Fitted) -> Sheet:
     """Lay out a fit, with the verdict on its held-out predictions first."""
-    sheet = Sheet("", lead=[Table(_why_not_judged(fitted))])
+    sheet = Sheet("", lead=[Table(_why_not_judged(fitted))], notes=fitted.fitting.data.notes)
     if fitted.compared:
         sheet = comparison_sheet(fitted.compared)
     estimates = fitted.estimates()

@@ -158,17 +158,12 @@ def plan_data(plan: "Planned") -> dict[str, Any]:
         row["schedule"] = _schedule_data(row["schedule"])
         row["cost"], row["loss"] = finite_data(row["cost"]), finite_data(row["loss"])
     units = with_units(best.members.problems, best.schedule).units
-    spared, of_spared = plan.spared, {}
-    if spared:
-        of_spared["spared_viability"] = _unless_too_large(
-            lambda: finite_data(min(spared.viability_of_each).ratio)
-        )
     return {
         "schedule": _schedule_data(best.schedule),
         "repeat": best.schedule.repeats,
         **({"units": units} if units else {}),
         **_outcome_data(best),
-        **of_spared,
+        **spared_data(plan.spared),
         "gap": finite_data(best.gap),
         "optimal": best.value.is_optimal,
         "method": best.solution.method,
@@ -176,6 +171,14 @@ def plan_data(plan: "Planned") -> dict[str, Any]:
         "baselines": _baselines_data(baselines_of_plan(plan)),
         "alternatives": alternatives,
     }
+
+
+def spared_data(spared: "Outcome | None") -> dict[str, Any]:
+    """Return the lowest viability of any cells to spare."""
+    if spared is None:
+        return {}
+    viability = _unless_too_large(lambda: finite_data(min(spared.viability_of_each).ratio))
+    return {"spared_viability": viability}
 
 
 def evaluation_data(outcome: "Outcome") -> dict[str, Any]:

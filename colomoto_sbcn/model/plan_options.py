@@ -205,7 +205,7 @@ def read_plan_options(
         },
         is_worst=bool(worst),
         spare=spare,
-        min_viability=_read_viability(min_viability, spare),
+        min_viability=read_viability(min_viability, spare),
     )
 
 
@@ -247,7 +247,8 @@ def _read_spare(
     return spare.with_problems(problems)
 
 
-def _read_viability(written: object, spare: Members | None) -> Fraction | None:
+def read_viability(written: object, spare: Members | None) -> Fraction | None:
+    """Read the least viability of any cells to spare."""
     if spare is None and written is not None:
         needed = either(python="spare", command="a table [spare]")
         raise ProblemError(

@@ -21,6 +21,7 @@ from ..errors import (
     joined,
     shorten,
     unknown,
+    warn,
 )
 from ..model.arguments import read_path
 from ..model.cohort import Members
@@ -440,6 +441,7 @@ class _Reader:
                 "The values of cells look like raw counts. They are read as the cells that have "
                 "come from each one at time 0, so divide raw counts by the number seeded."
             )
+            warn(self._notes[-1])
 
 
 def _check_relative(cells: float) -> None:

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import LimitError, ProblemError, errors_at, shorten, unknown, warn
+from ..errors import LimitError, ProblemError, errors_at, joined, shorten, unknown, warn
 from ..model.culture import CULTURE_KEYS
 from ..model.dynamics import DYNAMICS_KEYS, UPDATINGS
 from ..model.objective import OBJECTIVE_KEYS, SETTLED
@@ -50,6 +50,8 @@ _PROBLEM_KEYS = (
 )
 _KEYS = ("model", "modes", *NETWORK_KEYS, *_PROBLEM_KEYS, "plan", "cohort", "spare")
 MEMBER_KEYS = ("model", "modes", "fixed", *_PROBLEM_KEYS)
+CELL_KEYS = ("pharmacology", "division", "death", "rates", "noise")
+"""The keys that a fit may make differ between the members, and that cells to spare inherit."""
 STORED = "stored"
 """The one key of a table ``[model]`` that holds the models of a saved problem."""
 _COHORT_SOURCES = ("models", "perturbations", "profiles", "random_rates", "members")
@@ -249,7 +251,24 @@ def _spare_in(table: dict[str, Any], folder: Path) -> ProblemFile:
         left_out |= {"model", "modes", "cfg", "upp"}
     with errors_at("[spare]"):
         inherited = {key: value for key, value in table.items() if key not in left_out}
+        if unclear := [key for key in _keys_of_the_first_member(table) if key not in own]:
+            raise ProblemError(
+                f"the members of the cohort each have their own {joined(unclear)}, so the cells to "
+                "spare need theirs too. Add that below [spare]."
+            )
         return _arguments({"cost": {}} | inherited | own, folder)
+
+
+def _keys_of_the_first_member(table: dict[str, Any]) -> list[str]:
+    """Return the top-level keys that only repeat the first member's, as in a saved cohort."""
+    cohort = table.get("cohort")
+    members = cohort.get("members") if isinstance(cohort, dict) else None
+    each = list(members.values()) if isinstance(members, dict) else []
+    if not (each and all(isinstance(own, dict) for own in each)):
+        return []
+    listed = [key for key in CELL_KEYS if all(key in own for own in each)]
+    differing = [key for key in listed if any(own[key] != each[0][key] for own in each)]
+    return [key for key in differing if table.get(key) == each[0][key]]
 
 
 def _cohort_keys(section: object, folder: Path) -> dict[str, Any]:

@@ -5,6 +5,7 @@ A model of plain rules is written as those. Any other is stored whole at the end
 
 import re
 import warnings
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -23,6 +24,7 @@ from ..model.problem import ControlProblem
 from ..model.rules import Model
 from ..readers.files import PathLike, read_bytes
 from ..readers.problem_file import (
+    CELL_KEYS,
     MAX_PROBLEM_BYTES,
     MEMBER_KEYS,
     STORED,
@@ -35,6 +37,9 @@ from .files import check_writable, is_stream, write_atomically
 from .toml import Verbatim, comment_lines, section_lines, table_lines
 
 _FIRST_LINE = "# A problem saved by colomoto-sbcn. It needs no other file, and you may edit it."
+_ABOUT_THE_MEMBERS = (
+    "The keys above are those of the first member. Where the members differ, they list their own.",
+)
 _ABOUT_A_STORED_MODEL = (
     "The model is more than plain rules, so it is stored whole below, with any rates of its own.",
     "Leave it as it is. To replace the rates of a node, give them in a table [rates].",
@@ -60,7 +65,7 @@ def write_problem(
 
 
 def check_problem_path(path: PathLike) -> None:
-    """Refuse a path that is no ``.toml``, or that holds a problem which someone else has typed."""
+    """Refuse a path that is no ``.toml``, or that holds a problem which someone has typed in."""
     if is_stream(path):
         return
     if Path(path).suffix.lower() != ".toml":
@@ -70,11 +75,18 @@ def check_problem_path(path: PathLike) -> None:
         return
     content = read_bytes(path, SBCNError).decode("ascii", "ignore").replace("\0", "")
     states_a_model = re.search(r"^[ \t\[\"']*(model|modes)\b", content, re.MULTILINE)
-    if states_a_model and not content.startswith(_FIRST_LINE):
-        raise SBCNError(
-            f"{path} is a problem file of your own, which would be lost. Choose another name, or "
-            "move that file."
-        )
+    first_line, _, rest = content.partition("\n")
+    if states_a_model and first_line.rstrip() != _first_line(rest):
+        what = "a problem file of your own, which"
+        if first_line.startswith(_FIRST_LINE):
+            what = "a saved problem that has been edited since, and those edits"
+        raise SBCNError(f"{path} is {what} would be lost. Choose another name, or move that file.")
+
+
+def _first_line(rest: str) -> str:
+    """Return the line that tells a saved file, with a checksum that tells if it was edited."""
+    checksum = zlib.crc32(rest.replace("\r", "").encode("ascii", "ignore"))
+    return f"{_FIRST_LINE} ({checksum:08x})"
 
 
 def problem_text(
@@ -85,13 +97,14 @@ def problem_text(
         raise ProblemError("a problem file cannot hold a Python function: use expressions")
     keys = _keys_of(members.first)
     models = _model_keys(members.first.network)
-    lines = [_FIRST_LINE, *comment_lines(comments), "", *table_lines(keys)]
+    lines = [*comment_lines(comments), "", *table_lines(keys)]
     if plan_keys:
         lines += section_lines(plan_keys, ("plan",))
     lines += _model_lines(models, ())
     if members.is_cohort:
         lines += _cohort_lines(members, keys, models)
     text = "\n".join(lines) + "\n"
+    text = f"{_first_line(text)}\n{text}"
     if len(text.encode()) > MAX_PROBLEM_BYTES:
         raise LimitError(
             f"the problem file would be above the limit of {MAX_PROBLEM_BYTES // 2**20} MiB",
@@ -103,13 +116,20 @@ def problem_text(
 
 
 def _cohort_lines(members: Members, shared: dict[str, Any], models: dict[str, Any]) -> list[str]:
-    """Return the table ``[cohort]``, with the keys in which each member differs from the first."""
+    """Return the table ``[cohort]``, with each member's own keys."""
     weights = dict(zip(members.names, members.weights, strict=True))
-    lines = section_lines(weights, ("cohort", "weights")) if len({*weights.values()}) > 1 else []
-    for number, (name, problem) in enumerate(zip(members.names, members.problems, strict=True)):
-        path = ("cohort", "members", name)
+    lines = ["", *comment_lines(_ABOUT_THE_MEMBERS)]
+    if len({*weights.values()}) > 1:
+        lines += section_lines(weights, ("cohort", "weights"))
+    differences = []
+    for number, problem in enumerate(members.problems):
         with members.errors_of(number):
-            own = _differences(problem, shared)
+            differences.append(_differences(problem, shared))
+    # A table [spare] must not take these from the first member, and the reader tells them so.
+    differing = {key for own in differences for key in own if key in CELL_KEYS}
+    of_first = {key: value for key, value in shared.items() if key in differing}
+    for name, problem, own in zip(members.names, members.problems, differences, strict=True):
+        path, own = ("cohort", "members", name), of_first | own
         lines += section_lines({}, path) + table_lines(own, path)
         own_models = _model_keys(problem.network)
         if own_models != models:
