@@ -15,7 +15,7 @@ _MOST_ROWS, _MOST_NAMES = 30, 12
 
 def parameter_name(fitted: Fitted, estimated: Estimated) -> str:
     """Name a parameter, as in "ec50 of PI3K_off"."""
-    kind, name, key, _ = estimated.parameter
+    kind, name, key, *_ = estimated.parameter
     label = fitted.members.first.network.labels.get(name, name)
     words = {
         RATES: f"rate {key} of {label}",
@@ -153,4 +153,5 @@ def fit_data(fitted: Fitted) -> dict[str, Any]:
         "parameters": parameters,
         "held_out": comparison_data(fitted.compared) if fitted.compared else None,
         "stopped_by": fitted.stopped_by,
+        "notes": list(fitted.fitting.data.notes),
     }

@@ -206,7 +206,7 @@ class Fitted:
 
 def _first_value(members: Members, parameter: Parameter) -> float:
     """Return the value of a parameter in the first member that has it."""
-    numbers = parameter.members or range(len(members))
+    numbers = filter(parameter.moves, range(len(members)))
     values = (value_in(members.problems[member], parameter) for member in numbers)
     return next((value for value in values if not math.isnan(value)), math.nan)
 

@@ -31,7 +31,7 @@ def folds_of(data: Measurements, written: Any, seed: int) -> Longs:
             return np.full(len(data), ALWAYS_TRAINED_ON, np.int64)
         written = min(USUAL_FOLDS, available)
     if is_listing(written) and not isinstance(written, str | bytes | Mapping | Set):
-        return _labelled(data, conditions, items_of(written, "folds"))
+        return _labelled(data, conditions, _in_the_tables_order(data, written))
     if not is_whole(written) or isinstance(written, bool) or written < 2:
         raise ProblemError(
             "folds must be a whole number of 2 or more, or a list with a label for each row, not "
@@ -99,10 +99,29 @@ def _check_count(folds: int) -> None:
         raise LimitError(f"there are more than the limit of {MAX_FOLDS:,} folds: use fewer")
 
 
+def _in_the_tables_order(data: Measurements, written: Any) -> list[Any]:
+    """Return the labels. Those of a Series go by its index, if that has all rows of the table."""
+    import pandas as pd
+
+    labels = items_of(written, "folds")
+    is_indexed = isinstance(written, pd.Series) and written.index.is_unique
+    if not is_indexed or len(set(data.rows)) < len(set(data.row_positions)):
+        return labels
+    by_row = dict(zip(written.index, labels, strict=True))
+    if not by_row.keys() >= set(data.rows):
+        return labels
+    by_position = dict(zip(data.row_positions, map(by_row.get, data.rows), strict=True))
+    return [by_position.get(position) for position in range(_row_count(data))]
+
+
+def _row_count(data: Measurements) -> int:
+    return data.row_count or max(data.row_positions) + 1
+
+
 def _labelled(data: Measurements, conditions: Longs, labels: list[Any]) -> Longs:
     import pandas as pd
 
-    rows = data.row_count or max(data.row_positions) + 1
+    rows = _row_count(data)
     if len(labels) != rows:
         raise ProblemError(
             f"folds has {count_of(len(labels), 'label')}, but {data.source} has "

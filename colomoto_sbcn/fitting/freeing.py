@@ -1,8 +1,10 @@
 """Read which parameters are free, and make a problem ready to have them changed."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 from ..advice import either, setting
@@ -46,11 +48,14 @@ _FIRST_GROWTH = Fraction(1, 10)
 
 def free_parameters(members: Members, data: Measurements, written: object) -> Parameters:
     """Return the parameters that `free` names, with the members at their first values."""
-    named = list(dict.fromkeys(_listed(members, data, written)))
+    holders = defaultdict[Parameter, dict[int, None]](dict)
+    for member, own in _listed(members, data, written):
+        holders[own][member] = None
+    sharing = _Sharing(members, data, holders)
+    named = [own for key in holders for own in sharing.shared(key)]
     if not named:
         raise ProblemError("free: the problem has no such parameter to fit")
-    ready = members.with_problems([_made_ready(own, named) for own in members.problems])
-    nodes, inputs = _what_matters(ready, data)
+    nodes, inputs = _what_matters(_all_made_ready(members, named), data)
 
     def matters(own: Parameter) -> bool:
         return own.kind == GROWTH or own.name in (inputs if own.kind == PHARMACOLOGY else nodes)
@@ -67,32 +72,56 @@ def free_parameters(members: Members, data: Measurements, written: object) -> Pa
                 command="Name some, as in --free rates=A,B.",
             ),
         )
-    ready = members.with_problems([_made_ready(own, moving) for own in members.problems])
+    by_member = [own for key in filter(matters, holders) for own in sharing.by_member(key)]
+    if len(by_member) <= MAX_PARAMETERS:
+        moving = by_member
     idle = [own for own in named if not matters(own)]
-    by_member = list(_by_member(ready, data, moving))
-    return Parameters(
-        members, ready, moving if len(by_member) > MAX_PARAMETERS else by_member, idle
-    )
+    return Parameters(members, _all_made_ready(members, moving), moving, idle)
 
 
-def _by_member(
-    members: Members, data: Measurements, parameters: Sequence[Parameter]
-) -> Iterator[Parameter]:
-    """Give members that were measured apart their own growth and their own response to drugs."""
-    apart = {own.member for own in data.conditions if own.member is not None}
-    others = [member for member in range(len(members)) if member not in apart]
-    groups = [*([member] for member in sorted(apart)), others]
-    for own in parameters:
-        if len(apart) < 2 or own.kind not in (GROWTH, PHARMACOLOGY):
-            yield own
-            continue
-        for group in groups:
-            values = {member: value_in(members.problems[member], own) for member in group}
-            if having := [member for member, value in values.items() if value > 0]:
-                yield own._replace(members=tuple(having))
+class _Sharing:
+    """Decides which members a parameter moves, among the `holders` that have it."""
+
+    def __init__(
+        self, members: Members, data: Measurements, holders: Mapping[Parameter, Collection[int]]
+    ) -> None:
+        self._problems, self._holders = members.problems, holders
+        measured = {own.member for own in data.conditions}
+        self._is_pooled = None in measured
+        self._apart = measured - {None}
+
+    def shared(self, parameter: Parameter) -> list[Parameter]:
+        """Return the parameter as one number of all members, unless it moves none."""
+        moved = self._moved(parameter, self._holders[parameter])
+        unmoved = frozenset(range(len(self._problems))).difference(moved)
+        return [parameter._replace(unmoved=unmoved)] if moved else []
+
+    def by_member(self, parameter: Parameter) -> list[Parameter]:
+        """Give members that were measured apart their own growth and response to drugs."""
+        if len(self._apart) < 2 or parameter.kind not in (GROWTH, PHARMACOLOGY):
+            return self.shared(parameter)
+        holders = sorted(self._holders[parameter])
+        groups = [[member] for member in holders if member in self._apart]
+        groups.append([member for member in holders if member not in self._apart])
+        moved = (self._moved(parameter, group) for group in groups)
+        return [parameter._replace(members=tuple(own)) for own in moved if own]
+
+    def _moved(self, parameter: Parameter, group: Collection[int]) -> list[int]:
+        """Leave a value that no factor can move as it is, unless all the data are of such values.
+
+        So a clone that cannot die stays so, while noise that no member has yet is given to all.
+        """
+        is_share = parameter.key in ("on", "max_effect")
+        values = {member: value_in(self._problems[member], parameter) for member in group}
+        inside = [own for own, value in values.items() if value and not (is_share and value == 1)]
+        measured = {own for own in group if self._is_pooled or own in self._apart}
+        return list(group) if measured and measured.isdisjoint(inside) else inside
 
 
-def _listed(members: Members, data: Measurements, written: object) -> Iterator[Parameter]:
+def _listed(
+    members: Members, data: Measurements, written: object
+) -> Iterator[tuple[int, Parameter]]:
+    """Yield each parameter that `free` names, with each member that has it."""
     if isinstance(written, list | tuple) and any(isinstance(own, Mapping) for own in written):
         for own in written:
             yield from _listed(members, data, own)
@@ -101,18 +130,47 @@ def _listed(members: Members, data: Measurements, written: object) -> Iterator[P
         written = dict.fromkeys(as_names(written, "free", ProblemError), True)
     if not written:
         raise ProblemError(f"free must name some of {joined(KINDS)}")
+    doses = _doses_in(data)
     for kind, names in written.items():
         if kind not in KINDS:
             raise ProblemError(f"free: {unknown('kind of parameter', kind, KINDS)}")
-        is_all = names is True or names is None or (isinstance(names, str) and names == "all")
-        for member, problem in enumerate(members.problems if names is not False else ()):
-            with errors_at(f'free: "{kind}"'), members.errors_of(member):
+        with errors_at(f'free: "{kind}"'):
+            for name in _one_by_one(kind, names):
                 if kind == PHARMACOLOGY:
-                    yield from _of_pharmacology(problem, data, None if is_all else names)
+                    find = partial(_of_pharmacology, data=data, doses=doses, written=name)
                 elif kind == GROWTH:
-                    yield from _of_growth(problem, None if is_all else names)
+                    find = partial(_of_growth, written=name)
                 else:
-                    yield from _of_nodes(problem, kind, None if is_all else names)
+                    find = partial(_of_nodes, kind=kind, written=name)
+                yield from _in_any_member(members, find)
+
+
+def _one_by_one(kind: str, names: Any) -> list[Any]:
+    """Split what is written for one kind into its names. None stands for all."""
+    if names is False:
+        return []
+    if names is True or names is None or (isinstance(names, str) and names == "all"):
+        return [None]
+    if kind == PHARMACOLOGY and isinstance(names, Mapping):
+        return [{label: None if keys is True else keys} for label, keys in names.items()]
+    return [[name] for name in as_names(names, "it", ProblemError)]
+
+
+def _in_any_member(
+    members: Members, find: Callable[[ControlProblem], Iterable[Parameter]]
+) -> Iterator[tuple[int, Parameter]]:
+    """Yield what is found in each member. It is an error only if it is one in all of them."""
+    errors = []
+    for member, problem in enumerate(members.problems):
+        try:
+            with members.errors_of(member):
+                found = list(find(problem))
+        except ProblemError as error:
+            errors.append(error)
+        else:
+            yield from ((member, own) for own in found)
+    if len(errors) == len(members):
+        raise errors[0]
 
 
 def _of_nodes(problem: ControlProblem, kind: str, written: object) -> Iterator[Parameter]:
@@ -170,9 +228,9 @@ def _of_growth(problem: ControlProblem, written: object) -> Iterator[Parameter]:
 
 
 def _of_pharmacology(
-    problem: ControlProblem, data: Measurements, written: Any
+    problem: ControlProblem, data: Measurements, doses: Mapping[str, set[Any]], written: Any
 ) -> Iterator[Parameter]:
-    network, doses = problem.network, _doses_in(data)
+    network = problem.network
     if written is None:
         given = (name for name in network.inputs if name in doses or name in problem.pharmacology)
         written = [name for name in given if network.max_levels[name] == 1]
@@ -225,13 +283,21 @@ def _what_matters(members: Members, data: Measurements) -> tuple[set[str], Colle
     return nodes, inputs
 
 
+def _all_made_ready(members: Members, parameters: Sequence[Parameter]) -> Members:
+    return members.with_problems(
+        [
+            _made_ready(problem, [own for own in parameters if own.moves(member)])
+            for member, problem in enumerate(members.problems)
+        ]
+    )
+
+
 def _made_ready(problem: ControlProblem, parameters: Sequence[Parameter]) -> ControlProblem:
-    """Return the problem in which each of the parameters that it has can be moved by a factor."""
-    network, changes = problem.network, dict[str, Any]()
+    """Return the problem in which each of these parameters can be moved by a factor."""
+    changes = dict[str, Any]()
     by_kind: dict[str, list[Parameter]] = {kind: [] for kind in KINDS}
     for own in parameters:
-        if own.kind == GROWTH or own.name in network.max_levels:
-            by_kind[own.kind].append(own)
+        by_kind[own.kind].append(own)
     if by_kind[NOISE]:
         changes["dynamics"] = _with_noise(problem, by_kind[NOISE])
     if by_kind[STARTS]:
@@ -259,7 +325,7 @@ def _with_noise(problem: ControlProblem, parameters: Sequence[Parameter]) -> Any
 
 
 def _with_open_starts(problem: ControlProblem, parameters: Sequence[Parameter]) -> Any:
-    [initial] = problem.whole_initial
+    [initial], memory = problem.whole_initial, problem.network.memory
     for own in parameters:
         chance = value_in(problem, own)
         if own.name in initial and chance in (0, 1):
@@ -267,6 +333,9 @@ def _with_open_starts(problem: ControlProblem, parameters: Sequence[Parameter]) 
             other = 0 if level else problem.network.max_levels[own.name]
             initial[own.name] = {level: 1 - _FIRST_START, other: _FIRST_START}
             initial.pop(start_node(own.name), None)
+            for past in memory.past:  # where it is left out, the past is as the start
+                if memory.original(past) == own.name and initial.get(past) == level:
+                    del initial[past]
     return initial
 
 

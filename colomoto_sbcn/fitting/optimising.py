@@ -44,6 +44,8 @@ nodes to where they never move, and no slope leads back."""
 _SHARE_AT_FULL_EFFECT = 0.3
 """For this share of the steps, no drug's effect is lowered. The fit would switch a drug off to hide
 what the network has not learnt yet, and then never learn it."""
+_SLOWINGS, _SHARE_OF_THE_MISFIT = (2.0, 3.0, 4.0, 5.0), 1 / 3
+"""The shifts by which all rates are tried lower at first, and how much better that must fit."""
 _MOST_SLOPES_KEPT = 2_000_000
 """How many derivatives of earlier steps are kept for their mean. Two steps always are."""
 _SQUARES_HELD, _SLOPES_HELD = 8, 8
@@ -111,9 +113,9 @@ class Optimiser:
         try:
             if self._response.is_simulated:
                 steps = min(_MOST_STEPS, max(_FEWEST_STEPS, len(self._priors)))
-                self._descend(self._target.centre, steps)
+                self._descend(self._first_shifts(), steps)
             else:
-                self._alternate()
+                self._alternate(self._first_shifts())
         except (TimeLimitError, KeyboardInterrupt) as stop:
             if self._best is None:
                 raise
@@ -166,9 +168,29 @@ class Optimiser:
         self._best = optimum
         self._budget.status.best_estimate = math.sqrt(np.mean(optimum.residuals**2))
 
-    def _alternate(self) -> None:
-        """Fit exact figures, with new spreads in each round until those stay as they are."""
+    def _first_shifts(self) -> Floats:
+        """Start from the given values, or from slower ones if those fit far better.
+
+        With times in minutes and rates of 1, all is over by the first measurement. No slope then
+        says that the rates should fall.
+        """
         shifts = self._target.centre
+        is_rate = np.array([own.kind == RATES for own in self._response.parameters.moving])
+        if not is_rate.any():
+            return shifts
+
+        def misfit(own: Floats) -> float:
+            residuals = self._response.values(own, self._budget) - self._target.measured
+            return float(np.sum((residuals / self._usual) ** 2))
+
+        is_noise = np.array([own.kind == NOISE for own in self._response.parameters.moving])
+        tried = [shifts - slowing * (is_rate | is_noise) for slowing in _SLOWINGS]
+        misfits = [misfit(own) for own in tried]
+        is_far_better = min(misfits) < _SHARE_OF_THE_MISFIT * misfit(shifts)
+        return tried[np.argmin(misfits)] if is_far_better else shifts
+
+    def _alternate(self, shifts: Floats) -> None:
+        """Fit exact figures, with new spreads in each round until those stay as they are."""
         for number in range(_ROUNDS + 1):
             before = self._best
             values, slopes = self._response.linearised(shifts, self._budget)

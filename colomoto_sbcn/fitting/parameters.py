@@ -48,10 +48,12 @@ class Parameter(NamedTuple):
     key: str
     members: tuple[int, ...] = ()
     """The members of a cohort whose number it is. If there are none, all share it."""
+    unmoved: frozenset[int] = frozenset()
+    """The members that do not share it after all, such as a knockout of its node."""
 
     def moves(self, member: int) -> bool:
         """Tell whether its shift changes a member."""
-        return not self.members or member in self.members
+        return member in self.members if self.members else member not in self.unmoved
 
     @property
     def spread(self) -> float:
@@ -66,7 +68,7 @@ class Parameter(NamedTuple):
 
 def value_in(problem: ControlProblem, parameter: Parameter) -> float:
     """Return a parameter's value. Of rates that depend on the state, it is the highest."""
-    kind, name, key, _ = parameter
+    kind, name, key, *_ = parameter
     if kind == GROWTH:
         table = getattr(problem.culture, key)
         return float(table.get(name, math.nan)) if isinstance(table, Mapping) else math.nan

@@ -253,7 +253,8 @@ class FinalWells(Wells):
             outcome.assess(budget)
             assert outcome.solution is not None
             if outcome.solution.value.standard_error == math.inf:
-                raise ProblemError("the simulated cells had not settled: give the rows a time")
+                advice = "give the rows a time" if self._keys else "give the problem a horizon"
+                raise ProblemError(f"the simulated cells had not settled: {advice}")
         return self._read(outcomes, budget)
 
     def _read(self, outcomes: Sequence[MemberOutcome], budget: Budget) -> Figures:

@@ -14,6 +14,7 @@ _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE = 50
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>[,. \xa0\u202f'])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 """A number whose decimal mark shows that the other mark separates its thousands."""
+MAY_BE_GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}")
 NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|\d+/\d+", re.ASCII)
 
 
@@ -76,7 +77,7 @@ def with_point(cell: str, place: str) -> str:
     if not NUMBER.fullmatch(cell := cell.lower().replace("\u2212", "-")):
         found = f'"{shorten(cell)}"' if cell else "an empty cell"
         raise ProblemError(f"{place}: expected a plain number, but found {found}")
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+    if MAY_BE_GROUPED.fullmatch(cell):
         raise ProblemError(
             f'{place}: "{cell}" may be {cell.replace(",", "")} or {cell.replace(",", ".")}: '
             "write one of those"

@@ -17,6 +17,7 @@ _LINES_NEAR_THE_TOP = 50
 
 _PANDAS_UNHEADED = re.compile(r"Unnamed: \d+")
 _LINES_TO_JUDGE_BY = 100
+_NAMES_OF_LABELS = ("", "index", "row", "id", "well", "sample")
 
 
 class Row(NamedTuple):
@@ -63,16 +64,18 @@ def as_frame(written: object) -> Any:
 def frame_cells(
     frame: Any, is_heading: Callable[[str], bool], check: Callable[[], None] = lambda: None
 ) -> Cells:
-    """Return the cells of a DataFrame. An index that has the name of a column counts as one."""
+    """Return the cells of a DataFrame. A named index is a column, unless it only labels rows."""
     if frame.columns.nlevels > 1:
         raise ProblemError("the columns have a MultiIndex. Give each column one name.")
     _check_size(len(frame), len(frame.columns))
     headings = ["" if _PANDAS_UNHEADED.fullmatch(str(h)) else str(h) for h in frame.columns]
     columns = [frame.iloc[:, number] for number in range(len(headings))]
     for level, name in enumerate(frame.index.names):
-        if isinstance(name, str) and name not in headings and is_heading(plain_cell(name)):
-            headings.append(name)
-            columns.append(frame.index.get_level_values(level))
+        if isinstance(name, str) and name not in headings:
+            values = frame.index.get_level_values(level)
+            if is_heading(plain_cell(name)) or not _are_labels(name, values):
+                headings.append(name)
+                columns.append(values)
     by_column = []
     for column in columns:
         check()
@@ -84,6 +87,12 @@ def frame_cells(
         if any(cell != "" for cell in cells)
     ]
     return Cells([plain_cell(heading) for heading in headings], rows, len(frame))
+
+
+def _are_labels(name: str, values: Any) -> bool:
+    """Tell whether an index only names the rows. Numbers or groups may be doses or times."""
+    is_text = values.dtype.kind not in "iufm"
+    return name.lower() in _NAMES_OF_LABELS or (is_text and values.is_unique)
 
 
 def _column_cells(column: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from ..errors import ProblemError, joined, shorten, unknown
 from ..logic.circuit import Circuit
 from ..logic.parser import quote
 from ..model.cohort import Members
+from ..model.culture import CELLS
 from ..model.measurements import Quantity, Readout
 from ..model.network import Network, activator, inhibitor
 from ..model.schedule import concentration_unit, shared_unit, units_agree
@@ -137,6 +138,8 @@ class Headings:
             return Column(Role.DOSE, variable)
         top = network.max_levels[variable]
         key = f"level({quote(variable)})" if top > 1 else quote(variable)
+        if key == CELLS:  # without quotes, that is the count
+            key = f'"{key}"'
         return Column(Role.READOUT, readout=Readout(name, Quantity.LEVEL, key), top=top)
 
     def _spelling(self, written: str) -> str | None:

@@ -39,7 +39,7 @@ from ..model.schedule import (
     held_for_ever,
     require_schedules,
 )
-from .csv_file import csv_lines, with_point
+from .csv_file import MAY_BE_GROUPED, csv_lines, with_point
 from .files import MAX_FILE_BYTES
 from .measurement_cells import MAX_CELLS, Cells, Row, as_frame, file_cells, frame_cells
 from .measurement_columns import MIDAS, Column, Headings, Role, check_key
@@ -53,6 +53,7 @@ _BYTES_PER_CELL = 150
 _MOST_CELLS_AT_START = 5
 """At time 0, `cells` is 1 but for noise. A higher one is a raw count."""
 _MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+_TELLING_COMMA = re.compile(r"-?\d+,\d+")
 _DECIMAL_COMMA = re.compile(r"\d,\d+(?![.\d])")
 
 T = TypeVar("T")
@@ -77,7 +78,9 @@ def read_measurements(
             if budget:
                 budget.reserve(_BYTES_PER_CELL * min(frame.size, MAX_CELLS), "reading the table")
             cells = frame_cells(frame, headings.is_known, budget.check if budget else lambda: None)
-            _check_no_names(list(map(str, frame.index)), cells, members, "the index")
+            for level in range(frame.index.nlevels):
+                labels = list(map(str, frame.index.get_level_values(level)))
+                _check_no_names(labels, cells, members, "the index")
             return _Reader(cells, headings, members, Path(), read_schedule).read(
                 "the table", budget
             )
@@ -125,7 +128,7 @@ class _Reader:
         self._times = {self._columns[n].name: n for n in self._with_role[Role.TIME]}
         self._check_readouts()
         self._check_cell_lines()
-        self._check_decimal_marks()
+        self._settle_decimal_marks()
 
     def read(self, source: str, budget: Budget | None) -> Measurements:
         """Return the entries of all rows."""
@@ -229,17 +232,24 @@ class _Reader:
         if lines and self._with_role[Role.MEMBER]:
             raise ProblemError('give the column "member" or columns of cell lines, and not both')
 
-    def _check_decimal_marks(self) -> None:
-        """Refuse a number such as 1.000 in a table whose other numbers have decimal commas."""
+    def _settle_decimal_marks(self) -> None:
+        """Where other numbers have decimal commas, read 2,359 so too, and refuse 1.000."""
         roles = Role.DOSE, Role.TIME, Role.READOUT
         numbers = [number for role in roles for number in self._with_role[role]]
         texts = {str(row.cells[number]) for row in self._cells.rows for number in numbers}
         doubtful = set(filter(_MAY_BE_THOUSANDS.fullmatch, texts))
-        if not (doubtful and any(map(_DECIMAL_COMMA.search, texts))):
+        with_commas = set(filter(_DECIMAL_COMMA.search, texts))
+        settled = set(filter(MAY_BE_GROUPED.fullmatch, with_commas))
+        has_no_telling_comma = not any(map(_TELLING_COMMA.fullmatch, with_commas - settled))
+        if has_no_telling_comma or any("." in text for text in texts):
+            settled.clear()
+        if not (with_commas and (doubtful or settled)):
             return
         for row, number in product(self._cells.rows, numbers):
             cell = str(row.cells[number])
-            if cell in doubtful:
+            if cell in settled:
+                row.cells[number] = cell.replace(",", ".")
+            elif cell in doubtful:
                 raise ProblemError(
                     f"{row.place}, {self._place(number)}: other numbers have a decimal comma, so "
                     f'"{cell}" may be {cell.replace(".", "")}. Write it without the point.'
@@ -397,7 +407,7 @@ class _Reader:
     def _with_end_times(
         self, conditions: tuple[Condition, ...], readouts: tuple[Readout, ...]
     ) -> tuple[Condition, ...]:
-        """Give the horizon to rows without a time if others have one, so that replicates match."""
+        """Give the end to rows without a time if others have one, so that replicates match."""
         objective = self._problem.objective
         untimed = [
             condition.time is None and readout.quantity is not Quantity.COST
@@ -406,10 +416,10 @@ class _Reader:
         if not any(untimed) or all(condition.time is None for condition in conditions):
             return conditions
         self._notes.append("Some rows have no time, and are read when the problem says.")
-        if objective.washout or not objective.horizon:
+        if objective.end_time is None:
             return conditions
         return tuple(
-            condition._replace(time=objective.horizon) if is_untimed else condition
+            condition._replace(time=objective.end_time) if is_untimed else condition
             for condition, is_untimed in zip(conditions, untimed, strict=True)
         )
 
@@ -436,7 +446,8 @@ class _Reader:
         if None in members and len(members) > 1:
             self._notes.append("Some rows have no member, and are of all members together.")
         counts = data.values[[readout.quantity is Quantity.CELLS for readout in data.readouts]]
-        if len(counts) and counts.max() >= 1000 and not (counts % 1).any():
+        are_many = counts.max(initial=0) >= 1000
+        if are_many and (counts.min() >= 100 or not (counts % 1).any()):
             self._notes.append(
                 "The values of cells look like raw counts. They are read as the cells that have "
                 "come from each one at time 0, so divide raw counts by the number seeded."

@@ -47,7 +47,10 @@ _ABOUT_A_STORED_MODEL = (
 _MOST_CHARACTERS_OF_A_RULE = 20_000
 _AMBIGUOUS_NODES = ("target", "base")
 """The nodes whose rules would look like a misplaced key, or like a changed mode."""
-_TABLES = ("fixed", "rates", "switching", "disturbances", "terminal_cost", "pharmacology")
+_TABLES = (
+    "fixed", "rates", "switching", "disturbances", "terminal_cost", "pharmacology", "division",
+    "death",
+)  # fmt: skip
 """The keys for which an empty table says that there is nothing."""
 
 
