@@ -40,7 +40,8 @@ HORIZON = 10
 
 
 def questions(*kinds: str) -> list[dict[str, Any]]:
-    lines = map(json.loads, (CASES / "questions.jsonl").read_text().splitlines())
+    texts = [(CASES / name).read_text() for name in ("questions.jsonl", "drug_speed.jsonl")]
+    lines = [json.loads(line) for text in texts for line in text.splitlines()]
     return [line for line in lines if kind_of(line) in kinds]
 
 
