@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import chdtri, ndtr, stdtrit
 
 from ..engine.arrays import Floats, Longs
 from ..evaluation.outcome import Settings
@@ -148,7 +148,9 @@ class Compared:
         )
         errors, correlations = _figures(np.array([times @ sums for times in draws]).T)
         tail = float(ndtr(-math.sqrt(count / (count - 1)) * stdtrit(count - 1, _UPPER_TAIL)))
-        return _between(errors * scale, tail), _between(correlations, tail)
+        lower, _ = _between(errors, tail)
+        upper = _upper_error(self.score.rmse / scale, errors, max(tail, 1 / resamples))
+        return (lower * scale, upper * scale), _between(correlations, tail)
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -220,6 +222,19 @@ def _between(figures: Floats, tail: float) -> Interval:
     defined = figures[~np.isnan(figures)]
     low, high = np.quantile(defined, [tail, 1 - tail]) if len(defined) else (math.nan, math.nan)
     return float(low), float(high)
+
+
+def _upper_error(rmse: float, resampled: Floats, tail: float) -> float:
+    """Return the upper end of the interval of an error.
+
+    A table that happens to lack its largest errors cannot resample them, so a percentile is too
+    low. This takes a chi-square with the variance of the resamples instead (Satterthwaite 1946).
+    """
+    spread = float(np.std(resampled**2))
+    if spread <= _ROUNDING * rmse**2:
+        return rmse
+    freedom = 2 * (rmse**2 / spread) ** 2
+    return rmse * math.sqrt(freedom / chdtri(freedom, 1 - tail))
 
 
 def _is_above_zero(gains: Any) -> bool:

@@ -87,6 +87,26 @@ def test_one_condition_has_no_baselines_and_no_intervals():
     )
 
 
+def test_two_conditions_give_a_wide_but_finite_interval():
+    result = judged({"Toxin": [0, 1], "Dead": [0.2, 0.8]}, [0.2, 0.7])
+    assert 2 < result.rmse_interval[1] / result.rmse < 10
+
+
+def test_equal_errors_leave_no_doubt_about_their_size():
+    table = plate()
+    assert judged(table, table["Primed"] + 0.1).rmse_interval == pytest.approx((0.1, 0.1))
+
+
+def test_the_interval_of_the_error_holds_where_a_few_rows_err_most():
+    table, random = plate(), np.random.default_rng(0)
+    spreads = np.geomspace(0.002, 0.1, len(table))
+    truth, held = math.sqrt(np.mean(spreads**2)), 0
+    for _ in range(60):
+        lower, upper = judged(table, table["Primed"] + random.normal(0, spreads)).rmse_interval
+        held += lower <= truth <= upper
+    assert held >= 52
+
+
 def test_copies_of_rows_do_not_narrow_the_intervals():
     table = plate(0.05)
     once, often = (judged(pd.concat([table] * n), [*plate()["Primed"]] * n) for n in (1, 10))
