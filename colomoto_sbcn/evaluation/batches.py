@@ -1,7 +1,7 @@
 """Assess the members of a cohort under some treatments, in batches that workers can take.
 
 The members of a batch share their rules, so they are simulated by one program. Batches and seeds
-depend only on the cohort, so the figures are the same wherever the batches run.
+do not depend on the workers, so the figures are the same wherever the batches run.
 """
 
 import math
@@ -23,6 +23,8 @@ from ..system.rates import alike_groups
 from .member import MemberOutcome
 
 _LARGEST_BATCH, _BATCHES_WANTED = 32, 16
+_RUNS_WORTH_A_PROGRAM = 20_000
+"""Fewer runs take less time than compiling their program."""
 _USUAL_SHARES, _MOST_SHARES, _SECONDS_TO_SET_UP = 1.5, 20, 2.0
 """What a member may take of the time that is left, in equal shares. Short shares are stretched,
 since a member that compiles the program for its batch would have no time for its runs."""
@@ -32,11 +34,12 @@ Batch = tuple[int, ...]
 """The numbers of some members that are alike."""
 
 
-def batches_of(members: Members) -> list[Batch]:
-    """Split the members into batches."""
+def batches_of(members: Members, runs: int | None) -> list[Batch]:
+    """Split the members into batches. `runs` is for each member, if all are to be simulated."""
     if len(members) == 1:
         return [(0,)]
-    size = min(_LARGEST_BATCH, max(1, len(members) // _BATCHES_WANTED))
+    fewest = _RUNS_WORTH_A_PROGRAM // runs if runs else 1
+    size = min(_LARGEST_BATCH, max(1, fewest, len(members) // _BATCHES_WANTED))
     groups = alike_groups(members.problems)
     return [tuple(own[i : i + size]) for own in groups for i in range(0, len(own), size)]
 

@@ -127,7 +127,8 @@ class Outcome(Answer):
             MemberOutcome(problem, treatment, settings.seed, settings.method, settings.effort)
             for problem, treatment in zip(members.problems, treatments, strict=True)
         ]
-        self._batches = batches_of(members)
+        runs = settings.effort.runs if settings.method == SIMULATE else None
+        self._batches = batches_of(members, runs)
         for batch in self._batches:
             alike = AlikeProblems([members.problems[m] for m in batch], settings.all_nodes)
             for member in batch:

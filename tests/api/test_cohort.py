@@ -20,6 +20,8 @@ from published import SHARED, needs_shared
 from pytest import approx
 
 import colomoto_sbcn as sbcn
+from colomoto_sbcn.api.cohort import members_record
+from colomoto_sbcn.evaluation.batches import batches_of
 from colomoto_sbcn.experiment.sampled import closed_loop
 
 RATES = {"slow to prime": (0.2, 3), "slow to die": (3, 0.5), "plain": (1, 1)}
@@ -256,6 +258,11 @@ def test_a_time_limit_drops_no_member():
     cohort = sbcn.Cohort.with_random_rates(priming(), 3, 2000)
     with pytest.raises(sbcn.LimitError, match="time_limit"):
         sbcn.evaluate(cohort, in_turn(), time_limit=0.01)
+
+
+def test_members_with_few_runs_share_a_program_and_others_can_go_to_workers():
+    members = members_record(sbcn.Cohort.with_random_rates(priming(), 3, 8))
+    assert [len(batches_of(members, runs)) for runs in (2500, 10**6, None)] == [1, 8, 8]
 
 
 def test_a_pool_gives_the_same_figures():
