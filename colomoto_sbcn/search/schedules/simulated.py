@@ -22,7 +22,7 @@ from ...model.actions import ActionSpace
 from ...model.cohort import Members
 from ...model.plan_options import PlanOptions
 from ...model.schedule import Timetable
-from .neighbours import ScheduleSpace
+from .neighbours import ScheduleSpace, changes_of
 from .outcome import Alternative, Planned, outcomes_beside, tighter_options
 from .racing import STANDARD_ERRORS, Race, Ranking
 from .trials import Trials
@@ -202,8 +202,11 @@ class SimulatedPlanner:
         self._trials.settle(_distinct(found.values()))
         others = [*found.values(), space.nothing]
         self._losses = self._simplified(_BEST, space.with_less, [found[_CONSTANT]], others)
+        if not changes_of(found[_BEST]):
+            found[_CONSTANT] = found[_BEST]
         for key in (_CONSTANT, _STRETCH):  # either may yet become the plan
-            if key in found and len(space.timetable(found[key]).drugs) > 1:
+            is_other = key in found and (found[key] != found[_BEST]).any()
+            if is_other and len(space.timetable(found[key]).drugs) > 1:
                 self._simplified(key, space.without_a_drug, [], [])
 
     def _simplified(
@@ -219,6 +222,8 @@ class SimulatedPlanner:
             given_up.append(self._space.timetable(best))
             simpler = _distinct([best, *simple, *less(best)])
             schedules = _distinct([*simpler, *others])
+            if self._is_brief:  # it reports no losses, and a near tie takes the most runs
+                simple, others = (_without(own, best) for own in (simple, others))
             timetables = [self._space.timetable(schedule) for schedule in schedules]
             for losses in Race(self._trials, schedules).losses(_RUNS_OF_A_FIRST_HEAT, _FRESH_RUNS):
                 as_good = [
@@ -315,3 +320,7 @@ class SimulatedPlanner:
 
 def _distinct(schedules: Iterable[Grid]) -> list[Grid]:
     return list({schedule.tobytes(): schedule for schedule in schedules}.values())
+
+
+def _without(schedules: list[Grid], one: Grid) -> list[Grid]:
+    return [schedule for schedule in schedules if (schedule != one).any()]

@@ -1,6 +1,7 @@
 """Plans and evaluations by simulation, judged by the exact evaluator."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from dishes import BEST, RULES, in_turn, priming
@@ -172,6 +173,31 @@ def test_under_a_budget_no_drug_is_idle_and_one_stretch_is_compared(method):
     plan = sbcn.plan(problem, max_time_on=2, method=method)
     assert {name for _, doses in plan.schedule.phases for name in doses} == {"A_off"}
     assert "Best single stretch: A_off to 2, then nothing to 6" in " ".join(str(plan).split())
+
+
+def test_a_screen_tries_a_set_without_its_useless_drug_once(monkeypatch):
+    rules = {"A": "1", "B": "1", "First": "0", "G": "A | !B & First"}
+    problem = sbcn.Problem(sbcn.load(rules), initial=list(rules), horizon=2, terminal_cost={"G": 1})
+    races, losses = [], simulated.Race.losses
+
+    def counted(race, *runs):
+        races.append(any(own[:, :-1].sum(axis=1).max() == 2 for own in race._schedules))
+        return losses(race, *runs)
+
+    monkeypatch.setattr(simulated.Race, "losses", counted)
+    monkeypatch.setattr(simulated.SimulatedPlanner, "_try_constants", give_all_drugs)
+    keys = {"max_changes": 0, "method": "simulate"}
+    with ThreadPoolExecutor(1) as here:
+        table = sbcn.screen(problem, inhibit=["A", "B"], plan=keys, executor=here)
+    [pair] = table[table["targets"] == ("A_off", "B_off")]["schedule"]
+    assert (pair, sum(races)) == (sbcn.Schedule([(2, ["A_off"])]), 1)
+
+
+def give_all_drugs(planner):
+    """Stand for a race in which noise has favoured a useless drug."""
+    schedule = planner._space.nothing.copy()
+    schedule[:, :-1] = 1
+    planner._found = dict.fromkeys(planner._found, schedule)
 
 
 def test_a_simulated_course_agrees_with_the_exact_one():
