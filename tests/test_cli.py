@@ -68,7 +68,8 @@ def test_exit_codes(write, capsys, model, line, options, code):
 def test_a_small_problem_never_meets_the_compiler(tmp_path):
     script = (
         "import sys; from colomoto_sbcn.cli import main; main(['example', 'tlgl']);"
-        "print({'numba', 'pandas', 'libsbml', 'matplotlib'} & set(sys.modules))"
+        "slow = {'numba', 'pandas', 'libsbml', 'matplotlib', 'colomoto_sbcn.parallel'};"
+        "print(slow & set(sys.modules))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run(

@@ -15,7 +15,6 @@ from ..errors import LimitError
 from ..model.numbers import plain_number
 from ..model.schedule import Timetable, with_units
 from . import wording
-from .plan_report import readouts_of
 from .report import law_is_slow, phenotype_data
 
 if TYPE_CHECKING:
@@ -111,7 +110,7 @@ def _schedule_data(timetable: Timetable) -> list[dict[str, Any]]:
 def _outcome_data(outcome: "Outcome") -> dict[str, Any]:
     value, runs = outcome.value, outcome.solution.estimate
     of_members = _members_data(outcome) if outcome.members.is_cohort else {}
-    found = readouts_of(outcome)
+    found = outcome.end_readouts
     return {
         "total_cost": finite_data(outcome.total_cost),
         "average_cost": finite_data(outcome.average_cost),
@@ -183,7 +182,7 @@ def spared_data(spared: "Outcome | None") -> dict[str, Any]:
 
 def evaluation_data(outcome: "Outcome") -> dict[str, Any]:
     """Return the attributes of an evaluation."""
-    final = _unless_too_large(lambda: outcome.final) if readouts_of(outcome) else None
+    final = _unless_too_large(lambda: outcome.final) if outcome.end_readouts else None
     nodes = [node for node in outcome.problem.network.nodes if final and node in final.levels]
     return _outcome_data(outcome) | {
         "exact": outcome.value.lower == math.inf or outcome.value.is_optimal,

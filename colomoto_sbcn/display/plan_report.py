@@ -109,7 +109,7 @@ def _outcome_table(columns: dict[str, Outcome | None]) -> Table:
     problem, found = first.problem, dict[str, Readings | None]()
     for title, outcome in columns.items():
         with (outcome or first).within(first.budget().share(1 / 2)):  # one limit for the report
-            found[title] = readouts_of(outcome) if outcome else None
+            found[title] = outcome.end_readouts if outcome else None
     costs = (wording.cost_text(own) if own else "breaks a constraint" for own in columns.values())
     name = wording.cost_name(problem) if problem.is_growth_rate else "Cost"
     rows = count_rows(columns) if problem.counts_cells and shows_count(problem) else []
@@ -129,15 +129,6 @@ def _outcome_table(columns: dict[str, Outcome | None]) -> Table:
     if first.members.is_cohort and not problem.is_growth_rate:
         title += ", with the cells of all members pooled"
     return Table(f"{title}:", rows, ("", *columns))
-
-
-def readouts_of(outcome: Outcome) -> Readings | None:
-    """Return the readouts at the end, or None if there is no end or a limit is met."""
-    objective = outcome.problem.objective
-    with suppress(LimitError):
-        if objective.horizon or not objective.is_total:
-            return outcome.readouts
-    return None
 
 
 def _share(found: Readings | None, text: str, is_level: bool) -> str:
@@ -354,7 +345,7 @@ def evaluation_sheet(outcome: Outcome, cost: str) -> Sheet:
         if problem.grows:
             lead.insert(0, _outcome_table(_beside_untreated(outcome)))
             facts += trend_facts(outcome)
-        elif readouts_of(outcome):
+        elif outcome.end_readouts:
             title = _untreated_title(outcome.problem) if outcome.untreated is outcome else "treated"
             tables.insert(0, _outcome_table({title: outcome}))
     facts += _update_facts(outcome.members) + member_facts

@@ -6,6 +6,7 @@ A problem is a cohort of one. Levels are weighted means, of the nodes that all m
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property, partial
@@ -304,6 +305,15 @@ class Outcome(Answer):
         """Return the readouts when the dish is read."""
         known = vars(self).get("solution")
         return (known and known.final) or self._pooled(self.readouts_of_each)
+
+    @property
+    def end_readouts(self) -> Readings | None:
+        """Return the `readouts`, or None if there is no end or a limit is met."""
+        objective = self.problem.objective
+        with suppress(LimitError):
+            if objective.horizon or not objective.is_total:
+                return self.readouts
+        return None
 
     @on_demand()
     def final(self) -> Readings:
