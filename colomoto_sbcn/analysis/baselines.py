@@ -152,7 +152,6 @@ def under_asynchronous_updating(
     problem: ControlProblem, law: RulePolicy, budget: Budget
 ) -> Asynchronous | None:
     """Evaluate `law` exactly in continuous time, if trap spaces settle that or it is small."""
-    from ..evaluation.member import MemberOutcome
     from ..evaluation.trap_spaces import bound_policy
 
     problem, baselines = problem.made_asynchronous(), None
@@ -160,6 +159,8 @@ def under_asynchronous_updating(
     if (bounds := bound_policy(problem, law, budget=budget)) and tidy(bounds[0]) == tidy(bounds[1]):
         cost, violation = float(tidy(bounds[1])), 0.0
     elif len({*system.state, *law.reads}) <= _MOST_BITS_IN_A_REPORT:
+        from ..evaluation.member import MemberOutcome
+
         assessed = MemberOutcome(problem, law).assess_exactly(budget, most)
         if assessed.value.standard_error:  # the line has room for exact figures only
             return None

@@ -12,7 +12,7 @@ build:
   noarch: python
   script: {{ PYTHON }} -m pip install . --no-deps --no-build-isolation
   entry_points:
-    - colomoto-sbcn = colomoto_sbcn.cli:main
+    - colomoto-sbcn = colomoto_sbcn.__main__:run
 
 requirements:
   host:
