@@ -164,7 +164,7 @@ class SimulatedPlanner:
                 count = _NEIGHBOURS if is_thorough else _FEW_NEIGHBOURS
                 rivals = space.near(best, others, count, self._random)
             else:
-                rivals = [schedule for schedule in listed if (schedule != best).any()]
+                rivals = _without(listed, best)
             reference = None if key == _CONSTANT and is_thorough else self._reference
             race = Race(self._trials, [best, *rivals], reference)
             try:
